@@ -1,0 +1,1 @@
+"""Tables, thresholds, rounding grids, tie lines and the bundled data sets."""
