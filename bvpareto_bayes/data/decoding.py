@@ -4,11 +4,13 @@ import codecs
 import re
 from pathlib import Path
 
+import numpy as np
+
 from bvpareto_bayes import limits
 from bvpareto_bayes.data.sizes import check_shape
 from bvpareto_bayes.errors import DataError, OptionError
 
-_BLOCK = 1 << 22
+_BLOCK = 1 << 20
 _MAX_TITLE_LINES = 1_000
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
 _MARKS = (
@@ -46,6 +48,12 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
     return text
 
 
+def count_character(text: bytes, character: str, start: int = 0) -> int:
+    """As `bytes.count` for one ASCII character, and several times faster."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[i : i + _BLOCK] == ord(character))) for i in range(start, len(text), _BLOCK))
+
+
 def _known(encoding: str) -> str:
     try:
         "a".encode(encoding)
@@ -72,7 +80,7 @@ def _check_lines(path: Path) -> None:
     with path.open("rb") as file:
         for _ in range(size // _BLOCK + 1):
             block = file.read(_BLOCK)
-            feeds += block.count(b"\n")
+            feeds += count_character(block, "\n")
             returns += 0 if feeds else block.count(b"\r")
             check_shape(max(feeds, returns) - _MAX_TITLE_LINES)
 

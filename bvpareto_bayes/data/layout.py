@@ -77,7 +77,7 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool, place: s
         start = min([opening.line, *(row.line for row in candidates if not row.is_remark)])
         return shape._replace(start=start)
     if candidates:
-        named = _choose(candidates, shape, place)
+        named = _choose(candidates, rows, shape, place)
     elif header or _is_numbered_header(opening, body, shape, place):
         named = opening
     else:
@@ -131,7 +131,7 @@ def _names(row: Row, shape: Layout) -> list[str] | None:
     return cells if 2 * sum(bool(cells[j]) for j in wanted) > len(wanted) or not wanted else None
 
 
-def _choose(candidates: list[Row], shape: Layout, place: str) -> Row:
+def _choose(candidates: list[Row], rows: list[Row], shape: Layout, place: str) -> Row:
     """The header, among the rows of words above the data."""
     candidates = [row for row in candidates if not row.is_remark] or candidates[-1:]
     if len(candidates) > 1 and _is_units(candidates[-1]) and candidates[-1].line == candidates[-2].line + 1:
@@ -140,7 +140,7 @@ def _choose(candidates: list[Row], shape: Layout, place: str) -> Row:
         return candidates[0]
     upper, lower = candidates[-2:]
     spans_columns = len({upper.cells[j] for j in upper.filled}) < len(lower.filled) - (not upper.cells[0])
-    set_apart = lower.line > upper.line + 1 and len(shape.numeric) > 1
+    set_apart = len(shape.numeric) > 1 and all(row.is_remark for row in rows if row.line == lower.line - 1)
     if spans_columns or set_apart:
         return lower
     raise DataError(

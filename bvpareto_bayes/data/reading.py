@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from bvpareto_bayes.data.decoding import read_utf8
 from bvpareto_bayes.data.delimited import read_delimited
 from bvpareto_bayes.data.numerals import GROUP_MARKS
 from bvpareto_bayes.data.sizes import check_bytes, check_shape
@@ -119,7 +118,7 @@ def read_located(
             _refuse("xlsx", sep=sep, encoding=encoding)
             return read_workbook(file, sheet, mark, header, skip_rows)
         _refuse("text", sheet=sheet)
-        return read_delimited(read_utf8(file, encoding), sep, mark, header, skip_rows)
+        return read_delimited(file, encoding, sep, mark, header, skip_rows)
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:

@@ -91,6 +91,13 @@ FORMS = {
 }
 
 
+@pytest.fixture(params=["small", "large"])
+def any_size(request, monkeypatch):
+    if request.param == "large":
+        monkeypatch.setattr(delimited, "_LARGE_BYTES", 0)
+
+
+@pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_table(write, form):
     assert_frame_equal(read_table(write(FORMS[form])), CLEAN, check_exact=True)
@@ -129,6 +136,8 @@ def test_labels_stay_text(write):
         ("0,1\n1.5,2.5\n3.5,4.5\n", "Line 1.*--header", {"header": False}, [0, 1]),
         ("loss,2020\n1.5,2\n3,4\n", "Line 1.*--header", {"header": True}, [1.5, 2]),
         ("claims,motor\na,b\n1,2\n", "skip_rows=1", {"skip_rows": 1}, [1, 2]),
+        ("flow\n1,5\n2,25\n", "Line 1.*--decimal", {"decimal": ","}, [1.5]),
+        ("a,b\n<5,2\nlow,high\n3,4\n5,6\n", "line 1.*line 3", {"skip_rows": 2}, [3, 4]),
         ("a,a\n1,2\n", "named 'a'.*skip_rows=1", {"skip_rows": 1}, [1, 2]),
         ("убыток,расход\n1,2\n".encode("cp1251"), "Line 1.*--encoding", {"encoding": "cp1251"}, [1, 2]),
     ],
@@ -176,6 +185,7 @@ def test_evidence_far_down_a_file_settles_its_decimal_mark(write, sep):
         ("g,a,b\nA,1,2\nA,3,5\nA total,4,7\nB,1,1\n", "Line 4.*sums"),
     ],
 )
+@pytest.mark.usefixtures("any_size")
 def test_a_damaged_file_is_refused_with_its_cause(write, content, message):
     with pytest.raises(DataError, match=message):
         read_table(write(content))
