@@ -1,3 +1,65 @@
-"""Bayesian inference for heavy-tailed quantities hit by common shocks."""
+"""Bayesian inference for heavy-tailed quantities hit by common shocks.
+
+Every name is imported on first use, so that ``import bvpareto_bayes`` is instant and only what needs PyMC loads it.
+"""
+
+from importlib import import_module
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from bvpareto_bayes import samplers as samplers
+    from bvpareto_bayes.analysis.losses import bayes_estimate as bayes_estimate
+    from bvpareto_bayes.analysis.summaries import hpd as hpd
+    from bvpareto_bayes.analysis.summaries import summary as summary
+    from bvpareto_bayes.data import datasets as datasets
+    from bvpareto_bayes.data.events import decluster as decluster
+    from bvpareto_bayes.data.reading import read_table as read_table
+    from bvpareto_bayes.families.frozen import distribution as distribution
+    from bvpareto_bayes.fitting import build_model as build_model
+    from bvpareto_bayes.fitting import fit as fit
+    from bvpareto_bayes.fitting import fit_lomax as fit_lomax
+    from bvpareto_bayes.models import priors as priors
+    from bvpareto_bayes.storage import load as load
+    from bvpareto_bayes.storage import save as save
 
 __version__ = "0.1.0"
+
+_MODULES = {
+    "datasets": "data.datasets",
+    "errors": "errors",
+    "priors": "models.priors",
+    "samplers": "samplers",
+}
+_NAMES = {
+    "analysis.losses": ["bayes_estimate"],
+    "analysis.summaries": ["hpd", "summary"],
+    "data.events": ["decluster"],
+    "data.reading": ["read_table"],
+    "families.frozen": ["distribution"],
+    "families.lomax": ["failure_counts"],
+    "fitting": ["build_model", "fit", "fit_lomax"],
+    "models.distributions": [
+        "BivariateBurrIII",
+        "BlockBasuPareto",
+        "GeometricBlockBasuPareto",
+        "GeometricMarshallOlkinPareto",
+        "Lomax",
+        "MarshallOlkinPareto",
+    ],
+    "storage": ["load", "save"],
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

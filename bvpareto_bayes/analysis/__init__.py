@@ -1,0 +1,1 @@
+"""From a posterior to an answer: summaries, checks, model choice, risk, plots and the report."""

@@ -1,0 +1,41 @@
+"""What a result is of, as plain fields and as sentences."""
+
+from typing import Any, NamedTuple
+
+from bvpareto_bayes import results
+
+
+class Description(NamedTuple):
+    fields: dict[str, Any]
+    lines: list[str]
+
+
+def _numbers(values: list[float]) -> str:
+    return ", ".join(f"{value:,.10g}" for value in values)
+
+
+def describe(idata: Any) -> Description:
+    """The model, the rows and the sampler behind a result. One from ``pm.sample`` has nothing to say."""
+    groups = results.checked_groups(idata)
+    attrs = groups["posterior"].attrs
+    if "specification" not in attrs:
+        return Description({}, [])
+    stored = results.specification_of(idata)
+    sampler, rows = stored.pop("sampler"), groups["observed_data"].sizes["row"]
+    censored = int(groups["constant_data"]["censored"].sum()) if "constant_data" in groups else 0
+    names = stored.get("columns") or stored["groups"]
+    lines = [f"{stored['family']} fitted to {rows:,} rows of {', '.join(names)}"]
+    if stored.get("threshold"):
+        lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
+    labels = {"loc": "fixed loc", "scale": "fixed scale", "resolution": "rounded to"}
+    lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
+    lines += [f"censored values: {censored:,}"] * bool(censored)
+    lines.append("{method}: {chains} chains of {draws:,} draws, seed {random_seed}".format(**sampler))
+    lines += [f"note: {note}" for note in stored["notes"]]
+    lines += [f"APPROXIMATE: {attrs['approximation']}"] * bool(attrs["approximate"])
+    lines += ["NOT CONVERGED: R-hat or the effective sample size is poor."] * (not attrs["converged"])
+    verdicts = {name: bool(attrs[name]) for name in ("approximate", "converged")} | {
+        "approximation": attrs["approximation"]
+    }
+    stored.pop("hints", None)
+    return Description(stored | {"rows": rows, "censored": censored} | sampler | verdicts, lines)

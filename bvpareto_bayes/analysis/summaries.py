@@ -1,0 +1,89 @@
+"""Summaries of a posterior: intervals, diagnostics and Bayes estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes import diagnostics, results
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.options import probability
+
+
+def checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray | None:
+    """The weights of ``count`` draws, summing to one."""
+    if weights is None:
+        return None
+    flat = np.asarray(weights, dtype=float).ravel()
+    if len(flat) != count or not np.isfinite(flat).all() or flat.min() < 0 or not flat.any():
+        raise OptionError(f"weights must be {count} finite numbers, one a draw, none negative and not all zero.")
+    flat = flat / flat.max()
+    return flat / flat.sum()
+
+
+def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) -> tuple[float, float]:
+    """The shortest interval that holds ``prob`` of the draws, or of their ``weights`` (Chen and Shao, 1999)."""
+    values, prob = np.asarray(draws, dtype=float).ravel(), probability("prob", prob)
+    if not len(values) or np.isnan(values).any():
+        raise DataError("An HPD interval needs at least one draw, and none that is NaN.")
+    shares = checked_weights(weights, len(values))
+    if shares is None:
+        values = np.sort(values)
+        ends = np.arange(int(prob * len(values)), len(values))
+    else:
+        order = np.argsort(values)
+        values, total = values[order], np.cumsum(shares[order])
+        ends = np.searchsorted(total, total - shares[order] + prob * (1 + 1e-12))
+        ends = np.minimum(ends[: max(np.sum(ends < len(values)), 1)], len(values) - 1)
+    with np.errstate(invalid="ignore"):
+        start = int(np.nan_to_num(values[ends] - values[: len(ends)], nan=0.0).argmin())
+    return float(values[start]), float(values[ends[start]])
+
+
+def summary(idata: Any, prob: float = 0.95, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+    """One row for each parameter: its mean, sd and median, equal-tailed and HPD intervals, and diagnostics.
+
+    Parameters
+    ----------
+    idata
+        Any ArviZ result.
+    prob
+        The probability within each interval.
+    weights
+        Importance weights by ``(chain, draw)``, for the draws of another distribution than the one wanted. ``mcse``
+        and the effective sizes then allow for them; ``r_hat`` is that of the draws themselves.
+    """
+    prob, posterior = probability("prob", prob), results.checked_groups(idata)["posterior"]
+    shares = checked_weights(weights, posterior.sizes["chain"] * posterior.sizes["draw"])
+    levels, rows = [0.5, (1 - prob) / 2, (1 + prob) / 2], {}
+    for label, draws in diagnostics.components(posterior):
+        flat, mixing = draws.ravel(), diagnostics.mixing(draws)
+        if shares is None:
+            mean, sd, error = flat.mean(), flat.std(ddof=len(flat) > 1), diagnostics.mcse(draws)
+            quantiles = np.quantile(flat, levels)
+        else:
+            mean, efficiency = shares @ flat, 1 / (shares @ shares * len(flat))
+            sd = np.sqrt(shares @ (flat - mean) ** 2)
+            error = diagnostics.mcse((len(flat) * shares * (flat - mean)).reshape(draws.shape))
+            quantiles = np.quantile(flat, levels, weights=shares, method="inverted_cdf")
+            mixing = mixing._replace(ess_bulk=mixing.ess_bulk * efficiency, ess_tail=mixing.ess_tail * efficiency)
+        rows[label] = [mean, sd, *quantiles, *hpd(flat, prob, shares), error, *mixing]
+    columns = [
+        "mean",
+        "sd",
+        "median",
+        "eti_lower",
+        "eti_upper",
+        "hpd_lower",
+        "hpd_upper",
+        "mcse",
+        *diagnostics.Mixing._fields,
+    ]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    table.attrs = {
+        name: posterior.attrs[name]
+        for name in ("family", "method", "approximation", "notes")
+        if name in posterior.attrs
+    }
+    return table

@@ -1,0 +1,41 @@
+"""The ``bvpareto`` command. Its modules import nothing heavy until a command runs, so that ``--help`` is instant."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from bvpareto_bayes import __version__
+from bvpareto_bayes.cli import fit
+from bvpareto_bayes.cli.arguments import Parser
+from bvpareto_bayes.errors import InputError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = Parser(prog="bvpareto", description="Bayesian fits of heavy-tailed quantities hit by common shocks.")
+    parser.add_argument("--version", action="version", version=f"bvpareto {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (fit,):
+        module.register(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for success, 1 if part of a batch failed, 2 for bad input, and 130 after Ctrl-C."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            status = arguments.run(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130

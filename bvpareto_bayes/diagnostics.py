@@ -1,0 +1,122 @@
+"""Rank-normalised R-hat and effective sample sizes (Vehtari and others, 2021, Bayesian Analysis 16).
+
+They equal ArviZ's, and are here because importing ArviZ takes longer than most fits.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+GOOD_R_HAT = 1.01
+GOOD_ESS = 400
+
+
+class Mixing(NamedTuple):
+    ess_bulk: float
+    ess_tail: float
+    r_hat: float
+
+
+def components(posterior: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar of a posterior group, labelled as ArviZ labels it, with its draws by ``(chain, draw)``."""
+    for name, variable in posterior.data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        labels = [[str(label) for label in variable[dim].values] for dim in variable.dims[2:]]
+        values = variable.values.reshape(*variable.shape[:2], -1)
+        for i, index in enumerate(product(*labels)):
+            yield (f"{name}[{', '.join(index)}]" if index else name), np.ascontiguousarray(values[..., i], dtype=float)
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.vstack([draws[:, :half], draws[:, -half:]])
+
+
+@lru_cache(maxsize=2)
+def _normal_scores(count: int) -> np.ndarray:
+    """The score of each rank from 1 to ``count``, in halves, since tied draws share their ranks."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+
+
+def _rank_normalise(draws: np.ndarray) -> np.ndarray:
+    order = np.argsort(draws, axis=None)
+    ordered, scores = draws.ravel()[order], np.empty(draws.size)
+    starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
+    scores[order] = np.repeat(_normal_scores(draws.size)[starts[:-1] + starts[1:] - 1], np.diff(starts))
+    return scores.reshape(draws.shape)
+
+
+def _r_hat(draws: np.ndarray) -> float:
+    length = draws.shape[1]
+    return np.sqrt(draws.mean(axis=1).var(ddof=1) / draws.var(axis=1, ddof=1).mean() + (length - 1) / length)
+
+
+def _ess(draws: np.ndarray) -> float:
+    """By Geyer's initial monotone sequence. Well-mixed chains need only the first few lags, which are summed directly."""
+    length = draws.shape[1]
+    means = draws.mean(axis=1)
+    centred = draws - means[:, None]
+    within = np.einsum("ij,ij->", centred, centred) / draws.size
+    if within == 0 and np.ptp(means) == 0:
+        return draws.size
+    if length > 64:
+        padded = np.hstack([centred, np.zeros((len(draws), 16))]).ravel()
+        covariance = np.einsum(
+            "ij,j->i", np.lib.stride_tricks.sliding_window_view(padded, len(padded) - 15), padded[:-15]
+        )
+    for quick in (True, False)[length <= 64 :]:
+        if not quick:
+            spectrum = np.fft.rfft(centred, 2 * length)
+            covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0))[: max(length - 1, 2)]
+        rho = 1 - (within * length / (length - 1) - covariance / draws.size) / (within + means.var(ddof=1))
+        rho[0] = 1
+        pairs = rho[: len(rho) // 2 * 2].reshape(-1, 2).sum(axis=1)
+        if np.any(pairs <= 0):
+            break
+    end = int(np.argmax(pairs <= 0)) if np.any(pairs <= 0) else len(pairs) - 1
+    time = (
+        -1 + 2 * np.minimum.accumulate(pairs[:end]).sum() + (rho[2 * end] if pairs[end] >= 0 else max(rho[2 * end], 0))
+    )
+    return draws.size / max(time, 1 / np.log10(draws.size))
+
+
+@np.errstate(all="ignore")
+def mixing(draws: np.ndarray) -> Mixing:
+    """The diagnostics of one scalar's draws, by ``(chain, draw)``. One chain is judged by its two halves."""
+    if draws.shape[1] < 4 or not np.isfinite(draws).all():
+        return Mixing(np.nan, np.nan, np.nan)
+    halves = _split(draws)
+    scores = _rank_normalise(halves)
+    folded = _rank_normalise(np.abs(halves - np.median(halves)))
+    tails = (_ess((halves <= level).astype(float)) for level in np.quantile(draws, [0.05, 0.95]))
+    return Mixing(float(_ess(scores)), float(min(tails)), float(max(_r_hat(scores), _r_hat(folded))))
+
+
+def mcse(draws: np.ndarray) -> float:
+    """The Monte Carlo standard error of the mean."""
+    return float(draws.std(ddof=1) / np.sqrt(_ess(_split(draws)))) if draws.shape[1] >= 4 else np.nan
+
+
+def complaint(mixings: Mapping[str, Mixing]) -> str | None:
+    """What is wrong with the chains, in plain words, or None."""
+    disagree = {label: m.r_hat for label, m in mixings.items() if not m.r_hat <= GOOD_R_HAT}
+    few = {
+        label: min(m.ess_bulk, m.ess_tail)
+        for label, m in mixings.items()
+        if not min(m.ess_bulk, m.ess_tail) >= GOOD_ESS
+    }
+    faults = []
+    if disagree:
+        label = max(disagree, key=disagree.__getitem__)
+        faults.append(
+            f"the chains disagree (R-hat is {disagree[label]:.3f} for {label}; it should be below {GOOD_R_HAT})"
+        )
+    if few:
+        label = min(few, key=few.__getitem__)
+        faults.append(f"the effective sample size (ESS) of {label} is {few[label]:.0f}, where {GOOD_ESS} is needed")
+    return f"Do not trust these draws yet: {' and '.join(faults)}. Raise draws and tune." if faults else None

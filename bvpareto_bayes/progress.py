@@ -1,0 +1,35 @@
+"""A progress bar that appears only once a job has proved to be long."""
+
+import time
+from typing import Any
+
+_PATIENCE = 1.0
+
+
+class Progress:
+    """Counts towards ``total``, on standard error or in the notebook."""
+
+    def __init__(self, description: str, total: int, show: bool = True) -> None:
+        self._description, self._total, self._show = description, total, show
+        self._done, self._started = 0, time.monotonic()
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def advance(self, count: int = 1) -> None:
+        self._done += count
+        if self._bar is None and self._show and time.monotonic() - self._started > _PATIENCE:
+            from rich import console, progress
+
+            screen = console.Console(stderr=True)
+            hidden = not (screen.is_terminal or screen.is_jupyter)
+            self._bar = progress.Progress(console=screen, transient=True, disable=hidden)
+            self._task = self._bar.add_task(self._description, total=self._total)
+            self._bar.start()
+        if self._bar is not None:
+            self._bar.update(self._task, completed=min(self._done, self._total))

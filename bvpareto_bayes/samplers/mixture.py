@@ -1,0 +1,82 @@
+"""A mixture of Student t distributions fitted to draws: the heavy-tailed proposal of the samplers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+_ITERATIONS = 12
+_DRAWS_PER_ENTRY = 6
+_GUARD_WEIGHT, _GUARD_WIDTH = 0.08, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class StudentMixture:
+    """Components ``centres[k] + factors[k] @ t``, where ``t`` is standard multivariate t."""
+
+    weights: np.ndarray
+    centres: np.ndarray
+    factors: np.ndarray
+    freedom: int
+
+    @classmethod
+    def fit(cls, draws: np.ndarray, components: int, freedom: int, rng: np.random.Generator) -> "StudentMixture":
+        """Up to ``components`` by Gaussian EM, and a wide one over all the draws that guards the tails."""
+        count, size = draws.shape
+        centre, factor = whitening(draws)
+        white = np.linalg.solve(factor, (draws - centre).T)
+        components = max(1, min(components, 2 * count // (_DRAWS_PER_ENTRY * size * (size + 3))))
+        means = white[:, rng.choice(count, components, replace=False)].T / 2
+        factors = np.eye(size) * np.linspace(0.6, 1.2, components)[:, None, None]
+        weights = np.full(components, 1 / components)
+        for _ in range(_ITERATIONS if components > 1 else 1):
+            radii = _radii(white, means, factors)
+            heights = (np.log(weights) - np.linalg.slogdet(factors)[1])[:, None] - radii / 2
+            shares = np.exp(heights - heights.max(axis=0))
+            shares /= shares.sum(axis=0)
+            # A few imagined draws from the whole keep a small component from collapsing.
+            totals = shares.sum(axis=1) + size
+            weights, means = totals / totals.sum(), shares @ white.T / totals[:, None]
+            offsets = white - means[:, :, None]
+            scatter = (offsets * shares[:, None]) @ offsets.transpose(0, 2, 1) + 0.5 * size * np.eye(size)
+            factors = np.linalg.cholesky(scatter / totals[:, None, None])
+        return cls(
+            np.r_[(1 - _GUARD_WEIGHT) * weights, _GUARD_WEIGHT],
+            np.vstack([centre + means @ factor.T, centre]),
+            factor @ np.vstack([factors * np.sqrt(1 - 1 / freedom), _GUARD_WIDTH * np.eye(size)[None]]),
+            freedom,
+        )
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> np.ndarray:
+        """``size`` points, one a row."""
+        which = random_state.choice(len(self.weights), size, p=self.weights)
+        points = random_state.standard_normal((size, self.centres.shape[1]))
+        points *= np.sqrt(self.freedom / random_state.chisquare(self.freedom, size))[:, None]
+        for k, (centre, factor) in enumerate(zip(self.centres, self.factors, strict=True)):
+            points[which == k] = centre + points[which == k] @ factor.T
+        return points
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        """The log density at each row of ``x``."""
+        power = (self.freedom + x.shape[1]) / 2
+        constant = (
+            math.lgamma(power) - math.lgamma(self.freedom / 2) - x.shape[1] / 2 * math.log(math.pi * self.freedom)
+        )
+        peaks = constant + np.log(self.weights) - np.linalg.slogdet(self.factors)[1]
+        return np.logaddexp.reduce(
+            peaks[:, None] - power * np.log1p(_radii(x.T, self.centres, self.factors) / self.freedom)
+        )
+
+
+def _radii(columns: np.ndarray, centres: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The squared Mahalanobis distance of each column from each component."""
+    white = np.linalg.inv(factors) @ (columns - centres[:, :, None])
+    return np.einsum("kin,kin->kn", white, white)
+
+
+def whitening(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The draws' mean, and a square root of their covariance by QR, which loses no digits to a narrow ridge."""
+    centre = draws.mean(axis=0)
+    offsets = draws - centre
+    floor = np.diag(1e-12 * np.abs(offsets).max(axis=0) + 1e-15 * np.abs(centre) + 1e-100)
+    return centre, np.linalg.qr(np.vstack([offsets / np.sqrt(len(draws)), floor]), mode="r").T

@@ -1,0 +1,62 @@
+"""How to sample: the method, the lengths of the chains, and the seed."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.limits import MAX_CHAINS, MAX_DRAWS
+from bvpareto_bayes.options import whole_number
+
+METHODS = ("auto", "collapsed", "step-out", "discontinuous", "marginal", "lindley", "importance", "nuts")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked sampler arguments; `of` makes them from a user's."""
+
+    method: str
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    random_seed: int
+    progressbar: bool
+
+    @classmethod
+    def of(
+        cls, method: str, draws: Any, tune: Any, chains: Any, cores: Any, random_seed: Any, progressbar: Any
+    ) -> "Settings":
+        method = "step-out" if method == "slice" else method
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
+        chains = whole_number("chains", 4 if chains is None else chains, 1, MAX_CHAINS)
+        draws, tune = whole_number("draws", draws, 1), whole_number("tune", 1000 if tune is None else tune, 0)
+        if max(draws, tune) * chains > MAX_DRAWS:
+            raise OptionError(
+                f"draws (or tune) times chains may be at most {MAX_DRAWS:,}, not {max(draws, tune) * chains:,}."
+            )
+        return cls(method, draws, tune, chains, min(core_count(cores), chains), seed_of(random_seed), bool(progressbar))
+
+    def stored(self) -> dict[str, Any]:
+        """What a result depends on."""
+        return {name: getattr(self, name) for name in ("method", "draws", "tune", "chains", "random_seed")}
+
+
+def core_count(cores: Any) -> int:
+    """``cores``, or all that this process may use."""
+    if cores is not None:
+        return whole_number("cores", cores, 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def seed_of(random_seed: Any) -> int:
+    """One integer that repeats a run, from anything that ``pm.sample`` takes as a seed."""
+    if isinstance(random_seed, int | np.integer):
+        return whole_number("random_seed", random_seed, 0)
+    try:
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    except (TypeError, ValueError):
+        raise OptionError(f"random_seed must be a whole number or a NumPy generator, not {random_seed!r}.") from None

@@ -1,0 +1,115 @@
+"""Learns the compiled sampler's moves, which are then frozen. The chains pool what they see."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bvpareto_bayes.data.sample import glance
+from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.samplers.chains import Moves, Runner
+from bvpareto_bayes.samplers.mixture import StudentMixture
+from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
+
+_CLIMB = (8, 8, 16)
+"""Sweeps from the starting points to the posterior, however short the tuning."""
+
+_WINDOWS = (0.02, 0.04, 0.09, 0.15, 0.3, 0.4)
+_SLOW = 1.7
+"""The autocorrelation time above which one t fits too poorly, and jumps from a mixture are added."""
+
+_COMPONENTS, _FIRST_JUMPS, _MOST_JUMPS = 5, 6, 30
+
+
+def climb(runner: Runner, chains: int, rng: np.random.Generator, axes: bool = False) -> tuple[np.ndarray, Moves]:
+    """Points in the posterior's bulk, and moves that suit it roughly."""
+    target = runner.target
+    points = target.starts(chains, rng)
+    moves = Moves(points.mean(axis=0), target.basis, 0, target.dimension)
+    rngs = rng.spawn(len(points))
+    for stage, sweeps in enumerate(_CLIMB):
+        record = runner.run(points, moves, sweeps, rngs[: len(points)])
+        heights = record.statistics["lp"][:, sweeps // 2 :].mean(axis=1)
+        if not np.isfinite(heights).any():
+            raise MethodError(
+                "The posterior is zero or undefined at every starting point. Check that the fixed loc and scale, "
+                "and the priors, are in the data's units."
+            )
+        # Chains may still be in different modes, so only their own scatter says how wide a mode is.
+        draws = record.coordinates[np.isfinite(heights), sweeps // 2 :]
+        moves = _learn(moves, draws - draws.mean(axis=1, keepdims=True) + draws[0, -1], axes)
+        points = record.coordinates[:, -1]
+        if stage:
+            points = points[
+                _keep(heights, chains if stage == 2 else max(chains, len(points) // 2), target.dimension * (3 - stage))
+            ]
+    return points, moves
+
+
+def tune(
+    runner: Runner,
+    rng: np.random.Generator,
+    rngs: Sequence[np.random.Generator],
+    steps: int,
+    axes: bool = False,
+    gaps: bool = False,
+) -> tuple[np.ndarray, Moves]:
+    """Each chain's point after ``steps`` draws, and the moves to go on with. ``axes`` moves one coordinate at a time."""
+    size = runner.target.dimension
+    points, moves = climb(runner, len(rngs), rng, axes)
+    moves = moves._replace(gaps=gaps)
+    seen: list[np.ndarray] = []
+    for window, share in enumerate(_WINDOWS):
+        draws = round(share * steps)
+        if draws * len(rngs) < 4 * size or draws < 8:
+            continue
+        record = runner.run(points, moves, draws, rngs)
+        kept = np.arange(len(rngs))
+        if window < 2:
+            kept = _keep(record.statistics["lp"][:, draws // 2 :].mean(axis=1), len(rngs), size)
+        points = record.coordinates[kept, -1]
+        seen = [*seen[-2:] * (window > 2), record.coordinates[np.unique(kept)].reshape(-1, size)]
+        recent = np.vstack(seen)
+        moves = _learn(moves, recent, axes)
+        if axes or window == 0:
+            continue
+        if not moves.ellipses:
+            moves = moves._replace(ellipses=1, lines=0.5)
+        elif moves.jumps or (window > 2 and _memory(record.coordinates) > _SLOW):
+            jumps = _FIRST_JUMPS
+            if moves.jumps:
+                memory = max(_memory(record.coordinates), _memory(np.abs(record.coordinates - moves.centre)))
+                jumps = int(np.clip(np.ceil((moves.jumps + 2) * (memory - 0.9)), 1, _MOST_JUMPS))
+            mixture = StudentMixture.fit(glance(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
+            moves = moves._replace(lines=0.05 * (jumps + 1), jumps=jumps, mixture=mixture)
+        elif window > 2:
+            moves = moves._replace(lines=0.05)
+    return points, moves
+
+
+def _keep(heights: np.ndarray, count: int, size: int) -> np.ndarray:
+    """``count`` chains, best first; those left far below the best, where there is no mass, give way to the others."""
+    order = np.argsort(-np.nan_to_num(heights, nan=-np.inf), kind="stable")
+    return np.resize(order[heights[order] >= heights[order[0]] - 4 - size], count)
+
+
+def _learn(moves: Moves, draws: np.ndarray, axes: bool) -> Moves:
+    """Centre and shape from ``draws``, computed where the old moves are round, so that a narrow ridge loses no digits."""
+    draws = draws.reshape(-1, draws.shape[-1])
+    count, size = draws.shape
+    centre = draws.mean(axis=0)
+    white = np.linalg.solve(moves.factor, (draws - centre).T)
+    covariance = np.einsum("ik,jk->ij", white, white) / count
+    own = np.diag(np.diag(covariance) + 1e-8)
+    trust = 0.0 if axes else count / (count + 2 * size)
+    return moves._replace(
+        centre=centre, factor=moves.factor @ np.linalg.cholesky(trust * covariance + (1 - trust) * own)
+    )
+
+
+def _memory(draws: np.ndarray) -> float:
+    """The longest autocorrelation time among the coordinates, from the first few lags."""
+    x = draws - draws.mean(axis=(0, 1))
+    lags = range(min(7, x.shape[1] // 2))
+    covariances = np.array([np.einsum("cdk,cdk->k", x[:, lag:], x[:, : x.shape[1] - lag]) for lag in lags])
+    correlations = covariances[1:] / (covariances[0] + 1e-300)
+    return 1 + 2 * float((np.cumprod(correlations > 0.05, axis=0) * correlations).sum(axis=0).max())

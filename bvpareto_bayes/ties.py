@@ -1,0 +1,124 @@
+"""Decides what a sample's ties and rounding mean for its model: the family, the tie line and the measure."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from bvpareto_bayes.data import tie_line
+from bvpareto_bayes.data.grid import FLOAT_ERROR, Recording
+from bvpareto_bayes.data.sample import Sample, glance
+from bvpareto_bayes.data.tie_line import Candidate, TieLine
+from bvpareto_bayes.errors import DataError, DataWarning, warn
+from bvpareto_bayes.families import likelihood
+from bvpareto_bayes.families.family import MARSHALL_OLKIN, Parameters
+from bvpareto_bayes.models.problem import Problem
+
+_QUICK = {"most_rows": 300, "anchors": (8, 16)}
+"""Enough to notice a line that holds a fifth of the rows."""
+
+_BLOCK = 1 << 16
+
+
+def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> float:
+    """The rounding step over the data's spread: about the share of rows that rounding alone puts on any one line."""
+    if not steps.any():
+        return 0.0
+    few = replace(sample, values=glance(sample.values), censored=None)
+    return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
+
+
+def known_line(problem: Problem) -> tuple[np.ndarray | None, float | None]:
+    """The point and the slope of a two-margin problem's line, where they are fixed."""
+    return problem.loc, None if problem.direction is None else float(problem.direction[1])
+
+
+def candidates(problem: Problem, recordings: list[Recording]) -> list[Candidate]:
+    """Lines through the rounded rows of two margins, best first."""
+    return tie_line.search(problem.sample.complete, recordings, *known_line(problem), most_rows=1000, anchors=(48, 400))
+
+
+def with_exact_ties(problem: Problem, recordings: list[Recording]) -> Problem | None:
+    """The problem under a singular family, its tied rows put exactly on their line; None if there are no ties."""
+    sample, sign = problem.sample, 1 if problem.family.margin.increasing else -1
+    line, slack = problem.fixed_line, np.zeros(2)
+    if line is not None and all(recording.exact for recording in recordings):
+        return problem if count_ties(problem) else None
+    if line is None:
+        found = tie_line.join(sample.complete, recordings, problem.loc, problem.direction)
+        if found is None:
+            return None
+        line, slack = found
+    tied = tie_line.tied_values(sample.values, recordings, line, slack, sign)
+    if sample.censored is not None:
+        tied &= ~sample.censored.any(axis=1, keepdims=True)
+    rows = np.flatnonzero(tied.any(axis=1))
+    if not len(rows):
+        return None
+
+    # Each row moves by less than its recording error, so that plain comparison finds the same ties from here on.
+    positions = line.position(sample.values[rows])[np.arange(len(rows)), tied[rows].argmax(axis=1)]
+    if problem.loc is None:
+        line, positions = TieLine(line.at(positions.min()), line.direction), positions - positions.min()
+    values = sample.values.copy(order="F")
+    for j in range(sample.margins):
+        values[rows[tied[rows, j]], j] = line.point[j] + positions[tied[rows, j]] * line.direction[j]
+    problem = replace(problem, sample=replace(sample, values=values))
+    return problem if problem.fixed_line is not None else replace(problem, line=line)
+
+
+def count_ties(problem: Problem) -> int:
+    """How many complete rows lie on the fixed line."""
+    line, rows = problem.fixed_line, problem.sample.complete
+    assert line is not None
+    family = problem.family if problem.family.singular else MARSHALL_OLKIN
+    on_line = Parameters(None, line.point, line.direction)
+    blocks = (rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK))
+    return sum(np.count_nonzero(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1) for block in blocks)
+
+
+def refuse_ties(problem: Problem, recordings: list[Recording], crowding: float) -> None:
+    """Hold an absolutely continuous family to its claim that no row is tied."""
+    sample, name = problem.sample, problem.family.name
+    singular = name.replace("block-basu", "marshall-olkin")
+    if problem.fixed_line is not None:
+        ties = count_ties(problem)
+        # In millions of rows, or on a fine grid, a few agree to the last digit by chance.
+        chance = sample.rows * max(crowding, 1e3 * FLOAT_ERROR, *(recording.relative for recording in recordings))
+        if ties > np.floor(20 * chance):
+            raise DataError(
+                f"{ties} of the {sample.rows} rows are exact ties, which have probability zero under {name}. "
+                f"Use family={singular!r}, or pass resolution= if rounding made them."
+            )
+        return
+    for j, k in list(combinations(range(sample.margins), 2))[: sample.margins - 1]:
+        point = None if problem.loc is None else problem.loc[[j, k]]
+        slope = None if problem.direction is None else problem.direction[k] / problem.direction[j]
+        rows = glance(sample.complete, 300)[:, [j, k]]
+        found = tie_line.search(rows, [recordings[j], recordings[k]], point, slope, **_QUICK)  # type: ignore[arg-type]
+        if found and found[0].significant:
+            warn(
+                f"Many rows lie exactly on one line: they are ties, which {name} cannot produce, so this fit is of "
+                f"the wrong model. Use family={singular!r}.",
+                DataWarning,
+            )
+            return
+
+
+def no_tie_line(problem: Problem) -> DataError:
+    """The error for a singular family whose data have no ties."""
+    name = problem.family.name
+    other = "block-basu" if name == "burr3" else name.replace("marshall-olkin", "block-basu")
+    where = "no tie line" if problem.fixed_line is None else "no ties on the tie line that loc and scale fix"
+    marginal = name == "marshall-olkin" and problem.sample.margins == 2 and len(problem.sizes) > 1
+    return DataError(
+        f"The data have {where}, but under {name} the common shock puts rows exactly on one. Use family={other!r} "
+        "for data without ties, or resolution= if the values were rounded"
+        + (", or method='marginal' for an approximate fit." if marginal else ".")
+    )
+
+
+def is_dependent(sample: Sample) -> bool:
+    """Whether the first two margins are positively dependent beyond chance, by Spearman's coefficient."""
+    ranks = glance(sample.values)[:, :2].argsort(axis=0).argsort(axis=0)
+    return bool(np.corrcoef(ranks.T)[0, 1] * np.sqrt(len(ranks) - 1) > 2.33)
