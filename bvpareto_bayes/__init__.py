@@ -9,6 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from bvpareto_bayes import samplers as samplers
     from bvpareto_bayes.analysis.losses import bayes_estimate as bayes_estimate
+    from bvpareto_bayes.analysis.pointwise import add_log_likelihood as add_log_likelihood
     from bvpareto_bayes.analysis.summaries import hpd as hpd
     from bvpareto_bayes.analysis.summaries import summary as summary
     from bvpareto_bayes.data import datasets as datasets
@@ -32,6 +33,7 @@ _MODULES = {
 }
 _NAMES = {
     "analysis.losses": ["bayes_estimate"],
+    "analysis.pointwise": ["add_log_likelihood"],
     "analysis.summaries": ["hpd", "summary"],
     "data.events": ["decluster"],
     "data.reading": ["read_table"],

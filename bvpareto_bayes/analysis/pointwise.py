@@ -1,0 +1,38 @@
+"""Pointwise log likelihoods, in the group that ArviZ expects."""
+
+from typing import Any
+
+from bvpareto_bayes import compat, results
+from bvpareto_bayes.analysis.fitted import Fitted
+
+
+def log_likelihood_group(idata: Any) -> Any:
+    """The ``log_likelihood`` group of a result, as a data set."""
+    import xarray as xr
+
+    fitted, groups = Fitted.of(idata), results.checked_groups(idata)
+    fitted.guard("The pointwise log likelihood")
+    (name,) = groups["observed_data"].data_vars
+    values = fitted.pointwise(fitted.params).reshape(fitted.chains, -1, fitted.rows)
+    coords = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
+    return xr.Dataset(
+        {name: (("chain", "draw", "row"), values)}, coords | {"row": groups["observed_data"]["row"].values}
+    )
+
+
+def add_log_likelihood(idata: Any) -> Any:
+    """Add each row's log likelihood at each draw to a result, for ``az.loo`` and its relatives.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`, `fit_lomax` or `load`. It is changed in place.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata``, with a ``log_likelihood`` group over ``chain``, ``draw`` and ``row``. A rounded or censored row
+        has the log probability of its cell.
+    """
+    compat.set_group(idata, "log_likelihood", log_likelihood_group(idata))
+    return idata
