@@ -1,21 +1,26 @@
 """The shock core: densities and probabilities of the exposures ``e_j = min(E0, Ej)``."""
 
+from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from bvpareto_bayes.families.family import Family
 from bvpareto_bayes.families.margins import FAR, Array
 from bvpareto_bayes.families.subsets import last_axis, untied_from, untied_probability
 
-POINT = 1e-60
+POINT = np.float64(1e-60)
 """The width of a cell that stands for an exact value: its probability over its width is the density."""
 
 SMALL_SQUARE = 3e-5
 """Below this relative side, the centroid rule beats the rounding error of a triangle's closed form."""
 
 
-def hazard(alpha: Array, e: Array) -> Array:
+def hazard(xp: Any, alpha: Array, e: Array) -> Array:
     """Minus the log survival function, with ties kept and no compounding."""
-    return alpha[..., 0] * e.max(axis=-1) + (alpha[..., 1:] * e).sum(axis=-1)
+    # PyTensor's max would count the gradient once for each tied margin.
+    largest = reduce(xp.maximum, (e[..., j] for j in range(last_axis(alpha) - 1)))
+    return alpha[..., 0] * largest + (alpha[..., 1:] * e).sum(axis=-1)
 
 
 def _damping(xp: Any, theta: Array, total: Array) -> Array:
@@ -27,7 +32,7 @@ def log_density(xp: Any, family: Family, alpha: Array, theta: Array, e: Array, t
     """The log density of exposures; ``top`` marks the largest in each row, which are several in a tied row."""
     common, own = alpha[..., 0], alpha[..., 1:]
     tied = top.sum(axis=-1) > 1
-    total = hazard(alpha, e)
+    total = hazard(xp, alpha, e)
     last_rate = common + xp.where(tied, 0.0, (own * top).sum(axis=-1))
     result = xp.log(last_rate) + xp.log(xp.where(top, 1.0, own)).sum(axis=-1) - total
     if family.compound:
@@ -38,7 +43,7 @@ def log_density(xp: Any, family: Family, alpha: Array, theta: Array, e: Array, t
 
 def log_survival(xp: Any, family: Family, alpha: Array, theta: Array, e: Array) -> Array:
     """The log probability that every exposure exceeds ``e``."""
-    total = hazard(alpha, e)
+    total = hazard(xp, alpha, e)
     if family.singular:
         return -total - xp.log1p((1 - 1 / theta) * xp.expm1(-total)) if family.compound else -total
     if family.compound:
@@ -60,14 +65,14 @@ def log_survival_slope(xp: Any, family: Family, alpha: Array, theta: Array, e: A
     common, own = alpha[..., 0], alpha[..., 1 + margin]
     last = e[..., margin] > xp.where(chosen, -1.0, e).max(axis=-1)
     if family.singular:
-        return xp.log(own + common * last) - hazard(alpha, e)
+        return xp.log(own + common * last) - hazard(xp, alpha, e)
     alive = xp.where(chosen, 0.0, _alive(xp, alpha, e))
     rate = own * untied_from(xp, alpha, alive) + common * last * (1 - alive).prod(axis=-1)
-    return xp.log(rate / untied_probability(xp, alpha)) - hazard(alpha, e)
+    return xp.log(rate / untied_probability(xp, alpha)) - hazard(xp, alpha, e)
 
 
 def log_cell(
-    xp: Any, family: Family, alpha: Array, theta: Array, lower: Array, width: Array, off_line: Array = False
+    xp: Any, family: Family, alpha: Array, theta: Array, lower: Array, width: Array, off_line: Array = np.False_
 ) -> Array:
     """The log probability of a rectangle of two exposures. ``off_line`` leaves out the mass on the tie line.
 
@@ -80,7 +85,7 @@ def log_cell(
     gap = lower[..., 1] - lower[..., 0]
     before1, before2 = xp.minimum(xp.maximum(gap, 0.0), width1), xp.minimum(xp.maximum(-gap, 0.0), width2)
     side = xp.minimum(width1 - before1, width2 - before2)
-    corner = hazard(alpha, lower)
+    corner = hazard(xp, alpha, lower)
     lead = first * before1 + second * before2
 
     def box(start: Array, across: Array, along: Array) -> Array:

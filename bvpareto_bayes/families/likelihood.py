@@ -38,9 +38,9 @@ def logpdf(xp: Any, family: Family, p: Parameters, x: Array) -> Array:
     inside = family.margin.supports(z) & (z < np.inf)
     z = xp.where(inside, z, 1.0)
     top = largest(xp, family, p, x, TIE_TOLERANCE if family.singular else 0.0)
-    follows = top & (xp.cumsum(top, axis=-1) > 1)
+    follows = top & (xp.cumsum(top * 1.0, axis=-1) > 1)
     if not family.singular:
-        top, follows = top & ~follows, False
+        top, follows = top & ~follows, np.False_
     slopes = xp.where(follows, 0.0, family.margin.log_slope(xp, z, shape_c(p)) - xp.log(p.sigma))
     e = family.margin.exposure(xp, z, shape_c(p))
     result = core.log_density(xp, family, p.alpha, p.theta, e, top) + slopes.sum(axis=-1)

@@ -14,7 +14,7 @@ _MARGIN = Pareto()
 _MAX_STATES = 2_000_000
 
 
-def logprob(xp: Any, time: Array, alpha: Array, beta: Array, censored: Array = False) -> Array:
+def logprob(xp: Any, time: Array, alpha: Array, beta: Array, censored: Array) -> Array:
     """The log density of a failure at ``time``, or the log probability of outliving it where ``censored``."""
     z = beta * xp.maximum(time, 0.0)
     log_hazard = xp.where(time >= 0, xp.log(alpha * beta) + _MARGIN.log_slope(xp, z, None), -np.inf)

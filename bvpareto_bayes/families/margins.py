@@ -6,10 +6,12 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 Array = Any
 """A NumPy array, a number or a PyTensor variable."""
 
-FAR = 1e100
+FAR = np.float64(1e100)
 """Stands for an infinite exposure, so that products with zero and their gradients stay defined."""
 
 

@@ -34,16 +34,19 @@ class Record(NamedTuple):
 
 
 class Runner(ExitStack):
-    """Advances chains on one target. Each chain has its own generator, so ``cores`` never changes a result."""
+    """Advances chains on one target. Each chain has its own generator, so ``cores`` never changes a result.
+
+    With ``cores=0`` they run in the calling thread, which suits runs too short to watch.
+    """
 
     def __init__(self, target: Target, cores: int = 1, progress: Progress | None = None) -> None:
         super().__init__()
         self.target, self._kernel = target, chain_kernel()
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
-        self._pool = self.enter_context(ThreadPoolExecutor(cores))
+        self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
 
     def run(
-        self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator], threads: bool = True
+        self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]
     ) -> Record:
         """``draws`` draws from each of ``points``."""
         size = self.target.dimension
@@ -55,18 +58,18 @@ class Runner(ExitStack):
             (self.target.density, state.address, work.ctypes.data, size, *moves[2:6], *own)
             for state, work, *own in zip(states, spaces, record, control, rngs, strict=True)
         ]
-        if threads:
-            self._watch(jobs, control)
+        if self._pool is not None:
+            self._watch(self._pool, jobs, control)
         else:
             for job in jobs:
                 self._kernel(*job)
         statistics = {name: record[..., size + i] for i, name in enumerate(STATISTICS)}
         return Record(record[..., :size], statistics, record[..., size + len(STATISTICS) :])
 
-    def _watch(self, jobs: list[tuple], control: np.ndarray) -> None:
+    def _watch(self, pool: ThreadPoolExecutor, jobs: list[tuple], control: np.ndarray) -> None:
         futures, reported = [], 0
         try:
-            futures.extend(self._pool.submit(self._kernel, *job) for job in jobs)
+            futures.extend(pool.submit(self._kernel, *job) for job in jobs)
             pending = set(futures)
             while pending:
                 pending = wait(pending, timeout=0.1).not_done

@@ -61,10 +61,10 @@ def tune_priors(problem: Problem, steps: int, rng: np.random.Generator) -> Probl
     target = ShockTarget(replace(problem, family=replace(problem.family, singular=False)) if lineless else problem)
     priors = {name: list(group) for name, group in problem.priors.items()}
     squares: dict[tuple[str, int], np.ndarray] = {}
-    with Runner(target) as runner:
+    with Runner(target, cores=0) as runner:
         points, moves = tuning.tune(runner, rng, [rng], 600)
         for _ in range(min(steps, MOST_STEPS)):
-            record = runner.run(points, moves, 1, [rng], threads=False)
+            record = runner.run(points, moves, 1, [rng])
             points, drawn = record.coordinates[:, 0], target.parameters(record.outputs[0, 0], rng)
             for name, group in priors.items():
                 for i, prior in enumerate(group):

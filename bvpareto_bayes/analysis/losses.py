@@ -1,0 +1,113 @@
+"""Bayes estimates under squared-error, LINEX and general-entropy loss."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes import compat, diagnostics, results
+from bvpareto_bayes.analysis.summaries import checked_weights
+from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
+from bvpareto_bayes.models.lomax import LomaxProblem
+from bvpareto_bayes.models.priors import Gamma, GammaDirichlet, LogNormal, Prior
+from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.options import per_margin
+
+LOSSES = ("squared-error", "linex", "general-entropy")
+_ALIASES = {"squared": "squared-error", "entropy": "general-entropy"}
+
+
+def bayes_estimate(idata: Any, loss: str = "squared-error", *, shape: float | None = None, weights: ArrayLike | None = None) -> pd.Series:
+    """The estimate of each parameter that has the least posterior expected loss.
+
+    Parameters
+    ----------
+    idata
+        Any ArviZ result.
+    loss
+        ``"squared-error"`` gives ``E[t]``, ``"linex"`` gives ``-log(E[exp(-shape t)]) / shape``, and
+        ``"general-entropy"`` gives ``E[t ** -shape] ** (-1 / shape)``.
+    shape
+        The asymmetry of the last two, 1 by default. Above zero, an overestimate costs more than an underestimate.
+    weights
+        Importance weights, as in `summary`.
+
+    Warns
+    -----
+    EstimateWarning
+        Where the expectation does not exist, as the model's tails show or the draws suggest. The estimate is then
+        NaN in the first case, and unreliable in the second.
+    """
+    from scipy.special import logsumexp
+
+    name = str(loss).lower().replace("_", "-").replace(" ", "-")
+    name = _ALIASES.get(name, name)
+    if name not in LOSSES:
+        raise unknown("loss", loss, LOSSES)
+    if name == "squared-error" and shape is not None:
+        raise OptionError("shape does not apply to squared-error loss. Leave it out, or choose another loss.")
+    power = float(per_margin("shape", 1.0 if shape is None else shape, 1)[0])
+    if power == 0:
+        raise OptionError("shape must not be zero: its sign says which way the loss is steeper.")
+    posterior = results.checked_groups(idata)["posterior"]
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    shares = np.full(count, 1 / count) if weights is None else checked_weights(weights, count)
+    infinite = _divergent(results.problem_of(idata), name, power) if "specification" in posterior.attrs else set()
+
+    estimates, missing, shaky = {}, [], []
+    for label, draws in diagnostics.components(posterior):
+        t = draws.ravel()
+        if label in infinite or (name == "general-entropy" and t.min() <= 0):
+            estimates[label] = np.nan
+            missing.append(label)
+            continue
+        if name == "squared-error":
+            estimates[label], log_terms = shares @ t, np.log(np.abs(t - np.median(t)) + t.std() * 1e-9 + 1e-300)
+        else:
+            log_terms = -power * (t if name == "linex" else np.log(t))
+            centre = -logsumexp(log_terms, b=shares) / power
+            estimates[label] = centre if name == "linex" else np.exp(centre)
+        if count >= 100 and _rests_on_few(log_terms):
+            shaky.append(label)
+    if missing:
+        warn(f"The expectation for {name} loss does not exist for {', '.join(missing)}, so the estimate is NaN.", EstimateWarning)
+    if shaky:
+        warn(
+            f"The expectation for {name} loss may not exist for {', '.join(shaky)}: a few extreme draws decide its "
+            "estimate. Use a shape nearer zero, or the median.",
+            EstimateWarning,
+        )
+    return pd.Series(estimates, name=name, dtype=float)
+
+
+def _rests_on_few(log_terms: np.ndarray) -> bool:
+    """Whether the terms of a mean have so heavy a tail that it may be infinite."""
+    terms = np.exp(log_terms - log_terms.max())
+    with np.errstate(all="ignore"):
+        return terms.sum() ** 2 < 0.5 * len(terms) * (terms @ terms) and not compat.pareto_k(np.log(terms + 1e-300)) < 0.7
+
+
+def _divergent(problem: Problem | LomaxProblem, loss: str, power: float) -> set[str]:
+    """The parameters whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
+
+    def prior(name: str, i: int) -> Prior:
+        return problem.priors[name][min(i, len(problem.priors[name]) - 1)]
+
+    found = set()
+    for name, dims in problem.dims.items():
+        for i, label in enumerate(problem.coords[dims[0]] if dims else []):
+            own = prior("beta" if isinstance(problem, LomaxProblem) and name == "sigma" else name, i)
+            # The likelihood falls no faster than a power of a scale or a location, so the prior's tail decides.
+            if loss == "linex" and power < 0 and name in ("sigma", "beta"):
+                inverted = isinstance(problem, LomaxProblem) and name == "sigma"
+                diverges = isinstance(own, LogNormal) or (isinstance(own, Gamma) and (inverted or own.rate < -power))
+            elif loss == "general-entropy" and isinstance(problem, Problem) and name == "alpha" and i == 0:
+                # Without ties, the likelihood stays positive as the common shock vanishes.
+                near_zero = own.weights(problem.sizes[name])[0] if isinstance(own, GammaDirichlet) else getattr(own, "shape", np.inf)
+                diverges = not problem.family.singular and power >= near_zero
+            else:
+                diverges = False
+            if diverges:
+                found.add(f"{name}[{label}]")
+    return found

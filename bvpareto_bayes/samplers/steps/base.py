@@ -1,0 +1,105 @@
+"""What the step methods share: a flat vector of their variables, and one way to complain."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import compile, join_nonshared_inputs, make_shared_replacements
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
+
+
+class FlatModel:
+    """A model as a function of one vector: the unconstrained values of ``variables``, the others held where they are."""
+
+    def __init__(self, model: Any, variables: Any, point: dict[str, np.ndarray] | None) -> None:
+        self.model = model = pm.modelcontext(model)
+        chosen = model.continuous_value_vars if variables is None else get_value_vars_from_user_vars(variables, model)
+        if not chosen or any(variable in model.discrete_value_vars for variable in chosen):
+            raise MethodError("This step method moves continuous variables only. Name them with vars=.")
+        self.vars, self.point = list(chosen), point or model.initial_point()
+        self.random_variables = [model.values_to_rvs[variable] for variable in self.vars]
+        self.others = make_shared_replacements(self.point, self.vars, model)
+
+    def graphs(self, expressions: Sequence[Any]) -> tuple[list[Any], Any]:
+        """The expressions, of random or value variables, in terms of the vector; and that vector."""
+        in_values = self.model.replace_rvs_by_values(list(expressions))
+        return join_nonshared_inputs(point=self.point, outputs=in_values, inputs=self.vars, shared_inputs=self.others)
+
+    def function(self, expression: Any, compile_kwargs: dict[str, Any] | None) -> Callable[[np.ndarray], Any]:
+        """One expression, or a list of them, compiled."""
+        outputs, vector = self.graphs(expression if isinstance(expression, list) else [expression])
+        compiled = compile([vector], outputs if isinstance(expression, list) else outputs[0], **{"on_unused_input": "ignore"} | (compile_kwargs or {}))
+        compiled.trust_input = True
+        return compiled
+
+    def enter(self, point: dict[str, np.ndarray]) -> np.ndarray:
+        """Hold the other variables at ``point``, and return the vector there."""
+        for variable, shared in self.others.items():
+            shared.set_value(point[variable.name], borrow=True)
+        return np.concatenate([np.ravel(point[variable.name]) for variable in self.vars])
+
+    def leave(self, x: np.ndarray, point: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """``point`` with the vector put back."""
+        moved, start = dict(point), 0
+        for variable in self.vars:
+            old = np.asarray(point[variable.name])
+            moved[variable.name], start = x[start : start + old.size].reshape(old.shape).astype(old.dtype), start + old.size
+        return moved
+
+
+@dataclass_state
+class FlatStepState(StepMethodState):
+    tune: bool
+    complained: bool
+
+
+class FlatStep(BlockedStep):
+    """A step on a `FlatModel`. Subclasses give `move`."""
+
+    default_blocked = True
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
+
+    def __init__(self, vars: Any, model: Any, rng: Any, initial_point: Any) -> None:
+        self.flat = FlatModel(model, vars, initial_point)
+        self.vars, self.blocked, self.rng = self.flat.vars, True, get_random_generator(rng)
+        self.tune, self.complained = True, False
+
+    @abstractmethod
+    def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
+        """The next vector, the sampler statistics, and anything that is wrong."""
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        x, statistics, trouble = self.move(self.flat.enter(point))
+        statistics["warning"] = None
+        if trouble and not self.complained:
+            self.complained = True
+            # PyMC logs this statistic in the main process, which a worker's Python warning does not reach.
+            statistics["warning"] = SamplerWarning(WarningType.BAD_PARAMS, trouble, "warn")
+            warn(trouble, ConvergenceWarning)
+        return self.flat.leave(x, point), [statistics]
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool) -> Competence:
+        return Competence.IDEAL if getattr(var.tag, "step_method", None) == cls.name else Competence.INCOMPATIBLE
+
+
+def statistics_of(**types: type) -> dict[str, tuple[type, Any]]:
+    """A step's ``stats_dtypes_shapes``, for scalar statistics."""
+    return {name: (kind, []) for name, kind in types.items()} | {"warning": (SamplerWarning, None)}
+
+
+def defined_height(log_density: Callable[[np.ndarray], Any], x: np.ndarray) -> float:
+    """The log density at the chain's point, which must be finite."""
+    height = float(log_density(x))
+    if not np.isfinite(height):
+        raise MethodError(f"The log density is {height} at the chain's point. Start where it is finite (initvals=), and check the model.")
+    return height
