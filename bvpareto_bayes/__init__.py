@@ -8,8 +8,15 @@ from importlib import import_module
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from bvpareto_bayes import samplers as samplers
+    from bvpareto_bayes.analysis import plots as plots
+    from bvpareto_bayes.analysis import risk as risk
+    from bvpareto_bayes.analysis.checks import check as check
+    from bvpareto_bayes.analysis.comparison import compare as compare
+    from bvpareto_bayes.analysis.evidence import log_evidence as log_evidence
     from bvpareto_bayes.analysis.losses import bayes_estimate as bayes_estimate
     from bvpareto_bayes.analysis.pointwise import add_log_likelihood as add_log_likelihood
+    from bvpareto_bayes.analysis.predictive import posterior_predictive as posterior_predictive
+    from bvpareto_bayes.analysis.report import report as report
     from bvpareto_bayes.analysis.summaries import hpd as hpd
     from bvpareto_bayes.analysis.summaries import summary as summary
     from bvpareto_bayes.data import datasets as datasets
@@ -19,6 +26,8 @@ if TYPE_CHECKING:
     from bvpareto_bayes.fitting import build_model as build_model
     from bvpareto_bayes.fitting import fit as fit
     from bvpareto_bayes.fitting import fit_lomax as fit_lomax
+    from bvpareto_bayes.maximum_likelihood import mle as mle
+    from bvpareto_bayes.maximum_likelihood import mle_lomax as mle_lomax
     from bvpareto_bayes.models import priors as priors
     from bvpareto_bayes.storage import load as load
     from bvpareto_bayes.storage import save as save
@@ -28,18 +37,26 @@ __version__ = "0.1.0"
 _MODULES = {
     "datasets": "data.datasets",
     "errors": "errors",
+    "plots": "analysis.plots",
     "priors": "models.priors",
+    "risk": "analysis.risk",
     "samplers": "samplers",
 }
 _NAMES = {
+    "analysis.checks": ["check"],
+    "analysis.comparison": ["compare"],
+    "analysis.evidence": ["log_evidence"],
     "analysis.losses": ["bayes_estimate"],
     "analysis.pointwise": ["add_log_likelihood"],
+    "analysis.predictive": ["posterior_predictive"],
+    "analysis.report": ["report"],
     "analysis.summaries": ["hpd", "summary"],
     "data.events": ["decluster"],
     "data.reading": ["read_table"],
     "families.frozen": ["distribution"],
     "families.lomax": ["failure_counts"],
     "fitting": ["build_model", "fit", "fit_lomax"],
+    "maximum_likelihood": ["mle", "mle_lomax"],
     "models.distributions": [
         "BivariateBurrIII",
         "BlockBasuPareto",

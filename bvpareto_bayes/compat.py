@@ -1,9 +1,10 @@
 """Every difference between the two supported stacks: PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,6 +54,27 @@ def pareto_k(log_weights: np.ndarray) -> float:
     import arviz as az
 
     return float(az.psislw(log_weights.copy())[1])
+
+
+class Loo(NamedTuple):
+    """Each row's leave-one-out log density and Pareto k, and the effective number of parameters."""
+
+    elpd: np.ndarray
+    pareto_k: np.ndarray
+    parameters: float
+
+
+def loo(posterior: Any, log_likelihood: Any) -> Loo:
+    """ArviZ's PSIS-LOO for these groups. It is for the caller to warn of a large Pareto k."""
+    import arviz as az
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        found = az.loo(container({"posterior": posterior, "log_likelihood": log_likelihood}, {}), pointwise=True)
+    if _uses_data_tree():
+        return Loo(found.elpd_i.values, found.pareto_k.values, float(found.p))
+    sign = {"log": 1, "negative_log": -1, "deviance": -2}[found.scale]
+    return Loo(found.loo_i.values / sign, found.pareto_k.values, float(found.p_loo))
 
 
 def pymc_result_options() -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """A result opened for analysis: its problem, its draws, and what must be said of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,22 @@ def blocks(count: int, each: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def by_blocks(formula: Callable[[Parameters], np.ndarray], p: Parameters, each: int) -> np.ndarray:
+    """A formula that takes ``each`` numbers a draw, at every draw in ``p``."""
+    return np.concatenate([formula(take(p, block)) for block in blocks(len(p.alpha), each)])
+
+
+def restricted(p: Parameters, margins: list[int]) -> Parameters:
+    """The parameters of some margins, in that order. They give those margins' law only in a singular family."""
+    shocks = [0, *(1 + j for j in margins)]
+    return p._replace(alpha=p.alpha[..., shocks], mu=p.mu[..., margins], sigma=p.sigma[..., margins])
+
+
+def scattered(count: int) -> np.ndarray:
+    """Numbers that fill (0, 1) evenly in any stretch of the sequence: uniform draws that need no seed."""
+    return (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
+
+
 def evenly(count: int, most: int) -> np.ndarray:
     """At most ``most`` indices below ``count``, evenly spread."""
     return np.arange(count) if count <= most else np.arange(most) * count // most
@@ -38,6 +54,11 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 def generator(random_seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed_of(random_seed))
+
+
+def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
+    """The power at which the survival of the margins' sum falls. Only moments of lower order are finite."""
+    return p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1) if family.margin.increasing else p.c
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +157,7 @@ class Fitted:
     def marginal(self, margin: int, p: Parameters) -> Marginal:
         if isinstance(self.problem, Problem):
             return Marginal(self.family, p, margin)
-        own = Parameters(p.alpha[..., [0, 1 + margin]], p.mu[..., [margin]], p.sigma[..., [margin]])
-        return Marginal(self.family, own, 0)
+        return Marginal(self.family, restricted(p, [margin]), 0)
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's recorded values, and which of them are censored."""

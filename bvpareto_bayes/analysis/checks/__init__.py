@@ -1,0 +1,92 @@
+"""Whether a model fits its data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bvpareto_bayes.analysis.checks import findings, predictive
+from bvpareto_bayes.analysis.checks.sensitivity import prior_sensitivity
+from bvpareto_bayes.analysis.fitted import Fitted, generator
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.options import probability, whole_number
+
+__all__ = ["Check", "check"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """The outcome of `check`. Print it to read it.
+
+    Attributes
+    ----------
+    table
+        One row for each predictive check: the ``observed`` statistic, the one ``expected`` of a replicate (both are
+        posterior medians), the ``p_value``, and whether it ``passed``.
+    sensitivity
+        One row for each parameter, if the prior counted twice: the ``shift`` of its posterior mean, in standard
+        deviations, and the ``sd_ratio`` of its new spread to its present one.
+    faults
+        Each way in which the data contradict the model, in plain words.
+    cautions
+        What else the reader should know.
+    """
+
+    table: pd.DataFrame
+    sensitivity: pd.DataFrame
+    faults: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        """Whether nothing contradicts the model."""
+        return not self.faults
+
+    @property
+    def verdict(self) -> str:
+        return "No check contradicts the model." if self.passed else "The model does not fit these data."
+
+    def __repr__(self) -> str:
+        parts = ["\n".join([self.verdict, *(f"- {sentence}" for sentence in self.faults + self.cautions)])]
+        parts.append(self.table.to_string(float_format="{:.3f}".format))
+        if len(self.sensitivity):
+            parts.append(f"If the prior counted twice\n{self.sensitivity.to_string(float_format='{:.2f}'.format)}")
+        return "\n\n".join(parts)
+
+
+def check(idata: Any, *, level: float = 0.05, replicates: int | None = None, random_seed: Any = None) -> Check:
+    """Check a fit against its data, and against its prior.
+
+    Each p-value is the share of replicated data sets, one for each of many posterior draws, that lie further from
+    their draw's model than the data do. Replicates are rounded and censored as the data were.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`, `fit_lomax` or `load`.
+    level
+        A check fails if its p-value is at most ``level`` over the number of checks of its kind.
+    replicates
+        The number of replicated data sets; by default 500, or as many as ``level`` needs.
+    random_seed
+        As in `fit`.
+
+    Returns
+    -------
+    Check
+        With ``passed``, the ``table`` of p-values, the prior's ``sensitivity``, and sentences on what was found.
+    """
+    fitted, level, rng = Fitted.of(idata), probability("level", level), generator(random_seed)
+    if not 1e-4 <= level <= 0.5:
+        raise OptionError(f"level is the chance of a false alarm, from 0.0001 to 0.5 (0.05 for 5%), not {level:g}.")
+    replicates = None if replicates is None else whole_number("replicates", replicates, 1, 1_000_000)
+    checked = predictive.subsample(fitted, rng)
+    table, sensitivity = predictive.p_values(checked, replicates, level, rng), prior_sensitivity(fitted)
+    tails = list(findings.of_tails(fitted, level))
+    faults = [sentence for sentence, contradicts in tails if contradicts]
+    faults += [*findings.of_dependence(fitted, level), *findings.of_failures(table)]
+    cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
+    cautions += findings.of_priors(fitted, sensitivity)
+    if checked.rows < fitted.rows:
+        cautions.append(f"The p-values are from {checked.rows:,} of the {fitted.rows:,} rows, chosen at random.")
+    return Check(table, sensitivity, tuple(faults), tuple(cautions))

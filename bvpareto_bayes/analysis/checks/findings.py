@@ -1,0 +1,86 @@
+"""What the checks come to, in plain words."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.analysis import empirical
+from bvpareto_bayes.analysis.checks import sensitivity
+from bvpareto_bayes.analysis.checks.predictive import AD, CHI_SQUARED, KS, TAU, TIES
+from bvpareto_bayes.analysis.fitted import Fitted, tail_index
+from bvpareto_bayes.models.problem import Problem
+
+_NEARLY_EXPONENTIAL = 8.0
+"""A Pareto tail with a larger index is hard to tell from an exponential one in any usual sample."""
+
+
+def _critical(level: float, tests: int) -> float:
+    """A fifth of the level, shared among the tests: these two findings rule out every family, so must be sure."""
+    from scipy.special import ndtri
+
+    return float(-ndtri(level / 5 / tests))
+
+
+def of_tails(fitted: Fitted, level: float) -> Iterator[tuple[str, bool]]:
+    """A sentence for each column without a heavy tail, and whether it contradicts the model."""
+    for j, name in enumerate(fitted.names):
+        step = fitted.problem.sample.steps[j] if isinstance(fitted.problem, Problem) else 0.0
+        score = empirical.tail_score(*fitted.column(j), step)
+        index = np.median(tail_index(fitted.family, fitted.params, [j]))
+        if score < -_critical(level, len(fitted.names)):
+            yield (
+                f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
+                f"(z = {score:.1f}). Every family here has a power tail, and will overstate its extremes.",
+                True,
+            )
+        elif score < 1.645 and index > _NEARLY_EXPONENTIAL:
+            yield (
+                f"{name} may not be heavy-tailed: an exponential tail fits it as well (z = {score:.1f}), and the "
+                f"fitted tail index is about {index:.0f}. How far that index goes is set by the prior.",
+                False,
+            )
+
+
+def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
+    """A sentence for each pair of columns that is negatively dependent beyond chance."""
+    pairs = list(combinations(range(len(fitted.names)), 2)) if isinstance(fitted.problem, Problem) else []
+    for j, k in pairs:
+        values, censored = (np.column_stack(both) for both in zip(fitted.column(j), fitted.column(k), strict=True))
+        tau, score = empirical.concordance(values, censored)
+        if score < -_critical(level, len(pairs)):
+            yield (
+                f"{fitted.names[j]} and {fitted.names[k]} are negatively dependent (Kendall's tau is {tau:.2f}, "
+                f"z = {score:.1f}). A common shock gives only positive dependence, so no family here can fit them."
+            )
+
+
+def of_failures(table: pd.DataFrame) -> Iterator[str]:
+    """A sentence for each thing that a failed check found fault with."""
+    failed = table[~table["passed"]]
+    shapes = [of for check, of in failed.index if check in (KS, AD)]
+    if shapes:
+        yield f"The model does not match the distribution of {', '.join(dict.fromkeys(shapes))}."
+    for (check, of), row in failed.iterrows():
+        more = row["observed"] > row["expected"]
+        if check == CHI_SQUARED:
+            yield f"The model does not match the joint distribution of {of}."
+        elif check == TAU:
+            yield (
+                f"Kendall's tau of {of} is {row['observed']:.2f}, {'above' if more else 'below'} the "
+                f"{row['expected']:.2f} that the model expects."
+            )
+        elif check == TIES:
+            yield (
+                f"{row['observed']:.1%} of the rows are on the tie line, where the model expects {row['expected']:.1%}."
+                + " If it has no ties, try a Marshall-Olkin family." * bool(more)
+            )
+
+
+def of_priors(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
+    """A sentence on the parameters that lean on the prior."""
+    if reason := sensitivity.obstacle(fitted):
+        yield f"Prior sensitivity was not checked: {reason}. Fit again with another prior to see its effect."
+    elif leaning := sensitivity.leaning(table):
+        yield f"The prior has a marked effect on {', '.join(leaning)}. Fit again with another to see how much."

@@ -1,0 +1,123 @@
+"""Choice among models, by leave-one-out prediction and by Bayes factor."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes import compat, results
+from bvpareto_bayes.analysis.comparability import evidence_obstacle, likelihood_obstacle
+from bvpareto_bayes.analysis.evidence import lacks_evidence, lacks_likelihood, log_evidence
+from bvpareto_bayes.analysis.fitted import Fitted, generator
+from bvpareto_bayes.analysis.pointwise import log_likelihood_group
+from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, unknown, warn
+from bvpareto_bayes.models.problem import Problem
+
+METHODS = ("both", "loo", "evidence")
+_OR_LOO = "Or pass method='loo', which needs no evidence."
+_GOOD_K = 0.7
+
+
+def compare(fits: Mapping[str, Any], *, method: str = "both", random_seed: Any = None) -> pd.DataFrame:
+    """Rank fits of the same rows, best first.
+
+    Parameters
+    ----------
+    fits
+        Two or more results by name. They are left unchanged.
+    method
+        ``"loo"`` ranks by PSIS-LOO and ``"evidence"`` by Bayes factor. ``"both"`` gives both, and ranks by the second.
+    random_seed
+        For the evidence.
+
+    Returns
+    -------
+    pandas.DataFrame
+        From LOO: ``elpd_loo`` with its standard error ``se``; ``elpd_diff`` from the best, with its standard error
+        ``dse``; ``p_loo``; and the largest ``pareto_k``. From the evidence: ``log_evidence``, ``log_evidence_error``,
+        ``log_bayes_factor`` against the best, and each model's ``probability`` at equal prior odds.
+        ``attrs["notes"]`` lists what qualifies the ranking.
+
+    Raises
+    ------
+    MethodError
+        If the fits are of different rows or on different measures, or an evidence is needed that does not exist.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if not isinstance(fits, Mapping) or len(fits) < 2 or hasattr(fits.get("posterior"), "data_vars"):
+        raise OptionError("compare takes two or more results by name, like {'plain': first, 'geometric': second}.")
+    opened, rng = {name: Fitted.of(idata) for name, idata in fits.items()}, generator(random_seed)
+    _refuse_unlike(opened, method != "loo")
+    notes = [f"{name}: {caveat}" for name, fitted in opened.items() for caveat in fitted.caveats]
+    for name, fitted in opened.items():
+        fitted.warn_of_caveats(f"{name}: ")
+
+    columns: dict[str, Any] = {"family": [fitted.attrs["family"] for fitted in opened.values()]}
+    if method != "evidence":
+        columns |= _by_loo(fits, opened, notes)
+    if method != "loo":
+        found = [log_evidence(idata, random_seed=rng) for idata in fits.values()]
+        factors = np.array(found) - max(found)
+        columns |= {"log_evidence": np.array(found), "log_evidence_error": [each.error for each in found]}
+        columns |= {"log_bayes_factor": factors, "probability": np.exp(factors) / np.exp(factors).sum()}
+    table = pd.DataFrame(columns, pd.Index(list(fits), tupleize_cols=False))
+    table = table.sort_values("elpd_loo" if method == "loo" else "log_evidence", ascending=False, kind="stable")
+    if method == "both" and table["elpd_loo"].idxmax() != table.index[0]:
+        notes.append(f"LOO prefers {table['elpd_loo'].idxmax()}, and the Bayes factor {table.index[0]}.")
+    table.attrs = {"notes": notes}
+    return table
+
+
+def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
+    for name, fitted in opened.items():
+        if reason := lacks_likelihood(fitted):
+            raise MethodError(f"Cannot compare {name!r}: {reason}")
+    pairs = list(combinations(opened, 2))
+    for first, second in pairs:
+        if reason := likelihood_obstacle(opened[first].problem, opened[second].problem):
+            raise MethodError(f"Cannot compare {first!r} and {second!r}: {reason}")
+    if not by_evidence:
+        return
+    for name, fitted in opened.items():
+        if reason := lacks_evidence(fitted):
+            raise MethodError(f"{name!r} has no Bayes factor. {reason} {_OR_LOO}")
+    for first, second in pairs:
+        if reason := evidence_obstacle(opened[first].problem, opened[second].problem):
+            raise MethodError(f"{first!r} and {second!r} have no Bayes factor: {reason} {_OR_LOO}")
+
+
+def _by_loo(fits: Mapping[str, Any], opened: Mapping[str, Fitted], notes: list[str]) -> dict[str, Any]:
+    found = []
+    for name, idata in fits.items():
+        fitted = opened[name]
+        if fitted.count < 100:
+            raise OptionError(f"LOO needs at least 100 draws, and {name!r} has {fitted.count}. Raise draws.")
+        group = log_likelihood_group(idata)
+        if not all(np.isfinite(variable.values).all() for variable in group.data_vars.values()):
+            raise MethodError(f"Some draws of {name!r} make a row impossible, so LOO fails. Fit it by an exact method.")
+        found.append(loo := compat.loo(results.checked_groups(idata)["posterior"], group))
+        if poor := np.count_nonzero(loo.pareto_k > _GOOD_K):
+            notes.append(
+                f"{name}: {poor} row(s) have a Pareto k above {_GOOD_K}: each moves the posterior so much that its "
+                "LOO term is unreliable, and probably too high. Prefer the Bayes factor."
+            )
+            warn(notes[-1], ConvergenceWarning)
+        if isinstance(fitted.problem, Problem) and fitted.problem.loc is None:
+            notes.append(
+                f"{name}: no draw has a location above a column's smallest value, as a fit without that row would, "
+                "so elpd_loo may be too high by about 1 a column."
+            )
+    elpd = np.array([loo.elpd for loo in found])
+    differences = elpd - elpd[elpd.sum(axis=1).argmax()]
+    root = np.sqrt(elpd.shape[1])
+    return {
+        "elpd_loo": elpd.sum(axis=1),
+        "se": root * elpd.std(axis=1),
+        "elpd_diff": differences.sum(axis=1),
+        "dse": root * differences.std(axis=1),
+        "p_loo": [loo.parameters for loo in found],
+        "pareto_k": [loo.pareto_k.max() for loo in found],
+    }

@@ -1,0 +1,129 @@
+"""The log evidence (marginal likelihood), by importance sampling."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from bvpareto_bayes import results
+from bvpareto_bayes.analysis.fitted import Fitted, generator
+from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
+from bvpareto_bayes.kernels.target import Target
+from bvpareto_bayes.limits import MAX_DRAWS
+from bvpareto_bayes.models.prior_sets import is_builtin
+from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.options import whole_number
+from bvpareto_bayes.samplers.importance import Weights, fit_proposal, weigh
+from bvpareto_bayes.samplers.methods import targets
+from bvpareto_bayes.samplers.settings import Settings
+
+_BATCH = 20_000
+
+
+class Evidence(float):
+    """A log evidence: a number, which also says how well it is known.
+
+    Attributes
+    ----------
+    error
+        Its Monte Carlo standard error.
+    ess, pareto_k
+        The effective number of importance draws, and the shape of their weights' tail (best below 0.7).
+    """
+
+    error: float
+    ess: float
+    pareto_k: float
+
+    def __new__(cls, value: float, error: float = np.nan, ess: float = np.nan, pareto_k: float = np.nan) -> Self:
+        self = super().__new__(cls, value)
+        self.error, self.ess, self.pareto_k = error, ess, pareto_k
+        return self
+
+    def __repr__(self) -> str:
+        return f"{float(self):.3f} ± {self.error:.3f}"
+
+
+def lacks_likelihood(fitted: Fitted) -> str | None:
+    """Why the fit's rows have no likelihood to compare, if they have none."""
+    problem = fitted.problem
+    if isinstance(problem, Problem) and problem.has_soft_line and problem.sample.resolution is None:
+        return (
+            f"method='marginal' ignores the ties, and without them {problem.family.name} has no likelihood. "
+            "Fit it by the default method."
+        )
+    return None
+
+
+def lacks_evidence(fitted: Fitted) -> str | None:
+    """Why the evidence cannot be computed, if it cannot."""
+    priors = fitted.problem.priors
+    if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
+        return (
+            f"The prior of {' and '.join(improper)} is improper, so the evidence has an arbitrary factor. "
+            "Fit again with a proper prior, such as the default."
+        )
+    if not is_builtin(priors):
+        return (
+            "The evidence needs the prior's density, and a result keeps only the name of a PyMC prior. "
+            "Fit again with priors from bv.priors."
+        )
+    return lacks_likelihood(fitted)
+
+
+def _integrate(target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:
+    """The weights' verdict, and the posterior mean of ``log alpha`` that they imply."""
+    proposal = fit_proposal(target, Settings.of("collapsed", 1000, 1000, 4, 1, 0, False), rng)
+    log_weights, log_alpha = [], []
+    with np.errstate(all="ignore"):
+        for start in range(0, draws, _BATCH):
+            some, outputs = weigh(target, proposal, min(_BATCH, draws - start), rng)
+            log_weights.append(some)
+            log_alpha.append(np.log(target.parameters(outputs, rng)["alpha"]).reshape(len(some), -1))
+        weights = Weights.of(np.concatenate(log_weights))
+        shares = np.exp(np.concatenate(log_weights) - weights.log_evidence) / draws
+        return weights, shares[shares > 0] @ np.concatenate(log_alpha)[shares > 0]
+
+
+def log_evidence(idata: Any, *, draws: int = 20_000, random_seed: Any = None) -> Evidence:
+    """The log of the data's probability (or density) under a result's model and priors.
+
+    It is computed afresh from the stored data and specification, so the method of the fit does not affect it.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`, `fit_lomax` or `load`, with proper priors from `bvpareto_bayes.priors`.
+    draws
+        The number of importance draws.
+    random_seed
+        As in `fit`.
+
+    Returns
+    -------
+    Evidence
+        A float with the attributes ``error``, ``ess`` and ``pareto_k``. Use `compare` to set two side by side: it
+        checks that they are densities of the same rows, with respect to the same measure.
+    """
+    fitted, draws = Fitted.of(idata), whole_number("draws", draws, 1000, MAX_DRAWS)
+    if reason := lacks_evidence(fitted):
+        raise MethodError(reason)
+    if results.specification_of(idata)["sampler"].get("empirical_bayes"):
+        warn("The priors were tuned to these data by empirical Bayes, which inflates the evidence.", EstimateWarning)
+    rng = generator(random_seed)
+    parts, means = zip(*(_integrate(target, draws, rng) for target in targets(fitted.problem)), strict=True)
+    log_alpha = np.log(fitted.params.alpha[:, 0 if isinstance(fitted.problem, Problem) else 1 :])
+    distance = np.abs(np.concatenate(means) - log_alpha.mean(axis=0))
+    if trouble := next(filter(None, (part.complaint() for part in parts)), None):
+        warn(f"Do not trust this evidence or its error. {trouble}", ConvergenceWarning)
+    elif not fitted.caveats and fitted.count >= 100 and np.any(distance > log_alpha.std(axis=0)):
+        warn(
+            "The importance draws and the fit disagree on alpha, so the posterior has several modes and this evidence "
+            "may leave one out. Try other seeds, and trust the largest value.",
+            ConvergenceWarning,
+        )
+    return Evidence(
+        sum(part.log_evidence for part in parts),
+        float(np.linalg.norm([part.error for part in parts])),
+        min(part.ess for part in parts),
+        max(part.pareto_k for part in parts),
+    )

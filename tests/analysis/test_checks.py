@@ -1,0 +1,149 @@
+"""`check` passes true models, rejects false ones, and computes the statistics that SciPy does."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import bvpareto_bayes as bv
+from bvpareto_bayes.analysis import empirical
+from bvpareto_bayes.analysis.checks import predictive
+from bvpareto_bayes.errors import DataWarning, OptionError
+from tests.analysis import cases
+
+QUICK = {"replicates": 240, "random_seed": 1}
+KS = "Kolmogorov-Smirnov"
+pytestmark = pytest.mark.filterwarnings("ignore:Do not trust these draws")
+
+
+def pinned(x, family, **options):
+    """A result for these rows whose every draw is the truth, so that its p-values are uniform."""
+    idata = bv.fit(x, family, loc=0, scale=1, draws=2, tune=2, chains=1, **options, **cases.RUN)
+    return cases.altered(idata, {"converged": 1}, **cases.TRUTHS[family])
+
+
+@pytest.mark.parametrize(("family", "margins"), [*((name, 2) for name in cases.TRUTHS), ("block-basu", 3)])
+def test_a_true_model_is_not_rejected(family, margins):
+    found = bv.check(cases.standard(family, margins), **QUICK)
+    assert found.passed
+    assert len(found.table.loc[KS]) == margins + 1
+
+
+def test_p_values_are_uniform_under_rounding_and_censoring():
+    rng, p_values = np.random.default_rng(0), []
+    for seed in range(25):
+        x, ends = cases.rows("marshall-olkin", 100, seed), rng.uniform(0.1, 2, (100, 1))
+        idata = pinned(np.where(x > ends, ends, np.round(x, 2)), "marshall-olkin", resolution=0.01, censored=x > ends)
+        p_values.append(bv.check(idata, level=0.2, replicates=40, random_seed=seed).table["p_value"])
+    assert np.all(np.abs(np.mean(p_values, axis=0) - 0.5) < 1 / 41 + 4 * np.sqrt(1 / 12 / 25))
+
+
+def test_the_statistics_are_scipys():
+    x = cases.rows("marshall-olkin")
+    table = bv.check(pinned(x, "marshall-olkin"), replicates=1000, random_seed=1).table
+    for name, values, index in (("x1", x[:, 0], 2.5), ("x2", x[:, 1], 2.9), ("the row minimum", x.min(axis=1), 3.9)):
+        exact = stats.kstest(values, stats.lomax(index).cdf)
+        assert table.loc[(KS, name), "observed"] == pytest.approx(exact.statistic)
+        assert table.loc[(KS, name), "p_value"] == pytest.approx(exact.pvalue, abs=4 * 0.5 / np.sqrt(1000))
+    assert table.loc["Kendall's tau", "observed"].item() == pytest.approx(stats.kendalltau(*x.T).statistic)
+    assert table.loc["tie share", "observed"].item() == np.mean(x[:, 0] == x[:, 1])
+    # Six classes a column make 36 cells, and the median of chi-squared with 35 degrees of freedom.
+    assert table.loc["chi-squared", "expected"].item() == pytest.approx(stats.chi2.median(35), abs=4 * 0.33)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(st.lists(st.tuples(st.integers(0, 6), st.booleans()), min_size=1, max_size=25))
+def test_the_product_limit_estimate_is_scipys(units):
+    values, censored = np.array(units, dtype=float)[:, 0], np.array(units, dtype=bool)[:, 1]
+    curve, known = (
+        empirical.kaplan_meier(values, censored),
+        stats.ecdf(stats.CensoredData.right_censored(values, censored)),
+    )
+    last = np.searchsorted(curve.values, known.sf.quantiles, side="right") - 1
+    np.testing.assert_allclose(curve.after[last], known.sf.probabilities, atol=1e-12)
+
+
+def test_the_two_z_scores_are_standard_under_their_nulls_with_censoring():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(200):
+        x, ends = rng.exponential(size=(300, 2)), rng.uniform(0, 4, (300, 1))
+        values, censored = np.minimum(x, ends), x > ends
+        scores.append([empirical.concordance(values, censored)[1], empirical.tail_score(values[:, 0], censored[:, 0])])
+    assert np.all(np.abs(np.mean(scores, axis=0)) < 4 / np.sqrt(200))
+    assert np.all(np.abs(np.std(scores, axis=0) - 1) < 4 / np.sqrt(400))
+
+
+def test_lognormal_data_are_rejected():
+    x = np.exp(np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], 1000))
+    found = bv.check(bv.fit(x, "block-basu", **cases.RUN), **QUICK)
+    assert not found.passed
+    assert "does not match the distribution" in repr(found)
+
+
+def test_negative_dependence_is_named():
+    normal = np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], 300)
+    found = bv.check(bv.fit(stats.lomax(2).isf(stats.norm.sf(normal)), loc=0, scale=1, **cases.RUN), **QUICK)
+    assert any("x1 and x2 are negatively dependent" in sentence for sentence in found.faults)
+    assert not found.table.loc["Kendall's tau", "passed"].item()
+
+
+def test_the_abalone_are_not_heavy_tailed():
+    options = {"columns": ["length", "whole_weight"], "threshold_quantile": 0.8, "resolution": [0.005, 0.0005]}
+    found = bv.check(bv.fit("abalone", "block-basu", draws=200, tune=200, **options, **cases.RUN), **QUICK)
+    assert found.faults[0].startswith("length is not heavy-tailed")
+
+
+def test_an_exponential_tail_gets_a_caution():
+    found = bv.check(bv.fit_lomax(stats.expon.ppf((np.arange(500) + 0.5) / 500), **cases.RUN), **QUICK)
+    assert found.passed
+    assert any("may not be heavy-tailed" in sentence for sentence in found.cautions)
+
+
+def test_ties_that_the_family_cannot_have_are_found():
+    x = cases.rows("marshall-olkin", mu=[1, 2], sigma=[1, 3])
+    with pytest.warns(DataWarning, match="ties"):
+        idata = bv.fit(x, "block-basu", draws=100, tune=100, **cases.RUN)
+    found = bv.check(idata, **QUICK)
+    assert found.table.loc["tie share", "observed"].item() == np.isclose(3 * x[:, 0] - 1, x[:, 1], rtol=1e-12).mean()
+    assert "try a Marshall-Olkin family" in repr(found)
+
+
+def test_prior_sensitivity_is_the_effect_of_a_refit():
+    x = cases.rows("marshall-olkin", 30)
+    once, twice = (
+        bv.fit(x, loc=0, scale=1, priors={"alpha": bv.priors.Gamma(20 * power, 15 * power)}, **cases.RUN)
+        for power in (1, 2)
+    )
+    before, after = (np.log(idata.posterior["alpha"].values).reshape(-1, 3) for idata in (once, twice))
+    found, error = bv.check(once, **QUICK), 4 * np.sqrt(2 / 2000)
+    np.testing.assert_allclose(
+        found.sensitivity["shift"], (after - before).mean(axis=0) / before.std(axis=0), atol=error
+    )
+    np.testing.assert_allclose(
+        found.sensitivity["sd_ratio"], after.std(axis=0) / before.std(axis=0), atol=error / 2**0.5
+    )
+    tight = bv.fit(x, loc=0, scale=1, priors={"alpha": bv.priors.Gamma(300, 100)}, **cases.RUN)
+    assert "The prior has a marked effect" in repr(bv.check(tight, **QUICK))
+    assert not bv.check(cases.standard("marshall-olkin"), **QUICK).cautions
+
+
+def test_what_was_not_checked_is_said(monkeypatch):
+    monkeypatch.setattr(predictive, "MOST_ROWS", 50)
+    idata = cases.altered(cases.with_stored_prior(cases.standard("burr3"), "PyMCPrior('gamma')"), {"converged": 0})
+    text = repr(bv.check(idata, **QUICK))
+    assert all(part in text for part in ("not converged", "sensitivity was not checked", "50 of the 300 rows"))
+    assert bv.check(cases.remissions(), **QUICK).table.attrs["rows"] < 128
+
+
+def test_a_loaded_result_gives_the_same_checks(tmp_path):
+    bv.save(cases.eyes(), tmp_path / "eyes.nc")
+    assert repr(bv.check(bv.load(tmp_path / "eyes.nc"), **QUICK)) == repr(bv.check(cases.eyes(), **QUICK))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"replicates": 20}, "cannot fail"), ({"level": 0.95}, "false alarm")]
+)
+def test_settings_that_make_the_checks_meaningless_are_refused(options, message):
+    with pytest.raises(OptionError, match=message):
+        bv.check(cases.claims(), **options)
