@@ -51,6 +51,8 @@ _NAMES = {
     "analysis.predictive": ["posterior_predictive"],
     "analysis.report": ["report"],
     "analysis.summaries": ["hpd", "summary"],
+    "batch.many": ["fit_many"],
+    "batch.studies": ["study"],
     "data.events": ["decluster"],
     "data.reading": ["read_table"],
     "families.frozen": ["distribution"],

@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from sys import _getframe
 
@@ -39,8 +41,25 @@ class EstimateWarning(BvparetoWarning):
     """An estimate does not exist, lies on a boundary, or rests on the prior."""
 
 
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list instead of issuing them. Python's own catching is not thread-safe."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[BvparetoWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     package = str(Path(__file__).parent)
     frame, level = _getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

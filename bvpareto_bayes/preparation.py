@@ -50,7 +50,7 @@ def prepare(
     chosen = FAMILIES.get(family, MARSHALL_OLKIN)
     sample, where = take_sample(data, columns, threshold, threshold_quantile, resolution, censored, read_options)
     chosen.check_margins(sample.margins)
-    problem = _with_margins(sample, chosen, loc, scale)
+    problem = with_margins(sample, chosen, loc, scale)
     if sample.missing:
         problem = _noted(problem, f"{sample.missing} row(s) with a missing value were left out.", loudly=True)
 
@@ -90,7 +90,9 @@ def _noted(problem: Problem, note: str, loudly: bool = False) -> Problem:
     return replace(problem, notes=(*problem.notes, note))
 
 
-def _with_margins(sample: Sample, family: Family, loc: Any, scale: Any) -> Problem:
+def with_margins(sample: Sample, family: Family, loc: Any, scale: Any) -> Problem:
+    """The problem with ``loc`` and ``scale`` settled, and nothing else yet."""
+
     def fixed(name: str, value: Any, default: Any, words: tuple[str, ...]) -> np.ndarray | None:
         value = default if value is None else value
         if not isinstance(value, str):

@@ -18,7 +18,9 @@ LOSSES = ("squared-error", "linex", "general-entropy")
 _ALIASES = {"squared": "squared-error", "entropy": "general-entropy"}
 
 
-def bayes_estimate(idata: Any, loss: str = "squared-error", *, shape: float | None = None, weights: ArrayLike | None = None) -> pd.Series:
+def bayes_estimate(
+    idata: Any, loss: str = "squared-error", *, shape: float | None = None, weights: ArrayLike | None = None
+) -> pd.Series:
     """The estimate of each parameter that has the least posterior expected loss.
 
     Parameters
@@ -71,7 +73,10 @@ def bayes_estimate(idata: Any, loss: str = "squared-error", *, shape: float | No
         if count >= 100 and _rests_on_few(log_terms):
             shaky.append(label)
     if missing:
-        warn(f"The expectation for {name} loss does not exist for {', '.join(missing)}, so the estimate is NaN.", EstimateWarning)
+        warn(
+            f"The expectation for {name} loss does not exist for {', '.join(missing)}, so the estimate is NaN.",
+            EstimateWarning,
+        )
     if shaky:
         warn(
             f"The expectation for {name} loss may not exist for {', '.join(shaky)}: a few extreme draws decide its "
@@ -85,7 +90,9 @@ def _rests_on_few(log_terms: np.ndarray) -> bool:
     """Whether the terms of a mean have so heavy a tail that it may be infinite."""
     terms = np.exp(log_terms - log_terms.max())
     with np.errstate(all="ignore"):
-        return terms.sum() ** 2 < 0.5 * len(terms) * (terms @ terms) and not compat.pareto_k(np.log(terms + 1e-300)) < 0.7
+        return (
+            terms.sum() ** 2 < 0.5 * len(terms) * (terms @ terms) and not compat.pareto_k(np.log(terms + 1e-300)) < 0.7
+        )
 
 
 def _divergent(problem: Problem | LomaxProblem, loss: str, power: float) -> set[str]:
@@ -104,7 +111,11 @@ def _divergent(problem: Problem | LomaxProblem, loss: str, power: float) -> set[
                 diverges = isinstance(own, LogNormal) or (isinstance(own, Gamma) and (inverted or own.rate < -power))
             elif loss == "general-entropy" and isinstance(problem, Problem) and name == "alpha" and i == 0:
                 # Without ties, the likelihood stays positive as the common shock vanishes.
-                near_zero = own.weights(problem.sizes[name])[0] if isinstance(own, GammaDirichlet) else getattr(own, "shape", np.inf)
+                near_zero = (
+                    own.weights(problem.sizes[name])[0]
+                    if isinstance(own, GammaDirichlet)
+                    else getattr(own, "shape", np.inf)
+                )
                 diverges = not problem.family.singular and power >= near_zero
             else:
                 diverges = False

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.cli import fit, mle, report
+from bvpareto_bayes.cli import batch, fit, mle, report
 from bvpareto_bayes.cli.arguments import Parser
 from bvpareto_bayes.errors import InputError
 
@@ -16,7 +16,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = Parser(prog="bvpareto", description="Bayesian fits of heavy-tailed quantities hit by common shocks.")
     parser.add_argument("--version", action="version", version=f"bvpareto {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, mle, report):
+    for module in (fit, mle, report, batch):
         module.register(commands)
     return parser
 

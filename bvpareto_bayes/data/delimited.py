@@ -21,7 +21,13 @@ _LARGE_BYTES = 1 << 24
 
 
 def read_delimited(
-    path: Path, encoding: str | None, sep: str | None, decimal: str | None, header: bool | None, skip_rows: int | None
+    path: Path,
+    encoding: str | None,
+    sep: str | None,
+    decimal: str | None,
+    header: bool | None,
+    skip_rows: int | None,
+    label: str | None,
 ) -> pd.DataFrame:
     """The table in a text file, indexed by line."""
     text = read_utf8(path, encoding)
@@ -36,9 +42,9 @@ def read_delimited(
         text = single_spaced(text)
     rows = [row for row in rows if row.line >= layout.start]
 
-    evidence = numerals.Evidence()
+    evidence, labels = numerals.Evidence(), tidying.named(layout, label)
     for row in rows:
-        for j in sorted(row.numbers & layout.numeric):
+        for j in sorted((row.numbers & layout.numeric).difference(labels)):
             evidence.add(row.cells[j], numerals.parse(row.cells[j]), "line", row.line)
     notation = numerals.Notation(decimal, point_by_default=sep in ", ")
     expected = [decimal] if decimal else evidence.proven() or (["."] if notation.point_by_default else [])
@@ -48,10 +54,12 @@ def read_delimited(
     native = "." if expected == ["."] else None if has_points else "," if expected == [","] and sep != "," else "."
 
     table = _read_rows(body, native)
-    numbers, mark = numerals.convert(table, tidying.numeral_columns(table), notation, evidence, "line")
+    for j in labels:
+        table[j] = _parse(body, _measure(body)[1], None, table.index)[j]
+    numbers, mark = numerals.convert(table, tidying.numeral_columns(table, labels), notation, evidence, "line")
     if native == "." and mark == "," and has_points:
         table = _parse(body, _measure(body)[1], None, table.index)
-        numbers, _ = numerals.convert(table, tidying.numeral_columns(table), notation, evidence, "line")
+        numbers, _ = numerals.convert(table, tidying.numeral_columns(table, labels), notation, evidence, "line")
     if layout.row_names:
         _check_row_names(body, numbers.get(0, table[0]))
     return tidying.finish(table, numbers, layout)

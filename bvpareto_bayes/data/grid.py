@@ -44,9 +44,10 @@ class Recording:
         error += FLOAT_ERROR * lowest
         return np.maximum(error, self.step / 2, out=error)
 
-    def heaped(self, values: np.ndarray) -> np.ndarray:
-        """Which values sit on a heap."""
-        return _multiples(values, np.array(self.heaps)).any(axis=0)
+    def heap_error(self, values: np.ndarray) -> np.ndarray:
+        """How far each value may have been moved to reach the heap that it sits on; zero off the heaps."""
+        heaps = np.array(self.heaps)
+        return (_multiples(values, heaps) * heaps[:, None] / 2).max(axis=0, initial=0.0)
 
 
 def inspect(column: np.ndarray) -> Recording:

@@ -1,5 +1,6 @@
 """Grouped, right-censored times: from a user's vectors to checked arrays."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -60,6 +61,8 @@ def from_table(
     given = {name: value for name, value in model.items() if value is not None}
     if foreign := sorted(set(given) - {"stop_after", "priors"}):
         raise OptionError(f"{', '.join(foreign)} does not apply to Lomax samples. Leave it out.")
+    if isinstance(data, str | os.PathLike) and os.path.isfile(data) and np.size(columns) == 2:
+        read_options = {**(read_options or {}), "text": columns[1]}
     table = as_table(data, read_options)
     flag = next(iter(censored.values())) if isinstance(censored, Mapping) and len(censored) == 1 else censored
     if isinstance(flag, str):

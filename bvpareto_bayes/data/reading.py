@@ -13,7 +13,7 @@ from bvpareto_bayes.data.tidying import PLACES, clean_text
 from bvpareto_bayes.data.workbooks import read_workbook
 from bvpareto_bayes.errors import DataError, OptionError
 
-READ_OPTIONS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows")
+READ_OPTIONS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows", "text")
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
 _OTHER_FORMATS = {
@@ -33,6 +33,7 @@ def read_table(
     sheet: str | int | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
+    text: str | None = None,
 ) -> pd.DataFrame:
     """Read a table from a CSV, TSV, whitespace, xlsx or Parquet file.
 
@@ -56,6 +57,8 @@ def read_table(
         Whether the first row of the table holds names. Without names, the columns are ``x1, x2, ...``.
     skip_rows : int, optional
         The number of lines above the table, blank ones included.
+    text : str, optional
+        A column to keep as written, such as group codes in which ``007`` is not ``7``.
 
     Returns
     -------
@@ -83,6 +86,7 @@ def read_table(
         sheet=sheet,
         header=header,
         skip_rows=skip_rows,
+        text=text,
     )
     return table.reset_index(drop=True) if table.index.name in PLACES else table
 
@@ -97,6 +101,7 @@ def read_located(
     sheet: str | int | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
+    text: str | None = None,
 ) -> pd.DataFrame:
     """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
     if not isinstance(path, str | os.PathLike):
@@ -116,9 +121,9 @@ def read_located(
             return _read_parquet(file)
         if start.startswith(b"PK\x03\x04"):
             _refuse("xlsx", sep=sep, encoding=encoding)
-            return read_workbook(file, sheet, mark, header, skip_rows)
+            return read_workbook(file, sheet, mark, header, skip_rows, text)
         _refuse("text", sheet=sheet)
-        return read_delimited(file, encoding, sep, mark, header, skip_rows)
+        return read_delimited(file, encoding, sep, mark, header, skip_rows, text)
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:

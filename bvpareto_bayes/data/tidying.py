@@ -71,9 +71,15 @@ def drop_footer(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     return table.iloc[: len(table) - len(dropped)]
 
 
-def numeral_columns(table: pd.DataFrame) -> list[int]:
-    """The columns that hold numbers as text."""
-    return [j for j, column in table.items() if is_text(column) and mostly_numeric(column)]
+def named(layout: Layout, name: str | None) -> list[int]:
+    """The columns of that name, ignoring case and stray spaces."""
+    wanted = name and clean_text(str(name)).casefold()
+    return [j for j, each in enumerate(layout.names or ()) if wanted and clean_text(each).casefold() == wanted]
+
+
+def numeral_columns(table: pd.DataFrame, labels: list[int]) -> list[int]:
+    """The columns that hold numbers as text, but for those that are ``labels``."""
+    return [j for j, column in table.items() if j not in labels and is_text(column) and mostly_numeric(column)]
 
 
 def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout) -> pd.DataFrame:

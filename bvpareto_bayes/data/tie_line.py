@@ -61,17 +61,31 @@ def search(
     """The lines that meet most rows of two columns, best first; ``point`` and ``slope`` are what is known of them.
 
     A tied row sees every other one under the same slope. Rows serve as the anchor in turn, at least ``anchors[0]``
-    and at most ``anchors[1]`` of them, until a line is significant. Duplicate rows count once, and heaps not at all.
+    and at most ``anchors[1]`` of them, until a line is significant. Duplicate rows count once; a value on a heap
+    counts as little as its roundness deserves.
     """
-    x = glance(rows, most_rows)
-    x = np.unique(x[~(recordings[0].heaped(x[:, 0]) | recordings[1].heaped(x[:, 1]))], axis=0)
+    x = np.unique(glance(rows, most_rows), axis=0)
+    if len(x) < 2:
+        return []
+    heaps = np.column_stack([recording.heap_error(column) for recording, column in zip(recordings, x.T, strict=True)])
+    excess = x - x.min(axis=0)
+    fine = (heaps <= 0.02 * (np.median(excess, axis=0) + excess)).all(axis=1)
+    x, heaps = x[fine], heaps[fine]
     if len(x) < 2:
         return []
     error = np.column_stack([recording.error(column) for recording, column in zip(recordings, x.T, strict=True)])
     found: dict[tuple[int, float], Candidate] = {}
     with np.errstate(all="ignore"):
+        # Equal values are where ties are looked for first, so that line pays no price for a search.
+        corner = np.full(2, x.min()) if point is None else point
+        if corner[0] == corner[1] and slope in (None, 1) and (equal := x[:, 0] == x[:, 1]).any():
+            one = _fit(x, error, heaps, equal, corner, 1.0)
+            if one and one.significant and one.hits > 2:
+                found[one.hits, np.inf] = one
         for tried, members in _groups(x, error, point, slope, anchors[1]):
-            if members.sum() >= (point is None) + (slope is None) and (one := _fit(x, error, members, point, slope)):
+            if members.sum() >= (point is None) + (slope is None) and (
+                one := _fit(x, error, heaps, members, point, slope)
+            ):
                 found[one.hits, round(one.weight, 6)] = one
             if tried >= anchors[0] and any(candidate.significant for candidate in found.values()):
                 break
@@ -131,7 +145,12 @@ def _crossing(x: np.ndarray, tolerance: np.ndarray, slope: float) -> np.ndarray:
 
 
 def _fit(
-    x: np.ndarray, error: np.ndarray, members: np.ndarray, point: np.ndarray | None, slope: float | None
+    x: np.ndarray,
+    error: np.ndarray,
+    heaps: np.ndarray,
+    members: np.ndarray,
+    point: np.ndarray | None,
+    slope: float | None,
 ) -> Candidate | None:
     """Weighted least squares on the members, who are chosen again after each fit; then the test against chance."""
     from scipy.special import gammainc
@@ -155,9 +174,9 @@ def _fit(
         reach = tolerance + slack[0] + slack[1] * np.abs(run)
         distance = (rise - fitted * run) / reach
         members = np.abs(distance) <= 1
-        if members.sum() < free:
+        if members.sum() < max(free, 1):
             return None
-    crossing = _crossing(x, reach, fitted)
+    crossing = _crossing(x, np.maximum(reach, heaps @ [fitted, 1]), fitted)
     # Bands beside the line show the real density there; on a lattice a band can hold half as much again.
     beside = max(np.sum((1 < side) & (side <= 7)) for side in (distance, -distance)) / 3
     chance = 1.5 * max(crossing.sum(), beside)

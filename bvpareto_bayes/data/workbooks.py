@@ -21,7 +21,12 @@ _Cells = list[tuple[int, tuple[Any, ...]]]
 
 
 def read_workbook(
-    path: Path, sheet: str | int | None, decimal: str | None, header: bool | None, skip_rows: int | None
+    path: Path,
+    sheet: str | int | None,
+    decimal: str | None,
+    header: bool | None,
+    skip_rows: int | None,
+    label: str | None,
 ) -> pd.DataFrame:
     """The table on one sheet, indexed by its row there."""
     cells = _load(path, sheet, skip_rows or 0)
@@ -39,7 +44,11 @@ def read_workbook(
     )
     table = tidying.drop_footer(tidying.drop_repeated_headers(table, layout), layout)
     numbers, _ = numerals.convert(
-        table, tidying.numeral_columns(table), numerals.Notation(decimal), numerals.Evidence(), tidying.SHEET_ROW
+        table,
+        tidying.numeral_columns(table, tidying.named(layout, label)),
+        numerals.Notation(decimal),
+        numerals.Evidence(),
+        tidying.SHEET_ROW,
     )
     return tidying.finish(table, numbers, layout)
 

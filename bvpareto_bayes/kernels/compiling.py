@@ -38,6 +38,8 @@ def cache_directory() -> Path:
         *package.glob("kernels/*.py"),
         *package.glob("samplers/slice_*.py"),
         package / "limits.py",
+        package / "families/core.py",
+        package / "families/margins.py",
         package / "models/priors.py",
     ]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:16]
@@ -65,6 +67,11 @@ _announcer = _Announcer()
 
 
 def _compile(decorator: Callable[..., Any], function: Callable[..., Any], signature: Any, **options: Any) -> Any:
+    if function.__closure__:
+        # Variants get a cache file each: processes that fill one file's index at once can swap its entries.
+        function.__qualname__ = "_".join(
+            [function.__name__, *(str(cell.cell_contents) for cell in function.__closure__)]
+        )
     with _lock, event.install_listener("numba:run_pass", _announcer):
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_directory())
         try:

@@ -39,7 +39,11 @@ def _distribution(group: Sequence[Prior], name: str, shape: tuple[int, ...]) -> 
     if isinstance(first, priors.LogNormal):
         return pm.LogNormal.dist(**arguments, shape=shape)
     if isinstance(first, priors.Normal):
-        return pm.Normal.dist(**arguments, shape=shape) if name == "mu" else pm.TruncatedNormal.dist(**arguments, lower=0.0, shape=shape)
+        return (
+            pm.Normal.dist(**arguments, shape=shape)
+            if name == "mu"
+            else pm.TruncatedNormal.dist(**arguments, lower=0.0, shape=shape)
+        )
     return (pm.Flat if name == "mu" else pm.HalfFlat).dist(shape=shape)
 
 
@@ -71,7 +75,9 @@ class _Builder:
     def __init__(self, model: Any) -> None:
         self.model = model
 
-    def free(self, label: str, name: str, dist: Any, read: Callable[[Any], Any], dims: Any = None, ceiling: Any = None) -> Any:
+    def free(
+        self, label: str, name: str, dist: Any, read: Callable[[Any], Any], dims: Any = None, ceiling: Any = None
+    ) -> Any:
         """Register ``dist``, on a scale on which it cannot leave the range of the parameter ``name``."""
         options = {}
         if ceiling is not None:
@@ -86,9 +92,12 @@ class _Builder:
         """A parameter with one component for each label of ``dim``."""
         labels = self.model.coords[dim]
         if _is_one_kind(group):
-            return self.free(name, name, _distribution(group, name, (len(labels),)), lambda p: getattr(p, name), dim, ceiling)
+            return self.free(
+                name, name, _distribution(group, name, (len(labels),)), lambda p: getattr(p, name), dim, ceiling
+            )
         parts = [
-            self.component(f"{name}_{i}", name, prior, i, None if ceiling is None else ceiling[:, i]) for i, prior in enumerate(group)
+            self.component(f"{name}_{i}", name, prior, i, None if ceiling is None else ceiling[:, i])
+            for i, prior in enumerate(group)
         ]
         return pm.Deterministic(name, pt.stack(parts), dims=dim)
 
@@ -116,10 +125,14 @@ class _Builder:
 def _alpha(build: _Builder, problem: Problem) -> Any:
     prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
     if isinstance(prior, priors.Reference):
-        raise MethodError("Reference() is a set of conditionals, which no pm.Model can hold. Use bv.fit, or Jeffreys().")
+        raise MethodError(
+            "Reference() is a set of conditionals, which no pm.Model can hold. Use bv.fit, or Jeffreys()."
+        )
     if isinstance(prior, priors.GammaDirichlet):
         total = build.free("total_rate", "alpha", pm.Gamma.dist(prior.shape, prior.rate), lambda p: p.alpha.sum())
-        shares = build.free("shares", "alpha", pm.Dirichlet.dist(prior.weights(shocks)), lambda p: p.alpha / p.alpha.sum(), "shock")
+        shares = build.free(
+            "shares", "alpha", pm.Dirichlet.dist(prior.weights(shocks)), lambda p: p.alpha / p.alpha.sum(), "shock"
+        )
         return pm.Deterministic("alpha", total * shares, dims="shock")
     alpha = build.vector("alpha", problem.priors["alpha"], "shock")
     if isinstance(prior, priors.Jeffreys):
@@ -134,7 +147,9 @@ def _margins(build: _Builder, problem: Problem) -> tuple[Any, Any]:
         mu = build.vector("mu", problem.priors["mu"], "margin", np.array([sample.ceiling, problem.first_gap]))
     elif mu is None and line is not None:
         ceiling = line.at(line.position(sample.ceiling).min())[0], problem.first_gap[0]
-        mu = build.along_line("mu", problem.priors["mu"], lambda first: (first - line.point[0]) * line.direction + line.point, ceiling)
+        mu = build.along_line(
+            "mu", problem.priors["mu"], lambda first: (first - line.point[0]) * line.direction + line.point, ceiling
+        )
     if problem.shared:
         shared = build.component("sigma_shared", "sigma", problem.priors["sigma"][0], 0)
         sigma = pm.Deterministic("sigma", shared * np.ones(sample.margins), dims="margin")
@@ -154,7 +169,9 @@ def shock_model(problem: Problem, observed: str) -> Any:
         extras = {name: build.component(name, name, problem.priors[name][0], 0) for name in problem.family.extras}
         recorded = {"resolution": sample.resolution, "censored": sample.censored}
         rows = np.ascontiguousarray(sample.values)
-        BY_FAMILY[problem.family.name](observed, alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin"))
+        BY_FAMILY[problem.family.name](
+            observed, alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin")
+        )
     return model
 
 
@@ -164,5 +181,12 @@ def lomax_model(problem: LomaxProblem) -> Any:
         build = _Builder(model)
         alpha, beta = (build.vector(name, problem.priors[name], "group") for name in ("alpha", "beta"))
         pm.Deterministic("sigma", 1 / beta, dims="group")
-        Lomax("time", alpha[problem.group], beta[problem.group], censored=problem.censored, observed=problem.time, dims="row")
+        Lomax(
+            "time",
+            alpha[problem.group],
+            beta[problem.group],
+            censored=problem.censored,
+            observed=problem.time,
+            dims="row",
+        )
     return model

@@ -110,14 +110,21 @@ _default_transform.register(ShockRV, lambda op, rv: _LogExcess())
 
 
 def _tensor(value: Any) -> Any:
-    return pt.cast(pt.as_tensor_variable(value if isinstance(value, list | tuple) or hasattr(value, "owner") else np.asarray(value)), "float64")
+    return pt.cast(
+        pt.as_tensor_variable(
+            value if isinstance(value, list | tuple) or hasattr(value, "owner") else np.asarray(value)
+        ),
+        "float64",
+    )
 
 
 def _vector(name: str, value: Any, length: int) -> Any:
     """``value`` with a last axis of exactly ``length``."""
     value = pt.atleast_1d(_tensor(value))
     if value.type.shape[-1] not in (None, 1, length):
-        raise OptionError(f"The last axis of {name} must run over the {length} margins, but it has length {value.type.shape[-1]}.")
+        raise OptionError(
+            f"The last axis of {name} must run over the {length} margins, but it has length {value.type.shape[-1]}."
+        )
     if value.type.shape[-1] == 1:
         return value + np.zeros(length)
     return pt.specify_shape(value, (*[None] * (value.ndim - 1), length))
@@ -127,7 +134,9 @@ class _ShockDistribution(Continuous):
     @classmethod
     def _dist(cls, alpha: Any, mu: Any, sigma: Any, extra: Any, resolution: Any, censored: Any, **kwargs: Any) -> Any:
         family, alpha = cls.rv_op.family, pt.atleast_1d(_tensor(alpha))
-        shocks = alpha.type.shape[-1] or (3 if family.max_margins == 2 else int(alpha.shape[-1].eval(mode="FAST_COMPILE")))
+        shocks = alpha.type.shape[-1] or (
+            3 if family.max_margins == 2 else int(alpha.shape[-1].eval(mode="FAST_COMPILE"))
+        )
         family.check_margins(shocks - 1)
         if shocks > 3 and not (resolution is None and censored is None):
             raise OptionError(f"resolution and censored apply to two margins, not {shocks - 1}.")
@@ -141,14 +150,24 @@ class _ShockDistribution(Continuous):
 
 class _Plain(_ShockDistribution):
     @classmethod
-    def dist(cls, alpha: Any, mu: Any = 0.0, sigma: Any = 1.0, *, resolution: Any = None, censored: Any = None, **kwargs: Any) -> Any:
+    def dist(
+        cls, alpha: Any, mu: Any = 0.0, sigma: Any = 1.0, *, resolution: Any = None, censored: Any = None, **kwargs: Any
+    ) -> Any:
         return cls._dist(alpha, mu, sigma, 1.0, resolution, censored, **kwargs)
 
 
 class _Geometric(_ShockDistribution):
     @classmethod
     def dist(
-        cls, alpha: Any, mu: Any = 0.0, sigma: Any = 1.0, *, theta: Any, resolution: Any = None, censored: Any = None, **kwargs: Any
+        cls,
+        alpha: Any,
+        mu: Any = 0.0,
+        sigma: Any = 1.0,
+        *,
+        theta: Any,
+        resolution: Any = None,
+        censored: Any = None,
+        **kwargs: Any,
     ) -> Any:
         return cls._dist(alpha, mu, sigma, theta, resolution, censored, **kwargs)
 
@@ -216,7 +235,15 @@ class BivariateBurrIII(_ShockDistribution):
 
     @classmethod
     def dist(
-        cls, alpha: Any, mu: Any = 0.0, sigma: Any = 1.0, *, c: Any, resolution: Any = None, censored: Any = None, **kwargs: Any
+        cls,
+        alpha: Any,
+        mu: Any = 0.0,
+        sigma: Any = 1.0,
+        *,
+        c: Any,
+        resolution: Any = None,
+        censored: Any = None,
+        **kwargs: Any,
     ) -> Any:
         return cls._dist(alpha, mu, sigma, c, resolution, censored, **kwargs)
 
@@ -233,7 +260,9 @@ class LomaxRV(RandomVariable):
 
 
 def _lomax_logprob(value: Any, alpha: Any, beta: Any, censored: Any) -> Any:
-    return check_parameters(lomax.logprob(pt, value, alpha, beta, censored), alpha > 0, beta > 0, msg="alpha > 0, beta > 0")
+    return check_parameters(
+        lomax.logprob(pt, value, alpha, beta, censored), alpha > 0, beta > 0, msg="alpha > 0, beta > 0"
+    )
 
 
 class Lomax(PositiveContinuous):
@@ -255,7 +284,9 @@ class Lomax(PositiveContinuous):
     def dist(cls, alpha: Any, beta: Any = None, *, sigma: Any = None, censored: Any = False, **kwargs: Any) -> Any:
         if (beta is None) == (sigma is None):
             raise OptionError("Lomax takes either beta (the rate) or sigma (the scale).")
-        return super().dist([_tensor(alpha), _tensor(beta) if sigma is None else 1 / _tensor(sigma), _tensor(censored)], **kwargs)
+        return super().dist(
+            [_tensor(alpha), _tensor(beta) if sigma is None else 1 / _tensor(sigma), _tensor(censored)], **kwargs
+        )
 
     def support_point(rv: Any, size: Any, alpha: Any, beta: Any, censored: Any) -> Any:
         median = pt.expm1(np.log(2) / alpha) / beta + 0 * censored
@@ -273,5 +304,11 @@ class Lomax(PositiveContinuous):
 
 BY_FAMILY = {
     distribution.rv_op.name: distribution
-    for distribution in (MarshallOlkinPareto, BlockBasuPareto, GeometricMarshallOlkinPareto, GeometricBlockBasuPareto, BivariateBurrIII)
+    for distribution in (
+        MarshallOlkinPareto,
+        BlockBasuPareto,
+        GeometricMarshallOlkinPareto,
+        GeometricBlockBasuPareto,
+        BivariateBurrIII,
+    )
 }

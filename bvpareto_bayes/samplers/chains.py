@@ -45,9 +45,7 @@ class Runner(ExitStack):
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
         self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
 
-    def run(
-        self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]
-    ) -> Record:
+    def run(self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]) -> Record:
         """``draws`` draws from each of ``points``."""
         size = self.target.dimension
         record = np.empty((len(points), draws, size + len(STATISTICS) + self.target.outputs))

@@ -28,7 +28,9 @@ _WIDEST = 1.5
 
 
 def _refusal(reason: str) -> MethodError:
-    return MethodError(f"Lindley's approximation does not hold: {reason}. Use an exact method, such as a slice sampler.")
+    return MethodError(
+        f"Lindley's approximation does not hold: {reason}. Use an exact method, such as a slice sampler."
+    )
 
 
 class Derivatives:
@@ -67,7 +69,9 @@ class Expansion:
 
     @classmethod
     @np.errstate(all="ignore")
-    def about_maximum(cls, likelihood: Derivatives, prior: Derivatives, start: np.ndarray, bounded: np.ndarray) -> "Expansion":
+    def about_maximum(
+        cls, likelihood: Derivatives, prior: Derivatives, start: np.ndarray, bounded: np.ndarray
+    ) -> "Expansion":
         """``bounded`` marks the coordinates whose infinities are the boundary of a parameter's range."""
         x, factor = _maximise(likelihood, start)
         if factor is None or np.any(np.linalg.norm(factor, axis=1)[bounded] > _WIDEST):
@@ -93,7 +97,9 @@ class Expansion:
         means, jacobian = [], []
         for weights in np.eye(count):
             value, gradient = weighted.value_and_gradient(self.maximum, weights)
-            bend = sum(column @ weighted.hessian_times(self.maximum, column, weights) for column in self.factor.T.copy())
+            bend = sum(
+                column @ weighted.hessian_times(self.maximum, column, weights) for column in self.factor.T.copy()
+            )
             means.append(value + gradient @ self.shift + bend / 2)
             jacobian.append(gradient)
         return np.array(means), np.array(jacobian)

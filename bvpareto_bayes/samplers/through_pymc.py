@@ -80,7 +80,13 @@ def pymc_draws(problem: Problem | LomaxProblem, settings: Settings, rng: np.rand
     lindley = settings.method == "lindley"
     with model_of(problem) as model, _quiet_pymc():
         initial = _initial_values(model, problem)
-        options = compat.pymc_result_options() | {"target_accept": 0.9} if settings.method == "nuts" else {"step": _STEPS[settings.method](initial_point=make_initial_point_fn(model=model, overrides=initial)(0))}
+        options = (
+            compat.pymc_result_options() | {"target_accept": 0.9}
+            if settings.method == "nuts"
+            else {
+                "step": _STEPS[settings.method](initial_point=make_initial_point_fn(model=model, overrides=initial)(0))
+            }
+        )
         try:
             trace = pm.sample(
                 settings.draws,
@@ -95,13 +101,22 @@ def pymc_draws(problem: Problem | LomaxProblem, settings: Settings, rng: np.rand
                 **options,
             )
         except pm.exceptions.SamplingError as error:
-            raise MethodError(f"The posterior is zero at the starting point; check the priors' ranges. {error}") from None
+            raise MethodError(
+                f"The posterior is zero at the starting point; check the priors' ranges. {error}"
+            ) from None
     posterior = results.posterior_arrays(trace)
     if posterior["alpha"].shape[:2] != (settings.chains, settings.draws):
         raise KeyboardInterrupt  # PyMC has caught it, and returned what it had.
-    statistics = {name: values.values for name, values in compat.groups_of(trace)["sample_stats"].data_vars.items() if values.ndim == 2}
+    statistics = {
+        name: values.values
+        for name, values in compat.groups_of(trace)["sample_stats"].data_vars.items()
+        if values.ndim == 2
+    }
     if divergences := int(np.sum(statistics.get("diverging", 0))):
-        warn(f"NUTS diverged {divergences} time(s), so the draws may be biased. Use method='step-out'.", ConvergenceWarning)
+        warn(
+            f"NUTS diverged {divergences} time(s), so the draws may be biased. Use method='step-out'.",
+            ConvergenceWarning,
+        )
     attrs = {}
     if settings.method == "importance":
         last = {name: values[:, -1] for name, values in statistics.items()}

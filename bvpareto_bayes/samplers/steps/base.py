@@ -35,7 +35,11 @@ class FlatModel:
     def function(self, expression: Any, compile_kwargs: dict[str, Any] | None) -> Callable[[np.ndarray], Any]:
         """One expression, or a list of them, compiled."""
         outputs, vector = self.graphs(expression if isinstance(expression, list) else [expression])
-        compiled = compile([vector], outputs if isinstance(expression, list) else outputs[0], **{"on_unused_input": "ignore"} | (compile_kwargs or {}))
+        compiled = compile(
+            [vector],
+            outputs if isinstance(expression, list) else outputs[0],
+            **{"on_unused_input": "ignore"} | (compile_kwargs or {}),
+        )
         compiled.trust_input = True
         return compiled
 
@@ -50,7 +54,10 @@ class FlatModel:
         moved, start = dict(point), 0
         for variable in self.vars:
             old = np.asarray(point[variable.name])
-            moved[variable.name], start = x[start : start + old.size].reshape(old.shape).astype(old.dtype), start + old.size
+            moved[variable.name], start = (
+                x[start : start + old.size].reshape(old.shape).astype(old.dtype),
+                start + old.size,
+            )
         return moved
 
 
@@ -101,5 +108,7 @@ def defined_height(log_density: Callable[[np.ndarray], Any], x: np.ndarray) -> f
     """The log density at the chain's point, which must be finite."""
     height = float(log_density(x))
     if not np.isfinite(height):
-        raise MethodError(f"The log density is {height} at the chain's point. Start where it is finite (initvals=), and check the model.")
+        raise MethodError(
+            f"The log density is {height} at the chain's point. Start where it is finite (initvals=), and check the model."
+        )
     return height

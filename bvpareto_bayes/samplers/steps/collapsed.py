@@ -92,7 +92,11 @@ class CollapsedSlice(FlatStep):
 
     @moves.setter
     def moves(self, fields: dict[str, Any] | None) -> None:
-        self._moves = None if fields is None else Moves(**fields | {"mixture": fields["mixture"] and StudentMixture(**fields["mixture"])})
+        self._moves = (
+            None
+            if fields is None
+            else Moves(**fields | {"mixture": fields["mixture"] and StudentMixture(**fields["mixture"])})
+        )
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
         problem = self.problem

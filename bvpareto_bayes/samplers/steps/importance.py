@@ -47,7 +47,9 @@ class ImportanceSampling(FlatStep):
     """
 
     name = "importance_sampling"
-    stats_dtypes_shapes = statistics_of(moved=bool, weight_ess=float, pareto_k=float, log_evidence=float, log_evidence_error=float)
+    stats_dtypes_shapes = statistics_of(
+        moved=bool, weight_ess=float, pareto_k=float, log_evidence=float, log_evidence_error=float
+    )
     _state_class = ImportanceState
 
     def __init__(
@@ -94,7 +96,9 @@ class ImportanceSampling(FlatStep):
         proposal = self._given or self._mixture
         points = np.asarray(proposal.rvs(size=count, random_state=self.rng), dtype=float)
         if points.size != count * len(x):
-            raise OptionError(f"The proposal must draw vectors of length {len(x)}, one number for each unconstrained value.")
+            raise OptionError(
+                f"The proposal must draw vectors of length {len(x)}, one number for each unconstrained value."
+            )
         points = np.vstack([points.reshape(count, len(x)), x])
         heights = np.array([self._logp(point) for point in points])
         with np.errstate(invalid="ignore"):
@@ -118,6 +122,10 @@ class ImportanceSampling(FlatStep):
             self.report = tuple(Weights.of(np.concatenate(self.log_weights)))
         weights = Weights(*self.report)  # type: ignore[arg-type]
         evidence = (np.nan, np.nan) if self.flat.others else weights[:2]
-        statistics = {"moved": chosen < len(points) - 1, "weight_ess": weights.ess / weights.count, "pareto_k": weights.pareto_k}
+        statistics = {
+            "moved": chosen < len(points) - 1,
+            "weight_ess": weights.ess / weights.count,
+            "pareto_k": weights.pareto_k,
+        }
         statistics |= dict(zip(("log_evidence", "log_evidence_error"), evidence, strict=True))
         return points[chosen], statistics, None if self.tune else weights.complaint()

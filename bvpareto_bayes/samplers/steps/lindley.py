@@ -29,7 +29,9 @@ class _Lindley:
         data = [term for term in (*model.basic_RVs, *model.potentials) if term not in own]
         if not data:
             raise MethodError("Lindley's approximation expands a likelihood, and this model has no observed data.")
-        (likelihood, prior, self.vector), self.x = flat.graphs([model.logp(data), model.logp(own), pt.flatten(expression)])
+        (likelihood, prior, self.vector), self.x = flat.graphs(
+            [model.logp(data), model.logp(own), pt.flatten(expression)]
+        )
         self.likelihood, self.prior = Derivatives(likelihood, self.x), Derivatives(prior, self.x)
         weights = pt.dvector()
         self._weighted = Derivatives((weights * self.vector).sum(), self.x, weights)
@@ -62,7 +64,9 @@ def lindley_estimate(function: Any, model: Any = None) -> Any:
     model = pm.modelcontext(model)
     if model.discrete_value_vars:
         raise MethodError("Lindley's approximation needs a model whose parameters are all continuous.")
-    expression = pt.as_tensor_variable(model[function] if isinstance(function, str) else function(model) if callable(function) else function)
+    expression = pt.as_tensor_variable(
+        model[function] if isinstance(function, str) else function(model) if callable(function) else function
+    )
     flat = FlatModel(model, None, None)
     start = flat.enter(flat.point)
     shape = np.shape(flat.function(expression, QUICK)(start))
@@ -109,14 +113,18 @@ class Lindley(FlatStep):
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point)
-        self._lindley = lindley = _Lindley(self.flat, pt.concatenate([each.ravel() for each in self.flat.random_variables]))
+        self._lindley = lindley = _Lindley(
+            self.flat, pt.concatenate([each.ravel() for each in self.flat.random_variables])
+        )
         many = pt.tensor(shape=(None, *lindley.x.type.shape))
         self._natural = compile([many], vectorize_graph(lindley.vector, {lindley.x: many}), **QUICK)
         self._approximate(self.flat.enter(self.flat.point))
 
     def _slopes(self, x: np.ndarray) -> np.ndarray:
         """A fingerprint of the conditional, which changes only if the other variables bear on it."""
-        return np.concatenate([part.value_and_gradient(x + 0.01)[1] for part in (self._lindley.likelihood, self._lindley.prior)])
+        return np.concatenate(
+            [part.value_and_gradient(x + 0.01)[1] for part in (self._lindley.likelihood, self._lindley.prior)]
+        )
 
     def _approximate(self, start: np.ndarray) -> None:
         expansion, mean, jacobian = self._lindley.expand(start)

@@ -1,0 +1,1 @@
+"""Run specifications, many fits, and simulation studies: on local cores, or on a Dask cluster."""

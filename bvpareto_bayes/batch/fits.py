@@ -1,0 +1,69 @@
+"""The work of one task: a fit by either school, reduced to plain rows."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bvpareto_bayes import storage
+from bvpareto_bayes.analysis.summaries import summary
+from bvpareto_bayes.batch.engine import Outcome
+from bvpareto_bayes.errors import DataError, InputError
+from bvpareto_bayes.fitting import fit_groups
+from bvpareto_bayes.results import checked_groups
+
+
+class File(NamedTuple):
+    """A data file's name and contents. They travel with the task, so that workers need share no disk."""
+
+    path: str
+    contents: bytes
+
+
+def fail(reason: str) -> Outcome:
+    """The task of a data set that could not even be read."""
+    raise DataError(reason)
+
+
+def estimate(data: Any, options: Mapping[str, Any], confint: str | None, seed: int, prob: float, keep: bool) -> Outcome:
+    """Fit by `fit`, or by `mle` if there is a ``confint`` method. With ``keep``, the saved result comes back too."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = data
+        if isinstance(data, File):
+            source = Path(folder) / f"data{Path(data.path).suffix}"
+            source.write_bytes(data.contents)
+        try:
+            if confint:
+                return _classical(source, options, confint, seed, prob)
+            groups = fit_groups(source, **options, random_seed=seed, cores=1, progressbar=False)
+        except InputError as error:
+            raise type(error)(
+                str(error).replace(str(source), data.path) if isinstance(data, File) else str(error)
+            ) from None
+        outcome = posterior_outcome(groups, prob)
+        if keep:
+            storage.save(groups, path := Path(folder) / "result.nc")
+            outcome["result"] = path.read_bytes()
+        return outcome
+
+
+def posterior_outcome(idata: Any, prob: float) -> Outcome:
+    """Any posterior's summary, by parameter, with what it is of."""
+    table, groups = summary(idata, prob), checked_groups(idata)
+    attrs = groups["posterior"].attrs
+    rows = groups["observed_data"].sizes.get("row") if "observed_data" in groups else None
+    facts = {"family": attrs.get("family"), "method": attrs.get("method"), "rows": rows}
+    facts |= {"converged": bool(attrs.get("converged", True)), "approximate": bool(attrs.get("approximate"))}
+    table = table.assign(estimate=table["mean"], lower=table["eti_lower"], upper=table["eti_upper"])
+    return facts | {"parameters": table.to_dict("index")}
+
+
+def _classical(data: Any, options: Mapping[str, Any], confint: str, seed: int, prob: float) -> Outcome:
+    from bvpareto_bayes.maximum_likelihood import mle
+
+    found = mle(data, **options)
+    table = found.confint(confint, prob, random_seed=seed, cores=1, progressbar=False)
+    problem: Any = found.problem
+    rows = len(problem.time) if found.family == "lomax" else problem.sample.rows
+    facts = {"family": found.family, "method": found.method, "rows": rows, "converged": found.converged}
+    return facts | {"parameters": table.astype(float).to_dict("index")}

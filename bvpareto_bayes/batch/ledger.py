@@ -1,0 +1,103 @@
+"""A run's folder: which tasks are finished, for exactly which inputs, and their results."""
+
+import hashlib
+import json
+import os
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes import __version__
+from bvpareto_bayes.models.priors import Prior
+from bvpareto_bayes.samplers.settings import seed_of
+from bvpareto_bayes.storage import atomic, check_destination
+
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+
+def digest(*parts: Any) -> str:
+    """A hash of the parts' contents. What has no stable form gets a random one, and so never matches."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, bytes):
+            return hashlib.sha256(value).hexdigest()
+        if isinstance(value, pd.DataFrame):
+            return [list(map(str, value.columns)), pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes()]
+        if isinstance(value, np.ndarray | np.generic | pd.Series):
+            return value.tolist()
+        if isinstance(value, Mapping) or hasattr(value, "__dataclass_fields__"):
+            return (
+                repr(value) if isinstance(value, Prior) else dict(value if isinstance(value, Mapping) else vars(value))
+            )
+        return secrets.token_hex()
+
+    return hashlib.sha256(json.dumps(parts, default=plain).encode()).hexdigest()
+
+
+def task_seed(seed: int, *names: Any) -> int:
+    """A seed that belongs to the task of that name, wherever and whenever it runs."""
+    return int(digest(seed, *names)[:15], 16)
+
+
+def file_stem(name: str, clashes: bool = False) -> str:
+    """A safe file name on any system. One that had to change, or that ``clashes``, ends in a hash of the original."""
+    stem = re.sub(r"[^A-Za-z0-9._-]+", "_", name).strip("._-")[:80]
+    if stem == name and stem and not clashes and not _RESERVED.match(stem):
+        return stem
+    return f"{stem.replace('.', '_') or 'group'}-{digest(name)[:10]}"
+
+
+class Ledger:
+    """Records in ``out``; with None, it remembers nothing."""
+
+    def __init__(self, out: str | os.PathLike | None) -> None:
+        self.folder = None if out is None else check_destination(Path(out) / ".tasks" / "seed").parents[1]
+
+    def seed(self, random_seed: Any) -> int:
+        """The given seed; else the folder's last, so that a run without one resumes too."""
+        if self.folder is None:
+            return seed_of(random_seed)
+        path = self.folder / ".tasks" / "seed"
+        if random_seed is None and path.is_file() and (text := path.read_text()).isdigit():
+            return int(text)
+        seed = seed_of(random_seed)
+        with atomic(path) as temporary:
+            temporary.write_text(str(seed))
+        return seed
+
+    def _entry(self, name: str) -> Path:
+        assert self.folder is not None
+        return self.folder / ".tasks" / f"{digest(name)[:24]}.json"
+
+    def finished(self, name: str, fingerprint: str) -> dict[str, Any] | None:
+        """The task's outcome, if it succeeded on these very inputs and its result is still whole."""
+        if self.folder is None:
+            return None
+        try:
+            entry = json.loads(self._entry(name).read_text())
+            stored = entry["outcome"].get("file")
+            whole = stored is None or digest((self.folder / stored).read_bytes()) == entry["result"]
+            return entry["outcome"] if whole and entry["fingerprint"] == [fingerprint, __version__] else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def record(self, name: str, fingerprint: str, outcome: dict[str, Any], file: str | None) -> None:
+        """Store an outcome, taking its ``result`` out into ``file``. A failure is not stored, so it is tried again."""
+        result = outcome.pop("result", None)
+        if self.folder is None:
+            return
+        if file is not None and result is not None:
+            with atomic(self.folder / file) as temporary:
+                temporary.write_bytes(result)
+            outcome["file"] = file
+        elif file is not None and (stale := self.folder / file).is_file():
+            stale.replace(stale.with_name(f"{stale.name}.outdated"))
+        if "error" not in outcome:
+            with atomic(self._entry(name)) as temporary:
+                entry = {"fingerprint": [fingerprint, __version__], "result": digest(result), "outcome": outcome}
+                temporary.write_text(json.dumps(entry))

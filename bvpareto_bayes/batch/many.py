@@ -1,0 +1,189 @@
+"""Many fits: a result for each data set, and one tidy table of them all."""
+
+import inspect
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.batch import fits, sources
+from bvpareto_bayes.batch.designs import designs_of
+from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
+from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
+from bvpareto_bayes.batch.specifications import Model, Profile, check_sampler, fit_arguments
+from bvpareto_bayes.batch.tables import table_writer
+from bvpareto_bayes.batch.workers import Workers, hire
+from bvpareto_bayes.errors import DataWarning, InputError, OptionError, unknown, warn
+from bvpareto_bayes.families.family import FAMILIES
+from bvpareto_bayes.fitting import fit
+from bvpareto_bayes.options import probability
+from bvpareto_bayes.progress import Progress
+
+SUMMARY = "summary.csv"
+_POSTERIOR = [
+    "mean",
+    "sd",
+    "median",
+    "eti_lower",
+    "eti_upper",
+    "hpd_lower",
+    "hpd_upper",
+    "mcse",
+    "ess_bulk",
+    "ess_tail",
+    "r_hat",
+]
+_CLASSICAL = ["estimate", "se", "lower", "upper"]
+
+
+class Job(NamedTuple):
+    """Data sets, and the keyword arguments to fit each of them with."""
+
+    sources: sources.Sources
+    options: Mapping[str, Any]
+
+
+def fit_many(
+    data: Any,
+    family: str = "auto",
+    *,
+    by: Any = None,
+    out: str | os.PathLike | None = None,
+    prob: float = 0.95,
+    cores: int | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit one model to many data sets. One that fails is recorded with its reason, and stops nothing else.
+
+    Parameters
+    ----------
+    data
+        A list of paths or tables, a pattern such as ``"sites/*.csv"``, or a mapping from names to either. With
+        ``by``, one path or table.
+    by
+        The column whose values split that table into data sets.
+    out
+        A folder for ``summary.csv`` and each data set's ``NAME.nc``. Running again resumes there, and repeats only
+        the fits whose data or options changed.
+    prob
+        The probability within the table's intervals.
+    cores, client, scheduler
+        Where to run: on so many local cores (by default, all), on a Dask client, or at a Dask scheduler's address.
+    random_seed
+        Each data set's seed comes from this and its name, so the results are the same on any workers.
+    family, **options
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each data set and parameter: ``dataset``, ``status`` (``ok``, ``unconverged`` or ``failed``), the
+        columns of `summary`, the result's ``file``, and in ``message`` any warnings or the reason for a failure.
+    """
+    if family not in ("auto", "lomax", *FAMILIES):
+        raise unknown("family", family, ("auto", *FAMILIES, "lomax"))
+    allowed = [*list(inspect.signature(fit).parameters)[2:], "stop_after"]
+    for name in options.keys() - allowed:
+        raise unknown("argument", name, allowed)
+    check_sampler(options)
+    found = sources.separate(data) if by is None else sources.split(data, by, None, options.pop("read_options", None))
+    ledger, job = Ledger(out), Job(found, {"family": family, **options})
+    with hire(cores, client, scheduler) as workers:
+        rows = run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar)
+        table = pd.DataFrame(list(rows), columns=_columns(None))
+    statuses = table.drop_duplicates("dataset")["status"]
+    if (statuses != "ok").any():
+        failed, unconverged = ((statuses == status).sum() for status in ("failed", "unconverged"))
+        warn(
+            f"Of {len(statuses)} fits, {failed} failed and {unconverged} did not converge; see the column 'message'.",
+            DataWarning,
+        )
+    return table
+
+
+def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
+    """A specification's data sets. A simulated model gives one for each of its designs."""
+    if model.simulate:
+        return [
+            Job(
+                [(each.case, partial(each.simulate, np.random.default_rng(task_seed(seed, "data", each.case))))],
+                fit_arguments(each.options, profile),
+            )
+            for each in designs_of(model)
+        ]
+    if "source" not in model.data:
+        raise OptionError(f"{model.name}: data.source: it is missing. Name the data there, or with --data.")
+    options, by, where = fit_arguments(model.options, profile), model.data.get("by"), model.data.get("where")
+    found: sources.Sources = []
+    try:
+        items = sources.expand(model.data["source"])
+        files = sources.separate(items)
+    except InputError as error:
+        return [Job([(model.name, partial(fits.fail, str(error)))], options)]
+    read_options = options.pop("read_options", None) if by or where else None
+    for item, (file, load) in zip(items, files, strict=True):
+        name = model.name if items == model.data["source"][:1] else f"{model.name}-{file}"
+        try:
+            groups = sources.split(item, by, where, read_options) if by or where else [("", load)]
+        except InputError as error:
+            groups = [("", partial(fits.fail, str(error)))]
+        found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
+    return [Job(found, options)]
+
+
+def _columns(confint: str | None) -> list[str]:
+    figures = _CLASSICAL if confint else _POSTERIOR
+    return ["dataset", "status", "family", "method", "approximate", "rows", "parameter", *figures, "file", "message"]
+
+
+def status_of(outcome: Outcome) -> str:
+    return "failed" if "error" in outcome else "ok" if outcome["converged"] else "unconverged"
+
+
+def message_of(outcome: Outcome) -> str:
+    return " ".join([outcome.get("error", ""), *outcome["warnings"]]).strip()
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    confint: str | None,
+    ledger: Ledger,
+    workers: Workers,
+    seed: int,
+    prob: float,
+    progressbar: bool,
+) -> Iterator[dict[str, Any]]:
+    """The rows of the summary table, which is written as they come."""
+    prob, names = probability("prob", prob), [name for job in jobs for name, _ in job.sources]
+    sources.check_names(names)
+    folded = pd.Series(names).str.lower().duplicated(keep=False)
+    clashing = {name for name, clashes in zip(names, folded, strict=True) if clashes}
+
+    def tasks() -> Iterator[Task]:
+        for job in jobs:
+            for name, load in job.sources:
+                file = f"{file_stem(name, name in clashing)}.nc"
+                try:
+                    arguments = load(), job.options, confint, task_seed(seed, name), prob, ledger.folder is not None
+                except (InputError, OSError) as error:
+                    yield Task(name, fits.fail, (str(error),), file)
+                else:
+                    yield Task(name, fits.estimate, arguments, file)
+
+    with (
+        Progress("Fitting", len(names), progressbar) as progress,
+        table_writer(ledger.folder, SUMMARY, _columns(confint)) as write,
+    ):
+        for task, outcome in run_tasks(tasks(), ledger, workers, progress):
+            facts = outcome | {"dataset": task.name, "status": status_of(outcome), "message": message_of(outcome)}
+            for parameter, figures in outcome.get("parameters", {None: {}}).items():
+                row = facts | {"parameter": parameter} | figures
+                write(row)
+                yield row

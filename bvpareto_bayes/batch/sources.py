@@ -1,0 +1,96 @@
+"""The data sets of a batch: many files or tables, or one table split by a column."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.batch.fits import File
+from bvpareto_bayes.data import datasets
+from bvpareto_bayes.data.columns import as_table, find_column
+from bvpareto_bayes.data.sizes import check_bytes
+from bvpareto_bayes.errors import DataError, OptionError
+
+MISSING_GROUP = "(missing)"
+
+Sources = list[tuple[str, Callable[[], Any]]]
+"""Each data set's name, and a function that loads it when its turn comes."""
+
+
+def _is_path(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _load(item: Any) -> Any:
+    if not _is_path(item) or (item in datasets.NAMES and not os.path.isfile(item)):
+        return as_table(item)
+    path = Path(item).expanduser()
+    if not path.is_file():
+        raise DataError(f"Cannot read {item}. There is no such file.")
+    check_bytes(path.stat().st_size)
+    return File(str(item), path.read_bytes())
+
+
+def expand(items: Sequence[Any]) -> list[Any]:
+    """The items, with each pattern replaced by the files that it matches."""
+    found: list[Any] = []
+    for item in items:
+        pattern = _is_path(item) and glob.has_magic(str(item)) and not os.path.exists(item)
+        matches = sorted(glob.glob(os.path.expanduser(item), recursive=True)) if pattern else [item]
+        if not matches:
+            raise DataError(f"No file matches {item}.")
+        found += matches
+    return found
+
+
+def separate(data: Any) -> Sources:
+    """Files or tables, named by a mapping's keys, by their file names, or by their positions."""
+    if isinstance(data, Mapping):
+        names, items = list(map(str, data)), list(data.values())
+    elif _is_path(data) or not hasattr(data, "shape"):
+        items = expand([data] if _is_path(data) else list(data))
+        names = [Path(item).stem if _is_path(item) else str(i + 1) for i, item in enumerate(items)]
+        counts = Counter(names)
+        names = [
+            str(item) if counts[name] > 1 and _is_path(item) else name for name, item in zip(names, items, strict=True)
+        ]
+    else:
+        raise OptionError("fit_many takes a list of files or tables; to split one table into groups, pass by=.")
+    return [(name, partial(_load, item)) for name, item in zip(names, items, strict=True)]
+
+
+def split(data: Any, by: Any, where: Mapping[str, Any] | None, read_options: Mapping[str, Any] | None) -> Sources:
+    """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one."""
+    from_file = _is_path(data) and os.path.isfile(os.path.expanduser(data)) and isinstance(by, str)
+    table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
+    for name, wanted in (where or {}).items():
+        table = table[table[find_column(table, name)].isin(wanted if isinstance(wanted, list) else [wanted])]
+    if by is None:
+        return [("", lambda: table)]
+    column = find_column(table, by)
+    codes, labels = pd.factorize(table[column], sort=True)
+    rest, order = table.drop(columns=column), np.argsort(codes, kind="stable")
+    edges = np.searchsorted(codes[order], np.arange(-1, len(labels) + 1))
+    names = [
+        MISSING_GROUP,
+        *(f"{label:.0f}" if isinstance(label, float) and label.is_integer() else str(label) for label in labels),
+    ]
+    groups = zip(names, edges[:-1], edges[1:], strict=True)
+    return [(name, partial(rest.take, order[start:stop])) for name, start, stop in groups if stop > start]
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Refuse an empty batch, and two of its parts under one name."""
+    if not names:
+        raise DataError("There is no data set to fit.")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise OptionError(
+            f"The name {name!r} occurs {count} times. Give each model or data set once, under its own name."
+        )
