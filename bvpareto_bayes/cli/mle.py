@@ -1,0 +1,65 @@
+"""``bvpareto mle``."""
+
+import argparse
+from typing import Any
+
+from bvpareto_bayes.cli.arguments import add_data_flags, add_run_flags, data_options
+from bvpareto_bayes.cli.tables import format_table, to_json
+
+_SOURCES = {
+    "auto": "the observed information",
+    "wald": "the observed information",
+    "log-wald": "the observed information, on the log scale",
+    "pivot": "the distribution of the minimum",
+    "percentile": "a percentile bootstrap",
+    "studentised": "a studentised bootstrap",
+}
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "mle", help="print the maximum likelihood estimate", description="Estimate by maximum likelihood."
+    )
+    add_data_flags(parser)
+    estimation = parser.add_argument_group("estimation")
+    estimation.add_argument(
+        "--method",
+        default="auto",
+        help="auto (the default) finds the maximum; or em, ecm, newton, em-adapted, em-expected-counts, em-gradient, "
+        "em-fixed-point, em-two-stage, em-mean-ties, marginal-then-joint, moments-pearson, moments-spearman, "
+        "moments-kendall",
+    )
+    estimation.add_argument("--tol", type=float, metavar="X", help="an iteration's relative distance from its limit")
+    estimation.add_argument("--max-iter", type=int, metavar="N", help="an iteration's most steps")
+    intervals = parser.add_argument_group("intervals")
+    intervals.add_argument(
+        "--interval", help="auto, wald, log-wald, pivot, percentile or studentised (default: auto, unless a bootstrap)"
+    )
+    intervals.add_argument("--prob", type=float, default=0.95, help="the confidence level (default: %(default)s)")
+    intervals.add_argument("--resample", default="auto", help="for a bootstrap: parametric or nonparametric")
+    intervals.add_argument("--replicates", type=int, default=999, metavar="N", help="default: %(default)s")
+    add_run_flags(intervals)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.set_defaults(run=_mle)
+
+
+def _mle(arguments: argparse.Namespace) -> None:
+    from bvpareto_bayes.maximum_likelihood import mle
+    from bvpareto_bayes.options import probability
+
+    prob = probability("--prob", arguments.prob)
+    limits = {name: getattr(arguments, name) for name in ("tol", "max_iter") if getattr(arguments, name) is not None}
+    result = mle(arguments.data, arguments.family, method=arguments.method, **limits, **data_options(arguments))
+    if arguments.interval is None and arguments.resample == "auto":
+        table = result.summary(prob)
+    else:
+        names = ("resample", "replicates", "random_seed", "cores", "progressbar")
+        table = result.confint(arguments.interval or "auto", prob, **{name: getattr(arguments, name) for name in names})
+    if arguments.json:
+        print(to_json(result.facts | table.attrs | {"summary": table.to_dict("index")}))
+        return
+    print(result.heading, *result.notes, "", format_table(table, "se"), "", sep="\n")
+    if "interval" in table.attrs:
+        print(f"lower and upper are {100 * prob:g}% confidence limits, from {_SOURCES[table.attrs['interval']]}.")
+    else:
+        print("This estimator's confidence limits need a bootstrap: add --interval percentile.")

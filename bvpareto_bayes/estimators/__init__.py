@@ -1,0 +1,1 @@
+"""Maximum likelihood, the published moment and EM estimators, and their confidence intervals."""
