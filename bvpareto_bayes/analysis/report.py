@@ -58,6 +58,10 @@ def _to_spread(value: float, sd: float) -> str:
     return f"{round(value, decimals):,.{max(decimals, 0)}f}" if abs(decimals) < 9 else f"{value:.8g}"
 
 
+def _percent(share: float) -> str:
+    return "< 0.1%" if share < 0.001 else "> 99.9%" if share > 0.999 else f"{share:.1%}"
+
+
 def _verdict(fitted: Fitted, checked: Check) -> str:
     kind = "verdict" if checked.passed and not fitted.caveats else "verdict poor"
     return f'<div class="{kind}">{_tag("strong", checked.verdict)}{_list(checked.faults + checked.cautions)}</div>'
@@ -82,7 +86,7 @@ def _posterior(idata: Any, fitted: Fitted, prob: float) -> Iterator[str]:
     for j, name in enumerate(fitted.names):
         index = tail_index(fitted.family, fitted.params, [j])
         lower, middle, upper = (number(value, 3) for value in band(index, prob))
-        chances = (f"{np.mean(index <= order):.1%}" for order in (1, 2))
+        chances = (_percent(float(np.mean(index <= order))) for order in (1, 2))
         tails.append(([name, middle, f"{lower} to {upper}", *chances], False))
     yield _tag("h3", "Tails")
     yield _table(["Of", "Tail index", f"{share} interval", "P(infinite mean)", "P(infinite variance)"], tails)
@@ -150,7 +154,7 @@ def _figures(idata: Any, fitted: Fitted, prob: float, seed: int) -> Iterator[str
         yield _figure(partial(plots.density, idata), "The posterior mean density, over the bulk of the rows.")
     for name in fitted.names[:_MOST_COLUMNS]:
         yield _figure(
-            partial(plots.survival, idata, name, prob=prob), f"A power tail of {name} is a straight line here."
+            partial(plots.survival, idata, name, prob=prob), "A power tail ends in a straight line on these axes."
         )
         yield _figure(partial(plots.qq, idata, name, prob=prob), f"Most values of {name} should lie within the band.")
     caption = "If the model holds, the tail index stays level as the threshold rises."

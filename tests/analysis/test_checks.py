@@ -8,7 +8,8 @@ from scipy import stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis import empirical
-from bvpareto_bayes.analysis.checks import predictive
+from bvpareto_bayes.analysis.checks import findings, predictive
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataWarning, OptionError
 from tests.analysis import cases
 
@@ -94,6 +95,17 @@ def test_the_abalone_are_not_heavy_tailed():
     assert found.faults[0].startswith("length is not heavy-tailed")
 
 
+def test_a_light_tail_counts_against_a_model_only_if_the_model_looks_heavier():
+    truth = bv.fit(cases.rows("burr3", 4000, c=40.0), "burr3", **cases.RUN)
+    assert [fault for _, fault in findings.of_tails(*[Fitted.of(truth)] * 2, False, 0.5, np.random.default_rng(0))] == [
+        False
+    ] * 2
+    heavier = Fitted.of(cases.altered(truth, c=3.0))
+    assert [fault for _, fault in findings.of_tails(heavier, heavier, False, 0.5, np.random.default_rng(0))] == [
+        True
+    ] * 2
+
+
 def test_an_exponential_tail_gets_a_caution():
     found = bv.check(bv.fit_lomax(stats.expon.ppf((np.arange(500) + 0.5) / 500), **cases.RUN), **QUICK)
     assert found.passed
@@ -106,7 +118,7 @@ def test_ties_that_the_family_cannot_have_are_found():
         idata = bv.fit(x, "block-basu", draws=100, tune=100, **cases.RUN)
     found = bv.check(idata, **QUICK)
     assert found.table.loc["tie share", "observed"].item() == np.isclose(3 * x[:, 0] - 1, x[:, 1], rtol=1e-12).mean()
-    assert "try a Marshall-Olkin family" in repr(found)
+    assert "Try a Marshall-Olkin family" in repr(found)
 
 
 def test_prior_sensitivity_is_the_effect_of_a_refit():

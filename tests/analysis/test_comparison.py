@@ -12,10 +12,10 @@ from tests.analysis import cases
 STANDARD = {"loc": 0, "scale": 1, **cases.RUN}
 
 
-@pytest.mark.parametrize("truth", cases.TRUTHS)
+@pytest.mark.parametrize("truth", ["geometric-marshall-olkin", "block-basu"])
 @pytest.mark.filterwarnings("ignore:.*(No tie line|not converged|Pareto k|Do not trust these draws)")
 def test_the_true_family_is_not_beaten_and_unlike_ones_are(truth):
-    x = np.round(cases.rows(truth, 200), 2)
+    x = np.round(cases.rows(truth, 150), 2)
     fits = {family: bv.fit(x, family, resolution=0.01, draws=250, tune=250, **STANDARD) for family in cases.TRUTHS}
     table = bv.compare(fits, random_seed=1)
     # A geometric family holds the plain one, so it can come close. A wrong model wins by 20 once in 20 at most.

@@ -103,10 +103,10 @@ def test_simulation_agrees_with_quadrature_in_tails_beyond_brute_force(family, a
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(
     family=st.sampled_from(list(cases.TRUTHS)),
-    logs=st.lists(st.floats(-2, 2), min_size=3, max_size=3),
+    logs=st.lists(st.floats(-3, 3), min_size=3, max_size=3),
     index=st.sampled_from([1.02, 1.2, 2.0, 6.0, 40.0]),
     ratio=st.floats(-6, 6),
-    theta=st.floats(0.01, 1),
+    theta=st.sampled_from([1e-5, 0.01, 0.3, 1.0]),
 )
 def test_layers_add_up_to_the_exact_mean(family, logs, index, ratio, theta):
     alpha = np.exp(logs)

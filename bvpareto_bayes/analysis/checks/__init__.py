@@ -82,9 +82,9 @@ def check(idata: Any, *, level: float = 0.05, replicates: int | None = None, ran
     replicates = None if replicates is None else whole_number("replicates", replicates, 1, 1_000_000)
     checked = predictive.subsample(fitted, rng)
     table, sensitivity = predictive.p_values(checked, replicates, level, rng), prior_sensitivity(fitted)
-    tails = list(findings.of_tails(fitted, level))
+    tails = list(findings.of_tails(fitted, checked, not table["passed"].all(), level, rng))
     faults = [sentence for sentence, contradicts in tails if contradicts]
-    faults += [*findings.of_dependence(fitted, level), *findings.of_failures(table)]
+    faults += [*findings.of_dependence(fitted, level), *findings.of_failures(fitted, table)]
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
     cautions += findings.of_priors(fitted, sensitivity)
     if checked.rows < fitted.rows:

@@ -9,7 +9,8 @@ import pandas as pd
 from bvpareto_bayes.analysis import empirical
 from bvpareto_bayes.analysis.checks import sensitivity
 from bvpareto_bayes.analysis.checks.predictive import AD, CHI_SQUARED, KS, TAU, TIES
-from bvpareto_bayes.analysis.fitted import Fitted, tail_index
+from bvpareto_bayes.analysis.fitted import Fitted, tail_index, take
+from bvpareto_bayes.analysis.replication import replicate
 from bvpareto_bayes.models.problem import Problem
 
 _NEARLY_EXPONENTIAL = 8.0
@@ -23,8 +24,26 @@ def _critical(level: float, tests: int) -> float:
     return float(-ndtri(level / 5 / tests))
 
 
-def of_tails(fitted: Fitted, level: float) -> Iterator[tuple[str, bool]]:
-    """A sentence for each column without a heavy tail, and whether it contradicts the model."""
+def _lighter_than_replicates(fitted: Fitted, margin: int, step: float, rng: np.random.Generator) -> bool:
+    """Whether a column's tail looks lighter than in every one of a hundred replicates.
+
+    A model with a large tail index can itself look light at the levels that a sample reaches.
+    """
+    problem, scores = fitted.problem, []
+    own = np.s_[0, :, margin] if isinstance(problem, Problem) else np.s_[0, problem.group == margin]
+    for draw in np.arange(100) * fitted.count // 100:
+        values, censored, _ = replicate(problem, take(fitted.params, [draw]), rng)
+        scores.append(empirical.tail_score(values[own], censored[own], step))
+    return not np.any(np.array(scores) <= empirical.tail_score(*fitted.column(margin), step))
+
+
+def of_tails(
+    fitted: Fitted, checked: Fitted, misfit: bool, level: float, rng: np.random.Generator
+) -> Iterator[tuple[str, bool]]:
+    """A sentence for each column without a heavy tail, and whether it counts against the model.
+
+    It does if it explains a ``misfit``, or if the ``checked`` rows look lighter than the model's own.
+    """
     for j, name in enumerate(fitted.names):
         step = fitted.problem.sample.steps[j] if isinstance(fitted.problem, Problem) else 0.0
         score = empirical.tail_score(*fitted.column(j), step)
@@ -32,8 +51,8 @@ def of_tails(fitted: Fitted, level: float) -> Iterator[tuple[str, bool]]:
         if score < -_critical(level, len(fitted.names)):
             yield (
                 f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
-                f"(z = {score:.1f}). Every family here has a power tail, and will overstate its extremes.",
-                True,
+                f"(z = {score:.1f}). Every family here has a power tail, and may overstate its extremes.",
+                misfit or _lighter_than_replicates(checked, j, step, rng),
             )
         elif score < 1.645 and index > _NEARLY_EXPONENTIAL:
             yield (
@@ -56,7 +75,7 @@ def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
             )
 
 
-def of_failures(table: pd.DataFrame) -> Iterator[str]:
+def of_failures(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
     """A sentence for each thing that a failed check found fault with."""
     failed = table[~table["passed"]]
     shapes = [of for check, of in failed.index if check in (KS, AD)]
@@ -74,7 +93,7 @@ def of_failures(table: pd.DataFrame) -> Iterator[str]:
         elif check == TIES:
             yield (
                 f"{row['observed']:.1%} of the rows are on the tie line, where the model expects {row['expected']:.1%}."
-                + " If it has no ties, try a Marshall-Olkin family." * bool(more)
+                + " Try a Marshall-Olkin family, which has ties." * bool(more and not fitted.family.singular)
             )
 
 

@@ -72,7 +72,8 @@ def survival(idata: Any, column: Any = None, *, prob: float = 0.95, ax: Any = No
     ax.plot(grid, middle, color=style.MODEL, label="posterior median")
     ax.fill_between(grid, lower, upper, color=style.MODEL, alpha=0.2, lw=0, label=f"{100 * prob:g}% band")
     lowest = heights.min(initial=1.0)
-    ax.set(xscale="log", yscale="log", xlim=grid[[0, -1]], ylim=(max(min(lowest, lower[-1]), lowest / 10) * 0.8, 1.1))
+    bottom = 0.8 * max(min(lowest, lower[-1]), lowest / 10)
+    ax.set(xscale="log", yscale="log", xlim=grid[[0, -1]], ylim=(bottom, bottom**-0.03))
     style.plain_ticks(ax.xaxis, ax.yaxis)
     name = fitted.names[margin]
     label = _excess_label(fitted, name, origin)

@@ -5,6 +5,7 @@ A law is that of ``y``, the sum's excess over the sum of its locations, at a bat
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from bvpareto_bayes.families.subsets import untied_probability
 from bvpareto_bayes.families.univariate import Marginal
 
 # The tanh-sinh rule on (0, 1), whose nodes crowd at both ends, where these integrands have their sharp features.
-_STEPS = np.linspace(-2.8, 2.8, 57)
+_STEPS = np.linspace(-2.8, 2.8, 81)
 _NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
-_WEIGHTS = 0.1 * np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1]
+_WEIGHTS = (_STEPS[1] - _STEPS[0]) * np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1]
 
 NODES = len(_NODES)
-_LONGEST = 200.0
+_LONGEST = 500.0
 """The most e-folds of the tail that are integrated; beyond them it is a pure power."""
 
 
@@ -65,13 +66,19 @@ class Law(ABC):
         """``E[min((y - start)+, width)]`` for ``start >= 0``: the integral of `sf`, on a logarithmic scale."""
         index, unit = tail_index(self.family, self.p, self.margins), self._each_above(0.5).sum(axis=0)
         first, length = np.log1p(start / unit), np.log1p(width / (unit + start))
-        reach = np.minimum(_LONGEST, 8 + 40 / np.maximum(index - 1, 1e-9))
+        # With a small theta, or small rates in Burr III, the power tail starts far beyond the median.
+        onset = np.log1p(self.p.sigma[:, self.margins].sum(axis=1) / unit)
+        reach = onset + np.minimum(_LONGEST, 8 + 40 / np.maximum(index - 1, 1e-9))
         endless = np.isinf(width)
         length = np.where(endless | (index > 1.2), np.minimum(length, reach), length)
-        # Burr III can fall steeply at its median, so the rule gets an end there.
-        early = np.clip(np.log(2) - first, 0, length)
+        # The survival function can turn sharply at both places, so the rule gets an end at each.
+        turns = (
+            np.clip(np.log(2) - first, 0, length),
+            np.clip(np.where(onset > 2.5, onset, np.log(2)) - first, 0, length),
+        )
         total = np.zeros(len(unit))
-        for begin, span in ((first, early), (first + early, length - early)):
+        for low, high in pairwise([np.zeros(len(unit)), *turns, length]):
+            begin, span = first + low, high - low
             if span.any():
                 t = begin[:, None] + span[:, None] * _NODES
                 total += unit * span * ((self.sf(unit[:, None] * np.expm1(t)) * np.exp(t)) @ _WEIGHTS)
