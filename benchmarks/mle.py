@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import bvpareto_bayes as bv
 
-ROWS, RATIOS, SAMPLES = 1000, 200, 5
+ROWS, RATIOS, SAMPLES = 1000, 200, 10
 DESIGNS = ((2.0, 0.4, 0.5), (1.0, 0.3, 1.4))
 
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.estimators.sweeps import NUDGE, Fit, Sweep
 
-_PIVOTS, _AT_ONCE, _ROUNDS = 128, 12, 6
-_DOUBT = 0.2
+_PIVOTS, _AT_ONCE = 128, 24
 _BLOCK = 1 << 20
 
 
@@ -20,16 +19,17 @@ class _Profile:
         self.positions, self.points, self._values, leads = map(np.array, zip(*fits, strict=True))
         self._jumps = leads[:, 1] - leads[:, 0]
         excess = sweep.surface.problem.sample.complete - sweep.surface.top
+        self._rows = len(excess)
         always = np.count_nonzero((excess[:, 1] > 0) & (excess[:, 0] <= 0))
         self.counts = always + sweep.crossings.searchsorted(self.positions)
         self.own_counts = always + np.arange(len(sweep.crossings))
 
-    def jump(self, positions: np.ndarray) -> np.ndarray:
-        return np.interp(positions, self.positions, self._jumps)
-
     def __call__(self, positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
         surplus = counts - np.interp(positions, self.positions, self.counts)
-        return np.interp(positions, self.positions, self._values) + self.jump(positions) * surplus
+        jumps = np.interp(positions, self.positions, self._jumps)
+        # Refitting the rates to the surplus gains a quadratic in it, as for a binomial share.
+        refit = surplus**2 * (1 / (counts + 1) + 1 / (self._rows - counts + 1))
+        return np.interp(positions, self.positions, self._values) + jumps * surplus + refit
 
 
 def search_corners(sweep: Sweep, fits: list[Fit]) -> None:
@@ -47,24 +47,25 @@ def search_corners(sweep: Sweep, fits: list[Fit]) -> None:
         cost = _cost(sweep, best, margin)
         reach = (10 + 10 * min(np.ptp(best.leads), 3)) / cost * unit[margin]
         for some in np.array_split(pivots, min(len(pivots), 1 + len(pivots) * len(excess) // _BLOCK)):
-            pivot, gap, fewest, most = _corners(excess[:, margin], excess[:, 1 - margin], some, reach)
+            pivot, gap, fewest = _corners(excess[:, margin], excess[:, 1 - margin], some, reach)
             sign = 2 * margin - 1
             position = sign * np.log(excess[pivot, 1 - margin] / (excess[pivot, margin] + gap))
-            side = np.where(profile.jump(position) * sign > 0, 1.0, -1.0)
-            led = np.where(side > 0, most, fewest)
-            value = profile(position, led if margin else len(excess) - led) - cost * gap / unit[margin]
-            gaps = np.zeros((len(gap), 2))
             nudge = 100 * NUDGE + 8 * np.spacing(abs(surface.top[margin])) / surface.gap_unit[margin]
-            gaps[:, margin] = np.maximum(gap / unit[margin] + side * nudge, 0.0)
-            found.append(np.column_stack([value, position + sign * side * NUDGE, gaps]))
+            for side, led in ((1.0, fewest + 2), (-1.0, fewest)):
+                value = profile(position, led if margin else len(excess) - led) - cost * gap / unit[margin]
+                gaps = np.zeros((len(gap), 2))
+                gaps[:, margin] = np.maximum(gap / unit[margin] + side * nudge, 0.0)
+                found.append(np.column_stack([value, position + sign * side * NUDGE, gaps]))
+    # Few rows predict badly, and are cheap to fit.
+    doubt, most = 0.15 + 40 / len(excess), 2 * _AT_ONCE + min(20_000 // len(excess), 400)
     corners = np.concatenate(found)
-    corners = corners[np.isfinite(corners).all(axis=1) & (corners[:, 0] > record.value - _DOUBT)]
+    corners = corners[np.isfinite(corners).all(axis=1) & (corners[:, 0] > record.value - doubt)]
     corners = corners[np.argsort(-corners[:, 0])]
     # A corner is found once from each of its rows.
     corners = corners[np.abs(np.diff(corners[:, 0], prepend=np.inf)) > 1e-9]
-    for start in range(0, min(len(corners), _ROUNDS * _AT_ONCE), _AT_ONCE):
+    for start in range(0, min(len(corners), most), _AT_ONCE):
         chosen = corners[start : start + _AT_ONCE]
-        chosen = chosen[chosen[:, 0] > record.value - _DOUBT]
+        chosen = chosen[chosen[:, 0] > record.value - doubt]
         if not len(chosen):
             break
         starts = np.column_stack([np.interp(chosen[:, 1], profile.positions, each) for each in profile.points.T])
@@ -85,10 +86,10 @@ def _cost(sweep: Sweep, fit: Fit, margin: int) -> float:
 
 def _corners(
     moved: np.ndarray, other: np.ndarray, pivots: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Turn a line about each pivot row by lowering one location, and stop at every row that it meets.
 
-    Returns each stop's pivot and gap, and how many rows the moved margin leads without and with the two on the line.
+    Returns each stop's pivot and gap, and how many rows the moved margin leads, not counting the two on the line.
     """
     ahead = moved * other[pivots, None] - other * moved[pivots, None]
     gain = other[pivots, None] - other
@@ -101,4 +102,4 @@ def _corners(
     at_first = np.count_nonzero((ahead > 0) | ((ahead == 0) & (gain < 0)), axis=1)
     after = at_first[which] + running - (running - steps)[which.searchsorted(which)]
     fewest = after - (steps > 0)
-    return pivots[which], gaps[which, rows], fewest, fewest + 2
+    return pivots[which], gaps[which, rows], fewest

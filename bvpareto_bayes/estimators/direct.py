@@ -11,12 +11,13 @@ from bvpareto_bayes.estimators.climbing import Record, derivatives
 from bvpareto_bayes.estimators.corners import search_corners
 from bvpareto_bayes.estimators.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, boundaries, estimated
 from bvpareto_bayes.estimators.evolution import evolve
-from bvpareto_bayes.estimators.surface import TOTAL, Surface
+from bvpareto_bayes.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.estimators.sweeps import Sweep
 from bvpareto_bayes.models.problem import Problem
 
 _ON_BOUNDARY = 1e-7
 _CYCLES, _STARTS = 4, 3
+_FEW_TIES = 40
 _SWEPT_MARGINS = 4
 """With more margins a fit on one line costs too much to sweep, and the evolution strategy works alone."""
 
@@ -69,7 +70,8 @@ def _search_two_margins(record: Record) -> bool:
     for _ in range(_CYCLES):
         before = record.value
         swept = _sweep_two_margins(record, start, rounded)
-        if rounded:
+        # Rounded and censored rows put kinks where a sweep knows of none.
+        if rounded or surface.problem.sample.censored is not None:
             _evolve(record, record.point, 2.0, seed=1)
             finished = _evolve(record, record.point, 0.1) if record.value > before else finished
         # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
@@ -150,8 +152,34 @@ def _search_valleys(record: Record, starts: np.ndarray) -> bool:
     heights = record.surface(starts)
     for start in starts[:3][heights[:3] > heights[0] - 30]:
         _evolve(record, start)
+    surface = record.surface
+    if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
+        # So few ties do not mark one line: any that meets a row or two is a valley of its own.
+        points = np.array([surface.on_line(line) for line in _lines_through_rows(surface)] + [record.point])
+        points[:, surface.smooth] = record.point[surface.smooth]
+        points[:, surface.scale] -= (points - record.point)[:, surface.ratios].mean(axis=1)
+        points[:, COMMON] = max(record.point[COMMON], 0.2)
+        points = surface.with_rates(points)
+        points, heights, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
+        for start in points[np.argsort(-heights)[:4]]:
+            _evolve(record, start)
     _evolve(record, record.point, 3.0, seed=2)
     return _evolve(record, record.point, 0.3, seed=1)
+
+
+def _lines_through_rows(surface: Surface) -> list[TieLine]:
+    """Lines through a row each, or two where neither the locations nor the ratio are known."""
+    problem = surface.problem
+    rows = glance(problem.sample.complete, 500)
+    if problem.direction is not None:
+        return [TieLine(row, problem.direction) for row in rows]
+    if problem.loc is None:
+        rows = glance(rows, 50)
+        first, second = rows[np.array(np.triu_indices(len(rows), 1))]
+    else:
+        first, second = rows, problem.loc
+    slopes = (first - second)[:, 1] / (first - second)[:, 0]
+    return [TieLine(row, np.array([1.0, k])) for row, k in zip(first, slopes, strict=True) if 0 < k < np.inf]
 
 
 def _blur(surface: Surface) -> float:
@@ -182,12 +210,19 @@ def _evolve(record: Record, start: np.ndarray, width: float = 1.0, brood: int = 
     return settled
 
 
+def _has_pole(surface: Surface, point: np.ndarray) -> bool:
+    """Whether the Burr III margin that is nearest to its location has an infinite density there."""
+    p = surface.at(point)
+    nearest = ((surface.problem.sample.ceiling - p.mu) / p.sigma).argmin()
+    return bool(p.c * (p.alpha[0] + p.alpha[1 + nearest]) < 1)
+
+
 def _escapes(surface: Surface, point: np.ndarray) -> tuple[Finding, ...]:
     """The finding that the point is on its way out of the parameter space, if it is."""
     burr = "c" in surface.problem.family.extras
     high, low = point > surface.upper - 1.5, point < surface.lower + 1.5
     far = np.any(point[surface.gaps] > surface.upper[surface.gaps] / 4) or (surface.slides and high[surface.slide])
-    if surface.collapsed(point[None])[0]:
+    if surface.collapsed(point[None])[0] or (surface.slides and _has_pole(surface, point)):
         way = "without bound as " + (
             "mu nears the smallest value. Fix loc" if burr else "sigma shrinks around the smallest value. Fix scale"
         )

@@ -1,6 +1,6 @@
 """A search without derivatives, for likelihoods with kinks and steep ramps.
 
-It is the evolution strategy with covariance matrix adaptation (Hansen and Ostermeier, 2001), with a rank-mu update.
+It is the evolution strategy with covariance matrix adaptation, by the rank-mu update alone.
 """
 
 import numpy as np

@@ -75,9 +75,11 @@ def _lomax_log_errors(problem: LomaxProblem, estimate: Estimate) -> np.ndarray:
 
 def _inverse(information: np.ndarray) -> np.ndarray:
     """NaN unless the matrix is positive definite."""
-    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 0:
-        return np.full(information.shape, np.nan)
-    return np.linalg.inv(information)
+    if np.isfinite(information).all():
+        values, axes = np.linalg.eigh(information)
+        if values[0] > 1e-14 * values[-1]:
+            return (axes / values) @ axes.T
+    return np.full(information.shape, np.nan)
 
 
 def _profiled(surface: Surface) -> np.ndarray:

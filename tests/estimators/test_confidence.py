@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError
+from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError
 
 KNOWN = {"loc": 0, "scale": 1}
 ALPHA = [1.0, 0.5, 1.4]
@@ -51,6 +51,14 @@ def test_default_intervals_cover_neither_too_seldom_nor_too_often(family, extras
         covered += (table["lower"] <= values) & (values <= table["upper"])
     low, high = stats.binom.interval(0.999, replications, 0.7)
     assert covered.between(low, high).all(), covered
+
+
+def test_information_that_is_singular_gives_no_interval_and_says_so():
+    x = np.random.default_rng(0).pareto(2, (50, 2)).cumsum(axis=1)
+    with pytest.warns(EstimateWarning, match="boundary"):
+        fit = bv.mle(x, "block-basu", **KNOWN)
+    with pytest.warns(EstimateWarning, match="no interval"):
+        assert fit.confint()["lower"].isna().all()
 
 
 def test_the_pivot_is_the_quantile_of_simulated_minima():
