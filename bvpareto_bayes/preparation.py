@@ -10,7 +10,7 @@ from bvpareto_bayes import ties
 from bvpareto_bayes.data import grid
 from bvpareto_bayes.data.grid import Recording
 from bvpareto_bayes.data.lifetimes import take_lifetimes
-from bvpareto_bayes.data.sample import Sample
+from bvpareto_bayes.data.sample import Sample, glance
 from bvpareto_bayes.data.selection import take_sample
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, unknown, warn
 from bvpareto_bayes.families.family import BLOCK_BASU, FAMILIES, MARSHALL_OLKIN, Family, Parameters
@@ -137,7 +137,17 @@ def _settle_ties(
     crowding = ties.grid_crowding(sample, steps, problem.loc)
     # Locations and lines are pinned to within one part in n, and everything else to one part in its root.
     sharp = problem.loc is None or problem.fixed_line is not None or problem.family.singular
-    matters = crowding * (sample.rows if sharp else 2 * np.sqrt(sample.rows)) > 0.1
+    tolerable = 0.1 / (sample.rows if sharp else 2 * np.sqrt(sample.rows))
+    matters = crowding > tolerable
+    relative = np.array([0.0 if recording.step or recording.exact else recording.relative for recording in recordings])
+    if guessed and relative.any():
+        typical = 2 * relative * np.abs(np.median(glance(sample.values), axis=0))
+        if ties.grid_crowding(sample, typical, problem.loc) > 10 * tolerable:
+            note = (
+                f"The values have so few significant digits (a typical step is {typical.max():.1g}) that fitting them as "
+                "exact overstates the ties and the precision. Pass resolution= with the typical step."
+            )
+            problem = _noted(problem, note, loudly=True)
     seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
 
     if sample.margins == 2 and (sample.resolution is not None or (guessed and matters)):
@@ -170,13 +180,6 @@ def _with_exact(problem: Problem, recordings: list[Recording], auto: bool, crowd
     if tied is None:
         note = "The data have no ties, so the common shock's rate is near zero: the margins are fitted as independent."
         return _noted(problem, note, loudly=True)
-    relative = max(recording.relative for recording in recordings)
-    if relative * np.sqrt(problem.sample.rows) > 0.01:
-        note = (
-            f"The values have few significant digits (relative error {relative:g}), so some rows taken as ties are so "
-            "by rounding alone, which inflates the common shock. Pass resolution= with the typical step."
-        )
-        return _noted(tied, note, loudly=True)
     return tied
 
 
@@ -191,6 +194,8 @@ def _with_cells(
         edge = lowest - (np.ceil((lowest - sample.threshold) / step - 1e-6) - 0.5) * step
         problem = replace(problem, loc=np.where(steps > 0, edge, sample.threshold))
     if not problem.family.singular:
+        if guessed:
+            ties.warn_of_line(problem, recordings)
         return problem
 
     found = ties.candidates(problem, recordings)

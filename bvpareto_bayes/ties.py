@@ -90,7 +90,14 @@ def refuse_ties(problem: Problem, recordings: list[Recording], crowding: float) 
                 f"{ties} of the {sample.rows} rows are exact ties, which have probability zero under {name}. "
                 f"Use family={singular!r}, or pass resolution= if rounding made them."
             )
-        return
+    else:
+        warn_of_line(problem, recordings)
+
+
+def warn_of_line(problem: Problem, recordings: list[Recording]) -> None:
+    """Warn if rows that an absolutely continuous family is fitted to have a plain tie line."""
+    sample, name = problem.sample, problem.family.name
+    singular = name.replace("block-basu", "marshall-olkin")
     for j, k in list(combinations(range(sample.margins), 2))[: sample.margins - 1]:
         point = None if problem.loc is None else problem.loc[[j, k]]
         slope = None if problem.direction is None else problem.direction[k] / problem.direction[j]

@@ -81,7 +81,9 @@ def rank_replication(
     shocks = len(design.truth["alpha"])
     drawn = {name: np.ravel([_draw(prior, name, shocks, rng) for prior in group]) for name, group in chosen.items()}
     drawn = {name: value[0] if name in ("theta", "c") else value for name, value in drawn.items()}
-    design = replace(design, truth=design.truth | drawn)
+    fixed = {name: design.options.get(option) for name, option in (("mu", "loc"), ("sigma", "scale"))}
+    fixed = {name: value for name, value in fixed.items() if not isinstance(value, str | None)}
+    design = replace(design, truth=design.truth | fixed | drawn)
     data = design.simulate(rng)
     idata = sample(data, {name: group[0] if len(group) == 1 else list(group) for name, group in chosen.items()})
     posterior, truth = results.checked_groups(idata)["posterior"], design.true_values()

@@ -1,6 +1,5 @@
 """Many fits: a result for each data set, and one tidy table of them all."""
 
-import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -13,12 +12,10 @@ from bvpareto_bayes.batch import fits, sources
 from bvpareto_bayes.batch.designs import designs_of
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
-from bvpareto_bayes.batch.specifications import Model, Profile, check_sampler, fit_arguments
+from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments
 from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.workers import Workers, hire
-from bvpareto_bayes.errors import DataWarning, InputError, OptionError, unknown, warn
-from bvpareto_bayes.families.family import FAMILIES
-from bvpareto_bayes.fitting import fit
+from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.options import probability
 from bvpareto_bayes.progress import Progress
 
@@ -87,12 +84,7 @@ def fit_many(
         A row for each data set and parameter: ``dataset``, ``status`` (``ok``, ``unconverged`` or ``failed``), the
         columns of `summary`, the result's ``file``, and in ``message`` any warnings or the reason for a failure.
     """
-    if family not in ("auto", "lomax", *FAMILIES):
-        raise unknown("family", family, ("auto", *FAMILIES, "lomax"))
-    allowed = [*list(inspect.signature(fit).parameters)[2:], "stop_after"]
-    for name in options.keys() - allowed:
-        raise unknown("argument", name, allowed)
-    check_sampler(options)
+    check_options({"family": family, **options})
     found = sources.separate(data) if by is None else sources.split(data, by, None, options.pop("read_options", None))
     ledger, job = Ledger(out), Job(found, {"family": family, **options})
     with hire(cores, client, scheduler) as workers:

@@ -1,5 +1,6 @@
 """Run specifications in TOML: a model says what to fit, and a sampler profile says how."""
 
+import inspect
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -8,12 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bvpareto_bayes.batch.designs import designs_of
 from bvpareto_bayes.data import datasets
 from bvpareto_bayes.data.reading import READ_OPTIONS
 from bvpareto_bayes.errors import InputError, OptionError, unknown
 from bvpareto_bayes.families.family import FAMILIES
+from bvpareto_bayes.fitting import fit
 from bvpareto_bayes.models import priors
+from bvpareto_bayes.options import per_margin
 from bvpareto_bayes.samplers.settings import Settings
 
 FORMAT = 1
@@ -41,6 +46,13 @@ _PROFILE = _COMMON | {
     "sampler": {"method": str, "draws": int, "tune": int, "chains": int, "empirical_bayes": bool},
     "mle": {"method": str, "confint": str},
     "priors": _PRIORS,
+}
+_WORDS = {
+    "loc": ("estimate",),
+    "scale": ("estimate", "shared"),
+    "threshold": (),
+    "threshold_quantile": (),
+    "resolution": (),
 }
 _KINDS = {int: "a whole number", float: "a number", str: "text", list: "a list", dict: "a table", bool: "true or false"}
 
@@ -120,9 +132,9 @@ def load_model(given: Any) -> Model:
     if ("data" in table) == ("simulate" in table):
         raise OptionError(f"{source}: it needs either a [data] or a [simulate] table, and not both.")
     data, options = dict(table.get("data", {})), {"family": "auto"} | table.get("model", {})
-    with at_key(source, "model.family"):
-        if options["family"] not in ("auto", "lomax", *FAMILIES):
-            raise unknown("family", options["family"], ("auto", *FAMILIES, "lomax"))
+    for key, value in options.items():
+        with at_key(source, f"model.{key}"):
+            check_options({key: value})
     if "source" in data:
         sources = [str(each) for each in (data["source"] if isinstance(data["source"], list) else [data["source"]])]
         data["source"] = [
@@ -148,7 +160,7 @@ def load_profile(given: Any) -> Profile:
         options = table.get("sampler", {})
         for key, value in options.items():
             with at_key(source, f"sampler.{key}"):
-                check_sampler({key: value})
+                check_options({key: value})
         return Profile(name or options.get("method", "default"), options, table.get("priors", {}))
     if "sampler" in table or "priors" in table:
         raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
@@ -163,8 +175,18 @@ def load_profile(given: Any) -> Profile:
     )
 
 
-def check_sampler(options: Mapping[str, Any]) -> None:
-    """Refuse bad sampler arguments once, rather than in every task."""
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse what is wrong with arguments of `fit` whatever the data are."""
+    allowed = [*list(inspect.signature(fit).parameters)[1:], "stop_after"]
+    for name, value in options.items():
+        if name not in allowed:
+            raise unknown("argument", name, allowed)
+        if name == "family" and value not in ("auto", *FAMILIES, "lomax"):
+            raise unknown("family", value, ("auto", *FAMILIES, "lomax"))
+        if name in _WORDS and isinstance(value, str) and value not in _WORDS[name] and _WORDS[name]:
+            raise unknown(name, value, _WORDS[name])
+        if name in _WORDS and value is not None and not (isinstance(value, str) and _WORDS[name]):
+            per_margin(name, value, np.size(value), positive=name == "scale")
     usual = {"method": "auto", "draws": 1000, "tune": 1000, "chains": 4}
     Settings.of(*(options.get(name, value) for name, value in usual.items()), 1, 0, False)
 

@@ -14,7 +14,7 @@ from bvpareto_bayes.batch.designs import Design, designs_of
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
 from bvpareto_bayes.batch.many import message_of, status_of
-from bvpareto_bayes.batch.specifications import Model, Profile, fit_arguments, load_model, load_profile
+from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments, load_model, load_profile
 from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.tallies import Tally
 from bvpareto_bayes.batch.workers import hire
@@ -111,6 +111,7 @@ def study(
         Arguments of `fit`, such as ``loc=0, scale=1``, in place of the specification's.
     """
     replications, prob = whole_number("replications", replications, 1, MAX_REPLICATIONS), probability("prob", prob)
+    check_options(options)
     models = [_model(each, rows, options) for each in (model if isinstance(model, list | tuple) else [model])]
     profiles = [_profile(each) for each in (sampler if isinstance(sampler, list | tuple) else [sampler])]
     cases = [(each, design, *profile) for each in models for design, profile in product(designs_of(each), profiles)]
@@ -158,10 +159,12 @@ def _model(given: Any, rows: Any, options: Mapping[str, Any]) -> Model:
         truth = {
             name: np.asarray(value).tolist() for name, value in given.params._asdict().items() if value is not None
         }
-        rounding = {"resolution": options["resolution"]} if "resolution" in options else {}
-        model = Model(
-            given.family.name, {"family": given.family.name}, simulate=truth | rounding | {"family": given.family.name}
+        simulate = (
+            truth | {"family": given.family.name} | {key: options[key] for key in options.keys() & {"resolution"}}
         )
+        # A family whose margins are fixed by default has them fixed at the truth.
+        fixed = {"loc": truth["mu"], "scale": truth["sigma"]} if given.family.standard else {}
+        model = Model(given.family.name, {"family": given.family.name} | fixed, simulate=simulate)
     else:
         model = load_model(given)
     if not model.simulate:

@@ -85,7 +85,7 @@ def _study(arguments: argparse.Namespace) -> int:
         if column in table
     ]
     for keys, part in table.groupby(case, sort=False, dropna=False):
-        print(", ".join(f"{name} {key}" for name, key in zip(case, keys, strict=True)))
+        print(", ".join(f"{name} {key}" for name, key in zip(case, keys, strict=True) if key == key))
         if "parameter" in part:
             shown = [
                 column

@@ -73,8 +73,9 @@ class Sweeper:
             move = slice_move(
                 lambda t: log_density(x + t * direction), height, self.widths[i], rng, self.gaps, self.budget
             )  # noqa: B023
-            x, height = x + move.distance * direction, move.height
-            moves.append(move)
+            x, height, before = x + move.distance * direction, move.height, x
+            # Shrinkage can close in on the point itself, where nothing around it is defined.
+            moves.append(move._replace(stuck=move.stuck or np.array_equal(x, before)))
             if tune:
                 self.widths[i] = min(tuned_width(self.widths[i], move, self.count), WIDEST)
         self.count += tune

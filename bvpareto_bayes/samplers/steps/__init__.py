@@ -1,6 +1,6 @@
 """The samplers as PyMC step methods."""
 
-import pymc as pm
+from pymc.step_methods import STEP_METHODS
 
 from bvpareto_bayes.samplers.steps.collapsed import CollapsedSlice
 from bvpareto_bayes.samplers.steps.importance import ImportanceSampling
@@ -10,4 +10,4 @@ from bvpareto_bayes.samplers.steps.slices import DiscontinuousSlice, StepOutSlic
 __all__ = ["CollapsedSlice", "DiscontinuousSlice", "ImportanceSampling", "Lindley", "StepOutSlice", "lindley_estimate"]
 
 # They claim only the variables that `build_model` tags for them, where NUTS would fail.
-pm.STEP_METHODS.extend([CollapsedSlice, StepOutSlice])
+STEP_METHODS.extend([CollapsedSlice, StepOutSlice])
