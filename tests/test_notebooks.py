@@ -3,6 +3,7 @@
 ``python -m tests.test_notebooks [NOTEBOOK ...]`` runs them and stores the outputs.
 """
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -25,7 +26,8 @@ def execute(path):
     notebook = nbformat.read(path, as_version=4)
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     client = NotebookClient(notebook, km=manager, timeout=900, record_timing=False, coalesce_streams=True)
-    return client.execute(cleanup_kc=True)
+    # Any other backend that the environment names would keep the figures out of the outputs.
+    return client.execute(cleanup_kc=True, env=os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"})
 
 
 def outputs(notebook):

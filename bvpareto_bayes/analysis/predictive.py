@@ -26,7 +26,7 @@ def posterior_predictive(idata: Any, *, recorded: bool = True, random_seed: Any 
     -------
     InferenceData or DataTree
         ``idata``, with a ``posterior_predictive`` group whose variable is named and shaped as the observed one. If
-        the replicates are censored, ``censored`` marks where. After a threshold they are rows that exceed it.
+        the replicates are censored, the coordinate ``censored`` marks where. After a threshold they exceed it.
     """
     import xarray as xr
 
@@ -37,11 +37,11 @@ def posterior_predictive(idata: Any, *, recorded: bool = True, random_seed: Any 
     censored = np.zeros(values.shape, dtype=bool)
     for block in blocks(fitted.count, observed.size + fitted.cost):
         values[block], censored[block], _ = replicate(fitted.problem, take(fitted.params, block), rng, recorded)
-    arrays = {name: values}
-    if recorded and "constant_data" in groups and (groups["constant_data"]["censored"].any() or censored.any()):
-        arrays["censored"] = censored
     dims, shape = ("chain", "draw", *observed.dims), (fitted.chains, -1, *observed.shape)
     coords = {dim: (observed if dim in observed.dims else groups["posterior"])[dim].values for dim in dims}
-    variables = {key: (dims, array.reshape(shape)) for key, array in arrays.items()}
-    compat.set_group(idata, "posterior_predictive", xr.Dataset(variables, coords, {"recorded": int(recorded)}))
+    if recorded and "constant_data" in groups and (groups["constant_data"]["censored"].any() or censored.any()):
+        # A coordinate, since ArviZ would take a second variable for a second outcome to plot.
+        coords["censored"] = dims, censored.reshape(shape)
+    group = xr.Dataset({name: (dims, values.reshape(shape))}, coords, {"recorded": int(recorded)})
+    compat.set_group(idata, "posterior_predictive", group)
     return idata

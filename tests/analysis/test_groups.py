@@ -65,6 +65,7 @@ def test_replicates_share_a_patients_follow_up():
 
 def test_replicates_stop_at_the_same_number_of_failures():
     group = bv.posterior_predictive(cases.altered(cases.remissions()), random_seed=1).posterior_predictive
+    assert list(group.data_vars) == ["time"]
     assert ((~group["censored"]).sum("row") == 100).all()
 
 

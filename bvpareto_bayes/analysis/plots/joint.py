@@ -157,7 +157,7 @@ def density(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
     levels = np.geomspace(bottom, top, 9)
     colours = colormaps["Blues"](np.linspace(0.02, 0.7, len(levels) + 1))
     filled = ax.contourf(x, y, heights, levels, colors=colours, extend="both")
-    ax.figure.colorbar(filled, ax=ax, format=ticker.FuncFormatter(lambda value, _: f"{value:.2g}"))
+    ax.figure.colorbar(filled, ax=ax, format=ticker.FuncFormatter(lambda value, _: style.short(value, 2)))
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     _draw_rows(ax, fitted, pair)
     _draw_tie_line(ax, fitted, pair)
