@@ -43,12 +43,12 @@ def _normal_scores(count: int) -> np.ndarray:
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 
 
-def _rank_normalise(draws: np.ndarray) -> np.ndarray:
-    order = np.argsort(draws, axis=None)
-    ordered, scores = draws.ravel()[order], np.empty(draws.size)
-    starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
-    scores[order] = np.repeat(_normal_scores(draws.size)[starts[:-1] + starts[1:] - 1], np.diff(starts))
-    return scores.reshape(draws.shape)
+def _rank_normalise(ordered: np.ndarray, order: np.ndarray, chains: int) -> np.ndarray:
+    """The normal scores of draws, by chain, given them sorted and the places that they came from."""
+    scores, table, new = np.empty(len(order)), _normal_scores(len(order)), ordered[1:] != ordered[:-1]
+    starts = None if new.all() else np.flatnonzero(np.concatenate([[True], new, [True]]))
+    scores[order] = table[::2] if starts is None else np.repeat(table[starts[:-1] + starts[1:] - 1], np.diff(starts))
+    return scores.reshape(chains, -1)
 
 
 def _r_hat(draws: np.ndarray) -> float:
@@ -57,7 +57,7 @@ def _r_hat(draws: np.ndarray) -> float:
 
 
 def _ess(draws: np.ndarray) -> float:
-    """By Geyer's initial monotone sequence. Well-mixed chains need only the first few lags, which are summed directly."""
+    """By Geyer's initial monotone sequence. Well-mixed chains need only the first lags, summed directly."""
     length = draws.shape[1]
     means = draws.mean(axis=1)
     centred = draws - means[:, None]
@@ -91,9 +91,15 @@ def mixing(draws: np.ndarray) -> Mixing:
     if draws.shape[1] < 4 or not np.isfinite(draws).all():
         return Mixing(np.nan, np.nan, np.nan)
     halves = _split(draws)
-    scores = _rank_normalise(halves)
-    folded = _rank_normalise(np.abs(halves - np.median(halves)))
-    tails = (_ess((halves <= level).astype(float)) for level in np.quantile(draws, [0.05, 0.95]))
+    order = np.argsort(halves, axis=None)
+    ordered = halves.ravel()[order]
+    scores = _rank_normalise(ordered, order, len(halves))
+    distance = np.abs(ordered - ordered[len(order) // 2 - 1 : len(order) // 2 + 1].mean())
+    outward = np.argsort(distance, kind="stable")  # Two sorted runs, which a stable sort merely merges.
+    folded = _rank_normalise(distance[outward], order[outward], len(halves))
+    everything = ordered if draws.size == halves.size else np.sort(draws, axis=None)
+    levels = np.interp(np.array([0.05, 0.95]) * (draws.size - 1), np.arange(draws.size), everything)
+    tails = (_ess((halves <= level).astype(float)) for level in levels)
     return Mixing(float(_ess(scores)), float(min(tails)), float(max(_r_hat(scores), _r_hat(folded))))
 
 

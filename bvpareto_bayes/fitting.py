@@ -169,7 +169,7 @@ def fit_lomax(
 
 
 def _solve_lomax(problem: LomaxProblem, settings: Settings) -> compat.Groups:
-    for index in np.flatnonzero(problem.failures == 0):
+    for index in np.flatnonzero(problem.failures == 0).tolist():
         label = problem.labels[index]
         if not problem.priors["alpha"][min(index, len(problem.priors["alpha"]) - 1)].proper:
             raise OptionError(f"Group {label!r} has no failures, so it needs a proper prior on alpha. Use Gamma.")

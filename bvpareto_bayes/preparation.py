@@ -153,9 +153,7 @@ def _settle_ties(
     if sample.margins == 2 and (sample.resolution is not None or (guessed and matters)):
         problem = _with_cells(problem, recordings, auto, at_threshold, crowding, guessed)
         if guessed and problem.sample.resolution is not None:
-            note = (
-                f"{seen}, so they were fitted as rounded to it. Pass resolution= to confirm it, or 0 for exact values."
-            )
+            note = f"{seen}, so they were fitted as rounded to it. Pass resolution= to confirm, or 0 if exact."
             problem = _noted(problem, note, loudly=True)
     else:
         if guessed and matters:

@@ -57,7 +57,9 @@ def assemble(problem: Problem | LomaxProblem, draws: Draws, settings: Mapping[st
 
     chains, length = draws.posterior["alpha"].shape[:2]
     steps = xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(length)})
-    specification, observed, constant = (_lomax_data if isinstance(problem, LomaxProblem) else _shock_data)(problem)  # type: ignore[operator]
+    specification, observed, constant = (
+        _lomax_data(problem) if isinstance(problem, LomaxProblem) else _shock_data(problem)
+    )
     specification |= {"priors": prior_sets.describe(problem.priors), "notes": problem.notes, "sampler": dict(settings)}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in problem.dims.items()}
     coords = {dim: np.array(problem.coords[dim]) for dims in problem.dims.values() for dim in dims}
@@ -124,9 +126,7 @@ def checked_groups(idata: Any) -> compat.Groups:
 
 def check_format(attrs: Mapping[str, Any], what: str = "This result") -> None:
     if int(attrs.get("format_version", FORMAT)) > FORMAT:
-        raise DataError(
-            f"{what} has format {attrs['format_version']}, and this release reads up to {FORMAT}. Upgrade bvpareto_bayes."
-        )
+        raise DataError(f"{what} has format {attrs['format_version']}, and this release reads up to {FORMAT}. Upgrade.")
 
 
 def specification_of(idata: Any) -> dict[str, Any]:

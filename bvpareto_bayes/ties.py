@@ -74,7 +74,7 @@ def count_ties(problem: Problem) -> int:
     family = problem.family if problem.family.singular else MARSHALL_OLKIN
     on_line = Parameters(None, line.point, line.direction)
     blocks = (rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK))
-    return sum(np.count_nonzero(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1) for block in blocks)
+    return sum(int(np.sum(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1)) for block in blocks)
 
 
 def refuse_ties(problem: Problem, recordings: list[Recording], crowding: float) -> None:
@@ -128,4 +128,4 @@ def no_tie_line(problem: Problem) -> DataError:
 def is_dependent(sample: Sample) -> bool:
     """Whether the first two margins are positively dependent beyond chance, by Spearman's coefficient."""
     ranks = glance(sample.values)[:, :2].argsort(axis=0).argsort(axis=0)
-    return bool(np.corrcoef(ranks.T)[0, 1] * np.sqrt(len(ranks) - 1) > 2.33)
+    return bool(np.asarray(np.corrcoef(ranks.T))[0, 1] * np.sqrt(len(ranks) - 1) > 2.33)

@@ -68,7 +68,8 @@ def test_bad_input_gets_a_message_and_a_status(arguments, message, capsys):
     ("arguments", "heavy"), [(["--help"], {"numpy"}), (["fit", *FLAGS], {"pymc", "arviz", "matplotlib"})]
 )
 def test_commands_import_only_what_they_need(arguments, heavy):
-    script = f"import sys, atexit; atexit.register(lambda: print(*sys.modules)); import bvpareto_bayes.cli as c; c.main({arguments})"
+    script = "import sys, atexit; atexit.register(lambda: print(*sys.modules)); "
+    script += f"from bvpareto_bayes.cli import main; main({arguments})"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     modules = set(done.stdout.splitlines()[-1].split())
     assert "bvpareto_bayes.cli" in modules

@@ -68,7 +68,7 @@ class Design:
             vectors, margins = {"alpha": self.truth["alpha"], "beta": beta, "sigma": 1 / beta}, self.groups
         else:
             vectors, margins = self.law().params._asdict(), [f"x{j + 1}" for j in range(len(self.truth["alpha"]) - 1)]
-        values = {}
+        values: dict[str, float] = {}
         for name, vector in vectors.items():
             if np.ndim(vector):
                 labels = ["common", *margins][-len(vector) :]

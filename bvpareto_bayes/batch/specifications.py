@@ -187,8 +187,9 @@ def check_options(options: Mapping[str, Any]) -> None:
             raise unknown(name, value, _WORDS[name])
         if name in _WORDS and value is not None and not (isinstance(value, str) and _WORDS[name]):
             per_margin(name, value, np.size(value), positive=name == "scale")
-    usual = {"method": "auto", "draws": 1000, "tune": 1000, "chains": 4}
-    Settings.of(*(options.get(name, value) for name, value in usual.items()), 1, 0, False)
+    Settings.of(
+        options.get("method", "auto"), options.get("draws", 1), options.get("tune"), options.get("chains"), 1, 0, False
+    )
 
 
 def fit_arguments(options: Mapping[str, Any], profile: Profile) -> dict[str, Any]:

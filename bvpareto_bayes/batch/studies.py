@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -114,7 +113,7 @@ def study(
     check_options(options)
     models = [_model(each, rows, options) for each in (model if isinstance(model, list | tuple) else [model])]
     profiles = [_profile(each) for each in (sampler if isinstance(sampler, list | tuple) else [sampler])]
-    cases = [(each, design, *profile) for each in models for design, profile in product(designs_of(each), profiles)]
+    cases = [(each, design, *profile) for each in models for design in designs_of(each) for profile in profiles]
     sources.check_names([f"{design.case}-{profile.name}" for _, design, profile, _ in cases])
     plans = [_plan(design, profile, function, calibrate) for _, design, profile, function in cases]
     ledger = Ledger(out)
@@ -196,7 +195,12 @@ def _replicate(
     rng, fit_seed = np.random.default_rng(seed), task_seed(seed, "fit")
 
     def sample(data: Any, chosen: Any) -> Any:
-        arguments = options | {"priors": chosen, "random_seed": fit_seed, "cores": 1, "progressbar": False}
+        arguments: dict[str, Any] = options | {
+            "priors": chosen,
+            "random_seed": fit_seed,
+            "cores": 1,
+            "progressbar": False,
+        }
         return (function or fit_groups)(data, **arguments)
 
     if priors is not None:

@@ -22,7 +22,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 for success, 1 if part of a batch failed, 2 for bad input, and 130 after Ctrl-C."""
+    """Run a command. The status is 0, or 1 if part of a batch failed, 2 for bad input, and 130 after Ctrl-C."""
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -23,7 +23,7 @@ def register(commands: Any) -> None:
     sampling.add_argument(
         "--method",
         default="auto",
-        help="auto (the default), collapsed, step-out, discontinuous, importance, nuts; marginal or lindley (approximate)",
+        help="auto, collapsed, step-out, discontinuous, importance, nuts; marginal or lindley (approximate)",
     )
     for name, default in (("draws", 1000), ("tune", 1000), ("chains", 4)):
         sampling.add_argument(f"--{name}", type=int, default=default, metavar="N", help="default: %(default)s")

@@ -45,7 +45,7 @@ def take_sample(
         values, flags = values[kept], None if flags is None else flags[kept]
     sample = Sample(values, chosen.columns, flags, steps, threshold, chosen.missing, below)
     _check(sample)
-    return sample, lambda row: chosen.where(row if kept is None else kept[row])
+    return sample, lambda row: chosen.where(row if kept is None else int(kept[row]))
 
 
 def _check(sample: Sample) -> None:

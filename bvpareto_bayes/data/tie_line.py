@@ -178,7 +178,7 @@ def _fit(
             return None
     crossing = _crossing(x, np.maximum(reach, heaps @ [fitted, 1]), fitted)
     # Bands beside the line show the real density there; on a lattice a band can hold half as much again.
-    beside = max(np.sum((1 < side) & (side <= 7)) for side in (distance, -distance)) / 3
+    beside = max(np.sum((side > 1) & (side <= 7)) for side in (distance, -distance)) / 3
     chance = 1.5 * max(crossing.sum(), beside)
     hits = int(members.sum())
     lines = len(x) ** free / max(free, 1)

@@ -55,9 +55,7 @@ class _Announcer(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            print(
-                "Compiling the sampler; this happens once, and the result is kept on disk.", file=sys.stderr, flush=True
-            )
+            print("Compiling the kernels; this happens once, and they are kept on disk.", file=sys.stderr, flush=True)
 
     def on_end(self, _: Any) -> None:
         pass

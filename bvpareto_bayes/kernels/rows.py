@@ -7,7 +7,7 @@ import numpy as np
 from bvpareto_bayes.families import likelihood
 from bvpareto_bayes.families.family import Parameters
 from bvpareto_bayes.kernels import cells, exact_rows, posterior
-from bvpareto_bayes.kernels.compiling import c_kernel, callable_kernel, call
+from bvpareto_bayes.kernels.compiling import c_kernel, call, callable_kernel
 from bvpareto_bayes.kernels.state import PASS, STATE
 from bvpareto_bayes.models.problem import Problem
 

@@ -256,7 +256,8 @@ class LomaxRV(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, alpha: Any, beta: Any, censored: Any, size: Any) -> np.ndarray:
-        return lomax.draw(*np.broadcast_arrays(alpha, beta, censored)[:2], size, rng)
+        alpha, beta, _ = np.broadcast_arrays(alpha, beta, censored)
+        return lomax.draw(alpha, beta, size, rng)
 
 
 def _lomax_logprob(value: Any, alpha: Any, beta: Any, censored: Any) -> Any:

@@ -1,7 +1,7 @@
 """Runs the compiled chains on threads, with a progress bar and a prompt Ctrl-C."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -65,7 +65,8 @@ class Runner(ExitStack):
         return Record(record[..., :size], statistics, record[..., size + len(STATISTICS) :])
 
     def _watch(self, pool: ThreadPoolExecutor, jobs: list[tuple], control: np.ndarray) -> None:
-        futures, reported = [], 0
+        futures: list[Future] = []
+        reported = 0
         try:
             futures.extend(pool.submit(self._kernel, *job) for job in jobs)
             pending = set(futures)

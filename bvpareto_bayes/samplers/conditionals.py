@@ -35,7 +35,7 @@ def marginal_log_likelihood(alpha: np.ndarray, margin: int, z: np.ndarray, singu
 
 
 def reference_square(alpha: list[float], shock: int, counts: list[float], singular: bool) -> float:
-    """Minus the log likelihood's second derivative in one rate; ``counts`` are the tied rows, then ``e1 < e2``, the rest."""
+    """Minus the log likelihood's second derivative in one rate; ``counts`` are ties, ``e1 < e2``, and the rest."""
     common, first, second = alpha
     later = counts[1] / (common + second) ** 2, counts[2] / (common + first) ** 2
     square = counts[shock] / alpha[shock] ** 2 + (sum(later) if shock == 0 else later[2 - shock])
@@ -102,7 +102,7 @@ class _Scheme:
         result += np.log(values[: len(self.terms[name])]).sum() if name == "sigma" else 0.0
         if self.rows is not None:
             return result + self.rows.log_likelihood(p)
-        for j in np.flatnonzero(mask):
+        for j in np.flatnonzero(mask).tolist():
             z = (self.x[:, j] - p.mu[j]) / p.sigma[j]
             result += marginal_log_likelihood(p.alpha, j, z, self.singular) - len(z) * math.log(p.sigma[j])
         return result
@@ -115,7 +115,7 @@ def _chain(scheme: _Scheme, settings: Settings, rng: np.random.Generator, progre
 
     def update(path: Callable[[float], float], index: int, step: int) -> float:
         height = path(0.0)
-        # Another rate's move can leave this one where its reference prior is undefined; any defined point is then taken.
+        # Another rate's move can leave this one's reference prior undefined; any defined point is then taken.
         move = slice_move(path, height if height > -math.inf else -1e300, widths[index], rng, gaps and index < 3)
         if step < settings.tune:
             widths[index] = np.clip(tuned_width(widths[index], move, step), 1e-6, 20)

@@ -26,7 +26,7 @@ class Weights(NamedTuple):
 
     log_evidence: float
     error: float
-    count: int
+    size: int
     ess: float
     pareto_k: float
 
@@ -45,10 +45,10 @@ class Weights(NamedTuple):
 
     def complaint(self) -> str | None:
         # The shape of the tail is scale-free, so it says nothing of weights that hardly vary.
-        if self.ess > 0.02 * self.count and (self.pareto_k <= 0.7 or self.ess > 0.5 * self.count):
+        if self.ess > 0.02 * self.size and (self.pareto_k <= 0.7 or self.ess > 0.5 * self.size):
             return None
         return (
-            f"The importance weights are poor: {self.count:,} draws are worth {self.ess:.0f} (effective sample size), "
+            f"The importance weights are poor: {self.size:,} draws are worth {self.ess:.0f} (effective sample size), "
             f"and Pareto k is {self.pareto_k:.2f}, where it should be below 0.7. The proposal misses part of the "
             "posterior; use a slice sampler, or a wider proposal."
         )
@@ -105,7 +105,7 @@ def importance_draws(target: Target, settings: Settings, rng: np.random.Generato
     if trouble := weights.complaint():
         warn(trouble, ConvergenceWarning)
     attrs = {"log_evidence": weights.log_evidence, "log_evidence_error": weights.error}
-    attrs |= {"importance_ess": weights.ess, "importance_draws": weights.count, "pareto_k": weights.pareto_k}
+    attrs |= {"importance_ess": weights.ess, "importance_draws": weights.size, "pareto_k": weights.pareto_k}
     return Draws(
         target.parameters(outputs[:, warm_up:], rng), {"particle_log_weight": chosen_weights[:, warm_up:]}, attrs
     )

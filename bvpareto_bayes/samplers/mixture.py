@@ -79,4 +79,4 @@ def whitening(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centre = draws.mean(axis=0)
     offsets = draws - centre
     floor = np.diag(1e-12 * np.abs(offsets).max(axis=0) + 1e-15 * np.abs(centre) + 1e-100)
-    return centre, np.linalg.qr(np.vstack([offsets / np.sqrt(len(draws)), floor]), mode="r").T
+    return centre, np.transpose(np.linalg.qr(np.vstack([offsets / np.sqrt(len(draws)), floor]), mode="r"))

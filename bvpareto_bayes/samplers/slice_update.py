@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ WIDEST = 1e15
 
 
 class Move(NamedTuple):
-    """One update: how far it went, the log density there, its cost, and whether it failed to bound or find the slice."""
+    """One update: how far it went, the log density there, its cost, and whether it lost the slice."""
 
     distance: float
     height: float
@@ -46,6 +47,10 @@ def tuned_width(width: float, move: Move, count: int) -> float:
     return width + max(0.03, 1 / (count + 2)) * (3 * abs(move.distance) - width)
 
 
+def _along(log_density: Callable[[np.ndarray], float], x: np.ndarray, direction: np.ndarray, t: float) -> float:
+    return float(log_density(x + t * direction))
+
+
 @dataclass
 class Sweeper:
     """Slice within Gibbs along fixed directions, whose widths (and, with ``rotate``, themselves) are tuned."""
@@ -70,9 +75,8 @@ class Sweeper:
         moves = []
         for i in range(len(x)):
             direction = (np.arange(len(x)) == i) * 1.0 if self.directions is None else self.directions[:, i]
-            move = slice_move(
-                lambda t: log_density(x + t * direction), height, self.widths[i], rng, self.gaps, self.budget
-            )  # noqa: B023
+            path = partial(_along, log_density, x, direction)
+            move = slice_move(path, height, self.widths[i], rng, self.gaps, self.budget)
             x, height, before = x + move.distance * direction, move.height, x
             # Shrinkage can close in on the point itself, where nothing around it is defined.
             moves.append(move._replace(stuck=move.stuck or np.array_equal(x, before)))

@@ -53,7 +53,7 @@ def tune(
     axes: bool = False,
     gaps: bool = False,
 ) -> tuple[np.ndarray, Moves]:
-    """Each chain's point after ``steps`` draws, and the moves to go on with. ``axes`` moves one coordinate at a time."""
+    """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates."""
     size = runner.target.dimension
     points, moves = climb(runner, len(rngs), rng, axes)
     moves = moves._replace(gaps=gaps)
@@ -93,7 +93,7 @@ def _keep(heights: np.ndarray, count: int, size: int) -> np.ndarray:
 
 
 def _learn(moves: Moves, draws: np.ndarray, axes: bool) -> Moves:
-    """Centre and shape from ``draws``, computed where the old moves are round, so that a narrow ridge loses no digits."""
+    """Centre and shape from ``draws``, computed where the old moves are round, so that no digits are lost."""
     draws = draws.reshape(-1, draws.shape[-1])
     count, size = draws.shape
     centre = draws.mean(axis=0)

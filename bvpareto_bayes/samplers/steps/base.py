@@ -16,7 +16,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 
 
 class FlatModel:
-    """A model as a function of one vector: the unconstrained values of ``variables``, the others held where they are."""
+    """A model as a function of one vector: the unconstrained values of ``variables``, the others held fixed."""
 
     def __init__(self, model: Any, variables: Any, point: dict[str, np.ndarray] | None) -> None:
         self.model = model = pm.modelcontext(model)
@@ -108,7 +108,5 @@ def defined_height(log_density: Callable[[np.ndarray], Any], x: np.ndarray) -> f
     """The log density at the chain's point, which must be finite."""
     height = float(log_density(x))
     if not np.isfinite(height):
-        raise MethodError(
-            f"The log density is {height} at the chain's point. Start where it is finite (initvals=), and check the model."
-        )
+        raise MethodError(f"The log density is {height} at the chain's point. Start where it is finite (initvals=).")
     return height

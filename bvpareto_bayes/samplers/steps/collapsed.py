@@ -86,17 +86,15 @@ class CollapsedSlice(FlatStep):
         return self.__dict__ | {"_runner": None}  # It holds addresses, which mean nothing in another process.
 
     @property
-    def moves(self) -> dict[str, Any] | None:
+    def moves(self) -> Any:
         moves = self._moves
-        return moves and moves._asdict() | {"mixture": moves.mixture and asdict(moves.mixture)}  # type: ignore[return-value]
+        return moves and moves._asdict() | {"mixture": moves.mixture and asdict(moves.mixture)}
 
     @moves.setter
-    def moves(self, fields: dict[str, Any] | None) -> None:
-        self._moves = (
-            None
-            if fields is None
-            else Moves(**fields | {"mixture": fields["mixture"] and StudentMixture(**fields["mixture"])})
-        )
+    def moves(self, fields: Any) -> None:
+        if fields and fields["mixture"]:
+            fields = fields | {"mixture": StudentMixture(**fields["mixture"])}
+        self._moves = fields and Moves(**fields)
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
         problem = self.problem

@@ -22,7 +22,7 @@ _FIRST_WEIGHTS, _MOST_WEIGHTS = 1024, 65536
 class ImportanceState(FlatStepState):
     fitted: dict[str, Any] | None
     log_weights: list[np.ndarray]
-    report: tuple[float, ...] | None
+    report: Any
 
 
 class ImportanceSampling(FlatStep):
@@ -71,7 +71,7 @@ class ImportanceSampling(FlatStep):
         self.particles = whole_number("particles", particles, 1, 100_000)
         self._logp = self.flat.function(self.flat.model.logp(), compile_kwargs)
         self.log_weights: list[np.ndarray] = []
-        self.report: tuple[float, ...] | None = None
+        self.report: Any = None
 
     @property
     def fitted(self) -> dict[str, Any] | None:
@@ -84,7 +84,7 @@ class ImportanceSampling(FlatStep):
     def _fit(self, x: np.ndarray) -> Any:
         sweeper, height, kept = Sweeper(np.ones(len(x)), rotate=True), defined_height(self._logp, x), []
         for step in range(_PILOT + max(_PILOT, 100 * len(x))):
-            x, moves = sweeper.sweep(lambda y: float(self._logp(y)), x, height, self.rng, tune=step < _PILOT)
+            x, moves = sweeper.sweep(self._logp, x, height, self.rng, tune=step < _PILOT)
             height = moves[-1].height
             kept.append(x)
             if sweeper.widths.max() >= WIDEST or np.ptp(kept[-50:], axis=0).min() == 0 < step // 50:
@@ -93,7 +93,7 @@ class ImportanceSampling(FlatStep):
 
     def _weigh(self, count: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``count`` fresh points and then ``x``, with their log weights."""
-        proposal = self._given or self._mixture
+        proposal: Any = self._given or self._mixture
         points = np.asarray(proposal.rvs(size=count, random_state=self.rng), dtype=float)
         if points.size != count * len(x):
             raise OptionError(
@@ -118,13 +118,13 @@ class ImportanceSampling(FlatStep):
         self.log_weights += [log_weights[:-1] - (log_weights[chosen] if self.flat.others else 0.0)] * (
             len(self.log_weights) * self.particles < _MOST_WEIGHTS
         )
-        if self.report is None or sum(map(len, self.log_weights)) >= 1.3 * Weights(*self.report).count:  # type: ignore[arg-type]
+        if self.report is None or sum(map(len, self.log_weights)) >= 1.3 * Weights(*self.report).size:
             self.report = tuple(Weights.of(np.concatenate(self.log_weights)))
-        weights = Weights(*self.report)  # type: ignore[arg-type]
+        weights = Weights(*self.report)
         evidence = (np.nan, np.nan) if self.flat.others else weights[:2]
         statistics = {
             "moved": chosen < len(points) - 1,
-            "weight_ess": weights.ess / weights.count,
+            "weight_ess": weights.ess / weights.size,
             "pareto_k": weights.pareto_k,
         }
         statistics |= dict(zip(("log_evidence", "log_evidence_error"), evidence, strict=True))

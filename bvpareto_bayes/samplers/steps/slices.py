@@ -74,9 +74,7 @@ class StepOutSlice(FlatStep):
         self._sweeper = Sweeper(**fields)
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
-        x, moves = self._sweeper.sweep(
-            lambda y: float(self._logp(y)), x, defined_height(self._logp, x), self.rng, self.tune
-        )
+        x, moves = self._sweeper.sweep(self._logp, x, defined_height(self._logp, x), self.rng, self.tune)
         _, _, steps_out, steps_in, stuck = map(sum, zip(*moves, strict=True))
         self.stuck_for = self.stuck_for + 1 if stuck else 0
         hopeless = self.stuck_for >= _PATIENCE or self._sweeper.widths.max() >= WIDEST

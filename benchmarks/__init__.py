@@ -1,0 +1,1 @@
+"""Timings and simulation studies. Run them from the project's root, as ``python -m benchmarks.NAME``."""

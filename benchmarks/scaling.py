@@ -1,0 +1,72 @@
+"""How time and memory grow with the rows."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import bvpareto_bayes as bv
+from benchmarks.contender import RUN
+from bvpareto_bayes.kernels.target import ShockTarget
+from bvpareto_bayes.preparation import prepare
+from bvpareto_bayes.samplers.collapsed import slice_draws
+from bvpareto_bayes.samplers.settings import Settings
+
+LAW = {"alpha": [1.7, 1.2, 1.4], "mu": [0.3, 0.4], "sigma": [0.6, 0.7]}
+
+
+def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
+    """The median wall time."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def _known_margins() -> list[str]:
+    known, settings = (
+        {"loc": LAW["mu"], "scale": LAW["sigma"]},
+        Settings.of("collapsed", **RUN, random_seed=0, progressbar=False),
+    )
+    sampling = []
+    for rows in (1000, 10_000_000):
+        x = bv.distribution("block-basu", **LAW).rvs(rows, 0)
+        target = ShockTarget(prepare(x, "block-basu", **known))
+        sampling.append(seconds(partial(slice_draws, target, settings, np.random.default_rng(0)), 9))
+    whole = seconds(partial(bv.fit, x, "block-basu", **known, **RUN, random_seed=0))
+    one_pass = seconds(lambda: bv.distribution("block-basu", **LAW).logpdf(x).sum())
+    return [
+        f"| Known margins, 10 million rows: the whole fit | {whole:.2f} s | {whole / one_pass:.2f} x one NumPy `logpdf` of them | one pass |",
+        f"| The same: sampling alone | {sampling[1]:.3f} s | {sampling[1] / sampling[0]:.2f} x that for 1,000 rows | 1 |",
+    ]
+
+
+def _unknown_margins(family: str) -> list[str]:
+    small, large = (bv.distribution(family, **LAW).rvs(rows, 0) for rows in (10_000, 100_000))
+    fits = [partial(bv.fit, x, family, **RUN, random_seed=0, progressbar=False) for x in (small, large)]
+    times, peaks = [seconds(fit) for fit in fits], []
+    # A fit of a few hundred rows holds the draws and next to nothing else.
+    for fit in (partial(bv.fit, small[:300], family, **RUN, random_seed=0), fits[1]):
+        tracemalloc.start()
+        fit()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    return [
+        f"| Unknown margins, {family}, 100,000 rows: time | {times[1]:.2f} s | {times[1] / times[0]:.1f} x that for 10,000 | 12 |",
+        f"| The same: peak memory | {peaks[1] / 1e6:.1f} MB | {peaks[0] / 1e6:.1f} MB for the draws + {(peaks[1] - peaks[0]) / large.nbytes:.1f} x the data | 5 |",
+    ]
+
+
+def run() -> list[str]:
+    """The lines of the table."""
+    head = ["| Case | Measured | Ratio | Target |", "| --- | ---: | --- | --- |"]
+    return head + _known_margins() + _unknown_margins("block-basu") + _unknown_margins("marshall-olkin")
+
+
+if __name__ == "__main__":
+    print(*run(), sep="\n")

@@ -1,0 +1,50 @@
+"""Whole processes, beside ``python -c "import pymc"``."""
+
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.throughput import cold_environment
+
+COMMAND = str(Path(sys.executable).with_name("bvpareto"))
+FIT = [COMMAND, "fit", "loss_alae", "--columns", "loss", "alae", "--threshold", "25000", "10000", "--seed", "1"]
+
+
+def _seconds(command: list[str], cold: bool = False) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        done = subprocess.run(
+            command, check=True, capture_output=True, text=True, env=cold_environment(folder) if cold else None
+        )
+        seconds = time.perf_counter() - started
+    if cold and "Compiling" not in done.stderr:
+        raise RuntimeError("A first run must say that it is compiling.")
+    return seconds
+
+
+def run() -> list[str]:
+    """The lines of the table: medians of five rounds, after one that warms the caches."""
+    commands = {
+        "`import pymc`": ([sys.executable, "-c", "import pymc"], False, ""),
+        "`bvpareto fit` on the claims": (FIT, False, "1"),
+        "The same, first run ever": (FIT, True, "4"),
+        "`bvpareto --help`": ([COMMAND, "--help"], False, "0.1"),
+        "`import bvpareto_bayes`": ([sys.executable, "-c", "import bvpareto_bayes"], False, "0.1"),
+    }
+    rounds = [[_seconds(command, cold) for command, cold, _ in commands.values()] for _ in range(6)]
+    medians = np.median(rounds[1:], axis=0)
+    stack = f"Python {platform.python_version()}, PyMC {version('pymc')}"
+    lines = [f"| {stack} | Seconds | Ratio | Target |", "| --- | ---: | ---: | ---: |"]
+    for (name, (_, _, target)), seconds in zip(commands.items(), medians, strict=True):
+        lines.append(f"| {name} | {seconds:.2f} | {seconds / medians[0]:.2f} | {target} |")
+    return lines
+
+
+if __name__ == "__main__":
+    print(*run(), sep="\n")
