@@ -28,6 +28,10 @@ def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
     return float(np.median(times))
 
 
+def _line(case: str, measured: str, ratio: float, baseline: str, target: object) -> str:
+    return f"| {case} | {measured} | {ratio:.2g} x {baseline} | {target} |"
+
+
 def _known_margins() -> list[str]:
     known, settings = (
         {"loc": LAW["mu"], "scale": LAW["sigma"]},
@@ -41,24 +45,23 @@ def _known_margins() -> list[str]:
     whole = seconds(partial(bv.fit, x, "block-basu", **known, **RUN, random_seed=0))
     one_pass = seconds(lambda: bv.distribution("block-basu", **LAW).logpdf(x).sum())
     return [
-        f"| Known margins, 10 million rows: the whole fit | {whole:.2f} s | {whole / one_pass:.2f} x one NumPy `logpdf` of them | one pass |",
-        f"| The same: sampling alone | {sampling[1]:.3f} s | {sampling[1] / sampling[0]:.2f} x that for 1,000 rows | 1 |",
+        _line("Known margins, 10 million rows", f"{whole:.2f} s", whole / one_pass, "one `logpdf` of them", "one pass"),
+        _line("The same: sampling alone", f"{sampling[1]:.3f} s", sampling[1] / sampling[0], "1,000 rows", 1),
     ]
 
 
 def _unknown_margins(family: str) -> list[str]:
     small, large = (bv.distribution(family, **LAW).rvs(rows, 0) for rows in (10_000, 100_000))
     fits = [partial(bv.fit, x, family, **RUN, random_seed=0, progressbar=False) for x in (small, large)]
-    times, peaks = [seconds(fit) for fit in fits], []
-    # A fit of a few hundred rows holds the draws and next to nothing else.
-    for fit in (partial(bv.fit, small[:300], family, **RUN, random_seed=0), fits[1]):
-        tracemalloc.start()
-        fit()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    times = [seconds(fit) for fit in fits]
+    tracemalloc.start()
+    result = fits[1]()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    extra = (peak - result["posterior"].nbytes - result["sample_stats"].nbytes) / large.nbytes
     return [
-        f"| Unknown margins, {family}, 100,000 rows: time | {times[1]:.2f} s | {times[1] / times[0]:.1f} x that for 10,000 | 12 |",
-        f"| The same: peak memory | {peaks[1] / 1e6:.1f} MB | {peaks[0] / 1e6:.1f} MB for the draws + {(peaks[1] - peaks[0]) / large.nbytes:.1f} x the data | 5 |",
+        _line(f"Unknown margins, {family}, 100,000 rows", f"{times[1]:.2f} s", times[1] / times[0], "10,000 rows", 12),
+        _line("The same: peak memory", f"{peak / 1e6:.1f} MB", extra, "the data, plus the draws", 5),
     ]
 
 

@@ -1,5 +1,6 @@
 """Whole processes, beside ``python -c "import pymc"``."""
 
+import os
 import platform
 import subprocess
 import sys
@@ -14,6 +15,10 @@ from benchmarks.throughput import cold_environment
 
 COMMAND = str(Path(sys.executable).with_name("bvpareto"))
 FIT = [COMMAND, "fit", "loss_alae", "--columns", "loss", "alae", "--threshold", "25000", "10000", "--seed", "1"]
+
+
+# An installed package has its bytecode, and an editable one must be allowed to write it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 def _seconds(command: list[str], cold: bool = False) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 GOOD_R_HAT = 1.01
 GOOD_ESS = 400
+_DIRECT_LAGS = 16
 
 
 class Mixing(NamedTuple):
@@ -52,37 +53,39 @@ def _rank_normalise(ordered: np.ndarray, order: np.ndarray, chains: int) -> np.n
 
 
 def _r_hat(draws: np.ndarray) -> float:
-    length = draws.shape[1]
-    return np.sqrt(draws.mean(axis=1).var(ddof=1) / draws.var(axis=1, ddof=1).mean() + (length - 1) / length)
+    """Of normal scores, whose squares can be summed without centring."""
+    length, means = draws.shape[1], draws.mean(axis=1)
+    within = (np.einsum("ij,ij->", draws, draws) - length * means @ means) / (len(draws) * (length - 1))
+    return np.sqrt(means.var(ddof=1) / within + (length - 1) / length)
+
+
+def _autocovariances(centred: np.ndarray) -> Iterator[np.ndarray]:
+    """Summed over chains, for ever more lags. Well-mixed chains need only the first, which are cheaper than an FFT."""
+    length, direct = centred.shape[1], []
+    for lag in range(_DIRECT_LAGS if length > 4 * _DIRECT_LAGS else 0):
+        direct.append(np.einsum("ij,ij->", centred[:, lag:], centred[:, : length - lag]))
+        if lag % 4 == 3:
+            yield np.array(direct)
+    spectrum = np.fft.rfft(centred, 2 * length)
+    yield np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0))[: max(length - 1, 2)]
 
 
 def _ess(draws: np.ndarray) -> float:
-    """By Geyer's initial monotone sequence. Well-mixed chains need only the first lags, summed directly."""
-    length = draws.shape[1]
-    means = draws.mean(axis=1)
-    centred = draws - means[:, None]
-    within = np.einsum("ij,ij->", centred, centred) / draws.size
-    if within == 0 and np.ptp(means) == 0:
-        return draws.size
-    if length > 64:
-        padded = np.hstack([centred, np.zeros((len(draws), 16))]).ravel()
-        covariance = np.einsum(
-            "ij,j->i", np.lib.stride_tricks.sliding_window_view(padded, len(padded) - 15), padded[:-15]
-        )
-    for quick in (True, False)[length <= 64 :]:
-        if not quick:
-            spectrum = np.fft.rfft(centred, 2 * length)
-            covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0))[: max(length - 1, 2)]
-        rho = 1 - (within * length / (length - 1) - covariance / draws.size) / (within + means.var(ddof=1))
+    """By Geyer's initial monotone sequence."""
+    length, means = draws.shape[1], draws.mean(axis=1)
+    between = means.var(ddof=1)
+    for sums in _autocovariances(draws - means[:, None]):
+        covariance = sums / draws.size
+        if covariance[0] == between == 0:
+            return draws.size
+        rho = 1 - (covariance[0] * length / (length - 1) - covariance) / (covariance[0] + between)
         rho[0] = 1
-        pairs = rho[: len(rho) // 2 * 2].reshape(-1, 2).sum(axis=1)
-        if np.any(pairs <= 0):
+        pairs = rho[0:-1:2] + rho[1::2]
+        if (pairs <= 0).any():
             break
-    end = int(np.argmax(pairs <= 0)) if np.any(pairs <= 0) else len(pairs) - 1
-    time = (
-        -1 + 2 * np.minimum.accumulate(pairs[:end]).sum() + (rho[2 * end] if pairs[end] >= 0 else max(rho[2 * end], 0))
-    )
-    return draws.size / max(time, 1 / np.log10(draws.size))
+    end = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else len(pairs) - 1
+    last = rho[2 * end] if pairs[end] >= 0 else max(rho[2 * end], 0)
+    return draws.size / max(-1 + 2 * np.minimum.accumulate(pairs[:end]).sum() + last, 1 / np.log10(draws.size))
 
 
 @np.errstate(all="ignore")
@@ -99,7 +102,7 @@ def mixing(draws: np.ndarray) -> Mixing:
     folded = _rank_normalise(distance[outward], order[outward], len(halves))
     everything = ordered if draws.size == halves.size else np.sort(draws, axis=None)
     levels = np.interp(np.array([0.05, 0.95]) * (draws.size - 1), np.arange(draws.size), everything)
-    tails = (_ess((halves <= level).astype(float)) for level in levels)
+    tails = (_ess(halves <= level) for level in levels)
     return Mixing(float(_ess(scores)), float(min(tails)), float(max(_r_hat(scores), _r_hat(folded))))
 
 

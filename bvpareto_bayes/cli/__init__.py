@@ -1,6 +1,8 @@
 """The ``bvpareto`` command. Its modules import nothing heavy until a command runs, so that ``--help`` is instant."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -24,6 +26,10 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 1 if part of a batch failed, 2 for bad input, and 130 after Ctrl-C."""
     arguments = _parser().parse_args(argv)
+    if argv is None:
+        # Imports make a million lasting objects, and searching them for cycles can take longer than the fit.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

@@ -76,7 +76,7 @@ def log_posterior(x: Any, out: Any, s: Any) -> float:
     ``out`` receives ``alpha``, ``mu``, ``sigma``, ``theta``, ``c`` and the rate of the total's gamma conditional.
     Where the total is integrated out, ``alpha`` is the shares.
     """
-    margins = s.margins
+    margins, first = s.margins, np.int64(0)  # A literal would have each helper compiled again.
     result, spread = s.constant, 0.0
 
     if s.sigma_at >= 0:
@@ -112,11 +112,13 @@ def log_posterior(x: Any, out: Any, s: Any) -> float:
         log_theta = -math.log1p(math.exp(-u))
         s.theta = math.exp(log_theta)
         result += (
-            log_terms(s.theta_prior, 0, s.theta, log_theta) + log_theta + (s.theta_prior[0, 7] + 1) * (log_theta - u)
+            log_terms(s.theta_prior, first, s.theta, log_theta)
+            + log_theta
+            + (s.theta_prior[0, 7] + 1) * (log_theta - u)
         )
     if s.c_at >= 0:
         s.c = math.exp(x[s.c_at])
-        result += log_terms(s.c_prior, 0, s.c, x[s.c_at]) + x[s.c_at]
+        result += log_terms(s.c_prior, first, s.c, x[s.c_at]) + x[s.c_at]
 
     for j in range(margins):
         if abs(x[j]) > REACH:
@@ -130,7 +132,7 @@ def log_posterior(x: Any, out: Any, s: Any) -> float:
     total, s.alpha[0] = math.exp(log_total), 1.0
     common = total / (1 + spread)
     rate = s.total_prior[0, 2] * total
-    result += log_terms(s.total_prior, 0, total, log_total)
+    result += log_terms(s.total_prior, first, total, log_total)
     for j in range(margins + 1):
         s.alpha[j] *= common
         log_alpha = log_common + (x[j - 1] if j else 0.0)

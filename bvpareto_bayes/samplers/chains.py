@@ -1,5 +1,6 @@
 """Runs the compiled chains on threads, with a progress bar and a prompt Ctrl-C."""
 
+import time
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -10,7 +11,10 @@ import numpy as np
 from bvpareto_bayes.kernels.target import Target
 from bvpareto_bayes.progress import Progress
 from bvpareto_bayes.samplers.mixture import StudentMixture
-from bvpareto_bayes.samplers.slice_kernel import STATISTICS, chain_kernel, work_spaces
+from bvpareto_bayes.samplers.slice_kernel import STATISTICS, chain_kernel, generator_addresses, work_spaces
+
+_BRIEF = 0.005
+"""A run that should take fewer seconds is not worth handing to threads."""
 
 
 class Moves(NamedTuple):
@@ -44,6 +48,7 @@ class Runner(ExitStack):
         self.target, self._kernel = target, chain_kernel()
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
         self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
+        self._pace = np.inf
 
     def run(self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]) -> Record:
         """``draws`` draws from each of ``points``."""
@@ -54,13 +59,16 @@ class Runner(ExitStack):
         spaces = work_spaces(points, moves.centre, moves.factor, moves.mixture)
         jobs = [
             (self.target.density, state.address, work.ctypes.data, size, *moves[2:6], *own)
-            for state, work, *own in zip(states, spaces, record, control, rngs, strict=True)
+            for state, work, *own in zip(states, spaces, record, control, map(generator_addresses, rngs), strict=True)
         ]
-        if self._pool is not None:
+        started, size_of_job = time.perf_counter(), len(points) * max(draws, 1)
+        if self._pool is not None and self._pace * size_of_job > _BRIEF:
             self._watch(self._pool, jobs, control)
         else:
             for job in jobs:
                 self._kernel(*job)
+            self._progress.advance(size_of_job)
+        self._pace = (time.perf_counter() - started) / size_of_job
         statistics = {name: record[..., size + i] for i, name in enumerate(STATISTICS)}
         return Record(record[..., :size], statistics, record[..., size + len(STATISTICS) :])
 

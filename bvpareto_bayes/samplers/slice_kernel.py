@@ -6,6 +6,7 @@ t fits, the nearer the move is to one independent draw for one evaluation; it is
 Where one t is not enough, Metropolis jumps from a mixture of them carry the chain between the posterior's parts.
 """
 
+import ctypes
 import math
 from typing import Any
 
@@ -45,7 +46,19 @@ def _height(t: float, path: Any) -> float:
     return value + (freedom + size) / 2 * math.log1p(radius / freedom) if freedom else value
 
 
-_step_out, _shrink = slice_loops(_height, _helper)
+@_helper
+def _uniform(rng: Any) -> float:
+    """From a NumPy bit generator's C interface, which takes far less compiling than Numba's own generators."""
+    return call(rng[0], (rng[1],))
+
+
+def generator_addresses(rng: np.random.Generator) -> tuple[int, int]:
+    """What the kernel takes for a generator, which must outlive the call."""
+    interface = rng.bit_generator.ctypes
+    return int(ctypes.cast(interface.next_double, ctypes.c_void_p).value or 0), interface.state_address
+
+
+_step_out, _shrink = slice_loops(_height, _uniform, _helper)
 _gap_crossing_width = inline(gap_crossing_width)
 
 
@@ -77,11 +90,20 @@ def _mixture_density(point: int, mixture: int, size: int) -> float:
 
 
 @_helper
-def _chi_squared(freedom: int, rng: Any) -> float:
-    product = 1.0
+def _student(out: int, size: int, freedom: int, spread: float, rng: Any) -> None:
+    """Fill ``out`` with normals times ``sqrt(spread / chi-squared)``, by Box and Muller.
+
+    An odd ``size`` overwrites one number past the end, which in the work space is scratch.
+    """
+    values, product = doubles(out), 1.0
+    for i in range(0, size + freedom % 2, 2):
+        radius, angle = math.sqrt(-2 * math.log(1 - _uniform(rng))), 2 * math.pi * _uniform(rng)
+        values[i], values[i + 1] = radius * math.cos(angle), radius * math.sin(angle)
     for _ in range(freedom // 2):
-        product *= 1 - rng.random()
-    return -2 * math.log(product) + (rng.standard_normal() ** 2 if freedom % 2 else 0.0)
+        product *= 1 - _uniform(rng)
+    scale = math.sqrt(spread / (-2 * math.log(product) + (values[size] * values[size] if freedom % 2 else 0.0)))
+    for i in range(size):
+        values[i] *= scale
 
 
 def _chain(
@@ -97,7 +119,7 @@ def _chain(
             return
         out = record.ctypes.data + 8 * (draw * record.shape[1] + size + 3)
         line, ellipse = (
-            (density, state, work, np.int64(out), size, 0),
+            (density, state, work, np.int64(out), size, np.int64(0)),
             (density, state, work, np.int64(out), size, freedom),
         )
         if draw == 0:
@@ -105,45 +127,41 @@ def _chain(
         evaluations, stuck = jumps, 0
         here = _mixture_density(work, mixture, size)
         for _ in range(jumps):
-            part, chance = doubles(mixture + 8), rng.random()
+            part, chance = doubles(mixture + 8), _uniform(rng)
             for k in range(int(doubles(mixture)[0])):
                 part = doubles(mixture + 8 * (1 + k * (2 + size + 2 * size * size)))
                 chance -= part[0]
                 if chance < 0:
                     break
-            scale = math.sqrt(freedom / _chi_squared(freedom, rng))
+            _student(work + 16 * size, size, freedom, float(freedom), rng)
             for i in range(size):
                 along[i] = part[2 + i] - w[i]
-            for j in range(size):
-                normal = scale * rng.standard_normal()
-                for i in range(size):
-                    along[i] += part[2 + size * (1 + i) + j] * normal
+                for j in range(size):
+                    along[i] += part[2 + size * (1 + i) + j] * proposal[j]
             value, there = _height(1.0, line), _mixture_density(work + 16 * size, mixture, size)
-            if rng.random() * there < here * math.exp(value - current):
+            if _uniform(rng) * there < here * math.exp(value - current):
                 current, here = value, there
                 for i in range(size):
                     w[i] = proposal[i]
-        axis = int(size * rng.random())
-        for move in range(ellipses + int(lines + rng.random())):
-            level = current + math.log(1 - rng.random())
+        axis = int(size * _uniform(rng))
+        for move in range(ellipses + int(lines + _uniform(rng))):
+            level = current + math.log(1 - _uniform(rng))
             if move < ellipses:
                 radius = 0.0
                 for i in range(size):
                     radius += w[i] * w[i]
-                scale = math.sqrt((freedom + radius) / _chi_squared(freedom + size, rng))
-                for i in range(size):
-                    along[i] = scale * rng.standard_normal()
+                _student(work + 8 * size, size, freedom + size, freedom + radius, rng)
                 level += (freedom + size) / 2 * math.log1p(radius / freedom)
-                t = 2 * math.pi * rng.random()
+                t = 2 * math.pi * _uniform(rng)
                 left, right, path = t - 2 * math.pi, t, ellipse
             else:
                 axis = (axis + 1) % size
                 for i in range(size):
                     along[i] = i == axis
-                width = _gap_crossing_width(WIDTH, rng) if gaps else WIDTH
+                width = _gap_crossing_width(WIDTH, _uniform(rng)) if gaps else WIDTH
                 left, right, steps, outrun = _step_out(line, level, width, np.int64(BUDGET), gaps, rng)
                 evaluations, stuck = evaluations + steps, stuck + outrun
-                t, path = left + (right - left) * rng.random(), line
+                t, path = left + (right - left) * _uniform(rng), line
             t, value, steps = _shrink(path, level, left, right, t, gaps, rng)
             evaluations += steps
             if value != value:
@@ -166,7 +184,7 @@ def chain_kernel() -> Any:
     ``record``: the coordinates, `STATISTICS`, then the density's outputs. ``control[0]`` counts the draws, and the
     chain stops when ``control[1]`` is set.
     """
-    integer, generator = types.int64, types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
+    integer, generator = types.int64, types.UniTuple(types.int64, 2)
     arguments = (*[integer] * 5, types.float64, types.boolean, integer, types.float64[:, ::1], integer[::1], generator)
     return callable_kernel(_chain, types.void(*arguments))
 

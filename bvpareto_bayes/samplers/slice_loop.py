@@ -15,8 +15,13 @@ PATIENT_TRIES = 12
 """When crossing gaps, this many of the first points may be undefined without shrinking the interval."""
 
 
-def slice_loops(height: Callable[..., float], wrap: Callable[..., Any]) -> tuple[Any, Any]:
-    """The two loops over ``height(t, path)``, a log density along a path whose current point is ``t = 0``."""
+def slice_loops(
+    height: Callable[..., float], uniform: Callable[[Any], float], wrap: Callable[..., Any]
+) -> tuple[Any, Any]:
+    """The two loops over ``height(t, path)``, a log density along a path whose current point is ``t = 0``.
+
+    ``uniform(rng)`` draws from the unit interval, and ``wrap`` compiles a loop, or not.
+    """
 
     @wrap
     def step_out(
@@ -27,9 +32,9 @@ def slice_loops(height: Callable[..., float], wrap: Callable[..., Any]) -> tuple
         The budget is split at random so that any point of the slice is as likely to find the same interval. With
         ``gaps``, an undefined point does not stop the steps, which leaves that symmetry as it is.
         """
-        origin = -width * rng.random()
+        origin = -width * uniform(rng)
         left, right = origin, origin + width
-        share = int(budget * rng.random())
+        share = int(budget * uniform(rng))
         evaluations, outrun = 0, budget > 1
         for side in range(2):
             for _ in range(budget - 1 - share if side else share):
@@ -53,12 +58,12 @@ def slice_loops(height: Callable[..., float], wrap: Callable[..., Any]) -> tuple
                 return t, value, tries
             if not gaps or value > -np.inf or tries > PATIENT_TRIES:
                 left, right = (t, right) if t < 0 else (left, t)
-            t = left + (right - left) * rng.random()
+            t = left + (right - left) * uniform(rng)
         return 0.0, np.nan, MAX_TRIES
 
     return step_out, shrink
 
 
-def gap_crossing_width(width: float, rng: Any) -> float:
-    """Mostly ``width``, but at times up to 100 times it, so that a far piece of the support is within reach."""
-    return width * 100.0 ** rng.random() if rng.random() < 0.25 else width
+def gap_crossing_width(width: float, chance: float) -> float:
+    """For a uniform ``chance``: mostly ``width``, but at times up to 100 times it, which brings far pieces in reach."""
+    return width * 100.0 ** (4 * chance) if chance < 0.25 else width

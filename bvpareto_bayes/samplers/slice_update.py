@@ -10,7 +10,7 @@ import numpy as np
 from bvpareto_bayes.samplers.mixture import whitening
 from bvpareto_bayes.samplers.slice_loop import gap_crossing_width, slice_loops
 
-_step_out, _shrink = slice_loops(lambda t, path: path(t), lambda loop: loop)
+_step_out, _shrink = slice_loops(lambda t, path: path(t), np.random.Generator.random, lambda loop: loop)
 
 WIDEST = 1e15
 """A width that tuning grows to this says that the density does not fall away."""
@@ -36,7 +36,7 @@ def slice_move(
 ) -> Move:
     """One update along ``path(t)``, a log density that is ``height`` at zero."""
     level = height - rng.standard_exponential()
-    width = gap_crossing_width(width, rng) if gaps else width
+    width = gap_crossing_width(width, rng.random()) if gaps else width
     left, right, steps_out, outrun = _step_out(path, level, width, budget, gaps, rng)
     t, found, steps_in = _shrink(path, level, left, right, left + (right - left) * rng.random(), gaps, rng)
     return Move(t, height if found != found else found, steps_out, steps_in, outrun or found != found)

@@ -41,7 +41,7 @@ def _start(problem: Problem | LomaxProblem) -> Any:
     target = ShockTarget(replace(problem, priors=default_priors(problem.sample, problem.loc, problem.sizes)))
     rng = np.random.default_rng(0)
     with Runner(target) as runner:
-        outputs = target.evaluate(tuning.climb(runner, 1, rng)[0])[1]
+        outputs = target.evaluate(tuning.climb(runner, rng, rng.spawn(1))[0])[1]
     return problem.parameters(target.parameters(outputs[0], rng))
 
 

@@ -20,12 +20,14 @@ _SLOW = 1.7
 _COMPONENTS, _FIRST_JUMPS, _MOST_JUMPS = 5, 6, 30
 
 
-def climb(runner: Runner, chains: int, rng: np.random.Generator, axes: bool = False) -> tuple[np.ndarray, Moves]:
-    """Points in the posterior's bulk, and moves that suit it roughly."""
-    target = runner.target
+def climb(
+    runner: Runner, rng: np.random.Generator, rngs: Sequence[np.random.Generator], axes: bool = False
+) -> tuple[np.ndarray, Moves]:
+    """A point in the posterior's bulk for each of ``rngs``, and moves that suit it roughly."""
+    target, chains = runner.target, len(rngs)
     points = target.starts(chains, rng)
     moves = Moves(points.mean(axis=0), target.basis, 0, target.dimension)
-    rngs = rng.spawn(len(points))
+    rngs = [*rngs, *rng.spawn(len(points) - chains)]
     for stage, sweeps in enumerate(_CLIMB):
         record = runner.run(points, moves, sweeps, rngs[: len(points)])
         heights = record.statistics["lp"][:, sweeps // 2 :].mean(axis=1)
@@ -55,7 +57,7 @@ def tune(
 ) -> tuple[np.ndarray, Moves]:
     """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates."""
     size = runner.target.dimension
-    points, moves = climb(runner, len(rngs), rng, axes)
+    points, moves = climb(runner, rng, rngs, axes)
     moves = moves._replace(gaps=gaps)
     seen: list[np.ndarray] = []
     for window, share in enumerate(_WINDOWS):
