@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -79,3 +80,8 @@ def test_commands_import_only_what_they_need(arguments, heavy):
 def test_every_public_name_resolves():
     assert all(getattr(bv, name) is not None for name in bv.__all__)
     assert not hasattr(bv, "nothing")
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (REFERENCE.parents[1] / "docs" / "api.md").read_text()
+    assert [name for name in bv.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
