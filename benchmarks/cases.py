@@ -29,6 +29,7 @@ CASES = {
     "Geometric Block-Basu": Case("geometric-block-basu", 10, "nutpie"),
     "Burr III": Case("burr3", 10, "nutpie"),
     "Marshall-Olkin, rounded to 0.01": Case("marshall-olkin", 20, resolution=0.01),
+    "Block-Basu, 7 parameters, rounded to 0.01": Case("block-basu", 20, estimated=("mu", "sigma"), resolution=0.01),
     "Marshall-Olkin, censored": Case("marshall-olkin", 20, censor_at=1.0),
 }
 
@@ -67,22 +68,29 @@ def hand_written(case: Case) -> Any:
         def hazard(e1: Any, e2: Any) -> Any:
             return a0 * pt.maximum(e1, e2) + a1 * e1 + a2 * e2
 
+        xp, mu, sigma, half = np, np.zeros(2), np.ones(2), (case.resolution or 0) / 2
+        if case.estimated:
+            xp, sigma = pt, pm.Gamma("sigma", 2, 1, shape=2)
+            mu = x.min(axis=0) + half - pm.HalfFlat("gap", shape=2, initval=np.full(2, half + 1e-3))
+
+        def survival(e1: Any, e2: Any) -> Any:
+            with_ties = pt.exp(-hazard(e1, e2))
+            if case.family != "block-basu":
+                return with_ties
+            return (alpha.sum() * with_ties - a0 * pt.exp(-alpha.sum() * pt.maximum(e1, e2))) / (a1 + a2)
+
         if case.resolution:
             (low1, high1), (low2, high2) = (
-                [np.log1p(np.maximum(column + side * case.resolution / 2, 0)) for side in (-1, 1)]
-                for column in (x1, x2)
+                [xp.log1p(xp.maximum(column + side - mu[j], 0) / sigma[j]) for side in (-half, half)]
+                for j, column in enumerate((x1, x2))
             )
-            corners = (low1, low2, 1), (high1, low2, -1), (low1, high2, -1), (high1, high2, 1)
-            pm.Potential("rows", pt.log(sum(sign * pt.exp(-hazard(u, v)) for u, v, sign in corners)).sum())
+            mass = survival(low1, low2) - survival(high1, low2) - survival(low1, high2) + survival(high1, high2)
+            pm.Potential("rows", pt.log(mass).sum())
             return model
 
-        e1, e2, slopes = np.log1p(x1), np.log1p(x2), 0.0
-        first_earlier, tied = x1 < x2, x1 == x2
-        if case.estimated:
-            sigma, gap = pm.Gamma("sigma", 2, 1, shape=2), pm.HalfFlat("gap", shape=2, initval=[1e-3, 1e-3])
-            mu = x.min(axis=0) - gap
-            e1, e2 = pt.log1p((x1 - mu[0]) / sigma[0]), pt.log1p((x2 - mu[1]) / sigma[1])
-            first_earlier, slopes = e1 < e2, -e1 - e2 - pt.log(sigma).sum()
+        e1, e2 = xp.log1p((x1 - mu[0]) / sigma[0]), xp.log1p((x2 - mu[1]) / sigma[1])
+        first_earlier, tied = e1 < e2, x1 == x2
+        slopes = -e1 - e2 - pt.log(sigma).sum() if case.estimated else 0.0
         if case.family == "burr3":
             c = pm.Gamma("c", 2, 1)
             e1, e2, first_earlier = pt.softplus(-c * np.log(x1)), pt.softplus(-c * np.log(x2)), x1 > x2

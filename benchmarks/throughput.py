@@ -14,7 +14,7 @@ from benchmarks.cases import CASES
 from benchmarks.contender import OURS
 
 PEERS = ("pm.Slice", "NUTS", "nutpie")
-CAP = 150
+CAP = 90
 """Seconds that a peer may take, compiling included."""
 
 

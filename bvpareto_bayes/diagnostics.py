@@ -111,6 +111,16 @@ def mcse(draws: np.ndarray) -> float:
     return float(draws.std(ddof=1) / np.sqrt(_ess(_split(draws)))) if draws.shape[1] >= 4 else np.nan
 
 
+def verdict(posterior: Any) -> str | None:
+    """What is wrong with a posterior group's chains, or None. Long chains that pass when thinned need no more work."""
+    mixings = {}
+    for label, draws in components(posterior):
+        stride = min(draws.size // (10 * GOOD_ESS), draws.shape[1] // 100)
+        if stride < 2 or complaint({label: mixing(draws[:, ::stride])}):
+            mixings[label] = mixing(draws)
+    return complaint(mixings)
+
+
 def complaint(mixings: Mapping[str, Mixing]) -> str | None:
     """What is wrong with the chains, in plain words, or None."""
     disagree = {label: m.r_hat for label, m in mixings.items() if not m.r_hat <= GOOD_R_HAT}

@@ -64,7 +64,7 @@ def assemble(problem: Problem | LomaxProblem, draws: Draws, settings: Mapping[st
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in problem.dims.items()}
     coords = {dim: np.array(problem.coords[dim]) for dims in problem.dims.values() for dim in dims}
     posterior = xr.Dataset(variables, steps).assign_coords(coords)
-    trouble = diagnostics.complaint({label: diagnostics.mixing(x) for label, x in diagnostics.components(posterior)})
+    trouble = diagnostics.verdict(posterior)
     if trouble:
         warn(trouble, ConvergenceWarning)
     posterior.attrs = {

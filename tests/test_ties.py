@@ -11,7 +11,7 @@ from bvpareto_bayes.data import grid
 from bvpareto_bayes.errors import DataWarning, InputError
 from bvpareto_bayes.families.simulation import round_to
 from bvpareto_bayes.preparation import prepare
-from bvpareto_bayes.ties import count_ties
+from bvpareto_bayes.preparation.ties import count_ties
 from tests.support import CLAIMS, assert_recovers, example
 
 DESIGN = {"alpha": [1.7, 1.2, 1.4], "mu": [0.3, 0.4], "sigma": [0.6, 0.7]}
@@ -133,3 +133,21 @@ def test_continuous_values_have_no_grid_and_a_stray_value_hides_none():
     x = CONTINUOUS.rvs(300, 0)[:, 0]
     assert grid.inspect(x).exact
     assert grid.inspect(np.r_[x.round(2), x.mean()]).step == 0.01
+
+
+@pytest.mark.parametrize("law", [SINGULAR, CONTINUOUS], ids=lambda law: law.family.name)
+def test_a_fine_grid_keeps_a_large_sample_on_its_one_pass(law):
+    x = bv.distribution(law.family.name, DESIGN["alpha"]).rvs(1_000_000, 0).round(6)
+    assert (x[:, 0] == x[:, 1]).any()
+    problem = prepare(x, loc=0, scale=1)
+    assert problem.family is law.family
+    assert problem.sample.resolution is None
+
+
+def test_unmarked_caps_and_zeros_are_warned_of():
+    x = CONTINUOUS.rvs(450, 0)
+    with pytest.warns(DataWarning, match=r"column 'x1' is at its largest value, 1\.2.*censored="):
+        prepare(np.minimum(x, [1.2, np.inf]), "block-basu")
+    with pytest.warns(DataWarning, match="column 'x2' is at its smallest value"):
+        prepare(np.maximum(x, [0, 0.43]), "block-basu")
+    assert not prepare(np.minimum(x, 1.2), "block-basu", censored=x > 1.2).notes

@@ -9,7 +9,7 @@ from bvpareto_bayes.data.grid import Recording
 from bvpareto_bayes.data.sample import glance
 
 SEARCHED_ROWS = 2000
-_FALSE_ALARM = 0.002
+FALSE_ALARM = 0.002
 _ANCHORS_AT_ONCE = 8
 
 
@@ -182,7 +182,7 @@ def _fit(
     chance = 1.5 * max(crossing.sum(), beside)
     hits = int(members.sum())
     lines = len(x) ** free / max(free, 1)
-    significant = hits > free and lines * gammainc(hits - free, chance) < _FALSE_ALARM
+    significant = hits > free and lines * gammainc(hits - free, chance) < FALSE_ALARM
     weight = float(-np.log(crossing[members]).sum())
     return Candidate(TieLine(centre, np.array([1.0, fitted])), hits, chance / 1.5, weight, bool(significant), slack)
 

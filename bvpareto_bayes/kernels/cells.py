@@ -11,6 +11,7 @@ from bvpareto_bayes.families.margins import FAR
 from bvpareto_bayes.kernels.compiling import doubles, inline
 from bvpareto_bayes.kernels.elementary import expm1, log, log1p, softplus
 
+_BLOCK = 32
 _LOG_POINT = float(np.log(POINT))
 
 
@@ -47,7 +48,7 @@ def cell_exposures(burr: bool) -> Callable[[Any], float]:
                     side = FAR if censored else log1p(reach / (1 + z))
                     slope = -e
                 lower[i], width[i] = e, POINT if exact else side
-                total += count * (constant + slope) if exact else 0.0
+                total += (count if exact else 0.0) * (constant + slope)  # A sum under a condition would not vectorise.
         return total
 
     return exposure_pass
@@ -90,11 +91,31 @@ def _sliver(compound: bool, theta: float, before: float, early: float, late: flo
     return early * late * 0.5 * (1 - centroid) * ((2 - level) / (level * level * level) if compound else 1.0)
 
 
+@inline
+def _oriented(common: float, first: float, second: float, e1: float, e2: float, w1: float, w2: float) -> Any:
+    """Rates and widths with the earlier margin's first, the gap between the margins, and the hazard at the corner."""
+    ahead, hazard = e1 <= e2, first * e1 + second * e2
+    return (
+        first if ahead else second,
+        second if ahead else first,
+        w1 if ahead else w2,
+        w2 if ahead else w1,
+        abs(e2 - e1),
+        hazard + common * (e2 if ahead else e1),
+    )
+
+
+@inline
+def _log_mass(mass: float) -> float:
+    return log(mass) if mass > 1e-300 else -np.inf
+
+
 @cache
 def cell_masses(compound: bool) -> Callable[[Any], float]:
     """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser.
 
     Each stretch of hazard is carried as the chance of a shock within it, so that a few exponentials serve all pieces.
+    A block in which no cell meets the line needs only two.
     """
 
     def cell_pass(s: Any) -> float:
@@ -105,41 +126,56 @@ def cell_masses(compound: bool) -> Callable[[Any], float]:
         common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
         rate = common + first + second
         inverse, total = 1 / rate, 0.0
-        for i in range(cells):
-            e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
-            ahead = e1 <= e2
-            own, other = (first if ahead else second), (second if ahead else first)
-            own_width, other_width = (w1 if ahead else w2), (w2 if ahead else w1)
-            gap = e2 - e1 if ahead else e1 - e2
-            before = gap if gap < own_width else own_width
-            rest = own_width - before
-            own_longer = rest > other_width
-            side = other_width if own_longer else rest
-            corner = common * (e2 if ahead else e1) + first * e1 + second * e2
-            reached = -expm1(-corner) if compound else 0.0
-            lead = -expm1(-own * before)
-            square = _either(reached, lead)
-            by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
-            late_own, late_other = _either(by_own, by_common), _either(by_other, by_common)
+        for start in range(0, cells, _BLOCK):
+            stop, meeting = min(start + _BLOCK, cells), 0
+            for i in range(start, stop):
+                ahead = lower2[i] - lower1[i]
+                meeting += (ahead < width1[i]) & (-ahead < width2[i])
+            if not meeting:
+                for i in range(start, stop):
+                    e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
+                    own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
+                    reached = -expm1(-corner) if compound else 0.0
+                    mass = _box(
+                        compound, theta, reached, -expm1(-own * own_width), -expm1(-(common + other) * other_width)
+                    )
+                    total += counts[i] * (_log_mass(mass * theta) - corner)
+                continue
+            for i in range(start, stop):
+                e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
+                own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
+                before = gap if gap < own_width else own_width
+                rest = own_width - before
+                own_longer = rest > other_width
+                side = other_width if own_longer else rest
+                reached = -expm1(-corner) if compound else 0.0
+                lead = -expm1(-own * before)
+                square = _either(reached, lead)
+                by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
+                late_own, late_other = _either(by_own, by_common), _either(by_other, by_common)
 
-            diagonal = _drop(compound, theta, square, _either(by_own, late_other)) * inverse
-            triangles = (
-                (own + other) * diagonal
-                - (1 - late_other) * _drop(compound, theta, _either(square, late_other), by_own)
-                - (1 - late_own) * _drop(compound, theta, _either(square, late_own), by_other)
-            )
-            thin = side if side < 1 else 1.0
-            slivers = _sliver(compound, theta, square, own * thin, (rate - own) * thin)
-            slivers += _sliver(compound, theta, square, other * thin, (rate - other) * thin)
-            small = rate * side < SMALL_SQUARE * _damping(compound, theta, square)
-            late = late_own if own_longer else late_other
-            after = -expm1(-(common + own) * (rest - side) if own_longer else -(common + other) * (other_width - side))
-            inner = (slivers if small else (triangles if triangles > 0 else 0.0)) + on_line[i] * common * diagonal
-            inner += (1 - late) * _box(
-                compound, theta, _either(square, late), by_other if own_longer else by_own, after
-            )
-            mass = _box(compound, theta, reached, lead, -expm1(-(common + other) * other_width)) + (1 - lead) * inner
-            total += counts[i] * ((log(mass * theta) if mass > 1e-280 else -np.inf) - corner)
+                diagonal = _drop(compound, theta, square, _either(by_own, late_other)) * inverse
+                triangles = (
+                    (own + other) * diagonal
+                    - (1 - late_other) * _drop(compound, theta, _either(square, late_other), by_own)
+                    - (1 - late_own) * _drop(compound, theta, _either(square, late_own), by_other)
+                )
+                thin = side if side < 1 else 1.0
+                slivers = _sliver(compound, theta, square, own * thin, (rate - own) * thin)
+                slivers += _sliver(compound, theta, square, other * thin, (rate - other) * thin)
+                small = rate * side < SMALL_SQUARE * _damping(compound, theta, square)
+                late = late_own if own_longer else late_other
+                after = -expm1(
+                    -(common + own) * (rest - side) if own_longer else -(common + other) * (other_width - side)
+                )
+                inner = (slivers if small else (triangles if triangles > 0 else 0.0)) + on_line[i] * common * diagonal
+                inner += (1 - late) * _box(
+                    compound, theta, _either(square, late), by_other if own_longer else by_own, after
+                )
+                mass = (
+                    _box(compound, theta, reached, lead, -expm1(-(common + other) * other_width)) + (1 - lead) * inner
+                )
+                total += counts[i] * (_log_mass(mass * theta) - corner)
         return total
 
     return cell_pass

@@ -1,4 +1,4 @@
-"""Passes over rows that are neither rounded nor censored. Each takes the state."""
+"""Passes over rows that have sufficient statistics given the margins. Each takes the state."""
 
 import math
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from bvpareto_bayes.kernels.elementary import BLOCK, LOG2, exp, expm1, exponent,
 
 
 @cache
-def ordered_statistics(burr: bool) -> Callable[[Any], float]:
+def ordered_statistics(burr: bool, logged: bool) -> Callable[[Any], float]:
     """The pass for a fixed line, where no row ever changes sides.
 
-    Each margin's values come in three segments: those that are not the last of their row, those that lead it, and
-    those that follow the leader in a tie.
+    Each margin's values come in four segments, by role: 1 marks those that lead their row, and 2 those that have no
+    density of their own, being censored or following in a tie. ``logged`` values are the logs of their excesses.
     """
 
     def ordered_pass(s: Any) -> float:
@@ -24,27 +24,30 @@ def ordered_statistics(burr: bool) -> Callable[[Any], float]:
         common = log_slope = 0.0
         for j in range(s.margins):
             mu, rate, c, own = s.mu[j], 1 / s.sigma[j], s.c, 0.0
-            for kind in range(3):
-                first, stop = s.segments[3 * j + kind], s.segments[3 * j + kind + 1]
+            log_rate = math.log(rate)
+            for role in range(4):
+                first, stop = s.segments[4 * j + role], s.segments[4 * j + role + 1]
                 total = logs = 0.0
                 for start in range(first, stop, BLOCK):
                     product, powers = 1.0, 0
                     for i in range(start, min(start + BLOCK, stop)):
                         if burr:
-                            log_z = log((x[i] - mu) * rate)
+                            log_z = x[i] + log_rate if logged else log((x[i] - mu) * rate)
                             logs += log_z
                             total += -c * log_z if log_z < 0 else 0.0
                             product *= 1 + exp(-c * abs(log_z))
                         else:
-                            y = 1 + (x[i] - mu) * rate
+                            y = 1 + (x[i] - mu) * rate if x[i] > mu else 1.0
                             product *= mantissa(y)
                             powers += exponent(y)
                     total += math.log(product) + LOG2 * powers
                 own += total
-                if kind == 1:
+                if role & 1:
                     common += total
-                if kind < 2:
-                    log_slope += (stop - first) * math.log(c * rate if burr else rate) - total - (c + 1) * logs
+                if role < 2:
+                    log_slope += (
+                        (stop - first) * (log_rate + math.log(c) if burr else log_rate) - total - (c + 1) * logs
+                    )
             s.sums[j + 1] = own
         s.sums[0], s.log_slope = common, log_slope
         return 0.0

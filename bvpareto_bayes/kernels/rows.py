@@ -1,5 +1,6 @@
 """A problem's rows, laid out for the compiled passes."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,13 @@ class Rows:
                 record[name][: sample.margins] = fixed
 
         self.cell_exposures = np.empty(0)
-        if sample.resolution is None:
-            self._add_exact(sample.complete)
-        if sample.resolution is not None or sample.censored is not None:
+        # On a fixed line, a censored Marshall-Olkin row has the sufficient statistics that an exact one has.
+        plain = sample.resolution is None and family.singular and not family.extras and problem.fixed_line is not None
+        if plain:
+            self._add_exact(sample.values, sample.censored)
+        elif sample.resolution is None:
+            self._add_exact(sample.complete, None)
+        if not plain and (sample.resolution is not None or sample.censored is not None):
             self._add_cells()
         self._own: State | None = None
 
@@ -97,22 +102,27 @@ class Rows:
             top[part] = likelihood.largest(np, family, on_line, x[part], likelihood.TIE_TOLERANCE * family.singular)
         return top
 
-    def _roles(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each value's role in its row (0 earlier, 1 leading, 2 following in a tie), and which rows are tied."""
+    def _roles(self, x: np.ndarray, censored: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's role in its row, as `ordered_statistics` has them, and which rows are tied."""
         top = self._largest(x)
+        if censored is not None:  # A censored value outlasts an exact one that it ties with.
+            top &= censored | ~(top & censored).any(axis=1, keepdims=True)
         roles, seen, tied = top.astype(np.int8), top[:, 0].copy(), np.zeros(len(x), dtype=bool)
         for j in range(1, x.shape[1]):
             follows = top[:, j] & seen
             roles[follows, j] = 2 * self.problem.family.singular
             tied |= follows & self.problem.family.singular
             seen |= top[:, j]
+        if censored is not None:
+            roles[censored] |= 2
+            tied &= ~censored.any(axis=1)
         record, margins = self._record, x.shape[1]
         record["tied"] += np.count_nonzero(tied)
         record["last"][:margins] += [np.count_nonzero((role == 1) & ~tied) for role in roles.T]
         record["earlier"][:margins] += [np.count_nonzero(role == 0) for role in roles.T]
         return roles, tied
 
-    def _add_exact(self, x: np.ndarray) -> None:
+    def _add_exact(self, x: np.ndarray, censored: np.ndarray | None) -> None:
         record, problem = self._record, self.problem
         record["rows"], margins = x.shape
         tied = np.zeros(len(x), dtype=bool)
@@ -120,7 +130,8 @@ class Rows:
             return
         if self._known:
             for start in range(0, len(x), _CHUNK):
-                tied[start : start + _CHUNK] = self._add_statistics(x[start : start + _CHUNK])
+                part = slice(start, start + _CHUNK)
+                tied[part] = self._add_statistics(x[part], None if censored is None else censored[part])
         elif problem.fixed_line is None:
             record["values"] = self._keep(np.asfortranarray(x))
             record["earlier"][:margins] = len(x) * (margins - 1) / margins
@@ -128,22 +139,23 @@ class Rows:
             moving = exact_rows.moving_pair_statistics if margins == 2 else exact_rows.moving_statistics
             record["statistics_pass"] = _address(moving)
         else:
-            roles, tied = self._roles(x)
-            ordered, end = np.empty(x.size), 0
-            for segment in range(3 * margins):
-                values = x[:, segment // 3][roles[:, segment // 3] == segment % 3]
-                ordered[end : end + len(values)] = values
-                record["segments"][segment + 1] = end = end + len(values)
+            roles, tied = self._roles(x, censored)
+            ordered, end, burr = np.empty(x.size), 0, "c" in problem.family.extras
+            logged = burr and problem.loc is not None
+            for segment, (j, role) in enumerate(product(range(margins), range(4)), 1):
+                values = x[:, j][roles[:, j] == role]
+                ordered[end : end + len(values)] = np.log(values - record["mu"][j]) if logged else values
+                record["segments"][segment] = end = end + len(values)
             record["values"] = self._keep(ordered)
-            record["statistics_pass"] = _address(exact_rows.ordered_statistics("c" in problem.family.extras))
+            record["statistics_pass"] = _address(exact_rows.ordered_statistics(burr, logged))
         if problem.family.compound:
             pairs = np.log1p((x - problem.loc) / problem.scale) if self._known else x
             record["pairs"] = self._keep(np.concatenate([pairs[:, 0], pairs[:, 1], tied]))
             record["compound_pass"] = _address(exact_rows.compounding(self._known))
 
-    def _add_statistics(self, x: np.ndarray) -> np.ndarray:
+    def _add_statistics(self, x: np.ndarray, censored: np.ndarray | None) -> np.ndarray:
         problem, record = self.problem, self._record
-        roles, tied = self._roles(x)
+        roles, tied = self._roles(x, censored)
         e = likelihood.exposures(np, problem.family, Parameters(None, problem.loc, problem.scale), x)
         record["sums"][: x.shape[1] + 1] += [e.max(axis=1).sum(), *e.sum(axis=0)]
         record["log_slope"] -= ((e + np.log(problem.scale)) * (roles < 2)).sum()  # type: ignore[arg-type]
@@ -154,6 +166,12 @@ class Rows:
         censored = np.zeros(sample.values.shape, dtype=bool) if sample.censored is None else sample.censored
         chosen = censored.any(axis=1) | (sample.resolution is not None)
         x, censored, counts = _merge_duplicates(sample.values[chosen], censored[chosen])
+        # Cells that are likely to meet the line go together, so that most blocks have none.
+        p = problem.guess(problem.hints[0] if problem.hints else None)
+        gap = ((x - p.mu) / p.sigma) @ [1, -1]
+        reach = np.where(censored, np.inf, (sample.steps / p.sigma).sum() / 2)
+        order = np.argsort(np.maximum(gap - reach[:, 1], -gap - reach[:, 0]), kind="stable")
+        x, censored, counts = x[order], censored[order], counts[order]
         spans = np.where(censored, np.inf, sample.steps)
         starts = np.where(censored, x, x - sample.steps / 2)
         on_line = np.full(len(x), float(problem.family.singular))

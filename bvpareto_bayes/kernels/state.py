@@ -35,7 +35,7 @@ STATE = np.dtype(
         ("exposure_pass", "i8"),
         ("cell_pass", "i8"),
         ("values", "i8"),
-        ("segments", "i8", 3 * MAX_MARGINS + 1),
+        ("segments", "i8", 4 * MAX_MARGINS + 1),
         ("pairs", "i8"),
         ("cells", "i8"),
         ("cell_values", "i8"),

@@ -101,3 +101,16 @@ def test_jeffreys_is_the_determinant_of_the_scores_covariance(family):
     batches = [np.log(np.linalg.det(np.cov(part))) for part in np.split(scores, 20, axis=1)]
     expected = np.log(information_determinant(*alpha, family == "marshall-olkin"))
     assert abs(np.mean(batches) - expected) < 4.5 * stats.sem(batches)
+
+
+@pytest.mark.parametrize("family", ["marshall-olkin", "geometric-marshall-olkin", "burr3"])
+@pytest.mark.parametrize("scale", [1, "shared"])
+def test_values_censored_on_the_line_or_below_the_location_give_the_formula(family, scale):
+    law, rng = example(family, mu=0, sigma=1), np.random.default_rng(0)
+    x = law.rvs(300, rng)
+    censored = rng.random(x.shape) < 0.4
+    x = np.where(censored & (rng.random(x.shape) < 0.1), -1.0, x)
+    problem = Problem(
+        Sample(x, ("a", "b"), censored), law.family, np.zeros(2), np.ones(2) if scale == 1 else None, True
+    )
+    assert Rows(problem).log_likelihood(law.params) == pytest.approx(problem.pointwise(law.params).sum(), rel=1e-10)

@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes import ties
 from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.fitted import Fitted, blocks, take
 from bvpareto_bayes.analysis.replication import Records, on_grid, replicate
@@ -16,6 +15,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.families.family import MARSHALL_OLKIN, Parameters
 from bvpareto_bayes.models.lomax import LomaxProblem
 from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.preparation import ties
 
 KS, AD, CHI_SQUARED, TAU, TIES = "Kolmogorov-Smirnov", "Anderson-Darling", "chi-squared", "Kendall's tau", "tie share"
 MOST_ROWS = 2000

@@ -1,4 +1,4 @@
-"""Decides what a sample's ties and rounding mean for its model: the family, the tie line and the measure."""
+"""What a sample's ties mean for its model: where their line is, and which families they contradict."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from bvpareto_bayes.data import tie_line
-from bvpareto_bayes.data.grid import FLOAT_ERROR, Recording
+from bvpareto_bayes.data.grid import Recording
 from bvpareto_bayes.data.sample import Sample, glance
 from bvpareto_bayes.data.tie_line import Candidate, TieLine
 from bvpareto_bayes.errors import DataError, DataWarning, warn
@@ -77,21 +77,34 @@ def count_ties(problem: Problem) -> int:
     return sum(int(np.sum(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1)) for block in blocks)
 
 
+def share_near(problem: Problem, recordings: list[Recording]) -> float:
+    """About what share of the rows lie on the fixed line, to within their recording error."""
+    line, sign = problem.fixed_line, 1 if problem.family.margin.increasing else -1
+    assert line is not None
+    return tie_line.tied_values(glance(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
+
+
+def exceed_chance(problem: Problem, recordings: list[Recording], crowding: float) -> bool:
+    """Whether more rows lie on the fixed line than agree to the last digit by chance, as a few in millions do."""
+    from scipy.special import gammainc
+
+    ties, sample = count_ties(problem), problem.sample
+    typical = np.abs(np.median(glance(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
+    share = max(crowding, grid_crowding(sample, typical, problem.loc))
+    return ties > 0 and gammainc(ties, 3 * sample.rows * share) < tie_line.FALSE_ALARM
+
+
 def refuse_ties(problem: Problem, recordings: list[Recording], crowding: float) -> None:
     """Hold an absolutely continuous family to its claim that no row is tied."""
-    sample, name = problem.sample, problem.family.name
-    singular = name.replace("block-basu", "marshall-olkin")
-    if problem.fixed_line is not None:
-        ties = count_ties(problem)
-        # In millions of rows, or on a fine grid, a few agree to the last digit by chance.
-        chance = sample.rows * max(crowding, 1e3 * FLOAT_ERROR, *(recording.relative for recording in recordings))
-        if ties > np.floor(20 * chance):
-            raise DataError(
-                f"{ties} of the {sample.rows} rows are exact ties, which have probability zero under {name}. "
-                f"Use family={singular!r}, or pass resolution= if rounding made them."
-            )
-    else:
+    if problem.fixed_line is None:
         warn_of_line(problem, recordings)
+    elif exceed_chance(problem, recordings, crowding):
+        name = problem.family.name
+        raise DataError(
+            f"{count_ties(problem)} of the {problem.sample.rows} rows are exact ties, which have probability zero "
+            f"under {name}. Use family={name.replace('block-basu', 'marshall-olkin')!r}, or pass resolution= if "
+            "rounding made them."
+        )
 
 
 def warn_of_line(problem: Problem, recordings: list[Recording]) -> None:
