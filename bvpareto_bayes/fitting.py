@@ -8,7 +8,7 @@ import numpy as np
 
 from bvpareto_bayes import compat, results
 from bvpareto_bayes.data import lifetimes
-from bvpareto_bayes.errors import EstimateWarning, OptionError, warn
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.lomax import LomaxProblem
 from bvpareto_bayes.models.problem import Problem
 from bvpareto_bayes.preparation import prepare, prepare_lomax
@@ -169,6 +169,16 @@ def fit_lomax(
 
 
 def _solve_lomax(problem: LomaxProblem, settings: Settings) -> compat.Groups:
+    if zeros := int(np.sum((problem.time == 0) & ~problem.censored)):
+        note = (
+            f"{zeros} failure(s) are at time 0, where the density grows without bound with beta. If the times were "
+            "rounded, give these a quarter of the step."
+        )
+        # A few such factors outweigh any log-normal prior, and move the posterior to an absurd beta.
+        if zeros > 2:
+            raise DataError(note)
+        warn(note, DataWarning)
+        problem = replace(problem, notes=(*problem.notes, note))
     for index in np.flatnonzero(problem.failures == 0).tolist():
         label = problem.labels[index]
         if not problem.priors["alpha"][min(index, len(problem.priors["alpha"]) - 1)].proper:

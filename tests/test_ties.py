@@ -151,3 +151,38 @@ def test_unmarked_caps_and_zeros_are_warned_of():
     with pytest.warns(DataWarning, match="column 'x2' is at its smallest value"):
         prepare(np.maximum(x, [0, 0.43]), "block-basu")
     assert not prepare(np.minimum(x, 1.2), "block-basu", censored=x > 1.2).notes
+
+
+@pytest.mark.parametrize("step", [0, 0.0001])
+def test_a_threshold_off_the_tie_line_does_not_hide_it(step):
+    x, options = round_to(SINGULAR.rvs(3000, 1), np.array(step)), {"threshold": [0.5, 0.5], "resolution": step}
+    with pytest.warns(DataWarning, match="exactly on one line.*pass threshold="):
+        assert not prepare(x, **options).family.singular
+    for loc in (None, "estimate"):
+        with pytest.raises(InputError, match=r"pass threshold=\[0\.5, 0\.633\d*\] and loc='estimate'"):
+            prepare(x, "marshall-olkin", loc=loc, **options)
+    idata = bv.fit(x, threshold=[0.5, 0.633333], loc="estimate", resolution=step, random_seed=1)
+    assert_recovers(idata, bv.distribution("marshall-olkin", DESIGN["alpha"], [0.5, 0.633333], [0.8, 0.933333]))
+
+
+def test_a_location_off_the_tie_line_does_not_hide_it():
+    x = SINGULAR.rvs(450, 1)
+    with pytest.warns(DataWarning, match="must pass through loc"):
+        prepare(x, loc=0)
+    with pytest.raises(InputError, match="not where this model puts it"):
+        prepare(x, "marshall-olkin", scale="shared")
+
+
+def test_a_location_at_the_threshold_is_the_default_one():
+    x = np.round(10 * example("block-basu", mu=0).rvs(450, 0))
+    assert prepare(x, "block-basu", threshold=0, loc=0, resolution=1).loc.tolist() == [0.5, 0.5]
+
+
+def test_more_that_cannot_be_modelled_is_warned_of():
+    x = CONTINUOUS.rvs(450, 0)
+    with pytest.warns(DataWarning, match="grid of step 0.01.*marginal"):
+        prepare(x.round(2), "block-basu", use_ties=False)
+    with pytest.warns(DataWarning, match="only 2 distinct"):
+        prepare(1.0 * (x > 0.6))
+    with pytest.warns(DataWarning, match="scale='estimate'"):
+        prepare(1000 * example("burr3", mu=0, sigma=1).rvs(100, 0), "burr3")

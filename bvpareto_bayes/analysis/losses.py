@@ -10,7 +10,7 @@ from bvpareto_bayes import compat, diagnostics, results
 from bvpareto_bayes.analysis.summaries import checked_weights
 from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.models.lomax import LomaxProblem
-from bvpareto_bayes.models.priors import Gamma, GammaDirichlet, LogNormal, Prior
+from bvpareto_bayes.models.priors import Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior
 from bvpareto_bayes.models.problem import Problem
 from bvpareto_bayes.options import per_margin
 
@@ -97,28 +97,41 @@ def _rests_on_few(log_terms: np.ndarray) -> bool:
 
 def _divergent(problem: Problem | LomaxProblem, loss: str, power: float) -> set[str]:
     """The parameters whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
+    diverges = _outgrows_tail if loss == "linex" else _outgrows_origin
+    return {
+        f"{name}[{label}]"
+        for name, dims in problem.dims.items()
+        for i, label in enumerate(problem.coords[dims[0]] if dims and loss != "squared-error" else [])
+        if diverges(problem, name, i, power)
+    }
 
-    def prior(name: str, i: int) -> Prior:
-        return problem.priors[name][min(i, len(problem.priors[name]) - 1)]
 
-    found = set()
-    for name, dims in problem.dims.items():
-        for i, label in enumerate(problem.coords[dims[0]] if dims else []):
-            own = prior("beta" if isinstance(problem, LomaxProblem) and name == "sigma" else name, i)
-            # The likelihood falls no faster than a power of a scale or a location, so the prior's tail decides.
-            if loss == "linex" and power < 0 and name in ("sigma", "beta"):
-                inverted = isinstance(problem, LomaxProblem) and name == "sigma"
-                diverges = isinstance(own, LogNormal) or (isinstance(own, Gamma) and (inverted or own.rate < -power))
-            elif loss == "general-entropy" and isinstance(problem, Problem) and name == "alpha" and i == 0:
-                # Without ties, the likelihood stays positive as the common shock vanishes.
-                near_zero = (
-                    own.weights(problem.sizes[name])[0]
-                    if isinstance(own, GammaDirichlet)
-                    else getattr(own, "shape", np.inf)
-                )
-                diverges = not problem.family.singular and power >= near_zero
-            else:
-                diverges = False
-            if diverges:
-                found.add(f"{name}[{label}]")
-    return found
+def _prior(problem: Problem | LomaxProblem, name: str, i: int) -> Prior:
+    return problem.priors[name][min(i, len(problem.priors[name]) - 1)]
+
+
+def _outgrows_tail(problem: Problem | LomaxProblem, name: str, i: int, power: float) -> bool:
+    """Whether ``exp(-power * t)`` has no mean. The likelihood falls no faster than a power of a scale."""
+    if power > 0 or name == "mu":
+        return False
+    if isinstance(problem, LomaxProblem) and name == "sigma":
+        return isinstance(_prior(problem, "beta", i), Gamma | LogNormal)
+    if name == "alpha" and isinstance(problem, Problem):
+        # It levels off as the rates and the scales grow together, unless the scales cannot.
+        scales = problem.priors.get("sigma", ())
+        if not (problem.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)):
+            return False
+    own = _prior(problem, name, i)
+    return isinstance(own, LogNormal) or (isinstance(own, Gamma | GammaDirichlet) and own.rate < -power)
+
+
+def _outgrows_origin(problem: Problem | LomaxProblem, name: str, i: int, power: float) -> bool:
+    """Whether ``t ** -power`` has no mean. Without ties, the likelihood outlives the common shock, or the rest."""
+    if name != "alpha" or not isinstance(problem, Problem) or problem.family.singular:
+        return False
+    group, shocks = problem.priors["alpha"], problem.sizes["alpha"]
+    if isinstance(group[0], GammaDirichlet):
+        shapes = group[0].weights(shocks).tolist()
+    else:
+        shapes = [1.0 if isinstance(each, Flat | Normal) else getattr(each, "shape", np.inf) for each in group * shocks]
+    return power >= (shapes[0] if i == 0 else sum(shapes[1:shocks]))

@@ -10,6 +10,18 @@ from bvpareto_bayes import diagnostics, results
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import probability
 
+COLUMNS = [
+    "mean",
+    "sd",
+    "median",
+    "eti_lower",
+    "eti_upper",
+    "hpd_lower",
+    "hpd_upper",
+    "mcse",
+    *diagnostics.Mixing._fields,
+]
+
 
 def checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray | None:
     """The weights of ``count`` draws, summing to one."""
@@ -69,18 +81,7 @@ def summary(idata: Any, prob: float = 0.95, *, weights: ArrayLike | None = None)
             quantiles = np.quantile(flat, levels, weights=shares, method="inverted_cdf")
             mixing = mixing._replace(ess_bulk=mixing.ess_bulk * efficiency, ess_tail=mixing.ess_tail * efficiency)
         rows[label] = [mean, sd, *quantiles, *hpd(flat, prob, shares), error, *mixing]
-    columns = [
-        "mean",
-        "sd",
-        "median",
-        "eti_lower",
-        "eti_upper",
-        "hpd_lower",
-        "hpd_upper",
-        "mcse",
-        *diagnostics.Mixing._fields,
-    ]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
     table.attrs = {
         name: posterior.attrs[name]
         for name in ("family", "method", "approximation", "notes")

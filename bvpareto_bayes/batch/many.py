@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.analysis import summaries
 from bvpareto_bayes.batch import fits, sources
 from bvpareto_bayes.batch.designs import designs_of
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
@@ -20,19 +21,6 @@ from bvpareto_bayes.options import probability
 from bvpareto_bayes.progress import Progress
 
 SUMMARY = "summary.csv"
-_POSTERIOR = [
-    "mean",
-    "sd",
-    "median",
-    "eti_lower",
-    "eti_upper",
-    "hpd_lower",
-    "hpd_upper",
-    "mcse",
-    "ess_bulk",
-    "ess_tail",
-    "r_hat",
-]
 _CLASSICAL = ["estimate", "se", "lower", "upper"]
 
 
@@ -85,7 +73,8 @@ def fit_many(
         columns of `summary`, the result's ``file``, and in ``message`` any warnings or the reason for a failure.
     """
     check_options({"family": family, **options})
-    found = sources.separate(data) if by is None else sources.split(data, by, None, options.pop("read_options", None))
+    found = sources.separate(data) if by is None else sources.split(data, by, None, options)
+    options = _read(options) if by is not None else options
     ledger, job = Ledger(out), Job(found, {"family": family, **options})
     with hire(cores, client, scheduler) as workers:
         rows = run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar)
@@ -119,19 +108,23 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
         files = sources.separate(items)
     except InputError as error:
         return [Job([(model.name, partial(fits.fail, str(error)))], options)]
-    read_options = options.pop("read_options", None) if by or where else None
     for item, (file, load) in zip(items, files, strict=True):
         name = model.name if items == model.data["source"][:1] else f"{model.name}-{file}"
         try:
-            groups = sources.split(item, by, where, read_options) if by or where else [("", load)]
+            groups = sources.split(item, by, where, options) if by or where else [("", load)]
         except InputError as error:
             groups = [("", partial(fits.fail, str(error)))]
         found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
-    return [Job(found, options)]
+    return [Job(found, _read(options) if by or where else options)]
+
+
+def _read(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for tables that have been read already."""
+    return {name: value for name, value in options.items() if name != "read_options"}
 
 
 def _columns(confint: str | None) -> list[str]:
-    figures = _CLASSICAL if confint else _POSTERIOR
+    figures = _CLASSICAL if confint else summaries.COLUMNS
     return ["dataset", "status", "family", "method", "approximate", "rows", "parameter", *figures, "file", "message"]
 
 

@@ -65,8 +65,14 @@ def separate(data: Any) -> Sources:
     return [(name, partial(_load, item)) for name, item in zip(names, items, strict=True)]
 
 
-def split(data: Any, by: Any, where: Mapping[str, Any] | None, read_options: Mapping[str, Any] | None) -> Sources:
-    """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one."""
+def split(data: Any, by: Any, where: Mapping[str, Any] | None, options: dict[str, Any]) -> Sources:
+    """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one.
+
+    ``options`` are the fit's; its ``read_options`` are used up here.
+    """
+    read_options, flags = options.get("read_options"), options.get("censored")
+    if not all(np.ndim(flag) == 0 for flag in (flags.values() if isinstance(flags, Mapping) else [flags])):
+        raise OptionError("To split a table, censored must name its flag columns, as {column: flag column}.")
     from_file = _is_path(data) and os.path.isfile(os.path.expanduser(data)) and isinstance(by, str)
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
     for name, wanted in (where or {}).items():
@@ -75,7 +81,9 @@ def split(data: Any, by: Any, where: Mapping[str, Any] | None, read_options: Map
         return [("", lambda: table)]
     column = find_column(table, by)
     codes, labels = pd.factorize(table[column], sort=True)
-    rest, order = table.drop(columns=column), np.argsort(codes, kind="stable")
+    # Chosen columns may be positions, which dropping one would shift.
+    rest = table.drop(columns=column) if options.get("columns") is None else table
+    order = np.argsort(codes, kind="stable")
     edges = np.searchsorted(codes[order], np.arange(-1, len(labels) + 1))
     names = [
         MISSING_GROUP,

@@ -15,7 +15,7 @@ from bvpareto_bayes.families.family import FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.lomax import LomaxProblem
 from bvpareto_bayes.models.problem import Problem
 from bvpareto_bayes.options import per_margin
-from bvpareto_bayes.preparation.measure import noted, settle, warn_of_piles
+from bvpareto_bayes.preparation.measure import noted, settle, warn_of_piles, warn_of_units
 from bvpareto_bayes.preparation.priors import with_priors
 
 __all__ = ["prepare", "prepare_lomax", "with_margins", "with_priors"]
@@ -52,10 +52,13 @@ def prepare(
     recordings = [grid.inspect(sample.observed(j)) for j in range(sample.margins)]
     if resolution is not None:
         recordings = [replace(each, step=step) for each, step in zip(recordings, sample.steps, strict=True)]
-    at_threshold = loc is None and sample.threshold is not None
+    at_threshold = sample.threshold is not None and (
+        loc is None or (sample.below > 0 and np.array_equal(problem.loc, sample.threshold))
+    )  # type: ignore[arg-type]
     _check_support(problem, np.array([each.step for each in recordings]), where)
-    if use_ties or family == "auto":
-        problem = settle(problem, recordings, family == "auto", at_threshold, guessed=resolution is None)
+    problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
+    if chosen.standard and scale is None:
+        problem = warn_of_units(problem)
     _check_support(problem, problem.sample.steps, where)
     return with_priors(warn_of_piles(problem), priors)
 

@@ -25,7 +25,9 @@ def noted(problem: Problem, note: str, loudly: bool = False) -> Problem:
     return replace(problem, notes=(*problem.notes, note))
 
 
-def settle(problem: Problem, recordings: list[Recording], auto: bool, at_threshold: bool, guessed: bool) -> Problem:
+def settle(
+    problem: Problem, recordings: list[Recording], auto: bool, at_threshold: bool, guessed: bool, use_ties: bool = True
+) -> Problem:
     """Choose between exact values and rounding cells, find the tie line, and resolve ``auto``.
 
     ``guessed`` says that the user gave no resolution, and ``at_threshold`` that ``loc`` follows the threshold.
@@ -34,22 +36,37 @@ def settle(problem: Problem, recordings: list[Recording], auto: bool, at_thresho
     steps = np.array([recording.step for recording in recordings])
     crowding, tolerable = ties.grid_crowding(sample, steps, problem.loc), _tolerable(problem, recordings)
     matters = guessed and crowding > tolerable
-    if sample.margins == 2 and (sample.resolution is not None or matters):
+    cells = use_ties and sample.margins == 2 and (sample.resolution is not None or matters)
+    if cells:
         settled = _with_cells(problem, recordings, auto, at_threshold, crowding, guessed)
     else:
-        settled = _with_exact(problem, recordings, auto, crowding)
+        settled = _with_exact(problem, recordings, auto, crowding) if use_ties or auto else problem
     if auto:
-        reason = "have a tie line" if settled.family.singular else "have no tie line"
+        anywhere = problem.loc is None and problem.direction is None
+        reason = (
+            "have a tie line"
+            if settled.family.singular
+            else "have no tie line" + " that loc and scale allow" * (not anywhere)
+        )
         note = f"family='auto' chose {settled.family.name}: the data {reason}."
-        if matters and not settled.family.singular:  # The grid may have mattered to the ties alone.
+        if cells and guessed and not settled.family.singular:  # The grid may have mattered to the ties alone.
             return noted(settle(replace(problem, family=BLOCK_BASU), recordings, False, at_threshold, guessed), note)
         settled = noted(settled, note)
 
+    # With a stated resolution, Block-Basu may be fitted to tied rows on purpose, to be compared.
+    if (
+        not settled.family.singular
+        and (auto or sample.resolution is None)
+        and (note := ties.line_warning(settled, recordings) or "")
+    ):
+        settled = noted(settled, note, loudly=True)
     if matters:
         done = "so they were fitted as rounded to it. Pass resolution= to confirm, or 0 if exact."
-        undone = "coarse enough to bias this fit: rounding is modelled for two columns only."
+        undone = (
+            "coarse enough to bias this fit: rounding is modelled for two columns only, and not by method='marginal'."
+        )
         seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
-        settled = noted(settled, f"{seen}, {done if sample.margins == 2 else undone}", loudly=True)
+        settled = noted(settled, f"{seen}, {done if cells else undone}", loudly=True)
     relative = np.array([0.0 if each.step or each.exact else each.relative for each in recordings])
     if guessed and relative.any():
         typical = 2 * relative * np.abs(np.median(glance(sample.values), axis=0))
@@ -74,11 +91,25 @@ def _tolerable(problem: Problem, recordings: list[Recording]) -> float:
     return min(smooth, 0.1 * np.sqrt(max(ties.share_near(problem, recordings) * rows, 1)) / rows)
 
 
+def warn_of_units(problem: Problem) -> Problem:
+    """Note a default scale of 1 that is far from the data's."""
+    spread = problem.spread
+    if np.any(np.abs(np.log10(spread)) > 2):
+        note = f"{problem.family.name} has the scale 1 by default, but the medians are {np.round(spread, 4).tolist()}."
+        return noted(problem, f"{note} Pass scale='estimate', or scale=1 to confirm it.", loudly=True)
+    return problem
+
+
 def warn_of_piles(problem: Problem) -> Problem:
     """Note a pile of equal values at either end of a column, as caps and zeros make and no family can."""
     sample = problem.sample
     for j, name in enumerate(sample.columns):
         values, counts = np.unique(glance(sample.observed(j)), return_counts=True)
+        if len(values) <= 3 and counts.sum() >= 8 and sample.steps[j] == 0:
+            note = (
+                f"Column {name!r} has only {len(values)} distinct value(s), which no continuous family fits as exact."
+            )
+            problem = noted(problem, f"{note} Check the column, or pass resolution=.", loudly=True)
         ends = [(-1, "largest", "If they were capped, mark them with censored=.")]
         ends += [(0, "smallest", "Leave them out with threshold=.")] * bool(sample.steps[j] == 0)
         for end, which, remedy in ends if len(values) > 3 else ():
@@ -96,6 +127,10 @@ def _with_exact(problem: Problem, recordings: list[Recording], auto: bool, crowd
     tied = ties.with_exact_ties(problem, recordings)
     if auto and (tied is None or not (tied.line or ties.exceed_chance(tied, recordings, crowding))):
         return replace(problem, family=BLOCK_BASU)
+    if tied is None:
+        ties.refuse_other_line(problem, recordings)
+    elif tied.line is not None:
+        ties.refuse_cut_line(tied, tied.line)
     if tied is None and (problem.fixed_line is None or ties.is_dependent(problem.sample)):
         raise ties.no_tie_line(problem)
     if tied is None:
@@ -115,18 +150,18 @@ def _with_cells(
         edge = lowest - (np.ceil((lowest - sample.threshold) / step - 1e-6) - 0.5) * step
         problem = replace(problem, loc=np.where(steps > 0, edge, sample.threshold))
     if not problem.family.singular:
-        if guessed:
-            ties.warn_of_line(problem, recordings)
         return problem
 
     found = ties.candidates(problem, recordings)
     if problem.fixed_line is None:
         problem = replace(problem, hints=tuple(candidate.line for candidate in found[:_HINTS]))
     if found and found[0].significant:
+        ties.refuse_cut_line(problem, found[0].line)
         return problem
     continuous = replace(problem, family=BLOCK_BASU, hints=())
     if auto:
         return problem if crowding > _CROWDED and _height(problem) > _height(continuous) + 2 else continuous
+    ties.refuse_other_line(problem, recordings)
     if crowding <= _CROWDED and problem.fixed_line is None:
         if guessed:
             raise ties.no_tie_line(problem)

@@ -1,7 +1,6 @@
 """What a sample's ties mean for its model: where their line is, and which families they contradict."""
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -9,13 +8,10 @@ from bvpareto_bayes.data import tie_line
 from bvpareto_bayes.data.grid import Recording
 from bvpareto_bayes.data.sample import Sample, glance
 from bvpareto_bayes.data.tie_line import Candidate, TieLine
-from bvpareto_bayes.errors import DataError, DataWarning, warn
+from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.families import likelihood
 from bvpareto_bayes.families.family import MARSHALL_OLKIN, Parameters
 from bvpareto_bayes.models.problem import Problem
-
-_QUICK = {"most_rows": 300, "anchors": (8, 16)}
-"""Enough to notice a line that holds a fifth of the rows."""
 
 _BLOCK = 1 << 16
 
@@ -96,9 +92,7 @@ def exceed_chance(problem: Problem, recordings: list[Recording], crowding: float
 
 def refuse_ties(problem: Problem, recordings: list[Recording], crowding: float) -> None:
     """Hold an absolutely continuous family to its claim that no row is tied."""
-    if problem.fixed_line is None:
-        warn_of_line(problem, recordings)
-    elif exceed_chance(problem, recordings, crowding):
+    if problem.fixed_line is not None and exceed_chance(problem, recordings, crowding):
         name = problem.family.name
         raise DataError(
             f"{count_ties(problem)} of the {problem.sample.rows} rows are exact ties, which have probability zero "
@@ -107,22 +101,50 @@ def refuse_ties(problem: Problem, recordings: list[Recording], crowding: float) 
         )
 
 
-def warn_of_line(problem: Problem, recordings: list[Recording]) -> None:
-    """Warn if rows that an absolutely continuous family is fitted to have a plain tie line."""
-    sample, name = problem.sample, problem.family.name
-    singular = name.replace("block-basu", "marshall-olkin")
-    for j, k in list(combinations(range(sample.margins), 2))[: sample.margins - 1]:
-        point = None if problem.loc is None else problem.loc[[j, k]]
-        slope = None if problem.direction is None else problem.direction[k] / problem.direction[j]
-        rows = glance(sample.complete, 300)[:, [j, k]]
-        found = tie_line.search(rows, [recordings[j], recordings[k]], point, slope, **_QUICK)  # type: ignore[arg-type]
-        if found and found[0].significant:
-            warn(
-                f"Many rows lie exactly on one line: they are ties, which {name} cannot produce, so this fit is of "
-                f"the wrong model. Use family={singular!r}.",
-                DataWarning,
-            )
-            return
+def _plain_line(problem: Problem, recordings: list[Recording]) -> TieLine | None:
+    """A line anywhere, whatever ``loc`` and ``scale`` allow; the search is enough for one with a fifth of the rows."""
+    found = tie_line.join(glance(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
+    return None if found is None else found[0]
+
+
+def _remedy(problem: Problem, line: TieLine) -> str:
+    """What the model needs in order to use the line."""
+    sample = problem.sample
+    if sample.threshold is not None and sample.below:
+        on_line = ", ".join(f"{level:.6g}" for level in line.at(line.position(sample.threshold).max()))
+        return (
+            " Rows above a threshold keep their family only if it lies on that line: "
+            f"pass threshold=[{on_line}] and loc='estimate'."
+        )
+    fixed = problem.loc is not None or problem.direction is not None
+    return " The line must pass through loc, with the slope of the scales; if it does not, estimate them." * fixed
+
+
+def line_warning(problem: Problem, recordings: list[Recording]) -> str | None:
+    """The warning for an absolutely continuous family whose rows have a plain tie line."""
+    line, name = _plain_line(problem, recordings), problem.family.name
+    if line is None:
+        return None
+    return (
+        f"Many rows lie exactly on one line: they are ties, which {name} cannot produce, so this fit is of the wrong "
+        f"model. Use family={name.replace('block-basu', 'marshall-olkin')!r}.{_remedy(problem, line)}"
+    )
+
+
+def refuse_other_line(problem: Problem, recordings: list[Recording]) -> None:
+    """Refuse a singular model with no ties where it needs them, if the rows have a line elsewhere."""
+    if (problem.loc is not None or problem.direction is not None) and (line := _plain_line(problem, recordings)):
+        raise DataError(f"The data have a tie line, but not where this model puts it.{_remedy(problem, line)}")
+
+
+def refuse_cut_line(problem: Problem, line: TieLine) -> None:
+    """Refuse a threshold that is off the line by more than the rows can show, when ``loc`` is estimated."""
+    sample = problem.sample
+    if problem.loc is None and sample.threshold is not None and sample.below:
+        # Only a column that the threshold cuts, rather than one that starts above it, is held to the line.
+        starts = line.position(np.maximum(sample.threshold, sample.values.min(axis=0) - 12 * problem.first_gap))
+        if np.ptp(starts) > np.sum((12 * problem.first_gap + sample.steps) / line.direction):
+            raise DataError(f"The threshold is off the data's tie line.{_remedy(problem, line)}")
 
 
 def no_tie_line(problem: Problem) -> DataError:

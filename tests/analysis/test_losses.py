@@ -40,6 +40,8 @@ def test_the_model_shows_one_that_the_draws_would_hide():
     for loss, shape, labels in (
         ("general-entropy", 1, ["alpha[common]"]),
         ("linex", -1e-9, ["sigma[loss]", "sigma[alae]"]),
+        ("general-entropy", 2, ["alpha[common]", "alpha[loss]", "alpha[alae]"]),
+        ("linex", -0.5, ["alpha[common]", "alpha[loss]", "alpha[alae]", "sigma[loss]", "sigma[alae]"]),
     ):
         with pytest.warns(EstimateWarning, match="does not exist"):
             found = bv.bayes_estimate(idata, loss, shape=shape)

@@ -151,3 +151,11 @@ def test_tasks_are_made_only_as_they_are_needed():
     ahead = [len(made) - i for i, _ in enumerate(run_tasks(tasks, Ledger(None), Workers(), Progress("", 0, False)))]
     assert len(ahead) == 500
     assert max(ahead) <= 2
+
+
+def test_positions_are_those_of_the_whole_table():
+    frame = pd.DataFrame(np.c_[np.zeros(60), LAW.rvs(60, 0), np.arange(60)], columns=["g", "a", "b", "c"])
+    table = bv.fit_many(frame, by="g", columns=[1, 2], cores=1, random_seed=1, **KNOWN)
+    assert table["parameter"].tolist() == ["alpha[common]", "alpha[a]", "alpha[b]"]
+    with pytest.raises(InputError, match="name its flag columns"):
+        bv.fit_many(frame, by="g", censored=np.zeros((60, 2), dtype=bool))

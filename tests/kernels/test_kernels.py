@@ -12,7 +12,7 @@ from bvpareto_bayes.families.simulation import round_to
 from bvpareto_bayes.kernels import elementary
 from bvpareto_bayes.kernels.rows import Rows
 from bvpareto_bayes.kernels.target import ShockTarget
-from bvpareto_bayes.models.priors import information_determinant
+from bvpareto_bayes.models.priors import information_determinant, parse
 from bvpareto_bayes.models.problem import Problem
 from bvpareto_bayes.preparation import prepare
 from tests.support import SHAPES, example
@@ -87,7 +87,7 @@ def test_the_priors_are_scipy_s():
     }
     for prior, expected in cases.items():
         assert prior.terms().log_density(np, x) == pytest.approx(expected.logpdf(x))
-        assert priors.parse(repr(prior)) == prior
+        assert parse(repr(prior)) == prior
 
 
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])

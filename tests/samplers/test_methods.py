@@ -6,6 +6,7 @@ from scipy import stats
 import bvpareto_bayes as bv
 from bvpareto_bayes import results
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError
+from bvpareto_bayes.models.priors import information_determinant
 from bvpareto_bayes.samplers.conditionals import marginal_log_likelihood, reference_square
 from bvpareto_bayes.samplers.empirical_bayes import log_prior_gradient
 from tests.support import (
@@ -43,7 +44,7 @@ def test_alpha_priors_match_quadrature(prior):
     idata = bv.fit(x, loc=0, scale=1, priors={"alpha": prior}, draws=4000, random_seed=1)
     problem, total = results.problem_of(idata), grid.sum(axis=1)
     log_prior = {
-        P.Jeffreys: lambda: np.log(P.information_determinant(*grid.T, True)) / 2,
+        P.Jeffreys: lambda: np.log(information_determinant(*grid.T, True)) / 2,
         P.GammaDirichlet: lambda: (
             stats.gamma(3, scale=0.5).logpdf(total)
             + stats.dirichlet([0.7, 2, 5]).logpdf(grid.T / total)
@@ -162,6 +163,7 @@ def test_failure_counts_follow_simulated_tests():
     [
         ({"time": [1, -2, 3]}, "negative"),
         ({"time": [1, "soon", 3]}, "soon"),
+        ({"time": [0, 0, 0, 1], "group": None}, "at time 0"),
         ({"group": ["a"]}, "as long as time"),
         ({"stop_after": 4}, "only 3 units fail"),
         ({"method": "marginal"}, "bivariate"),
