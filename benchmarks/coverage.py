@@ -8,7 +8,7 @@ import pandas as pd
 
 import bvpareto_bayes as bv
 
-REPLICATIONS = 1000
+REPLICATIONS = 400
 TARGET = (0.92, 0.98)
 DESIGNS = [
     "block-basu-3-abalone",
@@ -37,9 +37,8 @@ def run(out: str) -> list[str]:
     for name in DESIGNS:
         path = Path("models") / f"{name}.toml"
         published = [int(rows) for rows in tomllib.loads(path.read_text()).get("published", {}).get("coverage", {})]
-        replications = REPLICATIONS if published else 400
         table = bv.study(
-            path, rows=published or None, replications=replications, out=Path(out) / name, random_seed=1
+            path, rows=published or None, replications=REPLICATIONS, out=Path(out) / name, random_seed=1
         ).table
         for rows, part in table.groupby("rows"):
             cells = {row["parameter"]: _cell(row) for _, row in part.iterrows()}

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -79,12 +80,15 @@ def test_one_seed_gives_one_result_on_any_cores_and_is_kept():
     assert not np.array_equal(*first["posterior"]["sigma"].values[:2])
 
 
-def test_ctrl_c_stops_a_run_that_would_take_hours():
+def test_ctrl_c_stops_a_long_run(request):
     x = example("block-basu").rvs(200_000, 0)
     bv.fit(UNTIED, random_seed=1)
+    # A shell starts its background jobs with this signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     threading.Timer(1.0, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
-        bv.fit(x, "block-basu", tune=2_000_000)
+        bv.fit(x, "block-basu", tune=30_000)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("ThreadPoolExecutor")]
 
 

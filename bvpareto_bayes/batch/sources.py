@@ -71,7 +71,8 @@ def split(data: Any, by: Any, where: Mapping[str, Any] | None, options: dict[str
     ``options`` are the fit's; its ``read_options`` are used up here.
     """
     read_options, flags = options.get("read_options"), options.get("censored")
-    if not all(np.ndim(flag) == 0 for flag in (flags.values() if isinstance(flags, Mapping) else [flags])):
+    given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
+    if any(np.ndim(flag) for flag in given):
         raise OptionError("To split a table, censored must name its flag columns, as {column: flag column}.")
     from_file = _is_path(data) and os.path.isfile(os.path.expanduser(data)) and isinstance(by, str)
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)

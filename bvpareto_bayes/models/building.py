@@ -84,7 +84,7 @@ class _Builder:
             options["default_transform"] = _BelowCeiling(*ceiling)
         elif transforms._default_transform(dist.owner.op, dist) is None:
             options["default_transform"] = transforms.logodds if name == "theta" else transforms.log
-        variable = self.model.register_rv(dist, label, dims=dims, **options)
+        variable = self.model.register_rv(dist, label, dims=dims and (dims,), **options)
         variable.tag.read = read
         return variable
 

@@ -52,9 +52,11 @@ def prepare(
     recordings = [grid.inspect(sample.observed(j)) for j in range(sample.margins)]
     if resolution is not None:
         recordings = [replace(each, step=step) for each, step in zip(recordings, sample.steps, strict=True)]
-    at_threshold = sample.threshold is not None and (
-        loc is None or (sample.below > 0 and np.array_equal(problem.loc, sample.threshold))
-    )  # type: ignore[arg-type]
+    # A location stated equal to a threshold that dropped rows means what the default does.
+    at_threshold = (
+        sample.threshold is not None and problem.loc is not None and np.array_equal(problem.loc, sample.threshold)
+    )
+    at_threshold = at_threshold and (loc is None or sample.below > 0)
     _check_support(problem, np.array([each.step for each in recordings]), where)
     problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
     if chosen.standard and scale is None:

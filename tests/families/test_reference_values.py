@@ -61,4 +61,8 @@ def test_a_cell_is_its_four_corners(family, alpha, theta, z, offset, step):
         mass = sum((-1) ** (i + j) * outer(law, [sides[0][i], sides[1][j]]) for i in (0, 1) for j in (0, 1))
         expected = float(mpmath.log(mass)) if mass > 0 else -np.inf
     if expected > -1000:
-        assert law.logprob(x, resolution=[step / 2, step * 6]) == pytest.approx(expected, rel=1e-7, abs=1e-7)
+        # Where the line cuts a cell is known to the exposures' last digit, which in a tiny, far cell is not negligible.
+        last_digit = 4 * np.spacing(np.log1p(z)) * (1 + z) / step
+        assert law.logprob(x, resolution=[step / 2, step * 6]) == pytest.approx(
+            expected, rel=1e-7, abs=1e-7 + last_digit
+        )

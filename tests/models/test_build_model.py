@@ -35,6 +35,7 @@ def test_the_model_and_the_kernel_have_one_density(case, interpreted):
     family, margins, options = CASES[case]
     x = example(family, margins).rvs(80, 4)
     model = bv.build_model(round_to(x, np.array(options.get("resolution", 0))), family, **options)
+    assert set(model.coords) == {"shock", "margin", "row"}
     problem, step, logp = model.bvpareto_problem, bv.samplers.CollapsedSlice(model=model), model.compile_logp()
     target, rng = ShockTarget(problem, collapse=False), np.random.default_rng(0)
 

@@ -7,6 +7,7 @@ from scipy import stats
 import bvpareto_bayes as bv
 from bvpareto_bayes.families.simulation import round_to
 from bvpareto_bayes.models.distributions import BY_FAMILY
+from bvpareto_bayes.samplers.expansion import QUICK
 from tests.support import DENSITIES, SHAPES, assert_mean, example
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -50,8 +51,9 @@ def test_value_and_gradient_agree_with_numpy_on_tied_rows_too(family, margins, r
         )
 
     differences = [(expected(start + step) - expected(start - step)) / 2e-6 for step in 1e-6 * np.eye(len(start))]
-    assert logp.eval({free: start}) == pytest.approx(expected(start), rel=1e-10)
-    np.testing.assert_allclose(pt.grad(logp, free).eval({free: start}), differences, rtol=1e-5, atol=1e-5)
+    value, gradient = pm.pytensorf.compile([free], [logp, pt.grad(logp, free)], **QUICK)(start)
+    assert value == pytest.approx(expected(start), rel=1e-10)
+    np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(("family", "margins"), SHAPES)
