@@ -28,6 +28,8 @@ def exposures(xp: Any, family: Family, p: Parameters, x: Array) -> Array:
 def largest(xp: Any, family: Family, p: Parameters, x: Array, tolerance: float = TIE_TOLERANCE) -> Array:
     """Marks the margins with the largest exposure in each row, all of them where several tie."""
     z = (x - p.mu) / p.sigma * (1 if family.margin.increasing else -1)
+    if not tolerance:
+        return z >= z.max(axis=-1, keepdims=True)
     error = tolerance * (xp.abs(x) + xp.abs(p.mu)) / p.sigma
     return z + error >= (z - error).max(axis=-1, keepdims=True)
 
