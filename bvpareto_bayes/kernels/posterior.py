@@ -59,6 +59,8 @@ def _likelihood(s: Any) -> tuple[float, float]:
         result += call(s.exposure_pass, (s.address,))
     if s.cell_pass:
         result += call(s.cell_pass, (s.address,)) + s.cell_log_slope
+    if s.side_pass:
+        result += call(s.side_pass, (s.address,))
     if s.conditioned:
         result -= s.conditioned * math.log(_untied_probability(s))
     return result, hazard

@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.families import likelihood
 from bvpareto_bayes.families.family import Parameters
-from bvpareto_bayes.kernels import cells, exact_rows, posterior
+from bvpareto_bayes.kernels import cells, exact_rows, posterior, sides
 from bvpareto_bayes.kernels.compiling import c_kernel, call, callable_kernel
 from bvpareto_bayes.kernels.state import PASS, STATE
 from bvpareto_bayes.models.problem import Problem
@@ -183,11 +183,24 @@ class Rows:
         record["cell_pass"] = _address(cells.cell_masses(problem.family.compound))
         self.cell_exposures = np.empty(4 * len(x))
         exposure_pass = _address(cells.cell_exposures("c" in problem.family.extras))
-        if self._known:
-            record["cell_exposures"] = self.cell_exposures.ctypes.data
-            record["cell_log_slope"] = run_pass(exposure_pass, self.template.ctypes.data)
-        else:
+        if not self._known:
             record["exposure_pass"] = exposure_pass
+            return
+        record["cell_exposures"] = self.cell_exposures.ctypes.data
+        record["cell_log_slope"] = run_pass(exposure_pass, self.template.ctypes.data)
+        if not problem.family.compound:
+            self._reduce_cells(counts, on_line)
+
+    def _reduce_cells(self, counts: np.ndarray, on_line: np.ndarray) -> None:
+        """Leave only the cells that meet the line to the cell pass."""
+        record, exposures = self._record, self.cell_exposures.reshape(4, -1)
+        apart = sides.apart(exposures[::2], exposures[1::2])
+        reduced = sides.reduce_cells(exposures[::2, apart], exposures[1::2, apart], counts[apart])
+        record["corners"], record["side_sums"], record["side_segments"] = reduced[:3]
+        record["side_widths"], record["side_pass"] = self._keep(reduced.widths), _address(sides.side_masses)
+        self.cell_exposures = exposures[:, ~apart].flatten()
+        record["cells"], record["cell_exposures"] = np.count_nonzero(~apart), self.cell_exposures.ctypes.data
+        record["cell_counts"] = self._keep(np.concatenate([counts[~apart], on_line[~apart]]))
 
 
 def _merge_duplicates(x: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

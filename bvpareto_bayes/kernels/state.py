@@ -5,6 +5,7 @@ import numpy as np
 from numba import types
 
 from bvpareto_bayes.kernels.elementary import BLOCK
+from bvpareto_bayes.kernels.sides import POWERS
 from bvpareto_bayes.limits import MAX_MARGINS
 from bvpareto_bayes.models.priors import Terms
 
@@ -34,6 +35,7 @@ STATE = np.dtype(
         ("compound_pass", "i8"),
         ("exposure_pass", "i8"),
         ("cell_pass", "i8"),
+        ("side_pass", "i8"),
         ("values", "i8"),
         ("segments", "i8", 4 * MAX_MARGINS + 1),
         ("pairs", "i8"),
@@ -42,6 +44,11 @@ STATE = np.dtype(
         ("cell_exposures", "i8"),
         ("cell_counts", "i8"),
         ("cell_log_slope", "f8"),
+        # The fields of `sides.Sides`.
+        ("corners", "f8", 3),
+        ("side_sums", "f8", (4, 3 + len(POWERS))),
+        ("side_segments", "i8", 5),
+        ("side_widths", "i8"),
         # The coordinates: where each parameter's first one is, or -1 if it has none.
         ("total_at", "i8"),
         ("sigma_at", "i8"),

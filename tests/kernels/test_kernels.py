@@ -51,6 +51,19 @@ def test_the_passes_give_the_formula(family, margins, recording, alpha, known):
     assert Rows(problem).log_likelihood(p) == pytest.approx(problem.pointwise(p).sum(), rel=1e-8)
 
 
+@pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
+def test_cells_off_the_line_give_the_formula_on_both_sides_of_the_series_reach(family):
+    law, steps = example(family, mu=0), np.array([0.05, 0.02])
+    x = round_to(law.rvs(400, 0), steps)
+    x = x[np.ptp(x / law.params.sigma, axis=1) > 0.2]
+    problem = Problem(Sample(x, ("a", "b"), None, steps), law.family, law.params.mu, law.params.sigma)
+    rows = Rows(problem)
+    assert rows.template["cells"] == 0
+    for factor in np.geomspace(0.01, 100, 60):
+        p = law.params._replace(alpha=factor * law.params.alpha)
+        assert rows.log_likelihood(p) == pytest.approx(problem.pointwise(p).sum(), rel=1e-13)
+
+
 def test_the_vectorised_functions_are_accurate():
     @numba.njit
     def all_of(t):
