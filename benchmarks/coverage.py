@@ -8,7 +8,7 @@ import pandas as pd
 
 import bvpareto_bayes as bv
 
-REPLICATIONS = 400
+REPLICATIONS = 1000
 TARGET = (0.92, 0.98)
 DESIGNS = [
     "block-basu-3-abalone",
