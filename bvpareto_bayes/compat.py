@@ -22,7 +22,9 @@ def container(groups: Groups, attrs: Mapping[str, Any]) -> Any:
     if _uses_data_tree():
         import xarray as xr
 
-        return xr.DataTree(xr.Dataset(attrs=dict(attrs)), {name: xr.DataTree(group) for name, group in groups.items()})
+        tree = xr.DataTree()  # Its constructor would copy each child again.
+        tree.attrs, tree.children = dict(attrs), {name: xr.DataTree(group) for name, group in groups.items()}
+        return tree
     import arviz as az
 
     return az.InferenceData(attrs=dict(attrs), **groups)

@@ -56,14 +56,14 @@ def assemble(problem: Problem | LomaxProblem, draws: Draws, settings: Mapping[st
     import xarray as xr
 
     chains, length = draws.posterior["alpha"].shape[:2]
-    steps = xr.Coordinates({"chain": np.arange(chains), "draw": np.arange(length)})
+    steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     specification, observed, constant = (
         _lomax_data(problem) if isinstance(problem, LomaxProblem) else _shock_data(problem)
     )
     specification |= {"priors": prior_sets.describe(problem.priors), "notes": problem.notes, "sampler": dict(settings)}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in problem.dims.items()}
     coords = {dim: np.array(problem.coords[dim]) for dims in problem.dims.values() for dim in dims}
-    posterior = xr.Dataset(variables, steps).assign_coords(coords)
+    posterior = xr.Dataset(variables, steps | coords)
     trouble = diagnostics.verdict(posterior)
     if trouble:
         warn(trouble, ConvergenceWarning)
