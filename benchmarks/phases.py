@@ -13,8 +13,8 @@ import numpy as np
 import bvpareto_bayes as bv
 from benchmarks.cases import CASES, fit_arguments
 from benchmarks.contender import RUN
-from bvpareto_bayes import diagnostics, fitting, results
-from bvpareto_bayes.samplers import methods, tuning
+from bvpareto_bayes.inference import fitting, methods, results
+from bvpareto_bayes.samplers import diagnostics, tuning
 
 REPEATS = 21
 WATCHED = (

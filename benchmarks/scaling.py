@@ -10,8 +10,8 @@ import numpy as np
 
 import bvpareto_bayes as bv
 from benchmarks.contender import RUN
-from bvpareto_bayes.kernels.target import ShockTarget
-from bvpareto_bayes.preparation import prepare
+from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+from bvpareto_bayes.models.shocks.preparation import prepare
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.settings import Settings
 

@@ -1,4 +1,239 @@
-"""The built-in priors: the public names of `bvpareto_bayes.models.priors`."""
+"""The built-in priors. Each runs on the compiled kernel; any ``pm.X.dist(...)`` may be used in their place."""
 
-from bvpareto_bayes.models.priors import *  # noqa: F403
-from bvpareto_bayes.models.priors import __all__ as __all__
+import ast
+import math
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.types import Array, Backend
+
+__all__ = ["Beta", "Flat", "Gamma", "GammaDirichlet", "Jeffreys", "LogNormal", "Normal", "Reference", "TruncatedNormal"]
+
+
+class Terms(NamedTuple):
+    """The coefficients of a log density in the one form that covers every built-in prior of one number."""
+
+    constant: float = 0.0
+    power: float = 0.0
+    rate: float = 0.0
+    mean: float = 0.0
+    precision: float = 0.0
+    log_mean: float = 0.0
+    log_precision: float = 0.0
+    complement_power: float = 0.0
+
+    def log_density(self, xp: Backend, x: Array) -> Array:
+        result = self.constant - self.rate * x - self.precision * (x - self.mean) ** 2 / 2
+        if self.power or self.log_precision:
+            result = result + self.power * xp.log(x) - self.log_precision * (xp.log(x) - self.log_mean) ** 2 / 2
+        return result + self.complement_power * xp.log1p(-x) if self.complement_power else result
+
+
+class Prior:
+    """Base class of the priors."""
+
+    applies_to: tuple[str, ...] = ()
+    proper = True
+    joint = False
+    """One prior for the whole of ``alpha``."""
+
+    def terms(self, positive: bool = True) -> Terms:
+        """The log density, for a parameter that is positive or not."""
+        return Terms()
+
+    def _store(self, name: str, value: Any, positive: bool = True) -> None:
+        number = per_margin(f"{type(self).__name__}'s {name}", value, 1, positive=positive)[0]
+        object.__setattr__(self, name, float(number))
+
+
+@dataclass(frozen=True, init=False)
+class Gamma(Prior):
+    """Gamma, with a ``shape`` and either a ``rate`` or (as in the thesis) a ``scale``."""
+
+    shape: float
+    rate: float
+    applies_to = ("alpha", "sigma", "c", "beta")
+
+    def __init__(self, shape: float, rate: float | None = None, *, scale: float | None = None) -> None:
+        if (rate is None) == (scale is None):
+            raise OptionError("Gamma takes a shape and either rate= or scale=, which is one over the rate.")
+        self._store("shape", shape)
+        self._store("rate", rate if scale is None else 1 / per_margin("Gamma's scale", scale, 1, positive=True))
+
+    def terms(self, positive: bool = True) -> Terms:
+        return Terms(self.shape * math.log(self.rate) - math.lgamma(self.shape), self.shape - 1, self.rate)
+
+
+@dataclass(frozen=True)
+class _Gaussian(Prior):
+    mu: float = 0.0
+    sigma: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._store("mu", self.mu, positive=False)
+        self._store("sigma", self.sigma)
+
+    @property
+    def _constant(self) -> float:
+        return -math.log(self.sigma * math.sqrt(2 * math.pi))
+
+
+class LogNormal(_Gaussian):
+    """Log-normal: the parameter's logarithm has mean ``mu`` and standard deviation ``sigma``."""
+
+    applies_to = ("alpha", "sigma", "c", "beta")
+
+    def terms(self, positive: bool = True) -> Terms:
+        return Terms(self._constant, power=-1.0, log_mean=self.mu, log_precision=self.sigma**-2)
+
+
+class Normal(_Gaussian):
+    """Normal, truncated to the parameter's range: above zero, or for a location below the sample's minimum."""
+
+    applies_to = ("alpha", "sigma", "c", "beta", "mu")
+
+    def terms(self, positive: bool = True) -> Terms:
+        from scipy.special import log_ndtr
+
+        kept = float(log_ndtr(self.mu / self.sigma)) if positive else 0.0
+        return Terms(self._constant - kept, mean=self.mu, precision=self.sigma**-2)
+
+
+TruncatedNormal = Normal
+
+
+@dataclass(frozen=True)
+class Beta(Prior):
+    """Beta, for ``theta``."""
+
+    a: float = 1.0
+    b: float = 1.0
+    applies_to = ("theta",)
+
+    def __post_init__(self) -> None:
+        self._store("a", self.a)
+        self._store("b", self.b)
+
+    def terms(self, positive: bool = True) -> Terms:
+        constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
+        return Terms(constant, self.a - 1, complement_power=self.b - 1)
+
+
+@dataclass(frozen=True)
+class Flat(Prior):
+    """Constant over the parameter's range, and so improper for all but ``theta``."""
+
+    applies_to = ("alpha", "sigma", "c", "beta", "mu", "theta")
+    proper = False
+
+
+@dataclass(frozen=True, init=False)
+class GammaDirichlet(Prior):
+    """A gamma prior on the sum of ``alpha``, and an independent Dirichlet prior on its shares. The default."""
+
+    shape: float
+    rate: float
+    concentration: float | tuple[float, ...]
+    applies_to = ("alpha",)
+    joint = True
+
+    def __init__(
+        self, shape: float = 1.0, rate: float | None = None, concentration: Any = 1.0, *, scale: float | None = None
+    ) -> None:
+        total = Gamma(shape, 0.05 if rate is None and scale is None else rate, scale=scale)
+        self._store("shape", total.shape)
+        self._store("rate", total.rate)
+        weights = per_margin("GammaDirichlet's concentration", concentration, np.size(concentration), positive=True)
+        object.__setattr__(self, "concentration", float(weights[0]) if len(weights) == 1 else tuple(weights.tolist()))
+
+    def weights(self, shocks: int) -> np.ndarray:
+        return per_margin("GammaDirichlet's concentration", self.concentration, shocks)
+
+
+@dataclass(frozen=True)
+class Jeffreys(Prior):
+    """The joint Jeffreys prior of ``alpha`` given the margins, for two margins without compounding. Improper."""
+
+    applies_to = ("alpha",)
+    proper = False
+    joint = True
+
+
+@dataclass(frozen=True)
+class Reference(Prior):
+    """The thesis's reference prior of each ``alpha`` given the others.
+
+    These conditionals need not belong to any joint prior, so results are marked approximate; `Jeffreys` is the
+    sound counterpart.
+    """
+
+    applies_to = ("alpha",)
+    proper = False
+    joint = True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PyMCPrior(Prior):
+    """A user's ``pm.X.dist(...)``. A stored result keeps its description alone."""
+
+    description: str
+    dist: Any = None
+    applies_to = ("alpha", "sigma", "c", "beta", "mu", "theta")
+
+    def __repr__(self) -> str:
+        return f"PyMCPrior({self.description!r})"
+
+
+def information_determinant(common: Array, first: Array, second: Array, singular: bool) -> Array:
+    """The determinant of one row's Fisher information. Plain arithmetic, so that Numba compiles it too.
+
+    The information is a sum of terms of rank one, and by Cauchy-Binet its determinant is a sum of positive terms.
+    """
+    total = common + first + second
+    observed = total if singular else first + second
+    left, right = first / (observed * (common + second) ** 2), second / (observed * (common + first) ** 2)
+    if singular:
+        d0, d1, d2 = 1 / (total * common), 1 / (total * first), 1 / (total * second)
+        determinant = d0 * d1 * d2 + left * d1 * (d0 + d2) + right * d2 * (d0 + d1) + left * right * (d0 + d1 + d2)
+    else:
+        order = 1 / (observed**2 * first * second)
+        determinant = (order * (left * first**2 + right * second**2) + left * right) / total**2
+        determinant = determinant + order * left * right * (first - second) ** 2
+    return determinant
+
+
+def hyperparameters(prior: Any) -> dict[str, Any]:
+    """A built-in prior's arguments, by name."""
+    return {field.name: getattr(prior, field.name) for field in fields(prior)}
+
+
+def parse(text: str, stored: bool = False) -> Any:
+    """The prior, or the list of priors, that ``text`` writes as Python would: ``"Gamma(shape=2, rate=0.5)"``."""
+    classes = {name: globals()[name] for name in __all__ + ["PyMCPrior"] * stored}
+
+    def build(node: ast.expr) -> Any:
+        if isinstance(node, ast.List | ast.Tuple):
+            return [build(item) for item in node.elts]
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+        name = ast.unparse(call.func)
+        known = next(
+            (value for key, value in classes.items() if key.lower() == name.lower().replace("-", "").replace(" ", "")),
+            None,
+        )
+        if known is None:
+            raise unknown("prior", name, __all__)
+        keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        return known(*map(ast.literal_eval, call.args), **keywords)
+
+    try:
+        return build(ast.parse(text.strip(), mode="eval").body)
+    except OptionError:
+        raise
+    except (SyntaxError, ValueError, TypeError, RecursionError) as error:
+        raise OptionError(
+            f"Cannot read the prior {text!r} ({error}). Write it like 'Gamma(shape=2, rate=0.5)'."
+        ) from None

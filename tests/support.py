@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import bvpareto_bayes as bv
-from bvpareto_bayes import diagnostics
-from bvpareto_bayes.families.family import FAMILIES
+from bvpareto_bayes.models.shocks.family import FAMILIES
+from bvpareto_bayes.samplers import diagnostics
 
 REFERENCE = Path(__file__).parent / "reference"
 DENSITIES = json.loads((REFERENCE / "densities.json").read_text())

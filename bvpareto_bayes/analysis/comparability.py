@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bvpareto_bayes.families import likelihood
-from bvpareto_bayes.families.family import MARSHALL_OLKIN, Parameters
-from bvpareto_bayes.models.lomax import LomaxProblem
-from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.problem import ShockProblem
 
 _SAME_ROWS = "Fit the same rows and columns, in the same order, with the same threshold and censoring."
 _COMMON_STEP = "Fit both with the same resolution= (the step to which the values were recorded)."
@@ -19,22 +19,22 @@ def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return np.allclose(first, second, rtol=1e-9, atol=0)
 
 
-def _tied(problem: Problem) -> np.ndarray:
+def _tied(model: ShockProblem) -> np.ndarray:
     """The rows whose density is by length along the tie line."""
-    line, sample = problem.fixed_line, problem.sample
-    if line is None or not problem.family.singular or sample.resolution is not None:
+    line, sample = model.fixed_line, model.sample
+    if line is None or not model.family.singular or sample.resolution is not None:
         return np.zeros(sample.rows, dtype=bool)
     top = likelihood.largest(np, MARSHALL_OLKIN, Parameters(None, line.point, line.direction), sample.values)
     return (top.sum(axis=1) > 1) & (True if sample.censored is None else ~sample.censored.any(axis=1))
 
 
-def _steps(problem: Problem) -> str:
-    steps = problem.sample.resolution
+def _steps(model: ShockProblem) -> str:
+    steps = model.sample.resolution
     return "exact values" if steps is None else f"resolution {', '.join(f'{step:g}' for step in steps)}"
 
 
-def likelihood_obstacle(first: Problem | LomaxProblem, second: Problem | LomaxProblem) -> str | None:
-    """Why the two problems' likelihoods cannot be compared, with the remedy; None if they can."""
+def likelihood_obstacle(first: ShockProblem | LomaxProblem, second: ShockProblem | LomaxProblem) -> str | None:
+    """Why the two models' likelihoods cannot be compared, with the remedy; None if they can."""
     if isinstance(first, LomaxProblem) and isinstance(second, LomaxProblem):
         same = np.array_equal(first.time, second.time) and np.array_equal(first.censored, second.censored)
         return None if same else "they are fits of different times. Fit the same units, with the same censoring."
@@ -63,8 +63,8 @@ def likelihood_obstacle(first: Problem | LomaxProblem, second: Problem | LomaxPr
     return None
 
 
-def evidence_obstacle(first: Problem | LomaxProblem, second: Problem | LomaxProblem) -> str | None:
-    """Why two problems with comparable likelihoods have no Bayes factor; None if they have one."""
+def evidence_obstacle(first: ShockProblem | LomaxProblem, second: ShockProblem | LomaxProblem) -> str | None:
+    """Why two models with comparable likelihoods have no Bayes factor; None if they have one."""
     if isinstance(first, LomaxProblem) or isinstance(second, LomaxProblem) or first.line is second.line is None:
         return None
     if _same(first.loc, second.loc) and _same(first.scale, second.scale) and first.shared == second.shared:

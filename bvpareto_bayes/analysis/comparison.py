@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes import compat, results
 from bvpareto_bayes.analysis.comparability import evidence_obstacle, likelihood_obstacle
 from bvpareto_bayes.analysis.evidence import lacks_evidence, lacks_likelihood, log_evidence
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.pointwise import log_likelihood_group
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, unknown, warn
-from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.support import compat
 
 METHODS = ("both", "loo", "evidence")
 _OR_LOO = "Or pass method='loo', which needs no evidence."
@@ -77,7 +78,7 @@ def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
             raise MethodError(f"Cannot compare {name!r}: {reason}")
     pairs = list(combinations(opened, 2))
     for first, second in pairs:
-        if reason := likelihood_obstacle(opened[first].problem, opened[second].problem):
+        if reason := likelihood_obstacle(opened[first].model, opened[second].model):
             raise MethodError(f"Cannot compare {first!r} and {second!r}: {reason}")
     if not by_evidence:
         return
@@ -85,7 +86,7 @@ def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
         if reason := lacks_evidence(fitted):
             raise MethodError(f"{name!r} has no Bayes factor. {reason} {_OR_LOO}")
     for first, second in pairs:
-        if reason := evidence_obstacle(opened[first].problem, opened[second].problem):
+        if reason := evidence_obstacle(opened[first].model, opened[second].model):
             raise MethodError(f"{first!r} and {second!r} have no Bayes factor: {reason} {_OR_LOO}")
 
 
@@ -105,7 +106,7 @@ def _by_loo(fits: Mapping[str, Any], opened: Mapping[str, Fitted], notes: list[s
                 "LOO term is unreliable, and probably too high. Prefer the Bayes factor."
             )
             warn(notes[-1], ConvergenceWarning)
-        if isinstance(fitted.problem, Problem) and fitted.problem.loc is None:
+        if isinstance(fitted.model, ShockProblem) and fitted.model.loc is None:
             notes.append(
                 f"{name}: no draw has a location above a column's smallest value, as a fit without that row would, "
                 "so elpd_loo may be too high by about 1 a column."

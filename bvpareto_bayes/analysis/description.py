@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from bvpareto_bayes import results
+from bvpareto_bayes.inference import results
 
 
 class Description(NamedTuple):

@@ -4,17 +4,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from bvpareto_bayes import results
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
-from bvpareto_bayes.kernels.target import Target
-from bvpareto_bayes.limits import MAX_DRAWS
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.inference.methods import targets
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.models.problem import Problem
-from bvpareto_bayes.options import whole_number
+from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.samplers.importance import Weights, fit_proposal, weigh
-from bvpareto_bayes.samplers.methods import targets
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.samplers.target import Target
+from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.limits import MAX_DRAWS
 
 _BATCH = 20_000
 
@@ -45,10 +45,10 @@ class Evidence(float):
 
 def lacks_likelihood(fitted: Fitted) -> str | None:
     """Why the fit's rows have no likelihood to compare, if they have none."""
-    problem = fitted.problem
-    if isinstance(problem, Problem) and problem.has_soft_line and problem.sample.resolution is None:
+    model = fitted.model
+    if isinstance(model, ShockProblem) and model.has_soft_line and model.sample.resolution is None:
         return (
-            f"method='marginal' ignores the ties, and without them {problem.family.name} has no likelihood. "
+            f"method='marginal' ignores the ties, and without them {model.family.name} has no likelihood. "
             "Fit it by the default method."
         )
     return None
@@ -56,7 +56,7 @@ def lacks_likelihood(fitted: Fitted) -> str | None:
 
 def lacks_evidence(fitted: Fitted) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
-    priors = fitted.problem.priors
+    priors = fitted.model.priors
     if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
         return (
             f"The prior of {' and '.join(improper)} is improper, so the evidence has an arbitrary factor. "
@@ -110,8 +110,8 @@ def log_evidence(idata: Any, *, draws: int = 20_000, random_seed: Any = None) ->
     if results.specification_of(idata)["sampler"].get("empirical_bayes"):
         warn("The priors were tuned to these data by empirical Bayes, which inflates the evidence.", EstimateWarning)
     rng = generator(random_seed)
-    parts, means = zip(*(_integrate(target, draws, rng) for target in targets(fitted.problem)), strict=True)
-    log_alpha = np.log(fitted.params.alpha[:, 0 if isinstance(fitted.problem, Problem) else 1 :])
+    parts, means = zip(*(_integrate(target, draws, rng) for target in targets(fitted.model)), strict=True)
+    log_alpha = np.log(fitted.params.alpha[:, 0 if isinstance(fitted.model, ShockProblem) else 1 :])
     distance = np.abs(np.concatenate(means) - log_alpha.mean(axis=0))
     if trouble := next(filter(None, (part.complaint() for part in parts)), None):
         warn(f"Do not trust this evidence or its error. {trouble}", ConvergenceWarning)

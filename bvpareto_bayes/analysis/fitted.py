@@ -1,4 +1,4 @@
-"""A result opened for analysis: its problem, its draws, and what must be said of them."""
+"""A result opened for analysis: its model, its draws, and what must be said of them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes import results
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, EstimateWarning, OptionError, unknown, warn
-from bvpareto_bayes.families.family import MARSHALL_OLKIN, Family, Parameters
-from bvpareto_bayes.families.univariate import Marginal
-from bvpareto_bayes.limits import MAX_POINTWISE
-from bvpareto_bayes.models.lomax import LomaxProblem
-from bvpareto_bayes.models.problem import Problem
-from bvpareto_bayes.samplers.settings import seed_of
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters
+from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.support.arguments import seed_of
+from bvpareto_bayes.support.limits import MAX_POINTWISE
 
 BLOCK = 1 << 17
 """The numbers worked on at once: few enough to stay in the cache, whatever the size of the job."""
@@ -63,29 +63,29 @@ def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A problem with its posterior draws on one axis.
+    """A model with its posterior draws on one axis.
 
     Lomax groups are held as the margins of a Marshall-Olkin family with no common shock, which is what they are.
     """
 
-    problem: Problem | LomaxProblem
+    model: ShockProblem | LomaxProblem
     params: Parameters
     chains: int
     attrs: dict[str, Any]
 
     @classmethod
     def of(cls, idata: Any) -> "Fitted":
-        problem, posterior = results.problem_of(idata), results.checked_groups(idata)["posterior"]
-        lost = [name for name in problem.sizes if name not in posterior]
+        model, posterior = results.model_of(idata), results.checked_groups(idata)["posterior"]
+        lost = [name for name in model.sizes if name not in posterior]
         if lost or not {"chain", "draw"} <= set(posterior.dims):
             raise DataError(f"This result has lost {', '.join(lost) or 'its chains or draws'}. Pass the whole result.")
-        if isinstance(problem, Problem):
-            params = results.parameters_of(idata, problem)
+        if isinstance(model, ShockProblem):
+            params = results.parameters_of(idata, model)
         else:
             arrays = results.posterior_arrays(idata)
-            alpha, beta = (arrays[name].reshape(-1, len(problem.labels)) for name in ("alpha", "beta"))
+            alpha, beta = (arrays[name].reshape(-1, len(model.labels)) for name in ("alpha", "beta"))
             params = Parameters(np.pad(alpha, ((0, 0), (1, 0))), np.zeros_like(beta), 1 / beta)
-        return cls(problem, params, posterior.sizes["chain"], dict(posterior.attrs))
+        return cls(model, params, posterior.sizes["chain"], dict(posterior.attrs))
 
     @property
     def count(self) -> int:
@@ -94,16 +94,16 @@ class Fitted:
 
     @property
     def family(self) -> Family:
-        return self.problem.family if isinstance(self.problem, Problem) else MARSHALL_OLKIN
+        return self.model.family if isinstance(self.model, ShockProblem) else MARSHALL_OLKIN
 
     @property
     def names(self) -> tuple[str, ...]:
         """The columns, or the Lomax groups."""
-        return self.problem.sample.columns if isinstance(self.problem, Problem) else self.problem.labels
+        return self.model.sample.columns if isinstance(self.model, ShockProblem) else self.model.labels
 
     @property
     def rows(self) -> int:
-        return self.problem.sample.rows if isinstance(self.problem, Problem) else len(self.problem.time)
+        return self.model.sample.rows if isinstance(self.model, ShockProblem) else len(self.model.time)
 
     @property
     def cost(self) -> int:
@@ -121,24 +121,24 @@ class Fitted:
             warn(prefix + caveat, EstimateWarning if "approximate:" in caveat else ConvergenceWarning)
         return self
 
-    def joint(self, what: str) -> Problem:
-        """The problem, if its columns were observed together."""
-        if not isinstance(self.problem, Problem):
+    def joint(self, what: str) -> ShockProblem:
+        """The model, if its columns were observed together."""
+        if not isinstance(self.model, ShockProblem):
             raise OptionError(
                 f"{what} needs columns that were observed together, but Lomax groups are separate samples. "
                 "Pass a result from bv.fit."
             )
-        return self.problem
+        return self.model
 
     def index(self, column: Any) -> int:
         """The place of a column or group, given by name or by position."""
         if isinstance(column, int | np.integer) and not isinstance(column, bool):
-            if isinstance(self.problem, LomaxProblem) and str(column) in self.names:
+            if isinstance(self.model, LomaxProblem) and str(column) in self.names:
                 return self.names.index(str(column))
             if 0 <= column < len(self.names) and str(column) not in np.delete(self.names, column):
                 return int(column)
         if str(column) not in self.names:
-            raise unknown("column" if isinstance(self.problem, Problem) else "group", column, self.names)
+            raise unknown("column" if isinstance(self.model, ShockProblem) else "group", column, self.names)
         return self.names.index(str(column))
 
     def indices(self, columns: Any) -> list[int]:
@@ -155,27 +155,27 @@ class Fitted:
         return take(self.params, evenly(self.count, most))
 
     def marginal(self, margin: int, p: Parameters) -> Marginal:
-        if isinstance(self.problem, Problem):
+        if isinstance(self.model, ShockProblem):
             return Marginal(self.family, p, margin)
         return Marginal(self.family, restricted(p, [margin]), 0)
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's recorded values, and which of them are censored."""
-        problem = self.problem
-        if isinstance(problem, LomaxProblem):
-            return problem.time[problem.group == margin], problem.censored[problem.group == margin]
-        flags = problem.sample.censored
-        return problem.sample.values[:, margin], np.zeros(self.rows, bool) if flags is None else flags[:, margin]
+        model = self.model
+        if isinstance(model, LomaxProblem):
+            return model.time[model.group == margin], model.censored[model.group == margin]
+        flags = model.sample.censored
+        return model.sample.values[:, margin], np.zeros(self.rows, bool) if flags is None else flags[:, margin]
 
     def pointwise(self, p: Parameters) -> np.ndarray:
         """Each row's log likelihood, by draw and row."""
         found = np.empty((len(p.alpha), self.rows))
         for block in blocks(len(found), self.rows * 2):
             some = take(p, block)
-            if isinstance(self.problem, Problem):
-                found[block] = self.problem.pointwise(some)
+            if isinstance(self.model, ShockProblem):
+                found[block] = self.model.pointwise(some)
             else:
-                found[block] = self.problem.pointwise(some.alpha[:, 1:], 1 / some.sigma)
+                found[block] = self.model.pointwise(some.alpha[:, 1:], 1 / some.sigma)
         return found
 
     def guard(self, what: str, each: int = 1) -> None:

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bvpareto_bayes import compat, diagnostics, results
 from bvpareto_bayes.analysis.summaries import checked_weights
 from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
-from bvpareto_bayes.models.lomax import LomaxProblem
-from bvpareto_bayes.models.priors import Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior
-from bvpareto_bayes.models.problem import Problem
-from bvpareto_bayes.options import per_margin
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.priors import Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior
+from bvpareto_bayes.samplers import diagnostics
+from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.arguments import per_margin
 
 LOSSES = ("squared-error", "linex", "general-entropy")
 _ALIASES = {"squared": "squared-error", "entropy": "general-entropy"}
@@ -55,7 +57,7 @@ def bayes_estimate(
     posterior = results.checked_groups(idata)["posterior"]
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     shares = np.full(count, 1 / count) if weights is None else checked_weights(weights, count)
-    infinite = _divergent(results.problem_of(idata), name, power) if "specification" in posterior.attrs else set()
+    infinite = _divergent(results.model_of(idata), name, power) if "specification" in posterior.attrs else set()
 
     estimates, missing, shaky = {}, [], []
     for label, draws in diagnostics.components(posterior):
@@ -95,41 +97,41 @@ def _rests_on_few(log_terms: np.ndarray) -> bool:
         )
 
 
-def _divergent(problem: Problem | LomaxProblem, loss: str, power: float) -> set[str]:
+def _divergent(model: ShockProblem | LomaxProblem, loss: str, power: float) -> set[str]:
     """The parameters whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
     diverges = _outgrows_tail if loss == "linex" else _outgrows_origin
     return {
         f"{name}[{label}]"
-        for name, dims in problem.dims.items()
-        for i, label in enumerate(problem.coords[dims[0]] if dims and loss != "squared-error" else [])
-        if diverges(problem, name, i, power)
+        for name, dims in model.dims.items()
+        for i, label in enumerate(model.coords[dims[0]] if dims and loss != "squared-error" else [])
+        if diverges(model, name, i, power)
     }
 
 
-def _prior(problem: Problem | LomaxProblem, name: str, i: int) -> Prior:
-    return problem.priors[name][min(i, len(problem.priors[name]) - 1)]
+def _prior(model: ShockProblem | LomaxProblem, name: str, i: int) -> Prior:
+    return model.priors[name][min(i, len(model.priors[name]) - 1)]
 
 
-def _outgrows_tail(problem: Problem | LomaxProblem, name: str, i: int, power: float) -> bool:
+def _outgrows_tail(model: ShockProblem | LomaxProblem, name: str, i: int, power: float) -> bool:
     """Whether ``exp(-power * t)`` has no mean. The likelihood falls no faster than a power of a scale."""
     if power > 0 or name == "mu":
         return False
-    if isinstance(problem, LomaxProblem) and name == "sigma":
-        return isinstance(_prior(problem, "beta", i), Gamma | LogNormal)
-    if name == "alpha" and isinstance(problem, Problem):
+    if isinstance(model, LomaxProblem) and name == "sigma":
+        return isinstance(_prior(model, "beta", i), Gamma | LogNormal)
+    if name == "alpha" and isinstance(model, ShockProblem):
         # It levels off as the rates and the scales grow together, unless the scales cannot.
-        scales = problem.priors.get("sigma", ())
-        if not (problem.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)):
+        scales = model.priors.get("sigma", ())
+        if not (model.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)):
             return False
-    own = _prior(problem, name, i)
+    own = _prior(model, name, i)
     return isinstance(own, LogNormal) or (isinstance(own, Gamma | GammaDirichlet) and own.rate < -power)
 
 
-def _outgrows_origin(problem: Problem | LomaxProblem, name: str, i: int, power: float) -> bool:
+def _outgrows_origin(model: ShockProblem | LomaxProblem, name: str, i: int, power: float) -> bool:
     """Whether ``t ** -power`` has no mean. Without ties, the likelihood outlives the common shock, or the rest."""
-    if name != "alpha" or not isinstance(problem, Problem) or problem.family.singular:
+    if name != "alpha" or not isinstance(model, ShockProblem) or model.family.singular:
         return False
-    group, shocks = problem.priors["alpha"], problem.sizes["alpha"]
+    group, shocks = model.priors["alpha"], model.sizes["alpha"]
     if isinstance(group[0], GammaDirichlet):
         shapes = group[0].weights(shocks).tolist()
     else:

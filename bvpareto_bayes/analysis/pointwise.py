@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from bvpareto_bayes import compat, results
 from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.support import compat
 
 
 def log_likelihood_group(idata: Any) -> Any:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes import compat, results
 from bvpareto_bayes.analysis.fitted import Fitted, blocks, generator, take
 from bvpareto_bayes.analysis.replication import replicate
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.support import compat
 
 
 def posterior_predictive(idata: Any, *, recorded: bool = True, random_seed: Any = None) -> Any:
@@ -36,7 +37,7 @@ def posterior_predictive(idata: Any, *, recorded: bool = True, random_seed: Any 
     values = np.empty((fitted.count, *observed.shape))
     censored = np.zeros(values.shape, dtype=bool)
     for block in blocks(fitted.count, observed.size + fitted.cost):
-        values[block], censored[block], _ = replicate(fitted.problem, take(fitted.params, block), rng, recorded)
+        values[block], censored[block], _ = replicate(fitted.model, take(fitted.params, block), rng, recorded)
     dims, shape = ("chain", "draw", *observed.dims), (fitted.chains, -1, *observed.shape)
     coords = {dim: (observed if dim in observed.dims else groups["posterior"])[dim].values for dim in dims}
     if recorded and "constant_data" in groups and (groups["constant_data"]["censored"].any() or censored.any()):

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.analysis.empirical import kaplan_meier
 from bvpareto_bayes.analysis.fitted import take
-from bvpareto_bayes.data.sample import Sample
-from bvpareto_bayes.families import lomax, simulation
-from bvpareto_bayes.families.family import Parameters
-from bvpareto_bayes.models.lomax import LomaxProblem
-from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.models.lomax import formulas as lomax
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.formulas import simulation
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.records.empirical import kaplan_meier
+from bvpareto_bayes.records.sample import Sample
 
 
 class Records(NamedTuple):
@@ -48,9 +49,9 @@ def _shares_follow_up(values: np.ndarray, censored: np.ndarray) -> bool:
     return bool(censored.any(axis=0).all() and at_end[censored].all())
 
 
-def _shock_records(problem: Problem, p: Parameters, rng: np.random.Generator, recorded: bool) -> Records:
-    sample, count = problem.sample, len(p.alpha)
-    x = simulation.draw(problem.family, take(p, np.s_[:, None]), (count, sample.rows), rng)
+def _shock_records(model: ShockProblem, p: Parameters, rng: np.random.Generator, recorded: bool) -> Records:
+    sample, count = model.sample, len(p.alpha)
+    x = simulation.draw(model.family, take(p, np.s_[:, None]), (count, sample.rows), rng)
     if not recorded or sample.censored is None:
         limits = np.broadcast_to(np.inf, x.shape)
     elif _shares_follow_up(sample.values, sample.censored):
@@ -62,25 +63,25 @@ def _shock_records(problem: Problem, p: Parameters, rng: np.random.Generator, re
     return Records(np.where(x > limits, limits, on_grid(sample, x) if recorded else x), x > limits, limits)
 
 
-def _lomax_records(problem: LomaxProblem, p: Parameters, rng: np.random.Generator, recorded: bool) -> Records:
-    time = lomax.draw(p.alpha[:, 1 + problem.group], 1 / p.sigma[:, problem.group], None, rng)
+def _lomax_records(model: LomaxProblem, p: Parameters, rng: np.random.Generator, recorded: bool) -> Records:
+    time = lomax.draw(p.alpha[:, 1 + model.group], 1 / p.sigma[:, model.group], None, rng)
     limits = np.full(time.shape, np.inf)
     if recorded:
-        withdrawn = problem.censored & (problem.time < problem.time.max() if problem.stop_after else True)
-        for group in np.unique(problem.group[withdrawn]):
-            own = problem.group == group
-            limits[:, own] = _limits(problem.time[own], withdrawn[own], len(time), rng)
-        if problem.stop_after:
-            failures = np.partition(np.where(time > limits, np.inf, time), problem.stop_after - 1, axis=1)
-            limits = np.minimum(limits, failures[:, [problem.stop_after - 1]])
+        withdrawn = model.censored & (model.time < model.time.max() if model.stop_after else True)
+        for group in np.unique(model.group[withdrawn]):
+            own = model.group == group
+            limits[:, own] = _limits(model.time[own], withdrawn[own], len(time), rng)
+        if model.stop_after:
+            failures = np.partition(np.where(time > limits, np.inf, time), model.stop_after - 1, axis=1)
+            limits = np.minimum(limits, failures[:, [model.stop_after - 1]])
     return Records(np.minimum(time, limits), time > limits, limits)
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def replicate(
-    problem: Problem | LomaxProblem, p: Parameters, rng: np.random.Generator, recorded: bool = True
+    model: ShockProblem | LomaxProblem, p: Parameters, rng: np.random.Generator, recorded: bool = True
 ) -> Records:
     """One data set for each draw in ``p``; without ``recorded``, neither rounded nor censored."""
-    if isinstance(problem, LomaxProblem):
-        return _lomax_records(problem, p, rng, recorded)
-    return _shock_records(problem, p, rng, recorded)
+    if isinstance(model, LomaxProblem):
+        return _lomax_records(model, p, rng, recorded)
+    return _shock_records(model, p, rng, recorded)

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bvpareto_bayes import diagnostics, results
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.options import probability
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.samplers import diagnostics
+from bvpareto_bayes.support.arguments import probability
 
 COLUMNS = [
     "mean",

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes import diagnostics, results
+from bvpareto_bayes import priors
 from bvpareto_bayes.batch.designs import Design
 from bvpareto_bayes.batch.engine import Outcome
-from bvpareto_bayes.data.sample import Sample
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.families import likelihood
-from bvpareto_bayes.families.family import Parameters
-from bvpareto_bayes.models import priors
-from bvpareto_bayes.models.lomax import LomaxProblem
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper, resolve
-from bvpareto_bayes.preparation import with_margins
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.preparation import with_margins
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.samplers import diagnostics
 
 BINS = 10
 RANKED_DRAWS = 99
@@ -98,16 +99,14 @@ def rank_replication(
     }
 
     if "specification" in posterior.attrs:
-        problem = results.problem_of(idata)
+        model = results.model_of(idata)
         draws = {name: x.reshape(count, *x.shape[2:])[kept] for name, x in results.posterior_arrays(idata).items()}
-        if isinstance(problem, LomaxProblem):
-            heights, height = (problem.pointwise(p["alpha"], p["beta"]).sum(axis=-1) for p in (draws, drawn))
+        if isinstance(model, LomaxProblem):
+            heights, height = (model.pointwise(p["alpha"], p["beta"]).sum(axis=-1) for p in (draws, drawn))
         else:
-            heights = problem.pointwise(problem.parameters(draws)).sum(axis=-1)
+            heights = model.pointwise(model.parameters(draws)).sum(axis=-1)
             with np.errstate(all="ignore"):
-                height = likelihood.logprob(
-                    np, problem.family, design.law().params, data, problem.sample.resolution
-                ).sum()
+                height = likelihood.logprob(np, model.family, design.law().params, data, model.sample.resolution).sum()
         ranks[LOG_LIKELIHOOD] = int(np.sum(heights < height))
     return {"ranks": ranks, "converged": bool(posterior.attrs.get("converged", True))}
 

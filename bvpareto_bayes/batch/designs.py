@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.families import lomax
-from bvpareto_bayes.families.frozen import Distribution, distribution
-from bvpareto_bayes.families.simulation import round_to
-from bvpareto_bayes.limits import MAX_ROWS
-from bvpareto_bayes.options import per_margin, whole_number
+from bvpareto_bayes.models.lomax import formulas as lomax
+from bvpareto_bayes.models.shocks.formulas.simulation import round_to
+from bvpareto_bayes.models.shocks.frozen import Distribution, distribution
+from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.limits import MAX_ROWS
 
 if TYPE_CHECKING:
     from bvpareto_bayes.batch.specifications import Model

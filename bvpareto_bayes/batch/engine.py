@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from bvpareto_bayes import errors
 from bvpareto_bayes.batch.ledger import Ledger, digest
 from bvpareto_bayes.batch.workers import Workers
-from bvpareto_bayes.progress import Progress
+from bvpareto_bayes.support.progress import Progress
 
 Outcome = dict[str, Any]
 """What a task returned, with its ``warnings``; or the ``error`` that stopped it."""

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bvpareto_bayes import storage
 from bvpareto_bayes.analysis.summaries import summary
 from bvpareto_bayes.batch.engine import Outcome
 from bvpareto_bayes.errors import DataError, InputError
-from bvpareto_bayes.fitting import fit_groups
-from bvpareto_bayes.results import checked_groups
+from bvpareto_bayes.inference import storage
+from bvpareto_bayes.inference.fitting import fit_groups
+from bvpareto_bayes.inference.results import checked_groups
 
 
 class File(NamedTuple):
@@ -59,11 +59,11 @@ def posterior_outcome(idata: Any, prob: float) -> Outcome:
 
 
 def _classical(data: Any, options: Mapping[str, Any], confint: str, seed: int, prob: float) -> Outcome:
-    from bvpareto_bayes.maximum_likelihood import mle
+    from bvpareto_bayes.inference.maximum_likelihood import mle
 
     found = mle(data, **options)
     table = found.confint(confint, prob, random_seed=seed, cores=1, progressbar=False)
-    problem: Any = found.problem
-    rows = len(problem.time) if found.family == "lomax" else problem.sample.rows
+    model: Any = found.problem
+    rows = len(model.time) if found.family == "lomax" else model.sample.rows
     facts = {"family": found.family, "method": found.method, "rows": rows, "converged": found.converged}
     return facts | {"parameters": table.astype(float).to_dict("index")}

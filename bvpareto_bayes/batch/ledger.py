@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.models.priors import Prior
-from bvpareto_bayes.samplers.settings import seed_of
-from bvpareto_bayes.storage import atomic, check_destination
+from bvpareto_bayes.priors import Prior
+from bvpareto_bayes.support.arguments import seed_of
+from bvpareto_bayes.support.writing import atomic, check_destination
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 

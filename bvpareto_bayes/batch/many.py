@@ -17,8 +17,8 @@ from bvpareto_bayes.batch.specifications import Model, Profile, check_options, f
 from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
-from bvpareto_bayes.options import probability
-from bvpareto_bayes.progress import Progress
+from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.progress import Progress
 
 SUMMARY = "summary.csv"
 _CLASSICAL = ["estimate", "se", "lower", "upper"]

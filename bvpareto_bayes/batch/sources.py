@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes import datasets
 from bvpareto_bayes.batch.fits import File
-from bvpareto_bayes.data import datasets
-from bvpareto_bayes.data.columns import as_table, find_column
-from bvpareto_bayes.data.sizes import check_bytes
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.sizes import check_bytes
+from bvpareto_bayes.records.columns import as_table, find_column
 
 MISSING_GROUP = "(missing)"
 

@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from bvpareto_bayes import datasets, priors
 from bvpareto_bayes.batch.designs import designs_of
-from bvpareto_bayes.data import datasets
-from bvpareto_bayes.data.reading import READ_OPTIONS
 from bvpareto_bayes.errors import InputError, OptionError, unknown
-from bvpareto_bayes.families.family import FAMILIES
-from bvpareto_bayes.fitting import fit
-from bvpareto_bayes.models import priors
-from bvpareto_bayes.options import per_margin
+from bvpareto_bayes.inference.fitting import fit
+from bvpareto_bayes.models.shocks.family import FAMILIES
+from bvpareto_bayes.reading.files import READ_OPTIONS
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support.arguments import per_margin
 
 FORMAT = 1
 
@@ -164,7 +163,7 @@ def load_profile(given: Any) -> Profile:
         return Profile(name or options.get("method", "default"), options, table.get("priors", {}))
     if "sampler" in table or "priors" in table:
         raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
-    from bvpareto_bayes.estimators.methods import FOR_LOMAX, PUBLISHED
+    from bvpareto_bayes.models.shocks.estimators.methods import FOR_LOMAX, PUBLISHED
 
     method = table["mle"].get("method", "auto")
     with at_key(source, "mle.method"):

@@ -18,11 +18,11 @@ from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.tallies import Tally
 from bvpareto_bayes.batch.workers import hire
 from bvpareto_bayes.errors import ConvergenceWarning, OptionError, warn
-from bvpareto_bayes.families.frozen import Distribution
-from bvpareto_bayes.fitting import fit_groups
-from bvpareto_bayes.options import probability, whole_number
-from bvpareto_bayes.progress import Progress
-from bvpareto_bayes.storage import atomic
+from bvpareto_bayes.inference.fitting import fit_groups
+from bvpareto_bayes.models.shocks.frozen import Distribution
+from bvpareto_bayes.support.arguments import probability, whole_number
+from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.writing import atomic
 
 MAX_REPLICATIONS = 10_000_000
 FALSE_ALARM = 0.01

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bvpareto_bayes.storage import atomic
+from bvpareto_bayes.support.writing import atomic
 
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _CONVERTED = re.compile(rf"\s*([=+\-@'#$€£(.\d]|(true|false)\s*$|({_MONTH})[a-z]*[ ./-]*\d)|[\t\r]", re.IGNORECASE)

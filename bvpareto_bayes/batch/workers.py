@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.samplers.settings import core_count
+from bvpareto_bayes.support.parallel import core_count
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

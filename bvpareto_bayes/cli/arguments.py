@@ -102,7 +102,7 @@ def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def check_output(out: str | None, source: str) -> None:
     """Refuse, before any work is done, an output that cannot be written or that would replace the input."""
-    from bvpareto_bayes.storage import check_destination
+    from bvpareto_bayes.support.writing import check_destination
 
     if out is not None and check_destination(out).exists() and os.path.exists(source) and os.path.samefile(out, source):
         raise OptionError(f"--out {out} would overwrite the input. Choose another name.")

@@ -45,9 +45,9 @@ def _add_output_flags(parser: argparse.ArgumentParser) -> Any:
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from bvpareto_bayes.fitting import fit_groups
-    from bvpareto_bayes.options import probability
-    from bvpareto_bayes.storage import save
+    from bvpareto_bayes.inference.fitting import fit_groups
+    from bvpareto_bayes.inference.storage import save
+    from bvpareto_bayes.support.arguments import probability
 
     probability("--prob", arguments.prob)
     check_output(arguments.out, arguments.data)
@@ -61,7 +61,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _summary(arguments: argparse.Namespace) -> None:
-    from bvpareto_bayes.storage import read_groups
+    from bvpareto_bayes.inference.storage import read_groups
 
     _show(read_groups(arguments.result), arguments)
 

@@ -44,8 +44,8 @@ def register(commands: Any) -> None:
 
 
 def _mle(arguments: argparse.Namespace) -> None:
-    from bvpareto_bayes.maximum_likelihood import mle
-    from bvpareto_bayes.options import probability
+    from bvpareto_bayes.inference.maximum_likelihood import mle
+    from bvpareto_bayes.support.arguments import probability
 
     prob = probability("--prob", arguments.prob)
     limits = {name: getattr(arguments, name) for name in ("tol", "max_iter") if getattr(arguments, name) is not None}

@@ -23,8 +23,8 @@ def register(commands: Any) -> None:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from bvpareto_bayes.analysis.report import report
-    from bvpareto_bayes.storage import read_groups
+    from bvpareto_bayes.inference.storage import read_groups
+    from bvpareto_bayes.reports.page import report
 
     groups = read_groups(arguments.result)
     out = arguments.out or str(Path(arguments.result).with_suffix(".html"))

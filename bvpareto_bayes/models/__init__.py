@@ -1,1 +1,1 @@
-"""Priors, the problem that a fit solves, and the same as PyMC distributions and models."""
+"""The `Law` and `Model` protocols, the registry, and a folder for each kind of model."""

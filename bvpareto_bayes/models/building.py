@@ -15,12 +15,12 @@ from pymc.distributions import transforms
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
+from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError, OptionError
-from bvpareto_bayes.models import priors
-from bvpareto_bayes.models.distributions import BY_FAMILY, Lomax
-from bvpareto_bayes.models.lomax import LomaxProblem
-from bvpareto_bayes.models.priors import Prior, PyMCPrior, hyperparameters
-from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.distributions import BY_FAMILY, Lomax
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.priors import Prior, PyMCPrior, hyperparameters
 
 PRIOR_SUFFIX = "_prior"
 """Ends the name of a potential that is part of the prior."""
@@ -122,7 +122,7 @@ class _Builder:
         return values
 
 
-def _alpha(build: _Builder, problem: Problem) -> Any:
+def _alpha(build: _Builder, problem: ShockProblem) -> Any:
     prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
     if isinstance(prior, priors.Reference):
         raise MethodError(
@@ -141,7 +141,7 @@ def _alpha(build: _Builder, problem: Problem) -> Any:
     return alpha
 
 
-def _margins(build: _Builder, problem: Problem) -> tuple[Any, Any]:
+def _margins(build: _Builder, problem: ShockProblem) -> tuple[Any, Any]:
     mu, sigma, line, sample = problem.loc, problem.scale, problem.line, problem.sample
     if mu is None and line is None:
         mu = build.vector("mu", problem.priors["mu"], "margin", np.array([sample.ceiling, problem.first_gap]))
@@ -160,7 +160,7 @@ def _margins(build: _Builder, problem: Problem) -> tuple[Any, Any]:
     return mu, sigma
 
 
-def shock_model(problem: Problem, observed: str) -> Any:
+def shock_model(problem: ShockProblem, observed: str) -> Any:
     """The model of a shock family, with its rows under the name ``observed``."""
     sample = problem.sample
     with pm.Model(coords=problem.coords | {"row": np.arange(sample.rows)}, model=None) as model:

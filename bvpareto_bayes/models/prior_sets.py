@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.data.sample import Sample
+from bvpareto_bayes import priors
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.models import priors
-from bvpareto_bayes.models.priors import Beta, Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior, PyMCPrior, Terms
+from bvpareto_bayes.priors import Beta, Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior, PyMCPrior, Terms
+from bvpareto_bayes.records.sample import Sample
 
 PriorSet = Mapping[str, tuple[Prior, ...]]
 """For each estimated parameter, one prior a component; or one alone that is joint, or a PyMC prior for them all."""

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.kernels.target import Target
-from bvpareto_bayes.progress import Progress
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import STATISTICS, chain_kernel, generator_addresses, work_spaces
+from bvpareto_bayes.samplers.target import Target
+from bvpareto_bayes.support.progress import Progress
 
 _BRIEF = 0.005
 """A run that should take fewer seconds is not worth handing to threads."""

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes import compat
-from bvpareto_bayes.data.sample import glance
 from bvpareto_bayes.errors import ConvergenceWarning, warn
-from bvpareto_bayes.kernels.target import Target
-from bvpareto_bayes.progress import Progress
-from bvpareto_bayes.results import Draws
+from bvpareto_bayes.records.sample import glance
 from bvpareto_bayes.samplers.collapsed import run_chains
+from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.samplers.target import Target
+from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.progress import Progress
 
 PARTICLES = 16
 FREEDOM = 5

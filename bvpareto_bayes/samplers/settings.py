@@ -1,14 +1,12 @@
 """How to sample: the method, the lengths of the chains, and the seed."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.limits import MAX_CHAINS, MAX_DRAWS
-from bvpareto_bayes.options import whole_number
+from bvpareto_bayes.support.arguments import seed_of, whole_number
+from bvpareto_bayes.support.limits import MAX_CHAINS, MAX_DRAWS
+from bvpareto_bayes.support.parallel import core_count
 
 METHODS = ("auto", "collapsed", "step-out", "discontinuous", "marginal", "lindley", "importance", "nuts")
 
@@ -43,20 +41,3 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         """What a result depends on."""
         return {name: getattr(self, name) for name in ("method", "draws", "tune", "chains", "random_seed")}
-
-
-def core_count(cores: Any) -> int:
-    """``cores``, or all that this process may use."""
-    if cores is not None:
-        return whole_number("cores", cores, 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def seed_of(random_seed: Any) -> int:
-    """One integer that repeats a run, from anything that ``pm.sample`` takes as a seed."""
-    if isinstance(random_seed, int | np.integer):
-        return whole_number("random_seed", random_seed, 0)
-    try:
-        return int(np.random.default_rng(random_seed).integers(2**63))
-    except (TypeError, ValueError):
-        raise OptionError(f"random_seed must be a whole number or a NumPy generator, not {random_seed!r}.") from None

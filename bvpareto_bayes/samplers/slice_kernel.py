@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from numba import types
 
-from bvpareto_bayes.kernels.compiling import call, callable_kernel, doubles, inline
+from bvpareto_bayes.numerics.compiling import call, callable_kernel, doubles, inline
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_loop import gap_crossing_width, slice_loops
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bvpareto_bayes.data.sample import glance
 from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.records.sample import glance
 from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom

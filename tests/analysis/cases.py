@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 import bvpareto_bayes as bv
-from bvpareto_bayes import compat
 from bvpareto_bayes.errors import ConvergenceWarning
+from bvpareto_bayes.support import compat
 
 RUN = {"random_seed": 1, "cores": 1, "progressbar": False}
 TRUTHS = {

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.analysis import empirical
 from bvpareto_bayes.analysis.checks import findings, predictive
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataWarning, OptionError
+from bvpareto_bayes.records import empirical
 from tests.analysis import cases
 
 QUICK = {"replicates": 240, "random_seed": 1}

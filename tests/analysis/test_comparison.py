@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 import bvpareto_bayes as bv
-from bvpareto_bayes import compat
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError
+from bvpareto_bayes.support import compat
 from tests.analysis import cases
 
 STANDARD = {"loc": 0, "scale": 1, **cases.RUN}

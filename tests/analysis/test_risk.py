@@ -8,9 +8,9 @@ from scipy import integrate, stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.analysis.risk.laws import Pair
-from bvpareto_bayes.analysis.risk.simulated import Simulated
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, OptionError
+from bvpareto_bayes.models.shocks.formulas.simulated_sums import Simulated
+from bvpareto_bayes.models.shocks.formulas.sums import Pair
 from tests.analysis import cases
 
 risk = bv.risk

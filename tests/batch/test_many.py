@@ -17,7 +17,7 @@ from bvpareto_bayes.batch.ledger import Ledger, file_stem
 from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataWarning, InputError
-from bvpareto_bayes.progress import Progress
+from bvpareto_bayes.support.progress import Progress
 
 LAW = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4])
 KNOWN = {"family": "marshall-olkin", "loc": 0, "scale": 1}

@@ -5,7 +5,7 @@ import pytest
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import ConvergenceWarning, InputError
-from bvpareto_bayes.families.family import FAMILIES
+from bvpareto_bayes.models.shocks.family import FAMILIES
 from tests.support import SIGMAS, example
 
 LAW = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4])

@@ -6,8 +6,8 @@ import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.families.simulation import round_to
-from bvpareto_bayes.kernels.target import ShockTarget
+from bvpareto_bayes.models.shocks.formulas.simulation import round_to
+from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from tests.support import (
     CLAIMS,
     POSTERIORS,

@@ -4,11 +4,11 @@ import pytest
 from scipy import stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes import results
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError
-from bvpareto_bayes.models.priors import information_determinant
-from bvpareto_bayes.samplers.conditionals import marginal_log_likelihood, reference_square
-from bvpareto_bayes.samplers.empirical_bayes import log_prior_gradient
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.shocks.conditionals import marginal_log_likelihood, reference_square
+from bvpareto_bayes.models.shocks.empirical_bayes import log_prior_gradient
+from bvpareto_bayes.priors import information_determinant
 from tests.support import (
     POSTERIORS,
     REFERENCE,
@@ -42,7 +42,7 @@ def test_alpha_priors_match_quadrature(prior):
     x = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4]).rvs(12, 1)
     grid = np.stack(np.meshgrid(*[np.geomspace(0.003, 15, 50)] * 3, indexing="ij"), axis=-1).reshape(-1, 3)
     idata = bv.fit(x, loc=0, scale=1, priors={"alpha": prior}, draws=4000, random_seed=1)
-    problem, total = results.problem_of(idata), grid.sum(axis=1)
+    problem, total = results.model_of(idata), grid.sum(axis=1)
     log_prior = {
         P.Jeffreys: lambda: np.log(information_determinant(*grid.T, True)) / 2,
         P.GammaDirichlet: lambda: (
@@ -101,7 +101,7 @@ def test_the_reference_prior_warns_when_a_chain_drifts_to_zero():
 def test_empirical_bayes_moves_a_poor_prior_towards_the_data_and_says_so():
     arguments = {"data": REFERENCE / "marshall-olkin.csv", "loc": 0, "scale": 1, "random_seed": 1}
     idata = bv.fit(**arguments, priors={"alpha": P.Gamma(2, 10)}, empirical_bayes=True)
-    tuned = results.problem_of(idata).priors["alpha"]
+    tuned = results.model_of(idata).priors["alpha"]
     assert all(0.6 < prior.shape / prior.rate < 2 and prior.shape < 6 for prior in tuned)
     assert "empirical Bayes" in idata.attrs["approximation"]
     assert_same_posterior(bv.summary(idata), bv.summary(bv.fit(**arguments, priors={"alpha": list(tuned)})))

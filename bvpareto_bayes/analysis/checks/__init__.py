@@ -9,7 +9,7 @@ from bvpareto_bayes.analysis.checks import findings, predictive
 from bvpareto_bayes.analysis.checks.sensitivity import prior_sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.options import probability, whole_number
+from bvpareto_bayes.support.arguments import probability, whole_number
 
 __all__ = ["Check", "check"]
 

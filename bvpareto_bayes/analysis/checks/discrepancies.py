@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bvpareto_bayes.analysis.empirical import kaplan_meier
 from bvpareto_bayes.analysis.fitted import take
 from bvpareto_bayes.analysis.replication import Records
-from bvpareto_bayes.families import likelihood
-from bvpareto_bayes.families.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.records.empirical import kaplan_meier
 
 
 def distances(

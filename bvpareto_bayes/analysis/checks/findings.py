@@ -6,12 +6,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis import empirical
 from bvpareto_bayes.analysis.checks import sensitivity
 from bvpareto_bayes.analysis.checks.predictive import AD, CHI_SQUARED, KS, TAU, TIES
 from bvpareto_bayes.analysis.fitted import Fitted, tail_index, take
 from bvpareto_bayes.analysis.replication import replicate
-from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.records import empirical
 
 _NEARLY_EXPONENTIAL = 8.0
 """A Pareto tail with a larger index is hard to tell from an exponential one in any usual sample."""
@@ -29,10 +29,10 @@ def _lighter_than_replicates(fitted: Fitted, margin: int, step: float, rng: np.r
 
     A model with a large tail index can itself look light at the levels that a sample reaches.
     """
-    problem, scores = fitted.problem, []
-    own = np.s_[0, :, margin] if isinstance(problem, Problem) else np.s_[0, problem.group == margin]
+    model, scores = fitted.model, []
+    own = np.s_[0, :, margin] if isinstance(model, ShockProblem) else np.s_[0, model.group == margin]
     for draw in np.arange(100) * fitted.count // 100:
-        values, censored, _ = replicate(problem, take(fitted.params, [draw]), rng)
+        values, censored, _ = replicate(model, take(fitted.params, [draw]), rng)
         scores.append(empirical.tail_score(values[own], censored[own], step))
     return not np.any(np.array(scores) <= empirical.tail_score(*fitted.column(margin), step))
 
@@ -45,7 +45,7 @@ def of_tails(
     It does if it explains a ``misfit``, or if the ``checked`` rows look lighter than the model's own.
     """
     for j, name in enumerate(fitted.names):
-        step = fitted.problem.sample.steps[j] if isinstance(fitted.problem, Problem) else 0.0
+        step = fitted.model.sample.steps[j] if isinstance(fitted.model, ShockProblem) else 0.0
         score = empirical.tail_score(*fitted.column(j), step)
         index = np.median(tail_index(fitted.family, fitted.params, [j]))
         if score < -_critical(level, len(fitted.names)):
@@ -64,7 +64,7 @@ def of_tails(
 
 def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
     """A sentence for each pair of columns that is negatively dependent beyond chance."""
-    pairs = list(combinations(range(len(fitted.names)), 2)) if isinstance(fitted.problem, Problem) else []
+    pairs = list(combinations(range(len(fitted.names)), 2)) if isinstance(fitted.model, ShockProblem) else []
     for j, k in pairs:
         values, censored = (np.column_stack(both) for both in zip(fitted.column(j), fitted.column(k), strict=True))
         tau, score = empirical.concordance(values, censored)

@@ -5,8 +5,8 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.prior_sets import alpha_terms, is_builtin
-from bvpareto_bayes.models.priors import Jeffreys, Reference, information_determinant
-from bvpareto_bayes.models.problem import Problem
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.priors import Jeffreys, Reference, information_determinant
 
 _NOTABLE_SHIFT = 0.5
 _NOTABLE_RATIO = 0.8
@@ -15,9 +15,9 @@ _NOTABLE_RATIO = 0.8
 
 def obstacle(fitted: Fitted) -> str | None:
     """Why the prior's density is not to be had, if it is not."""
-    if isinstance(fitted.problem.priors["alpha"][0], Reference):
+    if isinstance(fitted.model.priors["alpha"][0], Reference):
         return "Reference() has no joint density"
-    return None if is_builtin(fitted.problem.priors) else "a result keeps only the name of a PyMC prior"
+    return None if is_builtin(fitted.model.priors) else "a result keeps only the name of a PyMC prior"
 
 
 def _unbounded(name: str, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +30,7 @@ def _unbounded(name: str, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _log_prior(fitted: Fitted, name: str, x: np.ndarray) -> np.ndarray:
     """The log prior of one parameter's components, which are the columns of ``x``, on the unbounded scale."""
-    group = fitted.problem.priors[name]
+    group = fitted.model.priors[name]
     x, result = x if group[0].joint else x[:, : len(group)], np.zeros(len(x))
     if name == "alpha":
         each, total = alpha_terms(group, x.shape[1])
@@ -51,15 +51,15 @@ def prior_sensitivity(fitted: Fitted) -> pd.DataFrame:
     """
     if obstacle(fitted):
         return pd.DataFrame(columns=["shift", "sd_ratio"], dtype=float)
-    problem, p = fitted.problem, fitted.params
-    arrays = p._asdict() if isinstance(problem, Problem) else {"alpha": p.alpha[:, 1:], "beta": 1 / p.sigma}
-    draws = {name: arrays[name].reshape(fitted.count, -1) for name in problem.sizes}
+    model, p = fitted.model, fitted.params
+    arrays = p._asdict() if isinstance(model, ShockProblem) else {"alpha": p.alpha[:, 1:], "beta": 1 / p.sigma}
+    draws = {name: arrays[name].reshape(fitted.count, -1) for name in model.sizes}
     if "theta" in draws:
         draws["theta"] = np.minimum(draws["theta"], 1 - 1e-16)
     log_prior = np.sum([_log_prior(fitted, name, x) for name, x in draws.items()], axis=0)
     weights, rows = np.exp(log_prior - np.logaddexp.reduce(log_prior)), {}
     for name, x in draws.items():
-        labels = [f"{name}[{label}]" for dim in problem.dims[name] for label in problem.coords[dim]] or [name]
+        labels = [f"{name}[{label}]" for dim in model.dims[name] for label in model.coords[dim]] or [name]
         for label, column in zip(labels, _unbounded(name, x)[0].T, strict=True):
             z = (column - column.mean()) / (column.std() or np.nan)
             rows[label] = [weights @ z, np.sqrt(weights @ (z - weights @ z) ** 2)]

@@ -11,8 +11,8 @@ from pymc.step_methods.state import dataclass_state
 from pytensor.graph.traversal import ancestors
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.kernels.target import ShockTarget
 from bvpareto_bayes.models.prior_sets import is_builtin
+from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.samplers import tuning
 from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.mixture import StudentMixture

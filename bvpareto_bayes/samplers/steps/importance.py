@@ -7,12 +7,12 @@ import numpy as np
 from pymc.step_methods.state import dataclass_state
 
 from bvpareto_bayes.errors import MethodError, OptionError
-from bvpareto_bayes.options import whole_number
 from bvpareto_bayes.samplers.collapsed import STUCK
 from bvpareto_bayes.samplers.importance import FREEDOM, PARTICLES, Weights, resample
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_update import WIDEST, Sweeper
 from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, defined_height, statistics_of
+from bvpareto_bayes.support.arguments import whole_number
 
 _PILOT = 300
 _FIRST_WEIGHTS, _MOST_WEIGHTS = 1024, 65536

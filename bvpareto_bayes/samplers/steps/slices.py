@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from pymc.step_methods.state import dataclass_state
 
-from bvpareto_bayes.options import per_margin, whole_number
 from bvpareto_bayes.samplers.collapsed import STUCK
 from bvpareto_bayes.samplers.slice_update import WIDEST, Sweeper
 from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, defined_height, statistics_of
+from bvpareto_bayes.support.arguments import per_margin, whole_number
 
 _PATIENCE = 25
 """So many stuck sweeps in a row are no accident of a width that is still being tuned."""

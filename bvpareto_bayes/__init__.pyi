@@ -1,0 +1,36 @@
+from . import datasets as datasets
+from . import errors as errors
+from . import plots as plots
+from . import priors as priors
+from . import risk as risk
+from . import samplers as samplers
+from .analysis.checks import check as check
+from .analysis.comparison import compare as compare
+from .analysis.evidence import log_evidence as log_evidence
+from .analysis.losses import bayes_estimate as bayes_estimate
+from .analysis.pointwise import add_log_likelihood as add_log_likelihood
+from .analysis.predictive import posterior_predictive as posterior_predictive
+from .analysis.summaries import hpd as hpd
+from .analysis.summaries import summary as summary
+from .batch.many import fit_many as fit_many
+from .batch.studies import study as study
+from .inference.fitting import build_model as build_model
+from .inference.fitting import fit as fit
+from .inference.fitting import fit_lomax as fit_lomax
+from .inference.maximum_likelihood import mle as mle
+from .inference.maximum_likelihood import mle_lomax as mle_lomax
+from .inference.storage import load as load
+from .inference.storage import save as save
+from .models.lomax.formulas import failure_counts as failure_counts
+from .models.shocks.distributions import BivariateBurrIII as BivariateBurrIII
+from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
+from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
+from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
+from .models.shocks.distributions import Lomax as Lomax
+from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
+from .models.shocks.frozen import distribution as distribution
+from .reading.files import read_table as read_table
+from .records.events import decluster as decluster
+from .reports.page import report as report
+
+__version__: str

@@ -1,1 +1,0 @@
-"""Tables, thresholds, rounding grids, tie lines and the bundled data sets."""

@@ -1,0 +1,92 @@
+"""Four public data sets. Each function returns a fresh data frame, with its credit in ``attrs["credit"]``."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from bvpareto_bayes.errors import unknown
+from bvpareto_bayes.support.compat import EXACT_FLOATS
+
+__all__ = ["NAMES", "abalone", "bladder", "load", "loss_alae", "retinopathy"]
+
+_CREDITS = {
+    "loss_alae": "Frees and Valdez (1998), as distributed in the R package evd",
+    "abalone": "Nash, Sellers, Talbot, Cawthorn and Ford, UCI Machine Learning Repository",
+    "retinopathy": (
+        "Diabetic Retinopathy Study; Huster, Brookmeyer and Self (1989), as distributed in the R package survival"
+    ),
+    "bladder": "Lee and Wang (2003)",
+}
+NAMES = tuple(_CREDITS)
+
+
+def load(name: str) -> pd.DataFrame:
+    """A bundled data set.
+
+    Parameters
+    ----------
+    name : str
+        One of `NAMES`.
+
+    Returns
+    -------
+    pandas.DataFrame
+    """
+    if name not in NAMES:
+        raise unknown("data set", name, NAMES)
+    with (files(__name__) / f"{name}.csv").open("rb") as file:
+        frame = pd.read_csv(file, **EXACT_FLOATS)
+    frame.attrs["credit"] = _CREDITS[name]
+    return frame
+
+
+def loss_alae() -> pd.DataFrame:
+    """1,500 liability claims, in dollars.
+
+    Credit: Frees and Valdez (1998), as distributed in the R package evd.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The indemnity ``loss``, the expense ``alae``, and ``capped``: 1 for the 34 losses cut at the policy limit.
+    """
+    return load("loss_alae")
+
+
+def abalone() -> pd.DataFrame:
+    """Shell and weight measurements of 4,177 abalone.
+
+    Credit: Nash, Sellers, Talbot, Cawthorn and Ford, UCI Machine Learning Repository.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``sex``, ``length``, ``diameter``, ``height``, four weights and ``rings``.
+    """
+    return load("abalone")
+
+
+def retinopathy() -> pd.DataFrame:
+    """Months to loss of vision in both eyes of 197 patients, right-censored.
+
+    Credit: Diabetic Retinopathy Study; Huster, Brookmeyer and Self (1989), as distributed in the R package survival.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The times ``treated`` and ``untreated``, and the flags ``treated_censored`` and ``untreated_censored``.
+    """
+    return load("retinopathy")
+
+
+def bladder() -> pd.DataFrame:
+    """Months of remission of 128 patients with bladder cancer.
+
+    Credit: Lee and Wang (2003).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``months``, and ``group``: the two samples of Asar and Arabi Belaghi (2019), Table 2.
+    """
+    return load("bladder")

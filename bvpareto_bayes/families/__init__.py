@@ -1,1 +1,0 @@
-"""The shock core, its margins and compounding, and the NumPy distributions built on them."""

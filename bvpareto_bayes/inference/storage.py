@@ -1,0 +1,44 @@
+"""Results on disk: NetCDF that plain ArviZ opens too."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.writing import atomic
+
+
+def save(idata: Any, path: str | os.PathLike) -> None:
+    """Write a result to ``path`` as NetCDF. A failure leaves any file already there untouched."""
+    import xarray as xr
+
+    groups = results.checked_groups(idata)
+    root = xr.Dataset(attrs=dict(getattr(idata, "attrs", None) or groups["posterior"].attrs))
+    with atomic(path) as temporary:
+        xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(temporary, engine="h5netcdf")
+
+
+def read_groups(path: str | os.PathLike) -> compat.Groups:
+    """A stored result's groups, wholly in memory. The root's attributes are under ``"/"``."""
+    import xarray as xr
+
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise DataError(f"There is no file {path}. Give the path of a result written by bv.save or --out.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = compat.groups_of(tree.load()) | {"/": tree.to_dataset()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise DataError(f"{path} is not a NetCDF result, or is damaged ({error}). Fit and save it again.") from None
+    if "posterior" not in groups:
+        raise DataError(f"{path} has no posterior group, so it is not a result.")
+    results.check_format(groups["posterior"].attrs, str(path))
+    return groups
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Read a result written by `save`, by this or any earlier release."""
+    groups = read_groups(path)
+    return compat.container(groups, groups.pop("/").attrs)

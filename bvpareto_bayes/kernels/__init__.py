@@ -1,1 +1,0 @@
-"""Compiled passes over the rows, and the log posterior made of them. Tested against the formulas in `families`."""

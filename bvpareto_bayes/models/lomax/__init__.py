@@ -1,0 +1,1 @@
+"""Independent samples of Lomax lifetimes."""

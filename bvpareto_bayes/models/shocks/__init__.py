@@ -1,0 +1,1 @@
+"""The five families of the shock core: Marshall-Olkin, Block-Basu, their geometric versions, and Burr III."""

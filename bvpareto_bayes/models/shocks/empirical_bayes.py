@@ -1,0 +1,76 @@
+"""Empirical Bayes: the hyperparameters climb the marginal likelihood during tuning, and are then frozen.
+
+By Fisher's identity the marginal likelihood's gradient is the posterior mean of the gradient of the log prior, so
+each posterior draw gives one stochastic RMSprop step (the thesis, section 6.6).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.models.prior_sets import alpha_terms, is_builtin
+from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.priors import Prior, Reference, hyperparameters
+from bvpareto_bayes.samplers import tuning
+from bvpareto_bayes.samplers.chains import Runner
+
+APPROXIMATION = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
+
+MOST_STEPS = 1000
+"""On one data set the optimum is a prior shrunk to a point, so the climb is stopped early."""
+
+_RATE, _DECAY, _DIFFERENCE = 0.001, 0.9, 1e-5
+
+
+def _nudged(prior: Any, steps: np.ndarray) -> Any:
+    """The prior with each hyperparameter moved: by a factor, or for a mean by standard deviations, free of units."""
+    moved = {
+        name: value + step * prior.sigma if name == "mu" else np.multiply(value, np.exp(step))
+        for (name, value), step in zip(hyperparameters(prior).items(), steps, strict=True)
+    }
+    return type(prior)(**moved)
+
+
+def log_prior_gradient(prior: Prior, value: np.ndarray, positive: bool) -> np.ndarray:
+    """The gradient of the log prior at ``value``, in the steps that `_nudged` takes."""
+
+    def log_prior(steps: np.ndarray) -> float:
+        moved = _nudged(prior, steps)
+        if not prior.joint:
+            return moved.terms(positive).log_density(np, value)
+        each, total = alpha_terms((moved,), len(value))
+        return sum(terms.log_density(np, rate) for terms, rate in zip(each, value, strict=True)) + total.log_density(
+            np, value.sum()
+        )
+
+    steps = _DIFFERENCE * np.eye(len(hyperparameters(prior)))
+    return np.array([(log_prior(step) - log_prior(-step)) / (2 * _DIFFERENCE) for step in steps])
+
+
+def tune_priors(problem: ShockProblem, steps: int, rng: np.random.Generator) -> ShockProblem:
+    """The problem with its hyperparameters after ``steps`` steps."""
+    if not is_builtin(problem.priors) or isinstance(problem.priors["alpha"][0], Reference):
+        raise MethodError(
+            "empirical_bayes tunes the hyperparameters of bv.priors; it cannot use Reference() or PyMC priors."
+        )
+    # Without its tie line, a singular family has no joint posterior to draw from; its continuous part stands in.
+    lineless = problem.has_soft_line and problem.sample.resolution is None
+    target = ShockTarget(replace(problem, family=replace(problem.family, singular=False)) if lineless else problem)
+    priors = {name: list(group) for name, group in problem.priors.items()}
+    squares: dict[tuple[str, int], np.ndarray] = {}
+    with Runner(target, cores=0) as runner:
+        points, moves = tuning.tune(runner, rng, [rng], 600)
+        for _ in range(min(steps, MOST_STEPS)):
+            record = runner.run(points, moves, 1, [rng])
+            points, drawn = record.coordinates[:, 0], target.parameters(record.outputs[0, 0], rng)
+            for name, group in priors.items():
+                for i, prior in enumerate(group):
+                    value = drawn[name] if prior.joint else np.atleast_1d(drawn[name])[i]
+                    gradient = log_prior_gradient(prior, value, positive=name != "mu")
+                    squares[name, i] = _DECAY * squares.get((name, i), gradient**2) + (1 - _DECAY) * gradient**2
+                    group[i] = _nudged(prior, _RATE * gradient / np.sqrt(squares[name, i] + 1e-8))
+            target.set_priors({name: tuple(group) for name, group in priors.items()})
+    return replace(problem, priors={name: tuple(group) for name, group in priors.items()})

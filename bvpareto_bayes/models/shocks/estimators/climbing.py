@@ -1,0 +1,137 @@
+"""Newton's method on many points at once, with derivatives by central differences."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.models.shocks.estimators.surface import Surface
+
+STEP = 2e-4
+
+# Each trial caps the step along every eigenvector, then shortens it: a flat direction cannot spoil the steep ones.
+_CAPS = np.array([2.0, 0.4, 0.05, 0.004, 1e-4])[:, None]
+_SHORTENINGS = np.array([1.0, 1.0, 0.7, 0.3, 0.1])[:, None]
+
+
+class Summits(NamedTuple):
+    """Where each climb ended, how high, whether it had levelled off, and the Newton steps of all together."""
+
+    points: np.ndarray
+    values: np.ndarray
+    level: np.ndarray
+    steps: int
+
+
+@cache
+def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    first, second = np.triu_indices(size, 1)
+    axes = np.eye(size)
+    half = np.vstack([axes, axes[first] + axes[second]])
+    return np.vstack([half, -half]), first, second
+
+
+def derivatives(
+    function: Callable[[np.ndarray], np.ndarray],
+    points: np.ndarray,
+    values: np.ndarray,
+    free: np.ndarray,
+    step: float = STEP,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients and Hessians over the ``free`` coordinates, at points where the function has these values."""
+    size = len(free)
+    stencil, first, second = _stencil(size)
+    moves = np.zeros((len(stencil), points.shape[1]))
+    moves[:, free] = step * stencil
+    around = function((points[:, None] + moves).reshape(-1, points.shape[1])).reshape(len(points), 2, -1)
+    bends = (around[:, 0] + around[:, 1] - 2 * values[:, None]) / step**2
+    hessians, diagonal = np.empty((len(points), size, size)), np.arange(size)
+    hessians[:, diagonal, diagonal] = bends[:, :size]
+    hessians[:, first, second] = hessians[:, second, first] = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
+    return (around[:, 0, :size] - around[:, 1, :size]) / (2 * step), hessians
+
+
+def _gradients(surface: Surface, points: np.ndarray, free: np.ndarray) -> np.ndarray:
+    moves = STEP * np.eye(surface.size)[free]
+    up, down = (surface((points[:, None] + each).reshape(-1, surface.size)) for each in (moves, -moves))
+    return (up - down).reshape(len(points), -1) / (2 * STEP)
+
+
+def climb(
+    surface: Surface,
+    starts: np.ndarray,
+    free: np.ndarray | None = None,
+    *,
+    tolerance: float = 1e-10,
+    most: int = 200,
+    rival: float = -np.inf,
+    hessian: np.ndarray | None = None,
+) -> Summits:
+    """Climb from each start over the ``free`` coordinates, by default the smooth ones. No step goes down.
+
+    A climb ends when a step gains less than ``tolerance``, or a thousandth of what it lacks of the ``rival`` height.
+    A given ``hessian`` serves at every point, which makes the cost of a step linear in the coordinates.
+    """
+    free = surface.smooth if free is None else free
+    points, lower, upper = starts.copy(), surface.lower[free], surface.upper[free]
+    values, level, steps = surface(points), np.zeros(len(points), dtype=bool), 0
+    active = np.flatnonzero(values > -np.inf)
+    for _ in range(most):
+        if not len(active):
+            break
+        here, heights, each = points[active], values[active], np.arange(len(active))
+        if hessian is None:
+            gradients, hessians = derivatives(surface, here, heights, free)
+        else:
+            gradients, hessians = _gradients(surface, here, free), np.tile(hessian, (len(here), 1, 1))
+        defined = np.isfinite(hessians).all(axis=(1, 2)) & np.isfinite(gradients).all(axis=1)
+        moving = here[:, free]
+        held = ((moving <= lower) & (gradients < 0)) | ((moving >= upper) & (gradients > 0)) | ~defined[:, None]
+        if held.any():
+            gradients[held] = 0.0
+            hessians = np.where(held[:, None] | held[:, :, None], -np.eye(len(free)), hessians)
+        curvatures, axes = np.linalg.eigh(-hessians)
+        slopes = (gradients[:, None] @ axes)[:, 0]
+        newton = slopes / np.maximum(np.abs(curvatures), 1e-9)
+        # On a fold the slope is zero by symmetry, even where the likelihood rises away from it.
+        lengths = np.where(curvatures < -1e-3, np.copysign(np.maximum(np.abs(newton), 0.1), slopes), newton)
+        moves = (np.clip(lengths[:, None], -_CAPS, _CAPS) * _SHORTENINGS) @ axes.transpose(0, 2, 1)
+        trials = np.repeat(here[:, None], len(_CAPS), axis=1)
+        trials[:, :, free] = np.clip(moving[:, None] + moves, lower, upper)
+        reached = surface(trials.reshape(-1, surface.size)).reshape(len(active), -1)
+        best = reached.argmax(axis=1)
+        gains = reached[each, best] - heights
+        rose = gains > 0
+        points[active[rose]], values[active[rose]] = trials[each, best][rose], reached[each, best][rose]
+        steps += len(active)
+
+        ended = gains < tolerance + 1e-15 * np.abs(heights) + 1e-3 * np.maximum(rival - values[active], 0.0)
+        promised = (slopes * np.clip(newton, -1, 1)).sum(axis=1)
+        level[active] = ended & defined & (promised < 1e-3 + tolerance)
+        active = active[~ended]
+    return Summits(surface.unfolded(points), values, level, steps)
+
+
+class Record:
+    """The highest point so far. One that is falling into a spike counts only until another is found."""
+
+    def __init__(self, surface: Surface, point: np.ndarray) -> None:
+        self.surface, self.point, self.value = surface, point, -np.inf
+        self.steps, self._regular = 0, False
+
+    def offer(self, points: np.ndarray, values: np.ndarray) -> None:
+        regular = ~self.surface.collapsed(points) & (values > -np.inf)
+        best = int(np.where(regular, values, -np.inf).argmax() if regular.any() else values.argmax())
+        if (regular[best], values[best]) > (self._regular, self.value):
+            self.point, self.value, self._regular = points[best].copy(), float(values[best]), bool(regular[best])
+
+    def climb(self, starts: np.ndarray, free: np.ndarray | None = None, *, roughly: bool = False) -> Summits:
+        """`climb`, keeping the best; ``roughly`` spares the effort on points that cannot win."""
+        if roughly:
+            summits = climb(self.surface, starts, free, tolerance=1e-4, most=40, rival=self.value)
+        else:
+            summits = climb(self.surface, starts, free)
+        self.steps += summits.steps
+        self.offer(summits.points, summits.values)
+        return summits

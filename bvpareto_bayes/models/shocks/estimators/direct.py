@@ -1,0 +1,239 @@
+"""The default estimator: the maximum of the actual likelihood, from no starting values."""
+
+from itertools import combinations
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, boundaries, estimated
+from bvpareto_bayes.models.shocks.estimators.climbing import Record, derivatives
+from bvpareto_bayes.models.shocks.estimators.corners import search_corners
+from bvpareto_bayes.models.shocks.estimators.evolution import evolve
+from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
+from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.records.sample import Sample, glance
+
+_ON_BOUNDARY = 1e-7
+_CYCLES, _STARTS = 4, 3
+_FEW_TIES = 40
+_SWEPT_MARGINS = 4
+"""With more margins a fit on one line costs too much to sweep, and the evolution strategy works alone."""
+
+_UNCERTAIN = (
+    "With more than two columns the likelihood jumps in several directions at once. This is the highest point that "
+    "the search found; it cannot rule out a higher one."
+)
+
+
+@np.errstate(all="ignore")
+def maximise(problem: ShockProblem) -> Estimate:
+    """The maximum of the likelihood, or the finding that there is none."""
+    surface = Surface(problem)
+    lines = [surface.on_line(line) for line in (*problem.hints, None)]
+    record = Record(surface, lines[0])
+    summits = record.climb(np.concatenate([surface.starts(line) for line in lines]), roughly=len(surface.rough) > 0)
+    if record.value == -np.inf:
+        raise DataError("The likelihood overflows at every starting point. Rescale the data, or check loc and scale.")
+
+    if not len(surface.rough):
+        finished = True
+    elif problem.family.singular:
+        by_line = summits.values.reshape(len(lines), -1)
+        leaders = summits.points.reshape(*by_line.shape, -1)[np.arange(len(lines)), by_line.argmax(axis=1)]
+        finished = _search_valleys(record, leaders[np.argsort(-by_line.max(axis=1))])
+    elif problem.sample.margins > 2:
+        finished = _search_many_margins(record)
+    else:
+        finished = _search_two_margins(record)
+    (point,), (height,), (level,), _ = record.climb(record.point[None])
+
+    p = surface.at(point)
+    findings = _escapes(surface, point) or boundaries(problem, p, _ON_BOUNDARY)
+    if not (finished and level) and not any(finding.status == NO_MAXIMUM for finding in findings):
+        message = "The search ended before the likelihood levelled off: it is very flat here. Fix loc or scale."
+        findings = (*findings, Finding(NOT_CONVERGED, message))
+    if p.alpha[0] < _ON_BOUNDARY * p.alpha[1:].min():
+        p.alpha[0] = 0.0
+    if p.theta is not None and p.theta > 1 - _ON_BOUNDARY:
+        p = p._replace(theta=1.0)
+    notes = (_UNCERTAIN,) * (problem.has_jumps and problem.sample.margins > 2)
+    return Estimate(estimated(problem, p), float(height), record.steps, findings, notes)
+
+
+def _search_two_margins(record: Record) -> bool:
+    surface = record.surface
+    rounded = surface.problem.sample.resolution is not None
+    finished = not rounded or _evolve(record, record.point)
+    start, followed = record.point, []
+    for _ in range(_CYCLES):
+        before = record.value
+        swept = _sweep_two_margins(record, start, rounded)
+        # Rounded and censored rows put kinks where a sweep knows of none.
+        if rounded or surface.problem.sample.censored is not None:
+            _evolve(record, record.point, 2.0, seed=1)
+            finished = _evolve(record, record.point, 0.1) if record.value > before else finished
+        # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
+        followed += [start, record.point]
+        height = record.value
+        points, values, _, _ = record.climb(surface.starts(record.point), roughly=True)
+        apart = np.abs(points[:, None] - followed)[..., surface.smooth].max(axis=2).min(axis=1) > 0.5
+        rivals = (values > height + 1e-3) | (apart & (values > height - 3))
+        rivals &= ~surface.collapsed(points)
+        if not rivals.any():
+            return finished and swept
+        start = points[np.where(rivals, values, -np.inf).argmax()]
+    return finished and swept and record.value < height + 1e-3
+
+
+def _sweep_two_margins(record: Record, start: np.ndarray, rounded: bool) -> bool:
+    surface, finished, rows = record.surface, True, record.surface.problem.sample.rows
+    if surface.free_ratios:
+        point = start.copy()
+        if not rounded:
+            point[surface.gaps] = 0.0
+        # Rounding that blurs the line over many rows leaves no corners.
+        cornered = surface.free_gaps and rows * _blur(surface) < 10
+        sweep = Sweep(record, point, 1)
+        fits, finished = sweep.search(depth=4.0 * cornered)
+        if cornered:
+            search_corners(sweep, fits)
+        # Beyond the last row on either side, and everywhere if there is no common shock, the ratio is smooth.
+        ends = [fit.point for fit in (fits[0], fits[-1]) if fit.value > record.value - 10]
+        record.climb(np.array([record.point, *ends]), np.r_[surface.smooth, surface.ratios[1]])
+    # Corners are predicted from a steady cost of lowering a location, which few rows do not give.
+    if surface.free_gaps and (not surface.free_ratios or rows < 200):
+        point = (record.point if surface.free_ratios else start).copy()
+        if not rounded:
+            point[surface.gaps] = 0.0
+        for margin in (0, 1):
+            finished &= Sweep(record, point, margin, by_location=True).search()[1]
+    return finished
+
+
+def _search_many_margins(record: Record) -> bool:
+    """The true line is a sharp peak, which a broad lesser one can hide; each pair of columns points to it."""
+    surface = record.surface
+    brood, lines = 128, [record.point]
+    if surface.free_ratios:
+        pairs = _pair_ratios(surface)
+        lines += [surface.on_line(TieLine(surface.top, np.exp(logs - logs[0]))) for logs in pairs]
+    summits = [record.climb(surface.starts(line), roughly=True) for line in lines]
+    summits.sort(key=lambda each: -each.values.max())
+    finished = False
+    for each in summits[: _STARTS if surface.margins <= 2 * _SWEPT_MARGINS else 1]:
+        finished |= _evolve(record, each.points[each.values.argmax()], 1.0, brood)
+    for seed in range(1, _CYCLES):
+        before = record.value
+        for margin in range(surface.margins * (surface.margins <= _SWEPT_MARGINS)):
+            if surface.free_ratios:
+                Sweep(record, record.point, margin).search()
+            if surface.free_gaps:
+                Sweep(record, record.point, margin, by_location=True).search()
+        finished |= _evolve(record, record.point, 1.0, brood, seed)
+        if record.value < before + 0.1:
+            break
+    return finished
+
+
+def _pair_ratios(surface: Surface) -> np.ndarray:
+    """Log scales up to a constant, a row for each margin: its fits with every other one. Then the rows' median."""
+    problem, logs = surface.problem, np.zeros((surface.margins, surface.margins))
+    for pair in map(list, combinations(range(surface.margins), 2)):
+        sample = Sample(glance(problem.sample.values)[:, pair], ("first", "second"))
+        sigma = maximise(ShockProblem(sample, problem.family, surface.top[pair], None)).values["sigma"]
+        logs[pair, pair[::-1]] = np.log(sigma[::-1] / sigma)
+    return np.vstack([logs, np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)])
+
+
+def _search_valleys(record: Record, starts: np.ndarray) -> bool:
+    """Rounded ties: the likelihood is high only where the line stays within the tied rows' cells."""
+    heights = record.surface(starts)
+    for start in starts[:3][heights[:3] > heights[0] - 30]:
+        _evolve(record, start)
+    surface = record.surface
+    if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
+        # So few ties do not mark one line: any that meets a row or two is a valley of its own.
+        points = np.array([surface.on_line(line) for line in _lines_through_rows(surface)] + [record.point])
+        points[:, surface.smooth] = record.point[surface.smooth]
+        points[:, surface.scale] -= (points - record.point)[:, surface.ratios].mean(axis=1)
+        points[:, COMMON] = max(record.point[COMMON], 0.2)
+        points = surface.with_rates(points)
+        points, heights, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
+        for start in points[np.argsort(-heights)[:4]]:
+            _evolve(record, start)
+    _evolve(record, record.point, 3.0, seed=2)
+    return _evolve(record, record.point, 0.3, seed=1)
+
+
+def _lines_through_rows(surface: Surface) -> list[TieLine]:
+    """Lines through a row each, or two where neither the locations nor the ratio are known."""
+    problem = surface.problem
+    rows = glance(problem.sample.complete, 500)
+    if problem.direction is not None:
+        return [TieLine(row, problem.direction) for row in rows]
+    if problem.loc is None:
+        rows = glance(rows, 50)
+        first, second = rows[np.array(np.triu_indices(len(rows), 1))]
+    else:
+        first, second = rows, problem.loc
+    slopes = (first - second)[:, 1] / (first - second)[:, 0]
+    return [TieLine(row, np.array([1.0, k])) for row, k in zip(first, slopes, strict=True) if 0 < k < np.inf]
+
+
+def _blur(surface: Surface) -> float:
+    return float(min(np.max(surface.problem.sample.steps / surface.problem.spread), 0.3))
+
+
+def _evolve(record: Record, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
+    """The evolution strategy over every free coordinate, its first steps about ``width`` standard errors long."""
+    surface, problem = record.surface, record.surface.problem
+    free, smooth = np.r_[surface.smooth, surface.rough], len(surface.smooth)
+    hessian = derivatives(surface, start[None], surface(start[None]), surface.smooth)[1][0]
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0))
+    basis = np.zeros((len(free), len(free)))
+    basis[:smooth, :smooth] = axes / np.sqrt(np.maximum(np.abs(curvatures), 4.0))
+    across = 2 / np.sqrt(problem.sample.rows)
+    if problem.family.singular:
+        across *= _blur(surface)
+    rough = np.arange(smooth, len(free))
+    basis[rough, rough] = np.where(np.isin(surface.rough, surface.gaps), 0.5, across)
+    if problem.family.singular and surface.free_gaps:
+        along = surface.at(start).sigma / surface.gap_unit
+        basis[-2:, -2] = 0.5 * along / along.max()
+        basis[-1, -1] = min(across * problem.spread[1] / surface.gap_unit[1], 0.5)
+    settled = evolve(
+        record, start, free, width * basis, brood, seed, 1e-6 if surface.margins <= _SWEPT_MARGINS else 0.05
+    )
+    record.point = surface.unfolded(record.point)
+    return settled
+
+
+def _has_pole(surface: Surface, point: np.ndarray) -> bool:
+    """Whether the Burr III margin that is nearest to its location has an infinite density there."""
+    p = surface.at(point)
+    nearest = ((surface.problem.sample.ceiling - p.mu) / p.sigma).argmin()
+    return bool(p.c * (p.alpha[0] + p.alpha[1 + nearest]) < 1)
+
+
+def _escapes(surface: Surface, point: np.ndarray) -> tuple[Finding, ...]:
+    """The finding that the point is on its way out of the parameter space, if it is."""
+    burr = "c" in surface.problem.family.extras
+    high, low = point > surface.upper - 1.5, point < surface.lower + 1.5
+    far = np.any(point[surface.gaps] > surface.upper[surface.gaps] / 4) or (surface.slides and high[surface.slide])
+    if surface.collapsed(point[None])[0] or (surface.slides and _has_pole(surface, point)):
+        way = "without bound as " + (
+            "mu nears the smallest value. Fix loc" if burr else "sigma shrinks around the smallest value. Fix scale"
+        )
+    elif point[surface.theta] > surface.upper[surface.theta] - 6:
+        way = "as theta tends to 0. Fix scale, or use the family without compounding"
+    elif far or (burr and high[surface.c]):
+        way = f"as {'mu falls' if far else 'c grows'} without limit. Fix loc and scale"
+    elif high[TOTAL] and not burr:
+        way = "as alpha and sigma grow together, toward an exponential tail: the data are not heavy-tailed. Fix scale"
+    elif high[TOTAL] or high[surface.scale] or low[surface.scale] or (high | low)[surface.ratios].any():
+        way = "as sigma tends to 0 or to infinity. Fix scale"
+    else:
+        return ()
+    return (Finding(NO_MAXIMUM, f"The likelihood has no maximum. It keeps rising {way}, or use fit() with a prior."),)

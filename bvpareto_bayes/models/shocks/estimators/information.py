@@ -1,0 +1,173 @@
+"""Standard errors from the observed information of the actual likelihood.
+
+That is the matrix which Louis (1982) assembles from an EM algorithm's complete and missing information. Here the
+likelihood itself is differentiated, so that one routine serves every family, rounded and censored rows included.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.models.estimate import Estimate, estimated, flatten
+from bvpareto_bayes.models.lomax.estimators import groups_of
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.estimators.climbing import climb, derivatives
+from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+_OFF_THE_FOLD = 0.01
+_STEP = 1e-5
+_ROUNDS = 5
+_VAGUE_SHARE = 0.25
+"""A rate whose share of the total has a larger relative error may well be 0, which the log scale cannot allow."""
+
+
+class Errors(NamedTuple):
+    """Each scalar's standard error (NaN where there is none), and whether its logarithm is the more nearly normal."""
+
+    se: np.ndarray
+    logarithmic: np.ndarray
+
+
+@np.errstate(all="ignore")
+def standard_errors(problem: ShockProblem | LomaxProblem, estimate: Estimate) -> Errors:
+    """The errors of an estimate at the maximum."""
+    values = flatten(estimate.values)
+    if estimate.missing.all():
+        return Errors(np.full(len(values), np.nan), np.ones(len(values), dtype=bool))
+    if isinstance(problem, LomaxProblem):
+        return Errors(values * _lomax_log_errors(problem, estimate), np.ones(len(values), dtype=bool))
+
+    surface, shocks = Surface(problem), problem.sample.margins + 1
+    peak = surface.encode(problem.parameters(estimate.values))
+
+    def measures(points: np.ndarray) -> np.ndarray:
+        """The parameters, then the shocks' shares of the total rate."""
+        p = surface.parameters(points)
+        return np.hstack([flatten(estimated(problem, p)), p.alpha / np.exp(points[:, TOTAL, None])])
+
+    profiled = _profiled(surface)
+    inner = np.setdiff1d(surface.smooth, profiled)
+    point, covariance = _smooth_covariance(surface, peak, inner)
+    moves = _STEP * np.eye(surface.size)[inner]
+    slopes = (measures(point + moves) - measures(point - moves)) / (2 * _STEP)
+    variance, centre = np.einsum("ik,ij,jk->k", slopes, covariance, slopes), measures(peak[None])[0]
+    if len(profiled):
+        lines, weights = _likely_lines(surface, peak, profiled, inner)
+        reached = measures(lines)
+        # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
+        logged = (centre > 0) & (np.sqrt(variance) < centre) & (reached > 0.05 * centre).all(axis=0)
+        variance += weights @ np.where(logged, centre * np.log(reached / centre), reached - centre) ** 2
+    errors = np.sqrt(variance)
+    logarithmic = np.concatenate([np.full(value.size, name != "mu") for name, value in estimate.values.items()])
+    logarithmic[:shocks] = errors[-shocks:] < _VAGUE_SHARE * centre[-shocks:]
+    return Errors(errors[:-shocks], logarithmic)
+
+
+def _lomax_log_errors(problem: LomaxProblem, estimate: Estimate) -> np.ndarray:
+    errors = np.full((2, len(problem.labels)), np.nan)
+    for group, sample in enumerate(groups_of(problem)):
+        if not estimate.missing[group]:
+            information = sample.derivatives(estimate.values["alpha"][group], estimate.values["beta"][group])[1]
+            errors[:, group] = np.sqrt(np.diag(_inverse(information)))
+    return errors[[0, 1, 1]].ravel()
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    """NaN unless the matrix is positive definite."""
+    if np.isfinite(information).all():
+        values, axes = np.linalg.eigh(information)
+        if values[0] > 1e-14 * values[-1]:
+            return (axes / values) @ axes.T
+    return np.full(information.shape, np.nan)
+
+
+def _profiled(surface: Surface) -> np.ndarray:
+    """The coordinates in which the likelihood is far from quadratic: it jumps, has kinks, or is very skew."""
+    problem = surface.problem
+    # Exact or finely rounded rows pin a Pareto location to one part in n, which leaves the rest unmoved.
+    loose = np.any(problem.sample.steps > 3 * surface.gap_unit) or "c" in problem.family.extras
+    rough = surface.rough if loose else np.setdiff1d(surface.rough, surface.gaps)
+    return np.append(rough, surface.slide) if surface.slides else rough
+
+
+def _smooth_covariance(surface: Surface, peak: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the ``free`` coordinates given the line, and the point at which it holds.
+
+    On the boundary the likelihood still slopes, and its curvature need not be negative. The information is then
+    the sum of the squares of the rows' scores, just inside.
+    """
+    point = peak.copy()
+    point[COMMON] = np.clip(peak[COMMON], _OFF_THE_FOLD / 10, np.pi / 2 - _OFF_THE_FOLD)
+    point[surface.own] = np.clip(peak[surface.own], _OFF_THE_FOLD / 10, np.pi / 2 - _OFF_THE_FOLD / 10)
+    if surface.problem.family.compound:
+        point[surface.theta] = max(peak[surface.theta], _OFF_THE_FOLD)
+    if np.array_equal(point, peak):
+        return point, _inverse(-derivatives(surface, point[None], surface(point[None]), free)[1][0])
+    rows = surface.problem.pointwise
+    moves = _STEP * np.eye(surface.size)[free]
+    scores = np.array([rows(surface.at(point + move)) - rows(surface.at(point - move)) for move in moves]) / (2 * _STEP)
+    scores -= scores.mean(axis=1, keepdims=True)
+    return point, _inverse(scores @ scores.T)
+
+
+def _likely_lines(
+    surface: Surface, peak: np.ndarray, free: np.ndarray, inner: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Best points on lines around the peak's, weighted by the profile likelihood.
+
+    Where the likelihood jumps with the line it has no curvature, but it still has a width. The lines are an adaptive
+    importance sample, with a fixed seed; for a quadratic log likelihood their spread is the inverse information.
+    """
+    problem = surface.problem
+    size, height = len(free), surface(peak[None])[0]
+    count, rng = 64 + 16 * size, np.random.default_rng(0)
+    centre, factor = peak[free], np.diag([_width(surface, peak, height, at) for at in free])
+    if surface.slides:
+        factor = np.ones((1, 1))
+    if not problem.family.singular:
+        # The rates can take up much of a move of the line, and the jumps leave lesser peaks some way off.
+        factor = np.maximum(factor, np.diag(np.isin(free, surface.ratios) * 5 / np.sqrt(problem.sample.rows * size)))
+    hessian = None
+    if surface.margins > 3:
+        hessian = derivatives(surface, peak[None], np.array([height]), inner)[1][0]
+    for _ in range(_ROUNDS):
+        noise = _stratified_normal(count, size, rng)
+        starts = np.tile(peak, (count, 1))
+        starts[:, free] = np.clip(centre + 1.5 * noise @ factor.T, surface.lower[free], surface.upper[free])
+        starts[:, surface.scale] -= (starts - peak)[:, surface.ratios].mean(axis=1)
+        points, values, _, _ = climb(
+            surface, starts, inner, tolerance=0.05, most=12 if hessian is None else 3, rival=height, hessian=hessian
+        )
+        # A gap is folded at zero, so a negative one would count its mirror image twice.
+        possible = (starts[:, surface.gaps] >= 0).all(axis=1) & ~surface.collapsed(points) & (values > -np.inf)
+        if not possible.any():
+            factor = factor / 4
+            continue
+        logs = np.where(possible, values + (noise**2).sum(axis=1) / 2, -np.inf)
+        weights = np.exp(logs - logs.max())
+        weights /= weights.sum()
+        centre = weights @ points[:, free]
+        offsets = points[:, free] - centre
+        spread, before = (offsets.T * weights) @ offsets, factor @ factor.T
+        if 1 / (weights @ weights) > count / 5 and np.all(np.diag(spread) < 2 * np.diag(before)):
+            break
+        factor = np.linalg.cholesky(spread + 0.1 * before)
+    if not possible.any():
+        return peak[None], np.full(1, np.nan)
+    return points[weights > 1e-6], weights[weights > 1e-6]
+
+
+def _stratified_normal(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return rng.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1)), axis=1).T
+
+
+def _width(surface: Surface, peak: np.ndarray, height: float, at: int) -> float:
+    """About the furthest that one coordinate can move alone before the likelihood has fallen by 3."""
+    lengths = np.geomspace(1e-9, 30.0 if at in surface.gaps else 1.0, 40)
+    points = np.tile(peak, (2 * len(lengths), 1))
+    points[:, at] += np.r_[lengths, -lengths]
+    near = (surface(points) > height - 3).reshape(2, -1).any(axis=0)
+    return float(lengths[near].max(initial=lengths[0]))

@@ -1,0 +1,111 @@
+"""The estimators by name, and the models and data that each holds for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from bvpareto_bayes.errors import MethodError, unknown
+from bvpareto_bayes.models.estimate import Estimate, Stopping
+from bvpareto_bayes.models.lomax import estimators as lomax
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.estimators import em, moments
+from bvpareto_bayes.models.shocks.estimators.direct import maximise
+from bvpareto_bayes.models.shocks.estimators.margins import Margins
+from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN, Family
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+DIRECT = "direct"
+
+
+@dataclass(frozen=True)
+class Method:
+    """A published estimator for exact rows.
+
+    Attributes
+    ----------
+    pairs_only
+        It takes two columns even where the family takes more.
+    uses_ties
+        It needs to know which rows are tied.
+    known_margins
+        It estimates no location or scale, in any family.
+    """
+
+    run: Callable[[ShockProblem, Stopping], Estimate]
+    families: tuple[Family, ...] = (MARSHALL_OLKIN,)
+    pairs_only: bool = False
+    uses_ties: bool = True
+    known_margins: bool = False
+
+
+def _matching(coefficient: moments.Matching) -> Method:
+    return Method(lambda problem, _: moments.by_moments(problem, coefficient), uses_ties=False)
+
+
+def _counting(**choices: Any) -> Method:
+    return Method(
+        partial(em.run_em, scheme=em.Scheme(expected_counts=True, **choices)), pairs_only=True, uses_ties=False
+    )
+
+
+def _plain_em(problem: ShockProblem, stopping: Stopping) -> Estimate:
+    """Block-Basu columns are not Lomax, so their scales have no estimate of their own to stay at."""
+    return em.run_em(problem, stopping, em.Scheme(None if problem.family.singular else em.gradient_step))
+
+
+def _gradient_em(problem: ShockProblem, stopping: Stopping) -> Estimate:
+    return em.run_em(problem, stopping, em.Scheme(em.gradient_step, expected_counts=problem.family.singular))
+
+
+PUBLISHED = {
+    "moments-pearson": _matching(moments.pearson),
+    "moments-spearman": _matching(moments.spearman),
+    "moments-kendall": _matching(moments.kendall),
+    "marginal-then-joint": Method(lambda problem, _: moments.marginal_then_joint(problem)),
+    "em": Method(_plain_em, tuple(FAMILIES.values())),
+    "em-adapted": Method(partial(em.run_em, scheme=em.Scheme(Margins.solved, latent_times=True))),
+    "em-expected-counts": _counting(),
+    "em-gradient": replace(_counting(), run=_gradient_em, families=(MARSHALL_OLKIN, BLOCK_BASU)),
+    "em-fixed-point": _counting(scales=em.fixed_point_step),
+    "em-two-stage": _counting(scales=em.fixed_point_step, two_stages=True),
+    "em-mean-ties": Method(partial(em.run_em, scheme=em.Scheme(mean_ties=True)), (BLOCK_BASU,), known_margins=True),
+    "ecm": Method(_plain_em, (BURR3,)),
+}
+FOR_LOMAX = {DIRECT: None, "em": lomax.em_step, "newton": lomax.newton_step}
+
+
+def resolve(method: Any, for_lomax: bool) -> str:
+    """The checked name of the estimator that ``method`` asks for."""
+    known = ("auto", *(FOR_LOMAX if for_lomax else (DIRECT, *PUBLISHED)))
+    if not isinstance(method, str) or method not in known:
+        raise unknown("method for Lomax samples" if for_lomax else "method", method, known)
+    return DIRECT if method == "auto" else method
+
+
+def run(problem: ShockProblem | LomaxProblem, method: str, stopping: Stopping) -> Estimate:
+    """The estimate by a resolved method. It warns of nothing: its findings are in the result."""
+    if isinstance(problem, LomaxProblem):
+        return lomax.estimate_lomax(problem, stopping, FOR_LOMAX[method])
+    if method == DIRECT:
+        return maximise(problem)
+    _check(problem, method)
+    return PUBLISHED[method].run(problem, stopping)
+
+
+def _check(problem: ShockProblem, name: str) -> None:
+    method, family, sample = PUBLISHED[name], problem.family, problem.sample
+    if family not in method.families:
+        others = ", ".join(repr(other) for other, each in PUBLISHED.items() if family in each.families)
+        reason = f"is for {' and '.join(each.name for each in method.families)}, not {family.name}. Use {others}"
+    elif sample.censored is not None:
+        reason = "cannot use censored values. Leave censored out"
+    elif sample.resolution is not None:
+        reason = "takes the values as exact, and these are rounded. Pass resolution=0 to ignore that"
+    elif sample.margins > 2 and (method.pairs_only or not family.singular):
+        reason = f"takes two columns under {family.name}, not {sample.margins}. Fit them in pairs"
+    elif (family.extras or method.known_margins) and (problem.loc is None or problem.scale is None):
+        reason = f"needs known margins under {family.name}. Give numbers for loc and scale"
+    else:
+        return
+    raise MethodError(f"method={name!r} {reason}, or use method='auto'.")

@@ -1,0 +1,46 @@
+"""Intervals for Pareto locations, from the distribution of the sample minimum."""
+
+import numpy as np
+
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.formulas import core
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+_DOUBLINGS = 60
+
+
+def has_pivot(problem: ShockProblem) -> bool:
+    """Whether locations are estimated, and at an edge where the density does not vanish."""
+    return problem.loc is None and problem.family.margin.increasing
+
+
+@np.errstate(all="ignore")
+def location_limits(problem: ShockProblem, p: Parameters, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest intervals for ``mu``: each ends at the highest location that the rows allow.
+
+    ``(min x - mu) / sigma`` is the least of n standardised values, whose law is free of ``mu`` and ``sigma``. On a tie
+    line the least of all the columns bounds every location. Rounding widens the interval by one step.
+    """
+    sample = problem.sample
+    if problem.line is not None:
+        upper = np.minimum(problem.line.at(problem.line.position(sample.ceiling).min()), sample.ceiling)
+        return upper - p.sigma * _quantile(problem, p, np.ones(sample.margins), prob), upper
+    reach = np.array([_quantile(problem, p, chosen, prob) for chosen in np.eye(sample.margins)])
+    return sample.ceiling - sample.steps - p.sigma * reach, sample.ceiling
+
+
+def _quantile(problem: ShockProblem, p: Parameters, chosen: np.ndarray, prob: float) -> float:
+    """The ``prob`` quantile of the least standardised value in the ``chosen`` columns."""
+    from scipy.optimize import brentq
+
+    wanted = np.log1p(-prob) / problem.sample.rows
+
+    def surplus(e: float) -> float:
+        return float(core.log_survival(np, problem.family, p.alpha, p.theta, e * chosen) - wanted)
+
+    high = -wanted / p.alpha.sum()
+    for _ in range(_DOUBLINGS):
+        high *= 2
+        if surplus(high) < 0:
+            return float(np.expm1(brentq(surplus, 0.0, high, xtol=1e-12 * high)))
+    return np.nan

@@ -1,0 +1,178 @@
+"""The log likelihood of a shock model, on coordinates made for climbing it."""
+
+from itertools import product
+
+import numpy as np
+
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.records.sample import glance
+
+TOTAL, COMMON = 0, 1
+
+LARGEST_RATE = 2e4
+"""With the scales free, a Pareto tail this light is an exponential one, and rounding error begins to hide the rest."""
+
+_FLOOR = 1e-12
+
+
+class Surface:
+    """Maps points, the rows of an array, to parameters and to log likelihoods.
+
+    A point holds the log total rate; angles whose squared sines divide it among the shocks; the log of a factor on
+    all scales; ``arccosh(1 / theta)``; log ``c``; the log of how far Burr III's locations slide down the tie line;
+    each scale's own log factor; and each location's gap below its ceiling. The angles and the ``arccosh`` fold at the
+    boundary of the parameter space, which makes a maximum there an ordinary stationary point.
+
+    Attributes
+    ----------
+    smooth
+        The free coordinates that leave the line ``z1 = z2`` where it is, so that no row changes sides.
+    rough
+        The free coordinates that move it.
+    lower, upper
+        A box beyond which the search takes the likelihood to have no maximum.
+    """
+
+    def __init__(self, problem: ShockProblem) -> None:
+        self.problem, self._likelihood = problem, BatchLikelihood(problem)
+        sample, family = problem.sample, problem.family
+        self.margins = margins = sample.margins
+        self.own = np.arange(2, margins + 1)
+        self.scale, self.theta, self.c, self.slide = range(margins + 1, margins + 5)
+        self.ratios = np.arange(margins + 5, 2 * margins + 5)
+        self.gaps = self.ratios + margins
+        self.size = 3 * margins + 5
+
+        self.unit, self.gap_unit = problem.guess().sigma, problem.first_gap
+        self.top = sample.ceiling if problem.loc is None else problem.loc
+        if problem.loc is None and problem.line is not None:
+            self.top = np.minimum(problem.line.at(problem.line.position(self.top).min()), self.top)
+        self._burr = "c" in family.extras
+        # A Pareto density falls from its location on, so along a given line the highest location is the best.
+        self.slides = self._burr and problem.loc is None and problem.line is not None
+        self.free_ratios = problem.direction is None
+        self.free_gaps = problem.loc is None and problem.line is None
+        optional = {self.scale: problem.scale is None, self.theta: family.compound, self.c: self._burr}
+        optional[self.slide] = self.slides
+        self.smooth = np.array([TOTAL, COMMON, *self.own, *(at for at, free in optional.items() if free)])
+        self.rough = np.r_[self.ratios[1:] if self.free_ratios else [], self.gaps if self.free_gaps else []].astype(int)
+        self._set_box()
+
+    def _set_box(self) -> None:
+        problem = self.problem
+        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        least, most = np.log(problem.sample.excess_quantiles(problem.loc, [0.0, 1.0]) / self.unit)
+        self.lower[self.scale], self.upper[self.scale] = least.min() - 14, most.max() + 20
+        self._smallest_scales = least - 10
+        self.upper[self.ratios] = most.max() - least.min() + 14
+        self.lower[self.ratios] = -self.upper[self.ratios]
+        if problem.scale is None:
+            self.upper[TOTAL] = np.log(LARGEST_RATE)
+        self.lower[self.theta], self.upper[self.theta] = -18, 18
+        self.lower[self.slide], self.upper[self.slide] = -14, np.log(1e3 * problem.spread[0] / self.gap_unit[0])
+        self.upper[self.gaps] = 1e3 * problem.spread / self.gap_unit
+        self.lower[self.gaps] = -self.upper[self.gaps]
+        excess = glance(problem.sample.values, 512) - self.top
+        logs = np.log((excess / self.unit)[excess > 0])
+        self._usual_c = np.log(1.5 / max(logs.std(), 1e-12)) if self._burr else 0.0
+        self.lower[self.c], self.upper[self.c] = self._usual_c - 7, self._usual_c + 7
+
+    def parameters(self, points: np.ndarray) -> Parameters:
+        """The parameters of a batch of points."""
+        alpha, total = np.empty((len(points), self.margins + 1)), np.exp(points[:, TOTAL])
+        angles = points[:, COMMON : self.margins + 1]
+        taken, left = np.sin(angles) ** 2, np.cos(angles) ** 2 + _FLOOR
+        taken[:, 1:] += _FLOOR
+        alpha[:, :-1], alpha[:, -1] = taken, 1.0
+        alpha[:, 1:] *= left.cumprod(axis=1)
+        alpha *= total[:, None]
+        sigma = self.unit * np.exp(points[:, self.scale, None] + points[:, self.ratios])
+        mu = self.top - self.gap_unit * np.abs(points[:, self.gaps])
+        if self.slides:
+            mu = mu - self.unit * (self.gap_unit[0] / self.unit[0]) * np.exp(points[:, self.slide, None])
+        theta = 1 / np.cosh(points[:, self.theta]) if self.problem.family.compound else None
+        return Parameters(alpha, mu, sigma, theta, np.exp(points[:, self.c]) if self._burr else None)
+
+    def at(self, point: np.ndarray) -> Parameters:
+        """The parameters of one point."""
+        return Parameters(*(None if value is None else value[0] for value in self.parameters(point[None])))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._likelihood(self.parameters(points))
+
+    def encode(self, p: Parameters) -> np.ndarray:
+        """The point of one set of parameters, which must keep to what the problem fixes."""
+        point = np.zeros(self.size)
+        point[TOTAL] = np.log(p.alpha.sum())
+        point[COMMON : self.margins + 1] = np.arctan2(np.sqrt(p.alpha[:-1]), np.sqrt(p.alpha[:0:-1].cumsum()[::-1]))
+        logs = np.log(p.sigma / self.unit)
+        point[self.scale] = logs[0]
+        if self.free_ratios:
+            point[self.ratios] = logs - logs[0]
+        if self.free_gaps:
+            point[self.gaps] = (self.top - p.mu) / self.gap_unit
+        if self.slides:
+            point[self.slide] = np.log((self.top[0] - p.mu[0]) / self.gap_unit[0])
+        if p.theta is not None:
+            point[self.theta] = np.arccosh(1 / p.theta)
+        if p.c is not None:
+            point[self.c] = np.log(p.c)
+        return point
+
+    def unfolded(self, points: np.ndarray) -> np.ndarray:
+        """The same parameters on the first fold of each coordinate, where points can be averaged."""
+        points = points.copy()
+        angles = points[..., COMMON : self.margins + 1]
+        angles[...] = np.abs((angles + np.pi / 2) % np.pi - np.pi / 2)
+        for at in (self.theta, self.gaps):
+            points[..., at] = np.abs(points[..., at])
+        return points
+
+    def on_line(self, line: TieLine | None = None) -> np.ndarray:
+        """A point with the locations high and the scales of the data's size, on ``line`` if one is given."""
+        point = np.zeros(self.size)
+        if line is not None and self.free_ratios:
+            logs = np.log(line.direction / self.unit)
+            point[self.ratios] = logs - logs[0]
+        if self.free_gaps:
+            mu = self.top - self.problem.sample.steps - self._burr * self.gap_unit
+            mu = mu if line is None else line.at(line.position(mu).min())
+            point[self.gaps] = (self.top - mu) / self.gap_unit
+        return point
+
+    def starts(self, point: np.ndarray) -> np.ndarray:
+        """Points on the line of ``point``, spread over the shapes that can each hold a mode."""
+        problem = self.problem
+        angles = (0.8,) if problem.family.singular else (0.4, 1.1)
+        scales = (-1.0, 1.5) if problem.scale is None else (0.0,)
+        thetas = (0.6, 2.0, 4.5) if problem.family.compound else (0.0,)
+        slides = (0.0, 3.0) if self.slides else (0.0,)
+        choices = list(product(angles, scales, thetas, slides))
+        points = np.tile(point, (len(choices), 1))
+        points[:, [COMMON, self.scale, self.theta, self.slide]] = choices
+        points[:, self.scale] -= point[self.ratios].mean()
+        points[:, self.c] = self._usual_c
+        return self.with_rates(points)
+
+    def with_rates(self, points: np.ndarray) -> np.ndarray:
+        """The points, with the total rate and the own shocks' shares matched to the mean exposures."""
+        points, p = points.copy(), self.parameters(points)
+        z = np.maximum((glance(self.problem.sample.values, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
+        e = self.problem.family.margin.exposure(np, z, None if p.c is None else p.c[:, None, None])
+        points[:, TOTAL] = -np.log(e.min(axis=2).mean(axis=1))
+        if p.theta is not None:
+            theta = np.minimum(p.theta, 0.99)
+            points[:, TOTAL] += np.log(-theta * np.log(theta) / (1 - theta))
+        rates = 1 / e.mean(axis=1)
+        points[:, self.own] = np.arctan2(np.sqrt(rates[:, :-1]), np.sqrt(rates[:, :0:-1].cumsum(axis=1)[:, ::-1]))
+        return np.clip(points, self.lower, self.upper)
+
+    def collapsed(self, points: np.ndarray) -> np.ndarray:
+        """Which points are falling into the spike that a row at the very location makes of the likelihood."""
+        spike = self.slides & (points[:, self.slide] < self.lower[self.slide] + 1)
+        if self._burr or self.problem.scale is not None:
+            return spike
+        return (points[:, self.scale, None] + points[:, self.ratios] < self._smallest_scales).any(axis=1)

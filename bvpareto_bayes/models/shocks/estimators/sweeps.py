@@ -1,0 +1,164 @@
+"""The search along one margin's scale or location, over a Block-Basu likelihood that jumps at every row.
+
+The profile likelihood is a continuous function plus one known jump for each row that the line crosses. Between two
+fitted lines it is therefore their chord, plus the jumps' departure from their own chord, plus a little for curvature.
+A stretch is split wherever that bound exceeds the record, so a few dozen fits stand for one at every row.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.models.shocks.estimators.climbing import Record
+from bvpareto_bayes.models.shocks.estimators.surface import COMMON, Surface
+
+NUDGE = 1e-8
+"""How far to the better side of a row a line is put: far above rounding error, and too little to cost anything."""
+
+_BETWEEN = np.array([0.04, 0.25, 0.5, 0.75, 0.96])
+_ROUNDS, _AT_ONCE = 80, 16
+_TOLERANCE = 1e-4
+
+
+class Fit(NamedTuple):
+    """The best point on one line. ``leads`` is what a row gains by each margin's being its last."""
+
+    position: float
+    point: np.ndarray
+    value: float
+    leads: np.ndarray
+
+
+class _Stretch(NamedTuple):
+    left: Fit
+    right: Fit
+    curvature: float
+    bound: float
+    doubt: float
+    split: float
+    expected: float
+
+
+def leads_of(surface: Surface, points: np.ndarray) -> np.ndarray:
+    """``log((alpha0 + alpha_j) / alpha_j)`` for each point and margin."""
+    alpha = surface.parameters(points).alpha
+    return np.log1p(alpha[:, :1] / alpha[:, 1:])
+
+
+class Sweep:
+    """The lines through ``point`` on which one margin's exposures grow with the position, and no other's change.
+
+    The position is minus the log of the margin's scale or, ``by_location``, its location's gap, in a unit that moves
+    the line about as much.
+    """
+
+    def __init__(self, record: Record, point: np.ndarray, margin: int, by_location: bool = False) -> None:
+        self.record, self.point, self.margin, self.by_location = record, point, margin, by_location
+        self.surface = surface = record.surface
+        sample, p = surface.problem.sample, surface.at(point)
+        self._rows, self._at = sample.rows, (surface.gaps if by_location else surface.ratios)[margin]
+        self._rate = float(sample.rows) if by_location else -1.0
+        self._here = point[self._at] / self._rate
+        self._blur = float(np.max(sample.steps / surface.problem.spread))
+        self._nudge = NUDGE + by_location * 8 * np.spacing(abs(p.mu[margin])) / (surface.gap_unit[margin] * self._rate)
+
+        z = np.maximum((sample.complete - p.mu) / p.sigma, 0.0)
+        own = z[:, margin].copy()
+        z[:, margin] = -1.0
+        rivals, ahead = z.argmax(axis=1), z.max(axis=1)
+        if by_location:
+            crossings = self._here + (ahead - own) * p.sigma[margin] / (surface.gap_unit[margin] * self._rate)
+        else:
+            crossings = self._here + np.log(ahead) - np.log(own)
+        rows = np.flatnonzero(np.isfinite(crossings))
+        self.rows = rows[np.argsort(crossings[rows])]
+        self.crossings, self._rivals = crossings[self.rows], rivals[self.rows]
+
+    def search(self, depth: float = 0.0) -> tuple[list[Fit], bool]:
+        """The fitted lines in order, and whether every stretch between them was ruled out.
+
+        The profile is also traced closely wherever it may come within ``depth`` jumps of the record.
+        """
+        positions = self._first_positions()
+        starts = np.tile(self.point, (len(positions), 1))
+        starts[:, self._at] = positions * self._rate
+        if not self.by_location:
+            starts[:, self.surface.scale] += (positions - self._here) / self.surface.margins
+        fresh = self.surface.with_rates(starts)
+        starts = np.where((self.surface(fresh) > self.surface(starts))[:, None], fresh, starts)
+        fits = self._fit(positions, starts)
+        stretches = [self._stretch(a, b, self._rows / 2) for a, b in pairwise(fits)]
+        for _ in range(_ROUNDS):
+            best = self.record.value
+            near = best - min(depth * np.ptp(leads_of(self.surface, self.record.point[None])), 4.0)
+            stretches = [s for s in stretches if s.bound > best + _TOLERANCE or (s.bound > near and s.doubt > 0.1)]
+            if not stretches:
+                break
+            stretches.sort(key=lambda stretch: -stretch.bound)
+            chosen, stretches = stretches[:_AT_ONCE], stretches[_AT_ONCE:]
+            new = self._fit(np.array([s.split for s in chosen]), np.array([self._start(s) for s in chosen]))
+            for old, fit in zip(chosen, new, strict=True):
+                span = (fit.position - old.left.position) * (old.right.position - fit.position)
+                curvature = min(max(3 * abs(fit.value - old.expected) / span, old.curvature / 4), self._rows / 2)
+                stretches += [self._stretch(old.left, fit, curvature), self._stretch(fit, old.right, curvature)]
+            fits += new
+        finished = all(stretch.bound < self.record.value + 0.05 for stretch in stretches)
+        return sorted(fits, key=lambda fit: fit.position), finished
+
+    def _first_positions(self) -> np.ndarray:
+        if self.by_location:
+            positions = np.r_[0.0, self._here, np.geomspace(2 / self._rows, 2.0, 5)]
+        elif len(self.crossings):
+            places = (np.array([0.03, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97]) * len(self.crossings)).astype(int)
+            ends = self.crossings[0] - self._nudge, self.crossings[-1] + self._nudge
+            positions = np.r_[self._here, ends, self.crossings[places] + self._nudge]
+        else:
+            positions = self._here + np.linspace(-3, 3, 7)
+        return np.unique(positions)
+
+    def _start(self, stretch: _Stretch) -> np.ndarray:
+        left, right = stretch.left, stretch.right
+        share = (stretch.split - left.position) / (right.position - left.position)
+        return left.point + share * (right.point - left.point)
+
+    def _fit(self, positions: np.ndarray, starts: np.ndarray) -> list[Fit]:
+        starts[:, self._at] = positions * self._rate
+        points, values, _, _ = self.record.climb(starts, roughly=True)
+        values = np.where(self.surface.collapsed(points), -np.inf, values)
+        return list(map(Fit, positions.tolist(), points, values.tolist(), leads_of(self.surface, points)))
+
+    def _stretch(self, left: Fit, right: Fit, curvature: float) -> _Stretch:
+        width = right.position - left.position
+        if width < max(4 * self._nudge, self._blur / 4) or max(left.value, right.value) == -np.inf:
+            return _Stretch(left, right, curvature, -np.inf, 0.0, left.position, 0.0)
+        first, stop = self.crossings.searchsorted([left.position, right.position]).tolist()
+        inside, count = self.crossings[first:stop], stop - first
+        positions = np.concatenate([inside - self._nudge, inside + self._nudge, left.position + width * _BETWEEN])
+        crossed, share = inside.searchsorted(positions), (positions - left.position) / width
+
+        mean, change = (left.leads + right.leads) / 2, right.leads - left.leads
+        jumps = np.zeros(count + 1)
+        np.cumsum(mean[self.margin] - mean[self._rivals[first:stop]], out=jumps[1:])
+        low = max(left.value, right.value) - self._rows
+        start, end = max(left.value, low), max(right.value, low)
+        expected = start + share * (end - start - jumps[-1]) + jumps[crossed]
+
+        # Refitting the rates to a surplus of rows on one side gains a quadratic in it, as for a binomial share.
+        surplus = np.abs(crossed - share * count)
+        balance = 1 / (first + count / 2 + 1) + 1 / (len(self.crossings) - stop + count / 2 + 1)
+        doubt = surplus * (float(change.max() - change.min()) / 2 + surplus * balance)
+        # Each row also leaves a kink in the common shock's exposure; rounding smears the jumps of those near the line.
+        common = np.sin(max(left.point[COMMON], right.point[COMMON])) ** 2
+        bend = curvature * width**2 + 2 * common * count * width
+        if self._blur:
+            bend += 4 * np.ptp(mean) * np.sqrt(min(count, self._rows * self._blur))
+        doubt += bend * share * (1 - share)
+
+        edge = 0.5 * self._nudge / width
+        bounds = np.where((share > edge) & (share < 1 - edge), expected + doubt, -np.inf)
+        best = int(bounds.argmax())
+        bound, largest = float(bounds[best]), float(doubt.max())
+        if (count > 12 or self._blur or bound <= self.record.value) and not 0.2 < share[best] < 0.8:
+            best = int(np.where(np.abs(share - 0.5) < 0.3, bounds, -np.inf).argmax())
+        return _Stretch(left, right, curvature, bound, largest, float(positions[best]), float(expected[best]))

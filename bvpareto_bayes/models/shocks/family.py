@@ -1,0 +1,75 @@
+"""The five families, each a choice of margin, of ties and of compounding."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.models.shocks.formulas.margins import Burr, Margin, Pareto
+from bvpareto_bayes.support.limits import MAX_MARGINS
+from bvpareto_bayes.support.types import Array
+
+
+class Parameters(NamedTuple):
+    """A family's parameters. Leading axes, if any, are a batch and broadcast against the rows.
+
+    The last axis of ``alpha`` runs over the shocks (the common one first), and that of ``mu`` and ``sigma`` over the
+    margins. ``theta`` and ``c`` have the batch axes alone, and are None in a family without them.
+    """
+
+    alpha: Array
+    mu: Array
+    sigma: Array
+    theta: Array = None
+    c: Array = None
+
+
+@dataclass(frozen=True)
+class Family:
+    """A choice on the shock core.
+
+    Attributes
+    ----------
+    singular
+        Ties are kept, rather than conditioned away.
+    compound
+        A row is the minimum of a geometric number of copies.
+    standard
+        Location and scale are 0 and 1 unless the user says otherwise.
+    """
+
+    name: str
+    margin: Margin
+    singular: bool
+    compound: bool = False
+    standard: bool = False
+    max_margins: int = 2
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """The names of its parameters other than ``alpha``, ``mu`` and ``sigma``."""
+        return ("theta",) * self.compound + ("c",) * isinstance(self.margin, Burr)
+
+    def check_margins(self, count: int) -> None:
+        """Refuse a number of margins that the family is not defined for."""
+        if not 2 <= count <= self.max_margins:
+            takes = "exactly 2" if self.max_margins == 2 else f"2 to {self.max_margins}"
+            raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.")
+
+
+MARSHALL_OLKIN = Family("marshall-olkin", Pareto(), singular=True, max_margins=MAX_MARGINS)
+BLOCK_BASU = Family("block-basu", Pareto(), singular=False, max_margins=MAX_MARGINS)
+GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", Pareto(), singular=True, compound=True)
+GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", Pareto(), singular=False, compound=True)
+BURR3 = Family("burr3", Burr(), singular=True, standard=True)
+
+FAMILIES = {
+    family.name: family
+    for family in (MARSHALL_OLKIN, BLOCK_BASU, GEOMETRIC_MARSHALL_OLKIN, GEOMETRIC_BLOCK_BASU, BURR3)
+}
+
+
+def get_family(name: str) -> Family:
+    """The family of that name."""
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise unknown("family", name, FAMILIES)
+    return FAMILIES[name]

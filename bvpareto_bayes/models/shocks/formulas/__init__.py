@@ -1,0 +1,1 @@
+"""The shock families' formulas, each written once for NumPy and PyTensor."""

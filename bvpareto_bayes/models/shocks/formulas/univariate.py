@@ -1,0 +1,224 @@
+"""One margin of a family: on its own, or given another."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.formulas import core
+from bvpareto_bayes.models.shocks.formulas.margins import FAR
+from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
+from bvpareto_bayes.support.types import Array
+
+
+def placed(margins: int, *entries: tuple[int, Array]) -> np.ndarray:
+    """Rows of exposures that are zero, but for the given ``(margin, exposure)`` entries."""
+    return sum((np.asarray(e)[..., None] * (np.arange(margins) == j) for j, e in entries), np.zeros(margins))
+
+
+def _log1mexp(log_p: Array) -> Array:
+    log_p = np.minimum(log_p, 0.0)
+    return np.where(log_p < -0.7, np.log1p(-np.exp(log_p)), np.log(-np.expm1(log_p)))
+
+
+@dataclass(frozen=True, eq=False)
+class _OneMargin:
+    """What follows from the law of one margin's exposure."""
+
+    family: Family
+    params: Parameters
+    index: int
+
+    def _log_beyond(self, e: Array) -> Array:
+        """The log probability that the exposure exceeds ``e``."""
+        return core.log_survival(np, self.family, self.params.alpha, self.params.theta, self._row(e))
+
+    def _log_density(self, e: Array) -> Array:
+        return core.log_survival_slope(np, self.family, self.params.alpha, self.params.theta, self._row(e), self.index)
+
+    def _row(self, e: Array) -> np.ndarray:
+        return placed(self.params.mu.shape[-1], (self.index, e))
+
+    def _standard(self, x: ArrayLike, margin: int | None = None) -> np.ndarray:
+        j = self.index if margin is None else margin
+        return (np.asarray(x, dtype=float) - self.params.mu[..., j]) / self.params.sigma[..., j]
+
+    def _exposure(self, x: ArrayLike, margin: int | None = None) -> np.ndarray:
+        z = self._standard(x, margin)
+        e = np.minimum(self.family.margin.exposure(np, np.maximum(z, 0.0), self.params.c), FAR)
+        return np.where(np.isnan(z), np.nan, e)
+
+    def _value(self, e: Array) -> Array:
+        z = self.family.margin.value(np, e, self.params.c)
+        return self.params.mu[..., self.index] + self.params.sigma[..., self.index] * z
+
+    @np.errstate(all="ignore")
+    def _log_tail(self, x: ArrayLike, upper: bool) -> Array:
+        e = self._exposure(x)
+        beyond = np.where(e >= FAR, -np.inf, np.minimum(self._log_beyond(e), 0.0))
+        return (beyond if upper == self.family.margin.increasing else _log1mexp(beyond))[()]
+
+    def logsf(self, x: ArrayLike) -> Array:
+        """The log probability of exceeding ``x``."""
+        return self._log_tail(x, upper=True)
+
+    def logcdf(self, x: ArrayLike) -> Array:
+        """The log probability of not exceeding ``x``."""
+        return self._log_tail(x, upper=False)
+
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of exceeding ``x``."""
+        return np.exp(self.logsf(x))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of not exceeding ``x``."""
+        return np.exp(self.logcdf(x))
+
+    @np.errstate(all="ignore")
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The log density."""
+        z = self._standard(x)
+        slope = self.family.margin.log_slope(np, z, self.params.c) - np.log(self.params.sigma[..., self.index])
+        inside = self.family.margin.supports(z) | np.isnan(z)
+        return np.where(inside, self._log_density(self._exposure(x)) + slope, -np.inf)[()]
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density."""
+        return np.exp(self.logpdf(x))
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """The quantile with probability ``q`` below it."""
+        return self._quantile(q, upper=False)
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The quantile with probability ``q`` above it."""
+        return self._quantile(q, upper=True)
+
+    @np.errstate(all="ignore")
+    def _quantile(self, q: ArrayLike, upper: bool) -> Array:
+        q = np.asarray(q, dtype=float)
+        if np.any((q < 0) | (q > 1)):
+            raise OptionError("A quantile's probability must lie between 0 and 1.")
+        target = np.log(q) if upper == self.family.margin.increasing else np.log1p(-q)
+        e = np.where(target == 0, 0.0, np.where(np.isfinite(target), self._solve(target), -target))
+        return self._value(e)[()]
+
+    def _solve(self, target: np.ndarray) -> np.ndarray:
+        """The exposure that is exceeded with log probability ``target``, by bisection on its logarithm."""
+        low, high = np.array(-64.0), np.array(16.0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            short = self._log_beyond(np.exp(middle)) > target
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.exp(high)
+
+
+class Marginal(_OneMargin):
+    """The distribution of one margin. All but its moments broadcast over batched parameters."""
+
+    def _solve(self, target: np.ndarray) -> np.ndarray:
+        if not self.family.singular:
+            return super()._solve(target)
+        alpha, theta = self.params.alpha, self.params.theta
+        total = -target if theta is None else np.log1p((1 - theta) * np.expm1(target)) - target
+        return total / (alpha[..., 0] + alpha[..., 1 + self.index])
+
+    def mean(self) -> float:
+        """The mean, infinite where the tail says so."""
+        first = standard_moment(self.family, self.params, self.index)
+        return float(self.params.mu[self.index] + self.params.sigma[self.index] * first)
+
+    def var(self) -> float:
+        """The variance: infinite where the tail says so, and NaN where the mean is infinite too."""
+        first, second = (standard_moment(self.family, self.params, *[self.index] * order) for order in (1, 2))
+        return float(self.params.sigma[self.index] ** 2 * (second - first * first))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional(_OneMargin):
+    """The distribution of one margin, given that another equals ``value`` (or exceeds it, unless ``exact``).
+
+    Given an exact value, a singular family has an `atom` on the tie line, and `pdf` is the density of the rest.
+    """
+
+    given: int
+    value: float
+    exact: bool
+
+    def _log_joint(self, e: Array, other: Array, slope: int | None) -> Array:
+        p, row = self.params, placed(self.params.mu.shape[-1], (self.index, e), (self.given, other))
+        if slope is None:
+            return core.log_survival(np, self.family, p.alpha, p.theta, row)
+        return core.log_survival_slope(np, self.family, p.alpha, p.theta, row, slope)
+
+    def _log_with_condition(self, e: Array, slope: int | None = None) -> Array:
+        """The log probability of the condition with the exposure exceeding ``e``, or with its density there."""
+        other = self._exposure(self.value, self.given)
+        if self.exact:
+            return self._log_joint(e, other, self.given)
+        joint = self._log_joint(e, other, slope)
+        if self.family.margin.increasing:
+            return joint
+        alone = self._log_joint(e, 0.0, slope)
+        return alone + _log1mexp(joint - alone)
+
+    def _log_beyond(self, e: Array) -> Array:
+        return self._log_with_condition(e) - self._log_with_condition(0.0)
+
+    def _log_density(self, e: Array) -> Array:
+        if not self.exact:
+            return self._log_with_condition(e, self.index) - self._log_with_condition(0.0)
+        p, other = self.params, self._exposure(self.value, self.given)
+        if p.mu.shape[-1] > 2 and not self.family.singular:
+            raise OptionError("The conditional density of a Block-Basu margin needs two margins; use sf instead.")
+        top = np.stack(np.broadcast_arrays(e > other, e <= other), axis=-1)
+        pair = np.stack(np.broadcast_arrays(e, other), axis=-1)
+        alpha = p.alpha[..., [0, 1 + self.index, 1 + self.given]]
+        return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_with_condition(0.0)
+
+    @np.errstate(all="ignore")
+    def atom(self) -> tuple[float, float]:
+        """The value that ties with the given one, and its probability."""
+        p, other = self.params, self._exposure(self.value, self.given)
+        if not (self.exact and self.family.singular):
+            return float(self._value(other)), 0.0
+        alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
+        tied = core.log_density(np, self.family, alpha, p.theta, np.full(2, other), np.ones(2, dtype=bool))
+        return float(self._value(other)), float(np.exp(tied - self._log_with_condition(0.0)))
+
+    @np.errstate(all="ignore")
+    def mean(self) -> float:
+        """The conditional mean, infinite where the tail says so."""
+        from scipy.integrate import quad
+
+        if np.isinf(standard_moment(self.family, self.params, self.index)):
+            return np.inf
+        p, margin = self.params, self.family.margin
+
+        def integrand(t: float) -> float:
+            # On the log scale of the exposure, both ends decay at least exponentially.
+            e = np.exp(t)
+            if margin.increasing:
+                return float(np.exp(self._log_beyond(e) + e + t))
+            below = np.log(self._burr_below(e))
+            return float(np.exp(below - (1 + 1 / p.c) * (e + np.log(-np.expm1(-e))) + e - np.log(p.c) + t))
+
+        kink = float(np.clip(np.log(self._exposure(self.value, self.given)), -30, 10))
+        edges = sorted({-700.0, -40.0, kink, 0.0, 5.0, 25.0})
+        excess = sum(quad(integrand, a, b, epsabs=0, epsrel=1e-9, limit=200)[0] for a, b in pairwise(edges))
+        return float(p.mu[self.index] + p.sigma[self.index] * excess)
+
+    def _burr_below(self, e: Array) -> Array:
+        """The probability of an exposure below ``e``, with the relative accuracy that a far tail needs."""
+        other = self._exposure(self.value, self.given)
+        lower = placed(2, (self.given, other if self.exact else 0.0))
+        width = placed(2, (self.given, core.POINT if self.exact else other))
+        own = np.arange(2) == self.index
+        some, every = (
+            core.log_cell(np, self.family, self.params.alpha, None, lower, np.where(own, reach, width))
+            for reach in (np.asarray(e)[..., None], FAR)
+        )
+        return np.exp(some - every)

@@ -1,0 +1,181 @@
+"""Passes over rounded and censored rows, each a rectangle with a count. Branch-free, so that they vectorise."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from bvpareto_bayes.models.shocks.formulas.core import POINT, SMALL_SQUARE
+from bvpareto_bayes.models.shocks.formulas.margins import FAR
+from bvpareto_bayes.numerics.compiling import doubles, inline
+from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus
+
+_BLOCK = 32
+_LOG_POINT = float(np.log(POINT))
+
+
+@cache
+def cell_exposures(burr: bool) -> Callable[[Any], float]:
+    """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values.
+
+    A side is a lower end and a span: zero for an exact value, infinite for a censored one.
+    """
+
+    def exposure_pass(s: Any) -> float:
+        cells, c, counts = s.cells, s.c, doubles(s.cell_counts)
+        total = 0.0
+        for j in range(2):
+            start, spans = doubles(s.cell_values + 16 * j * cells), doubles(s.cell_values + (16 * j + 8) * cells)
+            lower, width = doubles(s.cell_exposures + 16 * j * cells), doubles(s.cell_exposures + (16 * j + 8) * cells)
+            mu, rate = s.mu[j], 1 / s.sigma[j]
+            constant = np.log(c * rate if burr else rate) - _LOG_POINT
+            for i in range(cells):
+                z, span, count = (start[i] - mu) * rate, spans[i], counts[i]
+                exact, censored = span == 0, span > FAR
+                reach = 1.0 if censored else span * rate + (z if z < 0 else 0.0)
+                if burr:
+                    inside = z > 0
+                    log_top = log((z if inside else 0.0) + (0.0 if censored and inside else reach))
+                    e = softplus(-c * log_top)
+                    side = log1p(-expm1(c * log1p(reach / (z if inside else 1.0))) * expm1(-e))
+                    side = (e if censored else side) if inside else FAR
+                    slope = -e - (c + 1) * log_top
+                    e = 0.0 if censored else e
+                else:
+                    z = z if z > 0 else 0.0
+                    e = log1p(z)
+                    side = FAR if censored else log1p(reach / (1 + z))
+                    slope = -e
+                lower[i], width[i] = e, POINT if exact else side
+                total += (count if exact else 0.0) * (constant + slope)  # A sum under a condition would not vectorise.
+        return total
+
+    return exposure_pass
+
+
+@inline
+def _either(p: float, q: float) -> float:
+    """The chance of one or both of two independent events."""
+    return p + q * (1 - p)
+
+
+@inline
+def _damping(compound: bool, theta: float, chance: float) -> float:
+    return theta + (1 - theta) * chance if compound else 1.0
+
+
+@inline
+def _drop(compound: bool, theta: float, before: float, along: float) -> float:
+    return (
+        along / (_damping(compound, theta, before) * _damping(compound, theta, _either(before, along)))
+        if compound
+        else along
+    )
+
+
+@inline
+def _box(compound: bool, theta: float, before: float, across: float, along: float) -> float:
+    if not compound:
+        return across * along
+    near, far = _damping(compound, theta, before), _damping(compound, theta, _either(before, _either(across, along)))
+    sides = _damping(compound, theta, _either(before, across)) * _damping(compound, theta, _either(before, along))
+    return across * along * _either(near, far) / (near * far * sides)
+
+
+@inline
+def _sliver(compound: bool, theta: float, before: float, early: float, late: float) -> float:
+    """A small triangle, by the density at its centroid; ``early`` and ``late`` are the hazards over its sides."""
+    centroid = (early + 2 * late) * (1 / 3)
+    level = _damping(compound, theta, _either(before, centroid))
+    return early * late * 0.5 * (1 - centroid) * ((2 - level) / (level * level * level) if compound else 1.0)
+
+
+@inline
+def _oriented(common: float, first: float, second: float, e1: float, e2: float, w1: float, w2: float) -> Any:
+    """Rates and widths with the earlier margin's first, the gap between the margins, and the hazard at the corner."""
+    ahead, hazard = e1 <= e2, first * e1 + second * e2
+    return (
+        first if ahead else second,
+        second if ahead else first,
+        w1 if ahead else w2,
+        w2 if ahead else w1,
+        abs(e2 - e1),
+        hazard + common * (e2 if ahead else e1),
+    )
+
+
+@inline
+def _log_mass(mass: float) -> float:
+    return log(mass) if mass > 1e-300 else -np.inf
+
+
+@cache
+def cell_masses(compound: bool) -> Callable[[Any], float]:
+    """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser.
+
+    Each stretch of hazard is carried as the chance of a shock within it, so that a few exponentials serve all pieces.
+    A block in which no cell meets the line needs only two.
+    """
+
+    def cell_pass(s: Any) -> float:
+        cells, theta, at = s.cells, s.theta, s.cell_exposures
+        lower1, width1 = doubles(at), doubles(at + 8 * cells)
+        lower2, width2 = doubles(at + 16 * cells), doubles(at + 24 * cells)
+        counts, on_line = doubles(s.cell_counts), doubles(s.cell_counts + 8 * cells)
+        common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
+        rate = common + first + second
+        inverse, total = 1 / rate, 0.0
+        for start in range(0, cells, _BLOCK):
+            stop, meeting = min(start + _BLOCK, cells), 0
+            for i in range(start, stop):
+                ahead = lower2[i] - lower1[i]
+                meeting += (ahead < width1[i]) & (-ahead < width2[i])
+            if not meeting:
+                for i in range(start, stop):
+                    e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
+                    own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
+                    reached = -expm1(-corner) if compound else 0.0
+                    mass = _box(
+                        compound, theta, reached, -expm1(-own * own_width), -expm1(-(common + other) * other_width)
+                    )
+                    total += counts[i] * (_log_mass(mass * theta) - corner)
+                continue
+            for i in range(start, stop):
+                e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
+                own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
+                before = gap if gap < own_width else own_width
+                rest = own_width - before
+                own_longer = rest > other_width
+                side = other_width if own_longer else rest
+                reached = -expm1(-corner) if compound else 0.0
+                lead = -expm1(-own * before)
+                square = _either(reached, lead)
+                by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
+                late_own, late_other = _either(by_own, by_common), _either(by_other, by_common)
+
+                diagonal = _drop(compound, theta, square, _either(by_own, late_other)) * inverse
+                triangles = (
+                    (own + other) * diagonal
+                    - (1 - late_other) * _drop(compound, theta, _either(square, late_other), by_own)
+                    - (1 - late_own) * _drop(compound, theta, _either(square, late_own), by_other)
+                )
+                thin = side if side < 1 else 1.0
+                slivers = _sliver(compound, theta, square, own * thin, (rate - own) * thin)
+                slivers += _sliver(compound, theta, square, other * thin, (rate - other) * thin)
+                small = rate * side < SMALL_SQUARE * _damping(compound, theta, square)
+                late = late_own if own_longer else late_other
+                after = -expm1(
+                    -(common + own) * (rest - side) if own_longer else -(common + other) * (other_width - side)
+                )
+                inner = (slivers if small else (triangles if triangles > 0 else 0.0)) + on_line[i] * common * diagonal
+                inner += (1 - late) * _box(
+                    compound, theta, _either(square, late), by_other if own_longer else by_own, after
+                )
+                mass = (
+                    _box(compound, theta, reached, lead, -expm1(-(common + other) * other_width)) + (1 - lead) * inner
+                )
+                total += counts[i] * (_log_mass(mass * theta) - corner)
+        return total
+
+    return cell_pass

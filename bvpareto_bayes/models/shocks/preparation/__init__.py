@@ -1,0 +1,119 @@
+"""The edge: a user's data and options become one `ShockProblem`, and every doubt about them is raised here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError, DataWarning, OptionError, unknown, warn
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
+from bvpareto_bayes.models.shocks.preparation.measure import noted, settle, warn_of_piles, warn_of_units
+from bvpareto_bayes.models.shocks.preparation.priors import with_priors
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.lifetimes import take_lifetimes
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selection import take_sample
+from bvpareto_bayes.support.arguments import per_margin
+
+__all__ = ["prepare", "prepare_lomax", "with_margins", "with_priors"]
+
+
+def prepare(
+    data: Any,
+    family: str = "auto",
+    *,
+    columns: Any = None,
+    threshold: Any = None,
+    threshold_quantile: Any = None,
+    loc: Any = None,
+    scale: Any = None,
+    resolution: Any = None,
+    censored: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    use_ties: bool = True,
+) -> ShockProblem:
+    """The problem that the arguments of `fit` describe.
+
+    Without ``use_ties``, for methods that ignore both ties and rounding, no tie line is sought or required.
+    """
+    if not isinstance(family, str) or family not in ("auto", *FAMILIES):
+        raise unknown("family", family, ("auto", *FAMILIES))
+    chosen = FAMILIES.get(family, MARSHALL_OLKIN)
+    sample, where = take_sample(data, columns, threshold, threshold_quantile, resolution, censored, read_options)
+    chosen.check_margins(sample.margins)
+    problem = with_margins(sample, chosen, loc, scale)
+    if sample.missing:
+        problem = noted(problem, f"{sample.missing} row(s) with a missing value were left out.", loudly=True)
+
+    recordings = [grid.inspect(sample.observed(j)) for j in range(sample.margins)]
+    if resolution is not None:
+        recordings = [replace(each, step=step) for each, step in zip(recordings, sample.steps, strict=True)]
+    # A location stated equal to a threshold that dropped rows means what the default does.
+    at_threshold = (
+        sample.threshold is not None and problem.loc is not None and np.array_equal(problem.loc, sample.threshold)
+    )
+    at_threshold = at_threshold and (loc is None or sample.below > 0)
+    _check_support(problem, np.array([each.step for each in recordings]), where)
+    problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
+    if chosen.standard and scale is None:
+        problem = warn_of_units(problem)
+    _check_support(problem, problem.sample.steps, where)
+    return with_priors(warn_of_piles(problem), priors)
+
+
+def with_margins(sample: Sample, family: Family, loc: Any, scale: Any) -> ShockProblem:
+    """The problem with ``loc`` and ``scale`` settled, and nothing else yet."""
+
+    def fixed(name: str, value: Any, default: Any, words: tuple[str, ...]) -> np.ndarray | None:
+        value = default if value is None else value
+        if not isinstance(value, str):
+            return per_margin(name, value, sample.margins, positive=name == "scale")
+        if value not in words:
+            raise OptionError(f"{name} must be numbers or {' or '.join(map(repr, words))}, not {value!r}.")
+        return None
+
+    usual = (0.0, 1.0) if family.standard else ("estimate", "estimate")
+    location = fixed("loc", loc, usual[0] if sample.threshold is None else sample.threshold, ("estimate",))
+    scales = fixed("scale", scale, usual[1], ("estimate", "shared"))
+    if location is not None and sample.threshold is not None and sample.below and np.any(location < sample.threshold):
+        raise OptionError(
+            f"loc={location.tolist()} is below the threshold {sample.threshold.tolist()}, so the model would expect "
+            "the very rows that the threshold removed. Leave loc out, to measure excesses over the threshold."
+        )
+    return ShockProblem(sample, family, location, scales, shared=isinstance(scale, str) and scale == "shared")
+
+
+def _check_support(problem: ShockProblem, steps: np.ndarray, where: Callable[[int], str]) -> None:
+    if problem.loc is None:
+        return
+    for column, name, loc, step in zip(
+        problem.sample.values.T, problem.sample.columns, problem.loc, steps, strict=True
+    ):
+        row = int(column.argmin())
+        excess = column[row] + step / 2 - loc
+        if not (excess > 0 if step else problem.family.margin.supports(excess)):
+            raise DataError(
+                f"Column {name!r} has the value {column[row]:g} in {where(row)}, "
+                f"{'below' if column[row] < loc else 'at'} the fixed location {loc:g}. Lower loc, pass "
+                "loc='estimate', or drop such rows with threshold=."
+            )
+
+
+def prepare_lomax(
+    time: Any,
+    group: Any = None,
+    *,
+    censored: Any = None,
+    stop_after: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> LomaxProblem:
+    """The problem that the arguments of `fit_lomax` describe."""
+    times, codes, flags, labels, missing = take_lifetimes(time, group, censored, stop_after)
+    notes = (f"{missing} unit(s) with a missing value were left out.",) * bool(missing)
+    for note in notes:
+        warn(note, DataWarning)
+    return LomaxProblem(times, codes, flags, labels, stop_after and int(stop_after), notes=notes).with_priors(priors)

@@ -1,0 +1,188 @@
+"""Decides whether a sample's values are exact or stand for rounding cells, and which family ``auto`` is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataWarning, warn
+from bvpareto_bayes.models.shocks.family import BLOCK_BASU
+from bvpareto_bayes.models.shocks.preparation import ties
+from bvpareto_bayes.models.shocks.preparation.priors import with_priors
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.records.grid import Recording
+from bvpareto_bayes.records.sample import glance
+
+_CROWDED = 0.02
+"""With this share of the rows on a line by chance, counting them is no test, and the likelihoods decide."""
+
+_HINTS = 5
+
+
+def noted(problem: ShockProblem, note: str, loudly: bool = False) -> ShockProblem:
+    """The problem with a note, which its result keeps; ``loudly``, it is a warning too."""
+    if loudly:
+        warn(note, DataWarning)
+    return replace(problem, notes=(*problem.notes, note))
+
+
+def settle(
+    problem: ShockProblem,
+    recordings: list[Recording],
+    auto: bool,
+    at_threshold: bool,
+    guessed: bool,
+    use_ties: bool = True,
+) -> ShockProblem:
+    """Choose between exact values and rounding cells, find the tie line, and resolve ``auto``.
+
+    ``guessed`` says that the user gave no resolution, and ``at_threshold`` that ``loc`` follows the threshold.
+    """
+    sample = problem.sample
+    steps = np.array([recording.step for recording in recordings])
+    crowding, tolerable = ties.grid_crowding(sample, steps, problem.loc), _tolerable(problem, recordings)
+    matters = guessed and crowding > tolerable
+    cells = use_ties and sample.margins == 2 and (sample.resolution is not None or matters)
+    if cells:
+        settled = _with_cells(problem, recordings, auto, at_threshold, crowding, guessed)
+    else:
+        settled = _with_exact(problem, recordings, auto, crowding) if use_ties or auto else problem
+    if auto:
+        anywhere = problem.loc is None and problem.direction is None
+        reason = (
+            "have a tie line"
+            if settled.family.singular
+            else "have no tie line" + " that loc and scale allow" * (not anywhere)
+        )
+        note = f"family='auto' chose {settled.family.name}: the data {reason}."
+        if cells and guessed and not settled.family.singular:  # The grid may have mattered to the ties alone.
+            return noted(settle(replace(problem, family=BLOCK_BASU), recordings, False, at_threshold, guessed), note)
+        settled = noted(settled, note)
+
+    # With a stated resolution, Block-Basu may be fitted to tied rows on purpose, to be compared.
+    if (
+        not settled.family.singular
+        and (auto or sample.resolution is None)
+        and (note := ties.line_warning(settled, recordings) or "")
+    ):
+        settled = noted(settled, note, loudly=True)
+    if matters:
+        done = "so they were fitted as rounded to it. Pass resolution= to confirm, or 0 if exact."
+        undone = (
+            "coarse enough to bias this fit: rounding is modelled for two columns only, and not by method='marginal'."
+        )
+        seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
+        settled = noted(settled, f"{seen}, {done if cells else undone}", loudly=True)
+    relative = np.array([0.0 if each.step or each.exact else each.relative for each in recordings])
+    if guessed and relative.any():
+        typical = 2 * relative * np.abs(np.median(glance(sample.values), axis=0))
+        if ties.grid_crowding(sample, typical, problem.loc) > 10 * tolerable:
+            note = (
+                f"The values have so few significant digits (a typical step is {typical.max():.1g}) that fitting them "
+                "as exact overstates the ties and the precision. Pass resolution= with the typical step."
+            )
+            settled = noted(settled, note, loudly=True)
+    return settled
+
+
+def _tolerable(problem: ShockProblem, recordings: list[Recording]) -> float:
+    """The crowding below which rounding moves nothing by more than a tenth of its standard error."""
+    rows, line = problem.sample.rows, problem.fixed_line
+    smooth = 0.05 / np.sqrt(rows)
+    if problem.loc is not None and not problem.family.singular:
+        return smooth
+    if line is None or all(recording.exact for recording in recordings):
+        return 0.1 / rows  # Locations and lines are pinned to one part in n.
+    # The ties that rounding adds must be few beside the spread of their count.
+    return min(smooth, 0.1 * np.sqrt(max(ties.share_near(problem, recordings) * rows, 1)) / rows)
+
+
+def warn_of_units(problem: ShockProblem) -> ShockProblem:
+    """Note a default scale of 1 that is far from the data's."""
+    spread = problem.spread
+    if np.any(np.abs(np.log10(spread)) > 2):
+        note = f"{problem.family.name} has the scale 1 by default, but the medians are {np.round(spread, 4).tolist()}."
+        return noted(problem, f"{note} Pass scale='estimate', or scale=1 to confirm it.", loudly=True)
+    return problem
+
+
+def warn_of_piles(problem: ShockProblem) -> ShockProblem:
+    """Note a pile of equal values at either end of a column, as caps and zeros make and no family can."""
+    sample = problem.sample
+    for j, name in enumerate(sample.columns):
+        values, counts = np.unique(glance(sample.observed(j)), return_counts=True)
+        if len(values) <= 3 and counts.sum() >= 8 and sample.steps[j] == 0:
+            note = (
+                f"Column {name!r} has only {len(values)} distinct value(s), which no continuous family fits as exact."
+            )
+            problem = noted(problem, f"{note} Check the column, or pass resolution=.", loudly=True)
+        ends = [(-1, "largest", "If they were capped, mark them with censored=.")]
+        ends += [(0, "smallest", "Leave them out with threshold=.")] * bool(sample.steps[j] == 0)
+        for end, which, remedy in ends if len(values) > 3 else ():
+            if counts[end] >= max(8, 0.01 * counts.sum(), 5 * np.max(counts[1:4] if end == 0 else counts[-4:-1])):
+                share = counts[end] / counts.sum()
+                note = f"{share:.0%} of column {name!r} is at its {which} value, {values[end]:g}, which biases the fit."
+                problem = noted(problem, f"{note} {remedy}", loudly=True)
+    return problem
+
+
+def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, crowding: float) -> ShockProblem:
+    if not problem.family.singular:
+        ties.refuse_ties(problem, recordings, crowding)
+        return problem
+    tied = ties.with_exact_ties(problem, recordings)
+    if auto and (tied is None or not (tied.line or ties.exceed_chance(tied, recordings, crowding))):
+        return replace(problem, family=BLOCK_BASU)
+    if tied is None:
+        ties.refuse_other_line(problem, recordings)
+    elif tied.line is not None:
+        ties.refuse_cut_line(tied, tied.line)
+    if tied is None and (problem.fixed_line is None or ties.is_dependent(problem.sample)):
+        raise ties.no_tie_line(problem)
+    if tied is None:
+        note = "The data have no ties, so the common shock's rate is near zero: the margins are fitted as independent."
+        return noted(problem, note, loudly=True)
+    return tied
+
+
+def _with_cells(
+    exact: ShockProblem, recordings: list[Recording], auto: bool, at_threshold: bool, crowding: float, guessed: bool
+) -> ShockProblem:
+    sample, steps = exact.sample, np.array([recording.step for recording in recordings])
+    problem = replace(exact, sample=replace(sample, resolution=steps))
+    if at_threshold and sample.threshold is not None:
+        # The kept rows start at the lower edge of the first cell above the threshold.
+        lowest, step = sample.values.min(axis=0), np.where(steps > 0, steps, 1.0)
+        edge = lowest - (np.ceil((lowest - sample.threshold) / step - 1e-6) - 0.5) * step
+        problem = replace(problem, loc=np.where(steps > 0, edge, sample.threshold))
+    if not problem.family.singular:
+        return problem
+
+    found = ties.candidates(problem, recordings)
+    if problem.fixed_line is None:
+        problem = replace(problem, hints=tuple(candidate.line for candidate in found[:_HINTS]))
+    if found and found[0].significant:
+        ties.refuse_cut_line(problem, found[0].line)
+        return problem
+    continuous = replace(problem, family=BLOCK_BASU, hints=())
+    if auto:
+        return problem if crowding > _CROWDED and _height(problem) > _height(continuous) + 2 else continuous
+    ties.refuse_other_line(problem, recordings)
+    if crowding <= _CROWDED and problem.fixed_line is None:
+        if guessed:
+            raise ties.no_tie_line(problem)
+        note = f"No tie line stands out from chance, so {problem.family.name} can show little dependence here."
+        return noted(problem, note, loudly=True)
+    return problem
+
+
+def _height(problem: ShockProblem) -> float:
+    """A Laplace estimate of the log evidence under the default priors, with a fixed seed: a choice is not random."""
+    from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+    from bvpareto_bayes.samplers.chains import Runner
+    from bvpareto_bayes.samplers.tuning import tune
+
+    rng = np.random.default_rng(0)
+    with Runner(ShockTarget(with_priors(problem))) as runner:
+        points, moves = tune(runner, rng, rngs := rng.spawn(2), 400)
+        heights = runner.run(points, moves, 100, rngs).statistics["lp"]
+    return float(heights.mean() + np.linalg.slogdet(moves.factor)[1])

@@ -1,0 +1,166 @@
+"""What a sample's ties mean for its model: where their line is, and which families they contradict."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.models.shocks import tie_line
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.shocks.tie_line import Candidate, TieLine
+from bvpareto_bayes.records.grid import Recording
+from bvpareto_bayes.records.sample import Sample, glance
+
+_BLOCK = 1 << 16
+
+
+def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> float:
+    """The rounding step over the data's spread: about the share of rows that rounding alone puts on any one line."""
+    if not steps.any():
+        return 0.0
+    few = replace(sample, values=glance(sample.values), censored=None)
+    return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
+
+
+def known_line(problem: ShockProblem) -> tuple[np.ndarray | None, float | None]:
+    """The point and the slope of a two-margin problem's line, where they are fixed."""
+    return problem.loc, None if problem.direction is None else float(problem.direction[1])
+
+
+def candidates(problem: ShockProblem, recordings: list[Recording]) -> list[Candidate]:
+    """Lines through the rounded rows of two margins, best first."""
+    return tie_line.search(problem.sample.complete, recordings, *known_line(problem), most_rows=1000, anchors=(48, 400))
+
+
+def with_exact_ties(problem: ShockProblem, recordings: list[Recording]) -> ShockProblem | None:
+    """The problem under a singular family, its tied rows put exactly on their line; None if there are no ties."""
+    sample, sign = problem.sample, 1 if problem.family.margin.increasing else -1
+    line, slack = problem.fixed_line, np.zeros(2)
+    if line is not None and all(recording.exact for recording in recordings):
+        return problem if count_ties(problem) else None
+    if line is None:
+        found = tie_line.join(sample.complete, recordings, problem.loc, problem.direction)
+        if found is None:
+            return None
+        line, slack = found
+    tied = tie_line.tied_values(sample.values, recordings, line, slack, sign)
+    if sample.censored is not None:
+        tied &= ~sample.censored.any(axis=1, keepdims=True)
+    rows = np.flatnonzero(tied.any(axis=1))
+    if not len(rows):
+        return None
+
+    # Each row moves by less than its recording error, so that plain comparison finds the same ties from here on.
+    positions = line.position(sample.values[rows])[np.arange(len(rows)), tied[rows].argmax(axis=1)]
+    if problem.loc is None:
+        line, positions = TieLine(line.at(positions.min()), line.direction), positions - positions.min()
+    values = sample.values.copy(order="F")
+    for j in range(sample.margins):
+        values[rows[tied[rows, j]], j] = line.point[j] + positions[tied[rows, j]] * line.direction[j]
+    problem = replace(problem, sample=replace(sample, values=values))
+    return problem if problem.fixed_line is not None else replace(problem, line=line)
+
+
+def count_ties(problem: ShockProblem) -> int:
+    """How many complete rows lie on the fixed line."""
+    line, rows = problem.fixed_line, problem.sample.complete
+    assert line is not None
+    family = problem.family if problem.family.singular else MARSHALL_OLKIN
+    on_line = Parameters(None, line.point, line.direction)
+    blocks = (rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK))
+    return sum(int(np.sum(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1)) for block in blocks)
+
+
+def share_near(problem: ShockProblem, recordings: list[Recording]) -> float:
+    """About what share of the rows lie on the fixed line, to within their recording error."""
+    line, sign = problem.fixed_line, 1 if problem.family.margin.increasing else -1
+    assert line is not None
+    return tie_line.tied_values(glance(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
+
+
+def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: float) -> bool:
+    """Whether more rows lie on the fixed line than agree to the last digit by chance, as a few in millions do."""
+    from scipy.special import gammainc
+
+    ties, sample = count_ties(problem), problem.sample
+    typical = np.abs(np.median(glance(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
+    share = max(crowding, grid_crowding(sample, typical, problem.loc))
+    return ties > 0 and gammainc(ties, 3 * sample.rows * share) < tie_line.FALSE_ALARM
+
+
+def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: float) -> None:
+    """Hold an absolutely continuous family to its claim that no row is tied."""
+    if problem.fixed_line is not None and exceed_chance(problem, recordings, crowding):
+        name = problem.family.name
+        raise DataError(
+            f"{count_ties(problem)} of the {problem.sample.rows} rows are exact ties, which have probability zero "
+            f"under {name}. Use family={name.replace('block-basu', 'marshall-olkin')!r}, or pass resolution= if "
+            "rounding made them."
+        )
+
+
+def _plain_line(problem: ShockProblem, recordings: list[Recording]) -> TieLine | None:
+    """A line anywhere, whatever ``loc`` and ``scale`` allow; the search is enough for one with a fifth of the rows."""
+    found = tie_line.join(glance(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
+    return None if found is None else found[0]
+
+
+def _remedy(problem: ShockProblem, line: TieLine) -> str:
+    """What the model needs in order to use the line."""
+    sample = problem.sample
+    if sample.threshold is not None and sample.below:
+        on_line = ", ".join(f"{level:.6g}" for level in line.at(line.position(sample.threshold).max()))
+        return (
+            " Rows above a threshold keep their family only if it lies on that line: "
+            f"pass threshold=[{on_line}] and loc='estimate'."
+        )
+    fixed = problem.loc is not None or problem.direction is not None
+    return " The line must pass through loc, with the slope of the scales; if it does not, estimate them." * fixed
+
+
+def line_warning(problem: ShockProblem, recordings: list[Recording]) -> str | None:
+    """The warning for an absolutely continuous family whose rows have a plain tie line."""
+    line, name = _plain_line(problem, recordings), problem.family.name
+    if line is None:
+        return None
+    return (
+        f"Many rows lie exactly on one line: they are ties, which {name} cannot produce, so this fit is of the wrong "
+        f"model. Use family={name.replace('block-basu', 'marshall-olkin')!r}.{_remedy(problem, line)}"
+    )
+
+
+def refuse_other_line(problem: ShockProblem, recordings: list[Recording]) -> None:
+    """Refuse a singular model with no ties where it needs them, if the rows have a line elsewhere."""
+    if (problem.loc is not None or problem.direction is not None) and (line := _plain_line(problem, recordings)):
+        raise DataError(f"The data have a tie line, but not where this model puts it.{_remedy(problem, line)}")
+
+
+def refuse_cut_line(problem: ShockProblem, line: TieLine) -> None:
+    """Refuse a threshold that is off the line by more than the rows can show, when ``loc`` is estimated."""
+    sample = problem.sample
+    if problem.loc is None and sample.threshold is not None and sample.below:
+        # Only a column that the threshold cuts, rather than one that starts above it, is held to the line.
+        starts = line.position(np.maximum(sample.threshold, sample.values.min(axis=0) - 12 * problem.first_gap))
+        if np.ptp(starts) > np.sum((12 * problem.first_gap + sample.steps) / line.direction):
+            raise DataError(f"The threshold is off the data's tie line.{_remedy(problem, line)}")
+
+
+def no_tie_line(problem: ShockProblem) -> DataError:
+    """The error for a singular family whose data have no ties."""
+    name = problem.family.name
+    other = "block-basu" if name == "burr3" else name.replace("marshall-olkin", "block-basu")
+    where = "no tie line" if problem.fixed_line is None else "no ties on the tie line that loc and scale fix"
+    marginal = name == "marshall-olkin" and problem.sample.margins == 2 and len(problem.sizes) > 1
+    return DataError(
+        f"The data have {where}, but under {name} the common shock puts rows exactly on one. Use family={other!r} "
+        "for data without ties, or resolution= if the values were rounded"
+        + (", or method='marginal' for an approximate fit." if marginal else ".")
+    )
+
+
+def is_dependent(sample: Sample) -> bool:
+    """Whether the first two margins are positively dependent beyond chance, by Spearman's coefficient."""
+    ranks = glance(sample.values)[:, :2].argsort(axis=0).argsort(axis=0)
+    return bool(np.asarray(np.corrcoef(ranks.T))[0, 1] * np.sqrt(len(ranks) - 1) > 2.33)

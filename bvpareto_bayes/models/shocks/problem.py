@@ -1,0 +1,138 @@
+"""One sample and one specification: all that a sampler, an estimator or an analysis needs to know."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.records.sample import Sample, glance
+
+
+@dataclass(frozen=True, eq=False)
+class ShockProblem:
+    """A model of a sample.
+
+    Attributes
+    ----------
+    loc, scale
+        The fixed values, or None where they are estimated.
+    shared
+        One estimated scale serves all margins.
+    line
+        The tie line of exact rows under a singular family with some margin estimated. ``mu`` lies on it and ``sigma``
+        along it, so that each has one free number.
+    hints
+        For rounded rows under a singular family: lines worth starting from, best first.
+    notes
+        What was decided on the user's behalf.
+    """
+
+    sample: Sample
+    family: Family
+    loc: np.ndarray | None
+    scale: np.ndarray | None
+    shared: bool = False
+    priors: PriorSet = field(default_factory=dict)
+    line: TieLine | None = None
+    hints: tuple[TieLine, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The estimated parameters, each with its number of priors."""
+        margins = self.sample.margins
+        sizes = {"alpha": margins + 1}
+        if self.loc is None:
+            sizes["mu"] = margins
+        if self.scale is None:
+            sizes["sigma"] = 1 if self.shared else margins
+        return sizes | dict.fromkeys(self.family.extras, 1)
+
+    @property
+    def direction(self) -> np.ndarray | None:
+        """The scales up to a factor, where their ratios are known."""
+        if self.scale is not None:
+            return self.scale / self.scale[0]
+        if self.shared:
+            return np.ones(self.sample.margins)
+        return None if self.line is None else self.line.direction
+
+    @property
+    def fixed_line(self) -> TieLine | None:
+        """The line on which the margins' exposures are equal, where no parameter moves it."""
+        if self.line is not None:
+            return self.line
+        return None if self.loc is None or self.direction is None else TieLine(self.loc, self.direction)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the likelihood jumps, as it does whenever the line crosses an exact row."""
+        return self.fixed_line is None and self.sample.resolution is None
+
+    @property
+    def has_soft_line(self) -> bool:
+        """Whether rounded ties hold the line in a narrow valley, rather than exactly."""
+        return self.family.singular and self.fixed_line is None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether gradients say all that there is to know of the likelihood."""
+        return not (self.has_jumps or self.has_soft_line)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each margin's median excess."""
+        return self.sample.excess_quantiles(self.loc, [0.5])[0]
+
+    @cached_property
+    def first_gap(self) -> np.ndarray:
+        """The usual gap between each margin's smallest values, which is how well they show its location."""
+        return self.sample.excess_quantiles(None, [0.1])[0] / max(0.1 * self.sample.rows, 1) + self.sample.steps / 4
+
+    def guess(self, line: TieLine | None = None) -> Parameters:
+        """Rough parameters under which every row is possible, on ``line`` if one is given."""
+        line = line or self.line
+        direction = self.direction if line is None else line.direction
+        sigma, mu = self.scale, self.loc
+        if sigma is None:
+            sigma = self.spread if direction is None else direction * np.exp(np.log(self.spread / direction).mean())
+        if mu is None:
+            mu = self.sample.ceiling - self.first_gap - self.sample.steps / 2
+            mu = mu if line is None else line.at(line.position(mu).min())
+        c = 1.0 if "c" in self.family.extras else None
+        e = self.family.margin.exposure(np, np.maximum((glance(self.sample.values, 256) - mu) / sigma, 1e-12), c)
+        rates = 0.5 / e.mean(axis=0)
+        return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each estimated parameter."""
+        return {
+            name: {"alpha": ("shock",), "mu": ("margin",), "sigma": ("margin",)}.get(name, ()) for name in self.sizes
+        }
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        columns = list(self.sample.columns)
+        # A column may itself be called "common".
+        common = "common" + "_" * max((len(name) - 5 for name in columns if name.rstrip("_") == "common"), default=0)
+        return {"shock": [common, *columns], "margin": columns}
+
+    def parameters(self, estimated: dict[str, np.ndarray]) -> Parameters:
+        """The estimated parameters (with any batch axes) completed by the fixed ones."""
+        fixed = {"mu": self.loc, "sigma": self.scale}
+        return Parameters(**(fixed | {name: estimated[name] for name in self.sizes}))
+
+    @np.errstate(all="ignore")
+    def pointwise(self, p: Parameters) -> np.ndarray:
+        """Each row's log likelihood, on a last axis after the parameters' batch axes."""
+        vectors = (np.asarray(value)[..., None, :] for value in p[:3])
+        numbers = (None if value is None else np.asarray(value)[..., None] for value in p[3:])
+        sample = self.sample
+        return likelihood.logprob(
+            np, self.family, Parameters(*vectors, *numbers), sample.values, sample.resolution, sample.censored
+        )

@@ -1,0 +1,1 @@
+"""Compilation, its cache, and elementary functions for the kernels."""

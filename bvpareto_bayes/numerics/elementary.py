@@ -1,0 +1,80 @@
+"""Exponentials and logarithms in plain arithmetic, so that loops over them vectorise. Good to about 1e-15."""
+
+import math
+
+import numpy as np
+
+from bvpareto_bayes.numerics.compiling import as_bits, as_float, inline
+
+LOG2 = math.log(2)
+BLOCK = 960
+"""How many mantissas, each below 2, can be multiplied without overflow."""
+
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_MANTISSA, _ONE = (1 << 52) - 1, 1023 << 52
+_ROOT_HALF = 0x3FE6A09E667F3BCD
+_TWO_52 = 0x4330000000000000
+
+
+@inline
+def mantissa(y: float) -> float:
+    """``y`` scaled into ``[1, 2)``. A sum of logs is the log of the mantissas' product, plus the exponents' sum."""
+    return as_float((as_bits(y) & _MANTISSA) | _ONE)
+
+
+@inline
+def exponent(y: float) -> int:
+    return (as_bits(y) >> 52) - 1023
+
+
+@inline
+def _reduced(t: float) -> tuple[float, float]:
+    """``2 ** k`` and ``exp(r) - 1``, where ``t = k log 2 + r``; ``t`` is held within 600 of zero."""
+    t = -600.0 if t < -600.0 else (600.0 if t > 600.0 else t)
+    k = np.floor(t * (1 / LOG2) + 0.5)
+    r = t - k * _LOG2_HIGH - k * _LOG2_LOW
+    s = r * r
+    even = 1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600)))))
+    odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
+    return as_float(as_bits(k + (2.0**52 + 1023)) << 52), r * odd + s * even
+
+
+@inline
+def exp(t: float) -> float:
+    scale, rest = _reduced(t)
+    return scale * rest + scale
+
+
+@inline
+def expm1(t: float) -> float:
+    scale, rest = _reduced(t)
+    return scale * rest + (scale - 1)
+
+
+@inline
+def log(y: float) -> float:
+    """For positive, normal ``y``."""
+    shifted = as_bits(y) + (_ONE - _ROOT_HALF)
+    m = as_float((shifted & _MANTISSA) + _ROOT_HALF)
+    k = as_float((shifted >> 52) | _TWO_52) - (2.0**52 + 1023)
+    u = (m - 1) / (m + 1)
+    s = u * u
+    q = s * s
+    series = (
+        1
+        + q * (1 / 5 + q * (1 / 9 + q * (1 / 13 + q * (1 / 17))))
+        + s * (1 / 3 + q * (1 / 7 + q * (1 / 11 + q * (1 / 15))))
+    )
+    return k * LOG2 + 2 * u * series
+
+
+@inline
+def log1p(z: float) -> float:
+    y = 1 + z
+    return log(y) + (z - (y - 1)) / y
+
+
+@inline
+def softplus(t: float) -> float:
+    """``log(1 + exp(t))``."""
+    return (t if t > 0 else 0.0) + log1p(exp(-abs(t)))

@@ -1,0 +1,180 @@
+"""Two columns together: the data, the joint survival function and the density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bvpareto_bayes.analysis.checks.discrepancies import pair_survival
+from bvpareto_bayes.analysis.fitted import Fitted, by_blocks, evenly, restricted, take
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.plots import style
+
+_GRID = 90
+_SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
+
+
+def _opened(idata: Any, columns: Any) -> tuple[Fitted, tuple[int, int]]:
+    fitted = Fitted.of(idata)
+    fitted.joint("This plot")
+    pair = [0, 1] if columns is None else fitted.indices(columns)
+    if len(pair) != 2:
+        raise OptionError(f"This plot is of two columns, not {len(pair)}. Choose them with columns=.")
+    return fitted, (pair[0], pair[1])
+
+
+def _mean(fitted: Fitted, surface: Callable[[Parameters], np.ndarray]) -> np.ndarray:
+    """The posterior mean of a surface, over as many draws as its cost allows."""
+    p = fitted.thinned(int(np.clip(1600 // fitted.cost, 8, 100)))
+    with np.errstate(all="ignore"):
+        return by_blocks(surface, p, _GRID**2 * fitted.cost).mean(axis=0)
+
+
+def _survival(fitted: Fitted, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def surface(p: Parameters) -> np.ndarray:
+        parts = np.array_split(x, min(len(x), 1 + fitted.cost // 64))
+        return np.concatenate([pair_survival(fitted.family, p, pair, part, y) for part in parts], axis=1)
+
+    return _mean(fitted, surface)
+
+
+def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
+    """A logarithmic axis, unless a linear one shows the bulk of the values well."""
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    if high - low < 12 * (middle - low):
+        return "linear", {}
+    if low > 0:
+        return "log", {}
+    return "symlog", {"linthresh": 10 ** np.ceil(np.log10(max(-low, np.median(np.abs(values[values != 0])))))}
+
+
+def _along(axis: Any) -> np.ndarray:
+    """Points evenly spread along an axis as it is drawn."""
+    forward = axis.get_transform()
+    low, high = forward.transform(axis.get_view_interval())
+    return forward.inverted().transform(np.linspace(low, high, _GRID))
+
+
+def _draw_tie_line(ax: Any, fitted: Fitted, pair: tuple[int, int]) -> None:
+    (j, k), p = pair, fitted.thinned(400)
+    mu, sigma = np.median(p.mu, axis=0), np.median(p.sigma, axis=0)
+    # Every draw is on a line that the data fix, but the medians of its parameters need not be.
+    if line := fitted.joint("A tie line").fixed_line:
+        mu, sigma = line.at(line.position(mu)[0]), line.direction
+    t = np.sort(np.r_[0, (_along(ax.xaxis) - mu[j]) / sigma[j], (_along(ax.yaxis) - mu[k]) / sigma[k]].clip(0))
+    label = "tie line" if fitted.family.singular else "line of equal exposure"
+    ax.plot(mu[j] + sigma[j] * t, mu[k] + sigma[k] * t, "--", color=style.ACCENT, lw=1.1, label=label, zorder=3)
+
+
+def _draw_rows(ax: Any, fitted: Fitted, pair: tuple[int, int]) -> None:
+    (x, open_x), (y, open_y) = map(fitted.column, pair)
+    shown = np.zeros(len(x), dtype=bool)
+    shown[evenly(len(x), style.MOST_POINTS)] = True
+    label = "rows" if shown.all() else f"{shown.sum():,} of {len(x):,} rows"
+    kept, many = shown & ~open_x & ~open_y, bool(shown.sum() > 1000)
+    ax.scatter(x[kept], y[kept], 5 if many else 10, style.DATA, alpha=0.55, lw=0, label=label, rasterized=many)
+    names = [style.literal(fitted.names[j]) for j in pair]
+    kinds = ((open_x & ~open_y, ">", names[0]), (open_y & ~open_x, "^", names[1]), (open_x & open_y, "s", "both"))
+    for kind, marker, name in kinds:
+        if (kept := shown & kind).any():
+            look = {"facecolors": "none", "edgecolors": style.DATA, "lw": 0.6, "rasterized": many}
+            ax.scatter(x[kept], y[kept], 18, marker=marker, label=f"censored: {name}", **look)
+
+
+def data(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
+    """The rows, with the tie line and contours of the probability that both columns are exceeded.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit` or `load`.
+    columns
+        Two columns, by name or position; by default the first two.
+    ax
+        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    (fitted, pair), ax = _opened(idata, columns), style.axes(ax)
+    for margin, set_scale in zip(pair, (ax.set_xscale, ax.set_yscale), strict=True):
+        name, options = _scale(fitted.column(margin)[0])
+        set_scale(name, **options)
+    _draw_rows(ax, fitted, pair)
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    x, y = _along(ax.xaxis), _along(ax.yaxis)
+    heights = _survival(fitted, pair, x, y).T
+    choices = _SURVIVAL_LEVELS if heights.min() < 0.05 else np.arange(1, 10) / 10
+    if levels := [level for level in choices if heights.min() < level < heights.max()]:
+        look = {"colors": style.MODEL, "linewidths": 1, "linestyles": "-"}
+        lines = ax.contour(x, y, np.log(heights + 1e-300), np.log(levels), **look)
+        for label in ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="small", zorder=4):
+            label.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.6})
+        ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
+    _draw_tie_line(ax, fitted, pair)
+    style.plain_ticks(ax.xaxis, ax.yaxis)
+    above = "" if fitted.joint("This plot").sample.threshold is None else ", above the threshold"
+    return style.finish(
+        ax, fitted, f"Data and joint survival{above}", fitted.names[pair[0]], fitted.names[pair[1]], "below"
+    )
+
+
+def _density(fitted: Fitted, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Grid points over the bulk of the data, and the posterior mean density off the tie line, by ``y`` and ``x``."""
+    lows = np.median(fitted.params.mu, axis=0)
+    edges = [np.linspace(lows[j], np.quantile(fitted.column(j)[0], 0.85), _GRID + 1) for j in pair]
+    edges = [e if e[-1] > e[0] else np.linspace(e[0], e[0] + 1, _GRID + 1) for e in edges]
+    # Unlike offsets keep the points off the tie line, where the density is of another kind.
+    x, y = (e[:-1] + offset * np.diff(e) for e, offset in zip(edges, (0.5, 0.4987), strict=True))
+    if len(fitted.names) > 2 and not fitted.family.singular:
+        mass = np.diff(np.diff(_survival(fitted, pair, *edges), axis=0), axis=1)
+        return x, y, np.maximum(mass, 0).T / np.outer(np.diff(edges[1]), np.diff(edges[0]))
+    points = np.stack(np.meshgrid(x, y), axis=-1)
+
+    def surface(p: Parameters) -> np.ndarray:
+        return np.exp(
+            likelihood.logpdf(np, fitted.family, take(restricted(p, list(pair)), np.s_[:, None, None]), points)
+        )
+
+    return x, y, _mean(fitted, surface)
+
+
+def _density_title(fitted: Fitted) -> str:
+    return "Density off the tie line" if fitted.family.singular else "Density"
+
+
+def density(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
+    """Contours of the posterior mean density, over the bulk of the data. The arguments are those of `data`."""
+    from matplotlib import colormaps, ticker
+
+    (fitted, pair), ax = _opened(idata, columns), style.axes(ax)
+    x, y, heights = _density(fitted, pair)
+    top = np.quantile(heights, 0.999)
+    bottom = max(np.quantile(heights, 0.02), top / 300)
+    levels = np.geomspace(bottom, top, 9)
+    colours = colormaps["Blues"](np.linspace(0.02, 0.7, len(levels) + 1))
+    filled = ax.contourf(x, y, heights, levels, colors=colours, extend="both")
+    ax.figure.colorbar(filled, ax=ax, format=ticker.FuncFormatter(lambda value, _: style.short(value, 2)))
+    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    _draw_rows(ax, fitted, pair)
+    _draw_tie_line(ax, fitted, pair)
+    style.plain_ticks(ax.xaxis, ax.yaxis)
+    return style.finish(ax, fitted, _density_title(fitted), fitted.names[pair[0]], fitted.names[pair[1]], "below")
+
+
+def surface(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
+    """The posterior mean density as a surface. The arguments are those of `data`, but ``ax`` must be 3D."""
+    (fitted, pair), ax = _opened(idata, columns), style.axes(ax, "3d")
+    x, y, heights = _density(fitted, pair)
+    # Burr III's density can be unbounded at the location.
+    heights = np.minimum(heights, 3 * np.quantile(heights, 0.99))
+    ax.plot_surface(*np.meshgrid(x, y), heights, cmap="viridis", rcount=45, ccount=45, lw=0, rasterized=True)
+    ax.view_init(24, 35)
+    ax.set_box_aspect(None, zoom=0.9)
+    ax.locator_params(nbins=4)
+    ax.xaxis.labelpad = ax.yaxis.labelpad = 10
+    style.plain_ticks(ax.xaxis, ax.yaxis, ax.zaxis)
+    return style.finish(ax, fitted, _density_title(fitted), fitted.names[pair[0]], fitted.names[pair[1]], None)

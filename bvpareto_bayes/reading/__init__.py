@@ -1,0 +1,1 @@
+"""Files and tables in, a data frame out. Nothing here knows any statistics."""

@@ -1,0 +1,120 @@
+"""The cells of one column as numbers or flags, with errors that name the row."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.numerals import PLAIN, is_missing, is_real
+from bvpareto_bayes.reading.tidying import PLACES
+
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
+    ["0", "0.0", "false", "f", "no", "n"], 0.0
+)
+_NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
+
+
+def locate(index: pd.Index | None, position: int) -> str:
+    """A row's line in its file, or else its position from 0, with its label where that differs."""
+    if index is None:
+        return f"row {position}"
+    label = index[position]
+    if index.name in PLACES:
+        return f"{PLACES[index.name]} {label}"
+    return f"row {position}" if str(label) == str(position) else f"row {position} (index {label})"
+
+
+def numeric_column(table: pd.DataFrame, label: Hashable) -> np.ndarray:
+    """A column as a fresh float64 array, with NaN for missing values.
+
+    Raises
+    ------
+    DataError
+        If a cell is infinite or is no real number. The message names its row.
+    """
+    return np.array(numbers_view(table, label))
+
+
+def numbers_view(table: pd.DataFrame, label: Hashable) -> np.ndarray:
+    """As `numeric_column`, but perhaps a view of the table."""
+    column = table[label]
+    kind = column.dtype.kind
+    if kind in _NOT_NUMBERS and len(column):
+        i = int((column.to_numpy().imag != 0).argmax()) if kind == "c" else 0
+        raise DataError(
+            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(table.index, i)}). "
+            "Convert it to real numbers, or choose other columns with columns= (--columns)."
+        )
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan) if kind in "iuf" else _cell_numbers(column, label)
+    refuse_infinite(values, label, table.index)
+    return values
+
+
+def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
+    values = np.full(len(column), np.nan)
+    cells = column.to_numpy(dtype=object)
+    unread = None
+    for i in np.flatnonzero(column.notna().to_numpy()):
+        cell = cells[i]
+        if is_real(cell):
+            try:
+                values[i] = cell
+            except OverflowError:
+                values[i] = np.inf
+        elif isinstance(cell, str) and PLAIN.fullmatch(cell.strip()):
+            values[i] = float(cell)
+            unread = i if unread is None else unread
+        elif not (cell is np.ma.masked or (isinstance(cell, str) and is_missing(cell))):
+            raise _not_a_number(column, label, int(i))
+    # What the reader has left as text does not fit the file's decimal mark.
+    if unread is not None and column.index.name in PLACES:
+        raise _not_a_number(column, label, int(unread))
+    return values
+
+
+def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
+    return DataError(
+        f"Column {label!r} holds {column.iloc[i]!r:.60} in {locate(column.index, i)}, which is not a number in the "
+        "form of the others. Correct it, or leave the cell empty if the value is missing."
+    )
+
+
+def refuse_infinite(values: np.ndarray, label: Hashable, index: pd.Index | None) -> None:
+    """Raise an error that names the first infinite value of a column."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        i = int(infinite.argmax())
+        raise DataError(
+            f"Column {label!r} is infinite ({values[i]}) in {locate(index, i)}. Correct the value or mark it as "
+            "missing; for one known only to exceed a limit, give the limit and use censored=."
+        )
+
+
+def flag_column(table: pd.DataFrame, label: Hashable) -> np.ndarray:
+    """A column of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
+
+    Raises
+    ------
+    DataError
+        If a cell is anything else. The message names its row.
+    """
+    return as_flags(table[label], f"Column {label!r}", table.index)
+
+
+def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndarray:
+    """As `flag_column`, for flags that `subject` names and `index` locates."""
+    if column.dtype.kind in "biuf":
+        flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    else:
+        codes, cells = pd.factorize(column.astype(str).where(column.notna()))
+        known = [np.nan if is_missing(cell) else _FLAGS.get(cell.strip().casefold(), -1.0) for cell in cells]
+        flags = np.array([*known, np.nan])[codes]
+    wrong = (flags != 0) & (flags != 1) & ~np.isnan(flags)
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise DataError(
+            f"{subject} holds {column.iloc[i : i + 1].tolist()[0]!r:.60} in {locate(index, i)}, which is not a flag. "
+            "Use 1 and 0, TRUE and FALSE, or yes and no."
+        )
+    return flags

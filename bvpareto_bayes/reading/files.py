@@ -1,0 +1,187 @@
+"""One reader for CSV, TSV, whitespace tables, xlsx and Parquet."""
+
+import os
+from numbers import Integral
+from pathlib import Path
+
+import pandas as pd
+
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.delimited import read_delimited
+from bvpareto_bayes.reading.numerals import GROUP_MARKS
+from bvpareto_bayes.reading.sizes import check_bytes, check_shape
+from bvpareto_bayes.reading.tidying import PLACES, clean_text
+from bvpareto_bayes.reading.workbooks import read_workbook
+
+READ_OPTIONS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows", "text")
+
+_SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
+_OTHER_FORMATS = {
+    (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed. Unpack it first",
+    (b"\xd0\xcf\x11\xe0",): "is an xls workbook, or one with a password. Save it as plain xlsx or CSV",
+    (b"%PDF",): "is a PDF, not a table. Save the table as CSV, xlsx or Parquet",
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    text: str | None = None,
+) -> pd.DataFrame:
+    """Read a table from a CSV, TSV, whitespace, xlsx or Parquet file.
+
+    The format and every option are found from the contents. Pass an option where the file is ambiguous.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local file.
+    sep : str, optional
+        The character between fields, or ``"tab"`` or ``"whitespace"``.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    thousands : {",", ".", " ", "'", "_"}, optional
+        The mark between groups of digits. A point or a comma makes the other the decimal mark.
+    encoding : str, optional
+        The encoding of a text file, such as ``"cp1251"``.
+    sheet : str or int, optional
+        The name of a sheet in a workbook, or its position from 0.
+    header : bool, optional
+        Whether the first row of the table holds names. Without names, the columns are ``x1, x2, ...``.
+    skip_rows : int, optional
+        The number of lines above the table, blank ones included.
+    text : str, optional
+        A column to keep as written, such as group codes in which ``007`` is not ``7``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Numbers are read exactly. Text in a numeric column stays in its cell, for `fit` to report.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, ambiguous or too large.
+    OptionError
+        If an option is invalid, or does not apply to the format.
+
+    Warns
+    -----
+    DataWarning
+        If totals or notes below the table are left out.
+    """
+    table = read_located(
+        path,
+        sep=sep,
+        decimal=decimal,
+        thousands=thousands,
+        encoding=encoding,
+        sheet=sheet,
+        header=header,
+        skip_rows=skip_rows,
+        text=text,
+    )
+    return table.reset_index(drop=True) if table.index.name in PLACES else table
+
+
+def read_located(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    text: str | None = None,
+) -> pd.DataFrame:
+    """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
+    if header not in (None, True, False) or type(header) is int:
+        raise OptionError(f"header must be True, False or None, not {header!r}. Use skip_rows= to pass over lines.")
+    if skip_rows is not None and (isinstance(skip_rows, bool) or not isinstance(skip_rows, Integral) or skip_rows < 0):
+        raise OptionError(f"skip_rows (--skip-rows) must be a number of lines, 0 or more, not {skip_rows!r}.")
+    header = None if header is None else bool(header)
+    sep, mark = _separator(sep), _decimal_mark(decimal, thousands)
+    file = Path(os.path.expanduser(path))
+    try:
+        start = _start(file)
+        if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t ":
+            _refuse("Parquet", sep=sep, decimal=decimal, thousands=thousands, encoding=encoding, sheet=sheet)
+            _refuse("Parquet", header=header, skip_rows=skip_rows)
+            return _read_parquet(file)
+        if start.startswith(b"PK\x03\x04"):
+            _refuse("xlsx", sep=sep, encoding=encoding)
+            return read_workbook(file, sheet, mark, header, skip_rows, text)
+        _refuse("text", sheet=sheet)
+        return read_delimited(file, encoding, sep, mark, header, skip_rows, text)
+    except OSError as error:
+        raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
+    except DataError as error:
+        raise DataError(f"Cannot read {file}. {error}") from error.__cause__
+
+
+def _start(file: Path) -> bytes:
+    """The first bytes of a file, once it is known to be one that can be read."""
+    if file.is_dir():
+        raise DataError("It is a directory. Name a file in it.")
+    if not file.exists():
+        raise DataError("There is no such file.")
+    if not file.is_file():
+        raise DataError("It is a pipe or a device. Save the table to a file first.")
+    check_bytes(file.stat().st_size)
+    with file.open("rb") as stream:
+        start = stream.read(8)
+    for signatures, remedy in _OTHER_FORMATS.items():
+        if start.startswith(signatures):
+            raise DataError(f"The file {remedy}.")
+    return start
+
+
+def _separator(sep: str | None) -> str | None:
+    if sep is None:
+        return None
+    mark = _SEPARATOR_NAMES.get(sep, sep) if isinstance(sep, str) else ""
+    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '".\r\n\0':
+        raise OptionError(f"sep (--sep) must be one character such as ';', or 'tab' or 'whitespace', not {sep!r}.")
+    return mark
+
+
+def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+    if decimal not in (None, ".", ","):
+        raise OptionError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}.")
+    if thousands is not None and thousands not in GROUP_MARKS:
+        raise OptionError(f"thousands (--thousands) must be one of {GROUP_MARKS}, not {thousands!r}.")
+    if thousands is not None and thousands == decimal:
+        raise OptionError(f"decimal and thousands cannot both be {decimal!r}.")
+    return decimal or {",": ".", ".": ","}.get(thousands or "")
+
+
+def _refuse(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise OptionError(f"{name}= (--{name.replace('_', '-')}) does not apply to {kind} files.")
+
+
+def _read_parquet(file: Path) -> pd.DataFrame:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        with pq.ParquetFile(file) as source:
+            check_shape(source.metadata.num_rows, source.metadata.num_columns)
+            table = source.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise DataError("The Parquet file is damaged or cut short. Export it again.") from error
+    if not isinstance(table.index, pd.DatetimeIndex):
+        table = table.reset_index(drop=not all(table.index.names), allow_duplicates=True)
+    return table.rename(columns=lambda name: clean_text(name) if isinstance(name, str) else name)

@@ -1,0 +1,88 @@
+"""Which character parts the fields of a text table, judged from its first rows."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.layout import Row, body_rows
+from bvpareto_bayes.reading.sizes import check_shape
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_HEAD_ROWS = (60, 2_000)
+_HEAD_BYTES = 1 << 20
+
+
+def line_offset(text: bytes, lines: int) -> int:
+    """The position at which the first `lines` lines end."""
+    return sum(map(len, islice(io.BytesIO(text), min(lines, len(text)))))
+
+
+def single_spaced(text: bytes) -> bytes:
+    """Text whose fields are parted by spaces alone, with none at the end of a line."""
+    text = text.replace(b"\t", b" ").rstrip(b" ")
+    return re.sub(rb"(?<! ) +\n", b"\n", text) if b" \n" in text else text
+
+
+def split_records(lines: Iterable[bytes], sep: str, first: int) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the line on which it begins."""
+    reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=sep, skipinitialspace=True)
+    line = first
+    try:
+        for cells in reader:
+            yield line, cells
+            line = first + reader.line_num
+    except csv.Error:
+        raise DataError(f"Line {line} holds a field too long for a table, or a quote that is never closed.") from None
+
+
+def read_head(text: bytes, skipped: int, sep: str | None, decimal: str | None) -> tuple[str, list[Row]]:
+    """The separator, and the first rows as it splits them."""
+    start = line_offset(text, skipped)
+    head = text[start : start + _HEAD_BYTES]
+    if start + _HEAD_BYTES < len(text):
+        head = head[: head.rfind(b"\n") + 1]
+        if not head:
+            raise DataError(f"Line {skipped + 1} is too long for a row of a table. Each observation must be a line.")
+    if re.match(rb"\s*(<[!?a-zA-Z][^,;\t\n]*>\s*<|\[\s*[\[{]|\{\s*\")", head):
+        raise DataError("The file holds HTML, XML or JSON, not a table. Save it as CSV, xlsx or Parquet.")
+    # A second, longer look passes over the long preambles of gauging stations and instruments.
+    for count in _HEAD_ROWS:
+        sample = head[: line_offset(head, count)]
+        present = [mark for mark in _SEPARATORS if mark.encode() in sample]
+        # A decimal comma can part fields too only if the numbers are quoted.
+        options = [sep] if sep else [mark for mark in present if mark != decimal or b'"' in sample] or [";"]
+        splits = {mark: _split(sample, mark, skipped + 1) for mark in options}
+        best = _best_separator(splits)
+        found = sum(bool(row.numbers) and not row.is_remark for row in body_rows(splits[best]))
+        if len(sample) == len(head) or found >= count // 2:
+            break
+    check_shape(0, max((len(row.cells) for row in splits[best]), default=0))
+    return best, splits[best]
+
+
+def _split(sample: bytes, sep: str, first: int) -> list[Row]:
+    lines = io.BytesIO(single_spaced(sample) if sep == " " else sample)
+    return [Row(line, cells) for line, cells in split_records(lines, sep, first)]
+
+
+def _best_separator(splits: dict[str, list[Row]]) -> str:
+    """The first separator that gives columns, unless a later one gives more numbers and less else."""
+    best, best_count, best_share = None, 0, 0.0
+    for sep, rows in splits.items():
+        body = body_rows(rows)
+        if not body or len(body[0].cells) < 2:
+            continue
+        count = sum(len(row.numbers) for row in body)
+        share = count / sum(len(row.filled) for row in body)
+        # "1,5 2,5" gives two numbers either way, so spaces need only draw level.
+        if best is None or (share > best_share and count + (sep == " ") > best_count):
+            best, best_count, best_share = sep, count, share
+            width = len(body[0].cells)
+            named = any(row.line == body[0].line - 1 and len(row.words) == len(row.cells) == width for row in rows)
+            regular = len(body) == sum(bool(row.numbers) for row in rows) and count > 0
+            if regular and (named or (sep == "\t" and not any(row.cells[0].endswith(",") for row in body))):
+                break
+    return best or next(iter(splits))

@@ -1,0 +1,178 @@
+"""From any container of data to a pandas data frame."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes import datasets
+from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
+from bvpareto_bayes.reading.sizes import check_shape
+
+
+def default_names(count: int) -> list[str]:
+    """The names of columns that have none."""
+    return [f"x{j + 1}" for j in range(count)]
+
+
+def as_table(data: Any, read_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The data as a data frame, which may share memory with them and must not be written to.
+
+    Parameters
+    ----------
+    data : path, array, list of rows, dict of columns, or a pandas, polars or xarray table
+        A string that names no file may name a bundled data set.
+    read_options : mapping, optional
+        Keywords of `read_table`, for a path. Those that are None are ignored.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Unnamed columns are ``x1, x2, ...``. The index of a table from a file holds each row's line there.
+    """
+    if not isinstance(read_options, Mapping | None):
+        raise OptionError(f"read_options must be a dict with keys among {', '.join(READ_OPTIONS)}.")
+    options = {name: value for name, value in (read_options or {}).items() if value is not None}
+    for name in options:
+        if name not in READ_OPTIONS:
+            raise unknown("read option", name, READ_OPTIONS)
+    is_bundled = isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data)
+    if isinstance(data, str | os.PathLike) and not is_bundled:
+        table = read_located(data, **options)
+    elif options:
+        raise OptionError(f"Reading options ({', '.join(options)}) apply only to files, and these data are not one.")
+    else:
+        table = datasets.load(data) if is_bundled else _from_memory(data)
+    if table.columns.dtype.kind == "i" and table.columns.equals(pd.RangeIndex(table.shape[1])):
+        table = table.copy(deep=False)
+        table.columns = default_names(table.shape[1])
+    return table
+
+
+def _from_memory(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame | pd.Series):
+        check_shape(len(data))
+        return data.to_frame() if isinstance(data, pd.Series) else data
+    libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+    if "polars" in libraries and hasattr(data, "collect"):
+        rows = data.select(sys.modules["polars"].len()).collect().item()
+        check_shape(rows, len(data.collect_schema()))
+        return data.collect().to_pandas()
+    if libraries & {"polars", "pyarrow"} and hasattr(data, "columns"):
+        check_shape(*data.shape)
+        return data.to_pandas()
+    if "xarray" in libraries:
+        return _from_dataset(data) if hasattr(data, "data_vars") else _from_data_array(data)
+    if isinstance(data, Mapping):
+        return _from_columns(data)
+    if isinstance(data, np.ndarray):
+        return _from_array(data)
+    if hasattr(data, "__array__") and isinstance(shape := getattr(data, "shape", None), tuple) and shape:
+        check_shape(*shape[:2])
+        return _from_array(np.asarray(data))
+    if isinstance(data, Sequence) and not isinstance(data, bytes | bytearray):
+        return _from_rows(data)
+    raise DataError(
+        f"Cannot use a {type(data).__name__} as data. Pass a path, an array, a list of rows, a dict of columns, "
+        "or a pandas, polars or xarray table."
+    )
+
+
+def _from_array(array: np.ndarray) -> pd.DataFrame:
+    if array.dtype.names and array.ndim == 1:
+        return _from_columns({name: array[name] for name in array.dtype.names})
+    if array.ndim not in (1, 2) or array.dtype.names:
+        raise DataError(f"The data have shape {array.shape}. Pass a row for each observation and a column a margin.")
+    array = array[:, None] if array.ndim == 1 else array
+    is_view = array.dtype.kind in "iufb" and array.dtype.isnative and not np.ma.isMaskedArray(array)
+    check_shape(*array.shape, copied=not is_view)
+    if is_view:
+        return pd.DataFrame(np.asarray(array), copy=False)
+    return _from_columns(dict(enumerate(array.T)))
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    for name, column in columns.items():
+        is_scalar = isinstance(column, str | bytes | Mapping | set) or not isinstance(column, Sized)
+        if is_scalar or getattr(column, "ndim", 1) != 1:
+            raise DataError(f"Column {name!r} must be a one-dimensional sequence of values.")
+    lengths = {name: len(column) for name, column in columns.items()}
+    check_shape(max(lengths.values(), default=0), len(columns))
+    if columns and all(isinstance(column, pd.Series) for column in columns.values()):
+        try:
+            return pd.DataFrame(dict(columns), copy=False)
+        except (ValueError, TypeError):
+            raise DataError("The series cannot be aligned on their indexes. Pass their values instead.") from None
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
+        raise DataError(f"The columns differ in length: {sizes}.")
+    return pd.DataFrame({name: as_series(column) for name, column in columns.items()}, copy=False)
+
+
+def as_series(column: Any) -> pd.Series:
+    """One column, with its rows numbered from 0 and its masked cells missing."""
+    if isinstance(column, pd.Series):
+        return column.reset_index(drop=True)
+    if isinstance(column, Sequence):
+        try:
+            return pd.Series(list(column))
+        except OverflowError:
+            return pd.Series(list(column), dtype=object)
+    if isinstance(column, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(column)
+    values = np.asarray(column)
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, errors="replace")
+    series = pd.Series(
+        values.astype(values.dtype.newbyteorder("=")) if not values.dtype.isnative else values, copy=False
+    )
+    return series.mask(np.ma.getmaskarray(column)) if np.ma.is_masked(column) else series
+
+
+def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
+    check_shape(len(rows))
+    if not rows:
+        return pd.DataFrame()
+    if not _is_row(rows[0]):
+        return as_series(rows).to_frame()
+    width = len(rows[0])
+    check_shape(len(rows), width)
+    if all(isinstance(row, Mapping) for row in rows):
+        return pd.DataFrame([dict(row) for row in rows])
+    for i, row in enumerate(rows):
+        if not _is_row(row) or isinstance(row, Mapping) or len(row) != width:
+            raise DataError(f"Row {i} is not a sequence of {width} values, as row 0 is. Use None for a missing value.")
+    names = getattr(rows[0], "_fields", range(width))
+    return _from_columns(dict(zip(names, zip(*rows, strict=True), strict=True)))
+
+
+def _is_row(row: Any) -> bool:
+    return isinstance(row, list | tuple | Mapping | range | np.void) or getattr(row, "ndim", 0) == 1
+
+
+def _from_data_array(array: Any) -> pd.DataFrame:
+    if array.ndim != 2:
+        raise DataError(f"A DataArray must have two dimensions, observations and margins, not {array.dims}.")
+    named = [dim in array.indexes and array.indexes[dim].inferred_type == "string" for dim in array.dims]
+    # Dataset.to_dataarray puts the variables first.
+    if named == [True, False] and array.shape[0] < array.shape[1]:
+        array = array.T
+    check_shape(*array.shape)
+    table = _from_array(array.to_numpy())
+    rows, columns = (array.indexes.get(dim) for dim in array.dims)
+    table.index = table.index if rows is None else rows
+    table.columns = table.columns if columns is None else columns
+    return table
+
+
+def _from_dataset(dataset: Any) -> pd.DataFrame:
+    dims = {variable.dims for variable in dataset.data_vars.values()}
+    if len(dims) != 1 or len(shared := dims.pop()) != 1:
+        raise DataError("The variables of a Dataset must all lie along the same one dimension. Select those that do.")
+    table = _from_columns(dict(dataset.data_vars))
+    table.index = dataset.indexes.get(shared[0], table.index)
+    return table

@@ -1,0 +1,1 @@
+"""The validated sample: labels, censoring, thresholds, grids and events."""

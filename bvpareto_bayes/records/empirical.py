@@ -1,0 +1,63 @@
+"""Estimates from the recorded values alone, which allow for right-censoring."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.records.sample import glance
+
+_PAIRED_ROWS = 1500
+
+
+class Curve(NamedTuple):
+    """Sorted values along the last axis, with the estimated survival just before and just after each."""
+
+    values: np.ndarray
+    censored: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    order: np.ndarray
+
+
+def kaplan_meier(values: np.ndarray, censored: np.ndarray) -> Curve:
+    """The product-limit estimate along the last axis. Equal values step one at a time, the censored ones last."""
+    order = np.lexsort((censored, values)) if censored.any() else np.argsort(values)
+    values, censored = (np.take_along_axis(array, order, axis=-1) for array in (values, censored))
+    after = np.cumprod(1 - ~censored / np.arange(values.shape[-1], 0, -1), axis=-1)
+    before = np.concatenate([np.ones_like(after[..., :1]), after[..., :-1]], axis=-1)
+    return Curve(values, censored, before, after, order)
+
+
+def concordance(values: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
+    """Kendall's tau of two columns over the pairs of rows whose order is known in both, and its z score.
+
+    A follow-up time that censors both columns makes the recorded values concordant; leaving out the other pairs
+    removes that.
+    """
+    values, censored = glance(values, _PAIRED_ROWS), glance(censored, _PAIRED_ROWS)
+    signs = np.ones((len(values),) * 2, dtype=np.int8)
+    for x, open_ended in zip(values.T, censored.T, strict=True):
+        smaller = ~open_ended[:, None] & ((x[:, None] < x) | ((x[:, None] == x) & open_ended))
+        signs *= smaller.astype(np.int8) - smaller.T
+    by_row, pairs = signs.sum(axis=1, dtype=float), np.count_nonzero(signs)
+    if not pairs:
+        return 0.0, 0.0
+    # Under independence, only pairs that share a row are correlated.
+    variance = max(by_row @ by_row - pairs / 2, pairs / 2)
+    return float(by_row.sum() / pairs), float(by_row.sum() / 2 / np.sqrt(variance))
+
+
+def tail_score(values: np.ndarray, censored: np.ndarray, step: float = 0.0) -> float:
+    """The score test of an exponential tail above the median: positive if it is heavier, negative if lighter.
+
+    The alternative is the generalised Pareto distribution. NaN if fewer than ten values inform it.
+    """
+    if censored.all():
+        return np.nan
+    level = np.quantile(values[~censored], 0.5, method="lower") + step / 2
+    excess, ended = values[values > level] - level, ~censored[values > level]
+    if ended.sum() < 10:
+        return np.nan
+    t = excess * (ended.sum() / excess.sum())
+    information = np.sum(t**3) / 3 - np.sum(t**2 / 2) ** 2 / t.sum()
+    return float((np.sum(t**2) / 2 - t[ended].sum()) / np.sqrt(information))

@@ -1,0 +1,199 @@
+"""Independent events from time series, by runs declustering."""
+
+import datetime
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
+from bvpareto_bayes.reading.cells import locate, numbers_view
+from bvpareto_bayes.reading.numerals import is_real, mostly_numeric
+from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.records.columns import as_table, choose_columns, find_column
+
+
+def decluster(
+    data: Any,
+    threshold: Any = None,
+    run_length: int | str | datetime.timedelta | np.timedelta64 | None = None,
+    *,
+    columns: Any = None,
+    time: Hashable | None = None,
+    threshold_quantile: Any = None,
+) -> pd.DataFrame:
+    """Reduce two or more time series to the peaks of independent events.
+
+    An event begins when any series is strictly above its threshold, and ends once none has been for `run_length`.
+
+    Parameters
+    ----------
+    data : path, array or table
+        The series, as columns.
+    threshold : float or sequence of float
+        One for all the series, or one for each.
+    run_length : int, str or timedelta
+        A number of steps, or a duration such as ``"3D"``. With times, a step is their median spacing.
+    columns : sequence of str or int, optional
+        The series to use. By default, the two numeric columns.
+    time : str or int, optional
+        A column of dates or numbers, in any order. By default, the index if it holds dates; else each row is a step.
+    threshold_quantile : float or sequence of float, optional
+        In place of `threshold`: a quantile of each series, between 0 and 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each event: the peak of each series, and the ``start`` and ``end``, which are the times (or the
+        positions) of the first and last exceedance. ``attrs["threshold"]`` holds the thresholds by column.
+
+    Warns
+    -----
+    DataWarning
+        If there are missing values or gaps, which count as time below the thresholds, or if there is no event.
+
+    Examples
+    --------
+    >>> decluster({"flow": [1, 9, 2, 1, 8], "rain": [7, 3, 0, 0, 2]}, 5, 2)
+       flow  rain  start  end
+    0   9.0   7.0      0    1
+    1   8.0   2.0      4    4
+    """
+    run = _run_length(run_length)
+    table = as_table(data)
+    if not len(table):
+        raise DataError("The data have no rows.")
+    reserved = [] if time is None else [find_column(table, time)]
+    labels = choose_columns(table, columns, reserved)
+    if clash := [label for label in labels if label in ("start", "end", *reserved)]:
+        raise OptionError(f"Column {clash[0]!r} cannot be a series: it is the time, or is named 'start' or 'end'.")
+    check_shape(len(table), len(labels))
+    times, order = _ordered(_times(table, reserved), table.index)
+    series = [numbers_view(table, label)[order] for label in labels]
+    _report_missing(series, labels)
+    levels = _thresholds(series, labels, threshold, threshold_quantile)
+
+    clock, longest_lull = _clock(times, run)
+    above = np.flatnonzero(np.any([values > level for values, level in zip(series, levels, strict=True)], axis=0))
+    breaks = np.flatnonzero(np.diff(clock[above]) > longest_lull)
+    first, last = np.append(above[:1], above[breaks + 1]), np.append(above[breaks], above[-1:])
+    if not len(above):
+        warn("No value is above its threshold, so there are no events.", DataWarning)
+    bounds = np.column_stack([first, last + 1]).ravel()
+    peaks = [np.fmax.reduceat(np.append(values, np.nan), bounds)[::2] for values in series]
+    events = pd.DataFrame({**dict(zip(labels, peaks, strict=True)), "start": times[first], "end": times[last]})
+    events.attrs["threshold"] = dict(zip(labels, levels.tolist(), strict=True))
+    return events
+
+
+def _run_length(run_length: Any) -> int | pd.Timedelta:
+    text = run_length.strip() if isinstance(run_length, str) else ""
+    steps = int(text) if text.isdecimal() else run_length
+    if is_real(steps) and 1 <= steps < 2**62 and steps == int(steps):
+        return int(steps)
+    # pandas would read a bare number as nanoseconds.
+    if any(map(str.isalpha, text)) or isinstance(run_length, datetime.timedelta | np.timedelta64):
+        try:
+            duration = pd.Timedelta(run_length)
+        except (ValueError, OverflowError):
+            duration = pd.NaT
+        if duration > pd.Timedelta(0):
+            return duration
+    raise OptionError(
+        f"run_length must be a whole number of steps, 1 or more, or a duration such as '3D', not {run_length!r}."
+    )
+
+
+def _times(table: pd.DataFrame, reserved: list[Hashable]) -> pd.Index:
+    if not reserved:
+        if isinstance(table.index, pd.PeriodIndex):
+            return table.index.to_timestamp()
+        return pd.DatetimeIndex(table.index) if table.index.dtype.kind == "M" else pd.RangeIndex(len(table))
+    label = reserved[0]
+    column = table[label]
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        return pd.DatetimeIndex(column)
+    if mostly_numeric(column):
+        return pd.Index(column.to_numpy() if column.dtype == np.int64 else numbers_view(table, label))
+    text = column.astype(str).where(column.notna())
+    # Offsets change with daylight saving, and only UTC can hold both.
+    zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d\d)$", na=False).any()
+    times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=bool(zoned))
+    wrong = (times.isna() & column.notna()).to_numpy()
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise DataError(
+            f"Column {label!r} holds {column.iloc[i]!r} in {locate(table.index, i)}, which is not a date like "
+            "2024-01-31. Other forms may put the day or the month first: convert them with pandas.to_datetime."
+        )
+    return pd.DatetimeIndex(times)
+
+
+def _ordered(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """The known times in order, and the rows that they come from."""
+    known = np.flatnonzero(times.notna())
+    if not len(known):
+        raise DataError("Every time is missing.")
+    if len(known) < len(times):
+        warn(f"Dropped the rows with no time: {len(times) - len(known):,} of {len(times):,}.", DataWarning)
+    order = known[times[known].argsort(kind="stable")]
+    times = times[order]
+    repeats = np.flatnonzero(times[1:] == times[:-1])
+    if len(repeats):
+        one, other = (locate(index, int(order[repeats[0] + k])) for k in (0, 1))
+        raise DataError(f"The time {times[repeats[0]]} is in both {one} and {other}. Keep one row for each time.")
+    return times, order
+
+
+def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:
+    counts = {label: np.count_nonzero(np.isnan(values)) for label, values in zip(labels, series, strict=True)}
+    for label, count in counts.items():
+        if count == len(series[0]):
+            raise DataError(f"Column {label!r} has no values.")
+    if listing := ", ".join(f"{count:,} in {label!r}" for label, count in counts.items() if count):
+        warn(f"Missing values ({listing}) count as below the threshold, so some peaks may be too low.", DataWarning)
+
+
+def _thresholds(series: list[np.ndarray], labels: list[Hashable], threshold: Any, quantile: Any) -> np.ndarray:
+    if (threshold is None) == (quantile is None):
+        raise OptionError("Pass either threshold or threshold_quantile.")
+    name, given = ("threshold", threshold) if quantile is None else ("threshold_quantile", quantile)
+    try:
+        numbers = [given[label] for label in labels] if isinstance(given, dict) else given
+        levels = np.broadcast_to(np.asarray(numbers, dtype=float), len(labels))
+    except (TypeError, ValueError, KeyError):
+        levels = np.array([np.nan])
+    if np.isnan(levels).any():
+        raise OptionError(f"{name} must be one number, or one for each of {labels}, not {given!r}.")
+    if quantile is None:
+        return levels
+    if not ((levels > 0) & (levels < 1)).all():
+        raise OptionError(f"threshold_quantile must lie between 0 and 1, not {given!r}.")
+    return np.array([np.nanquantile(values, level) for values, level in zip(series, levels, strict=True)])
+
+
+def _clock(times: pd.Index, run: int | pd.Timedelta) -> tuple[np.ndarray, float]:
+    """The times as numbers, and the longest wait on that clock between two exceedances of one event."""
+    dated = isinstance(times, pd.DatetimeIndex)
+    if not dated and not isinstance(run, int):
+        raise OptionError("A run_length that is a duration needs dates: name their column with time=.")
+    ticks = times.asi8 if dated else times.to_numpy()
+    spacing = np.diff(ticks)
+    step = np.quantile(spacing, 0.5, method="lower") if len(spacing) else 1
+    # Rounding lets months of unequal length, and days of 23 or 25 hours, count as one step.
+    steps = np.maximum(np.rint(spacing / step), 1)
+    if gaps := np.count_nonzero(steps > 1):
+        warn(
+            f"The record has gaps ({gaps:,}, the first after {times[int((steps > 1).argmax())]}), "
+            "which count as time below the thresholds.",
+            DataWarning,
+        )
+    if isinstance(run, int):
+        return np.append(0, np.cumsum(steps)), run
+    if times.tz is not None and not (times.tz_localize(None) != times.tz_localize(None).normalize()).any():
+        # In daily records, a change of the clocks must not lengthen a lull by an hour.
+        ticks = times.tz_localize(None).asi8
+    return ticks, run / pd.Timedelta(1, unit=times.unit)

@@ -1,0 +1,36 @@
+"""Tail risk. Each function takes a result, and gives an `Answer`: the posterior of one quantity.
+
+The answers are about the underlying values, before any rounding or censoring.
+"""
+
+from bvpareto_bayes.analysis.predictive import posterior_predictive
+from bvpareto_bayes.risk.answer import Answer, table
+from bvpareto_bayes.risk.association import kendall_tau, spearman_rho, tail_dependence, tie_probability
+from bvpareto_bayes.risk.exceedances import (
+    conditional_exceedance,
+    joint_exceedance,
+    quantile,
+    return_level,
+    threshold_probability,
+)
+from bvpareto_bayes.risk.totals import expected_shortfall, layer_cost, mean, tail_index, value_at_risk
+
+__all__ = [
+    "Answer",
+    "conditional_exceedance",
+    "expected_shortfall",
+    "joint_exceedance",
+    "kendall_tau",
+    "layer_cost",
+    "mean",
+    "posterior_predictive",
+    "quantile",
+    "return_level",
+    "spearman_rho",
+    "table",
+    "tail_dependence",
+    "tail_index",
+    "threshold_probability",
+    "tie_probability",
+    "value_at_risk",
+]

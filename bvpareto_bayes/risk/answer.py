@@ -1,0 +1,133 @@
+"""The posterior of one quantity, with what must be said about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.support.arguments import probability
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number for a sentence."""
+    if np.isinf(value):
+        return "infinite"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
+    """The posterior of one quantity. Print it to read it.
+
+    Attributes
+    ----------
+    name
+        What the quantity is.
+    draws
+        Its value at each posterior draw that was used, chain after chain. An infinite value is ``inf``.
+    condition
+        After a threshold, the event that the answer is conditional on; else None.
+    unconditional
+        The answer for all rows, where the model determines it; else None. With no ``condition``, this answer.
+    probability_infinite
+        The posterior probability that the quantity is infinite.
+    simulation_error
+        The typical standard error of one draw, if the draws were simulated; else zero.
+    notes
+        What qualifies the answer.
+    """
+
+    name: str
+    draws: np.ndarray
+    condition: str | None = None
+    notes: tuple[str, ...] = ()
+    probability_infinite: float = 0.0
+    simulation_error: float = 0.0
+    _overall: "Answer | None" = None
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.draws).any():
+            raise DataError(f"{self.name} is beyond floating point at some draws. Ask for a less extreme level.")
+
+    @property
+    def conditional(self) -> bool:
+        """Whether the answer holds only for rows above the threshold."""
+        return self.condition is not None
+
+    @property
+    def unconditional(self) -> "Answer | None":
+        return self._overall if self.conditional else self
+
+    @property
+    def mean(self) -> float:
+        """The posterior mean; infinite if the quantity may be."""
+        return np.inf if self.probability_infinite else float(self.draws.mean())
+
+    @property
+    def median(self) -> float:
+        """The posterior median."""
+        return float(np.median(self.draws))
+
+    def interval(self, prob: float = 0.95) -> tuple[float, float]:
+        """The equal-tailed interval that holds ``prob`` of the posterior. Its ends may be infinite."""
+        outside = (1 - probability("prob", prob)) / 2
+        lower, upper = np.quantile(self.draws, [outside, 1 - outside], method="inverted_cdf")
+        return float(lower), float(upper)
+
+    def __repr__(self) -> str:
+        lower, upper = map(number, self.interval())
+        lines = [f"{self.name}: {number(self.median)} (posterior median; 95% interval {lower} to {upper})"]
+        if self.probability_infinite:
+            lines.append(f"It is infinite with posterior probability {self.probability_infinite:.2g}.")
+        if self.condition:
+            lines.append(f"This is conditional on {self.condition}.")
+        if self._overall:
+            lower, upper = map(number, self._overall.interval())
+            lines.append(f"Over all rows it is {number(self._overall.median)} ({lower} to {upper}).")
+        return "\n  ".join([*lines, *self.notes])
+
+
+def condition_of(fitted: Fitted) -> str | None:
+    """The threshold, as an event."""
+    if not isinstance(fitted.model, ShockProblem) or fitted.model.sample.threshold is None:
+        return None
+    return event(fitted, dict(enumerate(fitted.model.sample.threshold)))
+
+
+def event(fitted: Fitted, levels: Mapping[int, float]) -> str:
+    return " and ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
+
+
+def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, **more: Any) -> Answer:
+    """An answer about the rows that were fitted, which the model does not extend to the others."""
+    condition = condition_of(fitted)
+    unknown = ("The model says nothing of the other rows, so there is no unconditional answer.",) * bool(condition)
+    return Answer(name, draws, condition, (*unknown, *fitted.caveats), **more)
+
+
+def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:
+    """Several answers side by side.
+
+    Parameters
+    ----------
+    answers
+        A list, or a mapping from the labels to use.
+    prob
+        The probability within each equal-tailed interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``median``, ``mean``, ``lower``, ``upper``, ``probability_infinite`` and ``conditional``.
+    """
+    listed = list(answers.values()) if isinstance(answers, Mapping) else answers
+    if not isinstance(listed, list | tuple) or not all(isinstance(each, Answer) for each in listed):
+        raise OptionError("table takes a list or a mapping of answers from bv.risk. (.unconditional may be None.)")
+    rows = [[a.median, a.mean, *a.interval(prob), a.probability_infinite, a.conditional] for a in listed]
+    labels = list(answers) if isinstance(answers, Mapping) else [each.name for each in listed]
+    return pd.DataFrame(rows, labels, ["median", "mean", "lower", "upper", "probability_infinite", "conditional"])

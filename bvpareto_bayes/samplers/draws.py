@@ -1,0 +1,22 @@
+"""What every sampling method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Draws:
+    """What a method returns. Every array starts with the axes ``(chain, draw)``.
+
+    Attributes
+    ----------
+    approximation
+        What the draws approximate and how, or the empty string if they are exact.
+    """
+
+    posterior: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+    approximation: str = ""

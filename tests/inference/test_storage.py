@@ -1,0 +1,74 @@
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bvpareto_bayes as bv
+from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.support import compat
+from tests.support import CLAIMS, example
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(scope="module")
+def claims():
+    return bv.fit(**CLAIMS, censored={"loss": "capped"}, random_seed=2**70)
+
+
+def test_a_result_comes_back_whole_and_opens_in_plain_arviz(claims, tmp_path):
+    bv.save(claims, path := tmp_path / "new" / "claims.nc")
+    loaded = bv.load(path)
+    assert type(loaded) is type(claims)
+    assert loaded.attrs == claims.attrs
+    for name, group in compat.groups_of(claims).items():
+        xr.testing.assert_identical(compat.groups_of(loaded)[name], group)
+    bv.save(loaded, path)
+    pd.testing.assert_frame_equal(bv.summary(az.from_netcdf(path)), bv.summary(claims))
+
+
+def test_a_tie_line_comes_back_with_its_ties(tmp_path):
+    idata = bv.fit(pd.DataFrame(example("marshall-olkin").rvs(100, 0), columns=["común/€", "common"]), random_seed=1)
+    bv.save(idata, tmp_path / "tied.nc")
+    before, after = (results.model_of(each) for each in (idata, bv.load(tmp_path / "tied.nc")))
+    p = results.parameters_of(idata, before)
+    np.testing.assert_array_equal(after.pointwise(p), before.pointwise(p))
+    assert after.priors == before.priors
+    assert bv.summary(idata).index.is_unique
+
+
+def test_a_failed_save_leaves_the_old_file(claims, tmp_path):
+    bv.save(claims, path := tmp_path / "claims.nc")
+    old, groups = path.read_bytes(), compat.groups_of(claims)
+    with pytest.raises(TypeError):
+        bv.save(groups | {"posterior": groups["posterior"].assign_attrs(bad=object())}, path)
+    assert path.read_bytes() == old
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_files_that_are_no_results_are_named(claims, tmp_path):
+    groups = compat.groups_of(claims)
+    bv.save(groups | {"posterior": groups["posterior"].assign_attrs(format_version=99)}, tmp_path / "future.nc")
+    (tmp_path / "cut.nc").write_bytes((tmp_path / "future.nc").read_bytes()[:5000])
+    for name, message in (("future.nc", "format 99"), ("cut.nc", "damaged"), ("none.nc", "no file")):
+        with pytest.raises(InputError, match=message):
+            bv.load(tmp_path / name)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("format-*.nc")), ids=lambda path: path.stem)
+def test_stored_formats_still_open_whole(path):
+    idata = bv.load(path)
+    expected = pd.read_csv(STORED / "expected.csv", index_col="file").loc[path.name]
+    heights = next(iter(bv.add_log_likelihood(idata)["log_likelihood"].data_vars.values()))
+    assert bv.summary(idata)["mean"].sum() == pytest.approx(expected["summed_means"], rel=1e-12)
+    assert float(heights.sum("row").mean()) == pytest.approx(expected["log_likelihood"], rel=1e-9)
+
+
+def test_every_format_has_a_stored_file():
+    assert {path.stem.split("-")[1] for path in STORED.glob("format-*.nc")} == {
+        str(n + 1) for n in range(results.FORMAT)
+    }

@@ -1,0 +1,305 @@
+import gzip
+import os
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from bvpareto_bayes.errors import DataError, DataWarning, OptionError
+from bvpareto_bayes.reading import delimited
+from bvpareto_bayes.reading.files import read_table
+from bvpareto_bayes.records.columns import select
+from bvpareto_bayes.support import limits
+
+BODY = "1234.5,10\n0.25,2000\n-7.125,31\n"
+TEXT = "loss,alae\n" + BODY
+CLEAN = pd.DataFrame({"loss": [1234.5, 0.25, -7.125], "alae": [10, 2000, 31]})
+ROWS = [["loss", "alae"], [1234.5, 10], [0.25, 2000], [-7.125, 31]]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def workbook(**sheets):
+        book = openpyxl.Workbook()
+        book.remove(book.active)
+        for title, rows in sheets.items():
+            sheet = book.create_sheet(title)
+            for row in rows:
+                sheet.append(row)
+        book.save(tmp_path / "book.xlsx")
+        return tmp_path / "book.xlsx"
+
+    return workbook
+
+
+FORMS = {
+    "clean": TEXT,
+    "tabs": TEXT.replace(",", "\t"),
+    "bars": TEXT.replace(",", "|"),
+    "spaces": TEXT.replace(",", " "),
+    "aligned": "   loss \t alae \n 1234.5     10\n   0.25   2000  \n -7.125     31",
+    "padded": " loss , alae \n1234.5 , 10\n0.25 , 2000\n-7.125 , 31\n",
+    "bom": TEXT.encode("utf-8-sig"),
+    **{name: TEXT.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "semicolons": TEXT.replace(",", ";"),
+    "decimal commas": TEXT.replace(",", ";").replace(".", ","),
+    "decimal commas and spaces": TEXT.replace(",", " ").replace(".", ","),
+    "quoted decimal commas": 'loss,alae\n"1.234,5",10\n"0,25",2.000\n"-7,125",31\n',
+    "thousands commas": 'loss,alae\n"1,234.5",10\n0.25,"2,000"\n-7.125,31\n',
+    "thousands points": "loss;alae\n1.234,5;10\n0,25;2.000\n-7,125;31\n",
+    "thousands spaces": "loss;alae\n1\u00a0234,5;10\n0,25;2 000\n\u22127,125;31\n",
+    "thousands apostrophes": "loss;alae\n1'234.5;10\n0.25;2'000\n7.125-;31\n",
+    "dollars": 'loss,alae\n"$1,234.50",$10\n$0.25,"$2,000"\n($7.125),$31\n',
+    "euros in cp1252": "loss;alae\n1.234,50 €;10 €\n0,25 €;2.000 €\n-7,125 €;31 €\n".encode("cp1252"),
+    "title": "Claims, by year of 2020\n\n" + TEXT,
+    "padded title": "Claims,\n,\n" + TEXT,
+    "metadata": "Exported:,2020-01-01\nRows,3\n\n" + TEXT,
+    "long preamble": "# station 12, gauge 4\n" * 150 + TEXT,
+    "commented header": "# loss alae\n" + BODY.replace(",", " "),
+    "separator hint": "sep=;\n" + TEXT.replace(",", ";"),
+    "units": "loss,alae\n(USD),(USD)\n" + BODY,
+    "group names": "amounts,\n" + TEXT,
+    "blank rows": "\nloss,alae\n\n1234.5,10\n  \n0.25,2000\n,\n-7.125,31\n,\n\n",
+    "trailing separators": TEXT.replace("\n", ",\n"),
+    "trailing separators below the header": "loss,alae\n" + BODY.replace("\n", ",\n"),
+    "some trailing separators": TEXT.replace("2000", "2000,,,"),
+    "repeated header": TEXT.replace("0.25", "loss,alae\n0.25"),
+    "write.csv": '"","loss","alae"\n"1",1234.5,10\n"2",0.25,2000\n"3",-7.125,31\n',
+    "write.csv2": '"";"loss";"alae"\n"a";1234,5;10\n"b";0,25;2000\n"c";-7,125;31\n',
+    "write.table": '"loss" "alae"\n"1" 1234.5 10\n"5" 0.25 2000\n"3" -7.125 31\n',
+    "write.table unquoted": "loss\talae\n1\t1234.5\t10\n2\t0.25\t2000\n3\t-7.125\t31\n",
+    "pandas index": CLEAN.to_csv(),
+}
+
+
+@pytest.fixture(params=["small", "large"])
+def any_size(request, monkeypatch):
+    if request.param == "large":
+        monkeypatch.setattr(delimited, "_LARGE_BYTES", 0)
+
+
+@pytest.mark.usefixtures("any_size")
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_table(write, form):
+    assert_frame_equal(read_table(write(FORMS[form])), CLEAN, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [BODY, "Claims\n\n" + BODY, BODY.replace(",", " ").replace(".", ","), BODY.replace(",", ";").replace(".", ",")],
+)
+def test_a_file_without_names_keeps_its_first_row(write, text):
+    assert_frame_equal(read_table(write(text)), CLEAN.set_axis(["x1", "x2"], axis=1))
+
+
+@pytest.mark.parametrize("footer", ["Total,2041", "1227.625,2041", "\nSource: a survey, 1998, page 3", "* provisional"])
+def test_totals_and_notes_are_left_out_with_a_warning(write, footer):
+    with pytest.warns(DataWarning, match="line [56]"):
+        assert_frame_equal(read_table(write(TEXT + footer)), CLEAN)
+
+
+def test_labels_stay_text(write):
+    text = "lieu,débit\nZürich,1.5\nNone,2\nTotal,9\n Genève ,4\nTotal,7\n"
+    for encoding in ("utf-8", "cp1252"):
+        table = read_table(write(text.encode(encoding)))
+        assert table["lieu"].tolist() == ["Zürich", "None", "Total", "Genève", "Total"]
+        assert table["débit"].tolist() == [1.5, 2, 9, 4, 7]
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "first_row"),
+    [
+        ("a;b\n1.234;5\n2.500;6\n", r"'1\.234' in line 2.*--decimal", {"decimal": "."}, [1.234, 5]),
+        ("a\tb\n1.234\t5\n2.500\t6\n", "--thousands", {"thousands": "."}, [1234, 5]),
+        ('a,b\n"1,234",5\n7,6\n', "'1,234' in line 2", {"thousands": ","}, [1234, 5]),
+        ("a;b\n1,234;5\n7;6\n", "'1,234' in line 2", {"decimal": ","}, [1.234, 5]),
+        ("2019,2020\n1.5,2\n3,4\n", "Line 1.*--no-header", {"header": True}, [1.5, 2]),
+        ("0,1\n1.5,2.5\n3.5,4.5\n", "Line 1.*--header", {"header": False}, [0, 1]),
+        ("loss,2020\n1.5,2\n3,4\n", "Line 1.*--header", {"header": True}, [1.5, 2]),
+        ("claims,motor\na,b\n1,2\n", "skip_rows=1", {"skip_rows": 1}, [1, 2]),
+        ("flow\n1,5\n2,25\n", "Line 1.*--decimal", {"decimal": ","}, [1.5]),
+        ("a,b\n<5,2\nlow,high\n3,4\n5,6\n", "line 1.*line 3", {"skip_rows": 2}, [3, 4]),
+        ("a,a\n1,2\n", "named 'a'.*skip_rows=1", {"skip_rows": 1}, [1, 2]),
+        ("убыток,расход\n1,2\n".encode("cp1251"), "Line 1.*--encoding", {"encoding": "cp1251"}, [1, 2]),
+    ],
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(write, content, message, options, first_row):
+    path = write(content)
+    with pytest.raises(DataError, match=message):
+        read_table(path)
+    assert read_table(path, **options).iloc[0].tolist() == first_row
+
+
+@pytest.mark.parametrize("sep", [",", " "])
+def test_a_point_is_decimal_between_commas_and_spaces(write, sep):
+    assert read_table(write(f"a{sep}b\n1.234{sep}2.500\n")).iloc[0].tolist() == [1.234, 2.5]
+
+
+@pytest.mark.parametrize("sep", [",", ";"])
+def test_evidence_far_down_a_file_settles_its_decimal_mark(write, sep):
+    table = read_table(write(f"a{sep}b\n" + f"1.234{sep}5\n" * 300 + f'7{sep}"0,5"\n'))
+    assert table.iloc[[0, -1]].to_numpy().tolist() == [[1234, 5], [7, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("\n \n", "empty"),
+        ("a,b\n", "no rows"),
+        (bytes(range(256)) * 4, "binary"),
+        (gzip.compress(TEXT.encode()), "compressed"),
+        (b"PK\x03\x04abc", "cut short"),
+        (b"PAR1\x15\x04abc", "cut short"),
+        ('[{"a": 1, "b": 2}]', "JSON"),
+        (TEXT.encode("utf-16")[:-1], "cut short"),
+        (TEXT + "12", "Line 5 has 1 field.*cut short"),
+        (TEXT + '"12,3\n4,5\n', "line 5 is never closed"),
+        (TEXT * 9 + "1\x002,3\n", "Line 37 holds a NUL"),
+        (TEXT + "12\n1,2\n", "Line 5 has 1 field"),
+        (TEXT + "1,234,567,8\n1,2\n", "Line 5 has 4 fields"),
+        ("a,b\n1,2,3,4\n" + BODY, "Line 2 has 4 fields"),
+        ("12\n" + BODY, "Line 1 has 1 field"),
+        ("a,b,c\n" + BODY, "3 names"),
+        ("a,b\n7,234,5\n3,500,6\n", "2 names"),
+        ("a;b\n1.5;2\n3;4,5\n", "'1.5' in line 2.*'4,5' in line 3"),
+        ("g,a,b\nA,1,2\nA,3,5\nA total,4,7\nB,1,1\n", "Line 4.*sums"),
+    ],
+)
+@pytest.mark.usefixtures("any_size")
+def test_a_damaged_file_is_refused_with_its_cause(write, content, message):
+    with pytest.raises(DataError, match=message):
+        read_table(write(content))
+
+
+def test_a_long_row_is_found_wherever_a_chunk_begins(write, monkeypatch):
+    monkeypatch.setattr(delimited, "_CHUNK_VALUES", 12)
+    for row in range(2, 10):
+        with pytest.raises(DataError, match=f"Line {row + 2} has 4 fields"):
+            read_table(write("a,b\n" + "1,2\n" * row + "1,2,3,4\n" + "1,2\n" * 9))
+
+
+def test_a_path_that_is_no_file_is_refused(tmp_path):
+    for path, message in [(tmp_path / "none.csv", "no such file"), (tmp_path, "directory")]:
+        with pytest.raises(DataError, match=message):
+            read_table(path)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sep": ";;"},
+        {"decimal": ";"},
+        {"decimal": ",", "thousands": ","},
+        {"encoding": "klingon"},
+        {"header": 0},
+        {"skip_rows": -1},
+        {"sheet": "a"},
+    ],
+)
+def test_a_bad_option_is_named(write, options):
+    with pytest.raises(OptionError, match=next(iter(options))):
+        read_table(write(TEXT), **options)
+
+
+@pytest.mark.parametrize("cell", ["about 3", "#DIV/0!", "12²", "5+", "-", "1.2.3", "€5", "TRUE"])
+def test_text_among_numbers_is_reported_at_its_line(write, cell):
+    path = write(f'Claims\n\nnote,a,b\n"two\nlines",$1.5,2\n\nx,$2,3\ny,{cell},4\nz,$3,1\n')
+    with pytest.raises(DataError, match=r"'a' holds .* in line 8") as error:
+        select(path)
+    assert cell in str(error.value)
+
+
+def test_missing_values_are_counted_and_blank_rows_are_not(write):
+    chosen = select(write("a,b\n1,2\n\nNA,NA\n3,\n.,4\n5,6\n"))
+    assert (chosen.values.tolist(), chosen.missing, chosen.where(1)) == ([[1, 2], [5, 6]], 3, "line 7")
+
+
+def test_a_workbook_gives_the_clean_table(workbook):
+    shifted = [["Claims"], [], *([None, *row] for row in ROWS)]
+    as_text = [ROWS[0], ["1.234,5", 10], [], ["0,25", "2.000"], [-7.125, 31]]
+    for rows in (ROWS, shifted, as_text):
+        assert_frame_equal(read_table(workbook(notes=[["Read me"]], claims=rows, blank=[])), CLEAN)
+
+
+def test_several_sheets_of_data_need_a_choice(workbook):
+    path = workbook(old=[[1, 2], [3, 4]], new=ROWS)
+    with pytest.raises(DataError, match=r"'old', 'new'.*--sheet"):
+        read_table(path)
+    for sheet in ("New", 1, "1"):
+        assert_frame_equal(read_table(path, sheet=sheet), CLEAN)
+    with pytest.raises(OptionError, match="old, new"):
+        read_table(path, sheet="other")
+
+
+def test_an_error_cell_is_reported_at_its_row(workbook):
+    with pytest.raises(DataError, match="'#DIV/0!' in sheet row 5"):
+        select(workbook(claims=[*ROWS, ["#DIV/0!", 1]]))
+
+
+def test_parquet_gives_the_clean_table(tmp_path):
+    CLEAN.set_axis([5, 3, 9]).to_parquet(tmp_path / "claims")
+    assert_frame_equal(read_table(tmp_path / "claims"), CLEAN)
+
+
+def test_a_file_beyond_the_limits_is_refused_before_it_is_loaded(write, tmp_path, monkeypatch):
+    path = write(b"1,2\n" * 5_000_000)
+    CLEAN.to_parquet(tmp_path / "claims")
+    monkeypatch.setattr(limits, "MAX_ROWS", 2)
+    tracemalloc.start()
+    with pytest.raises(DataError, match="limit of 2"):
+        read_table(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < os.path.getsize(path) / 2
+    with pytest.raises(DataError, match="limit of 2"):
+        read_table(tmp_path / "claims")
+
+
+def test_a_text_file_needs_no_heavy_import(write):
+    script = (
+        "import sys; from bvpareto_bayes.records.columns import select; select(sys.argv[1]);"
+        "assert not {'openpyxl', 'pyarrow.parquet', 'polars', 'xarray', 'scipy'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, write(TEXT)], check=True, timeout=120)
+
+
+FLOATS = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+@given(
+    rows=st.lists(st.tuples(FLOATS, FLOATS), min_size=1, max_size=6),
+    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
+    grouped=st.booleans(),
+    top=st.sampled_from(["", "a{}b\n", "Title\n\na{}b\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_floats_survive_any_form_exactly(write, rows, marks, grouped, top, encoding, ending):
+    sep, decimal = marks
+    rows = [*rows, (0.1, np.pi)]
+    swap = str.maketrans(".,", ",." if decimal == "," else ".,")
+    spec = "," if grouped and sep != "," else ""
+    lines = [sep.join(format(value, spec).translate(swap) for value in row) for row in rows]
+    text = (top.format(sep) + "\n".join(lines)).replace("\n", ending)
+    np.testing.assert_array_equal(select(write(text.encode(encoding))).values, rows)
