@@ -21,12 +21,12 @@ from .inference.maximum_likelihood import mle as mle
 from .inference.maximum_likelihood import mle_lomax as mle_lomax
 from .inference.storage import load as load
 from .inference.storage import save as save
+from .models.lomax.distributions import Lomax as Lomax
 from .models.lomax.formulas import failure_counts as failure_counts
 from .models.shocks.distributions import BivariateBurrIII as BivariateBurrIII
 from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
 from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
-from .models.shocks.distributions import Lomax as Lomax
 from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
 from .models.shocks.frozen import distribution as distribution
 from .reading.files import read_table as read_table

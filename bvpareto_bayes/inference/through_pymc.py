@@ -13,9 +13,10 @@ from pymc.initial_point import make_initial_point_fn
 
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.building import lomax_model, shock_model
+from bvpareto_bayes.models.lomax.building import pymc_model as lomax_model
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.prior_sets import default_priors, is_builtin
+from bvpareto_bayes.models.shocks.building import pymc_model as shock_model
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.samplers import steps, tuning
@@ -50,7 +51,7 @@ def model_of(problem: ShockProblem | LomaxProblem) -> Any:
     """The problem's model, tagged so that ``pm.sample`` does not choose NUTS where that would fail."""
     if isinstance(problem, LomaxProblem):
         return lomax_model(problem)
-    model = shock_model(problem, results.OBSERVED)
+    model = shock_model(problem)
     model.bvpareto_problem, model.bvpareto_terms = problem, [*model.basic_RVs, *model.potentials]
     if not problem.is_smooth:
         for variable in model.free_RVs:

@@ -16,10 +16,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from bvpareto_bayes import priors
-from bvpareto_bayes.errors import MethodError, OptionError
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.shocks.distributions import BY_FAMILY, Lomax
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.priors import Prior, PyMCPrior, hyperparameters
 
 PRIOR_SUFFIX = "_prior"
@@ -69,7 +66,7 @@ class _BelowCeiling(Transform):
         return value
 
 
-class _Builder:
+class Builder:
     """Adds free variables to a model. A ``ceiling`` is a location's upper limit, and its usual gap below that."""
 
     def __init__(self, model: Any) -> None:
@@ -120,73 +117,3 @@ class _Builder:
         # The line fixes the scales' ratios, and a ratio's density carries the first scale as a factor.
         pm.Potential(name + PRIOR_SUFFIX, rest + (pt.log(values[1:]).sum() if name == "sigma" else 0.0))
         return values
-
-
-def _alpha(build: _Builder, problem: ShockProblem) -> Any:
-    prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
-    if isinstance(prior, priors.Reference):
-        raise MethodError(
-            "Reference() is a set of conditionals, which no pm.Model can hold. Use bv.fit, or Jeffreys()."
-        )
-    if isinstance(prior, priors.GammaDirichlet):
-        total = build.free("total_rate", "alpha", pm.Gamma.dist(prior.shape, prior.rate), lambda p: p.alpha.sum())
-        shares = build.free(
-            "shares", "alpha", pm.Dirichlet.dist(prior.weights(shocks)), lambda p: p.alpha / p.alpha.sum(), "shock"
-        )
-        return pm.Deterministic("alpha", total * shares, dims="shock")
-    alpha = build.vector("alpha", problem.priors["alpha"], "shock")
-    if isinstance(prior, priors.Jeffreys):
-        determinant = priors.information_determinant(alpha[0], alpha[1], alpha[2], problem.family.singular)
-        pm.Potential("alpha" + PRIOR_SUFFIX, pt.log(determinant) / 2)
-    return alpha
-
-
-def _margins(build: _Builder, problem: ShockProblem) -> tuple[Any, Any]:
-    mu, sigma, line, sample = problem.loc, problem.scale, problem.line, problem.sample
-    if mu is None and line is None:
-        mu = build.vector("mu", problem.priors["mu"], "margin", np.array([sample.ceiling, problem.first_gap]))
-    elif mu is None and line is not None:
-        ceiling = line.at(line.position(sample.ceiling).min())[0], problem.first_gap[0]
-        mu = build.along_line(
-            "mu", problem.priors["mu"], lambda first: (first - line.point[0]) * line.direction + line.point, ceiling
-        )
-    if problem.shared:
-        shared = build.component("sigma_shared", "sigma", problem.priors["sigma"][0], 0)
-        sigma = pm.Deterministic("sigma", shared * np.ones(sample.margins), dims="margin")
-    elif sigma is None and line is None:
-        sigma = build.vector("sigma", problem.priors["sigma"], "margin")
-    elif sigma is None and line is not None:
-        sigma = build.along_line("sigma", problem.priors["sigma"], lambda first: first * line.direction)
-    return mu, sigma
-
-
-def shock_model(problem: ShockProblem, observed: str) -> Any:
-    """The model of a shock family, with its rows under the name ``observed``."""
-    sample = problem.sample
-    with pm.Model(coords=problem.coords | {"row": np.arange(sample.rows)}, model=None) as model:
-        build = _Builder(model)
-        alpha, (mu, sigma) = _alpha(build, problem), _margins(build, problem)
-        extras = {name: build.component(name, name, problem.priors[name][0], 0) for name in problem.family.extras}
-        recorded = {"resolution": sample.resolution, "censored": sample.censored}
-        rows = np.ascontiguousarray(sample.values)
-        BY_FAMILY[problem.family.name](
-            observed, alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin")
-        )
-    return model
-
-
-def lomax_model(problem: LomaxProblem) -> Any:
-    """The model of censored Lomax samples."""
-    with pm.Model(coords=problem.coords | {"row": np.arange(len(problem.time))}, model=None) as model:
-        build = _Builder(model)
-        alpha, beta = (build.vector(name, problem.priors[name], "group") for name in ("alpha", "beta"))
-        pm.Deterministic("sigma", 1 / beta, dims="group")
-        Lomax(
-            "time",
-            alpha[problem.group],
-            beta[problem.group],
-            censored=problem.censored,
-            observed=problem.time,
-            dims="row",
-        )
-    return model
