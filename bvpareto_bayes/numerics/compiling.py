@@ -19,13 +19,19 @@ from numba import types
 from numba.core import event
 from numba.extending import intrinsic
 
+from bvpareto_bayes.numerics.addresses import Function, Record, applied, numba_type
+
 REORDER = {"reassoc", "contract", "nsz", "arcp"}
 """Lets sums and products vectorise, while NaN and infinity keep their meaning."""
 
-inline = numba.njit(
-    forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
-"""Decorates a helper that is compiled into its callers."""
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+"""Kernels allocate nothing, so they count no references."""
+
+helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+"""Decorates a function that only kernels call."""
+
+inline = numba.njit(forceinline=True, fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+"""Decorates a helper that is compiled into its callers, so that their loops still vectorise."""
 
 _lock = threading.RLock()
 
@@ -84,6 +90,17 @@ def callable_kernel(function: Callable[..., Any], signature: Any) -> Any:
 def c_kernel(function: Callable[..., Any], signature: Any, reorder: bool = False) -> Any:
     """``function`` compiled to be called at its ``address``, or from Python through ``ctypes``."""
     return _compile(numba.cfunc, function, signature, fastmath=REORDER if reorder else False)
+
+
+@cache
+def _compiled(function: Callable[..., float], reorder: bool) -> Any:
+    arguments = [numba_type(kind) for name, kind in function.__annotations__.items() if name != "return"]
+    return _compile(numba.cfunc, function, types.float64(*arguments), fastmath=REORDER if reorder else False)
+
+
+def bind(function: Callable[..., float], record: Record, reorder: bool = False) -> Function:
+    """``function``, compiled for its annotations, with ``record`` as its last argument. See `REORDER`."""
+    return applied(_compiled(function, reorder).address, record)
 
 
 @intrinsic

@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.numerics.addresses import Function, scratch, uniform
+from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.samplers.mixture import StudentMixture
-from bvpareto_bayes.samplers.slice_kernel import STATISTICS, chain_kernel, generator_addresses, work_spaces
+from bvpareto_bayes.samplers.slice_kernel import Chain, Components, advance, degrees_of_freedom
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.progress import Progress
 
@@ -28,6 +30,21 @@ class Moves(NamedTuple):
     jumps: int = 0
     mixture: StudentMixture | None = None
 
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.factor, (points - self.centre).T).T
+
+    def components(self) -> Components:
+        """The mixture, on the whitened coordinates."""
+        size = len(self.centre)
+        weights, centres, factors = np.empty(0), np.empty((0, size)), np.empty((0, size, size))
+        if self.mixture is not None:
+            weights, centres = self.mixture.weights, self.whiten(self.mixture.centres)
+            factors = np.linalg.solve(self.factor, self.mixture.factors)
+        peaks = weights / np.abs(np.linalg.det(factors))
+        return Components(
+            weights=weights, peaks=peaks, centres=centres, factors=factors, inverses=np.linalg.inv(factors)
+        )
+
 
 class Record(NamedTuple):
     """What chains leave behind. Each array starts with the axes ``(chain, draw)``."""
@@ -45,47 +62,44 @@ class Runner(ExitStack):
 
     def __init__(self, target: Target, cores: int = 1, progress: Progress | None = None) -> None:
         super().__init__()
-        self.target, self._kernel = target, chain_kernel()
+        self.target = target
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
         self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
         self._pace = np.inf
 
     def run(self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]) -> Record:
         """``draws`` draws from each of ``points``."""
-        size = self.target.dimension
-        record = np.empty((len(points), draws, size + len(STATISTICS) + self.target.outputs))
-        control = np.zeros((len(points), 16), dtype=np.int64)  # A cache line or two apart.
-        states = [self.target.new_state() for _ in points]
-        spaces = work_spaces(points, moves.centre, moves.factor, moves.mixture)
-        jobs = [
-            (self.target.density, state.address, work.ctypes.data, size, *moves[2:6], *own)
-            for state, work, *own in zip(states, spaces, record, control, map(generator_addresses, rngs), strict=True)
-        ]
+        shape, size, outputs = (len(points), draws), self.target.dimension, self.target.outputs
+        statistics = {"lp": np.empty(shape)} | {name: np.empty(shape, np.int64) for name in ("evaluations", "stuck")}
+        record = Record(np.empty((*shape, size)), statistics, np.empty((*shape, outputs)))
+        shared = moves._asdict() | {"mixture": moves.components(), "freedom": degrees_of_freedom(size)}
+        chains = []
+        for i, (start, rng) in enumerate(zip(moves.whiten(points), rngs, strict=True)):
+            own = {name: scratch(size) for name in ("w", "direction", "proposal", "x")} | {"out": scratch(outputs)}
+            own["w"][:] = start
+            own |= {"coordinates": record.coordinates[i], "outputs": record.outputs[i]}
+            own |= {name: values[i] for name, values in statistics.items()}
+            chains.append(Chain(log_density=self.target.log_density(), uniform=uniform(rng), **shared, **own))
+        jobs = [bind(advance, chain) for chain in chains]
         started, size_of_job = time.perf_counter(), len(points) * max(draws, 1)
         if self._pool is not None and self._pace * size_of_job > _BRIEF:
-            self._watch(self._pool, jobs, control)
+            self._watch(self._pool, jobs, chains)
         else:
             for job in jobs:
-                self._kernel(*job)
+                job()
             self._progress.advance(size_of_job)
         self._pace = (time.perf_counter() - started) / size_of_job
-        statistics = {name: record[..., size + i] for i, name in enumerate(STATISTICS)}
-        return Record(record[..., :size], statistics, record[..., size + len(STATISTICS) :])
+        return record
 
-    def _watch(self, pool: ThreadPoolExecutor, jobs: list[tuple], control: np.ndarray) -> None:
-        futures: list[Future] = []
+    def _watch(self, pool: ThreadPoolExecutor, jobs: list[Function], chains: list[Chain]) -> None:
         reported = 0
         try:
-            futures.extend(pool.submit(self._kernel, *job) for job in jobs)
-            pending = set(futures)
+            pending = set(map(pool.submit, jobs))
             while pending:
                 pending = wait(pending, timeout=0.1).not_done
-                done = int(control[:, 0].sum())
+                done = sum(chain.done for chain in chains)
                 self._progress.advance(done - reported)
                 reported = done
         finally:
-            # The kernels hold addresses into this frame's arrays, so they must end before it does.
-            control[:, 1] = 1
-            wait(futures)
-        for future in futures:
-            future.result()
+            for chain in chains:
+                chain.stop = True

@@ -1,30 +1,41 @@
 """A compiled log posterior on unconstrained coordinates, as the samplers see it."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bvpareto_bayes.numerics.compiling import call, callable_kernel
+from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector
+from bvpareto_bayes.numerics.compiling import bind
+
+LogDensity = Callable[[Vector, Vector], float]
+"""Takes the coordinates, and a vector to fill with whatever `Target.parameters` needs to know of that point."""
 
 
-def _evaluate_all(density: int, state: int, points: np.ndarray, outputs: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(values)):
-        values[i] = call(density, (points[i].ctypes.data, outputs[i].ctypes.data, state))
+class _Batch(Record):
+    log_density: LogDensity
+    points: Matrix
+    outputs: Matrix
+    values: Vector
+
+
+def _evaluate(batch: _Batch) -> float:
+    for i in range(len(batch.values)):
+        batch.values[i] = batch.log_density(batch.points[i], batch.outputs[i])
+    return 0.0
 
 
 class Target(ABC):
-    """A C function ``log_density(x, out, state)`` that integrates to the evidence, and the meaning of ``x``.
+    """A compiled `LogDensity` that integrates to the evidence, and the meaning of its coordinates.
 
     Attributes
     ----------
     basis
         Columns that span the coordinates, each about as long as the posterior is wide along it.
     outputs
-        How many numbers the function writes to ``out``.
+        How many numbers the log density writes.
     """
 
-    density: int
     basis: np.ndarray
     outputs: int
 
@@ -33,8 +44,12 @@ class Target(ABC):
         return len(self.basis)
 
     @abstractmethod
-    def new_state(self) -> Any:
-        """An object whose ``address`` one thread may pass to the function while it lives."""
+    def log_density(self) -> Function:
+        """The `LogDensity` for one thread: whatever else it writes to is its own."""
+
+    @abstractmethod
+    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The coordinates of one set of the estimated parameters, named as `parameters` gives them."""
 
     @abstractmethod
     def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
@@ -46,7 +61,6 @@ class Target(ABC):
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density at each row of ``points``, and the outputs there."""
-        state, values, outputs = self.new_state(), np.empty(len(points)), np.zeros((len(points), self.outputs))
-        kernel = callable_kernel(_evaluate_all, "void(int64, int64, float64[:, ::1], float64[:, ::1], float64[::1])")
-        kernel(self.density, state.address, np.array(points, dtype=float, order="C"), outputs, values)
+        values, outputs = np.empty(len(points)), np.zeros((len(points), self.outputs))
+        bind(_evaluate, _Batch(log_density=self.log_density(), points=points, outputs=outputs, values=values))()
         return values, outputs

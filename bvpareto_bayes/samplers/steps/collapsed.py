@@ -101,7 +101,7 @@ class CollapsedSlice(FlatStep):
         assert problem is not None
         self._runner = runner = self._runner or Runner(ShockTarget(problem), cores=0)
         target: Any = runner.target
-        points = target.encode(problem.parameters(dict(zip(problem.sizes, self._natural(x), strict=True))))[None]
+        points = target.encode(dict(zip(problem.sizes, self._natural(x), strict=True)))[None]
         if self._moves is None:
             pilot = np.random.default_rng(self.rng.integers(2**63))
             found, self._moves = tuning.tune(runner, pilot, pilot.spawn(_PILOT_CHAINS), _PILOT_STEPS)

@@ -10,8 +10,7 @@ from bvpareto_bayes.models.shocks.kernels.state import STATE_TYPE
 from bvpareto_bayes.numerics.compiling import call, inline
 from bvpareto_bayes.priors import information_determinant
 
-DOUBLES = types.CPointer(types.float64)
-DENSITY = types.float64(DOUBLES, DOUBLES, STATE_TYPE)
+DENSITY = types.float64(types.float64[::1], types.float64[::1], STATE_TYPE)
 
 REACH = 200.0
 """No log-scale coordinate goes further from zero, which keeps every product in the passes finite."""

@@ -1,16 +1,17 @@
 """A compiled log posterior on unconstrained coordinates, as the samplers see it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
-from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels import posterior
 from bvpareto_bayes.models.shocks.kernels.rows import Rows, State
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.numerics.addresses import Function
 from bvpareto_bayes.numerics.compiling import c_kernel
 from bvpareto_bayes.priors import Jeffreys
 from bvpareto_bayes.samplers.target import Target
@@ -49,7 +50,6 @@ class ShockTarget(Target):
             self._lay_out_locations()
         if counts["sigma"]:
             self._lay_out_scales(learned=collapse)
-        self.density = c_kernel(posterior.log_posterior, posterior.DENSITY).address
 
     def set_priors(self, priors: PriorSet) -> None:
         """Use priors of the same kinds with other hyperparameters, in every state made from now on."""
@@ -98,11 +98,12 @@ class ShockTarget(Target):
         """The rounding step, relative to the data's spread."""
         return float(min(np.max(self.problem.sample.steps / self.problem.spread), 0.3))
 
-    def new_state(self) -> State:
-        return State(self.rows)
+    def log_density(self) -> Function:
+        state = State(self.rows)
+        return Function(c_kernel(posterior.log_posterior, posterior.DENSITY).address, state.address, state)
 
-    def encode(self, p: Parameters) -> np.ndarray:
-        """The coordinates of one set of parameters."""
+    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        p = self.problem.parameters(dict(values))
         record, margins, at = self._record, self._margins, self._at
         x = np.empty(self.dimension)
 
@@ -129,7 +130,7 @@ class ShockTarget(Target):
         # Where the line is free, the posterior can have lesser modes, which a few more starts find their way past.
         count = chains if self.problem.fixed_line is not None else max(chains, 8)
         lines: list[TieLine | None] = [*self.problem.hints, None]
-        guesses = np.array([self.encode(self.problem.guess(line)) for line in lines])
+        guesses = np.array([self.encode(self.problem.guess(line)._asdict()) for line in lines])
         points = guesses[np.arange(count) % len(guesses)]
         return points + rng.standard_normal(points.shape) @ self.basis.T * (0.2 if self.problem.has_soft_line else 1.0)
 
