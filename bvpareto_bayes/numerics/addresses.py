@@ -5,16 +5,18 @@ reference. Each is therefore compiled once, on its own, whatever it is later joi
 """
 
 import ctypes
+import math
 import struct
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Annotated, Any, NamedTuple, Self, dataclass_transform, get_args, get_origin
+from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, Self, dataclass_transform, get_args, get_origin
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core.typing import templates
+from numba.np.numpy_support import as_dtype
 
 Vector = Annotated[np.ndarray, types.float64[::1]]
 Matrix = Annotated[np.ndarray, types.float64[:, ::1]]
@@ -23,13 +25,16 @@ Integers = Annotated[np.ndarray, types.int64[::1]]
 
 _NUMBERS = {types.float64: "d", types.int64: "q", types.boolean: "?"}
 _CACHE_LINE = 64
-_CALL = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
+_C_FUNCTIONS = [ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * count) for count in (1, 2)]
+
+UNSET: Any = None
+"""The default of a field that may be left out: an array is then empty, and a function returns zero."""
 
 
 def scratch(*shape: int) -> np.ndarray:
     """Zeros for one thread to write, on cache lines of their own."""
     margin = _CACHE_LINE // 8
-    return np.zeros(np.prod(shape, dtype=int) + 2 * margin)[margin:-margin].reshape(shape)
+    return np.zeros(math.prod(shape) + 2 * margin)[margin:-margin].reshape(shape)
 
 
 class Function(NamedTuple):
@@ -39,9 +44,9 @@ class Function(NamedTuple):
     argument: int
     owner: object
 
-    def __call__(self) -> float:
-        """Call a function of no other argument, releasing the interpreter's lock."""
-        return _CALL(self.address)(self.argument)
+    def __call__(self, *records: "Record") -> float:
+        """Call a function of records alone, releasing the interpreter's lock."""
+        return _C_FUNCTIONS[len(records)](self.address)(*(record._address for record in records), self.argument)
 
 
 def uniform(rng: np.random.Generator) -> Function:
@@ -55,44 +60,40 @@ class Record:
     """A subclass declares its fields as a dataclass does, and both Python and kernels read and assign them.
 
     A field is a ``float``, ``int`` or ``bool``; a `Vector`, `Matrix`, `Matrices` or `Integers`; a named tuple of
-    floats, or a ``Sequence`` of them; another record; or a ``Callable[[...], float]``, which takes a `Function`.
-    Until it is assigned, a number is zero, an array is empty and a function returns zero. A contiguous array of the
-    right type is shared, not copied. Kernels assign only numbers and arrays' elements, and check no index.
+    numbers, or a ``Sequence`` of them; another record; or a ``Callable[[...], float]``, which takes a `Function`.
+    A contiguous array of the right type is shared, not copied. Kernels check no index.
     """
 
+    _defaults: ClassVar[dict[str, object]]
+    _size: ClassVar[int]
+
+    def __init_subclass__(cls) -> None:
+        kind = numba_type(cls)
+        cls._defaults, cls._size = {name: vars(cls)[name] for name in kind.fields if name in vars(cls)}, kind.size
+        for name, (field, offset) in kind.fields.items():
+            setattr(cls, name, _number(field, offset) if field in _NUMBERS else _reference(name, field, offset))
+
     def __init__(self, **values: object) -> None:
-        kind = numba_type(type(self))
-        memory = scratch(kind.size // 8)
-        vars(self).update(_fields=kind.fields, _memory=memory, _address=memory.ctypes.data)
-        defaults = {name: getattr(type(self), name) for name in kind.fields if hasattr(type(self), name)}
-        for name, value in (defaults | values).items():
-            setattr(self, name, value)
+        self._allocate({})
+        values = self._defaults | values
+        if wrong := values.keys() ^ type(self).__annotations__.keys():
+            raise TypeError(f"These fields of {type(self).__name__} are missing or unknown: {sorted(wrong)}.")
+        for name, value in values.items():
+            if value is not UNSET:
+                setattr(self, name, value)
 
-    def __getattribute__(self, name: str) -> Any:
-        own = object.__getattribute__(self, "__dict__")
-        kind, offset = own["_fields"].get(name, (None, 0)) if own else (None, 0)
-        if kind in _NUMBERS:
-            return struct.unpack_from(_NUMBERS[kind], own["_memory"], offset)[0]
-        return object.__getattribute__(self, name)
+    def _allocate(self, kept: dict[str, object]) -> None:
+        self._memory, self._kept = scratch(self._size // 8), kept
+        self._address = self._memory.ctypes.data
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        own = vars(self)
-        kind, offset = own["_fields"][name]
-        if kind in _NUMBERS:
-            struct.pack_into(_NUMBERS[kind], own["_memory"], offset, value)
-        else:
-            own[name], words = _refer(kind, value)
-            struct.pack_into(f"{len(words)}q", own["_memory"], offset, *words)
-
-    def __reduce__(self) -> tuple[Callable[..., Self], tuple]:
+    def __reduce__(self) -> NoReturn:
         raise TypeError(f"A {type(self).__name__} holds addresses, so it cannot be pickled. Build it again instead.")
 
     def replace(self, **values: object) -> Self:
         """A copy with these fields changed. It shares the other arrays."""
-        copy = type(self)()
-        memory = vars(copy)["_memory"]
-        memory[:] = vars(self)["_memory"]
-        vars(copy).update({name: value for name, value in vars(self).items() if not name.startswith("_")})
+        copy = object.__new__(type(self))
+        copy._allocate(self._kept.copy())
+        copy._memory[:] = self._memory
         for name, value in values.items():
             setattr(copy, name, value)
         return copy
@@ -100,25 +101,48 @@ class Record:
 
 def applied(address: int, record: Record) -> Function:
     """The function at ``address``, with ``record`` as its last argument."""
-    return Function(address, vars(record)["_address"], record)
+    return Function(address, record._address, record)
 
 
-def _refer(kind: types.Type, value: Any) -> tuple[object, Sequence[int]]:
-    """What must be kept alive for a field, and the words by which a kernel finds it."""
-    if isinstance(kind, _FunctionType):
-        return value, (value.address, value.argument)
-    if isinstance(kind, _RecordType):
-        if numba_type(type(value)) != kind:
-            raise TypeError(f"Expected a {kind}, not a {type(value).__name__}.")
-        return value, (vars(value)["_address"],)
-    if isinstance(kind, types.Record):
-        array = np.array([value], kind.dtype)
-        return array.view(np.recarray)[0], (array.ctypes.data,)
-    array = np.ascontiguousarray(value, kind.dtype.dtype if isinstance(kind.dtype, types.Record) else kind.dtype.name)
-    if array.ndim != kind.ndim:
-        raise TypeError(f"Expected an array of {kind.ndim} dimensions, not one of shape {array.shape}.")
-    # Numba's own layout of an array. It has no owner here, so no references are counted.
-    return array, (0, 0, array.size, array.itemsize, array.ctypes.data, *array.shape, *array.strides)
+def _number(kind: types.Type, offset: int) -> property:
+    form = struct.Struct(_NUMBERS[kind])
+    return property(
+        lambda record: form.unpack_from(record._memory, offset)[0],
+        lambda record, value: form.pack_into(record._memory, offset, value),
+    )
+
+
+def _reference(name: str, kind: types.Type, offset: int) -> property:
+    """A field that keeps its value alive, and holds the words by which a kernel finds it."""
+    form, category = struct.Struct(f"{_words(kind)}q"), type(kind)
+    dtype = (
+        as_dtype(kind.dtype if category is types.Array else kind) if category in (types.Array, types.Record) else None
+    )
+
+    def assign(record: Record, value: Any) -> None:
+        if category is types.Array:
+            value = np.ascontiguousarray(list(value) if dtype and dtype.names else value, dtype)
+            if value.ndim != kind.ndim:
+                raise TypeError(f"{name} takes {kind.ndim} dimensions, not the shape {value.shape}.")
+            # Numba's own layout of an array. It has no owner here, so no references are counted.
+            words = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+        elif category is types.Record:
+            array = np.array([value], dtype)
+            record._kept[f"{name} as an array"], words = array, (array.ctypes.data,)
+        elif category is _FunctionType:
+            words = value.address, value.argument
+        elif numba_type(type(value)) is kind:
+            words = (value._address,)
+        else:
+            raise TypeError(f"{name} takes a {kind}, not a {type(value).__name__}.")
+        form.pack_into(record._memory, offset, *words)
+        record._kept[name] = value
+
+    return property(lambda record: record._kept.get(name, UNSET), assign)
+
+
+def _words(kind: types.Type) -> int:
+    return 5 + 2 * kind.ndim if isinstance(kind, types.Array) else 2 if isinstance(kind, _FunctionType) else 1
 
 
 @cache
@@ -135,7 +159,7 @@ def numba_type(annotation: Any) -> types.Type:
         fields = {name: numba_type(field) for name, field in annotation.__annotations__.items()}
         return _RecordType(annotation.__name__, fields)
     if issubclass(annotation, tuple):
-        return numba.from_dtype(np.dtype([(name, float) for name in annotation._fields], align=True))
+        return numba.from_dtype(np.dtype(list(annotation.__annotations__.items()), align=True))
     return {float: types.float64, int: types.int64, bool: types.boolean}[annotation]
 
 
@@ -144,7 +168,7 @@ class _RecordType(types.Type):
         self.fields, self.size = {}, 0
         for field, kind in fields.items():
             self.fields[field] = kind, self.size
-            self.size += 8 * (5 + 2 * kind.ndim if isinstance(kind, types.Array) else 1 + (type(kind) is _FunctionType))
+            self.size += 8 * _words(kind)
         super().__init__(name)
 
     @property
@@ -156,6 +180,10 @@ class _FunctionType(types.Callable):
     def __init__(self, arguments: tuple[types.Type, ...]) -> None:
         self.arguments = arguments
         super().__init__(f"Function{arguments}")
+
+    @property
+    def key(self) -> tuple:
+        return self.arguments
 
     def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
         return templates.signature(types.float64, *self.arguments, recvr=self)

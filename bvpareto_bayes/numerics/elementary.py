@@ -1,10 +1,13 @@
 """Exponentials and logarithms in plain arithmetic, so that loops over them vectorise. Good to about 1e-15."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import float64, int64, uint64
+from numba.extending import intrinsic
 
-from bvpareto_bayes.numerics.compiling import as_bits, as_float, inline
+from bvpareto_bayes.numerics.compiling import inline
 
 LOG2 = math.log(2)
 BLOCK = 960
@@ -14,6 +17,26 @@ _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _MANTISSA, _ONE = (1 << 52) - 1, 1023 << 52
 _ROOT_HALF = 0x3FE6A09E667F3BCD
 _TWO_52 = 0x4330000000000000
+
+
+def _bit_cast(source: Any, target: Any) -> Any:
+    @intrinsic
+    def cast(context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.bitcast(values[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return cast
+
+
+as_bits, as_float = _bit_cast(float64, int64), _bit_cast(int64, float64)
+
+
+@inline
+def span(start: int, stop: int) -> range:
+    """A range of indices that cannot be negative, and so count from an array's end, which no vector could do."""
+    return range(uint64(start), uint64(stop))
 
 
 @inline

@@ -11,7 +11,7 @@ import numpy as np
 from bvpareto_bayes.numerics.addresses import Function, scratch, uniform
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.samplers.mixture import StudentMixture
-from bvpareto_bayes.samplers.slice_kernel import Chain, Components, advance, degrees_of_freedom
+from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Run, advance, degrees_of_freedom
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.progress import Progress
 
@@ -33,17 +33,14 @@ class Moves(NamedTuple):
     def whiten(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.factor, (points - self.centre).T).T
 
-    def components(self) -> Components:
+    def components(self) -> Components | None:
         """The mixture, on the whitened coordinates."""
-        size = len(self.centre)
-        weights, centres, factors = np.empty(0), np.empty((0, size)), np.empty((0, size, size))
-        if self.mixture is not None:
-            weights, centres = self.mixture.weights, self.whiten(self.mixture.centres)
-            factors = np.linalg.solve(self.factor, self.mixture.factors)
-        peaks = weights / np.abs(np.linalg.det(factors))
-        return Components(
-            weights=weights, peaks=peaks, centres=centres, factors=factors, inverses=np.linalg.inv(factors)
-        )
+        if self.mixture is None:
+            return None
+        weights, centres = self.mixture.weights, self.whiten(self.mixture.centres)
+        factors = np.linalg.solve(self.factor, self.mixture.factors)
+        peaks, inverses = weights / np.abs(np.linalg.det(factors)), np.linalg.inv(factors)
+        return Components(weights=weights, peaks=peaks, centres=centres, factors=factors, inverses=inverses)
 
 
 class Record(NamedTuple):
@@ -66,20 +63,19 @@ class Runner(ExitStack):
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
         self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
         self._pace = np.inf
+        self._chains: list[Chain] = []
 
     def run(self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]) -> Record:
         """``draws`` draws from each of ``points``."""
-        shape, size, outputs = (len(points), draws), self.target.dimension, self.target.outputs
-        statistics = {"lp": np.empty(shape)} | {name: np.empty(shape, np.int64) for name in ("evaluations", "stuck")}
-        record = Record(np.empty((*shape, size)), statistics, np.empty((*shape, outputs)))
-        shared = moves._asdict() | {"mixture": moves.components(), "freedom": degrees_of_freedom(size)}
-        chains = []
-        for i, (start, rng) in enumerate(zip(moves.whiten(points), rngs, strict=True)):
-            own = {name: scratch(size) for name in ("w", "direction", "proposal", "x")} | {"out": scratch(outputs)}
-            own["w"][:] = start
-            own |= {"coordinates": record.coordinates[i], "outputs": record.outputs[i]}
-            own |= {name: values[i] for name, values in statistics.items()}
-            chains.append(Chain(log_density=self.target.log_density(), uniform=uniform(rng), **shared, **own))
+        shape, target = (len(points), draws), self.target
+        statistics = {name: np.empty(shape) for name in ("lp", "evaluations", "stuck")}
+        record = Record(np.empty((*shape, target.dimension)), statistics, np.empty((*shape, target.outputs)))
+        fields = moves._asdict() | {"mixture": moves.components()} | statistics
+        run = Run(coordinates=record.coordinates, outputs=record.outputs, **fields)
+        self._chains += map(self._new_chain, range(len(self._chains), len(points)))
+        chains = self._chains[: len(points)]
+        for chain, start, rng in zip(chains, moves.whiten(points), rngs, strict=True):
+            chain.run, chain.w[:], chain.uniform, chain.done = run, start, uniform(rng), 0
         jobs = [bind(advance, chain) for chain in chains]
         started, size_of_job = time.perf_counter(), len(points) * max(draws, 1)
         if self._pool is not None and self._pace * size_of_job > _BRIEF:
@@ -91,6 +87,19 @@ class Runner(ExitStack):
         self._pace = (time.perf_counter() - started) / size_of_job
         return record
 
+    def _new_chain(self, number: int) -> Chain:
+        size = self.target.dimension
+        return Chain(
+            number=number,
+            log_density=self.target.log_density(),
+            freedom=degrees_of_freedom(size),
+            w=scratch(size),
+            direction=scratch(size),
+            proposal=scratch(size),
+            x=scratch(size),
+            out=scratch(self.target.outputs),
+        )
+
     def _watch(self, pool: ThreadPoolExecutor, jobs: list[Function], chains: list[Chain]) -> None:
         reported = 0
         try:
@@ -101,5 +110,4 @@ class Runner(ExitStack):
                 self._progress.advance(done - reported)
                 reported = done
         finally:
-            for chain in chains:
-                chain.stop = True
+            chains[0].run.stop = True

@@ -9,7 +9,7 @@ Where one t is not enough, Metropolis jumps from a mixture of them carry the cha
 import math
 from collections.abc import Callable
 
-from bvpareto_bayes.numerics.addresses import Integers, Matrices, Matrix, Record, Vector
+from bvpareto_bayes.numerics.addresses import UNSET, Matrices, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import helper, inline
 from bvpareto_bayes.samplers.slice_loop import gap_crossing_width, slice_loops
 from bvpareto_bayes.samplers.target import LogDensity
@@ -33,20 +33,31 @@ class Components(Record):
     inverses: Matrices
 
 
-class Chain(Record):
-    """One chain: its target, its moves, where it is, and the rows that it fills."""
+class Run(Record):
+    """What the chains of one run share: the fields of `chains.Moves`, and arrays that start with (chain, draw)."""
 
-    log_density: LogDensity
-    uniform: Callable[[], float]
-    # The fields of `chains.Moves`, and the degrees of freedom.
     centre: Vector
     factor: Matrix
     ellipses: int
     lines: float
     gaps: bool
     jumps: int
-    mixture: Components
+    mixture: Components = UNSET
+    coordinates: Matrices
+    outputs: Matrices
+    lp: Matrix
+    evaluations: Matrix
+    stuck: Matrix
+    stop: bool = False
+
+
+class Chain(Record):
+    number: int
+    log_density: LogDensity
     freedom: int
+    run: Run = UNSET
+    uniform: Callable[[], float] = UNSET
+    done: int = 0
     # The path being searched: a line or an ellipse through `w`, in `direction`.
     w: Vector
     direction: Vector
@@ -56,15 +67,6 @@ class Chain(Record):
     x: Vector
     out: Vector
     value: float = 0.0
-    # One row for each draw.
-    coordinates: Matrix
-    outputs: Matrix
-    lp: Vector
-    evaluations: Integers
-    stuck: Integers
-    # For the thread that watches.
-    done: int = 0
-    stop: bool = False
 
 
 @helper
@@ -78,7 +80,7 @@ def _squared_length(w: Vector) -> float:
 @helper
 def _height(t: float, chain: Chain) -> float:
     """The log density at ``t`` on a line or, less the t's own, on an ellipse."""
-    w, direction, proposal, factor = chain.w, chain.direction, chain.proposal, chain.factor
+    w, direction, proposal, factor = chain.w, chain.direction, chain.proposal, chain.run.factor
     keep, add = (math.cos(t), math.sin(t)) if chain.elliptical else (1.0, t)
     for i in range(len(w)):
         proposal[i] = keep * w[i] + add * direction[i]
@@ -86,7 +88,7 @@ def _height(t: float, chain: Chain) -> float:
         total = 0.0
         for j in range(len(w)):
             total += factor[i, j] * proposal[j]
-        chain.x[i] = chain.centre[i] + total
+        chain.x[i] = chain.run.centre[i] + total
     chain.value = chain.log_density(chain.x, chain.out)
     if not chain.elliptical:
         return chain.value
@@ -129,7 +131,7 @@ def _student(chain: Chain, out: Vector, freedom: int, spread: float) -> None:
 @helper
 def _mixture_density(chain: Chain, w: Vector) -> float:
     """Up to a constant."""
-    mixture, total = chain.mixture, 0.0
+    mixture, total = chain.run.mixture, 0.0
     centres, inverses = mixture.centres, mixture.inverses
     for k in range(len(centres)):
         radius = 0.0
@@ -148,9 +150,9 @@ def _mixture_density(chain: Chain, w: Vector) -> float:
 @helper
 def _jump(chain: Chain, current: float) -> float:
     """Independence Metropolis steps from the mixture. Takes and returns the log density at ``w``."""
-    w, direction, proposal, mixture = chain.w, chain.direction, chain.proposal, chain.mixture
+    w, direction, proposal, mixture = chain.w, chain.direction, chain.proposal, chain.run.mixture
     here, chain.elliptical = _mixture_density(chain, w), False
-    for _ in range(chain.jumps):
+    for _ in range(chain.run.jumps):
         k, chance = 0, chain.uniform() - mixture.weights[0]
         while chance >= 0 and k + 1 < len(mixture.weights):
             k += 1
@@ -174,17 +176,19 @@ def advance(chain: Chain) -> float:
     Each draw takes ``jumps`` jumps, then ``ellipses`` elliptical moves and on average ``lines`` moves along whitened
     axes (at least one of these).
     """
-    w, size, freedom = chain.w, len(chain.w), chain.freedom
+    run, w, size, freedom = chain.run, chain.w, len(chain.w), chain.freedom
+    chain.elliptical = False
     current = _height(0.0, chain)
-    for draw in range(len(chain.lp)):
-        if chain.stop:
+    for draw in range(run.lp.shape[1]):
+        if run.stop:
             break
-        evaluations, stuck = chain.jumps, 0
-        current = _jump(chain, current)
+        evaluations, stuck = run.jumps, 0
+        if run.jumps:
+            current = _jump(chain, current)
         axis = int(size * chain.uniform())
-        for move in range(chain.ellipses + int(chain.lines + chain.uniform())):
+        for move in range(run.ellipses + int(run.lines + chain.uniform())):
             level = current + math.log(1 - chain.uniform())
-            chain.elliptical = move < chain.ellipses
+            chain.elliptical = move < run.ellipses
             if chain.elliptical:
                 radius = _squared_length(w)
                 _student(chain, chain.direction, freedom + size, freedom + radius)
@@ -195,19 +199,20 @@ def advance(chain: Chain) -> float:
                 axis = (axis + 1) % size
                 for i in range(size):
                     chain.direction[i] = i == axis
-                width = _gap_crossing_width(WIDTH, chain.uniform()) if chain.gaps else WIDTH
-                left, right, steps, outrun = _step_out(chain, level, width, BUDGET, chain.gaps, chain)
+                width = _gap_crossing_width(WIDTH, chain.uniform()) if run.gaps else WIDTH
+                left, right, steps, outrun = _step_out(chain, level, width, BUDGET, run.gaps, chain)
                 evaluations, stuck = evaluations + steps, stuck + outrun
                 t = left + (right - left) * chain.uniform()
-            t, value, steps = _shrink(chain, level, left, right, t, chain.gaps, chain)
+            t, value, steps = _shrink(chain, level, left, right, t, run.gaps, chain)
             evaluations += steps
             if value != value:
                 stuck += 1
                 _height(0.0, chain)
             current = chain.value
             _copy(chain.proposal, w)
-        _copy(chain.x, chain.coordinates[draw])
-        _copy(chain.out, chain.outputs[draw])
-        chain.lp[draw], chain.evaluations[draw], chain.stuck[draw] = current, evaluations, stuck
+        _copy(chain.x, run.coordinates[chain.number, draw])
+        _copy(chain.out, run.outputs[chain.number, draw])
+        at = chain.number, draw
+        run.lp[at], run.evaluations[at], run.stuck[at] = current, evaluations, stuck
         chain.done += 1
     return current

@@ -58,7 +58,7 @@ def test_cells_off_the_line_give_the_formula_on_both_sides_of_the_series_reach(f
     x = x[np.ptp(x / law.params.sigma, axis=1) > 0.2]
     problem = ShockProblem(Sample(x, ("a", "b"), None, steps), law.family, law.params.mu, law.params.sigma)
     rows = Rows(problem)
-    assert rows.template["cells"] == 0
+    assert rows.state.lower.size == 0
     for factor in np.geomspace(0.01, 100, 60):
         p = law.params._replace(alpha=factor * law.params.alpha)
         assert rows.log_likelihood(p) == pytest.approx(problem.pointwise(p).sum(), rel=1e-13)

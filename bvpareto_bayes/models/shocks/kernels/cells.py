@@ -2,38 +2,44 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.models.shocks.formulas.core import POINT, SMALL_SQUARE
 from bvpareto_bayes.models.shocks.formulas.margins import FAR
-from bvpareto_bayes.numerics.compiling import doubles, inline
-from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus
+from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
+from bvpareto_bayes.numerics.compiling import inline
+from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus, span
 
 _BLOCK = 32
 _LOG_POINT = float(np.log(POINT))
 
 
+class Rectangles(Record):
+    """A side is a start and a length: zero for an exact value, infinite for a censored one."""
+
+    count: Vector
+    takes_ties: Vector
+    """1 where the mass on the tie line counts towards the rectangle, and 0 elsewhere."""
+    start: Matrix = UNSET
+    length: Matrix = UNSET
+
+
 @cache
-def cell_exposures(burr: bool) -> Callable[[Any], float]:
-    """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values.
+def cell_exposures(burr: bool) -> Callable[[State, Rectangles], float]:
+    """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values."""
 
-    A side is a lower end and a span: zero for an exact value, infinite for a censored one.
-    """
-
-    def exposure_pass(s: Any) -> float:
-        cells, c, counts = s.cells, s.c, doubles(s.cell_counts)
-        total = 0.0
-        for j in range(2):
-            start, spans = doubles(s.cell_values + 16 * j * cells), doubles(s.cell_values + (16 * j + 8) * cells)
-            lower, width = doubles(s.cell_exposures + 16 * j * cells), doubles(s.cell_exposures + (16 * j + 8) * cells)
+    def exposure_pass(s: State, cells: Rectangles) -> float:
+        c, counts, total = s.c, cells.count, 0.0
+        for j in range(len(cells.start)):
+            starts, lengths, lower, width = cells.start[j], cells.length[j], s.lower[j], s.width[j]
             mu, rate = s.mu[j], 1 / s.sigma[j]
             constant = np.log(c * rate if burr else rate) - _LOG_POINT
-            for i in range(cells):
-                z, span, count = (start[i] - mu) * rate, spans[i], counts[i]
-                exact, censored = span == 0, span > FAR
-                reach = 1.0 if censored else span * rate + (z if z < 0 else 0.0)
+            for i in range(len(counts)):
+                z, length, count = (starts[i] - mu) * rate, lengths[i], counts[i]
+                exact, censored = length == 0, length > FAR
+                reach = 1.0 if censored else length * rate + (z if z < 0 else 0.0)
                 if burr:
                     inside = z > 0
                     log_top = log((z if inside else 0.0) + (0.0 if censored and inside else reach))
@@ -92,7 +98,9 @@ def _sliver(compound: bool, theta: float, before: float, early: float, late: flo
 
 
 @inline
-def _oriented(common: float, first: float, second: float, e1: float, e2: float, w1: float, w2: float) -> Any:
+def _oriented(
+    common: float, first: float, second: float, e1: float, e2: float, w1: float, w2: float
+) -> tuple[float, ...]:
     """Rates and widths with the earlier margin's first, the gap between the margins, and the hazard at the corner."""
     ahead, hazard = e1 <= e2, first * e1 + second * e2
     return (
@@ -111,28 +119,26 @@ def _log_mass(mass: float) -> float:
 
 
 @cache
-def cell_masses(compound: bool) -> Callable[[Any], float]:
+def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
     """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser.
 
     Each stretch of hazard is carried as the chance of a shock within it, so that a few exponentials serve all pieces.
     A block in which no cell meets the line needs only two.
     """
 
-    def cell_pass(s: Any) -> float:
-        cells, theta, at = s.cells, s.theta, s.cell_exposures
-        lower1, width1 = doubles(at), doubles(at + 8 * cells)
-        lower2, width2 = doubles(at + 16 * cells), doubles(at + 24 * cells)
-        counts, on_line = doubles(s.cell_counts), doubles(s.cell_counts + 8 * cells)
+    def cell_pass(s: State, cells: Rectangles) -> float:
+        lower1, lower2, width1, width2 = s.lower[0], s.lower[1], s.width[0], s.width[1]
+        counts, takes_ties, theta = cells.count, cells.takes_ties, s.theta
         common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
         rate = common + first + second
         inverse, total = 1 / rate, 0.0
-        for start in range(0, cells, _BLOCK):
-            stop, meeting = min(start + _BLOCK, cells), 0
-            for i in range(start, stop):
+        for start in range(0, len(counts), _BLOCK):
+            stop, meeting = min(start + _BLOCK, len(counts)), 0
+            for i in span(start, stop):
                 ahead = lower2[i] - lower1[i]
                 meeting += (ahead < width1[i]) & (-ahead < width2[i])
             if not meeting:
-                for i in range(start, stop):
+                for i in span(start, stop):
                     e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
                     own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
                     reached = -expm1(-corner) if compound else 0.0
@@ -141,7 +147,7 @@ def cell_masses(compound: bool) -> Callable[[Any], float]:
                     )
                     total += counts[i] * (_log_mass(mass * theta) - corner)
                 continue
-            for i in range(start, stop):
+            for i in span(start, stop):
                 e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
                 own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
                 before = gap if gap < own_width else own_width
@@ -168,7 +174,9 @@ def cell_masses(compound: bool) -> Callable[[Any], float]:
                 after = -expm1(
                     -(common + own) * (rest - side) if own_longer else -(common + other) * (other_width - side)
                 )
-                inner = (slivers if small else (triangles if triangles > 0 else 0.0)) + on_line[i] * common * diagonal
+                inner = (slivers if small else (triangles if triangles > 0 else 0.0)) + takes_ties[
+                    i
+                ] * common * diagonal
                 inner += (1 - late) * _box(
                     compound, theta, _either(square, late), by_other if own_longer else by_own, after
                 )

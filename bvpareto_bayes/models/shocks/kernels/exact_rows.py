@@ -1,71 +1,88 @@
-"""Passes over rows that have sufficient statistics given the margins. Each takes the state."""
+"""Passes over rows that have sufficient statistics given the margins.
+
+Each of the first three leaves those statistics in the state, and returns the summed log slopes of the exposures.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
-from numba import uint64
+from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
+from bvpareto_bayes.numerics.elementary import BLOCK, LOG2, exp, expm1, exponent, log, mantissa, span
 
-from bvpareto_bayes.numerics.compiling import doubles
-from bvpareto_bayes.numerics.elementary import BLOCK, LOG2, exp, expm1, exponent, log, mantissa
+
+class Segment(NamedTuple):
+    """Values of one margin with one role: they are their rows' last or not, and have a density of their own or not.
+
+    A value has none if it is censored, or follows another in a tie.
+    """
+
+    margin: int
+    leads: bool
+    has_density: bool
+    start: int
+    stop: int
+
+
+class Ordered(Record):
+    values: Vector
+    segments: Sequence[Segment]
+
+
+class Columns(Record):
+    values: Matrix
+    """One row for each margin."""
+    tied: Vector = UNSET
 
 
 @cache
-def ordered_statistics(burr: bool, logged: bool) -> Callable[[Any], float]:
-    """The pass for a fixed line, where no row ever changes sides.
+def ordered_statistics(burr: bool, logged: bool) -> Callable[[State, Ordered], float]:
+    """For a fixed line, where no row ever changes sides. ``logged`` values are the logs of their excesses."""
 
-    Each margin's values come in four segments, by role: 1 marks those that lead their row, and 2 those that have no
-    density of their own, being censored or following in a tie. ``logged`` values are the logs of their excesses.
-    """
-
-    def ordered_pass(s: Any) -> float:
-        x = doubles(s.values)
-        common = log_slope = 0.0
-        for j in range(s.margins):
-            mu, rate, c, own = s.mu[j], 1 / s.sigma[j], s.c, 0.0
-            log_rate = math.log(rate)
-            for role in range(4):
-                first, stop = s.segments[4 * j + role], s.segments[4 * j + role + 1]
-                total = logs = 0.0
-                for start in range(first, stop, BLOCK):
-                    product, powers = 1.0, 0
-                    for i in range(start, min(start + BLOCK, stop)):
-                        if burr:
-                            log_z = x[i] + log_rate if logged else log((x[i] - mu) * rate)
-                            logs += log_z
-                            total += -c * log_z if log_z < 0 else 0.0
-                            product *= 1 + exp(-c * abs(log_z))
-                        else:
-                            y = 1 + (x[i] - mu) * rate if x[i] > mu else 1.0
-                            product *= mantissa(y)
-                            powers += exponent(y)
-                    total += math.log(product) + LOG2 * powers
-                own += total
-                if role & 1:
-                    common += total
-                if role < 2:
-                    log_slope += (
-                        (stop - first) * (log_rate + math.log(c) if burr else log_rate) - total - (c + 1) * logs
-                    )
-            s.sums[j + 1] = own
-        s.sums[0], s.log_slope = common, log_slope
-        return 0.0
+    def ordered_pass(s: State, rows: Ordered) -> float:
+        x, c, log_slope = rows.values, s.c, 0.0
+        for shock in range(len(s.sums)):
+            s.sums[shock] = 0.0
+        for k in range(len(rows.segments)):
+            segment = rows.segments[k]
+            mu, rate = s.mu[segment.margin], 1 / s.sigma[segment.margin]
+            log_rate, exposure, logs = math.log(rate), 0.0, 0.0
+            for start in range(segment.start, segment.stop, BLOCK):
+                product, powers = 1.0, 0
+                for i in span(start, min(start + BLOCK, segment.stop)):
+                    if burr:
+                        log_z = x[i] + log_rate if logged else log((x[i] - mu) * rate)
+                        logs += log_z
+                        exposure += -c * log_z if log_z < 0 else 0.0
+                        product *= 1 + exp(-c * abs(log_z))
+                    else:
+                        y = 1 + (x[i] - mu) * rate if x[i] > mu else 1.0
+                        product *= mantissa(y)
+                        powers += exponent(y)
+                exposure += math.log(product) + LOG2 * powers
+            s.sums[segment.margin + 1] += exposure
+            if segment.leads:
+                s.sums[0] += exposure
+            if segment.has_density:
+                count = segment.stop - segment.start
+                log_slope += count * (log_rate + math.log(c) if burr else log_rate) - exposure - (c + 1) * logs
+        return log_slope
 
     return ordered_pass
 
 
-def moving_pair_statistics(s: Any) -> float:
-    """The pass for two Pareto margins whose line moves. No row is tied."""
-    rows = s.rows
-    x1, x2 = doubles(s.values), doubles(s.values + 8 * rows)
+def moving_pair_statistics(s: State, rows: Columns) -> float:
+    """For two Pareto margins whose line moves. No row is tied."""
+    x1, x2 = rows.values[0], rows.values[1]
     mu1, mu2, rate1, rate2 = s.mu[0], s.mu[1], 1 / s.sigma[0], 1 / s.sigma[1]
     sum0 = sum1 = sum2 = 0.0
-    first_last = 0
-    for start in range(0, rows, BLOCK):
+    count, first_last = len(x1), 0
+    for start in range(0, count, BLOCK):
         product0 = product1 = product2 = 1.0
         powers0 = powers1 = powers2 = 0
-        for i in range(start, min(start + BLOCK, rows)):
+        for i in span(start, min(start + BLOCK, count)):
             y1, y2 = 1 + (x1[i] - mu1) * rate1, 1 + (x2[i] - mu2) * rate2
             top = y1 if y1 >= y2 else y2
             first_last += y1 >= y2
@@ -77,60 +94,57 @@ def moving_pair_statistics(s: Any) -> float:
         sum2 += math.log(product2) + LOG2 * powers2
     s.sums[0], s.sums[1], s.sums[2] = sum0, sum1, sum2
     s.last[0] = s.earlier[1] = first_last
-    s.last[1] = s.earlier[0] = rows - first_last
-    s.log_slope = rows * (math.log(rate1) + math.log(rate2)) - sum1 - sum2
-    return 0.0
+    s.last[1] = s.earlier[0] = count - first_last
+    return count * (math.log(rate1) + math.log(rate2)) - sum1 - sum2
 
 
-def moving_statistics(s: Any) -> float:
+def moving_statistics(s: State, rows: Columns) -> float:
     """The same for any number of Pareto margins, a block of one margin at a time."""
-    rows, margins = s.rows, s.margins
-    top, leader = doubles(s.scratch.ctypes.data), doubles(s.scratch.ctypes.data + uint64(8 * BLOCK))
+    (margins, count), top, leader = rows.values.shape, s.top, s.leader
     for j in range(margins):
         s.sums[j + 1] = s.last[j] = 0.0
     s.sums[0] = 0.0
-    for start in range(0, rows, BLOCK):
-        count = min(BLOCK, rows - start)
-        for i in range(count):
+    for start in range(0, count, BLOCK):
+        size = min(BLOCK, count - start)
+        for i in range(size):
             top[i] = 0.0
         for j in range(margins):
-            x, mu, rate = doubles(s.values + 8 * (j * rows + start)), s.mu[j], 1 / s.sigma[j]
+            x, mu, rate = rows.values[j, start:], s.mu[j], 1 / s.sigma[j]
             product, powers = 1.0, 0
-            for i in range(count):
+            for i in range(size):
                 y = 1 + (x[i] - mu) * rate
                 product, powers = product * mantissa(y), powers + exponent(y)
                 so_far, who = top[i], leader[i]
                 top[i], leader[i] = (y if y > so_far else so_far), (j if y > so_far else who)
             s.sums[j + 1] += math.log(product) + LOG2 * powers
         product, powers = 1.0, 0
-        for i in range(count):
+        for i in range(size):
             product, powers = product * mantissa(top[i]), powers + exponent(top[i])
         s.sums[0] += math.log(product) + LOG2 * powers
         for j in range(margins):
             leads = 0
-            for i in range(count):
+            for i in range(size):
                 leads += leader[i] == j
             s.last[j] += leads
-    s.log_slope = 0.0
+    log_slope = 0.0
     for j in range(margins):
-        s.earlier[j] = rows - s.last[j]
-        s.log_slope -= rows * math.log(s.sigma[j]) + s.sums[j + 1]
-    return 0.0
+        s.earlier[j] = count - s.last[j]
+        log_slope -= count * math.log(s.sigma[j]) + s.sums[j + 1]
+    return log_slope
 
 
 @cache
-def compounding(exposed: bool) -> Callable[[Any], float]:
+def compounding(exposed: bool) -> Callable[[State, Columns], float]:
     """What geometric compounding adds to the log likelihood; ``exposed`` pairs hold exposures rather than values."""
 
-    def compound_pass(s: Any) -> float:
-        rows, theta = s.rows, s.theta
-        x1, x2, tied = doubles(s.pairs), doubles(s.pairs + 8 * rows), doubles(s.pairs + 16 * rows)
+    def compound_pass(s: State, rows: Columns) -> float:
+        x1, x2, tied, theta = rows.values[0], rows.values[1], rows.tied, s.theta
         mu1, mu2, rate1, rate2 = s.mu[0], s.mu[1], 1 / s.sigma[0], 1 / s.sigma[1]
         common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
-        total = rows * math.log(theta)
-        for start in range(0, rows, BLOCK):
+        total = len(tied) * math.log(theta)
+        for start in range(0, len(tied), BLOCK):
             product, powers = 1.0, 0
-            for i in range(start, min(start + BLOCK, rows)):
+            for i in span(start, min(start + BLOCK, len(tied))):
                 e1 = x1[i] if exposed else log(1 + (x1[i] - mu1) * rate1)
                 e2 = x2[i] if exposed else log(1 + (x2[i] - mu2) * rate2)
                 damping = theta - (1 - theta) * expm1(-(common * (e1 if e1 > e2 else e2) + first * e1 + second * e2))

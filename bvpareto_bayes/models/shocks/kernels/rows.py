@@ -1,65 +1,59 @@
 """A problem's rows, laid out for the compiled passes."""
 
+from collections.abc import Callable
+from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.kernels import cells, exact_rows, posterior, sides
-from bvpareto_bayes.models.shocks.kernels.state import PASS, STATE
+from bvpareto_bayes.models.shocks.kernels import cells, exact_rows, sides
+from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, log_likelihood
+from bvpareto_bayes.models.shocks.kernels.state import State
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.numerics.compiling import c_kernel, call, callable_kernel
+from bvpareto_bayes.numerics.addresses import Function, Record
+from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.elementary import BLOCK
 
 _CHUNK = 1 << 14
 
 
-def _address(function: Any) -> int:
-    return c_kernel(function, PASS, True).address
-
-
-def _call_pass(address: int, state: int) -> float:
-    return call(address, (state,))
-
-
-def run_pass(address: int, state: int) -> float:
-    """Call a pass from Python."""
-    return callable_kernel(_call_pass, "float64(int64, int64)")(address, state)
-
-
-class State:
-    """One thread's copy of the state record, with its own scratch space."""
-
-    def __init__(self, rows: "Rows") -> None:
-        self._rows = rows  # The record holds addresses into its arrays.
-        self._block = rows.template.copy()
-        self.record = self._block[0]
-        self._exposures = rows.cell_exposures.copy() if self.record["exposure_pass"] else rows.cell_exposures
-        self.address = self.record["address"] = self._block.ctypes.data
-        self.record["cell_exposures"] = self._exposures.ctypes.data
+def _pass(function: Callable[..., float], rows: Record) -> Function:
+    return bind(function, rows, reorder=True)
 
 
 class Rows:
-    """Chooses the passes that a problem needs, and holds what they read.
+    """Chooses the passes of a problem's `likelihood`, and sets up the `state` that they start from.
 
     With known margins, the exact rows are reduced to their sufficient statistics here, once.
+
+    Attributes
+    ----------
+    sufficient
+        Whether the likelihood is a power of the total rate times an exponential in it.
     """
 
     def __init__(self, problem: ShockProblem) -> None:
-        self.problem = problem
-        sample, family = problem.sample, problem.family
-        self.template = np.zeros(1, STATE)
-        self._record = record = self.template[0]
-        self._kept: list[np.ndarray] = []
+        self.problem, sample, family, margins = problem, problem.sample, problem.family, problem.sample.margins
         self._known = problem.loc is not None and problem.scale is not None and "c" not in family.extras
-        record["margins"], record["theta"], record["c"] = sample.margins, 1.0, 1.0
-        record["conditioned"] = 0 if family.singular else sample.rows
-        for name, fixed in (("mu", problem.loc), ("sigma", problem.scale)):
-            if fixed is not None:
-                record[name][: sample.margins] = fixed
-
-        self.cell_exposures = np.empty(0)
+        self.likelihood = Likelihood(conditioned=0 if family.singular else sample.rows)
+        self.state = State(
+            alpha=np.zeros(margins + 1),
+            mu=np.zeros(margins) if problem.loc is None else problem.loc.copy(),
+            sigma=np.ones(margins) if problem.scale is None else problem.scale.copy(),
+            theta=1.0,
+            c=1.0,
+            sums=np.zeros(margins + 1),
+            last=np.zeros(margins),
+            earlier=np.zeros(margins),
+            lower=np.empty((margins, 0)),
+            width=np.empty((margins, 0)),
+            top=np.empty(BLOCK),
+            leader=np.empty(BLOCK),
+            subsets=np.empty(1 << margins),
+        )
+        self.sufficient = not family.compound
         # On a fixed line, a censored Marshall-Olkin row has the sufficient statistics that an exact one has.
         plain = sample.resolution is None and family.singular and not family.extras and problem.fixed_line is not None
         if plain:
@@ -68,28 +62,20 @@ class Rows:
             self._add_exact(sample.complete, None)
         if not plain and (sample.resolution is not None or sample.censored is not None):
             self._add_cells()
-        self._own: State | None = None
 
-    @property
-    def sufficient(self) -> bool:
-        """Whether the likelihood is a power of the total rate times an exponential in it."""
-        return not (self._record["cell_pass"] or self._record["compound_pass"])
+    @cached_property
+    def _log_likelihood(self) -> Function:
+        return bind(log_likelihood, self.likelihood)
 
     def log_likelihood(self, p: Parameters) -> float:
         """The log likelihood of one set of valid parameters (on the tie line, if there is one). Not thread-safe."""
-        self._own = self._own or State(self)
-        for name, value in zip(p._fields, p, strict=True):
-            if value is not None and name in ("theta", "c"):
-                self._own.record[name] = value
-            elif value is not None:
-                self._own.record[name][: len(value)] = value
         if self.problem.loc is None and np.any(p.mu > self.problem.sample.ceiling):
             return -np.inf
-        return run_pass(c_kernel(posterior.log_likelihood, PASS).address, self._own.address)
-
-    def _keep(self, array: np.ndarray) -> int:
-        self._kept.append(array)
-        return array.ctypes.data
+        state = self.state
+        state.alpha[:], state.mu[:], state.sigma[:] = p.alpha, p.mu, p.sigma
+        for name in self.problem.family.extras:
+            setattr(state, name, getattr(p, name))
+        return self._log_likelihood(state)
 
     def _largest(self, x: np.ndarray) -> np.ndarray:
         """Which values are the last of their row, as the fixed line has it."""
@@ -102,29 +88,30 @@ class Rows:
             top[part] = likelihood.largest(np, family, on_line, x[part], likelihood.TIE_TOLERANCE * family.singular)
         return top
 
-    def _roles(self, x: np.ndarray, censored: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Each value's role in its row, as `ordered_statistics` has them, and which rows are tied."""
-        top = self._largest(x)
+    def _count_roles(self, x: np.ndarray, censored: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which values lead their row and which have a density, as in a `Segment`; and which rows are tied."""
+        leads = self._largest(x)
         if censored is not None:  # A censored value outlasts an exact one that it ties with.
-            top &= censored | ~(top & censored).any(axis=1, keepdims=True)
-        roles, seen, tied = top.astype(np.int8), top[:, 0].copy(), np.zeros(len(x), dtype=bool)
+            leads &= censored | ~(leads & censored).any(axis=1, keepdims=True)
+        has_density, led, tied = np.ones_like(leads), leads[:, 0].copy(), np.zeros(len(x), dtype=bool)
         for j in range(1, x.shape[1]):
-            follows = top[:, j] & seen
-            roles[follows, j] = 2 * self.problem.family.singular
-            tied |= follows & self.problem.family.singular
-            seen |= top[:, j]
+            follows = leads[:, j] & led
+            led |= leads[:, j]
+            leads[:, j] &= ~follows
+            if self.problem.family.singular:
+                has_density[:, j] = ~follows
+                tied |= follows
         if censored is not None:
-            roles[censored] |= 2
+            has_density &= ~censored
             tied &= ~censored.any(axis=1)
-        record, margins = self._record, x.shape[1]
-        record["tied"] += np.count_nonzero(tied)
-        record["last"][:margins] += [np.count_nonzero((role == 1) & ~tied) for role in roles.T]
-        record["earlier"][:margins] += [np.count_nonzero(role == 0) for role in roles.T]
-        return roles, tied
+        self.likelihood.tied += np.count_nonzero(tied)
+        self.state.last += [np.count_nonzero(own & ~tied) for own in (leads & has_density).T]
+        self.state.earlier += [np.count_nonzero(own) for own in (~leads & has_density).T]
+        return leads, has_density, tied
 
     def _add_exact(self, x: np.ndarray, censored: np.ndarray | None) -> None:
-        record, problem = self._record, self.problem
-        record["rows"], margins = x.shape
+        problem, passes = self.problem, self.likelihood
+        passes.exact, margins = x.shape
         tied = np.zeros(len(x), dtype=bool)
         if not len(x):
             return
@@ -133,36 +120,42 @@ class Rows:
                 part = slice(start, start + _CHUNK)
                 tied[part] = self._add_statistics(x[part], None if censored is None else censored[part])
         elif problem.fixed_line is None:
-            record["values"] = self._keep(np.asfortranarray(x))
-            record["earlier"][:margins] = len(x) * (margins - 1) / margins
-            record["last"][:margins] = len(x) / margins
+            # Only the counts' total is known before a pass.
+            self.state.last[:], self.state.earlier[:] = len(x) / margins, len(x) * (margins - 1) / margins
             moving = exact_rows.moving_pair_statistics if margins == 2 else exact_rows.moving_statistics
-            record["statistics_pass"] = _address(moving)
+            passes.statistics = _pass(moving, exact_rows.Columns(values=x.T))
         else:
-            roles, tied = self._roles(x, censored)
-            ordered, end, burr = np.empty(x.size), 0, "c" in problem.family.extras
-            logged = burr and problem.loc is not None
-            for segment, (j, role) in enumerate(product(range(margins), range(4)), 1):
-                values = x[:, j][roles[:, j] == role]
-                ordered[end : end + len(values)] = np.log(values - record["mu"][j]) if logged else values
-                record["segments"][segment] = end = end + len(values)
-            record["values"] = self._keep(ordered)
-            record["statistics_pass"] = _address(exact_rows.ordered_statistics(burr, logged))
+            tied = self._add_ordered(x, censored)
         if problem.family.compound:
             pairs = np.log1p((x - problem.loc) / problem.scale) if self._known else x
-            record["pairs"] = self._keep(np.concatenate([pairs[:, 0], pairs[:, 1], tied]))
-            record["compound_pass"] = _address(exact_rows.compounding(self._known))
+            columns = exact_rows.Columns(values=pairs.T, tied=tied)
+            passes.compounding = _pass(exact_rows.compounding(self._known), columns)
 
     def _add_statistics(self, x: np.ndarray, censored: np.ndarray | None) -> np.ndarray:
-        problem, record = self.problem, self._record
-        roles, tied = self._roles(x, censored)
-        e = likelihood.exposures(np, problem.family, Parameters(None, problem.loc, problem.scale), x)
-        record["sums"][: x.shape[1] + 1] += [e.max(axis=1).sum(), *e.sum(axis=0)]
-        record["log_slope"] -= ((e + np.log(problem.scale)) * (roles < 2)).sum()  # type: ignore[arg-type]
+        _, has_density, tied = self._count_roles(x, censored)
+        state = self.state
+        e = likelihood.exposures(np, self.problem.family, Parameters(None, state.mu, state.sigma), x)
+        state.sums += [e.max(axis=1).sum(), *e.sum(axis=0)]
+        self.likelihood.log_slope -= ((e + np.log(state.sigma)) * has_density).sum()
+        return tied
+
+    def _add_ordered(self, x: np.ndarray, censored: np.ndarray | None) -> np.ndarray:
+        leads, has_density, tied = self._count_roles(x, censored)
+        burr = "c" in self.problem.family.extras
+        logged = burr and self.problem.loc is not None
+        ordered, segments, stop = np.empty(x.size), [], 0
+        for j, dense, leading in product(range(x.shape[1]), (True, False), (False, True)):
+            values = x[:, j][(leads[:, j] == leading) & (has_density[:, j] == dense)]
+            if len(values):
+                start, stop = stop, stop + len(values)
+                ordered[start:stop] = np.log(values - self.state.mu[j]) if logged else values
+                segments.append(exact_rows.Segment(j, leading, dense, start, stop))
+        rows = exact_rows.Ordered(values=ordered, segments=segments)
+        self.likelihood.statistics = _pass(exact_rows.ordered_statistics(burr, logged), rows)
         return tied
 
     def _add_cells(self) -> None:
-        record, problem, sample = self._record, self.problem, self.problem.sample
+        problem, sample, state, passes = self.problem, self.problem.sample, self.state, self.likelihood
         censored = np.zeros(sample.values.shape, dtype=bool) if sample.censored is None else sample.censored
         chosen = censored.any(axis=1) | (sample.resolution is not None)
         x, censored, counts = _merge_duplicates(sample.values[chosen], censored[chosen])
@@ -172,35 +165,24 @@ class Rows:
         reach = np.where(censored, np.inf, (sample.steps / p.sigma).sum() / 2)
         order = np.argsort(np.maximum(gap - reach[:, 1], -gap - reach[:, 0]), kind="stable")
         x, censored, counts = x[order], censored[order], counts[order]
-        spans = np.where(censored, np.inf, sample.steps)
-        starts = np.where(censored, x, x - sample.steps / 2)
-        on_line = np.full(len(x), float(problem.family.singular))
+        start, length = np.where(censored, x, x - sample.steps / 2), np.where(censored, np.inf, sample.steps)
+        takes_ties = np.full(len(x), float(problem.family.singular))
         if problem.fixed_line is not None:
-            on_line[self._largest(x).all(axis=1) & (spans == 0).any(axis=1) & censored.any(axis=1)] = 0.0
-        record["cells"] = len(x)
-        record["cell_values"] = self._keep(np.concatenate([starts[:, 0], spans[:, 0], starts[:, 1], spans[:, 1]]))
-        record["cell_counts"] = self._keep(np.concatenate([counts, on_line]))
-        record["cell_pass"] = _address(cells.cell_masses(problem.family.compound))
-        self.cell_exposures = np.empty(4 * len(x))
-        exposure_pass = _address(cells.cell_exposures("c" in problem.family.extras))
-        if not self._known:
-            record["exposure_pass"] = exposure_pass
-            return
-        record["cell_exposures"] = self.cell_exposures.ctypes.data
-        record["cell_log_slope"] = run_pass(exposure_pass, self.template.ctypes.data)
-        if not problem.family.compound:
-            self._reduce_cells(counts, on_line)
-
-    def _reduce_cells(self, counts: np.ndarray, on_line: np.ndarray) -> None:
-        """Leave only the cells that meet the line to the cell pass."""
-        record, exposures = self._record, self.cell_exposures.reshape(4, -1)
-        apart = sides.apart(exposures[::2], exposures[1::2])
-        reduced = sides.reduce_cells(exposures[::2, apart], exposures[1::2, apart], counts[apart])
-        record["corners"], record["side_sums"], record["side_segments"] = reduced[:3]
-        record["side_widths"], record["side_pass"] = self._keep(reduced.widths), _address(sides.side_masses)
-        self.cell_exposures = exposures[:, ~apart].flatten()
-        record["cells"], record["cell_exposures"] = np.count_nonzero(~apart), self.cell_exposures.ctypes.data
-        record["cell_counts"] = self._keep(np.concatenate([counts[~apart], on_line[~apart]]))
+            takes_ties[self._largest(x).all(axis=1) & (length == 0).any(axis=1) & censored.any(axis=1)] = 0.0
+        rectangles = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, length=length.T)
+        state.lower, state.width, self.sufficient = np.empty(start.T.shape), np.empty(start.T.shape), False
+        exposures = _pass(cells.cell_exposures("c" in problem.family.extras), rectangles)
+        if self._known:
+            passes.log_slope += exposures(state)
+        else:
+            passes.exposures = exposures
+        if self._known and not problem.family.compound:  # Only the cells that meet the line need the whole formula.
+            apart = sides.apart(state.lower, state.width)
+            reduced = sides.reduce_cells(state.lower[:, apart], state.width[:, apart], counts[apart])
+            passes.sides = _pass(sides.side_masses, reduced)
+            state.lower, state.width = state.lower[:, ~apart], state.width[:, ~apart]
+            rectangles = cells.Rectangles(count=counts[~apart], takes_ties=takes_ties[~apart])
+        passes.rectangles = _pass(cells.cell_masses(problem.family.compound), rectangles)
 
 
 def _merge_duplicates(x: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

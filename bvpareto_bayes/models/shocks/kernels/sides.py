@@ -5,38 +5,45 @@ A side has one of four rates: its margin's own, with the common one added if it 
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.models.shocks.formulas.margins import FAR
-from bvpareto_bayes.numerics.compiling import doubles
-from bvpareto_bayes.numerics.elementary import expm1, log
+from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.numerics.addresses import Matrix, Record, Vector
+from bvpareto_bayes.numerics.elementary import expm1, log, span
 
-POWERS = np.array([1, 2, 4, 6, 8, 10, 12])
-_SERIES = np.array([-1 / 2, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000])
-"""Of ``log((1 - exp(-t)) / t)``, in `POWERS` of ``t``. It is exact to rounding while ``t`` is below `_REACH`."""
+_POWERS = np.array([2, 4, 6, 8, 10, 12])
+_SERIES = np.array([1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000])
+"""Of ``log((1 - exp(-t)) / t) + t / 2``, in `_POWERS` of ``t``. It is exact to rounding while ``t`` is below `_REACH`."""
 
 _REACH = 0.5
 
 
-class Sides(NamedTuple):
-    """The reduced cells.
+class Group(NamedTuple):
+    """The sides that share a rate: their number, widest, summed widths and logs, and place among the widths."""
 
-    Attributes
-    ----------
-    corners
-        The summed exposures of the corners to each shock.
-    sums
-        For each rate: the count of sides, the widest, the summed log widths, then the summed terms of the series.
-    widths
-        Each rate's distinct widths between its ``segments``, and after them all their counts.
-    """
+    margin: int
+    later: bool
+    sides: float
+    widest: float
+    widths: float
+    log_widths: float
+    start: int
+    stop: int
 
-    corners: np.ndarray
-    sums: np.ndarray
-    segments: np.ndarray
-    widths: np.ndarray
+
+class Sides(Record):
+    corners: Vector
+    """The summed exposures of the corners to each shock."""
+    groups: Sequence[Group]
+    series: Matrix
+    """Each group's summed terms of the series, for a rate of 1."""
+    width: Vector
+    count: Vector
 
 
 def apart(lower: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -46,33 +53,36 @@ def apart(lower: np.ndarray, width: np.ndarray) -> np.ndarray:
 
 def reduce_cells(lower: np.ndarray, width: np.ndarray, counts: np.ndarray) -> Sides:
     """What `side_masses` needs of cells that are `apart`."""
-    sums, distinct, tallies = [], [], []
-    for margin in range(2):
-        later = lower[margin] > lower[1 - margin]
-        for chosen in (~later, later):
-            chosen = chosen & (width[margin] < FAR)  # A censored side is a factor of one.
-            w, which = np.unique(width[margin, chosen], return_inverse=True)
-            n = np.bincount(which, counts[chosen], len(w))
-            sums.append([n.sum(), w.max(initial=0.0), n @ np.log(w), *(n @ w[:, None] ** POWERS * _SERIES)])
-            distinct.append(w)
-            tallies.append(n)
+    groups, series, widths, tallies, stop = [], [], [], [], 0
+    for margin, later in product(range(2), (False, True)):
+        # A censored side is a factor of one.
+        chosen = ((lower[margin] > lower[1 - margin]) == later) & (width[margin] < FAR)
+        w, which = np.unique(width[margin, chosen], return_inverse=True)
+        n, stop = np.bincount(which, counts[chosen], len(w)), stop + len(w)
+        groups.append(Group(margin, later, n.sum(), w.max(initial=0.0), n @ w, n @ np.log(w), stop - len(w), stop))
+        series.append(n @ w[:, None] ** _POWERS * _SERIES)
+        widths.append(w)
+        tallies.append(n)
     corners = np.array([lower.max(axis=0), *lower]) @ counts
-    return Sides(corners, np.array(sums), np.cumsum([0, *map(len, distinct)]), np.concatenate(distinct + tallies))
+    return Sides(
+        corners=corners, groups=groups, series=np.array(series), width=np.hstack(widths), count=np.hstack(tallies)
+    )
 
 
-def side_masses(s: Any) -> float:
+def side_masses(s: State, sides: Sides) -> float:
     """The cells' summed log probabilities, less the Block-Basu normaliser."""
-    widths, counts = doubles(s.side_widths), doubles(s.side_widths + 8 * s.side_segments[4])
-    total = -(s.alpha[0] * s.corners[0] + s.alpha[1] * s.corners[1] + s.alpha[2] * s.corners[2])
-    for k in range(4):
-        rate = s.alpha[1 + k // 2] + (s.alpha[0] if k % 2 else 0.0)
-        if rate * s.side_sums[k, 1] < _REACH:
-            even = 0.0
-            for term in range(9, 3, -1):
-                even = (even + s.side_sums[k, term]) * rate * rate
-            total += s.side_sums[k, 0] * math.log(rate) + s.side_sums[k, 2] + rate * s.side_sums[k, 3] + even
+    alpha, corners, width, count = s.alpha, sides.corners, sides.width, sides.count
+    total = -(alpha[0] * corners[0] + alpha[1] * corners[1] + alpha[2] * corners[2])
+    for k in range(len(sides.groups)):
+        group = sides.groups[k]
+        rate = alpha[group.margin + 1] + (alpha[0] if group.later else 0.0)
+        if rate * group.widest < _REACH:
+            series = 0.0
+            for term in range(len(_POWERS) - 1, -1, -1):
+                series = (series + sides.series[k, term]) * rate * rate
+            total += group.sides * math.log(rate) + group.log_widths - rate * group.widths / 2 + series
         else:
-            for i in range(s.side_segments[k], s.side_segments[k + 1]):
-                chance = -expm1(-rate * widths[i])
-                total += counts[i] * (log(chance) if chance > 1e-300 else -np.inf)
+            for i in span(group.start, group.stop):
+                chance = -expm1(-rate * width[i])
+                total += count[i] * (log(chance) if chance > 1e-300 else -np.inf)
     return total
