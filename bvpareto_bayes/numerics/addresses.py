@@ -8,7 +8,6 @@ import ctypes
 import math
 import struct
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, Self, dataclass_transform, get_args, get_origin
 
 import numba
@@ -44,7 +43,7 @@ class Function(NamedTuple):
     argument: int
     owner: object
 
-    def __call__(self, *records: "Record") -> float:
+    def __call__(self, *records: Any) -> float:
         """Call a function of records alone, releasing the interpreter's lock."""
         return _C_FUNCTIONS[len(records)](self.address)(*(record._address for record in records), self.argument)
 
@@ -65,26 +64,26 @@ class Record:
     """
 
     _defaults: ClassVar[dict[str, object]]
-    _size: ClassVar[int]
+    _type: ClassVar["_RecordType"]
 
     def __init_subclass__(cls) -> None:
-        kind = numba_type(cls)
-        cls._defaults, cls._size = {name: vars(cls)[name] for name in kind.fields if name in vars(cls)}, kind.size
+        kind = _RecordType(cls.__name__, {name: numba_type(field) for name, field in cls.__annotations__.items()})
+        cls._type, cls._defaults = kind, {name: vars(cls)[name] for name in kind.fields if name in vars(cls)}
         for name, (field, offset) in kind.fields.items():
             setattr(cls, name, _number(field, offset) if field in _NUMBERS else _reference(name, field, offset))
 
     def __init__(self, **values: object) -> None:
         self._allocate({})
         values = self._defaults | values
-        if wrong := values.keys() ^ type(self).__annotations__.keys():
+        if wrong := values.keys() ^ self._type.fields.keys():
             raise TypeError(f"These fields of {type(self).__name__} are missing or unknown: {sorted(wrong)}.")
         for name, value in values.items():
             if value is not UNSET:
                 setattr(self, name, value)
 
     def _allocate(self, kept: dict[str, object]) -> None:
-        self._memory, self._kept = scratch(self._size // 8), kept
-        self._address = self._memory.ctypes.data
+        words = scratch(self._type.size // 8)
+        self._memory, self._address, self._kept = words.data, words.ctypes.data, kept
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"A {type(self).__name__} holds addresses, so it cannot be pickled. Build it again instead.")
@@ -131,7 +130,7 @@ def _reference(name: str, kind: types.Type, offset: int) -> property:
             record._kept[f"{name} as an array"], words = array, (array.ctypes.data,)
         elif category is _FunctionType:
             words = value.address, value.argument
-        elif numba_type(type(value)) is kind:
+        elif isinstance(value, Record) and value._type is kind:
             words = (value._address,)
         else:
             raise TypeError(f"{name} takes a {kind}, not a {type(value).__name__}.")
@@ -145,7 +144,6 @@ def _words(kind: types.Type) -> int:
     return 5 + 2 * kind.ndim if isinstance(kind, types.Array) else 2 if isinstance(kind, _FunctionType) else 1
 
 
-@cache
 def numba_type(annotation: Any) -> types.Type:
     """What a field or an argument with this annotation is in a kernel."""
     origin, arguments = get_origin(annotation), get_args(annotation)
@@ -156,8 +154,7 @@ def numba_type(annotation: Any) -> types.Type:
     if origin is Sequence:
         return types.Array(numba_type(arguments[0]), 1, "C")
     if issubclass(annotation, Record):
-        fields = {name: numba_type(field) for name, field in annotation.__annotations__.items()}
-        return _RecordType(annotation.__name__, fields)
+        return annotation._type
     if issubclass(annotation, tuple):
         return numba.from_dtype(np.dtype(list(annotation.__annotations__.items()), align=True))
     return {float: types.float64, int: types.int64, bool: types.boolean}[annotation]

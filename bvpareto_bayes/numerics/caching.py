@@ -41,7 +41,10 @@ def _names(code: CodeType) -> list[str]:
 
 def _contents(value: Any, seen: set[object], names: list[str]) -> Iterator[object]:
     """All that compiling ``value`` reads: its code, and in turn the functions, constants and types that it names."""
-    if hasattr(value, "__wrapped__"):  # A helper or an intrinsic.
+    parts: list[object]
+    if value is np or (callable(value) and getattr(value, "__module__", None) == "numpy"):  # Its version says it all.
+        parts = [value.__name__]
+    elif hasattr(value, "__wrapped__"):  # A helper or an intrinsic.
         parts = [value.__wrapped__, sorted(getattr(value, "targetoptions", {}).items())]
     elif isinstance(value, FunctionType):
         if value in seen:
@@ -55,7 +58,7 @@ def _contents(value: Any, seen: set[object], names: list[str]) -> Iterator[objec
         seen.update((value, name) for name in names)
         parts = [value.__name__, found]
     elif isinstance(value, CodeType):
-        parts = [value.co_code, value.co_consts, value.co_names]
+        parts = [value.co_code, value.co_consts, value.co_names, value.co_varnames]
     elif isinstance(value, numba.types.Type):
         parts = [value.key]
     elif isinstance(value, np.ndarray):
@@ -112,9 +115,7 @@ class KernelFile:
             return
         content = serialize.dumps(result._reduce())
         try:
-            path = self._path(result.codegen)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic(path) as temporary:
+            with atomic(self._path(result.codegen)) as temporary:
                 temporary.write_bytes(hashlib.sha256(content).digest() + content)
         except (OSError, RuntimeError, InputError):
             _say("The kernels cannot be kept after all. Set NUMBA_CACHE_DIR to a folder that can be written.")

@@ -70,7 +70,7 @@ class Runner(ExitStack):
         shape, target = (len(points), draws), self.target
         statistics = {name: np.empty(shape) for name in ("lp", "evaluations", "stuck")}
         record = Record(np.empty((*shape, target.dimension)), statistics, np.empty((*shape, target.outputs)))
-        fields = moves._asdict() | {"mixture": moves.components()} | statistics
+        fields: dict = moves._asdict() | {"mixture": moves.components()} | statistics
         run = Run(coordinates=record.coordinates, outputs=record.outputs, **fields)
         self._chains += map(self._new_chain, range(len(self._chains), len(points)))
         chains = self._chains[: len(points)]
@@ -103,7 +103,7 @@ class Runner(ExitStack):
     def _watch(self, pool: ThreadPoolExecutor, jobs: list[Function], chains: list[Chain]) -> None:
         reported = 0
         try:
-            pending = set(map(pool.submit, jobs))
+            pending = {pool.submit(job) for job in jobs}
             while pending:
                 pending = wait(pending, timeout=0.1).not_done
                 done = sum(chain.done for chain in chains)

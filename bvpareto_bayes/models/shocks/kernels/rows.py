@@ -104,7 +104,7 @@ class Rows:
         if censored is not None:
             has_density &= ~censored
             tied &= ~censored.any(axis=1)
-        self.likelihood.tied += np.count_nonzero(tied)
+        self.likelihood.tied += int(tied.sum())
         self.state.last += [np.count_nonzero(own & ~tied) for own in (leads & has_density).T]
         self.state.earlier += [np.count_nonzero(own) for own in (~leads & has_density).T]
         return leads, has_density, tied

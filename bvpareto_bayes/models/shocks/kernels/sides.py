@@ -18,7 +18,7 @@ from bvpareto_bayes.numerics.elementary import expm1, log, span
 
 _POWERS = np.array([2, 4, 6, 8, 10, 12])
 _SERIES = np.array([1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000])
-"""Of ``log((1 - exp(-t)) / t) + t / 2``, in `_POWERS` of ``t``. It is exact to rounding while ``t`` is below `_REACH`."""
+"""Of ``log((1 - exp(-t)) / t) + t / 2``, in `_POWERS` of ``t``. Exact to rounding below `_REACH`."""
 
 _REACH = 0.5
 
