@@ -21,6 +21,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
 calibration: $(VENV)/.has-package
+	$(BIN)/python -m benchmarks.false_ties
 	$(BIN)/python -m benchmarks.coverage
 
 install-check: $(VENV)/.has-package

@@ -49,6 +49,18 @@ class Recording:
         heaps = np.array(self.heaps)
         return (_multiples(values, heaps) * heaps[:, None] / 2).max(axis=0, initial=0.0)
 
+    def recurs(self, values: np.ndarray) -> bool:
+        """Whether equal values are far commoner than this recording of a smooth density would make them."""
+        from scipy.special import gammainc
+
+        distinct, counts = np.unique(values, return_counts=True)
+        if (pairs := counts @ (counts - 1) / 2) < 2 or len(distinct) < 2:
+            return False
+        low, high = (np.clip(np.arange(len(distinct)) + shift, 0, len(distinct) - 1) for shift in (-4, 4))
+        total = np.cumsum(counts)
+        density = (total[high] - total[low]) / (distinct[high] - distinct[low])
+        return bool(gammainc(pairs, 2 * counts @ (density * self.error(distinct))) < 0.001)
+
 
 def inspect(column: np.ndarray) -> Recording:
     """Learn how a column was recorded."""
@@ -61,6 +73,8 @@ def inspect(column: np.ndarray) -> Recording:
     relative = _relative_error(glance(distinct, 200), step)
     if relative > FLOAT_ERROR:
         return Recording(0.0, relative)
+    if step and (coarse := _converted_step(distinct, step)):
+        return Recording(coarse)
     return Recording(step, FLOAT_ERROR, _heaps(values[values != 0], step) if step else ())
 
 
@@ -71,8 +85,9 @@ def _multiples(values: np.ndarray, steps: np.ndarray, slack: float = FLOAT_ERROR
 
 
 def _is_single(values: np.ndarray) -> bool:
+    """Whether the values were once in single precision, though they may have been written with 15 digits since."""
     with np.errstate(over="ignore"):
-        return bool(np.all(values.astype(np.float32) == values))
+        return bool(np.all(np.abs(values.astype(np.float32) - values) <= FLOAT_ERROR * np.abs(values)))
 
 
 def _round_steps(top: float, decades: int) -> np.ndarray:
@@ -101,6 +116,20 @@ def _lattice_step(distinct: np.ndarray) -> float:
     step = smallest * ratio.sum() / np.rint(ratio).sum()
     neat = float(f"{step:.3g}")
     return neat if abs(neat / step - 1) < 1e-5 else float(step)
+
+
+def _converted_step(distinct: np.ndarray, step: float) -> float:
+    """The spacing of a grid that was rounded again to a finer ``step``, as whole knots are in metres a second."""
+    count = min(len(distinct), 40)
+    start = np.argmin(distinct[count - 1 :] - distinct[: len(distinct) - count + 1])
+    densest = np.rint((distinct[start : start + count] - distinct[start]) / step)
+    gaps = np.diff(densest)
+    single = gaps[gaps <= gaps.min() + 1]
+    if gaps.min() < 2 or len(single) < max(8, count // 2):
+        return 0.0
+    places = np.r_[0, np.cumsum(np.rint(gaps / single.mean()))]
+    spacing, origin = np.polyfit(places, densest, 1)
+    return float(f"{spacing * step:.3g}") if np.abs(densest - origin - spacing * places).max() < 0.75 else 0.0
 
 
 def _relative_error(distinct: np.ndarray, step: float) -> float:

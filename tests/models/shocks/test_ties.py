@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
+from benchmarks import false_ties
 from bvpareto_bayes.errors import DataWarning, InputError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.shocks.formulas.simulation import round_to
@@ -77,6 +78,36 @@ def test_chance_makes_no_tie_line(record, seed):
     assert not prepare(x).family.singular
     with pytest.raises(InputError, match="no tie line"):
         prepare(x, "marshall-olkin")
+
+
+@pytest.mark.parametrize("sort", [name for name in false_ties.ARTEFACTS if not name.startswith(("Inches", "Knots in"))])
+def test_the_way_of_recording_makes_no_tie_line(sort):
+    assert false_ties.taken_as_tied(false_ties.ARTEFACTS[sort], 50) <= 1
+
+
+def test_a_grid_in_other_units_is_found_and_is_no_tie_line():
+    knots = np.ceil(bv.distribution("block-basu", [2, 1, 1], sigma=[20, 35]).rvs(1500, 0))
+    single = (knots * false_ties.KNOT).round(1).astype(np.float32)
+    with pytest.warns(DataWarning, match="grid of step 0.51"):
+        problem = prepare(WRITTEN["15 digits"](single), threshold_quantile=0.5)
+    assert not problem.family.singular
+    np.testing.assert_allclose(problem.sample.steps, false_ties.KNOT, rtol=0.005)
+
+
+@noted
+def test_equal_round_figures_do_not_rule_out_block_basu():
+    x = false_ties.indexed(np.random.default_rng(2))
+    assert (x[:, 0] == x[:, 1]).sum() > 3
+    assert not prepare(x, "block-basu", loc=0, scale=1e5).family.singular
+
+
+@pytest.mark.parametrize("written", false_ties.WRITTEN.values(), ids=false_ties.WRITTEN)
+def test_true_ties_of_three_percent_are_found(written):
+    assert false_ties.taken_as_tied(lambda rng: written(false_ties.tied(rng)), 10, [{}, {"loc": 0}]) == 10
+
+
+def test_a_true_line_is_found_among_round_figures():
+    assert false_ties.taken_as_tied(false_ties.tied_among_guesses, 10, [{}, {"loc": 0}]) == 10
 
 
 def test_the_claims_have_no_tie_line():

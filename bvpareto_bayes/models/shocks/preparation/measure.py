@@ -165,7 +165,8 @@ def _with_cells(
         return problem
     continuous = replace(problem, family=BLOCK_BASU, hints=())
     if auto:
-        return problem if crowding > _CROWDED and _height(problem) > _height(continuous) + 2 else continuous
+        undecided = crowding > _CROWDED and not (found and found[0].artefact)
+        return problem if undecided and _height(problem) > _height(continuous) + 2 else continuous
     ties.refuse_other_line(problem, recordings)
     if crowding <= _CROWDED and problem.fixed_line is None:
         if guessed:

@@ -81,13 +81,22 @@ def share_near(problem: ShockProblem, recordings: list[Recording]) -> float:
 
 
 def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: float) -> bool:
-    """Whether more rows lie on the fixed line than agree to the last digit by chance, as a few in millions do."""
+    """Whether more rows lie on the fixed line than agree to the last digit by chance, and it stands alone."""
     from scipy.special import gammainc
 
     ties, sample = count_ties(problem), problem.sample
     typical = np.abs(np.median(glance(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
     share = max(crowding, grid_crowding(sample, typical, problem.loc))
-    return ties > 0 and gammainc(ties, 3 * sample.rows * share) < tie_line.FALSE_ALARM
+    beyond = ties > 0 and gammainc(ties, 3 * sample.rows * share) < tie_line.FALSE_ALARM
+    return beyond and not is_artefact(problem, recordings)
+
+
+def is_artefact(problem: ShockProblem, recordings: list[Recording]) -> bool:
+    """Whether the recording of the first two columns explains their rows on the fixed line."""
+    line = problem.fixed_line
+    assert line is not None
+    pair = TieLine(line.point[:2], line.direction[:2])
+    return tie_line.is_artefact(problem.sample.complete[:, :2], recordings[:2], pair)
 
 
 def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: float) -> None:
@@ -151,7 +160,11 @@ def no_tie_line(problem: ShockProblem) -> DataError:
     """The error for a singular family whose data have no ties."""
     name = problem.family.name
     other = "block-basu" if name == "burr3" else name.replace("marshall-olkin", "block-basu")
-    where = "no tie line" if problem.fixed_line is None else "no ties on the tie line that loc and scale fix"
+    where = (
+        "no tie line that stands alone"
+        if problem.fixed_line is None
+        else "no ties on the tie line that loc and scale fix"
+    )
     marginal = name == "marshall-olkin" and problem.sample.margins == 2 and len(problem.sizes) > 1
     return DataError(
         f"The data have {where}, but under {name} the common shock puts rows exactly on one. Use family={other!r} "
