@@ -1,16 +1,15 @@
 """Results on disk: NetCDF that plain ArviZ opens too."""
 
-import os
 from pathlib import Path
-from typing import Any
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.types import FilePath, Posterior
 from bvpareto_bayes.support.writing import atomic
 
 
-def save(idata: Any, path: str | os.PathLike) -> None:
+def save(idata: Posterior, path: FilePath) -> None:
     """Write a result to ``path`` as NetCDF. A failure leaves any file already there untouched."""
     import xarray as xr
 
@@ -20,7 +19,7 @@ def save(idata: Any, path: str | os.PathLike) -> None:
         xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(temporary, engine="h5netcdf")
 
 
-def read_groups(path: str | os.PathLike) -> compat.Groups:
+def read_groups(path: FilePath) -> compat.Groups:
     """A stored result's groups, wholly in memory. The root's attributes are under ``"/"``."""
     import xarray as xr
 
@@ -28,7 +27,8 @@ def read_groups(path: str | os.PathLike) -> compat.Groups:
     if not path.is_file():
         raise DataError(f"There is no file {path}. Give the path of a result written by bv.save or --out.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        # Given a name, xarray may answer from a handle that it holds on an earlier file of that name.
+        with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             groups = compat.groups_of(tree.load()) | {"/": tree.to_dataset()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise DataError(f"{path} is not a NetCDF result, or is damaged ({error}). Fit and save it again.") from None
@@ -38,7 +38,7 @@ def read_groups(path: str | os.PathLike) -> compat.Groups:
     return groups
 
 
-def load(path: str | os.PathLike) -> Any:
+def load(path: FilePath) -> Posterior:
     """Read a result written by `save`, by this or any earlier release."""
     groups = read_groups(path)
     return compat.container(groups, groups.pop("/").attrs)

@@ -1,37 +1,54 @@
 """Files that are written whole, or not at all."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.support.types import FilePath
 
 
 @contextmanager
-def atomic(path: str | os.PathLike) -> Iterator[Path]:
-    """A temporary path that takes the place of ``path`` once it is whole, so that no reader sees half a file."""
+def atomic(path: FilePath) -> Iterator[Path]:
+    """A temporary path that takes the place of ``path`` once it is whole, so that no reader sees half a file.
+
+    A file that is replaced keeps its permissions, and its owner and group where the system allows.
+    """
     path = check_destination(path)
-    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:12]}.part")
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    old = path.stat() if path.exists() else None
     try:
+        temporary.touch(0o666 if old is None else 0o600)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
+        if old is not None:
+            for owner in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+                with suppress(OSError):
+                    os.chown(temporary, *owner)
+            with suppress(OSError):  # Some file systems have no modes.
+                temporary.chmod(stat.S_IMODE(old.st_mode))
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def check_destination(path: str | os.PathLike) -> Path:
+def check_destination(path: FilePath) -> Path:
     """``path`` with links resolved and its folder made, if a file can be written there."""
-    path = Path(path).expanduser().resolve()
-    if path.exists() and not path.is_file():
-        raise OptionError(f"Cannot write to {path}: it is not a regular file. Give a file's name.")
+    path = Path(path).expanduser()
     try:
+        path = path.resolve()
         path.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(FileNotFoundError):
+            if not stat.S_ISREG(path.stat().st_mode):
+                raise OptionError(f"Cannot write to {path}: it is not a regular file. Give a file's name.")
     except OSError as error:
-        raise OptionError(f"Cannot write to {path}: {error.strerror}. Choose another folder.") from None
+        raise OptionError(f"Cannot write to {path}: {error.strerror}. Choose another name or folder.") from None
     if not os.access(path.parent, os.W_OK):
         raise OptionError(f"Cannot write to {path}: its folder is read-only. Choose another folder.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise OptionError(f"Cannot write to {path}: the file is read-only. Choose another name, or remove it.")
     return path

@@ -50,6 +50,18 @@ def test_a_failed_save_leaves_the_old_file(claims, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+def test_a_replaced_file_keeps_its_mode_and_is_read_afresh(claims, tmp_path):
+    groups = compat.groups_of(claims)
+    bv.save(groups | {"posterior": groups["posterior"].isel(draw=slice(9))}, path := tmp_path / ("雨" * 82 + ".nc"))
+    path.chmod(0o640)
+    with xr.open_datatree(path, engine="h5netcdf"):
+        bv.save(claims, path)
+        xr.testing.assert_identical(compat.groups_of(bv.load(path))["posterior"], groups["posterior"])
+    assert path.stat().st_mode & 0o777 == 0o640
+    with pytest.raises(InputError, match="Choose another name"):
+        bv.save(claims, tmp_path / ("雨" * 99))
+
+
 def test_files_that_are_no_results_are_named(claims, tmp_path):
     groups = compat.groups_of(claims)
     bv.save(groups | {"posterior": groups["posterior"].assign_attrs(format_version=99)}, tmp_path / "future.nc")
