@@ -74,10 +74,19 @@ def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
 
 
 def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
+    _refuse_formula(column.iloc[i], f"Column {label!r}", locate(column.index, i))
     return DataError(
         f"Column {label!r} holds {column.iloc[i]!r:.60} in {locate(column.index, i)}, which is not a number in the "
         "form of the others. Correct it, or leave the cell empty if the value is missing."
     )
+
+
+def _refuse_formula(cell: object, subject: str, place: str) -> None:
+    if isinstance(cell, str) and cell.startswith("="):
+        raise DataError(
+            f"{subject} holds the formula {cell!r:.60} in {place}, whose value was not saved. Open the file in a "
+            "spreadsheet program and save it again."
+        )
 
 
 def refuse_infinite(values: np.ndarray, label: Hashable, index: pd.Index | None) -> None:
@@ -113,6 +122,7 @@ def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndar
     wrong = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     if wrong.any():
         i = int(wrong.argmax())
+        _refuse_formula(column.iloc[i], subject, locate(index, i))
         raise DataError(
             f"{subject} holds {column.iloc[i : i + 1].tolist()[0]!r:.60} in {locate(index, i)}, which is not a flag. "
             "Use 1 and 0, TRUE and FALSE, or yes and no."

@@ -11,8 +11,9 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading import numerals, tidying
-from bvpareto_bayes.reading.decoding import count_character, read_utf8
+from bvpareto_bayes.reading.decoding import count_character, mark_undecoded, read_utf8
 from bvpareto_bayes.reading.layout import Layout, Row, find_layout
+from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.separators import line_offset, read_head, single_spaced, split_records
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.support.compat import EXACT_FLOATS
@@ -21,17 +22,19 @@ _CHUNK_VALUES = 1 << 20
 _LARGE_BYTES = 1 << 24
 
 
-def read_delimited(
-    path: Path,
-    encoding: str | None,
-    sep: str | None,
-    decimal: str | None,
-    header: bool | None,
-    skip_rows: int | None,
-    label: str | None,
-) -> pd.DataFrame:
+def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
     """The table in a text file, indexed by line."""
-    text = read_utf8(path, encoding)
+    text, foreign = read_utf8(path, options.encoding)
+    if not foreign:
+        return _read_text(path, text, options)
+    try:
+        return mark_undecoded(_read_text(path, text, options), f"Cannot read {path}. {foreign}")
+    except DataError as error:
+        raise DataError(f"{error} {foreign}") from None
+
+
+def _read_text(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
+    sep, decimal, header, skip_rows = options.sep, options.decimal, options.header, options.skip_rows
     skipped = skip_rows or 0
     if not skipped and (hint := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', text)):
         sep, skipped = sep or hint[1].decode(), 1
@@ -43,7 +46,7 @@ def read_delimited(
         text = single_spaced(text)
     rows = [row for row in rows if row.line >= layout.start]
 
-    evidence, labels = numerals.Evidence(), tidying.named(layout, label)
+    evidence, labels = numerals.Evidence(), tidying.named(layout, options.text)
     for row in rows:
         for j in sorted((row.numbers & layout.numeric).difference(labels)):
             evidence.add(row.cells[j], numerals.parse(row.cells[j]), "line", row.line)

@@ -1,21 +1,21 @@
 """One reader for CSV, TSV, whitespace tables, xlsx and Parquet."""
 
 import os
-from numbers import Integral
 from pathlib import Path
 
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.decoding import refuse_undecoded
 from bvpareto_bayes.reading.delimited import read_delimited
-from bvpareto_bayes.reading.numerals import GROUP_MARKS
+from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
 from bvpareto_bayes.reading.tidying import PLACES, clean_text
 from bvpareto_bayes.reading.workbooks import read_workbook
+from bvpareto_bayes.support.types import FilePath
 
-READ_OPTIONS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows", "text")
+READ_OPTIONS = ReadOptions._fields
 
-_SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
 _OTHER_FORMATS = {
     (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed. Unpack it first",
     (b"\xd0\xcf\x11\xe0",): "is an xls workbook, or one with a password. Save it as plain xlsx or CSV",
@@ -24,7 +24,7 @@ _OTHER_FORMATS = {
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     sep: str | None = None,
     decimal: str | None = None,
@@ -77,53 +77,26 @@ def read_table(
     DataWarning
         If totals or notes below the table are left out.
     """
-    table = read_located(
-        path,
-        sep=sep,
-        decimal=decimal,
-        thousands=thousands,
-        encoding=encoding,
-        sheet=sheet,
-        header=header,
-        skip_rows=skip_rows,
-        text=text,
-    )
+    table = read_located(path, ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text))
+    refuse_undecoded(table, table.columns)
     return table.reset_index(drop=True) if table.index.name in PLACES else table
 
 
-def read_located(
-    path: str | os.PathLike[str],
-    *,
-    sep: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-    header: bool | None = None,
-    skip_rows: int | None = None,
-    text: str | None = None,
-) -> pd.DataFrame:
+def read_located(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
-    if header not in (None, True, False) or type(header) is int:
-        raise OptionError(f"header must be True, False or None, not {header!r}. Use skip_rows= to pass over lines.")
-    if skip_rows is not None and (isinstance(skip_rows, bool) or not isinstance(skip_rows, Integral) or skip_rows < 0):
-        raise OptionError(f"skip_rows (--skip-rows) must be a number of lines, 0 or more, not {skip_rows!r}.")
-    header = None if header is None else bool(header)
-    sep, mark = _separator(sep), _decimal_mark(decimal, thousands)
-    file = Path(os.path.expanduser(path))
+    options, file = given.checked(), Path(os.path.expanduser(path))
     try:
         start = _start(file)
         if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t ":
-            _refuse("Parquet", sep=sep, decimal=decimal, thousands=thousands, encoding=encoding, sheet=sheet)
-            _refuse("Parquet", header=header, skip_rows=skip_rows)
+            given.refuse("Parquet", *(name for name in READ_OPTIONS if name != "text"))
             return _read_parquet(file)
         if start.startswith(b"PK\x03\x04"):
-            _refuse("xlsx", sep=sep, encoding=encoding)
-            return read_workbook(file, sheet, mark, header, skip_rows, text)
-        _refuse("text", sheet=sheet)
-        return read_delimited(file, encoding, sep, mark, header, skip_rows, text)
+            given.refuse("xlsx", "sep", "encoding")
+            return read_workbook(file, options)
+        given.refuse("text", "sheet")
+        return read_delimited(file, options)
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:
@@ -145,31 +118,6 @@ def _start(file: Path) -> bytes:
         if start.startswith(signatures):
             raise DataError(f"The file {remedy}.")
     return start
-
-
-def _separator(sep: str | None) -> str | None:
-    if sep is None:
-        return None
-    mark = _SEPARATOR_NAMES.get(sep, sep) if isinstance(sep, str) else ""
-    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '".\r\n\0':
-        raise OptionError(f"sep (--sep) must be one character such as ';', or 'tab' or 'whitespace', not {sep!r}.")
-    return mark
-
-
-def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
-    if decimal not in (None, ".", ","):
-        raise OptionError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}.")
-    if thousands is not None and thousands not in GROUP_MARKS:
-        raise OptionError(f"thousands (--thousands) must be one of {GROUP_MARKS}, not {thousands!r}.")
-    if thousands is not None and thousands == decimal:
-        raise OptionError(f"decimal and thousands cannot both be {decimal!r}.")
-    return decimal or {",": ".", ".": ","}.get(thousands or "")
-
-
-def _refuse(kind: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise OptionError(f"{name}= (--{name.replace('_', '-')}) does not apply to {kind} files.")
 
 
 def _read_parquet(file: Path) -> pd.DataFrame:

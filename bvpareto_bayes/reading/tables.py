@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Mapping, Sequence, Sized
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence, Sized
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,12 @@ import pandas as pd
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
+from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.support.types import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def default_names(count: int) -> list[str]:
@@ -19,7 +24,7 @@ def default_names(count: int) -> list[str]:
     return [f"x{j + 1}" for j in range(count)]
 
 
-def as_table(data: Any, read_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
+def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.DataFrame:
     """The data as a data frame, which may share memory with them and must not be written to.
 
     Parameters
@@ -42,11 +47,11 @@ def as_table(data: Any, read_options: Mapping[str, Any] | None = None) -> pd.Dat
             raise unknown("read option", name, READ_OPTIONS)
     is_bundled = isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data)
     if isinstance(data, str | os.PathLike) and not is_bundled:
-        table = read_located(data, **options)
+        table = read_located(data, ReadOptions(**options))
     elif options:
         raise OptionError(f"Reading options ({', '.join(options)}) apply only to files, and these data are not one.")
     else:
-        table = datasets.load(data) if is_bundled else _from_memory(data)
+        table = datasets.load(str(data)) if is_bundled else _from_memory(data)
     if table.columns.dtype.kind == "i" and table.columns.equals(pd.RangeIndex(table.shape[1])):
         table = table.copy(deep=False)
         table.columns = default_names(table.shape[1])
@@ -86,7 +91,7 @@ def _from_array(array: np.ndarray) -> pd.DataFrame:
     if array.dtype.names and array.ndim == 1:
         return _from_columns({name: array[name] for name in array.dtype.names})
     if array.ndim not in (1, 2) or array.dtype.names:
-        raise DataError(f"The data have shape {array.shape}. Pass a row for each observation and a column a margin.")
+        raise DataError(f"The data have shape {array.shape}. Pass a table with a row for each observation.")
     array = array[:, None] if array.ndim == 1 else array
     is_view = array.dtype.kind in "iufb" and array.dtype.isnative and not np.ma.isMaskedArray(array)
     check_shape(*array.shape, copied=not is_view)
@@ -95,7 +100,7 @@ def _from_array(array: np.ndarray) -> pd.DataFrame:
     return _from_columns(dict(enumerate(array.T)))
 
 
-def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
     for name, column in columns.items():
         is_scalar = isinstance(column, str | bytes | Mapping | set) or not isinstance(column, Sized)
         if is_scalar or getattr(column, "ndim", 1) != 1:
@@ -150,13 +155,13 @@ def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
     return _from_columns(dict(zip(names, zip(*rows, strict=True), strict=True)))
 
 
-def _is_row(row: Any) -> bool:
+def _is_row(row: object) -> bool:
     return isinstance(row, list | tuple | Mapping | range | np.void) or getattr(row, "ndim", 0) == 1
 
 
-def _from_data_array(array: Any) -> pd.DataFrame:
+def _from_data_array(array: "xr.DataArray") -> pd.DataFrame:
     if array.ndim != 2:
-        raise DataError(f"A DataArray must have two dimensions, observations and margins, not {array.dims}.")
+        raise DataError(f"A DataArray must have two dimensions, rows and columns, not {array.dims}.")
     named = [dim in array.indexes and array.indexes[dim].inferred_type == "string" for dim in array.dims]
     # Dataset.to_dataarray puts the variables first.
     if named == [True, False] and array.shape[0] < array.shape[1]:
@@ -169,7 +174,7 @@ def _from_data_array(array: Any) -> pd.DataFrame:
     return table
 
 
-def _from_dataset(dataset: Any) -> pd.DataFrame:
+def _from_dataset(dataset: "xr.Dataset") -> pd.DataFrame:
     dims = {variable.dims for variable in dataset.data_vars.values()}
     if len(dims) != 1 or len(shared := dims.pop()) != 1:
         raise DataError("The variables of a Dataset must all lie along the same one dimension. Select those that do.")

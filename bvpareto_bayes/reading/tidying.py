@@ -10,6 +10,7 @@ import pandas as pd
 from bvpareto_bayes.errors import DataError, DataWarning, warn
 from bvpareto_bayes.reading.layout import Layout
 from bvpareto_bayes.reading.numerals import MISSING, is_number, mostly_numeric
+from bvpareto_bayes.reading.times import looks_dated
 
 LINE = "file line"
 SHEET_ROW = "sheet row"
@@ -136,7 +137,7 @@ def _narrow(column: pd.Series) -> pd.Series:
 
 
 def _is_row_names(column: pd.Series) -> bool:
-    return column.dtype.kind != "f" and column.is_unique
+    return column.dtype.kind != "f" and column.is_unique and not looks_dated(column)
 
 
 def _is_sum(values: np.ndarray, terms: int) -> bool:

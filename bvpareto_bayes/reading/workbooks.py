@@ -1,10 +1,12 @@
 """Tables in xlsx workbooks."""
 
+import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,29 +14,34 @@ import pandas as pd
 from bvpareto_bayes.errors import DataError, InputError, unknown
 from bvpareto_bayes.reading import numerals, tidying
 from bvpareto_bayes.reading.layout import Row, body_rows, find_layout
+from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Worksheet  # type: ignore[import-untyped, unused-ignore]
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_STALE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _HEAD_ROWS = 200
 _SHEET_ROWS = 1_048_576
 
-_Cells = list[tuple[int, tuple[Any, ...]]]
+_Cells = list[tuple[int, tuple[object, ...]]]
 
 
-def read_workbook(
-    path: Path,
-    sheet: str | int | None,
-    decimal: str | None,
-    header: bool | None,
-    skip_rows: int | None,
-    label: str | None,
-) -> pd.DataFrame:
+class Formula(str):
+    """The text of a formula whose value was not saved."""
+
+    __slots__ = ()
+
+
+def read_workbook(path: Path, options: ReadOptions) -> pd.DataFrame:
     """The table on one sheet, indexed by its row there."""
-    cells = _load(path, sheet, skip_rows or 0)
+    cells = _load(path, options.sheet, options.skip_rows or 0)
     width = max((len(row) for _, row in cells), default=0)
     check_shape(len(cells), width)
     used = sorted({j for _, row in cells for j, cell in enumerate(row) if cell is not None})
     cells = [(line, tuple(row[j] if j < len(row) else None for j in used)) for line, row in cells]
-    layout = find_layout(_head(cells), header, skip_rows is None, tidying.SHEET_ROW)
+    layout = find_layout(_head(cells), options.header, options.skip_rows is None, tidying.SHEET_ROW)
     cells = [(line, row) for line, row in cells if line >= layout.start]
     table = pd.DataFrame(
         [[np.nan if cell is None else cell for cell in row] for _, row in cells],
@@ -45,8 +52,8 @@ def read_workbook(
     table = tidying.drop_footer(tidying.drop_repeated_headers(table, layout), layout)
     numbers, _ = numerals.convert(
         table,
-        tidying.numeral_columns(table, tidying.named(layout, label)),
-        numerals.Notation(decimal),
+        tidying.numeral_columns(table, tidying.named(layout, options.text)),
+        numerals.Notation(options.decimal),
         numerals.Evidence(),
         tidying.SHEET_ROW,
     )
@@ -60,10 +67,17 @@ def _load(path: Path, sheet: str | int | None, skipped: int) -> _Cells:
     try:
         with zipfile.ZipFile(path) as archive:
             check_bytes(sum(member.file_size for member in archive.infolist()))
+            has_formulas = any(_FORMULA.search(archive.read(name)) for name in archive.namelist() if "sheets/" in name)
+            # Writers that cannot calculate save a zero for each formula, and ask for a calculation on opening.
+            stale = any(_STALE.search(archive.read(name)) for name in archive.namelist() if "workbook.xml" in name)
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return _cells(_choose(book.worksheets, sheet), skipped, _SHEET_ROWS)
+            chosen = _choose(book.worksheets, sheet)
+            if not has_formulas:
+                return _cells(_rows(chosen), skipped, _SHEET_ROWS)
+            written = openpyxl.load_workbook(file, read_only=True)[chosen.title]
+            return _cells(_with_formulas(chosen, written, stale), skipped, _SHEET_ROWS)
     except (InputError, MemoryError):
         raise
     # A damaged workbook fails in the zip, XML or cell layer, each with errors of its own.
@@ -74,12 +88,27 @@ def _load(path: Path, sheet: str | int | None, skipped: int) -> _Cells:
         ) from error
 
 
-def _cells(sheet: Any, skipped: int, count: int) -> _Cells:
-    """The rows that are not blank, up to `count` of them."""
+def _rows(sheet: "Worksheet", values_only: bool = True) -> Iterator[tuple[Any, ...]]:
     # Some writers record a wrong size, which openpyxl would trust.
     sheet.reset_dimensions()
+    return sheet.iter_rows(values_only=values_only)
+
+
+def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Iterator[tuple[object, ...]]:
+    """The saved values, with the formula where there is none. An empty text is a value."""
+    for values, sources in zip(_rows(saved, False), _rows(written, False), strict=True):
+        yield tuple(
+            Formula(getattr(source.value, "text", source.value))
+            if source.data_type == "f" and cell.data_type == "n" and (cell.value is None or (stale and cell.value == 0))
+            else cell.value
+            for cell, source in zip(values, sources, strict=True)
+        )
+
+
+def _cells(source: Iterator[tuple[object, ...]], skipped: int, count: int) -> _Cells:
+    """The rows that are not blank, up to `count` of them."""
     rows, width = [], 0
-    for line, row in enumerate(islice(sheet.iter_rows(values_only=True), _SHEET_ROWS), 1):
+    for line, row in enumerate(islice(source, _SHEET_ROWS), 1):
         if line > skipped and any(cell is not None and str(cell).strip() for cell in row):
             rows.append((line, tuple(row)))
             width = max(width, len(row))
@@ -90,10 +119,13 @@ def _cells(sheet: Any, skipped: int, count: int) -> _Cells:
 
 
 def _head(cells: _Cells) -> list[Row]:
-    return [Row(line, ["" if cell is None else str(cell) for cell in row]) for line, row in cells[:_HEAD_ROWS]]
+    def shown(cell: object) -> str:
+        return "" if cell is None else "0" if isinstance(cell, Formula) else str(cell)
+
+    return [Row(line, list(map(shown, row))) for line, row in cells[:_HEAD_ROWS]]
 
 
-def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
+def _choose(sheets: list["Worksheet"], wanted: str | int | None) -> "Worksheet":
     titles = [sheet.title for sheet in sheets]
     if wanted is not None:
         folded = [title.strip().casefold() for title in titles]
@@ -106,7 +138,7 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
     if len(visible) == 1:
         return visible[0]
-    heads = [(sheet, _head(_cells(sheet, 0, _HEAD_ROWS))) for sheet in visible]
+    heads = [(sheet, _head(_cells(_rows(sheet), 0, _HEAD_ROWS))) for sheet in visible]
     filled = [sheet for sheet, rows in heads if rows]
     tables = [sheet for sheet, rows in heads if sum(bool(row.numbers) for row in body_rows(rows)) > 1] or filled
     if len(tables) > 1:

@@ -9,13 +9,14 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.cells import as_flags, flag_column, locate, numbers_view, numeric_column, refuse_infinite
+from bvpareto_bayes.reading.decoding import refuse_undecoded
 from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_series, as_table, default_names
 from bvpareto_bayes.reading.tidying import clean_text
 from bvpareto_bayes.support import limits
 
-__all__ = ["Selection", "as_table", "choose_columns", "find_column", "flag_column", "numeric_column", "select"]
+__all__ = ["as_table", "flag_column", "numeric_column"]
 
 _LISTED = 30
 
@@ -73,6 +74,7 @@ def find_column(table: pd.DataFrame, name: Any) -> Hashable:
         matches = [label for label in labels if label is labels[int(key)] or label == labels[int(key)]]
     if len(matches) > 1:
         raise OptionError(f"{name!r} matches several columns: {_listing(matches)}. Give them distinct names.")
+    refuse_undecoded(table, matches or labels)
     if not matches:
         raise OptionError(f"There is no column {name!r}. The columns are: {_listing(labels)}.")
     return matches[0]

@@ -11,17 +11,21 @@ from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
 from bvpareto_bayes.reading.cells import locate, numbers_view
 from bvpareto_bayes.reading.numerals import is_real, mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.records.columns import as_table, choose_columns, find_column
+from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.reading.times import as_dates, looks_dated
+from bvpareto_bayes.records.columns import choose_columns, find_column
+from bvpareto_bayes.records.labels import in_order
+from bvpareto_bayes.support.types import Columns, PerColumn, Table
 
 
 def decluster(
-    data: Any,
-    threshold: Any = None,
+    data: Table,
+    threshold: "PerColumn | None" = None,
     run_length: int | str | datetime.timedelta | np.timedelta64 | None = None,
     *,
-    columns: Any = None,
+    columns: "Columns | None" = None,
     time: Hashable | None = None,
-    threshold_quantile: Any = None,
+    threshold_quantile: "PerColumn | None" = None,
 ) -> pd.DataFrame:
     """Reduce two or more time series to the peaks of independent events.
 
@@ -32,7 +36,7 @@ def decluster(
     data : path, array or table
         The series, as columns.
     threshold : float or sequence of float
-        One for all the series, or one for each.
+        One for all the series, or one for each, in order or by label.
     run_length : int, str or timedelta
         A number of steps, or a duration such as ``"3D"``. With times, a step is their median spacing.
     columns : sequence of str or int, optional
@@ -72,7 +76,7 @@ def decluster(
     times, order = _ordered(_times(table, reserved), table.index)
     series = [numbers_view(table, label)[order] for label in labels]
     _report_missing(series, labels)
-    levels = _thresholds(series, labels, threshold, threshold_quantile)
+    levels = _thresholds(series, labels, table.columns, threshold, threshold_quantile)
 
     clock, longest_lull = _clock(times, run)
     above = np.flatnonzero(np.any([values > level for values, level in zip(series, levels, strict=True)], axis=0))
@@ -106,30 +110,41 @@ def _run_length(run_length: Any) -> int | pd.Timedelta:
 
 
 def _times(table: pd.DataFrame, reserved: list[Hashable]) -> pd.Index:
-    if not reserved:
-        if isinstance(table.index, pd.PeriodIndex):
-            return table.index.to_timestamp()
-        return pd.DatetimeIndex(table.index) if table.index.dtype.kind == "M" else pd.RangeIndex(len(table))
-    label = reserved[0]
-    column = table[label]
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if column.dtype.kind == "M":
-        return pd.DatetimeIndex(column)
-    if mostly_numeric(column):
-        return pd.Index(column.to_numpy() if column.dtype == np.int64 else numbers_view(table, label))
-    text = column.astype(str).where(column.notna())
-    # Offsets change with daylight saving, and only UTC can hold both.
-    zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d\d)$", na=False).any()
-    times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=bool(zoned))
-    wrong = (times.isna() & column.notna()).to_numpy()
-    if wrong.any():
+    """The time of each row: from the named column, else from the index, else its position."""
+    if reserved:
+        subject, cells = f"Column {reserved[0]!r}", table[reserved[0]]
+    else:
+        levels = [pd.Series(table.index.get_level_values(k)) for k in range(table.index.nlevels)]
+        # A climate model's calendar has days that pandas lacks, and no gaps.
+        timed = [level for level in levels if looks_dated(level) or level.dtype.kind == "m"]
+        if len(timed) != 1 or hasattr(table.index, "calendar"):
+            _report_unused_dates(table)
+            return pd.RangeIndex(len(table))
+        subject, cells = "The index", timed[0]
+    if cells.dtype.kind == "m":
+        return pd.TimedeltaIndex(cells)
+    if reserved and not looks_dated(cells) and mostly_numeric(cells):
+        return pd.Index(cells.to_numpy() if cells.dtype == np.int64 else numbers_view(table, reserved[0]))
+    dates = as_dates(cells)
+    if (wrong := dates.isna() & cells.notna().to_numpy()).any():
         i = int(wrong.argmax())
         raise DataError(
-            f"Column {label!r} holds {column.iloc[i]!r} in {locate(table.index, i)}, which is not a date like "
+            f"{subject} holds {cells.iloc[i]!r} in {locate(table.index, i)}, which is not a date like "
             "2024-01-31. Other forms may put the day or the month first: convert them with pandas.to_datetime."
         )
-    return pd.DatetimeIndex(times)
+    return dates
+
+
+def _report_unused_dates(table: pd.DataFrame) -> None:
+    for label, column in table.items():
+        spacing = np.diff(as_dates(column).dropna().asi8) if looks_dated(column) else ()
+        if len(spacing) and not 0 < np.max(spacing) < 1.5 * np.min(spacing):
+            warn(
+                f"Each row was taken as one step, but the dates in column {label!r} have gaps or are out of order. "
+                f"Pass time={label!r} to use them.",
+                DataWarning,
+            )
+            return
 
 
 def _ordered(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray]:
@@ -144,7 +159,10 @@ def _ordered(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray]:
     repeats = np.flatnonzero(times[1:] == times[:-1])
     if len(repeats):
         one, other = (locate(index, int(order[repeats[0] + k])) for k in (0, 1))
-        raise DataError(f"The time {times[repeats[0]]} is in both {one} and {other}. Keep one row for each time.")
+        raise DataError(
+            f"The time {times[repeats[0]]} is in both {one} and {other}. Keep one row for each time; if the clocks "
+            "went back then, give the times their zone."
+        )
     return times, order
 
 
@@ -157,14 +175,16 @@ def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:
         warn(f"Missing values ({listing}) count as below the threshold, so some peaks may be too low.", DataWarning)
 
 
-def _thresholds(series: list[np.ndarray], labels: list[Hashable], threshold: Any, quantile: Any) -> np.ndarray:
+def _thresholds(
+    series: list[np.ndarray], labels: list[Hashable], spare: pd.Index, threshold: object, quantile: object
+) -> np.ndarray:
     if (threshold is None) == (quantile is None):
         raise OptionError("Pass either threshold or threshold_quantile.")
     name, given = ("threshold", threshold) if quantile is None else ("threshold_quantile", quantile)
+    numbers = in_order(name, given, labels, spare)
     try:
-        numbers = [given[label] for label in labels] if isinstance(given, dict) else given
         levels = np.broadcast_to(np.asarray(numbers, dtype=float), len(labels))
-    except (TypeError, ValueError, KeyError):
+    except (TypeError, ValueError):
         levels = np.array([np.nan])
     if np.isnan(levels).any():
         raise OptionError(f"{name} must be one number, or one for each of {labels}, not {given!r}.")
@@ -177,7 +197,7 @@ def _thresholds(series: list[np.ndarray], labels: list[Hashable], threshold: Any
 
 def _clock(times: pd.Index, run: int | pd.Timedelta) -> tuple[np.ndarray, float]:
     """The times as numbers, and the longest wait on that clock between two exceedances of one event."""
-    dated = isinstance(times, pd.DatetimeIndex)
+    dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
     if not dated and not isinstance(run, int):
         raise OptionError("A run_length that is a duration needs dates: name their column with time=.")
     ticks = times.asi8 if dated else times.to_numpy()
@@ -193,7 +213,11 @@ def _clock(times: pd.Index, run: int | pd.Timedelta) -> tuple[np.ndarray, float]
         )
     if isinstance(run, int):
         return np.append(0, np.cumsum(steps)), run
-    if times.tz is not None and not (times.tz_localize(None) != times.tz_localize(None).normalize()).any():
-        # In daily records, a change of the clocks must not lengthen a lull by an hour.
-        ticks = times.tz_localize(None).asi8
-    return ticks, run / pd.Timedelta(1, unit=times.unit)
+    tick = pd.Timedelta(1, unit=times.unit)
+    hour = pd.Timedelta(hours=1) // tick
+    if getattr(times, "tz", None) is not None and step > 2 * hour:
+        # Readings that follow the wall clock move by an hour, or half of one, when it changes.
+        period = 24 * hour if step >= 23 * hour else step
+        shift = (spacing + period // 2) % period - period // 2
+        spacing = spacing - np.where(np.isin(np.abs(shift), [hour, hour // 2]) & (spacing > hour), shift, 0)
+    return np.append(0, np.cumsum(spacing)), run / tick

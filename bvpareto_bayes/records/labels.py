@@ -1,5 +1,6 @@
 """Alignment by labels. Whatever is given for each column or row, and carries labels, is put in order here."""
 
+import sys
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import TypeVar
@@ -20,8 +21,8 @@ def labelled(value: object) -> pd.Series | None:
         return pd.Series(list(value.values()), pd.Index(list(value), tupleize_cols=False), dtype=object)
     if isinstance(value, pd.DataFrame):
         return value.iloc[0] if len(value) == 1 else value.iloc[:, 0] if value.shape[1] == 1 else None
-    if hasattr(value, "indexes") and hasattr(value, "squeeze") and np.ndim(value):
-        line = value if np.ndim(value) == 1 else value.squeeze(drop=True)  # type: ignore[call-overload]
+    if (xarray := sys.modules.get("xarray")) and isinstance(value, xarray.DataArray):
+        line = value if value.ndim == 1 else value.squeeze(drop=True)
         return line.to_series() if line.ndim == 1 and line.dims[0] in line.indexes else None
     return value if isinstance(value, pd.Series) else None
 

@@ -1,8 +1,10 @@
 import gzip
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -239,6 +241,40 @@ def test_a_workbook_gives_the_clean_table(workbook):
     as_text = [ROWS[0], ["1.234,5", 10], [], ["0,25", "2.000"], [-7.125, 31]]
     for rows in (ROWS, shifted, as_text):
         assert_frame_equal(read_table(workbook(notes=[["Read me"]], claims=rows, blank=[])), CLEAN)
+
+
+def test_a_formula_without_a_value_is_named(workbook):
+    path = workbook(claims=[["loss", "alae", "fee"], *([i, 2 * i + 1, f"=A{i}*3"] for i in range(2, 9))])
+    assert select(path, ["loss", "alae"]).missing == 0
+    with pytest.raises(DataError, match=r"formula '=A2\*3' in sheet row 2"):
+        select(path, ["loss", "fee"])
+
+
+@pytest.mark.parametrize(
+    ("saved", "stale", "value"),
+    [
+        (b"><f>A2</f><v>0</v>", False, 0),
+        (b' t="str"><f>A2</f><v></v>', True, np.nan),
+        (b"><f>A2</f><v>0</v>", True, "=A2"),
+    ],
+    ids=["a true zero", "empty text", "a writer's stand-in"],
+)
+def test_a_formula_s_saved_value_is_used_if_it_was_calculated(workbook, tmp_path, saved, stale, value):
+    path = workbook(claims=[["loss", "alae"], [1, "=A2"], [2, 5], [4, 7]])
+    with zipfile.ZipFile(path) as source, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as target:
+        for name in source.namelist():
+            part = re.sub(rb"><f>A2</f><v ?/?>(</v>)?", saved, source.read(name))
+            target.writestr(name, part if stale else part.replace(b'fullCalcOnLoad="1"', b""))
+    np.testing.assert_equal(read_table(tmp_path / "saved.xlsx")["alae"][0], value)
+
+
+@pytest.mark.parametrize(("encoding", "town"), [("cp1251", "Тверь"), ("gbk", "北京市"), ("shift_jis", "東京都港区")])
+def test_an_unknown_code_page_matters_only_in_the_columns_that_are_used(tmp_path, encoding, town):
+    (path := tmp_path / "towns.csv").write_bytes(f"loss,alae,town,{town}\n1,2,{town},a\n3,5,x,b\n".encode(encoding))
+    assert select(path).values.tolist() == [[1, 2], [3, 5]]
+    for use in (lambda: select(path, ["loss", "town"]), lambda: select(path, ["loss", town]), lambda: read_table(path)):
+        with pytest.raises(DataError, match="--encoding"):
+            use()
 
 
 def test_several_sheets_of_data_need_a_choice(workbook):

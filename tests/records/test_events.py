@@ -49,6 +49,47 @@ def test_months_and_clock_changes_are_single_steps():
         assert peaks(decluster(data, 5, run)) == [[9, 6], [8, 1]]
 
 
+APART = pd.Timestamp("2021-10-28") + pd.to_timedelta([0, 1, 2, 3, 200, 201, 202, 203], "D")
+ZONED = APART.tz_localize("Europe/Oslo")
+INDEXES = {
+    "date objects": APART.date,
+    "ISO text": APART.strftime("%Y-%m-%d"),
+    "day first": APART.strftime("%d.%m.%Y"),
+    "month first": APART.strftime("%m/%d/%Y %H:%M"),
+    "month names": APART.strftime("%d %b %Y"),
+    "categories": pd.CategoricalIndex(APART.date),
+    "text with offsets": ZONED.astype(str),
+    "objects with offsets": pd.Index([datetime.datetime.fromisoformat(text) for text in ZONED.astype(str)], object),
+    "periods": APART.to_period("D"),
+    "durations": APART - APART[0],
+    "one level of two": pd.MultiIndex.from_arrays([["Oslo"] * 8, APART]),
+}
+
+
+@pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
+@pytest.mark.parametrize("run", [5, "5D"])
+def test_any_index_of_times_is_read_as_times(index, run):
+    with pytest.warns(DataWarning, match="gaps"):
+        assert peaks(decluster(SERIES.set_axis(index).iloc[::-1], 5, run)) == [[9, 6], [8, 1]]
+
+
+def test_dates_that_are_not_used_are_pointed_out(tmp_path):
+    SERIES.set_axis(APART).to_csv(tmp_path / "days.csv")
+    with pytest.warns(DataWarning, match="time='x1'"):
+        assert len(decluster(tmp_path / "days.csv", 5, 5)) == 1
+    assert len(decluster(SERIES.assign(day=DAYS).set_axis(list("abcdefgh")), 5, 5)) == 1
+
+
+@pytest.mark.parametrize("start", ["2021-10-29 09:00", "2021-03-26 09:00"])
+@pytest.mark.parametrize("hours", [6, 12, 24])
+@pytest.mark.parametrize("spell", [lambda times: times, lambda times: times.astype(str)], ids=["zoned", "text"])
+def test_a_clock_change_neither_splits_nor_joins_events(start, hours, spell):
+    times = pd.date_range(start, periods=20, freq=f"{hours}h").tz_localize("Europe/Oslo")
+    flood = pd.DataFrame({"flow": 9, "rain": 0}, spell(times))
+    assert len(decluster(flood, 5, f"{hours}h")) == 1
+    assert len(decluster(flood, 5, f"{hours * 60 - 1}min")) == 20
+
+
 @pytest.mark.parametrize("run", [2, "2D"])
 def test_a_gap_ends_an_event(run):
     with pytest.warns(DataWarning, match="gaps"):
