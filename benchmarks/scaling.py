@@ -35,7 +35,7 @@ def _line(case: str, measured: str, ratio: float, baseline: str, target: object)
 def _known_margins() -> list[str]:
     known, settings = (
         {"loc": LAW["mu"], "scale": LAW["sigma"]},
-        Settings.of("collapsed", **RUN, random_seed=0, progressbar=False),
+        Settings.of(method="collapsed", **RUN, random_seed=0, progressbar=False),
     )
     sampling = []
     for rows in (1000, 10_000_000):

@@ -14,11 +14,12 @@ from .analysis.summaries import hpd as hpd
 from .analysis.summaries import summary as summary
 from .batch.many import fit_many as fit_many
 from .batch.studies import study as study
+from .inference.distribution import distribution as distribution
 from .inference.fitting import build_model as build_model
 from .inference.fitting import fit as fit
-from .inference.fitting import fit_lomax as fit_lomax
+from .inference.lifetimes import fit_lomax as fit_lomax
+from .inference.lifetimes import mle_lomax as mle_lomax
 from .inference.maximum_likelihood import mle as mle
-from .inference.maximum_likelihood import mle_lomax as mle_lomax
 from .inference.storage import load as load
 from .inference.storage import save as save
 from .models.lomax.distributions import Lomax as Lomax
@@ -28,7 +29,6 @@ from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
 from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
 from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
-from .models.shocks.frozen import distribution as distribution
 from .reading.files import read_table as read_table
 from .records.events import decluster as decluster
 from .reports.page import report as report

@@ -11,7 +11,30 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Array, Backend
 
-__all__ = ["Beta", "Flat", "Gamma", "GammaDirichlet", "Jeffreys", "LogNormal", "Normal", "Reference", "TruncatedNormal"]
+__all__ = [
+    "Beta",
+    "Flat",
+    "Gamma",
+    "GammaDirichlet",
+    "Jeffreys",
+    "LogNormal",
+    "Normal",
+    "Reference",
+    "TruncatedNormal",
+    "Uniform",
+]
+
+
+class Support(NamedTuple):
+    """The range of a parameter."""
+
+    lower: float
+    upper: float
+
+
+POSITIVE, REAL = Support(0.0, math.inf), Support(-math.inf, math.inf)
+UNIT, SIGNED_UNIT = Support(0.0, 1.0), Support(-1.0, 1.0)
+_ANY = (POSITIVE, REAL, UNIT, SIGNED_UNIT)
 
 
 class Terms(NamedTuple):
@@ -36,14 +59,18 @@ class Terms(NamedTuple):
 class Prior:
     """Base class of the priors."""
 
-    applies_to: tuple[str, ...] = ()
+    applies_to: tuple[Support, ...] = ()
     proper = True
     joint = False
     """One prior for the whole of ``alpha``."""
 
-    def terms(self, positive: bool = True) -> Terms:
-        """The log density, for a parameter that is positive or not."""
+    def terms(self, support: Support = POSITIVE) -> Terms:
+        """The log density, for a parameter with that range."""
         return Terms()
+
+    def within(self, support: Support) -> Support:
+        """The part of a parameter's range to which the prior gives mass."""
+        return support
 
     def _store(self, name: str, value: Any, positive: bool = True) -> None:
         number = per_margin(f"{type(self).__name__}'s {name}", value, 1, positive=positive)[0]
@@ -56,7 +83,7 @@ class Gamma(Prior):
 
     shape: float
     rate: float
-    applies_to = ("alpha", "sigma", "c", "beta")
+    applies_to = (POSITIVE,)
 
     def __init__(self, shape: float, rate: float | None = None, *, scale: float | None = None) -> None:
         if (rate is None) == (scale is None):
@@ -64,7 +91,7 @@ class Gamma(Prior):
         self._store("shape", shape)
         self._store("rate", rate if scale is None else 1 / per_margin("Gamma's scale", scale, 1, positive=True))
 
-    def terms(self, positive: bool = True) -> Terms:
+    def terms(self, support: Support = POSITIVE) -> Terms:
         return Terms(self.shape * math.log(self.rate) - math.lgamma(self.shape), self.shape - 1, self.rate)
 
 
@@ -85,21 +112,23 @@ class _Gaussian(Prior):
 class LogNormal(_Gaussian):
     """Log-normal: the parameter's logarithm has mean ``mu`` and standard deviation ``sigma``."""
 
-    applies_to = ("alpha", "sigma", "c", "beta")
+    applies_to = (POSITIVE,)
 
-    def terms(self, positive: bool = True) -> Terms:
+    def terms(self, support: Support = POSITIVE) -> Terms:
         return Terms(self._constant, power=-1.0, log_mean=self.mu, log_precision=self.sigma**-2)
 
 
 class Normal(_Gaussian):
-    """Normal, truncated to the parameter's range: above zero, or for a location below the sample's minimum."""
+    """Normal, truncated to the parameter's range; for a location, to below the sample's minimum."""
 
-    applies_to = ("alpha", "sigma", "c", "beta", "mu")
+    applies_to = _ANY
 
-    def terms(self, positive: bool = True) -> Terms:
+    def terms(self, support: Support = POSITIVE) -> Terms:
         from scipy.special import log_ndtr
 
-        kept = float(log_ndtr(self.mu / self.sigma)) if positive else 0.0
+        low, high = ((end - self.mu) / self.sigma for end in support)
+        near, far = log_ndtr([high, low] if low + high < 0 else [-low, -high])
+        kept = float(near + np.log1p(-np.exp(far - near)))
         return Terms(self._constant - kept, mean=self.mu, precision=self.sigma**-2)
 
 
@@ -108,26 +137,39 @@ TruncatedNormal = Normal
 
 @dataclass(frozen=True)
 class Beta(Prior):
-    """Beta, for ``theta``."""
+    """Beta, for a parameter such as ``theta``. It keeps one that could be negative between 0 and 1."""
 
     a: float = 1.0
     b: float = 1.0
-    applies_to = ("theta",)
+    applies_to = (UNIT, SIGNED_UNIT)
 
     def __post_init__(self) -> None:
         self._store("a", self.a)
         self._store("b", self.b)
 
-    def terms(self, positive: bool = True) -> Terms:
+    def terms(self, support: Support = POSITIVE) -> Terms:
         constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
         return Terms(constant, self.a - 1, complement_power=self.b - 1)
+
+    def within(self, support: Support) -> Support:
+        return UNIT
+
+
+@dataclass(frozen=True)
+class Uniform(Prior):
+    """Uniform over the whole range of a bounded parameter."""
+
+    applies_to = (UNIT, SIGNED_UNIT)
+
+    def terms(self, support: Support = POSITIVE) -> Terms:
+        return Terms(-math.log(support.upper - support.lower))
 
 
 @dataclass(frozen=True)
 class Flat(Prior):
-    """Constant over the parameter's range, and so improper for all but ``theta``."""
+    """Constant over the parameter's range, and so improper unless that is bounded."""
 
-    applies_to = ("alpha", "sigma", "c", "beta", "mu", "theta")
+    applies_to = _ANY
     proper = False
 
 
@@ -138,7 +180,7 @@ class GammaDirichlet(Prior):
     shape: float
     rate: float
     concentration: float | tuple[float, ...]
-    applies_to = ("alpha",)
+    applies_to = (POSITIVE,)
     joint = True
 
     def __init__(
@@ -158,7 +200,7 @@ class GammaDirichlet(Prior):
 class Jeffreys(Prior):
     """The joint Jeffreys prior of ``alpha`` given the margins, for two margins without compounding. Improper."""
 
-    applies_to = ("alpha",)
+    applies_to = (POSITIVE,)
     proper = False
     joint = True
 
@@ -171,7 +213,7 @@ class Reference(Prior):
     sound counterpart.
     """
 
-    applies_to = ("alpha",)
+    applies_to = (POSITIVE,)
     proper = False
     joint = True
 
@@ -182,7 +224,7 @@ class PyMCPrior(Prior):
 
     description: str
     dist: Any = None
-    applies_to = ("alpha", "sigma", "c", "beta", "mu", "theta")
+    applies_to = _ANY
 
     def __repr__(self) -> str:
         return f"PyMCPrior({self.description!r})"

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.comparability import evidence_obstacle, likelihood_obstacle
-from bvpareto_bayes.analysis.evidence import lacks_evidence, lacks_likelihood, log_evidence
+from bvpareto_bayes.analysis.evidence import lacks_evidence, log_evidence
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.pointwise import log_likelihood_group
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.types import Posterior, Seed
 
 METHODS = ("both", "loo", "evidence")
 _OR_LOO = "Or pass method='loo', which needs no evidence."
 _GOOD_K = 0.7
 
 
-def compare(fits: Mapping[str, Any], *, method: str = "both", random_seed: Any = None) -> pd.DataFrame:
+def compare(fits: Mapping[str, Posterior], *, method: str = "both", random_seed: Seed = None) -> pd.DataFrame:
     """Rank fits of the same rows, best first.
 
     Parameters
@@ -50,13 +50,13 @@ def compare(fits: Mapping[str, Any], *, method: str = "both", random_seed: Any =
         raise unknown("method", method, METHODS)
     if not isinstance(fits, Mapping) or len(fits) < 2 or hasattr(fits.get("posterior"), "data_vars"):
         raise OptionError("compare takes two or more results by name, like {'plain': first, 'geometric': second}.")
-    opened, rng = {name: Fitted.of(idata) for name, idata in fits.items()}, generator(random_seed)
+    opened, rng = {name: Fitted.of_posterior(idata) for name, idata in fits.items()}, generator(random_seed)
     _refuse_unlike(opened, method != "loo")
     notes = [f"{name}: {caveat}" for name, fitted in opened.items() for caveat in fitted.caveats]
     for name, fitted in opened.items():
         fitted.warn_of_caveats(f"{name}: ")
 
-    columns: dict[str, Any] = {"family": [fitted.attrs["family"] for fitted in opened.values()]}
+    columns: dict[str, Any] = {"family": [fitted.model.name for fitted in opened.values()]}
     if method != "evidence":
         columns |= _by_loo(fits, opened, notes)
     if method != "loo":
@@ -74,7 +74,7 @@ def compare(fits: Mapping[str, Any], *, method: str = "both", random_seed: Any =
 
 def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
     for name, fitted in opened.items():
-        if reason := lacks_likelihood(fitted):
+        if reason := fitted.model.measure().lacking:
             raise MethodError(f"Cannot compare {name!r}: {reason}")
     pairs = list(combinations(opened, 2))
     for first, second in pairs:
@@ -83,14 +83,14 @@ def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
     if not by_evidence:
         return
     for name, fitted in opened.items():
-        if reason := lacks_evidence(fitted):
+        if reason := lacks_evidence(fitted.model):
             raise MethodError(f"{name!r} has no Bayes factor. {reason} {_OR_LOO}")
     for first, second in pairs:
         if reason := evidence_obstacle(opened[first].model, opened[second].model):
             raise MethodError(f"{first!r} and {second!r} have no Bayes factor: {reason} {_OR_LOO}")
 
 
-def _by_loo(fits: Mapping[str, Any], opened: Mapping[str, Fitted], notes: list[str]) -> dict[str, Any]:
+def _by_loo(fits: Mapping[str, Posterior], opened: Mapping[str, Fitted], notes: list[str]) -> dict[str, Any]:
     found = []
     for name, idata in fits.items():
         fitted = opened[name]
@@ -99,14 +99,14 @@ def _by_loo(fits: Mapping[str, Any], opened: Mapping[str, Fitted], notes: list[s
         group = log_likelihood_group(idata)
         if not all(np.isfinite(variable.values).all() for variable in group.data_vars.values()):
             raise MethodError(f"Some draws of {name!r} make a row impossible, so LOO fails. Fit it by an exact method.")
-        found.append(loo := compat.loo(results.checked_groups(idata)["posterior"], group))
+        found.append(loo := compat.loo(results.posterior_of(idata, fitted.model), group))
         if poor := np.count_nonzero(loo.pareto_k > _GOOD_K):
             notes.append(
                 f"{name}: {poor} row(s) have a Pareto k above {_GOOD_K}: each moves the posterior so much that its "
                 "LOO term is unreliable, and probably too high. Prefer the Bayes factor."
             )
             warn(notes[-1], ConvergenceWarning)
-        if isinstance(fitted.model, ShockProblem) and fitted.model.loc is None:
+        if "mu" in fitted.model.parameters:
             notes.append(
                 f"{name}: no draw has a location above a column's smallest value, as a fit without that row would, "
                 "so elpd_loo may be too high by about 1 a column."

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.support.types import Posterior
 
 
 class Description(NamedTuple):
@@ -14,16 +15,16 @@ def _numbers(values: list[float]) -> str:
     return ", ".join(f"{value:,.10g}" for value in values)
 
 
-def describe(idata: Any) -> Description:
+def describe(idata: Posterior) -> Description:
     """The model, the rows and the sampler behind a result. One from ``pm.sample`` has nothing to say."""
     groups = results.checked_groups(idata)
-    attrs = groups["posterior"].attrs
+    attrs = results.attributes_of(idata)
     if "specification" not in attrs:
         return Description({}, [])
     stored = results.specification_of(idata)
     sampler, rows = stored.pop("sampler"), groups["observed_data"].sizes["row"]
     censored = int(groups["constant_data"]["censored"].sum()) if "constant_data" in groups else 0
-    names = stored.get("columns") or stored["groups"]
+    names = stored.get("groups") or stored["columns"]
     lines = [f"{stored['family']} fitted to {rows:,} rows of {', '.join(names)}"]
     if stored.get("threshold"):
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")

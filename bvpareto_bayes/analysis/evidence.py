@@ -1,20 +1,21 @@
 """The log evidence (marginal likelihood), by importance sampling."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.inference.methods import targets
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.samplers.importance import Weights, fit_proposal, weigh
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_DRAWS
+from bvpareto_bayes.support.types import Posterior, Seed
 
 _BATCH = 20_000
 
@@ -43,20 +44,9 @@ class Evidence(float):
         return f"{float(self):.3f} ± {self.error:.3f}"
 
 
-def lacks_likelihood(fitted: Fitted) -> str | None:
-    """Why the fit's rows have no likelihood to compare, if they have none."""
-    model = fitted.model
-    if isinstance(model, ShockProblem) and model.has_soft_line and model.sample.resolution is None:
-        return (
-            f"method='marginal' ignores the ties, and without them {model.family.name} has no likelihood. "
-            "Fit it by the default method."
-        )
-    return None
-
-
-def lacks_evidence(fitted: Fitted) -> str | None:
+def lacks_evidence(model: Model) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
-    priors = fitted.model.priors
+    priors = model.priors
     if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
         return (
             f"The prior of {' and '.join(improper)} is improper, so the evidence has an arbitrary factor. "
@@ -67,24 +57,30 @@ def lacks_evidence(fitted: Fitted) -> str | None:
             "The evidence needs the prior's density, and a result keeps only the name of a PyMC prior. "
             "Fit again with priors from bv.priors."
         )
-    return lacks_likelihood(fitted)
+    return model.measure().lacking
 
 
-def _integrate(target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:
-    """The weights' verdict, and the posterior mean of ``log alpha`` that they imply."""
-    proposal = fit_proposal(target, Settings.of("collapsed", 1000, 1000, 4, 1, 0, False), rng)
-    log_weights, log_alpha = [], []
+def _integrate(model: Model, target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:
+    """The weights' verdict, and the posterior mean of `_gauge` that they imply."""
+    proposal = fit_proposal(target, Settings.of(cores=1, random_seed=0, progressbar=False), rng)
+    log_weights, gauges = [], []
     with np.errstate(all="ignore"):
         for start in range(0, draws, _BATCH):
             some, outputs = weigh(target, proposal, min(_BATCH, draws - start), rng)
             log_weights.append(some)
-            log_alpha.append(np.log(target.parameters(outputs, rng)["alpha"]).reshape(len(some), -1))
+            gauges.append(_gauge(model, target.parameters(outputs, rng)))
         weights = Weights.of(np.concatenate(log_weights))
         shares = np.exp(np.concatenate(log_weights) - weights.log_evidence) / draws
-        return weights, shares[shares > 0] @ np.concatenate(log_alpha)[shares > 0]
+        return weights, shares[shares > 0] @ np.concatenate(gauges)[shares > 0]
 
 
-def log_evidence(idata: Any, *, draws: int = 20_000, random_seed: Any = None) -> Evidence:
+def _gauge(model: Model, values: Values) -> np.ndarray:
+    """The first parameter's components on the whole line, which tell one mode from another."""
+    name, parameter = next(iter(model.parameters.items()))
+    return unbounded(parameter.support, values[name].reshape(len(values[name]), -1))[0]
+
+
+def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = None) -> Evidence:
     """The log of the data's probability (or density) under a result's model and priors.
 
     It is computed afresh from the stored data and specification, so the method of the fit does not affect it.
@@ -104,20 +100,22 @@ def log_evidence(idata: Any, *, draws: int = 20_000, random_seed: Any = None) ->
         A float with the attributes ``error``, ``ess`` and ``pareto_k``. Use `compare` to set two side by side: it
         checks that they are densities of the same rows, with respect to the same measure.
     """
-    fitted, draws = Fitted.of(idata), whole_number("draws", draws, 1000, MAX_DRAWS)
-    if reason := lacks_evidence(fitted):
+    fitted, draws = Fitted.of_posterior(idata), whole_number("draws", draws, 1000, MAX_DRAWS)
+    if reason := lacks_evidence(fitted.model):
         raise MethodError(reason)
     if results.specification_of(idata)["sampler"].get("empirical_bayes"):
         warn("The priors were tuned to these data by empirical Bayes, which inflates the evidence.", EstimateWarning)
     rng = generator(random_seed)
-    parts, means = zip(*(_integrate(target, draws, rng) for target in targets(fitted.model)), strict=True)
-    log_alpha = np.log(fitted.params.alpha[:, 0 if isinstance(fitted.model, ShockProblem) else 1 :])
-    distance = np.abs(np.concatenate(means) - log_alpha.mean(axis=0))
+    parts, means = zip(
+        *(_integrate(fitted.model, target, draws, rng) for target in fitted.model.targets()), strict=True
+    )
+    gauge = _gauge(fitted.model, fitted.values)
+    distance = np.abs(np.concatenate(means) - gauge.mean(axis=0))
     if trouble := next(filter(None, (part.complaint() for part in parts)), None):
         warn(f"Do not trust this evidence or its error. {trouble}", ConvergenceWarning)
-    elif not fitted.caveats and fitted.count >= 100 and np.any(distance > log_alpha.std(axis=0)):
+    elif not fitted.caveats and fitted.count >= 100 and np.any(distance > gauge.std(axis=0)):
         warn(
-            "The importance draws and the fit disagree on alpha, so the posterior has several modes and this evidence "
+            "The importance draws and the fit disagree, so the posterior has several modes and this evidence "
             "may leave one out. Try other seeds, and trust the largest value.",
             ConvergenceWarning,
         )

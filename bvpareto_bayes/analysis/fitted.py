@@ -1,45 +1,32 @@
-"""A result opened for analysis: its model, its draws, and what must be said of them."""
+"""A posterior, an estimate or a frozen distribution, opened for analysis: a `Law`, and what must be said of it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from bvpareto_bayes.errors import ConvergenceWarning, DataError, EstimateWarning, OptionError, unknown, warn
+from bvpareto_bayes.errors import BvparetoWarning, ConvergenceWarning, EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters
-from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
+from bvpareto_bayes.models.frozen import Frozen
+from bvpareto_bayes.models.law import Law, blocks
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.limits import MAX_POINTWISE
+from bvpareto_bayes.support.types import Column, Columns, Posterior, Seed
 
-BLOCK = 1 << 17
-"""The numbers worked on at once: few enough to stay in the cache, whatever the size of the job."""
+Result: TypeAlias = "Posterior | MaximumLikelihood"
+"""What `fit` or `mle` gives."""
 
+Source: TypeAlias = "Result | Frozen"
 
-def take(p: Parameters, index: Any) -> Parameters:
-    """The parameters with ``index`` applied to their leading axis; it may add axes after that one."""
-    return Parameters(*(None if value is None else value[index] for value in p))
+Basis = Literal["posterior", "estimate", "fixed"]
 
-
-def blocks(count: int, each: int) -> Iterator[slice]:
-    """Slices that cover ``count`` items of ``each`` numbers."""
-    step = max(1, BLOCK // max(each, 1))
-    return (slice(start, start + step) for start in range(0, count, step))
-
-
-def by_blocks(formula: Callable[[Parameters], np.ndarray], p: Parameters, each: int) -> np.ndarray:
-    """A formula that takes ``each`` numbers a draw, at every draw in ``p``."""
-    return np.concatenate([formula(take(p, block)) for block in blocks(len(p.alpha), each)])
-
-
-def restricted(p: Parameters, margins: list[int]) -> Parameters:
-    """The parameters of some margins, in that order. They give those margins' law only in a singular family."""
-    shocks = [0, *(1 + j for j in margins)]
-    return p._replace(alpha=p.alpha[..., shocks], mu=p.mu[..., margins], sigma=p.sigma[..., margins])
+_SHOWN_ROWS = 1000
 
 
 def scattered(count: int) -> np.ndarray:
@@ -48,134 +35,149 @@ def scattered(count: int) -> np.ndarray:
 
 
 def evenly(count: int, most: int) -> np.ndarray:
-    """At most ``most`` indices below ``count``, evenly spread."""
+    """At most ``most`` indices below ``count``, evenly spread from 0."""
     return np.arange(count) if count <= most else np.arange(most) * count // most
 
 
-def generator(random_seed: Any) -> np.random.Generator:
+def generator(random_seed: Seed) -> np.random.Generator:
     return np.random.default_rng(seed_of(random_seed))
-
-
-def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
-    """The power at which the survival of the margins' sum falls. Only moments of lower order are finite."""
-    return p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1) if family.margin.increasing else p.c
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A model with its posterior draws on one axis.
+    """A law with its draws on one axis.
 
-    Lomax groups are held as the margins of a Marshall-Olkin family with no common shock, which is what they are.
+    Attributes
+    ----------
+    subject
+        The model that was fitted, or the frozen distribution.
+    basis
+        What the draws are. An estimate's first is the estimate itself, and a frozen distribution has only one.
+    doubts
+        Why the draws may mislead, by a word or two.
     """
 
-    model: ShockProblem | LomaxProblem
-    params: Parameters
-    chains: int
-    attrs: dict[str, Any]
+    subject: Model | Frozen
+    law: Law
+    values: Values
+    basis: Basis = "posterior"
+    chains: int = 1
+    doubts: dict[str, str] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, idata: Any) -> "Fitted":
-        model, posterior = results.model_of(idata), results.checked_groups(idata)["posterior"]
-        lost = [name for name in model.sizes if name not in posterior]
-        if lost or not {"chain", "draw"} <= set(posterior.dims):
-            raise DataError(f"This result has lost {', '.join(lost) or 'its chains or draws'}. Pass the whole result.")
-        if isinstance(model, ShockProblem):
-            params = results.parameters_of(idata, model)
-        else:
-            arrays = results.posterior_arrays(idata)
-            alpha, beta = (arrays[name].reshape(-1, len(model.labels)) for name in ("alpha", "beta"))
-            params = Parameters(np.pad(alpha, ((0, 0), (1, 0))), np.zeros_like(beta), 1 / beta)
-        return cls(model, params, posterior.sizes["chain"], dict(posterior.attrs))
+    def of(cls, source: Source) -> "Fitted":
+        if isinstance(source, Frozen):
+            values = {name: np.asarray(value)[None] for name, value in source.values.items()}
+            return cls(source, source.law[None], values, "fixed")
+        if not isinstance(source, MaximumLikelihood):
+            return cls.of_posterior(source)
+        (values, origin), model = source.solution.draws, source.problem
+        remarks = [f"The interval is approximate, from {origin}."]
+        remarks += [finding.message for finding in source.solution.estimate.findings]
+        doubts = {} if source.converged else {"not converged": "The estimator has not converged. Raise max_iter."}
+        return cls(model, model.law(values), values, "estimate", 1, doubts, tuple(remarks))
+
+    @classmethod
+    def of_posterior(cls, idata: Posterior) -> "Fitted":
+        model, attrs, run = (
+            results.model_of(idata),
+            results.attributes_of(idata),
+            results.specification_of(idata)["sampler"],
+        )
+        posterior = results.posterior_of(idata, model)
+        values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
+        doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
+        extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
+        if diagnostics.verdict(posterior) if extended else not attrs["converged"]:
+            doubts["not converged"] = "The fit has not converged. Raise draws and tune."
+        return cls(model, model.law(values), values, "posterior", posterior.sizes["chain"], doubts)
+
+    @property
+    def model(self) -> Model:
+        if isinstance(self.subject, Frozen):
+            raise OptionError("This needs the data of a fit, and a frozen distribution has none. Use bv.fit or bv.mle.")
+        return self.subject
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows that were fitted; for a frozen distribution, some of its own."""
+        if isinstance(self.subject, Frozen):
+            return self.subject.sample(_SHOWN_ROWS, np.random.default_rng(0))
+        return self.subject.sample
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns, or the groups."""
+        return self.subject.columns if isinstance(self.subject, Frozen) else self.subject.names
 
     @property
     def count(self) -> int:
         """The number of draws, over all chains."""
-        return len(self.params.alpha)
-
-    @property
-    def family(self) -> Family:
-        return self.model.family if isinstance(self.model, ShockProblem) else MARSHALL_OLKIN
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The columns, or the Lomax groups."""
-        return self.model.sample.columns if isinstance(self.model, ShockProblem) else self.model.labels
+        return len(self.law)
 
     @property
     def rows(self) -> int:
-        return self.model.sample.rows if isinstance(self.model, ShockProblem) else len(self.model.time)
+        return self.sample.rows
 
     @property
-    def cost(self) -> int:
-        """The numbers that a formula takes for one row: sums over subsets take one for each."""
-        return len(self.names) if self.family.singular else 1 << len(self.names)
-
-    @cached_property
     def caveats(self) -> list[str]:
-        """Why the draws may not be the posterior's."""
-        found = [f"The fit is approximate: {self.attrs['approximation']}"] * bool(self.attrs["approximate"])
-        return found + ["The fit has not converged. Raise draws and tune."] * (not self.attrs["converged"])
+        return list(self.doubts.values())
 
     def warn_of_caveats(self, prefix: str = "") -> "Fitted":
-        for caveat in self.caveats:
-            warn(prefix + caveat, EstimateWarning if "approximate:" in caveat else ConvergenceWarning)
+        for doubt, caveat in self.doubts.items():
+            category: type[BvparetoWarning] = ConvergenceWarning if doubt == "not converged" else EstimateWarning
+            warn(prefix + caveat, category)
         return self
 
-    def joint(self, what: str) -> ShockProblem:
-        """The model, if its columns were observed together."""
-        if not isinstance(self.model, ShockProblem):
+    @property
+    def is_joint(self) -> bool:
+        """Whether the margins were observed together."""
+        return self.sample.group is None
+
+    def joint(self, what: str) -> Law:
+        """The law, if its margins were observed together."""
+        if not self.is_joint:
             raise OptionError(
-                f"{what} needs columns that were observed together, but Lomax groups are separate samples. "
+                f"{what} needs columns that were observed together, but these groups are separate samples. "
                 "Pass a result from bv.fit."
             )
-        return self.model
+        return self.law
 
-    def index(self, column: Any) -> int:
+    def index(self, column: Column) -> int:
         """The place of a column or group, given by name or by position."""
         if isinstance(column, int | np.integer) and not isinstance(column, bool):
-            if isinstance(self.model, LomaxProblem) and str(column) in self.names:
+            if not self.is_joint and str(column) in self.names:
                 return self.names.index(str(column))
             if 0 <= column < len(self.names) and str(column) not in np.delete(self.names, column):
                 return int(column)
         if str(column) not in self.names:
-            raise unknown("column" if isinstance(self.model, ShockProblem) else "group", column, self.names)
+            raise unknown("column" if self.is_joint else "group", column, self.names)
         return self.names.index(str(column))
 
-    def indices(self, columns: Any) -> list[int]:
+    def indices(self, columns: "Columns | None") -> list[int]:
         """The places of one column or several; of all, for None."""
         if columns is None:
             return list(range(len(self.names)))
-        found = [self.index(column) for column in ([columns] if np.ndim(columns) == 0 else columns)]
+        listed: Any = columns
+        found = [self.index(column) for column in ([listed] if np.ndim(listed) == 0 else listed)]
         if not found or len(set(found)) < len(found):
             raise OptionError(f"Name at least one column, and each once, not {columns!r}.")
         return found
 
-    def thinned(self, most: int) -> Parameters:
+    def thinned(self, most: int) -> Law:
         """At most ``most`` draws, evenly spread over the chains."""
-        return take(self.params, evenly(self.count, most))
-
-    def marginal(self, margin: int, p: Parameters) -> Marginal:
-        if isinstance(self.model, ShockProblem):
-            return Marginal(self.family, p, margin)
-        return Marginal(self.family, restricted(p, [margin]), 0)
+        return self.law[evenly(self.count, most)]
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's recorded values, and which of them are censored."""
-        model = self.model
-        if isinstance(model, LomaxProblem):
-            return model.time[model.group == margin], model.censored[model.group == margin]
-        flags = model.sample.censored
-        return model.sample.values[:, margin], np.zeros(self.rows, bool) if flags is None else flags[:, margin]
+        return self.sample.values[self.sample.part(margin)], self.sample.flags[self.sample.part(margin)]
 
-    def pointwise(self, p: Parameters) -> np.ndarray:
+    def pointwise(self) -> np.ndarray:
         """Each row's log likelihood, by draw and row."""
-        found = np.empty((len(p.alpha), self.rows))
-        for block in blocks(len(found), self.rows * 2):
-            some = take(p, block)
-            if isinstance(self.model, ShockProblem):
-                found[block] = self.model.pointwise(some)
-            else:
-                found[block] = self.model.pointwise(some.alpha[:, 1:], 1 / some.sigma)
+        found = np.empty((self.count, self.rows))
+        for block in blocks(self.count, self.rows * 2):
+            found[block] = self.model.pointwise(self.law[block])
         return found
 
     def guard(self, what: str, each: int = 1) -> None:

@@ -1,27 +1,24 @@
 """Bayes estimates under squared-error, LINEX and general-entropy loss."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bvpareto_bayes.analysis.summaries import checked_weights
+from bvpareto_bayes.analysis.summaries import by_draw, checked_weights
 from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.priors import Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.types import Posterior
 
 LOSSES = ("squared-error", "linex", "general-entropy")
 _ALIASES = {"squared": "squared-error", "entropy": "general-entropy"}
 
 
 def bayes_estimate(
-    idata: Any, loss: str = "squared-error", *, shape: float | None = None, weights: ArrayLike | None = None
+    idata: Posterior, loss: str = "squared-error", *, shape: float | None = None, weights: ArrayLike | None = None
 ) -> pd.Series:
     """The estimate of each parameter that has the least posterior expected loss.
 
@@ -56,7 +53,7 @@ def bayes_estimate(
         raise OptionError("shape must not be zero: its sign says which way the loss is steeper.")
     posterior = results.checked_groups(idata)["posterior"]
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    shares = np.full(count, 1 / count) if weights is None else checked_weights(weights, count)
+    shares = np.full(count, 1 / count) if weights is None else checked_weights(by_draw(weights, posterior), count)
     infinite = _divergent(results.model_of(idata), name, power) if "specification" in posterior.attrs else set()
 
     estimates, missing, shaky = {}, [], []
@@ -97,43 +94,12 @@ def _rests_on_few(log_terms: np.ndarray) -> bool:
         )
 
 
-def _divergent(model: ShockProblem | LomaxProblem, loss: str, power: float) -> set[str]:
-    """The parameters whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
-    diverges = _outgrows_tail if loss == "linex" else _outgrows_origin
+def _divergent(model: Model, loss: str, power: float) -> set[str]:
+    """The components whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
+    components = model.components if loss != "squared-error" else {}
     return {
-        f"{name}[{label}]"
-        for name, dims in model.dims.items()
-        for i, label in enumerate(model.coords[dims[0]] if dims and loss != "squared-error" else [])
-        if diverges(model, name, i, power)
+        label
+        for name in set(components.values())
+        for i, label in enumerate(label for label, of in components.items() if of == name and model.dims[name])
+        if model.diverges(name, i, loss, power)
     }
-
-
-def _prior(model: ShockProblem | LomaxProblem, name: str, i: int) -> Prior:
-    return model.priors[name][min(i, len(model.priors[name]) - 1)]
-
-
-def _outgrows_tail(model: ShockProblem | LomaxProblem, name: str, i: int, power: float) -> bool:
-    """Whether ``exp(-power * t)`` has no mean. The likelihood falls no faster than a power of a scale."""
-    if power > 0 or name == "mu":
-        return False
-    if isinstance(model, LomaxProblem) and name == "sigma":
-        return isinstance(_prior(model, "beta", i), Gamma | LogNormal)
-    if name == "alpha" and isinstance(model, ShockProblem):
-        # It levels off as the rates and the scales grow together, unless the scales cannot.
-        scales = model.priors.get("sigma", ())
-        if not (model.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)):
-            return False
-    own = _prior(model, name, i)
-    return isinstance(own, LogNormal) or (isinstance(own, Gamma | GammaDirichlet) and own.rate < -power)
-
-
-def _outgrows_origin(model: ShockProblem | LomaxProblem, name: str, i: int, power: float) -> bool:
-    """Whether ``t ** -power`` has no mean. Without ties, the likelihood outlives the common shock, or the rest."""
-    if name != "alpha" or not isinstance(model, ShockProblem) or model.family.singular:
-        return False
-    group, shocks = model.priors["alpha"], model.sizes["alpha"]
-    if isinstance(group[0], GammaDirichlet):
-        shapes = group[0].weights(shocks).tolist()
-    else:
-        shapes = [1.0 if isinstance(each, Flat | Normal) else getattr(each, "shape", np.inf) for each in group * shocks]
-    return power >= (shapes[0] if i == 0 else sum(shapes[1:shocks]))

@@ -1,27 +1,33 @@
 """Pointwise log likelihoods, in the group that ArviZ expects."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.types import Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-def log_likelihood_group(idata: Any) -> Any:
+def log_likelihood_group(idata: Posterior) -> "xr.Dataset":
     """The ``log_likelihood`` group of a result, as a data set."""
     import xarray as xr
 
-    fitted, groups = Fitted.of(idata), results.checked_groups(idata)
+    fitted, groups = Fitted.of_posterior(idata), results.checked_groups(idata)
     fitted.guard("The pointwise log likelihood")
-    (name,) = groups["observed_data"].data_vars
-    values = fitted.pointwise(fitted.params).reshape(fitted.chains, -1, fitted.rows)
-    coords = {dim: groups["posterior"][dim].values for dim in ("chain", "draw")}
+    values = fitted.pointwise().reshape(fitted.chains, -1, fitted.rows)
+    coords = {dim: np.atleast_1d(groups["posterior"][dim]) for dim in ("chain", "draw")}
     return xr.Dataset(
-        {name: (("chain", "draw", "row"), values)}, coords | {"row": groups["observed_data"]["row"].values}
+        {fitted.model.observed: (("chain", "draw", "row"), values)},
+        coords | {"row": groups["observed_data"]["row"].values},
     )
 
 
-def add_log_likelihood(idata: Any) -> Any:
+def add_log_likelihood(idata: Posterior) -> Posterior:
     """Add each row's log likelihood at each draw to a result, for ``az.loo`` and its relatives.
 
     Parameters

@@ -1,6 +1,6 @@
 """Summaries of a posterior: intervals, diagnostics and Bayes estimates."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,13 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.records.labels import per_row, places
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.types import Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 COLUMNS = [
     "mean",
@@ -35,8 +40,22 @@ def checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray | None:
     return flat / flat.sum()
 
 
+def by_draw(weights: Any, posterior: "xr.Dataset") -> ArrayLike | None:
+    """Weights in the order of the posterior's chains and draws, which their labels give if they have any."""
+    if isinstance(weights, pd.Series) and set(weights.index.names) == {"chain", "draw"}:
+        weights = weights.to_xarray()
+    if set(getattr(weights, "dims", ())) != {"chain", "draw"}:
+        return weights
+    order = {dim: places("weights", weights[dim].values, posterior[dim].values) for dim in weights.indexes}
+    return weights.isel(order).transpose("chain", "draw").values
+
+
 def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) -> tuple[float, float]:
     """The shortest interval that holds ``prob`` of the draws, or of their ``weights`` (Chen and Shao, 1999)."""
+    if isinstance(draws, pd.Series) and isinstance(weights, pd.Series):
+        weights = per_row("weights", weights, draws.index)
+    elif set(getattr(draws, "dims", ())) == {"chain", "draw"} and hasattr(weights, "dims"):
+        draws, weights = draws.transpose("chain", "draw"), by_draw(weights, draws)  # type: ignore[union-attr]
     values, prob = np.asarray(draws, dtype=float).ravel(), probability("prob", prob)
     if not len(values) or np.isnan(values).any():
         raise DataError("An HPD interval needs at least one draw, and none that is NaN.")
@@ -54,7 +73,7 @@ def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) 
     return float(values[start]), float(values[ends[start]])
 
 
-def summary(idata: Any, prob: float = 0.95, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None = None) -> pd.DataFrame:
     """One row for each parameter: its mean, sd and median, equal-tailed and HPD intervals, and diagnostics.
 
     Parameters
@@ -68,7 +87,7 @@ def summary(idata: Any, prob: float = 0.95, *, weights: ArrayLike | None = None)
         and the effective sizes then allow for them; ``r_hat`` is that of the draws themselves.
     """
     prob, posterior = probability("prob", prob), results.checked_groups(idata)["posterior"]
-    shares = checked_weights(weights, posterior.sizes["chain"] * posterior.sizes["draw"])
+    shares = checked_weights(by_draw(weights, posterior), posterior.sizes["chain"] * posterior.sizes["draw"])
     levels, rows = [0.5, (1 - prob) / 2, (1 + prob) / 2], {}
     for label, draws in diagnostics.components(posterior):
         flat, mixing = draws.ravel(), diagnostics.mixing(draws)

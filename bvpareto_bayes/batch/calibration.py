@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from bvpareto_bayes import priors
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.batch.designs import Design
 from bvpareto_bayes.batch.engine import Outcome
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper, resolve
-from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.preparation import with_margins
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.models.parameters import Parameter
+from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper
 from bvpareto_bayes.samplers import diagnostics
+from bvpareto_bayes.support.types import Posterior, PriorChoices, Table
 
 BINS = 10
 RANKED_DRAWS = 99
@@ -30,61 +28,43 @@ RANKED_DRAWS = 99
 LOG_LIKELIHOOD = "log likelihood"
 
 
-def calibration_priors(design: Design, given: Mapping[str, Any] | None) -> PriorSet:
-    """The priors to simulate from and to fit with.
-
-    The defaults for scales and locations follow the data, so cannot come before them; they are centred on the
-    design's values instead.
-    """
+def calibration_priors(design: Design, given: "PriorChoices | None") -> PriorSet:
+    """The priors to simulate from and to fit with."""
     if design.options["family"] != design.family:
         raise OptionError(f"Calibration fits the family that it simulates, so model.family must be {design.family!r}.")
-    defaults: dict[str, tuple[priors.Prior, ...]]
-    if design.family == "lomax":
-        sizes = dict.fromkeys(("alpha", "beta"), len(design.groups))
-        defaults = {"alpha": (priors.Gamma(1, 0.05),) * len(design.groups)}
-        defaults["beta"] = tuple(priors.LogNormal(np.log(beta), 1) for beta in design.truth["beta"])
-    else:
-        law = design.law()
-        sizes = with_margins(
-            Sample(np.empty((0, law.dim)), ()), law.family, *map(design.options.get, ("loc", "scale"))
-        ).sizes
-        defaults = {"alpha": (priors.GammaDirichlet(),), "theta": (priors.Beta(),), "c": (priors.LogNormal(0, 0.5),)}
-        defaults["mu"] = tuple(map(priors.Normal, law.params.mu, law.params.sigma))
-        defaults["sigma"] = tuple(priors.LogNormal(np.log(sigma), 1) for sigma in law.params.sigma)[
-            : sizes.get("sigma")
-        ]
-    chosen = resolve(given, sizes, defaults, (*Parameters._fields, "beta"))
+    chosen = design.experiment.calibration_priors(given)
     if not (is_builtin(chosen) and is_proper(chosen)):
         raise OptionError("Calibration draws from the priors, so they must be proper ones from bv.priors.")
     return chosen
 
 
-def _draw(prior: Any, name: str, shocks: int, rng: np.random.Generator) -> Any:
+def _draw(prior: priors.Prior, parameter: Parameter, rng: np.random.Generator) -> np.ndarray | float:
     if isinstance(prior, priors.GammaDirichlet):
-        return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(shocks))
+        return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
     if isinstance(prior, priors.Gamma):
         return rng.gamma(prior.shape, 1 / prior.rate)
     if isinstance(prior, priors.Beta):
         return rng.beta(prior.a, prior.b)
     if isinstance(prior, priors.LogNormal):
         return rng.lognormal(prior.mu, prior.sigma)
+    if not isinstance(prior, priors.Normal):
+        return rng.uniform(*parameter.support)
     from scipy.stats import truncnorm
 
     return truncnorm.rvs(
-        -np.inf if name == "mu" else -prior.mu / prior.sigma, np.inf, prior.mu, prior.sigma, random_state=rng
+        *((end - prior.mu) / prior.sigma for end in parameter.support), prior.mu, prior.sigma, random_state=rng
     )
 
 
 def rank_replication(
-    design: Design, chosen: PriorSet, sample: Callable[[Any, dict[str, Any]], Any], rng: np.random.Generator
+    design: Design, chosen: PriorSet, sample: Callable[[Table, PriorChoices], Posterior], rng: np.random.Generator
 ) -> Outcome:
     """One replication's ranks; ``sample(data, priors)`` gives the posterior."""
-    shocks = len(design.truth["alpha"])
-    drawn = {name: np.ravel([_draw(prior, name, shocks, rng) for prior in group]) for name, group in chosen.items()}
-    drawn = {name: value[0] if name in ("theta", "c") else value for name, value in drawn.items()}
-    fixed = {name: design.options.get(option) for name, option in (("mu", "loc"), ("sigma", "scale"))}
-    fixed = {name: value for name, value in fixed.items() if not isinstance(value, str | None)}
-    design = replace(design, truth=design.truth | fixed | drawn)
+    experiment, drawn = design.experiment, {}
+    for name, parameter in experiment.parameters().items():
+        values = np.ravel([_draw(prior, parameter, rng) for prior in chosen[name]])
+        drawn[name] = values if parameter.dims else values[0]
+    design = replace(design, truth=experiment.truth_at(drawn))
     data = design.simulate(rng)
     idata = sample(data, {name: group[0] if len(group) == 1 else list(group) for name, group in chosen.items()})
     posterior, truth = results.checked_groups(idata)["posterior"], design.true_values()
@@ -99,14 +79,11 @@ def rank_replication(
     }
 
     if "specification" in posterior.attrs:
-        model = results.model_of(idata)
-        draws = {name: x.reshape(count, *x.shape[2:])[kept] for name, x in results.posterior_arrays(idata).items()}
-        if isinstance(model, LomaxProblem):
-            heights, height = (model.pointwise(p["alpha"], p["beta"]).sum(axis=-1) for p in (draws, drawn))
-        else:
-            heights = model.pointwise(model.parameters(draws)).sum(axis=-1)
-            with np.errstate(all="ignore"):
-                height = likelihood.logprob(np, model.family, design.law().params, data, model.sample.resolution).sum()
+        fitted, law = Fitted.of_posterior(idata), design.experiment.law
+        heights = fitted.model.pointwise(fitted.law[kept]).sum(axis=-1)
+        # The rows as they were drawn: a fit puts tied ones on the line that it finds, a rounding error off the true.
+        sample_drawn = replace(fitted.sample, values=data) if isinstance(data, np.ndarray) else fitted.sample
+        height = fitted.model.with_sample(sample_drawn).pointwise(law.law[None]).sum()
         ranks[LOG_LIKELIHOOD] = int(np.sum(heights < height))
     return {"ranks": ranks, "converged": bool(posterior.attrs.get("converged", True))}
 

@@ -11,6 +11,7 @@ from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.inference import storage
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.inference.results import checked_groups
+from bvpareto_bayes.support.types import Posterior, Table
 
 
 class File(NamedTuple):
@@ -25,7 +26,9 @@ def fail(reason: str) -> Outcome:
     raise DataError(reason)
 
 
-def estimate(data: Any, options: Mapping[str, Any], confint: str | None, seed: int, prob: float, keep: bool) -> Outcome:
+def estimate(
+    data: "Table | File", options: Mapping[str, Any], confint: str | None, seed: int, prob: float, keep: bool
+) -> Outcome:
     """Fit by `fit`, or by `mle` if there is a ``confint`` method. With ``keep``, the saved result comes back too."""
     with tempfile.TemporaryDirectory() as folder:
         source = data
@@ -47,7 +50,7 @@ def estimate(data: Any, options: Mapping[str, Any], confint: str | None, seed: i
         return outcome
 
 
-def posterior_outcome(idata: Any, prob: float) -> Outcome:
+def posterior_outcome(idata: Posterior, prob: float) -> Outcome:
     """Any posterior's summary, by parameter, with what it is of."""
     table, groups = summary(idata, prob), checked_groups(idata)
     attrs = groups["posterior"].attrs
@@ -58,12 +61,15 @@ def posterior_outcome(idata: Any, prob: float) -> Outcome:
     return facts | {"parameters": table.to_dict("index")}
 
 
-def _classical(data: Any, options: Mapping[str, Any], confint: str, seed: int, prob: float) -> Outcome:
+def _classical(data: Table, options: Mapping[str, Any], confint: str, seed: int, prob: float) -> Outcome:
     from bvpareto_bayes.inference.maximum_likelihood import mle
 
     found = mle(data, **options)
     table = found.confint(confint, prob, random_seed=seed, cores=1, progressbar=False)
-    model: Any = found.problem
-    rows = len(model.time) if found.family == "lomax" else model.sample.rows
-    facts = {"family": found.family, "method": found.method, "rows": rows, "converged": found.converged}
+    facts = {
+        "family": found.family,
+        "method": found.method,
+        "rows": found.problem.sample.rows,
+        "converged": found.converged,
+    }
     return facts | {"parameters": table.astype(float).to_dict("index")}

@@ -10,7 +10,6 @@ import pandas as pd
 
 from bvpareto_bayes.analysis import summaries
 from bvpareto_bayes.batch import fits, sources
-from bvpareto_bayes.batch.designs import designs_of
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
 from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments
@@ -19,6 +18,7 @@ from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.types import Column, Seed, Table
 
 SUMMARY = "summary.csv"
 _CLASSICAL = ["estimate", "se", "lower", "upper"]
@@ -32,16 +32,16 @@ class Job(NamedTuple):
 
 
 def fit_many(
-    data: Any,
+    data: "Table | Sequence[Table] | Mapping[Any, Table]",
     family: str = "auto",
     *,
-    by: Any = None,
+    by: "Column | None" = None,
     out: str | os.PathLike | None = None,
     prob: float = 0.95,
     cores: int | None = None,
     client: Any = None,
     scheduler: str | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
@@ -97,7 +97,7 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
                 [(each.case, partial(each.simulate, np.random.default_rng(task_seed(seed, "data", each.case))))],
                 fit_arguments(each.options, profile),
             )
-            for each in designs_of(model)
+            for each in model.designs()
         ]
     if "source" not in model.data:
         raise OptionError(f"{model.name}: data.source: it is missing. Name the data there, or with --data.")

@@ -1,57 +1,57 @@
 """Run specifications in TOML: a model says what to fit, and a sampler profile says how."""
 
-import inspect
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from bvpareto_bayes import datasets, priors
-from bvpareto_bayes.batch.designs import designs_of
+from bvpareto_bayes.batch.designs import Design, designs_of
 from bvpareto_bayes.errors import InputError, OptionError, unknown
-from bvpareto_bayes.inference.fitting import fit
-from bvpareto_bayes.models.shocks.family import FAMILIES
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.estimate import DIRECT
+from bvpareto_bayes.options import FitOptions, MleOptions, declared
 from bvpareto_bayes.reading.files import READ_OPTIONS
+from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.types import FilePath
 
 FORMAT = 1
 
+Specification: TypeAlias = "FilePath | Mapping[str, Any]"
+"""A TOML file, its name in the usual folder, or a mapping like one."""
+
 _NUMBERS = (int, float, list)
+_FORMS = {"names": list, "numbers": _NUMBERS, "numbers or word": (*_NUMBERS, str), "pairs": (dict, str)}
+_FORMS |= {"integer": int, "number": (int, float), "text": str, "switch": bool}
+
+
+def _keys(record: type, table: str) -> dict[str, object]:
+    """The options that a table holds, with the types of their values."""
+    return {name: _FORMS[str(option.form)] for name, option in declared(record).items() if option.table == table}
+
+
 _COMMON = {"format": int, "name": str, "description": str}
-_PRIORS = dict.fromkeys(("alpha", "mu", "sigma", "theta", "c", "beta"), (str, list))
+_PRIORS = dict.fromkeys(registry.PARAMETERS, (str, list))
+_SOURCE = {"source": (str, list), "where": dict, "by": str, "read": dict.fromkeys(READ_OPTIONS, (str, int, bool))}
 _MODEL = _COMMON | {
-    "data": {
-        "source": (str, list),
-        "columns": list,
-        "censored": (dict, str),
-        "where": dict,
-        "by": str,
-        "read": dict.fromkeys(READ_OPTIONS, (str, int, bool)),
-    },
-    "simulate": dict.fromkeys(("alpha", "mu", "sigma", "beta", "theta", "c", "resolution"), _NUMBERS)
+    "data": _SOURCE | _keys(FitOptions, "data"),
+    "simulate": dict.fromkeys((*registry.PARAMETERS, "resolution"), _NUMBERS)
     | {"family": str, "rows": (int, list), "stop_after": (int, list)},
-    "model": dict.fromkeys(("threshold", "threshold_quantile", "resolution"), _NUMBERS)
-    | {"family": str, "loc": (*_NUMBERS, str), "scale": (*_NUMBERS, str), "stop_after": int},
+    "model": {"family": str} | _keys(FitOptions, "model"),
     "priors": _PRIORS,
     "published": {"source": str, "coverage": dict},
 }
 _PROFILE = _COMMON | {
-    "sampler": {"method": str, "draws": int, "tune": int, "chains": int, "empirical_bayes": bool},
-    "mle": {"method": str, "confint": str},
+    "sampler": _keys(FitOptions, "sampler"),
+    "mle": _keys(MleOptions, "mle") | {"confint": str},
     "priors": _PRIORS,
-}
-_WORDS = {
-    "loc": ("estimate",),
-    "scale": ("estimate", "shared"),
-    "threshold": (),
-    "threshold_quantile": (),
-    "resolution": (),
 }
 _KINDS = {int: "a whole number", float: "a number", str: "text", list: "a list", dict: "a table", bool: "true or false"}
 
@@ -65,6 +65,9 @@ class Model:
     data: dict[str, Any] = field(default_factory=dict)
     simulate: dict[str, Any] = field(default_factory=dict)
     published: dict[str, Any] = field(default_factory=dict)
+
+    def designs(self) -> list[Design]:
+        return designs_of(self.name, self.simulate, self.options)
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, pre
             _check(value, rule, source, f"{prefix}{key}.")
 
 
-def _read(given: Any, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
+def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
     """A checked specification, its name for messages, and its path. A bare name is looked for in ``folder``."""
     if isinstance(given, Mapping):
         table, source, path = dict(given), f"The {folder[:-1]}", Path(folder[:-1])
@@ -125,7 +128,7 @@ def _read(given: Any, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str,
     return table, source, path
 
 
-def load_model(given: Any) -> Model:
+def load_model(given: Specification) -> Model:
     """A model from a path, a name in ``models/``, or a mapping. A data file's path is relative to the model's."""
     table, source, path = _read(given, "models", _MODEL)
     if ("data" in table) == ("simulate" in table):
@@ -139,17 +142,17 @@ def load_model(given: Any) -> Model:
         data["source"] = [
             each if each in datasets.NAMES else str(path.parent / Path(each).expanduser()) for each in sources
         ]
-    renamed = {"columns": "columns", "censored": "censored", "read": "read_options"}
+    renamed = {name: name for name in _keys(FitOptions, "data")} | {"read": "read_options"}
     options |= {argument: data.pop(key) for key, argument in renamed.items() if key in data}
     options |= {"priors": table["priors"]} if "priors" in table else {}
     model = Model(table.get("name", path.stem), options, data, table.get("simulate", {}), table.get("published", {}))
     if "simulate" in table:
         with at_key(source, "simulate"):
-            designs_of(model)
+            model.designs()
     return model
 
 
-def load_profile(given: Any) -> Profile:
+def load_profile(given: Specification) -> Profile:
     """A sampler profile from a path, a name in ``samplers/``, or a mapping. ``"default"`` needs no file."""
     if given == "default" and not Path("samplers/default.toml").is_file():
         return Profile("default")
@@ -163,32 +166,32 @@ def load_profile(given: Any) -> Profile:
         return Profile(name or options.get("method", "default"), options, table.get("priors", {}))
     if "sampler" in table or "priors" in table:
         raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
-    from bvpareto_bayes.models.shocks.estimators.methods import FOR_LOMAX, PUBLISHED
-
-    method = table["mle"].get("method", "auto")
+    options = {"method": "auto"} | table["mle"]
+    confint, known = options.pop("confint", "auto"), {"auto": None}
+    known |= {
+        method: None for family in registry.FAMILIES for method in (DIRECT, *registry.model_class(family).estimators())
+    }
     with at_key(source, "mle.method"):
-        if method not in (known := {"auto": None} | FOR_LOMAX | PUBLISHED):
-            raise unknown("method", method, known)
-    return Profile(
-        name or f"mle-{method}".removesuffix("-auto"), {"method": method}, confint=table["mle"].get("confint", "auto")
-    )
+        if options["method"] not in known:
+            raise unknown("method", options["method"], known)
+    return Profile(name or f"mle-{options['method']}".removesuffix("-auto"), options, confint=confint)
 
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Refuse what is wrong with arguments of `fit` whatever the data are."""
-    allowed = [*list(inspect.signature(fit).parameters)[1:], "stop_after"]
+    allowed = declared(FitOptions)
     for name, value in options.items():
-        if name not in allowed:
-            raise unknown("argument", name, allowed)
-        if name == "family" and value not in ("auto", *FAMILIES, "lomax"):
-            raise unknown("family", value, ("auto", *FAMILIES, "lomax"))
-        if name in _WORDS and isinstance(value, str) and value not in _WORDS[name] and _WORDS[name]:
-            raise unknown(name, value, _WORDS[name])
-        if name in _WORDS and value is not None and not (isinstance(value, str) and _WORDS[name]):
-            per_margin(name, value, np.size(value), positive=name == "scale")
-    Settings.of(
-        options.get("method", "auto"), options.get("draws", 1), options.get("tune"), options.get("chains"), 1, 0, False
-    )
+        if name == "family":
+            registry.model_class(value)
+        elif name not in allowed:
+            raise unknown("argument", name, ("family", *allowed))
+        elif isinstance(value, str) and allowed[name].words:
+            if value not in allowed[name].words:
+                raise unknown(name, value, allowed[name].words)
+        elif value is not None and str(allowed[name].form).startswith("numbers"):
+            numbers = value if (series := labelled(value)) is None else list(series)
+            per_margin(name, numbers, np.size(numbers), positive=name == "scale")
+    Settings.of(**{**options, "cores": 1, "random_seed": 0})
 
 
 def fit_arguments(options: Mapping[str, Any], profile: Profile) -> dict[str, Any]:

@@ -3,27 +3,42 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.batch import calibration, fits, sources
-from bvpareto_bayes.batch.designs import Design, designs_of
+from bvpareto_bayes.batch.designs import Design
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
 from bvpareto_bayes.batch.many import message_of, status_of
-from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments, load_model, load_profile
+from bvpareto_bayes.batch.specifications import (
+    Model,
+    Profile,
+    Specification,
+    check_options,
+    fit_arguments,
+    load_model,
+    load_profile,
+)
 from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.tallies import Tally
 from bvpareto_bayes.batch.workers import hire
 from bvpareto_bayes.errors import ConvergenceWarning, OptionError, warn
 from bvpareto_bayes.inference.fitting import fit_groups
-from bvpareto_bayes.models.shocks.frozen import Distribution
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.frozen import Frozen
+from bvpareto_bayes.options import DataOptions, declared
+from bvpareto_bayes.records.labels import in_order
 from bvpareto_bayes.support.arguments import probability, whole_number
 from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.types import Posterior, Seed
 from bvpareto_bayes.support.writing import atomic
 
+Sampler: TypeAlias = "Specification | Callable[..., Posterior]"
+
+_PER_COLUMN = [name for name, option in declared(DataOptions).items() if str(option.form).startswith("numbers")]
 MAX_REPLICATIONS = 10_000_000
 FALSE_ALARM = 0.01
 """The chance that a right sampler fails a calibration study, over all its tests together."""
@@ -74,8 +89,8 @@ class Study:
 
 
 def study(
-    model: Any,
-    sampler: Any = "default",
+    model: "Specification | Frozen | Sequence[Specification | Frozen]",
+    sampler: "Sampler | Sequence[Sampler]" = "default",
     *,
     replications: int = 400,
     calibrate: bool = False,
@@ -84,7 +99,7 @@ def study(
     cores: int | None = None,
     client: Any = None,
     scheduler: str | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     rows: int | Sequence[int] | None = None,
     **options: Any,
@@ -113,7 +128,7 @@ def study(
     check_options(options)
     models = [_model(each, rows, options) for each in (model if isinstance(model, list | tuple) else [model])]
     profiles = [_profile(each) for each in (sampler if isinstance(sampler, list | tuple) else [sampler])]
-    cases = [(each, design, *profile) for each in models for design in designs_of(each) for profile in profiles]
+    cases = [(each, design, *profile) for each in models for design in each.designs() for profile in profiles]
     sources.check_names([f"{design.case}-{profile.name}" for _, design, profile, _ in cases])
     plans = [_plan(design, profile, function, calibrate) for _, design, profile, function in cases]
     ledger = Ledger(out)
@@ -154,16 +169,15 @@ def study(
 
 
 def _model(given: Any, rows: Any, options: Mapping[str, Any]) -> Model:
-    if isinstance(given, Distribution):
-        truth = {
-            name: np.asarray(value).tolist() for name, value in given.params._asdict().items() if value is not None
+    if isinstance(given, Frozen):
+        simulate = {name: np.asarray(value).tolist() for name, value in given.values.items()} | {"family": given.name}
+        simulate |= {key: options[key] for key in options.keys() & {"resolution"}}
+        usual = registry.experiment_class(given.name)(given, dict(options)).usual_options()
+        options = {
+            name: in_order(name, value, given.columns) if name in _PER_COLUMN else value
+            for name, value in options.items()
         }
-        simulate = (
-            truth | {"family": given.family.name} | {key: options[key] for key in options.keys() & {"resolution"}}
-        )
-        # A family whose margins are fixed by default has them fixed at the truth.
-        fixed = {"loc": truth["mu"], "scale": truth["sigma"]} if given.family.standard else {}
-        model = Model(given.family.name, {"family": given.family.name} | fixed, simulate=simulate)
+        model = Model(given.name, {"family": given.name} | usual, simulate=simulate)
     else:
         model = load_model(given)
     if not model.simulate:

@@ -3,9 +3,14 @@
 import argparse
 import os
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.registry import AUTO, FAMILIES
+from bvpareto_bayes.options import DataOptions, declared
+
+Flags: TypeAlias = "argparse._ActionsContainer"
+Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 
 _READ_FLAGS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows")
 
@@ -18,32 +23,42 @@ class Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
 
+_PARSED = {"names": str, "numbers": float, "numbers or word": str, "pairs": str, "integer": int, "number": float}
+
+
+def add_flags(group: Flags, record: type, without: type | None = None) -> None:
+    """A flag for each option of a record."""
+    for name, option in declared(record).items():
+        if option.form is None or (without and name in declared(without)):
+            continue
+        shown = f" Default: {option.default}." if option.default is not None and option.form != "switch" else ""
+        rules: dict[str, Any] = {
+            "dest": name,
+            "default": option.default,
+            "help": option.help.replace("%", "%%") + shown,
+        }
+        if option.form == "switch":
+            rules["action"] = argparse.BooleanOptionalAction if option.default else "store_true"
+        else:
+            rules |= {"type": _PARSED.get(option.form), "metavar": option.metavar}
+            rules |= {"nargs": "+"} if option.form in ("names", "numbers", "numbers or word", "pairs") else {}
+            rules |= {"action": "extend"} if option.form == "pairs" else {}
+        group.add_argument(*option.aliases, _flag(name), **rules)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     """The data and the model, without priors."""
     parser.add_argument(
         "data", help="a CSV, TSV, text, xlsx or Parquet file; or loss_alae, abalone, retinopathy, bladder"
     )
     model = parser.add_argument_group("model")
-    model.add_argument(
-        "--family",
-        default="auto",
-        help="auto (the default), marshall-olkin, block-basu, geometric-marshall-olkin, geometric-block-basu, burr3, "
-        "or lomax (censored samples: --columns TIME GROUP)",
-    )
-    model.add_argument("--columns", nargs="+", metavar="NAME", help="the columns to fit")
-    model.add_argument("--threshold", nargs="+", type=float, metavar="X", help="keep the rows above it in every column")
-    model.add_argument("--threshold-quantile", nargs="+", type=float, metavar="Q", help="the same, by quantile")
-    model.add_argument("--loc", nargs="+", metavar="X", help="numbers, or 'estimate'")
-    model.add_argument("--scale", nargs="+", metavar="X", help="numbers, 'estimate' or 'shared'")
-    model.add_argument("--resolution", nargs="+", type=float, metavar="STEP", help="the rounding step; 0 for exact")
-    model.add_argument(
-        "--censored",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN=FLAG",
-        help="the column that marks a column's censored values",
-    )
-    model.add_argument("--stop-after", type=int, metavar="R", help="for lomax: censor at the R-th failure of all")
+    model.add_argument("--family", default=AUTO, help=f"{', '.join(FAMILIES)}. Default: {AUTO}.")
+    add_flags(model, DataOptions)
+
     reading = parser.add_argument_group("reading a file (detected unless given)")
     reading.add_argument("--sep", help="the field separator")
     reading.add_argument("--decimal", help="the decimal mark")
@@ -52,15 +67,6 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--sheet", help="a workbook's sheet")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     reading.add_argument("--skip-rows", type=int, metavar="N", help="lines above the table")
-
-
-def add_run_flags(parser: Any) -> None:
-    """The seed, the cores and the progress bar."""
-    parser.add_argument(
-        "--seed", "--random-seed", type=int, dest="random_seed", metavar="N", help="repeats a run exactly"
-    )
-    parser.add_argument("--cores", type=int, metavar="N", help="default: all")
-    parser.add_argument("--progressbar", action=argparse.BooleanOptionalAction, default=True, help="shown on long runs")
 
 
 def pairs(flag: str, items: list[str] | None, example: str) -> dict[str, str] | None:
@@ -75,29 +81,29 @@ def pairs(flag: str, items: list[str] | None, example: str) -> dict[str, str] | 
     return {name.strip(): value.strip() for name, _, value in split}
 
 
-def _numbers_or_word(flag: str, words: list[str] | None) -> Any:
+def _numbers_or_word(flag: str, words: list[str]) -> list[float] | str:
     try:
-        return None if words is None else [float(word) for word in words]
+        return [float(word) for word in words]
     except ValueError:
-        if words is None or len(words) > 1:
+        if len(words) > 1:
             raise OptionError(f"{flag} takes numbers, or one word for all columns, not {words}.") from None
         return words[0]
 
 
-def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments for the flags of `add_data_flags` that were given, but for the data and the family."""
-    options = {
-        name: getattr(arguments, name)
-        for name in ("columns", "threshold", "threshold_quantile", "resolution", "stop_after")
-    }
-    options |= {name: _numbers_or_word(f"--{name}", getattr(arguments, name)) for name in ("loc", "scale")}
-    flags = arguments.censored
-    lone = arguments.family == "lomax" and flags is not None and len(flags) == 1 and "=" not in flags[0]
-    options["censored"] = flags[0] if lone else pairs("--censored", flags, "loss=capped")
-    options["read_options"] = {
-        name: getattr(arguments, name) for name in _READ_FLAGS if getattr(arguments, name) is not None
-    } or None
-    return {name: value for name, value in options.items() if value is not None}
+def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
+    """The keyword arguments for the flags of a record that were given."""
+    options: dict[str, Any] = {}
+    for name, option in declared(record).items():
+        value, flag = getattr(arguments, name, None), (*option.aliases, _flag(name))[0]
+        if name == "read_options":
+            value = {key: given for key in _READ_FLAGS if (given := getattr(arguments, key)) is not None} or None
+        elif value is not None and option.form == "numbers or word":
+            value = _numbers_or_word(flag, value)
+        elif value is not None and option.form == "pairs":
+            alone = option.table == "data" and len(value) == 1 and "=" not in value[0]  # For a model of one column.
+            value = value[0] if alone else pairs(flag, value, str(option.metavar))
+        options |= {} if value is None else {name: value}
+    return options
 
 
 def check_output(out: str | None, source: str) -> None:

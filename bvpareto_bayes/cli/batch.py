@@ -2,13 +2,13 @@
 
 import argparse
 import sys
-from typing import Any
 
-from bvpareto_bayes.cli.arguments import add_run_flags
+from bvpareto_bayes.cli.arguments import Commands, add_flags
 from bvpareto_bayes.cli.tables import format_table
+from bvpareto_bayes.options import RunOptions
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     run = commands.add_parser(
         "run", help="fit TOML specifications, in parallel", description="Fit each model's data sets."
     )
@@ -34,7 +34,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the results' folder; a run resumes there")
     parser.add_argument("--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's cluster")
-    add_run_flags(parser)
+    add_flags(parser, RunOptions)
 
 
 def _run(arguments: argparse.Namespace) -> int:

@@ -1,33 +1,18 @@
 """``bvpareto fit`` and ``bvpareto summary``."""
 
 import argparse
-from typing import Any
 
-from bvpareto_bayes.cli.arguments import add_data_flags, add_run_flags, check_output, data_options, pairs
+from bvpareto_bayes.cli.arguments import Commands, Flags, add_data_flags, add_flags, check_output, options_of
 from bvpareto_bayes.cli.tables import format_table, to_json
+from bvpareto_bayes.options import DataOptions, FitOptions
+from bvpareto_bayes.support.types import Posterior
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     fit = commands.add_parser("fit", help="sample a posterior and print its summary", description="Sample a posterior.")
     add_data_flags(fit)
     sampling = fit.add_argument_group("priors and sampling")
-    sampling.add_argument(
-        "--prior",
-        "--priors",
-        nargs="+",
-        action="extend",
-        metavar="NAME=PRIOR",
-        help="such as 'alpha=Gamma(shape=2, rate=0.5)'",
-    )
-    sampling.add_argument("--empirical-bayes", action="store_true", help="tune the priors to the data (approximate)")
-    sampling.add_argument(
-        "--method",
-        default="auto",
-        help="auto, collapsed, step-out, discontinuous, importance, nuts; marginal or lindley (approximate)",
-    )
-    for name, default in (("draws", 1000), ("tune", 1000), ("chains", 4)):
-        sampling.add_argument(f"--{name}", type=int, default=default, metavar="N", help="default: %(default)s")
-    add_run_flags(sampling)
+    add_flags(sampling, FitOptions, without=DataOptions)
     _add_output_flags(fit).add_argument("--out", metavar="FILE.nc", help="save the result")
     fit.set_defaults(run=_fit)
 
@@ -37,7 +22,7 @@ def register(commands: Any) -> None:
     summary.set_defaults(run=_summary)
 
 
-def _add_output_flags(parser: argparse.ArgumentParser) -> Any:
+def _add_output_flags(parser: argparse.ArgumentParser) -> Flags:
     output = parser.add_argument_group("output")
     output.add_argument("--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)")
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
@@ -51,10 +36,7 @@ def _fit(arguments: argparse.Namespace) -> None:
 
     probability("--prob", arguments.prob)
     check_output(arguments.out, arguments.data)
-    names = ("method", "empirical_bayes", "draws", "tune", "chains", "cores", "random_seed", "progressbar")
-    priors = pairs("--prior", arguments.prior, "'alpha=Gamma(shape=2, rate=0.5)'")
-    options = data_options(arguments) | {name: getattr(arguments, name) for name in names}
-    groups = fit_groups(arguments.data, arguments.family, priors=priors, **options)
+    groups = fit_groups(arguments.data, arguments.family, **options_of(arguments, FitOptions))
     if arguments.out:
         save(groups, arguments.out)
     _show(groups, arguments)
@@ -66,7 +48,7 @@ def _summary(arguments: argparse.Namespace) -> None:
     _show(read_groups(arguments.result), arguments)
 
 
-def _show(groups: Any, arguments: argparse.Namespace) -> None:
+def _show(groups: Posterior, arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.analysis.description import describe
     from bvpareto_bayes.analysis.summaries import summary
 

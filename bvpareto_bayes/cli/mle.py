@@ -1,10 +1,10 @@
 """``bvpareto mle``."""
 
 import argparse
-from typing import Any
 
-from bvpareto_bayes.cli.arguments import add_data_flags, add_run_flags, data_options
+from bvpareto_bayes.cli.arguments import Commands, add_data_flags, add_flags, options_of
 from bvpareto_bayes.cli.tables import format_table, to_json
+from bvpareto_bayes.options import EstimatorOptions, MleOptions, RunOptions
 
 _SOURCES = {
     "auto": "the observed information",
@@ -16,21 +16,12 @@ _SOURCES = {
 }
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     parser = commands.add_parser(
         "mle", help="print the maximum likelihood estimate", description="Estimate by maximum likelihood."
     )
     add_data_flags(parser)
-    estimation = parser.add_argument_group("estimation")
-    estimation.add_argument(
-        "--method",
-        default="auto",
-        help="auto (the default) finds the maximum; or em, ecm, newton, em-adapted, em-expected-counts, em-gradient, "
-        "em-fixed-point, em-two-stage, em-mean-ties, marginal-then-joint, moments-pearson, moments-spearman, "
-        "moments-kendall",
-    )
-    estimation.add_argument("--tol", type=float, metavar="X", help="an iteration's relative distance from its limit")
-    estimation.add_argument("--max-iter", type=int, metavar="N", help="an iteration's most steps")
+    add_flags(parser.add_argument_group("estimation"), EstimatorOptions)
     intervals = parser.add_argument_group("intervals")
     intervals.add_argument(
         "--interval", help="auto, wald, log-wald, pivot, percentile or studentised (default: auto, unless a bootstrap)"
@@ -38,7 +29,7 @@ def register(commands: Any) -> None:
     intervals.add_argument("--prob", type=float, default=0.95, help="the confidence level (default: %(default)s)")
     intervals.add_argument("--resample", default="auto", help="for a bootstrap: parametric or nonparametric")
     intervals.add_argument("--replicates", type=int, default=999, metavar="N", help="default: %(default)s")
-    add_run_flags(intervals)
+    add_flags(intervals, RunOptions)
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.set_defaults(run=_mle)
 
@@ -48,8 +39,7 @@ def _mle(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.support.arguments import probability
 
     prob = probability("--prob", arguments.prob)
-    limits = {name: getattr(arguments, name) for name in ("tol", "max_iter") if getattr(arguments, name) is not None}
-    result = mle(arguments.data, arguments.family, method=arguments.method, **limits, **data_options(arguments))
+    result = mle(arguments.data, arguments.family, **options_of(arguments, MleOptions))
     if arguments.interval is None and arguments.resample == "auto":
         table = result.summary(prob)
     else:

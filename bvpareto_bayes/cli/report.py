@@ -2,12 +2,11 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
-from bvpareto_bayes.cli.arguments import check_output
+from bvpareto_bayes.cli.arguments import Commands, check_output
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     report = commands.add_parser(
         "report",
         help="write a saved result's summary, checks and plots as one HTML page",

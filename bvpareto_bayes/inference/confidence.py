@@ -1,6 +1,7 @@
 """From an estimate and a request to a table of confidence limits."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,18 +9,18 @@ import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference import intervals
-from bvpareto_bayes.inference.bootstrap import Bootstrap, can_simulate
-from bvpareto_bayes.models.estimate import Estimate, Stopping, components
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.shocks.estimators import pivots
-from bvpareto_bayes.models.shocks.estimators.information import Errors, standard_errors
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.inference.bootstrap import Bootstrap
+from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.parameters import Values, unflatten
+from bvpareto_bayes.priors import POSITIVE
 from bvpareto_bayes.support.arguments import whole_number
 
 _BOOTSTRAPS = ("percentile", "studentised")
 _INTERVALS = ("auto", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
 _SPELLINGS = {"bootstrap": "percentile", "studentized": "studentised", "louis": "wald"}
 _RESAMPLING = ("auto", "parametric", "nonparametric")
+_SCATTERED, _RESAMPLED = 1999, 199
 _MAX_REPLICATES = 1_000_000
 
 
@@ -37,26 +38,34 @@ class Resampling(NamedTuple):
 class Solution:
     """An estimate, with all that is needed to make it again from other data."""
 
-    model: ShockProblem | LomaxProblem
+    model: Model
     estimate: Estimate
     method: str
     stopping: Stopping
 
+    @cached_property
+    def draws(self) -> tuple[Values, str]:
+        return sampling_draws(self)
 
-def confidence_table(solution: Solution, method: Any, prob: float, resampling: Resampling) -> pd.DataFrame:
+
+def confidence_table(solution: Solution, method: object, prob: float, resampling: Resampling) -> pd.DataFrame:
     """The table of `MaximumLikelihood.confint`."""
     model, estimate = solution.model, solution.estimate.reported
-    method, (names, labels) = _checked(solution, method, resampling.resample), components(model)
-    pivoted = (names == "mu") & (isinstance(model, ShockProblem) and pivots.has_pivot(model))
-    se, lower, upper = np.full((3, len(names)), np.nan)
+    method, labels = _checked(solution, method, resampling.resample), list(model.components)
+    supports = [
+        model.parameters[name].support if name in model.parameters else POSITIVE for name in model.components.values()
+    ]
+    least, most = np.transpose(supports)
+    pivots = model.pivots(solution.estimate, prob)
+    pivoted, (se, lower, upper) = np.isin(labels, list(pivots)), np.full((3, len(labels)), np.nan)
     attrs: dict[str, Any] = {"interval": method, "prob": prob}
     if method == "pivot":
         if not pivoted.any():
             raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
     elif method not in _BOOTSTRAPS:
-        errors = standard_errors(model, solution.estimate)
+        errors = model.errors(solution.estimate)
         if method != "auto":
-            errors = Errors(errors.se, (names != "mu") & (estimate > 0) & (method == "log-wald"))
+            errors = Errors(errors.se, (least == 0) & (estimate > 0) & (method == "log-wald"))
         se, (lower, upper) = errors.se, intervals.wald(estimate, errors, prob)
     elif not np.isnan(estimate).all():
         fewest = int(np.ceil(2 / (1 - prob) - 1 - 1e-9))
@@ -66,10 +75,9 @@ def confidence_table(solution: Solution, method: Any, prob: float, resampling: R
         results = job.run(count, resampling.seed, resampling.cores, resampling.progressbar)
         se, (lower, upper) = _from_replicates(job, results, prob, ~pivoted & ~np.isnan(estimate))
 
-    if isinstance(model, ShockProblem) and pivoted.any() and not np.isnan(estimate).all():
-        p = model.parameters(solution.estimate.values)
-        se[pivoted], (lower[pivoted], upper[pivoted]) = np.nan, pivots.location_limits(model, p, prob)
-    lower, upper = intervals.within_range(names, (lower, upper))
+    if pivots:
+        se[pivoted], (lower[pivoted], upper[pivoted]) = np.nan, np.transpose(list(pivots.values()))
+    lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
     table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index=labels)
     table.loc[np.isnan(estimate)] = np.nan
     table = table[pivoted] if method == "pivot" else table
@@ -80,7 +88,23 @@ def confidence_table(solution: Solution, method: Any, prob: float, resampling: R
     return table
 
 
-def _checked(solution: Solution, method: Any, resample: Any) -> str:
+def sampling_draws(solution: Solution) -> tuple[Values, str]:
+    """The estimate, then draws that show its uncertainty; and where they come from. The seed is fixed."""
+    model, estimate = solution.model, solution.estimate
+    if estimate.missing.any():
+        raise MethodError("This likelihood has no maximum, so there is no estimate to analyse. Use a Bayesian fit.")
+    if estimate.maximises:
+        draws, source = model.scatter(estimate, _SCATTERED, np.random.default_rng(0)), "the observed information"
+    if not estimate.maximises or not all(np.isfinite(each).all() for each in draws.values()):
+        found = _bootstrap(solution, "auto", False).run(_RESAMPLED, 0, 1, True)[:, 0]
+        usable = found[np.isfinite(found).all(axis=1)]
+        if len(usable) < 0.9 * len(found):
+            raise MethodError("The likelihood is too flat to say how uncertain this estimate is. Use a Bayesian fit.")
+        draws, source = unflatten(usable, estimate.values), f"a bootstrap of {len(usable)} replicates"
+    return {name: np.concatenate([estimate.values[name][None], draws[name]]) for name in model.parameters}, source
+
+
+def _checked(solution: Solution, method: object, resample: object) -> str:
     method = _SPELLINGS.get(method, method) if isinstance(method, str) else method
     if not isinstance(method, str) or method not in _INTERVALS:
         raise unknown("interval method", method, _INTERVALS)
@@ -99,7 +123,7 @@ def _checked(solution: Solution, method: Any, resample: Any) -> str:
 
 
 def _bootstrap(solution: Solution, resample: str, studentised: bool) -> Bootstrap:
-    possible = can_simulate(solution.model)
+    possible = solution.model.can_simulate
     if resample == "parametric" and not possible:
         raise MethodError(
             "A parametric bootstrap must censor its samples as the data were, and the rule is not known. "
@@ -123,7 +147,7 @@ def _from_replicates(
     if seen := [f"{count} {trouble}" for trouble, count in troubles.items() if count]:
         warn(f"Of {len(values)} bootstrap replicates, {'; '.join(seen)}.", ConvergenceWarning)
     if job.studentised:
-        errors = standard_errors(job.model, job.estimate)
+        errors = job.model.errors(job.estimate)
         return errors.se, intervals.studentised(job.estimate.reported, errors, values, their_errors, prob)
     spread = np.where(np.isinf(values).any(axis=0), np.inf, pd.DataFrame(values).std().to_numpy())
     return spread, intervals.percentile(values, prob)

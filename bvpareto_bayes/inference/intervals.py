@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.estimators.information import Errors
+from bvpareto_bayes.models.estimate import Errors
 
 Limits = tuple[np.ndarray, np.ndarray]
 
@@ -42,9 +42,3 @@ def studentised(estimate: np.ndarray, errors: Errors, replicates: np.ndarray, se
     pivots = np.where(errors.logarithmic, replicates * np.log(replicates / estimate), replicates - estimate) / se
     low, high = percentile(pivots, prob)
     return _stepped(estimate, errors, -high), _stepped(estimate, errors, -low)
-
-
-def within_range(names: np.ndarray, limits: Limits) -> Limits:
-    """The limits, cut to the values that each parameter can take."""
-    least, most = np.where(names == "mu", -np.inf, 0.0), np.where(names == "theta", 1.0, np.inf)
-    return np.clip(limits[0], least, most), np.clip(limits[1], least, most)

@@ -1,28 +1,33 @@
 """The layout of a result, which holds its draws together with all that is needed to rebuild its model."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.errors import ConvergenceWarning, DataError, warn
-from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.shocks.family import Parameters, get_family
-from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
+from bvpareto_bayes.models import prior_sets, registry
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.types import Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = 1
-OBSERVED = "x"
-"""The name of the rows, in ``observed_data`` and in the PyMC model alike."""
+
+_RECORDING = ("columns", "resolution", "threshold", "missing", "below")
+"""The fields of a `Sample` that the specification holds."""
 
 
 @cache
@@ -31,19 +36,15 @@ def _versions() -> str:
     return json.dumps({"bvpareto_bayes": __version__} | {name: version(name) for name in libraries})
 
 
-def _listed(value: Any) -> Any:
-    if isinstance(value, TieLine):
-        return {"point": value.point, "direction": value.direction}
-    return value.tolist()
-
-
-def assemble(model: ShockProblem | LomaxProblem, draws: Draws, settings: Mapping[str, Any]) -> compat.Groups:
+def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.Groups:
     """The groups of a result. Warns if the chains have not mixed."""
     import xarray as xr
 
-    chains, length = draws.posterior["alpha"].shape[:2]
+    chains, length = next(iter(draws.posterior.values())).shape[:2]
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
-    specification, observed, constant = _lomax_data(model) if isinstance(model, LomaxProblem) else _shock_data(model)
+    specification = {"family": model.name} | model.stored() | {name: getattr(model.sample, name) for name in _RECORDING}
+    observed, constant = _data_groups(model)
+    specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in model.dims.items()}
     coords = {dim: np.array(model.coords[dim]) for dims in model.dims.values() for dim in dims}
@@ -62,7 +63,7 @@ def assemble(model: ShockProblem | LomaxProblem, draws: Draws, settings: Mapping
         "approximation": draws.approximation,
         "converged": int(not trouble),
         "notes": "\n".join(model.notes),
-        "specification": json.dumps(specification, default=_listed),
+        "specification": json.dumps(specification, default=lambda array: array.tolist()),
         "versions": _versions(),
         **draws.attrs,
     }
@@ -71,36 +72,29 @@ def assemble(model: ShockProblem | LomaxProblem, draws: Draws, settings: Mapping
     return {name: group for name, group in groups.items() if group.data_vars}
 
 
-def _shock_data(model: ShockProblem) -> tuple[dict[str, Any], Any, Any]:
+def _data_groups(model: Model) -> "tuple[xr.Dataset, xr.Dataset]":
+    """The observed and the constant data. Separate samples have one column, and so no dimension for it."""
     import xarray as xr
     from pandas import RangeIndex
 
-    sample = model.sample
-    specification = {"family": model.family.name}
-    specification |= {name: getattr(model, name) for name in ("loc", "scale", "shared", "line", "hints")}
-    specification |= {
-        name: getattr(sample, name) for name in ("columns", "resolution", "threshold", "missing", "below")
-    }
-    dims = ("row", "margin")
-    observed = xr.Dataset(
-        {OBSERVED: (dims, sample.values)}, {"row": RangeIndex(sample.rows), "margin": list(sample.columns)}
+    sample, coords = model.sample, {"row": RangeIndex(model.sample.rows)}
+    dims: tuple[str, ...]
+    if sample.group is None:
+        dims, values, coords = ("row", "margin"), sample.values, coords | {"margin": list(sample.columns)}
+        constants = {} if sample.censored is None else {"censored": sample.censored}
+    else:
+        dims, values, constants = (
+            ("row",),
+            sample.values[:, 0],
+            {"censored": sample.flags[:, 0], "group_index": sample.group},
+        )
+    observed = xr.Dataset({model.observed: (dims, values)}, coords)
+    return observed, xr.Dataset(
+        {name: (dims, array) for name, array in constants.items()}, constants and observed.coords
     )
-    constant = (
-        xr.Dataset() if sample.censored is None else xr.Dataset({"censored": (dims, sample.censored)}, observed.coords)
-    )
-    return specification, observed, constant
 
 
-def _lomax_data(model: LomaxProblem) -> tuple[dict[str, Any], Any, Any]:
-    import xarray as xr
-
-    rows = {"row": np.arange(len(model.time))}
-    constant = {"censored": ("row", model.censored), "group_index": ("row", model.group)}
-    specification = {"family": "lomax", "groups": model.labels, "stop_after": model.stop_after}
-    return specification, xr.Dataset({"time": ("row", model.time)}, rows), xr.Dataset(constant, rows)
-
-
-def checked_groups(idata: Any) -> compat.Groups:
+def checked_groups(idata: Posterior) -> compat.Groups:
     """The groups of any ArviZ result."""
     groups = compat.groups_of(idata)
     if "posterior" not in groups:
@@ -113,50 +107,94 @@ def check_format(attrs: Mapping[str, Any], what: str = "This result") -> None:
         raise DataError(f"{what} has format {attrs['format_version']}, and this release reads up to {FORMAT}. Upgrade.")
 
 
-def specification_of(idata: Any) -> dict[str, Any]:
+def specification_of(idata: Posterior) -> dict[str, Any]:
     """What was fitted, and how."""
-    attrs = checked_groups(idata)["posterior"].attrs
+    attrs = attributes_of(idata)
     if "specification" not in attrs:
         raise DataError("This result does not say which model it is of. Pass one from bv.fit, bv.fit_lomax or bv.load.")
     check_format(attrs)
     return json.loads(attrs["specification"])
 
 
-def model_of(idata: Any) -> ShockProblem | LomaxProblem:
-    """The model that a result solves."""
+def attributes_of(idata: Posterior) -> dict[str, Any]:
+    """The posterior's attributes. ``az.concat`` lists those of each result, which must then be of one model."""
+    attrs = {name.removeprefix("combined_"): value for name, value in checked_groups(idata)["posterior"].attrs.items()}
+    if isinstance(attrs.get("specification", ""), str):
+        return attrs
+    models = [json.loads(text) | {"sampler": None} for text in attrs["specification"]]
+    if any(model != models[0] for model in models):
+        raise DataError("This result was concatenated from fits of different models or data. Analyse each on its own.")
+    attrs |= {"approximation": np.ravel(attrs["approximation"]).tolist()}
+    worst = {"approximate": max, "approximation": max, "converged": min}
+    listed = {name: list(value) for name, value in attrs.items() if isinstance(value, list | np.ndarray)}
+    return attrs | {name: worst.get(name, itemgetter(0))(values) for name, values in listed.items()}
+
+
+def aligned(group: "xr.Dataset", labels: Mapping[str, Sequence[Hashable]]) -> "xr.Dataset":
+    """A group in the order of the labels, whatever has been done to it since the fit."""
+    for dim, wanted in labels.items():
+        if dim in group.coords and dim not in group.dims:
+            group = group.expand_dims(dim)
+        if dim in group.dims and list(given := group[dim].values) != list(wanted):
+            try:
+                group = group.isel({dim: places(f"this result's {dim}", given, wanted)})
+            except OptionError as error:
+                raise DataError(f"{error} Pass the whole result.") from None
+    return group
+
+
+def model_of(idata: Posterior) -> Model:
+    """The model that a result is of."""
     groups, stored = checked_groups(idata), specification_of(idata)
-    if "observed_data" not in groups:
+    kind = registry.model_class(stored["family"])
+    if kind.observed not in groups.get("observed_data", ()):
         raise DataError("This result has lost its observed_data group. Pass the whole result.")
-    priors, notes = prior_sets.restore(stored["priors"]), tuple(stored["notes"])
-    observed, constant = groups["observed_data"], groups.get("constant_data", {})
-    if stored["family"] == "lomax":
-        arrays = observed["time"].values, constant["group_index"].values, constant["censored"].values.astype(bool)
-        return LomaxProblem(*arrays, tuple(stored["groups"]), stored["stop_after"], priors, notes)
-
-    def array(name: str) -> np.ndarray | None:
-        return None if stored[name] is None else np.array(stored[name], dtype=float)
-
-    def line(entry: Mapping[str, list[float]]) -> TieLine:
-        return TieLine(np.array(entry["point"]), np.array(entry["direction"]))
-
-    censored = constant["censored"].values.astype(bool) if "censored" in constant else None
-    recording = censored, array("resolution"), array("threshold"), stored["missing"], stored["below"]
-    sample = Sample(observed[OBSERVED].values.view(), tuple(stored["columns"]), *recording)
-    lines = stored["line"] and line(stored["line"]), tuple(map(line, stored["hints"]))
-    return ShockProblem(
-        sample, get_family(stored["family"]), array("loc"), array("scale"), stored["shared"], priors, *lines, notes
+    columns = tuple(stored.get("columns", [kind.observed]))
+    data = groups["observed_data"][[kind.observed]].merge(
+        groups.get("constant_data", {}), join="inner", compat="override"
     )
+    rows = data.get_index("row") if "row" in data.dims else ()
+    if not np.array_equal(np.sort(rows), np.arange(stored.get("rows", groups["observed_data"].sizes.get("row")))):
+        raise DataError(
+            "This result's rows are not those that were fitted: row was sliced or extended. Fit those rows."
+        )
+    data = aligned(data, {"margin": columns}).transpose("row", ...)
+    arrays = {name: variable.values.reshape(len(rows), -1) for name, variable in data.data_vars.items()}
+    if (stored.get("censored") and "censored" not in arrays) or ("groups" in stored and "group_index" not in arrays):
+        raise DataError("This result has lost its constant_data group. Pass the whole result.")
+    steps, threshold = (
+        stored.get(name) and np.array(stored[name], dtype=float) for name in ("resolution", "threshold")
+    )
+    sample = Sample(
+        arrays[kind.observed],
+        columns,
+        arrays["censored"].astype(bool) if "censored" in arrays else None,
+        steps,
+        threshold,
+        stored.get("missing", 0),
+        stored.get("below", 0),
+        group=arrays["group_index"][:, 0] if "group_index" in arrays else None,
+    )
+    return replace(kind.restore(sample, prior_sets.restore(stored["priors"]), stored), notes=tuple(stored["notes"]))  # type: ignore[type-var]
 
 
-def posterior_arrays(idata: Any) -> dict[str, np.ndarray]:
+def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":
+    """The model's variables by chain and draw, with their labels in the model's order."""
+    posterior = checked_groups(idata)["posterior"]
+    for dim in ("draw", "chain"):
+        posterior = posterior.expand_dims(dim) if dim in posterior.coords and not posterior[dim].ndim else posterior
+    lost = [name for name in model.parameters if name not in posterior]
+    lost += [dim for dim in ("chain", "draw") if not posterior.sizes.get(dim)]
+    if lost:
+        raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")
+    posterior = aligned(posterior[[name for name in model.dims if name in posterior]], model.coords)
+    for name, variable in posterior.data_vars.items():
+        if set(variable.dims) != {"chain", "draw", *model.dims[name]} or not np.isfinite(variable.values).all():
+            raise DataError(f"This result's {name} has gaps or other dimensions than a fit's. Pass the whole result.")
+    return posterior.transpose("chain", "draw", ...)
+
+
+def posterior_arrays(idata: Posterior) -> dict[str, np.ndarray]:
     """Each parameter's draws, by ``(chain, draw, ...)``."""
     posterior = checked_groups(idata)["posterior"]
     return {name: variable.transpose("chain", "draw", ...).values for name, variable in posterior.data_vars.items()}
-
-
-def parameters_of(idata: Any, model: ShockProblem) -> Parameters:
-    """A result's draws on one leading axis, with the fixed parameters repeated beside them."""
-    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in posterior_arrays(idata).items()}
-    p = model.parameters(flat)
-    shape = len(p.alpha), model.sample.margins
-    return p._replace(mu=np.broadcast_to(p.mu, shape), sigma=np.broadcast_to(p.sigma, shape))

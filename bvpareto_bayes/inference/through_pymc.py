@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,7 +14,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.lomax.building import pymc_model as lomax_model
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.prior_sets import default_priors, is_builtin
+from bvpareto_bayes.models.prior_sets import is_builtin
 from bvpareto_bayes.models.shocks.building import pymc_model as shock_model
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.problem import ShockProblem
@@ -40,11 +39,11 @@ def _start(problem: ShockProblem | LomaxProblem) -> Any:
         return SimpleNamespace(alpha=ones, beta=ones / np.median(problem.time[problem.time > 0]))
     if problem.is_smooth:
         return problem.guess()
-    target = ShockTarget(replace(problem, priors=default_priors(problem.sample, problem.loc, problem.sizes)))
+    target = ShockTarget(problem.with_priors())
     rng = np.random.default_rng(0)
     with Runner(target) as runner:
         outputs = target.evaluate(tuning.climb(runner, rng, rng.spawn(1))[0])[1]
-    return problem.parameters(target.parameters(outputs[0], rng))
+    return problem.completed(target.parameters(outputs[0], rng))
 
 
 def model_of(problem: ShockProblem | LomaxProblem) -> Any:

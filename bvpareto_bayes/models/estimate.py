@@ -5,22 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.parameters import Values, flatten
+
+DIRECT = "direct"
+"""The estimator that every model has: a search for the maximum of its likelihood."""
 
 CONVERGED, BOUNDARY, NOT_CONVERGED, NO_MAXIMUM = "converged", "boundary", "not converged", "no maximum"
 STATUSES = (CONVERGED, BOUNDARY, NOT_CONVERGED, NO_MAXIMUM)
 """From the best to the worst."""
 
-Values = dict[str, np.ndarray]
-
 
 class Stopping(NamedTuple):
     """An iteration stops once it is within ``tol`` of its limit, or after ``max_iter`` steps."""
 
-    tol: float = 1e-7
-    max_iter: int = 20_000
+    tol: float
+    max_iter: int
 
 
 class Finding(NamedTuple):
@@ -43,7 +42,7 @@ class Estimate:
     trace
         The log likelihood at the start and after each step, for iterations that never lower it.
     absent
-        For Lomax samples, the groups without a maximum.
+        Where the sample has groups, those without a maximum.
     """
 
     values: Values
@@ -72,38 +71,23 @@ class Estimate:
         return np.where(self.missing, np.nan, flatten(self.values))
 
 
-def estimated(model: ShockProblem, p: Parameters) -> Values:
-    """The parameters that the model leaves open, with any batch axes."""
-    return {name: np.array(getattr(p, name), dtype=float) for name in model.sizes}
+class Errors(NamedTuple):
+    """Each scalar's standard error (NaN where there is none), and whether its logarithm is the more nearly normal."""
+
+    se: np.ndarray
+    logarithmic: np.ndarray
 
 
-def flatten(values: Values) -> np.ndarray:
-    """The parameters along one last axis, in the order of `components`."""
-    batch = values["alpha"].shape[:-1]
-    return np.concatenate([value.reshape(*batch, -1) for value in values.values()], axis=-1)
+def covariance_from(information: np.ndarray) -> np.ndarray:
+    """The inverse of an information matrix; NaN unless that is positive definite."""
+    if np.isfinite(information).all():
+        values, axes = np.linalg.eigh(information)
+        if values[0] > 1e-14 * values[-1]:
+            return (axes / values) @ axes.T
+    return np.full(information.shape, np.nan)
 
 
-def components(model: ShockProblem | LomaxProblem) -> tuple[np.ndarray, list[str]]:
-    """Each scalar's parameter, and its label as in a posterior's summary."""
-    pairs = [
-        (name, label)
-        for name, dims in model.dims.items()
-        for label in ([f"{name}[{item}]" for item in model.coords[dims[0]]] if dims else [name])
-    ]
-    return np.array([name for name, _ in pairs]), [label for _, label in pairs]
-
-
-def boundaries(model: ShockProblem, p: Parameters, within: float) -> tuple[Finding, ...]:
-    """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
-    labels = components(model)[1]
-    # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.
-    shares = np.r_[p.alpha[0] / (p.alpha[0] + p.alpha[1:].min()), p.alpha[1:] / (p.alpha[0] + p.alpha[1:])]
-    messages = []
-    if shares[0] < within:
-        messages.append(f"{labels[0]} is 0, so the data show no common shock")
-    if vanished := [labels[j] for j in np.flatnonzero(shares[1:] < within) + 1]:
-        rest = ", and only their ratios matter" if len(vanished) == model.sample.margins else ""
-        messages.append(f"{' and '.join(vanished)} tend{'s' * (len(vanished) == 1)} to 0{rest}")
-    if p.theta is not None and p.theta > 1 - within:
-        messages.append("theta is 1, so the data show no compounding")
-    return tuple(Finding(BOUNDARY, f"The estimate is on the boundary: {message}.") for message in messages)
+def normal_draws(covariance: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws about zero, one a row; NaN if the covariance is."""
+    factor = np.linalg.cholesky(covariance) if np.isfinite(covariance).all() else covariance
+    return rng.standard_normal((count, len(factor))) @ factor.T

@@ -8,50 +8,54 @@ import numpy as np
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.priors import Beta, Flat, Gamma, GammaDirichlet, LogNormal, Normal, Prior, PyMCPrior, Terms
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.models.parameters import Parameter
+from bvpareto_bayes.priors import (
+    UNIT,
+    Beta,
+    Flat,
+    Gamma,
+    GammaDirichlet,
+    Prior,
+    PyMCPrior,
+    Support,
+    Terms,
+    Uniform,
+)
+from bvpareto_bayes.records.labels import in_order
+from bvpareto_bayes.support.types import PriorChoices
 
 PriorSet = Mapping[str, tuple[Prior, ...]]
 """For each estimated parameter, one prior a component; or one alone that is joint, or a PyMC prior for them all."""
 
 
-def default_priors(sample: Sample, loc: np.ndarray | None, sizes: Mapping[str, int]) -> dict[str, tuple[Prior, ...]]:
-    """Proper priors that follow the data's units, for the parameters in ``sizes``."""
-    chosen: dict[str, tuple[Prior, ...]] = {"alpha": (GammaDirichlet(),), "theta": (Beta(),), "c": (LogNormal(0, 1.5),)}
-    if "sigma" in sizes or "mu" in sizes:
-        low, median = sample.excess_quantiles(loc, [0.1, 0.5])
-        # A very heavy tail puts the median far above sigma, and far above the first decile too.
-        centre, spread = np.log(median), np.maximum(2.0, np.log(median / low))
-        if sizes.get("sigma") == 1:
-            centre, spread = centre.mean(keepdims=True), spread.max(keepdims=True)
-        chosen["sigma"] = tuple(map(LogNormal, centre, spread))
-        chosen["mu"] = tuple(map(Normal, sample.ceiling, 10 * median))
-    return {name: chosen[name] for name in sizes}
-
-
 def resolve(
-    given: Mapping[str, Any] | None, sizes: Mapping[str, int], defaults: PriorSet, names: tuple[str, ...]
+    given: "PriorChoices | None",
+    parameters: Mapping[str, Parameter],
+    coords: Mapping[str, list[str]],
+    defaults: PriorSet,
+    fixed: tuple[str, ...] = (),
 ) -> PriorSet:
-    """The user's priors over the defaults. ``sizes`` has the estimated parameters, ``names`` every known one."""
+    """The user's priors over the defaults. ``fixed`` names what other models of this kind estimate."""
     if given is not None and not isinstance(given, Mapping):
         raise OptionError(f"priors must map parameters to priors, like {{'alpha': Gamma(2, 0.5)}}, not {given!r}.")
     chosen = dict(defaults)
     for name, value in (given or {}).items():
-        if name not in names:
-            raise unknown("parameter in priors:", name, names)
-        if name not in sizes:
+        if name not in (*parameters, *fixed):
+            raise unknown("parameter in priors:", name, dict.fromkeys((*parameters, *fixed)))
+        if name not in parameters:
             raise OptionError(
-                f"A prior for {name} does not apply: this model estimates only {', '.join(sizes)}. "
+                f"A prior for {name} does not apply: this model estimates only {', '.join(parameters)}. "
                 "Remove the prior, or let the parameter be estimated."
             )
-        chosen[name] = _components(name, value, sizes[name])
-    return {name: chosen[name] for name in sizes}
+        labels = [label for dim in parameters[name].dims for label in coords[dim]]
+        chosen[name] = _components(name, in_order(f"priors[{name!r}]", value, labels), parameters[name])
+    return {name: chosen[name] for name in parameters}
 
 
-def _components(name: str, value: Any, size: int) -> tuple[Prior, ...]:
-    value = priors.parse(value) if isinstance(value, str) else value
+def _components(name: str, value: object, parameter: Parameter) -> tuple[Prior, ...]:
+    value, size = priors.parse(value) if isinstance(value, str) else value, parameter.size
     if not isinstance(value, list | tuple):
-        prior = _one(name, value)
+        prior = _one(name, value, parameter)
         if isinstance(prior, GammaDirichlet):
             prior.weights(size)
         return (prior,) if prior.joint or isinstance(prior, PyMCPrior) else (prior,) * size
@@ -59,24 +63,36 @@ def _components(name: str, value: Any, size: int) -> tuple[Prior, ...]:
         raise OptionError(
             f"{name} has {size} component(s), but its list has {len(value)} priors. Give one, or one each."
         )
-    listed = tuple(_one(name, item) for item in value)
+    listed = tuple(_one(name, item, parameter) for item in value)
     if any(prior.joint for prior in listed):
         raise OptionError(
-            "GammaDirichlet, Jeffreys and Reference are priors for the whole of alpha; pass one, not a list."
+            f"GammaDirichlet, Jeffreys and Reference are priors for the whole of {name}; pass one, not a list."
         )
     return listed
 
 
-def _one(name: str, value: Any) -> Prior:
+def _one(name: str, value: Any, parameter: Parameter) -> Prior:
+    def suits(kind: Prior) -> bool:
+        return parameter.support in kind.applies_to and (parameter.joint or not kind.joint)
+
     value = priors.parse(value) if isinstance(value, str) else value
     if getattr(value, "owner", None) is not None:
         value = PyMCPrior(str(getattr(value.owner.op, "name", None) or value.owner.op), value)
     if not isinstance(value, Prior):
         raise OptionError(f"The prior for {name} must come from bv.priors or be a pm.X.dist(...), not {value!r}.")
-    if name not in value.applies_to:
-        suitable = [kind for kind in priors.__all__ if name in getattr(priors, kind).applies_to]
-        raise OptionError(f"{type(value).__name__} is no prior for {name}. Use {', '.join(suitable)} or a PyMC prior.")
-    return Beta() if name == "theta" and isinstance(value, Flat) else value
+    if not suits(value):
+        suitable = ", ".join(kind for kind in priors.__all__ if suits(getattr(priors, kind)))
+        what = f"a prior for shocks, not for this {name}" if value.joint else f"no prior for {name}"
+        raise OptionError(f"{type(value).__name__} is {what}. Use {suitable} or a PyMC prior.")
+    if isinstance(value, Flat | Uniform) and parameter.support in Uniform.applies_to:
+        return Beta() if parameter.support == UNIT else Uniform()
+    return value
+
+
+def log_density(group: tuple[Prior, ...], support: Support, x: np.ndarray) -> np.ndarray:
+    """The log prior of one parameter, whose components are on the last axis. Jeffreys's factor is apart."""
+    each, total = alpha_terms(group, x.shape[-1]) if group[0].joint else ([p.terms(support) for p in group], Terms())
+    return total.log_density(np, x.sum(axis=-1)) + sum(terms.log_density(np, x[..., i]) for i, terms in enumerate(each))
 
 
 def is_builtin(chosen: PriorSet) -> bool:

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.analysis.checks.discrepancies import pair_survival
-from bvpareto_bayes.analysis.fitted import Fitted, by_blocks, evenly, restricted, take
+from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.law import Law, by_blocks, pair_survival
 from bvpareto_bayes.plots import style
+from bvpareto_bayes.plots.style import Axes
+from bvpareto_bayes.support.types import Columns
 
 _GRID = 90
 _SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
 
 
-def _opened(idata: Any, columns: Any) -> tuple[Fitted, tuple[int, int]]:
+def _opened(idata: Source, columns: "Columns | None") -> tuple[Fitted, tuple[int, int]]:
     fitted = Fitted.of(idata)
     fitted.joint("This plot")
     pair = [0, 1] if columns is None else fitted.indices(columns)
@@ -25,19 +25,17 @@ def _opened(idata: Any, columns: Any) -> tuple[Fitted, tuple[int, int]]:
     return fitted, (pair[0], pair[1])
 
 
-def _mean(fitted: Fitted, surface: Callable[[Parameters], np.ndarray]) -> np.ndarray:
-    """The posterior mean of a surface, over as many draws as its cost allows."""
-    p = fitted.thinned(int(np.clip(1600 // fitted.cost, 8, 100)))
-    with np.errstate(all="ignore"):
-        return by_blocks(surface, p, _GRID**2 * fitted.cost).mean(axis=0)
+@np.errstate(all="ignore")
+def _mean(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
+    """The posterior mean of a surface, over as many draws as its cost allows; or the surface at an estimate."""
+    cost = fitted.law.cost
+    law = fitted.thinned(int(np.clip(1600 // cost, 8, 100)) if fitted.basis == "posterior" else 1)
+    return by_blocks(surface, law, _GRID**2 * cost).mean(axis=0)
 
 
 def _survival(fitted: Fitted, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    def surface(p: Parameters) -> np.ndarray:
-        parts = np.array_split(x, min(len(x), 1 + fitted.cost // 64))
-        return np.concatenate([pair_survival(fitted.family, p, pair, part, y) for part in parts], axis=1)
-
-    return _mean(fitted, surface)
+    parts = np.array_split(x, min(len(x), 1 + fitted.law.cost // 64))
+    return _mean(fitted, lambda law: np.concatenate([pair_survival(law, pair, part, y) for part in parts], axis=1))
 
 
 def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
@@ -57,18 +55,17 @@ def _along(axis: Any) -> np.ndarray:
     return forward.inverted().transform(np.linspace(low, high, _GRID))
 
 
-def _draw_tie_line(ax: Any, fitted: Fitted, pair: tuple[int, int]) -> None:
-    (j, k), p = pair, fitted.thinned(400)
-    mu, sigma = np.median(p.mu, axis=0), np.median(p.sigma, axis=0)
-    # Every draw is on a line that the data fix, but the medians of its parameters need not be.
-    if line := fitted.joint("A tie line").fixed_line:
-        mu, sigma = line.at(line.position(mu)[0]), line.direction
+def _draw_tie_line(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
+    law = fitted.thinned(400)
+    line = law.guide_line() if fitted.basis == "fixed" else fitted.model.guide_line(law)
+    if line is None:
+        return
+    (j, k), (mu, sigma, label) = pair, line
     t = np.sort(np.r_[0, (_along(ax.xaxis) - mu[j]) / sigma[j], (_along(ax.yaxis) - mu[k]) / sigma[k]].clip(0))
-    label = "tie line" if fitted.family.singular else "line of equal exposure"
     ax.plot(mu[j] + sigma[j] * t, mu[k] + sigma[k] * t, "--", color=style.ACCENT, lw=1.1, label=label, zorder=3)
 
 
-def _draw_rows(ax: Any, fitted: Fitted, pair: tuple[int, int]) -> None:
+def _draw_rows(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
     (x, open_x), (y, open_y) = map(fitted.column, pair)
     shown = np.zeros(len(x), dtype=bool)
     shown[evenly(len(x), style.MOST_POINTS)] = True
@@ -83,13 +80,13 @@ def _draw_rows(ax: Any, fitted: Fitted, pair: tuple[int, int]) -> None:
             ax.scatter(x[kept], y[kept], 18, marker=marker, label=f"censored: {name}", **look)
 
 
-def data(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
+def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
     """The rows, with the tie line and contours of the probability that both columns are exceeded.
 
     Parameters
     ----------
     idata
-        A result from `fit` or `load`.
+        A posterior, an estimate or a frozen distribution.
     columns
         Two columns, by name or position; by default the first two.
     ax
@@ -116,7 +113,7 @@ def data(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
         ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
     _draw_tie_line(ax, fitted, pair)
     style.plain_ticks(ax.xaxis, ax.yaxis)
-    above = "" if fitted.joint("This plot").sample.threshold is None else ", above the threshold"
+    above = "" if fitted.sample.threshold is None else ", above the threshold"
     return style.finish(
         ax, fitted, f"Data and joint survival{above}", fitted.names[pair[0]], fitted.names[pair[1]], "below"
     )
@@ -124,29 +121,19 @@ def data(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
 
 def _density(fitted: Fitted, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Grid points over the bulk of the data, and the posterior mean density off the tie line, by ``y`` and ``x``."""
-    lows = np.median(fitted.params.mu, axis=0)
-    edges = [np.linspace(lows[j], np.quantile(fitted.column(j)[0], 0.85), _GRID + 1) for j in pair]
+    lows, columns = np.median(fitted.law.origin, axis=0), {j: fitted.column(j)[0] for j in pair}
+    tops = {j: np.quantile(np.maximum(x[x >= min(lows[j], x.max())], lows[j]), 0.85) for j, x in columns.items()}
+    edges = [np.linspace(lows[j], tops[j], _GRID + 1) for j in pair]
     edges = [e if e[-1] > e[0] else np.linspace(e[0], e[0] + 1, _GRID + 1) for e in edges]
-    # Unlike offsets keep the points off the tie line, where the density is of another kind.
-    x, y = (e[:-1] + offset * np.diff(e) for e, offset in zip(edges, (0.5, 0.4987), strict=True))
-    if len(fitted.names) > 2 and not fitted.family.singular:
-        mass = np.diff(np.diff(_survival(fitted, pair, *edges), axis=0), axis=1)
-        return x, y, np.maximum(mass, 0).T / np.outer(np.diff(edges[1]), np.diff(edges[0]))
-    points = np.stack(np.meshgrid(x, y), axis=-1)
-
-    def surface(p: Parameters) -> np.ndarray:
-        return np.exp(
-            likelihood.logpdf(np, fitted.family, take(restricted(p, list(pair)), np.s_[:, None, None]), points)
-        )
-
-    return x, y, _mean(fitted, surface)
+    x, y = (e[:-1] + np.diff(e) / 2 for e in edges)
+    return x, y, _mean(fitted, lambda law: law.pair_density(pair, *edges)).T
 
 
 def _density_title(fitted: Fitted) -> str:
-    return "Density off the tie line" if fitted.family.singular else "Density"
+    return "Density off the tie line" if fitted.thinned(1).tie_probability().any() else "Density"
 
 
-def density(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
+def density(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
     """Contours of the posterior mean density, over the bulk of the data. The arguments are those of `data`."""
     from matplotlib import colormaps, ticker
 
@@ -165,7 +152,7 @@ def density(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
     return style.finish(ax, fitted, _density_title(fitted), fitted.names[pair[0]], fitted.names[pair[1]], "below")
 
 
-def surface(idata: Any, *, columns: Any = None, ax: Any = None) -> Any:
+def surface(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
     """The posterior mean density as a surface. The arguments are those of `data`, but ``ax`` must be 3D."""
     (fitted, pair), ax = _opened(idata, columns), style.axes(ax, "3d")
     x, y, heights = _density(fitted, pair)

@@ -1,27 +1,30 @@
 """The posterior of the parameters."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
+from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.risk.answer import number
-from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.arguments import probability
 
 
-def intervals(idata: Any, parameters: Any = "alpha", *, prob: float = 0.95, ax: Any = None) -> Any:
+def intervals(
+    idata: Source, parameters: str | Sequence[str] | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
+) -> Axes:
     """Posterior medians, with equal-tailed intervals: a thick one of 50%, and a thin one of ``prob``.
 
     Parameters
     ----------
     idata
-        A result from `fit`, `fit_lomax` or `load`.
+        A posterior, an estimate or a frozen distribution.
     parameters
-        A name, or a list of names. They share one axis, which is logarithmic if their sizes are far apart.
+        A name, or a list of names; by default ``alpha``, or the family's first.
+        They share one axis, which is logarithmic if their sizes are far apart.
     prob
         The probability within the thin interval.
     ax
@@ -32,15 +35,20 @@ def intervals(idata: Any, parameters: Any = "alpha", *, prob: float = 0.95, ax: 
     matplotlib.axes.Axes
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
-    posterior, names = results.checked_groups(idata)["posterior"], np.atleast_1d(parameters).tolist()
+    values = fitted.values
+    names = np.atleast_1d(next(iter(values)) if parameters is None else parameters).tolist()
     if not names:
         raise OptionError("Name at least one parameter, such as 'alpha'.")
     for name in names:
-        if name not in posterior.data_vars:
-            raise unknown("estimated parameter", name, posterior.data_vars)
-    labels, draws = zip(*diagnostics.components(posterior[names]), strict=True)
-    flat, places, ax = np.array([each.ravel() for each in draws]).T, np.arange(len(labels)), style.axes(ax)
-    (lower, middle, upper), inner = style.band(flat, prob), style.band(flat, 0.5)
+        if name not in values:
+            raise unknown("estimated parameter", name, values)
+    labels = list(labelled_components({name: fitted.subject.dims[name] for name in names}, fitted.subject.coords))
+    flat, places, ax = (
+        flatten({name: values[name] for name in names}, (fitted.count,)),
+        np.arange(len(labels)),
+        style.axes(ax),
+    )
+    (lower, middle, upper), inner = style.band(flat, prob, fitted.basis), style.band(flat, 0.5)
     ax.hlines(places, lower, upper, color=style.MODEL, lw=1.2)
     ax.hlines(places, inner[0], inner[2], color=style.MODEL, lw=4)
     ax.scatter(middle, places, 28, "white", edgecolors=style.MODEL, zorder=3)
@@ -54,4 +62,5 @@ def intervals(idata: Any, parameters: Any = "alpha", *, prob: float = 0.95, ax: 
     ax.set_ylim(len(labels) - 0.5, -0.7)
     ax.locator_params(axis="x", **({"nbins": 5} if ax.get_xscale() == "linear" else {}))
     style.plain_ticks(ax.xaxis)
-    return style.finish(ax, fitted, f"Median, 50% and {100 * prob:g}% intervals", "", "", legend=None)
+    title = f"{'Median' if fitted.basis == 'posterior' else 'Estimate'}, 50% and {100 * prob:g}% intervals"
+    return style.finish(ax, fitted, "Parameters" if fitted.basis == "fixed" else title, "", "", legend=None)

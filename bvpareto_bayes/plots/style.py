@@ -1,11 +1,16 @@
 """What the plots share: their colours, their axes, and labels that show any name as it is."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as MatplotlibAxes
+
+Axes: TypeAlias = "MatplotlibAxes"
 
 DATA, MODEL, ACCENT = "#3d4550", "#0072b2", "#d55e00"
 SERIES = (MODEL, ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -53,9 +58,12 @@ def plain_ticks(*some: Any) -> None:
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
 
 
-def finish(ax: Any, fitted: Fitted, title: str, x: str, y: str, legend: str | None) -> Any:
+def finish(ax: Axes, fitted: Fitted, title: str, x: str, y: str, legend: str | None) -> Axes:
     """Label the axes. The title says if the draws are not to be trusted as the posterior's."""
-    flags = ["approximate"] * bool(fitted.attrs["approximate"]) + ["not converged"] * (not fitted.attrs["converged"])
+    flags = [
+        *fitted.doubts,
+        *["simulated rows"] * (fitted.basis == "fixed" and ax.get_legend_handles_labels() != ([], [])),
+    ]
     ax.set_title(literal(title + (f" ({', '.join(flags)})" if flags else "")), loc="left", fontsize="medium")
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if ax.name != "3d":
@@ -71,9 +79,14 @@ def finish(ax: Any, fitted: Fitted, title: str, x: str, y: str, legend: str | No
     return ax
 
 
-def band(draws: np.ndarray, prob: float) -> np.ndarray:
-    """The lower end, the median and the upper end over the first axis."""
-    return np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0, method="inverted_cdf")
+def centre_label(fitted: Fitted) -> str:
+    return {"posterior": "posterior median", "estimate": "estimate", "fixed": "distribution"}[fitted.basis]
+
+
+def band(draws: np.ndarray, prob: float, basis: Basis = "posterior") -> np.ndarray:
+    """The lower end, the median (or the value at an estimate) and the upper end over the first axis."""
+    found = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0, method="inverted_cdf")
+    return np.array([found[0], draws[0], found[2]]) if basis == "estimate" else found
 
 
 def toward_the_tail(count: int, most: int = 400) -> np.ndarray:

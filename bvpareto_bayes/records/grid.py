@@ -151,3 +151,9 @@ def _heaps(values: np.ndarray, step: float) -> tuple[float, ...]:
     # The neighbouring grid points stand for what a smooth density gives.
     beside = np.maximum(*(_multiples(values + shift, steps, 1e-12).sum(axis=1) for shift in (-step, step)))
     return tuple(steps[hits > 3 * beside + 4 * np.sqrt(beside + 1)].tolist())
+
+
+def round_to(x: np.ndarray, resolution: np.ndarray, origin: np.ndarray | float = 0.0) -> np.ndarray:
+    """``x`` rounded to ``origin`` plus multiples of ``resolution``; a resolution of zero leaves a margin as it is."""
+    step = np.where(resolution > 0, resolution, 1.0)
+    return np.where(resolution > 0, origin + np.round((x - origin) / step) * step, x)

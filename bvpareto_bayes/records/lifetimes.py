@@ -2,23 +2,26 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.options import DataOptions, RecordOptions
 from bvpareto_bayes.records.columns import as_table, find_column, flag_column, numeric_column
+from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_ROWS
+from bvpareto_bayes.support.types import Table
 
 MAX_GROUPS = 1000
 
 
-def take_lifetimes(
-    time: Any, group: Any, censored: Any, stop_after: int | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...], int]:
-    """The times, each one's group index, the censoring flags, the groups' labels, and how many rows were incomplete."""
+def take_lifetimes(time: Any, group: Any, options: RecordOptions) -> tuple[Sample, tuple[str, ...]]:
+    """The times as a sample of one column, and the labels of its groups."""
+    censored, stop_after = options.get("censored"), options.get("stop_after")
     vectors = {"time": time, "group": group, "censored": censored}
     vectors = {name: vector for name, vector in vectors.items() if vector is not None}
     for name, vector in vectors.items():
@@ -43,24 +46,27 @@ def take_lifetimes(
     if len(used) > MAX_GROUPS:
         raise DataError(f"group has {len(used):,} labels, and the limit is {MAX_GROUPS:,}. Is it the right column?")
 
-    if stop_after is not None:
-        failures = np.flatnonzero(~flags)
-        if whole_number("stop_after", stop_after, 1) > len(failures):
-            raise OptionError(f"stop_after={stop_after}, but only {len(failures)} units fail. Lower it.")
-        first = failures[np.argsort(times[failures], kind="stable")[:stop_after]]
-        times, flags = np.minimum(times, times[first[-1]]), ~np.isin(np.arange(len(times)), first)
-        if not times.any():
-            raise DataError(f"The first {stop_after} failures are all at time zero. Raise stop_after.")
-    return times, codes, flags, tuple(str(labels[i]) for i in used), int((~kept).sum())
+    sample = Sample(times[:, None], ("time",), flags[:, None], missing=int((~kept).sum()), group=codes)
+    return sample if stop_after is None else stopped(sample, stop_after), tuple(str(labels[i]) for i in used)
 
 
-def from_table(
-    data: Any, columns: Any = None, censored: Any = None, read_options: Any = None, **model: Any
-) -> dict[str, Any]:
-    """The arguments of `fit_lomax`, from those of `fit`: ``columns`` names the times, then the groups."""
-    given = {name: value for name, value in model.items() if value is not None}
-    if foreign := sorted(set(given) - {"stop_after", "priors"}):
-        raise OptionError(f"{', '.join(foreign)} does not apply to Lomax samples. Leave it out.")
+def stopped(sample: Sample, stop_after: int) -> Sample:
+    """The sample under joint type-II censoring: every unit still alive at that failure is censored then."""
+    times, failures = sample.values[:, 0], np.flatnonzero(~sample.flags)
+    if whole_number("stop_after", stop_after, 1) > len(failures):
+        raise OptionError(f"stop_after={stop_after}, but only {len(failures)} units fail. Lower it.")
+    first = failures[np.argsort(times[failures], kind="stable")[:stop_after]]
+    if not times[first[-1]]:
+        raise DataError(f"The first {stop_after} failures are all at time zero. Raise stop_after.")
+    alive = ~np.isin(np.arange(len(times)), first)
+    return replace(sample, values=np.minimum(sample.values, times[first[-1]]), censored=alive[:, None])
+
+
+def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, ...]]:
+    """`take_lifetimes` from a table, whose ``columns`` are the times and then the groups."""
+    columns: Any = options.get("columns")
+    censored, read_options = options.get("censored"), options.get("read_options")
+    given: Any = dict(options)
     if isinstance(data, str | os.PathLike) and os.path.isfile(data) and np.size(columns) == 2:
         read_options = {**(read_options or {}), "text": columns[1]}
     table = as_table(data, read_options)
@@ -74,4 +80,4 @@ def from_table(
     if not 1 <= len(names) <= 2:
         raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
     time, *group = (find_column(table, name) for name in names)
-    return given | {"time": numeric_column(table, time), "group": table[group[0]] if group else None}
+    return take_lifetimes(numeric_column(table, time), table[group[0]] if group else None, given)

@@ -1,11 +1,21 @@
 """The validated, immutable rows that everything below the edge works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.support.types import Array
+
 _GLANCE = 4096
+
+
+class Recorded(NamedTuple):
+    """How values were recorded, in arrays that broadcast against them. See `Sample`; None is nowhere."""
+
+    resolution: Array = None
+    censored: Array = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +34,8 @@ class Sample:
         The level that every kept row exceeds in every margin.
     missing, below
         How many rows were left out for a missing value, and for not exceeding the threshold.
+    group
+        Where the rows are separate samples, the index of each one's sample.
     """
 
     values: np.ndarray
@@ -33,6 +45,7 @@ class Sample:
     threshold: np.ndarray | None = None
     missing: int = 0
     below: int = 0
+    group: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.asfortranarray(self.values, dtype=float))
@@ -55,6 +68,28 @@ class Sample:
     def steps(self) -> np.ndarray:
         """`resolution`, with zeros for None."""
         return np.zeros(self.margins) if self.resolution is None else self.resolution
+
+    @property
+    def flags(self) -> np.ndarray:
+        """`censored`, with falses for None."""
+        return np.zeros(self.values.shape, dtype=bool) if self.censored is None else self.censored
+
+    @property
+    def recorded(self) -> Recorded:
+        return Recorded(self.resolution, self.censored)
+
+    def part(self, margin: int) -> tuple[Any, ...]:
+        """The index that takes one column, or one group, from anything that ends in the shape of `values`."""
+        return (..., margin) if self.group is None else (..., self.group == margin, 0)
+
+    def step(self, margin: int) -> float:
+        """The rounding step of one column or group."""
+        return float(self.steps[margin if self.group is None else 0])
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Some of the rows, by position or by mask."""
+        arrays = {name: getattr(self, name) for name in ("values", "censored", "group")}
+        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
 
     @property
     def complete(self) -> np.ndarray:

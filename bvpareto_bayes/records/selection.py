@@ -1,29 +1,24 @@
 """From a user's table and options to a checked `Sample`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.options import DataOptions
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.types import Table
 
 MIN_ROWS = 5
 
 
-def take_sample(
-    data: Any,
-    columns: Any,
-    threshold: Any,
-    threshold_quantile: Any,
-    resolution: Any,
-    censored: Any,
-    read_options: Mapping[str, Any] | None,
-) -> tuple[Sample, Any]:
+def take_sample(data: Table, options: DataOptions) -> tuple[Sample, Callable[[int], str]]:
     """The rows to fit, and a function that names a row's place in the input."""
-    chosen = select(data, columns, censored, read_options)
+    threshold, threshold_quantile = options.get("threshold"), options.get("threshold_quantile")
+    resolution = options.get("resolution")
+    chosen = select(data, options.get("columns"), options.get("censored"), options.get("read_options"))
     values, flags = chosen.values, chosen.censored
     margins = values.shape[1]
     steps = None if resolution is None else per_margin("resolution", resolution, margins, least=0.0)

@@ -17,15 +17,15 @@ import numpy as np
 from bvpareto_bayes import __version__, plots
 from bvpareto_bayes.analysis.checks import Check, check
 from bvpareto_bayes.analysis.description import describe
-from bvpareto_bayes.analysis.fitted import Fitted, tail_index
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.summaries import summary
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.risk.answer import condition_of, number
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.arguments import probability, seed_of
+from bvpareto_bayes.support.types import Posterior, Seed
 from bvpareto_bayes.support.writing import atomic, check_destination
 
 _MOST_COLUMNS = 12
@@ -67,7 +67,7 @@ def _verdict(fitted: Fitted, checked: Check) -> str:
     return f'<div class="{kind}">{_tag("strong", checked.verdict)}{_list(checked.faults + checked.cautions)}</div>'
 
 
-def _posterior(idata: Any, fitted: Fitted, prob: float) -> Iterator[str]:
+def _posterior(idata: Posterior, fitted: Fitted, prob: float) -> Iterator[str]:
     table, share = summary(idata, prob), f"{100 * prob:g}%"
     estimates, mixing = [], []
     for label, row in table.iterrows():
@@ -84,7 +84,7 @@ def _posterior(idata: Any, fitted: Fitted, prob: float) -> Iterator[str]:
 
     tails = []
     for j, name in enumerate(fitted.names):
-        index = tail_index(fitted.family, fitted.params, [j])
+        index = fitted.law.tail_index([j])
         lower, middle, upper = (number(value, 3) for value in band(index, prob))
         chances = (_percent(float(np.mean(index <= order))) for order in (1, 2))
         tails.append(([name, middle, f"{lower} to {upper}", *chances], False))
@@ -99,7 +99,7 @@ def _posterior(idata: Any, fitted: Fitted, prob: float) -> Iterator[str]:
     yield _tag("p", f"R-hat should be {limits}.", "aside")
 
 
-def _checks(idata: Any, checked: Check) -> Iterator[str]:
+def _checks(idata: Posterior, checked: Check) -> Iterator[str]:
     rows = []
     for key, row in checked.table.iterrows():
         numbers = (f"{row[name]:.3f}" for name in ("observed", "expected", "p_value"))
@@ -148,8 +148,8 @@ def _figure(draw: Callable[..., Any], caption: str, projection: str | None = Non
     return f'<figure><img src="{source}" alt="{escape(caption)}">{_tag("figcaption", caption)}</figure>'
 
 
-def _figures(idata: Any, fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
-    if isinstance(fitted.model, ShockProblem):
+def _figures(idata: Posterior, fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
+    if fitted.is_joint:
         yield _figure(partial(plots.data, idata), "The rows. Each contour is a probability of exceeding both values.")
         yield _figure(partial(plots.density, idata), "The posterior mean density, over the bulk of the rows.")
     for name in fitted.names[:_MOST_COLUMNS]:
@@ -160,12 +160,12 @@ def _figures(idata: Any, fitted: Fitted, prob: float, seed: int) -> Iterator[str
     caption = "If the model holds, the tail index stays level as the threshold rises."
     yield _figure(partial(plots.threshold_stability, idata, prob=prob, random_seed=seed), caption)
     if len(fitted.names) <= _MOST_COLUMNS:
-        yield _figure(partial(plots.intervals, idata, prob=prob), "The posterior of alpha.")
+        yield _figure(partial(plots.intervals, idata, prob=prob), f"The posterior of {next(iter(fitted.values))}.")
     else:
         yield _tag("p", f"Only the first {_MOST_COLUMNS} of the {len(fitted.names)} groups are drawn.", "aside")
 
 
-def report(idata: Any, path: str | os.PathLike, *, prob: float = 0.95, random_seed: Any = 0) -> Path:
+def report(idata: Posterior, path: str | os.PathLike, *, prob: float = 0.95, random_seed: Seed = 0) -> Path:
     """Write one HTML page with a result's summary, diagnostics, checks and plots. It needs no other file or network.
 
     Parameters
@@ -184,7 +184,7 @@ def report(idata: Any, path: str | os.PathLike, *, prob: float = 0.95, random_se
     pathlib.Path
         Where the page is.
     """
-    fitted, prob, seed = Fitted.of(idata), probability("prob", prob), seed_of(random_seed)
+    fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
     path, (title, *facts) = check_destination(path), describe(idata).lines
     checked = check(idata, random_seed=seed)
     style = (files(__package__) / "page.css").read_text(encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Tail risk. Each function takes a result, and gives an `Answer`: the posterior of one quantity.
+"""Tail risk. Each function takes a posterior, an estimate or a frozen distribution, and gives an `Answer`.
 
 The answers are about the underlying values, before any rounding or censoring.
 """

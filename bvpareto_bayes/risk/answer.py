@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.support.arguments import probability
 
 
@@ -22,7 +21,7 @@ def number(value: float, digits: int = 4) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer:
-    """The posterior of one quantity. Print it to read it.
+    """One quantity, with its uncertainty. Print it to read it.
 
     Attributes
     ----------
@@ -40,6 +39,9 @@ class Answer:
         The typical standard error of one draw, if the draws were simulated; else zero.
     notes
         What qualifies the answer.
+    basis
+        ``"posterior"``; ``"estimate"``, whose first draw is the value at the estimate and the rest its uncertainty; or
+        ``"fixed"`` for a frozen distribution, whose answers are floats too.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Answer:
     probability_infinite: float = 0.0
     simulation_error: float = 0.0
     _overall: "Answer | None" = None
+    basis: Basis = "posterior"
 
     def __post_init__(self) -> None:
         if np.isnan(self.draws).any():
@@ -70,8 +73,8 @@ class Answer:
 
     @property
     def median(self) -> float:
-        """The posterior median."""
-        return float(np.median(self.draws))
+        """The posterior median; for an estimate, the value there."""
+        return float(self.draws[0] if self.basis == "estimate" else np.median(self.draws))
 
     def interval(self, prob: float = 0.95) -> tuple[float, float]:
         """The equal-tailed interval that holds ``prob`` of the posterior. Its ends may be infinite."""
@@ -79,11 +82,21 @@ class Answer:
         lower, upper = np.quantile(self.draws, [outside, 1 - outside], method="inverted_cdf")
         return float(lower), float(upper)
 
+    @property
+    def how_likely(self) -> str:
+        """`probability_infinite`, in words."""
+        share = self.probability_infinite
+        return (
+            f"with posterior probability {share:.2g}" if self.basis == "posterior" else f"in {share:.0%} of its draws"
+        )
+
     def __repr__(self) -> str:
         lower, upper = map(number, self.interval())
-        lines = [f"{self.name}: {number(self.median)} (posterior median; 95% interval {lower} to {upper})"]
-        if self.probability_infinite:
-            lines.append(f"It is infinite with posterior probability {self.probability_infinite:.2g}.")
+        what = "posterior median" if self.basis == "posterior" else "at the estimate"
+        spread = f" ({what}; 95% interval {lower} to {upper})" * (self.basis != "fixed")
+        lines = [f"{self.name}: {number(self.median)}{spread}"]
+        if self.probability_infinite and self.basis != "fixed":
+            lines.append(f"It is infinite {self.how_likely}.")
         if self.condition:
             lines.append(f"This is conditional on {self.condition}.")
         if self._overall:
@@ -92,22 +105,37 @@ class Answer:
         return "\n  ".join([*lines, *self.notes])
 
 
+class Value(Answer, float):
+    """The answer of a frozen distribution: a plain number."""
+
+    def __new__(cls, name: str, draws: np.ndarray, *_: object, **__: object) -> Self:
+        return float.__new__(cls, draws[0])
+
+    def __getnewargs__(self) -> tuple[str, np.ndarray]:  # type: ignore[override]
+        return self.name, self.draws
+
+
 def condition_of(fitted: Fitted) -> str | None:
-    """The threshold, as an event."""
-    if not isinstance(fitted.model, ShockProblem) or fitted.model.sample.threshold is None:
-        return None
-    return event(fitted, dict(enumerate(fitted.model.sample.threshold)))
+    """The threshold that dropped rows, as an event."""
+    threshold = fitted.sample.threshold
+    return None if threshold is None else event(fitted, dict(enumerate(threshold)))
 
 
 def event(fitted: Fitted, levels: Mapping[int, float]) -> str:
     return " and ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
 
 
-def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, **more: Any) -> Answer:
+def answer(fitted: Fitted, name: str, draws: np.ndarray, condition: str | None = None, *notes: str) -> Answer:
+    """An answer, with what must be said of its draws."""
+    kind = Value if fitted.basis == "fixed" else Answer
+    return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
+
+
+def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str) -> Answer:
     """An answer about the rows that were fitted, which the model does not extend to the others."""
     condition = condition_of(fitted)
     unknown = ("The model says nothing of the other rows, so there is no unconditional answer.",) * bool(condition)
-    return Answer(name, draws, condition, (*unknown, *fitted.caveats), **more)
+    return answer(fitted, name, draws, condition, *notes, *unknown)
 
 
 def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:

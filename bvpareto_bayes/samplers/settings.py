@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.options import SamplerOptions, chosen
 from bvpareto_bayes.support.arguments import seed_of, whole_number
 from bvpareto_bayes.support.limits import MAX_CHAINS, MAX_DRAWS
 from bvpareto_bayes.support.parallel import core_count
@@ -23,10 +24,13 @@ class Settings:
     random_seed: int
     progressbar: bool
 
+    empirical_bayes: bool = False
+
     @classmethod
-    def of(
-        cls, method: str, draws: Any, tune: Any, chains: Any, cores: Any, random_seed: Any, progressbar: Any
-    ) -> "Settings":
+    def of(cls, **options: object) -> "Settings":
+        """From the `SamplerOptions` among ``options``."""
+        given = chosen(SamplerOptions, options)
+        method, draws, tune, chains = (given[name] for name in ("method", "draws", "tune", "chains"))
         method = "step-out" if method == "slice" else method
         if method not in METHODS:
             raise unknown("method", method, METHODS)
@@ -36,8 +40,12 @@ class Settings:
             raise OptionError(
                 f"draws (or tune) times chains may be at most {MAX_DRAWS:,}, not {max(draws, tune) * chains:,}."
             )
-        return cls(method, draws, tune, chains, min(core_count(cores), chains), seed_of(random_seed), bool(progressbar))
+        cores, seed = min(core_count(given["cores"]), chains), seed_of(given["random_seed"])
+        return cls(method, draws, tune, chains, cores, seed, bool(given["progressbar"]), bool(given["empirical_bayes"]))
 
     def stored(self) -> dict[str, Any]:
         """What a result depends on."""
-        return {name: getattr(self, name) for name in ("method", "draws", "tune", "chains", "random_seed")}
+        return {
+            name: getattr(self, name)
+            for name in ("method", "draws", "tune", "chains", "random_seed", "empirical_bayes")
+        }

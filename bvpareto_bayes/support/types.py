@@ -34,6 +34,9 @@ PerColumn: TypeAlias = "float | ArrayLike | Mapping[Any, float] | pd.Series"
 PerValue: TypeAlias = "str | ArrayLike | pd.DataFrame | Mapping[Any, Column | ArrayLike]"
 """Something for each value of the data: an array shaped like them, or ``{column: other column or vector}``."""
 
+PriorChoices: TypeAlias = "Mapping[str, object]"
+"""By parameter: a prior, its text or a ``pm.X.dist(...)``; or one for each component, in order or by label."""
+
 Seed: TypeAlias = "int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None"
 
 Posterior: TypeAlias = "az.InferenceData | xr.DataTree | Mapping[str, xr.Dataset]"

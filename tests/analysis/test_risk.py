@@ -90,8 +90,8 @@ def test_simulation_noise_that_widens_an_interval_is_warned_of():
 @pytest.mark.parametrize("alpha", [[0.5, 0.55, 0.9], [1.0, 0.03, 0.02], [10.0, 20.0, 5.0]])
 def test_simulation_agrees_with_quadrature_in_tails_beyond_brute_force(family, alpha):
     fitted = Fitted.of(cases.known(family, alpha=alpha, sigma=[1.0, 7.0])[0])
-    exact = Pair(fitted.family, fitted.params, [0, 1])
-    simulated = Simulated.of(fitted.family, fitted.params, [0, 1], 4000, np.random.default_rng(0))
+    exact = Pair(fitted.law.family, fitted.law.params, [0, 1])
+    simulated = Simulated.of(fitted.law.family, fitted.law.params, [0, 1], 4000, np.random.default_rng(0))
     with np.errstate(all="ignore"):
         start, endless = exact.isf(1e-6), np.full(40, np.inf)
         assert_mean(1e-6, simulated.sf(start[:, None])[:, 0])

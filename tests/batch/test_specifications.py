@@ -2,7 +2,6 @@ from pathlib import Path
 
 import pytest
 
-from bvpareto_bayes.batch.designs import designs_of
 from bvpareto_bayes.batch.specifications import load_model, load_profile
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import InputError
@@ -17,7 +16,7 @@ def test_every_shipped_specification_is_valid():
     assert {"default", "thorough", "lindley", "em"} <= {profile.name for profile in profiles}
     for model in map(load_model, MODELS):
         for rows, coverage in model.published.get("coverage", {}).items():
-            (design,) = (design for design in designs_of(model) if design.rows == int(rows))
+            (design,) = (design for design in model.designs() if design.rows == int(rows))
             assert coverage.keys() <= design.true_values().keys()
 
 
@@ -43,7 +42,7 @@ def test_stored_formats_still_load_whole():
         {"method": "importance", "draws": 500, "chains": 2},
         {"alpha": "Gamma(2, 0.5)"},
     )
-    (design,) = designs_of(load_model(STORED / "format-1-design.toml"))
+    (design,) = load_model(STORED / "format-1-design.toml").designs()
     assert (design.rows, design.true_values()["theta"], design.options["resolution"]) == (80, 0.4, [0.01, 0.01])
 
 

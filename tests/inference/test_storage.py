@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import InputError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.support import compat
@@ -35,7 +36,7 @@ def test_a_tie_line_comes_back_with_its_ties(tmp_path):
     idata = bv.fit(pd.DataFrame(example("marshall-olkin").rvs(100, 0), columns=["común/€", "common"]), random_seed=1)
     bv.save(idata, tmp_path / "tied.nc")
     before, after = (results.model_of(each) for each in (idata, bv.load(tmp_path / "tied.nc")))
-    p = results.parameters_of(idata, before)
+    p = Fitted.of(idata).law
     np.testing.assert_array_equal(after.pointwise(p), before.pointwise(p))
     assert after.priors == before.priors
     assert bv.summary(idata).index.is_unique

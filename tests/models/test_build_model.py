@@ -6,8 +6,8 @@ import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.shocks.formulas.simulation import round_to
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+from bvpareto_bayes.records.grid import round_to
 from tests.support import (
     CLAIMS,
     POSTERIORS,
@@ -40,7 +40,7 @@ def test_the_model_and_the_kernel_have_one_density(case, interpreted):
     target, rng = ShockTarget(problem, collapse=False), np.random.default_rng(0)
 
     def model_coordinates(point):
-        p = problem.parameters(target.parameters(target.evaluate(point[None])[1][0], rng))
+        p = problem.completed(target.parameters(target.evaluate(point[None])[1][0], rng))
         return step._unconstrained(*(variable.tag.read(p) for variable in step.flat.random_variables))
 
     gaps = []

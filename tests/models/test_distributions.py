@@ -6,7 +6,7 @@ from scipy import stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
-from bvpareto_bayes.models.shocks.formulas.simulation import round_to
+from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.samplers.expansion import QUICK
 from tests.support import DENSITIES, SHAPES, assert_mean, example
 

@@ -52,7 +52,7 @@ def test_alpha_priors_match_quadrature(prior):
         ),
         P.LogNormal: lambda: stats.lognorm(0.5).logpdf(grid).sum(axis=1),
     }[type(prior)]()
-    mass = np.exp(problem.pointwise(problem.parameters({"alpha": grid})).sum(axis=1) + log_prior) * grid.prod(axis=1)
+    mass = np.exp(problem.pointwise(problem.law({"alpha": grid})).sum(axis=1) + log_prior) * grid.prod(axis=1)
     for j, expected in enumerate(mass @ grid / mass.sum()):
         assert_mean(idata["posterior"]["alpha"].values[..., j], expected)
 

@@ -1,15 +1,15 @@
 """Whether a model fits its data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import findings, predictive
 from bvpareto_bayes.analysis.checks.sensitivity import prior_sensitivity
-from bvpareto_bayes.analysis.fitted import Fitted, generator
+from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support.arguments import probability, whole_number
+from bvpareto_bayes.support.types import Seed
 
 __all__ = ["Check", "check"]
 
@@ -54,7 +54,7 @@ class Check:
         return "\n\n".join(parts)
 
 
-def check(idata: Any, *, level: float = 0.05, replicates: int | None = None, random_seed: Any = None) -> Check:
+def check(idata: Result, *, level: float = 0.05, replicates: int | None = None, random_seed: Seed = None) -> Check:
     """Check a fit against its data, and against its prior.
 
     Each p-value is the share of replicated data sets, one for each of many posterior draws, that lie further from
@@ -63,7 +63,7 @@ def check(idata: Any, *, level: float = 0.05, replicates: int | None = None, ran
     Parameters
     ----------
     idata
-        A result from `fit`, `fit_lomax` or `load`.
+        A posterior; or an estimate from `mle`, whose draws are those of its uncertainty, and which has no prior.
     level
         A check fails if its p-value is at most ``level`` over the number of checks of its kind.
     replicates
@@ -86,7 +86,7 @@ def check(idata: Any, *, level: float = 0.05, replicates: int | None = None, ran
     faults = [sentence for sentence, contradicts in tails if contradicts]
     faults += [*findings.of_dependence(fitted, level), *findings.of_failures(fitted, table)]
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
-    cautions += findings.of_priors(fitted, sensitivity)
+    cautions += findings.of_priors(fitted, sensitivity) if fitted.basis == "posterior" else ()
     if checked.rows < fitted.rows:
         cautions.append(f"The p-values are from {checked.rows:,} of the {fitted.rows:,} rows, chosen at random.")
     return Check(table, sensitivity, tuple(faults), tuple(cautions))

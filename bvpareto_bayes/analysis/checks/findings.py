@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import sensitivity
-from bvpareto_bayes.analysis.checks.predictive import AD, CHI_SQUARED, KS, TAU, TIES
-from bvpareto_bayes.analysis.fitted import Fitted, tail_index, take
-from bvpareto_bayes.analysis.replication import replicate
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.models.model import AD, CHI_SQUARED, KS, TAU, TIES
 from bvpareto_bayes.records import empirical
 
 _NEARLY_EXPONENTIAL = 8.0
@@ -29,11 +27,10 @@ def _lighter_than_replicates(fitted: Fitted, margin: int, step: float, rng: np.r
 
     A model with a large tail index can itself look light at the levels that a sample reaches.
     """
-    model, scores = fitted.model, []
-    own = np.s_[0, :, margin] if isinstance(model, ShockProblem) else np.s_[0, model.group == margin]
+    own, scores = fitted.sample.part(margin), []
     for draw in np.arange(100) * fitted.count // 100:
-        values, censored, _ = replicate(model, take(fitted.params, [draw]), rng)
-        scores.append(empirical.tail_score(values[own], censored[own], step))
+        values, censored, _ = fitted.model.replicate(fitted.law[[draw]], rng)
+        scores.append(empirical.tail_score(values[0][own], censored[0][own], step))
     return not np.any(np.array(scores) <= empirical.tail_score(*fitted.column(margin), step))
 
 
@@ -44,10 +41,10 @@ def of_tails(
 
     It does if it explains a ``misfit``, or if the ``checked`` rows look lighter than the model's own.
     """
-    for j, name in enumerate(fitted.names):
-        step = fitted.model.sample.steps[j] if isinstance(fitted.model, ShockProblem) else 0.0
+    for j, name in enumerate(fitted.names if fitted.model.power_tails else ()):
+        step = fitted.sample.step(j)
         score = empirical.tail_score(*fitted.column(j), step)
-        index = np.median(tail_index(fitted.family, fitted.params, [j]))
+        index = np.median(fitted.law.tail_index([j]))
         if score < -_critical(level, len(fitted.names)):
             yield (
                 f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
@@ -64,7 +61,7 @@ def of_tails(
 
 def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
     """A sentence for each pair of columns that is negatively dependent beyond chance."""
-    pairs = list(combinations(range(len(fitted.names)), 2)) if isinstance(fitted.model, ShockProblem) else []
+    pairs = list(combinations(range(len(fitted.names)), 2)) if fitted.is_joint else []
     for j, k in pairs:
         values, censored = (np.column_stack(both) for both in zip(fitted.column(j), fitted.column(k), strict=True))
         tau, score = empirical.concordance(values, censored)
@@ -93,7 +90,7 @@ def of_failures(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
         elif check == TIES:
             yield (
                 f"{row['observed']:.1%} of the rows are on the tie line, where the model expects {row['expected']:.1%}."
-                + " Try a Marshall-Olkin family, which has ties." * bool(more and not fitted.family.singular)
+                + " Try a Marshall-Olkin family, which has ties." * bool(more and not fitted.model.measure().singular)
             )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, Stopping
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, Stopping, covariance_from
 from bvpareto_bayes.models.iteration import Run, iterate
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.lomax.profile import Peak, Times, find_peak
@@ -39,6 +39,9 @@ def newton_step(sample: Times, current: np.ndarray) -> np.ndarray:
             return current * np.exp(move)
         move /= 2
     return current
+
+
+STEPS = {"em": em_step, "newton": newton_step}
 
 
 @np.errstate(all="ignore")
@@ -93,3 +96,14 @@ def _no_maximum(label: str, sample: Times, peak: Peak) -> Finding:
         NO_MAXIMUM,
         f"The likelihood of group {label!r} has no maximum. It keeps rising {way}. Use a prior: fit_lomax().",
     )
+
+
+@np.errstate(all="ignore")
+def log_covariances(problem: LomaxProblem, estimate: Estimate) -> np.ndarray:
+    """Each group's covariance of log ``alpha`` and log ``beta``, from the observed information."""
+    found = np.full((len(problem.labels), 2, 2), np.nan)
+    for group, sample in enumerate(groups_of(problem)):
+        if not estimate.missing[group]:
+            peak = estimate.values["alpha"][group], estimate.values["beta"][group]
+            found[group] = covariance_from(sample.derivatives(*peak)[1])
+    return found

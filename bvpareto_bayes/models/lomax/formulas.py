@@ -7,24 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.shocks.formulas.margins import Pareto
-from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.records.labels import labelled, per_column
+from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.types import Array, Backend
 
-_MARGIN = Pareto()
 _MAX_STATES = 2_000_000
 
 
 def logprob(xp: Backend, time: Array, alpha: Array, beta: Array, censored: Array) -> Array:
     """The log density of a failure at ``time``, or the log probability of outliving it where ``censored``."""
     z = beta * xp.maximum(time, 0.0)
-    log_hazard = xp.where(time >= 0, xp.log(alpha * beta) + _MARGIN.log_slope(xp, z, None), -np.inf)
-    return xp.where(censored, 0.0, log_hazard) - alpha * _MARGIN.exposure(xp, z, None)
+    log_hazard = xp.where(time >= 0, xp.log(alpha * beta) - xp.log1p(z), -np.inf)
+    return xp.where(censored, 0.0, log_hazard) - alpha * xp.log1p(z)
 
 
 def draw(alpha: Array, beta: Array, size: Any, rng: np.random.Generator) -> np.ndarray:
     size = np.broadcast_shapes(np.shape(alpha), np.shape(beta)) if size is None else size
-    return _MARGIN.value(np, rng.standard_exponential(size) / alpha, None) / beta
+    return np.expm1(rng.standard_exponential(size) / alpha) / beta
 
 
 def failure_counts(sizes: ArrayLike, alpha: ArrayLike, stop_after: int) -> dict[tuple[int, ...], float]:
@@ -38,8 +37,9 @@ def failure_counts(sizes: ArrayLike, alpha: ArrayLike, stop_after: int) -> dict[
     dict
         The probability of each possible tuple of counts.
     """
-    units = [whole_number("Each size", size, 1) for size in np.atleast_1d(sizes)]
-    rates = per_margin("alpha", alpha, len(units), positive=True).tolist()
+    groups = labelled(sizes)
+    units = [whole_number("Each size", size, 1) for size in (np.atleast_1d(sizes) if groups is None else groups)]
+    rates = per_column("alpha", alpha, range(len(units)) if groups is None else groups.index, positive=True).tolist()
     law, visited = {(0,) * len(units): 1.0}, 0
     for _ in range(whole_number("stop_after", stop_after, 1, sum(units))):
         visited += len(law) * len(units)

@@ -51,7 +51,10 @@ class _Scheme:
         self.problem, self.marginal, self.singular = problem, marginal, problem.family.singular
         self.x, self.prior = problem.sample.values, problem.priors["alpha"][0]
         self.each, self.total = alpha_terms(problem.priors["alpha"], 3)
-        self.terms = {name: [prior.terms(name != "mu") for prior in group] for name, group in problem.priors.items()}
+        self.terms = {
+            name: [prior.terms(problem.parameters[name].support) for prior in group]
+            for name, group in problem.priors.items()
+        }
         self.rows = None if marginal else Rows(problem)
         both, apart = [np.ones(2)], list(np.eye(2))
         self.margin_moves: list[tuple[str, np.ndarray]] = []

@@ -17,6 +17,7 @@ from bvpareto_bayes.models.shocks import family as families
 from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.subsets import last_axis
+from bvpareto_bayes.records.grid import round_to
 
 # Random draws are one vectorised NumPy call, which loses nothing by not being compiled.
 warnings.filterwarnings("ignore", f"Numba will use object mode to run ({'|'.join(FAMILIES)}|lomax)_rv")
@@ -52,7 +53,7 @@ class ShockRV(RandomVariable):
             vectors = alpha, mu, sigma, resolution, censored
             size = np.broadcast_shapes(np.shape(extra), *(vector.shape[:-1] for vector in vectors))
         rows = simulation.draw(self.family, self.parameters(alpha, mu, sigma, extra), tuple(size), rng)
-        return simulation.round_to(rows, resolution)
+        return round_to(rows, resolution)
 
 
 def _checked(op: ShockRV, formula: Any, value: Any, inputs: tuple[Any, ...], *recorded: Any) -> Any:

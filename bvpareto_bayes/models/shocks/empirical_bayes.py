@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.prior_sets import alpha_terms, is_builtin
+from bvpareto_bayes.models.prior_sets import is_builtin, log_density
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.priors import Prior, Reference, hyperparameters
+from bvpareto_bayes.models.shocks.problem import AnyProblem
+from bvpareto_bayes.priors import Prior, Reference, Support, hyperparameters
 from bvpareto_bayes.samplers import tuning
 from bvpareto_bayes.samplers.chains import Runner
-
-APPROXIMATION = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
 
 MOST_STEPS = 1000
 """On one data set the optimum is a prior shrunk to a point, so the climb is stopped early."""
@@ -34,23 +32,17 @@ def _nudged(prior: Any, steps: np.ndarray) -> Any:
     return type(prior)(**moved)
 
 
-def log_prior_gradient(prior: Prior, value: np.ndarray, positive: bool) -> np.ndarray:
+def log_prior_gradient(prior: Prior, value: np.ndarray, support: Support) -> np.ndarray:
     """The gradient of the log prior at ``value``, in the steps that `_nudged` takes."""
 
     def log_prior(steps: np.ndarray) -> float:
-        moved = _nudged(prior, steps)
-        if not prior.joint:
-            return moved.terms(positive).log_density(np, value)
-        each, total = alpha_terms((moved,), len(value))
-        return sum(terms.log_density(np, rate) for terms, rate in zip(each, value, strict=True)) + total.log_density(
-            np, value.sum()
-        )
+        return float(log_density((_nudged(prior, steps),), support, np.atleast_1d(value)))
 
     steps = _DIFFERENCE * np.eye(len(hyperparameters(prior)))
     return np.array([(log_prior(step) - log_prior(-step)) / (2 * _DIFFERENCE) for step in steps])
 
 
-def tune_priors(problem: ShockProblem, steps: int, rng: np.random.Generator) -> ShockProblem:
+def tune_priors(problem: AnyProblem, steps: int, rng: np.random.Generator) -> AnyProblem:
     """The problem with its hyperparameters after ``steps`` steps."""
     if not is_builtin(problem.priors) or isinstance(problem.priors["alpha"][0], Reference):
         raise MethodError(
@@ -69,7 +61,7 @@ def tune_priors(problem: ShockProblem, steps: int, rng: np.random.Generator) -> 
             for name, group in priors.items():
                 for i, prior in enumerate(group):
                     value = drawn[name] if prior.joint else np.atleast_1d(drawn[name])[i]
-                    gradient = log_prior_gradient(prior, value, positive=name != "mu")
+                    gradient = log_prior_gradient(prior, value, problem.parameters[name].support)
                     squares[name, i] = _DECAY * squares.get((name, i), gradient**2) + (1 - _DECAY) * gradient**2
                     group[i] = _nudged(prior, _RATE * gradient / np.sqrt(squares[name, i] + 1e-8))
             target.set_priors({name: tuple(group) for name, group in priors.items()})

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.shocks.formulas.margins import Burr, Margin, Pareto
 from bvpareto_bayes.support.limits import MAX_MARGINS
@@ -73,3 +75,19 @@ def get_family(name: str) -> Family:
     if not isinstance(name, str) or name not in FAMILIES:
         raise unknown("family", name, FAMILIES)
     return FAMILIES[name]
+
+
+def take(p: Parameters, index: object) -> Parameters:
+    """The parameters with ``index`` applied to their leading axis; it may add axes after that one."""
+    return Parameters(*(None if value is None else np.asarray(value)[index] for value in p))  # type: ignore[call-overload]
+
+
+def restricted(p: Parameters, margins: list[int]) -> Parameters:
+    """The parameters of some margins, in that order. They give those margins' law only in a singular family."""
+    shocks = [0, *(1 + j for j in margins)]
+    return p._replace(alpha=p.alpha[..., shocks], mu=p.mu[..., margins], sigma=p.sigma[..., margins])
+
+
+def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
+    """The power at which the survival of the margins' sum falls."""
+    return p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1) if family.margin.increasing else p.c

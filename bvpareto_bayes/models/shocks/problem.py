@@ -1,15 +1,25 @@
-"""One sample and one specification: all that a sampler, an estimator or an analysis needs to know."""
+"""One sample and one specification: all that the kernels and the estimators need to know."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
+from bvpareto_bayes.models.parameters import Parameter
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.records.sample import Sample, glance
+
+
+def coordinates(columns: Sequence[str]) -> dict[str, list[str]]:
+    """The labels of the shocks and of the margins. A column may itself be called "common"."""
+    common = "common" + "_" * max((len(name) - 5 for name in columns if name.rstrip("_") == "common"), default=0)
+    return {"shock": [common, *columns], "margin": list(columns)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +52,19 @@ class ShockProblem:
     notes: tuple[str, ...] = ()
 
     @property
+    def parameters(self) -> dict[str, Parameter]:
+        margins = self.sample.margins
+        found = {"alpha": Parameter(POSITIVE, ("shock",), margins + 1, joint=True)}
+        if self.loc is None:
+            found["mu"] = Parameter(REAL, ("margin",), margins)
+        if self.scale is None:
+            found["sigma"] = Parameter(POSITIVE, ("margin",), 1 if self.shared else margins)
+        return found | {name: Parameter(UNIT if name == "theta" else POSITIVE) for name in self.family.extras}
+
+    @property
     def sizes(self) -> dict[str, int]:
         """The estimated parameters, each with its number of priors."""
-        margins = self.sample.margins
-        sizes = {"alpha": margins + 1}
-        if self.loc is None:
-            sizes["mu"] = margins
-        if self.scale is None:
-            sizes["sigma"] = 1 if self.shared else margins
-        return sizes | dict.fromkeys(self.family.extras, 1)
+        return {name: parameter.size for name, parameter in self.parameters.items()}
 
     @property
     def direction(self) -> np.ndarray | None:
@@ -109,26 +123,16 @@ class ShockProblem:
         return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
 
     @property
-    def dims(self) -> dict[str, tuple[str, ...]]:
-        """The dimensions of each estimated parameter."""
-        return {
-            name: {"alpha": ("shock",), "mu": ("margin",), "sigma": ("margin",)}.get(name, ()) for name in self.sizes
-        }
-
-    @property
     def coords(self) -> dict[str, list[str]]:
-        columns = list(self.sample.columns)
-        # A column may itself be called "common".
-        common = "common" + "_" * max((len(name) - 5 for name in columns if name.rstrip("_") == "common"), default=0)
-        return {"shock": [common, *columns], "margin": columns}
+        return coordinates(self.sample.columns)
 
-    def parameters(self, estimated: dict[str, np.ndarray]) -> Parameters:
+    def completed(self, estimated: Mapping[str, np.ndarray]) -> Parameters:
         """The estimated parameters (with any batch axes) completed by the fixed ones."""
         fixed = {"mu": self.loc, "sigma": self.scale}
         return Parameters(**(fixed | {name: estimated[name] for name in self.sizes}))
 
     @np.errstate(all="ignore")
-    def pointwise(self, p: Parameters) -> np.ndarray:
+    def row_likelihoods(self, p: Parameters) -> np.ndarray:
         """Each row's log likelihood, on a last axis after the parameters' batch axes."""
         vectors = (np.asarray(value)[..., None, :] for value in p[:3])
         numbers = (None if value is None else np.asarray(value)[..., None] for value in p[3:])
@@ -136,3 +140,6 @@ class ShockProblem:
         return likelihood.logprob(
             np, self.family, Parameters(*vectors, *numbers), sample.values, sample.resolution, sample.censored
         )
+
+
+AnyProblem = TypeVar("AnyProblem", bound=ShockProblem)

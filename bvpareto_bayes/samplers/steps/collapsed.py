@@ -107,6 +107,6 @@ class CollapsedSlice(FlatStep):
             found, self._moves = tuning.tune(runner, pilot, pilot.spawn(_PILOT_CHAINS), _PILOT_STEPS)
             points = found[:1] if self.tune else points
         record = runner.run(points, self._moves, 1, [self.rng])
-        p = problem.parameters(target.parameters(record.outputs[0, 0], self.rng))
+        p = problem.completed(target.parameters(record.outputs[0, 0], self.rng))
         x = self._unconstrained(*(variable.tag.read(p) for variable in self.flat.random_variables))
         return x, {name: int(record.statistics[name][0, 0]) for name in ("evaluations", "stuck")}, None

@@ -6,7 +6,6 @@ import pytest
 from scipy import special, stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.models.shocks.formulas.simulation import round_to
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.preparation import prepare
@@ -14,6 +13,7 @@ from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.numerics import elementary
 from bvpareto_bayes.priors import information_determinant, parse
+from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
 from tests.support import SHAPES, example
 
@@ -48,7 +48,7 @@ def test_the_passes_give_the_formula(family, margins, recording, alpha, known):
     )
     line = TieLine(p.mu, p.sigma / p.sigma[0]) if law.family.singular and steps is None and not known else None
     problem = ShockProblem(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
-    assert Rows(problem).log_likelihood(p) == pytest.approx(problem.pointwise(p).sum(), rel=1e-8)
+    assert Rows(problem).log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-8)
 
 
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
@@ -61,7 +61,7 @@ def test_cells_off_the_line_give_the_formula_on_both_sides_of_the_series_reach(f
     assert rows.state.lower.size == 0
     for factor in np.geomspace(0.01, 100, 60):
         p = law.params._replace(alpha=factor * law.params.alpha)
-        assert rows.log_likelihood(p) == pytest.approx(problem.pointwise(p).sum(), rel=1e-13)
+        assert rows.log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-13)
 
 
 def test_the_vectorised_functions_are_accurate():
@@ -126,4 +126,6 @@ def test_values_censored_on_the_line_or_below_the_location_give_the_formula(fami
     problem = ShockProblem(
         Sample(x, ("a", "b"), censored), law.family, np.zeros(2), np.ones(2) if scale == 1 else None, True
     )
-    assert Rows(problem).log_likelihood(law.params) == pytest.approx(problem.pointwise(law.params).sum(), rel=1e-10)
+    assert Rows(problem).log_likelihood(law.params) == pytest.approx(
+        problem.row_likelihoods(law.params).sum(), rel=1e-10
+    )

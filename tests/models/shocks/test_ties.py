@@ -9,10 +9,10 @@ import bvpareto_bayes as bv
 from benchmarks import false_ties
 from bvpareto_bayes.errors import DataWarning, InputError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.shocks.formulas.simulation import round_to
 from bvpareto_bayes.models.shocks.preparation import prepare
 from bvpareto_bayes.models.shocks.preparation.ties import count_ties
 from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.grid import round_to
 from tests.support import CLAIMS, assert_recovers, example
 
 DESIGN = {"alpha": [1.7, 1.2, 1.4], "mu": [0.3, 0.4], "sigma": [0.6, 0.7]}
@@ -40,7 +40,7 @@ def test_the_line_holds_exactly_the_tied_rows(sigma, shift, total, seed):
     problem = prepare(x, "marshall-olkin")
     assert count_ties(problem) == law.is_tied(x).sum()
     assert problem.line.direction[1] == pytest.approx(sigma[1] / sigma[0], rel=1e-8)
-    assert np.isfinite(problem.pointwise(problem.guess())).all()
+    assert np.isfinite(problem.row_likelihoods(problem.guess())).all()
 
 
 @pytest.mark.parametrize("written", WRITTEN)

@@ -5,12 +5,13 @@ from itertools import combinations
 import numpy as np
 
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, boundaries, estimated
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding
 from bvpareto_bayes.models.shocks.estimators.climbing import Record, derivatives
 from bvpareto_bayes.models.shocks.estimators.corners import search_corners
 from bvpareto_bayes.models.shocks.estimators.evolution import evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
+from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.records.sample import Sample, glance

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import Estimate, estimated, flatten
-from bvpareto_bayes.models.lomax.estimators import groups_of
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.estimate import Errors, Estimate, covariance_from, normal_draws
+from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.shocks.estimators.climbing import climb, derivatives
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
+from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 
 _OFF_THE_FOLD = 0.01
@@ -22,64 +22,59 @@ _VAGUE_SHARE = 0.25
 """A rate whose share of the total has a larger relative error may well be 0, which the log scale cannot allow."""
 
 
-class Errors(NamedTuple):
-    """Each scalar's standard error (NaN where there is none), and whether its logarithm is the more nearly normal."""
+class _Information(NamedTuple):
+    """The covariance of the ``inner`` coordinates at ``point``, and the lines around the peak's with their weights."""
 
-    se: np.ndarray
-    logarithmic: np.ndarray
+    surface: Surface
+    peak: np.ndarray
+    inner: np.ndarray
+    point: np.ndarray
+    covariance: np.ndarray
+    lines: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def at(cls, problem: ShockProblem, estimate: Estimate) -> "_Information":
+        surface = Surface(problem)
+        peak, profiled = surface.encode(problem.completed(estimate.values)), _profiled(surface)
+        inner = np.setdiff1d(surface.smooth, profiled)
+        lines = _likely_lines(surface, peak, profiled, inner) if len(profiled) else (peak[None], np.ones(1))
+        return cls(surface, peak, inner, *_smooth_covariance(surface, peak, inner), *lines)
 
 
 @np.errstate(all="ignore")
-def standard_errors(problem: ShockProblem | LomaxProblem, estimate: Estimate) -> Errors:
+def scatter(problem: ShockProblem, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
+    """Draws about the maximum: a likely line, and a normal on the coordinates that leave it where it is."""
+    found = _Information.at(problem, estimate)
+    points = found.lines[np.searchsorted(np.cumsum(found.weights)[:-1], rng.random(count))] + 0 * found.weights[0]
+    points[:, found.inner] += normal_draws(found.covariance, count, rng)
+    return estimated(problem, found.surface.parameters(points))
+
+
+@np.errstate(all="ignore")
+def standard_errors(problem: ShockProblem, estimate: Estimate) -> Errors:
     """The errors of an estimate at the maximum."""
-    values = flatten(estimate.values)
+    values, shocks = flatten(estimate.values), problem.sample.margins + 1
     if estimate.missing.all():
         return Errors(np.full(len(values), np.nan), np.ones(len(values), dtype=bool))
-    if isinstance(problem, LomaxProblem):
-        return Errors(values * _lomax_log_errors(problem, estimate), np.ones(len(values), dtype=bool))
-
-    surface, shocks = Surface(problem), problem.sample.margins + 1
-    peak = surface.encode(problem.parameters(estimate.values))
+    surface, peak, inner, point, covariance, lines, weights = _Information.at(problem, estimate)
 
     def measures(points: np.ndarray) -> np.ndarray:
         """The parameters, then the shocks' shares of the total rate."""
         p = surface.parameters(points)
-        return np.hstack([flatten(estimated(problem, p)), p.alpha / np.exp(points[:, TOTAL, None])])
+        return np.hstack([flatten(estimated(problem, p), (len(points),)), p.alpha / np.exp(points[:, TOTAL, None])])
 
-    profiled = _profiled(surface)
-    inner = np.setdiff1d(surface.smooth, profiled)
-    point, covariance = _smooth_covariance(surface, peak, inner)
     moves = _STEP * np.eye(surface.size)[inner]
     slopes = (measures(point + moves) - measures(point - moves)) / (2 * _STEP)
     variance, centre = np.einsum("ik,ij,jk->k", slopes, covariance, slopes), measures(peak[None])[0]
-    if len(profiled):
-        lines, weights = _likely_lines(surface, peak, profiled, inner)
-        reached = measures(lines)
-        # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
-        logged = (centre > 0) & (np.sqrt(variance) < centre) & (reached > 0.05 * centre).all(axis=0)
-        variance += weights @ np.where(logged, centre * np.log(reached / centre), reached - centre) ** 2
+    reached = measures(lines)
+    # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
+    logged = (centre > 0) & (np.sqrt(variance) < centre) & (reached > 0.05 * centre).all(axis=0)
+    variance += weights @ np.where(logged, centre * np.log(reached / centre), reached - centre) ** 2
     errors = np.sqrt(variance)
     logarithmic = np.concatenate([np.full(value.size, name != "mu") for name, value in estimate.values.items()])
     logarithmic[:shocks] = errors[-shocks:] < _VAGUE_SHARE * centre[-shocks:]
     return Errors(errors[:-shocks], logarithmic)
-
-
-def _lomax_log_errors(problem: LomaxProblem, estimate: Estimate) -> np.ndarray:
-    errors = np.full((2, len(problem.labels)), np.nan)
-    for group, sample in enumerate(groups_of(problem)):
-        if not estimate.missing[group]:
-            information = sample.derivatives(estimate.values["alpha"][group], estimate.values["beta"][group])[1]
-            errors[:, group] = np.sqrt(np.diag(_inverse(information)))
-    return errors[[0, 1, 1]].ravel()
-
-
-def _inverse(information: np.ndarray) -> np.ndarray:
-    """NaN unless the matrix is positive definite."""
-    if np.isfinite(information).all():
-        values, axes = np.linalg.eigh(information)
-        if values[0] > 1e-14 * values[-1]:
-            return (axes / values) @ axes.T
-    return np.full(information.shape, np.nan)
 
 
 def _profiled(surface: Surface) -> np.ndarray:
@@ -103,12 +98,12 @@ def _smooth_covariance(surface: Surface, peak: np.ndarray, free: np.ndarray) -> 
     if surface.problem.family.compound:
         point[surface.theta] = max(peak[surface.theta], _OFF_THE_FOLD)
     if np.array_equal(point, peak):
-        return point, _inverse(-derivatives(surface, point[None], surface(point[None]), free)[1][0])
-    rows = surface.problem.pointwise
+        return point, covariance_from(-derivatives(surface, point[None], surface(point[None]), free)[1][0])
+    rows = surface.problem.row_likelihoods
     moves = _STEP * np.eye(surface.size)[free]
     scores = np.array([rows(surface.at(point + move)) - rows(surface.at(point - move)) for move in moves]) / (2 * _STEP)
     scores -= scores.mean(axis=1, keepdims=True)
-    return point, _inverse(scores @ scores.T)
+    return point, covariance_from(scores @ scores.T)
 
 
 def _likely_lines(

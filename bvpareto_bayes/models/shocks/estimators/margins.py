@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, boundaries, estimated
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding
 from bvpareto_bayes.models.lomax.profile import Times, find_peak
 from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Exposures
+from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.problem import ShockProblem
@@ -118,5 +119,5 @@ class Margins:
             mu = p.mu if problem.loc is not None else problem.line.at(problem.line.position(p.mu).min())
             sigma = direction * np.exp(np.log(p.sigma / direction).mean())
             judged = p._replace(mu=np.minimum(mu, p.mu), sigma=sigma)
-        estimate = Estimate(estimated(problem, p), float(problem.pointwise(judged).sum()), steps, findings, notes)
+        estimate = Estimate(estimated(problem, p), float(problem.row_likelihoods(judged).sum()), steps, findings, notes)
         return replace(estimate, findings=findings or boundaries(problem, p, within), maximises=maximises)

@@ -5,17 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from bvpareto_bayes.errors import MethodError, unknown
-from bvpareto_bayes.models.estimate import Estimate, Stopping
-from bvpareto_bayes.models.lomax import estimators as lomax
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
 from bvpareto_bayes.models.shocks.estimators import em, moments
 from bvpareto_bayes.models.shocks.estimators.direct import maximise
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-
-DIRECT = "direct"
 
 
 @dataclass(frozen=True)
@@ -72,21 +68,10 @@ PUBLISHED = {
     "em-mean-ties": Method(partial(em.run_em, scheme=em.Scheme(mean_ties=True)), (BLOCK_BASU,), known_margins=True),
     "ecm": Method(_plain_em, (BURR3,)),
 }
-FOR_LOMAX = {DIRECT: None, "em": lomax.em_step, "newton": lomax.newton_step}
 
 
-def resolve(method: Any, for_lomax: bool) -> str:
-    """The checked name of the estimator that ``method`` asks for."""
-    known = ("auto", *(FOR_LOMAX if for_lomax else (DIRECT, *PUBLISHED)))
-    if not isinstance(method, str) or method not in known:
-        raise unknown("method for Lomax samples" if for_lomax else "method", method, known)
-    return DIRECT if method == "auto" else method
-
-
-def run(problem: ShockProblem | LomaxProblem, method: str, stopping: Stopping) -> Estimate:
-    """The estimate by a resolved method. It warns of nothing: its findings are in the result."""
-    if isinstance(problem, LomaxProblem):
-        return lomax.estimate_lomax(problem, stopping, FOR_LOMAX[method])
+def run(problem: ShockProblem, method: str, stopping: Stopping) -> Estimate:
+    """The estimate by the direct search, or by a published method."""
     if method == DIRECT:
         return maximise(problem)
     _check(problem, method)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import simulation
-from bvpareto_bayes.models.shocks.formulas.sums import Law
+from bvpareto_bayes.models.shocks.formulas.sums import Sum
 
 _STRETCH = 8.0
 _PLAIN = 0.25
@@ -19,11 +19,12 @@ _PLAIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated(Law):
+class Simulated(Sum):
     """A mixture of Pareto laws, with ``log B`` and the log weight of each, by draw and simulated row."""
 
     log_base: np.ndarray
     log_weights: np.ndarray
+    simulated = True
 
     @classmethod
     def of(cls, family: Family, p: Parameters, margins: list[int], rows: int, rng: np.random.Generator) -> "Simulated":

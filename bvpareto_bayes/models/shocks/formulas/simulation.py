@@ -40,9 +40,3 @@ def _untied_exposures(alpha: np.ndarray, size: tuple[int, ...], rng: np.random.G
         e = np.where(reached, now, e)
         alive &= ~reached
     return e
-
-
-def round_to(x: np.ndarray, resolution: np.ndarray, origin: np.ndarray | float = 0.0) -> np.ndarray:
-    """``x`` rounded to ``origin`` plus multiples of ``resolution``; a resolution of zero leaves a margin as it is."""
-    step = np.where(resolution > 0, resolution, 1.0)
-    return np.where(resolution > 0, origin + np.round((x - origin) / step) * step, x)

@@ -4,34 +4,40 @@ A law is that of ``y``, the sum's excess over the sum of its locations, at a bat
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import tail_index, take
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Family, Parameters, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.numerics.quadrature import false_position, tanh_sinh
 
-# The tanh-sinh rule on (0, 1), whose nodes crowd at both ends, where these integrands have their sharp features.
-_STEPS = np.linspace(-2.8, 2.8, 81)
-_NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
-_WEIGHTS = (_STEPS[1] - _STEPS[0]) * np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1]
-
+_NODES, _WEIGHTS = tanh_sinh(81)
 NODES = len(_NODES)
 _LONGEST = 500.0
 """The most e-folds of the tail that are integrated; beyond them it is a pure power."""
 
 
 @dataclass(frozen=True, eq=False)
-class Law(ABC):
-    """The law of the sum of ``margins``. The locations in ``p`` are zero."""
+class Sum(ABC):
+    """The law of the sum of ``margins``. The locations in ``p`` are zero, and ``floor`` is the sum of the true ones."""
 
     family: Family
     p: Parameters
     margins: list[int]
+    floor: np.ndarray | float = field(default=0.0, kw_only=True)
+    simulated = False
+
+    def quantile(self, chance: float) -> np.ndarray:
+        return self.floor + self.isf(chance)
+
+    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
+        start = np.broadcast_to(attachment - self.floor, len(self.p.alpha))
+        certain = np.clip(-start, 0.0, limit)
+        return certain + self.layer(np.maximum(start, 0.0), limit - certain)
 
     @abstractmethod
     def sf(self, y: np.ndarray) -> np.ndarray:
@@ -41,7 +47,7 @@ class Law(ABC):
         return np.array([Marginal(self.family, self.p, j).isf(chance) for j in self.margins])
 
     def isf(self, chance: float) -> np.ndarray:
-        """The level that is exceeded with this probability, by false position on log-log axes (the Illinois rule)."""
+        """The level that is exceeded with this probability, found on log-log axes."""
         # The sum exceeds each margin, and cannot exceed the sum of their levels unless one exceeds its own.
         low, high = self._each_above(chance).max(axis=0) / 4, self._each_above(chance / len(self.margins)).sum(axis=0)
         overflowed = ~np.isfinite(4 * high)
@@ -50,17 +56,7 @@ class Law(ABC):
         def gap(t: np.ndarray) -> np.ndarray:
             return np.log(np.maximum(self.sf(np.exp(t)[:, None])[:, 0] / chance, 1e-300))
 
-        (old, new), (at_old, at_new) = ends, map(gap, ends)
-        for _ in range(200):
-            done = overflowed | (np.abs(at_new) < 1e-9 * (1 - chance)) | (np.abs(new - old) < 1e-10)
-            if done.all():
-                break
-            guess = np.where(done, new, new - at_new * (new - old) / (at_new - at_old))
-            at_guess = gap(guess)
-            crossed = at_guess * at_new < 0
-            old, at_old = np.where(crossed, new, old), np.where(crossed, at_new, at_old / 2)
-            new, at_new = guess, at_guess
-        return np.where(done & ~overflowed, np.exp(new), np.nan)
+        return np.where(overflowed, np.nan, np.exp(false_position(gap, ends, 1e-9 * (1 - chance), overflowed)))
 
     def layer(self, start: np.ndarray, width: np.ndarray) -> np.ndarray:
         """``E[min((y - start)+, width)]`` for ``start >= 0``: the integral of `sf`, on a logarithmic scale."""
@@ -87,7 +83,7 @@ class Law(ABC):
         return total + np.where(endless, rest, 0.0)
 
 
-class Single(Law):
+class Single(Sum):
     """One margin."""
 
     def sf(self, y: np.ndarray) -> np.ndarray:
@@ -101,7 +97,7 @@ class Single(Law):
         return self._each_above(chance)[0]
 
 
-class Pair(Law):
+class Pair(Sum):
     """The sum of the two margins of a bivariate family.
 
     Let the tie line reach the sum at ``z``. Either both standardised values exceed ``z``, or one is below it and the

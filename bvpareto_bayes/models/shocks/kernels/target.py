@@ -61,7 +61,7 @@ class ShockTarget(Target):
         own.jeffreys = isinstance(priors["alpha"][0], Jeffreys)
         for name, group in priors.items():
             if name != "alpha":
-                setattr(own, name, [prior.terms(positive=name != "mu") for prior in group])
+                setattr(own, name, [prior.terms(self.problem.parameters[name].support) for prior in group])
         if self.collapsed:
             degree = self.rows.likelihood.tied + state.last.sum() + state.earlier.sum() - 3 * own.jeffreys
             own.total_shape = degree + sum(terms.power + 1 for terms in each) + total.power
@@ -103,7 +103,7 @@ class ShockTarget(Target):
         return bind(log_posterior, self._posterior.replace(state=self.rows.state.fork()))
 
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        p, posterior = self.problem.parameters(dict(values)), self._posterior
+        p, posterior = self.problem.completed(dict(values)), self._posterior
         found = {"alpha": np.log(p.alpha[1:] / p.alpha[0]), "total": np.log(p.alpha.sum())}
         if self.problem.scale is None:
             found["sigma"] = np.log(p.sigma) - posterior.log_sigma_unit

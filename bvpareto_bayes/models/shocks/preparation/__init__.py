@@ -1,49 +1,32 @@
 """The edge: a user's data and options become one `ShockProblem`, and every doubt about them is raised here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, OptionError, unknown, warn
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.preparation.measure import noted, settle, warn_of_piles, warn_of_units
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
-from bvpareto_bayes.records.lifetimes import take_lifetimes
+from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import take_sample
-from bvpareto_bayes.support.arguments import per_margin
-
-__all__ = ["prepare", "prepare_lomax", "with_margins", "with_priors"]
+from bvpareto_bayes.support.types import Table
 
 
-def prepare(
-    data: Any,
-    family: str = "auto",
-    *,
-    columns: Any = None,
-    threshold: Any = None,
-    threshold_quantile: Any = None,
-    loc: Any = None,
-    scale: Any = None,
-    resolution: Any = None,
-    censored: Any = None,
-    priors: Mapping[str, Any] | None = None,
-    read_options: Mapping[str, Any] | None = None,
-    use_ties: bool = True,
-) -> ShockProblem:
+def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **options: Unpack[FitOptions]) -> ShockProblem:
     """The problem that the arguments of `fit` describe.
 
     Without ``use_ties``, for methods that ignore both ties and rounding, no tie line is sought or required.
     """
-    if not isinstance(family, str) or family not in ("auto", *FAMILIES):
-        raise unknown("family", family, ("auto", *FAMILIES))
+    loc, scale, resolution = options.get("loc"), options.get("scale"), options.get("resolution")
     chosen = FAMILIES.get(family, MARSHALL_OLKIN)
-    sample, where = take_sample(data, columns, threshold, threshold_quantile, resolution, censored, read_options)
+    sample, where = take_sample(data, options)
     chosen.check_margins(sample.margins)
     problem = with_margins(sample, chosen, loc, scale)
     if sample.missing:
@@ -62,16 +45,16 @@ def prepare(
     if chosen.standard and scale is None:
         problem = warn_of_units(problem)
     _check_support(problem, problem.sample.steps, where)
-    return with_priors(warn_of_piles(problem), priors)
+    return with_priors(warn_of_piles(problem), options.get("priors"))
 
 
-def with_margins(sample: Sample, family: Family, loc: Any, scale: Any) -> ShockProblem:
+def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> ShockProblem:
     """The problem with ``loc`` and ``scale`` settled, and nothing else yet."""
 
-    def fixed(name: str, value: Any, default: Any, words: tuple[str, ...]) -> np.ndarray | None:
+    def fixed(name: str, value: object, default: object, words: tuple[str, ...]) -> np.ndarray | None:
         value = default if value is None else value
         if not isinstance(value, str):
-            return per_margin(name, value, sample.margins, positive=name == "scale")
+            return per_column(name, value, sample.columns, positive=name == "scale")
         if value not in words:
             raise OptionError(f"{name} must be numbers or {' or '.join(map(repr, words))}, not {value!r}.")
         return None
@@ -101,19 +84,3 @@ def _check_support(problem: ShockProblem, steps: np.ndarray, where: Callable[[in
                 f"{'below' if column[row] < loc else 'at'} the fixed location {loc:g}. Lower loc, pass "
                 "loc='estimate', or drop such rows with threshold=."
             )
-
-
-def prepare_lomax(
-    time: Any,
-    group: Any = None,
-    *,
-    censored: Any = None,
-    stop_after: int | None = None,
-    priors: Mapping[str, Any] | None = None,
-) -> LomaxProblem:
-    """The problem that the arguments of `fit_lomax` describe."""
-    times, codes, flags, labels, missing = take_lifetimes(time, group, censored, stop_after)
-    notes = (f"{missing} unit(s) with a missing value were left out.",) * bool(missing)
-    for note in notes:
-        warn(note, DataWarning)
-    return LomaxProblem(times, codes, flags, labels, stop_after and int(stop_after), notes=notes).with_priors(priors)

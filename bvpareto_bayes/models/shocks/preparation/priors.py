@@ -2,19 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+
+import numpy as np
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.priors import Flat, Jeffreys, Reference
+from bvpareto_bayes.models.shocks.problem import AnyProblem
+from bvpareto_bayes.priors import Beta, Flat, GammaDirichlet, Jeffreys, LogNormal, Normal, Prior, Reference
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.types import PriorChoices
 
 
-def with_priors(problem: ShockProblem, priors: Mapping[str, Any] | None = None) -> ShockProblem:
+def default_priors(sample: Sample, loc: np.ndarray | None, sizes: Mapping[str, int]) -> dict[str, tuple[Prior, ...]]:
+    """Proper priors that follow the data's units, for the parameters in ``sizes``."""
+    chosen: dict[str, tuple[Prior, ...]] = {"alpha": (GammaDirichlet(),), "theta": (Beta(),), "c": (LogNormal(0, 1.5),)}
+    if "sigma" in sizes or "mu" in sizes:
+        low, median = sample.excess_quantiles(loc, [0.1, 0.5])
+        # A very heavy tail puts the median far above sigma, and far above the first decile too.
+        centre, spread = np.log(median), np.maximum(2.0, np.log(median / low))
+        if sizes.get("sigma") == 1:
+            centre, spread = centre.mean(keepdims=True), spread.max(keepdims=True)
+        chosen["sigma"] = tuple(map(LogNormal, centre, spread))
+        chosen["mu"] = tuple(map(Normal, sample.ceiling, 10 * median))
+    return {name: chosen[name] for name in sizes}
+
+
+def with_priors(problem: AnyProblem, priors: "PriorChoices | None" = None) -> AnyProblem:
     """The problem under the given priors, and the defaults for the rest."""
-    defaults = prior_sets.default_priors(problem.sample, problem.loc, problem.sizes)
-    chosen = prior_sets.resolve(priors, problem.sizes, defaults, Parameters._fields)
+    defaults = default_priors(problem.sample, problem.loc, problem.sizes)
+    chosen = prior_sets.resolve(priors, problem.parameters, problem.coords, defaults, Parameters._fields)
     alpha = chosen["alpha"][0]
     if isinstance(alpha, Jeffreys | Reference) and (problem.sample.margins > 2 or problem.family.compound):
         raise OptionError(

@@ -1,0 +1,49 @@
+"""`distribution`: any family, with its parameters fixed."""
+
+from collections.abc import Mapping
+
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.frozen import Frozen
+from bvpareto_bayes.support.types import PerColumn
+
+
+def distribution(
+    family: str,
+    alpha: "PerColumn | None" = None,
+    mu: PerColumn = 0.0,
+    sigma: PerColumn = 1.0,
+    theta: float | None = None,
+    c: float | None = None,
+    *,
+    beta: "PerColumn | None" = None,
+) -> Frozen:
+    """A distribution with its parameters fixed. Labels on a parameter name the margins.
+
+    Parameters
+    ----------
+    family
+        The family's name, as in `fit`.
+    alpha
+        The rate of the common shock (which may be zero), then one rate for each margin.
+    mu, sigma
+        Location and scale: one number, or one for each margin.
+    theta
+        The geometric families' parameter, above 0 and at most 1.
+    c
+        Burr III's shape.
+    beta
+        For ``"lomax"``, each group's rate, beside its shape ``alpha``.
+    """
+    given = {"alpha": alpha, "theta": theta, "c": c, "beta": beta}
+    for name, value, usual in (("mu", mu, 0.0), ("sigma", sigma, 1.0)):
+        given[name] = None if isinstance(value, float) and value == usual else value
+    return frozen(family, {name: value for name, value in given.items() if value is not None})
+
+
+def frozen(family: str, given: Mapping[str, object]) -> Frozen:
+    """`distribution`, from the parameters by name."""
+    kind = registry.frozen_class(family)
+    if extra := sorted(given.keys() - set(kind.takes)):
+        raise OptionError(f"The {family} family has no parameter {', '.join(extra)}.")
+    return kind.of(family, given)

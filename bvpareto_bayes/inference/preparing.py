@@ -1,0 +1,23 @@
+"""From a user's data and options to the model of any family."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.options import DataOptions, FitOptions, declared
+from bvpareto_bayes.support.types import Table
+
+_OF_EVERY_MODEL = ("columns", "censored", "event", "read_options")
+
+
+def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
+    """The model that the arguments of `fit` or `mle` describe."""
+    kind = registry.model_class(family)
+    given = [name for name in declared(DataOptions) if options.get(name) is not None]
+    if foreign := [name for name in given if name not in (*_OF_EVERY_MODEL, *kind.options)]:
+        kinds = map(registry.model_class, registry.FAMILIES)
+        takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))
+        raise OptionError(f"{foreign[0]} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
+    return kind.prepare(data, family, cast(FitOptions, options))

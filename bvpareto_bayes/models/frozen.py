@@ -1,0 +1,178 @@
+"""What every frozen distribution has, in SciPy's manner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from typing import Any, ClassVar, Generic, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.models.law import AnyLaw, Dependence, tail_named
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.reading.tables import default_names
+from bvpareto_bayes.records.labels import in_order, labelled, per_column, per_row, places
+from bvpareto_bayes.records.sample import Recorded, Sample
+from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.limits import MAX_VALUES
+from bvpareto_bayes.support.types import PerColumn, Seed
+
+
+def columns_of(values: Sequence[object], count: int, spare: str | None = None) -> tuple[str, ...]:
+    """The margins' names: those of the first parameter that has any, or else ``x1, x2, ...``."""
+    for series in map(labelled, values):
+        if series is not None and series.index.inferred_type != "integer":
+            return tuple(str(label) for label in series.index if label != spare)
+    return tuple(default_names(count))
+
+
+class Frozen(ABC, Generic[AnyLaw]):
+    """A distribution with its parameters fixed, made by `distribution`. The last axis of ``x`` runs over the margins.
+
+    Attributes
+    ----------
+    name, columns, values
+        The family, the names of the margins, and the parameters by name.
+    """
+
+    takes: ClassVar[tuple[str, ...]]
+    """The parameters that any family of its kind has."""
+
+    def __init__(self, name: str, columns: tuple[str, ...], values: Values, law: AnyLaw) -> None:
+        self.name, self.columns, self.values, self.law = name, columns, values, law
+
+    @classmethod
+    @abstractmethod
+    def of(cls, family: str, given: Mapping[str, object]) -> Self:
+        """From a user's parameters, which it checks."""
+
+    @abstractmethod
+    def logcdf(self, x: ArrayLike) -> np.ndarray:
+        """The log probability that no margin exceeds ``x``."""
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={np.asarray(value).tolist()}" for name, value in self.values.items())
+        return f"distribution({self.name!r}, {arguments})"
+
+    @property
+    def dim(self) -> int:
+        """The number of margins."""
+        return len(self.columns)
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each parameter, as in a posterior."""
+        return {name: ("margin",) * np.ndim(value) for name, value in self.values.items()}
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        """The labels along each of them."""
+        return {"margin": list(self.columns)}
+
+    def _ordered(self, name: str, x: Any) -> np.ndarray:
+        """Labels count unless neither side has names of its own to match."""
+        labels = x.columns if isinstance(x, pd.DataFrame) else getattr(labelled(x), "index", None)
+        if np.ndim(x) > 1 and hasattr(x, "indexes"):
+            labels = x.indexes.get(x.dims[-1])
+        unnamed = list(self.columns) == default_names(self.dim)
+        if labels is None or (unnamed and not set(map(str, labels)) & set(self.columns)):
+            return np.asarray(list(x.values()) if isinstance(x, Mapping) else x)
+        if isinstance(x, Mapping):
+            return np.stack(np.broadcast_arrays(*in_order(name, x, self.columns)), axis=-1)  # type: ignore[misc]
+        return np.asarray(x)[..., places(name, labels, self.columns)]
+
+    @np.errstate(all="ignore")
+    def _rows(self, formula: Callable[[np.ndarray], np.ndarray], x: ArrayLike) -> np.ndarray:
+        rows = self._ordered("x", x).astype(float, copy=False)
+        if rows.ndim == 0 or rows.shape[-1] != self.dim:
+            raise DataError(f"The last axis of x must hold the {self.dim} margins, but x has shape {rows.shape}.")
+        if self.dim > 6 and rows.ndim > 1 and len(rows) > 1024:
+            # Sums over subsets take 2 ** dim numbers a row.
+            return np.concatenate([self._rows(formula, rows[i : i + 1024]) for i in range(0, len(rows), 1024)])
+        return np.where(np.isnan(rows).any(axis=-1), np.nan, formula(rows))[()]
+
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        """The log density. That of a tied row is by length along the axis of its first tied margin."""
+        return self.logprob(x)
+
+    def logsf(self, x: ArrayLike) -> np.ndarray:
+        """The log probability that every margin exceeds ``x``."""
+        return self._rows(self.law.logsf, x)
+
+    def pdf(self, x: ArrayLike) -> np.ndarray:
+        """The density."""
+        return np.exp(self.logpdf(x))
+
+    def sf(self, x: ArrayLike) -> np.ndarray:
+        """The probability that every margin exceeds ``x``."""
+        return np.exp(self.logsf(x))
+
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        """The probability that no margin exceeds ``x``."""
+        return np.exp(self.logcdf(x))
+
+    def logprob(
+        self, x: ArrayLike, resolution: "PerColumn | None" = None, censored: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The log likelihood of rounded or right-censored rows, for two margins.
+
+        A value with a positive ``resolution`` stands for the cell of that width around it, and a ``censored`` one for
+        everything strictly above it; any other value enters by its density.
+        """
+        if self.dim > 2 and not (resolution is None and censored is None):
+            raise OptionError(f"resolution and censored apply to two margins, not {self.dim}.")
+        names = list(x.columns) if isinstance(x, pd.DataFrame) and not set(x.columns) & set(self.columns) else None
+        if isinstance(x, pd.DataFrame) and isinstance(censored, pd.DataFrame):
+            frame = per_row("censored", censored, x.index)
+            censored = frame.iloc[:, places("censored", frame.columns, x.columns)]
+        steps = None if resolution is None else per_column("resolution", resolution, names or self.columns, least=0.0)
+        flags = None if censored is None else self._ordered("censored", censored)
+        if flags is not None and (not np.isin(flags, (0, 1)).all() or flags.shape not in ((), (2,), np.shape(x))):
+            raise OptionError("censored must be true or false for each margin, or for each value of x.")
+        return self._rows(lambda rows: self.law.logprob(rows, Recorded(steps, flags)), x)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> np.ndarray:
+        """Random rows, of shape ``(*size, dim)``. ``random_state`` is a seed or a NumPy generator."""
+        shape = () if size is None else tuple(whole_number("size", n, 0) for n in np.atleast_1d(size))
+        if np.prod(shape, dtype=float) * self.dim > MAX_VALUES:
+            raise OptionError(f"size={size} asks for more than {MAX_VALUES:,} values; draw them in parts.")
+        return self.law.draw(shape, np.random.default_rng(random_state))
+
+    def sample(self, rows: int, rng: np.random.Generator) -> Sample:
+        """Random rows, as the data of a fit."""
+        return Sample(self.rvs(rows, rng), self.columns)
+
+    def _place(self, name: str, margin: int | str | None) -> int:
+        return self.columns.index(margin) if margin in self.columns else whole_number(name, margin, 0, self.dim - 1)
+
+    def mean(self) -> np.ndarray:
+        """The means, infinite where the tail says so."""
+        return np.array([self.law[None].mean(j)[0] for j in range(self.dim)])
+
+    def kendall_tau(self) -> np.ndarray | float:
+        """Kendall's tau: a number for two margins, a matrix for more."""
+        return self._pairwise("kendall_tau")
+
+    def spearman_rho(self) -> np.ndarray | float:
+        """Spearman's rho: a number for two margins, a matrix for more."""
+        return self._pairwise("spearman_rho")
+
+    def tail_dependence(self, tail: str = "upper") -> np.ndarray | float:
+        """The ``"upper"`` or ``"lower"`` coefficient of tail dependence: a number for two margins, else a matrix."""
+        return self._pairwise(tail_named(tail))
+
+    def tie_probability(self) -> float:
+        """The probability of a row in which two or more margins tie."""
+        return float(self.law.tie_probability())
+
+    def _pairwise(self, measure: Dependence) -> np.ndarray | float:
+        matrix = self._matrix(lambda j, k: self.law[None].dependence(measure, j, k)[0], np.ones(self.dim))
+        return float(matrix[0, 1]) if self.dim == 2 else matrix
+
+    def _matrix(self, measure: Callable[[int, int], float], diagonal: np.ndarray) -> np.ndarray:
+        matrix = np.diag(diagonal)
+        for j, k in combinations(range(self.dim), 2):
+            matrix[j, k] = matrix[k, j] = measure(j, k)
+        return matrix

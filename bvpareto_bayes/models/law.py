@@ -1,0 +1,125 @@
+"""`Law`: a distribution at one set of parameter values, or at a batch of them.
+
+Risk, checks and plots ask everything of a `Law`, whether it came from a posterior, an estimate or fixed values.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Literal, Protocol, Self, TypeVar, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.records.sample import Recorded
+
+BLOCK = 1 << 17
+"""The numbers worked on at once: few enough to stay in the cache, whatever the size of the job."""
+
+Dependence = Literal["kendall_tau", "spearman_rho", "lower", "upper"]
+"""A rank correlation, or a coefficient of tail dependence."""
+
+
+class Marginal(Protocol):
+    """One margin's distribution. Its arguments broadcast against the batch."""
+
+    def logsf(self, x: ArrayLike) -> np.ndarray: ...
+
+    def sf(self, x: ArrayLike) -> np.ndarray: ...
+
+    def isf(self, q: ArrayLike) -> np.ndarray: ...
+
+    def ppf(self, q: ArrayLike) -> np.ndarray: ...
+
+
+class Total(Protocol):
+    """The distribution of the sum of some margins. Each method gives one number a draw."""
+
+    simulated: bool
+
+    def quantile(self, chance: float) -> np.ndarray:
+        """The level that is exceeded with this probability."""
+
+    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
+        """``E[min((sum - attachment)+, limit)]``."""
+
+
+@runtime_checkable
+class Law(Protocol):
+    """The last axis of every ``x`` runs over the margins, and its other axes broadcast against the batch."""
+
+    def __len__(self) -> int:
+        """The length of the batch's first axis."""
+
+    def __getitem__(self, index: object) -> Self:
+        """The law with a NumPy index applied to its batch: ``law[:, None]`` makes room for an axis of rows."""
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Where each margin's formula starts, by batch and margin."""
+
+    @property
+    def cost(self) -> int:
+        """About how many numbers a formula takes for one row."""
+
+    def logsf(self, x: np.ndarray) -> np.ndarray:
+        """The log probability that every margin exceeds ``x``."""
+
+    def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
+        """The log likelihood of rows, as they were recorded."""
+
+    def marginal(self, margin: int) -> Marginal: ...
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Rows of shape ``(*size, margins)``; the batch must broadcast to ``size``."""
+
+    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+        """The sum of these margins, for one block of draws after another."""
+
+    def tail_index(self, margins: list[int]) -> np.ndarray:
+        """The power at which the survival of the margins' sum falls. Only moments of lower order are finite."""
+
+    def mean(self, margin: int) -> np.ndarray:
+        """Infinite where the tail says so."""
+
+    def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray: ...
+
+    def tie_probability(self) -> np.ndarray:
+        """The probability of a row in which one shock ends two or more margins."""
+        return np.zeros(self.origin.shape[:-1])
+
+    def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Two margins' density off any tie line, by draw, in the cells between the edges ``x`` and ``y``."""
+        mass = np.diff(np.diff(pair_survival(self, pair, x, y), axis=1), axis=2)
+        return np.maximum(mass, 0) / np.outer(np.diff(x), np.diff(y))
+
+    def guide_line(self) -> tuple[np.ndarray, np.ndarray, str] | None:
+        """A line to draw through the rows, at the median of the draws: its start, its direction and its name."""
+        return None
+
+
+AnyLaw = TypeVar("AnyLaw", bound=Law)
+
+
+def blocks(count: int, each: int) -> Iterator[slice]:
+    """Slices that cover ``count`` items of ``each`` numbers."""
+    step = max(1, BLOCK // max(each, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def by_blocks(formula: Callable[[AnyLaw], np.ndarray], law: AnyLaw, each: int) -> np.ndarray:
+    """A formula that takes ``each`` numbers a draw, at every draw of ``law``."""
+    return np.concatenate([formula(law[block]) for block in blocks(len(law), each)])
+
+
+def pair_survival(law: Law, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The probability that the two margins exceed ``x`` and ``y``, by draw, ``x`` and ``y``."""
+    points = np.full((len(x), len(y), law.origin.shape[-1]), -np.inf)
+    points[..., pair[0]], points[..., pair[1]] = x[:, None], y
+    return np.exp(law[:, None, None].logsf(points))
+
+
+def tail_named(tail: str) -> Dependence:
+    """A user's choice of tail."""
+    if tail not in ("lower", "upper"):
+        raise OptionError(f"tail must be 'upper' or 'lower', not {tail!r}.")
+    return "lower" if tail == "lower" else "upper"

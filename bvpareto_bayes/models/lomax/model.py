@@ -1,0 +1,193 @@
+"""Censored Lomax samples as a `Model`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
+from bvpareto_bayes.models import prior_sets, stages
+from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping, normal_draws
+from bvpareto_bayes.models.lomax import estimators
+from bvpareto_bayes.models.lomax.law import LomaxLaw
+from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.model import Model, Stage
+from bvpareto_bayes.models.parameters import Values, flatten
+from bvpareto_bayes.models.replication import Records, censoring_levels
+from bvpareto_bayes.options import FitOptions, RecordOptions
+from bvpareto_bayes.priors import Flat, Gamma, LogNormal
+from bvpareto_bayes.records.lifetimes import lifetimes_in, stopped
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.types import PriorChoices, Table
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bvpareto_bayes.samplers.target import Target
+
+
+@dataclass(frozen=True, eq=False)
+class LomaxModel(LomaxProblem, Model[LomaxLaw]):
+    title: ClassVar = "Lomax samples"
+    options: ClassVar = ("stop_after",)
+    observed: ClassVar = "time"
+
+    @classmethod
+    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
+        return cls.of(*lifetimes_in(data, options), options).with_priors(options.get("priors"))
+
+    @classmethod
+    def of(cls, sample: Sample, labels: tuple[str, ...], options: RecordOptions) -> Self:
+        """The model of lifetimes that have been taken already, without its priors."""
+        stop_after = options.get("stop_after")
+        model, note = cls(sample, labels, stop_after and int(stop_after)), "unit(s) with a missing value were left out."
+        return model.noted(f"{sample.missing} {note}", DataWarning) if sample.missing else model
+
+    @classmethod
+    def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
+        return cls(sample, tuple(stored["groups"]), stored["stop_after"], priors)
+
+    def stored(self) -> dict[str, Any]:
+        return {"groups": self.labels, "stop_after": self.stop_after}
+
+    @property
+    def name(self) -> str:
+        return "lomax"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.labels
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return super().dims | {"sigma": ("group",)}
+
+    @property
+    def _typical_time(self) -> float:
+        return float(np.median(self.time[self.time > 0]))
+
+    def with_priors(self, given: "PriorChoices | None" = None) -> Self:
+        beta, count = LogNormal(-np.log(self._typical_time), 2.5), len(self.labels)
+        defaults = {"alpha": (Gamma(1, 0.05),) * count, "beta": (beta,) * count}
+        chosen = prior_sets.resolve(given, self.parameters, self.coords, defaults)
+        if any(isinstance(prior, Flat) for prior in chosen["beta"]):
+            raise OptionError("A flat prior on beta gives an improper posterior. Use Gamma or LogNormal.")
+        return replace(self, priors=chosen)
+
+    def law(self, values: Values) -> LomaxLaw:
+        return LomaxLaw(values["alpha"], values["beta"])
+
+    def pointwise(self, law: LomaxLaw) -> np.ndarray:
+        return law.of_units(self.group).logprob(self.sample.values, self.sample.recorded)
+
+    def targets(self, collapse: bool = True) -> "Sequence[Target]":
+        from bvpareto_bayes.models.lomax.kernel import LomaxTarget
+
+        return [LomaxTarget(self, group, collapse) for group in range(len(self.labels))]
+
+    def pymc(self) -> "pm.Model":
+        from bvpareto_bayes.models.lomax.building import pymc_model
+
+        return pymc_model(self)
+
+    def start(self) -> Values:
+        return {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self._typical_time)}
+
+    def for_method(self, method: str) -> tuple[Self, str]:
+        model, method = super().for_method(method)
+        if zeros := int(np.sum((self.time == 0) & ~self.censored)):
+            note = (
+                f"{zeros} failure(s) are at time 0, where the density grows without bound with beta. If the times were "
+                "rounded, give these a quarter of the step."
+            )
+            # A few such factors outweigh any log-normal prior, and move the posterior to an absurd beta.
+            if zeros > 2:
+                raise DataError(note)
+            model = model.noted(note, DataWarning)
+        for index in np.flatnonzero(self.failures == 0).tolist():
+            label = self.labels[index]
+            if not self.priors["alpha"][min(index, len(self.priors["alpha"]) - 1)].proper:
+                raise OptionError(f"Group {label!r} has no failures, so it needs a proper prior on alpha. Use Gamma.")
+            model = model.noted(
+                f"Group {label!r} has no failures, so its posterior rests on the prior.", EstimateWarning
+            )
+        return model, method
+
+    def joined(self, parts: list[Values]) -> Values:
+        found = {name: np.stack([part[name] for part in parts], axis=-1) for name in self.parameters}
+        return found | {"sigma": 1 / found["beta"]}
+
+    @classmethod
+    def estimators(cls) -> tuple[str, ...]:
+        return tuple(estimators.STEPS)
+
+    def estimate(self, method: str, stopping: Stopping) -> Estimate:
+        return estimators.estimate_lomax(self, stopping, estimators.STEPS.get(method))
+
+    def errors(self, estimate: Estimate) -> Errors:
+        spreads = np.sqrt(np.diagonal(estimators.log_covariances(self, estimate), axis1=1, axis2=2))
+        values = flatten(estimate.values)
+        return Errors(values * spreads.T[[0, 1, 1]].ravel(), np.ones(len(values), dtype=bool))
+
+    def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
+        factors = np.exp([normal_draws(each, count, rng) for each in estimators.log_covariances(self, estimate)]).T
+        return {name: estimate.values[name] * factor for name, factor in zip(self.parameters, factors, strict=True)}
+
+    @property
+    def can_simulate(self) -> bool:
+        ended = self.stop_after is not None and bool(np.all(self.time[self.censored] == self.time.max()))
+        return ended or not self.censored.any()
+
+    def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
+        if not parametric:
+            units = np.arange(self.sample.rows)
+            for own in (np.flatnonzero(self.group == group) for group in range(len(self.labels))):
+                units[own] = rng.choice(own, len(own))
+            return replace(self, sample=self.sample.take(units))
+        # A group with no failures has no fitted law: its units outlive the test.
+        law = self.law(estimate.values).of_units(self.group)
+        times = np.nan_to_num(law.draw((self.sample.rows,), rng), nan=1e300, posinf=1e300)
+        sample = replace(self.sample, values=times, censored=np.isnan(law.alpha))
+        return replace(self, sample=stopped(sample, self.stop_after) if self.stop_after else sample)
+
+    def with_sample(self, sample: Sample) -> Self:
+        return replace(self, sample=sample, stop_after=self.stop_after and int((~sample.flags).sum()))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def replicate(self, law: LomaxLaw, rng: np.random.Generator, recorded: bool = True) -> Records:
+        time = law.of_units(self.group).draw((len(law), self.sample.rows), rng)
+        limits = np.full(time.shape, np.inf)
+        if recorded:
+            withdrawn = self.censored & (self.time < self.time.max() if self.stop_after else True)
+            for own in (self.group == group for group in np.unique(self.group[withdrawn])):
+                limits[:, own, 0] = censoring_levels(self.time[own], withdrawn[own], len(time), rng)
+            if self.stop_after:
+                failures = np.partition(np.where(time > limits, np.inf, time), self.stop_after - 1, axis=1)
+                limits = np.minimum(limits, failures[:, [self.stop_after - 1]])
+        return Records(np.minimum(time, limits), time > limits, limits)
+
+    def raised(self, law: LomaxLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
+        return [raised_excesses(self.sample, j, steps, rng) for j in margins]
+
+    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
+        if name != "sigma":
+            return super().diverges(name, index, loss, power)
+        prior = self.priors["beta"][min(index, len(self.priors["beta"]) - 1)]
+        return loss == "linex" and power < 0 and isinstance(prior, Gamma | LogNormal)
+
+
+def raised_excesses(sample: Sample, margin: int, steps: int, rng: np.random.Generator) -> list[Stage]:
+    """One column's excesses over rising levels, as Lomax samples."""
+    values, censored, found = sample.values[sample.part(margin)], sample.flags[sample.part(margin)], []
+    for share in stages.shares(int((~censored).sum()), steps):
+        level = np.quantile(values[~censored], 1 - share, method="lower") + sample.step(margin) / 2
+        rows = stages.some(values > level, rng)
+        if np.sum(~censored[rows]) < stages.FEWEST / 2:
+            break
+        excesses = Sample(values[rows, None] - level, ("time",), censored[rows, None], group=np.zeros(len(rows), int))
+        found.append(Stage(level, LomaxModel(excesses, ("all",)).with_priors(), 0))
+    return found
+
+
+MODEL = LomaxModel

@@ -1,0 +1,257 @@
+"""`Model`: a law's parameters, their priors, and one sample. All that lies outside ``models/`` asks this."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from bvpareto_bayes.errors import BvparetoWarning, MethodError, warn
+from bvpareto_bayes.models import prior_sets, replication
+from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.models.law import AnyLaw
+from bvpareto_bayes.models.parameters import Parameter, Values, labelled_components
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.priors import Gamma, GammaDirichlet, LogNormal
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.samplers.draws import Draws
+from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support.types import PriorChoices, Table
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bvpareto_bayes.samplers.target import Target
+
+KS, AD, CHI_SQUARED, TAU, TIES = "Kolmogorov-Smirnov", "Anderson-Darling", "chi-squared", "Kendall's tau", "tie share"
+
+Measured = dict[tuple[str, str], np.ndarray]
+"""Discrepancies, by check and by what they are of; one number a data set."""
+
+
+class Measure(NamedTuple):
+    """What a likelihood is a density with respect to.
+
+    Attributes
+    ----------
+    singular
+        Exact rows can lie on a line.
+    tied
+        The rows whose density is by length along it.
+    free
+        What the measure of the evidence depends on, where the data fixed that line.
+    lacking
+        Why there is no likelihood at all.
+    """
+
+    singular: bool = False
+    tied: np.ndarray | bool = False
+    free: object = None
+    lacking: str | None = None
+
+
+class Stage(NamedTuple):
+    """The rows above a higher threshold as a model of their own, and the place in it of the margin in question."""
+
+    level: float
+    model: "Model"
+    margin: int
+
+
+class Model(Protocol[AnyLaw]):
+    """Each kind is a frozen dataclass that gives the abstract methods. The others suit most, and may be replaced."""
+
+    sample: Sample
+    priors: PriorSet
+    notes: tuple[str, ...]
+    """What was decided on the user's behalf."""
+
+    title: ClassVar[str]
+    """Its kind, in a sentence."""
+    options: ClassVar[tuple[str, ...]]
+    """The options that it takes, besides those of every model."""
+    observed: ClassVar[str] = "x"
+    """The name of the rows, in ``observed_data`` and in the PyMC model alike."""
+    power_tails: ClassVar[bool] = True
+    """It takes every margin to be heavy-tailed."""
+
+    # What it is.
+
+    @classmethod
+    @abstractmethod
+    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
+        """The model of a user's data. Every doubt about them is raised here."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `stored`."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """What a result must keep of it, besides the sample, the priors and the notes."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The family."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> dict[str, Parameter]:
+        """Those that are estimated."""
+
+    @property
+    @abstractmethod
+    def coords(self) -> dict[str, list[str]]:
+        """The labels along each of their dimensions."""
+
+    @abstractmethod
+    def with_priors(self, given: "PriorChoices | None" = None) -> Self:
+        """Under the given priors, and the defaults for the rest."""
+
+    @abstractmethod
+    def law(self, values: Values) -> AnyLaw:
+        """The distribution at a batch of values of the parameters."""
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each variable of a posterior."""
+        return {name: parameter.dims for name, parameter in self.parameters.items()}
+
+    @property
+    def components(self) -> dict[str, str]:
+        """Each scalar's label, and the variable that it is of."""
+        return labelled_components(self.dims, self.coords)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The margins of its law."""
+        return self.sample.columns
+
+    def noted(self, note: str, warning: type[BvparetoWarning] | None = None) -> Self:
+        """With one more note, which may be a warning too."""
+        if warning:
+            warn(note, warning)
+        return replace(self, notes=(*self.notes, note))  # type: ignore[type-var]
+
+    @np.errstate(all="ignore")
+    def pointwise(self, law: AnyLaw) -> np.ndarray:
+        """Each row's log likelihood, by draw and row."""
+        return law[:, None].logprob(self.sample.values, self.sample.recorded)
+
+    def log_prior(self, name: str, x: np.ndarray) -> np.ndarray:
+        """Of one parameter, by draw, up to a constant."""
+        return prior_sets.log_density(self.priors[name], self.parameters[name].support, x)
+
+    # For the samplers.
+
+    @abstractmethod
+    def targets(self, collapse: bool = True) -> "Sequence[Target]":
+        """The compiled posteriors of its independent parts; ``collapse`` integrates out what can be."""
+
+    @abstractmethod
+    def pymc(self) -> "pm.Model": ...
+
+    @abstractmethod
+    def start(self) -> Values:
+        """Values under which every row is possible."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether gradients say all that there is to know of the likelihood."""
+        return True
+
+    def for_method(self, method: str) -> tuple[Self, str]:
+        """Itself, ready for a sampling method, and the method. It refuses one that does not hold for it."""
+        if method == "marginal":
+            raise MethodError(f"method='marginal' is for bivariate shock families, not {self.name}. Leave method out.")
+        return self, method
+
+    def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
+        """Draws by a scheme that only this model has, where the settings call for one."""
+        return None
+
+    def joined(self, parts: list[Values]) -> Values:
+        """The posterior's variables, from the draws of each of its `targets`."""
+        return parts[0]
+
+    def tuned(self, steps: int, rng: np.random.Generator) -> Self:
+        """With its priors tuned by empirical Bayes."""
+        raise MethodError(f"empirical_bayes does not apply to {self.title}. Leave it out.")
+
+    # For the estimators.
+
+    @classmethod
+    def estimators(cls) -> tuple[str, ...]:
+        """Its methods of `mle`, besides the direct search."""
+        return ()
+
+    @abstractmethod
+    def estimate(self, method: str, stopping: Stopping) -> Estimate:
+        """It warns of nothing: its findings are in the result."""
+
+    @abstractmethod
+    def errors(self, estimate: Estimate) -> Errors:
+        """Those of a maximum, from the observed information."""
+
+    @abstractmethod
+    def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
+        """Draws about a maximum with the spread that `errors` gives; NaN where the information gives none."""
+
+    def pivots(self, estimate: Estimate, prob: float) -> dict[str, tuple[float, float]]:
+        """Confidence limits for the components whose estimates lie at an edge of the data, by label."""
+        return {}
+
+    @property
+    def can_simulate(self) -> bool:
+        """Whether the way that the data were censored is known, so that it can be repeated on new ones."""
+        return self.sample.censored is None
+
+    def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
+        """The same model of a bootstrap sample: from the fitted law, or from the rows."""
+        law = self.law({name: value[None] for name, value in estimate.values.items()})
+        return self.with_sample(replication.bootstrap(self.sample, law if parametric else None, rng))
+
+    # For the analysis.
+
+    def with_sample(self, sample: Sample) -> Self:
+        return replace(self, sample=sample)  # type: ignore[type-var]
+
+    def replicate(self, law: AnyLaw, rng: np.random.Generator, recorded: bool = True) -> replication.Records:
+        """One data set for each draw; without ``recorded``, neither rounded nor censored."""
+        return replication.replicate(self.sample, law, rng, recorded)
+
+    def discrepancies(self, law: AnyLaw, data: replication.Records) -> Measured:
+        """Its own measures of how far each data set lies from its draw."""
+        return {}
+
+    def unmodelled_ties(self) -> float | None:
+        """The share of the rows on a tie line that the fit has passed over, if it could have."""
+        return None
+
+    def measure(self) -> Measure:
+        return Measure()
+
+    @abstractmethod
+    def raised(self, law: AnyLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
+        """For each margin, the models of the rows above ever higher thresholds."""
+
+    def guide_line(self, law: AnyLaw) -> tuple[np.ndarray, np.ndarray, str] | None:
+        return law.guide_line()
+
+    @property
+    def kept_from(self) -> np.ndarray | None:
+        """Where the rows that a threshold kept begin."""
+        return self.sample.threshold
+
+    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
+        """Whether a component's expected loss is infinite by its prior's tails, which no set of draws would show.
+
+        The likelihood falls no faster than a power of a scale, so under LINEX loss the prior's tail decides.
+        """
+        prior = self.priors[name][min(index, len(self.priors[name]) - 1)] if name in self.priors else None
+        heavy = isinstance(prior, LogNormal) or (isinstance(prior, Gamma | GammaDirichlet) and prior.rate < -power)
+        return loss == "linex" and power < 0 and heavy

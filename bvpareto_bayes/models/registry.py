@@ -1,0 +1,38 @@
+"""Which kind of model each family is. A kind's folder is imported only when one of its families is asked for."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from bvpareto_bayes.errors import unknown
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.experiment import Experiment
+    from bvpareto_bayes.models.frozen import Frozen
+    from bvpareto_bayes.models.model import Model
+
+AUTO = "auto"
+
+_SHOCKS = ("marshall-olkin", "block-basu", "geometric-marshall-olkin", "geometric-block-basu", "burr3")
+FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | {"lomax": "lomax"}
+"""Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
+
+PARAMETERS = ("alpha", "mu", "sigma", "theta", "c", "beta")
+"""The names that a specification may give a value or a prior."""
+
+
+def _part(family: object, module: str) -> type:
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise unknown("family", family, FAMILIES)
+    return getattr(import_module(f"{__package__}.{FAMILIES[family]}.{module}"), module.upper())
+
+
+def model_class(family: object) -> "type[Model]":
+    return _part(family, "model")
+
+
+def frozen_class(family: object) -> "type[Frozen]":
+    return _part(family, "frozen")
+
+
+def experiment_class(family: object) -> "type[Experiment]":
+    return _part(family, "experiment")

@@ -1,0 +1,44 @@
+"""The checks that only a shock model has: of each row's minimum, and of its ties."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bvpareto_bayes.models.replication import Records
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters, take
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.preparation import ties
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.empirical import distances
+
+
+def minimum_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray) -> np.ndarray:
+    """The Kolmogorov-Smirnov distance of the smallest standardised value in each row."""
+    p, half = take(p, np.s_[:, None]), steps / 2 * ~data.censored
+    upper = (data.values + half - p.mu) / p.sigma
+    lower = ((data.values - half - p.mu) / p.sigma).min(axis=-1) if steps.any() else None
+    censored = np.where(data.censored, np.inf, upper).min(axis=-1) > upper.min(axis=-1)
+
+    def sf(z: np.ndarray) -> np.ndarray:
+        return np.exp(likelihood.logsf(np, family, p, p.mu + p.sigma * z[..., None]))
+
+    return distances(upper.min(axis=-1), lower, censored, sf)[0]
+
+
+def tie_share(family: Family, p: Parameters, data: Records, steps: np.ndarray) -> np.ndarray:
+    """The share of the rows that are complete and on the tie line, or whose rounding cell it crosses."""
+    p = take(p, np.s_[:, None])
+    if steps.any():
+        z, half = (data.values - p.mu) / p.sigma, steps / 2 / p.sigma
+        tied = np.abs(z[..., 0] - z[..., 1]) < half.sum(axis=-1) * (1 - 1e-9)
+    else:
+        tied = likelihood.largest(np, family, p, data.values).sum(axis=-1) > 1
+    return (tied & ~data.censored.any(axis=-1)).mean(axis=-1)
+
+
+def unmodelled_ties(problem: ShockProblem) -> float:
+    """The share of rows on a tie line that an absolutely continuous fit with free margins has passed over."""
+    recordings = [grid.inspect(problem.sample.observed(j)) for j in range(problem.sample.margins)]
+    tied = ties.with_exact_ties(replace(problem, family=MARSHALL_OLKIN), recordings)
+    return 0.0 if tied is None else ties.count_ties(tied) / problem.sample.rows

@@ -1,0 +1,96 @@
+"""The shock families as a `Law`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bvpareto_bayes.models.law import Dependence, Law, Total, blocks
+from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
+from bvpareto_bayes.models.shocks.formulas import dependence, likelihood, simulation
+from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
+from bvpareto_bayes.models.shocks.formulas.simulated_sums import Simulated
+from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
+from bvpareto_bayes.models.shocks.formulas.sums import NODES, Pair, Single
+from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.records.sample import Recorded
+
+
+@dataclass(frozen=True, eq=False)
+class ShockLaw(Law):
+    family: Family
+    params: Parameters
+
+    def __len__(self) -> int:
+        return len(self.params.alpha)
+
+    def __getitem__(self, index: object) -> Self:
+        return replace(self, params=take(self.params, index))
+
+    @property
+    def origin(self) -> np.ndarray:
+        return self.params.mu
+
+    @property
+    def cost(self) -> int:
+        margins = self.params.mu.shape[-1]
+        return margins if self.family.singular else 1 << margins  # Sums over subsets take a number for each.
+
+    def logsf(self, x: np.ndarray) -> np.ndarray:
+        return likelihood.logsf(np, self.family, self.params, x)
+
+    def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
+        return likelihood.logprob(np, self.family, self.params, x, *recorded)
+
+    def marginal(self, margin: int) -> Marginal:
+        return Marginal(self.family, self.params, margin)
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return simulation.draw(self.family, self.params, size, rng)
+
+    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+        family, p, floor = self.family, self.params, self.params.mu[:, margins].sum(axis=1)
+        if family.singular:  # Leaving margins out leaves the same family.
+            p, margins = restricted(p, margins), list(range(len(margins)))
+        p, width = p._replace(mu=np.zeros_like(p.mu)), p.mu.shape[1]
+        subsets = 1 if family.singular else 1 << width
+        exact: type[Single | Pair] | None = Single if len(margins) == 1 else Pair if width == 2 else None
+        for block in blocks(
+            len(self), {Single: NODES * subsets, Pair: NODES**2 // 4, None: simulations + subsets}[exact]
+        ):
+            some = take(p, block)
+            total = exact(family, some, margins) if exact else Simulated.of(family, some, margins, simulations, rng)
+            yield replace(total, floor=floor[block])
+
+    def tail_index(self, margins: list[int]) -> np.ndarray:
+        return tail_index(self.family, self.params, margins)
+
+    def mean(self, margin: int) -> np.ndarray:
+        standard = [standard_moment(self.family, p, margin) for p in self._each()]
+        return self.params.mu[:, margin] + self.params.sigma[:, margin] * standard
+
+    def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray:
+        if measure in ("lower", "upper"):
+            return np.array(
+                [dependence.tail_dependence(self.family, p, j, k)[measure == "upper"] for p in self._each()]
+            )
+        return np.array([getattr(dependence, measure)(self.family, p, j, k) for p in self._each()])
+
+    def tie_probability(self) -> np.ndarray:
+        return self.family.singular * (1 - untied_probability(np, self.params.alpha))
+
+    def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self.params.mu.shape[-1] > 2 and not self.family.singular:
+            return super().pair_density(pair, x, y)
+        # Unlike offsets keep the points off the tie line, where the density is of another kind.
+        x, y = (edges[:-1] + offset * np.diff(edges) for edges, offset in ((x, 0.5), (y, 0.4987)))
+        p = take(restricted(self.params, list(pair)), np.s_[:, None, None])
+        return np.exp(likelihood.logpdf(np, self.family, p, np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)))
+
+    def guide_line(self) -> tuple[np.ndarray, np.ndarray, str]:
+        label = "tie line" if self.family.singular else "line of equal exposure"
+        return np.median(self.params.mu, axis=0), np.median(self.params.sigma, axis=0), label
+
+    def _each(self) -> Iterator[Parameters]:
+        return (take(self.params, i) for i in range(len(self)))

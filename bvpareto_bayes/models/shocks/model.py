@@ -1,0 +1,260 @@
+"""The shock families as a `Model`. What is slow to import is imported by the method that needs it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError, DataWarning, MethodError
+from bvpareto_bayes.models import stages
+from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.models.model import KS, TIES, Measure, Measured, Model, Stage
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.replication import Records
+from bvpareto_bayes.models.shocks import checks
+from bvpareto_bayes.models.shocks.estimators import pivots
+from bvpareto_bayes.models.shocks.estimators.values import estimated
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters, get_family
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.law import ShockLaw
+from bvpareto_bayes.models.shocks.preparation import prepare
+from bvpareto_bayes.models.shocks.preparation.priors import with_priors
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.priors import Flat, GammaDirichlet, Jeffreys, LogNormal, Normal, Reference, information_determinant
+from bvpareto_bayes.records.grid import round_to
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.samplers.draws import Draws
+from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support.types import PriorChoices, Table
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bvpareto_bayes.samplers.target import Target
+
+
+@dataclass(frozen=True, eq=False)
+class ShockModel(ShockProblem, Model[ShockLaw]):
+    title: ClassVar = "the shock families"
+    options: ClassVar = ("threshold", "threshold_quantile", "loc", "scale", "resolution")
+
+    @classmethod
+    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
+        method = options.get("method", "auto")
+        try:
+            found = prepare(data, family, use_ties=method != "marginal", **options)
+        except DataError:
+            from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
+
+            if family != MARSHALL_OLKIN.name or method not in PUBLISHED or PUBLISHED[method].uses_ties:
+                raise
+            # This raises again unless the fault was a missing tie line, which these methods do without.
+            note = "The data have no tie line, which marshall-olkin requires and this method ignores."
+            return cls._of(prepare(data, family, use_ties=False, **options)).noted(note, DataWarning)
+        return cls._of(replace(found, line=None) if method == "marginal" else found)
+
+    @classmethod
+    def _of(cls, problem: ShockProblem) -> Self:
+        return cls(**{field.name: getattr(problem, field.name) for field in fields(problem)})
+
+    @classmethod
+    def restore(cls, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Self:
+        def line(entry: Mapping[str, list[float]]) -> TieLine:
+            return TieLine(np.array(entry["point"]), np.array(entry["direction"]))
+
+        loc, scale = (stored[name] and np.array(stored[name], dtype=float) for name in ("loc", "scale"))
+        lines = stored["line"] and line(stored["line"]), tuple(map(line, stored["hints"]))
+        return cls(sample, get_family(stored["family"]), loc, scale, stored["shared"], priors, *lines)
+
+    def stored(self) -> dict[str, Any]:
+        lines = {"line": self.line and vars(self.line), "hints": list(map(vars, self.hints))}
+        return {"loc": self.loc, "scale": self.scale, "shared": self.shared} | lines
+
+    @property
+    def name(self) -> str:
+        return self.family.name
+
+    def with_priors(self, given: "PriorChoices | None" = None) -> Self:
+        return with_priors(self, given)
+
+    def law(self, values: Values) -> ShockLaw:
+        p = self.completed(values)
+        shape = (*p.alpha.shape[:-1], self.sample.margins)
+        return ShockLaw(self.family, p._replace(mu=np.broadcast_to(p.mu, shape), sigma=np.broadcast_to(p.sigma, shape)))
+
+    def log_prior(self, name: str, x: np.ndarray) -> np.ndarray:
+        if isinstance(self.priors[name][0], Jeffreys):
+            return np.log(information_determinant(x[:, 0], x[:, 1], x[:, 2], self.family.singular)) / 2
+        return super().log_prior(name, x)
+
+    def targets(self, collapse: bool = True) -> "Sequence[Target]":
+        from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+
+        return [ShockTarget(self, collapse)]
+
+    def pymc(self) -> "pm.Model":
+        from bvpareto_bayes.models.shocks.building import pymc_model
+
+        return pymc_model(self)
+
+    def start(self) -> Values:
+        return estimated(self, self.guess())
+
+    @property
+    def _has_reference_prior(self) -> bool:
+        return isinstance(self.priors["alpha"][0], Reference)
+
+    def for_method(self, method: str) -> tuple[Self, str]:
+        if self._has_reference_prior and method not in ("auto", "step-out", "discontinuous", "marginal"):
+            raise MethodError(
+                f"Reference() gives no joint posterior for method={method!r}. Use method='discontinuous', or "
+                "Jeffreys()."
+            )
+        if method in ("nuts", "lindley") and not self.is_smooth:
+            raise MethodError(
+                f"method={method!r} needs a smooth likelihood, but this one jumps whenever the line through loc with "
+                "the slope of the scales crosses a row. Fix loc and scale, or use the default method."
+            )
+        if method == "lindley" and self.loc is None and self.sample.resolution is None:
+            raise MethodError(
+                "Lindley's approximation does not hold: the maximum likelihood estimate of loc is the sample's "
+                "minimum, "
+                "on the boundary. Fix loc, or use the default method."
+            )
+        return self, "discontinuous" if method == "auto" and self._has_reference_prior else method
+
+    def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
+        if settings.method != "marginal" and not self._has_reference_prior:
+            return None
+        from bvpareto_bayes.models.shocks.conditionals import conditional_draws
+
+        return conditional_draws(self, settings, rng)
+
+    def tuned(self, steps: int, rng: np.random.Generator) -> Self:
+        from bvpareto_bayes.models.shocks.empirical_bayes import tune_priors
+
+        return tune_priors(self, steps, rng)
+
+    @classmethod
+    def estimators(cls) -> tuple[str, ...]:
+        from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
+
+        return tuple(PUBLISHED)
+
+    def estimate(self, method: str, stopping: Stopping) -> Estimate:
+        from bvpareto_bayes.models.shocks.estimators.methods import run
+
+        return run(self, method, stopping)
+
+    def errors(self, estimate: Estimate) -> Errors:
+        from bvpareto_bayes.models.shocks.estimators.information import standard_errors
+
+        return standard_errors(self, estimate)
+
+    def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
+        from bvpareto_bayes.models.shocks.estimators.information import scatter
+
+        return scatter(self, estimate, count, rng)
+
+    def pivots(self, estimate: Estimate, prob: float) -> dict[str, tuple[float, float]]:
+        if not pivots.has_pivot(self):
+            return {}
+        limits = zip(*pivots.location_limits(self, self.completed(estimate.values), prob), strict=True)
+        return {f"mu[{column}]": ends for column, ends in zip(self.names, limits, strict=True)}
+
+    def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
+        p = self.completed(estimate.values)
+        line, model = TieLine(p.mu, p.sigma / p.sigma[0]), super().resampled(estimate, parametric, rng)
+        return replace(
+            model, line=self.line and (line if parametric else self.line), hints=(line,) * self.has_soft_line
+        )
+
+    def discrepancies(self, law: ShockLaw, data: Records) -> Measured:
+        arguments = self.family, law.params, data, self.sample.steps
+        found = {(KS, "the row minimum"): checks.minimum_distance(*arguments)}
+        if self.sample.resolution is not None or (self.family.singular and self.fixed_line is not None):
+            found[TIES, "all rows"] = checks.tie_share(*arguments)
+        return found
+
+    def unmodelled_ties(self) -> float | None:
+        return checks.unmodelled_ties(self) if self.has_jumps and not self.family.singular else None
+
+    def measure(self) -> Measure:
+        line, sample = self.fixed_line, self.sample
+        if not self.family.singular or sample.resolution is not None:
+            return Measure(self.family.singular)
+        if line is None:
+            reason = f"method='marginal' ignores the ties, and without them {self.name} has no likelihood."
+            return Measure(True, lacking=f"{reason} Fit it by the default method.")
+        top = likelihood.largest(np, MARSHALL_OLKIN, Parameters(None, line.point, line.direction), sample.values)
+        fixed = [None if given is None else [f"{x:.9g}" for x in given] for given in (self.loc, self.scale)]
+        return Measure(True, (top.sum(axis=1) > 1) & ~sample.flags.any(axis=1), self.line and (fixed, self.shared))
+
+    def guide_line(self, law: ShockLaw) -> tuple[np.ndarray, np.ndarray, str]:
+        mu, sigma, label = law.guide_line()
+        # Every draw is on a line that the data fix, but the medians of its parameters need not be.
+        line = self.fixed_line
+        return (mu, sigma, label) if line is None else (line.at(line.position(mu)[0]), line.direction, label)
+
+    def raised(self, law: ShockLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
+        if not self.family.margin.increasing:
+            from bvpareto_bayes.models.lomax.model import raised_excesses
+
+            return [raised_excesses(self.sample, j, steps, rng) for j in margins]
+        along = list(self._along_line(law, steps, rng))
+        return [[Stage(loc[j], model, j) for loc, model in along] for j in margins]
+
+    def _along_line(self, law: ShockLaw, steps: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, Self]]:
+        """The rows beyond points on the line. Shocks have no memory, so they follow the same family and rates."""
+        sample, family, kind = self.sample, self.family, type(self)
+        point, direction, _ = law.guide_line()
+        line = self.fixed_line or TieLine(point, direction / direction[0])
+        depths = line.position(sample.complete).min(axis=1)
+        for share in stages.shares(len(depths), steps):
+            loc = line.at(np.quantile(depths, 1 - share, method="midpoint"))
+            if sample.resolution is not None:
+                loc = round_to(loc, sample.steps, sample.ceiling)
+            rows = stages.some((sample.values > loc + 1e-9 * self.spread).all(axis=1), rng)
+            above = replace(sample.take(rows), threshold=loc)
+            if len(above.complete) < stages.FEWEST / 2 or not np.ptp(above.values, axis=0).all():
+                return
+            if family.singular and sample.resolution is not None:
+                # The corner of a cell is not on the line, so the location cannot be fixed there.
+                raised = kind(above, family, None, None, hints=(TieLine(loc, line.direction),))
+            elif family.singular and self.fixed_line is not None:
+                raised = kind(above, family, loc, None, line=TieLine(loc, line.direction))
+            else:
+                raised = kind(above, replace(family, singular=False), loc, None)
+            yield loc, raised.with_priors()
+
+    @property
+    def kept_from(self) -> np.ndarray | None:
+        floor = self.sample.threshold
+        if floor is None or self.loc is None:
+            return floor
+        return np.where(self.loc >= floor - self.sample.steps, np.minimum(floor, self.loc), floor)  # By rounding.
+
+    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
+        if name != "alpha":
+            return super().diverges(name, index, loss, power)
+        if loss == "linex":
+            # The likelihood levels off as the rates and the scales grow together, unless the scales cannot.
+            scales = self.priors.get("sigma", ())
+            free = self.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)
+            return bool(free) and super().diverges(name, index, loss, power)
+        # Without ties, the likelihood outlives the common shock, or the rest.
+        group, shocks = self.priors["alpha"], self.sample.margins + 1
+        if isinstance(group[0], GammaDirichlet):
+            shapes = group[0].weights(shocks).tolist()
+        else:
+            shapes = [
+                1.0 if isinstance(each, Flat | Normal) else getattr(each, "shape", np.inf) for each in group * shocks
+            ]
+        return not self.family.singular and power >= (shapes[0] if index == 0 else sum(shapes[1:shocks]))
+
+
+MODEL = ShockModel

@@ -1,0 +1,21 @@
+"""How the rows are thinned out as a threshold rises."""
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError
+
+FEWEST = 15
+_MOST_ROWS = 5000
+
+
+def shares(events: int, steps: int) -> np.ndarray:
+    """The share of the uncensored rows that each threshold after the first leaves."""
+    if events < 2 * FEWEST:
+        raise DataError(f"Raising the threshold needs at least {2 * FEWEST} uncensored rows, and there are {events}.")
+    return np.geomspace(1, max(FEWEST / events, 0.02), steps)[1:]
+
+
+def some(kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The kept rows, or enough of them."""
+    rows = np.flatnonzero(kept)
+    return rows if len(rows) <= _MOST_ROWS else rng.choice(rows, _MOST_ROWS, replace=False)

@@ -1,0 +1,255 @@
+"""The options of the fits, each declared once. The functions' signatures, the flags and the TOML keys follow."""
+
+import functools
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
+
+from bvpareto_bayes.support.types import Columns, PerColumn, PerValue, PriorChoices, Seed
+
+Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "switch"]
+
+
+class Option(NamedTuple):
+    """What an option means, and how it is written outside Python.
+
+    Attributes
+    ----------
+    form
+        The kind of its value in a flag or a TOML file; None if it is written in a way of its own.
+    table
+        The TOML table that holds it, if any does.
+    words
+        The words that may stand in place of numbers.
+    aliases
+        Its flags besides the one made of its name.
+    """
+
+    help: str
+    form: Form | None
+    table: str | None = None
+    default: object = None
+    metavar: str | None = None
+    words: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()
+
+
+def _per_value(help: str, other: str) -> Option:
+    return Option(help, "pairs", "data", metavar=f"COLUMN={other}")
+
+
+class RecordOptions(TypedDict, total=False):
+    """How each value was recorded."""
+
+    censored: Annotated[
+        "PerValue | None",
+        _per_value(
+            "Right-censoring: true where the value is only known to be larger. A flag column for each column, or "
+            "flags shaped like the data.",
+            "FLAG",
+        ),
+    ]
+    event: Annotated[
+        "PerValue | None",
+        _per_value("The opposite of censored: true where the value was seen, as in R's Surv.", "FLAG"),
+    ]
+    stop_after: Annotated[
+        int | None,
+        Option(
+            "For Lomax samples, joint type-II censoring: the test ends at this many failures over all groups.",
+            "integer",
+            "model",
+            metavar="R",
+        ),
+    ]
+
+
+class DataOptions(RecordOptions, total=False):
+    """Which rows to fit, and what is known of their margins."""
+
+    columns: Annotated[
+        "Columns | None",
+        Option(
+            "The columns to fit, by name or position; for 'lomax', the time and then the group.",
+            "names",
+            "data",
+            metavar="NAME",
+        ),
+    ]
+    threshold: Annotated[
+        "PerColumn | None", Option("Keeps the rows strictly above it in every column.", "numbers", "model", metavar="X")
+    ]
+    threshold_quantile: Annotated[
+        "PerColumn | None", Option("The threshold, as a quantile of each column.", "numbers", "model", metavar="Q")
+    ]
+    loc: Annotated[
+        "PerColumn | str | None",
+        Option(
+            "Numbers fix the locations, and 'estimate' estimates them. Left out, they are the threshold if there is "
+            "one, 0 for burr3, and else estimated.",
+            "numbers or word",
+            "model",
+            metavar="X",
+            words=("estimate",),
+        ),
+    ]
+    scale: Annotated[
+        "PerColumn | str | None",
+        Option(
+            "Numbers fix the scales, 'estimate' estimates them, and 'shared' estimates one for all. Left out, they "
+            "are 1 for burr3, and else estimated.",
+            "numbers or word",
+            "model",
+            metavar="X",
+            words=("estimate", "shared"),
+        ),
+    ]
+    resolution: Annotated[
+        "PerColumn | None",
+        Option(
+            "The rounding step. Left out, a grid that matters is detected, used and reported; 0 declares the values "
+            "exact.",
+            "numbers",
+            "model",
+            metavar="STEP",
+        ),
+    ]
+    read_options: Annotated[Mapping[str, Any] | None, Option("For a path: the keyword arguments of read_table.", None)]
+
+
+class PriorOptions(TypedDict, total=False):
+    priors: Annotated[
+        "PriorChoices | None",
+        Option(
+            "For each parameter, one prior for all its components, or one for each: like 'alpha=Gamma(shape=2, "
+            "rate=0.5)'. In Python, anything in bv.priors or any pm.X.dist(...).",
+            "pairs",
+            metavar="NAME=PRIOR",
+            aliases=("--prior",),
+        ),
+    ]
+
+
+class RunOptions(TypedDict, total=False):
+    """How any long job runs."""
+
+    cores: Annotated[int | None, Option("By default, all. The result does not depend on it.", "integer", metavar="N")]
+    random_seed: Annotated["Seed", Option("Repeats a run exactly.", "integer", metavar="N", aliases=("--seed",))]
+    progressbar: Annotated[bool, Option("Shown on long runs.", "switch", default=True)]
+
+
+class SamplerOptions(RunOptions, total=False):
+    """How to sample."""
+
+    method: Annotated[
+        str,
+        Option(
+            "'auto', 'collapsed', 'step-out', 'discontinuous', 'importance' and 'nuts' are exact; 'marginal' and "
+            "'lindley' are approximate.",
+            "text",
+            "sampler",
+            "auto",
+        ),
+    ]
+    draws: Annotated[int, Option("The draws kept from each chain.", "integer", "sampler", 1000, "N")]
+    tune: Annotated[int, Option("The tuning steps of each chain.", "integer", "sampler", 1000, "N")]
+    chains: Annotated[int, Option("The number of chains.", "integer", "sampler", 4, "N")]
+    empirical_bayes: Annotated[
+        bool,
+        Option(
+            "Tune the priors' hyperparameters to the data first. The result is marked approximate.",
+            "switch",
+            "sampler",
+            False,
+        ),
+    ]
+
+
+class EstimatorOptions(TypedDict, total=False):
+    """How to estimate."""
+
+    method: Annotated[
+        str,
+        Option(
+            "'auto' finds the maximum. The published estimators are 'em'; 'ecm' for Burr III; 'newton' for Lomax "
+            "samples; 'em-gradient' and 'em-mean-ties' for Block-Basu; and for Marshall-Olkin 'moments-pearson', "
+            "'moments-spearman', 'moments-kendall', 'marginal-then-joint', 'em-adapted', 'em-expected-counts', "
+            "'em-gradient', 'em-fixed-point' and 'em-two-stage'.",
+            "text",
+            "mle",
+            "auto",
+        ),
+    ]
+    tol: Annotated[
+        float, Option("An iteration stops within this relative distance of its limit.", "number", "mle", 1e-7, "X")
+    ]
+    max_iter: Annotated[int, Option("An iteration's most steps.", "integer", "mle", 20_000, "N")]
+
+
+class ModelOptions(DataOptions, PriorOptions, total=False):
+    """Of `build_model`."""
+
+
+class FitOptions(ModelOptions, SamplerOptions, total=False):
+    """Of `fit`."""
+
+
+class MleOptions(DataOptions, EstimatorOptions, total=False):
+    """Of `mle`."""
+
+
+class FitLifetimeOptions(RecordOptions, PriorOptions, SamplerOptions, total=False):
+    """Of a fit to vectors of lifetimes."""
+
+
+class MleLifetimeOptions(RecordOptions, EstimatorOptions, total=False):
+    """Of an estimate from vectors of lifetimes."""
+
+
+def declared(record: type) -> dict[str, Option]:
+    """The options of one of the records above."""
+    return {name: hint.__metadata__[0] for name, hint in record.__annotations__.items()}
+
+
+def chosen(record: type, options: Mapping[str, Any]) -> dict[str, Any]:
+    """One record's options out of many, with the default of each that was left out."""
+    return {name: options.get(name, option.default) for name, option in declared(record).items()}
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def takes(record: type) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Spells out a function's ``**options``: in its signature, and where its docstring says ``{options}``."""
+    import inspect
+
+    def spell_out(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        signature, options = inspect.signature(function), declared(record)
+        keywords = [
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=_hint(record, name)
+            )
+            for name, option in options.items()
+        ]
+        signature = signature.replace(parameters=[*list(signature.parameters.values())[:-1], *keywords])
+
+        @functools.wraps(function)
+        def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+            for name in kwargs.keys() - signature.parameters.keys():
+                raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
+            return function(*args, **kwargs)
+
+        entries = (
+            f"{name}\n{textwrap.indent(textwrap.fill(option.help, 110), '    ')}" for name, option in options.items()
+        )
+        checked.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(entries))
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return checked
+
+    return spell_out
+
+
+def _hint(record: type, name: str) -> object:
+    hint = record.__annotations__[name].__origin__
+    return getattr(hint, "__forward_arg__", hint)
