@@ -28,7 +28,9 @@ def digest(*parts: Any) -> str:
             return hashlib.sha256(value).hexdigest()
         if isinstance(value, pd.DataFrame):
             return [list(map(str, value.columns)), pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes()]
-        if isinstance(value, np.ndarray | np.generic | pd.Series):
+        if isinstance(value, pd.Series):
+            return [list(map(str, value.index)), value.tolist()]
+        if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
         if isinstance(value, Mapping) or hasattr(value, "__dataclass_fields__"):
             return (

@@ -15,7 +15,8 @@ from bvpareto_bayes import datasets
 from bvpareto_bayes.batch.fits import File
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.sizes import check_bytes
-from bvpareto_bayes.records.columns import as_table, find_column
+from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.records.marks import MARKS
 
 MISSING_GROUP = "(missing)"
 
@@ -70,10 +71,11 @@ def split(data: Any, by: Any, where: Mapping[str, Any] | None, options: dict[str
 
     ``options`` are the fit's; its ``read_options`` are used up here.
     """
-    read_options, flags = options.get("read_options"), options.get("censored")
-    given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
-    if any(np.ndim(flag) for flag in given):
-        raise OptionError("To split a table, censored must name its flag columns, as {column: flag column}.")
+    read_options = options.get("read_options")
+    for name, flags in ((name, options.get(name)) for name in MARKS):
+        given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
+        if any(np.ndim(flag) for flag in given):
+            raise OptionError(f"To split a table, {name} must name its flag columns, as {{column: flag column}}.")
     from_file = _is_path(data) and os.path.isfile(os.path.expanduser(data)) and isinstance(by, str)
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
     for name, wanted in (where or {}).items():

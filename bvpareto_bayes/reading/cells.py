@@ -25,19 +25,14 @@ def locate(index: pd.Index | None, position: int) -> str:
     return f"row {position}" if str(label) == str(position) else f"row {position} (index {label})"
 
 
-def numeric_column(table: pd.DataFrame, label: Hashable) -> np.ndarray:
-    """A column as a fresh float64 array, with NaN for missing values.
+def numbers_view(table: pd.DataFrame, label: Hashable) -> np.ndarray:
+    """A column as float64, with NaN for missing values. It may be a view of the table.
 
     Raises
     ------
     DataError
         If a cell is infinite or is no real number. The message names its row.
     """
-    return np.array(numbers_view(table, label))
-
-
-def numbers_view(table: pd.DataFrame, label: Hashable) -> np.ndarray:
-    """As `numeric_column`, but perhaps a view of the table."""
     column = table[label]
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
@@ -100,19 +95,11 @@ def refuse_infinite(values: np.ndarray, label: Hashable, index: pd.Index | None)
         )
 
 
-def flag_column(table: pd.DataFrame, label: Hashable) -> np.ndarray:
-    """A column of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
-
-    Raises
-    ------
-    DataError
-        If a cell is anything else. The message names its row.
-    """
-    return as_flags(table[label], f"Column {label!r}", table.index)
-
-
 def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndarray:
-    """As `flag_column`, for flags that `subject` names and `index` locates."""
+    """Cells of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
+
+    Any other cell is an error, in which `subject` names the cells and `index` locates the row.
+    """
     if column.dtype.kind in "biuf":
         flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:

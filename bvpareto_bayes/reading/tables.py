@@ -10,9 +10,11 @@ import pandas as pd
 
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.reading.decoding import refuse_undecoded
 from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
 from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.reading.tidying import clean_text
 from bvpareto_bayes.support.types import Table
 
 if TYPE_CHECKING:
@@ -56,6 +58,53 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
         table = table.copy(deep=False)
         table.columns = default_names(table.shape[1])
     return table
+
+
+def has_row_labels(data: object) -> bool:
+    """Whether the index of `as_table` stands for labels that the user sees, rather than for positions alone."""
+    if hasattr(data, "indexes") and hasattr(data, "sizes") and data.sizes:
+        return max(data.sizes, key=data.sizes.get) in data.indexes
+    if isinstance(data, Mapping):
+        return any(has_row_labels(column) for column in data.values())
+    return isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike)
+
+
+def find_column(table: pd.DataFrame, name: object) -> Hashable:
+    """The label of a column.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+    name : str or int
+        A label; failing that, a label in another case or spacing; failing that, a position from 0.
+
+    Returns
+    -------
+    hashable
+    """
+    labels = table.columns.tolist()
+    if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_):
+        raise OptionError(f"A column is named by its label or its position, not by a {type(name).__name__}.")
+    key = _fold(name)
+    matches = [label for label in labels if label == name] or [label for label in labels if _fold(label) == key]
+    if not matches and key.isdecimal() and int(key) < len(labels):
+        matches = [label for label in labels if label is labels[int(key)] or label == labels[int(key)]]
+    if len(matches) > 1:
+        raise OptionError(f"{name!r} matches several columns: {listing(matches)}. Give them distinct names.")
+    refuse_undecoded(table, matches or labels)
+    if not matches:
+        raise OptionError(f"There is no column {name!r}. The columns are: {listing(labels)}.")
+    return matches[0]
+
+
+def _fold(name: object) -> str:
+    return clean_text(str(name)).casefold()
+
+
+def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
+    """The first labels, for a message."""
+    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    return ", ".join(map(repr, labels[:most])) + more if len(labels) else "none"
 
 
 def _from_memory(data: Any) -> pd.DataFrame:
@@ -107,7 +156,9 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
             raise DataError(f"Column {name!r} must be a one-dimensional sequence of values.")
     lengths = {name: len(column) for name, column in columns.items()}
     check_shape(max(lengths.values(), default=0), len(columns))
-    if columns and all(isinstance(column, pd.Series) for column in columns.values()):
+    columns = {name: each.to_series() if getattr(each, "indexes", None) else each for name, each in columns.items()}
+    indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
+    if columns and len(indexes) == len(columns):
         try:
             return pd.DataFrame(dict(columns), copy=False)
         except (ValueError, TypeError):
@@ -115,7 +166,11 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
     if len(set(lengths.values())) > 1:
         sizes = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
         raise DataError(f"The columns differ in length: {sizes}.")
-    return pd.DataFrame({name: as_series(column) for name, column in columns.items()}, copy=False)
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise DataError("The series differ in their indexes, and other columns have none. Make every column a series.")
+    table = pd.DataFrame({name: as_series(column) for name, column in columns.items()}, copy=False)
+    table.index = indexes[0] if indexes else table.index
+    return table
 
 
 def as_series(column: Any) -> pd.Series:
@@ -176,8 +231,6 @@ def _from_data_array(array: "xr.DataArray") -> pd.DataFrame:
 
 def _from_dataset(dataset: "xr.Dataset") -> pd.DataFrame:
     dims = {variable.dims for variable in dataset.data_vars.values()}
-    if len(dims) != 1 or len(shared := dims.pop()) != 1:
+    if len(dims) != 1 or len(dims.pop()) != 1:
         raise DataError("The variables of a Dataset must all lie along the same one dimension. Select those that do.")
-    table = _from_columns(dict(dataset.data_vars))
-    table.index = dataset.indexes.get(shared[0], table.index)
-    return table
+    return _from_columns(dict(dataset.data_vars))

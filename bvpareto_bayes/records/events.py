@@ -11,9 +11,9 @@ from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
 from bvpareto_bayes.reading.cells import locate, numbers_view
 from bvpareto_bayes.reading.numerals import is_real, mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.reading.times import as_dates, looks_dated
-from bvpareto_bayes.records.columns import choose_columns, find_column
+from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.labels import in_order
 from bvpareto_bayes.support.types import Columns, PerColumn, Table
 
@@ -199,7 +199,7 @@ def _clock(times: pd.Index, run: int | pd.Timedelta) -> tuple[np.ndarray, float]
     """The times as numbers, and the longest wait on that clock between two exceedances of one event."""
     dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
     if not dated and not isinstance(run, int):
-        raise OptionError("A run_length that is a duration needs dates: name their column with time=.")
+        raise OptionError("A run_length that is a duration needs dates, not numbers: name their column with time=.")
     ticks = times.asi8 if dated else times.to_numpy()
     spacing = np.diff(ticks)
     step = np.quantile(spacing, 0.5, method="lower") if len(spacing) else 1

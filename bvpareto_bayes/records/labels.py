@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.reading.tables import listing
 from bvpareto_bayes.support.arguments import per_margin
 
 _Rows = TypeVar("_Rows", pd.Series, pd.DataFrame)
-_LISTED = 8
 
 
 def labelled(value: object) -> pd.Series | None:
@@ -84,12 +84,6 @@ def per_row(name: str, rows: _Rows, index: pd.Index | None) -> _Rows:
     return rows.iloc[given.get_indexer(index)]
 
 
-def listing(labels: "Sequence[Hashable] | pd.Index", most: int = _LISTED) -> str:
-    """The first labels, for a message."""
-    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
-    return ", ".join(map(repr, labels[:most])) + more if len(labels) else "none"
-
-
 def _faults(*labels: "Sequence[Hashable] | pd.Index") -> str:
     verbs = ("it lacks", "it has the unknown", "it repeats")
-    return "; ".join(f"{verb} {listing(some)}" for verb, some in zip(verbs, labels, strict=True) if len(some))
+    return "; ".join(f"{verb} {listing(some, 5)}" for verb, some in zip(verbs, labels, strict=True) if len(some))

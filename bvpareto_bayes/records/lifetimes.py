@@ -1,52 +1,81 @@
-"""Grouped, right-censored times: from a user's vectors to checked arrays."""
+"""Grouped, right-censored times: from a user's vectors or table to a checked `Sample` of one column."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions, RecordOptions
-from bvpareto_bayes.records.columns import as_table, find_column, flag_column, numeric_column
+from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.records.columns import row_labels, take_columns
+from bvpareto_bayes.records.marks import MARKS, named_columns, vector
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selection import check_units, refuse_zeros
 from bvpareto_bayes.support.arguments import whole_number
-from bvpareto_bayes.support.limits import MAX_ROWS
-from bvpareto_bayes.support.types import Table
+from bvpareto_bayes.support.types import Array, Table
 
 MAX_GROUPS = 1000
 
 
-def take_lifetimes(time: Any, group: Any, options: RecordOptions) -> tuple[Sample, tuple[str, ...]]:
+def take_lifetimes(time: ArrayLike, group: ArrayLike | None, options: RecordOptions) -> tuple[Sample, tuple[str, ...]]:
     """The times as a sample of one column, and the labels of its groups."""
-    censored, stop_after = options.get("censored"), options.get("stop_after")
-    vectors = {"time": time, "group": group, "censored": censored}
-    vectors = {name: vector for name, vector in vectors.items() if vector is not None}
-    for name, vector in vectors.items():
-        if np.ndim(vector) != 1 or len(vector) != len(time):
+    vectors: dict[str, Array] = {"time": time, "group": group} | {name: options.get(name) for name in MARKS}
+    for name, given in vectors.items():
+        if (given is not None or name == "time") and (np.ndim(given) != 1 or np.size(given) != np.size(time)):
             raise DataError(f"{name} must be a vector with one entry for each unit, as long as time.")
-    if len(time) > MAX_ROWS:
-        raise DataError(f"There are {len(time):,} times, and the limit is {MAX_ROWS:,}. Fit a subset.")
-    table = pd.DataFrame({name: pd.Series(vector).reset_index(drop=True) for name, vector in vectors.items()})
-    times = numeric_column(table, "time")
-    flags = np.zeros(len(times)) if censored is None else flag_column(table, "censored")
-    codes, labels = pd.factorize(table["group"] if group is not None else np.full(len(times), "all"), sort=True)
+    check_shape(rows := np.size(time))
+    table, index = pd.DataFrame(), None
+    for name in ("time", "group")[: 1 + (group is not None)]:
+        table[name], index = vector(name, vectors[name], rows, index)
+    table.index = table.index if index is None else index
+    return _lifetimes(table, "time", None if group is None else "group", index, options)
+
+
+def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, ...]]:
+    """`take_lifetimes` from a table, whose ``columns`` are the times and then the groups."""
+    columns, read_options = options.get("columns"), options.get("read_options")
+    names = None if columns is None else np.atleast_1d(np.array(columns, dtype=object)).tolist()
+    if isinstance(data, str | os.PathLike) and os.path.isfile(data) and names and len(names) == 2:
+        read_options = {**(read_options or {}), "text": names[1]}
+    table = as_table(data, read_options)
+    if names is None:
+        reserved = named_columns(table, options)
+        names = [name for name in table.columns if name not in reserved]
+    if not 1 <= len(names) <= 2:
+        raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
+    time, *group = (find_column(table, name) for name in names)
+    return _lifetimes(table, time, group[0] if group else None, row_labels(data, table), options)
+
+
+def _lifetimes(
+    table: pd.DataFrame, time: Hashable, group: Hashable | None, index: pd.Index | None, options: RecordOptions
+) -> tuple[Sample, tuple[str, ...]]:
+    if not len(table):
+        raise DataError("Too few units: there are none, where a fit needs at least 2.")
+    codes, labels = pd.factorize(table[group] if group is not None else np.full(len(table), "all"), sort=True)
+    chosen = take_columns(table, [time], index, options, absent=codes < 0)
+    times = chosen.values[:, 0]
     if np.any(times < 0):
         row = int(np.argmax(times < 0))
         raise DataError(
-            f"The time in row {row + 1} is {times[row]:g}, but a Lomax time cannot be negative. Correct or drop it."
+            f"The time in {chosen.where(row)} is {times[row]:g}, but a Lomax time cannot be negative. "
+            "Correct or drop it."
         )
-    kept = ~(np.isnan(times) | np.isnan(flags)) & (codes >= 0)
-    used, codes = np.unique(codes[kept], return_inverse=True)
-    times, flags = times[kept], flags[kept] > 0
     if len(times) < 2 or not times.any():
         raise DataError(f"Too few units: {len(times)} complete, where a fit needs at least 2 and a positive time.")
+    used, codes = np.unique(np.delete(codes, chosen.dropped), return_inverse=True)
     if len(used) > MAX_GROUPS:
         raise DataError(f"group has {len(used):,} labels, and the limit is {MAX_GROUPS:,}. Is it the right column?")
 
-    sample = Sample(times[:, None], ("time",), flags[:, None], missing=int((~kept).sum()), group=codes)
+    sample = Sample(chosen.values, chosen.columns, missing=chosen.missing, group=codes, **chosen.marks)
+    check_units(sample)
+    refuse_zeros(sample, "leave those units out")
+    sample, stop_after = replace(sample, columns=("time",)), options.get("stop_after")
     return sample if stop_after is None else stopped(sample, stop_after), tuple(str(labels[i]) for i in used)
 
 
@@ -60,24 +89,3 @@ def stopped(sample: Sample, stop_after: int) -> Sample:
         raise DataError(f"The first {stop_after} failures are all at time zero. Raise stop_after.")
     alive = ~np.isin(np.arange(len(times)), first)
     return replace(sample, values=np.minimum(sample.values, times[first[-1]]), censored=alive[:, None])
-
-
-def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, ...]]:
-    """`take_lifetimes` from a table, whose ``columns`` are the times and then the groups."""
-    columns: Any = options.get("columns")
-    censored, read_options = options.get("censored"), options.get("read_options")
-    given: Any = dict(options)
-    if isinstance(data, str | os.PathLike) and os.path.isfile(data) and np.size(columns) == 2:
-        read_options = {**(read_options or {}), "text": columns[1]}
-    table = as_table(data, read_options)
-    flag = next(iter(censored.values())) if isinstance(censored, Mapping) and len(censored) == 1 else censored
-    if isinstance(flag, str):
-        flag = find_column(table, flag)
-        given["censored"] = flag_column(table, flag)
-    elif flag is not None:
-        given["censored"], flag = flag, None
-    names = [name for name in table.columns if name != flag] if columns is None else np.atleast_1d(columns).tolist()
-    if not 1 <= len(names) <= 2:
-        raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
-    time, *group = (find_column(table, name) for name in names)
-    return take_lifetimes(numeric_column(table, time), table[group[0]] if group else None, given)

@@ -9,7 +9,9 @@ import pytest
 import xarray as xr
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.records.columns import as_table, find_column, flag_column, numeric_column, select
+from bvpareto_bayes.reading.cells import as_flags
+from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.support import limits
 
 VALUES = np.array([[1.0, 2.0], [np.nan, 4.0], [5.0, 6.0]])
@@ -55,7 +57,7 @@ def test_every_container_gives_the_same_selection(data, names):
     assert chosen.values.dtype == np.float64
     assert chosen.values.flags.f_contiguous
     assert chosen.where(1) == "row 2"
-    assert chosen.censored is None
+    assert not chosen.marks
 
 
 def test_the_callers_data_are_neither_shared_nor_changed():
@@ -63,7 +65,6 @@ def test_the_callers_data_are_neither_shared_nor_changed():
     frame = pd.DataFrame(array, copy=False)
     for data in (array, frame):
         select(data).values[:] = 0
-        numeric_column(as_table(data), "x1")[:] = 0
     assert (array == 1).all()
     assert frame.columns.tolist() == [0, 1]
 
@@ -110,13 +111,13 @@ def test_an_infinity_in_an_array_is_named():
     [[1, 0, None], [True, False, None], ["TRUE", "false", "NA"], [" Yes", "no", None], pd.array([True, False, None])],
 )
 def test_flags_are_read_in_any_spelling(flags):
-    np.testing.assert_array_equal(flag_column(pd.DataFrame({"c": flags}), "c"), [1, 0, np.nan])
+    np.testing.assert_array_equal(as_flags(pd.Series(flags), "c", None), [1, 0, np.nan])
 
 
 @pytest.mark.parametrize("cell", [2, 0.5, "maybe"])
 def test_anything_else_is_no_flag(cell):
     with pytest.raises(DataError, match=r"row 1 \(index b\)"):
-        flag_column(pd.DataFrame({"c": [1, cell]}, index=["a", "b"]), "c")
+        as_flags(pd.Series([1, cell]), "c", pd.Index(["a", "b"]))
 
 
 def test_flags_follow_their_rows():
@@ -128,7 +129,7 @@ def test_flags_follow_their_rows():
         (FRAME, {"B": flags[:, 1]}),
         (FRAME.assign(cap=[0, 1, 1]), {"b": "cap"}),
     ]:
-        assert select(data, censored=censored).censored.tolist() == [[False, False], [False, True]]
+        assert select(data, censored=censored).marks["censored"].tolist() == [[False, False], [False, True]]
     assert select(FRAME, censored={"b": [None, 1, 1]}).missing == 2
 
 

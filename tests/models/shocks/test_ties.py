@@ -99,6 +99,8 @@ def test_equal_round_figures_do_not_rule_out_block_basu():
     x = false_ties.indexed(np.random.default_rng(2))
     assert (x[:, 0] == x[:, 1]).sum() > 3
     assert not prepare(x, "block-basu", loc=0, scale=1e5).family.singular
+    with pytest.warns(DataWarning, match="one of several"):
+        prepare(x, "marshall-olkin", loc=0, scale=1e5)
 
 
 @pytest.mark.parametrize("written", false_ties.WRITTEN.values(), ids=false_ties.WRITTEN)

@@ -15,7 +15,7 @@ from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selection import take_sample
+from bvpareto_bayes.records.selection import refuse_zeros, take_sample
 from bvpareto_bayes.support.types import Table
 
 
@@ -28,6 +28,7 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     chosen = FAMILIES.get(family, MARSHALL_OLKIN)
     sample, where = take_sample(data, options)
     chosen.check_margins(sample.margins)
+    refuse_zeros(sample)
     problem = with_margins(sample, chosen, loc, scale)
     if sample.missing:
         problem = noted(problem, f"{sample.missing} row(s) with a missing value were left out.", loudly=True)

@@ -141,6 +141,9 @@ def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, 
     if tied is None:
         note = "The data have no ties, so the common shock's rate is near zero: the margins are fitted as independent."
         return noted(problem, note, loudly=True)
+    if not auto and tied.line is None and ties.is_artefact(tied, recordings):
+        note = "The tie line that loc and scale fix is one of several: round figures or a grid may have made its ties."
+        return noted(tied, f"{note} If so, the common shock is wrong; compare with family='auto'.", loudly=True)
     return tied
 
 

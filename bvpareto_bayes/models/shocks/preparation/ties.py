@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.models.shocks import tie_line
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.preparation import rivals
+from bvpareto_bayes.models.shocks.preparation.lines import FALSE_ALARM, Candidate
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import Candidate, TieLine
+from bvpareto_bayes.models.shocks.tie_line import TieLine, tied_values
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import Sample, glance
 
@@ -31,7 +32,7 @@ def known_line(problem: ShockProblem) -> tuple[np.ndarray | None, float | None]:
 
 def candidates(problem: ShockProblem, recordings: list[Recording]) -> list[Candidate]:
     """Lines through the rounded rows of two margins, best first."""
-    return tie_line.search(problem.sample.complete, recordings, *known_line(problem), most_rows=1000, anchors=(48, 400))
+    return rivals.search(problem.sample.complete, recordings, *known_line(problem), most_rows=1000, anchors=(48, 400))
 
 
 def with_exact_ties(problem: ShockProblem, recordings: list[Recording]) -> ShockProblem | None:
@@ -41,11 +42,11 @@ def with_exact_ties(problem: ShockProblem, recordings: list[Recording]) -> Shock
     if line is not None and all(recording.exact for recording in recordings):
         return problem if count_ties(problem) else None
     if line is None:
-        found = tie_line.join(sample.complete, recordings, problem.loc, problem.direction)
+        found = rivals.join(sample.complete, recordings, problem.loc, problem.direction)
         if found is None:
             return None
         line, slack = found
-    tied = tie_line.tied_values(sample.values, recordings, line, slack, sign)
+    tied = tied_values(sample.values, recordings, line, slack, sign)
     if sample.censored is not None:
         tied &= ~sample.censored.any(axis=1, keepdims=True)
     rows = np.flatnonzero(tied.any(axis=1))
@@ -77,7 +78,7 @@ def share_near(problem: ShockProblem, recordings: list[Recording]) -> float:
     """About what share of the rows lie on the fixed line, to within their recording error."""
     line, sign = problem.fixed_line, 1 if problem.family.margin.increasing else -1
     assert line is not None
-    return tie_line.tied_values(glance(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
+    return tied_values(glance(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
 
 
 def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: float) -> bool:
@@ -87,7 +88,7 @@ def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: 
     ties, sample = count_ties(problem), problem.sample
     typical = np.abs(np.median(glance(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
     share = max(crowding, grid_crowding(sample, typical, problem.loc))
-    beyond = ties > 0 and gammainc(ties, 3 * sample.rows * share) < tie_line.FALSE_ALARM
+    beyond = ties > 0 and gammainc(ties, 3 * sample.rows * share) < FALSE_ALARM
     return beyond and not is_artefact(problem, recordings)
 
 
@@ -96,7 +97,7 @@ def is_artefact(problem: ShockProblem, recordings: list[Recording]) -> bool:
     line = problem.fixed_line
     assert line is not None
     pair = TieLine(line.point[:2], line.direction[:2])
-    return tie_line.is_artefact(problem.sample.complete[:, :2], recordings[:2], pair)
+    return rivals.is_artefact(problem.sample.complete[:, :2], recordings[:2], pair)
 
 
 def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: float) -> None:
@@ -112,7 +113,7 @@ def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: fl
 
 def _plain_line(problem: ShockProblem, recordings: list[Recording]) -> TieLine | None:
     """A line anywhere, whatever ``loc`` and ``scale`` allow; the search is enough for one with a fifth of the rows."""
-    found = tie_line.join(glance(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
+    found = rivals.join(glance(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
     return None if found is None else found[0]
 
 

@@ -1,0 +1,162 @@
+"""What a user says of single values, such as which are censored: from any spelling to one vector a column."""
+
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.errors import DataWarning, OptionError, warn
+from bvpareto_bayes.reading.cells import as_flags
+from bvpareto_bayes.reading.tables import as_series, as_table, default_names, find_column, has_row_labels, listing
+from bvpareto_bayes.records.labels import labelled, per_row, places
+from bvpareto_bayes.records.sample import glance
+
+_NAMED_AS = (
+    ("event", r"(un|not|non).?(cens|capped)"),
+    ("censored", r"(?<!li)cens|capped|alive"),
+    ("event", r"status|event|observed|death|dead|died|fail|relapse|delta"),
+)
+"""What a flag's name suggests. The first match decides."""
+
+
+class Source(NamedTuple):
+    """One option's cells for one column, in the order of the table's rows."""
+
+    option: str
+    column: Hashable
+    cells: pd.Series
+    subject: str
+
+
+class Mark(NamedTuple):
+    """How one option is read.
+
+    Attributes
+    ----------
+    field
+        The attribute of `Sample` that it fills.
+    blank
+        What that holds for a column of which nothing is said.
+    read
+        From a source, the column's values and the table's index, to numbers. A NaN drops its row.
+    """
+
+    field: str
+    blank: bool | float
+    read: Callable[[Source, np.ndarray, pd.Index], np.ndarray]
+
+
+def _censoring(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarray:
+    """One where the value is censored. Programs differ on which way a flag points, so a doubtful one is questioned."""
+    flags = as_flags(source.cells, source.subject, index)
+    censored = flags if source.option == "censored" else 1 - flags
+    other = "event" if source.option == "censored" else "censored"
+    name = "" if source.cells.name is None else str(source.cells.name).casefold()
+    # Flags computed from a column inherit its name, which then says nothing of them.
+    name = name.replace(str(source.column).casefold(), "")
+    named = next((kind for kind, pattern in _NAMED_AS if re.search(pattern, name)), None)
+    if named == other or _looks_reversed(glance(values), glance(censored)):
+        doubt = "is named like the opposite flag" if named == other else "leaves the largest values uncensored"
+        meaning = "the value was seen" if other == "event" else "the value is censored"
+        warn(
+            f"{source.subject} was given as {source.option}= for {source.column!r}, but {doubt}. If true means that "
+            f"{meaning}, pass it as {other}= (--{other}) instead.",
+            DataWarning,
+        )
+    return censored
+
+
+def _looks_reversed(values: np.ndarray, censored: np.ndarray) -> bool:
+    """Whether the values said to be seen are far the larger ones. Under a heavy tail, the censored ones are."""
+    seen, cut = (np.sort(values[(censored == flag) & ~np.isnan(values)]) for flag in (0, 1))
+    if not (len(seen) and len(cut)):
+        return False
+    # Mann and Whitney's share of pairs, with ties as halves.
+    share = np.mean(np.searchsorted(cut, seen, "left") + np.searchsorted(cut, seen, "right")) / 2 / len(cut)
+    return bool(share - 0.5 > max(0.15, 3.5 * np.sqrt((1 / len(seen) + 1 / len(cut)) / 12)))
+
+
+MARKS = {"censored": Mark("censored", False, _censoring), "event": Mark("censored", False, _censoring)}
+"""The options that say something of each value."""
+
+
+def is_name(source: object) -> bool:
+    """Whether this names a column, rather than holding cells."""
+    return isinstance(source, str | int | np.integer) and not isinstance(source, bool)
+
+
+def named_columns(table: pd.DataFrame, options: Mapping[str, object]) -> list[Hashable]:
+    """The table's columns that these options use."""
+    given = [options.get(option) for option in MARKS]
+    each = (source for value in given for source in (value.values() if isinstance(value, Mapping) else [value]))
+    return [find_column(table, source) for source in each if is_name(source)]
+
+
+def sources(
+    table: pd.DataFrame, labels: Sequence[Hashable], index: pd.Index | None, options: Mapping[str, object]
+) -> Iterator[Source]:
+    """Each option's cells for each fitted column that it speaks of. ``index`` holds the rows' labels, if any."""
+    for option in (option for option in MARKS if options.get(option) is not None):
+        for name, given in _by_column(option, options[option], labels, len(table)):
+            column = find_column(table, name)
+            if column not in labels:
+                raise OptionError(f"{option} names {name!r}, which is not among the columns to fit: {listing(labels)}.")
+            if is_name(given):
+                if (flag := find_column(table, given)) in labels:
+                    raise OptionError(f"Column {flag!r} cannot be both fitted and used in {option}=.")
+                yield Source(option, column, table[flag], f"Column {flag!r}")
+                continue
+            subject = option if len(labels) == 1 else f"{option}[{name!r}]"
+            cells, index = vector(subject, given, len(table), index)
+            yield Source(option, column, cells, subject)
+
+
+def vector(name: str, given: object, rows: int, index: pd.Index | None) -> tuple[pd.Series, pd.Index | None]:
+    """One entry for each row, aligned by ``index``; and the rows' labels, which are its own if they had none."""
+    if len(_shape(given)) == 1 and (series := labelled(given)) is not None:
+        given, index = per_row(name, series, index), series.index if index is None else index
+    if _shape(given) != (rows,):
+        raise OptionError(f"{name} must name a column, or hold one entry for each of {rows:,} rows.")
+    return as_series(given), index
+
+
+def _by_column(option: str, given: object, labels: Sequence[Hashable], rows: int) -> list[tuple[Hashable, object]]:
+    """Any spelling of an option, as pairs of a fitted column and a column's name or a vector."""
+    if isinstance(given, Mapping):
+        return list(given.items())
+    shape = _shape(given)
+    if len(labels) == 1 and len(shape) < 2:
+        return [(labels[0], given)]
+    if isinstance(given, pd.Series) and len(given) <= len(labels):
+        return list(given.items())
+    frame = as_table(given) if len(shape) == 2 else pd.DataFrame()
+    names, unnamed = frame.columns.tolist(), default_names(len(labels))
+    if frame.shape != (rows, len(labels)):
+        raise OptionError(
+            f"{option} must be an array of shape {(rows, len(labels))}, like the data, "
+            "or a dict {column: other column}."
+        )
+    # Where either side has no names, there is nothing to align.
+    nameless = not hasattr(given, "columns") and names == unnamed
+    if len(labels) > 1 and not nameless and not (unnamed in (names, labels) and set(names) != set(labels)):
+        frame = frame.iloc[:, places(f"the columns of {option}", [_owner(name, labels) for name in names], labels)]
+    keep_labels = has_row_labels(given)
+    return [
+        (label, cells if keep_labels else cells.array) for label, (_, cells) in zip(labels, frame.items(), strict=True)
+    ]
+
+
+def _owner(name: Hashable, labels: Sequence[Hashable]) -> Hashable:
+    """The fitted column that a name such as ``loss_capped`` speaks of; else the name itself."""
+    inside = [label for label in labels if re.search(rf"(?<![^\W_]){re.escape(str(label))}(?![^\W_])", str(name))]
+    longest = max(inside, key=lambda label: len(str(label)), default=name)
+    return longest if all(str(label) in str(longest) for label in inside) else name
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    try:
+        return tuple(np.shape(values))
+    except ValueError:
+        return ()
