@@ -4,7 +4,11 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 instant and only what needs PyMC loads it.
 """
 
+from bvpareto_bayes.support import home as _home
+
 __version__ = "0.1.0"
+
+_home.shelter()
 
 
 def __getattr__(name: str) -> object:

@@ -20,16 +20,16 @@ from bvpareto_bayes.support.writing import atomic, check_destination
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """A hash of the parts' contents. What has no stable form gets a random one, and so never matches."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, bytes):
             return hashlib.sha256(value).hexdigest()
         if isinstance(value, pd.DataFrame):
-            return [list(map(str, value.columns)), pd.util.hash_pandas_object(value, index=False).to_numpy().tobytes()]
-        if isinstance(value, pd.Series):
-            return [list(map(str, value.index)), value.tolist()]
+            return [[str(name), _cells(column)] for name, column in value.items()]
+        if isinstance(value, pd.Series):  # Its labels say which column or row each value belongs to.
+            return [_cells(value.index), _cells(value)]
         if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
         if isinstance(value, Mapping) or hasattr(value, "__dataclass_fields__"):
@@ -38,10 +38,22 @@ def digest(*parts: Any) -> str:
             )
         return secrets.token_hex()
 
-    return hashlib.sha256(json.dumps(parts, default=plain).encode()).hexdigest()
+    try:
+        return hashlib.sha256(json.dumps(parts, default=plain).encode()).hexdigest()
+    except TypeError:  # A key that JSON cannot write.
+        return secrets.token_hex()
 
 
-def task_seed(seed: int, *names: Any) -> int:
+def _cells(column: pd.Series | pd.Index) -> bytes:
+    if column.dtype == object:  # Cells may be lists or of mixed types, which pandas cannot hash or tell apart.
+        return repr([cell.tolist() if isinstance(cell, np.ndarray) else cell for cell in column]).encode()
+    try:
+        return pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes()
+    except (TypeError, ValueError):  # Arrow's nested types.
+        return repr(column.tolist()).encode()
+
+
+def task_seed(seed: int, *names: object) -> int:
     """A seed that belongs to the task of that name, wherever and whenever it runs."""
     return int(digest(seed, *names)[:15], 16)
 

@@ -83,7 +83,10 @@ def split(data: Any, by: Any, where: Mapping[str, Any] | None, options: dict[str
     if by is None:
         return [("", lambda: table)]
     column = find_column(table, by)
-    codes, labels = pd.factorize(table[column], sort=True)
+    try:
+        codes, labels = pd.factorize(table[column], sort=True)
+    except TypeError as error:
+        raise DataError(f"The column {column!r} cannot name groups ({error}). Use one of text or numbers.") from None
     # Chosen columns may be positions, which dropping one would shift.
     rest = table.drop(columns=column) if options.get("columns") is None else table
     order = np.argsort(codes, kind="stable")

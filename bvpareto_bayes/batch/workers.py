@@ -1,86 +1,133 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
+import pickle
 from collections.abc import Callable, Collection, Iterator
 from concurrent import futures
-from contextlib import contextmanager
-from typing import Any
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any
 
-from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.support.parallel import core_count
+import cloudpickle
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+from bvpareto_bayes.errors import BvparetoWarning, OptionError, warn
+from bvpareto_bayes.support.parallel import Processes, core_count
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PATIENCE = 1.0
 
 
 class Workers:
     """Runs each task at once, here. Subclasses run them elsewhere."""
 
-    count = 1
+    deaths: tuple[type[Exception], ...] = ()
+    """What a future raises if its worker died."""
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        future: futures.Future = futures.Future()
+    @property
+    def count(self) -> int:
+        return 1
+
+    def submit(self, function: Callable[..., object], *arguments: object) -> Future:
+        future: Future = Future()
         future.set_result(function(*arguments))
         return future
 
-    def wait(self, running: Collection[Any]) -> Collection[Any]:
+    def wait(self, running: Collection[Future]) -> set[Future]:
         """Those of the futures that are done, once any is."""
         return futures.wait(running, return_when=futures.FIRST_COMPLETED).done
 
-
-class _Processes(Workers):
-    """loky's processes, unlike the standard library's, need no ``__main__`` guard in a user's script."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.pool: Any = None
-
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        import loky
-
-        try:
-            if self.pool is not None:
-                return self.pool.submit(function, *arguments)
-        except futures.BrokenExecutor:
-            self.close()
-        # Idle workers leave by themselves, so none outlives a run that was killed.
-        self.pool = loky.ProcessPoolExecutor(self.count, timeout=10, env=_ONE_THREAD)
-        return self.pool.submit(function, *arguments)
-
-    def close(self) -> None:
-        if self.pool is not None:
-            self.pool.shutdown(kill_workers=True)
-
-
-class _Cluster(Workers):
-    def __init__(self, client: Any) -> None:
-        self._client = client
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return max(sum(self._client.nthreads().values()), 1)
-
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        # Wrapped, so that Dask does not search the arguments for keys and tasks of its own.
-        return self._client.submit(_Call(function, arguments), pure=False)
-
-    def wait(self, running: Collection[Any]) -> Collection[Any]:
-        from distributed import wait
-
-        try:
-            return wait(list(running), return_when="FIRST_COMPLETED").done
-        except futures.CancelledError:
-            raise ConnectionError("The Dask cluster was lost. Run again to resume from the finished tasks.") from None
+    def result(self, future: Future) -> Any:
+        return future.result()
 
 
 class _Call:
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self._function, self._arguments = function, arguments
+    """Unpickles to the result of a call. Dask sees only bytes, so its scheduler need not have this package."""
 
-    def __call__(self) -> Any:
-        return self._function(*self._arguments)
+    def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
+        self._call = function, arguments
+
+    def __reduce__(self) -> tuple:
+        return self._call
+
+
+class _Elsewhere(Workers):
+    """A task or a result that cannot be packed or unpacked fails alone, and with its own error.
+
+    Left to itself, Dask would ask for such a result for ever.
+    """
+
+    _send: Callable[..., Future]
+
+    def submit(self, function: Callable[..., object], *arguments: object) -> Future:
+        try:
+            packed = cloudpickle.dumps(_Call(cloudpickle.dumps, (_Call(function, arguments),)))
+        except Exception as error:
+            failed: Future = Future()
+            failed.set_exception(pickle.PicklingError(f"{error}. Use cores=1, or leave that object out"))
+            return failed
+        return self._send(pickle.loads, packed)
+
+    def result(self, future: Future) -> Any:
+        return pickle.loads(future.result())
+
+
+class _Local(_Elsewhere):
+    deaths = (BrokenExecutor,)
+
+    def __init__(self, processes: Processes) -> None:
+        self._processes, self._send = processes, processes.submit
+
+    @property
+    def count(self) -> int:
+        return self._processes.count
+
+
+class _Cluster(_Elsewhere):
+    def __init__(self, client: "Client") -> None:
+        from distributed import KilledWorker
+
+        if client.status != "running":
+            raise OptionError(f"The Dask client is {client.status}. Give one that is connected to its scheduler.")
+        # An executor's futures, unlike Dask's own, can be waited for without a default client.
+        self._client, self._executor, self.deaths = client, client.get_executor(pure=False), (KilledWorker,)
+        if not client.nthreads():
+            warn("The Dask cluster has no workers yet. The tasks wait until one joins.", BvparetoWarning)
+
+    @property
+    def count(self) -> int:
+        with self._connected():
+            return max(sum(self._client.nthreads().values()), 1)
+
+    def wait(self, running: Collection[Future]) -> set[Future]:
+        # A future whose result was on its way when the cluster was lost is never told so.
+        while not (done := futures.wait(running, _PATIENCE, futures.FIRST_COMPLETED).done):
+            if self._client.status != "running":
+                raise lost()
+        return done
+
+    def _send(self, function: Callable[..., object], *arguments: object) -> Future:
+        with self._connected():
+            return self._executor.submit(function, *arguments)
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, OSError) or self._client.status != "running":
+                raise lost() from error
+            raise
+
+
+def lost() -> ConnectionError:
+    return ConnectionError(
+        "The Dask cluster was lost, or cancelled the tasks. Run again to resume from those finished."
+    )
 
 
 @contextmanager
-def hire(cores: int | None, client: Any, scheduler: str | None) -> Iterator[Workers]:
+def hire(cores: int | None, client: "Client | None", scheduler: str | None) -> Iterator[Workers]:
     """The workers that the arguments ask for; by default, a process for each local core."""
     if sum(option is not None for option in (cores, client, scheduler)) > 1:
         raise OptionError("Give only one of cores, client and scheduler: a cluster has its own cores.")
@@ -101,11 +148,8 @@ def hire(cores: int | None, client: Any, scheduler: str | None) -> Iterator[Work
             raise OptionError(f"{scheduler!r} is not a scheduler's address, like tcp://host:8786 ({error}).") from None
         with own:
             yield _Cluster(own)
-    elif (count := core_count(cores)) == 1:
+    elif (count := core_count(cores)) == 1 or not Processes.allowed():
         yield Workers()
     else:
-        processes = _Processes(count)
-        try:
-            yield processes
-        finally:
-            processes.close()
+        with closing(Processes(count)) as processes:
+            yield _Local(processes)

@@ -3,7 +3,6 @@
 import argparse
 import atexit
 import gc
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from collections.abc import Sequence
 from bvpareto_bayes import __version__
 from bvpareto_bayes.cli import batch, fit, mle, report
 from bvpareto_bayes.cli.arguments import Parser
+from bvpareto_bayes.cli.streams import forgiving_streams
 from bvpareto_bayes.errors import InputError
 
 
@@ -25,23 +25,19 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 1 if part of a batch failed, 2 for bad input, and 130 after Ctrl-C."""
-    arguments = _parser().parse_args(argv)
     if argv is None:
         # Imports make a million lasting objects, and searching them for cycles can take longer than the fit.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
     try:
-        with warnings.catch_warnings():
+        with forgiving_streams(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            status = arguments.run(arguments) or 0
-        sys.stdout.flush()
-        return status
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+            arguments = _parser().parse_args(argv)
+            return arguments.run(arguments) or 0
     except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+        message, status = f"error: {error}", 2
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return 130
+        message, status = "Interrupted.", 130
+    with forgiving_streams():
+        print(message, file=sys.stderr)
+    return status

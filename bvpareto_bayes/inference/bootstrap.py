@@ -1,8 +1,5 @@
 """Bootstrap replicates of an estimator: new samples from the fitted model, or from the rows."""
 
-import multiprocessing
-import sys
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +8,7 @@ from bvpareto_bayes.errors import InputError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Stopping
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import flatten
+from bvpareto_bayes.support.parallel import share
 from bvpareto_bayes.support.progress import Progress
 
 _CHUNK = 8
@@ -35,20 +33,12 @@ class Bootstrap:
         """
         seeds = np.random.SeedSequence(seed).spawn(replicates)
         chunks = [seeds[start : start + _CHUNK] for start in range(0, replicates, _CHUNK)]
+        parts = {}
         with Progress("Bootstrap", replicates, progressbar) as progress:
-            # The first chunk loads the compiled code, which the workers then inherit.
-            parts = [self._replicates(chunks.pop(0))]
-            pool = _workers(min(cores, len(chunks)))
-            try:
-                remaining = (map if pool is None else pool.map)(self._replicates, chunks)
-                progress.advance(len(parts[0]))
-                for part in remaining:
-                    parts.append(part)
-                    progress.advance(len(part))
-            finally:
-                if pool is not None:
-                    pool.shutdown(cancel_futures=True)
-        return np.concatenate(parts)
+            for i, part in share(self._replicates, chunks, cores):
+                parts[i] = part
+                progress.advance(len(part))
+        return np.concatenate([parts[i] for i in range(len(chunks))])
 
     @np.errstate(all="ignore")
     def _replicates(self, seeds: list[np.random.SeedSequence]) -> np.ndarray:
@@ -68,12 +58,3 @@ class Bootstrap:
             if self.studentised:
                 result[1] = model.errors(found).se
         return results
-
-
-def _workers(count: int) -> Executor | None:
-    """Forked processes where that is safe: a fit is mostly small array operations, which threads take in turns."""
-    if count < 2:
-        return None
-    if sys.platform == "linux" and not multiprocessing.current_process().daemon:
-        return ProcessPoolExecutor(count, multiprocessing.get_context("fork"))
-    return ThreadPoolExecutor(count)

@@ -8,7 +8,8 @@ import ctypes
 import math
 import struct
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, Self, dataclass_transform, get_args, get_origin
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, NoReturn, Self, dataclass_transform, get_args, get_origin
 
 import numba
 import numpy as np
@@ -36,7 +37,8 @@ def scratch(*shape: int) -> np.ndarray:
     return np.zeros(math.prod(shape) + 2 * margin)[margin:-margin].reshape(shape)
 
 
-class Function(NamedTuple):
+@dataclass(slots=True)
+class Function:
     """A C function that returns a float, with its last argument given. ``owner`` keeps that argument alive."""
 
     address: int

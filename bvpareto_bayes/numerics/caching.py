@@ -21,6 +21,7 @@ from numba.core import compiler, serialize
 
 from bvpareto_bayes.errors import InputError
 from bvpareto_bayes.numerics import addresses
+from bvpareto_bayes.support.home import CACHE_HOME
 from bvpareto_bayes.support.writing import atomic
 
 _TOOLS = sys.version, np.__version__, numba.__version__, llvmlite.__version__, Path(addresses.__file__).read_bytes()
@@ -29,9 +30,8 @@ _said: set[str] = set()
 
 
 def cache_directory() -> Path:
-    """Where compiled code is kept. Raises `RuntimeError` for a user with no home."""
-    root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(root) / "bvpareto_bayes"
+    """Where compiled code is kept."""
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or CACHE_HOME).expanduser() / "bvpareto_bayes"
 
 
 def _names(code: CodeType) -> list[str]:
@@ -65,10 +65,10 @@ def _contents(value: Any, seen: set[object], names: list[str]) -> Iterator[objec
         parts = [value.dtype, value.shape, value.tobytes()]
     elif isinstance(value, type):
         parts = [value.__qualname__, getattr(value, "_fields", None)]
-    elif isinstance(value, tuple | list | set | frozenset):
-        parts = (
-            [*value, *getattr(value, "_fields", ())] if isinstance(value, tuple | list) else sorted(map(repr, value))
-        )
+    elif isinstance(value, tuple | list):
+        parts = [*value, *getattr(value, "_fields", ())]
+    elif isinstance(value, set | frozenset):
+        parts = [*sorted(map(repr, value))]
     else:
         yield value
         return
@@ -91,7 +91,10 @@ def _say(message: str) -> None:
 
 
 class KernelFile:
-    """Takes the place of Numba's cache for one kernel. Whatever goes wrong here costs only a compilation."""
+    """Takes the place of Numba's cache for one kernel. Whatever goes wrong here costs only a compilation.
+
+    A user with no home raises `RuntimeError`.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name

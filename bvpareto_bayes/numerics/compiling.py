@@ -39,5 +39,7 @@ def _compiled(function: Callable[..., float], reorder: bool) -> CFunc:
 
 def bind(function: Callable[..., float], record: Record, reorder: bool = False) -> Function:
     """``function``, compiled for its annotations, with ``record`` as its last argument. See `REORDER`."""
+    if type(record) is not (wanted := [*function.__annotations__.values()][-2]):
+        raise TypeError(f"{function.__name__} takes a {wanted.__name__}, not a {type(record).__name__}.")
     with _lock:
         return applied(_compiled(function, reorder).address, record)

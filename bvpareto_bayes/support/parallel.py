@@ -1,13 +1,78 @@
-"""How many cores there are to use."""
+"""How many cores there are to use, and the one pool of processes that uses them."""
 
-import os
-from typing import Any
+import multiprocessing
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing
+from typing import TypeVar
+
+import loky
 
 from bvpareto_bayes.support.arguments import whole_number
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def core_count(cores: Any) -> int:
-    """``cores``, or all that this process may use."""
-    if cores is not None:
-        return whole_number("cores", cores, 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_WORTH_STARTING = 2.0
+"""The seconds of work left, below which new processes would hardly have started before it was done."""
+
+
+def core_count(cores: int | None) -> int:
+    """``cores``, or all that this process's affinity and its container's CPU quota allow."""
+    return loky.cpu_count() if cores is None else whole_number("cores", cores, 1)
+
+
+class Processes:
+    """Started at first use, and again if one dies. Unlike the standard library's, they need no ``__main__`` guard."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool: loky.ProcessPoolExecutor | None = None
+
+    @staticmethod
+    def allowed() -> bool:
+        """Whether this process may start others, which another pool's workers may not."""
+        return not multiprocessing.current_process().daemon
+
+    def submit(self, function: Callable[..., Result], *arguments: object) -> Future[Result]:
+        try:
+            if self._pool is not None:
+                return self._pool.submit(function, *arguments)
+        except BrokenExecutor:
+            self.close()
+        # Idle workers leave by themselves, so none outlives a run that was killed.
+        self._pool = loky.ProcessPoolExecutor(self.count, timeout=10, env=_ONE_THREAD)
+        return self._pool.submit(function, *arguments)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+
+
+def share(function: Callable[[Item], Result], items: Sequence[Item], cores: int) -> Iterator[tuple[int, Result]]:
+    """Each item's position and result, as they come.
+
+    This process works from the first item on and never waits. If the job proves long, others work from the last
+    one back; whatever they leave undone, or fail at, is done here.
+    """
+    helping: dict[int, Future[Result]] = {}
+    done, unsent, started = set[int](), len(items), time.monotonic()
+    with closing(Processes(cores - 1 if Processes.allowed() else 0)) as others:
+        for i, item in enumerate(items):
+            for j in [j for j, future in helping.items() if future.done()]:
+                future = helping.pop(j)
+                if future.exception() is not None:
+                    others.count = 0
+                elif j >= i:
+                    done.add(j)
+                    yield j, future.result()
+            if i == 1:  # The first item's time may be that of loading kernels.
+                started = time.monotonic()
+            elif unsent < len(items) or (i and (time.monotonic() - started) * (unsent - i) > _WORTH_STARTING * (i - 1)):
+                while unsent > i + 1 and len(helping) < 3 * others.count:
+                    unsent -= 1
+                    helping[unsent] = others.submit(function, items[unsent])
+            if i not in done:
+                yield i, function(item)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.batch.engine import Task, run_tasks
-from bvpareto_bayes.batch.ledger import Ledger, file_stem
+from bvpareto_bayes.batch.ledger import Ledger, digest, file_stem
 from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataWarning, InputError
@@ -159,3 +159,20 @@ def test_positions_are_those_of_the_whole_table():
     assert table["parameter"].tolist() == ["alpha[common]", "alpha[a]", "alpha[b]"]
     with pytest.raises(InputError, match="name its flag columns"):
         bv.fit_many(frame, by="g", censored=np.zeros((60, 2), dtype=bool))
+
+
+def test_a_fingerprint_sees_labels_and_cells_of_any_kind():
+    frames = [pd.DataFrame({"tags": cells}) for cells in ([["x"], {}], [["y"], {}], [1, "a"], ["1", "a"])]
+    labelled = [pd.Series([1.0, 2.0], list(labels)) for labels in ("ab", "ba")]
+    prints = [digest(each) for each in frames + labelled]
+    assert len(set(prints)) == len(prints)
+    assert prints == [digest(each.copy()) for each in frames + labelled]
+    assert digest({("a", 1): 2}) != digest({("a", 1): 2})
+
+
+def test_a_column_of_lists_may_be_carried_but_names_no_groups(tmp_path):
+    frame = pd.DataFrame(LAW.rvs(120, 0), columns=["a", "b"]).assign(site=["x", "y"] * 60, tags=[["t"]] * 120)
+    table = bv.fit_many(frame, by="site", columns=["a", "b"], out=tmp_path, cores=1, random_seed=1, **KNOWN)
+    assert set(table["status"]) == {"ok"}
+    with pytest.raises(InputError, match="cannot name groups"):
+        bv.fit_many(frame, by="tags", columns=["a", "b"], cores=1)
