@@ -1,68 +1,75 @@
 """The route through ``pm.sample``: for NUTS, for Lindley's approximation, and for any prior of PyMC's."""
 
 import logging
+import multiprocessing
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
-from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.lomax.building import pymc_model as lomax_model
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.models.shocks.building import pymc_model as shock_model
-from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.samplers import steps, tuning
+from bvpareto_bayes.samplers import DiscontinuousSlice, ImportanceSampling, Lindley, StepOutSlice, tuning
 from bvpareto_bayes.samplers.chains import Runner
+from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION
+from bvpareto_bayes.samplers.steps.origin import Origin
 from bvpareto_bayes.support import compat
 
 _STEPS = {
-    "step-out": steps.StepOutSlice,
-    "discontinuous": steps.DiscontinuousSlice,
-    "importance": steps.ImportanceSampling,
-    "lindley": steps.Lindley,
+    "step-out": StepOutSlice,
+    "discontinuous": DiscontinuousSlice,
+    "importance": ImportanceSampling,
+    "lindley": Lindley,
 }
 
 
-def _start(problem: ShockProblem | LomaxProblem) -> Any:
-    """A starting point; where the line is free, one on the line that the compiled sampler finds."""
-    if isinstance(problem, LomaxProblem):
-        ones = np.ones(len(problem.labels))
-        return SimpleNamespace(alpha=ones, beta=ones / np.median(problem.time[problem.time > 0]))
+def _start(problem: Model) -> Values:
+    """A starting point; where the likelihood jumps, one that the compiled sampler finds under the default priors."""
     if problem.is_smooth:
-        return problem.guess()
-    target = ShockTarget(problem.with_priors())
-    rng = np.random.default_rng(0)
-    with Runner(target) as runner:
-        outputs = target.evaluate(tuning.climb(runner, rng, rng.spawn(1))[0])[1]
-    return problem.completed(target.parameters(outputs[0], rng))
+        return problem.start()
+    rng, parts = np.random.default_rng(0), []
+    for target in problem.with_priors().targets():
+        with Runner(target) as runner:
+            outputs = target.evaluate(tuning.climb(runner, rng, rng.spawn(1))[0])[1]
+        parts.append(target.parameters(outputs[0], rng))
+    return problem.joined(parts)
 
 
-def model_of(problem: ShockProblem | LomaxProblem) -> Any:
-    """The problem's model, tagged so that ``pm.sample`` does not choose NUTS where that would fail."""
-    if isinstance(problem, LomaxProblem):
-        return lomax_model(problem)
-    model = shock_model(problem)
-    model.bvpareto_problem, model.bvpareto_terms = problem, [*model.basic_RVs, *model.potentials]
-    if not problem.is_smooth:
-        for variable in model.free_RVs:
-            variable.tag.step_method = (steps.CollapsedSlice if is_builtin(problem.priors) else steps.StepOutSlice).name
-    return model
+def model_of(problem: Model) -> pm.Model:
+    """The problem's model, marked so that ``pm.sample`` does not choose NUTS where that would fail."""
+    return Origin.mark(problem.pymc(), not problem.is_smooth, problem.targets if is_builtin(problem.priors) else None)
 
 
-def _initial_values(model: Any, problem: ShockProblem | LomaxProblem) -> dict[str, Any]:
+def _initial_values(model: pm.Model, problem: Model) -> Values:
     """Starting values, but for variables whose prior rules the guess out, and so knows better."""
     start = _start(problem)
-    values = {variable: np.asarray(variable.tag.read(start)) for variable in model.free_RVs}
+    values = {variable: np.asarray(start[variable.name]) for variable in model.free_RVs}
     return {rv.name: x for rv, x in values.items() if np.isfinite(pm.logp(rv, x).eval(mode="FAST_COMPILE")).all()}
+
+
+@contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A spawned process would run the user's script again, and without a guard in it PyMC would wait for ever.
+
+    The chains need nothing of the script: PyMC sends them what it defines by value.
+    """
+    script = sys.modules["__main__"]
+    if not hasattr(script, "__file__"):
+        yield
+        return
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
 
 
 @contextmanager
@@ -76,10 +83,11 @@ def _quiet_pymc() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def pymc_draws(problem: ShockProblem | LomaxProblem, settings: Settings, rng: np.random.Generator) -> results.Draws:
+def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by ``pm.sample``."""
     lindley = settings.method == "lindley"
-    with model_of(problem) as model, _quiet_pymc():
+    in_daemon = multiprocessing.current_process().daemon  # Such as a Dask worker, which may start no process.
+    with model_of(problem) as model, _quiet_pymc(), _script_hidden():
         initial = _initial_values(model, problem)
         options = (
             compat.pymc_result_options() | {"target_accept": 0.9}
@@ -93,7 +101,7 @@ def pymc_draws(problem: ShockProblem | LomaxProblem, settings: Settings, rng: np
                 settings.draws,
                 tune=0 if lindley else settings.tune,
                 chains=settings.chains,
-                cores=1 if lindley else settings.cores,
+                cores=1 if lindley or in_daemon else settings.cores,
                 random_seed=rng,
                 initvals=initial,
                 progressbar=settings.progressbar,
@@ -105,14 +113,11 @@ def pymc_draws(problem: ShockProblem | LomaxProblem, settings: Settings, rng: np
             raise MethodError(
                 f"The posterior is zero at the starting point; check the priors' ranges. {error}"
             ) from None
-    posterior = results.posterior_arrays(trace)
-    if posterior["alpha"].shape[:2] != (settings.chains, settings.draws):
+    groups = compat.groups_of(trace)
+    posterior = {name: groups["posterior"][name].values for name in problem.dims}
+    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (settings.chains, settings.draws):
         raise KeyboardInterrupt  # PyMC has caught it, and returned what it had.
-    statistics = {
-        name: values.values
-        for name, values in compat.groups_of(trace)["sample_stats"].data_vars.items()
-        if values.ndim == 2
-    }
+    statistics = {name: values.values for name, values in groups["sample_stats"].data_vars.items() if values.ndim == 2}
     if divergences := int(np.sum(statistics.get("diverging", 0))):
         warn(
             f"NUTS diverged {divergences} time(s), so the draws may be biased. Use method='step-out'.",
@@ -123,4 +128,4 @@ def pymc_draws(problem: ShockProblem | LomaxProblem, settings: Settings, rng: np
         last = {name: values[:, -1] for name, values in statistics.items()}
         attrs = {"log_evidence": last["log_evidence"].mean(), "pareto_k": last["pareto_k"].max()}
         attrs["log_evidence_error"] = np.linalg.norm(last["log_evidence_error"]) / settings.chains
-    return results.Draws(posterior, statistics, attrs, APPROXIMATION if lindley else "")
+    return Draws(posterior, statistics, attrs, APPROXIMATION if lindley else "")

@@ -16,7 +16,10 @@ def __getattr__(name: str) -> Any:
     # The steps import PyMC, which the compiled path never needs.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.steps"), name)
+    modules = (
+        import_module(f"{__name__}.steps.{module}") for module in ("slices", "collapsed", "importance", "lindley")
+    )
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def __dir__() -> list[str]:

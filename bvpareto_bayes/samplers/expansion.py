@@ -8,13 +8,13 @@ the same in any parametrisation, so the unconstrained one is used.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.tensor import TensorVariable
 from scipy import optimize, special
 from scipy.stats import qmc
 
@@ -36,17 +36,17 @@ def _refusal(reason: str) -> MethodError:
 class Derivatives:
     """A scalar's derivatives in the vector ``x``; those past the first only along a direction."""
 
-    def __init__(self, scalar: Any, x: Any, *inputs: Any) -> None:
+    def __init__(self, scalar: TensorVariable, x: TensorVariable, *inputs: TensorVariable) -> None:
         self._x, self._along, self._inputs = x, x.type(), inputs
         self._scalar = rewrite_pregrad(scalar)
         self._gradient = self._differentiate(self._scalar)
         self.value_and_gradient = compile([x, *inputs], [self._scalar, self._gradient], **QUICK)
 
-    def _differentiate(self, scalar: Any) -> Any:
+    def _differentiate(self, scalar: TensorVariable) -> TensorVariable:
         return pt.grad(scalar, self._x, disconnected_inputs="ignore")
 
     @cached_property
-    def _curvature(self) -> Any:
+    def _curvature(self) -> TensorVariable:
         return self._differentiate((self._gradient * self._along).sum())
 
     @cached_property

@@ -144,3 +144,13 @@ def test_importance_sampling_warns_of_a_poor_proposal(interpreted):
         pm.Normal("x", 0, 5)
         with pytest.warns(ConvergenceWarning, match="Pareto k"):
             sample(ImportanceSampling(proposal=stats.norm(9, 0.7)), 100, 0)
+
+
+@pytest.mark.parametrize("step", [*EXACT, Lindley])
+def test_a_step_used_again_sees_new_data(step, interpreted):
+    with pm.Model():
+        pm.Exponential("time", pm.Gamma("rate", 2, 0.1), observed=pm.Data("y", np.full(200, 1.0)))
+        method = step()
+        sample(method, 5, 5)
+        pm.set_data({"y": np.full(200, 0.1)})
+        assert_mean(sample(method, 100, 20)["posterior"]["rate"].values, 202 / 20.1)

@@ -1,25 +1,20 @@
 """Censored Lomax samples as a ``pm.Model``."""
 
-import numpy as np
+from typing import TYPE_CHECKING
+
 import pymc as pm
 
-from bvpareto_bayes.models.building import Builder
+from bvpareto_bayes.models.building import free, new_model
 from bvpareto_bayes.models.lomax.distributions import Lomax
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.lomax.problem import LomaxProblem
 
 
-def pymc_model(problem: LomaxProblem) -> pm.Model:
-    """The model of censored Lomax samples."""
-    with pm.Model(coords=problem.coords | {"row": np.arange(len(problem.time))}, model=None) as model:
-        build = Builder(model)
-        alpha, beta = (build.vector(name, problem.priors[name], "group") for name in ("alpha", "beta"))
+def pymc_model(problem: "LomaxProblem") -> pm.Model:
+    with new_model(problem) as model:
+        alpha, beta = free(problem, "alpha"), free(problem, "beta")
         pm.Deterministic("sigma", 1 / beta, dims="group")
-        Lomax(
-            "time",
-            alpha[problem.group],
-            beta[problem.group],
-            censored=problem.censored,
-            observed=problem.time,
-            dims="row",
-        )
+        each = alpha[problem.group], beta[problem.group]
+        Lomax(problem.observed, *each, censored=problem.censored, observed=problem.time, dims="row")
     return model

@@ -5,31 +5,34 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.tensor.random.op import RandomVariable
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import LogTransform
+from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.lomax import formulas as lomax
-from bvpareto_bayes.models.shocks.distributions import _tensor
+from bvpareto_bayes.models.distributions.rows import NumpyRV, tensor
+from bvpareto_bayes.models.lomax import formulas
+from bvpareto_bayes.support.types import Array
+
+_REQUIREMENT = "alpha > 0, beta > 0"
 
 
-class LomaxRV(RandomVariable):
+class LomaxRV(NumpyRV):
     name = "lomax"
     signature = "(),(),()->()"
-    dtype = "floatX"
-    _print_name = ("Lomax", "\\operatorname{Lomax}")
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, alpha: Any, beta: Any, censored: Any, size: Any) -> np.ndarray:
+    def rng_fn(cls, rng: np.random.Generator, alpha: Array, beta: Array, censored: Array, size: Array) -> np.ndarray:
+        if not (np.all(alpha > 0) and np.all(beta > 0)):
+            raise ValueError(f"The parameters of Lomax must satisfy {_REQUIREMENT}.")
         alpha, beta, _ = np.broadcast_arrays(alpha, beta, censored)
-        return lomax.draw(alpha, beta, size, rng)
+        return formulas.draw(alpha, beta, size, rng)
 
 
-def _lomax_logprob(value: Any, alpha: Any, beta: Any, censored: Any) -> Any:
-    return check_parameters(
-        lomax.logprob(pt, value, alpha, beta, censored), alpha > 0, beta > 0, msg="alpha > 0, beta > 0"
-    )
+def _logprob(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
+    return check_parameters(formulas.logprob(pt, value, alpha, beta, censored), alpha > 0, beta > 0, msg=_REQUIREMENT)
 
 
 class Lomax(PositiveContinuous):
@@ -48,22 +51,38 @@ class Lomax(PositiveContinuous):
     rv_op = LomaxRV()
 
     @classmethod
-    def dist(cls, alpha: Any, beta: Any = None, *, sigma: Any = None, censored: Any = False, **kwargs: Any) -> Any:
+    def dist(
+        cls, alpha: Array, beta: Array = None, *, sigma: Array = None, censored: Array = False, **kwargs: Any
+    ) -> TensorVariable:
         if (beta is None) == (sigma is None):
             raise OptionError("Lomax takes either beta (the rate) or sigma (the scale).")
-        return super().dist(
-            [_tensor(alpha), _tensor(beta) if sigma is None else 1 / _tensor(sigma), _tensor(censored)], **kwargs
-        )
+        rate = tensor(beta) if sigma is None else 1 / tensor(sigma)
+        return super().dist([tensor(alpha), rate, tensor(censored)], **kwargs)
 
-    def support_point(rv: Any, size: Any, alpha: Any, beta: Any, censored: Any) -> Any:
-        median = pt.expm1(np.log(2) / alpha) / beta + 0 * censored
+    def support_point(rv: Array, size: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
+        median = pt.expm1(np.log(2) / alpha) / beta + pt.zeros_like(censored)
         return median if rv_size_is_none(size) else pt.full(size, median)
 
-    def logp(value: Any, alpha: Any, beta: Any, censored: Any) -> Any:
-        return _lomax_logprob(value, alpha, beta, censored > 0)
+    def logp(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
+        return _logprob(value, alpha, beta, censored > 0)
 
-    def logccdf(value: Any, alpha: Any, beta: Any, censored: Any) -> Any:
-        return _lomax_logprob(value, alpha, beta, np.True_)
+    def logccdf(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
+        return _logprob(value, alpha, beta, np.True_)
 
-    def logcdf(value: Any, alpha: Any, beta: Any, censored: Any) -> Any:
-        return pt.log1mexp(_lomax_logprob(value, alpha, beta, np.True_))
+    def logcdf(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
+        return pt.log1mexp(_logprob(value, alpha, beta, np.True_))
+
+    def icdf(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
+        quantile = check_icdf_value(pt.expm1(-pt.log1p(-value) / alpha) / beta, value)
+        return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_REQUIREMENT)
+
+
+class _FreeTime(LogTransform):
+    """A time that is not observed follows the law of the draws, whatever its flag: the hazard restores its density."""
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> TensorVariable:
+        alpha, beta, censored = inputs[2:]
+        return value + pt.where(censored > 0, pt.log(alpha * beta) - pt.softplus(pt.log(beta) + value), 0.0)
+
+
+_default_transform.register(LomaxRV, lambda op, rv: _FreeTime())

@@ -1,174 +1,155 @@
 """The families as PyMC distributions. Any parameter may be a random variable, or vary by row."""
 
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, _support_point
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
-from pymc.logprob.transforms import Transform
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor import TensorConstant, TensorVariable
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.distributions import RowsDistribution
+from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.shocks import family as families
 from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
-from bvpareto_bayes.models.shocks.formulas.subsets import last_axis
-from bvpareto_bayes.records.grid import round_to
+from bvpareto_bayes.support.types import Array, Backend
 
-# Random draws are one vectorised NumPy call, which loses nothing by not being compiled.
-warnings.filterwarnings("ignore", f"Numba will use object mode to run ({'|'.join(FAMILIES)}|lomax)_rv")
+_SINGLE_PRECISION = 2.0**-23
 
 
-class ShockRV(RandomVariable):
-    """The random variable of the family that it is named after.
+class ShockRV(RowsRV):
+    """The rows of the family that it is named after, given ``alpha``, ``mu``, ``sigma`` and its extra parameter."""
 
-    Its inputs are ``alpha``, ``mu``, ``sigma``, the family's extra parameter, ``resolution`` and ``censored``. The
-    last two have a last axis of length one when they were not given.
-    """
-
-    signature = "(k),(d),(d),(),(r),(s)->(d)"
-    dtype = "floatX"
+    signature = RowsRV.signature_of("(k)", "(d)", "(d)", "()")
+    requirement = "alpha > 0, sigma > 0, c > 0, 0 < theta <= 1"
+    jumps = True
 
     @property
     def family(self) -> Family:
         return FAMILIES[self.name]
 
     @property
-    def _print_name(self) -> tuple[str, str]:
-        title = self.name.title().replace("-", "")
-        return title, f"\\operatorname{{{title}}}"
+    def singular(self) -> bool:  # type: ignore[override]
+        return self.family.singular
 
-    def parameters(self, alpha: Any, mu: Any, sigma: Any, extra: Any) -> Parameters:
-        return Parameters(alpha, mu, sigma, **dict.fromkeys(self.family.extras, extra))
+    def named(self, p: Sequence[Array]) -> Parameters:
+        return Parameters(*p[:3], **dict.fromkeys(self.family.extras, p[3]))
 
-    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        alpha, mu, sigma, extra, resolution, censored, size = arguments
-        if np.any(alpha[..., 0] < 0) or any(np.any(positive <= 0) for positive in (alpha[..., 1:], sigma, extra)):
-            raise ValueError(f"The parameters of {self.name} must be positive.")
-        if size is None:
-            vectors = alpha, mu, sigma, resolution, censored
-            size = np.broadcast_shapes(np.shape(extra), *(vector.shape[:-1] for vector in vectors))
-        rows = simulation.draw(self.family, self.parameters(alpha, mu, sigma, extra), tuple(size), rng)
-        return round_to(rows, resolution)
+    def conditions(self, p: Sequence[Array]) -> list[Array]:
+        alpha, _, sigma, extra = p
+        return [alpha[..., 0] >= 0, alpha[..., 1:] > 0, sigma > 0, extra > 0, *[extra <= 1] * self.family.compound]
 
+    def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return simulation.draw(self.family, self.named(p), size, rng)
 
-def _checked(op: ShockRV, formula: Any, value: Any, inputs: tuple[Any, ...], *recorded: Any) -> Any:
-    alpha, mu, sigma, extra = inputs[2:6]
-    result = formula(pt, op.family, op.parameters(alpha, mu, sigma, extra), value, *recorded)
-    conditions = [alpha[..., 0] >= 0, alpha[..., 1:] > 0, sigma > 0, extra > 0, *[extra <= 1] * op.family.compound]
-    return check_parameters(result, *conditions, msg="alpha > 0, sigma > 0, c > 0, 0 < theta <= 1")
+    def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
+        return likelihood.logprob(xp, self.family, self.named(p), self._retied(p, x) if xp is pt else x, **records)
 
+    def logsf(self, p: Sequence[Array], x: Array) -> Array:
+        return likelihood.logsf(pt, self.family, self.named(p), x)
 
-@_logprob.register(ShockRV)
-def _shock_logp(op: ShockRV, values: Any, *inputs: Any, **_: Any) -> Any:
-    recorded = (given if last_axis(given) > 1 else None for given in inputs[6:])
-    return _checked(op, likelihood.logprob, values[0], inputs, *recorded)
+    def logcdf(self, p: Sequence[Array], x: Array) -> Array:
+        if self.margins(p) > 2:
+            raise OptionError("The CDF of more than two margins needs quadrature; use bv.distribution(...).logcdf.")
+        formula = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
+        return formula(pt, self.family, self.named(p), x)
 
+    def typical(self, p: Sequence[Array]) -> Array:
+        alpha, mu, sigma, _ = p
+        # Near each margin's median, and staggered so that it is not a tie.
+        e = (0.7 + 0.01 * np.arange(self.margins(p))) / (alpha[..., :1] + alpha[..., 1:])
+        return mu + sigma * self.family.margin.value(pt, e, likelihood.shape_c(self.named(p)))
 
-@_logccdf.register(ShockRV)
-def _shock_logccdf(op: ShockRV, value: Any, *inputs: Any, **_: Any) -> Any:
-    """The log probability that every margin exceeds ``value``."""
-    return _checked(op, likelihood.logsf, value, inputs)
+    def ties(self, p: Sequence[Array], x: Array) -> Array:
+        return likelihood.largest(pt, self.family, self.named(p), self._retied(p, x)).sum(axis=-1) - 1
 
+    def _retied(self, p: Sequence[Array], x: TensorVariable) -> TensorVariable:
+        """Puts ties that were kept in single precision back on the line. PyMC hides the type, so the values tell."""
+        fixed = isinstance(x, TensorConstant)
+        xp, values = (np, x.data) if fixed else (pt, x)
+        values = xp.where(xp.abs(values) < np.float64(1e38), xp.abs(values), 0.0)
+        # Small whole numbers are exact in any precision, and so show none.
+        single = (xp.abs(values.astype("float32") - values) <= 0).all() & ((values % 1 > 0) | (values > 2**24)).any()
+        if not self.singular or (fixed and not single):
+            return x
+        _, mu, sigma, _ = p
+        top = likelihood.largest(pt, self.family, self.named(p), x, _SINGLE_PRECISION)
+        count = top.sum(axis=-1, keepdims=True)
+        position = pt.where(top, (x - mu) / sigma, 0.0).sum(axis=-1, keepdims=True) / pt.maximum(count, 1)
+        return pt.where(top & (count > 1) & single, mu + sigma * position, x)
 
-@_logcdf.register(ShockRV)
-def _shock_logcdf(op: ShockRV, value: Any, *inputs: Any, **_: Any) -> Any:
-    if last_axis(inputs[3]) > 2:
-        raise OptionError("The CDF of more than two margins needs quadrature; use bv.distribution(...).logcdf.")
-    return _checked(op, likelihood.log_inner if op.family.margin.increasing else likelihood.log_outer, value, inputs)
+    # A sampler never lands on a line. So among the logs of the standardised values, ordered by exposure, all that lie
+    # within 1 of the last are tied: k tied values then fill a slab of volume k, over which their density is spread.
 
+    @property
+    def _sign(self) -> int:
+        return 1 if self.family.margin.increasing else -1
 
-@_support_point.register(ShockRV)
-def _shock_support_point(op: ShockRV, rv: Any, rng: Any, size: Any, *inputs: Any) -> Any:
-    p = op.parameters(*inputs[:4])
-    # Near each margin's median, and staggered so that it is not a tie.
-    e = (0.7 + 0.01 * np.arange(last_axis(p.mu))) / (p.alpha[..., :1] + p.alpha[..., 1:])
-    return pt.broadcast_to(p.mu + p.sigma * op.family.margin.value(pt, e, likelihood.shape_c(p)), rv.shape)
+    def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
+        u = pt.log((x - p[1]) / p[2])
+        if not self.singular:
+            return u
+        top = likelihood.largest(pt, self.family, self.named(p), x)
+        return u + self._sign * top * pt.where(_follows(top), 0.5, 1.0)
 
-
-class _LogExcess(Transform):
-    """Maps an unobserved row to the logs of its excesses over ``mu``."""
-
-    name = "log_excess"
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(value - inputs[3])
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[3] + pt.exp(value)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return value.sum(axis=-1)
-
-
-_default_transform.register(ShockRV, lambda op, rv: _LogExcess())
-
-
-def _tensor(value: Any) -> Any:
-    return pt.cast(
-        pt.as_tensor_variable(
-            value if isinstance(value, list | tuple) or hasattr(value, "owner") else np.asarray(value)
-        ),
-        "float64",
-    )
+    def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
+        _, mu, sigma, _ = p
+        if not self.singular:
+            return mu + sigma * pt.exp(u), (pt.log(sigma) + u).sum(axis=-1)
+        last = (self._sign * u).max(axis=-1, keepdims=True) - 1
+        top = self._sign * u > last
+        u = pt.where(top, self._sign * last, u)
+        stretch = pt.where(_follows(top), 0.0, pt.log(sigma) + u).sum(axis=-1)
+        return mu + sigma * pt.exp(u), stretch - pt.log(top.sum(axis=-1))
 
 
-def _vector(name: str, value: Any, length: int) -> Any:
-    """``value`` with a last axis of exactly ``length``."""
-    value = pt.atleast_1d(_tensor(value))
-    if value.type.shape[-1] not in (None, 1, length):
-        raise OptionError(
-            f"The last axis of {name} must run over the {length} margins, but it has length {value.type.shape[-1]}."
-        )
-    if value.type.shape[-1] == 1:
-        return value + np.zeros(length)
-    return pt.specify_shape(value, (*[None] * (value.ndim - 1), length))
+def _follows(top: Array) -> Array:
+    """Marks the tied values after each row's first."""
+    return top & (pt.cumsum(top * 1.0, axis=-1) > 1)
 
 
-class _ShockDistribution(Continuous):
+class _ShockDistribution(RowsDistribution):
     @classmethod
-    def _dist(cls, alpha: Any, mu: Any, sigma: Any, extra: Any, resolution: Any, censored: Any, **kwargs: Any) -> Any:
-        family, alpha = cls.rv_op.family, pt.atleast_1d(_tensor(alpha))
+    def _dist(cls, alpha: Array, mu: Array, sigma: Array, extra: Array, **kwargs: Any) -> TensorVariable:
+        family, alpha = cls.rv_op.family, pt.atleast_1d(tensor(alpha))
         shocks = alpha.type.shape[-1] or (
             3 if family.max_margins == 2 else int(alpha.shape[-1].eval(mode="FAST_COMPILE"))
         )
         family.check_margins(shocks - 1)
-        if shocks > 3 and not (resolution is None and censored is None):
-            raise OptionError(f"resolution and censored apply to two margins, not {shocks - 1}.")
-        recorded = [
-            np.zeros(1) if value is None else _vector(name, value, 2)
-            for name, value in (("resolution", resolution), ("censored", censored))
-        ]
-        margins = _vector("mu", mu, shocks - 1), _vector("sigma", sigma, shocks - 1)
-        return super().dist([_vector("alpha", alpha, shocks), *margins, _tensor(extra), *recorded], **kwargs)
+        margins = vector("mu", mu, shocks - 1), vector("sigma", sigma, shocks - 1)
+        return cls.rows([vector("alpha", alpha, shocks), *margins, tensor(extra)], **kwargs)
 
 
 class _Plain(_ShockDistribution):
     @classmethod
     def dist(
-        cls, alpha: Any, mu: Any = 0.0, sigma: Any = 1.0, *, resolution: Any = None, censored: Any = None, **kwargs: Any
-    ) -> Any:
-        return cls._dist(alpha, mu, sigma, 1.0, resolution, censored, **kwargs)
+        cls,
+        alpha: Array,
+        mu: Array = 0.0,
+        sigma: Array = 1.0,
+        *,
+        resolution: Array = None,
+        censored: Array = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        return cls._dist(alpha, mu, sigma, 1.0, resolution=resolution, censored=censored, **kwargs)
 
 
 class _Geometric(_ShockDistribution):
     @classmethod
     def dist(
         cls,
-        alpha: Any,
-        mu: Any = 0.0,
-        sigma: Any = 1.0,
+        alpha: Array,
+        mu: Array = 0.0,
+        sigma: Array = 1.0,
         *,
-        theta: Any,
-        resolution: Any = None,
-        censored: Any = None,
+        theta: Array,
+        resolution: Array = None,
+        censored: Array = None,
         **kwargs: Any,
-    ) -> Any:
-        return cls._dist(alpha, mu, sigma, theta, resolution, censored, **kwargs)
+    ) -> TensorVariable:
+        return cls._dist(alpha, mu, sigma, theta, resolution=resolution, censored=censored, **kwargs)
 
 
 class MarshallOlkinPareto(_Plain):
@@ -235,16 +216,16 @@ class BivariateBurrIII(_ShockDistribution):
     @classmethod
     def dist(
         cls,
-        alpha: Any,
-        mu: Any = 0.0,
-        sigma: Any = 1.0,
+        alpha: Array,
+        mu: Array = 0.0,
+        sigma: Array = 1.0,
         *,
-        c: Any,
-        resolution: Any = None,
-        censored: Any = None,
+        c: Array,
+        resolution: Array = None,
+        censored: Array = None,
         **kwargs: Any,
-    ) -> Any:
-        return cls._dist(alpha, mu, sigma, c, resolution, censored, **kwargs)
+    ) -> TensorVariable:
+        return cls._dist(alpha, mu, sigma, c, resolution=resolution, censored=censored, **kwargs)
 
 
 BY_FAMILY = {

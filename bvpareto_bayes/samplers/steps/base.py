@@ -1,24 +1,32 @@
 """What the step methods share: a flat vector of their variables, and one way to complain."""
 
+import zlib
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile, join_nonshared_inputs, make_shared_replacements
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
+from bvpareto_bayes.support.types import Seed
+
+Variables: TypeAlias = Sequence[TensorVariable] | None
+Point: TypeAlias = dict[str, np.ndarray]
 
 
 class FlatModel:
     """A model as a function of one vector: the unconstrained values of ``variables``, the others held fixed."""
 
-    def __init__(self, model: Any, variables: Any, point: dict[str, np.ndarray] | None) -> None:
+    def __init__(self, model: pm.Model | None, variables: Variables, point: Point | None) -> None:
         self.model = model = pm.modelcontext(model)
         chosen = model.continuous_value_vars if variables is None else get_value_vars_from_user_vars(variables, model)
         if not chosen or any(variable in model.discrete_value_vars for variable in chosen):
@@ -26,13 +34,21 @@ class FlatModel:
         self.vars, self.point = list(chosen), point or model.initial_point()
         self.random_variables = [model.values_to_rvs[variable] for variable in self.vars]
         self.others = make_shared_replacements(self.point, self.vars, model)
+        terms = graph_inputs([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
+        self._data = [variable for variable in terms if isinstance(variable, TensorSharedVariable)]
 
-    def graphs(self, expressions: Sequence[Any]) -> tuple[list[Any], Any]:
+    def checksum(self) -> int:
+        """Of the data that ``pm.set_data`` can change."""
+        return zlib.crc32(b"".join(variable.get_value(borrow=True).tobytes() for variable in self._data))
+
+    def graphs(self, expressions: Sequence[TensorVariable]) -> tuple[list[TensorVariable], TensorVariable]:
         """The expressions, of random or value variables, in terms of the vector; and that vector."""
         in_values = self.model.replace_rvs_by_values(list(expressions))
         return join_nonshared_inputs(point=self.point, outputs=in_values, inputs=self.vars, shared_inputs=self.others)
 
-    def function(self, expression: Any, compile_kwargs: dict[str, Any] | None) -> Callable[[np.ndarray], Any]:
+    def function(
+        self, expression: TensorVariable | list[TensorVariable], compile_kwargs: dict[str, Any] | None
+    ) -> Callable[[np.ndarray], Any]:
         """One expression, or a list of them, compiled."""
         outputs, vector = self.graphs(expression if isinstance(expression, list) else [expression])
         compiled = compile(
@@ -43,13 +59,13 @@ class FlatModel:
         compiled.trust_input = True
         return compiled
 
-    def enter(self, point: dict[str, np.ndarray]) -> np.ndarray:
+    def enter(self, point: Point) -> np.ndarray:
         """Hold the other variables at ``point``, and return the vector there."""
         for variable, shared in self.others.items():
             shared.set_value(point[variable.name], borrow=True)
         return np.concatenate([np.ravel(point[variable.name]) for variable in self.vars])
 
-    def leave(self, x: np.ndarray, point: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def leave(self, x: np.ndarray, point: Point) -> Point:
         """``point`` with the vector put back."""
         moved, start = dict(point), 0
         for variable in self.vars:
@@ -65,6 +81,7 @@ class FlatModel:
 class FlatStepState(StepMethodState):
     tune: bool
     complained: bool
+    checksum: int
 
 
 class FlatStep(BlockedStep):
@@ -72,19 +89,25 @@ class FlatStep(BlockedStep):
 
     default_blocked = True
 
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, vars: Variables = None, **kwargs: Any) -> Any:
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
 
-    def __init__(self, vars: Any, model: Any, rng: Any, initial_point: Any) -> None:
+    def __init__(self, vars: Variables, model: pm.Model | None, rng: Seed, initial_point: Point | None) -> None:
         self.flat = FlatModel(model, vars, initial_point)
         self.vars, self.blocked, self.rng = self.flat.vars, True, get_random_generator(rng)
-        self.tune, self.complained = True, False
+        self.tune, self.complained, self.checksum = True, False, self.flat.checksum()
 
     @abstractmethod
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
         """The next vector, the sampler statistics, and anything that is wrong."""
 
-    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+    def forget(self) -> None:
+        """Drop whatever holds only for the data that the model had before."""
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if (checksum := self.flat.checksum()) != self.checksum:
+            self.checksum, self.complained = checksum, False
+            self.forget()
         x, statistics, trouble = self.move(self.flat.enter(point))
         statistics["warning"] = None
         if trouble and not self.complained:
@@ -93,10 +116,6 @@ class FlatStep(BlockedStep):
             statistics["warning"] = SamplerWarning(WarningType.BAD_PARAMS, trouble, "warn")
             warn(trouble, ConvergenceWarning)
         return self.flat.leave(x, point), [statistics]
-
-    @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
-        return Competence.IDEAL if getattr(var.tag, "step_method", None) == cls.name else Competence.INCOMPATIBLE
 
 
 def statistics_of(**types: type) -> dict[str, tuple[type, Any]]:

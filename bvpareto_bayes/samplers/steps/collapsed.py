@@ -8,15 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile
 from pymc.step_methods.state import dataclass_state
-from pytensor.graph.traversal import ancestors
+from pymc.util import get_value_vars_from_user_vars
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.samplers import tuning
 from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.mixture import StudentMixture
-from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, statistics_of
+from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, Point, Variables, statistics_of
+from bvpareto_bayes.samplers.steps.origin import Origin
+from bvpareto_bayes.support.types import Seed
 
 _PILOT_CHAINS, _PILOT_STEPS = 4, 1000
 
@@ -46,41 +46,52 @@ class CollapsedSlice(FlatStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
-        model: Any = None,
-        rng: Any = None,
-        initial_point: Any = None,
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        self.problem = getattr(model, "bvpareto_problem", None)
-        if self.problem is None or not is_builtin(self.problem.priors):
-            raise MethodError(
-                "CollapsedSlice needs a model from bv.build_model with priors from bv.priors. For any other model, "
-                "use StepOutSlice(rotate=True)."
-            )
-        own = [variable for variable in model.free_RVs if hasattr(variable.tag, "read")]
+        if obstacle := self.obstacle(model, vars):
+            raise MethodError(obstacle)
+        own = [variable for variable in model.free_RVs if Origin.of(variable)]
         super().__init__(vars or own, model, rng, initial_point)
-        added = [term for term in (*model.basic_RVs, *model.potentials) if term not in model.bvpareto_terms]
-        if set(self.flat.random_variables) != set(own) or set(ancestors(added)) & set(own):
-            raise MethodError(
-                "CollapsedSlice moves all of build_model's variables together, and cannot see terms added to the model "
-                "that depend on them. Use StepOutSlice(rotate=True)."
-            )
+        origin, variables = Origin.of(own[0]), self.flat.random_variables
+        assert origin
+        assert origin.targets
+        self._targets = origin.targets
 
         # These graphs are a few cheap operations, not worth a compiler's time.
         quick = {"mode": "FAST_COMPILE"}
-        self._natural = self.flat.function([model[name] for name in self.problem.sizes], quick)
-        inputs = [variable.type() for variable in self.flat.random_variables]
+        self._natural = self.flat.function(variables, quick)
+        inputs, transforms = [rv.type() for rv in variables], [model.rvs_to_transforms[rv] for rv in variables]
         values = [
-            model.rvs_to_transforms[variable].forward(value, *variable.owner.inputs).ravel()
-            for variable, value in zip(self.flat.random_variables, inputs, strict=True)
+            (transform.forward(value, *variable.owner.inputs) if transform else value).ravel()
+            for variable, value, transform in zip(variables, inputs, transforms, strict=True)
         ]
-        self._unconstrained = compile(inputs, pt.concatenate(values), **quick)
+        self._unconstrained = compile(inputs, pt.concatenate(values), allow_input_downcast=True, **quick)
         self._moves: Moves | None = None
         self._runner: Runner | None = None
+
+    @staticmethod
+    def obstacle(model: pm.Model, variables: Variables) -> str | None:
+        """Why the kernel cannot move these variables of this model, if it cannot."""
+        origin = next(filter(None, map(Origin.of, model.free_RVs)), None)
+        if origin is None or origin.targets is None or len(origin.targets()) > 1:
+            return (
+                "CollapsedSlice needs a model of one sample from bv.build_model, with priors from bv.priors. For any "
+                "other model, use StepOutSlice(rotate=True)."
+            )
+        chosen = {model.values_to_rvs[value].name for value in get_value_vars_from_user_vars(variables or [], model)}
+        if (chosen and chosen != origin.free.keys()) or not origin.holds_in(model):
+            return (
+                "CollapsedSlice moves all of build_model's variables together, and cannot see changes to them or "
+                "to the data, nor terms added to the model that depend on them. Use StepOutSlice(rotate=True)."
+            )
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_runner": None}  # It holds addresses, which mean nothing in another process.
@@ -97,16 +108,14 @@ class CollapsedSlice(FlatStep):
         self._moves = fields and Moves(**fields)
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
-        problem = self.problem
-        assert problem is not None
-        self._runner = runner = self._runner or Runner(ShockTarget(problem), cores=0)
-        target: Any = runner.target
-        points = target.encode(dict(zip(problem.sizes, self._natural(x), strict=True)))[None]
+        self._runner = runner = self._runner or Runner(self._targets()[0], cores=0)
+        now = {rv.name: value for rv, value in zip(self.flat.random_variables, self._natural(x), strict=True)}
+        points = runner.target.encode(now)[None]
         if self._moves is None:
             pilot = np.random.default_rng(self.rng.integers(2**63))
             found, self._moves = tuning.tune(runner, pilot, pilot.spawn(_PILOT_CHAINS), _PILOT_STEPS)
             points = found[:1] if self.tune else points
         record = runner.run(points, self._moves, 1, [self.rng])
-        p = problem.completed(target.parameters(record.outputs[0, 0], self.rng))
-        x = self._unconstrained(*(variable.tag.read(p) for variable in self.flat.random_variables))
+        drawn = runner.target.parameters(record.outputs[0, 0], self.rng)
+        x = self._unconstrained(*(np.reshape(drawn[name], np.shape(value)) for name, value in now.items()))
         return x, {name: int(record.statistics[name][0, 0]) for name in ("evaluations", "stuck")}, None

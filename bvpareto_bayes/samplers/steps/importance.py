@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pymc.step_methods.state import dataclass_state
 
 from bvpareto_bayes.errors import MethodError, OptionError
@@ -11,8 +12,9 @@ from bvpareto_bayes.samplers.collapsed import STUCK
 from bvpareto_bayes.samplers.importance import FREEDOM, PARTICLES, Weights, resample
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_update import WIDEST, Sweeper
-from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, defined_height, statistics_of
+from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, Point, Variables, defined_height, statistics_of
 from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.types import Seed
 
 _PILOT = 300
 _FIRST_WEIGHTS, _MOST_WEIGHTS = 1024, 65536
@@ -22,7 +24,7 @@ _FIRST_WEIGHTS, _MOST_WEIGHTS = 1024, 65536
 class ImportanceState(FlatStepState):
     fitted: dict[str, Any] | None
     log_weights: list[np.ndarray]
-    report: Any
+    report: tuple[Any, ...] | None
 
 
 class ImportanceSampling(FlatStep):
@@ -54,34 +56,38 @@ class ImportanceSampling(FlatStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
         proposal: Any = None,
         particles: int = PARTICLES,
-        model: Any = None,
-        rng: Any = None,
-        initial_point: Any = None,
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point)
         if proposal is not None and not (hasattr(proposal, "rvs") and hasattr(proposal, "logpdf")):
             raise OptionError("proposal must have the methods rvs and logpdf, like scipy.stats.multivariate_t(...).")
-        self._given, self._mixture = proposal, None
+        self._given = proposal
+        self._mixture: StudentMixture | None = None
         self.particles = whole_number("particles", particles, 1, 100_000)
         self._logp = self.flat.function(self.flat.model.logp(), compile_kwargs)
         self.log_weights: list[np.ndarray] = []
-        self.report: Any = None
+        self.report: tuple[Any, ...] | None = None
 
     @property
     def fitted(self) -> dict[str, Any] | None:
-        return self._mixture and asdict(self._mixture)
+        return None if self._mixture is None else asdict(self._mixture)
 
     @fitted.setter
     def fitted(self, fields: dict[str, Any] | None) -> None:
-        self._mixture = fields and StudentMixture(**fields)  # type: ignore[assignment]
+        self._mixture = None if fields is None else StudentMixture(**fields)
 
-    def _fit(self, x: np.ndarray) -> Any:
+    def forget(self) -> None:
+        self._mixture, self.log_weights, self.report = None, [], None
+
+    def _fit(self, x: np.ndarray) -> StudentMixture:
         sweeper, height, kept = Sweeper(np.ones(len(x)), rotate=True), defined_height(self._logp, x), []
         for step in range(_PILOT + max(_PILOT, 100 * len(x))):
             x, moves = sweeper.sweep(self._logp, x, height, self.rng, tune=step < _PILOT)

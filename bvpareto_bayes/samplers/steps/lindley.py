@@ -1,5 +1,6 @@
 """Lindley's approximation for a PyMC model: as an estimate of any smooth function, and as a step method."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.replace import vectorize_graph
+from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.building import PRIOR_SUFFIX
 from bvpareto_bayes.samplers.expansion import QUICK, Derivatives, Expansion
-from bvpareto_bayes.samplers.steps.base import FlatModel, FlatStep, FlatStepState, statistics_of
+from bvpareto_bayes.samplers.steps.base import FlatModel, FlatStep, FlatStepState, Point, Variables, statistics_of
+from bvpareto_bayes.support.types import Seed
 
 APPROXIMATION = (
     "The draws come from a transformed normal with Lindley's mean (error of order 1/n²) and covariance; the shape, "
@@ -23,9 +25,9 @@ APPROXIMATION = (
 class _Lindley:
     """The derivatives of a model's likelihood and prior, and of one expression of its variables."""
 
-    def __init__(self, flat: FlatModel, expression: Any) -> None:
+    def __init__(self, flat: FlatModel, expression: TensorVariable) -> None:
         model = flat.model
-        own = [*flat.random_variables, *(term for term in model.potentials if term.name.endswith(PRIOR_SUFFIX))]
+        own = flat.random_variables
         data = [term for term in (*model.basic_RVs, *model.potentials) if term not in own]
         if not data:
             raise MethodError("Lindley's approximation expands a likelihood, and this model has no observed data.")
@@ -45,7 +47,9 @@ class _Lindley:
         return expansion, *expansion.moments(self._weighted, len(self._values(start)))
 
 
-def lindley_estimate(function: Any, model: Any = None) -> Any:
+def lindley_estimate(
+    function: TensorVariable | str | Callable[[pm.Model], TensorVariable], model: pm.Model | None = None
+) -> np.ndarray | float:
     """Lindley's approximation to the posterior mean of a smooth function of a model's parameters.
 
     Parameters
@@ -104,11 +108,11 @@ class Lindley(FlatStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
-        model: Any = None,
-        rng: Any = None,
-        initial_point: Any = None,
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
@@ -131,8 +135,13 @@ class Lindley(FlatStep):
         centre, factor = expansion.matching_normal(self._natural, mean, jacobian)
         self.normal = [centre, factor, self._slopes(centre)]
 
+    def forget(self) -> None:
+        self.normal = []
+
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
-        if self.flat.others and not np.array_equal(self._slopes(self.normal[0]), self.normal[2]):
+        if not self.normal:
+            self._approximate(x)
+        elif self.flat.others and not np.array_equal(self._slopes(self.normal[0]), self.normal[2]):
             self._approximate(self.normal[0])
         centre, factor, _ = self.normal
         return centre + factor @ self.rng.standard_normal(len(x)), {"approximate": True}, None

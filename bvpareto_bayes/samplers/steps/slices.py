@@ -4,12 +4,16 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
 from pymc.step_methods.state import dataclass_state
 
 from bvpareto_bayes.samplers.collapsed import STUCK
 from bvpareto_bayes.samplers.slice_update import WIDEST, Sweeper
-from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, defined_height, statistics_of
+from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, Point, Variables, defined_height, statistics_of
+from bvpareto_bayes.samplers.steps.origin import Origin
 from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.types import Seed
 
 _PATIENCE = 25
 """So many stuck sweeps in a row are no accident of a width that is still being tuned."""
@@ -48,20 +52,20 @@ class StepOutSlice(FlatStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables = None,
         *,
-        w: Any = 1.0,
+        w: ArrayLike = 1.0,
         max_steps: int = 32,
         rotate: bool | None = None,
-        model: Any = None,
-        rng: Any = None,
-        initial_point: Any = None,
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point)
         widths = per_margin("w", w, len(self.flat.enter(self.flat.point)), positive=True)
-        rotate = hasattr(self.flat.model, "bvpareto_problem") if rotate is None else rotate
+        rotate = any(map(Origin.of, self.flat.random_variables)) if rotate is None else rotate
         self._sweeper = Sweeper(widths, self._crosses_gaps, whole_number("max_steps", max_steps, 1, 100_000), rotate)
         self._logp, self.stuck_for = self.flat.function(self.flat.model.logp(), compile_kwargs), 0
 
