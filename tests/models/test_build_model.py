@@ -16,7 +16,7 @@ from scipy import stats
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import MethodError, OptionError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.shocks.formulas.simulation import round_to
+from bvpareto_bayes.records.grid import round_to
 from tests.support import (
     CLAIMS,
     POSTERIORS,
@@ -185,6 +185,14 @@ def test_pymc_reads_any_fit(case, interpreted):
 def test_pymc_reads_a_stored_fit(name, interpreted):
     idata = bv.load(Path(__file__).parents[1] / "stored" / f"format-1-{name}.nc")
     assert_pymc_reads(idata, results.model_of(idata).pymc())
+
+
+def test_pymc_reads_a_fit_of_lomax_samples(interpreted):
+    rng = np.random.default_rng(0)
+    table = {"time": rng.pareto(np.repeat([1.0, 4.0], 40)), "group": np.repeat(["a", "b"], 40)}
+    priors = {"alpha": [P.Gamma(2, 1), P.LogNormal()]}
+    idata = bv.fit_lomax(*table.values(), stop_after=70, priors=priors, random_seed=1, progressbar=False)
+    assert_pymc_reads(idata, bv.build_model(table, "lomax", stop_after=70, priors=priors))
 
 
 def test_pymc_does_not_sample_the_reference_conditionals(interpreted):

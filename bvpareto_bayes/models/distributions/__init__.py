@@ -28,8 +28,8 @@ class RowsDistribution(Continuous):
     """The distribution of a `RowsRV`. A subclass's ``dist`` shapes its parameters, and hands them to `rows`."""
 
     def __new__(cls, name: str, *args: Any, observed: Array = None, **kwargs: Any) -> Any:
-        data = None if observed is None else convert_observed_data(observed)
-        missing = np.ma.getmask(data)
+        data: Array = None if observed is None else convert_observed_data(observed)
+        missing = np.atleast_1d(np.ma.getmask(data))
         if missing.any() and missing.shape[-1] == 2:
             return cls._imputed(name, np.ma.filled(data.astype(float), np.nan), args, kwargs)
         if missing.any() and cls.rv_op.singular and (missing.any(axis=-1) != missing.all(axis=-1)).any():

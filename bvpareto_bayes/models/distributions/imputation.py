@@ -30,7 +30,7 @@ class Impute(Op):
         x, missing, ranks, *inputs = arguments
         x, levels = np.where(missing, np.nan, x).astype(float), np.zeros(x.shape)
         levels[missing] = np.log1p(-ranks)
-        for margin in np.flatnonzero(missing.reshape(-1, x.shape[-1]).any(axis=0)):
+        for margin in np.flatnonzero(missing.reshape(-1, x.shape[-1]).any(axis=0)).tolist():
             chosen = missing[..., margin]
             p, records = self.rows.split(
                 [

@@ -17,9 +17,10 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
-RECORDS = ("resolution", "censored")
+RECORDS = Recorded._fields
 """How rows were recorded: the last inputs of a `RowsRV`. One that was not given has a last axis of length one."""
 
 Records = dict[str, Array]
@@ -144,7 +145,7 @@ def filled(rv: TensorVariable, row: Array) -> TensorVariable:
 
 
 def _last_axis(x: Array) -> int:
-    return getattr(x, "type", x).shape[-1]
+    return x.type.shape[-1] if isinstance(x, TensorVariable) else x.shape[-1]
 
 
 def rounded(xp: Backend, x: Array, records: Records) -> Array:

@@ -8,10 +8,10 @@ from bvpareto_bayes.models.building import free, new_model
 from bvpareto_bayes.models.lomax.distributions import Lomax
 
 if TYPE_CHECKING:
-    from bvpareto_bayes.models.lomax.problem import LomaxProblem
+    from bvpareto_bayes.models.lomax.model import LomaxModel
 
 
-def pymc_model(problem: "LomaxProblem") -> pm.Model:
+def pymc_model(problem: "LomaxModel") -> pm.Model:
     with new_model(problem) as model:
         alpha, beta = free(problem, "alpha"), free(problem, "beta")
         pm.Deterministic("sigma", 1 / beta, dims="group")

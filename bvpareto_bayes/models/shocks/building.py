@@ -15,13 +15,12 @@ from pytensor.tensor import TensorVariable
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.building import Joint, Within, free, new_model, ranged, register
-from bvpareto_bayes.models.distributions.rows import RECORDS
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
 from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.support.types import Array
 
 if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.problem import ShockProblem
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
 _NODES = 4000
 _QUICK = {"mode": "FAST_COMPILE"}
@@ -61,7 +60,7 @@ class _Along(Transform):
         return self.position.log_jac_det(value)
 
 
-def _alpha(problem: "ShockProblem") -> TensorVariable:
+def _alpha(problem: "ShockModel") -> TensorVariable:
     prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
     if isinstance(prior, priors.Reference):
         return _improper_alpha(problem, _no_density)
@@ -91,13 +90,13 @@ def _no_density(alpha: Array) -> Array:
     return CheckAndRaise(MethodError, reason)(alpha.sum(axis=-1), pt.isnan(alpha).all())
 
 
-def _improper_alpha(problem: "ShockProblem", log_density: Callable[[Array], Array]) -> TensorVariable:
+def _improper_alpha(problem: "ShockModel", log_density: Callable[[Array], Array]) -> TensorVariable:
     start = problem.start()["alpha"]
     variable = Joint(log_density, lambda: pm.HalfFlat.dist(shape=len(start))).variable(start)
     return register(problem, "alpha", variable, Within("alpha", 0.0, np.inf, start, joint=True))
 
 
-def _along(problem: "ShockProblem", name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:
+def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:
     """A parameter held on a line. Its prior is that of all its components, given that they lie there."""
     margins, start = problem.sample.margins, problem.start()[name]
     shared = name == "sigma" and problem.shared
@@ -134,19 +133,18 @@ def _along(problem: "ShockProblem", name: str, line: TieLine, ceiling: Array = n
     return variable
 
 
-def pymc_model(problem: "ShockProblem") -> pm.Model:
+def pymc_model(problem: "ShockModel") -> pm.Model:
     sample, line, mu, sigma = problem.sample, problem.line, problem.loc, problem.scale
     with new_model(problem) as model:
         alpha = _alpha(problem)
         if mu is None:
             mu = free(problem, "mu", sample.ceiling) if line is None else _along(problem, "mu", line, sample.ceiling)
-        if sigma is None and problem.direction is None:
-            sigma = free(problem, "sigma")
-        elif sigma is None:
+        if sigma is None and problem.direction is not None:
             sigma = _along(problem, "sigma", TieLine(np.zeros(sample.margins), problem.direction))
+        elif sigma is None:
+            sigma = free(problem, "sigma")
         extras = {name: free(problem, name) for name in problem.family.extras}
-        recorded = {name: getattr(sample, name) for name in RECORDS}
-        rows = np.ascontiguousarray(sample.values)
+        rows, recorded = np.ascontiguousarray(sample.values), sample.recorded._asdict()
         BY_FAMILY[problem.family.name](
             problem.observed, alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin")
         )

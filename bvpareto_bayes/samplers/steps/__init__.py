@@ -18,7 +18,7 @@ class _AcrossJumps(BlockedStep):
 
     name = StepOutSlice.name
 
-    def __new__(cls, vars: Variables, model: pm.Model, **options: Any) -> FlatStep:  # type: ignore[misc]
+    def __new__(cls, vars: Variables, model: pm.Model, **options: Any) -> FlatStep:
         general = options.keys() - {"initial_point", "compile_kwargs"} or CollapsedSlice.obstacle(model, vars)
         return (StepOutSlice if general else CollapsedSlice)(vars, model=model, **options)
 
