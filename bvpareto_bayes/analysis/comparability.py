@@ -37,6 +37,8 @@ def likelihood_obstacle(first: Model, second: Model) -> str | None:
     slack = np.where((tied[0] | tied[1])[:, None], _SNAPPED * (size + np.median(size, axis=0)), 0.0)
     if np.any(np.abs(one.values - other.values) > slack + 1e-12 * size):
         return f"{different} (as many, but with other values). {_SAME_ROWS}"
+    if not _same(one.floor, other.floor):
+        return f"their thresholds censor different values. {_SAME_ROWS}"
     if not _same(one.censored, other.censored):
         return f"different values are censored in them. {_SAME_ROWS}"
     if not _same(one.resolution, other.resolution):

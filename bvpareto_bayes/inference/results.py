@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 
-_RECORDING = ("columns", "resolution", "threshold", "missing", "below")
+_RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
 """The fields of a `Sample` that the specification holds."""
 
 
@@ -162,8 +162,8 @@ def model_of(idata: Posterior) -> Model:
     arrays = {name: variable.values.reshape(len(rows), -1) for name, variable in data.data_vars.items()}
     if (stored.get("censored") and "censored" not in arrays) or ("groups" in stored and "group_index" not in arrays):
         raise DataError("This result has lost its constant_data group. Pass the whole result.")
-    steps, threshold = (
-        stored.get(name) and np.array(stored[name], dtype=float) for name in ("resolution", "threshold")
+    steps, threshold, floor = (
+        stored.get(name) and np.array(stored[name], dtype=float) for name in ("resolution", "threshold", "floor")
     )
     sample = Sample(
         arrays[kind.observed],
@@ -174,6 +174,7 @@ def model_of(idata: Posterior) -> Model:
         stored.get("missing", 0),
         stored.get("below", 0),
         group=arrays["group_index"][:, 0] if "group_index" in arrays else None,
+        floor=floor,
     )
     return replace(kind.restore(sample, prior_sets.restore(stored["priors"]), stored), notes=tuple(stored["notes"]))  # type: ignore[type-var]
 

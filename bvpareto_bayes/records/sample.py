@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.support.types import Array
+from bvpareto_bayes.support.types import Array, Backend
 
 _GLANCE = 4096
 
@@ -16,6 +16,13 @@ class Recorded(NamedTuple):
 
     resolution: Array = None
     censored: Array = None
+
+    def ends(self, xp: Backend, x: Array) -> tuple[Array, Array]:
+        """Each value lies above the first, and at most at the second. Equal ends are an exact value."""
+        half = 0.0 if self.resolution is None else self.resolution / 2
+        if self.censored is None:
+            return x - half, x + half
+        return xp.where(self.censored > 0, x, x - half), xp.where(self.censored > 0, np.inf, x + half)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,8 @@ class Sample:
         How many rows were left out for a missing value, and for not exceeding the threshold.
     group
         Where the rows are separate samples, the index of each one's sample.
+    floor
+        A threshold that censors rather than drops: a value at or below it counts only as being there.
     """
 
     values: np.ndarray
@@ -46,6 +55,7 @@ class Sample:
     missing: int = 0
     below: int = 0
     group: np.ndarray | None = None
+    floor: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.asfortranarray(self.values, dtype=float))

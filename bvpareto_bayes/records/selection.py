@@ -16,17 +16,25 @@ _DECADES = 100
 """Priors and variances square the data's size, which must stay within the range of a double."""
 
 
-def take_sample(data: Table, options: DataOptions) -> tuple[Sample, Callable[[int], str]]:
-    """The rows to fit, and a function that names a row's place in the input."""
+def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tuple[Sample, Callable[[int], str]]:
+    """The rows to fit, and a function that names a row's place in the input. A threshold drops, or censors."""
     chosen = select(data, **options)
     values, marks = chosen.values, chosen.marks
     steps, threshold = _per_column("resolution", options, chosen, 0.0), _threshold(chosen, options)
+    threshold, floor = (None, threshold) if censor else (threshold, None)
     kept = None if threshold is None else np.flatnonzero((values > threshold).all(axis=1))
     if kept is not None:
         values, marks = values[kept], {field: array[kept] for field, array in marks.items()}
     below = len(chosen.values) - len(values)
     sample = Sample(
-        values, chosen.columns, resolution=steps, threshold=threshold, missing=chosen.missing, below=below, **marks
+        values,
+        chosen.columns,
+        resolution=steps,
+        threshold=threshold,
+        missing=chosen.missing,
+        below=below,
+        floor=floor,
+        **marks,
     )
     _check(sample)
     return sample, lambda row: chosen.where(row if kept is None else int(kept[row]))
