@@ -23,11 +23,11 @@ class Task(NamedTuple):
 
     name: str
     function: Callable[..., Outcome]
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     file: str | None = None
 
 
-def attempt(function: Callable[..., Outcome], arguments: tuple[Any, ...]) -> Outcome:
+def attempt(function: Callable[..., Outcome], arguments: tuple[object, ...]) -> Outcome:
     """A task's outcome. No failure of one task stops the others."""
     with errors.collected() as messages:
         try:

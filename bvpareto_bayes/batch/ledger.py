@@ -15,6 +15,7 @@ import pandas as pd
 from bvpareto_bayes import __version__
 from bvpareto_bayes.priors import Prior
 from bvpareto_bayes.support.arguments import seed_of
+from bvpareto_bayes.support.types import Seed
 from bvpareto_bayes.support.writing import atomic, check_destination
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
@@ -72,7 +73,7 @@ class Ledger:
     def __init__(self, out: str | os.PathLike | None) -> None:
         self.folder = None if out is None else check_destination(Path(out) / ".tasks" / "seed").parents[1]
 
-    def seed(self, random_seed: Any) -> int:
+    def seed(self, random_seed: Seed) -> int:
         """The given seed; else the folder's last, so that a run without one resumes too."""
         if self.folder is None:
             return seed_of(random_seed)

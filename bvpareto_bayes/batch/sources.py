@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -17,18 +17,19 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.sizes import check_bytes
 from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records.marks import MARKS
+from bvpareto_bayes.support.types import Column, FilePath, Table
 
 MISSING_GROUP = "(missing)"
 
-Sources = list[tuple[str, Callable[[], Any]]]
+Sources = list[tuple[str, Callable[[], object]]]
 """Each data set's name, and a function that loads it when its turn comes."""
 
 
-def _is_path(item: Any) -> bool:
+def _is_path(item: object) -> TypeGuard[FilePath]:
     return isinstance(item, str | os.PathLike)
 
 
-def _load(item: Any) -> Any:
+def _load(item: Table) -> pd.DataFrame | File:
     if not _is_path(item) or (item in datasets.NAMES and not os.path.isfile(item)):
         return as_table(item)
     path = Path(item).expanduser()
@@ -66,7 +67,7 @@ def separate(data: Any) -> Sources:
     return [(name, partial(_load, item)) for name, item in zip(names, items, strict=True)]
 
 
-def split(data: Any, by: Any, where: Mapping[str, Any] | None, options: dict[str, Any]) -> Sources:
+def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dict[str, Any]) -> Sources:
     """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one.
 
     ``options`` are the fit's; its ``read_options`` are used up here.

@@ -4,9 +4,12 @@ It runs as plain Python under the PyMC step methods, and compiled under `fit`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+
+Path = TypeVar("Path")
+Generator = TypeVar("Generator")
 
 MAX_TRIES = 200
 """Shrinkage gives up after this many points, and stays where it was."""
@@ -16,8 +19,8 @@ PATIENT_TRIES = 12
 
 
 def slice_loops(
-    height: Callable[..., float], uniform: Callable[[Any], float], wrap: Callable[..., Any]
-) -> tuple[Any, Any]:
+    height: Callable[[float, Path], float], uniform: Callable[[Generator], float], wrap: Callable[[Callable], Callable]
+) -> tuple[Callable[..., tuple[float, float, int, bool]], Callable[..., tuple[float, float, int]]]:
     """The two loops over ``height(t, path)``, a log density along a path whose current point is ``t = 0``.
 
     ``uniform(rng)`` draws from the unit interval, and ``wrap`` compiles a loop, or not.
@@ -25,7 +28,7 @@ def slice_loops(
 
     @wrap
     def step_out(
-        path: Any, level: float, width: float, budget: int, gaps: bool, rng: Any
+        path: Path, level: float, width: float, budget: int, gaps: bool, rng: Generator
     ) -> tuple[float, float, int, bool]:
         """An interval about zero, the evaluations that it took, and whether the slice outran the whole budget.
 
@@ -49,7 +52,7 @@ def slice_loops(
 
     @wrap
     def shrink(
-        path: Any, level: float, left: float, right: float, t: float, gaps: bool, rng: Any
+        path: Path, level: float, left: float, right: float, t: float, gaps: bool, rng: Generator
     ) -> tuple[float, float, int]:
         """A point of the slice, trying ``t`` first; its height, NaN if none was found; and the evaluations."""
         for tries in range(1, MAX_TRIES + 1):

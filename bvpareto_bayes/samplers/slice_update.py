@@ -10,7 +10,12 @@ import numpy as np
 from bvpareto_bayes.samplers.mixture import whitening
 from bvpareto_bayes.samplers.slice_loop import gap_crossing_width, slice_loops
 
-_step_out, _shrink = slice_loops(lambda t, path: path(t), np.random.Generator.random, lambda loop: loop)
+
+def _height(t: float, path: Callable[[float], float]) -> float:
+    return path(t)
+
+
+_step_out, _shrink = slice_loops(_height, np.random.Generator.random, lambda loop: loop)
 
 WIDEST = 1e15
 """A width that tuning grows to this says that the density does not fall away."""

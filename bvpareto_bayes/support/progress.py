@@ -1,7 +1,10 @@
 """A progress bar that appears only once a job has proved to be long."""
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import rich.progress
 
 _PATIENCE = 1.0
 
@@ -12,7 +15,7 @@ class Progress:
     def __init__(self, description: str, total: int, show: bool = True) -> None:
         self._description, self._total, self._show = description, total, show
         self._done, self._started = 0, time.monotonic()
-        self._bar: Any = None
+        self._bar: rich.progress.Progress | None = None
 
     def __enter__(self) -> "Progress":
         return self
