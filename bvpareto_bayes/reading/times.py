@@ -43,7 +43,7 @@ def as_dates(cells: pd.Series) -> pd.DatetimeIndex:
         first = text.dropna().iloc[:1]
         fitting = [form for form in _SPELLINGS if pd.to_datetime(first, format=form, errors="coerce").notna().all()]
         readings = [pd.to_datetime(text, format=form, errors="coerce") for form in fitting]
-        whole = [reading for reading in readings if reading.count() == text.count()]
-        if whole and all(reading.equals(whole[0]) for reading in whole):
-            dates = whole[0]
+        best = max(readings, key=pd.Series.count, default=dates)
+        if all(reading.count() < best.count() or reading.equals(best) for reading in readings):
+            dates = best
     return pd.DatetimeIndex(dates)

@@ -67,11 +67,11 @@ def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Seq
 
 
 def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[Hashable]:
-    free = [(label, column) for label, column in table.items() if label not in reserved]
-    labels = [label for label, _ in free]
+    labels = [label for label in table.columns.tolist() if label not in reserved]
     if len(labels) < 2:
         raise DataError(f"At least two columns are needed, but the data have {len(labels)}: {listing(labels)}.")
-    numeric = [label for label, column in free if mostly_numeric(column)]
+    free = table.items() if len(labels) > 2 else ()
+    numeric = [label for label, column in free if label not in reserved and mostly_numeric(column)]
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
     if len(numeric) == 2:
         chosen = numeric

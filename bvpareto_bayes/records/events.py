@@ -129,8 +129,9 @@ def _times(table: pd.DataFrame, reserved: list[Hashable]) -> pd.Index:
     if (wrong := dates.isna() & cells.notna().to_numpy()).any():
         i = int(wrong.argmax())
         raise DataError(
-            f"{subject} holds {cells.iloc[i]!r} in {locate(table.index, i)}, which is not a date like "
-            "2024-01-31. Other forms may put the day or the month first: convert them with pandas.to_datetime."
+            f"{subject} holds {cells.iloc[i]!r} in {locate(table.index, i)}, which is no date in the form of the "
+            "others, or may have the day or the month first. Write them like 2024-01-31, or convert them with "
+            "pandas.to_datetime."
         )
     return dates
 

@@ -129,7 +129,11 @@ def test_a_bad_option_is_named(options, message):
 
 @pytest.mark.parametrize(
     ("times", "message"),
-    [(DAYS.strftime("%d/%m/%Y"), "'01/01/2020' in row 0"), ([1, 2, 3, 4, 5, 6, 7, 2], "row 1 and row 7")],
+    [
+        (DAYS.strftime("%d/%m/%Y"), "'01/01/2020' in row 0"),
+        ([*APART[:7].strftime("%d-%m-%Y"), "5/19/2022"], "'5/19/2022' in row 7"),
+        ([1, 2, 3, 4, 5, 6, 7, 2], "row 1 and row 7"),
+    ],
 )
 def test_ambiguous_and_repeated_times_are_refused(times, message):
     with pytest.raises(DataError, match=message):

@@ -44,10 +44,7 @@ class Candidate:
 
 
 class Witnesses(NamedTuple):
-    """Distinct rows of two columns, with how far recording and heaping may have moved each value.
-
-    They are ``lumpy`` if values are heaped, or recur more than their grid explains.
-    """
+    """Distinct rows of two columns, with how far recording and heaping may have moved each value."""
 
     x: np.ndarray
     error: np.ndarray
@@ -58,6 +55,11 @@ class Witnesses(NamedTuple):
         return Witnesses(self.x[~members], self.error[~members], self.heaps[~members], self.lumpy)
 
 
+def is_lumpy(x: np.ndarray, recordings: Sequence[Recording]) -> bool:
+    """Whether any column's values are heaped, or recur more than their grid explains."""
+    return any(each.heaps or each.recurs(column) for each, column in zip(recordings, x.T, strict=True))
+
+
 def witnesses(rows: np.ndarray, recordings: Sequence[Recording], most: int) -> Witnesses:
     """The rows that can bear witness: duplicates count once, and values on coarse heaps not at all."""
     x = np.unique(glance(rows, most), axis=0)
@@ -66,8 +68,9 @@ def witnesses(rows: np.ndarray, recordings: Sequence[Recording], most: int) -> W
     heaps = np.column_stack([recording.heap_error(column) for recording, column in zip(recordings, x.T, strict=True)])
     error = np.column_stack([recording.error(column) for recording, column in zip(recordings, x.T, strict=True)])
     excess = x - x.min(axis=0)
-    lumpy = any(each.heaps or each.recurs(column) for each, column in zip(recordings, x.T, strict=True))
-    return Witnesses(x, error, heaps, lumpy).without((heaps > 0.02 * (np.median(excess, axis=0) + excess)).any(axis=1))
+    return Witnesses(x, error, heaps, is_lumpy(x, recordings)).without(
+        (heaps > 0.02 * (np.median(excess, axis=0) + excess)).any(axis=1)
+    )
 
 
 def lines_through(

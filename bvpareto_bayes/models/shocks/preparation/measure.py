@@ -7,6 +7,7 @@ import numpy as np
 from bvpareto_bayes.errors import DataWarning, warn
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.preparation import ties
+from bvpareto_bayes.models.shocks.preparation.lines import is_lumpy
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
@@ -141,7 +142,8 @@ def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, 
     if tied is None:
         note = "The data have no ties, so the common shock's rate is near zero: the margins are fitted as independent."
         return noted(problem, note, loudly=True)
-    if not auto and tied.line is None and ties.is_artefact(tied, recordings):
+    doubtful = not auto and tied.line is None and is_lumpy(glance(problem.sample.complete, 1000), recordings)
+    if doubtful and ties.is_artefact(tied, recordings):
         note = "The tie line that loc and scale fix is one of several: round figures or a grid may have made its ties."
         return noted(tied, f"{note} If so, the common shock is wrong; compare with family='auto'.", loudly=True)
     return tied
