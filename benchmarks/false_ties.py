@@ -64,14 +64,14 @@ WRITTEN: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def tied(rng: Rng, share: float = 0.03) -> np.ndarray:
-    """1,000 Marshall-Olkin rows, of which ``share`` are tied on average."""
-    return bv.distribution("marshall-olkin", [2 * share / (1 - share), 1, 1], sigma=[1e5, 1.7e5]).rvs(1000, rng)
+def tied(rng: Rng, ratio: float = 1.7) -> np.ndarray:
+    """1,000 Marshall-Olkin rows, of which 3% are tied on average."""
+    return bv.distribution("marshall-olkin", [0.06 / 0.97, 1, 1], sigma=[1e5, 1e5 * ratio]).rvs(1000, rng)
 
 
 def tied_among_guesses(rng: Rng) -> np.ndarray:
-    """Rows of which 30% were tied, before a fifth of all became round figures, and all were indexed."""
-    x = tied(rng, 0.3)
+    """Rows with 3% of ties, of which a fifth then became round figures, and all were indexed."""
+    x = tied(rng, ratio=rng.choice([1, 1.7]))
     step = 10 ** np.floor(np.log10(x))
     return np.where(rng.random((1000, 1)) < 0.2, np.round(x / step) * step, x) * 1.04 ** rng.integers(0, 10, (1000, 1))
 
@@ -88,7 +88,7 @@ def run(samples: int = SAMPLES) -> list[str]:
     counts = {name: taken_as_tied(draw, samples) for name, draw in ARTEFACTS.items()}
     for name, write in WRITTEN.items():
         counts[f"True ties of 3%, in {name}"] = taken_as_tied(lambda rng, f=write: f(tied(rng)), samples, OPTIONS[:2])
-    counts["True ties of 30%, among indexed round figures"] = taken_as_tied(tied_among_guesses, samples, OPTIONS[:2])
+    counts["True ties of 3%, among indexed round figures"] = taken_as_tied(tied_among_guesses, samples, OPTIONS[:2])
     rows = [f"| {name} | {count} |" for name, count in counts.items()]
     return [f"| Sample | Taken as tied, of {samples} |", "| --- | ---: |", *rows]
 

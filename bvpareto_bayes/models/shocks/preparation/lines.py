@@ -44,15 +44,19 @@ class Candidate:
 
 
 class Witnesses(NamedTuple):
-    """Distinct rows of two columns, with how far recording and heaping may have moved each value."""
+    """Distinct rows of two columns, with how far recording and heaping may have moved each value.
+
+    A row is ``recurring`` if another has one of its values.
+    """
 
     x: np.ndarray
     error: np.ndarray
     heaps: np.ndarray
+    recurring: np.ndarray
     lumpy: bool = False
 
     def without(self, members: np.ndarray) -> "Witnesses":
-        return Witnesses(self.x[~members], self.error[~members], self.heaps[~members], self.lumpy)
+        return self._replace(**{name: getattr(self, name)[~members] for name in self._fields[:4]})
 
 
 def is_lumpy(x: np.ndarray, recordings: Sequence[Recording]) -> bool:
@@ -64,11 +68,13 @@ def witnesses(rows: np.ndarray, recordings: Sequence[Recording], most: int) -> W
     """The rows that can bear witness: duplicates count once, and values on coarse heaps not at all."""
     x = np.unique(glance(rows, most), axis=0)
     if not len(x):
-        return Witnesses(x, x, x)
+        return Witnesses(x, x, x, x)
     heaps = np.column_stack([recording.heap_error(column) for recording, column in zip(recordings, x.T, strict=True)])
     error = np.column_stack([recording.error(column) for recording, column in zip(recordings, x.T, strict=True)])
     excess = x - x.min(axis=0)
-    return Witnesses(x, error, heaps, is_lumpy(x, recordings)).without(
+    tallies = (np.unique(column, return_inverse=True, return_counts=True) for column in x.T)
+    recurring = np.any([counts[place] > 1 for _, place, counts in tallies], axis=0)
+    return Witnesses(x, error, heaps, recurring, is_lumpy(x, recordings)).without(
         (heaps > 0.02 * (np.median(excess, axis=0) + excess)).any(axis=1)
     )
 
@@ -155,7 +161,7 @@ def fit_line(rows: Witnesses, members: np.ndarray, point: np.ndarray | None, slo
     """Weighted least squares on the members, who are chosen again after each fit; then the test against chance."""
     from scipy.special import gammainc
 
-    x, error, heaps, _ = rows
+    x, error, heaps = rows[:3]
     free = (point is None) + (slope is None)
     centre = x[members].mean(axis=0) if point is None else point
     fitted = slope or np.divide(*np.abs(x[members] - centre).sum(axis=0)[::-1])

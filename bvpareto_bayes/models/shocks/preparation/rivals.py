@@ -58,11 +58,16 @@ def _is_artefact(rows: Witnesses, best: Candidate) -> bool:
     """Whether the line fails to stand alone, as a common shock's does."""
     if rows.lumpy and (best.hits - best.chance < _FEWEST_AMONG_LUMPS or not best.significant):
         return True
-    return _has_kin(rows, best) or _has_rivals(rows, best)
+    others = _kin(rows, best) or _rivals(rows, best)
+    if not others:
+        return False
+    # Rivals made of recurring values say nothing against a line whose own values do not recur.
+    own, expected = rows.recurring[best.members], np.mean(others) * best.hits
+    return not (rows.lumpy and expected >= 8 and own.sum() < expected / 4 and (~own).sum() >= _FEWEST_AMONG_LUMPS)
 
 
-def _has_kin(rows: Witnesses, best: Candidate) -> bool:
-    """Whether the ratio of the columns is often a simple multiple of the line's, as between round figures."""
+def _kin(rows: Witnesses, best: Candidate) -> list[bool]:
+    """The rows whose ratio is a simple multiple of the line's slope, if they are many: whether each is recurring."""
     from scipy.special import gammainc
 
     x, error = rows.x[~best.members], rows.error[~best.members]
@@ -70,16 +75,18 @@ def _has_kin(rows: Witnesses, best: Candidate) -> bool:
     blur += np.abs(rows.error / rows.x).sum(axis=1)[best.members].min()
     sharp = blur < 0.002
 
-    def meeting(ratios: np.ndarray) -> int:
-        return int((np.abs(ratio[sharp, None] / ratios - 1) <= blur[sharp, None]).any(axis=1).sum())
+    def meeting(ratios: np.ndarray) -> list[bool]:
+        met = (np.abs(ratio[sharp, None] / ratios - 1) <= blur[sharp, None]).any(axis=1)
+        return rows.recurring[~best.members][sharp][met].tolist()
 
     # Chance is read from ratios just beside the simple ones, or from how much room the blur gives them.
-    hits, chance = meeting(_SIMPLE), max(meeting(_SIMPLE * np.exp(0.013)), 25 * blur[sharp].sum())
-    return hits - chance >= _RIVAL_SHARE * (best.hits - best.chance) and gammainc(hits, chance) < FALSE_ALARM
+    kin, chance = meeting(_SIMPLE), max(len(meeting(_SIMPLE * np.exp(0.013))), 25 * blur[sharp].sum())
+    many = len(kin) - chance >= _RIVAL_SHARE * (best.hits - best.chance) and gammainc(len(kin), chance) < FALSE_ALARM
+    return kin if many else []
 
 
-def _has_rivals(rows: Witnesses, best: Candidate) -> bool:
-    """Whether the next few lines together hold a fair part of what the best does, beyond chance.
+def _rivals(rows: Witnesses, best: Candidate) -> list[bool]:
+    """The rows of the next few lines, if they are many beside the best line's: whether each is recurring.
 
     A common shock makes one line. Round figures times an index make a fan of them from one point, and a grid that
     went unseen makes parallel ones.
@@ -88,16 +95,17 @@ def _has_rivals(rows: Witnesses, best: Candidate) -> bool:
     # A rival that matters has some of every so many rows, and only one of them need be an anchor.
     anchors = (1, int(min(len(rows.x) / best.hits * (12 if rows.lumpy else 2), 400)) + 1)
     pencils = [(np.zeros(2), None), (None, slope), (None, None)]
-    rival = best
+    rival, met = best, []
     for _ in range(_RIVALS):
         rows = rows.without(rival.members)
         found = [line for pencil in pencils for line in lines_through(rows, *pencil, anchors) if line.significant]
         if not found:
-            return False
+            break
         rival = max(found, key=lambda line: line.hits - line.chance)
+        met += rows.recurring[rival.members].tolist()
         if (wanted := wanted - (rival.hits - rival.chance)) <= 0:
-            return True
-    return False
+            return met
+    return []
 
 
 def join(
