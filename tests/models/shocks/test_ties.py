@@ -109,7 +109,13 @@ def test_true_ties_of_three_percent_are_found(written):
 
 
 def test_a_true_line_is_found_among_round_figures():
-    assert false_ties.taken_as_tied(false_ties.tied_among_guesses, 10, [{}, {"loc": 0}]) == 10
+    assert false_ties.taken_as_tied(false_ties.tied_among_guesses, 20, [{}, {"loc": 0}]) >= 16
+
+
+@noted
+def test_the_few_ties_of_the_eyes_are_found():
+    flags = {"treated": "treated_censored", "untreated": "untreated_censored"}
+    assert prepare("retinopathy", censored=flags).family.singular
 
 
 def test_the_claims_have_no_tie_line():

@@ -42,6 +42,13 @@ def search(
     rows = witnesses(values, recordings, most_rows)
     found = lines_through(rows, point, slope, anchors)
     if found and found[0].significant and _is_artefact(rows, found[0]):
+        # An artefact may outrank a true line, which then shows among the values that do not recur.
+        behind = lines_through(rows.without(rows.recurring), point, slope, (anchors[0], 200)) if rows.lumpy else []
+        if behind and behind[0].significant and behind[0].hits >= _FEWEST_AMONG_LUMPS:
+            members = np.zeros(len(rows.x), dtype=bool)
+            members[np.flatnonzero(~rows.recurring)[behind[0].members]] = True
+            if (line := fit_line(rows, members, point, slope)) and line.significant and not _is_artefact(rows, line):
+                return [line]
         return [replace(candidate, significant=False, artefact=True) for candidate in found]
     return found
 
@@ -56,14 +63,14 @@ def is_artefact(values: np.ndarray, recordings: Sequence[Recording], line: TieLi
 
 def _is_artefact(rows: Witnesses, best: Candidate) -> bool:
     """Whether the line fails to stand alone, as a common shock's does."""
-    if rows.lumpy and (best.hits - best.chance < _FEWEST_AMONG_LUMPS or not best.significant):
+    if rows.lumpy and (best.hits - best.chance < min(_FEWEST_AMONG_LUMPS, len(rows.x) / 10) or not best.significant):
         return True
     others = _kin(rows, best) or _rivals(rows, best)
     if not others:
         return False
     # Rivals made of recurring values say nothing against a line whose own values do not recur.
-    own, expected = rows.recurring[best.members], np.mean(others) * best.hits
-    return not (rows.lumpy and expected >= 8 and own.sum() < expected / 4 and (~own).sum() >= _FEWEST_AMONG_LUMPS)
+    own = rows.recurring[best.members]
+    return not (rows.lumpy and np.mean(others) - own.mean() > 0.4 and (~own).sum() >= _FEWEST_AMONG_LUMPS)
 
 
 def _kin(rows: Witnesses, best: Candidate) -> list[bool]:
