@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
 from pymc.distributions.shape_utils import change_dist_size
@@ -44,13 +45,13 @@ class Joint:
         return compile([], draw, mode="FAST_COMPILE"), find_rng_nodes([draw])
 
     def variable(self, typical: Array) -> TensorVariable:
-        return JointRV(self)(tensor(typical))
+        return JointRV(self).make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
 
 
 class JointRV(NumpyRV):
     """The variable of a `Joint`. Its one input is its support point."""
 
-    name = "joint_prior"
+    name = "joint-prior"
     signature = "(n)->(n)"
     __props__ = (*NumpyRV.__props__, "joint")
 
