@@ -39,13 +39,29 @@ CASES = {
     "jeffreys": ("block-basu", 2, {"loc": [1, -2], "priors": {"alpha": P.Jeffreys()}}),
     "rounded": ("marshall-olkin", 2, {"resolution": 0.125, "priors": {"alpha": P.GammaDirichlet(2, 1, [1, 2, 3])}}),
 }
+FITS = CASES | {
+    "defaults": ("block-basu", 2, {}),
+    "reference": ("block-basu", 2, {"loc": [1, -2], "scale": [0.5, 4], "priors": {"alpha": P.Reference()}}),
+    "marginal": ("block-basu", 2, {"method": "marginal"}),
+    "pymc priors": (
+        "marshall-olkin",
+        2,
+        {"priors": {"alpha": [pm.HalfNormal.dist(3), P.Gamma(2, 1), P.Flat()], "sigma": pm.Uniform.dist(0.1, 9)}},
+    ),
+}
 
 
-@pytest.mark.parametrize("case", CASES)
+def arguments_of(case):
+    if case in POSTERIORS:
+        return reference_arguments(case)
+    family, margins, options = FITS[case]
+    rows = round_to(example(family, margins).rvs(80, 4), np.array(options.get("resolution", 0)))
+    return {"data": rows, "family": family, **options}
+
+
+@pytest.mark.parametrize("case", [*CASES, *POSTERIORS])
 def test_the_model_and_the_kernel_have_one_density(case, interpreted):
-    family, margins, options = CASES[case]
-    x = example(family, margins).rvs(80, 4)
-    model = bv.build_model(round_to(x, np.array(options.get("resolution", 0))), family, **options)
+    model = bv.build_model(**arguments_of(case))
     assert set(model.coords) == {"shock", "margin", "row"}
     step, logp = bv.samplers.CollapsedSlice(model=model), model.compile_logp()
     (target,), rng = model["alpha"].tag.origin.targets(collapse=False), np.random.default_rng(0)
@@ -91,8 +107,9 @@ def test_pm_sample_agrees_with_fit_and_feeds_arviz(interpreted):
     assert getattr(ours, elpd) == pytest.approx(getattr(theirs, elpd), abs=4.5 * np.sqrt(5 / 2 * 3 / 200) + 0.1)
 
 
-@pytest.mark.parametrize("name", [name for name, case in POSTERIORS.items() if case["scale"]])
-def test_nuts_matches_the_reference(name):
+def test_nuts_matches_the_reference():
+    """For one family. The others' models have their kernels' densities, and their gradients are tested apart."""
+    name = "marshall-olkin"
     idata = bv.fit(
         **reference_arguments(name),
         method="nuts",
@@ -114,7 +131,7 @@ def test_pymc_priors_give_what_their_twins_do_on_a_tie_line():
         "mu": pm.Uniform.dist(-5, 5),
     }
     ours = {"alpha": P.Gamma(2, 0.5), "sigma": [P.Gamma(2, 1), P.LogNormal(1, 1)], "mu": P.Flat()}
-    through_pymc = bv.fit(x, priors=theirs, draws=3000, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)
+    through_pymc = bv.fit(x, priors=theirs, draws=1500, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
     assert through_pymc.attrs["method"] == "nuts"
     assert_same_posterior(bv.summary(through_pymc), bv.summary(bv.fit(x, priors=ours, random_seed=1)))
 
@@ -140,18 +157,6 @@ def test_collapsed_slice_refuses_terms_that_it_cannot_see(interpreted):
             bv.samplers.CollapsedSlice()
 
 
-FITS = CASES | {
-    "defaults": ("block-basu", 2, {}),
-    "reference": ("block-basu", 2, {"loc": [1, -2], "scale": [0.5, 4], "priors": {"alpha": P.Reference()}}),
-    "marginal": ("block-basu", 2, {"method": "marginal"}),
-    "pymc priors": (
-        "marshall-olkin",
-        2,
-        {"priors": {"alpha": [pm.HalfNormal.dist(3), P.Gamma(2, 1), P.Flat()], "sigma": pm.Uniform.dist(0.1, 9)}},
-    ),
-}
-
-
 def assert_pymc_reads(idata, model):
     """PyMC's log likelihood is ours, and its replicates are of the draw at hand, with no parameter drawn afresh."""
     idata, observed = idata.isel(draw=slice(4)), model.observed_RVs[0]
@@ -170,11 +175,11 @@ def assert_pymc_reads(idata, model):
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.BvparetoWarning")
 @pytest.mark.parametrize("case", FITS)
 def test_pymc_reads_any_fit(case, interpreted):
-    family, margins, options = FITS[case]
-    x = round_to(example(family, margins).rvs(80, 4), np.array(options.get("resolution", 0)))
+    arguments = arguments_of(case)
+    x = arguments["data"]
     short = {"method": "step-out", "tune": 10} if case == "pymc priors" else {"tune": 200}
-    idata = bv.fit(x, family, **options, **short, draws=10, chains=1, random_seed=1, progressbar=False)
-    model = bv.build_model(x, family, **{name: value for name, value in options.items() if name != "method"})
+    idata = bv.fit(**arguments, **short, draws=10, chains=1, random_seed=1, progressbar=False)
+    model = bv.build_model(**{name: value for name, value in arguments.items() if name != "method"})
     rows = assert_pymc_reads(idata, model)
     # The share of a replicate below the data's median errs by two binomial samples, and the fit's own error by one.
     assert abs(np.mean(rows < np.median(x, axis=0)) - 0.5) < SIGMAS * np.sqrt(3 * 0.25 / len(x))

@@ -210,7 +210,7 @@ def test_single_precision_keeps_the_ties(family, margins):
     with pm.Model() as model:
         for name, rows in {"x": x.astype("float32"), "y": pm.Data("rows", x.astype("float32"))}.items():
             BY_FAMILY[family](name, **arguments(law), observed=rows)
-    for found in model.compile_logp(sum=False)({}):
+    for found in (*model.compile_logp(sum=False)({}), law.logpdf(x.astype("float32"))):
         np.testing.assert_allclose(found, law.logpdf(x), atol=1e-5)
 
 

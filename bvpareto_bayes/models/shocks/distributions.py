@@ -15,8 +15,6 @@ from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.support.types import Array, Backend
 
-_SINGLE_PRECISION = 2.0**-23
-
 
 class ShockRV(RowsRV):
     """The rows of the family that it is named after, given ``alpha``, ``mu``, ``sigma`` and its extra parameter."""
@@ -65,19 +63,9 @@ class ShockRV(RowsRV):
         return likelihood.largest(pt, self.family, self.named(p), self._retied(p, x)).sum(axis=-1) - 1
 
     def _retied(self, p: Sequence[Array], x: TensorVariable) -> TensorVariable:
-        """Puts ties that were kept in single precision back on the line. PyMC hides the type, so the values tell."""
-        fixed = isinstance(x, TensorConstant)
-        xp, values = (np, x.data) if fixed else (pt, x)
-        values = xp.where(xp.abs(values) < np.float64(1e38), xp.abs(values), 0.0)
-        # Small whole numbers are exact in any precision, and so show none.
-        single = (xp.abs(values.astype("float32") - values) <= 0).all() & ((values % 1 > 0) | (values > 2**24)).any()
-        if not self.singular or (fixed and not single):
+        if not self.singular or (isinstance(x, TensorConstant) and not likelihood.is_single_precision(np, x.data)):
             return x
-        _, mu, sigma, _ = p
-        top = likelihood.largest(pt, self.family, self.named(p), x, _SINGLE_PRECISION)
-        count = top.sum(axis=-1, keepdims=True)
-        position = pt.where(top, (x - mu) / sigma, 0.0).sum(axis=-1, keepdims=True) / pt.maximum(count, 1)
-        return pt.where(top & (count > 1) & single, mu + sigma * position, x)
+        return likelihood.retied(pt, self.family, self.named(p), x)
 
     # A sampler never lands on a line. So among the logs of the standardised values, ordered by exposure, all that lie
     # within 1 of the last are tied: k tied values then fill a slab of volume k, over which their density is spread.

@@ -1,6 +1,6 @@
 """The shock families, frozen."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Self
 
@@ -62,6 +62,11 @@ class Distribution(Frozen[ShockLaw]):
     @property
     def coords(self) -> dict[str, list[str]]:
         return coordinates(self.columns)
+
+    def _rows(self, formula: Callable[[np.ndarray], np.ndarray], x: ArrayLike) -> np.ndarray:
+        if not self.family.singular:
+            return super()._rows(formula, x)
+        return super()._rows(lambda rows: formula(likelihood.retied(np, self.family, self.params, rows)), x)
 
     def logcdf(self, x: ArrayLike) -> Array:
         """The log probability that no margin exceeds ``x``."""

@@ -33,6 +33,21 @@ def largest(xp: Backend, family: Family, p: Parameters, x: Array, tolerance: flo
     return z + error >= (z - error).max(axis=-1, keepdims=True)
 
 
+def is_single_precision(xp: Backend, x: Array) -> Array:
+    """Whether ``x`` was once kept in single precision, by its values: PyMC and pandas often hide the type."""
+    size = xp.where(xp.abs(x) < np.float64(1e38), xp.abs(x), 0.0)
+    # Small whole numbers are exact in any precision, and so show none.
+    return (xp.abs(size.astype("float32") - size) <= 0).all() & ((size % 1 > 0) | (size > 2**24)).any()
+
+
+def retied(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
+    """``x`` with the ties that single precision has parted put back on the line."""
+    top = largest(xp, family, p, x, 2.0**-23)
+    count = top.sum(axis=-1, keepdims=True)
+    position = xp.where(top, (x - p.mu) / p.sigma, 0.0).sum(axis=-1, keepdims=True) / xp.maximum(count, 1)
+    return xp.where(top & (count > 1) & is_single_precision(xp, x), p.mu + p.sigma * position, x)
+
+
 def logpdf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     """The log density. That of a tied row is by length along the axis of its first tied margin."""
     z = (x - p.mu) / p.sigma
