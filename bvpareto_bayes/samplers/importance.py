@@ -19,6 +19,8 @@ PARTICLES = 16
 FREEDOM = 5
 _BATCH = 256
 _MOST_WEIGHTS = 1_000_000
+FEWEST_WEIGHTS = 1024
+"""Fewer say too little of their own tail."""
 
 
 class Weights(NamedTuple):
@@ -101,6 +103,8 @@ def importance_draws(target: Target, settings: Settings, rng: np.random.Generato
                         weight, output = log_weights[picks[i]], found[picks[i]]
                     outputs[chain, start + i], chosen_weights[chain, start + i] = output, weight
                 progress.advance(count)
+    if sum(map(len, seen)) < FEWEST_WEIGHTS:
+        seen.append(weigh(target, proposal, FEWEST_WEIGHTS, rng)[0])
     weights = Weights.of(np.concatenate(seen))
     if trouble := weights.complaint():
         warn(trouble, ConvergenceWarning)

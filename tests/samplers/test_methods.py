@@ -174,3 +174,11 @@ def test_failure_counts_follow_simulated_tests():
 def test_bad_lomax_input_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         bv.fit_lomax(**{"time": [1, 2, 3], "group": list("aab")} | changes)
+
+
+@pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.ConvergenceWarning")
+def test_one_draw_by_importance_still_judges_its_weights():
+    short = {"draws": 1, "tune": 0, "chains": 1, "random_seed": 1}
+    idata = bv.fit(example("block-basu").rvs(100, 0), "block-basu", loc=[1, -2], method="importance", **short)
+    assert idata["posterior"].sizes["draw"] == 1
+    assert np.isfinite(idata.attrs["pareto_k"])

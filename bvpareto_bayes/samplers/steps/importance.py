@@ -9,7 +9,7 @@ from pymc.step_methods.state import dataclass_state
 
 from bvpareto_bayes.errors import MethodError, OptionError
 from bvpareto_bayes.samplers.collapsed import STUCK
-from bvpareto_bayes.samplers.importance import FREEDOM, PARTICLES, Weights, resample
+from bvpareto_bayes.samplers.importance import FEWEST_WEIGHTS, FREEDOM, PARTICLES, Weights, resample
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_update import WIDEST, Sweeper
 from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, Point, Variables, defined_height, statistics_of
@@ -17,7 +17,7 @@ from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.types import Seed
 
 _PILOT = 300
-_FIRST_WEIGHTS, _MOST_WEIGHTS = 1024, 65536
+_MOST_WEIGHTS = 65536
 
 
 @dataclass_state
@@ -117,7 +117,7 @@ class ImportanceSampling(FlatStep):
         defined_height(self._logp, x)
         if self._given is None and self._mixture is None:
             self._mixture = self._fit(x)
-        points, log_weights = self._weigh(self.particles if self.report else max(self.particles, _FIRST_WEIGHTS), x)
+        points, log_weights = self._weigh(self.particles if self.report else max(self.particles, FEWEST_WEIGHTS), x)
         chosen = int(resample(log_weights, self.rng))
 
         # Other variables shift all the weights between draws, and the chain's own weight follows that shift.
