@@ -2,7 +2,7 @@
 
 import functools
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 from bvpareto_bayes.support.types import Columns, PerColumn, PerValue, PriorChoices, Seed
@@ -60,6 +60,16 @@ class RecordOptions(TypedDict, total=False):
             "integer",
             "model",
             metavar="R",
+        ),
+    ]
+    withdrawals: Annotated[
+        Sequence[int] | None,
+        Option(
+            "For Lomax samples, progressive joint censoring: how many survivors, of any group, leave the test at each "
+            "failure in turn. It ends at the last of these, or at stop_after.",
+            "numbers",
+            "model",
+            metavar="N",
         ),
     ]
 
@@ -154,6 +164,16 @@ class SamplerOptions(RunOptions, total=False):
     draws: Annotated[int, Option("The draws kept from each chain.", "integer", "sampler", 1000, "N")]
     tune: Annotated[int, Option("The tuning steps of each chain.", "integer", "sampler", 1000, "N")]
     chains: Annotated[int, Option("The number of chains.", "integer", "sampler", 4, "N")]
+    thin: Annotated[
+        int | None,
+        Option(
+            "The sweeps from one kept draw to the next. Left out, tuning chooses up to 500 for the methods that move "
+            "one parameter at a time; 1 gives the raw chain.",
+            "integer",
+            "sampler",
+            metavar="N",
+        ),
+    ]
     empirical_bayes: Annotated[
         bool,
         Option(

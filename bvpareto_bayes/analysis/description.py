@@ -31,7 +31,8 @@ def describe(idata: Posterior) -> Description:
     labels = {"loc": "fixed loc", "scale": "fixed scale", "resolution": "rounded to"}
     lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
     lines += [f"censored values: {censored:,}"] * bool(censored)
-    lines.append("{method}: {chains} chains of {draws:,} draws, seed {random_seed}".format(**sampler))
+    apart = ", {thin} sweeps apart" * (sampler.get("thin", 1) > 1)
+    lines.append(("{method}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(**sampler))
     lines += [f"note: {note}" for note in stored["notes"]]
     lines += [f"APPROXIMATE: {attrs['approximation']}"] * bool(attrs["approximate"])
     lines += ["NOT CONVERGED: R-hat or the effective sample size is poor."] * (not attrs["converged"])

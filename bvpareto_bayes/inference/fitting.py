@@ -53,7 +53,7 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     found = methods.run(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
-    return results.assemble(model, found, settings.stored())
+    return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
 
 
 def as_result(groups: compat.Groups) -> Posterior:

@@ -14,6 +14,8 @@ from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.importance import importance_draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
+from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.limits import MAX_DRAWS
 
 _COMPILED: dict[str, Callable[[Target, Settings, np.random.Generator], Draws]] = {
     "collapsed": slice_draws,
@@ -37,7 +39,10 @@ def run(model: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by the resolved method."""
     if (draws := model.own_draws(settings, rng)) is not None:
         return draws
-    if settings.method in _COMPILED and is_builtin(model.priors):
+    compiled = settings.method in _COMPILED and is_builtin(model.priors)
+    if (thin := settings.thin or 1) > 1 and not (compiled and _COMPILED[settings.method] is slice_draws):
+        return _thinned(model, settings, thin, rng)
+    if compiled:
         targets = model.targets(collapse=settings.method in ("collapsed", "importance"))
         draws = _joined(model, [_COMPILED[settings.method](target, settings, rng) for target in targets])
     else:
@@ -49,11 +54,21 @@ def run(model: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     return draws
 
 
+def _thinned(model: Model, settings: Settings, thin: int, rng: np.random.Generator) -> Draws:
+    """By a method that keeps every sweep."""
+    total = whole_number("thin times draws times chains", thin * settings.draws * settings.chains, 1, MAX_DRAWS)
+    draws = run(model, replace(settings, draws=total // settings.chains, thin=1), rng)
+    for arrays in (draws.posterior, draws.statistics):
+        arrays |= {name: array[:, thin - 1 :: thin].copy() for name, array in arrays.items()}
+    draws.attrs["thin"] = thin
+    return draws
+
+
 def _joined(model: Model, parts: list[Draws]) -> Draws:
     """The draws of independent parts as one posterior's."""
     first, combine = (
         parts[0],
-        {"log_evidence": sum, "log_evidence_error": lambda errors: hypot(*errors), "pareto_k": max},
+        {"log_evidence": sum, "log_evidence_error": lambda errors: hypot(*errors), "pareto_k": max, "thin": max},
     )
     statistics = {name: sum((part.statistics[name] for part in parts[1:]), x) for name, x in first.statistics.items()}
     attrs = {name: combine.get(name, min)([part.attrs[name] for part in parts]) for name in first.attrs}  # type: ignore[operator]

@@ -1,8 +1,11 @@
 """Grouped, right-censored times: from a user's vectors or table to a checked `Sample` of one column."""
 
 import os
+import zlib
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,8 @@ from bvpareto_bayes.records.columns import row_labels, take_columns
 from bvpareto_bayes.records.marks import MARKS, named_columns, vector
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import check_units, refuse_zeros
-from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.limits import MAX_ROWS
 from bvpareto_bayes.support.types import Array, Table
 
 MAX_GROUPS = 1000
@@ -75,17 +79,48 @@ def _lifetimes(
     sample = Sample(chosen.values, chosen.columns, missing=chosen.missing, group=codes, **chosen.marks)
     check_units(sample)
     refuse_zeros(sample, "leave those units out")
-    sample, stop_after = replace(sample, columns=("time",)), options.get("stop_after")
-    return sample if stop_after is None else stopped(sample, stop_after), tuple(str(labels[i]) for i in used)
+    sample, (last, withdrawals) = replace(sample, columns=("time",)), scheme_of(options)
+    return sample if last is None else stopped(sample, last, withdrawals), tuple(str(labels[i]) for i in used)
 
 
-def stopped(sample: Sample, stop_after: int) -> Sample:
+def scheme_of(options: RecordOptions) -> tuple[int | None, tuple[int, ...]]:
+    """The failure at which a life test ends, and its withdrawals."""
+    stop_after, given = options.get("stop_after"), options.get("withdrawals")
+    counts = np.empty(0) if given is None else per_margin("withdrawals", given, np.size(given), least=0)
+    if np.any(counts % 1) or np.any(counts > MAX_ROWS):
+        raise OptionError(f"withdrawals must be numbers of units, one for each failure, not {given!r}.")
+    last = len(counts) or None if stop_after is None else whole_number("stop_after", stop_after, max(len(counts), 1))
+    return last, tuple(map(int, counts))
+
+
+def stopped(sample: Sample, stop_after: int, withdrawals: tuple[int, ...] = ()) -> Sample:
     """The sample under joint type-II censoring: every unit still alive at that failure is censored then."""
+    sample = _withdrawn(sample, withdrawals[: stop_after - 1]) if any(withdrawals) else sample
     times, failures = sample.values[:, 0], np.flatnonzero(~sample.flags)
-    if whole_number("stop_after", stop_after, 1) > len(failures):
+    if stop_after > len(failures):
         raise OptionError(f"stop_after={stop_after}, but only {len(failures)} units fail. Lower it.")
     first = failures[np.argsort(times[failures], kind="stable")[:stop_after]]
     if not times[first[-1]]:
         raise DataError(f"The first {stop_after} failures are all at time zero. Raise stop_after.")
     alive = ~np.isin(np.arange(len(times)), first)
     return replace(sample, values=np.minimum(sample.values, times[first[-1]]), censored=alive[:, None])
+
+
+def _withdrawn(sample: Sample, withdrawals: tuple[int, ...]) -> Sample:
+    """The sample with survivors censored at each failure: those recorded so, then others by a seed from the data."""
+    times, censored = sample.values[:, 0].copy(), sample.flags[:, 0].copy()
+    alive, order = np.ones(len(times), dtype=bool), np.lexsort((censored, times))
+    recorded = Counter(times[censored].tolist())
+    failures = (unit for unit in order if alive[unit] and not censored[unit])
+    shuffled = iter(np.random.default_rng(zlib.crc32(times.tobytes())).permutation(len(times)))
+    for number, count in enumerate(withdrawals, 1):
+        if (failed := next(failures, None)) is None:
+            break
+        alive[failed], now = False, times[failed]
+        wanted = max(count - recorded[now], 0)
+        recorded[now] -= count - wanted
+        survivors = (unit for unit in shuffled if alive[unit] and (times[unit] > now or not censored[unit]))
+        if len(leaving := list(islice(survivors, wanted))) < wanted:
+            raise OptionError(f"withdrawals takes {count} units at failure {number}, but fewer are left. Lower it.")
+        alive[leaving], censored[leaving], times[leaving] = False, True, now
+    return replace(sample, values=times[:, None], censored=censored[:, None])

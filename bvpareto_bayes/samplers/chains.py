@@ -20,7 +20,7 @@ _BRIEF = 0.005
 
 
 class Moves(NamedTuple):
-    """One transition: where the posterior is thought to lie, and how many moves of each kind make a draw."""
+    """One transition: where the posterior is thought to lie, and how many moves of each kind make a sweep."""
 
     centre: np.ndarray
     factor: np.ndarray
@@ -29,6 +29,7 @@ class Moves(NamedTuple):
     gaps: bool = False
     jumps: int = 0
     mixture: StudentMixture | None = None
+    thin: int = 1
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.factor, (points - self.centre).T).T
@@ -68,7 +69,7 @@ class Runner(ExitStack):
     def run(self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]) -> Record:
         """``draws`` draws from each of ``points``."""
         shape, target = (len(points), draws), self.target
-        statistics = {name: np.empty(shape) for name in ("lp", "evaluations", "stuck")}
+        statistics = {name: np.zeros(shape) for name in ("lp", "evaluations", "stuck")}
         record = Record(np.empty((*shape, target.dimension)), statistics, np.empty((*shape, target.outputs)))
         fields: dict = moves._asdict() | {"mixture": moves.components()} | statistics
         run = Run(coordinates=record.coordinates, outputs=record.outputs, **fields)
@@ -78,20 +79,22 @@ class Runner(ExitStack):
             chain.run, chain.w[:], chain.uniform, chain.done = run, start, uniform(rng), 0
         jobs = [bind(advance, chain) for chain in chains]
         started, size_of_job = time.perf_counter(), len(points) * max(draws, 1)
-        if self._pool is not None and self._pace * size_of_job > _BRIEF:
+        if self._pool is not None and self._pace * size_of_job * moves.thin > _BRIEF:
             self._watch(self._pool, jobs, chains)
         else:
             for job in jobs:
                 job()
             self._progress.advance(size_of_job)
-        self._pace = (time.perf_counter() - started) / size_of_job
+        self._pace = (time.perf_counter() - started) / (size_of_job * moves.thin)
         return record
 
     def _new_chain(self, number: int) -> Chain:
-        size = self.target.dimension
+        size, log_density = self.target.dimension, self.target.log_density()
         return Chain(
             number=number,
-            log_density=self.target.log_density(),
+            log_density=log_density,
+            turn=(turn := self.target.turn(log_density)),
+            conditional=turn is not None,
             freedom=degrees_of_freedom(size),
             w=scratch(size),
             direction=scratch(size),

@@ -58,8 +58,8 @@ class Weights(NamedTuple):
 
 def fit_proposal(target: Target, settings: Settings, rng: np.random.Generator) -> StudentMixture:
     """A proposal fitted to a pilot run of the slice sampler."""
-    pilot = replace(settings, method="collapsed", chains=4, tune=max(settings.tune, 400), draws=1000)
-    draws = run_chains(target, pilot, rng).coordinates.reshape(-1, target.dimension)
+    pilot = replace(settings, method="collapsed", chains=4, tune=max(settings.tune, 400), draws=1000, thin=1)
+    draws = run_chains(target, pilot, rng)[0].coordinates.reshape(-1, target.dimension)
     return StudentMixture.fit(glance(draws), 6, FREEDOM, rng)
 
 

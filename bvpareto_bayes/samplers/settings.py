@@ -6,7 +6,7 @@ from typing import Any
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.options import SamplerOptions, chosen
 from bvpareto_bayes.support.arguments import seed_of, whole_number
-from bvpareto_bayes.support.limits import MAX_CHAINS, MAX_DRAWS
+from bvpareto_bayes.support.limits import MAX_CHAINS, MAX_DRAWS, MAX_THIN
 from bvpareto_bayes.support.parallel import core_count
 
 METHODS = ("auto", "collapsed", "step-out", "discontinuous", "marginal", "lindley", "importance", "nuts")
@@ -23,8 +23,8 @@ class Settings:
     cores: int
     random_seed: int
     progressbar: bool
-
     empirical_bayes: bool = False
+    thin: int | None = None
 
     @classmethod
     def of(cls, **options: object) -> "Settings":
@@ -41,11 +41,13 @@ class Settings:
                 f"draws (or tune) times chains may be at most {MAX_DRAWS:,}, not {max(draws, tune) * chains:,}."
             )
         cores, seed = min(core_count(given["cores"]), chains), seed_of(given["random_seed"])
-        return cls(method, draws, tune, chains, cores, seed, bool(given["progressbar"]), bool(given["empirical_bayes"]))
+        thin = None if given["thin"] is None else whole_number("thin", given["thin"], 1, MAX_THIN)
+        switches = bool(given["progressbar"]), bool(given["empirical_bayes"])
+        return cls(method, draws, tune, chains, cores, seed, *switches, thin)
 
     def stored(self) -> dict[str, Any]:
         """What a result depends on."""
         return {
             name: getattr(self, name)
-            for name in ("method", "draws", "tune", "chains", "random_seed", "empirical_bayes")
+            for name in ("method", "draws", "tune", "chains", "thin", "random_seed", "empirical_bayes")
         }

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from bvpareto_bayes.numerics.addresses import UNSET, Matrices, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import helper, inline
 from bvpareto_bayes.samplers.slice_loop import gap_crossing_width, slice_loops
-from bvpareto_bayes.samplers.target import LogDensity
+from bvpareto_bayes.samplers.target import LogDensity, Turn
 
 WIDTH = 3.0
 BUDGET = 32
@@ -42,6 +42,7 @@ class Run(Record):
     lines: float
     gaps: bool
     jumps: int
+    thin: int
     mixture: Components = UNSET
     coordinates: Matrices
     outputs: Matrices
@@ -55,6 +56,8 @@ class Chain(Record):
     number: int
     log_density: LogDensity
     freedom: int
+    turn: Turn = UNSET
+    conditional: bool = False
     run: Run = UNSET
     uniform: Callable[[], float] = UNSET
     done: int = 0
@@ -170,49 +173,62 @@ def _jump(chain: Chain, current: float) -> float:
     return current
 
 
-def advance(chain: Chain) -> float:
-    """Fill the chain's rows, unless it is told to stop.
+@inline
+def _sweep(chain: Chain, current: float, draw: int) -> float:
+    """``jumps`` jumps, ``ellipses`` elliptical moves, and on average ``lines`` moves along whitened axes.
 
-    Each draw takes ``jumps`` jumps, then ``ellipses`` elliptical moves and on average ``lines`` moves along whitened
-    axes (at least one of these).
+    There is at least one move of the last two kinds. Takes and returns the log density at ``w``.
     """
     run, w, size, freedom = chain.run, chain.w, len(chain.w), chain.freedom
-    chain.elliptical = False
+    evaluations, stuck = run.jumps, 0
+    if run.jumps:
+        current = _jump(chain, current)
+    axis = -1 if chain.conditional else int(size * chain.uniform())
+    for move in range(run.ellipses + int(run.lines + chain.uniform())):
+        level = math.log(1 - chain.uniform())
+        chain.elliptical = move < run.ellipses
+        if chain.elliptical:
+            radius = _squared_length(w)
+            _student(chain, chain.direction, freedom + size, freedom + radius)
+            level += current + (freedom + size) / 2 * math.log1p(radius / freedom)
+            t = 2 * math.pi * chain.uniform()
+            left, right = t - 2 * math.pi, t
+        else:
+            axis = (axis + 1) % size
+            for i in range(size):
+                chain.direction[i] = i == axis
+            if chain.conditional:
+                # Another coordinate's move can leave this conditional undefined here; any defined point is then taken.
+                current = chain.turn(axis, chain.x)
+                current = current if current > -1e300 else -1e300
+            level += current
+            width = _gap_crossing_width(WIDTH, chain.uniform()) if run.gaps else WIDTH
+            left, right, steps, outrun = _step_out(chain, level, width, BUDGET, run.gaps, chain)
+            evaluations, stuck = evaluations + steps, stuck + outrun
+            t = left + (right - left) * chain.uniform()
+        t, value, steps = _shrink(chain, level, left, right, t, run.gaps, chain)
+        evaluations += steps
+        if value != value:
+            stuck += 1
+            _height(0.0, chain)
+        current = chain.value
+        _copy(chain.proposal, w)
+    run.evaluations[chain.number, draw] += evaluations
+    run.stuck[chain.number, draw] += stuck
+    return current
+
+
+def advance(chain: Chain) -> float:
+    """Fill the chain's rows, one after every ``thin`` sweeps, unless it is told to stop."""
+    run, chain.elliptical = chain.run, False
     current = _height(0.0, chain)
     for draw in range(run.lp.shape[1]):
-        if run.stop:
-            break
-        evaluations, stuck = run.jumps, 0
-        if run.jumps:
-            current = _jump(chain, current)
-        axis = int(size * chain.uniform())
-        for move in range(run.ellipses + int(run.lines + chain.uniform())):
-            level = current + math.log(1 - chain.uniform())
-            chain.elliptical = move < run.ellipses
-            if chain.elliptical:
-                radius = _squared_length(w)
-                _student(chain, chain.direction, freedom + size, freedom + radius)
-                level += (freedom + size) / 2 * math.log1p(radius / freedom)
-                t = 2 * math.pi * chain.uniform()
-                left, right = t - 2 * math.pi, t
-            else:
-                axis = (axis + 1) % size
-                for i in range(size):
-                    chain.direction[i] = i == axis
-                width = _gap_crossing_width(WIDTH, chain.uniform()) if run.gaps else WIDTH
-                left, right, steps, outrun = _step_out(chain, level, width, BUDGET, run.gaps, chain)
-                evaluations, stuck = evaluations + steps, stuck + outrun
-                t = left + (right - left) * chain.uniform()
-            t, value, steps = _shrink(chain, level, left, right, t, run.gaps, chain)
-            evaluations += steps
-            if value != value:
-                stuck += 1
-                _height(0.0, chain)
-            current = chain.value
-            _copy(chain.proposal, w)
+        for _ in range(run.thin):
+            if run.stop:
+                return current
+            current = _sweep(chain, current, draw)
         _copy(chain.x, run.coordinates[chain.number, draw])
         _copy(chain.out, run.outputs[chain.number, draw])
-        at = chain.number, draw
-        run.lp[at], run.evaluations[at], run.stuck[at] = current, evaluations, stuck
+        run.lp[chain.number, draw] = current
         chain.done += 1
     return current

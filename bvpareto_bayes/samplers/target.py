@@ -11,6 +11,9 @@ from bvpareto_bayes.numerics.compiling import bind
 LogDensity = Callable[[Vector, Vector], float]
 """Takes the coordinates, and a vector to fill with whatever `Target.parameters` needs to know of that point."""
 
+Turn = Callable[[int, Vector], float]
+"""Makes a `LogDensity` the conditional of the coordinate at this position, given the others, and gives its value."""
+
 
 class _Batch(Record):
     log_density: LogDensity
@@ -58,6 +61,10 @@ class Target(ABC):
     @abstractmethod
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The estimated parameters for these outputs; whatever was integrated out is drawn given the rest."""
+
+    def turn(self, log_density: Function) -> Function | None:
+        """The `Turn` of one thread's log density, for a Gibbs scheme whose conditionals belong to no joint density."""
+        return None
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density at each row of ``points``, and the outputs there."""

@@ -7,6 +7,7 @@ import numpy as np
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.records.sample import glance
 from bvpareto_bayes.samplers.chains import Moves, Runner
+from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
 
@@ -18,6 +19,10 @@ _SLOW = 1.7
 """The autocorrelation time above which one t fits too poorly, and jumps from a mixture are added."""
 
 _COMPONENTS, _FIRST_JUMPS, _MOST_JUMPS = 5, 6, 30
+
+MOST_THIN = 500
+_PER_MEMORY = 2.5
+"""The draws to keep in each autocorrelation time. With more, 4,000 right ones often have an R-hat above 1.01."""
 
 
 def climb(
@@ -86,6 +91,26 @@ def tune(
         elif window > 2:
             moves = moves._replace(lines=0.05)
     return points, moves
+
+
+def choose_thin(
+    runner: Runner, points: np.ndarray, moves: Moves, rngs: Sequence[np.random.Generator], pilot: int, draws: int
+) -> tuple[np.ndarray, int]:
+    """Each chain's point after runs of ``pilot`` draws, ever further apart, and the sweeps to put between ``draws``.
+
+    Beyond 1,000 a chain the draws are kept closer, so that the time grows only as the root of their number.
+    """
+    thin, wanted, pilot = 1, 1.0, min(pilot, 250)
+    while pilot >= 20:
+        record = runner.run(points, moves._replace(thin=thin), pilot, rngs)
+        points, sizes = record.coordinates[:, -1], [mixing(x)[:2] for x in np.moveaxis(record.coordinates, -1, 0)]
+        # For an autoregression, the effective share of the draws is tanh(thin / autocorrelation time).
+        share = np.clip(np.nan_to_num(np.min(sizes)) / (len(points) * pilot), 1e-3, 0.99)
+        wanted = thin / np.arctanh(share) / _PER_MEMORY
+        if wanted < 2.5 * thin or 2.5 * thin > MOST_THIN:
+            break
+        thin = int(np.ceil(min(wanted, MOST_THIN) / 2))
+    return points, int(np.ceil(min(wanted, MOST_THIN) * min(1000 / draws, 1) ** 0.5))
 
 
 def _keep(heights: np.ndarray, count: int, size: int) -> np.ndarray:

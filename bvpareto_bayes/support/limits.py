@@ -8,5 +8,6 @@ MAX_MARGINS = 12
 MAX_DRAWS = 10_000_000
 """Draws, or tuning steps, summed over the chains."""
 MAX_CHAINS = 256
+MAX_THIN = 10_000
 MAX_POINTWISE = 500_000_000
 """Draws times rows, in pointwise log likelihoods and predictive draws."""

@@ -17,7 +17,7 @@ from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.replication import Records, censoring_levels
 from bvpareto_bayes.options import FitOptions, RecordOptions
 from bvpareto_bayes.priors import Flat, Gamma, LogNormal
-from bvpareto_bayes.records.lifetimes import lifetimes_in, stopped
+from bvpareto_bayes.records.lifetimes import lifetimes_in, scheme_of, stopped
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.types import PriorChoices, Table
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class LomaxModel(LomaxProblem, Model[LomaxLaw]):
     title: ClassVar = "Lomax samples"
-    options: ClassVar = ("stop_after",)
+    options: ClassVar = ("stop_after", "withdrawals")
     observed: ClassVar = "time"
 
     @classmethod
@@ -40,16 +40,21 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
     @classmethod
     def of(cls, sample: Sample, labels: tuple[str, ...], options: RecordOptions) -> Self:
         """The model of lifetimes that have been taken already, without its priors."""
-        stop_after = options.get("stop_after")
-        model, note = cls(sample, labels, stop_after and int(stop_after)), "unit(s) with a missing value were left out."
+        (stop_after, withdrawals), note = scheme_of(options), "unit(s) with a missing value were left out."
+        model = cls(sample, labels, stop_after, withdrawals=withdrawals)
+        if any(withdrawals):
+            model = model.noted(
+                "Any withdrawals that the data do not record were chosen at random among the survivors."
+            )
         return model.noted(f"{sample.missing} {note}", DataWarning) if sample.missing else model
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
-        return cls(sample, tuple(stored["groups"]), stored["stop_after"], priors)
+        withdrawals = tuple(stored.get("withdrawals", ()))
+        return cls(sample, tuple(stored["groups"]), stored["stop_after"], priors, withdrawals=withdrawals)
 
     def stored(self) -> dict[str, Any]:
-        return {"groups": self.labels, "stop_after": self.stop_after}
+        return {"groups": self.labels, "stop_after": self.stop_after, "withdrawals": self.withdrawals}
 
     @property
     def name(self) -> str:
@@ -136,7 +141,8 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
 
     @property
     def can_simulate(self) -> bool:
-        ended = self.stop_after is not None and bool(np.all(self.time[self.censored] == self.time.max()))
+        early = np.sum(self.time[self.censored] < self.time.max())
+        ended = self.stop_after is not None and bool(early <= sum(self.withdrawals[: self.stop_after - 1]))
         return ended or not self.censored.any()
 
     def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
@@ -149,16 +155,20 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
         law = self.law(estimate.values).of_units(self.group)
         times = np.nan_to_num(law.draw((self.sample.rows,), rng), nan=1e300, posinf=1e300)
         sample = replace(self.sample, values=times, censored=np.isnan(law.alpha))
-        return replace(self, sample=stopped(sample, self.stop_after) if self.stop_after else sample)
+        return replace(self, sample=stopped(sample, self.stop_after, self.withdrawals) if self.stop_after else sample)
 
     def with_sample(self, sample: Sample) -> Self:
-        return replace(self, sample=sample, stop_after=self.stop_after and int((~sample.flags).sum()))
+        return replace(self, sample=sample, stop_after=self.stop_after and int((~sample.flags).sum()), withdrawals=())
 
     @np.errstate(over="ignore", invalid="ignore")
     def replicate(self, law: LomaxLaw, rng: np.random.Generator, recorded: bool = True) -> Records:
         time = law.of_units(self.group).draw((len(law), self.sample.rows), rng)
         limits = np.full(time.shape, np.inf)
-        if recorded:
+        if recorded and self.stop_after and any(self.withdrawals) and self.can_simulate:
+            for row, limit in zip(time, limits, strict=True):
+                test = stopped(Sample(row, ("time",)), self.stop_after, self.withdrawals)
+                limit[test.flags] = test.values[test.flags]
+        elif recorded:
             withdrawn = self.censored & (self.time < self.time.max() if self.stop_after else True)
             for own in (self.group == group for group in np.unique(self.group[withdrawn])):
                 limits[:, own, 0] = censoring_levels(self.time[own], withdrawn[own], len(time), rng)

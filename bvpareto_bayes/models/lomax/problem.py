@@ -19,6 +19,7 @@ class LomaxProblem:
     stop_after: int | None = None
     priors: PriorSet = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    withdrawals: tuple[int, ...] = ()
 
     @property
     def time(self) -> np.ndarray:

@@ -1,22 +1,26 @@
 """The thesis's Gibbs schemes whose conditionals belong to no joint posterior: `marginal`, and the reference prior."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
-from bvpareto_bayes.models.prior_sets import alpha_terms, is_builtin
-from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.kernels.rows import Rows
+from bvpareto_bayes.models.prior_sets import is_builtin
+from bvpareto_bayes.models.shocks.kernels.likelihood import split_likelihood
+from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Posterior, set_locations, set_scales
+from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.priors import Jeffreys, Reference, information_determinant
+from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind, helper, inline
+from bvpareto_bayes.numerics.elementary import exp, log
+from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.priors import Reference, information_determinant
+from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
-from bvpareto_bayes.samplers.slice_update import slice_move, tuned_width
-from bvpareto_bayes.support.progress import Progress
 
 MARGINAL = (
     "mu and sigma are drawn from each margin's own likelihood (and, under marshall-olkin, alpha with expected counts "
@@ -24,146 +28,176 @@ MARGINAL = (
 )
 REFERENCE = "The conditional reference priors need not belong to any joint prior, so the chain targets no posterior."
 
-_REACH = 150.0
+_RATES, _REACH = 3, 100.0
 
 
-def marginal_log_likelihood(alpha: np.ndarray, margin: int, z: np.ndarray, singular: bool) -> float:
-    """Of one standardised margin, up to terms in ``alpha`` alone. `Marginal.logpdf`, cut down for an inner loop."""
-    e, rate = np.log1p(z), alpha[0] + alpha[1 + margin]
-    result = -(rate + 1) * e.sum()
-    return result if singular else result + np.log(rate - alpha[0] * np.exp(-alpha[2 - margin] * e)).sum()
-
-
-def reference_square(alpha: list[float], shock: int, counts: list[float], singular: bool) -> float:
+def reference_square(alpha: Vector, shock: int, counts: Vector, singular: bool) -> float:
     """Minus the log likelihood's second derivative in one rate; ``counts`` are ties, ``e1 < e2``, and the rest."""
-    common, first, second = alpha
-    later = counts[1] / (common + second) ** 2, counts[2] / (common + first) ** 2
-    square = counts[shock] / alpha[shock] ** 2 + (sum(later) if shock == 0 else later[2 - shock])
+    common, first, second = alpha[0], alpha[1], alpha[2]
+    square = counts[shock] / alpha[shock] ** 2
+    square += (shock != 1) * counts[1] / (common + second) ** 2 + (shock != 2) * counts[2] / (common + first) ** 2
     if not singular:
-        square += sum(counts) * (1 / sum(alpha) ** 2 - (shock > 0) / (first + second) ** 2)
+        square += (counts[1] + counts[2]) * (1 / (common + first + second) ** 2 - (shock > 0) / (first + second) ** 2)
     return square
 
 
-class _Scheme:
-    """The conditional log densities, each as a path through the current parameters."""
+_reference_square, _information = inline(reference_square), inline(information_determinant)
+
+
+class _Column(Record):
+    values: Vector
+    margin: int
+    singular: bool
+
+
+def _marginal_log_likelihood(s: State, column: _Column) -> float:
+    """Of one column, up to terms in ``alpha`` alone. `Marginal.logpdf`, cut down for an inner loop."""
+    x, j, singular = column.values, column.margin, column.singular
+    mu, unit, common, other = s.mu[j], 1 / s.sigma[j], s.alpha[0], s.alpha[2 - j]
+    rate, result = common + s.alpha[1 + j], len(x) * math.log(unit)
+    for i in range(len(x)):
+        e = log(1 + (x[i] - mu) * unit)
+        result -= (rate + 1) * e
+        if not singular:
+            result += log(rate - common * exp(-other * e) + 1e-300)
+    return result
+
+
+class _Scheme(Record):
+    posterior: Posterior
+    marginal: bool
+    singular: bool
+    reference: bool
+    rows: int
+    first: Callable[[State], float]
+    second: Callable[[State], float]
+    moved: Matrix
+    """Which margins each coordinate moves."""
+    # The coordinate whose turn it is; and for the rates, the counts of the three kinds of row.
+    axis: int = 0
+    counts: Vector
+    out: Vector
+
+
+@inline
+def _of_rate(x: Vector, scheme: _Scheme) -> float:
+    s, priors, counts, shock = scheme.posterior.state, scheme.posterior.priors, scheme.counts, scheme.axis
+    common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
+    total = common + first + second
+    result = x[shock] + counts[0] * x[0] - common * s.sums[0] - first * s.sums[1] - second * s.sums[2]
+    result += counts[1] * (x[1] + math.log(common + second)) + counts[2] * (x[2] + math.log(common + first))
+    if not scheme.singular:
+        result += scheme.rows * math.log(total / (first + second))
+    if scheme.reference:
+        return result + math.log(_reference_square(s.alpha, shock, counts, scheme.singular)) / 2
+    if priors.jeffreys:
+        return result + math.log(_information(common, first, second, scheme.singular)) / 2
+    result += log_prior(priors.alpha[shock], s.alpha[shock], x[shock])
+    return result + log_prior(priors.total, total, math.log(total))
+
+
+@helper
+def _conditional(x: Vector, out: Vector, scheme: _Scheme) -> float:
+    p, result = scheme.posterior, 0.0
+    s, to = p.state, p.outputs
+    for j in range(_RATES):
+        if abs(x[j]) > _REACH:
+            return -np.inf
+        s.alpha[j] = out[to.alpha + j] = math.exp(x[j])
+    if p.coordinates.sigma != ABSENT:
+        result += set_scales(x, p)
+    if p.coordinates.mu != ABSENT:
+        result += set_locations(x, p)
+    for j in range(2):
+        out[to.mu + j], out[to.sigma + j] = s.mu[j], s.sigma[j]
+    if not result > -np.inf:
+        return -np.inf
+    if scheme.axis < _RATES:
+        return _of_rate(x, scheme)
+    if not scheme.marginal:
+        rest, hazard = split_likelihood(s, p.rows)
+        return result + rest - hazard
+    result += scheme.first(s) if scheme.moved[scheme.axis, 0] else 0.0
+    return result + (scheme.second(s) if scheme.moved[scheme.axis, 1] else 0.0)
+
+
+def _log_density(x: Vector, out: Vector, scheme: _Scheme) -> float:
+    return _conditional(x, out, scheme)
+
+
+def _turn(axis: int, x: Vector, scheme: _Scheme) -> float:
+    """A sweep begins with the rates, so the rows are counted and their exposures summed then."""
+    scheme.axis, p, counts = axis, scheme.posterior, scheme.counts
+    if axis == 0:
+        _conditional(x, scheme.out, scheme)
+        s = p.state
+        split_likelihood(s, p.rows)
+        counts[0], counts[1], counts[2] = p.rows.tied, s.last[1], s.last[0]
+        for j in range(_RATES if scheme.marginal and scheme.singular else 0):
+            counts[j] = scheme.rows * s.alpha[j] / (s.alpha[0] + s.alpha[1] + s.alpha[2])
+    return _conditional(x, scheme.out, scheme)
+
+
+class SchemeTarget(ShockTarget):
+    """The coordinates are those of a `ShockTarget`, but that the first three are the rates' own logarithms."""
 
     def __init__(self, problem: ShockProblem, marginal: bool) -> None:
-        self.problem, self.marginal, self.singular = problem, marginal, problem.family.singular
-        self.x, self.prior = problem.sample.values, problem.priors["alpha"][0]
-        self.each, self.total = alpha_terms(problem.priors["alpha"], 3)
-        self.terms = {
-            name: [prior.terms(problem.parameters[name].support) for prior in group]
-            for name, group in problem.priors.items()
-        }
-        self.rows = None if marginal else Rows(problem)
-        both, apart = [np.ones(2)], list(np.eye(2))
-        self.margin_moves: list[tuple[str, np.ndarray]] = []
-        if problem.loc is None:
-            self.margin_moves += [("mu", mask) for mask in (apart if problem.line is None else both)]
-        if problem.scale is None:
-            self.margin_moves += [("sigma", mask) for mask in (apart if problem.direction is None else both)]
+        singular, sample = problem.family.singular, problem.sample
+        # The marginal scheme has no tie line to keep to.
+        super().__init__(replace(problem, family=replace(problem.family, singular=singular and not marginal)), False)
+        moved = np.ones((self.dimension, 2))
+        for at in (self._at["sigma"], self._at["mu"]):
+            moved[at] = np.eye(2) if at.stop - at.start == 2 else 1.0
+        columns = (_Column(values=sample.values[:, j], margin=j, singular=singular) for j in range(2))
+        first, second = (bind(_marginal_log_likelihood, column, reorder=True) for column in columns)
+        self._scheme = _Scheme(
+            posterior=self._posterior,
+            marginal=marginal,
+            singular=singular,
+            reference=isinstance(problem.priors["alpha"][0], Reference),
+            rows=sample.rows,
+            first=first,
+            second=second,
+            moved=moved,
+            counts=np.ones(_RATES),
+            out=np.empty(self.outputs),
+        )
 
-    def statistics(self, p: Parameters) -> tuple[list[float], list[float]]:
-        """The counts of the three kinds of row, and the summed exposures to the three shocks."""
-        e = likelihood.exposures(np, self.problem.family, p, self.x)
-        top = likelihood.largest(np, self.problem.family, p, self.x, likelihood.TIE_TOLERANCE * self.singular)
-        second, first = float(np.sum(~top[:, 0])), float(np.sum(~top[:, 1]))
-        counts = [len(e) - first - second, second, first] if self.singular else [0.0, second, len(e) - second]
-        return counts, [float(np.maximum(*e.T).sum()), *e.sum(axis=0).tolist()]
+    def log_density(self) -> Function:
+        posterior = self._posterior.replace(state=self.rows.state.fork())
+        own = self._scheme.replace(posterior=posterior, counts=scratch(_RATES), out=scratch(self.outputs))
+        return bind(_log_density, own)
 
-    def rate_path(self, start: list[float], shock: int, counts: list[float], sums: list[float], t: float) -> float:
-        """The conditional of one rate, on its logarithm."""
-        if abs(math.log(start[shock]) + t) > _REACH:
-            return -math.inf
-        alpha = start.copy()
-        alpha[shock] = rate = start[shock] * math.exp(t)
-        common, first, second = alpha
-        result = t - rate * sums[shock] + counts[0] * math.log(common)
-        result += counts[1] * math.log(first * (common + second)) + counts[2] * math.log(second * (common + first))
-        if not self.singular:
-            result += sum(counts) * math.log(sum(alpha) / (first + second))
-        if isinstance(self.prior, Reference):
-            square = reference_square(alpha, shock, counts, self.singular)
-            return result + math.log(square) / 2 if square > 0 else math.nan
-        if isinstance(self.prior, Jeffreys):
-            return result + math.log(information_determinant(common, first, second, self.singular)) / 2
-        return result + self.each[shock].log_density(math, rate) + self.total.log_density(math, sum(alpha))
+    def turn(self, log_density: Function) -> Function:
+        assert isinstance(log_density.owner, _Scheme)
+        return bind(_turn, log_density.owner)
 
-    def moved(self, p: Parameters, name: str, mask: np.ndarray, t: float) -> Parameters:
-        if name == "sigma":
-            return p._replace(sigma=p.sigma * np.exp(t * mask))
-        line, gap = self.problem.line, self.problem.first_gap
-        return p._replace(mu=p.mu + t * mask * gap if line is None else line.at(line.position(p.mu)[0] + t * gap[0]))
-
-    def margin_path(self, start: Parameters, name: str, mask: np.ndarray, t: float) -> float:
-        """The conditional of a location or of a log scale."""
-        p = self.moved(start, name, mask, t)
-        if abs(t) > _REACH or np.any(p.mu > self.problem.sample.ceiling):
-            return -math.inf
-        values = getattr(p, name)
-        result = sum(terms.log_density(math, value) for terms, value in zip(self.terms[name], values, strict=False))
-        result += np.log(values[: len(self.terms[name])]).sum() if name == "sigma" else 0.0
-        if self.rows is not None:
-            return result + self.rows.log_likelihood(p)
-        for j in np.flatnonzero(mask).tolist():
-            z = (self.x[:, j] - p.mu[j]) / p.sigma[j]
-            result += marginal_log_likelihood(p.alpha, j, z, self.singular) - len(z) * math.log(p.sigma[j])
-        return result
-
-
-def _chain(scheme: _Scheme, settings: Settings, rng: np.random.Generator, progress: Progress) -> list[Parameters]:
-    p, kept = scheme.problem.guess(), []
-    widths = np.ones(3 + len(scheme.margin_moves))
-    gaps = isinstance(scheme.prior, Reference) and settings.method != "step-out"
-
-    def update(path: Callable[[float], float], index: int, step: int) -> float:
-        height = path(0.0)
-        # Another rate's move can leave this one's reference prior undefined; any defined point is then taken.
-        move = slice_move(path, height if height > -math.inf else -1e300, widths[index], rng, gaps and index < 3)
-        if step < settings.tune:
-            widths[index] = np.clip(tuned_width(widths[index], move, step), 1e-6, 20)
-        return move.distance
-
-    counts, sums = scheme.statistics(p)
-    alpha = (p.alpha * np.exp(0.3 * rng.standard_normal(3))).tolist()
-    for step in range(settings.tune + settings.draws):
-        if scheme.marginal and scheme.singular:
-            counts = [len(scheme.x) * rate / sum(alpha) for rate in alpha]
-        for shock in range(3):
-            alpha[shock] *= math.exp(update(partial(scheme.rate_path, alpha, shock, counts, sums), shock, step))
-        p = p._replace(alpha=np.array(alpha))
-        for index, move in enumerate(scheme.margin_moves, 3):
-            p = scheme.moved(p, *move, update(partial(scheme.margin_path, p, *move), index, step))
-        if scheme.margin_moves:
-            counts, sums = scheme.statistics(p)
-        if step >= settings.tune:
-            kept.append(p)
-        progress.advance()
-    return kept
+    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.r_[np.log(values["alpha"]), super().encode(values)[_RATES:]]
 
 
 def conditional_draws(problem: ShockProblem, settings: Settings, rng: np.random.Generator) -> Draws:
     """Slice within Gibbs over the scheme's conditionals."""
     marginal, reference = settings.method == "marginal", isinstance(problem.priors["alpha"][0], Reference)
     what, sample = "method='marginal'" if marginal else "Reference()", problem.sample
-    if problem.family.extras or sample.margins > 2 or sample.resolution is not None or sample.censored is not None:
+    if problem.family.extras or sample.margins > 2 or any(kind is not None for kind in sample.recorded):
         raise MethodError(
             f"{what} is defined for two exact, uncensored columns under marshall-olkin or block-basu. "
-            "Use the default method and priors here."
+            "Use the default method and priors here, or resolution=0 to take rounded values as exact."
         )
     if not is_builtin(problem.priors):
         raise MethodError(f"{what} needs priors from bv.priors, not PyMC's.")
-    if marginal and len(problem.sizes) == 1:
+    if marginal and len(problem.sizes) == 1 and not problem.family.singular:
         raise MethodError("method='marginal' estimates loc and scale, but both are fixed. Use the default method.")
-    scheme = _Scheme(problem, marginal)
-    with Progress("Sampling", settings.chains * (settings.tune + settings.draws), settings.progressbar) as progress:
-        chains = [_chain(scheme, settings, own, progress) for own in rng.spawn(settings.chains)]
-    posterior = {name: np.array([[getattr(p, name) for p in chain] for chain in chains]) for name in problem.sizes}
-    alpha = posterior["alpha"]
+    method = "discontinuous" if reference and settings.method != "step-out" else "step-out"
+    draws = slice_draws(SchemeTarget(problem, marginal), replace(settings, method=method), rng)
+    del draws.statistics["lp"]
+    draws.approximation = " ".join([MARGINAL] * marginal + [REFERENCE] * reference)
+    alpha = draws.posterior["alpha"]
     if reference and np.any(np.mean(alpha[..., 1:].sum(axis=-1) < 1e-3 * alpha[..., 0], axis=1) > 0.01):
         warn(
             "A chain has drifted to zero in both margins' own rates, where the reference prior grows without bound "
             "and the likelihood does not vanish. Its draws mean nothing; use Jeffreys().",
             ConvergenceWarning,
         )
-    return Draws(posterior, approximation=" ".join([MARGINAL] * marginal + [REFERENCE] * reference))
+    return draws

@@ -61,7 +61,7 @@ class Posterior(Record):
 
 
 @inline
-def _scales(x: Vector, p: Posterior) -> float:
+def set_scales(x: Vector, p: Posterior) -> float:
     sigma, result = p.state.sigma, 0.0
     for j in range(len(sigma)):
         u = x[p.coordinates.sigma + (j if p.free_ratio else 0)]
@@ -75,7 +75,7 @@ def _scales(x: Vector, p: Posterior) -> float:
 
 
 @inline
-def _locations(x: Vector, p: Posterior) -> float:
+def set_locations(x: Vector, p: Posterior) -> float:
     mu, sigma, result = p.state.mu, p.state.sigma, p.log_jacobian
     for j in range(len(mu)):
         if j and p.on_line:
@@ -122,9 +122,9 @@ def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
     s, priors, at, to = p.state, p.priors, p.coordinates, p.outputs
     result = _rates(x, p)
     if at.sigma != ABSENT:
-        result += _scales(x, p)
+        result += set_scales(x, p)
     if at.mu != ABSENT:
-        result += _locations(x, p)
+        result += set_locations(x, p)
     if at.theta != ABSENT:
         s.theta = 1 / (1 + math.exp(-x[at.theta]))
         result += log_prior_of_logit(priors.theta[0], x[at.theta]) if abs(x[at.theta]) <= REACH else -np.inf

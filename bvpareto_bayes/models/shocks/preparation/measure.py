@@ -173,12 +173,15 @@ def _with_cells(
         undecided = crowding > _CROWDED and not (found and found[0].artefact)
         return problem if undecided and _height(problem) > _height(continuous) + 2 else continuous
     ties.refuse_other_line(problem, recordings)
-    if crowding <= _CROWDED and problem.fixed_line is None:
-        if guessed:
-            raise ties.no_tie_line(problem)
-        note = f"No tie line stands out from chance, so {problem.family.name} can show little dependence here."
-        return noted(problem, note, loudly=True)
-    return problem
+    if guessed and crowding <= _CROWDED and problem.fixed_line is None:
+        raise ties.no_tie_line(problem)
+    if crowding > _CROWDED and _height(problem) > _height(continuous) + 2:
+        return problem
+    note = (
+        f"No tie line stands out from chance, so the common shock of {problem.family.name} hinges on resolution: any "
+        "row whose cell meets the line can pass for a tie, and a coarser step makes more. Compare with block-basu."
+    )
+    return noted(problem, note, loudly=True)
 
 
 def _height(problem: ShockProblem) -> float:
