@@ -214,6 +214,15 @@ def test_single_precision_keeps_the_ties(family, margins):
         np.testing.assert_allclose(found, law.logpdf(x), atol=1e-5)
 
 
+def test_single_precision_moves_no_rounded_row():
+    law, x, step = example("marshall-olkin"), np.array([1, -2 + 2.0**-22]), 2.0**-26
+    variable = bv.MarshallOlkinPareto.dist(**arguments(law), resolution=step)
+    # The cell is off the line, and the first margin's half of it inside the support.
+    expected = law.logpdf([1 + 1e-9, -2 + 1e-6]) + np.log(step**2 / 2)
+    assert pm.logp(variable, x).eval() == pytest.approx(law.logprob(x, resolution=step), rel=1e-12)
+    assert pm.logp(variable, x).eval() == pytest.approx(expected, abs=1e-4)
+
+
 def test_single_precision_keeps_the_ties_of_large_amounts():
     law = example("marshall-olkin", mu=1e8, sigma=[1e8, 3.7e8])
     x = law.rvs(50, 1)

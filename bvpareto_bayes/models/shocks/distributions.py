@@ -42,7 +42,8 @@ class ShockRV(RowsRV):
         return simulation.draw(self.family, self.named(p), size, rng)
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
-        return likelihood.logprob(xp, self.family, self.named(p), self._retied(p, x) if xp is pt else x, **records)
+        x = self._retied(p, x, records.get("resolution")) if xp is pt else x
+        return likelihood.logprob(xp, self.family, self.named(p), x, **records)
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
         return likelihood.logsf(pt, self.family, self.named(p), x)
@@ -62,10 +63,10 @@ class ShockRV(RowsRV):
     def ties(self, p: Sequence[Array], x: Array) -> Array:
         return likelihood.largest(pt, self.family, self.named(p), self._retied(p, x)).sum(axis=-1) - 1
 
-    def _retied(self, p: Sequence[Array], x: TensorVariable) -> TensorVariable:
-        if not self.singular or (isinstance(x, TensorConstant) and not likelihood.is_single_precision(np, x.data)):
+    def _retied(self, p: Sequence[Array], x: TensorVariable, resolution: Array = None) -> TensorVariable:
+        if isinstance(x, TensorConstant) and not likelihood.is_single_precision(np, x.data):
             return x
-        return likelihood.retied(pt, self.family, self.named(p), x)
+        return likelihood.retied(pt, self.family, self.named(p), x, resolution)
 
     # A sampler never lands on a line. So among the logs of the standardised values, ordered by exposure, all that lie
     # within 1 of the last are tied: k tied values then fill a slab of volume k, over which their density is spread.

@@ -1,6 +1,6 @@
 """The shock families, frozen."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Self
 
@@ -63,11 +63,6 @@ class Distribution(Frozen[ShockLaw]):
     def coords(self) -> dict[str, list[str]]:
         return coordinates(self.columns)
 
-    def _rows(self, formula: Callable[[np.ndarray], np.ndarray], x: ArrayLike) -> np.ndarray:
-        if not self.family.singular:
-            return super()._rows(formula, x)
-        return super()._rows(lambda rows: formula(likelihood.retied(np, self.family, self.params, rows)), x)
-
     def logcdf(self, x: ArrayLike) -> Array:
         """The log probability that no margin exceeds ``x``."""
         pair = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
@@ -117,7 +112,8 @@ class Distribution(Frozen[ShockLaw]):
 
     def is_tied(self, x: ArrayLike) -> Array:
         """Whether each row lies on the tie line, allowing for floating-point error."""
-        return self._rows(lambda rows: likelihood.largest(np, self.family, self.params, rows).sum(axis=-1), x) > 1
+        law = np, self.family, self.params
+        return self._rows(lambda rows: likelihood.largest(*law, likelihood.retied(*law, rows)).sum(axis=-1), x) > 1
 
 
 FROZEN = Distribution

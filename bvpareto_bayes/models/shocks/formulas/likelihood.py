@@ -40,9 +40,13 @@ def is_single_precision(xp: Backend, x: Array) -> Array:
     return (xp.abs(size.astype("float32") - size) <= 0).all() & ((size % 1 > 0) | (size > 2**24)).any()
 
 
-def retied(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
-    """``x`` with the ties that single precision has parted put back on the line."""
+def retied(xp: Backend, family: Family, p: Parameters, x: Array, resolution: Array = None) -> Array:
+    """``x`` with the ties that single precision has parted put back on the line. A rounded row keeps its cell."""
+    if not family.singular or (xp is np and not is_single_precision(np, x)):
+        return x
     top = largest(xp, family, p, x, 2.0**-23)
+    if resolution is not None:
+        top = top & (resolution <= 0).all(axis=-1, keepdims=True)
     count = top.sum(axis=-1, keepdims=True)
     position = xp.where(top, (x - p.mu) / p.sigma, 0.0).sum(axis=-1, keepdims=True) / xp.maximum(count, 1)
     return xp.where(top & (count > 1) & is_single_precision(xp, x), p.mu + p.sigma * position, x)
