@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
 
+from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.support.types import Columns, PerColumn, PerValue, PriorChoices, Seed
 
 Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "switch"]
@@ -53,6 +54,29 @@ class RecordOptions(TypedDict, total=False):
         "PerValue | None",
         _per_value("The opposite of censored: true where the value was seen, as in R's Surv.", "FLAG"),
     ]
+    left_censored: Annotated[
+        "PerValue | None",
+        _per_value(
+            "A detection limit: true where the value is at most the recorded one. '<' takes cells such as <5 for that, "
+            "as '>' does in censored.",
+            "FLAG",
+        ),
+    ]
+    upper: Annotated[
+        "PerValue | None",
+        _per_value(
+            "Intervals: the value is above the recorded one, and at most this. Equal ends are exact, and an infinite "
+            "or empty one is right-censored.",
+            "UPPER",
+        ),
+    ]
+    truncated: Annotated[
+        "PerValue | float | None",
+        _per_value(
+            "A deductible, or late entry: the row was recorded only because its value exceeded this number or column.",
+            "ENTRY",
+        ),
+    ]
     stop_after: Annotated[
         int | None,
         Option(
@@ -92,11 +116,32 @@ class DataOptions(RecordOptions, total=False):
     threshold_quantile: Annotated[
         "PerColumn | None", Option("The threshold, as a quantile of each column.", "numbers", "model", metavar="Q")
     ]
+    below: Annotated[
+        str,
+        Option(
+            "What a threshold does under a shock family. 'drop' keeps the rows above it; 'censor' keeps every row, "
+            "and a value at or below it counts only as being there.",
+            "text",
+            "model",
+            "drop",
+            words=("drop", "censor"),
+        ),
+    ]
+    missing: Annotated[
+        str,
+        Option(
+            "'drop' leaves out a row that lacks a value; with 'keep' it counts through the value that it has.",
+            "text",
+            "data",
+            "drop",
+            words=("drop", "keep"),
+        ),
+    ]
     loc: Annotated[
         "PerColumn | str | None",
         Option(
-            "Numbers fix the locations, and 'estimate' estimates them. Left out, they are the threshold if there is "
-            "one, 0 for burr3, and else estimated.",
+            "Numbers fix the locations, and 'estimate' estimates them. Left out, they are the threshold if one drops "
+            "rows, 0 for burr3, and else estimated.",
             "numbers or word",
             "model",
             metavar="X",
@@ -234,6 +279,15 @@ def declared(record: type) -> dict[str, Option]:
 def chosen(record: type, options: Mapping[str, Any]) -> dict[str, Any]:
     """One record's options out of many, with the default of each that was left out."""
     return {name: options.get(name, option.default) for name, option in declared(record).items()}
+
+
+def word(name: str, options: Mapping[str, Any]) -> str:
+    """The checked value of one of the `DataOptions` that is a choice of words."""
+    option = declared(DataOptions)[name]
+    given = option.default if options.get(name) is None else options[name]
+    if not isinstance(given, str) or given not in option.words:
+        raise unknown(name, given, option.words)
+    return given
 
 
 _Arguments = ParamSpec("_Arguments")

@@ -75,7 +75,7 @@ def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dic
     read_options = options.get("read_options")
     for name, flags in ((name, options.get(name)) for name in MARKS):
         given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
-        if any(np.ndim(flag) for flag in given):
+        if any(np.ndim(flag) for flag in given) and not (name == "truncated" and np.shape(given) == (1, 2)):
             raise OptionError(f"To split a table, {name} must name its flag columns, as {{column: flag column}}.")
     from_file = _is_path(data) and os.path.isfile(os.path.expanduser(data)) and isinstance(by, str)
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)

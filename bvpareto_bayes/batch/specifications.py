@@ -28,7 +28,7 @@ Specification: TypeAlias = "FilePath | Mapping[str, Any]"
 """A TOML file, its name in the usual folder, or a mapping like one."""
 
 _NUMBERS = (int, float, list)
-_FORMS = {"names": list, "numbers": _NUMBERS, "numbers or word": (*_NUMBERS, str), "pairs": (dict, str)}
+_FORMS = {"names": list, "numbers": _NUMBERS, "numbers or word": (*_NUMBERS, str), "pairs": (dict, str, *_NUMBERS)}
 _FORMS |= {"integer": int, "number": (int, float), "text": str, "switch": bool}
 
 

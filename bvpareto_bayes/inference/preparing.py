@@ -6,16 +6,18 @@ from typing import Any, cast
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.options import DataOptions, FitOptions, declared
+from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
+from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.support.types import Table
 
-_OF_EVERY_MODEL = ("columns", "censored", "event", "read_options")
+_OF_EVERY_MODEL = ("columns", "missing", "read_options", *MARKS)
 
 
 def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     """The model that the arguments of `fit` or `mle` describe."""
     kind = registry.model_class(family)
-    given = [name for name in declared(DataOptions) if options.get(name) is not None]
+    stated = {name: option for name, option in declared(DataOptions).items() if options.get(name) is not None}
+    given = [name for name, option in stated.items() if option.default is None or word(name, options) != option.default]
     if foreign := [name for name in given if name not in (*_OF_EVERY_MODEL, *kind.options)]:
         kinds = map(registry.model_class, registry.FAMILIES)
         takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))

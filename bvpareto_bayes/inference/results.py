@@ -15,7 +15,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, wa
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.records.labels import places
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import BLANKS, Sample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.support import compat
@@ -45,6 +45,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     specification = {"family": model.name} | model.stored() | {name: getattr(model.sample, name) for name in _RECORDING}
     observed, constant = _data_groups(model)
     specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
+    specification |= {"records": list(model.sample.marks)}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in model.dims.items()}
     coords = {dim: np.array(model.coords[dim]) for dims in model.dims.values() for dim in dims}
@@ -79,15 +80,12 @@ def _data_groups(model: Model) -> "tuple[xr.Dataset, xr.Dataset]":
 
     sample, coords = model.sample, {"row": RangeIndex(model.sample.rows)}
     dims: tuple[str, ...]
+    values = sample.values if sample.is_plain else np.where(sample.absent, np.nan, sample.values)
     if sample.group is None:
-        dims, values, coords = ("row", "margin"), sample.values, coords | {"margin": list(sample.columns)}
-        constants = {} if sample.censored is None else {"censored": sample.censored}
+        dims, constants, coords = ("row", "margin"), sample.marks, coords | {"margin": list(sample.columns)}
     else:
-        dims, values, constants = (
-            ("row",),
-            sample.values[:, 0],
-            {"censored": sample.flags[:, 0], "group_index": sample.group},
-        )
+        constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
+        dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
     observed = xr.Dataset({model.observed: (dims, values)}, coords)
     return observed, xr.Dataset(
         {name: (dims, array) for name, array in constants.items()}, constants and observed.coords
@@ -160,7 +158,11 @@ def model_of(idata: Posterior) -> Model:
         )
     data = aligned(data, {"margin": columns}).transpose("row", ...)
     arrays = {name: variable.values.reshape(len(rows), -1) for name, variable in data.data_vars.items()}
-    if (stored.get("censored") and "censored" not in arrays) or ("groups" in stored and "group_index" not in arrays):
+    needed = [
+        *stored.get("records", ["censored"] * bool(stored.get("censored"))),
+        *["group_index"] * ("groups" in stored),
+    ]
+    if not set(needed) <= arrays.keys():
         raise DataError("This result has lost its constant_data group. Pass the whole result.")
     steps, threshold, floor = (
         stored.get(name) and np.array(stored[name], dtype=float) for name in ("resolution", "threshold", "floor")
@@ -168,13 +170,13 @@ def model_of(idata: Posterior) -> Model:
     sample = Sample(
         arrays[kind.observed],
         columns,
-        arrays["censored"].astype(bool) if "censored" in arrays else None,
-        steps,
-        threshold,
-        stored.get("missing", 0),
-        stored.get("below", 0),
+        resolution=steps,
+        threshold=threshold,
+        missing=stored.get("missing", 0),
+        below=stored.get("below", 0),
         group=arrays["group_index"][:, 0] if "group_index" in arrays else None,
         floor=floor,
+        **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
     return replace(kind.restore(sample, prior_sets.restore(stored["priors"]), stored), notes=tuple(stored["notes"]))  # type: ignore[type-var]
 

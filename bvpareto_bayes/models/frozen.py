@@ -12,12 +12,16 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.law import AnyLaw, Dependence, tail_named
 from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.tables import default_names
 from bvpareto_bayes.records.labels import in_order, labelled, per_column, per_row, places
-from bvpareto_bayes.records.sample import Recorded, Sample
+from bvpareto_bayes.records.rectangles import reconciled
+from bvpareto_bayes.records.sample import BLANKS, Recorded, Sample
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_VALUES
 from bvpareto_bayes.support.types import PerColumn, Seed
+
+_FLAGS = ("censored", "left_censored")
 
 
 def columns_of(values: Sequence[object], count: int, spare: str | None = None) -> tuple[str, ...]:
@@ -83,11 +87,15 @@ class Frozen(ABC, Generic[AnyLaw]):
             return np.stack(np.broadcast_arrays(*in_order(name, x, self.columns)), axis=-1)  # type: ignore[misc]
         return np.asarray(x)[..., places(name, labels, self.columns)]
 
-    @np.errstate(all="ignore")
-    def _rows(self, formula: Callable[[np.ndarray], np.ndarray], x: ArrayLike) -> np.ndarray:
+    def _rows_of(self, x: ArrayLike) -> np.ndarray:
         rows = self._ordered("x", x).astype(float, copy=False)
         if rows.ndim == 0 or rows.shape[-1] != self.dim:
             raise DataError(f"The last axis of x must hold the {self.dim} margins, but x has shape {rows.shape}.")
+        return rows
+
+    @np.errstate(all="ignore")
+    def _rows(self, formula: Callable[[np.ndarray], np.ndarray], x: ArrayLike) -> np.ndarray:
+        rows = self._rows_of(x)
         if self.dim > 6 and rows.ndim > 1 and len(rows) > 1024:
             # Sums over subsets take 2 ** dim numbers a row.
             return np.concatenate([self._rows(formula, rows[i : i + 1024]) for i in range(0, len(rows), 1024)])
@@ -114,24 +122,66 @@ class Frozen(ABC, Generic[AnyLaw]):
         return np.exp(self.logcdf(x))
 
     def logprob(
-        self, x: ArrayLike, resolution: "PerColumn | None" = None, censored: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        resolution: "PerColumn | None" = None,
+        censored: ArrayLike | None = None,
+        *,
+        event: ArrayLike | None = None,
+        left_censored: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        truncated: "PerColumn | None" = None,
+        missing: str = "drop",
     ) -> np.ndarray:
-        """The log likelihood of rounded or right-censored rows, for two margins.
+        """The log likelihood of rows as they were recorded, for two margins. The arguments are those of `fit`.
 
-        A value with a positive ``resolution`` stands for the cell of that width around it, and a ``censored`` one for
-        everything strictly above it; any other value enters by its density.
+        Each is given for every value of ``x``, for each margin, or for all. A row that lacks a value gives NaN, unless
+        ``missing`` is ``"keep"``.
         """
-        if self.dim > 2 and not (resolution is None and censored is None):
-            raise OptionError(f"resolution and censored apply to two margins, not {self.dim}.")
+        if censored is not None and event is not None:
+            raise OptionError("censored and event both say which values are censored. Give one.")
+        given = zip(
+            (*_FLAGS, "event", "upper", "truncated"), (censored, left_censored, event, upper, truncated), strict=True
+        )
+        said = {name: each for name, each in given if each is not None}
+        keep = word("missing", {"missing": missing}) == "keep"
+        if self.dim > 2 and (said or keep or resolution is not None):
+            raise OptionError(f"resolution, censored and the other records apply to two margins, not {self.dim}.")
+        if not (said or keep or resolution is not None):
+            return self._rows(lambda rows: self.law.logprob(rows, Recorded()), x)
         names = list(x.columns) if isinstance(x, pd.DataFrame) and not set(x.columns) & set(self.columns) else None
-        if isinstance(x, pd.DataFrame) and isinstance(censored, pd.DataFrame):
-            frame = per_row("censored", censored, x.index)
-            censored = frame.iloc[:, places("censored", frame.columns, x.columns)]
         steps = None if resolution is None else per_column("resolution", resolution, names or self.columns, least=0.0)
-        flags = None if censored is None else self._ordered("censored", censored)
-        if flags is not None and (not np.isin(flags, (0, 1)).all() or flags.shape not in ((), (2,), np.shape(x))):
-            raise OptionError("censored must be true or false for each margin, or for each value of x.")
-        return self._rows(lambda rows: self.law.logprob(rows, Recorded(steps, flags)), x)
+        rows = self._rows_of(x)
+        marks = {name: self._mark(name, each, x, rows.shape, names) for name, each in said.items()}
+        if event is not None:
+            marks["censored"] = ~marks.pop("event")
+        flat = {name: each.reshape(-1, self.dim) for name, each in marks.items()}
+        values, flat = reconciled(
+            rows.reshape(-1, self.dim), flat, steps is not None, lambda i, j: f"{self.columns[j]!r} in row {i}"
+        )
+        rows, marks = values.reshape(rows.shape), {name: each.reshape(rows.shape) for name, each in flat.items()}
+        if keep:
+            gaps = np.isnan(rows)
+            rows, marks = np.where(gaps, 0.0, rows), marks | {name: marks[name] | gaps for name in _FLAGS}
+        recorded = Recorded(steps, **{name: each for name, each in marks.items() if np.any(each != BLANKS[name])})
+        return self._rows(lambda rows: self.law.logprob(rows, recorded), rows)
+
+    def _mark(self, name: str, given: Any, x: ArrayLike, shape: tuple[int, ...], names: list | None) -> np.ndarray:
+        """What one argument of `logprob` says of each value."""
+        if isinstance(x, pd.DataFrame) and isinstance(given, pd.DataFrame):
+            frame = per_row(name, given, x.index)
+            given = frame.iloc[:, places(name, frame.columns, x.columns)]
+        elif isinstance(given, Mapping):
+            unsaid = {str(label): BLANKS.get(name, True) for label in names or self.columns}
+            given = unsaid | {str(label): each for label, each in given.items()}
+            given = np.stack(np.broadcast_arrays(*in_order(name, given, list(unsaid))), axis=-1)  # type: ignore[misc]
+        array, is_flag = self._ordered(name, given), name in (*_FLAGS, "event")
+        sound = np.isin(array, (0, 1)).all() if is_flag else array.dtype.kind in "iuf"
+        if not sound or array.shape not in ((), (self.dim,), shape):
+            kind = "true or false" if is_flag else "a number"
+            raise OptionError(f"{name} must be {kind} for each margin, or for each value of x.")
+        array = np.where(np.isnan(array), np.inf, array) if name == "upper" else array
+        return np.broadcast_to(array.astype(bool if is_flag else float), shape)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> np.ndarray:
         """Random rows, of shape ``(*size, dim)``. ``random_state`` is a seed or a NumPy generator."""

@@ -208,7 +208,7 @@ class Model(Protocol[AnyLaw]):
     @property
     def can_simulate(self) -> bool:
         """Whether the way that the data were censored is known, so that it can be repeated on new ones."""
-        return self.sample.censored is None
+        return not self.sample.marks
 
     def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
         """The same model of a bootstrap sample: from the fitted law, or from the rows."""
@@ -244,7 +244,7 @@ class Model(Protocol[AnyLaw]):
 
     @property
     def kept_from(self) -> np.ndarray | None:
-        """Where the rows that a threshold kept begin."""
+        """Where the rows that a threshold kept begin, if the law is of those rows alone."""
         return self.sample.threshold
 
     def diverges(self, name: str, index: int, loss: str, power: float) -> bool:

@@ -1,4 +1,4 @@
-"""Replicated data sets, rounded and censored as the real one was."""
+"""Replicated data sets, recorded as the real one was."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.models.entering import draw_beyond
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.records.empirical import kaplan_meier
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
 
@@ -24,21 +24,26 @@ def on_grid(sample: Sample, x: np.ndarray) -> np.ndarray:
     """``x`` rounded as the sample was."""
     if sample.resolution is None:
         return x
-    return round_to(x, sample.resolution, sample.ceiling - sample.steps / 2)
+    return round_to(x, sample.resolution, sample.origin)
 
 
-def censoring_levels(values: np.ndarray, known: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def censoring_levels(
+    values: np.ndarray, known: np.ndarray, count: int, rng: np.random.Generator, entry: np.ndarray | None = None
+) -> np.ndarray:
     """Censoring levels for one column: those that were seen, and draws for the rest.
 
     A value that was not censored shows only that its level was no lower. The level is drawn given that, from the
-    product-limit estimate of the levels' distribution.
+    product-limit estimate of the levels' hazard among the rows that had entered.
     """
     if not known.any():
         return np.full((count, len(values)), np.inf)
-    curve = kaplan_meier(values, ~known)
-    reached = curve.before[np.searchsorted(curve.values, values)] * rng.random((count, len(values)))
-    drawn = np.r_[curve.values, np.inf][np.searchsorted(-curve.after, -reached)]
-    return np.where(known, values, drawn)
+    order = np.lexsort((~known, values))
+    levels, at_risk = values[order], np.arange(len(values), 0, -1)
+    if entry is not None:
+        at_risk = np.maximum(at_risk - len(values) + np.searchsorted(np.sort(entry), levels), 1)
+    hazard = np.r_[0, np.cumsum(-np.log(np.maximum(1 - known[order] / at_risk, 1e-30)))]
+    reached = hazard[np.searchsorted(levels, values)] - np.log(rng.random((count, len(values))))
+    return np.where(known, values, np.r_[levels, np.inf][np.searchsorted(hazard[1:], reached)])
 
 
 def _shares_follow_up(values: np.ndarray, censored: np.ndarray) -> bool:
@@ -51,16 +56,67 @@ def _shares_follow_up(values: np.ndarray, censored: np.ndarray) -> bool:
 def replicate(sample: Sample, law: Law, rng: np.random.Generator, recorded: bool) -> Records:
     """One data set of joint rows for each draw of ``law``."""
     count = len(law)
-    x = law[:, None].draw((count, sample.rows), rng)
-    if not recorded or sample.censored is None:
+    if recorded and sample.truncated is not None:
+        entries = np.tile(sample.truncated, (count, 1))
+        x = draw_beyond(lambda rows: law[rows // sample.rows], entries, rng).reshape(count, sample.rows, -1)
+    else:
+        x = law[:, None].draw((count, sample.rows), rng)
+    known, entry = sample.flags & ~sample.absent, sample.mark("truncated")
+    values = np.where(sample.mark("left_censored"), entry, sample.values)  # These say nothing of a level.
+    if not recorded or not known.any():
         limits = np.broadcast_to(np.inf, x.shape)
-    elif _shares_follow_up(sample.values, sample.censored):
-        ends = censoring_levels(sample.values.max(axis=1), sample.censored.max(axis=1), count, rng)
+    elif _shares_follow_up(values, known):
+        ends = censoring_levels(values.max(axis=1), known.max(axis=1), count, rng, entry.max(axis=1))
         limits = np.broadcast_to(ends[..., None], x.shape)
     else:
-        columns = zip(sample.values.T, sample.censored.T, strict=True)
-        limits = np.stack([censoring_levels(values, known, count, rng) for values, known in columns], axis=-1)
+        columns = zip(values.T, known.T, entry.T, strict=True)
+        limits = np.stack([censoring_levels(own, seen, count, rng, start) for own, seen, start in columns], axis=-1)
     return Records(np.where(x > limits, limits, on_grid(sample, x) if recorded else x), x > limits, limits)
+
+
+def coarsened(sample: Sample, records: Records, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Replicates with the sample's detection limits, intervals and gaps too: their ``values``, and their marks."""
+    values, censored = records.values.copy(), records.censored.copy()
+    left, upper = np.zeros_like(censored), np.full(values.shape, -np.inf)
+    below, ranged = sample.mark("left_censored") & ~sample.absent, sample.mark("upper") > -np.inf
+    for j in range(sample.margins if sample.group is None else sample.group.max() + 1):
+        own = sample.part(j)
+        x, ended = values[own], ~censored[own]
+        if ranged[own].any():
+            low, high = _visits(sample.values[own], sample.mark("upper")[own], ~sample.unseen[own], x)
+            inside, low = ended & ~np.isnan(low), np.maximum(low, sample.mark("truncated")[own])
+            censored[own], left[own] = ~ended | (inside & np.isposinf(high)), inside & np.isneginf(low)
+            upper[own] = np.where(inside & np.isfinite(low) & np.isfinite(high), high, -np.inf)
+            x = np.where(inside, np.where(np.isneginf(low), high, low), x)
+        tops = np.where(sample.flags[own], np.inf, sample.values[own])
+        limits = -censoring_levels(-tops, below[own], len(x), rng)
+        under = ended & (records.values[own] <= limits)
+        values[own], left[own], upper[own] = (
+            np.where(under, limits, x),
+            left[own] | under,
+            np.where(under, -np.inf, upper[own]),
+        )
+        censored[own] &= ~under
+    gaps = sample.absent
+    found = {"censored": censored | gaps, "left_censored": left | gaps, "upper": np.where(gaps, -np.inf, upper)}
+    return found | {"values": np.where(gaps, np.nan, values)}
+
+
+def _visits(starts: np.ndarray, stops: np.ndarray, seen: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The interval that each of ``x`` would have been seen in, or NaN. The data show only one interval of each row.
+
+    Intervals that do not overlap are taken for one set of classes. Otherwise a row's visits go on at its own spacing.
+    """
+    ranged = stops > -np.inf
+    edges = np.unique([starts[ranged], stops[ranged]])
+    if np.any(np.searchsorted(edges, stops[ranged]) - np.searchsorted(edges, starts[ranged]) > 1):
+        width = np.where(ranged, stops - starts, np.nan)
+        low = starts + width * (np.ceil((x - starts) / width) - 1)
+        return low, low + width
+    place, ends = np.searchsorted(edges, x), np.r_[-np.inf, edges, np.inf]
+    exact = np.isin(place, classes := np.searchsorted(edges, starts[seen]))
+    exact &= ~(ranged & np.isin(np.searchsorted(edges, stops), classes))  # There it is the row that decides.
+    return np.where(exact, np.nan, ends[place]), ends[place + 1]
 
 
 def bootstrap(sample: Sample, law: Law | None, rng: np.random.Generator) -> Sample:
@@ -69,7 +125,10 @@ def bootstrap(sample: Sample, law: Law | None, rng: np.random.Generator) -> Samp
         sample = sample.take(rng.integers(sample.rows, size=sample.rows))
     else:
         sample = replace(sample, values=round_to(law[0].draw((sample.rows,), rng), sample.steps, sample.values[0]))
-    varied = all(len(np.unique(sample.observed(j))) > 1 for j in range(sample.margins))
+    varied = all(
+        len(np.unique(sample.observed(j) if sample.is_plain else sample.typical[:, j])) > 1
+        for j in range(sample.margins)
+    )
     if not (varied and np.isfinite(sample.values).all()):
         raise InputError("The replicate has a constant column, or one that overflows.")
     return sample

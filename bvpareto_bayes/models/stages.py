@@ -3,6 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.records.sample import Sample
 
 FEWEST = 15
 _MOST_ROWS = 5000
@@ -19,3 +20,9 @@ def some(kept: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The kept rows, or enough of them."""
     rows = np.flatnonzero(kept)
     return rows if len(rows) <= _MOST_ROWS else rng.choice(rows, _MOST_ROWS, replace=False)
+
+
+def straddled(sample: Sample, level: np.ndarray | float) -> bool:
+    """Whether an interval or a detection limit lies across the level. Dropping its row would bias the rest."""
+    lower, upper = sample.ends
+    return bool(np.any(sample.unseen & (lower < level) & (level < upper) & (upper < np.inf)))

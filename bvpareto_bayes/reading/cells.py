@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.reading.numerals import PLAIN, is_missing, is_real
+from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_real
 from bvpareto_bayes.reading.tidying import PLACES
 
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
@@ -25,8 +25,10 @@ def locate(index: pd.Index | None, position: int) -> str:
     return f"row {position}" if str(label) == str(position) else f"row {position} (index {label})"
 
 
-def numbers_view(table: pd.DataFrame, label: Hashable) -> np.ndarray:
+def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.ndarray:
     """A column as float64, with NaN for missing values. It may be a view of the table.
+
+    A cell such as ``<5`` gives its number if its sign is among ``signs``.
 
     Raises
     ------
@@ -34,16 +36,37 @@ def numbers_view(table: pd.DataFrame, label: Hashable) -> np.ndarray:
         If a cell is infinite or is no real number. The message names its row.
     """
     column = table[label]
+    if signs and column.dtype.kind == "O":
+        found, limits = bounds_in(column)
+        column = column.astype(object).mask(np.isin(found, list(signs)), limits)
+    values = as_numbers(column, label)
+    refuse_infinite(values, label, table.index)
+    return values
+
+
+def bounds_in(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The sign and the number of each cell such as ``<5`` or ``>100``; for any other, no sign and NaN."""
+    codes, cells = pd.factorize(column)
+    found = [*map(_bound, cells), ("", np.nan)]
+    return np.array([sign for sign, _ in found])[codes], np.array([limit for _, limit in found])[codes]
+
+
+def _bound(cell: object) -> tuple[str, float]:
+    if isinstance(cell, str) and (match := BOUND.fullmatch(cell.rstrip())) and PLAIN.fullmatch(match["number"]):
+        return "<" if match["below"] else ">", float(match["number"])
+    return "", np.nan
+
+
+def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
+    """`numbers_view` of cells that may be infinite."""
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
         i = int((column.to_numpy().imag != 0).argmax()) if kind == "c" else 0
         raise DataError(
-            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(table.index, i)}). "
+            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
             "Convert it to real numbers, or choose other columns with columns= (--columns)."
         )
-    values = column.to_numpy(dtype=np.float64, na_value=np.nan) if kind in "iuf" else _cell_numbers(column, label)
-    refuse_infinite(values, label, table.index)
-    return values
+    return column.to_numpy(dtype=np.float64, na_value=np.nan) if kind in "iuf" else _cell_numbers(column, label)
 
 
 def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
@@ -70,9 +93,16 @@ def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
 
 def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
     _refuse_formula(column.iloc[i], f"Column {label!r}", locate(column.index, i))
+    found = f"Column {label!r} holds {column.iloc[i]!r:.60} in {locate(column.index, i)}"
+    if sign := _bound(column.iloc[i])[0]:
+        option = "left_censored" if sign == "<" else "censored"
+        return DataError(
+            f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}={sign!r} "
+            f"(--{option.replace('_', '-')} {sign!r})."
+        )
     return DataError(
-        f"Column {label!r} holds {column.iloc[i]!r:.60} in {locate(column.index, i)}, which is not a number in the "
-        "form of the others. Correct it, or leave the cell empty if the value is missing."
+        f"{found}, which is not a number in the form of the others. Correct it, or leave the cell empty if the value "
+        "is missing. For a value below a detection limit, give the limit and use left_censored=."
     )
 
 

@@ -35,16 +35,18 @@ _GROUPED = {
     )
     for mark, other in (".,", ",.")
 }
+BOUND = re.compile(r"\s*(?:(?P<below><=?|\u2264)|>=?|\u2265)\s*(?P<number>[^<>\u2264\u2265]+)")
 _LONGEST = 400
 _SAMPLE = 200
 
 
 class Numeral(NamedTuple):
-    """The value of a text under each decimal mark; None where that mark does not fit."""
+    """The value of a text under each decimal mark; None where that mark does not fit. ``<5`` has a ``bound``."""
 
     point: float | None
     comma: float | None
     currency: str = ""
+    bound: str = ""
 
 
 class Notation(NamedTuple):
@@ -59,6 +61,9 @@ def parse(text: str) -> Numeral | None:
     if len(text) > _LONGEST:
         return None
     text = (text if text.isascii() else text.translate(_FOLD)).strip()
+    if match := BOUND.fullmatch(text):
+        numeral = parse(match["number"])
+        return numeral and numeral._replace(bound="<" if match["below"] else ">")
     if PLAIN.fullmatch(text):
         value = float(text)
         if "." not in text:
@@ -112,7 +117,9 @@ def mostly_numeric(column: pd.Series) -> bool:
     present = column.dropna()
     sample = present.iloc[:: max(1, len(present) // _SAMPLE)].tolist()
     votes = [is_number(cell) for cell in sample if not (isinstance(cell, str) and is_missing(cell))]
-    return 2 * sum(votes) >= max(len(votes), 1)
+    # Bounds with other text and no plain number are the labels of classes.
+    plain = all(votes) or any(is_number(cell) and not BOUND.fullmatch(str(cell)) for cell in sample)
+    return plain and 2 * sum(votes) >= max(len(votes), 1)
 
 
 class Evidence:
@@ -183,4 +190,6 @@ def _cell(text: str, numeral: Numeral | None, mark: str, currency: str) -> float
         return np.nan if is_missing(text) else text.strip()
     value = numeral.point if mark == "." else numeral.comma
     # Amounts in two currencies are not on one scale.
-    return text.strip() if value is None or numeral.currency not in ("", currency) else value
+    if value is None or numeral.currency not in ("", currency):
+        return text.strip()
+    return numeral.bound + repr(value).removesuffix(".0") if numeral.bound else value

@@ -7,24 +7,27 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.cells import locate, numbers_view
 from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, default_names, find_column, has_row_labels, listing
 from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.records.marks import MARKS, named_columns, sources
+from bvpareto_bayes.records.rectangles import reconciled
+from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.types import Array, Columns, Table
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The complete rows of the columns to fit.
+    """The usable rows of the columns to fit.
 
     Attributes
     ----------
     values
-        A fresh float64 array of shape ``(n, d)``, in Fortran order.
+        A fresh float64 array of shape ``(n, d)``, in Fortran order. A missing value that was kept is NaN.
     columns, others
         The names of its columns, and of the table's other ones.
     marks
@@ -117,28 +120,36 @@ def take_columns(
     options: Mapping[str, object],
     absent: np.ndarray | bool = False,
 ) -> Selection:
-    """Read the columns and their marks, and drop the rows that lack any of them or are ``absent``."""
+    """Read the columns and their marks, and drop the rows that are ``absent`` or lack too much."""
     check_shape(len(table), len(labels))
-    values = np.empty((len(table), len(labels)), order="F")
+    values, given = np.empty((len(table), len(labels)), order="F"), list(sources(table, labels, index, options))
     for j, label in enumerate(labels):
-        values[:, j] = numbers_view(table, label)
-    incomplete = np.asarray(np.isnan(values).any(axis=1) | absent)
+        values[:, j] = numbers_view(table, label, "".join(each.sign for each in given if each.column == label))
+    incomplete = np.zeros(len(table), dtype=bool) | absent
     marks: dict[str, np.ndarray] = {}
     filled: dict[tuple[str, int], str] = {}
-    for source in sources(table, labels, index, options):
-        (field, blank, read), j = MARKS[source.option], labels.index(source.column)
+    for source in given:
+        (field, read, _), j = MARKS[source.option], labels.index(source.column)
         if (field, j) in filled:
             raise OptionError(
                 f"{filled[field, j]} and {source.option} both speak of column {source.column!r}. Give one."
             )
         filled[field, j] = source.option
         numbers = read(source, values[:, j], table.index)
-        marks.setdefault(field, np.full(values.shape, blank, order="F"))[:, j] = numbers
-        incomplete |= np.isnan(numbers)
+        marks.setdefault(field, np.full(values.shape, BLANKS[field], order="F"))[:, j] = np.where(
+            np.isnan(numbers), BLANKS[field], numbers
+        )
+        incomplete |= np.isnan(numbers) & ~np.isnan(values[:, j])
+    if marks.keys() - {"censored"}:
+        rounded = options.get("resolution") is not None
+        values, marks = reconciled(values, marks, rounded, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")
+    keep = word("missing", options) == "keep"
+    incomplete |= (np.all if keep else np.any)(np.isnan(values), axis=1)
+    if keep:
+        marks |= {field: marks.get(field, False) | np.isnan(values) for field in ("censored", "left_censored")}
 
     names = tuple(map(str, labels))
-    if incomplete.all():
-        empty = [name for j, name in enumerate(names) if np.isnan(values[:, j]).all()]
+    if (empty := [name for j, name in enumerate(names) if np.isnan(values[:, j]).all()]) or incomplete.all():
         cause = f"Column {empty[0]!r} has no values" if empty else "Every row has a missing value or flag"
         raise DataError(f"{cause}, so no rows are left.")
     if incomplete.any():

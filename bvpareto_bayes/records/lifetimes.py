@@ -1,4 +1,4 @@
-"""Grouped, right-censored times: from a user's vectors or table to a checked `Sample` of one column."""
+"""Grouped times: from a user's vectors or table to a checked `Sample` of one column."""
 
 import os
 import zlib
@@ -18,7 +18,7 @@ from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records.columns import row_labels, take_columns
 from bvpareto_bayes.records.marks import MARKS, named_columns, vector
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selection import check_units, refuse_zeros
+from bvpareto_bayes.records.selection import check_information, check_units, refuse_zeros
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.limits import MAX_ROWS
 from bvpareto_bayes.support.types import Array, Table
@@ -30,7 +30,11 @@ def take_lifetimes(time: ArrayLike, group: ArrayLike | None, options: RecordOpti
     """The times as a sample of one column, and the labels of its groups."""
     vectors: dict[str, Array] = {"time": time, "group": group} | {name: options.get(name) for name in MARKS}
     for name, given in vectors.items():
-        if (given is not None or name == "time") and (np.ndim(given) != 1 or np.size(given) != np.size(time)):
+        if (
+            (given is not None or name == "time")
+            and not (name in MARKS and np.isscalar(given))
+            and (np.ndim(given) != 1 or np.size(given) != np.size(time))
+        ):
             raise DataError(f"{name} must be a vector with one entry for each unit, as long as time.")
     check_shape(rows := np.size(time))
     table, index = pd.DataFrame(), None
@@ -70,13 +74,21 @@ def _lifetimes(
             f"The time in {chosen.where(row)} is {times[row]:g}, but a Lomax time cannot be negative. "
             "Correct or drop it."
         )
-    if len(times) < 2 or not times.any():
+    if len(times) < 2 or not (times.any() or "upper" in chosen.marks):
         raise DataError(f"Too few units: {len(times)} complete, where a fit needs at least 2 and a positive time.")
     used, codes = np.unique(np.delete(codes, chosen.dropped), return_inverse=True)
     if len(used) > MAX_GROUPS:
         raise DataError(f"group has {len(used):,} labels, and the limit is {MAX_GROUPS:,}. Is it the right column?")
 
     sample = Sample(chosen.values, chosen.columns, missing=chosen.missing, group=codes, **chosen.marks)
+    if not sample.is_plain:
+        if scheme_of(options)[0] is not None:
+            raise OptionError(
+                "stop_after and withdrawals follow the order of the failures, so take right-censoring alone."
+            )
+        if (empty := sample.unseen & (sample.ends[1] <= 0)).any():
+            raise DataError(f"The time in {chosen.where(int(empty.argmax()))} is at most 0. Give its positive limit.")
+        check_information(sample)
     check_units(sample)
     refuse_zeros(sample, "leave those units out")
     sample, (last, withdrawals) = replace(sample, columns=("time",)), scheme_of(options)

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataWarning, OptionError, warn
-from bvpareto_bayes.reading.cells import as_flags
+from bvpareto_bayes.reading.cells import as_flags, as_numbers, bounds_in
+from bvpareto_bayes.reading.numerals import PLAIN
 from bvpareto_bayes.reading.tables import as_series, as_table, default_names, find_column, has_row_labels, listing
 from bvpareto_bayes.records.labels import labelled, per_row, places
 from bvpareto_bayes.records.sample import glance
@@ -22,12 +24,13 @@ _NAMED_AS = (
 
 
 class Source(NamedTuple):
-    """One option's cells for one column, in the order of the table's rows."""
+    """One option's cells for one column, in the order of the table's rows; or the ``sign`` that marks its own."""
 
     option: str
     column: Hashable
     cells: pd.Series
     subject: str
+    sign: str = ""
 
 
 class Mark(NamedTuple):
@@ -37,27 +40,42 @@ class Mark(NamedTuple):
     ----------
     field
         The attribute of `Sample` that it fills.
-    blank
-        What that holds for a column of which nothing is said.
     read
         From a source, the column's values and the table's index, to numbers. A NaN drops its row.
+    sign
+        The sign in a cell such as ``<5`` that the option may take for its flag.
     """
 
     field: str
-    blank: bool | float
     read: Callable[[Source, np.ndarray, pd.Index], np.ndarray]
+    sign: str = ""
+
+
+def _flags(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarray:
+    if source.sign:
+        return 1.0 * (bounds_in(source.cells)[0] == source.sign)
+    return as_flags(source.cells, source.subject, index)
+
+
+def _levels(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarray:
+    return as_numbers(source.cells.set_axis(index), source.cells.name or source.subject)
+
+
+def _upper_ends(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarray:
+    ends = _levels(source, values, index)
+    return np.where(np.isnan(ends), np.inf, ends)
 
 
 def _censoring(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarray:
     """One where the value is censored. Programs differ on which way a flag points, so a doubtful one is questioned."""
-    flags = as_flags(source.cells, source.subject, index)
+    flags = _flags(source, values, index)
     censored = flags if source.option == "censored" else 1 - flags
     other = "event" if source.option == "censored" else "censored"
     name = "" if source.cells.name is None else str(source.cells.name).casefold()
     # Flags computed from a column inherit its name, which then says nothing of them.
     name = name.replace(str(source.column).casefold(), "")
     named = next((kind for kind, pattern in _NAMED_AS if re.search(pattern, name)), None)
-    if named == other or _looks_reversed(glance(values), glance(censored)):
+    if not source.sign and (named == other or _looks_reversed(glance(values), glance(censored))):
         doubt = "is named like the opposite flag" if named == other else "leaves the largest values uncensored"
         meaning = "the value was seen" if other == "event" else "the value is censored"
         warn(
@@ -78,8 +96,21 @@ def _looks_reversed(values: np.ndarray, censored: np.ndarray) -> bool:
     return bool(share - 0.5 > max(0.15, 3.5 * np.sqrt((1 / len(seen) + 1 / len(cut)) / 12)))
 
 
-MARKS = {"censored": Mark("censored", False, _censoring), "event": Mark("censored", False, _censoring)}
+MARKS = {
+    "censored": Mark("censored", _censoring, ">"),
+    "event": Mark("censored", _censoring),
+    "left_censored": Mark("left_censored", _flags, "<"),
+    "upper": Mark("upper", _upper_ends),
+    "truncated": Mark("truncated", _levels),
+}
 """The options that say something of each value."""
+
+
+def _is_constant(option: str, source: object, table: pd.DataFrame) -> bool:
+    """Whether this is one entry point, or one sign, for every row. A command's flags give numbers as text."""
+    if isinstance(source, str) and source not in table.columns:
+        return bool(PLAIN.fullmatch(source)) if option == "truncated" else source == (MARKS[option].sign or None)
+    return option == "truncated" and isinstance(source, Real) and not isinstance(source, bool)
 
 
 def is_name(source: object) -> bool:
@@ -89,9 +120,11 @@ def is_name(source: object) -> bool:
 
 def named_columns(table: pd.DataFrame, options: Mapping[str, object]) -> list[Hashable]:
     """The table's columns that these options use."""
-    given = [options.get(option) for option in MARKS]
-    each = (source for value in given for source in (value.values() if isinstance(value, Mapping) else [value]))
-    return [find_column(table, source) for source in each if is_name(source)]
+    given = ((option, options.get(option)) for option in MARKS)
+    each = (
+        (option, one) for option, value in given for one in (value.values() if isinstance(value, Mapping) else [value])
+    )
+    return [find_column(table, one) for option, one in each if is_name(one) and not _is_constant(option, one, table)]
 
 
 def sources(
@@ -99,10 +132,15 @@ def sources(
 ) -> Iterator[Source]:
     """Each option's cells for each fitted column that it speaks of. ``index`` holds the rows' labels, if any."""
     for option in (option for option in MARKS if options.get(option) is not None):
-        for name, given in _by_column(option, options[option], labels, len(table)):
+        for name, given in _by_column(option, options[option], labels, table):
             column = find_column(table, name)
             if column not in labels:
                 raise OptionError(f"{option} names {name!r}, which is not among the columns to fit: {listing(labels)}.")
+            if _is_constant(option, given, table):
+                sign = MARKS[option].sign
+                cells = table[column] if sign else pd.Series(np.full(len(table), float(str(given))))
+                yield Source(option, column, cells, option, sign)
+                continue
             if is_name(given):
                 if (flag := find_column(table, given)) in labels:
                     raise OptionError(f"Column {flag!r} cannot be both fitted and used in {option}=.")
@@ -122,15 +160,19 @@ def vector(name: str, given: object, rows: int, index: pd.Index | None) -> tuple
     return as_series(given), index
 
 
-def _by_column(option: str, given: object, labels: Sequence[Hashable], rows: int) -> list[tuple[Hashable, object]]:
+def _by_column(
+    option: str, given: Any, labels: Sequence[Hashable], table: pd.DataFrame
+) -> list[tuple[Hashable, object]]:
     """Any spelling of an option, as pairs of a fitted column and a column's name or a vector."""
     if isinstance(given, Mapping):
         return list(given.items())
-    shape = _shape(given)
-    if len(labels) == 1 and len(shape) < 2:
-        return [(labels[0], given)]
+    shape, rows = _shape(given), len(table)
+    if _is_constant(option, given, table) or (len(labels) == 1 and len(shape) < 2):
+        return [(label, given) for label in labels]
     if isinstance(given, pd.Series) and len(given) <= len(labels):
         return list(given.items())
+    if option == "truncated" and shape == (len(labels),):
+        return list(zip(labels, given, strict=True))
     frame = as_table(given) if len(shape) == 2 else pd.DataFrame()
     names, unnamed = frame.columns.tolist(), default_names(len(labels))
     if frame.shape != (rows, len(labels)):

@@ -16,13 +16,43 @@ class Recorded(NamedTuple):
 
     resolution: Array = None
     censored: Array = None
+    left_censored: Array = None
+    upper: Array = None
+    truncated: Array = None
 
     def ends(self, xp: Backend, x: Array) -> tuple[Array, Array]:
-        """Each value lies above the first, and at most at the second. Equal ends are an exact value."""
+        """Each value lies above the first, and at most at the second. Equal ends are an exact value.
+
+        No value lies below its entry point, so the first is never lower than that.
+        """
         half = 0.0 if self.resolution is None else self.resolution / 2
-        if self.censored is None:
-            return x - half, x + half
-        return xp.where(self.censored > 0, x, x - half), xp.where(self.censored > 0, np.inf, x + half)
+        lower, upper = x - half, x + half
+        if self.upper is not None:
+            top = xp.where(xp.isnan(self.upper), np.inf, self.upper)
+            ranged = (top > -np.inf) & ((top > x) | (top < x))
+            lower, upper = xp.where(ranged, x, lower), xp.where(ranged, top, upper)
+        if self.left_censored is not None:
+            upper = xp.where(self.left_censored > 0, x, upper)
+        if self.censored is not None:
+            lower, upper = xp.where(self.censored > 0, x, lower), xp.where(self.censored > 0, np.inf, upper)
+        if self.left_censored is not None:
+            lower = xp.where(self.left_censored > 0, -np.inf, lower)
+        return lower if self.truncated is None else xp.maximum(lower, self.truncated), upper
+
+    def widths(self, xp: Backend, x: Array) -> Array:
+        """The distance between the `ends`, without the error that subtracting them leaves in a far rounding cell."""
+        lower, upper = self.ends(xp, x)
+        if self.resolution is None:
+            return upper - lower
+        half = self.resolution / 2
+        return xp.where((xp.abs(lower - (x - half)) + xp.abs(upper - (x + half))) <= 0, self.resolution, upper - lower)
+
+
+BLANKS = {"censored": False, "left_censored": False, "upper": -np.inf, "truncated": -np.inf}
+"""The attributes of a `Sample` that say something of each value, and what they hold where they say nothing."""
+
+BY_ROW = ("values", "group", *BLANKS)
+"""The attributes that have an entry for each row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +62,13 @@ class Sample:
     Attributes
     ----------
     values
-        Finite numbers of shape ``(rows, margins)``.
-    censored
-        Where the true value lies strictly above the recorded one; None if nowhere.
+        Finite numbers of shape ``(rows, margins)``. A missing one is given as NaN, and held as its column's median.
+    censored, left_censored
+        Where the true value lies strictly above the recorded one, and where at or below it. Both mark a missing value.
+    upper
+        The upper end, where the true value lies between the recorded one and that.
+    truncated
+        The entry point that the value had to exceed for its row to be recorded. These four are None if all `BLANKS`.
     resolution
         Each margin's rounding step, zero where it is exact; None if all are.
     threshold
@@ -56,13 +90,19 @@ class Sample:
     below: int = 0
     group: np.ndarray | None = None
     floor: np.ndarray | None = None
+    left_censored: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    truncated: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", np.asfortranarray(self.values, dtype=float))
-        for name in ("censored", "resolution"):
-            if getattr(self, name) is not None and not getattr(self, name).any():
+        values = np.asfortranarray(self.values, dtype=float)
+        if self.left_censored is not None and np.isnan(values).any():
+            values = np.asfortranarray(np.where(np.isnan(values), np.nanmedian(values, axis=0), values))
+        object.__setattr__(self, "values", values)
+        for name, blank in (*BLANKS.items(), ("resolution", 0.0)):
+            if getattr(self, name) is not None and np.all(getattr(self, name) == blank):
                 object.__setattr__(self, name, None)
-        for array in (self.values, self.censored, self.resolution, self.threshold):
+        for array in (self.values, self.resolution, self.threshold, *self.marks.values()):
             if array is not None:
                 array.flags.writeable = False
 
@@ -80,13 +120,51 @@ class Sample:
         return np.zeros(self.margins) if self.resolution is None else self.resolution
 
     @property
+    def marks(self) -> dict[str, np.ndarray]:
+        """Those of `BLANKS` that say something."""
+        return {name: array for name in BLANKS if (array := getattr(self, name)) is not None}
+
+    def mark(self, name: str) -> np.ndarray:
+        """One of `BLANKS`, with blanks for None."""
+        return self.marks.get(name, np.broadcast_to(BLANKS[name], self.values.shape))
+
+    @property
     def flags(self) -> np.ndarray:
         """`censored`, with falses for None."""
         return np.zeros(self.values.shape, dtype=bool) if self.censored is None else self.censored
 
     @property
+    def is_plain(self) -> bool:
+        """Whether rounding and right-censoring are all that there is to its records."""
+        return self.marks.keys() <= {"censored"}
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether no row is exact in all its values."""
+        return self.resolution is not None or (not self.is_plain and bool(self.unseen.any(axis=1).all()))
+
+    @property
+    def absent(self) -> np.ndarray:
+        """Which values are missing."""
+        return self.mark("censored") & self.mark("left_censored")
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """Which values are known less well than to the rounding step."""
+        return self.mark("censored") | self.mark("left_censored") | (self.mark("upper") > -np.inf)
+
+    @property
     def recorded(self) -> Recorded:
-        return Recorded(self.resolution, self.censored)
+        return Recorded(self.resolution, **self.marks)
+
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.recorded.ends(np, self.values)
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """A number that stands for each value in a rough guess: the middle of an interval, else the value."""
+        return self.values if self.upper is None else (self.values + np.maximum(self.values, self.upper)) / 2
 
     def part(self, margin: int) -> tuple[Any, ...]:
         """The index that takes one column, or one group, from anything that ends in the shape of `values`."""
@@ -96,31 +174,66 @@ class Sample:
         """The rounding step of one column or group."""
         return float(self.steps[margin if self.group is None else 0])
 
+    def margin(self, margin: int) -> "Sample":
+        """One column, or one group, as a sample of its own."""
+        own = self.part(margin)
+        arrays = {name: array[own][:, None] for name, array in ({"values": self.values} | self.marks).items()}
+        return Sample(columns=("",), resolution=np.array([self.step(margin)]), **arrays)
+
     def take(self, rows: np.ndarray) -> "Sample":
         """Some of the rows, by position or by mask."""
-        arrays = {name: getattr(self, name) for name in ("values", "censored", "group")}
-        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
+        return replace(self, **{name: array[rows] for name in BY_ROW if (array := getattr(self, name)) is not None})
+
+    def between(self, lower: Array, upper: Array, where: Array = True) -> "Sample":
+        """With the values ``where`` known only to lie above ``lower``, and at most at ``upper``."""
+        left, right = np.isneginf(lower), np.isposinf(upper)
+        values = np.where(left, np.where(right, self.values, upper), lower)
+        marks: dict[str, Array] = {
+            "censored": right,
+            "left_censored": left,
+            "upper": np.where(left | right, -np.inf, upper),
+        }
+        changes = {name: np.where(where, array, self.mark(name)) for name, array in marks.items()}
+        return replace(self, values=np.where(where, values, self.values), **changes)  # type: ignore[arg-type]
+
+    def cell_edge(self, level: np.ndarray) -> np.ndarray:
+        """The true level that a value exceeds if its rounded one exceeds ``level``."""
+        step = np.where(self.steps > 0, self.steps, 1.0)
+        edge = self.origin - (np.ceil((self.origin - level) / step - 1e-6) - 0.5) * step
+        return np.where(self.steps > 0, edge, level)
+
+    def floored(self) -> "Sample":
+        """With all that lies below `floor` left-censored there, so that any law gives the censored likelihood."""
+        if self.floor is None:
+            return self
+        edge, (lower, upper) = self.cell_edge(self.floor), self.recorded._replace(truncated=None).ends(np, self.values)
+        low = np.where(self.unseen, lower < np.minimum(edge, self.floor), self.values <= self.floor)
+        return self.between(-np.inf, np.where(self.unseen, np.maximum(upper, edge), edge), low)
 
     @property
     def complete(self) -> np.ndarray:
-        """The rows with no censored value."""
-        return self.values if self.censored is None else self.values[~self.censored.any(axis=1)]
+        """The rows whose values were all seen."""
+        return self.values[~self.unseen.any(axis=1)] if self.marks else self.values
 
     def observed(self, margin: int) -> np.ndarray:
-        """One margin's values that are not censored."""
-        column = self.values[:, margin]
-        return column if self.censored is None else column[~self.censored[:, margin]]
+        """One margin's values that were seen."""
+        return self.values[:, margin][~self.unseen[:, margin]] if self.marks else self.values[:, margin]
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """A point of each margin's grid: its smallest value that was seen, if any was."""
+        return np.array([seen.min() if len(seen := self.observed(j)) else 0.0 for j in range(self.margins)])
 
     @cached_property
     def ceiling(self) -> np.ndarray:
         """The largest locations that the rows allow."""
-        return np.array([self.observed(j).min() for j in range(self.margins)]) + self.steps / 2
+        return self.ends[1].min(axis=0) if self.marks else self.origin + self.steps / 2
 
     def excess_quantiles(self, loc: np.ndarray | None, probabilities: list[float]) -> np.ndarray:
         """Quantiles of each margin's positive excesses over ``loc``, or over its minimum; one row a probability."""
         floor = self.values.min(axis=0) if loc is None else loc
         quantiles = []
-        for column, low in zip(self.values.T, floor, strict=True):
+        for column, low in zip(self.typical.T, floor, strict=True):
             above = column[column > low]
             places = (np.multiply(probabilities, len(above) - 1)).astype(int)
             above.partition(places)

@@ -1,6 +1,7 @@
 """From a user's table and options to a checked `Sample`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,25 +20,34 @@ _DECADES = 100
 def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tuple[Sample, Callable[[int], str]]:
     """The rows to fit, and a function that names a row's place in the input. A threshold drops, or censors."""
     chosen = select(data, **options)
-    values, marks = chosen.values, chosen.marks
     steps, threshold = _per_column("resolution", options, chosen, 0.0), _threshold(chosen, options)
     threshold, floor = (None, threshold) if censor else (threshold, None)
-    kept = None if threshold is None else np.flatnonzero((values > threshold).all(axis=1))
-    if kept is not None:
-        values, marks = values[kept], {field: array[kept] for field, array in marks.items()}
-    below = len(chosen.values) - len(values)
     sample = Sample(
-        values,
-        chosen.columns,
-        resolution=steps,
-        threshold=threshold,
-        missing=chosen.missing,
-        below=below,
-        floor=floor,
-        **marks,
+        chosen.values, chosen.columns, resolution=steps, missing=chosen.missing, floor=floor, **chosen.marks
     )
+    kept = None
+    if threshold is not None:
+        kept, undecided = _above(sample, threshold, chosen.where)
+        below, missing = sample.rows - len(kept) - undecided, chosen.missing + undecided
+        sample = replace(sample.take(kept), threshold=threshold, below=below, missing=missing)
     _check(sample)
     return sample, lambda row: chosen.where(row if kept is None else int(kept[row]))
+
+
+def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -> tuple[np.ndarray, int]:
+    """The rows above the threshold, and how many of the others lack a value, and so count on neither side."""
+    above = sample.values > threshold
+    if sample.is_plain:
+        return np.flatnonzero(above.all(axis=1)), 0
+    (lower, upper), gaps = sample.ends, sample.absent.any(axis=1)
+    above = np.where(sample.unseen, lower >= threshold, above)
+    across = sample.unseen & ~above & (upper > threshold) & (upper < np.inf)
+    for row, j in np.argwhere(across & (above | across).all(axis=1, keepdims=True))[:1].tolist():
+        raise DataError(
+            f"The record of {sample.columns[j]!r} in {where(row)} lies on both sides of the threshold {threshold[j]:g}"
+            ", so it can be neither kept nor dropped. Move the threshold to an end of it, or pass below='censor'."
+        )
+    return np.flatnonzero(above.all(axis=1) & ~gaps), int(gaps.sum())
 
 
 def _per_column(name: str, options: DataOptions, chosen: Selection, least: float | None = None) -> np.ndarray | None:
@@ -53,7 +63,7 @@ def _threshold(chosen: Selection, options: DataOptions) -> np.ndarray | None:
         raise OptionError("Give threshold or threshold_quantile, not both.")
     if np.any(levels >= 1):
         raise OptionError(f"threshold_quantile must be below 1 (0.9 for the top tenth), not {levels.max():g}.")
-    return np.array([np.quantile(column, level) for column, level in zip(chosen.values.T, levels, strict=True)])
+    return np.array([np.nanquantile(column, level) for column, level in zip(chosen.values.T, levels, strict=True)])
 
 
 def _check(sample: Sample) -> None:
@@ -65,20 +75,46 @@ def _check(sample: Sample) -> None:
             + (f" ({' and '.join(lost)}). " if lost else ". ")
             + ("Lower the threshold." if sample.below else "Supply more rows.")
         )
-    if sample.margins > 2 and (sample.resolution is not None or sample.censored is not None):
-        raise OptionError(
-            f"resolution and censored apply to two columns, not {sample.margins}. Fit the columns in pairs."
-        )
-    for j, name in enumerate(sample.columns):
-        column = sample.values[:, j]
+    if sample.margins > 2 and (used := ["resolution"] * (sample.resolution is not None) + list(sample.marks)):
+        given = "missing='keep'" if sample.absent.any() else used[0]
+        raise OptionError(f"{given} can apply to two columns, not {sample.margins}. Fit the columns in pairs.")
+    for column, name in zip(sample.typical.T, sample.columns, strict=True):
         if column.min() == column.max():
             raise DataError(f"Column {name!r} is constant ({column[0]:g} in every row). Choose columns that vary.")
-        if len(sample.observed(j)) == 0:
+    check_information(sample)
+    check_units(sample)
+
+
+def check_information(sample: Sample) -> None:
+    """Refuse a column whose values are all bounded on one side only: any law far enough out would fit it."""
+    if not sample.marks:
+        return
+    for j, name in enumerate(sample.columns):
+        if sample.flags[:, j].all():
             raise DataError(
                 f"Every value of column {name!r} is censored. True marks the censored values in censored=, and the "
                 "seen ones in event=."
             )
-    check_units(sample)
+        if sample.mark("left_censored")[:, j].all():
+            remedy = "True marks the values below their limit in left_censored=."
+            raise DataError(
+                f"Every value of column {name!r} is below a limit or missing, so it holds no information. "
+                + ("Lower the threshold." if sample.floor is not None else remedy)
+            )
+
+
+def straddle_warning(sample: Sample) -> str | None:
+    """The warning for records that begin below a censoring threshold and end above it, if they are many."""
+    if sample.floor is None or not sample.marks:
+        return None
+    lower, upper = sample.recorded._replace(truncated=None).ends(np, sample.values)
+    across = (sample.unseen & (-np.inf < lower) & (lower < sample.floor) & (upper > sample.floor)).sum(axis=0)
+    if np.all(across <= 0.5 * np.sqrt((lower >= sample.floor).sum(axis=0))):  # Half a standard error of the count.
+        return None
+    return (
+        f"{across.sum():,} censored values or intervals begin below the threshold and end above it. Their lower ends "
+        "go unused, which understates the share above it. Lower the threshold, or move it to an end that they share."
+    )
 
 
 def check_units(sample: Sample) -> None:
@@ -104,6 +140,7 @@ def refuse_zeros(sample: Sample, remedy: str = "pass threshold=0 to fit the rows
         if len(nearest) == 3 and zeros >= 5 * nearest.max() * max(1, nearest[0] / nearest[1]):
             raise DataError(
                 f"Column {name!r} is exactly zero in {zeros:,} of {sample.rows:,} rows, which a continuous model "
-                f"cannot fit. If the zeros are real, {remedy}, and count their share apart. If they stand for "
+                f"cannot fit. If the zeros are real, {remedy}, and count their share apart. If they lie below a "
+                "detection limit, put the limit in their place and mark them with left_censored=. If they stand for "
                 "unknown values, mark them as missing."
             )

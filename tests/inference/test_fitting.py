@@ -135,7 +135,7 @@ def test_thresholds_keep_whole_rows_and_leave_the_input_alone():
         (UNTIED, {"loc": 0, "priors": {"mu": "Flat()"}}, "does not apply"),
         (UNTIED, {"loc": "shared"}, "loc must be numbers or 'estimate'"),
         (UNTIED, {"scale": [1, -1]}, "positive"),
-        (UNTIED, {"loc": 0, "threshold": 0.1}, "below the threshold"),
+        (np.random.default_rng(0).pareto(2, (400, 3)), {"loc": 0, "threshold": 0.1}, "below the threshold"),
         (UNTIED, {"method": "nuts"}, "smooth"),
         (UNTIED, {"method": "marginal", "loc": 0, "scale": 1}, "both are fixed"),
         (UNTIED, {"censored": np.ones((200, 2), dtype=bool)}, "Every value"),

@@ -14,6 +14,7 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.errors import DataError, MethodError, OptionError
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
 from bvpareto_bayes.records.grid import round_to
+from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.samplers.expansion import QUICK
 from tests.support import DENSITIES, SHAPES, assert_mean, example
 
@@ -146,7 +147,7 @@ def test_lomax_passes_pymc_s_checkers():
 
 class TestLomaxDraws(testing.BaseTestDistributionRandom):
     pymc_dist, pymc_dist_params = bv.Lomax, {"alpha": 2.5, "sigma": 4.0}
-    expected_rv_op_params: ClassVar = {"alpha": 2.5, "beta": 0.25, "censored": 0}
+    expected_rv_op_params: ClassVar = {"alpha": 2.5, "beta": 0.25, **BLANKS}
     checks_to_run = ("check_pymc_params_match_rv_op", "check_rv_size")
 
 

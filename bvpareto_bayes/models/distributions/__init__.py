@@ -59,7 +59,7 @@ class RowsDistribution(Continuous):
         """The variable. ``kwargs`` are those of `RECORDS`, and PyMC's."""
         margins, given = cls.rv_op.margins(parameters), {name: kwargs.pop(name, None) for name in RECORDS}
         if margins > 2 and any(value is not None for value in given.values()):
-            raise OptionError(f"{' and '.join(RECORDS)} apply to two margins, not {margins}.")
+            raise OptionError(f"{', '.join(RECORDS)}: these apply to two margins, not {margins}.")
         shape = kwargs.get("shape")
         last = shape[-1] if isinstance(shape, tuple | list) and shape else shape
         if isinstance(last, int | np.integer) and last != margins:

@@ -1,6 +1,5 @@
 """``pm.Mixture`` of laws with ties, whose densities are not all by area."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.distributions.rows import RowsRV
+from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array
 
 
@@ -27,7 +27,7 @@ def _ties(variable: TensorVariable, value: Array) -> Array:
     if not (isinstance(op, RowsRV) and op.singular):
         return None
     p, records = op.split(inputs[2:])
-    return op.ties(p, value) * math.prod(pt.eq(record, 0).all(axis=-1) for record in records.values())
+    return op.ties(p, value) * (Recorded(**records).widths(pt, value) <= 0).all(axis=-1)
 
 
 def _ties_by_component(value: Array, weights: Array, components: Sequence[TensorVariable]) -> Array:

@@ -3,7 +3,7 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.entering import draw_beyond
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -135,7 +136,30 @@ class RowsRV(NumpyRV):
         if not all(map(np.all, self.conditions(p))):
             raise ValueError(f"The parameters of {self.name} must satisfy {self.requirement}.")
         batches = (np.shape(x)[: np.ndim(x) - core] for x, core in zip(inputs, self.ndims_params, strict=True))
-        return rounded(np, self.draw(p, np.broadcast_shapes(*batches) if size is None else tuple(size), rng), records)
+        size = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        if "truncated" not in records:
+            return rounded(np, self.draw(p, size, rng), records)
+
+        def flat(x: Array, core: int) -> np.ndarray:
+            own = np.shape(x)[np.ndim(x) - core :]
+            return np.broadcast_to(x, size + own).reshape(-1, *own)
+
+        each, entry = list(map(flat, p, self.ndims_params)), flat(records["truncated"], 1)
+        x = draw_beyond(lambda rows: _Bound(self, [given[rows] for given in each]), entry, rng)
+        return rounded(np, x.reshape(*size, 2), records)
+
+
+class _Bound(NamedTuple):
+    """A `RowsRV` at a batch of parameters, with what `draw_beyond` needs of a law."""
+
+    op: RowsRV
+    p: Sequence[np.ndarray]
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return self.op.draw(self.p, size, rng)
+
+    def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
+        return self.op.logprob(np, self.p, x, **{k: v for k, v in recorded._asdict().items() if v is not None})
 
 
 def filled(rv: TensorVariable, row: Array) -> TensorVariable:
@@ -173,9 +197,14 @@ def _rows_logp(op: RowsRV, values: Sequence[Array], rng: Array, size: Array, *in
 
 def _tail_of(formula: str) -> Any:
     def tail(op: RowsRV, value: Array, rng: Array, size: Array, *inputs: Array, **_: object) -> Array:
-        p = op.split(inputs)[0]
+        p, records = op.split(inputs)
         point = vector("the point", value, op.margins(p), broadcast=value.ndim == 0)
-        return check_parameters(getattr(op, formula)(p, point), *op.conditions(p), msg=op.requirement)
+        if "truncated" in records:
+            side = {"censored" if formula == "logsf" else "left_censored": np.ones(2)}
+            result = op.logprob(pt, p, point, truncated=records["truncated"], **side)
+        else:
+            result = getattr(op, formula)(p, point)
+        return check_parameters(result, *op.conditions(p), msg=op.requirement)
 
     return tail
 
@@ -186,7 +215,12 @@ _logcdf.register(RowsRV, _tail_of("logcdf"))
 
 @_support_point.register(RowsRV)
 def _rows_support_point(op: RowsRV, rv: Array, rng: Array, size: Array, *inputs: Array) -> Array:
-    return filled(rv, op.typical(op.split(inputs)[0]))
+    p, records = op.split(inputs)
+    row = op.typical(p)
+    if "truncated" in records:
+        entry = pt.maximum(records["truncated"], BELOW_ALL)
+        row = pt.maximum(row, entry + np.array([0.1, 0.13]) * (pt.abs(entry) + pt.abs(row)))
+    return filled(rv, row)
 
 
 class _FreeRows(Transform):
@@ -210,7 +244,9 @@ class _FreeRows(Transform):
         if not records:
             return jacobian
         # PyMC adds the probability of the record, where the coordinates need the density of the exact row.
-        return jacobian + self.op.logprob(pt, p, x) - self.op.logprob(pt, p, rounded(pt, x, records), **records)
+        exact = self.op.logprob(pt, p, x, **{name: records[name] for name in records.keys() & {"truncated"}})
+        recorded = self.op.logprob(pt, p, rounded(pt, x, records), **records)
+        return jacobian + exact - pt.where(exact > -np.inf, recorded, 0.0)
 
 
 _default_transform.register(RowsRV, lambda op, rv: _FreeRows(op))

@@ -16,5 +16,6 @@ def pymc_model(problem: "LomaxModel") -> pm.Model:
         alpha, beta = free(problem, "alpha"), free(problem, "beta")
         pm.Deterministic("sigma", 1 / beta, dims="group")
         each = alpha[problem.group], beta[problem.group]
-        Lomax(problem.observed, *each, censored=problem.censored, observed=problem.time, dims="row")
+        marks = {name: array[:, 0] for name, array in problem.sample.marks.items()}
+        Lomax(problem.observed, *each, **marks, observed=problem.time, dims="row")
     return model

@@ -6,33 +6,40 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.distributions.rows import NumpyRV, tensor
+from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
 from bvpareto_bayes.models.lomax import formulas
+from bvpareto_bayes.records.sample import BLANKS, Recorded
 from bvpareto_bayes.support.types import Array
 
 _REQUIREMENT = "alpha > 0, beta > 0"
 
 
 class LomaxRV(NumpyRV):
+    """Its inputs are ``alpha``, ``beta``, and the marks of `BLANKS`."""
+
     name = "lomax"
-    signature = "(),(),()->()"
+    signature = "(),(),(),(),(),()->()"
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, alpha: Array, beta: Array, censored: Array, size: Array) -> np.ndarray:
+    def rng_fn(cls, rng: np.random.Generator, *arguments: Array) -> np.ndarray:
+        alpha, beta, *_, entry = np.broadcast_arrays(*arguments[:-1])
         if not (np.all(alpha > 0) and np.all(beta > 0)):
             raise ValueError(f"The parameters of Lomax must satisfy {_REQUIREMENT}.")
-        alpha, beta, _ = np.broadcast_arrays(alpha, beta, censored)
-        return formulas.draw(alpha, beta, size, rng)
+        return formulas.draw(alpha, beta, arguments[-1], rng, np.maximum(entry, 0.0))
 
 
-def _logprob(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
-    return check_parameters(formulas.logprob(pt, value, alpha, beta, censored), alpha > 0, beta > 0, msg=_REQUIREMENT)
+def _logprob(value: Array, alpha: Array, beta: Array, recorded: Recorded) -> TensorVariable:
+    return check_parameters(formulas.logprob(pt, value, alpha, beta, recorded), alpha > 0, beta > 0, msg=_REQUIREMENT)
+
+
+def _quantile(log_survival: Array, alpha: Array, beta: Array, truncated: Array) -> TensorVariable:
+    entry = pt.maximum(truncated, 0.0)
+    return entry + pt.expm1(-log_survival / alpha) * (1 / beta + entry)
 
 
 class Lomax(PositiveContinuous):
@@ -44,45 +51,54 @@ class Lomax(PositiveContinuous):
         The shape.
     beta, sigma
         The rate, or the scale ``1 / beta``.
-    censored
-        True where a time is right-censored. Draws are never censored.
+    censored, left_censored, upper
+        As in `fit`: flags, and the upper ends of intervals. Draws are never censored.
+    truncated
+        The time of entry: the log probability, and the draws, are given that it is outlived.
     """
 
     rv_op = LomaxRV()
 
     @classmethod
-    def dist(
-        cls, alpha: Array, beta: Array = None, *, sigma: Array = None, censored: Array = False, **kwargs: Any
-    ) -> TensorVariable:
+    def dist(cls, alpha: Array, beta: Array = None, *, sigma: Array = None, **kwargs: Any) -> TensorVariable:
         if (beta is None) == (sigma is None):
             raise OptionError("Lomax takes either beta (the rate) or sigma (the scale).")
         rate = tensor(beta) if sigma is None else 1 / tensor(sigma)
-        return super().dist([tensor(alpha), rate, tensor(censored)], **kwargs)
+        marks = [
+            tensor(blank if (given := kwargs.pop(name, None)) is None else given) for name, blank in BLANKS.items()
+        ]
+        return super().dist([tensor(alpha), rate, *marks], **kwargs)
 
-    def support_point(rv: Array, size: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
-        median = pt.expm1(np.log(2) / alpha) / beta + pt.zeros_like(censored)
-        return median if rv_size_is_none(size) else pt.full(size, median)
+    def support_point(rv: Array, size: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
+        return filled(rv, _quantile(-np.log(2), alpha, beta, marks[-1]))
 
-    def logp(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
-        return _logprob(value, alpha, beta, censored > 0)
+    def logp(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
+        return _logprob(value, alpha, beta, Recorded(None, *marks))
 
-    def logccdf(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
-        return _logprob(value, alpha, beta, np.True_)
+    def logccdf(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
+        return _logprob(value, alpha, beta, Recorded(censored=np.True_, truncated=marks[-1]))
 
-    def logcdf(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
-        return pt.log1mexp(_logprob(value, alpha, beta, np.True_))
+    def logcdf(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
+        return pt.log1mexp(_logprob(value, alpha, beta, Recorded(censored=np.True_, truncated=marks[-1])))
 
-    def icdf(value: Array, alpha: Array, beta: Array, censored: Array) -> TensorVariable:
-        quantile = check_icdf_value(pt.expm1(-pt.log1p(-value) / alpha) / beta, value)
+    def icdf(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
+        quantile = check_icdf_value(_quantile(pt.log1p(-value), alpha, beta, marks[-1]), value)
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_REQUIREMENT)
 
 
 class _FreeTime(LogTransform):
-    """A time that is not observed follows the law of the draws, whatever its flag: the hazard restores its density."""
+    """The log of the time since entry. A time that is not observed follows the law of the draws, whatever its flags."""
+
+    def forward(self, value: Array, *inputs: Array) -> TensorVariable:
+        return pt.log(value - pt.maximum(inputs[-1], 0.0)).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> TensorVariable:
+        return (pt.maximum(inputs[-1], 0.0) + pt.exp(value)).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> TensorVariable:
-        alpha, beta, censored = inputs[2:]
-        return value + pt.where(censored > 0, pt.log(alpha * beta) - pt.softplus(pt.log(beta) + value), 0.0)
+        (alpha, beta, *marks), time = inputs[2:], self.backward(value, *inputs)
+        exact = formulas.logprob(pt, time, alpha, beta, Recorded(truncated=marks[-1]))
+        return value + exact - formulas.logprob(pt, time, alpha, beta, Recorded(None, *marks))
 
 
 _default_transform.register(LomaxRV, lambda op, rv: _FreeTime())

@@ -1,10 +1,11 @@
-"""Estimators for independent, right-censored Lomax samples (Asar and Arabi Belaghi, 2019)."""
+"""Estimators for independent Lomax samples (Asar and Arabi Belaghi, 2019)."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, Stopping, covariance_from
 from bvpareto_bayes.models.iteration import Run, iterate
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
@@ -16,8 +17,7 @@ _HALVINGS = 30
 
 
 def groups_of(problem: LomaxProblem) -> list[Times]:
-    members = (problem.group == group for group in range(len(problem.labels)))
-    return [Times(problem.time[own], 1.0 * ~problem.censored[own]) for own in members]
+    return [problem.times(group) for group in range(len(problem.labels))]
 
 
 def em_step(sample: Times, current: np.ndarray) -> np.ndarray:
@@ -47,13 +47,15 @@ STEPS = {"em": em_step, "newton": newton_step}
 @np.errstate(all="ignore")
 def estimate_lomax(problem: LomaxProblem, stopping: Stopping, step: Step | None = None) -> Estimate:
     """Each group's maximum, by ``step`` if one is given. The profile decides first whether there is one."""
+    if step is em_step and not problem.sample.is_plain:
+        raise MethodError("method='em' takes right-censoring alone. Use method='newton' or 'auto'.")
     groups = groups_of(problem)
     points, absent, heights, steps = np.zeros((len(groups), 2)), np.ones(len(groups), dtype=bool), [], 0
     findings: list[Finding] = []
     notes, traces = [], []
     for index, (label, sample) in enumerate(zip(problem.labels, groups, strict=True)):
-        if not (sample.failed.any() and sample.time.any()):
-            lack = "no positive time" if sample.failed.any() else "no failures"
+        if not (sample.failures and np.any(sample.time > sample.entry)):
+            lack = "no positive time" if sample.failures else "no failures"
             findings.append(Finding(NO_MAXIMUM, f"Group {label!r} has {lack}, so its likelihood has no maximum."))
             points[index] = np.nan
             heights.append(np.inf if sample.failed.any() else 0.0)
@@ -90,8 +92,12 @@ def _iterate(sample: Times, step: Step, stopping: Stopping) -> tuple[np.ndarray,
 
 def _no_maximum(label: str, sample: Times, peak: Peak) -> Finding:
     way = "without bound as beta grows, because of the failures at time 0"
+    if peak.loglik < np.inf:
+        way = "as beta grows, since the records begin too late to show the scale"
     if peak.exponential:
-        way = f"toward an exponential distribution of rate alpha * beta = {sample.failed.sum() / sample.time.sum():.4g}"
+        way = (
+            f"toward an exponential distribution of rate alpha * beta = {sample.best_alpha(peak.beta) * peak.beta:.4g}"
+        )
     return Finding(
         NO_MAXIMUM,
         f"The likelihood of group {label!r} has no maximum. It keeps rising {way}. Use a prior: fit_lomax().",

@@ -8,22 +8,37 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.records.labels import labelled, per_column
+from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.types import Array, Backend
 
 _MAX_STATES = 2_000_000
 
 
-def logprob(xp: Backend, time: Array, alpha: Array, beta: Array, censored: Array) -> Array:
-    """The log density of a failure at ``time``, or the log probability of outliving it where ``censored``."""
-    z = beta * xp.maximum(time, 0.0)
-    log_hazard = xp.where(time >= 0, xp.log(alpha * beta) - xp.log1p(z), -np.inf)
-    return xp.where(censored, 0.0, log_hazard) - alpha * xp.log1p(z)
+def exposure(xp: Backend, start: Array, length: Array, beta: Array) -> Array:
+    """The hazard over a stretch of time, for ``alpha = 1``."""
+    return xp.log1p(beta * length / (1 + beta * start))
 
 
-def draw(alpha: Array, beta: Array, size: Any, rng: np.random.Generator) -> np.ndarray:
+def logsf(xp: Backend, time: Array, alpha: Array, beta: Array) -> Array:
+    return -alpha * xp.log1p(beta * xp.maximum(time, 0.0))
+
+
+def logprob(xp: Backend, time: Array, alpha: Array, beta: Array, recorded: Recorded) -> Array:
+    """The log likelihood of times as they were recorded: of lasting to the lower end, and then of failing."""
+    lower, upper = recorded.ends(xp, time)
+    start, entry = xp.maximum(lower, 0.0), 0.0 if recorded.truncated is None else xp.maximum(recorded.truncated, 0.0)
+    ranged = (upper > start) & (upper < np.inf)
+    within = xp.log(-xp.expm1(-alpha * exposure(xp, start, xp.where(ranged, upper - start, 1.0), beta)))
+    at = xp.where((lower >= 0) & (upper >= lower), xp.log(alpha * beta) - xp.log1p(beta * start), -np.inf)
+    ending = xp.where(ranged, within, xp.where(upper < np.inf, at, 0.0))
+    return ending - alpha * exposure(xp, entry, start - entry, beta)
+
+
+def draw(alpha: Array, beta: Array, size: Any, rng: np.random.Generator, entry: Array = 0.0) -> np.ndarray:
+    """Times beyond ``entry``, from which a unit goes on as a Lomax one of a larger scale."""
     size = np.broadcast_shapes(np.shape(alpha), np.shape(beta)) if size is None else size
-    return np.expm1(rng.standard_exponential(size) / alpha) / beta
+    return entry + np.expm1(rng.standard_exponential(size) / alpha) * (1 + beta * entry) / beta
 
 
 def failure_counts(sizes: ArrayLike, alpha: ArrayLike, stop_after: int) -> dict[tuple[int, ...], float]:

@@ -8,7 +8,7 @@ import numpy as np
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.elementary import log1p
+from bvpareto_bayes.numerics.elementary import expm1, log, log1p
 from bvpareto_bayes.numerics.log_priors import REACH, log_prior
 from bvpareto_bayes.priors import Terms
 from bvpareto_bayes.samplers.target import Target
@@ -18,6 +18,12 @@ class _Group(Record):
     times: Vector
     failed: Vector
     failures: float
+    # The distinct entry times and intervals, with their counts.
+    entries: Vector
+    entrants: Vector
+    starts: Vector
+    widths: Vector
+    counts: Vector
     log_unit: float
     alpha_prior: Terms
     beta_prior: Terms
@@ -37,6 +43,12 @@ def _log_posterior(x: Vector, out: Vector, group: _Group) -> float:
         e = log1p(beta * times[i])
         exposure += e
         slopes += e * failed[i]
+    entries, entrants, starts, widths, counts = group.entries, group.entrants, group.starts, group.widths, group.counts
+    for i in range(len(entries)):
+        exposure -= entrants[i] * log1p(beta * entries[i])
+    for i in range(len(starts)):
+        chance = -expm1(-alpha * log1p(beta * widths[i] / (1 + beta * starts[i])))
+        slopes -= counts[i] * (log(chance) if chance > 1e-300 else -np.inf)
     rate = group.alpha_prior.rate + exposure
     out[0], out[1], out[2] = alpha, beta, rate
     result = (group.failures + 1) * (log_alpha + log_beta) - slopes
@@ -52,15 +64,22 @@ class LomaxTarget(Target):
     outputs = 3
 
     def __init__(self, problem: LomaxProblem, group: int, collapse: bool = True) -> None:
-        own = problem.group == group
+        own = problem.times(group)
+        entries, entrants = np.unique(np.compress(own.entry > 0, own.entry), return_counts=True)
+        (starts, widths), counts = np.unique([own.start, own.width], axis=1, return_counts=True)
         alpha, beta = (problem.priors[name][group].terms() for name in ("alpha", "beta"))
-        failures = problem.failures[group]
+        failures, collapse = own.failed.sum(), collapse and not len(counts)
         self._shape = (failures + alpha.power + 1) * (collapse and not (alpha.precision or alpha.log_precision))
         self._group = _Group(
-            times=problem.time[own],
-            failed=~problem.censored[own],
+            times=own.time,
+            failed=own.failed,
+            entries=entries,
+            entrants=entrants,
+            starts=starts,
+            widths=widths,
+            counts=counts,
             failures=failures,
-            log_unit=-np.log(np.median(problem.time[problem.time > 0])),
+            log_unit=-np.log(problem.typical_time),
             alpha_prior=alpha,
             beta_prior=beta,
             shape=self._shape,

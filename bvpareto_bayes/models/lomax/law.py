@@ -22,7 +22,7 @@ class Group:
     simulated = False
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
-        return formulas.logprob(np, x, self.alpha, self.beta, True)
+        return formulas.logsf(np, x, self.alpha, self.beta)
 
     def sf(self, x: ArrayLike) -> np.ndarray:
         return np.exp(self.logsf(x))
@@ -62,12 +62,12 @@ class LomaxLaw(Law):
         return np.zeros_like(self.beta)
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
-        return formulas.logprob(np, x, self.alpha, self.beta, True).sum(axis=-1)
+        return formulas.logsf(np, x, self.alpha, self.beta).sum(axis=-1)
 
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         if recorded.resolution is not None:
             raise OptionError("resolution does not apply to Lomax samples. Leave it out.")
-        return formulas.logprob(np, x, self.alpha, self.beta, recorded.censored).sum(axis=-1)
+        return formulas.logprob(np, x, self.alpha, self.beta, recorded).sum(axis=-1)
 
     def marginal(self, margin: int) -> Group:
         return Group(self.alpha[..., margin], self.beta[..., margin])

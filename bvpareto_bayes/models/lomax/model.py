@@ -9,9 +9,10 @@ import numpy as np
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.models import prior_sets, stages
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping, normal_draws
-from bvpareto_bayes.models.lomax import estimators
+from bvpareto_bayes.models.lomax import estimators, formulas
 from bvpareto_bayes.models.lomax.law import LomaxLaw
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
+from bvpareto_bayes.models.lomax.profile import Times
 from bvpareto_bayes.models.model import Model, Stage
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.replication import Records, censoring_levels
@@ -68,12 +69,8 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
     def dims(self) -> dict[str, tuple[str, ...]]:
         return super().dims | {"sigma": ("group",)}
 
-    @property
-    def _typical_time(self) -> float:
-        return float(np.median(self.time[self.time > 0]))
-
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        beta, count = LogNormal(-np.log(self._typical_time), 2.5), len(self.labels)
+        beta, count = LogNormal(-np.log(self.typical_time), 2.5), len(self.labels)
         defaults = {"alpha": (Gamma(1, 0.05),) * count, "beta": (beta,) * count}
         chosen = prior_sets.resolve(given, self.parameters, self.coords, defaults)
         if any(isinstance(prior, Flat) for prior in chosen["beta"]):
@@ -97,14 +94,14 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
         return pymc_model(self)
 
     def start(self) -> Values:
-        return {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self._typical_time)}
+        return {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self.typical_time)}
 
     def for_method(self, method: str) -> tuple[Self, str]:
         model, method = super().for_method(method)
-        if zeros := int(np.sum((self.time == 0) & ~self.censored)):
+        if zeros := int(np.sum((self.time == 0) & ~self.sample.unseen[:, 0])):
             note = (
                 f"{zeros} failure(s) are at time 0, where the density grows without bound with beta. If the times were "
-                "rounded, give these a quarter of the step."
+                "rounded, mark these with left_censored= at half the step."
             )
             # A few such factors outweigh any log-normal prior, and move the posterior to an absurd beta.
             if zeros > 2:
@@ -117,6 +114,9 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
             model = model.noted(
                 f"Group {label!r} has no failures, so its posterior rests on the prior.", EstimateWarning
             )
+        for index, label in enumerate(self.labels if not self.sample.is_plain else ()):
+            if reason := _unidentified(self.times(index)):
+                model = model.noted(f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
         return model, method
 
     def joined(self, parts: list[Values]) -> Values:
@@ -143,7 +143,7 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
     def can_simulate(self) -> bool:
         early = np.sum(self.time[self.censored] < self.time.max())
         ended = self.stop_after is not None and bool(early <= sum(self.withdrawals[: self.stop_after - 1]))
-        return ended or not self.censored.any()
+        return ended or not self.sample.marks
 
     def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
         if not parametric:
@@ -162,7 +162,8 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
 
     @np.errstate(over="ignore", invalid="ignore")
     def replicate(self, law: LomaxLaw, rng: np.random.Generator, recorded: bool = True) -> Records:
-        time = law.of_units(self.group).draw((len(law), self.sample.rows), rng)
+        units, entry = law.of_units(self.group), np.maximum(self.sample.mark("truncated"), 0.0) * recorded
+        time = formulas.draw(units.alpha, units.beta, None, rng, entry)
         limits = np.full(time.shape, np.inf)
         if recorded and self.stop_after and any(self.withdrawals) and self.can_simulate:
             for row, limit in zip(time, limits, strict=True):
@@ -171,7 +172,7 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
         elif recorded:
             withdrawn = self.censored & (self.time < self.time.max() if self.stop_after else True)
             for own in (self.group == group for group in np.unique(self.group[withdrawn])):
-                limits[:, own, 0] = censoring_levels(self.time[own], withdrawn[own], len(time), rng)
+                limits[:, own, 0] = censoring_levels(self.time[own], withdrawn[own], len(time), rng, entry[own, 0])
             if self.stop_after:
                 failures = np.partition(np.where(time > limits, np.inf, time), self.stop_after - 1, axis=1)
                 limits = np.minimum(limits, failures[:, [self.stop_after - 1]])
@@ -187,15 +188,29 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
         return loss == "linex" and power < 0 and isinstance(prior, Gamma | LogNormal)
 
 
+def _unidentified(times: Times) -> str | None:
+    """Why records with a failure cannot show both of a group's parameters, if they cannot."""
+    if times.failures and not np.any(times.time > times.entry):
+        return "has no unit that is known to have lasted"
+    ends = np.unique(np.r_[0.0, times.time, times.start + times.width])
+    if times.failures and not times.failed.any() and np.sum(ends > np.min(times.entry)) < 2:
+        return "was seen at one time only"
+    return None
+
+
 def raised_excesses(sample: Sample, margin: int, steps: int, rng: np.random.Generator) -> list[Stage]:
     """One column's excesses over rising levels, as Lomax samples."""
-    values, censored, found = sample.values[sample.part(margin)], sample.flags[sample.part(margin)], []
-    for share in stages.shares(int((~censored).sum()), steps):
-        level = np.quantile(values[~censored], 1 - share, method="lower") + sample.step(margin) / 2
-        rows = stages.some(values > level, rng)
-        if np.sum(~censored[rows]) < stages.FEWEST / 2:
+    column, found = sample.margin(margin), []
+    ended = column.typical[~column.flags & ~column.mark("left_censored")]
+    for share in stages.shares(len(ended), steps):
+        level = np.quantile(ended, 1 - share, method="lower") + sample.step(margin) / 2
+        above = column.take(stages.some((column.values > level)[:, 0] & ~column.absent[:, 0], rng))
+        if np.sum(~above.flags) < stages.FEWEST / 2:
             break
-        excesses = Sample(values[rows, None] - level, ("time",), censored[rows, None], group=np.zeros(len(rows), int))
+        if stages.straddled(column, level):
+            continue
+        moved = {name: above.mark(name) - level for name in ("upper", "truncated")}
+        excesses = Sample(above.values - level, ("time",), above.censored, group=np.zeros(above.rows, int), **moved)
         found.append(Stage(level, LomaxModel(excesses, ("all",)).with_priors(), 0))
     return found
 

@@ -1,9 +1,10 @@
-"""Independent, right-censored Lomax samples."""
+"""Independent Lomax samples."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from bvpareto_bayes.models.lomax.profile import Times
 from bvpareto_bayes.models.parameters import Parameter
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.priors import POSITIVE
@@ -26,6 +27,10 @@ class LomaxProblem:
         return self.sample.values[:, 0]
 
     @property
+    def typical_time(self) -> float:
+        return float(np.median(self.sample.typical[self.sample.typical > 0]))
+
+    @property
     def group(self) -> np.ndarray:
         assert self.sample.group is not None
         return self.sample.group
@@ -46,3 +51,10 @@ class LomaxProblem:
     def failures(self) -> np.ndarray:
         """The number of failures in each group."""
         return np.bincount(self.group[~self.censored], minlength=len(self.labels))
+
+    def times(self, group: int) -> Times:
+        """One group's records."""
+        own = self.sample.take(self.group == group)
+        (lower, upper), entry = np.maximum(own.ends, 0.0)[..., 0], np.maximum(own.mark("truncated")[:, 0], 0.0)
+        ranged = (lower < upper) & (upper < np.inf)
+        return Times(lower, 1.0 * (lower == upper), entry, lower[ranged], (upper - lower)[ranged])

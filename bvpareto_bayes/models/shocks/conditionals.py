@@ -182,7 +182,7 @@ def conditional_draws(problem: ShockProblem, settings: Settings, rng: np.random.
     what, sample = "method='marginal'" if marginal else "Reference()", problem.sample
     if problem.family.extras or sample.margins > 2 or any(kind is not None for kind in sample.recorded):
         raise MethodError(
-            f"{what} is defined for two exact, uncensored columns under marshall-olkin or block-basu. "
+            f"{what} is defined for two exact, uncensored, untruncated columns under marshall-olkin or block-basu. "
             "Use the default method and priors here, or resolution=0 to take rounded values as exact."
         )
     if not is_builtin(problem.priors):

@@ -13,6 +13,7 @@ from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.shocks import family as families
 from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
+from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
 
@@ -42,8 +43,8 @@ class ShockRV(RowsRV):
         return simulation.draw(self.family, self.named(p), size, rng)
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
-        x = self._retied(p, x, records.get("resolution")) if xp is pt else x
-        return likelihood.logprob(xp, self.family, self.named(p), x, **records)
+        x = self._retied(p, x, records.get("resolution")) if xp is pt and "upper" not in records else x
+        return likelihood.logprob(xp, self.family, self.named(p), x, Recorded(**records))
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
         return likelihood.logsf(pt, self.family, self.named(p), x)
@@ -112,33 +113,14 @@ class _ShockDistribution(RowsDistribution):
 
 class _Plain(_ShockDistribution):
     @classmethod
-    def dist(
-        cls,
-        alpha: Array,
-        mu: Array = 0.0,
-        sigma: Array = 1.0,
-        *,
-        resolution: Array = None,
-        censored: Array = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        return cls._dist(alpha, mu, sigma, 1.0, resolution=resolution, censored=censored, **kwargs)
+    def dist(cls, alpha: Array, mu: Array = 0.0, sigma: Array = 1.0, **kwargs: Any) -> TensorVariable:
+        return cls._dist(alpha, mu, sigma, 1.0, **kwargs)
 
 
 class _Geometric(_ShockDistribution):
     @classmethod
-    def dist(
-        cls,
-        alpha: Array,
-        mu: Array = 0.0,
-        sigma: Array = 1.0,
-        *,
-        theta: Array,
-        resolution: Array = None,
-        censored: Array = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        return cls._dist(alpha, mu, sigma, theta, resolution=resolution, censored=censored, **kwargs)
+    def dist(cls, alpha: Array, mu: Array = 0.0, sigma: Array = 1.0, *, theta: Array, **kwargs: Any) -> TensorVariable:
+        return cls._dist(alpha, mu, sigma, theta, **kwargs)
 
 
 class MarshallOlkinPareto(_Plain):
@@ -160,8 +142,10 @@ class MarshallOlkinPareto(_Plain):
         Locations and scales, with the margins on the last axis.
     resolution
         For two margins, the rounding step: the log probability is that of each row's cell, and draws are rounded.
-    censored
-        For two margins, true where a value is right-censored. Draws are never censored.
+    censored, left_censored, upper
+        For two margins, as in `fit`: flags, and the upper ends of intervals. Draws are never censored.
+    truncated
+        For two margins, the entry points: the log probability, and the draws, are given that both are exceeded.
     """
 
     rv_op = ShockRV(name=families.MARSHALL_OLKIN.name)
@@ -203,18 +187,8 @@ class BivariateBurrIII(_ShockDistribution):
     rv_op = ShockRV(name=families.BURR3.name)
 
     @classmethod
-    def dist(
-        cls,
-        alpha: Array,
-        mu: Array = 0.0,
-        sigma: Array = 1.0,
-        *,
-        c: Array,
-        resolution: Array = None,
-        censored: Array = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        return cls._dist(alpha, mu, sigma, c, resolution=resolution, censored=censored, **kwargs)
+    def dist(cls, alpha: Array, mu: Array = 0.0, sigma: Array = 1.0, *, c: Array, **kwargs: Any) -> TensorVariable:
+        return cls._dist(alpha, mu, sigma, c, **kwargs)
 
 
 BY_FAMILY = {

@@ -49,7 +49,7 @@ def tune_priors(problem: AnyProblem, steps: int, rng: np.random.Generator) -> An
             "empirical_bayes tunes the hyperparameters of bv.priors; it cannot use Reference() or PyMC priors."
         )
     # Without its tie line, a singular family has no joint posterior to draw from; its continuous part stands in.
-    lineless = problem.has_soft_line and problem.sample.resolution is None
+    lineless = problem.has_soft_line and not problem.sample.is_coarse
     target = ShockTarget(replace(problem, family=replace(problem.family, singular=False)) if lineless else problem)
     priors = {name: list(group) for name, group in problem.priors.items()}
     squares: dict[tuple[str, int], np.ndarray] = {}

@@ -41,8 +41,9 @@ class ShockLaw(Law):
         return likelihood.logsf(np, self.family, self.params, x)
 
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
-        x = likelihood.retied(np, self.family, self.params, x, recorded.resolution)
-        return likelihood.logprob(np, self.family, self.params, x, *recorded)
+        if recorded.upper is None:
+            x = likelihood.retied(np, self.family, self.params, x, recorded.resolution)
+        return likelihood.logprob(np, self.family, self.params, x, recorded)
 
     def marginal(self, margin: int) -> Marginal:
         return Marginal(self.family, self.params, margin)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, MethodError
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError
 from bvpareto_bayes.models import stages
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.model import KS, TIES, Measure, Measured, Model, Stage
@@ -36,11 +36,16 @@ if TYPE_CHECKING:
 
     from bvpareto_bayes.samplers.target import Target
 
+_UNIDENTIFIED = (
+    "Every row entered above the locations, so the records cannot tell mu from sigma. Each rests on the prior, as "
+    "does any answer about the underlying values. Fix loc (0 for amounts and durations)."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class ShockModel(ShockProblem, Model[ShockLaw]):
     title: ClassVar = "the shock families"
-    options: ClassVar = ("threshold", "threshold_quantile", "loc", "scale", "resolution")
+    options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution")
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
@@ -119,13 +124,14 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
                 f"method={method!r} needs a smooth likelihood, but this one jumps whenever the line through loc with "
                 "the slope of the scales crosses a row. Fix loc and scale, or use the default method."
             )
-        if method == "lindley" and self.loc is None and self.sample.resolution is None:
+        if method == "lindley" and self.loc is None and self.sample.resolution is None and not self.loose.all():
             raise MethodError(
                 "Lindley's approximation does not hold: the maximum likelihood estimate of loc is the sample's "
                 "minimum, "
                 "on the boundary. Fix loc, or use the default method."
             )
-        return self, "discontinuous" if method == "auto" and self._has_reference_prior else method
+        model = self.noted(_UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
+        return model, "discontinuous" if method == "auto" and self._has_reference_prior else method
 
     def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
         if settings.method != "marginal" and not self._has_reference_prior:
@@ -164,7 +170,9 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         if not pivots.has_pivot(self):
             return {}
         limits = zip(*pivots.location_limits(self, self.completed(estimate.values), prob), strict=True)
-        return {f"mu[{column}]": ends for column, ends in zip(self.names, limits, strict=True)}
+        return {
+            f"mu[{name}]": ends for name, ends, loose in zip(self.names, limits, self.loose, strict=True) if not loose
+        }
 
     def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
         p = self.completed(estimate.values)
@@ -185,14 +193,14 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
 
     def measure(self) -> Measure:
         line, sample = self.fixed_line, self.sample
-        if not self.family.singular or sample.resolution is not None:
+        if not self.family.singular or sample.is_coarse:
             return Measure(self.family.singular)
         if line is None:
             reason = f"method='marginal' ignores the ties, and without them {self.name} has no likelihood."
             return Measure(True, lacking=f"{reason} Fit it by the default method.")
         top = likelihood.largest(np, MARSHALL_OLKIN, Parameters(None, line.point, line.direction), sample.values)
         fixed = [None if given is None else [f"{x:.9g}" for x in given] for given in (self.loc, self.scale)]
-        return Measure(True, (top.sum(axis=1) > 1) & ~sample.flags.any(axis=1), self.line and (fixed, self.shared))
+        return Measure(True, (top.sum(axis=1) > 1) & ~sample.unseen.any(axis=1), self.line and (fixed, self.shared))
 
     def guide_line(self, law: ShockLaw) -> tuple[np.ndarray, np.ndarray, str]:
         mu, sigma, label = law.guide_line()
@@ -217,9 +225,11 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         for share in stages.shares(len(depths), steps):
             loc = line.at(np.quantile(depths, 1 - share, method="midpoint"))
             if sample.resolution is not None:
-                loc = round_to(loc, sample.steps, sample.ceiling)
-            rows = stages.some((sample.values > loc + 1e-9 * self.spread).all(axis=1), rng)
-            above = replace(sample.take(rows), threshold=loc)
+                loc = round_to(loc, sample.steps, sample.origin + sample.steps / 2)
+            if stages.straddled(sample, loc):
+                continue
+            rows = stages.some(((sample.values > loc + 1e-9 * self.spread) & ~sample.absent).all(axis=1), rng)
+            above = replace(sample.take(rows), threshold=loc, floor=None)
             if len(above.complete) < stages.FEWEST / 2 or not np.ptp(above.values, axis=0).all():
                 return
             if family.singular and sample.resolution is not None:
@@ -236,6 +246,8 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         floor = self.sample.threshold
         if floor is None or self.loc is None:
             return floor
+        if self.sample.truncated is not None and np.any(self.loc < self.sample.cell_edge(floor) - 1e-9 * self.spread):
+            return None  # The threshold is an entry point, and the law is that of all rows.
         return np.where(self.loc >= floor - self.sample.steps, np.minimum(floor, self.loc), floor)  # By rounding.
 
     def diverges(self, name: str, index: int, loss: str, power: float) -> bool:

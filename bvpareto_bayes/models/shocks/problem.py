@@ -85,7 +85,7 @@ class ShockProblem:
     @property
     def has_jumps(self) -> bool:
         """Whether the likelihood jumps, as it does whenever the line crosses an exact row."""
-        return self.fixed_line is None and self.sample.resolution is None
+        return self.fixed_line is None and not self.sample.is_coarse
 
     @property
     def has_soft_line(self) -> bool:
@@ -102,10 +102,51 @@ class ShockProblem:
         """Each margin's median excess."""
         return self.sample.excess_quantiles(self.loc, [0.5])[0]
 
+    @property
+    def blur(self) -> float:
+        """The usual width of a record, relative to the data's spread."""
+        return float(min(np.max(self.sample.steps / self.spread), 0.3)) if len(self.sample.complete) else 0.3
+
+    @cached_property
+    def hidden(self) -> np.ndarray:
+        """The margins whose every row entered so late that they may as well start anywhere below."""
+        sample = self.sample
+        if sample.truncated is None:
+            return np.zeros(sample.margins, dtype=bool)
+        # About how many rows would lie below the smallest one, if the margin started below the entry points.
+        expected = np.maximum(sample.ceiling - sample.truncated, 0).sum(axis=0) / self.spread
+        return (expected < 10) | (self._capped & (expected < np.inf))
+
+    @property
+    def _capped(self) -> np.ndarray:
+        """The margins whose ceiling is the end of a range, rather than a value that was seen."""
+        sample = self.sample
+        return (sample.unseen & (sample.ends[1] <= sample.ceiling)).any(axis=0)
+
+    @cached_property
+    def loose(self) -> np.ndarray:
+        """The estimated locations that no smallest value pins, so that they lie well below their ceilings."""
+        if self.loc is not None or self.sample.is_plain:
+            return np.zeros(self.sample.margins, dtype=bool)
+        loose = self._capped | self.hidden
+        return (
+            loose if self.line is None else np.full_like(loose, loose[self.line.position(self.sample.ceiling).argmin()])
+        )
+
+    @property
+    def loc_is_unidentified(self) -> bool:
+        """Beyond its entry point a Pareto margin shows only ``mu - sigma``, and the line adds the scales' ratio."""
+        return self.loc is None and self.scale is None and self.family.margin.increasing and bool(self.hidden.all())
+
     @cached_property
     def first_gap(self) -> np.ndarray:
         """The usual gap between each margin's smallest values, which is how well they show its location."""
-        return self.sample.excess_quantiles(None, [0.1])[0] / max(0.1 * self.sample.rows, 1) + self.sample.steps / 4
+        sample = self.sample
+        gap = sample.excess_quantiles(None, [0.1])[0] / max(0.1 * sample.rows, 1) + sample.steps / 4
+        if not self.loose.any():
+            return gap
+        share = np.where(self.hidden, 0.3, (sample.ends[1] <= sample.ceiling).mean(axis=0))
+        return np.maximum(gap, self.loose * share * self.spread)
 
     def guess(self, line: TieLine | None = None) -> Parameters:
         """Rough parameters under which every row is possible, on ``line`` if one is given."""
@@ -118,7 +159,7 @@ class ShockProblem:
             mu = self.sample.ceiling - self.first_gap - self.sample.steps / 2
             mu = mu if line is None else line.at(line.position(mu).min())
         c = 1.0 if "c" in self.family.extras else None
-        e = self.family.margin.exposure(np, np.maximum((glance(self.sample.values, 256) - mu) / sigma, 1e-12), c)
+        e = self.family.margin.exposure(np, np.maximum((glance(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
         rates = 0.5 / e.mean(axis=0)
         return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
 
@@ -136,10 +177,8 @@ class ShockProblem:
         """Each row's log likelihood, on a last axis after the parameters' batch axes."""
         vectors = (np.asarray(value)[..., None, :] for value in p[:3])
         numbers = (None if value is None else np.asarray(value)[..., None] for value in p[3:])
-        sample = self.sample
-        return likelihood.logprob(
-            np, self.family, Parameters(*vectors, *numbers), sample.values, sample.resolution, sample.censored
-        )
+        p = Parameters(*vectors, *numbers)
+        return likelihood.logprob(np, self.family, p, self.sample.values, self.sample.recorded)
 
 
 AnyProblem = TypeVar("AnyProblem", bound=ShockProblem)

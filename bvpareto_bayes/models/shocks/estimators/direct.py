@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.errors import DataError, MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding
 from bvpareto_bayes.models.shocks.estimators.climbing import Record, derivatives
 from bvpareto_bayes.models.shocks.estimators.corners import search_corners
@@ -31,6 +31,11 @@ _UNCERTAIN = (
 @np.errstate(all="ignore")
 def maximise(problem: ShockProblem) -> Estimate:
     """The maximum of the likelihood, or the finding that there is none."""
+    if problem.loc_is_unidentified:
+        raise MethodError(
+            "Every row entered above the locations, so the records cannot tell mu from sigma, and the likelihood has "
+            "no single maximum. Fix loc (0 for amounts and durations), or use fit() with a prior."
+        )
     surface = Surface(problem)
     lines = [surface.on_line(line) for line in (*problem.hints, None)]
     record = Record(surface, lines[0])
@@ -65,14 +70,14 @@ def maximise(problem: ShockProblem) -> Estimate:
 
 def _search_two_margins(record: Record) -> bool:
     surface = record.surface
-    rounded = surface.problem.sample.resolution is not None
+    rounded = surface.problem.sample.is_coarse or bool(surface.problem.loose.any())
     finished = not rounded or _evolve(record, record.point)
     start, followed = record.point, []
     for _ in range(_CYCLES):
         before = record.value
         swept = _sweep_two_margins(record, start, rounded)
         # Rounded and censored rows put kinks where a sweep knows of none.
-        if rounded or surface.problem.sample.censored is not None:
+        if rounded or surface.problem.sample.marks:
             _evolve(record, record.point, 2.0, seed=1)
             finished = _evolve(record, record.point, 0.1) if record.value > before else finished
         # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
@@ -95,7 +100,7 @@ def _sweep_two_margins(record: Record, start: np.ndarray, rounded: bool) -> bool
         if not rounded:
             point[surface.gaps] = 0.0
         # Rounding that blurs the line over many rows leaves no corners.
-        cornered = surface.free_gaps and rows * _blur(surface) < 10
+        cornered = surface.free_gaps and rows * surface.problem.blur < 10 and not surface.problem.loose.any()
         sweep = Sweep(record, point, 1)
         fits, finished = sweep.search(depth=4.0 * cornered)
         if cornered:
@@ -171,7 +176,7 @@ def _search_valleys(record: Record, starts: np.ndarray) -> bool:
 def _lines_through_rows(surface: Surface) -> list[TieLine]:
     """Lines through a row each, or two where neither the locations nor the ratio are known."""
     problem = surface.problem
-    rows = glance(problem.sample.complete, 500)
+    rows = glance(problem.sample.complete if len(problem.sample.complete) else problem.sample.typical, 500)
     if problem.direction is not None:
         return [TieLine(row, problem.direction) for row in rows]
     if problem.loc is None:
@@ -181,10 +186,6 @@ def _lines_through_rows(surface: Surface) -> list[TieLine]:
         first, second = rows, problem.loc
     slopes = (first - second)[:, 1] / (first - second)[:, 0]
     return [TieLine(row, np.array([1.0, k])) for row, k in zip(first, slopes, strict=True) if 0 < k < np.inf]
-
-
-def _blur(surface: Surface) -> float:
-    return float(min(np.max(surface.problem.sample.steps / surface.problem.spread), 0.3))
 
 
 def _evolve(record: Record, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
@@ -197,7 +198,7 @@ def _evolve(record: Record, start: np.ndarray, width: float = 1.0, brood: int = 
     basis[:smooth, :smooth] = axes / np.sqrt(np.maximum(np.abs(curvatures), 4.0))
     across = 2 / np.sqrt(problem.sample.rows)
     if problem.family.singular:
-        across *= _blur(surface)
+        across *= problem.blur
     rough = np.arange(smooth, len(free))
     basis[rough, rough] = np.where(np.isin(surface.rough, surface.gaps), 0.5, across)
     if problem.family.singular and surface.free_gaps:
@@ -223,7 +224,9 @@ def _escapes(surface: Surface, point: np.ndarray) -> tuple[Finding, ...]:
     burr = "c" in surface.problem.family.extras
     high, low = point > surface.upper - 1.5, point < surface.lower + 1.5
     far = np.any(point[surface.gaps] > surface.upper[surface.gaps] / 4) or (surface.slides and high[surface.slide])
-    if surface.collapsed(point[None])[0] or (surface.slides and _has_pole(surface, point)):
+    if surface.collapsed(point[None])[0] or (
+        burr and surface.slides and not surface.problem.loose.any() and _has_pole(surface, point)
+    ):
         way = "without bound as " + (
             "mu nears the smallest value. Fix loc" if burr else "sigma shrinks around the smallest value. Fix scale"
         )

@@ -82,7 +82,7 @@ def _profiled(surface: Surface) -> np.ndarray:
     problem = surface.problem
     # Exact or finely rounded rows pin a Pareto location to one part in n, which leaves the rest unmoved.
     loose = np.any(problem.sample.steps > 3 * surface.gap_unit) or "c" in problem.family.extras
-    rough = surface.rough if loose else np.setdiff1d(surface.rough, surface.gaps)
+    rough = surface.rough if loose else np.setdiff1d(surface.rough, surface.gaps[~problem.loose])
     return np.append(rough, surface.slide) if surface.slides else rough
 
 

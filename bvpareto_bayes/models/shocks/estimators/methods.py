@@ -83,8 +83,8 @@ def _check(problem: ShockProblem, name: str) -> None:
     if family not in method.families:
         others = ", ".join(repr(other) for other, each in PUBLISHED.items() if family in each.families)
         reason = f"is for {' and '.join(each.name for each in method.families)}, not {family.name}. Use {others}"
-    elif sample.censored is not None:
-        reason = "cannot use censored values. Leave censored out"
+    elif sample.marks:
+        reason = f"cannot use censored values, intervals or entry points. Leave {' and '.join(sample.marks)} out"
     elif sample.resolution is not None:
         reason = "takes the values as exact, and these are rounded. Pass resolution=0 to ignore that"
     elif sample.margins > 2 and (method.pairs_only or not family.singular):

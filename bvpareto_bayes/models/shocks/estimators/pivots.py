@@ -33,7 +33,9 @@ def _quantile(problem: ShockProblem, p: Parameters, chosen: np.ndarray, prob: fl
     """The ``prob`` quantile of the least standardised value in the ``chosen`` columns."""
     from scipy.optimize import brentq
 
-    wanted = np.log1p(-prob) / problem.sample.rows
+    sample = problem.sample
+    watched = ~sample.absent & (sample.mark("truncated") < sample.ceiling)
+    wanted = np.log1p(-prob) / max(np.count_nonzero(watched[:, chosen > 0].all(axis=1)), 1)
 
     def surplus(e: float) -> float:
         return float(core.log_survival(np, problem.family, p.alpha, p.theta, e * chosen) - wanted)

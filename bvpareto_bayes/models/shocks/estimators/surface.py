@@ -22,7 +22,7 @@ class Surface:
     """Maps points, the rows of an array, to parameters and to log likelihoods.
 
     A point holds the log total rate; angles whose squared sines divide it among the shocks; the log of a factor on
-    all scales; ``arccosh(1 / theta)``; log ``c``; the log of how far Burr III's locations slide down the tie line;
+    all scales; ``arccosh(1 / theta)``; log ``c``; the log of how far the locations slide down the tie line;
     each scale's own log factor; and each location's gap below its ceiling. The angles and the ``arccosh`` fold at the
     boundary of the parameter space, which makes a maximum there an ordinary stationary point.
 
@@ -51,8 +51,9 @@ class Surface:
         if problem.loc is None and problem.line is not None:
             self.top = np.minimum(problem.line.at(problem.line.position(self.top).min()), self.top)
         self._burr = "c" in family.extras
-        # A Pareto density falls from its location on, so along a given line the highest location is the best.
-        self.slides = self._burr and problem.loc is None and problem.line is not None
+        # A Pareto density falls from its location on, so along a given line the highest location is the best,
+        # unless it is loose.
+        self.slides = bool(self._burr or problem.loose.any()) and problem.loc is None and problem.line is not None
         self.free_ratios = problem.direction is None
         self.free_gaps = problem.loc is None and problem.line is None
         optional = {self.scale: problem.scale is None, self.theta: family.compound, self.c: self._burr}
@@ -75,7 +76,7 @@ class Surface:
         self.lower[self.slide], self.upper[self.slide] = -14, np.log(1e3 * problem.spread[0] / self.gap_unit[0])
         self.upper[self.gaps] = 1e3 * problem.spread / self.gap_unit
         self.lower[self.gaps] = -self.upper[self.gaps]
-        excess = glance(problem.sample.values, 512) - self.top
+        excess = glance(problem.sample.typical, 512) - self.top
         logs = np.log((excess / self.unit)[excess > 0])
         self._usual_c = np.log(1.5 / max(logs.std(), 1e-12)) if self._burr else 0.0
         self.lower[self.c], self.upper[self.c] = self._usual_c - 7, self._usual_c + 7
@@ -138,7 +139,7 @@ class Surface:
             logs = np.log(line.direction / self.unit)
             point[self.ratios] = logs - logs[0]
         if self.free_gaps:
-            mu = self.top - self.problem.sample.steps - self._burr * self.gap_unit
+            mu = self.top - self.problem.sample.steps - (self._burr | self.problem.loose) * self.gap_unit
             mu = mu if line is None else line.at(line.position(mu).min())
             point[self.gaps] = (self.top - mu) / self.gap_unit
         return point
@@ -160,7 +161,7 @@ class Surface:
     def with_rates(self, points: np.ndarray) -> np.ndarray:
         """The points, with the total rate and the own shocks' shares matched to the mean exposures."""
         points, p = points.copy(), self.parameters(points)
-        z = np.maximum((glance(self.problem.sample.values, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
+        z = np.maximum((glance(self.problem.sample.typical, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
         e = self.problem.family.margin.exposure(np, z, None if p.c is None else p.c[:, None, None])
         points[:, TOTAL] = -np.log(e.min(axis=2).mean(axis=1))
         if p.theta is not None:

@@ -83,8 +83,10 @@ def log_cell(
     rate = common + first + second
     width1, width2 = width[..., 0], width[..., 1]
     gap = lower[..., 1] - lower[..., 0]
-    before1, before2 = xp.minimum(xp.maximum(gap, 0.0), width1), xp.minimum(xp.maximum(-gap, 0.0), width2)
-    side = xp.minimum(width1 - before1, width2 - before2)
+    # What is zero is chosen and not subtracted, since an exact value's width would magnify its gradient's error.
+    before1, before2 = xp.where(gap > 0, xp.minimum(gap, width1), 0), xp.where(gap < 0, xp.minimum(-gap, width2), 0)
+    rest1, rest2 = xp.where(before1 < width1, width1 - before1, 0), xp.where(before2 < width2, width2 - before2, 0)
+    side = xp.where(rest1 < rest2, rest1, rest2)
     corner = hazard(xp, alpha, lower)
     lead = first * before1 + second * before2
 
@@ -106,20 +108,25 @@ def log_cell(
     diagonal = drop(lead, rate * side) / rate
     small = rate * side < SMALL_SQUARE * _damping(xp, theta, corner + lead)
 
-    def one_side(early: Array, before: Array, late_width: Array, late_before: Array) -> Array:
+    def one_side(early: Array, late: Array, before: Array, late_width: Array, late_rest: Array) -> Array:
         """Everything on the side of the line where the margin with rate ``early`` has the smaller exposure."""
-        late = rate - early
-        inner = early * diagonal - drop(lead + late * side, early * side)
+        # Each form cancels where the other rate is much the smaller.
+        inner = xp.where(
+            early < late,
+            early * diagonal - drop(lead + late * side, early * side),
+            drop(lead, late * side) - late * diagonal,
+        )
         centroid = lead + (early + 2 * late) * side / 3
         damping = _damping(xp, theta, corner + centroid)
         density = early * late * xp.exp(-centroid) * (theta * (2 - damping) / damping**3 if family.compound else 1.0)
         triangle = xp.where(small, density * side * side / 2, xp.maximum(inner, 0.0))
-        after = late_width - late_before - side
+        after = xp.where(late_rest > side, late_rest - side, 0.0)
         return (
             box(0.0, early * before, late * late_width) + triangle + box(lead + late * side, early * side, late * after)
         )
 
-    mass = one_side(first, before1, width2, before2) + one_side(second, before2, width1, before1)
+    mass = one_side(first, common + second, before1, width2, rest2)
+    mass = mass + one_side(second, common + first, before2, width1, rest1)
     if family.singular:
         return xp.log(mass + xp.where(off_line, 0.0, common * diagonal)) - corner
     return xp.log(mass / untied_probability(xp, alpha)) - corner

@@ -8,6 +8,7 @@ import numpy as np
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.margins import FAR
+from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
 TIE_TOLERANCE = 2.0**-46
@@ -67,36 +68,55 @@ def logpdf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     return xp.where(inside.all(axis=-1), result, -np.inf)
 
 
-def logprob(
-    xp: Backend, family: Family, p: Parameters, x: Array, resolution: Array = None, censored: Array = None
-) -> Array:
-    """The log likelihood of rows as they were recorded.
-
-    A value with a positive ``resolution`` stands for the cell of that width around it, and a ``censored`` one for
-    everything strictly above it; any other value is exact, and enters by its density.
-    """
-    if resolution is None and censored is None:
+def logprob(xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded) -> Array:
+    """The log likelihood of rows as they were recorded: that of each one's rectangle, given that it was entered."""
+    if all(given is None for given in recorded):
         return logpdf(xp, family, p, x)
-    margin, c = family.margin, shape_c(p)
-    z = (x - p.mu) / p.sigma
-    half = xp.zeros_like(z) + (0.0 if resolution is None else resolution / (2 * p.sigma))
-    censored = xp.zeros_like(z) + (0 if censored is None else censored) > 0
-    exact = ~censored & (half <= 0)
-    inside = censored | xp.where(exact, margin.supports(z), z + half > 0)
-    z = xp.where(inside, z, 1.0)
+    result = log_rectangle(xp, family, p, *recorded.ends(xp, x), recorded.widths(xp, x))
+    if recorded.truncated is None:
+        return result
+    entry = recorded.truncated + np.zeros(2)
+    endless = xp.zeros_like(entry) + np.inf
+    return result - log_rectangle(xp, family, p, entry, endless, endless)
 
-    lower, width = margin.cell(xp, xp.maximum(z - half, 0.0), xp.maximum(half + xp.minimum(half, z), 0.0), c)
-    open_lower, open_width = margin.beyond(xp, xp.maximum(z, 0.0), c)
-    lower = xp.where(censored, open_lower, lower)
-    width = xp.where(censored, open_width, xp.where(exact, core.POINT, width))
-    # An exact value that ties with a censored one ended first, so the common shock was not its cause.
-    off_line = largest(xp, family, p, x).all(axis=-1) & exact.any(axis=-1) & censored.any(axis=-1)
+
+def on_ends(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Where the tie line passes through an exact value and an end of the other one's side.
+
+    A side leaves out its lower end, so the first result marks the rectangles that have no share of the ties. It takes
+    in its upper end, so the second is how much to widen each side, for rounding error not to decide that.
+    """
+    exact = upper <= lower
+    mixed = exact.any(axis=-1) & ~exact.all(axis=-1)
+    low, high = (xp.where(xp.isinf(end), 0.0, end) for end in (lower, upper))
+    at_lower, at_upper = (
+        mixed & (largest(xp, family, p, point) & ~xp.isinf(end)).all(axis=-1)
+        for point, end in ((low, lower), (high, upper))
+    )
+    error = 2 * TIE_TOLERANCE * ((xp.abs(high) + xp.abs(p.mu)) / p.sigma).sum(axis=-1, keepdims=True) * p.sigma
+    return at_lower & ~at_upper, xp.where(at_upper[..., None] & ~exact, error, 0.0)
+
+
+def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array, width: Array) -> Array:
+    """The log probability of two values between their ends, with a derivative for each whose ends are equal."""
+    margin, c = family.margin, shape_c(p)
+    off_line, margin_of_error = on_ends(xp, family, p, lower, upper) if family.singular else (np.False_, 0.0)
+    exact, endless = width <= 0, xp.isinf(upper)
+    # Infinities stay out of the arithmetic, where they would spoil the gradient of the branch that is taken.
+    low, high, length = (xp.where(xp.isinf(each), 0.0, each) for each in (lower, upper, width))
+    z = xp.where(xp.isinf(lower), -1.0, (low - p.mu) / p.sigma)
+    reach = (xp.where(z > 0, length, high - p.mu) + margin_of_error) / p.sigma
+    inside = endless | (xp.where(exact, margin.supports(z), reach > 0) & (width >= 0))
+    z, reach = xp.where(inside, xp.maximum(z, 0.0), 1.0), xp.where(inside & ~endless, xp.maximum(reach, 0.0), 1.0)
+
+    start, side = margin.cell(xp, z, xp.where(exact, 0.0, reach), c)
+    open_start, open_side = margin.beyond(xp, z, c)
+    start, side = xp.where(endless, open_start, start), xp.where(endless, open_side, xp.where(exact, core.POINT, side))
     slopes = margin.log_slope(xp, xp.where(exact, z, 1.0), c) - xp.log(p.sigma) - np.log(core.POINT)
     whole = exact.all(axis=-1)
-    width = xp.where(whole[..., None], 1.0, width)
-    cell = core.log_cell(xp, family, p.alpha, p.theta, lower, width, off_line)
-    result = xp.where(inside.all(axis=-1), cell + xp.where(exact, slopes, 0.0).sum(axis=-1), -np.inf)
-    return xp.where(whole, logpdf(xp, family, p, x), result)
+    cell = core.log_cell(xp, family, p.alpha, p.theta, start, xp.where(whole[..., None], 1.0, side), off_line)
+    result = xp.where(whole, logpdf(xp, family, p, low), cell + xp.where(exact, slopes, 0.0).sum(axis=-1))
+    return xp.where(inside.all(axis=-1), result, -np.inf)
 
 
 def log_outer(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Passes over rounded and censored rows, each a rectangle with a count. Branch-free, so that they vectorise."""
+"""Passes over rectangles with counts, which are negative for entry points. Branch-free, so that they vectorise."""
 
 from collections.abc import Callable
 from functools import cache
@@ -17,12 +17,13 @@ _LOG_POINT = float(np.log(POINT))
 
 
 class Rectangles(Record):
-    """A side is a start and a length: zero for an exact value, infinite for a censored one."""
+    """A side is a start, a stop and a length: zero for an exact value, and infinite where either end is open."""
 
     count: Vector
     takes_ties: Vector
     """1 where the mass on the tie line counts towards the rectangle, and 0 elsewhere."""
     start: Matrix = UNSET
+    stop: Matrix = UNSET
     length: Matrix = UNSET
 
 
@@ -33,13 +34,14 @@ def cell_exposures(burr: bool) -> Callable[[State, Rectangles], float]:
     def exposure_pass(s: State, cells: Rectangles) -> float:
         c, counts, total = s.c, cells.count, 0.0
         for j in range(len(cells.start)):
-            starts, lengths, lower, width = cells.start[j], cells.length[j], s.lower[j], s.width[j]
+            starts, stops, lengths = cells.start[j], cells.stop[j], cells.length[j]
+            lower, width = s.lower[j], s.width[j]
             mu, rate = s.mu[j], 1 / s.sigma[j]
             constant = np.log(c * rate if burr else rate) - _LOG_POINT
             for i in range(len(counts)):
-                z, length, count = (starts[i] - mu) * rate, lengths[i], counts[i]
-                exact, censored = length == 0, length > FAR
-                reach = 1.0 if censored else length * rate + (z if z < 0 else 0.0)
+                z, stop, length, count = (starts[i] - mu) * rate, stops[i], lengths[i], counts[i]
+                exact, censored = length == 0, stop == np.inf
+                reach = 1.0 if censored else (stop - mu if z < 0 else length) * rate
                 if burr:
                     inside = z > 0
                     log_top = log((z if inside else 0.0) + (0.0 if censored and inside else reach))

@@ -13,7 +13,7 @@ class Likelihood(Record):
     exact: int = 0
     tied: int = 0
     conditioned: int = 0
-    """The rows whose ties are conditioned away."""
+    """The rows whose ties are conditioned away, less those whose entry point cancels that."""
     log_slope: float = 0.0
     """Of the exposures, where the margins are known."""
     statistics: Pass = UNSET

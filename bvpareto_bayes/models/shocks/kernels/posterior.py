@@ -37,6 +37,7 @@ class Priors(Record):
     theta: Sequence[Terms] = UNSET
     c: Sequence[Terms] = UNSET
     jeffreys: bool = False
+    singular: bool = False
     total_shape: float = 0.0
     """Of the total rate's gamma conditional, where that is integrated out."""
 
@@ -58,6 +59,14 @@ class Posterior(Record):
     anchor: Vector = UNSET
     offsets: bool = False
     log_jacobian: float = 0.0
+    # Where no smallest value pins the locations, the rows know best the sum of a scale and its location's gap. The
+    # coordinates are then the log of that sum, and the log of the gap over the scale.
+    loose: bool = False
+
+
+@inline
+def _softplus(u: float) -> float:
+    return (u if u > 0 else 0.0) + math.log1p(math.exp(-abs(u)))
 
 
 @inline
@@ -68,6 +77,8 @@ def set_scales(x: Vector, p: Posterior) -> float:
         if abs(u) > REACH:
             return -np.inf
         log_sigma = p.log_sigma_unit[j] + u
+        if p.loose:
+            log_sigma -= _softplus(x[p.coordinates.mu + (0 if p.on_line else j)])
         sigma[j] = math.exp(log_sigma)
         if j < len(p.priors.sigma):
             result += log_prior(p.priors.sigma[j], sigma[j], log_sigma) + log_sigma
@@ -82,10 +93,14 @@ def set_locations(x: Vector, p: Posterior) -> float:
             mu[j] = p.anchor[j] + sigma[j] / sigma[0] * (mu[0] - p.anchor[0])
             if p.offsets:
                 mu[j] += p.mu_unit[j] * x[p.coordinates.mu + j]
+        elif p.loose:
+            gap = sigma[j] * math.exp(x[p.coordinates.mu + j])
+            mu[j] = p.ceiling[j] - gap
+            result += math.log(gap / p.mu_unit[j])
         else:
             # The gap below the ceiling is nearly exponential, which makes this coordinate nearly logistic.
             u = x[p.coordinates.mu + j]
-            gap = (u if u > 0 else 0.0) + math.log1p(math.exp(-abs(u)))
+            gap = _softplus(u)
             mu[j] = p.ceiling[j] - p.mu_unit[j] * gap
             result += u - gap
         if not mu[j] < p.ceiling[j]:
@@ -113,7 +128,7 @@ def _rates(x: Vector, p: Posterior) -> float:
         log_alpha = log_common + (x[at.alpha + j - 1] if j else 0.0)
         result += log_prior(p.priors.alpha[j], alpha[j], log_alpha) + log_alpha
     if p.priors.jeffreys:
-        result += math.log(_information(alpha[0], alpha[1], alpha[2], p.rows.conditioned == 0)) / 2
+        result += math.log(_information(alpha[0], alpha[1], alpha[2], p.priors.singular)) / 2
     return result
 
 

@@ -15,6 +15,7 @@ from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function, Record
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import BLOCK
+from bvpareto_bayes.records.sample import BLANKS
 
 _CHUNK = 1 << 14
 
@@ -37,7 +38,7 @@ class Rows:
     def __init__(self, problem: ShockProblem) -> None:
         self.problem, sample, family, margins = problem, problem.sample, problem.family, problem.sample.margins
         self._known = problem.loc is not None and problem.scale is not None and "c" not in family.extras
-        self.likelihood = Likelihood(conditioned=0 if family.singular else sample.rows)
+        self.likelihood = Likelihood()
         self.state = State(
             alpha=np.zeros(margins + 1),
             mu=np.zeros(margins) if problem.loc is None else problem.loc.copy(),
@@ -55,13 +56,15 @@ class Rows:
         )
         self.sufficient = not family.compound
         # On a fixed line, a censored Marshall-Olkin row has the sufficient statistics that an exact one has.
-        plain = sample.resolution is None and family.singular and not family.extras and problem.fixed_line is not None
-        if plain:
-            self._add_exact(sample.values, sample.censored)
-        elif sample.resolution is None:
-            self._add_exact(sample.complete, None)
-        if not plain and (sample.resolution is not None or sample.censored is not None):
-            self._add_cells()
+        plain = family.singular and not family.extras and problem.fixed_line is not None
+        boxed = np.full(sample.rows, sample.resolution is not None)
+        for name in sample.marks.keys() - {"truncated", "censored" * plain}:
+            boxed |= (sample.mark(name) != BLANKS[name]).any(axis=1)
+        exact, entered = sample.take(~boxed) if boxed.any() else sample, 0
+        self._add_exact(exact.values, exact.censored)
+        if boxed.any() or sample.truncated is not None:
+            entered = self._add_cells(boxed)
+        self.likelihood.conditioned = 0 if family.singular else sample.rows - entered
 
     @cached_property
     def _log_likelihood(self) -> Function:
@@ -154,22 +157,24 @@ class Rows:
         self.likelihood.statistics = _pass(exact_rows.ordered_statistics(burr, logged), rows)
         return tied
 
-    def _add_cells(self) -> None:
+    def _add_cells(self, chosen: np.ndarray) -> int:
+        """Adds the chosen rows, and takes off the entry points, whose number it returns."""
         problem, sample, state, passes = self.problem, self.problem.sample, self.state, self.likelihood
-        censored = np.zeros(sample.values.shape, dtype=bool) if sample.censored is None else sample.censored
-        chosen = censored.any(axis=1) | (sample.resolution is not None)
-        x, censored, counts = _merge_duplicates(sample.values[chosen], censored[chosen])
+        entries = sample.mark("truncated")[np.isfinite(sample.mark("truncated")).any(axis=1)]
+        rows = np.hstack([*sample.ends, sample.recorded.widths(np, sample.values)])[chosen]
+        rows = np.vstack([rows, np.hstack([entries, np.full((len(entries), 4), np.inf)])])
+        rows, counts = _merge_duplicates(rows, np.where(np.arange(len(rows)) < chosen.sum(), 1.0, -1.0))
         # Cells that are likely to meet the line go together, so that most blocks have none.
         p = problem.guess(problem.hints[0] if problem.hints else None)
-        gap = ((x - p.mu) / p.sigma) @ [1, -1]
-        reach = np.where(censored, np.inf, (sample.steps / p.sigma).sum() / 2)
-        order = np.argsort(np.maximum(gap - reach[:, 1], -gap - reach[:, 0]), kind="stable")
-        x, censored, counts = x[order], censored[order], counts[order]
-        start, length = np.where(censored, x, x - sample.steps / 2), np.where(censored, np.inf, sample.steps)
-        takes_ties = np.full(len(x), float(problem.family.singular))
-        if problem.fixed_line is not None:
-            takes_ties[self._largest(x).all(axis=1) & (length == 0).any(axis=1) & censored.any(axis=1)] = 0.0
-        rectangles = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, length=length.T)
+        z = (rows[:, :4] - np.tile(p.mu, 2)) / np.tile(p.sigma, 2)
+        order = np.argsort(np.maximum(z[:, 0] - z[:, 3], z[:, 1] - z[:, 2]), kind="stable")
+        (start, stop, length), counts = np.hsplit(rows[order], 3), counts[order]
+        takes_ties = np.full(len(counts), float(problem.family.singular))
+        if (line := problem.fixed_line) is not None and problem.family.singular:
+            on_line = Parameters(None, line.point, line.direction)
+            off_line, error = likelihood.on_ends(np, problem.family, on_line, start, stop)
+            takes_ties[off_line], stop, length = 0.0, stop + error, length + error
+        rectangles = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
         state.lower, state.width, self.sufficient = np.empty(start.T.shape), np.empty(start.T.shape), False
         exposures = _pass(cells.cell_exposures("c" in problem.family.extras), rectangles)
         if self._known:
@@ -177,16 +182,18 @@ class Rows:
         else:
             passes.exposures = exposures
         if self._known and not problem.family.compound:  # Only the cells that meet the line need the whole formula.
-            apart = sides.apart(state.lower, state.width)
+            apart = sides.apart(state.lower, state.width, takes_ties)
             reduced = sides.reduce_cells(state.lower[:, apart], state.width[:, apart], counts[apart])
             passes.sides = _pass(sides.side_masses, reduced)
             state.lower, state.width = state.lower[:, ~apart], state.width[:, ~apart]
             rectangles = cells.Rectangles(count=counts[~apart], takes_ties=takes_ties[~apart])
         passes.rectangles = _pass(cells.cell_masses(problem.family.compound), rectangles)
+        return len(entries)
 
 
-def _merge_duplicates(x: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    order = np.lexsort((*x.T, *censored.T))
-    x, censored = x[order], censored[order]
-    first = np.flatnonzero(np.r_[True, ((x[1:] != x[:-1]) | (censored[1:] != censored[:-1])).any(axis=1)])
-    return x[first], censored[first], np.diff(first, append=len(x)).astype(float)
+def _merge_duplicates(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.lexsort(rows.T)
+    rows, counts = rows[order], counts[order]
+    first = np.flatnonzero(np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)])
+    counts = np.add.reduceat(counts, first)
+    return rows[first[counts != 0]], counts[counts != 0]

@@ -46,9 +46,13 @@ class Sides(Record):
     count: Vector
 
 
-def apart(lower: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Which cells miss the line. The first axis of each array runs over the two margins."""
-    return (lower[1] - lower[0] >= width[0]) | (lower[0] - lower[1] >= width[1])
+def apart(lower: np.ndarray, width: np.ndarray, takes_ties: np.ndarray) -> np.ndarray:
+    """Which cells have that form. The first axis of ``lower`` and ``width`` runs over the two margins.
+
+    So has a whole quadrant with its ties, such as an entry point's: it is the survival at its corner.
+    """
+    whole = (width >= FAR).all(axis=0) & (takes_ties > 0)
+    return (lower[1] - lower[0] >= width[0]) | (lower[0] - lower[1] >= width[1]) | whole
 
 
 def reduce_cells(lower: np.ndarray, width: np.ndarray, counts: np.ndarray) -> Sides:

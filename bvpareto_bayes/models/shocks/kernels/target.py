@@ -43,7 +43,7 @@ class ShockTarget(Target):
         self._posterior = Posterior(
             state=self.rows.state,
             rows=self.rows.likelihood,
-            priors=Priors(),
+            priors=Priors(singular=problem.family.singular),
             coordinates=_places(self._at),
             outputs=_places(self._to),
             free_ratio=free_ratio,
@@ -78,10 +78,12 @@ class ShockTarget(Target):
             # Rounded ties pin the line far more tightly than either location, so it gets a coordinate of its own.
             posterior.on_line = posterior.offsets = True
             posterior.anchor = problem.hints[0].point if problem.hints else ceiling
-            unit[1] = self._blur * problem.spread[1]
+            unit[1] = problem.blur * problem.spread[1]
         posterior.ceiling, posterior.mu_unit = ceiling, unit
         posterior.log_jacobian = np.log(unit[: at.stop - at.start]).sum()
         self.basis[at, at] *= 3
+        if problem.loose.any() and problem.scale is None and problem.family.margin.increasing:
+            posterior.loose = posterior.on_line or posterior.free_ratio
 
     def _lay_out_scales(self, learned: bool) -> None:
         problem, at = self.problem, self._at["sigma"]
@@ -90,14 +92,9 @@ class ShockTarget(Target):
             unit = np.log(direction) + np.mean(unit - np.log(direction))
         self._posterior.log_sigma_unit = unit
         if problem.has_soft_line and direction is None:
-            self.basis[at, at] *= self._blur
+            self.basis[at, at] *= problem.blur
         if learned:  # The ridge on which the scales and the total rate grow together.
             self.basis[at, at.start] = self.basis[self._at["total"], at.start] = 0.3
-
-    @property
-    def _blur(self) -> float:
-        """The rounding step, relative to the data's spread."""
-        return float(min(np.max(self.problem.sample.steps / self.problem.spread), 0.3))
 
     def log_density(self) -> Function:
         return bind(log_posterior, self._posterior.replace(state=self.rows.state.fork()))
@@ -110,6 +107,9 @@ class ShockTarget(Target):
         if self.problem.loc is None:
             gap = np.maximum((posterior.ceiling - p.mu) / posterior.mu_unit, 1e-300)
             found["mu"] = gap + np.log(-np.expm1(-gap))
+            if posterior.loose:
+                found["mu"] = np.log(gap * posterior.mu_unit / p.sigma)
+                found["sigma"] += np.logaddexp(0, found["mu"][0] if posterior.on_line else found["mu"])
             if posterior.offsets:
                 on_line = posterior.anchor + p.sigma / p.sigma[0] * (p.mu[0] - posterior.anchor[0])
                 found["mu"][1] = (p.mu - on_line)[1] / posterior.mu_unit[1]

@@ -11,12 +11,17 @@ from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.preparation.measure import noted, settle, warn_of_piles, warn_of_units
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import refuse_zeros, take_sample
 from bvpareto_bayes.support.types import Table
+
+_AT_THRESHOLD = (
+    "loc is at the threshold. If all rows follow this family, those above it do so only if it lies on the tie line. "
+    "Exact at any threshold are below='censor', and a fixed loc below it."
+)
 
 
 def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **options: Unpack[FitOptions]) -> ShockProblem:
@@ -26,9 +31,11 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     """
     loc, scale, resolution = options.get("loc"), options.get("scale"), options.get("resolution")
     chosen = FAMILIES.get(family, MARSHALL_OLKIN)
-    sample, where = take_sample(data, options)
+    sample, where = take_sample(data, options, censor := word("below", options) == "censor")
     chosen.check_margins(sample.margins)
-    refuse_zeros(sample)
+    if censor and sample.floor is None:
+        raise OptionError("below='censor' says what a threshold does. Give threshold or threshold_quantile too.")
+    refuse_zeros(sample.floored())
     problem = with_margins(sample, chosen, loc, scale)
     if sample.missing:
         problem = noted(problem, f"{sample.missing} row(s) with a missing value were left out.", loudly=True)
@@ -43,6 +50,8 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     at_threshold = at_threshold and (loc is None or sample.below > 0)
     _check_support(problem, np.array([each.step for each in recordings]), where)
     problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
+    if at_threshold and sample.below and sample.margins == 2:
+        problem = noted(problem, _AT_THRESHOLD)
     if chosen.standard and scale is None:
         problem = warn_of_units(problem)
     _check_support(problem, problem.sample.steps, where)
@@ -63,10 +72,12 @@ def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> 
     usual = (0.0, 1.0) if family.standard else ("estimate", "estimate")
     location = fixed("loc", loc, usual[0] if sample.threshold is None else sample.threshold, ("estimate",))
     scales = fixed("scale", scale, usual[1], ("estimate", "shared"))
-    if location is not None and sample.threshold is not None and sample.below and np.any(location < sample.threshold):
+    cut = sample.threshold if sample.below and sample.margins > 2 else None
+    if location is not None and cut is not None and np.any(location < cut):
         raise OptionError(
-            f"loc={location.tolist()} is below the threshold {sample.threshold.tolist()}, so the model would expect "
-            "the very rows that the threshold removed. Leave loc out, to measure excesses over the threshold."
+            f"loc={location.tolist()} is below the threshold {cut.tolist()}, so the model would expect "
+            "the very rows that the threshold removed, which is modelled for two columns only. Leave loc out, to "
+            "measure excesses over the threshold."
         )
     return ShockProblem(sample, family, location, scales, shared=isinstance(scale, str) and scale == "shared")
 
@@ -74,14 +85,15 @@ def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> 
 def _check_support(problem: ShockProblem, steps: np.ndarray, where: Callable[[int], str]) -> None:
     if problem.loc is None:
         return
-    for column, name, loc, step in zip(
-        problem.sample.values.T, problem.sample.columns, problem.loc, steps, strict=True
-    ):
+    sample = problem.sample.floored()
+    tops = np.where(sample.unseen, sample.ends[1], sample.values) if sample.marks else sample.values
+    for j, (column, name, loc) in enumerate(zip(tops.T, sample.columns, problem.loc, strict=True)):
         row = int(column.argmin())
-        excess = column[row] + step / 2 - loc
-        if not (excess > 0 if step else problem.family.margin.supports(excess)):
+        ranged = bool(sample.marks) and sample.unseen[row, j]
+        excess = column[row] + steps[j] / 2 * (not ranged) - loc
+        if not (excess > 0 if steps[j] or ranged else problem.family.margin.supports(excess)):
             raise DataError(
-                f"Column {name!r} has the value {column[row]:g} in {where(row)}, "
+                f"Column {name!r} has the {'upper end' if ranged else 'value'} {column[row]:g} in {where(row)}, "
                 f"{'below' if column[row] < loc else 'at'} the fixed location {loc:g}. Lower loc, pass "
                 "loc='estimate', or drop such rows with threshold=."
             )

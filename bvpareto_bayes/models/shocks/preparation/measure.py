@@ -12,6 +12,7 @@ from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.selection import straddle_warning
 
 _CROWDED = 0.02
 """With this share of the rows on a line by chance, counting them is no test, and the likelihoods decide."""
@@ -42,11 +43,13 @@ def settle(
     steps = np.array([recording.step for recording in recordings])
     crowding, tolerable = ties.grid_crowding(sample, steps, problem.loc), _tolerable(problem, recordings)
     matters = guessed and crowding > tolerable
-    cells = use_ties and sample.margins == 2 and (sample.resolution is not None or matters)
+    cells = use_ties and sample.margins == 2 and (sample.floored().is_coarse or matters)
     if cells:
-        settled = _with_cells(problem, recordings, auto, at_threshold, crowding, guessed)
+        rounded = recordings if matters or sample.resolution is not None else [Recording()] * 2
+        settled = _with_cells(problem, rounded, auto, at_threshold, crowding, guessed)
     else:
-        settled = _with_exact(problem, recordings, auto, crowding) if use_ties or auto else problem
+        settled = _with_threshold(problem)
+        settled = _with_exact(settled, recordings, auto, crowding) if use_ties or auto else settled
     if auto:
         anywhere = problem.loc is None and problem.direction is None
         reason = (
@@ -65,6 +68,8 @@ def settle(
         and (auto or sample.resolution is None)
         and (note := ties.line_warning(settled, recordings) or "")
     ):
+        settled = noted(settled, note, loudly=True)
+    if note := straddle_warning(sample) or "":
         settled = noted(settled, note, loudly=True)
     if matters:
         done = "so they were fitted as rounded to it. Pass resolution= to confirm, or 0 if exact."
@@ -117,13 +122,25 @@ def warn_of_piles(problem: ShockProblem) -> ShockProblem:
             )
             problem = noted(problem, f"{note} Check the column, or pass resolution=.", loudly=True)
         ends = [(-1, "largest", "If they were capped, mark them with censored=.")]
-        ends += [(0, "smallest", "Leave them out with threshold=.")] * bool(sample.steps[j] == 0)
+        ends += [
+            (0, "smallest", "Mark a detection limit with left_censored=, or leave them out with threshold=.")
+        ] * bool(sample.steps[j] == 0)
         for end, which, remedy in ends if len(values) > 3 else ():
             if counts[end] >= max(8, 0.01 * counts.sum(), 5 * np.max(counts[1:4] if end == 0 else counts[-4:-1])):
                 share = counts[end] / counts.sum()
                 note = f"{share:.0%} of column {name!r} is at its {which} value, {values[end]:g}, which biases the fit."
                 problem = noted(problem, f"{note} {remedy}", loudly=True)
     return problem
+
+
+def _with_threshold(problem: ShockProblem) -> ShockProblem:
+    """The threshold as a record: a detection limit if it censors, and an entry point if it lies above a fixed loc."""
+    sample, loc = problem.sample.floored(), problem.loc
+    if sample.threshold is not None and loc is not None and sample.margins == 2:
+        edge = sample.cell_edge(sample.threshold)
+        if np.any(loc < np.minimum(edge, sample.threshold)):
+            sample = replace(sample, truncated=np.maximum(sample.mark("truncated"), edge))
+    return replace(problem, sample=sample)
 
 
 def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, crowding: float) -> ShockProblem:
@@ -155,10 +172,9 @@ def _with_cells(
     sample, steps = exact.sample, np.array([recording.step for recording in recordings])
     problem = replace(exact, sample=replace(sample, resolution=steps))
     if at_threshold and sample.threshold is not None:
-        # The kept rows start at the lower edge of the first cell above the threshold.
-        lowest, step = sample.values.min(axis=0), np.where(steps > 0, steps, 1.0)
-        edge = lowest - (np.ceil((lowest - sample.threshold) / step - 1e-6) - 0.5) * step
-        problem = replace(problem, loc=np.where(steps > 0, edge, sample.threshold))
+        problem = replace(problem, loc=problem.sample.cell_edge(sample.threshold))
+    problem = _with_threshold(problem)
+    crowding = crowding if len(problem.sample.complete) else problem.blur
     if not problem.family.singular:
         return problem
 

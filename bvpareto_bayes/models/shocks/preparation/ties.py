@@ -21,7 +21,7 @@ def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> 
     """The rounding step over the data's spread: about the share of rows that rounding alone puts on any one line."""
     if not steps.any():
         return 0.0
-    few = replace(sample, values=glance(sample.values), censored=None)
+    few = Sample(glance(sample.typical), sample.columns)
     return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
 
 
@@ -47,8 +47,8 @@ def with_exact_ties(problem: ShockProblem, recordings: list[Recording]) -> Shock
             return None
         line, slack = found
     tied = tied_values(sample.values, recordings, line, slack, sign)
-    if sample.censored is not None:
-        tied &= ~sample.censored.any(axis=1, keepdims=True)
+    if sample.marks:
+        tied &= ~sample.unseen.any(axis=1, keepdims=True)
     rows = np.flatnonzero(tied.any(axis=1))
     if not len(rows):
         return None
@@ -124,7 +124,7 @@ def _remedy(problem: ShockProblem, line: TieLine) -> str:
         on_line = ", ".join(f"{level:.6g}" for level in line.at(line.position(sample.threshold).max()))
         return (
             " Rows above a threshold keep their family only if it lies on that line: "
-            f"pass threshold=[{on_line}] and loc='estimate'."
+            f"pass threshold=[{on_line}] and loc='estimate'; or at any threshold, below='censor'."
         )
     fixed = problem.loc is not None or problem.direction is not None
     return " The line must pass through loc, with the slope of the scales; if it does not, estimate them." * fixed

@@ -1,0 +1,94 @@
+"""The coverage of 95% intervals for each kind of record, under one singular, one continuous and one tail family."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import bvpareto_bayes as bv
+from bvpareto_bayes.errors import collected
+from bvpareto_bayes.inference.fitting import fit_groups
+from bvpareto_bayes.models.frozen import Frozen
+
+REPLICATIONS, ROWS = 500, 400
+TARGET = (0.92, 0.98)
+SHOCKS = {"alpha": [1.0, 0.8, 1.4], "sigma": [1.0, 2.0]}
+FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "marshall-olkin": (SHOCKS, {"loc": 0}),
+    "block-basu": (SHOCKS, {"loc": 0}),
+    "logistic": ({"sigma": [1.0, 2.0], "xi": [0.4, 0.3], "tau": 0.35}, {}),
+}
+"""Each one's true parameters, and what its fit is told."""
+
+KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold")
+
+
+def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dict[str, Any]:
+    """The data and the arguments of `fit` for rows that were recorded in one way, or in a mixture of them."""
+    x, options = law.rvs(12 * rows, rng), {}
+
+    def quantiles(q: float) -> np.ndarray:
+        return np.array([law.marginal(j).ppf(q) for j in range(2)])
+
+    if kind == "below":
+        return {"data": x[: 2 * rows], "threshold": quantiles(0.6), "below": "censor"}
+    if kind == "threshold":
+        return {"data": x[: 3 * rows], "threshold": quantiles(0.5) * [1, 0.6]}
+    if kind in ("truncated", "mixed"):  # Each row has one of three deductibles in each column.
+        entry = rng.choice([0.0, 0.5, 1.0], x.shape) * quantiles(0.4)
+        entered = (x > entry).all(axis=1)
+        x, options["truncated"] = x[entered], entry[entered][:rows]
+    x = x[:rows]
+    way = rng.choice(["left_censored", "upper", "censored"], x.shape) if kind == "mixed" else np.full(x.shape, kind)
+    values = x.copy()
+    if (way == "upper").any():  # Each value has visits of its own, at a steady pace on the log scale.
+        phase, unit = rng.random(x.shape), quantiles(0.5)
+        visit = np.floor(2 * np.log1p(x / unit) - phase) + phase
+        start, stop = (unit * np.expm1(np.maximum(visit + step, 0) / 2) for step in (0, 1))
+        values = np.where(way == "upper", np.maximum(start, options.get("truncated", 0)), values)
+        options["upper"] = np.where(way == "upper", stop, np.nan)
+    for flag, limit, side in (("left_censored", quantiles(0.45), -1), ("censored", quantiles(0.8), 1)):
+        if (way == flag).any():
+            options[flag] = (way == flag) & (side * (x - limit) > 0)
+            values = np.where(options[flag], limit, values)
+    if "upper" in options:
+        options["upper"] = np.where(way == "upper", options["upper"], values)
+    if kind in ("missing", "mixed"):
+        values[rng.choice(3, rows, p=[0.2, 0.2, 0.6])[:, None] == np.arange(2)] = np.nan
+        options["missing"] = "keep"
+        if "upper" in options:
+            options["upper"][np.isnan(values)] = np.nan
+    return {"data": values, **options}
+
+
+def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[bool], bool]:
+    """Whether each parameter's interval holds its true value, and whether the fit converged."""
+    (truth, told), rng = FAMILIES[family], np.random.default_rng(seed)
+    law = bv.distribution(family, **truth)
+    arguments = recorded(law, kind, ROWS, rng) | told
+    if kind == "below":
+        arguments.pop("loc", None)
+    with collected():
+        posterior = fit_groups(
+            **arguments, family=family, chains=2, tune=400, cores=1, random_seed=rng, progressbar=False
+        )["posterior"]
+    limits = [np.quantile(posterior[name], [0.025, 0.975], axis=(0, 1)) for name in truth]
+    hits = [(low <= value) & (value <= high) for (low, high), value in zip(limits, truth.values(), strict=True)]
+    return np.hstack(hits).tolist(), bool(posterior.attrs["converged"])
+
+
+def run(replications: int = REPLICATIONS, families: tuple[str, ...] = tuple(FAMILIES)) -> list[str]:
+    lines = ["| Family | Records | Coverage of each parameter | Unconverged |", "| --- | --- | --- | ---: |"]
+    for family in families:
+        for kind in KINDS:
+            seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(replications)
+            hits, converged = zip(*(covered(family, kind, seed) for seed in seeds), strict=True)
+            shares = np.mean(hits, axis=0).round(6)
+            cells = (f"{each:.3f}" if TARGET[0] <= each <= TARGET[1] else f"**{each:.3f}**" for each in shares)
+            lines.append(f"| {family} | {kind} | {', '.join(cells)} | {converged.count(False)} |")
+            print(lines[-1], file=sys.stderr, flush=True)
+    return [*lines, "", f"The Monte Carlo error of each is {np.sqrt(0.95 * 0.05 / replications):.3f}."]
+
+
+if __name__ == "__main__":
+    print(*run(families=tuple(sys.argv[1:] or FAMILIES)), sep="\n")
