@@ -16,6 +16,10 @@ def distribution(
     theta: float | None = None,
     c: float | None = None,
     *,
+    threshold: "PerColumn | None" = None,
+    zeta: "PerColumn | None" = None,
+    xi: "PerColumn | None" = None,
+    tau: float | None = None,
     beta: "PerColumn | None" = None,
 ) -> Frozen:
     """A distribution with its parameters fixed. Labels on a parameter name the margins.
@@ -32,10 +36,23 @@ def distribution(
         The geometric families' parameter, above 0 and at most 1.
     c
         Burr III's shape.
+    threshold, zeta, xi, tau
+        For a tail family: each margin exceeds its threshold with probability ``zeta``, and then has a generalised
+        Pareto excess of scale ``sigma`` and shape ``xi``; ``tau`` is the copula's Kendall's tau. By default the
+        threshold is 0 and ``zeta`` is 1, which is a whole distribution.
     beta
         For ``"lomax"``, each group's rate, beside its shape ``alpha``.
     """
-    given = {"alpha": alpha, "theta": theta, "c": c, "beta": beta}
+    given = {
+        "alpha": alpha,
+        "theta": theta,
+        "c": c,
+        "threshold": threshold,
+        "zeta": zeta,
+        "xi": xi,
+        "tau": tau,
+        "beta": beta,
+    }
     for name, value, usual in (("mu", mu, 0.0), ("sigma", sigma, 1.0)):
         given[name] = None if isinstance(value, float) and value == usual else value
     return frozen(family, {name: value for name, value in given.items() if value is not None})

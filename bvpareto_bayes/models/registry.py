@@ -13,10 +13,11 @@ if TYPE_CHECKING:
 AUTO = "auto"
 
 _SHOCKS = ("marshall-olkin", "block-basu", "geometric-marshall-olkin", "geometric-block-basu", "burr3")
-FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | {"lomax": "lomax"}
+_TAILS = ("tail", "logistic", "mardia", "gaussian", "inverted-logistic")
+FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}
 """Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
 
-PARAMETERS = ("alpha", "mu", "sigma", "theta", "c", "beta")
+PARAMETERS = ("alpha", "mu", "sigma", "theta", "c", "beta", "threshold", "zeta", "xi", "tau")
 """The names that a specification may give a value or a prior."""
 
 

@@ -1,0 +1,129 @@
+"""What lies below the thresholds, where the model says nothing and the sample's rows stand for themselves.
+
+Their sampling error is the Bayesian bootstrap's (Rubin, 1981): each posterior draw reweighs them.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from bvpareto_bayes.records.empirical import kaplan_meier
+from bvpareto_bayes.records.sample import Sample
+
+REWEIGHINGS = 2003
+"""Posterior draws take these in turn; a prime, so that thinned ones do too. The first is the sample as it is."""
+
+_CLASSES = 64
+_MOST_CELLS = 1 << 22
+
+
+class Empirical:
+    """Weighted values. ``turn`` picks a reweighing, and broadcasts against the other arguments.
+
+    The values are reweighed in classes of neighbours, so that the memory does not grow with their number.
+    """
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray, stream: int) -> None:
+        order = np.argsort(-values, kind="stable")
+        self._falling, shares = values[order], weights[order] / weights.sum()
+        self._above = np.minimum(np.r_[0.0, np.cumsum(shares)], 1.0)
+        self._sums = np.r_[0.0, np.cumsum(shares * self._falling)]
+        ranks = np.rint(len(values) * np.sin(np.linspace(0, np.pi / 2, _CLASSES + 1)) ** 2).astype(int)
+        self._edges, self._size, self._stream = self._above[np.unique(ranks)], 1 / (shares @ shares), stream
+
+    @cached_property
+    def _reweighed(self) -> np.ndarray:
+        """The share above each edge, by turn."""
+        shapes = self._size * np.diff(self._edges)
+        weights = np.random.default_rng(self._stream).standard_gamma(shapes, (REWEIGHINGS, len(shapes))) + 1e-300
+        weights[0] = shapes
+        return np.pad(np.cumsum(weights, axis=1), ((0, 0), (1, 0))) / weights.sum(axis=1, keepdims=True)
+
+    def share(self, x: np.ndarray) -> np.ndarray:
+        """The sample's own share above ``x``."""
+        return self._above[np.searchsorted(-self._falling, -x)]
+
+    def reweighed(self, share: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """What a share of the sample comes to."""
+        place = np.clip(np.searchsorted(self._edges, share), 1, len(self._edges) - 1)
+        low, high = self._reweighed[turn, place - 1], self._reweighed[turn, place]
+        return low + (high - low) * (share - self._edges[place - 1]) / np.diff(self._edges)[place - 1]
+
+    def sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        return self.reweighed(self.share(x), turn)
+
+    def isf(self, chance: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        apart = 2.0 * np.arange(REWEIGHINGS)[:, None]  # Lays the turns end to end, for one search.
+        share = np.interp(
+            np.clip(chance, 0, 1) + 2.0 * turn, (self._reweighed + apart).ravel(), np.tile(self._edges, REWEIGHINGS)
+        )
+        return self._falling[np.clip(np.searchsorted(self._above, share, side="right") - 1, 0, len(self._falling) - 1)]
+
+    def stop_loss(self, level: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """``E[(value - level)+]``."""
+        edges = np.minimum(self._edges, self.share(level)[..., None])
+        paid = np.diff(np.interp(edges, self._above, self._sums) - np.asarray(level)[..., None] * edges)
+        return (paid * np.diff(self._reweighed[turn]) / np.diff(self._edges)).sum(axis=-1)
+
+
+class Body:
+    """The rows with a value at or below its threshold. A censored value there leaves its weight to those above it.
+
+    Attributes
+    ----------
+    margins
+        Each column's values below its threshold.
+    strips
+        The same, in the rows whose other value is above its own.
+    corner
+        The sums of the rows that are below both.
+    """
+
+    def __init__(self, threshold: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+        below, together = values <= threshold, weights.prod(axis=1)
+        self.margins, self.strips = [], []
+        for j in range(2):
+            own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below[:, 1 - j] & (together > 0)
+            whole = Empirical(*((values[own, j], weights[own, j]) if own.any() else (threshold[[j]], np.ones(1))), j)
+            self.margins.append(whole)
+            self.strips.append(Empirical(values[strip, j], together[strip], 2 + j) if strip.any() else whole)
+        corner = below.all(axis=1) & (together > 0)
+        self._rows, self._weights = (
+            (values[corner], together[corner]) if corner.any() else (threshold[None], np.ones(1))
+        )
+        self.corner = Empirical(self._rows.sum(axis=1), self._weights, 4)
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Body":
+        assert sample.floor is not None
+        weights = np.ones(sample.values.shape)
+        for j in np.flatnonzero((sample.flags & (sample.values < sample.floor)).any(axis=0)).tolist():
+            curve = kaplan_meier(sample.values[:, j], sample.flags[:, j])
+            masses = (curve.before - curve.after) * sample.rows
+            weights[curve.order, j] = np.where(curve.values <= sample.floor[j], masses, 1.0)
+        return cls(sample.floor, sample.values, weights)
+
+    @classmethod
+    def at(cls, threshold: np.ndarray) -> "Body":
+        """With no sample: whatever is not above a threshold is at it."""
+        return cls(threshold, threshold[None], np.ones((1, 2)))
+
+    def beneath(self, x: np.ndarray) -> np.ndarray:
+        """For each value, the share of its column's values below the threshold that exceed it."""
+        return np.stack([margin.share(x[..., j]) for j, margin in enumerate(self.margins)], axis=-1)
+
+    def corner_sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """The share of the rows below both thresholds that exceed ``x`` in both columns."""
+        points = x.reshape(-1, 2)
+        return self.corner.reweighed(self._corner_share(points).reshape(x.shape[:-1]), turn)
+
+    def _corner_share(self, points: np.ndarray) -> np.ndarray:
+        levels, places = zip(*(np.unique(column, return_inverse=True) for column in points.T), strict=True)
+        if len(levels[0]) * len(levels[1]) > _MOST_CELLS:
+            return np.concatenate([self._corner_share(half) for half in np.array_split(points, 2)])
+        cells = np.zeros((len(levels[0]) + 1, len(levels[1]) + 1))
+        np.add.at(cells, tuple(map(np.searchsorted, levels, self._rows.T)), self._weights / self._weights.sum())
+        return cells[::-1, ::-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1][places[0] + 1, places[1] + 1]
+
+    def corner_rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._rows[rng.choice(len(self._rows), count, p=self._weights / self._weights.sum())]

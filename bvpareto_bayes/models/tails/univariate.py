@@ -1,0 +1,99 @@
+"""One margin of a tail model, over all its values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.tails.body import Empirical
+from bvpareto_bayes.models.tails.margins import TOP, excess, margins
+from bvpareto_bayes.numerics.arrays import arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """Generalised Pareto above the threshold, and ``below`` it the sample's own. A `Marginal`, and its own `Total`."""
+
+    threshold: np.ndarray
+    zeta: np.ndarray
+    sigma: np.ndarray
+    xi: np.ndarray
+    below: Empirical
+    turn: np.ndarray
+    simulated = False
+
+    def _growth(self, x: ArrayLike) -> np.ndarray:
+        return margins(arrays(np)).growth(np.minimum(x - self.threshold, TOP), 1 / self.sigma, self.xi)
+
+    @np.errstate(all="ignore")
+    def logsf(self, x: ArrayLike) -> np.ndarray:
+        """The log probability of exceeding ``x``."""
+        x = np.asarray(x, dtype=float)
+        lower = np.log(self.zeta + (1 - self.zeta) * self.below.sf(x, self.turn)) if np.any(x < self.threshold) else x
+        return np.where(x >= self.threshold, np.log(self.zeta) - self._growth(x), np.where(np.isnan(x), x, lower))[()]
+
+    def sf(self, x: ArrayLike) -> np.ndarray:
+        """The probability of exceeding ``x``."""
+        return np.exp(self.logsf(x))
+
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        """The probability of not exceeding ``x``."""
+        return 0.0 - np.expm1(self.logsf(x))
+
+    @np.errstate(divide="ignore")
+    def logcdf(self, x: ArrayLike) -> np.ndarray:
+        """The log probability of not exceeding ``x``."""
+        return np.where(self.sf(x) < 0.5, np.log1p(-self.sf(x)), np.log(self.cdf(x)))[()]
+
+    @np.errstate(all="ignore")
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        """The log density above the threshold."""
+        growth = self._growth(x := np.asarray(x, dtype=float))
+        found = np.where(np.isnan(x), x, np.log(self.zeta / self.sigma) - (1 + self.xi) * growth)
+        return np.where((x < self.threshold) | (np.isinf(growth) & ~np.isnan(x)), -np.inf, found)[()]
+
+    def pdf(self, x: ArrayLike) -> np.ndarray:
+        """The density above the threshold."""
+        return np.exp(self.logpdf(x))
+
+    @np.errstate(all="ignore")
+    def isf(self, q: ArrayLike) -> np.ndarray:
+        """The quantile with probability ``q`` above it."""
+        q = np.asarray(q, dtype=float)
+        if np.any((q < 0) | (q > 1)):
+            raise OptionError("A quantile's probability must lie between 0 and 1.")
+        above = self.threshold + excess(np, np.log(self.zeta / q), self.sigma, self.xi)
+        if not np.any(q > self.zeta):
+            return above[()]
+        return np.where(
+            q > self.zeta, self.below.isf(np.nan_to_num((q - self.zeta) / (1 - self.zeta)), self.turn), above
+        )[()]
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        """The quantile with probability ``q`` below it."""
+        return self.isf(1 - np.asarray(q, dtype=float))
+
+    def quantile(self, chance: float) -> np.ndarray:
+        return self.isf(chance)
+
+    @np.errstate(all="ignore")
+    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
+        start, fall = self._growth(attachment), 1 - self.xi
+        length = self._growth(attachment + limit) - start
+        above = self.sigma * np.where(np.isinf(start), 0.0, np.exp(-fall * start) * excess(np, length, 1.0, -fall))
+        low, high = (np.minimum(level, self.threshold) for level in (attachment, attachment + limit))
+        below = self.below.stop_loss(low, self.turn) - self.below.stop_loss(high, self.turn)
+        return self.zeta * (above + high - low) + (1 - self.zeta) * below
+
+    def mean(self) -> np.ndarray:
+        """The mean, infinite where the tail says so."""
+        lowest = self.below.isf(np.ones(()), np.zeros((), dtype=int))
+        return (lowest + self.cost(lowest, np.inf))[()]
+
+    def var(self) -> float:
+        """The variance of a frozen margin: infinite where the tail says so, and NaN where the mean is infinite too."""
+        if self.xi >= 0.5:
+            return np.inf if self.xi < 1 else np.nan
+        mean = self.sigma / (1 - self.xi)
+        return float(self.zeta * mean * (2 * self.sigma / (1 - 2 * self.xi) - self.zeta * mean))

@@ -1,0 +1,78 @@
+"""The backends with which a formula runs on NumPy arrays or builds a PyTensor graph. See `scalars`."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from bvpareto_bayes.numerics.quadrature import gauss_legendre
+from bvpareto_bayes.support.types import Array, Backend
+
+_NODES, _WEIGHTS = gauss_legendre(32)
+
+
+class Arrays:
+    """NumPy, with the few things that the formulas need besides."""
+
+    def __init__(self, xp: Backend) -> None:
+        self._xp = xp
+
+    def __getattr__(self, name: str) -> Array:
+        return getattr(self._xp, name)
+
+    @staticmethod
+    def formula(function: Callable[..., Array]) -> Callable[..., Array]:
+        return function
+
+    def integral(self, integrand: Callable[..., Array]) -> Callable[..., Array]:
+        def integrated(*arguments: Array) -> Array:
+            low, high, *rest = (self._xp.expand_dims(each, -1) for each in arguments)
+            return ((high - low) * _WEIGHTS * integrand(low + (high - low) * _NODES, *rest)).sum(axis=-1)
+
+        return integrated
+
+    def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
+        """``function(*arguments)`` where it is needed, and zero elsewhere."""
+        needed, *arguments = np.broadcast_arrays(needed, *arguments)  # type: ignore[assignment]
+        found = np.zeros(needed.shape)
+        found[needed] = function(*(each[needed] for each in arguments))
+        return found
+
+    def ndtr(self, z: Array) -> Array:
+        from scipy.special import ndtr
+
+        return ndtr(z)
+
+    def log_ndtr(self, z: Array) -> Array:
+        from scipy.special import log_ndtr
+
+        return log_ndtr(z)
+
+    def normal_score(self, t: Array) -> Array:
+        from scipy.special import ndtri_exp
+
+        return -ndtri_exp(-t)
+
+
+class _Tensors(Arrays):
+    def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
+        return self.where(needed, function(*arguments), 0.0)
+
+    def ndtr(self, z: Array) -> Array:
+        return self.erfc(-z * np.sqrt(0.5)) / 2
+
+    def log_ndtr(self, z: Array) -> Array:
+        size = self.where(z < 0, -z, z)
+        tail = self.log(self.erfcx(size * np.sqrt(0.5)) / 2) - z * z / 2
+        return self.where(z < 0, tail, self.log1p(-self.exp(tail)))
+
+    def normal_score(self, t: Array) -> Array:
+        upper = t > np.log(2)
+        tail = self.where(upper, self.exp(-self.minimum(t, 600.0)), -self.expm1(-t))
+        return self.where(upper, np.sqrt(2), -np.sqrt(2)) * self.erfcinv(2 * tail)
+
+
+@cache
+def arrays(xp: Backend) -> Arrays:
+    """The backend for NumPy, or for ``pytensor.tensor``."""
+    return Arrays(xp) if xp is np else _Tensors(xp)
