@@ -7,6 +7,7 @@ from . import samplers as samplers
 from .analysis.checks import check as check
 from .analysis.comparison import compare as compare
 from .analysis.evidence import log_evidence as log_evidence
+from .analysis.evidence import model_probabilities as model_probabilities
 from .analysis.losses import bayes_estimate as bayes_estimate
 from .analysis.pointwise import add_log_likelihood as add_log_likelihood
 from .analysis.predictive import posterior_predictive as posterior_predictive
@@ -29,6 +30,10 @@ from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
 from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
 from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
+from .models.tails.distributions import GaussianPareto as GaussianPareto
+from .models.tails.distributions import InvertedLogisticPareto as InvertedLogisticPareto
+from .models.tails.distributions import LogisticPareto as LogisticPareto
+from .models.tails.distributions import MardiaPareto as MardiaPareto
 from .reading.files import read_table as read_table
 from .records.events import decluster as decluster
 from .reports.page import report as report

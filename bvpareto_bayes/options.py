@@ -111,7 +111,14 @@ class DataOptions(RecordOptions, total=False):
         ),
     ]
     threshold: Annotated[
-        "PerColumn | None", Option("Keeps the rows strictly above it in every column.", "numbers", "model", metavar="X")
+        "PerColumn | None",
+        Option(
+            "Under a shock family, keeps the rows strictly above it in every column. A tail family uses every row, "
+            "models each column above it, and chooses one if it is left out.",
+            "numbers",
+            "model",
+            metavar="X",
+        ),
     ]
     threshold_quantile: Annotated[
         "PerColumn | None", Option("The threshold, as a quantile of each column.", "numbers", "model", metavar="Q")

@@ -1,5 +1,6 @@
 """What a result is of, as plain fields and as sentences."""
 
+import json
 from typing import Any, NamedTuple
 
 from bvpareto_bayes.inference import results
@@ -28,6 +29,14 @@ def describe(idata: Posterior) -> Description:
     lines = [f"{stored['family']} fitted to {rows:,} rows of {', '.join(names)}"]
     if stored.get("threshold"):
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
+    if stored.get("floor"):
+        above = (groups["observed_data"].to_dataarray()[0] > stored["floor"]).sum("row").values
+        lines.append(
+            f"threshold: {_numbers(stored['floor'])} (exceeded by {' and '.join(f'{n:,}' for n in above)} values)"
+        )
+    if "model_probabilities" in attrs:
+        stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
+        lines.append(f"weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")
     labels = {"loc": "fixed loc", "scale": "fixed scale", "resolution": "rounded to"}
     lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
     lines += [f"censored values: {censored:,}"] * bool(censored)

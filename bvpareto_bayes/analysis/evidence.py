@@ -1,8 +1,10 @@
 """The log evidence (marginal likelihood), by importance sampling."""
 
+import json
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
@@ -106,14 +108,23 @@ def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = N
     if results.specification_of(idata)["sampler"].get("empirical_bayes"):
         warn("The priors were tuned to these data by empirical Bayes, which inflates the evidence.", EstimateWarning)
     rng = generator(random_seed)
-    parts, means = zip(
-        *(_integrate(fitted.model, target, draws, rng) for target in fitted.model.targets()), strict=True
-    )
-    gauge = _gauge(fitted.model, fitted.values)
-    distance = np.abs(np.concatenate(means) - gauge.mean(axis=0))
+    alternatives = fitted.model.alternatives()
+    if len(alternatives) == 1:
+        return _evidence(fitted.model, draws, rng, None if fitted.caveats or fitted.count < 100 else fitted.values)
+    found = [_evidence(each, draws, rng, None) for each in alternatives]
+    total = np.logaddexp.reduce(found)
+    weights = np.exp(np.array(found) - total)
+    best, errors = found[weights.argmax()], [each.error for each in found]
+    return Evidence(total - np.log(len(found)), float(np.linalg.norm(weights * errors)), best.ess, best.pareto_k)
+
+
+def _evidence(model: Model, draws: int, rng: np.random.Generator, posterior: Values | None) -> Evidence:
+    """``posterior`` is draws that the importance sample should agree with."""
+    parts, means = zip(*(_integrate(model, target, draws, rng) for target in model.targets()), strict=True)
+    gauge = None if posterior is None else _gauge(model, posterior)
     if trouble := next(filter(None, (part.complaint() for part in parts)), None):
         warn(f"Do not trust this evidence or its error. {trouble}", ConvergenceWarning)
-    elif not fitted.caveats and fitted.count >= 100 and np.any(distance > gauge.std(axis=0)):
+    elif gauge is not None and np.any(np.abs(np.concatenate(means) - gauge.mean(axis=0)) > gauge.std(axis=0)):
         warn(
             "The importance draws and the fit disagree, so the posterior has several modes and this evidence "
             "may leave one out. Try other seeds, and trust the largest value.",
@@ -125,3 +136,13 @@ def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = N
         min(part.ess for part in parts),
         max(part.pareto_k for part in parts),
     )
+
+
+def model_probabilities(idata: Posterior) -> pd.Series:
+    """The posterior probability of each family that a result averages over; 1 for a single family.
+
+    The posterior's variable ``model`` is each draw's position in this series.
+    """
+    family, attrs = results.specification_of(idata)["family"], results.attributes_of(idata)
+    weights = json.loads(attrs["model_probabilities"]) if "model_probabilities" in attrs else {family: 1.0}
+    return pd.Series(weights, name="probability").rename_axis("family")

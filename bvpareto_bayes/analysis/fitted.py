@@ -89,7 +89,7 @@ class Fitted:
         values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
-        if diagnostics.verdict(posterior) if extended else not attrs["converged"]:
+        if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
             doubts["not converged"] = "The fit has not converged. Raise draws and tune."
         return cls(model, model.law(values), values, "posterior", posterior.sizes["chain"], doubts)
 

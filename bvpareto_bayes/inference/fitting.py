@@ -29,6 +29,8 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
     family
         ``"marshall-olkin"``, ``"block-basu"``, ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` or
         ``"burr3"``. ``"auto"`` takes the first where the data have a tie line, else the second, and says which.
+        For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
+        ``"gaussian"`` and ``"inverted-logistic"``, each of which can be fitted alone.
     {options}
 
     Returns

@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, OptionErr
 from bvpareto_bayes.inference.confidence import Resampling, Solution, confidence_table
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NOT_CONVERGED, Stopping
+from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import unflatten
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
@@ -177,7 +177,13 @@ def plan(kind: type[Model], options: Mapping[str, Any]) -> tuple[str, Stopping]:
 
 def solve(model: Model, method: str, stopping: Stopping) -> MaximumLikelihood:
     """The estimate of a prepared model."""
-    estimate = model.estimate(method, stopping)
+    found = {each: each.estimate(method, stopping) for each in model.alternatives()}
+    model, estimate = max(found.items(), key=lambda pair: (pair[1].status != NO_MAXIMUM, pair[1].loglik))
+    if len(found) > 1:
+        heights = ", ".join(f"{each.name} {other.loglik:.2f}" for each, other in found.items())
+        model = model.noted(
+            f"{model.name} has the highest log likelihood ({heights}). The intervals ignore that choice."
+        )
     for status, message in estimate.findings:
         warn(message, ConvergenceWarning if status == NOT_CONVERGED else EstimateWarning)
     return MaximumLikelihood(Solution(model, estimate, method, stopping))

@@ -7,6 +7,7 @@ from math import hypot
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.inference.averaging import averaged
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.samplers.collapsed import slice_draws
@@ -37,6 +38,8 @@ def resolve(model: Model, settings: Settings) -> tuple[Model, Settings]:
 
 def run(model: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by the resolved method."""
+    if len(model.alternatives()) > 1:
+        return averaged(model, settings, rng, run)
     if (draws := model.own_draws(settings, rng)) is not None:
         return draws
     compiled = settings.method in _COMPILED and is_builtin(model.priors)

@@ -13,7 +13,7 @@ import numpy as np
 from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
-from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.model import CHOICE, Model
 from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import BLANKS, Sample
 from bvpareto_bayes.samplers import diagnostics
@@ -24,7 +24,7 @@ from bvpareto_bayes.support.types import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
+FORMAT = 2
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
 """The fields of a `Sample` that the specification holds."""
@@ -50,7 +50,9 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in model.dims.items()}
     coords = {dim: np.array(model.coords[dim]) for dims in model.dims.values() for dim in dims}
     posterior = xr.Dataset(variables, steps | coords)
-    trouble = diagnostics.verdict(posterior)
+    if CHOICE in posterior:
+        posterior[CHOICE].attrs["flag_meanings"] = " ".join(each.name for each in model.alternatives())
+    trouble = diagnostics.verdict(diagnostics.components(posterior)) if draws.trouble is None else draws.trouble
     if trouble:
         warn(trouble, ConvergenceWarning)
     posterior.attrs = {
@@ -186,7 +188,7 @@ def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":
     posterior = checked_groups(idata)["posterior"]
     for dim in ("draw", "chain"):
         posterior = posterior.expand_dims(dim) if dim in posterior.coords and not posterior[dim].ndim else posterior
-    lost = [name for name in model.parameters if name not in posterior]
+    lost = [name for name in model.dims if name not in posterior and name in (*model.parameters, CHOICE)]
     lost += [dim for dim in ("chain", "draw") if not posterior.sizes.get(dim)]
     if lost:
         raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")

@@ -189,3 +189,18 @@ def free(problem: Model, name: str, ceiling: Array = np.inf) -> TensorVariable:
         for i in range(shape[0]):
             pm.Deterministic(f"{name}_{i}", variable[i])
     return variable
+
+
+def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarray) -> np.ndarray:
+    """A parameter's log prior at the draws ``x``, cut to its support. The mass that is left is found by simulation."""
+    variable = ranged(name, group, support, x.shape[1:]).variable
+    heights = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(x)
+    mass = 1.0
+    if np.isfinite(support).any():
+        try:
+            draws = change_dist_size(variable, 1 << 16, expand=True)
+            draws = pm.draw(draws, random_seed=0, mode="FAST_COMPILE").reshape(1 << 16, -1)
+            mass = np.mean(((draws >= support.lower) & (draws <= support.upper)).all(axis=1))
+        except NotImplementedError:  # A flat prior has no draws.
+            mass = support.upper - support.lower if np.isfinite(support).all() else 1.0
+    return heights.eval(mode="FAST_COMPILE") - np.log(mass)

@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 
 KS, AD, CHI_SQUARED, TAU, TIES = "Kolmogorov-Smirnov", "Anderson-Darling", "chi-squared", "Kendall's tau", "tie share"
 
+JOINT = "joint exceedances"
+
+CHOICE = "model"
+"""The variable of an average's posterior that says which of its alternatives each draw is from."""
+
 Measured = dict[tuple[str, str], np.ndarray]
 """Discrepancies, by check and by what they are of; one number a data set."""
 
@@ -76,6 +81,8 @@ class Model(Protocol[AnyLaw]):
     """The name of the rows, in ``observed_data`` and in the PyMC model alike."""
     power_tails: ClassVar[bool] = True
     """It takes every margin to be heavy-tailed."""
+    remedy: ClassVar[str] = ""
+    """What to try if it does not fit."""
 
     # What it is.
 
@@ -119,7 +126,12 @@ class Model(Protocol[AnyLaw]):
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each variable of a posterior."""
-        return {name: parameter.dims for name, parameter in self.parameters.items()}
+        found = {name: parameter.dims for name, parameter in self.parameters.items()}
+        return found | {CHOICE: ()} if len(self.alternatives()) > 1 else found
+
+    def alternatives(self) -> list[Self]:
+        """The models that it is the average of, at equal prior odds; or itself alone."""
+        return [self]
 
     @property
     def components(self) -> dict[str, str]:
@@ -232,12 +244,17 @@ class Model(Protocol[AnyLaw]):
         """The share of the rows on a tie line that the fit has passed over, if it could have."""
         return None
 
+    @property
+    def negative_dependence(self) -> bool:
+        """Whether it can fit columns that move against each other."""
+        return False
+
     def measure(self) -> Measure:
         return Measure()
 
-    @abstractmethod
     def raised(self, law: AnyLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
-        """For each margin, the models of the rows above ever higher thresholds."""
+        """For each margin with a power tail, the models of the rows above ever higher thresholds."""
+        return []
 
     def guide_line(self, law: AnyLaw) -> tuple[np.ndarray, np.ndarray, str] | None:
         return law.guide_line()

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from math import sqrt
 
-import numba
-
-from bvpareto_bayes.numerics.compiling import REORDER, inline
+from bvpareto_bayes.numerics.compiling import inline, summing
 from bvpareto_bayes.numerics.elementary import exp, expm1, log, log1p
 from bvpareto_bayes.numerics.normal import log_ndtr, ndtr, normal_score
 from bvpareto_bayes.numerics.quadrature import gauss_legendre
@@ -49,7 +47,7 @@ def minimum(a: float, b: float) -> float:
 def integral(integrand: Callable[..., float]) -> Callable[..., float]:
     """The integral of ``integrand(s, a, b, c)`` from ``low`` to ``high``."""
 
-    @numba.njit(error_model="numpy", fastmath=REORDER, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    @summing
     def integrated(low: float, high: float, a: float, b: float, c: float) -> float:
         total = 0.0
         for i in range(len(_NODES)):

@@ -58,7 +58,7 @@ def plain_ticks(*some: Any) -> None:
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: short(value)))
 
 
-def finish(ax: Axes, fitted: Fitted, title: str, x: str, y: str, legend: str | None) -> Axes:
+def finish(ax: Axes, fitted: Fitted | None, title: str, x: str, y: str, legend: str | None) -> Axes:
     """Label the axes. The title says if the draws are not to be trusted as the posterior's."""
     flags = [
         *fitted.doubts,

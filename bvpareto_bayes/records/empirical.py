@@ -65,19 +65,24 @@ def tail_score(values: np.ndarray, censored: np.ndarray, step: float = 0.0) -> f
 
 
 def distances(
-    upper: np.ndarray, lower: np.ndarray | None, censored: np.ndarray, sf: Callable[[np.ndarray], np.ndarray]
+    upper: np.ndarray,
+    lower: np.ndarray | None,
+    censored: np.ndarray,
+    sf: Callable[[np.ndarray], np.ndarray],
+    floor: float = -np.inf,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Kolmogorov-Smirnov and Anderson-Darling distances between the product-limit estimate and ``sf``.
 
     Rounded values come as the ends of their cells, where alone the two can be compared; exact ones have no ``lower``.
+    Nothing is compared at or below ``floor``.
     """
     curve, rows = kaplan_meier(upper, censored), upper.shape[-1]
-    at_upper = sf(curve.values)
-    at_lower = at_upper if lower is None else sf(np.take_along_axis(lower, curve.order, axis=-1))
-    largest = np.maximum(at_upper - curve.after, curve.before - at_lower).max(axis=-1)
+    at_upper, counted = sf(np.maximum(curve.values, floor)), curve.values > floor
+    at_lower = at_upper if lower is None else sf(np.maximum(np.take_along_axis(lower, curve.order, axis=-1), floor))
+    largest = np.maximum(at_upper - curve.after, curve.before - at_lower).max(axis=-1, where=counted, initial=0.0)
 
     rises, edge = curve.values[..., 1:] > curve.values[..., :-1], np.ones_like(censored[..., :1])
     first, last = np.concatenate([edge, rises], axis=-1), np.concatenate([rises, edge], axis=-1)
     mass = last * (np.minimum.accumulate(np.where(first, curve.before, np.inf), axis=-1) - curve.after)
-    terms = mass * (curve.after - at_upper) ** 2 / (at_upper * (1 - at_upper) + 1 / rows)
+    terms = counted * mass * (curve.after - at_upper) ** 2 / (at_upper * (1 - at_upper) + 1 / rows)
     return largest, rows * terms.sum(axis=-1)

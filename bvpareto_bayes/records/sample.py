@@ -129,6 +129,11 @@ class Sample:
         return self.marks.get(name, np.broadcast_to(BLANKS[name], self.values.shape))
 
     @property
+    def floors(self) -> np.ndarray:
+        """`floor`, with minus infinity for None."""
+        return np.full(self.margins, -np.inf) if self.floor is None else self.floor
+
+    @property
     def flags(self) -> np.ndarray:
         """`censored`, with falses for None."""
         return np.zeros(self.values.shape, dtype=bool) if self.censored is None else self.censored

@@ -1,6 +1,6 @@
 """From a user's table and options to a checked `Sample`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -144,3 +144,23 @@ def refuse_zeros(sample: Sample, remedy: str = "pass threshold=0 to fit the rows
                 "detection limit, put the limit in their place and mark them with left_censored=. If they stand for "
                 "unknown values, mark them as missing."
             )
+
+
+def piles(sample: Sample) -> Iterator[str]:
+    """A note for each pile of equal values at an end of a column, as caps and zeros make and no family can."""
+    for j, name in enumerate(sample.columns):
+        values, counts = np.unique(glance(sample.observed(j)), return_counts=True)
+        if len(values) <= 3 and counts.sum() >= 8 and sample.steps[j] == 0:
+            note = (
+                f"Column {name!r} has only {len(values)} distinct value(s), which no continuous family fits as exact."
+            )
+            yield f"{note} Check the column, or pass resolution=."
+        ends = [(-1, "largest", "If they were capped, mark them with censored=.")]
+        ends += [
+            (0, "smallest", "Mark a detection limit with left_censored=, or leave them out with threshold=.")
+        ] * bool(sample.steps[j] == 0 and sample.floor is None)
+        for end, which, remedy in ends if len(values) > 3 else ():
+            if counts[end] >= max(8, 0.01 * counts.sum(), 5 * np.max(counts[1:4] if end == 0 else counts[-4:-1])):
+                share = counts[end] / counts.sum()
+                note = f"{share:.0%} of column {name!r} is at its {which} value, {values[end]:g}, which biases the fit."
+                yield f"{note} {remedy}"

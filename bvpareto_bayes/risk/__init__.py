@@ -7,6 +7,7 @@ from bvpareto_bayes.analysis.predictive import posterior_predictive
 from bvpareto_bayes.risk.answer import Answer, table
 from bvpareto_bayes.risk.association import kendall_tau, spearman_rho, tail_dependence, tie_probability
 from bvpareto_bayes.risk.exceedances import (
+    any_exceedance,
     conditional_exceedance,
     joint_exceedance,
     quantile,
@@ -17,6 +18,7 @@ from bvpareto_bayes.risk.totals import expected_shortfall, layer_cost, mean, tai
 
 __all__ = [
     "Answer",
+    "any_exceedance",
     "conditional_exceedance",
     "expected_shortfall",
     "joint_exceedance",

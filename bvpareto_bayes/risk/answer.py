@@ -121,21 +121,24 @@ def condition_of(fitted: Fitted) -> str | None:
     return None if threshold is None else event(fitted, dict(enumerate(threshold)))
 
 
-def event(fitted: Fitted, levels: Mapping[int, float]) -> str:
-    return " and ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
+def event(fitted: Fitted, levels: Mapping[int, float], word: str = "and") -> str:
+    return f" {word} ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
 
 
 def answer(fitted: Fitted, name: str, draws: np.ndarray, condition: str | None = None, *notes: str) -> Answer:
     """An answer, with what must be said of its draws."""
+    if condition:
+        kept, below = fitted.rows, fitted.sample.below
+        which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
+        notes = (f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}", *notes)
     kind = Value if fitted.basis == "fixed" else Answer
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
 
 
 def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str) -> Answer:
-    """An answer about the rows that were fitted, which the model does not extend to the others."""
+    """An answer about the rows that were fitted: all, unless a threshold dropped some."""
     condition = condition_of(fitted)
-    unknown = ("The model says nothing of the other rows, so there is no unconditional answer.",) * bool(condition)
-    return answer(fitted, name, draws, condition, *notes, *unknown)
+    return answer(fitted, name, draws, condition, *notes)
 
 
 def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:

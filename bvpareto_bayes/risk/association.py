@@ -16,6 +16,8 @@ def _of_pair(idata: Source, columns: "Columns | None", draws: int | None, name: 
     values = (law if draws is None else fitted.thinned(whole_number("draws", draws, 1))).dependence(measure, *pair)
     void = measure in ("lower", "upper") and not values.any()
     notes = ("It is zero in this family whatever the data; see conditional_exceedance.",) * void
+    if fitted.sample.floor is not None and measure not in ("lower", "upper"):
+        notes = ("It is that of the dependence fitted above the thresholds, which the other rows need not share.",)
     return of_kept_rows(fitted, f"{name} of {' and '.join(fitted.names[j] for j in pair)}", values, *notes)
 
 
@@ -32,7 +34,7 @@ def spearman_rho(idata: Source, *, columns: "Columns | None" = None, draws: int 
 def tail_dependence(idata: Source, tail: str = "upper", *, columns: "Columns | None" = None) -> Answer:
     """The ``"upper"`` or ``"lower"`` coefficient of tail dependence of two ``columns``.
 
-    The upper one is zero in every Pareto family, whatever the data: it is a property of the model, not a finding.
+    The upper one is zero in every Pareto shock family, whatever the data: it is a property of the model, not a finding.
     `conditional_exceedance` gives the dependence at finite levels.
     """
     return _of_pair(idata, columns, None, f"The {tail} tail dependence", tail_named(tail))

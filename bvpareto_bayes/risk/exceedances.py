@@ -1,6 +1,7 @@
 """The probabilities of exceeding levels, and the levels that are exceeded with given probabilities."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, PerColumn
 
 Levels = dict[int, float]
+_MOST_WORK = 1 << 26
 _UNCOUNTED = "No row of the input was below the threshold, so how often it is exceeded is unknown."
 
 
@@ -54,6 +56,8 @@ def threshold_probability(idata: Source) -> Answer:
     """The probability that a row exceeds the fit's threshold in every column, from the count of those that did."""
     fitted = Fitted.of(idata)
     fitted.joint("A threshold")
+    if fitted.sample.floor is not None:
+        return joint_exceedance(idata, fitted.sample.floor)
     condition = condition_of(fitted)
     if condition is None or not fitted.sample.below:
         raise OptionError(f"{_UNCOUNTED if condition else 'This fit has no threshold.'} Fit all rows with threshold=.")
@@ -85,6 +89,17 @@ def joint_exceedance(idata: Source, levels: PerColumn) -> Answer:
         return answer(fitted, name, draws, condition_of(fitted), _UNCOUNTED)
     overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)))
     return replace(answer(fitted, name, draws, condition_of(fitted)), _overall=overall)
+
+
+def any_exceedance(idata: Source, levels: PerColumn) -> Answer:
+    """The probability that a row exceeds at least one of the levels. The arguments are those of `joint_exceedance`."""
+    fitted = Fitted.of(idata).warn_of_caveats()
+    chosen = _levels(fitted, "levels", levels)
+    # Each of the terms of inclusion and exclusion costs as much as a joint exceedance.
+    some = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (fitted.law.cost << len(chosen)))))
+    subsets = (dict(part) for size in range(len(chosen)) for part in combinations(chosen.items(), size + 1))
+    draws = sum(-((-1) ** len(part)) * np.exp(_log_beyond(some, part)) for part in subsets)
+    return of_kept_rows(fitted, f"P({event(fitted, chosen, 'or')})", np.clip(draws, 0.0, 1.0))
 
 
 def conditional_exceedance(idata: Source, levels: PerColumn, given: PerColumn) -> Answer:
@@ -135,7 +150,7 @@ def return_level(idata: Source, column: Column, period: float, *, rate: float = 
     period
         In rows; or in years, say, if ``rate`` is given.
     rate
-        The number of fitted rows in one unit of ``period``. After a threshold, count only the rows above it.
+        The number of fitted rows in one unit of ``period``. After a threshold that dropped rows, count only those it kept.
     """
     fitted = Fitted.of(idata).warn_of_caveats()
     margin = fitted.index(column)
@@ -143,5 +158,6 @@ def return_level(idata: Source, column: Column, period: float, *, rate: float = 
     if not 1 < rows < np.inf:
         raise OptionError(f"period times rate must be more than one row, and finite, not {rows:g}. Change the period.")
     name = f"The level of {fitted.names[margin]} exceeded once in {rows:,.10g} rows"
+    name += " above the threshold" * bool(condition_of(fitted))
     draws = by_blocks(lambda law: law.marginal(margin).isf(1 / rows), fitted.law, fitted.law.cost)
     return of_kept_rows(fitted, name, draws)

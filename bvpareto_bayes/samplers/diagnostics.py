@@ -3,7 +3,7 @@
 They equal ArviZ's, and are here because importing ArviZ takes longer than most fits.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -24,6 +24,8 @@ class Mixing(NamedTuple):
 def components(posterior: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar of a posterior group, labelled as ArviZ labels it, with its draws by ``(chain, draw)``."""
     for name, variable in posterior.data_vars.items():
+        if "flag_meanings" in variable.attrs:  # Labels, which have no mean.
+            continue
         variable = variable.transpose("chain", "draw", ...)
         labels = [[str(label) for label in variable[dim].values] for dim in variable.dims[2:]]
         values = variable.values.reshape(*variable.shape[:2], -1)
@@ -111,10 +113,10 @@ def mcse(draws: np.ndarray) -> float:
     return float(draws.std(ddof=1) / np.sqrt(_ess(_split(draws)))) if draws.shape[1] >= 4 else np.nan
 
 
-def verdict(posterior: Any) -> str | None:
-    """What is wrong with a posterior group's chains, or None. Long chains that pass when thinned need no more work."""
+def verdict(scalars: Iterable[tuple[str, np.ndarray]]) -> str | None:
+    """What is wrong with the chains of `components`, or None. Long chains that pass when thinned need no more work."""
     mixings = {}
-    for label, draws in components(posterior):
+    for label, draws in scalars:
         stride = min(draws.size // (10 * GOOD_ESS), draws.shape[1] // 100)
         if stride < 2 or complaint({label: mixing(draws[:, ::stride])}):
             mixings[label] = mixing(draws)

@@ -14,9 +14,12 @@ class Draws:
     ----------
     approximation
         What the draws approximate and how, or the empty string if they are exact.
+    trouble
+        What is wrong with the chains, or the empty string, where the draws alone would not show it; else None.
     """
 
     posterior: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     approximation: str = ""
+    trouble: str | None = None

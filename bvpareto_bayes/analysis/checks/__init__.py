@@ -85,6 +85,8 @@ def check(idata: Result, *, level: float = 0.05, replicates: int | None = None, 
     tails = list(findings.of_tails(fitted, checked, not table["passed"].all(), level, rng))
     faults = [sentence for sentence, contradicts in tails if contradicts]
     faults += [*findings.of_dependence(fitted, level), *findings.of_failures(fitted, table)]
+    if faults and fitted.model.remedy:
+        faults[-1] += f" {fitted.model.remedy}"
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
     cautions += findings.of_priors(fitted, sensitivity) if fitted.basis == "posterior" else ()
     if checked.rows < fitted.rows:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.checks import sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.models.model import AD, CHI_SQUARED, KS, TAU, TIES
+from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES
 from bvpareto_bayes.records import empirical
 
 _NEARLY_EXPONENTIAL = 8.0
@@ -48,7 +48,7 @@ def of_tails(
         if score < -_critical(level, len(fitted.names)):
             yield (
                 f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
-                f"(z = {score:.1f}). Every family here has a power tail, and may overstate its extremes.",
+                f"(z = {score:.1f}). This family has a power tail, and may overstate its extremes.",
                 misfit or _lighter_than_replicates(checked, j, step, rng),
             )
         elif score < 1.645 and index > _NEARLY_EXPONENTIAL:
@@ -62,13 +62,14 @@ def of_tails(
 def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
     """A sentence for each pair of columns that is negatively dependent beyond chance."""
     pairs = list(combinations(range(len(fitted.names)), 2)) if fitted.is_joint else []
+    pairs = [] if fitted.model.negative_dependence else pairs
     for j, k in pairs:
         values, censored = (np.column_stack(both) for both in zip(fitted.column(j), fitted.column(k), strict=True))
         tau, score = empirical.concordance(values, censored)
         if score < -_critical(level, len(pairs)):
             yield (
                 f"{fitted.names[j]} and {fitted.names[k]} are negatively dependent (Kendall's tau is {tau:.2f}, "
-                f"z = {score:.1f}). A common shock gives only positive dependence, so no family here can fit them."
+                f"z = {score:.1f}). {fitted.model.name} has only positive dependence; family='tail' can fit them."
             )
 
 
@@ -87,6 +88,8 @@ def of_failures(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
                 f"Kendall's tau of {of} is {row['observed']:.2f}, {'above' if more else 'below'} the "
                 f"{row['expected']:.2f} that the model expects."
             )
+        elif check == JOINT:
+            yield f"{row['observed']:.0f} rows have {of}, where the model expects {row['expected']:.0f}."
         elif check == TIES:
             yield (
                 f"{row['observed']:.1%} of the rows are on the tie line, where the model expects {row['expected']:.1%}."

@@ -11,12 +11,13 @@ from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
-from bvpareto_bayes.models.model import AD, CHI_SQUARED, KS, TAU, TIES, Measured
+from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured
 from bvpareto_bayes.models.replication import Records, on_grid
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.sample import Sample
 
 MOST_ROWS = 2000
+_HIGH = (0.9, 0.95, 0.99)
 _ALL_PAIRS = 4
 
 
@@ -44,31 +45,46 @@ def _observed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cuts(sample: Sample) -> list[np.ndarray]:
-    """The lower edges of each column's classes: up to six, with about eight rows to a cell."""
-    (values, censored), steps = _observed(sample), sample.steps
-    classes = int(np.clip(np.sqrt(len(values) / 8), 2, 6))
-    columns = (column[~flags] for column, flags in zip(values.T, censored.T, strict=True))
-    inner = (np.unique(np.quantile(column, np.arange(1, classes) / classes, method="lower")) for column in columns)
-    return [np.r_[-np.inf, edges + step / 2] for edges, step in zip(inner, steps, strict=True)]
+    """The lower edges of each column's classes: up to six, with about eight rows to a cell. A floor has one below."""
+    (values, censored), found = _observed(sample), []
+    classes = int(np.clip(np.sqrt(np.all(values > sample.floors, axis=1).sum() / 8), 2, 6))
+    for column, flags, floor, step in zip(values.T, censored.T, sample.floors, sample.steps, strict=True):
+        inner = np.quantile(column[~flags & (column > floor)], np.arange(1, classes) / classes, method="lower")
+        found.append(np.unique(np.r_[-np.inf, floor, inner + step / 2]))
+    return found
+
+
+def _high_levels(sample: Sample) -> dict[float, np.ndarray]:
+    """The columns' high quantiles that at least five rows exceed; of more than two columns, one such."""
+    usable = [q for q in _HIGH if sample.rows * (1 - q) >= 5][: 3 if sample.margins == 2 else 1]
+    levels = {q: np.quantile(_observed(sample)[0], q, axis=0, method="lower") + sample.steps / 2 for q in usable}
+    return {q: level for q, level in levels.items() if np.all(level >= sample.floors)}
 
 
 def _of_margins(fitted: Fitted, law: Law, data: Records) -> Measured:
     found = {}
     for j, name in enumerate(fitted.names):
         (values, censored), step = (array[fitted.sample.part(j)] for array in data[:2]), fitted.sample.step(j)
+        floor = fitted.sample.floors[j if fitted.is_joint else 0]
         half, sf = step / 2 * ~censored, law[:, None].marginal(j).sf
-        found[KS, name], found[AD, name] = distances(values + half, values - half if step else None, censored, sf)
+        found[KS, name], found[AD, name] = distances(
+            values + half, values - half if step else None, censored, sf, floor
+        )
     return found
 
 
 def _of_pairs(sample: Sample, law: Law, data: Records, cuts: list[np.ndarray], same: bool) -> Measured:
     """``same`` says that every data set is the one observed."""
-    found = {}
+    found, high = {}, _high_levels(sample)
     for pair in _pairs(sample.margins):
         label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
         found[CHI_SQUARED, label] = discrepancies.chi_squared(pair_survival(law, pair, *edges), data, pair, edges)
-        tau = discrepancies.kendall_tau(data.values[:1] if same else data.values, pair)
+        tau = discrepancies.kendall_tau(np.maximum(data.values[:1] if same else data.values, sample.floors), pair)
         found[TAU, label] = np.resize(tau, len(data.values))
+        for q, levels in high.items():
+            found[JOINT, f"{label} above their {q:g} quantiles"] = (
+                (data.values > levels)[..., pair].all(axis=-1).sum(axis=-1)
+            )
     return found
 
 
@@ -100,10 +116,10 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
         seen[0][TIES, "all rows"], seen[1][TIES, "all rows"] = [unmodelled] * count, [0.0] * count
 
     rows = {}
-    for key in sorted(seen[0], key=lambda key: (KS, AD, CHI_SQUARED, TAU, TIES).index(key[0])):
+    for key in sorted(seen[0], key=lambda key: (KS, AD, CHI_SQUARED, TAU, JOINT, TIES).index(key[0])):
         observed, replicated = np.array(seen[0][key]), np.array(seen[1][key])
         above, below = ((1 + np.sum(side)) / (1 + count) for side in (replicated >= observed, replicated <= observed))
-        p_value = min(1.0, 2 * above, 2 * below) if key[0] in (TAU, TIES) else above
+        p_value = min(1.0, 2 * above, 2 * below) if key[0] in (TAU, JOINT, TIES) else above
         rows[key] = [np.median(observed), np.median(replicated), p_value]
     index = pd.MultiIndex.from_tuples(list(rows), names=["check", "of"])
     table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value"])

@@ -45,6 +45,7 @@ _UNIDENTIFIED = (
 @dataclass(frozen=True, eq=False)
 class ShockModel(ShockProblem, Model[ShockLaw]):
     title: ClassVar = "the shock families"
+    remedy: ClassVar = "For joint extremes and layers, fit family='tail', which uses every row."
     options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution")
 
     @classmethod

@@ -136,7 +136,7 @@ def mardia(xp: Backend) -> Copula:
 
 
 def gaussian(xp: Backend) -> Copula:
-    """Normal scores with the correlation ``rho``. The shape is ``sqrt((1 - rho) / (1 + rho))``, which loses no digits."""
+    """Normal scores with the correlation ``rho``. The shape is ``sqrt((1 - rho) / (1 + rho))``."""
 
     @xp.formula
     def surprise(p: Array, q: Array, shape: Array) -> Array:

@@ -46,7 +46,7 @@ class TailLaw(Law):
     def origin(self) -> np.ndarray:
         return self.params.threshold
 
-    def _by_family(self, formula: Callable[[Family, Self, slice | np.ndarray], np.ndarray]) -> np.ndarray:
+    def by_family(self, formula: Callable[[Family, Self, slice | np.ndarray], np.ndarray]) -> np.ndarray:
         """A formula of one family, a law of its draws, and the index of those draws."""
         present = np.unique(self.which)
         if len(present) == 1:
@@ -68,11 +68,11 @@ class TailLaw(Law):
             )
             return likelihood.logprob(np, family, law.params, rows, own, self.body.beneath(own.ends(np, rows)[0]))
 
-        return self._by_family(formula)
+        return self.by_family(formula)
 
     @np.errstate(all="ignore")
     def logsf(self, x: np.ndarray) -> np.ndarray:
-        return np.log(self._by_family(lambda family, law, draws: law._sf(family, self._own(x, draws))))
+        return np.log(self.by_family(lambda family, law, draws: law._sf(family, self._own(x, draws))))
 
     def _sf(self, family: Family, x: np.ndarray) -> np.ndarray:
         p, below = self.params, x < self.params.threshold
@@ -128,7 +128,7 @@ class TailLaw(Law):
             x[corner] = self.body.corner_rows(np.count_nonzero(corner), rng)
             return x
 
-        return self._by_family(rows)
+        return self.by_family(rows)
 
     def _spread(self, size: tuple[int, ...]) -> Self:
         """With its batch broadcast to ``size``."""
@@ -151,10 +151,10 @@ class TailLaw(Law):
         if measure == "kendall_tau":
             return self.params.tau
         if measure == "spearman_rho":
-            return by_blocks(lambda law: law._by_family(_spearman_rho), self, 24 * 24 * 8)
+            return by_blocks(lambda law: law.by_family(_spearman_rho), self, 24 * 24 * 8)
         if measure == "lower" and np.any(self.params.zeta < 1):
             raise OptionError("A tail model says nothing of the lower tail. Fit the negated columns to learn of it.")
-        return self._by_family(lambda family, law, _: getattr(family, measure)(family.shape(np, law.params.tau)))
+        return self.by_family(lambda family, law, _: getattr(family, measure)(family.shape(np, law.params.tau)))
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         points = np.stack(np.meshgrid(*(edges[:-1] + np.diff(edges) / 2 for edges in (x, y)), indexing="ij"), axis=-1)
@@ -176,12 +176,12 @@ class _Sum:
     simulated = False
 
     def quantile(self, chance: float) -> np.ndarray:
-        return self.law._by_family(
+        return self.law.by_family(
             lambda family, law, _: sums.Pair(family, law.params, law.body, law.turn).quantile(chance)
         )
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         start = np.broadcast_to(attachment, len(self.law))
-        return self.law._by_family(
+        return self.law.by_family(
             lambda family, law, own: sums.Pair(family, law.params, law.body, law.turn).cost(start[own], limit)
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding
-from bvpareto_bayes.models.shocks.estimators.climbing import Record, derivatives
+from bvpareto_bayes.models.shocks.estimators.climbing import Record
 from bvpareto_bayes.models.shocks.estimators.corners import search_corners
 from bvpareto_bayes.models.shocks.estimators.evolution import evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
@@ -14,6 +14,7 @@ from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.numerics.differences import derivatives
 from bvpareto_bayes.records.sample import Sample, glance
 
 _ON_BOUNDARY = 1e-7

@@ -10,10 +10,11 @@ import numpy as np
 
 from bvpareto_bayes.models.estimate import Errors, Estimate, covariance_from, normal_draws
 from bvpareto_bayes.models.parameters import Values, flatten
-from bvpareto_bayes.models.shocks.estimators.climbing import climb, derivatives
+from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.numerics.differences import derivatives
 
 _OFF_THE_FOLD = 0.01
 _STEP = 1e-5

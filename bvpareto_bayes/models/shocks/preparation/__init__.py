@@ -8,14 +8,14 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
-from bvpareto_bayes.models.shocks.preparation.measure import noted, settle, warn_of_piles, warn_of_units
+from bvpareto_bayes.models.shocks.preparation.measure import noted, settle, warn_of_units
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selection import refuse_zeros, take_sample
+from bvpareto_bayes.records.selection import piles, refuse_zeros, take_sample
 from bvpareto_bayes.support.types import Table
 
 _AT_THRESHOLD = (
@@ -55,7 +55,9 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     if chosen.standard and scale is None:
         problem = warn_of_units(problem)
     _check_support(problem, problem.sample.steps, where)
-    return with_priors(warn_of_piles(problem), options.get("priors"))
+    for note in piles(problem.sample):
+        problem = noted(problem, note, loudly=True)
+    return with_priors(problem, options.get("priors"))
 
 
 def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> ShockProblem:

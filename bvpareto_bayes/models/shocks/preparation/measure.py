@@ -111,28 +111,6 @@ def warn_of_units(problem: ShockProblem) -> ShockProblem:
     return problem
 
 
-def warn_of_piles(problem: ShockProblem) -> ShockProblem:
-    """Note a pile of equal values at either end of a column, as caps and zeros make and no family can."""
-    sample = problem.sample
-    for j, name in enumerate(sample.columns):
-        values, counts = np.unique(glance(sample.observed(j)), return_counts=True)
-        if len(values) <= 3 and counts.sum() >= 8 and sample.steps[j] == 0:
-            note = (
-                f"Column {name!r} has only {len(values)} distinct value(s), which no continuous family fits as exact."
-            )
-            problem = noted(problem, f"{note} Check the column, or pass resolution=.", loudly=True)
-        ends = [(-1, "largest", "If they were capped, mark them with censored=.")]
-        ends += [
-            (0, "smallest", "Mark a detection limit with left_censored=, or leave them out with threshold=.")
-        ] * bool(sample.steps[j] == 0)
-        for end, which, remedy in ends if len(values) > 3 else ():
-            if counts[end] >= max(8, 0.01 * counts.sum(), 5 * np.max(counts[1:4] if end == 0 else counts[-4:-1])):
-                share = counts[end] / counts.sum()
-                note = f"{share:.0%} of column {name!r} is at its {which} value, {values[end]:g}, which biases the fit."
-                problem = noted(problem, f"{note} {remedy}", loudly=True)
-    return problem
-
-
 def _with_threshold(problem: ShockProblem) -> ShockProblem:
     """The threshold as a record: a detection limit if it censors, and an entry point if it lies above a fixed loc."""
     sample, loc = problem.sample.floored(), problem.loc

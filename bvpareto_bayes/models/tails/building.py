@@ -1,0 +1,21 @@
+"""One tail family as a ``pm.Model``."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pymc as pm
+
+from bvpareto_bayes.models.building import free, new_model
+from bvpareto_bayes.models.tails.distributions import BY_FAMILY
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.model import TailModel
+
+
+def pymc_model(problem: "TailModel") -> pm.Model:
+    sample = problem.sample
+    with new_model(problem) as model:
+        parameters = {name: free(problem, name) for name in problem.parameters}
+        rows = {"beneath": problem.beneath, "observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin")}
+        BY_FAMILY[problem.name](problem.observed, problem.threshold, **parameters, **sample.recorded._asdict(), **rows)
+    return model

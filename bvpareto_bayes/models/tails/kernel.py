@@ -1,0 +1,202 @@
+"""The compiled log likelihood: passes over the distinct rectangles, made of the formulas that NumPy runs too."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.models.tails.copulas import built
+from bvpareto_bayes.models.tails.family import Family
+from bvpareto_bayes.models.tails.likelihood import ABOVE, BELOW, NEGLIGIBLE
+from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, margins
+from bvpareto_bayes.numerics import scalars
+from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind, helper, inline, summing
+from bvpareto_bayes.numerics.elementary import log
+
+_growth, _held, _exposure = margins(scalars)
+
+_NARROW = 1e-3
+"""A side that is narrower, beside its margin's spread there, counts as its midpoint: a difference would be noisy."""
+
+
+class Point(Record):
+    """The parameters being evaluated: ``rate`` is ``1 / sigma``, and ``shape`` the copula's."""
+
+    zeta: Vector
+    rate: Vector
+    xi: Vector
+    shape: float = 0.0
+
+
+class Group(Record):
+    """Rectangles of one kind, by margin and rectangle. The ends' scaled values go to ``low`` and ``high``."""
+
+    lower: Matrix
+    upper: Matrix
+    counts: Vector
+    low: Matrix
+    high: Matrix
+    sides: Matrix
+    masses: Matrix
+    exact: int
+    """The margin that is a point, where only one is."""
+
+
+class Likelihood(Record):
+    """The passes that a sample needs, each with its own rectangles."""
+
+    point: Point
+    constant: float
+    both_exact: Callable[[Point], float] = UNSET
+    first_exact: Callable[[Point], float] = UNSET
+    second_exact: Callable[[Point], float] = UNSET
+    both_below: Callable[[Point], float] = UNSET
+    first_beside_interval: Callable[[Point], float] = UNSET
+    second_beside_interval: Callable[[Point], float] = UNSET
+    intervals: Callable[[Point], float] = UNSET
+
+
+@inline
+def log_likelihood(rows: Likelihood) -> float:
+    point = rows.point
+    plain = rows.both_exact(point) + rows.first_exact(point) + rows.second_exact(point) + rows.both_below(point)
+    recorded = rows.first_beside_interval(point) + rows.second_beside_interval(point) + rows.intervals(point)
+    return rows.constant + plain + recorded
+
+
+class _Passes(NamedTuple):
+    both_exact: Callable[..., float]
+    one_exact: Callable[..., float]
+    both_below: Callable[..., float]
+    beside_interval: Callable[..., float]
+    intervals: Callable[..., float]
+
+
+@cache
+def _passes(family: Family) -> _Passes:
+    (scale, log_density, log_side, quadrant), (log_between, facing) = built(family.copula, scalars)
+
+    @summing
+    def place_points(point: Point, group: Group, j: int) -> float:
+        """Scales one margin's exact values, and gives their summed log densities."""
+        excess, scaled, counts = group.lower[j], group.low[j], group.counts
+        rate, xi, start = point.rate[j], point.xi[j], -math.log(point.zeta[j])
+        count = total = 0.0
+        for i in range(len(counts)):
+            growth = _growth(excess[i], rate, xi)
+            scaled[i] = scale(_held(start + growth))
+            count, total = count + counts[i], total + counts[i] * growth
+        return count * (math.log(rate) - start) - (1 + xi) * total if total < np.inf else -np.inf
+
+    @helper
+    def place_ends(point: Point, positions: Vector, scaled: Vector, j: int) -> None:
+        zeta, rate, xi = point.zeta[j], point.rate[j], point.xi[j]
+        for i in range(len(positions)):
+            scaled[i] = scale(_exposure(positions[i], zeta, rate, xi))
+
+    @helper
+    def threshold(point: Point, j: int) -> float:
+        return scale(_held(-math.log(point.zeta[j])))
+
+    def both_exact(point: Point, group: Group) -> float:
+        total = place_points(point, group, np.int64(0)) + place_points(point, group, np.int64(1))
+        first, second, counts, shape = group.low[0], group.low[1], group.counts, point.shape
+        for i in range(len(counts)):
+            total += counts[i] * log_density(first[i], second[i], shape)
+        return total
+
+    def one_exact(point: Point, group: Group) -> float:
+        """The other value is below its threshold."""
+        total, other = place_points(point, group, group.exact), threshold(point, 1 - group.exact)
+        given, counts, shape = group.low[group.exact], group.counts, point.shape
+        for i in range(len(counts)):
+            total += counts[i] * log_side(given[i], other, BELOW, shape)
+        return total
+
+    def both_below(point: Point, group: Group) -> float:
+        mass = quadrant(threshold(point, np.int64(0)), threshold(point, np.int64(1)), BELOW, BELOW, point.shape)
+        return group.counts[0] * math.log(mass)
+
+    def beside_interval(point: Point, group: Group) -> float:
+        total, k = place_points(point, group, group.exact), 1 - group.exact
+        given, low, high, counts, shape = group.low[group.exact], group.low[k], group.high[k], group.counts, point.shape
+        place_ends(point, group.lower[k], low, k)
+        place_ends(point, group.upper[k], high, k)
+        for i in range(len(counts)):
+            total += counts[i] * log_between(given[i], low[i], high[i], shape)
+        return total
+
+    def intervals(point: Point, group: Group) -> float:
+        for j in range(2):
+            place_ends(point, group.lower[j], group.low[j], j)
+            place_ends(point, group.upper[j], group.high[j], j)
+        low1, high1, low2, high2, counts = group.low[0], group.high[0], group.low[1], group.high[1], group.counts
+        side1, side2, shape = group.sides[0], group.sides[1], point.shape
+        for i in range(len(counts)):
+            side1[i], side2[i] = facing(low1[i], high1[i], low2[i], high2[i], shape)
+        bottom, top = scale(_held(0.0)), scale(_held(np.inf))
+        for corner in range(4):
+            first, second, mass = high1 if corner // 2 else low1, high2 if corner % 2 else low2, group.masses[corner]
+            for i in range(len(counts)):
+                empty = (first[i] == (top if side1[i] == ABOVE else bottom)) | (
+                    second[i] == (top if side2[i] == ABOVE else bottom)
+                )
+                mass[i] = 0.0 if empty else quadrant(first[i], second[i], side1[i], side2[i], shape)
+        low_low, low_high, high_low, high_high = group.masses[0], group.masses[1], group.masses[2], group.masses[3]
+        total = 0.0
+        for i in range(len(counts)):
+            inside = _alternating(low_low[i], low_high[i], high_low[i], high_high[i]) * side1[i] * side2[i]
+            total += counts[i] * (log(inside) if inside > NEGLIGIBLE else -np.inf)
+        return total
+
+    return _Passes(both_exact, one_exact, both_below, beside_interval, intervals)
+
+
+@inline
+def _alternating(a: float, b: float, c: float, d: float) -> float:
+    """Apart from its caller, whose sums may be reordered."""
+    return (a - b) - (c - d)
+
+
+class Rows:
+    """A sample's rectangles, sorted into the groups that the passes take."""
+
+    def __init__(
+        self, family: Family, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, spread: np.ndarray
+    ) -> None:
+        width = np.where((lower >= 0) & (upper < TOP), upper - lower, 0.0)
+        narrow = (width > 0) & (width < _NARROW * (spread + lower))
+        self._constant = counts @ np.log(np.where(narrow, width, 1.0)).sum(axis=1)
+        lower, upper = (np.where(narrow, lower + width / 2, end) for end in (lower, upper))
+        exact, below, passes = (lower == upper).T, ((lower == BOTTOM) & (upper == 0)).T, _passes(family)
+        kinds = {
+            "both_exact": (passes.both_exact, 0, exact[0] & exact[1]),
+            "first_exact": (passes.one_exact, 0, exact[0] & below[1]),
+            "second_exact": (passes.one_exact, 1, exact[1] & below[0]),
+            "both_below": (passes.both_below, 0, below[0] & below[1]),
+            "first_beside_interval": (passes.beside_interval, 0, exact[0] & ~exact[1] & ~below[1]),
+            "second_beside_interval": (passes.beside_interval, 1, exact[1] & ~exact[0] & ~below[0]),
+            "intervals": (passes.intervals, 0, ~exact[0] & ~exact[1] & ~(below[0] & below[1])),
+        }
+        self._groups = {
+            name: (
+                function,
+                {"lower": lower[own].T.copy(), "upper": upper[own].T.copy(), "counts": counts[own], "exact": j},
+            )
+            for name, (function, j, own) in kinds.items()
+            if own.any()
+        }
+
+    def likelihood(self) -> Likelihood:
+        """For one thread, with work space of its own."""
+        passes = {}
+        for name, (function, fields) in self._groups.items():
+            sizes = {"low": 2, "high": 2, "sides": 2, "masses": 4}
+            work = {field: scratch(size, len(fields["counts"])) for field, size in sizes.items()}
+            passes[name] = bind(function, Group(**fields, **work), reorder=True)
+        return Likelihood(
+            point=Point(zeta=scratch(2), rate=scratch(2), xi=scratch(2)), constant=self._constant, **passes
+        )

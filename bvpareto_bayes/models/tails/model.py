@@ -1,0 +1,124 @@
+"""The tail families and their average as a `Model`. What is slow to import is imported where it is needed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.models import prior_sets
+from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.models.model import CHOICE, Model
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.tails import likelihood
+from bvpareto_bayes.models.tails.body import REWEIGHINGS
+from bvpareto_bayes.models.tails.family import AVERAGE, FAMILIES, Family, Parameters
+from bvpareto_bayes.models.tails.law import TailLaw
+from bvpareto_bayes.models.tails.preparation import prepare
+from bvpareto_bayes.models.tails.problem import TailProblem
+from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.priors import Beta, LogNormal, Normal, Uniform
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.types import PriorChoices, Table
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bvpareto_bayes.samplers.target import Target
+
+
+def families_of(name: str) -> tuple[Family, ...]:
+    return tuple(FAMILIES.values()) if name == AVERAGE else (FAMILIES[name],)
+
+
+def default_priors(spread: np.ndarray) -> prior_sets.PriorSet:
+    sigma = tuple(LogNormal(np.log(each), 2) for each in spread)
+    return {"zeta": (Beta(),) * 2, "sigma": sigma, "xi": (Normal(0, 1),) * 2, "tau": (Uniform(),)}
+
+
+@dataclass(frozen=True, eq=False)
+class TailModel(TailProblem, Model[TailLaw]):
+    title: ClassVar = "the tail families"
+    options: ClassVar = ("threshold", "threshold_quantile", "resolution")
+    power_tails: ClassVar = False
+    remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
+
+    @classmethod
+    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
+        sample, notes = prepare(data, family, options)
+        return cls(sample, families_of(family), notes=notes).with_priors(options.get("priors"))
+
+    @classmethod
+    def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
+        return cls(sample, families_of(stored["family"]), priors)
+
+    def stored(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def name(self) -> str:
+        return AVERAGE if len(self.families) > 1 else self.families[0].name
+
+    def alternatives(self) -> list[Self]:
+        return [replace(self, families=(family,)) for family in self.families] if len(self.families) > 1 else [self]
+
+    @property
+    def negative_dependence(self) -> bool:
+        return self.parameters["tau"].support.lower < 0
+
+    def with_priors(self, given: "PriorChoices | None" = None) -> Self:
+        return replace(
+            self, priors=prior_sets.resolve(given, self.parameters, self.coords, default_priors(self.spread))
+        )
+
+    def law(self, values: Values) -> TailLaw:
+        tau = np.asarray(values["tau"])
+        p = Parameters(
+            np.broadcast_to(self.threshold, values["xi"].shape), values["zeta"], values["sigma"], values["xi"], tau
+        )
+        which = values[CHOICE].astype(int) if len(self.families) > 1 else np.zeros(tau.shape, dtype=int)
+        return TailLaw(self.families, p, which, self.body, np.arange(tau.size).reshape(tau.shape) % REWEIGHINGS)
+
+    @np.errstate(all="ignore")
+    def pointwise(self, law: TailLaw) -> np.ndarray:
+        lower, upper, _, place = self.rectangles
+        distinct = law.by_family(
+            lambda family, own, _: likelihood.log_rectangle(np, family, own[:, None].params, lower, upper)
+        )
+        return distinct[:, place]
+
+    def targets(self, collapse: bool = True) -> "Sequence[Target]":
+        from bvpareto_bayes.models.tails.target import TailTarget
+
+        return [TailTarget(self)]
+
+    def pymc(self) -> "pm.Model":
+        if len(self.families) > 1:
+            raise MethodError(
+                f"{AVERAGE!r} averages four models, each fitted on its own. Build one: {', '.join(FAMILIES)}."
+            )
+        from bvpareto_bayes.models.tails.building import pymc_model
+
+        return pymc_model(self)
+
+    def start(self) -> Values:
+        return self.guess()
+
+    def estimate(self, method: str, stopping: Stopping) -> Estimate:
+        from bvpareto_bayes.models.tails.estimator import maximise
+
+        return maximise(self)
+
+    def errors(self, estimate: Estimate) -> Errors:
+        from bvpareto_bayes.models.tails.estimator import standard_errors
+
+        return standard_errors(self, estimate)
+
+    def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
+        from bvpareto_bayes.models.tails.estimator import scatter
+
+        return scatter(self, estimate, count, rng)
+
+
+MODEL = TailModel

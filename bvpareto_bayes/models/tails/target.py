@@ -1,0 +1,122 @@
+"""The compiled posterior of one tail family, and its coordinates."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+
+import numpy as np
+
+from bvpareto_bayes.models.parameters import Values, unbounded
+from bvpareto_bayes.models.tails.family import Family
+from bvpareto_bayes.models.tails.kernel import Likelihood, Rows, log_likelihood
+from bvpareto_bayes.models.tails.problem import TailProblem
+from bvpareto_bayes.numerics.addresses import Function, Record, Vector
+from bvpareto_bayes.numerics.compiling import bind, inline
+from bvpareto_bayes.numerics.log_priors import log_prior, log_prior_of_logit
+from bvpareto_bayes.priors import UNIT, Terms
+from bvpareto_bayes.samplers.target import Target
+
+ZETA, SIGMA, XI, TAU, SIZE = 0, 2, 4, 6, 7
+"""Where each parameter starts, among the coordinates and among the outputs."""
+
+_REACH = 30.0
+"""No coordinate goes further from zero, so that neither ``zeta`` nor ``tau`` rounds to an end of its range."""
+
+
+class _Posterior(Record):
+    rows: Likelihood
+    shape_at: Callable[[float], float]
+    unit: Vector
+    largest: Vector
+    least_tau: float
+    with_priors: bool
+    zeta_prior: Sequence[Terms]
+    sigma_prior: Sequence[Terms]
+    xi_prior: Sequence[Terms]
+    tau_prior: Terms
+
+
+class _Nothing(Record):
+    unused: int = 0
+
+
+@cache
+def _shape_kernel(family: Family) -> Callable[..., float]:
+    shape_at = inline(family.shape_at)
+
+    def shape(tau: float, _: _Nothing) -> float:
+        return shape_at(np, tau)
+
+    return shape
+
+
+def _log_posterior(x: Vector, out: Vector, posterior: _Posterior) -> float:
+    point, prior = posterior.rows.point, 0.0
+    for i in range(SIZE):
+        if not abs(x[i]) < (_REACH if i < SIGMA or i == TAU else 10 * _REACH):
+            return -np.inf
+    for j in range(2):
+        zeta, log_sigma = 1 / (1 + math.exp(-x[ZETA + j])), math.log(posterior.unit[j]) + x[SIGMA + j]
+        sigma = math.exp(log_sigma)
+        xi = math.expm1(x[XI + j]) * sigma / posterior.largest[j]
+        point.zeta[j], point.rate[j], point.xi[j] = zeta, 1 / sigma, xi
+        out[ZETA + j], out[SIGMA + j], out[XI + j] = zeta, sigma, xi
+        prior += log_prior_of_logit(posterior.zeta_prior[j], x[ZETA + j])
+        prior += log_prior(posterior.sigma_prior[j], sigma, log_sigma) + log_sigma
+        prior += log_prior(posterior.xi_prior[j], xi, 0.0) + x[XI + j] + log_sigma - math.log(posterior.largest[j])
+    log_share, width = -math.log1p(math.exp(-x[TAU])), 1 - posterior.least_tau
+    out[TAU] = posterior.least_tau + width * math.exp(log_share)
+    prior += log_prior(posterior.tau_prior, out[TAU], log_share) + math.log(width) + log_share
+    prior += (posterior.tau_prior.complement_power + 1) * (log_share - x[TAU])
+    point.shape = posterior.shape_at(out[TAU])
+    result = log_likelihood(posterior.rows) + (prior if posterior.with_priors else 0.0)
+    return result if result < np.inf else -np.inf
+
+
+class TailTarget(Target):
+    """The coordinates are logit ``zeta``, log ``sigma``, ``log(1 + xi * largest excess / sigma)`` and logit ``tau``.
+
+    The third keeps a bounded tail's end above the data, so that the posterior has no edge. Without ``priors`` the log
+    density is the log likelihood.
+    """
+
+    outputs = SIZE
+
+    def __init__(self, problem: TailProblem, priors: bool = True) -> None:
+        (self._family,), (lower, upper, counts, _) = problem.families, problem.rectangles
+        self._rows, self._unit = Rows(self._family, lower, upper, counts, problem.spread), problem.spread
+        self._largest = np.maximum(lower.max(axis=0), problem.spread)
+        self._taus = problem.priors["tau"][0].within(self._family.taus) if priors else self._family.taus
+        supports = {name: parameter.support for name, parameter in problem.parameters.items()}
+        terms = {
+            name: [each.terms(supports[name]) for each in problem.priors[name]] if priors else [Terms()] * 2
+            for name in supports
+        }
+        self._priors = {f"{name}_prior": each[0] if name == "tau" else each for name, each in terms.items()}
+        self._with_priors, above = priors, counts @ (lower >= 0)
+        self._guess = problem.guess()
+        self.basis = np.diag(np.r_[1, 1, 1.5, 1.5, 4, 4, 3] / np.sqrt(np.r_[above, above, above, above.min()] + 10))
+
+    def log_density(self) -> Function:
+        posterior = _Posterior(
+            rows=self._rows.likelihood(),
+            shape_at=bind(_shape_kernel(self._family), _Nothing()),
+            unit=self._unit,
+            largest=self._largest,
+            least_tau=self._taus.lower,
+            with_priors=self._with_priors,
+            **self._priors,
+        )
+        return bind(_log_posterior, posterior)
+
+    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        sigma, tau = values["sigma"], np.atleast_1d(np.maximum(values["tau"], self._taus.lower + 1e-12))
+        end = np.log1p(np.maximum(values["xi"] * self._largest / sigma, -1 + 1e-12))
+        return np.r_[unbounded(UNIT, values["zeta"])[0], np.log(sigma / self._unit), end, unbounded(self._taus, tau)[0]]
+
+    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        return self.encode(self._guess) + rng.standard_normal((chains, SIZE)) @ self.basis
+
+    def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> Values:
+        found = {name: outputs[..., at : at + 2].copy() for name, at in (("zeta", ZETA), ("sigma", SIGMA), ("xi", XI))}
+        return found | {"tau": outputs[..., TAU].copy()}

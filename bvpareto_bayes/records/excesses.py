@@ -1,0 +1,74 @@
+"""One column's excesses over a threshold: quick generalised Pareto fits, and the choice of that threshold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+REPLICATES = 100
+_PROBABILITIES = np.arange(1, 501) / 501
+_CANDIDATES, _MOST_EXCESSES = 10, 20_000
+
+
+class Fits(NamedTuple):
+    """Generalised Pareto fits to sorted excesses, which come in each with the ``counts`` on its row."""
+
+    excess: np.ndarray
+    seen: np.ndarray
+    counts: np.ndarray
+    sigma: np.ndarray
+    xi: np.ndarray
+
+
+@np.errstate(all="ignore")
+def bootstrap_fits(values: np.ndarray, censored: np.ndarray, threshold: float) -> Fits:
+    """The fit to the excesses, and then to `REPLICATES` resamples of them. The seed is fixed.
+
+    Each is the profile likelihood's mean over a grid of ``xi / sigma``, as Zhang and Stephens (2009) propose.
+    """
+    above = np.flatnonzero(values > threshold)
+    above = above[np.lexsort((censored[above], values[above]))]
+    excess, seen, size = values[above] - threshold, ~censored[above], len(above)
+    counts = np.vstack([np.ones(size), np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), REPLICATES)])
+    ratio = np.expm1(np.linspace(-7.01, 4 + np.log(excess[-1] / np.median(excess)), 200)) / excess[-1]
+    logs, events = np.log1p(excess[:, None] * ratio), (counts @ seen)[:, None]
+    xi = counts @ logs / events
+    heights = np.nan_to_num(
+        np.where(xi > -1, events * np.log(ratio / xi) - (counts * seen) @ logs, -np.inf), nan=-1e300
+    )
+    weights = np.exp(heights - heights.max(axis=1, keepdims=True))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return Fits(excess, seen, counts, np.exp((weights * np.log(xi / ratio)).sum(axis=1)), (weights * xi).sum(axis=1))
+
+
+@np.errstate(all="ignore")
+def quantile_discrepancy(fits: Fits) -> float:
+    """The mean distance between the model's quantiles and the sample's, averaged over the resamples."""
+    at_risk = fits.counts[:, ::-1].cumsum(axis=1)[:, ::-1]
+    below = 1 - np.cumprod(1 - fits.counts * fits.seen / np.maximum(at_risk, 1), axis=1)
+    places = np.array([np.searchsorted(each, _PROBABILITIES) for each in below])
+    model = fits.sigma[:, None] * np.expm1(-fits.xi[:, None] * np.log1p(-_PROBABILITIES)) / fits.xi[:, None]
+    # Censoring can leave the highest quantiles unseen.
+    gaps = np.abs(model - np.append(fits.excess, np.nan)[places])[1:]
+    return float(gaps[np.isfinite(gaps)].mean()) if np.isfinite(gaps).any() else np.inf
+
+
+def levels_leaving(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Distinct thresholds that about these shares of the values exceed, each midway between two values."""
+    ordered = np.sort(values)
+    ends = np.unique(np.searchsorted(ordered, ordered[((1 - shares) * (len(values) - 1)).astype(int)], side="right"))
+    ends = ends[ends < len(values)]
+    return ordered[ends - 1] / 2 + ordered[ends] / 2
+
+
+def chosen_threshold(values: np.ndarray, censored: np.ndarray, fewest: int) -> float:
+    """The candidate with the least expected quantile discrepancy (Murphy, Tawn and Varty, 2025, Technometrics 67).
+
+    The rule sees one margin, and would go lower than a copula of the tails should be trusted. So the candidates leave
+    at most 30% of the values (half, in a small sample), and at least a tenth as many, or 40.
+    """
+    rows = len(values)
+    most = min(max(0.3 * rows, min(0.5 * rows, 40)), _MOST_EXCESSES)
+    levels = levels_leaving(values, np.geomspace(most, min(most, max(most / 10, 40)), _CANDIDATES) / rows)
+    usable = [level for level in levels if np.count_nonzero((values > level) & ~censored) >= fewest]
+    scores = [quantile_discrepancy(bootstrap_fits(values, censored, level)) for level in usable]
+    return float(usable[np.argmin(scores)] if usable else levels.min(initial=values.max()))
