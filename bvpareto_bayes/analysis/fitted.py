@@ -15,6 +15,7 @@ from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
+from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.limits import MAX_POINTWISE
 from bvpareto_bayes.support.types import Column, Columns, Posterior, Seed
@@ -37,6 +38,13 @@ def scattered(count: int) -> np.ndarray:
 def evenly(count: int, most: int) -> np.ndarray:
     """At most ``most`` indices below ``count``, evenly spread from 0."""
     return np.arange(count) if count <= most else np.arange(most) * count // most
+
+
+def is_source(given: object) -> bool:
+    """Whether it is a `Source`, rather than data."""
+    return isinstance(given, Frozen | MaximumLikelihood) or hasattr(
+        compat.groups_of(given).get("posterior"), "data_vars"
+    )
 
 
 def generator(random_seed: Seed) -> np.random.Generator:

@@ -1,8 +1,30 @@
 """Figures of a result. Each function draws on the Matplotlib axes ``ax``, or on a new figure, and returns the axes."""
 
+from bvpareto_bayes.plots.extremes import (
+    chi,
+    chi_bar,
+    joint_exceedance_curves,
+    mean_residual_life,
+    parameter_stability,
+    return_levels,
+)
 from bvpareto_bayes.plots.joint import data, density, surface
 from bvpareto_bayes.plots.margins import qq, survival
 from bvpareto_bayes.plots.parameters import intervals
 from bvpareto_bayes.plots.stability import threshold_stability
 
-__all__ = ["data", "density", "intervals", "qq", "surface", "survival", "threshold_stability"]
+__all__ = [
+    "chi",
+    "chi_bar",
+    "data",
+    "density",
+    "intervals",
+    "joint_exceedance_curves",
+    "mean_residual_life",
+    "parameter_stability",
+    "qq",
+    "return_levels",
+    "surface",
+    "survival",
+    "threshold_stability",
+]

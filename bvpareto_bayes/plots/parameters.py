@@ -23,7 +23,7 @@ def intervals(
     idata
         A posterior, an estimate or a frozen distribution.
     parameters
-        A name, or a list of names; by default ``alpha``, or the family's first.
+        A name, or a list of names; by default the shape, ``alpha`` or ``xi``.
         They share one axis, which is logarithmic if their sizes are far apart.
     prob
         The probability within the thin interval.
@@ -36,7 +36,7 @@ def intervals(
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     values = fitted.values
-    names = np.atleast_1d(next(iter(values)) if parameters is None else parameters).tolist()
+    names = np.atleast_1d(("xi" if "xi" in values else "alpha") if parameters is None else parameters).tolist()
     if not names:
         raise OptionError("Name at least one parameter, such as 'alpha'.")
     for name in names:

@@ -7,6 +7,7 @@ from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import solve
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.plots import style
+from bvpareto_bayes.plots.extremes import parameter_stability
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import probability, whole_number
@@ -33,7 +34,8 @@ def threshold_stability(
 
     If the model holds, the index stays level while its interval widens. A Pareto family is fitted again to the rows
     beyond points on its line. For Burr III and Lomax results, each column's excesses are fitted as a Lomax sample.
-    The first point is the result itself; the others use the default priors, and at most 5,000 rows.
+    The first point is the result itself; the others use the default priors, and at most 5,000 rows. For a tail
+    family, whose index may be infinite, this is `parameter_stability` of the first of the ``columns``.
 
     Parameters
     ----------
@@ -57,6 +59,8 @@ def threshold_stability(
     fitted, prob, steps = Fitted.of(idata), probability("prob", prob), whole_number("steps", steps, 2, 50)
     margins, rng, model = fitted.indices(columns), generator(random_seed), fitted.model
     margins, lowest = margins[:_MOST_SERIES] if columns is None else margins, np.median(fitted.law.origin, axis=0)
+    if not model.power_tails:
+        return parameter_stability(idata, margins[0], prob=prob, ax=ax)
     stages = model.raised(fitted.law, margins, steps, rng)
     refits = {raised: _refit(raised, rng) for raised in dict.fromkeys(stage.model for each in stages for stage in each)}
     series = [[(stage.level, refits[stage.model], stage.margin) for stage in each] for each in stages]

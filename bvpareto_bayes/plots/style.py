@@ -60,10 +60,8 @@ def plain_ticks(*some: Any) -> None:
 
 def finish(ax: Axes, fitted: Fitted | None, title: str, x: str, y: str, legend: str | None) -> Axes:
     """Label the axes. The title says if the draws are not to be trusted as the posterior's."""
-    flags = [
-        *fitted.doubts,
-        *["simulated rows"] * (fitted.basis == "fixed" and ax.get_legend_handles_labels() != ([], [])),
-    ]
+    flags = list(fitted.doubts) if fitted else []
+    flags += ["simulated rows"] * bool(fitted and fitted.basis == "fixed" and legend)
     ax.set_title(literal(title + (f" ({', '.join(flags)})" if flags else "")), loc="left", fontsize="medium")
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if ax.name != "3d":

@@ -157,10 +157,11 @@ def _figures(idata: Posterior, fitted: Fitted, prob: float, seed: int) -> Iterat
             partial(plots.survival, idata, name, prob=prob), "A power tail ends in a straight line on these axes."
         )
         yield _figure(partial(plots.qq, idata, name, prob=prob), f"Most values of {name} should lie within the band.")
-    caption = "If the model holds, the tail index stays level as the threshold rises."
-    yield _figure(partial(plots.threshold_stability, idata, prob=prob, random_seed=seed), caption)
+    caption = "If the model holds, the tail's shape stays level as the threshold rises."
+    for columns in [None] if fitted.model.power_tails else fitted.names:
+        yield _figure(partial(plots.threshold_stability, idata, columns=columns, prob=prob, random_seed=seed), caption)
     if len(fitted.names) <= _MOST_COLUMNS:
-        yield _figure(partial(plots.intervals, idata, prob=prob), f"The posterior of {next(iter(fitted.values))}.")
+        yield _figure(partial(plots.intervals, idata, prob=prob), "The posterior of the shapes.")
     else:
         yield _tag("p", f"Only the first {_MOST_COLUMNS} of the {len(fitted.names)} groups are drawn.", "aside")
 

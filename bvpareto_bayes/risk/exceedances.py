@@ -150,7 +150,7 @@ def return_level(idata: Source, column: Column, period: float, *, rate: float = 
     period
         In rows; or in years, say, if ``rate`` is given.
     rate
-        The number of fitted rows in one unit of ``period``. After a threshold that dropped rows, count only those it kept.
+        The number of fitted rows in one unit of ``period``. If a threshold dropped rows, count only the rest.
     """
     fitted = Fitted.of(idata).warn_of_caveats()
     margin = fitted.index(column)

@@ -101,7 +101,7 @@ class TailLaw(Law):
         """The exposures that rank in margin ``j``'s strip as ``levels[places]`` do in the sample's, by bisection."""
         draws = np.arange(self.which.size).reshape(self.which.shape)
         law = self[np.unravel_index(draws.ravel(), draws.shape) if draws.ndim else None][:, None]
-        low, high = 0.0 * levels, -np.log(law.params.zeta[..., j])
+        low, high = np.zeros(len(levels)), -np.log(law.params.zeta[..., j])
         wanted = law._strip_mass(family, j, high) * (1 - self.body.strips[j].sf(levels, law.turn))
         for _ in range(24):
             short = law._strip_mass(family, j, middle := (low + high) / 2) < wanted
