@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = 2
+"""The latest. A result is marked with the earliest that can hold it, so that older releases open what they can."""
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
 """The fields of a `Sample` that the specification holds."""
@@ -58,7 +59,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     posterior.attrs = {
         "inference_library": "bvpareto_bayes",
         "inference_library_version": __version__,
-        "format_version": FORMAT,
+        "format_version": 1 if model.sample.is_plain and model.sample.floor is None else FORMAT,
         "family": specification["family"],
         "method": settings["method"],
         "random_seed": str(settings["random_seed"]),
