@@ -23,6 +23,7 @@ bench: $(VENV)/.has-bench
 calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.false_ties
 	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.recorded
 
 install-check: $(VENV)/.has-package
 	bash .ci/install-check $(BIN)/python

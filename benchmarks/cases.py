@@ -19,6 +19,7 @@ class Case(NamedTuple):
     estimated: tuple[str, ...] = ()
     resolution: float | None = None
     censor_at: float | None = None
+    limits: bool = False
 
 
 CASES = {
@@ -31,6 +32,7 @@ CASES = {
     "Marshall-Olkin, rounded to 0.01": Case("marshall-olkin", 20, resolution=0.01),
     "Block-Basu, 7 parameters, rounded to 0.01": Case("block-basu", 20, estimated=("mu", "sigma"), resolution=0.01),
     "Marshall-Olkin, censored": Case("marshall-olkin", 20, censor_at=1.0),
+    "Block-Basu, deductibles and detection limits": Case("block-basu", 10, "nutpie", limits=True),
 }
 
 
@@ -46,11 +48,21 @@ def data_of(case: Case) -> tuple[np.ndarray, np.ndarray | None]:
     return (np.round(x / case.resolution) * case.resolution if case.resolution else x), None
 
 
+def limited_data(case: Case) -> dict[str, Any]:
+    """Each row's first value exceeds a deductible of its own, and the second has one of three detection limits."""
+    rng = np.random.default_rng(0)
+    x = bv.distribution(case.family, [1.7, 1.2, 1.4]).rvs(3 * ROWS, rng)
+    entry = rng.uniform(0, 0.2, x.shape) * [1, 0]
+    x, entry = (each[(x > entry).all(axis=1)][:ROWS] for each in (x, entry))
+    limits = rng.choice([0.05, 0.1, 0.2], x.shape) * [0, 1]
+    return {"data": np.maximum(x, limits), "left_censored": x <= limits, "truncated": entry}
+
+
 def fit_arguments(case: Case) -> dict[str, Any]:
     x, censored = data_of(case)
     names = ["alpha", *case.estimated, *["theta"] * ("geometric" in case.family), *["c"] * (case.family == "burr3")]
     margins = {} if case.estimated else {"loc": 0, "scale": 1}
-    recorded = {"resolution": case.resolution, "censored": censored}
+    recorded = {"resolution": case.resolution, "censored": censored} | (limited_data(case) if case.limits else {})
     return {"data": x, "family": case.family, "priors": {name: PRIORS[name] for name in names}, **margins, **recorded}
 
 
@@ -78,6 +90,22 @@ def hand_written(case: Case) -> Any:
             if case.family != "block-basu":
                 return with_ties
             return (alpha.sum() * with_ties - a0 * pt.exp(-alpha.sum() * pt.maximum(e1, e2))) / (a1 + a2)
+
+        if case.limits:
+            given = limited_data(case)
+            e, below = np.log1p(given["data"]), given["left_censored"][:, 1]
+            (e1, e2), (seen, limit), total = e[~below].T, e[below].T, alpha.sum()
+            rates = pt.where(e1 < e2, pt.log(a1 * (a0 + a2)), pt.log(a2 * (a0 + a1)))
+            exact = (rates - hazard(e1, e2) + pt.log(total / (a1 + a2))).sum()
+
+            def slope(e2: Any) -> Any:
+                """Minus the survival function's derivative in the first exposure."""
+                later = seen > e2
+                return (a1 + a0 * later) * pt.exp(-hazard(seen, e2)) - a0 * later * pt.exp(-total * seen)
+
+            limited = pt.log((slope(0 * limit) - slope(limit)) * total / (a1 + a2)).sum()
+            pm.Potential("rows", exact + limited - pt.log(survival(*np.log1p(given["truncated"]).T)).sum())
+            return model
 
         if case.resolution:
             (low1, high1), (low2, high2) = (

@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.models.frozen import Frozen
 
-REPLICATIONS, ROWS = 500, 400
+REPLICATIONS, ROWS = 600, 300
 TARGET = (0.92, 0.98)
 SHOCKS = {"alpha": [1.0, 0.8, 1.4], "sigma": [1.0, 2.0]}
 FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -68,9 +68,13 @@ def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[
     arguments = recorded(law, kind, ROWS, rng) | told
     if kind == "below":
         arguments.pop("loc", None)
+    if "xi" in truth:  # Of the deductibles, some are then below the threshold and some above.
+        level = arguments.setdefault("threshold", np.array([law.marginal(j).ppf(0.3) for j in range(2)]))
+        zeta = [law.marginal(j).sf(level[j]) for j in range(2)]
+        truth = {"zeta": zeta} | truth | {"sigma": truth["sigma"] + level * truth["xi"]}
     with collected():
         posterior = fit_groups(
-            **arguments, family=family, chains=2, tune=400, cores=1, random_seed=rng, progressbar=False
+            **arguments, family=family, chains=2, draws=500, tune=250, cores=1, random_seed=rng, progressbar=False
         )["posterior"]
     limits = [np.quantile(posterior[name], [0.025, 0.975], axis=(0, 1)) for name in truth]
     hits = [(low <= value) & (value <= high) for (low, high), value in zip(limits, truth.values(), strict=True)]
@@ -80,7 +84,7 @@ def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[
 def run(replications: int = REPLICATIONS, families: tuple[str, ...] = tuple(FAMILIES)) -> list[str]:
     lines = ["| Family | Records | Coverage of each parameter | Unconverged |", "| --- | --- | --- | ---: |"]
     for family in families:
-        for kind in KINDS:
+        for kind in KINDS[: -1 if "xi" in FAMILIES[family][0] else None]:  # A tail family drops no rows.
             seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(replications)
             hits, converged = zip(*(covered(family, kind, seed) for seed in seeds), strict=True)
             shares = np.mean(hits, axis=0).round(6)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import BLANKS, Sample
 
 _SAME_ROWS = "Fit the same rows and columns, in the same order, with the same threshold and censoring."
 _COMMON_STEP = "Fit both with the same resolution= (the step to which the values were recorded)."
@@ -23,7 +23,7 @@ def _steps(sample: Sample) -> str:
 
 def likelihood_obstacle(first: Model, second: Model) -> str | None:
     """Why the two models' likelihoods cannot be compared, with the remedy; None if they can."""
-    one, other, measures = first.sample, second.sample, (first.measure(), second.measure())
+    one, other, measures = first.sample.floored(), second.sample.floored(), (first.measure(), second.measure())
     if (one.group is None) != (other.group is None):
         return (
             f"one is for {first.title} and the other for {second.title}, whose rows differ. Compare fits of one kind."
@@ -32,18 +32,20 @@ def likelihood_obstacle(first: Model, second: Model) -> str | None:
     if one.values.shape != other.values.shape:
         shapes = (f"{sample.rows:,} rows of {sample.margins} columns" for sample in (one, other))
         return f"{different} ({' and '.join(shapes)}). {_SAME_ROWS}"
+    if _same(one.resolution, other.resolution) and not _same(one.floor, other.floor):
+        return f"their thresholds censor different values. {_SAME_ROWS}"
     tied = [np.broadcast_to(measure.tied, one.rows) for measure in measures]
     size = np.abs(one.values)
     slack = np.where((tied[0] | tied[1])[:, None], _SNAPPED * (size + np.median(size, axis=0)), 0.0)
-    if np.any(np.abs(one.values - other.values) > slack + 1e-12 * size):
+    if np.any((np.abs(one.values - other.values) > slack + 1e-12 * size) & (one.values > one.floors) & ~one.absent):
         return f"{different} (as many, but with other values). {_SAME_ROWS}"
-    if not _same(one.floor, other.floor):
-        return f"their thresholds censor different values. {_SAME_ROWS}"
-    if not _same(one.censored, other.censored):
-        return f"different values are censored in them. {_SAME_ROWS}"
+    for name in BLANKS:
+        if not _same(getattr(one, name), getattr(other, name)):
+            fault = "their entry points differ" if name == "truncated" else "different values are censored in them"
+            return f"{fault}. {_SAME_ROWS}"
     if not _same(one.resolution, other.resolution):
         return f"their likelihoods are on different measures ({_steps(one)}, and {_steps(other)}). {_COMMON_STEP}"
-    if one.resolution is None and measures[0].singular != measures[1].singular:
+    if not one.is_coarse and measures[0].singular != measures[1].singular:
         singular, continuous = (first, second) if measures[0].singular else (second, first)
         return (
             f"{singular.name} is singular and {continuous.name} is absolutely continuous, so their "

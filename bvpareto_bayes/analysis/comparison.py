@@ -106,7 +106,7 @@ def _by_loo(fits: Mapping[str, Posterior], opened: Mapping[str, Fitted], notes: 
                 "LOO term is unreliable, and probably too high. Prefer the Bayes factor."
             )
             warn(notes[-1], ConvergenceWarning)
-        if "mu" in fitted.model.parameters:
+        if "mu" in fitted.model.parameters and fitted.sample.floor is None:
             notes.append(
                 f"{name}: no draw has a location above a column's smallest value, as a fit without that row would, "
                 "so elpd_loo may be too high by about 1 a column."

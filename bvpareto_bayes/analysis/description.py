@@ -3,6 +3,8 @@
 import json
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.support.types import Posterior
 
@@ -24,7 +26,8 @@ def describe(idata: Posterior) -> Description:
         return Description({}, [])
     stored = results.specification_of(idata)
     sampler, rows = stored.pop("sampler"), groups["observed_data"].sizes["row"]
-    censored = int(groups["constant_data"]["censored"].sum()) if "constant_data" in groups else 0
+    sample = results.model_of(idata).sample
+    censored = int(np.sum(sample.flags & ~sample.absent))
     names = stored.get("groups") or stored["columns"]
     lines = [f"{stored['family']} fitted to {rows:,} rows of {', '.join(names)}"]
     if stored.get("threshold"):
@@ -39,7 +42,14 @@ def describe(idata: Posterior) -> Description:
         lines.append(f"weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")
     labels = {"loc": "fixed loc", "scale": "fixed scale", "resolution": "rounded to"}
     lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
-    lines += [f"censored values: {censored:,}"] * bool(censored)
+    counts = {
+        "censored values": censored,
+        "left-censored values": np.sum(sample.mark("left_censored") & ~sample.absent),
+        "intervals": np.sum(sample.mark("upper") > -np.inf),
+        "missing values": np.sum(sample.absent),
+        "rows with an entry point": np.sum(np.isfinite(sample.mark("truncated")).any(axis=1)),
+    }
+    lines += [f"{label}: {count:,}" for label, count in counts.items() if count]
     apart = ", {thin} sweeps apart" * (sampler.get("thin", 1) > 1)
     lines.append(("{method}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(**sampler))
     lines += [f"note: {note}" for note in stored["notes"]]

@@ -178,8 +178,9 @@ class Fitted:
         return self.law[evenly(self.count, most)]
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
-        """One column's or group's recorded values, and which of them are censored."""
-        return self.sample.values[self.sample.part(margin)], self.sample.flags[self.sample.part(margin)]
+        """One column's or group's typical values but for those that are missing, and which of them are censored."""
+        column = self.sample.margin(margin)
+        return column.typical[~column.absent], column.flags[~column.absent]
 
     def pointwise(self) -> np.ndarray:
         """Each row's log likelihood, by draw and row."""

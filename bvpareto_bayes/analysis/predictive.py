@@ -5,6 +5,8 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.law import blocks
+from bvpareto_bayes.models.replication import coarsened
+from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior, Seed
 
@@ -17,7 +19,7 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     idata
         A result from `fit`, `fit_lomax` or `load`. It is changed in place.
     recorded
-        Round and censor the replicates as the data were, so that the two can be compared. False gives the
+        Record the replicates as the data were, so that the two can be compared. False gives the
         underlying values, which is what a forecast needs.
     random_seed
         As in `fit`.
@@ -26,7 +28,8 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     -------
     InferenceData or DataTree
         ``idata``, with a ``posterior_predictive`` group whose variable is named and shaped as the observed one. If
-        the replicates are censored, the coordinate ``censored`` marks where. After a threshold they exceed it.
+        the replicates are censored, coordinates named as in ``constant_data`` mark where. They exceed a threshold
+        that dropped rows.
     """
     import xarray as xr
 
@@ -38,17 +41,21 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     name = fitted.model.observed
     observed = results.aligned(groups["observed_data"], {"margin": fitted.sample.columns})[name].transpose("row", ...)
     fitted.guard("The predictive draws", observed.size // fitted.rows)
-    values = np.empty((fitted.count, *fitted.sample.values.shape))
-    censored = np.zeros(values.shape, dtype=bool)
+    sample, parts = fitted.sample, []
     for block in blocks(fitted.count, observed.size + fitted.law.cost):
-        values[block], censored[block], _ = fitted.model.replicate(fitted.law[block], rng, recorded)
+        copy = fitted.model.replicate(fitted.law[block], rng, recorded)
+        plain = {"values": copy.values, "censored": copy.censored}
+        parts.append(coarsened(sample, copy, rng) if recorded and not sample.is_plain else plain)
+    arrays = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
+    values = arrays.pop("values")
     dims, shape = ("chain", "draw", *observed.dims), (fitted.chains, -1, *observed.shape)
     coords: dict[str, object] = {
         dim: np.atleast_1d((observed if dim in observed.dims else groups["posterior"])[dim]) for dim in dims
     }
-    if recorded and (fitted.sample.censored is not None or censored.any()):
-        # A coordinate, since ArviZ would take a second variable for a second outcome to plot.
-        coords["censored"] = dims, censored.reshape(shape)
+    for key, array in arrays.items() if recorded else ():
+        if key in sample.marks or np.any(array != BLANKS[key]):
+            # A coordinate, since ArviZ would take a second variable for a second outcome to plot.
+            coords[key] = dims, array.reshape(shape)
     group = xr.Dataset({name: (dims, values.reshape(shape))}, coords, {"recorded": int(recorded)})
     compat.set_group(idata, "posterior_predictive", group)
     return idata

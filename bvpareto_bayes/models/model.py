@@ -149,10 +149,14 @@ class Model(Protocol[AnyLaw]):
             warn(note, warning)
         return replace(self, notes=(*self.notes, note))  # type: ignore[type-var]
 
+    def by_row(self, law: AnyLaw) -> AnyLaw:
+        """The law of each row, by draw and row."""
+        return law[:, None]
+
     @np.errstate(all="ignore")
     def pointwise(self, law: AnyLaw) -> np.ndarray:
         """Each row's log likelihood, by draw and row."""
-        return law[:, None].logprob(self.sample.values, self.sample.recorded)
+        return self.by_row(law).logprob(self.sample.values, self.sample.recorded)
 
     def log_prior(self, name: str, x: np.ndarray) -> np.ndarray:
         """Of one parameter, by draw, up to a constant."""
@@ -263,6 +267,28 @@ class Model(Protocol[AnyLaw]):
     def kept_from(self) -> np.ndarray | None:
         """Where the rows that a threshold kept begin, if the law is of those rows alone."""
         return self.sample.threshold
+
+    def unrecorded(self, law: AnyLaw, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
+        """What an answer owes to values that no row shows. It is of values above ``levels``, among those ``given``."""
+        sample, origin, notes = self.sample, np.median(law.origin, axis=0), []
+        if lowest := {j: t for j, t in self.lowest_entries.items() if t > max(origin[j], given.get(j, -np.inf))}:
+            notes.append(
+                f"It is of the underlying values, and extrapolates below every entry point ({self.listed(lowest)})."
+            )
+        if sample.floor is not None and (not levels or any(x < sample.floor[j] for j, x in levels.items())):
+            notes.append("Below the threshold it extrapolates, since the values there were censored.")
+        return notes
+
+    @property
+    def lowest_entries(self) -> dict[int, float]:
+        """Of the margins whose every row has an entry point."""
+        if self.sample.truncated is None:
+            return {}
+        lowest = (float(self.sample.truncated[self.sample.part(j)].min()) for j in range(len(self.names)))
+        return {j: level for j, level in enumerate(lowest) if level > -np.inf}
+
+    def listed(self, levels: Mapping[int, float]) -> str:
+        return " and ".join(f"{self.names[j]} > {level:,.6g}" for j, level in levels.items())
 
     def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
         """Whether a component's expected loss is infinite by its prior's tails, which no set of draws would show.

@@ -16,6 +16,7 @@ from bvpareto_bayes.records import excesses
 from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.empirical import kaplan_meier
 from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
@@ -40,7 +41,7 @@ class _Shown(NamedTuple):
             margins = tuple(range(count) if columns is None else fitted.indices(columns))
             if count == 2:
                 fitted.joint("This plot")
-            values, censored = (np.column_stack(each) for each in zip(*map(fitted.column, margins), strict=True))
+            values, censored = _columns(fitted, margins)
             shown = cls(values, censored, [fitted.names[j] for j in margins], fitted, margins)
         else:
             table = as_table(data)
@@ -74,8 +75,21 @@ class _Shown(NamedTuple):
 
     def finish(self, ax: Axes, title: str, x: str, y: str, legend: str = "best") -> Axes:
         dropped = self.fitted is not None and self.fitted.sample.threshold is not None
+        title += ", records completed" * (self.fitted is not None and not self.fitted.sample.is_plain)
         style.plain_ticks(ax.xaxis, ax.yaxis)
         return style.finish(ax, self.fitted, title + ", of the rows above the threshold" * dropped, x, y, legend)
+
+
+def _columns(fitted: Fitted, margins: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and which are censored. Rows with other records are `completed`, and repeated by their weights."""
+    if fitted.sample.is_plain:
+        values, censored = (np.column_stack(each) for each in zip(*map(fitted.column, margins), strict=True))
+        return values, censored
+    sample, own = (fitted.sample, list(margins)) if fitted.is_joint else (fitted.sample.margin(margins[0]), [0])
+    values, weights = completed(sample)
+    reach, count = np.cumsum(weights * (whole := ~sample.absent[:, own].any(axis=1))), np.count_nonzero(whole)
+    rows = np.searchsorted(reach, (np.arange(count) + 0.5) * reach[-1] / count)
+    return values[rows][:, own], (sample.flags & (values == sample.values))[rows][:, own]
 
 
 def _draw_data(ax: Axes, x: np.ndarray, band: np.ndarray, prob: float, label: str = "data") -> None:

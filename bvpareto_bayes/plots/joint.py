@@ -66,18 +66,24 @@ def _draw_tie_line(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
 
 
 def _draw_rows(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
-    (x, open_x), (y, open_y) = map(fitted.column, pair)
-    shown = np.zeros(len(x), dtype=bool)
-    shown[evenly(len(x), style.MOST_POINTS)] = True
-    label = "rows" if shown.all() else f"{shown.sum():,} of {len(x):,} rows"
-    kept, many = shown & ~open_x & ~open_y, bool(shown.sum() > 1000)
+    sample = fitted.sample.take(np.flatnonzero(~fitted.sample.absent.any(axis=1)))
+    some, own = sample.take(evenly(sample.rows, style.MOST_POINTS)), np.s_[:, list(pair)]
+    (x, y), many = some.typical[own].T, some.rows > 1000
+    label = "rows" if some.rows == fitted.rows else f"{some.rows:,} of {fitted.rows:,} rows"
+    kept = ~some.unseen[own].any(axis=1)
     ax.scatter(x[kept], y[kept], 5 if many else 10, style.DATA, alpha=0.55, lw=0, label=label, rasterized=many)
-    names = [style.literal(fitted.names[j]) for j in pair]
-    kinds = ((open_x & ~open_y, ">", names[0]), (open_y & ~open_x, "^", names[1]), (open_x & open_y, "s", "both"))
-    for kind, marker, name in kinds:
-        if (kept := shown & kind).any():
-            look = {"facecolors": "none", "edgecolors": style.DATA, "lw": 0.6, "rasterized": many}
-            ax.scatter(x[kept], y[kept], 18, marker=marker, label=f"censored: {name}", **look)
+    names, look = [style.literal(fitted.names[j]) for j in pair], {"lw": 0.6, "rasterized": many}
+    for mark, word, markers in (("censored", "censored", ">^s"), ("left_censored", "at most", "<vD")):
+        open_x, open_y = some.mark(mark)[own].T
+        kinds = (open_x & ~open_y, open_y & ~open_x, open_x & open_y)
+        for kept, marker, name in zip(kinds, markers, (*names, "both"), strict=True):
+            if kept.any():
+                rings: dict[str, Any] = {"facecolors": "none", "edgecolors": style.DATA, **look}
+                ax.scatter(x[kept], y[kept], 18, marker=marker, label=f"{word}: {name}", **rings)
+    half = (some.typical - some.values)[own]
+    if (kept := half.any(axis=1)).any():
+        bars: dict[str, Any] = {"fmt": "none", "ecolor": style.DATA, "alpha": 0.3, **look}
+        ax.errorbar(x[kept], y[kept], half[kept, 1], half[kept, 0], label="intervals", **bars)
 
 
 def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
@@ -113,7 +119,8 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
         ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
     _draw_tie_line(ax, fitted, pair)
     style.plain_ticks(ax.xaxis, ax.yaxis)
-    above = "" if fitted.sample.threshold is None else ", above the threshold"
+    above = "" if fitted.sample.threshold is None or fitted.model.kept_from is None else ", above the threshold"
+    above += " before entry" * (fitted.sample.truncated is not None)
     return style.finish(
         ax, fitted, f"Data and joint survival{above}", fitted.names[pair[0]], fitted.names[pair[1]], "below"
     )

@@ -1,5 +1,7 @@
 """One column, or one Lomax group, against its fitted distribution."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, scattered
@@ -7,9 +9,12 @@ from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.models.law import Law, blocks, by_blocks
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.records.empirical import kaplan_meier
+from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.turnbull import curve_of
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column
+
+_ENTRIES = 40
 
 
 def _origin(fitted: Fitted, margin: int) -> float:
@@ -24,19 +29,53 @@ def _excess_label(fitted: Fitted, name: str, origin: float) -> str:
     return name if origin == 0 else f"excess of {name} over {origin:,.10g}"
 
 
-def _points(fitted: Fitted, margin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct uncensored values, with the estimated survival just before and just after each."""
-    curve = kaplan_meier(*fitted.column(margin))
-    values, before, after = (array[~curve.censored] for array in (curve.values, curve.before, curve.after))
-    if not len(values):
-        raise DataError(f"Every value of {fitted.names[margin]} is censored, so it has no points to plot.")
-    distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
-    kept = style.toward_the_tail(len(distinct))
-    return distinct[kept], before[first[kept]], after[(first + counts - 1)[kept]]
+class _Points(NamedTuple):
+    """The empirical curve given that ``start`` is exceeded, and the rows that each of its points is worth."""
+
+    values: np.ndarray
+    chances: np.ndarray
+    sizes: np.ndarray
+    start: float
+    label: str
+
+    @classmethod
+    def of(cls, fitted: Fitted, margin: int) -> "_Points":
+        column = fitted.sample.margin(margin)
+        curve = curve_of(column)
+        # An exact value is drawn halfway down its step. Within an interval the curve is unknown, but at its top it is.
+        exact = np.nextafter(curve.lower, np.inf) >= curve.upper
+        chances = np.where(exact, (curve.before + curve.after) / 2, curve.after)
+        if not len(kept := np.flatnonzero(chances > 1e-8)):
+            raise DataError(f"Every value of {fitted.names[margin]} is censored, so it has no points to plot.")
+        kept, events = kept[style.toward_the_tail(len(kept))], curve.at_risk * (1 - curve.after / curve.before)
+        greenwood = np.cumsum(events / (curve.at_risk + 1) / (curve.at_risk + 1 - events))
+        sizes = np.minimum(
+            column.rows, (1 - chances) / (chances * greenwood + 1e-300) if column.marks else 0 * chances + np.inf
+        )
+        name = "Turnbull" if column.marks.keys() & {"upper", "left_censored"} else "Kaplan-Meier"
+        label = (
+            f"data ({name}{', given entry' * (fitted.sample.truncated is not None)})" if fitted.sample.marks else "data"
+        )
+        return cls(curve.upper[kept], chances[kept], sizes[kept], curve.start, label)
 
 
-def _data_label(fitted: Fitted, margin: int) -> str:
-    return "data (Kaplan-Meier)" if fitted.column(margin)[1].any() else "data"
+@np.errstate(all="ignore")
+def _given_entry(fitted: Fitted, law: Law, margin: int, start: float, x: np.ndarray) -> np.ndarray:
+    """What the empirical curve estimates at rising ``x``, by draw.
+
+    The other column's entry point changes this one's hazard, so that is averaged over the rows at risk.
+    """
+    entry, x = fitted.sample.truncated, np.maximum(np.r_[start, x], start)
+    if entry is None or not fitted.is_joint or np.isneginf(entry[:, 1 - margin]).all():
+        logs = law[:, None].marginal(margin).logsf(x)
+        return np.exp(logs[:, 1:] - logs[:, :1])
+    entry = glance(entry[np.argsort(entry[:, margin])], _ENTRIES)
+    points = np.where(np.arange(2) == margin, x[:, None, None], entry)
+    alive = np.exp(law[:, None, None].logsf(points) - law[:, None].logsf(entry)[:, None])
+    entered = entry[:, margin] <= x[:-1, None]
+    return np.cumprod(
+        np.nan_to_num((alive[:, 1:] * entered).sum(axis=2) / (alive[:, :-1] * entered).sum(axis=2)), axis=1
+    )
 
 
 def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes:
@@ -59,18 +98,22 @@ def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.9
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     margin = 0 if column is None else fitted.index(column)
-    (values, before, after), origin, ax = _points(fitted, margin), _origin(fitted, margin), style.axes(ax)
+    (values, chances, _, start, name), origin, ax = _Points.of(fitted, margin), _origin(fitted, margin), style.axes(ax)
     excess, shown = fitted.column(margin)[0] - origin, values > origin
     grid = np.geomspace(np.quantile(excess[excess > 0], 0.02), 1.5 * excess.max(), 120)
 
     def curves(law: Law) -> np.ndarray:
-        return law[:, None].marginal(margin).sf(origin + grid)
+        return _given_entry(fitted, law, margin, start, origin + grid)
 
     lower, middle, upper = style.band(
-        by_blocks(curves, fitted.thinned(1000), len(grid) * fitted.law.cost), prob, fitted.basis
+        by_blocks(
+            curves, fitted.thinned(1000 if fitted.sample.truncated is None else 200), len(grid) * fitted.law.cost
+        ),
+        prob,
+        fitted.basis,
     )
-    heights = (before + after)[shown] / 2
-    ax.scatter(values[shown] - origin, heights, 10, style.DATA, lw=0, label=_data_label(fitted, margin), zorder=3)
+    heights = chances[shown]
+    ax.scatter(values[shown] - origin, heights, 10, style.DATA, lw=0, label=name, zorder=3)
     ax.plot(grid, middle, color=style.MODEL, label=style.centre_label(fitted))
     if fitted.basis != "fixed":
         ax.fill_between(grid, lower, upper, color=style.MODEL, alpha=0.2, lw=0, label=f"{100 * prob:g}% band")
@@ -92,24 +135,33 @@ def qq(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax:
 
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     margin = 0 if column is None else fitted.index(column)
-    (values, before, after), origin, ax = _points(fitted, margin), _origin(fitted, margin), style.axes(ax)
-    recorded, censored = fitted.column(margin)
-    curve, chances = kaplan_meier(recorded, censored), (before + after) / 2
+    (values, chances, size, start, name), origin, ax = (
+        _Points.of(fitted, margin),
+        _origin(fitted, margin),
+        style.axes(ax),
+    )
     # The survival at an order statistic is a beta variable. Under censoring, it gets Greenwood's variance.
-    at_risk = np.arange(len(recorded), 0, -1)
-    greenwood = np.cumsum(~curve.censored / (at_risk * (at_risk + 1.0)))[np.searchsorted(curve.values, values)]
-    size = np.minimum(len(recorded), (1 - chances) / (chances * greenwood)) if censored.any() else len(recorded)
     count = int(np.clip(3200 // fitted.law.cost, 40, 200))
     law = fitted.law[np.arange(count) * fitted.count // count]
     replicated = betaincinv(size * chances + 0.5, size * (1 - chances) + 0.5, scattered(count)[:, None])
     parts = blocks(len(replicated), len(values) * fitted.law.cost)
-    ends = [law[part, None].marginal(margin).isf(replicated[part]) for part in parts]
+    if fitted.sample.truncated is None:
+        ends = [law[part, None].marginal(margin).isf(replicated[part]) for part in parts]
+    else:
+        grid = np.geomspace(
+            1e-2 * (values[values > origin].min(initial=origin + 1) - origin), 1e3 * abs(values[-1] - origin), 200
+        )
+        grid = np.unique(np.maximum(origin + grid, start))
+        hazards = -np.log(
+            by_blocks(lambda some: _given_entry(fitted, some, margin, start, grid), law, 200 * _ENTRIES) + 1e-300
+        )
+        ends = [np.interp(-np.log(q), own, grid)[None] for q, own in zip(replicated, hazards, strict=True)]
     lower, middle, upper = style.band(np.concatenate(ends) - origin, prob)
 
     half = fitted.sample.step(margin) / 2
     shown = (values > origin) & (middle > 0)
     x, y = middle[shown], values[shown] - origin
-    ax.scatter(x, y, 10, style.DATA, lw=0, label=_data_label(fitted, margin), zorder=3)
+    ax.scatter(x, y, 10, style.DATA, lw=0, label=name, zorder=3)
     ax.plot(x, x, color=style.MODEL, lw=1, label="equality")
     ax.set(xscale="log", yscale="log")
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())

@@ -1,11 +1,12 @@
-"""Estimates from the recorded values alone, which allow for right-censoring."""
+"""Estimates from the recorded values alone, which allow for how they were recorded."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import Sample, glance
 
 _PAIRED_ROWS = 1500
 
@@ -29,16 +30,16 @@ def kaplan_meier(values: np.ndarray, censored: np.ndarray) -> Curve:
     return Curve(values, censored, before, after, order)
 
 
-def concordance(values: np.ndarray, censored: np.ndarray) -> tuple[float, float]:
+def concordance(sample: Sample, pair: tuple[int, int]) -> tuple[float, float]:
     """Kendall's tau of two columns over the pairs of rows whose order is known in both, and its z score.
 
     A follow-up time that censors both columns makes the recorded values concordant; leaving out the other pairs
-    removes that.
+    removes that. So does leaving out those of which one could not have entered in the other's place.
     """
-    values, censored = glance(values, _PAIRED_ROWS), glance(censored, _PAIRED_ROWS)
-    signs = np.ones((len(values),) * 2, dtype=np.int8)
-    for x, open_ended in zip(values.T, censored.T, strict=True):
-        smaller = ~open_ended[:, None] & ((x[:, None] < x) | ((x[:, None] == x) & open_ended))
+    sample = replace(sample.take(glance(np.arange(sample.rows), _PAIRED_ROWS)), resolution=None)
+    signs = np.ones((sample.rows,) * 2, dtype=np.int8)
+    for lower, upper, entry in np.transpose([*sample.ends, sample.mark("truncated")], (2, 0, 1))[list(pair)]:
+        smaller = (upper[:, None] <= lower) & (upper[:, None] < upper) & (lower[:, None] >= entry)
         signs *= smaller.astype(np.int8) - smaller.T
     by_row, pairs = signs.sum(axis=1, dtype=float), np.count_nonzero(signs)
     if not pairs:
@@ -48,20 +49,23 @@ def concordance(values: np.ndarray, censored: np.ndarray) -> tuple[float, float]
     return float(by_row.sum() / pairs), float(by_row.sum() / 2 / np.sqrt(variance))
 
 
-def tail_score(values: np.ndarray, censored: np.ndarray, step: float = 0.0) -> float:
+def tail_score(column: Sample) -> float:
     """The score test of an exponential tail above the median: positive if it is heavier, negative if lighter.
 
-    The alternative is the generalised Pareto distribution. NaN if fewer than ten values inform it.
+    The alternative is the generalised Pareto distribution. NaN if fewer than ten values inform it, or intervals do.
     """
-    if censored.all():
+    if not len(seen := column.observed(0)):
         return np.nan
-    level = np.quantile(values[~censored], 0.5, method="lower") + step / 2
-    excess, ended = values[values > level] - level, ~censored[values > level]
-    if ended.sum() < 10:
+    level = np.quantile(seen, 0.5, method="lower") + column.step(0) / 2
+    level = max(level, column.values.max(where=column.mark("left_censored") & ~column.absent, initial=level))
+    above = (column.values > level) & ~column.absent
+    excess, ended = column.values[above] - level, ~column.flags[above]
+    if ended.sum() < 10 or np.any(column.mark("upper") > level):
         return np.nan
-    t = excess * (ended.sum() / excess.sum())
-    information = np.sum(t**3) / 3 - np.sum(t**2 / 2) ** 2 / t.sum()
-    return float((np.sum(t**2) / 2 - t[ended].sum()) / np.sqrt(information))
+    start = np.maximum(column.mark("truncated")[above] - level, 0.0)
+    t, s = np.array([excess, start]) * (ended.sum() / (excess - start).sum())
+    first, second, third = (np.sum(t**k - s**k) / k for k in (1, 2, 3))
+    return float((second - t[ended].sum()) / np.sqrt(third - second**2 / first))
 
 
 def distances(

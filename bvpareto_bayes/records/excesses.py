@@ -1,8 +1,12 @@
 """One column's excesses over a threshold: quick generalised Pareto fits, and the choice of that threshold."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+
+from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.sample import Sample
 
 REPLICATES = 100
 _PROBABILITIES = np.arange(1, 501) / 501
@@ -72,3 +76,20 @@ def chosen_threshold(values: np.ndarray, censored: np.ndarray, fewest: int) -> f
     usable = [level for level in levels if np.count_nonzero((values > level) & ~censored) >= fewest]
     scores = [quantile_discrepancy(bootstrap_fits(values, censored, level)) for level in usable]
     return float(usable[np.argmin(scores)] if usable else levels.min(initial=values.max()))
+
+
+def with_grid(sample: Sample) -> tuple[Sample, list[str]]:
+    """Rounded to any grid that matters above its floor, with a note of that.
+
+    A grid can misplace the threshold by half a step. That matters from about a tenth of the scale's error.
+    """
+    steps = np.zeros(sample.margins)
+    for j, level in enumerate(sample.floors):
+        if len(above := sample.observed(j)[sample.observed(j) > level]):
+            step = grid.inspect(above).step
+            steps[j] = step * (step > 0.3 * np.median(above - level) / np.sqrt(len(above)))
+    note = (
+        f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}, so they were fitted as "
+        "rounded to it. Pass resolution= to confirm, or 0 if exact."
+    )
+    return replace(sample, resolution=steps), [note] * bool(steps.any())

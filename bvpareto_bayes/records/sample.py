@@ -203,17 +203,20 @@ class Sample:
 
     def cell_edge(self, level: np.ndarray) -> np.ndarray:
         """The true level that a value exceeds if its rounded one exceeds ``level``."""
-        step = np.where(self.steps > 0, self.steps, 1.0)
-        edge = self.origin - (np.ceil((self.origin - level) / step - 1e-6) - 0.5) * step
-        return np.where(self.steps > 0, edge, level)
+        edge = np.array(level, dtype=float)
+        for j in np.flatnonzero(self.steps).tolist():
+            above, step = self.observed(j)[self.observed(j) > level[j]], self.steps[j]
+            lowest = above.min() if len(above) else self.origin[j]
+            edge[j] = lowest - (np.ceil((lowest - level[j]) / step - 1e-6) - 0.5) * step
+        return edge
 
     def floored(self) -> "Sample":
         """With all that lies below `floor` left-censored there, so that any law gives the censored likelihood."""
         if self.floor is None:
             return self
-        edge, (lower, upper) = self.cell_edge(self.floor), self.recorded._replace(truncated=None).ends(np, self.values)
-        low = np.where(self.unseen, lower < np.minimum(edge, self.floor), self.values <= self.floor)
-        return self.between(-np.inf, np.where(self.unseen, np.maximum(upper, edge), edge), low)
+        edge, upper = self.cell_edge(self.floor), self.ends[1]
+        low = np.where(self.unseen, upper <= edge, self.values <= self.floor)
+        return replace(self.between(-np.inf, edge, low), floor=edge)
 
     @property
     def complete(self) -> np.ndarray:
@@ -223,6 +226,10 @@ class Sample:
     def observed(self, margin: int) -> np.ndarray:
         """One margin's values that were seen."""
         return self.values[:, margin][~self.unseen[:, margin]] if self.marks else self.values[:, margin]
+
+    def ended(self, margin: int) -> np.ndarray:
+        """One margin's `typical` values that have two ends."""
+        return self.typical[~(self.mark("censored") | self.mark("left_censored"))[:, margin], margin]
 
     @cached_property
     def origin(self) -> np.ndarray:

@@ -112,8 +112,8 @@ def straddle_warning(sample: Sample) -> str | None:
     if np.all(across <= 0.5 * np.sqrt((lower >= sample.floor).sum(axis=0))):  # Half a standard error of the count.
         return None
     return (
-        f"{across.sum():,} censored values or intervals begin below the threshold and end above it. Their lower ends "
-        "go unused, which understates the share above it. Lower the threshold, or move it to an end that they share."
+        f"{across.sum():,} censored values or intervals begin below the threshold and end above it. They lean on the "
+        "law below it, so the fit is approximate. Lower the threshold, or move it to an end that they share."
     )
 
 

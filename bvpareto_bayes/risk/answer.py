@@ -116,17 +116,27 @@ class Value(Answer, float):
 
 
 def condition_of(fitted: Fitted) -> str | None:
-    """The threshold that dropped rows, as an event."""
+    """The threshold that dropped rows, as an event, if the law is of those rows alone."""
     threshold = fitted.sample.threshold
-    return None if threshold is None else event(fitted, dict(enumerate(threshold)))
+    return None if threshold is None or fitted.model.kept_from is None else event(fitted, dict(enumerate(threshold)))
 
 
 def event(fitted: Fitted, levels: Mapping[int, float], word: str = "and") -> str:
     return f" {word} ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
 
 
-def answer(fitted: Fitted, name: str, draws: np.ndarray, condition: str | None = None, *notes: str) -> Answer:
-    """An answer, with what must be said of its draws."""
+def answer(
+    fitted: Fitted,
+    name: str,
+    draws: np.ndarray,
+    condition: str | None = None,
+    *notes: str,
+    levels: Mapping[int, float] | None = None,
+    given: Mapping[int, float] | None = None,
+) -> Answer:
+    """An answer, with what must be said of its draws. It may be of values above ``levels``, among those ``given``."""
+    if fitted.basis != "fixed":
+        notes = (*notes, *fitted.model.unrecorded(fitted.law, levels or {}, given or {}))
     if condition:
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
@@ -135,10 +145,10 @@ def answer(fitted: Fitted, name: str, draws: np.ndarray, condition: str | None =
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
 
 
-def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str) -> Answer:
+def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str, **about: Mapping[int, float]) -> Answer:
     """An answer about the rows that were fitted: all, unless a threshold dropped some."""
     condition = condition_of(fitted)
-    return answer(fitted, name, draws, condition, *notes)
+    return answer(fitted, name, draws, condition, *notes, **about)
 
 
 def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:

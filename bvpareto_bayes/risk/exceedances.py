@@ -58,7 +58,8 @@ def threshold_probability(idata: Source) -> Answer:
     fitted.joint("A threshold")
     if fitted.sample.floor is not None:
         return joint_exceedance(idata, fitted.sample.floor)
-    condition = condition_of(fitted)
+    threshold = fitted.sample.threshold
+    condition = None if threshold is None else event(fitted, dict(enumerate(threshold)))
     if condition is None or not fitted.sample.below:
         raise OptionError(f"{_UNCOUNTED if condition else 'This fit has no threshold.'} Fit all rows with threshold=.")
     return Answer(f"P({condition})", _share(fitted.sample, fitted.count), basis=fitted.basis)
@@ -84,7 +85,7 @@ def joint_exceedance(idata: Source, levels: PerColumn) -> Answer:
     chosen = _levels(fitted, "levels", levels)
     name, draws = f"P({event(fitted, chosen)})", np.exp(_log_beyond(fitted, chosen))
     if not _implies_threshold(fitted, chosen):
-        return of_kept_rows(fitted, name, draws)
+        return of_kept_rows(fitted, name, draws, levels=chosen)
     if not fitted.sample.below:
         return answer(fitted, name, draws, condition_of(fitted), _UNCOUNTED)
     overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)))
@@ -99,7 +100,7 @@ def any_exceedance(idata: Source, levels: PerColumn) -> Answer:
     some = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (fitted.law.cost << len(chosen)))))
     subsets = (dict(part) for size in range(len(chosen)) for part in combinations(chosen.items(), size + 1))
     draws = sum(-((-1) ** len(part)) * np.exp(_log_beyond(some, part)) for part in subsets)
-    return of_kept_rows(fitted, f"P({event(fitted, chosen, 'or')})", np.clip(draws, 0.0, 1.0))
+    return of_kept_rows(fitted, f"P({event(fitted, chosen, 'or')})", np.clip(draws, 0.0, 1.0), levels=chosen)
 
 
 def conditional_exceedance(idata: Source, levels: PerColumn, given: PerColumn) -> Answer:
@@ -126,8 +127,8 @@ def conditional_exceedance(idata: Source, levels: PerColumn, given: PerColumn) -
     draws = np.exp(np.minimum(_log_beyond(fitted, both) - log_known, 0.0))
     name = f"P({event(fitted, asked)} | {event(fitted, known)})"
     if _implies_threshold(fitted, known):
-        return answer(fitted, name, draws)
-    return of_kept_rows(fitted, name, draws)
+        return answer(fitted, name, draws, levels=known, given=known)
+    return of_kept_rows(fitted, name, draws, levels=known, given=known)
 
 
 def quantile(idata: Source, column: Column, q: float) -> Answer:
@@ -135,7 +136,9 @@ def quantile(idata: Source, column: Column, q: float) -> Answer:
     fitted, q = Fitted.of(idata).warn_of_caveats(), probability("q", q)
     margin = fitted.index(column)
     draws = by_blocks(lambda law: law.marginal(margin).ppf(q), fitted.law, fitted.law.cost)
-    return of_kept_rows(fitted, f"The {q:.10g} quantile of {fitted.names[margin]}", draws)
+    return of_kept_rows(
+        fitted, f"The {q:.10g} quantile of {fitted.names[margin]}", draws, levels={margin: np.median(draws)}
+    )
 
 
 def return_level(idata: Source, column: Column, period: float, *, rate: float = 1.0) -> Answer:
@@ -160,4 +163,4 @@ def return_level(idata: Source, column: Column, period: float, *, rate: float = 
     name = f"The level of {fitted.names[margin]} exceeded once in {rows:,.10g} rows"
     name += " above the threshold" * bool(condition_of(fitted))
     draws = by_blocks(lambda law: law.marginal(margin).isf(1 / rows), fitted.law, fitted.law.cost)
-    return of_kept_rows(fitted, name, draws)
+    return of_kept_rows(fitted, name, draws, levels={margin: np.median(draws)})

@@ -163,4 +163,5 @@ def mean(idata: Source, *, columns: "Columns | None" = None, draws: int = 1000) 
 def tail_index(idata: Source, *, columns: "Columns | None" = None) -> Answer:
     """The power at which the survival function of the sum of ``columns`` falls. Only lower moments are finite."""
     total = _Sum(idata, columns, 1)
-    return of_kept_rows(total.fitted, f"The tail index of {total.name}", total.fitted.law.tail_index(total.margins))
+    draws, far = total.fitted.law.tail_index(total.margins), dict.fromkeys(range(len(total.fitted.names)), np.inf)
+    return of_kept_rows(total.fitted, f"The tail index of {total.name}", draws, levels=far, given=far)

@@ -11,6 +11,7 @@ from bvpareto_bayes.analysis.checks import findings, predictive
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataWarning, OptionError
 from bvpareto_bayes.records import empirical
+from bvpareto_bayes.records.sample import Sample
 from tests.analysis import cases
 
 QUICK = {"replicates": 240, "random_seed": 1}
@@ -65,12 +66,14 @@ def test_the_product_limit_estimate_is_scipys(units):
     np.testing.assert_allclose(curve.after[last], known.sf.probabilities, atol=1e-12)
 
 
-def test_the_two_z_scores_are_standard_under_their_nulls_with_censoring():
+@pytest.mark.parametrize("late", [False, True], ids=["from the start", "with late entry"])
+def test_the_two_z_scores_are_standard_under_their_nulls_with_censoring(late):
     rng, scores = np.random.default_rng(0), []
     for _ in range(200):
         x, ends = rng.exponential(size=(300, 2)), rng.uniform(0, 4, (300, 1))
-        values, censored = np.minimum(x, ends), x > ends
-        scores.append([empirical.concordance(values, censored)[1], empirical.tail_score(values[:, 0], censored[:, 0])])
+        entry = rng.exponential(size=(300, 1)) * np.ones(2) * late
+        sample = Sample(entry + np.minimum(x, ends), ("a", "b"), x > ends, truncated=entry)
+        scores.append([empirical.concordance(sample, (0, 1))[1], empirical.tail_score(sample.margin(0))])
     assert np.all(np.abs(np.mean(scores, axis=0)) < 4 / np.sqrt(200))
     assert np.all(np.abs(np.std(scores, axis=0) - 1) < 4 / np.sqrt(400))
 

@@ -1,6 +1,7 @@
 """What the checks come to, in plain words."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks import sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES
+from bvpareto_bayes.models.replication import coarsened
 from bvpareto_bayes.records import empirical
 
 _NEARLY_EXPONENTIAL = 8.0
@@ -22,16 +24,16 @@ def _critical(level: float, tests: int) -> float:
     return float(-ndtri(level / 5 / tests))
 
 
-def _lighter_than_replicates(fitted: Fitted, margin: int, step: float, rng: np.random.Generator) -> bool:
+def _lighter_than_replicates(fitted: Fitted, margin: int, rng: np.random.Generator) -> bool:
     """Whether a column's tail looks lighter than in every one of a hundred replicates.
 
     A model with a large tail index can itself look light at the levels that a sample reaches.
     """
-    own, scores = fitted.sample.part(margin), []
+    sample, scores = fitted.sample, []
     for draw in np.arange(100) * fitted.count // 100:
-        values, censored, _ = fitted.model.replicate(fitted.law[[draw]], rng)
-        scores.append(empirical.tail_score(values[0][own], censored[0][own], step))
-    return not np.any(np.array(scores) <= empirical.tail_score(*fitted.column(margin), step))
+        copy = coarsened(sample, fitted.model.replicate(fitted.law[[draw]], rng), rng)
+        scores.append(empirical.tail_score(replace(sample, **{name: x[0] for name, x in copy.items()}).margin(margin)))
+    return not np.any(np.array(scores) <= empirical.tail_score(sample.margin(margin)))
 
 
 def of_tails(
@@ -42,14 +44,13 @@ def of_tails(
     It does if it explains a ``misfit``, or if the ``checked`` rows look lighter than the model's own.
     """
     for j, name in enumerate(fitted.names if fitted.model.power_tails else ()):
-        step = fitted.sample.step(j)
-        score = empirical.tail_score(*fitted.column(j), step)
+        score = empirical.tail_score(fitted.sample.margin(j))
         index = np.median(fitted.law.tail_index([j]))
         if score < -_critical(level, len(fitted.names)):
             yield (
                 f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
                 f"(z = {score:.1f}). This family has a power tail, and may overstate its extremes.",
-                misfit or _lighter_than_replicates(checked, j, step, rng),
+                misfit or _lighter_than_replicates(checked, j, rng),
             )
         elif score < 1.645 and index > _NEARLY_EXPONENTIAL:
             yield (
@@ -64,8 +65,7 @@ def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
     pairs = list(combinations(range(len(fitted.names)), 2)) if fitted.is_joint else []
     pairs = [] if fitted.model.negative_dependence else pairs
     for j, k in pairs:
-        values, censored = (np.column_stack(both) for both in zip(fitted.column(j), fitted.column(k), strict=True))
-        tau, score = empirical.concordance(values, censored)
+        tau, score = empirical.concordance(fitted.sample, (j, k))
         if score < -_critical(level, len(pairs)):
             yield (
                 f"{fitted.names[j]} and {fitted.names[k]} are negatively dependent (Kendall's tau is {tau:.2f}, "

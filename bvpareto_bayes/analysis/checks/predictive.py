@@ -1,6 +1,7 @@
 """Posterior predictive p-values: each discrepancy of the data, set against that of their replicates."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import discrepancies
+from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
@@ -96,20 +98,44 @@ def _count(fitted: Fitted, replicates: int | None, level: float) -> int:
     return replicates or max(500, least)
 
 
+def _by_replicates(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], list[Measured]]:
+    """The discrepancies of the data at some draws, and then those of a replicate at each."""
+    model, (values, censored) = fitted.model, _observed(fitted.sample)
+    cuts = _cuts(model.sample) if fitted.is_joint else []
+
+    def measures(law: Law) -> list[Measured]:
+        copies = model.replicate(law, rng)
+        actual = Records(*np.broadcast_arrays(values, censored, copies.limits))
+        return [
+            _of_margins(fitted, law, data)
+            | model.discrepancies(law, data)
+            | (_of_pairs(model.sample, law, data, cuts, data is actual) if cuts else {})
+            for data in (actual, copies)
+        ]
+
+    return measures
+
+
+def _by_residuals(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], list[Measured]]:
+    """The same, where a replicate's residuals are uniform draws."""
+    residuals = Residuals(fitted.model)
+
+    def measures(law: Law) -> list[Measured]:
+        found = residuals.of(law, rng)
+        return [residuals.measures(each) for each in (found, rng.random(found.shape))]
+
+    return measures
+
+
 @np.errstate(all="ignore")
 def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.random.Generator) -> pd.DataFrame:
     """One row for each check."""
     model, count = fitted.model, _count(fitted, replicates, level)
-    draws, (values, censored) = fitted.law[np.arange(count) * fitted.count // count], _observed(model.sample)
-    cuts = _cuts(model.sample) if fitted.is_joint else []
+    draws = fitted.law[np.arange(count) * fitted.count // count]
+    measures = (_by_replicates if model.sample.is_plain else _by_residuals)(fitted, rng)
     seen: list[dict[tuple[str, str], list[float]]] = [defaultdict(list), defaultdict(list)]
     for block in blocks(count, fitted.rows * fitted.law.cost):
-        law = draws[block]
-        copies = model.replicate(law, rng)
-        actual = Records(*np.broadcast_arrays(values, censored, copies.limits))
-        for data, store in zip((actual, copies), seen, strict=True):
-            found = _of_margins(fitted, law, data) | model.discrepancies(law, data)
-            found |= _of_pairs(model.sample, law, data, cuts, data is actual) if cuts else {}
+        for found, store in zip(measures(draws[block]), seen, strict=True):
             for key, measured in found.items():
                 store[key].extend(measured)
     if (unmodelled := model.unmodelled_ties()) is not None:

@@ -80,8 +80,8 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
     def law(self, values: Values) -> LomaxLaw:
         return LomaxLaw(values["alpha"], values["beta"])
 
-    def pointwise(self, law: LomaxLaw) -> np.ndarray:
-        return law.of_units(self.group).logprob(self.sample.values, self.sample.recorded)
+    def by_row(self, law: LomaxLaw) -> LomaxLaw:
+        return law.of_units(self.group)
 
     def targets(self, collapse: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.lomax.kernel import LomaxTarget
@@ -201,7 +201,7 @@ def _unidentified(times: Times) -> str | None:
 def raised_excesses(sample: Sample, margin: int, steps: int, rng: np.random.Generator) -> list[Stage]:
     """One column's excesses over rising levels, as Lomax samples."""
     column, found = sample.margin(margin), []
-    ended = column.typical[~column.flags & ~column.mark("left_censored")]
+    ended = column.ended(0)
     for share in stages.shares(len(ended), steps):
         level = np.quantile(ended, 1 - share, method="lower") + sample.step(margin) / 2
         above = column.take(stages.some((column.values > level)[:, 0] & ~column.absent[:, 0], rng))

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from bvpareto_bayes.records.empirical import kaplan_meier
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import Recorded, Sample
+from bvpareto_bayes.records.turnbull import completed
 
 REWEIGHINGS = 2003
 """Posterior draws take these in turn; a prime, so that thinned ones do too. The first is the sample as it is."""
@@ -69,6 +70,8 @@ class Empirical:
 class Body:
     """The rows with a value at or below its threshold. A censored value there leaves its weight to those above it.
 
+    Rows with any other kind of record are `completed`, and each has a weight of its own in ``rows``.
+
     Attributes
     ----------
     margins
@@ -79,8 +82,11 @@ class Body:
         The sums of the rows that are below both.
     """
 
-    def __init__(self, threshold: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
-        below, together = values <= threshold, weights.prod(axis=1)
+    def __init__(
+        self, threshold: np.ndarray, values: np.ndarray, weights: np.ndarray, rows: np.ndarray | float = 1.0
+    ) -> None:
+        below, together = values <= threshold, weights.prod(axis=1) * rows
+        weights = weights * np.reshape(rows, (-1, 1))
         self.margins, self.strips = [], []
         for j in range(2):
             own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below[:, 1 - j] & (together > 0)
@@ -96,6 +102,9 @@ class Body:
     @classmethod
     def of(cls, sample: Sample) -> "Body":
         assert sample.floor is not None
+        if not sample.is_plain:
+            values, entering = completed(sample)
+            return cls(sample.floor, values, 1.0 * ~sample.absent, entering)
         weights = np.ones(sample.values.shape)
         for j in np.flatnonzero((sample.flags & (sample.values < sample.floor)).any(axis=0)).tolist():
             curve = kaplan_meier(sample.values[:, j], sample.flags[:, j])
@@ -111,6 +120,11 @@ class Body:
     def beneath(self, x: np.ndarray) -> np.ndarray:
         """For each value, the share of its column's values below the threshold that exceed it."""
         return np.stack([margin.share(x[..., j]) for j, margin in enumerate(self.margins)], axis=-1)
+
+    def placing(self, x: np.ndarray, recorded: Recorded) -> tuple[np.ndarray, np.ndarray | float]:
+        """The last two arguments of `positions`."""
+        entered = 1.0 if recorded.truncated is None else self.beneath(recorded.truncated + np.zeros(2))
+        return self.beneath(recorded.ends(np, x)[0]), entered
 
     def corner_sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """The share of the rows below both thresholds that exceed ``x`` in both columns."""

@@ -16,6 +16,7 @@ def pymc_model(problem: "TailModel") -> pm.Model:
     sample = problem.sample
     with new_model(problem) as model:
         parameters = {name: free(problem, name) for name in problem.parameters}
-        rows = {"beneath": problem.beneath, "observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin")}
+        rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin")}
+        rows |= zip(("beneath", "entered"), problem.placing, strict=True)
         BY_FAMILY[problem.name](problem.observed, problem.threshold, **parameters, **sample.recorded._asdict(), **rows)
     return model

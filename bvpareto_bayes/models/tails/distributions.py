@@ -18,9 +18,9 @@ from bvpareto_bayes.support.types import Array, Backend
 
 
 class TailRV(RowsRV):
-    """The rows of the family that it is named after, given its `Parameters` and then ``beneath``."""
+    """The rows of the family that it is named after, given its `Parameters` and then ``beneath`` and ``entered``."""
 
-    signature = RowsRV.signature_of("(d)", "(d)", "(d)", "(d)", "()", "(d)")
+    signature = RowsRV.signature_of("(d)", "(d)", "(d)", "(d)", "()", "(d)", "(d)")
     requirement = "0 < zeta <= 1, sigma > 0, 0 <= tau < 1 (-1 < tau < 1 for gaussian)"
 
     @property
@@ -28,14 +28,14 @@ class TailRV(RowsRV):
         return FAMILIES[self.name]
 
     def conditions(self, p: Sequence[Array]) -> list[Array]:
-        _, zeta, sigma, _, tau, _ = p
+        _, zeta, sigma, _, tau, *_ = p
         return [zeta > 0, zeta <= 1, sigma > 0, tau >= self.family.taus.lower, tau > -1, tau < 1]
 
     def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return _values(np, p, self.family.exposures(np.broadcast_to(self.family.shape(np, p[4]), size), rng))
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
-        return likelihood.logprob(xp, self.family, Parameters(*p[:5]), x, Recorded(**records), p[5])
+        return likelihood.logprob(xp, self.family, Parameters(*p[:5]), x, Recorded(**records), *p[5:])
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
         return self._log_quadrant(p, x, likelihood.ABOVE)
@@ -80,11 +80,12 @@ class _TailDistribution(RowsDistribution):
         xi: Array,
         tau: Array,
         beneath: Array = 1.0,
+        entered: Array = 1.0,
         **kwargs: Any,
     ) -> TensorVariable:
         given = {"threshold": threshold, "zeta": zeta, "sigma": sigma, "xi": xi}
         own = [vector(name, value, 2) for name, value in given.items()]
-        return cls.rows([*own, tensor(tau), vector("beneath", beneath, 2)], **kwargs)
+        return cls.rows([*own, tensor(tau), vector("beneath", beneath, 2), vector("entered", entered, 2)], **kwargs)
 
 
 class LogisticPareto(_TailDistribution):
@@ -100,10 +101,10 @@ class LogisticPareto(_TailDistribution):
         Each margin's threshold, its probability of being exceeded, and the scale and the shape of the excess.
     tau
         The copula's Kendall's tau.
-    resolution, censored
+    resolution, censored, left_censored, upper, truncated
         As for `MarshallOlkinPareto`.
-    beneath
-        For a value censored below its threshold, the share of the values below the threshold that exceed it.
+    beneath, entered
+        For a lower end, and an entry point, below its threshold: the share of the values below that which exceed it.
     """
 
     rv_op = TailRV(name="logistic")

@@ -66,7 +66,7 @@ class TailLaw(Law):
                 self._own(x, draws),
                 Recorded(*(each if each is None else self._own(each, draws) for each in recorded)),
             )
-            return likelihood.logprob(np, family, law.params, rows, own, self.body.beneath(own.ends(np, rows)[0]))
+            return likelihood.logprob(np, family, law.params, rows, own, *self.body.placing(rows, own))
 
         return self.by_family(formula)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.models.tails.copulas import built
 from bvpareto_bayes.models.tails.family import Family, Parameters
-from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, margins, positions
+from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, entry_positions, margins, positions
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
@@ -20,12 +20,17 @@ NEGLIGIBLE = np.float64(1e-190)
 _GAUSS = (1 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / np.sqrt(3)) / 2
 
 
-def logprob(xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded, beneath: Array = 1.0) -> Array:
-    """The log likelihood of rows as they were recorded."""
-    lower, upper = positions(xp, x, recorded, p.threshold, beneath)
+def logprob(
+    xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded, beneath: Array = 1.0, entered: Array = 1.0
+) -> Array:
+    """The log likelihood of rows as they were recorded. See `positions`."""
+    lower, upper = positions(xp, x, recorded, p.threshold, beneath, entered)
     if all(field is None for field in recorded):
         return _of_positions(xp, family, p, lower, upper, exact=True)
-    return log_rectangle(xp, family, p, lower, upper)
+    result = xp.where((lower <= upper).all(axis=-1), log_rectangle(xp, family, p, lower, upper), -np.inf)
+    if recorded.truncated is None:
+        return result
+    return result - _of_positions(xp, family, p, *entry_positions(xp, recorded.truncated, p.threshold, entered))
 
 
 def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array) -> Array:

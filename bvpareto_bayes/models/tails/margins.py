@@ -68,13 +68,25 @@ def excess(xp: Backend, growth: Array, sigma: Array, xi: Array) -> Array:
     return sigma * xp.where(flat, growth, xp.expm1(xi * growth) / xp.where(flat, 1.0, xi))
 
 
-def positions(xp: Backend, x: Array, recorded: Recorded, threshold: Array, beneath: Array = 1.0) -> tuple[Array, Array]:
+def positions(
+    xp: Backend, x: Array, recorded: Recorded, threshold: Array, beneath: Array = 1.0, entered: Array = 1.0
+) -> tuple[Array, Array]:
     """The positions of each value's two ends. One that is at most its threshold counts only as being there.
 
-    ``beneath`` places a lower end below the threshold, where the upper one is above it.
+    ``beneath`` places a lower end below the threshold, where the upper one is above it; ``entered``, an entry point.
     """
     lower, upper = (xp.minimum(xp.maximum(end - threshold, -TOP), TOP) for end in recorded.ends(xp, x))
     slack = xp.where(upper - lower < TOP / 2, 1e-6 * (upper - lower), 0.0)  # A cell's edge may be the threshold.
     below = upper <= slack
     lower = xp.where(lower >= -slack, xp.maximum(lower, 0.0), xp.where(lower > -TOP, -beneath, BOTTOM))
-    return xp.where(below, BOTTOM, lower), xp.where(below, 0.0, upper)
+    start = BOTTOM if recorded.truncated is None else entry_positions(xp, recorded.truncated, threshold, entered)[0]
+    # A value below its threshold, whose entry point is not, is impossible: its ends are then the wrong way round.
+    return xp.where(below, xp.where(start < 0, start, 1.0), lower), xp.where(below, 0.0, upper)
+
+
+def entry_positions(xp: Backend, entry: Array, threshold: Array, entered: Array) -> tuple[Array, Array]:
+    """The positions of the ends of all that lies beyond each entry point."""
+    lower = xp.where(
+        entry >= threshold, xp.maximum(entry, threshold) - threshold, xp.where(entry > -TOP, -entered, BOTTOM)
+    )
+    return lower, xp.zeros_like(lower) + TOP

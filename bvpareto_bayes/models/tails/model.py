@@ -40,7 +40,7 @@ def default_priors(spread: np.ndarray) -> prior_sets.PriorSet:
 @dataclass(frozen=True, eq=False)
 class TailModel(TailProblem, Model[TailLaw]):
     title: ClassVar = "the tail families"
-    options: ClassVar = ("threshold", "threshold_quantile", "resolution")
+    options: ClassVar = ("threshold", "threshold_quantile", "below", "resolution")
     power_tails: ClassVar = False
     remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
 
@@ -86,7 +86,19 @@ class TailModel(TailProblem, Model[TailLaw]):
         distinct = law.by_family(
             lambda family, own, _: likelihood.log_rectangle(np, family, own[:, None].params, lower, upper)
         )
-        return distinct[:, place]
+        return distinct[:, place[0]] - distinct[:, place[1:]].sum(axis=1)
+
+    def unrecorded(self, law: TailLaw, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
+        lowest = {j: t for j, t in self.lowest_entries.items() if t != 0 and t > given.get(j, -np.inf)}
+        late = {j: t for j, t in lowest.items() if t >= self.threshold[j]}
+        early, notes = {j: t for j, t in lowest.items() if j not in late}, []
+        if late:
+            notes.append(f"It extrapolates below every entry point ({self.listed(late)}), by the prior of zeta.")
+        if early:
+            notes.append(
+                f"It is of the rows with {self.listed(early)}: a tail cannot extrapolate below every entry point."
+            )
+        return notes
 
     def targets(self, collapse: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.tails.target import TailTarget

@@ -1,14 +1,15 @@
 """The edge: a user's data become a sample with thresholds, and every doubt about them is raised here."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.shocks.preparation import rivals
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
-from bvpareto_bayes.records.excesses import chosen_threshold
+from bvpareto_bayes.records.excesses import chosen_threshold, with_grid
 from bvpareto_bayes.records.sample import Sample, glance
 from bvpareto_bayes.records.selection import piles, take_sample
 from bvpareto_bayes.support.types import Table
@@ -27,21 +28,15 @@ def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, tupl
     _refuse_copy(sample)
     floor, chosen = sample.floor, sample.floor is None
     if floor is None:
-        floor = np.array(
-            [chosen_threshold(*column, FEWEST) for column in zip(sample.values.T, sample.flags.T, strict=True)]
-        )
+        floor = np.array([_chosen(sample.margin(j)) for j in range(2)])
     _check_excesses(sample, floor, chosen)
-    above = [column[column > level] for column, level in zip(map(sample.observed, range(2)), floor, strict=True)]
-    recordings, doubts = [grid.inspect(column) for column in above], []
+    sample = replace(sample, floor=floor)
+    doubts: list[str] = []
+    if options.get("resolution") is None:
+        sample, doubts = with_grid(sample)
     if sample.missing:
-        doubts.append(f"{sample.missing} row(s) with a missing value were left out.")
-    if options.get("resolution") is None and (steps := _steps_that_matter(above, floor, recordings)).any():
-        sample = replace(sample, resolution=steps)
-        doubts.append(
-            f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}, so they were fitted as "
-            "rounded to it. Pass resolution= to confirm, or 0 if exact."
-        )
-    sample = replace(sample, floor=_on_edges(floor, above, sample.steps))
+        doubts.insert(0, f"{sample.missing} row(s) with a missing value were left out.")
+    sample = replace(sample, floor=sample.cell_edge(floor))
     doubts += [*piles(sample), *_tie_line(sample, family)]
     for doubt in doubts:
         warn(doubt, DataWarning)
@@ -49,7 +44,30 @@ def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, tupl
         "The thresholds were chosen by the expected quantile discrepancy (Murphy, Tawn and Varty, 2025), and are "
         "then taken as known."
     )
-    return sample, (*[rule] * chosen, *doubts)
+    return sample, (*[rule] * chosen, *doubts, *_entry_notes(sample))
+
+
+def _chosen(column: Sample) -> float:
+    """The rule knows nothing of entry points, so it is given the rows that entered below its lowest candidate."""
+    values, entry, there = column.typical[:, 0], column.mark("truncated")[:, 0], ~column.absent[:, 0]
+    used = there & (entry <= max(np.quantile(values[there], 0.7), np.median(entry[there])))
+    return chosen_threshold(values[used], (column.flags | column.mark("left_censored"))[used, 0], FEWEST)
+
+
+def _entry_notes(sample: Sample) -> Iterator[str]:
+    for name, entry, level in zip(sample.columns, sample.mark("truncated").T, sample.floors, strict=True):
+        if entry.min() >= level:
+            note = (
+                f"Every row entered at or above the threshold of {name!r}, so its zeta rests on the prior, as does any "
+                "answer about the underlying values. Raise the threshold above the lowest entry point."
+            )
+            warn(note, EstimateWarning)
+            yield note
+        elif len(np.unique(entry[entry < level])) > 1:
+            yield (
+                f"The entry points of {name!r} below its threshold were placed by the rows' own distribution, which is "
+                "then taken as known. So the interval of its zeta is somewhat too narrow."
+            )
 
 
 def _refuse_copy(sample: Sample) -> None:
@@ -63,7 +81,7 @@ def _refuse_copy(sample: Sample) -> None:
 
 def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
     for j, name in enumerate(sample.columns):
-        above, largest = sample.observed(j)[sample.observed(j) > floor[j]], sample.values[:, j].max()
+        above, largest = sample.ended(j)[sample.ended(j) > floor[j]], sample.typical[:, j].max()
         remedy = "Supply more rows, or fit a shock family." if chosen else "Lower the threshold."
         if largest <= floor[j] and not chosen:
             raise DataError(
@@ -78,19 +96,6 @@ def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
             raise DataError(
                 f"Column {name!r} is constant above the threshold {floor[j]:g}, so it shows no tail. {remedy}"
             )
-
-
-def _steps_that_matter(above: list[np.ndarray], floor: np.ndarray, recordings: list[grid.Recording]) -> np.ndarray:
-    """A grid can misplace the threshold by half a step. That matters from about a tenth of the scale's error."""
-    steps = np.array([recording.step for recording in recordings])
-    tolerable = [0.3 * np.median(x - level) / np.sqrt(len(x)) for x, level in zip(above, floor, strict=True)]
-    return np.where(steps > tolerable, steps, 0.0)
-
-
-def _on_edges(floor: np.ndarray, above: list[np.ndarray], steps: np.ndarray) -> np.ndarray:
-    """Thresholds moved to the edge between the last cell at or below them and the first above."""
-    lowest, step = np.array([column.min() for column in above]), np.where(steps > 0, steps, 1.0)
-    return np.where(steps > 0, lowest - (np.ceil((lowest - floor) / step - 1e-6) - 0.5) * step, floor)
 
 
 def _tie_line(sample: Sample, family: str) -> list[str]:

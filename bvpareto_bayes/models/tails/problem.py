@@ -10,13 +10,16 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.margins import positions
+from bvpareto_bayes.models.tails.margins import BOTTOM, entry_positions, positions
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.records.sample import Sample
 
 
 class Rectangles(NamedTuple):
-    """The distinct rows, as the positions of their ends; how many each stands for; and which one each row is."""
+    """The distinct rows, as the positions of their ends; how many each stands for; and which one each row is.
+
+    An entry point counts for minus one, and a second row of ``place`` says which each row's is.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -55,7 +58,7 @@ class TailProblem:
     @cached_property
     def spread(self) -> np.ndarray:
         """Each margin's median excess."""
-        return np.array([np.median(x[x > u] - u) for x, u in zip(self.sample.values.T, self.threshold, strict=True)])
+        return np.array([np.median(x[x > u] - u) for x, u in zip(self.sample.typical.T, self.threshold, strict=True)])
 
     def guess(self) -> Values:
         """Rough parameters under which every row is possible."""
@@ -67,18 +70,23 @@ class TailProblem:
         return Body.of(self.sample)
 
     @cached_property
-    def beneath(self) -> np.ndarray | float:
-        """What `positions` needs to place the values that are known only to exceed a level below their threshold."""
-        lower = self.sample.recorded.ends(np, self.sample.values)[0]
-        return self.body.beneath(lower) if np.any(self.sample.flags & (lower < self.threshold)) else 1.0
+    def placing(self) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """What `positions` needs to place the lower ends and the entry points that are below their threshold."""
+        sample = self.sample
+        if sample.is_plain and not np.any(sample.flags & (sample.values < self.threshold)):
+            return 1.0, 1.0
+        return self.body.placing(sample.values, sample.recorded)
 
     @cached_property
     def rectangles(self) -> Rectangles:
         sample = self.sample
-        ends = np.hstack(positions(np, sample.values, sample.recorded, self.threshold, self.beneath))
+        ends = np.hstack(positions(np, sample.values, sample.recorded, self.threshold, *self.placing))
+        if sample.truncated is not None:
+            ends = np.vstack([ends, np.hstack(entry_positions(np, sample.truncated, self.threshold, self.placing[1]))])
         # Most rows are below both thresholds, and need no sorting to be counted.
-        high = ends[:, 2:].any(axis=1)
+        high = (ends != [BOTTOM, BOTTOM, 0, 0]).any(axis=1)
         distinct, inverse = np.unique(np.vstack([ends[high], ends[~high][:1]]), axis=0, return_inverse=True)
-        place = np.full(sample.rows, inverse[-1])
+        place = np.full(len(ends), inverse[-1])
         place[high] = inverse[: np.count_nonzero(high)]
-        return Rectangles(distinct[:, :2], distinct[:, 2:], np.bincount(place).astype(float), place)
+        counts = np.bincount(place, np.where(np.arange(len(ends)) < sample.rows, 1.0, -1.0))
+        return Rectangles(distinct[:, :2], distinct[:, 2:], counts, place.reshape(-1, sample.rows))

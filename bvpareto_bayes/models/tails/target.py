@@ -93,7 +93,7 @@ class TailTarget(Target):
             for name in supports
         }
         self._priors = {f"{name}_prior": each[0] if name == "tau" else each for name, each in terms.items()}
-        self._with_priors, above = priors, counts @ (lower >= 0)
+        self._with_priors, above = priors, np.maximum(counts, 0) @ (lower >= 0)
         self._guess = problem.guess()
         self.basis = np.diag(np.r_[1, 1, 1.5, 1.5, 4, 4, 3] / np.sqrt(np.r_[above, above, above, above.min()] + 10))
 

@@ -13,9 +13,10 @@ from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selection import piles, refuse_zeros, take_sample
+from bvpareto_bayes.records.selection import check_information, piles, refuse_zeros, take_sample
 from bvpareto_bayes.support.types import Table
 
 _AT_THRESHOLD = (
@@ -35,8 +36,15 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     chosen.check_margins(sample.margins)
     if censor and sample.floor is None:
         raise OptionError("below='censor' says what a threshold does. Give threshold or threshold_quantile too.")
+    check_information(sample.floored())
     refuse_zeros(sample.floored())
+    doubts: list[str] = []
+    if censor and resolution is None and not chosen.singular:  # As the tail families do, to be compared with them.
+        sample, doubts = with_grid(sample)
+        resolution = sample.steps
     problem = with_margins(sample, chosen, loc, scale)
+    for doubt in doubts:
+        problem = noted(problem, doubt, loudly=True)
     if sample.missing:
         problem = noted(problem, f"{sample.missing} row(s) with a missing value were left out.", loudly=True)
 

@@ -1,0 +1,56 @@
+"""Checks of records that cannot be replicated, since the data do not show every limit and visit that made them.
+
+Each value becomes its chance of being exceeded given entry, drawn evenly between those of its two ends (Dunn and
+Smyth, 1996). Under the model such residuals are uniform, however the rows were recorded. The second column's, given
+the first one's record, are independent of the first's too (Rosenblatt, 1952).
+"""
+
+import numpy as np
+
+from bvpareto_bayes.analysis.checks.discrepancies import kendall_tau
+from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.model import AD, CHI_SQUARED, KS, TAU, Measured, Model
+from bvpareto_bayes.records.empirical import distances
+from bvpareto_bayes.records.sample import Sample
+
+_CUTS = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])
+"""Finer toward the tail."""
+
+
+class Residuals:
+    """Those of each column, and for two columns a third: the second given the first."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, sample = model, model.sample.floored()
+        lower, upper = sample.ends
+        # The step down from an exact value takes in any tie there.
+        lower = np.where(lower < upper, lower, lower - 1e-10 * (np.abs(lower) + np.abs(sample.origin)))
+        own = list(np.eye(sample.margins, dtype=bool))
+        given = [(sample.between(-np.inf, np.inf, ~column), column) for column in own]
+        given += [(sample, own[1])] if sample.margins == 2 else []
+        ends = (lower, np.where(upper < np.inf, upper, lower), -np.inf)
+        self._beyond: list[list[Sample]] = [[rows.between(end, np.inf, at) for end in ends] for rows, at in given]
+        self._ended, self._absent = upper < np.inf, sample.absent
+
+    def of(self, law: Law, rng: np.random.Generator) -> np.ndarray:
+        """By draw, row and residual."""
+        found, by_row = [], self.model.by_row(law)
+        for k, rows in enumerate(self._beyond):
+            conditional = k == self.model.sample.margins
+            low, high, *given = (by_row.logprob(each.values, each.recorded) for each in rows[: 2 + conditional])
+            low, high = np.exp(low - sum(given)), np.exp(high - sum(given)) * self._ended[:, k - conditional]
+            found.append(high + (low - high) * rng.random(low.shape))
+        return np.clip(np.nan_to_num(np.stack(found, axis=-1)), 0.0, 1.0)
+
+    def measures(self, residuals: np.ndarray) -> Measured:
+        sample, found = self.model.sample, {}
+        for j, name in enumerate(self.model.names):
+            own = 1 - residuals[sample.part(j)][:, ~self._absent[sample.part(j)]]
+            found[KS, name], found[AD, name] = distances(own, None, np.zeros(own.shape, bool), lambda u: 1 - u)
+        if sample.margins == 2:
+            pairs, label = residuals[:, ~self._absent.any(axis=1)][..., [0, 2]], " and ".join(sample.columns)
+            counts = np.array([np.histogram2d(each[:, 0], each[:, 1], _CUTS)[0] for each in pairs])
+            expected = pairs.shape[1] * np.outer(np.diff(_CUTS), np.diff(_CUTS))
+            found[CHI_SQUARED, label] = ((counts - expected) ** 2 / np.maximum(expected, 1.0)).sum(axis=(1, 2))
+            found[TAU, f"the residuals of {label}"] = kendall_tau(pairs, (0, 1))
+        return found
