@@ -99,11 +99,10 @@ def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
 
 
 def _tie_line(sample: Sample, family: str) -> list[str]:
-    rows = glance(sample.complete[(sample.complete > sample.floor).any(axis=1)], 300)
     recordings = [grid.inspect(sample.observed(j)) for j in range(2)]
-    if rivals.join(rows, recordings, None, None, anchors=(8, 48)) is None:
+    if rivals.join(glance(sample.complete, 500), recordings, None, None, anchors=(8, 120)) is None:
         return []
     return [
-        f"Many large rows lie exactly on one line: they are ties, which {family} cannot produce, so it only imitates "
+        f"Many rows lie exactly on one line: they are ties, which {family} cannot produce, so it only imitates "
         "them with strong dependence. A common shock makes ties: try family='marshall-olkin'."
     ]

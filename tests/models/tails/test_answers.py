@@ -132,7 +132,7 @@ def test_a_shock_family_is_honest_about_what_it_leaves_out():
 
 
 def test_the_check_passes_the_right_family_and_fails_a_wrong_one():
-    x = rows("inverted-logistic", 4000, tau=0.3)
+    x = rows("inverted-logistic", 2000, tau=0.3)
     right, wrong = (bv.fit(x, family, threshold_quantile=0.5, **RUN) for family in ("inverted-logistic", "mardia"))
     assert bv.check(right, level=0.002, random_seed=1).passed
     assert not bv.check(wrong, random_seed=1).passed
