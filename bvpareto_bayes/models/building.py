@@ -194,7 +194,9 @@ def free(problem: Model, name: str, ceiling: Array = np.inf) -> TensorVariable:
 def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarray) -> np.ndarray:
     """A parameter's log prior at the draws ``x``, cut to its support. The mass that is left is found by simulation."""
     variable = ranged(name, group, support, x.shape[1:]).variable
-    heights = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(x)
+    heights = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(
+        tensor(x)
+    )
     mass = 1.0
     if np.isfinite(support).any():
         try:

@@ -11,17 +11,18 @@ from scipy import special
 
 from bvpareto_bayes.numerics.compiling import inline
 from bvpareto_bayes.numerics.elementary import LOG2, exp, expm1, log, log1p
+from bvpareto_bayes.support.types import Array
 
 _NEAR, _FAR = math.log(2 * LOG2) / 2, math.log(150.0)
 """The range of the log of ``sqrt(-2 log p)``, from the median outwards."""
 
 
-def _scaled_erfc(s: np.ndarray) -> np.ndarray:
+def _scaled_erfc(s: Array) -> Array:
     x = 3.75 * (1 + s) / (1 - s)
     return (1 + 2 * x) * special.erfcx(x)
 
 
-def _shortfall(s: np.ndarray) -> np.ndarray:
+def _shortfall(s: Array) -> Array:
     radius = np.exp(_NEAR + (s + 1) / 2 * (_FAR - _NEAR))
     return radius * (radius + special.ndtri_exp(-(radius**2) / 2))
 

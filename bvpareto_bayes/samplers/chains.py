@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.numerics.addresses import Function, scratch, uniform
+from bvpareto_bayes.numerics.addresses import UNSET, Function, scratch, uniform
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Run, advance, degrees_of_freedom
@@ -93,7 +93,7 @@ class Runner(ExitStack):
         return Chain(
             number=number,
             log_density=log_density,
-            turn=(turn := self.target.turn(log_density)),
+            turn=(turn := self.target.turn(log_density)) or UNSET,
             conditional=turn is not None,
             freedom=degrees_of_freedom(size),
             w=scratch(size),

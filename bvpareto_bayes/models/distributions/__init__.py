@@ -3,6 +3,7 @@
 A new distribution is a `RowsRV` that gives its formulas, and a `RowsDistribution` whose ``dist`` names its arguments.
 """
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -26,6 +27,14 @@ from bvpareto_bayes.support.types import Array
 
 class RowsDistribution(Continuous):
     """The distribution of a `RowsRV`. A subclass's ``dist`` shapes its parameters, and hands them to `rows`."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Shows `RECORDS` among the keywords of ``dist``."""
+        super().__init_subclass__(**kwargs)
+        if "dist" in vars(cls):
+            *own, rest = (signature := inspect.signature(dist := vars(cls)["dist"].__func__)).parameters.values()
+            records = (inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in RECORDS)
+            dist.__signature__ = signature.replace(parameters=[*own, *records, rest])
 
     def __new__(cls, name: str, *args: Any, observed: Array = None, **kwargs: Any) -> Any:
         data: Array = None if observed is None else convert_observed_data(observed)

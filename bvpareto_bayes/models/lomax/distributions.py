@@ -60,9 +60,12 @@ class Lomax(PositiveContinuous):
     rv_op = LomaxRV()
 
     @classmethod
-    def dist(cls, alpha: Array, beta: Array = None, *, sigma: Array = None, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, alpha: Array, beta: Array = None, *, sigma: Array = None, censored: Array = False, **kwargs: Any
+    ) -> TensorVariable:
         if (beta is None) == (sigma is None):
             raise OptionError("Lomax takes either beta (the rate) or sigma (the scale).")
+        kwargs["censored"] = censored
         rate = tensor(beta) if sigma is None else 1 / tensor(sigma)
         marks = [
             tensor(blank if (given := kwargs.pop(name, None)) is None else given) for name, blank in BLANKS.items()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.models.shocks.formulas.margins import Burr, Margin, Pareto
+from bvpareto_bayes.models.shocks.margins import Burr, Margin, Pareto
 from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Array
 

@@ -90,13 +90,14 @@ class Body:
         self.margins, self.strips = [], []
         for j in range(2):
             own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below[:, 1 - j] & (together > 0)
-            whole = Empirical(*((values[own, j], weights[own, j]) if own.any() else (threshold[[j]], np.ones(1))), j)
+            whole = (
+                Empirical(values[own, j], weights[own, j], j) if own.any() else Empirical(threshold[[j]], np.ones(1), j)
+            )
             self.margins.append(whole)
             self.strips.append(Empirical(values[strip, j], together[strip], 2 + j) if strip.any() else whole)
         corner = below.all(axis=1) & (together > 0)
-        self._rows, self._weights = (
-            (values[corner], together[corner]) if corner.any() else (threshold[None], np.ones(1))
-        )
+        self._rows = values[corner] if corner.any() else threshold[None]
+        self._weights = together[corner] if corner.any() else np.ones(1)
         self.corner = Empirical(self._rows.sum(axis=1), self._weights, 4)
 
     @classmethod

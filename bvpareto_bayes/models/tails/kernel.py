@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -195,7 +195,7 @@ class Rows:
         passes = {}
         for name, (function, fields) in self._groups.items():
             sizes = {"low": 2, "high": 2, "sides": 2, "masses": 4}
-            work = {field: scratch(size, len(fields["counts"])) for field, size in sizes.items()}
+            work: dict[str, Any] = {field: scratch(size, len(fields["counts"])) for field, size in sizes.items()}
             passes[name] = bind(function, Group(**fields, **work), reorder=True)
         return Likelihood(
             point=Point(zeta=scratch(2), rate=scratch(2), xi=scratch(2)), constant=self._constant, **passes

@@ -125,7 +125,7 @@ class TailLaw(Law):
                     whole = np.broadcast_to(law._strip_mass(family, j, -np.log(p.zeta[..., j])), own)[chosen]
                     x[..., j][chosen] = strip.isf(1 - each._strip_mass(family, j, t[..., j][chosen]) / whole, each.turn)
             corner = ~above.any(axis=-1)
-            x[corner] = self.body.corner_rows(np.count_nonzero(corner), rng)
+            x[corner] = self.body.corner_rows(int(corner.sum()), rng)
             return x
 
         return self.by_family(rows)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,9 @@ class TailTarget(Target):
             name: [each.terms(supports[name]) for each in problem.priors[name]] if priors else [Terms()] * 2
             for name in supports
         }
-        self._priors = {f"{name}_prior": each[0] if name == "tau" else each for name, each in terms.items()}
+        self._priors: dict[str, Any] = {
+            f"{name}_prior": each[0] if name == "tau" else each for name, each in terms.items()
+        }
         self._with_priors, above = priors, np.maximum(counts, 0) @ (lower >= 0)
         self._guess = problem.guess()
         self.basis = np.diag(np.r_[1, 1, 1.5, 1.5, 4, 4, 3] / np.sqrt(np.r_[above, above, above, above.min()] + 10))

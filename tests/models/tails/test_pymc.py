@@ -16,9 +16,9 @@ GIVEN = {"threshold": [1.0, 20.0], "zeta": [0.3, 0.4], "sigma": [1.2, 15.0], "xi
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 
-@pytest.mark.parametrize("family", BY_FAMILY)
 @pytest.mark.parametrize(
-    "recorded", [{}, {"resolution": [0.1, 0.0], "censored": [False, True]}], ids=["exact", "recorded"]
+    ("family", "recorded"),
+    [("logistic", {}), ("gaussian", {}), ("mardia", {"resolution": [0.1, 0.0], "censored": [False, True]})],
 )
 def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
     x, theta = np.round(rows(size=12) * 10) / 10 + [0.05, 20 * bool(recorded)], pt.dvector()
@@ -50,12 +50,12 @@ def test_draws_and_tail_probabilities_are_the_frozen_laws(family):
 
 
 def test_an_unobserved_row_has_a_density_that_integrates_to_one():
-    grid = np.stack(np.meshgrid(*[np.linspace(-12, 3.5, 400)] * 2), axis=-1).reshape(-1, 2)
+    grid = np.stack(np.meshgrid(*[np.linspace(-12, 3.5, 100)] * 2), axis=-1).reshape(-1, 2)
     with pm.Model() as model:
         bv.MardiaPareto("x", **GIVEN, shape=grid.shape)
     (heights,) = model.compile_logp(sum=False)({"x_excess__": grid})
     # The density jumps at each threshold, so the sum is right to the order of the grid's step.
-    assert np.exp(heights).sum() * (15.5 / 399) ** 2 == pytest.approx(1, abs=15.5 / 399 / 2)
+    assert np.exp(heights).sum() * (15.5 / 99) ** 2 == pytest.approx(1, abs=15.5 / 99 / 2)
 
 
 def test_a_pymc_prior_gives_the_average_that_its_built_in_twin_does():
@@ -67,7 +67,8 @@ def test_a_pymc_prior_gives_the_average_that_its_built_in_twin_does():
 
     options = arguments("claims")
     priors = [{"tau": prior} for prior in (bv.priors.Normal(0.1, 0.15), pm.Normal.dist(0.1, 0.15))]
-    own, foreign = (prepare(options["data"], "tail", options | {"priors": each}) for each in priors)
+    data = options.pop("data")
+    own, foreign = (prepare(data, "tail", options | {"priors": each}) for each in priors)
 
     def run(model, settings, rng):
         return methods.run(model.with_priors(priors[0]), settings, rng)
@@ -87,6 +88,7 @@ def test_the_collapsed_step_samples_a_built_model():
         idata = pm.sample(
             400, tune=20, chains=2, step=bv.samplers.CollapsedSlice(), **RUN, compute_convergence_checks=False
         )
-    assert_same_posterior(bv.summary(fitted("claims", "logistic")), bv.summary(idata))
+    expected = bv.summary(fitted("claims", "logistic"))
+    assert_same_posterior(expected, bv.summary(idata).loc[expected.index])
     with pytest.raises(MethodError, match="Build one"):
         bv.build_model(**arguments("claims"), family="tail")

@@ -5,8 +5,8 @@ from functools import reduce
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Family
-from bvpareto_bayes.models.shocks.formulas.margins import FAR
 from bvpareto_bayes.models.shocks.formulas.subsets import last_axis, untied_from, untied_probability
+from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.support.types import Array, Backend
 
 POINT = np.float64(1e-60)

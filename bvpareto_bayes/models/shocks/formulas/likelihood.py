@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
-from bvpareto_bayes.models.shocks.formulas.margins import FAR
+from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 

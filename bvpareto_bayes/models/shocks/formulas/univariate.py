@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
-from bvpareto_bayes.models.shocks.formulas.margins import FAR
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
+from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.support.types import Array
 
 

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from bvpareto_bayes.models.shocks.formulas.core import POINT, SMALL_SQUARE
-from bvpareto_bayes.models.shocks.formulas.margins import FAR
 from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
 from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus, span

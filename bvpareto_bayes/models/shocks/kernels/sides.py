@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.formulas.margins import FAR
 from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.numerics.addresses import Matrix, Record, Vector
 from bvpareto_bayes.numerics.elementary import expm1, log, span
 
