@@ -7,7 +7,8 @@ from bvpareto_bayes.cli.tables import format_table, to_json
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, RunOptions
 
 _SOURCES = {
-    "auto": "the observed information",
+    "auto": "the profile likelihood, or the observed information",
+    "profile": "the profile likelihood",
     "wald": "the observed information",
     "log-wald": "the observed information, on the log scale",
     "pivot": "the distribution of the minimum",
@@ -24,7 +25,7 @@ def register(commands: Commands) -> None:
     add_flags(parser.add_argument_group("estimation"), EstimatorOptions)
     intervals = parser.add_argument_group("intervals")
     intervals.add_argument(
-        "--interval", help="auto, wald, log-wald, pivot, percentile or studentised (default: auto, unless a bootstrap)"
+        "--interval", help=f"{', '.join(_SOURCES)} (default: auto, unless that is a bootstrap)"
     )
     intervals.add_argument("--prob", type=float, default=0.95, help="the confidence level (default: %(default)s)")
     intervals.add_argument("--resample", default="auto", help="for a bootstrap: parametric or nonparametric")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
-from bvpareto_bayes.inference import intervals
+from bvpareto_bayes.inference import intervals, profiles
 from bvpareto_bayes.inference.bootstrap import Bootstrap
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.model import Model
@@ -17,11 +17,13 @@ from bvpareto_bayes.priors import POSITIVE
 from bvpareto_bayes.support.arguments import whole_number
 
 _BOOTSTRAPS = ("percentile", "studentised")
-_INTERVALS = ("auto", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
+_INTERVALS = ("auto", "profile", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
 _SPELLINGS = {"bootstrap": "percentile", "studentized": "studentised", "louis": "wald"}
 _RESAMPLING = ("auto", "parametric", "nonparametric")
 _SCATTERED, _RESAMPLED = 1999, 199
 _MAX_REPLICATES = 1_000_000
+_PRECISE = 0.03
+"""With a smaller relative error, the profile likelihood is as good as quadratic, and slow to follow."""
 
 
 class Resampling(NamedTuple):
@@ -64,9 +66,13 @@ def confidence_table(solution: Solution, method: object, prob: float, resampling
             raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
     elif method not in _BOOTSTRAPS:
         errors = model.errors(solution.estimate)
-        if method != "auto":
+        if method in ("wald", "log-wald"):
             errors = Errors(errors.se, (least == 0) & (estimate > 0) & (method == "log-wald"))
         se, (lower, upper) = errors.se, intervals.wald(estimate, errors, prob)
+        if method in ("auto", "profile") and not np.isnan(estimate).all():
+            wanted = ~pivoted & ((method == "profile") | ~(se < _PRECISE * np.abs(estimate)))
+            found = _profiled(solution, prob, wanted, method == "profile")
+            lower, upper = found if method == "profile" else np.where(np.isnan(found), (lower, upper), found)
     elif not np.isnan(estimate).all():
         fewest = int(np.ceil(2 / (1 - prob) - 1 - 1e-9))
         count = whole_number(f"For prob={prob:g}, replicates", resampling.replicates, fewest, _MAX_REPLICATES)
@@ -81,11 +87,22 @@ def confidence_table(solution: Solution, method: object, prob: float, resampling
     table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index=labels)
     table.loc[np.isnan(estimate)] = np.nan
     table = table[pivoted] if method == "pivot" else table
-    if lacking := list(table.index[table["estimate"].notna() & table["lower"].isna()]):
+    if lacking := list(table.index[table["estimate"].notna() & table[["lower", "upper"]].isna().any(axis=1)]):
         reason = "too few replicates gave one" if method in _BOOTSTRAPS else "the likelihood is too flat"
         warn(f"There is no interval for {', '.join(lacking)}: {reason}. Use a Bayesian fit.", EstimateWarning)
     table.attrs = attrs
     return table
+
+
+def _profiled(solution: Solution, prob: float, wanted: np.ndarray, demanded: bool) -> np.ndarray:
+    """The profile likelihood limits of the ``wanted`` components, and NaN for the rest."""
+    found = np.full((2, len(wanted)), np.nan)
+    patches = solution.model.patches(solution.estimate) if wanted.any() else ()
+    if demanded and not patches:
+        raise MethodError("This likelihood jumps in too many directions to follow its profile. Use 'auto'.")
+    for patch in patches:
+        found[:, patch.scalars] = profiles.limits(patch, prob, wanted[patch.scalars])
+    return found
 
 
 def sampling_draws(solution: Solution) -> tuple[Values, str]:

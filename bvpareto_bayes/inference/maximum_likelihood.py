@@ -121,10 +121,10 @@ class MaximumLikelihood:
         Parameters
         ----------
         method
-            ``"wald"`` and ``"log-wald"`` use the observed information, on the natural and the log scale. ``"pivot"``
-            gives the locations alone. ``"percentile"`` and ``"studentised"`` are bootstraps. ``"auto"`` is
-            ``"log-wald"``, but on the natural scale for a rate that may be 0; for an estimator that does not
-            maximise the likelihood it is ``"percentile"``.
+            ``"profile"`` follows the profile likelihood. ``"wald"`` and ``"log-wald"`` use the observed information,
+            on the natural and the log scale. ``"pivot"`` gives the locations alone. ``"percentile"`` and
+            ``"studentised"`` are bootstraps. ``"auto"`` is the profile, but takes the information where the relative
+            error is below 3% or there is no profile; for an estimator that does not maximise it is ``"percentile"``.
         prob
             The confidence level.
         resample

@@ -12,6 +12,7 @@ from bvpareto_bayes.models import prior_sets, replication
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.law import AnyLaw
 from bvpareto_bayes.models.parameters import Parameter, Values, labelled_components
+from bvpareto_bayes.models.patches import Patch, smooth_patch
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.priors import Gamma, GammaDirichlet, LogNormal
@@ -216,6 +217,10 @@ class Model(Protocol[AnyLaw]):
     @abstractmethod
     def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
         """Draws about a maximum with the spread that `errors` gives; NaN where the information gives none."""
+
+    def patches(self, estimate: Estimate) -> Sequence[Patch]:
+        """The likelihood about a maximum, for the components that have a profile. This suits any smooth one."""
+        return [smooth_patch(self.parameters, estimate.values, lambda x: self.pointwise(self.law(x)).sum(axis=-1))]
 
     def pivots(self, estimate: Estimate, prob: float) -> dict[str, tuple[float, float]]:
         """Confidence limits for the components whose estimates lie at an edge of the data, by label."""

@@ -15,6 +15,7 @@ from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.lomax.profile import Times
 from bvpareto_bayes.models.model import Model, Stage
 from bvpareto_bayes.models.parameters import Values, flatten
+from bvpareto_bayes.models.patches import Patch
 from bvpareto_bayes.models.replication import Records, censoring_levels
 from bvpareto_bayes.options import FitOptions, RecordOptions
 from bvpareto_bayes.priors import Flat, Gamma, LogNormal
@@ -134,6 +135,21 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
         spreads = np.sqrt(np.diagonal(estimators.log_covariances(self, estimate), axis1=1, axis2=2))
         values = flatten(estimate.values)
         return Errors(values * spreads.T[[0, 1, 1]].ravel(), np.ones(len(values), dtype=bool))
+
+    def patches(self, estimate: Estimate) -> Sequence[Patch]:
+        def of_group(group: int) -> Patch:
+            own = self.sample.take(self.group == group)
+            alone = LomaxModel(replace(own, group=np.zeros(own.rows, dtype=int)), ("all",))
+            peak = replace(estimate, values={name: x[[group]] for name, x in estimate.values.items()})
+            (patch,) = Model.patches(alone, peak)
+
+            def with_sigma(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                heights, values = patch.evaluate(points)
+                return heights, np.c_[values, 1 / values[:, 1]]
+
+            return patch._replace(evaluate=with_sigma, scalars=group + len(self.labels) * np.arange(3))
+
+        return [of_group(group) for group in range(len(self.labels)) if not estimate.missing[group]]
 
     def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
         factors = np.exp([normal_draws(each, count, rng) for each in estimators.log_covariances(self, estimate)]).T

@@ -11,6 +11,7 @@ from bvpareto_bayes.models import stages
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.model import KS, TIES, Measure, Measured, Model, Stage
 from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.patches import Patch
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.replication import Records
 from bvpareto_bayes.models.shocks import checks
@@ -166,6 +167,11 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         from bvpareto_bayes.models.shocks.estimators.information import scatter
 
         return scatter(self, estimate, count, rng)
+
+    def patches(self, estimate: Estimate) -> Sequence[Patch]:
+        from bvpareto_bayes.models.shocks.estimators.patches import patches
+
+        return patches(self, estimate)
 
     def pivots(self, estimate: Estimate, prob: float) -> dict[str, tuple[float, float]]:
         if not pivots.has_pivot(self):
