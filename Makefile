@@ -23,6 +23,8 @@ bench: $(VENV)/.has-bench
 
 calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.false_ties
+	$(BIN)/python -m benchmarks.convergence
+	$(BIN)/python -m benchmarks.confidence
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.recorded
 

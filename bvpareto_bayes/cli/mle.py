@@ -24,9 +24,7 @@ def register(commands: Commands) -> None:
     add_data_flags(parser)
     add_flags(parser.add_argument_group("estimation"), EstimatorOptions)
     intervals = parser.add_argument_group("intervals")
-    intervals.add_argument(
-        "--interval", help=f"{', '.join(_SOURCES)} (default: auto, unless that is a bootstrap)"
-    )
+    intervals.add_argument("--interval", help=f"{', '.join(_SOURCES)} (default: auto, unless that is a bootstrap)")
     intervals.add_argument("--prob", type=float, default=0.95, help="the confidence level (default: %(default)s)")
     intervals.add_argument("--resample", default="auto", help="for a bootstrap: parametric or nonparametric")
     intervals.add_argument("--replicates", type=int, default=999, metavar="N", help="default: %(default)s")

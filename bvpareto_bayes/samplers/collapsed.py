@@ -1,7 +1,5 @@
 """Whole chains of the compiled slice sampler."""
 
-from contextlib import ExitStack
-
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, warn
@@ -17,25 +15,34 @@ STUCK = (
     "(flat without end) or undefined around the chain; use proper priors, and check the model's log density."
 )
 
+_PILOT, _SHORTEST_PILOT = 250, 20
+
 
 def run_chains(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Record, int]:
     """The draws after tuning, and the sweeps that each took. The published methods move one coordinate at a time."""
     axes, gaps = settings.method in ("step-out", "discontinuous"), settings.method == "discontinuous"
-    rngs, choosing = rng.spawn(settings.chains), axes and settings.thin is None
+    rngs, pilot, draws = rng.spawn(settings.chains), min(settings.tune // 4, _PILOT), settings.draws
 
-    def running(stage: str, draws: int) -> Runner:
-        return Runner(target, settings.cores, Progress(stage, settings.chains * draws, settings.progressbar))
+    def running(stage: str, count: int) -> Runner:
+        return Runner(target, settings.cores, Progress(stage, settings.chains * count, settings.progressbar))
 
-    with ExitStack() as stack:
-        first = ("Tuning", 2 * settings.tune) if choosing else ("Sampling", settings.tune + settings.draws)
-        runner = stack.enter_context(running(*first))
-        points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)
-        thin = settings.thin or 1
-        if choosing:
-            points, thin = tuning.choose_thin(runner, points, moves, rngs, settings.tune // 4, settings.draws)
-            stack.close()
-            runner = stack.enter_context(running(f"Sampling, {thin} sweeps a draw", settings.draws))
-        record = runner.run(points, moves._replace(thin=thin), settings.draws, rngs)
+    if not axes or settings.thin or pilot < _SHORTEST_PILOT:
+        with running("Sampling", settings.tune + draws) as runner:
+            points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)
+            record = runner.run(points, moves._replace(thin=(thin := settings.thin or 1)), draws, rngs)
+    else:
+        with running("Tuning", settings.tune + 4 * pilot) as runner:
+            points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)
+            points, wanted = tuning.choose_thin(runner, points, moves, rngs, pilot)
+        while True:
+            # More draws are kept closer together, so that the time grows only as the root of their number.
+            thin = int(np.ceil(wanted * min(1000 / draws, 1) ** 0.5))
+            with running(f"Sampling, {thin} sweeps a draw", draws) as runner:
+                record = runner.run(points, moves._replace(thin=thin), draws, rngs)
+            # Draws that show a far longer memory count as more tuning. That ends, since the spacing is bounded.
+            if draws < pilot or (seen := tuning.spacing(record.coordinates, thin)) <= 2 * max(wanted, 1):
+                break
+            points, wanted = record.coordinates[:, -1], seen
     if np.mean(np.minimum(record.statistics["stuck"], thin)) > 0.05 * thin:
         warn(STUCK, ConvergenceWarning)
     return record, thin

@@ -94,23 +94,24 @@ def tune(
 
 
 def choose_thin(
-    runner: Runner, points: np.ndarray, moves: Moves, rngs: Sequence[np.random.Generator], pilot: int, draws: int
-) -> tuple[np.ndarray, int]:
-    """Each chain's point after runs of ``pilot`` draws, ever further apart, and the sweeps to put between ``draws``.
-
-    Beyond 1,000 a chain the draws are kept closer, so that the time grows only as the root of their number.
-    """
-    thin, wanted, pilot = 1, 1.0, min(pilot, 250)
-    while pilot >= 20:
+    runner: Runner, points: np.ndarray, moves: Moves, rngs: Sequence[np.random.Generator], pilot: int
+) -> tuple[np.ndarray, float]:
+    """Each chain's point after runs of ``pilot`` draws, ever further apart, and the last one's `spacing`."""
+    thin = 1
+    while True:
         record = runner.run(points, moves._replace(thin=thin), pilot, rngs)
-        points, sizes = record.coordinates[:, -1], [mixing(x)[:2] for x in np.moveaxis(record.coordinates, -1, 0)]
-        # For an autoregression, the effective share of the draws is tanh(thin / autocorrelation time).
-        share = np.clip(np.nan_to_num(np.min(sizes)) / (len(points) * pilot), 1e-3, 0.99)
-        wanted = thin / np.arctanh(share) / _PER_MEMORY
-        if wanted < 2.5 * thin or 2.5 * thin > MOST_THIN:
-            break
-        thin = int(np.ceil(min(wanted, MOST_THIN) / 2))
-    return points, int(np.ceil(min(wanted, MOST_THIN) * min(1000 / draws, 1) ** 0.5))
+        points, wanted = record.coordinates[:, -1], spacing(record.coordinates, thin)
+        if wanted <= 2.5 * thin:
+            return points, wanted
+        thin = int(np.ceil(wanted / 2))
+
+
+def spacing(draws: np.ndarray, thin: int) -> float:
+    """The sweeps to put between draws, judged by some that were ``thin`` apart. It is at most `MOST_THIN`."""
+    size = np.min([mixing(x)[:2] for x in np.moveaxis(draws, -1, 0)])
+    share = np.clip(np.nan_to_num(size) / draws[..., 0].size, 1e-3, 0.99)
+    # For an autoregression, the effective share of the draws is tanh(thin / autocorrelation time).
+    return min(thin / np.arctanh(share) / _PER_MEMORY, MOST_THIN)
 
 
 def _keep(heights: np.ndarray, count: int, size: int) -> np.ndarray:

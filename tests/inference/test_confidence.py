@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError
@@ -51,6 +51,40 @@ def test_default_intervals_cover_neither_too_seldom_nor_too_often(family, extras
         covered += (table["lower"] <= values) & (values <= table["upper"])
     low, high = stats.binom.interval(0.999, replications, 0.7)
     assert covered.between(low, high).all(), covered
+
+
+def test_profile_limits_are_where_scipys_profile_has_fallen_by_the_chi_squared_quantile():
+    x = bv.distribution("geometric-block-basu", [1.0, 0.8, 1.4], theta=0.4).rvs(400, 0)
+    fit = bv.mle(x, "geometric-block-basu", **KNOWN)
+    table = fit.confint("profile", 0.8)
+    pd.testing.assert_frame_equal(table, fit.confint(prob=0.8))
+
+    def fall(free, k, limit):
+        *alpha, theta = np.insert(np.exp(free), k, limit)
+        return fit.loglik - bv.distribution(fit.family, alpha, theta=min(theta, 1)).logpdf(x).sum()
+
+    for k, (_, row) in enumerate(table.iterrows()):
+        for limit in row[["lower", "upper"]]:
+            least = optimize.minimize(fall, np.log(np.delete(table["estimate"], k)), (k, limit)).fun
+            assert least == pytest.approx(stats.chi2.ppf(0.8, 1) / 2, abs=0.01)
+
+
+def test_a_profile_that_never_falls_far_enough_has_no_limit():
+    data = bv.datasets.bladder()
+    table = bv.mle_lomax(data["months"], data["group"]).confint()
+    assert (table.loc["alpha[X]", "upper"], table.loc["beta[X]", "lower"]) == (np.inf, 0)
+    assert table.loc["sigma[X]", "lower"] == pytest.approx(1 / table.loc["beta[X]", "upper"], rel=1e-3)
+    x = data.query("group == 'X'")["months"]
+    fits = (stats.lomax.fit(x, floc=0), stats.lomax.fit(x, fc=table.loc["alpha[X]", "lower"], floc=0))
+    best, held = (stats.lomax.logpdf(x, *each).sum() for each in fits)
+    assert best - held == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.01)
+
+
+def test_a_profile_is_refused_where_the_line_moves_in_many_ways():
+    fit = bv.mle(bv.distribution("marshall-olkin", ALPHA).rvs(200, 0).round(1), "marshall-olkin", resolution=0.1)
+    with pytest.raises(MethodError, match="too many directions"):
+        fit.confint("profile")
+    assert fit.confint()["lower"].notna().all()
 
 
 def test_information_that_is_singular_gives_no_interval_and_says_so():

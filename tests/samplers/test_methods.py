@@ -1,14 +1,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal, stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.shocks.conditionals import marginal_log_likelihood, reference_square
+from bvpareto_bayes.inference.preparing import prepare
+from bvpareto_bayes.models.shocks.conditionals import SchemeTarget, reference_square
 from bvpareto_bayes.models.shocks.empirical_bayes import log_prior_gradient
 from bvpareto_bayes.priors import information_determinant
+from bvpareto_bayes.samplers import tuning
 from tests.support import (
     POSTERIORS,
     REFERENCE,
@@ -28,8 +32,7 @@ P = bv.priors
 @pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.parametrize("method", ["collapsed", "importance", "step-out", "discontinuous"])
 def test_exact_methods_match_the_reference(method, name):
-    # One coordinate at a time crawls along the ridge of an estimated scale.
-    draws = 2500 if method in ("collapsed", "importance") else 10_000 if POSTERIORS[name]["scale"] else 60_000
+    draws = 2500 if method in ("collapsed", "importance") else 1500
     idata = bv.fit(**reference_arguments(name), method=method, draws=draws, random_seed=1, progressbar=False)
     assert_matches_reference(idata, name)
     assert not idata.attrs["approximate"]
@@ -57,11 +60,33 @@ def test_alpha_priors_match_quadrature(prior):
         assert_mean(idata["posterior"]["alpha"].values[..., j], expected)
 
 
-@unmixed
+def test_thinning_keeps_every_so_many_sweeps_of_the_raw_chain():
+    arguments = {"data": REFERENCE / "block-basu.csv", "loc": 0, "scale": 1, "method": "step-out", "random_seed": 1}
+    with pytest.warns(ConvergenceWarning):
+        raw, thinned = bv.fit(**arguments, thin=1, draws=600), bv.fit(**arguments, thin=3, draws=200)
+    np.testing.assert_array_equal(thinned["posterior"]["alpha"], raw["posterior"]["alpha"][:, 2::3])
+    chosen = bv.fit(**arguments)
+    assert chosen.attrs["converged"]
+    assert (raw.attrs["thin"], thinned.attrs["thin"]) == (1, 3)
+    assert 1 < chosen.attrs["thin"] == results.specification_of(chosen)["sampler"]["thin"] <= tuning.MOST_THIN
+    assert bv.fit(**arguments | {"method": "importance"}, thin=2)["posterior"].sizes["draw"] == 1000
+
+
+@settings(max_examples=8)
+@given(st.integers(3, 40), st.integers(0, 1000))
+def test_the_spacing_follows_the_autocorrelation_time(time, seed):
+    noise = np.random.default_rng(seed).standard_normal((4, 20_000, 1))
+    # Over 80,000 steps the estimate's relative error is at most 6%.
+    assert tuning.spacing(signal.lfilter([1], [1, -np.exp(-2 / time)], noise, axis=1), 1) == pytest.approx(
+        time / 2.5, rel=SIGMAS * 0.06
+    )
+
+
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 def test_the_marginal_scheme_is_marked_and_finds_the_locations(family):
     law = example(family)
-    idata = bv.fit(law.rvs(400, 0), family, method="marginal", draws=400, tune=200, chains=2, random_seed=1)
+    idata = bv.fit(law.rvs(200, 0), family, method="marginal", random_seed=1)
+    assert idata.attrs["converged"]
     assert idata.attrs["approximate"]
     assert "no joint posterior" in idata.attrs["approximation"]
     assert_recovers(idata, law)
@@ -71,9 +96,14 @@ def test_the_marginal_scheme_is_marked_and_finds_the_locations(family):
 def test_the_schemes_formulas_are_the_families(family):
     law = example(family, mu=0, sigma=1)
     x, alpha = law.rvs(50, 0), law.params.alpha
-    quick = [marginal_log_likelihood(alpha, 1, z, law.family.singular) for z in (x[:, 1], 2 * x[:, 1])]
-    assert quick[0] - quick[1] == pytest.approx(
-        (law.marginal(1).logpdf(x[:, 1]) - law.marginal(1).logpdf(2 * x[:, 1])).sum()
+    priors = {"sigma": P.Flat()}
+    target = SchemeTarget(prepare(x, family, {"method": "marginal", "loc": 0, "priors": priors}), marginal=True)
+    density = target.log_density()
+    target.log_density, density.owner.axis = lambda: density, 4
+    heights = target.evaluate(np.array([target.encode({"alpha": alpha, "sigma": np.array([1, s])}) for s in (1, 2)]))[0]
+    wide = example(family, mu=0, sigma=2).marginal(1)
+    assert heights[1] - heights[0] - np.log(2) == pytest.approx(
+        (wide.logpdf(x[:, 1]) - law.marginal(1).logpdf(x[:, 1])).sum()
     )
     counts = [np.sum(x[:, 0] == x[:, 1]), np.sum(x[:, 0] < x[:, 1]), np.sum(x[:, 0] > x[:, 1])]
     for shock, step in enumerate(1e-4 * np.eye(3)):
@@ -83,10 +113,17 @@ def test_the_schemes_formulas_are_the_families(family):
         )
 
 
-@unmixed
+def test_the_schemes_rates_match_quadrature_where_their_conditionals_are_a_posteriors():
+    # With the scales all but fixed by their prior, the marginal scheme is an exact Gibbs sampler of the rates.
+    case = reference_arguments("block-basu")
+    priors = case["priors"] | {"sigma": P.LogNormal(0, 1e-5)}
+    idata = bv.fit(**case | {"scale": "shared", "priors": priors}, method="marginal", random_seed=1)
+    assert_matches_reference(idata, "block-basu")
+
+
 def test_the_reference_prior_is_marked_and_is_swamped_by_many_rows():
     law = example("marshall-olkin")
-    idata = bv.fit(law.rvs(1000, 0), loc=[1, -2], priors={"alpha": P.Reference()}, draws=500, chains=2, random_seed=1)
+    idata = bv.fit(law.rvs(1000, 0), loc=[1, -2], priors={"alpha": P.Reference()}, random_seed=1)
     assert idata.attrs["approximate"]
     assert_recovers(idata, law)
 
@@ -95,7 +132,7 @@ def test_the_reference_prior_is_marked_and_is_swamped_by_many_rows():
 def test_the_reference_prior_warns_when_a_chain_drifts_to_zero():
     x = bv.distribution("block-basu", [3, 0.01, 0.01]).rvs(200, 0)
     with pytest.warns(ConvergenceWarning, match="drifted to zero"):
-        bv.fit(x, "block-basu", loc=0, scale=1, priors={"alpha": P.Reference()}, random_seed=1)
+        bv.fit(x, "block-basu", loc=0, scale=1, priors={"alpha": P.Reference()}, thin=5, random_seed=1)
 
 
 def test_empirical_bayes_moves_a_poor_prior_towards_the_data_and_says_so():

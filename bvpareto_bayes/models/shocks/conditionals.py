@@ -1,7 +1,7 @@
 """The thesis's Gibbs schemes whose conditionals belong to no joint posterior: `marginal`, and the reference prior."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -139,7 +139,7 @@ def _turn(axis: int, x: Vector, scheme: _Scheme) -> float:
 
 
 class SchemeTarget(ShockTarget):
-    """The coordinates are those of a `ShockTarget`, but that the first three are the rates' own logarithms."""
+    """The conditionals, on the coordinates of a `ShockTarget` that is not collapsed. The first three are the rates'."""
 
     def __init__(self, problem: ShockProblem, marginal: bool) -> None:
         singular, sample = problem.family.singular, problem.sample
@@ -171,9 +171,6 @@ class SchemeTarget(ShockTarget):
     def turn(self, log_density: Function) -> Function:
         assert isinstance(log_density.owner, _Scheme)
         return bind(_turn, log_density.owner)
-
-    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.r_[np.log(values["alpha"]), super().encode(values)[_RATES:]]
 
 
 def conditional_draws(problem: ShockProblem, settings: Settings, rng: np.random.Generator) -> Draws:

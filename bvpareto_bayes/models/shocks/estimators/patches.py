@@ -11,7 +11,7 @@ from bvpareto_bayes.models.shocks.estimators.sweeps import NUDGE
 from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 
-_LINES, _DEPTH = 96, 6.0
+_LINES, _DEPTH = 64, 6.0
 
 
 @np.errstate(all="ignore")
@@ -30,17 +30,21 @@ def patches(problem: ShockProblem, estimate: Estimate) -> list[Patch]:
         points[:, surface.theta] = np.arccosh(np.exp(points[:, surface.theta]))
         return surface(points), flatten(estimated(problem, surface.parameters(points)), (len(points),))
 
-    peaks = _lines(surface, peak) if surface.free_ratios else peak[None]
+    peaks, luck = _lines(surface, peak) if surface.free_ratios else (peak[None], 0.0)
     peaks[:, angles] = np.sin(peaks[:, angles]) ** 2
     peaks[:, surface.theta] = np.log(np.cosh(peaks[:, surface.theta]))
     lower, upper = np.maximum(surface.lower, peaks[0] - FAR), np.minimum(surface.upper, peaks[0] + FAR)
     lower[angles], upper[angles], lower[surface.theta] = 0.0, 1.0, 0.0
     free = surface.smooth
-    return [Patch(evaluate, np.arange(len(estimate.reported)), peaks, free, lower[free], upper[free])]
+    return [Patch(evaluate, np.arange(len(estimate.reported)), peaks, free, lower[free], upper[free], luck)]
 
 
-def _lines(surface: Surface, peak: np.ndarray) -> np.ndarray:
-    """The peak, then the best points at other ratios of the scales, each just beside a row, where the jumps are."""
+def _lines(surface: Surface, peak: np.ndarray) -> tuple[np.ndarray, float]:
+    """The peak, then the best points at other ratios of the scales, some just beside a row, where the jumps are.
+
+    Also the peak's luck. Weighted by itself, a quadratic log likelihood averages a half below its maximum; one that
+    jumps averages lower, and its maximum is a spike that chance has raised by the difference.
+    """
     p, at = surface.at(peak), surface.ratios[1]
     z = (surface.problem.sample.complete - p.mu) / p.sigma
     crossings = np.log(z[:, 1] / z[:, 0])
@@ -62,4 +66,6 @@ def _lines(surface: Surface, peak: np.ndarray) -> np.ndarray:
         inside = inside[np.linspace(0, len(inside) - 1, _LINES).astype(int)]
     # A row gains more by being led by the margin with the smaller own rate.
     side = 100 * NUDGE * (1 if p.alpha[1] < p.alpha[2] else -1)
-    return np.vstack([peak, fitted(np.r_[inside + side, np.linspace(low, high, _LINES // 3)])[0]])
+    points, heights = fitted(np.r_[np.linspace(low, high, _LINES), inside + side])
+    falls = np.minimum(height - heights[:_LINES], 50.0)
+    return np.vstack([peak, points]), max(np.average(falls, weights=np.exp(-falls)) - 0.5, 0.0)

@@ -49,6 +49,8 @@ class Posterior(Record):
     coordinates: Places
     outputs: Places
     """Where the total is integrated out, ``alpha`` is the shares and ``total`` the rate of its gamma conditional."""
+    separate: bool
+    """The rates' coordinates are their own logarithms."""
     # The scales are multiples of their units: each its own, or all the same.
     free_ratio: bool
     log_sigma_unit: Vector = UNSET
@@ -112,20 +114,20 @@ def set_locations(x: Vector, p: Posterior) -> float:
 @inline
 def _rates(x: Vector, p: Posterior) -> float:
     alpha, at, ratios = p.state.alpha, p.coordinates, 1.0
-    alpha[0] = 1.0
+    alpha[0], first, origin = 1.0, at.alpha + p.separate - 1, x[at.alpha] if p.separate else 0.0
     for j in range(1, len(alpha)):
-        if abs(x[at.alpha + j - 1]) > REACH:
+        if abs(x[first + j] - origin) > REACH:
             return -np.inf
-        alpha[j] = math.exp(x[at.alpha + j - 1])
+        alpha[j] = math.exp(x[first + j] - origin)
         ratios += alpha[j]
-    log_total = 0.0 if at.total == ABSENT else x[at.total]
+    log_total = origin + math.log(ratios) if p.separate else 0.0 if at.total == ABSENT else x[at.total]
     if abs(log_total) > REACH:
         return -np.inf
     total, log_common = math.exp(log_total), log_total - math.log(ratios)
     result = log_prior(p.priors.total, total, log_total)
     for j in range(len(alpha)):
         alpha[j] *= total / ratios
-        log_alpha = log_common + (x[at.alpha + j - 1] if j else 0.0)
+        log_alpha = log_common + (x[first + j] - origin if j else 0.0)
         result += log_prior(p.priors.alpha[j], alpha[j], log_alpha) + log_alpha
     if p.priors.jeffreys:
         result += math.log(_information(alpha[0], alpha[1], alpha[2], p.priors.singular)) / 2

@@ -22,6 +22,7 @@ class ShockTarget(Target):
 
     The coordinates are the log ratios of each own shock's rate to the common one's; the log total rate, unless it
     is integrated out; the log scales; the locations' gaps below their ceilings; logit ``theta``; and log ``c``.
+    Without ``collapse`` the rates go by their own logarithms instead, as in the thesis.
     """
 
     def __init__(self, problem: ShockProblem, collapse: bool = True) -> None:
@@ -46,6 +47,7 @@ class ShockTarget(Target):
             priors=Priors(singular=problem.family.singular),
             coordinates=_places(self._at),
             outputs=_places(self._to),
+            separate=not collapse,
             free_ratio=free_ratio,
         )
         self.set_priors(problem.priors)
@@ -102,6 +104,8 @@ class ShockTarget(Target):
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         p, posterior = self.problem.completed(dict(values)), self._posterior
         found = {"alpha": np.log(p.alpha[1:] / p.alpha[0]), "total": np.log(p.alpha.sum())}
+        if posterior.separate:
+            found = {"alpha": np.log(p.alpha[:-1]), "total": np.log(p.alpha[-1])}
         if self.problem.scale is None:
             found["sigma"] = np.log(p.sigma) - posterior.log_sigma_unit
         if self.problem.loc is None:
