@@ -8,7 +8,7 @@ import numpy as np
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.batch.specifications import load_model
-from bvpareto_bayes.errors import MethodError, collected
+from bvpareto_bayes.errors import InputError, collected
 from bvpareto_bayes.samplers.diagnostics import GOOD_ESS, GOOD_R_HAT
 
 ROWS = 450
@@ -32,7 +32,7 @@ def _cell(name: str, options: dict) -> str:
     try:
         with collected():
             idata = bv.fit(data, **design.options | options, random_seed=1, cores=1, progressbar=False)
-    except MethodError:
+    except InputError:
         return "refused"
     seconds, table = time.process_time() - started, bv.summary(idata)
     size, r_hat = table[["ess_bulk", "ess_tail"]].min(axis=None), table["r_hat"].max()

@@ -243,10 +243,10 @@ class EstimatorOptions(TypedDict, total=False):
     method: Annotated[
         str,
         Option(
-            "'auto' finds the maximum. The published estimators are 'em'; 'ecm' for Burr III; 'newton' for Lomax "
-            "samples; 'em-gradient' and 'em-mean-ties' for Block-Basu; and for Marshall-Olkin 'moments-pearson', "
-            "'moments-spearman', 'moments-kendall', 'marginal-then-joint', 'em-adapted', 'em-expected-counts', "
-            "'em-gradient', 'em-fixed-point' and 'em-two-stage'.",
+            "'auto' finds the maximum. The published estimators are 'em'; 'ecm' and 'univariate' for Burr III; "
+            "'newton' for Lomax samples; 'em-gradient' and 'em-mean-ties' for Block-Basu; and for Marshall-Olkin "
+            "'moments-pearson', 'moments-spearman', 'moments-kendall', 'marginal-then-joint', 'em-adapted', "
+            "'em-expected-counts', 'em-gradient', 'em-fixed-point' and 'em-two-stage'.",
             "text",
             "mle",
             "auto",

@@ -1,5 +1,7 @@
 """Bayes estimates under squared-error, LINEX and general-entropy loss."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -15,6 +17,45 @@ from bvpareto_bayes.support.types import Posterior
 
 LOSSES = ("squared-error", "linex", "general-entropy")
 _ALIASES = {"squared": "squared-error", "entropy": "general-entropy"}
+
+
+class Loss(NamedTuple):
+    """One of the `LOSSES`, with its asymmetry."""
+
+    name: str
+    shape: float
+
+    @classmethod
+    def of(cls, loss: object, shape: object = None) -> "Loss":
+        name = str(loss).lower().replace("_", "-").replace(" ", "-")
+        name = _ALIASES.get(name, name)
+        if name not in LOSSES:
+            raise unknown("loss", loss, LOSSES)
+        if name == "squared-error" and shape is not None:
+            raise OptionError("shape does not apply to squared-error loss. Leave it out, or choose another loss.")
+        power = float(per_margin("shape", 1.0 if shape is None else shape, 1)[0])
+        if power == 0:
+            raise OptionError("shape must not be zero: its sign says which way the loss is steeper.")
+        return cls(name, power)
+
+    @classmethod
+    def parse(cls, text: str) -> "Loss":
+        """An asymmetric one, from text such as ``"linex=-0.5"``."""
+        name, _, shape = str(text).partition("=")
+        try:
+            power = float(shape)
+        except ValueError:
+            raise OptionError(f"A loss is written like linex=-0.5 or general-entropy=0.5, not {text!r}.") from None
+        return cls.of(name, power)
+
+    def __str__(self) -> str:
+        return f"{self.name}({self.shape:g})"
+
+    @np.errstate(all="ignore")
+    def incurred(self, estimate: float, truth: float) -> float:
+        """What an estimate costs, under an asymmetric loss."""
+        error = self.shape * (estimate - truth if self.name == "linex" else np.log(np.divide(estimate, truth)))
+        return float(np.expm1(error) - error)
 
 
 def bayes_estimate(
@@ -42,15 +83,7 @@ def bayes_estimate(
     """
     from scipy.special import logsumexp
 
-    name = str(loss).lower().replace("_", "-").replace(" ", "-")
-    name = _ALIASES.get(name, name)
-    if name not in LOSSES:
-        raise unknown("loss", loss, LOSSES)
-    if name == "squared-error" and shape is not None:
-        raise OptionError("shape does not apply to squared-error loss. Leave it out, or choose another loss.")
-    power = float(per_margin("shape", 1.0 if shape is None else shape, 1)[0])
-    if power == 0:
-        raise OptionError("shape must not be zero: its sign says which way the loss is steeper.")
+    name, power = Loss.of(loss, shape)
     posterior = results.checked_groups(idata)["posterior"]
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     shares = np.full(count, 1 / count) if weights is None else checked_weights(by_draw(weights, posterior), count)

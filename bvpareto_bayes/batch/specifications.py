@@ -4,7 +4,7 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,7 +12,9 @@ import numpy as np
 
 from bvpareto_bayes import datasets, priors
 from bvpareto_bayes.batch.designs import Design, designs_of
-from bvpareto_bayes.errors import InputError, OptionError, unknown
+from bvpareto_bayes.batch.fits import NO_INTERVAL
+from bvpareto_bayes.errors import DataWarning, InputError, OptionError, unknown, warn
+from bvpareto_bayes.inference.confidence import interval_named
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT
 from bvpareto_bayes.options import FitOptions, MleOptions, declared
@@ -49,6 +51,7 @@ _MODEL = _COMMON | {
     "published": {"source": str, "coverage": dict},
 }
 _PROFILE = _COMMON | {
+    "exact": bool,
     "sampler": _keys(FitOptions, "sampler"),
     "mle": _keys(MleOptions, "mle") | {"confint": str},
     "priors": _PRIORS,
@@ -78,6 +81,14 @@ class Profile:
     options: dict[str, Any] = field(default_factory=dict)
     priors: dict[str, Any] = field(default_factory=dict)
     confint: str | None = None
+    exact: bool = False
+    """Its method knows no rounding, so a model's ``resolution`` is set aside."""
+
+    def with_interval(self, interval: str | None) -> "Profile":
+        """With this method of ``confint``, if it is given and the profile is a classical one."""
+        if interval is None or not self.confint:
+            return self
+        return replace(self, confint=interval if interval == NO_INTERVAL else interval_named(interval))
 
 
 @contextmanager
@@ -158,12 +169,13 @@ def load_profile(given: Specification) -> Profile:
         return Profile("default")
     table, source, path = _read(given, "samplers", _PROFILE)
     name = table.get("name", None if isinstance(given, Mapping) else path.stem)
+    exact = table.get("exact", False)
     if "mle" not in table:
         options = table.get("sampler", {})
         for key, value in options.items():
             with at_key(source, f"sampler.{key}"):
                 check_options({key: value})
-        return Profile(name or options.get("method", "default"), options, table.get("priors", {}))
+        return Profile(name or options.get("method", "default"), options, table.get("priors", {}), exact=exact)
     if "sampler" in table or "priors" in table:
         raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
     options = {"method": "auto"} | table["mle"]
@@ -174,7 +186,9 @@ def load_profile(given: Specification) -> Profile:
     with at_key(source, "mle.method"):
         if options["method"] not in known:
             raise unknown("method", options["method"], known)
-    return Profile(name or f"mle-{options['method']}".removesuffix("-auto"), options, confint=confint)
+    profile = Profile(name or f"mle-{options['method']}".removesuffix("-auto"), options, confint="auto", exact=exact)
+    with at_key(source, "mle.confint"):
+        return profile.with_interval(confint)
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -199,4 +213,10 @@ def fit_arguments(options: Mapping[str, Any], profile: Profile) -> dict[str, Any
     merged = {**options, **profile.options, "priors": {**options.get("priors", {}), **profile.priors}}
     if profile.confint or not merged["priors"]:
         del merged["priors"]
+    if profile.exact and merged.get("resolution"):
+        message = f"{profile.name} knows no rounding, so it takes the values as exact, not as rounded to "
+        warn(
+            f"{message}{merged['resolution']}. A coarse step biases it; the default sampler allows for it.", DataWarning
+        )
+        merged["resolution"] = 0
     return merged

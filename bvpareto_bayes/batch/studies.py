@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.analysis.losses import Loss
 from bvpareto_bayes.batch import calibration, fits, sources
 from bvpareto_bayes.batch.designs import Design
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
-from bvpareto_bayes.batch.many import message_of, status_of
+from bvpareto_bayes.batch.many import message_of
 from bvpareto_bayes.batch.specifications import (
     Model,
     Profile,
@@ -23,17 +24,18 @@ from bvpareto_bayes.batch.specifications import (
     load_profile,
 )
 from bvpareto_bayes.batch.tables import table_writer
-from bvpareto_bayes.batch.tallies import Tally
+from bvpareto_bayes.batch.tallies import Tally, ending_of
 from bvpareto_bayes.batch.workers import hire
-from bvpareto_bayes.errors import ConvergenceWarning, OptionError, warn
+from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, warn
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.frozen import Frozen
+from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import DataOptions, declared
 from bvpareto_bayes.records.labels import in_order
 from bvpareto_bayes.support.arguments import probability, whole_number
 from bvpareto_bayes.support.progress import Progress
-from bvpareto_bayes.support.types import Posterior, Seed
+from bvpareto_bayes.support.types import Posterior, PriorChoices, Seed, Table
 from bvpareto_bayes.support.writing import atomic
 
 Sampler: TypeAlias = "Specification | Callable[..., Posterior]"
@@ -44,10 +46,8 @@ FALSE_ALARM = 0.01
 """The chance that a right sampler fails a calibration study, over all its tests together."""
 
 _CASE = ["model", "rows", "stop_after", "sampler"]
-_COUNTS = ["replications", "failed", "unconverged"]
-_FIGURES = [
-    f"{name}{suffix}" for name in ("average", "mse", "length", "coverage", "hpd_coverage") for suffix in ("", "_se")
-]
+_COUNTS = ["replications", "failed", "refused", "unconverged"]
+_MEANS = ["average", "mse", "length", "coverage", "hpd_coverage", "iterations", "loglik"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,6 +102,8 @@ def study(
     random_seed: Seed = None,
     progressbar: bool = True,
     rows: int | Sequence[int] | None = None,
+    interval: str | None = None,
+    losses: str | Sequence[str] = (),
     **options: Any,
 ) -> Study:
     """Simulate and fit, many times: the average estimate, MSE, interval length and coverage.
@@ -119,6 +121,11 @@ def study(
         A folder for ``study.csv``, ``replications.csv`` and any rank plots. Running again resumes there.
     rows
         The rows in each data set, or a list of such numbers, in place of the specification's.
+    interval
+        A method of ``confint`` for the classical estimators, in place of their profiles'; ``"none"`` spares the time.
+    losses
+        Such as ``["linex=0.5", "general-entropy=-0.5"]``. Each adds the average and the risk of the Bayes estimate
+        under it, or of the classical estimate.
     prob, cores, client, scheduler, random_seed, progressbar
         As in `fit_many`.
     **options
@@ -126,13 +133,14 @@ def study(
     """
     replications, prob = whole_number("replications", replications, 1, MAX_REPLICATIONS), probability("prob", prob)
     check_options(options)
+    costs = list(dict.fromkeys(map(Loss.parse, [losses] if isinstance(losses, str) else losses)))
     models = [_model(each, rows, options) for each in (model if isinstance(model, list | tuple) else [model])]
-    profiles = [_profile(each) for each in (sampler if isinstance(sampler, list | tuple) else [sampler])]
+    profiles = [_profile(each, interval) for each in (sampler if isinstance(sampler, list | tuple) else [sampler])]
     cases = [(each, design, *profile) for each in models for design in each.designs() for profile in profiles]
     sources.check_names([f"{design.case}-{profile.name}" for _, design, profile, _ in cases])
     plans = [_plan(design, profile, function, calibrate) for _, design, profile, function in cases]
     ledger = Ledger(out)
-    seed, tallies = ledger.seed(random_seed), [Tally(design.true_values()) for _, design, _, _ in cases]
+    seed, tallies = ledger.seed(random_seed), [Tally(design.true_values(), prob, costs) for _, design, _, _ in cases]
     labels = [
         dict(zip(_CASE, (d.name, d.rows, d.options.get("stop_after"), p.name), strict=True)) for _, d, p, _ in cases
     ]
@@ -141,14 +149,14 @@ def study(
         for (_, design, profile, _), plan in zip(cases, plans, strict=True):
             for i in range(replications):
                 name = f"{design.case}/{profile.name}/{i}/{calibrate}"
-                yield Task(name, _replicate, (design, *plan, task_seed(seed, design.case, i), prob))
+                yield Task(name, _replicate, (design, *plan, task_seed(seed, design.case, i), prob, costs))
 
     columns = [
         *_CASE,
         "replication",
         "status",
         "parameter",
-        *(["rank"] if calibrate else ["estimate", "lower", "upper"]),
+        *(["rank"] if calibrate else ["estimate", "lower", "upper", *map(str, costs), "iterations"]),
         "message",
     ]
     with (
@@ -159,7 +167,9 @@ def study(
         for index, (_, outcome) in enumerate(run_tasks(tasks(), ledger, workers, progress)):
             case, i = divmod(index, replications)
             tallies[case].add(outcome)
-            facts = labels[case] | {"replication": i, "status": status_of(outcome), "message": message_of(outcome)}
+            facts = labels[case] | {"replication": i, "status": ending_of(outcome)}
+            facts |= {"message": outcome.get("refused") or message_of(outcome)}
+            facts |= {"iterations": outcome.get("iterations")}
             found = outcome.get("parameters") or {
                 label: {"rank": rank} for label, rank in outcome.get("ranks", {}).items()
             }
@@ -168,7 +178,7 @@ def study(
     return _conclude([case[:3] for case in cases], labels, tallies, ledger, calibrate)
 
 
-def _model(given: Any, rows: Any, options: Mapping[str, Any]) -> Model:
+def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, options: Mapping[str, Any]) -> Model:
     if isinstance(given, Frozen):
         simulate = {name: np.asarray(value).tolist() for name, value in given.values.items()} | {"family": given.name}
         simulate |= {key: options[key] for key in options.keys() & {"resolution"}}
@@ -187,11 +197,15 @@ def _model(given: Any, rows: Any, options: Mapping[str, Any]) -> Model:
     )
 
 
-def _profile(given: Any) -> tuple[Profile, Callable[..., Any] | None]:
-    return (Profile(getattr(given, "__name__", "function")), given) if callable(given) else (load_profile(given), None)
+def _profile(given: Sampler, interval: str | None) -> tuple[Profile, Callable[..., Posterior] | None]:
+    if callable(given):
+        return Profile(getattr(given, "__name__", "function")), given
+    return load_profile(given).with_interval(interval), None
 
 
-def _plan(design: Design, profile: Profile, function: Any, calibrate: bool) -> tuple[Any, ...]:
+def _plan(
+    design: Design, profile: Profile, function: Callable[..., Posterior] | None, calibrate: bool
+) -> tuple[object, ...]:
     options = fit_arguments(design.options, profile)
     if calibrate and profile.confint:
         raise OptionError(f"Calibration ranks posterior draws, and the profile {profile.name} gives none.")
@@ -204,11 +218,18 @@ def _plan(design: Design, profile: Profile, function: Any, calibrate: bool) -> t
 
 
 def _replicate(
-    design: Design, options: dict[str, Any], confint: str | None, function: Any, priors: Any, seed: int, prob: float
+    design: Design,
+    options: dict[str, Any],
+    confint: str | None,
+    function: Callable[..., Posterior] | None,
+    priors: PriorSet | None,
+    seed: int,
+    prob: float,
+    losses: list[Loss],
 ) -> Outcome:
     rng, fit_seed = np.random.default_rng(seed), task_seed(seed, "fit")
 
-    def sample(data: Any, chosen: Any) -> Any:
+    def sample(data: Table, chosen: "PriorChoices | None") -> Posterior:
         arguments: dict[str, Any] = options | {
             "priors": chosen,
             "random_seed": fit_seed,
@@ -219,9 +240,12 @@ def _replicate(
 
     if priors is not None:
         return calibration.rank_replication(design, priors, sample, rng)
-    if function is not None:
-        return fits.posterior_outcome(sample(design.simulate(rng), options.get("priors")), prob)
-    return fits.estimate(design.simulate(rng), options, confint, fit_seed, prob, keep=False)
+    try:
+        if function is not None:
+            return fits.posterior_outcome(sample(design.simulate(rng), options.get("priors")), prob, losses)
+        return fits.estimate(design.simulate(rng), options, confint, fit_seed, prob, keep=False, losses=losses)
+    except MethodError as refusal:
+        return {"refused": str(refusal)}
 
 
 def _conclude(
@@ -231,14 +255,20 @@ def _conclude(
     ledger: Ledger,
     calibrate: bool,
 ) -> Study:
-    figures = ["p_value"] if calibrate else ["truth", "undefined", *_FIGURES, "published_coverage"]
+    means = [*_MEANS, *(f"{loss}_{name}" for loss in tallies[0].losses for name in ("average", "risk"))]
+    figures = ["truth", "undefined", "unbounded", *(f"{name}{suffix}" for name in means for suffix in ("", "_se"))]
+    figures = ["p_value"] if calibrate else [*figures, "estimate_lower", "estimate_upper", "published_coverage"]
     columns, rows, ranks = [*_CASE, "parameter", *_COUNTS, *figures], [], {}
     for (model, design, profile), label, tally in zip(cases, labels, tallies, strict=True):
+        tally.close()
         published = model.published.get("coverage", {}).get(str(design.rows), {})
         rows += [label | row | {"published_coverage": published.get(row.get("parameter"))} for row in tally.rows()]
         name = f"{design.case}-{profile.name}"
         if tally.histograms:
             ranks[name] = dict(tally.histograms)
+        if refused := tally.statuses["refused"]:
+            count = f"{refused} of {tally.statuses.total()} samples"
+            warn(f"{name}: the figures leave out {count}. The first refusal: {tally.first_refusal}", EstimateWarning)
         if failed := tally.statuses["failed"]:
             warn(
                 f"{name}: {failed} of {tally.statuses.total()} replications failed. The first: {tally.first_error}",

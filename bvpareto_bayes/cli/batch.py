@@ -25,6 +25,15 @@ def register(commands: Commands) -> None:
     )
     study.add_argument("--replications", type=int, default=400, metavar="N", help="default: %(default)s")
     study.add_argument("--rows", nargs="+", type=int, metavar="N", help="sample sizes, in place of the models' own")
+    study.add_argument(
+        "--loss",
+        nargs="+",
+        action="extend",
+        default=[],
+        dest="losses",
+        metavar="NAME=SHAPE",
+        help="such as linex=0.5 or general-entropy=-0.5",
+    )
     study.add_argument("--calibrate", action="store_true", help="simulation-based calibration, with rank plots")
     study.set_defaults(run=_study)
 
@@ -33,6 +42,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("models", nargs="+", metavar="MODEL", help="a TOML file, or a name in models/")
     parser.add_argument("--out", required=True, metavar="DIR", help="the results' folder; a run resumes there")
     parser.add_argument("--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)")
+    parser.add_argument("--interval", help="for classical estimators, in place of the profile's: as in mle, or none")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's cluster")
     add_flags(parser, RunOptions)
 
@@ -47,7 +57,8 @@ def _run(arguments: argparse.Namespace) -> int:
     from bvpareto_bayes.batch.specifications import load_model, load_profile
     from bvpareto_bayes.batch.workers import hire
 
-    profile, models = load_profile(arguments.sampler), [load_model(model) for model in arguments.models]
+    profile = load_profile(arguments.sampler).with_interval(arguments.interval)
+    models = [load_model(model) for model in arguments.models]
     given = {key: value for key, value in (("source", arguments.data), ("by", arguments.by)) if value}
     models = [
         replace(model, data=model.data | given, simulate={} if arguments.data else model.simulate) for model in models
@@ -75,13 +86,12 @@ def _study(arguments: argparse.Namespace) -> int:
     from bvpareto_bayes.batch.studies import study
 
     names = ("replications", "calibrate", "out", "prob", "cores", "scheduler", "random_seed", "progressbar", "rows")
-    found = study(
-        arguments.models, arguments.sampler or "default", **{name: getattr(arguments, name) for name in names}
-    )
+    options = {name: getattr(arguments, name) for name in (*names, "interval", "losses")}
+    found = study(arguments.models, arguments.sampler or "default", **options)
     table = found.table.dropna(axis=1, how="all")
     case = [
         column
-        for column in ("model", "rows", "stop_after", "sampler", "replications", "failed", "unconverged")
+        for column in ("model", "rows", "stop_after", "sampler", "replications", "failed", "refused", "unconverged")
         if column in table
     ]
     for keys, part in table.groupby(case, sort=False, dropna=False):

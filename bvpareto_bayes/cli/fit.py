@@ -25,6 +25,8 @@ def register(commands: Commands) -> None:
 def _add_output_flags(parser: argparse.ArgumentParser) -> Flags:
     output = parser.add_argument_group("output")
     output.add_argument("--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)")
+    losses = "add the Bayes estimates under linex=SHAPE or general-entropy=SHAPE"
+    output.add_argument("--loss", nargs="+", action="extend", default=[], metavar="NAME=SHAPE", help=losses)
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     return output
 
@@ -50,9 +52,12 @@ def _summary(arguments: argparse.Namespace) -> None:
 
 def _show(groups: Posterior, arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.analysis.description import describe
+    from bvpareto_bayes.analysis.losses import Loss, bayes_estimate
     from bvpareto_bayes.analysis.summaries import summary
 
     table, facts = summary(groups, arguments.prob), describe(groups)
+    for loss in map(Loss.parse, arguments.loss):
+        table[str(loss)] = bayes_estimate(groups, loss.name, shape=loss.shape)
     if arguments.json:
         print(to_json(facts.fields | {"prob": arguments.prob, "summary": table.to_dict("index")}))
         return

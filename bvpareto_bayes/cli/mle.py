@@ -29,6 +29,7 @@ def register(commands: Commands) -> None:
     intervals.add_argument("--resample", default="auto", help="for a bootstrap: parametric or nonparametric")
     intervals.add_argument("--replicates", type=int, default=999, metavar="N", help="default: %(default)s")
     add_flags(intervals, RunOptions)
+    parser.add_argument("--check", action="store_true", help="add the checks of fit: Kolmogorov-Smirnov and others")
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.set_defaults(run=_mle)
 
@@ -44,11 +45,19 @@ def _mle(arguments: argparse.Namespace) -> None:
     else:
         names = ("resample", "replicates", "random_seed", "cores", "progressbar")
         table = result.confint(arguments.interval or "auto", prob, **{name: getattr(arguments, name) for name in names})
+    checked = None
+    if arguments.check:
+        from bvpareto_bayes.analysis.checks import check
+
+        checked = check(result, random_seed=arguments.random_seed)
     if arguments.json:
-        print(to_json(result.facts | table.attrs | {"summary": table.to_dict("index")}))
+        checks = {} if checked is None else {"checks": checked.table.reset_index().to_dict("records")}
+        print(to_json(result.facts | table.attrs | {"summary": table.to_dict("index")} | checks))
         return
     print(result.heading, *result.notes, "", format_table(table, "se"), "", sep="\n")
     if "interval" in table.attrs:
         print(f"lower and upper are {100 * prob:g}% confidence limits, from {_SOURCES[table.attrs['interval']]}.")
     else:
         print("This estimator's confidence limits need a bootstrap: add --interval percentile.")
+    if checked is not None:
+        print("", checked, sep="\n")

@@ -121,10 +121,16 @@ def sampling_draws(solution: Solution) -> tuple[Values, str]:
     return {name: np.concatenate([estimate.values[name][None], draws[name]]) for name in model.parameters}, source
 
 
-def _checked(solution: Solution, method: object, resample: object) -> str:
+def interval_named(method: object) -> str:
+    """A user's choice of interval."""
     method = _SPELLINGS.get(method, method) if isinstance(method, str) else method
     if not isinstance(method, str) or method not in _INTERVALS:
         raise unknown("interval method", method, _INTERVALS)
+    return method
+
+
+def _checked(solution: Solution, given: object, resample: object) -> str:
+    method = interval_named(given)
     if not isinstance(resample, str) or resample not in _RESAMPLING:
         raise unknown("resample", resample, _RESAMPLING)
     if not solution.estimate.maximises and method not in ("pivot", "percentile"):

@@ -96,12 +96,14 @@ class MaximumLikelihood:
         )
         return "\n".join([self.heading, *rows, *self.notes])
 
+    def estimates(self) -> pd.DataFrame:
+        """The estimates alone, indexed as by `summary`."""
+        return pd.DataFrame({"estimate": self._estimate.reported}, index=list(self.problem.components))
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The estimates, with the default intervals where those need no bootstrap; ``attrs`` holds the rest."""
         prob = probability("prob", prob)
-        table = pd.DataFrame({"estimate": self._estimate.reported}, index=list(self.problem.components))
-        if self._estimate.maximises:
-            table = self.confint(prob=prob)
+        table = self.confint(prob=prob) if self._estimate.maximises else self.estimates()
         table.attrs |= self.facts
         return table
 

@@ -19,7 +19,7 @@ def limits(patch: Patch, prob: float, wanted: np.ndarray) -> np.ndarray:
     from scipy.special import ndtri
 
     heights, values = patch.evaluate(patch.peaks)
-    level, found = heights[0] - patch.luck - ndtri((1 + prob) / 2) ** 2 / 2, np.full((2, len(patch.scalars)), np.nan)
+    level, found = heights[0] - patch.stretch * ndtri((1 + prob) / 2) ** 2 / 2, np.full((2, len(patch.scalars)), np.nan)
     units, pieces = _units(patch), np.flatnonzero(heights > level)
     spreads = np.linalg.norm(_Search(patch, patch.peaks[0], units).slopes(np.zeros(len(units)))[1], axis=0)
     for k in np.flatnonzero(wanted & (spreads > 0)):

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.models.extremes import Extreme
 from bvpareto_bayes.models.law import AnyLaw, Dependence, tail_named
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.options import word
@@ -196,6 +197,14 @@ class Frozen(ABC, Generic[AnyLaw]):
 
     def _place(self, name: str, margin: int | str | None) -> int:
         return self.columns.index(margin) if margin in self.columns else whole_number(name, margin, 0, self.dim - 1)
+
+    def minimum(self) -> Extreme:
+        """The distribution of the smallest value in a row."""
+        return Extreme(self.law, self.logsf, largest=False)
+
+    def maximum(self) -> Extreme:
+        """The distribution of the largest value in a row."""
+        return Extreme(self.law, self.logcdf, largest=True)
 
     def mean(self) -> np.ndarray:
         """The means, infinite where the tail says so."""

@@ -24,8 +24,8 @@ class Patch(NamedTuple):
         The maximum; then, where the likelihood jumps, the best points on other smooth pieces of it.
     free
         The coordinates that move within one piece, between ``lower`` and ``upper``.
-    luck
-        How much of the maximum's height it owes to the jumps.
+    stretch
+        The factor by which the jumps inflate the likelihood ratio statistic.
     """
 
     evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -34,7 +34,7 @@ class Patch(NamedTuple):
     free: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    luck: float = 0.0
+    stretch: float = 1.0
 
 
 def smooth_patch(parameters: Mapping[str, Parameter], peak: Values, heights: Callable[[Values], np.ndarray]) -> Patch:

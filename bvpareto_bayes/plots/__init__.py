@@ -8,7 +8,8 @@ from bvpareto_bayes.plots.extremes import (
     parameter_stability,
     return_levels,
 )
-from bvpareto_bayes.plots.joint import data, density, surface
+from bvpareto_bayes.plots.heights import densities, density, surface
+from bvpareto_bayes.plots.joint import data
 from bvpareto_bayes.plots.margins import qq, survival
 from bvpareto_bayes.plots.parameters import intervals
 from bvpareto_bayes.plots.stability import threshold_stability
@@ -17,6 +18,7 @@ __all__ = [
     "chi",
     "chi_bar",
     "data",
+    "densities",
     "density",
     "intervals",
     "joint_exceedance_curves",

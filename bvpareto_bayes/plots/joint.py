@@ -1,4 +1,4 @@
-"""Two columns together: the data, the joint survival function and the density."""
+"""Two columns together: the data and the joint survival function."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +12,11 @@ from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.support.types import Columns
 
-_GRID = 90
+GRID = 90
 _SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
 
 
-def _opened(idata: Source, columns: "Columns | None") -> tuple[Fitted, tuple[int, int]]:
+def opened(idata: Source, columns: "Columns | None") -> tuple[Fitted, tuple[int, int]]:
     fitted = Fitted.of(idata)
     fitted.joint("This plot")
     pair = [0, 1] if columns is None else fitted.indices(columns)
@@ -26,16 +26,16 @@ def _opened(idata: Source, columns: "Columns | None") -> tuple[Fitted, tuple[int
 
 
 @np.errstate(all="ignore")
-def _mean(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
+def averaged(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
     """The posterior mean of a surface, over as many draws as its cost allows; or the surface at an estimate."""
     cost = fitted.law.cost
     law = fitted.thinned(int(np.clip(1600 // cost, 8, 100)) if fitted.basis == "posterior" else 1)
-    return by_blocks(surface, law, _GRID**2 * cost).mean(axis=0)
+    return by_blocks(surface, law, GRID**2 * cost).mean(axis=0)
 
 
 def _survival(fitted: Fitted, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     parts = np.array_split(x, min(len(x), 1 + fitted.law.cost // 64))
-    return _mean(fitted, lambda law: np.concatenate([pair_survival(law, pair, part, y) for part in parts], axis=1))
+    return averaged(fitted, lambda law: np.concatenate([pair_survival(law, pair, part, y) for part in parts], axis=1))
 
 
 def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
@@ -52,20 +52,23 @@ def _along(axis: Any) -> np.ndarray:
     """Points evenly spread along an axis as it is drawn."""
     forward = axis.get_transform()
     low, high = forward.transform(axis.get_view_interval())
-    return forward.inverted().transform(np.linspace(low, high, _GRID))
+    return forward.inverted().transform(np.linspace(low, high, GRID))
 
 
-def _draw_tie_line(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
+def guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
     law = fitted.thinned(400)
-    line = law.guide_line() if fitted.basis == "fixed" else fitted.model.guide_line(law)
-    if line is None:
+    return law.guide_line() if fitted.basis == "fixed" else fitted.model.guide_line(law)
+
+
+def draw_tie_line(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
+    if (line := guide_line(fitted)) is None:
         return
     (j, k), (mu, sigma, label) = pair, line
     t = np.sort(np.r_[0, (_along(ax.xaxis) - mu[j]) / sigma[j], (_along(ax.yaxis) - mu[k]) / sigma[k]].clip(0))
     ax.plot(mu[j] + sigma[j] * t, mu[k] + sigma[k] * t, "--", color=style.ACCENT, lw=1.1, label=label, zorder=3)
 
 
-def _draw_rows(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
+def draw_rows(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
     sample = fitted.sample.take(np.flatnonzero(~fitted.sample.absent.any(axis=1)))
     some, own = sample.take(evenly(sample.rows, style.MOST_POINTS)), np.s_[:, list(pair)]
     (x, y), many = some.typical[own].T, some.rows > 1000
@@ -102,11 +105,11 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
     -------
     matplotlib.axes.Axes
     """
-    (fitted, pair), ax = _opened(idata, columns), style.axes(ax)
+    (fitted, pair), ax = opened(idata, columns), style.axes(ax)
     for margin, set_scale in zip(pair, (ax.set_xscale, ax.set_yscale), strict=True):
         name, options = _scale(fitted.column(margin)[0])
         set_scale(name, **options)
-    _draw_rows(ax, fitted, pair)
+    draw_rows(ax, fitted, pair)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     x, y = _along(ax.xaxis), _along(ax.yaxis)
     heights = _survival(fitted, pair, x, y).T
@@ -117,58 +120,10 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
         for label in ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="small", zorder=4):
             label.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.6})
         ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
-    _draw_tie_line(ax, fitted, pair)
+    draw_tie_line(ax, fitted, pair)
     style.plain_ticks(ax.xaxis, ax.yaxis)
     above = "" if fitted.sample.threshold is None or fitted.model.kept_from is None else ", above the threshold"
     above += " before entry" * (fitted.sample.truncated is not None)
     return style.finish(
         ax, fitted, f"Data and joint survival{above}", fitted.names[pair[0]], fitted.names[pair[1]], "below"
     )
-
-
-def _density(fitted: Fitted, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Grid points over the bulk of the data, and the posterior mean density off the tie line, by ``y`` and ``x``."""
-    lows, columns = np.median(fitted.law.origin, axis=0), {j: fitted.column(j)[0] for j in pair}
-    tops = {j: np.quantile(np.maximum(x[x >= min(lows[j], x.max())], lows[j]), 0.85) for j, x in columns.items()}
-    edges = [np.linspace(lows[j], tops[j], _GRID + 1) for j in pair]
-    edges = [e if e[-1] > e[0] else np.linspace(e[0], e[0] + 1, _GRID + 1) for e in edges]
-    x, y = (e[:-1] + np.diff(e) / 2 for e in edges)
-    return x, y, _mean(fitted, lambda law: law.pair_density(pair, *edges)).T
-
-
-def _density_title(fitted: Fitted) -> str:
-    return "Density off the tie line" if fitted.thinned(1).tie_probability().any() else "Density"
-
-
-def density(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
-    """Contours of the posterior mean density, over the bulk of the data. The arguments are those of `data`."""
-    from matplotlib import colormaps, ticker
-
-    (fitted, pair), ax = _opened(idata, columns), style.axes(ax)
-    x, y, heights = _density(fitted, pair)
-    top = np.quantile(heights, 0.999)
-    bottom = max(np.quantile(heights, 0.02), top / 300)
-    levels = np.geomspace(bottom, top, 9)
-    colours = colormaps["Blues"](np.linspace(0.02, 0.7, len(levels) + 1))
-    filled = ax.contourf(x, y, heights, levels, colors=colours, extend="both")
-    ax.figure.colorbar(filled, ax=ax, format=ticker.FuncFormatter(lambda value, _: style.short(value, 2)))
-    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
-    _draw_rows(ax, fitted, pair)
-    _draw_tie_line(ax, fitted, pair)
-    style.plain_ticks(ax.xaxis, ax.yaxis)
-    return style.finish(ax, fitted, _density_title(fitted), fitted.names[pair[0]], fitted.names[pair[1]], "below")
-
-
-def surface(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
-    """The posterior mean density as a surface. The arguments are those of `data`, but ``ax`` must be 3D."""
-    (fitted, pair), ax = _opened(idata, columns), style.axes(ax, "3d")
-    x, y, heights = _density(fitted, pair)
-    # Burr III's density can be unbounded at the location.
-    heights = np.minimum(heights, 3 * np.quantile(heights, 0.99))
-    ax.plot_surface(*np.meshgrid(x, y), heights, cmap="viridis", rcount=45, ccount=45, lw=0, rasterized=True)
-    ax.view_init(24, 35)
-    ax.set_box_aspect(None, zoom=0.9)
-    ax.locator_params(nbins=4)
-    ax.xaxis.labelpad = ax.yaxis.labelpad = 10
-    style.plain_ticks(ax.xaxis, ax.yaxis, ax.zaxis)
-    return style.finish(ax, fitted, _density_title(fitted), fitted.names[pair[0]], fitted.names[pair[1]], None)

@@ -92,7 +92,8 @@ def test_information_that_is_singular_gives_no_interval_and_says_so():
     with pytest.warns(EstimateWarning, match="boundary"):
         fit = bv.mle(x, "block-basu", **KNOWN)
     with pytest.warns(EstimateWarning, match="no interval"):
-        assert fit.confint()["lower"].isna().all()
+        assert fit.confint("wald")["lower"].isna().all()
+    assert (fit.confint()["lower"] > 0).tolist() == [True, False, False]
 
 
 def test_the_pivot_is_the_quantile_of_simulated_minima():

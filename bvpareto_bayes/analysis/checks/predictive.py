@@ -92,7 +92,7 @@ def _of_pairs(sample: Sample, law: Law, data: Records, cuts: list[np.ndarray], s
 
 def _count(fitted: Fitted, replicates: int | None, level: float) -> int:
     """Enough replicates for every check to be able to fail."""
-    least = int(np.ceil(2 * max(len(fitted.names) + 1, 6 * (len(fitted.names) > 2)) / level))
+    least = int(np.ceil(2 * max(len(fitted.names) + 2, 6 * (len(fitted.names) > 2)) / level))
     if replicates is not None and replicates < least:
         raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
     return replicates or max(500, least)

@@ -1,4 +1,4 @@
-"""The checks that only a shock model has: of each row's minimum, and of its ties."""
+"""The checks that only a shock model has: of each row's minimum and maximum, and of its ties."""
 
 from dataclasses import replace
 
@@ -7,23 +7,26 @@ import numpy as np
 from bvpareto_bayes.models.replication import Records
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters, take
 from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
 from bvpareto_bayes.models.shocks.preparation import ties
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.empirical import distances
 
 
-def minimum_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray) -> np.ndarray:
-    """The Kolmogorov-Smirnov distance of the smallest standardised value in each row."""
-    p, half = take(p, np.s_[:, None]), steps / 2 * ~data.censored
+def extreme_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray, largest: bool) -> np.ndarray:
+    """The Kolmogorov-Smirnov distance of the smallest standardised value in each row, or of the larger of two."""
+    p, half, pick = take(p, np.s_[:, None]), steps / 2 * ~data.censored, np.max if largest else np.min
     upper = (data.values + half - p.mu) / p.sigma
-    lower = ((data.values - half - p.mu) / p.sigma).min(axis=-1) if steps.any() else None
-    censored = np.where(data.censored, np.inf, upper).min(axis=-1) > upper.min(axis=-1)
+    lower = pick((data.values - half - p.mu) / p.sigma, axis=-1) if steps.any() else None
+    censored = pick(np.where(data.censored, np.inf, upper), axis=-1) > pick(upper, axis=-1)
 
     def sf(z: np.ndarray) -> np.ndarray:
-        return np.exp(likelihood.logsf(np, family, p, p.mu + p.sigma * z[..., None]))
+        x = p.mu + p.sigma * z[..., None]
+        both = np.exp(likelihood.logsf(np, family, p, x))
+        return sum(Marginal(family, p, j).sf(x[..., j]) for j in range(2)) - both if largest else both
 
-    return distances(upper.min(axis=-1), lower, censored, sf)[0]
+    return distances(pick(upper, axis=-1), lower, censored, sf)[0]
 
 
 def tie_share(family: Family, p: Parameters, data: Records, steps: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The shock families, frozen."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
-from bvpareto_bayes.models.shocks.family import Family, Parameters, get_family
+from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, get_family
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
@@ -73,20 +74,47 @@ class Distribution(Frozen[ShockLaw]):
         return self.law.marginal(self._place("margin", margin))
 
     def conditional(
-        self, margin: int, *, at: float | None = None, above: float | None = None, given: int | None = None
+        self,
+        margin: int | str,
+        *,
+        at: float | None = None,
+        above: float | None = None,
+        below: float | None = None,
+        given: int | str | None = None,
     ) -> Conditional:
-        """The distribution of ``margin`` when the ``given`` one is ``at`` a value, or ``above`` it.
+        """The distribution of ``margin`` when the ``given`` one is ``at`` a value, ``above`` it, or at or ``below`` it.
 
         With two margins, ``given`` is the other one.
         """
-        margin = self._place("margin", margin)
-        given = self._place("given", 1 - margin if given is None and self.dim == 2 else given)
-        if given == margin or (at is None) == (above is None):
-            raise OptionError("Condition on another margin, with either at= or above=.")
-        value = float(per_margin("The given value", above if at is None else at, 1)[0])
-        if at is not None and value <= self.params.mu[given]:
-            raise OptionError(f"at={at} is not above the margin's location, {self.params.mu[given]}.")
-        return Conditional(self.family, self.params, margin, given, value, exact=at is not None)
+        own = self._place("margin", margin)
+        other = self._place("given", 1 - own if given is None and self.dim == 2 else given)
+        stated = {name: x for name, x in {"at": at, "above": above, "below": below}.items() if x is not None}
+        if other == own or len(stated) != 1:
+            raise OptionError("Condition on another margin, with one of at=, above= and below=.")
+        ((side, value),) = ((name, float(per_margin(name, x, 1)[0])) for name, x in stated.items())
+        if side != "above" and value <= self.params.mu[other]:
+            raise OptionError(f"{side}={value:g} is not above the margin's location, {self.params.mu[other]}.")
+        return Conditional(self.family, self.params, own, other, value, side)
+
+    def standardised(self) -> Self:
+        """The distribution of ``(x - mu) / sigma``."""
+        return self._changed(self.family, mu=np.zeros(self.dim), sigma=np.ones(self.dim))
+
+    def continuous_part(self) -> Self:
+        """The distribution of the rows without a tie, whose weight is one less `tie_probability`."""
+        named = (each for each in FAMILIES.values() if not each.singular and each.extras == self.family.extras)
+        return self._changed(next(named, replace(self.family, singular=False, name="burr3 without ties")))
+
+    def singular_part(self) -> Self:
+        """The distribution of the tied rows of two margins, in which one shock has the rate of all three."""
+        if not self.family.singular or self.dim > 2:
+            raise OptionError("Only a family with ties has a singular part, and it is a distribution for two margins.")
+        return self._changed(self.family, alpha=np.r_[self.params.alpha.sum(), 0.0, 0.0])
+
+    def _changed(self, family: Family, **changes: np.ndarray) -> Self:
+        return type(self)(
+            family.name, self.columns, self.values | changes, ShockLaw(family, self.params._replace(**changes))
+        )
 
     def var(self) -> np.ndarray:
         """The variances: infinite where the tail says so, and NaN where the mean is infinite too."""

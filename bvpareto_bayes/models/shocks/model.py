@@ -190,7 +190,9 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
 
     def discrepancies(self, law: ShockLaw, data: Records) -> Measured:
         arguments = self.family, law.params, data, self.sample.steps
-        found = {(KS, "the row minimum"): checks.minimum_distance(*arguments)}
+        found = {(KS, "the row minimum"): checks.extreme_distance(*arguments, largest=False)}
+        if self.sample.margins == 2:
+            found[KS, "the row maximum"] = checks.extreme_distance(*arguments, largest=True)
         if self.sample.resolution is not None or (self.family.singular and self.fixed_line is not None):
             found[TIES, "all rows"] = checks.tie_share(*arguments)
         return found

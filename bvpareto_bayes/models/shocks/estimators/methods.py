@@ -7,7 +7,7 @@ from typing import Any
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
-from bvpareto_bayes.models.shocks.estimators import em, moments
+from bvpareto_bayes.models.shocks.estimators import em, moments, univariate
 from bvpareto_bayes.models.shocks.estimators.direct import maximise
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN, Family
@@ -67,6 +67,7 @@ PUBLISHED = {
     "em-two-stage": _counting(scales=em.fixed_point_step, two_stages=True),
     "em-mean-ties": Method(partial(em.run_em, scheme=em.Scheme(mean_ties=True)), (BLOCK_BASU,), known_margins=True),
     "ecm": Method(_plain_em, (BURR3,)),
+    "univariate": Method(lambda problem, _: univariate.by_univariate_fits(problem), (BURR3,)),
 }
 
 

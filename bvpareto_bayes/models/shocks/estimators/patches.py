@@ -12,6 +12,8 @@ from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 
 _LINES, _DEPTH = 64, 6.0
+_SHARE_OF_LUCK = 0.5
+"""Chosen by simulation, to hold the coverage from 70% to 95%. With none, 95% intervals cover as little as 90%."""
 
 
 @np.errstate(all="ignore")
@@ -36,7 +38,17 @@ def patches(problem: ShockProblem, estimate: Estimate) -> list[Patch]:
     lower, upper = np.maximum(surface.lower, peaks[0] - FAR), np.minimum(surface.upper, peaks[0] + FAR)
     lower[angles], upper[angles], lower[surface.theta] = 0.0, 1.0, 0.0
     free = surface.smooth
-    return [Patch(evaluate, np.arange(len(estimate.reported)), peaks, free, lower[free], upper[free], luck)]
+    return [
+        Patch(
+            evaluate,
+            np.arange(len(estimate.reported)),
+            peaks,
+            free,
+            lower[free],
+            upper[free],
+            1 + _SHARE_OF_LUCK * luck,
+        )
+    ]
 
 
 def _lines(surface: Surface, peak: np.ndarray) -> tuple[np.ndarray, float]:

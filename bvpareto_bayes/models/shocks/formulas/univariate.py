@@ -139,14 +139,18 @@ class Marginal(_OneMargin):
 
 @dataclass(frozen=True, eq=False)
 class Conditional(_OneMargin):
-    """The distribution of one margin, given that another equals ``value`` (or exceeds it, unless ``exact``).
+    """The distribution of one margin, given that another is ``"at"``, ``"above"`` or ``"below"`` a ``value``.
 
     Given an exact value, a singular family has an `atom` on the tie line, and `pdf` is the density of the rest.
     """
 
     given: int
     value: float
-    exact: bool
+    side: str
+
+    @property
+    def exact(self) -> bool:
+        return self.side == "at"
 
     def _log_joint(self, e: Array, other: Array, slope: int | None) -> Array:
         p, row = self.params, placed(self.params.mu.shape[-1], (self.index, e), (self.given, other))
@@ -160,7 +164,7 @@ class Conditional(_OneMargin):
         if self.exact:
             return self._log_joint(e, other, self.given)
         joint = self._log_joint(e, other, slope)
-        if self.family.margin.increasing:
+        if self.family.margin.increasing == (self.side == "above"):
             return joint
         alone = self._log_joint(e, 0.0, slope)
         return alone + _log1mexp(joint - alone)
@@ -214,8 +218,8 @@ class Conditional(_OneMargin):
     def _burr_below(self, e: Array) -> Array:
         """The probability of an exposure below ``e``, with the relative accuracy that a far tail needs."""
         other = self._exposure(self.value, self.given)
-        lower = placed(2, (self.given, other if self.exact else 0.0))
-        width = placed(2, (self.given, core.POINT if self.exact else other))
+        lower = placed(2, (self.given, 0.0 if self.side == "above" else other))
+        width = placed(2, (self.given, {"at": core.POINT, "above": other, "below": FAR}[self.side]))
         own = np.arange(2) == self.index
         some, every = (
             core.log_cell(np, self.family, self.params.alpha, None, lower, np.where(own, reach, width))

@@ -1,0 +1,67 @@
+"""The commands that repeat the papers' tables, each with fewer replications: its status, and what did not converge."""
+
+import contextlib
+import glob
+import io
+import re
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from bvpareto_bayes.cli import main
+from bvpareto_bayes.errors import ConvergenceWarning
+
+ROOT = Path(__file__).parents[1]
+REPLICATIONS = 10
+
+
+class Ending(NamedTuple):
+    status: int
+    unconverged: int
+    output: str
+
+
+def rows() -> dict[str, list[str]]:
+    """The commands in each row of the table."""
+    cells = (line.split(" | ") for line in (ROOT / "docs/papers.md").read_text().splitlines() if line.startswith("| "))
+    found = {row[0][2:]: re.findall(r"`bvpareto ([^`]+)`", row[2]) for row in cells if len(row) == 3}
+    return {tables: commands for tables, commands in found.items() if commands}
+
+
+def execute(command: str, folder: Path, more: dict[str, str]) -> Ending:
+    """Run a command as a shell would, writing to ``folder``, with the flags that ``more`` has for its kind."""
+    words = [word.replace("out/", f"{folder}/") for word in command.split()]
+    words += [*more.get(words[0], "").split(), *["--seed", "1", "--cores", "1"] * (words[0] in ("run", "study", "mle"))]
+    text = io.StringIO()
+    with contextlib.chdir(ROOT), contextlib.redirect_stdout(text), contextlib.redirect_stderr(text):
+        expanded = [each for word in words for each in (sorted(glob.glob(word)) if "*" in word else [word])]
+        with warnings.catch_warnings():
+            warnings.simplefilter("default")
+            warnings.simplefilter("error", ConvergenceWarning)
+            try:
+                status = main(expanded)
+            except ConvergenceWarning as warning:
+                return Ending(1, 1, str(warning))
+    counts = re.findall(r"unconverged (\d+)|(\d+) unconverged", text.getvalue())
+    return Ending(status, sum(int(a or b) for a, b in counts), text.getvalue())
+
+
+def run(replications: int = REPLICATIONS) -> list[str]:
+    """The lines of the table."""
+    lines = ["| Tables | Command | Status | Unconverged fits | CPU seconds |", "| --- " * 5 + "|"]
+    with tempfile.TemporaryDirectory() as folder:
+        for tables, commands in rows().items():
+            for number, command in enumerate(commands, 1):
+                started = time.process_time()
+                ending = execute(command, Path(folder), {"study": f"--replications {replications}"})
+                cells = tables, number, *ending[:2], round(time.process_time() - started)
+                lines.append(f"| {' | '.join(map(str, cells))} |")
+                print(lines[-1], file=sys.stderr, flush=True)
+    return lines
+
+
+if __name__ == "__main__":
+    print(*run(*map(int, sys.argv[1:])), sep="\n")
