@@ -10,7 +10,11 @@ from bvpareto_bayes.errors import collected
 REPLICATIONS = 1000
 DESIGNS = {
     "The claims' maximum": (bv.distribution("block-basu", [1.76, 0.29, 0.47], 0, [82e3, 27e3]), 256, {"loc": 0}),
-    "The claims' posterior mean": (bv.distribution("block-basu", [1.71, 0.51, 0.54], 0, [108e3, 26e3]), 256, {"loc": 0}),
+    "The claims' posterior mean": (
+        bv.distribution("block-basu", [1.71, 0.51, 0.54], 0, [108e3, 26e3]),
+        256,
+        {"loc": 0},
+    ),
     "Block-Basu (0.5, 0.7, 0.65), all seven": (bv.distribution("block-basu", [0.5, 0.7, 0.65], 1, 0.5), 450, {}),
 }
 SHOWN = ["alpha[common]", "alpha[x1]", "alpha[x2]", "sigma[x1]", "sigma[x2]"]

@@ -133,9 +133,9 @@ def study(
     """
     replications, prob = whole_number("replications", replications, 1, MAX_REPLICATIONS), probability("prob", prob)
     check_options(options)
-    costs = list(dict.fromkeys(map(Loss.parse, [losses] if isinstance(losses, str) else losses)))
-    models = [_model(each, rows, options) for each in (model if isinstance(model, list | tuple) else [model])]
-    profiles = [_profile(each, interval) for each in (sampler if isinstance(sampler, list | tuple) else [sampler])]
+    costs = list(dict.fromkeys(map(Loss.parse, _listed(losses))))
+    models = [_model(each, rows, options) for each in _listed(model)]
+    profiles = [_profile(each, interval) for each in _listed(sampler)]
     cases = [(each, design, *profile) for each in models for design in each.designs() for profile in profiles]
     sources.check_names([f"{design.case}-{profile.name}" for _, design, profile, _ in cases])
     plans = [_plan(design, profile, function, calibrate) for _, design, profile, function in cases]
@@ -176,6 +176,10 @@ def study(
             for parameter, figures in (found or {"": {}}).items():
                 write(facts | {"parameter": parameter} | figures)
     return _conclude([case[:3] for case in cases], labels, tallies, ledger, calibrate)
+
+
+def _listed(given: object) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, options: Mapping[str, Any]) -> Model:

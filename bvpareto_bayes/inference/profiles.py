@@ -22,7 +22,7 @@ def limits(patch: Patch, prob: float, wanted: np.ndarray) -> np.ndarray:
     level, found = heights[0] - patch.stretch * ndtri((1 + prob) / 2) ** 2 / 2, np.full((2, len(patch.scalars)), np.nan)
     units, pieces = _units(patch), np.flatnonzero(heights > level)
     spreads = np.linalg.norm(_Search(patch, patch.peaks[0], units).slopes(np.zeros(len(units)))[1], axis=0)
-    for k in np.flatnonzero(wanted & (spreads > 0)):
+    for k in np.flatnonzero(wanted & (spreads > 0)).tolist():
         for side, sign in enumerate((-1, 1)):
 
             def reach(x: np.ndarray, k: int = k, sign: int = sign) -> np.ndarray:

@@ -30,14 +30,16 @@ def _empirical(fitted: Fitted, pair: tuple[int, int], x: np.ndarray, y: np.ndarr
     """
     from scipy.ndimage import gaussian_filter
 
-    (first, open_first), (second, open_second) = map(fitted.column, pair)
-    rows, kept, line = np.c_[first, second], ~open_first & ~open_second, guide_line(fitted)
+    if not fitted.sample.is_plain:
+        raise OptionError("Rows with entry points, intervals, limits or gaps have no empirical density. Use density().")
+    rows, kept = fitted.sample.values[:, pair], ~fitted.sample.flags[:, pair].any(axis=1)
+    line = guide_line(fitted)
     if line is not None and _has_ties(fitted):
         z = (rows - line[0][list(pair)]) / line[1][list(pair)]
-        kept &= ~np.isclose(*z.T, rtol=1e-9, atol=0)
+        kept &= ~np.isclose(z[:, 0], z[:, 1], rtol=1e-9, atol=0)
     steps = np.array([x[1] - x[0], y[1] - y[0]])
     cells = (rows[kept] - [x[0], y[0]]) / steps + 0.5
-    counts = np.histogram2d(*np.maximum(cells, 0).T, [np.arange(2 * GRID + 1)] * 2)[0]
+    counts = np.histogramdd(np.maximum(cells, 0), [np.arange(2 * GRID + 1)] * 2)[0]
     width = np.maximum(GRID / 4 * len(rows) ** (-1 / 6), [fitted.sample.step(j) for j in pair] / steps / 2)
     return gaussian_filter(counts, width, mode="reflect")[:GRID, :GRID].T / (len(rows) * steps.prod())
 
@@ -118,7 +120,7 @@ def densities(
         from matplotlib import pyplot
 
         ax = pyplot.subplots(1, 2, figsize=(10.4, 4.2), layout="constrained", subplot_kw={"projection": projection})[1]
-    if np.shape(ax) != (2,):
+    if not hasattr(ax, "__len__") or len(ax) != 2:
         raise OptionError("ax must be two Matplotlib axes: for the empirical density, and for the model's.")
     draw = _Heights.surface if surfaces else _Heights.contours
     return draw(own, style.axes(ax[0], projection)), draw(model, style.axes(ax[1], projection))

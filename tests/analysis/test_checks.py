@@ -48,6 +48,8 @@ def test_the_statistics_are_scipys():
         exact = stats.kstest(values, stats.lomax(index).cdf)
         assert table.loc[(KS, name), "observed"] == pytest.approx(exact.statistic)
         assert table.loc[(KS, name), "p_value"] == pytest.approx(exact.pvalue, abs=4 * 0.5 / np.sqrt(1000))
+    largest = stats.kstest(x.max(axis=1), lambda t: 1 - (1 + t) ** -2.5 - (1 + t) ** -2.9 + (1 + t) ** -3.9)
+    assert table.loc[(KS, "the row maximum"), "observed"] == pytest.approx(largest.statistic)
     assert table.loc["Kendall's tau", "observed"].item() == pytest.approx(stats.kendalltau(*x.T).statistic)
     assert table.loc["tie share", "observed"].item() == np.mean(x[:, 0] == x[:, 1])
     # Six classes a column make 36 cells, and the median of chi-squared with 35 degrees of freedom.

@@ -54,6 +54,21 @@ def test_density_contours_are_levels_of_the_density():
     assert surface.zz_dataLim.x1 == pytest.approx(law.pdf([0, 0.001]), rel=0.25)
 
 
+@pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
+def test_the_empirical_density_is_on_the_models_scale_and_holds_its_mass(family):
+    law = bv.distribution(family, [1, 2, 3], sigma=[1, 2])
+    fit = bv.mle(law.rvs(20_000, 0), family, loc=0, scale=[1, 2])
+    own, model = plots.densities(fit, ax=(axes(), axes()))
+    np.testing.assert_array_equal(contours(own).levels, contours(model).levels)
+    assert own.get_title("left").startswith("Empirical density")
+    inside = contours(own).get_paths()[6].vertices
+    assert contours(own).levels[5] < np.median(law.pdf(inside)) < contours(own).levels[6]
+    left, right = plots.densities(law, surfaces=True, ax=(axes("3d"), axes("3d")))
+    assert left.get_zlim() == right.get_zlim()
+    with pytest.raises(OptionError, match="two Matplotlib axes"):
+        plots.densities(fit, ax=axes())
+
+
 def test_the_survival_plot_shows_kaplan_meier_and_the_posterior():
     idata = cases.remissions()
     ax = plots.survival(idata, "Y", ax=axes())

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from bvpareto_bayes.batch.specifications import load_model, load_profile
+from bvpareto_bayes.batch.specifications import fit_arguments, load_model, load_profile
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.errors import DataWarning, InputError
 
 ROOT, STORED = Path(__file__).parents[2], Path(__file__).parents[1] / "stored"
 MODELS = sorted((ROOT / "models").glob("*.toml"))
@@ -25,6 +25,13 @@ def test_every_real_data_case_runs_and_converges(tmp_path, capsys):
     assert main(["run", *cases, "--out", str(tmp_path), "--seed", "1", "--cores", "1"]) == 0
     assert capsys.readouterr().out.startswith(f"{len(cases)} ok, 0 unconverged, 0 failed")
     assert len(list(tmp_path.glob("*.nc"))) == len(cases) > 10
+
+
+def test_a_profile_that_knows_no_rounding_says_that_it_sets_a_resolution_aside():
+    options = load_model(ROOT / "models/abalone-weights.toml").options
+    with pytest.warns(DataWarning, match="as exact, not as rounded to 0.0005"):
+        assert fit_arguments(options, load_profile(ROOT / "samplers/em.toml"))["resolution"] == 0
+    assert fit_arguments(options, load_profile(ROOT / "samplers/step-out.toml"))["resolution"] == 0.0005
 
 
 def test_stored_formats_still_load_whole():

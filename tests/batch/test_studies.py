@@ -4,7 +4,7 @@ import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import ConvergenceWarning, InputError
+from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, InputError
 from bvpareto_bayes.models.shocks.family import FAMILIES
 from tests.support import SIGMAS, example
 
@@ -33,6 +33,36 @@ def test_the_figures_are_those_of_the_replications_for_both_schools(tmp_path):
         ]
         > 0.999
     )
+
+
+def test_risks_iterations_and_the_estimates_range_are_those_of_the_replications(tmp_path):
+    losses, samplers = ["linex=-0.5", "general-entropy=0.5"], ["default", {"mle": {"method": "em"}}]
+    arguments = {"rows": 100, "replications": 20, "loc": 0, "scale": 1, "interval": "none", "out": tmp_path}
+    table = bv.study(LAW, samplers, losses=losses, **arguments, **HERE).table.set_index(["sampler", "parameter"])
+    each = pd.read_csv(tmp_path / "replications.csv").set_index(["sampler", "parameter"]).sort_index()
+    for key, row in table.iterrows():
+        own = each.loc[key]
+        gap = own["linex(-0.5)"].fillna(own["estimate"]) - row["truth"]
+        ratio = own["general-entropy(0.5)"].fillna(own["estimate"]) / row["truth"]
+        assert row["linex(-0.5)_risk"] == pytest.approx(np.mean(np.exp(-gap / 2) + gap / 2 - 1))
+        assert row["general-entropy(0.5)_risk"] == pytest.approx(np.mean(ratio**0.5 - np.log(ratio) / 2 - 1))
+        assert row["estimate_upper"] == pytest.approx(own["estimate"].quantile(0.975))
+        assert row["iterations"] == pytest.approx(own["iterations"].mean(), nan_ok=True)
+    bayes, em = table.loc["default"], table.loc["mle-em"]
+    assert (bayes["general-entropy(0.5)_average"] < bayes["average"]).all()
+    assert (bayes["linex(-0.5)_average"] > bayes["average"]).all()
+    assert (em["iterations"] > 1).all()
+    assert em["coverage"].isna().all()
+
+
+def test_a_sample_that_a_method_refuses_is_left_out_and_counted():
+    edge, pearson = bv.distribution("marshall-olkin", [1, 1.1, 3]), {"mle": {"method": "moments-pearson"}}
+    arguments = {"rows": 100, "replications": 20, "loc": 0, "scale": 1, "interval": "none"} | HERE
+    with pytest.warns(EstimateWarning, match="leave out .* tail indices above 2"):
+        found = bv.study(edge, pearson, **arguments)
+    assert found.failed == 0 < found.table["refused"].iloc[0] < 20
+    with pytest.warns(ConvergenceWarning, match="20 of 20 replications failed"):
+        assert bv.study(edge, {"mle": {"method": "ecm"}}, **arguments).failed == 20
 
 
 def test_failed_and_unconverged_replications_are_counted():
@@ -101,6 +131,8 @@ def test_the_command_prints_and_plots(tmp_path, capsys):
     [
         ({"rows": None}, "rows is missing"),
         ({"threshold": 1}, "threshold"),
+        ({"losses": "linex"}, "written like"),
+        ({"sampler": {"mle": {}}, "interval": "wlad"}, "Did you mean 'wald'"),
         ({"drawz": 1}, "Unknown argument"),
         ({"calibrate": True, "priors": {"alpha": "Jeffreys()"}}, "proper"),
         ({"calibrate": True, "sampler": {"mle": {}}}, "gives none"),

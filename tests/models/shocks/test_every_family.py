@@ -5,6 +5,8 @@ from itertools import product
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bvpareto_bayes as bv
@@ -117,9 +119,13 @@ def test_conditionals_agree_with_draws(family, margins):
     above, chosen = law.conditional(1, above=level, given=0), x[x[:, 0] > level, 1]
     assert_mean(chosen > point, above.sf(point))
     assert_mean(chosen, above.mean())
+    below, chosen = law.conditional(1, below=level, given=0), x[x[:, 0] <= level, 1]
+    assert_mean(chosen > point, below.sf(point))
+    assert_mean(chosen, below.mean())
+    assert 0.6 * below.pdf(point) + 0.4 * above.pdf(point) == pytest.approx(law.marginal(1).pdf(point))
     # Given each row's own first value, the second's errors average to nothing.
-    given = [law.conditional(1, at=value, given=0) for value in x[:400, 0]]
-    assert_mean((x[:400, 1] > point) - np.array([each.sf(point) for each in given]), 0)
+    each_own = [law.conditional(1, at=value, given=0) for value in x[:400, 0]]
+    assert_mean((x[:400, 1] > point) - np.array([each.sf(point) for each in each_own]), 0)
     at = law.conditional(1, at=level, given=0)
     tied, mass = at.atom()
     excess = sum(integrate.quad(at.sf, *ends)[0] for ends in ((-2, tied), (tied, np.inf)))
@@ -128,6 +134,46 @@ def test_conditionals_agree_with_draws(family, margins):
         assert integrate.quad(at.pdf, -2, tied)[0] + mass + integrate.quad(at.pdf, tied, np.inf)[0] == pytest.approx(
             1, rel=1e-6
         )
+
+
+@every_shape
+def test_a_rows_extremes_agree_with_draws(family, margins):
+    law, x = light(family, margins)
+    for extreme, values in ((law.minimum(), x.min(axis=1)), (law.maximum(), x.max(axis=1))):
+        low, high = extreme.ppf(0.3), extreme.isf(0.1)
+        assert_mean(values <= low, 0.3)
+        assert_mean(values > high, 0.1)
+        assert (extreme.cdf(low), extreme.sf(high)) == pytest.approx((0.3, 0.1))
+        grid = np.linspace(low, high, 65)
+        assert integrate.simpson(extreme.pdf(grid), x=grid) == pytest.approx(0.6, abs=0.01)
+
+
+@given(st.lists(st.floats(0.05, 8), min_size=3, max_size=3), st.floats(1e-9, 0.999))
+def test_the_extreme_that_every_shock_sets_has_the_total_rate(alpha, q):
+    pairs = [
+        (bv.distribution("block-basu", alpha, [1, 2], [3, 4]).standardised().minimum(), stats.lomax(sum(alpha))),
+        (bv.distribution("burr3", alpha, c=1.3).maximum(), stats.burr(1.3, sum(alpha))),
+    ]
+    for ours, theirs in pairs:
+        assert ours.isf(q) == pytest.approx(theirs.isf(q), rel=1e-5)
+        assert ours.pdf(theirs.isf(q)) == pytest.approx(theirs.pdf(theirs.isf(q)), rel=1e-5)
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if FAMILIES[name].singular])
+def test_the_parts_are_the_laws_of_the_tied_rows_and_of_the_rest(family):
+    law, x = light(family, 2)
+    tied, share, point = law.is_tied(x), law.tie_probability(), np.median(x, axis=0)
+    parts = (law.singular_part(), share, tied), (law.continuous_part(), 1 - share, ~tied)
+    for part, weight, own in parts:
+        assert_mean((x[own] > point).all(axis=1), part.sf(point))
+        assert_mean(x[own, 1], part.mean()[1])
+        assert_mean((x[own] - part.mean()).prod(axis=1), part.cov()[0, 1])
+        assert_mean((part.rvs(5000, 1) <= point).all(axis=1), part.cdf(point))
+        np.testing.assert_allclose(weight * part.pdf(x[own][:20]), law.pdf(x[own][:20]))
+    assert [part.tie_probability() for part, _, _ in parts] == [1, 0]
+    assert law.singular_part().kendall_tau() == pytest.approx(1, abs=1e-6)
+    with pytest.raises(InputError, match="singular part"):
+        law.continuous_part().singular_part()
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -1,5 +1,7 @@
 """The published moment and EM estimators solve their own equations, and the true EMs climb to the maximum."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -192,3 +194,14 @@ def test_a_method_refuses_what_it_does_not_hold_for(family, alpha, options, mess
     x = bv.distribution(family.removeprefix("geometric-"), alpha).rvs(200, 0)
     with pytest.raises(MethodError, match=message):
         bv.mle(x, family, **options)
+
+
+def test_the_univariate_burr_fits_are_scipys_and_give_the_shocks_rates():
+    x = bv.distribution("burr3", [1.5, 0.8, 1.2], c=0.9).rvs(4000, 0)
+    fit, best = bv.mle(x, "burr3", method="univariate"), bv.mle(x, "burr3").confint("wald")
+    for note, values in zip(fit.notes, (*x.T, x.max(axis=1)), strict=False):
+        c, k = stats.burr.fit(values, 1, 2, floc=0, fscale=1)[:2]
+        distance = stats.kstest(values, stats.burr(c, k).cdf).statistic
+        assert list(map(float, re.findall(r"\d+\.\d+", note))) == pytest.approx([c, k, distance], abs=5e-4)
+    # An estimator at most twice as variable as the maximum differs from it by at most one of its errors, on average.
+    assert ((fit.estimates()["estimate"] - best["estimate"]).abs() < 4.5 * best["se"]).all()

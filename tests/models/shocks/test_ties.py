@@ -225,3 +225,9 @@ def test_more_that_cannot_be_modelled_is_warned_of():
         prepare(1.0 * (x > 0.6))
     with pytest.warns(DataWarning, match="scale='estimate'"):
         prepare(1000 * example("burr3", mu=0, sigma=1).rvs(100, 0), "burr3")
+
+
+@pytest.mark.parametrize("step", [1, 1000, 5000])
+def test_a_common_shock_with_no_tie_line_is_said_to_hinge_on_the_resolution(step):
+    with pytest.warns(DataWarning, match="hinges on resolution"):
+        prepare(**CLAIMS, family="marshall-olkin", resolution=step)

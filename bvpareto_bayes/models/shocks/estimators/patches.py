@@ -20,7 +20,7 @@ _SHARE_OF_LUCK = 0.5
 def patches(problem: ShockProblem, estimate: Estimate) -> list[Patch]:
     """None where the line moves in more ways than by the ratio of two scales. Pareto locations stay where they are."""
     surface = Surface(problem)
-    loose = "c" in problem.family.extras or np.any(problem.sample.steps > 3 * surface.gap_unit)
+    loose = "c" in problem.family.extras or problem.loose.any() or np.any(problem.sample.steps > 3 * surface.gap_unit)
     if problem.has_soft_line or (surface.free_gaps and loose) or (len(surface.rough) and surface.margins > 2):
         return []
     peak, angles = surface.encode(problem.completed(estimate.values)), slice(COMMON, surface.margins + 1)

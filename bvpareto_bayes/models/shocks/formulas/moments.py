@@ -10,6 +10,11 @@ _SUMMED_COPIES = 4096
 
 def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
     """``E[z_j]`` for one margin, or ``E[z_j z_k]`` for two (which may be the same); infinite where it diverges."""
+    if not (family.margin.increasing or family.singular):
+        whole, tied = (
+            _burr_moment(family, p._replace(alpha=a), margins) for a in (p.alpha, p.alpha.sum() * np.eye(3)[0])
+        )
+        return float(tied + (whole - tied) / untied_probability(np, p.alpha)) if whole < np.inf else np.inf
     if not family.margin.increasing:
         return _burr_moment(family, p, margins)
     if not family.compound:
