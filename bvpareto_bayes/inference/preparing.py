@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
-from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.errors import EstimateWarning, OptionError
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
@@ -22,4 +22,8 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
         kinds = map(registry.model_class, registry.FAMILIES)
         takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))
         raise OptionError(f"{foreign[0]} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
-    return kind.prepare(data, family, cast(FitOptions, options))
+    model = kind.prepare(data, family, cast(FitOptions, options))
+    if not model.sample.is_plain and model.sample.absent.any(axis=1).all():
+        note = "No row has both values, so their dependence rests on the prior and on the family's form."
+        return model.noted(note, EstimateWarning)
+    return model

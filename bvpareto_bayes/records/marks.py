@@ -24,12 +24,16 @@ _NAMED_AS = (
 
 
 class Source(NamedTuple):
-    """One option's cells for one column, in the order of the table's rows; or the ``sign`` that marks its own."""
+    """One option's cells for one column, in the order of the table's rows; or the ``sign`` that marks its own.
+
+    It is ``ranged`` if the values may be the ends of intervals or detection limits too.
+    """
 
     option: str
     column: Hashable
     cells: pd.Series
     subject: str
+    ranged: bool
     sign: str = ""
 
 
@@ -75,7 +79,9 @@ def _censoring(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarra
     # Flags computed from a column inherit its name, which then says nothing of them.
     name = name.replace(str(source.column).casefold(), "")
     named = next((kind for kind, pattern in _NAMED_AS if re.search(pattern, name)), None)
-    if not source.sign and (named == other or _looks_reversed(glance(values), glance(censored))):
+    if not source.sign and (
+        named == other or (not source.ranged and _looks_reversed(glance(values), glance(censored)))
+    ):
         doubt = "is named like the opposite flag" if named == other else "leaves the largest values uncensored"
         meaning = "the value was seen" if other == "event" else "the value is censored"
         warn(
@@ -131,6 +137,7 @@ def sources(
     table: pd.DataFrame, labels: Sequence[Hashable], index: pd.Index | None, options: Mapping[str, object]
 ) -> Iterator[Source]:
     """Each option's cells for each fitted column that it speaks of. ``index`` holds the rows' labels, if any."""
+    ranged = options.get("left_censored") is not None or options.get("upper") is not None
     for option in (option for option in MARKS if options.get(option) is not None):
         for name, given in _by_column(option, options[option], labels, table):
             column = find_column(table, name)
@@ -139,16 +146,16 @@ def sources(
             if _is_constant(option, given, table):
                 sign = MARKS[option].sign
                 cells = table[column] if sign else pd.Series(np.full(len(table), float(str(given))))
-                yield Source(option, column, cells, option, sign)
+                yield Source(option, column, cells, option, ranged, sign)
                 continue
             if is_name(given):
                 if (flag := find_column(table, given)) in labels:
                     raise OptionError(f"Column {flag!r} cannot be both fitted and used in {option}=.")
-                yield Source(option, column, table[flag], f"Column {flag!r}")
+                yield Source(option, column, table[flag], f"Column {flag!r}", ranged)
                 continue
             subject = option if len(labels) == 1 else f"{option}[{name!r}]"
             cells, index = vector(subject, given, len(table), index)
-            yield Source(option, column, cells, subject)
+            yield Source(option, column, cells, subject, ranged)
 
 
 def vector(name: str, given: object, rows: int, index: pd.Index | None) -> tuple[pd.Series, pd.Index | None]:

@@ -57,6 +57,14 @@ def test_a_tail_fit_is_of_the_underlying_values_on_every_path(kind):
     assert model.pointwise(at_peak).sum() == pytest.approx(found.loglik)
 
 
+def test_joint_exceedances_are_counted_among_the_rows_with_both_values():
+    idata = fitted("logistic", "missing")
+    x, table = idata["observed_data"]["x"].values, bv.check(idata, replicates=120, random_seed=0).table
+    levels = np.nanquantile(x, 0.9, axis=0, method="lower")
+    assert table.loc["joint exceedances", "observed"].iloc[0] == (x > levels).all(axis=1).sum()
+    assert table["passed"].all()
+
+
 def test_a_tail_model_in_pymc_has_the_same_likelihood(interpreted):
     import pymc as pm
 

@@ -217,6 +217,18 @@ def test_a_row_is_kept_for_one_value_and_not_for_none():
     assert (sample.rows, np.argwhere(sample.absent).tolist()) == (39, [[0, 0]])
 
 
+def test_columns_that_are_never_seen_together_say_so():
+    with pytest.warns(EstimateWarning, match="dependence rests on the prior"):
+        prepare(np.where(np.eye(2)[np.arange(40) % 2], np.nan, X), "block-basu", {"missing": "keep"})
+
+
+def test_one_inspection_of_each_value_is_not_taken_for_reversed_flags():
+    law, visits = bv.distribution("block-basu", **SHOCKS), np.random.default_rng(1).exponential(1, (1500, 2))
+    later = law.rvs(1500, 0) > visits
+    known = {"loc": 0, "scale": SHOCKS["sigma"]}
+    assert_recovers(bv.fit(visits, "block-basu", censored=later, left_censored=~later, **known, **QUICK), law)
+
+
 def test_cells_with_a_sign_are_censored_when_asked(tmp_path, capsys):
     cells = [[("<0.4" if v < 0.4 else "> 2.5" if v > 2.5 else str(v)).replace(".", ",") for v in row] for row in X]
     (path := tmp_path / "lab.csv").write_text("\n".join(map(";".join, [["a", "b"], *cells])))

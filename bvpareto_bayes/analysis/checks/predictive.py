@@ -15,6 +15,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
 from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured
 from bvpareto_bayes.models.replication import Records, on_grid
+from bvpareto_bayes.models.stages import straddled
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.sample import Sample
 
@@ -43,7 +44,7 @@ def _pairs(margins: int) -> list[tuple[int, int]]:
 
 def _observed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     # The values need not lie on the grid of a resolution that the user gave, and the replicates do.
-    return np.where(sample.flags, sample.values, on_grid(sample, sample.values)), sample.flags
+    return np.where(sample.unseen, sample.values, on_grid(sample, sample.values)), sample.flags
 
 
 def _cuts(sample: Sample) -> list[np.ndarray]:
@@ -59,7 +60,11 @@ def _cuts(sample: Sample) -> list[np.ndarray]:
 def _high_levels(sample: Sample) -> dict[float, np.ndarray]:
     """The columns' high quantiles that at least five rows exceed; of more than two columns, one such."""
     usable = [q for q in _HIGH if sample.rows * (1 - q) >= 5][: 3 if sample.margins == 2 else 1]
-    levels = {q: np.quantile(_observed(sample)[0], q, axis=0, method="lower") + sample.steps / 2 for q in usable}
+    levels = {
+        q: np.nanquantile(np.where(sample.absent, np.nan, _observed(sample)[0]), q, axis=0, method="lower")
+        + sample.steps / 2
+        for q in usable
+    }
     return {q: level for q, level in levels.items() if np.all(level >= sample.floors)}
 
 
@@ -117,12 +122,26 @@ def _by_replicates(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], 
 
 
 def _by_residuals(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], list[Measured]]:
-    """The same, where a replicate's residuals are uniform draws."""
-    residuals = Residuals(fitted.model)
+    """The same, where a replicate's residuals are uniform draws. Joint exceedances are counted where records tell."""
+    sample, residuals = fitted.sample, Residuals(fitted.model)
+    high = {q: level for q, level in _high_levels(sample).items() if fitted.is_joint and not straddled(sample, level)}
+    label, whole = " and ".join(sample.columns), ~sample.absent.any(axis=1)
+
+    def exceedances(values: np.ndarray, beyond: np.ndarray) -> Measured:
+        above = {q: np.where(beyond, values >= level, values > level).all(axis=-1) for q, level in high.items()}
+        return {
+            (JOINT, f"{label} above their {q:g} quantiles"): rows[:, whole].sum(axis=1) for q, rows in above.items()
+        }
 
     def measures(law: Law) -> list[Measured]:
         found = residuals.of(law, rng)
-        return [residuals.measures(each) for each in (found, rng.random(found.shape))]
+        actual, copies = (residuals.measures(each) for each in (found, rng.random(found.shape)))
+        if high:
+            values, censored, _ = fitted.model.replicate(law, rng)
+            beyond = sample.unseen & ~sample.mark("left_censored")
+            actual |= exceedances(np.broadcast_to(sample.values, values.shape), beyond)
+            copies |= exceedances(values, censored)
+        return [actual, copies]
 
     return measures
 
