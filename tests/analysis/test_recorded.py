@@ -37,10 +37,10 @@ def test_residuals_of_mixed_records_are_uniform(family):
 
 
 def test_a_check_passes_the_true_records_and_fails_wrong_ones():
-    assert bv.check(fitted("block-basu", "mixed"), replicates=120, random_seed=0).passed
+    assert bv.check(fitted("block-basu", "mixed"), replicates=200, random_seed=0).passed
     x = np.random.default_rng(0).lognormal(0, 0.4, (600, 2))
     wrong = bv.fit(x.clip(0.6), "block-basu", left_censored=x < 0.6, loc=0, scale=1, **QUICK)
-    assert not bv.check(wrong, replicates=120, random_seed=0).table.loc["Kolmogorov-Smirnov", "passed"].any()
+    assert not bv.check(wrong, replicates=200, random_seed=0).table.loc["Kolmogorov-Smirnov", "passed"].any()
 
 
 @pytest.mark.parametrize("kind", ["truncated", "mixed"])
@@ -59,7 +59,7 @@ def test_a_tail_fit_is_of_the_underlying_values_on_every_path(kind):
 
 def test_joint_exceedances_are_counted_among_the_rows_with_both_values():
     idata = fitted("logistic", "missing")
-    x, table = idata["observed_data"]["x"].values, bv.check(idata, replicates=120, random_seed=0).table
+    x, table = idata["observed_data"]["x"].values, bv.check(idata, replicates=200, random_seed=0).table
     levels = np.nanquantile(x, 0.9, axis=0, method="lower")
     assert table.loc["joint exceedances", "observed"].iloc[0] == (x > levels).all(axis=1).sum()
     assert table["passed"].all()
