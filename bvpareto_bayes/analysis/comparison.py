@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,18 +9,29 @@ import pandas as pd
 from bvpareto_bayes.analysis.comparability import evidence_obstacle, likelihood_obstacle
 from bvpareto_bayes.analysis.evidence import lacks_evidence, log_evidence
 from bvpareto_bayes.analysis.fitted import Fitted, generator
-from bvpareto_bayes.analysis.pointwise import log_likelihood_group
+from bvpareto_bayes.analysis.leave_one_out import leave_one_out
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Posterior, Seed
 
 METHODS = ("both", "loo", "evidence")
 _OR_LOO = "Or pass method='loo', which needs no evidence."
 _GOOD_K = 0.7
+_SLIGHT = 0.05
+"""A row with a smaller part in ``p_loo`` has weights that hardly vary, and their shape is free of scale."""
 
 
-def compare(fits: Mapping[str, Posterior], *, method: str = "both", random_seed: Seed = None) -> pd.DataFrame:
+def compare(
+    fits: Mapping[str, Posterior],
+    *,
+    method: str = "both",
+    subsample: int | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
     """Rank fits of the same rows, best first.
 
     Parameters
@@ -30,14 +40,18 @@ def compare(fits: Mapping[str, Posterior], *, method: str = "both", random_seed:
         Two or more results by name. They are left unchanged.
     method
         ``"loo"`` ranks by PSIS-LOO and ``"evidence"`` by Bayes factor. ``"both"`` gives both, and ranks by the second.
-    random_seed
-        For the evidence.
+    subsample
+        About how many rows LOO takes in full, to correct a cheap guess for each of the others. By default all of up
+        to 2,000 rows, and 1,000 of more.
+    random_seed, cores, progressbar
+        As in `fit`. The seed is for the evidence and the subsample.
 
     Returns
     -------
     pandas.DataFrame
         From LOO: ``elpd_loo`` with its standard error ``se``; ``elpd_diff`` from the best, with its standard error
-        ``dse``; ``p_loo``; and the largest ``pareto_k``. From the evidence: ``log_evidence``, ``log_evidence_error``,
+        ``dse``; ``p_loo``; and the largest ``pareto_k``. A subsample adds its own errors, ``subsampling_se`` and
+        ``subsampling_dse``. From the evidence: ``log_evidence``, ``log_evidence_error``,
         ``log_bayes_factor`` against the best, and each model's ``probability`` at equal prior odds.
         ``attrs["notes"]`` lists what qualifies the ranking.
 
@@ -50,17 +64,18 @@ def compare(fits: Mapping[str, Posterior], *, method: str = "both", random_seed:
         raise unknown("method", method, METHODS)
     if not isinstance(fits, Mapping) or len(fits) < 2 or hasattr(fits.get("posterior"), "data_vars"):
         raise OptionError("compare takes two or more results by name, like {'plain': first, 'geometric': second}.")
+    subsample = None if subsample is None else whole_number("subsample", subsample, 50)
     opened, rng = {name: Fitted.of_posterior(idata) for name, idata in fits.items()}, generator(random_seed)
     _refuse_unlike(opened, method != "loo")
     notes = [f"{name}: {caveat}" for name, fitted in opened.items() for caveat in fitted.caveats]
     for name, fitted in opened.items():
         fitted.warn_of_caveats(f"{name}: ")
 
-    columns: dict[str, Any] = {"family": [fitted.model.name for fitted in opened.values()]}
-    if method != "evidence":
-        columns |= _by_loo(fits, opened, notes)
-    if method != "loo":
-        found = [log_evidence(idata, random_seed=rng) for idata in fits.values()]
+    columns: dict[str, object] = {"family": [fitted.model.name for fitted in opened.values()]}
+    with using(cores, progressbar):
+        columns |= _by_loo(fits, opened, subsample, rng, notes) if method != "evidence" else {}
+        found = [log_evidence(idata, random_seed=rng) for idata in fits.values() if method != "loo"]
+    if found:
         factors = np.array(found) - max(found)
         columns |= {"log_evidence": np.array(found), "log_evidence_error": [each.error for each in found]}
         columns |= {"log_bayes_factor": factors, "probability": np.exp(factors) / np.exp(factors).sum()}
@@ -90,17 +105,20 @@ def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
             raise MethodError(f"{first!r} and {second!r} have no Bayes factor: {reason} {_OR_LOO}")
 
 
-def _by_loo(fits: Mapping[str, Posterior], opened: Mapping[str, Fitted], notes: list[str]) -> dict[str, Any]:
-    found = []
-    for name, idata in fits.items():
-        fitted = opened[name]
+def _by_loo(
+    fits: Mapping[str, Posterior],
+    opened: Mapping[str, Fitted],
+    size: int | None,
+    rng: np.random.Generator,
+    notes: list[str],
+) -> dict[str, object]:
+    for name, fitted in opened.items():
         if fitted.count < 100:
             raise OptionError(f"LOO needs at least 100 draws, and {name!r} has {fitted.count}. Raise draws.")
-        group = log_likelihood_group(idata)
-        if not all(np.isfinite(variable.values).all() for variable in group.data_vars.values()):
-            raise MethodError(f"Some draws of {name!r} make a row impossible, so LOO fails. Fit it by an exact method.")
-        found.append(loo := compat.loo(results.posterior_of(idata, fitted.model), group))
-        if poor := np.count_nonzero(loo.pareto_k > _GOOD_K):
+    posteriors = {name: (fitted, results.posterior_of(fits[name], fitted.model)) for name, fitted in opened.items()}
+    chosen, found = leave_one_out(posteriors, size, rng)
+    for (name, fitted), terms in zip(opened.items(), found, strict=True):
+        if poor := np.count_nonzero((terms.pareto_k > _GOOD_K) & (terms.penalty > _SLIGHT)):
             notes.append(
                 f"{name}: {poor} row(s) have a Pareto k above {_GOOD_K}: each moves the posterior so much that its "
                 "LOO term is unreliable, and probably too high. Prefer the Bayes factor."
@@ -111,14 +129,21 @@ def _by_loo(fits: Mapping[str, Posterior], opened: Mapping[str, Fitted], notes: 
                 f"{name}: no draw has a location above a column's smallest value, as a fit without that row would, "
                 "so elpd_loo may be too high by about 1 a column."
             )
-    elpd = np.array([loo.elpd for loo in found])
-    differences = elpd - elpd[elpd.sum(axis=1).argmax()]
-    root = np.sqrt(elpd.shape[1])
-    return {
-        "elpd_loo": elpd.sum(axis=1),
-        "se": root * elpd.std(axis=1),
-        "elpd_diff": differences.sum(axis=1),
-        "dse": root * differences.std(axis=1),
-        "p_loo": [loo.parameters for loo in found],
-        "pareto_k": [loo.pareto_k.max() for loo in found],
+    elpd, errors = np.transpose([chosen.total(terms.guess, terms.elpd) for terms in found])
+    best = found[elpd.argmax()]
+    differences = [(terms.guess - best.guess, terms.elpd - best.elpd) for terms in found]
+    columns: dict[str, object] = {
+        "elpd_loo": elpd,
+        "se": [chosen.spread(terms.guess, terms.elpd) for terms in found],
+        "elpd_diff": elpd - elpd.max(),
+        "dse": [chosen.spread(*each) for each in differences],
+        "p_loo": [chosen.total(terms.guessed_penalty, terms.penalty)[0] for terms in found],
+        "pareto_k": [terms.pareto_k.max() for terms in found],
     }
+    if len(chosen.rows) == len(best.guess):
+        return columns
+    notes.append(
+        f"LOO is estimated from {len(chosen.rows):,} of the {len(best.guess):,} rows. If subsampling_dse is not small "
+        "beside elpd_diff or dse, raise subsample."
+    )
+    return columns | {"subsampling_se": errors, "subsampling_dse": [chosen.total(*each)[1] for each in differences]}

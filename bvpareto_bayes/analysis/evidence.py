@@ -17,9 +17,10 @@ from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_DRAWS
+from bvpareto_bayes.support.threads import allowed_cores, threaded
 from bvpareto_bayes.support.types import Posterior, Seed
 
-_BATCH = 20_000
+_BATCH = 1000
 
 
 class Evidence(float):
@@ -64,13 +65,17 @@ def lacks_evidence(model: Model) -> str | None:
 
 def _integrate(model: Model, target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:
     """The weights' verdict, and the posterior mean of `_gauge` that they imply."""
-    proposal = fit_proposal(target, Settings.of(cores=1, random_seed=0, progressbar=False), rng)
-    log_weights, gauges = [], []
+    proposal = fit_proposal(target, Settings.of(cores=allowed_cores(), random_seed=0, progressbar=False), rng)
+
+    def batch(job: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
+        start, own = job
+        some, outputs = weigh(target, proposal, min(_BATCH, draws - start), own)
+        return some, _gauge(model, target.parameters(outputs, own))
+
+    starts = range(0, draws, _BATCH)
     with np.errstate(all="ignore"):
-        for start in range(0, draws, _BATCH):
-            some, outputs = weigh(target, proposal, min(_BATCH, draws - start), rng)
-            log_weights.append(some)
-            gauges.append(_gauge(model, target.parameters(outputs, rng)))
+        jobs = zip(starts, rng.spawn(len(starts)), strict=True)
+        log_weights, gauges = zip(*threaded(batch, jobs, f"The evidence of {model.name}"), strict=True)
         weights = Weights.of(np.concatenate(log_weights))
         shares = np.exp(np.concatenate(log_weights) - weights.log_evidence) / draws
         return weights, shares[shares > 0] @ np.concatenate(gauges)[shares > 0]

@@ -18,12 +18,13 @@ from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.limits import MAX_POINTWISE
+from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Column, Columns, Posterior, Seed
 
 Result: TypeAlias = "Posterior | MaximumLikelihood"
 """What `fit` or `mle` gives."""
 
-Source: TypeAlias = "Result | Frozen"
+Source: TypeAlias = "Result | Frozen | Fitted"
 
 Basis = Literal["posterior", "estimate", "fixed"]
 
@@ -42,7 +43,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 def is_source(given: object) -> bool:
     """Whether it is a `Source`, rather than data."""
-    return isinstance(given, Frozen | MaximumLikelihood) or hasattr(
+    return isinstance(given, Fitted | Frozen | MaximumLikelihood) or hasattr(
         compat.groups_of(given).get("posterior"), "data_vars"
     )
 
@@ -75,6 +76,8 @@ class Fitted:
 
     @classmethod
     def of(cls, source: Source) -> "Fitted":
+        if isinstance(source, Fitted):
+            return source
         if isinstance(source, Frozen):
             values = {name: np.asarray(value)[None] for name, value in source.values.items()}
             return cls(source, source.law[None], values, "fixed")
@@ -182,11 +185,15 @@ class Fitted:
         column = self.sample.margin(margin)
         return column.typical[~column.absent], column.flags[~column.absent]
 
-    def pointwise(self) -> np.ndarray:
-        """Each row's log likelihood, by draw and row."""
-        found = np.empty((self.count, self.rows))
-        for block in blocks(self.count, self.rows * 2):
-            found[block] = self.model.pointwise(self.law[block])
+    def pointwise(self, rows: np.ndarray | None = None, draws: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """The log likelihood of each row, or of some, by draw and row."""
+        model, law = self.model if rows is None else self.model.of_rows(rows), self.law[draws]
+        found = np.empty((len(law), model.sample.rows))
+
+        def fill(block: slice) -> None:
+            found[block] = model.pointwise(law[block])
+
+        list(threaded(fill, blocks(len(law), model.sample.rows * law.cost), "Log likelihoods"))
         return found
 
     def guard(self, what: str, each: int = 1) -> None:

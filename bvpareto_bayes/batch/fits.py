@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bvpareto_bayes.analysis.fitted import Result
 from bvpareto_bayes.analysis.losses import Loss, bayes_estimate
 from bvpareto_bayes.analysis.summaries import summary
 from bvpareto_bayes.batch.engine import Outcome
@@ -13,6 +14,9 @@ from bvpareto_bayes.inference import storage
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.inference.results import checked_groups
 from bvpareto_bayes.models.estimate import NO_MAXIMUM
+from bvpareto_bayes.questions import Asked
+from bvpareto_bayes.risk.asking import as_record, ask
+from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Posterior, Table
 
 NO_INTERVAL = "none"
@@ -41,6 +45,8 @@ def estimate(
     losses: Sequence[Loss] = (),
 ) -> Outcome:
     """Fit by `fit`, or by `mle` if there is a ``confint`` method. With ``keep``, the saved result comes back too."""
+    options = dict(options)
+    questions = options.pop("questions", ())
     with tempfile.TemporaryDirectory() as folder:
         source = data
         if isinstance(data, File):
@@ -48,13 +54,14 @@ def estimate(
             source.write_bytes(data.contents)
         try:
             if confint:
-                return _classical(source, options, confint, seed, prob)
+                return _classical(source, options, confint, seed, prob, questions)
             groups = fit_groups(source, **options, random_seed=seed, **_ALONE)
         except InputError as error:
             raise type(error)(
                 str(error).replace(str(source), data.path) if isinstance(data, File) else str(error)
             ) from None
         outcome = posterior_outcome(groups, prob, losses)
+        outcome |= _answers(groups, questions, seed, prob)
         if keep:
             storage.save(groups, path := Path(folder) / "result.nc")
             outcome["result"] = path.read_bytes()
@@ -73,7 +80,21 @@ def posterior_outcome(idata: Posterior, prob: float, losses: Sequence[Loss] = ()
     return facts | {"parameters": table.to_dict("index")}
 
 
-def _classical(data: Table, options: Mapping[str, Any], confint: str, seed: int, prob: float) -> Outcome:
+def _answers(result: Result, questions: Sequence[Asked], seed: int, prob: float) -> Outcome:
+    """A question that cannot be answered costs neither the fit nor the other answers."""
+    found = []
+    for asked in questions:
+        try:
+            with using(1, False):
+                found.append(as_record(ask(result, asked, random_seed=seed)[0], prob))
+        except InputError as error:
+            found.append({"question": str(asked.get("name", dict(asked))), "error": str(error)})
+    return {"answers": found} if found else {}
+
+
+def _classical(
+    data: Table, options: Mapping[str, Any], confint: str, seed: int, prob: float, questions: Sequence[Asked]
+) -> Outcome:
     from bvpareto_bayes.inference.maximum_likelihood import mle
 
     found = mle(data, **options)
@@ -87,4 +108,4 @@ def _classical(data: Table, options: Mapping[str, Any], confint: str, seed: int,
         "iterations": found.n_iter,
         "loglik": found.loglik,
     }
-    return facts | {"parameters": table.astype(float).to_dict("index")}
+    return facts | {"parameters": table.astype(float).to_dict("index")} | _answers(found, questions, seed, prob)

@@ -1,6 +1,7 @@
 """Many fits: a result for each data set, and one tidy table of them all."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,23 +13,27 @@ from bvpareto_bayes.analysis import summaries
 from bvpareto_bayes.batch import fits, sources
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
-from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments
+from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments, load_questions
 from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
+from bvpareto_bayes.questions import Asked, checked
+from bvpareto_bayes.risk.asking import RECORD
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.progress import Progress
-from bvpareto_bayes.support.types import Column, Seed, Table
+from bvpareto_bayes.support.types import Column, FilePath, Seed, Table
 
-SUMMARY = "summary.csv"
+SUMMARY, ANSWERS = "summary.csv", "answers.csv"
+_ANSWERS = ["dataset", "status", *RECORD, "message"]
 _CLASSICAL = ["estimate", "se", "lower", "upper"]
 
 
 class Job(NamedTuple):
-    """Data sets, and the keyword arguments to fit each of them with."""
+    """Data sets, the keyword arguments to fit each of them with, and what to ask of the fits."""
 
     sources: sources.Sources
     options: Mapping[str, Any]
+    questions: Sequence[Asked] = ()
 
 
 def fit_many(
@@ -36,6 +41,7 @@ def fit_many(
     family: str = "auto",
     *,
     by: "Column | None" = None,
+    questions: "Sequence[Asked] | Asked | FilePath" = (),
     out: str | os.PathLike | None = None,
     prob: float = 0.95,
     cores: int | None = None,
@@ -54,9 +60,11 @@ def fit_many(
         ``by``, one path or table.
     by
         The column whose values split that table into data sets.
+    questions
+        What to ask of each fit: as in `risk.ask`, or a TOML file that lists them.
     out
-        A folder for ``summary.csv`` and each data set's ``NAME.nc``. Running again resumes there, and repeats only
-        the fits whose data or options changed.
+        A folder for ``summary.csv``, ``answers.csv`` and each data set's ``NAME.nc``. Running again resumes there,
+        and repeats only the fits whose data, options or questions changed.
     prob
         The probability within the table's intervals.
     cores, client, scheduler
@@ -71,21 +79,24 @@ def fit_many(
     pandas.DataFrame
         A row for each data set and parameter: ``dataset``, ``status`` (``ok``, ``unconverged`` or ``failed``), the
         columns of `summary`, the result's ``file``, and in ``message`` any warnings or the reason for a failure.
+        With ``questions``, a row for each data set and question instead, with its ``median``, ``lower``, ``upper``,
+        ``conditional`` and ``notes``.
     """
     check_options({"family": family, **options})
+    asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
     found = sources.separate(data) if by is None else sources.split(data, by, None, options)
     options = _read(options) if by is not None else options
-    ledger, job = Ledger(out), Job(found, {"family": family, **options})
+    ledger, job = Ledger(out), Job(found, {"family": family, **options}, asked)
     with hire(cores, client, scheduler) as workers:
-        rows = run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar)
-        table = pd.DataFrame(list(rows), columns=_columns(None))
-    statuses = table.drop_duplicates("dataset")["status"]
-    if (statuses != "ok").any():
-        failed, unconverged = ((statuses == status).sum() for status in ("failed", "unconverged"))
-        warn(
-            f"Of {len(statuses)} fits, {failed} failed and {unconverged} did not converge; see the column 'message'.",
-            DataWarning,
-        )
+        outcomes = list(run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar))
+    rows = [row for each in outcomes for row in (_answer_rows if asked else _summary_rows)(each)]
+    table, statuses = (
+        pd.DataFrame(rows, columns=_ANSWERS if asked else _columns(None)),
+        Counter(each["status"] for each in outcomes),
+    )
+    if statuses["ok"] < len(outcomes):
+        counts = f"{statuses['failed']} failed and {statuses['unconverged']} did not converge"
+        warn(f"Of {len(outcomes)} fits, {counts}; see the column 'message'.", DataWarning)
     return table
 
 
@@ -96,6 +107,7 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
             Job(
                 [(each.case, partial(each.simulate, np.random.default_rng(task_seed(seed, "data", each.case))))],
                 fit_arguments(each.options, profile),
+                model.questions,
             )
             for each in model.designs()
         ]
@@ -107,7 +119,7 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
         items = sources.expand(model.data["source"])
         files = sources.separate(items)
     except InputError as error:
-        return [Job([(model.name, partial(fits.fail, str(error)))], options)]
+        return [Job([(model.name, partial(fits.fail, str(error)))], options, model.questions)]
     for item, (file, load) in zip(items, files, strict=True):
         name = model.name if items == model.data["source"][:1] else f"{model.name}-{file}"
         try:
@@ -115,7 +127,7 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
         except InputError as error:
             groups = [("", partial(fits.fail, str(error)))]
         found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
-    return [Job(found, _read(options) if by or where else options)]
+    return [Job(found, _read(options) if by or where else options, model.questions)]
 
 
 def _read(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -129,11 +141,21 @@ def _columns(confint: str | None) -> list[str]:
 
 
 def status_of(outcome: Outcome) -> str:
-    return "failed" if "error" in outcome else "ok" if outcome["converged"] else "unconverged"
+    failed = "error" in outcome or any("error" in answer for answer in outcome.get("answers", ()))
+    return "failed" if failed else "ok" if outcome["converged"] else "unconverged"
 
 
 def message_of(outcome: Outcome) -> str:
-    return " ".join([outcome.get("error", ""), *outcome["warnings"]]).strip()
+    errors = (each.get("error", "") for each in (outcome, *outcome.get("answers", ())))
+    return " ".join(filter(None, dict.fromkeys([*errors, *outcome["warnings"]])))
+
+
+def _summary_rows(outcome: Outcome) -> list[dict[str, Any]]:
+    return [outcome | {"parameter": name} | figures for name, figures in outcome.get("parameters", {None: {}}).items()]
+
+
+def _answer_rows(outcome: Outcome) -> list[dict[str, Any]]:
+    return [outcome | each | {"notes": " ".join(each.get("notes", ()))} for each in outcome.get("answers", [{}])]
 
 
 def run_jobs(
@@ -144,19 +166,23 @@ def run_jobs(
     seed: int,
     prob: float,
     progressbar: bool,
-) -> Iterator[dict[str, Any]]:
-    """The rows of the summary table, which is written as they come."""
+) -> Iterator[Outcome]:
+    """Each data set's outcome, with its ``dataset``, ``status`` and ``message``. The tables are written meanwhile."""
     prob, names = probability("prob", prob), [name for job in jobs for name, _ in job.sources]
     sources.check_names(names)
+    asking = {name for job in jobs if job.questions for name, _ in job.sources}
+    if ledger.folder and not asking and (stale := ledger.folder / ANSWERS).is_file():
+        stale.replace(stale.with_name(f"{ANSWERS}.outdated"))
     folded = pd.Series(names).str.lower().duplicated(keep=False)
     clashing = {name for name, clashes in zip(names, folded, strict=True) if clashes}
 
     def tasks() -> Iterator[Task]:
         for job in jobs:
+            options = {**job.options, "questions": job.questions} if job.questions else job.options
             for name, load in job.sources:
                 file = f"{file_stem(name, name in clashing)}.nc"
                 try:
-                    arguments = load(), job.options, confint, task_seed(seed, name), prob, ledger.folder is not None
+                    arguments = load(), options, confint, task_seed(seed, name), prob, ledger.folder is not None
                 except (InputError, OSError) as error:
                     yield Task(name, fits.fail, (str(error),), file)
                 else:
@@ -165,10 +191,12 @@ def run_jobs(
     with (
         Progress("Fitting", len(names), progressbar) as progress,
         table_writer(ledger.folder, SUMMARY, _columns(confint)) as write,
+        table_writer(ledger.folder if asking else None, ANSWERS, _ANSWERS) as write_answer,
     ):
         for task, outcome in run_tasks(tasks(), ledger, workers, progress):
             facts = outcome | {"dataset": task.name, "status": status_of(outcome), "message": message_of(outcome)}
-            for parameter, figures in outcome.get("parameters", {None: {}}).items():
-                row = facts | {"parameter": parameter} | figures
+            for row in _summary_rows(facts):
                 write(row)
-                yield row
+            for row in _answer_rows(facts) if task.name in asking else ():
+                write_answer(row)
+            yield facts

@@ -18,6 +18,7 @@ from bvpareto_bayes.inference.confidence import interval_named
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT
 from bvpareto_bayes.options import FitOptions, MleOptions, declared
+from bvpareto_bayes.questions import Asked, parsed
 from bvpareto_bayes.reading.files import READ_OPTIONS
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.samplers.settings import Settings
@@ -48,6 +49,7 @@ _MODEL = _COMMON | {
     | {"family": str, "rows": (int, list), "stop_after": (int, list)},
     "model": {"family": str} | _keys(FitOptions, "model"),
     "priors": _PRIORS,
+    "questions": list,
     "published": {"source": str, "coverage": dict},
 }
 _PROFILE = _COMMON | {
@@ -68,6 +70,7 @@ class Model:
     data: dict[str, Any] = field(default_factory=dict)
     simulate: dict[str, Any] = field(default_factory=dict)
     published: dict[str, Any] = field(default_factory=dict)
+    questions: list[Asked] = field(default_factory=list)
 
     def designs(self) -> list[Design]:
         return designs_of(self.name, self.simulate, self.options)
@@ -136,7 +139,18 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
         with at_key(source, f"priors.{name}"):
             for text in value if isinstance(value, list) else [value]:
                 priors.parse(str(text))
+    for i, asked in enumerate(table.get("questions", ()), 1):
+        with at_key(source, f"question {i}"):
+            parsed(asked)
     return table, source, path
+
+
+def load_questions(given: Specification) -> list[Asked]:
+    """Those of a model, or of a file that holds nothing else."""
+    table, source, _ = _read(given, "models", _MODEL)
+    if not table.get("questions"):
+        raise OptionError(f"{source}: it lists no questions. Add a [[questions]] table for each.")
+    return table["questions"]
 
 
 def load_model(given: Specification) -> Model:
@@ -156,7 +170,8 @@ def load_model(given: Specification) -> Model:
     renamed = {name: name for name in _keys(FitOptions, "data")} | {"read": "read_options"}
     options |= {argument: data.pop(key) for key, argument in renamed.items() if key in data}
     options |= {"priors": table["priors"]} if "priors" in table else {}
-    model = Model(table.get("name", path.stem), options, data, table.get("simulate", {}), table.get("published", {}))
+    extras = {key: table[key] for key in ("simulate", "published", "questions") if key in table}
+    model = Model(table.get("name", path.stem), options, data, **extras)
     if "simulate" in table:
         with at_key(source, "simulate"):
             model.designs()

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.cli import batch, fit, mle, report
+from bvpareto_bayes.cli import analysis, batch, fit, mle
 from bvpareto_bayes.cli.arguments import Parser
 from bvpareto_bayes.cli.streams import forgiving_streams
 from bvpareto_bayes.errors import InputError
@@ -18,13 +18,13 @@ def _parser() -> argparse.ArgumentParser:
     parser = Parser(prog="bvpareto", description="Bayesian fits of heavy-tailed quantities hit by common shocks.")
     parser.add_argument("--version", action="version", version=f"bvpareto {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, mle, report, batch):
+    for module in (fit, analysis, mle, batch):
         module.register(commands)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, or 1 if part of a batch failed, 2 for bad input, and 130 after Ctrl-C."""
+    """Run a command. The status is 0; 1 if a check or part of a batch failed; 2 for bad input; 130 after Ctrl-C."""
     if argv is None:
         # Imports make a million lasting objects, and searching them for cycles can take longer than the fit.
         gc.set_threshold(100_000)

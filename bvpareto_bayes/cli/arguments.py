@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.registry import AUTO, FAMILIES
-from bvpareto_bayes.options import DataOptions, declared
+from bvpareto_bayes.options import DataOptions, Option, declared
 
 Flags: TypeAlias = "argparse._ActionsContainer"
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
@@ -26,9 +26,9 @@ class Parser(argparse.ArgumentParser):
 _PARSED = {"names": str, "numbers": float, "numbers or word": str, "pairs": str, "integer": int, "number": float}
 
 
-def add_flags(group: Flags, record: type, without: type | None = None) -> None:
+def add_flags(group: Flags, record: type | dict[str, Option], without: type | None = None) -> None:
     """A flag for each option of a record."""
-    for name, option in declared(record).items():
+    for name, option in (record if isinstance(record, dict) else declared(record)).items():
         if option.form is None or (without and name in declared(without)):
             continue
         shown = f" Default: {option.default}." if option.default is not None and option.form != "switch" else ""
@@ -43,10 +43,10 @@ def add_flags(group: Flags, record: type, without: type | None = None) -> None:
             rules |= {"type": _PARSED.get(option.form), "metavar": option.metavar}
             rules |= {"nargs": "+"} if option.form in ("names", "numbers", "numbers or word", "pairs") else {}
             rules |= {"action": "extend"} if option.form == "pairs" else {}
-        group.add_argument(*option.aliases, _flag(name), **rules)
+        group.add_argument(*option.aliases, flag_of(name), **rules)
 
 
-def _flag(name: str) -> str:
+def flag_of(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
@@ -67,6 +67,17 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--sheet", help="a workbook's sheet")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     reading.add_argument("--skip-rows", type=int, metavar="N", help="lines above the table")
+
+
+def add_output_flags(parser: argparse.ArgumentParser, prob: bool = True, json: bool = True) -> Flags:
+    output = parser.add_argument_group("output")
+    if prob:
+        output.add_argument(
+            "--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)"
+        )
+    if json:
+        output.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    return output
 
 
 def pairs(flag: str, items: list[str] | None, example: str) -> dict[str, str] | None:
@@ -94,7 +105,7 @@ def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
     """The keyword arguments for the flags of a record that were given."""
     options: dict[str, Any] = {}
     for name, option in declared(record).items():
-        value, flag = getattr(arguments, name, None), (*option.aliases, _flag(name))[0]
+        value, flag = getattr(arguments, name, None), (*option.aliases, flag_of(name))[0]
         if name == "read_options":
             value = {key: given for key in _READ_FLAGS if (given := getattr(arguments, key)) is not None} or None
         elif value is not None and option.form == "numbers or word":

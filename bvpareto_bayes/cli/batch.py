@@ -53,7 +53,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
     from bvpareto_bayes.batch.ledger import Ledger
-    from bvpareto_bayes.batch.many import SUMMARY, jobs_of, run_jobs
+    from bvpareto_bayes.batch.many import ANSWERS, SUMMARY, jobs_of, run_jobs
     from bvpareto_bayes.batch.specifications import load_model, load_profile
     from bvpareto_bayes.batch.workers import hire
 
@@ -66,19 +66,17 @@ def _run(arguments: argparse.Namespace) -> int:
     ledger = Ledger(arguments.out)
     seed = ledger.seed(arguments.random_seed)
     jobs = [job for model in models for job in jobs_of(model, profile, seed)]
-    statuses, last = Counter[str](), None
+    statuses = Counter[str]()
     with hire(arguments.cores, None, arguments.scheduler) as workers:
         for row in run_jobs(jobs, profile.confint, ledger, workers, seed, arguments.prob, arguments.progressbar):
-            if row["dataset"] != last:
-                statuses[row["status"]] += 1
-                if row["message"]:
-                    print(
-                        f"{'error' if row['status'] == 'failed' else 'warning'}: {row['dataset']}: {row['message']}",
-                        file=sys.stderr,
-                    )
-            last = row["dataset"]
+            statuses[row["status"]] += 1
+            if row["message"]:
+                kind = "error" if row["status"] == "failed" else "warning"
+                print(f"{kind}: {row['dataset']}: {row['message']}", file=sys.stderr)
     counts = ", ".join(f"{statuses[status]} {status}" for status in ("ok", "unconverged", "failed"))
     print(f"{counts}. The table is {Path(arguments.out) / SUMMARY}")
+    if any(model.questions for model in models):
+        print(f"The answers are in {Path(arguments.out) / ANSWERS}")
     return int(statuses["failed"] > 0)
 
 

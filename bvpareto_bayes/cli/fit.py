@@ -2,7 +2,15 @@
 
 import argparse
 
-from bvpareto_bayes.cli.arguments import Commands, Flags, add_data_flags, add_flags, check_output, options_of
+from bvpareto_bayes.cli.arguments import (
+    Commands,
+    Flags,
+    add_data_flags,
+    add_flags,
+    add_output_flags,
+    check_output,
+    options_of,
+)
 from bvpareto_bayes.cli.tables import format_table, to_json
 from bvpareto_bayes.options import DataOptions, FitOptions
 from bvpareto_bayes.support.types import Posterior
@@ -23,11 +31,9 @@ def register(commands: Commands) -> None:
 
 
 def _add_output_flags(parser: argparse.ArgumentParser) -> Flags:
-    output = parser.add_argument_group("output")
-    output.add_argument("--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)")
+    output = add_output_flags(parser)
     losses = "add the Bayes estimates under linex=SHAPE or general-entropy=SHAPE"
     output.add_argument("--loss", nargs="+", action="extend", default=[], metavar="NAME=SHAPE", help=losses)
-    output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     return output
 
 

@@ -14,6 +14,7 @@ from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIM
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import unflatten
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
+from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import per_margin, probability, seed_of, whole_number
 from bvpareto_bayes.support.parallel import core_count
 from bvpareto_bayes.support.types import Seed, Table
@@ -95,6 +96,11 @@ class MaximumLikelihood:
             f"  {label:<{width}}  {value:.6g}" for label, value in zip(labels, self._estimate.reported, strict=True)
         )
         return "\n".join([self.heading, *rows, *self.notes])
+
+    def _repr_html_(self) -> str:
+        rows = ([label, f"{x:.6g}"] for label, x in zip(self.problem.components, self._estimate.reported, strict=True))
+        table = markup.table(["Parameter", "Estimate"], rows)
+        return markup.for_notebook(markup.tag("p", self.heading), table, markup.listing(self.notes))
 
     def estimates(self) -> pd.DataFrame:
         """The estimates alone, indexed as by `summary`."""

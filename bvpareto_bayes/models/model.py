@@ -241,6 +241,10 @@ class Model(Protocol[AnyLaw]):
     def with_sample(self, sample: Sample) -> Self:
         return replace(self, sample=sample)  # type: ignore[type-var]
 
+    def of_rows(self, rows: np.ndarray) -> Self:
+        """With only some of its rows, each of which keeps the likelihood that it has among them all."""
+        return self.with_sample(self.sample.take(rows))
+
     def replicate(self, law: AnyLaw, rng: np.random.Generator, recorded: bool = True) -> replication.Records:
         """One data set for each draw; without ``recorded``, neither rounded nor censored."""
         return replication.replicate(self.sample, law, rng, recorded)

@@ -9,8 +9,8 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.risk.answer import number
 from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.markup import number
 
 
 def intervals(

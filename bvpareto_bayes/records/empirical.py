@@ -9,6 +9,8 @@ import numpy as np
 from bvpareto_bayes.records.sample import Sample, glance
 
 _PAIRED_ROWS = 1500
+_COMPARED = 2000
+"""A longer curve is compared with a model at so many of its values, which crowd toward both ends."""
 
 
 class Curve(NamedTuple):
@@ -68,6 +70,22 @@ def tail_score(column: Sample) -> float:
     return float((second - t[ended].sum()) / np.sqrt(third - second**2 / first))
 
 
+def _compared(upper: np.ndarray, censored: np.ndarray, ordered: bool) -> Curve:
+    """The product-limit estimate of each row of data, at `_COMPARED` values at most; its ``order`` if ``ordered``."""
+    rows = upper.shape[-1]
+    if rows <= _COMPARED:
+        return kaplan_meier(upper, censored)
+    if ordered or censored.any():
+        curve = kaplan_meier(upper, censored)
+    else:
+        steps = np.broadcast_to(np.linspace(1, 0, rows + 1), (len(upper), rows + 1))
+        curve = Curve(np.sort(upper), censored, steps[:, :-1], steps[:, 1:], censored)
+    places = np.unique(np.rint((rows - 1) * np.sin(np.linspace(0, np.pi / 2, _COMPARED)) ** 2).astype(int))
+    first, end = (np.array([x.searchsorted(x[places], side) for x in curve.values]) for side in ("left", "right"))
+    taken = zip(curve, (first, first, first, end - 1, first), strict=True)
+    return Curve(*(np.take_along_axis(array, at, axis=-1) for array, at in taken))
+
+
 def distances(
     upper: np.ndarray,
     lower: np.ndarray | None,
@@ -80,13 +98,14 @@ def distances(
     Rounded values come as the ends of their cells, where alone the two can be compared; exact ones have no ``lower``.
     Nothing is compared at or below ``floor``.
     """
-    curve, rows = kaplan_meier(upper, censored), upper.shape[-1]
+    curve, rows = _compared(upper, censored, lower is not None), upper.shape[-1]
     at_upper, counted = sf(np.maximum(curve.values, floor)), curve.values > floor
     at_lower = at_upper if lower is None else sf(np.maximum(np.take_along_axis(lower, curve.order, axis=-1), floor))
     largest = np.maximum(at_upper - curve.after, curve.before - at_lower).max(axis=-1, where=counted, initial=0.0)
 
     rises, edge = curve.values[..., 1:] > curve.values[..., :-1], np.ones_like(censored[..., :1])
     first, last = np.concatenate([edge, rises], axis=-1), np.concatenate([rises, edge], axis=-1)
-    mass = last * (np.minimum.accumulate(np.where(first, curve.before, np.inf), axis=-1) - curve.after)
+    previous = np.concatenate([edge, curve.after[..., :-1]], axis=-1)
+    mass = last * (np.minimum.accumulate(np.where(first, previous, np.inf), axis=-1) - curve.after)
     terms = counted * mass * (curve.after - at_upper) ** 2 / (at_upper * (1 - at_upper) + 1 / rows)
     return largest, rows * terms.sum(axis=-1)

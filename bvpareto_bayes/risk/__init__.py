@@ -5,6 +5,7 @@ The answers are about the underlying values, before any rounding or censoring.
 
 from bvpareto_bayes.analysis.predictive import posterior_predictive
 from bvpareto_bayes.risk.answer import Answer, table
+from bvpareto_bayes.risk.asking import ask
 from bvpareto_bayes.risk.association import kendall_tau, spearman_rho, tail_dependence, tie_probability
 from bvpareto_bayes.risk.exceedances import (
     any_exceedance,
@@ -19,6 +20,7 @@ from bvpareto_bayes.risk.totals import expected_shortfall, layer_cost, mean, tai
 __all__ = [
     "Answer",
     "any_exceedance",
+    "ask",
     "conditional_exceedance",
     "expected_shortfall",
     "joint_exceedance",

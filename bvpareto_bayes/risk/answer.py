@@ -1,22 +1,18 @@
 """The posterior of one quantity, with what must be said about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.analysis.checks.sensitivity import move_of
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
-
-
-def number(value: float, digits: int = 4) -> str:
-    """A number for a sentence."""
-    if np.isinf(value):
-        return "infinite"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
+from bvpareto_bayes.support.markup import number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,15 +86,21 @@ class Answer:
             f"with posterior probability {share:.2g}" if self.basis == "posterior" else f"in {share:.0%} of its draws"
         )
 
+    @property
+    def remarks(self) -> list[str]:
+        """All that must be said of it besides its figures, in sentences."""
+        found = [f"It is infinite {self.how_likely}."] * bool(self.probability_infinite and self.basis != "fixed")
+        return [*found, *[f"This is conditional on {self.condition}."] * self.conditional, *self.notes]
+
+    def _repr_html_(self) -> str:
+        return markup.for_notebook(html_table([self]))
+
     def __repr__(self) -> str:
         lower, upper = map(number, self.interval())
         what = "posterior median" if self.basis == "posterior" else "at the estimate"
         spread = f" ({what}; 95% interval {lower} to {upper})" * (self.basis != "fixed")
-        lines = [f"{self.name}: {number(self.median)}{spread}"]
-        if self.probability_infinite and self.basis != "fixed":
-            lines.append(f"It is infinite {self.how_likely}.")
-        if self.condition:
-            lines.append(f"This is conditional on {self.condition}.")
+        remarks = self.remarks
+        lines = [f"{self.name}: {number(self.median)}{spread}", *remarks[: len(remarks) - len(self.notes)]]
         if self._overall:
             lower, upper = map(number, self._overall.interval())
             lines.append(f"Over all rows it is {number(self._overall.median)} ({lower} to {upper}).")
@@ -141,6 +143,8 @@ def answer(
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
         notes = (f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}", *notes)
+    if (move := move_of(fitted, draws)) and move.marked:
+        notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")
     kind = Value if fitted.basis == "fixed" else Answer
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
 
@@ -149,6 +153,29 @@ def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str, **ab
     """An answer about the rows that were fitted: all, unless a threshold dropped some."""
     condition = condition_of(fitted)
     return answer(fitted, name, draws, condition, *notes, **about)
+
+
+def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:
+    """The rows of a table for reading (label, median, the interval's ends, footnote marks), and its footnotes."""
+    notes: dict[str, int] = {}
+    rows = []
+    for each in answers:
+        for label, part in ((each.name, each), ("The same, over all rows", each._overall)):
+            if part is not None:
+                marks = sorted(notes.setdefault(note, len(notes) + 1) for note in part.remarks)
+                rows.append([label, *map(number, (part.median, *part.interval(prob))), ", ".join(map(str, marks))])
+    return rows, list(notes)
+
+
+def html_table(answers: Sequence[Answer], prob: float = 0.95) -> str:
+    rows, notes = laid_out(answers, prob)
+    basis, header = answers[0].basis, ["Question"]
+    header += {"posterior": ["Median"], "estimate": ["Estimate"], "fixed": ["Value"]}[basis]
+    header += [f"{100 * prob:g}% interval"] * (basis != "fixed") + ["Notes"] * bool(notes)
+    cells = (
+        [label, x, *[f"{a} to {b}"] * (basis != "fixed"), *[marks] * bool(notes)] for label, x, a, b, marks in rows
+    )
+    return markup.table(header, cells) + markup.listing(notes, "ol")
 
 
 def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:

@@ -162,5 +162,6 @@ def return_level(idata: Source, column: Column, period: float, *, rate: float = 
         raise OptionError(f"period times rate must be more than one row, and finite, not {rows:g}. Change the period.")
     name = f"The level of {fitted.names[margin]} exceeded once in {rows:,.10g} rows"
     name += " above the threshold" * bool(condition_of(fitted))
+    name += f" ({float(period):,.10g} periods of {float(rate):,.10g})" if rate != 1 else ""
     draws = by_blocks(lambda law: law.marginal(margin).isf(1 / rows), fitted.law, fitted.law.cost)
     return of_kept_rows(fitted, name, draws, levels={margin: np.median(draws)})

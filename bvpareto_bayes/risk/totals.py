@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, warn
 from bvpareto_bayes.models.law import Total
-from bvpareto_bayes.risk.answer import Answer, number, of_kept_rows
+from bvpareto_bayes.risk.answer import Answer, of_kept_rows
 from bvpareto_bayes.support.arguments import per_margin, probability, whole_number
+from bvpareto_bayes.support.markup import number
+from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Columns, Seed
 
 
@@ -31,8 +35,11 @@ class _Sum:
         rows, rng = whole_number("simulations", simulations, 100, 10_000_000) // 2, generator(random_seed)
 
         def run() -> tuple[np.ndarray, bool]:
-            parts = [(measure(total), total.simulated) for total in self.law.totals(self.margins, rows, rng)]
-            return np.concatenate([part for part, _ in parts]), parts[0][1]
+            totals = self.law.totals(self.margins, rows, rng)
+            first = next(totals)
+            # Simulated rows are large, so only one block of them is made at a time.
+            parts = (map if first.simulated else partial(threaded, description=name))(measure, chain([first], totals))
+            return np.concatenate(list(parts)), first.simulated
 
         first, simulated = run()
         second = run()[0] if simulated else first

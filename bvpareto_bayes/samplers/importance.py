@@ -40,7 +40,7 @@ class Weights(NamedTuple):
         weights = np.exp(log_weights - top)
         error = weights.std() / weights.mean() / np.sqrt(count)
         with np.errstate(all="ignore"):
-            k = compat.pareto_k(np.maximum(log_weights - top, -700.0)) if error > 1e-12 else 0.0
+            k = compat.pareto_k(np.maximum(log_weights - top, -700.0))
         return cls(
             float(top + np.log(weights.mean())), float(error), count, float(weights.sum() ** 2 / (weights @ weights)), k
         )

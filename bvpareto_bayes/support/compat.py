@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -53,36 +53,60 @@ def set_group(result: Any, name: str, group: Any) -> None:
         result[name] = group
 
 
+def _has_tail(log_weights: np.ndarray) -> np.ndarray:
+    """Whether the largest weights along the first axis differ enough for a Pareto tail to be fitted to them.
+
+    Where they do not, ArviZ 1 raises an error, and ArviZ 0.23 gives an infinite k or NaN.
+    """
+    count = len(log_weights)
+    falling = np.exp(np.sort(log_weights, axis=0)[::-1] - log_weights.max(axis=0))
+    end = int(min(count / 5, 2 * np.sqrt(count)))
+    return (falling[end // 2] - falling[end] > 1e-12 * falling[end]) & (count >= 25)
+
+
+def _k_without_tail(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that are level at the top are bounded, and harmless unless a few hold most of the total."""
+    weights = np.exp(log_weights - log_weights.max(axis=0))
+    return np.where(weights.sum(axis=0) ** 2 > 0.1 * len(weights) * (weights**2).sum(axis=0), 0.0, np.inf)
+
+
+@np.errstate(all="ignore")
 def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of the importance weights' tail, by ArviZ's Pareto-smoothed importance sampling."""
+    if not _has_tail(log_weights):
+        return float(_k_without_tail(log_weights))
     if _uses_data_tree():
         from arviz_stats.base import array_stats
 
-        return float(array_stats.psislw(-log_weights)[1])
+        k = array_stats.psislw(-log_weights)[1]
+    else:
+        import arviz as az
+
+        k = az.psislw(log_weights.copy())[1]
+    return float(k if np.isfinite(k) else _k_without_tail(log_weights))
+
+
+def loo(posterior: Any, log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's leave-one-out log density and Pareto k, by ArviZ, from log likelihoods by draw and row.
+
+    A row whose weights have no tail is not smoothed. It is for the caller to warn of a large k.
+    """
     import arviz as az
+    import xarray as xr
 
-    return float(az.psislw(log_weights.copy())[1])
-
-
-class Loo(NamedTuple):
-    """Each row's leave-one-out log density and Pareto k, and the effective number of parameters."""
-
-    elpd: np.ndarray
-    pareto_k: np.ndarray
-    parameters: float
-
-
-def loo(posterior: Any, log_likelihood: Any) -> Loo:
-    """ArviZ's PSIS-LOO for these groups. It is for the caller to warn of a large Pareto k."""
-    import arviz as az
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-        found = az.loo(container({"posterior": posterior, "log_likelihood": log_likelihood}, {}), pointwise=True)
-    if _uses_data_tree():
-        return Loo(found.elpd_i.values, found.pareto_k.values, float(found.p))
-    sign = {"log": 1, "negative_log": -1, "deviance": -2}[found.scale]
-    return Loo(found.loo_i.values / sign, found.pareto_k.values, float(found.p_loo))
+    least, smoothed = log_likelihood.min(axis=0), _has_tail(-log_likelihood)
+    elpd, k = least - np.log(np.exp(least - log_likelihood).mean(axis=0)), _k_without_tail(-log_likelihood)
+    if smoothed.any():
+        values = log_likelihood[:, smoothed].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        groups = {"posterior": posterior, "log_likelihood": xr.Dataset({"x": (("chain", "draw", "row"), values)})}
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto|The point-wise LOO is the same")
+            found = az.loo(container(groups, {}), pointwise=True, **{} if _uses_data_tree() else {"scale": "log"})
+        terms = (found.elpd_i if _uses_data_tree() else found.loo_i).values
+        fitted = np.isfinite(terms) & np.isfinite(found.pareto_k.values)
+        smoothed[smoothed] = fitted
+        elpd[smoothed], k[smoothed] = terms[fitted], found.pareto_k.values[fitted]
+    return elpd, k
 
 
 def pymc_result_options() -> dict[str, Any]:

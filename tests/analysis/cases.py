@@ -39,6 +39,12 @@ def claims():
 
 
 @cache
+def tails():
+    options = {"columns": ["loss", "alae"], "threshold": [25_000, 10_000], "censored": {"loss": "capped"}}
+    return bv.fit("loss_alae", "tail", **options, **RUN)
+
+
+@cache
 def eyes():
     flags = {"treated": "treated_censored", "untreated": "untreated_censored"}
     return bv.fit("retinopathy", "marshall-olkin", columns=list(flags), censored=flags, loc=0, scale="shared", **RUN)

@@ -1,13 +1,17 @@
 """`check` passes true models, rejects false ones, and computes the statistics that SciPy does."""
 
+import re
+from xml.etree import ElementTree
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.analysis.checks import findings, predictive
+from bvpareto_bayes.analysis.checks import findings
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataWarning, OptionError
 from bvpareto_bayes.records import empirical
@@ -29,7 +33,7 @@ def pinned(x, family, **options):
 def test_a_true_model_is_not_rejected(family, margins):
     found = bv.check(cases.standard(family, margins), **QUICK)
     assert found.passed
-    assert len(found.table.loc[KS]) == margins + 1
+    assert len(found.table.loc[KS]) == margins + 1 + (margins == 2)
 
 
 def test_p_values_are_uniform_under_rounding_and_censoring():
@@ -38,7 +42,10 @@ def test_p_values_are_uniform_under_rounding_and_censoring():
         x, ends = cases.rows("marshall-olkin", 100, seed), rng.uniform(0.1, 2, (100, 1))
         idata = pinned(np.where(x > ends, ends, np.round(x, 2)), "marshall-olkin", resolution=0.01, censored=x > ends)
         p_values.append(bv.check(idata, level=0.2, replicates=40, random_seed=seed).table["p_value"])
-    assert np.all(np.abs(np.mean(p_values, axis=0) - 0.5) < 1 / 41 + 4 * np.sqrt(1 / 12 / 25))
+    excess, error = pd.concat(p_values, axis=1).mean(axis=1) - 0.5, 1 / 41 + 4 * np.sqrt(1 / 12 / 25)
+    assert np.all(excess > -error)
+    # A count of a few rows often ties with its replicate's, which makes its p-value conservative.
+    assert np.all(excess.drop("joint exceedances", level="check") < error)
 
 
 def test_the_statistics_are_scipys():
@@ -102,13 +109,11 @@ def test_the_abalone_are_not_heavy_tailed():
 
 def test_a_light_tail_counts_against_a_model_only_if_the_model_looks_heavier():
     truth = bv.fit(cases.rows("burr3", 4000, c=40.0), "burr3", **cases.RUN)
-    assert [fault for _, fault in findings.of_tails(*[Fitted.of(truth)] * 2, False, 0.5, np.random.default_rng(0))] == [
+    assert [fault for _, fault in findings.of_tails(Fitted.of(truth), False, 0.5, np.random.default_rng(0))] == [
         False
     ] * 2
     heavier = Fitted.of(cases.altered(truth, c=3.0))
-    assert [fault for _, fault in findings.of_tails(heavier, heavier, False, 0.5, np.random.default_rng(0))] == [
-        True
-    ] * 2
+    assert [fault for _, fault in findings.of_tails(heavier, False, 0.5, np.random.default_rng(0))] == [True] * 2
 
 
 def test_an_exponential_tail_gets_a_caution():
@@ -145,12 +150,60 @@ def test_prior_sensitivity_is_the_effect_of_a_refit():
     assert not bv.check(cases.standard("marshall-olkin"), **QUICK).cautions
 
 
-def test_what_was_not_checked_is_said(monkeypatch):
-    monkeypatch.setattr(predictive, "MOST_ROWS", 50)
+def test_the_prior_is_blamed_for_what_it_does_to_answers_and_says_how_much():
+    x = cases.rows("marshall-olkin", 60)
+    once, twice = (
+        bv.fit(x, loc=0, scale=1, priors={"alpha": bv.priors.Gamma(6 * power, 12 * power)}, **cases.RUN)
+        for power in (1, 2)
+    )
+    found, level = bv.check(once, **QUICK), bv.risk.quantile(once, "x1", 0.999)
+    move, refit = found.influence.loc["the tail index of x1"], bv.risk.tail_index(twice, columns="x1")
+    assert move["marked"]
+    assert move["doubled"] == pytest.approx(refit.median, abs=4.5 * 1.25 * refit.draws.std() / np.sqrt(200))
+    assert re.search(r"the tail index of x. would move from [\d.]+ to [\d.]+", found.cautions[-1])
+    assert "leans on the prior" in level.notes[0]
+    # The claims' rates and scales trade off, and so lean on the prior, but their answers do not.
+    claims = bv.check(cases.claims(), **QUICK)
+    assert (claims.sensitivity["sd_ratio"] < 0.8).any()
+    assert not claims.cautions
+
+
+def test_what_was_not_checked_is_said():
     idata = cases.altered(cases.with_stored_prior(cases.standard("burr3"), "PyMCPrior('gamma')"), {"converged": 0})
     text = repr(bv.check(idata, **QUICK))
-    assert all(part in text for part in ("not converged", "sensitivity was not checked", "50 of the 300 rows"))
-    assert bv.check(cases.remissions(), **QUICK).table.attrs["rows"] < 128
+    assert all(part in text for part in ("not converged", "sensitivity was not checked"))
+
+
+def test_a_large_sample_is_checked_whole_and_shows_a_small_misfit():
+    x = cases.rows("marshall-olkin", 20_000)
+    sound = bv.check(idata := pinned(x, "marshall-olkin"), random_seed=1)
+    assert sound.passed
+    exact = stats.kstest(x[:, 0], stats.lomax(2.5).cdf).statistic
+    assert 0.9 * exact < sound.table.loc[(KS, "x1"), "observed"] <= exact + 1e-12
+    assert sound.table.equals(bv.check(idata, random_seed=1, cores=1).table)
+    # This moves the survival of x1 by up to 0.02, where chance gives 0.03 in 2,000 rows.
+    assert not bv.check(cases.altered(idata, alpha=[1.5, 1.14, 1.4]), random_seed=1).passed
+
+
+@pytest.mark.parametrize(("step", "end"), [(0.0, np.inf), (0.0, 1.0), (0.05, np.inf), (0.001, 1.0)])
+def test_a_long_curve_gives_nearly_the_distances_of_all_its_values(step, end, monkeypatch):
+    x = np.random.default_rng(0).exponential(1.02, (3, 20_000))
+    top = np.minimum(np.ceil(x / step) * step if step else x, end)
+    arguments = top, top - step * (x <= end) if step else None, x > end, stats.expon.sf
+    thinned = empirical.distances(*arguments)
+    monkeypatch.setattr(empirical, "_COMPARED", 20_000)
+    np.testing.assert_allclose(thinned, empirical.distances(*arguments), rtol=0.05)
+
+
+def test_answers_checks_and_estimates_are_tables_in_a_notebook():
+    frame = pd.DataFrame(cases.rows("block-basu"), columns=["<b>", "y"])
+    estimate = bv.mle(frame, "block-basu", loc=0, scale=1)
+    level, found = bv.risk.quantile(estimate, 0, 0.9), bv.check(estimate, **QUICK)
+    figures = (f"{estimate.params['alpha'][1]:.6g}", f"{level.median:.4g}", f"{found.table['p_value'].iloc[0]:.3f}")
+    for shown, figure in zip((estimate, level, found), figures, strict=True):
+        page = ElementTree.fromstring(shown._repr_html_())
+        assert figure in [cell.text for cell in page.iter("td")]
+        assert "<b>" in "".join(page.itertext())
 
 
 def test_a_loaded_result_gives_the_same_checks(tmp_path):

@@ -1,10 +1,12 @@
 """`compare` picks the true family, agrees with exact leave-one-out, and refuses what cannot be compared."""
 
+import arviz as az
 import numpy as np
 import pytest
 from scipy import special
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError
 from bvpareto_bayes.support import compat
 from tests.analysis import cases
@@ -50,6 +52,59 @@ def test_loo_is_the_ratio_of_evidences_with_and_without_each_row():
     elpd = sum(exact_evidence(x) - exact_evidence(np.delete(x, i, axis=0)) for i in range(len(x)))
     # Each row's error has a variance of about its share of p_loo, over the effective draws.
     assert abs(row["elpd_loo"] - elpd) < 4 * np.sqrt(len(x) * row["p_loo"] / 2000)
+
+
+def test_a_small_sample_gets_arvizs_own_loo():
+    idata = bv.add_log_likelihood(cases.altered(cases.claims()))
+    row, theirs = bv.compare({"a": idata, "b": idata}, method="loo").loc["a"], az.loo(idata, pointwise=True)
+    figures = [theirs.elpd, theirs.p] if hasattr(theirs, "elpd") else [theirs.elpd_loo, theirs.p_loo]
+    assert row[["elpd_loo", "p_loo", "pareto_k"]].tolist() == pytest.approx([*figures, theirs.pareto_k.max().item()])
+    assert row["se"] == pytest.approx(theirs.se, rel=1 / 256)  # ArviZ 1 divides by one row fewer.
+
+
+@pytest.mark.parametrize("wobble", [0.0, 1e-17, 1e-15, 1e-9])
+def test_weights_with_no_tail_are_left_unsmoothed(wobble):
+    posterior, rng = compat.groups_of(cases.claims())["posterior"], np.random.default_rng(0)
+    noise = rng.standard_normal(4000)
+    level = [np.zeros(4000), -3 + wobble * noise, np.where(noise > 0, -1.0, -1.2), np.maximum(noise / 9, 0), noise / 99]
+    rows = np.transpose(level) + wobble * noise[:, None]
+    elpd, k = compat.loo(posterior, rows)
+    np.testing.assert_allclose(elpd, -np.log(np.exp(-rows).mean(axis=0)), atol=1e-4)
+    assert np.all(k < 0.7)
+    assert all(compat.pareto_k(-row) < 0.7 for row in rows.T)
+    assert compat.loo(posterior, rows[:, :1] * 0)[0] == 0
+    assert compat.pareto_k(np.where(noise > 3, 50.0, wobble * noise)) > 0.7
+
+
+def test_a_row_that_says_nothing_does_not_stop_the_comparison():
+    time, censored = np.r_[1e-300, np.random.default_rng(0).pareto(2, 99)], np.arange(100) == 0
+    fits = {str(n): bv.fit_lomax(time, np.arange(100) % n, censored=censored, **cases.RUN) for n in (1, 2)}
+    assert np.isfinite(bv.compare(fits, method="loo").drop(columns="family")).all(axis=None)
+
+
+def test_a_subsample_is_within_its_stated_error_of_all_rows():
+    x = cases.rows("block-basu", 1200)
+    fits = {
+        family: bv.fit(x, family, loc=0, draws=400, **cases.RUN) for family in ("block-basu", "geometric-block-basu")
+    }
+    whole = bv.compare(fits, method="loo").sort_index()
+    assert "subsampling_se" not in whole
+    parts = [bv.compare(fits, method="loo", subsample=100, random_seed=seed).sort_index() for seed in range(6)]
+    for part in parts:
+        assert "of the 1,200 rows" in part.attrs["notes"][-1]
+        assert np.all(np.abs(part["elpd_loo"] - whole["elpd_loo"]) < 4.5 * part["subsampling_se"])
+        assert np.all(part["subsampling_se"] < 0.03 * whole["se"])
+        np.testing.assert_allclose(part["se"], whole["se"], rtol=0.01)
+    assert bv.compare(fits, method="loo", subsample=100, random_seed=0, cores=1).sort_index().equals(parts[0])
+
+
+@pytest.mark.parametrize("case", [cases.claims, cases.eyes, cases.remissions, cases.tails])
+def test_a_row_has_the_same_likelihood_among_few_as_among_all(case):
+    fitted = Fitted.of(case())
+    draws = np.arange(0, fitted.count, 200)
+    whole = fitted.pointwise(None, draws)
+    for rows in (np.arange(fitted.rows)[::-7], np.array([3]), np.flatnonzero(fitted.sample.flags.any(axis=1))):
+        np.testing.assert_allclose(fitted.pointwise(rows, draws), whole[:, rows], rtol=1e-9)
 
 
 def test_pooled_and_grouped_lomax_samples_are_compared():

@@ -32,12 +32,15 @@ class Page(HTMLParser):
 def test_the_page_is_self_contained_and_names_stay_text(tmp_path, capsys):
     idata = bv.fit(pd.DataFrame(cases.rows("burr3", 60), columns=NAMES), "burr3", **cases.RUN)
     bv.save(idata, tmp_path / "fit.nc")
-    assert main(["report", str(tmp_path / "fit.nc")]) == 0
+    assert main(["report", str(tmp_path / "fit.nc"), "--quantile", NAMES[1], "0.9"]) == 0
     assert "fit.html" in capsys.readouterr().out
     page = Page(tmp_path / "fit.html")
     assert not page.tags & {"script", "link", "iframe"}
     assert {"Summary", "Diagnostics", "Checks", "Plots", *NAMES, f"alpha[{NAMES[0]}]"} <= set(page.text)
     assert f"{bv.summary(idata).loc['c', 'mean']:.3f}" in page.text
+    asked, usual = bv.risk.quantile(idata, 1, 0.9), bv.risk.return_level(idata, 0, 100)
+    order = [bv.check(idata, random_seed=0).verdict, asked.name, f"{asked.median:.4g}", usual.name, "Checks", "Summary"]
+    assert sorted(order, key=page.text.index) == order
     assert len(page.sources) == 8
     for source in page.sources:
         picture = ElementTree.fromstring(base64.b64decode(source.removeprefix("data:image/svg+xml;base64,")))

@@ -1,14 +1,17 @@
 """Whether a model fits its data."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import findings, predictive
-from bvpareto_bayes.analysis.checks.sensitivity import prior_sensitivity
+from bvpareto_bayes.analysis.checks.sensitivity import prior_influence, prior_sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, whole_number
+from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Seed
 
 __all__ = ["Check", "check"]
@@ -26,6 +29,9 @@ class Check:
     sensitivity
         One row for each parameter, if the prior counted twice: the ``shift`` of its posterior mean, in standard
         deviations, and the ``sd_ratio`` of its new spread to its present one.
+    influence
+        The same for the tail indices and some typical answers, with each one's ``median``, that median with the prior
+        ``doubled``, and whether the move is ``marked`` enough for a caution.
     faults
         Each way in which the data contradict the model, in plain words.
     cautions
@@ -34,6 +40,7 @@ class Check:
 
     table: pd.DataFrame
     sensitivity: pd.DataFrame
+    influence: pd.DataFrame
     faults: tuple[str, ...]
     cautions: tuple[str, ...]
 
@@ -49,12 +56,44 @@ class Check:
     def __repr__(self) -> str:
         parts = ["\n".join([self.verdict, *(f"- {sentence}" for sentence in self.faults + self.cautions)])]
         parts.append(self.table.to_string(float_format="{:.3f}".format))
-        if len(self.sensitivity):
-            parts.append(f"If the prior counted twice\n{self.sensitivity.to_string(float_format='{:.2f}'.format)}")
+        if len(self.influence):
+            moves = self.influence.rename_axis(None).to_string(float_format=partial(markup.number, digits=3))
+            parts.append(f"If the prior counted twice\n{moves}")
         return "\n\n".join(parts)
 
+    def html(self) -> tuple[str, str, str]:
+        """The verdict, the table of checks, and that of the prior's influence."""
+        figures = self.table[["observed", "expected"]].map(partial(markup.number, digits=3))
+        rows = [
+            [*key, *figures.loc[key], f"{row['p_value']:.3f}", "passed" if row["passed"] else "failed"]
+            for key, row in self.table.iterrows()
+        ]
+        moves = [
+            [of, markup.number(median, 3), markup.number(doubled, 3), f"{shift:+.2f}", f"{ratio:.2f}"]
+            for of, median, doubled, shift, ratio, _ in self.influence.itertuples()
+        ]
+        moved = ["If the prior counted twice", "Median", "Would be", "Shift, in SDs", "Ratio of SDs"]
+        return (
+            markup.tag("strong", self.verdict) + markup.listing(self.faults + self.cautions),
+            markup.table(
+                ["Check", "Of", "Observed", "Expected", "p-value", "Result"], rows, list(~self.table["passed"]), 2
+            ),
+            markup.table(moved, moves, list(self.influence["marked"])) if moves else "",
+        )
 
-def check(idata: Result, *, level: float = 0.05, replicates: int | None = None, random_seed: Seed = None) -> Check:
+    def _repr_html_(self) -> str:
+        return markup.for_notebook(*self.html())
+
+
+def check(
+    idata: "Result | Fitted",
+    *,
+    level: float = 0.05,
+    replicates: int | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Check:
     """Check a fit against its data, and against its prior.
 
     Each p-value is the share of replicated data sets, one for each of many posterior draws, that lie further from
@@ -68,8 +107,9 @@ def check(idata: Result, *, level: float = 0.05, replicates: int | None = None, 
     level
         A check fails if its p-value is at most ``level`` over the number of checks of its kind.
     replicates
-        The number of replicated data sets; by default 500, or as many as ``level`` needs.
-    random_seed
+        The number of replicated data sets; by default 500, or as many as ``level`` needs. Above 2,000 rows it is
+        fewer, and they stop once no check can fail.
+    random_seed, cores, progressbar
         As in `fit`.
 
     Returns
@@ -81,15 +121,13 @@ def check(idata: Result, *, level: float = 0.05, replicates: int | None = None, 
     if not 1e-4 <= level <= 0.5:
         raise OptionError(f"level is the chance of a false alarm, from 0.0001 to 0.5 (0.05 for 5%), not {level:g}.")
     replicates = None if replicates is None else whole_number("replicates", replicates, 1, 1_000_000)
-    checked = predictive.subsample(fitted, rng)
-    table, sensitivity = predictive.p_values(checked, replicates, level, rng), prior_sensitivity(fitted)
-    tails = list(findings.of_tails(fitted, checked, not table["passed"].all(), level, rng))
+    with using(cores, progressbar):
+        table, influence = predictive.p_values(fitted, replicates, level, rng), prior_influence(fitted)
+        tails = list(findings.of_tails(fitted, not table["passed"].all(), level, rng))
     faults = [sentence for sentence, contradicts in tails if contradicts]
     faults += [*findings.of_dependence(fitted, level), *findings.of_failures(fitted, table)]
     if faults and fitted.model.remedy:
         faults[-1] += f" {fitted.model.remedy}"
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
-    cautions += findings.of_priors(fitted, sensitivity) if fitted.basis == "posterior" else ()
-    if checked.rows < fitted.rows:
-        cautions.append(f"The p-values are from {checked.rows:,} of the {fitted.rows:,} rows, chosen at random.")
-    return Check(table, sensitivity, tuple(faults), tuple(cautions))
+    cautions += findings.of_priors(fitted, influence) if fitted.basis == "posterior" else ()
+    return Check(table, prior_sensitivity(fitted), influence, tuple(faults), tuple(cautions))

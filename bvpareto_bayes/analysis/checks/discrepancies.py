@@ -13,13 +13,16 @@ def chi_squared(survival: np.ndarray, data: Records, pair: tuple[int, int], cuts
     """
 
     def beyond(values: np.ndarray) -> np.ndarray:
-        first, second = ((values[..., j, None] > at).astype(float) for j, at in zip(pair, cuts, strict=True))
-        return first.transpose(0, 2, 1) @ second
+        if not values.strides[0] and len(values) > 1:  # One data set stands for them all.
+            return beyond(values[:1])
+        first, second = ((values[:, None, :, j] > at[:, None]).astype(float) for j, at in zip(pair, cuts, strict=True))
+        return first @ second.transpose(0, 2, 1)
 
     def cells(counts: np.ndarray) -> np.ndarray:
         return np.diff(np.diff(counts, axis=1, append=0), axis=2, append=0)
 
-    observed, expected = cells(beyond(data.values)), cells(survival * beyond(data.limits))
+    followed = beyond(data.limits) if np.isfinite(data.limits).any() else data.limits.shape[1]
+    observed, expected = cells(beyond(data.values)), cells(survival * followed)
     return ((observed - expected) ** 2 / np.maximum(expected, 1.0)).sum(axis=(1, 2))
 
 

@@ -12,9 +12,7 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES
 from bvpareto_bayes.models.replication import coarsened
 from bvpareto_bayes.records import empirical
-
-_NEARLY_EXPONENTIAL = 8.0
-"""A Pareto tail with a larger index is hard to tell from an exponential one in any usual sample."""
+from bvpareto_bayes.support.threads import threaded
 
 
 def _critical(level: float, tests: int) -> float:
@@ -29,19 +27,21 @@ def _lighter_than_replicates(fitted: Fitted, margin: int, rng: np.random.Generat
 
     A model with a large tail index can itself look light at the levels that a sample reaches.
     """
-    sample, scores = fitted.sample, []
-    for draw in np.arange(100) * fitted.count // 100:
-        copy = coarsened(sample, fitted.model.replicate(fitted.law[[draw]], rng), rng)
-        scores.append(empirical.tail_score(replace(sample, **{name: x[0] for name, x in copy.items()}).margin(margin)))
-    return not np.any(np.array(scores) <= empirical.tail_score(sample.margin(margin)))
+    sample, observed = fitted.sample, empirical.tail_score(fitted.sample.margin(margin))
+
+    def score(job: tuple[int, np.random.Generator]) -> float:
+        draw, own = job
+        copy = coarsened(sample, fitted.model.replicate(fitted.law[[draw]], own), own)
+        return empirical.tail_score(replace(sample, **{name: x[0] for name, x in copy.items()}).margin(margin))
+
+    jobs = ((i * fitted.count // 100, own) for i, own in enumerate(rng.spawn(100)))
+    return not any(each <= observed for each in threaded(score, jobs, "Replicating the tail"))
 
 
-def of_tails(
-    fitted: Fitted, checked: Fitted, misfit: bool, level: float, rng: np.random.Generator
-) -> Iterator[tuple[str, bool]]:
+def of_tails(fitted: Fitted, misfit: bool, level: float, rng: np.random.Generator) -> Iterator[tuple[str, bool]]:
     """A sentence for each column without a heavy tail, and whether it counts against the model.
 
-    It does if it explains a ``misfit``, or if the ``checked`` rows look lighter than the model's own.
+    It does if it explains a ``misfit``, or if the rows look lighter than the model's own.
     """
     for j, name in enumerate(fitted.names if fitted.model.power_tails else ()):
         score = empirical.tail_score(fitted.sample.margin(j))
@@ -50,9 +50,9 @@ def of_tails(
             yield (
                 f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
                 f"(z = {score:.1f}). This family has a power tail, and may overstate its extremes.",
-                misfit or _lighter_than_replicates(checked, j, rng),
+                misfit or _lighter_than_replicates(fitted, j, rng),
             )
-        elif score < 1.645 and index > _NEARLY_EXPONENTIAL:
+        elif score < 1.645 and index > sensitivity.NEARLY_EXPONENTIAL:
             yield (
                 f"{name} may not be heavy-tailed: an exponential tail fits it as well (z = {score:.1f}), and the "
                 f"fitted tail index is about {index:.0f}. How far that index goes is set by the prior.",
@@ -98,8 +98,12 @@ def of_failures(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
 
 
 def of_priors(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
-    """A sentence on the parameters that lean on the prior."""
+    """A sentence on the tail indices and the answers that lean on the prior."""
     if reason := sensitivity.obstacle(fitted):
         yield f"Prior sensitivity was not checked: {reason}. Fit again with another prior to see its effect."
-    elif leaning := sensitivity.leaning(table):
-        yield f"The prior has a marked effect on {', '.join(leaning)}. Fit again with another to see how much."
+    elif marked := {of: sensitivity.Move(*row) for of, *row in table.itertuples() if row[-1]}:
+        most = sorted(marked, key=lambda of: -abs(marked[of].shift))[:3]
+        yield (
+            f"The prior has a marked effect. If it counted twice, {'; '.join(f'{of} {marked[of]}' for of in most)}. "
+            "Fit again with a prior that you can defend, or with more rows."
+        )

@@ -1,8 +1,7 @@
 """Posterior predictive p-values: each discrepancy of the data, set against that of their replicates."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.checks.residuals import Residuals
-from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
 from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured
@@ -18,22 +17,17 @@ from bvpareto_bayes.models.replication import Records, on_grid
 from bvpareto_bayes.models.stages import straddled
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.threads import threaded
 
-MOST_ROWS = 2000
+_REPLICATES, _FEWEST = 500, 40
+_REPLICATED_ROWS = 1_000_000
+"""Where the usual replicates would have more rows than this in all, only as many are made as the verdict needs."""
+
+_TWO_SIDED = (TAU, JOINT, TIES)
 _HIGH = (0.9, 0.95, 0.99)
 _ALL_PAIRS = 4
 
-
-def subsample(fitted: Fitted, rng: np.random.Generator) -> Fitted:
-    """The fit with at most `MOST_ROWS` of its rows (of each group's, where there are groups), chosen at random."""
-    sample = fitted.model.sample
-    if sample.rows <= MOST_ROWS:
-        return fitted
-    group = np.zeros(sample.rows) if sample.group is None else sample.group
-    some = sample.take(
-        np.concatenate([rng.permutation(np.flatnonzero(group == g))[:MOST_ROWS] for g in np.unique(group)])
-    )
-    return fitted if some.flags.all(axis=0).any() else replace(fitted, subject=fitted.model.with_sample(some))
+Measures = Callable[[Law, np.random.Generator], list[Measured]]
 
 
 def _pairs(margins: int) -> list[tuple[int, int]]:
@@ -80,48 +74,53 @@ def _of_margins(fitted: Fitted, law: Law, data: Records) -> Measured:
     return found
 
 
-def _of_pairs(sample: Sample, law: Law, data: Records, cuts: list[np.ndarray], same: bool) -> Measured:
-    """``same`` says that every data set is the one observed."""
-    found, high = {}, _high_levels(sample)
-    for pair in _pairs(sample.margins):
-        label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
-        found[CHI_SQUARED, label] = discrepancies.chi_squared(pair_survival(law, pair, *edges), data, pair, edges)
-        tau = discrepancies.kendall_tau(np.maximum(data.values[:1] if same else data.values, sample.floors), pair)
-        found[TAU, label] = np.resize(tau, len(data.values))
+def _of_ranks(sample: Sample, values: np.ndarray, high: Mapping[float, np.ndarray]) -> Measured:
+    """The measures that need no draw."""
+    found = {}
+    for j, k in _pairs(sample.margins):
+        label = f"{sample.columns[j]} and {sample.columns[k]}"
+        found[TAU, label] = discrepancies.kendall_tau(np.maximum(values, sample.floors), (j, k))
         for q, levels in high.items():
-            found[JOINT, f"{label} above their {q:g} quantiles"] = (
-                (data.values > levels)[..., pair].all(axis=-1).sum(axis=-1)
-            )
+            both = (values[..., j] > levels[j]) & (values[..., k] > levels[k])
+            found[JOINT, f"{label} above their {q:g} quantiles"] = both.sum(axis=-1)
     return found
 
 
-def _count(fitted: Fitted, replicates: int | None, level: float) -> int:
+def _by_column(x: np.ndarray) -> np.ndarray:
+    """With each column contiguous, since NumPy is slow over a short last axis that is."""
+    return x if 0 in x.strides else np.ascontiguousarray(x.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def _least(fitted: Fitted, level: float) -> int:
     """Enough replicates for every check to be able to fail."""
-    least = int(np.ceil(2 * max(len(fitted.names) + 2, 6 * (len(fitted.names) > 2)) / level))
-    if replicates is not None and replicates < least:
-        raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
-    return replicates or max(500, least)
+    return int(np.ceil(2 * max(len(fitted.names) + 1, 6 * (len(fitted.names) > 2)) / level))
 
 
-def _by_replicates(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], list[Measured]]:
+def _by_replicates(fitted: Fitted) -> Measures:
     """The discrepancies of the data at some draws, and then those of a replicate at each."""
-    model, (values, censored) = fitted.model, _observed(fitted.sample)
-    cuts = _cuts(model.sample) if fitted.is_joint else []
+    model, sample, (values, censored) = fitted.model, fitted.sample, _observed(fitted.sample)
+    pairs, cuts, high = (
+        (_pairs(sample.margins), _cuts(sample), _high_levels(sample)) if fitted.is_joint else ([], [], {})
+    )
+    ranks = _of_ranks(sample, values[None], high) if pairs else {}
 
-    def measures(law: Law) -> list[Measured]:
-        copies = model.replicate(law, rng)
-        actual = Records(*np.broadcast_arrays(values, censored, copies.limits))
-        return [
-            _of_margins(fitted, law, data)
-            | model.discrepancies(law, data)
-            | (_of_pairs(model.sample, law, data, cuts, data is actual) if cuts else {})
-            for data in (actual, copies)
-        ]
+    def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
+        copies = Records(*map(_by_column, model.replicate(law, rng)))
+        both = Records(*np.broadcast_arrays(values, censored, copies.limits)), copies
+        found = [_of_margins(fitted, law, data) | model.discrepancies(law, data) for data in both]
+        for pair in pairs:
+            label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
+            survival = pair_survival(law, pair, *edges)
+            for own, data in zip(found, both, strict=True):
+                own[CHI_SQUARED, label] = discrepancies.chi_squared(survival, data, pair, edges)
+        found[0] |= {key: np.resize(value, len(law)) for key, value in ranks.items()}
+        found[1] |= _of_ranks(sample, copies.values, high) if pairs else {}
+        return found
 
     return measures
 
 
-def _by_residuals(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], list[Measured]]:
+def _by_residuals(fitted: Fitted) -> Measures:
     """The same, where a replicate's residuals are uniform draws. Joint exceedances are counted where records tell."""
     sample, residuals = fitted.sample, Residuals(fitted.model)
     high = {q: level for q, level in _high_levels(sample).items() if fitted.is_joint and not straddled(sample, level)}
@@ -133,7 +132,7 @@ def _by_residuals(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], l
             (JOINT, f"{label} above their {q:g} quantiles"): rows[:, whole].sum(axis=1) for q, rows in above.items()
         }
 
-    def measures(law: Law) -> list[Measured]:
+    def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
         found = residuals.of(law, rng)
         actual, copies = (residuals.measures(each) for each in (found, rng.random(found.shape)))
         if high:
@@ -146,28 +145,54 @@ def _by_residuals(fitted: Fitted, rng: np.random.Generator) -> Callable[[Law], l
     return measures
 
 
+def _rarer(check: str, observed: list[float], replicated: list[float]) -> int:
+    """How many replicates lie at least as far out as the data."""
+    above, below = np.greater_equal(replicated, observed).sum(), np.less_equal(replicated, observed).sum()
+    return min(above, below) if check in _TWO_SIDED else above
+
+
+def _p_value(check: str, rarer: int, count: int) -> float:
+    return min(1.0, (1 + (check in _TWO_SIDED)) * (1 + rarer) / (1 + count))
+
+
 @np.errstate(all="ignore")
 def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.random.Generator) -> pd.DataFrame:
     """One row for each check."""
-    model, count = fitted.model, _count(fitted, replicates, level)
-    draws = fitted.law[np.arange(count) * fitted.count // count]
-    measures = (_by_replicates if model.sample.is_plain else _by_residuals)(fitted, rng)
-    seen: list[dict[tuple[str, str], list[float]]] = [defaultdict(list), defaultdict(list)]
-    for block in blocks(count, fitted.rows * fitted.law.cost):
-        for found, store in zip(measures(draws[block]), seen, strict=True):
-            for key, measured in found.items():
-                store[key].extend(measured)
-    if (unmodelled := model.unmodelled_ties()) is not None:
-        seen[0][TIES, "all rows"], seen[1][TIES, "all rows"] = [unmodelled] * count, [0.0] * count
+    model, least = fitted.model, _least(fitted, level)
+    if replicates is not None and replicates < least:
+        raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
+    count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // fitted.rows), least)
+    curtailed = replicates is None and count * fitted.rows > _REPLICATED_ROWS
+    draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
+    measures = (_by_replicates if model.sample.is_plain else _by_residuals)(fitted)
+    parts = list(blocks(count, fitted.rows * fitted.law.cost))
+    jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
-    rows = {}
-    for key in sorted(seen[0], key=lambda key: (KS, AD, CHI_SQUARED, TAU, JOINT, TIES).index(key[0])):
-        observed, replicated = np.array(seen[0][key]), np.array(seen[1][key])
-        above, below = ((1 + np.sum(side)) / (1 + count) for side in (replicated >= observed, replicated <= observed))
-        p_value = min(1.0, 2 * above, 2 * below) if key[0] in (TAU, JOINT, TIES) else above
-        rows[key] = [np.median(observed), np.median(replicated), p_value]
+    seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
+    for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
+        for key in actual:
+            seen[key][0].extend(actual[key])
+            seen[key][1].extend(copies[key])
+        made = len(seen[key][0])
+        # Further replicates only add to the rarer ones, so the verdict is that of them all.
+        if curtailed and made >= _FEWEST and all(_passes(seen, count, level).values()):
+            break
+    if (unmodelled := model.unmodelled_ties()) is not None:
+        seen[TIES, "all rows"] = [unmodelled] * count, [0.0] * count
+
+    passes, rows = _passes(seen, count, level), {}
+    for key in sorted(seen, key=lambda key: (KS, AD, CHI_SQUARED, TAU, JOINT, TIES).index(key[0])):
+        p_value = _p_value(key[0], _rarer(key[0], *seen[key]), len(seen[key][0]))
+        rows[key] = [*np.median(seen[key], axis=1), p_value, passes[key]]
     index = pd.MultiIndex.from_tuples(list(rows), names=["check", "of"])
-    table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value"])
-    table["passed"] = table["p_value"] > level / table.groupby(level="check")["p_value"].transform("size")
-    table.attrs = {"replicates": count, "rows": fitted.rows, "level": level}
+    table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value", "passed"])
+    table.attrs = {"replicates": made, "rows": fitted.rows, "level": level}
     return table
+
+
+def _passes(seen: Mapping[tuple[str, str], tuple[list[float], list[float]]], count: int, level: float) -> dict:
+    """Whether each check passes, if no more of the ``count`` replicates lie as far out as the data."""
+    kinds = Counter(check for check, _ in seen)
+    return {
+        key: bool(_p_value(key[0], _rarer(key[0], *both), count) > level / kinds[key[0]]) for key, both in seen.items()
+    }

@@ -100,6 +100,11 @@ class TailModel(TailProblem, Model[TailLaw]):
             )
         return notes
 
+    def of_rows(self, rows: np.ndarray) -> Self:
+        some = super().of_rows(rows)
+        vars(some)["body"] = self.body  # A value below its threshold ranks among those of all the rows.
+        return some
+
     def targets(self, collapse: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.tails.target import TailTarget
 

@@ -120,11 +120,21 @@ class Marginal(_OneMargin):
     """The distribution of one margin. All but its moments broadcast over batched parameters."""
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
-        if not self.family.singular:
-            return super()._solve(target)
         alpha, theta = self.params.alpha, self.params.theta
         total = -target if theta is None else np.log1p((1 - theta) * np.expm1(target)) - target
-        return total / (alpha[..., 0] + alpha[..., 1 + self.index])
+        e = total / (alpha[..., 0] + alpha[..., 1 + self.index])
+        if self.family.singular:
+            return e
+        # The cumulative hazard is nearly straight on log-log axes, so the secant rule needs few steps from there.
+        step, last = np.ones_like(e), None
+        for _ in range(12):
+            beyond = self._log_beyond(e)
+            gap = np.where(np.abs(beyond - target) > 1e-15 - 1e-14 * target, np.log(beyond / target), 0.0)
+            if not (gap.any() or np.isnan(beyond[np.isfinite(e)]).any()):
+                return e
+            step = np.where(gap == 0, 0.0, np.clip(-gap if last is None else step * gap / (last - gap), -3, 3))
+            e, last = np.where(np.isfinite(step), e * np.exp(step), e), gap
+        return super()._solve(target)
 
     def mean(self) -> float:
         """The mean, infinite where the tail says so."""

@@ -1,0 +1,78 @@
+"""The flags that ask risk questions, for ``bvpareto risk`` and ``bvpareto report``."""
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from bvpareto_bayes.cli.arguments import add_flags, flag_of, pairs
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.analysis.fitted import Fitted
+
+
+class _Ask(argparse.Action):
+    """Keeps the questions in the order in which they were asked."""
+
+    def __call__(self, parser: object, namespace: argparse.Namespace, values: object, option: object = None) -> None:
+        namespace.asked = [*namespace.asked, (self.const, values)]
+
+
+def add_question_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("questions (each may be repeated)")
+    for key, (_, help, arguments, _) in QUESTIONS.items():
+        shape: dict[str, Any] = {"nargs": len(arguments), "metavar": tuple(map(str.upper, arguments)) or None}
+        shape = {"nargs": "+", "metavar": "COLUMN=LEVEL"} if arguments == (LEVELS,) else shape
+        group.add_argument(flag_of(key), action=_Ask, dest="asked", const=key, default=[], help=help, **shape)
+    group.add_argument("--questions", metavar="FILE.toml", help="Those that a TOML file lists.")
+    add_flags(parser.add_argument_group("qualifiers (of every question that takes them)"), QUALIFIERS)
+
+
+def _number(flag: str, word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        raise OptionError(f"{flag} needs a number in place of {word!r}, like 500000 or 5e5.") from None
+
+
+def _levels(flag: str, words: list[str]) -> dict[str, float]:
+    return {name: _number(flag, word) for name, word in (pairs(flag, words, "loss=500000") or {}).items()}
+
+
+def _value(key: str, words: Sequence[str]) -> object:
+    flag, names = flag_of(key), QUESTIONS[key].arguments
+    if names == (LEVELS,):
+        return _levels(flag, list(words))
+    return [word if name in WORDS else _number(flag, word) for name, word in zip(names, words, strict=True)]
+
+
+def _setting(word: str) -> float | str:
+    for kind in (int, float):
+        try:
+            return kind(word)
+        except ValueError:
+            continue
+    return word
+
+
+def questions_of(arguments: argparse.Namespace, fitted: "Fitted") -> list[Asked]:
+    """Those of the flags and of the file, or else the usual ones; each with the qualifiers that it takes."""
+    from bvpareto_bayes.batch.specifications import load_questions
+    from bvpareto_bayes.risk.asking import usual_questions
+
+    found: list[Asked] = [{key: _value(key, words)} for key, words in arguments.asked]
+    found += load_questions(arguments.questions) if arguments.questions else []
+    found = found or usual_questions(fitted)
+    for name in QUALIFIERS:
+        if (value := getattr(arguments, name, None)) is None:
+            continue
+        if name == "given":
+            value = _levels("--given", value)
+        elif name == "at":
+            value = {key: _setting(word) for key, word in (pairs("--at", value, "year=2027") or {}).items()}
+        keys = [key for key, question in QUESTIONS.items() if name in (*question.takes, *COMMON)]
+        if not any(asked.keys() & keys for asked in found):
+            raise OptionError(f"{flag_of(name)} applies only to {', '.join(map(flag_of, keys))}.")
+        found = [{name: value, **asked} if asked.keys() & keys else asked for asked in found]
+    return found

@@ -1,0 +1,119 @@
+"""The risk questions, each declared once. The flags, the TOML keys and ``bv.risk.ask`` follow.
+
+A question is written as a mapping, like ``{"layer": [500_000, 1_000_000], "columns": ["loss"]}``. One key names it and
+holds its arguments, and the others qualify it.
+"""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
+
+from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.options import Option
+
+Asked: TypeAlias = Mapping[str, Any]
+
+LEVELS = "levels"
+"""The argument that is a level for each of some columns."""
+
+WORDS = ("column", "tail")
+"""The arguments that are not numbers."""
+
+
+class Question(NamedTuple):
+    """A function of ``bv.risk``, its leading arguments, and the `QUALIFIERS` that it takes besides `COMMON` ones."""
+
+    function: str
+    help: str
+    arguments: tuple[str, ...] = ()
+    takes: tuple[str, ...] = ()
+
+
+_OF_SOME = ("columns",)
+_OF_SUM = ("columns", "draws", "simulations")
+
+QUESTIONS = {
+    "joint": Question("joint_exceedance", "The probability of exceeding all of these levels.", (LEVELS,)),
+    "any": Question("any_exceedance", "The probability of exceeding at least one of them.", (LEVELS,)),
+    "conditional": Question(
+        "conditional_exceedance",
+        "That of exceeding them all, in a row that exceeds those given.",
+        (LEVELS,),
+        ("given",),
+    ),
+    "threshold_probability": Question("threshold_probability", "The probability of exceeding the fit's threshold."),
+    "quantile": Question("quantile", "The level with probability Q below it.", ("column", "q")),
+    "return_level": Question("return_level", "The level exceeded once in PERIOD.", ("column", "period"), ("rate",)),
+    "layer": Question(
+        "layer_cost",
+        "A row's expected cost to a layer on the sum. LIMIT is its width, or inf.",
+        ("attachment", "limit"),
+        _OF_SUM,
+    ),
+    "value_at_risk": Question("value_at_risk", "The sum's quantile, at a LEVEL such as 0.99.", ("level",), _OF_SUM),
+    "expected_shortfall": Question("expected_shortfall", "The sum's mean beyond that quantile.", ("level",), _OF_SUM),
+    "mean": Question("mean", "The sum's mean.", (), ("columns", "draws")),
+    "tail_index": Question("tail_index", "The power at which the sum's tail falls.", (), _OF_SOME),
+    "kendall_tau": Question("kendall_tau", "Kendall's tau.", (), ("columns", "draws")),
+    "spearman_rho": Question("spearman_rho", "Spearman's rho.", (), ("columns", "draws")),
+    "tail_dependence": Question("tail_dependence", "The upper or lower tail dependence.", ("tail",), _OF_SOME),
+    "tie_probability": Question("tie_probability", "The probability that one shock ends several columns."),
+}
+
+QUALIFIERS = {
+    "given": Option("The levels that a conditional question takes as exceeded.", "pairs", metavar="COLUMN=LEVEL"),
+    "rate": Option(
+        "The rows in one unit of a return period, such as a year. Else it is in rows.", "number", metavar="X"
+    ),
+    "columns": Option("The columns of a sum, or the two of a dependence. Else all.", "names", metavar="NAME"),
+    "at": Option("The covariates' values. Else a row is drawn from the fitted ones.", "pairs", metavar="NAME=VALUE"),
+    "draws": Option("The most posterior draws for a sum or a rank correlation.", "integer", metavar="N"),
+    "simulations": Option("The rows simulated at each, for a sum of three or more columns.", "integer", metavar="N"),
+    "name": Option("A label, in place of the question's own wording.", None),
+}
+COMMON = ("at", "name")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
+    """A question's entry and its keyword arguments. It refuses what is wrong whatever the data are."""
+    if not isinstance(asked, Mapping):
+        raise OptionError(f"A question is a mapping, like {{'layer': [500_000, 1_000_000]}}, not {asked!r}.")
+    for key in asked.keys() - QUESTIONS.keys() - QUALIFIERS.keys():
+        raise unknown("question or qualifier", key, [*QUESTIONS, *QUALIFIERS])
+    if len(keys := [key for key in asked if key in QUESTIONS]) != 1:
+        raise OptionError(f"Each question needs exactly one of {', '.join(QUESTIONS)}; not {dict(asked)!r}.")
+    (key,) = keys
+    question, found = QUESTIONS[key], {name: value for name, value in asked.items() if name != key}
+    for name in found.keys() - {*question.takes, *COMMON}:
+        raise OptionError(f"{name} does not apply to {key}, which takes {', '.join((*question.takes, *COMMON))}.")
+    if "given" in question.takes and "given" not in found:
+        raise OptionError(f"{key} needs given: the levels that the row is known to exceed.")
+    if not isinstance(found.get("at", {}), Mapping):
+        raise OptionError(f"at must map covariates to values, not {found['at']!r}. Ask again for each other setting.")
+    return question, _arguments(key, asked[key]) | found
+
+
+def _arguments(key: str, value: Any) -> dict[str, Any]:
+    names = QUESTIONS[key].arguments
+    if names == (LEVELS,):
+        return {LEVELS: value}
+    values = [] if value is True else list(value) if isinstance(value, list | tuple) else [value]
+    if len(values) != len(names) or not all(
+        name in WORDS or _is_number(each) or (name == "limit" and each is None)
+        for name, each in zip(names, values, strict=True)
+    ):
+        wanted = f"[{', '.join(names)}]" if len(names) > 1 else f"a {names[0]}" if names else "true"
+        raise OptionError(f"{key} takes {wanted}, not {value!r}.")
+    return dict(zip(names, values, strict=True))
+
+
+def checked(questions: "Sequence[Asked] | Asked") -> list[Asked]:
+    """One question or several, as a list of sound ones."""
+    listed = list(questions) if isinstance(questions, list | tuple) else [questions]
+    for asked in listed:
+        parsed(asked)  # type: ignore[arg-type]
+    return listed  # type: ignore[return-value]

@@ -1,0 +1,73 @@
+"""The report's figures, each an SVG inside the page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from html import escape
+from typing import Any, NamedTuple
+
+from bvpareto_bayes import plots
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.support.markup import tag
+
+MOST_COLUMNS = 12
+_AS_LAID_OUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+
+
+class Drawing(NamedTuple):
+    """A plot that awaits its axes.
+
+    ``bottom`` is the share of the height below the axes. Without it Matplotlib lays the figure out, which takes as
+    long again as drawing it.
+    """
+
+    draw: Callable[..., object]
+    caption: str
+    bottom: float | None = 0.13
+
+
+def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
+    names = fitted.names[:MOST_COLUMNS]
+    if fitted.is_joint:
+        yield Drawing(
+            partial(plots.data, fitted), "The rows. Each contour is a probability of exceeding both values.", 0.26
+        )
+        yield Drawing(partial(plots.density, fitted), "The posterior mean density, over the bulk of the rows.", 0.26)
+    for name in names:
+        yield Drawing(
+            partial(plots.survival, fitted, name, prob=prob), "A power tail ends in a straight line on these axes."
+        )
+        yield Drawing(partial(plots.qq, fitted, name, prob=prob), f"Most values of {name} should lie within the band.")
+    caption = "If the model holds, the tail's shape stays level as the threshold rises."
+    for columns in [None] if fitted.model.power_tails else names:
+        yield Drawing(
+            partial(plots.threshold_stability, fitted, columns=columns, prob=prob, random_seed=seed), caption, 0.17
+        )
+    if names == fitted.names:
+        yield Drawing(partial(plots.intervals, fitted, prob=prob), "The posterior of the shapes.", None)
+
+
+def figure(draw: Callable[..., object], caption: str, bottom: float | None) -> str:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    picture = io.BytesIO()
+    # The text stays text, so the browser draws it, with fonts that have glyphs which Matplotlib's lack.
+    with (
+        rc_context({"svg.fonttype": "none", "svg.hashsalt": "report", "text.usetex": False, **_AS_LAID_OUT}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        sheet = Figure(figsize=(5.2, 3.9), layout=None if bottom else "constrained")
+        ax = sheet.add_axes((0.16, bottom, 0.81, 0.92 - bottom)) if bottom else sheet.add_subplot()
+        try:
+            draw(ax=ax)
+        except DataError as error:
+            return tag("p", f"A plot is left out. {error}", "aside")
+        ax.minorticks_off()
+        sheet.savefig(picture, format="svg", dpi=160, metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<figure><img src="{source}" alt="{escape(caption)}">{tag("figcaption", caption)}</figure>'

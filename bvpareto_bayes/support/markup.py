@@ -1,0 +1,36 @@
+"""Numbers for sentences, and HTML for the report and notebooks. All text goes through `tag`, and so stays text."""
+
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+
+
+def number(value: float, digits: int = 4) -> str:
+    if math.isinf(value):
+        return "infinite"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def tag(name: str, text: str, kind: str = "") -> str:
+    return f'<{name} class="{kind}">{escape(text)}</{name}>' if kind else f"<{name}>{escape(text)}</{name}>"
+
+
+def listing(items: Iterable[str], name: str = "ul") -> str:
+    inner = "".join(tag("li", item) for item in items)
+    return inner and f"<{name}>{inner}</{name}>"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], poor: Sequence[bool] = (), labels: int = 1) -> str:
+    """The first ``labels`` cells of each row are words. ``poor`` says which rows to mark."""
+
+    def line(cells: Sequence[str], name: str, marked: bool = False) -> str:
+        inner = "".join(tag("th", cell, "label") if i < labels else tag(name, cell) for i, cell in enumerate(cells))
+        return f'<tr class="poor">{inner}</tr>' if marked else f"<tr>{inner}</tr>"
+
+    body = "".join(line(cells, "td", i < len(poor) and poor[i]) for i, cells in enumerate(rows))
+    return f'<div class="scroll"><table><thead>{line(header, "th")}</thead><tbody>{body}</tbody></table></div>'
+
+
+def for_notebook(*parts: str) -> str:
+    """A ``$`` in a column's name starts no formula."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
