@@ -112,7 +112,8 @@ def _visits(starts: np.ndarray, stops: np.ndarray, seen: np.ndarray, x: np.ndarr
     if np.any(np.searchsorted(edges, stops[ranged]) - np.searchsorted(edges, starts[ranged]) > 1):
         width = np.where(ranged, stops - starts, np.nan)
         low = starts + width * (np.ceil((x - starts) / width) - 1)
-        return low, low + width
+        first = np.where(x > edges[0], edges[0], -np.inf)
+        return np.where(low < edges[0], first, low), low + width
     place, ends = np.searchsorted(edges, x), np.r_[-np.inf, edges, np.inf]
     exact = np.isin(place, classes := np.searchsorted(edges, starts[seen]))
     exact &= ~(ranged & np.isin(np.searchsorted(edges, stops), classes))  # There it is the row that decides.

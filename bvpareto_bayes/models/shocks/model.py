@@ -259,6 +259,21 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
             return None  # The threshold is an entry point, and the law is that of all rows.
         return np.where(self.loc >= floor - self.sample.steps, np.minimum(floor, self.loc), floor)  # By rounding.
 
+    def unrecorded(self, law: ShockLaw, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
+        notes, sample = super().unrecorded(law, levels, given), self.sample
+        if not notes or sample.threshold is None or not sample.below or self.kept_from is not None:
+            return notes
+        # The rows that the threshold dropped were counted, which tests the extrapolation unless others never entered.
+        edge, counted = sample.cell_edge(sample.threshold), sample.rows / (sample.rows + sample.below)
+        logs = law[:: 1 + len(law) // 200].logsf(edge)
+        error = np.sqrt(logs.var() + (1 - counted) / sample.rows)
+        if np.all(sample.truncated == edge) and abs(np.median(logs) - np.log(counted)) > 3 * error:
+            notes.append(
+                f"Do not trust that: the model puts {np.exp(np.median(logs)):.2%} of the rows above the threshold, "
+                f"and the data {counted:.2%}. Use below='censor'."
+            )
+        return notes
+
     def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
         if name != "alpha":
             return super().diverges(name, index, loss, power)
