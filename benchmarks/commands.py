@@ -15,7 +15,7 @@ from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import ConvergenceWarning
 
 ROOT = Path(__file__).parents[1]
-REPLICATIONS = 10
+REPLICATIONS = 2
 
 
 class Ending(NamedTuple):

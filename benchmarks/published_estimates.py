@@ -7,7 +7,8 @@ error is estimated from our spread and its number of replications.
 import argparse
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ class Study:
     their_replications: int
     replications: int
     options: dict[str, Any] = field(default_factory=dict)
+    draw: Callable[[int, np.random.Generator], np.ndarray] | None = None
+    """The rows, if they are not the family's own."""
 
 
 def _rates(averages: list[float], errors: list[float], *extra: str) -> dict[str, tuple[float, float]]:
@@ -37,7 +40,7 @@ def _rates(averages: list[float], errors: list[float], *extra: str) -> dict[str,
 
 
 _SCALES = ("sigma[x1]", "sigma[x2]")
-_GEOMETRIC = {"alpha": [0.1, 0.2, 0.4], "theta": 0.2}
+_GEOMETRIC: dict[str, Any] = {"alpha": [0.1, 0.2, 0.4], "theta": 0.2}
 STUDIES = {
     "block-basu": Study(
         "Thesis, Table 3.2: Block-Basu with known margins, the maximum",
@@ -89,12 +92,32 @@ STUDIES = {
 }
 
 
+def minima_of_copies(rows: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row is the minimum of a geometric number of Block-Basu rows, which the geometric family is not."""
+    copies = rng.geometric(_GEOMETRIC["theta"], rows)
+    each = bv.distribution("block-basu", _GEOMETRIC["alpha"]).rvs(copies.sum(), rng)
+    return np.minimum.reduceat(each, copies.cumsum() - copies)
+
+
+STUDIES["minima"] = replace(
+    STUDIES["geometric-block-basu"],
+    title="Thesis, Table 8.3, on minima of Block-Basu copies",
+    options=STANDARD,
+    draw=minima_of_copies,
+)
+STUDIES["expected-counts"] = replace(
+    STUDIES["adapted"], title="Asimit, Table 2, by expected counts", options={"method": "em-fixed-point", "tol": 1e-4}
+)
+
+
 def _estimates(study: Study, rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
     """Each replication's estimates of the published parameters, their true values, and a tally of the statuses."""
     law, names = bv.distribution(study.family, **study.truth), [name for name in study.truth if name != "mu"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BvparetoWarning)
-        fits = [bv.mle(law.rvs(rows, rng), study.family, **study.options) for _ in range(study.replications)]
+        fits = [
+            bv.mle((study.draw or law.rvs)(rows, rng), study.family, **study.options) for _ in range(study.replications)
+        ]
     estimates = np.array([np.hstack([fit.params[name] for name in names]) for fit in fits])
     return estimates, np.hstack([study.truth[name] for name in names]), Counter(fit.status for fit in fits)
 

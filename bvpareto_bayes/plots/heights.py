@@ -39,7 +39,7 @@ def _empirical(fitted: Fitted, pair: tuple[int, int], x: np.ndarray, y: np.ndarr
         kept &= ~np.isclose(z[:, 0], z[:, 1], rtol=1e-9, atol=0)
     steps = np.array([x[1] - x[0], y[1] - y[0]])
     cells = (rows[kept] - [x[0], y[0]]) / steps + 0.5
-    counts = np.histogramdd(np.maximum(cells, 0), [np.arange(2 * GRID + 1)] * 2)[0]
+    counts = np.histogramdd(np.where(cells > -1, np.abs(cells), -1), [np.arange(2 * GRID + 1)] * 2)[0]
     width = np.maximum(GRID / 4 * len(rows) ** (-1 / 6), [fitted.sample.step(j) for j in pair] / steps / 2)
     return gaussian_filter(counts, width, mode="reflect")[:GRID, :GRID].T / (len(rows) * steps.prod())
 
