@@ -37,7 +37,7 @@ def _cell(name: str, options: dict) -> str:
     seconds, table = time.process_time() - started, bv.summary(idata)
     size, r_hat = table[["ess_bulk", "ess_tail"]].min(axis=None), table["r_hat"].max()
     cell = f"{seconds:.1f} s; {idata.attrs['thin']}; {size:,.0f}; {r_hat:.3f}"
-    return cell if size >= GOOD_ESS and r_hat <= GOOD_R_HAT else f"**{cell}**"
+    return cell if size >= GOOD_ESS and r_hat <= GOOD_R_HAT and idata.attrs["converged"] else f"**{cell}**"
 
 
 def run(methods: list[str] | None = None, designs: list[str] = DESIGNS) -> list[str]:

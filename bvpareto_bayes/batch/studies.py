@@ -47,7 +47,7 @@ FALSE_ALARM = 0.01
 
 _CASE = ["model", "rows", "stop_after", "sampler"]
 _COUNTS = ["replications", "failed", "refused", "unconverged"]
-_MEANS = ["average", "mse", "length", "coverage", "hpd_coverage", "iterations", "loglik"]
+_MEANS = ["average", "mse", "length", "coverage", "hpd_length", "hpd_coverage", "iterations", "loglik"]
 
 
 @dataclass(frozen=True, repr=False)

@@ -68,6 +68,8 @@ class Tally:
             if "lower" in found:
                 means["length"].add(found["upper"] - found["lower"])
                 self._defined[label] += not np.isnan(found["estimate"] + found["upper"] - found["lower"])
+            if "hpd_lower" in found:
+                means["hpd_length"].add(found["hpd_upper"] - found["hpd_lower"])
             # An interval that could not be formed covers nothing.
             for name, prefix in (("coverage", ""), ("hpd_coverage", "hpd_")):
                 known = label in self.truth and f"{prefix}lower" in found

@@ -132,7 +132,8 @@ def test_the_reference_prior_is_marked_and_is_swamped_by_many_rows():
 def test_the_reference_prior_warns_when_a_chain_drifts_to_zero():
     x = bv.distribution("block-basu", [3, 0.01, 0.01]).rvs(200, 0)
     with pytest.warns(ConvergenceWarning, match="drifted to zero"):
-        bv.fit(x, "block-basu", loc=0, scale=1, priors={"alpha": P.Reference()}, thin=5, random_seed=1)
+        idata = bv.fit(x, "block-basu", loc=0, scale=1, priors={"alpha": P.Reference()}, thin=5, random_seed=1)
+    assert not idata.attrs["converged"]
 
 
 def test_empirical_bayes_moves_a_poor_prior_towards_the_data_and_says_so():

@@ -192,6 +192,7 @@ def conditional_draws(problem: ShockProblem, settings: Settings, rng: np.random.
     draws.approximation = " ".join([MARGINAL] * marginal + [REFERENCE] * reference)
     alpha = draws.posterior["alpha"]
     if reference and np.any(np.mean(alpha[..., 1:].sum(axis=-1) < 1e-3 * alpha[..., 0], axis=1) > 0.01):
+        draws.attrs["converged"] = 0
         warn(
             "A chain has drifted to zero in both margins' own rates, where the reference prior grows without bound "
             "and the likelihood does not vanish. Its draws mean nothing; use Jeffreys().",
