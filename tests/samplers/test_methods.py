@@ -143,7 +143,7 @@ def test_empirical_bayes_moves_a_poor_prior_towards_the_data_and_says_so():
     assert all(0.6 < prior.shape / prior.rate < 2 and prior.shape < 6 for prior in tuned)
     assert "empirical Bayes" in idata.attrs["approximation"]
     assert_same_posterior(bv.summary(idata), bv.summary(bv.fit(**arguments, priors={"alpha": list(tuned)})))
-    np.testing.assert_allclose(log_prior_gradient(P.Normal(1, 2), 5.0, positive=False), [2, 3], rtol=1e-6)
+    np.testing.assert_allclose(log_prior_gradient(P.Normal(1, 2), 5.0, P.REAL), [2, 3], rtol=1e-6)
 
 
 BLADDER = pd.read_csv(REFERENCE / "bladder.csv")
