@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 JOBS ?= auto
 
-.PHONY: demo test lint bench calibration install-check
+.PHONY: demo test lint docs bench calibration install-check
 
 demo: $(VENV)/.has-package
 	$(BIN)/bvpareto fit loss_alae --columns loss alae --threshold 25000 10000 --seed 1
@@ -17,6 +17,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

@@ -30,19 +30,25 @@ class Drawing(NamedTuple):
 
 
 def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
-    names = fitted.names[:MOST_COLUMNS]
+    names, power = fitted.names[:MOST_COLUMNS], fitted.model.power_tails
     if fitted.is_joint:
         yield Drawing(
             partial(plots.data, fitted), "The rows. Each contour is a probability of exceeding both values.", 0.26
         )
-        yield Drawing(partial(plots.density, fitted), "The posterior mean density, over the bulk of the rows.", 0.26)
+        if power:
+            yield Drawing(
+                partial(plots.density, fitted), "The posterior mean density, over the bulk of the rows.", 0.26
+            )
+        else:
+            yield Drawing(partial(plots.chi, fitted, prob=prob), "Toward 1, the chance of one extreme given the other.")
     for name in names:
-        yield Drawing(
-            partial(plots.survival, fitted, name, prob=prob), "A power tail ends in a straight line on these axes."
-        )
+        if power:
+            yield Drawing(partial(plots.survival, fitted, name, prob=prob), "A power tail ends in a straight line.")
+        else:
+            yield Drawing(partial(plots.return_levels, fitted, name, prob=prob), "A bounded tail levels off.")
         yield Drawing(partial(plots.qq, fitted, name, prob=prob), f"Most values of {name} should lie within the band.")
     caption = "If the model holds, the tail's shape stays level as the threshold rises."
-    for columns in [None] if fitted.model.power_tails else names:
+    for columns in [None] if power else names:
         yield Drawing(
             partial(plots.threshold_stability, fitted, columns=columns, prob=prob, random_seed=seed), caption, 0.17
         )

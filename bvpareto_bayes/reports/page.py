@@ -56,8 +56,8 @@ def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", seed: int) ->
 
 
 def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
-    sound = checked.passed and not fitted.caveats
-    yield f'<div class="verdict{" poor" * (not sound)}">{checked.html()[0]}</div>'
+    kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
+    yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
     yield tag("h2", "Answers")
     if not checked.passed:
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")

@@ -1,11 +1,17 @@
 """The posterior of the measures of dependence between two columns."""
 
+import numpy as np
+
 from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import Dependence, by_blocks, tail_named
+from bvpareto_bayes.models.law import Dependence, blocks, by_blocks, tail_named
 from bvpareto_bayes.risk.answer import Answer, of_kept_rows
 from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Columns
+
+_NODES = 4096
+"""About how many numbers a rank correlation takes at one draw."""
 
 
 def _of_pair(idata: Source, columns: "Columns | None", draws: int | None, name: str, measure: Dependence) -> Answer:
@@ -13,7 +19,9 @@ def _of_pair(idata: Source, columns: "Columns | None", draws: int | None, name: 
     law, pair = fitted.joint(name), fitted.indices(columns)
     if len(pair) != 2:
         raise OptionError(f"{name} is of two columns, not {len(pair)}. Choose them with columns=.")
-    values = (law if draws is None else fitted.thinned(whole_number("draws", draws, 1))).dependence(measure, *pair)
+    law = law if draws is None else fitted.thinned(whole_number("draws", draws, 1))
+    parts = blocks(len(law), 1 if draws is None else _NODES)
+    values = np.concatenate(list(threaded(lambda part: law[part].dependence(measure, *pair), parts, name)))
     void = measure in ("lower", "upper") and not values.any()
     notes = ("It is zero in this family whatever the data; see conditional_exceedance.",) * void
     if fitted.sample.floor is not None and measure not in ("lower", "upper"):

@@ -16,7 +16,11 @@ from bvpareto_bayes.support.types import Array
 
 def placed(margins: int, *entries: tuple[int, Array]) -> np.ndarray:
     """Rows of exposures that are zero, but for the given ``(margin, exposure)`` entries."""
-    return sum((np.asarray(e)[..., None] * (np.arange(margins) == j) for j, e in entries), np.zeros(margins))
+    # Each margin is contiguous, since NumPy is slow over a short last axis that is.
+    rows = np.moveaxis(np.zeros((margins, *np.broadcast_shapes(*(np.shape(e) for _, e in entries)))), 0, -1)
+    for j, e in entries:
+        rows[..., j] += e
+    return rows
 
 
 def _log1mexp(log_p: Array) -> Array:
