@@ -1,6 +1,7 @@
 """The checks that only a shock model has: of each row's minimum and maximum, and of its ties."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -16,17 +17,23 @@ from bvpareto_bayes.records.empirical import distances
 
 def extreme_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray, largest: bool) -> np.ndarray:
     """The Kolmogorov-Smirnov distance of the smallest standardised value in each row, or of the larger of two."""
-    p, half, pick = take(p, np.s_[:, None]), steps / 2 * ~data.censored, np.max if largest else np.min
-    upper = (data.values + half - p.mu) / p.sigma
-    lower = pick((data.values - half - p.mu) / p.sigma, axis=-1) if steps.any() else None
-    censored = pick(np.where(data.censored, np.inf, upper), axis=-1) > pick(upper, axis=-1)
+    p, half = take(p, np.s_[:, None]), steps / 2 * ~data.censored if steps.any() else 0.0
+
+    def pick(x: np.ndarray) -> np.ndarray:
+        columns = ((x[..., j] - p.mu[..., j]) / p.sigma[..., j] for j in range(len(steps)))
+        return reduce(np.maximum if largest else np.minimum, columns)
+
+    upper, lower = (pick(data.values + half), pick(data.values - half)) if steps.any() else (pick(data.values), None)
+    censored = data.censored[..., 0]
+    if data.censored.any():
+        censored = pick(np.where(data.censored, np.inf, data.values + half)) > upper
 
     def sf(z: np.ndarray) -> np.ndarray:
         x = p.mu + p.sigma * z[..., None]
         both = np.exp(likelihood.logsf(np, family, p, x))
         return sum(Marginal(family, p, j).sf(x[..., j]) for j in range(2)) - both if largest else both
 
-    return distances(pick(upper, axis=-1), lower, censored, sf)[0]
+    return distances(upper, lower, censored, sf)[0]
 
 
 def tie_share(family: Family, p: Parameters, data: Records, steps: np.ndarray) -> np.ndarray:

@@ -27,16 +27,17 @@ def _untied_exposures(alpha: np.ndarray, size: tuple[int, ...], rng: np.random.G
     The condition tilts which margin is reached next, and leaves the waiting times alone.
     """
     margins = alpha.shape[-1] - 1
-    table = np.broadcast_to(untied_table(np, alpha), (*size, 1 << margins))
-    bits = 1 << np.arange(margins)
-    alive = np.ones((*size, margins), dtype=bool)
-    e, now = np.zeros(alive.shape), np.zeros((*size, 1))
+    table = untied_table(np, alpha)
+    starts = (np.arange(table.size >> margins) << margins).reshape(table.shape[:-1])
+    # The margins are on the first axis here, since NumPy is slow over a short last one.
+    alive, e, now = np.full(size, (1 << margins) - 1), np.zeros((margins, *size)), np.zeros(size)
     for _ in range(margins):
-        rates = alpha[..., 1:] * alive
-        now = now + rng.standard_exponential(now.shape) / (alpha[..., :1] + rates.sum(axis=-1, keepdims=True))
-        weights = rates * np.take_along_axis(table, (alive @ bits)[..., None] & ~bits, axis=-1)
-        race = rng.standard_exponential(alive.shape) / weights
-        reached = np.arange(margins) == race.argmin(axis=-1)[..., None]
-        e = np.where(reached, now, e)
-        alive &= ~reached
-    return e
+        rates = [alpha[..., 1 + j] * (alive >> j & 1) for j in range(margins)]
+        now = now + rng.standard_exponential(size) / (alpha[..., 0] + sum(rates))
+        clocks, first, soonest = rng.standard_exponential((*size, margins)), np.zeros(size, int), np.inf
+        for j, rate in enumerate(rates):
+            time = clocks[..., j] / (rate * table.take(starts + (alive & ~(1 << j))))
+            first, soonest = np.where(time < soonest, j, first), np.minimum(time, soonest)
+        np.put_along_axis(e, first[None], now[None], axis=0)
+        alive = alive & ~(1 << first)
+    return np.stack(list(e), axis=-1)
