@@ -176,6 +176,16 @@ class DataOptions(RecordOptions, total=False):
             metavar="STEP",
         ),
     ]
+    covariates: Annotated[
+        Mapping[str, str] | None,
+        Option(
+            "A formula for each parameter that changes from row to row, like 'sigma=year + region': alpha, sigma, "
+            "and in a tail family zeta, xi and tau.",
+            "pairs",
+            "model",
+            metavar="PARAMETER=FORMULA",
+        ),
+    ]
     read_options: Annotated[Mapping[str, Any] | None, Option("For a path: the keyword arguments of read_table.", None)]
 
 

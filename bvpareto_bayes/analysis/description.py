@@ -37,6 +37,8 @@ def describe(idata: Posterior) -> Description:
         lines.append(
             f"threshold: {_numbers(stored['floor'])} (exceeded by {' and '.join(f'{n:,}' for n in above)} values)"
         )
+    stored["covariates"] = {name: design["formula"] for name, design in stored.pop("designs", {}).items()}
+    lines += [f"covariates of {name}: {formula}" for name, formula in stored["covariates"].items()]
     if "model_probabilities" in attrs:
         stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
         lines.append(f"weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")

@@ -13,6 +13,7 @@ from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.regression.law import Mixed
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import compat
@@ -64,6 +65,8 @@ class Fitted:
         What the draws are. An estimate's first is the estimate itself, and a frozen distribution has only one.
     doubts
         Why the draws may mislead, by a word or two.
+    setting
+        The covariates that the law is at, in words.
     """
 
     subject: Model | Frozen
@@ -73,6 +76,7 @@ class Fitted:
     chains: int = 1
     doubts: dict[str, str] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
+    setting: str = ""
 
     @classmethod
     def of(cls, source: Source) -> "Fitted":
@@ -179,6 +183,11 @@ class Fitted:
     def thinned(self, most: int) -> Law:
         """At most ``most`` draws, evenly spread over the chains."""
         return self.law[evenly(self.count, most)]
+
+    def affordable(self, draws: int) -> int:
+        """Fewer draws, where each takes a quadrature at many settings of the covariates."""
+        settings = self.law.cost // self.law.base.cost if isinstance(self.law, Mixed) else 1
+        return min(draws, max(draws // 4, 100)) if settings > 4 else draws
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's typical values but for those that are missing, and which of them are censored."""

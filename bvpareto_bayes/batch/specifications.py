@@ -20,6 +20,7 @@ from bvpareto_bayes.models.estimate import DIRECT
 from bvpareto_bayes.options import FitOptions, MleOptions, declared
 from bvpareto_bayes.questions import Asked, parsed
 from bvpareto_bayes.reading.files import READ_OPTIONS
+from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import per_margin
@@ -214,6 +215,8 @@ def check_options(options: Mapping[str, Any]) -> None:
             registry.model_class(value)
         elif name not in allowed:
             raise unknown("argument", name, ("family", *allowed))
+        elif name == "covariates":
+            formulas_in(value)
         elif isinstance(value, str) and allowed[name].words:
             if value not in allowed[name].words:
                 raise unknown(name, value, allowed[name].words)

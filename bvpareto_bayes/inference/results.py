@@ -14,6 +14,8 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.model import CHOICE, Model
+from bvpareto_bayes.models.regression.model import Regression
+from bvpareto_bayes.records.covariates import Covariate
 from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import BLANKS, Sample
 from bvpareto_bayes.samplers import diagnostics
@@ -41,7 +43,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     """The groups of a result. Warns if the chains have not mixed."""
     import xarray as xr
 
-    chains, length = next(iter(draws.posterior.values())).shape[:2]
+    sample, (chains, length) = model.sample, next(iter(draws.posterior.values())).shape[:2]
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     specification = {"family": model.name} | model.stored() | {name: getattr(model.sample, name) for name in _RECORDING}
     observed, constant = _data_groups(model)
@@ -59,7 +61,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     posterior.attrs = {
         "inference_library": "bvpareto_bayes",
         "inference_library_version": __version__,
-        "format_version": 1 if model.sample.is_plain and model.sample.floor is None else FORMAT,
+        "format_version": 1 if sample.is_plain and sample.floor is None and not sample.kinds else FORMAT,
         "family": specification["family"],
         "method": settings["method"],
         "random_seed": str(settings["random_seed"]),
@@ -90,9 +92,11 @@ def _data_groups(model: Model) -> "tuple[xr.Dataset, xr.Dataset]":
         constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
         dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
     observed = xr.Dataset({model.observed: (dims, values)}, coords)
-    return observed, xr.Dataset(
-        {name: (dims, array) for name, array in constants.items()}, constants and observed.coords
-    )
+    constant = xr.Dataset({name: (dims, array) for name, array in constants.items()}, constants and observed.coords)
+    if sample.covariates is not None:
+        labels = {"row": coords["row"], "covariate": [kind.name for kind in sample.kinds]}
+        constant["covariates"] = xr.DataArray(sample.covariates, labels, list(labels))
+    return observed, constant
 
 
 def checked_groups(idata: Posterior) -> compat.Groups:
@@ -159,11 +163,13 @@ def model_of(idata: Posterior) -> Model:
         raise DataError(
             "This result's rows are not those that were fitted: row was sliced or extended. Fit those rows."
         )
-    data = aligned(data, {"margin": columns}).transpose("row", ...)
+    kinds = tuple(Covariate(name, kind, tuple(levels)) for name, kind, levels in stored.get("covariates", ()))
+    data = aligned(data, {"margin": columns, "covariate": [kind.name for kind in kinds]}).transpose("row", ...)
     arrays = {name: variable.values.reshape(len(rows), -1) for name, variable in data.data_vars.items()}
     needed = [
         *stored.get("records", ["censored"] * bool(stored.get("censored"))),
         *["group_index"] * ("groups" in stored),
+        *["covariates"] * bool(kinds),
     ]
     if not set(needed) <= arrays.keys():
         raise DataError("This result has lost its constant_data group. Pass the whole result.")
@@ -179,9 +185,12 @@ def model_of(idata: Posterior) -> Model:
         below=stored.get("below", 0),
         group=arrays["group_index"][:, 0] if "group_index" in arrays else None,
         floor=floor,
+        covariates=arrays.get("covariates") if kinds else None,
+        kinds=kinds,
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
-    return replace(kind.restore(sample, prior_sets.restore(stored["priors"]), stored), notes=tuple(stored["notes"]))  # type: ignore[type-var]
+    model = kind.restore(sample, prior_sets.restore(stored["priors"]), stored)
+    return replace(Regression.over(model, stored) if kinds else model, notes=tuple(stored["notes"]))  # type: ignore[type-var]
 
 
 def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":

@@ -33,7 +33,7 @@ _ELEMENTWISE = IntervalTransform | LogOddsTransform | LogTransform | None
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """A vector's prior that PyMC has no distribution for: a log density over the last axis, and the graph of a draw."""
+    """A vector's or a matrix's prior that PyMC has no distribution for: its log density, and the graph of a draw."""
 
     log_density: Callable[[Array], Array]
     draw: Callable[[], TensorVariable]
@@ -45,14 +45,15 @@ class Joint:
         return compile([], draw, mode="FAST_COMPILE"), find_rng_nodes([draw])
 
     def variable(self, typical: Array) -> TensorVariable:
-        return JointRV(self).make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
+        core = "(m,n)" if tensor(typical).ndim == 2 else "(n)"
+        op = JointRV(self, signature=f"{core}->{core}")
+        return op.make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
 
 
 class JointRV(NumpyRV):
     """The variable of a `Joint`. Its one input is its support point."""
 
     name = "joint-prior"
-    signature = "(n)->(n)"
     __props__ = (*NumpyRV.__props__, "joint")
 
     def __init__(self, joint: Joint, **properties: Any) -> None:
@@ -63,9 +64,10 @@ class JointRV(NumpyRV):
         return f"{self.name}_rv"
 
     def rng_fn(self, rng: np.random.Generator, typical: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
-        shape, (sampler, generators) = typical.shape[:-1] if size is None else tuple(size), self.joint.sampler
+        batch, core = typical.shape[: -self.ndim_supp], typical.shape[-self.ndim_supp :]
+        shape, (sampler, generators) = batch if size is None else tuple(size), self.joint.sampler
         reseed_rngs(generators, int(rng.integers(2**63)))
-        return np.reshape([sampler() for _ in np.ndindex(shape)], (*shape, typical.shape[-1]))
+        return np.reshape([sampler() for _ in np.ndindex(shape)], (*shape, *core))
 
 
 _logprob.register(JointRV, lambda op, values, *inputs, **_: op.joint.log_density(values[0]))

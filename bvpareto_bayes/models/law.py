@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.links import Shifts
 from bvpareto_bayes.records.sample import Recorded
 
 BLOCK = 1 << 17
@@ -36,6 +37,9 @@ class Total(Protocol):
 
     simulated: bool
 
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        """The probability of exceeding a level."""
+
     def quantile(self, chance: float) -> np.ndarray:
         """The level that is exceeded with this probability."""
 
@@ -60,6 +64,9 @@ class Law(Protocol):
     @property
     def cost(self) -> int:
         """About how many numbers a formula takes for one row."""
+
+    def moved(self, shifts: Shifts) -> Self:
+        """The law at other covariates. Its batch must broadcast to that of the shifts."""
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
         """The log probability that every margin exceeds ``x``."""

@@ -11,6 +11,7 @@ from bvpareto_bayes.errors import BvparetoWarning, MethodError, warn
 from bvpareto_bayes.models import prior_sets, replication
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.law import AnyLaw
+from bvpareto_bayes.models.links import Link, Linked, Mover, unmoved
 from bvpareto_bayes.models.parameters import Parameter, Values, labelled_components
 from bvpareto_bayes.models.patches import Patch, smooth_patch
 from bvpareto_bayes.models.prior_sets import PriorSet
@@ -170,7 +171,7 @@ class Model(Protocol[AnyLaw]):
         """The compiled posteriors of its independent parts; ``collapse`` integrates out what can be."""
 
     @abstractmethod
-    def pymc(self) -> "pm.Model": ...
+    def pymc(self, move: Mover = unmoved) -> "pm.Model": ...
 
     @abstractmethod
     def start(self) -> Values:
@@ -198,6 +199,21 @@ class Model(Protocol[AnyLaw]):
     def tuned(self, steps: int, rng: np.random.Generator) -> Self:
         """With its priors tuned by empirical Bayes."""
         raise MethodError(f"empirical_bayes does not apply to {self.title}. Leave it out.")
+
+    # For covariates.
+
+    @property
+    @abstractmethod
+    def links(self) -> dict[str, Link]:
+        """The parameters that can take them."""
+
+    @abstractmethod
+    def linked(self, terms: Mapping[str, np.ndarray], priors: bool = True) -> Sequence[Linked]:
+        """Its `targets`, for these terms by parameter and row. Without ``priors`` they are of the likelihood alone."""
+
+    def doubts_of(self, terms: Mapping[str, np.ndarray]) -> list[str]:
+        """What the data have against these terms."""
+        return []
 
     # For the estimators.
 
@@ -247,7 +263,11 @@ class Model(Protocol[AnyLaw]):
 
     def replicate(self, law: AnyLaw, rng: np.random.Generator, recorded: bool = True) -> replication.Records:
         """One data set for each draw; without ``recorded``, neither rounded nor censored."""
-        return replication.replicate(self.sample, law, rng, recorded)
+        return self.replicate_rows(self.by_row(law), rng, recorded)
+
+    def replicate_rows(self, rows: AnyLaw, rng: np.random.Generator, recorded: bool) -> replication.Records:
+        """`replicate`, from the law `by_row`."""
+        return replication.replicate(self.sample, rows, rng, recorded)
 
     def discrepancies(self, law: AnyLaw, data: replication.Records) -> Measured:
         """Its own measures of how far each data set lies from its draw."""
@@ -267,6 +287,10 @@ class Model(Protocol[AnyLaw]):
 
     def raised(self, law: AnyLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
         """For each margin with a power tail, the models of the rows above ever higher thresholds."""
+        return self.raised_apart(margins, steps, rng)
+
+    def raised_apart(self, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
+        """`raised`, with a model for each margin alone."""
         return []
 
     def guide_line(self, law: AnyLaw) -> tuple[np.ndarray, np.ndarray, str] | None:

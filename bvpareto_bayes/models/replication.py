@@ -54,13 +54,15 @@ def _shares_follow_up(values: np.ndarray, censored: np.ndarray) -> bool:
 
 @np.errstate(over="ignore", invalid="ignore")
 def replicate(sample: Sample, law: Law, rng: np.random.Generator, recorded: bool) -> Records:
-    """One data set of joint rows for each draw of ``law``."""
-    count = len(law)
+    """One data set of joint rows for each draw of ``law``, whose batch is by draw and row."""
+    count, width = law.origin.shape[:2]
     if recorded and sample.truncated is not None:
         entries = np.tile(sample.truncated, (count, 1))
-        x = draw_beyond(lambda rows: law[rows // sample.rows], entries, rng).reshape(count, sample.rows, -1)
+        x = draw_beyond(lambda rows: law[rows // sample.rows, rows % width], entries, rng).reshape(
+            count, sample.rows, -1
+        )
     else:
-        x = law[:, None].draw((count, sample.rows), rng)
+        x = law.draw((count, sample.rows), rng)
     known, entry = sample.flags & ~sample.absent, sample.mark("truncated")
     values = np.where(sample.mark("left_censored"), entry, sample.values)  # These say nothing of a level.
     if not recorded or not known.any():

@@ -1,5 +1,6 @@
 """Figures of a result. Each function draws on the Matplotlib axes ``ax``, or on a new figure, and returns the axes."""
 
+from bvpareto_bayes.plots.effects import effect
 from bvpareto_bayes.plots.extremes import (
     chi,
     chi_bar,
@@ -20,6 +21,7 @@ __all__ = [
     "data",
     "densities",
     "density",
+    "effect",
     "intervals",
     "joint_exceedance_curves",
     "mean_residual_life",

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, is_source
+from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.law import by_blocks, pair_survival
 from bvpareto_bayes.plots import style
@@ -35,9 +36,9 @@ class _Shown(NamedTuple):
     margins: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, data: "Source | Table", columns: "Columns | None", count: int) -> "_Shown":
+    def of(cls, data: "Source | Table", columns: "Columns | None", count: int, one_scale: bool = True) -> "_Shown":
         if is_source(data):
-            fitted = Fitted.of(data)
+            fitted = alike(Fitted.of(data)) if one_scale else Fitted.of(data)
             margins = tuple(range(count) if columns is None else fitted.indices(columns))
             if count == 2:
                 fitted.joint("This plot")
@@ -196,7 +197,7 @@ def return_levels(
     ``rate`` is the number of rows in one unit of the period. The other arguments are those of `mean_residual_life`.
     """
     shown, prob, rate = (
-        _Shown.of(data, column, 1),
+        _Shown.of(data, column, 1, one_scale=False),
         probability("prob", prob),
         per_margin("rate", rate, 1, positive=True)[0],
     )
@@ -284,7 +285,7 @@ def joint_exceedance_curves(
 
     The other arguments are those of `chi`.
     """
-    shown, prob = _Shown.of(data, columns, 2), probability("prob", prob)
+    shown, prob = _Shown.of(data, columns, 2, one_scale=False), probability("prob", prob)
     chances = sorted({probability("probabilities", p) for p in np.ravel(probabilities)}, reverse=True)
     if not 1 <= len(chances) <= len(style.SERIES):
         raise OptionError(f"Give 1 to {len(style.SERIES)} probabilities, not {len(chances)}.")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, scattered
+from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.models.law import Law, blocks, by_blocks
 from bvpareto_bayes.plots import style
@@ -96,7 +97,7 @@ def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.9
     -------
     matplotlib.axes.Axes
     """
-    fitted, prob = Fitted.of(idata), probability("prob", prob)
+    fitted, prob = alike(Fitted.of(idata)), probability("prob", prob)
     margin = 0 if column is None else fitted.index(column)
     (values, chances, _, start, name), origin, ax = _Points.of(fitted, margin), _origin(fitted, margin), style.axes(ax)
     excess, shown = fitted.column(margin)[0] - origin, values > origin
@@ -133,7 +134,7 @@ def qq(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax:
     """
     from scipy.special import betaincinv
 
-    fitted, prob = Fitted.of(idata), probability("prob", prob)
+    fitted, prob = alike(Fitted.of(idata)), probability("prob", prob)
     margin = 0 if column is None else fitted.index(column)
     (values, chances, size, start, name), origin, ax = (
         _Points.of(fitted, margin),

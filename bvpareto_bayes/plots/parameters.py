@@ -14,7 +14,7 @@ from bvpareto_bayes.support.markup import number
 
 
 def intervals(
-    idata: Source, parameters: str | Sequence[str] | None = None, *, prob: float = 0.95, ax: "Axes | None" = None
+    idata: Source, parameters: str | Sequence[str] = "alpha", *, prob: float = 0.95, ax: "Axes | None" = None
 ) -> Axes:
     """Posterior medians, with equal-tailed intervals: a thick one of 50%, and a thin one of ``prob``.
 
@@ -23,7 +23,7 @@ def intervals(
     idata
         A posterior, an estimate or a frozen distribution.
     parameters
-        A name, or a list of names; by default the shape, ``alpha`` or ``xi``.
+        A name, or a list of names; for a tail family, the default stands for its shape ``xi``.
         They share one axis, which is logarithmic if their sizes are far apart.
     prob
         The probability within the thin interval.
@@ -36,7 +36,7 @@ def intervals(
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     values = fitted.values
-    names = np.atleast_1d(("xi" if "xi" in values else "alpha") if parameters is None else parameters).tolist()
+    names = np.atleast_1d("xi" if "xi" in values and np.array_equal(parameters, "alpha") else parameters).tolist()
     if not names:
         raise OptionError("Name at least one parameter, such as 'alpha'.")
     for name in names:

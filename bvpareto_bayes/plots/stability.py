@@ -3,6 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
+from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import solve
 from bvpareto_bayes.models.model import Model
@@ -56,7 +57,7 @@ def threshold_stability(
     -------
     matplotlib.axes.Axes
     """
-    fitted, prob, steps = Fitted.of(idata), probability("prob", prob), whole_number("steps", steps, 2, 50)
+    fitted, prob, steps = alike(Fitted.of(idata)), probability("prob", prob), whole_number("steps", steps, 2, 50)
     margins, rng, model = fitted.indices(columns), generator(random_seed), fitted.model
     margins, lowest = margins[:_MOST_SERIES] if columns is None else margins, np.median(fitted.law.origin, axis=0)
     if not model.power_tails:

@@ -60,7 +60,7 @@ def plain_ticks(*some: Any) -> None:
 
 def finish(ax: Axes, fitted: Fitted | None, title: str, x: str, y: str, legend: str | None) -> Axes:
     """Label the axes. The title says if the draws are not to be trusted as the posterior's."""
-    flags = list(fitted.doubts) if fitted else []
+    flags = [*[f"at {fitted.setting}"] * bool(fitted.setting), *fitted.doubts] if fitted else []
     flags += ["simulated rows"] * bool(fitted and fitted.basis == "fixed" and legend)
     ax.set_title(literal(title + (f" ({', '.join(flags)})" if flags else "")), loc="left", fontsize="medium")
     ax.set(xlabel=literal(x), ylabel=literal(y))

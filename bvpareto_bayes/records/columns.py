@@ -13,6 +13,7 @@ from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, default_names, find_column, has_row_labels, listing
 from bvpareto_bayes.reading.tidying import PLACES
+from bvpareto_bayes.records.covariates import covariate_labels, take_covariates
 from bvpareto_bayes.records.marks import MARKS, named_columns, sources
 from bvpareto_bayes.records.rectangles import reconciled
 from bvpareto_bayes.records.sample import BLANKS
@@ -31,7 +32,7 @@ class Selection:
     columns, others
         The names of its columns, and of the table's other ones.
     marks
-        Arrays of the same shape, by the attribute of `Sample` that each fills.
+        Arrays of the same shape, by the attribute of `Sample` that each fills; and the covariates with their kinds.
     index, dropped
         The table's index, and the positions in it of the rows with a missing value.
     """
@@ -102,8 +103,13 @@ def select(
     table = as_table(data, read_options)
     if not len(table):
         raise DataError("The data have no rows.")
-    labels = choose_columns(table, columns, named_columns(table, options))
+    labels = choose_columns(table, columns, reserved_columns(table, options))
     return take_columns(table, labels, row_labels(data, table), options)
+
+
+def reserved_columns(table: pd.DataFrame, options: Mapping[str, object]) -> list[Hashable]:
+    """The columns to which the options give another part than being fitted."""
+    return [*named_columns(table, options), *covariate_labels(table, options).values()]
 
 
 def row_labels(data: Table, table: pd.DataFrame) -> pd.Index | None:
@@ -152,10 +158,19 @@ def take_columns(
     if (empty := [name for j, name in enumerate(names) if np.isnan(values[:, j]).all()]) or incomplete.all():
         cause = f"Column {empty[0]!r} has no values" if empty else "Every row has a missing value or flag"
         raise DataError(f"{cause}, so no rows are left.")
+    covariates, kinds = take_covariates(table, labels, options)
+    if covariates is not None:
+        marks["covariates"], lacking = covariates, np.isnan(covariates)
+        if (incomplete := incomplete | lacking.any(axis=1)).all():
+            raise DataError(
+                f"The covariate {kinds[lacking.sum(axis=0).argmax()].name!r} is missing too often: no rows are left."
+            )
     if incomplete.any():
         values, marks = _rows(values, ~incomplete), {field: _rows(each, ~incomplete) for field, each in marks.items()}
     others = tuple(str(label) for label in table.columns if label not in labels)
-    return Selection(values, names, others, marks, table.index, np.flatnonzero(incomplete))
+    return Selection(
+        values, names, others, marks | {"kinds": kinds} if kinds else marks, table.index, np.flatnonzero(incomplete)
+    )
 
 
 def _rows(array: np.ndarray, keep: np.ndarray) -> np.ndarray:

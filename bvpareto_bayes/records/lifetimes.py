@@ -15,8 +15,9 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions, RecordOptions
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, find_column
-from bvpareto_bayes.records.columns import row_labels, take_columns
-from bvpareto_bayes.records.marks import MARKS, named_columns, vector
+from bvpareto_bayes.records.columns import reserved_columns, row_labels, take_columns
+from bvpareto_bayes.records.covariates import covariate_labels
+from bvpareto_bayes.records.marks import MARKS, vector
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import check_information, check_units, refuse_zeros
 from bvpareto_bayes.support.arguments import per_margin, whole_number
@@ -52,7 +53,7 @@ def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, 
         read_options = {**(read_options or {}), "text": names[1]}
     table = as_table(data, read_options)
     if names is None:
-        reserved = named_columns(table, options)
+        reserved = reserved_columns(table, options)
         names = [name for name in table.columns if name not in reserved]
     if not 1 <= len(names) <= 2:
         raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
@@ -66,6 +67,8 @@ def _lifetimes(
     if not len(table):
         raise DataError("Too few units: there are none, where a fit needs at least 2.")
     codes, labels = pd.factorize(table[group] if group is not None else np.full(len(table), "all"), sort=True)
+    if group in covariate_labels(table, options).values():
+        raise OptionError(f"Each group has parameters of its own, so {group!r} cannot be a covariate too. Choose one.")
     chosen = take_columns(table, [time], index, options, absent=codes < 0)
     times = chosen.values[:, 0]
     if np.any(times < 0):

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.support.types import Array, Backend
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.records.covariates import Covariate
 
 _GLANCE = 4096
 
@@ -51,7 +54,7 @@ class Recorded(NamedTuple):
 BLANKS = {"censored": False, "left_censored": False, "upper": -np.inf, "truncated": -np.inf}
 """The attributes of a `Sample` that say something of each value, and what they hold where they say nothing."""
 
-BY_ROW = ("values", "group", *BLANKS)
+BY_ROW = ("values", "group", "covariates", *BLANKS)
 """The attributes that have an entry for each row."""
 
 
@@ -79,6 +82,8 @@ class Sample:
         Where the rows are separate samples, the index of each one's sample.
     floor
         A threshold that censors rather than drops: a value at or below it counts only as being there.
+    covariates, kinds
+        The columns that formulas name, by row and column, or None; and what each of them is.
     """
 
     values: np.ndarray
@@ -93,6 +98,8 @@ class Sample:
     left_censored: np.ndarray | None = None
     upper: np.ndarray | None = None
     truncated: np.ndarray | None = None
+    covariates: np.ndarray | None = None
+    kinds: "tuple[Covariate, ...]" = ()
 
     def __post_init__(self) -> None:
         values = np.asfortranarray(self.values, dtype=float)

@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
+from itertools import product
 from typing import Any, NamedTuple
 
 from bvpareto_bayes import plots
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.risk import quantile
 from bvpareto_bayes.support.markup import tag
 
 MOST_COLUMNS = 12
@@ -41,6 +43,9 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
             )
         else:
             yield Drawing(partial(plots.chi, fitted, prob=prob), "Toward 1, the chance of one extreme given the other.")
+    for kind, name in product(fitted.sample.kinds[:MOST_COLUMNS], names[:2]):
+        caption = "The level that one row in a hundred exceeds, with any other covariates at their usual values."
+        yield Drawing(partial(plots.effect, fitted, kind.name, quantile, name, 0.99, prob=prob), caption, None)
     for name in names:
         if power:
             yield Drawing(partial(plots.survival, fitted, name, prob=prob), "A power tail ends in a straight line.")

@@ -145,6 +145,7 @@ def answer(
         notes = (f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}", *notes)
     if (move := move_of(fitted, draws)) and move.marked:
         notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")
+    name += f" at {fitted.setting}" * bool(fitted.setting)
     kind = Value if fitted.basis == "fixed" else Answer
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
 

@@ -5,18 +5,22 @@ from itertools import combinations
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted, Source, scattered
+from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import by_blocks
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows
+from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, PerColumn
 
 Levels = dict[int, float]
 _MOST_WORK = 1 << 26
 _UNCOUNTED = "No row of the input was below the threshold, so how often it is exceeded is unknown."
+_UNSET = (
+    "How often the threshold is exceeded at a setting is not modelled. A tail family with covariates on zeta does that."
+)
 
 
 def _levels(fitted: Fitted, what: str, given: PerColumn) -> Levels:
@@ -52,12 +56,14 @@ def _share(sample: Sample, count: int) -> np.ndarray:
     return betaincinv(sample.rows + 1, sample.below + 1, scattered(count))
 
 
-def threshold_probability(idata: Source) -> Answer:
+@settable
+def threshold_probability(fitted: Fitted) -> Answer:
     """The probability that a row exceeds the fit's threshold in every column, from the count of those that did."""
-    fitted = Fitted.of(idata)
     fitted.joint("A threshold")
     if fitted.sample.floor is not None:
-        return joint_exceedance(idata, fitted.sample.floor)
+        return _joint(fitted, dict(enumerate(fitted.sample.floor)))
+    if fitted.setting:
+        raise OptionError(_UNSET)
     threshold = fitted.sample.threshold
     condition = None if threshold is None else event(fitted, dict(enumerate(threshold)))
     if condition is None or not fitted.sample.below:
@@ -65,7 +71,8 @@ def threshold_probability(idata: Source) -> Answer:
     return Answer(f"P({condition})", _share(fitted.sample, fitted.count), basis=fitted.basis)
 
 
-def joint_exceedance(idata: Source, levels: PerColumn) -> Answer:
+@settable
+def joint_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
     """The probability that a row exceeds all of the levels.
 
     Parameters
@@ -81,20 +88,22 @@ def joint_exceedance(idata: Source, levels: PerColumn) -> Answer:
         After a threshold it is conditional on exceeding it. If every column has a level at or above its threshold,
         ``unconditional`` is the probability among all rows.
     """
-    fitted = Fitted.of(idata).warn_of_caveats()
-    chosen = _levels(fitted, "levels", levels)
+    return _joint(fitted, _levels(fitted, "levels", levels))
+
+
+def _joint(fitted: Fitted, chosen: Levels) -> Answer:
     name, draws = f"P({event(fitted, chosen)})", np.exp(_log_beyond(fitted, chosen))
     if not _implies_threshold(fitted, chosen):
         return of_kept_rows(fitted, name, draws, levels=chosen)
-    if not fitted.sample.below:
-        return answer(fitted, name, draws, condition_of(fitted), _UNCOUNTED)
+    if fitted.setting or not fitted.sample.below:
+        return answer(fitted, name, draws, condition_of(fitted), _UNSET if fitted.setting else _UNCOUNTED)
     overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)))
     return replace(answer(fitted, name, draws, condition_of(fitted)), _overall=overall)
 
 
-def any_exceedance(idata: Source, levels: PerColumn) -> Answer:
+@settable
+def any_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
     """The probability that a row exceeds at least one of the levels. The arguments are those of `joint_exceedance`."""
-    fitted = Fitted.of(idata).warn_of_caveats()
     chosen = _levels(fitted, "levels", levels)
     # Each of the terms of inclusion and exclusion costs as much as a joint exceedance.
     some = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (fitted.law.cost << len(chosen)))))
@@ -103,7 +112,8 @@ def any_exceedance(idata: Source, levels: PerColumn) -> Answer:
     return of_kept_rows(fitted, f"P({event(fitted, chosen, 'or')})", np.clip(draws, 0.0, 1.0), levels=chosen)
 
 
-def conditional_exceedance(idata: Source, levels: PerColumn, given: PerColumn) -> Answer:
+@settable
+def conditional_exceedance(fitted: Fitted, levels: PerColumn, given: PerColumn) -> Answer:
     """The probability that a row exceeds ``levels``, when it is known to exceed ``given``.
 
     Parameters
@@ -118,7 +128,6 @@ def conditional_exceedance(idata: Source, levels: PerColumn, given: PerColumn) -
     Answer
         After a threshold it is conditional on that too, unless ``given`` already implies it.
     """
-    fitted = Fitted.of(idata).warn_of_caveats()
     asked, known = _levels(fitted, "levels", levels), _levels(fitted, "given", given)
     both = known | {j: max(level, known.get(j, level)) for j, level in asked.items()}
     log_known = _log_beyond(fitted, known)
@@ -131,9 +140,10 @@ def conditional_exceedance(idata: Source, levels: PerColumn, given: PerColumn) -
     return of_kept_rows(fitted, name, draws, levels=known, given=known)
 
 
-def quantile(idata: Source, column: Column, q: float) -> Answer:
+@settable
+def quantile(fitted: Fitted, column: Column, q: float) -> Answer:
     """The level of one column (or group) that has probability ``q`` below it."""
-    fitted, q = Fitted.of(idata).warn_of_caveats(), probability("q", q)
+    q = probability("q", q)
     margin = fitted.index(column)
     draws = by_blocks(lambda law: law.marginal(margin).ppf(q), fitted.law, fitted.law.cost)
     return of_kept_rows(
@@ -141,7 +151,8 @@ def quantile(idata: Source, column: Column, q: float) -> Answer:
     )
 
 
-def return_level(idata: Source, column: Column, period: float, *, rate: float = 1.0) -> Answer:
+@settable
+def return_level(fitted: Fitted, column: Column, period: float, *, rate: float = 1.0) -> Answer:
     """The level of one column that is exceeded once in ``period``, on average.
 
     Parameters
@@ -155,7 +166,6 @@ def return_level(idata: Source, column: Column, period: float, *, rate: float = 
     rate
         The number of fitted rows in one unit of ``period``. If a threshold dropped rows, count only the rest.
     """
-    fitted = Fitted.of(idata).warn_of_caveats()
     margin = fitted.index(column)
     rows = float(per_margin("period", period, 1, positive=True)[0] * per_margin("rate", rate, 1, positive=True)[0])
     if not 1 < rows < np.inf:

@@ -7,10 +7,11 @@ from itertools import chain
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted, Source, generator
+from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, warn
 from bvpareto_bayes.models.law import Total
 from bvpareto_bayes.risk.answer import Answer, of_kept_rows
+from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability, whole_number
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.threads import threaded
@@ -20,13 +21,13 @@ from bvpareto_bayes.support.types import Columns, Seed
 class _Sum:
     """The sum of some of a fit's columns, at some of its draws."""
 
-    def __init__(self, idata: Source, columns: "Columns | None", draws: int) -> None:
-        self.fitted = fitted = Fitted.of(idata).warn_of_caveats()
+    def __init__(self, fitted: Fitted, columns: "Columns | None", draws: int) -> None:
+        self.fitted = fitted
         self.margins = fitted.indices(columns)
         if len(self.margins) > 1:
             fitted.joint("A sum over several columns (choose one with columns=)")
         self.name = " + ".join(fitted.names[j] for j in self.margins)
-        self.law = fitted.thinned(whole_number("draws", draws, 1))
+        self.law = fitted.thinned(fitted.affordable(whole_number("draws", draws, 1)))
 
     @np.errstate(all="ignore")
     def answer(
@@ -73,8 +74,9 @@ def _with_noise(found: Answer, noise: np.ndarray) -> Answer:
     return replace(found, simulation_error=error, notes=(*found.notes, note))
 
 
+@settable
 def value_at_risk(
-    idata: Source,
+    fitted: Fitted,
     level: float = 0.99,
     *,
     columns: "Columns | None" = None,
@@ -98,13 +100,14 @@ def value_at_risk(
         The rows simulated for each draw, and their seed. They matter only for a sum of three or more columns, or of
         two in a Block-Basu fit of more; anything else is computed by quadrature.
     """
-    total, level = _Sum(idata, columns, draws), probability("level", level)
+    total, level = _Sum(fitted, columns, draws), probability("level", level)
     name = f"The {level:.10g} value at risk of {total.name}"
     return total.answer(name, lambda law: law.quantile(1 - level), simulations, random_seed, False)
 
 
+@settable
 def expected_shortfall(
-    idata: Source,
+    fitted: Fitted,
     level: float = 0.99,
     *,
     columns: "Columns | None" = None,
@@ -116,7 +119,7 @@ def expected_shortfall(
 
     It is infinite at every draw whose tail index is 1 or less.
     """
-    total, level = _Sum(idata, columns, draws), probability("level", level)
+    total, level = _Sum(fitted, columns, draws), probability("level", level)
 
     def measure(law: Total) -> np.ndarray:
         start = law.quantile(1 - level)
@@ -125,8 +128,9 @@ def expected_shortfall(
     return total.answer(f"The {level:.10g} expected shortfall of {total.name}", measure, simulations, random_seed, True)
 
 
+@settable
 def layer_cost(
-    idata: Source,
+    fitted: Fitted,
     attachment: float,
     limit: float | None = None,
     *,
@@ -149,7 +153,7 @@ def layer_cost(
     columns, draws, simulations, random_seed
         As in `value_at_risk`.
     """
-    total, bottom = _Sum(idata, columns, draws), float(per_margin("attachment", attachment, 1)[0])
+    total, bottom = _Sum(fitted, columns, draws), float(per_margin("attachment", attachment, 1)[0])
     unlimited = limit is None or (isinstance(limit, float) and limit == np.inf)
     width = np.inf if unlimited else float(per_margin("limit", limit, 1, positive=True)[0])
 
@@ -158,17 +162,19 @@ def layer_cost(
     return total.answer(name, lambda law: law.cost(bottom, width), simulations, random_seed, unlimited)
 
 
-def mean(idata: Source, *, columns: "Columns | None" = None, draws: int = 1000) -> Answer:
+@settable
+def mean(fitted: Fitted, *, columns: "Columns | None" = None, draws: int = 1000) -> Answer:
     """The mean of a row's sum: infinite at every draw whose tail index is 1 or less.
 
     The arguments are those of `value_at_risk`.
     """
-    total = _Sum(idata, columns, draws)
+    total = _Sum(fitted, columns, draws)
     return total.finish(f"The mean of {total.name}", np.sum([total.law.mean(j) for j in total.margins], axis=0), True)
 
 
-def tail_index(idata: Source, *, columns: "Columns | None" = None) -> Answer:
+@settable
+def tail_index(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
     """The power at which the survival function of the sum of ``columns`` falls. Only lower moments are finite."""
-    total = _Sum(idata, columns, 1)
+    total = _Sum(fitted, columns, 1)
     draws, far = total.fitted.law.tail_index(total.margins), dict.fromkeys(range(len(total.fitted.names)), np.inf)
     return of_kept_rows(total.fitted, f"The tail index of {total.name}", draws, levels=far, given=far)

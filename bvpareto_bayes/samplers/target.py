@@ -46,6 +46,11 @@ class Target(ABC):
     def dimension(self) -> int:
         return len(self.basis)
 
+    @property
+    def is_shaped(self) -> bool:
+        """Whether `starts` and `basis` come from the posterior's own peak and curvature."""
+        return False
+
     @abstractmethod
     def log_density(self) -> Function:
         """The `LogDensity` for one thread: whatever else it writes to is its own."""

@@ -18,6 +18,9 @@ _WINDOWS = (0.02, 0.04, 0.09, 0.15, 0.3, 0.4)
 _SLOW = 1.7
 """The autocorrelation time above which one t fits too poorly, and jumps from a mixture are added."""
 
+_STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 1.7
+"""For a target whose shape is known: the shares of the tuning, and the autocorrelation time to aim at."""
+
 _COMPONENTS, _FIRST_JUMPS, _MOST_JUMPS = 5, 6, 30
 
 MOST_THIN = 500
@@ -62,6 +65,8 @@ def tune(
 ) -> tuple[np.ndarray, Moves]:
     """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates."""
     size = runner.target.dimension
+    if runner.target.is_shaped and not axes:
+        return _refine(runner, rng, rngs, steps)
     points, moves = climb(runner, rng, rngs, axes)
     moves = moves._replace(gaps=gaps)
     seen: list[np.ndarray] = []
@@ -90,6 +95,37 @@ def tune(
             moves = moves._replace(lines=0.05 * (jumps + 1), jumps=jumps, mixture=mixture)
         elif window > 2:
             moves = moves._replace(lines=0.05)
+    return points, moves
+
+
+def _refine(
+    runner: Runner, rng: np.random.Generator, rngs: Sequence[np.random.Generator], steps: int
+) -> tuple[np.ndarray, Moves]:
+    """`tune`, from a shape that is nearly right. In many dimensions a few draws would only spoil that.
+
+    Nor do they suffice for a mixture, so a slow chain gets more moves instead.
+    """
+    target, size = runner.target, runner.target.dimension
+    points, centre = target.starts(len(rngs), rng), target.starts(40 * size, rng).mean(axis=0)
+    first = Moves(centre, target.basis, 1, 0.1)
+    points, moves = runner.run(points, first._replace(lines=size / 4), _CLIMB[0], rngs).coordinates[:, -1], first
+    seen: list[np.ndarray] = []
+    worth = 0.0
+    for draws in (round(share * steps) for share in _STAGES if share * steps >= 8):
+        record = runner.run(points, moves, draws, rngs)
+        points, memory = record.coordinates[:, -1], _memory(record.coordinates, min(draws // 4, 30))
+        seen, worth = [*seen, record.coordinates.reshape(-1, size)], worth + draws * len(rngs) / memory
+        white = first.whiten(np.vstack(seen))
+        # Shrink toward the first shape by the share of the difference that chance explains (Ledoit and Wolf, 2004).
+        shift, change = white.mean(axis=0), np.cov(white.T).reshape(size, size) - np.eye(size)
+        trust = np.clip(1 - size * (size + 1) / (worth * np.sum(change**2)), 0.0, worth / (worth + size))
+        moves = moves._replace(
+            centre=centre + first.factor @ shift * worth / (worth + size),
+            factor=first.factor @ np.linalg.cholesky(np.eye(size) + trust * change),
+        )
+        if len(seen) > 1:
+            ellipses = int(np.clip(np.ceil(moves.ellipses * memory / _QUICK), 1, min(3 * moves.ellipses, _MOST_JUMPS)))
+            moves = moves._replace(ellipses=ellipses, lines=ellipses / 10)
     return points, moves
 
 
@@ -134,10 +170,10 @@ def _learn(moves: Moves, draws: np.ndarray, axes: bool) -> Moves:
     )
 
 
-def _memory(draws: np.ndarray) -> float:
+def _memory(draws: np.ndarray, most: int = 7) -> float:
     """The longest autocorrelation time among the coordinates, from the first few lags."""
     x = draws - draws.mean(axis=(0, 1))
-    lags = range(min(7, x.shape[1] // 2))
+    lags = range(min(most, x.shape[1] // 2))
     covariances = np.array([np.einsum("cdk,cdk->k", x[:, lag:], x[:, : x.shape[1] - lag]) for lag in lags])
     correlations = covariances[1:] / (covariances[0] + 1e-300)
     return 1 + 2 * float((np.cumprod(correlations > 0.05, axis=0) * correlations).sum(axis=0).max())

@@ -97,8 +97,8 @@ def check(
     """Check a fit against its data, and against its prior.
 
     Each p-value is the share of replicated data sets, one for each of many posterior draws, that lie further from
-    their draw's model than the data do. Replicates are rounded and censored as the data were. With any other kind of
-    record, the rows' residuals are set against uniform ones.
+    their draw's model than the data do. Replicates are rounded and censored as the data were. With covariates or any
+    other kind of record, the rows' residuals are set against uniform ones.
 
     Parameters
     ----------

@@ -164,8 +164,8 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // fitted.rows), least)
     curtailed = replicates is None and count * fitted.rows > _REPLICATED_ROWS
     draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
-    measures = (_by_replicates if model.sample.is_plain else _by_residuals)(fitted)
-    parts = list(blocks(count, fitted.rows * fitted.law.cost))
+    measures = (_by_replicates if model.sample.is_plain and not model.sample.kinds else _by_residuals)(fitted)
+    parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost))
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))

@@ -30,14 +30,17 @@ class Residuals:
         given += [(sample, own[1])] if sample.margins == 2 else []
         ends = (lower, np.where(upper < np.inf, upper, lower), -np.inf)
         self._beyond: list[list[Sample]] = [[rows.between(end, np.inf, at) for end in ends] for rows, at in given]
-        self._ended, self._absent = upper < np.inf, sample.absent
+        self._ends, self._ended, self._absent = np.maximum(ends[:2], -1e300), upper < np.inf, sample.absent
 
     def of(self, law: Law, rng: np.random.Generator) -> np.ndarray:
         """By draw, row and residual."""
         found, by_row = [], self.model.by_row(law)
         for k, rows in enumerate(self._beyond):
             conditional = k == self.model.sample.margins
-            low, high, *given = (by_row.logprob(each.values, each.recorded) for each in rows[: 2 + conditional])
+            if conditional or self.model.sample.truncated is not None:
+                low, high, *given = (by_row.logprob(each.values, each.recorded) for each in rows[: 2 + conditional])
+            else:
+                (low, high), given = (by_row.marginal(k).logsf(end[:, k]) for end in self._ends), []
             low, high = np.exp(low - sum(given)), np.exp(high - sum(given)) * self._ended[:, k - conditional]
             found.append(high + (low - high) * rng.random(low.shape))
         return np.clip(np.nan_to_num(np.stack(found, axis=-1)), 0.0, 1.0)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Dependence, Law, Total
+from bvpareto_bayes.models.links import Shifts
 from bvpareto_bayes.models.lomax import formulas
 from bvpareto_bayes.records.sample import Recorded
 
@@ -32,6 +33,9 @@ class Group:
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         return np.expm1(-np.log1p(-np.asarray(q)) / self.alpha) / self.beta
+
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        return self.sf(level)
 
     def quantile(self, chance: float) -> np.ndarray:
         return self.isf(chance)
@@ -60,6 +64,10 @@ class LomaxLaw(Law):
     @property
     def origin(self) -> np.ndarray:
         return np.zeros_like(self.beta)
+
+    def moved(self, shifts: Shifts) -> Self:
+        alpha, beta = self.alpha * np.exp(shifts.get("alpha", 0.0)), self.beta * np.exp(-shifts.get("sigma", 0.0))
+        return type(self)(*np.broadcast_arrays(alpha, beta))
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
         return formulas.logsf(np, x, self.alpha, self.beta).sum(axis=-1)

@@ -9,6 +9,7 @@ import numpy as np
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.models import prior_sets, stages
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping, normal_draws
+from bvpareto_bayes.models.links import Link, Linked, Mover, unmoved
 from bvpareto_bayes.models.lomax import estimators, formulas
 from bvpareto_bayes.models.lomax.law import LomaxLaw
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
@@ -89,10 +90,19 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
 
         return [LomaxTarget(self, group, collapse) for group in range(len(self.labels))]
 
-    def pymc(self) -> "pm.Model":
+    def pymc(self, move: Mover = unmoved) -> "pm.Model":
         from bvpareto_bayes.models.lomax.building import pymc_model
 
-        return pymc_model(self)
+        return pymc_model(self, move)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        return dict.fromkeys(("alpha", "sigma"), Link(("group",), ~self.sample.flags))
+
+    def linked(self, terms: Mapping[str, np.ndarray], priors: bool = True) -> Sequence[Linked]:
+        from bvpareto_bayes.models.lomax.by_row import linked
+
+        return [linked(self, group, priors) for group in range(len(self.labels))]
 
     def start(self) -> Values:
         return {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self.typical_time)}
@@ -177,9 +187,9 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
         return replace(self, sample=sample, stop_after=self.stop_after and int((~sample.flags).sum()), withdrawals=())
 
     @np.errstate(over="ignore", invalid="ignore")
-    def replicate(self, law: LomaxLaw, rng: np.random.Generator, recorded: bool = True) -> Records:
-        units, entry = law.of_units(self.group), np.maximum(self.sample.mark("truncated"), 0.0) * recorded
-        time = formulas.draw(units.alpha, units.beta, None, rng, entry)
+    def replicate_rows(self, rows: LomaxLaw, rng: np.random.Generator, recorded: bool) -> Records:
+        entry = np.maximum(self.sample.mark("truncated"), 0.0) * recorded
+        time = formulas.draw(rows.alpha, rows.beta, None, rng, entry)
         limits = np.full(time.shape, np.inf)
         if recorded and self.stop_after and any(self.withdrawals) and self.can_simulate:
             for row, limit in zip(time, limits, strict=True):
@@ -194,7 +204,7 @@ class LomaxModel(LomaxProblem, Model[LomaxLaw]):
                 limits = np.minimum(limits, failures[:, [self.stop_after - 1]])
         return Records(np.minimum(time, limits), time > limits, limits)
 
-    def raised(self, law: LomaxLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
+    def raised_apart(self, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
         return [raised_excesses(self.sample, j, steps, rng) for j in margins]
 
     def diverges(self, name: str, index: int, loss: str, power: float) -> bool:

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.building import Joint, Within, free, new_model, ranged, register
+from bvpareto_bayes.models.links import Mover
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
 from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.support.types import Array
@@ -133,7 +134,7 @@ def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.
     return variable
 
 
-def pymc_model(problem: "ShockModel") -> pm.Model:
+def pymc_model(problem: "ShockModel", move: Mover) -> pm.Model:
     sample, line, mu, sigma = problem.sample, problem.line, problem.loc, problem.scale
     with new_model(problem) as model:
         alpha = _alpha(problem)
@@ -143,6 +144,7 @@ def pymc_model(problem: "ShockModel") -> pm.Model:
             sigma = _along(problem, "sigma", TieLine(np.zeros(sample.margins), problem.direction))
         elif sigma is None:
             sigma = free(problem, "sigma")
+        alpha, sigma = move("alpha", alpha, priors.POSITIVE), move("sigma", sigma, priors.POSITIVE)
         extras = {name: free(problem, name) for name in problem.family.extras}
         rows, recorded = np.ascontiguousarray(sample.values), sample.recorded._asdict()
         BY_FAMILY[problem.family.name](

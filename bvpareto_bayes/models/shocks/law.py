@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from bvpareto_bayes.models.law import Dependence, Law, Total, blocks
+from bvpareto_bayes.models.links import Shifts, batch_of
 from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import dependence, likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
@@ -36,6 +37,14 @@ class ShockLaw(Law):
     def cost(self) -> int:
         margins = self.params.mu.shape[-1]
         return margins if self.family.singular else 1 << margins  # Sums over subsets take a number for each.
+
+    def moved(self, shifts: Shifts) -> Self:
+        p, batch = self.params, batch_of(shifts)
+        p = p._replace(**{name: getattr(p, name) * np.exp(shift) for name, shift in shifts.items()})
+        vectors = (np.broadcast_to(each, (*batch, each.shape[-1])) for each in p[:3])
+        return replace(
+            self, params=Parameters(*vectors, *(x if x is None else np.broadcast_to(x, batch) for x in p[3:]))
+        )
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
         return likelihood.logsf(np, self.family, self.params, x)

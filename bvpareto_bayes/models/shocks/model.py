@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError, OptionError
 from bvpareto_bayes.models import stages
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.models.links import Link, Linked, Mover, unmoved
 from bvpareto_bayes.models.model import KS, TIES, Measure, Measured, Model, Stage
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.patches import Patch
@@ -52,6 +53,10 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
         method = options.get("method", "auto")
+        if "sigma" in (options.get("covariates") or ()):
+            if not isinstance(scale := options.get("scale"), str | None):
+                raise OptionError("Covariates on sigma need it to be estimated. Leave scale out, or pass 'shared'.")
+            options = options | {"scale": scale or "estimate"}
         try:
             found = prepare(data, family, use_ties=method != "marginal", **options)
         except DataError:
@@ -103,10 +108,21 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
 
         return [ShockTarget(self, collapse)]
 
-    def pymc(self) -> "pm.Model":
+    def pymc(self, move: Mover = unmoved) -> "pm.Model":
         from bvpareto_bayes.models.shocks.building import pymc_model
 
-        return pymc_model(self)
+        return pymc_model(self, move)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        telling = ~self.sample.flags & (self.sample.values > self.sample.floors)
+        scales = {"sigma": Link(("margin",), telling, self.direction is not None)} if self.scale is None else {}
+        return {"alpha": Link(("shock",), telling)} | scales
+
+    def linked(self, terms: Mapping[str, np.ndarray], priors: bool = True) -> Sequence[Linked]:
+        from bvpareto_bayes.models.shocks.kernels.by_row import linked
+
+        return [linked(self, terms, priors)]
 
     def start(self) -> Values:
         return estimated(self, self.guess())
@@ -217,11 +233,14 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         line = self.fixed_line
         return (mu, sigma, label) if line is None else (line.at(line.position(mu)[0]), line.direction, label)
 
+    def raised_apart(self, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
+        from bvpareto_bayes.models.lomax.model import raised_excesses
+
+        return [raised_excesses(self.sample, j, steps, rng) for j in margins]
+
     def raised(self, law: ShockLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
         if not self.family.margin.increasing:
-            from bvpareto_bayes.models.lomax.model import raised_excesses
-
-            return [raised_excesses(self.sample, j, steps, rng) for j in margins]
+            return self.raised_apart(margins, steps, rng)
         along = list(self._along_line(law, steps, rng))
         return [[Stage(loc[j], model, j) for loc, model in along] for j in margins]
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.models.links import Factors
 from bvpareto_bayes.models.tails.copulas import built
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.likelihood import ABOVE, BELOW, NEGLIGIBLE
@@ -28,6 +29,7 @@ class Point(Record):
     zeta: Vector
     rate: Vector
     xi: Vector
+    tau: float = 0.0
     shape: float = 0.0
 
 
@@ -43,6 +45,12 @@ class Group(Record):
     masses: Matrix
     exact: int
     """The margin that is a point, where only one is."""
+    # What any covariates do to each one's odds of zeta, rates, xi and odds of tau; and the shape that follows.
+    of_zeta: Matrix = UNSET
+    of_rate: Matrix = UNSET
+    of_xi: Matrix = UNSET
+    of_tau: Vector = UNSET
+    shapes: Vector = UNSET
 
 
 class Likelihood(Record):
@@ -75,68 +83,131 @@ class _Passes(NamedTuple):
     intervals: Callable[..., float]
 
 
+@inline
+def _shifted(chance: float, odds: float) -> float:
+    return chance * odds / (chance * odds + (1 - chance))
+
+
 @cache
-def _passes(family: Family) -> _Passes:
+def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
+    """For rows that differ in the ``varying`` parameters."""
     (scale, log_density, log_side, quadrant), (log_between, facing) = built(family.copula, scalars)
+    own_zeta, own_rate, own_xi, own_tau = (name in varying for name in ("zeta", "sigma", "xi", "tau"))
+    shape_at, least = inline(family.shape_at), family.taus.lower
+
+    @helper
+    def place_shapes(point: Point, group: Group) -> None:
+        if own_tau:
+            share, odds, shapes = (point.tau - least) / (1 - least), group.of_tau, group.shapes
+            for i in range(len(shapes)):
+                shapes[i] = shape_at(np, least + (1 - least) * min(max(_shifted(share, odds[i]), 1e-12), 1 - 1e-12))
 
     @summing
     def place_points(point: Point, group: Group, j: int) -> float:
         """Scales one margin's exact values, and gives their summed log densities."""
-        excess, scaled, counts = group.lower[j], group.low[j], group.counts
-        rate, xi, start = point.rate[j], point.xi[j], -math.log(point.zeta[j])
-        count = total = 0.0
-        for i in range(len(counts)):
-            growth = _growth(excess[i], rate, xi)
-            scaled[i] = scale(_held(start + growth))
-            count, total = count + counts[i], total + counts[i] * growth
-        return count * (math.log(rate) - start) - (1 + xi) * total if total < np.inf else -np.inf
-
-    @helper
-    def place_ends(point: Point, positions: Vector, scaled: Vector, j: int) -> None:
+        excess, scaled, counts, (of_zeta, of_rate, of_xi) = (
+            group.lower[j],
+            group.low[j],
+            group.counts,
+            (group.of_zeta[j], group.of_rate[j], group.of_xi[j]),
+        )
         zeta, rate, xi = point.zeta[j], point.rate[j], point.xi[j]
-        for i in range(len(positions)):
-            scaled[i] = scale(_exposure(positions[i], zeta, rate, xi))
+        usual_start, log_rate, total = -math.log(zeta), math.log(rate), 0.0
+        for i in range(len(counts)):
+            start, shape = (
+                -log(_shifted(zeta, of_zeta[i])) if own_zeta else usual_start,
+                xi + of_xi[i] if own_xi else xi,
+            )
+            growth = _growth(excess[i], rate * of_rate[i] if own_rate else rate, shape)
+            scaled[i] = scale(_held(start + growth))
+            height = (log_rate + log(of_rate[i]) if own_rate else log_rate) - start - (1 + shape) * growth
+            total += counts[i] * (height if growth < np.inf else -np.inf)
+        return total
 
     @helper
-    def threshold(point: Point, j: int) -> float:
+    def place_ends(point: Point, group: Group, positions: Vector, scaled: Vector, j: int) -> None:
+        zeta, rate, xi, (of_zeta, of_rate, of_xi) = (
+            point.zeta[j],
+            point.rate[j],
+            point.xi[j],
+            (group.of_zeta[j], group.of_rate[j], group.of_xi[j]),
+        )
+        for i in range(len(positions)):
+            chance, shape = _shifted(zeta, of_zeta[i]) if own_zeta else zeta, xi + of_xi[i] if own_xi else xi
+            scaled[i] = scale(_exposure(positions[i], chance, rate * of_rate[i] if own_rate else rate, shape))
+
+    @helper
+    def place_threshold(point: Point, group: Group, j: int) -> float:
+        """Gives the scaled threshold; or where each row has its own, puts those in ``high``."""
+        if own_zeta:
+            zeta, odds, scaled = point.zeta[j], group.of_zeta[j], group.high[j]
+            for i in range(len(scaled)):
+                scaled[i] = scale(_held(-log(_shifted(zeta, odds[i]))))
         return scale(_held(-math.log(point.zeta[j])))
 
     def both_exact(point: Point, group: Group) -> float:
+        place_shapes(point, group)
         total = place_points(point, group, np.int64(0)) + place_points(point, group, np.int64(1))
-        first, second, counts, shape = group.low[0], group.low[1], group.counts, point.shape
+        first, second, counts, shape, shapes = (
+            group.low[0],
+            group.low[1],
+            group.counts,
+            point.shape,
+            group.shapes,
+        )
         for i in range(len(counts)):
-            total += counts[i] * log_density(first[i], second[i], shape)
+            total += counts[i] * log_density(first[i], second[i], shapes[i] if own_tau else shape)
         return total
 
     def one_exact(point: Point, group: Group) -> float:
         """The other value is below its threshold."""
-        total, other = place_points(point, group, group.exact), threshold(point, 1 - group.exact)
-        given, counts, shape = group.low[group.exact], group.counts, point.shape
+        place_shapes(point, group)
+        total, other = place_points(point, group, group.exact), place_threshold(point, group, 1 - group.exact)
+        given, others, counts = group.low[group.exact], group.high[1 - group.exact], group.counts
+        shape, shapes = point.shape, group.shapes
         for i in range(len(counts)):
-            total += counts[i] * log_side(given[i], other, BELOW, shape)
+            total += counts[i] * log_side(
+                given[i], others[i] if own_zeta else other, BELOW, shapes[i] if own_tau else shape
+            )
         return total
 
     def both_below(point: Point, group: Group) -> float:
-        mass = quadrant(threshold(point, np.int64(0)), threshold(point, np.int64(1)), BELOW, BELOW, point.shape)
-        return group.counts[0] * math.log(mass)
+        place_shapes(point, group)
+        first, second = place_threshold(point, group, np.int64(0)), place_threshold(point, group, np.int64(1))
+        firsts, seconds, counts, shape, shapes = (
+            group.high[0],
+            group.high[1],
+            group.counts,
+            point.shape,
+            group.shapes,
+        )
+        total = 0.0
+        for i in range(len(counts)):
+            p, q = firsts[i] if own_zeta else first, seconds[i] if own_zeta else second
+            mass = quadrant(p, q, BELOW, BELOW, shapes[i] if own_tau else shape)
+            total += counts[i] * (log(mass) if mass > 1e-300 else -np.inf)
+        return total
 
     def beside_interval(point: Point, group: Group) -> float:
+        place_shapes(point, group)
         total, k = place_points(point, group, group.exact), 1 - group.exact
         given, low, high, counts, shape = group.low[group.exact], group.low[k], group.high[k], group.counts, point.shape
-        place_ends(point, group.lower[k], low, k)
-        place_ends(point, group.upper[k], high, k)
+        place_ends(point, group, group.lower[k], low, k)
+        place_ends(point, group, group.upper[k], high, k)
+        shapes = group.shapes
         for i in range(len(counts)):
-            total += counts[i] * log_between(given[i], low[i], high[i], shape)
+            total += counts[i] * log_between(given[i], low[i], high[i], shapes[i] if own_tau else shape)
         return total
 
     def intervals(point: Point, group: Group) -> float:
+        place_shapes(point, group)
         for j in range(2):
-            place_ends(point, group.lower[j], group.low[j], j)
-            place_ends(point, group.upper[j], group.high[j], j)
+            place_ends(point, group, group.lower[j], group.low[j], j)
+            place_ends(point, group, group.upper[j], group.high[j], j)
         low1, high1, low2, high2, counts = group.low[0], group.high[0], group.low[1], group.high[1], group.counts
-        side1, side2, shape = group.sides[0], group.sides[1], point.shape
+        side1, side2, shape, shapes = group.sides[0], group.sides[1], point.shape, group.shapes
         for i in range(len(counts)):
-            side1[i], side2[i] = facing(low1[i], high1[i], low2[i], high2[i], shape)
+            side1[i], side2[i] = facing(low1[i], high1[i], low2[i], high2[i], shapes[i] if own_tau else shape)
         bottom, top = scale(_held(0.0)), scale(_held(np.inf))
         for corner in range(4):
             first, second, mass = high1 if corner // 2 else low1, high2 if corner % 2 else low2, group.masses[corner]
@@ -144,7 +215,9 @@ def _passes(family: Family) -> _Passes:
                 empty = (first[i] == (top if side1[i] == ABOVE else bottom)) | (
                     second[i] == (top if side2[i] == ABOVE else bottom)
                 )
-                mass[i] = 0.0 if empty else quadrant(first[i], second[i], side1[i], side2[i], shape)
+                mass[i] = (
+                    0.0 if empty else quadrant(first[i], second[i], side1[i], side2[i], shapes[i] if own_tau else shape)
+                )
         low_low, low_high, high_low, high_high = group.masses[0], group.masses[1], group.masses[2], group.masses[3]
         total = 0.0
         for i in range(len(counts)):
@@ -162,16 +235,26 @@ def _alternating(a: float, b: float, c: float, d: float) -> float:
 
 
 class Rows:
-    """A sample's rectangles, sorted into the groups that the passes take."""
+    """A sample's rectangles, sorted into the groups that the passes take.
+
+    With covariates on the ``varying`` parameters, ``places`` are the rows whose terms the rectangles have.
+    """
 
     def __init__(
-        self, family: Family, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, spread: np.ndarray
+        self,
+        family: Family,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        counts: np.ndarray,
+        spread: np.ndarray,
+        varying: tuple[str, ...] = (),
+        places: np.ndarray | None = None,
     ) -> None:
         width = np.where((lower >= 0) & (upper < TOP), upper - lower, 0.0)
         narrow = (width > 0) & (width < _NARROW * (spread + lower))
         self._constant = counts @ np.log(np.where(narrow, width, 1.0)).sum(axis=1)
         lower, upper = (np.where(narrow, lower + width / 2, end) for end in (lower, upper))
-        exact, below, passes = (lower == upper).T, ((lower == BOTTOM) & (upper == 0)).T, _passes(family)
+        exact, below, passes = (lower == upper).T, ((lower == BOTTOM) & (upper == 0)).T, _passes(family, varying)
         kinds = {
             "both_exact": (passes.both_exact, 0, exact[0] & exact[1]),
             "first_exact": (passes.one_exact, 0, exact[0] & below[1]),
@@ -181,6 +264,7 @@ class Rows:
             "second_beside_interval": (passes.beside_interval, 1, exact[1] & ~exact[0] & ~below[0]),
             "intervals": (passes.intervals, 0, ~exact[0] & ~exact[1] & ~(below[0] & below[1])),
         }
+        self._places = {name: places[own] for name, (_, _, own) in kinds.items() if places is not None}
         self._groups = {
             name: (
                 function,
@@ -190,12 +274,17 @@ class Rows:
             if own.any()
         }
 
-    def likelihood(self) -> Likelihood:
+    def likelihood(self, factors: Factors | None = None) -> Likelihood:
         """For one thread, with work space of its own."""
         passes = {}
         for name, (function, fields) in self._groups.items():
             sizes = {"low": 2, "high": 2, "sides": 2, "masses": 4}
             work: dict[str, Any] = {field: scratch(size, len(fields["counts"])) for field, size in sizes.items()}
+            if factors is not None:
+                rows = self._places[name]
+                work |= {"of_zeta": factors.of("zeta", rows, 2, 1), "of_rate": factors.of("sigma", rows, 2, -1)}
+                work |= {"of_xi": factors.of("xi", rows, 2), "of_tau": factors.of("tau", rows, 1, 1)[0]}
+                work["shapes"] = scratch(len(rows))
             passes[name] = bind(function, Group(**fields, **work), reorder=True)
         return Likelihood(
             point=Point(zeta=scratch(2), rate=scratch(2), xi=scratch(2)), constant=self._constant, **passes

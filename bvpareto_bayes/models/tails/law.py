@@ -12,6 +12,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Dependence, Law, Total, blocks, by_blocks
+from bvpareto_bayes.models.links import Shifts, batch_of, moved
 from bvpareto_bayes.models.tails import likelihood, sums
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.copulas import built
@@ -21,6 +22,7 @@ from bvpareto_bayes.models.tails.margins import excess, margins
 from bvpareto_bayes.models.tails.univariate import Margin
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.quadrature import gauss_legendre
+from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.records.sample import Recorded
 
 
@@ -46,12 +48,22 @@ class TailLaw(Law):
     def origin(self) -> np.ndarray:
         return self.params.threshold
 
+    def moved(self, shifts: Shifts) -> Self:
+        p, supports = self.params, {"zeta": UNIT, "sigma": POSITIVE, "xi": REAL}
+        p = p._replace(
+            **{name: moved(np, own, getattr(p, name), shifts[name]) for name, own in supports.items() if name in shifts}
+        )
+        if "tau" in shifts:
+            taus = [moved(np, family.taus, p.tau, shifts["tau"]) for family in self.families]
+            p = p._replace(tau=np.choose(self.which, taus))
+        return replace(self, params=p)._spread(batch_of(shifts, ("tau",)))
+
     def by_family(self, formula: Callable[[Family, Self, slice | np.ndarray], np.ndarray]) -> np.ndarray:
         """A formula of one family, a law of its draws, and the index of those draws."""
         present = np.unique(self.which)
         if len(present) == 1:
             return formula(self.families[present[0]], self, np.s_[...])  # type: ignore[arg-type]
-        rows = [np.flatnonzero(self.which == k) for k in present]
+        rows = [np.flatnonzero(self.which.reshape(len(self), -1)[:, 0] == k) for k in present]
         parts = [formula(self.families[k], self[own], own) for k, own in zip(present, rows, strict=True)]
         return np.concatenate(parts)[np.argsort(np.concatenate(rows))]
 
@@ -174,6 +186,11 @@ class _Sum:
 
     law: TailLaw
     simulated = False
+
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        return self.law.by_family(
+            lambda family, law, own: sums.Pair(family, law.params, law.body, law.turn).beyond(level[own])
+        )
 
     def quantile(self, chance: float) -> np.ndarray:
         return self.law.by_family(

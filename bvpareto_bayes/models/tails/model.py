@@ -9,6 +9,7 @@ import numpy as np
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.models.links import Link, Linked, Mover, unmoved
 from bvpareto_bayes.models.model import CHOICE, Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails import likelihood
@@ -110,14 +111,43 @@ class TailModel(TailProblem, Model[TailLaw]):
 
         return [TailTarget(self)]
 
-    def pymc(self) -> "pm.Model":
+    def pymc(self, move: Mover = unmoved) -> "pm.Model":
         if len(self.families) > 1:
             raise MethodError(
                 f"{AVERAGE!r} averages four models, each fitted on its own. Build one: {', '.join(FAMILIES)}."
             )
         from bvpareto_bayes.models.tails.building import pymc_model
 
-        return pymc_model(self)
+        return pymc_model(self, move)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        above = (self.sample.typical > self.threshold) & ~self.sample.absent
+        of_tail = Link(("margin",), above & ~self.sample.flags)
+        either = above.any(axis=1, keepdims=True)
+        return {"zeta": Link(("margin",), above), "sigma": of_tail, "xi": of_tail, "tau": Link((), either)}
+
+    def linked(self, terms: Mapping[str, np.ndarray], priors: bool = True) -> Sequence[Linked]:
+        from bvpareto_bayes.models.tails.target import linked
+
+        return [linked(self, terms, priors)]
+
+    def doubts_of(self, terms: Mapping[str, np.ndarray]) -> list[str]:
+        """A score test of the other parameters' terms on zeta. What stretches a tail mostly sends more values there."""
+        from scipy.special import chdtrc
+
+        if "zeta" in terms or self.sample.truncated is not None:
+            return []
+        x, found = np.hstack(list(terms.values())), []
+        for name, above in zip(self.names, self.links["zeta"].telling.T, strict=True):
+            weights, _, rank, _ = np.linalg.lstsq(x / x.std(axis=0), above - above.mean(), rcond=1e-8)
+            if chdtrc(rank, len(x) * np.var(x / x.std(axis=0) @ weights) / max(above.var(), 1e-300)) < 0.005:
+                found.append(name)
+        return [
+            f"How often {' and '.join(found)} exceed{'s' * (len(found) == 1)} the threshold changes with the "
+            "covariates too, "
+            "which this model leaves out, so answers at a setting are biased. Give zeta the same formula."
+        ] * bool(found)
 
     def start(self) -> Values:
         return self.guess()

@@ -84,6 +84,11 @@ class Pair:
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return high
 
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        t = np.where(level > self._base, self._along(level - self._base), 0.0)
+        inner = self._corner * self._body.corner.sf(level, self._turn)
+        return self._outer_sf(t[:, None], (level - self._base)[:, None])[:, 0] + inner
+
     def quantile(self, chance: float) -> np.ndarray:
         first, unit = self._start.min(axis=1), self._p.sigma.sum(axis=1)
         lowest = sum(each.isf(np.ones(1), np.zeros(1, dtype=int)) for each in self._body.margins) - self._base - unit

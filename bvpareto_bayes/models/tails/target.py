@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from bvpareto_bayes.models.links import Factors, Linked, distinct
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.kernel import Likelihood, Rows, log_likelihood
+from bvpareto_bayes.models.tails.margins import TOP
 from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind, inline
@@ -29,6 +31,7 @@ class _Posterior(Record):
     shape_at: Callable[[float], float]
     unit: Vector
     largest: Vector
+    plain_xi: bool
     least_tau: float
     with_priors: bool
     zeta_prior: Sequence[Terms]
@@ -59,17 +62,18 @@ def _log_posterior(x: Vector, out: Vector, posterior: _Posterior) -> float:
     for j in range(2):
         zeta, log_sigma = 1 / (1 + math.exp(-x[ZETA + j])), math.log(posterior.unit[j]) + x[SIGMA + j]
         sigma = math.exp(log_sigma)
-        xi = math.expm1(x[XI + j]) * sigma / posterior.largest[j]
+        xi = x[XI + j] if posterior.plain_xi else math.expm1(x[XI + j]) * sigma / posterior.largest[j]
         point.zeta[j], point.rate[j], point.xi[j] = zeta, 1 / sigma, xi
         out[ZETA + j], out[SIGMA + j], out[XI + j] = zeta, sigma, xi
         prior += log_prior_of_logit(posterior.zeta_prior[j], x[ZETA + j])
         prior += log_prior(posterior.sigma_prior[j], sigma, log_sigma) + log_sigma
-        prior += log_prior(posterior.xi_prior[j], xi, 0.0) + x[XI + j] + log_sigma - math.log(posterior.largest[j])
+        prior += log_prior(posterior.xi_prior[j], xi, 0.0)
+        prior += 0.0 if posterior.plain_xi else x[XI + j] + log_sigma - math.log(posterior.largest[j])
     log_share, width = -math.log1p(math.exp(-x[TAU])), 1 - posterior.least_tau
     out[TAU] = posterior.least_tau + width * math.exp(log_share)
     prior += log_prior(posterior.tau_prior, out[TAU], log_share) + math.log(width) + log_share
     prior += (posterior.tau_prior.complement_power + 1) * (log_share - x[TAU])
-    point.shape = posterior.shape_at(out[TAU])
+    point.tau, point.shape = out[TAU], posterior.shape_at(out[TAU])
     result = log_likelihood(posterior.rows) + (prior if posterior.with_priors else 0.0)
     return result if result < np.inf else -np.inf
 
@@ -78,31 +82,45 @@ class TailTarget(Target):
     """The coordinates are logit ``zeta``, log ``sigma``, ``log(1 + xi * largest excess / sigma)`` and logit ``tau``.
 
     The third keeps a bounded tail's end above the data, so that the posterior has no edge. Without ``priors`` the log
-    density is the log likelihood.
+    density is the log likelihood. Where ``terms`` move the tail's end from row to row, the third is ``xi`` itself.
     """
 
     outputs = SIZE
 
-    def __init__(self, problem: TailProblem, priors: bool = True) -> None:
-        (self._family,), (lower, upper, counts, _) = problem.families, problem.rectangles
-        self._rows, self._unit = Rows(self._family, lower, upper, counts, problem.spread), problem.spread
+    def __init__(
+        self, problem: TailProblem, priors: bool = True, terms: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        (self._family,), (lower, upper, counts, place) = problem.families, problem.rectangles
+        varying, places = tuple(sorted(terms or ())), None
+        if terms:
+            which, places, counts = _with_terms(lower, upper, place, terms)
+            lower, upper = lower[which], upper[which]
+        self._rows, self._unit = (
+            Rows(self._family, lower, upper, counts, problem.spread, varying, places),
+            problem.spread,
+        )
+        self._plain_xi = "sigma" in varying or "xi" in varying
         self._largest = np.maximum(lower.max(axis=0), problem.spread)
         self._taus = problem.priors["tau"][0].within(self._family.taus) if priors else self._family.taus
         supports = {name: parameter.support for name, parameter in problem.parameters.items()}
-        terms = {
+        densities = {
             name: [each.terms(supports[name]) for each in problem.priors[name]] if priors else [Terms()] * 2
             for name in supports
         }
         self._priors: dict[str, Any] = {
-            f"{name}_prior": each[0] if name == "tau" else each for name, each in terms.items()
+            f"{name}_prior": each[0] if name == "tau" else each for name, each in densities.items()
         }
         self._with_priors, above = priors, np.maximum(counts, 0) @ (lower >= 0)
         self._guess = problem.guess()
-        self.basis = np.diag(np.r_[1, 1, 1.5, 1.5, 4, 4, 3] / np.sqrt(np.r_[above, above, above, above.min()] + 10))
+        self.basis = np.diag(
+            np.r_[1, 1, 1.5, 1.5, [1.2 if self._plain_xi else 4] * 2, 3]
+            / np.sqrt(np.r_[above, above, above, above.min()] + 10)
+        )
 
-    def log_density(self) -> Function:
+    def log_density(self, factors: Factors | None = None) -> Function:
         posterior = _Posterior(
-            rows=self._rows.likelihood(),
+            rows=self._rows.likelihood(factors),
+            plain_xi=self._plain_xi,
             shape_at=bind(_shape_kernel(self._family), _Nothing()),
             unit=self._unit,
             largest=self._largest,
@@ -115,6 +133,7 @@ class TailTarget(Target):
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         sigma, tau = values["sigma"], np.atleast_1d(np.maximum(values["tau"], self._taus.lower + 1e-12))
         end = np.log1p(np.maximum(values["xi"] * self._largest / sigma, -1 + 1e-12))
+        end = values["xi"] if self._plain_xi else end
         return np.r_[unbounded(UNIT, values["zeta"])[0], np.log(sigma / self._unit), end, unbounded(self._taus, tau)[0]]
 
     def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
@@ -123,3 +142,19 @@ class TailTarget(Target):
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> Values:
         found = {name: outputs[..., at : at + 2].copy() for name, at in (("zeta", ZETA), ("sigma", SIGMA), ("xi", XI))}
         return found | {"tau": outputs[..., TAU].copy()}
+
+
+def _with_terms(
+    lower: np.ndarray, upper: np.ndarray, place: np.ndarray, terms: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """The distinct pairs of a rectangle and the terms that matter to it: which rectangle, a row, and the count."""
+    which, rows = place.ravel(), np.tile(np.arange(place.shape[1]), len(place))
+    high = ((lower > 0) | ((upper > 0) & (upper < TOP)) | (lower == upper)).any(axis=1, keepdims=True)[which]
+    keys = [x[rows] * (high if name in ("sigma", "xi") else 1) for name, x in terms.items()]
+    kept, counts = distinct(np.column_stack([*keys, which]), np.repeat([1.0, -1.0][: len(place)], place.shape[1]))
+    return which[kept], rows[kept], counts
+
+
+def linked(problem: TailProblem, terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
+    target = TailTarget(problem, priors, terms)
+    return Linked(target, target.log_density)

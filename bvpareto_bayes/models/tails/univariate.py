@@ -74,6 +74,10 @@ class Margin:
         """The quantile with probability ``q`` below it."""
         return self.isf(1 - np.asarray(q, dtype=float))
 
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        """`sf`, as a `Total` has it."""
+        return self.sf(level)
+
     def quantile(self, chance: float) -> np.ndarray:
         return self.isf(chance)
 

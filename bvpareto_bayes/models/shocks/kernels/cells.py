@@ -25,10 +25,13 @@ class Rectangles(Record):
     start: Matrix = UNSET
     stop: Matrix = UNSET
     length: Matrix = UNSET
+    # With covariates, the factors of each rectangle's rates and of its inverse scales.
+    of_alpha: Matrix = UNSET
+    of_rate: Matrix = UNSET
 
 
 @cache
-def cell_exposures(burr: bool) -> Callable[[State, Rectangles], float]:
+def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
     """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values."""
 
     def exposure_pass(s: State, cells: Rectangles) -> float:
@@ -36,9 +39,10 @@ def cell_exposures(burr: bool) -> Callable[[State, Rectangles], float]:
         for j in range(len(cells.start)):
             starts, stops, lengths = cells.start[j], cells.stop[j], cells.length[j]
             lower, width = s.lower[j], s.width[j]
-            mu, rate = s.mu[j], 1 / s.sigma[j]
-            constant = np.log(c * rate if burr else rate) - _LOG_POINT
+            mu, usual, factors = s.mu[j], 1 / s.sigma[j], cells.of_rate[j] if by_row else counts
+            constant = np.log(c * usual if burr else usual) - _LOG_POINT
             for i in range(len(counts)):
+                rate = usual * factors[i] if by_row else usual
                 z, stop, length, count = (starts[i] - mu) * rate, stops[i], lengths[i], counts[i]
                 exact, censored = length == 0, stop == np.inf
                 reach = 1.0 if censored else (stop - mu if z < 0 else length) * rate
@@ -55,6 +59,7 @@ def cell_exposures(burr: bool) -> Callable[[State, Rectangles], float]:
                     e = log1p(z)
                     side = FAR if censored else log1p(reach / (1 + z))
                     slope = -e
+                slope += log(factors[i]) if by_row else 0.0
                 lower[i], width[i] = e, POINT if exact else side
                 total += (count if exact else 0.0) * (constant + slope)  # A sum under a condition would not vectorise.
         return total
@@ -116,12 +121,17 @@ def _oriented(
 
 
 @inline
+def _rates(by_row: bool, usual: tuple[float, ...], factors: tuple[Vector, ...], i: int) -> tuple[float, ...]:
+    return (usual[0] * factors[0][i], usual[1] * factors[1][i], usual[2] * factors[2][i]) if by_row else usual
+
+
+@inline
 def _log_mass(mass: float) -> float:
     return log(mass) if mass > 1e-300 else -np.inf
 
 
 @cache
-def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
+def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
     """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser.
 
     Each stretch of hazard is carried as the chance of a shock within it, so that a few exponentials serve all pieces.
@@ -131,9 +141,8 @@ def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
     def cell_pass(s: State, cells: Rectangles) -> float:
         lower1, lower2, width1, width2 = s.lower[0], s.lower[1], s.width[0], s.width[1]
         counts, takes_ties, theta = cells.count, cells.takes_ties, s.theta
-        common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
-        rate = common + first + second
-        inverse, total = 1 / rate, 0.0
+        usual, total = (s.alpha[0], s.alpha[1], s.alpha[2]), 0.0
+        factors = (cells.of_alpha[0], cells.of_alpha[1], cells.of_alpha[2]) if by_row else (counts, counts, counts)
         for start in range(0, len(counts), _BLOCK):
             stop, meeting = min(start + _BLOCK, len(counts)), 0
             for i in span(start, stop):
@@ -142,6 +151,7 @@ def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
             if not meeting:
                 for i in span(start, stop):
                     e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
+                    common, first, second = _rates(by_row, usual, factors, i)
                     own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
                     reached = -expm1(-corner) if compound else 0.0
                     mass = _box(
@@ -151,6 +161,8 @@ def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
                 continue
             for i in span(start, stop):
                 e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
+                common, first, second = _rates(by_row, usual, factors, i)
+                rate = common + first + second
                 own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
                 before = gap if gap < own_width else own_width
                 rest = own_width - before
@@ -162,7 +174,7 @@ def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
                 by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
                 late_own, late_other = _either(by_own, by_common), _either(by_other, by_common)
 
-                diagonal = _drop(compound, theta, square, _either(by_own, late_other)) * inverse
+                diagonal = _drop(compound, theta, square, _either(by_own, late_other)) / rate
                 triangles = (
                     (own + other) * diagonal
                     - (1 - late_other) * _drop(compound, theta, _either(square, late_other), by_own)

@@ -24,7 +24,7 @@ class Likelihood(Record):
 
 
 @inline
-def _untied_probability(alpha: Vector, chance: Vector) -> float:
+def untied_probability(alpha: Vector, chance: Vector) -> float:
     """Builds up ``chance[members]``, that no two of a subset of the margins tie. A subset is an integer's bits."""
     for members in range(len(chance)):
         inflow, outflow = 0.0, alpha[0]
@@ -51,7 +51,7 @@ def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
             hazard += own * s.sums[j + 1]
     result += rows.compounding(s) + rows.exposures(s) + rows.rectangles(s) + rows.sides(s)
     if rows.conditioned:
-        result -= rows.conditioned * math.log(_untied_probability(s.alpha, s.subsets))
+        result -= rows.conditioned * math.log(untied_probability(s.alpha, s.subsets))
     return result, hazard
 
 

@@ -64,6 +64,7 @@ class Posterior(Record):
     # Where no smallest value pins the locations, the rows know best the sum of a scale and its location's gap. The
     # coordinates are then the log of that sum, and the log of the gap over the scale.
     loose: bool = False
+    with_priors: bool = True
 
 
 @inline
@@ -151,6 +152,7 @@ def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
     if not result > -np.inf:
         return -np.inf
 
+    result = result if p.with_priors else 0.0
     rest, hazard = split_likelihood(s, p.rows)
     prior_rate = priors.total.rate
     for j in range(len(s.alpha)):

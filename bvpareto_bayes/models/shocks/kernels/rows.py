@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from bvpareto_bayes.models.links import distinct
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.kernels import cells, exact_rows, sides
@@ -160,22 +161,9 @@ class Rows:
     def _add_cells(self, chosen: np.ndarray) -> int:
         """Adds the chosen rows, and takes off the entry points, whose number it returns."""
         problem, sample, state, passes = self.problem, self.problem.sample, self.state, self.likelihood
-        entries = sample.mark("truncated")[np.isfinite(sample.mark("truncated")).any(axis=1)]
-        rows = np.hstack([*sample.ends, sample.recorded.widths(np, sample.values)])[chosen]
-        rows = np.vstack([rows, np.hstack([entries, np.full((len(entries), 4), np.inf)])])
-        rows, counts = _merge_duplicates(rows, np.where(np.arange(len(rows)) < chosen.sum(), 1.0, -1.0))
-        # Cells that are likely to meet the line go together, so that most blocks have none.
-        p = problem.guess(problem.hints[0] if problem.hints else None)
-        z = (rows[:, :4] - np.tile(p.mu, 2)) / np.tile(p.sigma, 2)
-        order = np.argsort(np.maximum(z[:, 0] - z[:, 3], z[:, 1] - z[:, 2]), kind="stable")
-        (start, stop, length), counts = np.hsplit(rows[order], 3), counts[order]
-        takes_ties = np.full(len(counts), float(problem.family.singular))
-        if (line := problem.fixed_line) is not None and problem.family.singular:
-            on_line = Parameters(None, line.point, line.direction)
-            off_line, error = likelihood.on_ends(np, problem.family, on_line, start, stop)
-            takes_ties[off_line], stop, length = 0.0, stop + error, length + error
-        rectangles = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
-        state.lower, state.width, self.sufficient = np.empty(start.T.shape), np.empty(start.T.shape), False
+        rectangles, _ = rectangles_of(problem, chosen, np.empty((sample.rows, 0)))
+        counts, takes_ties, shape = rectangles.count, rectangles.takes_ties, rectangles.start.shape
+        state.lower, state.width, self.sufficient = np.empty(shape), np.empty(shape), False
         exposures = _pass(cells.cell_exposures("c" in problem.family.extras), rectangles)
         if self._known:
             passes.log_slope += exposures(state)
@@ -188,12 +176,26 @@ class Rows:
             state.lower, state.width = state.lower[:, ~apart], state.width[:, ~apart]
             rectangles = cells.Rectangles(count=counts[~apart], takes_ties=takes_ties[~apart])
         passes.rectangles = _pass(cells.cell_masses(problem.family.compound), rectangles)
-        return len(entries)
+        return int(np.isfinite(sample.mark("truncated")).any(axis=1).sum())
 
 
-def _merge_duplicates(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.lexsort(rows.T)
-    rows, counts = rows[order], counts[order]
-    first = np.flatnonzero(np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)])
-    counts = np.add.reduceat(counts, first)
-    return rows[first[counts != 0]], counts[counts != 0]
+def rectangles_of(problem: ShockProblem, chosen: np.ndarray, keys: np.ndarray) -> tuple[cells.Rectangles, np.ndarray]:
+    """The chosen rows less the entry points, merged where they and their ``keys`` agree; and a row for each."""
+    sample = problem.sample
+    entered = np.isfinite(sample.mark("truncated")).any(axis=1)
+    places = np.r_[np.flatnonzero(chosen), np.flatnonzero(entered)]
+    rows = np.hstack([*sample.ends, sample.recorded.widths(np, sample.values)])[chosen]
+    rows = np.vstack([rows, np.hstack([sample.mark("truncated")[entered], np.full((entered.sum(), 4), np.inf)])])
+    kept, counts = distinct(np.hstack([keys[places], rows]), np.where(np.arange(len(rows)) < chosen.sum(), 1.0, -1.0))
+    # Cells that are likely to meet the line go together, so that most blocks have none.
+    p = problem.guess(problem.hints[0] if problem.hints else None)
+    z = (rows[kept, :4] - np.tile(p.mu, 2)) / np.tile(p.sigma, 2)
+    order = np.argsort(np.maximum(z[:, 0] - z[:, 3], z[:, 1] - z[:, 2]), kind="stable")
+    (start, stop, length), counts = np.hsplit(rows[kept[order]], 3), counts[order]
+    takes_ties = np.full(len(counts), float(problem.family.singular))
+    if (line := problem.fixed_line) is not None and problem.family.singular:
+        on_line = Parameters(None, line.point, line.direction)
+        off_line, error = likelihood.on_ends(np, problem.family, on_line, start, stop)
+        takes_ties[off_line], stop, length = 0.0, stop + error, length + error
+    found = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
+    return found, places[kept[order]]

@@ -22,14 +22,17 @@ class ShockTarget(Target):
 
     The coordinates are the log ratios of each own shock's rate to the common one's; the log total rate, unless it
     is integrated out; the log scales; the locations' gaps below their ceilings; logit ``theta``; and log ``c``.
-    Without ``collapse`` the rates go by their own logarithms instead, as in the thesis.
+    Without ``collapse`` the rates go by their own logarithms instead, as in the thesis. Without
+    ``integrate`` they keep those coordinates, and the total is one of them.
     """
 
-    def __init__(self, problem: ShockProblem, collapse: bool = True) -> None:
+    def __init__(self, problem: ShockProblem, collapse: bool = True, integrate: bool = True) -> None:
         self.problem, self.rows = problem, Rows(problem)
         self._margins = margins = problem.sample.margins
         each, _ = alpha_terms(problem.priors["alpha"], margins + 1)
-        self.collapsed = collapse and self.rows.sufficient and not any(t.precision or t.log_precision for t in each)
+        self.collapsed = (
+            integrate and collapse and self.rows.sufficient and not any(t.precision or t.log_precision for t in each)
+        )
         free_ratio = problem.direction is None
         self._at = _slices(
             alpha=margins,
@@ -98,8 +101,12 @@ class ShockTarget(Target):
         if learned:  # The ridge on which the scales and the total rate grow together.
             self.basis[at, at.start] = self.basis[self._at["total"], at.start] = 0.3
 
-    def log_density(self) -> Function:
-        return bind(log_posterior, self._posterior.replace(state=self.rows.state.fork()))
+    def log_density(self, **changes: object) -> Function:
+        """With any ``changes`` to the fields of its `Posterior`."""
+        return bind(log_posterior, self._posterior.replace(**{"state": self.rows.state.fork()} | changes))
+
+    def coordinates_of(self, name: str) -> range:
+        return range(self.dimension)[self._at[name]]
 
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         p, posterior = self.problem.completed(dict(values)), self._posterior

@@ -1,0 +1,113 @@
+"""A fit with covariates: at a setting, over its rows, or with its rows moved to one scale."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.analysis.fitted import Fitted, scattered
+from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.models.regression.law import COARSE, Mixed
+from bvpareto_bayes.models.regression.model import Regression
+from bvpareto_bayes.models.regression.population import Population
+
+Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
+"""Values of covariates, by name."""
+
+_MOST_SETTINGS = 100_000
+
+
+def regression_of(fitted: Fitted, what: str = "at") -> tuple[Regression, Mixed]:
+    if not (isinstance(fitted.subject, Regression) and isinstance(fitted.law, Mixed)):
+        raise OptionError(
+            f"{what} needs a fit with covariates, and this has none. Fit with covariates=, or leave it out."
+        )
+    return fitted.subject, fitted.law
+
+
+def over_rows(fitted: Fitted, given: str = "") -> Fitted:
+    """With the remark that it is about a row drawn from the fitted ones, if there are covariates."""
+    if not isinstance(fitted.law, Mixed):
+        return fitted
+    remark = (
+        f"It is about a row drawn from the fitted ones, with {given}."
+        if given
+        else "It is about a row drawn from the fitted ones; at= gives it for a setting."
+    )
+    if (error := fitted.law.rows.settings(0, COARSE).error) > 0.002:
+        remark += f" Some of them, with weights, stand for all, to within about {error:.1%}."
+    return replace(fitted, remarks=(*fitted.remarks, remark))
+
+
+def settings_in(at: "Setting | pd.DataFrame") -> pd.DataFrame:
+    """One setting or many, as a table."""
+    if isinstance(at, pd.DataFrame):
+        table = at
+    elif not isinstance(at, Mapping | pd.Series):
+        raise OptionError(f"at takes a setting, like {{'year': 2027}}, or a data frame of them, not {at!r:.60}.")
+    elif any(np.ndim(value) for _, value in at.items()):
+        raise OptionError("at takes one value for each covariate. For several settings, pass a data frame.")
+    else:
+        table = pd.DataFrame([dict(at.items())])
+    if not 0 < len(table) <= _MOST_SETTINGS or not table.columns.is_unique:
+        raise OptionError(f"at must hold 1 to {_MOST_SETTINGS:,} settings, with each covariate once.")
+    return table
+
+
+def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
+    """The fit at each setting. A covariate that is not given is drawn from the fitted rows."""
+    model, law = regression_of(fitted)
+    kinds, rows = model.sample.kinds, model.sample.covariates
+    names, table = [kind.name for kind in kinds], table.rename(columns=str)
+    assert rows is not None
+    if (extra := [name for name in table if name not in names]) and not set(names) <= set(table):
+        raise unknown("covariate", extra[0], names)
+    given = [j for j, name in enumerate(names) if name in table]
+    x = np.reshape([kinds[j].read(table[names[j]]) for j in given], (len(given), len(table))).T
+    for row, k in np.argwhere(np.isnan(x))[:1].tolist():
+        raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
+    coded, low, high = model.coded(x) if len(given) == len(names) else None, rows.min(axis=0), rows.max(axis=0)
+    for i, setting in enumerate(x):
+        values = dict(zip(given, setting, strict=True))
+        text = " and ".join(f"{names[j]} = {kinds[j].shown(value)}" for j, value in values.items())
+        remarks = [
+            f"It extrapolates: the fitted rows have {names[j]} from {kinds[j].shown(low[j])} to "
+            f"{kinds[j].shown(high[j])}."
+            for j, value in values.items()
+            if not low[j] <= value <= high[j]
+        ]
+        found = replace(fitted, remarks=(*fitted.remarks, *remarks), setting=text)
+        if coded is not None:
+            yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
+        else:
+            changed = rows.copy()
+            changed[:, given] = setting
+            population = Population(law.base, law.effects, partial(model.coded, changed), model.sample.group)
+            yield over_rows(replace(found, law=replace(law, rows=population)), text)
+
+
+@np.errstate(all="ignore")
+def alike(fitted: Fitted) -> Fitted:
+    """The fit at the mean of its terms, with each value moved to where it would be as rare there as in its own row.
+
+    The move is made at the draw nearest to the posterior's centre. A rounded value is first spread over its cell.
+    """
+    if not isinstance(fitted.law, Mixed):
+        return fitted
+    (model, law), sample = regression_of(fitted), fitted.sample
+    flat = np.hstack([x.reshape(fitted.count, -1) for x in fitted.values.values()])
+    centre = ((flat - np.median(flat, axis=0)) / (flat.std(axis=0) + 1e-300)) ** 2
+    one = law[[0 if fitted.basis == "estimate" else centre.sum(axis=1).argmin()]]
+    by_row, usual = model.by_row(one), model.base.by_row(one.base)
+
+    def move(x: np.ndarray) -> np.ndarray:
+        found = [usual.marginal(j).isf(by_row.marginal(j).sf(x[:, j]))[0] for j in range(sample.margins)]
+        return np.where(np.isfinite(x) & (x > np.maximum(usual.origin[0], sample.floors)), np.transpose(found), x)
+
+    spread = (scattered(sample.values.size).reshape(sample.values.shape) - 0.5) * sample.steps * ~sample.unseen
+    marks = {name: move(array) for name, array in sample.marks.items() if array.dtype != bool}
+    moved = replace(sample, values=move(sample.values + spread), resolution=None, **marks)  # type: ignore[arg-type]
+    return replace(fitted, subject=model.with_sample(moved), law=law.base, setting="the mean of the terms")

@@ -1,0 +1,1 @@
+"""Covariates, on a model of any kind."""

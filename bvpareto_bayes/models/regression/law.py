@@ -1,0 +1,156 @@
+"""The `Law` of a row drawn from the fitted ones: a mixture over their settings."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bvpareto_bayes.models.law import Dependence, Law, Marginal, Total, blocks
+from bvpareto_bayes.models.links import Shifts
+from bvpareto_bayes.models.regression.population import Population, Settings, at_settings
+from bvpareto_bayes.numerics.quadrature import false_position
+from bvpareto_bayes.records.sample import Recorded
+
+FINE, COARSE = 64, 24
+"""The most settings for a probability, and for what takes a quadrature at each."""
+
+
+def _log_mean(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    top = np.maximum(logs.max(axis=-1), -1e300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top[..., None]) @ weights)
+
+
+@np.errstate(all="ignore")
+def _level(beyond: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, chance: ArrayLike) -> np.ndarray:
+    """Where a mixture is exceeded with a probability, given where each of its parts is, on the last axis."""
+    low, high = levels.min(axis=-1), np.minimum(levels.max(axis=-1), 1e300)
+    unit = np.maximum(np.minimum(high - low, np.abs(low) + np.median(levels, axis=-1) - low), 1e-300)
+
+    def gap(t: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(beyond(low + unit * np.expm1(t)) / chance, 1e-300))
+
+    ends = np.array([np.zeros_like(low), np.log1p((high - low) / unit)])
+    at_low = ~(gap(ends[0]) > 0)
+    found = false_position(gap, ends, 1e-7, idle := at_low | ~(gap(ends[1]) < 0))
+    return np.where(idle, np.where(at_low, low, levels.max(axis=-1)), low + unit * np.expm1(found))
+
+
+@dataclass(frozen=True, eq=False)
+class _Margin:
+    parts: Marginal
+    weights: np.ndarray
+
+    def logsf(self, x: ArrayLike) -> np.ndarray:
+        return _log_mean(self.parts.logsf(np.asarray(x)[..., None]), self.weights)
+
+    def sf(self, x: ArrayLike) -> np.ndarray:
+        return np.exp(self.logsf(x))
+
+    def isf(self, q: ArrayLike) -> np.ndarray:
+        return _level(self.sf, self.parts.isf(np.asarray(q)[..., None]), q)
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        return self.isf(1 - np.asarray(q))
+
+
+@dataclass(frozen=True, eq=False)
+class _Total:
+    parts: Sequence[Total]
+    weights: np.ndarray
+    simulated: bool
+
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        return self.weights @ [part.beyond(level) for part in self.parts]
+
+    def quantile(self, chance: float) -> np.ndarray:
+        return _level(self.beyond, np.transpose([part.quantile(chance) for part in self.parts]), chance)
+
+    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
+        return self.weights @ [part.cost(attachment, limit) for part in self.parts]
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed(Law):
+    """``base`` is the law at the mean of the terms. The ``effects`` have its batch axes, then their own."""
+
+    base: Law
+    effects: Mapping[str, np.ndarray]
+    rows: Population
+
+    def __len__(self) -> int:
+        return len(self.base)
+
+    def __getitem__(self, index: object) -> Self:
+        return replace(self, base=self.base[index], effects={name: x[index] for name, x in self.effects.items()})  # type: ignore[call-overload]
+
+    @property
+    def origin(self) -> np.ndarray:
+        return self.base.origin
+
+    @property
+    def cost(self) -> int:
+        return self.base.cost * len(self.rows.settings(0, FINE).weights)
+
+    def moved(self, shifts: Shifts) -> Self:
+        return replace(self, base=self.base.moved(shifts))
+
+    def at(self, terms: Mapping[str, np.ndarray]) -> Law:
+        """The law at one setting."""
+        return self.base.moved({name: self.effects[name] @ x for name, x in terms.items()})
+
+    def _parts(self, margin: int = 0) -> tuple[Law, np.ndarray]:
+        terms, weights, _ = self.rows.settings(margin, FINE)
+        return at_settings(self.base, self.effects, terms), weights
+
+    def _each(self, settings: Settings) -> list[Law]:
+        return [self.at({name: x[k] for name, x in settings.terms.items()}) for k in range(len(settings.weights))]
+
+    def _averaged(self, formula: Callable[[Law], np.ndarray], margin: int = 0, most: int = COARSE) -> np.ndarray:
+        settings = self.rows.settings(margin, most)
+        return np.tensordot(settings.weights, [formula(law) for law in self._each(settings)], 1)
+
+    def logsf(self, x: np.ndarray) -> np.ndarray:
+        parts, weights = self._parts()
+        return _log_mean(parts.logsf(x[..., None, :]), weights)
+
+    def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
+        return np.log(self._averaged(lambda law: np.exp(law.logprob(x, recorded)), most=FINE))
+
+    def marginal(self, margin: int) -> Marginal:
+        parts, weights = self._parts(margin)
+        return _Margin(parts.marginal(margin), weights)
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        settings, found = self.rows.settings(0, FINE), np.empty((*size, self.origin.shape[-1]))
+        chosen = rng.choice(len(settings.weights), size, p=settings.weights)
+        for k, law in enumerate(self._each(settings)):
+            found[chosen == k] = law.draw(size, rng)[chosen == k]
+        return found
+
+    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+        settings = self.rows.settings(margins[0], COARSE)
+        for parts in zip(*(law.totals(margins, simulations, rng) for law in self._each(settings)), strict=True):
+            yield _Total(parts, settings.weights, parts[0].simulated)
+
+    def tail_index(self, margins: list[int]) -> np.ndarray:
+        terms = self.rows.heaviest(margins)
+        parts = (self[block] for block in blocks(len(self), 50 * self.base.cost))
+        return np.concatenate(
+            [at_settings(law.base, law.effects, terms).tail_index(margins).min(axis=-1) for law in parts]
+        )
+
+    def mean(self, margin: int) -> np.ndarray:
+        return np.where(self.tail_index([margin]) > 1, self._averaged(lambda law: law.mean(margin), margin), np.inf)
+
+    def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray:
+        """That within a setting, averaged over the rows."""
+        return self._averaged(lambda law: law.dependence(measure, j, k))
+
+    def tie_probability(self) -> np.ndarray:
+        return self._averaged(lambda law: law.tie_probability(), most=FINE)
+
+    def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._averaged(lambda law: law.pair_density(pair, x, y))

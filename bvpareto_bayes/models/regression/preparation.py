@@ -1,0 +1,80 @@
+"""The edge: formulas become designs, and every doubt about them is raised here."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.regression.model import Regression
+from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.records.covariates import with_used_levels
+from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.formulas import formulas_in
+from bvpareto_bayes.support.types import Table
+
+ROWS_A_TERM = 5
+MOST_EFFECTS = 200
+"""That are sampled together."""
+
+
+def prepare_regression(kind: type[Model], data: Table, family: str, options: FitOptions) -> Model:
+    formulas, priors = formulas_in(options.get("covariates")), options.get("priors")
+    others = (
+        {name: each for name, each in priors.items() if name not in {f"{own}_effect" for own in formulas}}
+        if isinstance(priors, Mapping)
+        else priors
+    )
+    plain = kind.prepare(data, family, options | {"priors": others})
+    for name in (name for name in formulas if name not in plain.links):
+        raise OptionError(f"{name!r} takes no covariates in {plain.name}. These do: {', '.join(plain.links)}.")
+    if not (
+        formulas := {name: formulas[name] for name in plain.links if name in formulas and formulas[name].code != "1"}
+    ):
+        return plain
+    if plain.sample.covariates is None:
+        raise OptionError(f"The formula {next(iter(formulas.values())).text!r} names no column.")
+    x, kinds = with_used_levels(plain.sample.covariates, plain.sample.kinds)
+    designs = {name: Design.of(formula, x, kinds) for name, formula in formulas.items()}
+    model = Regression(plain, designs, replace(plain.sample, covariates=x, kinds=kinds), notes=plain.notes).with_priors(
+        priors
+    )
+    for doubt in dict.fromkeys(_doubts(model)):
+        model = model.noted(doubt, EstimateWarning)
+    for doubt in model.base.doubts_of(model.terms):
+        model = model.noted(doubt, DataWarning)
+    for name in (name for name, link in model.links.items() if link.shared):
+        model = model.noted(f"The columns share the effects on {name}, which keeps the ratio of their scales.")
+    return model
+
+
+def _doubts(model: Regression) -> Iterator[str]:
+    group, effects = model.sample.group, 0
+    for name, design in model.designs.items():
+        terms, telling = model.terms[name], model.links[name].telling
+        effects += len(design.terms) * (model.sets(name) if group is None else 1)
+        parts = (
+            [("", np.s_[:])]
+            if group is None
+            else [(f" in group {label!r}", group == g) for g, label in enumerate(model.names)]
+        )
+        for where, own in parts:
+            if (count := telling[own].sum(axis=0).min()) < ROWS_A_TERM * len(design.terms):
+                raise DataError(
+                    f"The formula of {name}, {design.formula.text!r}, has {len(design.terms)} term(s), more than the "
+                    "rows can bear: "
+                    f"{count} values tell of {name}{where}, and each term needs {ROWS_A_TERM}. Use fewer terms."
+                )
+            if doubt := design.doubt(terms[own], where):
+                yield doubt
+            for told in telling[own].T:
+                for term in np.flatnonzero(np.ptp(terms[own][told], axis=0) == 0)[:1]:
+                    yield (
+                        f"The term {design.terms[term]!r} is constant among the values that tell of {name}{where}, so "
+                        "its effect rests on the prior. Merge levels, or lower the threshold."
+                    )
+    if effects > MOST_EFFECTS:
+        raise DataError(
+            f"The formulas have {effects} effects together, and the limit is {MOST_EFFECTS}. Use fewer terms."
+        )

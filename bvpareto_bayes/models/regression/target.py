@@ -1,0 +1,191 @@
+"""The compiled posterior of a model with covariates: the effects, what they do to each row, and the model's own."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.models.links import Linked
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.elementary import exp
+from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.numerics.peaks import Peak, peak_of
+from bvpareto_bayes.priors import REAL, Terms
+from bvpareto_bayes.samplers.target import LogDensity, Target
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.regression.model import Regression
+
+_BLOCK = 512
+
+
+class _Fill(Record):
+    """Some rows' shifts of one parameter. Its effects start at ``first``, a set of them every ``stride``."""
+
+    terms: Matrix
+    first: int
+    stride: int
+    power: float
+    found: Matrix
+    rest: Callable[[Vector], float] = UNSET
+
+
+class _Posterior(Record):
+    own: LogDensity
+    fill: Callable[[Vector], float] = UNSET
+    first: int
+    first_output: int
+    spreads: Vector
+    priors: Sequence[Terms]
+    log_jacobian: float
+
+
+def _fill(x: Vector, job: _Fill) -> float:
+    components, count = job.found.shape
+    for start in range(0, count, _BLOCK):
+        size = min(_BLOCK, count - start)
+        for k in range(components):
+            shifts, before = job.found[k, start:], job.found[0, start:]
+            for i in range(size):
+                shifts[i] = before[i] if k and not job.stride else 0.0
+            if k and not job.stride:
+                continue
+            for t in range(len(job.terms)):
+                term, effect = job.terms[t, start:], x[job.first + k * job.stride + t] * (job.power or 1.0)
+                for i in range(size):
+                    shifts[i] += effect * term[i]
+            for i in range(size if job.power else 0):
+                shifts[i] = exp(shifts[i] if shifts[i] < 100 else 100.0)
+    return job.rest(x)
+
+
+def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
+    result = p.log_jacobian + p.fill(x)
+    for k in range(len(p.spreads)):
+        out[p.first_output + k] = effect = x[p.first + k] / p.spreads[k]
+        result += log_prior(p.priors[k], effect, 0.0)
+    result += p.own(x, out)
+    return result if result < np.inf else -np.inf
+
+
+class _Place(NamedTuple):
+    """Where a parameter's effects start among all, their sets and terms, and their shape in the posterior."""
+
+    start: int
+    sets: int
+    terms: int
+    shape: tuple[int, ...]
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.sets * self.terms
+
+
+class _Factors:
+    """One thread's `Factors`, as a chain of jobs."""
+
+    def __init__(self, target: "RegressionTarget") -> None:
+        self._target, self.jobs = target, UNSET
+
+    def of(self, name: str, rows: np.ndarray, components: int, power: int = 0) -> np.ndarray:
+        found, target = scratch(components, len(rows)), self._target
+        found[:] = power != 0
+        if name in target.places and len(rows):
+            start, sets, terms, _ = target.places[name]
+            fields = {"first": target.own.target.dimension + start, "stride": terms * (sets > 1), "power": float(power)}
+            self.jobs = bind(
+                _fill, _Fill(terms=target.terms(name, rows), found=found, rest=self.jobs, **fields), reorder=True
+            )
+        return found
+
+
+class RegressionTarget(Target):
+    """The coordinates are the model's own, then the effects per standard deviation of their terms.
+
+    ``part`` is its place among the model's targets: where the rows are separate samples, its group.
+    """
+
+    def __init__(self, model: "Regression", own: Linked, part: int, priors: bool = True) -> None:
+        self.model, self.own, self._part, self._with_priors = model, own, part, priors
+        self.places: dict[str, _Place] = {}
+        self._terms: dict[tuple[str, bytes], np.ndarray] = {}
+        apart, start, spreads, self._priors = model.sample.group is not None, 0, [], []
+        for name, design in model.designs.items():
+            sets, count = 1 if apart else model.sets(name), len(design.terms)
+            shape = tuple(len(model.coords[dim]) for dim in model.dims[f"{name}_effect"][apart:])
+            self.places[name] = place = _Place(start, sets, count, shape)
+            chosen = model.priors[f"{name}_effect"][part * count :][: sets * count]
+            self._priors += [each.terms(REAL) for each in chosen] if priors else [Terms()] * (sets * count)
+            start, spreads = place.stop, [*spreads, *list(design.spreads) * sets]
+        self._spreads, self.outputs = np.array(spreads), own.target.outputs + start
+
+    @property
+    def dimension(self) -> int:
+        return self.own.target.dimension + len(self._spreads)
+
+    def terms(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """By term and row, per standard deviation. The threads share them."""
+        if (key := (name, rows.tobytes())) not in self._terms:
+            self._terms[key] = np.ascontiguousarray((self.model.terms[name][rows] / self.model.designs[name].spreads).T)
+        return self._terms[key]
+
+    def log_density(self) -> Function:
+        own = self.own.log_density(factors := _Factors(self))
+        posterior = _Posterior(
+            own=own,
+            fill=factors.jobs,
+            first=self.own.target.dimension,
+            first_output=self.own.target.outputs,
+            spreads=self._spreads,
+            priors=self._priors,
+            log_jacobian=-np.log(self._spreads).sum() * self._with_priors,
+        )
+        return bind(_log_posterior, posterior)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points)[0]
+
+    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """The best of the model's own starts, with no effects; and a basis that is on the short side."""
+        own, size = self.own.target, self.own.target.dimension
+        points = np.pad(own.starts(16, np.random.default_rng(0)), ((0, 0), (0, len(self._spreads))))
+        basis = np.eye(self.dimension) / np.sqrt(self.model.sample.rows)
+        basis[:size, :size] = own.basis * min(1.0, 3 * basis[0, 0] / np.abs(own.basis).max())
+        return points[self.heights(points).argmax()], basis
+
+    @cached_property
+    def peak(self) -> Peak:
+        return peak_of(self.heights, *self.first_guess(), 1.0, 0.3, 25)
+
+    @property
+    def basis(self) -> np.ndarray:  # type: ignore[override]
+        return self.peak.basis
+
+    @property
+    def is_shaped(self) -> bool:
+        return self.peak.level
+
+    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        effects = [
+            np.ravel(values[f"{name}_effect"])[: place.stop - place.start] for name, place in self.places.items()
+        ]
+        return np.r_[self.own.target.encode(values), np.concatenate(effects) * self._spreads]
+
+    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        points = self.peak.point + 1.5 * rng.standard_normal((chains, self.dimension)) @ self.basis.T
+        return np.where(np.isfinite(self.heights(points))[:, None], points, self.peak.point)
+
+    def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> Values:
+        found, effects = (
+            self.own.target.parameters(outputs[..., : self.own.target.outputs], rng),
+            outputs[..., self.own.target.outputs :],
+        )
+        for name, place in self.places.items():
+            sets = effects[..., place.start : place.stop].reshape(
+                *outputs.shape[:-1], *[place.sets] * (len(place.shape) - 1), place.terms
+            )
+            found[f"{name}_effect"] = np.broadcast_to(sets, (*outputs.shape[:-1], *place.shape)).copy()
+        return found

@@ -1,0 +1,151 @@
+"""The compiled likelihood of rows whose rates and scales are their own, as covariates make them."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import numpy as np
+
+from bvpareto_bayes.models.links import Factors, Linked
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.kernels import cells
+from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, untied_probability
+from bvpareto_bayes.models.shocks.kernels.rows import rectangles_of
+from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.elementary import expm1, log, softplus
+
+_BLOCK = 256
+
+
+class Exact(Record):
+    """Rows of exact values, by margin and row. The flags are 1 or 0."""
+
+    values: Matrix
+    in_tie: Matrix
+    follows: Matrix
+    """The value ties with an earlier one, and so has no density of its own."""
+    tied: Vector
+    of_alpha: Matrix
+    of_rate: Matrix
+    work: Matrix
+
+
+class Untied(Record):
+    of_alpha: Matrix
+    alpha: Vector
+
+
+@cache
+def _exact_pass(burr: bool, compound: bool) -> Callable[[State, Exact], float]:
+    def exact_pass(s: State, rows: Exact) -> float:
+        top, leader, hazard, product = rows.work[0], rows.work[1], rows.work[2], rows.work[3]
+        total, c, theta = 0.0, s.c, s.theta
+        for start in range(0, len(rows.tied), _BLOCK):
+            size = min(_BLOCK, len(rows.tied) - start)
+            for i in range(size):
+                top[i], hazard[i], product[i] = -1.0, 0.0, 1.0
+            for j in range(len(rows.values)):
+                x, in_tie, follows = rows.values[j, start:], rows.in_tie[j, start:], rows.follows[j, start:]
+                of_alpha, of_rate = rows.of_alpha[j + 1, start:], rows.of_rate[j, start:]
+                mu, usual, own = s.mu[j], 1 / s.sigma[j], s.alpha[j + 1]
+                for i in range(size):
+                    rate, alpha = usual * of_rate[i], own * of_alpha[i]
+                    z = (x[i] - mu) * rate
+                    if burr:
+                        log_z = log(z)
+                        e = softplus(-c * log_z)
+                        slope, total = c * rate, total - (1 - follows[i]) * (e + (c + 1) * log_z)
+                    else:
+                        e, slope = log(1 + z), rate
+                        total -= (1 - follows[i]) * e
+                    hazard[i] += alpha * e
+                    product[i] *= (1.0 if follows[i] > 0 else slope * s.sigma[j]) * (1.0 if in_tie[i] > 0 else alpha)
+                    so_far, whose = top[i], leader[i]
+                    top[i], leader[i] = (e if e > so_far else so_far), (alpha if e > so_far else whose)
+                dense = 0.0
+                for i in range(size):
+                    dense += 1 - follows[i]
+                total += dense * math.log(usual)
+            tied, of_common, usual = rows.tied[start:], rows.of_alpha[0, start:], s.alpha[0]
+            for i in range(size):
+                common = usual * of_common[i]
+                whole = hazard[i] + common * top[i]
+                y = product[i] * (common if tied[i] > 0 else 1 + common / leader[i])
+                if compound:
+                    damping = theta - (1 - theta) * expm1(-whole)
+                    y *= theta * (damping if tied[i] > 0 else 2 - damping) / (damping * damping * damping)
+                total += (log(y) if (y > 1e-300) & (y < 1e300) else -np.inf) - whole
+        return total
+
+    return exact_pass
+
+
+def _untied_pass(s: State, rows: Untied) -> float:
+    """What conditioning the ties away adds."""
+    factors, alpha, total = rows.of_alpha, rows.alpha, 0.0
+    if len(alpha) == 3:
+        of_common, of_first, of_second = factors[0], factors[1], factors[2]
+        common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
+        for i in range(len(of_common)):
+            total += log(1 + common * of_common[i] / (first * of_first[i] + second * of_second[i]))
+        return total
+    for i in range(factors.shape[1]):
+        for j in range(len(alpha)):
+            alpha[j] = s.alpha[j] * factors[j, i]
+        total -= math.log(untied_probability(alpha, s.subsets))
+    return total
+
+
+def _roles(problem: ShockProblem, x: np.ndarray) -> dict[str, np.ndarray]:
+    in_tie = np.zeros(x.shape, dtype=bool)
+    if problem.family.singular and len(x) and (line := problem.fixed_line) is not None:
+        top = likelihood.largest(np, problem.family, Parameters(None, line.point, line.direction), x)
+        in_tie = top & (top.sum(axis=1, keepdims=True) > 1)
+    arrays = {
+        "values": x,
+        "in_tie": in_tie,
+        "follows": in_tie & (in_tie.cumsum(axis=1) > 1),
+        "tied": in_tie.any(axis=1),
+    }
+    return {name: np.ascontiguousarray(array.T, dtype=float) for name, array in arrays.items()}
+
+
+def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
+    sample, family, margins = problem.sample, problem.family, problem.sample.margins
+    target, burr = ShockTarget(problem, integrate=False), "c" in family.extras
+    boxed = sample.unseen.any(axis=1) | (sample.resolution is not None)
+    exact, entered = np.flatnonzero(~boxed), np.isfinite(sample.mark("truncated")).any(axis=1)
+    roles, conditioned = _roles(problem, sample.values[exact]), np.flatnonzero(~entered & (not family.singular))
+    boxes = rectangles_of(problem, boxed, np.hstack(list(terms.values()))) if np.any(boxed | entered) else None
+
+    def log_density(factors: Factors) -> Function:
+        def of(rows: np.ndarray) -> dict[str, np.ndarray]:
+            return {
+                "of_alpha": factors.of("alpha", rows, margins + 1, 1),
+                "of_rate": factors.of("sigma", rows, margins, -1),
+            }
+
+        state, passes = target.rows.state.fork(), Likelihood()
+        state.sums[:] = 0.0
+        if len(exact):
+            rows = Exact(**roles, **of(exact), work=scratch(4, _BLOCK))
+            passes.statistics = bind(_exact_pass(burr, family.compound), rows, reorder=True)
+        if boxes is not None:
+            rectangles = boxes[0].replace(**of(boxes[1]))
+            state.lower, state.width = scratch(*rectangles.start.shape), scratch(*rectangles.start.shape)
+            passes.exposures = bind(cells.cell_exposures(burr, True), rectangles, reorder=True)
+            passes.rectangles = bind(cells.cell_masses(family.compound, True), rectangles, reorder=True)
+        if "alpha" not in terms:
+            passes.conditioned = len(conditioned)
+        elif len(conditioned):
+            untied = Untied(of_alpha=factors.of("alpha", conditioned, margins + 1, 1), alpha=scratch(margins + 1))
+            passes.sides = bind(_untied_pass, untied, reorder=True)
+        return target.log_density(state=state, rows=passes, with_priors=priors)
+
+    at_edge = problem.loc is None and family.margin.increasing and not (sample.is_coarse or problem.loose.any())
+    return Linked(target, log_density, tuple(target.coordinates_of("mu")) * at_edge)
