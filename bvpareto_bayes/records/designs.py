@@ -82,7 +82,7 @@ class Design:
         values, spreads = values - values.mean(axis=0), values.std(axis=0)
         for term in np.flatnonzero(spreads <= 1e-12 * np.abs(self.centres) + 1e-9 * np.array(self.spreads))[:1]:
             raise DataError(f"The term {self.terms[term]!r} is constant{where}, so it has no effect. Take it out.")
-        factor = np.linalg.qr(values / spreads / math.sqrt(len(values)), mode="r")
+        factor = np.asarray(np.linalg.qr(values / spreads / math.sqrt(len(values)), mode="r"))
         left = np.abs(np.diag(factor))
         if not len(weak := np.flatnonzero(left < (1e-7 if left.min() < 1e-7 else _NEARLY_COLLINEAR))):
             return None

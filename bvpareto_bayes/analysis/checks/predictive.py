@@ -127,7 +127,7 @@ def _by_residuals(fitted: Fitted) -> Measures:
     label, whole = " and ".join(sample.columns), ~sample.absent.any(axis=1)
 
     def exceedances(values: np.ndarray, beyond: np.ndarray) -> Measured:
-        above = {q: np.where(beyond, values >= level, values > level).all(axis=-1) for q, level in high.items()}
+        above = {q: np.where(beyond, values >= level, values > level).min(axis=-1) for q, level in high.items()}
         return {
             (JOINT, f"{label} above their {q:g} quantiles"): rows[:, whole].sum(axis=1) for q, rows in above.items()
         }

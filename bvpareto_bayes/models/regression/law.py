@@ -56,7 +56,7 @@ class _Margin:
         return self.isf(1 - np.asarray(q))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Total:
     parts: Sequence[Total]
     weights: np.ndarray

@@ -84,7 +84,7 @@ class Regression(Model[Mixed]):
         return self.coded(self.sample.covariates)
 
     @cached_property
-    def links(self) -> dict[str, Link]:  # type: ignore[override]
+    def links(self) -> dict[str, Link]:
         return {name: link for name, link in self.plain.links.items() if name in self.designs}
 
     def sets(self, name: str) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -95,7 +95,11 @@ class _Factors:
         found[:] = power != 0
         if name in target.places and len(rows):
             start, sets, terms, _ = target.places[name]
-            fields = {"first": target.own.target.dimension + start, "stride": terms * (sets > 1), "power": float(power)}
+            fields: dict[str, Any] = {
+                "first": target.own.target.dimension + start,
+                "stride": terms * (sets > 1),
+                "power": float(power),
+            }
             self.jobs = bind(
                 _fill, _Fill(terms=target.terms(name, rows), found=found, rest=self.jobs, **fields), reorder=True
             )
@@ -112,7 +116,8 @@ class RegressionTarget(Target):
         self.model, self.own, self._part, self._with_priors = model, own, part, priors
         self.places: dict[str, _Place] = {}
         self._terms: dict[tuple[str, bytes], np.ndarray] = {}
-        apart, start, spreads, self._priors = model.sample.group is not None, 0, [], []
+        self._priors: list[Terms] = []
+        apart, start, spreads = model.sample.group is not None, 0, list[float]()
         for name, design in model.designs.items():
             sets, count = 1 if apart else model.sets(name), len(design.terms)
             shape = tuple(len(model.coords[dim]) for dim in model.dims[f"{name}_effect"][apart:])

@@ -163,7 +163,7 @@ class SchemeTarget(ShockTarget):
             out=np.empty(self.outputs),
         )
 
-    def log_density(self) -> Function:
+    def log_density(self, **changes: object) -> Function:
         posterior = self._posterior.replace(state=self.rows.state.fork())
         own = self._scheme.replace(posterior=posterior, counts=scratch(_RATES), out=scratch(self.outputs))
         return bind(_log_density, own)

@@ -118,7 +118,7 @@ def _roles(problem: ShockProblem, x: np.ndarray) -> dict[str, np.ndarray]:
 def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
     sample, family, margins = problem.sample, problem.family, problem.sample.margins
     target, burr = ShockTarget(problem, integrate=False), "c" in family.extras
-    boxed = sample.unseen.any(axis=1) | (sample.resolution is not None)
+    boxed = sample.unseen.max(axis=1) | (sample.resolution is not None)
     exact, entered = np.flatnonzero(~boxed), np.isfinite(sample.mark("truncated")).any(axis=1)
     roles, conditioned = _roles(problem, sample.values[exact]), np.flatnonzero(~entered & (not family.singular))
     boxes = rectangles_of(problem, boxed, np.hstack(list(terms.values()))) if np.any(boxed | entered) else None
