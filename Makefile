@@ -29,6 +29,7 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.false_ties
 	$(BIN)/python -m benchmarks.convergence
 	$(BIN)/python -m benchmarks.confidence
+	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.recorded
 

@@ -14,6 +14,8 @@ def test_the_table_has_commands_for_each_paper():
 @pytest.mark.parametrize("tables", ROWS)
 def test_a_tables_commands_end_well_and_converge(tables, tmp_path):
     for command in ROWS[tables]:
-        small = {"study": "--replications 1" + " --rows 450" * ("lomax" not in command), "run": "--interval none"}
+        # Lomax designs are small already, and a chain under the reference prior can drift on fewer rows.
+        size = "" if "lomax" in command or "--sampler reference" in command else "--rows 450"
+        small = {"study": f"--replications 1 {size}", "run": "--interval none"}
         status, unconverged, output = execute(command, tmp_path, small)
         assert (status, unconverged) == (0, 0), output
