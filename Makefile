@@ -32,6 +32,8 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.recorded
+	$(BIN)/python -m benchmarks.joint_risks
+	$(BIN)/python -m benchmarks.effects
 
 install-check: $(VENV)/.has-package
 	bash .ci/install-check $(BIN)/python

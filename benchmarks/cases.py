@@ -11,10 +11,9 @@ PRIORS = {"alpha": "Gamma(2, 0.5)", "sigma": "Gamma(2, 1)", "mu": "Flat()", "the
 
 
 class Case(NamedTuple):
-    """``against`` is the peer that the ``target`` ratio is set against; None is the best that converges."""
+    """``against`` is the peer that the ratio is set against; None is the best that converges."""
 
     family: str
-    target: int
     against: str | None = None
     estimated: tuple[str, ...] = ()
     resolution: float | None = None
@@ -23,16 +22,16 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "Block-Basu, 7 parameters": Case("block-basu", 1000, estimated=("mu", "sigma")),
-    "Block-Basu, 3 parameters": Case("block-basu", 50, "nutpie"),
-    "Marshall-Olkin, 3 parameters": Case("marshall-olkin", 50, "nutpie"),
-    "Geometric Marshall-Olkin": Case("geometric-marshall-olkin", 10, "nutpie"),
-    "Geometric Block-Basu": Case("geometric-block-basu", 10, "nutpie"),
-    "Burr III": Case("burr3", 10, "nutpie"),
-    "Marshall-Olkin, rounded to 0.01": Case("marshall-olkin", 20, resolution=0.01),
-    "Block-Basu, 7 parameters, rounded to 0.01": Case("block-basu", 20, estimated=("mu", "sigma"), resolution=0.01),
-    "Marshall-Olkin, censored": Case("marshall-olkin", 20, censor_at=1.0),
-    "Block-Basu, deductibles and detection limits": Case("block-basu", 10, "nutpie", limits=True),
+    "Block-Basu, 7 parameters": Case("block-basu", estimated=("mu", "sigma")),
+    "Block-Basu, 3 parameters": Case("block-basu", "nutpie"),
+    "Marshall-Olkin, 3 parameters": Case("marshall-olkin", "nutpie"),
+    "Geometric Marshall-Olkin": Case("geometric-marshall-olkin", "nutpie"),
+    "Geometric Block-Basu": Case("geometric-block-basu", "nutpie"),
+    "Burr III": Case("burr3", "nutpie"),
+    "Marshall-Olkin, rounded to 0.01": Case("marshall-olkin", resolution=0.01),
+    "Block-Basu, 7 parameters, rounded to 0.01": Case("block-basu", estimated=("mu", "sigma"), resolution=0.01),
+    "Marshall-Olkin, censored": Case("marshall-olkin", censor_at=1.0),
+    "Block-Basu, deductibles and detection limits": Case("block-basu", "nutpie", limits=True),
 }
 
 

@@ -28,8 +28,8 @@ def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
     return float(np.median(times))
 
 
-def _line(case: str, measured: str, ratio: float, baseline: str, target: object) -> str:
-    return f"| {case} | {measured} | {ratio:.2g} x {baseline} | {target} |"
+def _line(case: str, measured: str, ratio: float, baseline: str) -> str:
+    return f"| {case} | {measured} | {ratio:.2g} x {baseline} |"
 
 
 def _known_margins() -> list[str]:
@@ -45,8 +45,8 @@ def _known_margins() -> list[str]:
     whole = seconds(partial(bv.fit, x, "block-basu", **known, **RUN, random_seed=0))
     one_pass = seconds(lambda: bv.distribution("block-basu", **LAW).logpdf(x).sum())
     return [
-        _line("Known margins, 10 million rows", f"{whole:.2f} s", whole / one_pass, "one `logpdf` of them", "one pass"),
-        _line("The same: sampling alone", f"{sampling[1]:.3f} s", sampling[1] / sampling[0], "1,000 rows", 1),
+        _line("Known margins, 10 million rows", f"{whole:.2f} s", whole / one_pass, "one `logpdf` of them"),
+        _line("The same: sampling alone", f"{sampling[1]:.3f} s", sampling[1] / sampling[0], "1,000 rows"),
     ]
 
 
@@ -60,14 +60,14 @@ def _unknown_margins(family: str) -> list[str]:
     tracemalloc.stop()
     extra = (peak - result["posterior"].nbytes - result["sample_stats"].nbytes) / large.nbytes
     return [
-        _line(f"Unknown margins, {family}, 100,000 rows", f"{times[1]:.2f} s", times[1] / times[0], "10,000 rows", 12),
-        _line("The same: peak memory", f"{peak / 1e6:.1f} MB", extra, "the data, plus the draws", 5),
+        _line(f"Unknown margins, {family}, 100,000 rows", f"{times[1]:.2f} s", times[1] / times[0], "10,000 rows"),
+        _line("The same: peak memory", f"{peak / 1e6:.1f} MB", extra, "the data, plus the draws"),
     ]
 
 
 def run() -> list[str]:
     """The lines of the table."""
-    head = ["| Case | Measured | Ratio | Target |", "| --- | ---: | --- | --- |"]
+    head = ["| Case | Measured | Ratio |", "| --- | ---: | --- |"]
     return head + _known_margins() + _unknown_margins("block-basu") + _unknown_margins("marshall-olkin")
 
 

@@ -36,18 +36,18 @@ def _seconds(command: list[str], cold: bool = False) -> float:
 def run() -> list[str]:
     """The lines of the table: medians of five rounds, after one that warms the caches."""
     commands = {
-        "`import pymc`": ([sys.executable, "-c", "import pymc"], False, ""),
-        "`bvpareto fit` on the claims": (FIT, False, "1"),
-        "The same, first run ever": (FIT, True, "4"),
-        "`bvpareto --help`": ([COMMAND, "--help"], False, "0.1"),
-        "`import bvpareto_bayes`": ([sys.executable, "-c", "import bvpareto_bayes"], False, "0.1"),
+        "`import pymc`": ([sys.executable, "-c", "import pymc"], False),
+        "`bvpareto fit` on the claims": (FIT, False),
+        "The same, first run ever": (FIT, True),
+        "`bvpareto --help`": ([COMMAND, "--help"], False),
+        "`import bvpareto_bayes`": ([sys.executable, "-c", "import bvpareto_bayes"], False),
     }
-    rounds = [[_seconds(command, cold) for command, cold, _ in commands.values()] for _ in range(6)]
+    rounds = [[_seconds(command, cold) for command, cold in commands.values()] for _ in range(6)]
     medians = np.median(rounds[1:], axis=0)
     stack = f"Python {platform.python_version()}, PyMC {version('pymc')}"
-    lines = [f"| {stack} | Seconds | Ratio | Target |", "| --- | ---: | ---: | ---: |"]
-    for (name, (_, _, target)), seconds in zip(commands.items(), medians, strict=True):
-        lines.append(f"| {name} | {seconds:.2f} | {seconds / medians[0]:.2f} | {target} |")
+    lines = [f"| {stack} | Seconds | Ratio |", "| --- | ---: | ---: |"]
+    for name, seconds in zip(commands, medians, strict=True):
+        lines.append(f"| {name} | {seconds:.2f} | {seconds / medians[0]:.2f} |")
     return lines
 
 

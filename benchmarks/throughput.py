@@ -38,11 +38,11 @@ def contend(case: str, sampler: str, cache: str) -> dict[str, Any] | None:
     if process.returncode:
         raise RuntimeError(f"{sampler} failed on {case}:\n{error}")
     found = json.loads(out.splitlines()[-1])
-    print(case, sampler, found, file=sys.stderr)
+    print(case, sampler, found | {"of": ...}, file=sys.stderr)
     return found | {"rate": found["ess"] / found["seconds"]}
 
 
-def _cell(found: dict[str, Any] | None) -> str:
+def cell(found: dict[str, Any] | None) -> str:
     if found is None:
         return f"over {CAP} s"
     rate = f"{found['rate']:,.{int(found['rate'] < 100)}f}" + f" (R-hat {found['r_hat']:.2f})" * (found["r_hat"] > 1.01)
@@ -51,7 +51,7 @@ def _cell(found: dict[str, Any] | None) -> str:
 
 def run(names: list[str] | None = None) -> list[str]:
     """The lines of the table."""
-    lines = [f"| Case | {OURS} | {' | '.join(PEERS)} | Ratio | Target |", "| --- |" + " ---: |" * 6]
+    lines = [f"| Case | {OURS} | {' | '.join(PEERS)} | Ratio |", "| --- |" + " ---: |" * 5]
     with tempfile.TemporaryDirectory() as peers_cache:
         for name in names or CASES:
             case = CASES[name]
@@ -62,9 +62,8 @@ def run(names: list[str] | None = None) -> list[str]:
             peers = {peer: contend(name, peer, peers_cache) for peer in PEERS}
             converged = {peer: found for peer, found in peers.items() if found and found["r_hat"] <= 1.01}
             for peer, found in converged.items():
-                if np.any(
-                    np.abs(np.subtract(found["alpha"], ours["alpha"])) > 5 * np.hypot(found["mcse"], ours["mcse"])
-                ):
+                one, other = found["of"]["alpha"], ours["of"]["alpha"]
+                if np.any(np.abs(np.subtract(one["mean"], other["mean"])) > 5 * np.hypot(one["mcse"], other["mcse"])):
                     raise RuntimeError(f"{peer} and {OURS} disagree on {name}, so they do not sample one posterior.")
             # With no peer converged, the fastest that finished stands in, and the table says so.
             rivals = converged or {peer: found for peer, found in peers.items() if found}
@@ -75,7 +74,7 @@ def run(names: list[str] | None = None) -> list[str]:
             )
             ratio = f"{ours['rate'] / rivals[rival]['rate']:,.0f} x {rival}" if rival else "no peer finished"
             ratio += " (unconverged)" * bool(rival and not converged)
-            lines.append(f"| {name} | {' | '.join(map(_cell, [ours, *peers.values()]))} | {ratio} | {case.target:,} |")
+            lines.append(f"| {name} | {' | '.join(map(cell, [ours, *peers.values()]))} | {ratio} |")
     return lines
 
 
