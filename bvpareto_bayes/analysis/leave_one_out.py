@@ -13,7 +13,7 @@ from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.support import compat
-from bvpareto_bayes.support.threads import threaded
+from bvpareto_bayes.support.threads import progress_of, threaded, using
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -109,13 +109,12 @@ def _chances(variances: list[np.ndarray], size: int) -> np.ndarray:
 
 def _exact(name: str, fitted: Fitted, posterior: "xr.Dataset", rows: np.ndarray) -> np.ndarray:
     """The rows' ``elpd``, ``penalty`` and ``pareto_k``."""
-
-    def terms(some: np.ndarray) -> np.ndarray:
-        found = _likelihoods(name, fitted, some)
-        elpd, pareto_k = compat.loo(posterior, found)
-        top = found.max(axis=0)
-        return np.array([elpd, top + np.log(np.exp(found - top).mean(axis=0)) - elpd, pareto_k])
-
-    return np.hstack(
-        [terms(some) for some in np.array_split(rows, min(len(rows), len(rows) * fitted.count // _HELD + 1))]
-    )
+    parts = []
+    with progress_of(f"Leaving out the rows of {name}", len(rows)) as progress:
+        for some in np.array_split(rows, min(len(rows), len(rows) * fitted.count // _HELD + 1)):
+            with using(None, progressbar=False):
+                found = _likelihoods(name, fitted, some)
+            (elpd, pareto_k), top = compat.loo(posterior, found), found.max(axis=0)
+            parts.append([elpd, top + np.log(np.exp(found - top).mean(axis=0)) - elpd, pareto_k])
+            progress.advance(len(some))
+    return np.hstack(parts)

@@ -8,6 +8,7 @@ from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.replication import coarsened
 from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Posterior, Seed
 
 
@@ -41,11 +42,15 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     name = fitted.model.observed
     observed = results.aligned(groups["observed_data"], {"margin": fitted.sample.columns})[name].transpose("row", ...)
     fitted.guard("The predictive draws", observed.size // fitted.rows)
-    sample, parts = fitted.sample, []
-    for block in blocks(fitted.count, observed.size + fitted.law.cost):
-        copy = fitted.model.replicate(fitted.law[block], rng, recorded)
+    sample, slices = fitted.sample, list(blocks(fitted.count, observed.size + fitted.law.cost))
+
+    def replicated(job: tuple[slice, np.random.Generator]) -> dict[str, np.ndarray]:
+        block, own = job
+        copy = fitted.model.replicate(fitted.law[block], own, recorded)
         plain = {"values": copy.values, "censored": copy.censored}
-        parts.append(coarsened(sample, copy, rng) if recorded and not sample.is_plain else plain)
+        return coarsened(sample, copy, own) if recorded and not sample.is_plain else plain
+
+    parts = list(threaded(replicated, zip(slices, rng.spawn(len(slices)), strict=True), "Replicating"))
     arrays = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
     values = arrays.pop("values")
     dims, shape = ("chain", "draw", *observed.dims), (fitted.chains, -1, *observed.shape)

@@ -26,7 +26,7 @@ class Parser(argparse.ArgumentParser):
 _PARSED = {"names": str, "numbers": float, "numbers or word": str, "pairs": str, "integer": int, "number": float}
 
 
-def add_flags(group: Flags, record: type | dict[str, Option], without: type | None = None) -> None:
+def add_flags(group: Flags, record: type | dict[str, Option], without: type | None = None, **overrides: object) -> None:
     """A flag for each option of a record."""
     for name, option in (record if isinstance(record, dict) else declared(record)).items():
         if option.form is None or (without and name in declared(without)):
@@ -43,7 +43,7 @@ def add_flags(group: Flags, record: type | dict[str, Option], without: type | No
             rules |= {"type": _PARSED.get(option.form), "metavar": option.metavar}
             rules |= {"nargs": "+"} if option.form in ("names", "numbers", "numbers or word", "pairs") else {}
             rules |= {"action": "extend"} if option.form == "pairs" else {}
-        group.add_argument(*option.aliases, flag_of(name), **rules)
+        group.add_argument(*option.aliases, flag_of(name), **rules | overrides)
 
 
 def flag_of(name: str) -> str:

@@ -19,6 +19,17 @@ class _Ask(argparse.Action):
         namespace.asked = [*namespace.asked, (self.const, values)]
 
 
+class _Qualify(argparse.Action):
+    """Refuses a second value, which would seem to go with the question before it."""
+
+    def __call__(self, parser: object, namespace: argparse.Namespace, values: Any, option: object = None) -> None:
+        if (earlier := getattr(namespace, self.dest)) is not None and self.dest != "at":
+            raise OptionError(
+                f"{option} applies to every question that takes it, so give it once. Ask again for another."
+            )
+        setattr(namespace, self.dest, values if earlier is None else earlier + values)
+
+
 def add_question_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("questions (each may be repeated)")
     for key, (_, help, arguments, _) in QUESTIONS.items():
@@ -26,7 +37,7 @@ def add_question_flags(parser: argparse.ArgumentParser) -> None:
         shape = {"nargs": "+", "metavar": "COLUMN=LEVEL"} if arguments == (LEVELS,) else shape
         group.add_argument(flag_of(key), action=_Ask, dest="asked", const=key, default=[], help=help, **shape)
     group.add_argument("--questions", metavar="FILE.toml", help="Those that a TOML file lists.")
-    add_flags(parser.add_argument_group("qualifiers (of every question that takes them)"), QUALIFIERS)
+    add_flags(parser.add_argument_group("qualifiers (of every question that takes them)"), QUALIFIERS, action=_Qualify)
 
 
 def _number(flag: str, word: str) -> float:

@@ -28,8 +28,7 @@ from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, seed_of
 from bvpareto_bayes.support.markup import listing, number, tag
-from bvpareto_bayes.support.progress import Progress
-from bvpareto_bayes.support.threads import allowed_cores, using
+from bvpareto_bayes.support.threads import allowed_cores, progress_of, using
 from bvpareto_bayes.support.types import FilePath, Posterior, Seed
 from bvpareto_bayes.support.writing import atomic, check_destination
 
@@ -119,11 +118,11 @@ def _brief(prior: str) -> str:
     return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.6g}", prior)
 
 
-def _plots(fitted: Fitted, prob: float, seed: int, progressbar: bool) -> Iterator[str]:
+def _plots(fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
     planned = list(drawings(fitted, prob, seed))
     yield tag("h2", "Plots")
     yield '<div class="figures">'
-    with Progress("Drawing", len(planned), progressbar) as progress:
+    with progress_of("Drawing", len(planned)) as progress:
         for drawing in planned:
             yield figure(*drawing)
             progress.advance()
@@ -172,7 +171,7 @@ def report(
         checking = pool.submit(copy_context().run, partial(check, fitted, random_seed=seed, progressbar=False))
         if allowed_cores() == 1:
             checking.result()
-        drawn, checked = list(_plots(fitted, prob, seed, progressbar)), checking.result()
+        drawn, checked = list(_plots(fitted, prob, seed)), checking.result()
     body = [*_opening(fitted, checked, answers, prob), *_checks(idata, checked), *drawn, *_posterior(idata, prob)]
     style = (files(__package__) / "page.css").read_text(encoding="utf-8")
     page = [

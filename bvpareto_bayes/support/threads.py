@@ -31,6 +31,10 @@ def allowed_cores() -> int:
     return core_count(_allowed.get()[0])
 
 
+def progress_of(description: str, total: int) -> Progress:
+    return Progress(description, total, _allowed.get()[1])
+
+
 def threaded(function: Callable[[Item], Result], items: Iterable[Item], description: str) -> Iterator[Result]:
     """``map``, with only a few items under way at a time: memory stays level, and the caller may stop early."""
 
@@ -41,7 +45,7 @@ def threaded(function: Callable[[Item], Result], items: Iterable[Item], descript
     listed = list(items)
     cores = min(allowed_cores(), len(listed)) if len(listed) > 1 else 1
     running: deque[Future[Result]] = deque()
-    with Progress(description, len(listed), _allowed.get()[1]) as progress, ThreadPoolExecutor(cores) as pool:
+    with progress_of(description, len(listed)) as progress, ThreadPoolExecutor(cores) as pool:
         for i, item in enumerate(listed):
             for ahead in listed[i + len(running) : i + cores + 1] if cores > 1 else ():
                 running.append(pool.submit(copy_context().run, alone, ahead))

@@ -94,6 +94,7 @@ def test_answers_come_in_the_order_asked_with_their_conditions(saved, capsys):
         ("--layer 1,000 5", "needs a number"),
         ("--conditional loss=5", "needs given"),
         ("--mean --rate 2", "applies only to --return-level"),
+        ("--mean --columns loss --mean --columns alae", "give it once"),
         ("--questions none.toml", "no file"),
     ],
 )

@@ -129,7 +129,7 @@ def _by_residuals(fitted: Fitted) -> Measures:
     def exceedances(values: np.ndarray, beyond: np.ndarray) -> Measured:
         above = {q: np.where(beyond, values >= level, values > level).min(axis=-1) for q, level in high.items()}
         return {
-            (JOINT, f"{label} above their {q:g} quantiles"): rows[:, whole].sum(axis=1) for q, rows in above.items()
+            (JOINT, f"{label} above their {q:g} quantiles"): np.sum(rows & whole, axis=1) for q, rows in above.items()
         }
 
     def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
