@@ -20,7 +20,7 @@ FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 """Each one's true parameters, and what its fit is told."""
 
-KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold")
+KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes")
 
 
 def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -34,6 +34,10 @@ def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dic
         return {"data": x[: 2 * rows], "threshold": quantiles(0.6), "below": "censor"}
     if kind == "threshold":
         return {"data": x[: 3 * rows], "threshold": quantiles(0.5) * [1, 0.6]}
+    if kind == "classes":  # Intervals that all rows share, one of whose ends is a tail fit's threshold.
+        edges = np.array([np.zeros(2), *map(quantiles, (0.3, 0.5, 0.7, 0.85, 0.93, 0.98)), np.full(2, np.inf)])
+        place = (x[:rows, None] > edges[1:]).sum(axis=1)
+        return {"data": edges[place, [0, 1]], "upper": edges[place + 1, [0, 1]]}
     if kind in ("truncated", "mixed"):  # Each row has one of three deductibles in each column.
         entry = rng.choice([0.0, 0.5, 1.0], x.shape) * quantiles(0.4)
         entered = (x > entry).all(axis=1)
@@ -81,17 +85,19 @@ def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[
     return np.hstack(hits).tolist(), bool(posterior.attrs["converged"])
 
 
-def run(replications: int = REPLICATIONS, families: tuple[str, ...] = tuple(FAMILIES)) -> list[str]:
+def run(families: tuple[str, ...] = tuple(FAMILIES), kinds: tuple[str, ...] = KINDS) -> list[str]:
     lines = ["| Family | Records | Coverage of each parameter | Unconverged |", "| --- | --- | --- | ---: |"]
     for family in families:
-        for kind in KINDS[: -1 if "xi" in FAMILIES[family][0] else None]:  # A tail family drops no rows.
-            seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(replications)
+        for kind in kinds:
+            if kind == "threshold" and "xi" in FAMILIES[family][0]:  # A tail family drops no rows.
+                continue
+            seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(REPLICATIONS)
             hits, converged = zip(*(covered(family, kind, seed) for seed in seeds), strict=True)
             shares = np.mean(hits, axis=0).round(6)
             cells = (f"{each:.3f}" if TARGET[0] <= each <= TARGET[1] else f"**{each:.3f}**" for each in shares)
             lines.append(f"| {family} | {kind} | {', '.join(cells)} | {converged.count(False)} |")
             print(lines[-1], file=sys.stderr, flush=True)
-    return [*lines, "", f"The Monte Carlo error of each is {np.sqrt(0.95 * 0.05 / replications):.3f}."]
+    return [*lines, "", f"The Monte Carlo error of each is {np.sqrt(0.95 * 0.05 / REPLICATIONS):.3f}."]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Checks, comparisons, answers, draws and plots respect how the rows were recorded."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -11,7 +12,7 @@ import bvpareto_bayes as bv
 from benchmarks.recorded import FAMILIES, recorded
 from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import EstimateWarning, MethodError
+from bvpareto_bayes.errors import DataWarning, EstimateWarning, MethodError
 from tests.support import SIGMAS, assert_mean
 
 QUICK = {"random_seed": 0, "progressbar": False, "chains": 2, "tune": 500}
@@ -25,7 +26,9 @@ def law_of(family):
 def fitted(family, kind):
     arguments = recorded(law_of(family), kind, 600, np.random.default_rng(0))
     told = {"threshold": [0.8, 1.5]} if family == "logistic" else {"loc": 0}
-    return bv.fit(**arguments, family=family, **told, **QUICK)
+    straddled = family == "logistic" and kind == "mixed"
+    with pytest.warns(DataWarning, match="across a threshold") if straddled else nullcontext():
+        return bv.fit(**arguments, family=family, **told, **QUICK)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

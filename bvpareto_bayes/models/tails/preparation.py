@@ -37,7 +37,7 @@ def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, tupl
     if sample.missing:
         doubts.insert(0, f"{sample.missing} row(s) with a missing value were left out.")
     sample = replace(sample, floor=sample.cell_edge(floor))
-    doubts += [*piles(sample), *_tie_line(sample, family)]
+    doubts += [*_straddling(sample), *piles(sample), *_tie_line(sample, family)]
     for doubt in doubts:
         warn(doubt, DataWarning)
     rule = (
@@ -52,6 +52,19 @@ def _chosen(column: Sample) -> float:
     values, entry, there = column.typical[:, 0], column.mark("truncated")[:, 0], ~column.absent[:, 0]
     used = there & (entry <= max(np.quantile(values[there], 0.7), np.median(entry[there])))
     return chosen_threshold(values[used], (column.flags | column.mark("left_censored"))[used, 0], FEWEST)
+
+
+def _straddling(sample: Sample) -> list[str]:
+    """A warning of intervals across a threshold, if there are more of them than a standard error of its count."""
+    if sample.upper is None:
+        return []
+    across = np.sum((sample.values < sample.floors) & (sample.upper > sample.floors), axis=0)
+    if np.all(across <= np.sqrt(np.sum(sample.values >= sample.floors, axis=0))):
+        return []
+    return [
+        f"{across.sum():,} intervals lie across a threshold. They were placed by the rows' own distribution, which is "
+        "then taken as known, so the intervals of zeta and sigma are too narrow. Put the threshold on a shared end."
+    ]
 
 
 def _entry_notes(sample: Sample) -> Iterator[str]:
