@@ -6,7 +6,7 @@ from typing import Any
 import loky
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy import special
 
 import bvpareto_bayes as bv
 from bvpareto_bayes import errors
@@ -36,7 +36,7 @@ def _level(family: str, shifts: dict[str, np.ndarray], chance: Any) -> np.ndarra
     """Each margin's value with this probability above it; under a tail family, negative below the threshold."""
     sigma = np.exp(shifts["sigma"])
     if family == "logistic":
-        return sigma * ((expit(logit(0.25) + shifts["zeta"]) / chance) ** 0.25 - 1) / 0.25
+        return sigma * ((special.expit(special.logit(0.25) + shifts["zeta"]) / chance) ** 0.25 - 1) / 0.25
     alpha = np.exp(shifts["alpha"])
     return sigma * (chance ** (-1 / (alpha[:, :1] + alpha[:, 1:] if family != "lomax" else 1.5 * alpha)) - 1)
 
