@@ -38,6 +38,9 @@ class Link(NamedTuple):
 class Factors(Protocol):
     """One thread's arrays of what the covariates do to some rows. They are filled before each evaluation."""
 
+    def moves(self, name: str) -> bool:
+        """Whether a parameter has covariates."""
+
     def of(self, name: str, rows: np.ndarray, components: int, power: int = 0) -> np.ndarray:
         """By component and row, the shift; or its exponential, raised to a ``power`` that is not zero."""
 

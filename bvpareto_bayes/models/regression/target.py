@@ -90,6 +90,9 @@ class _Factors:
     def __init__(self, target: "RegressionTarget") -> None:
         self._target, self.jobs = target, UNSET
 
+    def moves(self, name: str) -> bool:
+        return name in self._target.places
+
     def of(self, name: str, rows: np.ndarray, components: int, power: int = 0) -> np.ndarray:
         found, target = scratch(components, len(rows)), self._target
         found[:] = power != 0

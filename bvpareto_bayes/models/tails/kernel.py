@@ -51,6 +51,7 @@ class Group(Record):
     of_xi: Matrix = UNSET
     of_tau: Vector = UNSET
     shapes: Vector = UNSET
+    tau_moves: bool = False
 
 
 class Likelihood(Record):
@@ -89,17 +90,18 @@ def _shifted(chance: float, odds: float) -> float:
 
 
 @cache
-def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
-    """For rows that differ in the ``varying`` parameters."""
+def _passes(family: Family, by_row: bool) -> _Passes:
+    """``by_row`` is for rows that have parameters of their own."""
     (scale, log_density, log_side, quadrant), (log_between, facing) = built(family.copula, scalars)
-    own_zeta, own_rate, own_xi, own_tau = (name in varying for name in ("zeta", "sigma", "xi", "tau"))
     shape_at, least = inline(family.shape_at), family.taus.lower
 
     @helper
     def place_shapes(point: Point, group: Group) -> None:
-        if own_tau:
+        if by_row:
             share, odds, shapes = (point.tau - least) / (1 - least), group.of_tau, group.shapes
             for i in range(len(shapes)):
+                shapes[i] = point.shape
+            for i in range(len(shapes) if group.tau_moves else 0):
                 shapes[i] = shape_at(np, least + (1 - least) * min(max(_shifted(share, odds[i]), 1e-12), 1 - 1e-12))
 
     @summing
@@ -115,12 +117,12 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
         usual_start, log_rate, total = -math.log(zeta), math.log(rate), 0.0
         for i in range(len(counts)):
             start, shape = (
-                -log(_shifted(zeta, of_zeta[i])) if own_zeta else usual_start,
-                xi + of_xi[i] if own_xi else xi,
+                -log(_shifted(zeta, of_zeta[i])) if by_row else usual_start,
+                xi + of_xi[i] if by_row else xi,
             )
-            growth = _growth(excess[i], rate * of_rate[i] if own_rate else rate, shape)
+            growth = _growth(excess[i], rate * of_rate[i] if by_row else rate, shape)
             scaled[i] = scale(_held(start + growth))
-            height = (log_rate + log(of_rate[i]) if own_rate else log_rate) - start - (1 + shape) * growth
+            height = (log_rate + log(of_rate[i]) if by_row else log_rate) - start - (1 + shape) * growth
             total += counts[i] * (height if growth < np.inf else -np.inf)
         return total
 
@@ -133,13 +135,13 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
             (group.of_zeta[j], group.of_rate[j], group.of_xi[j]),
         )
         for i in range(len(positions)):
-            chance, shape = _shifted(zeta, of_zeta[i]) if own_zeta else zeta, xi + of_xi[i] if own_xi else xi
-            scaled[i] = scale(_exposure(positions[i], chance, rate * of_rate[i] if own_rate else rate, shape))
+            chance, shape = _shifted(zeta, of_zeta[i]) if by_row else zeta, xi + of_xi[i] if by_row else xi
+            scaled[i] = scale(_exposure(positions[i], chance, rate * of_rate[i] if by_row else rate, shape))
 
     @helper
     def place_threshold(point: Point, group: Group, j: int) -> float:
         """Gives the scaled threshold; or where each row has its own, puts those in ``high``."""
-        if own_zeta:
+        if by_row:
             zeta, odds, scaled = point.zeta[j], group.of_zeta[j], group.high[j]
             for i in range(len(scaled)):
                 scaled[i] = scale(_held(-log(_shifted(zeta, odds[i]))))
@@ -156,7 +158,7 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
             group.shapes,
         )
         for i in range(len(counts)):
-            total += counts[i] * log_density(first[i], second[i], shapes[i] if own_tau else shape)
+            total += counts[i] * log_density(first[i], second[i], shapes[i] if by_row else shape)
         return total
 
     def one_exact(point: Point, group: Group) -> float:
@@ -167,25 +169,26 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
         shape, shapes = point.shape, group.shapes
         for i in range(len(counts)):
             total += counts[i] * log_side(
-                given[i], others[i] if own_zeta else other, BELOW, shapes[i] if own_tau else shape
+                given[i], others[i] if by_row else other, BELOW, shapes[i] if by_row else shape
             )
         return total
 
+    @helper
+    def place_masses(group: Group) -> None:
+        """Apart from its caller, within which this loop takes the compiler half a minute."""
+        first, second, shapes, masses = group.high[0], group.high[1], group.shapes, group.masses[0]
+        for i in range(len(masses)):
+            masses[i] = quadrant(first[i], second[i], BELOW, BELOW, shapes[i])
+
     def both_below(point: Point, group: Group) -> float:
-        place_shapes(point, group)
         first, second = place_threshold(point, group, np.int64(0)), place_threshold(point, group, np.int64(1))
-        firsts, seconds, counts, shape, shapes = (
-            group.high[0],
-            group.high[1],
-            group.counts,
-            point.shape,
-            group.shapes,
-        )
-        total = 0.0
+        if not by_row:
+            return group.counts[0] * math.log(quadrant(first, second, BELOW, BELOW, point.shape))
+        place_shapes(point, group)
+        place_masses(group)
+        counts, masses, total = group.counts, group.masses[0], 0.0
         for i in range(len(counts)):
-            p, q = firsts[i] if own_zeta else first, seconds[i] if own_zeta else second
-            mass = quadrant(p, q, BELOW, BELOW, shapes[i] if own_tau else shape)
-            total += counts[i] * (log(mass) if mass > 1e-300 else -np.inf)
+            total += counts[i] * (log(masses[i]) if masses[i] > 1e-300 else -np.inf)
         return total
 
     def beside_interval(point: Point, group: Group) -> float:
@@ -196,7 +199,7 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
         place_ends(point, group, group.upper[k], high, k)
         shapes = group.shapes
         for i in range(len(counts)):
-            total += counts[i] * log_between(given[i], low[i], high[i], shapes[i] if own_tau else shape)
+            total += counts[i] * log_between(given[i], low[i], high[i], shapes[i] if by_row else shape)
         return total
 
     def intervals(point: Point, group: Group) -> float:
@@ -207,7 +210,7 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
         low1, high1, low2, high2, counts = group.low[0], group.high[0], group.low[1], group.high[1], group.counts
         side1, side2, shape, shapes = group.sides[0], group.sides[1], point.shape, group.shapes
         for i in range(len(counts)):
-            side1[i], side2[i] = facing(low1[i], high1[i], low2[i], high2[i], shapes[i] if own_tau else shape)
+            side1[i], side2[i] = facing(low1[i], high1[i], low2[i], high2[i], shapes[i] if by_row else shape)
         bottom, top = scale(_held(0.0)), scale(_held(np.inf))
         for corner in range(4):
             first, second, mass = high1 if corner // 2 else low1, high2 if corner % 2 else low2, group.masses[corner]
@@ -216,7 +219,7 @@ def _passes(family: Family, varying: tuple[str, ...]) -> _Passes:
                     second[i] == (top if side2[i] == ABOVE else bottom)
                 )
                 mass[i] = (
-                    0.0 if empty else quadrant(first[i], second[i], side1[i], side2[i], shapes[i] if own_tau else shape)
+                    0.0 if empty else quadrant(first[i], second[i], side1[i], side2[i], shapes[i] if by_row else shape)
                 )
         low_low, low_high, high_low, high_high = group.masses[0], group.masses[1], group.masses[2], group.masses[3]
         total = 0.0
@@ -237,7 +240,7 @@ def _alternating(a: float, b: float, c: float, d: float) -> float:
 class Rows:
     """A sample's rectangles, sorted into the groups that the passes take.
 
-    With covariates on the ``varying`` parameters, ``places`` are the rows whose terms the rectangles have.
+    With covariates, ``places`` are the rows whose terms the rectangles have.
     """
 
     def __init__(
@@ -247,14 +250,17 @@ class Rows:
         upper: np.ndarray,
         counts: np.ndarray,
         spread: np.ndarray,
-        varying: tuple[str, ...] = (),
         places: np.ndarray | None = None,
     ) -> None:
         width = np.where((lower >= 0) & (upper < TOP), upper - lower, 0.0)
         narrow = (width > 0) & (width < _NARROW * (spread + lower))
         self._constant = counts @ np.log(np.where(narrow, width, 1.0)).sum(axis=1)
         lower, upper = (np.where(narrow, lower + width / 2, end) for end in (lower, upper))
-        exact, below, passes = (lower == upper).T, ((lower == BOTTOM) & (upper == 0)).T, _passes(family, varying)
+        exact, below, passes = (
+            (lower == upper).T,
+            ((lower == BOTTOM) & (upper == 0)).T,
+            _passes(family, places is not None),
+        )
         kinds = {
             "both_exact": (passes.both_exact, 0, exact[0] & exact[1]),
             "first_exact": (passes.one_exact, 0, exact[0] & below[1]),
@@ -284,7 +290,7 @@ class Rows:
                 rows = self._places[name]
                 work |= {"of_zeta": factors.of("zeta", rows, 2, 1), "of_rate": factors.of("sigma", rows, 2, -1)}
                 work |= {"of_xi": factors.of("xi", rows, 2), "of_tau": factors.of("tau", rows, 1, 1)[0]}
-                work["shapes"] = scratch(len(rows))
+                work |= {"shapes": scratch(len(rows)), "tau_moves": factors.moves("tau")}
             passes[name] = bind(function, Group(**fields, **work), reorder=True)
         return Likelihood(
             point=Point(zeta=scratch(2), rate=scratch(2), xi=scratch(2)), constant=self._constant, **passes

@@ -91,15 +91,15 @@ class TailTarget(Target):
         self, problem: TailProblem, priors: bool = True, terms: Mapping[str, np.ndarray] | None = None
     ) -> None:
         (self._family,), (lower, upper, counts, place) = problem.families, problem.rectangles
-        varying, places = tuple(sorted(terms or ())), None
+        places = None
         if terms:
             which, places, counts = _with_terms(lower, upper, place, terms)
             lower, upper = lower[which], upper[which]
         self._rows, self._unit = (
-            Rows(self._family, lower, upper, counts, problem.spread, varying, places),
+            Rows(self._family, lower, upper, counts, problem.spread, places),
             problem.spread,
         )
-        self._plain_xi = "sigma" in varying or "xi" in varying
+        self._plain_xi = bool({"sigma", "xi"} & set(terms or ()))
         self._largest = np.maximum(lower.max(axis=0), problem.spread)
         self._taus = problem.priors["tau"][0].within(self._family.taus) if priors else self._family.taus
         supports = {name: parameter.support for name, parameter in problem.parameters.items()}
