@@ -58,6 +58,7 @@ def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", seed: int) ->
 def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
     kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
     yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
+    yield f'<div class="aside">{listing(fitted.model.notes)}</div>'
     yield tag("h2", "Answers")
     if not checked.passed:
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")
@@ -89,7 +90,7 @@ def _posterior(idata: Posterior, prob: float) -> Iterator[str]:
         sizes = (f"{row[name]:,.0f}" for name in ("ess_bulk", "ess_tail"))
         mixing.append([label, f"{row['r_hat']:.3f}", *sizes, number(row["mcse"], 2), "poor" if poor[-1] else "good"])
     yield tag("h2", "Summary")
-    yield listing(describe(idata).lines[1:])
+    yield listing(line for line in describe(idata).lines[1:] if not line.startswith("note: "))
     header = ["Parameter", "Mean", "SD", "Median", f"{share} equal-tailed", f"{share} highest density"]
     yield markup.table(header, estimates)
     yield tag("h2", "Diagnostics")

@@ -10,6 +10,7 @@ import numpy as np
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import ConvergenceWarning
 from bvpareto_bayes.support import compat
+from tests import covariates
 
 RUN = {"random_seed": 1, "cores": 1, "progressbar": False}
 TRUTHS = {
@@ -42,6 +43,11 @@ def claims():
 def tails():
     options = {"columns": ["loss", "alae"], "threshold": [25_000, 10_000], "censored": {"loss": "capped"}}
     return bv.fit("loss_alae", "tail", **options, **RUN)
+
+
+@cache
+def trend():
+    return covariates.fit(covariates.table(rows=200), loc=0)
 
 
 @cache

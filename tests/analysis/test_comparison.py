@@ -98,12 +98,16 @@ def test_a_subsample_is_within_its_stated_error_of_all_rows():
     assert bv.compare(fits, method="loo", subsample=100, random_seed=0, cores=1).sort_index().equals(parts[0])
 
 
-@pytest.mark.parametrize("case", [cases.claims, cases.eyes, cases.remissions, cases.tails])
+@pytest.mark.parametrize("case", [cases.claims, cases.eyes, cases.remissions, cases.tails, cases.trend])
 def test_a_row_has_the_same_likelihood_among_few_as_among_all(case):
     fitted = Fitted.of(case())
     draws = np.arange(0, fitted.count, 200)
     whole = fitted.pointwise(None, draws)
-    for rows in (np.arange(fitted.rows)[::-7], np.array([3]), np.flatnonzero(fitted.sample.flags.any(axis=1))):
+    for rows in (
+        np.arange(fitted.rows)[::-7],
+        np.array([3]),
+        np.r_[0, np.flatnonzero(fitted.sample.flags.any(axis=1))],
+    ):
         np.testing.assert_allclose(fitted.pointwise(rows, draws), whole[:, rows], rtol=1e-9)
 
 

@@ -7,9 +7,11 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pandas as pd
+import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
+from bvpareto_bayes.errors import DataWarning
 from tests.analysis import cases
 
 NAMES = ['<script>"a"&amp;</script>', r"_$\frac$ 損失"]
@@ -45,6 +47,13 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, capsys):
     for source in page.sources:
         picture = ElementTree.fromstring(base64.b64decode(source.removeprefix("data:image/svg+xml;base64,")))
         assert any(name in text for text in picture.itertext() for name in NAMES)
+
+
+def test_the_fits_notes_come_before_the_answers(tmp_path):
+    with pytest.warns(DataWarning, match="left out"):
+        idata = bv.fit_lomax([1, 2, 3, 5, 8, 40, None], **cases.RUN)
+    text = Page(bv.report(idata, tmp_path / "page.html")).text
+    assert text.index(idata.posterior.attrs["notes"]) < text.index("Answers")
 
 
 def test_a_small_doubtful_lomax_fit_is_reported_without_pymc(tmp_path):

@@ -70,6 +70,18 @@ def test_flags_and_toml_give_the_functions_answer(flags, toml, function, saved, 
         assert [found[key] for key in ("median", "lower", "upper")] == [expected.median, *expected.interval(0.8)]
 
 
+def test_covariates_are_set_by_a_flag_or_a_key(tmp_path, capsys):
+    bv.save(cases.trend(), path := tmp_path / "trend.nc")
+    (tmp_path / "asked.toml").write_text("[[questions]]\nquantile = ['a', 0.9]\nat = {year = 2015, region = 'south'}")
+    expected = bv.risk.quantile(cases.trend(), "a", 0.9, at={"year": 2015, "region": "south"})
+    for words in (
+        ["--quantile", "a", "0.9", "--at", "year=2015", "--at", "region=south"],
+        ["--questions", tmp_path / "asked.toml"],
+    ):
+        (found,) = printed(capsys, "risk", path, *words)
+        assert (found["question"], found["median"]) == (expected.name, expected.median)
+
+
 def test_answers_come_in_the_order_asked_with_their_conditions(saved, capsys):
     assert main(["risk", saved, "--tail-index", "--joint", "loss=5e5", "alae=1e5", "--quantile", "loss", "0.5"]) == 0
     text, joint = capsys.readouterr().out, bv.risk.joint_exceedance(cases.claims(), LEVELS)
