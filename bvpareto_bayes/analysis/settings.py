@@ -70,6 +70,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
         raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
     coded, low, high = model.coded(x) if len(given) == len(names) else None, rows.min(axis=0), rows.max(axis=0)
+    doubts = model.base.doubts_of(model.terms)
     for i, setting in enumerate(x):
         values = dict(zip(given, setting, strict=True))
         text = " and ".join(f"{names[j]} = {kinds[j].shown(value)}" for j, value in values.items())
@@ -79,7 +80,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             for j, value in values.items()
             if not low[j] <= value <= high[j]
         ]
-        found = replace(fitted, remarks=(*fitted.remarks, *remarks), setting=text)
+        found = replace(fitted, remarks=(*fitted.remarks, *remarks, *doubts), setting=text)
         if coded is not None:
             yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
         else:

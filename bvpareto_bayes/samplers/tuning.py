@@ -18,7 +18,7 @@ _WINDOWS = (0.02, 0.04, 0.09, 0.15, 0.3, 0.4)
 _SLOW = 1.7
 """The autocorrelation time above which one t fits too poorly, and jumps from a mixture are added."""
 
-_STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 1.7
+_STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 2.2
 """For a target whose shape is known: the shares of the tuning, and the autocorrelation time to aim at."""
 
 _COMPONENTS, _FIRST_JUMPS, _MOST_JUMPS = 5, 6, 30
@@ -113,7 +113,8 @@ def _refine(
     worth = 0.0
     for draws in (round(share * steps) for share in _STAGES if share * steps >= 8):
         record = runner.run(points, moves, draws, rngs)
-        points, memory = record.coordinates[:, -1], _memory(record.coordinates, min(draws // 4, 30))
+        both = np.concatenate([record.coordinates, np.abs(record.coordinates - moves.centre)], axis=-1)
+        points, memory = record.coordinates[:, -1], _memory(both, min(draws // 4, 30))
         seen, worth = [*seen, record.coordinates.reshape(-1, size)], worth + draws * len(rngs) / memory
         white = first.whiten(np.vstack(seen))
         # Shrink toward the first shape by the share of the difference that chance explains (Ledoit and Wolf, 2004).

@@ -137,7 +137,8 @@ def test_the_average_of_tails_takes_covariates_and_warns_if_zeta_needs_them():
     early, late = (bv.risk.joint_exceedance(idata, [5, 10], at={"year": year}) for year in (1992, 2018))
     assert late.interval()[0] > early.median
     with pytest.warns(DataWarning, match="Give zeta the same formula"):
-        bv.mle(data, "logistic", columns=["a", "b"], covariates={"sigma": "year"}, threshold=[1.5, 3])
+        found = bv.mle(data, "logistic", columns=["a", "b"], covariates={"sigma": "year"}, threshold=[1.5, 3])
+    assert "answers at a setting are biased" in str(bv.risk.quantile(found, "a", 0.99, at={"year": 2000}))
 
 
 def test_the_maximum_is_scipys():
