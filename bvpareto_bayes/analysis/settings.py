@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.fitted import Fitted, scattered
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.models.regression.law import COARSE, Mixed
 from bvpareto_bayes.models.regression.model import Regression
@@ -94,7 +94,8 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
 def alike(fitted: Fitted) -> Fitted:
     """The fit at the mean of its terms, with each value moved to where it would be as rare there as in its own row.
 
-    The move is made at the draw nearest to the posterior's centre. A rounded value is first spread over its cell.
+    The move is made at the draw nearest to the posterior's centre. A rounded value is first spread over its cell,
+    and one that counts only as being below a threshold over all that lies there.
     """
     if not isinstance(fitted.law, Mixed):
         return fitted
@@ -104,11 +105,16 @@ def alike(fitted: Fitted) -> Fitted:
     one = law[[0 if fitted.basis == "estimate" else centre.sum(axis=1).argmin()]]
     by_row, usual = model.by_row(one), model.base.by_row(one.base)
 
-    def move(x: np.ndarray) -> np.ndarray:
-        found = [usual.marginal(j).isf(by_row.marginal(j).sf(x[:, j]))[0] for j in range(sample.margins)]
-        return np.where(np.isfinite(x) & (x > np.maximum(usual.origin[0], sample.floors)), np.transpose(found), x)
+    within, floored = np.random.default_rng(0).random(sample.values.shape), sample.values <= sample.floors
 
-    spread = (scattered(sample.values.size).reshape(sample.values.shape) - 0.5) * sample.steps * ~sample.unseen
+    def move(x: np.ndarray, hidden: np.ndarray | bool = False) -> np.ndarray:
+        x, own = np.where(hidden, sample.floors, x), range(sample.margins)
+        chances = np.transpose([by_row.marginal(j).sf(np.maximum(x[:, j], -1e300))[0] for j in own])
+        chances = np.where(hidden, chances + (1 - chances) * within, chances)
+        found = np.transpose([usual.marginal(j).isf(chances[:, j])[0] for j in own])
+        return np.where(np.isfinite(x) & (chances < 1), found, x)
+
+    values = move(sample.values + (within - 0.5) * sample.steps * ~sample.unseen, floored & ~sample.unseen)
     marks = {name: move(array) for name, array in sample.marks.items() if array.dtype != bool}
-    moved = replace(sample, values=move(sample.values + spread), resolution=None, **marks)  # type: ignore[arg-type]
+    moved = replace(sample, values=values, resolution=None, **marks)  # type: ignore[arg-type]
     return replace(fitted, subject=model.with_sample(moved), law=law.base, setting="the mean of the terms")

@@ -83,6 +83,8 @@ def _evidence(model: Model, posterior: Values, settings: Settings, rng: np.rando
         from bvpareto_bayes.models.building import log_density
 
         x, support = drawn[name].reshape(_PROPOSED, -1), model.parameters[name].support
-        change = log_density(name, group, support, drawn[name]) - prior_sets.log_density(usual[name], support, x)
+        change = log_density(name, group, support, x if drawn[name].ndim > 1 else drawn[name]) - prior_sets.log_density(
+            usual[name], support, x
+        )
         log_weights = np.where(log_weights > -np.inf, log_weights + change, -np.inf)
     return Weights.of(log_weights)

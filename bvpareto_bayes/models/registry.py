@@ -17,8 +17,7 @@ _TAILS = ("tail", "logistic", "mardia", "gaussian", "inverted-logistic")
 FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}
 """Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
 
-PARAMETERS: tuple[str, ...] = ("alpha", "mu", "sigma", "theta", "c", "beta", "threshold", "zeta", "xi", "tau")
-PARAMETERS += tuple(f"{name}_effect" for name in ("alpha", "sigma", "zeta", "xi", "tau"))
+PARAMETERS = ("alpha", "mu", "sigma", "theta", "c", "beta", "threshold", "zeta", "xi", "tau")
 """The names that a specification may give a value or a prior."""
 
 

@@ -65,7 +65,8 @@ def effect(
         raise unknown("covariate", name, columns)
     kind, seen = columns[covariate]
     stepped = kind.levels or any(covariate in design.state["levels"] for design in model.designs.values())
-    grid = np.unique(seen) if stepped or len(np.unique(seen)) <= 2 else np.linspace(seen.min(), seen.max(), _POINTS)
+    even = (np.linspace(seen.min(), seen.max(), _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))) / 3
+    grid = np.unique(seen) if stepped or len(np.unique(seen)) <= 2 else np.clip(even, seen.min(), seen.max())
     settings = pd.DataFrame(others | {covariate: list(kind.levels) or grid})
     draws = evenly(fitted.count, _DRAWS)
     some = replace(fitted, law=law[draws], values={name: x[draws] for name, x in fitted.values.items()}, doubts={})

@@ -220,7 +220,7 @@ def _dependence(data: "Source | Table", columns: "Columns | None", prob: float, 
     def measure(both: np.ndarray, q: np.ndarray) -> np.ndarray:
         return np.clip(2 * np.log1p(-q) / np.log(both) - 1 if bar else 2 - np.log(2 * q - 1 + both) / np.log(q), -1, 1)
 
-    shown, prob = _Shown.of(data, columns, 2), probability("prob", prob)
+    shown, prob = _Shown.of(data, columns, 2, one_scale=False), probability("prob", prob)
     rows, ax, ordered = len(shown.values), style.axes(ax), np.sort(shown.values, axis=0)
     q = 1 - np.geomspace(0.5, _FEWEST / rows, 40)
     # Tied values share their ranks out, as the values that they were rounded from would.

@@ -10,6 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.questions import QUESTIONS
 from tests.covariates import QUIET, fit, table
@@ -202,6 +204,14 @@ def test_the_quantile_plot_is_on_each_rows_own_scale():
     assert "at the mean of the terms" in ax.get_title("left")
 
 
+def test_rows_on_one_scale_exceed_a_threshold_as_often_as_the_mean_row_does(tails):
+    share, zeta = (
+        np.mean(alike(Fitted.of(tails)).sample.values > [1.5, 3], axis=0),
+        tails.posterior["zeta"].values.mean(axis=(0, 1)),
+    )
+    np.testing.assert_allclose(share, zeta, atol=3 * np.sqrt(0.25 / len(OF_TAILS)))
+
+
 def test_the_effect_plot_shows_the_answers(shocks):
     ax = bv.plots.effect(shocks, "year", bv.risk.quantile, "a", 0.9, at={"region": "west"}, ax=Figure().add_subplot())
     years, levels = ax.lines[0].get_data()
@@ -239,6 +249,7 @@ def test_batches_and_the_command_take_formulas(tmp_path):
     assert (many["parameter"] == "sigma_effect[a, year]").sum() == 3
     (tmp_path / "model.toml").write_text(
         '[data]\nsource = "rows.csv"\ncolumns = ["a", "b"]\n[model]\ncovariates = { sigma = "year + region" }\n'
+        '[priors]\nsigma_effect = { year = "Normal(0, 0.1)" }\n'
     )
 
     def run(*words):
