@@ -34,14 +34,13 @@ def describe(idata: Posterior) -> Description:
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
     if stored.get("floor"):
         above = (groups["observed_data"].to_dataarray()[0] > stored["floor"]).sum("row").values
-        lines.append(
-            f"threshold: {_numbers(stored['floor'])} (exceeded by {' and '.join(f'{n:,}' for n in above)} values)"
-        )
+        levels = zip(names, stored["floor"], above, strict=True)
+        lines.append(f"threshold: {'; '.join(f'{name} > {level:,.10g} ({n:,} rows)' for name, level, n in levels)}")
     stored["covariates"] = {name: design["formula"] for name, design in stored.pop("designs", {}).items()}
     lines += [f"covariates of {name}: {formula}" for name, formula in stored["covariates"].items()]
     if "model_probabilities" in attrs:
         stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
-        lines.append(f"weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")
+        lines.append(f"dependence weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")
     labels = {"loc": "fixed loc", "scale": "fixed scale", "resolution": "rounded to"}
     lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
     counts = {
@@ -53,7 +52,9 @@ def describe(idata: Posterior) -> Description:
     }
     lines += [f"{label}: {count:,}" for label, count in counts.items() if count]
     apart = ", {thin} sweeps apart" * (sampler.get("thin", 1) > 1)
-    lines.append(("{method}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(**sampler))
+    lines.append(
+        ("sampler {method}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(**sampler)
+    )
     lines += [f"note: {note}" for note in stored["notes"]]
     lines += [f"APPROXIMATE: {attrs['approximation']}"] * bool(attrs["approximate"])
     lines += ["NOT CONVERGED: R-hat or the effective sample size is poor."] * (not attrs["converged"])

@@ -139,7 +139,7 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
     _check(table, schema, source)
     for name, value in table.get("priors", {}).items():
         with at_key(source, f"priors.{name}"):
-            for text in value if isinstance(value, list) else [value]:
+            for text in value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]:
                 priors.parse(str(text))
     for i, asked in enumerate(table.get("questions", ()), 1):
         with at_key(source, f"question {i}"):

@@ -76,7 +76,7 @@ def _risk(arguments: argparse.Namespace) -> None:
     rows, notes = laid_out(answers, prob)
     print(aligned([["", "median", "lower", "upper", "notes" * bool(notes)], *rows]), end="\n\n")
     print(*(f"{i}. {note}\n" for i, note in enumerate(notes, 1)), sep="", end="")
-    print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval.")
+    print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval. A probability or a cost is of one row.")
 
 
 def _compare(arguments: argparse.Namespace) -> None:

@@ -1,6 +1,8 @@
 """``bvpareto fit`` and ``bvpareto summary``."""
 
 import argparse
+import sys
+import textwrap
 
 from bvpareto_bayes.cli.arguments import (
     Commands,
@@ -14,6 +16,15 @@ from bvpareto_bayes.cli.arguments import (
 from bvpareto_bayes.cli.tables import format_table, to_json
 from bvpareto_bayes.options import DataOptions, FitOptions
 from bvpareto_bayes.support.types import Posterior
+
+_MEANINGS = {
+    "alpha": "a shock's rate or a Lomax shape",
+    "mu": "a location",
+    "zeta": "the chance of exceeding the threshold",
+    "sigma": "a scale",
+    "xi": "the tail's shape, heavy above 0",
+    "tau": "Kendall's tau",
+}
 
 
 def register(commands: Commands) -> None:
@@ -48,6 +59,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     if arguments.out:
         save(groups, arguments.out)
     _show(groups, arguments)
+    if arguments.out and sys.stderr.isatty():
+        print(f"Saved. Next: bvpareto check {arguments.out}", file=sys.stderr)
 
 
 def _summary(arguments: argparse.Namespace) -> None:
@@ -68,4 +81,8 @@ def _show(groups: Posterior, arguments: argparse.Namespace) -> None:
         print(to_json(facts.fields | {"prob": arguments.prob, "summary": table.to_dict("index")}))
         return
     print(*facts.lines, "", format_table(table), "", sep="\n")
+    if meanings := [
+        f"{name}, {words}" for name, words in _MEANINGS.items() if f"\n{name}" in "\n".join(["", *table.index])
+    ]:
+        print(textwrap.fill(f"The parameters: {'; '.join(meanings)}.", 110))
     print(f"eti and hpd are the {100 * arguments.prob:g}% equal-tailed and highest-density intervals.")

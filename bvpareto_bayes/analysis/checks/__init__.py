@@ -58,7 +58,8 @@ class Check:
         parts.append(self.table.to_string(float_format="{:.3f}".format))
         if len(self.influence):
             moves = self.influence.rename_axis(None).to_string(float_format=partial(markup.number, digits=3))
-            parts.append(f"If the prior counted twice\n{moves}")
+            verdict = "the marked answers would move" if self.influence["marked"].any() else "no answer would move much"
+            parts.append(f"If the prior counted twice, {verdict}\n{moves}")
         return "\n\n".join(parts)
 
     def html(self) -> tuple[str, str, str]:

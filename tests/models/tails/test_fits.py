@@ -164,7 +164,7 @@ def test_the_command_fits_and_shows_the_weights(tmp_path, capsys):
     )
     out = capsys.readouterr().out
     assert "weights: logistic" in out
-    assert "exceeded by 200 and 200 values" in out
+    assert out.count("(200 rows)") == 2
 
 
 def test_a_study_knows_the_truth_above_its_threshold():
