@@ -1,6 +1,7 @@
 """A progress bar that appears only once a job has proved to be long."""
 
 import time
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -30,7 +31,9 @@ class Progress:
             from rich import console, progress
 
             screen = console.Console(stderr=True)
-            hidden = not (screen.is_terminal or screen.is_jupyter)
+            hidden = not (
+                screen.is_terminal or (screen.is_jupyter and find_spec("ipywidgets"))
+            )  # A notebook's bar is a widget.
             self._bar = progress.Progress(console=screen, transient=True, disable=hidden)
             self._task = self._bar.add_task(self._description, total=self._total)
             self._bar.start()
