@@ -1,5 +1,6 @@
 """The columns that formulas name, as numbers: a date in years, and a category by the place of its level."""
 
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -35,6 +36,11 @@ class Covariate(NamedTuple):
             return _years(self.name, cells)
         cells = cells.astype(float) if cells.dtype.kind == "b" else cells
         return numbers_view(cells.to_frame(self.name), self.name)
+
+    def twins(self) -> list[str]:
+        """Some levels that differ only as a slip of typing would make them."""
+        folded = [unicodedata.normalize("NFKC", level).casefold().rstrip(". ") for level in self.levels]
+        return [level for level, key in zip(self.levels, folded, strict=True) if folded.count(key) > 1]
 
     def shown(self, value: float) -> str:
         if self.kind == "date":

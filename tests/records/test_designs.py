@@ -95,6 +95,12 @@ def test_bad_terms_are_named(formula, error, message):
         model_of(formula)
 
 
+@pytest.mark.parametrize("slip", ["West", "west.", "\uff57est"])
+def test_levels_that_look_like_slips_are_warned_of(slip):
+    with pytest.warns(DataWarning, match="count apart"):
+        model_of("region", DATA.assign(region=DATA["region"].mask(DATA.index < 9, slip)))
+
+
 def test_nearly_collinear_terms_are_warned_of():
     with pytest.warns(EstimateWarning, match="nearly collinear with 'year'"):
         model_of("year + I(year**2)")

@@ -9,6 +9,7 @@ from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, Optio
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.regression.model import Regression
 from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.reading.tables import listing
 from bvpareto_bayes.records.covariates import with_used_levels
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.formulas import formulas_in
@@ -40,6 +41,11 @@ def prepare_regression(kind: type[Model], data: Table, family: str, options: Fit
     model = Regression(plain, designs, replace(plain.sample, covariates=x, kinds=kinds), notes=plain.notes).with_priors(
         priors
     )
+    for kind in (kind for kind in kinds if kind.twins()):
+        note = (
+            f"{kind.name!r} has the levels {listing(kind.twins())}, which count apart. If they are one, spell it alike."
+        )
+        model = model.noted(note, DataWarning)
     for doubt in dict.fromkeys(_doubts(model)):
         model = model.noted(doubt, EstimateWarning)
     for doubt in model.base.doubts_of(model.terms):
