@@ -43,7 +43,8 @@ def add_flags(group: Flags, record: type | dict[str, Option], without: type | No
             rules |= {"type": _PARSED.get(option.form), "metavar": option.metavar}
             rules |= {"nargs": "+"} if option.form in ("names", "numbers", "numbers or word", "pairs") else {}
             rules |= {"action": "extend"} if option.form == "pairs" else {}
-        group.add_argument(*option.aliases, flag_of(name), **rules | overrides)
+        rules.update(overrides)
+        group.add_argument(*option.aliases, flag_of(name), **rules)
 
 
 def flag_of(name: str) -> str:

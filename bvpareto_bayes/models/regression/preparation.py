@@ -41,10 +41,8 @@ def prepare_regression(kind: type[Model], data: Table, family: str, options: Fit
     model = Regression(plain, designs, replace(plain.sample, covariates=x, kinds=kinds), notes=plain.notes).with_priors(
         priors
     )
-    for kind in (kind for kind in kinds if kind.twins()):
-        note = (
-            f"{kind.name!r} has the levels {listing(kind.twins())}, which count apart. If they are one, spell it alike."
-        )
+    for column in (column for column in kinds if column.twins()):
+        note = f"{column.name!r} has the levels {listing(column.twins())}, which count apart. Is one a slip?"
         model = model.noted(note, DataWarning)
     for doubt in dict.fromkeys(_doubts(model)):
         model = model.noted(doubt, EstimateWarning)
