@@ -148,4 +148,4 @@ def _copula(family: str, tau: Any) -> tuple[Any, Any, Any]:
         slope = a - norm + (r - 1) * pt.log(a / norm)
         return pt.log1mexp(slope) if inverted else slope
 
-    return density, one_above, lambda v, w: pt.exp(-parts(v, w)[2]) + inverted * (1 - v - w)
+    return density, one_above, lambda v, w: pt.exp(-parts(v, w)[2]) + float(inverted) * (1 - v - w)

@@ -1,10 +1,6 @@
 """Lets a fit run where the home folder cannot be written, as in many containers and on clusters' nodes."""
 
-import atexit
 import os
-import shutil
-import tempfile
-from contextlib import suppress
 
 CACHE_HOME = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
 """As the user has it. Kernels that are already there can be read, whether or not it can be written."""
@@ -17,7 +13,8 @@ def _writable(folder: str) -> bool:
     while not os.path.exists(folder):
         folder = os.path.dirname(folder)
     try:
-        tempfile.TemporaryFile(dir=folder).close()
+        os.mkdir(probe := os.path.join(folder, f".bvpareto-{os.urandom(8).hex()}"))
+        os.rmdir(probe)
     except OSError:
         return False
     return True
@@ -31,6 +28,11 @@ def shelter() -> None:
     configured = "compiledir" in flags or "PYTENSORRC" in os.environ or os.path.exists(f"{pytensor}rc")
     cache_fails, pytensor_fails = not _writable(CACHE_HOME), not (configured or _writable(pytensor))
     if cache_fails or pytensor_fails:
+        import atexit
+        import shutil
+        import tempfile
+        from contextlib import suppress
+
         with suppress(OSError):
             folder = tempfile.mkdtemp(prefix="bvpareto-")
             atexit.register(shutil.rmtree, folder, ignore_errors=True)

@@ -2,6 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from itertools import combinations
 
 import numpy as np
@@ -17,7 +19,7 @@ from bvpareto_bayes.models.replication import Records, on_grid
 from bvpareto_bayes.models.stages import straddled
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.support.threads import threaded
+from bvpareto_bayes.support.threads import allowed_cores, threaded
 
 _REPLICATES, _FEWEST = 500, 40
 _REPLICATED_ROWS = 1_000_000
@@ -169,15 +171,17 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
-    for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
-        for key in actual:
-            seen[key][0].extend(actual[key])
-            seen[key][1].extend(copies[key])
-        made = len(seen[key][0])
-        # Further replicates only add to the rarer ones, so the verdict is that of them all.
-        if curtailed and made >= _FEWEST and all(_passes(seen, count, level).values()):
-            break
-    if (unmodelled := model.unmodelled_ties()) is not None:
+    with ThreadPoolExecutor(1) as aside:
+        search = aside.submit(copy_context().run, model.unmodelled_ties) if allowed_cores() > 1 else None
+        for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
+            for key in actual:
+                seen[key][0].extend(actual[key])
+                seen[key][1].extend(copies[key])
+            made = len(seen[key][0])
+            # Further replicates only add to the rarer ones, so the verdict is that of them all.
+            if curtailed and made >= _FEWEST and all(_passes(seen, count, level).values()):
+                break
+    if (unmodelled := search.result() if search else model.unmodelled_ties()) is not None:
         seen[TIES, "all rows"] = [unmodelled] * count, [0.0] * count
 
     passes, rows = _passes(seen, count, level), {}
