@@ -207,9 +207,3 @@ def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":
         if set(variable.dims) != {"chain", "draw", *model.dims[name]} or not np.isfinite(variable.values).all():
             raise DataError(f"This result's {name} has gaps or other dimensions than a fit's. Pass the whole result.")
     return posterior.transpose("chain", "draw", ...)
-
-
-def posterior_arrays(idata: Posterior) -> dict[str, np.ndarray]:
-    """Each parameter's draws, by ``(chain, draw, ...)``."""
-    posterior = checked_groups(idata)["posterior"]
-    return {name: variable.transpose("chain", "draw", ...).values for name, variable in posterior.data_vars.items()}

@@ -31,11 +31,12 @@ def _free(target: RegressionTarget, basis: np.ndarray) -> np.ndarray:
     return np.delete(np.where(np.isin(np.arange(len(basis)), edges)[:, None], 0.0, basis), edges, axis=1)
 
 
-def _climb(target: RegressionTarget, point: np.ndarray) -> Peak:
+def _climb(target: RegressionTarget, start: np.ndarray, basis: np.ndarray) -> Peak:
     if not target.model.is_smooth:
         return _search(target)
+    point = start.copy()
     point[list(target.own.edges)] = _AT_EDGE
-    rough = peak_of(target.heights, point, _free(target, target.first_guess()[1]), 1.0, 0.05, 20)
+    rough = peak_of(target.heights, point, _free(target, basis), 1.0, 0.05, 20)
     fine = peak_of(target.heights, rough.point, rough.basis, 0.002, 1e-8, 100)
     return fine._replace(steps=rough.steps + fine.steps)
 
@@ -66,11 +67,13 @@ def _flat(model: "Regression", values: Values) -> np.ndarray:
 @np.errstate(all="ignore")
 def maximise(model: "Regression") -> Estimate:
     targets, findings = list(model.targets(priors=False)), []
-    peaks = [_climb(target, target.first_guess()[0]) for target in targets]
-    for target, peak in zip(targets, peaks, strict=True):
-        flat, moved = np.linalg.norm(peak.basis, axis=1) > _FLAT, peak.point - target.first_guess()[0]
+    peaks = []
+    for target in targets:
+        guess, basis = target.first_guess()
+        peaks.append(peak := _climb(target, guess, basis))
+        flat, moved = np.linalg.norm(peak.basis, axis=1) > _FLAT, peak.point - guess
         of_effect = np.arange(len(flat)) >= target.own.target.dimension
-        if np.any(flat & (of_effect | (moved > _FAR))) and _runs_away(model, target, peak, of_effect & flat):
+        if np.any(flat & (of_effect | (moved > _FAR))) and _runs_away(target, guess, peak, of_effect & flat):
             message = "a scale or an effect grows without end. Use fewer terms, or a Bayesian fit."
             findings.append(Finding(NO_MAXIMUM, f"The likelihood has no maximum: {message}"))
         elif flat.any():
@@ -91,16 +94,15 @@ def maximise(model: "Regression") -> Estimate:
     )
 
 
-def _runs_away(model: "Regression", target: RegressionTarget, peak: Peak, flat_effects: np.ndarray) -> bool:
+def _runs_away(target: RegressionTarget, guess: np.ndarray, peak: Peak, flat_effects: np.ndarray) -> bool:
     """Whether a flat direction ends at infinity, rather than at a parameter's zero, where its effects mean nothing."""
     first, last = (
-        target.parameters(target.evaluate(x[None])[1], np.random.default_rng(0))
-        for x in (target.first_guess()[0], peak.point)
+        target.parameters(target.evaluate(x[None])[1], np.random.default_rng(0)) for x in (guess, peak.point)
     )
     ratios = np.concatenate(
         [
             np.ravel(np.log(last[name] / first[name]))
-            for name, each in model.base.parameters.items()
+            for name, each in target.model.base.parameters.items()
             if each.support.lower == 0
         ]
     )
@@ -111,7 +113,8 @@ def _about(model: "Regression", estimate: Estimate) -> tuple[list[RegressionTarg
     targets, peaks = list(model.targets(priors=False)), []
     for part, target in enumerate(targets):
         own = estimate.values if model.sample.group is None else {name: x[part] for name, x in estimate.values.items()}
-        peaks.append(_climb(target, target.encode(own))._replace(point=target.encode(own)))
+        point = target.encode(own)
+        peaks.append(_climb(target, point, target.first_guess()[1])._replace(point=point))
     return targets, peaks
 
 
