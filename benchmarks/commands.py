@@ -1,4 +1,7 @@
-"""The commands that repeat the papers' tables, each with fewer replications: its status, and what did not converge."""
+"""The commands that repeat the papers' tables, as written: each one's status, and what did not converge.
+
+A study stops short of its replications once it has had its time: ``python -m benchmarks.commands SECONDS``.
+"""
 
 import contextlib
 import glob
@@ -15,7 +18,7 @@ from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import ConvergenceWarning
 
 ROOT = Path(__file__).parents[1]
-REPLICATIONS = 2
+SECONDS = 120
 
 
 class Ending(NamedTuple):
@@ -49,19 +52,33 @@ def execute(command: str, folder: Path, more: dict[str, str]) -> Ending:
     return Ending(status, sum(int(a or b) for a, b in counts), text.getvalue())
 
 
-def run(replications: int = REPLICATIONS) -> list[str]:
-    """The lines of the table."""
-    lines = ["| Tables | Command | Status | Unconverged fits | CPU seconds |", "| --- " * 5 + "|"]
+def _within(seconds: float, command: str, folder: Path) -> tuple[Ending, str]:
+    """How a command ends, and a study's replications. Each run of one resumes the last."""
+    if not (asked := re.search(r"--replications (\d+)", command)):
+        return execute(command, folder, {}), ""
+    count, started = 1, time.process_time()
+    while True:
+        ending = execute(command, folder, {"study": f"--replications {count}"})
+        more = min(int(count * min(seconds / (time.process_time() - started), 5)), int(asked[1]))
+        if (more <= 1.1 * count and more < int(asked[1])) or count == int(asked[1]):
+            return ending, f"{count:,} of {int(asked[1]):,}"
+        count = more
+
+
+def run(seconds: float = SECONDS, only: str = "") -> list[str]:
+    """The lines of the table, for the rows that match the pattern ``only``."""
+    lines = ["| Tables | Command | Replications | Status | Unconverged fits | CPU seconds |", "| --- " * 6 + "|"]
     with tempfile.TemporaryDirectory() as folder:
         for tables, commands in rows().items():
-            for number, command in enumerate(commands, 1):
+            for number, command in enumerate(commands if re.search(only, tables) else (), 1):
                 started = time.process_time()
-                ending = execute(command, Path(folder), {"study": f"--replications {replications}"})
-                cells = tables, number, *ending[:2], round(time.process_time() - started)
+                ending, replications = _within(seconds, command, Path(folder))
+                cells = tables, number, replications, *ending[:2], round(time.process_time() - started)
                 lines.append(f"| {' | '.join(map(str, cells))} |")
-                print(lines[-1], file=sys.stderr, flush=True)
+                faults = [line for line in ending.output.splitlines() if re.search("unconverged [1-9]|^error", line)]
+                print(lines[-1], *faults, sep="\n", file=sys.stderr, flush=True)
     return lines
 
 
 if __name__ == "__main__":
-    print(*run(*map(int, sys.argv[1:])), sep="\n")
+    print(*run(*map(float, sys.argv[1:2]), *sys.argv[2:]), sep="\n")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, warn
-from bvpareto_bayes.samplers import tuning
+from bvpareto_bayes.samplers import diagnostics, tuning
 from bvpareto_bayes.samplers.chains import Record, Runner
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
@@ -16,6 +16,8 @@ STUCK = (
 )
 
 _PILOT, _SHORTEST_PILOT = 250, 20
+_RETRIES, _ENOUGH = 3, 5 * diagnostics.GOOD_ESS
+"""How often draws that fail the diagnostics are made again, twice as far apart; and the fewest that could pass."""
 
 
 def run_chains(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Record, int]:
@@ -34,18 +36,29 @@ def run_chains(target: Target, settings: Settings, rng: np.random.Generator) -> 
         with running("Tuning", settings.tune + 4 * pilot) as runner:
             points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)
             points, wanted = tuning.choose_thin(runner, points, moves, rngs, pilot)
+        retries = _RETRIES if settings.chains * draws >= _ENOUGH else 0
         while True:
             # More draws are kept closer together, so that the time grows only as the root of their number.
             thin = int(np.ceil(wanted * min(1000 / draws, 1) ** 0.5))
             with running(f"Sampling, {thin} sweeps a draw", draws) as runner:
                 record = runner.run(points, moves._replace(thin=thin), draws, rngs)
             # Draws that show a far longer memory count as more tuning. That ends, since the spacing is bounded.
-            if draws < pilot or (seen := tuning.spacing(record.coordinates, thin)) <= 2 * max(wanted, 1):
+            if draws < pilot:
                 break
+            if (seen := tuning.spacing(record.coordinates, thin)) <= 2 * max(wanted, 1):
+                if not retries or wanted >= tuning.MOST_THIN or _mixed(target, record):
+                    break
+                retries, seen = retries - 1, min(2 * max(wanted, 1), tuning.MOST_THIN)
             points, wanted = record.coordinates[:, -1], seen
     if np.mean(np.minimum(record.statistics["stuck"], thin)) > 0.05 * thin:
         warn(STUCK, ConvergenceWarning)
     return record, thin
+
+
+def _mixed(target: Target, record: Record) -> bool:
+    found = target.parameters(record.outputs, np.random.default_rng(0))
+    scalars = (x for each in found.values() for x in np.moveaxis(each.reshape(*each.shape[:2], -1), -1, 0))
+    return not diagnostics.verdict((str(k), x) for k, x in enumerate(scalars))
 
 
 def slice_draws(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
