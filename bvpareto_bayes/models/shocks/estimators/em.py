@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.estimate import Estimate, Stopping
-from bvpareto_bayes.models.iteration import iterate
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
+from bvpareto_bayes.models.iteration import Chart, iterate
 from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Expectation, Exposures, expect
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import Parameters
@@ -17,6 +17,14 @@ from bvpareto_bayes.models.shocks.problem import ShockProblem
 ScaleUpdate = Callable[[Margins, np.ndarray, np.ndarray], np.ndarray]
 
 _WIDENINGS = 12
+_EXPONENTIAL = 1e3
+"""A tail index that only an iteration on its way to the exponential limit reaches."""
+
+_RUNS_AWAY = Finding(
+    NO_MAXIMUM,
+    "This method has no estimate: a scale and its rate grow without end, as a column is no heavier than exponential. "
+    "Fix scale, or use method='auto'.",
+)
 
 
 def gradient_step(margins: Margins, alpha: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -61,7 +69,7 @@ def run_em(problem: ShockProblem, stopping: Stopping, scheme: Scheme) -> Estimat
     sigma, findings = margins.fitted
     update = scheme.scales if problem.scale is None else None
     if findings and update is not None:
-        sigma, findings = np.where(margins.rates(sigma) > 1e3, 10 * problem.spread, sigma), ()
+        sigma, findings = np.where(margins.rates(sigma) > _EXPONENTIAL, 10 * problem.spread, sigma), ()
     c = 1 / float(np.log(margins.excess / sigma[:, None]).std()) if "c" in family.extras else None
     fixed = margins.exposures(sigma, c)
     rates = 1 / fixed.values[1:].mean(axis=1)
@@ -71,9 +79,14 @@ def run_em(problem: ShockProblem, stopping: Stopping, scheme: Scheme) -> Estimat
     if findings:
         return margins.estimate(p, 0, findings, 0.0)
 
+    def runs_away(p: Parameters) -> bool:
+        return update is not None and p.alpha.max() > _EXPONENTIAL and margins.rates(p.sigma).max() > _EXPONENTIAL
+
     def step(p: Parameters, leaders: np.ndarray | None = None) -> Parameters:
         data = fixed
         if update is not None:
+            if runs_away(p):
+                return p._replace(sigma=p.sigma * np.nan)  # Which ends the iteration.
             p = p._replace(sigma=update(margins, p.alpha, p.sigma))
             data = margins.exposures(p.sigma, leaders=leaders)
         expected = _expectation(problem, scheme, p, data)
@@ -85,12 +98,27 @@ def run_em(problem: ShockProblem, stopping: Stopping, scheme: Scheme) -> Estimat
     first_steps = 0
     if scheme.two_stages and update is not None:
         leaders = fixed.values[1:].argmax(axis=0)
-        p, first = iterate(lambda p: step(p, leaders), p, lambda p: np.log(p.sigma), stopping)
+        p, first = iterate(lambda p: step(p, leaders), p, lambda p: np.log(p.sigma), stopping, chart=_CHART)
         first_steps = first.steps
     true_em = margins.known and not (scheme.expected_counts or scheme.mean_ties)
-    p, run = iterate(step, p, _gauge, stopping, Rows(problem).log_likelihood if true_em else None)
-    estimate = margins.estimate(p, first_steps + run.steps, run.findings(), min(100 * stopping.tol, 1e-3), true_em)
-    return replace(estimate, trace=run.trace)
+    p, run = iterate(step, p, _gauge, stopping, Rows(problem).log_likelihood if true_em else None, _CHART)
+    findings = (_RUNS_AWAY,) if runs_away(p) else run.findings()
+    estimate = margins.estimate(p, first_steps + run.steps, findings, min(100 * stopping.tol, 1e-3), true_em)
+    return replace(estimate, trace=run.trace, notes=(*estimate.notes, *run.notes))
+
+
+def _logs(p: Parameters) -> np.ndarray:
+    return np.log(np.maximum(np.r_[p.alpha, p.sigma, p.theta or 1.0, p.c or 1.0], 1e-300))
+
+
+def _from_logs(logs: np.ndarray, like: Parameters) -> Parameters:
+    alpha, sigma, (theta, c) = np.split(np.exp(logs), [len(like.alpha), -2])
+    moved = not np.allclose(sigma, like.sigma, rtol=1e-13, atol=0)
+    extras = {"theta": like.theta and min(theta, 1.0), "c": like.c and c}
+    return like._replace(alpha=alpha, sigma=sigma if moved else like.sigma, **extras)
+
+
+_CHART = Chart(_logs, _from_logs)
 
 
 def _gauge(p: Parameters) -> np.ndarray:
