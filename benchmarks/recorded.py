@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.models.frozen import Frozen
 
-REPLICATIONS, ROWS = 600, 300
+REPLICATIONS, ROWS = 1000, 300
 TARGET = (0.92, 0.98)
 SHOCKS = {"alpha": [1.0, 0.8, 1.4], "sigma": [1.0, 2.0]}
 FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -20,7 +20,9 @@ FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 """Each one's true parameters, and what its fit is told."""
 
-KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes")
+KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes", "upper, high")
+OF_SHOCKS, OF_TAILS = "threshold", "upper, high"
+"""A tail drops no rows. Its last kind is 1,000 rows of intervals, with thresholds at the 0.8 quantiles."""
 
 
 def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -69,13 +71,14 @@ def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[
     """Whether each parameter's interval holds its true value, and whether the fit converged."""
     (truth, told), rng = FAMILIES[family], np.random.default_rng(seed)
     law = bv.distribution(family, **truth)
-    arguments = recorded(law, kind, ROWS, rng) | told
+    way, rows, level = ("upper", 1000, 0.8) if kind == OF_TAILS else (kind, ROWS, 0.3)
+    arguments = recorded(law, way, rows, rng) | told
     if kind == "below":
         arguments.pop("loc", None)
     if "xi" in truth:  # Of the deductibles, some are then below the threshold and some above.
-        level = arguments.setdefault("threshold", np.array([law.marginal(j).ppf(0.3) for j in range(2)]))
-        zeta = [law.marginal(j).sf(level[j]) for j in range(2)]
-        truth = {"zeta": zeta} | truth | {"sigma": truth["sigma"] + level * truth["xi"]}
+        floor = arguments.setdefault("threshold", np.array([law.marginal(j).ppf(level) for j in range(2)]))
+        zeta = [law.marginal(j).sf(floor[j]) for j in range(2)]
+        truth = {"zeta": zeta} | truth | {"sigma": truth["sigma"] + floor * truth["xi"]}
     with collected():
         posterior = fit_groups(
             **arguments, family=family, chains=2, draws=500, tune=250, cores=1, random_seed=rng, progressbar=False
@@ -89,7 +92,7 @@ def run(families: tuple[str, ...] = tuple(FAMILIES), kinds: tuple[str, ...] = KI
     lines = ["| Family | Records | Coverage of each parameter | Unconverged |", "| --- | --- | --- | ---: |"]
     for family in families:
         for kind in kinds:
-            if kind == "threshold" and "xi" in FAMILIES[family][0]:  # A tail family drops no rows.
+            if kind == (OF_SHOCKS if "xi" in FAMILIES[family][0] else OF_TAILS):
                 continue
             seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(REPLICATIONS)
             hits, converged = zip(*(covered(family, kind, seed) for seed in seeds), strict=True)

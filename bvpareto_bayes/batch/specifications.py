@@ -42,7 +42,7 @@ def _keys(record: type, table: str) -> dict[str, object]:
 
 
 _COMMON = {"format": int, "name": str, "description": str}
-_PRIORS: dict[str, object] = dict.fromkeys(registry.PARAMETERS, (str, list))
+_PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body"), (str, list))
 _PRIORS |= {f"{name}_effect": (str, list, dict) for name in registry.PARAMETERS}
 _SOURCE = {"source": (str, list), "where": dict, "by": str, "read": dict.fromkeys(READ_OPTIONS, (str, int, bool))}
 _MODEL = _COMMON | {

@@ -99,7 +99,9 @@ def _profiled(solution: Solution, prob: float, wanted: np.ndarray, demanded: boo
     found = np.full((2, len(wanted)), np.nan)
     patches = solution.model.patches(solution.estimate) if wanted.any() else ()
     if demanded and not patches:
-        raise MethodError("This likelihood jumps in too many directions to follow its profile. Use 'auto'.")
+        raise MethodError(
+            "This likelihood has too many jumps or parameters for its profile to be followed. Use 'auto'."
+        )
     for patch in patches:
         found[:, patch.scalars] = profiles.limits(patch, prob, wanted[patch.scalars])
     return found

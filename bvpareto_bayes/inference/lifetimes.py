@@ -5,6 +5,7 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.inference import fitting, maximum_likelihood
+from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.lomax.model import LomaxModel
 from bvpareto_bayes.options import FitLifetimeOptions, MleLifetimeOptions, takes
 from bvpareto_bayes.records.lifetimes import take_lifetimes
@@ -49,5 +50,5 @@ def mle_lomax(
     MaximumLikelihood
         With ``alpha``, ``beta`` and ``sigma = 1 / beta`` for each group; NaN for a group that has no maximum.
     """
-    plan = maximum_likelihood.plan(LomaxModel, options)
+    plan = maximum_likelihood.plan(registry.model_class("lomax"), options)
     return maximum_likelihood.solve(LomaxModel.of(*take_lifetimes(time, group, options), options), *plan)

@@ -51,12 +51,15 @@ class Measure(NamedTuple):
         What the measure of the evidence depends on, where the data fixed that line.
     lacking
         Why there is no likelihood at all.
+    classes
+        The levels below the thresholds between which the evidence counts the values, though the likelihood does not.
     """
 
     singular: bool = False
     tied: np.ndarray | bool = False
     free: object = None
     lacking: str | None = None
+    classes: tuple[tuple[float, ...], ...] = ()
 
 
 class Stage(NamedTuple):
@@ -77,8 +80,6 @@ class Model(Protocol[AnyLaw]):
 
     title: ClassVar[str]
     """Its kind, in a sentence."""
-    options: ClassVar[tuple[str, ...]]
-    """The options that it takes, besides those of every model."""
     observed: ClassVar[str] = "x"
     """The name of the rows, in ``observed_data`` and in the PyMC model alike."""
     power_tails: ClassVar[bool] = True
@@ -87,16 +88,6 @@ class Model(Protocol[AnyLaw]):
     """What to try if it does not fit."""
 
     # What it is.
-
-    @classmethod
-    @abstractmethod
-    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
-        """The model of a user's data. Every doubt about them is raised here."""
-
-    @classmethod
-    @abstractmethod
-    def restore(cls, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Self:
-        """The inverse of `stored`."""
 
     @abstractmethod
     def stored(self) -> dict[str, Any]:
@@ -217,11 +208,6 @@ class Model(Protocol[AnyLaw]):
 
     # For the estimators.
 
-    @classmethod
-    def estimators(cls) -> tuple[str, ...]:
-        """Its methods of `mle`, besides the direct search."""
-        return ()
-
     @abstractmethod
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         """It warns of nothing: its findings are in the result."""
@@ -331,3 +317,21 @@ class Model(Protocol[AnyLaw]):
         prior = self.priors[name][min(index, len(self.priors[name]) - 1)] if name in self.priors else None
         heavy = isinstance(prior, LogNormal) or (isinstance(prior, Gamma | GammaDirichlet) and prior.rate < -power)
         return loss == "linex" and power < 0 and heavy
+
+
+class Kind(Protocol):
+    """The class of a family's `Model`, which makes one. A model with covariates is made from such a one instead."""
+
+    title: str
+    observed: str
+    options: tuple[str, ...]
+    """The options that it takes, besides those of every model."""
+
+    def prepare(self, data: Table, family: str, options: FitOptions) -> Model:
+        """The model of a user's data. Every doubt about them is raised here."""
+
+    def restore(self, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Model:
+        """The inverse of `Model.stored`."""
+
+    def estimators(self) -> tuple[str, ...]:
+        """Its methods of `mle`, besides the direct search."""

@@ -1,14 +1,14 @@
 """Which kind of model each family is. A kind's folder is imported only when one of its families is asked for."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bvpareto_bayes.errors import unknown
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.experiment import Experiment
     from bvpareto_bayes.models.frozen import Frozen
-    from bvpareto_bayes.models.model import Model
+    from bvpareto_bayes.models.model import Kind
 
 AUTO = "auto"
 
@@ -21,13 +21,13 @@ PARAMETERS = ("alpha", "mu", "sigma", "theta", "c", "beta", "threshold", "zeta",
 """The names that a specification may give a value or a prior."""
 
 
-def _part(family: object, module: str) -> type:
+def _part(family: object, module: str) -> Any:
     if not isinstance(family, str) or family not in FAMILIES:
         raise unknown("family", family, FAMILIES)
     return getattr(import_module(f"{__package__}.{FAMILIES[family]}.{module}"), module.upper())
 
 
-def model_class(family: object) -> "type[Model]":
+def model_class(family: object) -> "Kind":
     return _part(family, "model")
 
 

@@ -32,6 +32,8 @@ class Design:
         The knots and centres of the transforms, and the levels of numbers that count as categories.
     centres, spreads
         The terms' means and standard deviations.
+    fitted
+        The settings that it was made from and their terms, which spares coding them again.
     """
 
     formula: Formula
@@ -40,6 +42,7 @@ class Design:
     terms: tuple[str, ...] = ()
     centres: Sequence[float] = ()
     spreads: Sequence[float] = ()
+    fitted: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(cls, formula: Formula, x: np.ndarray, kinds: tuple[Covariate, ...]) -> Self:
@@ -49,7 +52,8 @@ class Design:
         design._check_finite(values, x)
         for term in np.flatnonzero(np.ptp(values, axis=0) == 0)[:1]:
             raise DataError(f"The term {terms[term]!r} is constant, so it has no effect. Take it out.")
-        return replace(design, centres=values.mean(axis=0).tolist(), spreads=values.std(axis=0).tolist())
+        centres, spreads = values.mean(axis=0), values.std(axis=0)
+        return replace(design, centres=centres.tolist(), spreads=spreads.tolist(), fitted=(x, values - centres))
 
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("state", "terms", "centres", "spreads")} | {
@@ -63,6 +67,8 @@ class Design:
 
     def code(self, x: np.ndarray) -> np.ndarray:
         """The terms at these settings, by row and term."""
+        if self.fitted is not None and x is self.fitted[0]:
+            return self.fitted[1]
         values, terms, _ = self._built(x)
         if terms != self.terms:
             raise DataError(f"The formula {self.formula.text!r} no longer gives this result's terms. Fit it again.")

@@ -24,7 +24,7 @@ class Moves(NamedTuple):
 
     centre: np.ndarray
     factor: np.ndarray
-    ellipses: int
+    ellipses: float
     lines: float
     gaps: bool = False
     jumps: int = 0
@@ -41,7 +41,14 @@ class Moves(NamedTuple):
         weights, centres = self.mixture.weights, self.whiten(self.mixture.centres)
         factors = np.linalg.solve(self.factor, self.mixture.factors)
         peaks, inverses = weights / np.abs(np.linalg.det(factors)), np.linalg.inv(factors)
-        return Components(weights=weights, peaks=peaks, centres=centres, factors=factors, inverses=inverses)
+        return Components(
+            weights=weights,
+            peaks=peaks,
+            centres=centres,
+            factors=factors,
+            inverses=inverses,
+            freedom=self.mixture.freedom,
+        )
 
 
 class Record(NamedTuple):
@@ -101,6 +108,8 @@ class Runner(ExitStack):
             proposal=scratch(size),
             x=scratch(size),
             out=scratch(self.target.outputs),
+            own_x=scratch(size),
+            own_out=scratch(self.target.outputs),
         )
 
     def _watch(self, pool: ThreadPoolExecutor, jobs: list[Function], chains: list[Chain]) -> None:

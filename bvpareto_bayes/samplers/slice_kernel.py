@@ -4,6 +4,7 @@ It works on whitened coordinates ``w``, with ``x = centre + factor @ w``. An ell
 a Student t times a remainder, and slices the remainder (Nishihara, Murray and Adams, 2014, JMLR 15). The better the
 t fits, the nearer the move is to one independent draw for one evaluation; it is exact however badly it fits.
 Where one t is not enough, Metropolis jumps from a mixture of them carry the chain between the posterior's parts.
+Where the posterior is nearly normal, jumps from one t with light tails do most of the work, at one evaluation each.
 """
 
 import math
@@ -19,7 +20,7 @@ BUDGET = 32
 
 
 def degrees_of_freedom(size: int) -> int:
-    """Of every t here. Their sum with ``size`` is even, so that a density is a whole power."""
+    """Of the ellipses' t, and the fewest of any. Their sum with ``size`` is even, so a density is a whole power."""
     return 8 + size % 2
 
 
@@ -31,6 +32,7 @@ class Components(Record):
     centres: Matrix
     factors: Matrices
     inverses: Matrices
+    freedom: int
 
 
 class Run(Record):
@@ -38,7 +40,7 @@ class Run(Record):
 
     centre: Vector
     factor: Matrix
-    ellipses: int
+    ellipses: float
     lines: float
     gaps: bool
     jumps: int
@@ -70,6 +72,9 @@ class Chain(Record):
     x: Vector
     out: Vector
     value: float = 0.0
+    # The same of the chain's own point, while jumps are tried.
+    own_x: Vector
+    own_out: Vector
 
 
 @helper
@@ -143,8 +148,8 @@ def _mixture_density(chain: Chain, w: Vector) -> float:
             for j in range(len(w)):
                 white += inverses[k, i, j] * (w[j] - centres[k, j])
             radius += white * white
-        height, fall = mixture.peaks[k], chain.freedom / (chain.freedom + radius)
-        for _ in range((chain.freedom + len(w)) // 2):
+        height, fall = mixture.peaks[k], mixture.freedom / (mixture.freedom + radius)
+        for _ in range((mixture.freedom + len(w)) // 2):
             height *= fall
         total += height
     return total
@@ -155,12 +160,14 @@ def _jump(chain: Chain, current: float) -> float:
     """Independence Metropolis steps from the mixture. Takes and returns the log density at ``w``."""
     w, direction, proposal, mixture = chain.w, chain.direction, chain.proposal, chain.run.mixture
     here, chain.elliptical = _mixture_density(chain, w), False
+    _copy(chain.x, chain.own_x)
+    _copy(chain.out, chain.own_out)
     for _ in range(chain.run.jumps):
         k, chance = 0, chain.uniform() - mixture.weights[0]
         while chance >= 0 and k + 1 < len(mixture.weights):
             k += 1
             chance -= mixture.weights[k]
-        _student(chain, proposal, chain.freedom, float(chain.freedom))
+        _student(chain, proposal, mixture.freedom, float(mixture.freedom))
         for i in range(len(w)):
             total = mixture.centres[k, i] - w[i]
             for j in range(len(w)):
@@ -170,23 +177,28 @@ def _jump(chain: Chain, current: float) -> float:
         if chain.uniform() * there < here * math.exp(value - current):
             current, here = value, there
             _copy(proposal, w)
+            _copy(chain.x, chain.own_x)
+            _copy(chain.out, chain.own_out)
+    _copy(chain.own_x, chain.x)
+    _copy(chain.own_out, chain.out)
     return current
 
 
 @inline
 def _sweep(chain: Chain, current: float, draw: int) -> float:
-    """``jumps`` jumps, ``ellipses`` elliptical moves, and on average ``lines`` moves along whitened axes.
+    """``jumps`` jumps; and on average ``ellipses`` elliptical moves, and ``lines`` moves along whitened axes.
 
-    There is at least one move of the last two kinds. Takes and returns the log density at ``w``.
+    Takes and returns the log density at ``w``.
     """
     run, w, size, freedom = chain.run, chain.w, len(chain.w), chain.freedom
     evaluations, stuck = run.jumps, 0
     if run.jumps:
         current = _jump(chain, current)
     axis = -1 if chain.conditional else int(size * chain.uniform())
-    for move in range(run.ellipses + int(run.lines + chain.uniform())):
+    ellipses = int(run.ellipses + (chain.uniform() if run.ellipses % 1 else 0.0))
+    for move in range(ellipses + int(run.lines + chain.uniform())):
         level = math.log(1 - chain.uniform())
-        chain.elliptical = move < run.ellipses
+        chain.elliptical = move < ellipses
         if chain.elliptical:
             radius = _squared_length(w)
             _student(chain, chain.direction, freedom + size, freedom + radius)

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.peaks import Peak, peak_of
 
 LogDensity = Callable[[Vector, Vector], float]
 """Takes the coordinates, and a vector to fill with whatever `Target.parameters` needs to know of that point."""
@@ -46,11 +48,6 @@ class Target(ABC):
     def dimension(self) -> int:
         return len(self.basis)
 
-    @property
-    def is_shaped(self) -> bool:
-        """Whether `starts` and `basis` come from the posterior's own peak and curvature."""
-        return False
-
     @abstractmethod
     def log_density(self) -> Function:
         """The `LogDensity` for one thread: whatever else it writes to is its own."""
@@ -76,3 +73,50 @@ class Target(ABC):
         values, outputs = np.empty(len(points)), np.zeros((len(points), self.outputs))
         bind(_evaluate, _Batch(log_density=self.log_density(), points=points, outputs=outputs, values=values))()
         return values, outputs
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluate(points)[0]
+
+
+class ShapedTarget(Target):
+    """One with too many coordinates for tuning to learn its shape, which therefore comes from its peak."""
+
+    @abstractmethod
+    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """A point at which the density is not zero, and a basis that is on the short side."""
+
+    @cached_property
+    def peak(self) -> Peak:
+        return peak_of(self.heights, *self.first_guess(), 1.0, 0.3, 25)
+
+    @property
+    def basis(self) -> np.ndarray:  # type: ignore[override]
+        return self.peak.basis
+
+    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        points = self.peak.point + 1.5 * rng.standard_normal((chains, self.dimension)) @ self.basis.T
+        return np.where(np.isfinite(self.heights(points))[:, None], points, self.peak.point)
+
+
+class Shaped(ShapedTarget):
+    """Any target, as a `ShapedTarget`."""
+
+    def __init__(self, own: Target) -> None:
+        self._own, self.outputs = own, own.outputs
+
+    @property
+    def dimension(self) -> int:
+        return self._own.dimension
+
+    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
+        points = self._own.starts(16, np.random.default_rng(0))
+        return points[self.heights(points).argmax()], self._own.basis / 2
+
+    def log_density(self) -> Function:
+        return self._own.log_density()
+
+    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self._own.encode(values)
+
+    def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return self._own.parameters(outputs, rng)

@@ -10,6 +10,7 @@ from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
+from bvpareto_bayes.samplers.target import ShapedTarget, Target
 
 _CLIMB = (8, 8, 16)
 """Sweeps from the starting points to the posterior, however short the tuning."""
@@ -20,6 +21,12 @@ _SLOW = 1.7
 
 _STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 2.2
 """For a target whose shape is known: the shares of the tuning, and the autocorrelation time to aim at."""
+
+_LOOSE, _PROBE = 0.7, 4.0
+"""The misfit beyond which a proposal's jumps are not relied on; and how many standard deviations out it is tried."""
+
+_FEW = 8
+"""The most coordinates in which a mixture can be learned from the usual tuning."""
 
 _COMPONENTS, _FIRST_JUMPS, _MOST_JUMPS = 5, 6, 30
 
@@ -64,9 +71,9 @@ def tune(
     gaps: bool = False,
 ) -> tuple[np.ndarray, Moves]:
     """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates."""
-    size = runner.target.dimension
-    if runner.target.is_shaped and not axes:
-        return _refine(runner, rng, rngs, steps)
+    target, size = runner.target, runner.target.dimension
+    if isinstance(target, ShapedTarget) and not axes and (refined := _refine(runner, target, rng, rngs, steps)):
+        return refined
     points, moves = climb(runner, rng, rngs, axes)
     moves = moves._replace(gaps=gaps)
     seen: list[np.ndarray] = []
@@ -99,35 +106,73 @@ def tune(
 
 
 def _refine(
-    runner: Runner, rng: np.random.Generator, rngs: Sequence[np.random.Generator], steps: int
-) -> tuple[np.ndarray, Moves]:
+    runner: Runner, target: ShapedTarget, rng: np.random.Generator, rngs: Sequence[np.random.Generator], steps: int
+) -> tuple[np.ndarray, Moves] | None:
     """`tune`, from a shape that is nearly right. In many dimensions a few draws would only spoil that.
 
-    Nor do they suffice for a mixture, so a slow chain gets more moves instead.
+    Nor do they suffice for a mixture. Jumps from the one t serve while enough of them would be accepted; otherwise,
+    a slow chain gets more ellipses, or in few dimensions this gives up.
     """
-    target, size = runner.target, runner.target.dimension
-    points, centre = target.starts(len(rngs), rng), target.starts(40 * size, rng).mean(axis=0)
-    first = Moves(centre, target.basis, 1, 0.1)
-    points, moves = runner.run(points, first._replace(lines=size / 4), _CLIMB[0], rngs).coordinates[:, -1], first
-    seen: list[np.ndarray] = []
-    worth = 0.0
-    for draws in (round(share * steps) for share in _STAGES if share * steps >= 8):
-        record = runner.run(points, moves, draws, rngs)
+    if not target.peak.level:
+        return None
+    size = target.dimension
+    first = Moves(target.peak.point, target.basis, 1, 0.1)
+    record = runner.run(target.starts(len(rngs), rng), first._replace(lines=size / 8), _CLIMB[0], rngs)
+    moves, seen, heights, worth = first, np.empty((0, size)), np.empty(0), 0.0
+    for stage, draws in enumerate(round(share * steps) for share in _STAGES if share * steps >= 8):
+        record = runner.run(record.coordinates[:, -1], moves, draws, rngs)
         both = np.concatenate([record.coordinates, np.abs(record.coordinates - moves.centre)], axis=-1)
-        points, memory = record.coordinates[:, -1], _memory(both, min(draws // 4, 30))
-        seen, worth = [*seen, record.coordinates.reshape(-1, size)], worth + draws * len(rngs) / memory
-        white = first.whiten(np.vstack(seen))
-        # Shrink toward the first shape by the share of the difference that chance explains (Ledoit and Wolf, 2004).
-        shift, change = white.mean(axis=0), np.cov(white.T).reshape(size, size) - np.eye(size)
-        trust = np.clip(1 - size * (size + 1) / (worth * np.sum(change**2)), 0.0, worth / (worth + size))
-        moves = moves._replace(
-            centre=centre + first.factor @ shift * worth / (worth + size),
-            factor=first.factor @ np.linalg.cholesky(np.eye(size) + trust * change),
-        )
-        if len(seen) > 1:
-            ellipses = int(np.clip(np.ceil(moves.ellipses * memory / _QUICK), 1, min(3 * moves.ellipses, _MOST_JUMPS)))
-            moves = moves._replace(ellipses=ellipses, lines=ellipses / 10)
-    return points, moves
+        memory = _memory(both, min(draws // 4, 30))
+        seen, worth = np.vstack([seen, *record.coordinates]), worth + draws * len(rngs) / memory
+        heights = np.r_[heights, record.statistics["lp"].ravel()]
+        moves = _reshaped(first, moves, seen, heights, worth)
+        misfit, mixture = _light_t(target, moves, seen, heights)
+        if misfit < _LOOSE and not (moves.jumps and memory > 2 * _QUICK):
+            jumps = int(np.clip(np.ceil(moves.jumps * memory / _QUICK), 1 + (misfit > 0.7 * _LOOSE), _MOST_JUMPS))
+            moves = moves._replace(jumps=jumps, mixture=mixture, ellipses=jumps / 8, lines=jumps / 64)
+        elif size <= _FEW:
+            return None
+        elif stage:
+            before = max(moves.ellipses, 1)
+            ellipses = int(np.clip(np.ceil(before * memory / _QUICK), 1, min(3 * before, _MOST_JUMPS)))
+            moves = moves._replace(jumps=0, mixture=None, ellipses=ellipses, lines=ellipses / 10)
+    return record.coordinates[:, -1], moves
+
+
+def _reshaped(first: Moves, moves: Moves, seen: np.ndarray, heights: np.ndarray, worth: float) -> Moves:
+    """With the centre and the shape of draws that are ``worth`` so many independent ones, beside those of ``first``."""
+    white, size = first.whiten(seen), len(first.centre)
+    # Shrink toward the first shape by the share of the difference that chance explains (Ledoit and Wolf, 2004).
+    shift, change = white.mean(axis=0), np.cov(white.T).reshape(size, size) - np.eye(size)
+    trust = np.clip(1 - size * (size + 1) / (worth * np.sum(change**2)), 0.0, worth / (worth + size))
+    factor = first.factor @ np.linalg.cholesky(np.eye(size) + trust * change)
+    moves = moves._replace(centre=first.centre + first.factor @ shift * worth / (worth + size), factor=factor)
+    # Of a nearly normal posterior, the slope of what is left of the log density shows the centre far more exactly.
+    white = moves.whiten(seen)
+    left = heights + np.sum(white**2, axis=1) / 2
+    if worth > 4 * size and left.std() < 2 * _LOOSE:
+        white -= white.mean(axis=0)
+        return moves._replace(centre=moves.centre + factor @ np.linalg.solve(white.T @ white, white.T @ left))
+    return moves
+
+
+def _light_t(target: Target, moves: Moves, seen: np.ndarray, heights: np.ndarray) -> tuple[float, StudentMixture]:
+    """The t of the moves' shape whose log density is nearest to the posterior's, and how far they differ.
+
+    That is the spread of the difference among the draws; or a share of its excess far out along some coordinate, where
+    a few draws would not show a long tail, and jumps would stick.
+    """
+    size, covariance = len(moves.centre), moves.factor @ moves.factor.T
+    reach = _PROBE * covariance / np.sqrt(np.diag(covariance))[:, None]
+    freedoms = degrees_of_freedom(size) + np.array([[0], [8], [24], [56]])
+
+    def left(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        return heights + (freedoms + size) / 2 * np.log1p(np.sum(moves.whiten(points) ** 2, axis=1) / freedoms)
+
+    near, far = left(seen, heights), left(probes := moves.centre + np.vstack([reach, -reach]), target.heights(probes))
+    misfits = np.maximum(near.std(axis=1), (far.max(axis=1) - near.mean(axis=1)) / _PROBE)
+    freedom = int(freedoms[misfits.argmin(), 0])
+    return misfits.min(), StudentMixture(np.ones(1), moves.centre[None], moves.factor[None], freedom)
 
 
 def choose_thin(

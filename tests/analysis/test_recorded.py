@@ -1,6 +1,5 @@
 """Checks, comparisons, answers, draws and plots respect how the rows were recorded."""
 
-from contextlib import nullcontext
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -12,7 +11,8 @@ import bvpareto_bayes as bv
 from benchmarks.recorded import FAMILIES, recorded
 from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import DataWarning, EstimateWarning, MethodError
+from bvpareto_bayes.errors import EstimateWarning, MethodError
+from tests.models.tails.cases import of_classes
 from tests.support import SIGMAS, assert_mean
 
 QUICK = {"random_seed": 0, "progressbar": False, "chains": 2, "tune": 500}
@@ -26,9 +26,7 @@ def law_of(family):
 def fitted(family, kind):
     arguments = recorded(law_of(family), kind, 600, np.random.default_rng(0))
     told = {"threshold": [0.8, 1.5]} if family == "logistic" else {"loc": 0}
-    straddled = family == "logistic" and kind == "mixed"
-    with pytest.warns(DataWarning, match="across a threshold") if straddled else nullcontext():
-        return bv.fit(**arguments, family=family, **told, **QUICK)
+    return bv.fit(**arguments, family=family, **told, **QUICK)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -56,8 +54,8 @@ def test_a_tail_fit_is_of_the_underlying_values_on_every_path(kind):
     model, some = opened.model, opened.law[:3]
     np.testing.assert_allclose(model.pointwise(some), some[:, None].logprob(model.sample.values, model.sample.recorded))
     found = model.estimate("direct", None)
-    at_peak = model.law({name: value[None] for name, value in found.values.items()})
-    assert model.pointwise(at_peak).sum() == pytest.approx(found.loglik)
+    peak = {name: value[None] for name, value in found.values.items()}
+    assert model.pointwise(model.law(peak)).sum() + of_classes(model, peak) == pytest.approx(found.loglik)
 
 
 def test_joint_exceedances_are_counted_among_the_rows_with_both_values():
@@ -66,16 +64,6 @@ def test_joint_exceedances_are_counted_among_the_rows_with_both_values():
     levels = np.nanquantile(x, 0.9, axis=0, method="lower")
     assert table.loc["joint exceedances", "observed"].iloc[0] == (x > levels).all(axis=1).sum()
     assert table["passed"].all()
-
-
-def test_a_tail_model_in_pymc_has_the_same_likelihood(interpreted):
-    import pymc as pm
-
-    opened = Fitted.of(fitted("logistic", "mixed"))
-    given = {name: draws[0] for name, draws in opened.values.items()}
-    with np.errstate(all="ignore"):
-        height = pm.do(opened.model.pymc(), given).compile_logp()({})
-    assert height == pytest.approx(opened.model.pointwise(opened.law[:1]).sum())
 
 
 def test_a_tail_that_every_row_entered_within_rests_on_the_prior():

@@ -1,11 +1,14 @@
 """The maximum likelihood of a model with covariates, and its observed information."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.estimate import BOUNDARY, NO_MAXIMUM, NOT_CONVERGED, Errors, Estimate, Finding
 from bvpareto_bayes.models.parameters import Values, flatten
+from bvpareto_bayes.models.patches import FAR, Patch
 from bvpareto_bayes.models.regression.target import RegressionTarget
 from bvpareto_bayes.numerics.peaks import Peak, peak_of
 from bvpareto_bayes.samplers.collapsed import run_chains
@@ -18,11 +21,17 @@ _AT_EDGE = -14.0
 _FLAT, _FAR = 5.0, 7.0
 """On a coordinate: a standard error that says nothing, and a distance from the first guess that no maximum has."""
 
+_MOST_PROFILED = 40
 _ROUNDS = 150
 _JUMPS = (
     "The likelihood jumps, so this is the best point that was found, and its errors are the posterior's under the "
     "default priors. A Bayesian fit is exact."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class _Climbed(Estimate):
+    peaks: tuple[Peak, ...] = ()
 
 
 def _free(target: RegressionTarget, basis: np.ndarray) -> np.ndarray:
@@ -55,9 +64,13 @@ def _search(target: RegressionTarget) -> Peak:
     return Peak(point, heights.max(), basis, _ROUNDS, True)
 
 
-def _values(model: "Regression", targets: list[RegressionTarget], points: list[np.ndarray]) -> Values:
+def _named(model: "Regression", targets: list[RegressionTarget], outputs: Sequence[np.ndarray]) -> Values:
     rng = np.random.default_rng(0)
-    return model.joined([each.parameters(each.evaluate(x)[1], rng) for each, x in zip(targets, points, strict=True)])
+    return model.joined([each.parameters(own, rng) for each, own in zip(targets, outputs, strict=True)])
+
+
+def _values(model: "Regression", targets: list[RegressionTarget], points: list[np.ndarray]) -> Values:
+    return _named(model, targets, [each.evaluate(x)[1] for each, x in zip(targets, points, strict=True)])
 
 
 def _flat(model: "Regression", values: Values) -> np.ndarray:
@@ -85,12 +98,13 @@ def maximise(model: "Regression") -> Estimate:
                 Finding(NOT_CONVERGED, "The search ended where the likelihood still slopes. Use a Bayesian fit.")
             )
     found = _values(model, targets, [peak.point[None] for peak in peaks])
-    return Estimate(
+    return _Climbed(
         {name: found[name][0] for name in model.dims if name in found},
         sum(peak.height for peak in peaks),
         sum(peak.steps for peak in peaks),
         tuple(dict.fromkeys(findings)),
         (_JUMPS,) * (not model.is_smooth),
+        peaks=tuple(peaks),
     )
 
 
@@ -109,13 +123,25 @@ def _runs_away(target: RegressionTarget, guess: np.ndarray, peak: Peak, flat_eff
     return bool(ratios.max() > _FAR or (flat_effects.any() and ratios.min() > -_FAR))
 
 
-def _about(model: "Regression", estimate: Estimate) -> tuple[list[RegressionTarget], list[Peak]]:
-    targets, peaks = list(model.targets(priors=False)), []
-    for part, target in enumerate(targets):
-        own = estimate.values if model.sample.group is None else {name: x[part] for name, x in estimate.values.items()}
-        point = target.encode(own)
-        peaks.append(_climb(target, point, target.first_guess()[1])._replace(point=point))
-    return targets, peaks
+def _about(model: "Regression", estimate: Estimate) -> tuple[list[RegressionTarget], tuple[Peak, ...]]:
+    assert isinstance(estimate, _Climbed)
+    return list(model.targets(priors=False)), estimate.peaks
+
+
+def patches(model: "Regression", estimate: Estimate) -> list[Patch]:
+    """On coordinates that the information makes round; none where the likelihood jumps, or for very many effects."""
+    targets, peaks = _about(model, estimate)
+    stops = np.cumsum([peak.basis.shape[1] for peak in peaks])
+    if not model.is_smooth or stops[-1] > _MOST_PROFILED:
+        return []
+
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = [peak.point + u @ peak.basis.T for peak, u in zip(peaks, np.hsplit(points, stops[:-1]), strict=True)]
+        heights, outputs = zip(*(each.evaluate(x) for each, x in zip(targets, moved, strict=True)), strict=True)
+        return np.sum(heights, axis=0), _flat(model, _named(model, targets, outputs))
+
+    free, reach = np.arange(stops[-1]), np.full(stops[-1], FAR)
+    return [Patch(evaluate, np.arange(len(model.components)), np.zeros((1, len(free))), free, -reach, reach)]
 
 
 @np.errstate(all="ignore")

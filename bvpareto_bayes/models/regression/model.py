@@ -18,12 +18,11 @@ from bvpareto_bayes.models.patches import Patch
 from bvpareto_bayes.models.regression.law import Mixed
 from bvpareto_bayes.models.regression.population import Population
 from bvpareto_bayes.models.replication import Records
-from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.priors import REAL, Normal, Reference
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.support.types import PriorChoices, Table
+from bvpareto_bayes.support.types import PriorChoices
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -46,17 +45,8 @@ class Regression(Model[Mixed]):
     notes: tuple[str, ...] = ()
 
     title: ClassVar = "models with covariates"
-    options: ClassVar = ()
     name, names, observed, remedy = map(_of_base, ("name", "names", "observed", "remedy"))
     power_tails, is_smooth, kept_from = map(_of_base, ("power_tails", "is_smooth", "kept_from"))
-
-    @classmethod
-    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
-        raise TypeError("A regression is of another model: use prepare_regression.")
-
-    @classmethod
-    def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
-        raise TypeError("A regression is of another model: use Regression.over.")
 
     @classmethod
     def over(cls, model: Model, stored: Mapping[str, Any]) -> Self:
@@ -197,7 +187,9 @@ class Regression(Model[Mixed]):
         return scatter(self, estimate, count, rng)
 
     def patches(self, estimate: Estimate) -> Sequence[Patch]:
-        return ()
+        from bvpareto_bayes.models.regression.estimator import patches
+
+        return patches(self, estimate)
 
     def pivots(self, estimate: Estimate, prob: float) -> dict[str, tuple[float, float]]:
         return self.base.pivots(estimate, prob)

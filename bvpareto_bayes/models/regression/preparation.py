@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
-from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.model import Kind, Model
 from bvpareto_bayes.models.regression.model import Regression
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.reading.tables import listing
@@ -20,7 +20,7 @@ MOST_EFFECTS = 200
 """That are sampled together."""
 
 
-def prepare_regression(kind: type[Model], data: Table, family: str, options: FitOptions) -> Model:
+def prepare_regression(kind: Kind, data: Table, family: str, options: FitOptions) -> Model:
     formulas, priors = formulas_in(options.get("covariates")), options.get("priors")
     others = (
         {name: each for name, each in priors.items() if name not in {f"{own}_effect" for own in formulas}}

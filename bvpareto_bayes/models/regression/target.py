@@ -1,7 +1,6 @@
 """The compiled posterior of a model with covariates: the effects, what they do to each row, and the model's own."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, V
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import exp
 from bvpareto_bayes.numerics.log_priors import log_prior
-from bvpareto_bayes.numerics.peaks import Peak, peak_of
 from bvpareto_bayes.priors import REAL, Terms
-from bvpareto_bayes.samplers.target import LogDensity, Target
+from bvpareto_bayes.samplers.target import LogDensity, ShapedTarget
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.regression.model import Regression
@@ -44,19 +42,21 @@ class _Posterior(Record):
 
 
 def _fill(x: Vector, job: _Fill) -> float:
-    components, count = job.found.shape
+    (components, count), last, power = job.found.shape, len(job.terms) - 1, job.power or 1.0
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
         for k in range(components):
-            shifts, before = job.found[k, start:], job.found[0, start:]
-            for i in range(size):
-                shifts[i] = before[i] if k and not job.stride else 0.0
+            shifts, before, effects = job.found[k, start:], job.found[0, start:], x[job.first + k * job.stride :]
             if k and not job.stride:
-                continue
-            for t in range(len(job.terms)):
-                term, effect = job.terms[t, start:], x[job.first + k * job.stride + t] * (job.power or 1.0)
                 for i in range(size):
-                    shifts[i] += effect * term[i]
+                    shifts[i] = before[i]
+                continue
+            for t in range(0, last + 1, 3):  # Three at a time, which spares most of the stores.
+                u, v, w = job.terms[t, start:], job.terms[min(t + 1, last), start:], job.terms[min(t + 2, last), start:]
+                a, b = power * effects[t], power * effects[min(t + 1, last)] * (t < last)
+                c = power * effects[min(t + 2, last)] * (t + 1 < last)
+                for i in range(size):
+                    shifts[i] = (shifts[i] if t else 0.0) + a * u[i] + b * v[i] + c * w[i]
             for i in range(size if job.power else 0):
                 shifts[i] = exp(shifts[i] if shifts[i] < 100 else 100.0)
     return job.rest(x)
@@ -109,7 +109,7 @@ class _Factors:
         return found
 
 
-class RegressionTarget(Target):
+class RegressionTarget(ShapedTarget):
     """The coordinates are the model's own, then the effects per standard deviation of their terms.
 
     ``part`` is its place among the model's targets: where the rows are separate samples, its group.
@@ -153,9 +153,6 @@ class RegressionTarget(Target):
         )
         return bind(_log_posterior, posterior)
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        return self.evaluate(points)[0]
-
     def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
         """The best of the model's own starts, with no effects; and a basis that is on the short side."""
         own, size = self.own.target, self.own.target.dimension
@@ -164,27 +161,11 @@ class RegressionTarget(Target):
         basis[:size, :size] = own.basis * min(1.0, 3 * basis[0, 0] / np.abs(own.basis).max())
         return points[self.heights(points).argmax()], basis
 
-    @cached_property
-    def peak(self) -> Peak:
-        return peak_of(self.heights, *self.first_guess(), 1.0, 0.3, 25)
-
-    @property
-    def basis(self) -> np.ndarray:  # type: ignore[override]
-        return self.peak.basis
-
-    @property
-    def is_shaped(self) -> bool:
-        return self.peak.level
-
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         effects = [
             np.ravel(values[f"{name}_effect"])[: place.stop - place.start] for name, place in self.places.items()
         ]
         return np.r_[self.own.target.encode(values), np.concatenate(effects) * self._spreads]
-
-    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
-        points = self.peak.point + 1.5 * rng.standard_normal((chains, self.dimension)) @ self.basis.T
-        return np.where(np.isfinite(self.heights(points))[:, None], points, self.peak.point)
 
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> Values:
         found, effects = (

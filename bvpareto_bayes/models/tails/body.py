@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bvpareto_bayes.records.empirical import kaplan_meier
-from bvpareto_bayes.records.sample import Recorded, Sample
+from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.turnbull import completed
 
 REWEIGHINGS = 2003
@@ -30,12 +30,12 @@ class Empirical:
         self._above = np.minimum(np.r_[0.0, np.cumsum(shares)], 1.0)
         self._sums = np.r_[0.0, np.cumsum(shares * self._falling)]
         ranks = np.rint(len(values) * np.sin(np.linspace(0, np.pi / 2, _CLASSES + 1)) ** 2).astype(int)
-        self._edges, self._size, self._stream = self._above[np.unique(ranks)], 1 / (shares @ shares), stream
+        self._edges, self.size, self._stream = self._above[np.unique(ranks)], 1 / (shares @ shares), stream
 
     @cached_property
     def _reweighed(self) -> np.ndarray:
         """The share above each edge, by turn."""
-        shapes = self._size * np.diff(self._edges)
+        shapes = self.size * np.diff(self._edges)
         weights = np.random.default_rng(self._stream).standard_gamma(shapes, (REWEIGHINGS, len(shapes))) + 1e-300
         weights[0] = shapes
         return np.pad(np.cumsum(weights, axis=1), ((0, 0), (1, 0))) / weights.sum(axis=1, keepdims=True)
@@ -117,15 +117,6 @@ class Body:
     def at(cls, threshold: np.ndarray) -> "Body":
         """With no sample: whatever is not above a threshold is at it."""
         return cls(threshold, threshold[None], np.ones((1, 2)))
-
-    def beneath(self, x: np.ndarray) -> np.ndarray:
-        """For each value, the share of its column's values below the threshold that exceed it."""
-        return np.stack([margin.share(x[..., j]) for j, margin in enumerate(self.margins)], axis=-1)
-
-    def placing(self, x: np.ndarray, recorded: Recorded) -> tuple[np.ndarray, np.ndarray | float]:
-        """The last two arguments of `positions`."""
-        entered = 1.0 if recorded.truncated is None else self.beneath(recorded.truncated + np.zeros(2))
-        return self.beneath(recorded.ends(np, x)[0]), entered
 
     def corner_sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """The share of the rows below both thresholds that exceed ``x`` in both columns."""

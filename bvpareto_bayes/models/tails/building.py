@@ -4,10 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from bvpareto_bayes.models.building import free, new_model
 from bvpareto_bayes.models.links import Mover
 from bvpareto_bayes.models.tails.distributions import BY_FAMILY
+from bvpareto_bayes.models.tails.family import Parameters
+from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
+from bvpareto_bayes.support.types import Array
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.tails.model import TailModel
@@ -17,7 +21,21 @@ def pymc_model(problem: "TailModel", move: Mover) -> pm.Model:
     sample = problem.sample
     with new_model(problem) as model:
         parameters = {name: move(name, free(problem, name), each.support) for name, each in problem.parameters.items()}
-        rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin")}
-        rows |= zip(("beneath", "entered"), problem.placing, strict=True)
+        places = problem.grades
+        if (breaks := parameters.pop("body", None)) is not None:
+            places = problem.placing.places(pt, sample.values, sample.recorded, breaks)
+            pm.Potential("classes", _of_classes(problem, Parameters(problem.threshold, **parameters), breaks))
+        rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
         BY_FAMILY[problem.name](problem.observed, problem.threshold, **parameters, **sample.recorded._asdict(), **rows)
     return model
+
+
+def _of_classes(problem: "TailModel", p: Parameters, breaks: Array) -> Array:
+    """What the rows' `Rectangles` have that their own log probabilities lack."""
+    rectangles, (family,) = problem.rectangles, problem.families
+
+    def ends(place: np.ndarray) -> list[Array]:
+        return [problem.placing.placed(pt, end[place], breaks) for end in rectangles[:2]]
+
+    telling = log_rectangle(pt, family, p, *ends(rectangles.place[2:])).sum(axis=-1)
+    return (telling * rectangles.signs[2:]).sum() + log_unhidden(pt, *ends(rectangles.place[0])).sum()

@@ -11,16 +11,16 @@ from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import FAMILIES, Family, Parameters
-from bvpareto_bayes.models.tails.margins import excess, margins
+from bvpareto_bayes.models.tails.margins import Places, excess, margins
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
 
 class TailRV(RowsRV):
-    """The rows of the family that it is named after, given its `Parameters` and then ``beneath`` and ``entered``."""
+    """The rows of the family that it is named after, given its `Parameters` and then its `Places`."""
 
-    signature = RowsRV.signature_of("(d)", "(d)", "(d)", "(d)", "()", "(d)", "(d)")
+    signature = RowsRV.signature_of("(d)", "(d)", "(d)", "(d)", "()", "(d)", "(d)", "(d)")
     requirement = "0 < zeta <= 1, sigma > 0, 0 <= tau < 1 (-1 < tau < 1 for gaussian)"
 
     @property
@@ -35,7 +35,7 @@ class TailRV(RowsRV):
         return _values(np, p, self.family.exposures(np.broadcast_to(self.family.shape(np, p[4]), size), rng))
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
-        return likelihood.logprob(xp, self.family, Parameters(*p[:5]), x, Recorded(**records), *p[5:])
+        return likelihood.logprob(xp, self.family, Parameters(*p[:5]), x, Recorded(**records), Places(*p[5:]))
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
         return self._log_quadrant(p, x, likelihood.ABOVE)
@@ -81,11 +81,13 @@ class _TailDistribution(RowsDistribution):
         tau: Array,
         beneath: Array = 1.0,
         entered: Array = 1.0,
+        hidden: Array = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
         given = {"threshold": threshold, "zeta": zeta, "sigma": sigma, "xi": xi}
         own = [vector(name, value, 2) for name, value in given.items()]
-        return cls.rows([*own, tensor(tau), vector("beneath", beneath, 2), vector("entered", entered, 2)], **kwargs)
+        places = [vector(name, value, 2) for name, value in Places(beneath, entered, hidden)._asdict().items()]
+        return cls.rows([*own, tensor(tau), *places], **kwargs)
 
 
 class LogisticPareto(_TailDistribution):
@@ -105,6 +107,9 @@ class LogisticPareto(_TailDistribution):
         As for `MarshallOlkinPareto`.
     beneath, entered
         For a lower end, and an entry point, below its threshold: the share of the values below that which exceed it.
+    hidden
+        Where intervals lie across a threshold, the top share of the values below it that they hide. A row's other
+        value is then taken to go with the rest. `build_model` sets all three.
     """
 
     rv_op = TailRV(name="logistic")

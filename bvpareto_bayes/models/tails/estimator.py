@@ -1,5 +1,7 @@
 """The maximum likelihood of one tail family, and its observed information."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bvpareto_bayes.models.estimate import (
@@ -14,10 +16,9 @@ from bvpareto_bayes.models.estimate import (
 )
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.tails.problem import TailProblem
-from bvpareto_bayes.models.tails.target import SIZE, TAU, XI, TailTarget
+from bvpareto_bayes.models.tails.target import TAU, XI, TailTarget
 from bvpareto_bayes.numerics.differences import derivatives
 
-_ALL = np.arange(SIZE)
 _STEP, _MOST_STEPS = 1e-3, 200
 _SHORTENINGS = 0.5 ** np.arange(12)[:, None]
 
@@ -43,11 +44,11 @@ class _Surface:
         return self.target.parameters(self._evaluate(points)[1], np.random.default_rng(0))
 
     def folded(self, point: np.ndarray) -> np.ndarray:
-        return np.where(_ALL == TAU, np.arctan(np.exp(point / 2)), point)
+        return np.where(np.arange(len(point)) == TAU, np.arctan(np.exp(point / 2)), point)
 
     def curvature(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The score and the observed information."""
-        gradients, hessians = derivatives(self, point[None], self(point[None]), _ALL, _STEP)
+        gradients, hessians = derivatives(self, point[None], self(point[None]), np.arange(len(point)), _STEP)
         return gradients[0], -hessians[0]
 
 
@@ -109,8 +110,14 @@ def scatter(problem: TailProblem, estimate: Estimate, count: int, rng: np.random
 def standard_errors(problem: TailProblem, estimate: Estimate) -> Errors:
     """By the delta method; for ``tau`` to second order, since on the fold its slope is zero."""
     surface, peak, covariance = _about(problem, estimate)
-    up, down = (flatten(surface.values(peak + sign * _STEP * np.eye(SIZE)), (SIZE,)) for sign in (1, -1))
+    up, down = (flatten(surface.values(peak + sign * _STEP * np.eye(len(peak))), peak.shape) for sign in (1, -1))
     slopes = (up - down) / (2 * _STEP)
     variance = np.einsum("ik,ij,jk->k", slopes, covariance, slopes)
     variance[TAU] += ((up + down - 2 * flatten(estimate.values))[TAU, TAU] / _STEP**2 * covariance[TAU, TAU]) ** 2 / 2
-    return Errors(np.sqrt(variance), _ALL < XI)
+    return Errors(np.sqrt(variance), np.arange(len(peak)) < XI)
+
+
+def heights(problem: TailProblem) -> Callable[[Values], np.ndarray]:
+    """The function that `maximise` climbs, of a batch of values."""
+    target = TailTarget(problem, priors=False)
+    return lambda values: target.evaluate(target.encode(values))[0]

@@ -14,6 +14,7 @@ from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.family import FAMILIES, Family, Parameters
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.margins import BOTTOM, MOST, TOP, excess, positions
+from bvpareto_bayes.models.tails.placing import Placing
 from bvpareto_bayes.models.tails.univariate import Margin
 from bvpareto_bayes.numerics.quadrature import tanh_sinh
 from bvpareto_bayes.records.labels import per_column
@@ -23,7 +24,9 @@ from bvpareto_bayes.support.arguments import per_margin
 
 def fixed_law(family: Family, p: Parameters) -> TailLaw:
     """The law with no sample behind it, which puts whatever is not above a threshold at it."""
-    return TailLaw((family,), p, np.zeros((), dtype=int), Body.at(p.threshold), np.zeros((), dtype=int))
+    return TailLaw(
+        (family,), p, np.zeros((), dtype=int), Placing(Body.at(p.threshold)), np.zeros((), dtype=int), np.zeros(0)
+    )
 
 
 class TailDistribution(Frozen[TailLaw]):

@@ -1,7 +1,7 @@
 """The compiled log likelihood: passes over the distinct rectangles, made of the formulas that NumPy runs too."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -29,6 +29,9 @@ class Point(Record):
     zeta: Vector
     rate: Vector
     xi: Vector
+    classes: Vector
+    shares: Matrix
+    """By margin, those of the values below the threshold that lie in the first so many of its ``classes``."""
     tau: float = 0.0
     shape: float = 0.0
 
@@ -44,7 +47,7 @@ class Group(Record):
     sides: Matrix
     masses: Matrix
     exact: int
-    """The margin that is a point, where only one is."""
+    """The margin that is a point, where only one is; or the only one of which anything is known."""
     # What any covariates do to each one's odds of zeta, rates, xi and odds of tau; and the shape that follows.
     of_zeta: Matrix = UNSET
     of_rate: Matrix = UNSET
@@ -66,6 +69,8 @@ class Likelihood(Record):
     first_beside_interval: Callable[[Point], float] = UNSET
     second_beside_interval: Callable[[Point], float] = UNSET
     intervals: Callable[[Point], float] = UNSET
+    first_low: Callable[[Point], float] = UNSET
+    second_low: Callable[[Point], float] = UNSET
 
 
 @inline
@@ -73,7 +78,7 @@ def log_likelihood(rows: Likelihood) -> float:
     point = rows.point
     plain = rows.both_exact(point) + rows.first_exact(point) + rows.second_exact(point) + rows.both_below(point)
     recorded = rows.first_beside_interval(point) + rows.second_beside_interval(point) + rows.intervals(point)
-    return rows.constant + plain + recorded
+    return rows.constant + plain + recorded + rows.first_low(point) + rows.second_low(point)
 
 
 class _Passes(NamedTuple):
@@ -82,11 +87,25 @@ class _Passes(NamedTuple):
     both_below: Callable[..., float]
     beside_interval: Callable[..., float]
     intervals: Callable[..., float]
+    low_alone: Callable[..., float]
 
 
 @inline
 def _shifted(chance: float, odds: float) -> float:
     return chance * odds / (chance * odds + (1 - chance))
+
+
+@helper
+def _place_grades(point: Point, graded: Vector, found: Vector, j: int) -> None:
+    """`Placing.placed`."""
+    classes, shares = point.classes[j], point.shares[j]
+    for i in range(len(graded)):
+        found[i] = graded[i]
+    for i in range(len(graded) if classes > 1 else 0):
+        if BOTTOM < graded[i] < 0:
+            depth = -graded[i] * classes
+            k = int(depth)
+            found[i] = -(shares[k] + (depth - k) * (shares[k + 1] - shares[k]))
 
 
 @cache
@@ -134,9 +153,10 @@ def _passes(family: Family, by_row: bool) -> _Passes:
             point.xi[j],
             (group.of_zeta[j], group.of_rate[j], group.of_xi[j]),
         )
+        _place_grades(point, positions, scaled, j)
         for i in range(len(positions)):
             chance, shape = _shifted(zeta, of_zeta[i]) if by_row else zeta, xi + of_xi[i] if by_row else xi
-            scaled[i] = scale(_exposure(positions[i], chance, rate * of_rate[i] if by_row else rate, shape))
+            scaled[i] = scale(_exposure(scaled[i], chance, rate * of_rate[i] if by_row else rate, shape))
 
     @helper
     def place_threshold(point: Point, group: Group, j: int) -> float:
@@ -228,7 +248,18 @@ def _passes(family: Family, by_row: bool) -> _Passes:
             total += counts[i] * (log(inside) if inside > NEGLIGIBLE else -np.inf)
         return total
 
-    return _Passes(both_exact, one_exact, both_below, beside_interval, intervals)
+    def low_alone(point: Point, group: Group) -> float:
+        """One value lies between two ends below its threshold, and the other anywhere."""
+        j, total = group.exact, 0.0
+        low, high, counts, zeta, odds = group.low[j], group.high[j], group.counts, point.zeta[j], group.of_zeta[j]
+        _place_grades(point, group.lower[j], low, j)
+        _place_grades(point, group.upper[j], high, j)
+        for i in range(len(counts)):
+            mass = (1 - (_shifted(zeta, odds[i]) if by_row else zeta)) * (high[i] - low[i])
+            total += counts[i] * (log(mass) if mass > NEGLIGIBLE else -np.inf)
+        return total
+
+    return _Passes(both_exact, one_exact, both_below, beside_interval, intervals, low_alone)
 
 
 @inline
@@ -261,6 +292,9 @@ class Rows:
             ((lower == BOTTOM) & (upper == 0)).T,
             _passes(family, places is not None),
         )
+        whole = ((lower == BOTTOM) & (upper == TOP)).T
+        alone = (upper <= 0).T & (lower < upper).T & whole[::-1]
+        neither = ~exact.any(axis=0) & ~below.all(axis=0) & ~alone.any(axis=0) & ~whole.all(axis=0)
         kinds = {
             "both_exact": (passes.both_exact, 0, exact[0] & exact[1]),
             "first_exact": (passes.one_exact, 0, exact[0] & below[1]),
@@ -268,7 +302,9 @@ class Rows:
             "both_below": (passes.both_below, 0, below[0] & below[1]),
             "first_beside_interval": (passes.beside_interval, 0, exact[0] & ~exact[1] & ~below[1]),
             "second_beside_interval": (passes.beside_interval, 1, exact[1] & ~exact[0] & ~below[0]),
-            "intervals": (passes.intervals, 0, ~exact[0] & ~exact[1] & ~(below[0] & below[1])),
+            "intervals": (passes.intervals, 0, neither),
+            "first_low": (passes.low_alone, 0, alone[0]),
+            "second_low": (passes.low_alone, 1, alone[1]),
         }
         self._places = {name: places[own] for name, (_, _, own) in kinds.items() if places is not None}
         self._groups = {
@@ -280,7 +316,7 @@ class Rows:
             if own.any()
         }
 
-    def likelihood(self, factors: Factors | None = None) -> Likelihood:
+    def likelihood(self, classes: Sequence[int], factors: Factors | None = None) -> Likelihood:
         """For one thread, with work space of its own."""
         passes = {}
         for name, (function, fields) in self._groups.items():
@@ -292,6 +328,6 @@ class Rows:
                 work |= {"of_xi": factors.of("xi", rows, 2), "of_tau": factors.of("tau", rows, 1, 1)[0]}
                 work |= {"shapes": scratch(len(rows)), "tau_moves": factors.moves("tau")}
             passes[name] = bind(function, Group(**fields, **work), reorder=True)
-        return Likelihood(
-            point=Point(zeta=scratch(2), rate=scratch(2), xi=scratch(2)), constant=self._constant, **passes
-        )
+        shares = scratch(2, max(classes) + 2)
+        point = Point(zeta=scratch(2), rate=scratch(2), xi=scratch(2), classes=np.array(classes, float), shares=shares)
+        return Likelihood(point=point, constant=self._constant, **passes)

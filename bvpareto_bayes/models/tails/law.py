@@ -19,6 +19,7 @@ from bvpareto_bayes.models.tails.copulas import built
 from bvpareto_bayes.models.tails.family import Family, Parameters
 from bvpareto_bayes.models.tails.likelihood import ABOVE, BELOW
 from bvpareto_bayes.models.tails.margins import excess, margins
+from bvpareto_bayes.models.tails.placing import Placing
 from bvpareto_bayes.models.tails.univariate import Margin
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.quadrature import gauss_legendre
@@ -28,21 +29,29 @@ from bvpareto_bayes.records.sample import Recorded
 
 @dataclass(frozen=True, eq=False)
 class TailLaw(Law):
-    """Each draw has the family at its place ``which`` in ``families``, and its ``turn`` at reweighing the body."""
+    """Each draw has the family at its place ``which`` in ``families``, its ``turn`` at reweighing the body, and
+    its ``breaks`` for placing ends below the thresholds.
+    """
 
     families: tuple[Family, ...]
     params: Parameters
     which: np.ndarray
-    body: Body
+    placing: Placing
     turn: np.ndarray
+    breaks: np.ndarray
     cost = 4
 
     def __len__(self) -> int:
         return len(self.which)
 
     def __getitem__(self, index: object) -> Self:
-        *params, which, turn = (np.asarray(each)[index] for each in (*self.params, self.which, self.turn))  # type: ignore[call-overload]
-        return replace(self, params=Parameters(*params), which=which, turn=turn)
+        batched = *self.params, self.which, self.turn, self.breaks
+        *params, which, turn, breaks = (np.asarray(each)[index] for each in batched)  # type: ignore[call-overload]
+        return replace(self, params=Parameters(*params), which=which, turn=turn, breaks=breaks)
+
+    @property
+    def body(self) -> Body:
+        return self.placing.body
 
     @property
     def origin(self) -> np.ndarray:
@@ -78,7 +87,7 @@ class TailLaw(Law):
                 self._own(x, draws),
                 Recorded(*(each if each is None else self._own(each, draws) for each in recorded)),
             )
-            return likelihood.logprob(np, family, law.params, rows, own, *self.body.placing(rows, own))
+            return likelihood.logprob(np, family, law.params, rows, own, self.placing.places(np, rows, own, law.breaks))
 
         return self.by_family(formula)
 
@@ -146,7 +155,8 @@ class TailLaw(Law):
         """With its batch broadcast to ``size``."""
         vectors = (np.broadcast_to(each, (*size, 2)) for each in self.params[:4])
         tau, which, turn = (np.broadcast_to(each, size) for each in (self.params.tau, self.which, self.turn))
-        return replace(self, params=Parameters(*vectors, tau), which=which, turn=turn)  # type: ignore[call-arg]
+        breaks = np.broadcast_to(self.breaks, (*size, self.breaks.shape[-1]))
+        return replace(self, params=Parameters(*vectors, tau), which=which, turn=turn, breaks=breaks)  # type: ignore[call-arg]
 
     def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
         for block in blocks(len(self), sums.NUMBERS // 2):

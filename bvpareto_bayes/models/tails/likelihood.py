@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.models.tails.copulas import built
 from bvpareto_bayes.models.tails.family import Family, Parameters
-from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, entry_positions, margins, positions
+from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, UNPLACED, Places, entry_positions, margins, positions
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
@@ -21,16 +21,24 @@ _GAUSS = (1 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / np.sqrt(3)) / 2
 
 
 def logprob(
-    xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded, beneath: Array = 1.0, entered: Array = 1.0
+    xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded, places: Places = UNPLACED
 ) -> Array:
     """The log likelihood of rows as they were recorded. See `positions`."""
-    lower, upper = positions(xp, x, recorded, p.threshold, beneath, entered)
     if all(field is None for field in recorded):
-        return _of_positions(xp, family, p, lower, upper, exact=True)
+        return _of_positions(xp, family, p, *positions(xp, x, recorded, p.threshold), exact=True)
+    lower, upper = positions(xp, x, recorded, p.threshold, places)
     result = xp.where((lower <= upper).all(axis=-1), log_rectangle(xp, family, p, lower, upper), -np.inf)
+    result = result - log_unhidden(xp, lower, upper)
     if recorded.truncated is None:
         return result
-    return result - _of_positions(xp, family, p, *entry_positions(xp, recorded.truncated, p.threshold, entered))
+    entries = entry_positions(xp, recorded.truncated, p.threshold, places.entered)
+    return result - _of_positions(xp, family, p, *entries)
+
+
+def log_unhidden(xp: Backend, lower: Array, upper: Array) -> Array:
+    """What `Places.hidden` takes from the margins' own log probabilities. It is meant for the dependence alone."""
+    cut = (upper < 0) & (lower < upper)
+    return xp.log1p(-xp.where(cut, upper, 0.0) / xp.where(cut, lower, -1.0)).sum(axis=-1)
 
 
 def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array) -> Array:

@@ -68,20 +68,39 @@ def excess(xp: Backend, growth: Array, sigma: Array, xi: Array) -> Array:
     return sigma * xp.where(flat, growth, xp.expm1(xi * growth) / xp.where(flat, 1.0, xi))
 
 
-def positions(
-    xp: Backend, x: Array, recorded: Recorded, threshold: Array, beneath: Array = 1.0, entered: Array = 1.0
-) -> tuple[Array, Array]:
-    """The positions of each value's two ends. One that is at most its threshold counts only as being there.
+class Places(NamedTuple):
+    """For ends below their threshold, the shares of the values below it that exceed them.
 
-    ``beneath`` places a lower end below the threshold, where the upper one is above it; ``entered``, an entry point.
+    Attributes
+    ----------
+    beneath
+        Of a lower end, where the upper one is above the threshold.
+    entered
+        Of an entry point.
+    hidden
+        Of the level that a value is taken to be below, where it is known to be below the threshold.
     """
+
+    beneath: Array = 1.0
+    entered: Array = 1.0
+    hidden: Array = 0.0
+
+
+UNPLACED = Places()
+
+
+def positions(
+    xp: Backend, x: Array, recorded: Recorded, threshold: Array, places: Places = UNPLACED
+) -> tuple[Array, Array]:
+    """The positions of each value's two ends. One that is at most its threshold counts only as being there."""
+    beneath, entered, hidden = places
     lower, upper = (xp.minimum(xp.maximum(end - threshold, -TOP), TOP) for end in recorded.ends(xp, x))
     slack = xp.where(upper - lower < TOP / 2, 1e-6 * (upper - lower), 0.0)  # A cell's edge may be the threshold.
     below = upper <= slack
     lower = xp.where(lower >= -slack, xp.maximum(lower, 0.0), xp.where(lower > -TOP, -beneath, BOTTOM))
     start = BOTTOM if recorded.truncated is None else entry_positions(xp, recorded.truncated, threshold, entered)[0]
     # A value below its threshold, whose entry point is not, is impossible: its ends are then the wrong way round.
-    return xp.where(below, xp.where(start < 0, start, 1.0), lower), xp.where(below, 0.0, upper)
+    return xp.where(below, xp.where(start < 0, start, 1.0), lower), xp.where(below, 0.0 - hidden, upper)
 
 
 def entry_positions(xp: Backend, entry: Array, threshold: Array, entered: Array) -> tuple[Array, Array]:

@@ -10,13 +10,15 @@ from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.links import Link, Linked, Mover, unmoved
-from bvpareto_bayes.models.model import CHOICE, Model
+from bvpareto_bayes.models.model import CHOICE, Measure, Model
 from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.patches import Patch, smooth_patch
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
 from bvpareto_bayes.models.tails.family import AVERAGE, FAMILIES, Family, Parameters
 from bvpareto_bayes.models.tails.law import TailLaw
-from bvpareto_bayes.models.tails.preparation import prepare
+from bvpareto_bayes.models.tails.placing import NO_LEVELS, PRIOR_VALUES, Levels, levels_for
+from bvpareto_bayes.models.tails.preparation import placing_notes, prepare
 from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.priors import Beta, LogNormal, Normal, Uniform
@@ -33,9 +35,10 @@ def families_of(name: str) -> tuple[Family, ...]:
     return tuple(FAMILIES.values()) if name == AVERAGE else (FAMILIES[name],)
 
 
-def default_priors(spread: np.ndarray) -> prior_sets.PriorSet:
+def default_priors(spread: np.ndarray, levels: Levels) -> prior_sets.PriorSet:
     sigma = tuple(LogNormal(np.log(each), 2) for each in spread)
-    return {"zeta": (Beta(),) * 2, "sigma": sigma, "xi": (Normal(0, 1),) * 2, "tau": (Uniform(),)}
+    body = tuple(Beta(PRIOR_VALUES * left, PRIOR_VALUES) for own in levels for left in range(len(own), 0, -1))
+    return {"zeta": (Beta(),) * 2, "sigma": sigma, "xi": (Normal(0, 1),) * 2, "tau": (Uniform(),), "body": body}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +51,20 @@ class TailModel(TailProblem, Model[TailLaw]):
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
         sample, notes = prepare(data, family, options)
-        return cls(sample, families_of(family), notes=notes).with_priors(options.get("priors"))
+        model = cls(sample, families_of(family), levels=levels_for(sample))
+        return replace(model, notes=(*notes, *placing_notes(model))).with_priors(options.get("priors"))
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
-        return cls(sample, families_of(stored["family"]), priors)
+        first, second = stored.get("levels", NO_LEVELS)
+        return cls(sample, families_of(stored["family"]), priors, levels=(tuple(first), tuple(second)))
+
+    @classmethod
+    def estimators(cls) -> tuple[str, ...]:
+        return ()
 
     def stored(self) -> dict[str, Any]:
-        return {}
+        return {"levels": self.levels} if any(self.levels) else {}
 
     @property
     def name(self) -> str:
@@ -69,9 +78,8 @@ class TailModel(TailProblem, Model[TailLaw]):
         return self.parameters["tau"].support.lower < 0
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        return replace(
-            self, priors=prior_sets.resolve(given, self.parameters, self.coords, default_priors(self.spread))
-        )
+        usual = default_priors(self.spread, self.levels)
+        return replace(self, priors=prior_sets.resolve(given, self.parameters, self.coords, usual, ("body",)))
 
     def law(self, values: Values) -> TailLaw:
         tau = np.asarray(values["tau"])
@@ -79,10 +87,13 @@ class TailModel(TailProblem, Model[TailLaw]):
             np.broadcast_to(self.threshold, values["xi"].shape), values["zeta"], values["sigma"], values["xi"], tau
         )
         which = values[CHOICE].astype(int) if len(self.families) > 1 else np.zeros(tau.shape, dtype=int)
-        return TailLaw(self.families, p, which, self.body, np.arange(tau.size).reshape(tau.shape) % REWEIGHINGS)
+        turn, breaks = np.arange(tau.size).reshape(tau.shape) % REWEIGHINGS, np.zeros((*tau.shape, 0))
+        return TailLaw(self.families, p, which, self.placing, turn, values.get("body", breaks))
 
     @np.errstate(all="ignore")
     def pointwise(self, law: TailLaw) -> np.ndarray:
+        if any(self.levels):  # Each draw then has rectangles of its own.
+            return super().pointwise(law)
         lower, upper, _, place = self.rectangles
         distinct = law.by_family(
             lambda family, own, _: likelihood.log_rectangle(np, family, own[:, None].params, lower, upper)
@@ -101,15 +112,19 @@ class TailModel(TailProblem, Model[TailLaw]):
             )
         return notes
 
+    def measure(self) -> Measure:
+        return Measure(classes=self.levels if any(self.levels) else ())
+
     def of_rows(self, rows: np.ndarray) -> Self:
         some = super().of_rows(rows)
-        vars(some)["body"] = self.body  # A value below its threshold ranks among those of all the rows.
+        vars(some)["placing"] = self.placing  # A value below its threshold ranks among those of all the rows.
         return some
 
     def targets(self, collapse: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.tails.target import TailTarget
+        from bvpareto_bayes.samplers.target import Shaped
 
-        return [TailTarget(self)]
+        return [Shaped(TailTarget(self)) if collapse else TailTarget(self)]
 
     def pymc(self, move: Mover = unmoved) -> "pm.Model":
         if len(self.families) > 1:
@@ -166,6 +181,11 @@ class TailModel(TailProblem, Model[TailLaw]):
         from bvpareto_bayes.models.tails.estimator import scatter
 
         return scatter(self, estimate, count, rng)
+
+    def patches(self, estimate: Estimate) -> Sequence[Patch]:
+        from bvpareto_bayes.models.tails.estimator import heights
+
+        return [smooth_patch(self.parameters, estimate.values, heights(self))]
 
 
 MODEL = TailModel

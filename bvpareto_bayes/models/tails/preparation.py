@@ -7,6 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.shocks.preparation import rivals
+from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import chosen_threshold, with_grid
@@ -37,7 +38,7 @@ def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, tupl
     if sample.missing:
         doubts.insert(0, f"{sample.missing} row(s) with a missing value were left out.")
     sample = replace(sample, floor=sample.cell_edge(floor))
-    doubts += [*_straddling(sample), *piles(sample), *_tie_line(sample, family)]
+    doubts += [*piles(sample), *_tie_line(sample, family)]
     for doubt in doubts:
         warn(doubt, DataWarning)
     rule = (
@@ -54,17 +55,13 @@ def _chosen(column: Sample) -> float:
     return chosen_threshold(values[used], (column.flags | column.mark("left_censored"))[used, 0], FEWEST)
 
 
-def _straddling(sample: Sample) -> list[str]:
-    """A warning of intervals across a threshold, if there are more of them than a standard error of its count."""
-    if sample.upper is None:
-        return []
-    across = np.sum((sample.values < sample.floors) & (sample.upper > sample.floors), axis=0)
-    if np.all(across <= np.sqrt(np.sum(sample.values >= sample.floors, axis=0))):
-        return []
-    return [
-        f"{across.sum():,} intervals lie across a threshold. They were placed by the rows' own distribution, which is "
-        "then taken as known, so the intervals of zeta and sigma are too narrow. Put the threshold on a shared end."
-    ]
+def placing_notes(problem: TailProblem) -> Iterator[str]:
+    for j, name in enumerate(problem.sample.columns):
+        if problem.levels[j]:
+            yield (
+                f"Many entry points or intervals of {name!r} begin below its threshold, so the fit estimates how its "
+                "values lie there (`body`), and takes the family's dependence to hold down to those ends."
+            ) + " Its intervals across the threshold make the likelihood approximate." * bool(problem.placing.hiding[j])
 
 
 def _entry_notes(sample: Sample) -> Iterator[str]:
@@ -76,11 +73,6 @@ def _entry_notes(sample: Sample) -> Iterator[str]:
             )
             warn(note, EstimateWarning)
             yield note
-        elif len(np.unique(entry[entry < level])) > 1:
-            yield (
-                f"The entry points of {name!r} below its threshold were placed by the rows' own distribution, which is "
-                "then taken as known. So the interval of its zeta is somewhat too narrow."
-            )
 
 
 def _refuse_copy(sample: Sample) -> None:

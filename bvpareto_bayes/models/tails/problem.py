@@ -10,7 +10,8 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.margins import BOTTOM, entry_positions, positions
+from bvpareto_bayes.models.tails.margins import BOTTOM, UNPLACED, Places, entry_positions, positions
+from bvpareto_bayes.models.tails.placing import NO_LEVELS, Levels, Placing
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.records.sample import Sample
 
@@ -18,13 +19,18 @@ from bvpareto_bayes.records.sample import Sample
 class Rectangles(NamedTuple):
     """The distinct rows, as the positions of their ends; how many each stands for; and which one each row is.
 
-    An entry point counts for minus one, and a second row of ``place`` says which each row's is.
+    A row's likelihood is its first rectangle's probability over its second's, and so on in turn, so ``place`` has a row
+    for each, and every other one counts for minus one. Below a threshold the positions are `Placing`'s grades.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     counts: np.ndarray
     place: np.ndarray
+
+    @property
+    def signs(self) -> np.ndarray:
+        return (-1.0) ** np.arange(len(self.place))
 
 
 def parameters_of(families: tuple[Family, ...]) -> dict[str, Parameter]:
@@ -41,6 +47,7 @@ class TailProblem:
     families: tuple[Family, ...]
     priors: PriorSet = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    levels: Levels = NO_LEVELS
 
     @property
     def threshold(self) -> np.ndarray:
@@ -49,11 +56,14 @@ class TailProblem:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        return parameters_of(self.families)
+        count = sum(map(len, self.levels))
+        return parameters_of(self.families) | ({"body": Parameter(UNIT, ("level",), count)} if count else {})
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        return {"margin": list(self.sample.columns)}
+        named = zip(self.sample.columns, self.levels, strict=True)
+        levels = [f"{name}<={level:g}" for name, own in named for level in own]
+        return {"margin": list(self.sample.columns)} | ({"level": levels} if levels else {})
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -63,30 +73,31 @@ class TailProblem:
     def guess(self) -> Values:
         """Rough parameters under which every row is possible."""
         zeta = (np.count_nonzero(self.sample.values > self.threshold, axis=0) + 1) / (self.sample.rows + 2)
-        return {"zeta": zeta, "sigma": 1.3 * self.spread, "xi": np.full(2, 0.1), "tau": np.array(0.2)}
+        found = {"zeta": zeta, "sigma": 1.3 * self.spread, "xi": np.full(2, 0.1), "tau": np.array(0.2)}
+        return found | ({"body": self.placing.guess()} if any(self.levels) else {})
 
     @cached_property
-    def body(self) -> Body:
-        return Body.of(self.sample)
+    def placing(self) -> Placing:
+        return Placing(Body.of(self.sample), self.levels, self.sample)
 
     @cached_property
-    def placing(self) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """What `positions` needs to place the lower ends and the entry points that are below their threshold."""
+    def grades(self) -> Places:
         sample = self.sample
-        if sample.is_plain and not np.any(sample.flags & (sample.values < self.threshold)):
-            return 1.0, 1.0
-        return self.body.placing(sample.values, sample.recorded)
+        if sample.is_plain and not any(self.levels) and not np.any(sample.flags & (sample.values < self.threshold)):
+            return UNPLACED
+        return self.placing.grades(sample.values, sample.recorded)
 
     @cached_property
     def rectangles(self) -> Rectangles:
         sample = self.sample
-        ends = np.hstack(positions(np, sample.values, sample.recorded, self.threshold, *self.placing))
-        if sample.truncated is not None:
-            ends = np.vstack([ends, np.hstack(entry_positions(np, sample.truncated, self.threshold, self.placing[1]))])
+        sets = [np.hstack(positions(np, sample.values, sample.recorded, self.threshold, self.grades))]
+        if sample.truncated is not None or any(self.levels):
+            sets.append(np.hstack(entry_positions(np, sample.mark("truncated"), self.threshold, self.grades.entered)))
+        ends = np.vstack([*sets, *(self.placing.telling(sample) if any(self.levels) else ())])
         # Most rows are below both thresholds, and need no sorting to be counted.
         high = (ends != [BOTTOM, BOTTOM, 0, 0]).any(axis=1)
         distinct, inverse = np.unique(np.vstack([ends[high], ends[~high][:1]]), axis=0, return_inverse=True)
         place = np.full(len(ends), inverse[-1])
         place[high] = inverse[: np.count_nonzero(high)]
-        counts = np.bincount(place, np.where(np.arange(len(ends)) < sample.rows, 1.0, -1.0))
+        counts = np.bincount(place, 1.0 - 2 * (np.arange(len(ends)) // sample.rows % 2))
         return Rectangles(distinct[:, :2], distinct[:, 2:], counts, place.reshape(-1, sample.rows))

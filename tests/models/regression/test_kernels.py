@@ -7,6 +7,7 @@ from scipy import stats
 from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.preparing import prepare
 from tests.covariates import TAILS, table
+from tests.models.tails.cases import of_classes
 
 SHOCKS = {"alpha": "year + region", "sigma": "log(noise)"}
 ALL_OF_TAILS = {"zeta": "year", "sigma": "region", "xi": "log(noise)", "tau": "year"}
@@ -39,7 +40,9 @@ def assert_agree(data, family, **options):
         heights, outputs = target.evaluate(point + rng.standard_normal((6, len(point))) @ basis.T)
         total, parts = total + heights, [*parts, target.parameters(outputs, rng)]
     assert np.isfinite(total).sum() >= 3
-    np.testing.assert_allclose(total, model.pointwise(model.law(model.joined(parts))).sum(axis=1), rtol=1e-7)
+    values = model.joined(parts)
+    expected = model.pointwise(model.law(values)).sum(axis=1) + of_classes(model, values)
+    np.testing.assert_allclose(total, expected, rtol=1e-7)
     return model
 
 

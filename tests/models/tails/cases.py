@@ -3,7 +3,11 @@
 import json
 from functools import cache
 
+import numpy as np
+from scipy import stats
+
 import bvpareto_bayes as bv
+from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
 from tests.support import REFERENCE
 
 TAILS = json.loads((REFERENCE / "tails.json").read_text())
@@ -24,3 +28,20 @@ def fitted(name, family):
 
 def rows(family="logistic", size=1000, seed=0, tau=0.4):
     return bv.distribution(family, sigma=[1, 20], xi=[0.3, -0.1], tau=tau).rvs(size, seed)
+
+
+@np.errstate(all="ignore")
+def of_classes(model, values):
+    """What a kernel has beyond the rows' log likelihoods: how they fall into the classes, and the prior of that."""
+    if "body" not in values:
+        return 0.0
+    base, law, x = getattr(model, "base", model), model.by_row(model.law(values)), values["body"]
+    *ends, _, place = base.rectangles
+    first, _, *pairs = ([base.placing.placed(np, end[own], law.breaks) for end in ends] for own in place)
+    rows = sum((-1) ** k * log_rectangle(np, base.families[0], law.params, *each) for k, each in enumerate(pairs))
+    prior = sum(
+        stats.beta(2 * len(own[k:]), 2).logpdf(x[:, start + k])
+        for start, own in zip((0, len(base.levels[0])), base.levels, strict=True)
+        for k in range(len(own))
+    )
+    return (rows + log_unhidden(np, *first)).sum(axis=1) + prior + np.log(x * (1 - x)).sum(axis=1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from bvpareto_bayes.models.shocks.kernels.state import State
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
-from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.elementary import expm1, log, softplus
+from bvpareto_bayes.numerics.compiling import bind, inline
+from bvpareto_bayes.numerics.elementary import LOG2, expm1, exponent, log, mantissa, softplus
 
 _BLOCK = 256
 
@@ -35,38 +36,55 @@ class Exact(Record):
     work: Matrix
 
 
+class Exposed(Record):
+    """`Exact` rows whose margins are known, as exposures by shock and row."""
+
+    exposures: Matrix
+    own: Matrix
+    """Its rate is a factor of the row's density. The common shock's is one in a tied row."""
+    shared: Matrix
+    """The value is the last of an untied row, so the common shock's rate adds to its own."""
+    of_alpha: Matrix
+    log_slope: float
+    product: Vector
+
+
 class Untied(Record):
     of_alpha: Matrix
     alpha: Vector
 
 
+@inline
+def _either(flag: float, first: float, second: float) -> float:
+    """By arithmetic: a branch that skips a load would keep its loop from being vectorised."""
+    return flag * first + (1 - flag) * second
+
+
 @cache
 def _exact_pass(burr: bool, compound: bool) -> Callable[[State, Exact], float]:
     def exact_pass(s: State, rows: Exact) -> float:
-        top, leader, hazard, product = rows.work[0], rows.work[1], rows.work[2], rows.work[3]
+        top, leader, hazard, product, exposure = rows.work[0], rows.work[1], rows.work[2], rows.work[3], rows.work[4]
         total, c, theta = 0.0, s.c, s.theta
         for start in range(0, len(rows.tied), _BLOCK):
             size = min(_BLOCK, len(rows.tied) - start)
             for i in range(size):
-                top[i], hazard[i], product[i] = -1.0, 0.0, 1.0
+                top[i], leader[i], hazard[i], product[i] = -1.0, 1.0, 0.0, 1.0
             for j in range(len(rows.values)):
                 x, in_tie, follows = rows.values[j, start:], rows.in_tie[j, start:], rows.follows[j, start:]
                 of_alpha, of_rate = rows.of_alpha[j + 1, start:], rows.of_rate[j, start:]
                 mu, usual, own = s.mu[j], 1 / s.sigma[j], s.alpha[j + 1]
                 for i in range(size):
-                    rate, alpha = usual * of_rate[i], own * of_alpha[i]
-                    z = (x[i] - mu) * rate
-                    if burr:
-                        log_z = log(z)
-                        e = softplus(-c * log_z)
-                        slope, total = c * rate, total - (1 - follows[i]) * (e + (c + 1) * log_z)
-                    else:
-                        e, slope = log(1 + z), rate
-                        total -= (1 - follows[i]) * e
+                    z = (x[i] - mu) * usual * of_rate[i]
+                    log_z = log(z) if burr else 0.0
+                    exposure[i] = e = softplus(-c * log_z) if burr else log(1 + z)
+                    total -= (1 - follows[i]) * (e + (c + 1) * log_z)
+                for i in range(size):
+                    slope = c * of_rate[i] if burr else of_rate[i]
+                    product[i] *= _either(follows[i], 1.0, slope) * _either(in_tie[i], 1.0, own * of_alpha[i])
+                for i in range(size):
+                    e, alpha, so_far = exposure[i], own * of_alpha[i], top[i]
                     hazard[i] += alpha * e
-                    product[i] *= (1.0 if follows[i] > 0 else slope * s.sigma[j]) * (1.0 if in_tie[i] > 0 else alpha)
-                    so_far, whose = top[i], leader[i]
-                    top[i], leader[i] = (e if e > so_far else so_far), (alpha if e > so_far else whose)
+                    top[i], leader[i] = (e if e > so_far else so_far), _either(1.0 * (e > so_far), alpha, leader[i])
                 dense = 0.0
                 for i in range(size):
                     dense += 1 - follows[i]
@@ -75,7 +93,7 @@ def _exact_pass(burr: bool, compound: bool) -> Callable[[State, Exact], float]:
             for i in range(size):
                 common = usual * of_common[i]
                 whole = hazard[i] + common * top[i]
-                y = product[i] * (common if tied[i] > 0 else 1 + common / leader[i])
+                y = product[i] * _either(tied[i], common, 1 + common / leader[i])
                 if compound:
                     damping = theta - (1 - theta) * expm1(-whole)
                     y *= theta * (damping if tied[i] > 0 else 2 - damping) / (damping * damping * damping)
@@ -83,6 +101,30 @@ def _exact_pass(burr: bool, compound: bool) -> Callable[[State, Exact], float]:
         return total
 
     return exact_pass
+
+
+def _exposed_pass(s: State, rows: Exposed) -> float:
+    """`_exact_pass` with no logarithm for a row: the factors' mantissas are multiplied, and their exponents summed."""
+    product, count, total, usual = rows.product, rows.own.shape[1], rows.log_slope, s.alpha[0]
+    for start in range(0, count, _BLOCK):
+        size, of_common = min(_BLOCK, count - start), rows.of_alpha[0, start:]
+        e, tied = rows.exposures[0, start:], rows.own[0, start:]
+        for i in range(size):
+            common = usual * of_common[i]
+            product[i], total = _either(tied[i], common, 1.0), total - common * e[i]
+        for j in range(1, len(s.alpha)):
+            e, own, shared = rows.exposures[j, start:], rows.own[j, start:], rows.shared[j - 1, start:]
+            of_alpha, rate = rows.of_alpha[j, start:], s.alpha[j]
+            for i in range(size):
+                alpha = rate * of_alpha[i]
+                product[i] *= _either(own[i], alpha, 1.0) + shared[i] * usual * of_common[i]
+                total -= alpha * e[i]
+        mantissas, exponents, extreme = 1.0, 0, 0
+        for i in range(size):
+            mantissas, exponents = mantissas * mantissa(product[i]), exponents + exponent(product[i])
+            extreme |= abs(exponent(product[i])) > 1000
+        total += -np.inf if extreme else math.log(mantissas) + LOG2 * exponents
+    return total
 
 
 def _untied_pass(s: State, rows: Untied) -> float:
@@ -115,6 +157,15 @@ def _roles(problem: ShockProblem, x: np.ndarray) -> dict[str, np.ndarray]:
     return {name: np.ascontiguousarray(array.T, dtype=float) for name, array in arrays.items()}
 
 
+def _exposed(problem: ShockProblem, x: np.ndarray, roles: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    p = Parameters(None, problem.loc, problem.scale)
+    e = likelihood.exposures(np, problem.family, p, x).T
+    last = (np.arange(len(e))[:, None] == e.argmax(axis=0)) * (1 - roles["tied"])
+    arrays = {"exposures": [e.max(axis=0), *e], "own": [roles["tied"], *1 - roles["in_tie"]], "shared": last}
+    log_slope = -np.sum((e + np.log(p.sigma)[:, None]) * (1 - roles["follows"]))
+    return {name: np.ascontiguousarray(array, dtype=float) for name, array in arrays.items()} | {"log_slope": log_slope}
+
+
 def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
     sample, family, margins = problem.sample, problem.family, problem.sample.margins
     target, burr = ShockTarget(problem, integrate=False), "c" in family.extras
@@ -122,6 +173,8 @@ def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool)
     exact, entered = np.flatnonzero(~boxed), np.isfinite(sample.mark("truncated")).any(axis=1)
     roles, conditioned = _roles(problem, sample.values[exact]), np.flatnonzero(~entered & (not family.singular))
     boxes = rectangles_of(problem, boxed, np.hstack(list(terms.values()))) if np.any(boxed | entered) else None
+    known = problem.loc is not None and problem.scale is not None and not (family.extras or "sigma" in terms)
+    exposed = _exposed(problem, sample.values[exact], roles) if known and len(exact) else None
 
     def log_density(factors: Factors) -> Function:
         def of(rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -132,8 +185,11 @@ def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool)
 
         state, passes = target.rows.state.fork(), Likelihood()
         state.sums[:] = 0.0
-        if len(exact):
-            rows = Exact(**roles, **of(exact), work=scratch(4, _BLOCK))
+        if exposed is not None:
+            reduced = Exposed(**exposed, of_alpha=factors.of("alpha", exact, margins + 1, 1), product=scratch(_BLOCK))
+            passes.statistics = bind(_exposed_pass, reduced, reorder=True)
+        elif len(exact):
+            rows = Exact(**roles, **of(exact), work=scratch(5, _BLOCK))
             passes.statistics = bind(_exact_pass(burr, family.compound), rows, reorder=True)
         if boxes is not None:
             rectangles = boxes[0].replace(**of(boxes[1]))

@@ -1,0 +1,194 @@
+"""Where an end below its threshold lies among the values there: an entry point, or the start of an interval across it.
+
+A few such ends are placed by the sample's own curve. Where a column has many, that curve's error matters, so levels
+cut what lies below its threshold into classes, whose masses are parameters. An end's *grade* is the share of the
+classes that lie above it, and `Placing.share` turns that into a share of the values.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from bvpareto_bayes.models.tails.body import Body
+from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, Places, entry_positions, positions
+from bvpareto_bayes.records.sample import Recorded, Sample
+from bvpareto_bayes.records.turnbull import completed
+from bvpareto_bayes.support.types import Array, Backend
+
+Levels = tuple[tuple[float, ...], tuple[float, ...]]
+"""Each column's, from the threshold down."""
+
+NO_LEVELS: Levels = ((), ())
+PRIOR_VALUES = 2
+"""What the default prior of the classes' masses, a Dirichlet, is worth in each."""
+
+_MOST_LEVELS = 6
+_HIDINGS = np.linspace(0, 0.95, 24) ** 2
+_TYPICAL = 0.7
+"""A correlation of normal scores. It sets only how the partners' chance of being high bends with a value's rank."""
+
+
+def sides(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Which values are known to be below their threshold; and which begin at some level below it, and end above."""
+    lower, upper = positions(np, sample.values, sample.recorded, sample.floors, Places(beneath=0.5))
+    return upper <= 0, (upper > 0) & (lower < 0) & (lower > BOTTOM)
+
+
+def _lowest(sample: Sample) -> np.ndarray:
+    """Where each column's values begin, as far as the records show."""
+    lower, upper = sample.ends
+    return np.where(lower > -np.inf, lower, upper).min(axis=0)
+
+
+def levels_for(sample: Sample) -> Levels:
+    """Spread among the ends to be placed, where those outnumber a standard error of the column's exceedances."""
+    if not sample.marks:
+        return NO_LEVELS
+    (below, across), entry, found = sides(sample), sample.mark("truncated"), []
+    for j, (lowest, threshold) in enumerate(zip(_lowest(sample), sample.floors, strict=True)):
+        ends = np.r_[sample.ends[0][across[:, j], j], entry[entry[:, j] < threshold, j]]
+        ends = ends[ends > lowest]
+        if len(ends) <= np.sqrt(np.sum(sample.values[:, j] >= threshold)):
+            ends = ends[:0]
+        elif len(np.unique(ends)) > _MOST_LEVELS:
+            count = int(np.clip(np.cbrt(below[:, j].sum()) / 4, 2, _MOST_LEVELS))
+            ends = np.quantile(ends, 0.1 + 0.9 * np.arange(count) / count, method="inverted_cdf")
+        found.append(tuple({f"{level:g}": level for level in np.unique(ends)[::-1].tolist()}.values()))
+    return found[0], found[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Placing:
+    """``breaks`` is the parameter ``body``: of the values below each level's predecessor, the share below it.
+
+    A column without levels is one class, whose grades are the shares of the ``body`` itself.
+    """
+
+    body: Body
+    levels: Levels = NO_LEVELS
+    sample: Sample | None = None
+
+    @property
+    def classes(self) -> np.ndarray:
+        return np.array([len(own) + 1 for own in self.levels])
+
+    @cached_property
+    def _completed(self) -> tuple[Sample, np.ndarray]:
+        assert self.sample is not None
+        return self.sample, completed(self.sample)[0]
+
+    @cached_property
+    def _curves(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Rising values and their grades. Within a class they follow a few of the body's quantiles."""
+        (sample, values), found = self._completed, {}
+        for j in np.flatnonzero(self.classes > 1).tolist():
+            own, nodes, grades = self.body.margins[j], list[float](), list[float]()
+            lowest = min(_lowest(sample)[j], np.nextafter(self.levels[j][-1], -np.inf))
+            edges = np.r_[sample.floors[j], self.levels[j], lowest]
+            for k, (top, bottom) in enumerate(pairwise(edges)):
+                told = ~sample.unseen[:, j] | (k == len(self.levels[j]))  # Intervals show no shape in a narrow class.
+                inside = values[told & (values[:, j] > bottom) & (values[:, j] < top), j]
+                cuts = np.linspace(0, 1, int(np.cbrt(len(inside) / 4)) + 1)[1:-1]
+                inner = np.unique(np.quantile(inside, cuts))[::-1] if len(cuts) else cuts
+                start, stop = own.share(np.array([top, bottom if k < len(self.levels[j]) else -np.inf]))
+                shares = (own.share(inner) - start) / max(stop - start, 1e-300)
+                kept = (np.diff(shares, prepend=0.0) > 0) & (shares < 1)
+                nodes, grades = [*nodes, top, *inner[kept]], [*grades, k, *(k + shares[kept])]
+            found[j] = np.r_[nodes, lowest][::-1], np.r_[grades, self.classes[j]][::-1] / self.classes[j]
+        return found
+
+    def _grade(self, x: np.ndarray) -> np.ndarray:
+        curves = self._curves if any(self.levels) else {}
+        columns = (
+            np.interp(x[..., j], *curves[j]) if j in curves else own.share(x[..., j])
+            for j, own in enumerate(self.body.margins)
+        )
+        return np.stack(list(columns), axis=-1)
+
+    @cached_property
+    def _usual(self) -> list[np.ndarray]:
+        """The body's share above each column's threshold, levels and bottom, with the prior's values in each class."""
+        found = []
+        for own, levels in zip(self.body.margins, self.levels, strict=True):
+            counts = np.r_[0.0, own.share(np.array(levels)), 1.0] * own.size + PRIOR_VALUES * np.arange(len(levels) + 2)
+            found.append(counts / counts[-1])
+        return found
+
+    def guess(self) -> np.ndarray:
+        """The ``breaks`` that the body suggests."""
+        return np.concatenate([(1 - shares[1:-1]) / (1 - shares[:-2]) for shares in self._usual])
+
+    def _regraded(self, grade: np.ndarray, j: int, factor: float = 1.0, back: bool = False) -> np.ndarray:
+        """The usual share at a grade, times ``factor``; with ``back``, as a grade again."""
+        grades = np.linspace(0, 1, self.classes[j] + 1)
+        share = factor * np.interp(grade, grades, self._usual[j])
+        return np.interp(share, self._usual[j], grades) if back else share
+
+    @cached_property
+    def hiding(self) -> np.ndarray:
+        """For each column, the top share of its body that the values known to be below the threshold seem to lack.
+
+        An interval across the threshold hides a value just below it more often than a lower one. Those that are left
+        are therefore low, and so are their partners. Taken as a sample of all that lies below the threshold, they would
+        overstate the dependence. They are taken as one of all that lies below a lower level: that at which, under a
+        typical dependence, as many partners would be above their own threshold.
+        """
+        from scipy.special import ndtr, ndtri
+
+        found = np.zeros(2)
+        for j in np.flatnonzero(self.classes > 1).tolist():
+            (sample, values), (below, across) = self._completed, sides(self._completed[0])
+            low = values <= sample.floors
+            if not (np.any(across[:, j] & low[:, j]) and below[:, j].any()):
+                continue
+            rows, chances = below[:, j] | (across[:, j] & low[:, j]), np.clip(low.mean(axis=0), 0.01, 0.99)
+            share, entered = (self._regraded(self._grade(x[rows])[:, j], j) for x in (values, sample.mark("truncated")))
+            scores = ndtri(chances[j] * (1 - share - _HIDINGS[:, None] * (entered - share)).clip(1e-9, 1))
+            partners = ndtr((_TYPICAL * scores - ndtri(chances[1 - j])) / np.sqrt(1 - _TYPICAL**2))
+            found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
+        return found
+
+    def grades(self, x: np.ndarray, recorded: Recorded) -> Places:
+        """`Places`, as grades."""
+        entered = np.ones(2) if recorded.truncated is None else self._grade(recorded.truncated + np.zeros(2))
+        hidden = [self._regraded(entered[..., j], j, self.hiding[j], back=True) for j in range(2)]
+        return Places(self._grade(recorded.ends(np, x)[0]), entered, np.stack(hidden, axis=-1))
+
+    def share(self, xp: Backend, grade: np.ndarray, breaks: Array) -> Array:
+        """The batch axes of ``breaks`` broadcast against those of ``grade``."""
+        if not any(self.levels):
+            return grade
+        counts, total, left = self.classes - 1, 0.0, 1.0
+        for k in range(self.classes.max()):
+            kept = breaks[..., np.where(k < counts, k + np.array([0, counts[0]]), 0)] * (k < counts)
+            total, left = total + left * (1 - kept) * np.clip(grade * self.classes - k, 0, 1), left * kept
+        return xp.where(grade < 1, total, 1.0)
+
+    def places(self, xp: Backend, x: np.ndarray, recorded: Recorded, breaks: Array) -> Places:
+        return Places(*(self.share(xp, grade, breaks) for grade in self.grades(x, recorded)))
+
+    def placed(self, xp: Backend, ends: np.ndarray, breaks: Array) -> Array:
+        """Positions, from those whose negative ones are grades."""
+        return xp.where(ends < 0, -self.share(xp, np.maximum(-ends, 0.0), breaks), ends)
+
+    def telling(self, sample: Sample) -> Iterator[np.ndarray]:
+        """Pairs of rectangles, as graded positions by row, whose ratio tells of the classes and hardly of the tails.
+
+        It is the chance of a value's class, given that it is below its threshold and that its row entered.
+        """
+        grades, below = self.grades(sample.values, sample.recorded), sides(sample)[0]
+        coarse = positions(np, sample.values, sample.recorded, sample.floors, grades)
+        entered = np.hstack(entry_positions(np, sample.mark("truncated"), sample.floors, grades.entered))
+        for j in np.flatnonzero(self.classes > 1).tolist():
+            (lower, upper), rising = (end[:, j] for end in sample.ends), np.array(self.levels[j][::-1])
+            above = len(rising) - np.searchsorted(rising, upper)
+            within = (lower == upper) | (above == len(rising) - np.searchsorted(rising, lower, side="right"))
+            whole = np.maximum(-(above + 1) / self.classes[j], coarse[0][:, j]), -above / self.classes[j]
+            fine = np.where(within, whole, [-self._grade(end)[:, j] for end in sample.ends])
+            for ends in (fine, np.array(coarse)[..., j]):
+                rectangle = entered.copy()
+                rectangle[:, [j, 2 + j]] = ends.T
+                yield np.where(below[:, [j]], rectangle, [BOTTOM, BOTTOM, TOP, TOP])
