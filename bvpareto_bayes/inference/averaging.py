@@ -34,8 +34,7 @@ def averaged(
     # Mixing the draws would hide an alternative that has not converged.
     troubles = []
     for each, fit, found, weight in zip(alternatives, fits, evidence, weights, strict=True):
-        scalars = np.moveaxis(flatten(fit.posterior, (settings.chains, settings.draws)), -1, 0)
-        trouble = diagnostics.verdict(zip(each.components, scalars, strict=True))
+        trouble = diagnostics.verdict(each.scalars(fit.posterior))
         if trouble or (trouble := found.complaint() if weight > 1e-3 else None):
             troubles.append(f"Under {each.name}: {trouble}")
     chosen = rng.choice(len(fits), (settings.chains, settings.draws), p=weights / weights.sum())

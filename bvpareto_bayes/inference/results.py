@@ -26,7 +26,7 @@ from bvpareto_bayes.support.types import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 2
+FORMAT = 3
 """The latest. A result is marked with the earliest that can hold it, so that older releases open what they can."""
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
@@ -43,25 +43,24 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     """The groups of a result. Warns if the chains have not mixed."""
     import xarray as xr
 
-    sample, (chains, length) = model.sample, next(iter(draws.posterior.values())).shape[:2]
-    steps = {"chain": np.arange(chains), "draw": np.arange(length)}
+    chains, length = next(iter(draws.posterior.values())).shape[:2]
     specification = {"family": model.name} | model.stored() | {name: getattr(model.sample, name) for name in _RECORDING}
-    observed, constant = _data_groups(model)
     specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
     specification |= {"records": list(model.sample.marks)}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in model.dims.items()}
     coords = {dim: np.array(model.coords[dim]) for dims in model.dims.values() for dim in dims}
+    steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     posterior = xr.Dataset(variables, steps | coords)
     if CHOICE in posterior:
         posterior[CHOICE].attrs["flag_meanings"] = " ".join(each.name for each in model.alternatives())
-    trouble = diagnostics.verdict(diagnostics.components(posterior)) if draws.trouble is None else draws.trouble
+    trouble = diagnostics.verdict(model.scalars(draws.posterior)) if draws.trouble is None else draws.trouble
     if trouble:
         warn(trouble, ConvergenceWarning)
     posterior.attrs = {
         "inference_library": "bvpareto_bayes",
         "inference_library_version": __version__,
-        "format_version": 1 if sample.is_plain and sample.floor is None and not sample.kinds else FORMAT,
+        "format_version": model.format,
         "family": specification["family"],
         "method": settings["method"],
         "random_seed": str(settings["random_seed"]),
@@ -74,11 +73,11 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
         **draws.attrs,
     }
     statistics = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.statistics.items()}, steps)
-    groups = {"posterior": posterior, "sample_stats": statistics, "observed_data": observed, "constant_data": constant}
+    groups = {"posterior": posterior, "sample_stats": statistics} | _data_groups(model)
     return {name: group for name, group in groups.items() if group.data_vars}
 
 
-def _data_groups(model: Model) -> "tuple[xr.Dataset, xr.Dataset]":
+def _data_groups(model: Model) -> compat.Groups:
     """The observed and the constant data. Separate samples have one column, and so no dimension for it."""
     import xarray as xr
     from pandas import RangeIndex
@@ -92,11 +91,13 @@ def _data_groups(model: Model) -> "tuple[xr.Dataset, xr.Dataset]":
         constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
         dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
     observed = xr.Dataset({model.observed: (dims, values)}, coords)
+    if not constants and sample.covariates is None:
+        return {"observed_data": observed}
     constant = xr.Dataset({name: (dims, array) for name, array in constants.items()}, constants and observed.coords)
     if sample.covariates is not None:
         labels = {"row": coords["row"], "covariate": [kind.name for kind in sample.kinds]}
         constant["covariates"] = xr.DataArray(sample.covariates, labels, list(labels))
-    return observed, constant
+    return {"observed_data": observed, "constant_data": constant}
 
 
 def checked_groups(idata: Posterior) -> compat.Groups:

@@ -1,7 +1,7 @@
 """`Model`: a law's parameters, their priors, and one sample. All that lies outside ``models/`` asks this."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -130,6 +130,17 @@ class Model(Protocol[AnyLaw]):
     def components(self) -> dict[str, str]:
         """Each scalar's label, and the variable that it is of."""
         return labelled_components(self.dims, self.coords)
+
+    def scalars(self, posterior: Values) -> Iterator[tuple[str, np.ndarray]]:
+        """The label of each of its `components` that has a mean, and its draws by chain and draw."""
+        for name in (name for name in self.dims if name != CHOICE):
+            draws, labels = posterior[name], labelled_components({name: self.dims[name]}, self.coords)
+            yield from zip(labels, np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0).copy(), strict=True)
+
+    @property
+    def format(self) -> int:
+        """The earliest stored format that can hold its results."""
+        return 1 if self.sample.is_plain and self.sample.floor is None and not self.sample.kinds else 2
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.shocks.conditionals import SchemeTarget, reference_square
 from bvpareto_bayes.models.shocks.empirical_bayes import log_prior_gradient
 from bvpareto_bayes.priors import information_determinant
-from bvpareto_bayes.samplers import tuning
+from bvpareto_bayes.samplers import collapsed, tuning
 from tests.support import (
     POSTERIORS,
     REFERENCE,
@@ -70,6 +70,29 @@ def test_thinning_keeps_every_so_many_sweeps_of_the_raw_chain():
     assert (raw.attrs["thin"], thinned.attrs["thin"]) == (1, 3)
     assert 1 < chosen.attrs["thin"] == results.specification_of(chosen)["sampler"]["thin"] <= tuning.MOST_THIN
     assert bv.fit(**arguments | {"method": "importance"}, thin=2)["posterior"].sizes["draw"] == 1000
+
+
+def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatch):
+    monkeypatch.setattr(tuning, "_PER_MEMORY", 30.0)
+    arguments = {"data": REFERENCE / "block-basu.csv", "loc": 0, "scale": 1, "method": "step-out", "random_seed": 1}
+    again = bv.fit(**arguments)
+    monkeypatch.setattr(collapsed, "_RETRIES", 0)
+    with pytest.warns(ConvergenceWarning):
+        once = bv.fit(**arguments)
+    assert again.attrs["converged"]
+    assert again.attrs["thin"] > once.attrs["thin"]
+
+
+@pytest.mark.parametrize(("rows", "jumps_alone"), [(3000, True), (80, False)])
+def test_jumps_serve_only_a_nearly_normal_posterior_and_are_exact(rows, jumps_alone):
+    x = bv.distribution("mardia", xi=0.3, tau=0.4 if jumps_alone else 0.02).rvs(rows, 0)
+    arguments = {"data": x, "family": "mardia", "threshold_quantile": 0.75, "random_seed": 1, "progressbar": False}
+    ours, plain = bv.fit(**arguments, draws=4000), bv.fit(**arguments, method="step-out", draws=4000, thin=2)
+    assert (np.median(ours["sample_stats"]["evaluations"]) == 1) == jumps_alone
+    assert_same_posterior(bv.summary(ours), bv.summary(plain))
+    for name in ("xi", "tau"):
+        first, second = (each["posterior"][name].values.reshape(4, 4000, -1)[..., 0] for each in (ours, plain))
+        assert_mean(np.abs(first - second.mean()) - np.abs(second - second.mean()), 0)
 
 
 @settings(max_examples=8)

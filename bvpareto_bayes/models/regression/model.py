@@ -46,7 +46,7 @@ class Regression(Model[Mixed]):
 
     title: ClassVar = "models with covariates"
     name, names, observed, remedy = map(_of_base, ("name", "names", "observed", "remedy"))
-    power_tails, is_smooth, kept_from = map(_of_base, ("power_tails", "is_smooth", "kept_from"))
+    power_tails, is_smooth, kept_from, format = map(_of_base, ("power_tails", "is_smooth", "kept_from", "format"))
 
     @classmethod
     def over(cls, model: Model, stored: Mapping[str, Any]) -> Self:

@@ -11,6 +11,7 @@ from bvpareto_bayes.models.links import Mover
 from bvpareto_bayes.models.tails.distributions import BY_FAMILY
 from bvpareto_bayes.models.tails.family import Parameters
 from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
+from bvpareto_bayes.models.tails.margins import BOTTOM, TOP
 from bvpareto_bayes.support.types import Array
 
 if TYPE_CHECKING:
@@ -37,5 +38,10 @@ def _of_classes(problem: "TailModel", p: Parameters, breaks: Array) -> Array:
     def ends(place: np.ndarray) -> list[Array]:
         return [problem.placing.placed(pt, end[place], breaks) for end in rectangles[:2]]
 
-    telling = log_rectangle(pt, family, p, *ends(rectangles.place[2:])).sum(axis=-1)
-    return (telling * rectangles.signs[2:]).sum() + log_unhidden(pt, *ends(rectangles.place[0])).sum()
+    place = rectangles.place[2:]
+    (lower, upper), whole = ends(place), ((rectangles.lower == BOTTOM) & (rectangles.upper == TOP))[place]
+    if whole.any(axis=-1).all():  # Each is of one margin alone, which spares a large graph.
+        telling = pt.log(pt.where(whole, 1.0, upper - lower)).sum(axis=-1)
+    else:
+        telling = log_rectangle(pt, family, p, lower, upper)
+    return (telling.sum(axis=-1) * rectangles.signs[2:]).sum() + log_unhidden(pt, *ends(rectangles.place[0])).sum()

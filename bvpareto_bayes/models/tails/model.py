@@ -70,6 +70,10 @@ class TailModel(TailProblem, Model[TailLaw]):
     def name(self) -> str:
         return AVERAGE if len(self.families) > 1 else self.families[0].name
 
+    @property
+    def format(self) -> int:
+        return 3 if any(self.levels) else 2
+
     def alternatives(self) -> list[Self]:
         return [replace(self, families=(family,)) for family in self.families] if len(self.families) > 1 else [self]
 
@@ -92,12 +96,16 @@ class TailModel(TailProblem, Model[TailLaw]):
 
     @np.errstate(all="ignore")
     def pointwise(self, law: TailLaw) -> np.ndarray:
-        if any(self.levels):  # Each draw then has rectangles of its own.
-            return super().pointwise(law)
-        lower, upper, _, place = self.rectangles
-        distinct = law.by_family(
-            lambda family, own, _: likelihood.log_rectangle(np, family, own[:, None].params, lower, upper)
-        )
+        (lower, upper, _, place), entered = self.rectangles, 1 + (self.sample.truncated is not None)
+        used, place = np.unique(place[:entered], return_inverse=True)
+
+        def formula(family: Family, own: TailLaw, _: object) -> np.ndarray:
+            ends = [end[used] for end in (lower, upper)]
+            if any(self.levels):
+                ends = [self.placing.placed(np, end, own.breaks[:, None]) for end in ends]
+            return likelihood.log_rectangle(np, family, own[:, None].params, *ends) - likelihood.log_unhidden(np, *ends)
+
+        distinct, place = law.by_family(formula), place.reshape(entered, -1)
         return distinct[:, place[0]] - distinct[:, place[1:]].sum(axis=1)
 
     def unrecorded(self, law: TailLaw, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:

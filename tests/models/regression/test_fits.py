@@ -154,6 +154,9 @@ def test_the_maximum_is_scipys():
     np.testing.assert_allclose(found.params["sigma_effect"][0], best.x[2:] / x.std(axis=0), atol=1e-3)
     errors = found.summary()["se"].filter(like="effect")
     np.testing.assert_allclose(errors, np.sqrt(np.diag(best.hess_inv))[2:] / x.std(axis=0), rtol=0.1)
+    for limit in found.confint("profile").filter(like="effect", axis=0).iloc[0][["lower", "upper"]]:
+        held = optimize.minimize(lambda p, at=limit: loss(np.insert(p, 2, at * x[:, 0].std())), np.delete(best.x, 2))
+        assert held.fun - best.fun == pytest.approx(stats.chi2(1).ppf(0.95) / 2, abs=0.005)
 
 
 @pytest.mark.parametrize(

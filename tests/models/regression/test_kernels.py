@@ -64,6 +64,14 @@ def test_rates_alone(options):
     assert_agree(table(), "marshall-olkin", columns=["a", "b"], covariates={"alpha": "region"}, **options)
 
 
+@pytest.mark.parametrize("margins", [2, 3])
+@pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
+@pytest.mark.parametrize("formula", ["year", "year + region + log(noise)"])
+def test_known_margins(family, margins, formula):
+    data, columns = table(family, margins=margins), list("abc")[:margins]
+    assert_agree(data, family, columns=columns, covariates={"alpha": formula}, loc=0, scale=np.arange(1, margins + 1))
+
+
 @pytest.mark.parametrize(
     ("family", "kind", "parameters"),
     [

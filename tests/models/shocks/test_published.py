@@ -9,9 +9,11 @@ from scipy.optimize import fmin, minimize, minimize_scalar
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, DataWarning, EstimateWarning, MethodError
+from bvpareto_bayes.models import iteration
 from bvpareto_bayes.models.estimate import Stopping
-from bvpareto_bayes.models.iteration import iterate
+from bvpareto_bayes.models.iteration import Chart, iterate
 from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
+from tests.support import SIGMAS
 
 KNOWN = {"loc": 0, "scale": 1}
 ALPHA = np.array([2.0, 1.5, 2.5])
@@ -205,3 +207,37 @@ def test_the_univariate_burr_fits_are_scipys_and_give_the_shocks_rates():
         assert list(map(float, re.findall(r"\d+\.\d+", note))) == pytest.approx([c, k, distance], abs=5e-4)
     # An estimator at most twice as variable as the maximum differs from it by at most one of its errors, on average.
     assert ((fit.estimates()["estimate"] - best["estimate"]).abs() < 4.5 * best["se"]).all()
+
+
+def test_a_crawling_iteration_leaps_to_its_limit():
+    rates, limit = np.array([0.9, 0.9999]), np.array([2.0, -1.0])
+    arguments = lambda x: limit + rates * (x - limit), np.zeros(2), lambda x: x, Stopping(1e-7, 20_000)
+    end, run = iterate(*arguments, chart=Chart(lambda x: x, lambda x, _: x))
+    assert run.converged
+    assert run.notes
+    np.testing.assert_allclose(end, limit, atol=1e-6)
+    assert not iterate(*arguments)[1].converged
+
+
+def test_a_slow_em_ends_where_the_plain_one_would(monkeypatch):
+    x = bv.distribution("block-basu", [2, 0.4, 0.5], 0.1, 0.8).rvs(450, 40)
+    quick = bv.mle(x, "block-basu", method="em")
+    monkeypatch.setattr(iteration, "PLAIN_STEPS", 10**6)
+    plain = bv.mle(x, "block-basu", method="em", max_iter=10**5)
+    assert quick.converged
+    assert quick.n_iter < 20_000 < plain.n_iter
+    np.testing.assert_allclose(quick.estimates(), plain.estimates(), rtol=1e-5)
+
+
+def test_an_em_that_runs_to_the_exponential_limit_has_no_estimate():
+    shocks = np.random.default_rng(0).weibull(1.2, (200, 3))
+    x = np.minimum(shocks[:, :1], shocks[:, 1:])
+    with pytest.warns(EstimateWarning, match="grow without end"):
+        assert bv.mle(x, "marshall-olkin", method="em-fixed-point").status == "no maximum"
+
+
+def test_compounding_explains_dependence_without_ties():
+    x = bv.distribution("geometric-marshall-olkin", [0, 1.3, 1.4], theta=0.3).rvs(2000, 0)
+    with pytest.warns(Warning, match="theta alone joins the margins"):
+        found = bv.fit(x, "geometric-marshall-olkin", **KNOWN, random_seed=0, progressbar=False)["posterior"]["theta"]
+    assert abs(found.mean() - 0.3) < SIGMAS * found.std()

@@ -75,10 +75,12 @@ def test_the_kernel_gives_the_formulas_likelihood(kind, family, q, seed):
     np.testing.assert_allclose(heights, model.pointwise(model.law(values)).sum(axis=1) + of_classes(model, values))
 
 
-def test_pymc_has_the_kernels_posterior_and_its_slope(interpreted):
-    model = Fitted.of(fitted("logistic")).model
+@pytest.mark.parametrize("kind", ["mixed", "upper"])
+def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
+    options = arguments(kind, 200)
+    model = prepare(options.pop("data"), "logistic", options)
     built, target = model.pymc(), TailTarget(model)
-    values = {name: draws[0] for name, draws in Fitted.of(fitted("logistic")).values.items()}
+    values = model.start()
     point = {
         built.rvs_to_values[rv].name: x if (to := built.rvs_to_transforms[rv]) is None else to.forward(x).eval()
         for rv in built.free_RVs

@@ -132,10 +132,12 @@ def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, 
         ties.refuse_other_line(problem, recordings)
     elif tied.line is not None:
         ties.refuse_cut_line(tied, tied.line)
-    if tied is None and (problem.fixed_line is None or ties.is_dependent(problem.sample)):
+    compound = problem.family.compound  # Its columns are dependent without a common shock too.
+    if tied is None and (problem.fixed_line is None or (not compound and ties.is_dependent(problem.sample))):
         raise ties.no_tie_line(problem)
     if tied is None:
-        note = "The data have no ties, so the common shock's rate is near zero: the margins are fitted as independent."
+        left = "theta alone joins the margins" if compound else "the margins are fitted as independent"
+        note = f"The data have no ties, so the common shock's rate is near zero: {left}."
         return noted(problem, note, loudly=True)
     doubtful = not auto and tied.line is None and is_lumpy(glance(problem.sample.complete, 1000), recordings)
     if doubtful and ties.is_artefact(tied, recordings):
