@@ -22,7 +22,7 @@ FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 
 KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes", "upper, high")
 OF_SHOCKS, OF_TAILS = "threshold", "upper, high"
-"""A tail drops no rows. Its last kind is 1,000 rows of intervals, with thresholds at the 0.8 quantiles."""
+"""A tail drops no rows. Its last kind is 500 rows of intervals, with thresholds at the 0.8 quantiles."""
 
 
 def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[
     """Whether each parameter's interval holds its true value, and whether the fit converged."""
     (truth, told), rng = FAMILIES[family], np.random.default_rng(seed)
     law = bv.distribution(family, **truth)
-    way, rows, level = ("upper", 1000, 0.8) if kind == OF_TAILS else (kind, ROWS, 0.3)
+    way, rows, level = ("upper", 500, 0.8) if kind == OF_TAILS else (kind, ROWS, 0.3)
     arguments = recorded(law, way, rows, rng) | told
     if kind == "below":
         arguments.pop("loc", None)

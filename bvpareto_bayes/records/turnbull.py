@@ -4,6 +4,7 @@ SciPy's estimate takes right-censoring alone, and that of lifelines takes no lat
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bvpareto_bayes.records.sample import Sample
 _MOST_STEPS, _TOLERANCE = 2000, 1e-7
 _FEWEST_AT_RISK = 10
 _LEVELS = 400
+_COMPLETED = WeakKeyDictionary[Sample, tuple[np.ndarray, np.ndarray]]()
 
 
 class Steps(NamedTuple):
@@ -109,7 +111,14 @@ def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """Rows that stand for the underlying ones, and their weights. The seed is fixed.
 
     A value that was not seen is drawn between its ends from its own column's curve, if that has any mass there.
+    They are kept as long as the sample is, and must not be written to.
     """
+    if sample not in _COMPLETED:
+        _COMPLETED[sample] = _complete(sample)
+    return _COMPLETED[sample]
+
+
+def _complete(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     values, rng = sample.typical.copy(), np.random.default_rng(0)
     for j, (lower, upper) in enumerate(np.transpose(sample.ends, (2, 0, 1))):
         curve = curve_of(sample.margin(j))

@@ -22,7 +22,7 @@ _SLOW = 1.7
 _STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 2.2
 """For a target whose shape is known: the shares of the tuning, and the autocorrelation time to aim at."""
 
-_LOOSE, _PROBE = 0.7, 4.0
+_LOOSE, _PROBE = 0.5, 4.0
 """The misfit beyond which a proposal's jumps are not relied on; and how many standard deviations out it is tried."""
 
 _FEW = 8
@@ -128,7 +128,7 @@ def _refine(
         moves = _reshaped(first, moves, seen, heights, worth)
         misfit, mixture = _light_t(target, moves, seen, heights)
         if misfit < _LOOSE and not (moves.jumps and memory > 2 * _QUICK):
-            jumps = int(np.clip(np.ceil(moves.jumps * memory / _QUICK), 1 + (misfit > 0.7 * _LOOSE), _MOST_JUMPS))
+            jumps = int(np.clip(np.ceil(moves.jumps * memory / _QUICK), 1, _MOST_JUMPS))
             moves = moves._replace(jumps=jumps, mixture=mixture, ellipses=jumps / 8, lines=jumps / 64)
         elif size <= _FEW:
             return None
@@ -150,7 +150,7 @@ def _reshaped(first: Moves, moves: Moves, seen: np.ndarray, heights: np.ndarray,
     # Of a nearly normal posterior, the slope of what is left of the log density shows the centre far more exactly.
     white = moves.whiten(seen)
     left = heights + np.sum(white**2, axis=1) / 2
-    if worth > 4 * size and left.std() < 2 * _LOOSE:
+    if worth > 4 * size and left.std() < 3 * _LOOSE:
         white -= white.mean(axis=0)
         return moves._replace(centre=moves.centre + factor @ np.linalg.solve(white.T @ white, white.T @ left))
     return moves

@@ -55,7 +55,8 @@ class Check:
 
     def __repr__(self) -> str:
         parts = ["\n".join([self.verdict, *(f"- {sentence}" for sentence in self.faults + self.cautions)])]
-        parts.append(self.table.to_string(float_format="{:.3f}".format))
+        figures = dict.fromkeys(("observed", "expected"), partial(markup.number, digits=3))
+        parts.append(self.table.to_string(formatters=figures, float_format="{:.3f}".format))
         if len(self.influence):
             moves = self.influence.rename_axis(None).to_string(float_format=partial(markup.number, digits=3))
             verdict = "the marked answers would move" if self.influence["marked"].any() else "no answer would move much"

@@ -75,16 +75,17 @@ class Placing:
     def classes(self) -> np.ndarray:
         return np.array([len(own) + 1 for own in self.levels])
 
-    @cached_property
-    def _completed(self) -> tuple[Sample, np.ndarray]:
-        assert self.sample is not None
-        return self.sample, completed(self.sample)[0]
+    def _classed(self) -> Iterator[tuple[int, Sample, np.ndarray]]:
+        """Each column that has levels, with the sample and its `completed` values."""
+        for j in np.flatnonzero(self.classes > 1).tolist():
+            assert self.sample is not None
+            yield j, self.sample, completed(self.sample)[0]
 
     @cached_property
     def _curves(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Rising values and their grades. Within a class they follow a few of the body's quantiles."""
-        (sample, values), found = self._completed, {}
-        for j in np.flatnonzero(self.classes > 1).tolist():
+        found = {}
+        for j, sample, values in self._classed():
             own, nodes, grades = self.body.margins[j], list[float](), list[float]()
             lowest = min(_lowest(sample)[j], np.nextafter(self.levels[j][-1], -np.inf))
             edges = np.r_[sample.floors[j], self.levels[j], lowest]
@@ -101,9 +102,8 @@ class Placing:
         return found
 
     def _grade(self, x: np.ndarray) -> np.ndarray:
-        curves = self._curves if any(self.levels) else {}
         columns = (
-            np.interp(x[..., j], *curves[j]) if j in curves else own.share(x[..., j])
+            np.interp(x[..., j], *self._curves[j]) if j in self._curves else own.share(x[..., j])
             for j, own in enumerate(self.body.margins)
         )
         return np.stack(list(columns), axis=-1)
@@ -121,11 +121,11 @@ class Placing:
         """The ``breaks`` that the body suggests."""
         return np.concatenate([(1 - shares[1:-1]) / (1 - shares[:-2]) for shares in self._usual])
 
-    def _regraded(self, grade: np.ndarray, j: int, factor: float = 1.0, back: bool = False) -> np.ndarray:
-        """The usual share at a grade, times ``factor``; with ``back``, as a grade again."""
-        grades = np.linspace(0, 1, self.classes[j] + 1)
-        share = factor * np.interp(grade, grades, self._usual[j])
-        return np.interp(share, self._usual[j], grades) if back else share
+    def _usual_share(self, grade: np.ndarray, j: int) -> np.ndarray:
+        return np.interp(grade, np.linspace(0, 1, self.classes[j] + 1), self._usual[j])
+
+    def _usual_grade(self, share: np.ndarray, j: int) -> np.ndarray:
+        return np.interp(share, self._usual[j], np.linspace(0, 1, self.classes[j] + 1))
 
     @cached_property
     def hiding(self) -> np.ndarray:
@@ -136,16 +136,15 @@ class Placing:
         overstate the dependence. They are taken as one of all that lies below a lower level: that at which, under a
         typical dependence, as many partners would be above their own threshold.
         """
-        from scipy.special import ndtr, ndtri
-
         found = np.zeros(2)
-        for j in np.flatnonzero(self.classes > 1).tolist():
-            (sample, values), (below, across) = self._completed, sides(self._completed[0])
-            low = values <= sample.floors
+        for j, sample, values in self._classed():
+            from scipy.special import ndtr, ndtri
+
+            (below, across), low, entry = sides(sample), values <= sample.floors, sample.mark("truncated")
             if not (np.any(across[:, j] & low[:, j]) and below[:, j].any()):
                 continue
             rows, chances = below[:, j] | (across[:, j] & low[:, j]), np.clip(low.mean(axis=0), 0.01, 0.99)
-            share, entered = (self._regraded(self._grade(x[rows])[:, j], j) for x in (values, sample.mark("truncated")))
+            share, entered = (self._usual_share(self._grade(x[rows])[:, j], j) for x in (values, entry))
             scores = ndtri(chances[j] * (1 - share - _HIDINGS[:, None] * (entered - share)).clip(1e-9, 1))
             partners = ndtr((_TYPICAL * scores - ndtri(chances[1 - j])) / np.sqrt(1 - _TYPICAL**2))
             found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
@@ -154,7 +153,7 @@ class Placing:
     def grades(self, x: np.ndarray, recorded: Recorded) -> Places:
         """`Places`, as grades."""
         entered = np.ones(2) if recorded.truncated is None else self._grade(recorded.truncated + np.zeros(2))
-        hidden = [self._regraded(entered[..., j], j, self.hiding[j], back=True) for j in range(2)]
+        hidden = [self._usual_grade(self.hiding[j] * self._usual_share(entered[..., j], j), j) for j in range(2)]
         return Places(self._grade(recorded.ends(np, x)[0]), entered, np.stack(hidden, axis=-1))
 
     def share(self, xp: Backend, grade: np.ndarray, breaks: Array) -> Array:

@@ -56,12 +56,11 @@ def _chosen(column: Sample) -> float:
 
 
 def placing_notes(problem: TailProblem) -> Iterator[str]:
-    for j, name in enumerate(problem.sample.columns):
-        if problem.levels[j]:
-            yield (
-                f"Many entry points or intervals of {name!r} begin below its threshold, so the fit estimates how its "
-                "values lie there (`body`), and takes the family's dependence to hold down to those ends."
-            ) + " Its intervals across the threshold make the likelihood approximate." * bool(problem.placing.hiding[j])
+    if names := [repr(name) for name, own in zip(problem.sample.columns, problem.levels, strict=True) if own]:
+        yield (
+            f"Many entry points or intervals of {' and '.join(names)} begin below the threshold, so the fit estimates "
+            "how the values lie there (`body`), and takes the family's dependence to hold down to those ends."
+        ) + " The intervals across a threshold make the likelihood approximate." * bool(problem.placing.hiding.any())
 
 
 def _entry_notes(sample: Sample) -> Iterator[str]:
