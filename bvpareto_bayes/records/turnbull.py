@@ -108,7 +108,7 @@ def entry_weights(values: np.ndarray, entry: np.ndarray) -> np.ndarray:
 
 
 def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that stand for the underlying ones, and their weights. The seed is fixed.
+    """Rows that stand for the underlying ones, and their weights. They depend on no seed, nor on the order.
 
     A value that was not seen is drawn between its ends from its own column's curve, if that has any mass there.
     They are kept as long as the sample is, and must not be written to.
@@ -120,17 +120,17 @@ def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 def _complete(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     values, rng = sample.typical.copy(), np.random.default_rng(0)
+    rank = np.argsort(np.lexsort(np.hstack([*sample.ends, sample.mark("truncated")]).T))
     for j, (lower, upper) in enumerate(np.transpose(sample.ends, (2, 0, 1))):
         curve = curve_of(sample.margin(j))
         heights = np.r_[1.0, curve.after]
         first, stop = (np.searchsorted(curve.upper, end, side="right") for end in (lower, upper))
-        reached = heights[first] - rng.random(len(first)) * (
-            heights[first] - np.where(upper < np.inf, heights[stop], 0)
-        )
+        of_steps, within = rng.random((2, sample.rows))[:, rank]
+        reached = heights[first] - of_steps * (heights[first] - np.where(upper < np.inf, heights[stop], 0))
         step = np.maximum(np.searchsorted(-curve.after, -reached), first)
         drawn = sample.unseen[:, j] & (step < stop)
         low, high = curve.lower[step[drawn]], curve.upper[step[drawn]]
-        values[drawn, j] = high - rng.random(len(high)) * np.where(low > -np.inf, high - low, 0.0)
+        values[drawn, j] = high - within[drawn] * np.where(low > -np.inf, high - low, 0.0)
     if sample.truncated is None:
         return values, np.ones(sample.rows)
     spare = (0, 2 - sample.margins)

@@ -99,7 +99,7 @@ class ShapedTarget(Target):
 
 
 class Shaped(ShapedTarget):
-    """Any target, as a `ShapedTarget`."""
+    """Any target, as a `ShapedTarget`. Where no peak is found, it starts as it would have."""
 
     def __init__(self, own: Target) -> None:
         self._own, self.outputs = own, own.outputs
@@ -111,6 +111,13 @@ class Shaped(ShapedTarget):
     def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
         points = self._own.starts(16, np.random.default_rng(0))
         return points[self.heights(points).argmax()], self._own.basis / 2
+
+    @property
+    def basis(self) -> np.ndarray:  # type: ignore[override]
+        return self.peak.basis if self.peak.level else self._own.basis
+
+    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        return super().starts(chains, rng) if self.peak.level else self._own.starts(chains, rng)
 
     def log_density(self) -> Function:
         return self._own.log_density()

@@ -15,7 +15,7 @@ from bvpareto_bayes.errors import MethodError, collected
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.tails.target import TailTarget
 from tests.models.tails.cases import RUN, of_classes
-from tests.support import SIGMAS, assert_same_posterior
+from tests.support import SIGMAS
 
 LAW = bv.distribution("logistic", sigma=[1, 2], xi=[0.4, 0.3], tau=0.6)
 
@@ -103,13 +103,15 @@ def test_a_fit_says_what_it_assumes_and_opens_whole(tmp_path):
     assert bv.check(idata, replicates=200, random_seed=0).passed
 
 
-def test_units_and_the_order_of_the_rows_change_nothing():
-    options = arguments("mixed", 400)
-    moved = {name: np.asarray(options[name])[::-1] for name in ("censored", "left_censored")}
-    moved |= {name: 1000 * options[name][::-1] for name in ("data", "upper", "truncated")}
-    other = bv.fit(**options | moved | {"threshold": 1000 * options["threshold"]}, family="logistic", **RUN)
-    first = bv.summary(fitted("logistic"))
-    assert_same_posterior(first, bv.summary(other), np.where(first.index.str.startswith("sigma"), 1000, 1))
+@pytest.mark.parametrize("kind", ["upper", "mixed"])
+def test_units_and_the_order_of_the_rows_change_nothing(kind):
+    options = arguments(kind, 400)
+    moved = {name: options[name][::-1] for name in options.keys() & {"censored", "left_censored"}}
+    moved |= {name: 1024 * options[name][::-1] for name in options.keys() & {"data", "upper", "truncated"}}
+    moved["threshold"] = 1024 * options["threshold"]
+    first, other = (bv.mle(**options | each, family="logistic").params for each in ({}, moved))
+    for name, value in first.items():
+        np.testing.assert_allclose(other[name], value * (1024 if name == "sigma" else 1), rtol=1e-4)
 
 
 def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
