@@ -57,7 +57,9 @@ QUESTIONS = {
     "kendall_tau": Question("kendall_tau", "Kendall's tau.", (), ("columns", "draws")),
     "spearman_rho": Question("spearman_rho", "Spearman's rho.", (), ("columns", "draws")),
     "tail_dependence": Question("tail_dependence", "The upper or lower tail dependence.", ("tail",), _OF_SOME),
-    "tie_probability": Question("tie_probability", "The probability that one shock ends several columns."),
+    "tie_probability": Question(
+        "tie_probability", "The probability that one shock ends several columns.", (), _OF_SOME
+    ),
 }
 
 QUALIFIERS = {
@@ -65,7 +67,7 @@ QUALIFIERS = {
     "rate": Option(
         "The rows in one unit of a return period, such as a year. Else it is in rows.", "number", metavar="X"
     ),
-    "columns": Option("The columns of a sum, or the two of a dependence. Else all.", "names", metavar="NAME"),
+    "columns": Option("The columns of a sum or a tie, or the two of a dependence. Else all.", "names", metavar="NAME"),
     "at": Option("The covariates' values. Else a row is drawn from the fitted ones.", "pairs", metavar="NAME=VALUE"),
     "draws": Option("The most posterior draws for a sum or a rank correlation.", "integer", metavar="N"),
     "simulations": Option("The rows simulated at each, for a sum of three or more columns.", "integer", metavar="N"),

@@ -90,8 +90,8 @@ class Law(Protocol):
 
     def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray: ...
 
-    def tie_probability(self) -> np.ndarray:
-        """The probability of a row in which one shock ends two or more margins."""
+    def tie_probability(self, margins: list[int] | None = None) -> np.ndarray:
+        """The probability of a row in which one shock ends any two or more margins, or all of ``margins``."""
         return np.zeros(self.origin.shape[:-1])
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -54,9 +54,12 @@ def tail_dependence(fitted: Fitted, tail: str = "upper", *, columns: "Columns | 
 
 
 @settable
-def tie_probability(fitted: Fitted) -> Answer:
-    """The probability of a row in which one shock ends two or more columns; zero in the Block-Basu families."""
-    draws = by_blocks(
-        lambda law: law.tie_probability(), fitted.joint("The probability of a tie"), 1 << len(fitted.names)
-    )
-    return of_kept_rows(fitted, "The probability of a tie", draws)
+def tie_probability(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
+    """The probability that one shock ends any two or more columns, or all of ``columns``; zero without ties."""
+    law, name = fitted.joint("The probability of a tie"), "The probability of a tie"
+    margins = None if columns is None else fitted.indices(columns)
+    if margins is not None:
+        if len(margins) < 2:
+            raise OptionError("A tie is of two or more columns. Name more with columns=, or leave it out.")
+        name += f" of {' and '.join(fitted.names[j] for j in margins)}"
+    return of_kept_rows(fitted, name, by_blocks(lambda own: own.tie_probability(margins), law, 1 << len(fitted.names)))

@@ -225,3 +225,12 @@ def test_answers_from_doubtful_fits_say_so():
 def test_bad_questions_are_refused(question, message):
     with pytest.raises(OptionError, match=message):
         question()
+
+
+@pytest.mark.parametrize("columns", [[0, 3], [0, 1, 2]])
+def test_the_chance_that_some_columns_all_tie_is_the_simulated_one(columns):
+    law = bv.distribution("marshall-olkin", [1.7, 1.2, 0.4, 1.0, 2.0])
+    x = law.rvs(100_000, 0)[:, columns]
+    assert_mean(risk.tie_probability(law, columns=columns).median, np.ptp(x, axis=1) == 0)
+    with pytest.raises(OptionError, match="two or more"):
+        risk.tie_probability(law, columns=[0])

@@ -149,8 +149,8 @@ class Mixed(Law):
         """That within a setting, averaged over the rows."""
         return self._averaged(lambda law: law.dependence(measure, j, k))
 
-    def tie_probability(self) -> np.ndarray:
-        return self._averaged(lambda law: law.tie_probability(), most=FINE)
+    def tie_probability(self, margins: list[int] | None = None) -> np.ndarray:
+        return self._averaged(lambda law: law.tie_probability(margins), most=FINE)
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._averaged(lambda law: law.pair_density(pair, x, y))

@@ -88,8 +88,11 @@ class ShockLaw(Law):
             )
         return np.array([getattr(dependence, measure)(self.family, p, j, k) for p in self._each()])
 
-    def tie_probability(self) -> np.ndarray:
-        return self.family.singular * (1 - untied_probability(np, self.params.alpha))
+    def tie_probability(self, margins: list[int] | None = None) -> np.ndarray:
+        if margins is None:
+            return self.family.singular * (1 - untied_probability(np, self.params.alpha))
+        alpha = restricted(self.params, margins).alpha
+        return self.family.singular * alpha[..., 0] / alpha.sum(axis=-1)
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if self.params.mu.shape[-1] > 2 and not self.family.singular:
