@@ -27,7 +27,7 @@ import pickle, sys, time, json, arviz, bvpareto_bayes as bv
 found = []
 for arguments in pickle.load(open(sys.argv[1], "rb")):
     times = []
-    while len(times) < 3 or (sum(times[1:]) < 0.7 and len(times) < 21):
+    while len(times) < 3 or (sum(times[1:]) < 2 and len(times) < 61):
         started = time.perf_counter()
         bv.fit(**arguments, random_seed=len(times), progressbar=False)
         times.append(time.perf_counter() - started)
