@@ -100,7 +100,7 @@ def _profiled(solution: Solution, prob: float, wanted: np.ndarray, demanded: boo
     patches = solution.model.patches(solution.estimate) if wanted.any() else ()
     if demanded and not patches:
         raise MethodError(
-            "This likelihood has too many jumps or parameters for its profile to be followed. Use 'auto'."
+            "This likelihood jumps in too many directions, or has too many effects, to follow its profile. Use 'auto'."
         )
     for patch in patches:
         found[:, patch.scalars] = profiles.limits(patch, prob, wanted[patch.scalars])
