@@ -123,6 +123,17 @@ class DataOptions(RecordOptions, total=False):
     threshold_quantile: Annotated[
         "PerColumn | None", Option("The threshold, as a quantile of each column.", "numbers", "model", metavar="Q")
     ]
+    selected: Annotated[
+        "PerColumn | str | None",
+        Option(
+            "For a list of events: each was kept because some column exceeded its level here. The result of "
+            "decluster needs none, and 'none' says that the rows were not selected so.",
+            "numbers or word",
+            "data",
+            metavar="LEVEL",
+            words=("none",),
+        ),
+    ]
     below: Annotated[
         str,
         Option(
