@@ -116,6 +116,8 @@ def _from_memory(data: Any) -> pd.DataFrame:
         rows = data.select(sys.modules["polars"].len()).collect().item()
         check_shape(rows, len(data.collect_schema()))
         return data.collect().to_pandas()
+    if "polars" in libraries and hasattr(data, "to_frame"):
+        data = data.to_frame(data.name or "x1")
     if libraries & {"polars", "pyarrow"} and hasattr(data, "columns"):
         check_shape(*data.shape)
         return data.to_pandas()
@@ -215,8 +217,10 @@ def _is_row(row: object) -> bool:
 
 
 def _from_data_array(array: "xr.DataArray") -> pd.DataFrame:
+    if array.ndim == 1:
+        return _from_columns({0 if array.name is None else array.name: array})
     if array.ndim != 2:
-        raise DataError(f"A DataArray must have two dimensions, rows and columns, not {array.dims}.")
+        raise DataError(f"A DataArray must have a dimension of rows, and at most one of columns, not {array.dims}.")
     named = [dim in array.indexes and array.indexes[dim].inferred_type == "string" for dim in array.dims]
     # Dataset.to_dataarray puts the variables first.
     if named == [True, False] and array.shape[0] < array.shape[1]:

@@ -9,7 +9,7 @@ import pandas as pd
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.cells import locate, numbers_view
-from bvpareto_bayes.reading.numerals import mostly_numeric
+from bvpareto_bayes.reading.numerals import is_number, mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, default_names, find_column, has_row_labels, listing
 from bvpareto_bayes.reading.tidying import PLACES
@@ -19,6 +19,8 @@ from bvpareto_bayes.records.rectangles import reconciled
 from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.types import Array, Columns, Table
+
+_CELLS_SEEN = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,29 +67,37 @@ def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Seq
     labels = [find_column(table, name) for name in columns]
     if len({str(label) for label in labels}) < len(labels):
         raise OptionError(f"columns (--columns) names a column twice: {listing(labels)}.")
-    if not 2 <= len(labels) <= limits.MAX_MARGINS:
-        raise OptionError(f"columns (--columns) must name 2 to {limits.MAX_MARGINS} columns, not {len(labels)}.")
+    if not 1 <= len(labels) <= limits.MAX_MARGINS:
+        raise OptionError(f"columns (--columns) must name 1 to {limits.MAX_MARGINS} columns, not {len(labels)}.")
     return labels
 
 
 def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[Hashable]:
     labels = [label for label in table.columns.tolist() if label not in reserved]
-    if len(labels) < 2:
-        raise DataError(f"At least two columns are needed, but the data have {len(labels)}: {listing(labels)}.")
-    free = table.items() if len(labels) > 2 else ()
-    numeric = [label for label, column in free if label not in reserved and mostly_numeric(column)]
+    if not labels:
+        raise DataError(f"No column is left to fit. The data have: {listing(table.columns)}.")
+    free = [(label, column) for label, column in table.items() if label not in reserved]
+    numeric = [label for label, column in free if mostly_numeric(column)]
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
-    if len(numeric) == 2:
+    if len(numeric) == 2 or (len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1):
         chosen = numeric
-    elif len(labels) == 2 or (unnamed and len(labels) <= limits.MAX_MARGINS):
+    elif len(labels) <= 2 or (unnamed and len(labels) <= limits.MAX_MARGINS):
         chosen = labels
     else:
         hint = " If each observation is a column, transpose the data." if len(labels) > len(table) else ""
         raise OptionError(
-            f"Say which columns to use (2 to {limits.MAX_MARGINS}) with columns= (--columns). "
+            f"Say which columns to use (1 to {limits.MAX_MARGINS}) with columns= (--columns). "
             f"The numeric columns are: {listing(numeric)}.{hint}"
         )
     return [find_column(table, label) for label in chosen]
+
+
+def _describes_rows(column: pd.Series) -> bool:
+    """Whether a column holds dates, flags or labels, and so is no second variable that was spoilt by text."""
+    if column.dtype.kind in "iufc":
+        return False
+    cells = column.dropna().iloc[:_CELLS_SEEN]
+    return len(cells) > 0 and not any(map(is_number, cells))
 
 
 def select(
@@ -96,7 +106,7 @@ def select(
     read_options: Mapping[str, object] | None = None,
     **options: object,
 ) -> Selection:
-    """The complete rows of these columns: by default the two numeric ones, or all those of a table without names.
+    """The complete rows of these columns: by default the one or two numeric ones, or all if they have no names.
 
     Of the ``options``, those in `MARKS` are read.
     """

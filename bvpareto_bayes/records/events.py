@@ -27,20 +27,20 @@ def decluster(
     time: Hashable | None = None,
     threshold_quantile: "PerColumn | None" = None,
 ) -> pd.DataFrame:
-    """Reduce two or more time series to the peaks of independent events.
+    """Reduce one or more time series to the peaks of independent events.
 
     An event begins when any series is strictly above its threshold, and ends once none has been for `run_length`.
 
     Parameters
     ----------
     data : path, array or table
-        The series, as columns.
+        The series, as columns; or one series, as a vector.
     threshold : float or sequence of float
         One for all the series, or one for each, in order or by label.
     run_length : int, str or timedelta
         A number of steps, or a duration such as ``"3D"``. With times, a step is their median spacing.
-    columns : sequence of str or int, optional
-        The series to use. By default, the two numeric columns.
+    columns : str, int or a sequence of them, optional
+        The series to use. By default, the one or two numeric columns.
     time : str or int, optional
         A column of dates or numbers, in any order. By default, the index if it holds dates; else each row is a step.
     threshold_quantile : float or sequence of float, optional

@@ -141,6 +141,7 @@ def test_thresholds_keep_whole_rows_and_leave_the_input_alone():
         (UNTIED, {"censored": np.ones((200, 2), dtype=bool)}, "Every value"),
         (np.c_[UNTIED, TIED], {"resolution": 0.1}, "two columns"),
         (np.c_[UNTIED, TIED], {"family": "burr3"}, "exactly 2"),
+        (UNTIED[:, 0], {}, r"2 to 12 columns \(margins\), not 1"),
         (UNTIED, {"draws": 10**9}, "at most"),
         (UNTIED, {"draws": 0}, "draws must be"),
         (UNTIED, {"random_seed": "x"}, "random_seed"),

@@ -45,7 +45,7 @@ def test_a_joint_exceedance_curve_has_its_probability():
     np.testing.assert_allclose(LAW.sf(path.vertices), 0.01, rtol=0.03)
 
 
-@pytest.mark.parametrize(("data", "message"), [(rows(size=20), "at least 30 rows"), (rows()[:, 0], "two columns")])
+@pytest.mark.parametrize(("data", "message"), [(rows(size=20), "at least 30 rows"), (rows()[:, 0], "of 2 column")])
 def test_data_that_cannot_be_drawn_are_named(data, message):
     with pytest.raises(InputError, match=message):
         bv.plots.chi(data)

@@ -98,7 +98,32 @@ def test_a_cell_that_is_no_finite_number_is_named(cell):
 @pytest.mark.parametrize("column", [[True, False], [1j, 2j], pd.date_range("2020", periods=2), ["x", "y"]])
 def test_a_column_of_another_type_is_refused(column):
     with pytest.raises(DataError, match=r"'b' .* row 0"):
-        select({"a": [1, 2], "b": column})
+        select({"a": [1, 2], "b": column}, ["a", "b"])
+
+
+ONE_COLUMN = {
+    "series": (FRAME["a"], None, "a"),
+    "nameless series": (pd.Series(VALUES[:, 0]), None, "x1"),
+    "vector": (VALUES[:, 0], None, "x1"),
+    "list": (COLUMNS["a"], None, "x1"),
+    "polars": (pl.Series("a", COLUMNS["a"]), None, "a"),
+    "DataArray": (FRAME["a"].to_xarray(), None, "a"),
+    "beside dates and labels": (NAMED["labelled"].drop(columns="b"), None, "a"),
+    "beside dates": (FRAME.assign(b=["2020-01-01", "2020-01-02", "2020-01-03"]), None, "a"),
+    "a name": (FRAME, "a", "a"),
+    "a list of one name": (FRAME, ["a"], "a"),
+}
+
+
+@pytest.mark.parametrize(("data", "columns", "name"), ONE_COLUMN.values(), ids=ONE_COLUMN)
+def test_one_column_can_be_selected(data, columns, name):
+    chosen = select(data, columns)
+    assert (chosen.values.tolist(), chosen.columns, chosen.missing) == ([[1], [5]], (name,), 1)
+
+
+def test_a_second_column_that_text_has_spoilt_is_not_passed_over():
+    with pytest.raises(DataError, match="'b' holds 'oops'"):
+        select(FRAME.assign(b=["oops", "oops", 3]))
 
 
 def test_an_infinity_in_an_array_is_named():
@@ -150,7 +175,7 @@ def test_unnamed_columns_are_all_taken():
         ("loss_alae", {}, r"--columns.*'loss', 'alae', 'capped'"),
         (FRAME.assign(c=[1, "oops", 3]), {}, "'a', 'b', 'c'"),
         (np.ones((2, 50)), {}, "transpose"),
-        (FRAME, {"columns": "a"}, "2 to 12"),
+        (FRAME, {"columns": []}, "1 to 12"),
         (FRAME, {"columns": ["a", "A"]}, "twice"),
         (pd.DataFrame([[1, 2]], columns=["a", "a"]), {}, "several"),
         (VALUES, {"read_options": {"sep": ";"}}, "only to files"),
@@ -171,7 +196,7 @@ def test_a_bad_choice_is_explained(data, options, message):
         (None, "NoneType"),
         ([], "no rows"),
         (np.ones((0, 2)), "no rows"),
-        (np.ones(5), "two columns"),
+        (np.ones((5, 0)), "No column"),
         (np.ones((2, 2, 2)), "shape"),
         ([[1, 2], [3]], "Row 1"),
         ({"a": [1, 2], "b": [1]}, "differ in length"),

@@ -138,3 +138,18 @@ def test_a_bad_option_is_named(options, message):
 def test_ambiguous_and_repeated_times_are_refused(times, message):
     with pytest.raises(DataError, match=message):
         decluster(SERIES.assign(day=times), 5, 1, time="day")
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (DATED["flow"], {}),
+        (SERIES["flow"].to_numpy(), {}),
+        (SERIES, {"columns": "flow"}),
+        (SERIES.drop(columns="rain").assign(day=DAYS), {"time": "day"}),
+    ],
+)
+def test_one_series_has_events_too(data, options):
+    events = decluster(data, 5, 2, **options)
+    assert (events.shape, events.iloc[:, 0].tolist()) == ((2, 3), [9, 8])
+    assert events.attrs == {"threshold": {events.columns[0]: 5}, "steps": 8}
