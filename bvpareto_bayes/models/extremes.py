@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.numerics.roots import root
 
-_STEP, _HALVINGS = 1e-6, 80
+_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Extreme:
 
     @np.errstate(all="ignore")
     def _quantile(self, q: np.ndarray, upper: bool) -> np.ndarray:
-        """By bisection on the log of the excess, between the margins' own quantiles and Bonferroni's bound."""
+        """Sought on the log of the excess, between the margins' own quantiles and Bonferroni's bound."""
         if np.any((q < 0) | (q > 1)):
             raise OptionError("A quantile's probability must lie between 0 and 1.")
         margins, origin = list(map(self.law.marginal, range(len(self.law.origin)))), self._pick(self.law.origin)
@@ -73,8 +74,5 @@ class Extreme:
         own = self._pick([each.isf(q) if upper else each.ppf(q) for each in margins])
         bound = self._pick([each.isf(beyond) if self.largest else each.ppf(beyond) for each in margins])
         low, high = np.log(np.clip(np.sort([own, bound], axis=0) - origin, 1e-300, 1e300))
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            short = (self._log_tail(origin + np.exp(middle), upper) > np.log(q)) == upper
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.where((q > 0) & (q < 1), origin + np.exp(high), own)[()]
+        found = root(lambda t: (self._log_tail(origin + np.exp(t), upper) - np.log(q)) * (2 * upper - 1), low, high)
+        return np.where((q > 0) & (q < 1), origin + np.exp(found), own)[()]

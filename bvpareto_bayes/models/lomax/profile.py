@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.lomax.formulas import exposure
+from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array
 
 _SPACING = 0.25
@@ -106,8 +107,6 @@ def find_peak(samples: Sequence[Times]) -> Peak:
     The profile can have several local maxima, or rise toward the exponential limit at ``beta = 0``. A failure at time
     zero also makes it unbounded as ``beta`` grows; that spike is no estimate, and is passed over.
     """
-    from scipy.optimize import brentq
-
     positive = np.concatenate([np.r_[sample.time, sample.entry, sample.start + sample.width] for sample in samples])
     positive = positive[positive > 0]
     grid = np.arange(np.log(_NEARLY_EXPONENTIAL / positive.max()), 12 - np.log(positive.min()), _SPACING)
@@ -121,10 +120,8 @@ def find_peak(samples: Sequence[Times]) -> Peak:
 
     blocks = np.array_split(grid, min(len(grid), 1 + len(grid) * len(positive) // _BLOCK))
     rising = np.concatenate([slopes(block) for block in blocks]) > 0
-    roots = [
-        brentq(lambda at: slopes(np.array([at]))[0], grid[i], grid[i + 1], xtol=1e-13)
-        for i in np.flatnonzero(rising[:-1] & ~rising[1:])
-    ]
+    turns = np.flatnonzero(rising[:-1] & ~rising[1:])
+    roots = root(slopes, grid[turns], grid[turns + 1], xtol=1e-13).tolist()
     limit, best = height(grid[0] - 25), max(roots, key=height, default=None)
     # With late entry or intervals the profile also levels off as beta grows, at a Pareto law that starts from zero.
     spike = any(sample.failed[sample.time == 0].any() for sample in samples)

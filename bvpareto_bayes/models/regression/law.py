@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.models.law import Dependence, Law, Marginal, Total, blocks
 from bvpareto_bayes.models.links import Shifts
 from bvpareto_bayes.models.regression.population import Population, Settings, at_settings
-from bvpareto_bayes.numerics.quadrature import false_position
+from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.sample import Recorded
 
 FINE, COARSE = 64, 24
@@ -32,10 +32,8 @@ def _level(beyond: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, chanc
     def gap(t: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(beyond(low + unit * np.expm1(t)) / chance, 1e-300))
 
-    ends = np.array([np.zeros_like(low), np.log1p((high - low) / unit)])
-    at_low = ~(gap(ends[0]) > 0)
-    found = false_position(gap, ends, 1e-7, idle := at_low | ~(gap(ends[1]) < 0))
-    return np.where(idle, np.where(at_low, low, levels.max(axis=-1)), low + unit * np.expm1(found))
+    found = root(gap, np.zeros_like(low), top := np.log1p((high - low) / unit), xtol=1e-10, ftol=1e-7)
+    return np.where(found > 0, np.where(found < top, low + unit * np.expm1(found), levels.max(axis=-1)), low)
 
 
 @dataclass(frozen=True, eq=False)

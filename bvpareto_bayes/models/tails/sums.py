@@ -15,7 +15,8 @@ from bvpareto_bayes.models.tails.copulas import built
 from bvpareto_bayes.models.tails.family import Family, Parameters
 from bvpareto_bayes.models.tails.margins import excess, margins
 from bvpareto_bayes.numerics.arrays import arrays
-from bvpareto_bayes.numerics.quadrature import false_position, gauss_legendre, tanh_sinh
+from bvpareto_bayes.numerics.quadrature import gauss_legendre, tanh_sinh
+from bvpareto_bayes.numerics.roots import root
 
 _ABOVE, _BELOW, _ALONG = tanh_sinh(31, 2.4), gauss_legendre(20), gauss_legendre(12)
 NUMBERS = len(_ABOVE[0]) * len(_ALONG[0])
@@ -102,7 +103,7 @@ class Pair:
             return np.log(np.maximum(self._outer_sf(t[:, None], level[:, None])[:, 0] + inner, 1e-300) / chance)
 
         ends = np.array([first - 1, np.maximum(np.log(2.1 / chance), first)])
-        return self._base + level_at(false_position(gap, ends, 1e-7 * (1 - chance), gap(ends[0]) <= 0))
+        return self._base + level_at(root(gap, *ends, xtol=1e-10, ftol=1e-7 * (1 - chance)))
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         low, high = attachment - self._base, attachment + limit - self._base

@@ -13,6 +13,7 @@ from bvpareto_bayes.models.estimate import Estimate
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.numerics.roots import root
 
 Matching = Callable[[np.ndarray, np.ndarray], float]
 """The common rate that matches a coefficient, from two columns and their tail indices."""
@@ -56,19 +57,17 @@ def by_moments(problem: ShockProblem, matching: Matching) -> Estimate:
 
 def marginal_then_joint(problem: ShockProblem) -> Estimate:
     """The common rate that maximises the joint likelihood, with each column's own tail index held."""
-    from scipy.optimize import brentq
 
     def common(margins: Margins, sigma: np.ndarray, rates: np.ndarray) -> float:
         data = margins.exposures(sigma)
         counts, saved = data.counts, data.totals[1:].sum() - data.totals[0]
 
-        def slope(rate: float) -> float:
-            return float(counts.tied / rate + saved - (counts.earlier / (rates - rate)).sum())
+        def slope(rate: np.ndarray) -> np.ndarray:
+            return counts.tied / rate + saved - (counts.earlier / (rates - rate)).sum()
 
         low, high = 1e-14 * rates.min(), _SHORT_OF_ALL * rates.min()
-        if slope(low) <= 0 or slope(high) >= 0:
-            return 0.0 if slope(low) <= 0 else high
-        return float(brentq(slope, low, high, xtol=low))
+        found = float(root(slope, low, high, xtol=low))
+        return found if found > low else 0.0
 
     return _with_common(problem, common)
 

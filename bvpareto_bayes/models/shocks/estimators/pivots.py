@@ -5,8 +5,7 @@ import numpy as np
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-
-_DOUBLINGS = 60
+from bvpareto_bayes.numerics.roots import root
 
 
 def has_pivot(problem: ShockProblem) -> bool:
@@ -31,18 +30,13 @@ def location_limits(problem: ShockProblem, p: Parameters, prob: float) -> tuple[
 
 def _quantile(problem: ShockProblem, p: Parameters, chosen: np.ndarray, prob: float) -> float:
     """The ``prob`` quantile of the least standardised value in the ``chosen`` columns."""
-    from scipy.optimize import brentq
-
     sample = problem.sample
     watched = ~sample.absent & (sample.mark("truncated") < sample.ceiling)
     wanted = np.log1p(-prob) / max(np.count_nonzero(watched[:, chosen > 0].all(axis=1)), 1)
 
-    def surplus(e: float) -> float:
-        return float(core.log_survival(np, problem.family, p.alpha, p.theta, e * chosen) - wanted)
+    def surplus(t: np.ndarray) -> np.ndarray:
+        return core.log_survival(np, problem.family, p.alpha, p.theta, np.exp(t) * chosen) - wanted
 
-    high = -wanted / p.alpha.sum()
-    for _ in range(_DOUBLINGS):
-        high *= 2
-        if surplus(high) < 0:
-            return float(np.expm1(brentq(surplus, 0.0, high, xtol=1e-12 * high)))
-    return np.nan
+    guess = np.log(-wanted / p.alpha.sum())
+    found = root(surplus, guess - 40, guess + 40, xtol=1e-12)
+    return float(np.expm1(np.exp(found))) if found < guess + 40 else np.nan

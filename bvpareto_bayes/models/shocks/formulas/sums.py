@@ -13,7 +13,8 @@ from bvpareto_bayes.models.shocks.family import Family, Parameters, tail_index, 
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
-from bvpareto_bayes.numerics.quadrature import false_position, tanh_sinh
+from bvpareto_bayes.numerics.quadrature import tanh_sinh
+from bvpareto_bayes.numerics.roots import root
 
 _NODES, _WEIGHTS = tanh_sinh(81)
 NODES = len(_NODES)
@@ -59,7 +60,7 @@ class Sum(ABC):
         def gap(t: np.ndarray) -> np.ndarray:
             return np.log(np.maximum(self.sf(np.exp(t)[:, None])[:, 0] / chance, 1e-300))
 
-        return np.where(overflowed, np.nan, np.exp(false_position(gap, ends, 1e-9 * (1 - chance), overflowed)))
+        return np.where(overflowed, np.nan, np.exp(root(gap, *ends, xtol=1e-10, ftol=1e-9 * (1 - chance))))
 
     def layer(self, start: np.ndarray, width: np.ndarray) -> np.ndarray:
         """``E[min((y - start)+, width)]`` for ``start >= 0``: the integral of `sf`, on a logarithmic scale."""

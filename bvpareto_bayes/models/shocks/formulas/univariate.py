@@ -11,6 +11,7 @@ from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
 from bvpareto_bayes.models.shocks.margins import FAR
+from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array
 
 
@@ -111,13 +112,8 @@ class _OneMargin:
         return self._value(e)[()]
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
-        """The exposure that is exceeded with log probability ``target``, by bisection on its logarithm."""
-        low, high = np.array(-64.0), np.array(16.0)
-        for _ in range(60):
-            middle = (low + high) / 2
-            short = self._log_beyond(np.exp(middle)) > target
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.exp(high)
+        """The exposure that is exceeded with log probability ``target``."""
+        return np.exp(root(lambda t: self._log_beyond(np.exp(t)) - target, -64.0, 16.0))
 
 
 class Marginal(_OneMargin):
