@@ -94,6 +94,69 @@ def test_lognormal_data_are_rejected():
     assert "does not match the distribution" in repr(found)
 
 
+def figures(pattern, found):
+    """The numbers that stand where a fault has ``#``."""
+    match = re.search(pattern.replace("#", r"(-?[\d,.]*\d)"), " ".join(found.faults))
+    return [float(each.replace(",", "")) for each in match.groups()]
+
+
+def test_a_failed_check_says_where_the_misfit_is_and_how_large():
+    x = cases.rows("marshall-olkin", 4000)
+    found = bv.check(cases.altered(pinned(x, "marshall-olkin"), alpha=[1.5, 3.0, 1.4]), **QUICK)
+    level, seen, expected = figures("of x1. The gap is widest at #: #% of the values are above it, .*? #%", found)
+    # The model's error is that of 200,000 replicated rows, and of printing.
+    error = 100 * 4 * 0.5 / np.sqrt(200_000) + 0.05
+    assert seen == pytest.approx(100 * np.mean(x[:, 0] > level), abs=0.1)
+    assert expected == pytest.approx(100 * (1 + level) ** -4.5, abs=error)
+    assert seen - expected == pytest.approx(100 * stats.kstest(x[:, 0], stats.lomax(4.5).cdf).statistic, abs=error)
+    level, seen, expected = figures("In the tail, at #, those shares are #% and #%", found)
+    assert (level, seen) == pytest.approx((np.sort(x[:, 0])[-41], 1.0), rel=1e-3)
+    assert expected == pytest.approx(100 * (1 + level) ** -4.5, abs=100 * 4 * np.sqrt((1 + level) ** -4.5 / 200_000))
+    count, first, second, expected = figures("one cell: # rows have x1 > # and x2 > #, .*? #", found)
+    assert count == pytest.approx(np.sum((x[:, 0] > first) & (x[:, 1] > second)), abs=2)
+    chance = bv.distribution("marshall-olkin", alpha=[1.5, 3.0, 1.4]).sf([first, second])
+    assert expected == pytest.approx(4000 * chance, abs=0.5 + 4 * 4000 * np.sqrt(chance / 200_000))
+    assert "pile" not in repr(found)
+
+
+def test_the_misfit_of_residuals_is_placed_at_a_quantile():
+    x = cases.rows("marshall-olkin", 1000)
+    x[:10, 1] = np.nan
+    idata = cases.altered(pinned(x, "marshall-olkin", missing="keep"), alpha=[1.5, 3.0, 1.4])
+    found = bv.check(idata, **QUICK)
+    q, seen, expected = figures("of x1. The gap is widest at the model's # quantile for each row: #%.*? #%", found)
+    assert seen == pytest.approx(100 * np.mean(x[:, 0] > stats.lomax(4.5).ppf(q)), abs=0.3)
+    assert expected == pytest.approx(100 * (1 - q), abs=0.11)
+
+
+def test_heaping_is_named_and_its_remedy_works():
+    x = bv.distribution("block-basu", **cases.TRUTHS["block-basu"], sigma=100).rvs(3000, 0)
+    x[::2, 0] = np.round(x[::2, 0], -1)
+    found = bv.check(bv.fit(x, "gaussian", threshold_quantile=0.3, **cases.RUN), **QUICK)
+    count, value, step = figures(r"cause is heaping: x1 piles up at round values \(# at #.* multiples of #", found)
+    assert (count, step) == (np.sum(x[:, 0] == value), 10)
+    assert "higher thresholds" not in repr(found)
+    x[:, 0] = np.round(x[:, 0], -1)
+    assert bv.check(bv.fit(x, "gaussian", threshold_quantile=0.3, resolution=[10, 0], **cases.RUN), **QUICK).passed
+
+
+def test_heaps_are_not_blamed_for_a_misfit_that_they_cannot_explain():
+    x = cases.rows("block-basu", 3000)
+    x[::10, 0] = np.ceil(x[::10, 0] * 10) / 10
+    found = bv.check(cases.altered(pinned(x, "block-basu"), alpha=[1.5, 3.0, 1.4]), **QUICK)
+    assert not found.passed
+    assert "heaping" not in repr(found)
+
+
+@pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.DataWarning")
+def test_a_lone_pile_is_named_but_not_as_heaping():
+    x = cases.rows("block-basu", 1000)
+    x[:, 0] = np.minimum(x[:, 0], 0.8)
+    found = bv.check(bv.fit(x, "gaussian", threshold_quantile=0.3, resolution=0, **cases.RUN), **QUICK)
+    assert figures(r"pile up \(# at #\)", found) == [np.sum(x[:, 0] == 0.8), 0.8]
+    assert "heaping" not in repr(found)
+
+
 def test_negative_dependence_is_named():
     normal = np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], 300)
     found = bv.check(bv.fit(stats.lomax(2).isf(stats.norm.sf(normal)), loc=0, scale=1, **cases.RUN), **QUICK)

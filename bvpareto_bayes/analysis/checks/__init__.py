@@ -126,9 +126,10 @@ def check(
     with using(cores, progressbar):
         table, influence = predictive.p_values(fitted, replicates, level, rng), prior_influence(fitted)
         tails = list(findings.of_tails(fitted, not table["passed"].all(), level, rng))
+        failures, heaped = findings.of_failures(fitted, table, rng)
     faults = [sentence for sentence, contradicts in tails if contradicts]
-    faults += [*findings.of_dependence(fitted, level), *findings.of_failures(fitted, table)]
-    if faults and fitted.model.remedy:
+    faults += [*findings.of_dependence(fitted, level), *failures]
+    if faults and fitted.model.remedy and not heaped:
         faults[-1] += f" {fitted.model.remedy}"
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
     cautions += findings.of_priors(fitted, influence) if fitted.basis == "posterior" else ()

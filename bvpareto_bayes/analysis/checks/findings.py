@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import sensitivity
+from bvpareto_bayes.analysis.checks.misfits import Misfits
+from bvpareto_bayes.analysis.checks.predictive import pairs_of
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES
 from bvpareto_bayes.models.replication import coarsened
@@ -73,16 +75,49 @@ def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
             )
 
 
-def of_failures(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
-    """A sentence for each thing that a failed check found fault with."""
-    failed = table[~table["passed"]]
-    shapes = [of for check, of in failed.index if check in (KS, AD)]
-    if shapes:
-        yield f"The model does not match the distribution of {', '.join(dict.fromkeys(shapes))}."
+def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -> tuple[list[str], bool]:
+    """Where each failed check found fault, and how much; and whether heaping is the cause in every column."""
+    failed, names = table[~table["passed"]], fitted.names
+    if failed.empty:
+        return [], False
+    misfits, shapes = Misfits(fitted, rng), {of for check, of in failed.index if check in (KS, AD)}
+    pairs = {" and ".join(names[j] for j in pair): pair for pair in pairs_of(fitted.sample.margins)}
+    piles = {j: found for j, column in enumerate(misfits.columns) if (found := column.piles())}
+    steps = np.array([piles[j].step if j in piles else 0.0 for j in range(len(names))])
+    wrong = [j for j, name in enumerate(names) if name in shapes]
+    sentences = [
+        f"The model does not match the distribution of {names[j]}. {misfits.of_column(j)}"
+        + (f" Its values pile up ({piles[j].text}), and the model's do not." if j in piles and not steps[j] else "")
+        for j in wrong
+    ]
+    sentences += _of_rows(fitted, failed, misfits, pairs)
+    mended = [pairs[of] for check, of in failed.index if check == CHI_SQUARED and misfits.mended(pairs[of], steps)]
+    heaped = [j for j in piles if steps[j] and (j in wrong or any(j in pair for pair in mended))]
+    alone = bool(heaped) and set(wrong) <= set(heaped)
+    sentences += (
+        f"{'The' if alone else 'One'} cause is heaping: {names[j]} piles up at round values ({piles[j].text}). Round "
+        f"it to multiples of {steps[j]:,.10g} and fit again with that resolution."
+        for j in heaped
+    )
+    return sentences, alone
+
+
+def _of_rows(
+    fitted: Fitted, failed: pd.DataFrame, misfits: Misfits, pairs: dict[str, tuple[int, int]]
+) -> Iterator[str]:
+    """A sentence for each failed check of several columns."""
+    located = any(check == CHI_SQUARED or of in fitted.names for check, of in failed.index)
     for (check, of), row in failed.iterrows():
         more = row["observed"] > row["expected"]
-        if check == CHI_SQUARED:
-            yield f"The model does not match the joint distribution of {of}."
+        if check == KS and of not in fitted.names:
+            yield (
+                f"The model does not match the distribution of {of}: the two differ by up to {row['observed']:.1%} of "
+                f"the rows, where chance gives {row['expected']:.1%}."
+                + ("" if located else f" {misfits.of_pairs(list(pairs.values()))}")
+            )
+            located = True
+        elif check == CHI_SQUARED:
+            yield f"The model does not match the joint distribution of {of}. {misfits.of_pairs([pairs[of]])}"
         elif check == TAU:
             yield (
                 f"Kendall's tau of {of} is {row['observed']:.2f}, {'above' if more else 'below'} the "

@@ -32,20 +32,25 @@ _ALL_PAIRS = 4
 Measures = Callable[[Law, np.random.Generator], list[Measured]]
 
 
-def _pairs(margins: int) -> list[tuple[int, int]]:
+def can_replicate(sample: Sample) -> bool:
+    """Whether the rows are checked against replicates, rather than by their residuals."""
+    return sample.is_plain and not sample.kinds
+
+
+def pairs_of(margins: int) -> list[tuple[int, int]]:
     if margins <= _ALL_PAIRS:
         return list(combinations(range(margins), 2))
     return [(j, (j + 1) % margins) for j in range(margins)]
 
 
-def _observed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+def observed_in(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     # The values need not lie on the grid of a resolution that the user gave, and the replicates do.
     return np.where(sample.unseen, sample.values, on_grid(sample, sample.values)), sample.flags
 
 
-def _cuts(sample: Sample) -> list[np.ndarray]:
+def cuts_of(sample: Sample) -> list[np.ndarray]:
     """The lower edges of each column's classes: up to six, with about eight rows to a cell. A floor has one below."""
-    (values, censored), found = _observed(sample), []
+    (values, censored), found = observed_in(sample), []
     classes = int(np.clip(np.sqrt(np.all(values > sample.floors, axis=1).sum() / 8), 2, 6))
     for column, flags, floor, step in zip(values.T, censored.T, sample.floors, sample.steps, strict=True):
         inner = np.quantile(column[~flags & (column > floor)], np.arange(1, classes) / classes, method="lower")
@@ -57,7 +62,7 @@ def _high_levels(sample: Sample) -> dict[float, np.ndarray]:
     """The columns' high quantiles that at least five rows exceed; of more than two columns, one such."""
     usable = [q for q in _HIGH if sample.rows * (1 - q) >= 5][: 3 if sample.margins == 2 else 1]
     levels = {
-        q: np.nanquantile(np.where(sample.absent, np.nan, _observed(sample)[0]), q, axis=0, method="lower")
+        q: np.nanquantile(np.where(sample.absent, np.nan, observed_in(sample)[0]), q, axis=0, method="lower")
         + sample.steps / 2
         for q in usable
     }
@@ -79,7 +84,7 @@ def _of_margins(fitted: Fitted, law: Law, data: Records) -> Measured:
 def _of_ranks(sample: Sample, values: np.ndarray, high: Mapping[float, np.ndarray]) -> Measured:
     """The measures that need no draw."""
     found = {}
-    for j, k in _pairs(sample.margins):
+    for j, k in pairs_of(sample.margins):
         label = f"{sample.columns[j]} and {sample.columns[k]}"
         found[TAU, label] = discrepancies.kendall_tau(np.maximum(values, sample.floors), (j, k))
         for q, levels in high.items():
@@ -100,9 +105,9 @@ def _least(fitted: Fitted, level: float) -> int:
 
 def _by_replicates(fitted: Fitted) -> Measures:
     """The discrepancies of the data at some draws, and then those of a replicate at each."""
-    model, sample, (values, censored) = fitted.model, fitted.sample, _observed(fitted.sample)
+    model, sample, (values, censored) = fitted.model, fitted.sample, observed_in(fitted.sample)
     pairs, cuts, high = (
-        (_pairs(sample.margins), _cuts(sample), _high_levels(sample)) if fitted.is_joint else ([], [], {})
+        (pairs_of(sample.margins), cuts_of(sample), _high_levels(sample)) if fitted.is_joint else ([], [], {})
     )
     ranks = _of_ranks(sample, values[None], high) if pairs else {}
 
@@ -166,7 +171,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // fitted.rows), least)
     curtailed = replicates is None and count * fitted.rows > _REPLICATED_ROWS
     draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
-    measures = (_by_replicates if model.sample.is_plain and not model.sample.kinds else _by_residuals)(fitted)
+    measures = (_by_replicates if can_replicate(model.sample) else _by_residuals)(fitted)
     parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost))
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 

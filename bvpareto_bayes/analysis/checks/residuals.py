@@ -13,7 +13,7 @@ from bvpareto_bayes.models.model import AD, CHI_SQUARED, KS, TAU, Measured, Mode
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.sample import Sample
 
-_CUTS = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])
+CUTS = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])
 """Finer toward the tail."""
 
 
@@ -52,8 +52,8 @@ class Residuals:
             found[KS, name], found[AD, name] = distances(own, None, np.zeros(own.shape, bool), lambda u: 1 - u)
         if sample.margins == 2:
             pairs, label = residuals[:, ~self._absent.any(axis=1)][..., [0, 2]], " and ".join(sample.columns)
-            counts = np.array([np.histogram2d(each[:, 0], each[:, 1], _CUTS)[0] for each in pairs])
-            expected = pairs.shape[1] * np.outer(np.diff(_CUTS), np.diff(_CUTS))
+            counts = np.array([np.histogram2d(each[:, 0], each[:, 1], CUTS)[0] for each in pairs])
+            expected = pairs.shape[1] * np.outer(np.diff(CUTS), np.diff(CUTS))
             found[CHI_SQUARED, label] = ((counts - expected) ** 2 / np.maximum(expected, 1.0)).sum(axis=(1, 2))
             found[TAU, f"the residuals of {label}"] = kendall_tau(pairs, (0, 1))
         return found
