@@ -13,6 +13,7 @@ from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.models.regression.law import COARSE, Mixed
 from bvpareto_bayes.models.regression.model import Regression
 from bvpareto_bayes.models.regression.population import Population
+from bvpareto_bayes.records.covariates import as_written
 
 Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
 """Values of covariates, by name."""
@@ -78,7 +79,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             f"It extrapolates: the fitted rows have {names[j]} from {kinds[j].shown(low[j])} to "
             f"{kinds[j].shown(high[j])}."
             for j, value in values.items()
-            if not low[j] <= value <= high[j]
+            if not (low[j] <= value <= high[j] or as_written(value) in (as_written(low[j]), as_written(high[j])))
         ]
         found = replace(fitted, remarks=(*fitted.remarks, *remarks, *doubts), setting=text)
         if coded is not None:

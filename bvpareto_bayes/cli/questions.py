@@ -58,8 +58,9 @@ def _value(key: str, words: Sequence[str]) -> object:
     return [word if name in WORDS else _number(flag, word) for name, word in zip(names, words, strict=True)]
 
 
-def _setting(word: str) -> float | str:
-    for kind in (int, float):
+def _setting(word: str, is_level: bool) -> float | str:
+    """A category's level stays as it was written."""
+    for kind in () if is_level else (int, float):
         try:
             return kind(word)
         except ValueError:
@@ -81,7 +82,10 @@ def questions_of(arguments: argparse.Namespace, fitted: "Fitted") -> list[Asked]
         if name == "given":
             value = _levels("--given", value)
         elif name == "at":
-            value = {key: _setting(word) for key, word in (pairs("--at", value, "year=2027") or {}).items()}
+            levels = {kind.name for kind in fitted.sample.kinds if kind.levels}
+            value = {
+                key: _setting(word, key in levels) for key, word in (pairs("--at", value, "year=2027") or {}).items()
+            }
         keys = [key for key, question in QUESTIONS.items() if name in (*question.takes, *COMMON)]
         if not any(asked.keys() & keys for asked in found):
             raise OptionError(f"{flag_of(name)} applies only to {', '.join(map(flag_of, keys))}.")

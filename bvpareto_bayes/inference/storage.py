@@ -1,5 +1,6 @@
 """Results on disk: NetCDF that plain ArviZ opens too."""
 
+import re
 from pathlib import Path
 
 from bvpareto_bayes.errors import DataError
@@ -8,6 +9,8 @@ from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import FilePath, Posterior
 from bvpareto_bayes.support.writing import atomic
 
+_UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
+
 
 def save(idata: Posterior, path: FilePath) -> None:
     """Write a result to ``path`` as NetCDF. A failure leaves any file already there untouched."""
@@ -15,6 +18,13 @@ def save(idata: Posterior, path: FilePath) -> None:
 
     groups = results.checked_groups(idata)
     root = xr.Dataset(attrs=dict(getattr(idata, "attrs", None) or groups["posterior"].attrs))
+    for group in (root, *groups.values()):
+        labels = (label for each in group.coords.values() if each.dtype.kind in "UO" for label in each.values.flat)
+        for text in filter(_UNSTORABLE.search, map(str, (*labels, *group.attrs.values()))):
+            raise DataError(
+                f"NetCDF cannot hold {text!r:.80}, which has a NUL or a character that is not Unicode. Rename that "
+                "column or level, and fit again."
+            )
     with atomic(path) as temporary:
         xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(temporary, engine="h5netcdf")
 

@@ -9,6 +9,8 @@ from bvpareto_bayes.numerics.quadrature import gauss_legendre
 from bvpareto_bayes.support.types import Array, Backend
 
 _NODES, _WEIGHTS = gauss_legendre(32)
+_UNDERFLOW = 600.0
+"""Not far beyond this, ``exp(-t)`` is zero."""
 
 
 class Arrays:
@@ -67,9 +69,13 @@ class _Tensors(Arrays):
         return self.where(z < 0, tail, self.log1p(-self.exp(tail)))
 
     def normal_score(self, t: Array) -> Array:
-        upper = t > np.log(2)
-        tail = self.where(upper, self.exp(-self.minimum(t, 600.0)), -self.expm1(-t))
-        return self.where(upper, np.sqrt(2), -np.sqrt(2)) * self.erfcinv(2 * tail)
+        upper, far = t > np.log(2), 2 * self.maximum(t, _UNDERFLOW)
+        tail = self.where(upper, self.exp(-self.minimum(t, _UNDERFLOW)), -self.expm1(-t))
+        near = self.where(upper, np.sqrt(2), -np.sqrt(2)) * self.erfcinv(2 * tail)
+        square = far - self.log(2 * np.pi * far)
+        for _ in range(2):  # By the series of Mills' ratio. Each step gains three digits.
+            square = far - self.log(2 * np.pi * square) - (2 - 5 / square) / square
+        return self.where(t > _UNDERFLOW, self.sqrt(square), near)
 
 
 @cache

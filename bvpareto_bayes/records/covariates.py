@@ -1,7 +1,9 @@
-"""The columns that formulas name, as numbers: a date in years, and a category by the place of its level."""
+"""The columns that formulas name, as numbers: a date in years, a duration in days, a category by its place."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
+from datetime import timedelta
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,27 +17,38 @@ from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.records.formulas import formulas_in
 
 MOST_LEVELS = 100
+_DECIMAL = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e-\d+)?")
+_DURATION = re.compile(r"-?\d+ days( \+?\d\d:\d\d:[\d.]+)?")
 
 
 class Covariate(NamedTuple):
     """A column, under the name that the formulas give it."""
 
     name: str
-    kind: Literal["number", "date", "category"]
+    kind: Literal["number", "date", "duration", "category"]
     levels: tuple[str, ...] = ()
 
     def read(self, cells: pd.Series) -> np.ndarray:
-        """The cells as numbers, with NaN for those that are missing. A number is a year where dates are wanted."""
+        """The cells as numbers, with NaN for those that are missing. A number stands for a year, or for days."""
         if self.kind == "category":
             codes, found = pd.factorize(cells)
-            labels = [label_of(cell) for cell in found]
+            labels = [self._level(label_of(cell)) for cell in found]
             for label in sorted(set(labels) - {"", *self.levels})[:1]:
                 raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels)}.")
             return np.array([*(self.levels.index(label) if label else np.nan for label in labels), np.nan])[codes]
-        if self.kind == "date" and cells.dtype.kind not in "iuf":
+        if self.kind == "date":
             return _years(self.name, cells)
+        if self.kind == "duration" and not mostly_numeric(cells):
+            return _days(self.name, cells)
         cells = cells.astype(float) if cells.dtype.kind == "b" else cells
         return numbers_view(cells.to_frame(self.name), self.name)
+
+    def _level(self, label: str) -> str:
+        """The level that is this label, or else the same number in another precision."""
+        if label in self.levels or not _DECIMAL.fullmatch(label):
+            return label
+        numbers = {as_written(float(level)): level for level in self.levels if _is_plain_number(level)}
+        return numbers.get(as_written(float(label)), label)
 
     def twins(self) -> list[str]:
         """Some levels that differ only as a slip of typing would make them."""
@@ -45,7 +58,7 @@ class Covariate(NamedTuple):
     def shown(self, value: float) -> str:
         if self.kind == "date":
             return str(np.datetime_as_string(dates_of(np.array(value)), "D"))
-        return self.levels[int(value)] if self.levels else f"{value:.6g}"
+        return self.levels[int(value)] if self.levels else f"{value:.6g}" + " days" * (self.kind == "duration")
 
 
 def label_of(cell: object) -> str:
@@ -53,16 +66,54 @@ def label_of(cell: object) -> str:
     return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
 
 
+def _is_plain_number(label: str) -> bool:
+    """Whether it is as a number prints, unlike the codes 01 and 1.10."""
+    return bool(_DECIMAL.fullmatch(label)) and label in (str(float(label)), label_of(float(label)))
+
+
+@np.errstate(over="ignore")
+def as_written(value: float) -> float:
+    """Without the error that single precision, or a little arithmetic, has left in its last digits."""
+    if value.is_integer():
+        return value
+    return float(str(np.float32(value)) if float(np.float32(value)) == value else f"{value:.14g}")
+
+
+def _refuse_unread(name: str, cells: pd.Series, read: np.ndarray, what: str) -> None:
+    for row in np.flatnonzero(np.isnan(read) & cells.notna().to_numpy()).tolist():
+        if label := label_of(cells.iloc[row]):
+            raise DataError(f"The covariate {name!r} holds {label!r:.40} in {locate(cells.index, row)}, which {what}.")
+
+
 def _years(name: str, cells: pd.Series) -> np.ndarray:
-    dates = as_dates(cells).tz_localize(None)
-    if (unread := dates.isna() & cells.notna().to_numpy() & (cells.astype(str).str.strip() != "").to_numpy()).any():
-        row = int(unread.argmax())
-        raise DataError(
-            f"The covariate {name!r} holds {cells.iloc[row]!r:.40} in {locate(cells.index, row)}, which is not a date "
-            "that can be read in one way only. Write dates as 2024-12-31."
-        )
-    days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
-    return np.asarray(dates.year + days / (365 + dates.is_leap_year), dtype=float)
+    """A number below 10,000 is a year already, also as text. A larger one is a date's digits."""
+    years, rest = np.full(len(cells), np.nan), cells
+    if cells.dtype.kind != "M" and not isinstance(cells.dtype, pd.PeriodDtype):
+        text = cells.astype(object).map(label_of, na_action="ignore").astype(object)
+        numbers = cells if cells.dtype.kind in "iuf" else pd.to_numeric(text, errors="coerce")
+        years = numbers.where(numbers.abs() < 10_000).to_numpy(dtype=float, na_value=np.nan, copy=True)
+        rest = text[np.isnan(years)]
+    if rest.notna().any():
+        dates = as_dates(rest).tz_localize(None)
+        days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
+        years[np.isnan(years)] = dates.year + days / (365 + dates.is_leap_year)
+    _refuse_unread(name, cells, years, "is not a date that can be read in one way only. Write dates as 2024-12-31")
+    return years
+
+
+def _days(name: str, cells: pd.Series) -> np.ndarray:
+    spans = (
+        pd.to_timedelta(cells, errors="coerce") if cells.dtype.kind in "mO" else pd.Series(pd.NaT, cells.index, "m8[s]")
+    )
+    days = (spans / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+    _refuse_unread(name, cells, days, "is not a duration. Write '3 days', or a number of days")
+    return days
+
+
+def _looks_like_durations(cells: pd.Series) -> bool:
+    """Whether they are pandas' or Python's, or text as pandas writes them."""
+    first = cells.dropna().iloc[:20]
+    return len(first) > 0 and all(isinstance(cell, timedelta) or _DURATION.fullmatch(str(cell)) for cell in first)
 
 
 def dates_of(years: np.ndarray) -> np.ndarray:
@@ -75,6 +126,8 @@ def _described(name: str, cells: pd.Series) -> Covariate:
     ordered = isinstance(cells.dtype, pd.CategoricalDtype)
     if not ordered and looks_dated(cells):
         return Covariate(name, "date")
+    if not ordered and _looks_like_durations(cells):
+        return Covariate(name, "duration")
     if not ordered and mostly_numeric(cells):
         return Covariate(name, "number")
     labels = map(label_of, cells.cat.remove_unused_categories().cat.categories if ordered else cells.dropna().unique())

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError
-from bvpareto_bayes.records.covariates import MOST_LEVELS, Covariate, label_of
-from bvpareto_bayes.records.formulas import BASES, TRANSFORMS, Formula, formula_of
+from bvpareto_bayes.records.covariates import MOST_LEVELS, Covariate, as_written, dates_of, label_of
+from bvpareto_bayes.records.formulas import BASES, Formula, formula_of
+from bvpareto_bayes.records.meanings import check_meaning
+from bvpareto_bayes.records.transforms import context
 
 MOST_TERMS = 100
 _NEARLY_COLLINEAR = 0.03
@@ -34,6 +37,8 @@ class Design:
         The terms' means and standard deviations.
     fitted
         The settings that it was made from and their terms, which spares coding them again.
+    cautions
+        What the formula may mean otherwise than its writer thinks. A stored result has these among its notes.
     """
 
     formula: Formula
@@ -43,12 +48,16 @@ class Design:
     centres: Sequence[float] = ()
     spreads: Sequence[float] = ()
     fitted: tuple[np.ndarray, np.ndarray] | None = None
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, formula: Formula, x: np.ndarray, kinds: tuple[Covariate, ...]) -> Self:
-        design = cls(formula, kinds, {})
-        values, terms, state = design._built(x)
+        check_meaning(formula, {kind.name for kind in kinds if kind.levels})
+        design, doubts = cls(formula, kinds, {}), list[str]()
+        values, terms, state = design._built(x, doubts)
+        design = replace(design, cautions=tuple(f"In {formula.text!r}, {doubt}" for doubt in dict.fromkeys(doubts)))
         design = replace(design, state=json.loads(json.dumps(state, default=lambda each: each.tolist())), terms=terms)
+        design._check_bases(x)
         design._check_finite(values, x)
         for term in np.flatnonzero(np.ptp(values, axis=0) == 0)[:1]:
             raise DataError(f"The term {terms[term]!r} is constant, so it has no effect. Take it out.")
@@ -75,6 +84,16 @@ class Design:
         self._check_finite(values, x)
         return values - self.centres
 
+    def _check_bases(self, x: np.ndarray) -> None:
+        for basis, size in Counter(term.rpartition("[")[0] for term in self.terms if ":" not in term).items():
+            for kind, column in zip(self.kinds, x.T, strict=True):
+                of_it = re.match(rf"({'|'.join(BASES)})\({re.escape(kind.name)}[,)]", basis)
+                if of_it and (count := len(np.unique(column))) <= size:
+                    raise DataError(
+                        f"{basis} has {size} terms, but {kind.name} has only {count} distinct value(s). Use fewer "
+                        f"terms or knots, or C({kind.name})."
+                    )
+
     def _check_finite(self, values: np.ndarray, x: np.ndarray) -> None:
         for row, term in np.argwhere(~(np.abs(values) < 1e100))[:1].tolist():
             own = [j for j, kind in enumerate(self.kinds) if kind.name in self.formula.columns]
@@ -84,7 +103,10 @@ class Design:
             )
 
     def doubt(self, values: np.ndarray, where: str = "") -> str | None:
-        """Refuse terms whose effects these rows cannot tell apart; and say if they hardly can."""
+        """Refuse terms whose effects these rows cannot tell apart; and say if they hardly can, or may mislead."""
+        return " ".join(filter(None, (*self.cautions, self._collinearity(values, where)))) or None
+
+    def _collinearity(self, values: np.ndarray, where: str) -> str | None:
         values, spreads = values - values.mean(axis=0), values.std(axis=0)
         for term in np.flatnonzero(spreads <= 1e-12 * np.abs(self.centres) + 1e-9 * np.array(self.spreads))[:1]:
             raise DataError(f"The term {self.terms[term]!r} is constant{where}, so it has no effect. Take it out.")
@@ -102,8 +124,10 @@ class Design:
         )
 
     @np.errstate(all="ignore")
-    def _built(self, x: np.ndarray) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
-        """The terms' values and names, and the state."""
+    def _built(
+        self, x: np.ndarray, doubts: list[str] | None = None
+    ) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
+        """The terms' values and names, and the state. A new fit gives a list for its ``doubts``."""
         from formulaic import ModelSpec
         from formulaic.errors import FormulaicError
 
@@ -115,10 +139,11 @@ class Design:
             table[name] = (
                 pd.Categorical.from_codes(column.astype(int), range(len(kind.levels))) if kind.levels else column
             )
+        dates = {kind.name: table[name] for name, kind in kinds.items() if kind.kind == "date"}
         try:
             factors, levels = self._factors(table, kinds, state.setdefault("levels", {}))
             spec = ModelSpec(factors, na_action="ignore", output="numpy", transform_state=state.get("transforms", {}))
-            built = spec.get_model_matrix(pd.DataFrame(table), context=_context())
+            built = spec.get_model_matrix(pd.DataFrame(table), context=context(dates, doubts))
         except InputError:
             raise
         except (
@@ -130,6 +155,8 @@ class Design:
             TypeError,
             ValueError,
         ) as error:
+            if isinstance(error.__cause__, DataError):
+                raise DataError(f"In {formula.text!r}, {error.__cause__}") from None
             reason = re.sub(r"\bv(\d+)\b", lambda found: formula.spelled(found[0]), str(error).splitlines()[0])
             raise OptionError(f"The formula {formula.text!r} cannot be used: {reason}") from None
         terms = tuple(self._named(name, levels) for name in built.model_spec.column_names[1:])
@@ -188,37 +215,27 @@ class Design:
 
 
 def _as_category(kind: Covariate, column: np.ndarray, known: dict[str, list[float]]) -> tuple[Any, tuple[str, ...]]:
-    values = known.setdefault(kind.name, np.unique(column).tolist())
+    distinct, places = np.unique(column, return_inverse=True)
+    written = float if kind.kind == "date" else as_written
+    values = known.setdefault(kind.name, sorted(set(map(written, distinct.tolist()))))
     if len(values) > MOST_LEVELS:
         raise DataError(f"C({kind.name}) has {len(values):,} levels, and the limit is {MOST_LEVELS}.")
-    labels = tuple(kind.shown(value) if kind.kind == "date" else label_of(float(value)) for value in values)
-    for value in np.setdiff1d(column, values)[:1]:
-        raise DataError(f"No fitted row has the level {kind.shown(value)} of C({kind.name}), only {', '.join(labels)}.")
-    return pd.Categorical.from_codes(np.searchsorted(values, column), range(len(values))), labels
+    codes = {written(value): k for k, value in enumerate(values)} | {value: k for k, value in enumerate(values)}
+    found = [codes.get(value, codes.get(written(value))) for value in distinct.tolist()]
+    if None in found:
+        *labels, label = _labels(kind, [*values, distinct[found.index(None)]])
+        raise DataError(f"No fitted row has the level {label} of C({kind.name}), only {', '.join(labels)}.")
+    return pd.Categorical.from_codes(np.array(found)[places], range(len(values))), _labels(kind, values)
 
 
-def _context() -> dict[str, Any]:
-    """The transforms. A spline goes on beyond its outer knots, and leaves the constant to the parameter."""
-    from formulaic.transforms import TRANSFORMS as THEIRS
-    from formulaic.utils.stateful_transforms import stateful_transform
-
-    def fixing(name: str, **fixed: str) -> Any:
-        def spline(*arguments: Any, _state: Any = None, **options: Any) -> Any:
-            return THEIRS[name](*arguments, _state=_state, **fixed, **options)
-
-        return stateful_transform(spline)
-
-    @stateful_transform
-    def center(x: pd.Series, _state: Any = None) -> pd.Series:
-        """A value that is not finite spoils no other."""
-        return x - _state.setdefault("center", float(np.mean(x[np.isfinite(x)])))
-
-    found = {name: getattr(np, name) for name in TRANSFORMS if name not in THEIRS} | {"pi": np.pi, "center": center}
-    return (
-        found
-        | {"bs": fixing("bs", extrapolation="extend")}
-        | {name: fixing(name, constraints="center") for name in ("cr", "cc")}
-    )
+def _labels(kind: Covariate, values: list[float]) -> tuple[str, ...]:
+    """Dates have their times too, where only those tell them apart."""
+    if kind.kind != "date":
+        return tuple(label_of(float(value)) for value in values)
+    for unit in ("D", "s"):
+        if len(set(labels := np.datetime_as_string(dates_of(np.array(values)), unit).tolist())) == len(values):
+            return tuple(labels)
+    raise DataError(f"C({kind.name}) has levels less than a second apart. Round the times.")
 
 
 def _with_whole_keys(state: Any) -> Any:

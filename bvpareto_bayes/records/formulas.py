@@ -41,6 +41,8 @@ class Formula(NamedTuple):
     def check_factor(self, code: str) -> None:
         """Refuse all but arithmetic and the transforms, with arguments that keep the work small."""
         tree, shown = ast.parse(code, mode="eval").body, repr(self.spelled(code))
+        if "^" in code:
+            raise self.refusal(f"{shown}: write {self.spelled(code).replace('^', '**')}")
         for node in ast.walk(tree):
             if not isinstance(node, _PARTS) or (isinstance(node, ast.Call) and not isinstance(node.func, ast.Name)):
                 raise self.refusal(shown)
@@ -99,7 +101,7 @@ def _bound_expansion(formula: Formula, code: str) -> None:
     powers = re.findall(r"(?:\*\*|\^) ?(\S*)", outer)
     crossings = len(re.findall(r"[*/]|\) :", outer))
     if crossings > _MOST_PRODUCTS or len(powers) > 1 or not set(powers) <= {"2", "3"}:
-        raise formula.refusal("so many crossings, or that power. For the square of a column use poly(x, 2)")
+        raise formula.refusal("so many crossings, or that power. For a power of a column write I(x**2) or poly(x, 2)")
 
 
 def formulas_in(given: object) -> dict[str, Formula]:

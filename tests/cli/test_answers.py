@@ -82,6 +82,15 @@ def test_covariates_are_set_by_a_flag_or_a_key(tmp_path, capsys):
         assert (found["question"], found["median"]) == (expected.name, expected.median)
 
 
+def test_a_level_is_asked_for_as_it_is_written(tmp_path, capsys):
+    table = pd.DataFrame({"time": cases.rows("block-basu")[:, 0], "code": pd.Categorical(["01", "1", "1.10"] * 100)})
+    idata = bv.fit(table, "lomax", columns="time", covariates={"sigma": "code"}, **cases.RUN)
+    bv.save(idata, path := tmp_path / "codes.nc")
+    for code in ("01", "1", "1.10"):
+        (found,) = printed(capsys, "risk", path, "--mean", "--at", f"code={code}")
+        assert found["question"].endswith(f"code = {code}")
+
+
 def test_answers_come_in_the_order_asked_with_their_conditions(saved, capsys):
     assert main(["risk", saved, "--tail-index", "--joint", "loss=5e5", "alae=1e5", "--quantile", "loss", "0.5"]) == 0
     text, joint = capsys.readouterr().out, bv.risk.joint_exceedance(cases.claims(), LEVELS)

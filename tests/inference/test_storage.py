@@ -51,6 +51,14 @@ def test_a_failed_save_leaves_the_old_file(claims, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("label", ["a\0z", "a\udce9"])
+def test_a_label_that_netcdf_cannot_hold_is_named(label, claims, tmp_path):
+    groups = compat.groups_of(claims)
+    with pytest.raises(InputError, match="Rename that column or level"):
+        bv.save(groups | {"posterior": groups["posterior"].assign_coords(margin=[label, "b"])}, tmp_path / "fit.nc")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_replaced_file_keeps_its_mode_and_is_read_afresh(claims, tmp_path):
     groups = compat.groups_of(claims)
     bv.save(groups | {"posterior": groups["posterior"].isel(draw=slice(9))}, path := tmp_path / ("雨" * 82 + ".nc"))

@@ -134,3 +134,10 @@ def test_a_fit_needs_no_home_and_another_process_compiles_nothing(tmp_path):
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == expected
     assert "Compiling" not in done.stderr
+
+
+def test_a_fit_without_the_compiler_says_why_it_cannot_run():
+    command = [sys.executable, "-m", "bvpareto_bayes", "fit", "loss_alae", "--columns", "loss", "alae"]
+    done = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "NUMBA_DISABLE_JIT is set" in done.stderr

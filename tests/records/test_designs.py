@@ -1,15 +1,18 @@
 """Formulas: what they give, and what they refuse."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, InputError, OptionError
 from bvpareto_bayes.inference.preparing import prepare
+from bvpareto_bayes.records.covariates import Covariate
 from bvpareto_bayes.records.designs import Design
 from tests.covariates import table
 
@@ -18,6 +21,7 @@ DATA = table(rows=300).assign(
     day=pd.date_range("2001-01-01", periods=300, freq="17D"),
     flag=np.arange(300) % 2 == 0,
     one=1.0,
+    month=np.arange(300) % 12 + 1,
 )
 
 
@@ -35,8 +39,8 @@ def model_of(formula, data=DATA, **options):
         ("sin(2*pi*day) + cos(2*pi*day) + day", ["sin(2 * pi * day)", "cos(2 * pi * day)", "day"]),
         ("bs(year, df=3)", [f"bs(year, df=3)[{k}]" for k in (1, 2, 3)]),
         (
-            "cr(year, df=2) + cc(ALT.B, df=2)",
-            [f"{code}[{k}]" for code in ("cr(year, df=2)", "cc(ALT.B, df=2)") for k in (1, 2)],
+            "cr(year, df=2) + cc(day, df=2)",
+            [f"{code}[{k}]" for code in ("cr(year, df=2)", "cc(day, df=2)") for k in (1, 2)],
         ),
         ("poly(year, 2) + I(ALT.B**2)", ["poly(year, 2)[1]", "poly(year, 2)[2]", "I(ALT.B ** 2)"]),
     ],
@@ -87,12 +91,159 @@ def test_covariates_are_not_taken_for_the_columns_to_fit():
         ("year +", OptionError, "cannot be used"),
         ("a ~ year", OptionError, "may not hold '~ year'"),
         ("C(year)", DataError, "300 levels"),
+        ("[year)", OptionError, "bracket"),
+        ("sin(2*pi*month)", DataError, "constant but for rounding error"),
+        ("year + cos(2*pi*month):region", DataError, "constant but for rounding error"),
+        ("cc(month, df=3, lower_bound=1, upper_bound=12)", DataError, "write lower_bound=1, upper_bound=13"),
+        ("bs(month, knots=[30])", DataError, "knot 30 is not between"),
+        ("cr(month, knots=5)", OptionError, "write df=5"),
         (3, OptionError, "A formula is text"),
     ],
 )
 def test_bad_terms_are_named(formula, error, message):
     with pytest.raises(error, match=message):
         model_of(formula)
+
+
+def restored(formula, **columns):
+    """The design as a stored result has it."""
+    model = model_of(formula, DATA.assign(**columns))
+    return Design.restore(json.loads(json.dumps(model.designs["sigma"].stored())), model.sample.kinds)
+
+
+def coded(design, values):
+    return design.code(design.kinds[0].read(pd.Series(values))[:, None])
+
+
+@pytest.mark.parametrize(
+    ("formula", "spelling"),
+    [
+        ("ALT.B + ALT.B**2", "I(ALT.B ** 2)"),
+        ("ALT.B + ALT.B^2", "I(ALT.B ** 2)"),
+        ("I(ALT.B^2)", "I(ALT.B ** 2)"),
+        ("log(ALT.B)**2", "I(log(ALT.B) ** 2)"),
+        ("(year - 2000)**2", "I((year - 2000) ** 2)"),
+        ("(ALT.B - month)**2", "I((ALT.B - month) ** 2)"),
+        ("ALT.B * ALT.B", "I(ALT.B * ALT.B)"),
+        ("ALT.B + ALT.B:ALT.B", "I(ALT.B * ALT.B)"),
+        ("region + year - month", "I(year - month)"),
+        ("year - 2000", "I(year - 2000)"),
+        ("year:(month - 1)", "I(month - 1)"),
+        ("year / 10", "I(year / 10)"),
+        ("`sum insured` / ALT.B", "I(`sum insured` / ALT.B)"),
+        ("year + -month", "I(-month)"),
+        ("I(center(year) * center(year))", "I(center(year)**2)"),
+        ("bs(month, df=12)", "C(month)"),
+    ],
+)
+def test_what_would_mean_something_else_is_refused_with_a_spelling_that_works(formula, spelling):
+    with pytest.raises(InputError, match=re.escape(spelling)):
+        model_of(formula)
+    assert model_of(spelling).coords["sigma_term"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("(year + month)**2", ["year", "month", "year:month"]),
+        ("1 + year * month - year:month", ["year", "month"]),
+        ("flag / year", ["flag[True]", "flag[False]:year", "flag[True]:year"]),
+    ],
+)
+def test_the_signs_still_cross_remove_and_nest_terms(formula, terms):
+    assert model_of(formula).coords["sigma_term"] == terms
+
+
+@pytest.mark.parametrize(
+    ("values", "period"),
+    [
+        (range(1, 13), 12),
+        (range(24), 24),
+        (range(7), 7),
+        (range(0, 361, 10), 360),
+        (range(10, 361, 10), 360),
+        (np.linspace(-3.14, 3.13, 300), 2 * np.pi),
+        ([*range(1, 150), *range(215, 366)], 365),
+    ],
+)
+def test_a_cyclic_spline_finds_the_usual_periods(values, period):
+    design, first = restored("cc(x, df=3)", x=np.resize(values, 300)), values[0]
+    np.testing.assert_allclose(coded(design, [first, first + 1]), coded(design, [first + period, first + 1 - period]))
+    assert np.abs(np.diff(coded(design, [first, first + 0.95 * period]), axis=0)).max() > 0.01
+
+
+def test_a_cyclic_spline_of_a_date_is_the_season():
+    january, again, july = coded(restored("cc(day, df=3)"), ["2003-01-15", "2031-01-15", "2003-07-15"])
+    np.testing.assert_allclose(january, again, atol=1e-9)
+    assert np.abs(january - july).max() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [("cc(ALT.B, df=2)", "period from the rows"), ("sin(2*pi*day/365)", "lasts 365 years")]
+)
+def test_a_doubtful_period_is_warned_of(formula, message):
+    with pytest.warns(EstimateWarning, match=message):
+        model_of(formula)
+
+
+def test_a_stored_design_keeps_the_meaning_that_it_was_fitted_with():
+    state = {
+        "lower_bound": 1.0,
+        "upper_bound": 12.0,
+        "constraints": [[0.5, 0.5]],
+        "cyclic": True,
+        "knots": [1, 6.5, 12],
+    }
+    stored = {"formula": "x**2 + cc(x, df=1)", "terms": ["x", "cc(x, df=1)[1]"], "centres": [0, 0], "spreads": [1, 1]}
+    stored["state"] = {"levels": {}, "transforms": {"center(v0)": {"center": 6.5}, "cc(v0, df=1)": state}}
+    found = coded(Design.restore(stored, (Covariate("x", "number"),)), [1, 6.5, 12])
+    np.testing.assert_allclose(found, [[-5.5, -(0.5**0.5)], [0, 0.5**0.5], [5.5, -(0.5**0.5)]], atol=1e-12)
+
+
+def test_a_b_spline_is_scipys_whatever_the_order_of_its_knots():
+    design, x = restored("bs(ALT.B, knots=[7, 3])"), np.linspace(1, 9, 17)
+    basis = BSpline.design_matrix(x, [1] * 4 + [3, 7] + [9] * 4, 3).toarray()[:, 1:]
+    np.testing.assert_allclose(coded(design, x) + design.centres, basis, atol=1e-12)
+
+
+@pytest.mark.parametrize("x", [np.minimum(DATA["ALT.B"], 5), np.maximum(DATA["ALT.B"] - 5, 0)], ids=["cap", "zeros"])
+def test_a_b_spline_of_a_column_with_a_pile_has_full_rank(x):
+    assert np.linalg.matrix_rank(model_of("bs(x, df=5)", DATA.assign(x=x)).terms["sigma"]) == 5
+
+
+@pytest.mark.parametrize("written", [lambda x: x, lambda x: x.astype(str), lambda x: x.astype(object)])
+def test_a_duration_counts_in_days(written):
+    design = restored("wait", wait=written(pd.Series(pd.to_timedelta(np.arange(300) % 30 * 12, "h"))))
+    assert design.centres == pytest.approx([0], abs=1e-12)
+    for value in (pd.Timedelta(hours=36), "1 days 12:00:00", 1.5):
+        assert coded(design, [value]).item() == pytest.approx(1.5 - 7.25)
+    with pytest.raises(DataError, match="not a duration"):
+        coded(design, ["soon"])
+
+
+@pytest.mark.parametrize("value", [2027.5, "2027.5", 20270702, 20270702.0, "20270702", "2027-07-02"])
+def test_a_date_may_be_given_as_a_year_or_by_its_digits(value):
+    assert Covariate("day", "date").read(pd.Series([value])).item() == pytest.approx(2027.5, abs=1 / 365)
+
+
+def test_a_number_that_is_neither_a_year_nor_a_date_is_refused():
+    with pytest.raises(DataError, match=r"'20271332'.*not a date"):
+        Covariate("day", "date").read(pd.Series([20271332]))
+
+
+@pytest.mark.parametrize("formula", ["C(dose)", "level"])
+def test_a_level_is_found_in_either_precision(formula):
+    dose = np.resize(np.float32([0.1, 0.2, 0.3]), 300)
+    design = restored(formula, dose=dose, level=pd.Categorical(dose))
+    for value in (0.3, np.float32(0.3), 0.1 + 0.2):
+        np.testing.assert_allclose(coded(design, [value]), [[-1 / 3, 2 / 3]])
+    with pytest.raises(DataError, match=r"No fitted row has the level '?0\.3001"):
+        coded(design, [0.3001])
+
+
+def test_times_of_one_day_are_levels_apart():
+    times = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(300) % 3 * 6, "h")
+    assert restored("C(t)", t=times).terms == ("t[2020-01-01T06:00:00]", "t[2020-01-01T12:00:00]")
 
 
 @pytest.mark.parametrize("slip", ["West", "west.", "\uff57est"])

@@ -55,7 +55,7 @@ class Column(NamedTuple):
         for step in np.outer(decade / 10.0 ** np.arange(5), [5, 2.5, 2, 1]).ravel():
             heaps = np.isclose(round_to(values, step), values, rtol=1e-6, atol=0.0)
             if heaps.sum() > 1 and excess[heaps].sum() > 0.6 * excess.sum():
-                rounded = self.of(*(round_to(x, step) for x in (self.values, self.copies)))
+                rounded = self.of(round_to(self.values, step), round_to(self.copies, step))
                 if rounded.gap()[1] < 2 / 3 * gap:
                     return Piles(text, step)
         return Piles(text, 0.0)
