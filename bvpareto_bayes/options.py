@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 from bvpareto_bayes.errors import unknown
-from bvpareto_bayes.support.types import Columns, PerColumn, PerValue, PriorChoices, Seed
+from bvpareto_bayes.support.types import Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
 Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "switch"]
 
@@ -153,6 +153,16 @@ class DataOptions(RecordOptions, total=False):
             "data",
             "drop",
             words=("drop", "keep"),
+        ),
+    ]
+    na_values: Annotated[
+        "Codes | None",
+        Option(
+            "The numbers or texts that stand for a missing value, such as -999 or MM: a list for all columns, or by "
+            "column.",
+            "pairs",
+            "data",
+            metavar="[COLUMN=]CODE",
         ),
     ]
     loc: Annotated[

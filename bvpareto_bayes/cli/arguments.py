@@ -102,6 +102,19 @@ def _numbers_or_word(flag: str, words: list[str]) -> list[float] | str:
         return words[0]
 
 
+def _codes(flag: str, items: list[str]) -> list[str] | dict[str, list[str]]:
+    """Codes for all columns, or ``COLUMN=CODE`` items, in which a column may come again."""
+    split = [item.rpartition("=") for item in items]
+    if not any(name for name, _, _ in split):
+        return items
+    if not all(name.strip() and code.strip() for name, _, code in split):
+        raise OptionError(
+            f"{flag} takes codes for all columns, like {flag} -999 MM, or a column with each, like {flag} wave=99 "
+            f"wave=MM; not {' '.join(items)!r}."
+        )
+    return {name: [code for other, _, code in split if other == name] for name, _, _ in split}
+
+
 def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
     """The keyword arguments for the flags of a record that were given."""
     options: dict[str, Any] = {}
@@ -109,6 +122,8 @@ def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
         value, flag = getattr(arguments, name, None), (*option.aliases, flag_of(name))[0]
         if name == "read_options":
             value = {key: given for key in _READ_FLAGS if (given := getattr(arguments, key)) is not None} or None
+        elif value is not None and name == "na_values":
+            value = _codes(flag, value)
         elif value is not None and option.form == "numbers or word":
             value = _numbers_or_word(flag, value)
         elif value is not None and option.form == "pairs":

@@ -12,7 +12,7 @@ from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.support.types import Table
 
-_OF_EVERY_MODEL = ("columns", "missing", "read_options", "covariates", *MARKS)
+_OF_EVERY_MODEL = ("columns", "missing", "na_values", "read_options", "covariates", *MARKS)
 
 
 def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:

@@ -12,6 +12,7 @@ from bvpareto_bayes.reading.tidying import PLACES
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
     ["0", "0.0", "false", "f", "no", "n"], 0.0
 )
+_LONGEST_CODE = 20
 _NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
 
 
@@ -100,9 +101,16 @@ def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
             f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}={sign!r} "
             f"(--{option.replace('_', '-')} {sign!r})."
         )
+    remedy = "Correct it, or leave the cell empty if the value is missing."
+    if isinstance(cell := column.iloc[i], str) and len(cell) <= _LONGEST_CODE:
+        item = f"{label}={cell}" if cell.startswith("-") else cell  # Alone, it would pass for a flag.
+        remedy = (
+            f"It is in {np.count_nonzero(column.isin([cell])):,} row(s). If it stands for a missing value, pass "
+            f"na_values=[{cell!r}] (--na-values {item!r}); otherwise correct it."
+        )
     return DataError(
-        f"{found}, which is not a number in the form of the others. Correct it, or leave the cell empty if the value "
-        "is missing. For a value below a detection limit, give the limit and use left_censored=."
+        f"{found}, which is not a number in the form of the others. {remedy} For a value below a detection limit, "
+        "give the limit and use left_censored=."
     )
 
 

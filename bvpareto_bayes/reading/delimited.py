@@ -58,15 +58,15 @@ def _read_text(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
     native = "." if expected == ["."] else None if has_points else "," if expected == [","] and sep != "," else "."
 
     table = _read_rows(body, native)
-    for j in labels:
-        table[j] = _parse(body, _measure(body)[1], None, table.index)[j]
     numbers, mark = numerals.convert(table, tidying.numeral_columns(table, labels), notation, evidence, "line")
     if native == "." and mark == "," and has_points:
         table = _parse(body, _measure(body)[1], None, table.index)
         numbers, _ = numerals.convert(table, tidying.numeral_columns(table, labels), notation, evidence, "line")
+    for j in labels:
+        table[j] = _parse(body._replace(missing=("",)), _measure(body)[1], None, table.index)[j]
     if layout.row_names:
         _check_row_names(body, numbers.get(0, table[0]))
-    return tidying.finish(table, numbers, layout)
+    return tidying.finish(table, numbers, layout, labels)
 
 
 class _Body(NamedTuple):
@@ -77,6 +77,7 @@ class _Body(NamedTuple):
     offset: int
     sep: str
     layout: Layout
+    missing: tuple[str, ...] = numerals.MISSING
 
     def open(self) -> io.BytesIO:
         file = io.BytesIO(self.text)
@@ -90,7 +91,7 @@ def _dialect(body: _Body, decimal: str | None) -> dict[str, Any]:
         "header": None,
         "index_col": False,
         "decimal": decimal or ".",
-        "na_values": numerals.MISSING,
+        "na_values": body.missing,
         "keep_default_na": False,
         "skipinitialspace": True,
         "skip_blank_lines": False,

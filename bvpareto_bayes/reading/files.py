@@ -6,13 +6,14 @@ from pathlib import Path
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.decoding import refuse_undecoded
 from bvpareto_bayes.reading.delimited import read_delimited
 from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
 from bvpareto_bayes.reading.tidying import PLACES, clean_text
 from bvpareto_bayes.reading.workbooks import read_workbook
-from bvpareto_bayes.support.types import FilePath
+from bvpareto_bayes.support.types import Codes, FilePath
 
 READ_OPTIONS = ReadOptions._fields
 
@@ -34,6 +35,7 @@ def read_table(
     header: bool | None = None,
     skip_rows: int | None = None,
     text: str | None = None,
+    na_values: "Codes | None" = None,
 ) -> pd.DataFrame:
     """Read a table from a CSV, TSV, whitespace, xlsx or Parquet file.
 
@@ -58,7 +60,9 @@ def read_table(
     skip_rows : int, optional
         The number of lines above the table, blank ones included.
     text : str, optional
-        A column to keep as written, such as group codes in which ``007`` is not ``7``.
+        A column to keep as written, such as group codes in which ``007`` is not ``7`` and ``NA`` is a code.
+    na_values : number, str, a list of them, or a dict of those by column, optional
+        Further codes for a missing value, such as ``[-999, "MM"]`` or ``{"height": 99}``.
 
     Returns
     -------
@@ -77,20 +81,27 @@ def read_table(
     DataWarning
         If totals or notes below the table are left out.
     """
-    table = read_located(path, ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text))
+    options = ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text, na_values)
+    table = read_located(path, options)
     refuse_undecoded(table, table.columns)
     return table.reset_index(drop=True) if table.index.name in PLACES else table
 
 
 def read_located(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
+    table = _read(path, given)
+    kept = [label for label in table.columns if given.text and str(label).casefold() == str(given.text).casefold()]
+    return without_codes(table, given.na_values, kept)
+
+
+def _read(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
     options, file = given.checked(), Path(os.path.expanduser(path))
     try:
         start = _start(file)
         if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t ":
-            given.refuse("Parquet", *(name for name in READ_OPTIONS if name != "text"))
+            given.refuse("Parquet", *(name for name in READ_OPTIONS if name not in ("text", "na_values")))
             return _read_parquet(file)
         if start.startswith(b"PK\x03\x04"):
             given.refuse("xlsx", "sep", "encoding")

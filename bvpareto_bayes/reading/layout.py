@@ -5,14 +5,22 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.reading.numerals import is_missing, is_number
+from bvpareto_bayes.errors import DataError, DataWarning, warn
+from bvpareto_bayes.reading.numerals import TEXT_CODES, is_missing, is_number
+from bvpareto_bayes.reading.times import is_written_date
 
+_MEASURE = (
+    r"[-%$£€¥]|(°|deg(rees?)?[ _]?)[cftn]?|[kcm]?m|[kmuµμ]?g|m?l|[sh]|cfs|cumecs?|ft|in|kn|kts?|knots|mph|nmi|[hk]?pa"
+    r"|mb(ar)?|pp[mb]|psu|[km]?wh?|(second|minute|hour|day|week|month|year|dollar|euro|met(er|re)|unit)s?"
+    r"|sec|min|mn|hr|dy|mo|yr|usd|eur|gbp|chf"
+)
+_FACTOR = rf"({_MEASURE}|[dk](?=-)|(?<=/)d)(\^?-?[123]|⁻?[¹²³])?"
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%$£€¥]|°[cf]|[kcm]?m[23²³]?(/[shd])?|[km]?g|m?l(/s)?|[sh]|cfs|ft|in|kn|mph|km/h|h?pa|units?"
-    r"|(minute|hour|day|week|month|year|dollar|euro)s?|min|usd|eur|gbp|chf|text|number|date|yyyy-mm-dd",
+    rf"[(\[].*[)\]]|(0\.0*1 ?)?{_FACTOR}([/ .]{_FACTOR})*|text|number|date|utc|gmt|yyyy[-/ :mdhs]*|hh:mm(:ss)?"
+    r"|\d+[sdn]|:?[-=_]{3,}:?",  # The widths of fields in RDB files, and rules.
     re.IGNORECASE,
 )
+_CALENDAR = frozenset(["date", "year", "month", "day"])
 _SETTLE_HEADER = "Pass header=True (--header) if it holds names, or header=False (--no-header) if it holds data."
 
 
@@ -69,6 +77,7 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool, place: s
     first = next((i for i, row in enumerate(rows) if _is_data(row, shape)), len(rows))
     above = rows[:first] if titles else rows[: min(first, 1)]
     candidates = [row for row in above if _names(row, shape) is not None]
+    candidates = candidates[:1] + [row for row in candidates[1:] if not _lacks_values(row, shape)]
     opening = next((row for row in rows if not _is_title(row, shape)), rows[0]) if titles else rows[0]
     if not numeric:
         candidates, opening = [], body[0] if titles else rows[0]
@@ -92,9 +101,22 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool, place: s
     if any(names[width:]) or (len(names) < used and not row_names):
         raise _misfit(named, width, place)
     names = ["", *names] if row_names else (names + [""] * width)[:width]
-    below = next((row for row in rows if row.line > named.line), None)
-    last = below if below is not None and numeric and _is_units(below) else named
+    last = _end_of_header(named, rows, shape, place) if numeric else named
     return Layout(names, last.line + 1, width, numeric, row_names)
+
+
+def _end_of_header(named: Row, rows: Sequence[Row], shape: Layout, place: str) -> Row:
+    """The last of the rows of units, field widths and comments below the names."""
+    last = named
+    for row in (row for row in rows if row.line > named.line):
+        is_comment = row.is_remark and row.cells[0].startswith("#") and not row.numbers & shape.numeric
+        if not (is_comment or _is_units(row, shape)):
+            if _names(row, shape) is None or _lacks_values(row, shape) or not shape.numeric <= row.words:
+                break
+            if row.cells != named.cells:
+                warn(f"Left out {place} {row.line} ({row}), below the column names, as a row of units.", DataWarning)
+        last = row
+    return last
 
 
 def _is_data(row: Row, shape: Layout) -> bool:
@@ -109,9 +131,32 @@ def _is_title(row: Row, shape: Layout) -> bool:
     return bool(row.words) and (len(row.cells) != shape.width or not row.numbers & shape.numeric)
 
 
-def _is_units(row: Row) -> bool:
-    cells = [row.cells[j] for j in row.filled]
-    return not row.numbers and all(_UNIT.fullmatch(cell) for cell in cells) and set(cells) != {"-"}
+def _is_units(row: Row, shape: Layout) -> bool:
+    cells = [cell for j in row.filled if (cell := row.cells[j].removeprefix("#").strip())]
+    # Dashes are zeros to accountants, but a row of data would have its labels.
+    may_be_data = set(cells) == {"-"} and len(shape.numeric) == shape.width
+    return not row.numbers and all(_UNIT.fullmatch(cell) for cell in cells) and not may_be_data
+
+
+def _lacks_values(row: Row, shape: Layout) -> bool:
+    """Whether a row without numbers is data all the same: it has a date, or a code in the place of each number."""
+    cells = {row.cells[j] for j in row.words & shape.numeric}
+    return cells <= TEXT_CODES or any(is_written_date(row.cells[j]) for j in row.words - shape.numeric)
+
+
+def _repeats_cells(row: Row) -> bool:
+    return len({row.cells[j] for j in row.filled}) < len(row.filled)
+
+
+def _spans_columns(upper: Row, lower: Row) -> bool:
+    return len({upper.cells[j] for j in upper.filled}) < len(lower.filled) - (not upper.cells[0])
+
+
+def _describes(lower: Row, upper: Row, shape: Layout) -> bool:
+    """Whether the lower of two rows of words gives the units of the upper, or cannot be the names as that can."""
+    if lower.line != upper.line + 1 or (lower.is_remark and _CALENDAR & {cell.casefold() for cell in lower.cells}):
+        return False
+    return _is_units(lower, shape) or (_repeats_cells(lower) and not _spans_columns(upper, lower))
 
 
 def _names(row: Row, shape: Layout) -> list[str] | None:
@@ -133,20 +178,19 @@ def _names(row: Row, shape: Layout) -> list[str] | None:
 
 def _choose(candidates: list[Row], rows: list[Row], shape: Layout, place: str) -> Row:
     """The header, among the rows of words above the data."""
-    candidates = [row for row in candidates if not row.is_remark] or candidates[-1:]
-    if len(candidates) > 1 and _is_units(candidates[-1]) and candidates[-1].line == candidates[-2].line + 1:
+    candidates = [row for row in candidates if not row.is_remark] or candidates
+    while len(candidates) > 1 and _describes(candidates[-1], candidates[-2], shape):
         candidates = candidates[:-1]
-    if len(candidates) == 1:
-        return candidates[0]
+    if len(candidates) == 1 or candidates[-1].is_remark:
+        return candidates[-1]
     upper, lower = candidates[-2:]
-    spans_columns = len({upper.cells[j] for j in upper.filled}) < len(lower.filled) - (not upper.cells[0])
     set_apart = len(shape.numeric) > 1 and all(row.is_remark for row in rows if row.line == lower.line - 1)
-    if spans_columns or set_apart:
+    if _spans_columns(upper, lower) or set_apart:
         return lower
     raise DataError(
         f"The column names may be in {place} {upper.line} ({upper}) or in {place} {lower.line} ({lower}). "
-        f"If they are in the second, pass skip_rows={lower.line - 1} (--skip-rows); otherwise remove or correct it, "
-        f"or pass skip_rows={lower.line} to read the rows below it without names."
+        f"If they are in the first, pass skip_rows={upper.line - 1} (--skip-rows); if in the second, "
+        f"skip_rows={lower.line - 1}; if in neither, skip_rows={lower.line}."
     )
 
 

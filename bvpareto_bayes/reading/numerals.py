@@ -13,6 +13,8 @@ from bvpareto_bayes.errors import DataError
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 """Missing in any column."""
+TEXT_CODES = frozenset(["MM", "M", "-", "--", "---", "?", "*", "**", "***", "****", "n.a.", "n.d.", "missing"])
+"""What publishers often write among numbers for a missing one. These are missing only where a user says so."""
 GROUP_MARKS = (",", ".", " ", "'", "_")
 PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
 
@@ -110,11 +112,23 @@ def is_missing(text: str) -> bool:
     return text.strip().casefold() in _MISSING_NUMBER
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def is_written_as(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
+    """Which values are one of the numbers, to 14 digits or as single precision holds it."""
+    found = np.zeros(values.shape, dtype=bool)
+    for number in numbers:
+        single = np.float32(number)
+        for held in {number, float(single) if float(str(single)) == number else number}:
+            low, high = sorted([held * (1 - 2.0**-47), held * (1 + 2.0**-47)])
+            found |= (low <= values) & (values <= high)
+    return found
+
+
 def mostly_numeric(column: pd.Series) -> bool:
     """Whether a column is meant to hold numbers, although some of its cells may be text."""
     if column.dtype.kind in "iufbmMc":
         return column.dtype.kind in "iuf"
-    present = column.dropna()
+    present = column[column.notna() & ~column.isin(TEXT_CODES)]
     sample = present.iloc[:: max(1, len(present) // _SAMPLE)].tolist()
     votes = [is_number(cell) for cell in sample if not (isinstance(cell, str) and is_missing(cell))]
     # Bounds with other text and no plain number are the labels of classes.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.reading.numerals import GROUP_MARKS
+from bvpareto_bayes.support.types import Codes
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
 
@@ -20,6 +21,7 @@ class ReadOptions(NamedTuple):
     header: bool | None = None
     skip_rows: int | None = None
     text: str | None = None
+    na_values: "Codes | None" = None
 
     def checked(self) -> "ReadOptions":
         """These options, with `sep` as one character and `decimal` as `thousands` implies it."""

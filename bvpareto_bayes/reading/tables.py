@@ -1,6 +1,7 @@
 """From any container of data to a pandas data frame."""
 
 import os
+import re
 import sys
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any
@@ -10,12 +11,12 @@ import pandas as pd
 
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.reading.decoding import refuse_undecoded
 from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
+from bvpareto_bayes.reading.names import find_column as find_column
+from bvpareto_bayes.reading.names import listing as listing
 from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tidying import clean_text
-from bvpareto_bayes.support.types import Table
+from bvpareto_bayes.support.types import FilePath, Table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,7 +50,7 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
             raise unknown("read option", name, READ_OPTIONS)
     is_bundled = isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data)
     if isinstance(data, str | os.PathLike) and not is_bundled:
-        table = read_located(data, ReadOptions(**options))
+        table = _from_file(data, ReadOptions(**options))
     elif options:
         raise OptionError(f"Reading options ({', '.join(options)}) apply only to files, and these data are not one.")
     else:
@@ -60,6 +61,17 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
     return table
 
 
+def _from_file(path: FilePath, options: ReadOptions) -> pd.DataFrame:
+    try:
+        return read_located(path, options)
+    except DataError as error:
+        if not (remedy := re.search(rf"\b({'|'.join(READ_OPTIONS)})=", str(error))):
+            raise
+        raise DataError(
+            f"{error} Python's functions other than read_table take it as read_options={{{remedy[1]!r}: ...}}."
+        ) from error.__cause__
+
+
 def has_row_labels(data: object) -> bool:
     """Whether the index of `as_table` stands for labels that the user sees, rather than for positions alone."""
     if hasattr(data, "indexes") and hasattr(data, "sizes") and data.sizes:
@@ -67,44 +79,6 @@ def has_row_labels(data: object) -> bool:
     if isinstance(data, Mapping):
         return any(has_row_labels(column) for column in data.values())
     return isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike)
-
-
-def find_column(table: pd.DataFrame, name: object) -> Hashable:
-    """The label of a column.
-
-    Parameters
-    ----------
-    table : pandas.DataFrame
-    name : str or int
-        A label; failing that, a label in another case or spacing; failing that, a position from 0.
-
-    Returns
-    -------
-    hashable
-    """
-    labels = table.columns.tolist()
-    if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_):
-        raise OptionError(f"A column is named by its label or its position, not by a {type(name).__name__}.")
-    key = _fold(name)
-    matches = [label for label in labels if label == name] or [label for label in labels if _fold(label) == key]
-    if not matches and key.isdecimal() and int(key) < len(labels):
-        matches = [label for label in labels if label is labels[int(key)] or label == labels[int(key)]]
-    if len(matches) > 1:
-        raise OptionError(f"{name!r} matches several columns: {listing(matches)}. Give them distinct names.")
-    refuse_undecoded(table, matches or labels)
-    if not matches:
-        raise OptionError(f"There is no column {name!r}. The columns are: {listing(labels)}.")
-    return matches[0]
-
-
-def _fold(name: object) -> str:
-    return clean_text(str(name)).casefold()
-
-
-def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
-    """The first labels, for a message."""
-    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
-    return ", ".join(map(repr, labels[:most])) + more if len(labels) else "none"
 
 
 def _from_memory(data: Any) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -80,16 +81,27 @@ def named(layout: Layout, name: str | None) -> list[int]:
 
 def numeral_columns(table: pd.DataFrame, labels: list[int]) -> list[int]:
     """The columns that hold numbers as text, but for those that are ``labels``."""
-    return [j for j, column in table.items() if j not in labels and is_text(column) and mostly_numeric(column)]
+    return [j for j, column in table.items() if j not in labels and is_text(column) and _holds_numbers(column)]
 
 
-def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout) -> pd.DataFrame:
-    """Name the columns, settle their types, and drop row names and an unlabelled row of totals."""
+def _holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is mostly numbers, or is numbers and one word, which `na_values` may yet declare missing."""
+    if mostly_numeric(column):
+        return True
+    distinct = column.dropna().unique()
+    return len(distinct) > 3 and len(list(islice((cell for cell in distinct if not is_number(cell)), 2))) == 1
+
+
+def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, labels: list[int]) -> pd.DataFrame:
+    """Name the columns, settle their types, and drop row names and an unlabelled row of totals.
+
+    Among the ``labels``, only an empty cell is missing.
+    """
     if table.empty:
         raise DataError("The file has column names but no rows of data.")
     columns = []
     for j, name in enumerate(layout.names or [""] * layout.width):
-        column = numbers[j] if j in numbers else _labels(table[j]) if is_text(table[j]) else table[j]
+        column = numbers[j] if j in numbers else _labels(table[j], ("",) if j in labels else MISSING)
         name = "" if re.fullmatch(r"Unnamed: \d+", name) else clean_text(name)
         if name or column.notna().any():
             columns.append((name, column))
@@ -114,7 +126,7 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout) -
     return result
 
 
-def _labels(column: pd.Series) -> pd.Series:
+def _labels(column: pd.Series, missing: tuple[str, ...]) -> pd.Series:
     if column.dtype == object:
         column = column.infer_objects()
     if not is_text(column):
@@ -123,7 +135,7 @@ def _labels(column: pd.Series) -> pd.Series:
         return column
     codes, cells = pd.factorize(column)
     cleaned = [clean_text(cell) if isinstance(cell, str) else cell for cell in cells.tolist()]
-    values = np.array([np.nan if cell in MISSING else cell for cell in [*cleaned, ""]], dtype=object)
+    values = np.array([np.nan if cell in missing else cell for cell in [*cleaned, ""]], dtype=object)
     return pd.Series(values[codes], index=column.index).infer_objects()
 
 

@@ -50,14 +50,15 @@ def read_workbook(path: Path, options: ReadOptions) -> pd.DataFrame:
         dtype=object,
     )
     table = tidying.drop_footer(tidying.drop_repeated_headers(table, layout), layout)
+    labels = tidying.named(layout, options.text)
     numbers, _ = numerals.convert(
         table,
-        tidying.numeral_columns(table, tidying.named(layout, options.text)),
+        tidying.numeral_columns(table, labels),
         numerals.Notation(options.decimal),
         numerals.Evidence(),
         tidying.SHEET_ROW,
     )
-    return tidying.finish(table, numbers, layout)
+    return tidying.finish(table, numbers, layout, labels)
 
 
 def _load(path: Path, sheet: str | int | None, skipped: int) -> _Cells:

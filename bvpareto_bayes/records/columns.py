@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,17 @@ import pandas as pd
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.cells import locate, numbers_view
-from bvpareto_bayes.reading.numerals import is_number, mostly_numeric
+from bvpareto_bayes.reading.codes import without_codes
+from bvpareto_bayes.reading.numerals import TEXT_CODES, is_number, mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, default_names, find_column, has_row_labels, listing
 from bvpareto_bayes.reading.tidying import PLACES
+from bvpareto_bayes.reading.times import looks_dated
 from bvpareto_bayes.records.covariates import covariate_labels, take_covariates
 from bvpareto_bayes.records.marks import MARKS, named_columns, sources
 from bvpareto_bayes.records.rectangles import reconciled
 from bvpareto_bayes.records.sample import BLANKS
+from bvpareto_bayes.records.sentinels import report_codes
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.types import Array, Columns, Table
 
@@ -77,7 +81,7 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     if not labels:
         raise DataError(f"No column is left to fit. The data have: {listing(table.columns)}.")
     free = [(label, column) for label, column in table.items() if label not in reserved]
-    numeric = [label for label, column in free if mostly_numeric(column)]
+    numeric = [label for label, column in free if mostly_numeric(column) and not looks_dated(column)]
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
     if len(numeric) == 2 or (len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1):
         chosen = numeric
@@ -94,25 +98,26 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
 
 def _describes_rows(column: pd.Series) -> bool:
     """Whether a column holds dates, flags or labels, and so is no second variable that was spoilt by text."""
-    if column.dtype.kind in "iufc":
-        return False
+    if column.dtype.kind in "iufc" or looks_dated(column):
+        return looks_dated(column)
     cells = column.dropna().iloc[:_CELLS_SEEN]
-    return len(cells) > 0 and not any(map(is_number, cells))
+    return not cells.isin(TEXT_CODES).all() and not any(map(is_number, cells))
 
 
 def select(
     data: Table,
     columns: "Columns | None" = None,
     read_options: Mapping[str, object] | None = None,
-    **options: object,
+    **options: Any,
 ) -> Selection:
     """The complete rows of these columns: by default the one or two numeric ones, or all if they have no names.
 
-    Of the ``options``, those in `MARKS` are read.
+    Of the ``options``, those in `MARKS`, ``missing``, ``na_values`` and ``covariates`` are read.
     """
     table = as_table(data, read_options)
     if not len(table):
         raise DataError("The data have no rows.")
+    table = without_codes(table, options.pop("na_values", None))
     labels = choose_columns(table, columns, reserved_columns(table, options))
     return take_columns(table, labels, row_labels(data, table), options)
 
@@ -133,11 +138,12 @@ def take_columns(
     table: pd.DataFrame,
     labels: Sequence[Hashable],
     index: pd.Index | None,
-    options: Mapping[str, object],
+    options: Mapping[str, Any],
     absent: np.ndarray | bool = False,
 ) -> Selection:
     """Read the columns and their marks, and drop the rows that are ``absent`` or lack too much."""
     check_shape(len(table), len(labels))
+    table = without_codes(table, options.get("na_values"))
     values, given = np.empty((len(table), len(labels)), order="F"), list(sources(table, labels, index, options))
     for j, label in enumerate(labels):
         values[:, j] = numbers_view(table, label, "".join(each.sign for each in given if each.column == label))
@@ -156,6 +162,9 @@ def take_columns(
             np.isnan(numbers), BLANKS[field], numbers
         )
         incomplete |= np.isnan(numbers) & ~np.isnan(values[:, j])
+    for j, label in enumerate(labels):
+        flags = [marks[field][:, j] for field in ("censored", "left_censored") if field in marks]
+        report_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label)
     if marks.keys() - {"censored"}:
         rounded = options.get("resolution") is not None
         values, marks = reconciled(values, marks, rounded, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")
@@ -170,6 +179,9 @@ def take_columns(
         raise DataError(f"{cause}, so no rows are left.")
     covariates, kinds = take_covariates(table, labels, options)
     if covariates is not None:
+        for column, kind in zip(covariates.T, kinds, strict=True):
+            if kind.kind == "number":
+                report_codes(column, kind.name)
         marks["covariates"], lacking = covariates, np.isnan(covariates)
         if (incomplete := incomplete | lacking.any(axis=1)).all():
             raise DataError(

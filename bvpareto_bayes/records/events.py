@@ -1,21 +1,23 @@
 """Independent events from time series, by runs declustering."""
 
 import datetime
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
-from bvpareto_bayes.reading.cells import locate, numbers_view
-from bvpareto_bayes.reading.numerals import is_real, mostly_numeric
+from bvpareto_bayes.reading.cells import numbers_view
+from bvpareto_bayes.reading.codes import without_codes
+from bvpareto_bayes.reading.numerals import is_real
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tables import as_table, find_column
-from bvpareto_bayes.reading.times import as_dates, looks_dated
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.labels import in_order
-from bvpareto_bayes.support.types import Columns, PerColumn, Table
+from bvpareto_bayes.records.sentinels import report_codes
+from bvpareto_bayes.records.timeline import in_time_order, time_columns, times_of
+from bvpareto_bayes.support.types import Codes, Columns, PerColumn, Table
 
 
 def decluster(
@@ -24,8 +26,10 @@ def decluster(
     run_length: int | str | datetime.timedelta | np.timedelta64 | None = None,
     *,
     columns: "Columns | None" = None,
-    time: Hashable | None = None,
+    time: "Columns | None" = None,
     threshold_quantile: "PerColumn | None" = None,
+    na_values: "Codes | None" = None,
+    read_options: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Reduce one or more time series to the peaks of independent events.
 
@@ -41,10 +45,16 @@ def decluster(
         A number of steps, or a duration such as ``"3D"``. With times, a step is their median spacing.
     columns : str, int or a sequence of them, optional
         The series to use. By default, the one or two numeric columns.
-    time : str or int, optional
-        A column of dates or numbers, in any order. By default, the index if it holds dates; else each row is a step.
+    time : str, int or a list of them, optional
+        A column of dates or numbers, in any order; or the columns that a date is spread over, such as
+        ``["year", "month", "day", "hour"]`` or ``["date", "clock"]``. By default, the index if it holds dates; else
+        each row is a step.
     threshold_quantile : float or sequence of float, optional
         In place of `threshold`: a quantile of each series, between 0 and 1.
+    na_values : number, str, a list of them, or a dict of those by column, optional
+        The codes that stand for a missing value. A list applies to every column but those of `time`.
+    read_options : mapping, optional
+        For a path: the keyword arguments of `read_table`.
 
     Returns
     -------
@@ -56,7 +66,8 @@ def decluster(
     Warns
     -----
     DataWarning
-        If there are missing values or gaps, which count as time below the thresholds, or if there is no event.
+        If there are missing values or gaps, which count as time below the thresholds, if a series holds what looks
+        like a code for a missing value, or if there is no event.
 
     Examples
     --------
@@ -66,17 +77,20 @@ def decluster(
     1   8.0   2.0      4    4
     """
     run = _run_length(run_length)
-    table = as_table(data)
+    table = as_table(data, read_options)
     if not len(table):
         raise DataError("The data have no rows.")
-    reserved = [] if time is None else [find_column(table, time)]
+    reserved = time_columns(table, time)
+    table = without_codes(table, na_values, reserved)
     labels = choose_columns(table, columns, reserved)
     if clash := [label for label in labels if label in ("start", "end", *reserved)]:
         raise OptionError(f"Column {clash[0]!r} cannot be a series: it is the time, or is named 'start' or 'end'.")
     check_shape(len(table), len(labels))
-    times, order = _ordered(_times(table, reserved), table.index)
+    times, order = in_time_order(times_of(table, time, dated=not isinstance(run, int)), table.index)
     series = [numbers_view(table, label)[order] for label in labels]
     _report_missing(series, labels)
+    for values, label in zip(series, labels, strict=True):
+        report_codes(values, label)
     levels = _thresholds(series, labels, table.columns, threshold, threshold_quantile)
 
     clock, longest_lull = _clock(times, run)
@@ -109,64 +123,6 @@ def _run_length(run_length: Any) -> int | pd.Timedelta:
     raise OptionError(
         f"run_length must be a whole number of steps, 1 or more, or a duration such as '3D', not {run_length!r}."
     )
-
-
-def _times(table: pd.DataFrame, reserved: list[Hashable]) -> pd.Index:
-    """The time of each row: from the named column, else from the index, else its position."""
-    if reserved:
-        subject, cells = f"Column {reserved[0]!r}", table[reserved[0]]
-    else:
-        levels = [pd.Series(table.index.get_level_values(k)) for k in range(table.index.nlevels)]
-        # A climate model's calendar has days that pandas lacks, and no gaps.
-        timed = [level for level in levels if looks_dated(level) or level.dtype.kind == "m"]
-        if len(timed) != 1 or hasattr(table.index, "calendar"):
-            _report_unused_dates(table)
-            return pd.RangeIndex(len(table))
-        subject, cells = "The index", timed[0]
-    if cells.dtype.kind == "m":
-        return pd.TimedeltaIndex(cells)
-    if reserved and not looks_dated(cells) and mostly_numeric(cells):
-        return pd.Index(cells.to_numpy() if cells.dtype == np.int64 else numbers_view(table, reserved[0]))
-    dates = as_dates(cells)
-    if (wrong := dates.isna() & cells.notna().to_numpy()).any():
-        i = int(wrong.argmax())
-        raise DataError(
-            f"{subject} holds {cells.iloc[i]!r} in {locate(table.index, i)}, which is no date in the form of the "
-            "others, or may have the day or the month first. Write them like 2024-01-31, or convert them with "
-            "pandas.to_datetime."
-        )
-    return dates
-
-
-def _report_unused_dates(table: pd.DataFrame) -> None:
-    for label, column in table.items():
-        spacing = np.diff(as_dates(column).dropna().asi8) if looks_dated(column) else ()
-        if len(spacing) and not 0 < np.max(spacing) < 1.5 * np.min(spacing):
-            warn(
-                f"Each row was taken as one step, but the dates in column {label!r} have gaps or are out of order. "
-                f"Pass time={label!r} to use them.",
-                DataWarning,
-            )
-            return
-
-
-def _ordered(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray]:
-    """The known times in order, and the rows that they come from."""
-    known = np.flatnonzero(times.notna())
-    if not len(known):
-        raise DataError("Every time is missing.")
-    if len(known) < len(times):
-        warn(f"Dropped the rows with no time: {len(times) - len(known):,} of {len(times):,}.", DataWarning)
-    order = known[times[known].argsort(kind="stable")]
-    times = times[order]
-    repeats = np.flatnonzero(times[1:] == times[:-1])
-    if len(repeats):
-        one, other = (locate(index, int(order[repeats[0] + k])) for k in (0, 1))
-        raise DataError(
-            f"The time {times[repeats[0]]} is in both {one} and {other}. Keep one row for each time; if the clocks "
-            "went back then, give the times their zone."
-        )
-    return times, order
 
 
 def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:

@@ -34,6 +34,9 @@ PerColumn: TypeAlias = "float | ArrayLike | Mapping[Any, float] | pd.Series"
 PerValue: TypeAlias = "str | ArrayLike | pd.DataFrame | Mapping[Any, Column | ArrayLike]"
 """Something for each value of the data: an array shaped like them, or ``{column: other column or vector}``."""
 
+Codes: TypeAlias = "float | str | Sequence[float | str] | Mapping[Any, float | str | Sequence[float | str]]"
+"""What stands for a missing value: in every column, or by column."""
+
 PriorChoices: TypeAlias = "Mapping[str, object]"
 """By parameter: a prior, its text or a ``pm.X.dist(...)``; or one for each component, in order or by label."""
 

@@ -79,6 +79,12 @@ FORMS = {
     "commented header": "# loss alae\n" + BODY.replace(",", " "),
     "separator hint": "sep=;\n" + TEXT.replace(",", ";"),
     "units": "loss,alae\n(USD),(USD)\n" + BODY,
+    "publishers' units": "loss alae\n#m3/s degC\n" + BODY.replace(",", " "),
+    "commented names and units": "# loss,alae\n# kg m-2 s-1,0.1 mm\n" + BODY,
+    "field widths": ("# Peaks\n#\nloss,alae\n8s,10n\n" + BODY).replace(",", "\t"),
+    "bare comment below the header": "# Daily\n# \n# loss,alae\n# \n" + BODY,
+    "comments below the header": "loss,alae\n#\n# checked in 2020, by the office\n" + BODY,
+    "rule": "loss alae\n------ ----\n" + BODY.replace(",", " "),
     "group names": "amounts,\n" + TEXT,
     "blank rows": "\nloss,alae\n\n1234.5,10\n  \n0.25,2000\n,\n-7.125,31\n,\n\n",
     "trailing separators": TEXT.replace("\n", ",\n"),
@@ -117,6 +123,31 @@ def test_a_file_without_names_keeps_its_first_row(write, text):
 def test_totals_and_notes_are_left_out_with_a_warning(write, footer):
     with pytest.warns(DataWarning, match="line [56]"):
         assert_frame_equal(read_table(write(TEXT + footer)), CLEAN)
+
+
+@pytest.mark.parametrize("units", [",-,-", "-,-,-", "yyyy-mm-dd,µg/m³,m s-1"])
+def test_units_beside_a_column_of_dates_are_skipped(write, units):
+    assert read_table(write(f"day,a,b\n{units}\n2020-01-01,1,2\n")).to_numpy().tolist() == [["2020-01-01", 1, 2]]
+
+
+def test_a_row_that_cannot_be_the_names_is_taken_for_units_with_a_warning(write):
+    with pytest.warns(DataWarning, match="line 2 .* units"):
+        assert_frame_equal(read_table(write("loss,alae\nlakh,lakh\n" + BODY)), CLEAN)
+
+
+@pytest.mark.filterwarnings("ignore:Left out line 2")
+def test_each_remedy_for_two_rows_of_words_works(write):
+    path = write("loss,alae\npaid,billed\n" + BODY)
+    with pytest.raises(DataError, match="read_options") as error:
+        select(path)
+    remedies = re.findall(r"skip_rows=(\d)", str(error.value))
+    for skipped, names in zip(remedies, [("loss", "alae"), ("paid", "billed"), ("x1", "x2")], strict=True):
+        chosen = select(path, read_options={"skip_rows": int(skipped)})
+        assert (chosen.columns, chosen.values.tolist()) == (names, ROWS[1:])
+
+
+def test_a_name_is_found_without_the_mark_that_opens_the_header(write):
+    assert select(write("#" + TEXT), ["loss", "alae"]).values.tolist() == ROWS[1:]
 
 
 def test_labels_stay_text(write):
@@ -322,6 +353,7 @@ def test_a_text_file_needs_no_heavy_import(write):
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 
 
+@pytest.mark.filterwarnings("ignore:.*code for a missing value")
 @settings(derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(
     rows=st.lists(st.tuples(FLOATS, FLOATS), min_size=1, max_size=6),
