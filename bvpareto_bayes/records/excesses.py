@@ -86,7 +86,9 @@ def with_grid(sample: Sample) -> tuple[Sample, list[str]]:
     steps = np.zeros(sample.margins)
     for j, level in enumerate(sample.floors):
         if len(above := sample.observed(j)[sample.observed(j) > level]):
-            step = grid.inspect(above).step
+            # A sparse tail may not show a converted grid that the whole column does; or it may be rounded further.
+            step, whole = grid.inspect(above).step, grid.inspect(sample.observed(j)).step
+            step = step if step > 1.1 * whole else whole
             steps[j] = step * (step > 0.3 * np.median(above - level) / np.sqrt(len(above)))
     note = (
         f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}, so they were fitted as "

@@ -209,12 +209,19 @@ class Sample:
         return replace(self, values=np.where(where, values, self.values), **changes)  # type: ignore[arg-type]
 
     def cell_edge(self, level: np.ndarray) -> np.ndarray:
-        """The true level that a value exceeds if its rounded one exceeds ``level``."""
+        """The true level that a value exceeds if its rounded one exceeds ``level``. No seen value changes sides."""
         edge = np.array(level, dtype=float)
         for j in np.flatnonzero(self.steps).tolist():
-            above, step = self.observed(j)[self.observed(j) > level[j]], self.steps[j]
+            seen, step = self.observed(j), self.steps[j]
+            above, highest = seen[seen > level[j]], seen.max(where=seen <= level[j], initial=-np.inf)
             lowest = above.min() if len(above) else self.origin[j]
-            edge[j] = lowest - (np.ceil((lowest - level[j]) / step - 1e-6) - 0.5) * step
+            places = (glance(above) - lowest) / step
+            # Values that were converted and rounded again lie off their grid, and a level among them does too.
+            slack = 0.45 if np.any(np.abs(places - np.rint(places)) > 0.01) else 0.001
+            cells = np.ceil((lowest - level[j]) / step - slack)
+            edge[j] = lowest - ((max(cells, 1) if len(above) else cells) - 0.5) * step
+            if len(above) and edge[j] <= highest:
+                edge[j] = highest / 2 + lowest / 2
         return edge
 
     def floored(self) -> "Sample":

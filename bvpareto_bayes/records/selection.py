@@ -7,6 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions
+from bvpareto_bayes.reading.numerals import is_written_as
 from bvpareto_bayes.records.columns import Selection, select
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample, glance
@@ -58,12 +59,19 @@ def _per_column(name: str, options: DataOptions, chosen: Selection, least: float
 def _threshold(chosen: Selection, options: DataOptions) -> np.ndarray | None:
     threshold = _per_column("threshold", options, chosen)
     if (levels := _per_column("threshold_quantile", options, chosen, 0.0)) is None:
-        return threshold
+        return None if threshold is None else _over_ties(chosen.values, threshold)
     if threshold is not None:
         raise OptionError("Give threshold or threshold_quantile, not both.")
     if np.any(levels >= 1):
         raise OptionError(f"threshold_quantile must be below 1 (0.9 for the top tenth), not {levels.max():g}.")
-    return np.array([np.nanquantile(column, level) for column, level in zip(chosen.values.T, levels, strict=True)])
+    quantiles = [np.nanquantile(column, level) for column, level in zip(chosen.values.T, levels, strict=True)]
+    return _over_ties(chosen.values, np.array(quantiles))
+
+
+def _over_ties(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """Raised to the values that exceed it by rounding error alone, as 9.8 in single precision does 9.8."""
+    pairs = zip(values.T, threshold.tolist(), strict=True)
+    return np.array([column.max(where=is_written_as(column, [level]), initial=level) for column, level in pairs])
 
 
 def _check(sample: Sample) -> None:
