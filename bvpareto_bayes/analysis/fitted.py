@@ -105,7 +105,7 @@ class Fitted:
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
         if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
-            doubts["not converged"] = "The fit has not converged. Raise draws and tune."
+            doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         return cls(model, model.law(values), values, "posterior", posterior.sizes["chain"], doubts)
 
     @property

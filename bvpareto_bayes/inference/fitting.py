@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from bvpareto_bayes.inference import methods, results
+from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
@@ -55,6 +56,7 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     found = methods.run(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
+    advise(model, found, settings.tune)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
 
 

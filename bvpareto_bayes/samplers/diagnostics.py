@@ -12,6 +12,7 @@ import numpy as np
 
 GOOD_R_HAT = 1.01
 GOOD_ESS = 400
+MORE_DRAWS = "Raise draws and tune."
 _DIRECT_LAGS = 16
 
 
@@ -140,4 +141,4 @@ def complaint(mixings: Mapping[str, Mixing]) -> str | None:
     if few:
         label = min(few, key=few.__getitem__)
         faults.append(f"the effective sample size (ESS) of {label} is {few[label]:.0f}, where {GOOD_ESS} is needed")
-    return f"Do not trust these draws yet: {' and '.join(faults)}. Raise draws and tune." if faults else None
+    return f"Do not trust these draws yet: {' and '.join(faults)}. {MORE_DRAWS}" if faults else None
