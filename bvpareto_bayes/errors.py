@@ -1,12 +1,13 @@
 """The package's errors and warnings."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
-from sys import _getframe
+from contextvars import Context, ContextVar, copy_context
+from types import FrameType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -43,6 +44,16 @@ class EstimateWarning(BvparetoWarning):
 
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
+_Line = tuple[str, int, dict[str, Any]]
+"""A file, a line's number in it, and its module's globals."""
+
+_origin: ContextVar[_Line | None] = ContextVar("origin", default=None)
+
+_NOT_THE_USERS = sys.stdlib_module_names | {
+    *(__package__, "arviz", "formulaic", "loky", "matplotlib", "numpy", "pandas", "pymc", "pytensor", "scipy", "xarray")
+}
+"""The packages that can stand between a user's line and a warning, as decorators or by calling back."""
+
 
 @contextmanager
 def collected() -> Iterator[list[str]]:
@@ -55,16 +66,31 @@ def collected() -> Iterator[list[str]]:
         _collector.reset(token)
 
 
-def warn(message: str, category: type[BvparetoWarning]) -> None:
-    """Warn, pointing at the first caller outside the package."""
+def _users_line() -> _Line | None:
+    """The innermost on this thread's stack that is the user's; else the one for which the thread was given its work."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USERS:
+            return frame.f_code.co_filename, frame.f_lineno, frame.f_globals
+        frame = frame.f_back
+    return _origin.get()
+
+
+def for_thread() -> Context:
+    """A context in which to run work on another thread: this one's settings, and the line that warnings point at."""
+    context = copy_context()
+    context.run(_origin.set, _users_line())
+    return context
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line."""
     if (messages := _collector.get()) is not None:
         messages.append(message)
         return
-    package = str(Path(__file__).parent)
-    frame, level = _getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    file, line, scope = _users_line() or (__file__, 0, globals())
+    registry = scope.setdefault("__warningregistry__", {})
+    warnings.warn_explicit(message, category, file, line, scope.get("__name__", "<string>"), registry)
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> OptionError:

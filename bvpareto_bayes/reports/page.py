@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import copy_context
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -16,7 +15,7 @@ from bvpareto_bayes.analysis.checks import Check, check
 from bvpareto_bayes.analysis.description import describe
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.summaries import summary
-from bvpareto_bayes.errors import DataError, collected
+from bvpareto_bayes.errors import DataError, collected, for_thread
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.questions import Asked
@@ -169,7 +168,7 @@ def report(
     with using(cores, progressbar), ThreadPoolExecutor(1) as pool:
         answers = _answers(fitted, questions, seed)
         # Drawing holds the interpreter's lock, and checking hardly does.
-        checking = pool.submit(copy_context().run, partial(check, fitted, random_seed=seed, progressbar=False))
+        checking = pool.submit(for_thread().run, partial(check, fitted, random_seed=seed, progressbar=False))
         if allowed_cores() == 1:
             checking.result()
         drawn, checked = list(_plots(fitted, prob, seed)), checking.result()

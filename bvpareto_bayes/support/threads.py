@@ -4,9 +4,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from typing import TypeVar
 
+from bvpareto_bayes.errors import for_thread
 from bvpareto_bayes.support.parallel import core_count
 from bvpareto_bayes.support.progress import Progress
 
@@ -48,6 +49,6 @@ def threaded(function: Callable[[Item], Result], items: Iterable[Item], descript
     with progress_of(description, len(listed)) as progress, ThreadPoolExecutor(cores) as pool:
         for i, item in enumerate(listed):
             for ahead in listed[i + len(running) : i + cores + 1] if cores > 1 else ():
-                running.append(pool.submit(copy_context().run, alone, ahead))
+                running.append(pool.submit(for_thread().run, alone, ahead))
             yield running.popleft().result() if running else function(item)
             progress.advance()

@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from itertools import combinations
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
-from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.errors import OptionError, for_thread
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
 from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured
 from bvpareto_bayes.models.replication import Records, on_grid
@@ -177,7 +176,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
     with ThreadPoolExecutor(1) as aside:
-        search = aside.submit(copy_context().run, model.unmodelled_ties) if allowed_cores() > 1 else None
+        search = aside.submit(for_thread().run, model.unmodelled_ties) if allowed_cores() > 1 else None
         for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
             for key in actual:
                 seen[key][0].extend(actual[key])
