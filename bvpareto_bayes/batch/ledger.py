@@ -16,7 +16,7 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.priors import Prior
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.types import Seed
-from bvpareto_bayes.support.writing import atomic, check_destination
+from bvpareto_bayes.support.writing import atomic, check_destination, remove_partial_files
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
@@ -72,6 +72,8 @@ class Ledger:
 
     def __init__(self, out: str | os.PathLike | None) -> None:
         self.folder = None if out is None else check_destination(Path(out) / ".tasks" / "seed").parents[1]
+        for folder in (self.folder, self.folder / ".tasks") if self.folder else ():
+            remove_partial_files(folder)
 
     def seed(self, random_seed: Seed) -> int:
         """The given seed; else the folder's last, so that a run without one resumes too."""

@@ -36,6 +36,13 @@ def atomic(path: FilePath) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def remove_partial_files(folder: Path) -> None:
+    """Remove what `atomic` left in a folder when its process was killed."""
+    for path in folder.glob(f".{'[0-9a-f]' * 12}.part"):
+        with suppress(OSError):
+            path.unlink()
+
+
 def check_destination(path: FilePath) -> Path:
     """``path`` with links resolved and its folder made, if a file can be written there."""
     path = Path(path).expanduser()

@@ -126,12 +126,16 @@ def test_a_killed_run_resumes_to_the_same_table_and_reports_its_failure(tmp_path
     done, before = len(list(killed.glob(".tasks/*.json"))), stamps(killed)
     assert 3 <= done < 29
     assert not (killed / "summary.csv").exists()
+    assert list(killed.glob(".*.part"))
+    for name in (".tasks/.0123456789ab.part", "download.part"):
+        (killed / name).touch()
 
     assert (
         main([*command, str(killed), "--cores", "1"]) == main([*command, str(tmp_path / "whole"), "--cores", "1"]) == 1
     )
     assert len(stamps(killed).items() & before.items()) == done
     assert (killed / "summary.csv").read_bytes() == (tmp_path / "whole" / "summary.csv").read_bytes()
+    assert [path.name for path in killed.rglob("*.part")] == ["download.part"]
 
 
 def test_a_task_that_kills_its_process_fails_alone():
