@@ -76,6 +76,14 @@ QUALIFIERS = {
 COMMON = ("at", "name")
 
 
+class Noted(dict[str, Any]):
+    """A question, with what its answer must say of the way that it was asked."""
+
+    def __init__(self, asked: Asked, *notes: str) -> None:
+        super().__init__(asked)
+        self.notes: tuple[str, ...] = (*getattr(asked, "notes", ()), *notes)
+
+
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 

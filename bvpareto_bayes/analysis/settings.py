@@ -13,6 +13,7 @@ from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.models.regression.law import COARSE, Mixed
 from bvpareto_bayes.models.regression.model import Regression
 from bvpareto_bayes.models.regression.population import Population
+from bvpareto_bayes.reading.tables import listing
 from bvpareto_bayes.records.covariates import as_written
 
 Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
@@ -72,6 +73,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
         raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
     coded, low, high = model.coded(x) if len(given) == len(names) else None, rows.min(axis=0), rows.max(axis=0)
     doubts = model.base.doubts_of(model.terms)
+    ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
     for i, setting in enumerate(x):
         values = dict(zip(given, setting, strict=True))
         text = " and ".join(f"{names[j]} = {kinds[j].shown(value)}" for j, value in values.items())
@@ -81,7 +83,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             for j, value in values.items()
             if not (low[j] <= value <= high[j] or as_written(value) in (as_written(low[j]), as_written(high[j])))
         ]
-        found = replace(fitted, remarks=(*fitted.remarks, *remarks, *doubts), setting=text)
+        found = replace(fitted, remarks=(*fitted.remarks, *remarks, *ignored, *doubts), setting=text)
         if coded is not None:
             yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
         else:

@@ -26,7 +26,7 @@ from bvpareto_bayes.batch.specifications import (
 from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.tallies import Tally, ending_of
 from bvpareto_bayes.batch.workers import hire
-from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, warn
+from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, MethodError, OptionError, warn
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.frozen import Frozen
@@ -196,6 +196,10 @@ def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, op
         model = load_model(given)
     if not model.simulate:
         raise OptionError(f"{model.name} has no [simulate] table, so there is no truth to study. Fit it with `run`.")
+    if model.questions:
+        warn(
+            f"A study is of the parameters, and ignores the questions of {model.name}. `run` answers them.", DataWarning
+        )
     return replace(
         model, options=model.options | dict(options), simulate=model.simulate | ({} if rows is None else {"rows": rows})
     )

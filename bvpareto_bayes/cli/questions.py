@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from bvpareto_bayes.cli.arguments import add_flags, flag_of, pairs
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked
+from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked, Noted
 
 if TYPE_CHECKING:
     from bvpareto_bayes.analysis.fitted import Fitted
@@ -89,5 +89,16 @@ def questions_of(arguments: argparse.Namespace, fitted: "Fitted") -> list[Asked]
         keys = [key for key, question in QUESTIONS.items() if name in (*question.takes, *COMMON)]
         if not any(asked.keys() & keys for asked in found):
             raise OptionError(f"{flag_of(name)} applies only to {', '.join(map(flag_of, keys))}.")
-        found = [{name: value, **asked} if asked.keys() & keys else asked for asked in found]
+        found = [_qualified(asked, name, value, keys) for asked in found]
     return found
+
+
+def _qualified(asked: Asked, name: str, value: object, keys: list[str]) -> Asked:
+    """With a qualifier that the questions ``keys`` take; or else with a note that it is ignored."""
+    if not asked.keys() & keys:
+        return Noted(asked, f"It ignores {flag_of(name)}, which applies only to {', '.join(map(flag_of, keys))}.")
+    if asked.get(name, value) != value:
+        return Noted(asked, f"It ignores {flag_of(name)}, since the file sets {name} for this question.")
+    qualified = Noted(asked)
+    qualified[name] = value
+    return qualified

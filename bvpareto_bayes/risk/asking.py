@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, generator
-from bvpareto_bayes.questions import Asked, checked, parsed
+from bvpareto_bayes.questions import Asked, Noted, checked, parsed
 from bvpareto_bayes.risk import association, exceedances, totals
 from bvpareto_bayes.risk.answer import Answer
 from bvpareto_bayes.support.limits import MAX_MARGINS
@@ -59,11 +59,14 @@ def ask(idata: Source, questions: "Sequence[Asked] | Asked | None" = None, *, ra
         For the sums that are simulated.
     """
     fitted, rng, found = Fitted.of(idata), generator(random_seed), []
-    for question, arguments in map(parsed, usual_questions(fitted) if questions is None else checked(questions)):
+    for asked in usual_questions(fitted) if questions is None else checked(questions):
+        (question, arguments), notes = parsed(asked), Noted(asked).notes
         name = arguments.pop("name", None)
         arguments |= {"random_seed": rng} if "simulations" in question.takes else {}
         answer = _FUNCTIONS[question.function](fitted, **arguments)
-        found.append(answer if name is None else replace(answer, name=str(name)))
+        if "simulations" in asked and not answer.simulation_error and np.isfinite(answer.draws).any():
+            notes += ("It ignores simulations, since it is computed by quadrature.",)
+        found.append(replace(answer, name=answer.name if name is None else str(name), notes=(*answer.notes, *notes)))
     return found
 
 

@@ -91,6 +91,43 @@ def test_a_level_is_asked_for_as_it_is_written(tmp_path, capsys):
         assert found["question"].endswith(f"code = {code}")
 
 
+@pytest.mark.parametrize(
+    ("words", "flag"),
+    [
+        ("--value-at-risk 0.9 --return-level loss 50 --rate 3", "--rate"),
+        ("--joint loss=5e5 alae=1e5 --mean --columns loss", "--columns"),
+        ("--joint loss=5e5 --conditional loss=5e5 --given alae=1e5", "--given"),
+        ("--quantile loss 0.9 --kendall-tau --draws 20", "--draws"),
+    ],
+)
+def test_a_flag_that_a_question_ignores_is_pointed_out_beside_that_answer(words, flag, saved, capsys):
+    found = printed(capsys, "risk", saved, *words.split())
+    assert [f"It ignores {flag}, which applies only to" in " ".join(each["notes"]) for each in found] == [True, False]
+
+
+def test_an_ignored_flag_is_pointed_out_in_a_table_and_a_report(saved, tmp_path, capsys):
+    (tmp_path / "asked.toml").write_text("[[questions]]\nreturn_level = ['loss', 50]\nrate = 12")
+    words = [saved, "--tail-index", "--questions", str(tmp_path / "asked.toml"), "--rate", "3"]
+    assert main(["risk", *words]) == main(["report", *words, "--out", str(tmp_path / "page.html")]) == 0
+    for text in (capsys.readouterr().out, (tmp_path / "page.html").read_text()):
+        assert all(part in text for part in ("periods of 12", "--rate, since the file sets", "--rate, which applies"))
+
+
+def test_a_setting_or_a_count_that_has_no_effect_is_pointed_out():
+    at = {"year": 2015, "region": "south"}
+    plain, extra = bv.risk.ask(cases.trend(), [{"quantile": ["a", 0.9], "at": at | more} for more in ({}, {"age": 3})])
+    assert set(extra.notes) - set(plain.notes) == {"It ignores 'age' in at, which no formula of the fit names."}
+    asked = {"value_at_risk": 0.9, "draws": 10, "simulations": 500}
+    answers = [bv.risk.ask(cases.standard("block-basu", margins), asked)[0] for margins in (2, 3)]
+    assert ["ignores simulations" in " ".join(each.notes) for each in answers] == [True, False]
+
+
+def test_a_study_says_that_it_ignores_questions():
+    model = {"simulate": {"family": "block-basu", "alpha": [2, 1, 1], "rows": 50}, "questions": [{"mean": True}]}
+    with pytest.warns(DataWarning, match="ignores the questions"):
+        bv.study(model | {"model": {"loc": 0, "scale": 1}}, replications=1, **cases.RUN)
+
+
 def test_answers_come_in_the_order_asked_with_their_conditions(saved, capsys):
     assert main(["risk", saved, "--tail-index", "--joint", "loss=5e5", "alae=1e5", "--quantile", "loss", "0.5"]) == 0
     text, joint = capsys.readouterr().out, bv.risk.joint_exceedance(cases.claims(), LEVELS)
