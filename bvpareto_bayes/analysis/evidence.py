@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.analysis.comparability import measure_of
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
@@ -60,7 +61,7 @@ def lacks_evidence(model: Model) -> str | None:
             "The evidence needs the prior's density, and a result keeps only the name of a PyMC prior. "
             "Fit again with priors from bv.priors."
         )
-    return model.measure().lacking
+    return measure_of(model).lacking
 
 
 def _integrate(model: Model, target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:

@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from bvpareto_bayes.errors import BvparetoWarning, ConvergenceWarning, EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.model import Kind, Model
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.regression.law import Mixed
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import compat
@@ -51,6 +52,21 @@ def is_source(given: object) -> bool:
 
 def generator(random_seed: Seed) -> np.random.Generator:
     return np.random.default_rng(seed_of(random_seed))
+
+
+@runtime_checkable
+class Truncating(Protocol):
+    @property
+    def kept_from(self) -> np.ndarray | None:
+        """`Fitted.kept_from`, where that is not just the threshold."""
+
+
+@runtime_checkable
+class Interdependent(Protocol):
+    """A model in which a row's likelihood depends on the other rows."""
+
+    def of_rows(self, rows: np.ndarray) -> Model:
+        """With only some of its rows, each of which keeps the likelihood that it has among them all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +129,17 @@ class Fitted:
         if isinstance(self.subject, Frozen):
             raise OptionError("This needs the data of a fit, and a frozen distribution has none. Use bv.fit or bv.mle.")
         return self.subject
+
+    @property
+    def kind(self) -> Kind:
+        return registry.model_class(self.model.name)
+
+    @property
+    def kept_from(self) -> np.ndarray | None:
+        """Where the rows that a threshold kept begin, if the law is of those rows alone."""
+        if self.sample.threshold is None or not isinstance(self.model, Truncating):
+            return self.sample.threshold
+        return self.model.kept_from
 
     @cached_property
     def sample(self) -> Sample:
@@ -196,7 +223,11 @@ class Fitted:
 
     def pointwise(self, rows: np.ndarray | None = None, draws: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         """The log likelihood of each row, or of some, by draw and row."""
-        model, law = self.model if rows is None else self.model.of_rows(rows), self.law[draws]
+        model, law = self.model, self.law[draws]
+        if rows is not None:
+            model = (
+                model.of_rows(rows) if isinstance(model, Interdependent) else model.with_sample(self.sample.take(rows))
+            )
         found = np.empty((len(law), model.sample.rows))
 
         def fill(block: slice) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.law import blocks
+from bvpareto_bayes.models.model import components
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.threads import progress_of, threaded, using
 
@@ -83,7 +84,7 @@ def _guesses(name: str, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
     Their plain mean would be too noisy. But all rows' log likelihoods move with the same few parameters, so weights
     that give the right mean in some pilot rows give it in nearly all.
     """
-    count = 64 + 2 * len(fitted.model.components) * min(len(fitted.model.alternatives()), 2)
+    count = 64 + 2 * len(components(fitted.model)) * min(len(fitted.model.alternatives()), 2)
     few = evenly(fitted.count, count)
     pilot = _likelihoods(
         name, fitted, rng.permutation(fitted.rows)[: min(_PILOT_ROWS * count, _HELD // fitted.count + 1)]

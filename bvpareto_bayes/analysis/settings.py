@@ -10,9 +10,10 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.models.regression.law import COARSE, Mixed
-from bvpareto_bayes.models.regression.model import Regression
-from bvpareto_bayes.models.regression.population import Population
+from bvpareto_bayes.inference.covariates import doubts_of_terms
+from bvpareto_bayes.models.covariates.law import COARSE, Mixed
+from bvpareto_bayes.models.covariates.population import Population
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.reading.tables import listing
 from bvpareto_bayes.records.covariates import as_written
 
@@ -22,12 +23,12 @@ Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
 _MOST_SETTINGS = 100_000
 
 
-def regression_of(fitted: Fitted, what: str = "at") -> tuple[Regression, Mixed]:
-    if not (isinstance(fitted.subject, Regression) and isinstance(fitted.law, Mixed)):
+def with_terms(fitted: Fitted, what: str = "at") -> tuple[Model, Mixed]:
+    if not isinstance(fitted.law, Mixed):
         raise OptionError(
             f"{what} needs a fit with covariates, and this has none. Fit with covariates=, or leave it out."
         )
-    return fitted.subject, fitted.law
+    return fitted.model, fitted.law
 
 
 def over_rows(fitted: Fitted, given: str = "") -> Fitted:
@@ -61,7 +62,7 @@ def settings_in(at: "Setting | pd.DataFrame") -> pd.DataFrame:
 
 def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     """The fit at each setting. A covariate that is not given is drawn from the fitted rows."""
-    model, law = regression_of(fitted)
+    model, law = with_terms(fitted)
     kinds, rows = model.sample.kinds, model.sample.covariates
     names, table = [kind.name for kind in kinds], table.rename(columns=str)
     assert rows is not None
@@ -71,9 +72,9 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     x = np.reshape([kinds[j].read(table[names[j]]) for j in given], (len(given), len(table))).T
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
         raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
-    coded, low, high = model.coded(x) if len(given) == len(names) else None, rows.min(axis=0), rows.max(axis=0)
-    doubts = model.base.doubts_of(model.terms)
     ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
+    coded, low, high = model.terms.coded(x) if len(given) == len(names) else None, rows.min(axis=0), rows.max(axis=0)
+    doubts = doubts_of_terms(model)
     for i, setting in enumerate(x):
         values = dict(zip(given, setting, strict=True))
         text = " and ".join(f"{names[j]} = {kinds[j].shown(value)}" for j, value in values.items())
@@ -89,7 +90,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
         else:
             changed = rows.copy()
             changed[:, given] = setting
-            population = Population(law.base, law.effects, partial(model.coded, changed), model.sample.group)
+            population = Population(law.base, law.effects, partial(model.terms.coded, changed), model.sample.group)
             yield over_rows(replace(found, law=replace(law, rows=population)), text)
 
 
@@ -102,11 +103,11 @@ def alike(fitted: Fitted) -> Fitted:
     """
     if not isinstance(fitted.law, Mixed):
         return fitted
-    (model, law), sample = regression_of(fitted), fitted.sample
+    (model, law), sample = with_terms(fitted), fitted.sample
     flat = np.hstack([x.reshape(fitted.count, -1) for x in fitted.values.values()])
     centre = ((flat - np.median(flat, axis=0)) / (flat.std(axis=0) + 1e-300)) ** 2
     one = law[[0 if fitted.basis == "estimate" else centre.sum(axis=1).argmin()]]
-    by_row, usual = model.by_row(one), model.base.by_row(one.base)
+    by_row, usual = model.by_row(one), model.by_row(one.base)
 
     within, floored = np.random.default_rng(0).random(sample.values.shape), sample.values <= sample.floors
 

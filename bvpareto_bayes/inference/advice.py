@@ -5,9 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
-from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.inference.replication import replicate
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.model import Model, scalars
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.replication import coarsened, on_grid
+from bvpareto_bayes.records.replicates import coarsened, on_grid
 from bvpareto_bayes.records.sample import glance
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
@@ -23,13 +25,14 @@ def advise(model: Model, draws: Draws, tune: int) -> None:
     """Gives the draws their ``trouble``. If the model is plainly wrong, its advice is to change that."""
     if draws.trouble is not None:
         return
-    draws.trouble = diagnostics.verdict(model.scalars(draws.posterior)) or ""
-    if not (draws.trouble and model.power_tails and tune >= _LEAST_TUNING):
+    draws.trouble = diagnostics.verdict(scalars(model, draws.posterior)) or ""
+    kind = registry.model_class(model.name)
+    if not (draws.trouble and kind.power_tails and tune >= _LEAST_TUNING):
         return
     if misfit := next(_misfits(model, draws.posterior), None):
         draws.attrs["advice"] = advice = (
             f"The likely cause is that {model.name} does not fit these data: {misfit}. Longer chains would not mend "
-            f"that, and check shows the whole misfit. {model.remedy}"
+            f"that, and check shows the whole misfit. {kind.remedy}"
         ).strip()
         draws.trouble = draws.trouble.replace(diagnostics.MORE_DRAWS, advice).replace(" yet:", ":", 1)
 
@@ -38,11 +41,11 @@ def _misfits(model: Model, posterior: Values) -> Iterator[str]:
     """Each column's distribution and each pair's tau, where the data's lies far outside those of replicates."""
     from scipy.stats import kendalltau
 
-    model, rng = model.of_rows(glance(np.arange(model.sample.rows), _ROWS)), np.random.default_rng(0)
-    sample, names = model.sample, model.names
+    sample, rng = model.sample.take(glance(np.arange(model.sample.rows), _ROWS)), np.random.default_rng(0)
+    model, names = model.with_sample(sample), model.names
     with np.errstate(all="ignore"):
         law = model.law({name: glance(x.reshape(-1, *x.shape[2:]), _REPLICATES) for name, x in posterior.items()})
-        copies = coarsened(sample, model.replicate(law, rng), rng)["values"]
+        copies = coarsened(sample, replicate(model, law, rng), rng)["values"]
     if len(copies) < _REPLICATES:
         return
     values = np.where(sample.unseen, sample.values, on_grid(sample, sample.values))

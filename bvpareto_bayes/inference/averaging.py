@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.model import CHOICE, Model
+from bvpareto_bayes.models.model import CHOICE, Model, scalars
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.records.sample import glance
 from bvpareto_bayes.samplers import diagnostics
@@ -34,7 +34,7 @@ def averaged(
     # Mixing the draws would hide an alternative that has not converged.
     troubles = []
     for each, fit, found, weight in zip(alternatives, fits, evidence, weights, strict=True):
-        trouble = diagnostics.verdict(each.scalars(fit.posterior))
+        trouble = diagnostics.verdict(scalars(each, fit.posterior))
         if trouble or (trouble := found.complaint() if weight > 1e-3 else None):
             troubles.append(f"Under {each.name}: {trouble}")
     chosen = rng.choice(len(fits), (settings.chains, settings.draws), p=weights / weights.sum())

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference import intervals, profiles
-from bvpareto_bayes.inference.bootstrap import Bootstrap
+from bvpareto_bayes.inference.bootstrap import Bootstrap, can_simulate
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
-from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.model import Model, components
 from bvpareto_bayes.models.parameters import Values, unflatten
 from bvpareto_bayes.priors import POSITIVE
 from bvpareto_bayes.support.arguments import whole_number
@@ -20,10 +20,16 @@ _BOOTSTRAPS = ("percentile", "studentised")
 _INTERVALS = ("auto", "profile", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
 _SPELLINGS = {"bootstrap": "percentile", "studentized": "studentised", "louis": "wald"}
 _RESAMPLING = ("auto", "parametric", "nonparametric")
-_SCATTERED, _RESAMPLED = 1999, 199
+_NORMAL_DRAWS, _RESAMPLED = 1999, 199
 _MAX_REPLICATES = 1_000_000
 _PRECISE = 0.03
 """With a smaller relative error, the profile likelihood is as good as quadratic, and slow to follow."""
+
+
+@runtime_checkable
+class Pivoted(Protocol):
+    def pivots(self, values: Values, prob: float) -> dict[str, tuple[float, float]]:
+        """Confidence limits for the components whose estimates lie at an edge of the data, by label."""
 
 
 class Resampling(NamedTuple):
@@ -53,19 +59,19 @@ class Solution:
 def confidence_table(solution: Solution, method: object, prob: float, resampling: Resampling) -> pd.DataFrame:
     """The table of `MaximumLikelihood.confint`."""
     model, estimate = solution.model, solution.estimate.reported
-    method, labels = _checked(solution, method, resampling.resample), list(model.components)
+    method, labels = _checked(solution, method, resampling.resample), list(components(model))
     supports = [
-        model.parameters[name].support if name in model.parameters else POSITIVE for name in model.components.values()
+        model.parameters[name].support if name in model.parameters else POSITIVE for name in components(model).values()
     ]
     least, most = np.transpose(supports)
-    pivots = model.pivots(solution.estimate, prob)
+    pivots = model.pivots(solution.estimate.values, prob) if isinstance(model, Pivoted) else {}
     pivoted, (se, lower, upper) = np.isin(labels, list(pivots)), np.full((3, len(labels)), np.nan)
     attrs: dict[str, Any] = {"interval": method, "prob": prob}
     if method == "pivot":
         if not pivoted.any():
             raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
     elif method not in _BOOTSTRAPS:
-        errors = model.errors(solution.estimate)
+        errors = solution.estimate.errors()
         if method in ("wald", "log-wald"):
             errors = Errors(errors.se, (least == 0) & (estimate > 0) & (method == "log-wald"))
         se, (lower, upper) = errors.se, intervals.wald(estimate, errors, prob)
@@ -97,13 +103,13 @@ def confidence_table(solution: Solution, method: object, prob: float, resampling
 def _profiled(solution: Solution, prob: float, wanted: np.ndarray, demanded: bool) -> np.ndarray:
     """The profile likelihood limits of the ``wanted`` components, and NaN for the rest."""
     found = np.full((2, len(wanted)), np.nan)
-    patches = solution.model.patches(solution.estimate) if wanted.any() else ()
-    if demanded and not patches:
+    parts = solution.estimate.profiles() if wanted.any() else ()
+    if demanded and not parts:
         raise MethodError(
             "This likelihood jumps in too many directions, or has too many effects, to follow its profile. Use 'auto'."
         )
-    for patch in patches:
-        found[:, patch.scalars] = profiles.limits(patch, prob, wanted[patch.scalars])
+    for part in parts:
+        found[:, part.scalars] = profiles.limits(part, prob, wanted[part.scalars])
     return found
 
 
@@ -113,7 +119,10 @@ def sampling_draws(solution: Solution) -> tuple[Values, str]:
     if estimate.missing.any():
         raise MethodError("This likelihood has no maximum, so there is no estimate to analyse. Use a Bayesian fit.")
     if estimate.maximises:
-        draws, source = model.scatter(estimate, _SCATTERED, np.random.default_rng(0)), "the observed information"
+        draws, source = (
+            estimate.normal_approximation(_NORMAL_DRAWS, np.random.default_rng(0)),
+            "the observed information",
+        )
     if not estimate.maximises or not all(np.isfinite(each).all() for each in draws.values()):
         found = _bootstrap(solution, "auto", False).run(_RESAMPLED, 0, 1, True)[:, 0]
         usable = found[np.isfinite(found).all(axis=1)]
@@ -148,7 +157,7 @@ def _checked(solution: Solution, given: object, resample: object) -> str:
 
 
 def _bootstrap(solution: Solution, resample: str, studentised: bool) -> Bootstrap:
-    possible = solution.model.can_simulate
+    possible = can_simulate(solution.model)
     if resample == "parametric" and not possible:
         raise MethodError(
             "A parametric bootstrap must censor its samples as the data were, and the rule is not known. "
@@ -172,7 +181,7 @@ def _from_replicates(
     if seen := [f"{count} {trouble}" for trouble, count in troubles.items() if count]:
         warn(f"Of {len(values)} bootstrap replicates, {'; '.join(seen)}.", ConvergenceWarning)
     if job.studentised:
-        errors = job.model.errors(job.estimate)
+        errors = job.estimate.errors()
         return errors.se, intervals.studentised(job.estimate.reported, errors, values, their_errors, prob)
     spread = np.where(np.isinf(values).any(axis=0), np.inf, pd.DataFrame(values).std().to_numpy())
     return spread, intervals.percentile(values, prob)

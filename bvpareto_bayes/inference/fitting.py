@@ -1,12 +1,14 @@
 """The fits: from data and options to an ArviZ result."""
 
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Protocol, Unpack, runtime_checkable
 
 import numpy as np
 
+from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
+from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.settings import Settings
@@ -17,6 +19,12 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
+
+
+@runtime_checkable
+class Tunable(Protocol):
+    def tuned(self, steps: int, rng: np.random.Generator) -> Model:
+        """With its priors tuned by empirical Bayes."""
 
 
 @takes(FitOptions)
@@ -52,6 +60,9 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     """The groups of a prepared model's result."""
     (model, settings), rng = methods.resolve(model, settings), np.random.default_rng(settings.random_seed)
     if settings.empirical_bayes:
+        if model.terms or not isinstance(model, Tunable):
+            what = "models with covariates" if model.terms else registry.model_class(model.name).title
+            raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
         model = model.tuned(settings.tune, rng)
     found = methods.run(model, settings, rng)
     if settings.empirical_bayes:

@@ -6,12 +6,12 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, OptionError, unknown, warn
+from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference.confidence import Resampling, Solution, confidence_table
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
-from bvpareto_bayes.models.model import Kind, Model
+from bvpareto_bayes.models.model import Kind, Model, components, noted
 from bvpareto_bayes.models.parameters import unflatten
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
 from bvpareto_bayes.support import markup
@@ -90,7 +90,7 @@ class MaximumLikelihood:
         return {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
-        labels = list(self.problem.components)
+        labels = list(components(self.problem))
         width = max(map(len, labels))
         rows = (
             f"  {label:<{width}}  {value:.6g}" for label, value in zip(labels, self._estimate.reported, strict=True)
@@ -98,13 +98,13 @@ class MaximumLikelihood:
         return "\n".join([self.heading, *rows, *self.notes])
 
     def _repr_html_(self) -> str:
-        rows = ([label, f"{x:.6g}"] for label, x in zip(self.problem.components, self._estimate.reported, strict=True))
+        rows = ([label, f"{x:.6g}"] for label, x in zip(components(self.problem), self._estimate.reported, strict=True))
         table = markup.table(["Parameter", "Estimate"], rows)
         return markup.for_notebook(markup.tag("p", self.heading), table, markup.listing(self.notes))
 
     def estimates(self) -> pd.DataFrame:
         """The estimates alone, indexed as by `summary`."""
-        return pd.DataFrame({"estimate": self._estimate.reported}, index=list(self.problem.components))
+        return pd.DataFrame({"estimate": self._estimate.reported}, index=list(components(self.problem)))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The estimates, with the default intervals where those need no bootstrap; ``attrs`` holds the rest."""
@@ -185,12 +185,14 @@ def plan(kind: Kind, options: Mapping[str, Any]) -> tuple[str, Stopping]:
 
 def solve(model: Model, method: str, stopping: Stopping) -> MaximumLikelihood:
     """The estimate of a prepared model."""
+    if model.terms and method != DIRECT:
+        raise MethodError(f"method={method!r} takes no covariates. Leave method out.")
     found = {each: each.estimate(method, stopping) for each in model.alternatives()}
     model, estimate = max(found.items(), key=lambda pair: (pair[1].status != NO_MAXIMUM, pair[1].loglik))
     if len(found) > 1:
         heights = ", ".join(f"{each.name} {other.loglik:.2f}" for each, other in found.items())
-        model = model.noted(
-            f"{model.name} has the highest log likelihood ({heights}). The intervals ignore that choice."
+        model = noted(
+            model, f"{model.name} has the highest log likelihood ({heights}). The intervals ignore that choice."
         )
     for status, message in estimate.findings:
         warn(message, ConvergenceWarning if status == NOT_CONVERGED else EstimateWarning)

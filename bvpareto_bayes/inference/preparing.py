@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 from bvpareto_bayes.errors import EstimateWarning, OptionError
+from bvpareto_bayes.inference.covariates import prepare_with_terms
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.models.regression.preparation import prepare_regression
+from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
 from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.marks import MARKS
@@ -25,10 +25,10 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
         takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))
         raise OptionError(f"{foreign[0]} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
     if formulas_in(options.get("covariates")):
-        model = prepare_regression(kind, data, family, cast(FitOptions, options))
+        model = prepare_with_terms(kind, data, family, cast(FitOptions, options))
     else:
         model = kind.prepare(data, family, cast(FitOptions, options))
     if not model.sample.is_plain and model.sample.absent.any(axis=1).all():
         note = "No row has both values, so their dependence rests on the prior and on the family's form."
-        return model.noted(note, EstimateWarning)
+        return noted(model, note, EstimateWarning)
     return model

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bvpareto_bayes.models.patches import Patch
+from bvpareto_bayes.models.estimate import Profile
 
 _STEP, _SLACK = 1e-5, 0.005
 _PIECES = 4
@@ -14,14 +14,17 @@ _ENDLESS = 300.0
 
 
 @np.errstate(all="ignore")
-def limits(patch: Patch, prob: float, wanted: np.ndarray) -> np.ndarray:
+def limits(profile: Profile, prob: float, wanted: np.ndarray) -> np.ndarray:
     """The lower and upper limits of the ``wanted`` scalars: infinite where there is none, NaN if none was found."""
     from scipy.special import ndtri
 
-    heights, values = patch.evaluate(patch.peaks)
-    level, found = heights[0] - patch.stretch * ndtri((1 + prob) / 2) ** 2 / 2, np.full((2, len(patch.scalars)), np.nan)
-    units, pieces = _units(patch), np.flatnonzero(heights > level)
-    spreads = np.linalg.norm(_Search(patch, patch.peaks[0], units).slopes(np.zeros(len(units)))[1], axis=0)
+    heights, values = profile.evaluate(profile.peaks)
+    level, found = (
+        heights[0] - profile.stretch * ndtri((1 + prob) / 2) ** 2 / 2,
+        np.full((2, len(profile.scalars)), np.nan),
+    )
+    units, pieces = _units(profile), np.flatnonzero(heights > level)
+    spreads = np.linalg.norm(_Search(profile, profile.peaks[0], units).slopes(np.zeros(len(units)))[1], axis=0)
     for k in np.flatnonzero(wanted & (spreads > 0)).tolist():
         for side, sign in enumerate((-1, 1)):
 
@@ -29,21 +32,21 @@ def limits(patch: Patch, prob: float, wanted: np.ndarray) -> np.ndarray:
                 return np.arcsinh(sign * (x[..., k] - values[0, k]) / spreads[k])
 
             promise = sign * values[pieces, k] + 2 * spreads[k] * np.sqrt(2 * (heights[pieces] - level))
-            searches = (_Search(patch, patch.peaks[i], units) for i in pieces[np.argsort(-promise)[:_PIECES]])
+            searches = (_Search(profile, profile.peaks[i], units) for i in pieces[np.argsort(-promise)[:_PIECES]])
             furthest = np.sinh(np.fmax.reduce([search.furthest(reach, level) for search in searches]))
             found[side, k] = values[0, k] + sign * spreads[k] * (np.inf if furthest > _ENDLESS else furthest)
     return np.where(np.abs(found) < 1e-5 * np.abs(values[0]), 0.0, found)
 
 
-def _units(patch: Patch) -> np.ndarray:
+def _units(profile: Profile) -> np.ndarray:
     """For each free coordinate, about how far it can move alone before the log likelihood has fallen by a half."""
-    peak, size, lengths = patch.peaks[0], len(patch.free), np.geomspace(1e-7, 1, 15)
-    spans = np.where(np.isfinite(patch.upper - patch.lower), 1.0, np.maximum(np.abs(peak[patch.free]), 1.0))
+    peak, size, lengths = profile.peaks[0], len(profile.free), np.geomspace(1e-7, 1, 15)
+    spans = np.where(np.isfinite(profile.upper - profile.lower), 1.0, np.maximum(np.abs(peak[profile.free]), 1.0))
     moves = np.r_[lengths, -lengths][:, None, None] * np.diag(spans)
     points = np.tile(peak, (*moves.shape[:2], 1))
-    points[..., patch.free] = np.clip(peak[patch.free] + moves, patch.lower, patch.upper)
-    heights = patch.evaluate(np.vstack([peak, points.reshape(-1, len(peak))]))[0]
-    distances = np.abs(points - peak)[..., patch.free].sum(axis=-1)
+    points[..., profile.free] = np.clip(peak[profile.free] + moves, profile.lower, profile.upper)
+    heights = profile.evaluate(np.vstack([peak, points.reshape(-1, len(peak))]))[0]
+    distances = np.abs(points - peak)[..., profile.free].sum(axis=-1)
     near = heights[1:].reshape(-1, size) > heights[0] - 1.5
     return np.maximum((distances * near).max(axis=0), 1e-8)
 
@@ -51,19 +54,19 @@ def _units(patch: Patch) -> np.ndarray:
 class _Search:
     """On one smooth piece, in ``units`` from its peak."""
 
-    def __init__(self, patch: Patch, peak: np.ndarray, units: np.ndarray) -> None:
-        self.patch, self.peak, self.units = patch, peak, units
-        self.lower, self.upper = ((end - peak[patch.free]) / units for end in (patch.lower, patch.upper))
+    def __init__(self, profile: Profile, peak: np.ndarray, units: np.ndarray) -> None:
+        self.profile, self.peak, self.units = profile, peak, units
+        self.lower, self.upper = ((end - peak[profile.free]) / units for end in (profile.lower, profile.upper))
         self._last: tuple[bytes, np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def _around(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The steps into the box from ``u``, and the heights and the scalars there and after each."""
         if self._last is None or self._last[0] != u.tobytes():
-            patch, steps = self.patch, np.where(u + _STEP < self.upper, _STEP, -_STEP)
+            profile, steps = self.profile, np.where(u + _STEP < self.upper, _STEP, -_STEP)
             points = np.tile(self.peak, (len(u) + 1, 1))
-            moved = points[:, patch.free] + (u + np.vstack([0 * u, np.diag(steps)])) * self.units
-            points[:, patch.free] = np.clip(moved, patch.lower, patch.upper)
-            heights, values = patch.evaluate(points)
+            moved = points[:, profile.free] + (u + np.vstack([0 * u, np.diag(steps)])) * self.units
+            points[:, profile.free] = np.clip(moved, profile.lower, profile.upper)
+            heights, values = profile.evaluate(points)
             self._last = u.tobytes(), steps, np.nan_to_num(heights, nan=-1e100, neginf=-1e100), values
         return self._last[1:]
 

@@ -13,9 +13,10 @@ import numpy as np
 from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
-from bvpareto_bayes.models.model import CHOICE, Model
-from bvpareto_bayes.models.regression.model import Regression
+from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.model import CHOICE, Model, scalars
 from bvpareto_bayes.records.covariates import Covariate
+from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import BLANKS, Sample
 from bvpareto_bayes.samplers import diagnostics
@@ -44,7 +45,14 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     import xarray as xr
 
     chains, length = next(iter(draws.posterior.values())).shape[:2]
-    specification = {"family": model.name} | model.stored() | {name: getattr(model.sample, name) for name in _RECORDING}
+    specification, sample = {"family": model.name} | model.stored(), model.sample
+    earliest = specification.pop("format", 1 if sample.is_plain and sample.floor is None and not sample.kinds else 2)
+    if len(names := [each.name for each in model.alternatives()]) > 1:
+        specification["families"] = names
+    if model.terms:
+        designs = {name: design.stored() for name, design in model.terms.designs.items()}
+        specification |= {"covariates": sample.kinds, "designs": designs}
+    specification |= {name: getattr(sample, name) for name in _RECORDING}
     specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
     specification |= {"records": list(model.sample.marks)}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
@@ -53,14 +61,14 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     posterior = xr.Dataset(variables, steps | coords)
     if CHOICE in posterior:
-        posterior[CHOICE].attrs["flag_meanings"] = " ".join(each.name for each in model.alternatives())
-    trouble = diagnostics.verdict(model.scalars(draws.posterior)) if draws.trouble is None else draws.trouble
+        posterior[CHOICE].attrs["flag_meanings"] = " ".join(names)
+    trouble = diagnostics.verdict(scalars(model, draws.posterior)) if draws.trouble is None else draws.trouble
     if trouble:
         warn(trouble, ConvergenceWarning)
     posterior.attrs = {
         "inference_library": "bvpareto_bayes",
         "inference_library_version": __version__,
-        "format_version": model.format,
+        "format_version": earliest,
         "family": specification["family"],
         "method": settings["method"],
         "random_seed": str(settings["random_seed"]),
@@ -90,7 +98,7 @@ def _data_groups(model: Model) -> compat.Groups:
     else:
         constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
         dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
-    observed = xr.Dataset({model.observed: (dims, values)}, coords)
+    observed = xr.Dataset({registry.model_class(model.name).observed: (dims, values)}, coords)
     if not constants and sample.covariates is None:
         return {"observed_data": observed}
     constant = xr.Dataset({name: (dims, array) for name, array in constants.items()}, constants and observed.coords)
@@ -190,8 +198,19 @@ def model_of(idata: Posterior) -> Model:
         kinds=kinds,
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
-    model = kind.restore(sample, prior_sets.restore(stored["priors"]), stored)
-    return replace(Regression.over(model, stored) if kinds else model, notes=tuple(stored["notes"]))  # type: ignore[type-var]
+    model = kind.restore(sample, prior_sets.restore(stored["priors"]), _families_of(idata) | stored)
+    designs = {name: Design.restore(each, kinds) for name, each in stored.get("designs", {}).items()}
+    terms = Terms.of(designs, model.links, model.coords) if designs else model.terms
+    return replace(model, terms=terms, notes=tuple(stored["notes"]))  # type: ignore[type-var]
+
+
+def _families_of(idata: Posterior) -> dict[str, Any]:
+    """What an average's draws are of, in order, for a result whose specification does not name them."""
+    posterior, attrs = checked_groups(idata)["posterior"], attributes_of(idata)
+    if "model_probabilities" in attrs:
+        return {"families": list(json.loads(attrs["model_probabilities"]))}
+    meanings = CHOICE in posterior and posterior[CHOICE].attrs.get("flag_meanings")
+    return {"families": meanings.split()} if meanings else {}
 
 
 def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":

@@ -1,5 +1,6 @@
 """What every estimator returns, and the settings of those that iterate."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ DIRECT = "direct"
 CONVERGED, BOUNDARY, NOT_CONVERGED, NO_MAXIMUM = "converged", "boundary", "not converged", "no maximum"
 STATUSES = (CONVERGED, BOUNDARY, NOT_CONVERGED, NO_MAXIMUM)
 """From the best to the worst."""
+
+FAR = 16.0
+"""How far a profile is followed from the estimate: in a parameter's logarithm, or in standard errors."""
 
 
 class Stopping(NamedTuple):
@@ -29,9 +33,42 @@ class Finding(NamedTuple):
     message: str
 
 
+class Errors(NamedTuple):
+    """Each scalar's standard error (NaN where there is none), and whether its logarithm is the more nearly normal."""
+
+    se: np.ndarray
+    logarithmic: np.ndarray
+
+
+class Profile(NamedTuple):
+    """The log likelihood of one independent part of a model about its maximum, on coordinates of its choosing.
+
+    Attributes
+    ----------
+    evaluate
+        For points, one a row: the log likelihoods, and the values of the part's ``scalars``.
+    scalars
+        Places among the model's components.
+    peaks
+        The maximum; then, where the likelihood jumps, the best points on other smooth pieces of it.
+    free
+        The coordinates that move within one piece, between ``lower`` and ``upper``.
+    stretch
+        The factor by which the jumps inflate the likelihood ratio statistic.
+    """
+
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    scalars: np.ndarray
+    peaks: np.ndarray
+    free: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    stretch: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Where an estimator ended.
+    """Where an estimator ended. A subclass that knows the likelihood about there says how uncertain that is.
 
     Attributes
     ----------
@@ -70,24 +107,23 @@ class Estimate:
         """The flattened values, with NaN for those that are `missing`."""
         return np.where(self.missing, np.nan, flatten(self.values))
 
+    def errors(self) -> Errors:
+        """Those of a maximum, from the observed information."""
+        return Errors(np.full(len(self.missing), np.nan), np.ones(len(self.missing), dtype=bool))
 
-class Errors(NamedTuple):
-    """Each scalar's standard error (NaN where there is none), and whether its logarithm is the more nearly normal."""
+    def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:
+        """Draws about a maximum with the spread that `errors` gives; NaN where the information gives none."""
+        return {name: np.full((count, *np.shape(value)), np.nan) for name, value in self.values.items()}
 
-    se: np.ndarray
-    logarithmic: np.ndarray
+    def profiles(self) -> Sequence[Profile]:
+        """The likelihood about a maximum, for the components that have a profile."""
+        return ()
 
 
-def covariance_from(information: np.ndarray) -> np.ndarray:
-    """The inverse of an information matrix; NaN unless that is positive definite."""
+def covariance_factor(information: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of an information matrix's inverse; NaN unless that is positive definite."""
     if np.isfinite(information).all():
         values, axes = np.linalg.eigh(information)
         if values[0] > 1e-14 * values[-1]:
-            return (axes / values) @ axes.T
+            return np.linalg.cholesky((axes / values) @ axes.T)
     return np.full(information.shape, np.nan)
-
-
-def normal_draws(covariance: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws about zero, one a row; NaN if the covariance is."""
-    factor = np.linalg.cholesky(covariance) if np.isfinite(covariance).all() else covariance
-    return rng.standard_normal((count, len(factor))) @ factor.T

@@ -3,18 +3,20 @@
 Risk, checks and plots ask everything of a `Law`, whether it came from a posterior, an estimate or fixed values.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.links import Shifts
 from bvpareto_bayes.records.sample import Recorded
 
 BLOCK = 1 << 17
 """The numbers worked on at once: few enough to stay in the cache, whatever the size of the job."""
+
+Shifts = Mapping[str, np.ndarray]
+"""By parameter: the summed effects of covariates, with a law's batch axes and then the parameter's own."""
 
 Dependence = Literal["kendall_tau", "spearman_rho", "lower", "upper"]
 """A rank correlation, or a coefficient of tail dependence."""

@@ -52,7 +52,8 @@ def _contents(value: Any, seen: set[object], names: list[str]) -> Iterator[objec
         seen.add(value)
         names, scope = _names(value.__code__), value.__globals__
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
-        parts = [value.__code__, value.__defaults__, closure, [scope[name] for name in names if name in scope]]
+        named = [scope[name] for name in names if name in scope]
+        parts = [value.__module__, value.__code__, value.__defaults__, closure, named]  # Loading imports the module.
     elif isinstance(value, ModuleType):
         found = [vars(value)[name] for name in names if name in vars(value) and (value, name) not in seen]
         seen.update((value, name) for name in names)

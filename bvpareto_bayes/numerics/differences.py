@@ -1,4 +1,4 @@
-"""Gradients and Hessians at many points at once, by central differences."""
+"""Gradients, Hessians and the delta method, by central differences."""
 
 from collections.abc import Callable
 from functools import cache
@@ -34,3 +34,10 @@ def derivatives(
     hessians[:, diagonal, diagonal] = bends[:, :size]
     hessians[:, first, second] = hessians[:, second, first] = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
     return (around[:, 0, :size] - around[:, 1, :size]) / (2 * step), hessians
+
+
+def delta_method(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The standard errors of a function's results, where its argument has the covariance ``factor @ factor.T``."""
+    steps = np.minimum(1e-3, 1e-4 / np.abs(factor).max(axis=0))[:, None]
+    up, down = (function(point + sign * steps * factor.T) for sign in (1, -1))
+    return np.linalg.norm((up - down) / (2 * steps), axis=0)

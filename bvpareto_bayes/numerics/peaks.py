@@ -1,6 +1,6 @@
-"""The peak of a log density and its shape there, by Newton's method on differences."""
+"""The peak of a log density and its shape there, by Newton's method."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,36 +10,59 @@ from bvpareto_bayes.numerics.differences import derivatives
 _SHORTENINGS = np.r_[2.0, 0.5 ** np.arange(10), 0.0][:, None]
 
 
+class Surface(ABC):
+    """A function to climb."""
+
+    @abstractmethod
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        """At each row of ``points``."""
+
+    def derivatives(
+        self, point: np.ndarray, height: float, basis: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the Hessian along the columns of ``basis``, at a point of this height.
+
+        These are central differences over ``step`` columns. A surface that has a cheaper way overrides this.
+        """
+        size = basis.shape[1]
+        (score,), (hessian,) = derivatives(
+            lambda u: self.heights(point + u @ basis.T), np.zeros((1, size)), np.array([height]), np.arange(size), step
+        )
+        return score, hessian
+
+
 class Peak(NamedTuple):
-    """``basis`` has columns one standard deviation long. ``level`` says that the search ended of itself."""
+    """``basis`` has columns one standard deviation long. ``level`` says that the search ended of itself.
+
+    ``promise`` is the gain that the last step's slope and curvature foretold, which is nil at a stationary point.
+    """
 
     point: np.ndarray
     height: float
     basis: np.ndarray
     steps: int
     level: bool
+    promise: float = 0.0
 
 
 @np.errstate(all="ignore")
 def peak_of(
-    heights: Callable[[np.ndarray], np.ndarray],
+    surface: Surface,
     point: np.ndarray,
     basis: np.ndarray,
     step: float,
     gain: float,
     most: int = 40,
+    reach: float = 10.0,
 ) -> Peak:
     """Moves along the columns of ``basis`` until a step gains less than ``gain``.
 
     The differences are taken over ``step`` standard deviations; one whole passes over a likelihood's small jumps.
+    A flat direction's column grows no longer than ``reach``.
     """
-    size, height, count = basis.shape[1], heights(point[None])[0], 0
+    height, count = surface.heights(point[None])[0], 0
     for count in range(1, most + 1):
-
-        def along(u: np.ndarray, point: np.ndarray = point, basis: np.ndarray = basis) -> np.ndarray:
-            return heights(point + u @ basis.T)
-
-        (score,), (hessian,) = derivatives(along, np.zeros((1, size)), np.array([height]), np.arange(size), step)
+        score, hessian = surface.derivatives(point, height, basis, step)
         if not np.isfinite(hessian).all():
             alone = ~np.isfinite(np.diag(hessian))
             basis = basis * np.where(alone if alone.any() else ~np.isfinite(hessian).all(axis=0), 0.4, 1.0)
@@ -47,10 +70,14 @@ def peak_of(
         curvatures, axes = np.linalg.eigh(-hessian)
         bends = np.maximum(np.abs(curvatures), 0.1)
         trials = point + _SHORTENINGS * (basis @ axes @ (score @ axes / bends))
-        found = np.nan_to_num(heights(trials), nan=-np.inf, neginf=-np.inf)
+        found = np.nan_to_num(surface.heights(trials), nan=-np.inf, neginf=-np.inf)
         point, gained, height = trials[found.argmax()], found.max() - height, found.max()
         basis = basis @ axes / np.sqrt(bends)
-        basis /= np.maximum(np.linalg.norm(basis, axis=0) / 10, 1.0)  # A flat direction stays within reach.
-        if gained < gain and bends.max() < 3 and np.all((curvatures > 0.3) | (np.linalg.norm(basis, axis=0) > 9.9)):
-            return Peak(point, height, basis, count, True)
+        basis /= np.maximum(np.linalg.norm(basis, axis=0) / reach, 1.0)
+        if (
+            gained < gain
+            and bends.max() < 3
+            and np.all((curvatures > 0.3) | (np.linalg.norm(basis, axis=0) > 0.99 * reach))
+        ):
+            return Peak(point, height, basis, count, True, np.sum((score @ axes) ** 2 / bends) / 2)
     return Peak(point, height, basis, count, False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Result, evenly
-from bvpareto_bayes.analysis.settings import Setting, at_each, regression_of, settings_in
+from bvpareto_bayes.analysis.settings import Setting, at_each, settings_in, with_terms
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
@@ -49,7 +49,7 @@ def effect(
         The Matplotlib axes to draw on; by default those of a new figure.
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
-    (model, law), sample = regression_of(fitted, "This plot"), fitted.sample
+    (model, law), sample = with_terms(fitted, "This plot"), fitted.sample
     assert sample.covariates is not None
     columns = {kind.name: (kind, x) for kind, x in zip(sample.kinds, sample.covariates.T, strict=True)}
     if covariate not in columns:
@@ -64,7 +64,7 @@ def effect(
     for name in others.keys() - columns.keys():
         raise unknown("covariate", name, columns)
     kind, seen = columns[covariate]
-    stepped = kind.levels or any(covariate in design.state["levels"] for design in model.designs.values())
+    stepped = kind.levels or any(covariate in design.state["levels"] for design in model.terms.designs.values())
     even = (np.linspace(seen.min(), seen.max(), _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))) / 3
     grid = np.unique(seen) if stepped or len(np.unique(seen)) <= 2 else np.clip(even, seen.min(), seen.max())
     settings = pd.DataFrame(others | {covariate: list(kind.levels) or grid})

@@ -1,12 +1,13 @@
 """Two columns together: the data and the joint survival function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.law import Law, by_blocks, pair_survival
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
@@ -55,9 +56,18 @@ def _along(axis: Any) -> np.ndarray:
     return forward.inverted().transform(np.linspace(low, high, GRID))
 
 
+@runtime_checkable
+class Lined(Protocol):
+    def guide_line(self, law: Law) -> tuple[np.ndarray, np.ndarray, str]:
+        """`Law.guide_line`, with what the data fix of it."""
+
+
 def guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
     law = fitted.thinned(400)
-    return law.guide_line() if fitted.basis == "fixed" else fitted.model.guide_line(law)
+    if fitted.basis == "fixed" or not isinstance(fitted.model, Lined):
+        return law.guide_line()
+    terms, law = fitted.model.terms, law.base if isinstance(law, Mixed) else law
+    return None if "sigma" in terms.designs and terms.sets("sigma") > 1 else fitted.model.guide_line(law)
 
 
 def draw_tie_line(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
@@ -122,7 +132,7 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
         ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
     draw_tie_line(ax, fitted, pair)
     style.plain_ticks(ax.xaxis, ax.yaxis)
-    above = "" if fitted.sample.threshold is None or fitted.model.kept_from is None else ", above the threshold"
+    above = "" if fitted.kept_from is None else ", above the threshold"
     above += " before entry" * (fitted.sample.truncated is not None)
     return style.finish(
         ax, fitted, f"Data and joint survival{above}", fitted.names[pair[0]], fitted.names[pair[1]], "below"

@@ -1,20 +1,74 @@
 """Whether the tail index holds steady as the threshold rises."""
 
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
+
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
 from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import solve
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.extremes import parameter_stability
 from bvpareto_bayes.plots.style import Axes
+from bvpareto_bayes.records import thresholds
+from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import probability, whole_number
 from bvpareto_bayes.support.types import Columns, Seed
 
 _MOST_SERIES = len(style.SERIES)
+
+
+@runtime_checkable
+class ThresholdStable(Protocol):
+    def above_thresholds(
+        self, law: Law, steps: int, rng: np.random.Generator
+    ) -> Sequence[tuple[np.ndarray, Model]] | None:
+        """Ever higher thresholds, with the model of the rows above each; None if they follow no such model."""
+
+
+class _Stage(NamedTuple):
+    """The rows above a higher threshold as a model of their own, and the place in it of the margin in question."""
+
+    level: float
+    model: Model
+    margin: int
+
+
+def _stages(fitted: Fitted, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[_Stage]]:
+    """For each margin, the models of the rows above ever higher thresholds."""
+    model = fitted.model
+    joint = (
+        model.above_thresholds(fitted.law, steps, rng)
+        if isinstance(model, ThresholdStable) and not model.terms
+        else None
+    )
+    if joint is None:
+        return [_excesses(model.sample, j, steps, rng) for j in margins]
+    return [[_Stage(levels[j], above, j) for levels, above in joint] for j in margins]
+
+
+def _excesses(sample: Sample, margin: int, steps: int, rng: np.random.Generator) -> list[_Stage]:
+    """One column's excesses over rising levels, as Lomax samples."""
+    column, found = sample.margin(margin), []
+    ended = column.ended(0)
+    for share in thresholds.shares(len(ended), steps):
+        level = np.quantile(ended, 1 - share, method="lower") + sample.step(margin) / 2
+        above = column.take(thresholds.some((column.values > level)[:, 0] & ~column.absent[:, 0], rng))
+        if np.sum(~above.flags) < thresholds.FEWEST / 2:
+            break
+        if thresholds.straddled(column, level):
+            continue
+        moved = {name: above.mark(name) - level for name in ("upper", "truncated")}
+        excesses = Sample(above.values - level, ("time",), above.censored, group=np.zeros(above.rows, int), **moved)
+        model = registry.model_class("lomax").restore(excesses, {}, {"groups": ["all"], "stop_after": None})
+        found.append(_Stage(level, model.with_priors(), 0))
+    return found
 
 
 def _refit(model: Model, rng: np.random.Generator) -> Fitted:
@@ -58,11 +112,11 @@ def threshold_stability(
     matplotlib.axes.Axes
     """
     fitted, prob, steps = alike(Fitted.of(idata)), probability("prob", prob), whole_number("steps", steps, 2, 50)
-    margins, rng, model = fitted.indices(columns), generator(random_seed), fitted.model
+    margins, rng = fitted.indices(columns), generator(random_seed)
     margins, lowest = margins[:_MOST_SERIES] if columns is None else margins, np.median(fitted.law.origin, axis=0)
-    if not model.power_tails:
+    if not fitted.kind.power_tails:
         return parameter_stability(idata, margins[0], prob=prob, ax=ax)
-    stages = model.raised(fitted.law, margins, steps, rng)
+    stages = _stages(fitted, margins, steps, rng)
     refits = {raised: _refit(raised, rng) for raised in dict.fromkeys(stage.model for each in stages for stage in each)}
     series = [[(stage.level, refits[stage.model], stage.margin) for stage in each] for each in stages]
     levels = [[lowest[j], *(level for level, _, _ in later)] for j, later in zip(margins, series, strict=True)]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.models.model import components
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.support import markup
@@ -17,9 +18,9 @@ _MEANING = (
 
 def effects(fitted: Fitted, prob: float) -> Iterator[str]:
     model, rows = fitted.model, []
-    for name in (name for name in model.parameters if name.endswith("_effect")):
+    for name in model.terms.parameters:
         moved = model.parameters.get(name.removesuffix("_effect"))
-        labels = (label for label, of in model.components.items() if of == name)
+        labels = (label for label, of in components(model).items() if of == name)
         for label, draws in zip(labels, fitted.values[name].reshape(fitted.count, -1).T, strict=True):
             lower, middle, upper = (
                 f"{x:+.3g}" if moved and moved.support == REAL else f"{100 * np.expm1(min(x, 99)):+,.3g}%"

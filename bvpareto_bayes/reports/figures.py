@@ -32,7 +32,7 @@ class Drawing(NamedTuple):
 
 
 def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
-    names, power = fitted.names[:MOST_COLUMNS], fitted.model.power_tails
+    names, power = fitted.names[:MOST_COLUMNS], fitted.kind.power_tails
     if fitted.is_joint:
         yield Drawing(
             partial(plots.data, fitted), "The rows. Each contour is a probability of exceeding both values.", 0.26

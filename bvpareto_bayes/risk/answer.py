@@ -10,6 +10,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks.sensitivity import move_of
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.risk.extrapolation import unrecorded
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
@@ -120,7 +121,7 @@ class Value(Answer, float):
 def condition_of(fitted: Fitted) -> str | None:
     """The threshold that dropped rows, as an event, if the law is of those rows alone."""
     threshold = fitted.sample.threshold
-    return None if threshold is None or fitted.model.kept_from is None else event(fitted, dict(enumerate(threshold)))
+    return None if threshold is None or fitted.kept_from is None else event(fitted, dict(enumerate(threshold)))
 
 
 def event(fitted: Fitted, levels: Mapping[int, float], word: str = "and") -> str:
@@ -138,11 +139,11 @@ def answer(
 ) -> Answer:
     """An answer, with what must be said of its draws. It may be of values above ``levels``, among those ``given``."""
     if fitted.basis != "fixed":
-        notes = (*notes, *fitted.model.unrecorded(fitted.law, levels or {}, given or {}))
+        notes = (*notes, *unrecorded(fitted, levels or {}, given or {}))
     if condition:
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
-        notes = (f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}", *notes)
+        notes = (f"It is not about all rows, only {which} above the threshold. {fitted.kind.remedy}", *notes)
     if (move := move_of(fitted, draws)) and move.marked:
         notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")
     name += f" at {fitted.setting}" * bool(fitted.setting)

@@ -42,7 +42,7 @@ def _log_beyond(fitted: Fitted, levels: Levels) -> np.ndarray:
 
 def _implies_threshold(fitted: Fitted, levels: Levels) -> bool:
     """Whether every row that exceeds the levels would have been kept."""
-    floor = None if fitted.sample.threshold is None else fitted.model.kept_from
+    floor = fitted.kept_from
     return floor is not None and all(levels.get(j, -np.inf) >= level for j, level in enumerate(floor))
 
 

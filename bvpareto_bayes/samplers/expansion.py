@@ -15,10 +15,11 @@ from pymc.pytensorf import compile, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.tensor import TensorVariable
-from scipy import optimize, special
+from scipy import special
 from scipy.stats import qmc
 
 from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.numerics.peaks import Surface, peak_of
 
 QUICK = {"mode": Mode("py", RewriteDatabaseQuery(include=["merge"])), "on_unused_input": "ignore"}
 """The derivatives are evaluated a few hundred times, which takes far less than compiling them."""
@@ -125,25 +126,28 @@ class Expansion:
         raise _refusal("no distribution within the parameters' range has its mean and covariance")
 
 
+class _Likelihood(Surface):
+    def __init__(self, graph: Derivatives) -> None:
+        self.graph = graph
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.graph.value_and_gradient(x)[0] for x in points])
+
+    def derivatives(
+        self, point: np.ndarray, height: float, basis: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        products = np.array([self.graph.hessian_times(point, column) for column in basis.T.copy()])
+        return self.graph.value_and_gradient(point)[1] @ basis, products @ basis
+
+
 def _maximise(likelihood: Derivatives, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The best point found, and a square root of ``S`` there if the Hessian is negative definite."""
-
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = likelihood.value_and_gradient(x)
-        return (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e300, np.zeros_like(x))
-
-    x = optimize.minimize(loss, start, jac=True, method="BFGS", options={"maxiter": 300, "gtol": 1e-6}).x
-    for _ in range(8):
-        hessian = np.array([likelihood.hessian_times(x, unit) for unit in np.eye(len(x))])
-        try:
-            factor = np.linalg.inv(np.linalg.cholesky(-hessian)).T
-        except np.linalg.LinAlgError:
-            return x, None
-        value, gradient = loss(x)
-        newton = x - factor @ (gradient @ factor)
-        if not np.linalg.norm(gradient @ factor) > 1e-9 or loss(newton)[0] > value + 1e-9 * (1 + abs(value)):
-            break
-        x = newton
+    surface, axes = _Likelihood(likelihood), np.eye(len(start))
+    x, height, *_ = peak_of(surface, start, axes, 0.0, 1e-10, 100, reach=np.inf)
+    try:
+        factor = np.linalg.inv(np.linalg.cholesky(-surface.derivatives(x, height, axes, 0.0)[1])).T
+    except np.linalg.LinAlgError:
+        return x, None
     return x, factor if np.isfinite(factor).all() else None
 
 

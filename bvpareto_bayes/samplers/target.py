@@ -1,14 +1,15 @@
 """A compiled log posterior on unconstrained coordinates, as the samplers see it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.peaks import Peak, peak_of
+from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
 
 LogDensity = Callable[[Vector, Vector], float]
 """Takes the coordinates, and a vector to fill with whatever `Target.parameters` needs to know of that point."""
@@ -30,7 +31,7 @@ def _evaluate(batch: _Batch) -> float:
     return 0.0
 
 
-class Target(ABC):
+class Target(Surface):
     """A compiled `LogDensity` that integrates to the evidence, and the meaning of its coordinates.
 
     Attributes
@@ -39,10 +40,13 @@ class Target(ABC):
         Columns that span the coordinates, each about as long as the posterior is wide along it.
     outputs
         How many numbers the log density writes.
+    edges
+        The coordinates along which the likelihood rises until their parameter reaches the data.
     """
 
     basis: np.ndarray
     outputs: int
+    edges: tuple[int, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -64,6 +68,11 @@ class Target(ABC):
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The estimated parameters for these outputs; whatever was integrated out is drawn given the rest."""
 
+    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """A point at which the density is not zero, and a basis that is on the short side."""
+        points = self.starts(16, np.random.default_rng(0))
+        return points[self.heights(points).argmax()], self.basis / 2
+
     def turn(self, log_density: Function) -> Function | None:
         """The `Turn` of one thread's log density, for a Gibbs scheme whose conditionals belong to no joint density."""
         return None
@@ -83,11 +92,11 @@ class ShapedTarget(Target):
 
     @abstractmethod
     def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
-        """A point at which the density is not zero, and a basis that is on the short side."""
+        """It cannot come from `starts`, which come from the peak."""
 
     @cached_property
     def peak(self) -> Peak:
-        return peak_of(self.heights, *self.first_guess(), 1.0, 0.3, 25)
+        return peak_of(self, *self.first_guess(), 1.0, 0.3, 25)
 
     @property
     def basis(self) -> np.ndarray:  # type: ignore[override]
@@ -109,8 +118,10 @@ class Shaped(ShapedTarget):
         return self._own.dimension
 
     def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
-        points = self._own.starts(16, np.random.default_rng(0))
-        return points[self.heights(points).argmax()], self._own.basis / 2
+        return self._own.first_guess()
+
+    def derivatives(self, *arguments: Any, **keywords: Any) -> tuple[np.ndarray, np.ndarray]:
+        return self._own.derivatives(*arguments, **keywords)
 
     @property
     def basis(self) -> np.ndarray:  # type: ignore[override]

@@ -1,3 +1,7 @@
+import json
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import arviz as az
@@ -8,9 +12,11 @@ import xarray as xr
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.errors import InputError, collected
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.tails.family import FAMILIES
 from bvpareto_bayes.support import compat
+from tests.models.tails.cases import RUN, rows
 from tests.support import CLAIMS, example
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -87,6 +93,58 @@ def test_stored_formats_still_open_whole(path):
     heights = next(iter(bv.add_log_likelihood(idata)["log_likelihood"].data_vars.values()))
     assert bv.summary(idata)["mean"].sum() == pytest.approx(expected["summed_means"], rel=1e-12)
     assert float(heights.sum("row").mean()) == pytest.approx(expected["log_likelihood"], rel=1e-9)
+
+
+def without(idata, *records):
+    """The result as an earlier release might have left it."""
+    groups = compat.groups_of(idata)
+    posterior = groups["posterior"].copy(deep=True)
+    specification = {key: x for key, x in json.loads(posterior.attrs["specification"]).items() if key not in records}
+    posterior.attrs["specification"] = json.dumps(specification)
+    for attrs, name in product((posterior.attrs, posterior["model"].attrs), records):
+        attrs.pop(name, None)
+    return groups | {"posterior": posterior}
+
+
+@contextmanager
+def reordered():
+    """The tail families, with a newcomer first and the rest backward."""
+    before = dict(FAMILIES)
+    try:
+        FAMILIES.clear()
+        FAMILIES.update({"newcomer": replace(before["mardia"], name="newcomer")} | dict(reversed(before.items())))
+        yield
+    finally:
+        FAMILIES.clear()
+        FAMILIES.update(before)
+
+
+def answers(idata):
+    return Fitted.of(idata).law.logsf(np.array([20.0, 100.0]))
+
+
+RECORDS = ("families", "model_probabilities", "flag_meanings")
+
+
+@pytest.mark.parametrize("kept", RECORDS)
+def test_an_average_finds_its_families_by_name_in_any_record_of_them(kept):
+    with reordered(), collected():
+        idata = bv.fit(rows(size=200), "tail", threshold_quantile=0.7, draws=100, **RUN)
+        expected, names = answers(idata), list(FAMILIES)
+    older = without(idata, *(name for name in RECORDS if name != kept))
+    with pytest.raises(InputError, match="'newcomer', which this release lacks"):
+        answers(older)
+    with reordered():
+        FAMILIES["newcomer"] = FAMILIES.pop("newcomer")
+        assert [each.name for each in results.model_of(older).alternatives()] == names != list(FAMILIES)
+        np.testing.assert_array_equal(answers(older), expected)
+
+
+@pytest.mark.parametrize("lost", [(), RECORDS])
+def test_a_released_average_keeps_its_answers_when_the_list_of_families_changes(lost):
+    expected = Fitted.of(idata := bv.load(STORED / "format-2-tail.nc")).pointwise()
+    with reordered():
+        np.testing.assert_array_equal(Fitted.of(without(idata, *lost)).pointwise(), expected)
 
 
 def test_every_format_has_a_stored_file():

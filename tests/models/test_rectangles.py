@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.models.entering import draw_beyond
 from bvpareto_bayes.models.shocks.family import FAMILIES
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.records.entering import draw_beyond
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.ties.line import TieLine
 from tests.support import assert_mean, example
 
 KINDS = ("exact", "rounded", "right", "left", "interval", "missing")

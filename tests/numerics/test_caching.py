@@ -1,5 +1,6 @@
 """The kernel cache never serves the wrong code, and nothing that is wrong with it stops a fit."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -79,6 +80,16 @@ def run(tmp_path, monkeypatch, capsys):
 def test_an_edit_to_anything_that_is_compiled_in_compiles_afresh(run, old, new, value):
     assert run(old, new) == (value, True)
     assert run() == (1106, False)
+
+
+def test_a_kernel_that_has_moved_is_not_loaded_from_its_old_module(run, tmp_path):
+    (tmp_path / "other_model" / "kernel.py").rename(tmp_path / "other_model" / "moved.py")
+    del sys.modules["other_model.kernel"]
+    importlib.invalidate_caches()
+    from other_model.moved import Numbers, variant
+
+    assert bind(variant(1), Numbers(x=3.0, y=0.5))() == 1106
+    assert len(list(caching.cache_directory().iterdir())) == 2
 
 
 def test_unrelated_edits_compile_nothing_and_variants_are_kept_apart(run):

@@ -48,9 +48,9 @@ def model_of(formula, data=DATA, **options):
 def test_a_stored_design_codes_one_row_as_it_coded_them_all(formula, terms):
     model = model_of(formula)
     assert model.coords["sigma_term"] == terms
-    np.testing.assert_allclose(model.terms["sigma"].mean(axis=0), 0, atol=1e-9)
-    restored = Design.restore(json.loads(json.dumps(model.designs["sigma"].stored())), model.sample.kinds)
-    np.testing.assert_allclose(restored.code(model.sample.covariates[[7]]), model.terms["sigma"][[7]], atol=1e-10)
+    np.testing.assert_allclose(model.terms.rows["sigma"].mean(axis=0), 0, atol=1e-9)
+    restored = Design.restore(json.loads(json.dumps(model.terms.designs["sigma"].stored())), model.sample.kinds)
+    np.testing.assert_allclose(restored.code(model.sample.covariates[[7]]), model.terms.rows["sigma"][[7]], atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -297,4 +297,4 @@ def test_any_text_gives_terms_or_a_clear_error(pieces):
         model = model_of(" ".join(["year +", *pieces]))
     except InputError:
         return
-    assert np.isfinite(model.terms["sigma"]).all()
+    assert np.isfinite(model.terms.rows["sigma"]).all()

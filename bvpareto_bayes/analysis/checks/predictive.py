@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -12,12 +13,12 @@ from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError, for_thread
+from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
-from bvpareto_bayes.models.model import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured
-from bvpareto_bayes.models.replication import Records, on_grid
-from bvpareto_bayes.models.stages import straddled
 from bvpareto_bayes.records.empirical import distances
+from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured, Records, on_grid
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.thresholds import straddled
 from bvpareto_bayes.support.threads import allowed_cores, threaded
 
 _REPLICATES, _FEWEST = 500, 40
@@ -111,9 +112,9 @@ def _by_replicates(fitted: Fitted) -> Measures:
     ranks = _of_ranks(sample, values[None], high) if pairs else {}
 
     def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
-        copies = Records(*map(_by_column, model.replicate(law, rng)))
+        copies = Records(*map(_by_column, replicate(model, law, rng)))
         both = Records(*np.broadcast_arrays(values, censored, copies.limits)), copies
-        found = [_of_margins(fitted, law, data) | model.discrepancies(law, data) for data in both]
+        found = [_of_margins(fitted, law, data) | discrepancies.own(model, law, data) for data in both]
         for pair in pairs:
             label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
             survival = pair_survival(law, pair, *edges)
@@ -142,7 +143,7 @@ def _by_residuals(fitted: Fitted) -> Measures:
         found = residuals.of(law, rng)
         actual, copies = (residuals.measures(each) for each in (found, rng.random(found.shape)))
         if high:
-            values, censored, _ = fitted.model.replicate(law, rng)
+            values, censored, _ = replicate(fitted.model, law, rng)
             beyond = sample.unseen & ~sample.mark("left_censored")
             actual |= exceedances(np.broadcast_to(sample.values, values.shape), beyond)
             copies |= exceedances(values, censored)
@@ -175,8 +176,9 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
+    ties = partial(discrepancies.unmodelled_ties, model)
     with ThreadPoolExecutor(1) as aside:
-        search = aside.submit(for_thread().run, model.unmodelled_ties) if allowed_cores() > 1 else None
+        search = aside.submit(for_thread().run, ties) if allowed_cores() > 1 else None
         for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
             for key in actual:
                 seen[key][0].extend(actual[key])
@@ -185,7 +187,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
             # Further replicates only add to the rarer ones, so the verdict is that of them all.
             if curtailed and made >= _FEWEST and all(_passes(seen, count, level).values()):
                 break
-    if (unmodelled := search.result() if search else model.unmodelled_ties()) is not None:
+    if (unmodelled := search.result() if search else ties()) is not None:
         seen[TIES, "all rows"] = [unmodelled] * count, [0.0] * count
 
     passes, rows = _passes(seen, count, level), {}

@@ -9,8 +9,9 @@ import numpy as np
 
 from bvpareto_bayes.analysis.checks.discrepancies import kendall_tau
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import AD, CHI_SQUARED, KS, TAU, Measured, Model
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.records.empirical import distances
+from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, KS, TAU, Measured
 from bvpareto_bayes.records.sample import Sample
 
 CUTS = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bvpareto_bayes.models.links import Factors, Linked
+from bvpareto_bayes.models.covariates.links import Factors, Linked
 from bvpareto_bayes.models.lomax.kernel import LomaxTarget
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector

@@ -1,15 +1,28 @@
 """Estimators for independent Lomax samples (Asar and Arabi Belaghi, 2019)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding, Stopping, covariance_from
-from bvpareto_bayes.models.iteration import Run, iterate
+from bvpareto_bayes.models.estimate import (
+    FAR,
+    NO_MAXIMUM,
+    NOT_CONVERGED,
+    Errors,
+    Estimate,
+    Finding,
+    Profile,
+    Stopping,
+    covariance_factor,
+)
+from bvpareto_bayes.models.estimation.iteration import Run, iterate
+from bvpareto_bayes.models.estimation.lomax_profile import Peak, Times, find_peak
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
-from bvpareto_bayes.models.lomax.profile import Peak, Times, find_peak
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.numerics.differences import delta_method
 
 Step = Callable[[Times, np.ndarray], np.ndarray]
 
@@ -42,6 +55,44 @@ def newton_step(sample: Times, current: np.ndarray) -> np.ndarray:
 
 
 STEPS = {"em": em_step, "newton": newton_step}
+
+
+def _named(logs: np.ndarray) -> np.ndarray:
+    """``alpha``, ``beta`` and ``sigma`` on a last axis, from the logs of the first two."""
+    return np.exp(logs @ [[1, 0, 0], [0, 1, -1]])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LomaxEstimate(Estimate):
+    groups: list[Times]
+
+    def _peaks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each group's log ``alpha`` and log ``beta``, and a factor of their covariance."""
+        for group, (sample, *peak) in enumerate(
+            zip(self.groups, self.values["alpha"], self.values["beta"], strict=True)
+        ):
+            information = np.full((2, 2), np.nan) if self.missing[group] else sample.derivatives(*peak)[1]
+            yield np.log(peak), covariance_factor(information)
+
+    @np.errstate(all="ignore")
+    def errors(self) -> Errors:
+        se = np.ravel([delta_method(_named, *each) for each in self._peaks()], order="F")
+        return Errors(se, np.ones(len(se), dtype=bool))
+
+    @np.errstate(all="ignore")
+    def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:
+        draws = [_named(peak + rng.standard_normal((count, 2)) @ factor.T) for peak, factor in self._peaks()]
+        return dict(zip(self.values, np.transpose(draws), strict=True))
+
+    def profiles(self) -> list[Profile]:
+        def of_group(group: int) -> Profile:
+            def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                return np.array([self.groups[group].log_likelihood(*x) for x in np.exp(points)]), _named(points)
+
+            peak, places = np.log([self.values[name][group] for name in ("alpha", "beta")]), np.arange(3)
+            return Profile(evaluate, group + len(self.groups) * places, peak[None], places[:2], peak - FAR, peak + FAR)
+
+        return [of_group(group) for group in range(len(self.groups)) if not self.missing[group]]
 
 
 @np.errstate(all="ignore")
@@ -81,7 +132,8 @@ def estimate_lomax(problem: LomaxProblem, stopping: Stopping, step: Step | None 
     alpha, beta = points.T
     trace = sum(np.pad(each, (0, steps + 1 - len(each))) for each in traces) + sum(heights) if traces else np.empty(0)
     values = {"alpha": alpha, "beta": beta, "sigma": 1 / beta}
-    return Estimate(values, sum(heights), steps, tuple(findings), tuple(notes), trace=np.asarray(trace), absent=absent)
+    record = values, sum(heights), steps, tuple(findings), tuple(notes)
+    return LomaxEstimate(*record, trace=np.asarray(trace), absent=absent, groups=groups)
 
 
 def _iterate(sample: Times, step: Step, stopping: Stopping) -> tuple[np.ndarray, Run]:
@@ -102,14 +154,3 @@ def _no_maximum(label: str, sample: Times, peak: Peak) -> Finding:
         NO_MAXIMUM,
         f"The likelihood of group {label!r} has no maximum. It keeps rising {way}. Use a prior: fit_lomax().",
     )
-
-
-@np.errstate(all="ignore")
-def log_covariances(problem: LomaxProblem, estimate: Estimate) -> np.ndarray:
-    """Each group's covariance of log ``alpha`` and log ``beta``, from the observed information."""
-    found = np.full((len(problem.labels), 2, 2), np.nan)
-    for group, sample in enumerate(groups_of(problem)):
-        if not estimate.missing[group]:
-            peak = estimate.values["alpha"][group], estimate.values["beta"][group]
-            found[group] = covariance_from(sample.derivatives(*peak)[1])
-    return found

@@ -7,17 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.estimation.lomax_profile import exposure
 from bvpareto_bayes.records.labels import labelled, per_column
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.types import Array, Backend
 
 _MAX_STATES = 2_000_000
-
-
-def exposure(xp: Backend, start: Array, length: Array, beta: Array) -> Array:
-    """The hazard over a stretch of time, for ``alpha = 1``."""
-    return xp.log1p(beta * length / (1 + beta * start))
 
 
 def logsf(xp: Backend, time: Array, alpha: Array, beta: Array) -> Array:

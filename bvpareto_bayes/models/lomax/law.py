@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import Dependence, Law, Total
-from bvpareto_bayes.models.links import Shifts
+from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total
 from bvpareto_bayes.models.lomax import formulas
 from bvpareto_bayes.records.sample import Recorded
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bvpareto_bayes.models.lomax.profile import Times
-from bvpareto_bayes.models.parameters import Parameter
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
+from bvpareto_bayes.models.estimation.lomax_profile import Times
+from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.priors import POSITIVE
 from bvpareto_bayes.records.sample import Sample
@@ -21,6 +22,7 @@ class LomaxProblem:
     priors: PriorSet = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     withdrawals: tuple[int, ...] = ()
+    terms: Terms = NO_TERMS
 
     @property
     def time(self) -> np.ndarray:
@@ -41,11 +43,17 @@ class LomaxProblem:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        return dict.fromkeys(("alpha", "beta"), Parameter(POSITIVE, ("group",), len(self.labels)))
+        return (
+            dict.fromkeys(("alpha", "beta"), Parameter(POSITIVE, ("group",), len(self.labels))) | self.terms.parameters
+        )
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        return {"group": list(self.labels)}
+        return {"group": list(self.labels)} | self.terms.coords
+
+    def start(self) -> Values:
+        own = {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self.typical_time)}
+        return own | self.terms.start()
 
     @property
     def failures(self) -> np.ndarray:

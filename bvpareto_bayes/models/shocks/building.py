@@ -1,7 +1,6 @@
 """A shock family's problem as a ``pm.Model``."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -15,13 +14,11 @@ from pytensor.tensor import TensorVariable
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.building import Joint, Within, free, new_model, ranged, register
-from bvpareto_bayes.models.links import Mover
+from bvpareto_bayes.models.building.effects import with_effects
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
-from bvpareto_bayes.models.shocks.tie_line import TieLine
+from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.support.types import Array
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
 
 _NODES = 4000
 _QUICK = {"mode": "FAST_COMPILE"}
@@ -61,7 +58,7 @@ class _Along(Transform):
         return self.position.log_jac_det(value)
 
 
-def _alpha(problem: "ShockModel") -> TensorVariable:
+def _alpha(problem: ShockProblem) -> TensorVariable:
     prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
     if isinstance(prior, priors.Reference):
         return _improper_alpha(problem, _no_density)
@@ -91,13 +88,13 @@ def _no_density(alpha: Array) -> Array:
     return CheckAndRaise(MethodError, reason)(alpha.sum(axis=-1), pt.isnan(alpha).all())
 
 
-def _improper_alpha(problem: "ShockModel", log_density: Callable[[Array], Array]) -> TensorVariable:
+def _improper_alpha(problem: ShockProblem, log_density: Callable[[Array], Array]) -> TensorVariable:
     start = problem.start()["alpha"]
     variable = Joint(log_density, lambda: pm.HalfFlat.dist(shape=len(start))).variable(start)
     return register(problem, "alpha", variable, Within("alpha", 0.0, np.inf, start, joint=True))
 
 
-def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:
+def _along(problem: ShockProblem, name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:
     """A parameter held on a line. Its prior is that of all its components, given that they lie there."""
     margins, start = problem.sample.margins, problem.start()[name]
     shared = name == "sigma" and problem.shared
@@ -134,7 +131,7 @@ def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.
     return variable
 
 
-def pymc_model(problem: "ShockModel", move: Mover) -> pm.Model:
+def pymc_model(problem: ShockProblem) -> pm.Model:
     sample, line, mu, sigma = problem.sample, problem.line, problem.loc, problem.scale
     with new_model(problem) as model:
         alpha = _alpha(problem)
@@ -144,10 +141,13 @@ def pymc_model(problem: "ShockModel", move: Mover) -> pm.Model:
             sigma = _along(problem, "sigma", TieLine(np.zeros(sample.margins), problem.direction))
         elif sigma is None:
             sigma = free(problem, "sigma")
-        alpha, sigma = move("alpha", alpha, priors.POSITIVE), move("sigma", sigma, priors.POSITIVE)
+        alpha, sigma = (
+            with_effects(problem, "alpha", alpha, priors.POSITIVE),
+            with_effects(problem, "sigma", sigma, priors.POSITIVE),
+        )
         extras = {name: free(problem, name) for name in problem.family.extras}
         rows, recorded = np.ascontiguousarray(sample.values), sample.recorded._asdict()
         BY_FAMILY[problem.family.name](
-            problem.observed, alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin")
+            "x", alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin")
         )
     return model

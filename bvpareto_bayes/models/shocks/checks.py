@@ -5,7 +5,6 @@ from functools import reduce
 
 import numpy as np
 
-from bvpareto_bayes.models.replication import Records
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters, take
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
@@ -13,6 +12,7 @@ from bvpareto_bayes.models.shocks.preparation import ties
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.empirical import distances
+from bvpareto_bayes.records.replicates import Records
 
 
 def extreme_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray, largest: bool) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from bvpareto_bayes.models.law import Dependence, Law, Total, blocks
-from bvpareto_bayes.models.links import Shifts, batch_of
+from bvpareto_bayes.models.covariates.links import batch_of
+from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
 from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import dependence, likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment

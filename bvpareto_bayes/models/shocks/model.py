@@ -7,28 +7,27 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError, OptionError
-from bvpareto_bayes.models import stages
-from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
-from bvpareto_bayes.models.links import Link, Linked, Mover, unmoved
-from bvpareto_bayes.models.model import KS, TIES, Measure, Measured, Model, Stage
+from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.estimate import Estimate, Stopping
+from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.model import Measure, Model, noted
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.patches import Patch
 from bvpareto_bayes.models.prior_sets import PriorSet
-from bvpareto_bayes.models.replication import Records
 from bvpareto_bayes.models.shocks import checks
 from bvpareto_bayes.models.shocks.estimators import pivots
-from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters, get_family
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.preparation import prepare
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.options import FitOptions
-from bvpareto_bayes.priors import Flat, GammaDirichlet, Jeffreys, LogNormal, Normal, Reference, information_determinant
+from bvpareto_bayes.priors import Flat, GammaDirichlet, LogNormal, Normal, Reference, information_determinant
+from bvpareto_bayes.records import thresholds
 from bvpareto_bayes.records.grid import round_to
+from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.types import PriorChoices, Table
@@ -45,8 +44,10 @@ _UNIDENTIFIED = (
 
 
 @dataclass(frozen=True, eq=False)
-class ShockModel(ShockProblem, Model[ShockLaw]):
+class ShockModel(ShockProblem, Model):
     title: ClassVar = "the shock families"
+    observed: ClassVar = "x"
+    power_tails: ClassVar = True
     remedy: ClassVar = "For joint extremes and layers, fit family='tail', which uses every row."
     options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution")
 
@@ -66,7 +67,7 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
                 raise
             # This raises again unless the fault was a missing tie line, which these methods do without.
             note = "The data have no tie line, which marshall-olkin requires and this method ignores."
-            return cls._of(prepare(data, family, use_ties=False, **options)).noted(note, DataWarning)
+            return noted(cls._of(prepare(data, family, use_ties=False, **options)), note, DataWarning)
         return cls._of(replace(found, line=None) if method == "marginal" else found)
 
     @classmethod
@@ -93,39 +94,36 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         return with_priors(self, given)
 
-    def law(self, values: Values) -> ShockLaw:
+    def law(self, values: Values) -> Law:
         p = self.completed(values)
         shape = (*p.alpha.shape[:-1], self.sample.margins)
-        return ShockLaw(self.family, p._replace(mu=np.broadcast_to(p.mu, shape), sigma=np.broadcast_to(p.sigma, shape)))
+        p = p._replace(mu=np.broadcast_to(p.mu, shape), sigma=np.broadcast_to(p.sigma, shape))
+        return self.terms.law(ShockLaw(self.family, p), values)
 
-    def log_prior(self, name: str, x: np.ndarray) -> np.ndarray:
-        if isinstance(self.priors[name][0], Jeffreys):
-            return np.log(information_determinant(x[:, 0], x[:, 1], x[:, 2], self.family.singular)) / 2
-        return super().log_prior(name, x)
+    def log_jeffreys(self, x: np.ndarray) -> np.ndarray:
+        return np.log(information_determinant(x[:, 0], x[:, 1], x[:, 2], self.family.singular)) / 2
 
-    def targets(self, collapse: bool = True) -> "Sequence[Target]":
+    def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 
-        return [ShockTarget(self, collapse)]
+        if priors and not self.terms:
+            return [ShockTarget(self, collapse)]
+        from bvpareto_bayes.models.covariates.target import EffectsTarget
+        from bvpareto_bayes.models.shocks.kernels.by_row import linked
 
-    def pymc(self, move: Mover = unmoved) -> "pm.Model":
+        own = linked(self, self.terms.rows, priors)
+        return [EffectsTarget(self.terms, own, self.sample.rows, self.priors if priors else None)]
+
+    def pymc(self) -> "pm.Model":
         from bvpareto_bayes.models.shocks.building import pymc_model
 
-        return pymc_model(self, move)
+        return pymc_model(self)
 
     @property
     def links(self) -> dict[str, Link]:
         telling = ~self.sample.flags & (self.sample.values > self.sample.floors)
         scales = {"sigma": Link(("margin",), telling, self.direction is not None)} if self.scale is None else {}
         return {"alpha": Link(("shock",), telling)} | scales
-
-    def linked(self, terms: Mapping[str, np.ndarray], priors: bool = True) -> Sequence[Linked]:
-        from bvpareto_bayes.models.shocks.kernels.by_row import linked
-
-        return [linked(self, terms, priors)]
-
-    def start(self) -> Values:
-        return estimated(self, self.guess())
 
     @property
     def _has_reference_prior(self) -> bool:
@@ -148,7 +146,7 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
                 "minimum, "
                 "on the boundary. Fix loc, or use the default method."
             )
-        model = self.noted(_UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
+        model = noted(self, _UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
         return model, "discontinuous" if method == "auto" and self._has_reference_prior else method
 
     def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
@@ -170,39 +168,26 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         return tuple(PUBLISHED)
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
+        if self.terms:
+            from bvpareto_bayes.models.estimation.smooth import maximise
+
+            return maximise(self)
         from bvpareto_bayes.models.shocks.estimators.methods import run
 
         return run(self, method, stopping)
 
-    def errors(self, estimate: Estimate) -> Errors:
-        from bvpareto_bayes.models.shocks.estimators.information import standard_errors
-
-        return standard_errors(self, estimate)
-
-    def scatter(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
-        from bvpareto_bayes.models.shocks.estimators.information import scatter
-
-        return scatter(self, estimate, count, rng)
-
-    def patches(self, estimate: Estimate) -> Sequence[Patch]:
-        from bvpareto_bayes.models.shocks.estimators.patches import patches
-
-        return patches(self, estimate)
-
-    def pivots(self, estimate: Estimate, prob: float) -> dict[str, tuple[float, float]]:
+    def pivots(self, values: Values, prob: float) -> dict[str, tuple[float, float]]:
         if not pivots.has_pivot(self):
             return {}
-        limits = zip(*pivots.location_limits(self, self.completed(estimate.values), prob), strict=True)
+        limits = zip(*pivots.location_limits(self, self.completed(values), prob), strict=True)
         return {
             f"mu[{name}]": ends for name, ends, loose in zip(self.names, limits, self.loose, strict=True) if not loose
         }
 
-    def resampled(self, estimate: Estimate, parametric: bool, rng: np.random.Generator) -> Self:
-        p = self.completed(estimate.values)
-        line, model = TieLine(p.mu, p.sigma / p.sigma[0]), super().resampled(estimate, parametric, rng)
-        return replace(
-            model, line=self.line and (line if parametric else self.line), hints=(line,) * self.has_soft_line
-        )
+    def for_bootstrap(self, values: Values, parametric: bool) -> Self:
+        p = self.completed(values)
+        line = TieLine(p.mu, p.sigma / p.sigma[0])
+        return replace(self, line=self.line and (line if parametric else self.line), hints=(line,) * self.has_soft_line)
 
     def discrepancies(self, law: ShockLaw, data: Records) -> Measured:
         arguments = self.family, law.params, data, self.sample.steps
@@ -233,16 +218,10 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         line = self.fixed_line
         return (mu, sigma, label) if line is None else (line.at(line.position(mu)[0]), line.direction, label)
 
-    def raised_apart(self, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
-        from bvpareto_bayes.models.lomax.model import raised_excesses
-
-        return [raised_excesses(self.sample, j, steps, rng) for j in margins]
-
-    def raised(self, law: ShockLaw, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[Stage]]:
-        if not self.family.margin.increasing:
-            return self.raised_apart(margins, steps, rng)
-        along = list(self._along_line(law, steps, rng))
-        return [[Stage(loc[j], model, j) for loc, model in along] for j in margins]
+    def above_thresholds(
+        self, law: ShockLaw, steps: int, rng: np.random.Generator
+    ) -> list[tuple[np.ndarray, Self]] | None:
+        return list(self._along_line(law, steps, rng)) if self.family.margin.increasing else None
 
     def _along_line(self, law: ShockLaw, steps: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, Self]]:
         """The rows beyond points on the line. Shocks have no memory, so they follow the same family and rates."""
@@ -250,15 +229,15 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
         point, direction, _ = law.guide_line()
         line = self.fixed_line or TieLine(point, direction / direction[0])
         depths = line.position(sample.complete).min(axis=1)
-        for share in stages.shares(len(depths), steps):
+        for share in thresholds.shares(len(depths), steps):
             loc = line.at(np.quantile(depths, 1 - share, method="midpoint"))
             if sample.resolution is not None:
                 loc = round_to(loc, sample.steps, sample.origin + sample.steps / 2)
-            if stages.straddled(sample, loc):
+            if thresholds.straddled(sample, loc):
                 continue
-            rows = stages.some(((sample.values > loc + 1e-9 * self.spread) & ~sample.absent).all(axis=1), rng)
+            rows = thresholds.some(((sample.values > loc + 1e-9 * self.spread) & ~sample.absent).all(axis=1), rng)
             above = replace(sample.take(rows), threshold=loc, floor=None)
-            if len(above.complete) < stages.FEWEST / 2 or not np.ptp(above.values, axis=0).all():
+            if len(above.complete) < thresholds.FEWEST / 2 or not np.ptp(above.values, axis=0).all():
                 return
             if family.singular and sample.resolution is not None:
                 # The corner of a cell is not on the line, so the location cannot be fixed there.
@@ -278,8 +257,8 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
             return None  # The threshold is an entry point, and the law is that of all rows.
         return np.where(self.loc >= floor - self.sample.steps, np.minimum(floor, self.loc), floor)  # By rounding.
 
-    def unrecorded(self, law: ShockLaw, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
-        notes, sample = super().unrecorded(law, levels, given), self.sample
+    def unrecorded(self, law: Law, given: Mapping[int, float], usual: list[str]) -> list[str]:
+        notes, sample = list(usual), self.sample
         if not notes or sample.threshold is None or not sample.below or self.kept_from is not None:
             return notes
         # The rows that the threshold dropped were counted, which tests the extrapolation unless others never entered.
@@ -293,14 +272,14 @@ class ShockModel(ShockProblem, Model[ShockLaw]):
             )
         return notes
 
-    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
+    def diverges(self, name: str, index: int, loss: str, power: float, usual: bool) -> bool:
         if name != "alpha":
-            return super().diverges(name, index, loss, power)
+            return usual
         if loss == "linex":
             # The likelihood levels off as the rates and the scales grow together, unless the scales cannot.
             scales = self.priors.get("sigma", ())
             free = self.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)
-            return bool(free) and super().diverges(name, index, loss, power)
+            return bool(free) and usual
         # Without ties, the likelihood outlives the common shock, or the rest.
         group, shocks = self.priors["alpha"], self.sample.margins + 1
         if isinstance(group[0], GammaDirichlet):

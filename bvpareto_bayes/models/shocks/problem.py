@@ -7,13 +7,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from bvpareto_bayes.models.parameters import Parameter
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
+from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.ties.line import TieLine
 
 
 def coordinates(columns: Sequence[str]) -> dict[str, list[str]]:
@@ -50,6 +51,7 @@ class ShockProblem:
     line: TieLine | None = None
     hints: tuple[TieLine, ...] = ()
     notes: tuple[str, ...] = ()
+    terms: Terms = NO_TERMS
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -59,12 +61,13 @@ class ShockProblem:
             found["mu"] = Parameter(REAL, ("margin",), margins)
         if self.scale is None:
             found["sigma"] = Parameter(POSITIVE, ("margin",), 1 if self.shared else margins)
-        return found | {name: Parameter(UNIT if name == "theta" else POSITIVE) for name in self.family.extras}
+        found |= {name: Parameter(UNIT if name == "theta" else POSITIVE) for name in self.family.extras}
+        return found | self.terms.parameters
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The estimated parameters, each with its number of priors."""
-        return {name: parameter.size for name, parameter in self.parameters.items()}
+        """The family's own estimated parameters, each with its number of priors."""
+        return {name: each.size for name, each in self.parameters.items() if name not in self.terms.parameters}
 
     @property
     def direction(self) -> np.ndarray | None:
@@ -165,7 +168,11 @@ class ShockProblem:
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        return coordinates(self.sample.columns)
+        return coordinates(self.sample.columns) | self.terms.coords
+
+    def start(self) -> Values:
+        guess = self.guess()
+        return {name: np.array(getattr(guess, name), dtype=float) for name in self.sizes} | self.terms.start()
 
     def completed(self, estimated: Mapping[str, np.ndarray]) -> Parameters:
         """The estimated parameters (with any batch axes) completed by the fixed ones."""

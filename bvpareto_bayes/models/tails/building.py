@@ -1,37 +1,34 @@
 """One tail family as a ``pm.Model``."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bvpareto_bayes.models.building import free, new_model
-from bvpareto_bayes.models.links import Mover
+from bvpareto_bayes.models.building.effects import with_effects
 from bvpareto_bayes.models.tails.distributions import BY_FAMILY
 from bvpareto_bayes.models.tails.family import Parameters
 from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
 from bvpareto_bayes.models.tails.margins import BOTTOM, TOP
+from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.support.types import Array
 
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.tails.model import TailModel
 
-
-def pymc_model(problem: "TailModel", move: Mover) -> pm.Model:
+def pymc_model(problem: TailProblem) -> pm.Model:
     sample = problem.sample
     with new_model(problem) as model:
-        parameters = {name: move(name, free(problem, name), each.support) for name, each in problem.parameters.items()}
+        own = {name: each for name, each in problem.parameters.items() if name not in problem.terms.parameters}
+        parameters = {name: with_effects(problem, name, free(problem, name), own[name].support) for name in own}
         places = problem.grades
         if (breaks := parameters.pop("body", None)) is not None:
             places = problem.placing.places(pt, sample.values, sample.recorded, breaks)
             pm.Potential("classes", _of_classes(problem, Parameters(problem.threshold, **parameters), breaks))
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
-        BY_FAMILY[problem.name](problem.observed, problem.threshold, **parameters, **sample.recorded._asdict(), **rows)
+        BY_FAMILY[problem.families[0].name]("x", problem.threshold, **parameters, **sample.recorded._asdict(), **rows)
     return model
 
 
-def _of_classes(problem: "TailModel", p: Parameters, breaks: Array) -> Array:
+def _of_classes(problem: TailProblem, p: Parameters, breaks: Array) -> Array:
     """What the rows' `Rectangles` have that their own log probabilities lack."""
     rectangles, (family,) = problem.rectangles, problem.families
 

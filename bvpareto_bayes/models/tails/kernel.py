@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.links import Factors
+from bvpareto_bayes.models.covariates.links import Factors
 from bvpareto_bayes.models.tails.copulas import built
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.likelihood import ABOVE, BELOW, NEGLIGIBLE

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import Dependence, Law, Total, blocks, by_blocks
-from bvpareto_bayes.models.links import Shifts, batch_of, moved
+from bvpareto_bayes.models.covariates.links import batch_of, moved
+from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks, by_blocks
 from bvpareto_bayes.models.tails import likelihood, sums
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.copulas import built

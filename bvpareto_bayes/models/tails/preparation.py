@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError, warn
-from bvpareto_bayes.models.shocks.preparation import rivals
 from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import chosen_threshold, with_grid
 from bvpareto_bayes.records.sample import Sample, glance
 from bvpareto_bayes.records.selection import piles, take_sample
+from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.support.types import Table
 
 FEWEST = 10

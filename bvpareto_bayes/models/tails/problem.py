@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import Body
@@ -48,6 +49,7 @@ class TailProblem:
     priors: PriorSet = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     levels: Levels = NO_LEVELS
+    terms: Terms = NO_TERMS
 
     @property
     def threshold(self) -> np.ndarray:
@@ -57,24 +59,25 @@ class TailProblem:
     @property
     def parameters(self) -> dict[str, Parameter]:
         count = sum(map(len, self.levels))
-        return parameters_of(self.families) | ({"body": Parameter(UNIT, ("level",), count)} if count else {})
+        body = {"body": Parameter(UNIT, ("level",), count)} if count else {}
+        return parameters_of(self.families) | body | self.terms.parameters
 
     @property
     def coords(self) -> dict[str, list[str]]:
         named = zip(self.sample.columns, self.levels, strict=True)
         levels = [f"{name}<={level:g}" for name, own in named for level in own]
-        return {"margin": list(self.sample.columns)} | ({"level": levels} if levels else {})
+        return {"margin": list(self.sample.columns)} | ({"level": levels} if levels else {}) | self.terms.coords
 
     @cached_property
     def spread(self) -> np.ndarray:
         """Each margin's median excess."""
         return np.array([np.median(x[x > u] - u) for x, u in zip(self.sample.typical.T, self.threshold, strict=True)])
 
-    def guess(self) -> Values:
+    def start(self) -> Values:
         """Rough parameters under which every row is possible."""
         zeta = (np.count_nonzero(self.sample.values > self.threshold, axis=0) + 1) / (self.sample.rows + 2)
         found = {"zeta": zeta, "sigma": 1.3 * self.spread, "xi": np.full(2, 0.1), "tau": np.array(0.2)}
-        return found | ({"body": self.placing.guess()} if any(self.levels) else {})
+        return found | ({"body": self.placing.guess()} if any(self.levels) else {}) | self.terms.start()
 
     @cached_property
     def placing(self) -> Placing:

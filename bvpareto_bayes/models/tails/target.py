@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.models.links import Factors, Linked, distinct
+from bvpareto_bayes.models.covariates.links import Factors, Linked, distinct
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.kernel import Likelihood, Rows, log_likelihood
@@ -129,12 +129,13 @@ class TailTarget(Target):
             if priors or name == "body"
             else [Terms()] * 2
             for name in supports
+            if name not in problem.terms.parameters
         }
         self._priors: dict[str, Any] = {
             f"{name}_prior": each[0] if name == "tau" else each for name, each in densities.items()
         }
         self._with_priors, above = priors, np.maximum(counts, 0) @ (lower >= 0)
-        self._guess = problem.guess()
+        self._guess = problem.start()
         widths = np.r_[1, 1, 1.5, 1.5, [1.2 if self._plain_xi else 4] * 2, 3]
         widths /= np.sqrt(np.r_[above, above, above, above.min()] + 10)
         self.basis = np.diag(np.r_[widths, [4 / np.sqrt(problem.sample.rows)] * (self.outputs - SIZE)])

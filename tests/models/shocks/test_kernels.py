@@ -10,11 +10,11 @@ from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.preparation import prepare
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.numerics import elementary
 from bvpareto_bayes.priors import information_determinant, parse
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.ties.line import TieLine
 from tests.support import SHAPES, example
 
 RECORDINGS = {

@@ -9,9 +9,9 @@ from scipy.optimize import fmin, minimize, minimize_scalar
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, DataWarning, EstimateWarning, MethodError
-from bvpareto_bayes.models import iteration
 from bvpareto_bayes.models.estimate import Stopping
-from bvpareto_bayes.models.iteration import Chart, iterate
+from bvpareto_bayes.models.estimation import iteration
+from bvpareto_bayes.models.estimation.iteration import Chart, iterate
 from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
 from tests.support import SIGMAS
 

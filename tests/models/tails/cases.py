@@ -35,13 +35,13 @@ def of_classes(model, values):
     """What a kernel has beyond the rows' log likelihoods: how they fall into the classes, and the prior of that."""
     if "body" not in values:
         return 0.0
-    base, law, x = getattr(model, "base", model), model.by_row(model.law(values)), values["body"]
-    *ends, _, place = base.rectangles
-    first, _, *pairs = ([base.placing.placed(np, end[own], law.breaks) for end in ends] for own in place)
-    rows = sum((-1) ** k * log_rectangle(np, base.families[0], law.params, *each) for k, each in enumerate(pairs))
+    law, x = model.by_row(model.law(values)), values["body"]
+    *ends, _, place = model.rectangles
+    first, _, *pairs = ([model.placing.placed(np, end[own], law.breaks) for end in ends] for own in place)
+    rows = sum((-1) ** k * log_rectangle(np, model.families[0], law.params, *each) for k, each in enumerate(pairs))
     prior = sum(
         stats.beta(2 * len(own[k:]), 2).logpdf(x[:, start + k])
-        for start, own in zip((0, len(base.levels[0])), base.levels, strict=True)
+        for start, own in zip((0, len(model.levels[0])), model.levels, strict=True)
         for k in range(len(own))
     )
     return (rows + log_unhidden(np, *first)).sum(axis=1) + prior + np.log(x * (1 - x)).sum(axis=1)

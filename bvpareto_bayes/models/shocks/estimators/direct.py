@@ -13,9 +13,9 @@ from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surfa
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.numerics.differences import derivatives
 from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.ties.line import TieLine
 
 _ON_BOUNDARY = 1e-7
 _CYCLES, _STARTS = 4, 3

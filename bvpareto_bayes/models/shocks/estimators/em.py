@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
-from bvpareto_bayes.models.iteration import Chart, iterate
+from bvpareto_bayes.models.estimation.iteration import Chart, iterate
 from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Expectation, Exposures, expect
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import Parameters

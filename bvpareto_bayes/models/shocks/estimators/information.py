@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import Errors, Estimate, covariance_from, normal_draws
+from bvpareto_bayes.models.estimate import Errors, Estimate, covariance_factor
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.numerics.differences import derivatives
+from bvpareto_bayes.numerics.differences import delta_method, derivatives
 
 _OFF_THE_FOLD = 0.01
 _STEP = 1e-5
@@ -24,13 +24,13 @@ _VAGUE_SHARE = 0.25
 
 
 class _Information(NamedTuple):
-    """The covariance of the ``inner`` coordinates at ``point``, and the lines around the peak's with their weights."""
+    """A factor of the ``inner`` coordinates' covariance at ``point``, and weighted lines around the peak's."""
 
     surface: Surface
     peak: np.ndarray
     inner: np.ndarray
     point: np.ndarray
-    covariance: np.ndarray
+    factor: np.ndarray
     lines: np.ndarray
     weights: np.ndarray
 
@@ -44,11 +44,11 @@ class _Information(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def scatter(problem: ShockProblem, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
+def normal_approximation(problem: ShockProblem, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
     """Draws about the maximum: a likely line, and a normal on the coordinates that leave it where it is."""
     found = _Information.at(problem, estimate)
     points = found.lines[np.searchsorted(np.cumsum(found.weights)[:-1], rng.random(count))] + 0 * found.weights[0]
-    points[:, found.inner] += normal_draws(found.covariance, count, rng)
+    points[:, found.inner] += rng.standard_normal((count, len(found.inner))) @ found.factor.T
     return estimated(problem, found.surface.parameters(points))
 
 
@@ -58,16 +58,15 @@ def standard_errors(problem: ShockProblem, estimate: Estimate) -> Errors:
     values, shocks = flatten(estimate.values), problem.sample.margins + 1
     if estimate.missing.all():
         return Errors(np.full(len(values), np.nan), np.ones(len(values), dtype=bool))
-    surface, peak, inner, point, covariance, lines, weights = _Information.at(problem, estimate)
+    surface, peak, inner, point, factor, lines, weights = _Information.at(problem, estimate)
 
     def measures(points: np.ndarray) -> np.ndarray:
         """The parameters, then the shocks' shares of the total rate."""
         p = surface.parameters(points)
         return np.hstack([flatten(estimated(problem, p), (len(points),)), p.alpha / np.exp(points[:, TOTAL, None])])
 
-    moves = _STEP * np.eye(surface.size)[inner]
-    slopes = (measures(point + moves) - measures(point - moves)) / (2 * _STEP)
-    variance, centre = np.einsum("ik,ij,jk->k", slopes, covariance, slopes), measures(peak[None])[0]
+    variance = delta_method(measures, point, np.eye(surface.size)[:, inner] @ factor) ** 2
+    centre = measures(peak[None])[0]
     reached = measures(lines)
     # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
     logged = (centre > 0) & (np.sqrt(variance) < centre) & (reached > 0.05 * centre).all(axis=0)
@@ -88,7 +87,7 @@ def _profiled(surface: Surface) -> np.ndarray:
 
 
 def _smooth_covariance(surface: Surface, peak: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of the ``free`` coordinates given the line, and the point at which it holds.
+    """A factor of the ``free`` coordinates' covariance given the line, and the point at which it holds.
 
     On the boundary the likelihood still slopes, and its curvature need not be negative. The information is then
     the sum of the squares of the rows' scores, just inside.
@@ -99,12 +98,12 @@ def _smooth_covariance(surface: Surface, peak: np.ndarray, free: np.ndarray) -> 
     if surface.problem.family.compound:
         point[surface.theta] = max(peak[surface.theta], _OFF_THE_FOLD)
     if np.array_equal(point, peak):
-        return point, covariance_from(-derivatives(surface, point[None], surface(point[None]), free)[1][0])
+        return point, covariance_factor(-derivatives(surface, point[None], surface(point[None]), free)[1][0])
     rows = surface.problem.row_likelihoods
     moves = _STEP * np.eye(surface.size)[free]
     scores = np.array([rows(surface.at(point + move)) - rows(surface.at(point - move)) for move in moves]) / (2 * _STEP)
     scores -= scores.mean(axis=1, keepdims=True)
-    return point, covariance_from(scores @ scores.T)
+    return point, covariance_factor(scores @ scores.T)
 
 
 def _likely_lines(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding
-from bvpareto_bayes.models.lomax.profile import Times, find_peak
+from bvpareto_bayes.models.estimation.lomax_profile import Times, find_peak
 from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Exposures
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.family import Parameters

@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
-from bvpareto_bayes.models.shocks.estimators import em, moments, univariate
+from bvpareto_bayes.models.estimate import DIRECT, Errors, Estimate, Profile, Stopping
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.shocks.estimators import em, information, moments, univariate
 from bvpareto_bayes.models.shocks.estimators.direct import maximise
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
+from bvpareto_bayes.models.shocks.estimators.profiles import profiles
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 
@@ -71,12 +75,26 @@ PUBLISHED = {
 }
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShockEstimate(Estimate):
+    problem: ShockProblem
+
+    def errors(self) -> Errors:
+        return information.standard_errors(self.problem, self)
+
+    def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:
+        return information.normal_approximation(self.problem, self, count, rng)
+
+    def profiles(self) -> list[Profile]:
+        return profiles(self.problem, self)
+
+
 def run(problem: ShockProblem, method: str, stopping: Stopping) -> Estimate:
     """The estimate by the direct search, or by a published method."""
-    if method == DIRECT:
-        return maximise(problem)
-    _check(problem, method)
-    return PUBLISHED[method].run(problem, stopping)
+    if method != DIRECT:
+        _check(problem, method)
+    found = maximise(problem) if method == DIRECT else PUBLISHED[method].run(problem, stopping)
+    return ShockEstimate(**vars(found), problem=problem)
 
 
 def _check(problem: ShockProblem, name: str) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.ties.line import TieLine
 
 TOTAL, COMMON = 0, 1
 

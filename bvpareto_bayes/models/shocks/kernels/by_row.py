@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.models.links import Factors, Linked
+from bvpareto_bayes.models.covariates.links import Factors, Linked
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.kernels import cells
@@ -172,7 +172,11 @@ def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool)
     boxed = sample.unseen.max(axis=1) | (sample.resolution is not None)
     exact, entered = np.flatnonzero(~boxed), np.isfinite(sample.mark("truncated")).any(axis=1)
     roles, conditioned = _roles(problem, sample.values[exact]), np.flatnonzero(~entered & (not family.singular))
-    boxes = rectangles_of(problem, boxed, np.hstack(list(terms.values()))) if np.any(boxed | entered) else None
+    boxes = (
+        rectangles_of(problem, boxed, np.hstack([np.empty((sample.rows, 0)), *terms.values()]))
+        if np.any(boxed | entered)
+        else None
+    )
     known = problem.loc is not None and problem.scale is not None and not (family.extras or "sigma" in terms)
     exposed = _exposed(problem, sample.values[exact], roles) if known and len(exact) else None
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from bvpareto_bayes.models.links import distinct
+from bvpareto_bayes.models.covariates.links import distinct
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.kernels import cells, exact_rows, sides

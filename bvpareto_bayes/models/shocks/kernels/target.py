@@ -10,10 +10,10 @@ from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
 from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Places, Posterior, Priors, log_posterior
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.numerics.addresses import Function
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.priors import Jeffreys
+from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.samplers.target import Target
 
 
@@ -65,7 +65,7 @@ class ShockTarget(Target):
         each, total = alpha_terms(priors["alpha"], self._margins + 1)
         own.jeffreys = isinstance(priors["alpha"][0], Jeffreys)
         for name, group in priors.items():
-            if name != "alpha":
+            if name != "alpha" and name in self.problem.sizes:
                 setattr(own, name, [prior.terms(self.problem.parameters[name].support) for prior in group])
         if self.collapsed:
             degree = self.rows.likelihood.tied + state.last.sum() + state.earlier.sum() - 3 * own.jeffreys

@@ -7,12 +7,12 @@ import numpy as np
 from bvpareto_bayes.errors import DataWarning, warn
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.preparation import ties
-from bvpareto_bayes.models.shocks.preparation.lines import is_lumpy
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import glance
 from bvpareto_bayes.records.selection import straddle_warning
+from bvpareto_bayes.records.ties.search import is_lumpy
 
 _CROWDED = 0.02
 """With this share of the rows on a line by chance, counting them is no test, and the likelihoods decide."""

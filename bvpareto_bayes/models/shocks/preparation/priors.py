@@ -31,7 +31,7 @@ def default_priors(sample: Sample, loc: np.ndarray | None, sizes: Mapping[str, i
 def with_priors(problem: AnyProblem, priors: "PriorChoices | None" = None) -> AnyProblem:
     """The problem under the given priors, and the defaults for the rest."""
     defaults = default_priors(problem.sample, problem.loc, problem.sizes)
-    chosen = prior_sets.resolve(priors, problem.parameters, problem.coords, defaults, Parameters._fields)
+    chosen = problem.terms.resolve(priors, problem.parameters, problem.coords, defaults, Parameters._fields)
     alpha = chosen["alpha"][0]
     if isinstance(alpha, Jeffreys | Reference) and (problem.sample.margins > 2 or problem.family.compound):
         raise OptionError(

@@ -7,12 +7,12 @@ import numpy as np
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.preparation import rivals
-from bvpareto_bayes.models.shocks.preparation.lines import FALSE_ALARM, Candidate
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.models.shocks.tie_line import TieLine, tied_values
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.ties import rivals
+from bvpareto_bayes.records.ties.line import TieLine, tied_values
+from bvpareto_bayes.records.ties.search import FALSE_ALARM, Candidate
 
 _BLOCK = 1 << 16
 

@@ -1,19 +1,14 @@
 """The effects as variables of a ``pm.Model``."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bvpareto_bayes.models.building import Joint, ranged, register
-from bvpareto_bayes.models.links import Mover, moved
+from bvpareto_bayes.models.building import Joint, Problem, ranged, register
+from bvpareto_bayes.models.covariates.links import moved
 from bvpareto_bayes.priors import REAL, Support
 from bvpareto_bayes.support.types import Array
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.regression.model import Regression
 
 
 class _Scaled(Transform):
@@ -43,10 +38,9 @@ def _spread(free: Array, shape: tuple[int, ...], size: int) -> Array:
     return free[..., np.arange(np.prod(shape)).reshape(shape) % size]
 
 
-def _effects(model: "Regression", name: str) -> Array:
-    key, start = f"{name}_effect", model.start()[f"{name}_effect"]
-    size, context = model.parameters[key].size, pm.modelcontext(None)
-    context.add_coord(f"{name}_term", model.coords[f"{name}_term"])
+def _effects(model: Problem, name: str) -> Array:
+    key, start = f"{name}_effect", model.terms.start()[f"{name}_effect"]
+    size = model.parameters[key].size
     prior = ranged(key, model.priors[key], REAL, (size,)).variable
 
     def log_density(x: Array) -> Array:
@@ -54,17 +48,13 @@ def _effects(model: "Regression", name: str) -> Array:
         return heights if prior.owner.op.ndim_supp else heights.sum(axis=-1)
 
     variable = Joint(log_density, lambda: _spread(prior, start.shape, size)).variable(start)
-    units = 0.05 / np.tile(model.designs[name].spreads, model.sets(name))
+    units = 0.05 / np.tile(model.terms.designs[name].spreads, model.terms.sets(name))
     return register(model, key, variable, _Scaled(units, start.shape))
 
 
-def mover(model: "Regression") -> Mover:
-    def move(name: str, x: Array, support: Support) -> Array:
-        if name not in model.designs:
-            return x
-        effects, terms, group = _effects(model, name), model.terms[name], model.sample.group
-        return moved(
-            pt, support, x, pt.dot(terms, effects.T) if group is None else (effects[group] * terms).sum(axis=-1)
-        )
-
-    return move
+def with_effects(model: Problem, name: str, x: Array, support: Support) -> Array:
+    """A parameter's value in each row, given ``x`` at the mean of the terms. It adds any effects to the PyMC model."""
+    if name not in model.terms.designs:
+        return x
+    effects, terms, group = _effects(model, name), model.terms.rows[name], model.sample.group
+    return moved(pt, support, x, pt.dot(terms, effects.T) if group is None else (effects[group] * terms).sum(axis=-1))

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
-from bvpareto_bayes.models.model import Kind, Model
-from bvpareto_bayes.models.regression.model import Regression
+from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.model import Kind, Model, noted
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.reading.tables import listing
 from bvpareto_bayes.records.covariates import with_used_levels
@@ -20,7 +21,17 @@ MOST_EFFECTS = 200
 """That are sampled together."""
 
 
-def prepare_regression(kind: Kind, data: Table, family: str, options: FitOptions) -> Model:
+@runtime_checkable
+class Doubting(Protocol):
+    def doubts_of_terms(self) -> list[str]:
+        """What the data have against its terms."""
+
+
+def doubts_of_terms(model: Model) -> list[str]:
+    return model.doubts_of_terms() if isinstance(model, Doubting) else []
+
+
+def prepare_with_terms(kind: Kind, data: Table, family: str, options: FitOptions) -> Model:
     formulas, priors = formulas_in(options.get("covariates")), options.get("priors")
     others = (
         {name: each for name, each in priors.items() if name not in {f"{own}_effect" for own in formulas}}
@@ -38,26 +49,25 @@ def prepare_regression(kind: Kind, data: Table, family: str, options: FitOptions
         raise OptionError(f"The formula {next(iter(formulas.values())).text!r} names no column.")
     x, kinds = with_used_levels(plain.sample.covariates, plain.sample.kinds)
     designs = {name: Design.of(formula, x, kinds) for name, formula in formulas.items()}
-    model = Regression(plain, designs, replace(plain.sample, covariates=x, kinds=kinds), notes=plain.notes).with_priors(
-        priors
-    )
+    terms, sample = Terms.of(designs, plain.links, plain.coords), replace(plain.sample, covariates=x, kinds=kinds)
+    model = replace(plain, sample=sample, terms=terms).with_priors(priors)  # type: ignore[type-var]
     for column in (column for column in kinds if column.twins()):
         note = f"{column.name!r} has the levels {listing(column.twins())}, which count apart. Is one a slip?"
-        model = model.noted(note, DataWarning)
+        model = noted(model, note, DataWarning)
     for doubt in dict.fromkeys(_doubts(model)):
-        model = model.noted(doubt, EstimateWarning)
-    for doubt in model.base.doubts_of(model.terms):
-        model = model.noted(doubt, DataWarning)
-    for name in (name for name, link in model.links.items() if link.shared):
-        model = model.noted(f"The columns share the effects on {name}, which keeps the ratio of their scales.")
+        model = noted(model, doubt, EstimateWarning)
+    for doubt in doubts_of_terms(model):
+        model = noted(model, doubt, DataWarning)
+    for name in (name for name, link in model.links.items() if link.shared and name in designs):
+        model = noted(model, f"The columns share the effects on {name}, which keeps the ratio of their scales.")
     return model
 
 
-def _doubts(model: Regression) -> Iterator[str]:
+def _doubts(model: Model) -> Iterator[str]:
     group, effects = model.sample.group, 0
-    for name, design in model.designs.items():
-        terms, telling = model.terms[name], model.links[name].telling
-        effects += len(design.terms) * (model.sets(name) if group is None else 1)
+    for name, design in model.terms.designs.items():
+        terms, telling = model.terms.rows[name], model.links[name].telling
+        effects += len(design.terms) * (model.terms.sets(name) if group is None else 1)
         parts = (
             [("", np.s_[:])]
             if group is None

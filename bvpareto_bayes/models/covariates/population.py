@@ -9,7 +9,7 @@ import numpy as np
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.records.sample import glance
 
-Terms = Mapping[str, np.ndarray]
+Coded = Mapping[str, np.ndarray]
 """By parameter: the terms, by row and term."""
 
 _CHANCES = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-5])
@@ -19,12 +19,12 @@ _MOST_ROWS, _CANDIDATES, _DRAWS = 20_000, 1000, 12
 class Settings(NamedTuple):
     """``error`` is the typical relative error of a probability, beside that over all the rows."""
 
-    terms: Terms
+    terms: Coded
     weights: np.ndarray
     error: float = 0.0
 
 
-def at_settings(law: Law, effects: Mapping[str, np.ndarray], terms: Terms) -> Law:
+def at_settings(law: Law, effects: Mapping[str, np.ndarray], terms: Coded) -> Law:
     """The law with one more batch axis, over the settings."""
     axes = law.origin.ndim - 1
     shifts = {name: np.moveaxis(effects[name] @ x.T, -1, axes) for name, x in terms.items()}
@@ -35,16 +35,16 @@ class Population:
     """Where the rows are separate samples, each margin has its own."""
 
     def __init__(
-        self, law: Law, effects: Mapping[str, np.ndarray], terms: Callable[[], Terms], group: np.ndarray | None
+        self, law: Law, effects: Mapping[str, np.ndarray], terms: Callable[[], Coded], group: np.ndarray | None
     ) -> None:
         self._law, self._effects, self._terms, self.group = law, effects, terms, group
         self._found: dict[tuple[int, int], Settings] = {}
 
     @cached_property
-    def terms(self) -> Terms:
+    def terms(self) -> Coded:
         return self._terms()
 
-    def _rows(self, rows: np.ndarray) -> Terms:
+    def _rows(self, rows: np.ndarray) -> Coded:
         return {name: x[rows] for name, x in self.terms.items()}
 
     def _distinct(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ class Population:
         kept, shares = tried[found > 0], found[found > 0] / found.sum()
         return Settings(self._rows(rows[kept]), shares, float(np.sqrt(np.mean((shares @ spare[kept]) ** 2))))
 
-    def heaviest(self, margins: list[int]) -> Terms:
+    def heaviest(self, margins: list[int]) -> Coded:
         """The settings at which some draws have their lowest tail index."""
         (law, effects), rows = self._some_draws(4 * _DRAWS), self._distinct(margins[0])[0]
         return self._rows(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.tie_line import TieLine
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.ties.line import TieLine
 
 FALSE_ALARM = 0.002
 _ANCHORS_AT_ONCE = 8

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.analysis.checks.sensitivity import log_prior_of
 from bvpareto_bayes.errors import DataWarning, EstimateWarning, MethodError, OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.priors import Gamma, LogNormal, Normal
@@ -25,7 +26,8 @@ def assert_same_density(idata, by_hand, point_of):
         values = {name: idata.posterior[name].values[0, draw] for name in model.parameters}
         batch = {name: x[None] for name, x in values.items()}
         priors = (
-            model.log_prior(name, batch[name].reshape(1, -1)[:, : each.size]) for name, each in model.parameters.items()
+            log_prior_of(model, name, batch[name].reshape(1, -1)[:, : each.size])
+            for name, each in model.parameters.items()
         )
         differences.append(model.pointwise(model.law(batch)).sum() + sum(priors)[0] - logp(point_of(values)))
     assert np.ptp(differences) < 1e-6
@@ -209,7 +211,7 @@ def test_pymc_reads_a_fit_with_build_model(family, options, interpreted):
     with bv.build_model(data, family, **options) as model:
         theirs = pm.compute_log_likelihood(idata, extend_inferencedata=False, progressbar=False)
         assert np.isfinite(model.compile_logp()(model.initial_point()))
-    name = results.model_of(idata).observed
+    name = "time" if family == "lomax" else "x"
     np.testing.assert_allclose(theirs[name], bv.add_log_likelihood(idata).log_likelihood[name], rtol=1e-6)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.models.extremes import Extreme
+from bvpareto_bayes.models.frozen.extremes import Extreme
 from bvpareto_bayes.models.law import AnyLaw, Dependence, tail_named
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.options import word

@@ -1,21 +1,20 @@
 """The compiled posterior of a model with covariates: the effects, what they do to each row, and the model's own."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.links import Linked
+from bvpareto_bayes import priors
+from bvpareto_bayes.models.covariates.links import Linked
+from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import exp
 from bvpareto_bayes.numerics.log_priors import log_prior
-from bvpareto_bayes.priors import REAL, Terms
 from bvpareto_bayes.samplers.target import LogDensity, ShapedTarget
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.regression.model import Regression
 
 _BLOCK = 512
 
@@ -37,7 +36,7 @@ class _Posterior(Record):
     first: int
     first_output: int
     spreads: Vector
-    priors: Sequence[Terms]
+    priors: Sequence[priors.Terms]
     log_jacobian: float
 
 
@@ -87,7 +86,7 @@ class _Place(NamedTuple):
 class _Factors:
     """One thread's `Factors`, as a chain of jobs."""
 
-    def __init__(self, target: "RegressionTarget") -> None:
+    def __init__(self, target: "EffectsTarget") -> None:
         self._target, self.jobs = target, UNSET
 
     def moves(self, name: str) -> bool:
@@ -109,24 +108,26 @@ class _Factors:
         return found
 
 
-class RegressionTarget(ShapedTarget):
+class EffectsTarget(ShapedTarget):
     """The coordinates are the model's own, then the effects per standard deviation of their terms.
 
-    ``part`` is its place among the model's targets: where the rows are separate samples, its group.
+    ``part`` is its place among the model's targets: where the rows are separate samples, its group. Without the
+    ``chosen`` priors, the log density is the log likelihood.
     """
 
-    def __init__(self, model: "Regression", own: Linked, part: int, priors: bool = True) -> None:
-        self.model, self.own, self._part, self._with_priors = model, own, part, priors
+    def __init__(self, terms: Terms, own: Linked, rows: int, chosen: PriorSet | None, part: int = 0) -> None:
+        self.own, self.edges, self._all, self._rows, self._with_priors = own, own.edges, terms, rows, bool(chosen)
         self.places: dict[str, _Place] = {}
         self._terms: dict[tuple[str, bytes], np.ndarray] = {}
-        self._priors: list[Terms] = []
-        apart, start, spreads = model.sample.group is not None, 0, list[float]()
-        for name, design in model.designs.items():
-            sets, count = 1 if apart else model.sets(name), len(design.terms)
-            shape = tuple(len(model.coords[dim]) for dim in model.dims[f"{name}_effect"][apart:])
-            self.places[name] = place = _Place(start, sets, count, shape)
-            chosen = model.priors[f"{name}_effect"][part * count :][: sets * count]
-            self._priors += [each.terms(REAL) for each in chosen] if priors else [Terms()] * (sets * count)
+        self._priors: list[priors.Terms] = []
+        apart, start, spreads = terms.group is not None, 0, list[float]()
+        for name, design in terms.designs.items():
+            sets, count = 1 if apart else terms.sets(name), len(design.terms)
+            self.places[name] = place = _Place(start, sets, count, terms.shapes[key := f"{name}_effect"][apart:])
+            if chosen:
+                self._priors += [each.terms(priors.REAL) for each in chosen[key][part * count :][: sets * count]]
+            else:
+                self._priors += [priors.Terms()] * (sets * count)
             start, spreads = place.stop, [*spreads, *list(design.spreads) * sets]
         self._spreads, self.outputs = np.array(spreads), own.target.outputs + start
 
@@ -137,7 +138,7 @@ class RegressionTarget(ShapedTarget):
     def terms(self, name: str, rows: np.ndarray) -> np.ndarray:
         """By term and row, per standard deviation. The threads share them."""
         if (key := (name, rows.tobytes())) not in self._terms:
-            self._terms[key] = np.ascontiguousarray((self.model.terms[name][rows] / self.model.designs[name].spreads).T)
+            self._terms[key] = np.ascontiguousarray((self._all.rows[name][rows] / self._all.designs[name].spreads).T)
         return self._terms[key]
 
     def log_density(self) -> Function:
@@ -157,7 +158,7 @@ class RegressionTarget(ShapedTarget):
         """The best of the model's own starts, with no effects; and a basis that is on the short side."""
         own, size = self.own.target, self.own.target.dimension
         points = np.pad(own.starts(16, np.random.default_rng(0)), ((0, 0), (0, len(self._spreads))))
-        basis = np.eye(self.dimension) / np.sqrt(self.model.sample.rows)
+        basis = np.eye(self.dimension) / np.sqrt(self._rows)
         basis[:size, :size] = own.basis * min(1.0, 3 * basis[0, 0] / np.abs(own.basis).max())
         return points[self.heights(points).argmax()], basis
 

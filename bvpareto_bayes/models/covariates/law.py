@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bvpareto_bayes.models.law import Dependence, Law, Marginal, Total, blocks
-from bvpareto_bayes.models.links import Shifts
-from bvpareto_bayes.models.regression.population import Population, Settings, at_settings
+from bvpareto_bayes.models.covariates.population import Population, Settings, at_settings
+from bvpareto_bayes.models.law import Dependence, Law, Marginal, Shifts, Total, blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.sample import Recorded
 

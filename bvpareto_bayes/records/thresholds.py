@@ -1,4 +1,6 @@
-"""How the rows are thinned out as a threshold rises."""
+"""Levels in a sample: the thresholds to raise it to, and the entry points that no row lies below."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -26,3 +28,15 @@ def straddled(sample: Sample, level: np.ndarray | float) -> bool:
     """Whether an interval or a detection limit lies across the level. Dropping its row would bias the rest."""
     lower, upper = sample.ends
     return bool(np.any(sample.unseen & (lower < level) & (level < upper) & (upper < np.inf)))
+
+
+def lowest_entries(sample: Sample, margins: int) -> dict[int, float]:
+    """Of the columns or groups whose every row has an entry point."""
+    if sample.truncated is None:
+        return {}
+    lowest = (float(sample.truncated[sample.part(j)].min()) for j in range(margins))
+    return {j: level for j, level in enumerate(lowest) if level > -np.inf}
+
+
+def exceeding(names: Sequence[str], levels: Mapping[int, float]) -> str:
+    return " and ".join(f"{names[j]} > {level:,.6g}" for j, level in levels.items())

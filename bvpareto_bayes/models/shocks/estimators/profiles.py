@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import Estimate
+from bvpareto_bayes.models.estimate import FAR, Estimate, Profile
 from bvpareto_bayes.models.parameters import flatten
-from bvpareto_bayes.models.patches import FAR, Patch
 from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, Surface
 from bvpareto_bayes.models.shocks.estimators.sweeps import NUDGE
@@ -17,7 +16,7 @@ _SHARE_OF_LUCK = 0.5
 
 
 @np.errstate(all="ignore")
-def patches(problem: ShockProblem, estimate: Estimate) -> list[Patch]:
+def profiles(problem: ShockProblem, estimate: Estimate) -> list[Profile]:
     """None where the line moves in more ways than by the ratio of two scales. Pareto locations stay where they are."""
     surface = Surface(problem)
     loose = "c" in problem.family.extras or problem.loose.any() or np.any(problem.sample.steps > 3 * surface.gap_unit)
@@ -39,7 +38,7 @@ def patches(problem: ShockProblem, estimate: Estimate) -> list[Patch]:
     lower[angles], upper[angles], lower[surface.theta] = 0.0, 1.0, 0.0
     free = surface.smooth
     return [
-        Patch(
+        Profile(
             evaluate,
             np.arange(len(estimate.reported)),
             peaks,

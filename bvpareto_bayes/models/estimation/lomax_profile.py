@@ -1,19 +1,23 @@
-"""The maximum likelihood of Lomax samples, by a scan of the profile in ``beta``."""
+"""The maximum likelihood of Lomax samples, by a scan of the profile in ``beta``. A Marshall-Olkin margin is one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.lomax.formulas import exposure
 from bvpareto_bayes.numerics.roots import root
-from bvpareto_bayes.support.types import Array
+from bvpareto_bayes.support.types import Array, Backend
 
 _SPACING = 0.25
 _NEARLY_EXPONENTIAL = 1e-6
 _BLOCK = 1 << 18
 _NEWTON_STEPS = 100
 _NONE = np.empty(0)
+
+
+def exposure(xp: Backend, start: Array, length: Array, beta: Array) -> Array:
+    """The hazard over a stretch of time, for ``alpha = 1``."""
+    return xp.log1p(beta * length / (1 + beta * start))
 
 
 class Times(NamedTuple):

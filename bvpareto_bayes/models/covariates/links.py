@@ -1,22 +1,17 @@
 """How covariates move a parameter: on the log of a positive one, on the logit of a bounded one, or as it is."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
+from bvpareto_bayes.models.law import Shifts
 from bvpareto_bayes.priors import Support
 from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
     from bvpareto_bayes.numerics.addresses import Function
     from bvpareto_bayes.samplers.target import Target
-
-Shifts = Mapping[str, np.ndarray]
-"""By parameter: the summed effects, with a law's batch axes and then the parameter's own."""
-
-Mover = Callable[[str, Array, Support], Array]
-"""From a parameter's name, its PyMC variable and its range, to its value in each row."""
 
 
 class Link(NamedTuple):
@@ -70,11 +65,6 @@ def moved(xp: Backend, support: Support, x: Array, shift: Array) -> Array:
         return x * xp.exp(shift)
     odds = (x - support.lower) * xp.exp(xp.minimum(shift, 500.0))
     return support.lower + (support.upper - support.lower) * odds / (odds + (support.upper - x))
-
-
-def unmoved(name: str, x: Array, support: Support) -> Array:
-    """The `Mover` of a model without covariates."""
-    return x
 
 
 def batch_of(shifts: Shifts, scalars: tuple[str, ...] = ()) -> tuple[int, ...]:

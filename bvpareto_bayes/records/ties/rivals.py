@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.preparation.lines import (
+from bvpareto_bayes.records.grid import Recording
+from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import (
     FALSE_ALARM,
     Candidate,
     Witnesses,
@@ -13,9 +16,6 @@ from bvpareto_bayes.models.shocks.preparation.lines import (
     lines_through,
     witnesses,
 )
-from bvpareto_bayes.models.shocks.tie_line import TieLine
-from bvpareto_bayes.records.grid import Recording
-from bvpareto_bayes.records.sample import glance
 
 SEARCHED_ROWS = 2000
 EVERY_ANCHOR = (16, SEARCHED_ROWS)

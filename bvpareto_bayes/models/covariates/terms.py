@@ -1,0 +1,131 @@
+"""`Terms`: the covariates of a model of any kind."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bvpareto_bayes.errors import unknown
+from bvpareto_bayes.models import prior_sets
+from bvpareto_bayes.models.covariates.law import Mixed
+from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.covariates.population import Population
+from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.priors import REAL, Normal
+from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.labels import labelled
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.types import PriorChoices
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """It is false if there are none, and then changes nothing.
+
+    Attributes
+    ----------
+    designs
+        By the parameter that they move, such as ``sigma``.
+    parameters, shapes
+        The effects, such as ``sigma_effect``, and their shapes in a posterior.
+    covariates, group
+        Those of the model's sample.
+    """
+
+    designs: Mapping[str, Design] = field(default_factory=dict)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    covariates: np.ndarray | None = None
+    group: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, designs: Mapping[str, Design], links: Mapping[str, Link], coords: Mapping[str, list[str]]) -> Self:
+        """For a model with these ``links`` and ``coords``."""
+        parameters, shapes = {}, {}
+        for name, design in designs.items():
+            key, link, count = f"{name}_effect", links[name], len(design.terms)
+            shapes[key] = (*(len(coords[dim]) for dim in link.dims), count)
+            size = count if link.shared else int(np.prod(shapes[key]))
+            parameters[key] = Parameter(REAL, (*link.dims, f"{name}_term"), size)
+        return cls(designs, parameters, shapes)
+
+    def __bool__(self) -> bool:
+        return bool(self.designs)
+
+    def over(self, sample: Sample) -> Self:
+        """The same terms, of this sample's rows."""
+        if not self or (self.covariates is sample.covariates and self.group is sample.group):
+            return self
+        return replace(self, covariates=sample.covariates, group=sample.group)
+
+    def coded(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Each parameter's terms at these settings."""
+        return {name: design.code(x) for name, design in self.designs.items()}
+
+    @cached_property
+    def rows(self) -> dict[str, np.ndarray]:
+        """Each parameter's terms, by row and term."""
+        return {} if self.covariates is None else self.coded(self.covariates)
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        return {f"{name}_term": list(design.terms) for name, design in self.designs.items()}
+
+    def sets(self, name: str) -> int:
+        """How many sets of effects a parameter has: one for each component, unless they share one."""
+        return self.parameters[f"{name}_effect"].size // len(self.designs[name].terms)
+
+    def start(self) -> Values:
+        return {name: np.zeros(shape) for name, shape in self.shapes.items()}
+
+    def resolve(
+        self,
+        given: "PriorChoices | None",
+        parameters: Mapping[str, Parameter],
+        coords: Mapping[str, list[str]],
+        defaults: prior_sets.PriorSet,
+        fixed: tuple[str, ...] = (),
+    ) -> prior_sets.PriorSet:
+        """`prior_sets.resolve` for a whole model, given its own defaults. The effects' priors may go by term."""
+        for name, design in self.designs.items():
+            key, usual = f"{name}_effect", tuple(Normal(0, 1 / spread) for spread in design.spreads)
+            defaults = {**defaults, key: usual * self.sets(name)}
+            if given and key in given:
+                value = usual if given[key] is None else _by_term(given[key], design.terms, usual)
+                one_set = isinstance(value, list | tuple) and len(value) == len(usual)
+                given = {**given, key: list(value) * self.sets(name) if one_set else value}
+        return prior_sets.resolve(given, parameters, coords, defaults, fixed)
+
+    def law(self, base: Law, values: Values) -> Law:
+        """The law of a row drawn from the fitted ones, given that at the mean of the terms."""
+        if not self:
+            return base
+        effects = {name: values[f"{name}_effect"] for name in self.designs}
+        return Mixed(base, effects, Population(base, effects, lambda: self.rows, self.group))
+
+    def by_row(self, law: Law, spread: Callable[[Law], Law]) -> Law:
+        """The law at each row's own parameters. ``spread`` gives a law without terms its axis of rows."""
+        if not isinstance(law, Mixed):
+            return spread(law)
+        shifts = {}
+        for name, terms in self.rows.items():
+            if self.group is None:
+                shifts[name] = np.einsum("d...t,rt->dr...", law.effects[name], terms, optimize=True)
+            else:
+                shifts[name] = np.einsum("drt,rt->dr", law.effects[name][:, self.group], terms)[..., None]
+        return spread(law.base).moved(shifts)
+
+
+NO_TERMS = Terms()
+
+
+def _by_term(value: object, terms: Sequence[str], defaults: Sequence[object]) -> Any:
+    """Priors for some terms by name, as a list with the defaults for the rest."""
+    if (named := labelled(value)) is None:
+        return value
+    for term in (term for term in named.index if term not in terms):
+        raise unknown("term in priors:", term, terms)
+    return [named.get(term, usual) for term, usual in zip(terms, defaults, strict=True)]

@@ -1,0 +1,1 @@
+"""Estimators that serve more than one kind of model."""

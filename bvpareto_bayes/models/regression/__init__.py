@@ -1,1 +1,0 @@
-"""Covariates, on a model of any kind."""

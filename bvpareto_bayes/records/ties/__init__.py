@@ -1,0 +1,1 @@
+"""The line that tied rows lie on, and the search for one."""
