@@ -108,7 +108,7 @@ def test_bad_terms_are_named(formula, error, message):
 def restored(formula, **columns):
     """The design as a stored result has it."""
     model = model_of(formula, DATA.assign(**columns))
-    return Design.restore(json.loads(json.dumps(model.designs["sigma"].stored())), model.sample.kinds)
+    return Design.restore(json.loads(json.dumps(model.terms.designs["sigma"].stored())), model.sample.kinds)
 
 
 def coded(design, values):
