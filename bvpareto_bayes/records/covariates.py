@@ -86,17 +86,18 @@ def _refuse_unread(name: str, cells: pd.Series, read: np.ndarray, what: str) -> 
 
 
 def _years(name: str, cells: pd.Series) -> np.ndarray:
-    """A number below 10,000 is a year already, also as text. A larger one is a date's digits."""
-    years, rest = np.full(len(cells), np.nan), cells
+    """Numbers that are all below 10,000 are years already, also as text."""
+    written = cells
     if cells.dtype.kind != "M" and not isinstance(cells.dtype, pd.PeriodDtype):
-        text = cells.astype(object).map(label_of, na_action="ignore").astype(object)
-        numbers = cells if cells.dtype.kind in "iuf" else pd.to_numeric(text, errors="coerce")
-        years = numbers.where(numbers.abs() < 10_000).to_numpy(dtype=float, na_value=np.nan, copy=True)
-        rest = text[np.isnan(years)]
-    if rest.notna().any():
-        dates = as_dates(rest).tz_localize(None)
-        days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
-        years[np.isnan(years)] = dates.year + days / (365 + dates.is_leap_year)
+        numbers = pd.to_numeric(cells if cells.dtype.kind in "iuf" else cells.astype(str), errors="coerce")
+        years, present = numbers.to_numpy(dtype=float, na_value=np.nan), cells.notna().to_numpy()
+        if np.all(np.abs(years[present]) < 10_000):
+            return years
+        if np.isnan(years[present]).any():  # Among written dates, 2027.9 would be read as September.
+            written = cells.mask(years % 1 > 0)
+    dates = as_dates(written).tz_localize(None)
+    days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
+    years = np.asarray(dates.year + days / (365 + dates.is_leap_year), dtype=float)
     _refuse_unread(name, cells, years, "is not a date that can be read in one way only. Write dates as 2024-12-31")
     return years
 

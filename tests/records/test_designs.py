@@ -226,9 +226,19 @@ def test_a_date_may_be_given_as_a_year_or_by_its_digits(value):
     assert Covariate("day", "date").read(pd.Series([value])).item() == pytest.approx(2027.5, abs=1 / 365)
 
 
-def test_a_number_that_is_neither_a_year_nor_a_date_is_refused():
-    with pytest.raises(DataError, match=r"'20271332'.*not a date"):
-        Covariate("day", "date").read(pd.Series([20271332]))
+@pytest.mark.parametrize("cells", [[20271332], [20270702, -999], ["2027-07-02", "99"], ["2027-07-02", "2027.9"]])
+def test_a_number_among_dates_that_is_not_one_is_refused(cells):
+    with pytest.raises(DataError, match=f"'{cells[-1]}'.*not a date"):
+        Covariate("day", "date").read(pd.Series(cells))
+
+
+@pytest.mark.parametrize(
+    "written", [lambda x: x.dt.strftime("%Y%m%d").astype(int), lambda x: (x - pd.Timestamp("1899-12-30")).dt.days]
+)
+def test_dates_as_digits_or_serials_give_the_same_season(written):
+    days, formula = pd.Series(pd.date_range("1920-01-01", periods=300, freq="97D")), "date + sin(2*pi*date)"
+    found, expected = (model_of(formula, DATA.assign(date=each)).terms["sigma"] for each in (written(days), days))
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("formula", ["C(dose)", "level"])
