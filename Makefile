@@ -3,14 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 JOBS ?= auto
+OLDEST ?= .venv-oldest
+QUICK := tests/reading tests/records tests/numerics/test_arrays.py tests/cli tests/inference/test_storage.py \
+	tests/inference/test_mle_interface.py tests/models/tails/test_fits.py tests/analysis/test_report.py \
+	tests/analysis/test_comparison.py tests/samplers/test_steps.py tests/batch/test_many.py tests/batch/test_cluster.py \
+	tests/numerics/test_caching.py
 
-.PHONY: demo test lint docs bench calibration install-check
+.PHONY: demo test test-oldest lint docs bench calibration install-check
 
 demo: $(VENV)/.has-package
 	$(BIN)/bvpareto fit loss_alae --columns loss alae --threshold 25000 10000 --seed 1
+	@$(BIN)/python .ci/readme-example
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q --numprocesses $(JOBS) --dist loadfile
+
+test-oldest: $(OLDEST)/.has-lower-bounds
+	$(OLDEST)/bin/python -m pytest -q --numprocesses $(JOBS) --dist loadfile $(QUICK)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -41,6 +50,12 @@ install-check: $(VENV)/.has-package
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+$(OLDEST)/.has-lower-bounds: pyproject.toml .ci/lower-bounds
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python .ci/lower-bounds > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[test]"
+	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	@echo "Installing into $(VENV); the first time takes a minute or two."
