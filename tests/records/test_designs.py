@@ -208,7 +208,7 @@ def test_a_b_spline_is_scipys_whatever_the_order_of_its_knots():
 
 @pytest.mark.parametrize("x", [np.minimum(DATA["ALT.B"], 5), np.maximum(DATA["ALT.B"] - 5, 0)], ids=["cap", "zeros"])
 def test_a_b_spline_of_a_column_with_a_pile_has_full_rank(x):
-    assert np.linalg.matrix_rank(model_of("bs(x, df=5)", DATA.assign(x=x)).terms["sigma"]) == 5
+    assert np.linalg.matrix_rank(model_of("bs(x, df=5)", DATA.assign(x=x)).terms.rows["sigma"]) == 5
 
 
 @pytest.mark.parametrize("written", [lambda x: x, lambda x: x.astype(str), lambda x: x.astype(object)])
@@ -237,7 +237,7 @@ def test_a_number_among_dates_that_is_not_one_is_refused(cells):
 )
 def test_dates_as_digits_or_serials_give_the_same_season(written):
     days, formula = pd.Series(pd.date_range("1920-01-01", periods=300, freq="97D")), "date + sin(2*pi*date)"
-    found, expected = (model_of(formula, DATA.assign(date=each)).terms["sigma"] for each in (written(days), days))
+    found, expected = (model_of(formula, DATA.assign(date=each)).terms.rows["sigma"] for each in (written(days), days))
     np.testing.assert_array_equal(found, expected)
 
 
