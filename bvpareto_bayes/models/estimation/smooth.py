@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bvpareto_bayes.models.estimate import (
     BOUNDARY,
@@ -178,14 +179,10 @@ class _Joint:
 
     def __init__(self, model: Model, targets: Sequence[Target], parts: Sequence[_Part]) -> None:
         self._model, self._parts = model, [_Folded(each, part.folds) for each, part in zip(targets, parts, strict=True)]
-        self.point, self._starts = np.concatenate([part.peak.point for part in parts]), [0]
-        self.basis, folds = np.zeros((len(self.point), 0)), list[int]()
-        for part in parts:
-            start, size = self._starts[-1], len(part.peak.point)
-            self.basis = np.c_[self.basis, np.eye(len(self.point), size, -start) @ part.peak.basis]
-            self._starts.append(start + size)
-            folds.extend(start + part.folds)
-        self.folds, self.free = np.array(folds, dtype=int), np.abs(self.basis).sum(axis=1) > 0
+        self.point = np.concatenate([part.peak.point for part in parts])
+        self.basis = block_diag(*(part.peak.basis for part in parts))
+        self._starts, self.free = np.cumsum([0, *(len(part.peak.point) for part in parts)]), self.basis.any(axis=1)
+        self.folds = np.concatenate([start + part.folds for start, part in zip(self._starts, parts, strict=False)])
         supports = {name: each.support for name, each in model.parameters.items()}
         self.lower, self.upper = np.transpose([supports.get(name, POSITIVE) for name in components(model).values()])
 

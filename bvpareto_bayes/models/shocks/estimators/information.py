@@ -4,13 +4,15 @@ That is the matrix which Louis (1982) assembles from an EM algorithm's complete 
 likelihood itself is differentiated, so that one routine serves every family, rounded and censored rows included.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import Errors, Estimate, covariance_factor
+from bvpareto_bayes.models.estimate import Errors, Estimate, Profile, covariance_factor
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.shocks.estimators.climbing import climb
+from bvpareto_bayes.models.shocks.estimators.profiles import profiles
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
@@ -43,38 +45,45 @@ class _Information(NamedTuple):
         return cls(surface, peak, inner, *_smooth_covariance(surface, peak, inner), *lines)
 
 
-@np.errstate(all="ignore")
-def normal_approximation(problem: ShockProblem, estimate: Estimate, count: int, rng: np.random.Generator) -> Values:
-    """Draws about the maximum: a likely line, and a normal on the coordinates that leave it where it is."""
-    found = _Information.at(problem, estimate)
-    points = found.lines[np.searchsorted(np.cumsum(found.weights)[:-1], rng.random(count))] + 0 * found.weights[0]
-    points[:, found.inner] += rng.standard_normal((count, len(found.inner))) @ found.factor.T
-    return estimated(problem, found.surface.parameters(points))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShockEstimate(Estimate):
+    problem: ShockProblem
 
+    @np.errstate(all="ignore")
+    def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:
+        """Draws about the maximum: a likely line, and a normal on the coordinates that leave it where it is."""
+        found = _Information.at(self.problem, self)
+        points = found.lines[np.searchsorted(np.cumsum(found.weights)[:-1], rng.random(count))] + 0 * found.weights[0]
+        points[:, found.inner] += rng.standard_normal((count, len(found.inner))) @ found.factor.T
+        return estimated(self.problem, found.surface.parameters(points))
 
-@np.errstate(all="ignore")
-def standard_errors(problem: ShockProblem, estimate: Estimate) -> Errors:
-    """The errors of an estimate at the maximum."""
-    values, shocks = flatten(estimate.values), problem.sample.margins + 1
-    if estimate.missing.all():
-        return Errors(np.full(len(values), np.nan), np.ones(len(values), dtype=bool))
-    surface, peak, inner, point, factor, lines, weights = _Information.at(problem, estimate)
+    @np.errstate(all="ignore")
+    def errors(self) -> Errors:
+        shocks = self.problem.sample.margins + 1
+        if self.missing.all():
+            return super().errors()
+        surface, peak, inner, point, factor, lines, weights = _Information.at(self.problem, self)
 
-    def measures(points: np.ndarray) -> np.ndarray:
-        """The parameters, then the shocks' shares of the total rate."""
-        p = surface.parameters(points)
-        return np.hstack([flatten(estimated(problem, p), (len(points),)), p.alpha / np.exp(points[:, TOTAL, None])])
+        def measures(points: np.ndarray) -> np.ndarray:
+            """The parameters, then the shocks' shares of the total rate."""
+            p = surface.parameters(points)
+            return np.hstack(
+                [flatten(estimated(self.problem, p), (len(points),)), p.alpha / np.exp(points[:, TOTAL, None])]
+            )
 
-    variance = delta_method(measures, point, np.eye(surface.size)[:, inner] @ factor) ** 2
-    centre = measures(peak[None])[0]
-    reached = measures(lines)
-    # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
-    logged = (centre > 0) & (np.sqrt(variance) < centre) & (reached > 0.05 * centre).all(axis=0)
-    variance += weights @ np.where(logged, centre * np.log(reached / centre), reached - centre) ** 2
-    errors = np.sqrt(variance)
-    logarithmic = np.concatenate([np.full(value.size, name != "mu") for name, value in estimate.values.items()])
-    logarithmic[:shocks] = errors[-shocks:] < _VAGUE_SHARE * centre[-shocks:]
-    return Errors(errors[:-shocks], logarithmic)
+        variance = delta_method(measures, point, np.eye(surface.size)[:, inner] @ factor) ** 2
+        centre = measures(peak[None])[0]
+        reached = measures(lines)
+        # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
+        logged = (centre > 0) & (np.sqrt(variance) < centre) & (reached > 0.05 * centre).all(axis=0)
+        variance += weights @ np.where(logged, centre * np.log(reached / centre), reached - centre) ** 2
+        errors = np.sqrt(variance)
+        logarithmic = np.concatenate([np.full(value.size, name != "mu") for name, value in self.values.items()])
+        logarithmic[:shocks] = errors[-shocks:] < _VAGUE_SHARE * centre[-shocks:]
+        return Errors(errors[:-shocks], logarithmic)
+
+    def profiles(self) -> list[Profile]:
+        return profiles(self.problem, self)
 
 
 def _profiled(surface: Surface) -> np.ndarray:

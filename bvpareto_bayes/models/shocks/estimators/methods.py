@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.estimate import DIRECT, Errors, Estimate, Profile, Stopping
-from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.shocks.estimators import em, information, moments, univariate
+from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
+from bvpareto_bayes.models.shocks.estimators import em, moments, univariate
 from bvpareto_bayes.models.shocks.estimators.direct import maximise
+from bvpareto_bayes.models.shocks.estimators.information import ShockEstimate
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
-from bvpareto_bayes.models.shocks.estimators.profiles import profiles
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 
@@ -73,20 +70,6 @@ PUBLISHED = {
     "ecm": Method(_plain_em, (BURR3,)),
     "univariate": Method(lambda problem, _: univariate.by_univariate_fits(problem), (BURR3,)),
 }
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ShockEstimate(Estimate):
-    problem: ShockProblem
-
-    def errors(self) -> Errors:
-        return information.standard_errors(self.problem, self)
-
-    def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:
-        return information.normal_approximation(self.problem, self, count, rng)
-
-    def profiles(self) -> list[Profile]:
-        return profiles(self.problem, self)
 
 
 def run(problem: ShockProblem, method: str, stopping: Stopping) -> Estimate:
