@@ -10,7 +10,7 @@ from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, scalars
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.replicates import coarsened, on_grid
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 
@@ -41,10 +41,10 @@ def _misfits(model: Model, posterior: Values) -> Iterator[str]:
     """Each column's distribution and each pair's tau, where the data's lies far outside those of replicates."""
     from scipy.stats import kendalltau
 
-    sample, rng = model.sample.take(glance(np.arange(model.sample.rows), _ROWS)), np.random.default_rng(0)
+    sample, rng = model.sample.take(subsample(np.arange(model.sample.rows), _ROWS)), np.random.default_rng(0)
     model, names = model.with_sample(sample), model.names
     with np.errstate(all="ignore"):
-        law = model.law({name: glance(x.reshape(-1, *x.shape[2:]), _REPLICATES) for name, x in posterior.items()})
+        law = model.law({name: subsample(x.reshape(-1, *x.shape[2:]), _REPLICATES) for name, x in posterior.items()})
         copies = coarsened(sample, replicate(model, law, rng), rng)["values"]
     if len(copies) < _REPLICATES:
         return

@@ -9,7 +9,7 @@ import numpy as np
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.model import CHOICE, Model, scalars
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.importance import FREEDOM, Weights, fit_proposal, weigh
@@ -68,7 +68,7 @@ def _evidence(model: Model, posterior: Values, settings: Settings, rng: np.rando
     foreign = {name: group for name, group in model.priors.items() if not prior_sets.is_builtin({name: group})}
     usual = model.with_priors().priors
     (target,) = replace(model, priors={**model.priors, **{name: usual[name] for name in foreign}}).targets()  # type: ignore[type-var]
-    rows = glance(flatten(posterior, (settings.chains * settings.draws,)), _FITTED)
+    rows = subsample(flatten(posterior, (settings.chains * settings.draws,)), _FITTED)
     if len(rows) < _FITTED:
         proposal = fit_proposal(target, settings, rng)
     else:

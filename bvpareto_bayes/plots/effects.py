@@ -14,7 +14,7 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.covariates import dates_of
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.risk.answer import Answer
 from bvpareto_bayes.support.arguments import probability
 
@@ -82,7 +82,7 @@ def effect(
     if len(grid) == _POINTS and not stepped:
         ax.plot(x, middle, color=style.MODEL, label=style.centre_label(fitted))
         ax.fill_between(x, lower, upper, color=style.MODEL, alpha=0.2, lw=0, label=f"{share} band")
-        rug = glance(np.sort(seen), 200)
+        rug = subsample(np.sort(seen), 200)
         rug = dates_of(rug) if kind.kind == "date" else rug
         ax.plot(rug, np.zeros(len(rug)), "|", color=style.DATA, alpha=0.4, transform=ax.get_xaxis_transform())
     else:

@@ -16,7 +16,7 @@ from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records import excesses
 from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.empirical import kaplan_meier
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, Columns, Table
@@ -298,7 +298,7 @@ def joint_exceedance_curves(
         (np.geomspace if log else np.linspace)(low, top, _GRID)
         for log, low, top in zip(logged, lows, tops, strict=True)
     )
-    points = glance(shown.values[(shown.values >= lows).all(axis=1)], style.MOST_POINTS)
+    points = subsample(shown.values[(shown.values >= lows).all(axis=1)], style.MOST_POINTS)
     ax.scatter(*points.T, 7, style.DATA, alpha=0.5, lw=0, label="rows")
     if fitted:
         pair = shown.margins[0], shown.margins[1]

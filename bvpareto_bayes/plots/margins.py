@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.models.law import Law, blocks, by_blocks
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.turnbull import curve_of
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column
@@ -70,7 +70,7 @@ def _given_entry(fitted: Fitted, law: Law, margin: int, start: float, x: np.ndar
     if entry is None or not fitted.is_joint or np.isneginf(entry[:, 1 - margin]).all():
         logs = law[:, None].marginal(margin).logsf(x)
         return np.exp(logs[:, 1:] - logs[:, :1])
-    entry = glance(entry[np.argsort(entry[:, margin])], _ENTRIES)
+    entry = subsample(entry[np.argsort(entry[:, margin])], _ENTRIES)
     points = np.where(np.arange(2) == margin, x[:, None, None], entry)
     alive = np.exp(law[:, None, None].logsf(points) - law[:, None].logsf(entry)[:, None])
     entered = entry[:, margin] <= x[:-1, None]

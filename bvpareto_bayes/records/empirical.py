@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.sample import Sample, subsample
 
 _PAIRED_ROWS = 1500
 _COMPARED = 2000
@@ -38,7 +38,7 @@ def concordance(sample: Sample, pair: tuple[int, int]) -> tuple[float, float]:
     A follow-up time that censors both columns makes the recorded values concordant; leaving out the other pairs
     removes that. So does leaving out those of which one could not have entered in the other's place.
     """
-    sample = replace(sample.take(glance(np.arange(sample.rows), _PAIRED_ROWS)), resolution=None)
+    sample = replace(sample.take(subsample(np.arange(sample.rows), _PAIRED_ROWS)), resolution=None)
     signs = np.ones((sample.rows,) * 2, dtype=np.int8)
     for lower, upper, entry in np.transpose([*sample.ends, sample.mark("truncated")], (2, 0, 1))[list(pair)]:
         smaller = (upper[:, None] <= lower) & (upper[:, None] < upper) & (lower[:, None] >= entry)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 
 FLOAT_ERROR = 2.0**-47
 """The relative error of a value that was computed in doubles and written with 15 digits."""
@@ -64,13 +64,13 @@ class Recording:
 
 def inspect(column: np.ndarray) -> Recording:
     """Learn how a column was recorded."""
-    values = glance(column)
+    values = subsample(column)
     distinct = np.unique(values)
     distinct = distinct[distinct != 0]
     if len(distinct) < 2:
         return Recording()
-    step = _lattice_step(distinct) or _round_step(glance(distinct, 200))
-    relative = _relative_error(glance(distinct, 200), step)
+    step = _lattice_step(distinct) or _round_step(subsample(distinct, 200))
+    relative = _relative_error(subsample(distinct, 200), step)
     if relative > FLOAT_ERROR:
         return Recording(0.0, relative)
     if step and (coarse := _converted_step(distinct, step)):

@@ -13,7 +13,7 @@ from bvpareto_bayes.reading.cells import as_flags, as_numbers, bounds_in
 from bvpareto_bayes.reading.numerals import PLAIN
 from bvpareto_bayes.reading.tables import as_series, as_table, default_names, find_column, has_row_labels, listing
 from bvpareto_bayes.records.labels import labelled, per_row, places
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 
 _NAMED_AS = (
     ("event", r"(un|not|non).?(cens|capped)"),
@@ -80,7 +80,7 @@ def _censoring(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarra
     name = name.replace(str(source.column).casefold(), "")
     named = next((kind for kind, pattern in _NAMED_AS if re.search(pattern, name)), None)
     if not source.sign and (
-        named == other or (not source.ranged and _looks_reversed(glance(values), glance(censored)))
+        named == other or (not source.ranged and _looks_reversed(subsample(values), subsample(censored)))
     ):
         doubt = "is named like the opposite flag" if named == other else "leaves the largest values uncensored"
         meaning = "the value was seen" if other == "event" else "the value is censored"

@@ -11,7 +11,7 @@ from bvpareto_bayes.support.types import Array, Backend
 if TYPE_CHECKING:
     from bvpareto_bayes.records.covariates import Covariate
 
-_GLANCE = 4096
+_SUBSAMPLE = 4096
 
 
 class Recorded(NamedTuple):
@@ -215,7 +215,7 @@ class Sample:
             seen, step = self.observed(j), self.steps[j]
             above, highest = seen[seen > level[j]], seen.max(where=seen <= level[j], initial=-np.inf)
             lowest = above.min() if len(above) else self.origin[j]
-            places = (glance(above) - lowest) / step
+            places = (subsample(above) - lowest) / step
             # Values that were converted and rounded again lie off their grid, and a level among them does too.
             slack = 0.45 if np.any(np.abs(places - np.rint(places)) > 0.01) else 0.001
             cells = np.ceil((lowest - level[j]) / step - slack)
@@ -267,6 +267,6 @@ class Sample:
         return np.transpose(quantiles)
 
 
-def glance(rows: np.ndarray, most: int = _GLANCE) -> np.ndarray:
+def subsample(rows: np.ndarray, most: int = _SUBSAMPLE) -> np.ndarray:
     """At most ``most`` of the rows, evenly spread: enough to learn how they were recorded."""
     return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]

@@ -10,7 +10,7 @@ from bvpareto_bayes.options import DataOptions
 from bvpareto_bayes.reading.numerals import is_written_as
 from bvpareto_bayes.records.columns import Selection, select
 from bvpareto_bayes.records.labels import per_column
-from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.support.types import Table
 
 MIN_ROWS = 5
@@ -127,7 +127,7 @@ def straddle_warning(sample: Sample) -> str | None:
 
 def check_units(sample: Sample) -> None:
     """Refuse a column whose typical size is too extreme to compute with."""
-    for name, column in zip(sample.columns, glance(sample.values).T, strict=True):
+    for name, column in zip(sample.columns, subsample(sample.values).T, strict=True):
         size = np.quantile(np.abs(column[column != 0]), 0.5, method="lower") if column.any() else 1.0
         if abs(np.log10(size)) > _DECADES:
             raise DataError(
@@ -157,7 +157,7 @@ def refuse_zeros(sample: Sample, remedy: str = "pass threshold=0 to fit the rows
 def piles(sample: Sample) -> Iterator[str]:
     """A note for each pile of equal values at an end of a column, as caps and zeros make and no family can."""
     for j, name in enumerate(sample.columns):
-        values, counts = np.unique(glance(sample.observed(j)), return_counts=True)
+        values, counts = np.unique(subsample(sample.observed(j)), return_counts=True)
         if len(values) <= 3 and counts.sum() >= 8 and sample.steps[j] == 0:
             note = (
                 f"Column {name!r} has only {len(values)} distinct value(s), which no continuous family fits as exact."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, warn
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.mixture import StudentMixture
@@ -60,7 +60,7 @@ def fit_proposal(target: Target, settings: Settings, rng: np.random.Generator) -
     """A proposal fitted to a pilot run of the slice sampler."""
     pilot = replace(settings, method="collapsed", chains=4, tune=max(settings.tune, 400), draws=1000, thin=1)
     draws = run_chains(target, pilot, rng)[0].coordinates.reshape(-1, target.dimension)
-    return StudentMixture.fit(glance(draws), 6, FREEDOM, rng)
+    return StudentMixture.fit(subsample(draws), 6, FREEDOM, rng)
 
 
 def weigh(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture
@@ -98,7 +98,7 @@ def tune(
             if moves.jumps:
                 memory = max(_memory(record.coordinates), _memory(np.abs(record.coordinates - moves.centre)))
                 jumps = int(np.clip(np.ceil((moves.jumps + 2) * (memory - 0.9)), 1, _MOST_JUMPS))
-            mixture = StudentMixture.fit(glance(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
+            mixture = StudentMixture.fit(subsample(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
             moves = moves._replace(lines=0.05 * (jumps + 1), jumps=jumps, mixture=mixture)
         elif window > 2:
             moves = moves._replace(lines=0.05)

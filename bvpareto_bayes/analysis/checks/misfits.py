@@ -11,7 +11,7 @@ from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.replicates import coarsened
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.support.markup import number
 
 _REPLICATED_ROWS, _FEWEST, _MOST, _RESIDUAL_DRAWS = 200_000, 4, 200, 20
@@ -38,7 +38,7 @@ class Column(NamedTuple):
 
     def gap(self) -> tuple[float, float]:
         """The level at which the two shares differ most, and by how much."""
-        levels = np.r_[glance(self.values), glance(self.copies)]
+        levels = np.r_[subsample(self.values), subsample(self.copies)]
         gaps = np.abs(np.subtract(*self.above(levels)))
         return levels[gaps.argmax()], gaps.max()
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 
 Coded = Mapping[str, np.ndarray]
 """By parameter: the terms, by row and term."""
@@ -52,11 +52,11 @@ class Population:
         rows = np.arange(len(x)) if self.group is None else np.flatnonzero(self.group == margin)
         _, first, counts = np.unique(x[rows], axis=0, return_index=True, return_counts=True)
         if len(first) > _MOST_ROWS:  # Evenly through the sorted rows.
-            first, counts = np.unique(glance(np.repeat(first, counts), _MOST_ROWS), return_counts=True)
+            first, counts = np.unique(subsample(np.repeat(first, counts), _MOST_ROWS), return_counts=True)
         return rows[first], counts / counts.sum()
 
     def _some_draws(self, count: int) -> tuple[Law, dict[str, np.ndarray]]:
-        draws = glance(np.arange(len(self._law)), count)
+        draws = subsample(np.arange(len(self._law)), count)
         return self._law[draws], {name: x[draws] for name, x in self._effects.items()}
 
     def settings(self, margin: int, most: int) -> Settings:
@@ -95,7 +95,7 @@ class Population:
         used, spare = (ratios[..., half].reshape(len(rows), -1) for half in (np.s_[::2], np.s_[-1::-2]))
         sizes = np.einsum("rk,rk->r", used, used)
         tried = np.union1d(
-            glance(np.arange(len(rows)), _CANDIDATES), np.r_[used.argmax(axis=0), np.argsort(-sizes)[:100]]
+            subsample(np.arange(len(rows)), _CANDIDATES), np.r_[used.argmax(axis=0), np.argsort(-sizes)[:100]]
         )
         axes = np.linalg.eigh(used.T * weights @ used)[1][:, ::-1][:, : most - 1]
         sums = np.vstack([(used[tried] @ axes).T, np.full(len(tried), 100.0)])

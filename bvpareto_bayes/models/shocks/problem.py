@@ -13,7 +13,7 @@ from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
-from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
 
 
@@ -162,7 +162,7 @@ class ShockProblem:
             mu = self.sample.ceiling - self.first_gap - self.sample.steps / 2
             mu = mu if line is None else line.at(line.position(mu).min())
         c = 1.0 if "c" in self.family.extras else None
-        e = self.family.margin.exposure(np, np.maximum((glance(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
+        e = self.family.margin.exposure(np, np.maximum((subsample(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
         rates = 0.5 / e.mean(axis=0)
         return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
 

@@ -10,7 +10,7 @@ from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import chosen_threshold, with_grid
-from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.selection import piles, take_sample
 from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.support.types import Table
@@ -75,7 +75,7 @@ def _entry_notes(sample: Sample) -> Iterator[str]:
 
 
 def _refuse_copy(sample: Sample) -> None:
-    first, second = (np.unique(column, return_inverse=True)[1] for column in glance(sample.values).T)
+    first, second = (np.unique(column, return_inverse=True)[1] for column in subsample(sample.values).T)
     if sample.rows > FEWEST and (np.array_equal(first, second) or np.array_equal(first, second.max() - second)):
         raise DataError(
             f"Columns {' and '.join(map(repr, sample.columns))} rank the rows alike: one duplicates the other, or is "
@@ -104,7 +104,7 @@ def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
 
 def _tie_line(sample: Sample, family: str) -> list[str]:
     recordings = [grid.inspect(sample.observed(j)) for j in range(2)]
-    if rivals.join(glance(sample.complete, 500), recordings, None, None, anchors=(8, 120)) is None:
+    if rivals.join(subsample(sample.complete, 500), recordings, None, None, anchors=(8, 120)) is None:
         return []
     return [
         f"Many rows lie exactly on one line: they are ties, which {family} cannot produce, so it only imitates "

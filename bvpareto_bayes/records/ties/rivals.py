@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.records.grid import Recording
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.records.ties.search import (
     FALSE_ALARM,
@@ -131,7 +131,7 @@ def join(
             pair = [j, k]
             known = None if point is None else point[pair], None if direction is None else direction[k] / direction[j]
             found = search(
-                glance(rows, SEARCHED_ROWS)[:, pair], [recordings[j], recordings[k]], *known, anchors=anchors
+                subsample(rows, SEARCHED_ROWS)[:, pair], [recordings[j], recordings[k]], *known, anchors=anchors
             )
             if not (found and found[0].significant):
                 continue

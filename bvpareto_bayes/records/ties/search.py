@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.records.grid import Recording
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.line import TieLine
 
 FALSE_ALARM = 0.002
@@ -66,7 +66,7 @@ def is_lumpy(x: np.ndarray, recordings: Sequence[Recording]) -> bool:
 
 def witnesses(rows: np.ndarray, recordings: Sequence[Recording], most: int) -> Witnesses:
     """The rows that can bear witness: duplicates count once, and values on coarse heaps not at all."""
-    x = np.unique(glance(rows, most), axis=0)
+    x = np.unique(subsample(rows, most), axis=0)
     if not len(x):
         return Witnesses(x, x, x, x)
     heaps = np.column_stack([recording.heap_error(column) for recording, column in zip(recordings, x.T, strict=True)])

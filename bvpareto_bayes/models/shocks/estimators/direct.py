@@ -14,7 +14,7 @@ from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.differences import derivatives
-from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
 
 _ON_BOUNDARY = 1e-7
@@ -148,7 +148,7 @@ def _pair_ratios(surface: Surface) -> np.ndarray:
     """Log scales up to a constant, a row for each margin: its fits with every other one. Then the rows' median."""
     problem, logs = surface.problem, np.zeros((surface.margins, surface.margins))
     for pair in map(list, combinations(range(surface.margins), 2)):
-        sample = Sample(glance(problem.sample.values)[:, pair], ("first", "second"))
+        sample = Sample(subsample(problem.sample.values)[:, pair], ("first", "second"))
         sigma = maximise(ShockProblem(sample, problem.family, surface.top[pair], None)).values["sigma"]
         logs[pair, pair[::-1]] = np.log(sigma[::-1] / sigma)
     return np.vstack([logs, np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)])
@@ -177,11 +177,11 @@ def _search_valleys(record: Record, starts: np.ndarray) -> bool:
 def _lines_through_rows(surface: Surface) -> list[TieLine]:
     """Lines through a row each, or two where neither the locations nor the ratio are known."""
     problem = surface.problem
-    rows = glance(problem.sample.complete if len(problem.sample.complete) else problem.sample.typical, 500)
+    rows = subsample(problem.sample.complete if len(problem.sample.complete) else problem.sample.typical, 500)
     if problem.direction is not None:
         return [TieLine(row, problem.direction) for row in rows]
     if problem.loc is None:
-        rows = glance(rows, 50)
+        rows = subsample(rows, 50)
         first, second = rows[np.array(np.triu_indices(len(rows), 1))]
     else:
         first, second = rows, problem.loc

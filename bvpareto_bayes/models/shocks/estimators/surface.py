@@ -7,7 +7,7 @@ import numpy as np
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.line import TieLine
 
 TOTAL, COMMON = 0, 1
@@ -76,7 +76,7 @@ class Surface:
         self.lower[self.slide], self.upper[self.slide] = -14, np.log(1e3 * problem.spread[0] / self.gap_unit[0])
         self.upper[self.gaps] = 1e3 * problem.spread / self.gap_unit
         self.lower[self.gaps] = -self.upper[self.gaps]
-        excess = glance(problem.sample.typical, 512) - self.top
+        excess = subsample(problem.sample.typical, 512) - self.top
         logs = np.log((excess / self.unit)[excess > 0])
         self._usual_c = np.log(1.5 / max(logs.std(), 1e-12)) if self._burr else 0.0
         self.lower[self.c], self.upper[self.c] = self._usual_c - 7, self._usual_c + 7
@@ -161,7 +161,7 @@ class Surface:
     def with_rates(self, points: np.ndarray) -> np.ndarray:
         """The points, with the total rate and the own shocks' shares matched to the mean exposures."""
         points, p = points.copy(), self.parameters(points)
-        z = np.maximum((glance(self.problem.sample.typical, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
+        z = np.maximum((subsample(self.problem.sample.typical, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
         e = self.problem.family.margin.exposure(np, z, None if p.c is None else p.c[:, None, None])
         points[:, TOTAL] = -np.log(e.min(axis=2).mean(axis=1))
         if p.theta is not None:

@@ -10,7 +10,7 @@ from bvpareto_bayes.models.shocks.preparation import ties
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
-from bvpareto_bayes.records.sample import glance
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.selection import straddle_warning
 from bvpareto_bayes.records.ties.search import is_lumpy
 
@@ -80,7 +80,7 @@ def settle(
         settled = noted(settled, f"{seen}, {done if cells else undone}", loudly=True)
     relative = np.array([0.0 if each.step or each.exact else each.relative for each in recordings])
     if guessed and relative.any():
-        typical = 2 * relative * np.abs(np.median(glance(sample.values), axis=0))
+        typical = 2 * relative * np.abs(np.median(subsample(sample.values), axis=0))
         if ties.grid_crowding(sample, typical, problem.loc) > 10 * tolerable:
             note = (
                 f"The values have so few significant digits (a typical step is {typical.max():.1g}) that fitting them "
@@ -139,7 +139,7 @@ def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, 
         left = "theta alone joins the margins" if compound else "the margins are fitted as independent"
         note = f"The data have no ties, so the common shock's rate is near zero: {left}."
         return noted(problem, note, loudly=True)
-    doubtful = not auto and tied.line is None and is_lumpy(glance(problem.sample.complete, 1000), recordings)
+    doubtful = not auto and tied.line is None and is_lumpy(subsample(problem.sample.complete, 1000), recordings)
     if doubtful and ties.is_artefact(tied, recordings):
         note = "The tie line that loc and scale fix is one of several: round figures or a grid may have made its ties."
         return noted(tied, f"{note} If so, the common shock is wrong; compare with family='auto'.", loudly=True)

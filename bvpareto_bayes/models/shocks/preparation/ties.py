@@ -9,7 +9,7 @@ from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
-from bvpareto_bayes.records.sample import Sample, glance
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.records.ties.line import TieLine, tied_values
 from bvpareto_bayes.records.ties.search import FALSE_ALARM, Candidate
@@ -21,7 +21,7 @@ def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> 
     """The rounding step over the data's spread: about the share of rows that rounding alone puts on any one line."""
     if not steps.any():
         return 0.0
-    few = Sample(glance(sample.typical), sample.columns)
+    few = Sample(subsample(sample.typical), sample.columns)
     return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
 
 
@@ -78,7 +78,7 @@ def share_near(problem: ShockProblem, recordings: list[Recording]) -> float:
     """About what share of the rows lie on the fixed line, to within their recording error."""
     line, sign = problem.fixed_line, 1 if problem.family.margin.increasing else -1
     assert line is not None
-    return tied_values(glance(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
+    return tied_values(subsample(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
 
 
 def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: float) -> bool:
@@ -86,7 +86,7 @@ def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: 
     from scipy.special import gammainc
 
     ties, sample = count_ties(problem), problem.sample
-    typical = np.abs(np.median(glance(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
+    typical = np.abs(np.median(subsample(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
     share = max(crowding, grid_crowding(sample, typical, problem.loc))
     beyond = ties > 0 and gammainc(ties, 3 * sample.rows * share) < FALSE_ALARM
     return beyond and not is_artefact(problem, recordings)
@@ -113,7 +113,7 @@ def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: fl
 
 def _plain_line(problem: ShockProblem, recordings: list[Recording]) -> TieLine | None:
     """A line anywhere, whatever ``loc`` and ``scale`` allow; the search is enough for one with a fifth of the rows."""
-    found = rivals.join(glance(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
+    found = rivals.join(subsample(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
     return None if found is None else found[0]
 
 
@@ -176,5 +176,5 @@ def no_tie_line(problem: ShockProblem) -> DataError:
 
 def is_dependent(sample: Sample) -> bool:
     """Whether the first two margins are positively dependent beyond chance, by Spearman's coefficient."""
-    ranks = glance(sample.values)[:, :2].argsort(axis=0).argsort(axis=0)
+    ranks = subsample(sample.values)[:, :2].argsort(axis=0).argsort(axis=0)
     return bool(np.asarray(np.corrcoef(ranks.T))[0, 1] * np.sqrt(len(ranks) - 1) > 2.33)
