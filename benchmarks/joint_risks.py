@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes import errors
-from bvpareto_bayes.models.tails.family import FAMILIES
+from bvpareto_bayes.models.registry import COPULAS
 
 SAMPLES, ROWS = 200, 2000
 LAWS = {"logistic": 0.3, "mardia": 0.4, "gaussian": 0.4, "inverted-logistic": 0.5, "Student t": 0.4}
@@ -24,7 +24,7 @@ _FREEDOM = 4
 
 
 def simulate(law: str, rows: int, rng: np.random.Generator) -> np.ndarray:
-    if law in FAMILIES:
+    if law in COPULAS:
         return bv.distribution(law, **MARGINS, tau=LAWS[law]).rvs(rows, rng)
     rho = np.sin(np.pi * LAWS[law] / 2)
     return _MARGIN.isf(
@@ -36,7 +36,7 @@ def truth(law: str) -> list[float]:
     """The joint probability by formula, the layer's cost from ten million rows, and the return level."""
     rng = np.random.default_rng(0)
     layer = np.mean([np.clip(simulate(law, 10**6, rng).sum(axis=1) - ATTACHMENT, 0, LIMIT).mean() for _ in range(10)])
-    if law in FAMILIES:
+    if law in COPULAS:
         return [bv.distribution(law, **MARGINS, tau=LAWS[law]).sf(LEVELS), layer, LEVELS[0]]
     rho, level = np.sin(np.pi * LAWS[law] / 2), stats.t.isf(0.001, _FREEDOM)
 
@@ -90,7 +90,7 @@ def run(cores: int | None = None) -> list[str]:
     with loky.ProcessPoolExecutor(cores, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
         lines += ["| --- |" + " ---: |" * 6, *(_line(law, pool) for law in LAWS)]
     lines += ["", "| Family | Least of 8 p-values | Uniform ranks | Failed | Unconverged |", "| --- |" + " ---: |" * 4]
-    return lines + [_ranks(family, cores) for family in FAMILIES]
+    return lines + [_ranks(family, cores) for family in COPULAS]
 
 
 if __name__ == "__main__":

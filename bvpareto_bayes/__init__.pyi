@@ -30,7 +30,9 @@ from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
 from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
 from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
+from .models.tails.distributions import FrankPareto as FrankPareto
 from .models.tails.distributions import GaussianPareto as GaussianPareto
+from .models.tails.distributions import GeneralisedPareto as GeneralisedPareto
 from .models.tails.distributions import InvertedLogisticPareto as InvertedLogisticPareto
 from .models.tails.distributions import LogisticPareto as LogisticPareto
 from .models.tails.distributions import MardiaPareto as MardiaPareto

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.models.registry import COPULAS as TAILS
 
-TAILS = ("logistic", "mardia", "gaussian", "inverted-logistic")
 EFFECTS = {"year": 0.03, "region[south]": 0.4, "region[west]": 0.0}
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
 

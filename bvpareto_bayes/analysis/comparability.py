@@ -45,6 +45,8 @@ def likelihood_obstacle(first: Model, second: Model) -> str | None:
         return f"{different} ({' and '.join(shapes)}). {_SAME_ROWS}"
     if _same(one.resolution, other.resolution) and not _same(one.floor, other.floor):
         return f"their thresholds censor different values. {_SAME_ROWS}"
+    if (one.selected is None) != (other.selected is None):
+        return "one is a fit of selected events, and the other of ordinary rows. Give both the same selected=."
     tied = [np.broadcast_to(measure.tied, one.rows) for measure in measures]
     size = np.abs(one.values)
     slack = np.where((tied[0] | tied[1])[:, None], _SNAPPED * (size + np.median(size, axis=0)), 0.0)

@@ -41,7 +41,12 @@ def describe(idata: Posterior) -> Description:
     if "model_probabilities" in attrs:
         stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
         lines.append(f"dependence weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")
-    labels = {"loc": "fixed loc", "scale": "fixed scale", "resolution": "rounded to"}
+    labels = {
+        "selected": "events, selected by any column above",
+        "loc": "fixed loc",
+        "scale": "fixed scale",
+        "resolution": "rounded to",
+    }
     lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
     counts = {
         "censored values": censored,

@@ -174,11 +174,13 @@ class Fitted:
 
     @property
     def is_joint(self) -> bool:
-        """Whether the margins were observed together."""
-        return self.sample.group is None
+        """Whether there are several margins, which were observed together."""
+        return self.sample.group is None and self.sample.margins > 1
 
     def joint(self, what: str) -> Law:
         """The law, if its margins were observed together."""
+        if self.sample.group is None and not self.is_joint:
+            raise OptionError(f"{what} needs two columns, and there is only {self.names[0]!r}. Fit it with another.")
         if not self.is_joint:
             raise OptionError(
                 f"{what} needs columns that were observed together, but these groups are separate samples. "
@@ -189,12 +191,12 @@ class Fitted:
     def index(self, column: Column) -> int:
         """The place of a column or group, given by name or by position."""
         if isinstance(column, int | np.integer) and not isinstance(column, bool):
-            if not self.is_joint and str(column) in self.names:
+            if self.sample.group is not None and str(column) in self.names:
                 return self.names.index(str(column))
             if 0 <= column < len(self.names) and str(column) not in np.delete(self.names, column):
                 return int(column)
         if str(column) not in self.names:
-            raise unknown("column" if self.is_joint else "group", column, self.names)
+            raise unknown("column" if self.sample.group is None else "group", column, self.names)
         return self.names.index(str(column))
 
     def indices(self, columns: "Columns | None") -> list[int]:

@@ -85,7 +85,7 @@ def fit_many(
     check_options({"family": family, **options})
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
     found = sources.separate(data) if by is None else sources.split(data, by, None, options)
-    options = _read(options) if by is not None else options
+    options = _read(options, by) if by is not None else options
     ledger, job = Ledger(out), Job(found, {"family": family, **options}, asked)
     with hire(cores, client, scheduler) as workers:
         outcomes = list(run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar))
@@ -127,11 +127,13 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
         except InputError as error:
             groups = [("", partial(fits.fail, str(error)))]
         found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
-    return [Job(found, _read(options) if by or where else options, model.questions)]
+    return [Job(found, _read(options, by) if by or where else options, model.questions)]
 
 
-def _read(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options for tables that have been read already."""
+def _read(options: Mapping[str, Any], by: object) -> dict[str, Any]:
+    """The options for tables that have been read already, and split by a column."""
+    if isinstance(codes := options.get("na_values"), Mapping):
+        options = {**options, "na_values": {name: each for name, each in codes.items() if name != by}}
     return {name: value for name, value in options.items() if name != "read_options"}
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from bvpareto_bayes import datasets
 from bvpareto_bayes.batch.fits import File
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.sizes import check_bytes
 from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records.marks import MARKS
@@ -70,7 +71,7 @@ def separate(data: Any) -> Sources:
 def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dict[str, Any]) -> Sources:
     """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one.
 
-    ``options`` are the fit's; its ``read_options`` are used up here.
+    ``options`` are the fit's; its ``read_options`` are used up here, as are the ``na_values`` of ``by``.
     """
     read_options = options.get("read_options")
     for name, flags in ((name, options.get(name)) for name in MARKS):
@@ -84,6 +85,8 @@ def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dic
     if by is None:
         return [("", lambda: table)]
     column = find_column(table, by)
+    if isinstance(codes := options.get("na_values"), Mapping) and by in codes:
+        table = without_codes(table, {column: codes[by]})
     try:
         codes, labels = pd.factorize(table[column], sort=True)
     except TypeError as error:

@@ -27,7 +27,7 @@ from bvpareto_bayes.support.types import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 3
+FORMAT = 4
 """The latest. A result is marked with the earliest that can hold it, so that older releases open what they can."""
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
@@ -47,6 +47,11 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     chains, length = next(iter(draws.posterior.values())).shape[:2]
     specification, sample = {"family": model.name} | model.stored(), model.sample
     earliest = specification.pop("format", 1 if sample.is_plain and sample.floor is None and not sample.kinds else 2)
+    if sample.selected is not None:
+        earliest, specification = (
+            4,
+            specification | {"selected": sample.selected, "series_length": sample.series_length},
+        )
     if len(names := [each.name for each in model.alternatives()]) > 1:
         specification["families"] = names
     if model.terms:
@@ -182,8 +187,9 @@ def model_of(idata: Posterior) -> Model:
     ]
     if not set(needed) <= arrays.keys():
         raise DataError("This result has lost its constant_data group. Pass the whole result.")
-    steps, threshold, floor = (
-        stored.get(name) and np.array(stored[name], dtype=float) for name in ("resolution", "threshold", "floor")
+    steps, threshold, floor, selected = (
+        stored.get(name) and np.array(stored[name], dtype=float)
+        for name in ("resolution", "threshold", "floor", "selected")
     )
     sample = Sample(
         arrays[kind.observed],
@@ -196,6 +202,8 @@ def model_of(idata: Posterior) -> Model:
         floor=floor,
         covariates=arrays.get("covariates") if kinds else None,
         kinds=kinds,
+        selected=selected,
+        series_length=stored.get("series_length", 0),
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
     model = kind.restore(sample, prior_sets.restore(stored["priors"]), _families_of(idata) | stored)

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -43,9 +44,16 @@ def _start(problem: Model) -> Values:
     return problem.joined(parts)
 
 
-def model_of(problem: Model) -> pm.Model:
+@runtime_checkable
+class SlowToCompile(Protocol):
+    def quick_pymc(self) -> pm.Model:
+        """A model with the posterior of `Model.pymc` and its gradient, but perhaps no variable for the rows."""
+
+
+def model_of(problem: Model, quick: bool = False) -> pm.Model:
     """The problem's model, marked so that ``pm.sample`` does not choose NUTS where that would fail."""
-    return Origin.mark(problem.pymc(), not problem.is_smooth, problem.targets if is_builtin(problem.priors) else None)
+    model = problem.quick_pymc() if quick and isinstance(problem, SlowToCompile) else problem.pymc()
+    return Origin.mark(model, not problem.is_smooth, problem.targets if is_builtin(problem.priors) else None)
 
 
 def _initial_values(model: pm.Model, problem: Model) -> Values:
@@ -87,7 +95,7 @@ def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> 
     """Draws by ``pm.sample``."""
     lindley = settings.method == "lindley"
     in_daemon = multiprocessing.current_process().daemon  # Such as a Dask worker, which may start no process.
-    with model_of(problem) as model, _quiet_pymc(), _script_hidden():
+    with model_of(problem, quick=not lindley) as model, _quiet_pymc(), _script_hidden():
         initial = _initial_values(model, problem)
         options = (
             compat.pymc_result_options() | {"target_accept": 0.9}

@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 AUTO = "auto"
 
 _SHOCKS = ("marshall-olkin", "block-basu", "geometric-marshall-olkin", "geometric-block-basu", "burr3")
-_TAILS = ("tail", "logistic", "mardia", "gaussian", "inverted-logistic")
+COPULAS = ("logistic", "mardia", "gaussian", "inverted-logistic", "frank")
+"""The files of ``tails/copulas``. The family ``"tail"`` is their average."""
+
+_TAILS = ("tail", *COPULAS)
 FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}
 """Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
 

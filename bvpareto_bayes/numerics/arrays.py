@@ -5,10 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from bvpareto_bayes.numerics.quadrature import gauss_legendre
 from bvpareto_bayes.support.types import Array, Backend
 
-_NODES, _WEIGHTS = gauss_legendre(32)
 _UNDERFLOW = 600.0
 """Not far beyond this, ``exp(-t)`` is zero."""
 
@@ -26,18 +24,16 @@ class Arrays:
     def formula(function: Callable[..., Array]) -> Callable[..., Array]:
         return function
 
-    def integral(self, integrand: Callable[..., Array]) -> Callable[..., Array]:
-        def integrated(*arguments: Array) -> Array:
-            low, high, *rest = (self._xp.expand_dims(each, -1) for each in arguments)
-            return ((high - low) * _WEIGHTS * integrand(low + (high - low) * _NODES, *rest)).sum(axis=-1)
-
-        return integrated
-
     def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
-        """``function(*arguments)`` where it is needed, and zero elsewhere."""
-        needed, *arguments = np.broadcast_arrays(needed, *arguments)  # type: ignore[assignment]
+        """``function(*arguments)`` where it is needed, and zero elsewhere. An argument may be a tuple of arrays."""
+        flat = (x for each in arguments for x in (each if isinstance(each, tuple) else (each,)))
+        needed = np.broadcast_to(needed, np.broadcast_shapes(np.shape(needed), *map(np.shape, flat)))
+
+        def taken(each: Array) -> Array:
+            return tuple(map(taken, each)) if isinstance(each, tuple) else np.broadcast_to(each, needed.shape)[needed]
+
         found = np.zeros(needed.shape)
-        found[needed] = function(*(each[needed] for each in arguments))
+        found[needed] = function(*map(taken, arguments))
         return found
 
     def ndtr(self, z: Array) -> Array:

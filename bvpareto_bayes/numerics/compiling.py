@@ -20,9 +20,6 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """Decorates a function that only kernels call."""
 
-summing = numba.njit(fastmath=REORDER, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-"""Decorates a helper whose sums may be reordered."""
-
 inline = numba.njit(forceinline=True, fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """Decorates a helper that is compiled into its callers, so that their loops still vectorise."""
 

@@ -1,4 +1,4 @@
-"""Draws of two margins from any law, given that both exceed their entry points."""
+"""Draws of rows from any law, given that they exceed their entry points."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -31,7 +31,7 @@ def draw_beyond(law_of: Callable[[np.ndarray], Drawable], entry: np.ndarray, rng
         if not len(left := left[~(x[left] > entry[left]).all(axis=1)]):
             return x
     law, rows = law_of(left), np.maximum(entry[left], -_FAR)
-    for margin in range(2):
+    for margin in range(entry.shape[1]):
         rows[:, margin] = _invert(law, rows, margin, np.log(rng.random(len(left))))
     x[left] = rows
     return x
@@ -42,7 +42,7 @@ def _invert(law: Drawable, rows: np.ndarray, margin: int, log_chance: np.ndarray
 
     The search is among all floats in their order, and so lands exactly on a tie.
     """
-    recorded, trial = Recorded(censored=np.arange(2) >= margin), rows.copy()
+    recorded, trial = Recorded(censored=np.arange(rows.shape[1]) >= margin), rows.copy()
     level, keys = law.logprob(rows, recorded) + log_chance, np.zeros(len(rows), np.uint64)
 
     def value(keys: np.ndarray) -> np.ndarray:

@@ -61,7 +61,8 @@ def decluster(
     pandas.DataFrame
         A row for each event: the peak of each series, and the ``start`` and ``end``, which are the times (or the
         positions) of the first and last exceedance. ``attrs["threshold"]`` holds the thresholds by column, and
-        ``attrs["steps"]`` the length of the series. `fit` reads both, to allow for how the events were selected.
+        ``attrs["steps"]`` the length of the series. `fit` reads them, to allow for how the events were selected,
+        unless ``attrs["largest"]`` shows that the peaks have been changed.
 
     Warns
     -----
@@ -103,7 +104,7 @@ def decluster(
     peaks = [np.fmax.reduceat(np.append(values, np.nan), bounds)[::2] for values in series]
     events = pd.DataFrame({**dict(zip(labels, peaks, strict=True)), "start": times[first], "end": times[last]})
     events.attrs["threshold"] = dict(zip(labels, levels.tolist(), strict=True))
-    events.attrs["steps"] = len(times)
+    events.attrs |= {"steps": len(times), "largest": events[labels].max().to_dict()}
     return events
 
 

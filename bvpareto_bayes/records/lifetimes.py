@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions, RecordOptions
+from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records.columns import reserved_columns, row_labels, take_columns
@@ -58,6 +59,7 @@ def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, 
     if not 1 <= len(names) <= 2:
         raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
     time, *group = (find_column(table, name) for name in names)
+    table = without_codes(table, options.get("na_values"), kept=group)
     return _lifetimes(table, time, group[0] if group else None, row_labels(data, table), options)
 
 

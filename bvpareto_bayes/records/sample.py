@@ -82,6 +82,8 @@ class Sample:
         Where the rows are separate samples, the index of each one's sample.
     floor
         A threshold that censors rather than drops: a value at or below it counts only as being there.
+    selected, series_length
+        Where the rows are events, the levels of which each exceeded one; and the most steps that their series had.
     covariates, kinds
         The columns that formulas name, by row and column, or None; and what each of them is.
     """
@@ -100,6 +102,8 @@ class Sample:
     truncated: np.ndarray | None = None
     covariates: np.ndarray | None = None
     kinds: "tuple[Covariate, ...]" = ()
+    selected: np.ndarray | None = None
+    series_length: int = 0
 
     def __post_init__(self) -> None:
         values = np.asfortranarray(self.values, dtype=float)

@@ -10,7 +10,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks.sensitivity import move_of
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.risk.extrapolation import unrecorded
+from bvpareto_bayes.risk.extrapolation import entry_condition, unrecorded
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
@@ -27,7 +27,7 @@ class Answer:
     draws
         Its value at each posterior draw that was used, chain after chain. An infinite value is ``inf``.
     condition
-        After a threshold, the event that the answer is conditional on; else None.
+        After a threshold, or above a deductible, the event that the answer is conditional on; else None.
     unconditional
         The answer for all rows, where the model determines it; else None. With no ``condition``, this answer.
     probability_infinite
@@ -56,7 +56,7 @@ class Answer:
 
     @property
     def conditional(self) -> bool:
-        """Whether the answer holds only for rows above the threshold."""
+        """Whether the answer holds only for rows above a threshold or a deductible."""
         return self.condition is not None
 
     @property
@@ -144,6 +144,7 @@ def answer(
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
         notes = (f"It is not about all rows, only {which} above the threshold. {fitted.kind.remedy}", *notes)
+    condition = condition or entry_condition(fitted, given or {})
     if (move := move_of(fitted, draws)) and move.marked:
         notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")
     name += f" at {fitted.setting}" * bool(fitted.setting)

@@ -26,6 +26,8 @@ def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name:
     notes = ("It is zero in this family whatever the data; see conditional_exceedance.",) * void
     if fitted.sample.floor is not None and measure not in ("lower", "upper"):
         notes = ("It is that of the dependence fitted above the thresholds, which the other rows need not share.",)
+    if fitted.sample.selected is not None and fitted.sample.floor is not None and measure not in ("lower", "upper"):
+        notes = ("It is that of the rows from which the events were selected, of which they tell little.",)
     if fitted.sample.kinds:
         notes = (*notes, "It is the dependence that is left when the covariates are known.")
     return of_kept_rows(fitted, f"{name} of {' and '.join(fitted.names[j] for j in pair)}", values, *notes)

@@ -11,6 +11,7 @@ from bvpareto_bayes.models.law import by_blocks
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows
+from bvpareto_bayes.risk.extrapolation import open_below
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, PerColumn
@@ -59,9 +60,9 @@ def _share(sample: Sample, count: int) -> np.ndarray:
 @settable
 def threshold_probability(fitted: Fitted) -> Answer:
     """The probability that a row exceeds the fit's threshold in every column, from the count of those that did."""
-    fitted.joint("A threshold")
     if fitted.sample.floor is not None:
         return _joint(fitted, dict(enumerate(fitted.sample.floor)))
+    fitted.joint("A threshold")
     if fitted.setting:
         raise OptionError(_UNSET)
     threshold = fitted.sample.threshold
@@ -146,9 +147,8 @@ def quantile(fitted: Fitted, column: Column, q: float) -> Answer:
     q = probability("q", q)
     margin = fitted.index(column)
     draws = by_blocks(lambda law: law.marginal(margin).ppf(q), fitted.law, fitted.law.cost)
-    return of_kept_rows(
-        fitted, f"The {q:.10g} quantile of {fitted.names[margin]}", draws, levels={margin: np.median(draws)}
-    )
+    name, (draws, notes) = f"The {q:.10g} quantile of {fitted.names[margin]}", open_below(fitted, draws, q)
+    return of_kept_rows(fitted, name, draws, *notes, levels={margin: np.median(draws)})
 
 
 @settable
@@ -174,4 +174,5 @@ def return_level(fitted: Fitted, column: Column, period: float, *, rate: float =
     name += " above the threshold" * bool(condition_of(fitted))
     name += f" ({float(period):,.10g} periods of {float(rate):,.10g})" if rate != 1 else ""
     draws = by_blocks(lambda law: law.marginal(margin).isf(1 / rows), fitted.law, fitted.law.cost)
-    return of_kept_rows(fitted, name, draws, levels={margin: np.median(draws)})
+    draws, notes = open_below(fitted, draws, 1 - 1 / rows)
+    return of_kept_rows(fitted, name, draws, *notes, levels={margin: np.median(draws)})

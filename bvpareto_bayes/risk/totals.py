@@ -11,6 +11,7 @@ from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, warn
 from bvpareto_bayes.models.law import Total
 from bvpareto_bayes.risk.answer import Answer, of_kept_rows
+from bvpareto_bayes.risk.extrapolation import open_below
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability, whole_number
 from bvpareto_bayes.support.markup import number
@@ -102,7 +103,9 @@ def value_at_risk(
     """
     total, level = _Sum(fitted, columns, draws), probability("level", level)
     name = f"The {level:.10g} value at risk of {total.name}"
-    return total.answer(name, lambda law: law.quantile(1 - level), simulations, random_seed, False)
+    found = total.answer(name, lambda law: law.quantile(1 - level), simulations, random_seed, False)
+    values, notes = open_below(fitted, found.draws, level)
+    return replace(found, draws=values, notes=(*notes, *found.notes)) if notes else found
 
 
 @settable

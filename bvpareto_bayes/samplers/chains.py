@@ -18,6 +18,9 @@ from bvpareto_bayes.support.progress import Progress
 _BRIEF = 0.005
 """A run that should take fewer seconds is not worth handing to threads."""
 
+_MANY = 20
+"""The coordinates of a target that is worth them for a few hundred points."""
+
 
 class Moves(NamedTuple):
     """One transition: where the posterior is thought to lie, and how many moves of each kind make a sweep."""
@@ -94,6 +97,12 @@ class Runner(ExitStack):
             self._progress.advance(size_of_job)
         self._pace = (time.perf_counter() - started) / (size_of_job * moves.thin)
         return record
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        """`Target.heights`, on all its threads if they are slow to find."""
+        if self._pool is None or self.target.dimension < _MANY:
+            return self.target.heights(points)
+        return np.concatenate(list(self._pool.map(self.target.heights, np.array_split(points, 4))))
 
     def _new_chain(self, number: int) -> Chain:
         size, log_density = self.target.dimension, self.target.log_density()

@@ -30,8 +30,16 @@ def run_chains(target: Target, settings: Settings, rng: np.random.Generator) -> 
 
     if not axes or settings.thin or pilot < _SHORTEST_PILOT:
         with running("Sampling", settings.tune + draws) as runner:
-            points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)
-            record = runner.run(points, moves._replace(thin=(thin := settings.thin or 1)), draws, rngs)
+            thin = settings.thin or 1
+            if tuned := not axes and pilot >= _SHORTEST_PILOT and tuning.from_normal(runner, rng, rngs):
+                record = runner.run(tuned[0], tuned[1]._replace(thin=thin), draws, rngs)
+            if not tuned or tuning.has_stuck(record.coordinates):
+                points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)
+                record = runner.run(points, moves._replace(thin=thin), draws, rngs)
+                for _ in range(_RETRIES - 1 if target.peaked and settings.tune >= draws and not settings.thin else 0):
+                    if tuning.has_stuck(record.coordinates):
+                        moves = tuning.relearnt(moves, record.coordinates, rng)
+                        record = runner.run(record.coordinates[:, -1], moves, draws, rngs)
     else:
         with running("Tuning", settings.tune + 4 * pilot) as runner:
             points, moves = tuning.tune(runner, rng, rngs, settings.tune, axes, gaps)

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -42,11 +41,14 @@ class Target(Surface):
         How many numbers the log density writes.
     edges
         The coordinates along which the likelihood rises until their parameter reaches the data.
+    peaked
+        Whether its shape is better learnt from its `peak` than from scattered draws.
     """
 
     basis: np.ndarray
     outputs: int
     edges: tuple[int, ...] = ()
+    peaked: bool = False
 
     @property
     def dimension(self) -> int:
@@ -77,64 +79,16 @@ class Target(Surface):
         """The `Turn` of one thread's log density, for a Gibbs scheme whose conditionals belong to no joint density."""
         return None
 
-    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, points: np.ndarray, log_density: Function | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The log density at each row of ``points``, and the outputs there."""
         values, outputs = np.empty(len(points)), np.zeros((len(points), self.outputs))
-        bind(_evaluate, _Batch(log_density=self.log_density(), points=points, outputs=outputs, values=values))()
+        log_density = log_density or self.log_density()
+        bind(_evaluate, _Batch(log_density=log_density, points=points, outputs=outputs, values=values))()
         return values, outputs
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points)[0]
 
-
-class ShapedTarget(Target):
-    """One with too many coordinates for tuning to learn its shape, which therefore comes from its peak."""
-
-    @abstractmethod
-    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
-        """It cannot come from `starts`, which come from the peak."""
-
     @cached_property
     def peak(self) -> Peak:
         return peak_of(self, *self.first_guess(), 1.0, 0.3, 25)
-
-    @property
-    def basis(self) -> np.ndarray:  # type: ignore[override]
-        return self.peak.basis
-
-    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
-        points = self.peak.point + 1.5 * rng.standard_normal((chains, self.dimension)) @ self.basis.T
-        return np.where(np.isfinite(self.heights(points))[:, None], points, self.peak.point)
-
-
-class Shaped(ShapedTarget):
-    """Any target, as a `ShapedTarget`. Where no peak is found, it starts as it would have."""
-
-    def __init__(self, own: Target) -> None:
-        self._own, self.outputs = own, own.outputs
-
-    @property
-    def dimension(self) -> int:
-        return self._own.dimension
-
-    def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._own.first_guess()
-
-    def derivatives(self, *arguments: Any, **keywords: Any) -> tuple[np.ndarray, np.ndarray]:
-        return self._own.derivatives(*arguments, **keywords)
-
-    @property
-    def basis(self) -> np.ndarray:  # type: ignore[override]
-        return self.peak.basis if self.peak.level else self._own.basis
-
-    def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
-        return super().starts(chains, rng) if self.peak.level else self._own.starts(chains, rng)
-
-    def log_density(self) -> Function:
-        return self._own.log_density()
-
-    def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        return self._own.encode(values)
-
-    def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        return self._own.parameters(outputs, rng)

@@ -10,7 +10,7 @@ from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
-from bvpareto_bayes.samplers.target import ShapedTarget, Target
+from bvpareto_bayes.samplers.target import Target
 
 _CLIMB = (8, 8, 16)
 """Sweeps from the starting points to the posterior, however short the tuning."""
@@ -25,6 +25,13 @@ _STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 2.2
 _LOOSE, _PROBE = 0.5, 4.0
 """The misfit beyond which a proposal's jumps are not relied on; and how many standard deviations out it is tried."""
 
+_NEARLY_NORMAL, _STILL, _SHORTEST = 0.8, 0.28, 100
+"""The misfit within which the Laplace approximation needs no tuning; the share of draws that may repeat the one before;
+and the draws that confirm it."""
+
+_LIGHTER = np.array([0, 8, 24, 56, 150, 400, 1000])
+"""What a proposal may add to the fewest degrees of freedom. Only many coordinates need the lightest tails."""
+
 _FEW = 8
 """The most coordinates in which a mixture can be learned from the usual tuning."""
 
@@ -35,13 +42,19 @@ _PER_MEMORY = 2.5
 """The draws to keep in each autocorrelation time. With more, 4,000 right ones often have an R-hat above 1.01."""
 
 
+def _near_peak(target: Target, chains: int, rng: np.random.Generator) -> np.ndarray:
+    points = target.peak.point + 1.5 * rng.standard_normal((chains, target.dimension)) @ target.peak.basis.T
+    return np.where(np.isfinite(target.heights(points))[:, None], points, target.peak.point)
+
+
 def climb(
     runner: Runner, rng: np.random.Generator, rngs: Sequence[np.random.Generator], axes: bool = False
 ) -> tuple[np.ndarray, Moves]:
     """A point in the posterior's bulk for each of ``rngs``, and moves that suit it roughly."""
     target, chains = runner.target, len(rngs)
-    points = target.starts(chains, rng)
-    moves = Moves(points.mean(axis=0), target.basis, 0, target.dimension)
+    near = target.peaked and (target.peak.level or target.dimension > _FEW)
+    points = _near_peak(target, chains, rng) if near else target.starts(chains, rng)
+    moves = Moves(points.mean(axis=0), target.peak.basis if near else target.basis, 0, target.dimension)
     rngs = [*rngs, *rng.spawn(len(points) - chains)]
     for stage, sweeps in enumerate(_CLIMB):
         record = runner.run(points, moves, sweeps, rngs[: len(points)])
@@ -72,7 +85,7 @@ def tune(
 ) -> tuple[np.ndarray, Moves]:
     """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates."""
     target, size = runner.target, runner.target.dimension
-    if isinstance(target, ShapedTarget) and not axes and (refined := _refine(runner, target, rng, rngs, steps)):
+    if target.peaked and not axes and (refined := _refine(runner, target, rng, rngs, steps)):
         return refined
     points, moves = climb(runner, rng, rngs, axes)
     moves = moves._replace(gaps=gaps)
@@ -94,10 +107,11 @@ def tune(
         if not moves.ellipses:
             moves = moves._replace(ellipses=1, lines=0.5)
         elif moves.jumps or (window > 2 and _memory(record.coordinates) > _SLOW):
-            jumps = _FIRST_JUMPS
+            jumps = _FIRST_JUMPS // (1 + target.peaked)
             if moves.jumps:
                 memory = max(_memory(record.coordinates), _memory(np.abs(record.coordinates - moves.centre)))
-                jumps = int(np.clip(np.ceil((moves.jumps + 2) * (memory - 0.9)), 1, _MOST_JUMPS))
+                wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
+                jumps = int(np.clip(np.ceil(wanted), 1, _MOST_JUMPS))
             mixture = StudentMixture.fit(subsample(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
             moves = moves._replace(lines=0.05 * (jumps + 1), jumps=jumps, mixture=mixture)
         elif window > 2:
@@ -106,7 +120,7 @@ def tune(
 
 
 def _refine(
-    runner: Runner, target: ShapedTarget, rng: np.random.Generator, rngs: Sequence[np.random.Generator], steps: int
+    runner: Runner, target: Target, rng: np.random.Generator, rngs: Sequence[np.random.Generator], steps: int
 ) -> tuple[np.ndarray, Moves] | None:
     """`tune`, from a shape that is nearly right. In many dimensions a few draws would only spoil that.
 
@@ -116,8 +130,8 @@ def _refine(
     if not target.peak.level:
         return None
     size = target.dimension
-    first = Moves(target.peak.point, target.basis, 1, 0.1)
-    record = runner.run(target.starts(len(rngs), rng), first._replace(lines=size / 8), _CLIMB[0], rngs)
+    first = Moves(target.peak.point, target.peak.basis, 1, 0.1)
+    record = runner.run(_near_peak(target, len(rngs), rng), first._replace(lines=size / 8), _CLIMB[0], rngs)
     moves, seen, heights, worth = first, np.empty((0, size)), np.empty(0), 0.0
     for stage, draws in enumerate(round(share * steps) for share in _STAGES if share * steps >= 8):
         record = runner.run(record.coordinates[:, -1], moves, draws, rngs)
@@ -137,6 +151,46 @@ def _refine(
             ellipses = int(np.clip(np.ceil(before * memory / _QUICK), 1, min(3 * before, _MOST_JUMPS)))
             moves = moves._replace(jumps=0, mixture=None, ellipses=ellipses, lines=ellipses / 10)
     return record.coordinates[:, -1], moves
+
+
+def from_normal(
+    runner: Runner, rng: np.random.Generator, rngs: Sequence[np.random.Generator]
+) -> tuple[np.ndarray, Moves] | None:
+    """`tune` for a posterior that is nearly its Laplace approximation, which then needs only moving to its mean.
+
+    Draws from that normal show how far, by the slope of what is left of the log density. A short run then confirms
+    that jumps from there are accepted often enough.
+    """
+    target, size = runner.target, runner.target.dimension
+    if not (target.peaked and target.peak.level):
+        return None
+    moves = Moves(target.peak.point, target.peak.basis, 0, 0)
+    half = rng.standard_normal((max(3 * size, _SHORTEST), size))
+    heights = runner.heights(points := moves.centre + (white := np.vstack([half, -half])) @ moves.factor.T)
+    if np.mean(inside := np.isfinite(heights)) < 0.98:
+        return None
+    squares = np.sum(white[inside] ** 2, axis=1) / 2
+    design, left = np.c_[white[inside], squares, np.ones(len(squares))], heights[inside] + squares
+    fitted = np.linalg.lstsq(design, left, rcond=None)[0]
+    if not (spread := np.std(left - design @ fitted)) < _NEARLY_NORMAL:
+        return None
+    variance = 1 / np.clip(1 - fitted[size], 0.8, 1.25)
+    moves = moves._replace(centre=moves.centre + moves.factor @ fitted[:size], factor=moves.factor * np.sqrt(variance))
+    weights = np.exp(left - left.max())
+    starts = points[inside][rng.choice(len(left), len(rngs), p=weights / weights.sum())]
+    misfit, mixture = _light_t(target, moves, points[inside], heights[inside])
+    if not misfit < _NEARLY_NORMAL:
+        return None
+    jumps = int(np.ceil(np.exp(2.5 * np.maximum(spread, misfit) ** 2) / 1.4))
+    moves = moves._replace(jumps=jumps, mixture=mixture, ellipses=jumps / 16, lines=jumps / 128)
+    record = runner.run(starts, moves, _SHORTEST, rngs)
+    kept = record.coordinates[:, _SHORTEST // 5 :]
+    # A rejection holds every coordinate still, so the share of them gives the memory with little noise.
+    still = np.mean(np.all(kept[:, 1:] == kept[:, :-1], axis=-1))
+    if still > 0.6:
+        return None
+    jumps = int(np.ceil(jumps * np.maximum(1.0, np.log(_STILL) / np.log(still + 1e-3)) - 0.15))
+    return record.coordinates[:, -1], moves._replace(jumps=jumps)
 
 
 def _reshaped(first: Moves, moves: Moves, seen: np.ndarray, heights: np.ndarray, worth: float) -> Moves:
@@ -164,7 +218,7 @@ def _light_t(target: Target, moves: Moves, seen: np.ndarray, heights: np.ndarray
     """
     size, covariance = len(moves.centre), moves.factor @ moves.factor.T
     reach = _PROBE * covariance / np.sqrt(np.diag(covariance))[:, None]
-    freedoms = degrees_of_freedom(size) + np.array([[0], [8], [24], [56]])
+    freedoms = degrees_of_freedom(size) + _LIGHTER[size**2 / 2 + 8 >= _LIGHTER, None]
 
     def left(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
         return heights + (freedoms + size) / 2 * np.log1p(np.sum(moves.whiten(points) ** 2, axis=1) / freedoms)
@@ -214,6 +268,23 @@ def _learn(moves: Moves, draws: np.ndarray, axes: bool) -> Moves:
     return moves._replace(
         centre=centre, factor=moves.factor @ np.linalg.cholesky(trust * covariance + (1 - trust) * own)
     )
+
+
+def relearnt(moves: Moves, draws: np.ndarray, rng: np.random.Generator) -> Moves:
+    """From draws that `has_stuck`, which show where the proposal was too thin; with twice the work in a sweep."""
+    points, size = subsample(draws.reshape(-1, draws.shape[-1]), 2500), draws.shape[-1]
+    moves = moves._replace(ellipses=2 * max(moves.ellipses, 1), lines=max(2 * moves.lines, 0.5))
+    if size > 3 * _FEW:
+        return moves
+    mixture = StudentMixture.fit(points, _COMPONENTS, degrees_of_freedom(size), rng)
+    return _learn(moves, points, False)._replace(
+        mixture=mixture, jumps=int(np.clip(2 * moves.jumps, _FIRST_JUMPS, _MOST_JUMPS))
+    )
+
+
+def has_stuck(draws: np.ndarray) -> bool:
+    """Whether the chains have been held up, as jumps are in a tail that their proposal lacks."""
+    return draws.shape[1] >= _SHORTEST and _memory(draws, 30) > 2 * _QUICK
 
 
 def _memory(draws: np.ndarray, most: int = 7) -> float:

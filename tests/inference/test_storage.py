@@ -1,8 +1,7 @@
 import json
-from contextlib import contextmanager
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -14,7 +13,7 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import InputError, collected
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.tails.family import FAMILIES
+from bvpareto_bayes.models import registry
 from bvpareto_bayes.support import compat
 from tests.models.tails.cases import RUN, rows
 from tests.support import CLAIMS, example
@@ -106,17 +105,8 @@ def without(idata, *records):
     return groups | {"posterior": posterior}
 
 
-@contextmanager
 def reordered():
-    """The tail families, with a newcomer first and the rest backward."""
-    before = dict(FAMILIES)
-    try:
-        FAMILIES.clear()
-        FAMILIES.update({"newcomer": replace(before["mardia"], name="newcomer")} | dict(reversed(before.items())))
-        yield
-    finally:
-        FAMILIES.clear()
-        FAMILIES.update(before)
+    return mock.patch.object(registry, "COPULAS", registry.COPULAS[::-1])
 
 
 def answers(idata):
@@ -130,14 +120,13 @@ RECORDS = ("families", "model_probabilities", "flag_meanings")
 def test_an_average_finds_its_families_by_name_in_any_record_of_them(kept):
     with reordered(), collected():
         idata = bv.fit(rows(size=200), "tail", threshold_quantile=0.7, draws=100, **RUN)
-        expected, names = answers(idata), list(FAMILIES)
+        expected, names = answers(idata), list(registry.COPULAS)
     older = without(idata, *(name for name in RECORDS if name != kept))
-    with pytest.raises(InputError, match="'newcomer', which this release lacks"):
+    assert [each.name for each in results.model_of(older).alternatives()] == names != list(registry.COPULAS)
+    np.testing.assert_array_equal(answers(older), expected)
+    with mock.patch.dict(registry.FAMILIES), pytest.raises(InputError, match="'frank', which this release lacks"):  # noqa: PT012
+        del registry.FAMILIES["frank"]
         answers(older)
-    with reordered():
-        FAMILIES["newcomer"] = FAMILIES.pop("newcomer")
-        assert [each.name for each in results.model_of(older).alternatives()] == names != list(FAMILIES)
-        np.testing.assert_array_equal(answers(older), expected)
 
 
 @pytest.mark.parametrize("lost", [(), RECORDS])

@@ -29,7 +29,7 @@ TRUTHS = {
     **dict.fromkeys(("marshall-olkin", "block-basu"), _SHOCK),
     **dict.fromkeys(("geometric-marshall-olkin", "geometric-block-basu"), _SHOCK | {"theta": 0.3}),
     "burr3": _SHOCK | {"c": 3.0},
-    **dict.fromkeys(("logistic", "mardia", "gaussian", "inverted-logistic"), _TAIL),
+    **dict.fromkeys(registry.COPULAS, _TAIL),
     "lomax": {"alpha": [2.5, 3.0], "beta": [1, 0.2]},
 }
 CHOICES = {"auto": "block-basu", "tail": "mardia"}
@@ -91,7 +91,9 @@ OPTIONAL = {
     "inference.replication.Replicating": "lomax",
     "plots.joint.Lined": "shocks",
     "plots.stability.ThresholdStable": "shocks",
-    "risk.extrapolation.Extrapolating": "shocks tails",
+    "risk.extrapolation.Extrapolating": "shocks",
+    "risk.extrapolation.Semiparametric": "tails",
+    "inference.through_pymc.SlowToCompile": "tails",
 }
 
 

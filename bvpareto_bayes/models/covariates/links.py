@@ -39,6 +39,9 @@ class Factors(Protocol):
     def of(self, name: str, rows: np.ndarray, components: int, power: int = 0) -> np.ndarray:
         """By component and row, the shift; or its exponential, raised to a ``power`` that is not zero."""
 
+    def shifts(self, name: str, rows: np.ndarray, component: int) -> np.ndarray:
+        """By row, one component's shift."""
+
 
 class Linked(NamedTuple):
     """A `Target` whose rows have parameters of their own.
@@ -51,11 +54,15 @@ class Linked(NamedTuple):
         Takes the place of the target's own.
     edges
         The coordinates along which the likelihood rises until their parameter reaches the data.
+    by_row
+        If it has them: a ``log_density``, and a function that reads each row's part of its last value. They give the
+        derivatives in all the effects for the price of those in a few parameters.
     """
 
     target: "Target"
     log_density: "Callable[[Factors], Function]"
     edges: tuple[int, ...] = ()
+    by_row: "Callable[[Factors], tuple[Function, Callable[[], np.ndarray]]] | None" = None
 
 
 def moved(xp: Backend, support: Support, x: Array, shift: Array) -> Array:

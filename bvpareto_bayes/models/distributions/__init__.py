@@ -4,7 +4,6 @@ A new distribution is a `RowsRV` that gives its formulas, and a `RowsDistributio
 """
 
 import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +18,7 @@ from pytensor.tensor import TensorVariable
 # Both register themselves with PyMC: the first with pm.Mixture, the second with pm.sample's choice of step.
 import bvpareto_bayes.models.distributions.mixtures
 import bvpareto_bayes.samplers.steps  # noqa: F401
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import DataError, OptionError, warn
 from bvpareto_bayes.models.distributions.imputation import Impute
 from bvpareto_bayes.models.distributions.rows import RECORDS, vector
 from bvpareto_bayes.support.types import Array
@@ -52,7 +51,7 @@ class RowsDistribution(Continuous):
     def _imputed(cls, name: str, x: np.ndarray, args: tuple[Any, ...], kwargs: dict[str, Any]) -> TensorVariable:
         """PyMC's own imputation would miss the mass of a tie. Here the missing values integrate out exactly."""
         message = f"Data in {name} contains missing values, which are imputed given the rest of their rows."
-        warnings.warn(message, ImputationWarning, stacklevel=3)
+        warn(message, ImputationWarning)
         missing, flags = np.isnan(x), kwargs.get("censored")
         censored = missing if flags is None else pt.maximum(vector("censored", flags, 2), missing)
         seen = super().__new__(
@@ -75,5 +74,5 @@ class RowsDistribution(Continuous):
             raise OptionError(
                 f"The last axis of the rows must run over the {margins} margins, but it has length {last}."
             )
-        records = [np.zeros(1) if value is None else vector(name, value, margins) for name, value in given.items()]
+        records = [np.zeros(0) if value is None else vector(name, value, margins) for name, value in given.items()]
         return super().dist([*parameters, *records], **kwargs)

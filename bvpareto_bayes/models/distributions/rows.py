@@ -22,7 +22,7 @@ from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
 RECORDS = Recorded._fields
-"""How rows were recorded: the last inputs of a `RowsRV`. One that was not given has a last axis of length one."""
+"""How rows were recorded: the last inputs of a `RowsRV`. One that was not given has a last axis of length zero."""
 
 Records = dict[str, Array]
 BELOW_ALL = np.float64(-1e150)
@@ -119,7 +119,7 @@ class RowsRV(NumpyRV):
     def split(self, inputs: Sequence[Array]) -> tuple[Sequence[Array], Records]:
         """The law's parameters and the records that were given, from the inputs after ``rng`` and ``size``."""
         records = dict(zip(RECORDS, inputs[-len(RECORDS) :], strict=True))
-        return inputs[: -len(RECORDS)], {name: x for name, x in records.items() if _last_axis(x) > 1}
+        return inputs[: -len(RECORDS)], {name: x for name, x in records.items() if _last_axis(x)}
 
     def margins(self, p: Sequence[Array]) -> int:
         return _last_axis(p[self.inputs_sig.index(("d",))])
@@ -146,7 +146,7 @@ class RowsRV(NumpyRV):
 
         each, entry = list(map(flat, p, self.ndims_params)), flat(records["truncated"], 1)
         x = draw_beyond(lambda rows: _Bound(self, [given[rows] for given in each]), entry, rng)
-        return rounded(np, x.reshape(*size, 2), records)
+        return rounded(np, x.reshape(*size, -1), records)
 
 
 class _Bound(NamedTuple):
@@ -200,7 +200,7 @@ def _tail_of(formula: str) -> Any:
         p, records = op.split(inputs)
         point = vector("the point", value, op.margins(p), broadcast=value.ndim == 0)
         if "truncated" in records:
-            side = {"censored" if formula == "logsf" else "left_censored": np.ones(2)}
+            side = {"censored" if formula == "logsf" else "left_censored": np.ones(op.margins(p))}
             result = op.logprob(pt, p, point, truncated=records["truncated"], **side)
         else:
             result = getattr(op, formula)(p, point)
@@ -219,7 +219,7 @@ def _rows_support_point(op: RowsRV, rv: Array, rng: Array, size: Array, *inputs:
     row = op.typical(p)
     if "truncated" in records:
         entry = pt.maximum(records["truncated"], BELOW_ALL)
-        row = pt.maximum(row, entry + np.array([0.1, 0.13]) * (pt.abs(entry) + pt.abs(row)))
+        row = pt.maximum(row, entry + np.array([0.1, 0.13])[: op.margins(p)] * (pt.abs(entry) + pt.abs(row)))
     return filled(rv, row)
 
 

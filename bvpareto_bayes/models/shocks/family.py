@@ -55,7 +55,8 @@ class Family:
         """Refuse a number of margins that the family is not defined for."""
         if not 2 <= count <= self.max_margins:
             takes = "exactly 2" if self.max_margins == 2 else f"2 to {self.max_margins}"
-            raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.")
+            remedy = " Fit one column with family='tail'." * (count == 1)
+            raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.{remedy}")
 
 
 MARSHALL_OLKIN = Family("marshall-olkin", Pareto(), singular=True, max_margins=MAX_MARGINS)

@@ -49,7 +49,7 @@ class ShockModel(ShockProblem, Model):
     observed: ClassVar = "x"
     power_tails: ClassVar = True
     remedy: ClassVar = "For joint extremes and layers, fit family='tail', which uses every row."
-    options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution")
+    options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution", "selected")
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:

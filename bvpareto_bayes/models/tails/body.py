@@ -3,7 +3,7 @@
 Their sampling error is the Bayesian bootstrap's (Rubin, 1981): each posterior draw reweighs them.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Empirical:
     def __init__(self, values: np.ndarray, weights: np.ndarray, stream: int) -> None:
         order = np.argsort(-values, kind="stable")
         self._falling, shares = values[order], weights[order] / weights.sum()
+        self.lowest = self._falling[-1]
         self._above = np.minimum(np.r_[0.0, np.cumsum(shares)], 1.0)
         self._sums = np.r_[0.0, np.cumsum(shares * self._falling)]
         ranks = np.rint(len(values) * np.sin(np.linspace(0, np.pi / 2, _CLASSES + 1)) ** 2).astype(int)
@@ -77,9 +78,9 @@ class Body:
     margins
         Each column's values below its threshold.
     strips
-        The same, in the rows whose other value is above its own.
+        The same, in the rows that have another value above its own.
     corner
-        The sums of the rows that are below both.
+        The sums of the rows that are below all.
     """
 
     def __init__(
@@ -88,17 +89,17 @@ class Body:
         below, together = values <= threshold, weights.prod(axis=1) * rows
         weights = weights * np.reshape(rows, (-1, 1))
         self.margins, self.strips = [], []
-        for j in range(2):
-            own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below[:, 1 - j] & (together > 0)
+        for j in range(count := len(threshold)):
+            own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below.all(axis=1) & (together > 0)
             whole = (
                 Empirical(values[own, j], weights[own, j], j) if own.any() else Empirical(threshold[[j]], np.ones(1), j)
             )
             self.margins.append(whole)
-            self.strips.append(Empirical(values[strip, j], together[strip], 2 + j) if strip.any() else whole)
+            self.strips.append(Empirical(values[strip, j], together[strip], count + j) if strip.any() else whole)
         corner = below.all(axis=1) & (together > 0)
         self._rows = values[corner] if corner.any() else threshold[None]
         self._weights = together[corner] if corner.any() else np.ones(1)
-        self.corner = Empirical(self._rows.sum(axis=1), self._weights, 4)
+        self.corner = Empirical(self._rows.sum(axis=1), self._weights, 2 * count)
 
     @classmethod
     def of(cls, sample: Sample) -> "Body":
@@ -116,20 +117,20 @@ class Body:
     @classmethod
     def at(cls, threshold: np.ndarray) -> "Body":
         """With no sample: whatever is not above a threshold is at it."""
-        return cls(threshold, threshold[None], np.ones((1, 2)))
+        return cls(threshold, threshold[None], np.ones((1, len(threshold))))
 
     def corner_sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        """The share of the rows below both thresholds that exceed ``x`` in both columns."""
-        points = x.reshape(-1, 2)
+        """The share of the rows below every threshold that exceed ``x`` in every column."""
+        points = x.reshape(-1, x.shape[-1])
         return self.corner.reweighed(self._corner_share(points).reshape(x.shape[:-1]), turn)
 
     def _corner_share(self, points: np.ndarray) -> np.ndarray:
         levels, places = zip(*(np.unique(column, return_inverse=True) for column in points.T), strict=True)
-        if len(levels[0]) * len(levels[1]) > _MOST_CELLS:
+        if np.prod([len(own) for own in levels], dtype=float) > _MOST_CELLS:
             return np.concatenate([self._corner_share(half) for half in np.array_split(points, 2)])
-        cells = np.zeros((len(levels[0]) + 1, len(levels[1]) + 1))
+        cells = np.zeros([len(own) + 1 for own in levels])
         np.add.at(cells, tuple(map(np.searchsorted, levels, self._rows.T)), self._weights / self._weights.sum())
-        return cells[::-1, ::-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1][places[0] + 1, places[1] + 1]
+        return np.flip(reduce(np.cumsum, range(cells.ndim), np.flip(cells)))[tuple(own + 1 for own in places)]
 
     def corner_rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._rows[rng.choice(len(self._rows), count, p=self._weights / self._weights.sum())]

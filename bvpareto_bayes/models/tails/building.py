@@ -1,44 +1,67 @@
 """One tail family as a ``pm.Model``."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bvpareto_bayes.models.building import free, new_model
+from bvpareto_bayes.models.building.compiled import Compiled
 from bvpareto_bayes.models.building.effects import with_effects
 from bvpareto_bayes.models.tails.distributions import BY_FAMILY
-from bvpareto_bayes.models.tails.family import Parameters
-from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
-from bvpareto_bayes.models.tails.margins import BOTTOM, TOP
-from bvpareto_bayes.models.tails.problem import TailProblem
+from bvpareto_bayes.models.tails.likelihood import Given, log_rectangle, log_unhidden
+from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, TOP
+from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.target import target_of
 from bvpareto_bayes.support.types import Array
 
 
 def pymc_model(problem: TailProblem) -> pm.Model:
-    sample = problem.sample
+    sample, (family,) = problem.sample, problem.families
     with new_model(problem) as model:
-        own = {name: each for name, each in problem.parameters.items() if name not in problem.terms.parameters}
-        parameters = {name: with_effects(problem, name, free(problem, name), own[name].support) for name in own}
-        places = problem.grades
-        if (breaks := parameters.pop("body", None)) is not None:
-            places = problem.placing.places(pt, sample.values, sample.recorded, breaks)
-            pm.Potential("classes", _of_classes(problem, Parameters(problem.threshold, **parameters), breaks))
+        usual = {name: free(problem, name) for name in problem.own_parameters}
+        own = {name: with_effects(problem, name, usual[name], each.support) for name, each in family.parameters.items()}
+        values, places = usual | own | {"threshold": problem.threshold}, problem.grades
+        if any(problem.levels):
+            places = problem.ranks.places(pt, sample.values, sample.recorded, values)
+            pm.Potential("classes", _of_classes(problem, values))
+        if problem.is_selected:
+            pm.Potential("selection", _of_selection(problem, values, usual.get(QUIET, 0.0) * usual["zeta"].sum()))
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
-        BY_FAMILY[problem.families[0].name]("x", problem.threshold, **parameters, **sample.recorded._asdict(), **rows)
+        BY_FAMILY[family.name]("x", problem.threshold, **own, **sample.recorded._asdict(), **rows)
     return model
 
 
-def _of_classes(problem: TailProblem, p: Parameters, breaks: Array) -> Array:
+def compiled_model(problem: TailProblem) -> pm.Model:
+    """The same posterior, with the kernel in place of the rows."""
+    with new_model(problem) as model:
+        for name, each in problem.own_parameters.items():
+            with_effects(problem, name, free(problem, name), each.support)
+        likelihood = Compiled(partial(target_of, problem, False, False), problem.parameters, problem.start())
+        pm.Potential("rows", likelihood.of(model.named_vars))
+    return model
+
+
+def _of_selection(problem: TailProblem, values: Given, weight: Array) -> Array:
+    """What events have that their log probabilities as rows lack."""
+    (family,) = problem.families
+    corner = family.dependence.orthant(pt, values, family.margin(pt, values).start, BELOW)
+    kept = problem.quiet * pt.log(weight / corner) if problem.has_quiet else np.zeros(problem.sample.rows)
+    return (kept - pt.log(1 - corner + weight)).sum()
+
+
+def _of_classes(problem: TailProblem, values: Given) -> Array:
     """What the rows' `Rectangles` have that their own log probabilities lack."""
     rectangles, (family,) = problem.rectangles, problem.families
 
     def ends(place: np.ndarray) -> list[Array]:
-        return [problem.placing.placed(pt, end[place], breaks) for end in rectangles[:2]]
+        return [problem.ranks.placed(pt, end[place], values) for end in rectangles[:2]]
 
     place = rectangles.place[2:]
     (lower, upper), whole = ends(place), ((rectangles.lower == BOTTOM) & (rectangles.upper == TOP))[place]
-    if whole.any(axis=-1).all():  # Each is of one margin alone, which spares a large graph.
+    if np.all(np.sum(~whole, axis=-1) <= 1):  # Each is of one margin alone, which spares a large graph.
         telling = pt.log(pt.where(whole, 1.0, upper - lower)).sum(axis=-1)
     else:
-        telling = log_rectangle(pt, family, p, lower, upper)
+        telling = log_rectangle(pt, family, values, lower, upper)
     return (telling.sum(axis=-1) * rectangles.signs[2:]).sum() + log_unhidden(pt, *ends(rectangles.place[0])).sum()

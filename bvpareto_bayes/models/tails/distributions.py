@@ -7,66 +7,73 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.tails import likelihood
-from bvpareto_bayes.models.tails.family import FAMILIES, Family, Parameters
-from bvpareto_bayes.models.tails.margins import Places, excess, margins
-from bvpareto_bayes.numerics.arrays import arrays
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
+from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, Places, held
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
 
 class TailRV(RowsRV):
-    """The rows of the family that it is named after, given its `Parameters` and then its `Places`."""
+    """The rows of the family that it is named after, given the threshold, its parameters and then its `Places`."""
 
-    signature = RowsRV.signature_of("(d)", "(d)", "(d)", "(d)", "()", "(d)", "(d)", "(d)")
-    requirement = "0 < zeta <= 1, sigma > 0, 0 <= tau < 1 (-1 < tau < 1 for gaussian)"
+    @classmethod
+    def of(cls, name: str) -> "TailRV":
+        family = family_named(name)
+        shapes = ["(d)"] * (1 + len(family.margin.parameters)) + ["()"] * len(family.dependence.parameters)
+        return cls(name=name, signature=cls.signature_of(*shapes, *["(d)"] * len(Places._fields)))
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.name]
+        return family_named(self.name)
+
+    @property
+    def requirement(self) -> str:  # type: ignore[override]
+        return ", ".join(each.requirement(name) for name, each in self.family.parameters.items() if each.is_limited)
+
+    def _values(self, p: Sequence[Array]) -> dict[str, Array]:
+        return dict(zip(("threshold", *self.family.parameters), p, strict=False))
+
+    def _margins(self, xp: Backend, p: Sequence[Array]) -> Margin:
+        return self.family.margin(xp, self._values(p))
 
     def conditions(self, p: Sequence[Array]) -> list[Array]:
-        _, zeta, sigma, _, tau, *_ = p
-        return [zeta > 0, zeta <= 1, sigma > 0, tau >= self.family.taus.lower, tau > -1, tau < 1]
+        values = self._values(p)
+        return [each.allows(values[name]) for name, each in self.family.parameters.items() if each.is_limited]
 
     def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        return _values(np, p, self.family.exposures(np.broadcast_to(self.family.shape(np, p[4]), size), rng))
+        return p[0] + self._margins(np, p).excess(self.family.dependence.exposures(self._values(p), size, rng))
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
-        return likelihood.logprob(xp, self.family, Parameters(*p[:5]), x, Recorded(**records), Places(*p[5:]))
+        places = Places(*p[-len(Places._fields) :])
+        return likelihood.logprob(xp, self.family, self._values(p), x, Recorded(**records), places)
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
-        return self._log_quadrant(p, x, likelihood.ABOVE)
+        return pt.log(self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).exposure_of(x), ABOVE))
 
     def logcdf(self, p: Sequence[Array], x: Array) -> Array:
-        return self._log_quadrant(p, x, likelihood.BELOW)
-
-    def _log_quadrant(self, p: Sequence[Array], x: Array, side: Array) -> Array:
-        return pt.log(likelihood.quadrant(pt, self.family, p[4], likelihood.exposures(pt, Parameters(*p[:5]), x), side))
+        return pt.log(self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).exposure_of(x), BELOW))
 
     def typical(self, p: Sequence[Array]) -> Array:
-        return _values(pt, p, np.log(2) - pt.log(p[1]))
+        margins = self._margins(pt, p)
+        return margins.threshold + margins.excess(np.log(2) + margins.start)
 
     # A free value's coordinate is the log of its exposure. All below a threshold give the one value at it, so there
     # the row's probability is spread evenly over the margin's survival probability.
 
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
-        t = likelihood.exposures(pt, Parameters(*p[:5]), x)
-        return pt.log(pt.where(x > p[0], t, -pt.log(p[1]) / 2))
+        margins = self._margins(pt, p)
+        return pt.log(pt.where(x > margins.threshold, margins.exposure_of(x), margins.start / 2))
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
-        _, zeta, sigma, xi, *_ = p
-        t = margins(arrays(pt)).held(pt.exp(u))
-        growth = t + pt.log(zeta)
-        below = -t - pt.log(pt.maximum(1 - zeta, 1e-300))
-        return _values(pt, p, t), (u + pt.where(growth > 0, pt.log(sigma) + xi * growth, below)).sum(axis=-1)
-
-
-def _values(xp: Backend, p: Sequence[Array], t: Array) -> Array:
-    threshold, zeta, sigma, xi, *_ = p
-    return threshold + excess(xp, xp.maximum(t + xp.log(zeta), 0.0), sigma, xi)
+        margins, t = self._margins(pt, p), held(pt, pt.exp(u))
+        excess, below = margins.excess(t), -t - pt.log(pt.maximum(1 - margins.zeta, 1e-300))
+        slope = pt.where(t > margins.start, pt.log(pt.maximum(margins.scale(excess), 1e-300)), below)
+        return margins.threshold + excess, (u + slope).sum(axis=-1)
 
 
 class _TailDistribution(RowsDistribution):
@@ -78,16 +85,24 @@ class _TailDistribution(RowsDistribution):
         sigma: Array = 1.0,
         *,
         xi: Array,
-        tau: Array,
+        tau: Array = None,
         beneath: Array = 1.0,
         entered: Array = 1.0,
         hidden: Array = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
-        given = {"threshold": threshold, "zeta": zeta, "sigma": sigma, "xi": xi}
-        own = [vector(name, value, 2) for name, value in given.items()]
-        places = [vector(name, value, 2) for name, value in Places(beneath, entered, hidden)._asdict().items()]
-        return cls.rows([*own, tensor(tau), *places], **kwargs)
+        dependence = cls.rv_op.family.dependence
+        kwargs |= {} if tau is None else {"tau": tau}
+        if lacking := [name for name in dependence.parameters if name not in kwargs]:
+            raise OptionError(f"{cls.__name__} needs {' and '.join(lacking)}.")
+        own, places = (
+            [vector(name, value, dependence.columns) for name, value in given.items()]
+            for given in (
+                {"threshold": threshold, "zeta": zeta, "sigma": sigma, "xi": xi},
+                Places(beneath, entered, hidden)._asdict(),
+            )
+        )
+        return cls.rows([*own, *[tensor(kwargs.pop(name)) for name in dependence.parameters], *places], **kwargs)
 
 
 class LogisticPareto(_TailDistribution):
@@ -112,25 +127,37 @@ class LogisticPareto(_TailDistribution):
         value is then taken to go with the rest. `build_model` sets all three.
     """
 
-    rv_op = TailRV(name="logistic")
+    rv_op = TailRV.of("logistic")
 
 
 class MardiaPareto(_TailDistribution):
     """`LogisticPareto`'s margins and arguments, with the copula of Mardia's Pareto: dependent in the far tail."""
 
-    rv_op = TailRV(name="mardia")
+    rv_op = TailRV.of("mardia")
 
 
 class GaussianPareto(_TailDistribution):
     """`LogisticPareto`'s margins and arguments, with the Gaussian copula, whose ``tau`` may be negative."""
 
-    rv_op = TailRV(name="gaussian")
+    rv_op = TailRV.of("gaussian")
 
 
 class InvertedLogisticPareto(_TailDistribution):
     """`LogisticPareto`'s margins and arguments, with its copula turned about: independent in the far tail."""
 
-    rv_op = TailRV(name="inverted-logistic")
+    rv_op = TailRV.of("inverted-logistic")
+
+
+class FrankPareto(_TailDistribution):
+    """`LogisticPareto`'s margins and arguments, with Frank's copula, whose dependence of either sign fades far out."""
+
+    rv_op = TailRV.of("frank")
+
+
+class GeneralisedPareto(_TailDistribution):
+    """One of `LogisticPareto`'s margins alone, and so without ``tau``. Its rows have a last axis of length one."""
+
+    rv_op = TailRV.of(AVERAGE)
 
 
 BY_FAMILY = {kind.rv_op.name: kind for kind in _TailDistribution.__subclasses__()}

@@ -1,6 +1,6 @@
 """Simulation studies of the tail families."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.frozen import TailDistribution
 from bvpareto_bayes.models.tails.problem import parameters_of
-from bvpareto_bayes.priors import Beta, LogNormal, Normal, Uniform
+from bvpareto_bayes.priors import Beta, LogNormal, Normal, Prior
 from bvpareto_bayes.records.labels import per_column
 
 _USUAL_QUANTILE = 0.8
@@ -36,7 +36,10 @@ class TailExperiment(Experiment[TailDistribution]):
         """Above a higher threshold the law is the same family, with a smaller ``zeta`` and another ``sigma``."""
         p = self.law.params
         zeta = np.array([self.law.marginal(j).sf(level) for j, level in enumerate(self._threshold)])
-        return {"zeta": zeta, "sigma": p.sigma + p.xi * (self._threshold - p.threshold), "xi": p.xi, "tau": p.tau}
+        return {name: self.law.values[name] for name in self.parameters()} | {
+            "zeta": zeta,
+            "sigma": p.sigma + p.xi * (self._threshold - p.threshold),
+        }
 
     def parameters(self) -> dict[str, Parameter]:
         return parameters_of((self.law.family,))
@@ -48,9 +51,8 @@ class TailExperiment(Experiment[TailDistribution]):
         return {
             "zeta": zeta,
             "sigma": tuple(LogNormal(np.log(each), 1) for each in truth["sigma"]),
-            "xi": (Normal(0, 0.5),) * 2,
-            "tau": (Uniform(),),
-        }
+            "xi": (Normal(0, 0.5),) * self.law.dim,
+        } | {name: (cast(Prior, each.prior),) for name, each in self.law.family.dependence.parameters.items()}
 
     def truth_at(self, drawn: Values) -> Values:
         return drawn | {"threshold": self._threshold}

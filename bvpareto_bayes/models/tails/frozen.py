@@ -1,82 +1,79 @@
 """The tail families, frozen."""
 
+from collections import namedtuple
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
+from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import Body
-from bvpareto_bayes.models.tails.family import FAMILIES, Family, Parameters
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
 from bvpareto_bayes.models.tails.law import TailLaw
-from bvpareto_bayes.models.tails.margins import BOTTOM, MOST, TOP, excess, positions
-from bvpareto_bayes.models.tails.placing import Placing
-from bvpareto_bayes.models.tails.univariate import Margin
+from bvpareto_bayes.models.tails.marginals import TURN
+from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, BOTTOM, MOST, TOP, positions
+from bvpareto_bayes.models.tails.ranks import Ranks
+from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.quadrature import tanh_sinh
+from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.arguments import per_margin
 
-
-def fixed_law(family: Family, p: Parameters) -> TailLaw:
-    """The law with no sample behind it, which puts whatever is not above a threshold at it."""
-    return TailLaw(
-        (family,), p, np.zeros((), dtype=int), Placing(Body.at(p.threshold)), np.zeros((), dtype=int), np.zeros(0)
-    )
+_WHOLE = {"threshold": 0.0, "zeta": 1.0, "sigma": 1.0}
 
 
 class TailDistribution(Frozen[TailLaw]):
     """A frozen tail family. With ``zeta`` below 1, a value that is not above its threshold is at it."""
 
-    takes = Parameters._fields
+    takes = ("threshold", *{name: None for each in COPULAS for name in family_named(each).parameters})
 
     @classmethod
     def of(cls, family: str, given: Mapping[str, object]) -> Self:
-        if family not in FAMILIES:
-            raise OptionError(f"{family!r} is an average of fits, with no law of its own. Use {', '.join(FAMILIES)}.")
-        if lacking := [name for name in ("xi", "tau") if name not in given]:
-            raise OptionError(f"The {family} family needs {' and '.join(lacking)}.")
-        columns, chosen = columns_of(list(given.values()), 2), FAMILIES[family]
-        if len(columns) != 2:
-            raise OptionError(f"The {family} family takes exactly 2 columns (margins), not {len(columns)}.")
-        given = {"threshold": 0.0, "zeta": 1.0, "sigma": 1.0} | dict(given)
-        values = {
-            name: per_column(name, given[name], columns, positive=name in ("zeta", "sigma")) for name in cls.takes[:4]
-        }
-        values["tau"] = per_margin("tau", given["tau"], 1)[0]
-        if np.any(values["zeta"] > 1):
-            raise OptionError(f"zeta is the probability of exceeding the threshold, so at most 1, not {given['zeta']}.")
-        if not (max(chosen.taus.lower, -1 + 1e-15) <= values["tau"] < 1):
-            span = (
-                "from 0 to below 1; only 'gaussian' has negative dependence"
-                if chosen.taus.lower == 0
-                else "between -1 and 1"
+        chosen, given = family_named(family), _WHOLE | dict(given)
+        extra, count = sorted(given.keys() - {"threshold", *chosen.parameters}), chosen.dependence.columns
+        if family == AVERAGE and (extra or any(np.asarray(each).size > 1 for each in given.values())):
+            raise OptionError(
+                f"Of two columns, {family!r} is an average of fits, with no law of its own. Use {', '.join(COPULAS)}."
             )
-            raise OptionError(f"tau is {values['tau']:g}, but under {family} it must be {span}.")
-        return cls(family, columns, values, fixed_law(chosen, Parameters(**values)))
+        if extra or (lacking := [name for name in chosen.parameters if name not in given]):
+            fault = f"has no parameter {', '.join(extra)}" if extra else f"needs {' and '.join(lacking)}"
+            raise OptionError(f"The {family} family {fault}.")
+        if len(columns := columns_of(list(given.values()), count)) != count:
+            raise OptionError(f"The {family} family takes exactly {count} columns (margins), not {len(columns)}.")
+        values = {name: per_column(name, given[name], columns) for name in ("threshold", *chosen.margin.parameters)}
+        values |= {name: per_margin(name, given[name], 1)[0] for name in chosen.dependence.parameters}
+        for name, declared in chosen.parameters.items():
+            if not np.all(declared.allows(values[name])):
+                raise OptionError(
+                    f"{name} is {given[name]}, but the {family} family needs {declared.requirement(name)}."
+                )
+        ranks = Ranks(Body.at(values["threshold"]), ((),) * count)
+        return cls(
+            family, columns, values, TailLaw(chosen.margin, values | {TURN: np.zeros((), int)}, ranks, (chosen,))
+        )
 
     @property
     def family(self) -> Family:
         return self.law.families[0]
 
     @property
-    def params(self) -> Parameters:
-        return self.law.params
+    def params(self) -> Any:
+        """`values`, as a named tuple."""
+        return namedtuple("Parameters", self.values)(**self.values)
+
+    def _orthant(self, t: np.ndarray, side: np.floating) -> np.ndarray:
+        return self.family.dependence.orthant(np, self.values, t, side)
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
-        p = self.params
-        return self._rows(
-            lambda rows: np.log(
-                likelihood.quadrant(np, self.family, p.tau, likelihood.exposures(np, p, rows), likelihood.BELOW)
-            ),
-            x,
-        )
+        return self._rows(lambda rows: np.log(self._orthant(self.law.margins.exposure_of(rows), BELOW)), x)
 
-    def marginal(self, margin: int | str) -> Margin:
+    def marginal(self, margin: int | str) -> Column:
         """The distribution of one margin, counted from 0."""
         return self.law.marginal(self._place("margin", margin))
 
@@ -85,6 +82,8 @@ class TailDistribution(Frozen[TailLaw]):
     ) -> "Conditional":
         """The distribution of ``margin`` when the other one is ``at`` a value, ``above`` it or ``below`` it."""
         margin, known = self._place("margin", margin), [each for each in (at, above, below) if each is not None]
+        if self.dim != 2:
+            raise OptionError("A conditional distribution needs two columns, and this law has one.")
         if len(known) != 1:
             raise OptionError("Condition on the other margin with one of at=, above= and below=.")
         value = per_margin("The given value", known[0], 1)[0]
@@ -94,11 +93,13 @@ class TailDistribution(Frozen[TailLaw]):
 
     def var(self) -> np.ndarray:
         """The variances: infinite where the tail says so, and NaN where the mean is infinite too."""
-        return np.array([self.marginal(j).var() for j in range(2)])
+        return np.array([self.marginal(j).var() for j in range(self.dim)])
 
     @np.errstate(all="ignore")
     def cov(self) -> np.ndarray:
         """The covariance matrix, by Hoeffding's integral; NaN off the diagonal unless both variances are finite."""
+        if self.dim == 1:
+            return self.var()[None]
         p, variances, (nodes, weights) = self.params, self.var(), tanh_sinh(121, 3.2)
         start, fall, total = -np.log(p.zeta), 1 - max(p.xi.sum(), p.xi.max(), 0.0), 0.0
         for j, k in ((0, 1), (1, 0)):  # Margin j has the larger exposure.
@@ -108,9 +109,7 @@ class TailDistribution(Frozen[TailLaw]):
             slopes = (
                 np.exp(np.minimum((p.xi * (t - start)).sum(axis=-1), 700)) * (t[..., j] - start[k]) / nodes[:, None]
             )
-            total += (
-                weights @ (likelihood.quadrant(np, self.family, p.tau, t) * slopes) @ weights * p.sigma.prod() / fall
-            )
+            total += weights @ (self._orthant(t, ABOVE) * slopes) @ weights * p.sigma.prod() / fall
         means = p.zeta * p.sigma / (1 - p.xi)
         return self._matrix(lambda j, k: total - means.prod() if np.isfinite(variances).all() else np.nan, variances)
 
@@ -132,12 +131,12 @@ class Conditional:
                 np.where(own, np.asarray(end)[..., None], other)
                 for end, other in zip(ends, (self.lower, self.upper), strict=True)
             )
-            return likelihood.log_rectangle(np, self.frozen.family, self.frozen.params, *np.broadcast_arrays(*sides))
+            return likelihood.log_rectangle(np, self.frozen.family, self.frozen.values, *np.broadcast_arrays(*sides))
 
         return (joint(lower, upper) - joint(BOTTOM, TOP))[()]
 
     def _position(self, x: ArrayLike) -> np.ndarray:
-        position = np.asarray(x, dtype=float) - self.frozen.params.threshold[self.margin]
+        position = np.asarray(x, dtype=float) - self.frozen.values["threshold"][self.margin]
         return np.where(position < 0, BOTTOM, np.minimum(position, TOP))
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
@@ -163,12 +162,10 @@ class Conditional:
 
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> np.ndarray:
-        """The quantile with probability ``q`` above it, by bisection on the margin's own exposure."""
-        own, low, high = self.frozen.marginal(self.margin), np.zeros(np.shape(q)), np.full(np.shape(q), MOST)
-        for _ in range(70):
-            short = self.sf(own.threshold + excess(np, middle := (low + high) / 2, own.sigma, own.xi)) > q
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return (own.threshold + excess(np, low, own.sigma, own.xi))[()]
+        """The quantile with probability ``q`` above it."""
+        own = self.frozen.marginal(self.margin).margin
+        t = root(lambda t: self.logsf(own.threshold + own.excess(t)) - np.log(q), own.start, MOST)
+        return (own.threshold + own.excess(t))[()]
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` below it."""

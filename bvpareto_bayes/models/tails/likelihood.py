@@ -1,38 +1,48 @@
 """The censored likelihood (Ledford and Tawn, 1996) of any rectangle, for NumPy and PyTensor alike.
 
-The last axis of every position runs over the two margins; its other axes broadcast against the parameters' batch.
+The last axis of every position runs over the columns; its other axes broadcast against the batch of the ``values``.
 """
+
+from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas import built
-from bvpareto_bayes.models.tails.family import Family, Parameters
-from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, UNPLACED, Places, entry_positions, margins, positions
-from bvpareto_bayes.numerics.arrays import arrays
+from bvpareto_bayes.models.tails.family import Family
+from bvpareto_bayes.models.tails.marginals import SELECTED
+from bvpareto_bayes.models.tails.positions import (
+    ABOVE,
+    BELOW,
+    BOTTOM,
+    TOP,
+    UNPLACED,
+    Places,
+    entry_positions,
+    held,
+    positions,
+)
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
-ABOVE, BELOW = np.float64(1), np.float64(-1)
+Given = Mapping[str, Array]
 
-NEGLIGIBLE = np.float64(1e-190)
-"""A smaller probability is lost in what stands for an open end."""
-
-_GAUSS = (1 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / np.sqrt(3)) / 2
+_GAUSS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
 
 
 def logprob(
-    xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded, places: Places = UNPLACED
+    xp: Backend, family: Family, values: Given, x: Array, recorded: Recorded, places: Places = UNPLACED
 ) -> Array:
     """The log likelihood of rows as they were recorded. See `positions`."""
-    if all(field is None for field in recorded):
-        return _of_positions(xp, family, p, *positions(xp, x, recorded, p.threshold), exact=True)
-    lower, upper = positions(xp, x, recorded, p.threshold, places)
-    result = xp.where((lower <= upper).all(axis=-1), log_rectangle(xp, family, p, lower, upper), -np.inf)
+    threshold = values["threshold"]
+    if all(field is None for field in recorded) and SELECTED not in values:
+        return _of_positions(xp, family, values, *positions(xp, x, recorded, threshold), exact=True)
+    lower, upper = positions(xp, x, recorded, threshold, places)
+    result = xp.where((lower <= upper).all(axis=-1), log_rectangle(xp, family, values, lower, upper), -np.inf)
     result = result - log_unhidden(xp, lower, upper)
     if recorded.truncated is None:
         return result
-    entries = entry_positions(xp, recorded.truncated, p.threshold, places.entered)
-    return result - _of_positions(xp, family, p, *entries)
+    entry = family.margin(xp, values).exposure(entry_positions(xp, recorded.truncated, threshold, places.entered)[0])
+    return result - xp.log(family.dependence.orthant(xp, values, entry, ABOVE))
 
 
 def log_unhidden(xp: Backend, lower: Array, upper: Array) -> Array:
@@ -41,67 +51,43 @@ def log_unhidden(xp: Backend, lower: Array, upper: Array) -> Array:
     return xp.log1p(-xp.where(cut, upper, 0.0) / xp.where(cut, lower, -1.0)).sum(axis=-1)
 
 
-def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array) -> Array:
-    """The log probability of a rectangle, with a derivative for each side that is a point.
+def log_rectangle(xp: Backend, family: Family, values: Given, lower: Array, upper: Array) -> Array:
+    """The log probability of a rectangle, with a derivative for each side that is a point; of an event, if selected."""
+    found = _of_any_row(xp, family, values, lower, upper)
+    if SELECTED not in values:
+        return found
+    corner = family.dependence.orthant(xp, values, family.margin(xp, values).start, BELOW)
+    meets, within, kept = (lower < 0).all(axis=-1), (upper <= 0).all(axis=-1), values[SELECTED] / corner
+    if (meets & ~within).any():
+        low = _of_any_row(xp, family, values, np.minimum(lower, 0.0), np.minimum(upper, 0.0))
+        found = found + np.log1p((kept - 1) * np.where(meets & ~within, np.exp(np.minimum(low - found, 0.0)), 0.0))
+    return found + np.log(np.where(within, kept, 1.0) / (1 - corner + values[SELECTED]))
 
-    A side so narrow that differences would cancel is integrated instead: at two points, or in a graph at one.
-    """
-    bounded = (lower >= 0) & (upper < TOP)
+
+def _of_any_row(xp: Backend, family: Family, values: Given, lower: Array, upper: Array) -> Array:
+    """A side so narrow that differences would cancel is integrated instead: at two points, or in a graph at one."""
+    margins, bounded = family.margin(xp, values), (lower >= 0) & (upper < TOP)
     width, top = xp.where(bounded, upper - lower, 0.0), xp.where(bounded, upper, 0.0)
-    room = xp.minimum(p.sigma + p.xi * top, top + (1 - p.zeta) * p.sigma)
+    room = xp.minimum(margins.scale(top), top + (1 - margins.zeta) * margins.sigma)
     narrow = (width > 0) & (width < (2e-3 if xp is np else 1e-4) * room)
     if xp is np and not narrow.any():
-        return _of_positions(xp, family, p, lower, upper)
-    inner = lower + width * (_GAUSS.reshape(4, *[1] * (narrow.ndim - 1), 2) if xp is np else 0.5)
-    found = _of_positions(xp, family, p, xp.where(narrow, inner, lower), xp.where(narrow, inner, upper))
-    found = np.logaddexp.reduce(found) - np.log(4) if xp is np else found
+        return _of_positions(xp, family, values, lower, upper)
+    nodes = np.array(list(product(_GAUSS, repeat=family.dependence.columns)))
+    inner = lower + width * (nodes.reshape(len(nodes), *[1] * (narrow.ndim - 1), -1) if xp is np else 0.5)
+    found = _of_positions(xp, family, values, xp.where(narrow, inner, lower), xp.where(narrow, inner, upper))
+    found = np.logaddexp.reduce(found) - np.log(len(nodes)) if xp is np else found
     return found + xp.log(xp.where(narrow, width, 1.0)).sum(axis=-1)
 
 
-def _of_positions(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array, exact: bool = False) -> Array:
+def _of_positions(xp: Backend, family: Family, values: Given, lower: Array, upper: Array, exact: bool = False) -> Array:
     """``exact`` says that every value is a point, or else is below its threshold."""
-    xp = arrays(xp)
-    (copula, intervals), margin, shape = built(family.copula, xp), margins(xp), family.shape(xp, p.tau)
-    point, rate = (lower > BOTTOM) & (upper <= lower), 1 / p.sigma
-    growth = margin.growth(lower, rate, p.xi)
-    inside = growth < np.inf
-    slopes = xp.where(point, xp.log(p.zeta * rate) - (1 + p.xi) * xp.where(inside, growth, 0.0), 0.0).sum(axis=-1)
-    low, high = (margin.exposure(end, p.zeta, rate, p.xi) for end in (lower, upper))
-    possible = (inside & (point | (high > low))).all(axis=-1)
-    first, second, high = point[..., 0], point[..., 1], copula.scale(high)
-    given, other = xp.where(first, high[..., 0], high[..., 1]), xp.where(first, high[..., 1], high[..., 0])
-    result = slopes + xp.only_where(first & second, copula.log_density, given, other, shape)
+    margins, point = family.margin(xp, values), (lower > BOTTOM) & (upper <= lower)
+    t, log_density = margins.at(lower)
     if exact:
-        result += xp.only_where(first ^ second, copula.log_side, given, other, BELOW, shape)
-        start = copula.scale(margin.held(-xp.log(p.zeta)))
-        mass = copula.quadrant(start[..., 0], start[..., 1], BELOW, BELOW, shape)
+        possible = point | (margins.zeta < 1)
+        joint = family.dependence.log_exact(xp, values, margins.start, held(xp, t), point)
     else:
-        low = copula.scale(low)
-        other_low = xp.where(first, low[..., 1], low[..., 0])
-        result += xp.only_where(first ^ second, intervals.log_between, given, other_low, other, shape)
-
-        def rectangle(low1: Array, high1: Array, low2: Array, high2: Array, shape: Array) -> Array:
-            side1, side2 = intervals.facing(low1, high1, low2, high2, shape)
-            corners = xp.stack([low1, low1, high1, high1]), xp.stack([low2, high2, low2, high2])
-            masses = copula.quadrant(*corners, side1, side2, shape)
-            return side1 * side2 * ((masses[0] - masses[1]) - (masses[2] - masses[3]))
-
-        sides = xp.broadcast_arrays(low[..., 0], high[..., 0], low[..., 1], high[..., 1], shape)
-        mass = xp.only_where(~(first | second), rectangle, *sides)
-    result += xp.where(first | second, 0.0, xp.where(mass > NEGLIGIBLE, xp.log(xp.maximum(mass, NEGLIGIBLE)), -np.inf))
-    return xp.where(possible, result, -np.inf)
-
-
-def quadrant(xp: Backend, family: Family, tau: Array, t: Array, side: Array = ABOVE) -> Array:
-    """The probability that both exposures lie on that side of ``t``."""
-    xp = arrays(xp)
-    copula = built(family.copula, xp)[0]
-    scaled = copula.scale(margins(xp).held(t))
-    mass = copula.quadrant(scaled[..., 0], scaled[..., 1], side, side, family.shape(xp, tau))
-    return xp.where(mass > NEGLIGIBLE, mass, 0.0)
-
-
-def exposures(xp: Backend, p: Parameters, x: Array) -> Array:
-    """Of values, under the law that puts all that lies below a threshold at it."""
-    position = xp.where(x < p.threshold, BOTTOM, xp.minimum(x - p.threshold, TOP))
-    return margins(arrays(xp)).exposure(position, p.zeta, 1 / p.sigma, p.xi)
+        low, high = margins.exposure(lower), margins.exposure(upper)
+        possible, joint = point | (high > low), family.dependence.log_rectangle(xp, values, low, high, point)
+    result = xp.where(point & (t < np.inf), log_density, 0.0).sum(axis=-1) + joint
+    return xp.where((possible & (t < np.inf)).all(axis=-1), result, -np.inf)

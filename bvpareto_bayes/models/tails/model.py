@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, MethodError
-from bvpareto_bayes.models import prior_sets
+from bvpareto_bayes.errors import DataError, MethodError, OptionError
+from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.covariates.links import Link
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.law import Law
@@ -15,13 +15,13 @@ from bvpareto_bayes.models.model import CHOICE, Measure, Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
-from bvpareto_bayes.models.tails.family import AVERAGE, FAMILIES, Family, Parameters
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
 from bvpareto_bayes.models.tails.law import TailLaw
-from bvpareto_bayes.models.tails.placing import NO_LEVELS, PRIOR_VALUES, Levels, levels_for
-from bvpareto_bayes.models.tails.preparation import placing_notes, prepare
-from bvpareto_bayes.models.tails.problem import TailProblem
+from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
+from bvpareto_bayes.models.tails.preparation import check_selection, prepare, ranking_notes
+from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.ranks import BODY, levels_for
 from bvpareto_bayes.options import FitOptions
-from bvpareto_bayes.priors import Beta, LogNormal, Normal, Uniform
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.support.types import PriorChoices, Table
@@ -36,20 +36,14 @@ _FIRST_AVERAGED = ("logistic", "mardia", "gaussian", "inverted-logistic")
 """What the draws of a stored average are of, if it does not say."""
 
 
-def families_of(name: str) -> tuple[Family, ...]:
-    return tuple(FAMILIES.values()) if name == AVERAGE else (FAMILIES[name],)
-
-
-def default_priors(spread: np.ndarray, levels: Levels) -> prior_sets.PriorSet:
-    sigma = tuple(LogNormal(np.log(each), 2) for each in spread)
-    body = tuple(Beta(PRIOR_VALUES * left, PRIOR_VALUES) for own in levels for left in range(len(own), 0, -1))
-    return {"zeta": (Beta(),) * 2, "sigma": sigma, "xi": (Normal(0, 1),) * 2, "tau": (Uniform(),), "body": body}
+def _names(family: str, columns: int, averaged: Sequence[str]) -> Sequence[str]:
+    return averaged if family == AVERAGE and columns > 1 else [family]
 
 
 @dataclass(frozen=True, eq=False)
 class TailModel(TailProblem, Model):
     title: ClassVar = "the tail families"
-    options: ClassVar = ("threshold", "threshold_quantile", "below", "resolution")
+    options: ClassVar = ("threshold", "threshold_quantile", "below", "resolution", "selected")
     observed: ClassVar = "x"
     power_tails: ClassVar = False
     remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
@@ -57,23 +51,34 @@ class TailModel(TailProblem, Model):
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
         sample, notes = prepare(data, family, options)
-        model = cls(sample, families_of(family), levels=levels_for(sample))
-        return replace(model, notes=(*notes, *placing_notes(model))).with_priors(options.get("priors"))
+        if sample.margins == 1 and family != AVERAGE:
+            raise OptionError(
+                f"The {family} family joins two columns, and there is one. Fit it with family={AVERAGE!r}."
+            )
+        model = cls(
+            sample, tuple(map(family_named, _names(family, sample.margins, registry.COPULAS))), levels_for(sample)
+        )
+        if model.is_selected:
+            check_selection(model)
+            model = replace(model, has_quiet=bool(model.quiet.any()))
+        return replace(model, notes=(*notes, *ranking_notes(model))).with_priors(options.get("priors"))
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
-        first, second = stored.get("levels", NO_LEVELS)
-        names = stored.get("families", _FIRST_AVERAGED) if stored["family"] == AVERAGE else [stored["family"]]
-        for name in (name for name in names if name not in FAMILIES):
+        names = _names(stored["family"], sample.margins, stored.get("families", _FIRST_AVERAGED))
+        for name in (name for name in names if name not in registry.FAMILIES):
             raise DataError(f"This result averages over the family {name!r}, which this release lacks. Upgrade.")
-        return cls(sample, tuple(FAMILIES[name] for name in names), priors, levels=(tuple(first), tuple(second)))
+        levels = tuple(map(tuple, stored.get("levels", [()] * sample.margins)))
+        return cls(sample, tuple(map(family_named, names)), levels, priors, has_quiet=QUIET in priors)
 
     @classmethod
     def estimators(cls) -> tuple[str, ...]:
         return ()
 
     def stored(self) -> dict[str, Any]:
-        return {"levels": self.levels, "format": 3} if any(self.levels) else {}
+        first_released = self.sample.margins == 2 and {each.name for each in self.families} <= set(_FIRST_AVERAGED)
+        levels = {"levels": self.levels, "format": 3} if any(self.levels) else {}
+        return levels | ({} if first_released else {"format": 4})
 
     @property
     def name(self) -> str:
@@ -84,20 +89,19 @@ class TailModel(TailProblem, Model):
 
     @property
     def negative_dependence(self) -> bool:
-        return self.parameters["tau"].support.lower < 0
+        return "tau" not in self.parameters or self.parameters["tau"].support.lower < 0
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        usual = default_priors(self.spread, self.levels)
-        return replace(self, priors=self.terms.resolve(given, self.parameters, self.coords, usual, ("body",)))
+        priors = self.terms.resolve(given, self.parameters, self.coords, self.default_priors(), (BODY, QUIET))
+        return replace(self, priors=priors)
 
     def law(self, values: Values) -> Law:
-        tau = np.asarray(values["tau"])
-        p = Parameters(
-            np.broadcast_to(self.threshold, values["xi"].shape), values["zeta"], values["sigma"], values["xi"], tau
-        )
-        which = values[CHOICE].astype(int) if len(self.families) > 1 else np.zeros(tau.shape, dtype=int)
-        turn, breaks = np.arange(tau.size).reshape(tau.shape) % REWEIGHINGS, np.zeros((*tau.shape, 0))
-        return self.terms.law(TailLaw(self.families, p, which, self.placing, turn, values.get("body", breaks)), values)
+        own, shape = {name: np.asarray(values[name]) for name in self.own_parameters}, values["xi"].shape
+        own |= {"threshold": np.broadcast_to(self.threshold, shape)}
+        own |= {TURN: np.arange(np.prod(shape[:-1], dtype=int)).reshape(shape[:-1]) % REWEIGHINGS}
+        own |= {CHOICE: values[CHOICE]} if len(self.families) > 1 else {}
+        own |= {SELECTED: own.pop(QUIET, 0.0) * own["zeta"].sum(axis=-1)} if self.is_selected else {}
+        return self.terms.law(TailLaw(self.families[0].margin, own, self.ranks, self.families), values)
 
     @np.errstate(all="ignore")
     def pointwise(self, law: Law) -> np.ndarray:
@@ -107,29 +111,27 @@ class TailModel(TailProblem, Model):
         used, place = np.unique(place[:entered], return_inverse=True)
 
         def formula(family: Family, own: TailLaw, _: object) -> np.ndarray:
-            ends = [end[used] for end in (lower, upper)]
-            if any(self.levels):
-                ends = [self.placing.placed(np, end, own.breaks[:, None]) for end in ends]
-            return likelihood.log_rectangle(np, family, own[:, None].params, *ends) - likelihood.log_unhidden(np, *ends)
+            values = own[:, None].values
+            ends = [self.ranks.placed(np, end[used], values) for end in (lower, upper)]
+            return likelihood.log_rectangle(np, family, values, *ends) - likelihood.log_unhidden(np, *ends)
 
         distinct, place = law.by_family(formula), place.reshape(entered, -1)
         return distinct[:, place[0]] - distinct[:, place[1:]].sum(axis=1)
 
-    def unrecorded(self, law: Law, given: Mapping[int, float], usual: list[str]) -> list[str]:
-        lowest = {
-            j: t
-            for j, t in lowest_entries(self.sample, len(self.names)).items()
-            if t != 0 and t > given.get(j, -np.inf)
-        }
-        late = {j: t for j, t in lowest.items() if t >= self.threshold[j]}
-        early, notes = {j: t for j, t in lowest.items() if j not in late}, []
-        if late:
-            notes.append(
-                f"It extrapolates below every entry point ({exceeding(self.names, late)}), by the prior of zeta."
-            )
-        if early:
-            rows = exceeding(self.names, early)
-            notes.append(f"It is of the rows with {rows}: a tail cannot extrapolate below every entry point.")
+    def _entries(self, given: Mapping[int, float], early: bool) -> dict[int, float]:
+        """The lowest entry points that are below their thresholds, or else the others; unless ``given`` is higher."""
+        lowest = lowest_entries(self.sample, len(self.names)).items()
+        return {j: t for j, t in lowest if t != 0 and t > given.get(j, -np.inf) and (t < self.threshold[j]) == early}
+
+    def conditional_on(self, given: Mapping[int, float]) -> dict[int, float]:
+        return self._entries(given, early=True)
+
+    def entry_notes(self, given: Mapping[int, float]) -> list[str]:
+        notes = []
+        if late := exceeding(self.names, self._entries(given, early=False)):
+            notes.append(f"It extrapolates below every entry point ({late}), by the prior of zeta.")
+        if early := exceeding(self.names, self.conditional_on(given)):
+            notes.append(f"It is of the rows with {early}: a tail cannot extrapolate below every entry point.")
         return notes
 
     def measure(self) -> Measure:
@@ -137,34 +139,38 @@ class TailModel(TailProblem, Model):
 
     def of_rows(self, rows: np.ndarray) -> Self:
         some = self.with_sample(self.sample.take(rows))
-        vars(some)["placing"] = self.placing  # A value below its threshold ranks among those of all the rows.
+        vars(some)["ranks"] = self.ranks  # A value below its threshold ranks among those of all the rows.
         return some
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
-        from bvpareto_bayes.models.covariates.target import EffectsTarget
-        from bvpareto_bayes.models.tails.target import TailTarget, linked
-        from bvpareto_bayes.samplers.target import Shaped
+        from bvpareto_bayes.models.tails.target import target_of
 
-        if self.terms:
-            own = linked(self, self.terms.rows, priors)
-            return [EffectsTarget(self.terms, own, self.sample.rows, self.priors if priors else None)]
-        return [Shaped(TailTarget(self)) if collapse and priors else TailTarget(self, priors)]
+        return [target_of(self, priors)]
 
     def pymc(self) -> "pm.Model":
         if len(self.families) > 1:
             raise MethodError(
-                f"{AVERAGE!r} averages several models, each fitted on its own. Build one: {', '.join(FAMILIES)}."
+                f"{AVERAGE!r} averages models that are fitted one by one. Build one: {', '.join(registry.COPULAS)}."
             )
         from bvpareto_bayes.models.tails.building import pymc_model
 
         return pymc_model(self)
 
+    def quick_pymc(self) -> "pm.Model":
+        from bvpareto_bayes.models.tails.building import compiled_model
+
+        return self.pymc() if self.sample.resolution is None and not self.sample.marks else compiled_model(self)
+
     @property
     def links(self) -> dict[str, Link]:
-        above = (self.sample.typical > self.threshold) & ~self.sample.absent
-        of_tail = Link(("margin",), above & ~self.sample.flags)
-        either = above.any(axis=1, keepdims=True)
-        return {"zeta": Link(("margin",), above), "sigma": of_tail, "xi": of_tail, "tau": Link((), either)}
+        above, family = (self.sample.typical > self.threshold) & ~self.sample.absent, self.families[0]
+        return {
+            name: Link(("margin",), above & ~(self.sample.flags & each.of_excesses))
+            if name in family.margin.parameters
+            else Link((), above.any(axis=1, keepdims=True))
+            for name, each in family.parameters.items()
+            if each.takes_terms
+        }
 
     def doubts_of_terms(self) -> list[str]:
         """A score test of the other parameters' terms on zeta. What stretches a tail mostly sends more values there."""

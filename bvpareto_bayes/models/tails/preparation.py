@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import chosen_threshold, with_grid
 from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.records.selected import check_above_selection, empty_corner, with_selection
 from bvpareto_bayes.records.selection import piles, take_sample
 from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.support.types import Table
@@ -22,14 +24,16 @@ FEWEST = 10
 def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, tuple[str, ...]]:
     """The sample, with its thresholds as its ``floor``; and what was decided on the user's behalf."""
     sample, _ = take_sample(data, options, censor=True)
-    if sample.margins != 2:
+    if sample.margins > 2:
         raise OptionError(
-            f"The {family} family takes exactly 2 columns (margins), not {sample.margins}. Fit them in pairs."
+            f"The {family} family takes 1 or 2 columns (margins), not {sample.margins}. Fit them in pairs."
         )
     _refuse_copy(sample)
-    floor, chosen = sample.floor, sample.floor is None
-    if floor is None:
-        floor = np.array([_chosen(sample.margin(j)) for j in range(2)])
+    sample = with_selection(sample, data, options)
+    floor = sample.selected if sample.floor is None else sample.floor
+    if chosen := floor is None:
+        floor = np.array([_chosen(sample.margin(j)) for j in range(sample.margins)])
+    assert floor is not None
     _check_excesses(sample, floor, chosen)
     sample = replace(sample, floor=floor)
     doubts: list[str] = []
@@ -38,7 +42,9 @@ def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, tupl
     if sample.missing:
         doubts.insert(0, f"{sample.missing} row(s) with a missing value were left out.")
     sample = replace(sample, floor=sample.cell_edge(floor))
-    doubts += [*piles(sample), *_tie_line(sample, family)]
+    if sample.selected is not None:
+        check_above_selection(sample, floor)
+    doubts += [*piles(sample), *_tie_line(sample, family), *empty_corner(sample, options)]
     for doubt in doubts:
         warn(doubt, DataWarning)
     rule = (
@@ -55,12 +61,28 @@ def _chosen(column: Sample) -> float:
     return chosen_threshold(values[used], (column.flags | column.mark("left_censored"))[used, 0], FEWEST)
 
 
-def placing_notes(problem: TailProblem) -> Iterator[str]:
+def ranking_notes(problem: TailProblem) -> Iterator[str]:
     if names := [repr(name) for name, own in zip(problem.sample.columns, problem.levels, strict=True) if own]:
         yield (
             f"Many entry points or intervals of {' and '.join(names)} begin below the threshold, so the fit estimates "
             "how the values lie there (`body`), and takes the family's dependence to hold down to those ends."
-        ) + " The intervals across a threshold make the likelihood approximate." * bool(problem.placing.hiding.any())
+        ) + " The intervals across a threshold make the likelihood approximate." * bool(problem.ranks.hiding.any())
+
+
+def check_selection(problem: TailProblem) -> None:
+    """Refuse records that leave it open what selected their rows."""
+    lower, upper, _, place = problem.rectangles
+    undecided = np.count_nonzero(((lower.max(axis=1) < 0) & (upper.max(axis=1) > 0))[place[0]])
+    if problem.sample.truncated is not None or any(problem.levels):
+        raise OptionError(
+            "Selected events can have neither entry points nor many intervals that begin below a threshold. "
+            "Leave those out, or pass selected='none' if the rows were not selected."
+        )
+    if undecided:
+        raise DataError(
+            f"The records of {undecided:,} of the selected events do not say whether any value exceeds its threshold. "
+            "Leave the thresholds at the levels that selected them, or leave those rows out."
+        )
 
 
 def _entry_notes(sample: Sample) -> Iterator[str]:
@@ -75,12 +97,13 @@ def _entry_notes(sample: Sample) -> Iterator[str]:
 
 
 def _refuse_copy(sample: Sample) -> None:
-    first, second = (np.unique(column, return_inverse=True)[1] for column in subsample(sample.values).T)
-    if sample.rows > FEWEST and (np.array_equal(first, second) or np.array_equal(first, second.max() - second)):
-        raise DataError(
-            f"Columns {' and '.join(map(repr, sample.columns))} rank the rows alike: one duplicates the other, or is "
-            "a function of it, so there is no dependence to estimate. Choose two different columns."
-        )
+    ranks = [np.unique(column, return_inverse=True)[1] for column in subsample(sample.values).T]
+    for (name, first), (other, second) in combinations(zip(sample.columns, ranks, strict=True), 2):
+        if sample.rows > FEWEST and (np.array_equal(first, second) or np.array_equal(first, second.max() - second)):
+            raise DataError(
+                f"Columns {name!r} and {other!r} rank the rows alike: one duplicates the other, or is a function of "
+                "it, so there is no dependence to estimate. Choose different columns."
+            )
 
 
 def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
@@ -103,6 +126,8 @@ def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
 
 
 def _tie_line(sample: Sample, family: str) -> list[str]:
+    if sample.margins != 2:
+        return []
     recordings = [grid.inspect(sample.observed(j)) for j in range(2)]
     if rivals.join(subsample(sample.complete, 500), recordings, None, None, anchors=(8, 120)) is None:
         return []

@@ -1,185 +1,187 @@
-"""The compiled posterior of one tail family, and its coordinates."""
+"""The compiled posterior of one tail family. Its coordinates follow from the parameters' declarations."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors, Linked, distinct
-from bvpareto_bayes.models.parameters import Values, unbounded
-from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.kernel import Likelihood, Rows, log_likelihood
-from bvpareto_bayes.models.tails.margins import TOP
-from bvpareto_bayes.models.tails.problem import Rectangles, TailProblem
-from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, Vector
-from bvpareto_bayes.numerics.compiling import bind, inline
-from bvpareto_bayes.numerics.log_priors import log_prior, log_prior_of_logit
-from bvpareto_bayes.priors import UNIT, Terms
+from bvpareto_bayes.models.covariates.links import Factors, Linked
+from bvpareto_bayes.models.covariates.target import EffectsTarget
+from bvpareto_bayes.models.parameters import Values, flatten, unflatten
+from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
+from bvpareto_bayes.models.tails.pipeline import Pipeline
+from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
+from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.ranks import BODY
+from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.priors import Terms
 from bvpareto_bayes.samplers.target import Target
 
-ZETA, SIGMA, XI, TAU, SIZE = 0, 2, 4, 6, 7
-"""Where each parameter starts, among the coordinates and among the outputs. Any ``body`` follows them."""
-
 _REACH = 30.0
-"""No coordinate goes further from zero, so that neither ``zeta`` nor ``tau`` rounds to an end of its range."""
+"""No logit goes further from zero, so that it never rounds to an end of its range; nor the rest ten times as far."""
+
+_SHARP = 30.0
+"""The root of the room above an edge is a softplus of its coordinate, which bends within the inverse of this."""
+
+
+class _Scalar(NamedTuple):
+    """``size`` is the width of a bounded range, or a positive number's unit. ``weight`` says if its prior counts."""
+
+    lower: float
+    upper: float
+    size: float
+    weight: float
 
 
 class _Posterior(Record):
-    rows: Likelihood
-    shape_at: Callable[[float], float]
-    unit: Vector
-    largest: Vector
-    plain_xi: bool
-    least_tau: float
-    with_priors: bool
-    zeta_prior: Sequence[Terms]
-    sigma_prior: Sequence[Terms]
-    xi_prior: Sequence[Terms]
-    tau_prior: Terms
-    body_prior: Sequence[Terms] = UNSET
+    scalars: Sequence[_Scalar]
+    priors: Sequence[Terms]
+    edges: Integers
+    weights: Matrix
+    values: Vector
+    log_likelihood: Callable[[], float]
+    constant: float
 
 
-class _Nothing(Record):
-    unused: int = 0
-
-
-@cache
-def _shape_kernel(family: Family) -> Callable[..., float]:
-    shape_at = inline(family.shape_at)
-
-    def shape(tau: float, _: _Nothing) -> float:
-        return shape_at(np, tau)
-
-    return shape
-
-
-@inline
-def _place_classes(x: Vector, out: Vector, posterior: _Posterior) -> float:
-    """Sets the classes' shares, and gives their log prior."""
-    point, k, prior = posterior.rows.point, 0, 0.0
-    for j in range(2):
-        left, classes = 1.0, int(point.classes[j])
-        for level in range(1, classes):
-            if not abs(x[SIZE + k]) < _REACH:
-                return -np.inf
-            out[SIZE + k] = 1 / (1 + math.exp(-x[SIZE + k]))
-            left *= out[SIZE + k]
-            point.shares[j, level] = 1 - left
-            prior += log_prior_of_logit(posterior.body_prior[k], x[SIZE + k])
-            k += 1
-        point.shares[j, classes] = 1.0
-    return prior
-
-
-def _log_posterior(x: Vector, out: Vector, posterior: _Posterior) -> float:
-    point, prior = posterior.rows.point, 0.0
-    for i in range(SIZE):
-        if not abs(x[i]) < (_REACH if i < SIGMA or i == TAU else 10 * _REACH):
+def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
+    values, result = p.values, p.constant
+    for k in range(len(values)):
+        own, log_value, log_slope = p.scalars[k], 0.0, 0.0
+        if not abs(x[k]) < (_REACH if own.upper < np.inf else 10 * _REACH):
             return -np.inf
-    for j in range(2):
-        zeta, log_sigma = 1 / (1 + math.exp(-x[ZETA + j])), math.log(posterior.unit[j]) + x[SIGMA + j]
-        sigma = math.exp(log_sigma)
-        xi = x[XI + j] if posterior.plain_xi else math.expm1(x[XI + j]) * sigma / posterior.largest[j]
-        point.zeta[j], point.rate[j], point.xi[j] = zeta, 1 / sigma, xi
-        out[ZETA + j], out[SIGMA + j], out[XI + j] = zeta, sigma, xi
-        prior += log_prior_of_logit(posterior.zeta_prior[j], x[ZETA + j])
-        prior += log_prior(posterior.sigma_prior[j], sigma, log_sigma) + log_sigma
-        prior += log_prior(posterior.xi_prior[j], xi, 0.0)
-        prior += 0.0 if posterior.plain_xi else x[XI + j] + log_sigma - math.log(posterior.largest[j])
-    log_share, width = -math.log1p(math.exp(-x[TAU])), 1 - posterior.least_tau
-    out[TAU] = posterior.least_tau + width * math.exp(log_share)
-    prior += log_prior(posterior.tau_prior, out[TAU], log_share) + math.log(width) + log_share
-    prior += (posterior.tau_prior.complement_power + 1) * (log_share - x[TAU])
-    point.tau, point.shape = out[TAU], posterior.shape_at(out[TAU])
-    result = _place_classes(x, out, posterior)
-    result += log_likelihood(posterior.rows) + (prior if posterior.with_priors else 0.0)
-    return result if result < np.inf else -np.inf
+        if own.upper < np.inf:
+            log_share, log_size = -math.log1p(math.exp(-x[k])), math.log(own.size)
+            values[k] = own.lower + own.size * math.exp(log_share)
+            log_value = log_size + log_share if own.lower <= 0 else math.log(values[k])
+            log_slope = log_share + (p.priors[k].complement_power + 1) * (log_size + log_share - x[k])
+        elif own.lower == 0:
+            log_slope = log_value = math.log(own.size) + x[k]
+            values[k] = math.exp(log_value)
+        else:
+            values[k] = x[k]
+        result += own.weight * log_slope
+        out[k] = log_value
+    for i in range(len(p.edges)):
+        k, rest = p.edges[i], 0.0
+        bent = math.log1p(math.exp(-abs(_SHARP * x[k])))
+        root = max(x[k], 0.0) + bent / _SHARP
+        for other in range(len(values)):
+            rest += p.weights[i, other] * values[other]
+        values[k] = root * root - rest
+        result += p.scalars[k].weight * (math.log(2 * root) + min(_SHARP * x[k], 0.0) - bent)
+    for k in range(len(values)):
+        result += p.scalars[k].weight * log_prior(p.priors[k], values[k], out[k])
+        out[k] = values[k]
+    result += p.log_likelihood()
+    return result if IMPOSSIBLE / 2 < result < np.inf else -np.inf
 
 
 class TailTarget(Target):
-    """The coordinates are logit ``zeta``, log ``sigma``, ``log(1 + xi * largest excess / sigma)`` and logit ``tau``.
+    """A bounded parameter goes by its logit, a positive one by its log, and ``xi`` by the root of its room.
 
-    The third keeps a bounded tail's end above the data, so that the posterior has no edge. Without ``priors`` the log
-    density is the log likelihood. Where ``terms`` move the tail's end from row to row, the third is ``xi`` itself.
-    Any ``body`` goes by its logits, and always has its prior, which keeps a maximum from emptying a class.
+    That room is above `Margin.edge`, which keeps a bounded tail's end above the data, so that the posterior has no
+    edge; but where terms move the end from row to row, ``xi`` goes as it is. Without ``priors`` the log density is the
+    log likelihood, ``penalised`` by the priors that a maximum needs: ``body``'s, and ``zeta``'s under selection.
     """
 
-    def __init__(
-        self, problem: TailProblem, priors: bool = True, terms: Mapping[str, np.ndarray] | None = None
-    ) -> None:
-        (self._family,), (lower, upper, counts, _) = problem.families, problem.rectangles
-        which, places = np.flatnonzero(counts), None
+    peaked = True
+
+    def __init__(self, problem: TailProblem, priors: bool = True, penalised: bool = True) -> None:
+        terms = problem.terms.rows
+        (family,), self._problem, self._guess = problem.families, problem, problem.own_start()
+        sizes = [np.size(each) for each in self._guess.values()]
+        self._places, self.outputs = dict(zip(self._guess, np.cumsum([0, *sizes]).tolist(), strict=False)), sum(sizes)
+        self._scalars, self._priors, selected = list[_Scalar](), list[Terms](), problem.is_selected
+        for name, parameter in problem.own_parameters.items():
+            for k, start in enumerate(np.ravel(self._guess[name])):
+                weighed, prior = (
+                    priors or (penalised and (name == BODY or (selected and name == "zeta"))),
+                    problem.priors.get(name, ()),
+                )
+                least, most = prior[k].within(parameter.support) if weighed else parameter.support
+                self._scalars.append(_Scalar(least, most, most - least if most < np.inf else start, weighed))
+                self._priors.append(prior[k].terms(parameter.support) if weighed else Terms())
+
+        lower, upper, counts, place = problem.rectangles
+        patterns = {name: np.unique(x, axis=0, return_inverse=True)[1].ravel() for name, x in terms.items()}
+        every = np.arange(place.shape[1] if terms else 1)
         if terms:
-            which, places, counts = _with_terms(problem.rectangles, terms)
-        lower, upper, counts = lower[which], upper[which], counts if terms else counts[which]
-        self._classes = [len(own) + 1 for own in problem.levels]
-        self.outputs = SIZE + sum(self._classes) - 2
-        self._rows, self._unit = (
-            Rows(self._family, lower, upper, counts, problem.spread, places),
-            problem.spread,
+            self._signs = problem.rectangles.signs
+            cells = place.ravel(), np.repeat(self._signs, len(every)), np.tile(every, len(place))
+        else:
+            cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
+        # An event that exceeds no threshold has a chance of its own, in place of that of its rectangle.
+        tops = np.where((upper <= 0).all(axis=1, keepdims=True) & selected, TOP, upper)
+        self._kernel = Kernel(family, (lower, tops), problem.spread, *cells, patterns)
+        if selected:
+            corner, each = (np.full_like(lower[:1], BOTTOM), np.zeros_like(lower[:1])), place.shape[1] / len(every)
+            self._selection = Kernel(family, corner, problem.spread, 0 * every, each + 0 * every, every, patterns)
+
+        columns = np.arange(problem.sample.margins)
+        self._weights = np.zeros((len(columns), self.outputs))
+        for name, weight in family.margin.edge(np.maximum(lower.max(axis=0), problem.spread)).items():
+            places = self._places[name] + np.arange(np.size(self._guess[name])).reshape(-1, len(columns))
+            self._weights[columns, places] = weight
+        fixed_end = not any(family.parameters[name].of_excesses for name in patterns)
+        self._edges, self._weights = (
+            self._places["xi"] + columns[: None if fixed_end else 0],
+            self._weights[: None if fixed_end else 0],
         )
-        self._plain_xi = bool({"sigma", "xi"} & set(terms or ()))
-        self._largest = np.maximum(lower.max(axis=0), problem.spread)
-        self._taus = problem.priors["tau"][0].within(self._family.taus) if priors else self._family.taus
-        supports = {name: parameter.support for name, parameter in problem.parameters.items()}
-        densities = {
-            name: [each.terms(supports[name]) for each in problem.priors[name]]
-            if priors or name == "body"
-            else [Terms()] * 2
-            for name in supports
-            if name not in problem.terms.parameters
-        }
-        self._priors: dict[str, Any] = {
-            f"{name}_prior": each[0] if name == "tau" else each for name, each in densities.items()
-        }
-        self._with_priors, above = priors, np.maximum(counts, 0) @ (lower >= 0)
-        self._guess = problem.start()
-        widths = np.r_[1, 1, 1.5, 1.5, [1.2 if self._plain_xi else 4] * 2, 3]
-        widths /= np.sqrt(np.r_[above, above, above, above.min()] + 10)
-        self.basis = np.diag(np.r_[widths, [4 / np.sqrt(problem.sample.rows)] * (self.outputs - SIZE)])
+        self.basis = np.eye(self.outputs) * 1.3 / np.sqrt((np.maximum(counts, 0) @ (lower >= 0)).min() + 10)
 
     def log_density(self, factors: Factors | None = None) -> Function:
-        posterior = _Posterior(
-            rows=self._rows.likelihood(self._classes, factors),
-            plain_xi=self._plain_xi,
-            shape_at=bind(_shape_kernel(self._family), _Nothing()),
-            unit=self._unit,
-            largest=self._largest,
-            least_tau=self._taus.lower,
-            with_priors=self._with_priors,
-            **self._priors,
-        )
-        return bind(_log_posterior, posterior)
+        return self.by_row(factors)[0]
 
+    def by_row(self, factors: Factors | None) -> tuple[Function, Callable[[], np.ndarray]]:
+        """The log density; and with covariates, a function that reads each row's part of it, up to a constant."""
+        problem, values = self._problem, scratch(self.outputs)
+        pipeline, parts = Pipeline(self._places, values, factors), unflatten(values, self._guess)
+        breaks = np.split(parts.get(BODY, values[:0]), np.cumsum([len(own) for own in problem.levels])[:-1])
+        read, selection = self._kernel.summed(pipeline, breaks), None
+        if problem.is_selected:
+            selection = self._selection.selected(
+                pipeline, parts.get(QUIET, values[:0]).reshape(-1), problem.quiet.sum()
+            )
+        posterior = _Posterior(
+            scalars=self._scalars,
+            priors=self._priors,
+            edges=self._edges,
+            weights=self._weights,
+            values=values,
+            log_likelihood=pipeline.function(),
+            constant=self._kernel.constant,
+        )
+
+        def rows() -> np.ndarray:
+            return self._signs @ read().reshape(len(self._signs), -1) + (selection() if selection else 0.0)
+
+        return bind(_log_posterior, posterior), rows
+
+    @np.errstate(all="ignore")
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """They may be a batch."""
-        sigma, tau = values["sigma"], np.maximum(values["tau"], self._taus.lower + 1e-12)[..., None]
-        end = np.log1p(np.maximum(values["xi"] * self._largest / sigma, -1 + 1e-12))
-        end = values["xi"] if self._plain_xi else end
-        zeta, body = (unbounded(UNIT, values.get(name, tau[..., :0]))[0] for name in ("zeta", "body"))
-        return np.concatenate([zeta, np.log(sigma / self._unit), end, unbounded(self._taus, tau)[0], body], axis=-1)
+        x = flatten({name: values[name] for name in self._guess}, np.shape(values["xi"])[:-1])
+        (lower, upper, size, _), edges = np.transpose(self._scalars), self._edges
+        share = np.clip((x - lower) / size, 2e-12, 1 - 2e-12)
+        found = np.where(upper < np.inf, np.log(share / (1 - share)), np.where(lower == 0, np.log(x / size), x))
+        root = np.sqrt(np.maximum(x[..., edges] + x @ self._weights.T, 1e-100))
+        found[..., edges] = root + np.log(-np.expm1(-_SHARP * root)) / _SHARP
+        return found
 
     def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         return self.encode(self._guess) + rng.standard_normal((chains, self.outputs)) @ self.basis
 
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> Values:
-        found = {name: outputs[..., at : at + 2].copy() for name, at in (("zeta", ZETA), ("sigma", SIGMA), ("xi", XI))}
-        body = {"body": outputs[..., SIZE:].copy()} if self.outputs > SIZE else {}
-        return found | {"tau": outputs[..., TAU].copy()} | body
+        return {name: x.copy() for name, x in unflatten(outputs, self._guess).items()}
 
 
-def _with_terms(rectangles: Rectangles, terms: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
-    """The distinct pairs of a rectangle and the terms that matter to it: which rectangle, a row, and the count."""
-    lower, upper, _, place = rectangles
-    which, rows = place.ravel(), np.tile(np.arange(place.shape[1]), len(place))
-    high = ((lower > 0) | ((upper > 0) & (upper < TOP)) | (lower == upper)).any(axis=1, keepdims=True)[which]
-    keys = [x[rows] * (high if name in ("sigma", "xi") else 1) for name, x in terms.items()]
-    kept, counts = distinct(np.column_stack([*keys, which]), np.repeat(rectangles.signs, place.shape[1]))
-    return which[kept], rows[kept], counts
-
-
-def linked(problem: TailProblem, terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
-    target = TailTarget(problem, priors, terms)
-    return Linked(target, target.log_density)
+def target_of(problem: TailProblem, priors: bool = True, penalised: bool = True) -> Target:
+    """With any effects too."""
+    own = TailTarget(problem, priors, penalised)
+    if not problem.terms:
+        return own
+    linked = Linked(own, own.log_density, by_row=own.by_row)
+    return EffectsTarget(problem.terms, linked, problem.sample.rows, problem.priors if priors else None)

@@ -1,37 +1,44 @@
-"""One margin of a tail model, over all its values."""
+"""One column of a tail model, over all its values."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.tails.body import Empirical
-from bvpareto_bayes.models.tails.margins import TOP, excess, margins
-from bvpareto_bayes.numerics.arrays import arrays
+from bvpareto_bayes.models.tails.marginals import Marginals
+from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.positions import TOP
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
-    """Generalised Pareto above the threshold, and ``below`` it the sample's own. A `Marginal`, and its own `Total`."""
+class Column:
+    """The ``margin`` above the threshold, and ``below`` it the sample's own. A `Marginal`, and its own `Total`."""
 
-    threshold: np.ndarray
-    zeta: np.ndarray
-    sigma: np.ndarray
-    xi: np.ndarray
+    margin: Margin
     below: Empirical
     turn: np.ndarray
     simulated = False
 
-    def _growth(self, x: ArrayLike) -> np.ndarray:
-        return margins(arrays(np)).growth(np.minimum(x - self.threshold, TOP), 1 / self.sigma, self.xi)
+    threshold, zeta, sigma, xi = (
+        property(attrgetter(f"margin.{name}")) for name in ("threshold", "zeta", "sigma", "xi")
+    )
+
+    @classmethod
+    def of(cls, law: Marginals, j: int) -> "Column":
+        return cls(law.margins.column(j), law.body.margins[j], law.turn)
+
+    def _position(self, x: ArrayLike) -> np.ndarray:
+        return np.clip(x - self.threshold, 0.0, TOP)
 
     @np.errstate(all="ignore")
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """The log probability of exceeding ``x``."""
         x = np.asarray(x, dtype=float)
         lower = np.log(self.zeta + (1 - self.zeta) * self.below.sf(x, self.turn)) if np.any(x < self.threshold) else x
-        return np.where(x >= self.threshold, np.log(self.zeta) - self._growth(x), np.where(np.isnan(x), x, lower))[()]
+        return np.where(x >= self.threshold, -self.margin.at(self._position(x))[0], np.where(np.isnan(x), x, lower))[()]
 
     def sf(self, x: ArrayLike) -> np.ndarray:
         """The probability of exceeding ``x``."""
@@ -49,9 +56,8 @@ class Margin:
     @np.errstate(all="ignore")
     def logpdf(self, x: ArrayLike) -> np.ndarray:
         """The log density above the threshold."""
-        growth = self._growth(x := np.asarray(x, dtype=float))
-        found = np.where(np.isnan(x), x, np.log(self.zeta / self.sigma) - (1 + self.xi) * growth)
-        return np.where((x < self.threshold) | (np.isinf(growth) & ~np.isnan(x)), -np.inf, found)[()]
+        found = self.margin.at(self._position(x := np.asarray(x, dtype=float)))[1]
+        return np.where(np.isnan(x), x, np.where(x < self.threshold, -np.inf, found))[()]
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
         """The density above the threshold."""
@@ -63,7 +69,7 @@ class Margin:
         q = np.asarray(q, dtype=float)
         if np.any((q < 0) | (q > 1)):
             raise OptionError("A quantile's probability must lie between 0 and 1.")
-        above = self.threshold + excess(np, np.log(self.zeta / q), self.sigma, self.xi)
+        above = self.threshold + self.margin.excess(-np.log(q))
         if not np.any(q > self.zeta):
             return above[()]
         return np.where(
@@ -83,17 +89,14 @@ class Margin:
 
     @np.errstate(all="ignore")
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
-        start, fall = self._growth(attachment), 1 - self.xi
-        length = self._growth(attachment + limit) - start
-        above = self.sigma * np.where(np.isinf(start), 0.0, np.exp(-fall * start) * excess(np, length, 1.0, -fall))
+        above = self.margin.layer(self._position(attachment), self._position(attachment + limit))
         low, high = (np.minimum(level, self.threshold) for level in (attachment, attachment + limit))
         below = self.below.stop_loss(low, self.turn) - self.below.stop_loss(high, self.turn)
-        return self.zeta * (above + high - low) + (1 - self.zeta) * below
+        return above + self.zeta * (high - low) + (1 - self.zeta) * below
 
     def mean(self) -> np.ndarray:
         """The mean, infinite where the tail says so."""
-        lowest = self.below.isf(np.ones(()), np.zeros((), dtype=int))
-        return (lowest + self.cost(lowest, np.inf))[()]
+        return (self.below.lowest + self.cost(self.below.lowest, np.inf))[()]
 
     def var(self) -> float:
         """The variance of a frozen margin: infinite where the tail says so, and NaN where the mean is infinite too."""

@@ -13,6 +13,10 @@ from tests.support import REFERENCE
 TAILS = json.loads((REFERENCE / "tails.json").read_text())
 POSTERIORS = dict(zip(("claims", "bounded"), TAILS["posteriors"], strict=True))
 RUN = {"random_seed": 1, "cores": 1, "progressbar": False}
+_TAUS = [{"tau": tau} for tau in (1e-4, 0.4, 0.9)]
+SHAPES = dict.fromkeys(("logistic", "mardia", "inverted-logistic"), _TAUS)
+SHAPES |= {name: [*_TAUS, {"tau": -0.6}] for name in ("gaussian", "frank")}
+"""Each copula's parameters: near independence, moderate, strong, and any of another kind."""
 
 
 def arguments(name):
@@ -35,13 +39,13 @@ def of_classes(model, values):
     """What a kernel has beyond the rows' log likelihoods: how they fall into the classes, and the prior of that."""
     if "body" not in values:
         return 0.0
-    law, x = model.by_row(model.law(values)), values["body"]
+    own, x = model.by_row(model.law(values)).values, values["body"]
     *ends, _, place = model.rectangles
-    first, _, *pairs = ([model.placing.placed(np, end[own], law.breaks) for end in ends] for own in place)
-    rows = sum((-1) ** k * log_rectangle(np, model.families[0], law.params, *each) for k, each in enumerate(pairs))
+    first, _, *pairs = ([model.ranks.placed(np, end[rows], own) for end in ends] for rows in place)
+    rows = sum((-1) ** k * log_rectangle(np, model.families[0], own, *each) for k, each in enumerate(pairs))
     prior = sum(
-        stats.beta(2 * len(own[k:]), 2).logpdf(x[:, start + k])
-        for start, own in zip((0, len(model.levels[0])), model.levels, strict=True)
-        for k in range(len(own))
+        stats.beta(2 * len(levels[k:]), 2).logpdf(x[:, start + k])
+        for start, levels in zip((0, len(model.levels[0])), model.levels, strict=False)
+        for k in range(len(levels))
     )
     return (rows + log_unhidden(np, *first)).sum(axis=1) + prior + np.log(x * (1 - x)).sum(axis=1)

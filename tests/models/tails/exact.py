@@ -1,5 +1,7 @@
 """The tail families from their definitions, in as many digits as cancellation needs."""
 
+from functools import cache
+
 import mpmath as mp
 
 
@@ -11,12 +13,21 @@ def _score(v):
     return mp.sqrt(2) * mp.erfinv(2 * v - 1)
 
 
+@cache
+def _franks_parameter(tau):
+    with mp.workdps(30):
+        return mp.findroot(lambda k: 1 - 4 / k + 4 * mp.quad(lambda s: s / mp.expm1(s), [0, k]) / k**2 - tau, 9 * tau)
+
+
 def survival(family, v1, v2, tau):
-    """For the three closed forms."""
+    """For the closed forms."""
     if v1 == 0 or v2 == 0 or v1 == 1 or v2 == 1:
         return v1 * v2
     if family == "logistic":
         return v1 + v2 - 1 + mp.exp(-_norm(-mp.log(1 - v1), -mp.log(1 - v2), tau))
+    if family == "frank":
+        k = _franks_parameter(tau)
+        return -mp.log1p(mp.expm1(-k * v1) * mp.expm1(-k * v2) / mp.expm1(-k)) / k
     if family == "mardia":
         k = 2 * tau / (1 - tau)
         return (v1**-k + v2**-k - 1) ** (-1 / k)

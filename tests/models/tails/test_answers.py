@@ -5,14 +5,15 @@ from scipy import integrate, stats
 import bvpareto_bayes as bv
 from bvpareto_bayes import risk
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.errors import EstimateWarning, OptionError
+from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails.body import REWEIGHINGS, Empirical
-from bvpareto_bayes.models.tails.family import FAMILIES
+from bvpareto_bayes.risk.asking import as_record
 from tests.models.tails.cases import RUN, fitted, rows
 from tests.support import SIGMAS, assert_mean
 
 LAWS = [
-    *({"family": family, "xi": [0.25, -0.2], "tau": 0.5} for family in FAMILIES),
+    *({"family": family, "xi": [0.25, -0.2], "tau": 0.5} for family in COPULAS),
     {"family": "gaussian", "xi": [0.0, 0.1], "tau": -0.6, "threshold": [3, -2], "zeta": [0.3, 0.6]},
     {"family": "logistic", "xi": [-0.4, -0.6], "tau": 0.92, "threshold": 1, "zeta": [0.1, 0.4]},
 ]
@@ -45,7 +46,7 @@ def test_a_frozen_laws_answers_are_those_of_its_draws(given):
     assert_totals(law.law[None], x.sum(axis=1))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", COPULAS)
 def test_the_dependence_measures_are_those_of_the_draws(family):
     law = bv.distribution(family, xi=0.2, tau=0.35)
     x = law.rvs((20, 2000), 0)
@@ -108,7 +109,7 @@ def test_each_draw_of_the_average_answers_by_its_own_family():
     for i in range(0, 4000, 333):
         draw = idata["posterior"].isel(chain=i // 1000, draw=i % 1000)
         own = {name: draw[name].values for name in ("zeta", "sigma", "xi", "tau")}
-        law = bv.distribution(list(FAMILIES)[int(draw["model"])], threshold=[50_000, 15_000], **own)
+        law = bv.distribution(list(COPULAS)[int(draw["model"])], threshold=[50_000, 15_000], **own)
         assert found[i] == pytest.approx(law.sf([5e5, 1e5]), rel=1e-9)
         # The frozen law puts at a threshold what the fit has below it, which moves the sum by 50,000 at the most.
         assert risk.layer_cost(law, 5.05e6, 1e6) < cost[i] <= risk.layer_cost(law, 5e6, 1e6) * (1 + 1e-4)
@@ -138,3 +139,21 @@ def test_the_check_passes_the_right_family_and_fails_a_wrong_one():
     assert not bv.check(wrong, random_seed=1).passed
     table = bv.compare({"wrong": wrong, "right": right}, method="evidence", random_seed=1)
     assert table["log_bayes_factor"]["wrong"] < -SIGMAS
+
+
+def test_a_quantile_below_the_smallest_value_has_no_lower_end():
+    idata = fitted("bounded", "logistic")
+    size, lowest = idata["observed_data"].sizes["row"], idata["observed_data"]["x"].values.min(axis=0)
+    for question in (lambda q: risk.quantile(idata, 0, q), lambda q: risk.value_at_risk(idata, q)):
+        with pytest.warns(EstimateWarning, match="negated column"):
+            assert np.mean(question(1 / size).draws == -np.inf) == pytest.approx(np.exp(-1), abs=0.002)
+        assert np.isfinite(question(10 / size).draws).all()
+    assert "negated column" in repr(risk.joint_exceedance(idata, lowest - 1))
+
+
+def test_an_answer_about_rows_above_a_deductible_is_conditional():
+    x = rows(size=2000)
+    idata = bv.fit(x[x[:, 0] > 0.5], "logistic", truncated={"x1": 0.5}, threshold_quantile=0.7, **RUN)
+    answers = [risk.layer_cost(idata, 10, 20), risk.conditional_exceedance(idata, {"x2": 60}, {"x1": 3})]
+    assert [each.condition for each in answers] == ["x1 > 0.5", None]
+    assert risk.table(answers)["conditional"].tolist() == [as_record(each, 0.9)["conditional"] for each in answers]

@@ -6,7 +6,7 @@ from scipy import stats
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError
-from bvpareto_bayes.models.tails.family import FAMILIES
+from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.records.excesses import bootstrap_fits, chosen_threshold
 from tests.models.tails.cases import POSTERIORS, RUN, TAILS, arguments, fitted, rows
 from tests.support import SIGMAS, assert_mean, assert_same_posterior
@@ -19,7 +19,7 @@ def assert_matches(idata, expected):
         np.testing.assert_allclose(draws.std(axis=0), expected[name]["sd"], rtol=0.1)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", POSTERIORS["claims"]["families"])
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_posteriors_match_the_reference(name, family):
     idata, expected = fitted(name, family), POSTERIORS[name]["families"][family]
@@ -34,11 +34,17 @@ def test_posteriors_match_the_reference(name, family):
 def test_the_average_weighs_the_families_by_their_evidence(name):
     idata, case = fitted(name, "tail"), POSTERIORS[name]
     weights, posterior = bv.model_probabilities(idata), idata["posterior"]
-    assert weights.to_dict() == pytest.approx(case["model_probabilities"], abs=0.03)
-    assert stats.chisquare(np.bincount(posterior["model"].values.ravel(), minlength=4), 4000 * weights).pvalue > 1e-5
-    place, best = int(weights.argmax()), case["families"][weights.idxmax()]
+    known = weights[list(case["families"])]
+    assert (known / known.sum()).to_dict() == pytest.approx(case["model_probabilities"], abs=0.03)
+    counts = np.bincount(posterior["model"].values.ravel(), minlength=len(weights))
+    assert all(
+        stats.binomtest(count, 4000, weight).pvalue > 1e-5 for count, weight in zip(counts, weights, strict=True)
+    )
+    place, best = weights.index.get_loc(known.idxmax()), case["families"][known.idxmax()]
     assert_mean(posterior["tau"].values[posterior["model"].values == place], best["tau"]["mean"][0])
-    total = np.logaddexp.reduce([each["log_evidence"] for each in case["families"].values()]) - np.log(4)
+    total = np.logaddexp.reduce([each["log_evidence"] for each in case["families"].values()]) - np.log(
+        len(weights) * known.sum()
+    )
     assert bv.log_evidence(idata, draws=2000, random_seed=1) == pytest.approx(total, abs=0.1)
     assert "model" not in bv.summary(idata).index
 
@@ -72,16 +78,19 @@ def test_the_maximum_is_that_of_evd():
 
 
 def test_the_maximum_of_the_average_is_that_of_its_best_family():
-    found = bv.mle(rows("gaussian", tau=-0.4), "tail", threshold_quantile=0.7)
-    assert found.family == "gaussian"
+    found, *each = (bv.mle(rows("gaussian"), family, threshold_quantile=0.7) for family in ("tail", *COPULAS))
+    assert (found.loglik, found.family) == max((other.loglik, other.family) for other in each)
     assert "highest log likelihood" in found.notes[-1]
     with pytest.warns(EstimateWarning, match="tau is 0"):
         assert bv.mle(rows("gaussian", tau=-0.4), "logistic", threshold_quantile=0.7).status == "boundary"
 
 
-def test_negative_dependence_goes_to_the_gaussian_family():
+def test_negative_dependence_goes_to_the_families_that_have_it():
     x = rows("gaussian", tau=-0.4)
-    assert bv.model_probabilities(idata := bv.fit(x, "tail", threshold_quantile=0.8, **RUN))["gaussian"] > 0.999
+    assert (
+        bv.model_probabilities(idata := bv.fit(x, "tail", threshold_quantile=0.8, **RUN))[["gaussian", "frank"]].sum()
+        > 0.999
+    )
     assert abs(idata["posterior"]["tau"].mean() + 0.4) < SIGMAS * idata["posterior"]["tau"].std()
     (fault, *_) = bv.check(bv.fit(x, "mardia", threshold_quantile=0.8, **RUN), random_seed=1).faults
     assert "negatively dependent" in fault
@@ -140,7 +149,7 @@ X = pd.DataFrame(rows(), columns=["a", "b"])
         (X.assign(b=3.0), {}, "'b' is constant"),
         (X.assign(b=X["b"].clip(upper=30)), {"threshold": [1, 29.999]}, "'b' is constant above"),
         (X.assign(b=np.log(X["a"])), {}, "duplicates"),
-        (X.assign(c=X["a"] + X["b"]), {"columns": ["a", "b", "c"]}, "exactly 2 columns"),
+        (X.assign(c=X["a"] + X["b"]), {"columns": ["a", "b", "c"]}, "1 or 2 columns"),
         (X, {"loc": 0}, "loc does not apply to the tail families"),
         (X, {"priors": {"tau": "Gamma(1, 1)"}}, "Gamma is no prior for tau"),
         (X, {"method": "marginal"}, "shock families"),

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import special
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails import likelihood
-from bvpareto_bayes.models.tails.family import FAMILIES
-from bvpareto_bayes.models.tails.margins import BOTTOM, TOP
 from bvpareto_bayes.models.tails.model import TailModel
+from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.target import TailTarget
 from bvpareto_bayes.numerics import normal
 from bvpareto_bayes.numerics.addresses import Record, Vector
@@ -21,7 +21,7 @@ from tests.support import REFERENCE
 
 CASES = json.loads((REFERENCE / "tails.json").read_text())["densities"]
 MARGINS = {"threshold": [10, 1], "zeta": [0.2, 0.1], "sigma": [4, 0.5], "xi": [0.5, 0.1]}
-DEPENDENCE = [*((family, tau) for family in FAMILIES for tau in (1e-4, 0.4, 0.9)), ("gaussian", -0.6)]
+DEPENDENCE = [*((family, tau) for family in COPULAS for tau in (1e-4, 0.4, 0.9)), ("gaussian", -0.6), ("frank", -0.6)]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['family']}-{case['tau']}")
@@ -45,13 +45,13 @@ def test_any_rectangle_matches_high_precision_differences(family, tau):
         lower, upper = (np.array([kinds[first][end][0], kinds[second][end][1]]) for end in (0, 1))
         ends = np.where(np.isinf(lower), BOTTOM, lower - p.threshold), np.minimum(upper - p.threshold, TOP)
         with np.errstate(all="ignore"):
-            found = likelihood.log_rectangle(np, law.family, p, *ends)
+            found = likelihood.log_rectangle(np, law.family, law.values, *ends)
         if (expected := exact.log_rectangle(law, lower, upper)) > -400:
             assert found == pytest.approx(expected, rel=1e-8, abs=1e-8), (lower, upper)
 
 
 @given(
-    st.sampled_from(list(FAMILIES)), st.floats(0, 0.9), st.floats(-0.5, 1.5), st.floats(0.05, 1), st.floats(0.01, 0.9)
+    st.sampled_from(list(COPULAS)), st.floats(0, 0.9), st.floats(-0.5, 1.5), st.floats(0.05, 1), st.floats(0.01, 0.9)
 )
 def test_the_four_quadrants_make_up_the_whole(family, tau, xi, zeta, depth):
     law = bv.distribution(family, threshold=[1, -2], zeta=[zeta, 0.3], sigma=[2, 5], xi=[xi, 0.2], tau=tau)
@@ -61,13 +61,13 @@ def test_the_four_quadrants_make_up_the_whole(family, tau, xi, zeta, depth):
     assert np.exp(law.logprob(x, censored=True)) == pytest.approx(law.sf(x), rel=1e-9)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", COPULAS)
 @pytest.mark.parametrize("resolution", [None, [0.5, 0.0], [0.5, 0.1], [1e-4, 1e-5]])
 def test_the_kernel_gives_the_formulas_likelihood(family, resolution):
     law, rng = bv.distribution(family, sigma=[4, 0.5], xi=[0.5, -0.2], tau=0.4), np.random.default_rng(0)
     x, limits, steps = law.rvs(300, rng), rng.exponential([40, 5], (300, 2)), resolution and np.array(resolution)
     sample = Sample(np.minimum(x, limits), ("a", "b"), x > limits, steps, floor=np.array([6.0, 0.5]))
-    model = TailModel(sample, (law.family,))
+    model = TailModel(sample, (law.family,), ((), ()))
     target = TailTarget(model, priors=False)
     heights, outputs = target.evaluate(target.starts(5, rng))
     np.testing.assert_allclose(

@@ -8,6 +8,7 @@ import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails.distributions import BY_FAMILY
 from tests.models.tails.cases import RUN, arguments, fitted, rows
 from tests.support import assert_mean, assert_same_posterior
@@ -38,7 +39,7 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
     )
 
 
-@pytest.mark.parametrize("family", BY_FAMILY)
+@pytest.mark.parametrize("family", COPULAS)
 def test_draws_and_tail_probabilities_are_the_frozen_laws(family):
     variable, law, point = BY_FAMILY[family].dist(**GIVEN), bv.distribution(family, **GIVEN), [1.5, 25.0]
     assert pm.logccdf(variable, point).eval() == pytest.approx(law.logsf(point))

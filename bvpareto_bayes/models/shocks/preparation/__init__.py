@@ -16,6 +16,7 @@ from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selected import empty_corner, with_selection
 from bvpareto_bayes.records.selection import check_information, piles, refuse_zeros, take_sample
 from bvpareto_bayes.support.types import Table
 
@@ -38,10 +39,11 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
         raise OptionError("below='censor' says what a threshold does. Give threshold or threshold_quantile too.")
     check_information(sample.floored())
     refuse_zeros(sample.floored())
-    doubts: list[str] = []
+    _refuse_selected(sample := with_selection(sample, data, options))
+    doubts = empty_corner(sample, options)
     if censor and resolution is None and not chosen.singular:  # As the tail families do, to be compared with them.
-        sample, doubts = with_grid(sample)
-        resolution = sample.steps
+        sample, rounding = with_grid(sample)
+        resolution, doubts = sample.steps, doubts + rounding
     problem = with_margins(sample, chosen, loc, scale)
     for doubt in doubts:
         problem = noted(problem, doubt, loudly=True)
@@ -66,6 +68,16 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     for note in piles(problem.sample):
         problem = noted(problem, note, loudly=True)
     return with_priors(problem, options.get("priors"))
+
+
+def _refuse_selected(sample: Sample) -> None:
+    """The rows above a threshold are all among the events if it is no lower than some column's level."""
+    if sample.selected is not None and (sample.threshold is None or np.all(sample.threshold < sample.selected)):
+        raise OptionError(
+            "These events were kept because some column was high, which a shock family would take for negative "
+            "dependence. Fit family='tail', or keep only the joint events with "
+            f"threshold=[{', '.join(f'{level:.10g}' for level in sample.selected)}]."
+        )
 
 
 def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> ShockProblem:

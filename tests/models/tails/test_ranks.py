@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -89,7 +90,7 @@ def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
     with np.errstate(all="ignore"):
         height, slope = built.compile_logp()(point), built.compile_dlogp([built["body"]])(point)
     at, steps = target.encode(values), 1e-5 * np.eye(target.dimension)[7:]
-    end_jacobian = np.sum(np.log(values["xi"] + values["sigma"] / target._largest))
+    end_jacobian = np.sum(np.log(values["xi"] + values["sigma"] / model.rectangles.lower.max(axis=0)))
     assert height + end_jacobian == pytest.approx(target.heights(at[None])[0])
     np.testing.assert_allclose(slope, (target.heights(at + steps) - target.heights(at - steps)) / 2e-5, atol=1e-5)
 
@@ -138,3 +139,19 @@ def test_intervals_of_an_estimate_allow_for_the_classes():
 def test_a_few_ends_below_the_threshold_need_no_classes():
     model = prepare("loss_alae", "logistic", {"columns": ["loss", "alae"], "censored": {"loss": "capped"}})
     assert list(model.parameters) == ["zeta", "sigma", "xi", "tau"]
+
+
+@pytest.mark.parametrize("covariates", [None, {"sigma": "z"}])
+def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(covariates, interpreted):
+    options = arguments("truncated", 200) | {"columns": ["a", "b"], "covariates": covariates}
+    data = pd.DataFrame(options.pop("data"), columns=["a", "b"]).assign(
+        z=1e4 * np.random.default_rng(0).normal(size=200)
+    )
+    model = prepare(data, "logistic", options | {"priors": {"xi": pm.StudentT.dist(5, mu=0.3, sigma=0.2)}})
+    assert "body" in model.parameters
+    quick, whole = (
+        (each.compile_logp()(point := each.initial_point()), each.compile_dlogp()(point))
+        for each in (model.quick_pymc(), model.pymc())
+    )
+    assert quick[0] == pytest.approx(whole[0], rel=1e-9)
+    np.testing.assert_allclose(np.sort(quick[1]), np.sort(whole[1]), rtol=1e-4, atol=1e-5)

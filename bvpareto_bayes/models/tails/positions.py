@@ -1,11 +1,12 @@
-"""Generalised Pareto margins: between a value's position and its exposure ``t = -log v``.
+"""The two scales on which a tail model holds a value.
 
-A position is the excess over the threshold, where that is positive. Below the threshold the model has no scale, so a
-position there is minus the share of the values below the threshold that exceed it: -1 at the very bottom.
+A *position* is the excess over the threshold, where that is positive. Below the threshold the model has no formula, so
+a position there is minus the share of the values below the threshold that exceed it: -1 at the very bottom.
+
+An *exposure* is ``t = -log v``, where ``v`` is the probability of exceeding the value. A margin turns positions into
+exposures, and the dependence sees only those.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,53 +20,16 @@ BOTTOM, TOP = np.float64(-1), np.float64(1e300)
 LEAST, MOST = np.float64(1e-200), np.float64(1e4)
 """Exposures are held between these, so that every formula and its gradient stay finite."""
 
+NEGLIGIBLE = np.float64(1e-190)
+"""A smaller probability is lost in what stands for an open end."""
 
-class Margins(NamedTuple):
-    """Formulas of a position, ``zeta``, ``1 / sigma`` and ``xi``.
-
-    Attributes
-    ----------
-    growth
-        ``(position, rate, xi)``: ``log(1 + xi * excess / sigma) / xi``, smooth through ``xi = 0``; infinite beyond a
-        bounded tail's end. The exposure is that less ``log zeta``, and the log density ``log(zeta / sigma)`` less
-        ``1 + xi`` times it.
-    held
-        ``(t)``: the exposure, between `LEAST` and `MOST`.
-    exposure
-        ``(position, zeta, rate, xi)``: held likewise, for any position.
-    """
-
-    growth: Callable[..., Array]
-    held: Callable[..., Array]
-    exposure: Callable[..., Array]
+ABOVE, BELOW = np.float64(1), np.float64(-1)
+"""The two sides of a level."""
 
 
-@cache
-def margins(xp: Backend) -> Margins:
-    @xp.formula
-    def growth(position: Array, rate: Array, xi: Array) -> Array:
-        z = xp.where((position > 0) & (position < TOP), position, 0.0) * rate
-        u = xi * z
-        small, inside = u * u < 1e-10, (u > -1) & (position < TOP)
-        plain = xp.where(small | ~inside, 1.0, u)
-        return xp.where(inside, z * xp.where(small, 1 - u * (1 / 2 - u * (1 / 3)), xp.log1p(plain) / plain), np.inf)
-
-    @xp.formula
-    def held(t: Array) -> Array:
-        return xp.where(t < MOST, xp.where(t > LEAST, t, LEAST), MOST)
-
-    @xp.formula
-    def exposure(position: Array, zeta: Array, rate: Array, xi: Array) -> Array:
-        survival = xp.where(position > BOTTOM, zeta - (1 - zeta) * xp.minimum(position, 0.0), 1.0)
-        return held(growth(position, rate, xi) - xp.log(survival))
-
-    return Margins(growth, held, exposure)
-
-
-def excess(xp: Backend, growth: Array, sigma: Array, xi: Array) -> Array:
-    """The inverse of `Margins.growth`."""
-    flat = xp.abs(xi) < 1e-100
-    return sigma * xp.where(flat, growth, xp.expm1(xi * growth) / xp.where(flat, 1.0, xi))
+def held(xp: Backend, t: Array) -> Array:
+    """An exposure, between `LEAST` and `MOST`."""
+    return xp.where(t < MOST, xp.where(t > LEAST, t, LEAST), MOST)
 
 
 class Places(NamedTuple):

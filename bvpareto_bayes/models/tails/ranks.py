@@ -2,10 +2,10 @@
 
 A few such ends are placed by the sample's own curve. Where a column has many, that curve's error matters, so levels
 cut what lies below its threshold into classes, whose masses are parameters. An end's *grade* is the share of the
-classes that lie above it, and `Placing.share` turns that into a share of the values.
+classes that lie above it, and `Ranks.share` turns that into a share of the values.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,15 +13,17 @@ from itertools import pairwise
 import numpy as np
 
 from bvpareto_bayes.models.tails.body import Body
-from bvpareto_bayes.models.tails.margins import BOTTOM, TOP, Places, entry_positions, positions
+from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, Places, entry_positions, positions
 from bvpareto_bayes.records.sample import Recorded, Sample
 from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.types import Array, Backend
 
-Levels = tuple[tuple[float, ...], tuple[float, ...]]
+Levels = tuple[tuple[float, ...], ...]
 """Each column's, from the threshold down."""
 
-NO_LEVELS: Levels = ((), ())
+BODY = "body"
+"""The parameter: of the values below each level's predecessor, the share below it."""
+
 PRIOR_VALUES = 2
 """What the default prior of the classes' masses, a Dirichlet, is worth in each."""
 
@@ -46,7 +48,7 @@ def _lowest(sample: Sample) -> np.ndarray:
 def levels_for(sample: Sample) -> Levels:
     """Spread among the ends to be placed, where those outnumber a standard error of the column's exceedances."""
     if not sample.marks:
-        return NO_LEVELS
+        return ((),) * sample.margins
     (below, across), entry, found = sides(sample), sample.mark("truncated"), []
     for j, (lowest, threshold) in enumerate(zip(_lowest(sample), sample.floors, strict=True)):
         ends = np.r_[sample.ends[0][across[:, j], j], entry[entry[:, j] < threshold, j]]
@@ -57,18 +59,15 @@ def levels_for(sample: Sample) -> Levels:
             count = int(np.clip(np.cbrt(below[:, j].sum()) / 4, 2, _MOST_LEVELS))
             ends = np.quantile(ends, 0.1 + 0.9 * np.arange(count) / count, method="inverted_cdf")
         found.append(tuple({f"{level:g}": level for level in np.unique(ends)[::-1].tolist()}.values()))
-    return found[0], found[1]
+    return tuple(found)
 
 
 @dataclass(frozen=True, eq=False)
-class Placing:
-    """``breaks`` is the parameter ``body``: of the values below each level's predecessor, the share below it.
-
-    A column without levels is one class, whose grades are the shares of the ``body`` itself.
-    """
+class Ranks:
+    """A column without levels is one class, whose grades are the shares of the ``body`` itself."""
 
     body: Body
-    levels: Levels = NO_LEVELS
+    levels: Levels
     sample: Sample | None = None
 
     @property
@@ -118,7 +117,7 @@ class Placing:
         return found
 
     def guess(self) -> np.ndarray:
-        """The ``breaks`` that the body suggests."""
+        """The `BODY` that the body suggests."""
         return np.concatenate([(1 - shares[1:-1]) / (1 - shares[:-2]) for shares in self._usual])
 
     def _usual_share(self, grade: np.ndarray, j: int) -> np.ndarray:
@@ -136,8 +135,8 @@ class Placing:
         overstate the dependence. They are taken as one of all that lies below a lower level: that at which, under a
         typical dependence, as many partners would be above their own threshold.
         """
-        found = np.zeros(2)
-        for j, sample, values in self._classed():
+        found = np.zeros(len(self.levels))
+        for j, sample, values in self._classed() if len(found) > 1 else ():
             from scipy.special import ndtr, ndtri
 
             (below, across), low, entry = sides(sample), values <= sample.floors, sample.mark("truncated")
@@ -146,32 +145,33 @@ class Placing:
             rows, chances = below[:, j] | (across[:, j] & low[:, j]), np.clip(low.mean(axis=0), 0.01, 0.99)
             share, entered = (self._usual_share(self._grade(x[rows])[:, j], j) for x in (values, entry))
             scores = ndtri(chances[j] * (1 - share - _HIDINGS[:, None] * (entered - share)).clip(1e-9, 1))
-            partners = ndtr((_TYPICAL * scores - ndtri(chances[1 - j])) / np.sqrt(1 - _TYPICAL**2))
+            partners = ndtr((_TYPICAL * scores - ndtri(np.delete(chances, j).mean())) / np.sqrt(1 - _TYPICAL**2))
             found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
         return found
 
     def grades(self, x: np.ndarray, recorded: Recorded) -> Places:
         """`Places`, as grades."""
-        entered = np.ones(2) if recorded.truncated is None else self._grade(recorded.truncated + np.zeros(2))
-        hidden = [self._usual_grade(self.hiding[j] * self._usual_share(entered[..., j], j), j) for j in range(2)]
+        ones = np.ones(len(self.levels))
+        entered = ones if recorded.truncated is None else self._grade(recorded.truncated * ones)
+        hidden = [self._usual_grade(h * self._usual_share(entered[..., j], j), j) for j, h in enumerate(self.hiding)]
         return Places(self._grade(recorded.ends(np, x)[0]), entered, np.stack(hidden, axis=-1))
 
-    def share(self, xp: Backend, grade: np.ndarray, breaks: Array) -> Array:
-        """The batch axes of ``breaks`` broadcast against those of ``grade``."""
+    def share(self, xp: Backend, grade: np.ndarray, values: Mapping[str, Array]) -> Array:
+        """The batch axes of the ``values`` broadcast against those of ``grade``."""
         if not any(self.levels):
             return grade
         counts, total, left = self.classes - 1, 0.0, 1.0
         for k in range(self.classes.max()):
-            kept = breaks[..., np.where(k < counts, k + np.array([0, counts[0]]), 0)] * (k < counts)
+            kept = values[BODY][..., np.where(k < counts, k + np.cumsum(counts) - counts, 0)] * (k < counts)
             total, left = total + left * (1 - kept) * np.clip(grade * self.classes - k, 0, 1), left * kept
         return xp.where(grade < 1, total, 1.0)
 
-    def places(self, xp: Backend, x: np.ndarray, recorded: Recorded, breaks: Array) -> Places:
-        return Places(*(self.share(xp, grade, breaks) for grade in self.grades(x, recorded)))
+    def places(self, xp: Backend, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array]) -> Places:
+        return Places(*(self.share(xp, grade, values) for grade in self.grades(x, recorded)))
 
-    def placed(self, xp: Backend, ends: np.ndarray, breaks: Array) -> Array:
+    def placed(self, xp: Backend, ends: np.ndarray, values: Mapping[str, Array]) -> Array:
         """Positions, from those whose negative ones are grades."""
-        return xp.where(ends < 0, -self.share(xp, np.maximum(-ends, 0.0), breaks), ends)
+        return xp.where(ends < 0, -self.share(xp, np.maximum(-ends, 0.0), values), ends)
 
     def telling(self, sample: Sample) -> Iterator[np.ndarray]:
         """Pairs of rectangles, as graded positions by row, whose ratio tells of the classes and hardly of the tails.
@@ -189,5 +189,5 @@ class Placing:
             fine = np.where(within, whole, [-self._grade(end)[:, j] for end in sample.ends])
             for ends in (fine, np.array(coarse)[..., j]):
                 rectangle = entered.copy()
-                rectangle[:, [j, 2 + j]] = ends.T
-                yield np.where(below[:, [j]], rectangle, [BOTTOM, BOTTOM, TOP, TOP])
+                rectangle[:, [j, sample.margins + j]] = ends.T
+                yield np.where(below[:, [j]], rectangle, np.repeat([BOTTOM, TOP], sample.margins))

@@ -1,0 +1,15 @@
+"""What the calibrations share: their worker processes, and the figures that they give of many intervals."""
+
+import loky
+import numpy as np
+
+
+def pool() -> loky.ProcessPoolExecutor:
+    return loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+
+
+@np.errstate(all="ignore")
+def cell(found: np.ndarray, truth: float) -> str:
+    """Of medians, lower ends and upper ends: the coverage, and the medians of the estimate's ratio and of the ends'."""
+    median, lower, upper = found / truth
+    return f"{np.mean((lower <= 1) & (upper >= 1)):.0%}; {np.median(median):.2f}; {np.median(upper / lower):.3g}"

@@ -1,0 +1,1 @@
+"""Which columns are joined, and how: nothing for one column, and a pair copula for two."""

@@ -1,0 +1,155 @@
+"""Two columns, joined by a pair copula.
+
+Where one value is above its threshold, the copula says whether the other is too, and how high it ranks if it is not.
+That rank is among the sample's own such values. Rows below both thresholds are the sample's own.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bvpareto_bayes.models.law import Total
+from bvpareto_bayes.models.tails.copulas.base import TURNS, Copula, between, facing
+from bvpareto_bayes.models.tails.dependence.base import Dependence
+from bvpareto_bayes.models.tails.dependence.sums import PairSum, strip_mass
+from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
+from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, NEGLIGIBLE, held
+from bvpareto_bayes.numerics.arrays import arrays
+from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.support.types import Array, Backend
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.pipeline import Cells, Pipeline
+
+_ROUNDS = 100
+"""Of a rejection that accepts at least half."""
+
+
+class Pair(Dependence):
+    columns = 2
+
+    def __init__(self, copula: Copula) -> None:
+        self.copula, self.name, self.parameters = copula, copula.name, copula.parameters
+
+    def _scaled(self, xp: Backend, t: Array, shape: tuple[Array, ...]) -> list[Array]:
+        return [self.copula.on(xp).scale(held(xp, t[..., j]), shape) for j in range(2)]
+
+    def _of_points(self, xp: Backend, shape: tuple, point: Array, low: list | None, high: list, mass: Array) -> Array:
+        """Puts the rows that have a point together with the ``mass`` of the rest. No ``low`` is the very bottom."""
+        own, only_where, first, second = self.copula.on(xp), arrays(xp).only_where, point[..., 0], point[..., 1]
+        log_mass = xp.where(mass > NEGLIGIBLE, xp.log(xp.maximum(mass, NEGLIGIBLE)), -np.inf)
+        found = xp.where(first | second, 0.0, log_mass) + only_where(first & second, own.log_density, *high, shape)
+        # An exchangeable copula takes both ways round at once, which halves a graph.
+        ways = [first ^ second] if own.given_first is own.given_second else [first & ~second, second & ~first]
+        given, other = xp.where(first, *high), xp.where(first, *high[::-1])
+        for j, needed in enumerate(ways):
+            if low is None:
+                found += only_where(needed, own.given(j), given, other, BELOW, shape)
+            else:
+                interval = xp.where(first, *low[::-1]), other
+                found += only_where(needed, between(own.given(j), arrays(xp)), given, *interval, shape)
+        return found
+
+    def log_exact(self, xp: Backend, values: Mapping[str, Array], start: Array, t: Array, point: Array) -> Array:
+        shape = self.copula.shape(xp, values)
+        return self._of_points(
+            xp, shape, point, None, self._scaled(xp, t, shape), self.orthant(xp, values, start, BELOW)
+        )
+
+    def log_rectangle(self, xp: Backend, values: Mapping[str, Array], low: Array, high: Array, point: Array) -> Array:
+        own, shape = self.copula.on(xp), self.copula.shape(xp, values)
+        low, high = self._scaled(xp, low, shape), self._scaled(xp, high, shape)
+
+        def rectangle(ends: tuple[Array, ...], shape: tuple[Array, ...]) -> Array:
+            low1, high1, low2, high2 = ends
+            turns = tuple(own.scale(turn, shape) for turn in TURNS)
+            side1, side2 = facing(own.given_first, own.given_second, arrays(xp))(*ends, turns, shape)
+            corners = xp.stack([low1, low1, high1, high1]), xp.stack([low2, high2, low2, high2])
+            masses = own.quadrant(*corners, side1, side2, shape)
+            return side1 * side2 * ((masses[0] - masses[1]) - (masses[2] - masses[3]))
+
+        ends = tuple(xp.broadcast_arrays(low[0], high[0], low[1], high[1], *shape)[:4])
+        mass = arrays(xp).only_where(~(point[..., 0] | point[..., 1]), rectangle, ends, shape)
+        return self._of_points(xp, shape, point, low, high, mass)
+
+    def orthant(self, xp: Backend, values: Mapping[str, Array], t: Array, side: Array) -> Array:
+        shape = self.copula.shape(xp, values)
+        mass = self.copula.on(xp).quadrant(*self._scaled(xp, t, shape), side, side, shape)
+        return xp.where(mass > NEGLIGIBLE, mass, 0.0)
+
+    def exposures(self, values: Mapping[str, Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        shape = tuple(np.broadcast_to(each, size) for each in self.copula.shape(np, values))
+        if self.copula.draws is not None:
+            return self.copula.draws(shape, rng)
+        first = rng.standard_exponential(size)
+        return np.stack([first, self.copula.partners(0, np.asarray(first), shape, rng)], axis=-1)
+
+    def compile(self, pipeline: "Pipeline", cells: "Cells") -> np.ndarray:
+        from bvpareto_bayes.models.tails.dependence.pair_kernel import compiled
+
+        return compiled(self.copula, pipeline, cells)
+
+    def sf(self, law: Marginals, x: np.ndarray) -> np.ndarray:
+        margins, below = law.margins, x < law.margins.threshold
+        t, factor = margins.exposure_of(x), self.weights(law)[0] if SELECTED in law.values else 1.0
+        if not below.any():
+            return factor * self.orthant(np, law.values, t, ABOVE)
+        found = self.orthant(np, law.values, margins.start, ABOVE)
+        for j, strip in enumerate(law.body.strips):
+            if (below[..., j] & ~below[..., 1 - j]).any():
+                levels, places = np.unique(x[..., j], return_inverse=True)
+                ranked = self._ranked(law, j, levels, places.reshape(x.shape[:-1]))
+                t[..., j] = np.where(below[..., j], ranked, t[..., j])
+            found = found + strip_mass(self.copula, law, j, margins.start[..., j]) * strip.sf(x[..., j], law.turn)
+        found = factor * found + self.weights(law)[1] * law.body.corner_sf(x, law.turn)
+        return np.where(below.all(axis=-1), np.minimum(found, 1.0), factor * self.orthant(np, law.values, t, ABOVE))
+
+    def _ranked(self, law: Marginals, j: int, levels: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The exposures that rank in column ``j``'s strip as ``levels[places]`` do in the sample's."""
+        draws = np.arange(law.turn.size).reshape(law.turn.shape)
+        law = law[np.unravel_index(draws.ravel(), draws.shape) if draws.ndim else None][:, None]
+        start = law.margins.start[..., j]
+        whole, wanted = strip_mass(self.copula, law, j, start), 1 - law.body.strips[j].sf(levels, law.turn)
+        found = root(lambda t: wanted - strip_mass(self.copula, law, j, t) / whole, 0.0, start, xtol=1e-8)
+        return np.nan_to_num(found)[draws, places]
+
+    def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        t = self._selected(law, size, rng) if SELECTED in law.values else self.exposures(law.values, size, rng)
+        margins = law.margins
+        x, above = margins.threshold + margins.excess(t), t > margins.start
+        for j, strip in enumerate(law.body.strips):
+            if (chosen := ~above[..., j] & above[..., 1 - j]).any():
+                each = law.spread(size)[chosen]
+                whole = np.broadcast_to(strip_mass(self.copula, law, j, margins.start[..., j]), size)[chosen]
+                lower = strip_mass(self.copula, each, j, t[..., j][chosen])
+                x[..., j][chosen] = strip.isf(1 - lower / whole, each.turn)
+        corner = ~above.any(axis=-1)
+        x[corner] = law.body.corner_rows(int(corner.sum()), rng)
+        return x
+
+    def _selected(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """The exposures of events: one column exceeds, the other follows, and a row in which both do counts half."""
+        t, left, law = np.zeros((*size, 2)), np.asarray(rng.random(size) >= self.weights(law)[1]), law.spread(size)
+        for _ in range(_ROUNDS):
+            if not left.any():
+                break
+            some = law[left]
+            start, zeta, shape = some.margins.start, some.margins.zeta, self.copula.shape(np, some.values)
+            drawn, second = (
+                start + rng.standard_exponential(start.shape),
+                rng.random(len(some)) > zeta[:, 0] / zeta.sum(1),
+            )
+            for j, own in enumerate((~second, second)):
+                drawn[own, 1 - j] = self.copula.partners(j, drawn[own, j], tuple(x[own] for x in shape), rng)
+            t[left] = drawn
+            left[left.copy()] = (drawn > start).all(axis=1) & (rng.random(len(some)) < 0.5)
+        return t
+
+    def total(self, law: Marginals, columns: list[int]) -> Total:
+        return PairSum(self.copula, law, *self.weights(law))
+
+    def measure(self, name: str, values: Mapping[str, Array], j: int, k: int) -> np.ndarray:
+        if name == "kendall_tau" and "tau" in self.parameters:
+            return values["tau"]
+        return getattr(self.copula, name)(self.copula.shape(np, values))

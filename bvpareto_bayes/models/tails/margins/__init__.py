@@ -1,0 +1,1 @@
+"""The laws of single columns above their thresholds, one file a kind."""

@@ -1,0 +1,98 @@
+"""Lists of events, each of which was kept because some column exceeded its level."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.options import DataOptions
+from bvpareto_bayes.records.labels import per_column
+from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.support.types import Table
+
+NONE = "none"
+
+_STEPS_AN_EVENT = 100
+"""How long a series is taken to have been, at the most, where only its events are known."""
+
+_EXPECTED = 9.0
+"""A corner that should hold so many rows is empty by chance about once in a thousand samples, among all its shapes."""
+
+
+def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
+    """With the levels that selected its rows: the user's, or else those that `decluster` left with its result."""
+    given, attrs = options.get("selected"), data.attrs if isinstance(data, pd.DataFrame) else {}
+    if given is False or (isinstance(given, str) and given == NONE):
+        return sample
+    if given is None:
+        levels = _of_decluster(data)
+        if levels is None or not set(sample.columns) <= levels.keys():
+            return sample
+        found = np.array([levels[name] for name in sample.columns])
+    else:
+        found = per_column("selected", given, sample.columns, spare=getattr(data, "columns", ()))
+        if (low := np.all(np.where(sample.flags, np.inf, sample.ends[1]) < found, axis=1)).mean() > 0.5:
+            raise DataError(
+                f"{low.sum():,} of the {sample.rows:,} rows exceed none of the levels in selected=, so those did not "
+                "select them. Give the levels that were used, in the columns' units."
+            )
+    steps = attrs.get("steps") or _STEPS_AN_EVENT * sample.rows
+    return replace(sample, selected=found, series_length=max(int(steps), 2 * sample.rows))
+
+
+def _of_decluster(data: Table) -> dict[str, float] | None:
+    """The levels that `decluster` used, unless the values have been changed since, as into other units."""
+    if not isinstance(data, pd.DataFrame) or not isinstance(levels := data.attrs.get("threshold"), dict):
+        return None
+    there, largest = [name for name in levels if name in data], data.attrs.get("largest", {})
+    peaks = data[there].apply(pd.to_numeric, errors="coerce")
+    grown = any(peaks[name].max() > largest.get(name, np.inf) + 1e-3 * np.ptp(peaks[name].dropna()) for name in there)
+    shrunk = len(there) == len(levels) and (peaks < pd.Series(levels)).all(axis=1).mean() > 0.1
+    return None if grown or shrunk else {str(name): float(level) for name, level in levels.items()}
+
+
+def check_above_selection(sample: Sample, threshold: np.ndarray) -> None:
+    """Refuse a tail's threshold that is below its column's level, where the list lacks rows."""
+    assert sample.selected is not None
+    for j in np.flatnonzero(sample.cell_edge(threshold) < sample.selected - sample.steps)[:1].tolist():
+        raise OptionError(
+            f"The threshold of {sample.columns[j]!r}, {threshold[j]:g}, is below the level that selected the events, "
+            f"{sample.selected[j]:g}, so not all of its exceedances are among them. Raise it, or leave it out."
+        )
+
+
+def empty_corner(sample: Sample, options: DataOptions) -> list[str]:
+    """A warning if no row is low in every column, though many should be, and no selection explains that.
+
+    They are expected as under independence, or under normal scores with the sample's correlation if that is negative.
+    """
+    from scipy.special import ndtr, ndtri
+
+    if sample.margins < 2 or sample.selected is not None or options.get("selected") is not None:
+        return []
+    if len(rows := subsample(sample.typical[~sample.absent.any(axis=1)], 20_000)) < 4 * _EXPECTED:
+        return []
+    shares = pd.DataFrame(rows).rank(method="max").to_numpy() / len(rows)
+    if sample.margins == 2:
+        # Each row on the lower frontier closes a corner, whose other side is the lowest of the rows before it.
+        first, second = shares[np.argsort(shares[:, 0])].T
+        corners = np.column_stack([first[1:], np.minimum.accumulate(second)[:-1]])
+    else:
+        corners = np.full((1, sample.margins), shares.max(axis=1).min())
+    ordered = np.sort(shares, axis=0).T
+    below = np.transpose([own.searchsorted(corner) for own, corner in zip(ordered, corners.T, strict=True)])
+    counts = below[np.argmax(np.prod(below / len(rows), axis=1))]
+    chances, scores = counts / len(rows), ndtri((pd.DataFrame(rows).rank().to_numpy() - 0.5) / len(rows))
+    if (expected := len(rows) * chances.prod()) > _EXPECTED and sample.margins == 2:
+        rho, inner = np.clip(np.corrcoef(scores.T)[0, 1], -0.999, 0), ndtri(chances[0] * np.linspace(0.005, 0.995, 100))
+        expected = counts[0] * ndtr((ndtri(chances[1]) - rho * inner) / np.sqrt(1 - rho**2)).mean()
+    if not expected > _EXPECTED:
+        return []
+    edges = np.sort(rows, axis=0)[counts, np.arange(sample.margins)]
+    corner = " and ".join(f"{name} below {edge:,.6g}" for name, edge in zip(sample.columns, edges, strict=True))
+    return [
+        f"No row has {corner}, where about {expected:,.0f} or more would be expected. If these are events that were "
+        "kept because some column was high, a fit that ignores that makes joint extremes far too rare: give a tail "
+        f"family those levels with selected=. If they are not, pass selected={NONE!r}."
+    ]

@@ -1,0 +1,60 @@
+"""A copula for the tests alone, with two parameters and no symmetry, which no code may assume away.
+
+Each column's survival probability is one of the three order statistics of three uniforms. With weight ``same`` the two
+take the same one; with ``(1 - same) * ahead`` the second takes the next, in a circle; and else they are independent.
+"""
+
+from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas
+from bvpareto_bayes.models.tails.declarations import Declared
+from bvpareto_bayes.priors import UNIT, Beta
+
+
+def _formulas(xp):
+    @xp.formula
+    def shape(parameters):
+        same, ahead = parameters
+        return same, (1 - same) * ahead, (1 - same) * (1 - ahead)
+
+    @xp.formula
+    def scale(t, shape):
+        return t
+
+    @xp.formula
+    def densities(t):
+        v, w = xp.exp(-t), -xp.expm1(-t)
+        return 3 * w * w, 6 * v * w, 3 * v * v
+
+    @xp.formula
+    def chances(t, side):
+        v, w = xp.exp(-t), -xp.expm1(-t)
+        return (
+            xp.where(side > 0, v * (1 + w + w * w), w * w * w),
+            xp.where(side > 0, v * v * (1 + 2 * w), w * w * (1 + 2 * v)),
+            xp.where(side > 0, v * v * v, w * (1 + v + v * v)),
+        )
+
+    @xp.formula
+    def mixed(a, b, shape):
+        same, ahead = a[0] * b[0] + a[1] * b[1] + a[2] * b[2], a[0] * b[1] + a[1] * b[2] + a[2] * b[0]
+        return (shape[0] * same + shape[1] * ahead + shape[2] * (a[0] + a[1] + a[2]) * (b[0] + b[1] + b[2]) / 3) / 3
+
+    @xp.formula
+    def log_density(p, q, shape):
+        return xp.log(mixed(densities(p), densities(q), shape))
+
+    @xp.formula
+    def given_first(p, q, side, shape):
+        return xp.log(xp.maximum(mixed(densities(p), chances(q, side), shape), 1e-300))
+
+    @xp.formula
+    def given_second(q, p, side, shape):
+        return xp.log(xp.maximum(mixed(chances(p, side), densities(q), shape), 1e-300))
+
+    @xp.formula
+    def quadrant(p, q, side_of_p, side_of_q, shape):
+        return mixed(chances(p, side_of_p), chances(q, side_of_q), shape)
+
+    return Formulas(shape, scale, log_density, given_first, given_second, quadrant)
+
+
+COPULA = Copula("lopsided", {name: Declared(UNIT, Beta(), 0.5) for name in ("same", "ahead")}, _formulas)
