@@ -104,7 +104,7 @@ class DataOptions(RecordOptions, total=False):
     columns: Annotated[
         "Columns | None",
         Option(
-            "The columns to fit, by name or position; for 'lomax', the time and then the group.",
+            "The columns to fit, by name or position. 'tail' takes one or two; 'lomax', the time and then the group.",
             "names",
             "data",
             metavar="NAME",
@@ -245,7 +245,17 @@ class SamplerOptions(RunOptions, total=False):
         ),
     ]
     draws: Annotated[int, Option("The draws kept from each chain.", "integer", "sampler", 1000, "N")]
-    tune: Annotated[int, Option("The tuning steps of each chain.", "integer", "sampler", 1000, "N")]
+    tune: Annotated[
+        int,
+        Option(
+            "The tuning steps of each chain. A tail, or a model with covariates, skips most of them if its posterior "
+            "is nearly normal.",
+            "integer",
+            "sampler",
+            1000,
+            "N",
+        ),
+    ]
     chains: Annotated[int, Option("The number of chains.", "integer", "sampler", 4, "N")]
     thin: Annotated[
         int | None,

@@ -27,7 +27,8 @@ def distribution(
     Parameters
     ----------
     family
-        The family's name, as in `fit`.
+        The family's name, as in `fit`. ``"tail"`` is one generalised Pareto column, with no ``tau``; two columns need
+        a copula's name, such as ``"frank"``.
     alpha
         The rate of the common shock (which may be zero), then one rate for each margin.
     mu, sigma

@@ -34,12 +34,13 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
     Parameters
     ----------
     data
-        An array, a data frame, the path of a table, or the name of a bundled data set.
+        An array, a series, a data frame, the path of a table, or the name of a bundled data set.
     family
         ``"marshall-olkin"``, ``"block-basu"``, ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` or
         ``"burr3"``. ``"auto"`` takes the first where the data have a tie line, else the second, and says which.
         For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
-        ``"gaussian"`` and ``"inverted-logistic"``, each of which can be fitted alone.
+        ``"gaussian"``, ``"inverted-logistic"`` and ``"frank"``, each of which can be fitted alone. Of one column,
+        ``"tail"`` is a generalised Pareto tail. Events from `decluster` are fitted given their selection.
     {options}
 
     Returns
@@ -81,6 +82,7 @@ def build_model(data: Table, family: str = "auto", **options: Unpack[ModelOption
     """The ``pm.Model`` that `fit` samples, for the same arguments.
 
     Where its likelihood is not smooth, ``pm.sample`` picks a slice sampler of this package in place of NUTS.
+    A tail with the parameter ``body`` can take many minutes to compile here; `fit` uses the kernel instead.
     """
     model = prepare(data, family, options)
     from bvpareto_bayes.inference.through_pymc import model_of
