@@ -42,7 +42,7 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     if labels:
         subject, cells = f"Column {labels[0]!r}", table[labels[0]]
     else:
-        levels = [pd.Series(table.index.get_level_values(k)) for k in range(table.index.nlevels)]
+        levels = [pd.Series(x, dtype=x.dtype) for x in map(table.index.get_level_values, range(table.index.nlevels))]
         # A climate model's calendar has days that pandas lacks, and no gaps.
         timed = [level for level in levels if looks_dated(level) or level.dtype.kind == "m"]
         if len(timed) != 1 or hasattr(table.index, "calendar"):
