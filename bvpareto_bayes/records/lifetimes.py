@@ -59,7 +59,9 @@ def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, 
     if not 1 <= len(names) <= 2:
         raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
     time, *group = (find_column(table, name) for name in names)
-    table = without_codes(table, options.get("na_values"), kept=group)
+    if (codes := options.get("na_values")) is not None:
+        whole = {name: "Int64" for name in group if table[name].dtype.kind == "i"}  # Or a gap turns 1 into "1.0".
+        table = without_codes(table.astype(whole), codes, kept=group)
     return _lifetimes(table, time, group[0] if group else None, row_labels(data, table), options)
 
 

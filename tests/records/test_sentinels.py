@@ -153,3 +153,22 @@ def test_a_specification_and_a_batch_take_codes(tmp_path, codes):
     options = load_model({"data": {"source": str(path), "na_values": codes}, "model": {"family": "gaussian"}}).options
     table = bv.fit_many(path, by="site", threshold=3, cores=1, random_seed=0, progressbar=False, **options)
     assert table.groupby("dataset")["rows"].first().tolist() == [292, 293]
+
+
+@pytest.mark.parametrize("code", [99, "MM"])
+def test_a_code_for_the_column_that_splits_a_batch_is_a_missing_label(code):
+    table = SEA.assign(site=np.array([1, 2, code], dtype=type(code))[SEA.index % 3])
+    options = {"columns": "wave", "threshold": 3, "cores": 1, "random_seed": 0, "progressbar": False}
+    found = bv.fit_many(table, "tail", by="site", na_values={"site": code}, **options)
+    assert found.groupby("dataset")["rows"].first().to_dict() == {"(missing)": 200, "1": 200, "2": 200}
+
+
+@pytest.mark.parametrize("code", [99, "MM"])
+def test_a_lomax_group_takes_a_code_only_by_name(code):
+    table = SEA.assign(site=np.array([1, 2, code], dtype=type(code))[SEA.index % 3])
+    options = {"columns": ["wave", "site"]}
+    assert prepare(table, "lomax", options | {"na_values": [code]}).names == ("1", "2", str(code))
+    with collected() as messages:
+        model = prepare(table, "lomax", options | {"na_values": {"site": code}})
+    assert (model.names, model.sample.rows) == (("1", "2"), 400)
+    assert "200 unit" in messages[0]
