@@ -42,7 +42,7 @@ def _keys(record: type, table: str) -> dict[str, object]:
 
 
 _COMMON = {"format": int, "name": str, "description": str}
-_PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body"), (str, list))
+_PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet"), (str, list))
 _PRIORS |= {f"{name}_effect": (str, list, dict) for name in registry.PARAMETERS}
 _SOURCE = {"source": (str, list), "where": dict, "by": str, "read": dict.fromkeys(READ_OPTIONS, (str, int, bool))}
 _MODEL = _COMMON | {
@@ -91,6 +91,8 @@ class Profile:
 
     def with_interval(self, interval: str | None) -> "Profile":
         """With this method of ``confint``, if it is given and the profile is a classical one."""
+        if interval is not None and not self.confint:
+            warn(f"interval (--interval) is ignored for the profile {self.name!r}, which is Bayesian.", DataWarning)
         if interval is None or not self.confint:
             return self
         return replace(self, confint=interval if interval == NO_INTERVAL else interval_named(interval))

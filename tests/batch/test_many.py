@@ -17,6 +17,7 @@ from bvpareto_bayes.batch.ledger import Ledger, digest, file_stem
 from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataWarning, InputError
+from bvpareto_bayes.inference.results import model_of
 from bvpareto_bayes.support.progress import Progress
 
 LAW = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4])
@@ -180,3 +181,31 @@ def test_a_column_of_lists_may_be_carried_but_names_no_groups(tmp_path):
     assert set(table["status"]) == {"ok"}
     with pytest.raises(InputError, match="cannot name groups"):
         bv.fit_many(frame, by="tags", columns=["a", "b"], cores=1)
+
+
+@pytest.mark.filterwarnings("always::bvpareto_bayes.errors.DataWarning")
+def test_a_bayesian_profile_says_that_it_ignores_the_interval(tmp_path, capsys):
+    (model := tmp_path / "model.toml").write_text(
+        f'[data]\nsource = "{write_files(tmp_path, 1)[0].name}"\n[model]\nfamily = "marshall-olkin"\nloc = 0\nscale = 1'
+    )
+    assert main(["run", str(model), "--interval", "wald", "--cores", "1", "--out", str(tmp_path / "out")]) == 0
+    assert "(--interval) is ignored for the profile 'default'" in capsys.readouterr().err
+
+
+def test_a_batch_and_a_specification_fit_events_given_their_selection(tmp_path):
+    days = pd.DataFrame(bv.distribution("gaussian", xi=0.1, tau=0.3).rvs(8000, 0), columns=["a", "b"])
+    events = days.assign(site=days.index % 2)[(days > 3).any(axis=1)]
+    events.to_csv(tmp_path / "events.csv", index=False)
+    options = {"by": "site", "columns": ["a", "b"], "cores": 1, "random_seed": 0}
+    bv.fit_many(tmp_path / "events.csv", "gaussian", selected=[3, 3], out=tmp_path / "many", **options)
+    bv.fit_many(
+        bv.decluster(days, 3, 1).assign(site=lambda x: x.index % 2), "gaussian", out=tmp_path / "own", **options
+    )
+    (model := tmp_path / "model.toml").write_text(
+        '[data]\nsource = "events.csv"\ncolumns = ["a", "b"]\nby = "site"\nselected = [3, 3]\n'
+        '[model]\nfamily = "gaussian"\nthreshold = 4\n[priors]\nquiet = "LogNormal(0, 1)"'
+    )
+    assert main(["run", str(model), "--seed", "0", "--cores", "1", "--out", str(tmp_path / "run")]) == 0
+    fits = {path: model_of(bv.load(path)) for path in tmp_path.glob("*/*.nc")}
+    assert [each.sample.selected.tolist() for each in fits.values()] == [[3, 3]] * 6
+    assert [each.priors["quiet"] for each in fits.values() if each.has_quiet] == [(bv.priors.LogNormal(0, 1),)] * 2
