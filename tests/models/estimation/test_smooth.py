@@ -13,6 +13,7 @@ from bvpareto_bayes.errors import EstimateWarning
 from bvpareto_bayes.inference import profiles
 from bvpareto_bayes.models.estimation.smooth import maximise
 from bvpareto_bayes.models.parameters import Parameter
+from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.samplers.target import Target
 from tests.models.tails.cases import rows
@@ -102,6 +103,7 @@ def test_a_short_tail_is_irregular_below_minus_a_half_and_has_no_maximum_below_m
         assert estimate(-1.5).status == "no maximum"
 
 
-def test_an_estimate_can_be_sent_to_another_process():
-    table = (found := bv.mle(rows(), "mardia", threshold_quantile=0.8)).confint("wald")
+@pytest.mark.parametrize("family", COPULAS)
+def test_an_estimate_can_be_sent_to_another_process(family):
+    table = (found := bv.mle(rows(), family, threshold_quantile=0.8)).confint("wald")
     assert pickle.loads(pickle.dumps(found)).confint("wald").equals(table)

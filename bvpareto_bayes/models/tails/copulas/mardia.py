@@ -46,4 +46,8 @@ def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.stack([first, np.logaddexp(0.0, k * first + np.log(np.expm1(k * beyond / (1 + k)))) / k], axis=-1)
 
 
-COPULA = Copula("mardia", kendalls_tau(), _formulas, _draws, upper=lambda shape: 2 ** (-1 / shape[0]))
+def _chi(shape: Shape) -> np.ndarray:
+    return 2 ** (-1 / shape[0])
+
+
+COPULA = Copula("mardia", kendalls_tau(), _formulas, _draws, upper=_chi)
