@@ -14,7 +14,7 @@ from benchmarks.recorded import recorded
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import MethodError, collected
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models.tails.target import TailTarget
+from bvpareto_bayes.models.tails.target import _SHARP, TailTarget
 from tests.models.tails.cases import RUN, of_classes
 from tests.support import SIGMAS
 
@@ -90,7 +90,8 @@ def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
     with np.errstate(all="ignore"):
         height, slope = built.compile_logp()(point), built.compile_dlogp([built["body"]])(point)
     at, steps = target.encode(values), 1e-5 * np.eye(target.dimension)[7:]
-    end_jacobian = np.sum(np.log(values["xi"] + values["sigma"] / model.rectangles.lower.max(axis=0)))
+    root = np.sqrt(values["xi"] + values["sigma"] / model.rectangles.lower.max(axis=0))
+    end_jacobian = np.sum(np.log(2 * root * -np.expm1(-_SHARP * root)))
     assert height + end_jacobian == pytest.approx(target.heights(at[None])[0])
     np.testing.assert_allclose(slope, (target.heights(at + steps) - target.heights(at - steps)) / 2e-5, atol=1e-5)
 
