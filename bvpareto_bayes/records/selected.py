@@ -87,7 +87,8 @@ def empty_corner(sample: Sample, options: DataOptions) -> list[str]:
     if (expected := len(rows) * chances.prod()) > _EXPECTED and sample.margins == 2:
         rho, inner = np.clip(np.corrcoef(scores.T)[0, 1], -0.999, 0), ndtri(chances[0] * np.linspace(0.005, 0.995, 100))
         expected = counts[0] * ndtr((ndtri(chances[1]) - rho * inner) / np.sqrt(1 - rho**2)).mean()
-    if not expected > _EXPECTED:
+    # Copies of a row are no further evidence.
+    if not expected > _EXPECTED or expected * len(np.unique(rows, axis=0)) / len(rows) <= _EXPECTED:
         return []
     edges = np.sort(rows, axis=0)[counts, np.arange(sample.margins)]
     corner = " and ".join(f"{name} below {edge:,.6g}" for name, edge in zip(sample.columns, edges, strict=True))
