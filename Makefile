@@ -4,12 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 JOBS ?= auto
 OLDEST ?= .venv-oldest
-QUICK := tests/reading tests/records tests/numerics/test_arrays.py tests/cli tests/inference/test_storage.py \
+OLDEST_TESTS := tests/reading tests/records tests/numerics/test_arrays.py tests/cli tests/inference/test_storage.py \
 	tests/inference/test_mle_interface.py tests/models/tails/test_fits.py tests/analysis/test_report.py \
 	tests/analysis/test_comparison.py tests/samplers/test_steps.py tests/batch/test_many.py tests/batch/test_cluster.py \
 	tests/numerics/test_caching.py
 
-.PHONY: demo test test-oldest lint docs bench calibration install-check
+.PHONY: demo test test-quick test-oldest lint docs bench calibration install-check
 
 demo: $(VENV)/.has-package
 	$(BIN)/bvpareto fit loss_alae --columns loss alae --threshold 25000 10000 --seed 1
@@ -18,8 +18,11 @@ demo: $(VENV)/.has-package
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q --numprocesses $(JOBS) --dist loadfile
 
+test-quick: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q --numprocesses $(JOBS) --dist loadfile -m "not slow"
+
 test-oldest: $(OLDEST)/.has-lower-bounds
-	$(OLDEST)/bin/python -m pytest -q --numprocesses $(JOBS) --dist loadfile $(QUICK)
+	$(OLDEST)/bin/python -m pytest -q --numprocesses $(JOBS) --dist loadfile $(OLDEST_TESTS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

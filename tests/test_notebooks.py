@@ -38,6 +38,7 @@ def test_all_five_are_found():
     assert len(NOTEBOOKS) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_and_draws_with_no_warning_from_the_package(path):
     found = outputs(execute(path))

@@ -11,6 +11,7 @@ def test_the_table_has_commands_for_each_paper():
     assert all(paper in " ".join(ROWS) for paper in ("Thesis", "Asimit", "Dey", "Asar", "Azizi"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tables", ROWS)
 def test_a_tables_commands_end_well_and_converge(tables, tmp_path):
     for command in ROWS[tables]:

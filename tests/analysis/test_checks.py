@@ -129,6 +129,7 @@ def test_the_misfit_of_residuals_is_placed_at_a_quantile():
     assert expected == pytest.approx(100 * (1 - q), abs=0.11)
 
 
+@pytest.mark.slow
 def test_heaping_is_named_and_its_remedy_works():
     x = bv.distribution("block-basu", **cases.TRUTHS["block-basu"], sigma=100).rvs(3000, 0)
     x[::2, 0] = np.round(x[::2, 0], -1)
@@ -148,6 +149,7 @@ def test_heaps_are_not_blamed_for_a_misfit_that_they_cannot_explain():
     assert "heaping" not in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.DataWarning")
 def test_a_lone_pile_is_named_but_not_as_heaping():
     x = cases.rows("block-basu", 1000)
@@ -237,6 +239,7 @@ def test_what_was_not_checked_is_said():
     assert all(part in text for part in ("not converged", "sensitivity was not checked"))
 
 
+@pytest.mark.slow
 def test_a_large_sample_is_checked_whole_and_shows_a_small_misfit():
     x = cases.rows("marshall-olkin", 20_000)
     sound = bv.check(idata := pinned(x, "marshall-olkin"), random_seed=1)

@@ -87,6 +87,7 @@ def test_every_parameter_of_a_tail_moves(tails):
     assert bv.risk.threshold_probability(tails, at=AT).draws[0] == pytest.approx(float(wanted.sf([1.5, 3])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_without_a_setting_the_answer_is_the_mean_over_the_rows(name, request):
     idata, data = request.getfixturevalue(name), DATA if name == "shocks" else OF_TAILS
@@ -174,6 +175,7 @@ def test_three_margins_are_checked():
     assert bv.check(fit(table(margins=3), columns=list("abc")), replicates=240, **QUIET).passed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_compare_tells_whether_a_term_earns_its_place():
     formulas = {
@@ -188,6 +190,7 @@ def test_compare_tells_whether_a_term_earns_its_place():
     assert found.loc["none", "elpd_diff"] < -5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
     idata = request.getfixturevalue(name).isel(draw=slice(5))
@@ -236,6 +239,7 @@ def test_a_stored_result_codes_new_settings_alike(tmp_path):
         bv.risk.quantile(idata, "a", 0.9, at=at)
 
 
+@pytest.mark.slow
 def test_the_report_has_the_effects(shocks, tmp_path):
     page = bv.report(shocks.isel(draw=slice(50)), tmp_path / "page.html", progressbar=False).read_text()
     assert "<h3>Effects</h3>" in page
@@ -243,6 +247,7 @@ def test_the_report_has_the_effects(shocks, tmp_path):
     assert page.count("with any other covariates at their usual values") == 2 * 4
 
 
+@pytest.mark.slow
 def test_batches_and_the_command_take_formulas(tmp_path):
     DATA.to_csv(tmp_path / "rows.csv", index=False)
     many = bv.fit_many(tmp_path / "rows.csv", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET)

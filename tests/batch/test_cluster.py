@@ -71,6 +71,7 @@ def outcomes(workers, *calls):
     return [outcome for _, outcome in run_tasks(tasks, Ledger(None), workers, Progress("", 0, False))]
 
 
+@pytest.mark.slow
 def test_many_fits_are_the_same_by_address(address, tmp_path):
     data = {f"set {seed}": LAW.rvs(80, seed) for seed in range(6)}
     there = bv.fit_many(data, out=tmp_path / "there", scheduler=address, **KNOWN)
@@ -87,6 +88,7 @@ def test_the_command_takes_an_address(address, tmp_path):
     assert set(pd.read_csv(tmp_path / "summary.csv")["status"]) == {"ok"}
 
 
+@pytest.mark.slow
 def test_a_study_is_the_same_after_a_worker_is_killed(address, tmp_path):
     finished_at_kill = []
 
@@ -106,6 +108,7 @@ def test_a_study_is_the_same_after_a_worker_is_killed(address, tmp_path):
         bv.study(LAW, rows=80, client=client, **KNOWN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["local", "cluster"])
 def test_each_failed_task_is_given_its_own_cause(address, where):
     class Uninstalled:

@@ -65,6 +65,7 @@ def test_bad_input_gets_a_message_and_a_status(arguments, message, capsys):
     assert message in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "heavy"), [(["--help"], {"numpy"}), (["fit", *FLAGS], {"pymc", "arviz", "matplotlib"})]
 )

@@ -33,6 +33,7 @@ def test_errors_equal_those_of_the_missing_information_principle(singular):
     np.testing.assert_allclose(fit.confint("log-wald", 0.9)["upper"], alpha * np.exp(reach / alpha), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "extras", "margins", "replications"),
     [

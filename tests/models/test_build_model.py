@@ -59,6 +59,7 @@ def arguments_of(case):
     return {"data": rows, "family": family, **options}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*CASES, *POSTERIORS])
 def test_the_model_and_the_kernel_have_one_density(case, interpreted):
     model = bv.build_model(**arguments_of(case))
@@ -82,6 +83,7 @@ def test_the_model_and_the_kernel_have_one_density(case, interpreted):
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-5, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_pm_sample_agrees_with_fit_and_feeds_arviz(interpreted):
     with bv.build_model(**CLAIMS):
         trace = pm.sample(1000, tune=10, chains=2, cores=2, **QUIET)
@@ -107,6 +109,7 @@ def test_pm_sample_agrees_with_fit_and_feeds_arviz(interpreted):
     assert getattr(ours, elpd) == pytest.approx(getattr(theirs, elpd), abs=4.5 * np.sqrt(5 / 2 * 3 / 200) + 0.1)
 
 
+@pytest.mark.slow
 def test_nuts_matches_the_reference():
     """For one family. The others' models have their kernels' densities, and their gradients are tested apart."""
     name = "marshall-olkin"
@@ -123,6 +126,7 @@ def test_nuts_matches_the_reference():
     assert_matches_reference(idata, name)
 
 
+@pytest.mark.slow
 def test_pymc_priors_give_what_their_twins_do_on_a_tie_line():
     x = example("marshall-olkin").rvs(100, 1)
     theirs = {
@@ -136,6 +140,7 @@ def test_pymc_priors_give_what_their_twins_do_on_a_tie_line():
     assert_same_posterior(bv.summary(through_pymc), bv.summary(bv.fit(x, priors=ours, random_seed=1)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.ConvergenceWarning")
 def test_a_pymc_prior_with_jumps_goes_to_the_slice_sampler(interpreted):
     arguments = reference_arguments("loss_alae")
@@ -172,6 +177,7 @@ def assert_pymc_reads(idata, model):
     return rows
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.BvparetoWarning")
 @pytest.mark.parametrize("case", FITS)
 def test_pymc_reads_any_fit(case, interpreted):
@@ -230,6 +236,7 @@ def test_prior_draws_follow_the_prior_on_the_line_too(interpreted):
     assert stats.kstest(sigma[:, 0], stats.gamma(5, scale=1 / 5).cdf).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("priors", "name", "limits"),
     [
@@ -261,6 +268,7 @@ def with_potential(model):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "step"),
     [
@@ -281,6 +289,7 @@ def test_a_changed_model_gets_the_kernel_only_if_its_posterior_is_the_same(chang
     assert chosen.step(model.initial_point())[0].keys() == model.initial_point().keys()
 
 
+@pytest.mark.slow
 def test_a_script_without_a_guard_ends_where_processes_are_spawned(tmp_path):
     (tmp_path / "script.py").write_text(
         "import multiprocessing, pymc as pm, bvpareto_bayes as bv\n"

@@ -140,6 +140,7 @@ def in_order(name):
     return CALLS[name](Plain())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 99), container=st.sampled_from(list(CONTAINERS)))

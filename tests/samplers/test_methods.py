@@ -29,6 +29,7 @@ unmixed = pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.ConvergenceW
 P = bv.priors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.parametrize("method", ["collapsed", "importance", "step-out", "discontinuous"])
 def test_exact_methods_match_the_reference(method, name):
@@ -83,6 +84,7 @@ def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatc
     assert again.attrs["thin"] > once.attrs["thin"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "jumps_alone"), [(3000, True), (80, False)])
 def test_jumps_serve_only_a_nearly_normal_posterior_and_are_exact(rows, jumps_alone):
     x = bv.distribution("mardia", xi=0.3, tau=0.4 if jumps_alone else 0.02).rvs(rows, 0)
@@ -188,6 +190,7 @@ def test_lomax_means_match_quadrature(method, stop_after):
     np.testing.assert_allclose(idata["posterior"]["sigma"] * idata["posterior"]["beta"], 1)
 
 
+@pytest.mark.slow
 @unmixed
 def test_lomax_through_pymc_agrees(interpreted):
     data = bv.datasets.bladder()

@@ -35,6 +35,7 @@ TARGETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("step", EXACT)
 def test_exact_steps_reach_known_targets(step, target):
@@ -46,6 +47,7 @@ def test_exact_steps_reach_known_targets(step, target):
         assert_mean(x < quantile(q), q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("undefined", [-np.inf, np.nan])
 @pytest.mark.parametrize("far", [3.0, 25.0])
 def test_discontinuous_slice_gives_each_piece_its_mass(undefined, far):
@@ -76,6 +78,7 @@ def with_data():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [*EXACT, CollapsedSlice, Lindley])
 def test_steps_follow_pymc_s_protocol(step, interpreted):
     with with_data() as model:
@@ -98,6 +101,7 @@ def test_steps_follow_pymc_s_protocol(step, interpreted):
     assert "tree_depth" in here["sample_stats"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", EXACT)
 def test_steps_combine_with_nuts_on_dependent_variables(step):
     with pm.Model():

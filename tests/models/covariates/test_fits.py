@@ -48,6 +48,7 @@ def test_a_shock_posterior_is_that_of_a_hand_written_model(interpreted):
     assert_same_density(idata, by_hand, dict)
 
 
+@pytest.mark.slow
 def test_a_tail_posterior_is_that_of_a_hand_written_model(interpreted):
     data, formula = table("logistic"), "year + region"
     covariates = dict.fromkeys(("zeta", "sigma", "xi", "tau"), formula)
@@ -132,6 +133,7 @@ def test_priors_replace_the_defaults_for_all_terms_or_for_one():
         fit(data, priors={"sigma_effect": {"west": Normal(0, 1)}})
 
 
+@pytest.mark.slow
 def test_the_average_of_tails_takes_covariates_and_warns_if_zeta_needs_them():
     data, options = table("logistic", 600), {"threshold": [1.5, 3]}
     idata = fit(data, "tail", covariates=dict.fromkeys(("zeta", "sigma", "xi", "tau"), "year"), **options)
@@ -161,6 +163,7 @@ def test_the_maximum_is_scipys():
         assert held.fun - best.fun == pytest.approx(stats.chi2(1).ppf(0.95) / 2, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
     [
@@ -197,6 +200,7 @@ def test_a_level_with_no_failures_has_no_maximum():
     assert "'region[west]' is constant among the values that tell of sigma" in str(caught[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
     [

@@ -34,6 +34,7 @@ def scipy_maximum(function, start):
     return -minimize(lambda logs: -function(np.exp(logs)), np.log(start), method="BFGS").fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", ["exact", "rounded", "censored"])
 @pytest.mark.parametrize("family", EXTRAS)
 def test_with_a_shared_scale_it_agrees_with_scipy(family, recorded):
@@ -81,6 +82,7 @@ def best_on_line(y, ratio, sides):
         return np.nanmax([scipy_maximum(lambda v, k=k: function(v, k), [1, 1, 1, 1]) for k in sides])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 @pytest.mark.parametrize("seed", range(2))
 def test_the_ratio_search_matches_a_fit_on_either_side_of_every_row(seed):

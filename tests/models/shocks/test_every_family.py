@@ -112,6 +112,7 @@ def test_tail_dependence_is_the_limit_of_the_copula(family):
     assert law.cdf(low) / (1e-40 if family == "burr3" else u) == pytest.approx(law.tail_dependence("lower"), abs=1e-4)
 
 
+@pytest.mark.slow
 @every_shape
 def test_conditionals_agree_with_draws(family, margins):
     law, x = light(family, margins)

@@ -100,6 +100,7 @@ def test_the_density_is_the_slope_of_each_conditional(copula, values, j):
         assert_slope(lambda t, side=side: law.given(t, j, side), side * law.density(GRID), 1 - j)
 
 
+@pytest.mark.slow
 @every_copula
 @np.errstate(all="ignore")
 def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
@@ -168,6 +169,7 @@ def test_an_asymmetric_copula_has_the_likelihood_of_its_distribution_function(re
     assert target.heights(target.encode(truth))[0] == pytest.approx(model.pointwise(model.law(truth)).sum())
 
 
+@pytest.mark.slow
 def test_an_asymmetric_copula_is_fitted_checked_and_summed(registered):
     idata = bv.fit(registered.rvs(4000, 0), "lopsided", threshold_quantile=0.4, **RUN)
     table = bv.summary(idata).loc[["same", "ahead"]]

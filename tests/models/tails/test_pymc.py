@@ -17,6 +17,7 @@ GIVEN = {"threshold": [1.0, 20.0], "zeta": [0.3, 0.4], "sigma": [1.2, 15.0], "xi
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "recorded"),
     [("logistic", {}), ("gaussian", {}), ("mardia", {"resolution": [0.1, 0.0], "censored": [False, True]})],
@@ -39,6 +40,7 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", COPULAS)
 def test_draws_and_tail_probabilities_are_the_frozen_laws(family):
     variable, law, point = BY_FAMILY[family].dist(**GIVEN), bv.distribution(family, **GIVEN), [1.5, 25.0]
