@@ -46,6 +46,7 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.recorded
 	$(BIN)/python -m benchmarks.joint_risks
 	$(BIN)/python -m benchmarks.effects
+	$(BIN)/python -m benchmarks.events
 
 install-check: $(VENV)/.has-package
 	bash .ci/install-check $(BIN)/python

@@ -73,7 +73,7 @@ def _pairs() -> list[str]:
 
 def _reports() -> list[str]:
     lines = ["| The report on Block-Basu | Now | Release 0.1.0 | Ratio |", "| --- | ---: | ---: | ---: |"]
-    with tempfile.TemporaryDirectory() as folder, released() as old:
+    with tempfile.TemporaryDirectory() as folder, released("99c4011") as old:
         for rows in (300, 20_000):
             path = Path(folder) / "fit.nc"
             bv.save(bv.fit(bv.distribution("block-basu", **LAW).rvs(rows, 0), "block-basu", **RUN), path)

@@ -1,89 +1,143 @@
-"""Beside release 0.1.0, in one run: each of its cases, and start-up."""
+"""Beside commit 7d20083, in one run: plain fits, start-up, and many covariates.
+
+Every time is CPU time on one core. ``python -m benchmarks.release plain`` or ``covariates`` prints one table.
+"""
 
 import io
 import json
 import pickle
+import resource
 import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.cases import CASES, fit_arguments
+import bvpareto_bayes as bv
+from benchmarks import cases, tail_cases
 from benchmarks.contender import RUN
 from benchmarks.startup import FIT
 from benchmarks.throughput import cold_environment
 
-ROOT, RELEASE = Path(__file__).parents[1], "99c4011"
-ROUNDS = 3
-_SHARED = {name: case for name, case in CASES.items() if not case.limits}
+ROOT, RELEASE = Path(__file__).parents[1], "7d20083"
+ROUNDS, ROWS = 3, 20_000
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _FITS = """
-import pickle, sys, time, json, arviz, bvpareto_bayes as bv
+import json, pickle, sys, time, numpy as np, bvpareto_bayes as bv
 found = []
-for arguments in pickle.load(open(sys.argv[1], "rb")):
-    times = []
-    while len(times) < 3 or (sum(times[1:]) < 2 and len(times) < 61):
-        started = time.perf_counter()
-        bv.fit(**arguments, random_seed=len(times), progressbar=False)
-        times.append(time.perf_counter() - started)
-    found.append(sorted(times[1:])[(len(times) - 1) // 2])
+for warm_up, arguments in pickle.load(open(sys.argv[1], "rb")):
+    bv.fit(**warm_up | {"cores": 1}, random_seed=0, progressbar=False)
+    times, rates = [], []
+    while len(times) < 15 and sum(times) < 2:
+        started = time.process_time()
+        idata = bv.fit(**arguments | {"cores": 1}, random_seed=1 + len(times), progressbar=False)
+        times.append(time.process_time() - started)
+        rates.append(bv.summary(idata)["ess_bulk"].min() / times[-1])
+    found.append([np.median(times), np.median(rates)])
 print(json.dumps(found))
 """
 
+Arguments = dict[str, Any]
+
 
 @contextmanager
-def released() -> Iterator[Path]:
-    """A folder that holds the release's package."""
-    archive = subprocess.run(["git", "archive", RELEASE, "bvpareto_bayes"], cwd=ROOT, capture_output=True, check=True)
+def released(commit: str = RELEASE) -> Iterator[Path]:
+    """A folder that holds that commit's package."""
+    archive = subprocess.run(["git", "archive", commit, "bvpareto_bayes"], cwd=ROOT, capture_output=True, check=True)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
         yield Path(folder)
 
 
+def plain_fits() -> dict[str, Arguments]:
+    found = {name: cases.fit_arguments(case) | RUN for name, case in cases.CASES.items()}
+    found["Lomax, the bladder data"] = {"data": "bladder", "family": "lomax", "columns": ["months", "group"]} | RUN
+    found |= {name: tail_cases.fit_arguments(case) for name, case in tail_cases.TAIL_CASES.items() if not case.moved}
+    claims = {"data": "loss_alae", "columns": ["loss", "alae"], "censored": {"loss": "capped"}}
+    return found | {"`tail` on the claims": claims | {"family": "tail", "threshold": [25_000, 10_000]}}
+
+
+def with_terms(terms: int, rows: int = ROWS) -> Arguments:
+    """A Gaussian tail with so many normal covariates on ``sigma`` and on ``zeta``, which stretch the rows."""
+    rng, names = np.random.default_rng(0), [f"z{k}" for k in range(terms)]
+    z, law = rng.normal(size=(rows, terms)), bv.distribution("gaussian", sigma=[1, 2], xi=[0.4, 0.25], tau=0.4)
+    x = law.rvs(rows, rng) * np.exp(0.3 * z.sum(axis=1, keepdims=True) / np.sqrt(terms))
+    model = {"family": "gaussian", "columns": ["a", "b"], "threshold_quantile": 0.8, "resolution": 0}
+    covariates = dict.fromkeys(("sigma", "zeta"), " + ".join(names))
+    return model | {"data": pd.DataFrame(np.c_[x, z], columns=["a", "b", *names]), "covariates": covariates}
+
+
 def _run(package: Path, cache: str, *words: str) -> tuple[float, str]:
-    """Python takes the package from its working directory first."""
-    started = time.perf_counter()
-    command = [sys.executable, "-W", "ignore", *words]
-    done = subprocess.run(command, cwd=package, env=cold_environment(cache), capture_output=True, text=True, check=True)
-    return time.perf_counter() - started, done.stdout
+    """A process's CPU seconds, and what it prints. Python takes the package from its working directory first."""
+    started = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    command, environment = [sys.executable, "-W", "ignore", *words], cold_environment(cache) | _ONE_THREAD
+    printed = subprocess.run(command, cwd=package, env=environment, capture_output=True, text=True, check=True).stdout
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - started, printed
 
 
-def _round(package: Path, cache: str, cases: Path) -> list[float]:
+def _fits(package: Path, cache: str, fits: list[tuple[Arguments, Arguments]]) -> list[list[float]]:
+    """Of the second of each pair: its seconds, and its least bulk ESS a second. The first loads the kernels."""
+    (path := Path(cache) / "fits").write_bytes(pickle.dumps(fits))
+    return json.loads(_run(package, cache, "-c", _FITS, str(path))[1])
+
+
+def _start_up(package: Path, cache: str) -> list[float]:
     command = "-m", "bvpareto_bayes"
-    fits = json.loads(_run(package, cache, "-c", _FITS, str(cases))[1])
     with tempfile.TemporaryDirectory() as empty:
-        first, again = (_run(package, empty, *command, *FIT[1:])[0] for _ in range(2))
+        first, again = (_run(package, empty, *command, *FIT[1:], "--cores", "1")[0] for _ in range(2))
     brief = (
         min(_run(package, cache, *words)[0] for _ in range(5))
         for words in ((*command, "--help"), ("-c", "import bvpareto_bayes"))
     )
-    return [*fits, again, first, *brief]
+    return [again, first, *brief]
 
 
-def run() -> list[str]:
-    """The lines of the table: the least of some rounds, in which the two take turns."""
-    with released() as old, tempfile.TemporaryDirectory() as cache:
-        cases = Path(cache) / "cases"
-        cases.write_bytes(pickle.dumps([fit_arguments(case) | RUN for case in _SHARED.values()]))
-        now, then = np.min([[_round(package, cache, cases) for package in (ROOT, old)] for _ in range(ROUNDS)], axis=0)
-    names = [
-        *_SHARED,
-        "`bvpareto fit` on the claims",
-        "The same, first run ever",
-        "`bvpareto --help`",
-        "`import bvpareto_bayes`",
+def _header(first: str) -> list[str]:
+    return [
+        f"| {first} | Seconds | At {RELEASE} | Ratio | ESS a second | At {RELEASE} | Ratio |",
+        "| --- |" + " ---: |" * 6,
     ]
-    rows = (
-        f"| {name} | {new:.3f} | {before:.3f} | {new / before:.2f} |"
-        for name, new, before in zip(names, now, then, strict=True)
-    )
-    return ["| Seconds | Now | Release 0.1.0 | Ratio |", "| --- | ---: | ---: | ---: |", *rows]
+
+
+def _line(name: str, now: list[float], then: list[float]) -> str:
+    """Seconds, and any rates."""
+    cells = [
+        f"{new:{form}} | {old:{form}} | {new / old:.2f}"
+        for new, old, form in zip(now, then, (".3f", ",.1f" if then[-1] < 100 else ",.0f"), strict=False)
+    ]
+    return f"| {name} | {' | '.join(cells)} |" + " | | |" * (len(cells) == 1)
+
+
+def plain(old: Path, cache: str) -> list[str]:
+    """The best of some rounds, in which the two take turns."""
+    fits, packages = plain_fits(), (ROOT, old)
+    pairs = [(each, each) for each in fits.values()]
+    found = np.array([[_fits(package, cache, pairs) for package in packages] for _ in range(ROUNDS)])
+    best = np.stack([found[..., 0].min(axis=0), found[..., 1].max(axis=0)], axis=-1)
+    starts = np.min([[_start_up(package, cache) for package in packages] for _ in range(ROUNDS)], axis=0)
+    names = ["`bvpareto fit` on the claims", "The same, first run ever", "`bvpareto --help`", "`import bvpareto_bayes`"]
+    return [*_header("Plain fits"), *map(_line, fits, *best), *map(_line, names, *starts[..., None])]
+
+
+def covariates(old: Path, cache: str) -> list[str]:
+    """One round, since the earlier commit takes about ten minutes."""
+    fits = {f"{terms} terms, {7 + 4 * terms} parameters": with_terms(terms) for terms in (6, 30)}
+    pairs = [(with_terms(1, 1500) | {"draws": 5, "tune": 5}, each) for each in fits.values()]
+    return [*_header("Covariates"), *map(_line, fits, *(_fits(package, cache, pairs) for package in (ROOT, old)))]
+
+
+def run(names: list[str] | None = None) -> list[str]:
+    """The lines of the tables."""
+    tables = [table for table in (plain, covariates) if not names or table.__name__ in names]
+    with released() as old, tempfile.TemporaryDirectory() as cache:
+        return [line for table in tables for line in ("", *table(old, cache))][1:]
 
 
 if __name__ == "__main__":
-    print(*run(), sep="\n")
+    print(*run(sys.argv[1:]), sep="\n")
