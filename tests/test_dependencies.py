@@ -1,5 +1,6 @@
 """Whatever the package imports is declared, and whatever is declared is used; and its own imports go one way."""
 
+import pytest
 import ast
 import re
 import sys
@@ -51,6 +52,7 @@ def own_imports():
     return {module: imports & paths.keys() for module, imports in found.items()}
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     graph = own_imports()
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)  # It raises, and names any circle.

@@ -29,6 +29,7 @@ def pinned(x, family, **options):
     return cases.altered(idata, {"converged": 1}, **cases.TRUTHS[family])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "margins"), [*((name, 2) for name in cases.TRUTHS), ("block-basu", 3)])
 def test_a_true_model_is_not_rejected(family, margins):
     found = bv.check(cases.standard(family, margins), **QUICK)
@@ -36,6 +37,7 @@ def test_a_true_model_is_not_rejected(family, margins):
     assert len(found.table.loc[KS]) == margins + 1 + (margins == 2)
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_under_rounding_and_censoring():
     rng, p_values = np.random.default_rng(0), []
     for seed in range(25):
@@ -130,6 +132,7 @@ def test_the_misfit_of_residuals_is_placed_at_a_quantile():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_heaping_is_named_and_its_remedy_works():
     x = bv.distribution("block-basu", **cases.TRUTHS["block-basu"], sigma=100).rvs(3000, 0)
     x[::2, 0] = np.round(x[::2, 0], -1)
@@ -149,6 +152,7 @@ def test_heaps_are_not_blamed_for_a_misfit_that_they_cannot_explain():
     assert "heaping" not in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.DataWarning")
 def test_a_lone_pile_is_named_but_not_as_heaping():
@@ -239,6 +243,7 @@ def test_what_was_not_checked_is_said():
     assert all(part in text for part in ("not converged", "sensitivity was not checked"))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_large_sample_is_checked_whole_and_shows_a_small_misfit():
     x = cases.rows("marshall-olkin", 20_000)

@@ -15,6 +15,7 @@ STANDARD = {"loc": 0, "scale": 1, **cases.RUN}
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", ["geometric-marshall-olkin", "block-basu"])
 @pytest.mark.filterwarnings("ignore:.*(No tie line|not converged|Pareto k|Do not trust these draws)")
 def test_the_true_family_is_not_beaten_and_unlike_ones_are(truth):
@@ -55,6 +56,7 @@ def test_loo_is_the_ratio_of_evidences_with_and_without_each_row():
     assert abs(row["elpd_loo"] - elpd) < 4 * np.sqrt(len(x) * row["p_loo"] / 2000)
 
 
+@pytest.mark.slow
 def test_a_small_sample_gets_arvizs_own_loo():
     idata = bv.add_log_likelihood(cases.altered(cases.claims()))
     row, theirs = bv.compare({"a": idata, "b": idata}, method="loo").loc["a"], az.loo(idata, pointwise=True)
@@ -83,6 +85,7 @@ def test_a_row_that_says_nothing_does_not_stop_the_comparison():
     assert np.isfinite(bv.compare(fits, method="loo").drop(columns="family")).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_subsample_is_within_its_stated_error_of_all_rows():
     x = cases.rows("block-basu", 1200)
     fits = {

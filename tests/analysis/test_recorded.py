@@ -37,6 +37,7 @@ def test_residuals_of_mixed_records_are_uniform(family):
     assert abs(np.corrcoef(residuals[:, [0, 2]].T)[0, 1]) < SIGMAS / np.sqrt(len(residuals))
 
 
+@pytest.mark.slow
 def test_a_check_passes_the_true_records_and_fails_wrong_ones():
     assert bv.check(fitted("block-basu", "mixed"), replicates=200, random_seed=0).passed
     x = np.random.default_rng(0).lognormal(0, 0.4, (600, 2))
@@ -72,6 +73,7 @@ def test_a_tail_that_every_row_entered_within_rests_on_the_prior():
         bv.mle(x[x[:, 0] > 1], "logistic", truncated={"x1": 1}, threshold=[0.5, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("resolution", [0, 0.05])
 def test_a_censoring_threshold_ranks_shocks_beside_tails(resolution):
@@ -120,6 +122,7 @@ def test_predictive_draws_are_recorded_as_the_data_were(family, kind):
     assert_mean((underlying > 1).all(axis=-1).mean(axis=-1).ravel() - bv.risk.joint_exceedance(idata, 1).draws, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_curves_of_mixed_records_agree_with_the_true_model(family):

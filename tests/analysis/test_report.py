@@ -31,6 +31,7 @@ class Page(HTMLParser):
         self.text.append(data)
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_names_stay_text(tmp_path, capsys):
     idata = bv.fit(pd.DataFrame(cases.rows("burr3", 60), columns=NAMES), "burr3", **cases.RUN)
     bv.save(idata, tmp_path / "fit.nc")
@@ -56,6 +57,7 @@ def test_the_fits_notes_come_before_the_answers(tmp_path):
     assert text.index(idata.posterior.attrs["notes"]) < text.index("Answers")
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_small_doubtful_lomax_fit_is_reported_without_pymc(tmp_path):
     idata = cases.altered(bv.fit_lomax([1, 2, 3, 5, 8, 40], **cases.RUN), {"converged": 0})

@@ -62,6 +62,7 @@ def test_every_figure_matches_brute_force(family):
     assert risk.spearman_rho(idata, draws=1).median == pytest.approx(stats.spearmanr(*some)[0], abs=slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 @pytest.mark.parametrize("columns", [None, [2, 0]])
 @pytest.mark.filterwarnings("ignore:Each draw is simulated")

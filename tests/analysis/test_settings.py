@@ -81,12 +81,14 @@ def test_those_are_all_the_questions():
     assert {next(iter(question)) for question in ASKED} == QUESTIONS.keys() - {"threshold_probability"}
 
 
+@pytest.mark.slow
 def test_every_parameter_of_a_tail_moves(tails):
     wanted = frozen_at(tails, OF_TAILS, **AT)
     assert bv.risk.joint_exceedance(tails, [9, 20], at=AT).draws[0] == pytest.approx(float(wanted.sf([9, 20])))
     assert bv.risk.threshold_probability(tails, at=AT).draws[0] == pytest.approx(float(wanted.sf([1.5, 3])))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_without_a_setting_the_answer_is_the_mean_over_the_rows(name, request):
@@ -100,6 +102,7 @@ def test_without_a_setting_the_answer_is_the_mean_over_the_rows(name, request):
     assert np.mean([law.marginal(1).sf(level) for law in laws]) == pytest.approx(0.001, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_sums_over_the_rows_match_simulation(name, request):
     idata = request.getfixturevalue(name)
@@ -164,6 +167,7 @@ def test_each_lomax_group_is_answered_over_its_own_rows():
     assert bv.check(idata, replicates=120, **QUIET).passed
 
 
+@pytest.mark.slow
 def test_checks_pass_the_true_model_and_fail_another(shocks, tails):
     assert bv.check(shocks, replicates=120, **QUIET).passed
     assert bv.check(tails, replicates=120, **QUIET).passed
@@ -175,6 +179,7 @@ def test_three_margins_are_checked():
     assert bv.check(fit(table(margins=3), columns=list("abc")), replicates=240, **QUIET).passed
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_compare_tells_whether_a_term_earns_its_place():
@@ -190,6 +195,7 @@ def test_compare_tells_whether_a_term_earns_its_place():
     assert found.loc["none", "elpd_diff"] < -5
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
@@ -240,6 +246,7 @@ def test_a_stored_result_codes_new_settings_alike(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_the_report_has_the_effects(shocks, tmp_path):
     page = bv.report(shocks.isel(draw=slice(50)), tmp_path / "page.html", progressbar=False).read_text()
     assert "<h3>Effects</h3>" in page
@@ -247,6 +254,7 @@ def test_the_report_has_the_effects(shocks, tmp_path):
     assert page.count("with any other covariates at their usual values") == 2 * 4
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_batches_and_the_command_take_formulas(tmp_path):
     DATA.to_csv(tmp_path / "rows.csv", index=False)

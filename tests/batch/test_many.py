@@ -91,6 +91,7 @@ def test_numeric_codes_are_not_merged(tmp_path):
         assert set(bv.fit_many(tmp_path / name, by="Code", cores=1, random_seed=1, **KNOWN)["dataset"]) == {"01", "1"}
 
 
+@pytest.mark.slow
 @given(st.text(), st.text())
 def test_file_stems_are_plain_and_distinct(first, second):
     stem = file_stem(first)
@@ -110,6 +111,7 @@ def test_a_mistake_in_the_options_is_raised_once():
             bv.fit_many([LAW.rvs(20, 0)], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_table_and_reports_its_failure(tmp_path):
     write_files(tmp_path, 30)[-1].write_text("")
@@ -140,6 +142,7 @@ def test_a_killed_run_resumes_to_the_same_table_and_reports_its_failure(tmp_path
     assert [path.name for path in killed.rglob("*.part")] == ["download.part"]
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_task_that_kills_its_process_fails_alone():
     def work(number):

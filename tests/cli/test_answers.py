@@ -106,6 +106,7 @@ def test_a_flag_that_a_question_ignores_is_pointed_out_beside_that_answer(words,
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_an_ignored_flag_is_pointed_out_in_a_table_and_a_report(saved, tmp_path, capsys):
     (tmp_path / "asked.toml").write_text("[[questions]]\nreturn_level = ['loss', 50]\nrate = 12")
     words = [saved, "--tail-index", "--questions", str(tmp_path / "asked.toml"), "--rate", "3"]
@@ -171,6 +172,7 @@ def test_a_malformed_question_is_refused_before_any_fit(asked):
         bv.fit_many(["none.csv"], questions=[asked])
 
 
+@pytest.mark.slow
 def test_the_status_of_check_is_its_verdict(saved, tmp_path, capsys):
     found = printed(capsys, "check", saved, "--seed", 3)
     assert [row["p_value"] for row in found["checks"]] == bv.check(cases.claims(), random_seed=3).table[
@@ -180,6 +182,7 @@ def test_the_status_of_check_is_its_verdict(saved, tmp_path, capsys):
     assert printed(capsys, "check", tmp_path / "wrong.nc", status=1)["faults"]
 
 
+@pytest.mark.slow
 def test_compare_ranks_files(saved, tmp_path, capsys):
     worse = cases.altered(cases.claims(), sigma=cases.claims().posterior["sigma"].values * 1.2)
     bv.save(worse, tmp_path / "worse.nc")

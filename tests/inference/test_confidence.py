@@ -34,6 +34,7 @@ def test_errors_equal_those_of_the_missing_information_principle(singular):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "extras", "margins", "replications"),
     [

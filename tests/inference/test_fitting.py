@@ -49,6 +49,7 @@ def test_twelve_margins_are_recovered(family):
     assert_recovers(bv.fit(law.rvs(500, 1), family, loc=0, scale=1, random_seed=1), law)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_rounded_and_censored_rows_are_recovered(family):
     law, rng = example(family), np.random.default_rng(2)
@@ -80,6 +81,7 @@ def test_one_seed_gives_one_result_on_any_cores_and_is_kept():
     assert not np.array_equal(*first["posterior"]["sigma"].values[:2])
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_run(request):
     x = example("block-basu").rvs(200_000, 0)
     bv.fit(UNTIED, random_seed=1)

@@ -54,6 +54,7 @@ def test_bad_options_name_the_cause(options, message):
         bv.mle("loss_alae", **CLAIMS, **options)
 
 
+@pytest.mark.slow
 def test_pymc_is_not_imported():
     script = (
         f"import sys, bvpareto_bayes as bv; bv.mle('loss_alae', **{CLAIMS}).confint(); print('pymc' in sys.modules)"

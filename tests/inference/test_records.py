@@ -32,6 +32,7 @@ def simulated(family, kind, rows=600):
     return law, recorded(law, kind, rows, np.random.default_rng(0)) | {"family": family}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "kind"),
     [
@@ -59,6 +60,7 @@ def test_loose_locations_have_the_posterior_of_the_plain_coordinates(family):
     assert_same_posterior(*(bv.summary(solve(each, settings)) for each in (model, plain)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 @pytest.mark.parametrize("kind", ["upper", "below"])
 def test_no_nearby_point_beats_the_maximum(family, kind):
@@ -79,6 +81,7 @@ def test_no_nearby_point_beats_the_maximum(family, kind):
     assert np.isfinite(found.summary()[["lower", "upper"]]).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_fixed_location_below_a_threshold_is_exact_where_the_default_is_not():
     law = bv.distribution("block-basu", [1, 0.3, 1.4])

@@ -116,6 +116,7 @@ def answers(idata):
 RECORDS = ("families", "model_probabilities", "flag_meanings")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", RECORDS)
 def test_an_average_finds_its_families_by_name_in_any_record_of_them(kept):
     with reordered(), collected():

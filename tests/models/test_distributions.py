@@ -34,6 +34,7 @@ def arguments(law):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("case", DENSITIES, ids=lambda case: case["family"])
 def test_pymc_matches_the_reference(case):
     variable = BY_FAMILY[case["family"]].dist(
@@ -44,6 +45,7 @@ def test_pymc_matches_the_reference(case):
     assert found == pytest.approx({name: case[name] for name in found}, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "margins", "recorded"), [(*shape, False) for shape in SHAPES] + [(*shape, True) for shape in SHAPES[:5]]
@@ -74,6 +76,7 @@ def test_value_and_gradient_agree_with_numpy_on_tied_rows_too(family, margins, r
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "margins"), SHAPES)
 def test_batched_parameters_give_each_row_its_own_law(family, margins):
     laws = [example(family, margins), example(family, margins, alpha=(0.5, 3, 4, 5, 6), sigma=7)]
@@ -86,6 +89,7 @@ def test_batched_parameters_give_each_row_its_own_law(family, margins):
         np.testing.assert_allclose(heights[:, i], law.logpdf(draws[:5, i]), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "margins"), SHAPES)
 def test_an_unobserved_row_starts_inside_the_support(family, margins):
     with pm.Model(coords={"row": range(3), "margin": range(margins)}) as model:
@@ -133,6 +137,7 @@ def domain(*values, edges=(0, np.inf)):
     return testing.Domain(values, edges=edges if np.ndim(values[0]) == 0 else (None, None))
 
 
+@pytest.mark.slow
 def test_lomax_passes_pymc_s_checkers():
     parameters = {"alpha": domain(0.3, 1, 20), "beta": domain(0.01, 1, 7)}
 
@@ -154,6 +159,7 @@ class TestLomaxDraws(testing.BaseTestDistributionRandom):
     checks_to_run = ("check_pymc_params_match_rv_op", "check_rv_size")
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", BY_FAMILY)
 def test_each_family_passes_pymc_s_checkers(family):
@@ -195,6 +201,7 @@ def test_bad_parameters_give_no_draws(variable):
         pm.draw(variable())
 
 
+@pytest.mark.slow
 def test_one_column_is_never_taken_for_a_pair():
     column, variable = np.ones((10, 1)), bv.MarshallOlkinPareto.dist([1, 1, 1])
     for function in (pm.logp, pm.logcdf, pm.logccdf):
@@ -208,6 +215,7 @@ def test_one_column_is_never_taken_for_a_pair():
         model.compile_logp()({})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "margins"), SHAPES)
 def test_single_precision_keeps_the_ties(family, margins):
     law = example(family, margins, mu=0, sigma=[1, 3.7, 0.3, 11][:margins])
@@ -240,6 +248,7 @@ def test_large_whole_numbers_are_not_taken_for_ties():
     assert pm.logp(bv.MarshallOlkinPareto.dist(**arguments(law)), x).eval() == pytest.approx(law.logpdf(x))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "margins", "record"),
@@ -283,6 +292,7 @@ def test_a_free_time_is_not_censored():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_pm_sample_gives_free_rows_to_a_slice_sampler():
     with pm.Model() as model:
         bv.MarshallOlkinPareto("x", [2, 1, 1])
@@ -295,6 +305,7 @@ def test_pm_sample_gives_free_rows_to_a_slice_sampler():
     assert_mean(np.equal(*np.moveaxis(trace["posterior"]["x"].values, -1, 0)), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", BY_FAMILY)
 def test_missing_values_integrate_out_and_follow_their_conditional_law(family):
@@ -322,6 +333,7 @@ def test_a_missing_tie_among_three_margins_is_refused():
         bv.MarshallOlkinPareto("x", [1, 1, 1, 1], observed=np.array([[1, 2, np.nan], [1, 2, 3]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1000.0])
 def test_a_tied_row_of_a_mixture_belongs_to_the_component_with_that_line(unit):
     laws = [example(family, mu=0, sigma=unit * np.array(sigma)) for family, sigma in MIXED]
@@ -338,6 +350,7 @@ def test_a_tied_row_of_a_mixture_belongs_to_the_component_with_that_line(unit):
     np.testing.assert_allclose(pm.logp(pm.Mixture.dist([0.4, 0.6], batch), x).eval(), np.log(parts[:, :2] @ [0.4, 0.6]))
 
 
+@pytest.mark.slow
 def test_a_mixture_with_ties_is_drawn_from_but_not_sampled():
     with pm.Model() as model:
         x = pm.Mixture(

@@ -125,6 +125,7 @@ def test_a_laws_answers_agree_with_its_draws(family):
     assert np.all(x >= law.origin)
 
 
+@pytest.mark.slow
 @every_family
 def test_a_batch_of_draws_is_each_draw_in_turn(family):
     fitted = Fitted.of(posterior(family))
@@ -161,6 +162,7 @@ def test_the_compiled_posterior_is_the_prior_times_the_pointwise_likelihood(fami
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @every_law
 def test_the_pymc_model_has_the_same_likelihood(family, interpreted):
     import pymc as pm
@@ -173,6 +175,7 @@ def test_the_pymc_model_has_the_same_likelihood(family, interpreted):
     np.testing.assert_allclose(found.values[0], Fitted.of(idata).pointwise(), rtol=1e-8)
 
 
+@pytest.mark.slow
 @every_family
 def test_a_stored_result_gives_its_model_back(family, tmp_path):
     bv.save(posterior(family), tmp_path / "fit.nc")
@@ -186,6 +189,7 @@ def test_a_stored_result_gives_its_model_back(family, tmp_path):
     assert set(compat.groups_of(posterior(family))["posterior"].data_vars) == set(after.model.dims)
 
 
+@pytest.mark.slow
 @every_family
 def test_a_posterior_an_estimate_and_a_frozen_law_give_one_answer(family):
     sources = posterior(family), estimate(family), frozen(family)
@@ -197,6 +201,7 @@ def test_a_posterior_an_estimate_and_a_frozen_law_give_one_answer(family):
     assert "approximate" in repr(classical)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["block-basu", "tail", "lomax"])
 def test_every_plot_and_the_check_take_every_source(family):

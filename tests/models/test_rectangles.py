@@ -76,6 +76,7 @@ def logprob(law, x, kinds, entry):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("alpha", [(1.7, 1.2, 0.4), (1.7, 1e-8, 2e-8), (1e-8, 1.2, 1e-8)], ids=str)
 def test_every_mixture_of_kinds_matches_differences_of_the_survival_function(family, alpha):
@@ -130,6 +131,7 @@ def test_the_passes_give_the_formula(family, known, steps):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "burr3"])
 def test_pymc_gives_the_formula_and_its_gradient(family, interpreted):
     import pymc as pm
@@ -152,6 +154,7 @@ def test_pymc_gives_the_formula_and_its_gradient(family, interpreted):
         assert pt.grad(total, factor).eval({factor: 1.0}) == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("depth", [0.3, 1e4], ids=["by rejection", "by inversion"])
 def test_draws_beyond_an_entry_point_follow_the_conditional_law(family, depth):

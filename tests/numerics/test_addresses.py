@@ -55,6 +55,7 @@ def example():
     return Outer(table=table, picks=[0, 2], term=Term(True, 0, 0.25), terms=terms, inner=Inner(factor=2))
 
 
+@pytest.mark.slow
 def test_every_kind_of_field_reaches_a_kernel_and_outlives_its_name():
     plain = example()
     whole = plain.replace(last=bind(scaled_last, Inner(factor=10)), negate=True)

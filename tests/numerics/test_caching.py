@@ -65,6 +65,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "value"),
     [
@@ -135,6 +136,7 @@ def test_each_kind_of_processor_has_its_own_code(run, monkeypatch, part):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_fit_needs_no_home_and_another_process_compiles_nothing(tmp_path):
     fit = "bv.fit(bv.distribution('block-basu', [2, 1, 1]).rvs(50, 0), 'block-basu', loc=0, scale=1, random_seed=1)"
     expected = float(eval(fit, {"bv": bv}).posterior["alpha"].mean())
@@ -148,6 +150,7 @@ def test_a_fit_needs_no_home_and_another_process_compiles_nothing(tmp_path):
     assert "Compiling" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_fit_without_the_compiler_says_why_it_cannot_run():
     command = [sys.executable, "-m", "bvpareto_bayes", "fit", "loss_alae", "--columns", "loss", "alae"]
     done = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)

@@ -38,6 +38,7 @@ def test_a_code_is_not_confused_with_its_neighbour_in_single_precision():
     assert without_codes(table, 99_999_999)["loss"].isna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["MM", "-", "kA"])
 @given(gone=st.lists(st.tuples(st.booleans(), st.booleans()), max_size=30))
 def test_a_word_may_stand_for_any_share_of_the_numbers(tmp_path_factory, code, gone):

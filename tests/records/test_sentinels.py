@@ -127,6 +127,7 @@ def test_a_code_is_no_storm():
     assert events.attrs["steps"] == 600
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:15 row")
 @pytest.mark.parametrize("code", [-999.0, "MM", "-", "--"])
 def test_the_flag_that_a_message_suggests_works(tmp_path, capsys, code):

@@ -30,6 +30,7 @@ P = bv.priors
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.parametrize("method", ["collapsed", "importance", "step-out", "discontinuous"])
 def test_exact_methods_match_the_reference(method, name):
@@ -41,6 +42,7 @@ def test_exact_methods_match_the_reference(method, name):
         assert idata.attrs.get("log_evidence") == pytest.approx(POSTERIORS[name].get("log_evidence"), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [P.Jeffreys(), P.GammaDirichlet(3, 2, [0.7, 2, 5]), P.LogNormal(0, 0.5)], ids=repr)
 def test_alpha_priors_match_quadrature(prior):
     x = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4]).rvs(12, 1)
@@ -85,6 +87,7 @@ def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatc
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "jumps_alone"), [(3000, True), (80, False)])
 def test_jumps_serve_only_a_nearly_normal_posterior_and_are_exact(rows, jumps_alone):
     x = bv.distribution("mardia", xi=0.3, tau=0.4 if jumps_alone else 0.02).rvs(rows, 0)
@@ -107,6 +110,7 @@ def test_the_spacing_follows_the_autocorrelation_time(time, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 def test_the_marginal_scheme_is_marked_and_finds_the_locations(family):
     law = example(family)
@@ -174,6 +178,7 @@ def test_empirical_bayes_moves_a_poor_prior_towards_the_data_and_says_so():
 BLADDER = pd.read_csv(REFERENCE / "bladder.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop_after", BLADDER["stop_after"].unique())
 @pytest.mark.parametrize("method", ["auto", "importance", "step-out"])
 def test_lomax_means_match_quadrature(method, stop_after):
@@ -190,6 +195,7 @@ def test_lomax_means_match_quadrature(method, stop_after):
     np.testing.assert_allclose(idata["posterior"]["sigma"] * idata["posterior"]["beta"], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @unmixed
 def test_lomax_through_pymc_agrees(interpreted):

@@ -36,6 +36,7 @@ TARGETS = {
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("step", EXACT)
 def test_exact_steps_reach_known_targets(step, target):
@@ -47,6 +48,7 @@ def test_exact_steps_reach_known_targets(step, target):
         assert_mean(x < quantile(q), q)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("undefined", [-np.inf, np.nan])
 @pytest.mark.parametrize("far", [3.0, 25.0])
@@ -79,6 +81,7 @@ def with_data():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [*EXACT, CollapsedSlice, Lindley])
 def test_steps_follow_pymc_s_protocol(step, interpreted):
     with with_data() as model:
@@ -101,6 +104,7 @@ def test_steps_follow_pymc_s_protocol(step, interpreted):
     assert "tree_depth" in here["sample_stats"]
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("step", EXACT)
 def test_steps_combine_with_nuts_on_dependent_variables(step):
@@ -132,6 +136,7 @@ def test_an_undefined_target_ends_with_a_message(step, interpreted):
             sample(step(), 60, 60)
 
 
+@pytest.mark.slow
 def test_importance_sampling_estimates_the_evidence_with_any_proposal():
     y = np.array([0.3, 1.9, 1.1])
     expected = stats.multivariate_normal(cov=np.eye(3) + 4).logpdf(y)
@@ -150,6 +155,7 @@ def test_importance_sampling_warns_of_a_poor_proposal(interpreted):
             sample(ImportanceSampling(proposal=stats.norm(9, 0.7)), 100, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [*EXACT, Lindley])
 def test_a_step_used_again_sees_new_data(step, interpreted):
     with pm.Model():

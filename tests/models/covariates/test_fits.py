@@ -33,6 +33,7 @@ def assert_same_density(idata, by_hand, point_of):
     assert np.ptp(differences) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_shock_posterior_is_that_of_a_hand_written_model(interpreted):
     data = table(rows=200)
     idata, x = (
@@ -48,6 +49,7 @@ def test_a_shock_posterior_is_that_of_a_hand_written_model(interpreted):
     assert_same_density(idata, by_hand, dict)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_tail_posterior_is_that_of_a_hand_written_model(interpreted):
     data, formula = table("logistic"), "year + region"
@@ -96,6 +98,7 @@ def test_draws_and_evidence_match_quadrature():
     assert evidence == pytest.approx(np.log(mass.sum()), abs=4 * evidence.error + 0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 def test_effects_are_recovered_and_ties_share_theirs(family):
     idata = fit(table(family, 1000), family)
@@ -108,6 +111,7 @@ def test_effects_are_recovered_and_ties_share_theirs(family):
     assert np.array_equal(effects.sel(margin="a"), effects.sel(margin="b")) == (family == "marshall-olkin")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["year * region", "bs(year, df=3) + log(noise)", "poly(year, 2) + year:noise"])
 def test_units_origins_and_order_change_no_answer(formula):
     data, at = table(), {"year": 2015.0, "region": "south", "noise": 3e4}
@@ -133,6 +137,7 @@ def test_priors_replace_the_defaults_for_all_terms_or_for_one():
         fit(data, priors={"sigma_effect": {"west": Normal(0, 1)}})
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_the_average_of_tails_takes_covariates_and_warns_if_zeta_needs_them():
     data, options = table("logistic", 600), {"threshold": [1.5, 3]}
@@ -163,6 +168,7 @@ def test_the_maximum_is_scipys():
         assert held.fun - best.fun == pytest.approx(stats.chi2(1).ppf(0.95) / 2, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
@@ -200,6 +206,7 @@ def test_a_level_with_no_failures_has_no_maximum():
     assert "'region[west]' is constant among the values that tell of sigma" in str(caught[0].message)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),

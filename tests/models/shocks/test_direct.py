@@ -35,6 +35,7 @@ def scipy_maximum(function, start):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", ["exact", "rounded", "censored"])
 @pytest.mark.parametrize("family", EXTRAS)
 def test_with_a_shared_scale_it_agrees_with_scipy(family, recorded):
@@ -82,6 +83,7 @@ def best_on_line(y, ratio, sides):
         return np.nanmax([scipy_maximum(lambda v, k=k: function(v, k), [1, 1, 1, 1]) for k in sides])
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 @pytest.mark.parametrize("seed", range(2))
@@ -180,6 +182,7 @@ def test_a_burr_density_with_a_pole_at_its_location_has_no_maximum():
         assert bv.mle(x, "burr3", loc="estimate").status == "no maximum"
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=20, deadline=None)
 @given(
     family=st.sampled_from(list(EXTRAS)),

@@ -52,6 +52,7 @@ def test_a_true_em_never_descends_and_agrees_with_scipy(family, method, alpha, e
     np.testing.assert_allclose(np.hstack(list(fit.params.values())), np.exp(best.x), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The iteration had not converged")
 @pytest.mark.parametrize("margins", [{}, {"loc": [1, 2]}, {"loc": [1, 2], "scale": [2, 2]}, {"scale": "shared"}])
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
@@ -219,6 +220,7 @@ def test_a_crawling_iteration_leaps_to_its_limit():
     assert not iterate(*arguments)[1].converged
 
 
+@pytest.mark.slow
 def test_a_slow_em_ends_where_the_plain_one_would(monkeypatch):
     x = bv.distribution("block-basu", [2, 0.4, 0.5], 0.1, 0.8).rvs(450, 40)
     quick = bv.mle(x, "block-basu", method="em")

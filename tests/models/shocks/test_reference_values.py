@@ -42,6 +42,7 @@ def outer(law, x):
 rates = st.floats(-2, 1.5).map(lambda t: 10**t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @given(
     alpha=st.tuples(rates, rates, rates),

@@ -32,6 +32,7 @@ def assert_totals(law, total):
         assert_mean(np.clip(total - start, 0, width), pair.cost(start, width)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", LAWS, ids=lambda given: f"{given['family']}{given['tau']}")
 def test_a_frozen_laws_answers_are_those_of_its_draws(given):
     law = bv.distribution(**given, sigma=[1, 3])
@@ -120,6 +121,7 @@ def test_the_lower_tail_is_not_spoken_of():
         risk.tail_dependence(fitted("claims", "tail"), "lower")
 
 
+@pytest.mark.slow
 def test_a_shock_family_is_honest_about_what_it_leaves_out():
     x = bv.distribution("mardia", xi=0.3, tau=0.6).rvs(1500, 0)
     level = risk.return_level(bv.fit(x, "block-basu", threshold_quantile=0.8, **RUN), 0, 100)
@@ -132,6 +134,7 @@ def test_a_shock_family_is_honest_about_what_it_leaves_out():
     assert "'tail'" in checked.faults[-1]
 
 
+@pytest.mark.slow
 def test_the_check_passes_the_right_family_and_fails_a_wrong_one():
     x = rows("inverted-logistic", 2000, tau=0.3)
     right, wrong = (bv.fit(x, family, threshold_quantile=0.5, **RUN) for family in ("inverted-logistic", "mardia"))

@@ -19,6 +19,7 @@ def assert_matches(idata, expected):
         np.testing.assert_allclose(draws.std(axis=0), expected[name]["sd"], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", POSTERIORS["claims"]["families"])
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_posteriors_match_the_reference(name, family):
@@ -30,6 +31,7 @@ def test_posteriors_match_the_reference(name, family):
         assert_mean(draws < level, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_the_average_weighs_the_families_by_their_evidence(name):
     idata, case = fitted(name, "tail"), POSTERIORS[name]
@@ -55,12 +57,14 @@ def test_a_family_that_has_not_converged_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["step-out", "discontinuous", "importance"])
 def test_the_general_methods_agree(method):
     idata = bv.fit(**arguments("claims"), family="mardia", method=method, **RUN)
     assert_same_posterior(bv.summary(fitted("claims", "mardia")), bv.summary(idata))
 
 
+@pytest.mark.slow
 def test_results_are_free_of_units_origin_and_order():
     x = rows()
     first, second = (bv.fit(each, "tail", **RUN) for each in (x, x[::-1] * [1e9, 1e-6] + [5e9, -1e-3]))
@@ -86,6 +90,7 @@ def test_the_maximum_of_the_average_is_that_of_its_best_family():
         assert bv.mle(rows("gaussian", tau=-0.4), "logistic", threshold_quantile=0.7).status == "boundary"
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_negative_dependence_goes_to_the_families_that_have_it():
     x = rows("gaussian", tau=-0.4)
@@ -178,6 +183,7 @@ def test_the_command_fits_and_shows_the_weights(tmp_path, capsys):
     assert out.count("(200 rows)") == 2
 
 
+@pytest.mark.slow
 def test_a_study_knows_the_truth_above_its_threshold():
     simulate = {"family": "mardia", "sigma": [1, 2], "xi": 0.25, "tau": 0.4, "rows": 500}
     table = bv.study(

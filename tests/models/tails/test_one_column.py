@@ -70,6 +70,7 @@ def test_a_joint_family_names_the_one_that_will_do(family):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["left_censored", "upper", "truncated", "mixed"])
 @pytest.mark.parametrize("covariates", [None, {"zeta": "z", "sigma": "z"}])
 def test_every_record_has_the_formulas_likelihood_and_the_right_maximum(kind, covariates):
@@ -89,6 +90,7 @@ def _mle(data, family, options):
     return bv.mle(data, family, **options)
 
 
+@pytest.mark.slow
 def test_it_is_stored_checked_replicated_and_reported(idata, tmp_path):
     bv.save(idata, tmp_path / "one.nc")
     loaded = bv.load(tmp_path / "one.nc")
@@ -105,6 +107,7 @@ def test_the_check_fails_a_tail_that_is_not_pareto():
     assert not bv.check(bv.fit(x, "tail", threshold=LEVEL, **RUN), random_seed=0).passed
 
 
+@pytest.mark.slow
 def test_a_frozen_column_and_its_pymc_twin_are_scipys(interpreted):
     law, points = bv.distribution("tail", sigma=2, xi=0.25), np.array([[0.5], [40.0]])
     np.testing.assert_allclose([law.pdf(points), law.cdf(points)], [TRUTH.pdf(points.T[0]), TRUTH.cdf(points.T[0])])

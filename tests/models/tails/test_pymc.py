@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "recorded"),
     [("logistic", {}), ("gaussian", {}), ("mardia", {"resolution": [0.1, 0.0], "censored": [False, True]})],
@@ -41,6 +42,7 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("family", COPULAS)
 def test_draws_and_tail_probabilities_are_the_frozen_laws(family):
     variable, law, point = BY_FAMILY[family].dist(**GIVEN), bv.distribution(family, **GIVEN), [1.5, 25.0]
@@ -61,6 +63,7 @@ def test_an_unobserved_row_has_a_density_that_integrates_to_one():
     assert np.exp(heights).sum() * (15.5 / 99) ** 2 == pytest.approx(1, abs=15.5 / 99 / 2)
 
 
+@pytest.mark.slow
 def test_a_pymc_prior_gives_the_average_that_its_built_in_twin_does():
     """The sampler is the compiled one on both sides: what is tested is the evidence under a PyMC prior."""
     from bvpareto_bayes.inference import methods

@@ -46,6 +46,7 @@ def test_zeta_behind_deductibles_is_the_product_limit_with_greenwoods_error():
     assert found["se"] == pytest.approx(found["estimate"] * np.sqrt(np.sum(1 / left - 1 / at_risk)), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["upper", "classes", "censored early"])
 def test_records_across_a_high_threshold_leave_no_bias(kind):
     if kind == "censored early":
@@ -58,6 +59,7 @@ def test_records_across_a_high_threshold_leave_no_bias(kind):
     np.testing.assert_array_less(np.abs(table["estimate"] - truth), SIGMAS * table["se"])
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     st.sampled_from(["upper", "truncated", "mixed", "classes"]),
@@ -76,6 +78,7 @@ def test_the_kernel_gives_the_formulas_likelihood(kind, family, q, seed):
     np.testing.assert_allclose(heights, model.pointwise(model.law(values)).sum(axis=1) + of_classes(model, values))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mixed", "upper"])
 def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
@@ -98,6 +101,7 @@ def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_fit_says_what_it_assumes_and_opens_whole(tmp_path):
     idata = fitted("tail")
     assert all(words in idata.attrs["notes"] for words in ("(`body`)", "make the likelihood approximate"))
@@ -107,6 +111,7 @@ def test_a_fit_says_what_it_assumes_and_opens_whole(tmp_path):
     assert bv.check(idata, replicates=200, random_seed=0).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["upper", "mixed"])
 def test_units_and_the_order_of_the_rows_change_nothing(kind):
     options = arguments(kind, 400)
@@ -119,6 +124,7 @@ def test_units_and_the_order_of_the_rows_change_nothing(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
     with collected():
         shocks = bv.fit(**arguments("mixed", 400), family="block-basu", below="censor", loc=0, **RUN)
@@ -128,6 +134,7 @@ def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
         bv.compare({"shocks": shocks, "tail": fitted("logistic")}, method="evidence")
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_intervals_of_an_estimate_allow_for_the_classes():
     found = bv.mle(**arguments("truncated", 500), family="logistic")
@@ -146,6 +153,7 @@ def test_a_few_ends_below_the_threshold_need_no_classes():
     assert list(model.parameters) == ["zeta", "sigma", "xi", "tau"]
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("covariates", [None, {"sigma": "z"}])
 def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(covariates, interpreted):

@@ -40,6 +40,7 @@ def test_the_likelihood_is_that_of_rows_over_the_chance_of_selection():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [None, HIGHER])
 @pytest.mark.parametrize("covariates", [None, {"zeta": "z", "tau": "z"}])
 def test_the_kernel_and_pymc_have_that_likelihood(threshold, covariates, interpreted):
@@ -62,6 +63,7 @@ def test_the_kernel_and_pymc_have_that_likelihood(threshold, covariates, interpr
     assert built.compile_fn(built.datalogp, inputs=built.value_vars)(point) == pytest.approx(expected[0])
 
 
+@pytest.mark.slow
 def test_the_answers_are_for_one_event(idata):
     chance, far = 1 - LAW.cdf(LEVELS), [float(LAW.marginal(j).isf(0.002)) for j in range(2)]
     answers = {
@@ -85,6 +87,7 @@ def test_the_laws_answers_are_those_of_its_draws(idata):
     assert_totals(law, x.sum(axis=1))
 
 
+@pytest.mark.slow
 def test_checks_replicates_and_the_stored_result_follow(idata, tmp_path):
     bv.save(idata, tmp_path / "events.nc")
     loaded = bv.load(tmp_path / "events.nc")
