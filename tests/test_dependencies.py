@@ -1,12 +1,13 @@
 """Whatever the package imports is declared, and whatever is declared is used; and its own imports go one way."""
 
-import pytest
 import ast
 import re
 import sys
 import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 from bvpareto_bayes.models.registry import FAMILIES
 

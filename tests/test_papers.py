@@ -12,7 +12,6 @@ def test_the_table_has_commands_for_each_paper():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("tables", ROWS)
 def test_a_tables_commands_end_well_and_converge(tables, tmp_path):
     for command in ROWS[tables]:

@@ -132,7 +132,6 @@ def test_the_misfit_of_residuals_is_placed_at_a_quantile():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_heaping_is_named_and_its_remedy_works():
     x = bv.distribution("block-basu", **cases.TRUTHS["block-basu"], sigma=100).rvs(3000, 0)
     x[::2, 0] = np.round(x[::2, 0], -1)
@@ -152,7 +151,6 @@ def test_heaps_are_not_blamed_for_a_misfit_that_they_cannot_explain():
     assert "heaping" not in repr(found)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.DataWarning")
 def test_a_lone_pile_is_named_but_not_as_heaping():
@@ -243,7 +241,6 @@ def test_what_was_not_checked_is_said():
     assert all(part in text for part in ("not converged", "sensitivity was not checked"))
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_large_sample_is_checked_whole_and_shows_a_small_misfit():
     x = cases.rows("marshall-olkin", 20_000)

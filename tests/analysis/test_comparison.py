@@ -15,7 +15,6 @@ STANDARD = {"loc": 0, "scale": 1, **cases.RUN}
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("truth", ["geometric-marshall-olkin", "block-basu"])
 @pytest.mark.filterwarnings("ignore:.*(No tie line|not converged|Pareto k|Do not trust these draws)")
 def test_the_true_family_is_not_beaten_and_unlike_ones_are(truth):

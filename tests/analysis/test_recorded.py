@@ -74,7 +74,6 @@ def test_a_tail_that_every_row_entered_within_rests_on_the_prior():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("resolution", [0, 0.05])
 def test_a_censoring_threshold_ranks_shocks_beside_tails(resolution):
     x = bv.distribution("mardia", xi=0.4, tau=0.5).rvs(1200, 0)
@@ -122,7 +121,6 @@ def test_predictive_draws_are_recorded_as_the_data_were(family, kind):
     assert_mean((underlying > 1).all(axis=-1).mean(axis=-1).ravel() - bv.risk.joint_exceedance(idata, 1).draws, 0)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_curves_of_mixed_records_agree_with_the_true_model(family):

@@ -58,7 +58,6 @@ def test_the_fits_notes_come_before_the_answers(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_small_doubtful_lomax_fit_is_reported_without_pymc(tmp_path):
     idata = cases.altered(bv.fit_lomax([1, 2, 3, 5, 8, 40], **cases.RUN), {"converged": 0})
     bv.save(idata, tmp_path / "fit.nc")

@@ -89,7 +89,6 @@ def test_every_parameter_of_a_tail_moves(tails):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_without_a_setting_the_answer_is_the_mean_over_the_rows(name, request):
     idata, data = request.getfixturevalue(name), DATA if name == "shocks" else OF_TAILS
@@ -180,7 +179,6 @@ def test_three_margins_are_checked():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Pareto k")
 def test_compare_tells_whether_a_term_earns_its_place():
     formulas = {
@@ -195,7 +193,6 @@ def test_compare_tells_whether_a_term_earns_its_place():
     assert found.loc["none", "elpd_diff"] < -5
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
@@ -246,7 +243,6 @@ def test_a_stored_result_codes_new_settings_alike(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_report_has_the_effects(shocks, tmp_path):
     page = bv.report(shocks.isel(draw=slice(50)), tmp_path / "page.html", progressbar=False).read_text()
     assert "<h3>Effects</h3>" in page
@@ -254,7 +250,6 @@ def test_the_report_has_the_effects(shocks, tmp_path):
     assert page.count("with any other covariates at their usual values") == 2 * 4
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_batches_and_the_command_take_formulas(tmp_path):
     DATA.to_csv(tmp_path / "rows.csv", index=False)

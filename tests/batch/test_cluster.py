@@ -72,7 +72,6 @@ def outcomes(workers, *calls):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_many_fits_are_the_same_by_address(address, tmp_path):
     data = {f"set {seed}": LAW.rvs(80, seed) for seed in range(6)}
     there = bv.fit_many(data, out=tmp_path / "there", scheduler=address, **KNOWN)
@@ -89,7 +88,6 @@ def test_the_command_takes_an_address(address, tmp_path):
     assert set(pd.read_csv(tmp_path / "summary.csv")["status"]) == {"ok"}
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_study_is_the_same_after_a_worker_is_killed(address, tmp_path):
     finished_at_kill = []
@@ -110,7 +108,6 @@ def test_a_study_is_the_same_after_a_worker_is_killed(address, tmp_path):
         bv.study(LAW, rows=80, client=client, **KNOWN)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("where", ["local", "cluster"])
 def test_each_failed_task_is_given_its_own_cause(address, where):

@@ -112,7 +112,6 @@ def test_a_mistake_in_the_options_is_raised_once():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_table_and_reports_its_failure(tmp_path):
     write_files(tmp_path, 30)[-1].write_text("")
     (tmp_path / "sites.toml").write_text('[data]\nsource = "site*.csv"\n[model]\nloc = 0\nscale = 1\n')
@@ -142,7 +141,6 @@ def test_a_killed_run_resumes_to_the_same_table_and_reports_its_failure(tmp_path
     assert [path.name for path in killed.rglob("*.part")] == ["download.part"]
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_task_that_kills_its_process_fails_alone():
     def work(number):

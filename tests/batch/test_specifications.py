@@ -21,7 +21,6 @@ def test_every_shipped_specification_is_valid():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_every_real_data_case_runs_and_converges(tmp_path, capsys):
     cases = [str(path) for path in MODELS if load_model(path).data]
     assert main(["run", *cases, "--out", str(tmp_path), "--seed", "1", "--cores", "1"]) == 0

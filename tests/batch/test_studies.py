@@ -16,7 +16,6 @@ some_fail = pytest.mark.filterwarnings("ignore:.*replications failed")
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_figures_are_those_of_the_replications_for_both_schools(tmp_path):
     found = bv.study(LAW, ["default", {"mle": {}}], rows=200, replications=60, out=tmp_path, loc=0, scale=1, **HERE)
     each = pd.read_csv(tmp_path / "replications.csv").merge(found.table[["sampler", "parameter", "truth"]])
@@ -77,7 +76,6 @@ def test_failed_and_unconverged_replications_are_counted():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @some_fail
 @pytest.mark.parametrize("family", [*FAMILIES, "lomax"])
 def test_the_default_sampler_is_calibrated(family):
@@ -102,14 +100,12 @@ def deaf(data, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @some_fail
 @pytest.mark.parametrize("sampler", [overconfident, deaf])
 def test_a_broken_sampler_fails_calibration(sampler):
     assert not bv.study(LAW, sampler, rows=60, replications=150, calibrate=True, loc=0, scale=1, **HERE).calibrated
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_the_command_prints_and_plots(tmp_path, capsys):
     (tmp_path / "m.toml").write_text(

@@ -106,7 +106,6 @@ def test_a_flag_that_a_question_ignores_is_pointed_out_beside_that_answer(words,
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_an_ignored_flag_is_pointed_out_in_a_table_and_a_report(saved, tmp_path, capsys):
     (tmp_path / "asked.toml").write_text("[[questions]]\nreturn_level = ['loss', 50]\nrate = 12")
     words = [saved, "--tail-index", "--questions", str(tmp_path / "asked.toml"), "--rate", "3"]

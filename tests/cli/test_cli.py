@@ -66,7 +66,6 @@ def test_bad_input_gets_a_message_and_a_status(arguments, message, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "heavy"), [(["--help"], {"numpy"}), (["fit", *FLAGS], {"pymc", "arviz", "matplotlib"})]
 )

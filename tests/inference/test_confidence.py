@@ -34,7 +34,6 @@ def test_errors_equal_those_of_the_missing_information_principle(singular):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "extras", "margins", "replications"),
     [

@@ -82,7 +82,6 @@ def test_no_nearby_point_beats_the_maximum(family, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_fixed_location_below_a_threshold_is_exact_where_the_default_is_not():
     law = bv.distribution("block-basu", [1, 0.3, 1.4])
     x, levels = law.rvs(20_000, 0), [law.marginal(j).ppf(0.99) for j in range(2)]

@@ -60,7 +60,6 @@ def arguments_of(case):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("case", [*CASES, *POSTERIORS])
 def test_the_model_and_the_kernel_have_one_density(case, interpreted):
     model = bv.build_model(**arguments_of(case))
@@ -84,7 +83,6 @@ def test_the_model_and_the_kernel_have_one_density(case, interpreted):
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-5, equal_nan=False)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_pm_sample_agrees_with_fit_and_feeds_arviz(interpreted):
     with bv.build_model(**CLAIMS):
@@ -112,7 +110,6 @@ def test_pm_sample_agrees_with_fit_and_feeds_arviz(interpreted):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_nuts_matches_the_reference():
     """For one family. The others' models have their kernels' densities, and their gradients are tested apart."""
     name = "marshall-olkin"
@@ -130,7 +127,6 @@ def test_nuts_matches_the_reference():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_pymc_priors_give_what_their_twins_do_on_a_tie_line():
     x = example("marshall-olkin").rvs(100, 1)
     theirs = {
@@ -144,7 +140,6 @@ def test_pymc_priors_give_what_their_twins_do_on_a_tie_line():
     assert_same_posterior(bv.summary(through_pymc), bv.summary(bv.fit(x, priors=ours, random_seed=1)))
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.ConvergenceWarning")
 def test_a_pymc_prior_with_jumps_goes_to_the_slice_sampler(interpreted):
@@ -182,7 +177,6 @@ def assert_pymc_reads(idata, model):
     return rows
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.BvparetoWarning")
 @pytest.mark.parametrize("case", FITS)
@@ -244,7 +238,6 @@ def test_prior_draws_follow_the_prior_on_the_line_too(interpreted):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("priors", "name", "limits"),
     [
@@ -277,7 +270,6 @@ def with_potential(model):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "step"),
     [
@@ -298,7 +290,6 @@ def test_a_changed_model_gets_the_kernel_only_if_its_posterior_is_the_same(chang
     assert chosen.step(model.initial_point())[0].keys() == model.initial_point().keys()
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_script_without_a_guard_ends_where_processes_are_spawned(tmp_path):
     (tmp_path / "script.py").write_text(

@@ -34,7 +34,6 @@ def arguments(law):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("case", DENSITIES, ids=lambda case: case["family"])
 def test_pymc_matches_the_reference(case):
     variable = BY_FAMILY[case["family"]].dist(
@@ -45,7 +44,6 @@ def test_pymc_matches_the_reference(case):
     assert found == pytest.approx({name: case[name] for name in found}, rel=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "margins", "recorded"), [(*shape, False) for shape in SHAPES] + [(*shape, True) for shape in SHAPES[:5]]
@@ -75,7 +73,6 @@ def test_value_and_gradient_agree_with_numpy_on_tied_rows_too(family, margins, r
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "margins"), SHAPES)
 def test_batched_parameters_give_each_row_its_own_law(family, margins):
@@ -159,7 +156,6 @@ class TestLomaxDraws(testing.BaseTestDistributionRandom):
     checks_to_run = ("check_pymc_params_match_rv_op", "check_rv_size")
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", BY_FAMILY)
 def test_each_family_passes_pymc_s_checkers(family):
@@ -249,7 +245,6 @@ def test_large_whole_numbers_are_not_taken_for_ties():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "margins", "record"),
     [*((*shape, {}) for shape in SHAPES), ("marshall-olkin", 2, {"resolution": 0.5, "censored": [True, False]})],
@@ -292,7 +287,6 @@ def test_a_free_time_is_not_censored():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_pm_sample_gives_free_rows_to_a_slice_sampler():
     with pm.Model() as model:
         bv.MarshallOlkinPareto("x", [2, 1, 1])
@@ -305,7 +299,6 @@ def test_pm_sample_gives_free_rows_to_a_slice_sampler():
     assert_mean(np.equal(*np.moveaxis(trace["posterior"]["x"].values, -1, 0)), 0.5)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", BY_FAMILY)
 def test_missing_values_integrate_out_and_follow_their_conditional_law(family):

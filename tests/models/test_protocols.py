@@ -162,7 +162,6 @@ def test_the_compiled_posterior_is_the_prior_times_the_pointwise_likelihood(fami
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @every_law
 def test_the_pymc_model_has_the_same_likelihood(family, interpreted):
     import pymc as pm
@@ -201,7 +200,6 @@ def test_a_posterior_an_estimate_and_a_frozen_law_give_one_answer(family):
     assert "approximate" in repr(classical)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["block-basu", "tail", "lomax"])
 def test_every_plot_and_the_check_take_every_source(family):

@@ -76,7 +76,6 @@ def logprob(law, x, kinds, entry):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("alpha", [(1.7, 1.2, 0.4), (1.7, 1e-8, 2e-8), (1e-8, 1.2, 1e-8)], ids=str)
 def test_every_mixture_of_kinds_matches_differences_of_the_survival_function(family, alpha):
@@ -130,7 +129,6 @@ def test_the_passes_give_the_formula(family, known, steps):
     assert Rows(problem).log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "burr3"])
 def test_pymc_gives_the_formula_and_its_gradient(family, interpreted):

@@ -136,7 +136,6 @@ def test_each_kind_of_processor_has_its_own_code(run, monkeypatch, part):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_fit_needs_no_home_and_another_process_compiles_nothing(tmp_path):
     fit = "bv.fit(bv.distribution('block-basu', [2, 1, 1]).rvs(50, 0), 'block-basu', loc=0, scale=1, random_seed=1)"
     expected = float(eval(fit, {"bv": bv}).posterior["alpha"].mean())

@@ -141,7 +141,6 @@ def in_order(name):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 99), container=st.sampled_from(list(CONTAINERS)))

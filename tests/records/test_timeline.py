@@ -44,7 +44,6 @@ SPELLINGS = {
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "spell"), SPELLINGS.values(), ids=SPELLINGS)
 @given(st.lists(st.datetimes(pd.Timestamp("1930"), pd.Timestamp("2100")), min_size=1, max_size=8))
 def test_times_survive_any_spelling(unit, spell, moments):

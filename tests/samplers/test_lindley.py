@@ -13,7 +13,6 @@ KNOWN = {"loc": 0, "scale": 1, "priors": {"alpha": bv.priors.Gamma(2, 0.5)}}
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_error_against_quadrature_falls_like_one_over_n_squared():
     base, errors = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4]).rvs(50, 0), []
     e, tied = np.log1p(base), base[:, 0] == base[:, 1]
@@ -46,7 +45,6 @@ def test_the_step_has_lindley_s_mean_and_covariance_on_the_support():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_fit_is_marked_approximate_and_lies_near_the_exact_one():
     arguments = {"data": REFERENCE / "marshall-olkin.csv", "loc": 0, "scale": 1, "random_seed": 1, "progressbar": False}
     approximate, exact = bv.fit(**arguments, method="lindley"), bv.fit(**arguments)
@@ -55,7 +53,6 @@ def test_a_fit_is_marked_approximate_and_lies_near_the_exact_one():
     np.testing.assert_allclose(bv.summary(approximate)[["mean", "sd"]], bv.summary(exact)[["mean", "sd"]], rtol=0.08)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_it_refuses_where_the_expansion_does_not_hold():
     with pytest.raises(MethodError, match="jumps"):

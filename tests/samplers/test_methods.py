@@ -30,7 +30,6 @@ P = bv.priors
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("name", POSTERIORS)
 @pytest.mark.parametrize("method", ["collapsed", "importance", "step-out", "discontinuous"])
 def test_exact_methods_match_the_reference(method, name):
@@ -86,7 +85,6 @@ def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatc
     assert again.attrs["thin"] > once.attrs["thin"]
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(("rows", "jumps_alone"), [(3000, True), (80, False)])
 def test_jumps_serve_only_a_nearly_normal_posterior_and_are_exact(rows, jumps_alone):
@@ -195,7 +193,6 @@ def test_lomax_means_match_quadrature(method, stop_after):
     np.testing.assert_allclose(idata["posterior"]["sigma"] * idata["posterior"]["beta"], 1)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @unmixed
 def test_lomax_through_pymc_agrees(interpreted):

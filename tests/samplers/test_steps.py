@@ -36,7 +36,6 @@ TARGETS = {
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("step", EXACT)
 def test_exact_steps_reach_known_targets(step, target):
@@ -48,7 +47,6 @@ def test_exact_steps_reach_known_targets(step, target):
         assert_mean(x < quantile(q), q)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("undefined", [-np.inf, np.nan])
 @pytest.mark.parametrize("far", [3.0, 25.0])
@@ -81,7 +79,6 @@ def with_data():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("step", [*EXACT, CollapsedSlice, Lindley])
 def test_steps_follow_pymc_s_protocol(step, interpreted):
     with with_data() as model:
@@ -104,7 +101,6 @@ def test_steps_follow_pymc_s_protocol(step, interpreted):
     assert "tree_depth" in here["sample_stats"]
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("step", EXACT)
 def test_steps_combine_with_nuts_on_dependent_variables(step):

@@ -50,7 +50,6 @@ def test_a_shock_posterior_is_that_of_a_hand_written_model(interpreted):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_tail_posterior_is_that_of_a_hand_written_model(interpreted):
     data, formula = table("logistic"), "year + region"
     covariates = dict.fromkeys(("zeta", "sigma", "xi", "tau"), formula)
@@ -138,7 +137,6 @@ def test_priors_replace_the_defaults_for_all_terms_or_for_one():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_average_of_tails_takes_covariates_and_warns_if_zeta_needs_them():
     data, options = table("logistic", 600), {"threshold": [1.5, 3]}
     idata = fit(data, "tail", covariates=dict.fromkeys(("zeta", "sigma", "xi", "tau"), "year"), **options)
@@ -168,7 +166,6 @@ def test_the_maximum_is_scipys():
         assert held.fun - best.fun == pytest.approx(stats.chi2(1).ppf(0.95) / 2, abs=0.005)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),
@@ -206,7 +203,6 @@ def test_a_level_with_no_failures_has_no_maximum():
     assert "'region[west]' is constant among the values that tell of sigma" in str(caught[0].message)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"),

@@ -35,7 +35,6 @@ def scipy_maximum(function, start):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("recorded", ["exact", "rounded", "censored"])
 @pytest.mark.parametrize("family", EXTRAS)
 def test_with_a_shared_scale_it_agrees_with_scipy(family, recorded):
@@ -83,7 +82,6 @@ def best_on_line(y, ratio, sides):
         return np.nanmax([scipy_maximum(lambda v, k=k: function(v, k), [1, 1, 1, 1]) for k in sides])
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 @pytest.mark.parametrize("seed", range(2))

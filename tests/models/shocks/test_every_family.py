@@ -113,7 +113,6 @@ def test_tail_dependence_is_the_limit_of_the_copula(family):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @every_shape
 def test_conditionals_agree_with_draws(family, margins):
     law, x = light(family, margins)

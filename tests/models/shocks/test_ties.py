@@ -81,7 +81,6 @@ def test_chance_makes_no_tie_line(record, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("sort", [name for name in false_ties.ARTEFACTS if not name.startswith(("Inches", "Knots in"))])
 def test_the_way_of_recording_makes_no_tie_line(sort):
     assert false_ties.taken_as_tied(false_ties.ARTEFACTS[sort], 50) <= 1

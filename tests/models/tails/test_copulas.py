@@ -101,7 +101,6 @@ def test_the_density_is_the_slope_of_each_conditional(copula, values, j):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @every_copula
 @np.errstate(all="ignore")
 def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
@@ -170,7 +169,6 @@ def test_an_asymmetric_copula_has_the_likelihood_of_its_distribution_function(re
     assert target.heights(target.encode(truth))[0] == pytest.approx(model.pointwise(model.law(truth)).sum())
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_an_asymmetric_copula_is_fitted_checked_and_summed(registered):
     idata = bv.fit(registered.rvs(4000, 0), "lopsided", threshold_quantile=0.4, **RUN)

@@ -57,7 +57,6 @@ def test_a_family_that_has_not_converged_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["step-out", "discontinuous", "importance"])
 def test_the_general_methods_agree(method):
     idata = bv.fit(**arguments("claims"), family="mardia", method=method, **RUN)
@@ -90,7 +89,6 @@ def test_the_maximum_of_the_average_is_that_of_its_best_family():
         assert bv.mle(rows("gaussian", tau=-0.4), "logistic", threshold_quantile=0.7).status == "boundary"
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_negative_dependence_goes_to_the_families_that_have_it():
     x = rows("gaussian", tau=-0.4)

@@ -35,7 +35,6 @@ def test_densities_match_the_reference(case):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(("family", "tau"), DEPENDENCE)
 def test_any_rectangle_matches_high_precision_differences(family, tau):
     law, rng = bv.distribution(family, **MARGINS, tau=tau), np.random.default_rng(0)

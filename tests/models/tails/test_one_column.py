@@ -70,7 +70,6 @@ def test_a_joint_family_names_the_one_that_will_do(family):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["left_censored", "upper", "truncated", "mixed"])
 @pytest.mark.parametrize("covariates", [None, {"zeta": "z", "sigma": "z"}])
 def test_every_record_has_the_formulas_likelihood_and_the_right_maximum(kind, covariates):

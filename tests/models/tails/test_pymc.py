@@ -18,7 +18,6 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "recorded"),
     [("logistic", {}), ("gaussian", {}), ("mardia", {"resolution": [0.1, 0.0], "censored": [False, True]})],
@@ -41,7 +40,6 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("family", COPULAS)
 def test_draws_and_tail_probabilities_are_the_frozen_laws(family):

@@ -79,7 +79,6 @@ def test_the_kernel_gives_the_formulas_likelihood(kind, family, q, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mixed", "upper"])
 def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
     options = arguments(kind, 200)
@@ -100,7 +99,6 @@ def test_pymc_has_the_kernels_posterior_and_its_slope(kind, interpreted):
     np.testing.assert_allclose(slope, (target.heights(at + steps) - target.heights(at - steps)) / 2e-5, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_fit_says_what_it_assumes_and_opens_whole(tmp_path):
     idata = fitted("tail")
@@ -124,7 +122,6 @@ def test_units_and_the_order_of_the_rows_change_nothing(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
     with collected():
         shocks = bv.fit(**arguments("mixed", 400), family="block-basu", below="censor", loc=0, **RUN)
@@ -134,7 +131,6 @@ def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
         bv.compare({"shocks": shocks, "tail": fitted("logistic")}, method="evidence")
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_intervals_of_an_estimate_allow_for_the_classes():
     found = bv.mle(**arguments("truncated", 500), family="logistic")
@@ -153,7 +149,6 @@ def test_a_few_ends_below_the_threshold_need_no_classes():
     assert list(model.parameters) == ["zeta", "sigma", "xi", "tau"]
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 @pytest.mark.parametrize("covariates", [None, {"sigma": "z"}])
 def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(covariates, interpreted):

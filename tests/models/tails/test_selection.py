@@ -40,7 +40,6 @@ def test_the_likelihood_is_that_of_rows_over_the_chance_of_selection():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [None, HIGHER])
 @pytest.mark.parametrize("covariates", [None, {"zeta": "z", "tau": "z"}])
 def test_the_kernel_and_pymc_have_that_likelihood(threshold, covariates, interpreted):
