@@ -91,11 +91,15 @@ class Profile:
 
     def with_interval(self, interval: str | None) -> "Profile":
         """With this method of ``confint``, if it is given and the profile is a classical one."""
-        if interval is not None and not self.confint:
-            warn(f"interval (--interval) is ignored for the profile {self.name!r}, which is Bayesian.", DataWarning)
         if interval is None or not self.confint:
             return self
         return replace(self, confint=interval if interval == NO_INTERVAL else interval_named(interval))
+
+
+def check_interval(interval: str | None, *profiles: Profile) -> None:
+    """Warn of a method of ``confint`` that none of the profiles takes."""
+    if interval is not None and not any(profile.confint for profile in profiles):
+        warn("interval (--interval) is ignored: it applies to classical profiles, not to Bayesian ones.", DataWarning)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from bvpareto_bayes.batch.specifications import (
     Model,
     Profile,
     Specification,
+    check_interval,
     check_options,
     fit_arguments,
     load_model,
@@ -136,6 +137,7 @@ def study(
     costs = list(dict.fromkeys(map(Loss.parse, _listed(losses))))
     models = [_model(each, rows, options) for each in _listed(model)]
     profiles = [_profile(each, interval) for each in _listed(sampler)]
+    check_interval(interval, *(profile for profile, _ in profiles))
     cases = [(each, design, *profile) for each in models for design in each.designs() for profile in profiles]
     sources.check_names([f"{design.case}-{profile.name}" for _, design, profile, _ in cases])
     plans = [_plan(design, profile, function, calibrate) for _, design, profile, function in cases]

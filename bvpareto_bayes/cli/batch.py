@@ -54,10 +54,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
     from bvpareto_bayes.batch.ledger import Ledger
     from bvpareto_bayes.batch.many import ANSWERS, SUMMARY, jobs_of, run_jobs
-    from bvpareto_bayes.batch.specifications import load_model, load_profile
+    from bvpareto_bayes.batch.specifications import check_interval, load_model, load_profile
     from bvpareto_bayes.batch.workers import hire
 
     profile = load_profile(arguments.sampler).with_interval(arguments.interval)
+    check_interval(arguments.interval, profile)
     models = [load_model(model) for model in arguments.models]
     given = {key: value for key, value in (("source", arguments.data), ("by", arguments.by)) if value}
     models = [

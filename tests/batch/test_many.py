@@ -192,9 +192,10 @@ def test_a_bayesian_profile_says_that_it_ignores_the_interval(tmp_path, capsys):
         f'[data]\nsource = "{write_files(tmp_path, 1)[0].name}"\n[model]\nfamily = "marshall-olkin"\nloc = 0\nscale = 1'
     )
     assert main(["run", str(model), "--interval", "wald", "--cores", "1", "--out", str(tmp_path / "out")]) == 0
-    assert "(--interval) is ignored for the profile 'default'" in capsys.readouterr().err
+    assert "(--interval) is ignored" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_specification_fit_events_given_their_selection(tmp_path):
     days = pd.DataFrame(bv.distribution("gaussian", xi=0.1, tau=0.3).rvs(8000, 0), columns=["a", "b"])
     events = days.assign(site=days.index % 2)[(days > 3).any(axis=1)]
