@@ -126,7 +126,7 @@ def plain(old: Path, cache: str) -> list[str]:
 
 
 def covariates(old: Path, cache: str) -> list[str]:
-    """One round, since the earlier commit takes about ten minutes."""
+    """One round, since the earlier commit takes five to ten minutes."""
     fits = {f"{terms} terms, {7 + 4 * terms} parameters": with_terms(terms) for terms in (6, 30)}
     pairs = [(with_terms(1, 1500) | {"draws": 5, "tune": 5}, each) for each in fits.values()]
     return [*_header("Covariates"), *map(_line, fits, *(_fits(package, cache, pairs) for package in (ROOT, old)))]
