@@ -59,7 +59,9 @@ class Compiled(Op):
             np.nan_to_num((up - down) / (2 * steps), posinf=0, neginf=0),
         )
 
-    def grad(self, inputs: Sequence[Array], slopes: Sequence[Array]) -> list[Array]:
+    def pullback(self, inputs: Sequence[Array], outputs: Sequence[Array], slopes: Sequence[Array]) -> list[Array]:
         if not isinstance(slopes[1].type, DisconnectedType):
             raise NotImplementedError("A compiled likelihood has no second derivatives.")
-        return [slopes[0] * self(*inputs)[1]]
+        return [slopes[0] * outputs[1]]
+
+    L_op = pullback  # Its name before PyTensor 3.
