@@ -46,6 +46,9 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.recorded
 	$(BIN)/python -m benchmarks.joint_risks
 	$(BIN)/python -m benchmarks.effects
+	$(BIN)/python -m benchmarks.margins
+	$(BIN)/python -m benchmarks.trends
+	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.events
 
 install-check: $(VENV)/.has-package

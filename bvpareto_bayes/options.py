@@ -120,6 +120,17 @@ class DataOptions(RecordOptions, total=False):
             metavar="X",
         ),
     ]
+    margins: Annotated[
+        str | None,
+        Option(
+            "The law of each column in a tail family: 'gpd' is one generalised Pareto above the threshold, 'stepped' "
+            "lets its shape change further out, and 'gev' is for annual maxima. Left out, it is 'gpd' if you give "
+            "thresholds, and else 'stepped'.",
+            "text",
+            "model",
+            words=("gpd", "stepped", "gev"),
+        ),
+    ]
     threshold_quantile: Annotated[
         "PerColumn | None", Option("The threshold, as a quantile of each column.", "numbers", "model", metavar="Q")
     ]
@@ -198,13 +209,13 @@ class DataOptions(RecordOptions, total=False):
         ),
     ]
     covariates: Annotated[
-        Mapping[str, str] | None,
+        Mapping[str, str] | str | None,
         Option(
-            "A formula for each parameter that changes from row to row, like 'sigma=year + region': alpha, sigma, "
-            "and in a tail family zeta, xi and tau.",
+            "A formula that the columns' level and spread follow, like 'year + region'. Or one for each parameter "
+            "that changes from row to row: alpha, sigma, and in a tail family threshold, zeta, mu, xi and tau.",
             "pairs",
             "model",
-            metavar="PARAMETER=FORMULA",
+            metavar="[PARAMETER=]FORMULA",
         ),
     ]
     read_options: Annotated[Mapping[str, Any] | None, Option("For a path: the keyword arguments of read_table.", None)]

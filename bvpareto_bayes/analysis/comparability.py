@@ -9,6 +9,7 @@ from bvpareto_bayes.models.model import Measure, Model
 from bvpareto_bayes.records.sample import BLANKS, Sample
 
 _SAME_ROWS = "Fit the same rows and columns, in the same order, with the same threshold and censoring."
+_SAME_TREND = " To weigh a term, give both the same formula of the threshold, and leave it out of sigma's and zeta's."
 _COMMON_STEP = "Fit both with the same resolution= (the step to which the values were recorded)."
 _SNAPPED = 1e-3
 """How far, relative to its size, a tied value may have been moved to put it exactly on its line."""
@@ -43,14 +44,15 @@ def likelihood_obstacle(first: Model, second: Model) -> str | None:
     if one.values.shape != other.values.shape:
         shapes = (f"{sample.rows:,} rows of {sample.margins} columns" for sample in (one, other))
         return f"{different} ({' and '.join(shapes)}). {_SAME_ROWS}"
-    if _same(one.resolution, other.resolution) and not _same(one.floor, other.floor):
-        return f"their thresholds censor different values. {_SAME_ROWS}"
+    moving = one.floor_by_row is not None or other.floor_by_row is not None
+    if _same(one.resolution, other.resolution) and not _same(*np.broadcast_arrays(one.row_floors, other.row_floors)):
+        return f"their thresholds censor different values. {_SAME_ROWS}{_SAME_TREND * moving}"
     if (one.selected is None) != (other.selected is None):
         return "one is a fit of selected events, and the other of ordinary rows. Give both the same selected=."
     tied = [np.broadcast_to(measure.tied, one.rows) for measure in measures]
     size = np.abs(one.values)
     slack = np.where((tied[0] | tied[1])[:, None], _SNAPPED * (size + np.median(size, axis=0)), 0.0)
-    if np.any((np.abs(one.values - other.values) > slack + 1e-12 * size) & (one.values > one.floors) & ~one.absent):
+    if np.any((np.abs(one.values - other.values) > slack + 1e-12 * size) & (one.values > one.row_floors) & ~one.absent):
         return f"{different} (as many, but with other values). {_SAME_ROWS}"
     for name in BLANKS:
         if not _same(getattr(one, name), getattr(other, name)):

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.model import threshold_lines
 from bvpareto_bayes.support.types import Posterior
+
+_INNER = ("unit", "body_level", "body_spread")
+"""Designs that follow from the formulas that were given."""
 
 
 class Description(NamedTuple):
@@ -26,17 +30,17 @@ def describe(idata: Posterior) -> Description:
         return Description({}, [])
     stored = results.specification_of(idata)
     sampler, rows = stored.pop("sampler"), groups["observed_data"].sizes["row"]
-    sample = results.model_of(idata).sample
+    sample = (model := results.model_of(idata)).sample
     censored = int(np.sum(sample.flags & ~sample.absent))
     names = stored.get("groups") or stored["columns"]
     lines = [f"{stored['family']} fitted to {rows:,} rows of {', '.join(names)}"]
     if stored.get("threshold"):
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
-    if stored.get("floor"):
-        above = (groups["observed_data"].to_dataarray()[0] > stored["floor"]).sum("row").values
-        levels = zip(names, stored["floor"], above, strict=True)
-        lines.append(f"threshold: {'; '.join(f'{name} > {level:,.10g} ({n:,} rows)' for name, level, n in levels)}")
-    stored["covariates"] = {name: design["formula"] for name, design in stored.pop("designs", {}).items()}
+    lines += threshold_lines(model)
+    if sample.floor is not None:
+        stored["exceedances"] = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0).tolist()
+    designs = stored.pop("designs", {})
+    stored["covariates"] = {name: designs[name]["formula"] for name in designs if name not in _INNER}
     lines += [f"covariates of {name}: {formula}" for name, formula in stored["covariates"].items()]
     if "model_probabilities" in attrs:
         stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])

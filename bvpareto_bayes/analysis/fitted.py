@@ -213,10 +213,14 @@ class Fitted:
         """At most ``most`` draws, evenly spread over the chains."""
         return self.law[evenly(self.count, most)]
 
+    @property
+    def row_cost(self) -> int:
+        """`Law.cost`, at one setting of any covariates."""
+        return (self.law.base if isinstance(self.law, Mixed) else self.law).cost
+
     def affordable(self, draws: int) -> int:
         """Fewer draws, where each takes a quadrature at many settings of the covariates."""
-        settings = self.law.cost // self.law.base.cost if isinstance(self.law, Mixed) else 1
-        return min(draws, max(draws // 4, 100)) if settings > 4 else draws
+        return min(draws, max(draws // 4, 100)) if self.law.cost > 4 * self.row_cost else draws
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's typical values but for those that are missing, and which of them are censored."""
@@ -235,7 +239,7 @@ class Fitted:
         def fill(block: slice) -> None:
             found[block] = model.pointwise(law[block])
 
-        list(threaded(fill, blocks(len(law), model.sample.rows * law.cost), "Log likelihoods"))
+        list(threaded(fill, blocks(len(law), model.sample.rows * self.row_cost), "Log likelihoods"))
         return found
 
     def guard(self, what: str, each: int = 1) -> None:

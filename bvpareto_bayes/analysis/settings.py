@@ -109,10 +109,10 @@ def alike(fitted: Fitted) -> Fitted:
     one = law[[0 if fitted.basis == "estimate" else centre.sum(axis=1).argmin()]]
     by_row, usual = model.by_row(one), model.by_row(one.base)
 
-    within, floored = np.random.default_rng(0).random(sample.values.shape), sample.values <= sample.floors
+    within, floored = np.random.default_rng(0).random(sample.values.shape), sample.values <= sample.row_floors
 
     def move(x: np.ndarray, hidden: np.ndarray | bool = False) -> np.ndarray:
-        x, own = np.where(hidden, sample.floors, x), range(sample.margins)
+        x, own = np.where(hidden, sample.row_floors, x), range(sample.margins)
         chances = np.transpose([by_row.marginal(j).sf(np.maximum(x[:, j], -1e300))[0] for j in own])
         chances = np.where(hidden, chances + (1 - chances) * within, chances)
         found = np.transpose([usual.marginal(j).isf(chances[:, j])[0] for j in own])
@@ -120,5 +120,5 @@ def alike(fitted: Fitted) -> Fitted:
 
     values = move(sample.values + (within - 0.5) * sample.steps * ~sample.unseen, floored & ~sample.unseen)
     marks = {name: move(array) for name, array in sample.marks.items() if array.dtype != bool}
-    moved = replace(sample, values=values, resolution=None, **marks)  # type: ignore[arg-type]
+    moved = replace(sample, values=values, resolution=None, floor_by_row=None, **marks)  # type: ignore[arg-type]
     return replace(fitted, subject=model.with_sample(moved), law=law.base, setting="the mean of the terms")

@@ -10,6 +10,7 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.records.labels import per_row, places
 from bvpareto_bayes.samplers import diagnostics
+from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Posterior
 
@@ -27,6 +28,21 @@ COLUMNS = [
     "mcse",
     *diagnostics.Mixing._fields,
 ]
+
+
+class Summary(pd.DataFrame):
+    """A table that is shown with the thresholds that its parameters refer to."""
+
+    @property
+    def _constructor(self) -> "type[Summary]":
+        return Summary
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.attrs.get("thresholds", "").splitlines()])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + markup.listing(self.attrs.get("thresholds", "").splitlines())
 
 
 def checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray | None:
@@ -76,6 +92,8 @@ def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) 
 def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None = None) -> pd.DataFrame:
     """One row for each parameter: its mean, sd and median, equal-tailed and HPD intervals, and diagnostics.
 
+    The table of a tail fit is shown with each threshold and the rows above it, which are in its ``attrs`` too.
+
     Parameters
     ----------
     idata
@@ -101,10 +119,12 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
             quantiles = np.quantile(flat, levels, weights=shares, method="inverted_cdf")
             mixing = mixing._replace(ess_bulk=mixing.ess_bulk * efficiency, ess_tail=mixing.ess_tail * efficiency)
         rows[label] = [mean, sd, *quantiles, *hpd(flat, prob, shares), error, *mixing]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
+    table = (Summary if "thresholds" in posterior.attrs else pd.DataFrame).from_dict(
+        rows, orient="index", columns=COLUMNS
+    )
     table.attrs = {
         name: posterior.attrs[name]
-        for name in ("family", "method", "approximation", "notes")
+        for name in ("family", "method", "approximation", "notes", "thresholds")
         if name in posterior.attrs
     }
     return table

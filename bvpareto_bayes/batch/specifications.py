@@ -42,8 +42,8 @@ def _keys(record: type, table: str) -> dict[str, object]:
 
 
 _COMMON = {"format": int, "name": str, "description": str}
-_PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet"), (str, list))
-_PRIORS |= {f"{name}_effect": (str, list, dict) for name in registry.PARAMETERS}
+_PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet", "xi_step"), (str, list))
+_PRIORS |= {f"{name}_effect": (str, list, dict) for name in (*registry.PARAMETERS, "body_level", "body_spread")}
 _SOURCE = {"source": (str, list), "where": dict, "by": str, "read": dict.fromkeys(READ_OPTIONS, (str, int, bool))}
 _MODEL = _COMMON | {
     "data": _SOURCE | _keys(FitOptions, "data"),

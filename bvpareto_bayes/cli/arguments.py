@@ -128,6 +128,7 @@ def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
             value = _numbers_or_word(flag, value)
         elif value is not None and option.form == "pairs":
             alone = option.table == "data" and len(value) == 1 and "=" not in value[0]  # For a model of one column.
+            alone |= name == "covariates" and len(value) == 1 and not re.match(r"\s*\w+\s*=", value[0])
             value = value[0] if alone else pairs(flag, value, str(option.metavar))
         options |= {} if value is None else {name: value}
     return options

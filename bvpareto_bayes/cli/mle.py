@@ -54,7 +54,7 @@ def _mle(arguments: argparse.Namespace) -> None:
         checks = {} if checked is None else {"checks": checked.table.reset_index().to_dict("records")}
         print(to_json(result.facts | table.attrs | {"summary": table.to_dict("index")} | checks))
         return
-    print(result.heading, *result.notes, "", format_table(table, "se"), "", sep="\n")
+    print(result.heading, *result.thresholds, *result.notes, "", format_table(table, "se"), "", sep="\n")
     if "interval" in table.attrs:
         print(f"lower and upper are {100 * prob:g}% confidence limits, from {_SOURCES[table.attrs['interval']]}.")
     else:

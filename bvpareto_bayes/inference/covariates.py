@@ -34,27 +34,30 @@ def doubts_of_terms(model: Model) -> list[str]:
 def prepare_with_terms(kind: Kind, data: Table, family: str, options: FitOptions) -> Model:
     formulas, priors = formulas_in(options.get("covariates")), options.get("priors")
     others = (
-        {name: each for name, each in priors.items() if name not in {f"{own}_effect" for own in formulas}}
+        {name: each for name, each in priors.items() if not str(name).endswith("_effect")}
         if isinstance(priors, Mapping)
         else priors
     )
     plain = kind.prepare(data, family, options | {"priors": others})
-    for name in (name for name in formulas if name not in plain.links):
-        raise OptionError(f"{name!r} takes no covariates in {plain.name}. These do: {', '.join(plain.links)}.")
-    if not (
-        formulas := {name: formulas[name] for name in plain.links if name in formulas and formulas[name].code != "1"}
-    ):
-        return plain
+    takers = [name for name in plain.links if name not in plain.terms.derived]
+    takers += ["threshold"] * ("threshold" in kind.following(options))
+    for name in (name for name in formulas if name not in takers):
+        raise OptionError(f"{name!r} takes no covariates in {plain.name}. These do: {', '.join(takers)}.")
+    formulas = {name: formulas[name] for name in plain.links if name in formulas and formulas[name].code != "1"}
+    if not (formulas or plain.terms):
+        return plain.with_priors(priors)
     if plain.sample.covariates is None:
         raise OptionError(f"The formula {next(iter(formulas.values())).text!r} names no column.")
     x, kinds = with_used_levels(plain.sample.covariates, plain.sample.kinds)
-    designs = {name: Design.of(formula, x, kinds) for name, formula in formulas.items()}
-    terms, sample = Terms.of(designs, plain.links, plain.coords), replace(plain.sample, covariates=x, kinds=kinds)
+    made = {formula: Design.of(formula, x, kinds) for formula in dict.fromkeys(formulas.values())}
+    designs = {name: made[formula] for name, formula in formulas.items()}
+    terms = Terms.of(designs | dict(plain.terms.derived), plain.links, plain.coords)
+    sample = replace(plain.sample, covariates=x, kinds=kinds)
     model = replace(plain, sample=sample, terms=terms).with_priors(priors)  # type: ignore[type-var]
     for column in (column for column in kinds if column.twins()):
         note = f"{column.name!r} has the levels {listing(column.twins())}, which count apart. Is one a slip?"
         model = noted(model, note, DataWarning)
-    for doubt in dict.fromkeys(_doubts(model)):
+    for doubt in dict.fromkeys(_doubts(model, designs)):
         model = noted(model, doubt, EstimateWarning)
     for doubt in doubts_of_terms(model):
         model = noted(model, doubt, DataWarning)
@@ -63,7 +66,7 @@ def prepare_with_terms(kind: Kind, data: Table, family: str, options: FitOptions
     return model
 
 
-def _doubts(model: Model) -> Iterator[str]:
+def _doubts(model: Model, asked: Mapping[str, Design]) -> Iterator[str]:
     group, effects = model.sample.group, 0
     for name, design in model.terms.designs.items():
         terms, telling = model.terms.rows[name], model.links[name].telling
@@ -73,7 +76,7 @@ def _doubts(model: Model) -> Iterator[str]:
             if group is None
             else [(f" in group {label!r}", group == g) for g, label in enumerate(model.names)]
         )
-        for where, own in parts:
+        for where, own in parts if name in asked else ():
             if (count := telling[own].sum(axis=0).min()) < ROWS_A_TERM * len(design.terms):
                 raise DataError(
                     f"The formula of {name}, {design.formula.text!r}, has {len(design.terms)} term(s), more than the "

@@ -40,7 +40,7 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
         ``"burr3"``. ``"auto"`` takes the first where the data have a tie line, else the second, and says which.
         For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
         ``"gaussian"``, ``"inverted-logistic"`` and ``"frank"``, each of which can be fitted alone. Of one column,
-        ``"tail"`` is a generalised Pareto tail. Events from `decluster` are fitted given their selection.
+        ``"tail"`` is that column's margin alone. Events from `decluster` are fitted given their selection.
     {options}
 
     Returns

@@ -11,7 +11,7 @@ from bvpareto_bayes.inference.confidence import Resampling, Solution, confidence
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
-from bvpareto_bayes.models.model import Kind, Model, components, noted
+from bvpareto_bayes.models.model import Kind, Model, components, noted, threshold_lines
 from bvpareto_bayes.models.parameters import unflatten
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
 from bvpareto_bayes.support import markup
@@ -78,6 +78,11 @@ class MaximumLikelihood:
         return (*(finding.message for finding in self._estimate.findings), *self._estimate.notes, *self.problem.notes)
 
     @property
+    def thresholds(self) -> tuple[str, ...]:
+        """Of a tail family: each threshold, with the rows above it."""
+        return tuple(threshold_lines(self.problem))
+
+    @property
     def heading(self) -> str:
         """The model, the estimator and how it ended, in one line."""
         size = f"{self.problem.sample.rows:,} {'rows' if self.problem.sample.group is None else 'units'}"
@@ -86,7 +91,16 @@ class MaximumLikelihood:
     @property
     def facts(self) -> dict[str, Any]:
         """All but the estimates, as plain values."""
-        names = ("family", "method", "status", "converged", "loglik", "n_iter", "notes")
+        names = (
+            "family",
+            "method",
+            "status",
+            "converged",
+            "loglik",
+            "n_iter",
+            "notes",
+            *["thresholds"] * bool(self.thresholds),
+        )
         return {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
@@ -95,12 +109,14 @@ class MaximumLikelihood:
         rows = (
             f"  {label:<{width}}  {value:.6g}" for label, value in zip(labels, self._estimate.reported, strict=True)
         )
-        return "\n".join([self.heading, *rows, *self.notes])
+        return "\n".join([self.heading, *rows, *self.thresholds, *self.notes])
 
     def _repr_html_(self) -> str:
         rows = ([label, f"{x:.6g}"] for label, x in zip(components(self.problem), self._estimate.reported, strict=True))
         table = markup.table(["Parameter", "Estimate"], rows)
-        return markup.for_notebook(markup.tag("p", self.heading), table, markup.listing(self.notes))
+        return markup.for_notebook(
+            markup.tag("p", self.heading), table, markup.listing((*self.thresholds, *self.notes))
+        )
 
     def estimates(self) -> pd.DataFrame:
         """The estimates alone, indexed as by `summary`."""

@@ -24,6 +24,8 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
         kinds = map(registry.model_class, registry.FAMILIES)
         takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))
         raise OptionError(f"{foreign[0]} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
+    if isinstance(bare := options.get("covariates"), str):
+        options = {**options, "covariates": dict.fromkeys(kind.following(cast(FitOptions, options)), bare)}
     if formulas_in(options.get("covariates")):
         model = prepare_with_terms(kind, data, family, cast(FitOptions, options))
     else:

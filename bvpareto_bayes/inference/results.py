@@ -14,7 +14,7 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.model import CHOICE, Model, scalars
+from bvpareto_bayes.models.model import CHOICE, Model, scalars, threshold_lines
 from bvpareto_bayes.records.covariates import Covariate
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import places
@@ -55,7 +55,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     if len(names := [each.name for each in model.alternatives()]) > 1:
         specification["families"] = names
     if model.terms:
-        designs = {name: design.stored() for name, design in model.terms.designs.items()}
+        designs = {name: design.stored() for name, design in model.terms.every.items()}
         specification |= {"covariates": sample.kinds, "designs": designs}
     specification |= {name: getattr(sample, name) for name in _RECORDING}
     specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
@@ -83,6 +83,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
         "notes": "\n".join(model.notes),
         "specification": json.dumps(specification, default=lambda array: array.tolist()),
         "versions": _versions(),
+        **({"thresholds": "\n".join(lines)} if (lines := threshold_lines(model)) else {}),
         **draws.attrs,
     }
     statistics = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.statistics.items()}, steps)
@@ -100,6 +101,7 @@ def _data_groups(model: Model) -> compat.Groups:
     values = sample.values if sample.is_plain else np.where(sample.absent, np.nan, sample.values)
     if sample.group is None:
         dims, constants, coords = ("row", "margin"), sample.marks, coords | {"margin": list(sample.columns)}
+        constants |= {} if sample.floor_by_row is None else {"threshold": sample.floor_by_row}
     else:
         constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
         dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
@@ -184,6 +186,7 @@ def model_of(idata: Posterior) -> Model:
         *stored.get("records", ["censored"] * bool(stored.get("censored"))),
         *["group_index"] * ("groups" in stored),
         *["covariates"] * bool(kinds),
+        *["threshold"] * ("trend" in stored),
     ]
     if not set(needed) <= arrays.keys():
         raise DataError("This result has lost its constant_data group. Pass the whole result.")
@@ -204,6 +207,7 @@ def model_of(idata: Posterior) -> Model:
         kinds=kinds,
         selected=selected,
         series_length=stored.get("series_length", 0),
+        floor_by_row=arrays.get("threshold"),
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
     model = kind.restore(sample, prior_sets.restore(stored["priors"]), _families_of(idata) | stored)

@@ -6,7 +6,7 @@ What only some models have is an optional protocol, declared beside the caller t
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -149,7 +149,10 @@ class Kind(Protocol):
     """What to try if it does not fit."""
 
     def prepare(self, data: Table, family: str, options: FitOptions) -> Model:
-        """The model of a user's data, as yet without terms. Every doubt about them is raised here."""
+        """The model of a user's data, with no terms but those that it derives. It raises every doubt of them."""
+
+    def following(self, options: FitOptions) -> tuple[str, ...]:
+        """What takes a bare formula, so that the columns' level and spread follow it."""
 
     def restore(self, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Model:
         """The inverse of `Model.stored`."""
@@ -200,3 +203,24 @@ def noted(model: AnyModel, note: str, warning: type[BvparetoWarning] | None = No
     if warning:
         warn(note, warning)
     return replace(model, notes=(*model.notes, note))  # type: ignore[type-var]
+
+
+@runtime_checkable
+class SelfDescribing(Protocol):
+    def margin_lines(self) -> list[str]:
+        """What a reader must know of its margins, besides their thresholds."""
+
+
+def threshold_lines(model: Model) -> list[str]:
+    """Each threshold that censors, with what it leaves above."""
+    sample, lines = model.sample, model.margin_lines() if isinstance(model, SelfDescribing) else []
+    if sample.floor is None:
+        return lines
+    above = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0)
+    levels = (
+        f"{name} > {level:,.7g} ({n:,} rows)" for name, level, n in zip(model.names, sample.floor, above, strict=True)
+    )
+    return [
+        f"threshold: {'; '.join(levels)}" + ", at the mean of the terms" * (sample.floor_by_row is not None),
+        *lines,
+    ]

@@ -1,6 +1,6 @@
 """The plots of an extreme value analysis. Each takes raw data, or a result and then shows its model too."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,9 +21,15 @@ from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
-_FEWEST = 10
+_FEWEST, _FEW = 10, 200
 _MOST_EXCESSES = 5000
 _DRAWS, _GRID = 200, 48
+
+
+@runtime_checkable
+class _Shaped(Protocol):
+    def scale_and_shape(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the generalised Pareto law that a margin follows just above ``x``."""
 
 
 class _Shown(NamedTuple):
@@ -36,7 +42,14 @@ class _Shown(NamedTuple):
     margins: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, data: "Source | Table", columns: "Columns | None", count: int, one_scale: bool = True) -> "_Shown":
+    def of(
+        cls,
+        data: "Source | Table",
+        columns: "Columns | None",
+        count: int,
+        one_scale: bool = True,
+        fewest: int = 3 * _FEWEST,
+    ) -> "_Shown":
         if is_source(data):
             fitted = alike(Fitted.of(data)) if one_scale else Fitted.of(data)
             margins = tuple(range(count) if columns is None else fitted.indices(columns))
@@ -55,8 +68,8 @@ class _Shown(NamedTuple):
             shown = cls(values, np.zeros(values.shape, dtype=bool), list(map(str, labels)))
         if len(shown.names) != count:
             raise OptionError(f"This plot is of {count} column(s), not {len(shown.names)}. Choose them by name.")
-        if len(values) < 3 * _FEWEST or not np.ptp(values, axis=0).all():
-            raise DataError(f"This plot needs at least {3 * _FEWEST} rows, of columns that vary.")
+        if len(values) < fewest or not np.ptp(values, axis=0).all():
+            raise DataError(f"This plot needs at least {fewest} rows, of columns that vary.")
         return shown
 
     @property
@@ -161,8 +174,8 @@ def parameter_stability(
 ) -> Axes:
     """A generalised Pareto fit above each threshold, with bootstrap intervals. Above one that will do, it stays level.
 
-    ``parameter`` is the shape ``"xi"``, or ``"sigma"`` for the modified scale ``sigma - xi * threshold``. The other
-    arguments are those of `mean_residual_life`.
+    Given a fit, it draws the fitted shape along the tail too. ``parameter`` is the shape ``"xi"``, or ``"sigma"`` for
+    the modified scale ``sigma - xi * threshold``. The other arguments are those of `mean_residual_life`.
     """
     shown, prob = _Shown.of(data, column, 1), probability("prob", prob)
     if parameter not in ("xi", "sigma"):
@@ -173,10 +186,10 @@ def parameter_stability(
         fit.xi if parameter == "xi" else fit.sigma - fit.xi * level for fit, level in zip(fits, levels, strict=True)
     ]
     _draw_data(ax, levels, style.band(np.transpose(found), prob, "estimate"), prob)
-    if shown.fitted and "xi" in shown.fitted.values:
-        xi, sigma = (shown.fitted.values[name][:, shown.margins[0]] for name in ("xi", "sigma"))
-        draws, ends = xi if parameter == "xi" else sigma - xi * shown.floors[0], np.array([shown.floors[0], levels[-1]])
-        _draw_model(ax, shown.fitted, ends, np.outer(draws, [1, 1]), prob)
+    if shown.fitted and isinstance(own := shown.fitted.thinned(1000)[:, None].marginal(shown.margins[0]), _Shaped):
+        x = np.geomspace(1e-3, 1, 200) * (levels[-1] - (start := max(shown.floors[0], levels[0]))) + start
+        sigma, xi = own.scale_and_shape(x)
+        _draw_model(ax, shown.fitted, x, xi if parameter == "xi" else sigma - xi * x, prob)
     _mark_threshold(ax, shown)
     ax.set_xscale("log" if 0 < 10 * ax.dataLim.x0 < levels[-1] else "linear")
     label = "shape xi" if parameter == "xi" else "modified scale"
@@ -192,22 +205,25 @@ def return_levels(
     prob: float = 0.95,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """The level that is exceeded once in each period, out to ten times the record's length.
+    """The level that is exceeded once in each period, out to ten times the record's length, or 1,000 rows.
 
     ``rate`` is the number of rows in one unit of the period. The other arguments are those of `mean_residual_life`.
     """
     shown, prob, rate = (
-        _Shown.of(data, column, 1, one_scale=False),
+        _Shown.of(data, column, 1, one_scale=False, fewest=_FEWEST),
         probability("prob", prob),
         per_margin("rate", rate, 1, positive=True)[0],
     )
     curve, rows, ax = kaplan_meier(shown.values[:, 0], shown.censored[:, 0]), len(shown.values), style.axes(ax)
     chances = (curve.before + curve.after) / 2
-    kept = np.flatnonzero(~curve.censored & (chances < 0.5))
+    kept = np.flatnonzero(~curve.censored & (chances < (1.0 if rows <= _FEW else 0.5)))
     kept = kept[style.toward_the_tail(len(kept))]
     ax.scatter(1 / chances[kept] / rate, curve.values[kept], 10, style.DATA, lw=0, label="data", zorder=3)
     if shown.fitted:
-        periods, law = np.geomspace(2, 10 * rows, 60), shown.fitted.thinned(2 * _DRAWS)
+        periods, law = (
+            np.geomspace(1 + 1 / rows if rows <= _FEW else 2, max(10 * rows, 1000), 60),
+            shown.fitted.thinned(shown.fitted.affordable(2 * _DRAWS)),
+        )
         draws = by_blocks(lambda some: some[:, None].marginal(shown.margins[0]).isf(1 / periods), law, 60 * law.cost)
         _draw_model(ax, shown.fitted, periods / rate, draws, prob)
     ax.set(xscale="log", yscale="log" if 0 < 30 * ax.dataLim.y0 < ax.dataLim.y1 else "linear")
@@ -235,7 +251,7 @@ def _dependence(data: "Source | Table", columns: "Columns | None", prob: float, 
     _draw_data(ax, q, measure(band, q), prob)
     if shown.fitted:
         q = 1 - np.geomspace(min(0.5, *0.9 * np.mean(shown.values > shown.floors, axis=0)), 1 / rows, 40)
-        law = shown.fitted.thinned(_DRAWS)[:, None]
+        law = shown.fitted.thinned(shown.fitted.affordable(_DRAWS))[:, None]
         points = np.full((len(law), len(q), len(shown.fitted.names)), -np.inf)
         for j in shown.margins:
             points[..., j] = np.maximum(law.marginal(j).isf(1 - q), law.origin[..., j])

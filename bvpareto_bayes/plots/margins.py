@@ -25,9 +25,14 @@ def _origin(fitted: Fitted, margin: int) -> float:
 
 
 def _excess_label(fitted: Fitted, name: str, origin: float) -> str:
-    if np.ptp(fitted.law.origin, axis=0).any():
+    if np.ptp(fitted.law.origin, axis=0).any() and not _is_of_maxima(fitted):
         return f"excess of {name} over its location"
     return name if origin == 0 else f"excess of {name} over {origin:,.10g}"
+
+
+def _is_of_maxima(fitted: Fitted) -> bool:
+    """Whether the law has neither a threshold nor a power tail, so that its values are drawn as they are."""
+    return fitted.basis != "fixed" and fitted.sample.floor is None and not fitted.kind.power_tails
 
 
 class _Points(NamedTuple):
@@ -101,7 +106,7 @@ def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.9
     margin = 0 if column is None else fitted.index(column)
     (values, chances, _, start, name), origin, ax = _Points.of(fitted, margin), _origin(fitted, margin), style.axes(ax)
     excess, shown = fitted.column(margin)[0] - origin, values > origin
-    grid = np.geomspace(np.quantile(excess[excess > 0], 0.02), 1.5 * excess.max(), 120)
+    grid, plain = np.geomspace(np.quantile(excess[excess > 0], 0.02), 1.5 * excess.max(), 120), _is_of_maxima(fitted)
 
     def curves(law: Law) -> np.ndarray:
         return _given_entry(fitted, law, margin, start, origin + grid)
@@ -113,14 +118,14 @@ def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.9
         prob,
         fitted.basis,
     )
-    heights = chances[shown]
+    heights, grid, origin = chances[shown], grid + origin * plain, origin * (not plain)
     ax.scatter(values[shown] - origin, heights, 10, style.DATA, lw=0, label=name, zorder=3)
     ax.plot(grid, middle, color=style.MODEL, label=style.centre_label(fitted))
     if fitted.basis != "fixed":
         ax.fill_between(grid, lower, upper, color=style.MODEL, alpha=0.2, lw=0, label=f"{100 * prob:g}% band")
     lowest = heights.min(initial=1.0)
     bottom = 0.8 * max(min(lowest, lower[-1]), lowest / 10)
-    ax.set(xscale="log", yscale="log", xlim=grid[[0, -1]], ylim=(bottom, bottom**-0.03))
+    ax.set(xscale="linear" if plain else "log", yscale="log", xlim=grid[[0, -1]], ylim=(bottom, bottom**-0.03))
     style.plain_ticks(ax.xaxis, ax.yaxis)
     name = fitted.names[margin]
     label = _excess_label(fitted, name, origin)
@@ -157,16 +162,17 @@ def qq(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax:
             by_blocks(lambda some: _given_entry(fitted, some, margin, start, grid), law, 200 * _ENTRIES) + 1e-300
         )
         ends = [np.interp(-np.log(q), own, grid)[None] for q, own in zip(replicated, hazards, strict=True)]
+    origin *= not (plain := _is_of_maxima(fitted))
     lower, middle, upper = style.band(np.concatenate(ends) - origin, prob)
 
     half = fitted.sample.step(margin) / 2
-    shown = (values > origin) & (middle > 0)
+    shown = ((values > origin) & (middle > 0)) | plain
     x, y = middle[shown], values[shown] - origin
     ax.scatter(x, y, 10, style.DATA, lw=0, label=name, zorder=3)
     ax.plot(x, x, color=style.MODEL, lw=1, label="equality")
-    ax.set(xscale="log", yscale="log")
+    ax.set(xscale="linear" if plain else "log", yscale="linear" if plain else "log")
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    edges = np.maximum(lower[shown] - half, 1e-300), upper[shown] + half
+    edges = np.maximum(lower[shown] - half, -np.inf if plain else 1e-300), upper[shown] + half
     ax.fill_between(x, *edges, color=style.MODEL, alpha=0.2, lw=0, label=f"{100 * prob:g}% predictive band")
     style.plain_ticks(ax.xaxis, ax.yaxis)
     name = fitted.names[margin]

@@ -11,6 +11,8 @@ TRANSFORMS = ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs", "sin", "cos
 BASES = ("C", "poly", "bs", "cr", "cc")
 """These give several terms, which do not depend on their column's origin."""
 
+WHOLE = "the columns"
+
 _KEYWORDS = ("df", "degree", "knots", "lower_bound", "upper_bound")
 _LONGEST, _MOST_PRODUCTS, _HIGHEST_POWER, _MOST_KNOTS = 1000, 8, 4, 30
 _TOKEN = re.compile(
@@ -105,9 +107,11 @@ def _bound_expansion(formula: Formula, code: str) -> None:
 
 
 def formulas_in(given: object) -> dict[str, Formula]:
-    """The formulas of the option ``covariates``, by parameter."""
+    """The formulas of the option ``covariates``, by parameter. A bare one is of `WHOLE`."""
+    given = {WHOLE: given} if isinstance(given, str) else given
     if given is not None and not isinstance(given, Mapping):
         raise OptionError(
-            f"covariates maps parameters to formulas, like {{'sigma': 'year + region'}}, not {given!r:.60}."
+            "covariates is a formula, like 'year + region', or maps parameters to formulas, like "
+            f"{{'sigma': 'year + region'}}, not {given!r:.60}."
         )
     return {name: formula_of(text) for name, text in (given or {}).items()}

@@ -54,7 +54,7 @@ class Recorded(NamedTuple):
 BLANKS = {"censored": False, "left_censored": False, "upper": -np.inf, "truncated": -np.inf}
 """The attributes of a `Sample` that say something of each value, and what they hold where they say nothing."""
 
-BY_ROW = ("values", "group", "covariates", *BLANKS)
+BY_ROW = ("values", "group", "covariates", "floor_by_row", *BLANKS)
 """The attributes that have an entry for each row."""
 
 
@@ -82,6 +82,8 @@ class Sample:
         Where the rows are separate samples, the index of each one's sample.
     floor
         A threshold that censors rather than drops: a value at or below it counts only as being there.
+    floor_by_row
+        Each value's own, where it follows the covariates. ``floor`` is then that at the mean of the terms.
     selected, series_length
         Where the rows are events, the levels of which each exceeded one; and the most steps that their series had.
     covariates, kinds
@@ -104,6 +106,7 @@ class Sample:
     kinds: "tuple[Covariate, ...]" = ()
     selected: np.ndarray | None = None
     series_length: int = 0
+    floor_by_row: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         values = np.asfortranarray(self.values, dtype=float)
@@ -143,6 +146,11 @@ class Sample:
     def floors(self) -> np.ndarray:
         """`floor`, with minus infinity for None."""
         return np.full(self.margins, -np.inf) if self.floor is None else self.floor
+
+    @property
+    def row_floors(self) -> np.ndarray:
+        """`floor_by_row`, or else the `floors`, which broadcast against the values."""
+        return self.floors if self.floor_by_row is None else self.floor_by_row
 
     @property
     def flags(self) -> np.ndarray:
@@ -232,9 +240,14 @@ class Sample:
         """With all that lies below `floor` left-censored there, so that any law gives the censored likelihood."""
         if self.floor is None:
             return self
-        edge, upper = self.cell_edge(self.floor), self.ends[1]
-        low = np.where(self.unseen, upper <= edge, self.values <= self.floor)
-        return replace(self.between(-np.inf, edge, low), floor=edge)
+        if self.floor_by_row is None:
+            edge, upper = self.cell_edge(self.floor), self.ends[1]
+            low = np.where(self.unseen, upper <= edge, self.values <= self.floor)
+            return replace(self.between(-np.inf, edge, low), floor=edge)
+        cells = (self.floor_by_row - self.origin) / np.where(self.steps > 0, self.steps, 1.0)
+        edge = np.where(self.steps > 0, self.origin + (np.ceil(cells - 0.5) + 0.5) * self.steps, self.floor_by_row)
+        low = np.where(self.unseen, self.ends[1], self.values) <= edge
+        return replace(self.between(-np.inf, edge, low), floor_by_row=edge)
 
     @property
     def complete(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 SciPy's estimate takes right-censoring alone, and that of lifelines takes no late entry beside intervals.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -105,6 +106,32 @@ def entry_weights(values: np.ndarray, entry: np.ndarray) -> np.ndarray:
         if np.allclose(before, weights, rtol=1e-4):
             break
     return weights[cells]
+
+
+def unrounded(sample: Sample) -> Sample:
+    """With the rounded values of each cell spread over it, leaning toward the fuller of its neighbours.
+
+    No value crosses a fixed floor, and a pile at zero stays there. It depends on no seed, nor on the order.
+    """
+    if sample.resolution is None:
+        return sample
+    values, (lower, upper) = sample.values.copy(), sample.ends
+    order = np.lexsort((values if sample.covariates is None else np.hstack([values, sample.covariates])).T)
+    for j in np.flatnonzero(sample.steps).tolist():
+        rows = order[~sample.unseen[order, j]]
+        rows = rows[np.argsort(values[rows, j], kind="stable")]
+        x, within = values[rows, j], (0.5 + np.arange(len(rows)) * (np.sqrt(2 + j) + np.sqrt(5)) / 2) % 1
+        edges = np.searchsorted(x, x + sample.steps[j] * np.array([-1.5, -0.5, 0.5, 1.5])[:, None])
+        before, own, after = np.diff(edges, axis=0) + 1
+        slope = np.where(before > 1, np.log(after / before) / 2, 0.0).clip(-2, 2) + 1e-6
+        low, high = lower[rows, j], upper[rows, j]
+        if len(x) and x[0] == 0:
+            low, high = np.maximum(low, 0.0), np.where((x == 0) & (own > after), 0.0, high)
+        spread = low + (high - low) * np.log1p(within * np.expm1(slope)) / slope
+        if sample.floor_by_row is None:
+            spread = np.where(x > sample.floors[j], x, np.minimum(spread, sample.floors[j]))
+        values[rows, j] = spread
+    return replace(sample, values=values, resolution=None)
 
 
 def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:

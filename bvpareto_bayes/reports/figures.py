@@ -53,7 +53,7 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
             yield Drawing(partial(plots.return_levels, fitted, name, prob=prob), "A bounded tail levels off.")
         yield Drawing(partial(plots.qq, fitted, name, prob=prob), f"Most values of {name} should lie within the band.")
     caption = "If the model holds, the tail's shape stays level as the threshold rises."
-    for columns in [None] if power else names:
+    for columns in [None] if power else names if fitted.sample.floor is not None else ():
         yield Drawing(
             partial(plots.threshold_stability, fitted, columns=columns, prob=prob, random_seed=seed), caption, 0.17
         )

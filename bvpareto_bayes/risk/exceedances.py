@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import by_blocks
+from bvpareto_bayes.models.covariates.law import at_every_draw
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows
@@ -36,9 +36,9 @@ def _levels(fitted: Fitted, what: str, given: PerColumn) -> Levels:
 def _log_beyond(fitted: Fitted, levels: Levels) -> np.ndarray:
     if len(levels) == 1:
         ((margin, level),) = levels.items()
-        return by_blocks(lambda law: law.marginal(margin).logsf(level), fitted.law, fitted.law.cost)
+        return at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True)
     x = np.array([levels.get(j, -np.inf) for j in range(len(fitted.names))])
-    return np.minimum(by_blocks(lambda law: law.logsf(x), fitted.joint("A joint probability"), fitted.law.cost), 0.0)
+    return np.minimum(at_every_draw(lambda law: law.logsf(x), fitted.joint("A joint probability"), logs=True), 0.0)
 
 
 def _implies_threshold(fitted: Fitted, levels: Levels) -> bool:
@@ -146,7 +146,7 @@ def quantile(fitted: Fitted, column: Column, q: float) -> Answer:
     """The level of one column (or group) that has probability ``q`` below it."""
     q = probability("q", q)
     margin = fitted.index(column)
-    draws = by_blocks(lambda law: law.marginal(margin).ppf(q), fitted.law, fitted.law.cost)
+    draws = at_every_draw(lambda law: law.marginal(margin).ppf(q), fitted.law)
     name, (draws, notes) = f"The {q:.10g} quantile of {fitted.names[margin]}", open_below(fitted, draws, q)
     return of_kept_rows(fitted, name, draws, *notes, levels={margin: np.median(draws)})
 
@@ -173,6 +173,6 @@ def return_level(fitted: Fitted, column: Column, period: float, *, rate: float =
     name = f"The level of {fitted.names[margin]} exceeded once in {rows:,.10g} rows"
     name += " above the threshold" * bool(condition_of(fitted))
     name += f" ({float(period):,.10g} periods of {float(rate):,.10g})" if rate != 1 else ""
-    draws = by_blocks(lambda law: law.marginal(margin).isf(1 / rows), fitted.law, fitted.law.cost)
+    draws = at_every_draw(lambda law: law.marginal(margin).isf(1 / rows), fitted.law)
     draws, notes = open_below(fitted, draws, 1 - 1 / rows)
     return of_kept_rows(fitted, name, draws, *notes, levels={margin: np.median(draws)})

@@ -23,22 +23,23 @@ class Extrapolating(Protocol):
 class Semiparametric(Protocol):
     """A model that has no formula for the low values, which are its sample's own."""
 
-    def conditional_on(self, given: Mapping[int, float]) -> dict[int, float]:
-        """The levels that the rows of its law all exceed, unless those ``given`` imply them."""
+    def conditional_on(self, law: Law, given: Mapping[int, float]) -> str:
+        """The levels that the rows of a law of its own all exceed, unless those ``given`` imply them."""
 
-    def entry_notes(self, given: Mapping[int, float]) -> list[str]:
-        """What its entry points mean for an answer."""
+    def low_notes(self, law: Law, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
+        """What its entry points, and the values below its thresholds, mean for an answer."""
 
 
 def entry_condition(fitted: Fitted, given: Mapping[int, float]) -> str | None:
     """The deductibles above which alone an answer holds, as an event."""
     own = fitted.subject
-    return (exceeding(fitted.names, own.conditional_on(given)) or None) if isinstance(own, Semiparametric) else None
+    return (own.conditional_on(fitted.law, given) or None) if isinstance(own, Semiparametric) else None
 
 
 def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.ndarray, list[str]]:
     """The draws of a quantile with this chance below it: minus infinity, as often as it is below every value."""
-    unseen = (1 - chance) ** fitted.rows if isinstance(fitted.subject, Semiparametric) else 0.0
+    own_values = isinstance(fitted.subject, Semiparametric) and fitted.sample.floor is not None
+    unseen = (1 - chance) ** fitted.rows if own_values else 0.0
     if unseen < 0.005:
         return draws, []
     note = f"With probability {unseen:.0%} it is below all {fitted.rows:,} rows, and {_LOWER_TAIL}"
@@ -53,8 +54,17 @@ def unrecorded(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, 
     sample, origin = fitted.sample, np.median(fitted.law.origin, axis=0)
     notes = ["It is for one of the selected events, not for one step of their series."] * (sample.selected is not None)
     if isinstance(fitted.model, Semiparametric):
-        certain = levels and not given and all(-np.inf < x < sample.typical[:, j].min() for j, x in levels.items())
-        return notes + fitted.model.entry_notes(given) + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
+        certain = (
+            levels
+            and not given
+            and sample.floor is not None
+            and all(-np.inf < x < sample.typical[:, j].min() for j, x in levels.items())
+        )
+        return (
+            notes
+            + fitted.model.low_notes(fitted.law, levels, given)
+            + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
+        )
     entries = lowest_entries(sample, len(fitted.names))
     if lowest := {j: t for j, t in entries.items() if t > max(origin[j], given.get(j, -np.inf))}:
         where = exceeding(fitted.names, lowest)

@@ -89,6 +89,7 @@ OPTIONAL = {
     "inference.methods.OwnSampler": "shocks",
     "inference.methods.Restricted": "shocks lomax",
     "inference.replication.Replicating": "lomax",
+    "models.model.SelfDescribing": "tails",
     "plots.joint.Lined": "shocks",
     "plots.stability.ThresholdStable": "shocks",
     "risk.extrapolation.Extrapolating": "shocks",

@@ -3,6 +3,9 @@
 Each value becomes its chance of being exceeded given entry, drawn evenly between those of its two ends (Dunn and
 Smyth, 1996). Under the model such residuals are uniform, however the rows were recorded. The second column's, given
 the first one's record, are independent of the first's too (Rosenblatt, 1952).
+
+Most values below a threshold count only as being there. So one that is drawn below it, from an interval that lies
+across it, is drawn again from all that lies there.
 """
 
 import numpy as np
@@ -29,21 +32,28 @@ class Residuals:
         own = list(np.eye(sample.margins, dtype=bool))
         given = [(sample.between(-np.inf, np.inf, ~column), column) for column in own]
         given += [(sample, own[1])] if sample.margins == 2 else []
-        ends = (lower, np.where(upper < np.inf, upper, lower), -np.inf)
+        floors = np.broadcast_to(sample.row_floors, lower.shape)
+        self._across = (sample.ends[0] < floors) & (floors < upper) & sample.unseen
+        ends = (lower, np.where(upper < np.inf, upper, lower), floors, -np.inf)
         self._beyond: list[list[Sample]] = [[rows.between(end, np.inf, at) for end in ends] for rows, at in given]
-        self._ends, self._ended, self._absent = np.maximum(ends[:2], -1e300), upper < np.inf, sample.absent
+        self._ends, self._ended, self._absent = np.maximum(ends[:3], -1e300), upper < np.inf, sample.absent
 
     def of(self, law: Law, rng: np.random.Generator) -> np.ndarray:
         """By draw, row and residual."""
         found, by_row = [], self.model.by_row(law)
         for k, rows in enumerate(self._beyond):
             conditional = k == self.model.sample.margins
+            across = self._across[:, j := k - conditional]
             if conditional or self.model.sample.truncated is not None:
-                low, high, *given = (by_row.logprob(each.values, each.recorded) for each in rows[: 2 + conditional])
+                logs = [by_row.logprob(each.values, each.recorded) for each in rows[: 2 + across.any()]]
+                given = by_row.logprob(rows[-1].values, rows[-1].recorded) if conditional else 0.0
             else:
-                (low, high), given = (by_row.marginal(k).logsf(end[:, k]) for end in self._ends), []
-            low, high = np.exp(low - sum(given)), np.exp(high - sum(given)) * self._ended[:, k - conditional]
+                logs, given = [by_row.marginal(k).logsf(end[:, k]) for end in self._ends[: 2 + across.any()]], 0.0
+            low, high, *floors = (np.exp(each - given) for each in logs)
+            high = high * self._ended[:, j]
             found.append(high + (low - high) * rng.random(low.shape))
+            for floor in floors:
+                found[k] = np.where(across & (found[k] > floor), floor + (1 - floor) * rng.random(low.shape), found[k])
         return np.clip(np.nan_to_num(np.stack(found, axis=-1)), 0.0, 1.0)
 
     def measures(self, residuals: np.ndarray) -> Measured:

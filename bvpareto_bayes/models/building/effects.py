@@ -48,7 +48,7 @@ def _effects(model: Problem, name: str) -> Array:
         return heights if prior.owner.op.ndim_supp else heights.sum(axis=-1)
 
     variable = Joint(log_density, lambda: _spread(prior, start.shape, size)).variable(start)
-    units = 0.05 / np.tile(model.terms.designs[name].spreads, model.terms.sets(name))
+    units = 0.05 / model.terms.spreads(name)
     return register(model, key, variable, _Scaled(units, start.shape))
 
 

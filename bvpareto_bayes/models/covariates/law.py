@@ -7,13 +7,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bvpareto_bayes.models.covariates.population import Population, Settings, at_settings
-from bvpareto_bayes.models.law import Dependence, Law, Marginal, Shifts, Total, blocks
+from bvpareto_bayes.models.covariates.population import MOST_ROWS, Population, Settings, at_settings
+from bvpareto_bayes.models.law import Dependence, Law, Marginal, Shifts, Total, blocks, by_blocks
 from bvpareto_bayes.numerics.roots import root
-from bvpareto_bayes.records.sample import Recorded
+from bvpareto_bayes.records.sample import Recorded, subsample
 
 FINE, COARSE = 64, 24
 """The most settings for a probability, and for what takes a quadrature at each."""
+
+_TRIALS = 12
 
 
 def _log_mean(logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -31,7 +33,7 @@ def _level(beyond: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, chanc
     def gap(t: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(beyond(low + unit * np.expm1(t)) / chance, 1e-300))
 
-    found = root(gap, np.zeros_like(low), top := np.log1p((high - low) / unit), xtol=1e-10, ftol=1e-7)
+    found = root(gap, np.zeros_like(low), top := np.log1p((high - low) / unit), xtol=1e-7, ftol=1e-7)
     return np.where(found > 0, np.where(found < top, low + unit * np.expm1(found), levels.max(axis=-1)), low)
 
 
@@ -71,11 +73,15 @@ class _Total:
 
 @dataclass(frozen=True, eq=False)
 class Mixed(Law):
-    """``base`` is the law at the mean of the terms. The ``effects`` have its batch axes, then their own."""
+    """``base`` is the law at the mean of the terms. The ``effects`` have its batch axes, then their own.
+
+    A probability is the mean over at ``most`` so many settings.
+    """
 
     base: Law
     effects: Mapping[str, np.ndarray]
     rows: Population
+    most: int = FINE
 
     def __len__(self) -> int:
         return len(self.base)
@@ -89,7 +95,7 @@ class Mixed(Law):
 
     @property
     def cost(self) -> int:
-        return self.base.cost * len(self.rows.settings(0, FINE).weights)
+        return self.base.cost * len(self.rows.settings(0, self.most).weights)
 
     def moved(self, shifts: Shifts) -> Self:
         return replace(self, base=self.base.moved(shifts))
@@ -99,7 +105,7 @@ class Mixed(Law):
         return self.base.moved({name: self.effects[name] @ x for name, x in terms.items()})
 
     def _parts(self, margin: int = 0) -> tuple[Law, np.ndarray]:
-        terms, weights, _ = self.rows.settings(margin, FINE)
+        terms, weights, _ = self.rows.settings(margin, self.most)
         return at_settings(self.base, self.effects, terms), weights
 
     def _each(self, settings: Settings) -> list[Law]:
@@ -151,3 +157,13 @@ class Mixed(Law):
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._averaged(lambda law: law.pair_density(pair, x, y))
+
+
+@np.errstate(all="ignore")
+def at_every_draw(formula: Callable[[Law], np.ndarray], law: Law, logs: bool = False) -> np.ndarray:
+    """A quantile or a probability of any law; over all the settings, if at some draws a few do not give it to 1%."""
+    if isinstance(law, Mixed) and (every := replace(law, most=MOST_ROWS)).cost > law.cost:
+        draws = subsample(np.arange(len(law)), _TRIALS)
+        quick, exact = (by_blocks(formula, each[draws], each.cost) for each in (law, every))
+        law = law if np.mean(np.isclose(quick, exact, rtol=0.01 * (not logs), atol=0.01 * logs)) >= 0.9 else every
+    return by_blocks(formula, law, law.cost)

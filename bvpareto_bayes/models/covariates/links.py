@@ -23,11 +23,14 @@ class Link(NamedTuple):
         By row and margin, the values that say something of it.
     shared
         Its components have one set of effects.
+    units
+        A typical size of each component's effects, where that is not 1.
     """
 
     dims: tuple[str, ...]
     telling: np.ndarray
     shared: bool = False
+    units: tuple[float, ...] = ()
 
 
 class Factors(Protocol):

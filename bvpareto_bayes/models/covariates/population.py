@@ -13,7 +13,7 @@ Coded = Mapping[str, np.ndarray]
 """By parameter: the terms, by row and term."""
 
 _CHANCES = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-5])
-_MOST_ROWS, _CANDIDATES, _DRAWS = 20_000, 1000, 12
+MOST_ROWS, _CANDIDATES, _DRAWS = 20_000, 1000, 12
 
 
 class Settings(NamedTuple):
@@ -51,8 +51,8 @@ class Population:
         x = np.hstack(list(self.terms.values()))
         rows = np.arange(len(x)) if self.group is None else np.flatnonzero(self.group == margin)
         _, first, counts = np.unique(x[rows], axis=0, return_index=True, return_counts=True)
-        if len(first) > _MOST_ROWS:  # Evenly through the sorted rows.
-            first, counts = np.unique(subsample(np.repeat(first, counts), _MOST_ROWS), return_counts=True)
+        if len(first) > MOST_ROWS:  # Evenly through the sorted rows.
+            first, counts = np.unique(subsample(np.repeat(first, counts), MOST_ROWS), return_counts=True)
         return rows[first], counts / counts.sum()
 
     def _some_draws(self, count: int) -> tuple[Law, dict[str, np.ndarray]]:

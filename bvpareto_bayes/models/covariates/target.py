@@ -142,7 +142,7 @@ class EffectsTarget(Target):
                 self._priors += [each.terms(priors.REAL) for each in chosen[key][part * count :][: sets * count]]
             else:
                 self._priors += [priors.Terms()] * (sets * count)
-            start, spreads = place.stop, [*spreads, *list(design.spreads) * sets]
+            start, spreads = place.stop, [*spreads, *terms.spreads(name)[: sets * count]]
         self._spreads, self.outputs = np.array(spreads), own.target.outputs + start
         self.basis, size = np.eye(own.target.dimension + start) * 2 / np.sqrt(rows), own.target.dimension
         self.basis[:size, :size] = own.target.basis * min(2.0, 3 * self.basis[0, 0] / np.abs(own.target.basis).max())

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
@@ -33,6 +34,10 @@ class Terms:
         The effects, such as ``sigma_effect``, and their shapes in a posterior.
     covariates, group
         Those of the model's sample.
+    derived
+        The designs of effects that are not sampled, which the model gives to `law` itself.
+    units
+        `Link.units`, by parameter.
     """
 
     designs: Mapping[str, Design] = field(default_factory=dict)
@@ -40,20 +45,28 @@ class Terms:
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     covariates: np.ndarray | None = None
     group: np.ndarray | None = None
+    derived: Mapping[str, Design] = field(default_factory=dict)
+    units: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, designs: Mapping[str, Design], links: Mapping[str, Link], coords: Mapping[str, list[str]]) -> Self:
-        """For a model with these ``links`` and ``coords``."""
+        """For a model with these ``links`` and ``coords``. A design that has no link is `derived`."""
+        derived = {name: design for name, design in designs.items() if name not in links}
+        designs = {name: design for name, design in designs.items() if name in links}
         parameters, shapes = {}, {}
         for name, design in designs.items():
             key, link, count = f"{name}_effect", links[name], len(design.terms)
             shapes[key] = (*(len(coords[dim]) for dim in link.dims), count)
             size = count if link.shared else int(np.prod(shapes[key]))
             parameters[key] = Parameter(REAL, (*link.dims, f"{name}_term"), size)
-        return cls(designs, parameters, shapes)
+        return cls(designs, parameters, shapes, derived=derived, units={name: links[name].units for name in designs})
 
     def __bool__(self) -> bool:
-        return bool(self.designs)
+        return bool(self.designs or self.derived)
+
+    @property
+    def every(self) -> dict[str, Design]:
+        return {**self.designs, **self.derived}
 
     def over(self, sample: Sample) -> Self:
         """The same terms, of this sample's rows."""
@@ -63,7 +76,7 @@ class Terms:
 
     def coded(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Each parameter's terms at these settings."""
-        return {name: design.code(x) for name, design in self.designs.items()}
+        return {name: design.code(x) for name, design in self.every.items()}
 
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:
@@ -78,6 +91,10 @@ class Terms:
         """How many sets of effects a parameter has: one for each component, unless they share one."""
         return self.parameters[f"{name}_effect"].size // len(self.designs[name].terms)
 
+    def spreads(self, name: str) -> np.ndarray:
+        """The inverse of a typical size of each of a parameter's effects, set after set."""
+        return np.outer(1 / np.array(self.units[name] or [1.0] * self.sets(name)), self.designs[name].spreads).ravel()
+
     def start(self) -> Values:
         return {name: np.zeros(shape) for name, shape in self.shapes.items()}
 
@@ -91,19 +108,19 @@ class Terms:
     ) -> prior_sets.PriorSet:
         """`prior_sets.resolve` for a whole model, given its own defaults. The effects' priors may go by term."""
         for name, design in self.designs.items():
-            key, usual = f"{name}_effect", tuple(Normal(0, 1 / spread) for spread in design.spreads)
-            defaults = {**defaults, key: usual * self.sets(name)}
+            key, usual = f"{name}_effect", tuple(Normal(0, 1 / spread) for spread in self.spreads(name).tolist())
+            defaults = {**defaults, key: usual}
             if given and key in given:
                 value = usual if given[key] is None else _by_term(given[key], design.terms, usual)
-                one_set = isinstance(value, list | tuple) and len(value) == len(usual)
+                one_set = isinstance(value, list | tuple) and len(value) == len(design.terms)
                 given = {**given, key: list(value) * self.sets(name) if one_set else value}
         return prior_sets.resolve(given, parameters, coords, defaults, fixed)
 
-    def law(self, base: Law, values: Values) -> Law:
+    def law(self, base: Law, values: Values, **derived: np.ndarray) -> Law:
         """The law of a row drawn from the fitted ones, given that at the mean of the terms."""
         if not self:
             return base
-        effects = {name: values[f"{name}_effect"] for name in self.designs}
+        effects = {name: values[f"{name}_effect"] for name in self.designs} | derived
         return Mixed(base, effects, Population(base, effects, lambda: self.rows, self.group))
 
     def by_row(self, law: Law, spread: Callable[[Law], Law]) -> Law:
@@ -128,4 +145,4 @@ def _by_term(value: object, terms: Sequence[str], defaults: Sequence[object]) ->
         return value
     for term in (term for term in named.index if term not in terms):
         raise unknown("term in priors:", term, terms)
-    return [named.get(term, usual) for term, usual in zip(terms, defaults, strict=True)]
+    return [named.get(term, usual) for term, usual in zip(cycle(terms), defaults)]

@@ -141,6 +141,10 @@ class LomaxModel(LomaxProblem, Model):
         return found | {"sigma": 1 / found["beta"]}
 
     @classmethod
+    def following(cls, options: FitOptions) -> tuple[str, ...]:
+        return ("sigma",)
+
+    @classmethod
     def estimators(cls) -> tuple[str, ...]:
         return tuple(estimators.STEPS)
 

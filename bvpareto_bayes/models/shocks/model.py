@@ -162,6 +162,10 @@ class ShockModel(ShockProblem, Model):
         return tune_priors(self, steps, rng)
 
     @classmethod
+    def following(cls, options: FitOptions) -> tuple[str, ...]:
+        return ("sigma",)
+
+    @classmethod
     def estimators(cls) -> tuple[str, ...]:
         from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
 

@@ -3,6 +3,7 @@
 Their sampling error is the Bayesian bootstrap's (Rubin, 1981): each posterior draw reweighs them.
 """
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 
 import numpy as np
@@ -61,11 +62,13 @@ class Empirical:
         )
         return self._falling[np.clip(np.searchsorted(self._above, share, side="right") - 1, 0, len(self._falling) - 1)]
 
-    def stop_loss(self, level: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        """``E[(value - level)+]``."""
+    def stop_loss(
+        self, level: np.ndarray, turn: np.ndarray, change: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> np.ndarray:
+        """``E[(value - level)+]``, after a ``change`` to the reweighed shares, which are on a last axis."""
         edges = np.minimum(self._edges, self.share(level)[..., None])
         paid = np.diff(np.interp(edges, self._above, self._sums) - np.asarray(level)[..., None] * edges)
-        return (paid * np.diff(self._reweighed[turn]) / np.diff(self._edges)).sum(axis=-1)
+        return (paid * np.diff(change(self._reweighed[turn])) / np.diff(self._edges)).sum(axis=-1)
 
 
 class Body:
@@ -88,7 +91,7 @@ class Body:
     ) -> None:
         below, together = values <= threshold, weights.prod(axis=1) * rows
         weights = weights * np.reshape(rows, (-1, 1))
-        self.margins, self.strips = [], []
+        self.threshold, self.margins, self.strips = threshold, [], []
         for j in range(count := len(threshold)):
             own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below.all(axis=1) & (together > 0)
             whole = (

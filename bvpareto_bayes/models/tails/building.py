@@ -9,27 +9,31 @@ import pytensor.tensor as pt
 from bvpareto_bayes.models.building import free, new_model
 from bvpareto_bayes.models.building.compiled import Compiled
 from bvpareto_bayes.models.building.effects import with_effects
-from bvpareto_bayes.models.tails.distributions import BY_FAMILY
+from bvpareto_bayes.models.tails.distributions import distribution_of
 from bvpareto_bayes.models.tails.likelihood import Given, log_rectangle, log_unhidden
 from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, TOP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD
 from bvpareto_bayes.models.tails.target import target_of
+from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.support.types import Array
 
 
 def pymc_model(problem: TailProblem) -> pm.Model:
-    sample, (family,) = problem.sample, problem.families
+    sample, (family,) = problem.fitted, problem.families
     with new_model(problem) as model:
         usual = {name: free(problem, name) for name in problem.own_parameters}
         own = {name: with_effects(problem, name, usual[name], each.support) for name, each in family.parameters.items()}
-        values, places = usual | own | {"threshold": problem.threshold}, problem.grades
+        values, places = usual | own | problem.fixed, problem.grades
+        values |= _of_the_body(problem)
         if any(problem.levels):
             places = problem.ranks.places(pt, sample.values, sample.recorded, values)
             pm.Potential("classes", _of_classes(problem, values))
         if problem.is_selected:
             pm.Potential("selection", _of_selection(problem, values, usual.get(QUIET, 0.0) * usual["zeta"].sum()))
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
-        BY_FAMILY[family.name]("x", problem.threshold, **own, **sample.recorded._asdict(), **rows)
+        fixed = {name: problem.fixed[name] for name in family.margin.fixed}
+        distribution_of(family)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
     return model
 
 
@@ -38,9 +42,15 @@ def compiled_model(problem: TailProblem) -> pm.Model:
     with new_model(problem) as model:
         for name, each in problem.own_parameters.items():
             with_effects(problem, name, free(problem, name), each.support)
+        _of_the_body(problem)
         likelihood = Compiled(partial(target_of, problem, False, False), problem.parameters, problem.start())
         pm.Potential("rows", likelihood.of(model.named_vars))
     return model
+
+
+def _of_the_body(problem: TailProblem) -> dict[str, Array]:
+    """What the covariates do below the thresholds, if their effects there are sampled."""
+    return {name: with_effects(problem, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in problem.terms.designs}
 
 
 def _of_selection(problem: TailProblem, values: Given, weight: Array) -> Array:

@@ -8,9 +8,10 @@ from bvpareto_bayes.support.types import Array
 
 
 class Excesses(NamedTuple):
-    """Of one column: the share of its values above the threshold, and their median excess."""
+    """Of one column: the share of its values above the threshold, a typical level of theirs, and a spread about it."""
 
     share: float
+    centre: float
     spread: float
 
 
@@ -29,6 +30,12 @@ class Declared(NamedTuple):
         The ends of its range that it may take.
     of_excesses
         Whether it matters only to values above their threshold.
+    is_location
+        Whether it is a level in its column's units.
+    dims
+        Those that it has before the columns'.
+    penalised
+        Whether `mle` keeps its prior.
     """
 
     support: Support
@@ -37,6 +44,9 @@ class Declared(NamedTuple):
     takes_terms: bool = True
     closed: tuple[float, ...] = ()
     of_excesses: bool = False
+    is_location: bool = False
+    dims: tuple[str, ...] = ()
+    penalised: bool = False
 
     @property
     def is_limited(self) -> bool:

@@ -1,6 +1,7 @@
 """The tail families as PyMC distributions. Any parameter may be a random variable, or vary by row."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,31 +13,35 @@ from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
-from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP, Margin
+from bvpareto_bayes.models.tails.margins.pareto import Pareto
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, Places, held
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
 
 class TailRV(RowsRV):
-    """The rows of the family that it is named after, given the threshold, its parameters and then its `Places`."""
+    """The rows of the family that it is named after, given `Margin.fixed`, its parameters and then its `Places`."""
 
     @classmethod
-    def of(cls, name: str) -> "TailRV":
-        family = family_named(name)
-        shapes = ["(d)"] * (1 + len(family.margin.parameters)) + ["()"] * len(family.dependence.parameters)
+    def of(cls, name: str, margins: str = Pareto.name) -> "TailRV":
+        family, name = family_named(name, margins), name if margins == Pareto.name else f"{name}_{margins}"
+        shapes = [
+            "(k,d)" if each in (KNOTS, STEP) else "(d)" for each in (*family.margin.fixed, *family.margin.parameters)
+        ]
+        shapes += ["()"] * len(family.dependence.parameters)
         return cls(name=name, signature=cls.signature_of(*shapes, *["(d)"] * len(Places._fields)))
 
     @property
     def family(self) -> Family:
-        return family_named(self.name)
+        return family_named(*self.name.split("_"))
 
     @property
     def requirement(self) -> str:  # type: ignore[override]
         return ", ".join(each.requirement(name) for name, each in self.family.parameters.items() if each.is_limited)
 
     def _values(self, p: Sequence[Array]) -> dict[str, Array]:
-        return dict(zip(("threshold", *self.family.parameters), p, strict=False))
+        return dict(zip((*self.family.margin.fixed, *self.family.parameters), p, strict=False))
 
     def _margins(self, xp: Backend, p: Sequence[Array]) -> Margin:
         return self.family.margin(xp, self._values(p))
@@ -91,14 +96,15 @@ class _TailDistribution(RowsDistribution):
         hidden: Array = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
-        dependence = cls.rv_op.family.dependence
-        kwargs |= {} if tau is None else {"tau": tau}
+        margin, dependence = cls.rv_op.family
+        kwargs |= ({} if tau is None else {"tau": tau}) | {"threshold": threshold, "sigma": sigma, "xi": xi}
+        kwargs |= {"zeta": zeta} if "zeta" in margin.parameters else {}
         if lacking := [name for name in dependence.parameters if name not in kwargs]:
             raise OptionError(f"{cls.__name__} needs {' and '.join(lacking)}.")
         own, places = (
             [vector(name, value, dependence.columns) for name, value in given.items()]
             for given in (
-                {"threshold": threshold, "zeta": zeta, "sigma": sigma, "xi": xi},
+                {name: kwargs.pop(name) for name in (*margin.fixed, *margin.parameters)},
                 Places(beneath, entered, hidden)._asdict(),
             )
         )
@@ -160,4 +166,9 @@ class GeneralisedPareto(_TailDistribution):
     rv_op = TailRV.of(AVERAGE)
 
 
-BY_FAMILY = {kind.rv_op.name: kind for kind in _TailDistribution.__subclasses__()}
+@cache
+def distribution_of(family: Family) -> type[_TailDistribution]:
+    """With any margins, whose other values it takes by name."""
+    op = TailRV.of(family.name, family.margin.name)
+    known = (kind for kind in _TailDistribution.__subclasses__() if kind.rv_op.name == op.name)
+    return next(known, None) or type(_TailDistribution)(op.name, (_TailDistribution,), {"rv_op": op})  # type: ignore[misc]

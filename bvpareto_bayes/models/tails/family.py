@@ -9,7 +9,11 @@ from bvpareto_bayes.models.tails.dependence.base import Dependence
 from bvpareto_bayes.models.tails.dependence.pair import Pair
 from bvpareto_bayes.models.tails.dependence.single import SINGLE
 from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.margins.gev import GeneralisedExtremeValue
 from bvpareto_bayes.models.tails.margins.pareto import Pareto
+from bvpareto_bayes.models.tails.margins.stepped import Stepped
+
+MARGINS: dict[str, type[Margin]] = {kind.name: kind for kind in (Pareto, Stepped, GeneralisedExtremeValue)}
 
 AVERAGE = "tail"
 """The family that is all the copulas together; or for one column, its margin alone."""
@@ -29,8 +33,8 @@ class Family(NamedTuple):
 
 
 @cache
-def family_named(name: str) -> Family:
+def family_named(name: str, margins: str = Pareto.name) -> Family:
     """That of one copula, or of one column."""
     if name == AVERAGE:
-        return Family(Pareto, SINGLE)
-    return Family(Pareto, Pair(import_module(f"{__package__}.copulas.{name.replace('-', '_')}").COPULA))
+        return Family(MARGINS[margins], SINGLE)
+    return Family(MARGINS[margins], Pair(import_module(f"{__package__}.copulas.{name.replace('-', '_')}").COPULA))

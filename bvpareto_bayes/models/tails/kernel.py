@@ -1,18 +1,20 @@
 """The compiled log likelihood: each column's distinct ends become exposures, and the dependence joins those."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.models.tails.copulas.base import TURNS
-from bvpareto_bayes.models.tails.family import Family
+from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP
 from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline, reader
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP
+from bvpareto_bayes.models.tails.problem import TailProblem
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
 from bvpareto_bayes.numerics import scalars
 from bvpareto_bayes.numerics.addresses import Matrix, Record, Vector, scratch
-from bvpareto_bayes.numerics.elementary import expm1, log
+from bvpareto_bayes.numerics.elementary import exp, expm1, log
 
 _NARROW = 1e-3
 """A side that is narrower, beside its margin's spread there, counts as its midpoint: a difference would be noisy."""
@@ -43,6 +45,50 @@ def _above(at: Callable[..., tuple[float, float]], count: int, by_row: bool) -> 
         return 0.0
 
     return above
+
+
+class _Advance(Record):
+    """``steps`` are all the shape's, and ``widths`` those of the stretches to pass, by stretch and row."""
+
+    constants: Matrix
+    steps: Vector
+    widths: Matrix
+
+
+@cache
+def _advance(formula: Callable[..., tuple[float, ...]], count: int) -> Callable[[_Advance], float]:
+    read = reader(count)
+
+    def advance(job: _Advance) -> float:
+        constants, steps, widths, back = job.constants, job.steps, job.widths, 0.0
+        for k in range(len(steps)):
+            back -= steps[k]
+        for k in range(len(widths)):  # The first has no width, and takes the last shape back to the first.
+            step = steps[k - 1] if k else back
+            for i in range(constants.shape[1]):
+                own = formula(read(constants, i), widths[k, i], step)
+                for c in range(count):
+                    constants[c, i] = own[c]
+        return 0.0
+
+    return advance
+
+
+class _Warp(Record):
+    shares: Vector
+    levels: Vector
+    spreads: Vector
+    unit: float
+
+
+def _warp(job: _Warp) -> float:
+    """`ranks.warped`, with the ``spreads`` in their ``unit``."""
+    shares, levels, spreads = job.shares, job.levels, job.spreads
+    for i in range(len(shares)):
+        inside = 0 < shares[i] < 1
+        logit = (log(1 / shares[i] - 1 if inside else 1.0) - levels[i]) * exp(min(-job.unit * spreads[i], 50.0))
+        shares[i] = 1 / (1 + exp(min(logit, 500.0))) if inside else shares[i]
+    return 0.0
 
 
 class _Below(Record):
@@ -102,10 +148,13 @@ def _selection(job: _Selection) -> float:
 
 
 class _Ends(NamedTuple):
-    """One column's distinct ends on one side of its threshold; a row with the terms of each; and where they go."""
+    """One column's distinct ends on one side of its threshold; a row with the terms of each; how many knots
+    each lies beyond; and where they go.
+    """
 
     positions: np.ndarray
     rows: np.ndarray
+    stretch: np.ndarray
     at: slice
 
 
@@ -116,26 +165,34 @@ def _distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[fresh], (np.cumsum(fresh) - 1)[np.argsort(order)]
 
 
+def _patterns(problem: TailProblem) -> dict[str, tuple[np.ndarray, bool]]:
+    """For all that moves: numbers that are alike where the rows' terms are, and if it matters below a threshold."""
+    declared, rows, found = problem.families[0].parameters, problem.terms.rows, {}
+    for name in (*problem.terms.designs, *problem.fixed.keys() & {UNIT}):
+        of_excesses = declared[name].of_excesses if name in declared else name == UNIT
+        found[name] = _distinct(*rows[name].T)[1], not of_excesses
+    return found
+
+
 class Kernel:
     """The log probabilities of rectangles, whose ends are positions by rectangle and column.
 
-    Each of ``which`` is a rectangle, and counts so many times. With covariates it has the terms of its row in ``rows``,
-    which ``patterns`` numbers by parameter, alike where the terms are.
+    Each of ``which`` is a rectangle, and counts so many times. With covariates it has the terms of its row in ``rows``.
     """
 
     def __init__(
         self,
-        family: Family,
+        problem: TailProblem,
         ends: tuple[np.ndarray, np.ndarray],
-        spread: np.ndarray,
         which: np.ndarray,
         counts: np.ndarray,
         rows: np.ndarray,
-        patterns: Mapping[str, np.ndarray],
     ) -> None:
-        self.family, (lower, upper) = family, ends
+        (family,), (lower, upper), patterns = problem.families, ends, _patterns(problem)
+        self.family, self._problem = family, problem
         width = np.where((lower >= 0) & (upper < TOP), upper - lower, 0.0)
-        narrow = (width > 0) & (width < _NARROW * (spread + lower))
+        centre = np.array([each.centre for each in problem.excesses]) - problem.threshold
+        narrow = (width > 0) & (width < _NARROW * (problem.spread + np.abs(lower - centre)))
         self.constant = counts @ np.log(np.where(narrow, width, 1.0)).sum(axis=1)[which]
         lower, upper = (np.where(narrow, lower + width / 2, end) for end in ends)
         open_low, open_high = lower == BOTTOM, upper == TOP
@@ -144,15 +201,13 @@ class Kernel:
         )
         high = [((end > 0) & (end < TOP)) | (kinds == POINT) for end in (lower, upper)]
 
-        def keys(names: Sequence[str], rows: np.ndarray, high: np.ndarray | bool) -> list[np.ndarray]:
+        def keys(without: Container[str], rows: np.ndarray, high: np.ndarray | bool) -> list[np.ndarray]:
             return [
-                patterns[name][rows] * (high | (not family.parameters[name].of_excesses))
-                for name in names
-                if name in patterns
+                own[rows] * (high | any_value) for name, (own, any_value) in patterns.items() if name not in without
             ]
 
         any_high = np.any(high, axis=(0, 2))[which]
-        first, self.cell = _distinct(*keys(list(family.parameters), rows, any_high), which, *kinds[which].T)
+        first, self.cell = _distinct(*keys((), rows, any_high), which, *kinds[which].T)
         self.counts, which, self._rows = np.bincount(self.cell, counts), which[first], rows[first]
         self._groups, self._ends, self.size = (
             list(Cells.grouped(kinds[which])),
@@ -165,37 +220,71 @@ class Kernel:
             self._places[:, j], sides = at == TOP, []
             for side, own in ((True, is_high), (False, ~is_high & (at > BOTTOM) & (at < TOP))):
                 own_rows = np.broadcast_to(self._rows, at.shape)[own]
-                first, place = _distinct(*keys(list(family.margin.parameters), own_rows, side), at[own])
-                sides.append(_Ends(at[own][first], own_rows[first], slice(self.size, self.size + len(first))))
+                stretch = np.sum(at[own] > self._knots(own_rows, j), axis=0)
+                first, place = _distinct(*keys(family.dependence.parameters, own_rows, side), at[own], stretch)
+                span = slice(self.size, self.size + len(first))
+                sides.append(_Ends(at[own][first], own_rows[first], stretch[first], span))
                 self._places[:, j][own], self.size = self.size + place, self.size + len(first)
             self._ends.append((sides[0], sides[1]))
         self._points = np.where(kinds[which].T == POINT, self._places[1], 0)
+
+    def _knots(self, rows: np.ndarray, j: int) -> np.ndarray:
+        """One column's, by knot and row; with one row, if they do not move."""
+        knots = self._problem.fixed[KNOTS]
+        return knots[rows, :, j].T if knots.ndim == 3 else knots[:, j * bool(len(knots)), None]
+
+    def _add_above(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, heights: np.ndarray) -> None:
+        margin, count, scalar = self.family.margin, self.family.margin.constants_count(), self.family.margin.scalars()
+        constants, at, advance = margin.formulas(scalars)
+        for (stretch,), own in Cells.grouped(ends.stretch[:, None]):
+            rows, positions = ends.rows[own], ends.positions[own] + self._problem.threshold[j] * margin.is_whole
+            knots, parameters = self._knots(rows, j), pipeline.parameters(scalar, rows, j)
+            if advance and parameters.shape[1] < knots.shape[1]:
+                parameters = pipeline.gathered(
+                    parameters.reshape(-1), np.arange(len(scalar))[:, None].repeat(len(rows), 1)
+                )
+            found = pipeline.constants(constants, parameters, count)
+            if advance:
+                places = pipeline.places[STEP] + j + self.family.dependence.columns * np.arange(len(knots))
+                starts = np.pad(knots[:stretch], ((2, 0), (0, 0))) + np.zeros(found.shape[1])
+                job = _Advance(
+                    constants=found,
+                    steps=pipeline.gathered(pipeline.values, places),
+                    widths=np.ascontiguousarray(np.diff(starts, axis=0)),
+                )
+                pipeline.add(_advance(advance, count), job)
+                positions = positions - starts[-1]
+            loop = _above(at, count, found.shape[1] > 1)
+            pipeline.add(
+                loop, _Above(positions=positions, constants=found, exposures=exposures[own], heights=heights[own])
+            )
+
+    def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, breaks: np.ndarray) -> None:
+        shares, factors = -ends.positions, pipeline.factors
+        warps = factors is not None and factors.moves(LEVEL)
+        if len(breaks) or warps:
+            grades, shares = shares, scratch(len(shares))
+            pipeline.add(
+                _classes, _Classes(grades=grades, breaks=breaks, above=scratch(len(breaks) + 2), shares=shares)
+            )
+        if factors is not None and warps:
+            levels, spreads = (factors.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD))
+            pipeline.add(_warp, _Warp(shares=shares, levels=levels, spreads=spreads, unit=pipeline.units[SPREAD][j]))
+        (zeta,) = pipeline.parameters({"zeta": self.family.parameters["zeta"]}, ends.rows, j)
+        pipeline.add(_below, _Below(shares=shares, zeta=zeta, exposures=exposures))
 
     def compile(self, pipeline: Pipeline, breaks: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Adds the steps that fill two vectors: the ends' log densities, and what the dependence gives each cell.
 
         ``breaks`` are each column's part of the parameter ``body``.
         """
-        margin, exposures, densities = self.family.margin, scratch(self.size), scratch(self.size)
-        exposures[: len(_FIXED)], (constants, at) = _FIXED, margin.formulas(scalars)
-        count = margin.constants_count()
+        exposures, densities = scratch(self.size), scratch(self.size)
+        exposures[: len(_FIXED)] = _FIXED
         for j, (above, below) in enumerate(self._ends):
             if len(above.rows):
-                own = pipeline.constants(constants, pipeline.parameters(margin.parameters, above.rows, j), count)
-                job = _Above(
-                    positions=above.positions, constants=own, exposures=exposures[above.at], heights=densities[above.at]
-                )
-                pipeline.add(_above(at, count, pipeline.moves(margin.parameters)), job)
+                self._add_above(pipeline, j, above, exposures[above.at], densities[above.at])
             if len(below.rows):
-                shares = -below.positions
-                if len(breaks[j]):
-                    grades, shares = shares, scratch(len(shares))
-                    pipeline.add(
-                        _classes,
-                        _Classes(grades=grades, breaks=breaks[j], above=scratch(len(breaks[j]) + 2), shares=shares),
-                    )
-                (zeta,) = pipeline.parameters({"zeta": margin.parameters["zeta"]}, below.rows, j)
-                pipeline.add(_below, _Below(shares=shares, zeta=zeta, exposures=exposures[below.at]))
+                self._add_below(pipeline, j, below, exposures[below.at], breaks[j])
         cells = Cells(exposures, self._places[0], self._places[1], self._groups, self._rows)
         return densities, self.family.dependence.compile(pipeline, cells)
 

@@ -13,6 +13,9 @@ from bvpareto_bayes.models.model import CHOICE
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
+from bvpareto_bayes.models.tails.margins.base import KNOTS
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
+from bvpareto_bayes.models.tails.trend import ORIGIN
 from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.records.sample import Recorded
 
@@ -31,7 +34,7 @@ class TailLaw(Marginals, Law):
 
     @property
     def origin(self) -> np.ndarray:
-        return self.values["threshold"]
+        return self.margins.origin
 
     @property
     def which(self) -> np.ndarray:
@@ -39,13 +42,19 @@ class TailLaw(Marginals, Law):
 
     def moved(self, shifts: Shifts) -> Self:
         values = dict(self.values)
-        for name, shift in shifts.items():
+        if UNIT in shifts:
+            unit, origin = np.exp(shifts[UNIT]), values[ORIGIN] + shifts["threshold"]
+            values |= {"threshold": origin + unit * (values["threshold"] - values[ORIGIN]), ORIGIN: origin}
+            values[UNIT] = values[UNIT] * unit
+            values |= {KNOTS: values[KNOTS] * unit[..., None, :]} if KNOTS in values else {}
+        values |= {name: values[name] + shifts[name] for name in (LEVEL, SPREAD) if name in shifts}
+        for name, shift in ((name, shifts[name]) for name in self.families[0].parameters if name in shifts):
             supports = [family.parameters[name].support for family in self.families]
             found = {support: moved(np, support, values[name], shift) for support in set(supports)}
             values[name] = (
                 np.choose(self.which, [found[each] for each in supports]) if len(found) > 1 else found[supports[0]]
             )
-        return replace(self, values=values).spread(batch_of(shifts, tuple(shifts.keys() - self.kind.parameters)))
+        return replace(self, values=values).spread(batch_of(shifts, tuple(self.families[0].dependence.parameters)))
 
     def by_family(self, formula: Callable[[Family, Self, Draws], np.ndarray]) -> np.ndarray:
         """A formula of one family, a law of its draws, and the index of those draws."""

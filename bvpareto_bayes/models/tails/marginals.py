@@ -1,4 +1,4 @@
-"""Each column's whole law at a batch of draws: its margin above the threshold, and the sample's own values below it."""
+"""Each column's whole law at a batch of draws: its margin above the threshold, and what lies below it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ the others have their probabilities among all rows."""
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """``values`` are all the parameters, the ``threshold`` and `TURN`. Each starts with the batch's axes."""
+    """``values`` are all the parameters, `Margin.fixed` and `TURN`. Each starts with the batch's axes."""
 
     kind: type[Margin]
     values: Values

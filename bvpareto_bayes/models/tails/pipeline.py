@@ -1,6 +1,6 @@
 """A compiled log likelihood as a list of small loops, each compiled once whatever it is later joined to."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -87,6 +87,7 @@ class _Move(Record):
     place: int
     lower: float
     upper: float
+    unit: float
     shifts: Vector
     found: Vector
 
@@ -96,7 +97,7 @@ def _move(job: _Move) -> float:
     x, lower, upper, shifts, found = job.values[job.place], job.lower, job.upper, job.shifts, job.found
     if lower == -np.inf:
         for i in range(len(found)):
-            found[i] = x + shifts[i]
+            found[i] = x + job.unit * shifts[i]
         return 0.0
     bounded = upper < np.inf
     for i in range(len(found)):
@@ -141,10 +142,20 @@ def _interval(job: _Interval) -> float:
 
 
 class Pipeline:
-    """One thread's steps, which read the parameters from ``values``. ``places`` says where each starts there."""
+    """One thread's steps, which read the parameters from ``values``. ``places`` says where each starts there.
 
-    def __init__(self, places: Mapping[str, int], values: np.ndarray, factors: Factors | None) -> None:
-        self.places, self.values, self._factors, self._steps = places, values, factors, list[Function]()
+    The ``factors`` give shifts in the `Link.units`, of the parameters that have any.
+    """
+
+    def __init__(
+        self,
+        places: Mapping[str, int],
+        values: np.ndarray,
+        factors: Factors | None,
+        units: Mapping[str, Sequence[float]],
+    ) -> None:
+        self.places, self.values, self.factors, self._steps = places, values, factors, list[Function]()
+        self.units = units
 
     def add(self, step: Callable[..., float], record: Record, reorder: bool = False) -> None:
         self._steps.append(bind(step, record, reorder))
@@ -165,7 +176,7 @@ class Pipeline:
 
     def moves(self, parameters: Mapping[str, Declared]) -> bool:
         """Whether any of them has covariates."""
-        return self._factors is not None and any(map(self._factors.moves, parameters))
+        return self.factors is not None and any(map(self.factors.moves, parameters))
 
     def parameters(self, declared: Mapping[str, Declared], rows: np.ndarray | None, column: int = 0) -> np.ndarray:
         """By parameter and row, their values. Without ``rows``, or if none of them moves, there is one row."""
@@ -178,11 +189,18 @@ class Pipeline:
             found = scratch(len(declared), count)
         for k, (name, each) in enumerate(declared.items()):
             if name in moving:
-                assert self._factors is not None
+                assert self.factors is not None
                 assert rows is not None
-                shifts, (lower, upper) = self._factors.shifts(name, rows, column), each.support
+                shifts, (lower, upper) = self.factors.shifts(name, rows, column), each.support
+                unit = self.units[name][column] if self.units[name] else 1.0
                 move = _Move(
-                    values=self.values, place=places[k], lower=lower, upper=upper, shifts=shifts, found=found[k]
+                    values=self.values,
+                    place=places[k],
+                    lower=lower,
+                    upper=upper,
+                    unit=unit,
+                    shifts=shifts,
+                    found=found[k],
                 )
                 self.add(_move, move)
         return found

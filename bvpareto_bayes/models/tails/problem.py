@@ -2,20 +2,25 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes import priors
 from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.declarations import Excesses
 from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.positions import BOTTOM, UNPLACED, Places, entry_positions, positions
-from bvpareto_bayes.models.tails.ranks import BODY, PRIOR_VALUES, Levels, Ranks
-from bvpareto_bayes.priors import POSITIVE, UNIT, Beta, LogNormal, Prior
+from bvpareto_bayes.models.tails.margins.base import KNOTS, Margin
+from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, UNPLACED, Places, entry_positions, positions
+from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, UNIT, Levels, Ranks
+from bvpareto_bayes.models.tails.trend import Trend
+from bvpareto_bayes.priors import Beta, LogNormal, Prior
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.turnbull import unrounded
 
 QUIET = "quiet"
 """The parameter of selected events: how many exceed no threshold, for each exceedance. It is there if any does."""
@@ -38,11 +43,13 @@ class Rectangles(NamedTuple):
         return (-1.0) ** np.arange(len(self.place))
 
 
-def parameters_of(families: tuple[Family, ...]) -> dict[str, Parameter]:
+def parameters_of(families: tuple[Family, ...], knots: int = 0) -> dict[str, Parameter]:
     """Where the families' ranges differ, the widest."""
     first, found = families[0], dict[str, Parameter]()
     for name, each in first.margin.parameters.items():
-        found[name] = Parameter(each.support, ("margin",), first.dependence.columns)
+        found[name] = Parameter(
+            each.support, (*each.dims, "margin"), first.dependence.columns * knots ** len(each.dims)
+        )
     for name in first.dependence.parameters:
         found[name] = Parameter(min(family.parameters[name].support for family in families))
     return found
@@ -50,7 +57,19 @@ def parameters_of(families: tuple[Family, ...]) -> dict[str, Parameter]:
 
 @dataclass(frozen=True, eq=False)
 class TailProblem:
-    """The thresholds are the sample's ``floor``. With several families, the model is their average."""
+    """The thresholds are the sample's ``floor``. With several families, the model is their average.
+
+    Attributes
+    ----------
+    knots
+        The margins', by knot and column.
+    anchor
+        What stands for the thresholds, if the margins model every value.
+    trend
+        How the thresholds follow the terms of the design ``threshold``.
+    raw_body
+        The values below the thresholds are the sample's own as recorded, at every setting, as in formats 2 and 3.
+    """
 
     sample: Sample
     families: tuple[Family, ...]
@@ -59,11 +78,42 @@ class TailProblem:
     notes: tuple[str, ...] = ()
     terms: Terms = NO_TERMS
     has_quiet: bool = False
+    knots: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+    anchor: np.ndarray | None = None
+    trend: Trend | None = None
+    raw_body: bool = False
+
+    @property
+    def margin(self) -> type[Margin]:
+        return self.families[0].margin
 
     @property
     def threshold(self) -> np.ndarray:
-        assert self.sample.floor is not None
-        return self.sample.floor
+        """At the mean of the terms."""
+        return self.sample.floors if self.anchor is None else self.anchor
+
+    @cached_property
+    def fixed(self) -> Values:
+        """`Margin.fixed` in each row, and any `UNIT`; with no axis of rows, if they do not move."""
+        if self.trend is None or self.sample.floor_by_row is None:
+            return {"threshold": self.threshold, KNOTS: self.knots}
+        units = self.trend.units(self.terms.rows["threshold"])
+        return {"threshold": self.sample.floor_by_row, KNOTS: self.knots * units[:, None], UNIT: units}
+
+    @cached_property
+    def usual(self) -> Sample:
+        """The rows as they would be before rounding, and where the threshold is that at the mean of the terms."""
+        if self.trend is not None and UNIT in self.fixed:
+            return self.trend.at_mean(self.sample, self.terms.rows["threshold"])
+        return self.sample if self.raw_body else unrounded(self.sample)
+
+    @cached_property
+    def fitted(self) -> Sample:
+        """The rows of the likelihood. A threshold within a rounding cell censors the whole of that cell."""
+        if UNIT not in self.fixed or self.sample.resolution is None:
+            return self.sample
+        floored = self.sample.floored()
+        return self.sample.between(*floored.ends, (self.sample.steps > 0) & (floored.ends[1] <= floored.row_floors))
 
     @property
     def is_selected(self) -> bool:
@@ -72,9 +122,9 @@ class TailProblem:
 
     @property
     def own_parameters(self) -> dict[str, Parameter]:
-        found, count = parameters_of(self.families), sum(map(len, self.levels))
-        found |= {BODY: Parameter(UNIT, ("level",), count)} if count else {}
-        return found | ({QUIET: Parameter(POSITIVE)} if self.has_quiet else {})
+        found, count = parameters_of(self.families, len(self.knots)), sum(map(len, self.levels))
+        found |= {BODY: Parameter(priors.UNIT, ("level",), count)} if count else {}
+        return found | ({QUIET: Parameter(priors.POSITIVE)} if self.has_quiet else {})
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -84,30 +134,38 @@ class TailProblem:
     def coords(self) -> dict[str, list[str]]:
         named = zip(self.sample.columns, self.levels, strict=True)
         levels = [f"{name}<={level:g}" for name, own in named for level in own]
-        return {"margin": list(self.sample.columns)} | ({"level": levels} if levels else {}) | self.terms.coords
+        found = {
+            "margin": list(self.sample.columns),
+            "level": levels,
+            "knot": [f"{k + 1}" for k in range(len(self.knots))],
+        }
+        return {dim: labels for dim, labels in found.items() if labels} | self.terms.coords
 
     @cached_property
     def exceedances(self) -> np.ndarray:
-        return np.count_nonzero(self.sample.values > self.threshold, axis=0)
+        return np.count_nonzero(self.sample.values > self.fixed["threshold"], axis=0)
 
     @cached_property
+    def excesses(self) -> list[Excesses]:
+        rows, typical = self.sample.rows, (self.usual if UNIT in self.fixed else self.sample).typical
+        rows = np.sqrt(rows * self.sample.series_length) if self.is_selected else rows
+        return [
+            Excesses((count + 1) / (rows + 2), *self.margin.centre_and_spread(x[x > u], u))
+            for count, x, u in zip(self.exceedances, typical.T, self.threshold, strict=True)
+        ]
+
+    @property
     def spread(self) -> np.ndarray:
-        """Each margin's median excess."""
-        return np.array([np.median(x[x > u] - u) for x, u in zip(self.sample.typical.T, self.threshold, strict=True)])
+        return np.array([each.spread for each in self.excesses])
 
     def _declared(self, what: str) -> dict[str, list[Any]]:
         """The ``prior`` or the ``start`` of each component of the families' parameters."""
-        rows, family = self.sample.rows, self.families[0]
-        rows = np.sqrt(rows * self.sample.series_length) if self.is_selected else rows
-        columns = [
-            Excesses((count + 1) / (rows + 2), x) for count, x in zip(self.exceedances, self.spread, strict=True)
-        ]
-        said = {name: getattr(each, what) for name, each in family.parameters.items()}
+        said, sizes = (
+            {name: getattr(each, what) for name, each in self.families[0].parameters.items()},
+            self.own_parameters,
+        )
         return {
-            name: [
-                each(own) if callable(each) else each
-                for own in columns[: None if name in family.margin.parameters else 1]
-            ]
+            name: [each(own) if callable(each) else each for own in islice(cycle(self.excesses), sizes[name].size)]
             for name, each in said.items()
         }
 
@@ -126,8 +184,8 @@ class TailProblem:
 
     def own_start(self) -> Values:
         """Rough parameters under which every row is possible."""
-        dims = self.own_parameters
-        found = {name: np.array(x if dims[name].dims else x[0]) for name, x in self._declared("start").items()}
+        shapes = {name: [len(self.coords[dim]) for dim in each.dims] for name, each in self.own_parameters.items()}
+        found = {name: np.reshape(x, shapes[name]) for name, x in self._declared("start").items()}
         found |= {BODY: self.ranks.guess()} if any(self.levels) else {}
         return found | ({QUIET: np.array((self.quiet.sum() + 1) / self.exceedances.sum())} if self.has_quiet else {})
 
@@ -136,14 +194,19 @@ class TailProblem:
 
     @cached_property
     def ranks(self) -> Ranks:
-        return Ranks(Body.of(self.sample), self.levels, self.sample)
+        if self.anchor is not None:
+            return Ranks(Body.at(self.anchor), self.levels, by_copula=True)
+        stand_alone = self.sample.is_plain and not any(self.levels) and LEVEL not in self.terms.every
+        return Ranks(
+            Body.of(self.usual), self.levels, self.usual, not (stand_alone or self.is_selected or self.raw_body)
+        )
 
     @cached_property
     def grades(self) -> Places:
-        sample = self.sample
-        if sample.is_plain and not any(self.levels) and not np.any(sample.flags & (sample.values < self.threshold)):
+        sample, capped_low = self.fitted, np.any(self.sample.flags & (self.sample.values < self.fixed["threshold"]))
+        if self.anchor is not None or (self.sample.is_plain and not any(self.levels) and not capped_low):
             return UNPLACED
-        return self.ranks.grades(sample.values, sample.recorded)
+        return self.ranks.grades(sample.values, sample.recorded, self.fixed)
 
     @cached_property
     def quiet(self) -> np.ndarray:
@@ -152,11 +215,14 @@ class TailProblem:
 
     @cached_property
     def rectangles(self) -> Rectangles:
-        sample = self.sample
-        sets = [np.hstack(positions(np, sample.values, sample.recorded, self.threshold, self.grades))]
+        sample, threshold = self.fitted, self.fixed["threshold"]
+        sets = [np.hstack(positions(np, sample.values, sample.recorded, threshold, self.grades))]
         if sample.truncated is not None or any(self.levels):
-            sets.append(np.hstack(entry_positions(np, sample.mark("truncated"), self.threshold, self.grades.entered)))
-        ends = np.vstack([*sets, *(self.ranks.telling(sample) if any(self.levels) else ())])
+            sets.append(np.hstack(entry_positions(np, sample.mark("truncated"), threshold, self.grades.entered)))
+        units = np.tile(self.fixed.get(UNIT, np.ones(sample.margins)), 2)
+        for told in self.ranks.telling(self.usual) if any(self.levels) else ():
+            sets.append(told * np.where((told > 0) & (told < TOP), units, 1.0))
+        ends = np.vstack(sets)
         # Most rows are below every threshold, and need no sorting to be counted.
         high = (ends != np.repeat([BOTTOM, 0], sample.margins)).any(axis=1)
         distinct, inverse = np.unique(np.vstack([ends[high], ends[~high][:1]]), axis=0, return_inverse=True)

@@ -24,6 +24,12 @@ Levels = tuple[tuple[float, ...], ...]
 BODY = "body"
 """The parameter: of the values below each level's predecessor, the share below it."""
 
+LEVEL, SPREAD = "body_level", "body_spread"
+"""What covariates do below the threshold: see `warped`."""
+
+UNIT = "unit"
+"""Among the values, if the threshold moves: how far the values about it are stretched, beside the mean of the terms."""
+
 PRIOR_VALUES = 2
 """What the default prior of the classes' masses, a Dirichlet, is worth in each."""
 
@@ -31,6 +37,14 @@ _MOST_LEVELS = 6
 _HIDINGS = np.linspace(0, 0.95, 24) ** 2
 _TYPICAL = 0.7
 """A correlation of normal scores. It sets only how the partners' chance of being high bends with a value's rank."""
+
+
+@np.errstate(all="ignore")
+def warped(xp: Backend, share: Array, level: Array, spread: Array) -> Array:
+    """A share of the values below a threshold, whose logit has become ``(logit + level) * exp(-spread)``."""
+    inside = (share > 0) & (share < 1)
+    plain = xp.where(inside, share, 0.5)
+    return xp.where(inside, 1 / (1 + xp.exp((xp.log(1 / plain - 1) - level) * xp.exp(-spread))), share)
 
 
 def sides(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -45,8 +59,20 @@ def _lowest(sample: Sample) -> np.ndarray:
     return np.where(lower > -np.inf, lower, upper).min(axis=0)
 
 
-def levels_for(sample: Sample) -> Levels:
-    """Spread among the ends to be placed, where those outnumber a standard error of the column's exceedances."""
+def _apart(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Those that have an eighth of the sorted values between them and each earlier one, in order."""
+    shares, kept = np.searchsorted(values, levels) / len(values), list[int]()
+    for k, share in enumerate(shares):
+        kept += [k] * bool(np.all(np.abs(shares[kept] - share) >= 1 / 8))
+    return np.sort(levels[kept])
+
+
+def levels_for(sample: Sample, moving: bool = False) -> Levels:
+    """Spread among the ends to be placed, where those outnumber a standard error of the column's exceedances.
+
+    If the values below the thresholds are ``moving`` with covariates, and any column has levels, each needs a few
+    that are well apart.
+    """
     if not sample.marks:
         return ((),) * sample.margins
     (below, across), entry, found = sides(sample), sample.mark("truncated"), []
@@ -58,17 +84,30 @@ def levels_for(sample: Sample) -> Levels:
         elif len(np.unique(ends)) > _MOST_LEVELS:
             count = int(np.clip(np.cbrt(below[:, j].sum()) / 4, 2, _MOST_LEVELS))
             ends = np.quantile(ends, 0.1 + 0.9 * np.arange(count) / count, method="inverted_cdf")
-        found.append(tuple({f"{level:g}": level for level in np.unique(ends)[::-1].tolist()}.values()))
-    return tuple(found)
+        found.append(np.unique(ends))
+    for j, lowest in enumerate(_lowest(sample)) if moving and any(map(len, found)) else ():
+        own = np.sort(sample.typical[below[:, j], j])
+        if len(inner := own[(own > lowest) & (own < sample.floors[j])]):
+            found[j] = _apart(np.r_[found[j], np.quantile(inner, [0.5, 0.2, 0.8], method="inverted_cdf")], own)
+    return tuple(tuple({f"{level:g}": level for level in own[::-1].tolist()}.values()) for own in found)
 
 
 @dataclass(frozen=True, eq=False)
 class Ranks:
-    """A column without levels is one class, whose grades are the shares of the ``body`` itself."""
+    """A column without levels is one class, whose grades are the shares of the ``body`` itself.
+
+    The ``sample`` is at the mean of any terms. ``by_copula`` says that the copula joins the values below the thresholds
+    too, in place of the sample's own rows.
+    """
 
     body: Body
     levels: Levels
     sample: Sample | None = None
+    by_copula: bool = False
+
+    @property
+    def threshold(self) -> np.ndarray:
+        return self.body.threshold
 
     @property
     def classes(self) -> np.ndarray:
@@ -149,12 +188,17 @@ class Ranks:
             found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
         return found
 
-    def grades(self, x: np.ndarray, recorded: Recorded) -> Places:
-        """`Places`, as grades."""
+    def grades(self, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array] | None = None) -> Places:
+        """`Places`, as grades. The ``values`` say how the rows' thresholds have moved."""
+
+        def grade(end: np.ndarray) -> np.ndarray:
+            moved = values is not None and UNIT in values
+            return self._grade(self.threshold + (end - values["threshold"]) / values[UNIT] if moved else end)  # type: ignore[index]
+
         ones = np.ones(len(self.levels))
-        entered = ones if recorded.truncated is None else self._grade(recorded.truncated * ones)
+        entered = ones if recorded.truncated is None else grade(recorded.truncated * ones)
         hidden = [self._usual_grade(h * self._usual_share(entered[..., j], j), j) for j, h in enumerate(self.hiding)]
-        return Places(self._grade(recorded.ends(np, x)[0]), entered, np.stack(hidden, axis=-1))
+        return Places(grade(recorded.ends(np, x)[0]), entered, np.stack(hidden, axis=-1))
 
     def share(self, xp: Backend, grade: np.ndarray, values: Mapping[str, Array]) -> Array:
         """The batch axes of the ``values`` broadcast against those of ``grade``."""
@@ -164,10 +208,11 @@ class Ranks:
         for k in range(self.classes.max()):
             kept = values[BODY][..., np.where(k < counts, k + np.cumsum(counts) - counts, 0)] * (k < counts)
             total, left = total + left * (1 - kept) * np.clip(grade * self.classes - k, 0, 1), left * kept
-        return xp.where(grade < 1, total, 1.0)
+        total = xp.where(grade < 1, total, 1.0)
+        return warped(xp, total, values[LEVEL], values[SPREAD]) if LEVEL in values else total
 
     def places(self, xp: Backend, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array]) -> Places:
-        return Places(*(self.share(xp, grade, values) for grade in self.grades(x, recorded)))
+        return Places(*(self.share(xp, grade, values) for grade in self.grades(x, recorded, values)))
 
     def placed(self, xp: Backend, ends: np.ndarray, values: Mapping[str, Array]) -> Array:
         """Positions, from those whose negative ones are grades."""

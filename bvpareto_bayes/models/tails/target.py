@@ -10,6 +10,7 @@ from bvpareto_bayes.models.covariates.links import Factors, Linked
 from bvpareto_bayes.models.covariates.target import EffectsTarget
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
+from bvpareto_bayes.models.tails.margins.base import STEP
 from bvpareto_bayes.models.tails.pipeline import Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
@@ -28,12 +29,16 @@ _SHARP = 30.0
 
 
 class _Scalar(NamedTuple):
-    """``size`` is the width of a bounded range, or a positive number's unit. ``weight`` says if its prior counts."""
+    """``size`` is the width of a bounded range, or else a unit; a real number is counted from its ``centre``.
+
+    ``weight`` says if its prior counts.
+    """
 
     lower: float
     upper: float
     size: float
     weight: float
+    centre: float = 0.0
 
 
 class _Posterior(Record):
@@ -41,6 +46,7 @@ class _Posterior(Record):
     priors: Sequence[Terms]
     edges: Integers
     weights: Matrix
+    last_steps: Integers
     values: Vector
     log_likelihood: Callable[[], float]
     constant: float
@@ -61,7 +67,7 @@ def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
             log_slope = log_value = math.log(own.size) + x[k]
             values[k] = math.exp(log_value)
         else:
-            values[k] = x[k]
+            values[k], log_slope = own.centre + own.size * x[k], math.log(own.size)
         result += own.weight * log_slope
         out[k] = log_value
     for i in range(len(p.edges)):
@@ -70,8 +76,10 @@ def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
         root = max(x[k], 0.0) + bent / _SHARP
         for other in range(len(values)):
             rest += p.weights[i, other] * values[other]
-        values[k] = root * root - rest
-        result += p.scalars[k].weight * (math.log(2 * root) + min(_SHARP * x[k], 0.0) - bent)
+        values[k] = (root * root - rest) / p.scalars[k].size
+        result += p.scalars[k].weight * (math.log(2 * root / p.scalars[k].size ** 2) + min(_SHARP * x[k], 0.0) - bent)
+        if len(p.last_steps):
+            values[p.last_steps[i]] = values[k] - values[p.last_steps[i]]
     for k in range(len(values)):
         result += p.scalars[k].weight * log_prior(p.priors[k], values[k], out[k])
         out[k] = values[k]
@@ -83,30 +91,33 @@ class TailTarget(Target):
     """A bounded parameter goes by its logit, a positive one by its log, and ``xi`` by the root of its room.
 
     That room is above `Margin.edge`, which keeps a bounded tail's end above the data, so that the posterior has no
-    edge; but where terms move the end from row to row, ``xi`` goes as it is. Without ``priors`` the log density is the
-    log likelihood, ``penalised`` by the priors that a maximum needs: ``body``'s, and ``zeta``'s under selection.
+    edge; but where terms move the end from row to row, ``xi`` goes as it is. In place of a last step stands the
+    shape before it, so that what the data fix well stays linear. Without ``priors`` the log density is the
+    log likelihood, ``penalised`` by the priors that a maximum needs: those of the steps and of ``body``, and of
+    ``zeta`` under selection.
     """
 
     peaked = True
 
     def __init__(self, problem: TailProblem, priors: bool = True, penalised: bool = True) -> None:
-        terms = problem.terms.rows
+        terms = problem.terms
         (family,), self._problem, self._guess = problem.families, problem, problem.own_start()
         sizes = [np.size(each) for each in self._guess.values()]
         self._places, self.outputs = dict(zip(self._guess, np.cumsum([0, *sizes]).tolist(), strict=False)), sum(sizes)
         self._scalars, self._priors, selected = list[_Scalar](), list[Terms](), problem.is_selected
+        kept = [BODY, *["zeta"] * selected, *(name for name, each in family.parameters.items() if each.penalised)]
         for name, parameter in problem.own_parameters.items():
             for k, start in enumerate(np.ravel(self._guess[name])):
-                weighed, prior = (
-                    priors or (penalised and (name == BODY or (selected and name == "zeta"))),
-                    problem.priors.get(name, ()),
-                )
+                weighed, prior = priors or (penalised and name in kept), problem.priors.get(name, ())
                 least, most = prior[k].within(parameter.support) if weighed else parameter.support
-                self._scalars.append(_Scalar(least, most, most - least if most < np.inf else start, weighed))
+                located = name in family.parameters and family.parameters[name].is_location
+                unit = problem.spread[k] if located else start if least == 0 else 1.0
+                self._scalars.append(
+                    _Scalar(least, most, most - least if most < np.inf else unit, weighed, start * located)
+                )
                 self._priors.append(prior[k].terms(parameter.support) if weighed else Terms())
 
         lower, upper, counts, place = problem.rectangles
-        patterns = {name: np.unique(x, axis=0, return_inverse=True)[1].ravel() for name, x in terms.items()}
         every = np.arange(place.shape[1] if terms else 1)
         if terms:
             self._signs = problem.rectangles.signs
@@ -115,22 +126,29 @@ class TailTarget(Target):
             cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
         # An event that exceeds no threshold has a chance of its own, in place of that of its rectangle.
         tops = np.where((upper <= 0).all(axis=1, keepdims=True) & selected, TOP, upper)
-        self._kernel = Kernel(family, (lower, tops), problem.spread, *cells, patterns)
+        self._kernel = Kernel(problem, (lower, tops), *cells)
         if selected:
             corner, each = (np.full_like(lower[:1], BOTTOM), np.zeros_like(lower[:1])), place.shape[1] / len(every)
-            self._selection = Kernel(family, corner, problem.spread, 0 * every, each + 0 * every, every, patterns)
+            self._selection = Kernel(problem, corner, 0 * every, each + 0 * every, every)
 
-        columns = np.arange(problem.sample.margins)
-        self._weights = np.zeros((len(columns), self.outputs))
-        for name, weight in family.margin.edge(np.maximum(lower.max(axis=0), problem.spread)).items():
-            places = self._places[name] + np.arange(np.size(self._guess[name])).reshape(-1, len(columns))
-            self._weights[columns, places] = weight
-        fixed_end = not any(family.parameters[name].of_excesses for name in patterns)
-        self._edges, self._weights = (
-            self._places["xi"] + columns[: None if fixed_end else 0],
-            self._weights[: None if fixed_end else 0],
-        )
+        self._place_edges(np.maximum(lower.max(axis=0), problem.spread))
         self.basis = np.eye(self.outputs) * 1.3 / np.sqrt((np.maximum(counts, 0) @ (lower >= 0)).min() + 10)
+
+    def _place_edges(self, largest: np.ndarray) -> None:
+        """The room is ``xi`` times its ``size``, plus the ``weights`` times the other coordinates' values."""
+        problem, declared = self._problem, self._problem.families[0].parameters
+        edge = problem.margin.edge(largest, problem.knots)
+        moves = problem.trend or any(declared[name].of_excesses for name in problem.terms.designs if name in declared)
+        columns = np.arange(0 if moves or not edge else problem.sample.margins)
+        self._edges, self._last_steps = self._places["xi"] + columns, columns[:0]
+        self._weights = np.zeros((len(columns), self.outputs))
+        for name, weight in edge.items() if len(columns) else ():
+            places = self._places[name] + np.arange(np.size(weight)).reshape(-1, len(columns))
+            self._weights[columns, places] = weight
+            if name == STEP:
+                self._last_steps, self._weights[columns, places[-1]] = places[-1], -weight[-1]
+                for k, size in zip(self._edges, 1 + weight[-1], strict=True):
+                    self._scalars[k] = self._scalars[k]._replace(size=size)
 
     def log_density(self, factors: Factors | None = None) -> Function:
         return self.by_row(factors)[0]
@@ -138,7 +156,7 @@ class TailTarget(Target):
     def by_row(self, factors: Factors | None) -> tuple[Function, Callable[[], np.ndarray]]:
         """The log density; and with covariates, a function that reads each row's part of it, up to a constant."""
         problem, values = self._problem, scratch(self.outputs)
-        pipeline, parts = Pipeline(self._places, values, factors), unflatten(values, self._guess)
+        pipeline, parts = Pipeline(self._places, values, factors, problem.terms.units), unflatten(values, self._guess)
         breaks = np.split(parts.get(BODY, values[:0]), np.cumsum([len(own) for own in problem.levels])[:-1])
         read, selection = self._kernel.summed(pipeline, breaks), None
         if problem.is_selected:
@@ -150,6 +168,7 @@ class TailTarget(Target):
             priors=self._priors,
             edges=self._edges,
             weights=self._weights,
+            last_steps=self._last_steps,
             values=values,
             log_likelihood=pipeline.function(),
             constant=self._kernel.constant,
@@ -164,10 +183,14 @@ class TailTarget(Target):
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """They may be a batch."""
         x = flatten({name: values[name] for name in self._guess}, np.shape(values["xi"])[:-1])
-        (lower, upper, size, _), edges = np.transpose(self._scalars), self._edges
+        (lower, upper, size, _, centre), edges = np.transpose(self._scalars), self._edges
+        if len(steps := self._last_steps):
+            x[..., steps] = x[..., edges] - x[..., steps]
         share = np.clip((x - lower) / size, 2e-12, 1 - 2e-12)
-        found = np.where(upper < np.inf, np.log(share / (1 - share)), np.where(lower == 0, np.log(x / size), x))
-        root = np.sqrt(np.maximum(x[..., edges] + x @ self._weights.T, 1e-100))
+        found = np.where(
+            upper < np.inf, np.log(share / (1 - share)), np.where(lower == 0, np.log(x / size), (x - centre) / size)
+        )
+        root = np.sqrt(np.maximum(x[..., edges] * size[edges] + x @ self._weights.T, 1e-100))
         found[..., edges] = root + np.log(-np.expm1(-_SHARP * root)) / _SHARP
         return found
 
@@ -181,7 +204,7 @@ class TailTarget(Target):
 def target_of(problem: TailProblem, priors: bool = True, penalised: bool = True) -> Target:
     """With any effects too."""
     own = TailTarget(problem, priors, penalised)
-    if not problem.terms:
+    if not problem.terms.designs:
         return own
     linked = Linked(own, own.log_density, by_row=own.by_row)
     return EffectsTarget(problem.terms, linked, problem.sample.rows, problem.priors if priors else None)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.tails.body import Empirical
+from bvpareto_bayes.models.tails.below import Below
 from bvpareto_bayes.models.tails.marginals import Marginals
 from bvpareto_bayes.models.tails.margins.base import Margin
 from bvpareto_bayes.models.tails.positions import TOP
@@ -15,11 +15,10 @@ from bvpareto_bayes.models.tails.positions import TOP
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """The ``margin`` above the threshold, and ``below`` it the sample's own. A `Marginal`, and its own `Total`."""
+    """The ``margin`` above the threshold, and what lies ``below`` it. A `Marginal`, and its own `Total`."""
 
     margin: Margin
-    below: Empirical
-    turn: np.ndarray
+    below: Below
     simulated = False
 
     threshold, zeta, sigma, xi = (
@@ -28,7 +27,7 @@ class Column:
 
     @classmethod
     def of(cls, law: Marginals, j: int) -> "Column":
-        return cls(law.margins.column(j), law.body.margins[j], law.turn)
+        return cls(law.margins.column(j), Below(law.ranks, law.values, law.turn, j))
 
     def _position(self, x: ArrayLike) -> np.ndarray:
         return np.clip(x - self.threshold, 0.0, TOP)
@@ -37,7 +36,7 @@ class Column:
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """The log probability of exceeding ``x``."""
         x = np.asarray(x, dtype=float)
-        lower = np.log(self.zeta + (1 - self.zeta) * self.below.sf(x, self.turn)) if np.any(x < self.threshold) else x
+        lower = np.log(self.zeta + (1 - self.zeta) * self.below.sf(x)) if np.any(x < self.threshold) else x
         return np.where(x >= self.threshold, -self.margin.at(self._position(x))[0], np.where(np.isnan(x), x, lower))[()]
 
     def sf(self, x: ArrayLike) -> np.ndarray:
@@ -72,13 +71,17 @@ class Column:
         above = self.threshold + self.margin.excess(-np.log(q))
         if not np.any(q > self.zeta):
             return above[()]
-        return np.where(
-            q > self.zeta, self.below.isf(np.nan_to_num((q - self.zeta) / (1 - self.zeta)), self.turn), above
-        )[()]
+        return np.where(q > self.zeta, self.below.isf(np.nan_to_num((q - self.zeta) / (1 - self.zeta))), above)[()]
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` below it."""
         return self.isf(1 - np.asarray(q, dtype=float))
+
+    @np.errstate(all="ignore")
+    def scale_and_shape(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the generalised Pareto law that it follows just above ``x``: the inverse hazard, and its slope."""
+        scale, step = self.margin.scale(position := self._position(x)), 1e-6 * self.sigma
+        return scale, np.nan_to_num((self.margin.scale(position + step) - scale) / step)
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
         """`sf`, as a `Total` has it."""
@@ -91,7 +94,7 @@ class Column:
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         above = self.margin.layer(self._position(attachment), self._position(attachment + limit))
         low, high = (np.minimum(level, self.threshold) for level in (attachment, attachment + limit))
-        below = self.below.stop_loss(low, self.turn) - self.below.stop_loss(high, self.turn)
+        below = self.below.stop_loss(low) - self.below.stop_loss(high) if np.any(low < high) else 0.0
         return above + self.zeta * (high - low) + (1 - self.zeta) * below
 
     def mean(self) -> np.ndarray:

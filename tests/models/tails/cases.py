@@ -35,7 +35,7 @@ def rows(family="logistic", size=1000, seed=0, tau=0.4):
 
 
 @np.errstate(all="ignore")
-def of_classes(model, values):
+def of_classes(model, values, penalised=True):
     """What a kernel has beyond the rows' log likelihoods: how they fall into the classes, and the prior of that."""
     if "body" not in values:
         return 0.0
@@ -48,4 +48,4 @@ def of_classes(model, values):
         for start, levels in zip((0, len(model.levels[0])), model.levels, strict=False)
         for k in range(len(levels))
     )
-    return (rows + log_unhidden(np, *first)).sum(axis=1) + prior + np.log(x * (1 - x)).sum(axis=1)
+    return (rows + log_unhidden(np, *first)).sum(axis=1) + (prior + np.log(x * (1 - x)).sum(axis=1)) * penalised

@@ -67,10 +67,10 @@ def test_the_general_methods_agree(method):
 def test_results_are_free_of_units_origin_and_order():
     x = rows()
     first, second = (bv.fit(each, "tail", **RUN) for each in (x, x[::-1] * [1e9, 1e-6] + [5e9, -1e-3]))
-    scale = np.array([1, 1, 1e-9, 1e6, 1, 1, 1])
-    assert_same_posterior(bv.summary(second), bv.summary(first), scale)
+    one, other = bv.summary(first), bv.summary(second)
+    assert_same_posterior(other, one, np.r_[1, 1, 1e-9, 1e6, np.ones(len(one) - 4)])
     np.testing.assert_allclose(bv.model_probabilities(first), bv.model_probabilities(second), atol=0.03)
-    assert "quantile discrepancy" in first.attrs["notes"]
+    assert "quantile discrepancy" in bv.mle(x, "logistic", margins="gpd").notes[0]
 
 
 def test_the_maximum_is_that_of_evd():

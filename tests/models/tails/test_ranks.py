@@ -146,7 +146,7 @@ def test_intervals_of_an_estimate_allow_for_the_classes():
 
 def test_a_few_ends_below_the_threshold_need_no_classes():
     model = prepare("loss_alae", "logistic", {"columns": ["loss", "alae"], "censored": {"loss": "capped"}})
-    assert list(model.parameters) == ["zeta", "sigma", "xi", "tau"]
+    assert list(model.parameters) == ["zeta", "sigma", "xi", "xi_step", "tau"]
 
 
 @pytest.mark.slow

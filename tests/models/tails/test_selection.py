@@ -31,7 +31,7 @@ def idata(request):
 
 
 def test_the_likelihood_is_that_of_rows_over_the_chance_of_selection():
-    model = prepare(LIST, "gaussian", {"selected": LEVELS})
+    model = prepare(LIST, "gaussian", {"selected": LEVELS, "margins": "gpd"})
     values = {"zeta": [0.04, 0.04], "sigma": LAW.params.sigma + LAW.params.xi * LEVELS, "xi": LAW.params.xi, "tau": 0.3}
     expected = bv.distribution("gaussian", threshold=LEVELS, **values).logpdf(LIST.to_numpy()) - np.log1p(
         -LAW.cdf(LEVELS)
@@ -50,7 +50,8 @@ def test_the_kernel_and_pymc_have_that_likelihood(threshold, covariates, interpr
     values = target.parameters(outputs, rng)
     zeta, expected = values["zeta"], model.pointwise(model.law(values)).sum(axis=1)
     prior = stats.beta(0.5, [each.b for each in model.priors["zeta"]]).logpdf(zeta) + np.log(zeta * (1 - zeta))
-    np.testing.assert_allclose(heights, expected + prior.sum(axis=1))
+    steps = stats.norm(0, 0.15).logpdf(values.get("xi_step", np.zeros((3, 0, 2)))).sum(axis=(1, 2))
+    np.testing.assert_allclose(heights, expected + prior.sum(axis=1) + steps)
     built = model.pymc()
     point = {
         built.rvs_to_values[rv].name: x

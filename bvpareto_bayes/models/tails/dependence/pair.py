@@ -1,7 +1,8 @@
 """Two columns, joined by a pair copula.
 
 Where one value is above its threshold, the copula says whether the other is too, and how high it ranks if it is not.
-That rank is among the sample's own such values. Rows below both thresholds are the sample's own.
+That rank is among the sample's own such values, and rows below both thresholds are the sample's own. Where covariates
+or the records leave no rows that can stand for themselves, the copula holds at every level.
 """
 
 from collections.abc import Mapping
@@ -12,9 +13,10 @@ import numpy as np
 from bvpareto_bayes.models.law import Total
 from bvpareto_bayes.models.tails.copulas.base import TURNS, Copula, between, facing
 from bvpareto_bayes.models.tails.dependence.base import Dependence
-from bvpareto_bayes.models.tails.dependence.sums import PairSum, strip_mass
+from bvpareto_bayes.models.tails.dependence.sums import OwnRowsSum, PairSum, strip_mass
 from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, NEGLIGIBLE, held
+from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array, Backend
@@ -91,6 +93,9 @@ class Pair(Dependence):
         return compiled(self.copula, pipeline, cells)
 
     def sf(self, law: Marginals, x: np.ndarray) -> np.ndarray:
+        if law.ranks.by_copula:
+            t = np.stack(np.broadcast_arrays(*(-Column.of(law, j).logsf(x[..., j]) for j in range(2))), axis=-1)
+            return self.orthant(np, law.values, t, ABOVE)
         margins, below = law.margins, x < law.margins.threshold
         t, factor = margins.exposure_of(x), self.weights(law)[0] if SELECTED in law.values else 1.0
         if not below.any():
@@ -116,6 +121,8 @@ class Pair(Dependence):
 
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         t = self._selected(law, size, rng) if SELECTED in law.values else self.exposures(law.values, size, rng)
+        if law.ranks.by_copula:
+            return np.stack([Column.of(law, j).isf(np.exp(-t[..., j])) for j in range(2)], axis=-1)
         margins = law.margins
         x, above = margins.threshold + margins.excess(t), t > margins.start
         for j, strip in enumerate(law.body.strips):
@@ -147,7 +154,7 @@ class Pair(Dependence):
         return t
 
     def total(self, law: Marginals, columns: list[int]) -> Total:
-        return PairSum(self.copula, law, *self.weights(law))
+        return PairSum(self.copula, law) if law.ranks.by_copula else OwnRowsSum(self.copula, law, *self.weights(law))
 
     def measure(self, name: str, values: Mapping[str, Array], j: int, k: int) -> np.ndarray:
         if name == "kendall_tau" and "tau" in self.parameters:

@@ -35,6 +35,7 @@ def box_cox(xp: Backend, growth: Array, xi: Array) -> Array:
 
 
 class Pareto(Margin):
+    name = "gpd"
     parameters: ClassVar = {
         "zeta": Declared(UNIT, Beta(), lambda column: column.share, closed=(1.0,)),
         "sigma": Declared(
@@ -66,7 +67,7 @@ class Pareto(Margin):
         return Formulas(constants, at)
 
     @classmethod
-    def edge(cls, largest: np.ndarray) -> dict[str, np.ndarray]:
+    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
         return {"sigma": 1 / largest}
 
     def excess(self, t: Array) -> Array:
