@@ -1,97 +1,70 @@
-"""Rare risks under five laws: how near the answers come, and how often their 95% intervals cover."""
+"""The chance that both columns exceed far levels, at the defaults, under laws inside and outside the families.
+
+``python -m benchmarks.joint_risks 100 2000`` takes 100 samples of one size; ``ranks`` gives the other table.
+"""
 
 import sys
-from concurrent.futures import Executor
 
-import loky
 import numpy as np
-from scipy import integrate, stats
 
 import bvpareto_bayes as bv
+from benchmarks.laws import LAWS
+from benchmarks.scoring import cell, pool
 from bvpareto_bayes import errors
 from bvpareto_bayes.models.registry import COPULAS
 
-SAMPLES, ROWS = 200, 2000
-LAWS = {"logistic": 0.3, "mardia": 0.4, "gaussian": 0.4, "inverted-logistic": 0.5, "Student t": 0.4}
-"""Each with its Kendall's tau. Student's t, with 4 degrees of freedom, is none of the families."""
-
-MARGINS = {"sigma": [1.0, 2.0], "xi": [0.4, 0.25]}
-RUN = {"threshold_quantile": 0.8, "draws": 300, "tune": 400, "cores": 1, "progressbar": False}
-_MARGIN = stats.genpareto(MARGINS["xi"], scale=MARGINS["sigma"])
-LEVELS = _MARGIN.isf(0.001)
-ATTACHMENT, LIMIT = _MARGIN.isf(0.01).sum(), LEVELS.sum() - _MARGIN.isf(0.01).sum()
-_FREEDOM = 4
+SAMPLES, SEED = 100, 1996
+CHANCES = {2000: 1e-3, 20_000: 1e-4}
+"""By the number of rows, the probability with which each column exceeds its level."""
 
 
-def simulate(law: str, rows: int, rng: np.random.Generator) -> np.ndarray:
-    if law in COPULAS:
-        return bv.distribution(law, **MARGINS, tau=LAWS[law]).rvs(rows, rng)
-    rho = np.sin(np.pi * LAWS[law] / 2)
-    return _MARGIN.isf(
-        stats.t.sf(stats.multivariate_t(shape=[[1, rho], [rho, 1]], df=_FREEDOM).rvs(rows, rng), _FREEDOM)
-    )
-
-
-def truth(law: str) -> list[float]:
-    """The joint probability by formula, the layer's cost from ten million rows, and the return level."""
-    rng = np.random.default_rng(0)
-    layer = np.mean([np.clip(simulate(law, 10**6, rng).sum(axis=1) - ATTACHMENT, 0, LIMIT).mean() for _ in range(10)])
-    if law in COPULAS:
-        return [bv.distribution(law, **MARGINS, tau=LAWS[law]).sf(LEVELS), layer, LEVELS[0]]
-    rho, level = np.sin(np.pi * LAWS[law] / 2), stats.t.isf(0.001, _FREEDOM)
-
-    def given(z: float) -> float:
-        spread = np.sqrt((1 - rho**2) * (_FREEDOM + z * z) / (_FREEDOM + 1))
-        return stats.t.pdf(z, _FREEDOM) * stats.t.sf((level - rho * z) / spread, _FREEDOM + 1)
-
-    return [integrate.quad(given, level, np.inf)[0], layer, LEVELS[0]]
-
-
-def answers(law: str, seed: int) -> list[list[float]]:
-    """For one sample, each answer's median, its interval, and whether its fit converged."""
-    x, found = simulate(law, ROWS, np.random.default_rng([seed, list(LAWS).index(law)])), []
+def _answer(name: str, rows: int, levels: list[float], seed: int) -> list[float]:
+    x = LAWS[name].draw(rows, np.random.default_rng([SEED, seed, rows, list(LAWS).index(name)]))
     with errors.collected():
-        for family in ("block-basu", "logistic", "tail"):
-            idata = bv.fit(x, family, **RUN, random_seed=seed)
-            asked = [bv.risk.joint_exceedance(idata, LEVELS).unconditional]
-            if family == "tail":
-                asked += [bv.risk.layer_cost(idata, ATTACHMENT, LIMIT, draws=600), bv.risk.return_level(idata, 0, 1000)]
-            found += [[each.median, *each.interval(), idata.attrs["converged"]] for each in asked]
-    return found
+        idata = bv.fit(x, "tail", random_seed=seed, cores=1, progressbar=False)
+        answer = bv.risk.joint_exceedance(idata, levels)
+    return [answer.median, *answer.interval(), idata.attrs["converged"]]
 
 
-def _line(law: str, pool: Executor) -> str:
-    median, lower, upper, converged = np.transpose(list(pool.map(answers, [law] * SAMPLES, range(SAMPLES))))
-    true = np.array(truth(law))[[0, 0, 0, 1, 2], None]
-    ratios, covered = np.median(median / true, axis=1), np.mean((lower <= true) & (true <= upper), axis=1)
-    cells = [f"{ratio:.2f}; {share:.1%}" for ratio, share in zip(ratios, covered, strict=True)]
-    line = f"| {law} ({LAWS[law]}) | {' | '.join(cells)} | {np.sum(converged[-1] == 0)} |"
-    print(line, file=sys.stderr, flush=True)
-    return line
+def run(samples: int = SAMPLES, *sizes: int) -> list[str]:
+    """Each cell is the coverage; the median estimate over the truth; and the upper end over the lower."""
+    cells, means, unconverged = {name: list[str]() for name in LAWS}, [], []
+    with pool() as workers:
+        for rows in (sizes := sizes or tuple(CHANCES)):
+            covered, failed = [], 0
+            for name, law in LAWS.items():
+                levels, truth = law.corner(CHANCES[rows])
+                jobs = [name] * samples, [rows] * samples, [levels] * samples, range(samples)
+                *found, converged = np.transpose(list(workers.map(_answer, *jobs, chunksize=5)))
+                cells[name].append(cell(np.array(found), truth))
+                covered.append(np.mean((found[1] <= truth) & (truth <= found[2])))
+                failed += np.sum(converged == 0)
+                print(name, rows, cells[name][-1], np.sum(converged == 0), file=sys.stderr, flush=True)
+            means.append(f"{np.mean(covered):.1%}")
+            unconverged.append(str(failed))
+    table = {"Truth": [f"{rows:,} rows" for rows in sizes], "---": ["---:"] * len(sizes)} | cells
+    table |= {"Mean coverage": means, "Unconverged fits": unconverged}
+    return [f"| {name} | {' | '.join(own)} |" for name, own in table.items()]
 
 
-def _ranks(family: str, cores: int | None) -> str:
-    simulated = {"family": family, **MARGINS, "tau": 0.4, "rows": 500}
-    model = {"name": family, "simulate": simulated, "model": {"family": family, "resolution": 0}}
-    profile = {"sampler": {"draws": 300, "tune": 400}}
-    found = bv.study(
-        model, profile, replications=SAMPLES, calibrate=True, random_seed=1, cores=cores, progressbar=False
-    )
-    counts = " | ".join(str(found.table[name].iloc[0]) for name in ("failed", "unconverged"))
-    return f"| {family} | {found.table['p_value'].min():.3f} | {'yes' if found.calibrated else 'no'} | {counts} |"
-
-
-def run(cores: int | None = None) -> list[str]:
-    """The lines of two tables."""
-    lines = [
-        "| Truth (tau) | Block-Basu | Logistic alone | `tail` | `tail`: a layer | `tail`: a return level | "
-        "Unconverged |"
-    ]
-    with loky.ProcessPoolExecutor(cores, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
-        lines += ["| --- |" + " ---: |" * 6, *(_line(law, pool) for law in LAWS)]
-    lines += ["", "| Family | Least of 8 p-values | Uniform ranks | Failed | Unconverged |", "| --- |" + " ---: |" * 4]
-    return lines + [_ranks(family, cores) for family in COPULAS]
+def ranks(samples: int = 200, families: tuple[str, ...] = COPULAS) -> list[str]:
+    """Simulation-based calibration of each family, on 500 rows."""
+    lines = ["| Family | Least p-value | Uniform ranks | Failed | Unconverged |", "| --- |" + " ---: |" * 4]
+    for family in families:
+        simulated = {"family": family, "sigma": [1.0, 2.0], "xi": [0.4, 0.25], "tau": 0.4, "rows": 500}
+        model = {"name": family, "simulate": simulated, "model": {"family": family, "resolution": 0}}
+        profile = {"sampler": {"draws": 300, "tune": 400}}
+        found = bv.study(model, profile, replications=samples, calibrate=True, random_seed=1, progressbar=False)
+        counts = " | ".join(str(found.table[name].iloc[0]) for name in ("failed", "unconverged"))
+        lines.append(
+            f"| {family} | {found.table['p_value'].min():.3f} | {'yes' if found.calibrated else 'no'} | {counts} |"
+        )
+        print(lines[-1], file=sys.stderr, flush=True)
+    return lines
 
 
 if __name__ == "__main__":
-    print(*run(*map(int, sys.argv[1:])), sep="\n")
+    if sys.argv[1:] != ["ranks"]:
+        print(*run(*map(int, sys.argv[1:])), "", sep="\n", flush=True)
+    if sys.argv[1:] in ([], ["ranks"]):
+        print(*ranks(), sep="\n")

@@ -1,6 +1,7 @@
 """Beside commit 7d20083, in one run: plain fits, start-up, and many covariates.
 
-Every time is CPU time on one core. ``python -m benchmarks.release plain`` or ``covariates`` prints one table.
+Every time is CPU time on one core. ``python -m benchmarks.release claims``, ``plain`` or ``covariates`` prints one
+table.
 """
 
 import io
@@ -58,7 +59,11 @@ def released(commit: str = RELEASE) -> Iterator[Path]:
 def plain_fits() -> dict[str, Arguments]:
     found = {name: cases.fit_arguments(case) | RUN for name, case in cases.CASES.items()}
     found["Lomax, the bladder data"] = {"data": "bladder", "family": "lomax", "columns": ["months", "group"]} | RUN
-    found |= {name: tail_cases.fit_arguments(case) for name, case in tail_cases.TAIL_CASES.items() if not case.moved}
+    found |= {
+        name: tail_cases.fit_arguments(case)
+        for name, case in tail_cases.TAIL_CASES.items()
+        if not case.moved and case.family in tail_cases.FIRST_FOUR
+    }
     claims = {"data": "loss_alae", "columns": ["loss", "alae"], "censored": {"loss": "capped"}}
     return found | {"`tail` on the claims": claims | {"family": "tail", "threshold": [25_000, 10_000]}}
 
@@ -132,9 +137,32 @@ def covariates(old: Path, cache: str) -> list[str]:
     return [*_header("Covariates"), *map(_line, fits, *(_fits(package, cache, pairs) for package in (ROOT, old)))]
 
 
+_CLAIMS = """
+import json, time, bvpareto_bayes as bv
+times = []
+for seed in range(6):
+    started = time.process_time()
+    options = {"columns": ["loss", "alae"], "censored": {"loss": "capped"}}
+    bv.fit("loss_alae", "tail", **options, cores=1, random_seed=seed, progressbar=False)
+    times.append(time.process_time() - started)
+print(json.dumps([times[0], sorted(times[1:])[2]]))
+"""
+
+
+def claims(old: Path, cache: str) -> list[str]:
+    """The README's fit: the first of a process with an empty cache, and the median of five later ones."""
+    found = []
+    for package in (ROOT, old):
+        with tempfile.TemporaryDirectory() as empty:
+            found.append(json.loads(_run(package, empty, "-c", _CLAIMS)[1]))
+    lines = [f"| `tail` on the claims, at the defaults | Seconds | At {RELEASE} | Ratio |", "| --- |" + " ---: |" * 3]
+    rows = zip(("The first fit ever", "A later fit"), *found, strict=True)
+    return lines + [f"| {name} | {now:.2f} | {then:.2f} | {now / then:.2f} |" for name, now, then in rows]
+
+
 def run(names: list[str] | None = None) -> list[str]:
     """The lines of the tables."""
-    tables = [table for table in (plain, covariates) if not names or table.__name__ in names]
+    tables = [table for table in (claims, plain, covariates) if not names or table.__name__ in names]
     with released() as old, tempfile.TemporaryDirectory() as cache:
         return [line for table in tables for line in ("", *table(old, cache))][1:]
 

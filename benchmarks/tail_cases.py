@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.models.tails.family import family_named
 
 ROWS = 2000
 FORMULA = "year + region + log(size) + age"
+FIRST_FOUR = ("logistic", "mardia", "gaussian", "inverted-logistic")
 THRESHOLD = np.array([2.0, 4.0])
 
 
@@ -24,6 +26,12 @@ TAIL_CASES = {
     "Mardia": TailCase("mardia"),
     "Gaussian": TailCase("gaussian"),
     "Inverted logistic": TailCase("inverted-logistic"),
+    "Frank": TailCase("frank"),
+    "Student": TailCase("student"),
+    "Hüsler-Reiss": TailCase("husler-reiss"),
+    "Asymmetric logistic": TailCase("asymmetric-logistic"),
+    "Inverted asymmetric logistic": TailCase("inverted-asymmetric-logistic"),
+    "Mixture": TailCase("mixture"),
     "Logistic, five terms on `sigma`": TailCase("logistic", "sigma"),
     "Marshall-Olkin, five terms on `alpha`": TailCase("marshall-olkin", "alpha"),
 }
@@ -84,7 +92,11 @@ def hand_written(case: TailCase) -> Any:
             pm.LogNormal("sigma", 0, 2, shape=2),
             pm.Normal("xi", shape=2, initval=[0.3, 0.3]),
         )
-        tau, above, heights = pm.Uniform("tau", -(case.family == "gaussian"), 1), x > THRESHOLD, []
+        tau, above, heights = (
+            pm.Uniform("tau", -(case.family in ("gaussian", "frank", "student")), 1),
+            x > THRESHOLD,
+            [],
+        )
 
         def survival(j: int, own: np.ndarray) -> Any:
             scale = sigma[j] * pt.exp(terms[own] @ effects[j]) if case.moved else sigma[j]
@@ -93,16 +105,36 @@ def hand_written(case: TailCase) -> Any:
             return zeta[j] * pt.exp(-growth)
 
         both, (density, one_above, neither) = above.all(axis=1), _copula(case.family, tau)
-        total = density(survival(0, both), survival(1, both)).sum()
-        total += sum(one_above(survival(j, above[:, j] & ~both), zeta[1 - j]).sum() for j in range(2))
+        total, one_above = density(survival(0, both), survival(1, both)).sum(), np.broadcast_to(one_above, 2)
+        total += sum(one_above[j](survival(j, above[:, j] & ~both), zeta[1 - j]).sum() for j in range(2))
         pm.Potential("rows", total + sum(heights) + np.sum(~above.any(axis=1)) * pt.log(neither(zeta[0], zeta[1])))
     return model
+
+
+def _own_formulas(family: str, tau: Any) -> tuple[Any, Any, Any]:
+    """`_copula`, from the package's formulas, for the families whose ``tau`` has no closed inverse or distribution."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    copula, values = family_named(family).dependence.copula, {"tau": tau}  # type: ignore[attr-defined]
+    for name in list(copula.parameters)[1:]:
+        values[name] = (
+            pm.Truncated(name, pm.LogNormal.dist(np.log(5), 0.7), 2, 64) if name == "df" else pm.Beta(name, 2, 2)
+        )
+    own, shape = copula.on(pt), copula.shape(pt, values)
+
+    def of(formula: Any, *sides: float) -> Any:
+        return lambda *both: formula(*(own.scale(-pt.log(v), shape) for v in both), *map(np.float64, sides), shape)
+
+    return of(own.log_density), [of(own.given(j), -1.0) for j in range(2)], of(own.quadrant, -1.0, -1.0)
 
 
 def _copula(family: str, tau: Any) -> tuple[Any, Any, Any]:
     """Of survival probabilities: the log density, that of one value with the other below, and the mass below both."""
     import pytensor.tensor as pt
 
+    if family not in FIRST_FOUR:
+        return _own_formulas(family, tau)
     if family == "gaussian":
         rho, (nodes, weights) = pt.sin(np.pi * tau / 2), np.polynomial.legendre.leggauss(12)
 

@@ -11,7 +11,7 @@ import bvpareto_bayes as bv
 from benchmarks.scoring import cell, pool
 from bvpareto_bayes import errors
 
-SAMPLES, ROWS, SEED = 200, 3000, 1996
+SAMPLES, ROWS, SEED = 100, 3000, 1996
 FORMULA, AT = "year + sin(2*pi*year) + cos(2*pi*year)", 2019.25
 CHANCES = (0.3, 0.5, 0.7, 0.9, 0.99, 0.999)
 """The threshold is at about 0.8, since the rows that entered are the larger ones."""

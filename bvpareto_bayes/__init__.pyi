@@ -30,14 +30,19 @@ from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
 from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
 from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
+from .models.tails.distributions import AsymmetricLogisticPareto as AsymmetricLogisticPareto
 from .models.tails.distributions import FrankPareto as FrankPareto
 from .models.tails.distributions import GaussianPareto as GaussianPareto
 from .models.tails.distributions import GeneralisedPareto as GeneralisedPareto
+from .models.tails.distributions import HuslerReissPareto as HuslerReissPareto
 from .models.tails.distributions import InvertedLogisticPareto as InvertedLogisticPareto
 from .models.tails.distributions import LogisticPareto as LogisticPareto
 from .models.tails.distributions import MardiaPareto as MardiaPareto
+from .models.tails.distributions import MixturePareto as MixturePareto
+from .models.tails.distributions import StudentPareto as StudentPareto
 from .reading.files import read_table as read_table
 from .records.events import decluster as decluster
 from .reports.page import report as report
 
 __version__: str
+from .models.tails.distributions import InvertedAsymmetricLogisticPareto as InvertedAsymmetricLogisticPareto

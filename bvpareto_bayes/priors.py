@@ -34,7 +34,10 @@ class Support(NamedTuple):
 
 POSITIVE, REAL = Support(0.0, math.inf), Support(-math.inf, math.inf)
 UNIT, SIGNED_UNIT = Support(0.0, 1.0), Support(-1.0, 1.0)
-_ANY = (POSITIVE, REAL, UNIT, SIGNED_UNIT)
+FREEDOM = Support(2.0, 64.0)
+"""Of the degrees of freedom of Student's copula."""
+
+_ANY = (POSITIVE, REAL, UNIT, SIGNED_UNIT, FREEDOM)
 
 
 class Terms(NamedTuple):
@@ -104,18 +107,23 @@ class _Gaussian(Prior):
         self._store("mu", self.mu, positive=False)
         self._store("sigma", self.sigma)
 
-    @property
-    def _constant(self) -> float:
-        return -math.log(self.sigma * math.sqrt(2 * math.pi))
+    def _constant(self, lower: float, upper: float) -> float:
+        """Of the log density, if it is cut to these ends."""
+        from scipy.special import log_ndtr
+
+        low, high = ((end - self.mu) / self.sigma for end in (lower, upper))
+        near, far = log_ndtr([high, low] if low + high < 0 else [-low, -high])
+        return -math.log(self.sigma * math.sqrt(2 * math.pi)) - float(near + np.log1p(-np.exp(far - near)))
 
 
 class LogNormal(_Gaussian):
     """Log-normal: the parameter's logarithm has mean ``mu`` and standard deviation ``sigma``."""
 
-    applies_to = (POSITIVE,)
+    applies_to = (POSITIVE, FREEDOM)
 
     def terms(self, support: Support = POSITIVE) -> Terms:
-        return Terms(self._constant, power=-1.0, log_mean=self.mu, log_precision=self.sigma**-2)
+        constant = self._constant(math.log(support.lower) if support.lower > 0 else -math.inf, math.log(support.upper))
+        return Terms(constant, power=-1.0, log_mean=self.mu, log_precision=self.sigma**-2)
 
 
 class Normal(_Gaussian):
@@ -124,12 +132,7 @@ class Normal(_Gaussian):
     applies_to = _ANY
 
     def terms(self, support: Support = POSITIVE) -> Terms:
-        from scipy.special import log_ndtr
-
-        low, high = ((end - self.mu) / self.sigma for end in support)
-        near, far = log_ndtr([high, low] if low + high < 0 else [-low, -high])
-        kept = float(near + np.log1p(-np.exp(far - near)))
-        return Terms(self._constant - kept, mean=self.mu, precision=self.sigma**-2)
+        return Terms(self._constant(*support), mean=self.mu, precision=self.sigma**-2)
 
 
 TruncatedNormal = Normal
@@ -159,7 +162,7 @@ class Beta(Prior):
 class Uniform(Prior):
     """Uniform over the whole range of a bounded parameter."""
 
-    applies_to = (UNIT, SIGNED_UNIT)
+    applies_to = (UNIT, SIGNED_UNIT, FREEDOM)
 
     def terms(self, support: Support = POSITIVE) -> Terms:
         return Terms(-math.log(support.upper - support.lower))

@@ -44,7 +44,8 @@ def describe(idata: Posterior) -> Description:
     lines += [f"covariates of {name}: {formula}" for name, formula in stored["covariates"].items()]
     if "model_probabilities" in attrs:
         stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
-        lines.append(f"dependence weights: {', '.join(f'{family} {weight:.2f}' for family, weight in weights.items())}")
+        shown = (f"{family} {weight:.2f}" for family, weight in weights.items() if weight >= 0.005)
+        lines.append(f"dependence weights: {', '.join(shown)}")
     labels = {
         "selected": "events, selected by any column above",
         "loc": "fixed loc",

@@ -13,7 +13,7 @@ from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import Kind, Model
+from bvpareto_bayes.models.model import CHOICE, Kind, Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
@@ -31,6 +31,8 @@ Source: TypeAlias = "Result | Frozen | Fitted"
 Basis = Literal["posterior", "estimate", "fixed"]
 
 _SHOWN_ROWS = 1000
+_ALLOWED = 0.025
+"""The data allow a family that has at least this weight."""
 
 
 def scattered(count: int) -> np.ndarray:
@@ -122,7 +124,8 @@ class Fitted:
         extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
         if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
-        return cls(model, model.law(values), values, "posterior", posterior.sizes["chain"], doubts)
+        law = model.law(values | results.occasional_draws(idata, model, posterior))
+        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts)
 
     @property
     def model(self) -> Model:
@@ -217,6 +220,18 @@ class Fitted:
     def row_cost(self) -> int:
         """`Law.cost`, at one setting of any covariates."""
         return (self.law.base if isinstance(self.law, Mixed) else self.law).cost
+
+    def by_family(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """A quantity at evenly spread draws, parted among those of an average's families that the data allow."""
+        if CHOICE not in self.values:
+            return {}
+        which, names = self.values[CHOICE][evenly(self.count, len(draws))], [x.name for x in self.model.alternatives()]
+        shares = np.bincount(self.values[CHOICE].astype(int), minlength=len(names)) / self.count
+        return {
+            names[k]: draws[which == k]
+            for k in np.argsort(-shares)
+            if shares[k] >= _ALLOWED and np.sum(which == k) >= 5
+        }
 
     def affordable(self, draws: int) -> int:
         """Fewer draws, where each takes a quadrature at many settings of the covariates."""

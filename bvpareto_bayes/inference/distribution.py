@@ -21,6 +21,10 @@ def distribution(
     xi: "PerColumn | None" = None,
     tau: float | None = None,
     beta: "PerColumn | None" = None,
+    df: float | None = None,
+    contrast: float | None = None,
+    balance: float | None = None,
+    share: float | None = None,
 ) -> Frozen:
     """A distribution with its parameters fixed. Labels on a parameter name the margins.
 
@@ -43,6 +47,10 @@ def distribution(
         threshold is 0 and ``zeta`` is 1, which is a whole distribution.
     beta
         For ``"lomax"``, each group's rate, beside its shape ``alpha``.
+    df, contrast, balance, share
+        Besides ``tau``: ``"student"`` takes its degrees of freedom, the asymmetric logistics take ``contrast`` and
+        ``balance``, and ``"mixture"`` takes ``contrast`` and ``share``. By default ``df`` is 4, and
+        the others 0.5.
     """
     given = {
         "alpha": alpha,
@@ -53,7 +61,7 @@ def distribution(
         "xi": xi,
         "tau": tau,
         "beta": beta,
-    }
+    } | {"df": df, "contrast": contrast, "balance": balance, "share": share}
     for name, value, usual in (("mu", mu, 0.0), ("sigma", sigma, 1.0)):
         given[name] = None if isinstance(value, float) and value == usual else value
     return frozen(family, {name: value for name, value in given.items() if value is not None})

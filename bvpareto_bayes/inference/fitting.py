@@ -1,5 +1,6 @@
 """The fits: from data and options to an ArviZ result."""
 
+from functools import reduce
 from typing import TYPE_CHECKING, Protocol, Unpack, runtime_checkable
 
 import numpy as np
@@ -9,7 +10,7 @@ from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support import compat
@@ -39,8 +40,10 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
         ``"marshall-olkin"``, ``"block-basu"``, ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` or
         ``"burr3"``. ``"auto"`` takes the first where the data have a tie line, else the second, and says which.
         For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
-        ``"gaussian"``, ``"inverted-logistic"`` and ``"frank"``, each of which can be fitted alone. Of one column,
-        ``"tail"`` is that column's margin alone. Events from `decluster` are fitted given their selection.
+        ``"gaussian"``, ``"inverted-logistic"``, ``"frank"``, ``"student"``, ``"asymmetric-logistic"``,
+        ``"inverted-asymmetric-logistic"``, ``"husler-reiss"`` and ``"mixture"``, each of which can be fitted alone.
+        Of one column, ``"tail"`` is that column's margin alone. Events from `decluster` are fitted given their
+        selection.
     {options}
 
     Returns
@@ -69,6 +72,7 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     advise(model, found, settings.tune)
+    model = reduce(noted, found.notes, model)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
 
 

@@ -204,11 +204,15 @@ def solve(model: Model, method: str, stopping: Stopping) -> MaximumLikelihood:
     if model.terms and method != DIRECT:
         raise MethodError(f"method={method!r} takes no covariates. Leave method out.")
     found = {each: each.estimate(method, stopping) for each in model.alternatives()}
-    model, estimate = max(found.items(), key=lambda pair: (pair[1].status != NO_MAXIMUM, pair[1].loglik))
+    model, estimate = max(
+        found.items(), key=lambda pair: (pair[1].status != NO_MAXIMUM, pair[1].loglik - len(components(pair[0])))
+    )
     if len(found) > 1:
         heights = ", ".join(f"{each.name} {other.loglik:.2f}" for each, other in found.items())
         model = noted(
-            model, f"{model.name} has the highest log likelihood ({heights}). The intervals ignore that choice."
+            model,
+            f"{model.name} has the highest log likelihood ({heights}), less 1 for each parameter. "
+            "The intervals ignore that choice.",
         )
     for status, message in estimate.findings:
         warn(message, ConvergenceWarning if status == NOT_CONVERGED else EstimateWarning)

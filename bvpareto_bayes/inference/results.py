@@ -14,7 +14,7 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.model import CHOICE, Model, scalars, threshold_lines
+from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars, threshold_lines
 from bvpareto_bayes.records.covariates import Covariate
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import places
@@ -239,3 +239,17 @@ def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":
         if set(variable.dims) != {"chain", "draw", *model.dims[name]} or not np.isfinite(variable.values).all():
             raise DataError(f"This result's {name} has gaps or other dimensions than a fit's. Pass the whole result.")
     return posterior.transpose("chain", "draw", ...)
+
+
+def occasional_draws(idata: Posterior, model: Model, posterior: "xr.Dataset") -> dict[str, np.ndarray]:
+    """The `occasional` parameters at the posterior's draws. A draw whose family has none gets any value."""
+    statistics, found = checked_groups(idata).get("sample_stats", {}), {}
+    for name, usual in occasional(model).items():
+        try:
+            own, wanted = statistics[name], {dim: posterior[dim].values for dim in ("chain", "draw")}
+            own = own.expand_dims([dim for dim in wanted if dim not in own.dims]).transpose(*wanted)
+            same = all(np.array_equal(own[dim], labels) for dim, labels in wanted.items())
+            found[name] = np.nan_to_num((own if same else own.sel(wanted)).values.ravel(), nan=float(usual))
+        except (KeyError, ValueError):
+            raise DataError(f"This result's sample_stats has lost draws of {name}. Pass the whole result.") from None
+    return found

@@ -185,6 +185,15 @@ class Measure(NamedTuple):
     classes: tuple[tuple[float, ...], ...] = ()
 
 
+def occasional(model: Model) -> Values:
+    """The parameters that only some of an average's alternatives have, each with a value that it may take."""
+    found = Values()
+    for each in model.alternatives():
+        if names := [name for name in each.parameters if name not in model.parameters]:
+            found |= {name: x for name, x in each.start().items() if name in names}
+    return found
+
+
 def components(model: Model) -> dict[str, str]:
     """Each scalar's label, and the variable that it is of."""
     return labelled_components(model.dims, model.coords)

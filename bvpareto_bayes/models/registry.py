@@ -13,14 +13,40 @@ if TYPE_CHECKING:
 AUTO = "auto"
 
 _SHOCKS = ("marshall-olkin", "block-basu", "geometric-marshall-olkin", "geometric-block-basu", "burr3")
-COPULAS = ("logistic", "mardia", "gaussian", "inverted-logistic", "frank")
+COPULAS = (
+    "logistic",
+    "mardia",
+    "gaussian",
+    "inverted-logistic",
+    "frank",
+    "student",
+    "asymmetric-logistic",
+    "husler-reiss",
+    "mixture",
+    "inverted-asymmetric-logistic",
+)
 """The files of ``tails/copulas``. The family ``"tail"`` is their average."""
 
 _TAILS = ("tail", *COPULAS)
 FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}
 """Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
 
-PARAMETERS = ("alpha", "mu", "sigma", "theta", "c", "beta", "threshold", "zeta", "xi", "tau")
+PARAMETERS = (
+    "alpha",
+    "mu",
+    "sigma",
+    "theta",
+    "c",
+    "beta",
+    "threshold",
+    "zeta",
+    "xi",
+    "tau",
+    "df",
+    "contrast",
+    "balance",
+    "share",
+)
 """The names that a specification may give a value or a prior."""
 
 

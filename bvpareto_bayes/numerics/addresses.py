@@ -105,6 +105,14 @@ def applied(address: int, record: Record) -> Function:
     return Function(address, record._address, record)
 
 
+def of_arrays(address: int, length: int, arrays: Sequence[np.ndarray]) -> Function:
+    """The function at ``address``, whose argument is a length and then the addresses of these arrays."""
+    if not all(each.flags.c_contiguous and each.dtype == float for each in arrays):
+        raise TypeError("A compiled loop takes contiguous arrays of doubles.")
+    words = np.array([length, *(each.__array_interface__["data"][0] for each in arrays)])
+    return Function(address, words.ctypes.data, (words, arrays))
+
+
 def _number(kind: types.Type, offset: int) -> property:
     form = struct.Struct(_NUMBERS[kind])
     return property(

@@ -1,10 +1,11 @@
-"""The backends with which a formula runs on NumPy arrays or builds a PyTensor graph. See `scalars`."""
+"""The backends with which a formula runs on NumPy arrays or builds a PyTensor graph. See `tracing`."""
 
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
+from bvpareto_bayes.numerics.quadrature import MOST_NODES, rules
 from bvpareto_bayes.support.types import Array, Backend
 
 _UNDERFLOW = 600.0
@@ -20,9 +21,30 @@ class Arrays:
     def __getattr__(self, name: str) -> Array:
         return getattr(self._xp, name)
 
-    @staticmethod
-    def formula(function: Callable[..., Array]) -> Callable[..., Array]:
-        return function
+    def chebyshev(self, series: Array, s: Array, other: Array = None) -> Array:
+        """A Chebyshev series in ``s``, which lies between -1 and 1; or a table of them, whose rows are in ``other``."""
+        series, twice, later, last = series if other is None else self._coefficients(series, other), 2 * s, 0.0, 0.0
+        for k in range(len(series) - 1, 0, -1):
+            later, last = twice * later + (series[k] - last), later
+        return s * later + (series[0] - last)
+
+    def _coefficients(self, table: np.ndarray, other: Array) -> Array:
+        return np.polynomial.chebyshev.chebval(other, table.T)
+
+    def integral(self, integrand: Callable[..., Array], nodes: Array, low: Array, high: Array, *rest: Array) -> Array:
+        """Of ``integrand(s, *rest)`` from ``low`` to ``high``, by Gauss's rule with at least so many ``nodes``."""
+        count = self._count(nodes)
+        points, weights = rules()[count, :, :count]
+        low, high, *rest = (self.expand_dims(each, -1) for each in (low, high, *rest))  # type: ignore[assignment]
+        return ((high - low) * weights * integrand(low + (high - low) * points, *rest)).sum(axis=-1)
+
+    def _count(self, nodes: Array) -> int:
+        return int(np.fmin(np.ceil(np.max(nodes, initial=1)), MOST_NODES))
+
+    def gammaln(self, x: Array) -> Array:
+        from scipy.special import gammaln
+
+        return gammaln(x) if self._xp is np else self._xp.gammaln(x)
 
     def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
         """``function(*arguments)`` where it is needed, and zero elsewhere. An argument may be a tuple of arrays."""
@@ -53,6 +75,18 @@ class Arrays:
 
 
 class _Tensors(Arrays):
+    def chebyshev(self, series: Array, s: Array, other: Array = None) -> Array:
+        """By cosines, which keeps the graph small."""
+
+        def terms(x: Array, count: int) -> Array:
+            return self.cos(self.arccos(self.clip(x, -1 + 1e-15, 1 - 1e-15))[..., None] * np.arange(count))
+
+        series = series if other is None else (terms(other, series.shape[1])[..., None, :] * series).sum(axis=-1)
+        return (terms(s, len(series) if other is None else series.type.shape[-1]) * series).sum(axis=-1)
+
+    def _count(self, nodes: Array) -> int:
+        return int(nodes) if isinstance(nodes, float | int) else MOST_NODES // 2
+
     def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
         return self.where(needed, function(*arguments), 0.0)
 
@@ -77,4 +111,4 @@ class _Tensors(Arrays):
 @cache
 def arrays(xp: Backend) -> Arrays:
     """The backend for NumPy, or for ``pytensor.tensor``."""
-    return Arrays(xp) if xp is np else _Tensors(xp)
+    return xp if isinstance(xp, Arrays) else Arrays(xp) if xp is np else _Tensors(xp)

@@ -91,35 +91,42 @@ def _say(message: str) -> None:
             print(message, file=sys.stderr, flush=True)
 
 
-class KernelFile:
-    """Takes the place of Numba's cache for one kernel. Whatever goes wrong here costs only a compilation.
+def _path(name: str, codegen: Any) -> Path:
+    # The processor's model and features, so that unlike machines can share a home.
+    processor = hashlib.sha256(repr(codegen.magic_tuple()).encode()).hexdigest()[:12]
+    return cache_directory() / f"{name}-{processor}.nbc"
 
-    A user with no home raises `RuntimeError`.
-    """
+
+def load(name: str, codegen: Any) -> bytes | None:
+    """What was saved. Whatever goes wrong costs only a compilation; a user with no home raises `RuntimeError`."""
+    with suppress(OSError, RuntimeError):
+        stored = _path(name, codegen).read_bytes()
+        if stored[:_CHECKSUM] == hashlib.sha256(stored[_CHECKSUM:]).digest():
+            return stored[_CHECKSUM:]
+    _say("Compiling code that this kind of fit needs. It is kept on disk for later ones.")
+    return None
+
+
+def save(name: str, codegen: Any, content: bytes) -> None:
+    try:
+        with atomic(_path(name, codegen)) as temporary:
+            temporary.write_bytes(hashlib.sha256(content).digest() + content)
+    except (OSError, RuntimeError, InputError):
+        _say("The kernels cannot be kept after all. Set NUMBA_CACHE_DIR to a folder that can be written.")
+
+
+class KernelFile:
+    """Takes the place of Numba's cache for one kernel."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def _path(self, codegen: Any) -> Path:
-        # The processor's model and features, so that unlike machines can share a home.
-        processor = hashlib.sha256(repr(codegen.magic_tuple()).encode()).hexdigest()[:12]
-        return cache_directory() / f"{self._name}-{processor}.nbc"
-
     def load_overload(self, signature: object, context: Any) -> compiler.CompileResult | None:
-        with suppress(OSError, RuntimeError):
-            stored = self._path(context.codegen()).read_bytes()
-            if stored[:_CHECKSUM] == hashlib.sha256(stored[_CHECKSUM:]).digest():
-                context.refresh()
-                return compiler.CompileResult._rebuild(context, *pickle.loads(stored[_CHECKSUM:]))
-        _say("Compiling the kernels; this happens once, and they are kept on disk.")
-        return None
+        if (content := load(self._name, context.codegen())) is None:
+            return None
+        context.refresh()
+        return compiler.CompileResult._rebuild(context, *pickle.loads(content))
 
     def save_overload(self, signature: object, result: compiler.CompileResult) -> None:
-        if result.library.has_dynamic_globals:  # Addresses, which mean nothing in another process.
-            return
-        content = serialize.dumps(result._reduce())
-        try:
-            with atomic(self._path(result.codegen)) as temporary:
-                temporary.write_bytes(hashlib.sha256(content).digest() + content)
-        except (OSError, RuntimeError, InputError):
-            _say("The kernels cannot be kept after all. Set NUMBA_CACHE_DIR to a folder that can be written.")
+        if not result.library.has_dynamic_globals:  # Addresses, which mean nothing in another process.
+            save(self._name, result.codegen, serialize.dumps(result._reduce()))

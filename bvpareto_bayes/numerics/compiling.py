@@ -3,13 +3,16 @@
 import threading
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core.ccallback import CFunc
+from numba.core.registry import cpu_target
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.numerics.addresses import Function, Record, applied, numba_type
-from bvpareto_bayes.numerics.caching import KernelFile, fingerprint
+from bvpareto_bayes.numerics.caching import KernelFile, fingerprint, load, save
 
 REORDER = {"reassoc", "contract", "nsz", "arcp"}
 """Lets sums and products vectorise, while NaN and infinity keep their meaning."""
@@ -46,3 +49,26 @@ def bind(function: Callable[..., float], record: Record, reorder: bool = False) 
         raise OptionError("NUMBA_DISABLE_JIT is set, but this package's kernels run only when compiled. Unset it.")
     with _lock:
         return applied(_compiled(function, reorder).address, record)
+
+
+@cache
+def _engine() -> tuple[Any, Any, Any]:
+    """Numba's choice of processor, LLVM's machine for it, and an engine that runs that machine's code."""
+    codegen = cpu_target.target_context.codegen()
+    triple, cpu, features = codegen.magic_tuple()
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
+    return codegen, machine, binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+
+
+def address_of(name: str, source: Callable[[], str]) -> int:
+    """Of the function of this name, in LLVM's language. The name must change whenever the source would."""
+    with _lock:
+        codegen, machine, engine = _engine()
+        if not engine.get_function_address(name):
+            if (code := load(key := f"{name}_{fingerprint()}", codegen)) is None:
+                module = binding.parse_assembly(source())
+                module.triple, module.data_layout = machine.triple, str(machine.target_data)
+                save(key, codegen, code := machine.emit_object(module))
+            engine.add_object_file(binding.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+        return engine.get_function_address(name)

@@ -14,9 +14,9 @@ BLOCK = 960
 """How many mantissas, each below 2, can be multiplied without overflow."""
 
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_MANTISSA, _ONE = (1 << 52) - 1, 1023 << 52
-_ROOT_HALF = 0x3FE6A09E667F3BCD
-_TWO_52 = 0x4330000000000000
+MANTISSA, ONE = (1 << 52) - 1, 1023 << 52
+ROOT_HALF = 0x3FE6A09E667F3BCD
+TWO_52 = 0x4330000000000000
 
 
 def _bit_cast(source: Any, target: Any) -> Any:
@@ -42,7 +42,7 @@ def span(start: int, stop: int) -> range:
 @inline
 def mantissa(y: float) -> float:
     """``y`` scaled into ``[1, 2)``. A sum of logs is the log of the mantissas' product, plus the exponents' sum."""
-    return as_float((as_bits(y) & _MANTISSA) | _ONE)
+    return as_float((as_bits(y) & MANTISSA) | ONE)
 
 
 @inline
@@ -51,15 +51,21 @@ def exponent(y: float) -> int:
 
 
 @inline
-def _reduced(t: float) -> tuple[float, float]:
-    """``2 ** k`` and ``exp(r) - 1``, where ``t = k log 2 + r``; ``t`` is held within 600 of zero."""
-    t = -600.0 if t < -600.0 else (600.0 if t > 600.0 else t)
-    k = np.floor(t * (1 / LOG2) + 0.5)
+def remainder_series(t: float, k: float) -> float:
+    """``exp(r) - 1``, where ``r = t - k log 2`` is small."""
     r = t - k * _LOG2_HIGH - k * _LOG2_LOW
     s = r * r
     even = 1 / 2 + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600)))))
     odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
-    return as_float(as_bits(k + (2.0**52 + 1023)) << 52), r * odd + s * even
+    return r * odd + s * even
+
+
+@inline
+def _reduced(t: float) -> tuple[float, float]:
+    """``2 ** k`` and its `remainder_series`; ``t`` is held within 600 of zero."""
+    t = -600.0 if t < -600.0 else (600.0 if t > 600.0 else t)
+    k = np.floor(t * (1 / LOG2) + 0.5)
+    return as_float(as_bits(k + (2.0**52 + 1023)) << 52), remainder_series(t, k)
 
 
 @inline
@@ -75,11 +81,8 @@ def expm1(t: float) -> float:
 
 
 @inline
-def log(y: float) -> float:
-    """For positive, normal ``y``."""
-    shifted = as_bits(y) + (_ONE - _ROOT_HALF)
-    m = as_float((shifted & _MANTISSA) + _ROOT_HALF)
-    k = as_float((shifted >> 52) | _TWO_52) - (2.0**52 + 1023)
+def log_series(m: float, k: float) -> float:
+    """The log of ``m * 2 ** k``, where ``m`` is near 1."""
     u = (m - 1) / (m + 1)
     s = u * u
     q = s * s
@@ -89,6 +92,13 @@ def log(y: float) -> float:
         + s * (1 / 3 + q * (1 / 7 + q * (1 / 11 + q * (1 / 15))))
     )
     return k * LOG2 + 2 * u * series
+
+
+@inline
+def log(y: float) -> float:
+    """For positive, normal ``y``."""
+    shifted = as_bits(y) + (ONE - ROOT_HALF)
+    return log_series(as_float((shifted & MANTISSA) + ROOT_HALF), as_float((shifted >> 52) | TWO_52) - (2.0**52 + 1023))
 
 
 @inline

@@ -251,11 +251,14 @@ def _dependence(data: "Source | Table", columns: "Columns | None", prob: float, 
     _draw_data(ax, q, measure(band, q), prob)
     if shown.fitted:
         q = 1 - np.geomspace(min(0.5, *0.9 * np.mean(shown.values > shown.floors, axis=0)), 1 / rows, 40)
-        law = shown.fitted.thinned(shown.fitted.affordable(_DRAWS))[:, None]
+        law = shown.fitted.thinned(shown.fitted.affordable(2 * _DRAWS))[:, None]
         points = np.full((len(law), len(q), len(shown.fitted.names)), -np.inf)
         for j in shown.margins:
             points[..., j] = np.maximum(law.marginal(j).isf(1 - q), law.origin[..., j])
-        _draw_model(ax, shown.fitted, q, measure(np.exp(law.logsf(points)), q), prob)
+        _draw_model(ax, shown.fitted, q, draws := measure(np.exp(law.logsf(points)), q), prob)
+        families = shown.fitted.by_family(draws)
+        for (family, own), colour in zip(families.items(), style.SERIES[1:], strict=False) if len(families) > 1 else ():
+            ax.plot(q, np.median(own, axis=0), color=colour, lw=0.9, ls=":", label=family)
     ax.axhline(
         float(bar),
         color=style.ACCENT,
@@ -273,6 +276,7 @@ def chi(
     """``2 - log P(neither exceeds its q quantile) / log q`` (Coles, Heffernan and Tawn, 1999).
 
     It tends to the chance that one column is extreme when the other is: zero if they are independent in the limit.
+    For an average, dotted lines are the heaviest of the families that the data allow.
     ``columns`` are two, by default the first two. The other arguments are those of `mean_residual_life`.
     """
     return _dependence(data, columns, prob, ax, bar=False)

@@ -20,6 +20,7 @@ from bvpareto_bayes.inference import results
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.questions import Asked
 from bvpareto_bayes.reports.effects import effects
+from bvpareto_bayes.reports.families import families
 from bvpareto_bayes.reports.figures import MOST_COLUMNS, drawings, figure
 from bvpareto_bayes.risk.answer import Answer, condition_of, html_table
 from bvpareto_bayes.risk.asking import ask, usual_questions
@@ -75,6 +76,7 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
     condition = condition_of(fitted)
     said = "The smaller the index, the heavier the tail; an infinite one is exponential or bounded."
     yield tag("p", said + f" These and the plots are conditional on {condition}." * bool(condition), "aside")
+    yield from families(fitted)
     yield from effects(fitted, prob)
 
 

@@ -15,6 +15,8 @@ from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
+_APART = 3
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer:
@@ -128,6 +130,16 @@ def event(fitted: Fitted, levels: Mapping[int, float], word: str = "and") -> str
     return f" {word} ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
 
 
+def disagreement(fitted: Fitted, draws: np.ndarray) -> list[str]:
+    """A note, if the families that the data allow have medians more than `_APART` times apart."""
+    medians = {name: np.median(own) for name, own in fitted.by_family(draws).items()}
+    ordered = sorted(medians, key=medians.__getitem__)
+    if not ordered or not 0 <= _APART * medians[ordered[0]] < medians[ordered[-1]]:
+        return []
+    low, high = (f"{number(medians[name], 2)} under {name}" for name in (ordered[0], ordered[-1]))
+    return [f"It rests on the kind of dependence, which the data leave open: it is {low}, and {high}."]
+
+
 def answer(
     fitted: Fitted,
     name: str,
@@ -147,6 +159,7 @@ def answer(
     condition = condition or entry_condition(fitted, given or {})
     if (move := move_of(fitted, draws)) and move.marked:
         notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")
+    notes = (*notes, *disagreement(fitted, draws))
     name += f" at {fitted.setting}" * bool(fitted.setting)
     kind = Value if fitted.basis == "fixed" else Answer
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)

@@ -114,31 +114,30 @@ def mcse(draws: np.ndarray) -> float:
     return float(draws.std(ddof=1) / np.sqrt(_ess(_split(draws)))) if draws.shape[1] >= 4 else np.nan
 
 
-def verdict(scalars: Iterable[tuple[str, np.ndarray]]) -> str | None:
+def verdict(scalars: Iterable[tuple[str, np.ndarray]], share: float = 1.0) -> str | None:
     """What is wrong with the chains of `components`, or None. Long chains that pass when thinned need no more work."""
     mixings = {}
     for label, draws in scalars:
         stride = min(draws.size // (10 * GOOD_ESS), draws.shape[1] // 100)
         if stride < 2 or complaint({label: mixing(draws[:, ::stride])}):
             mixings[label] = mixing(draws)
-    return complaint(mixings)
+    return complaint(mixings, share)
 
 
-def complaint(mixings: Mapping[str, Mixing]) -> str | None:
-    """What is wrong with the chains, in plain words, or None."""
-    disagree = {label: m.r_hat for label, m in mixings.items() if not m.r_hat <= GOOD_R_HAT}
+def complaint(mixings: Mapping[str, Mixing], share: float = 1.0) -> str | None:
+    """What is wrong with the chains, in plain words, or None. Less is asked of a mere ``share`` of a result."""
+    most, fewest = 1 + (GOOD_R_HAT - 1) / share, GOOD_ESS * share
+    disagree = {label: m.r_hat for label, m in mixings.items() if not m.r_hat <= most}
     few = {
-        label: min(m.ess_bulk, m.ess_tail)
-        for label, m in mixings.items()
-        if not min(m.ess_bulk, m.ess_tail) >= GOOD_ESS
+        label: min(m.ess_bulk, m.ess_tail) for label, m in mixings.items() if not min(m.ess_bulk, m.ess_tail) >= fewest
     }
     faults = []
     if disagree:
         label = max(disagree, key=disagree.__getitem__)
         faults.append(
-            f"the chains disagree (R-hat is {disagree[label]:.3f} for {label}; it should be below {GOOD_R_HAT})"
+            f"the chains disagree (R-hat is {disagree[label]:.3f} for {label}; it should be below {most:.3g})"
         )
     if few:
         label = min(few, key=few.__getitem__)
-        faults.append(f"the effective sample size (ESS) of {label} is {few[label]:.0f}, where {GOOD_ESS} is needed")
+        faults.append(f"the effective sample size (ESS) of {label} is {few[label]:.0f}, where {fewest:.0f} is needed")
     return f"Do not trust these draws yet: {' and '.join(faults)}. {MORE_DRAWS}" if faults else None

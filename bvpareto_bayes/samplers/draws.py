@@ -16,6 +16,8 @@ class Draws:
         What the draws approximate and how, or the empty string if they are exact.
     trouble
         What is wrong with the chains, or the empty string, where the draws alone would not show it; else None.
+    notes
+        What the method decided on the user's behalf.
     """
 
     posterior: dict[str, np.ndarray]
@@ -23,3 +25,4 @@ class Draws:
     attrs: dict[str, Any] = field(default_factory=dict)
     approximation: str = ""
     trouble: str | None = None
+    notes: tuple[str, ...] = ()

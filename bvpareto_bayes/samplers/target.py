@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from threading import get_ident
 
 import numpy as np
 
@@ -82,9 +83,14 @@ class Target(Surface):
     def evaluate(self, points: np.ndarray, log_density: Function | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The log density at each row of ``points``, and the outputs there."""
         values, outputs = np.empty(len(points)), np.zeros((len(points), self.outputs))
-        log_density = log_density or self.log_density()
-        bind(_evaluate, _Batch(log_density=log_density, points=points, outputs=outputs, values=values))()
+        idle = vars(self).setdefault("_idle", {})  # Building one takes as long as some hundred evaluations.
+        own = log_density or idle.pop(get_ident(), None) or self.log_density()
+        bind(_evaluate, _Batch(log_density=own, points=points, outputs=outputs, values=values))()
+        idle |= {} if log_density else {get_ident(): own}
         return values, outputs
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in vars(self).items() if name != "_idle"}
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points)[0]

@@ -22,7 +22,7 @@ _SLOW = 1.7
 _STAGES, _QUICK = (0.1, 0.2, 0.3, 0.4), 2.2
 """For a target whose shape is known: the shares of the tuning, and the autocorrelation time to aim at."""
 
-_LOOSE, _PROBE = 0.5, 4.0
+_LOOSE, _PROBE = 1.1, 4.0
 """The misfit beyond which a proposal's jumps are not relied on; and how many standard deviations out it is tried."""
 
 _NEARLY_NORMAL, _STILL, _SHORTEST = 0.8, 0.28, 100
@@ -204,7 +204,7 @@ def _reshaped(first: Moves, moves: Moves, seen: np.ndarray, heights: np.ndarray,
     # Of a nearly normal posterior, the slope of what is left of the log density shows the centre far more exactly.
     white = moves.whiten(seen)
     left = heights + np.sum(white**2, axis=1) / 2
-    if worth > 4 * size and left.std() < 3 * _LOOSE:
+    if worth > 4 * size and left.std() < 1.5:
         white -= white.mean(axis=0)
         return moves._replace(centre=moves.centre + factor @ np.linalg.solve(white.T @ white, white.T @ left))
     return moves

@@ -60,7 +60,8 @@ def frozen_at(idata, data, year, region):
     sigma = pd.Series(first["sigma"] * np.exp(shift["sigma"]), ["a", "b"])
     if "alpha" in first:
         return bv.distribution("marshall-olkin", first["alpha"] * np.exp(shift["alpha"]), sigma=sigma)
-    zeta, tau = (1 / (1 + (1 / first[name] - 1) * np.exp(-shift[name])) for name in ("zeta", "tau"))
+    zeta = 1 / (1 + (1 / first["zeta"] - 1) * np.exp(-shift["zeta"]))
+    tau = max(np.tanh(np.arctanh(first["tau"]) + shift["tau"] / 2), 0.0)
     return bv.distribution(
         "logistic", threshold=[1.5, 3], zeta=zeta, sigma=sigma, xi=first["xi"] + shift["xi"], tau=tau
     )

@@ -236,8 +236,11 @@ def test_a_sliced_thinned_or_concatenated_result_works_or_is_refused_by_name(fam
         bv.risk.quantile(idata.isel(draw=slice(None, None, 7)), 1, 0.95).draws, whole[:, ::7].ravel()
     )
     np.testing.assert_array_equal(bv.risk.quantile(idata.sel(chain=2), 1, 0.95).draws, whole[2])
-    other = groups["posterior"].assign_coords(chain=[4, 5, 6, 7])
-    twice = groups | {"posterior": xr.concat([groups["posterior"], other], "chain")}
+    twice = groups | {
+        name: xr.concat([group, group.assign_coords(chain=[4, 5, 6, 7])], "chain")
+        for name, group in groups.items()
+        if "chain" in group.dims
+    }
     np.testing.assert_array_equal(bv.risk.quantile(twice, 1, 0.95).draws, np.tile(whole.ravel(), 2))
     last, dim = list(results.model_of(idata).parameters)[-1], next(iter(results.model_of(idata).coords))
     spoilt = {

@@ -150,6 +150,8 @@ def _distribution(name: str, group: Sequence[Prior], support: Support, shape: tu
             if len(limits) == 2
             else (pm.HalfFlat if limits else pm.Flat).dist(shape=shape)
         )
+    if isinstance(first, priors.LogNormal) and support.lower > 0:
+        return pm.Truncated.dist(pm.LogNormal.dist(*arguments), **limits, shape=shape)
     return getattr(pm, type(first).__name__).dist(*arguments, shape=shape)
 
 

@@ -52,9 +52,11 @@ def _effects(model: Problem, name: str) -> Array:
     return register(model, key, variable, _Scaled(units, start.shape))
 
 
-def with_effects(model: Problem, name: str, x: Array, support: Support) -> Array:
+def with_effects(model: Problem, name: str, x: Array, support: Support, link: Support | None = None) -> Array:
     """A parameter's value in each row, given ``x`` at the mean of the terms. It adds any effects to the PyMC model."""
     if name not in model.terms.designs:
         return x
     effects, terms, group = _effects(model, name), model.terms.rows[name], model.sample.group
-    return moved(pt, support, x, pt.dot(terms, effects.T) if group is None else (effects[group] * terms).sum(axis=-1))
+    return moved(
+        pt, support, x, pt.dot(terms, effects.T) if group is None else (effects[group] * terms).sum(axis=-1), link
+    )

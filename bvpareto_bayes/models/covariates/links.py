@@ -68,7 +68,10 @@ class Linked(NamedTuple):
     by_row: "Callable[[Factors], tuple[Function, Callable[[], np.ndarray]]] | None" = None
 
 
-def moved(xp: Backend, support: Support, x: Array, shift: Array) -> Array:
+def moved(xp: Backend, support: Support, x: Array, shift: Array, link: Support | None = None) -> Array:
+    """The logit may be that of a wider range, ``link``. The result then stops at the parameter's own lower end."""
+    if link is not None and link != support:
+        return xp.maximum(moved(xp, link, x, shift), support.lower)
     if support.lower == -np.inf:
         return x + shift
     if support.upper == np.inf:

@@ -23,7 +23,10 @@ def pymc_model(problem: TailProblem) -> pm.Model:
     sample, (family,) = problem.fitted, problem.families
     with new_model(problem) as model:
         usual = {name: free(problem, name) for name in problem.own_parameters}
-        own = {name: with_effects(problem, name, usual[name], each.support) for name, each in family.parameters.items()}
+        own = {
+            name: with_effects(problem, name, usual[name], each.support, each.link)
+            for name, each in family.parameters.items()
+        }
         values, places = usual | own | problem.fixed, problem.grades
         values |= _of_the_body(problem)
         if any(problem.levels):

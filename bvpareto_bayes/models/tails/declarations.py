@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bvpareto_bayes.priors import REAL, UNIT, Prior, Support, Uniform
+from bvpareto_bayes.priors import REAL, SIGNED_UNIT, UNIT, Prior, Support, Uniform
 from bvpareto_bayes.support.types import Array
 
 
@@ -32,6 +32,8 @@ class Declared(NamedTuple):
         Whether it matters only to values above their threshold.
     is_location
         Whether it is a level in its column's units.
+    link
+        The range on whose logit covariates act, if that is wider than its own.
     dims
         Those that it has before the columns'.
     penalised
@@ -45,6 +47,7 @@ class Declared(NamedTuple):
     closed: tuple[float, ...] = ()
     of_excesses: bool = False
     is_location: bool = False
+    link: Support | None = None
     dims: tuple[str, ...] = ()
     penalised: bool = False
 
@@ -63,5 +66,5 @@ class Declared(NamedTuple):
 
 
 def kendalls_tau(support: Support = UNIT) -> dict[str, Declared]:
-    """The one parameter of a copula that its Kendall's tau determines."""
-    return {"tau": Declared(support, Uniform(), 0.2, closed=(0.0,))}
+    """Every copula's first parameter. Covariates act on it alike in all, whether or not it can be negative."""
+    return {"tau": Declared(support, Uniform(), 0.2, closed=(0.0,), link=SIGNED_UNIT)}

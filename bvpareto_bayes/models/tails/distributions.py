@@ -97,6 +97,7 @@ class _TailDistribution(RowsDistribution):
         **kwargs: Any,
     ) -> TensorVariable:
         margin, dependence = cls.rv_op.family
+        kwargs = cls.rv_op.family.usual | kwargs
         kwargs |= ({} if tau is None else {"tau": tau}) | {"threshold": threshold, "sigma": sigma, "xi": xi}
         kwargs |= {"zeta": zeta} if "zeta" in margin.parameters else {}
         if lacking := [name for name in dependence.parameters if name not in kwargs]:
@@ -158,6 +159,36 @@ class FrankPareto(_TailDistribution):
     """`LogisticPareto`'s margins and arguments, with Frank's copula, whose dependence of either sign fades far out."""
 
     rv_op = TailRV.of("frank")
+
+
+class StudentPareto(_TailDistribution):
+    """`LogisticPareto`'s margins and arguments, with the copula of Student's t. It takes ``df`` too, from 2 to 64."""
+
+    rv_op = TailRV.of("student")
+
+
+class AsymmetricLogisticPareto(_TailDistribution):
+    """`LogisticPareto`'s margins and arguments, with Tawn's copula. It takes ``contrast`` and ``balance`` too."""
+
+    rv_op = TailRV.of("asymmetric-logistic")
+
+
+class InvertedAsymmetricLogisticPareto(_TailDistribution):
+    """`AsymmetricLogisticPareto`, with its copula turned about. Marshall and Olkin's Pareto copula is its limit."""
+
+    rv_op = TailRV.of("inverted-asymmetric-logistic")
+
+
+class HuslerReissPareto(_TailDistribution):
+    """`LogisticPareto`'s margins and arguments, with Hüsler and Reiss's copula: dependent in the far tail."""
+
+    rv_op = TailRV.of("husler-reiss")
+
+
+class MixturePareto(_TailDistribution):
+    """`LogisticPareto`'s margins and arguments, for a logistic ``share`` and a Gaussian rest, by their ``contrast``."""
+
+    rv_op = TailRV.of("mixture")
 
 
 class GeneralisedPareto(_TailDistribution):

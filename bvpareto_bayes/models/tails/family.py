@@ -31,6 +31,11 @@ class Family(NamedTuple):
     def parameters(self) -> dict[str, Declared]:
         return {**self.margin.parameters, **self.dependence.parameters}
 
+    @property
+    def usual(self) -> dict[str, object]:
+        """The values of the copula's parameters besides its first, where a user gives none."""
+        return {name: each.start for name, each in list(self.dependence.parameters.items())[1:]}
+
 
 @cache
 def family_named(name: str, margins: str = Pareto.name) -> Family:

@@ -35,7 +35,7 @@ class TailDistribution(Frozen[TailLaw]):
 
     @classmethod
     def of(cls, family: str, given: Mapping[str, object]) -> Self:
-        chosen, given = family_named(family), _WHOLE | dict(given)
+        given = _WHOLE | (chosen := family_named(family)).usual | dict(given)
         extra, count = sorted(given.keys() - {"threshold", *chosen.parameters}), chosen.dependence.columns
         if family == AVERAGE and (extra or any(np.asarray(each).size > 1 for each in given.values())):
             raise OptionError(

@@ -1,20 +1,19 @@
 """The compiled log likelihood: each column's distinct ends become exposures, and the dependence joins those."""
 
 from collections.abc import Callable, Container, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas.base import TURNS
-from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP
-from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline, reader
-from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP
+from bvpareto_bayes.models.tails.copulas.base import TURNS, Shape
+from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP, Margin
+from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
+from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP, held
 from bvpareto_bayes.models.tails.problem import TailProblem
-from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
-from bvpareto_bayes.numerics import scalars
-from bvpareto_bayes.numerics.addresses import Matrix, Record, Vector, scratch
-from bvpareto_bayes.numerics.elementary import exp, expm1, log
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT, warped
+from bvpareto_bayes.numerics.addresses import Record, Vector, scratch
+from bvpareto_bayes.numerics.elementary import expm1, log
+from bvpareto_bayes.support.types import Array, Backend
 
 _NARROW = 1e-3
 """A side that is narrower, beside its margin's spread there, counts as its midpoint: a difference would be noisy."""
@@ -25,87 +24,28 @@ IMPOSSIBLE = -1e250
 _FIXED = np.r_[LEAST, MOST, TURNS]
 
 
-class _Above(Record):
-    positions: Vector
-    constants: Matrix
-    exposures: Vector
-    heights: Vector
+def _constants(xp: Backend, margin: type[Margin], parameters: Shape) -> Shape:
+    return margin.formulas(xp).constants(parameters)
 
 
-@cache
-def _above(at: Callable[..., tuple[float, float]], count: int, by_row: bool) -> Callable[[_Above], float]:
-    read = reader(count)
-
-    def above(job: _Above) -> float:
-        positions, constants, exposures, heights = job.positions, job.constants, job.exposures, job.heights
-        usual = read(constants, 0)
-        for i in range(len(positions)):
-            t, height = at(positions[i], read(constants, i) if by_row else usual)
-            exposures[i], heights[i] = max(t, LEAST) if t < MOST else MOST, height if t < np.inf else IMPOSSIBLE
-        return 0.0
-
-    return above
+def _advance(xp: Backend, margin: type[Margin], constants: Shape, width: Array, *steps: Array) -> Shape:
+    """Past one knot; or with all the ``steps`` and no ``width``, from the last shape back to the first."""
+    advance = margin.formulas(xp).advance
+    assert advance is not None
+    return advance(constants, 0.0, -sum(steps)) if width is None else advance(constants, width, *steps)
 
 
-class _Advance(Record):
-    """``steps`` are all the shape's, and ``widths`` those of the stretches to pass, by stretch and row."""
-
-    constants: Matrix
-    steps: Vector
-    widths: Matrix
+def _above(xp: Backend, margin: type[Margin], position: Array, constants: Shape) -> tuple[Array, Array]:
+    t, height = margin.formulas(xp).at(position, constants)
+    return held(xp, t), xp.where(t < np.inf, height, IMPOSSIBLE)
 
 
-@cache
-def _advance(formula: Callable[..., tuple[float, ...]], count: int) -> Callable[[_Advance], float]:
-    read = reader(count)
-
-    def advance(job: _Advance) -> float:
-        constants, steps, widths, back = job.constants, job.steps, job.widths, 0.0
-        for k in range(len(steps)):
-            back -= steps[k]
-        for k in range(len(widths)):  # The first has no width, and takes the last shape back to the first.
-            step = steps[k - 1] if k else back
-            for i in range(constants.shape[1]):
-                own = formula(read(constants, i), widths[k, i], step)
-                for c in range(count):
-                    constants[c, i] = own[c]
-        return 0.0
-
-    return advance
+def _warped(xp: Backend, share: Array, level: Shape, spread: Shape) -> Array:
+    return warped(xp, share, level[0] * level[1], spread[0] * spread[1])
 
 
-class _Warp(Record):
-    shares: Vector
-    levels: Vector
-    spreads: Vector
-    unit: float
-
-
-def _warp(job: _Warp) -> float:
-    """`ranks.warped`, with the ``spreads`` in their ``unit``."""
-    shares, levels, spreads = job.shares, job.levels, job.spreads
-    for i in range(len(shares)):
-        inside = 0 < shares[i] < 1
-        logit = (log(1 / shares[i] - 1 if inside else 1.0) - levels[i]) * exp(min(-job.unit * spreads[i], 50.0))
-        shares[i] = 1 / (1 + exp(min(logit, 500.0))) if inside else shares[i]
-    return 0.0
-
-
-class _Below(Record):
-    """``shares`` are of the values below the threshold that exceed each end. One ``zeta`` may serve them all."""
-
-    shares: Vector
-    zeta: Vector
-    exposures: Vector
-
-
-def _below(job: _Below) -> float:
-    shares, zeta, exposures, by_row = job.shares, job.zeta, job.exposures, len(job.zeta) > 1
-    for i in range(len(shares)):
-        exposures[i] = zeta[i] if by_row else zeta[0]
-    for i in range(len(shares)):
-        exposures[i] = max(-log(exposures[i] + (1 - exposures[i]) * shares[i]), LEAST)
-    return 0.0
+def _below(xp: Backend, share: Array, zeta: Array) -> Array:
+    return xp.maximum(-xp.log(zeta + (1 - zeta) * share), LEAST)
 
 
 class _Classes(Record):
@@ -234,44 +174,29 @@ class Kernel:
         return knots[rows, :, j].T if knots.ndim == 3 else knots[:, j * bool(len(knots)), None]
 
     def _add_above(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, heights: np.ndarray) -> None:
-        margin, count, scalar = self.family.margin, self.family.margin.constants_count(), self.family.margin.scalars()
-        constants, at, advance = margin.formulas(scalars)
+        margin, columns = self.family.margin, self.family.dependence.columns
+        steps = [pipeline.value(STEP, j + columns * k) for k in range(len(self._problem.knots))]
         for (stretch,), own in Cells.grouped(ends.stretch[:, None]):
             rows, positions = ends.rows[own], ends.positions[own] + self._problem.threshold[j] * margin.is_whole
-            knots, parameters = self._knots(rows, j), pipeline.parameters(scalar, rows, j)
-            if advance and parameters.shape[1] < knots.shape[1]:
-                parameters = pipeline.gathered(
-                    parameters.reshape(-1), np.arange(len(scalar))[:, None].repeat(len(rows), 1)
-                )
-            found = pipeline.constants(constants, parameters, count)
-            if advance:
-                places = pipeline.places[STEP] + j + self.family.dependence.columns * np.arange(len(knots))
-                starts = np.pad(knots[:stretch], ((2, 0), (0, 0))) + np.zeros(found.shape[1])
-                job = _Advance(
-                    constants=found,
-                    steps=pipeline.gathered(pipeline.values, places),
-                    widths=np.ascontiguousarray(np.diff(starts, axis=0)),
-                )
-                pipeline.add(_advance(advance, count), job)
-                positions = positions - starts[-1]
-            loop = _above(at, count, found.shape[1] > 1)
-            pipeline.add(
-                loop, _Above(positions=positions, constants=found, exposures=exposures[own], heights=heights[own])
-            )
+            constants = pipeline.map(_constants, margin, pipeline.parameters(margin.scalars(), rows, j))
+            if steps:
+                constants, start = pipeline.map(_advance, margin, constants, None, *steps), 0.0
+                for knot, step in zip(self._knots(rows, j)[:stretch], steps, strict=False):
+                    constants, start = pipeline.map(_advance, margin, constants, knot - start, step), knot
+                positions = positions - start
+            pipeline.map(_above, margin, positions, constants, out=[exposures[own], heights[own]])
 
     def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, breaks: np.ndarray) -> None:
-        shares, factors = -ends.positions, pipeline.factors
-        warps = factors is not None and factors.moves(LEVEL)
-        if len(breaks) or warps:
+        shares = -ends.positions
+        if len(breaks):
             grades, shares = shares, scratch(len(shares))
             pipeline.add(
                 _classes, _Classes(grades=grades, breaks=breaks, above=scratch(len(breaks) + 2), shares=shares)
             )
-        if factors is not None and warps:
-            levels, spreads = (factors.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD))
-            pipeline.add(_warp, _Warp(shares=shares, levels=levels, spreads=spreads, unit=pipeline.units[SPREAD][j]))
-        (zeta,) = pipeline.parameters({"zeta": self.family.parameters["zeta"]}, ends.rows, j)
-        pipeline.add(_below, _Below(shares=shares, zeta=zeta, exposures=exposures))
+        if pipeline.moves(LEVEL):
+            shares = pipeline.map(_warped, shares, *(pipeline.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD)))
+        zeta = pipeline.parameters({"zeta": self.family.parameters["zeta"]}, ends.rows, j)
+        pipeline.map(_below, shares, *zeta, out=[exposures])
 
     def compile(self, pipeline: Pipeline, breaks: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Adds the steps that fill two vectors: the ends' log densities, and what the dependence gives each cell.

@@ -27,9 +27,13 @@ _NODES = 186
 
 @dataclass(frozen=True, eq=False)
 class TailLaw(Marginals, Law):
-    """Each draw has the family at its place in ``families``, which is among the values if there are several."""
+    """Each draw has the family at its place in ``families``, which is among the values if there are several.
+
+    With ``own_links``, covariates act on the logit of each parameter's own range, as in formats 2 and 3.
+    """
 
     families: tuple[Family, ...]
+    own_links: bool = False
     cost = 4
 
     @property
@@ -50,7 +54,8 @@ class TailLaw(Marginals, Law):
         values |= {name: values[name] + shifts[name] for name in (LEVEL, SPREAD) if name in shifts}
         for name, shift in ((name, shifts[name]) for name in self.families[0].parameters if name in shifts):
             supports = [family.parameters[name].support for family in self.families]
-            found = {support: moved(np, support, values[name], shift) for support in set(supports)}
+            link = None if self.own_links else self.families[0].parameters[name].link
+            found = {support: moved(np, support, values[name], shift, link) for support in set(supports)}
             values[name] = (
                 np.choose(self.which, [found[each] for each in supports]) if len(found) > 1 else found[supports[0]]
             )

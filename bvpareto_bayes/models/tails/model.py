@@ -12,8 +12,8 @@ from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.covariates.links import Link
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import CHOICE, Measure, Model
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.model import Measure, Model
+from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.below import regressed
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
@@ -24,11 +24,10 @@ from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
 from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP
 from bvpareto_bayes.models.tails.margins.pareto import Pareto
 from bvpareto_bayes.models.tails.preparation import check_selection, margins_asked, prepare, ranking_notes
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.trend import ORIGIN, Trend
 from bvpareto_bayes.options import FitOptions
-from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.support.markup import number
@@ -105,20 +104,30 @@ class TailModel(TailProblem, Model):
         return AVERAGE if len(self.families) > 1 else self.families[0].name
 
     def alternatives(self) -> list[Self]:
-        return [replace(self, families=(family,)) for family in self.families] if len(self.families) > 1 else [self]
+        return self._alternatives if len(self.families) > 1 else [self]
+
+    @cached_property
+    def _alternatives(self) -> list[Self]:
+        found = [replace(self, families=(family,)) for family in self.families]
+        for each in found:  # They share what depends on the rows alone.
+            vars(each).update({name: getattr(self, name) for name in ("excesses", "usual", "ranks")})
+        return found
 
     @property
     def negative_dependence(self) -> bool:
         return "tau" not in self.parameters or self.parameters["tau"].support.lower < 0
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        priors = self.terms.resolve(given, self.parameters, self.coords, self.default_priors(), (BODY, QUIET, STEP))
+        every = parameters_of(self.families, len(self.knots)) | self.parameters
+        priors = self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
         return replace(self, priors=priors)
 
     def law(self, values: Values) -> Law:
-        own, shape = {name: np.asarray(values[name]) for name in self.own_parameters}, values["xi"].shape
+        own, shape = (
+            {name: np.asarray(x) for name, x in values.items() if name not in self.terms.parameters},
+            values["xi"].shape,
+        )
         own |= {TURN: np.arange(np.prod(shape[:-1], dtype=int)).reshape(shape[:-1]) % REWEIGHINGS}
-        own |= {CHOICE: values[CHOICE]} if len(self.families) > 1 else {}
         own |= {SELECTED: own.pop(QUIET, 0.0) * own["zeta"].sum(axis=-1)} if self.is_selected else {}
         fixed, derived = {"threshold": self.threshold} | ({KNOTS: self.knots} if len(self.knots) else {}), Values()
         if self.trend is not None:
@@ -131,7 +140,7 @@ class TailModel(TailProblem, Model):
             fixed |= self._below[0]
             derived |= {name: x[own[TURN]] for name, x in self._below[1].items()}
         own |= {name: np.broadcast_to(x, shape[:-1] + x.shape) for name, x in fixed.items()}
-        return self.terms.law(TailLaw(self.margin, own, self.ranks, self.families), values, **derived)
+        return self.terms.law(TailLaw(self.margin, own, self.ranks, self.families, self.raw_body), values, **derived)
 
     @cached_property
     def _below(self) -> tuple[Values, Values]:
@@ -266,10 +275,12 @@ class TailModel(TailProblem, Model):
         with np.errstate(all="ignore"):
             margins = self.margin(np, found.values | {"threshold": self.threshold, KNOTS: self.knots})
             room = margins.scale(self.sample.ends[0].max(axis=0) - self.threshold) / found.values["sigma"]
-        if STEP in found.values:
-            penalty = prior_sets.log_density(self.priors[STEP], REAL, found.values[STEP].ravel())
+        for name in (kept := [name for name, each in self.families[0].parameters.items() if each.penalised]):
+            x, support = np.ravel(found.values[name]), self.parameters[name].support
+            penalty = prior_sets.log_density(self.priors[name], support, x) + unbounded(support, x)[1].sum()
             found = replace(found, loglik=found.loglik - float(penalty))
-            notes.append("The steps in the shape keep their prior, so this is the maximum of a penalised likelihood.")
+        if kept:
+            notes.append(f"This maximises the likelihood penalised by the prior of {' and '.join(kept)}.")
         for name, xi, left in zip(self.names, found.values["xi"], room, strict=True):
             if xi < -1 and left < np.exp(-12):
                 message = f"xi[{name}] falls below -1, where the tail's end closes in on the largest value."

@@ -1,18 +1,19 @@
 """A compiled log likelihood as a list of small loops, each compiled once whatever it is later joined to."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, reduce
+from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors
-from bvpareto_bayes.models.tails.copulas.base import NEAREST
+from bvpareto_bayes.models.covariates.links import Factors, moved
 from bvpareto_bayes.models.tails.declarations import Declared
-from bvpareto_bayes.numerics.addresses import UNSET, Function, Integers, Matrix, Record, Vector, scratch
-from bvpareto_bayes.numerics.compiling import bind, inline
-from bvpareto_bayes.numerics.elementary import exp, expm1, log
+from bvpareto_bayes.numerics.addresses import UNSET, Function, Integers, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.loops import loop
+from bvpareto_bayes.priors import REAL, Support
+from bvpareto_bayes.support.types import Array, Backend
 
 POINT, UNDER, OVER, BETWEEN, ANYWHERE = range(5)
 """What is known of a value: itself, an upper end, a lower end, both ends, or nothing."""
@@ -36,15 +37,6 @@ class Cells(NamedTuple):
         """Each run of cells of the same kinds, given by cell and column."""
         edges = np.flatnonzero(np.r_[True, np.diff(kinds, axis=0).any(axis=1), True]).tolist()
         return ((tuple(kinds[a].tolist()), slice(a, b)) for a, b in pairwise(edges))
-
-
-@cache
-def reader(count: int) -> Callable[..., tuple[float, ...]]:
-    """``(matrix, i)``: a column of a matrix of ``count`` rows, as a tuple."""
-    if count == 1:
-        return inline(lambda matrix, i: (matrix[0, i],))
-    before = reader(count - 1)
-    return inline(lambda matrix, i: before(matrix, i) + (matrix[count - 1, i],))  # noqa: RUF005
 
 
 class _Steps(Record):
@@ -82,63 +74,13 @@ def _sum(job: _Sum) -> float:
     return total
 
 
-class _Move(Record):
-    values: Vector
-    place: int
-    lower: float
-    upper: float
-    unit: float
-    shifts: Vector
-    found: Vector
+def _moved(xp: Backend, support: Support, link: Support, unit: Array, x: Array, shift: Array) -> Array:
+    return moved(xp, support, x, xp.minimum(unit * shift, 100.0) if support != REAL else unit * shift, link)
 
 
-def _move(job: _Move) -> float:
-    """`links.moved`."""
-    x, lower, upper, shifts, found = job.values[job.place], job.lower, job.upper, job.shifts, job.found
-    if lower == -np.inf:
-        for i in range(len(found)):
-            found[i] = x + job.unit * shifts[i]
-        return 0.0
-    bounded = upper < np.inf
-    for i in range(len(found)):
-        odds = (x - lower) * exp(min(shifts[i], 100.0))
-        found[i] = lower + (
-            min((upper - lower) * odds / (odds + (upper - x)), upper - lower - NEAREST) if bounded else odds
-        )
-    return 0.0
-
-
-class _Constants(Record):
-    parameters: Matrix
-    found: Matrix
-
-
-@cache
-def _constants(formula: Callable[..., tuple[float, ...]], count: int) -> Callable[[_Constants], float]:
-    read = reader(count)
-
-    def constants(job: _Constants) -> float:
-        parameters, found = job.parameters, job.found
-        for i in range(found.shape[1]):
-            own = formula(read(parameters, i))
-            for k in range(len(own)):
-                found[k, i] = own[k]
-        return 0.0
-
-    return constants
-
-
-class _Interval(Record):
-    ends: Matrix
-    heights: Vector
-
-
-def _interval(job: _Interval) -> float:
-    low, high, heights = job.ends[0], job.ends[1], job.heights
-    for i in range(len(heights)):
-        share = -expm1(low[i] - high[i])
-        heights[i] = log(share) - low[i] if share > 0 else -np.inf
-    return 0.0
+def _log_interval(xp: Backend, low: Array, high: Array) -> Array:
+    share = -xp.expm1(low - high)
+    return xp.where(share > 0, xp.log(share) - low, -np.inf)
 
 
 class Pipeline:
@@ -155,7 +97,7 @@ class Pipeline:
         units: Mapping[str, Sequence[float]],
     ) -> None:
         self.places, self.values, self.factors, self._steps = places, values, factors, list[Function]()
-        self.units = units
+        self._units = units
 
     def add(self, step: Callable[..., float], record: Record, reorder: bool = False) -> None:
         self._steps.append(bind(step, record, reorder))
@@ -174,42 +116,38 @@ class Pipeline:
         """Adds each of the ``heights`` so many times to the result."""
         self.add(_sum, _Sum(heights=heights, counts=counts), reorder=True)
 
-    def moves(self, parameters: Mapping[str, Declared]) -> bool:
-        """Whether any of them has covariates."""
-        return self.factors is not None and any(map(self.factors.moves, parameters))
-
-    def parameters(self, declared: Mapping[str, Declared], rows: np.ndarray | None, column: int = 0) -> np.ndarray:
-        """By parameter and row, their values. Without ``rows``, or if none of them moves, there is one row."""
-        count = len(rows) if rows is not None and self.moves(declared) else 1
-        moving = [name for name in declared if rows is not None and self.moves({name: declared[name]})]
-        places = np.array([self.places[name] + column for name in declared])
-        if len(moving) < len(declared):
-            found = self.gathered(self.values, places[:, None].repeat(count, axis=1))
-        else:
-            found = scratch(len(declared), count)
-        for k, (name, each) in enumerate(declared.items()):
-            if name in moving:
-                assert self.factors is not None
-                assert rows is not None
-                shifts, (lower, upper) = self.factors.shifts(name, rows, column), each.support
-                unit = self.units[name][column] if self.units[name] else 1.0
-                move = _Move(
-                    values=self.values,
-                    place=places[k],
-                    lower=lower,
-                    upper=upper,
-                    unit=unit,
-                    shifts=shifts,
-                    found=found[k],
-                )
-                self.add(_move, move)
+    def map(self, formula: Callable[..., Any], *arguments: Any, out: Sequence[np.ndarray] = ()) -> Any:
+        """``formula(xp, *arguments)``, as of this step. See `loop`."""
+        function, found = loop(formula, *arguments, out=out)
+        self._steps.append(function)
         return found
 
-    def constants(self, formula: Callable[..., tuple[float, ...]], parameters: np.ndarray, count: int) -> np.ndarray:
-        """The ``count`` numbers that a formula makes of each row of `parameters`."""
-        found = scratch(count, parameters.shape[1])
-        self.add(_constants(formula, len(parameters)), _Constants(parameters=parameters, found=found))
-        return found
+    def moves(self, name: str) -> bool:
+        """Whether a parameter has covariates."""
+        return self.factors is not None and self.factors.moves(name)
+
+    def value(self, name: str, offset: int = 0) -> np.ndarray:
+        """One component of a parameter, as a vector."""
+        return self.values[self.places[name] + offset :][:1]
+
+    def shifts(self, name: str, rows: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """A unit, and in that unit what the covariates add to a parameter in each row."""
+        assert self.factors is not None
+        return np.array([self._units[name][column] if self._units[name] else 1.0]), self.factors.shifts(
+            name, rows, column
+        )
+
+    def parameters(
+        self, declared: Mapping[str, Declared], rows: np.ndarray | None, column: int = 0
+    ) -> tuple[np.ndarray, ...]:
+        """Their values: in each of the ``rows``, if they have covariates."""
+        found = []
+        for name, each in declared.items():
+            found.append(self.value(name, column))
+            if rows is not None and self.moves(name):
+                unit, shifts = self.shifts(name, rows, column)
+                found[-1] = self.map(_moved, each.support, each.link or each.support, unit, found[-1], shifts)
+        return tuple(found)
 
     def alone(self, cells: Cells, column: int, heights: np.ndarray | None = None) -> np.ndarray:
         """Fills ``heights`` for the cells of which nothing is known but in one column."""
@@ -217,5 +155,5 @@ class Pipeline:
         for kinds, own in cells.groups:
             if kinds[column] not in (POINT, ANYWHERE) and kinds.count(ANYWHERE) == len(kinds) - 1:
                 ends = self.gathered(cells.exposures, np.array([cells.low[column, own], cells.high[column, own]]))
-                self.add(_interval, _Interval(ends=ends, heights=heights[own]))
+                self.map(_log_interval, *ends, out=[heights[own]])
         return heights

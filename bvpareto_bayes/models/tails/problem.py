@@ -19,7 +19,7 @@ from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, UNPLACED, Places,
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, UNIT, Levels, Ranks
 from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.priors import Beta, LogNormal, Prior
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.turnbull import unrounded
 
 QUIET = "quiet"
@@ -44,14 +44,14 @@ class Rectangles(NamedTuple):
 
 
 def parameters_of(families: tuple[Family, ...], knots: int = 0) -> dict[str, Parameter]:
-    """Where the families' ranges differ, the widest."""
+    """Those of any family. Where their ranges differ, the widest."""
     first, found = families[0], dict[str, Parameter]()
     for name, each in first.margin.parameters.items():
         found[name] = Parameter(
             each.support, (*each.dims, "margin"), first.dependence.columns * knots ** len(each.dims)
         )
-    for name in first.dependence.parameters:
-        found[name] = Parameter(min(family.parameters[name].support for family in families))
+    for name in dict.fromkeys(name for family in families for name in family.dependence.parameters):
+        found[name] = Parameter(min(each.parameters[name].support for each in families if name in each.parameters))
     return found
 
 
@@ -122,7 +122,9 @@ class TailProblem:
 
     @property
     def own_parameters(self) -> dict[str, Parameter]:
-        found, count = parameters_of(self.families, len(self.knots)), sum(map(len, self.levels))
+        """Those that all its families have."""
+        every, count = parameters_of(self.families, len(self.knots)), sum(map(len, self.levels))
+        found = {name: x for name, x in every.items() if all(name in each.parameters for each in self.families)}
         found |= {BODY: Parameter(priors.UNIT, ("level",), count)} if count else {}
         return found | ({QUIET: Parameter(priors.POSITIVE)} if self.has_quiet else {})
 
@@ -160,10 +162,8 @@ class TailProblem:
 
     def _declared(self, what: str) -> dict[str, list[Any]]:
         """The ``prior`` or the ``start`` of each component of the families' parameters."""
-        said, sizes = (
-            {name: getattr(each, what) for name, each in self.families[0].parameters.items()},
-            self.own_parameters,
-        )
+        said = {name: getattr(each, what) for family in self.families[::-1] for name, each in family.parameters.items()}
+        sizes = parameters_of(self.families, len(self.knots))
         return {
             name: [each(own) if callable(each) else each for own in islice(cycle(self.excesses), sizes[name].size)]
             for name, each in said.items()
@@ -185,7 +185,14 @@ class TailProblem:
     def own_start(self) -> Values:
         """Rough parameters under which every row is possible."""
         shapes = {name: [len(self.coords[dim]) for dim in each.dims] for name, each in self.own_parameters.items()}
-        found = {name: np.reshape(x, shapes[name]) for name, x in self._declared("start").items()}
+        starts = self._declared("start")
+        found = {name: np.reshape(starts[name], shape) for name, shape in shapes.items() if name in starts}
+        if "tau" in self.terms.designs and not self.is_selected:
+            # From far off, a first step in the effects can take some rows to where tau stops at 0, and nothing slopes.
+            from scipy.stats import kendalltau
+
+            rough = np.nan_to_num(kendalltau(*subsample(self.sample.typical).T).statistic)
+            found["tau"] = np.array(np.clip(rough, 0.05, 0.9))
         found |= {BODY: self.ranks.guess()} if any(self.levels) else {}
         return found | ({QUIET: np.array((self.quiet.sum() + 1) / self.exceedances.sum())} if self.has_quiet else {})
 

@@ -14,7 +14,7 @@ from bvpareto_bayes.models.tails.margins.base import STEP
 from bvpareto_bayes.models.tails.pipeline import Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
-from bvpareto_bayes.models.tails.ranks import BODY
+from bvpareto_bayes.models.tails.ranks import BODY, UNIT
 from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.log_priors import log_prior
@@ -23,6 +23,9 @@ from bvpareto_bayes.samplers.target import Target
 
 _REACH = 30.0
 """No logit goes further from zero, so that it never rounds to an end of its range; nor the rest ten times as far."""
+
+_LEEWAY = 0.01
+"""Where the scale follows the threshold, the edge is only about known, and the room may be about so far below zero."""
 
 _SHARP = 30.0
 """The root of the room above an edge is a softplus of its coordinate, which bends within the inverse of this."""
@@ -47,6 +50,7 @@ class _Posterior(Record):
     edges: Integers
     weights: Matrix
     last_steps: Integers
+    leeway: float
     values: Vector
     log_likelihood: Callable[[], float]
     constant: float
@@ -76,8 +80,11 @@ def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
         root = max(x[k], 0.0) + bent / _SHARP
         for other in range(len(values)):
             rest += p.weights[i, other] * values[other]
-        values[k] = (root * root - rest) / p.scalars[k].size
-        result += p.scalars[k].weight * (math.log(2 * root / p.scalars[k].size ** 2) + min(_SHARP * x[k], 0.0) - bent)
+        beyond = (p.leeway / root) ** 2 if p.leeway else 0.0
+        values[k] = (root * root - beyond - rest) / p.scalars[k].size
+        result += p.scalars[k].weight * (
+            math.log(2 * (root + beyond / root) / p.scalars[k].size ** 2) + min(_SHARP * x[k], 0.0) - bent
+        )
         if len(p.last_steps):
             values[p.last_steps[i]] = values[k] - values[p.last_steps[i]]
     for k in range(len(values)):
@@ -91,10 +98,11 @@ class TailTarget(Target):
     """A bounded parameter goes by its logit, a positive one by its log, and ``xi`` by the root of its room.
 
     That room is above `Margin.edge`, which keeps a bounded tail's end above the data, so that the posterior has no
-    edge; but where terms move the end from row to row, ``xi`` goes as it is. In place of a last step stands the
-    shape before it, so that what the data fix well stays linear. Without ``priors`` the log density is the
-    log likelihood, ``penalised`` by the priors that a maximum needs: those of the steps and of ``body``, and of
-    ``zeta`` under selection.
+    edge. Where terms move the end otherwise than the threshold, ``xi`` goes as it is. In place of a last step stands
+    the shape before it, so that what the data fix well stays linear.
+
+    Without ``priors`` the log density is the log likelihood, ``penalised`` by the priors that a maximum needs: those of
+    the steps and of ``body``, and of ``zeta`` under selection.
     """
 
     peaked = True
@@ -131,14 +139,18 @@ class TailTarget(Target):
             corner, each = (np.full_like(lower[:1], BOTTOM), np.zeros_like(lower[:1])), place.shape[1] / len(every)
             self._selection = Kernel(problem, corner, 0 * every, each + 0 * every, every)
 
-        self._place_edges(np.maximum(lower.max(axis=0), problem.spread))
+        usual = lower[place[0]] / problem.fixed[UNIT] if UNIT in problem.fixed else lower
+        self._place_edges(np.maximum(usual.max(axis=0), problem.spread))
         self.basis = np.eye(self.outputs) * 1.3 / np.sqrt((np.maximum(counts, 0) @ (lower >= 0)).min() + 10)
+        for place in (self._places[name] for name in list(family.dependence.parameters)[1:]):
+            self.basis[place, place] = 0.8  # The data say little of a copula's form.
 
     def _place_edges(self, largest: np.ndarray) -> None:
         """The room is ``xi`` times its ``size``, plus the ``weights`` times the other coordinates' values."""
         problem, declared = self._problem, self._problem.families[0].parameters
         edge = problem.margin.edge(largest, problem.knots)
-        moves = problem.trend or any(declared[name].of_excesses for name in problem.terms.designs if name in declared)
+        moving = {name for name in problem.terms.designs if name in declared and declared[name].of_excesses}
+        moves, self._leeway = moving != ({"sigma"} if problem.trend else set()), _LEEWAY * bool(problem.trend)
         columns = np.arange(0 if moves or not edge else problem.sample.margins)
         self._edges, self._last_steps = self._places["xi"] + columns, columns[:0]
         self._weights = np.zeros((len(columns), self.outputs))
@@ -169,6 +181,7 @@ class TailTarget(Target):
             edges=self._edges,
             weights=self._weights,
             last_steps=self._last_steps,
+            leeway=self._leeway,
             values=values,
             log_likelihood=pipeline.function(),
             constant=self._kernel.constant,
@@ -190,7 +203,8 @@ class TailTarget(Target):
         found = np.where(
             upper < np.inf, np.log(share / (1 - share)), np.where(lower == 0, np.log(x / size), (x - centre) / size)
         )
-        root = np.sqrt(np.maximum(x[..., edges] * size[edges] + x @ self._weights.T, 1e-100))
+        room = x[..., edges] * size[edges] + x @ self._weights.T
+        root = np.sqrt(np.maximum((room + np.hypot(room, 2 * self._leeway)) / 2, 1e-100))
         found[..., edges] = root + np.log(-np.expm1(-_SHARP * root)) / _SHARP
         return found
 

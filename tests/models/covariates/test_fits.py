@@ -71,7 +71,7 @@ def test_a_tail_posterior_is_that_of_a_hand_written_model(interpreted):
             zeta=pm.math.invlogit(pm.math.logit(zeta) + shifts["zeta"]),
             sigma=pm.LogNormal("sigma", 0, 2, shape=2, default_transform=None) * pm.math.exp(shifts["sigma"]),
             xi=pm.Normal("xi", shape=2) + shifts["xi"],
-            tau=pm.math.invlogit(pm.math.logit(tau) + shifts["tau"]),
+            tau=pm.math.maximum(pm.math.tanh(pm.math.arctanh(tau) + shifts["tau"] / 2), 0.0),
             observed=data[["a", "b"]].to_numpy(),
         )
     assert_same_density(idata, by_hand, dict)

@@ -42,6 +42,8 @@ def assert_agree(data, family, **options):
     assert np.isfinite(total).sum() >= 3
     values = model.joined(parts)
     expected = model.pointwise(model.law(values)).sum(axis=1) + of_classes(model, values)
+    for x in (values[name] for name in ("contrast", "balance", "share") if name in values):  # `mle` keeps their priors.
+        expected += stats.beta(2, 2).logpdf(x) + np.log(x * (1 - x))
     np.testing.assert_allclose(total, expected, rtol=1e-7)
     return model
 

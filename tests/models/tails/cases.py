@@ -16,6 +16,19 @@ RUN = {"random_seed": 1, "cores": 1, "progressbar": False}
 _TAUS = [{"tau": tau} for tau in (1e-4, 0.4, 0.9)]
 SHAPES = dict.fromkeys(("logistic", "mardia", "inverted-logistic"), _TAUS)
 SHAPES |= {name: [*_TAUS, {"tau": -0.6}] for name in ("gaussian", "frank")}
+SHAPES |= {
+    "student": [{"tau": tau, "df": df} for tau, df in ((0.0, 2.0), (0.4, 4.0), (0.9, 9.5), (-0.6, 3.0), (0.3, 60.0))],
+    "asymmetric-logistic": [
+        {"tau": tau, "contrast": contrast, "balance": balance}
+        for tau, contrast, balance in ((1e-4, 0.5, 0.3), (0.4, 0.5, 0.8), (0.8, 0.2, 0.5), (0.1, 0.9, 0.05))
+    ],
+    "husler-reiss": _TAUS,
+    "mixture": [
+        {"tau": tau, "contrast": contrast, "share": share}
+        for tau, contrast, share in ((1e-4, 0.5, 0.3), (0.4, 0.5, 0.6), (0.8, 0.2, 0.5), (0.2, 0.95, 0.2))
+    ],
+}
+SHAPES["inverted-asymmetric-logistic"] = SHAPES["asymmetric-logistic"]
 """Each copula's parameters: near independence, moderate, strong, and any of another kind."""
 
 

@@ -3,6 +3,12 @@
 from functools import cache
 
 import mpmath as mp
+import numpy as np
+
+from bvpareto_bayes.models.registry import COPULAS
+
+FAMILIES = [name for name in COPULAS if name not in ("student", "mixture")]
+"""Those two are held to pyvinecopulib."""
 
 
 def _norm(a, b, tau):
@@ -19,12 +25,27 @@ def _franks_parameter(tau):
         return mp.findroot(lambda k: 1 - 4 / k + 4 * mp.quad(lambda s: s / mp.expm1(s), [0, k]) / k**2 - tau, 9 * tau)
 
 
-def survival(family, v1, v2, tau):
+def _exponent(law, a, b):
+    """Of an extreme value copula, at the parameters of its own that the law derives."""
+    shape = [mp.mpf(float(each)) for each in law.family.dependence.copula.shape(np, law.values)]
+    if law.name == "husler-reiss":
+        k, lead = shape[0], mp.log(a / b) / (2 * shape[0])
+        return a * mp.ncdf(k + lead) + b * mp.ncdf(k - lead)
+    r, first, second = 1 + shape[0], 1 - shape[2], 1 - shape[4]
+    return (1 - first) * a + (1 - second) * b + ((first * a) ** r + (second * b) ** r) ** (1 / r)
+
+
+def survival(law, v1, v2, tau):
     """For the closed forms."""
+    family = law.name
     if v1 == 0 or v2 == 0 or v1 == 1 or v2 == 1:
         return v1 * v2
     if family == "logistic":
         return v1 + v2 - 1 + mp.exp(-_norm(-mp.log(1 - v1), -mp.log(1 - v2), tau))
+    if family in ("husler-reiss", "asymmetric-logistic"):
+        return v1 + v2 - 1 + mp.exp(-_exponent(law, -mp.log(1 - v1), -mp.log(1 - v2)))
+    if family == "inverted-asymmetric-logistic":
+        return mp.exp(-_exponent(law, -mp.log(v1), -mp.log(v2)))
     if family == "frank":
         k = _franks_parameter(tau)
         return -mp.log1p(mp.expm1(-k * v1) * mp.expm1(-k * v2) / mp.expm1(-k)) / k
@@ -74,7 +95,5 @@ def log_rectangle(law, lower, upper):
         if law.name == "gaussian":
             mass = _normal_rectangle(sorted(sides, key=lambda side: 1 - side[1] / side[0]), tau)
         else:
-            mass = sum(
-                (-1) ** (i + k) * survival(law.name, sides[0][i], sides[1][k], tau) for i in (0, 1) for k in (0, 1)
-            )
-        return float(mp.log(mass) - log_widths)
+            mass = sum((-1) ** (i + k) * survival(law, sides[0][i], sides[1][k], tau) for i in (0, 1) for k in (0, 1))
+        return float(mp.log(abs(mass)) - log_widths)

@@ -10,21 +10,17 @@ from bvpareto_bayes.priors import UNIT, Beta
 
 
 def _formulas(xp):
-    @xp.formula
     def shape(parameters):
         same, ahead = parameters
         return same, (1 - same) * ahead, (1 - same) * (1 - ahead)
 
-    @xp.formula
     def scale(t, shape):
         return t
 
-    @xp.formula
     def densities(t):
         v, w = xp.exp(-t), -xp.expm1(-t)
         return 3 * w * w, 6 * v * w, 3 * v * v
 
-    @xp.formula
     def chances(t, side):
         v, w = xp.exp(-t), -xp.expm1(-t)
         return (
@@ -33,24 +29,19 @@ def _formulas(xp):
             xp.where(side > 0, v * v * v, w * (1 + v + v * v)),
         )
 
-    @xp.formula
     def mixed(a, b, shape):
         same, ahead = a[0] * b[0] + a[1] * b[1] + a[2] * b[2], a[0] * b[1] + a[1] * b[2] + a[2] * b[0]
         return (shape[0] * same + shape[1] * ahead + shape[2] * (a[0] + a[1] + a[2]) * (b[0] + b[1] + b[2]) / 3) / 3
 
-    @xp.formula
     def log_density(p, q, shape):
         return xp.log(mixed(densities(p), densities(q), shape))
 
-    @xp.formula
     def given_first(p, q, side, shape):
         return xp.log(xp.maximum(mixed(densities(p), chances(q, side), shape), 1e-300))
 
-    @xp.formula
     def given_second(q, p, side, shape):
         return xp.log(xp.maximum(mixed(chances(p, side), densities(q), shape), 1e-300))
 
-    @xp.formula
     def quadrant(p, q, side_of_p, side_of_q, shape):
         return mixed(chances(p, side_of_p), chances(q, side_of_q), shape)
 

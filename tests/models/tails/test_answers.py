@@ -110,6 +110,8 @@ def test_each_draw_of_the_average_answers_by_its_own_family():
     for i in range(0, 4000, 333):
         draw = idata["posterior"].isel(chain=i // 1000, draw=i % 1000)
         own = {name: draw[name].values for name in ("zeta", "sigma", "xi", "tau")}
+        others = {name: idata["sample_stats"][name].values.flat[i] for name in ("df", "contrast", "balance", "share")}
+        own |= {name: x for name, x in others.items() if not np.isnan(x)}
         law = bv.distribution(list(COPULAS)[int(draw["model"])], threshold=[50_000, 15_000], **own)
         assert found[i] == pytest.approx(law.sf([5e5, 1e5]), rel=1e-9)
         # The frozen law puts at a threshold what the fit has below it, which moves the sum by 50,000 at the most.

@@ -1,5 +1,6 @@
 """What every copula must satisfy. A new one needs only its cases here."""
 
+import json
 import sys
 from itertools import product
 
@@ -20,10 +21,11 @@ from bvpareto_bayes.models.tails.dependence.pair import Pair
 from bvpareto_bayes.models.tails.family import family_named
 from bvpareto_bayes.models.tails.frozen import TailDistribution
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
+from bvpareto_bayes.numerics.quadrature import tanh_sinh
 from tests.models.tails import lopsided
 from tests.models.tails.cases import RUN, SHAPES
 from tests.models.tails.test_answers import assert_totals
-from tests.support import SIGMAS, assert_mean
+from tests.support import REFERENCE, SIGMAS, assert_mean
 
 CASES = [(family_named(name).dependence.copula, values) for name in COPULAS for values in SHAPES[name]]
 CASES.append((lopsided.COPULA, {"same": 0.1, "ahead": 0.9}))
@@ -32,6 +34,7 @@ every_copula = pytest.mark.parametrize(
 )
 EXPOSURES = np.array([1e-6, 1e-3, 0.3, 1.0, 3.0, 8.0, 25.0, 70.0])
 GRID = np.stack(np.meshgrid(EXPOSURES, EXPOSURES * 1.1, indexing="ij"), axis=-1).reshape(-1, 2)
+PEERS = json.loads((REFERENCE / "copulas.json").read_text())
 SIDES = list(product((ABOVE, BELOW), repeat=2))
 
 
@@ -142,6 +145,29 @@ def test_franks_parameter_has_its_kendalls_tau(k):
     with mp.workdps(40):
         tau = 1 - 4 / mp.mpf(k) + 4 * mp.quad(lambda s: s / mp.expm1(s), [0, min(k, 1), min(k, 200)]) / mp.mpf(k) ** 2
     assert frank.COPULA.shape(np, {"tau": -float(tau)})[:2] == pytest.approx((k, -1), rel=1e-9)
+
+
+@pytest.mark.parametrize("case", PEERS["cases"], ids=lambda case: f"{case['family']}-{case['values']['tau']}")
+def test_the_family_is_its_peers(case):
+    law, t = (
+        Exposed(family_named(case["family"]).dependence.copula, case["values"]),
+        -np.log1p(-np.array(PEERS["points"])),
+    )
+    np.testing.assert_allclose(law.quadrant(t, (BELOW, BELOW)), case["cdf"], rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(law.density(t), case["density"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", COPULAS[5:])
+@np.errstate(all="ignore")
+def test_tau_is_kendalls_whatever_the_other_parameters(name):
+    nodes, weights = tanh_sinh(201, 3)
+    t = np.maximum(-np.log(np.stack(np.broadcast_arrays(nodes[:, None], nodes[:, None] * nodes), axis=-1)), 1e-16)
+    for values in SHAPES[name]:
+        law = Exposed(family_named(name).dependence.copula, values)
+        heights = sum(law.given(each, 0, ABOVE) * law.given(each, 1, ABOVE) for each in (t, t[..., ::-1]))
+        assert 1 - 4 * heights @ weights @ (weights * nodes) == pytest.approx(
+            values["tau"], abs=1e-3 if name == "mixture" else 1e-4
+        )
 
 
 @pytest.fixture

@@ -52,8 +52,10 @@ def test_the_average_weighs_the_families_by_their_evidence(name):
 
 
 def test_a_family_that_has_not_converged_is_named():
-    with pytest.warns(ConvergenceWarning, match="Under mardia"):
-        assert not bv.fit(rows(), "tail", threshold_quantile=0.8, draws=50, **RUN).attrs["converged"]
+    with pytest.warns(ConvergenceWarning, match="Under logistic"):
+        assert not bv.fit(rows(), "tail", threshold_quantile=0.8, draws=10, method="step-out", tune=0, **RUN).attrs[
+            "converged"
+        ]
 
 
 @pytest.mark.slow
@@ -83,7 +85,8 @@ def test_the_maximum_is_that_of_evd():
 
 def test_the_maximum_of_the_average_is_that_of_its_best_family():
     found, *each = (bv.mle(rows("gaussian"), family, threshold_quantile=0.7) for family in ("tail", *COPULAS))
-    assert (found.loglik, found.family) == max((other.loglik, other.family) for other in each)
+    best = max(each, key=lambda other: other.loglik - len(other.estimates()))
+    assert (found.loglik, found.family) == (best.loglik, best.family)
     assert "highest log likelihood" in found.notes[-1]
     with pytest.warns(EstimateWarning, match="tau is 0"):
         assert bv.mle(rows("gaussian", tau=-0.4), "logistic", threshold_quantile=0.7).status == "boundary"
@@ -93,7 +96,9 @@ def test_the_maximum_of_the_average_is_that_of_its_best_family():
 def test_negative_dependence_goes_to_the_families_that_have_it():
     x = rows("gaussian", tau=-0.4)
     assert (
-        bv.model_probabilities(idata := bv.fit(x, "tail", threshold_quantile=0.8, **RUN))[["gaussian", "frank"]].sum()
+        bv.model_probabilities(idata := bv.fit(x, "tail", threshold_quantile=0.8, **RUN))[
+            ["gaussian", "frank", "student"]
+        ].sum()
         > 0.999
     )
     assert abs(idata["posterior"]["tau"].mean() + 0.4) < SIGMAS * idata["posterior"]["tau"].std()

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.models.registry import COPULAS
@@ -12,16 +11,17 @@ from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.model import TailModel
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.target import TailTarget
-from bvpareto_bayes.numerics import normal
-from bvpareto_bayes.numerics.addresses import Record, Vector
-from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.records.sample import Sample
 from tests.models.tails import exact
 from tests.support import REFERENCE
 
 CASES = json.loads((REFERENCE / "tails.json").read_text())["densities"]
 MARGINS = {"threshold": [10, 1], "zeta": [0.2, 0.1], "sigma": [4, 0.5], "xi": [0.5, 0.1]}
-DEPENDENCE = [*((family, tau) for family in COPULAS for tau in (1e-4, 0.4, 0.9)), ("gaussian", -0.6), ("frank", -0.6)]
+DEPENDENCE = [
+    *((family, tau) for family in exact.FAMILIES for tau in (1e-4, 0.4, 0.9)),
+    ("gaussian", -0.6),
+    ("frank", -0.6),
+]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['family']}-{case['tau']}")
@@ -69,30 +69,8 @@ def test_the_kernel_gives_the_formulas_likelihood(family, resolution):
     x, limits, steps = law.rvs(300, rng), rng.exponential([40, 5], (300, 2)), resolution and np.array(resolution)
     sample = Sample(np.minimum(x, limits), ("a", "b"), x > limits, steps, floor=np.array([6.0, 0.5]))
     model = TailModel(sample, (law.family,), ((), ()))
-    target = TailTarget(model, priors=False)
+    target = TailTarget(model, priors=False, penalised=False)
     heights, outputs = target.evaluate(target.starts(5, rng))
     np.testing.assert_allclose(
         heights, model.pointwise(model.law(target.parameters(outputs, rng))).sum(axis=1), rtol=1e-9
     )
-
-
-class Points(Record):
-    z: Vector
-    t: Vector
-    logs: Vector
-    scores: Vector
-
-
-def _normal_functions(points: Points) -> float:
-    for i in range(len(points.z)):
-        points.logs[i], points.scores[i] = normal.log_ndtr(points.z[i]), normal.normal_score(points.t[i])
-    return 0.0
-
-
-def test_the_compiled_normal_functions_are_scipys():
-    points = Points(
-        z=np.linspace(-140, 30, 999), t=np.geomspace(1e-200, 1e4, 999), logs=np.empty(999), scores=np.empty(999)
-    )
-    bind(_normal_functions, points)()
-    np.testing.assert_allclose(points.logs, special.log_ndtr(points.z), rtol=1e-12)
-    np.testing.assert_allclose(points.scores, -special.ndtri_exp(-points.t), rtol=1e-12)

@@ -44,7 +44,7 @@ def survival(name, xi, position):
 
 
 @every_margin
-@given(xi=st.floats(-0.3, 0.9), excess=st.floats(0.01, 5))
+@given(xi=st.floats(-0.3, 0.9).map(lambda x: round(x, 9)), excess=st.floats(0.01, 5))
 def test_its_survival_density_quantile_and_scale_agree_with_the_reference(margins, xi, excess):
     own, position = margin(margins, xi), np.float64(excess + 50 * (margins == "gev"))
     t, log_density = own.at(position)

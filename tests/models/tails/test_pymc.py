@@ -21,7 +21,10 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "recorded"),
-    [("logistic", {}), ("gaussian", {}), ("mardia", {"resolution": [0.1, 0.0], "censored": [False, True]})],
+    [
+        *((name, {}) for name in ("logistic", "gaussian", *COPULAS[5:9])),
+        ("mardia", {"resolution": [0.1, 0.0], "censored": [False, True]}),
+    ],
 )
 def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
     x, theta = np.round(rows(size=12) * 10) / 10 + [0.05, 20 * bool(recorded)], pt.dvector()

@@ -15,12 +15,10 @@ def conditionals_and_quadrant(
     probability of the long side.
     """
 
-    @xp.formula
     def log_side(p: Array, q: Array, side: Array, shape: Shape) -> Array:
         outlasts = log_outlasts(p, q, shape[0])
         return xp.where(side * long > 0, outlasts, xp.log(xp.maximum(-xp.expm1(outlasts), TINY)))
 
-    @xp.formula
     def quadrant(p: Array, q: Array, side_of_p: Array, side_of_q: Array, shape: Shape) -> Array:
         longs = (side_of_p + side_of_q) * long
         p_first = xp.where(longs * longs > 0, (p - q) * long, side_of_p * long) > 0
@@ -33,36 +31,33 @@ def conditionals_and_quadrant(
     return log_side, log_side, quadrant
 
 
+def lift(xp: Backend, lead: Array, r: Array) -> Array:
+    """``log(N / a)`` under `gumbel`, where ``lead`` is ``log(b / a)``."""
+    return xp.where(lead > 0, lead, 0.0) + xp.log1p(xp.exp(r * xp.where(lead > 0, -lead, lead))) * (1 / r)
+
+
 def gumbel(xp: Backend, long: float, scale: Formula) -> Formulas:
     """``N(a, b) = (a**r + b**r) ** (1 / r)``, where ``r = 1 / (1 - tau)`` and ``log a`` is ``long`` times ``p``."""
 
-    @xp.formula
     def shape(parameters: Shape) -> Shape:
         return (1 / (1 - parameters[0]),)
 
-    @xp.formula
     def size(p: Array) -> Array:
         return xp.exp(long * p)
 
-    @xp.formula
-    def lift(p: Array, q: Array, r: Array) -> Array:
-        """``log(N / a)``."""
-        lead = long * (q - p)
-        return xp.where(lead > 0, lead, 0.0) + xp.log1p(xp.exp(r * xp.where(lead > 0, -lead, lead))) * (1 / r)
+    def lifted(p: Array, q: Array, r: Array) -> Array:
+        return lift(xp, long * (q - p), r)
 
-    @xp.formula
     def beyond(p: Array, q: Array, r: Array) -> Array:
-        lifted = lift(p, q, r)
-        return -xp.exp(long * p + lifted) * xp.expm1(-lifted)
+        height = lifted(p, q, r)
+        return -xp.exp(long * p + height) * xp.expm1(-height)
 
-    @xp.formula
     def log_outlasts(p: Array, q: Array, r: Array) -> Array:
-        return -beyond(p, q, r) - (r - 1) * lift(p, q, r)
+        return -beyond(p, q, r) - (r - 1) * lifted(p, q, r)
 
-    @xp.formula
     def log_density(p: Array, q: Array, shape: Shape) -> Array:
         (r,) = shape
-        log_norm = long * p + lift(p, q, r)
+        log_norm = long * p + lifted(p, q, r)
         norm = xp.exp(log_norm)
         return size(p) + size(q) - norm + (r - 1) * (long * (p + q) - 2 * log_norm) + xp.log(norm + (r - 1)) - log_norm
 

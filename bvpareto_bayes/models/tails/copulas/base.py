@@ -16,6 +16,7 @@ from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, held
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.quadrature import gauss_legendre
 from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.priors import UNIT, Beta
 from bvpareto_bayes.support.types import Array, Backend
 
 Formula = Callable[..., Array]
@@ -25,38 +26,16 @@ TINY = np.float64(1e-300)
 NEAREST = np.float64(1e-12)
 """How near a parameter comes to an end of its range, where the formulas may divide by zero."""
 
-MOST_NODES = 32
-RULES = np.array(
-    [np.pad(gauss_legendre(max(n, 1)), [(0, 0), (0, MOST_NODES - max(n, 1))]) for n in range(MOST_NODES + 1)]
-)
-"""By their number, Gauss's nodes and weights."""
+FORM = Declared(UNIT, Beta(2, 2), 0.5, takes_terms=False, closed=UNIT, penalised=True)
+"""A parameter of a copula's form, which its ``tau`` leaves open and of which the data often say little."""
 
 TURNS = np.array([0.7, 500.0])
 """The exposures of about the median, and of a level that only an open end is beyond."""
 
 
-@dataclass(frozen=True)
-class Integral:
-    """A quadrant that takes a quadrature. A kernel runs its two formulas in separate loops, so that both vectorise.
-
-    Attributes
-    ----------
-    parts
-        Of the quadrant's arguments: ``(base, factor, nodes, low, high, a, b, c)``. ``nodes`` are enough for 12 digits.
-    integrand
-        ``(s, a, b, c)``. The quadrant is ``base`` plus ``factor`` times its integral from ``low`` to ``high``.
-    """
-
-    xp: Backend
-    parts: Callable[..., tuple[Array, ...]]
-    integrand: Formula
-
-    def __call__(self, *arguments: Array) -> Array:
-        base, factor, needed, *rest = self.parts(*arguments)
-        count = int(np.fmin(np.ceil(needed.max(initial=1)), MOST_NODES)) if self.xp is arrays(np) else MOST_NODES
-        nodes, weights = RULES[count, :, :count]
-        low, high, *rest = (self.xp.expand_dims(each, -1) for each in rest)
-        return base + factor * ((high - low) * weights * self.integrand(low + (high - low) * nodes, *rest)).sum(axis=-1)
+def odds_ratio(contrast: Array, most: float) -> Array:
+    """The odds of a strong part's Kendall's tau over those of a weaker one. It rises from 1 to ``most``."""
+    return 1 / (1 - (1 - most**-0.5) * contrast) ** 2
 
 
 class Formulas(NamedTuple):
@@ -73,7 +52,7 @@ class Formulas(NamedTuple):
     given_first, given_second
         ``(given, other, side, shape)``: the log probability that the other column lies on that side of ``other``.
     quadrant
-        ``(p, q, side_of_p, side_of_q, shape)``: the probability that each lies on its side. It may be an `Integral`.
+        ``(p, q, side_of_p, side_of_q, shape)``: the probability that each lies on its side.
     """
 
     shape: Callable[..., Shape]
@@ -157,7 +136,6 @@ def built(copula: Copula, xp: Backend) -> Formulas:
 def between(log_side: Formula, xp: Backend) -> Formula:
     """``(given, low, high, shape)``: the log probability of an interval, from the smallest terms that will do."""
 
-    @xp.formula
     def log_between(given: Array, low: Array, high: Array, shape: Shape) -> Array:
         above, below = log_side(given, low, ABOVE, shape), log_side(given, high, BELOW, shape)
         near = xp.where(above < below, above, below)
@@ -174,11 +152,9 @@ def facing(given_first: Formula, given_second: Formula, xp: Backend) -> Callable
     ``turns`` are `TURNS`, scaled. The column that starts higher decides, and the other follows it.
     """
 
-    @xp.formula
     def side_given(log_side_above: Array, log_side_below: Array) -> Array:
         return xp.where(log_side_above < log_side_below, ABOVE, BELOW)
 
-    @xp.formula
     def sides(low1: Array, high1: Array, low2: Array, high2: Array, turns: Shape, shape: Shape) -> tuple[Array, Array]:
         leads = low1 > low2
         low, high = xp.where(leads, low1, low2), xp.where(leads, high1, high2)

@@ -38,46 +38,33 @@ def _inverse() -> np.ndarray:
 
 
 def _formulas(xp: Backend) -> Formulas:
-    series = _inverse()
-
-    @xp.formula
     def shape(parameters: Shape) -> Shape:
         """The size of ``k``, its sign, and ``f(1)``."""
         sign = xp.where(parameters[0] < 0, -1.0, 1.0)
         tau = xp.maximum(sign * parameters[0], 1e-14)
-        s, later, last = 2 * tau - 1, 0.0, 0.0
-        for n in range(_DEGREE, 0, -1):
-            later, last = 2 * s * later + (series[n] - last), later
-        k = (s * later + (series[0] - last)) * tau / (1 - tau)
+        k = xp.chebyshev(_inverse(), 2 * tau - 1) * tau / (1 - tau)
         return k, sign, -xp.expm1(-k)
 
-    @xp.formula
     def scale(t: Array, shape: Shape) -> Array:
         return t
 
-    @xp.formula
     def chance(t: Array, side: Array) -> Array:
         return xp.where(side > 0, xp.exp(-t), -xp.expm1(-t))
 
-    @xp.formula
     def log_f(k: Array, v: Array) -> Array:
         return xp.log(xp.maximum(-xp.expm1(-k * v), TINY))
 
-    @xp.formula
     def softplus(x: Array) -> Array:
         return xp.where(x > 0, x, 0.0) + xp.log1p(xp.exp(xp.where(x > 0, -x, x)))
 
-    @xp.formula
     def log_against(k: Array, a: Array, b: Array, rest: Array) -> Array:
         """The log odds against the side whose chance is ``b``, or ``1 - rest``, given the other value's ``a``."""
         return k * (a - b) + log_f(k, rest) - log_f(k, b)
 
-    @xp.formula
     def log_side(p: Array, q: Array, side: Array, shape: Shape) -> Array:
         k, sign, _ = shape
         return -softplus(log_against(k, chance(p, side * sign), chance(q, side), chance(q, -side)))
 
-    @xp.formula
     def log_density(p: Array, q: Array, shape: Shape) -> Array:
         k, sign, whole = shape
         a, b = chance(p, sign), chance(q, ABOVE)
@@ -85,7 +72,6 @@ def _formulas(xp: Backend) -> Formulas:
         terms += xp.exp(-k * xp.maximum(b - a, 0.0)) * xp.expm1(-k * chance(q, -ABOVE))
         return xp.log(k * whole / xp.maximum(terms * terms, TINY)) - k * xp.maximum(a - b, b - a)
 
-    @xp.formula
     def quadrant(p: Array, q: Array, side_of_p: Array, side_of_q: Array, shape: Shape) -> Array:
         k, sign, whole = shape
         a, b, rest = chance(p, side_of_p), chance(q, side_of_q), chance(q, -side_of_q)

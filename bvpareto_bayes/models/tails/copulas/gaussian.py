@@ -2,45 +2,39 @@
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas, Integral, Shape
+from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas, Shape
 from bvpareto_bayes.models.tails.declarations import kendalls_tau
 from bvpareto_bayes.priors import SIGNED_UNIT
 from bvpareto_bayes.support.types import Array, Backend
 
 
+def surprise(p: Array, q: Array, ratio: Array) -> Array:
+    """``(q - rho p) / sqrt(1 - rho**2)``."""
+    return (q - p) * (0.5 / ratio) + (q + p) * (0.5 * ratio)
+
+
 def _formulas(xp: Backend) -> Formulas:
-    @xp.formula
     def shape(parameters: Shape) -> Shape:
         ratio = xp.tan(np.pi / 4 * (1 - parameters[0]))
         return ratio, xp.log((ratio + 1 / ratio) / 2)
 
-    @xp.formula
     def scale(t: Array, shape: Shape) -> Array:
         return xp.normal_score(t)
 
-    @xp.formula
-    def surprise(p: Array, q: Array, ratio: Array) -> Array:
-        """``(q - rho p) / sqrt(1 - rho**2)``."""
-        return (q - p) * (0.5 / ratio) + (q + p) * (0.5 * ratio)
-
-    @xp.formula
     def log_density(p: Array, q: Array, shape: Shape) -> Array:
         ratio, height = shape
         return height + (q * q - surprise(p, q, ratio) ** 2) / 2
 
-    @xp.formula
     def log_side(p: Array, q: Array, side: Array, shape: Shape) -> Array:
         return xp.log_ndtr(-side * surprise(p, q, shape[0]))
 
-    @xp.formula
     def growth(s: Array, rising: Array, falling: Array, constant: Array) -> Array:
         """The normal density at the corner, as the correlation moves with the shape ``s**2``."""
         x = (s * s) * (s * s)
         inverse = 1 / (x + x * x)
         return xp.exp(-rising * x - falling * (1 + x) * inverse - constant) * s * x * inverse
 
-    @xp.formula
-    def quadrant(p: Array, q: Array, side_of_p: Array, side_of_q: Array, shape: Shape) -> tuple[Array, ...]:
+    def quadrant(p: Array, q: Array, side_of_p: Array, side_of_q: Array, shape: Shape) -> Array:
         """Plackett's (1954) integral over the correlation: from 0, or where that would cancel, from -1."""
         ratio = shape[0]
         h, k, positive = -side_of_p * p, -side_of_q * q, side_of_p * side_of_q * (1 - ratio) > 0
@@ -56,17 +50,21 @@ def _formulas(xp: Backend) -> Formulas:
         low, high = xp.maximum(low, 2 * falling / reach), xp.minimum(high, reach / (2 * rising))
         base, sign = xp.where(afresh, 0.0, xp.ndtr(h) * xp.ndtr(k)), xp.where(afresh | positive, 2 / np.pi, -2 / np.pi)
         nodes = 6.7 + xp.sqrt(high / low) + (rising + falling / (low * high)) * (high - low) / 2
-        return base, sign, nodes, xp.sqrt(xp.sqrt(low)), xp.sqrt(xp.sqrt(high)), rising, falling, (h * h + k * k) / 4
+        nodes, ends = xp.minimum(nodes, 32.0), (xp.sqrt(xp.sqrt(low)), xp.sqrt(xp.sqrt(high)))
+        return base + sign * xp.integral(growth, nodes, *ends, rising, falling, (h * h + k * k) / 4)
 
-    return Formulas(shape, scale, log_density, log_side, log_side, Integral(xp, quadrant, growth))
+    return Formulas(shape, scale, log_density, log_side, log_side, quadrant)
 
 
-def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
+def correlated_normals(ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    common, own = rng.standard_normal((2, *ratio.shape)) / np.sqrt(1 + ratio**2)
+    return np.stack([common + ratio * own, common - ratio * own], axis=-1)
+
+
+def draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     from scipy.special import log_ndtr
 
-    ratio = shape[0]
-    common, own = rng.standard_normal((2, *ratio.shape)) / np.sqrt(1 + ratio**2)
-    return -log_ndtr(np.stack([common + ratio * own, common - ratio * own], axis=-1))
+    return -log_ndtr(correlated_normals(shape[0], rng))
 
 
-COPULA = Copula("gaussian", kendalls_tau(SIGNED_UNIT), _formulas, _draws)
+COPULA = Copula("gaussian", kendalls_tau(SIGNED_UNIT), _formulas, draws)

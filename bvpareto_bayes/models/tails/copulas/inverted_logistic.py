@@ -7,7 +7,6 @@ from bvpareto_bayes.support.types import Array, Backend
 
 
 def _formulas(xp: Backend) -> Formulas:
-    @xp.formula
     def scale(t: Array, shape: Shape) -> Array:
         return xp.log(t)
 

@@ -4,20 +4,17 @@ import numpy as np
 
 from bvpareto_bayes.models.tails.copulas.archimedean import gumbel, gumbel_chi, gumbel_sizes
 from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas, Shape
+from bvpareto_bayes.models.tails.copulas.extreme_value import gumbel_scale
 from bvpareto_bayes.models.tails.declarations import kendalls_tau
-from bvpareto_bayes.support.types import Array, Backend
+from bvpareto_bayes.support.types import Backend
 
 
 def _formulas(xp: Backend) -> Formulas:
-    @xp.formula
-    def scale(t: Array, shape: Shape) -> Array:
-        return xp.where(t > 40, t, -xp.log(xp.log1p(1 / xp.expm1(xp.minimum(t, 40.0)))))
-
-    return gumbel(xp, -1.0, scale)
+    return gumbel(xp, -1.0, gumbel_scale(xp))
 
 
-def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
+def draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.log1p(1 / np.expm1(gumbel_sizes(shape, rng)))
 
 
-COPULA = Copula("logistic", kendalls_tau(), _formulas, _draws, upper=gumbel_chi)
+COPULA = Copula("logistic", kendalls_tau(), _formulas, draws, upper=gumbel_chi)

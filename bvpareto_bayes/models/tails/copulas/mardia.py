@@ -9,30 +9,24 @@ from bvpareto_bayes.support.types import Array, Backend
 
 
 def _formulas(xp: Backend) -> Formulas:
-    @xp.formula
     def shape(parameters: Shape) -> Shape:
         (tau,) = parameters
         k = 2 * tau / (1 - tau)
         return k, xp.log1p(k)
 
-    @xp.formula
     def scale(t: Array, shape: Shape) -> Array:
         return t
 
-    @xp.formula
     def size(p: Array) -> Array:
         return p
 
-    @xp.formula
     def beyond(p: Array, q: Array, k: Array) -> Array:
         larger, smaller = xp.where(p > q, p, q), xp.where(p > q, q, p)
         return (larger - p) + xp.log1p(-xp.exp(k * (smaller - larger)) * xp.expm1(-k * smaller)) * (1 / k)
 
-    @xp.formula
     def log_outlasts(p: Array, q: Array, k: Array) -> Array:
         return -(1 + k) * beyond(p, q, k)
 
-    @xp.formula
     def log_density(p: Array, q: Array, shape: Shape) -> Array:
         k, height = shape
         return height + q + k * (q - p) - (1 + 2 * k) * beyond(p, q, k)

@@ -84,10 +84,6 @@ class Margin(ABC):
         """The parameters of `Formulas.constants`."""
         return {name: each for name, each in cls.parameters.items() if not each.dims}
 
-    @classmethod
-    def constants_count(cls) -> int:
-        return len(cls.formulas(arrays(np)).constants((np.float64(0.5),) * len(cls.scalars())))
-
     @abstractmethod
     def excess(self, t: Array) -> Array:
         """The position at an exposure; zero if that is below the threshold's."""

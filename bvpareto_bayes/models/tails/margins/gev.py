@@ -66,12 +66,10 @@ class GeneralisedExtremeValue(Margin):
     @staticmethod
     @cache
     def formulas(xp: Backend) -> Formulas:
-        @xp.formula
         def constants(parameters: tuple[Array, ...]) -> tuple[Array, ...]:
             mu, sigma, xi = parameters
             return mu, 1 / sigma, xi, -xp.log(sigma)
 
-        @xp.formula
         def at(x: Array, constants: tuple[Array, ...]) -> tuple[Array, Array]:
             mu, rate, xi, height = constants
             z = xp.where(x < TOP, x - mu, 0.0) * rate

@@ -17,7 +17,6 @@ from bvpareto_bayes.support.types import Array, Backend
 def growth_on(xp: Backend) -> Callable[..., Array]:
     """``(excess, 1 / sigma, xi)``: ``log(1 + xi * excess / sigma) / xi``, smooth through ``xi = 0``."""
 
-    @xp.formula
     def growth(excess: Array, rate: Array, xi: Array) -> Array:
         z = xp.where((excess > 0) & (excess < TOP), excess, 0.0) * rate
         u = xi * z
@@ -52,12 +51,10 @@ class Pareto(Margin):
     def formulas(xp: Backend) -> Formulas:
         growth = growth_on(xp)
 
-        @xp.formula
         def constants(parameters: tuple[Array, ...]) -> tuple[Array, ...]:
             zeta, sigma, xi = parameters
             return -xp.log(zeta), 1 / sigma, xi, xp.log(zeta / sigma)
 
-        @xp.formula
         def at(position: Array, constants: tuple[Array, ...]) -> tuple[Array, Array]:
             start, rate, xi, height = constants
             grown = growth(position, rate, xi)

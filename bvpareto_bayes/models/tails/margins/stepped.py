@@ -62,7 +62,6 @@ class Stepped(Pareto):
     def formulas(xp: Backend) -> Formulas:
         constants, at, _ = Pareto.formulas(xp)
 
-        @xp.formula
         def advance(constants: tuple[Array, ...], width: Array, step: Array) -> tuple[Array, ...]:
             start, height = at(width, constants)
             return start, constants[1] / (1 + constants[2] * width * constants[1]), constants[2] + step, height

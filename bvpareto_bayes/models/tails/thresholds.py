@@ -1,0 +1,161 @@
+"""Where each tail starts: its threshold, how that moves, its knots, and the levels below it."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bvpareto_bayes.errors import DataError, InputError
+from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.margins.pareto import Pareto
+from bvpareto_bayes.models.tails.margins.stepped import Stepped, knots_for
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT, levels_for
+from bvpareto_bayes.models.tails.trend import Trend
+from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.covariates import with_used_levels
+from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.excesses import chosen_threshold, levels_leaving, with_grid
+from bvpareto_bayes.records.formulas import formula_of, formulas_in
+from bvpareto_bayes.records.labels import labelled, per_column
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selected import check_above_selection
+
+FEWEST = 10
+"""The uncensored values that each column needs above its threshold."""
+
+_JOINT = 160
+
+_DISCREPANCY = (
+    "The thresholds were chosen by the expected quantile discrepancy (Murphy, Tawn and Varty, 2025), and are then "
+    "taken as known."
+)
+_NO_KNOTS = (
+    "There are too few exceedances for the tail's shape to change, so each margin is one generalised Pareto law, and "
+    "the intervals take that form as known."
+)
+
+
+def with_thresholds(
+    sample: Sample, margin: type[Margin], options: FitOptions, notes: list[str]
+) -> tuple[Sample, type[Margin], list[str], dict[str, Any]]:
+    """The sample with its thresholds; the kind of margin that it can bear; doubts; and fields of a `TailProblem`.
+
+    It adds to the ``notes``.
+    """
+    sample, designs = _with_designs(sample, options, notes)
+    terms, trend, usual, doubts = Terms(derived=designs).over(sample), None, sample, list[str]()
+    if "threshold" in designs:
+        trend = Trend.of(_gridded(sample, options), z := terms.rows["threshold"])
+        usual = trend.at_mean(_gridded(sample, options), z)
+    floor = sample.selected if sample.floor is None else sample.floor
+    if trend and (shares := options.get("threshold_quantile")) is not None:
+        named = labelled(shares)
+        levels = per_column("threshold_quantile", shares, sample.columns, spare=() if named is None else named.index)
+        floor = np.array([np.quantile(usual.values[~usual.absent[:, j], j], q) for j, q in enumerate(levels)])
+    if chosen := floor is None:
+        floor = np.array(
+            [_chosen(usual.margin(j), margin, _most_above(sample, designs)) for j in range(sample.margins)]
+        )
+    assert floor is not None
+    _check_excesses(usual, floor, chosen)
+    sample = replace(sample, floor=floor)
+    if options.get("resolution") is None:
+        sample, doubts = with_grid(sample)
+    if trend:
+        sample = replace(sample, floor_by_row=trend.moved(floor, z))
+        usual = trend.at_mean(sample, z)
+    else:
+        sample = usual = replace(sample, floor=sample.cell_edge(floor))
+    if sample.selected is not None:
+        check_above_selection(sample, floor)
+    fields: dict[str, Any] = {"terms": terms, "trend": trend, "levels": levels_for(usual, LEVEL in designs)}
+    if margin is Stepped:
+        excess, absent = (usual.typical - usual.floors).T, usual.absent.T
+        above = [x[(x > 0) & ~lacking] for x, lacking in zip(excess, absent, strict=True)]
+        fields["knots"] = knots_for(above, [usual.ended(j) - level for j, level in enumerate(usual.floors)])
+        if not len(fields["knots"]):
+            margin = Pareto
+            notes.append(_NO_KNOTS)
+    elif chosen:
+        notes.append(_DISCREPANCY)
+    return sample, margin, doubts, fields
+
+
+def _gridded(sample: Sample, options: FitOptions) -> Sample:
+    """Rounded as the whole of each column seems to be, unless the user has said how."""
+    if options.get("resolution") is not None:
+        return sample
+    return replace(sample, resolution=np.array([grid.inspect(sample.observed(j)).step for j in range(sample.margins)]))
+
+
+def _with_designs(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sample, dict[str, Design]]:
+    """The designs of the threshold, and of the values below it. Those follow every formula of the margins."""
+    formulas = formulas_in(options.get("covariates"))
+    formulas = {
+        name: each for name, each in formulas.items() if each.columns and name in ("threshold", *Pareto.parameters)
+    }
+    if sample.selected is not None and "threshold" in formulas:
+        del formulas["threshold"]
+        notes.append("The thresholds do not follow the covariates, since fixed levels selected the events.")
+    if not formulas or sample.covariates is None:
+        return sample, {}
+    x, kinds = with_used_levels(sample.covariates, sample.kinds)
+    made = {formula: Design.of(formula, x, kinds) for formula in dict.fromkeys(formulas.values())}
+    joint = max(made.values(), key=lambda design: len(design.terms))
+    if any(not set(design.terms) <= set(joint.terms) for design in made.values()):
+        with suppress(InputError):  # Together they may be too many.
+            joint = Design.of(formula_of(" + ".join(f"({each.text.lstrip('~ ')})" for each in made)), x, kinds)
+    designs = dict.fromkeys((LEVEL, SPREAD), joint)
+    if "threshold" in formulas:
+        designs |= dict.fromkeys(("threshold", UNIT), own := made[formulas["threshold"]])
+        own.doubt(own.code(x))
+    return replace(sample, covariates=x, kinds=kinds), designs
+
+
+def _most_above(sample: Sample, designs: dict[str, Design]) -> float:
+    """How many values a threshold may leave. No copula is right far from the corner, and more rows only show that."""
+    terms = len(designs[LEVEL].terms) if designs else 0
+    return _JOINT * np.log10(sample.rows) * (1 + terms) if sample.margins > 1 else np.inf
+
+
+def _chosen(column: Sample, margin: type[Margin], most: float) -> float:
+    """The rules know nothing of entry points, so they are given the rows that entered below their lowest candidate."""
+    values, entry, there = column.typical[:, 0], column.mark("truncated")[:, 0], ~column.absent[:, 0]
+    used = there & (entry <= max(np.quantile(values[there], 0.7), np.median(entry[there])))
+    values, unended = values[used], (column.flags | column.mark("left_censored"))[used, 0]
+    if margin is Pareto:
+        return chosen_threshold(values, unended, FEWEST)
+    # Where many values are censored, the threshold goes lower, until enough that are not lie above it.
+    wanted = max(min(len(values) / 4, most), min(len(values) / 2, 40))
+    levels = levels_leaving(values, np.linspace(wanted / len(values), 0.8, 12))[::-1]
+    enough = (level for level in levels if np.sum((values > level) & ~unended) >= min(wanted / 2, 40))
+    level, (lower, upper) = float(next(enough, levels.min(initial=values.max()))), column.ends
+
+    def across(x: float) -> np.ndarray:
+        return lower[column.unseen & (-np.inf < lower) & (lower < x) & (x < upper) & (upper < np.inf)]
+
+    # Classes that many rows share are not split.
+    edge = float(across(level).max(initial=-np.inf))
+    return edge if edge > lower.min() and 4 * len(across(edge)) < len(across(level)) else level
+
+
+def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
+    for j, name in enumerate(sample.columns):
+        above, largest = sample.ended(j)[sample.ended(j) > floor[j]], sample.typical[:, j].max()
+        remedy = "Supply more rows, or fit a shock family." if chosen else "Lower the threshold."
+        if largest <= floor[j] and not chosen:
+            raise DataError(
+                f"The threshold {floor[j]:g} is not below the largest value of {name!r}, {largest:g}. {remedy}"
+            )
+        if len(above) < FEWEST:
+            raise DataError(
+                f"Too few exceedances: {len(above)} uncensored value(s) of {name!r} exceed the threshold {floor[j]:g}, "
+                f"where a tail needs at least {FEWEST}. {remedy}"
+            )
+        if above.min() == above.max():
+            raise DataError(
+                f"Column {name!r} is constant above the threshold {floor[j]:g}, so it shows no tail. {remedy}"
+            )
