@@ -50,6 +50,7 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.trends
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.events
+	$(BIN)/python -m benchmarks.functions
 
 install-check: $(VENV)/.has-package
 	bash .ci/install-check $(BIN)/python

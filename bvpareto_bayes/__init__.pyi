@@ -35,6 +35,7 @@ from .models.tails.distributions import FrankPareto as FrankPareto
 from .models.tails.distributions import GaussianPareto as GaussianPareto
 from .models.tails.distributions import GeneralisedPareto as GeneralisedPareto
 from .models.tails.distributions import HuslerReissPareto as HuslerReissPareto
+from .models.tails.distributions import InvertedAsymmetricLogisticPareto as InvertedAsymmetricLogisticPareto
 from .models.tails.distributions import InvertedLogisticPareto as InvertedLogisticPareto
 from .models.tails.distributions import LogisticPareto as LogisticPareto
 from .models.tails.distributions import MardiaPareto as MardiaPareto
@@ -43,6 +44,6 @@ from .models.tails.distributions import StudentPareto as StudentPareto
 from .reading.files import read_table as read_table
 from .records.events import decluster as decluster
 from .reports.page import report as report
+from .risk.simulation import simulate as simulate
 
 __version__: str
-from .models.tails.distributions import InvertedAsymmetricLogisticPareto as InvertedAsymmetricLogisticPareto

@@ -1,5 +1,6 @@
 """The options of the fits, each declared once. The functions' signatures, the flags and the TOML keys follow."""
 
+import datetime
 import functools
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, Ty
 from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.support.types import Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
-Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "switch"]
+Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "span", "switch"]
 
 
 class Option(NamedTuple):
@@ -108,6 +109,31 @@ class DataOptions(RecordOptions, total=False):
             "names",
             "data",
             metavar="NAME",
+        ),
+    ]
+    time: Annotated[
+        "Columns | None",
+        Option(
+            "The column of dates or years, or the columns that a date is spread over. Answers are then in years.",
+            "names",
+            "data",
+            metavar="NAME",
+        ),
+    ]
+    run_length: Annotated[
+        "int | str | datetime.timedelta | None",
+        Option(
+            "For a series: the lull that ends an event, as steps, a duration such as '3D', or 'auto'. The events' "
+            "peaks are fitted. Left out, each row is an event.",
+            "span",
+            "data",
+            metavar="SPAN",
+        ),
+    ]
+    years: Annotated[
+        float | None,
+        Option(
+            "The years in which the rows were observed, where time does not tell them.", "number", "data", metavar="X"
         ),
     ]
     threshold: Annotated[

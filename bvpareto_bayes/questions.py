@@ -16,7 +16,7 @@ Asked: TypeAlias = Mapping[str, Any]
 LEVELS = "levels"
 """The argument that is a level for each of some columns."""
 
-WORDS = ("column", "tail")
+WORDS = ("column", "of", "tail")
 """The arguments that are not numbers."""
 
 
@@ -30,7 +30,11 @@ class Question(NamedTuple):
 
 
 _OF_SOME = ("columns",)
-_OF_SUM = ("columns", "draws", "simulations")
+_SIMULATED = ("given", "draws", "simulations")
+_OF_SUM = ("columns", "of", "annual", "rate", *_SIMULATED)
+
+AGGREGATE = ("aggregate_deductible", "aggregate_limit", "reinstatements")
+"""The terms that make a layer annual."""
 
 QUESTIONS = {
     "joint": Question("joint_exceedance", "The probability of exceeding all of these levels.", (LEVELS,)),
@@ -42,17 +46,35 @@ QUESTIONS = {
         ("given",),
     ),
     "threshold_probability": Question("threshold_probability", "The probability of exceeding the fit's threshold."),
-    "quantile": Question("quantile", "The level with probability Q below it.", ("column", "q")),
-    "return_level": Question("return_level", "The level exceeded once in PERIOD.", ("column", "period"), ("rate",)),
+    "quantile": Question("quantile", "The level with probability Q below it.", ("column", "q"), _SIMULATED),
+    "return_level": Question(
+        "return_level", "The level exceeded once in PERIOD.", ("column", "period"), ("rate", *_SIMULATED)
+    ),
+    "return_period": Question(
+        "return_period", "The mean time between such events.", (LEVELS,), ("kind", "rate", "draws")
+    ),
+    "return_curve": Question(
+        "design_event",
+        "The most likely point of the curve of that return period. JSON has the whole curve.",
+        ("period",),
+        ("kind", "columns", "rate", "draws"),
+    ),
+    "exceedance": Question(
+        "exceedance",
+        "The probability that an expression exceeds LEVEL.",
+        ("of", "level"),
+        ("annual", "rate", *_SIMULATED),
+    ),
     "layer": Question(
         "layer_cost",
-        "A row's expected cost to a layer on the sum. LIMIT is its width, or inf.",
+        "The expected cost of a layer on the sum. LIMIT is its width, or inf.",
         ("attachment", "limit"),
-        _OF_SUM,
+        (*_OF_SUM, "pro_rata", *AGGREGATE),
     ),
     "value_at_risk": Question("value_at_risk", "The sum's quantile, at a LEVEL such as 0.99.", ("level",), _OF_SUM),
     "expected_shortfall": Question("expected_shortfall", "The sum's mean beyond that quantile.", ("level",), _OF_SUM),
-    "mean": Question("mean", "The sum's mean.", (), ("columns", "draws")),
+    "contributions": Question("contributions", "Each column's part of that.", ("level",), ("columns", *_SIMULATED)),
+    "mean": Question("mean", "The sum's mean.", (), _OF_SUM),
     "tail_index": Question("tail_index", "The power at which the sum's tail falls.", (), _OF_SOME),
     "kendall_tau": Question("kendall_tau", "Kendall's tau.", (), ("columns", "draws")),
     "spearman_rho": Question("spearman_rho", "Spearman's rho.", (), ("columns", "draws")),
@@ -63,14 +85,19 @@ QUESTIONS = {
 }
 
 QUALIFIERS = {
-    "given": Option("The levels that a conditional question takes as exceeded.", "pairs", metavar="COLUMN=LEVEL"),
-    "rate": Option(
-        "The rows in one unit of a return period, such as a year. Else it is in rows.", "number", metavar="X"
-    ),
+    "given": Option("The levels that the rows are known to exceed.", "pairs", metavar="COLUMN=LEVEL"),
+    "rate": Option("The rows in a year, in place of the fit's own.", "number", metavar="X"),
+    "kind": Option("Of a return period or curve: and (the default), or, or kendall.", "text"),
+    "of": Option("A function of a row in place of its sum, like 'min(loss, 1e6) + alae'.", "text", metavar="TEXT"),
+    "annual": Option("Of a year's total, in place of one row.", "switch"),
+    "aggregate_deductible": Option("What a layer keeps back from a year's recoveries.", "number", metavar="X"),
+    "aggregate_limit": Option("The most that it then pays in a year.", "number", metavar="X"),
+    "reinstatements": Option("How many times a year its limit is restored.", "integer", metavar="K"),
+    "pro_rata": Option("A column of expenses, of which it pays the same share as of the rest.", "text", metavar="NAME"),
     "columns": Option("The columns of a sum or a tie, or the two of a dependence. Else all.", "names", metavar="NAME"),
     "at": Option("The covariates' values. Else a row is drawn from the fitted ones.", "pairs", metavar="NAME=VALUE"),
-    "draws": Option("The most posterior draws for a sum or a rank correlation.", "integer", metavar="N"),
-    "simulations": Option("The rows simulated at each, for a sum of three or more columns.", "integer", metavar="N"),
+    "draws": Option("The most posterior draws for a sum, a curve or a rank correlation.", "integer", metavar="N"),
+    "simulations": Option("The rows simulated at each, where there is no formula.", "integer", metavar="N"),
     "name": Option("A label, in place of the question's own wording.", None),
 }
 COMMON = ("at", "name")
@@ -88,6 +115,12 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def takes_rate(asked: Asked) -> bool:
+    """Whether it is in years, or can be."""
+    takes = next(QUESTIONS[key].takes for key in asked if key in QUESTIONS)
+    return "rate" in takes and ("annual" not in takes or bool(asked.get("annual") or asked.keys() & AGGREGATE))
+
+
 def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
     """A question's entry and its keyword arguments. It refuses what is wrong whatever the data are."""
     if not isinstance(asked, Mapping):
@@ -100,7 +133,9 @@ def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
     question, found = QUESTIONS[key], {name: value for name, value in asked.items() if name != key}
     for name in found.keys() - {*question.takes, *COMMON}:
         raise OptionError(f"{name} does not apply to {key}, which takes {', '.join((*question.takes, *COMMON))}.")
-    if "given" in question.takes and "given" not in found:
+    if "rate" in found and not takes_rate(asked):
+        raise OptionError(f"rate does not apply to {key} unless it is annual. Add annual = true.")
+    if key == "conditional" and "given" not in found:
         raise OptionError(f"{key} needs given: the levels that the row is known to exceed.")
     if not isinstance(found.get("at", {}), Mapping):
         raise OptionError(f"at must map covariates to values, not {found['at']!r}. Ask again for each other setting.")

@@ -11,6 +11,9 @@ from bvpareto_bayes import options
 from bvpareto_bayes.batch.specifications import load_model, load_profile
 from tests.surface import surface
 
+BETTER = {("rate", "1.0"), ("simulations", "4000")}
+"""Released defaults that now follow the fit: its own yearly rate if it has one, and its number of columns."""
+
 
 @pytest.mark.parametrize(
     "path", sorted((Path(__file__).parent / "stored").glob("released-*.json")), ids=lambda path: path.stem
@@ -22,7 +25,7 @@ def test_every_released_name_argument_and_flag_is_as_it_was(path):
         for argument, (place, default) in arguments.items():
             assert argument in now[name], (name, argument)
             assert place in (None, now[name][argument][0]), (name, argument)
-            assert default in (None, now[name][argument][1]), (name, argument)
+            assert default in (None, now[name][argument][1]) or (argument, default) in BETTER, (name, argument)
         assert not [new for new, (_, default) in now[name].items() if new not in arguments and default is None], name
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
+from bvpareto_bayes.analysis.years import over_years
 from bvpareto_bayes.errors import BvparetoWarning, ConvergenceWarning, EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
@@ -14,6 +15,7 @@ from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.models.model import CHOICE, Kind, Model
+from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
@@ -109,7 +111,9 @@ class Fitted:
         remarks = [f"The interval is approximate, from {origin}."]
         remarks += [finding.message for finding in source.solution.estimate.findings]
         doubts = {} if source.converged else {"not converged": "The estimator has not converged. Raise max_iter."}
-        return cls(model, model.law(values), values, "estimate", 1, doubts, tuple(remarks))
+        law = model.law(values)
+        yearly = Occurrence.of(model.sample, model.terms).draws(len(law)) if model.sample.calendar else {}
+        return cls(model, *over_years(model, law, values, yearly), "estimate", 1, doubts, tuple(remarks))
 
     @classmethod
     def of_posterior(cls, idata: Posterior) -> "Fitted":
@@ -125,6 +129,7 @@ class Fitted:
         if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         law = model.law(values | results.occasional_draws(idata, model, posterior))
+        law, values = over_years(model, law, values, results.yearly_draws(idata, model, posterior))
         return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts)
 
     @property
@@ -221,12 +226,17 @@ class Fitted:
         """`Law.cost`, at one setting of any covariates."""
         return (self.law.base if isinstance(self.law, Mixed) else self.law).cost
 
+    @property
+    def families(self) -> np.ndarray:
+        """Which of an average's families each draw is from."""
+        return self.values.get(CHOICE, np.zeros(self.count)).astype(int)
+
     def by_family(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         """A quantity at evenly spread draws, parted among those of an average's families that the data allow."""
         if CHOICE not in self.values:
             return {}
-        which, names = self.values[CHOICE][evenly(self.count, len(draws))], [x.name for x in self.model.alternatives()]
-        shares = np.bincount(self.values[CHOICE].astype(int), minlength=len(names)) / self.count
+        which, names = self.families[evenly(self.count, len(draws))], [x.name for x in self.model.alternatives()]
+        shares = np.bincount(self.families, minlength=len(names)) / self.count
         return {
             names[k]: draws[which == k]
             for k in np.argsort(-shares)

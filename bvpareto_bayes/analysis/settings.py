@@ -1,5 +1,6 @@
 """A fit with covariates: at a setting, over its rows, or with its rows moved to one scale."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,18 +10,21 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.years import in_period
 from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.inference.covariates import doubts_of_terms
 from bvpareto_bayes.models.covariates.law import COARSE, Mixed
 from bvpareto_bayes.models.covariates.population import Population
 from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.occurrence import RATE, Occurrence
 from bvpareto_bayes.reading.tables import listing
-from bvpareto_bayes.records.covariates import as_written
+from bvpareto_bayes.records.covariates import as_written, label_of
 
 Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
 """Values of covariates, by name."""
 
 _MOST_SETTINGS = 100_000
+_YEAR = re.compile(r"\d{4}")
 
 
 def with_terms(fitted: Fitted, what: str = "at") -> tuple[Model, Mixed]:
@@ -38,6 +42,8 @@ def over_rows(fitted: Fitted, given: str = "") -> Fitted:
     remark = (
         f"It is about a row drawn from the fitted ones, with {given}."
         if given
+        else "It is averaged over the whole record; at= gives it for a year or another setting."
+        if fitted.sample.times is not None
         else "It is about a row drawn from the fitted ones; at= gives it for a setting."
     )
     if (error := fitted.law.rows.settings(0, COARSE).error) > 0.002:
@@ -61,7 +67,7 @@ def settings_in(at: "Setting | pd.DataFrame") -> pd.DataFrame:
 
 
 def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
-    """The fit at each setting. A covariate that is not given is drawn from the fitted rows."""
+    """The fit at each setting. A covariate that is not given is drawn from the fitted rows; a year is all its dates."""
     model, law = with_terms(fitted)
     kinds, rows = model.sample.kinds, model.sample.covariates
     names, table = [kind.name for kind in kinds], table.rename(columns=str)
@@ -73,25 +79,37 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
         raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
     ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
-    coded, low, high = model.terms.coded(x) if len(given) == len(names) else None, rows.min(axis=0), rows.max(axis=0)
-    doubts = doubts_of_terms(model)
+    low, high, doubts = rows.min(axis=0), rows.max(axis=0), doubts_of_terms(model)
+    coded = model.terms.coded(x) if len(given) == len(names) else None
+    occurrence = Occurrence.of(model.sample, model.terms) if model.sample.calendar else None
     for i, setting in enumerate(x):
         values = dict(zip(given, setting, strict=True))
-        text = " and ".join(f"{names[j]} = {kinds[j].shown(value)}" for j, value in values.items())
+        years = {j for j in given if kinds[j].kind == "date" and _YEAR.fullmatch(label_of(table[names[j]].iloc[i]))}
+        text = " and ".join(
+            f"{names[j]} = {f'{value:.0f}' if j in years else kinds[j].shown(value)}" for j, value in values.items()
+        )
         remarks = [
             f"It extrapolates: the fitted rows have {names[j]} from {kinds[j].shown(low[j])} to "
             f"{kinds[j].shown(high[j])}."
             for j, value in values.items()
-            if not (low[j] <= value <= high[j] or as_written(value) in (as_written(low[j]), as_written(high[j])))
+            if not low[j] - (j in years) <= value <= high[j]
+            and as_written(value) not in (as_written(low[j]), as_written(high[j]))
         ]
         found = replace(fitted, remarks=(*fitted.remarks, *remarks, *ignored, *doubts), setting=text)
-        if coded is not None:
+        weights = None
+        if occurrence is not None and occurrence.clocks.keys() & values.keys():
+            changed, weights, rate = in_period(occurrence, fitted.values, values, years)
+            found = replace(found, values=fitted.values | {RATE: rate})
+        elif years or coded is None:
+            changed = rows.copy()
+            changed[:, given] = setting + rows[:, given] % 1 * np.isin(given, list(years))
+        if coded is not None and not years:
             yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
         else:
-            changed = rows.copy()
-            changed[:, given] = setting
-            population = Population(law.base, law.effects, partial(model.terms.coded, changed), model.sample.group)
-            yield over_rows(replace(found, law=replace(law, rows=population)), text)
+            group = model.sample.group if weights is None else None
+            population = Population(law.base, law.effects, partial(model.terms.coded, changed), group, weights)
+            found = replace(found, law=replace(law, rows=population))
+            yield found if coded is not None else over_rows(found, text)
 
 
 @np.errstate(all="ignore")

@@ -25,6 +25,8 @@ BINS = 10
 RANKED_DRAWS = 99
 """Spread evenly over all the draws, so that they are nearly independent; the ranks are then 0 to 99."""
 
+_TRIES = 10_000
+
 LOG_LIKELIHOOD = "log likelihood"
 
 
@@ -38,15 +40,23 @@ def calibration_priors(design: Design, given: "PriorChoices | None") -> PriorSet
     return chosen
 
 
+def _within(draw: Callable[[], float], parameter: Parameter) -> float:
+    """A prior is cut off where its parameter's range ends."""
+    for _ in range(_TRIES):
+        if parameter.support.lower <= (value := draw()) <= parameter.support.upper:
+            return value
+    raise OptionError(f"A prior has hardly any mass in its parameter's range, {tuple(parameter.support)}. Move it.")
+
+
 def _draw(prior: priors.Prior, parameter: Parameter, rng: np.random.Generator) -> np.ndarray | float:
     if isinstance(prior, priors.GammaDirichlet):
         return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
     if isinstance(prior, priors.Gamma):
-        return rng.gamma(prior.shape, 1 / prior.rate)
+        return _within(lambda: rng.gamma(prior.shape, 1 / prior.rate), parameter)
     if isinstance(prior, priors.Beta):
-        return rng.beta(prior.a, prior.b)
+        return _within(lambda: rng.beta(prior.a, prior.b), parameter)
     if isinstance(prior, priors.LogNormal):
-        return rng.lognormal(prior.mu, prior.sigma)
+        return _within(lambda: rng.lognormal(prior.mu, prior.sigma), parameter)
     if not isinstance(prior, priors.Normal):
         return rng.uniform(*parameter.support)
     from scipy.stats import truncnorm

@@ -86,7 +86,7 @@ def _answers(result: Result, questions: Sequence[Asked], seed: int, prob: float)
     for asked in questions:
         try:
             with using(1, False):
-                found.append(as_record(ask(result, asked, random_seed=seed)[0], prob))
+                found += [as_record(answer, prob) for answer in ask(result, asked, prob=prob, random_seed=seed)]
         except InputError as error:
             found.append({"question": str(asked.get("name", dict(asked))), "error": str(error)})
     return {"answers": found} if found else {}

@@ -32,8 +32,13 @@ Specification: TypeAlias = "FilePath | Mapping[str, Any]"
 """A TOML file, its name in the usual folder, or a mapping like one."""
 
 _NUMBERS = (int, float, list)
-_FORMS = {"names": list, "numbers": _NUMBERS, "numbers or word": (*_NUMBERS, str), "pairs": (dict, str, *_NUMBERS)}
-_FORMS |= {"integer": int, "number": (int, float), "text": str, "switch": bool}
+_FORMS: dict[str, object] = {
+    "names": (list, str),
+    "numbers": _NUMBERS,
+    "numbers or word": (*_NUMBERS, str),
+    "pairs": (dict, str, *_NUMBERS),
+}
+_FORMS |= {"integer": int, "number": (int, float), "text": str, "span": (int, str), "switch": bool}
 
 
 def _keys(record: type, table: str) -> dict[str, object]:

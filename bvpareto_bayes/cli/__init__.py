@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.cli import analysis, batch, fit, mle
+from bvpareto_bayes.cli import analysis, batch, fit, mle, rows
 from bvpareto_bayes.cli.arguments import Parser
 from bvpareto_bayes.cli.streams import forgiving_streams
 from bvpareto_bayes.errors import InputError
@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = Parser(prog="bvpareto", description="Bayesian fits of heavy-tailed quantities hit by common shocks.")
     parser.add_argument("--version", action="version", version=f"bvpareto {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, analysis, mle, batch):
+    for module in (fit, analysis, rows, mle, batch):
         module.register(commands)
     return parser
 

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from itertools import compress
 from pathlib import Path
 
 from bvpareto_bayes.cli.arguments import Commands, add_flags, add_output_flags, check_output, options_of
@@ -29,7 +30,7 @@ def register(commands: Commands) -> None:
 
     risk = command("risk", _risk, "answer risk questions", "With none, it gives return levels and joint exceedances.")
     add_question_flags(risk)
-    add_output_flags(risk)
+    add_output_flags(risk).add_argument("--curves", metavar="FILE.csv", help="write the points of any return curves")
 
     compare = command("compare", _compare, "rank saved results of the same rows", "The best comes first.", "+")
     compare.add_argument("--method", default="both", help="loo, evidence or both (default: %(default)s)")
@@ -63,20 +64,27 @@ def _risk(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.inference.storage import read_groups
     from bvpareto_bayes.risk.answer import laid_out
-    from bvpareto_bayes.risk.asking import as_record, ask
+    from bvpareto_bayes.risk.asking import as_record, ask, curves_among
     from bvpareto_bayes.support.arguments import probability
     from bvpareto_bayes.support.threads import using
+    from bvpareto_bayes.support.writing import write_frames
 
     prob, fitted = probability("--prob", arguments.prob), Fitted.of(read_groups(arguments.result))
+    check_output(arguments.curves, arguments.result)
     with using(arguments.cores, arguments.progressbar):
-        answers = ask(fitted, questions_of(arguments, fitted), random_seed=arguments.random_seed)
+        answers = ask(fitted, questions_of(arguments, fitted), prob=prob, random_seed=arguments.random_seed)
+    if arguments.curves:
+        write_frames(curves_among(answers), arguments.curves)
     if arguments.json:
         print(to_json([as_record(answer, prob) for answer in answers]))
         return
     rows, notes = laid_out(answers, prob)
-    print(aligned([["", "median", "lower", "upper", "notes" * bool(notes)], *rows]), end="\n\n")
+    shown = [True] * 4 + [any(row[4] for row in rows), True]
+    rows = [["", "median", "lower", "upper", "observed", "notes" * bool(notes)], *rows]
+    print(aligned([list(compress(row, shown)) for row in rows]), end="\n\n")
     print(*(f"{i}. {note}\n" for i, note in enumerate(notes, 1)), sep="", end="")
-    print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval. A probability or a cost is of one row.")
+    print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval.", end=" ")
+    print("A probability or a cost is of one row, unless it says a year.")
 
 
 def _compare(arguments: argparse.Namespace) -> None:

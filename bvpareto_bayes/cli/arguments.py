@@ -54,12 +54,15 @@ def flag_of(name: str) -> str:
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     """The data and the model, without priors."""
     parser.add_argument(
-        "data", help="a CSV, TSV, text, xlsx or Parquet file; or loss_alae, abalone, retinopathy, bladder"
+        "data", help="a CSV, TSV, text, xlsx or Parquet file; or loss_alae, abalone, retinopathy, bladder, estuary"
     )
     model = parser.add_argument_group("model")
     model.add_argument("--family", default=AUTO, help=f"{', '.join(FAMILIES)}. Default: {AUTO}.")
     add_flags(model, DataOptions)
+    add_reading_flags(parser)
 
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading a file (detected unless given)")
     reading.add_argument("--sep", help="the field separator")
     reading.add_argument("--decimal", help="the decimal mark")

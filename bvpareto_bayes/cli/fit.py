@@ -24,6 +24,7 @@ _MEANINGS = {
     "sigma": "a scale",
     "xi": "the tail's shape, heavy above 0",
     "tau": "Kendall's tau",
+    "yearly_rate": "the events in a year",
 }
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from bvpareto_bayes.cli.arguments import add_flags, flag_of, pairs
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked, Noted
+from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked, Noted, takes_rate
 
 if TYPE_CHECKING:
     from bvpareto_bayes.analysis.fitted import Fitted
@@ -37,7 +37,9 @@ def add_question_flags(parser: argparse.ArgumentParser) -> None:
         shape = {"nargs": "+", "metavar": "COLUMN=LEVEL"} if arguments == (LEVELS,) else shape
         group.add_argument(flag_of(key), action=_Ask, dest="asked", const=key, default=[], help=help, **shape)
     group.add_argument("--questions", metavar="FILE.toml", help="Those that a TOML file lists.")
-    add_flags(parser.add_argument_group("qualifiers (of every question that takes them)"), QUALIFIERS, action=_Qualify)
+    group = parser.add_argument_group("qualifiers (of every question that takes them)")
+    for name, option in QUALIFIERS.items():
+        add_flags(group, {name: option}, action="store_true" if option.form == "switch" else _Qualify)
 
 
 def _number(flag: str, word: str) -> float:
@@ -68,6 +70,11 @@ def _setting(word: str, is_level: bool) -> float | str:
     return word
 
 
+def setting_of(words: list[str], fitted: "Fitted") -> dict[str, float | str]:
+    levels = {kind.name for kind in fitted.sample.kinds if kind.levels}
+    return {key: _setting(word, key in levels) for key, word in (pairs("--at", words, "year=2027") or {}).items()}
+
+
 def questions_of(arguments: argparse.Namespace, fitted: "Fitted") -> list[Asked]:
     """Those of the flags and of the file, or else the usual ones; each with the qualifiers that it takes."""
     from bvpareto_bayes.batch.specifications import load_questions
@@ -76,27 +83,29 @@ def questions_of(arguments: argparse.Namespace, fitted: "Fitted") -> list[Asked]
     found: list[Asked] = [{key: _value(key, words)} for key, words in arguments.asked]
     found += load_questions(arguments.questions) if arguments.questions else []
     found = found or usual_questions(fitted)
-    for name in QUALIFIERS:
+    for name in sorted(QUALIFIERS, key="rate".__eq__):  # What is annual decides what takes a rate.
         if (value := getattr(arguments, name, None)) is None:
             continue
         if name == "given":
             value = _levels("--given", value)
         elif name == "at":
-            levels = {kind.name for kind in fitted.sample.kinds if kind.levels}
-            value = {
-                key: _setting(word, key in levels) for key, word in (pairs("--at", value, "year=2027") or {}).items()
-            }
+            value = setting_of(value, fitted)
         keys = [key for key, question in QUESTIONS.items() if name in (*question.takes, *COMMON)]
-        if not any(asked.keys() & keys for asked in found):
-            raise OptionError(f"{flag_of(name)} applies only to {', '.join(map(flag_of, keys))}.")
-        found = [_qualified(asked, name, value, keys) for asked in found]
+        if name == "given" and any("conditional" in asked for asked in found):
+            keys = ["conditional"]
+        taking = [bool(asked.keys() & keys) and (name != "rate" or takes_rate(asked)) for asked in found]
+        keys = [key for key in keys if name != "rate" or "annual" not in QUESTIONS[key].takes]
+        takers = ", ".join(map(flag_of, keys)) + ", and what is --annual" * (name == "rate")
+        if not any(taking):
+            raise OptionError(f"{flag_of(name)} applies only to {takers}.")
+        ignored = f"It ignores {flag_of(name)}, which applies only to {takers}."
+        found = [
+            _qualified(x, name, value) if takes else Noted(x, ignored) for x, takes in zip(found, taking, strict=True)
+        ]
     return found
 
 
-def _qualified(asked: Asked, name: str, value: object, keys: list[str]) -> Asked:
-    """With a qualifier that the questions ``keys`` take; or else with a note that it is ignored."""
-    if not asked.keys() & keys:
-        return Noted(asked, f"It ignores {flag_of(name)}, which applies only to {', '.join(map(flag_of, keys))}.")
+def _qualified(asked: Asked, name: str, value: object) -> Asked:
     if asked.get(name, value) != value:
         return Noted(asked, f"It ignores {flag_of(name)}, since the file sets {name} for this question.")
     qualified = Noted(asked)

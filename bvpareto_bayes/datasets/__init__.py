@@ -1,4 +1,4 @@
-"""Four public data sets. Each function returns a fresh data frame, with its credit in ``attrs["credit"]``."""
+"""Four public data sets, and a simulated one. Each is a fresh data frame, with its credit in ``attrs["credit"]``."""
 
 from importlib.resources import files
 
@@ -7,7 +7,7 @@ import pandas as pd
 from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.support.compat import EXACT_FLOATS
 
-__all__ = ["NAMES", "abalone", "bladder", "load", "loss_alae", "retinopathy"]
+__all__ = ["NAMES", "abalone", "bladder", "estuary", "load", "loss_alae", "retinopathy"]
 
 _CREDITS = {
     "loss_alae": "Frees and Valdez (1998), as distributed in the R package evd",
@@ -16,6 +16,7 @@ _CREDITS = {
         "Diabetic Retinopathy Study; Huster, Brookmeyer and Self (1989), as distributed in the R package survival"
     ),
     "bladder": "Lee and Wang (2003)",
+    "estuary": "Simulated for this package, and under its licence",
 }
 NAMES = tuple(_CREDITS)
 
@@ -90,3 +91,16 @@ def bladder() -> pd.DataFrame:
         ``months``, and ``group``: the two samples of Asar and Arabi Belaghi (2019), Table 2.
     """
     return load("bladder")
+
+
+def estuary() -> pd.DataFrame:
+    """35 years of daily rain and storm surge at an imaginary estuary.
+
+    Credit: Simulated for this package, and under its licence.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``date``; ``rain``, in millimetres; and ``surge``, in metres, which is missing for four of the years.
+    """
+    return load("estuary")

@@ -84,16 +84,16 @@ class _Part:
         self.proposals = Proposals.about_peak(self.target, max(_FIRST, 20 * self.target.dimension), self.rng)
         self.log_evidence = self.proposals.log_evidence if self.proposals.efficiency else self.log_evidence
 
-    def weigh(self, weight: float, settings: Settings) -> None:
-        """An improper prior's factor is the same in every alternative."""
+    def weigh(self, weight: float, settings: Settings, again: bool = False) -> None:
+        """An improper prior's factor is the same in every alternative. Done ``again``, it spares no work."""
         assert self.proposals is not None
         stake = max(weight * (1 - weight), 1e-9)
-        if self.proposals.efficiency < _POOR and stake > _SLIGHT / 4:
+        if again or (self.proposals.efficiency < _POOR and stake > _SLIGHT / 4):
             brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
             self.proposals = Proposals(self.target, fit_proposal(self.target, brief, self.rng), self.rng)
             self.proposals.extend(_FIRST)
         needed = (1 / max(self.proposals.efficiency, 0.01) - 1) * stake / _ERROR**2
-        self.proposals.extend(_MOST // 2 if self.foreign else int(min(needed, _MOST)))
+        self.proposals.extend(_MOST if again else _MOST // 2 if self.foreign else int(min(needed, _MOST)))
         self.weights = Weights.of(self.proposals.log_weights + self._foreign_change())
         self.log_evidence = self.weights.log_evidence
 
@@ -183,6 +183,8 @@ def _weighed(model: Model, settings: Settings, rng: np.random.Generator) -> list
     ]
     with using(1 if any(part.foreign for part in parts) else None):
         list(threaded(lambda job: job[0].attempt(_Part.weigh, job[1], settings), jobs, "Weighing the families"))
+        jobs = [(part, weight) for part, weight in zip(parts, _weights(parts), strict=True) if part.complaint(weight)]
+        list(threaded(lambda job: job[0].attempt(_Part.weigh, job[1], settings, True), jobs, "Weighing again"))
     return parts
 
 

@@ -11,6 +11,7 @@ from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, noted
+from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support import compat
@@ -42,8 +43,8 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
         For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
         ``"gaussian"``, ``"inverted-logistic"``, ``"frank"``, ``"student"``, ``"asymmetric-logistic"``,
         ``"inverted-asymmetric-logistic"``, ``"husler-reiss"`` and ``"mixture"``, each of which can be fitted alone.
-        Of one column, ``"tail"`` is that column's margin alone. Events from `decluster` are fitted given their
-        selection.
+        Of one column, ``"tail"`` is that column's margin alone. Events from `decluster`, or from
+        ``run_length``, are fitted given their selection.
     {options}
 
     Returns
@@ -72,6 +73,10 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     advise(model, found, settings.tune)
+    if model.sample.calendar is not None and not model.sample.calendar.regular:
+        shape = next(iter(found.posterior.values())).shape[:2]
+        yearly = Occurrence.of(model.sample, model.terms).draws(shape[0] * shape[1], rng)
+        found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
     model = reduce(noted, found.notes, model)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
 

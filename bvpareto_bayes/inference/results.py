@@ -12,9 +12,10 @@ import numpy as np
 
 from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
-from bvpareto_bayes.models import prior_sets, registry
+from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars, threshold_lines
+from bvpareto_bayes.records.calendar import Calendar
 from bvpareto_bayes.records.covariates import Covariate
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import places
@@ -52,6 +53,8 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
             4,
             specification | {"selected": sample.selected, "series_length": sample.series_length},
         )
+    if sample.calendar is not None:
+        earliest, specification = 4, specification | {"calendar": sample.calendar._asdict()}
     if len(names := [each.name for each in model.alternatives()]) > 1:
         specification["families"] = names
     if model.terms:
@@ -61,8 +64,12 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
     specification |= {"records": list(model.sample.marks)}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
-    variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in model.dims.items()}
-    coords = {dim: np.array(model.coords[dim]) for dims in model.dims.values() for dim in dims}
+    every, labels = model.dims, model.coords
+    if sample.calendar is not None:
+        every = every | {name: dims for name, dims in occurrence.DIMS.items() if name in draws.posterior}
+        labels = labels | {occurrence.TERM: occurrence.Occurrence.of(sample, model.terms).names}
+    variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in every.items()}
+    coords = {dim: np.array(labels[dim]) for dims in every.values() for dim in dims}
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     posterior = xr.Dataset(variables, steps | coords)
     if CHOICE in posterior:
@@ -106,12 +113,14 @@ def _data_groups(model: Model) -> compat.Groups:
         constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
         dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
     observed = xr.Dataset({registry.model_class(model.name).observed: (dims, values)}, coords)
-    if not constants and sample.covariates is None:
+    if not constants and sample.covariates is None and sample.times is None:
         return {"observed_data": observed}
     constant = xr.Dataset({name: (dims, array) for name, array in constants.items()}, constants and observed.coords)
     if sample.covariates is not None:
         labels = {"row": coords["row"], "covariate": [kind.name for kind in sample.kinds]}
         constant["covariates"] = xr.DataArray(sample.covariates, labels, list(labels))
+    if sample.times is not None:
+        constant["year"] = xr.DataArray(sample.times[:, 0], {"row": coords["row"]}, ["row"])
     return {"observed_data": observed, "constant_data": constant}
 
 
@@ -187,6 +196,7 @@ def model_of(idata: Posterior) -> Model:
         *["group_index"] * ("groups" in stored),
         *["covariates"] * bool(kinds),
         *["threshold"] * ("trend" in stored),
+        *["year"] * bool(stored.get("calendar", {}).get("months")),
     ]
     if not set(needed) <= arrays.keys():
         raise DataError("This result has lost its constant_data group. Pass the whole result.")
@@ -208,6 +218,8 @@ def model_of(idata: Posterior) -> Model:
         selected=selected,
         series_length=stored.get("series_length", 0),
         floor_by_row=arrays.get("threshold"),
+        times=arrays.get("year"),
+        calendar=Calendar.restore(stored.get("calendar")),
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
     model = kind.restore(sample, prior_sets.restore(stored["priors"]), _families_of(idata) | stored)
@@ -252,4 +264,22 @@ def occasional_draws(idata: Posterior, model: Model, posterior: "xr.Dataset") ->
             found[name] = np.nan_to_num((own if same else own.sel(wanted)).values.ravel(), nan=float(usual))
         except (KeyError, ValueError):
             raise DataError(f"This result's sample_stats has lost draws of {name}. Pass the whole result.") from None
+    return found
+
+
+def yearly_draws(idata: Posterior, model: Model, posterior: "xr.Dataset") -> dict[str, np.ndarray]:
+    """The variables of the model's `Occurrence`, if it has one, at the posterior's draws."""
+    if model.sample.calendar is None:
+        return {}
+    own, whole = occurrence.Occurrence.of(model.sample, model.terms), checked_groups(idata)["posterior"]
+    count, found = posterior.sizes["chain"] * posterior.sizes["draw"], {}
+    if model.sample.calendar.regular:
+        return own.draws(count)
+    for name, dims in occurrence.DIMS.items():
+        if name in whole:
+            x = aligned(whole[[name]], {occurrence.TERM: own.names})[name]
+            x = x.expand_dims([dim for dim in ("chain", "draw") if dim not in x.dims]).transpose("chain", "draw", *dims)
+            found[name] = x.values.reshape(count, *x.shape[2:])
+    if occurrence.RATE not in found or (own.names and occurrence.EFFECT not in found):
+        raise DataError(f"This result has lost its {occurrence.RATE}. Pass the whole result.")
     return found

@@ -4,12 +4,13 @@ Risk, checks and plots ask everything of a `Law`, whether it came from a posteri
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Literal, Protocol, Self, TypeVar, runtime_checkable
+from typing import Literal, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
 
 BLOCK = 1 << 17
@@ -36,8 +37,6 @@ class Marginal(Protocol):
 
 class Total(Protocol):
     """The distribution of the sum of some margins. Each method gives one number a draw."""
-
-    simulated: bool
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
         """The probability of exceeding a level."""
@@ -81,8 +80,15 @@ class Law(Protocol):
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Rows of shape ``(*size, margins)``; the batch must broadcast to ``size``."""
 
-    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
-        """The sum of these margins, for one block of draws after another."""
+    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each draw and point, with as many leads as margins; and the weights, but for a common factor."""
+
+    def has_totals(self, margins: list[int]) -> bool:
+        """Whether the sum of these margins needs no simulation."""
+        return True
+
+    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
+        """That sum, for one block of draws after another."""
 
     def tail_index(self, margins: list[int]) -> np.ndarray:
         """The power at which the survival of the margins' sum falls. Only moments of lower order are finite."""
@@ -106,18 +112,15 @@ class Law(Protocol):
         return None
 
 
-AnyLaw = TypeVar("AnyLaw", bound=Law)
-
-
 def blocks(count: int, each: int) -> Iterator[slice]:
     """Slices that cover ``count`` items of ``each`` numbers."""
     step = max(1, BLOCK // max(each, 1))
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def by_blocks(formula: Callable[[AnyLaw], np.ndarray], law: AnyLaw, each: int) -> np.ndarray:
-    """A formula that takes ``each`` numbers a draw, at every draw of ``law``."""
-    return np.concatenate([formula(law[block]) for block in blocks(len(law), each)])
+def by_blocks(formula: Callable[..., np.ndarray], law: Law, each: int, *by_draw: np.ndarray) -> np.ndarray:
+    """A formula that takes ``each`` numbers a draw, at every draw of ``law`` and of any arrays ``by_draw``."""
+    return np.concatenate([formula(law[block], *(x[block] for x in by_draw)) for block in blocks(len(law), each)])
 
 
 def pair_survival(law: Law, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:

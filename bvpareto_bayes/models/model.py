@@ -221,8 +221,9 @@ class SelfDescribing(Protocol):
 
 
 def threshold_lines(model: Model) -> list[str]:
-    """Each threshold that censors, with what it leaves above."""
+    """Each threshold that censors, with what it leaves above; and the years that were observed."""
     sample, lines = model.sample, model.margin_lines() if isinstance(model, SelfDescribing) else []
+    lines += [f"record: {sample.calendar.line(sample.rows)}"] if sample.calendar else []
     if sample.floor is None:
         return lines
     above = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0)

@@ -29,7 +29,8 @@ class Arrays:
         return s * later + (series[0] - last)
 
     def _coefficients(self, table: np.ndarray, other: Array) -> Array:
-        return np.polynomial.chebyshev.chebval(other, table.T)
+        terms = np.polynomial.chebyshev.chebvander(np.ravel(other), table.shape[1] - 1)
+        return (table @ terms.T).reshape(len(table), *np.shape(other))
 
     def integral(self, integrand: Callable[..., Array], nodes: Array, low: Array, high: Array, *rest: Array) -> Array:
         """Of ``integrand(s, *rest)`` from ``low`` to ``high``, by Gauss's rule with at least so many ``nodes``."""

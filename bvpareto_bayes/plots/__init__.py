@@ -14,6 +14,7 @@ from bvpareto_bayes.plots.joint import data
 from bvpareto_bayes.plots.margins import qq, survival
 from bvpareto_bayes.plots.parameters import intervals
 from bvpareto_bayes.plots.stability import threshold_stability
+from bvpareto_bayes.plots.years import events, return_curves
 
 __all__ = [
     "chi",
@@ -22,11 +23,13 @@ __all__ = [
     "densities",
     "density",
     "effect",
+    "events",
     "intervals",
     "joint_exceedance_curves",
     "mean_residual_life",
     "parameter_stability",
     "qq",
+    "return_curves",
     "return_levels",
     "surface",
     "survival",

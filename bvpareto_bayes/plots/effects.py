@@ -60,7 +60,8 @@ def effect(
         name: kind.levels[np.bincount(x.astype(int)).argmax()] if kind.levels else np.quantile(x, 0.5, method="lower")
         for name, (kind, x) in columns.items()
     }
-    others = usual | (settings_in(at).iloc[0].to_dict() if at is not None else {})
+    given = {} if at is None else {name: x for name, x in settings_in(at).iloc[0].items() if name != covariate}
+    others = usual | given
     for name in others.keys() - columns.keys():
         raise unknown("covariate", name, columns)
     kind, seen = columns[covariate]
@@ -68,6 +69,8 @@ def effect(
     even = (np.linspace(seen.min(), seen.max(), _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))) / 3
     grid = np.unique(seen) if stepped or len(np.unique(seen)) <= 2 else np.clip(even, seen.min(), seen.max())
     settings = pd.DataFrame(others | {covariate: list(kind.levels) or grid})
+    for name in (name for name, (each, _) in columns.items() if each.kind == "date" and name not in given):
+        settings[name] = dates_of(settings[name].to_numpy())  # A whole number would mean a whole year.
     draws = evenly(fitted.count, _DRAWS)
     some = replace(fitted, law=law[draws], values={name: x[draws] for name, x in fitted.values.items()}, doubts={})
     answers = [question(each, *args, **kwargs) for each in at_each(some, settings)]

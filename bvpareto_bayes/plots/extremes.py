@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.analysis.fitted import Fitted, Source, is_source
 from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.models.law import by_blocks, pair_survival
+from bvpareto_bayes.models.law import Law, by_blocks, pair_survival
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.reading.cells import numbers_view
@@ -18,6 +18,7 @@ from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.empirical import kaplan_meier
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.turnbull import completed
+from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
@@ -153,7 +154,7 @@ def mean_residual_life(
     _draw_data(ax, levels, means + _reach(prob) * errors, prob, "data, as censored" if shown.censored.any() else "data")
     if shown.fitted and len(above := levels[levels >= shown.floors[0]]):
         law, (j,) = shown.fitted.thinned(_DRAWS), shown.margins
-        totals = list(law.totals([j], 0, np.random.default_rng(0)))
+        totals = [total for _, total in law.totals([j])]
         paid = np.transpose([np.concatenate([total.cost(level, np.inf) for total in totals]) for level in above])
         draws = np.where(
             law.tail_index([j])[:, None] > 1, np.nan_to_num(paid / law[:, None].marginal(j).sf(above)), np.inf
@@ -201,33 +202,33 @@ def return_levels(
     data: "Source | Table",
     column: "Column | None" = None,
     *,
-    rate: float = 1.0,
+    rate: Given = None,
     prob: float = 0.95,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """The level that is exceeded once in each period, out to ten times the record's length, or 1,000 rows.
+    """The level that is exceeded once in each period, out to ten times the record's length, and at least 1,000.
 
-    ``rate`` is the number of rows in one unit of the period. The other arguments are those of `mean_residual_life`.
+    The period is in years if the fit knows them, and else in rows. ``rate`` is as in `risk.return_level`. The other
+    arguments are those of `mean_residual_life`.
     """
-    shown, prob, rate = (
-        _Shown.of(data, column, 1, one_scale=False, fewest=_FEWEST),
-        probability("prob", prob),
-        per_margin("rate", rate, 1, positive=True)[0],
-    )
+    shown, prob = _Shown.of(data, column, 1, one_scale=False, fewest=_FEWEST), probability("prob", prob)
+    own = rate_of(shown.fitted, rate) if shown.fitted else None
+    usual = own.usual if own else 1.0 if rate is None else per_margin("rate", rate, 1, positive=True)[0]
     curve, rows, ax = kaplan_meier(shown.values[:, 0], shown.censored[:, 0]), len(shown.values), style.axes(ax)
     chances = (curve.before + curve.after) / 2
     kept = np.flatnonzero(~curve.censored & (chances < (1.0 if rows <= _FEW else 0.5)))
     kept = kept[style.toward_the_tail(len(kept))]
-    ax.scatter(1 / chances[kept] / rate, curve.values[kept], 10, style.DATA, lw=0, label="data", zorder=3)
-    if shown.fitted:
-        periods, law = (
-            np.geomspace(1 + 1 / rows if rows <= _FEW else 2, max(10 * rows, 1000), 60),
-            shown.fitted.thinned(shown.fitted.affordable(2 * _DRAWS)),
-        )
-        draws = by_blocks(lambda some: some[:, None].marginal(shown.margins[0]).isf(1 / periods), law, 60 * law.cost)
-        _draw_model(ax, shown.fitted, periods / rate, draws, prob)
+    ax.scatter(1 / chances[kept] / usual, curve.values[kept], 10, style.DATA, lw=0, label="data", zorder=3)
+    if shown.fitted and own:
+        law, first = shown.fitted.thinned(shown.fitted.affordable(2 * _DRAWS)), 1 + 1 / rows if rows <= _FEW else 2
+        periods = np.geomspace(first / usual, max(10 * rows / usual, 1000), 60)
+
+        def levels(some: Law, rates: np.ndarray) -> np.ndarray:
+            return some[:, None].marginal(shown.margins[0]).isf(1 / np.maximum(np.outer(rates, periods), 1 + 1e-9))
+
+        _draw_model(ax, shown.fitted, periods, by_blocks(levels, law, 60 * law.cost, own.thinned(len(law)).mean), prob)
     ax.set(xscale="log", yscale="log" if 0 < 30 * ax.dataLim.y0 < ax.dataLim.y1 else "linear")
-    unit = "in rows" if rate == 1 else f"at {rate:g} rows a unit"
+    unit = "in years" if own and own.unit == "years" else "in rows" if usual == 1 else f"at {usual:g} rows a unit"
     return shown.finish(ax, "Return levels", f"period, {unit}", shown.names[0], "upper left")
 
 

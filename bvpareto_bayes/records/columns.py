@@ -112,7 +112,8 @@ def select(
 ) -> Selection:
     """The complete rows of these columns: by default the one or two numeric ones, or all if they have no names.
 
-    Of the ``options``, those in `MARKS`, ``missing``, ``na_values`` and ``covariates`` are read.
+    Of the ``options``, those in `MARKS`, ``missing``, ``na_values`` and ``covariates`` are read; and ``times``, a
+    vector of years.
     """
     table = as_table(data, read_options)
     if not len(table):
@@ -187,6 +188,8 @@ def take_columns(
             raise DataError(
                 f"The covariate {kinds[lacking.sum(axis=0).argmax()].name!r} is missing too often: no rows are left."
             )
+    if options.get("times") is not None:
+        marks["times"], incomplete = options["times"][:, None], incomplete | np.isnan(options["times"])
     if incomplete.any():
         values, marks = _rows(values, ~incomplete), {field: _rows(each, ~incomplete) for field, each in marks.items()}
     others = tuple(str(label) for label in table.columns if label not in labels)

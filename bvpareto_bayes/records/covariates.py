@@ -95,9 +95,7 @@ def _years(name: str, cells: pd.Series) -> np.ndarray:
             return years
         if np.isnan(years[present]).any():  # Among written dates, 2027.9 would be read as September.
             written = cells.mask(years % 1 > 0)
-    dates = as_dates(written).tz_localize(None)
-    days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
-    years = np.asarray(dates.year + days / (365 + dates.is_leap_year), dtype=float)
+    years = years_of(as_dates(written))
     _refuse_unread(name, cells, years, "is not a date that can be read in one way only. Write dates as 2024-12-31")
     return years
 
@@ -117,8 +115,15 @@ def _looks_like_durations(cells: pd.Series) -> bool:
     return len(first) > 0 and all(isinstance(cell, timedelta) or _DURATION.fullmatch(str(cell)) for cell in first)
 
 
+def years_of(dates: pd.DatetimeIndex) -> np.ndarray:
+    """By the wall clock."""
+    dates = dates.tz_localize(None)
+    days = dates.day_of_year - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
+    return np.asarray(dates.year + days / (365 + dates.is_leap_year), dtype=float)
+
+
 def dates_of(years: np.ndarray) -> np.ndarray:
-    """The inverse of reading dates."""
+    """The inverse of `years_of`."""
     start, stop = ((np.floor(years) - 1970 + k).astype("datetime64[Y]").astype("datetime64[s]") for k in (0, 1))
     return start + np.rint((stop - start).astype(float) * (years % 1)).astype("timedelta64[s]")
 

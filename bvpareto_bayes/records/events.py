@@ -1,8 +1,8 @@
 """Independent events from time series, by runs declustering."""
 
-import datetime
 from collections.abc import Hashable, Mapping
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,29 @@ import pandas as pd
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
 from bvpareto_bayes.reading.cells import numbers_view
 from bvpareto_bayes.reading.codes import without_codes
-from bvpareto_bayes.reading.numerals import is_real
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.reading.tables import as_table, find_column, listing
+from bvpareto_bayes.records import calendar, runs
+from bvpareto_bayes.records.calendar import Sampling
 from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.labels import in_order
+from bvpareto_bayes.records.runs import AUTO, Clock, Span
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.sentinels import report_codes
 from bvpareto_bayes.records.timeline import in_time_order, time_columns, times_of
-from bvpareto_bayes.support.types import Codes, Columns, PerColumn, Table
+from bvpareto_bayes.support.types import Codes, Column, Columns, PerColumn, Table
 
 
 def decluster(
     data: Table,
     threshold: "PerColumn | None" = None,
-    run_length: int | str | datetime.timedelta | np.timedelta64 | None = None,
+    run_length: Span | None = None,
     *,
     columns: "Columns | None" = None,
     time: "Columns | None" = None,
     threshold_quantile: "PerColumn | None" = None,
+    on: "Column | None" = None,
+    lag: Span | None = None,
     na_values: "Codes | None" = None,
     read_options: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
@@ -39,10 +44,12 @@ def decluster(
     ----------
     data : path, array or table
         The series, as columns; or one series, as a vector.
-    threshold : float or sequence of float
-        One for all the series, or one for each, in order or by label.
+    threshold : float or sequence of float, optional
+        One for all the series, or one for each, in order or by label. Left out, each series gets the level that gives
+        it about seven events a year.
     run_length : int, str or timedelta
-        A number of steps, or a duration such as ``"3D"``. With times, a step is their median spacing.
+        A number of steps, a duration such as ``"3D"``, or ``"auto"`` for the rule of Ferro and Segers (2003). With
+        times, a step is their median spacing.
     columns : str, int or a sequence of them, optional
         The series to use. By default, the one or two numeric columns.
     time : str, int or a list of them, optional
@@ -51,6 +58,11 @@ def decluster(
         each row is a step.
     threshold_quantile : float or sequence of float, optional
         In place of `threshold`: a quantile of each series, between 0 and 1.
+    on : str or int, optional
+        The one series that makes the events, and has a threshold.
+    lag : int, str or timedelta, optional
+        With `on`: the other series give their peaks within this time of its peak, before or after; 0 takes their
+        values at that instant. By default they give their peaks from the event's start to its end.
     na_values : number, str, a list of them, or a dict of those by column, optional
         The codes that stand for a missing value. A list applies to every column but those of `time`.
     read_options : mapping, optional
@@ -60,15 +72,15 @@ def decluster(
     -------
     pandas.DataFrame
         A row for each event: the peak of each series, and the ``start`` and ``end``, which are the times (or the
-        positions) of the first and last exceedance. ``attrs["threshold"]`` holds the thresholds by column, and
-        ``attrs["steps"]`` the length of the series. `fit` reads them, to allow for how the events were selected,
-        unless ``attrs["largest"]`` shows that the peaks have been changed.
+        positions) of the first and last exceedance. ``attrs["threshold"]`` holds the thresholds by column,
+        ``attrs["run_length"]`` the run length, and ``attrs["years"]`` the time in which every series was observed.
+        `fit` reads the ``attrs``, to allow for how the events were selected and to answer in years.
 
     Warns
     -----
     DataWarning
-        If there are missing values or gaps, which count as time below the thresholds, if a series holds what looks
-        like a code for a missing value, or if there is no event.
+        If there are missing values or gaps, if the sampling interval is irregular or changes, if a series holds what
+        looks like a code for a missing value, or if there is no event.
 
     Examples
     --------
@@ -77,53 +89,140 @@ def decluster(
     0   9.0   7.0      0    1
     1   8.0   2.0      4    4
     """
-    run = _run_length(run_length)
-    table = as_table(data, read_options)
-    if not len(table):
-        raise DataError("The data have no rows.")
-    reserved = time_columns(table, time)
-    table = without_codes(table, na_values, reserved)
-    labels = choose_columns(table, columns, reserved)
-    if clash := [label for label in labels if label in ("start", "end", *reserved)]:
-        raise OptionError(f"Column {clash[0]!r} cannot be a series: it is the time, or is named 'start' or 'end'.")
-    check_shape(len(table), len(labels))
-    times, order = in_time_order(times_of(table, time, dated=not isinstance(run, int)), table.index)
-    series = [numbers_view(table, label)[order] for label in labels]
-    _report_missing(series, labels)
-    for values, label in zip(series, labels, strict=True):
-        report_codes(values, label)
-    levels = _thresholds(series, labels, table.columns, threshold, threshold_quantile)
-
-    clock, longest_lull = _clock(times, run)
-    above = np.flatnonzero(np.any([values > level for values, level in zip(series, levels, strict=True)], axis=0))
-    breaks = np.flatnonzero(np.diff(clock[above]) > longest_lull)
-    first, last = np.append(above[:1], above[breaks + 1]), np.append(above[breaks], above[-1:])
-    if not len(above):
-        warn("No value is above its threshold, so there are no events.", DataWarning)
-    bounds = np.column_stack([first, last + 1]).ravel()
-    peaks = [np.fmax.reduceat(np.append(values, np.nan), bounds)[::2] for values in series]
-    events = pd.DataFrame({**dict(zip(labels, peaks, strict=True)), "start": times[first], "end": times[last]})
-    events.attrs["threshold"] = dict(zip(labels, levels.tolist(), strict=True))
-    events.attrs |= {"steps": len(times), "largest": events[labels].max().to_dict()}
-    return events
+    series = Series.of(as_table(data, read_options), columns, time, na_values, run_length)
+    return series.events(run_length, threshold, threshold_quantile, on, lag).frame
 
 
-def _run_length(run_length: Any) -> int | pd.Timedelta:
-    text = run_length.strip() if isinstance(run_length, str) else ""
-    steps = int(text) if text.isdecimal() else run_length
-    if is_real(steps) and 1 <= steps < 2**62 and steps == int(steps):
-        return int(steps)
-    # pandas would read a bare number as nanoseconds.
-    if any(map(str.isalpha, text)) or isinstance(run_length, datetime.timedelta | np.timedelta64):
-        try:
-            duration = pd.Timedelta(run_length)
-        except (ValueError, OverflowError):
-            duration = pd.NaT
-        if duration > pd.Timedelta(0):
-            return duration
-    raise OptionError(
-        f"run_length must be a whole number of steps, 1 or more, or a duration such as '3D', not {run_length!r}."
-    )
+class Events(NamedTuple):
+    """What `decluster` gives; and the place in the series of each event's start, and of each series' peak in it."""
+
+    frame: pd.DataFrame
+    starts: np.ndarray
+    peaks: dict[Hashable, np.ndarray]
+
+
+class Series(NamedTuple):
+    """Columns of a ``table``, in the ``order`` of their ``times``."""
+
+    table: pd.DataFrame
+    values: dict[Hashable, np.ndarray]
+    times: pd.Index
+    order: np.ndarray | slice
+
+    @classmethod
+    def of(
+        cls,
+        table: pd.DataFrame,
+        columns: "Columns | None",
+        time: "Columns | None",
+        na_values: "Codes | None",
+        run_length: Span | None,
+        others: tuple[Hashable, ...] = (),
+    ) -> "Series":
+        """The ``others`` are not among the default columns."""
+        lasting = isinstance(_run(run_length), pd.Timedelta)
+        if not len(table):
+            raise DataError("The data have no rows.")
+        reserved = time_columns(table, time)
+        table = without_codes(table, na_values, reserved)
+        labels = choose_columns(table, columns, [*reserved, *others])
+        if clash := [label for label in labels if label in ("start", "end", *reserved)]:
+            raise OptionError(f"Column {clash[0]!r} cannot be a series: it is the time, or is named 'start' or 'end'.")
+        check_shape(len(table), len(labels))
+        times, order = in_time_order(times_of(table, time, dated=lasting), table.index)
+        values = {label: numbers_view(table, label)[order] for label in labels}
+        _report_missing(list(values.values()), labels)
+        for label, each in values.items():
+            report_codes(each, label)
+        return cls(table, values, times, order)
+
+    def events(
+        self, run_length: Span | None, threshold: object, quantile: object, on: "Column | None", lag: Span | None
+    ) -> Events:
+        leading, given = self._leading(on, lag), _run(run_length)
+        clock, sampling = Clock.of(self.times, given or 1), Sampling.of(runs.ticks_of(self.times))
+        _report_sampling(self.times, sampling)
+        lacking = reduce(np.logical_or, map(np.isnan, self.values.values()))
+        seen, times = (~lacking, self.times[~lacking]) if lacking.any() else (np.s_[:], self.times)
+        sampling = sampling if times is self.times else Sampling.of(runs.ticks_of(times))
+
+        def levels_for(lull: float) -> np.ndarray:
+            if threshold is not None or quantile is not None:
+                series = [self.values[label] for label in leading]
+                return _thresholds(series, leading, self.table.columns, threshold, quantile)
+            if len(times) < 2:
+                raise DataError(f"The series {listing(list(self.values))} are hardly ever observed at the same time.")
+            whole = calendar.of_series(times, sampling, np.zeros(0))
+            rule = clock.ticks[seen], lull, whole and whole.years, 1 + (on is not None)
+            return np.array([runs.level_for(self.values[label][seen], *rule) for label in leading])
+
+        def said(run: int | pd.Timedelta) -> str:
+            dated = isinstance(run, int) and isinstance(times, pd.DatetimeIndex) and len(times) > 1
+            return runs.in_words(pd.Timedelta(run * np.median(subsample(sampling.steps)), times.unit) if dated else run)
+
+        def exceedances(levels: np.ndarray) -> np.ndarray:
+            return reduce(np.logical_or, (self.values[x] > level for x, level in zip(leading, levels, strict=True)))
+
+        run, notes = given or 1, list[str]()
+        for _ in range(0 if given else 2):  # The run length and the levels depend on each other.
+            run = runs.intervals_rule(waits := np.diff(np.flatnonzero(exceedances(levels_for(run))[seen])))
+            notes = [
+                f"The run length was chosen by the rule of Ferro and Segers (2003): {said(run)}, from an "
+                f"extremal index of {runs.extremal_index(waits):.2f}."
+            ]
+        above = np.flatnonzero(exceedances(levels := levels_for(clock.length(run))))
+        breaks = np.flatnonzero(np.diff(clock.ticks[above]) > clock.length(run))
+        first, last = np.append(above[:1], above[breaks + 1]), np.append(above[breaks], above[-1:])
+        if not len(above):
+            warn("No value is above its threshold, so there are no events.", DataWarning)
+        peaks = self._peaks(first, last, leading, lag)
+        frame = pd.DataFrame({label: self.values[label][own] for label, own in peaks.items()})
+        complete, largest = int(frame.notna().all(axis=1).sum()), frame.max().to_dict()
+        frame = frame.assign(start=self.times[first], end=self.times[last])
+        frame.attrs = {"threshold": dict(zip(leading, levels.tolist(), strict=True)), "largest": largest}
+        frame.attrs |= {"steps": len(self.times), "run_length": said(run), "notes": notes, "events": complete}
+        ticks = runs.ticks_of(self.times)
+        if record := calendar.of_series(times, sampling, ticks[last] - ticks[first]):
+            record = record._replace(run_length=said(run), on="" if on is None else str(leading[0]))
+            frame.attrs |= {"years": record.years, "calendar": record._asdict()}
+        return Events(frame, first, peaks)
+
+    def cells(self, label: Hashable, places: np.ndarray) -> Any:
+        """Another column of the table, at these places of the series."""
+        return self.table[label].iloc[self.order].iloc[places].array
+
+    def _leading(self, on: "Column | None", lag: Span | None) -> list[Hashable]:
+        if on is None and lag is not None:
+            raise OptionError("lag is counted from the peak of one series. Name that with on=.")
+        if on is not None and find_column(self.table, on) not in self.values:
+            raise OptionError(f"on must be one of the series, {listing(list(self.values))}, not {on!r}.")
+        return list(self.values) if on is None else [find_column(self.table, on)]
+
+    def _peaks(
+        self, first: np.ndarray, last: np.ndarray, leading: list[Hashable], lag: Span | None
+    ) -> dict[Hashable, np.ndarray]:
+        found = {label: _highest(values, first, last + 1) for label, values in self.values.items()}
+        if lag is not None:
+            clock = Clock.of(self.times, span := runs.span_of("lag", lag, 0))
+            centres, reach = clock.ticks[found[leading[0]]], np.floor(clock.length(span)).astype(clock.ticks.dtype)
+            window = clock.ticks.searchsorted(centres - reach), clock.ticks.searchsorted(centres + reach, "right")
+            found |= {label: _highest(x, *window) for label, x in self.values.items() if label not in leading}
+        return found
+
+
+def _run(run_length: object) -> int | pd.Timedelta | None:
+    return None if isinstance(run_length, str) and run_length == AUTO else runs.span_of("run_length", run_length)
+
+
+def _highest(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The place of the first largest value in each stretch; of a missing one, if all are."""
+    if not len(starts):
+        return starts
+    begins = np.cumsum(sizes := stops - starts) - sizes
+    places = np.repeat(starts - begins, sizes) + np.arange(sizes.sum())
+    own = np.nan_to_num(values[places], nan=-np.inf, posinf=np.inf)
+    tops = np.flatnonzero(own == np.repeat(np.maximum.reduceat(own, begins), sizes))
+    return places[tops[tops.searchsorted(begins)]]
 
 
 def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:
@@ -131,14 +230,14 @@ def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:
     for label, count in counts.items():
         if count == len(series[0]):
             raise DataError(f"Column {label!r} has no values.")
-    if listing := ", ".join(f"{count:,} in {label!r}" for label, count in counts.items() if count):
-        warn(f"Missing values ({listing}) count as below the threshold, so some peaks may be too low.", DataWarning)
+    if found := ", ".join(f"{count:,} in {label!r}" for label, count in counts.items() if count):
+        warn(f"Missing values ({found}) count as below the threshold, so some peaks may be too low.", DataWarning)
 
 
 def _thresholds(
     series: list[np.ndarray], labels: list[Hashable], spare: pd.Index, threshold: object, quantile: object
 ) -> np.ndarray:
-    if (threshold is None) == (quantile is None):
+    if threshold is not None and quantile is not None:
         raise OptionError("Pass either threshold or threshold_quantile.")
     name, given = ("threshold", threshold) if quantile is None else ("threshold_quantile", quantile)
     numbers = in_order(name, given, labels, spare)
@@ -155,29 +254,26 @@ def _thresholds(
     return np.array([np.nanquantile(values, level) for values, level in zip(series, levels, strict=True)])
 
 
-def _clock(times: pd.Index, run: int | pd.Timedelta) -> tuple[np.ndarray, float]:
-    """The times as numbers, and the longest wait on that clock between two exceedances of one event."""
-    dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
-    if not dated and not isinstance(run, int):
-        raise OptionError("A run_length that is a duration needs dates, not numbers: name their column with time=.")
-    ticks = times.asi8 if dated else times.to_numpy()
-    spacing = np.diff(ticks)
-    step = np.quantile(spacing, 0.5, method="lower") if len(spacing) else 1
-    # Rounding lets months of unequal length, and days of 23 or 25 hours, count as one step.
-    steps = np.maximum(np.rint(spacing / step), 1)
-    if gaps := np.count_nonzero(steps > 1):
+def _report_sampling(times: pd.Index, sampling: Sampling) -> None:
+    def step(i: int) -> str:
+        dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
+        return runs.in_words(pd.Timedelta(sampling.steps[i], times.unit)) if dated else f"{sampling.steps[i]:g}"
+
+    if len(gaps := sampling.gaps):
         warn(
-            f"The record has gaps ({gaps:,}, the first after {times[int((steps > 1).argmax())]}), "
-            "which count as time below the thresholds.",
+            f"The record has gaps ({len(gaps):,}, the first after {times[gaps[0]]}), which count as time below the "
+            "thresholds, and not as observed time.",
             DataWarning,
         )
-    if isinstance(run, int):
-        return np.append(0, np.cumsum(steps)), run
-    tick = pd.Timedelta(1, unit=times.unit)
-    hour = pd.Timedelta(hours=1) // tick
-    if getattr(times, "tz", None) is not None and step > 2 * hour:
-        # Readings that follow the wall clock move by an hour, or half of one, when it changes.
-        period = 24 * hour if step >= 23 * hour else step
-        shift = (spacing + period // 2) % period - period // 2
-        spacing = spacing - np.where(np.isin(np.abs(shift), [hour, hour // 2]) & (spacing > hour), shift, 0)
-    return np.append(0, np.cumsum(spacing)), run / tick
+    if sampling.irregular:
+        warn(
+            f"The times are irregular, typically {step(len(sampling.steps) // 2)} apart, so peaks between readings may "
+            "be missed. If each row is an event already, leave run_length out.",
+            DataWarning,
+        )
+    if (at := sampling.change) is not None:
+        warn(
+            f"The sampling interval changes from {step(0)} to {step(at)} near {times[at]}. Closer readings catch "
+            "higher peaks, so the two parts may not be alike: resample the series to one interval.",
+            DataWarning,
+        )

@@ -9,6 +9,7 @@ import numpy as np
 from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
+    from bvpareto_bayes.records.calendar import Calendar
     from bvpareto_bayes.records.covariates import Covariate
 
 _SUBSAMPLE = 4096
@@ -54,7 +55,7 @@ class Recorded(NamedTuple):
 BLANKS = {"censored": False, "left_censored": False, "upper": -np.inf, "truncated": -np.inf}
 """The attributes of a `Sample` that say something of each value, and what they hold where they say nothing."""
 
-BY_ROW = ("values", "group", "covariates", "floor_by_row", *BLANKS)
+BY_ROW = ("values", "group", "covariates", "floor_by_row", "times", *BLANKS)
 """The attributes that have an entry for each row."""
 
 
@@ -88,6 +89,8 @@ class Sample:
         Where the rows are events, the levels of which each exceeded one; and the most steps that their series had.
     covariates, kinds
         The columns that formulas name, by row and column, or None; and what each of them is.
+    times, calendar
+        Each row's time in years, as a column; and the time in which the rows were looked for.
     """
 
     values: np.ndarray
@@ -107,6 +110,8 @@ class Sample:
     selected: np.ndarray | None = None
     series_length: int = 0
     floor_by_row: np.ndarray | None = None
+    times: np.ndarray | None = None
+    calendar: "Calendar | None" = None
 
     def __post_init__(self) -> None:
         values = np.asfortranarray(self.values, dtype=float)

@@ -12,12 +12,15 @@ _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for par
 _FILLS = [*_NINES[1:], 8888.0, 32767.0, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38]
 _CODES = np.array([*_FILLS, 65535.0, *(-code for code in (*_FILLS, 9.0, 88.0, 888.0, 7777.0, 32768.0, 2.0**31))])
 """Runs of nines, the limits of integer types, and the fill values of NetCDF files and of climate models."""
+_LEAST = 0.999 * _CODES[_CODES < 0].max(), 0.999 * _CODES[_CODES > 0].min()
 _PILE, _NEIGHBOURS = 3, 10
 
 
 @np.errstate(over="ignore")
 def report_codes(values: np.ndarray, label: Hashable) -> None:
     """Warn of the usual codes for a missing value that stand apart from a column's other values."""
+    if _LEAST[0] < np.fmin.reduce(values, initial=0.0) <= np.fmax.reduce(values, initial=0.0) < _LEAST[1]:
+        return
     near = values[pd.Series(values.astype(np.float32), copy=False).isin(_CODES.astype(np.float32)).to_numpy()]
     if not len(near):
         return

@@ -27,7 +27,8 @@ def time_columns(table: pd.DataFrame, time: "Columns | None") -> list[Hashable]:
             "time must name one column; or list a date and a time of day; or list the year, month, day, hour, minute "
             "and second, as far as they go. Times that are not in the table can be its index."
         )
-    return [find_column(table, name) for name in names]
+    in_index = len(names) == 1 and names[0] == table.index.name and names[0] not in table.columns
+    return [] if in_index else [find_column(table, name) for name in names]
 
 
 def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False) -> pd.Index:
@@ -39,6 +40,8 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     labels = time_columns(table, time)
     if len(labels) > 1:
         return _joined(table, labels)
+    if not labels and isinstance(table.index, pd.DatetimeIndex):
+        return table.index
     if labels:
         subject, cells = f"Column {labels[0]!r}", table[labels[0]]
     else:
@@ -136,8 +139,10 @@ def _report_unused_dates(table: pd.DataFrame) -> None:
             return
 
 
-def in_time_order(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray]:
+def in_time_order(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray | slice]:
     """The known times of a series in order, and the rows that they come from. ``index`` is the table's."""
+    if times.is_monotonic_increasing and times.is_unique and not times[:1].hasnans:
+        return times, np.s_[:]
     known = np.flatnonzero(times.notna())
     if not len(known):
         raise DataError("Every time is missing.")

@@ -9,10 +9,13 @@ from html import escape
 from itertools import product
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from bvpareto_bayes import plots
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.risk import quantile
+from bvpareto_bayes.plots.years import draw_curves
+from bvpareto_bayes.risk import Answer, quantile
 from bvpareto_bayes.support.markup import tag
 
 MOST_COLUMNS = 12
@@ -31,8 +34,21 @@ class Drawing(NamedTuple):
     bottom: float | None = 0.13
 
 
+def of_curves(fitted: Fitted, answers: list[Answer], prob: float) -> Iterator[Drawing]:
+    """The return curves among the answers, by their kind and setting."""
+    alike: dict[tuple, dict[float, pd.DataFrame]] = {}
+    for curve in (each.curve for each in answers if each.curve is not None):
+        key = *curve.columns[:2], *(curve.attrs[name] for name in ("kind", "unit", "setting"))
+        alike.setdefault(key, {})[curve.attrs["period"]] = curve
+    for curves in alike.values():
+        caption = "Each curve joins the pairs of levels with one return period. A diamond is its design event."
+        yield Drawing(partial(draw_curves, fitted, [curves[x] for x in sorted(curves)], prob), caption, 0.3)
+
+
 def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
     names, power = fitted.names[:MOST_COLUMNS], fitted.kind.power_tails
+    for name in names[:2] if fitted.sample.times is not None else ():
+        yield Drawing(partial(plots.events, fitted, name), "Gaps do not count as observed time.", 0.26)
     if fitted.is_joint:
         yield Drawing(
             partial(plots.data, fitted), "The rows. Each contour is a probability of exceeding both values.", 0.26
@@ -49,7 +65,7 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
     for name in names:
         if power:
             yield Drawing(partial(plots.survival, fitted, name, prob=prob), "A power tail ends in a straight line.")
-        else:
+        if not power or fitted.sample.calendar:
             yield Drawing(partial(plots.return_levels, fitted, name, prob=prob), "A bounded tail levels off.")
         yield Drawing(partial(plots.qq, fitted, name, prob=prob), f"Most values of {name} should lie within the band.")
     caption = "If the model holds, the tail's shape stays level as the threshold rises."

@@ -19,9 +19,10 @@ from bvpareto_bayes.errors import DataError, collected, for_thread
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.questions import Asked
+from bvpareto_bayes.questions import checked as listed
 from bvpareto_bayes.reports.effects import effects
 from bvpareto_bayes.reports.families import families
-from bvpareto_bayes.reports.figures import MOST_COLUMNS, drawings, figure
+from bvpareto_bayes.reports.figures import MOST_COLUMNS, drawings, figure, of_curves
 from bvpareto_bayes.risk.answer import Answer, condition_of, html_table
 from bvpareto_bayes.risk.asking import ask, usual_questions
 from bvpareto_bayes.samplers import diagnostics
@@ -45,25 +46,29 @@ def _percent(share: float) -> str:
     return "< 0.1%" if share < 0.001 else "> 99.9%" if share > 0.999 else f"{share:.1%}"
 
 
-def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", seed: int) -> list[Answer]:
+def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", prob: float, seed: int) -> list[Answer]:
     """To the reader's own questions, and then to the usual ones. Their warnings are among their notes."""
     with collected():
-        found = ask(fitted, questions, random_seed=seed)
-        for question in usual_questions(fitted):
+        found = ask(fitted, questions, prob=prob, random_seed=seed)
+        for question in (each for each in usual_questions(fitted) if each not in listed(questions)):
             with suppress(DataError):  # A level beyond floating point.
-                found += [each for each in ask(fitted, question) if all(each.name != other.name for other in found)]
+                found += [
+                    each for each in ask(fitted, question, prob=prob) if all(each.name != other.name for other in found)
+                ]
     return found
 
 
 def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
     kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
     yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
-    yield f'<div class="aside">{listing(fitted.model.notes)}</div>'
     yield tag("h2", "Answers")
     if not checked.passed:
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")
     if answers:
         yield f'<div class="answers">{html_table(answers, prob)}</div>'
+    if curves := [figure(*drawing) for drawing in of_curves(fitted, answers, prob)]:
+        yield f'<div class="figures">{"".join(curves)}</div>'
+    yield f'<div class="aside">{listing(fitted.model.notes)}</div>'
     tails = []
     for j, name in enumerate(fitted.names):
         index = fitted.law.tail_index([j])
@@ -168,7 +173,7 @@ def report(
     fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
     path, title = check_destination(path), describe(idata).lines[0]
     with using(cores, progressbar), ThreadPoolExecutor(1) as pool:
-        answers = _answers(fitted, questions, seed)
+        answers = _answers(fitted, questions, prob, seed)
         # Drawing holds the interpreter's lock, and checking hardly does.
         checking = pool.submit(for_thread().run, partial(check, fitted, random_seed=seed, progressbar=False))
         if allowed_cores() == 1:

@@ -7,6 +7,7 @@ from bvpareto_bayes.analysis.predictive import posterior_predictive
 from bvpareto_bayes.risk.answer import Answer, table
 from bvpareto_bayes.risk.asking import ask
 from bvpareto_bayes.risk.association import kendall_tau, spearman_rho, tail_dependence, tie_probability
+from bvpareto_bayes.risk.curves import design_event, return_curve, return_period
 from bvpareto_bayes.risk.exceedances import (
     any_exceedance,
     conditional_exceedance,
@@ -15,13 +16,17 @@ from bvpareto_bayes.risk.exceedances import (
     return_level,
     threshold_probability,
 )
-from bvpareto_bayes.risk.totals import expected_shortfall, layer_cost, mean, tail_index, value_at_risk
+from bvpareto_bayes.risk.totals import contributions, exceedance, expected_shortfall, mean, tail_index, value_at_risk
+from bvpareto_bayes.risk.treaties import layer_cost
 
 __all__ = [
     "Answer",
     "any_exceedance",
     "ask",
     "conditional_exceedance",
+    "contributions",
+    "design_event",
+    "exceedance",
     "expected_shortfall",
     "joint_exceedance",
     "kendall_tau",
@@ -29,7 +34,9 @@ __all__ = [
     "mean",
     "posterior_predictive",
     "quantile",
+    "return_curve",
     "return_level",
+    "return_period",
     "spearman_rho",
     "table",
     "tail_dependence",

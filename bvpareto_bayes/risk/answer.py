@@ -1,8 +1,9 @@
 """The posterior of one quantity, with what must be said about it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks.sensitivity import move_of
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.risk.extrapolation import entry_condition, unrecorded
+from bvpareto_bayes.risk.extrapolation import entry_condition, selection, unrecorded
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
 _APART = 3
+PREMIUM = "Its reinstatement premium, as a share of the base premium"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +43,12 @@ class Answer:
     basis
         ``"posterior"``; ``"estimate"``, whose first draw is the value at the estimate and the rest its uncertainty; or
         ``"fixed"`` for a frozen distribution, whose answers are floats too.
+    observed
+        What the data themselves show, for a layer, an exceedance or a return period; else None.
+    curve
+        For a design event, the `return_curve` that it lies on; else None.
+    reinstatement_premium
+        For a layer with reinstatements, their expected premium as a share of the base premium; else None.
     """
 
     name: str
@@ -51,6 +59,10 @@ class Answer:
     simulation_error: float = 0.0
     _overall: "Answer | None" = None
     basis: Basis = "posterior"
+    observed: float | None = None
+    curve: pd.DataFrame | None = None
+    reinstatement_premium: "Answer | None" = None
+    _predictive: float | None = None
 
     def __post_init__(self) -> None:
         if np.isnan(self.draws).any():
@@ -69,6 +81,11 @@ class Answer:
     def mean(self) -> float:
         """The posterior mean; infinite if the quantity may be."""
         return np.inf if self.probability_infinite else float(self.draws.mean())
+
+    @property
+    def predictive(self) -> float:
+        """Its one value with the parameters integrated out. For a probability or a mean, that is the `mean`."""
+        return self.mean if self._predictive is None else self._predictive
 
     @property
     def median(self) -> float:
@@ -107,7 +124,22 @@ class Answer:
         if self._overall:
             lower, upper = map(number, self._overall.interval())
             lines.append(f"Over all rows it is {number(self._overall.median)} ({lower} to {upper}).")
+        lines += [f"The data themselves show {number(self.observed)}."] if self.observed is not None else []
+        if (premium := self.reinstatement_premium) is not None:
+            lines.append(repr(replace(premium, notes=(), condition=None)))
         return "\n  ".join([*lines, *self.notes])
+
+
+class Answers(dict[str, Answer]):
+    """An answer for each column."""
+
+    def _repr_html_(self) -> str:
+        return markup.for_notebook(html_table(list(self.values())))
+
+    def __repr__(self) -> str:
+        first, *rest = self.values()
+        brief = (replace(each, notes=tuple(note for note in each.notes if note not in first.notes)) for each in rest)
+        return "\n".join(map(repr, [first, *brief]))
 
 
 class Value(Answer, float):
@@ -148,10 +180,11 @@ def answer(
     *notes: str,
     levels: Mapping[int, float] | None = None,
     given: Mapping[int, float] | None = None,
+    yearly: bool = False,
 ) -> Answer:
     """An answer, with what must be said of its draws. It may be of values above ``levels``, among those ``given``."""
     if fitted.basis != "fixed":
-        notes = (*notes, *unrecorded(fitted, levels or {}, given or {}))
+        notes = (*notes, *selection(fitted, yearly), *unrecorded(fitted, levels or {}, given or {}))
     if condition:
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
@@ -165,21 +198,26 @@ def answer(
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
 
 
-def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str, **about: Mapping[int, float]) -> Answer:
+def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str, **about: Any) -> Answer:
     """An answer about the rows that were fitted: all, unless a threshold dropped some."""
     condition = condition_of(fitted)
     return answer(fitted, name, draws, condition, *notes, **about)
 
 
 def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:
-    """The rows of a table for reading (label, median, the interval's ends, footnote marks), and its footnotes."""
+    """The rows of a table for reading (label, median, interval's ends, observed, footnote marks), and its footnotes."""
     notes: dict[str, int] = {}
     rows = []
     for each in answers:
-        for label, part in ((each.name, each), ("The same, over all rows", each._overall)):
+        parts = (each.name, each), ("The same, over all rows", each._overall), (PREMIUM, each.reinstatement_premium)
+        for label, part in parts:
             if part is not None:
                 marks = sorted(notes.setdefault(note, len(notes) + 1) for note in part.remarks)
-                rows.append([label, *map(number, (part.median, *part.interval(prob))), ", ".join(map(str, marks))])
+                figures = (
+                    *map(number, (part.median, *part.interval(prob))),
+                    "" if part.observed is None else number(part.observed),
+                )
+                rows.append([label, *figures, ", ".join(map(str, marks))])
     return rows, list(notes)
 
 
@@ -187,10 +225,9 @@ def html_table(answers: Sequence[Answer], prob: float = 0.95) -> str:
     rows, notes = laid_out(answers, prob)
     basis, header = answers[0].basis, ["Question"]
     header += {"posterior": ["Median"], "estimate": ["Estimate"], "fixed": ["Value"]}[basis]
-    header += [f"{100 * prob:g}% interval"] * (basis != "fixed") + ["Notes"] * bool(notes)
-    cells = (
-        [label, x, *[f"{a} to {b}"] * (basis != "fixed"), *[marks] * bool(notes)] for label, x, a, b, marks in rows
-    )
+    shown = basis != "fixed", any(row[4] for row in rows), bool(notes)
+    header += compress([f"{100 * prob:g}% interval", "Observed", "Notes"], shown)
+    cells = ([label, x, *compress([f"{a} to {b}", *rest], shown)] for label, x, a, b, *rest in rows)
     return markup.table(header, cells) + markup.listing(notes, "ol")
 
 
@@ -207,11 +244,16 @@ def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> p
     Returns
     -------
     pandas.DataFrame
-        ``median``, ``mean``, ``lower``, ``upper``, ``probability_infinite`` and ``conditional``.
+        ``median``, ``mean``, ``lower``, ``upper``, ``probability_infinite``, ``conditional``, ``predictive`` and
+        ``observed``.
     """
     listed = list(answers.values()) if isinstance(answers, Mapping) else answers
     if not isinstance(listed, list | tuple) or not all(isinstance(each, Answer) for each in listed):
         raise OptionError("table takes a list or a mapping of answers from bv.risk. (.unconditional may be None.)")
-    rows = [[a.median, a.mean, *a.interval(prob), a.probability_infinite, a.conditional] for a in listed]
+    rows = [
+        [a.median, a.mean, *a.interval(prob), a.probability_infinite, a.conditional, a.predictive, a.observed]
+        for a in listed
+    ]
     labels = list(answers) if isinstance(answers, Mapping) else [each.name for each in listed]
-    return pd.DataFrame(rows, labels, ["median", "mean", "lower", "upper", "probability_infinite", "conditional"])
+    columns = ["median", "mean", "lower", "upper", "probability_infinite", "conditional", "predictive", "observed"]
+    return pd.DataFrame(rows, labels, columns).astype({"observed": float})

@@ -5,11 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bvpareto_bayes.analysis.fitted import Fitted, Source, generator
+from bvpareto_bayes.analysis.fitted import Fitted, Source
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.questions import Asked, Noted, checked, parsed
-from bvpareto_bayes.risk import association, exceedances, totals
+from bvpareto_bayes.risk import association, curves, exceedances, totals, treaties
 from bvpareto_bayes.risk.answer import Answer
+from bvpareto_bayes.risk.rates import rate_of
+from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Seed
 
@@ -22,31 +26,44 @@ RECORD = (
     *(f"overall_{name}" for name in _FIGURES),
     "probability_infinite",
     "notes",
+    "predictive",
+    "observed",
+    "reinstatement_premium",
 )
 """The figures ``overall`` are of all rows, where the model determines them."""
 
-_FUNCTIONS = vars(association) | vars(exceedances) | vars(totals)
-_PERIODS, _JOINT_PERIODS = (100, 1000), (20, 100)
+_FUNCTIONS = vars(association) | vars(exceedances) | vars(curves) | vars(totals) | vars(treaties)
+_ROWS, _YEARS = ((100, 1000), (20, 100)), ((10, 100), (10,))
+"""The usual periods: of one column, and of each of several."""
 
 
 @np.errstate(all="ignore")
 def usual_questions(fitted: Fitted) -> list[Asked]:
-    """Each column's return levels, and the chance that all columns exceed round figures near two of theirs."""
-    questions: list[Asked] = [
-        {"return_level": [name, period]} for name in fitted.names[:MAX_MARGINS] for period in _PERIODS
-    ]
-    for period in _JOINT_PERIODS if fitted.is_joint else ():
+    """Each column's return levels, and how often all columns exceed round figures near two of theirs.
+
+    In years, those are the 10- and 100-year levels; and two columns get their design events.
+    """
+    rate = float(np.median((own := rate_of(fitted, None)).mean))
+    dated, names = own.unit == "years", fitted.names[:MAX_MARGINS]
+    periods, joint = ([x for x in each if x * rate > 1.5] for each in (_YEARS if dated else _ROWS))
+    questions: list[Asked] = [{"return_level": [name, period]} for name in names for period in periods]
+    questions += [{"return_curve": period} for period in periods if dated and fitted.is_joint and len(names) == 2]
+    for period in joint if fitted.is_joint else ():
         levels = {}
         for j, name in enumerate(fitted.names):
-            low, level = (np.median(fitted.thinned(100).marginal(j).isf(chance)) for chance in (0.5, 1 / period))
+            low, level = (np.median(fitted.thinned(100).marginal(j).isf(chance)) for chance in (0.5, 1 / period / rate))
             digits = 1 - int(np.floor(np.log10(level - low))) if 0 < level - low < np.inf else 8
             levels[name] = round(float(level), digits)
-        questions += [{"joint": levels}] * bool(np.isfinite(list(levels.values())).all())
+        questions += [{"return_period" if dated else "joint": levels}] * bool(np.isfinite(list(levels.values())).all())
     return questions
 
 
-def ask(idata: Source, questions: "Sequence[Asked] | Asked | None" = None, *, random_seed: Seed = None) -> list[Answer]:
+def ask(
+    idata: Source, questions: "Sequence[Asked] | Asked | None" = None, *, prob: float = 0.95, random_seed: Seed = None
+) -> list[Answer]:
     """The answers to several questions. `table` sets them side by side.
+
+    ``return_curve`` and ``contributions`` give an answer for each column.
 
     Parameters
     ----------
@@ -55,23 +72,36 @@ def ask(idata: Source, questions: "Sequence[Asked] | Asked | None" = None, *, ra
     questions
         Mappings like ``{"joint": {"loss": 500_000, "alae": 100_000}}`` or ``{"return_level": ["loss", 50], "rate":
         12}``, whose keys are the flags of ``bvpareto risk``. By default, some return levels and joint exceedances.
+    prob
+        The probability within the band of a return curve.
     random_seed
-        For the sums that are simulated.
+        For the answers that are simulated, which share their random numbers.
     """
-    fitted, rng, found = Fitted.of(idata), generator(random_seed), []
+    fitted, seed, found = Fitted.of(idata), seed_of(random_seed), []
     for asked in usual_questions(fitted) if questions is None else checked(questions):
         (question, arguments), notes = parsed(asked), Noted(asked).notes
         name = arguments.pop("name", None)
-        arguments |= {"random_seed": rng} if "simulations" in question.takes else {}
-        answer = _FUNCTIONS[question.function](fitted, **arguments)
-        if "simulations" in asked and not answer.simulation_error and np.isfinite(answer.draws).any():
-            notes += ("It ignores simulations, since it is computed by quadrature.",)
-        found.append(replace(answer, name=answer.name if name is None else str(name), notes=(*answer.notes, *notes)))
+        arguments |= {"random_seed": seed} if "simulations" in question.takes else {}
+        arguments |= {"prob": prob} if "return_curve" in asked else {}
+        answers = _FUNCTIONS[question.function](fitted, **arguments)
+        if isinstance(answers, pd.DataFrame):
+            raise OptionError(f"A question takes one value for each term, not lists: {dict(asked)!r}. Ask it again.")
+        for column, answer in answers.items() if isinstance(answers, dict) else [("", answers)]:
+            exact = "simulations" in asked and not answer.simulation_error and np.isfinite(answer.draws).any()
+            own = (
+                *answer.notes,
+                *notes,
+                *["It ignores simulations, since it is computed by quadrature."] * bool(exact),
+            )
+            own += ("It ignores draws, since it is exact at every one.",) * (
+                len(answer.draws) > asked.get("draws", np.inf)
+            )
+            found.append(replace(answer, name=answer.name if name is None else f"{name} {column}".strip(), notes=own))
     return found
 
 
 def as_record(answer: Answer, prob: float) -> dict[str, Any]:
-    """An answer as plain values, under the keys of `RECORD`."""
+    """An answer as plain values, under the keys of `RECORD`; and any ``curve``."""
     own, overall = (
         (np.nan,) * 3 if of is None else (of.median, *of.interval(prob)) for of in (answer, answer.unconditional)
     )
@@ -83,5 +113,18 @@ def as_record(answer: Answer, prob: float) -> dict[str, Any]:
         *overall,
         answer.probability_infinite,
         answer.notes,
+        answer.predictive,
+        answer.observed,
+        None if (premium := answer.reinstatement_premium) is None else premium.median,
     )
-    return dict(zip(RECORD, values, strict=True))
+    curve = {} if answer.curve is None else {"curve": answer.curve.to_dict("list")}
+    return dict(zip(RECORD, values, strict=True)) | curve
+
+
+def curves_among(answers: Sequence[Answer]) -> list[pd.DataFrame]:
+    """Each return curve once, with its period and its kind in front."""
+    found = {id(each.curve): each.curve for each in answers if each.curve is not None}.values()
+    if not found:
+        raise OptionError("No question asks for a return curve. Add one, as with --return-curve 100.")
+    named = ({name: x.attrs[name] for name in ("period", "kind")} | x.to_dict("list") for x in found)
+    return [pd.concat(map(pd.DataFrame, named))]

@@ -1,44 +1,31 @@
 """The probabilities of exceeding levels, and the levels that are exceeded with given probabilities."""
 
 from dataclasses import replace
-from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted, scattered
+from bvpareto_bayes.analysis.fitted import Fitted, evenly, scattered
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import at_every_draw
-from bvpareto_bayes.records.labels import labelled
+from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows
+from bvpareto_bayes.risk.expressions import Of
 from bvpareto_bayes.risk.extrapolation import open_below
+from bvpareto_bayes.risk.levels import Levels, chance_of_any, levels_of, log_beyond, pooled_level
+from bvpareto_bayes.risk.observed import share_beyond
+from bvpareto_bayes.risk.quantities import Quantity
+from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.risk.settable import settable
-from bvpareto_bayes.support.arguments import per_margin, probability
-from bvpareto_bayes.support.types import Column, PerColumn
+from bvpareto_bayes.risk.totals import level_of
+from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.types import PerColumn, Seed
 
-Levels = dict[int, float]
-_MOST_WORK = 1 << 26
 _UNCOUNTED = "No row of the input was below the threshold, so how often it is exceeded is unknown."
 _UNSET = (
     "How often the threshold is exceeded at a setting is not modelled. A tail family with covariates on zeta does that."
 )
-
-
-def _levels(fitted: Fitted, what: str, given: PerColumn) -> Levels:
-    series = labelled(given)
-    if series is None:
-        return dict(enumerate(per_margin(what, given, len(fitted.names)).tolist()))
-    numbers = (float(per_margin(f"The level of {name}", level, 1)[0]) for name, level in series.items())
-    return dict(zip(fitted.indices(list(series.index)), numbers, strict=True))
-
-
-@np.errstate(all="ignore")
-def _log_beyond(fitted: Fitted, levels: Levels) -> np.ndarray:
-    if len(levels) == 1:
-        ((margin, level),) = levels.items()
-        return at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True)
-    x = np.array([levels.get(j, -np.inf) for j in range(len(fitted.names))])
-    return np.minimum(at_every_draw(lambda law: law.logsf(x), fitted.joint("A joint probability"), logs=True), 0.0)
 
 
 def _implies_threshold(fitted: Fitted, levels: Levels) -> bool:
@@ -89,11 +76,12 @@ def joint_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
         After a threshold it is conditional on exceeding it. If every column has a level at or above its threshold,
         ``unconditional`` is the probability among all rows.
     """
-    return _joint(fitted, _levels(fitted, "levels", levels))
+    chosen = levels_of(fitted, "levels", levels)
+    return replace(_joint(fitted, chosen), observed=share_beyond(fitted, chosen))
 
 
 def _joint(fitted: Fitted, chosen: Levels) -> Answer:
-    name, draws = f"P({event(fitted, chosen)})", np.exp(_log_beyond(fitted, chosen))
+    name, draws = f"P({event(fitted, chosen)})", np.exp(log_beyond(fitted, chosen))
     if not _implies_threshold(fitted, chosen):
         return of_kept_rows(fitted, name, draws, levels=chosen)
     if fitted.setting or not fitted.sample.below:
@@ -105,12 +93,9 @@ def _joint(fitted: Fitted, chosen: Levels) -> Answer:
 @settable
 def any_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
     """The probability that a row exceeds at least one of the levels. The arguments are those of `joint_exceedance`."""
-    chosen = _levels(fitted, "levels", levels)
-    # Each of the terms of inclusion and exclusion costs as much as a joint exceedance.
-    some = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (fitted.law.cost << len(chosen)))))
-    subsets = (dict(part) for size in range(len(chosen)) for part in combinations(chosen.items(), size + 1))
-    draws = sum(-((-1) ** len(part)) * np.exp(_log_beyond(some, part)) for part in subsets)
-    return of_kept_rows(fitted, f"P({event(fitted, chosen, 'or')})", np.clip(draws, 0.0, 1.0), levels=chosen)
+    chosen = levels_of(fitted, "levels", levels)
+    name, draws = f"P({event(fitted, chosen, 'or')})", chance_of_any(fitted, chosen)
+    return replace(of_kept_rows(fitted, name, draws, levels=chosen), observed=share_beyond(fitted, chosen, "or"))
 
 
 @settable
@@ -129,50 +114,112 @@ def conditional_exceedance(fitted: Fitted, levels: PerColumn, given: PerColumn) 
     Answer
         After a threshold it is conditional on that too, unless ``given`` already implies it.
     """
-    asked, known = _levels(fitted, "levels", levels), _levels(fitted, "given", given)
+    asked, known = levels_of(fitted, "levels", levels), levels_of(fitted, "given", given)
     both = known | {j: max(level, known.get(j, level)) for j, level in asked.items()}
-    log_known = _log_beyond(fitted, known)
+    log_known = log_beyond(fitted, known)
     if not np.isfinite(log_known).all():
         raise OptionError(f"{event(fitted, known)} is too unlikely to condition on. Lower the given levels.")
-    draws = np.exp(np.minimum(_log_beyond(fitted, both) - log_known, 0.0))
+    draws = np.exp(np.minimum(log_beyond(fitted, both) - log_known, 0.0))
     name = f"P({event(fitted, asked)} | {event(fitted, known)})"
-    if _implies_threshold(fitted, known):
-        return answer(fitted, name, draws, levels=known, given=known)
-    return of_kept_rows(fitted, name, draws, levels=known, given=known)
+    said = answer if _implies_threshold(fitted, known) else of_kept_rows
+    seen, among = share_beyond(fitted, both), share_beyond(fitted, known)
+    return replace(
+        said(fitted, name, draws, levels=known, given=known),
+        observed=seen / among if among and seen is not None else None,
+        _predictive=float(np.average(draws, weights=np.exp(log_known - log_known.max()))),
+    )
 
 
-@settable
-def quantile(fitted: Fitted, column: Column, q: float) -> Answer:
-    """The level of one column (or group) that has probability ``q`` below it."""
-    q = probability("q", q)
-    margin = fitted.index(column)
-    draws = at_every_draw(lambda law: law.marginal(margin).ppf(q), fitted.law)
-    name, (draws, notes) = f"The {q:.10g} quantile of {fitted.names[margin]}", open_below(fitted, draws, q)
-    return of_kept_rows(fitted, name, draws, *notes, levels={margin: np.median(draws)})
+def _level(
+    total: Quantity, name: str, chances: np.ndarray, *notes: str, q: float = 0.0, yearly: bool = False
+) -> Answer:
+    """One column's is exact, at every draw. A ``q`` is the complement of the chances, before it was rounded."""
+    fitted, (margin, *others) = total.fitted, total.margins
+    if others or total.given or total.of.function:
+        total = replace(total, yearly=yearly)
+        if np.ptp(chances) and total.is_exact:  # The quadrature of a sum takes one chance for all draws.
+            total = total.simulated
+        return level_of(total, name, chances if np.ptp(chances) else float(chances[0]), *notes)
+
+    def level(law: Law, chance: np.ndarray) -> np.ndarray:
+        return law.marginal(margin).ppf(q) if q else law.marginal(margin).isf(chance if np.ptp(chances) else chance[0])
+
+    draws, some = at_every_draw(level, fitted.law, chances), evenly(fitted.count, fitted.affordable(fitted.count))
+    own = fitted.law[some].marginal(margin)
+    predictive = pooled_level(lambda x: np.mean(own.sf(x) / chances[some]), draws)
+    draws, lower = open_below(fitted, draws, q or 1 - float(np.median(chances)))
+    found = of_kept_rows(fitted, name, draws, *lower, *notes, levels={margin: np.median(draws)}, yearly=yearly)
+    return replace(found, _predictive=predictive)
 
 
-@settable
-def return_level(fitted: Fitted, column: Column, period: float, *, rate: float = 1.0) -> Answer:
-    """The level of one column that is exceeded once in ``period``, on average.
+def _asked(fitted: Fitted, column: Of, given: "PerColumn | None", *simulation: Any) -> Quantity:
+    """One column needs no simulation, and so takes every draw."""
+    if column is None or np.ndim(column):  # type: ignore[arg-type]
+        raise OptionError(f"column must be one column, or a function of a row, not {column!r:.60}.")
+    total = Quantity.asked(fitted, None, column, given, False, None, *simulation)
+    return total if len(total.margins) > 1 or total.given or total.of.function else replace(total, law=fitted.law)
+
+
+@settable(listed=("q",))
+def quantile(
+    fitted: Fitted,
+    column: Of,
+    q: float,
+    *,
+    given: "PerColumn | None" = None,
+    draws: int = 1000,
+    simulations: int | None = None,
+    random_seed: Seed = None,
+) -> Answer:
+    """The level of one column (or group), or of a function of a row, that has probability ``q`` below it.
+
+    A list of ``q`` gives a `table`. The other arguments are those of `return_level`.
+    """
+    q, total = probability("q", q), _asked(fitted, column, given, draws, simulations, random_seed)
+    return _level(total, f"The {q:.10g} quantile of {total.name}", np.full(len(total.law), 1 - q), q=q)
+
+
+@settable(listed=("period",))
+def return_level(
+    fitted: Fitted,
+    column: Of,
+    period: float,
+    *,
+    rate: Given = None,
+    given: "PerColumn | None" = None,
+    draws: int = 1000,
+    simulations: int | None = None,
+    random_seed: Seed = None,
+) -> Answer:
+    """The level that is exceeded once in ``period``, on average.
 
     Parameters
     ----------
     idata
         A posterior, an estimate or a frozen distribution.
     column
-        A column or group, by name or position.
+        A column or group, by name or position; or a function of a row, as ``of`` is in `value_at_risk`.
     period
-        In rows; or in years, say, if ``rate`` is given.
+        In years, if the fit knows them; in the unit of ``rate``, if that is given; else in rows. A list gives a
+        `table`.
     rate
-        The number of fitted rows in one unit of ``period``. If a threshold dropped rows, count only the rest.
+        The fitted rows in one unit of ``period``: a number, or the counts of some years. If a threshold dropped rows,
+        count only the rest.
+    given, draws, simulations, random_seed
+        As in `value_at_risk`. One column with nothing given is exact, at every draw.
+
+    Examples
+    --------
+    >>> law = bv.distribution("gaussian", xi=0.1, tau=0.3)
+    >>> round(bv.risk.return_level(law, "x1", 100, rate=4), 2)
+    8.21
     """
-    margin = fitted.index(column)
-    rows = float(per_margin("period", period, 1, positive=True)[0] * per_margin("rate", rate, 1, positive=True)[0])
-    if not 1 < rows < np.inf:
-        raise OptionError(f"period times rate must be more than one row, and finite, not {rows:g}. Change the period.")
-    name = f"The level of {fitted.names[margin]} exceeded once in {rows:,.10g} rows"
-    name += " above the threshold" * bool(condition_of(fitted))
-    name += f" ({float(period):,.10g} periods of {float(rate):,.10g})" if rate != 1 else ""
-    draws = at_every_draw(lambda law: law.marginal(margin).isf(1 / rows), fitted.law)
-    draws, notes = open_below(fitted, draws, 1 - 1 / rows)
-    return of_kept_rows(fitted, name, draws, *notes, levels={margin: np.median(draws)})
+    total = _asked(fitted, column, given, draws, simulations, random_seed)
+    chances = (own := total.among(rate_of(fitted, rate))).chances(period)
+    if own.unit == "years":
+        name = f"The {float(period):,.10g}-year level of {total.name}"
+    else:
+        name = f"The level of {total.name} exceeded once in {float(period) * own.usual:,.10g} rows"
+        name += " above the threshold" * bool(condition_of(fitted))
+        name += f" ({float(period):,.10g} periods of {own.usual:,.10g})" if own.usual != 1 else ""
+    return _level(total, name, chances, *own.notes, yearly=own.unit == "years")

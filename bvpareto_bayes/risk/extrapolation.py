@@ -49,10 +49,18 @@ def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.nda
     return np.where(np.isin(np.arange(len(draws)), lowest), -np.inf, draws), [note]
 
 
+def selection(fitted: Fitted, yearly: bool) -> list[str]:
+    """What an answer must say of how the rows were chosen from a series."""
+    if (calendar := fitted.sample.calendar) and calendar.on:
+        return [f"It is about the events of {calendar.on} alone, and not what the other series do at other times."]
+    per_event = fitted.sample.selected is not None and not yearly
+    return ["It is for one of the selected events, not for one step of their series."] * per_event
+
+
 def unrecorded(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
     """The notes on an answer about values above ``levels``, among those above ``given``."""
     sample, origin = fitted.sample, np.median(fitted.law.origin, axis=0)
-    notes = ["It is for one of the selected events, not for one step of their series."] * (sample.selected is not None)
+    notes: list[str] = []
     if isinstance(fitted.model, Semiparametric):
         certain = (
             levels
@@ -60,11 +68,7 @@ def unrecorded(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, 
             and sample.floor is not None
             and all(-np.inf < x < sample.typical[:, j].min() for j, x in levels.items())
         )
-        return (
-            notes
-            + fitted.model.low_notes(fitted.law, levels, given)
-            + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
-        )
+        return fitted.model.low_notes(fitted.law, levels, given) + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
     entries = lowest_entries(sample, len(fitted.names))
     if lowest := {j: t for j, t in entries.items() if t > max(origin[j], given.get(j, -np.inf))}:
         where = exceeding(fitted.names, lowest)

@@ -1,15 +1,18 @@
-"""``at=``, which every risk function takes."""
+"""``at=``, which every risk function takes; and lists of layers, levels or periods, which give a table."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Protocol, cast, overload
 
+import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.analysis.settings import Setting, at_each, over_rows, settings_in
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.risk.answer import Answer, table
+from bvpareto_bayes.support.arguments import seed_of
 
 _HELP = """
 With covariates, ``at`` is one setting, such as ``{"year": 2027}``; or a data frame of them, which gives a `table`.
@@ -20,30 +23,63 @@ Any that it leaves out are drawn from the fitted rows.
 class Question(Protocol):
     """A function of `bvpareto_bayes.risk`."""
 
-    @overload
-    def __call__(self, idata: Source, *args: Any, at: pd.DataFrame, **kwargs: Any) -> pd.DataFrame: ...
+    __wrapped__: Callable[..., Any]
 
-    @overload
-    def __call__(self, idata: Source, *args: Any, at: "Setting | None" = None, **kwargs: Any) -> Answer: ...
+    def __call__(self, idata: Source, *args: Any, at: "Setting | pd.DataFrame | None" = None, **kwargs: Any) -> Any: ...
 
 
-def settable(function: Callable[..., Answer]) -> Question:
-    """Opens the result for a function of a `Fitted`, at each setting that is asked for."""
+@overload
+def settable(function: Callable[..., Any]) -> Question: ...
+
+
+@overload
+def settable(*, listed: tuple[str, ...]) -> Callable[[Callable[..., Any]], Question]: ...
+
+
+def settable(function: Callable[..., Any] | None = None, *, listed: tuple[str, ...] = ()) -> Any:
+    """Opens the result for a function of a `Fitted`, at each setting, and each value of the ``listed`` arguments."""
+    if function is None:
+        return functools.partial(settable, listed=listed)
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def asked(idata: Source, *args: Any, at: "Setting | pd.DataFrame | None" = None, **kwargs: Any) -> Any:
         fitted = Fitted.of(idata).warn_of_caveats()
-        if at is None:
-            return function(fitted if fitted.setting else over_rows(fitted), *args, **kwargs)
-        answers = [function(each, *args, **kwargs) for each in at_each(fitted, settings_in(at))]
+        first, *_ = given = signature.bind(fitted, *args, **kwargs).arguments
+        del given[first]
+        if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
+            given["random_seed"] = seed_of(given.get("random_seed"))
+        cases = _cases({name: given[name] for name in listed if np.ndim(given.get(name, 0))})
+        settings = [fitted if fitted.setting else over_rows(fitted)] if at is None else at_each(fitted, settings_in(at))
+        found = [[function(each, **given | case) for case in cases] for each in settings]
         if not isinstance(at, pd.DataFrame):
-            return answers[0]
-        found = table(answers).assign(notes=[" ".join(each.notes) for each in answers]).set_axis(at.index)
-        return pd.concat([at[[kind.name for kind in fitted.sample.kinds if kind.name in at]], found], axis=1)
+            return _table(found[0], cases) if cases[0] else found[0][0]
+        tables = [_table(each, cases) for each in found]
+        shown = at[[kind.name for kind in fitted.sample.kinds if kind.name in at]]
+        shown = shown.iloc[np.repeat(np.arange(len(at)), list(map(len, tables)))]
+        return pd.concat([shown, pd.concat(tables).set_axis(shown.index)], axis=1)
 
-    signature, outer = inspect.signature(function), inspect.signature(asked, follow_wrapped=False).parameters
+    outer = inspect.signature(asked, follow_wrapped=False).parameters
     parameters = [outer["idata"], *list(signature.parameters.values())[1:], outer["at"]]
     asked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     summary, heading, rest = (inspect.getdoc(function) or "").partition("\n\nParameters\n")
     asked.__doc__ = f"{summary}\n{_HELP.rstrip()}{heading}{rest}"
     return cast(Question, asked)
+
+
+def _cases(lists: dict[str, Any]) -> list[dict[str, Any]]:
+    if len(lengths := {np.shape(each) for each in lists.values()}) > 1 or any(len(x) > 1 or 0 in x for x in lengths):
+        raise OptionError(f"{' and '.join(lists)}: give one value, or a list that is not empty; lists of one length.")
+    return [dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)] or [{}]
+
+
+def _table(results: list[Any], cases: list[dict[str, Any]]) -> pd.DataFrame:
+    """Of answers, sets of answers, or frames; with the listed arguments in front."""
+    parts = []
+    for found, case in zip(results, cases, strict=True):
+        if not isinstance(found, pd.DataFrame):
+            answers = [found] if isinstance(found, Answer) else list(found.values())
+            case = case if isinstance(found, Answer) else case | {"column": list(found)}
+            found = table(answers).assign(notes=[" ".join(each.notes) for each in answers])
+        parts.append(pd.concat([pd.DataFrame(case, found.index), found], axis=1))
+    return pd.concat(parts, ignore_index=isinstance(results[0], pd.DataFrame))

@@ -1,88 +1,48 @@
-"""Value at risk, expected shortfall, layers and means: of the sum of the columns, or of some of them."""
+"""Questions about the sum of some columns or any function of a row: for one row, or over a year."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted, generator
-from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, warn
-from bvpareto_bayes.models.law import Total
-from bvpareto_bayes.risk.answer import Answer, of_kept_rows
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.errors import OptionError, collected
+from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows
+from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.extrapolation import open_below
+from bvpareto_bayes.risk.quantities import Part, Quantity
+from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
-from bvpareto_bayes.support.arguments import per_margin, probability, whole_number
-from bvpareto_bayes.support.markup import number
-from bvpareto_bayes.support.threads import threaded
-from bvpareto_bayes.support.types import Columns, Seed
+from bvpareto_bayes.support.arguments import per_margin, probability
+from bvpareto_bayes.support.types import Columns, PerColumn, Seed
 
 
-class _Sum:
-    """The sum of some of a fit's columns, at some of its draws."""
+def level_of(quantity: Quantity, name: str, chances: np.ndarray | float, *notes: str) -> Answer:
+    """The level that is exceeded with a probability, which may differ from draw to draw if it is simulated."""
 
-    def __init__(self, fitted: Fitted, columns: "Columns | None", draws: int) -> None:
-        self.fitted = fitted
-        self.margins = fitted.indices(columns)
-        if len(self.margins) > 1:
-            fitted.joint("A sum over several columns (choose one with columns=)")
-        self.name = " + ".join(fitted.names[j] for j in self.margins)
-        self.law = fitted.thinned(fitted.affordable(whole_number("draws", draws, 1)))
+    def measure(part: Part) -> np.ndarray:
+        return part.total.quantile(chances[part.draws] if isinstance(chances, np.ndarray) else chances)
 
-    @np.errstate(all="ignore")
-    def answer(
-        self, name: str, measure: Callable[[Total], np.ndarray], simulations: int, random_seed: Seed, unbounded: bool
-    ) -> Answer:
-        rows, rng = whole_number("simulations", simulations, 100, 10_000_000) // 2, generator(random_seed)
-
-        def run() -> tuple[np.ndarray, bool]:
-            totals = self.law.totals(self.margins, rows, rng)
-            first = next(totals)
-            # Simulated rows are large, so only one block of them is made at a time.
-            parts = (map if first.simulated else partial(threaded, description=name))(measure, chain([first], totals))
-            return np.concatenate(list(parts)), first.simulated
-
-        first, simulated = run()
-        second = run()[0] if simulated else first
-        finite = not unbounded or self.law.tail_index(self.margins) > 1
-        found = self.finish(name, np.where(finite, first / 2 + second / 2, np.inf), unbounded)
-        return _with_noise(found, np.abs(first - second) / 2) if simulated else found
-
-    def finish(self, name: str, draws: np.ndarray, unbounded: bool) -> Answer:
-        infinite = float(np.mean(self.fitted.law.tail_index(self.margins) <= 1)) * unbounded
-        found = replace(of_kept_rows(self.fitted, name, draws), probability_infinite=infinite)
-        if infinite > 0.025 and found.basis != "fixed":
-            warn(
-                f"{name} is infinite {found.how_likely}: the tail index may be 1 or less. "
-                "Value at risk, and a layer with a limit, are always finite.",
-                EstimateWarning,
-            )
+    found = quantity.answer(name, measure, False, *notes)
+    found = replace(found, _predictive=quantity.pooled_level(found.draws, chances))
+    if quantity.rate or quantity.of.function:
         return found
+    values, lower = open_below(quantity.fitted, found.draws, 1 - float(np.median(chances)))
+    return replace(found, draws=values, notes=(*lower, *found.notes)) if lower else found
 
 
-def _with_noise(found: Answer, noise: np.ndarray) -> Answer:
-    """The answer with its simulation error, from the differences between two independent halves."""
-    finite = np.isfinite(found.draws)
-    if not finite.any():
-        return found
-    # Medians, scaled to be a normal's standard deviation: the draws themselves may have no variance.
-    error = float(np.median(noise[finite]) / 0.6745)
-    spread = np.median(np.abs(found.draws[finite] - np.median(found.draws[finite]))) / 0.6745
-    note = f"Each draw is simulated, with a standard error of about {number(error, 2)}."
-    if error > spread / 3 and found.basis != "fixed":
-        warn(f"{note} That widens the interval by over 5%. Raise simulations.", ConvergenceWarning)
-    return replace(found, simulation_error=error, notes=(*found.notes, note))
-
-
-@settable
+@settable(listed=("level",))
 def value_at_risk(
     fitted: Fitted,
     level: float = 0.99,
     *,
     columns: "Columns | None" = None,
+    of: Of = None,
+    given: "PerColumn | None" = None,
+    annual: bool = False,
+    rate: Given = None,
     draws: int = 1000,
-    simulations: int = 4000,
+    simulations: int | None = None,
     random_seed: Seed = None,
 ) -> Answer:
     """The quantile of a row's sum that has probability ``level`` below it.
@@ -92,92 +52,192 @@ def value_at_risk(
     idata
         A posterior, an estimate or a frozen distribution.
     level
-        Such as 0.99.
+        Such as 0.99. A list gives a `table`.
     columns
         The columns to add up, or one alone; by default all.
+    of
+        A function of a row, in place of its sum: text such as ``"min(loss, 1e6) + alae"``, or a callable that takes a
+        data frame and gives a number for each row.
+    given
+        ``{column: level}``: it is about the rows that exceed these.
+    annual
+        It is about the total of a year's rows.
+    rate
+        With ``annual``, the rows in a year, in place of the fit's own: a number, or the counts of some years.
     draws
         The most posterior draws to use.
     simulations, random_seed
-        The rows simulated for each draw, and their seed. They matter only for a sum of three or more columns, or of
-        two in a Block-Basu fit of more; anything else is computed by quadrature.
+        The rows simulated at each draw, and their seed. One column and most sums of two need none. By default there
+        are 768 for two columns, and more if the draws are few.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.3, tau=0.3)
+    >>> round(bv.risk.value_at_risk(law, 0.995, of="min(x1, 10) + x2", annual=True, rate=20, random_seed=1), -1)
+    120.0
     """
-    total, level = _Sum(fitted, columns, draws), probability("level", level)
-    name = f"The {level:.10g} value at risk of {total.name}"
-    found = total.answer(name, lambda law: law.quantile(1 - level), simulations, random_seed, False)
-    values, notes = open_below(fitted, found.draws, level)
-    return replace(found, draws=values, notes=(*notes, *found.notes)) if notes else found
+    level = probability("level", level)
+    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    return level_of(total, f"The {level:.10g} value at risk of {total.name}", 1 - level)
 
 
-@settable
+def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
+    """With the predictive value at risk, if the predictive shortfall is finite."""
+    starts = np.empty(len(total.law))
+
+    def measure(part: Part) -> np.ndarray:
+        starts[part.draws] = start = part.total.quantile(1 - level)
+        return start + part.total.cost(start, np.inf) / (1 - level)
+
+    found = total.answer(f"The {level:.10g} expected shortfall of {total.name}", measure, True)
+    if found.probability_infinite or len(starts) == 1:
+        return found, np.nan
+    start = total.pooled_level(starts, 1 - level)
+    beyond = total.pooled(total.measured(lambda part: part.total.cost(start, np.inf), kept=True))
+    return replace(found, _predictive=start + beyond / (1 - level)), start
+
+
+@settable(listed=("level",))
 def expected_shortfall(
     fitted: Fitted,
     level: float = 0.99,
     *,
     columns: "Columns | None" = None,
+    of: Of = None,
+    given: "PerColumn | None" = None,
+    annual: bool = False,
+    rate: Given = None,
     draws: int = 1000,
-    simulations: int = 4000,
+    simulations: int | None = None,
     random_seed: Seed = None,
 ) -> Answer:
     """The mean of a row's sum when it exceeds its `value_at_risk`, whose arguments these are.
 
     It is infinite at every draw whose tail index is 1 or less.
     """
-    total, level = _Sum(fitted, columns, draws), probability("level", level)
-
-    def measure(law: Total) -> np.ndarray:
-        start = law.quantile(1 - level)
-        return start + law.cost(start, np.inf) / (1 - level)
-
-    return total.answer(f"The {level:.10g} expected shortfall of {total.name}", measure, simulations, random_seed, True)
+    level = probability("level", level)
+    return _shortfall(Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed), level)[
+        0
+    ]
 
 
-@settable
-def layer_cost(
+def _share_of(j: int, chance: float, part: Part) -> np.ndarray:
+    """A column's mean over the largest rows that have this much weight."""
+    order, weights = part.total.falling
+    inside = np.clip(chance - (np.cumsum(weights, axis=1) - weights), 0, weights)
+    return np.sum(inside * np.take_along_axis(part.total.rows[j], order, axis=1), axis=1) / chance
+
+
+@np.errstate(all="ignore")
+def _adding_up(parts: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Simulated parts, on the first axis, each moved in proportion to its size so that they make a finite whole."""
+    return parts + np.where(np.isfinite(whole), (whole - parts.sum(axis=0)) * np.abs(parts) / np.abs(parts).sum(0), 0)
+
+
+@settable(listed=("level",))
+def contributions(
     fitted: Fitted,
-    attachment: float,
-    limit: float | None = None,
+    level: float = 0.99,
     *,
     columns: "Columns | None" = None,
+    given: "PerColumn | None" = None,
     draws: int = 1000,
-    simulations: int = 4000,
+    simulations: int | None = None,
+    random_seed: Seed = None,
+) -> Answers:
+    """Each column's mean in the rows whose sum exceeds its `value_at_risk`, whose arguments these are.
+
+    They are in a dict by column, and at each draw they add up to the `expected_shortfall` under the same seed.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", sigma=[1, 2], xi=0.2, tau=0.3)
+    >>> {name: round(part) for name, part in bv.risk.contributions(law, 0.99, random_seed=1).items()}
+    {'x1': 9, 'x2': 21}
+    """
+    level = probability("level", level)
+    total = Quantity.asked(fitted, columns, None, given, False, None, draws, simulations, random_seed)
+    with collected():
+        whole, start = _shortfall(total, level)
+    rows, measures = total.simulated, {j: partial(_share_of, j, 1 - level) for j in total.of.margins}
+    parts = _adding_up(np.array([rows.measured(each) for each in measures.values()]), whole.draws)
+
+    def beyond(part: Part) -> np.ndarray:
+        weights = part.total.weights * (part.total.values > start)
+        return np.transpose([np.sum(weights * part.total.rows[j], axis=1) for j in measures])
+
+    sums = rows.chance_given @ rows.measured(beyond, kept=True) / rows.chance_given.sum() / (1 - level)
+    found = Answers()
+    for j, own, predictive in zip(measures, parts, _adding_up(sums, np.array(whole.predictive)), strict=True):
+        name = f"The part of {fitted.names[j]} in the {level:.10g} expected shortfall of {total.name}"
+        alone = replace(rows, of=Expression(name, [j]))
+        answer = alone.finish(name, np.where(alone.indices[0] > 1, own, np.inf), True)
+        answer = answer if np.isnan(start) else replace(answer, _predictive=float(predictive))
+        found[fitted.names[j]] = rows.with_error(answer, measures[j])
+    return found
+
+
+@settable(listed=("level",))
+def exceedance(
+    fitted: Fitted,
+    of: Of,
+    level: float,
+    *,
+    given: "PerColumn | None" = None,
+    annual: bool = False,
+    rate: Given = None,
+    draws: int = 1000,
+    simulations: int | None = None,
     random_seed: Seed = None,
 ) -> Answer:
-    """The expected payment for one row, under a layer that pays ``min(max(sum - attachment, 0), limit)``.
+    """The probability that a column, a sum or a function of a row exceeds a level.
 
-    Parameters
-    ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    attachment
-        Where the layer starts to pay.
-    limit
-        The most that it pays: its width, not its top. None is unlimited, which is infinite at every draw whose tail
-        index is 1 or less.
-    columns, draws, simulations, random_seed
-        As in `value_at_risk`.
+    The arguments are those of `value_at_risk`, but ``level`` is in the units of ``of``.
+
+    Examples
+    --------
+    >>> law = bv.distribution("gaussian", xi=0.1, tau=0.3)
+    >>> round(bv.risk.exceedance(law, "x1 * x2", 50, random_seed=1), 4)
+    0.0011
     """
-    total, bottom = _Sum(fitted, columns, draws), float(per_margin("attachment", attachment, 1)[0])
-    unlimited = limit is None or (isinstance(limit, float) and limit == np.inf)
-    width = np.inf if unlimited else float(per_margin("limit", limit, 1, positive=True)[0])
-
-    size = "unlimited" if unlimited else f"{width:,.10g}"
-    name = f"The expected cost of the layer {size} xs {bottom:,.10g} on {total.name}"
-    return total.answer(name, lambda law: law.cost(bottom, width), simulations, random_seed, unlimited)
+    level = float(per_margin("level", level, 1)[0])
+    total = Quantity.asked(fitted, None, of, given, annual, rate, draws, simulations, random_seed)
+    name = "P(" + "a year's total of " * annual + f"{total.of.name} > {level:,.10g}"
+    name += f" | {event(fitted, total.given)})" if total.given else ")"
+    found = total.answer(name, lambda part: part.total.beyond(np.full(len(part.draws), level)))
+    seen = None if annual else total.seen()
+    return found if seen is None else replace(found, observed=float(seen.beyond(np.array([level]))[0]))
 
 
 @settable
-def mean(fitted: Fitted, *, columns: "Columns | None" = None, draws: int = 1000) -> Answer:
+def mean(
+    fitted: Fitted,
+    *,
+    columns: "Columns | None" = None,
+    of: Of = None,
+    given: "PerColumn | None" = None,
+    annual: bool = False,
+    rate: Given = None,
+    draws: int = 1000,
+    simulations: int | None = None,
+    random_seed: Seed = None,
+) -> Answer:
     """The mean of a row's sum: infinite at every draw whose tail index is 1 or less.
 
     The arguments are those of `value_at_risk`.
     """
-    total = _Sum(fitted, columns, draws)
-    return total.finish(f"The mean of {total.name}", np.sum([total.law.mean(j) for j in total.margins], axis=0), True)
+    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    name, counts = f"The mean of {total.name}", total.counts
+    if total.of.function is None and not total.given:
+        return total.finish(name, counts * np.sum([total.law.mean(j) for j in total.margins], axis=0), True)
+    if np.any(total.indices[1] <= 1):
+        raise OptionError(f"{name} may be minus infinity, or undefined. Ask about its positive and negative parts.")
+    return total.by_row.answer(name, lambda part: counts[part.draws] * part.total.mean(), True)
 
 
 @settable
 def tail_index(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
     """The power at which the survival function of the sum of ``columns`` falls. Only lower moments are finite."""
-    total = _Sum(fitted, columns, 1)
-    draws, far = total.fitted.law.tail_index(total.margins), dict.fromkeys(range(len(total.fitted.names)), np.inf)
-    return of_kept_rows(total.fitted, f"The tail index of {total.name}", draws, levels=far, given=far)
+    total, far = Quantity.asked(fitted, columns), dict.fromkeys(range(len(fitted.names)), np.inf)
+    draws = fitted.law.tail_index(total.margins)
+    return of_kept_rows(fitted, f"The tail index of {total.name}", draws, levels=far, given=far)

@@ -3,12 +3,16 @@
 import os
 import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support.types import FilePath
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @contextmanager
@@ -59,3 +63,23 @@ def check_destination(path: FilePath) -> Path:
     if path.exists() and not os.access(path, os.W_OK):
         raise OptionError(f"Cannot write to {path}: the file is read-only. Choose another name, or remove it.")
     return path
+
+
+def write_frames(frames: "Iterable[pd.DataFrame]", path: FilePath) -> int:
+    """Write frames of like columns as one table, a frame at a time: Parquet by its suffix, else CSV. Gives the rows."""
+    rows = 0
+    with atomic(path) as temporary, ExitStack() as stack:
+        writer = None
+        for i, frame in enumerate(frames):
+            rows += len(frame)
+            if Path(path).suffix.lower() not in (".parquet", ".pq"):
+                frame.to_csv(temporary, mode="a", header=not i, index=False)
+                continue
+            try:
+                from pyarrow import Table, parquet
+            except ImportError:
+                raise OptionError("Writing Parquet needs pyarrow. Install it, or write a CSV file.") from None
+            table = Table.from_pandas(frame, preserve_index=False)
+            writer = writer or stack.enter_context(parquet.ParquetWriter(temporary, table.schema))
+            writer.write_table(table)
+    return rows

@@ -7,10 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, OptionError
-from bvpareto_bayes.models.shocks.formulas.simulated_sums import Simulated
-from bvpareto_bayes.models.shocks.formulas.sums import Pair
 from tests.analysis import cases
 
 risk = bv.risk
@@ -62,43 +59,24 @@ def test_every_figure_matches_brute_force(family):
     assert risk.spearman_rho(idata, draws=1).median == pytest.approx(stats.spearmanr(*some)[0], abs=slack)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 @pytest.mark.parametrize("columns", [None, [2, 0]])
-@pytest.mark.filterwarnings("ignore:Each draw is simulated")
 def test_sums_over_three_columns_match_brute_force(family, columns):
     truth = {"alpha": [1.0, 1.5, 2.0, 3.0], "mu": [1.0, 0.0, 2.0], "sigma": [1.0, 4.0, 2.0]}
-    idata, total = cases.known(family, **truth)[0], shocks(family, **truth)[:, columns or [0, 1, 2]].sum(axis=1)
+    law, total = bv.distribution(family, **truth), shocks(family, **truth)[:, columns or [0, 1, 2]].sum(axis=1)
     options = {"columns": columns, "random_seed": 1}
-    at_risk = risk.value_at_risk(idata, 0.99, **options)
-    assert_mean(0.99, total <= at_risk.mean)
-    shortfall = risk.expected_shortfall(idata, 0.99, **options)
-    terms = at_risk.mean + np.maximum(total - at_risk.mean, 0) / 0.01
-    assert_mean(shortfall.mean, terms, shortfall.draws.std() / np.sqrt(40))
-    layer = risk.layer_cost(idata, 10, 30, **options)
-    assert_mean(layer.mean, np.clip(total - 10, 0, 30), layer.draws.std() / np.sqrt(40))
-    # The posterior is one point, so all the spread of the 40 draws is simulation error.
-    assert 0.5 * layer.draws.std() - 1e-12 <= layer.simulation_error <= 2 * layer.draws.std()
-    np.testing.assert_array_equal(layer.draws, risk.layer_cost(idata, 10, 30, **options).draws)
+    at_risk = risk.value_at_risk(law, 0.99, **options)
+    assert_mean(0.99, total <= at_risk)
+    shortfall = risk.expected_shortfall(law, 0.99, **options)
+    assert_mean(shortfall, at_risk + np.maximum(total - at_risk, 0) / 0.01, shortfall.simulation_error)
+    layer = risk.layer_cost(law, 10, 30, **options)
+    assert_mean(layer, np.clip(total - 10, 0, 30), layer.simulation_error)
+    assert layer == risk.layer_cost(law, 10, 30, **options)
 
 
 def test_simulation_noise_that_widens_an_interval_is_warned_of():
     with pytest.warns(ConvergenceWarning, match="Raise simulations"):
         risk.value_at_risk(cases.standard("marshall-olkin", 3), draws=100, simulations=100, random_seed=1)
-
-
-@pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
-@pytest.mark.parametrize("alpha", [[0.5, 0.55, 0.9], [1.0, 0.03, 0.02], [10.0, 20.0, 5.0]])
-def test_simulation_agrees_with_quadrature_in_tails_beyond_brute_force(family, alpha):
-    fitted = Fitted.of(cases.known(family, alpha=alpha, sigma=[1.0, 7.0])[0])
-    exact = Pair(fitted.law.family, fitted.law.params, [0, 1])
-    simulated = Simulated.of(fitted.law.family, fitted.law.params, [0, 1], 4000, np.random.default_rng(0))
-    with np.errstate(all="ignore"):
-        start, endless = exact.isf(1e-6), np.full(40, np.inf)
-        assert_mean(1e-6, simulated.sf(start[:, None])[:, 0])
-        layers = simulated.layer(start, endless)
-        assert_mean(exact.layer(start, endless)[0], layers)
-    assert layers.std() < 0.1 * layers.mean()
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)

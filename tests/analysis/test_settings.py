@@ -33,6 +33,10 @@ ASKED = [
     {"spearman_rho": True, "draws": 3},
     {"tail_dependence": "upper"},
     {"tie_probability": True},
+    {"return_period": [3, 6], "kind": "kendall", "draws": 3},
+    {"return_curve": 50, "draws": 1},
+    {"exceedance": ["a * b", 30], "draws": 3, "simulations": 3000},
+    {"contributions": 0.9, "draws": 3, "simulations": 3000},
 ]
 
 
@@ -67,12 +71,12 @@ def frozen_at(idata, data, year, region):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*is infinite")
+@pytest.mark.filterwarnings("ignore:.*is infinite", "ignore:.*Raise simulations")
 @pytest.mark.parametrize("question", ASKED, ids=lambda question: next(iter(question)))
 def test_every_answer_at_a_setting_is_that_of_its_own_distribution(shocks, question):
-    (found,), (wanted,) = (
-        bv.risk.ask(shocks, question | {"at": AT}),
-        bv.risk.ask(frozen_at(shocks, DATA, **AT), question),
+    (found, *_), (wanted, *_) = (
+        bv.risk.ask(shocks, question | {"at": AT}, random_seed=1),
+        bv.risk.ask(frozen_at(shocks, DATA, **AT), question, random_seed=1),
     )
     assert found.draws[0] == pytest.approx(float(wanted), rel=1e-9)
     assert found.name.endswith("at year = 2012 and region = south")
@@ -198,7 +202,7 @@ def test_compare_tells_whether_a_term_earns_its_place():
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
     idata = request.getfixturevalue(name).isel(draw=slice(5))
-    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface"}:
+    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface", "events"}:
         assert getattr(bv.plots, plot)(idata, ax=Figure().add_subplot()).has_data()
 
 

@@ -54,9 +54,9 @@ def printed(capsys, *words, status=0):
 
 def test_every_risk_function_is_a_question_with_its_own_arguments():
     asked = {question.function: question for question in QUESTIONS.values()}
-    assert set(asked) == set(bv.risk.__all__) - {"Answer", "ask", "table", "posterior_predictive"}
+    assert set(asked) == set(bv.risk.__all__) - {"Answer", "ask", "table", "posterior_predictive", "return_curve"}
     for name, question in asked.items():
-        own = inspect.signature(getattr(bv.risk, name)).parameters.keys() - {"idata", "random_seed", "at"}
+        own = inspect.signature(getattr(bv.risk, name)).parameters.keys() - {"idata", "random_seed", "at", "prob"}
         assert own == {*question.arguments, *question.takes}
 
 
@@ -97,7 +97,8 @@ def test_a_level_is_asked_for_as_it_is_written(tmp_path, capsys):
         ("--value-at-risk 0.9 --return-level loss 50 --rate 3", "--rate"),
         ("--joint loss=5e5 alae=1e5 --mean --columns loss", "--columns"),
         ("--joint loss=5e5 --conditional loss=5e5 --given alae=1e5", "--given"),
-        ("--quantile loss 0.9 --kendall-tau --draws 20", "--draws"),
+        ("--tail-index --kendall-tau --draws 20", "--draws"),
+        ("--value-at-risk 0.9 --conditional loss=5e5 --given alae=1e5", "--given"),
     ],
 )
 def test_a_flag_that_a_question_ignores_is_pointed_out_beside_that_answer(words, flag, saved, capsys):

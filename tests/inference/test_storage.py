@@ -94,6 +94,13 @@ def test_stored_formats_still_open_whole(path):
     assert float(heights.sum("row").mean()) == pytest.approx(expected["log_likelihood"], rel=1e-9)
 
 
+def test_a_stored_dated_fit_keeps_its_years():
+    idata = bv.load(STORED / "format-4-dated.nc")
+    assert Fitted.of(idata).sample.calendar.years == pytest.approx(540 * 4 / 365.25, abs=0.02)
+    with collected():
+        assert bv.risk.return_level(idata, "a", 100, at={"date": 2003}).name == "The 100-year level of a at date = 2003"
+
+
 def without(idata, *records):
     """The result as an earlier release might have left it."""
     groups = compat.groups_of(idata)

@@ -121,7 +121,7 @@ def test_a_laws_answers_agree_with_its_draws(family):
     assert_mean((x > levels).all(axis=1), np.exp(law.logsf(levels))[0])
     assert_mean(x[:, 1], law.mean(1)[0])
     assert_mean(np.isclose(x[:, 0], x[:, 1] / 5, rtol=1e-12, atol=0), law.tie_probability()[0])
-    (total,) = law.totals([1], 0, np.random.default_rng(0))
+    ((_, total),) = law.totals([1])
     assert_mean(np.clip(x[:, 1] - levels[1], 0, 3), total.cost(levels[1], 3.0)[0])
     assert np.all(x >= law.origin)
 

@@ -152,4 +152,5 @@ def test_ambiguous_and_repeated_times_are_refused(times, message):
 def test_one_series_has_events_too(data, options):
     events = decluster(data, 5, 2, **options)
     assert (events.shape, events.iloc[:, 0].tolist()) == ((2, 3), [9, 8])
-    assert events.attrs == {"threshold": {events.columns[0]: 5}, "steps": 8, "largest": {events.columns[0]: 9}}
+    kept = {"threshold": {events.columns[0]: 5}, "steps": 8, "largest": {events.columns[0]: 9}}
+    assert {name: events.attrs[name] for name in kept} == kept

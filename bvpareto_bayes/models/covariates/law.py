@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.models.covariates.population import MOST_ROWS, Population, Settings, at_settings
 from bvpareto_bayes.models.law import Dependence, Law, Marginal, Shifts, Total, blocks, by_blocks
 from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded, subsample
 
 FINE, COARSE = 64, 24
@@ -59,7 +60,6 @@ class _Margin:
 class _Total:
     parts: Sequence[Total]
     weights: np.ndarray
-    simulated: bool
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
         return self.weights @ [part.beyond(level) for part in self.parts]
@@ -129,14 +129,33 @@ class Mixed(Law):
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         settings, found = self.rows.settings(0, FINE), np.empty((*size, self.origin.shape[-1]))
         chosen = rng.choice(len(settings.weights), size, p=settings.weights)
-        for k, law in enumerate(self._each(settings)):
-            found[chosen == k] = law.draw(size, rng)[chosen == k]
+        for k in np.unique(chosen).tolist():
+            terms, own = {name: x[k] for name, x in settings.terms.items()}, chosen == k
+            apart = self.origin.shape[:-1] == size
+            found[own] = self[own].at(terms).draw((own.sum(),), rng) if apart else self.at(terms).draw(size, rng)[own]
         return found
 
-    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        return self.by_point(strata, 0, lambda law, some: law.weighted(some))
+
+    def by_point(
+        self, strata: Strata, margin: int, rows: Callable[[Law, Strata], tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted rows, each at the setting that its point chooses."""
+        settings = self.rows.settings(margin, COARSE)
+        chosen = np.cumsum(settings.weights)[:-1].searchsorted(strata.uniforms[:, -1])
+        laws, order = self._each(settings), np.argsort(np.argsort(chosen, kind="stable"))
+        x, weights = zip(*(rows(laws[k], strata.take(chosen == k)) for k in np.unique(chosen)), strict=True)
+        spread = [np.broadcast_to(own, each.shape[:2]) for own, each in zip(weights, x, strict=True)]
+        return np.concatenate(x, axis=1)[:, order], np.concatenate(spread, axis=1)[:, order]
+
+    def has_totals(self, margins: list[int]) -> bool:
+        return self.base.has_totals(margins)
+
+    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
         settings = self.rows.settings(margins[0], COARSE)
-        for parts in zip(*(law.totals(margins, simulations, rng) for law in self._each(settings)), strict=True):
-            yield _Total(parts, settings.weights, parts[0].simulated)
+        for parts in zip(*(law.totals(margins) for law in self._each(settings)), strict=True):
+            yield parts[0][0], _Total([total for _, total in parts], settings.weights)
 
     def tail_index(self, margins: list[int]) -> np.ndarray:
         terms = self.rows.heaviest(margins)
@@ -160,10 +179,12 @@ class Mixed(Law):
 
 
 @np.errstate(all="ignore")
-def at_every_draw(formula: Callable[[Law], np.ndarray], law: Law, logs: bool = False) -> np.ndarray:
+def at_every_draw(formula: Callable[..., np.ndarray], law: Law, *by_draw: np.ndarray, logs: bool = False) -> np.ndarray:
     """A quantile or a probability of any law; over all the settings, if at some draws a few do not give it to 1%."""
     if isinstance(law, Mixed) and (every := replace(law, most=MOST_ROWS)).cost > law.cost:
         draws = subsample(np.arange(len(law)), _TRIALS)
-        quick, exact = (by_blocks(formula, each[draws], each.cost) for each in (law, every))
+        quick, exact = (
+            by_blocks(formula, each[draws], each.cost, *(x[draws] for x in by_draw)) for each in (law, every)
+        )
         law = law if np.mean(np.isclose(quick, exact, rtol=0.01 * (not logs), atol=0.01 * logs)) >= 0.9 else every
-    return by_blocks(formula, law, law.cost)
+    return by_blocks(formula, law, law.cost, *by_draw)

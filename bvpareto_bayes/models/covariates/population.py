@@ -32,12 +32,17 @@ def at_settings(law: Law, effects: Mapping[str, np.ndarray], terms: Coded) -> La
 
 
 class Population:
-    """Where the rows are separate samples, each margin has its own."""
+    """The rows count alike, unless they have ``weights``. Where they are separate samples, each margin has its own."""
 
     def __init__(
-        self, law: Law, effects: Mapping[str, np.ndarray], terms: Callable[[], Coded], group: np.ndarray | None
+        self,
+        law: Law,
+        effects: Mapping[str, np.ndarray],
+        terms: Callable[[], Coded],
+        group: np.ndarray | None,
+        weights: np.ndarray | None = None,
     ) -> None:
-        self._law, self._effects, self._terms, self.group = law, effects, terms, group
+        self._law, self._effects, self._terms, self.group, self._weights = law, effects, terms, group, weights
         self._found: dict[tuple[int, int], Settings] = {}
 
     @cached_property
@@ -50,9 +55,11 @@ class Population:
     def _distinct(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         x = np.hstack(list(self.terms.values()))
         rows = np.arange(len(x)) if self.group is None else np.flatnonzero(self.group == margin)
-        _, first, counts = np.unique(x[rows], axis=0, return_index=True, return_counts=True)
+        _, first, places = np.unique(x[rows].round(10), axis=0, return_index=True, return_inverse=True)
+        counts = np.bincount(places.ravel(), None if self._weights is None else self._weights[rows])
         if len(first) > MOST_ROWS:  # Evenly through the sorted rows.
-            first, counts = np.unique(subsample(np.repeat(first, counts), MOST_ROWS), return_counts=True)
+            even = np.cumsum(counts).searchsorted((np.arange(MOST_ROWS) + 0.5) / MOST_ROWS * counts.sum())
+            first, counts = np.unique(first[even], return_counts=True)
         return rows[first], counts / counts.sum()
 
     def _some_draws(self, count: int) -> tuple[Law, dict[str, np.ndarray]]:

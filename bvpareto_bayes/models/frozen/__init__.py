@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
-from typing import Any, ClassVar, Generic, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.frozen.extremes import Extreme
-from bvpareto_bayes.models.law import AnyLaw, Dependence, tail_named
+from bvpareto_bayes.models.law import Dependence, Law, tail_named
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.tables import default_names
@@ -31,6 +31,9 @@ def columns_of(values: Sequence[object], count: int, spare: str | None = None) -
         if series is not None and series.index.inferred_type != "integer":
             return tuple(str(label) for label in series.index if label != spare)
     return tuple(default_names(count))
+
+
+AnyLaw = TypeVar("AnyLaw", bound=Law)
 
 
 class Frozen(ABC, Generic[AnyLaw]):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total
 from bvpareto_bayes.models.lomax import formulas
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
 
 
@@ -19,7 +20,6 @@ class Group:
 
     alpha: np.ndarray
     beta: np.ndarray
-    simulated = False
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
         return formulas.logsf(np, x, self.alpha, self.beta)
@@ -86,9 +86,13 @@ class LomaxLaw(Law):
         """The law of one margin, with an axis for the units in its batch."""
         return LomaxLaw(self.alpha[..., group, None], self.beta[..., group, None])
 
-    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        e, weights = strata.exponentials()
+        return np.expm1(e / self.alpha[:, None]) / self.beta[:, None], weights
+
+    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
         (margin,) = margins
-        yield self.marginal(margin)
+        yield np.s_[:], self.marginal(margin)
 
     def tail_index(self, margins: list[int]) -> np.ndarray:
         return self.alpha[..., margins].min(axis=-1)

@@ -11,10 +11,10 @@ from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
 from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import dependence, likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
-from bvpareto_bayes.models.shocks.formulas.simulated_sums import Simulated
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
 from bvpareto_bayes.models.shocks.formulas.sums import NODES, Pair, Single
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
 
 
@@ -60,19 +60,20 @@ class ShockLaw(Law):
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return simulation.draw(self.family, self.params, size, rng)
 
-    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        return simulation.weighted(self.family, self[:, None].params, strata)
+
+    def has_totals(self, margins: list[int]) -> bool:
+        return len(margins) == 1 or (len(margins) if self.family.singular else self.params.mu.shape[-1]) == 2
+
+    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
         family, p, floor = self.family, self.params, self.params.mu[:, margins].sum(axis=1)
         if family.singular:  # Leaving margins out leaves the same family.
             p, margins = restricted(p, margins), list(range(len(margins)))
-        p, width = p._replace(mu=np.zeros_like(p.mu)), p.mu.shape[1]
-        subsets = 1 if family.singular else 1 << width
-        exact: type[Single | Pair] | None = Single if len(margins) == 1 else Pair if width == 2 else None
-        for block in blocks(
-            len(self), {Single: NODES * subsets, Pair: NODES**2 // 4, None: simulations + subsets}[exact]
-        ):
-            some = take(p, block)
-            total = exact(family, some, margins) if exact else Simulated.of(family, some, margins, simulations, rng)
-            yield replace(total, floor=floor[block])
+        p, subsets = p._replace(mu=np.zeros_like(p.mu)), 1 if family.singular else 1 << p.mu.shape[1]
+        kind, cost = (Single, NODES * subsets) if len(margins) == 1 else (Pair, NODES**2 // 4)
+        for block in blocks(len(self), cost):
+            yield block, kind(family, take(p, block), margins, floor=floor[block])
 
     def tail_index(self, margins: list[int]) -> np.ndarray:
         return tail_index(self.family, self.params, margins)

@@ -137,3 +137,9 @@ class Body:
 
     def corner_rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._rows[rng.choice(len(self._rows), count, p=self._weights / self._weights.sum())]
+
+    def corner_at(self, chance: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """The rows whose sums are exceeded with these probabilities."""
+        order = np.argsort(sums := self._rows.sum(axis=1))
+        places = sums[order].searchsorted(self.corner.isf(chance, turn))
+        return self._rows[order[np.minimum(places, len(order) - 1)]]

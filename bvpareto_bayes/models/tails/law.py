@@ -17,6 +17,7 @@ from bvpareto_bayes.models.tails.margins.base import KNOTS
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.trend import ORIGIN
 from bvpareto_bayes.models.tails.univariate import Column
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
 
 Draws = slice | np.ndarray
@@ -100,9 +101,13 @@ class TailLaw(Marginals, Law):
             lambda family, law, _: family.dependence.draw(law, size if law is self else (len(law), *size[1:]), rng)
         )
 
-    def totals(self, margins: list[int], simulations: int, rng: np.random.Generator) -> Iterator[Total]:
+    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        found = self.by_family(lambda family, law, _: family.dependence.weighted(law[:, None], strata))
+        return found[..., :-1], found[..., -1]
+
+    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
         for block in blocks(len(self), _NODES):
-            yield self[block].marginal(margins[0]) if len(margins) == 1 else _Sum(self[block], margins)
+            yield block, self[block].marginal(margins[0]) if len(margins) == 1 else _Sum(self[block], margins)
 
     @np.errstate(divide="ignore")
     def tail_index(self, margins: list[int]) -> np.ndarray:
@@ -131,7 +136,6 @@ class _Sum:
 
     law: TailLaw
     columns: list[int]
-    simulated = False
 
     def _each(self, formula: Callable[[Total, Draws], np.ndarray]) -> np.ndarray:
         return self.law.by_family(lambda family, law, own: formula(family.dependence.total(law, self.columns), own))

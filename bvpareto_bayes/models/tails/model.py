@@ -291,6 +291,8 @@ class TailModel(TailProblem, Model):
                 )
         independent = ": tau is 0.", ": tau is 0, so the tails show no positive dependence."
         findings = closing or [Finding(status, message.replace(*independent)) for status, message in found.findings]
+        if self.sample.selected is not None:  # Every event of one series exceeds the level that selected it.
+            findings = [each for each in findings if not each.message.endswith(f": zeta[{self.names[0]}] is 1.")]
         return replace(found, findings=tuple(findings), notes=(*found.notes, *notes))
 
 

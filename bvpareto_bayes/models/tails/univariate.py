@@ -19,7 +19,6 @@ class Column:
 
     margin: Margin
     below: Below
-    simulated = False
 
     threshold, zeta, sigma, xi = (
         property(attrgetter(f"margin.{name}")) for name in ("threshold", "zeta", "sigma", "xi")
@@ -36,7 +35,9 @@ class Column:
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """The log probability of exceeding ``x``."""
         x = np.asarray(x, dtype=float)
-        lower = np.log(np.minimum(self.zeta + (1 - self.zeta) * self.below.sf(x), 1)) if np.any(x < self.threshold) else x
+        lower = (
+            np.log(np.minimum(self.zeta + (1 - self.zeta) * self.below.sf(x), 1)) if np.any(x < self.threshold) else x
+        )
         return np.where(x >= self.threshold, -self.margin.at(self._position(x))[0], np.where(np.isnan(x), x, lower))[()]
 
     def sf(self, x: ArrayLike) -> np.ndarray:

@@ -21,7 +21,7 @@ LAWS = [
 
 def assert_totals(law, total):
     """``law`` has one draw, and ``total`` is sums simulated from it."""
-    (pair,) = law.totals([0, 1], 0, None)
+    ((_, pair),) = law.totals([0, 1])
     for chance in (0.04, 0.002):
         assert_mean(total > pair.quantile(chance), chance)
     for start, width in (
@@ -78,7 +78,7 @@ def test_a_fitted_laws_answers_are_those_of_its_draws_below_the_thresholds_too(f
     for levels in ([0.5, 0.1], [0.5, 1.0], [4.0, 0.2], [-np.inf, 0.3], [3.0, 0.6]):
         assert_mean((x > levels).all(axis=1), np.exp(law.logsf(np.array(levels)))[0])
     assert_totals(law, x.sum(axis=1))
-    assert_mean(x.sum(axis=1) > next(law.totals([0, 1], 0, None)).quantile(0.5), 0.5)
+    assert_mean(x.sum(axis=1) > next(law.totals([0, 1]))[1].quantile(0.5), 0.5)
 
 
 def test_below_the_thresholds_the_answers_are_the_samples_with_its_error():

@@ -68,7 +68,7 @@ def test_a_settings_probabilities_sums_and_draws_are_of_one_law():
     data = grouped(3000, rng).assign(entry=rng.choice([0, 2], 3000))
     idata = fit(data[data.a > data.entry], truncated={"a": "entry"}, covariates="g")
     law = next(at_each(Fitted.of(idata), pd.DataFrame({"g": ["hi"]}))).law[5:6]
-    x, (total,) = law[:, None].draw((1, 100_000), rng)[0], law.totals([0, 1], 0, rng)
+    x, ((_, total),) = law[:, None].draw((1, 100_000), rng)[0], law.totals([0, 1])
     for level in ([3.0, 50.0], [60.0, 50.0]):
         assert_mean((x > level).all(axis=1), np.exp(law.logsf(np.array(level)))[0])
     for level in (40.0, 200.0, 900.0):

@@ -230,7 +230,7 @@ def test_joint_maxima_with_gaps_and_a_trend_are_recovered_and_checked():
     assert idata.attrs["converged"]
     assert bv.check(idata, level=0.002, random_seed=0).passed
     one = results.model_of(idata).law({name: x.values[0, :1] for name, x in idata["posterior"].items()})
-    rows, (total,) = one[:, None].draw((1, 40_000), rng)[0].sum(axis=1), one.totals([0, 1], 0, rng)
+    rows, ((_, total),) = one[:, None].draw((1, 40_000), rng)[0].sum(axis=1), one.totals([0, 1])
     assert_mean(rows > 1500, total.beyond(np.array([1500.0]))[0])
     assert_mean(np.clip(rows - 800, 0, 1500), total.cost(800.0, 1500.0)[0])
 

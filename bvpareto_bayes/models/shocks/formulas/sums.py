@@ -30,7 +30,6 @@ class Sum(ABC):
     p: Parameters
     margins: list[int]
     floor: np.ndarray | float = field(default=0.0, kw_only=True)
-    simulated = False
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
         return np.where(level > self.floor, self.sf(np.maximum(level - self.floor, 1e-300)[:, None])[:, 0], 1.0)

@@ -29,6 +29,8 @@ NEAREST = np.float64(1e-12)
 FORM = Declared(UNIT, Beta(2, 2), 0.5, takes_terms=False, closed=UNIT, penalised=True)
 """A parameter of a copula's form, which its ``tau`` leaves open and of which the data often say little."""
 
+_WITHIN, _SECANTS = 1e-2, 2
+
 TURNS = np.array([0.7, 500.0])
 """The exposures of about the median, and of a level that only an open end is beyond."""
 
@@ -116,14 +118,39 @@ class Copula:
 
     def partners(self, column: int, t: np.ndarray, shape: Shape, rng: np.random.Generator) -> np.ndarray:
         """Draws of the other column's exposure, given this one's."""
-        own, odds = self.on(np), rng.logistic(size=t.shape)
-        given, log_side = own.scale(held(np, t), shape), own.given(column)
+        return self.partner(column, t, np.logaddexp(0.0, -rng.logistic(size=t.shape)), shape)
+
+    def _gap(self, column: int, t: np.ndarray, rarity: np.ndarray, shape: Shape) -> Callable[[np.ndarray], np.ndarray]:
+        """Of the logit of the other column's rank. It is nearly a straight line, and is zero at the `partner`."""
+        own, side = self.on(np), np.where(rarity > np.log(2), ABOVE, BELOW)
+        given, wanted = own.scale(held(np, t), shape), np.log(np.where(side > 0, rarity, -np.log(-np.expm1(-rarity))))
 
         def gap(logit: np.ndarray) -> np.ndarray:
-            other = own.scale(np.logaddexp(0.0, logit), shape)
-            return log_side(given, other, ABOVE, shape) - log_side(given, other, BELOW, shape) - odds
+            found = own.given(column)(given, own.scale(np.logaddexp(0.0, logit), shape), side, shape)
+            return side * (wanted - np.log(np.maximum(-found, TINY)))
 
-        return np.logaddexp(0.0, root(gap, -30 - t, 30 + t, xtol=1e-9, ftol=1e-7))
+        return gap
+
+    def partner(self, column: int, t: np.ndarray, rarity: np.ndarray, shape: Shape, within: float = 1e-7) -> np.ndarray:
+        """The other column's exposure that is exceeded with probability ``exp(-rarity)``, given this one's."""
+        gap, reach = self._gap(column, t, rarity, shape), 20 + t + rarity
+        return np.logaddexp(0.0, root(gap, -reach, reach, xtol=within / 100, ftol=within / (1 + rarity)))
+
+    def partners_alike(self, column: int, t: np.ndarray, rarity: np.ndarray, shape: Shape) -> np.ndarray:
+        """`partner`, to `_WITHIN`, for draws on the first axis. From those of one draw, secants soon reach the rest."""
+        shape = tuple(np.broadcast_to(each, (len(t), 1)) for each in shape)
+        first = tuple(each[:1] for each in shape)
+        near, guess = self._gap(column, t[:1], rarity, first), self.partner(column, t[:1], rarity, first, _WITHIN)
+        gap, x = self._gap(column, t, rarity, shape), guess + np.log(-np.expm1(-guess))
+        at, slope = gap(x), (near(x + 0.05) - near(x - 0.05)) / 0.1
+        for _ in range(_SECANTS):
+            step = np.clip(np.nan_to_num(-at / slope), -5, 5)
+            x, before = x + step, at
+            slope = ((at := gap(x)) - before) / step
+        found, left = np.logaddexp(0.0, x), ~(np.abs(at) <= _WITHIN / (1 + rarity))
+        t, rarity, *rest = (np.broadcast_to(each, left.shape)[left] for each in (t, rarity, *shape))
+        found[left] = self.partner(column, t, rarity, tuple(rest), _WITHIN) if left.any() else 0.0
+        return found
 
 
 @cache

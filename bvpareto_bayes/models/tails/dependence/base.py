@@ -10,6 +10,7 @@ from bvpareto_bayes.models.law import Total
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
 from bvpareto_bayes.models.tails.positions import BELOW
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
@@ -52,6 +53,10 @@ class Dependence(ABC):
     @abstractmethod
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Random rows."""
+
+    @abstractmethod
+    def weighted(self, law: Marginals, strata: Strata) -> np.ndarray:
+        """`Law.weighted`, for a law by draw and point. Each row's weight follows its values."""
 
     @abstractmethod
     def total(self, law: Marginals, columns: list[int]) -> Total:

@@ -5,7 +5,8 @@ That rank is among the sample's own such values, and rows below both thresholds 
 or the records leave no rows that can stand for themselves, the copula holds at every level.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,12 +14,13 @@ import numpy as np
 from bvpareto_bayes.models.law import Total
 from bvpareto_bayes.models.tails.copulas.base import TURNS, Copula, between, facing
 from bvpareto_bayes.models.tails.dependence.base import Dependence
-from bvpareto_bayes.models.tails.dependence.sums import OwnRowsSum, PairSum, strip_mass
+from bvpareto_bayes.models.tails.dependence.sums import OwnRowsSum, PairSum, below_beside, strip_mass
 from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, NEGLIGIBLE, held
 from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.numerics.strata import Strata, ratio
 from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
@@ -102,37 +104,70 @@ class Pair(Dependence):
             return factor * self.orthant(np, law.values, t, ABOVE)
         found = self.orthant(np, law.values, margins.start, ABOVE)
         for j, strip in enumerate(law.body.strips):
-            if (below[..., j] & ~below[..., 1 - j]).any():
-                levels, places = np.unique(x[..., j], return_inverse=True)
-                ranked = self._ranked(law, j, levels, places.reshape(x.shape[:-1]))
-                t[..., j] = np.where(below[..., j], ranked, t[..., j])
+            if (alone := np.broadcast_to(below[..., j] & ~below[..., 1 - j], t.shape[:-1])).any():
+                t[..., j][alone] = self._ranked(law, j, x[..., j], alone)
             found = found + strip_mass(self.copula, law, j, margins.start[..., j]) * strip.sf(x[..., j], law.turn)
-        found = factor * found + self.weights(law)[1] * law.body.corner_sf(x, law.turn)
+        if below.all(axis=-1).any():
+            found = factor * found + self.weights(law)[1] * law.body.corner_sf(x, law.turn)
         return np.where(below.all(axis=-1), np.minimum(found, 1.0), factor * self.orthant(np, law.values, t, ABOVE))
 
-    def _ranked(self, law: Marginals, j: int, levels: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """The exposures that rank in column ``j``'s strip as ``levels[places]`` do in the sample's."""
-        draws = np.arange(law.turn.size).reshape(law.turn.shape)
-        law = law[np.unravel_index(draws.ravel(), draws.shape) if draws.ndim else None][:, None]
+    def _ranked(self, law: Marginals, j: int, x: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """The exposures that rank in column ``j``'s strip as the levels ``x[where]`` do in the sample's."""
+        levels, places = np.unique(x, return_inverse=True)
+        keys = np.arange(law.turn.size).reshape(law.turn.shape) * len(levels) + places.reshape(x.shape)
+        keys, places = np.unique(np.broadcast_to(keys, where.shape)[where], return_inverse=True)
+        draws, levels = keys // len(levels), levels[keys % len(levels)]
+        law = law[np.unravel_index(draws, law.turn.shape)] if law.turn.ndim else law[None]
         start = law.margins.start[..., j]
-        whole, wanted = strip_mass(self.copula, law, j, start), 1 - law.body.strips[j].sf(levels, law.turn)
-        found = root(lambda t: wanted - strip_mass(self.copula, law, j, t) / whole, 0.0, start, xtol=1e-8)
-        return np.nan_to_num(found)[draws, places]
+        mass = partial(
+            below_beside, self.copula, self.copula.shape(np, law.values), j, other=law.margins.start[..., 1 - j]
+        )
+        whole, wanted = mass(start), 1 - law.body.strips[j].sf(levels, law.turn)
+        found = root(lambda t: wanted - mass(t) / whole, 0.0, start, xtol=1e-8, ftol=1e-7)
+        return np.nan_to_num(found)[places]
 
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         t = self._selected(law, size, rng) if SELECTED in law.values else self.exposures(law.values, size, rng)
+        return self._values(law, t, lambda corner: law.body.corner_rows(int(corner.sum()), rng))
+
+    def weighted(self, law: Marginals, strata: Strata) -> np.ndarray:
+        """A leading column starts at its threshold, and the other follows it."""
+        own, shape, start = self.copula.on(np), self.copula.shape(np, law.values), law.margins.start
+        t, rarity = np.empty((2, len(law), len(strata.lead), 2))
+        for j in range(2):
+            chosen = np.maximum(strata.lead, 0) == j
+            t[:, chosen, j] = first = strata.first[chosen] + start[..., j] * (strata.lead[chosen] == j)
+            t[:, chosen, 1 - j] = self.copula.partners_alike(j, first, strata.second[chosen], shape)
+            rarity[:, chosen, j] = strata.second[chosen]
+            scaled = [own.scale(held(np, t[:, chosen, k]), shape) for k in (1 - j, j)]
+            rarity[:, chosen, 1 - j] = np.nan_to_num(-own.given(1 - j)(*scaled, ABOVE, shape))
+        weights = 1 / (1 + np.sum(ratio(t - start) * np.exp(start) * ratio(rarity, second=True), axis=-1))
+        if SELECTED in law.values:
+            (factor, quiet), corner = self.weights(law), (t <= start).all(axis=-1)
+            weights *= np.where(corner, quiet / np.maximum(self.orthant(np, law.values, start, BELOW), 1e-300), factor)
+
+        def corner_rows(corner: np.ndarray) -> np.ndarray:
+            draws, points = np.nonzero(corner)
+            return law.body.corner_at(strata.uniforms[points, 0], law.turn[draws, 0])
+
+        return np.concatenate([self._values(law, t, corner_rows), weights[..., None]], axis=-1)
+
+    def _values(self, law: Marginals, t: np.ndarray, corner_rows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The rows that have these exposures. ``corner_rows`` gives those below both thresholds, from their mask."""
+        size = t.shape[:-1]
         if law.ranks.by_copula:
             return np.stack([Column.of(law, j).isf(np.exp(-t[..., j])) for j in range(2)], axis=-1)
         margins = law.margins
         x, above = margins.threshold + margins.excess(t), t > margins.start
         for j, strip in enumerate(law.body.strips):
             if (chosen := ~above[..., j] & above[..., 1 - j]).any():
-                each = law.spread(size)[chosen]
-                whole = np.broadcast_to(strip_mass(self.copula, law, j, margins.start[..., j]), size)[chosen]
-                lower = strip_mass(self.copula, each, j, t[..., j][chosen])
-                x[..., j][chosen] = strip.isf(1 - lower / whole, each.turn)
+                whole = strip_mass(self.copula, law, j, margins.start[..., j])
+                own = whole, law.turn, margins.start[..., 1 - j], *self.copula.shape(np, law.values)
+                whole, turn, other, *shape = (np.broadcast_to(each, size)[chosen] for each in own)
+                lower = below_beside(self.copula, tuple(shape), j, t[..., j][chosen], other)
+                x[..., j][chosen] = strip.isf(1 - lower / whole, turn)
         corner = ~above.any(axis=-1)
-        x[corner] = law.body.corner_rows(int(corner.sum()), rng)
+        x[corner] = corner_rows(corner)
         return x
 
     def _selected(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

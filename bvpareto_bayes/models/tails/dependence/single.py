@@ -10,6 +10,7 @@ from bvpareto_bayes.models.tails.dependence.base import Dependence
 from bvpareto_bayes.models.tails.marginals import Marginals
 from bvpareto_bayes.models.tails.positions import held
 from bvpareto_bayes.models.tails.univariate import Column
+from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
@@ -44,6 +45,9 @@ class Single(Dependence):
 
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return Column.of(law, 0).isf(np.exp(-rng.standard_exponential(size)))[..., None]
+
+    def weighted(self, law: Marginals, strata: Strata) -> NoReturn:
+        _refuse()
 
     def total(self, law: Marginals, columns: list[int]) -> NoReturn:
         _refuse()

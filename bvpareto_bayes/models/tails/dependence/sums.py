@@ -30,17 +30,20 @@ Nodes = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Of one column: scaled values, excesses and weights."""
 
 
-def strip_mass(copula: Copula, law: Marginals, j: int, t: np.ndarray) -> np.ndarray:
-    """The probability that column ``j``'s exposure is below ``t``, and the other column above its threshold."""
-    own, shape, order = copula.on(np), copula.shape(np, law.values), 1 - 2 * j
-    scaled = [own.scale(held(np, each), shape) for each in (t, law.margins.start[..., 1 - j])]
+def below_beside(copula: Copula, shape: Shape, j: int, t: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The probability that column ``j``'s exposure is below ``t``, and the other column's above ``other``."""
+    own, order = copula.on(np), 1 - 2 * j
+    scaled = [own.scale(held(np, each), shape) for each in (t, other)]
     return own.quadrant(*scaled[::order], *(BELOW, ABOVE)[::order], shape)
+
+
+def strip_mass(copula: Copula, law: Marginals, j: int, t: np.ndarray) -> np.ndarray:
+    """`below_beside`, where the other column is above its threshold."""
+    return below_beside(copula, copula.shape(np, law.values), j, t, law.margins.start[..., 1 - j])
 
 
 class PairSum:
     """A `Total` at a block of draws, where the copula holds at every level."""
-
-    simulated = False
 
     def __init__(self, copula: Copula, law: Marginals) -> None:
         self._start, self._base, self._xi = law.margins.start, law.margins.threshold.sum(axis=1), law.margins.xi

@@ -1,0 +1,89 @@
+"""Any function of a row, under any `Law`: its distribution, from weighted rows that reach far into the tail."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bvpareto_bayes.models.covariates.law import Mixed
+from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.numerics.strata import DEPTHS, Strata, probes
+
+Rows = Mapping[int, np.ndarray]
+"""Some columns, by their places. Each is by draw and row."""
+
+Function = Callable[[Rows], np.ndarray]
+
+LARGEST = 1e300
+
+
+def leads_of(law: Law, margins: list[int]) -> int:
+    """The `Strata.leads` that rows with these columns need."""
+    return 1 if len(margins) == 1 else law.origin.shape[-1]
+
+
+@np.errstate(all="ignore")
+def weighted_rows(law: Law, margins: list[int], strata: Strata) -> tuple[Rows, np.ndarray]:
+    """The same points at each draw, as rows with at least these columns; and their weights, but for a factor."""
+
+    def alone(own: Law, some: Strata) -> tuple[np.ndarray, np.ndarray]:
+        e, weights = some.exponentials()
+        return own[:, None].marginal(margins[0]).isf(np.exp(-e[:, 0]))[..., None], weights
+
+    if len(margins) > 1:
+        x, weights = law.weighted(strata)
+    else:
+        x, weights = law.by_point(strata, margins[0], alone) if isinstance(law, Mixed) else alone(law, strata)
+    rows = {j: np.minimum(x[..., j if len(margins) > 1 else 0], LARGEST) for j in margins}
+    return rows, np.broadcast_to(weights, x.shape[:2])
+
+
+@np.errstate(all="ignore")
+def tail_indices(law: Law, margins: list[int], function: Function) -> tuple[np.ndarray, np.ndarray]:
+    """Of the function and of its negative, at each draw: from its fastest steady growth toward the rarest rows."""
+    strata, rarity = probes(leads_of(law, margins))
+    values = function(weighted_rows(law, margins, strata)[0]).reshape(len(law), len(DEPTHS), -1)
+
+    def index(own: np.ndarray) -> np.ndarray:
+        slopes = np.diff(np.log(np.where(own > 0, own, np.nan)), axis=1) / np.diff(DEPTHS)[:, None]
+        steady = np.where(own[:, -1] >= LARGEST, np.inf, np.nan_to_num(slopes.min(axis=1)) / rarity)
+        return 1 / np.maximum(steady.max(axis=1), 0.0).round(9)
+
+    return index(values), index(-values)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """A `Total`, from values by draw and row, whose weights sum to 1 at each draw. ``rows`` gave the values."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    rows: Rows
+
+    @cached_property
+    def falling(self) -> tuple[np.ndarray, np.ndarray]:
+        """The order from the largest value down, and the weights in that order."""
+        order = np.argsort(-self.values, axis=1)
+        return order, np.take_along_axis(self.weights, order, axis=1)
+
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        return np.sum(self.weights, axis=1, where=self.values > np.reshape(level, (-1, 1)))
+
+    @np.errstate(all="ignore")
+    def quantile(self, chance: np.ndarray | float) -> np.ndarray:
+        (order, weights), chance = self.falling, np.reshape(chance, (-1, 1))
+        middles, last = np.cumsum(weights, axis=1) - weights / 2, np.sum(weights > 0, axis=1, keepdims=True) - 1
+        after = np.sum(middles < chance, axis=1, keepdims=True)
+        pair = np.clip(np.hstack([after - 1, after]), 0, last)
+        (high, low), ends = (
+            np.take_along_axis(self.values, np.take_along_axis(order, pair, 1), 1).T,
+            np.take_along_axis(middles, pair, 1).T,
+        )
+        return high + np.nan_to_num((chance[:, 0] - ends[0]) / (ends[1] - ends[0])).clip(0, 1) * (low - high)
+
+    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
+        return np.einsum("dr,dr->d", self.weights, np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))
+
+    def mean(self) -> np.ndarray:
+        return np.einsum("dr,dr->d", self.weights, self.values)

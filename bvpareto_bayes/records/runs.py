@@ -1,0 +1,119 @@
+"""Runs of exceedances: the lull that ends one, and the rules that choose it and the levels."""
+
+import datetime
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.reading.numerals import is_real
+from bvpareto_bayes.records.sample import subsample
+
+Span: TypeAlias = int | str | datetime.timedelta | np.timedelta64
+"""A number of steps, or a duration."""
+
+AUTO = "auto"
+
+_A_YEAR, _FEWEST, _MOST = 7, 80, 800
+"""The events that each series' own level aims at: so many a year, within these bounds."""
+
+
+def span_of(name: str, given: Any, least: int = 1) -> int | pd.Timedelta:
+    text = given.strip() if isinstance(given, str) else ""
+    steps = int(text) if text.isdecimal() else given
+    if is_real(steps) and least <= steps < 2**62 and steps == int(steps):
+        return int(steps)
+    # pandas would read a bare number as nanoseconds.
+    if any(map(str.isalpha, text)) or isinstance(given, datetime.timedelta | np.timedelta64):
+        try:
+            duration = pd.Timedelta(given)
+        except (ValueError, OverflowError):
+            duration = pd.NaT
+        if duration >= pd.Timedelta(least):
+            return duration
+    raise OptionError(
+        f"{name} must be a whole number of steps, {least} or more, or a duration such as '3D'"
+        f"{f', or {AUTO!r}' * least}, not {given!r}."
+    )
+
+
+def in_words(span: float | pd.Timedelta) -> str:
+    if isinstance(span, pd.Timedelta):
+        for unit, size in (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 0)):
+            if span.total_seconds() >= size:
+                count = span.total_seconds() / max(size, 1)
+                return f"{count:.4g} {unit}{'s' * (count != 1)}"
+    return f"{span:g} step{'s' * (span != 1)}"
+
+
+class Clock(NamedTuple):
+    """The times of a series as numbers, which count steps or else ticks; and the length of one of those."""
+
+    ticks: np.ndarray
+    tick: pd.Timedelta | None
+
+    @classmethod
+    def of(cls, times: pd.Index, span: int | pd.Timedelta) -> "Clock":
+        """The one on which a span can be measured."""
+        dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
+        if not dated and not isinstance(span, int):
+            raise OptionError("A run_length or a lag that is a duration needs dates: name their column with time=.")
+        ticks, zoned = ticks_of(times), getattr(times, "tz", None) is not None
+        if not isinstance(span, int) and not zoned:
+            return cls(ticks, pd.Timedelta(1, unit=times.unit))
+        spacing = np.diff(ticks)
+        step = np.quantile(subsample(spacing, 100_001), 0.5, method="lower") if len(spacing) else 1
+        if isinstance(span, int):
+            # Rounding lets months of unequal length, and days of 23 or 25 hours, count as one step.
+            return cls(np.append(0, np.cumsum(np.maximum(np.rint(spacing / step), 1))), None)
+        tick = pd.Timedelta(1, unit=times.unit)
+        if step > 2 * (hour := pd.Timedelta(hours=1) // tick):
+            # Readings that follow the wall clock move by an hour, or half of one, when it changes.
+            period = 24 * hour if step >= 23 * hour else step
+            shift = (spacing + period // 2) % period - period // 2
+            spacing = spacing - np.where(np.isin(np.abs(shift), [hour, hour // 2]) & (spacing > hour), shift, 0)
+        return cls(np.append(0, np.cumsum(spacing)), tick)
+
+    def length(self, span: int | pd.Timedelta) -> float:
+        return span if self.tick is None else span / self.tick
+
+
+def ticks_of(times: pd.Index) -> np.ndarray:
+    return times.asi8 if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex) else times.to_numpy()
+
+
+def extremal_index(waits: np.ndarray) -> float:
+    """The intervals estimator (Ferro and Segers, 2003), from the steps between one exceedance and the next."""
+    if len(waits) < 2:
+        return 1.0
+    if waits.max() <= 2:
+        return min(1.0, 2 * waits.mean() ** 2 / np.mean(waits**2.0))
+    return min(1.0, 2 * np.mean(waits - 1) ** 2 / np.mean((waits - 1.0) * (waits - 2)))
+
+
+def intervals_rule(waits: np.ndarray) -> int:
+    """Their run length, in steps: the one that leaves as many events as the extremal index implies."""
+    between = int(extremal_index(waits) * (len(waits) + 1))
+    return int(max(np.sort(waits)[::-1][between], 1)) if between < len(waits) else 1
+
+
+def level_for(values: np.ndarray, ticks: np.ndarray, lull: float, years: float | None, factor: int = 1) -> float:
+    """The highest level that gives one series enough events; or, before they merge, half of the most that any gives.
+
+    Enough is `_A_YEAR` for each year, or one for every 50 readings of a series without dates, times the ``factor``.
+    """
+    wanted = factor * np.clip(len(values) / 50 if years is None else _A_YEAR * years, _FEWEST, _MOST)
+    shares = np.geomspace(min(wanted / 4 / len(values), 0.05), 0.5, 90)
+    top = np.flatnonzero(values > np.quantile(subsample(values, 100_001), 1 - min(400 * wanted / len(values), 0.55)))
+    values, ticks, count, found = values[top], ticks[top], len(values), list[tuple[float, int]]()
+    if not len(top):
+        return np.inf
+    ordered = np.sort(values)[::-1]
+    for level in np.unique(ordered[np.minimum(shares * count, len(top) - 1).astype(int)])[::-1].tolist():
+        above = ticks[values > level]
+        found.append((level, int(np.sum(np.diff(above) > lull)) + bool(len(above))))
+        if found[-1][1] >= 2 * wanted:
+            break
+    enough = min(wanted, max(events for _, events in found) / 2)
+    return next(level for level, events in found if events >= enough)

@@ -1,0 +1,274 @@
+"""Joint return periods and their curves, of the kinds "and", "or" and "kendall"."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.models.law import Law, blocks
+from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows
+from bvpareto_bayes.risk.levels import chance_of_any, levels_of, log_beyond
+from bvpareto_bayes.risk.observed import share_beyond
+from bvpareto_bayes.risk.rates import Given, Rate, rate_of
+from bvpareto_bayes.risk.settable import settable
+from bvpareto_bayes.support.arguments import probability, whole_number
+from bvpareto_bayes.support.threads import threaded
+from bvpareto_bayes.support.types import Columns, PerColumn
+
+Kind: TypeAlias = Literal["and", "or", "kendall"]
+KINDS = ("and", "or", "kendall")
+
+_ARM = np.linspace(1, 0, 21)[:-1] ** 1.5
+"""How far each of an arm's points is from the curve's corner, as a share of the whole arm."""
+
+_STAIRS = np.sin(np.linspace(0, np.pi / 2, 25)[1:]) ** 2
+_LOWEST = 0.02
+"""The quantile of each column at which an "and" curve ends."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    """Two columns of a law. Levels are by draw and point, and probabilities by draw."""
+
+    law: Law
+    margins: tuple[int, ...]
+
+    @cached_property
+    def spread(self) -> Law:
+        return self.law[:, None]
+
+    def isf(self, k: int, chances: np.ndarray) -> np.ndarray:
+        return self.spread.marginal(self.margins[k]).isf(chances)
+
+    def both(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        points = np.full((*np.broadcast_shapes(x.shape, y.shape), self.law.origin.shape[-1]), -np.inf)
+        points[..., self.margins[0]], points[..., self.margins[1]] = x, y
+        return np.exp(self.spread.logsf(points))
+
+    def either(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        first, second = map(self.spread.marginal, self.margins)
+        return first.sf(x) + second.sf(y) - self.both(x, y)
+
+    def kendall(self, chance: np.ndarray) -> np.ndarray:
+        """The probability of a row beyond the curve on which either level is exceeded with this ``chance``.
+
+        Steps run along the curve from its corner to each end, and the mean is taken of those inside and outside it.
+        """
+        p, total = chance[:, None], np.zeros(len(chance))
+        corner = root(lambda a: 1 - self.either(self.isf(0, p * a), self.isf(1, p * a)) / p, 0.5, 1.0, ftol=1e-6)
+        for own in (self, replace(self, margins=self.margins[::-1])):
+            shares = p * corner * _STAIRS
+            x, low, high = own.isf(0, shares), own.isf(1, p), own.isf(1, p - np.minimum(shares, p - p * corner))
+
+            def gap(s: np.ndarray, own: _Pair = own, ends: tuple = (x, low, high)) -> np.ndarray:
+                return own.either(ends[0], ends[1] + s * (ends[2] - ends[1])) / p - 1
+
+            y = low + root(gap, 0.0, 1.0, xtol=1e-4, ftol=1e-6) * (high - low)
+            total += (own.both(x, np.c_[low, y[:, :-1]]).sum(axis=1) - own.both(x[:, :-1], y[:, 1:]).sum(axis=1)) / 2
+        return total
+
+    def critical(self, chance: np.ndarray) -> np.ndarray:
+        """The inverse of `kendall`."""
+        low, high = np.log(chance), np.log(np.minimum(5 * np.sqrt(chance), 0.99))
+        return np.exp(root(lambda p: low - np.log(self.kendall(np.exp(p))), low, high, xtol=1e-4, ftol=1e-3))
+
+    def reach(self, kind: str, chance: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """How many times each direction, from the origin, the curve of this chance lies."""
+        p, probability = chance[:, None], self.both if kind == "and" else self.either
+
+        def alone(p: np.ndarray) -> np.ndarray:
+            return np.array([(self.isf(k, p) - origin[k]) / (directions[:, k] + 1e-300) for k in range(2)])
+
+        high = np.maximum(alone(p).min(axis=0) if kind == "and" else alone(p / 2).max(axis=0), 0)
+        low = 0 * high if kind == "and" else np.clip(alone(p).max(axis=0), 0, high)
+
+        def gap(share: np.ndarray) -> np.ndarray:
+            points = origin + (low + share * (high - low))[..., None] * directions
+            return np.log(np.maximum(probability(points[..., 0], points[..., 1]), 1e-300) / p)
+
+        return low + root(gap, 0.0, 1.0, xtol=3e-4, ftol=1e-3) * (high - low)
+
+    def density(self, corners: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """The mean over the cells that have these lower corners."""
+        (x0, y0), (x1, y1) = corners.T[:, None], (corners + widths).T[:, None]
+        return (self.both(x0, y0) - self.both(x0, y1) - self.both(x1, y0) + self.both(x1, y1)) / widths.prod(axis=1)
+
+    def each(self, formula: Callable[..., np.ndarray], *by_draw: np.ndarray) -> np.ndarray:
+        """A formula of a pair and of any arrays ``by_draw``, at every draw, a block at a time."""
+
+        def some(block: slice) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return formula(replace(self, law=self.law[block]), *(x[block] for x in by_draw))
+
+        return np.concatenate(list(threaded(some, blocks(len(self.law), 10 * self.law.cost), "Return curve")))
+
+
+def _checked(kind: str) -> str:
+    if kind not in KINDS:
+        raise unknown("kind", kind, KINDS)
+    return kind
+
+
+def _pair(fitted: Fitted, margins: list[int], draws: int, what: str) -> _Pair:
+    fitted.joint(what)
+    if len(margins) != 2:
+        raise OptionError(f"{what} is of two columns, not {len(margins)}. Choose two.")
+    return _Pair(fitted.thinned(fitted.affordable(whole_number("draws", draws, 1))), tuple(margins))
+
+
+@settable
+@np.errstate(all="ignore")
+def return_period(
+    fitted: Fitted, levels: PerColumn, *, kind: Kind = "and", rate: Given = None, draws: int = 400
+) -> Answer:
+    """The mean time between events beyond some levels: in years if the fit knows them, and else in rows.
+
+    Parameters
+    ----------
+    idata
+        A posterior, an estimate or a frozen distribution.
+    levels
+        ``{column: level}`` for one column or several; or one level for each column, in order.
+    kind
+        ``"and"`` counts the events that exceed every level, and ``"or"`` those that exceed any. ``"kendall"`` counts
+        those that lie beyond the "or" curve through the two levels.
+    rate
+        The rows in a year, in place of the fit's own: a number, or the counts of some years.
+    draws
+        The most posterior draws to use for ``"kendall"``.
+
+    Examples
+    --------
+    >>> law = bv.distribution("gaussian", xi=0.1, tau=0.3)
+    >>> round(bv.risk.return_period(law, [5, 5], rate=4))
+    105
+    """
+    chosen, own, seen = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None
+    kind = _checked(kind) if len(chosen) > 1 or kind not in KINDS else "and"  # type: ignore[assignment]
+    if kind == "kendall":
+        pair, (x, y) = _pair(fitted, list(chosen), draws, "Kendall's return period"), chosen.values()
+        either = pair.each(lambda some: some.either(np.array([[x]]), np.array([[y]])))[:, 0]
+        chances = np.where(either > 0, pair.each(_Pair.kendall, np.clip(either, 1e-90, 1 - 1e-9)), 0.0)
+    else:
+        chances = np.exp(log_beyond(fitted, chosen)) if kind == "and" else chance_of_any(fitted, chosen)
+        seen = share_beyond(fitted, chosen, kind)
+    yearly = np.maximum(chances, 0) * own.thinned(len(chances)).mean
+    name = "Kendall's return period" if kind == "kendall" else "The return period"
+    name += f" of {event(fitted, chosen, 'or' if kind == 'or' else 'and')}, in {own.unit}"
+    found = of_kept_rows(fitted, name, 1 / yearly, *own.notes, levels=chosen, yearly=own.unit != "rows")
+    return replace(
+        found,
+        observed=1 / (seen * own.usual) if seen else None,
+        probability_infinite=float(np.mean(yearly == 0)),
+        _predictive=float(1 / yearly.mean()),
+    )
+
+
+@np.errstate(all="ignore")
+def _curve(
+    fitted: Fitted, period: float, kind: str, columns: "Columns | None", rate: Rate, prob: float, draws: int
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The frame, and the draws of its most likely point. Each point is on a ray from a low corner."""
+    pair = _pair(fitted, fitted.indices(columns), draws, "A return curve")
+    chances = rate.thinned(len(pair.law)).chances(period)
+    chances = pair.each(_Pair.critical, chances) if _checked(kind) == "kendall" else chances
+    few, usual = replace(pair, law=fitted.thinned(min(len(pair.law), 50))), float(np.median(chances))
+    origin = np.array([np.median(few.isf(k, np.array(1 - _LOWEST * min(1, 1 / usual - 1)))) for k in range(2)])
+    arm = usual ** (1 - _ARM) if kind == "and" else usual * 0.01**_ARM
+    sides = np.r_[arm, [usual] * (len(arm) + 1)]
+    directions = np.transpose([np.median(few.isf(k, x), axis=0) for k, x in enumerate((sides, sides[::-1]))])
+    directions = np.maximum(directions - origin, 0)[:: 1 if kind == "and" else -1]
+    reach = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions), chances)
+    ends = np.quantile(reach, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
+    middle = reach[0] if fitted.basis == "estimate" else np.median(reach, axis=0)
+    points, lower, upper = (origin + x[:, None] * directions for x in (middle, *ends))
+    # Below a threshold the law is a sample's own, and needs wider cells. None holds the origin, where zeros pile up.
+    own = points < np.median(few.law.origin, axis=0)[list(pair.margins)]
+    widths = np.where(own, 0.1, 0.02) * (points + points[len(arm)] - 2 * origin)
+    density = replace(pair, law=fitted.thinned(min(len(pair.law), 200))).each(
+        lambda some: some.density(np.maximum(points - widths / 2, origin), widths)
+    )
+    best = int(np.nan_to_num(density[0] if fitted.basis == "estimate" else density.mean(axis=0)).argmax())
+    names = [fitted.names[j] for j in pair.margins]
+    frame = pd.DataFrame(points, columns=names)
+    for k, name in enumerate(names):
+        frame[f"{name}_lower"], frame[f"{name}_upper"] = lower[:, k], upper[:, k]
+    frame["most_likely"] = frame.index == best
+    frame.attrs = {"period": float(period), "unit": rate.unit, "kind": kind, "setting": fitted.setting}
+    return frame, origin + reach[:, best, None] * directions[best]
+
+
+@settable
+def design_event(
+    fitted: Fitted,
+    period: float,
+    *,
+    kind: Kind = "and",
+    columns: "Columns | None" = None,
+    rate: Given = None,
+    prob: float = 0.95,
+    draws: int = 400,
+) -> Answers:
+    """The most likely point of a `return_curve`, whose arguments these are: an answer for each of the two columns."""
+    own = rate_of(fitted, rate)
+    frame, points = _curve(fitted, period, kind, columns, own, probability("prob", prob), draws)
+    levels, found = dict(zip(fitted.indices(columns), np.median(points, axis=0), strict=True)), Answers()
+    for j, values in zip(levels, points.T, strict=True):
+        name = f"The most likely {fitted.names[j]} on the {float(period):,.10g}-{own.unit[:-1]} '{kind}' curve"
+        answer = of_kept_rows(fitted, name, values, *own.notes, levels=levels, yearly=own.unit != "rows")
+        found[fitted.names[j]] = replace(answer, curve=frame)
+    frame.attrs["notes"] = list(dict.fromkeys(note for answer in found.values() for note in answer.remarks))
+    return found
+
+
+@settable(listed=("period",))
+def return_curve(
+    fitted: Fitted,
+    period: float,
+    *,
+    kind: Kind = "and",
+    columns: "Columns | None" = None,
+    rate: Given = None,
+    prob: float = 0.95,
+    draws: int = 400,
+) -> pd.DataFrame:
+    """The pairs of levels whose `return_period` is ``period``, with their band and the most likely pair.
+
+    Parameters
+    ----------
+    idata
+        A posterior, an estimate or a frozen distribution.
+    period
+        In years if the fit knows them or ``rate`` is given, and else in rows. A list gives each curve in turn.
+    kind, rate
+        As in `return_period`.
+    columns
+        Two, of a fit that has more.
+    prob
+        The probability that the band holds the curve, at each point.
+    draws
+        The most posterior draws to use.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each of 41 points, along the curve. It has each column's level; the band's inner and outer edges, as
+        ``NAME_lower`` and ``NAME_upper``; and ``most_likely``, which is true where the density is highest.
+        ``attrs["notes"]`` holds what qualifies it.
+
+    Examples
+    --------
+    >>> law = bv.distribution("gaussian", xi=0.1, tau=0.3)
+    >>> curve = bv.risk.return_curve(law, 100, rate=4)
+    >>> curve.loc[curve["most_likely"], ["x1", "x2"]].round(1)
+         x1   x2
+    20  4.9  4.9
+    """
+    found = design_event.__wrapped__(fitted, period, kind=kind, columns=columns, rate=rate, prob=prob, draws=draws)
+    return next(iter(found.values())).curve

@@ -1,0 +1,97 @@
+"""New rows from a fit, each at a draw of the posterior."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.analysis.fitted import Fitted, Source, generator
+from bvpareto_bayes.analysis.settings import Setting, at_each, settings_in
+from bvpareto_bayes.errors import EstimateWarning, OptionError, warn
+from bvpareto_bayes.models.law import BLOCK
+from bvpareto_bayes.risk.answer import condition_of
+from bvpareto_bayes.risk.extrapolation import entry_condition
+from bvpareto_bayes.risk.rates import Given, rate_of
+from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.limits import MAX_ROWS
+from bvpareto_bayes.support.types import Seed
+
+_MOST = 10**11
+
+
+def frames(
+    idata: Source, size: int | None, years: int | None, rate: Given, at: "Setting | None", seed: Seed, most: int = _MOST
+) -> Iterator[pd.DataFrame]:
+    """What `simulate` gives, a block at a time. There is always one."""
+    fitted, rng = Fitted.of(idata).warn_of_caveats(), generator(seed)
+    if (size is None) == (years is None) or (years is None and rate is not None):
+        raise OptionError("Give size, for so many rows; or years, with rate if the fit has none.")
+    if clash := {"draw", *["year"] * (years is not None)} & set(fitted.names):
+        raise OptionError(f"A fitted column is named {clash.pop()!r}, as one of the frame's own is. Rename it.")
+    if at is not None:
+        if len(settings := settings_in(at)) > 1:
+            raise OptionError("simulate takes one setting in at. Call it again for each other.")
+        (fitted,) = at_each(fitted, settings)
+    if condition := condition_of(fitted) or entry_condition(fitted, {}):
+        warn(f"The fit is of the rows with {condition} alone, and so are the simulated ones.", EstimateWarning)
+    own = rate_of(fitted, 1 if years is None else rate, "Simulating years")
+    count = whole_number("size" if years is None else "years", size if years is None else years, 1)
+    if count * np.median(own.mean) > most:
+        raise OptionError(
+            f"That is about {count * np.median(own.mean):,.0f} rows, and the limit is {most:,}. bvpareto simulate "
+            "writes more to a file."
+        )
+    rows = max(8 * BLOCK // max(fitted.row_cost, 16), 16)
+    step = max(int(rows / np.median(own.mean)), 1)
+    for start in range(0, count, min(step, rows)):
+        labels = {"draw": rng.integers(fitted.count, size=min(step, rows, count - start))}
+        if years is not None:
+            counts = own.at(labels["draw"]).counts(rng)
+            labels = {"year": start + 1 + np.arange(len(counts))} | labels
+            labels = {name: np.repeat(x, counts) for name, x in labels.items()}
+        for first in range(0, max(len(labels["draw"]), 1), 2 * rows):
+            some = {name: x[first : first + 2 * rows] for name, x in labels.items()}
+            draws = some["draw"]
+            x = fitted.law[draws].draw(draws.shape, rng) if len(draws) else np.empty((0, len(fitted.names)))
+            yield pd.DataFrame(x, columns=list(fitted.names)).assign(**some)
+
+
+def simulate(
+    idata: Source,
+    size: int | None = None,
+    *,
+    years: int | None = None,
+    rate: Given = None,
+    at: "Setting | None" = None,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """New rows from the posterior predictive distribution: the underlying values, with no rounding or caps.
+
+    Parameters
+    ----------
+    idata
+        A posterior, an estimate or a frozen distribution.
+    size
+        The number of rows. Each takes a draw of the posterior at random.
+    years
+        In place of ``size``: the number of years. Each takes one draw for its count and all its rows.
+    rate
+        With ``years``, the rows in a year, in place of the fit's own: a number, or the counts of some years.
+    at
+        With covariates, one setting. Any that it leaves out are drawn from the fitted rows.
+    random_seed
+        Repeats a run exactly.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The fitted columns; with ``years``, the ``year``, from 1; and the ``draw``, counted from 0 through chain after
+        chain. A year without an event has no row.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.3, tau=0.3)
+    >>> list(bv.simulate(law, years=100, rate=5, random_seed=1))
+    ['x1', 'x2', 'year', 'draw']
+    """
+    return pd.concat(frames(idata, size, years, rate, at, random_seed, MAX_ROWS), ignore_index=True)

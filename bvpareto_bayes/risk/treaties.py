@@ -1,0 +1,160 @@
+"""Layers of reinsurance: for one row, or for a year under aggregate terms."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.weighted import Rows, Weighted
+from bvpareto_bayes.risk.answer import PREMIUM, Answer
+from bvpareto_bayes.risk.expressions import Expression, Of
+from bvpareto_bayes.risk.quantities import Quantity
+from bvpareto_bayes.risk.rates import Given
+from bvpareto_bayes.risk.settable import settable
+from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.types import Column, Columns, PerColumn, Seed
+
+
+class _Layer(NamedTuple):
+    attachment: float
+    limit: float
+
+    def __str__(self) -> str:
+        return f"{'unlimited' if self.limit == np.inf else f'{self.limit:,.10g}'} xs {self.attachment:,.10g}"
+
+    def paid(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x - self.attachment, 0, self.limit)
+
+
+def _width(name: str, limit: float | None) -> float:
+    unlimited = limit is None or (isinstance(limit, float) and limit == np.inf)
+    return np.inf if unlimited else float(per_margin(name, limit, 1, positive=True)[0])
+
+
+def _recovery(loss: Expression, layer: _Layer, expense: int | None) -> Expression:
+    def paid(rows: Rows) -> np.ndarray:
+        own = layer.paid(whole := loss.values(rows))
+        return own if expense is None else own + np.where(own > 0, own / whole * rows[expense], 0.0)
+
+    return Expression(loss.name, list(dict.fromkeys([*loss.margins, *([] if expense is None else [expense])])), paid)
+
+
+def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | None:
+    """The mean recovery of the data's own rows; or under aggregate terms, of their whole calendar years."""
+    seen, rate, sample = recoveries.seen(), recoveries.rate, recoveries.fitted.sample
+    if not isinstance(seen, Weighted) or (rate and recoveries.given):
+        return None
+    if aggregate is None:
+        return float(seen.mean()[0] * (rate.usual if rate else 1))
+    if sample.times is None or sample.calendar is None or not (rate and rate.is_own):
+        return None
+    years = sample.calendar.centres.astype(int)
+    whole = np.bincount(years - years[0], sample.calendar.months) > 11
+    paid = seen.values[0] * seen.weights[0] * sample.rows
+    totals = np.bincount(np.clip(sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0], paid, len(whole))
+    return float(aggregate.paid(totals[whole]).mean()) if whole.any() else None
+
+
+@settable(listed=("attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements"))
+def layer_cost(
+    fitted: Fitted,
+    attachment: float,
+    limit: float | None = None,
+    *,
+    columns: "Columns | None" = None,
+    of: Of = None,
+    pro_rata: "Column | None" = None,
+    given: "PerColumn | None" = None,
+    annual: bool = False,
+    aggregate_deductible: float | None = None,
+    aggregate_limit: float | None = None,
+    reinstatements: int | None = None,
+    rate: Given = None,
+    draws: int = 1000,
+    simulations: int | None = None,
+    random_seed: Seed = None,
+) -> Answer:
+    """The expected payment under a layer that pays ``min(max(sum - attachment, 0), limit)`` of each row.
+
+    Parameters
+    ----------
+    idata
+        A posterior, an estimate or a frozen distribution.
+    attachment
+        Where the layer starts to pay. Lists, of this or of the other terms, give a `table` of layers.
+    limit
+        The most that it pays for a row: its width, not its top. None is unlimited, which is infinite at every draw
+        whose tail index is 1 or less.
+    pro_rata
+        A column of expenses. The layer is on the other columns, and pays the same share of this one besides.
+    annual
+        The cost is that of a year, and not of one row. Each of the next three implies it.
+    aggregate_deductible, aggregate_limit
+        What is kept back from a year's recoveries, and the most that is then paid.
+    reinstatements
+        With ``k`` of them, the aggregate limit is ``k + 1`` times the limit.
+    columns, of, given, rate, draws, simulations, random_seed
+        As in `value_at_risk`.
+
+    Returns
+    -------
+    Answer
+        Its ``observed`` is the burning cost. With reinstatements, its ``reinstatement_premium`` is what they bring in
+        if each is paid at 100%, in proportion to the amount.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", sigma=[1, 0.2], xi=0.5, tau=0.3)
+    >>> round(bv.risk.layer_cost(law, 10, 20, pro_rata="x2", reinstatements=1, rate=30, random_seed=1), 1)
+    6.9
+    """
+    layer = _Layer(float(per_margin("attachment", attachment, 1)[0]), _width("limit", limit))
+    aggregate, terms = _aggregate(layer, aggregate_deductible, aggregate_limit, reinstatements)
+    expense = None if pro_rata is None else fitted.index(pro_rata)
+    if expense is not None and columns is None and of is None:
+        fitted.joint("pro_rata")
+        columns = [name for j, name in enumerate(fitted.names) if j != expense]
+    annual = annual or aggregate is not None
+    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    if expense in total.of.margins and not callable(of):
+        raise OptionError(f"pro_rata shares out {pro_rata!r}, so the layer cannot be on it too. Leave it out of that.")
+    name = f"The expected {'annual ' * annual}cost of the layer {layer} on {total.by_row.name}"
+    name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + terms
+    recoveries, counts = replace(total, of=_recovery(total.of, layer, expense), unit=layer.limit), total.counts
+    unbounded = layer.limit == np.inf or expense is not None
+    if aggregate is not None:
+        found = recoveries.answer(
+            name, lambda part: part.total.cost(*aggregate), unbounded and aggregate.limit == np.inf
+        )
+    elif expense is None:
+        found = total.by_row.answer(name, lambda part: counts[part.draws] * part.total.cost(*layer), unbounded)
+    else:
+        found = recoveries.by_row.answer(name, lambda part: counts[part.draws] * part.total.mean(), True)
+    if aggregate is not None and reinstatements:
+        restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
+        share = recoveries.measured(lambda part: part.total.cost(*restored)) / layer.limit
+        found = replace(found, reinstatement_premium=replace(recoveries.finish(PREMIUM, share, False), notes=()))
+    return replace(found, observed=_burning_cost(recoveries, aggregate))
+
+
+def _aggregate(
+    layer: _Layer, deductible: float | None, limit: float | None, reinstatements: int | None
+) -> tuple[_Layer | None, str]:
+    """The layer on a year's recoveries, if there is one, and its terms in words."""
+    if deductible is None and limit is None and reinstatements is None:
+        return None, ""
+    kept, most = (
+        float(per_margin("aggregate_deductible", deductible or 0, 1, least=0)[0]),
+        _width("aggregate_limit", limit),
+    )
+    words = f", aggregate deductible {kept:,.10g}" * bool(kept) + f", aggregate limit {most:,.10g}" * (most < np.inf)
+    if reinstatements is None:
+        return _Layer(kept, most), words
+    if limit is not None or layer.limit == np.inf:
+        raise OptionError(
+            "reinstatements set the aggregate limit from the layer's. Give limit, and no aggregate_limit."
+        )
+    count = whole_number("reinstatements", reinstatements, 0)
+    return _Layer(kept, (count + 1) * layer.limit), f"{words}, {count} reinstatement{'s' * (count != 1)}"
