@@ -104,10 +104,10 @@ FITTED = {
     "A fifth logistic 0.75, the rest Gaussian 0.1": _either(
         0.2, _family("logistic", tau=0.75), _family("gaussian", tau=0.1)
     ),
+    "Clayton, `tau` 0.4": _bb1(4 / 3, 1),
 }
 OUTSIDE = {
     "Joe, 1.8": _joe(1.8),
-    "Clayton, `tau` 0.4": _bb1(4 / 3, 1),
     "Marshall-Olkin, with 25% ties": _marshall_olkin(0.4),
     "Normal noise about an exponential factor": _normal_mixture(lambda w: 0.7 * w, np.ones_like, 0.2),
     "Gaussian 0.6 or 0.1, half each": _either(0.5, _family("gaussian", tau=0.6), _family("gaussian", tau=0.1)),

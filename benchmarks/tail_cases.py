@@ -27,6 +27,7 @@ TAIL_CASES = {
     "Gaussian": TailCase("gaussian"),
     "Inverted logistic": TailCase("inverted-logistic"),
     "Frank": TailCase("frank"),
+    "Clayton": TailCase("clayton"),
     "Student": TailCase("student"),
     "Hüsler-Reiss": TailCase("husler-reiss"),
     "Asymmetric logistic": TailCase("asymmetric-logistic"),

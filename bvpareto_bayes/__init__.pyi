@@ -31,6 +31,7 @@ from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBl
 from .models.shocks.distributions import GeometricMarshallOlkinPareto as GeometricMarshallOlkinPareto
 from .models.shocks.distributions import MarshallOlkinPareto as MarshallOlkinPareto
 from .models.tails.distributions import AsymmetricLogisticPareto as AsymmetricLogisticPareto
+from .models.tails.distributions import ClaytonPareto as ClaytonPareto
 from .models.tails.distributions import FrankPareto as FrankPareto
 from .models.tails.distributions import GaussianPareto as GaussianPareto
 from .models.tails.distributions import GeneralisedPareto as GeneralisedPareto

@@ -24,6 +24,7 @@ COPULAS = (
     "husler-reiss",
     "mixture",
     "inverted-asymmetric-logistic",
+    "clayton",
 )
 """The files of ``tails/copulas``. The family ``"tail"`` is their average."""
 

@@ -161,6 +161,12 @@ class FrankPareto(_TailDistribution):
     rv_op = TailRV.of("frank")
 
 
+class ClaytonPareto(_TailDistribution):
+    """`LogisticPareto`'s margins and arguments, with Clayton's copula, whose dependence is among the low values."""
+
+    rv_op = TailRV.of("clayton")
+
+
 class StudentPareto(_TailDistribution):
     """`LogisticPareto`'s margins and arguments, with the copula of Student's t. It takes ``df`` too, from 2 to 64."""
 

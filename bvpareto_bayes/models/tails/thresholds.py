@@ -26,7 +26,7 @@ from bvpareto_bayes.records.selected import check_above_selection
 FEWEST = 10
 """The uncensored values that each column needs above its threshold."""
 
-_JOINT = 160
+_JOINT = 22
 
 _DISCREPANCY = (
     "The thresholds were chosen by the expected quantile discrepancy (Murphy, Tawn and Varty, 2025), and are then "
@@ -118,7 +118,7 @@ def _with_designs(sample: Sample, options: FitOptions, notes: list[str]) -> tupl
 def _most_above(sample: Sample, designs: dict[str, Design]) -> float:
     """How many values a threshold may leave. No copula is right far from the corner, and more rows only show that."""
     terms = len(designs[LEVEL].terms) if designs else 0
-    return _JOINT * np.log10(sample.rows) * (1 + terms) if sample.margins > 1 else np.inf
+    return _JOINT * np.cbrt(sample.rows) * (1 + terms) if sample.margins > 1 else np.inf
 
 
 def _chosen(column: Sample, margin: type[Margin], most: float) -> float:

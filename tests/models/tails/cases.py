@@ -23,6 +23,7 @@ SHAPES |= {
         for tau, contrast, balance in ((1e-4, 0.5, 0.3), (0.4, 0.5, 0.8), (0.8, 0.2, 0.5), (0.1, 0.9, 0.05))
     ],
     "husler-reiss": _TAUS,
+    "clayton": _TAUS,
     "mixture": [
         {"tau": tau, "contrast": contrast, "share": share}
         for tau, contrast, share in ((1e-4, 0.5, 0.3), (0.4, 0.5, 0.6), (0.8, 0.2, 0.5), (0.2, 0.95, 0.2))

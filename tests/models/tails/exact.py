@@ -49,6 +49,9 @@ def survival(law, v1, v2, tau):
     if family == "frank":
         k = _franks_parameter(tau)
         return -mp.log1p(mp.expm1(-k * v1) * mp.expm1(-k * v2) / mp.expm1(-k)) / k
+    if family == "clayton":
+        k = 2 * tau / (1 - tau)
+        return v1 + v2 - 1 + ((1 - v1) ** -k + (1 - v2) ** -k - 1) ** (-1 / k)
     if family == "mardia":
         k = 2 * tau / (1 - tau)
         return (v1**-k + v2**-k - 1) ** (-1 / k)

@@ -7,12 +7,12 @@ from bvpareto_bayes.support.types import Array, Backend
 
 
 def conditionals_and_quadrant(
-    xp: Backend, long: float, size: Formula, beyond: Formula, log_outlasts: Formula
+    xp: Backend, long: float, size: Formula, beyond: Formula, log_outlasts: Formula, near: Formula | None = None
 ) -> tuple[Formula, Formula, Formula]:
     """The last three `Formulas`, where that side is ``long``.
 
     ``size`` gives ``a`` for a scaled value, ``beyond`` gives ``N - a``, and ``log_outlasts`` is the log conditional
-    probability of the long side.
+    probability of the long side. ``near(a, b, rough, shape)`` mends ``N - a - b``, where that difference cancels.
     """
 
     def log_side(p: Array, q: Array, side: Array, shape: Shape) -> Array:
@@ -25,7 +25,8 @@ def conditionals_and_quadrant(
         first, second = xp.where(p_first, p, q), xp.where(p_first, q, p)
         a, b, gap = size(first), size(second), beyond(first, second, shape[0])
         both = xp.exp(-a - gap)
-        neither = xp.expm1(-a) * xp.expm1(-b) - both * xp.expm1(xp.minimum(gap - b, 0.0))
+        short = xp.minimum(gap - b, 0.0)
+        neither = xp.expm1(-a) * xp.expm1(-b) - both * xp.expm1(near(a, b, short, shape[0]) if near else short)
         return xp.where(longs > 0, both, xp.where(longs < 0, neither, -xp.exp(-a) * xp.expm1(-gap)))
 
     return log_side, log_side, quadrant
@@ -73,3 +74,40 @@ def gumbel_sizes(shape: Shape, rng: np.random.Generator) -> np.ndarray:
 
 def gumbel_chi(shape: Shape) -> np.ndarray:
     return 2 - 2 ** (1 / shape[0])
+
+
+def clayton(xp: Backend, long: float, scale: Formula, size: Formula) -> Formulas:
+    """``N(a, b) = log(exp(k a) + exp(k b) - 1) / k``, where ``k = 2 tau / (1 - tau)``."""
+
+    def shape(parameters: Shape) -> Shape:
+        (tau,) = parameters
+        k = 2 * tau / (1 - tau)
+        return k, xp.log1p(k)
+
+    def beyond(p: Array, q: Array, k: Array) -> Array:
+        a, b = size(p), size(q)
+        larger, smaller = xp.where(a > b, a, b), xp.where(a > b, b, a)
+        return (larger - a) + xp.log1p(-xp.exp(k * (smaller - larger)) * xp.expm1(-k * smaller)) * (1 / k)
+
+    def log_outlasts(p: Array, q: Array, k: Array) -> Array:
+        return -(1 + k) * beyond(p, q, k)
+
+    def log_density(p: Array, q: Array, shape: Shape) -> Array:
+        k, height = shape
+        return height + size(q) + k * (size(q) - size(p)) - (1 + 2 * k) * beyond(p, q, k)
+
+    def near(a: Array, b: Array, rough: Array, k: Array) -> Array:
+        product = xp.expm1(-k * a) * xp.expm1(-k * b)
+        return xp.where(product < 0.5, xp.log1p(-xp.minimum(product, 0.5)) * (1 / k), rough)
+
+    return Formulas(shape, scale, log_density, *conditionals_and_quadrant(xp, long, size, beyond, log_outlasts, near))
+
+
+def clayton_sizes(shape: Shape, rng: np.random.Generator) -> np.ndarray:
+    k = shape[0]
+    first, beyond = rng.standard_exponential((2, *k.shape))
+    return np.stack([first, np.logaddexp(0.0, k * first + np.log(np.expm1(k * beyond / (1 + k)))) / k], axis=-1)
+
+
+def clayton_chi(shape: Shape) -> np.ndarray:
+    return 2 ** (-1 / shape[0])
