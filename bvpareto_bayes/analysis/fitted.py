@@ -112,7 +112,7 @@ class Fitted:
         remarks += [finding.message for finding in source.solution.estimate.findings]
         doubts = {} if source.converged else {"not converged": "The estimator has not converged. Raise max_iter."}
         law = model.law(values)
-        yearly = Occurrence.of(model.sample, model.terms).draws(len(law)) if model.sample.calendar else {}
+        yearly = Occurrence(model, law).draws(len(law)) if model.sample.calendar else {}
         return cls(model, *over_years(model, law, values, yearly), "estimate", 1, doubts, tuple(remarks))
 
     @classmethod
@@ -129,7 +129,7 @@ class Fitted:
         if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         law = model.law(values | results.occasional_draws(idata, model, posterior))
-        law, values = over_years(model, law, values, results.yearly_draws(idata, model, posterior))
+        law, values = over_years(model, law, values, results.yearly_draws(idata, Occurrence(model, law), posterior))
         return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts)
 
     @property

@@ -81,7 +81,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
     low, high, doubts = rows.min(axis=0), rows.max(axis=0), doubts_of_terms(model)
     coded = model.terms.coded(x) if len(given) == len(names) else None
-    occurrence = Occurrence.of(model.sample, model.terms) if model.sample.calendar else None
+    occurrence = Occurrence(model, law) if model.sample.calendar else None
     for i, setting in enumerate(x):
         values = dict(zip(given, setting, strict=True))
         years = {j for j in given if kinds[j].kind == "date" and _YEAR.fullmatch(label_of(table[names[j]].iloc[i]))}

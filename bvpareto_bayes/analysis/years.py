@@ -7,28 +7,27 @@ import numpy as np
 
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.covariates.population import Population
-from bvpareto_bayes.models.law import Law, by_blocks
+from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import RATE, Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import subsample
 
-_ENTRIES, _ROWS_A_MONTH = 100, 200
+_ROWS_A_MONTH = 200
 
 
 def over_years(model: Model, law: Law, values: Values, yearly: Values) -> tuple[Law, Values]:
     """The law of an event in a year of the record, and the values with the ``yearly`` ones among them."""
-    if not yearly:
-        return law, values
-    if model.sample.truncated is not None:
-        yearly = yearly | {RATE: yearly[RATE] * _for_each_recorded(model, law)}
-    occurrence = Occurrence.of(model.sample, model.terms)
-    if isinstance(law, Mixed) and occurrence.is_seasonal:
+    if not yearly or not isinstance(law, Mixed):
+        return law, values | yearly
+    weights = (occurrence := Occurrence(model, law)).weights
+    if occurrence.is_seasonal:
         months, own = _month(occurrence.calendar.centres), _months_of_rows(occurrence)
-        shares = np.bincount(months, np.exp(occurrence.monthly @ occurrence.effects), 12)
-        weights = shares[own] / np.bincount(own)[own]
-        law = replace(law, rows=Population(law.base, law.effects, lambda: model.terms.rows, None, weights))
-    return law, values | yearly
+        shares = np.bincount(months, occurrence.usual_factors(yearly, occurrence.monthly), 12)
+        weights = weights * shares[own] / np.bincount(own, weights)[own]
+    return replace(
+        law, rows=Population(law.base, law.effects, lambda: model.terms.rows, None, weights)
+    ), values | yearly
 
 
 def _month(times: np.ndarray) -> np.ndarray:
@@ -38,20 +37,6 @@ def _month(times: np.ndarray) -> np.ndarray:
 def _months_of_rows(occurrence: Occurrence) -> np.ndarray:
     assert occurrence.sample.times is not None
     return _month(occurrence.sample.times[:, 0])
-
-
-@np.errstate(all="ignore")
-def _for_each_recorded(model: Model, law: Law) -> np.ndarray:
-    """The events that the law is of, for each that passed its entry point: the mean of one over that chance."""
-    entries = model.sample.mark("truncated")
-    order, count = np.lexsort(entries.T), min(_ENTRIES, len(entries))
-    rows = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-    terms = model.terms.over(model.sample.take(rows))
-
-    def mean(some: Law) -> np.ndarray:
-        return np.exp(-terms.by_row(some, lambda own: own[:, None]).logsf(entries[rows])).mean(axis=1)
-
-    return by_blocks(mean, law, 4 * count)
 
 
 def in_period(
@@ -77,6 +62,6 @@ def in_period(
     most = max(_ROWS_A_MONTH * 12 // len(times), 1)
     pools = [np.flatnonzero((months == month) | np.all(months != month)) for month in range(12)]
     rows = [subsample(np.roll(pools[month], -i // 12), most) for i, month in enumerate(_month(times))]
-    sizes = np.array([len(own) for own in rows])
-    weights = np.repeat(np.exp(terms @ occurrence.effects) / sizes, sizes)
-    return settings(np.repeat(times, sizes), np.concatenate(rows)), weights, values[RATE] * factor
+    shares = zip(occurrence.usual_factors(values, terms), (occurrence.weights[own] for own in rows), strict=True)
+    weights = np.concatenate([share * own / own.sum() for share, own in shares])
+    return settings(np.repeat(times, list(map(len, rows))), np.concatenate(rows)), weights, values[RATE] * factor

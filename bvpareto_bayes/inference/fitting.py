@@ -10,7 +10,7 @@ from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.model import Model, noted
+from bvpareto_bayes.models.model import Model, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.settings import Settings
@@ -41,8 +41,8 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
         ``"marshall-olkin"``, ``"block-basu"``, ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` or
         ``"burr3"``. ``"auto"`` takes the first where the data have a tie line, else the second, and says which.
         For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
-        ``"gaussian"``, ``"inverted-logistic"``, ``"frank"``, ``"student"``, ``"asymmetric-logistic"``,
-        ``"inverted-asymmetric-logistic"``, ``"husler-reiss"`` and ``"mixture"``, each of which can be fitted alone.
+        ``"gaussian"``, ``"inverted-logistic"``, ``"frank"``, ``"clayton"``, ``"student"``, ``"husler-reiss"``,
+        ``"mixture"``, ``"asymmetric-logistic"`` and ``"inverted-asymmetric-logistic"``. Each can be fitted alone.
         Of one column, ``"tail"`` is that column's margin alone. Events from `decluster`, or from
         ``run_length``, are fitted given their selection.
     {options}
@@ -75,7 +75,10 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     advise(model, found, settings.tune)
     if model.sample.calendar is not None and not model.sample.calendar.regular:
         shape = next(iter(found.posterior.values())).shape[:2]
-        yearly = Occurrence.of(model.sample, model.terms).draws(shape[0] * shape[1], rng)
+        values = {name: x.reshape(-1, *x.shape[2:]) for name, x in (found.statistics | found.posterior).items()}
+        values |= {name: np.nan_to_num(values[name], nan=float(x)) for name, x in occasional(model).items()}
+        law = model.law({name: values[name] for name in (*found.posterior, *occasional(model))})
+        yearly = Occurrence(model, law).draws(len(law), rng)
         found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
     model = reduce(noted, found.notes, model)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})

@@ -50,6 +50,6 @@ def _with_calendar(model: Model, record: Record) -> Model:
     doubts = [
         *record.doubts,
         *clustering(model.sample),
-        *(Occurrence.of(model.sample, model.terms).doubts() if record.calendar else ()),
+        *(Occurrence(model).doubts() if record.calendar else ()),
     ]
     return reduce(lambda each, doubt: noted(each, doubt, DataWarning), doubts, model)

@@ -67,7 +67,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     every, labels = model.dims, model.coords
     if sample.calendar is not None:
         every = every | {name: dims for name, dims in occurrence.DIMS.items() if name in draws.posterior}
-        labels = labels | {occurrence.TERM: occurrence.Occurrence.of(sample, model.terms).names}
+        labels = labels | {occurrence.TERM: occurrence.Occurrence(model).names}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in every.items()}
     coords = {dim: np.array(labels[dim]) for dims in every.values() for dim in dims}
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
@@ -267,13 +267,13 @@ def occasional_draws(idata: Posterior, model: Model, posterior: "xr.Dataset") ->
     return found
 
 
-def yearly_draws(idata: Posterior, model: Model, posterior: "xr.Dataset") -> dict[str, np.ndarray]:
-    """The variables of the model's `Occurrence`, if it has one, at the posterior's draws."""
-    if model.sample.calendar is None:
+def yearly_draws(idata: Posterior, own: occurrence.Occurrence, posterior: "xr.Dataset") -> dict[str, np.ndarray]:
+    """The variables of the yearly rate, if there is one, at the posterior's draws."""
+    if own.calendar is None:
         return {}
-    own, whole = occurrence.Occurrence.of(model.sample, model.terms), checked_groups(idata)["posterior"]
+    whole = checked_groups(idata)["posterior"]
     count, found = posterior.sizes["chain"] * posterior.sizes["draw"], {}
-    if model.sample.calendar.regular:
+    if own.calendar.regular:
         return own.draws(count)
     for name, dims in occurrence.DIMS.items():
         if name in whole:

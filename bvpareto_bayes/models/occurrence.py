@@ -4,18 +4,19 @@ The number of events and their dates are independent of each other and of the si
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
 from bvpareto_bayes.errors import InputError
-from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.law import Law, by_blocks
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
-from bvpareto_bayes.records.calendar import Calendar
 from bvpareto_bayes.records.covariates import dates_of
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import subsample
 
 RATE, EFFECT, SPREAD, TERM = "yearly_rate", "yearly_rate_effect", "yearly_rate_cv", "yearly_rate_term"
 DIMS = {RATE: (), EFFECT: (TERM,), SPREAD: ()}
@@ -27,13 +28,26 @@ _PRIOR = 2.0
 
 _CVS = np.geomspace(0.005, 3, 200)
 
-_CLOCKS: tuple[tuple[Callable[[np.ndarray], np.ndarray], float], ...] = (
-    (lambda t: t, 0.006),
-    (np.floor, 0.0),
-    (lambda t: dates_of(t).astype("datetime64[M]").astype(int) % 12 + 1.0, 0.0),
-    (lambda t: t % 1 * 365.25 + 0.5, 1.6),
-)
-"""What a covariate may be of the time, and to within what: the date, the year, the month, or the day of the year."""
+_DRAWS, _ENTRIES = 9, 100
+
+Clock = Callable[[np.ndarray], np.ndarray]
+
+
+def _clocks(x: np.ndarray) -> list[tuple[Clock, float]]:
+    """What a covariate may be of the time, and to within what: the year, the date, the month, or the year's day."""
+    return [
+        (lambda t: np.floor(t) + x[0] % 1, 0.006),
+        (lambda t: t, 0.006),
+        (lambda t: dates_of(t).astype("datetime64[M]").astype(int) % 12 + 1.0, 0.0),
+        (lambda t: t % 1 * 365.25 + 0.5, 1.6),
+    ]
+
+
+def _at_times(x: np.ndarray, clocks: dict[int, Clock], times: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    x = x[np.zeros(len(times), int) if rows is None else rows]
+    for j, clock in clocks.items():
+        x[:, j] = clock(times)
+    return x
 
 
 def rate_draws(counts: np.ndarray, means: np.ndarray, spare: int, size: int, rng: np.random.Generator) -> Values:
@@ -58,7 +72,7 @@ def rate_draws(counts: np.ndarray, means: np.ndarray, spare: int, size: int, rng
 class _Dates(Surface):
     """The log posterior of the effects, from the months in which the events fell."""
 
-    def __init__(self, sums: np.ndarray, count: int, terms: np.ndarray, observed: np.ndarray) -> None:
+    def __init__(self, sums: np.ndarray, count: float, terms: np.ndarray, observed: np.ndarray) -> None:
         self.sums, self.count, self.terms, self.observed = sums, count, terms, observed
 
     def heights(self, points: np.ndarray) -> np.ndarray:
@@ -66,43 +80,54 @@ class _Dates(Surface):
         return points @ self.sums - self.count * np.log(expected) - np.sum(points**2, axis=1) / (2 * _PRIOR**2)
 
 
+@np.errstate(all="ignore")
+def _stand_for(model: Model, law: Law, rows: np.ndarray) -> np.ndarray:
+    """By draw and row, one over the chance of passing the row's entry points."""
+    terms, entries = model.terms.over(model.sample.take(rows)), model.sample.mark("truncated")[rows]
+    return by_blocks(lambda some: np.exp(-terms.by_row(some, lambda x: x[:, None]).logsf(entries)), law, 4 * len(rows))
+
+
 @dataclass(frozen=True, eq=False)
 class Occurrence:
-    """``clocks`` are the covariates that are functions of the time, by their places."""
+    """It needs the ``law`` at some draws only where there are entry points, for the `weights`."""
 
-    sample: Sample
-    terms: Terms
-    calendar: Calendar
-    clocks: dict[int, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    model: Model
+    law: Law | None = None
 
-    @classmethod
-    def of(cls, sample: Sample, terms: Terms) -> "Occurrence":
-        assert sample.calendar is not None
-        found = cls(sample, terms, sample.calendar)
-        if not terms or sample.covariates is None or sample.times is None:
+    sample, terms, calendar = (property(attrgetter(f"model.{x}")) for x in ("sample", "terms", "sample.calendar"))
+
+    @cached_property
+    def clocks(self) -> dict[int, Clock]:
+        """The covariates that are functions of the time, by their places."""
+        sample, found = self.sample, dict[int, Clock]()
+        if not self.terms or sample.covariates is None or sample.times is None:
             return found
         for j, (kind, x) in enumerate(zip(sample.kinds, sample.covariates.T, strict=True)):
-            alike = (clock for clock, within in _CLOCKS if np.abs(clock(sample.times[:, 0]) - x).max() <= within)
+            alike = (clock for clock, within in _clocks(x) if np.abs(clock(sample.times[:, 0]) - x).max() <= within)
             if not kind.levels and (clock := next(alike, None)) is not None:
-                found.clocks[j] = clock
+                found[j] = clock
         try:
-            terms.coded(found.settings(found.calendar.centres))
+            self.terms.coded(_at_times(sample.covariates, found, self.calendar.centres))
         except InputError:  # As a category, a month or a year with no event has no terms.
-            return cls(sample, terms, sample.calendar)
+            return {}
         return found
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """How many of the rows that the law is of each recorded one stands for."""
+        if self.sample.truncated is None or self.law is None:
+            return np.ones(self.sample.rows)
+        some = self.law[subsample(np.arange(len(self.law)), _DRAWS)]
+        return np.median(_stand_for(self.model, some, np.arange(self.sample.rows)), axis=0)
 
     @property
     def count(self) -> float:
         """The events that the law is of, with their share of those that lacked a value."""
-        return self.sample.rows * (1 + self.sample.missing / (self.sample.rows + self.sample.below))
+        return self.weights.sum() * (1 + self.sample.missing / (self.sample.rows + self.sample.below))
 
     def settings(self, times: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """The covariates of some rows, or else of the first, as they would be at these times."""
-        assert self.sample.covariates is not None
-        x = self.sample.covariates[np.zeros(len(times), int) if rows is None else rows]
-        for j, clock in self.clocks.items():
-            x[:, j] = clock(times)
-        return x
+        return _at_times(self.sample.covariates, self.clocks, times, rows)
 
     def _coded(self, x: np.ndarray) -> np.ndarray:
         return np.hstack(list(self.terms.coded(x).values()))
@@ -140,17 +165,22 @@ class Occurrence:
         months = self.calendar.centres
         return self.own_terms(self.settings(months)) if self.clocks else np.zeros((len(months), 0))
 
+    @property
+    def _counts(self) -> np.ndarray:
+        """The `weights`, scaled so that their sums vary as Poisson counts do."""
+        return self.weights * self.weights.sum() / (self.weights @ self.weights)
+
     @cached_property
     def _peak(self) -> Peak:
         assert self.sample.covariates is not None
-        units, size, rows = self._chosen[2], len(self.names), self.sample.rows
-        sums = self.own_terms(self.sample.covariates).sum(axis=0) / units
+        units, size, rows = self._chosen[2], len(self.names), self._counts.sum()
+        sums = self._counts @ self.own_terms(self.sample.covariates) / units
         surface = _Dates(sums, rows, self.monthly / units, np.array(self.calendar.months))
         peak = peak_of(surface, np.zeros(size), np.eye(size) / np.sqrt(rows), 0.3, 1e-4)
         return peak._replace(point=peak.point / units, basis=peak.basis / units[:, None])
 
     @property
-    def effects(self) -> np.ndarray:
+    def _effects(self) -> np.ndarray:
         """Their posterior mode."""
         return self._peak.point if self.names else np.zeros(0)
 
@@ -159,15 +189,27 @@ class Occurrence:
         found, own = {RATE: np.ones(size)}, rng or np.random.default_rng(0)
         if not self.calendar.regular:
             found = rate_draws(*self._yearly_counts(), size, own)
-            found[RATE][0] = found[RATE][0] if rng else 1.0
+        elif self.sample.below:
+            kept, dropped = self.sample.rows, self.sample.below
+            found = {RATE: own.beta(kept + 0.5, dropped + 0.5, size) * (kept + dropped) / kept}
+        found[RATE][0] = found[RATE][0] if rng else 1.0
+        if self.sample.truncated is not None and self.law is not None:
+            order = np.argsort(self.weights)
+            rows = order[((np.arange(_ENTRIES) + 0.5) * len(order) / _ENTRIES).astype(int)]
+            found[RATE] *= _stand_for(self.model, self.law, rows).mean(axis=1) / self.weights[rows].mean()
         if self.names:
-            inflation = 1 + self.count / self.calendar.years * found.get(SPREAD, np.zeros(size)) ** 2
+            inflation = 1 + self._counts.sum() / self.calendar.years * found.get(SPREAD, np.zeros(size)) ** 2
             errors = own.standard_normal((size, len(self.names))) * np.sqrt(inflation)[:, None]
             errors[0] *= rng is not None
-            found[EFFECT] = self.effects + errors @ self._peak.basis.T
+            found[EFFECT] = self._effects + errors @ self._peak.basis.T
             observed = np.array(self.calendar.months)
             found[RATE] *= self.mean_factor(found, self.monthly) / self.mean_factor(found, self.monthly, observed)
         return found | {RATE: found[RATE] * self.count / self.calendar.years}
+
+    @staticmethod
+    def usual_factors(values: Values, terms: np.ndarray) -> np.ndarray:
+        """What each of these rows of terms multiplies the rate by, at the mean of the effects."""
+        return np.exp(terms @ values[EFFECT].mean(axis=0)) if EFFECT in values else np.ones(len(terms))
 
     def mean_factor(self, values: Values, terms: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """At each draw, the mean of what these rows of terms multiply the rate by."""
@@ -178,10 +220,12 @@ class Occurrence:
     def _yearly_counts(self) -> tuple[np.ndarray, np.ndarray, int]:
         """The counts, their fitted means, and the degrees of freedom that those leave."""
         if self.sample.times is None:
-            return np.array([self.sample.rows]), np.ones(1), 0
+            return np.array([self._counts.sum()]), np.ones(1), 0
         years, observed = self.calendar.centres.astype(int), np.array(self.calendar.months)
-        means = np.bincount(years - years[0], observed * np.exp(self.monthly @ self.effects))
-        counts = np.bincount(np.clip(self.sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0], None, len(means))
+        means = np.bincount(years - years[0], observed * np.exp(self.monthly @ self._effects))
+        counts = np.bincount(
+            np.clip(self.sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0], self._counts, len(means)
+        )
         whole = self.monthly[: len(years) // 12 * 12].reshape(len(years) // 12, 12, len(self.names)).mean(axis=1)
         trends = np.sum(whole.std(axis=0) > 0.1 * self._chosen[2]) if len(whole) else 0
         return counts, means * counts.sum() / means.sum(), int(np.sum(means > 0) - 1 - trends)

@@ -87,15 +87,20 @@ class Calendar(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """How a series was read: the usual step after each reading but the last, and what is odd about the steps."""
+    """How a series was read: the usual step after each reading but the last, and whether the times are irregular.
+
+    In a series that skips some days of the week, a pause up to ``closed`` long is a weekend or a holiday, and no gap.
+    """
 
     spacing: np.ndarray
     steps: np.ndarray
     irregular: bool
+    closed: float = 0.0
 
     @classmethod
-    def of(cls, ticks: np.ndarray) -> "Sampling":
-        """From rising times, in any unit. The step is the median spacing in each block of readings."""
+    def of(cls, times: pd.Index) -> "Sampling":
+        """From rising times. The step is the median spacing in each block of readings."""
+        ticks, closed = ticks_of(times), 0.0
         step = ticks[1] - ticks[0] if len(ticks) > 1 else 1
         if all(np.all(np.diff(ticks[i : i + _AT_ONCE + 1]) == step) for i in range(0, len(ticks), _AT_ONCE)):
             return cls(spacing := np.broadcast_to(step, max(len(ticks) - 1, 1)), spacing, False)
@@ -108,14 +113,19 @@ class Sampling(NamedTuple):
         medians = np.median(np.lib.stride_tricks.sliding_window_view(around, 5), axis=1)
         steps = np.repeat(medians, np.r_[[size] * (count - 1), len(spacing) - size * (count - 1)].astype(int))
         ratios = (spacing / np.maximum(steps, 1e-300))[:: max(len(spacing) // 100_000, 1)]
-        return cls(spacing, steps, bool(np.mean(np.abs(ratios - np.maximum(np.rint(ratios), 1)) > 0.12) > 0.3))
+        if isinstance(times, pd.DatetimeIndex) and medians.max() < 1.5 * (
+            day := pd.Timedelta(days=1) / pd.Timedelta(1, times.unit)
+        ):
+            weekdays = np.bincount(times[np.random.default_rng(0).integers(len(times), size=5000)].day_of_week, None, 7)
+            closed = 5.5 * day * (np.ptp(ticks) > 28 * day and weekdays.min() < 0.05 * weekdays.max())
+        return cls(spacing, steps, bool(np.mean(np.abs(ratios - np.maximum(np.rint(ratios), 1)) > 0.12) > 0.3), closed)
 
     @property
     def gaps(self) -> np.ndarray:
         """The readings after which some are missing."""
         if self.steps is self.spacing:
             return np.zeros(0, int)
-        return np.flatnonzero(self.spacing > (10 if self.irregular else 1.5) * self.steps)
+        return np.flatnonzero(self.spacing > np.maximum((10 if self.irregular else 1.5) * self.steps, self.closed))
 
     @property
     def change(self) -> int | None:

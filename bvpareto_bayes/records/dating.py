@@ -138,23 +138,35 @@ def _of_rows(data: Table, time: Any, options: Options, told: bool) -> tuple[pd.D
     options["times"], known = years, times.dropna().sort_values()
     if len(distinct := known.unique()) < 2:
         raise DataError(f"Every row has the time {known[0]}, so the record has no length. Give years= in its place.")
-    sampling = Sampling.of(runs.ticks_of(distinct))
-    if len(distinct) == len(known) and np.mean(np.abs(sampling.spacing / sampling.steps - 1) < 0.12) > 0.8:
-        found = calendar.of_series(distinct, sampling, np.zeros(0))
-        assert found is not None
-        change = f"The rows' spacing changes near {distinct[sampling.change or 0]}, so they are not alike. Resample."
-        return table, Record(found._replace(regular=True), (), (change,) * (sampling.change is not None))
-    if not sampling.irregular and len(distinct) > 0.99 * len(known) > 0.99 * len(distinct) and len(sampling.gaps) < 3:
+    sampling, rising = Sampling.of(distinct), np.sort(years[~np.isnan(years)])
+    stepped = len(distinct) > 0.99 * len(known) and np.mean(np.abs(sampling.spacing / sampling.steps - 1) < 0.12) > 0.5
+    if len(distinct) < len(known) and (stepped or options.get("margins") == "gev"):
         raise DataError(
             f"The time {known[known.duplicated()][0]} is in two rows of a regular series. Keep one row for each time."
         )
-    if options.get("margins") == "gev":  # Maxima, each dated by its peak.
-        blocks = max(round(1 / np.median(np.diff(np.sort(years[~np.isnan(years)])))), 1)
-        return table, Record(
-            calendar.of_events(np.sort(years[~np.isnan(years)]))[0]._replace(years=len(years) / blocks)
-        )
-    found, doubts = calendar.of_events(np.sort(years[~np.isnan(years)]))
+    if stepped and options.get("margins") != "gev":
+        return table, _of_steps(distinct, sampling, told)
+    if np.ptp(rising % 1) < 0.006:  # Only the year is known.
+        options["times"], rising = np.floor(years) + 0.5, np.floor(rising) + 0.5
+    found, doubts = calendar.of_events(rising)
+    if options.get("margins") == "gev":  # A maximum may be dated by its peak.
+        return table, Record(found._replace(years=len(years) / max(round(1 / np.median(np.diff(rising))), 1)))
     return table, Record(found, (), () if told else tuple(doubts))
+
+
+def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
+    """Rows at fixed steps are the readings of a series."""
+    found, doubts = calendar.of_series(times, sampling, np.zeros(0)), list[str]()
+    assert found is not None
+    if sampling.change is not None:
+        doubts.append(f"The rows' spacing changes near {times[sampling.change]}, so they are not alike. Resample them.")
+    lost = 1 - 12 * found.years / max(len(found.months) - 2, 1)
+    if lost > 0.03 and found.years < 0.9 * len(times) and not told:
+        doubts.append(
+            f"The rows were taken as {len(times) / found.years:,.0f} readings a year, with gaps for {lost:.0%} of the "
+            "time. If they are events, and none came in those gaps, give the length of the record as years=."
+        )
+    return Record(found._replace(regular=True), (), tuple(doubts))
 
 
 def clustering(sample: Sample) -> Iterator[str]:
@@ -163,6 +175,8 @@ def clustering(sample: Sample) -> Iterator[str]:
 
     if sample.times is None or sample.calendar is None or sample.calendar.run_length or sample.rows < 50:
         return
+    if sample.truncated is not None and np.ptp(np.maximum(sample.truncated, -1e300), axis=0).any():
+        return  # A spell of high deductibles would look like a cluster.
     order = np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))
     x = (sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row))[order]
     high = np.flatnonzero(np.any(x > np.quantile(x, 1 - np.clip(30 / len(x), _TOP, 0.25), axis=0), axis=1))

@@ -140,11 +140,11 @@ class Series(NamedTuple):
         self, run_length: Span | None, threshold: object, quantile: object, on: "Column | None", lag: Span | None
     ) -> Events:
         leading, given = self._leading(on, lag), _run(run_length)
-        clock, sampling = Clock.of(self.times, given or 1), Sampling.of(runs.ticks_of(self.times))
+        clock, sampling = Clock.of(self.times, given or 1), Sampling.of(self.times)
         _report_sampling(self.times, sampling)
         lacking = reduce(np.logical_or, map(np.isnan, self.values.values()))
         seen, times = (~lacking, self.times[~lacking]) if lacking.any() else (np.s_[:], self.times)
-        sampling = sampling if times is self.times else Sampling.of(runs.ticks_of(times))
+        sampling = sampling if times is self.times else Sampling.of(times)
 
         def levels_for(lull: float) -> np.ndarray:
             if threshold is not None or quantile is not None:

@@ -61,6 +61,8 @@ def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", prob: float, 
 def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
     kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
     yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
+    notes, dated = f'<div class="aside">{listing(fitted.model.notes)}</div>', fitted.sample.calendar is not None
+    yield "" if dated else notes
     yield tag("h2", "Answers")
     if not checked.passed:
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")
@@ -68,7 +70,7 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
         yield f'<div class="answers">{html_table(answers, prob)}</div>'
     if curves := [figure(*drawing) for drawing in of_curves(fitted, answers, prob)]:
         yield f'<div class="figures">{"".join(curves)}</div>'
-    yield f'<div class="aside">{listing(fitted.model.notes)}</div>'
+    yield notes if dated else ""
     tails = []
     for j, name in enumerate(fitted.names):
         index = fitted.law.tail_index([j])

@@ -10,7 +10,7 @@ _TILT = 16.0
 """What wraps round the transform is damped by the exponential of this."""
 
 _FEWEST, _FINE, _MOST = 512, 1 << 14, 1 << 18
-_DOUBLINGS = 12
+_DOUBLINGS, _MANY = 12, 10
 
 
 class Compound:
@@ -21,20 +21,31 @@ class Compound:
     """
 
     def __init__(self, rows: Weighted, rate: Rate, unit: float = np.inf, fine: bool = False) -> None:
-        values = np.maximum(rows.values, 0.0)
-        self._rows, self._rate, self._unit = Weighted(values, rows.weights, {}), rate, unit
-        if np.any(self._rows.mean() - rows.mean() > 1e-3 * self._rows.cost(0, np.median(values) * 10 + 1e-300)):
+        values, high = np.maximum(rows.values, 0.0), rows.quantile(rows.beyond(np.zeros(1)) / 100)
+        usual = np.maximum(high, 1e-300)[:, None]
+        negative = np.sum(rows.weights * np.maximum(-rows.values, 0), axis=1)
+        if np.any(negative > 1e-3 * np.sum(rows.weights * np.minimum(values, usual), axis=1)):
             raise OptionError("A year's total needs rows that are not negative. Use of='max(..., 0)', or shift them.")
+        self._start, fixed = np.zeros(len(values)), rate.trials > _MANY and np.allclose(rate.mean, rate.trials)
+        if fixed:  # What every row has needs no room on the grid.
+            rate = rate._replace(trials=round(rate.trials), mean=rate.mean.round())
+            least = np.min(values, axis=1, where=rows.weights > 0, initial=np.inf)[:, None]
+            self._start, values, usual = rate.mean * least[:, 0], np.maximum(values - least, 0), usual - least + 1e-300
+        self._rows, self._rate, self._unit = Weighted(values, rows.weights, {}), rate, np.inf if fixed else unit
         self._paying = self._rows.beyond(np.zeros(1))
-        wanted = np.clip(4 * np.max(rate.mean * self._paying), _FINE if fine else _FEWEST, _MOST)
+        # The grid adds a sixth of its step's square to each row's variance, which must hardly matter.
+        first, second = (np.sum(rows.weights * (np.minimum(values, usual) / usual) ** k, axis=1) for k in (1, 2))
+        variance = np.maximum(second - first**2 * (rate.mean / rate.trials if rate.trials else 0), 0.01 * second)
+        wanted = np.clip(4 * np.max(rate.mean * first / np.sqrt(variance + 1e-300)), _FINE if fine else _FEWEST, _MOST)
         self._size = 1 << int(np.ceil(np.log2(wanted)))
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def _generating(self, z: np.ndarray) -> np.ndarray:
         """The probability generating function of the count."""
-        mean, variance = self._rate.mean[:, None], self._rate.spread[:, None] ** 2
-        if self._rate.regular:
-            return z ** np.floor(mean) * (1 + mean % 1 * (z - 1))
+        mean, variance, trials = self._rate.mean[:, None], self._rate.spread[:, None] ** 2, self._rate.trials
+        if trials:
+            z = 1 + np.minimum(mean / trials, 1) * (z - 1)
+            return z ** np.floor(trials) * (1 + trials % 1 * (z - 1))
         return (1 - mean * variance * (z - 1)) ** (-1 / variance) if variance.all() else np.exp(mean * (z - 1))
 
     def _table(self, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +71,7 @@ class Compound:
         return 1 - self._generating(1 - self._paying[:, None])[:, 0]
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
-        level = np.broadcast_to(level, self._paying.shape)
+        level = level - self._start
         places = level / self._last[0] if self._last else np.zeros(1)
         kept = self._last is not None and self._size / 32 < places.min() <= places.max() < self._size - 2
         step, table = self._last if kept and self._last else self._table(1.5 * level)
@@ -82,7 +93,7 @@ class Compound:
         after = np.clip(np.sum(table > chance, axis=1), 1, self._size - 1)
         high, low = np.take_along_axis(table, after[:, None] + [-1, 0], axis=1).T
         found = step * (after - 0.5 + np.clip((high - chance) / np.maximum(high - low, 1e-300), 0, 1))
-        return np.where(self._any() > chance, np.where(short, np.inf, found), 0.0)
+        return self._start + np.where(self._any() > chance, np.where(short, np.inf, found), 0.0)
 
     def _limited(self, cap: np.ndarray) -> np.ndarray:
         """``E[min(total, cap)]``."""
@@ -93,9 +104,9 @@ class Compound:
             table * np.clip((cap / step)[:, None] - np.arange(self._size), 0, 1), 1
         )
 
-    def mean(self) -> np.ndarray:
+    def _mean(self) -> np.ndarray:
         return self._rate.mean * self._rows.mean()
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
-        start = np.broadcast_to(attachment, self._paying.shape)
-        return np.maximum((self._limited(start + limit) if limit < np.inf else self.mean()) - self._limited(start), 0)
+        start = attachment - self._start
+        return np.maximum((self._limited(start + limit) if limit < np.inf else self._mean()) - self._limited(start), 0)

@@ -65,10 +65,16 @@ def _called(function: Callable[[pd.DataFrame], Any], names: tuple[str, ...], row
         raise OptionError(
             f"The function failed with {error!r}. It is given a data frame with the columns {', '.join(names)}."
         ) from error
+    except ValueError as error:
+        if "ambiguous" not in str(error):
+            raise
+        raise OptionError(
+            "The function is given whole columns. Use np.minimum, np.maximum or np.where on them."
+        ) from error
     if np.shape(found) != (len(frame),) or np.asarray(found).dtype.kind not in "biuf":
         raise OptionError(
             f"The function must give one real number for each of the frame's {len(frame):,} rows, not a "
-            f"{type(found).__name__} of shape {np.shape(found)}. Use np.minimum(a, b), say, in place of min(a, b)."
+            f"{type(found).__name__} of shape {np.shape(found)}."
         )
     return np.asarray(found, dtype=float).reshape(rows[0].shape)
 

@@ -148,7 +148,7 @@ class Quantity:
         rate = rate.thinned(len(self.law))
         if not self.given or rate.unit == "rows":
             return rate
-        return rate._replace(mean=rate.mean * self.chance_given, regular=False)
+        return rate._replace(mean=rate.mean * self.chance_given)
 
     @cached_property
     def indices(self) -> tuple[np.ndarray, np.ndarray]:

@@ -19,8 +19,8 @@ class Rate(NamedTuple):
 
     Attributes
     ----------
-    regular
-        The count is not random.
+    trials
+        If the rows come at fixed steps, their number, of which the mean is a share; else zero.
     unit
         ``"years"``; ``"periods"``, of a length that only the user knows; or ``"rows"``.
     usual
@@ -31,7 +31,7 @@ class Rate(NamedTuple):
 
     mean: np.ndarray
     spread: np.ndarray
-    regular: bool
+    trials: float
     unit: str
     usual: float
     notes: tuple[str, ...] = ()
@@ -55,10 +55,16 @@ class Rate(NamedTuple):
 
     def counts(self, rng: np.random.Generator) -> np.ndarray:
         """One year's number of rows, at each draw."""
-        if self.regular:
-            return np.floor(self.mean + rng.random(len(self.mean))).astype(int)
+        if self.trials:
+            trials = np.floor(self.trials + rng.random(len(self.mean))).astype(int)
+            return rng.binomial(trials, np.minimum(self.mean / self.trials, 1))
         variance = np.maximum(self.spread**2, 1e-12)
         return rng.poisson(self.mean * rng.gamma(1 / variance) * variance)
+
+
+def _of_entries(fitted: Fitted) -> tuple[str, ...]:
+    note = "It takes rate to count every row that the answer is of, also those that a higher deductible would hide."
+    return (note,) * (fitted.basis != "fixed" and fitted.sample.truncated is not None)
 
 
 def rate_of(fitted: Fitted, given: Given, needed_by: str = "") -> Rate:
@@ -75,19 +81,22 @@ def rate_of(fitted: Fitted, given: Given, needed_by: str = "") -> Rate:
         for x in draws.values() if fitted.basis != "posterior" else ():
             x[0] = 1.0 if x is draws[RATE] else np.median(x)
         mean, spread = counts.mean() * draws[RATE][: fitted.count], draws.get(SPREAD, zeros)[: fitted.count]
-        return Rate(mean, spread, False, "years", counts.mean())
+        return Rate(mean, spread, 0, "years", counts.mean(), _of_entries(fitted))
     if given is not None:
         rate = float(per_margin("rate", given, 1, positive=True)[0])
-        return Rate(zeros + rate, zeros, False, "years" if needed_by else "periods", rate)
+        return Rate(zeros + rate, zeros, 0, "years" if needed_by else "periods", rate, _of_entries(fitted))
     if RATE not in fitted.values:
         if needed_by:
             raise OptionError(
                 f"{needed_by} needs the number of rows in a year. Give it as rate=, or fit with time= or years=."
             )
-        return Rate(zeros + 1, zeros, True, "rows", 1.0)
-    own = Occurrence.of(fitted.sample, fitted.model.terms)
+        return Rate(zeros + 1, zeros, 1, "rows", 1.0)
+    own = Occurrence(fitted.model, None if fitted.setting else fitted.law)
     others = [kind.name for j, kind in enumerate(fitted.sample.kinds) if j not in own.clocks]
     others = [name for name in others if f"{name} = " in fitted.setting]
     notes = (f"It takes all of a year's events to come at this {' and '.join(others)}.",) * bool(others)
     spread, usual = fitted.values.get(SPREAD, zeros), own.count / own.calendar.years
-    return Rate(fitted.values[RATE], spread, own.calendar.regular, "years", usual, notes, True)
+    trials = (
+        usual * (1 + fitted.sample.below / fitted.rows) * (own.calendar.regular and fitted.sample.truncated is None)
+    )
+    return Rate(fitted.values[RATE], spread, trials, "years", usual, notes, True)

@@ -52,7 +52,8 @@ def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | Non
         return None
     years = sample.calendar.centres.astype(int)
     whole = np.bincount(years - years[0], sample.calendar.months) > 11
-    paid = seen.values[0] * seen.weights[0] * sample.rows
+    whole &= np.isclose(sum(sample.calendar.months) / 12, sample.calendar.years, rtol=0.05)
+    paid = seen.values[0] * seen.weights[0] * rate.usual * sample.calendar.years
     totals = np.bincount(np.clip(sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0], paid, len(whole))
     return float(aggregate.paid(totals[whole]).mean()) if whole.any() else None
 
@@ -90,7 +91,7 @@ def layer_cost(
     pro_rata
         A column of expenses. The layer is on the other columns, and pays the same share of this one besides.
     annual
-        The cost is that of a year, and not of one row. Each of the next three implies it.
+        The cost is that of a year's recoveries, and not of one row's. Each of the next three implies it.
     aggregate_deductible, aggregate_limit
         What is kept back from a year's recoveries, and the most that is then paid.
     reinstatements

@@ -105,6 +105,31 @@ def test_rows_at_fixed_steps_have_a_fixed_count():
 
 
 @pytest.mark.slow
+def test_the_total_of_many_like_rows_keeps_its_small_spread():
+    x = stats.norm(100, 3).rvs(3650, random_state=0)
+    found = bv.mle(pd.DataFrame({"day": pd.date_range("2001", periods=3650), "x": x}), "tail", time="day")
+    low, high = (risk.value_at_risk(found, q, annual=True, draws=20, random_seed=1).median for q in (0.01, 0.99))
+    assert high - low == pytest.approx(2 * stats.norm.ppf(0.99) * x.std() * np.sqrt(365), rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit is of the rows")
+def test_a_share_of_a_fixed_count_is_binomial():
+    x = stats.gumbel_r(10, 2).rvs(120, random_state=0)
+    found = bv.mle(pd.DataFrame({"year": 1900 + np.arange(120), "x": x}), "tail", time="year", margins="gev")
+    yearly = risk.exceedance(found, "x", 14, given={"x": 10}, annual=True, draws=4, simulations=8000, random_seed=1)
+    assert yearly.median == pytest.approx(risk.joint_exceedance(found, [14]).median, rel=0.01)
+
+    months = pd.DataFrame(
+        bv.distribution("block-basu", [1, 1, 1]).rvs(840, 0),
+        pd.date_range("1950", periods=840, freq="MS", name="month"),
+    )
+    kept = bv.fit(months, "block-basu", time="month", threshold=0.4, random_seed=1)
+    counts, share = np.bincount(bv.simulate(kept, years=20_000, random_seed=1)["year"])[1:], Fitted.of(kept).rows / 840
+    assert counts.var() == pytest.approx(12 * share * (1 - share), rel=0.06)
+
+
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(cuts=st.lists(st.floats(1, 60), min_size=2, max_size=2, unique=True))
 @pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.ConvergenceWarning")
@@ -166,6 +191,8 @@ def test_bad_terms_are_refused(options, message):
 def test_a_year_of_negative_rows_and_bad_simulations_are_refused():
     with pytest.raises(OptionError, match="not negative"):
         risk.value_at_risk(PAIR, of="x1 - x2", annual=True, rate=3, simulations=500)
+    with pytest.raises(OptionError, match="not negative"):
+        risk.value_at_risk(bv.distribution("tail", xi=1.3, threshold=-5), 0.5, annual=True, rate=5, simulations=500)
     for options, message in (({}, "Give size"), ({"years": 5}, "rows in a year"), ({"size": 10**9}, "limit")):
         with pytest.raises(OptionError, match=message):
             bv.simulate(PAIR, **options)

@@ -182,6 +182,7 @@ def test_an_expression_means_what_python_s_would(x, y):
         ("1 + 2", OptionError, "numbers alone"),
         ("log(x1 - 1)", DataError, "NaN where x1 is"),
         (lambda rows: rows, OptionError, "one real number for each"),
+        (lambda rows: min(rows["x1"], 5), OptionError, "np.minimum"),
         (lambda rows: 1.0, OptionError, "one real number for each"),
         (lambda rows: rows["loss"], OptionError, "columns x1, x2"),
     ],

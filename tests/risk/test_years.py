@@ -31,7 +31,7 @@ def prepared(data, family="tail", **options):
 
 
 def rates(model, size=20_000):
-    return Occurrence.of(model.sample, model.terms).draws(size, np.random.default_rng(0))
+    return Occurrence(model).draws(size, np.random.default_rng(0))
 
 
 @pytest.mark.slow
@@ -110,6 +110,42 @@ def test_the_rate_is_of_the_rows_that_the_law_is_of():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("growth", [1.0, 1.08])
+def test_deductibles_make_no_trend_and_no_spread_in_the_counts(growth):
+    rng = np.random.default_rng(0)
+    year = np.repeat(np.arange(2000, 2020), rng.poisson(300, 20))
+    x = stats.genpareto.rvs(0.3, size=len(year), random_state=rng) * growth ** (year - 2010)
+    entry = 2.0 * (year >= 2010 if growth == 1 else rng.random(len(year)) < 0.9)
+    data = pd.DataFrame({"year": year, "x": x, "entry": entry})[x > entry]
+    with collected() as warnings:
+        found = bv.mle(data, "tail", time="year", columns="x", truncated="entry", covariates="year")
+    assert "cluster" not in " ".join(warnings)
+    assert np.median(Fitted.of(found).values.get("yearly_rate_cv", 0)) < 0.15
+    for at in (2000, 2019):
+        counts = -np.log(risk.return_period(found, {"x": 8}, at={"year": at}).draws)
+        assert abs(counts[0] - np.log(300 * stats.genpareto.sf(8 / growth ** (at - 2010), 0.3))) < 3 * counts.std()
+    layer = risk.layer_cost(found, 3, 3, annual=True, draws=8)
+    paid = np.clip(x - 3, 0, 3)
+    assert layer.observed == pytest.approx(paid.sum() / 20, rel=0.15)
+    assert "deductible" in " ".join(risk.layer_cost(found, 3, 3, annual=True, rate=300, draws=8).notes)
+
+
+@pytest.mark.parametrize("options", [{}, {"run_length": 1}])
+def test_weekends_are_no_gaps(options):
+    model, warnings = prepared(days()[lambda x: x["date"].dt.day_of_week < 5], time="date", **options)
+    assert (model.sample.calendar.years, warnings) == (pytest.approx(20, abs=0.02), "")
+
+
+@pytest.mark.parametrize("day", ["01-01", "12-31"])
+def test_years_that_are_written_as_dates_are_whole_years(day):
+    data = claims(200).assign(date=lambda x: x["date"].dt.strftime(f"%Y-{day}"))
+    model, warnings = prepared(data, time="date", covariates="date")
+    assert (model.sample.calendar.years, warnings) == (pytest.approx(12), "")
+    effects = rates(model)["yearly_rate_effect"]
+    assert abs(effects.mean()) < 3 * effects.std()
+
+
+@pytest.mark.slow
 def test_a_return_level_is_in_years_unless_a_rate_is_given():
     idata = fits.posterior("events")
     level, rate = risk.return_level(idata, "a", 100), idata["posterior"]["yearly_rate"].values.ravel()
@@ -160,6 +196,7 @@ def test_the_rate_and_the_sizes_follow_a_season_and_a_trend_over_a_whole_year(na
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
+        (lambda x: x.sample(frac=0.75, random_state=0), {"time": "date"}, "365 readings a year, with gaps for 2[45]%"),
         (lambda x: x[:500], SERIES, "Only 1.4 years"),
         (lambda x: x[(x["date"].dt.quarter > 1) | (x["date"].dt.year % 2 > 0)], SERIES, "one season.*covariates="),
         (lambda x: x[x["date"].dt.month.between(4, 9)], SERIES, "one season.*years="),
@@ -190,6 +227,13 @@ def test_a_clean_record_gets_none(options):
         (pd.concat([days(), days()[9:10]]), {"time": "date"}, DataError, "in two rows"),
         (days().assign(date=np.arange(7305.0)), {"time": "date"}, OptionError, "neither dates nor years"),
         (days().assign(date="2001-01-31"), {"time": "date"}, DataError, "no length"),
+        (pd.concat([days().drop([50, 90, 200, 300]), days()[9:10]]), {"time": "date"}, DataError, "in two rows"),
+        (
+            days()[:90].assign(date=1990 + np.arange(90) // 3),
+            {"time": "date", "margins": "gev"},
+            DataError,
+            "in two rows",
+        ),
         (days(), {"years": 0}, OptionError, "positive"),
         (days(), SERIES | {"margins": "gev"}, OptionError, "one maximum a year"),
         (days(), SERIES | {"threshold": 99}, DataError, "no events"),
