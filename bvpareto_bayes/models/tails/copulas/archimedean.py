@@ -100,7 +100,9 @@ def clayton(xp: Backend, long: float, scale: Formula, size: Formula) -> Formulas
         product = xp.expm1(-k * a) * xp.expm1(-k * b)
         return xp.where(product < 0.5, xp.log1p(-xp.minimum(product, 0.5)) * (1 / k), rough)
 
-    return Formulas(shape, scale, log_density, *conditionals_and_quadrant(xp, long, size, beyond, log_outlasts, near))
+    # The difference cancels in the corner of the short sides, which matters only if that is the upper one.
+    rest = conditionals_and_quadrant(xp, long, size, beyond, log_outlasts, near if long < 0 else None)
+    return Formulas(shape, scale, log_density, *rest)
 
 
 def clayton_sizes(shape: Shape, rng: np.random.Generator) -> np.ndarray:
