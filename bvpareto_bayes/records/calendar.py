@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.records.covariates import dates_of, years_of
-from bvpareto_bayes.records.runs import ticks_of
 
 DAYS_A_YEAR = 365.2425
 
@@ -135,6 +134,10 @@ class Sampling(NamedTuple):
         other = (self.steps > 1.6 * self.steps[0]) | (self.steps < self.steps[0] / 1.6)
         lasting = not self.irregular and self.steps[other].sum() > 0.02 * self.steps.sum()
         return int(other.argmax()) if lasting else None
+
+
+def ticks_of(times: pd.Index) -> np.ndarray:
+    return times.asi8 if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex) else times.to_numpy()
 
 
 def in_years(times: pd.Index) -> np.ndarray | None:

@@ -181,7 +181,7 @@ class Series(NamedTuple):
         frame = frame.assign(start=self.times[first], end=self.times[last])
         frame.attrs = {"threshold": dict(zip(leading, levels.tolist(), strict=True)), "largest": largest}
         frame.attrs |= {"steps": len(self.times), "run_length": said(run), "notes": notes, "events": complete}
-        ticks = runs.ticks_of(self.times)
+        ticks = calendar.ticks_of(self.times)
         if record := calendar.of_series(times, sampling, ticks[last] - ticks[first]):
             record = record._replace(run_length=said(run), on="" if on is None else str(leading[0]))
             frame.attrs |= {"years": record.years, "calendar": record._asdict()}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.reading.numerals import is_real
+from bvpareto_bayes.records.calendar import ticks_of
 from bvpareto_bayes.records.sample import subsample
 
 Span: TypeAlias = int | str | datetime.timedelta | np.timedelta64
@@ -77,10 +78,6 @@ class Clock(NamedTuple):
 
     def length(self, span: int | pd.Timedelta) -> float:
         return span if self.tick is None else span / self.tick
-
-
-def ticks_of(times: pd.Index) -> np.ndarray:
-    return times.asi8 if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex) else times.to_numpy()
 
 
 def extremal_index(waits: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from tests.support import SIGMAS, assert_mean
 
 risk = bv.risk
 LAWS = {name: bv.distribution(name, sigma=[1, 3], xi=[0.5, 0.2], zeta=[0.3, 0.6], tau=0.4) for name in COPULAS}
+LAWS |= {"negative": bv.distribution("gaussian", sigma=[1, 3], xi=[0.5, 0.2], zeta=[0.3, 0.6], tau=-0.5)}
 LAWS |= {name: bv.distribution(name, **truth, sigma=[1, 7]) for name, truth in TRUTHS.items()}
 QUICK = {"simulations": 12_000, "random_seed": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::bvpareto_bayes.errors.ConvergenceWarning")
@@ -36,7 +37,7 @@ def assert_close(found, exact, floor=2e-3):
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.slow
 def test_a_simulated_sum_is_the_quadrature_s_far_beyond_brute_force(name):
-    law, options = LAWS[name], QUICK if name in COPULAS else {"random_seed": 1}
+    law, options = LAWS[name], QUICK if name not in TRUTHS else {"random_seed": 1}
     level = risk.value_at_risk(law, 1 - 1e-6)
     assert_close(risk.value_at_risk(law, 1 - 1e-6, of=whole, **options), level)
     assert_close(risk.layer_cost(law, level, of=whole, **options), risk.layer_cost(law, level))

@@ -49,6 +49,7 @@ class PairSum:
         self._start, self._base, self._xi = law.margins.start, law.margins.threshold.sum(axis=1), law.margins.xi
         self._copula, self._unit, law = copula.on(np), law.margins.sigma.sum(axis=1), law[:, None, None]
         self._shape: Shape = copula.shape(np, law.values)
+        self._whole = copula
         self._columns = [Column.of(law, j) for j in range(2)]
         self._margins, self._first = [column.margin for column in self._columns], np.zeros(len(law))
 
@@ -73,6 +74,14 @@ class PairSum:
             axis=-1
         )
 
+    def _missed(self, j: int, nodes: Nodes, needed: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """What `_makes_up` misses, of nodes up to the exposure ``end``.
+
+        A very high value may go with a very low one, as under Student's t, and then lies below the lowest node.
+        """
+        whole = below_beside(self._whole, self._shape, j, end, needed[..., :1])[..., 0]
+        return whole - self._makes_up(j, nodes, needed[..., :1])
+
     def _sf(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The probability of a larger sum, by draw and point. The diagonal reaches ``level`` at ``t``."""
         t = t[..., None]
@@ -85,6 +94,7 @@ class PairSum:
             for nodes in (self._high_nodes(j, t), *below):
                 needed = np.maximum(-other.logsf(other.threshold + level[..., None] - nodes[1]), t)
                 total = total + self._makes_up(j, nodes, needed)
+            total = total + self._missed(j, nodes, needed, length) if below else total
         return total
 
     def _along(self, level: np.ndarray) -> np.ndarray:
@@ -172,7 +182,9 @@ class OwnRowsSum(PairSum):
         total = self._copula.quadrant(*map(self._scaled, splits), ABOVE, ABOVE, self._shape)[..., 0]
         for j, other in enumerate(self._margins[::-1]):
             for nodes in (self._high_nodes(j, splits[j]), self._strips[j]):
-                total = total + self._makes_up(j, nodes, other.at(np.maximum(level[..., None] - nodes[1], 0.0))[0])
+                needed = other.at(np.maximum(level[..., None] - nodes[1], 0.0))[0]
+                total = total + self._makes_up(j, nodes, needed)
+            total = total + self._missed(j, nodes, needed, self._margins[j].start)
         return self._factor[:, None] * total
 
     def _beyond(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
