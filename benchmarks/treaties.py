@@ -50,7 +50,7 @@ def run() -> list[str]:
     options = {"censored": {"loss": "capped"}, "cores": 1, "random_seed": 1, "progressbar": False}
     with using(1, False), errors.collected():
         fitting, pair = _timed(lambda: bv.fit("loss_alae", "tail", columns=["loss", "alae"], **options))
-        alone = bv.fit("loss_alae", "tail", columns="loss", threshold=50_000, **options)
+        alone = bv.fit("loss_alae", "tail", columns="loss", threshold=50_000, resolution=0, **options)
         asked = {"rate": RATE, "random_seed": 1, **TERMS}
         works = {
             "Loss and expense together": lambda: bv.risk.layer_cost(pair, **asked),
