@@ -14,7 +14,7 @@ from benchmarks.cases import CASES
 from benchmarks.contender import OURS
 
 PEERS = ("pm.Slice", "NUTS", "nutpie")
-CAP = 75
+CAP = 130
 """Seconds that a peer may take, compiling included."""
 
 
