@@ -59,8 +59,8 @@ def dated(data: Table, given: Mapping[str, Any]) -> tuple[Table, Options, Record
     return data, options, record if any(record) else None
 
 
-def _table(data: Table, time: Any, options: Options) -> pd.DataFrame:
-    """With an index of dates among its columns, if ``time`` or a formula may name it."""
+def _table(data: Table, options: Options) -> pd.DataFrame:
+    """With an index of dates among its columns, if a formula may name it."""
     table = as_table(data, options.pop("read_options", None))
     named = table.index.name is not None and table.index.name not in table.columns and table.index.dtype.kind == "M"
     return table.assign(**{str(table.index.name): table.index}) if named and options.get("covariates") else table
@@ -68,7 +68,7 @@ def _table(data: Table, time: Any, options: Options) -> pd.DataFrame:
 
 def _events_of_series(data: Table, time: Any, run_length: Any, options: Options) -> pd.DataFrame:
     """Thresholds that the user gives select the events too, unless ``selected`` does."""
-    table, selected = _table(data, time, options), options.pop("selected", None)
+    table, selected = _table(data, options), options.pop("selected", None)
     if options.get("margins") == "gev":
         raise OptionError("margins='gev' is for one maximum a year, and run_length finds peaks. Leave one of them out.")
     others = tuple(reserved_columns(table, options))
@@ -122,7 +122,7 @@ def _of_decluster(events: pd.DataFrame, options: Options, told: bool) -> tuple[p
 
 def _of_rows(data: Table, time: Any, options: Options, told: bool) -> tuple[pd.DataFrame, Record]:
     """Each row is an event. ``told`` says that the user has given the years."""
-    table = _table(data, time, options)
+    table = _table(data, options)
     times, labels = times_of(table, time, dated=True), time_columns(table, time)
     if not times.notna().any():
         raise DataError("Every time is missing.")

@@ -116,9 +116,8 @@ def expected_shortfall(
     It is infinite at every draw whose tail index is 1 or less.
     """
     level = probability("level", level)
-    return _shortfall(Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed), level)[
-        0
-    ]
+    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    return _shortfall(total, level)[0]
 
 
 def _share_of(j: int, chance: float, part: Part) -> np.ndarray:
