@@ -37,13 +37,17 @@ AGGREGATE = ("aggregate_deductible", "aggregate_limit", "reinstatements")
 """The terms that make a layer annual."""
 
 QUESTIONS = {
-    "joint": Question("joint_exceedance", "The probability of exceeding all of these levels.", (LEVELS,)),
-    "any": Question("any_exceedance", "The probability of exceeding at least one of them.", (LEVELS,)),
+    "joint": Question(
+        "joint_exceedance", "The probability of exceeding all of these levels.", (LEVELS,), ("simulations",)
+    ),
+    "any": Question(
+        "any_exceedance", "The probability of exceeding at least one of them.", (LEVELS,), ("at_least", "simulations")
+    ),
     "conditional": Question(
         "conditional_exceedance",
         "That of exceeding them all, in a row that exceeds those given.",
         (LEVELS,),
-        ("given",),
+        ("given", "simulations"),
     ),
     "threshold_probability": Question("threshold_probability", "The probability of exceeding the fit's threshold."),
     "quantile": Question("quantile", "The level with probability Q below it.", ("column", "q"), _SIMULATED),
@@ -51,7 +55,7 @@ QUESTIONS = {
         "return_level", "The level exceeded once in PERIOD.", ("column", "period"), ("rate", *_SIMULATED)
     ),
     "return_period": Question(
-        "return_period", "The mean time between such events.", (LEVELS,), ("kind", "rate", "draws")
+        "return_period", "The mean time between such events.", (LEVELS,), ("kind", "rate", "draws", "simulations")
     ),
     "return_curve": Question(
         "design_event",
@@ -86,6 +90,7 @@ QUESTIONS = {
 
 QUALIFIERS = {
     "given": Option("The levels that the rows are known to exceed.", "pairs", metavar="COLUMN=LEVEL"),
+    "at_least": Option("How many of the levels must be exceeded, in place of one.", "integer", metavar="K"),
     "rate": Option("The rows in a year, in place of the fit's own.", "number", metavar="X"),
     "kind": Option("Of a return period or curve: and (the default), or, or kendall.", "text"),
     "of": Option("A function of a row in place of its sum, like 'min(loss, 1e6) + alae'.", "text", metavar="TEXT"),

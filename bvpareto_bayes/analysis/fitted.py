@@ -10,6 +10,7 @@ from bvpareto_bayes.analysis.years import over_years
 from bvpareto_bayes.errors import BvparetoWarning, ConvergenceWarning, EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
+from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.frozen import Frozen
@@ -33,6 +34,7 @@ Source: TypeAlias = "Result | Frozen | Fitted"
 Basis = Literal["posterior", "estimate", "fixed"]
 
 _SHOWN_ROWS = 1000
+_WORK, _FEWEST = 10_000, 300
 _ALLOWED = 0.025
 """The data allow a family that has at least this weight."""
 
@@ -125,12 +127,14 @@ class Fitted:
         posterior = results.posterior_of(idata, model)
         values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
+        # A model that has no exact fit says so in each answer, with no warning.
+        remarks = (doubts.pop("approximate"),) if isinstance(model, Staged) else ()
         extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
         if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         law = model.law(values | results.occasional_draws(idata, model, posterior))
         law, values = over_years(model, law, values, results.yearly_draws(idata, Occurrence(model, law), posterior))
-        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts)
+        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts, remarks)
 
     @property
     def model(self) -> Model:
@@ -244,7 +248,9 @@ class Fitted:
         }
 
     def affordable(self, draws: int) -> int:
-        """Fewer draws, where each takes a quadrature at many settings of the covariates."""
+        """Fewer draws, where each takes a quadrature at many settings of the covariates, or a long simulation."""
+        if self.law.effort:
+            return min(draws, max(_WORK // self.law.effort, _FEWEST))
         return min(draws, max(draws // 4, 100)) if self.law.cost > 4 * self.row_cost else draws
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:

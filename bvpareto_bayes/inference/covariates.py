@@ -7,6 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
+from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import Kind, Model, noted
 from bvpareto_bayes.options import FitOptions
@@ -91,7 +92,7 @@ def _doubts(model: Model, asked: Mapping[str, Design]) -> Iterator[str]:
                         f"The term {design.terms[term]!r} is constant among the values that tell of {name}{where}, so "
                         "its effect rests on the prior. Merge levels, or lower the threshold."
                     )
-    if effects > MOST_EFFECTS:
+    if (effects := effects // (len(model.names) if isinstance(model, Staged) else 1)) > MOST_EFFECTS:
         raise DataError(
             f"The formulas have {effects} effects together, and the limit is {MOST_EFFECTS}. Use fewer terms."
         )

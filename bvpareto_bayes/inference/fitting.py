@@ -69,7 +69,10 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
             what = "models with covariates" if model.terms else registry.model_class(model.name).title
             raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
         model = model.tuned(settings.tune, rng)
-    found = methods.run(model, settings, rng)
+    if isinstance(model, methods.Staged):
+        model, found = model.staged(settings, rng, methods.run)
+    else:
+        found = methods.run(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     advise(model, found, settings.tune)

@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.inference.averaging import averaged
+from bvpareto_bayes.inference.averaging import Run, averaged
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.priors import Reference
@@ -38,6 +38,14 @@ class Restricted(Protocol):
 class OwnSampler(Protocol):
     def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
         """Draws by a scheme that only this model has, where the settings call for one."""
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """A model that is fitted a column at a time, and whose form the fit chooses."""
+
+    def staged(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Model, Draws]:
+        """Itself in that form, and its draws. ``run`` samples one part."""
 
 
 def resolve(model: Model, settings: Settings) -> tuple[Model, Settings]:

@@ -72,8 +72,8 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     coords = {dim: np.array(labels[dim]) for dims in every.values() for dim in dims}
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     posterior = xr.Dataset(variables, steps | coords)
-    if CHOICE in posterior:
-        posterior[CHOICE].attrs["flag_meanings"] = " ".join(names)
+    for name, meanings in (draws.meanings | ({CHOICE: names} if CHOICE in posterior else {})).items():
+        posterior[name].attrs["flag_meanings"] = " ".join(meanings)
     trouble = diagnostics.verdict(scalars(model, draws.posterior)) if draws.trouble is None else draws.trouble
     if trouble:
         warn(trouble, ConvergenceWarning)
@@ -242,7 +242,11 @@ def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":
     posterior = checked_groups(idata)["posterior"]
     for dim in ("draw", "chain"):
         posterior = posterior.expand_dims(dim) if dim in posterior.coords and not posterior[dim].ndim else posterior
-    lost = [name for name in model.dims if name not in posterior and name in (*model.parameters, CHOICE)]
+    lost = [
+        name
+        for name in model.dims
+        if name not in posterior and (name in (*model.parameters, CHOICE) or model.dims[name] == ("edge",))
+    ]
     lost += [dim for dim in ("chain", "draw") if not posterior.sizes.get(dim)]
     if lost:
         raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")

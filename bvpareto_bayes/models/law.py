@@ -66,11 +66,20 @@ class Law(Protocol):
     def cost(self) -> int:
         """About how many numbers a formula takes for one row."""
 
+    @property
+    def effort(self) -> int:
+        """The pair copulas that a row passes through, if its joint probabilities are simulated; else zero."""
+        return 0
+
     def moved(self, shifts: Shifts) -> Self:
         """The law at other covariates. Its batch must broadcast to that of the shifts."""
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
         """The log probability that every margin exceeds ``x``."""
+
+    def log_at_least(self, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """With an `effort`: that so many margins exceed their finite ``x``, from so many rows; and relative errors."""
+        raise TypeError("Its probabilities are exact: ask logsf.")
 
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         """The log likelihood of rows, as they were recorded."""
@@ -80,8 +89,12 @@ class Law(Protocol):
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Rows of shape ``(*size, margins)``; the batch must broadcast to ``size``."""
 
-    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each draw and point, with as many leads as margins; and the weights, but for a common factor."""
+    def leads(self, margins: list[int]) -> list[int]:
+        """The margins that must be simulated to give these two or more."""
+        return list(range(self.origin.shape[-1]))
+
+    def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        """The ``leads`` at each draw and point, each with a stratum; and the weights, but for a common factor."""
 
     def has_totals(self, margins: list[int]) -> bool:
         """Whether the sum of these margins needs no simulation."""

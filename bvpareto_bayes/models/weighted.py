@@ -20,7 +20,7 @@ LARGEST = 1e300
 
 def leads_of(law: Law, margins: list[int]) -> int:
     """The `Strata.leads` that rows with these columns need."""
-    return 1 if len(margins) == 1 else law.origin.shape[-1]
+    return 1 if len(margins) == 1 else len(law.leads(margins))
 
 
 @np.errstate(all="ignore")
@@ -31,11 +31,12 @@ def weighted_rows(law: Law, margins: list[int], strata: Strata) -> tuple[Rows, n
         e, weights = some.exponentials()
         return own[:, None].marginal(margins[0]).isf(np.exp(-e[:, 0]))[..., None], weights
 
+    leads = law.leads(margins) if len(margins) > 1 else margins
     if len(margins) > 1:
-        x, weights = law.weighted(strata)
+        x, weights = law.weighted(leads, strata)
     else:
         x, weights = law.by_point(strata, margins[0], alone) if isinstance(law, Mixed) else alone(law, strata)
-    rows = {j: np.minimum(x[..., j if len(margins) > 1 else 0], LARGEST) for j in margins}
+    rows = {j: np.minimum(x[..., leads.index(j)], LARGEST) for j in margins}
     return rows, np.broadcast_to(weights, x.shape[:2])
 
 

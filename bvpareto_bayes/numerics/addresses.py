@@ -22,6 +22,7 @@ Vector = Annotated[np.ndarray, types.float64[::1]]
 Matrix = Annotated[np.ndarray, types.float64[:, ::1]]
 Matrices = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers = Annotated[np.ndarray, types.int64[::1]]
+Table = Annotated[np.ndarray, types.int64[:, ::1]]
 
 _NUMBERS = {types.float64: "d", types.int64: "q", types.boolean: "?"}
 _CACHE_LINE = 64
@@ -60,9 +61,9 @@ def uniform(rng: np.random.Generator) -> Function:
 class Record:
     """A subclass declares its fields as a dataclass does, and both Python and kernels read and assign them.
 
-    A field is a ``float``, ``int`` or ``bool``; a `Vector`, `Matrix`, `Matrices` or `Integers`; a named tuple of
-    numbers, or a ``Sequence`` of them; another record; or a ``Callable[[...], float]``, which takes a `Function`.
-    A contiguous array of the right type is shared, not copied. Kernels check no index.
+    A field is a ``float``, ``int`` or ``bool``; a `Vector`, `Matrix`, `Matrices`, `Integers` or `Table`; a named
+    tuple of numbers, or a ``Sequence`` of them; another record; or a ``Callable[[...], float]``, which takes a
+    `Function`. A contiguous array of the right type is shared, not copied. Kernels check no index.
     """
 
     _defaults: ClassVar[dict[str, object]]
@@ -111,6 +112,19 @@ def of_arrays(address: int, length: int, arrays: Sequence[np.ndarray]) -> Functi
         raise TypeError("A compiled loop takes contiguous arrays of doubles.")
     words = np.array([length, *(each.__array_interface__["data"][0] for each in arrays)])
     return Function(address, words.ctypes.data, (words, arrays))
+
+
+@extending.intrinsic
+def run_loop(_: Any, address: Any, argument: Any, length: Any) -> Any:
+    """In a kernel, runs a function `of_arrays` over the first ``length`` of their entries."""
+
+    def code(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        words = builder.inttoptr(values[1], ir.IntType(64).as_pointer())
+        builder.store(values[2], words)
+        kind = ir.FunctionType(ir.DoubleType(), [words.type])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), [words])
+
+    return types.float64(types.int64, types.int64, types.int64), code
 
 
 def _number(kind: types.Type, offset: int) -> property:

@@ -33,7 +33,7 @@ def ratio(e: np.ndarray, second: bool = False) -> np.ndarray:
     return np.where(e > -1e-9, 2 / scale * (1 + inside / scale) ** -3 * np.exp(np.minimum(e, 600)), 0.0)
 
 
-def _sobol(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+def sobol(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
     from scipy.stats import qmc
 
     return qmc.Sobol(dimensions, seed=rng).random(count) + 0.5**31
@@ -62,7 +62,7 @@ class Strata(NamedTuple):
     def of(cls, count: int, leads: int, rng: np.random.Generator, copies: int = 1) -> "Strata":
         """About so many scrambled Sobol points; and after them independent ``copies``, to make that many in all."""
         each = 1 << max(round(np.log2(count / (leads + 1))), 4)
-        u = np.vstack([_sobol(each, 2 * leads + 4, rng) for _ in range(copies * (leads + 1))])
+        u = np.vstack([sobol(each, 2 * leads + 4, rng) for _ in range(copies * (leads + 1))])
         lead = np.tile(np.repeat(np.arange(-1, leads), each), copies)
         first, second = (
             np.where(lead < 0, -np.log1p(-x), _wide(x, scale))
@@ -84,7 +84,7 @@ class Strata(NamedTuple):
 
 def probes(leads: int) -> tuple[Strata, np.ndarray]:
     """Points at each of the `DEPTHS` in turn, along many paths outward; and how fast each path grows rarer."""
-    u = np.tile(_sobol(_PROBES, 2 * leads + 2, np.random.default_rng(0)), (leads, 1))
+    u = np.tile(sobol(_PROBES, 2 * leads + 2, np.random.default_rng(0)), (leads, 1))
     lead, start = np.repeat(np.arange(leads), _PROBES), np.resize([0.7, 0.7, 0.01, 12.0], len(u))
     slope = np.resize([0.0] * 8 + [0.1, 0.25, 0.5, 1.0] * 2, len(u))
     first, second = np.repeat(DEPTHS, len(u)), (start + DEPTHS[:, None] * slope).ravel()

@@ -71,8 +71,8 @@ def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Seq
     labels = [find_column(table, name) for name in columns]
     if len({str(label) for label in labels}) < len(labels):
         raise OptionError(f"columns (--columns) names a column twice: {listing(labels)}.")
-    if not 1 <= len(labels) <= limits.MAX_MARGINS:
-        raise OptionError(f"columns (--columns) must name 1 to {limits.MAX_MARGINS} columns, not {len(labels)}.")
+    if not 1 <= len(labels) <= limits.MAX_COLUMNS:
+        raise OptionError(f"columns (--columns) must name 1 to {limits.MAX_COLUMNS} columns, not {len(labels)}.")
     return labels
 
 
@@ -85,12 +85,12 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
     if len(numeric) == 2 or (len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1):
         chosen = numeric
-    elif len(labels) <= 2 or (unnamed and len(labels) <= limits.MAX_MARGINS):
+    elif len(labels) <= 2 or (unnamed and len(labels) <= limits.MAX_COLUMNS):
         chosen = labels
     else:
         hint = " If each observation is a column, transpose the data." if len(labels) > len(table) else ""
         raise OptionError(
-            f"Say which columns to use (1 to {limits.MAX_MARGINS}) with columns= (--columns). "
+            f"Say which columns to use (1 to {limits.MAX_COLUMNS}) with columns= (--columns). "
             f"The numeric columns are: {listing(numeric)}.{hint}"
         )
     return [find_column(table, label) for label in chosen]

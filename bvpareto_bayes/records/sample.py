@@ -209,6 +209,12 @@ class Sample:
         arrays = {name: array[own][:, None] for name, array in ({"values": self.values} | self.marks).items()}
         return Sample(columns=("",), resolution=np.array([self.step(margin)]), **arrays)
 
+    def column(self, j: int) -> "Sample":
+        """One column, with all that is known of it and of its rows."""
+        own = ("values", "resolution", "threshold", "floor", "floor_by_row", "selected", *BLANKS)
+        arrays = {name: array[..., [j]] for name in own if (array := getattr(self, name)) is not None}
+        return replace(self, columns=self.columns[j : j + 1], **arrays)
+
     def take(self, rows: np.ndarray) -> "Sample":
         """Some of the rows, by position or by mask."""
         return replace(self, **{name: array[rows] for name in BY_ROW if (array := getattr(self, name)) is not None})

@@ -83,9 +83,6 @@ def _check(sample: Sample) -> None:
             + (f" ({' and '.join(lost)}). " if lost else ". ")
             + ("Lower the threshold." if sample.below else "Supply more rows.")
         )
-    if sample.margins > 2 and (used := ["resolution"] * (sample.resolution is not None) + list(sample.marks)):
-        given = "missing='keep'" if sample.absent.any() else used[0]
-        raise OptionError(f"{given} can apply to two columns, not {sample.margins}. Fit the columns in pairs.")
     for column, name in zip(sample.typical.T, sample.columns, strict=True):
         if column.min() == column.max():
             raise DataError(f"Column {name!r} is constant ({column[0]:g} in every row). Choose columns that vary.")

@@ -160,5 +160,6 @@ def _complete(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         values[drawn, j] = high - within[drawn] * np.where(low > -np.inf, high - low, 0.0)
     if sample.truncated is None:
         return values, np.ones(sample.rows)
-    spare = (0, 2 - sample.margins)
-    return values, entry_weights(*(np.pad(each, ((0, 0), spare)) for each in (values, sample.truncated)))
+    entered = np.flatnonzero(np.isfinite(sample.truncated).any(axis=0) | (sample.margins <= 2))
+    spare = (0, 0), (0, 2 - len(entered))
+    return values, entry_weights(*(np.pad(each[:, entered], spare) for each in (values, sample.truncated)))

@@ -10,13 +10,13 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.checks.sensitivity import move_of
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.risk.extrapolation import entry_condition, selection, unrecorded
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
-_APART = 3
+_APART, _NAMED = 3, 12
 PREMIUM = "Its reinstatement premium, as a share of the base premium"
 
 
@@ -158,8 +158,13 @@ def condition_of(fitted: Fitted) -> str | None:
     return None if threshold is None or fitted.kept_from is None else event(fitted, dict(enumerate(threshold)))
 
 
-def event(fitted: Fitted, levels: Mapping[int, float], word: str = "and") -> str:
-    return f" {word} ".join(f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items())
+def event(fitted: Fitted, levels: Mapping[int, float], count: int | None = None) -> str:
+    """That at least ``count`` of the levels are exceeded, or all."""
+    parts, count = [f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items()], count or len(levels)
+    if count in (1, len(parts)) and len(parts) <= _NAMED:
+        return (" and " if count > 1 else " or ").join(parts)
+    shown = parts if len(parts) <= _NAMED else [*parts[:2], f"{len(parts) - 3} more", parts[-1]]
+    return f"{'all' if count == len(parts) else f'at least {count}'} of {', '.join(shown)}"
 
 
 def disagreement(fitted: Fitted, draws: np.ndarray) -> list[str]:
@@ -202,6 +207,20 @@ def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str, **ab
     """An answer about the rows that were fitted: all, unless a threshold dropped some."""
     condition = condition_of(fitted)
     return answer(fitted, name, draws, condition, *notes, **about)
+
+
+def simulated(found: Answer, error: float) -> Answer:
+    """With the standard error of one of its draws, if there is any; and a warning, if that is large."""
+    if not error or not len(finite := found.draws[np.isfinite(found.draws)]):
+        return found
+    note, middle = f"It is simulated, with a standard error of about {number(error, 2)}.", np.median(finite)
+    # A median, scaled to be a normal's standard deviation: the draws themselves may have no variance.
+    spread, against = np.median(np.abs(finite - middle)) / 0.6745, "the posterior's own"
+    if len(finite) == 1:
+        spread, against = 0.06 * abs(middle), "6% of the answer"
+    if error > spread / 3:
+        warn(f"{found.name}: {note} That is over a third of {against}. Raise simulations.", ConvergenceWarning)
+    return replace(found, simulation_error=error, notes=(*found.notes, note))
 
 
 def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:

@@ -12,8 +12,8 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
-from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows
-from bvpareto_bayes.risk.levels import chance_of_any, levels_of, log_beyond
+from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows, simulated
+from bvpareto_bayes.risk.levels import chance_of, levels_of
 from bvpareto_bayes.risk.observed import share_beyond
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.risk.settable import settable
@@ -125,7 +125,13 @@ def _pair(fitted: Fitted, margins: list[int], draws: int, what: str) -> _Pair:
 @settable
 @np.errstate(all="ignore")
 def return_period(
-    fitted: Fitted, levels: PerColumn, *, kind: Kind = "and", rate: Given = None, draws: int = 400
+    fitted: Fitted,
+    levels: PerColumn,
+    *,
+    kind: Kind = "and",
+    rate: Given = None,
+    draws: int = 400,
+    simulations: int | None = None,
 ) -> Answer:
     """The mean time between events beyond some levels: in years if the fit knows them, and else in rows.
 
@@ -142,6 +148,8 @@ def return_period(
         The rows in a year, in place of the fit's own: a number, or the counts of some years.
     draws
         The most posterior draws to use for ``"kendall"``.
+    simulations
+        As in `joint_exceedance`.
 
     Examples
     --------
@@ -151,19 +159,20 @@ def return_period(
     """
     chosen, own, seen = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None
     kind = _checked(kind) if len(chosen) > 1 or kind not in KINDS else "and"  # type: ignore[assignment]
+    count, error = 1 if kind == "or" else None, 0.0
     if kind == "kendall":
         pair, (x, y) = _pair(fitted, list(chosen), draws, "Kendall's return period"), chosen.values()
         either = pair.each(lambda some: some.either(np.array([[x]]), np.array([[y]])))[:, 0]
         chances = np.where(either > 0, pair.each(_Pair.kendall, np.clip(either, 1e-90, 1 - 1e-9)), 0.0)
     else:
-        chances = np.exp(log_beyond(fitted, chosen)) if kind == "and" else chance_of_any(fitted, chosen)
-        seen = share_beyond(fitted, chosen, kind)
+        logs, error = chance_of(fitted, chosen, count, simulations)
+        chances, seen = np.exp(logs), share_beyond(fitted, chosen, count)
     yearly = np.maximum(chances, 0) * own.thinned(len(chances)).mean
     name = "Kendall's return period" if kind == "kendall" else "The return period"
-    name += f" of {event(fitted, chosen, 'or' if kind == 'or' else 'and')}, in {own.unit}"
+    name += f" of {event(fitted, chosen, count)}, in {own.unit}"
     found = of_kept_rows(fitted, name, 1 / yearly, *own.notes, levels=chosen, yearly=own.unit != "rows")
     return replace(
-        found,
+        simulated(found, error and error * found.median),
         observed=1 / (seen * own.usual) if seen else None,
         probability_infinite=float(np.mean(yearly == 0)),
         _predictive=float(1 / yearly.mean()),

@@ -10,16 +10,16 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import at_every_draw
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows
+from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows, simulated
 from bvpareto_bayes.risk.expressions import Of
 from bvpareto_bayes.risk.extrapolation import open_below
-from bvpareto_bayes.risk.levels import Levels, chance_of_any, levels_of, log_beyond, pooled_level
+from bvpareto_bayes.risk.levels import Levels, chance_of, for_several, levels_of, pooled_level
 from bvpareto_bayes.risk.observed import share_beyond
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.risk.totals import level_of
-from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.arguments import probability, whole_number
 from bvpareto_bayes.support.types import PerColumn, Seed
 
 _UNCOUNTED = "No row of the input was below the threshold, so how often it is exceeded is unknown."
@@ -60,7 +60,7 @@ def threshold_probability(fitted: Fitted) -> Answer:
 
 
 @settable
-def joint_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
+def joint_exceedance(fitted: Fitted, levels: PerColumn, *, simulations: int | None = None) -> Answer:
     """The probability that a row exceeds all of the levels.
 
     Parameters
@@ -69,6 +69,9 @@ def joint_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
         A posterior, an estimate or a frozen distribution.
     levels
         ``{column: level}`` for one column or several; or one level for each column, in order.
+    simulations
+        In a tail model of three or more columns, the rows simulated at each draw. By default there are enough for the
+        error to be small beside the posterior's spread.
 
     Returns
     -------
@@ -77,13 +80,14 @@ def joint_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
         ``unconditional`` is the probability among all rows.
     """
     chosen = levels_of(fitted, "levels", levels)
-    return replace(_joint(fitted, chosen), observed=share_beyond(fitted, chosen))
+    return replace(_joint(fitted, chosen, simulations), observed=share_beyond(fitted, chosen))
 
 
-def _joint(fitted: Fitted, chosen: Levels) -> Answer:
-    name, draws = f"P({event(fitted, chosen)})", np.exp(log_beyond(fitted, chosen))
+def _joint(fitted: Fitted, chosen: Levels, simulations: int | None = None) -> Answer:
+    name, (logs, error) = f"P({event(fitted, chosen)})", chance_of(fitted, chosen, None, simulations)
+    draws = np.exp(logs)
     if not _implies_threshold(fitted, chosen):
-        return of_kept_rows(fitted, name, draws, levels=chosen)
+        return simulated(of_kept_rows(fitted, name, draws, levels=chosen), error * np.median(draws))
     if fitted.setting or not fitted.sample.below:
         return answer(fitted, name, draws, condition_of(fitted), _UNSET if fitted.setting else _UNCOUNTED)
     overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)))
@@ -91,15 +95,26 @@ def _joint(fitted: Fitted, chosen: Levels) -> Answer:
 
 
 @settable
-def any_exceedance(fitted: Fitted, levels: PerColumn) -> Answer:
-    """The probability that a row exceeds at least one of the levels. The arguments are those of `joint_exceedance`."""
+def any_exceedance(fitted: Fitted, levels: PerColumn, *, at_least: int = 1, simulations: int | None = None) -> Answer:
+    """The probability that a row exceeds at least one of the levels, or at least so many.
+
+    Parameters
+    ----------
+    idata, levels, simulations
+        As in `joint_exceedance`.
+    at_least
+        How many of the levels must be exceeded.
+    """
     chosen = levels_of(fitted, "levels", levels)
-    name, draws = f"P({event(fitted, chosen, 'or')})", chance_of_any(fitted, chosen)
-    return replace(of_kept_rows(fitted, name, draws, levels=chosen), observed=share_beyond(fitted, chosen, "or"))
+    logs, error = chance_of(fitted, chosen, count := whole_number("at_least", at_least, 1, len(chosen)), simulations)
+    found = of_kept_rows(fitted, f"P({event(fitted, chosen, count)})", np.exp(logs), levels=chosen)
+    return replace(simulated(found, error * found.median), observed=share_beyond(fitted, chosen, count))
 
 
 @settable
-def conditional_exceedance(fitted: Fitted, levels: PerColumn, given: PerColumn) -> Answer:
+def conditional_exceedance(
+    fitted: Fitted, levels: PerColumn, given: PerColumn, *, simulations: int | None = None
+) -> Answer:
     """The probability that a row exceeds ``levels``, when it is known to exceed ``given``.
 
     Parameters
@@ -108,6 +123,8 @@ def conditional_exceedance(fitted: Fitted, levels: PerColumn, given: PerColumn) 
         A posterior, an estimate or a frozen distribution.
     levels, given
         Each as in `joint_exceedance`. A column may be in both.
+    simulations
+        As in `joint_exceedance`.
 
     Returns
     -------
@@ -116,15 +133,16 @@ def conditional_exceedance(fitted: Fitted, levels: PerColumn, given: PerColumn) 
     """
     asked, known = levels_of(fitted, "levels", levels), levels_of(fitted, "given", given)
     both = known | {j: max(level, known.get(j, level)) for j, level in asked.items()}
-    log_known = log_beyond(fitted, known)
+    some = for_several(fitted)
+    (log_known, error), (log_both, other) = (chance_of(some, each, None, simulations) for each in (known, both))
     if not np.isfinite(log_known).all():
         raise OptionError(f"{event(fitted, known)} is too unlikely to condition on. Lower the given levels.")
-    draws = np.exp(np.minimum(log_beyond(fitted, both) - log_known, 0.0))
+    draws = np.exp(np.minimum(log_both - log_known, 0.0))
     name = f"P({event(fitted, asked)} | {event(fitted, known)})"
     said = answer if _implies_threshold(fitted, known) else of_kept_rows
     seen, among = share_beyond(fitted, both), share_beyond(fitted, known)
     return replace(
-        said(fitted, name, draws, levels=known, given=known),
+        simulated(said(fitted, name, draws, levels=known, given=known), np.hypot(error, other) * np.median(draws)),
         observed=seen / among if among and seen is not None else None,
         _predictive=float(np.average(draws, weights=np.exp(log_known - log_known.max()))),
     )

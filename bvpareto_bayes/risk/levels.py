@@ -3,18 +3,22 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
+from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.covariates.law import at_every_draw
+from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.labels import labelled
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.types import PerColumn
 
 Levels = dict[int, float]
 _MOST_WORK = 1 << 26
+_DRAWS, _ROWS, _IN_ALL = 1000, 256, 1 << 16
 
 
 def levels_of(fitted: Fitted, what: str, given: PerColumn) -> Levels:
@@ -25,20 +29,51 @@ def levels_of(fitted: Fitted, what: str, given: PerColumn) -> Levels:
     return dict(zip(fitted.indices(list(series.index)), numbers, strict=True))
 
 
+class Chance(NamedTuple):
+    """A log probability at evenly spread draws; and if it is simulated, the typical relative error of one."""
+
+    logs: np.ndarray
+    error: float = 0.0
+
+
+def for_several(fitted: Fitted) -> Fitted:
+    """At the draws that a probability of several columns takes."""
+    return replace(fitted, law=fitted.thinned(fitted.affordable(_DRAWS))) if fitted.law.effort else fitted
+
+
 @np.errstate(all="ignore")
-def log_beyond(fitted: Fitted, levels: Levels) -> np.ndarray:
+def chance_of(fitted: Fitted, levels: Levels, count: int | None = None, simulations: int | None = None) -> Chance:
+    """That at least ``count`` of the levels are exceeded, or all."""
+    count = count or len(levels)
+    rows = None if simulations is None else whole_number("simulations", simulations, 100, 10_000_000)
     if len(levels) == 1:
         ((margin, level),) = levels.items()
-        return at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True)
-    x = np.array([levels.get(j, -np.inf) for j in range(len(fitted.names))])
-    return np.minimum(at_every_draw(lambda law: law.logsf(x), fitted.joint("A joint probability"), logs=True), 0.0)
+        return Chance(at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True))
+    law, x = fitted.joint("A joint probability"), np.array([levels.get(j, -np.inf) for j in range(len(fitted.names))])
+    if law.effort:
+        return _simulated(for_several(fitted).law, x, count, rows)
+    if count == len(levels):
+        return Chance(np.minimum(at_every_draw(lambda law: law.logsf(x), law, logs=True), 0.0))
+    # By inclusion and exclusion, at fewer draws where that has many terms.
+    some, total = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (law.cost << len(levels))))), 0.0
+    for size in range(count, len(levels) + 1):
+        parts = (np.exp(chance_of(some, dict(part)).logs) for part in combinations(levels.items(), size))
+        total = total + (-1) ** (size - count) * comb(size - 1, count - 1) * sum(parts)
+    return Chance(np.log(np.clip(total, 0.0, 1.0)))
 
 
-def chance_of_any(fitted: Fitted, levels: Levels) -> np.ndarray:
-    """At fewer draws, where inclusion and exclusion has many terms."""
-    some = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (fitted.law.cost << len(levels)))))
-    subsets = (dict(part) for size in range(len(levels)) for part in combinations(levels.items(), size + 1))
-    return np.clip(sum(-((-1) ** len(part)) * np.exp(log_beyond(some, part)) for part in subsets), 0.0, 1.0)
+def _simulated(law: Law, x: np.ndarray, count: int, rows: int | None) -> Chance:
+    """By default, again with more rows if the error would show beside the posterior's own spread."""
+
+    def at(rows: int) -> Chance:
+        logs, errors = law.log_at_least(x, count, rows)
+        return Chance(logs, float(np.sqrt(np.mean(errors**2))))
+
+    found = at(rows or (usual := max(_ROWS, _IN_ALL // len(law))))
+    spread = np.subtract(*np.quantile(found.logs.clip(-1e4), [0.84, 0.16])) / 2
+    if rows or found.error <= (wanted := float(np.clip(spread / 5, 0.02, 0.15))):
+        return found
+    return at(int(usual * np.clip((found.error / wanted) ** 2, 2, 8)))
 
 
 @np.errstate(all="ignore")

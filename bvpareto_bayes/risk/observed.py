@@ -22,9 +22,9 @@ def own_rows(fitted: Fitted, margins: Sequence[int]) -> tuple[np.ndarray, np.nda
     return (values, weights / weights.sum()) if weights.any() else None
 
 
-def share_beyond(fitted: Fitted, levels: Mapping[int, float], kind: str = "and") -> float | None:
-    """The share of the rows that exceed all of the levels, or any."""
+def share_beyond(fitted: Fitted, levels: Mapping[int, float], count: int | None = None) -> float | None:
+    """The share of the rows that exceed at least ``count`` of the levels, or all."""
     if (found := own_rows(fitted, list(levels))) is None:
         return None
     beyond = [found[0][:, j] > level for j, level in levels.items()]
-    return float(found[1] @ (np.all if kind == "and" else np.any)(beyond, axis=0))
+    return float(found[1] @ (np.sum(beyond, axis=0) >= (count or len(levels))))

@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
-from bvpareto_bayes.errors import ConvergenceWarning, DataError, EstimateWarning, OptionError, warn
+from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.law import BLOCK, Law, Total
 from bvpareto_bayes.models.weighted import LARGEST, Weighted, leads_of, tail_indices, weighted_rows
 from bvpareto_bayes.numerics.strata import FARTHEST, Strata
-from bvpareto_bayes.risk.answer import Answer, event, of_kept_rows
+from bvpareto_bayes.risk.answer import Answer, event, of_kept_rows, simulated
 from bvpareto_bayes.risk.compound import Compound
 from bvpareto_bayes.risk.expressions import Expression, Of, expression_of
-from bvpareto_bayes.risk.levels import Levels, levels_of, log_beyond, pooled_level
+from bvpareto_bayes.risk.levels import Levels, chance_of, levels_of, pooled_level
 from bvpareto_bayes.risk.observed import own_rows
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.support.arguments import seed_of, whole_number
-from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Columns, PerColumn, Seed
 
@@ -141,7 +140,7 @@ class Quantity:
     def chance_given(self) -> np.ndarray:
         if not self.given:
             return np.ones(len(self.law))
-        return np.exp(log_beyond(replace(self.fitted, law=self.law), self.given))
+        return np.exp(chance_of(replace(self.fitted, law=self.law), self.given).logs)
 
     def among(self, rate: Rate) -> Rate:
         """That of the rows that are given, at the draws in use."""
@@ -165,7 +164,9 @@ class Quantity:
     def _count(self) -> int:
         leads = leads_of(self.law, self.margins)
         least = _A_STRATUM * (leads + 1) * (4 if self.given or leads > 2 else 1)
-        return self.simulations or max(least, min(_IN_ALL // len(self.law), _AT_ONE))
+        if self.law.effort and leads > 1:
+            least = max(4 * _A_STRATUM, 32 * leads) * (4 if self.given else 1)
+        return self.simulations or max(least, min(_IN_ALL // len(self.law) // (1 + bool(self.law.effort)), _AT_ONE))
 
     def weighted(self, rows: Any, weights: np.ndarray) -> Weighted:
         """The values of some rows, with no weight on those that are not given."""
@@ -281,11 +282,4 @@ class Quantity:
         error = float(np.sqrt(np.mean(np.var(again.reshape(len(typical), -1), axis=1, ddof=1))))
         if unbounded:  # What lies beyond the farthest row.
             error += abs(middle) * float(np.exp(FARTHEST * (1 / self.indices[0][typical[0]] - 1)))
-        note = f"It is simulated, with a standard error of about {number(error, 2)}."
-        # A median, scaled to be a normal's standard deviation: the draws themselves may have no variance.
-        spread, against = np.median(distances) / 0.6745, "the posterior's own"
-        if len(finite) == 1:
-            spread, against = 0.06 * abs(middle), "6% of the answer"
-        if error > spread / 3:
-            warn(f"{found.name}: {note} That is over a third of {against}. Raise simulations.", ConvergenceWarning)
-        return replace(found, simulation_error=error, notes=(*found.notes, note))
+        return simulated(found, error)

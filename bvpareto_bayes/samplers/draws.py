@@ -18,6 +18,8 @@ class Draws:
         What is wrong with the chains, or the empty string, where the draws alone would not show it; else None.
     notes
         What the method decided on the user's behalf.
+    meanings
+        The labels that each variable of labels counts through.
     """
 
     posterior: dict[str, np.ndarray]
@@ -26,3 +28,4 @@ class Draws:
     approximation: str = ""
     trouble: str | None = None
     notes: tuple[str, ...] = ()
+    meanings: dict[str, list[str]] = field(default_factory=dict)

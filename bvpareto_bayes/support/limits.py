@@ -3,8 +3,9 @@
 MAX_ROWS = 50_000_000
 MAX_VALUES = 200_000_000
 """Rows times fitted columns."""
+MAX_COLUMNS = 50
 MAX_MARGINS = 12
-"""The Block-Basu normaliser sums over all subsets of the margins."""
+"""Of a shock family. The Block-Basu normaliser sums over all subsets of the margins."""
 MAX_DRAWS = 10_000_000
 """Draws, or tuning steps, summed over the chains."""
 MAX_CHAINS = 256

@@ -13,7 +13,7 @@ from benchmarks.laws import LAWS
 from bvpareto_bayes.errors import DataError, EstimateWarning, MethodError
 from bvpareto_bayes.inference import averaging
 from bvpareto_bayes.models.registry import COPULAS
-from bvpareto_bayes.models.tails.model import TailModel
+from bvpareto_bayes.models.tails.base import TailModel
 from tests.models.tails.cases import RUN, fitted, rows
 from tests.support import SIGMAS, assert_mean
 

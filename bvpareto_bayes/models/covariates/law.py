@@ -97,6 +97,10 @@ class Mixed(Law):
     def cost(self) -> int:
         return self.base.cost * len(self.rows.settings(0, self.most).weights)
 
+    @property
+    def effort(self) -> int:
+        return self.base.effort
+
     def moved(self, shifts: Shifts) -> Self:
         return replace(self, base=self.base.moved(shifts))
 
@@ -119,6 +123,12 @@ class Mixed(Law):
         parts, weights = self._parts()
         return _log_mean(parts.logsf(x[..., None, :]), weights)
 
+    def log_at_least(self, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        parts, weights = replace(self, most=min(self.most, COARSE))._parts()
+        logs, errors = parts.log_at_least(x, count, 1 + 2 * rows // len(weights))
+        shares = np.nan_to_num(np.exp(logs - (found := _log_mean(logs, weights))[..., None]) * weights)
+        return found, np.linalg.norm(shares * errors, axis=-1)
+
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         return np.log(self._averaged(lambda law: np.exp(law.logprob(x, recorded)), most=FINE))
 
@@ -135,8 +145,11 @@ class Mixed(Law):
             found[own] = self[own].at(terms).draw((own.sum(),), rng) if apart else self.at(terms).draw(size, rng)[own]
         return found
 
-    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
-        return self.by_point(strata, 0, lambda law, some: law.weighted(some))
+    def leads(self, margins: list[int]) -> list[int]:
+        return self.base.leads(margins)
+
+    def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        return self.by_point(strata, 0, lambda law, some: law.weighted(leads, some))
 
     def by_point(
         self, strata: Strata, margin: int, rows: Callable[[Law, Strata], tuple[np.ndarray, np.ndarray]]

@@ -13,7 +13,7 @@ Coded = Mapping[str, np.ndarray]
 """By parameter: the terms, by row and term."""
 
 _CHANCES = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-5])
-MOST_ROWS, _CANDIDATES, _DRAWS = 20_000, 1000, 12
+MOST_ROWS, _CANDIDATES, _DRAWS, _MARGINS = 20_000, 1000, 12, 12
 
 
 class Settings(NamedTuple):
@@ -79,13 +79,16 @@ class Population:
     def _chances(self, rows: np.ndarray, margin: int) -> np.ndarray:
         """By row: many probabilities, at each of some draws."""
         (law, effects), parts = self._some_draws(2 * _DRAWS), []
-        margins = range(law.origin.shape[-1]) if self.group is None else [margin]
+        margins = subsample(np.arange(law.origin.shape[-1]), _MARGINS).tolist() if self.group is None else [margin]
         levels = np.stack([law[:, None].marginal(j).isf(_CHANCES) for j in margins], axis=-1)
         levels = np.maximum(levels, law.origin[:, None, margins])[:, :, None]
         for block in blocks(len(rows), len(law) * law.cost):
             each = at_settings(law, effects, self._rows(rows[block]))[:, None]
             logs = [each.marginal(j).logsf(levels[..., k]) for k, j in enumerate(margins)]
-            logs += [each.logsf(levels)] if self.group is None else []
+            if law.effort:  # In place of a simulated probability, about that of strongly dependent columns.
+                logs.append(np.mean(logs, axis=0))
+            elif self.group is None:
+                logs.append(each.logsf(levels))
             parts.append(np.exp(np.concatenate(logs, axis=1)).T)
         return np.nan_to_num(np.concatenate(parts))
 

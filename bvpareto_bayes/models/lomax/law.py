@@ -86,7 +86,7 @@ class LomaxLaw(Law):
         """The law of one margin, with an axis for the units in its batch."""
         return LomaxLaw(self.alpha[..., group, None], self.beta[..., group, None])
 
-    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+    def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         e, weights = strata.exponentials()
         return np.expm1(e / self.alpha[:, None]) / self.beta[:, None], weights
 

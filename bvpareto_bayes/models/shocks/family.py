@@ -56,6 +56,7 @@ class Family:
         if not 2 <= count <= self.max_margins:
             takes = "exactly 2" if self.max_margins == 2 else f"2 to {self.max_margins}"
             remedy = " Fit one column with family='tail'." * (count == 1)
+            remedy += " family='tail' takes more." * (count > self.max_margins)
             raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.{remedy}")
 
 

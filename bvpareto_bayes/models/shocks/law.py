@@ -60,7 +60,7 @@ class ShockLaw(Law):
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return simulation.draw(self.family, self.params, size, rng)
 
-    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+    def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         return simulation.weighted(self.family, self[:, None].params, strata)
 
     def has_totals(self, margins: list[int]) -> bool:

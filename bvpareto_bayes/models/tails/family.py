@@ -4,8 +4,9 @@ from functools import cache
 from importlib import import_module
 from typing import NamedTuple
 
+from bvpareto_bayes.models.tails.copulas.base import Copula
 from bvpareto_bayes.models.tails.declarations import Declared
-from bvpareto_bayes.models.tails.dependence.base import Dependence
+from bvpareto_bayes.models.tails.dependence.base import Dependence, Exact
 from bvpareto_bayes.models.tails.dependence.pair import Pair
 from bvpareto_bayes.models.tails.dependence.single import SINGLE
 from bvpareto_bayes.models.tails.margins.base import Margin
@@ -32,9 +33,19 @@ class Family(NamedTuple):
         return {**self.margin.parameters, **self.dependence.parameters}
 
     @property
+    def exact(self) -> Exact:
+        """Its dependence, which must be of one or two columns."""
+        assert isinstance(self.dependence, Exact)
+        return self.dependence
+
+    @property
     def usual(self) -> dict[str, object]:
         """The values of the copula's parameters besides its first, where a user gives none."""
         return {name: each.start for name, each in list(self.dependence.parameters.items())[1:]}
+
+
+def copula_named(name: str) -> Copula:
+    return import_module(f"{__package__}.copulas.{name.replace('-', '_')}").COPULA
 
 
 @cache
@@ -42,4 +53,4 @@ def family_named(name: str, margins: str = Pareto.name) -> Family:
     """That of one copula, or of one column."""
     if name == AVERAGE:
         return Family(MARGINS[margins], SINGLE)
-    return Family(MARGINS[margins], Pair(import_module(f"{__package__}.copulas.{name.replace('-', '_')}").COPULA))
+    return Family(MARGINS[margins], Pair(copula_named(name)))

@@ -211,7 +211,7 @@ class Kernel:
             if len(below.rows):
                 self._add_below(pipeline, j, below, exposures[below.at], breaks[j])
         cells = Cells(exposures, self._places[0], self._places[1], self._groups, self._rows)
-        return densities, self.family.dependence.compile(pipeline, cells)
+        return densities, self.family.exact.compile(pipeline, cells)
 
     def summed(self, pipeline: Pipeline, breaks: Sequence[np.ndarray]) -> Callable[[], np.ndarray]:
         """Adds the log likelihood, less `constant`, to a pipeline. Gives a function that reads each rectangle's."""

@@ -35,7 +35,14 @@ class TailLaw(Marginals, Law):
 
     families: tuple[Family, ...]
     own_links: bool = False
-    cost = 4
+
+    @property
+    def cost(self) -> int:
+        return max(4, self.families[0].dependence.columns)
+
+    @property
+    def effort(self) -> int:
+        return self.families[0].dependence.effort
 
     @property
     def origin(self) -> np.ndarray:
@@ -91,7 +98,7 @@ class TailLaw(Marginals, Law):
     def marginal(self, margin: int) -> Column:
         if SELECTED not in self.values:
             return Column.of(self, margin)
-        factor = self.by_family(lambda family, law, _: family.dependence.weights(law)[0])
+        factor = self.by_family(lambda family, law, _: family.exact.weights(law)[0])
         zeta = np.minimum(self.values["zeta"] * factor[..., None], 1.0)
         return Column.of(replace(self, values=self.values | {"zeta": zeta}), margin)
 
@@ -101,9 +108,19 @@ class TailLaw(Marginals, Law):
             lambda family, law, _: family.dependence.draw(law, size if law is self else (len(law), *size[1:]), rng)
         )
 
-    def weighted(self, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
-        found = self.by_family(lambda family, law, _: family.dependence.weighted(law[:, None], strata))
+    @np.errstate(all="ignore")
+    def log_at_least(self, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.families[0].dependence.log_at_least(self, x, count, rows)
+
+    def leads(self, margins: list[int]) -> list[int]:
+        return self.families[0].dependence.leads(margins)
+
+    def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        found = self.by_family(lambda family, law, _: family.dependence.weighted(law[:, None], leads, strata))
         return found[..., :-1], found[..., -1]
+
+    def has_totals(self, margins: list[int]) -> bool:
+        return len(margins) == 1 or not self.effort
 
     def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
         for block in blocks(len(self), _NODES):
@@ -126,19 +143,21 @@ class TailLaw(Marginals, Law):
         return by_blocks(lambda law: law.by_family(formula), self, 24 * 24 * 8)
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self.effort:
+            return super().pair_density(pair, x, y)
         points = np.stack(np.meshgrid(*(edges[:-1] + np.diff(edges) / 2 for edges in (x, y)), indexing="ij"), axis=-1)
         return np.exp(self[:, None, None].logprob(points[..., list(pair)], Recorded()))
 
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
-    """`Dependence.total`, for draws of any families."""
+    """`Exact.total`, for draws of any families."""
 
     law: TailLaw
     columns: list[int]
 
     def _each(self, formula: Callable[[Total, Draws], np.ndarray]) -> np.ndarray:
-        return self.law.by_family(lambda family, law, own: formula(family.dependence.total(law, self.columns), own))
+        return self.law.by_family(lambda family, law, own: formula(family.exact.total(law, self.columns), own))
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
         return self._each(lambda total, own: total.beyond(level[own]))

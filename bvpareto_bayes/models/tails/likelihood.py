@@ -65,14 +65,15 @@ def log_rectangle(xp: Backend, family: Family, values: Given, lower: Array, uppe
 
 
 def _of_any_row(xp: Backend, family: Family, values: Given, lower: Array, upper: Array) -> Array:
-    """A side so narrow that differences would cancel is integrated instead: at two points, or in a graph at one."""
+    """A side so narrow that differences would cancel is integrated instead: at two points, or else at one."""
     margins, bounded = family.margin(xp, values), (lower >= 0) & (upper < TOP)
     width, top = xp.where(bounded, upper - lower, 0.0), xp.where(bounded, upper, 0.0)
     room = xp.minimum(margins.scale(top), top + (1 - margins.zeta) * margins.sigma)
     narrow = (width > 0) & (width < (2e-3 if xp is np else 1e-4) * room)
     if xp is np and not narrow.any():
         return _of_positions(xp, family, values, lower, upper)
-    nodes = np.array(list(product(_GAUSS, repeat=family.dependence.columns)))
+    columns = family.dependence.columns
+    nodes = np.array(list(product(_GAUSS, repeat=columns))) if columns <= 2 else np.full((1, columns), 0.5)
     inner = lower + width * (nodes.reshape(len(nodes), *[1] * (narrow.ndim - 1), -1) if xp is np else 0.5)
     found = _of_positions(xp, family, values, xp.where(narrow, inner, lower), xp.where(narrow, inner, upper))
     found = np.logaddexp.reduce(found) - np.log(len(nodes)) if xp is np else found

@@ -24,6 +24,11 @@ from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.support.types import Table
 
 _THRESHOLDS = ("threshold", "threshold_quantile")
+_ROWS_A_COLUMN = 2
+_NO_ENTRIES = (
+    "Selected events can have neither entry points nor many intervals that begin below a threshold. "
+    "Leave those out, or pass selected='none' if the rows were not selected."
+)
 _FAR = 40
 """How far below the maxima their anchor is, in their own spread."""
 
@@ -37,16 +42,14 @@ def margins_asked(options: FitOptions) -> type[Margin]:
 def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, type[Margin], dict[str, Any]]:
     """The sample, with any thresholds as its ``floor``; the kind of its margins; and more fields of a `TailProblem`."""
     (sample, _), margin = take_sample(data, options, censor=True), margins_asked(options)
-    if sample.margins > 2:
-        raise OptionError(
-            f"The {family} family takes 1 or 2 columns (margins), not {sample.margins}. Fit them in pairs."
-        )
     _refuse_copy(sample)
     sample, notes = with_selection(sample, data, options), list[str]()
     if margin.is_whole:
         sample, doubts, fields = _of_maxima(sample, options)
     else:
         sample, margin, doubts, fields = with_thresholds(sample, margin, options, notes)
+    if sample.margins > 2:
+        _check_many(sample)
     if sample.missing:
         doubts.insert(0, f"{sample.missing} row(s) with a missing value were left out.")
     doubts += [*piles(sample), *_tie_line(sample, family), *empty_corner(sample, options)]
@@ -74,6 +77,27 @@ def _of_maxima(sample: Sample, options: FitOptions) -> tuple[Sample, list[str], 
     return replace(sample, floor=None), doubts, {"anchor": anchor, "levels": ((),) * sample.margins}
 
 
+def _check_many(sample: Sample) -> None:
+    """Refuse what a vine cannot take."""
+    above = (sample.typical > sample.row_floors) & ~sample.absent
+    if (high := np.count_nonzero(above.any(axis=1))) < (needed := _ROWS_A_COLUMN * sample.margins):
+        raise DataError(
+            f"Too few exceedances for {sample.margins} columns: {high:,} rows have a value above its threshold, and "
+            f"their dependence needs {needed:,}. Fit fewer columns, lower the thresholds, or supply more rows."
+        )
+    if sample.truncated is None:
+        return
+    if sample.selected is not None:
+        raise OptionError(_NO_ENTRIES)
+    if (count := np.count_nonzero(np.isfinite(sample.truncated).any(axis=0))) > 2:
+        raise OptionError(f"At most two of the columns can have entry points, not {count}. Fit fewer together.")
+    for j in np.flatnonzero(np.all(sample.truncated >= sample.row_floors, axis=0))[:1]:
+        raise OptionError(
+            f"Every row entered at or above the threshold of {sample.columns[j]!r}. With more than two columns it "
+            "must be above the lowest entry point, so raise it."
+        )
+
+
 def ranking_notes(problem: TailProblem) -> Iterator[str]:
     if names := [repr(name) for name, own in zip(problem.sample.columns, problem.levels, strict=True) if own]:
         yield (
@@ -87,10 +111,7 @@ def check_selection(problem: TailProblem) -> None:
     lower, upper, _, place = problem.rectangles
     undecided = np.count_nonzero(((lower.max(axis=1) < 0) & (upper.max(axis=1) > 0))[place[0]])
     if problem.sample.truncated is not None or any(problem.levels):
-        raise OptionError(
-            "Selected events can have neither entry points nor many intervals that begin below a threshold. "
-            "Leave those out, or pass selected='none' if the rows were not selected."
-        )
+        raise OptionError(_NO_ENTRIES)
     if undecided:
         raise DataError(
             f"The records of {undecided:,} of the selected events do not say whether any value exceeds its threshold. "

@@ -69,6 +69,8 @@ class TailProblem:
         How the thresholds follow the terms of the design ``threshold``.
     raw_body
         The values below the thresholds are the sample's own as recorded, at every setting, as in formats 2 and 3.
+    weights
+        How many times each row counts in the compiled likelihood.
     """
 
     sample: Sample
@@ -82,6 +84,11 @@ class TailProblem:
     anchor: np.ndarray | None = None
     trend: Trend | None = None
     raw_body: bool = False
+    weights: np.ndarray | None = None
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(self.sample.rows) if self.weights is None else self.weights
 
     @property
     def margin(self) -> type[Margin]:
@@ -235,5 +242,5 @@ class TailProblem:
         distinct, inverse = np.unique(np.vstack([ends[high], ends[~high][:1]]), axis=0, return_inverse=True)
         place = np.full(len(ends), inverse[-1])
         place[high] = inverse[: np.count_nonzero(high)]
-        counts = np.bincount(place, 1.0 - 2 * (np.arange(len(ends)) // sample.rows % 2))
+        counts = np.bincount(place, np.outer((-1.0) ** np.arange(len(sets)), self.row_weights).ravel())
         return Rectangles(*np.hsplit(distinct, 2), counts, place.reshape(-1, sample.rows))  # type: ignore[call-arg]

@@ -129,7 +129,7 @@ class TailTarget(Target):
         every = np.arange(place.shape[1] if terms else 1)
         if terms:
             self._signs = problem.rectangles.signs
-            cells = place.ravel(), np.repeat(self._signs, len(every)), np.tile(every, len(place))
+            cells = place.ravel(), np.outer(self._signs, problem.row_weights).ravel(), np.tile(every, len(place))
         else:
             cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
         # An event that exceeds no threshold has a chance of its own, in place of that of its rectangle.
@@ -188,7 +188,8 @@ class TailTarget(Target):
         )
 
         def rows() -> np.ndarray:
-            return self._signs @ read().reshape(len(self._signs), -1) + (selection() if selection else 0.0)
+            found = self._signs @ read().reshape(len(self._signs), -1) + (selection() if selection else 0.0)
+            return found if problem.weights is None else found * problem.weights
 
         return bind(_log_posterior, posterior), rows
 

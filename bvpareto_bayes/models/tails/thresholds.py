@@ -71,7 +71,8 @@ def with_thresholds(
         sample = usual = replace(sample, floor=sample.cell_edge(floor))
     if sample.selected is not None:
         check_above_selection(sample, floor)
-    fields: dict[str, Any] = {"terms": terms, "trend": trend, "levels": levels_for(usual, LEVEL in designs)}
+    classes = levels_for(usual, LEVEL in designs) if sample.margins <= 2 else ((),) * sample.margins
+    fields: dict[str, Any] = {"terms": terms, "trend": trend, "levels": classes}
     if margin is Stepped:
         excess, absent = (usual.typical - usual.floors).T, usual.absent.T
         above = [x[(x > 0) & ~lacking] for x, lacking in zip(excess, absent, strict=True)]

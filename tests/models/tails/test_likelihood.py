@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import bvpareto_bayes as bv
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails import likelihood
-from bvpareto_bayes.models.tails.model import TailModel
+from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.target import TailTarget
 from bvpareto_bayes.records.sample import Sample

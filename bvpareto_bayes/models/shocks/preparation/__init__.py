@@ -35,6 +35,11 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     chosen = FAMILIES.get(family, MARSHALL_OLKIN)
     sample, where = take_sample(data, options, censor := word("below", options) == "censor")
     chosen.check_margins(sample.margins)
+    if sample.margins > 2 and (used := ["resolution"] * (sample.resolution is not None) + list(sample.marks)):
+        given = "missing='keep'" if sample.absent.any() else used[0]
+        raise OptionError(
+            f"In a shock family, {given} can apply to two columns, not {sample.margins}. Use family='tail'."
+        )
     if censor and sample.floor is None:
         raise OptionError("below='censor' says what a threshold does. Give threshold or threshold_quantile too.")
     check_information(sample.floored())

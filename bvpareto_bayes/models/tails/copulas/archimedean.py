@@ -65,6 +65,36 @@ def gumbel(xp: Backend, long: float, scale: Formula) -> Formulas:
     return Formulas(shape, scale, log_density, *conditionals_and_quadrant(xp, long, size, beyond, log_outlasts))
 
 
+def other_side(xp: Backend, t: Array) -> Array:
+    """Minus the log of the other side's probability."""
+    return xp.log1p(1 / xp.expm1(t))
+
+
+def _log_expm1(xp: Backend, x: Array) -> Array:
+    return x + xp.log(xp.maximum(-xp.expm1(-x), TINY))
+
+
+def gumbel_partner(xp: Backend, a: Array, e: Array, shape: Shape) -> Array:
+    """The size ``b`` whose long side has the probability ``exp(-e)``, given ``a``. Newton finds ``log(N / a)``."""
+    (r,) = shape
+    x = xp.minimum(xp.log1p(e / a), e / (a + (r - 1)))
+    for _ in range(5):
+        grown = a * xp.expm1(x)
+        x = x - (grown + (r - 1) * x - e) / (grown + a + (r - 1))
+    return xp.exp(xp.log(a) + _log_expm1(xp, r * x) / r)
+
+
+def clayton_partner(xp: Backend, a: Array, e: Array, shape: Shape) -> Array:
+    """As `gumbel_partner`."""
+    k = shape[0]
+    return xp.logaddexp(0.0, k * a + _log_expm1(xp, k * e / (1 + k))) / k
+
+
+def turned_about(partner: Formula) -> Formula:
+    """A `Copula.inverse`, from the partner of a family whose long side is the lower one."""
+    return lambda xp, t, e, shape: other_side(xp, partner(xp, other_side(xp, t), other_side(xp, e), shape))
+
+
 def gumbel_sizes(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     """``N`` is a mixture of two gammas, and the share of ``a**r`` in ``N**r`` is uniform (Genest and Rivest, 1993)."""
     (r,) = shape

@@ -83,6 +83,8 @@ class Copula:
         inverting a conditional distribution.
     upper, lower
         ``(shape)``: the coefficients of tail dependence.
+    inverse
+        ``(xp, t, rarity, shape)``: a formula for the `partner` of an exchangeable family, which speeds up a vine.
     """
 
     name: str
@@ -91,6 +93,7 @@ class Copula:
     draws: Callable[[Shape, np.random.Generator], np.ndarray] | None = None
     upper: Callable[[Shape], np.ndarray] = _none
     lower: Callable[[Shape], np.ndarray] = _none
+    inverse: Formula | None = None
 
     def on(self, xp: Backend) -> Formulas:
         """Its formulas for NumPy, or for ``pytensor.tensor``."""

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas.archimedean import clayton, clayton_chi, clayton_sizes
+from bvpareto_bayes.models.tails.copulas.archimedean import (
+    clayton,
+    clayton_chi,
+    clayton_partner,
+    clayton_sizes,
+    turned_about,
+)
 from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas, Shape
 from bvpareto_bayes.models.tails.copulas.extreme_value import gumbel_scale
 from bvpareto_bayes.models.tails.declarations import kendalls_tau
@@ -17,4 +23,4 @@ def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.log1p(1 / np.expm1(clayton_sizes(shape, rng)))
 
 
-COPULA = Copula("clayton", kendalls_tau(), _formulas, _draws, lower=clayton_chi)
+COPULA = Copula("clayton", kendalls_tau(), _formulas, _draws, lower=clayton_chi, inverse=turned_about(clayton_partner))

@@ -67,4 +67,13 @@ def draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return -log_ndtr(correlated_normals(shape[0], rng))
 
 
-COPULA = Copula("gaussian", kendalls_tau(SIGNED_UNIT), _formulas, draws)
+def unsurprised(p: Array, size: Array, ratio: Array) -> Array:
+    """The inverse of `surprise`."""
+    return (2 * ratio * size + (1 - ratio * ratio) * p) / (1 + ratio * ratio)
+
+
+def _inverse(xp: Backend, t: Array, rarity: Array, shape: Shape) -> Array:
+    return -xp.log_ndtr(-unsurprised(xp.normal_score(t), xp.normal_score(rarity), shape[0]))
+
+
+COPULA = Copula("gaussian", kendalls_tau(SIGNED_UNIT), _formulas, draws, inverse=_inverse)

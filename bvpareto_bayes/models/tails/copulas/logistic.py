@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas.archimedean import gumbel, gumbel_chi, gumbel_sizes
+from bvpareto_bayes.models.tails.copulas.archimedean import (
+    gumbel,
+    gumbel_chi,
+    gumbel_partner,
+    gumbel_sizes,
+    turned_about,
+)
 from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas, Shape
 from bvpareto_bayes.models.tails.copulas.extreme_value import gumbel_scale
 from bvpareto_bayes.models.tails.declarations import kendalls_tau
@@ -17,4 +23,4 @@ def draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.log1p(1 / np.expm1(gumbel_sizes(shape, rng)))
 
 
-COPULA = Copula("logistic", kendalls_tau(), _formulas, draws, upper=gumbel_chi)
+COPULA = Copula("logistic", kendalls_tau(), _formulas, draws, upper=gumbel_chi, inverse=turned_about(gumbel_partner))

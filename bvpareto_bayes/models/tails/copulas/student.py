@@ -6,7 +6,7 @@ The shape starts with ``sqrt((1 - rho) / (1 + rho))``, as the Gaussian's does.
 import numpy as np
 
 from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas, Shape
-from bvpareto_bayes.models.tails.copulas.gaussian import correlated_normals, surprise
+from bvpareto_bayes.models.tails.copulas.gaussian import correlated_normals, surprise, unsurprised
 from bvpareto_bayes.models.tails.declarations import Declared, kendalls_tau
 from bvpareto_bayes.numerics import student
 from bvpareto_bayes.numerics.arrays import arrays
@@ -78,5 +78,12 @@ def _chi(shape: Shape) -> np.ndarray:
     return 2 * np.exp(student.log_beyond(arrays(np), np.sqrt(df + 1) * ratio, df + 1))
 
 
+def _inverse(xp: Backend, t: Array, rarity: Array, shape: Shape) -> Array:
+    ratio, df, _ = shape
+    p = student.score(xp, t, df)
+    size = student.score(xp, xp.minimum(rarity, 100.0), df + 1) * xp.sqrt((df + p * p) / (df + 1))
+    return -student.log_cdf(xp, -unsurprised(p, size, ratio), df)
+
+
 _DF = Declared(FREEDOM, LogNormal(np.log(5), 0.7), 4.0, takes_terms=False, closed=FREEDOM)
-COPULA = Copula("student", kendalls_tau(SIGNED_UNIT) | {"df": _DF}, _formulas, _draws, upper=_chi, lower=_chi)
+COPULA = Copula("student", kendalls_tau(SIGNED_UNIT) | {"df": _DF}, _formulas, _draws, _chi, _chi, _inverse)

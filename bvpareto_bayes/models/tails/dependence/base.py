@@ -21,6 +21,8 @@ class Dependence(ABC):
     name: str
     columns: int
     parameters: Mapping[str, Declared]
+    effort = 0
+    """`Law.effort`."""
 
     # Of exposures alone.
 
@@ -40,10 +42,6 @@ class Dependence(ABC):
     def exposures(self, values: Mapping[str, Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Random rows."""
 
-    @abstractmethod
-    def compile(self, pipeline: "Pipeline", cells: "Cells") -> np.ndarray:
-        """Adds `log_rectangle` to a kernel, and gives the vector that it fills."""
-
     # Of whole rows.
 
     @abstractmethod
@@ -54,17 +52,33 @@ class Dependence(ABC):
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Random rows."""
 
-    @abstractmethod
-    def weighted(self, law: Marginals, strata: Strata) -> np.ndarray:
-        """`Law.weighted`, for a law by draw and point. Each row's weight follows its values."""
+    def log_at_least(self, law: Marginals, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """`Law.log_at_least`, where there is an `effort`."""
+        raise TypeError("Its probabilities are exact: ask sf.")
+
+    def leads(self, columns: list[int]) -> list[int]:
+        """`Law.leads`."""
+        return list(range(self.columns))
 
     @abstractmethod
-    def total(self, law: Marginals, columns: list[int]) -> Total:
-        """The sum of two or more columns."""
+    def weighted(self, law: Marginals, columns: list[int], strata: Strata) -> np.ndarray:
+        """`Law.weighted`, for a law by draw and point. Each row's weight follows its values."""
 
     @abstractmethod
     def measure(self, name: str, values: Mapping[str, Array], j: int, k: int) -> np.ndarray:
         """A rank correlation or a coefficient of tail dependence, as `Law.dependence` names them."""
+
+
+class Exact(Dependence):
+    """One whose likelihood has a kernel, and whose probabilities and sums need no simulation."""
+
+    @abstractmethod
+    def compile(self, pipeline: "Pipeline", cells: "Cells") -> np.ndarray:
+        """Adds `log_rectangle` to a kernel, and gives the vector that it fills."""
+
+    @abstractmethod
+    def total(self, law: Marginals, columns: list[int]) -> Total:
+        """The sum of two or more columns."""
 
     def weights(self, law: Marginals) -> tuple[np.ndarray, np.ndarray]:
         """What selection multiplies the probability of a row above some threshold by; and the chance of any other."""

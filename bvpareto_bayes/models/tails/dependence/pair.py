@@ -13,7 +13,7 @@ import numpy as np
 
 from bvpareto_bayes.models.law import Total
 from bvpareto_bayes.models.tails.copulas.base import TURNS, Copula, between, facing
-from bvpareto_bayes.models.tails.dependence.base import Dependence
+from bvpareto_bayes.models.tails.dependence.base import Exact
 from bvpareto_bayes.models.tails.dependence.sums import OwnRowsSum, PairSum, below_beside, strip_mass
 from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, NEGLIGIBLE, held
@@ -30,7 +30,7 @@ _ROUNDS = 100
 """Of a rejection that accepts at least half."""
 
 
-class Pair(Dependence):
+class Pair(Exact):
     columns = 2
 
     def __init__(self, copula: Copula) -> None:
@@ -130,7 +130,7 @@ class Pair(Dependence):
         t = self._selected(law, size, rng) if SELECTED in law.values else self.exposures(law.values, size, rng)
         return self._values(law, t, lambda corner: law.body.corner_rows(int(corner.sum()), rng))
 
-    def weighted(self, law: Marginals, strata: Strata) -> np.ndarray:
+    def weighted(self, law: Marginals, columns: list[int], strata: Strata) -> np.ndarray:
         """A leading column starts at its threshold, and the other follows it."""
         own, shape, start = self.copula.on(np), self.copula.shape(np, law.values), law.margins.start
         t, rarity = np.empty((2, len(law), len(strata.lead), 2))

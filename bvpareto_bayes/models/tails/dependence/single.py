@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, NoReturn
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.tails.dependence.base import Dependence
+from bvpareto_bayes.models.tails.dependence.base import Exact
 from bvpareto_bayes.models.tails.marginals import Marginals
 from bvpareto_bayes.models.tails.positions import held
 from bvpareto_bayes.models.tails.univariate import Column
@@ -21,7 +21,7 @@ def _refuse() -> NoReturn:
     raise OptionError("This needs two columns, and the fit has one.")
 
 
-class Single(Dependence):
+class Single(Exact):
     name, columns = "tail", 1
     parameters: ClassVar = {}  # type: ignore[misc]
 
@@ -46,7 +46,7 @@ class Single(Dependence):
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return Column.of(law, 0).isf(np.exp(-rng.standard_exponential(size)))[..., None]
 
-    def weighted(self, law: Marginals, strata: Strata) -> NoReturn:
+    def weighted(self, law: Marginals, columns: list[int], strata: Strata) -> NoReturn:
         _refuse()
 
     def total(self, law: Marginals, columns: list[int]) -> NoReturn:

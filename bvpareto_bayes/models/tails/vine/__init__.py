@@ -1,0 +1,1 @@
+"""Three or more columns, joined by a regular vine of pair copulas."""

@@ -1,0 +1,103 @@
+"""The first stage: each column's posterior alone, and what the later stages need of it.
+
+Columns that are extreme together err together. Their draws are therefore put in an order in which they do: that of a
+bootstrap that reweighs whole rows, to first order (Giordano and Broderick, 2023).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bvpareto_bayes.models.parameters import Values, flatten
+from bvpareto_bayes.models.tails.base import TailModel
+from bvpareto_bayes.models.tails.vine.conditionals import NEAREST
+from bvpareto_bayes.models.tails.vine.edges import CENSORED, Node
+from bvpareto_bayes.records.sample import subsample
+
+_DIRECTIONS, _SMALL = 3, 0.3
+"""The errors of a margin that are followed into the first tree, and their size in standard errors."""
+
+_NARROW = 0.1
+"""A record that is narrower in normal score counts as its midpoint."""
+
+_TOGETHER = 250
+"""The draws that are matched at once."""
+
+
+def _whitened(x: np.ndarray) -> np.ndarray:
+    """The nearest matrix with orthonormal columns."""
+    left, _, right = np.linalg.svd(x, full_matrices=False)
+    return left @ right
+
+
+@np.errstate(all="ignore")
+def _exposures(model: TailModel, values: Values) -> np.ndarray:
+    """`Node.ends`, by draw; but an open upper end is NaN."""
+    from scipy.special import ndtri_exp
+
+    ends = np.array([model.sample.floored().ends, model.sample.ends])[..., 0]
+    nudge = 1e-9 * model.spread * np.array([[-1], [1]])  # It takes in every tie.
+    margin = model.by_row(model.law(values)).marginal(0)
+    found = np.stack([-margin.logsf(end) for end in (ends + nudge).clip(-1e300, 1e300).reshape(4, -1)], axis=1)
+    found = np.where(ends < np.inf, found.reshape(-1, *ends.shape).clip(0, 40), np.nan)
+    low, high = found.mean(axis=0).swapaxes(0, 1)
+    narrow = (ndtri_exp(-low) - ndtri_exp(-high) < _NARROW) | (high - low < 0.01)
+    return np.where(narrow[:, None], found.mean(axis=2, keepdims=True).clip(NEAREST), found)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """``scores`` are the draws as standard normals, and ``influences`` are the rows' on those, by row and score.
+
+    ``stress`` weighs the combinations of them that move the tail.
+    """
+
+    values: Values
+    node: Node
+    scores: np.ndarray
+    influences: np.ndarray
+    stress: np.ndarray
+
+    @classmethod
+    def of(cls, model: TailModel, posterior: Values, weights: np.ndarray) -> Self:
+        """The model has some of the rows, each of which stands for so many."""
+        from scipy.special import ndtri
+        from scipy.stats import rankdata
+
+        values = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
+        count = len(values["xi"])
+        scores = _whitened(ndtri((rankdata(flatten(values, (count,)), axis=0) - 0.5) / count)) * np.sqrt(count)
+        some = subsample(np.arange(count), max(64, 5 * scores.shape[1]))
+        few, slopes = {name: x[some] for name, x in values.items()}, np.linalg.pinv(scores[some] - scores[some].mean(0))
+        logs = np.nan_to_num(model.pointwise(model.law(few)), neginf=-50.0)
+        influences = _whitened((slopes @ logs * np.sqrt(weights)).T)
+
+        t, there = _exposures(model, few), ~model.sample.absent[:, 0]
+        moves = np.tensordot(slopes, t, 1)
+        ends = t.mean(axis=0) - np.tensordot(scores[some].mean(axis=0), moves, 1)
+        ends = np.where(np.isnan(ends), np.inf, np.where(t.max(axis=0) > 1e-9, ends.clip(NEAREST), 0.0))
+        # The levels that matter are spread evenly in exposure, from the threshold out.
+        known = np.flatnonzero(ends[CENSORED, 1] < np.inf)
+        tops = ends[CENSORED, 1, known]
+        spread = known[np.abs(tops - np.linspace(tops.min(), tops.max(), 12)[:, None]).argmin(axis=1)]
+        typical = moves[:, CENSORED, 1, spread]
+        axes, sizes, _ = np.linalg.svd(typical / np.linalg.norm(typical, axis=0).clip(1e-300), full_matrices=False)
+        errors = [
+            (ends[CENSORED] * np.exp(change), influences @ axis / _SMALL)
+            for axis in axes.T[:_DIRECTIONS]
+            for change in [np.nan_to_num(_SMALL * np.tensordot(axis, moves[:, CENSORED], 1) / (ends[CENSORED] + 1e-9))]
+        ]
+        stress = np.eye(len(axes)) + 3 * (axes * sizes**2) @ axes.T
+        return cls(values, Node(ends, there, errors), scores, influences, stress)
+
+    def matched(self, errors: np.ndarray, rng: np.random.Generator) -> Values:
+        """The draws, in the order that brings their scores nearest to these."""
+        from scipy.optimize import linear_sum_assignment
+
+        order, wanted = rng.permutation(len(errors)), errors @ self.stress
+        for part in np.array_split(np.arange(len(errors)), -(-len(errors) // _TOGETHER)):
+            own = self.scores[order[part]]
+            costs = np.sum(own @ self.stress * own, axis=1) / 2 - wanted[part] @ own.T
+            order[part] = order[part][linear_sum_assignment(costs)[1]]
+        return {name: x[order] for name, x in self.values.items()}

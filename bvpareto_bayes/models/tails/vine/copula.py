@@ -1,0 +1,171 @@
+"""`VineCopula`: a vine at some posterior draws. Its arguments are exposures, and the places of draws."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bvpareto_bayes.models.tails.positions import held
+from bvpareto_bayes.models.tails.vine.chances import Event
+from bvpareto_bayes.models.tails.vine.choices import Choice
+from bvpareto_bayes.models.tails.vine.conditionals import FARTHEST, log_mass, passed_up
+from bvpareto_bayes.models.tails.vine.events import Selection
+from bvpareto_bayes.models.tails.vine.structure import Plan, Structure
+from bvpareto_bayes.models.tails.vine.walking import Walker, batches_of
+from bvpareto_bayes.numerics.strata import Strata, ratio, sobol
+
+_FEW = 3
+_ROUNDS = 60
+"""Of a rejection that most draws finish in one."""
+
+
+@dataclass(frozen=True, eq=False)
+class VineCopula:
+    """``chosen`` are places among the ``choices``. They and ``tau`` are by draw and dependent edge.
+
+    With a ``selection``, every exposure that comes in or goes out is one among the events.
+    """
+
+    structure: Structure
+    choices: Sequence[Choice]
+    chosen: np.ndarray
+    tau: np.ndarray
+    selection: Selection | None = None
+    _plans: dict[tuple[int, frozenset[int]], Plan] = field(default_factory=dict)
+
+    @cached_property
+    def _walker(self) -> Walker:
+        return Walker(self.choices, self.chosen, self.tau, len(self.structure.sources))
+
+    def _plan(self, lead: int, wanted: Collection[int]) -> Plan:
+        if (key := (lead, frozenset(wanted))) not in self._plans:
+            self._plans[key] = self.structure.plan(*key)
+        return self._plans[key]
+
+    def _in_order(self, columns: Collection[int]) -> list[int]:
+        return [j for j in self.structure.order if j in columns]
+
+    def edge_of(self, j: int, k: int) -> int | None:
+        """The edge of the first tree that joins two columns, if their copula is that edge's."""
+        joining = (
+            e for e, slots in enumerate(self.structure.edges[: self.structure.columns - 1]) if {j, k} == {*slots}
+        )
+        return None if self.selection else next(joining, None)
+
+    def by_choice(self, edge: int, draws: np.ndarray) -> Iterator[tuple[Choice, tuple[np.ndarray, ...], np.ndarray]]:
+        """Each copula that a dependent edge has at some of the draws, its shape at those, and where they are."""
+        for k in np.setdiff1d(chosen := self.chosen[draws, edge], 0).tolist():
+            distinct, places = np.unique(draws[own := np.flatnonzero(chosen == k)], return_inverse=True)
+            yield self.choices[k], tuple(x[places] for x in self.choices[k].shape(self.tau[distinct, edge])), own
+
+    def log_rectangles(self, draws: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Of records by column, end and row, each of which passes up the trees as it is. It knows of no selection."""
+        structure, slots = self.structure, dict(enumerate(ends))
+        reads = [[structure.sources[slot] for slot in structure.edges[edge]] for edge in structure.dependent]
+        total, last = (
+            log_mass(ends.swapaxes(0, 1)).sum(axis=0),
+            {slot: k for k, pair in enumerate(reads) for slot in pair},
+        )
+        for k, (edge, pair) in enumerate(zip(structure.dependent, reads, strict=True)):
+            first, second = (slots[slot].copy() for slot in pair)
+            for choice, shape, own in self.by_choice(k, draws):
+                first[:, own], second[:, own], gain = passed_up(choice.copula, shape, first[:, own], second[:, own])
+                total[own] += gain
+            slots |= {structure.slot(edge, 0): first, structure.slot(edge, 1): second}
+            slots = {slot: x for slot, x in slots.items() if last.get(slot, -1) > k}
+        return total
+
+    def rows(self, draws: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """So many random rows at each draw, by column and row, before any selection."""
+        plan = self._plan(self.structure.order[0], self.structure.order)
+        batches, random = batches_of(draws, np.cumsum(sizes) - sizes, sizes)[0], rng.standard_exponential
+        return self._walker.walk(plan, batches, random((len(plan.columns), sizes.sum())))[0][np.argsort(plan.columns)]
+
+    def plain(self, draws: np.ndarray, pair: tuple[int, int], rows: int) -> np.ndarray:
+        """Two columns at so many quasi-random points, by column, draw and point, before any selection."""
+        plan = self._plan(self._in_order(pair)[0], pair)
+        e = -np.log(sobol(rows, len(plan.columns), np.random.default_rng(int(draws[0]))).T)
+        t = self._walker.walk(plan, batches_of(draws, 0 * draws, rows)[0], e)[0]
+        return t[[plan.columns.index(j) for j in pair]].reshape(2, len(draws), rows)
+
+    def _events(self, draws: np.ndarray, sizes: np.ndarray, loud: bool, rng: np.random.Generator) -> np.ndarray:
+        """`rows`, of those that exceed some level of the selection, or else none."""
+        assert self.selection is not None
+        found, left, stops = np.zeros((self.structure.columns, sizes.sum())), sizes.copy(), np.cumsum(sizes)
+        share = max(self.selection.share if loud else 1 - self.selection.share, 0.01)
+        for _ in range(_ROUNDS):
+            if not left.any():
+                break
+            t = self.rows(draws, tries := np.ceil((left + 0.5 * np.sqrt(left)) / share).astype(int), rng)
+            runs = np.repeat(np.arange(len(draws)), tries)[kept := self.selection.is_loud(t) == loud]
+            ranks = np.arange(len(runs)) - np.searchsorted(runs, runs)
+            found[:, ((stops - left)[runs] + ranks)[ranks < left[runs]]] = t[:, kept][:, ranks < left[runs]]
+            left = np.maximum(left - np.bincount(runs, minlength=len(draws)), 0)
+        return found
+
+    def random(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A row at each of the draws, by column and row."""
+        found, selection = np.empty((self.structure.columns, len(draws))), self.selection
+        quiet = rng.random(len(draws)) < selection.quiet if selection else np.zeros(len(draws), dtype=bool)
+        for loud, own in ((True, np.flatnonzero(~quiet)), (False, np.flatnonzero(quiet))):
+            if len(own := own[np.argsort(draws[own], kind="stable")]):
+                runs = np.unique(draws[own], return_counts=True)
+                found[:, own] = self._events(*runs, loud, rng) if selection else self.rows(*runs, rng)
+        return np.array([selection.to_events(*each) for each in enumerate(found)]) if selection else found
+
+    def weighted(self, draws: np.ndarray, columns: Sequence[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+        """Exposures by column, draw and point; and weights, whose mean is 1 over the number of strata.
+
+        In each stratum but the first one of the columns leads. Of a few, the last one's own randomness is stretched too.
+        """
+        leads, selection = self._in_order(columns), self.selection
+        wanted = self.structure.order if selection else leads
+        starts = selection.starts + selection.rarity if selection else np.zeros(self.structure.columns)
+        found, weights = np.empty((len(wanted), len(draws), len(strata.lead))), np.ones((len(draws), len(strata.lead)))
+        rng = np.random.default_rng(int(strata.uniforms.sum() * 2**32))
+        for k in np.unique(strata.lead).tolist():
+            some, plan = strata.take(own := strata.lead == k), self._plan(lead := leads[max(k, 0)], wanted)
+            e, u = rng.standard_exponential((len(plan.columns), len(some.lead))), some.uniforms[:, :-1].T
+            e[1 : 1 + len(u)] = -np.log1p(-u[: len(e) - 1])
+            e[0] = some.first + starts[lead] * (k >= 0)
+            if k >= 0 and len(leads) <= _FEW:
+                e[-1], weights[:, own] = some.second, 1 / ratio(some.second, second=True)
+            t = self._walker.walk(plan, batches_of(draws, 0 * draws, len(some.lead))[0], e)[0]
+            found[..., own] = t[[plan.columns.index(j) for j in wanted]].reshape(len(wanted), len(draws), -1)
+        weights /= 1 + sum(ratio(found[wanted.index(j)] - starts[j]) * np.exp(starts[j]) for j in leads)
+        if selection is None:
+            return found[[wanted.index(j) for j in columns]], weights
+        found = found[np.argsort(wanted)]
+        weights *= selection.weights(found.reshape(len(found), -1)).reshape(weights.shape)
+        return np.array([selection.to_events(j, found[j]) for j in columns]), weights
+
+    def log_at_least(
+        self, draws: np.ndarray, levels: dict[int, np.ndarray], count: int, rows: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """That so many of these columns exceed their levels, at each draw; and its relative error."""
+        named, selection, t = (
+            self._in_order(levels),
+            self.selection,
+            np.full((len(draws), self.structure.columns), -1.0),
+        )
+        for j in named:
+            t[:, j] = np.clip(selection.to_rows(j, levels[j]) if selection else levels[j], 0, FARTHEST)
+        # Selection weighs all rows alike, if they cannot be quiet.
+        varies = selection and np.any(sum(levels[j] < selection.starts[j] - 1e-9 for j in named) >= count)
+        leads = named if count < len(named) else [max(named, key=lambda j: np.median(t[:, j]))]
+        plans = [self._plan(j, self.structure.order if varies else named) for j in leads]
+        event = Event(self._walker, plans, draws, t, count, selection.weights if selection and varies else None)
+        logs, errors = event.log_chances(rows)
+        logs += selection.rarity if selection and not varies else 0.0
+        possible = sum(levels[j] < np.inf for j in named) >= count
+        return np.where(possible, np.minimum(logs, 0.0), -np.inf), errors * possible
+
+    def both_beyond(self, edge: int, draws: np.ndarray, levels: dict[int, np.ndarray]) -> np.ndarray:
+        """The exact probability, for the columns of an edge of the first tree."""
+        ends = [held(np, levels[j]) for j in self.structure.edges[edge]]
+        found = np.exp(-ends[0] - ends[1])
+        for choice, shape, own in self.by_choice(edge, draws):
+            formulas = choice.copula.on(np)
+            found[own] = formulas.quadrant(*(formulas.scale(t[own], shape) for t in ends), 1.0, 1.0, shape)
+        return np.where(found > 1e-190, found, 0.0)

@@ -1,0 +1,193 @@
+"""A tail model of three or more columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.models import prior_sets
+from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.estimate import Stopping
+from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.model import Measure
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.tails.base import TailModel
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
+from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.ranks import Ranks
+from bvpareto_bayes.models.tails.vine.choices import Choice, choices_of
+from bvpareto_bayes.models.tails.vine.copula import VineCopula
+from bvpareto_bayes.models.tails.vine.dependence import DRAW, Vine
+from bvpareto_bayes.models.tails.vine.events import Selection
+from bvpareto_bayes.models.tails.vine.pooling import GRID
+from bvpareto_bayes.models.tails.vine.stages import Run, staged
+from bvpareto_bayes.models.tails.vine.structure import Structure
+from bvpareto_bayes.priors import SIGNED_UNIT, Uniform
+from bvpareto_bayes.records.turnbull import completed
+from bvpareto_bayes.samplers.draws import Draws
+from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support.types import PriorChoices
+
+CHOSEN = "pair_copula"
+"""The posterior's variable that says which of the choices each edge has."""
+
+_STAGES = "each column is fitted alone and then each tree, and their errors are carried on to first order."
+_EVENTS = " The rows that were not selected are simulated from a first fit, and their number is taken as known."
+_ENTRIES = " Entry points are allowed for by weighing the rows, and the weights are taken as known."
+_NO_WHOLE = "is for one or two columns: a vine is fitted in stages, with no one likelihood to work on."
+
+
+def _families(
+    name: str,
+    margin: type[Margin],
+    structure: Structure,
+    choices: Sequence[Choice],
+    selection: Selection | None = None,
+) -> tuple[Family]:
+    """The families of a model, with no draws yet."""
+    none = np.zeros((0, len(structure.dependent)))
+    return (Family(margin, Vine(name, VineCopula(structure, choices, none, none, selection))),)
+
+
+def unfitted(name: str, margin: type[Margin], columns: int, families: Sequence[str]) -> tuple[Family]:
+    return _families(name, margin, Structure(columns), choices_of(families))
+
+
+def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> tuple[Family]:
+    """The families that `VineModel.stored` describes."""
+    vine = stored["vine"]
+    structure = Structure(columns, tuple(map(tuple, vine["edges"])), tuple(vine["dependent"]))
+    selection = vine.get("selection") and Selection(*vine["selection"][:2], *map(np.array, vine["selection"][2:]))
+    return _families(stored["family"], margin, structure, [Choice(*each) for each in vine["choices"]], selection)
+
+
+@dataclass(frozen=True, eq=False)
+class VineModel(TailModel):
+    """Until it is fitted its vine has no edges. ``zeta`` is a share of the fitted rows, even of selected ones."""
+
+    @property
+    def copula(self) -> VineCopula:
+        vine = self.families[0].dependence
+        assert isinstance(vine, Vine)
+        return vine.copula
+
+    @property
+    def is_selected(self) -> bool:
+        return False
+
+    @property
+    def own_parameters(self) -> dict[str, Parameter]:
+        return super().own_parameters | {"tau": Parameter(SIGNED_UNIT, ("edge",))}
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        structure, labels = self.copula.structure, []
+        for edge in structure.dependent:
+            pair, given = ([self.names[j] for j in own] for own in (structure.pair(edge), structure.given(edge)))
+            between = ", ".join(given) if len(given) < 3 else f"{len(given)} others"
+            labels.append(" and ".join(pair) + f" given {between}" * bool(given))
+        return super().coords | {"edge": labels}
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return super().dims | {CHOSEN: ("edge",)}
+
+    def default_priors(self) -> PriorSet:
+        return {**super().default_priors(), "tau": (Uniform(),)}
+
+    def with_priors(self, given: "PriorChoices | None" = None) -> Self:
+        found = super().with_priors(given)
+        if not prior_sets.is_builtin({"tau": found.priors["tau"]}):
+            raise MethodError("A vine's prior for tau must come from bv.priors. It applies to the first tree.")
+        return found
+
+    def stored(self) -> dict[str, Any]:
+        copula = self.copula
+        vine = {"edges": copula.structure.edges, "dependent": copula.structure.dependent, "choices": copula.choices}
+        return super().stored() | {
+            "format": 4,
+            "margins": self.margin.name,
+            "vine": vine | {"selection": copula.selection},
+        }
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        return replace(super().ranks, by_copula=True)
+
+    def law(self, values: Values) -> Law:
+        tau, chosen = (values[name].reshape(-1, values["tau"].shape[-1]) for name in ("tau", CHOSEN))
+        vine = Vine(self.name, replace(self.copula, chosen=chosen.astype(int), tau=tau))
+        own = {name: x for name, x in values.items() if name not in ("tau", CHOSEN)}
+        own[DRAW] = np.arange(len(tau)).reshape(values["tau"].shape[:-1])
+        return self.law_of((Family(self.margin, vine),), own)
+
+    def column(self, j: int) -> TailModel:
+        """One column alone. Entry points give way to the weights that undo them."""
+        sample, count = self.sample, self.sample.margins
+        priors = {name: group for name, group in self.priors.items() if name != "tau"}
+        for name in (name for name, group in priors.items() if len(group) > 1):
+            size = len(priors[name]) // count
+            priors[name] = (
+                priors[name][j * size : (j + 1) * size] if name in self.terms.parameters else priors[name][j::count]
+            )
+        model = TailModel(
+            replace(sample.column(j), truncated=None),
+            (family_named(AVERAGE, self.margin.name),),
+            ((),),
+            priors,
+            knots=self.knots[:, [j * bool(len(self.knots))]],
+            anchor=None if self.anchor is None else self.anchor[[j]],
+            trend=self.trend and type(self.trend)(*(x[[j]] for x in self.trend)),
+            weights=self._entering,
+        )
+        return replace(model, terms=Terms.of(self.terms.every, model.links, model.coords)) if self.terms else model
+
+    @cached_property
+    def _entering(self) -> np.ndarray | None:
+        """Scaled so that the rows above the thresholds count for as many as they are worth."""
+        if self.sample.truncated is None:
+            return None
+        weights = completed(self.sample)[1]
+        high = weights[(self.sample.typical > self.sample.row_floors).any(axis=1)]
+        return weights * high.sum() / (high @ high)
+
+    def staged(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:
+        (prior,), choices, tau = self.priors["tau"], self.copula.choices, np.tanh(GRID)
+        (least, most), density = prior.within(SIGNED_UNIT), prior.terms(SIGNED_UNIT).log_density
+        with np.errstate(all="ignore"):
+            heights = np.where((least < tau) & (tau < most), np.exp(density(np, tau)), 0.0)
+        columns = [self.column(j) for j in range(self.sample.margins)]
+        found = staged(self.sample, columns, choices, heights, settings, rng, run)
+        values = {
+            name: np.concatenate([own[name] for own in found.columns], axis=1 + dims.index("margin"))
+            for name, dims in columns[0].dims.items()
+        } | {"tau": found.tau, CHOSEN: found.chosen}
+        posterior = {name: x.reshape(settings.chains, -1, *x.shape[1:]) for name, x in values.items()}
+        model = replace(self, families=_families(self.name, self.margin, found.structure, choices, found.selection))
+        how = _STAGES + _EVENTS * bool(found.selection) + _ENTRIES * (self._entering is not None)
+        meanings = {CHOSEN: [choice.label for choice in choices]}
+        return model, Draws(posterior, approximation=how, trouble=found.trouble, meanings=meanings)
+
+    def margin_lines(self) -> list[str]:
+        structure, knots = self.copula.structure, len(self.knots)
+        trees = 1 + len(structure.given(structure.dependent[-1])) if structure.dependent else 0
+        return [
+            f"margins: {self.margin.name}" + f", with {knots} knot{'s' * (knots > 1)} in each column" * bool(knots),
+            f"vine: {len(structure.dependent):,} dependent edges in {trees} tree{'s' * (trees != 1)}",
+        ]
+
+    def measure(self) -> Measure:
+        return Measure(lacking=f"The evidence {_NO_WHOLE} Compare by leave-one-out.")
+
+    def targets(self, collapse: bool = True, priors: bool = True) -> NoReturn:
+        raise MethodError(f"This {_NO_WHOLE}")
+
+    def pymc(self) -> NoReturn:
+        raise MethodError(f"A PyMC model of a tail {_NO_WHOLE} Use bv.fit.")
+
+    def estimate(self, method: str, stopping: Stopping) -> NoReturn:
+        raise MethodError(f"mle of a tail {_NO_WHOLE} Use bv.fit.")
