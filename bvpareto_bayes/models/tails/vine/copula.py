@@ -117,7 +117,7 @@ class VineCopula:
     def weighted(self, draws: np.ndarray, columns: Sequence[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         """Exposures by column, draw and point; and weights, whose mean is 1 over the number of strata.
 
-        In each stratum but the first one of the columns leads. Of a few, the last one's own randomness is stretched too.
+        In each stratum but the first, a column leads. Of a few, the last one's own randomness is stretched too.
         """
         leads, selection = self._in_order(columns), self.selection
         wanted = self.structure.order if selection else leads

@@ -21,6 +21,10 @@ _WORTH = 0.25
 _SMALL = 0.3
 """The error whose effect on the next tree is measured, in standard errors."""
 
+_ALIKE = 0.9
+"""A sample that overstates a tree's dependence also favours the families that are strong far out. This is the
+correlation that the draws give those two errors."""
+
 _SPREAD = (np.arange(32) + 0.5) / 32
 
 
@@ -48,7 +52,9 @@ class Grown:
 
         chosen, tau, k = np.zeros(errors.shape, dtype=np.int8), np.zeros(errors.shape), 0
         for tree, edges in self.trees:
-            drawn = tree.draws(len(errors), rng)
+            size = max(float(np.linalg.norm(np.sum([edge.influence for edge in edges], axis=0))), 1e-9)
+            common = errors[:, k : k + len(edges)].sum(axis=1) / size
+            drawn = tree.draws(ndtr(_ALIKE * common + np.sqrt(1 - _ALIKE**2) * rng.standard_normal(len(errors))), rng)
             for edge in edges:
                 chosen[:, k] = drawn[:, edge.place]
                 for choice in np.setdiff1d(chosen[:, k], 0).tolist():

@@ -19,11 +19,20 @@ _EDGES = np.arange(-round(REACH / _STEP), round(REACH / _STEP) + 1) * _STEP
 GRID = _EDGES[:-1] + _STEP / 2
 """Of ``arctanh(tau)``."""
 
-_LOYALTIES = np.array([0.0, 0.6, 0.95])
+_LOYALTIES = np.array([0.6, 0.95, 0.99])
 """The share of the edges that take the favourite family for being that."""
 
 _INDEPENDENT = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
-_SIZES, _POSITIVE = np.array([0.05, 0.1, 0.2, 0.4]), np.array([0.5, 0.95])
+_SIZES, _POSITIVE = np.array([0.05, 0.1, 0.2, 0.4]), np.array([0.5, 0.99])
+
+_TEMPER = 0.6
+"""The power of an edge's odds between families, which take the stages before as known. Its neighbours share its rows,
+so the favourite's odds count for the root of the number of edges."""
+
+_FAR, _LEANING = 5.0, 1.5
+"""An exposure, and the power of the chance of both exceeding it by which the first tree's favourite is weighed.
+Margins that were fitted alone take up some of the joint extremes, and leave the dependence looking weaker far out."""
+
 _MEMORY = 0.6
 """How much of its prior a tree takes from the posterior of the one before, from the third tree on."""
 
@@ -40,15 +49,15 @@ class Habits(NamedTuple):
 def _slabs(first: np.ndarray | None) -> np.ndarray:
     """The priors of ``tau`` on the grid, up to factors."""
     tau = np.tanh(GRID)
-    if first is not None:
-        return (first * (1 - tau**2))[None]
     sides = np.where(tau > 0, _POSITIVE[:, None], 1 - _POSITIVE[:, None])
+    if first is not None:
+        return sides * first * (1 - tau**2)
     return (sides[:, None] * (1 + (tau / _SIZES[:, None]) ** 2 / 6) ** -3.5 * (1 - tau**2)).reshape(-1, len(GRID))
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """``weights`` are those of the shared priors, and ``chances`` those of the choices, by shared prior and edge."""
+    """``weights`` are those of the shared priors, from the weakest far out; ``chances`` are by those, edge and choice."""
 
     peaks: np.ndarray
     priors: np.ndarray
@@ -66,6 +75,8 @@ class Tree:
         logs = _log_likelihoods(np.array(peaks), np.where(slabs.any(axis=0), 0.0, -np.inf))
         top = np.maximum(logs.max(axis=(1, 2)), 0.0)
         evidence = np.einsum("ecg,scg->sec", np.exp(logs - top[:, None, None]), slabs)
+        best = evidence.max(axis=-1, keepdims=True).clip(1e-300)
+        evidence = best * (evidence / best) ** _TEMPER
 
         names = [each.family for each in choices[1:]]
         members = np.array([np.equal(names, name) / names.count(name) for name in dict.fromkeys(names)])
@@ -75,13 +86,18 @@ class Tree:
         alone = np.broadcast_to(apart * np.exp(-top)[:, None], (*joined.shape[:-1], 1))
         chances = np.concatenate([alone, joined], axis=-1) + 1e-300
         totals = chances.sum(axis=-1, keepdims=True)
-        heights = np.log(totals).sum(axis=(-1, -2))
+        heights, chances = np.log(totals).sum(axis=(-1, -2)), chances / totals
+        strengths = np.einsum("...ec,ec", chances, _log_both_far(choices, np.array(peaks))) / len(peaks)
+        overall = np.logaddexp.reduce(heights, axis=0)
+        heights = (heights - overall) / np.sqrt(len(peaks)) + _LEANING * strengths * (first is not None)
+        heights += overall - np.logaddexp.reduce(heights, axis=0)
         for axis, each in enumerate(before or ()):
             heights += np.log(_MEMORY * each + (1 - _MEMORY) / len(each)).reshape(-1, *[1] * (3 - axis))
         weights = np.exp(heights - np.logaddexp.reduce(heights, axis=None))
         habits = Habits(*(np.einsum(weights, range(4), [axis]) for axis in range(4)))
-        chances = (chances / totals).reshape(-1, *chances.shape[-2:])
-        return cls(np.array(peaks), np.tensordot(habits.slab, slabs, 1), weights.ravel(), chances, habits)
+        order = np.argsort(strengths.round(9), axis=None, kind="stable")
+        chances = chances.reshape(-1, *chances.shape[-2:])[order]
+        return cls(np.array(peaks), np.tensordot(habits.slab, slabs, 1), weights.ravel()[order], chances, habits)
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -95,11 +111,21 @@ class Tree:
         total = np.r_[0.0, np.cumsum(np.exp(logs - logs.max()))]
         return np.interp(chances.clip(1e-9, 1 - 1e-9) * total[-1], total, _EDGES)
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The choices, by draw and edge."""
-        shared = rng.choice(len(self.weights), count, p=self.weights / self.weights.sum())
+    def draws(self, ranks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The choices, by draw and edge. A draw with a high rank takes a shared prior that is strong far out."""
+        shared = np.cumsum(self.weights)[:-1].searchsorted(ranks)
         reached = np.cumsum(self.chances, axis=-1)[shared, :, :-1]
         return np.sum(reached < rng.random((*reached.shape[:2], 1)), axis=-1)
+
+
+def _log_both_far(choices: Sequence[Choice], peaks: np.ndarray) -> np.ndarray:
+    """By edge and choice, at its peak."""
+    found = np.full((len(peaks), len(choices)), -2 * _FAR)
+    for k, choice in enumerate(choices[1:]):
+        own, shape = choice.copula.on(np), choice.shape(np.tanh(peaks[:, k, 0].clip(lowest(choice), REACH)))
+        level = own.scale(np.full(len(peaks), _FAR), shape)
+        found[:, k + 1] = np.log(np.fmax(own.quadrant(level, level, 1.0, 1.0, shape), np.exp(-3 * _FAR)))
+    return found
 
 
 def _log_likelihoods(peaks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
