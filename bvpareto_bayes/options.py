@@ -105,7 +105,8 @@ class DataOptions(RecordOptions, total=False):
     columns: Annotated[
         "Columns | None",
         Option(
-            "The columns to fit, by name or position. 'tail' takes one or two; 'lomax', the time and then the group.",
+            "The columns to fit, by name or position; 'a..b' is all from a to b. 'tail' takes 1 to 50, and 'lomax' "
+            "the time and then the group.",
             "names",
             "data",
             metavar="NAME",

@@ -55,7 +55,10 @@ QUESTIONS = {
         "return_level", "The level exceeded once in PERIOD.", ("column", "period"), ("rate", *_SIMULATED)
     ),
     "return_period": Question(
-        "return_period", "The mean time between such events.", (LEVELS,), ("kind", "rate", "draws", "simulations")
+        "return_period",
+        "The mean time between such events.",
+        (LEVELS,),
+        ("kind", "at_least", "rate", "draws", "simulations"),
     ),
     "return_curve": Question(
         "design_event",
@@ -90,7 +93,7 @@ QUESTIONS = {
 
 QUALIFIERS = {
     "given": Option("The levels that the rows are known to exceed.", "pairs", metavar="COLUMN=LEVEL"),
-    "at_least": Option("How many of the levels must be exceeded, in place of one.", "integer", metavar="K"),
+    "at_least": Option("How many of the levels must be exceeded.", "integer", metavar="K"),
     "rate": Option("The rows in a year, in place of the fit's own.", "number", metavar="X"),
     "kind": Option("Of a return period or curve: and (the default), or, or kendall.", "text"),
     "of": Option("A function of a row in place of its sum, like 'min(loss, 1e6) + alae'.", "text", metavar="TEXT"),

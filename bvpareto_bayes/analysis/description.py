@@ -7,6 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.model import threshold_lines
+from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Posterior
 
 _INNER = ("unit", "body_level", "body_spread")
@@ -19,6 +20,8 @@ class Description(NamedTuple):
 
 
 def _numbers(values: list[float]) -> str:
+    if len(values) > MANY:
+        return f"{min(values):,.10g} to {max(values):,.10g}, by column"
     return ", ".join(f"{value:,.10g}" for value in values)
 
 
@@ -33,7 +36,12 @@ def describe(idata: Posterior) -> Description:
     sample = (model := results.model_of(idata)).sample
     censored = int(np.sum(sample.flags & ~sample.absent))
     names = stored.get("groups") or stored["columns"]
-    lines = [f"{stored['family']} fitted to {rows:,} rows of {', '.join(names)}"]
+    listed = (
+        ", ".join(names)
+        if len(names) <= MANY
+        else f"{len(names)} {'groups' if 'groups' in stored else 'columns'}, {names[0]} to {names[-1]}"
+    )
+    lines = [f"{stored['family']} fitted to {rows:,} rows of {listed}"]
     if stored.get("threshold"):
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
     lines += threshold_lines(model)

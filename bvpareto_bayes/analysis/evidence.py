@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.comparability import measure_of
+from bvpareto_bayes.analysis.edges import edge_probabilities
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
@@ -144,11 +145,14 @@ def _evidence(model: Model, draws: int, rng: np.random.Generator, posterior: Val
     )
 
 
-def model_probabilities(idata: Posterior) -> pd.Series:
+def model_probabilities(idata: Posterior) -> "pd.Series | pd.DataFrame":
     """The posterior probability of each family that a result averages over; 1 for a single family.
 
-    The posterior's variable ``model`` is each draw's position in this series.
+    The posterior's variable ``model`` is each draw's position in this series. For a tail model of three or more
+    columns it is a frame, with a row for each edge of the vine and a column for each family.
     """
+    if "edge" in results.checked_groups(idata)["posterior"].coords:
+        return edge_probabilities(Fitted.of_posterior(idata))
     family, attrs = results.specification_of(idata)["family"], results.attributes_of(idata)
     weights = json.loads(attrs["model_probabilities"]) if "model_probabilities" in attrs else {family: 1.0}
     return pd.Series(weights, name="probability").rename_axis("family")

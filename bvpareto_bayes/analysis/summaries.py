@@ -29,6 +29,8 @@ COLUMNS = [
     *diagnostics.Mixing._fields,
 ]
 
+_LONG = 40
+
 
 class Summary(pd.DataFrame):
     """A table that is shown with the thresholds that its parameters refer to."""
@@ -38,11 +40,25 @@ class Summary(pd.DataFrame):
         return Summary
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self.attrs.get("thresholds", "").splitlines()])
+        shown, rest = headline(self)
+        table = shown.to_string(float_format="{:.3g}".format) if rest else super().__repr__()
+        return "\n".join([table, *rest, *self.attrs.get("thresholds", "").splitlines()])
 
     def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        return table and table + markup.listing(self.attrs.get("thresholds", "").splitlines())
+        shown, rest = headline(self)
+        table = shown.to_html(float_format="{:.3g}".format) if rest else super()._repr_html_()
+        return table and table + markup.listing([*rest, *self.attrs.get("thresholds", "").splitlines()])
+
+
+def headline(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Of a vine's long table, the tails' shapes and the first tree, and a sentence on the rest; else the table."""
+    first = table.attrs.get("first_tree", 0)
+    if not first or len(table) <= max(_LONG, 2 * first + 1) or len(table) != table.attrs.get("parameters"):
+        return table, []
+    labels = table.index.astype(str)
+    taus = labels.str.startswith("tau[")
+    kept = labels.str.startswith(("xi[", "yearly_rate")) | (taus & (np.cumsum(taus) <= first))
+    return table[kept], [f"These are the shapes and the first tree, of {len(table):,} parameters in all."]
 
 
 def checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray | None:
@@ -92,7 +108,8 @@ def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) 
 def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None = None) -> pd.DataFrame:
     """One row for each parameter: its mean, sd and median, equal-tailed and HPD intervals, and diagnostics.
 
-    The table of a tail fit is shown with each threshold and the rows above it, which are in its ``attrs`` too.
+    The table of a tail fit is shown with each threshold and the rows above it, which are in its ``attrs`` too. That of
+    many columns shows only its main rows, and holds them all.
 
     Parameters
     ----------
@@ -127,4 +144,6 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
         for name in ("family", "method", "approximation", "notes", "thresholds")
         if name in posterior.attrs
     }
+    if "edge" in posterior.dims and "margin" in posterior.dims:
+        table.attrs |= {"first_tree": posterior.sizes["margin"] - 1, "parameters": len(table)}
     return table

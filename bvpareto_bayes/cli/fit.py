@@ -73,7 +73,7 @@ def _summary(arguments: argparse.Namespace) -> None:
 def _show(groups: Posterior, arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.analysis.description import describe
     from bvpareto_bayes.analysis.losses import Loss, bayes_estimate
-    from bvpareto_bayes.analysis.summaries import summary
+    from bvpareto_bayes.analysis.summaries import headline, summary
 
     table, facts = summary(groups, arguments.prob), describe(groups)
     for loss in map(Loss.parse, arguments.loss):
@@ -81,7 +81,8 @@ def _show(groups: Posterior, arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(to_json(facts.fields | {"prob": arguments.prob, "summary": table.to_dict("index")}))
         return
-    print(*facts.lines, "", format_table(table), "", sep="\n")
+    table, rest = headline(table)
+    print(*facts.lines, "", format_table(table), *(f"{each} --json has them." for each in rest), "", sep="\n")
     if meanings := [
         f"{name}, {words}" for name, words in _MEANINGS.items() if f"\n{name}" in "\n".join(["", *table.index])
     ]:

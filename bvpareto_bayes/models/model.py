@@ -19,6 +19,7 @@ from bvpareto_bayes.models.parameters import Parameter, Values, labelled_compone
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import PriorChoices, Table
 
 if TYPE_CHECKING:
@@ -230,7 +231,8 @@ def threshold_lines(model: Model) -> list[str]:
     levels = (
         f"{name} > {level:,.7g} ({n:,} rows)" for name, level, n in zip(model.names, sample.floor, above, strict=True)
     )
+    text = "; ".join(levels) if len(above) <= MANY else f"each leaves {above.min():,} to {above.max():,} rows above it"
     return [
-        f"threshold: {'; '.join(levels)}" + ", at the mean of the terms" * (sample.floor_by_row is not None),
+        f"threshold: {text}" + ", at the mean of the terms" * (sample.floor_by_row is not None),
         *lines,
     ]

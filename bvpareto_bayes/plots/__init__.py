@@ -11,6 +11,7 @@ from bvpareto_bayes.plots.extremes import (
 )
 from bvpareto_bayes.plots.heights import densities, density, surface
 from bvpareto_bayes.plots.joint import data
+from bvpareto_bayes.plots.many import chi_matrix, given_extreme, tree
 from bvpareto_bayes.plots.margins import qq, survival
 from bvpareto_bayes.plots.parameters import intervals
 from bvpareto_bayes.plots.stability import threshold_stability
@@ -19,11 +20,13 @@ from bvpareto_bayes.plots.years import events, return_curves
 __all__ = [
     "chi",
     "chi_bar",
+    "chi_matrix",
     "data",
     "densities",
     "density",
     "effect",
     "events",
+    "given_extreme",
     "intervals",
     "joint_exceedance_curves",
     "mean_residual_life",
@@ -34,4 +37,5 @@ __all__ = [
     "surface",
     "survival",
     "threshold_stability",
+    "tree",
 ]

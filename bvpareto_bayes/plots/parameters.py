@@ -8,9 +8,10 @@ from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
+from bvpareto_bayes.plots.many import height_for
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.support.arguments import probability
-from bvpareto_bayes.support.markup import number
+from bvpareto_bayes.support.markup import MANY, number
 
 
 def intervals(
@@ -46,7 +47,7 @@ def intervals(
     flat, places, ax = (
         flatten({name: values[name] for name in names}, (fitted.count,)),
         np.arange(len(labels)),
-        style.axes(ax),
+        style.axes(ax, height=max(4.2, height_for(len(labels)))),
     )
     (lower, middle, upper), inner = style.band(flat, prob, fitted.basis), style.band(flat, 0.5)
     ax.hlines(places, lower, upper, color=style.MODEL, lw=1.2)
@@ -54,7 +55,7 @@ def intervals(
     ax.scatter(middle, places, 28, "white", edgecolors=style.MODEL, zorder=3)
     if lower.min() > 0 and middle.max() > 20 * middle.min():
         ax.set_xscale("log")
-    for place, low, value, high in zip(places, lower, middle, upper, strict=True):
+    for place, low, value, high in zip(places, lower, middle, upper, strict=True) if len(labels) <= MANY else ():
         digits = int(np.clip(2 + np.log10(abs(value) / (high - low) + 1), 3, 10)) if high > low else 3
         text = number(value, digits)
         ax.annotate(text, (value, place), (0, 6), textcoords="offset points", ha="center", fontsize="small")

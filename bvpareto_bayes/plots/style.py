@@ -22,12 +22,14 @@ def literal(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name).replace("$", r"\$")
 
 
-def axes(ax: Any, projection: str | None = None) -> Any:
+def axes(ax: Any, projection: str | None = None, height: float = 4.2) -> Any:
     """``ax``, or the axes of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 
-        return pyplot.figure(figsize=(5.6, 4.2), layout="constrained").add_subplot(projection=projection)
+        return pyplot.figure(figsize=(5.6 + (height > 4.2), height), layout="constrained").add_subplot(
+            projection=projection
+        )
     if not hasattr(ax, "plot") or (ax.name == "3d") != (projection == "3d"):
         wanted = "3D axes, from add_subplot(projection='3d')" if projection else "one two-dimensional Matplotlib axes"
         raise OptionError(f"ax must be {wanted}, not a {type(ax).__name__}.")

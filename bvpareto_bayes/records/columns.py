@@ -68,12 +68,21 @@ def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Seq
         columns = [columns]
     if isinstance(columns, set | frozenset):
         raise OptionError("columns must be a list, since their order matters.")
-    labels = [find_column(table, name) for name in columns]
+    labels = [label for name in columns for label in _named(table, name)]
     if len({str(label) for label in labels}) < len(labels):
         raise OptionError(f"columns (--columns) names a column twice: {listing(labels)}.")
     if not 1 <= len(labels) <= limits.MAX_COLUMNS:
         raise OptionError(f"columns (--columns) must name 1 to {limits.MAX_COLUMNS} columns, not {len(labels)}.")
     return labels
+
+
+def _named(table: pd.DataFrame, name: Hashable) -> list[Hashable]:
+    """One column; or for ``"first..last"``, those two and all between them."""
+    labels = table.columns.tolist()
+    if not isinstance(name, str) or name.count("..") != 1 or name in labels or not all(name.split("..")):
+        return [find_column(table, name)]
+    first, last = sorted(labels.index(find_column(table, each)) for each in name.split(".."))
+    return [find_column(table, label) for label in labels[first : last + 1]]
 
 
 def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[Hashable]:

@@ -90,8 +90,10 @@ def with_grid(sample: Sample) -> tuple[Sample, list[str]]:
             step, whole = grid.inspect(above).step, grid.inspect(sample.observed(j)).step
             step = step if step > 1.1 * whole else whole
             steps[j] = step * (step > 0.3 * np.median(above - level) / np.sqrt(len(above)))
+    named = (f"{step:g} in {name}" for name, step in zip(sample.columns, steps, strict=True) if step)
+    said = ", ".join(named if len(steps) > 2 else (f"{step:g}" for step in steps))
     note = (
-        f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}, so they were fitted as "
+        f"The values sit on a grid of step {said}, so they were fitted as "
         "rounded to it. Pass resolution= to confirm, or 0 if exact."
     )
     return replace(sample, resolution=steps), [note] * bool(steps.any())

@@ -8,7 +8,7 @@ from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
 
 KS, AD, CHI_SQUARED, TAU, TIES = "Kolmogorov-Smirnov", "Anderson-Darling", "chi-squared", "Kendall's tau", "tie share"
-JOINT = "joint exceedances"
+JOINT, COUNT = "joint exceedances", "columns exceeding"
 
 Measured = dict[tuple[str, str], np.ndarray]
 """Discrepancies, by check and by what they are of; one number a data set."""

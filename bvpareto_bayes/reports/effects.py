@@ -29,5 +29,6 @@ def effects(fitted: Fitted, prob: float) -> Iterator[str]:
             rows.append([label, middle, f"{lower} to {upper}", f"{np.mean(draws > 0):.2f}"])
     if rows:
         yield markup.tag("h3", "Effects")
-        yield markup.table(["Effect", "Median", f"{100 * prob:g}% interval", "P(positive)"], rows)
+        table = markup.table(["Effect", "Median", f"{100 * prob:g}% interval", "P(positive)"], rows)
+        yield table if len(model.names) <= markup.MANY else markup.folded(f"All {len(rows):,} effects", table)
         yield markup.tag("p", _MEANING, "aside")

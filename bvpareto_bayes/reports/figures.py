@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bvpareto_bayes import plots
+from bvpareto_bayes.analysis.edges import Branching
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.plots.many import height_for
 from bvpareto_bayes.plots.years import draw_curves
 from bvpareto_bayes.risk import Answer, quantile
-from bvpareto_bayes.support.markup import tag
+from bvpareto_bayes.support.markup import MANY, tag
 
-MOST_COLUMNS = 12
+_FEW = 3
 _AS_LAID_OUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
@@ -32,6 +34,7 @@ class Drawing(NamedTuple):
     draw: Callable[..., object]
     caption: str
     bottom: float | None = 0.13
+    height: float = 3.9
 
 
 def of_curves(fitted: Fitted, answers: list[Answer], prob: float) -> Iterator[Drawing]:
@@ -45,11 +48,28 @@ def of_curves(fitted: Fitted, answers: list[Answer], prob: float) -> Iterator[Dr
         yield Drawing(partial(draw_curves, fitted, [curves[x] for x in sorted(curves)], prob), caption, 0.3)
 
 
+def drawn_columns(fitted: Fitted) -> tuple[str, ...]:
+    """Those that have plots of their own."""
+    return fitted.names[: _FEW if fitted.law.effort and len(fitted.names) > 2 * _FEW else MANY]
+
+
+def _of_vine(fitted: Fitted, prob: float) -> Iterator[Drawing]:
+    height = height_for(len(fitted.names))
+    yield Drawing(
+        partial(plots.tree, fitted, prob=prob), "Each column hangs from its neighbour in the tree.", None, height
+    )
+    yield Drawing(partial(plots.given_extreme, fitted), "The dots should spread as the bars do.", None, height)
+    caption = "The chance that one of a pair is extreme when the other is. A good fit looks symmetric."
+    yield Drawing(partial(plots.chi_matrix, fitted), caption, None, 4.6)
+
+
 def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
-    names, power = fitted.names[:MOST_COLUMNS], fitted.kind.power_tails
+    names, power = drawn_columns(fitted), fitted.kind.power_tails
     for name in names[:2] if fitted.sample.times is not None else ():
         yield Drawing(partial(plots.events, fitted, name), "Gaps do not count as observed time.", 0.26)
-    if fitted.is_joint:
+    if isinstance(fitted.subject, Branching):
+        yield from _of_vine(fitted, prob)
+    elif fitted.is_joint:
         yield Drawing(
             partial(plots.data, fitted), "The rows. Each contour is a probability of exceeding both values.", 0.26
         )
@@ -59,7 +79,7 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
             )
         else:
             yield Drawing(partial(plots.chi, fitted, prob=prob), "Toward 1, the chance of one extreme given the other.")
-    for kind, name in product(fitted.sample.kinds[:MOST_COLUMNS], names[:2]):
+    for kind, name in product(fitted.sample.kinds[:MANY], names[:2]):
         caption = "The level that one row in a hundred exceeds, with any other covariates at their usual values."
         yield Drawing(partial(plots.effect, fitted, kind.name, quantile, name, 0.99, prob=prob), caption, None)
     for name in names:
@@ -73,11 +93,12 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
         yield Drawing(
             partial(plots.threshold_stability, fitted, columns=columns, prob=prob, random_seed=seed), caption, 0.17
         )
-    if names == fitted.names:
-        yield Drawing(partial(plots.intervals, fitted, prob=prob), "The posterior of the shapes.", None)
+    if names == fitted.names or fitted.is_joint:
+        height = height_for(len(fitted.names))
+        yield Drawing(partial(plots.intervals, fitted, prob=prob), "The posterior of the shapes.", None, height)
 
 
-def figure(draw: Callable[..., object], caption: str, bottom: float | None) -> str:
+def figure(draw: Callable[..., object], caption: str, bottom: float | None, height: float) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -88,7 +109,7 @@ def figure(draw: Callable[..., object], caption: str, bottom: float | None) -> s
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        sheet = Figure(figsize=(5.2, 3.9), layout=None if bottom else "constrained")
+        sheet = Figure(figsize=(5.2, height), layout=None if bottom else "constrained")
         ax = sheet.add_axes((0.16, bottom, 0.81, 0.92 - bottom)) if bottom else sheet.add_subplot()
         try:
             draw(ax=ax)

@@ -14,7 +14,7 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.analysis.checks import Check, check
 from bvpareto_bayes.analysis.description import describe
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.analysis.summaries import summary
+from bvpareto_bayes.analysis.summaries import headline, summary
 from bvpareto_bayes.errors import DataError, collected, for_thread
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.plots.style import band
@@ -22,13 +22,13 @@ from bvpareto_bayes.questions import Asked
 from bvpareto_bayes.questions import checked as listed
 from bvpareto_bayes.reports.effects import effects
 from bvpareto_bayes.reports.families import families
-from bvpareto_bayes.reports.figures import MOST_COLUMNS, drawings, figure, of_curves
+from bvpareto_bayes.reports.figures import drawings, drawn_columns, figure, of_curves
 from bvpareto_bayes.risk.answer import Answer, condition_of, html_table
 from bvpareto_bayes.risk.asking import ask, usual_questions
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, seed_of
-from bvpareto_bayes.support.markup import listing, number, tag
+from bvpareto_bayes.support.markup import MANY, listing, number, tag
 from bvpareto_bayes.support.threads import allowed_cores, progress_of, using
 from bvpareto_bayes.support.types import FilePath, Posterior, Seed
 from bvpareto_bayes.support.writing import atomic, check_destination
@@ -71,15 +71,15 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
     if curves := [figure(*drawing) for drawing in of_curves(fitted, answers, prob)]:
         yield f'<div class="figures">{"".join(curves)}</div>'
     yield notes if dated else ""
-    tails = []
+    tails, floors = [], fitted.sample.floor if fitted.sample.floor is not None and len(fitted.names) > MANY else ()
     for j, name in enumerate(fitted.names):
         index = fitted.law.tail_index([j])
         lower, middle, upper = (number(value, 3) for value in band(index, prob))
         chances = (_percent(float(np.mean(index <= order))) for order in (1, 2))
-        tails.append([name, middle, f"{lower} to {upper}", *chances])
+        tails.append([name, middle, f"{lower} to {upper}", *chances, *map(number, floors[j : j + 1])])
     yield tag("h3", "Tails")
     header = ["Of", "Tail index", f"{100 * prob:g}% interval", "P(infinite mean)", "P(infinite variance)"]
-    yield markup.table(header, tails)
+    yield markup.table(header + ["Threshold"] * bool(len(floors)), tails)
     condition = condition_of(fitted)
     said = "The smaller the index, the heavier the tail; an infinite one is exponential or bounded."
     yield tag("p", said + f" These and the plots are conditional on {condition}." * bool(condition), "aside")
@@ -100,9 +100,12 @@ def _posterior(idata: Posterior, prob: float) -> Iterator[str]:
     yield tag("h2", "Summary")
     yield listing(line for line in describe(idata).lines[1:] if not line.startswith("note: "))
     header = ["Parameter", "Mean", "SD", "Median", f"{share} equal-tailed", f"{share} highest density"]
-    yield markup.table(header, estimates)
+    main, rest = headline(table)
+    yield markup.table(header, (row for row in estimates if row[0] in main.index))
+    yield from (markup.folded(sentence, markup.table(header, estimates)) for sentence in rest)
     yield tag("h2", "Diagnostics")
-    yield markup.table(["Parameter", "R-hat", "Bulk ESS", "Tail ESS", "Error of the mean", "Mixing"], mixing, poor)
+    whole = markup.table(["Parameter", "R-hat", "Bulk ESS", "Tail ESS", "Error of the mean", "Mixing"], mixing, poor)
+    yield markup.folded(f"{sum(poor)} of the {len(poor):,} parameters mix poorly.", whole) if rest else whole
     limits = f"at most {diagnostics.GOOD_R_HAT}, and each effective sample size (ESS) at least {diagnostics.GOOD_ESS}"
     yield tag("p", f"R-hat should be {limits}.", "aside")
 
@@ -111,15 +114,15 @@ def _checks(idata: Posterior, checked: Check) -> Iterator[str]:
     _, checks, influence = checked.html()
     yield tag("h2", "Checks")
     yield checks
-    yield tag(
-        "p",
-        "Each p-value sets the data against {replicates:,} data sets drawn from the posterior. A check fails at "
-        "{level:g} divided by the number of checks of its kind.".format(**checked.table.attrs),
-        "aside",
-    )
+    said = "Each p-value sets the data against {replicates:,} data sets drawn from the posterior. "
+    said += "A check fails at {level:g}"
+    how = ", since its p-value allows for" if checked.table.attrs["adjusted"] else " divided by"
+    yield tag("p", f"{said.format(**checked.table.attrs)}{how} the number of checks of its kind.", "aside")
     yield tag("h3", "Priors")
     priors = results.specification_of(idata)["priors"]
-    yield listing(f"{name}: {', '.join(map(_brief, dict.fromkeys(group)))}" for name, group in priors.items())
+    distinct = {name: list(map(_brief, dict.fromkeys(group))) for name, group in priors.items()}
+    short = {name: own if len(own) <= MANY else [own[0], "and the like for the rest"] for name, own in distinct.items()}
+    yield listing(f"{name}: {', '.join(own)}" for name, own in short.items())
     yield influence
 
 
@@ -136,8 +139,9 @@ def _plots(fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
             yield figure(*drawing)
             progress.advance()
     yield "</div>"
-    if len(fitted.names) > MOST_COLUMNS:
-        yield tag("p", f"Only the first {MOST_COLUMNS} of the {len(fitted.names)} groups are drawn.", "aside")
+    if (drawn := len(drawn_columns(fitted))) < len(fitted.names):
+        what = "columns have plots of their own" if fitted.is_joint else "groups are drawn"
+        yield tag("p", f"Only the first {drawn} of the {len(fitted.names)} {what}.", "aside")
 
 
 def report(

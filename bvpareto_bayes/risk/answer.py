@@ -16,7 +16,7 @@ from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
-_APART, _NAMED = 3, 12
+_APART = 3
 PREMIUM = "Its reinstatement premium, as a share of the base premium"
 
 
@@ -161,9 +161,9 @@ def condition_of(fitted: Fitted) -> str | None:
 def event(fitted: Fitted, levels: Mapping[int, float], count: int | None = None) -> str:
     """That at least ``count`` of the levels are exceeded, or all."""
     parts, count = [f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items()], count or len(levels)
-    if count in (1, len(parts)) and len(parts) <= _NAMED:
+    if count in (1, len(parts)) and len(parts) <= markup.MANY:
         return (" and " if count > 1 else " or ").join(parts)
-    shown = parts if len(parts) <= _NAMED else [*parts[:2], f"{len(parts) - 3} more", parts[-1]]
+    shown = parts if len(parts) <= markup.MANY else [*parts[:2], f"{len(parts) - 3} more", parts[-1]]
     return f"{'all' if count == len(parts) else f'at least {count}'} of {', '.join(shown)}"
 
 

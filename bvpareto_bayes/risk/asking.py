@@ -14,7 +14,7 @@ from bvpareto_bayes.risk import association, curves, exceedances, totals, treati
 from bvpareto_bayes.risk.answer import Answer
 from bvpareto_bayes.risk.rates import rate_of
 from bvpareto_bayes.support.arguments import seed_of
-from bvpareto_bayes.support.limits import MAX_MARGINS
+from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Seed
 
 _FIGURES = ("median", "lower", "upper")
@@ -33,6 +33,7 @@ RECORD = (
 """The figures ``overall`` are of all rows, where the model determines them."""
 
 _FUNCTIONS = vars(association) | vars(exceedances) | vars(curves) | vars(totals) | vars(treaties)
+_FEW = 3
 _ROWS, _YEARS = ((100, 1000), (20, 100)), ((10, 100), (10,))
 """The usual periods: of one column, and of each of several."""
 
@@ -41,12 +42,14 @@ _ROWS, _YEARS = ((100, 1000), (20, 100)), ((10, 100), (10,))
 def usual_questions(fitted: Fitted) -> list[Asked]:
     """Each column's return levels, and how often all columns exceed round figures near two of theirs.
 
-    In years, those are the 10- and 100-year levels; and two columns get their design events.
+    In years, those are the 10- and 100-year levels; and two columns get their design events. Of many columns only the
+    first have their levels, and a vine also says how often most of them exceed, and any.
     """
     rate = float(np.median((own := rate_of(fitted, None)).mean))
-    dated, names = own.unit == "years", fitted.names[:MAX_MARGINS]
+    dated, names = own.unit == "years", fitted.names[:MANY]
     periods, joint = ([x for x in each if x * rate > 1.5] for each in (_YEARS if dated else _ROWS))
-    questions: list[Asked] = [{"return_level": [name, period]} for name in names for period in periods]
+    named = names[:_FEW] if fitted.is_joint and len(fitted.names) > MANY else names
+    questions: list[Asked] = [{"return_level": [name, period]} for name in named for period in periods]
     questions += [{"return_curve": period} for period in periods if dated and fitted.is_joint and len(names) == 2]
     for period in joint if fitted.is_joint else ():
         levels = {}
@@ -54,7 +57,10 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
             low, level = (np.median(fitted.thinned(100).marginal(j).isf(chance)) for chance in (0.5, 1 / period / rate))
             digits = 1 - int(np.floor(np.log10(level - low))) if 0 < level - low < np.inf else 8
             levels[name] = round(float(level), digits)
-        questions += [{"return_period" if dated else "joint": levels}] * bool(np.isfinite(list(levels.values())).all())
+        if np.isfinite(list(levels.values())).all():
+            questions.append({"return_period" if dated else "joint": levels})
+            counts = (len(levels) // 2 + 1, 1) if fitted.law.effort else ()
+            questions += [{"return_period" if dated else "any": levels, "at_least": count} for count in counts]
     return questions
 
 

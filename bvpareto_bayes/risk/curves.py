@@ -129,6 +129,7 @@ def return_period(
     levels: PerColumn,
     *,
     kind: Kind = "and",
+    at_least: int | None = None,
     rate: Given = None,
     draws: int = 400,
     simulations: int | None = None,
@@ -144,6 +145,8 @@ def return_period(
     kind
         ``"and"`` counts the events that exceed every level, and ``"or"`` those that exceed any. ``"kendall"`` counts
         those that lie beyond the "or" curve through the two levels.
+    at_least
+        In place of ``kind``: it counts the events that exceed at least so many of the levels.
     rate
         The rows in a year, in place of the fit's own: a number, or the counts of some years.
     draws
@@ -160,6 +163,10 @@ def return_period(
     chosen, own, seen = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None
     kind = _checked(kind) if len(chosen) > 1 or kind not in KINDS else "and"  # type: ignore[assignment]
     count, error = 1 if kind == "or" else None, 0.0
+    if at_least is not None:
+        if kind != "and":
+            raise OptionError(f"at_least says which events count, so leave out kind={kind!r}.")
+        count = whole_number("at_least", at_least, 1, len(chosen))
     if kind == "kendall":
         pair, (x, y) = _pair(fitted, list(chosen), draws, "Kendall's return period"), chosen.values()
         either = pair.each(lambda some: some.either(np.array([[x]]), np.array([[y]])))[:, 0]

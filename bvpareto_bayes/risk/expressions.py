@@ -13,6 +13,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.weighted import Function, Rows
+from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Columns
 
 Of: TypeAlias = "Columns | Callable[[pd.DataFrame], Any] | None"
@@ -54,7 +55,10 @@ def expression_of(fitted: Fitted, of: Of) -> Expression:
     if isinstance(of, str) and of not in fitted.names and not re.fullmatch(r"[\w. ]*", of):
         return _Parser(of, fitted.names).expression()
     margins = fitted.indices(of)
-    return Expression(" + ".join(fitted.names[j] for j in margins), margins)
+    name = (
+        " + ".join(fitted.names[j] for j in margins) if len(margins) <= MANY else f"the sum of {len(margins)} columns"
+    )
+    return Expression(name, margins)
 
 
 def _called(function: Callable[[pd.DataFrame], Any], names: tuple[str, ...], rows: Rows) -> np.ndarray:

@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
+MANY = 12
+"""More columns than this are not named one by one."""
+
 
 def number(value: float, digits: int = 4) -> str:
     if math.isinf(value):
@@ -29,6 +32,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], poor: Sequence[b
 
     body = "".join(line(cells, "td", i < len(poor) and poor[i]) for i, cells in enumerate(rows))
     return f'<div class="scroll"><table><thead>{line(header, "th")}</thead><tbody>{body}</tbody></table></div>'
+
+
+def folded(summary: str, inner: str) -> str:
+    """HTML that opens on a click."""
+    return f"<details>{tag('summary', summary)}{inner}</details>"
 
 
 def for_notebook(*parts: str) -> str:

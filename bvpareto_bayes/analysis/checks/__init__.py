@@ -16,6 +16,8 @@ from bvpareto_bayes.support.types import Seed
 
 __all__ = ["Check", "check"]
 
+_SHOWN = 6
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check:
@@ -53,10 +55,18 @@ class Check:
     def verdict(self) -> str:
         return "No check contradicts the model." if self.passed else "The model does not fit these data."
 
+    @property
+    def _shown(self) -> tuple[pd.DataFrame, str]:
+        """The rows to show, and a sentence on any others."""
+        shown = findings.worst(self.table, _SHOWN)
+        rest = f"These are the {_SHOWN} of each kind that lie furthest out. The table has {len(self.table):,} checks."
+        return shown, rest * (len(shown) < len(self.table))
+
     def __repr__(self) -> str:
         parts = ["\n".join([self.verdict, *(f"- {sentence}" for sentence in self.faults + self.cautions)])]
         figures = dict.fromkeys(("observed", "expected"), partial(markup.number, digits=3))
-        parts.append(self.table.to_string(formatters=figures, float_format="{:.3f}".format))
+        shown, rest = self._shown
+        parts.append(shown.to_string(formatters=figures, float_format="{:.3f}".format) + f"\n{rest}" * bool(rest))
         if len(self.influence):
             moves = self.influence.rename_axis(None).to_string(float_format=partial(markup.number, digits=3))
             verdict = "the marked answers would move" if self.influence["marked"].any() else "no answer would move much"
@@ -65,10 +75,11 @@ class Check:
 
     def html(self) -> tuple[str, str, str]:
         """The verdict, the table of checks, and that of the prior's influence."""
-        figures = self.table[["observed", "expected"]].map(partial(markup.number, digits=3))
+        shown, rest = self._shown
+        figures = shown[["observed", "expected"]].map(partial(markup.number, digits=3))
         rows = [
             [*key, *figures.loc[key], f"{row['p_value']:.3f}", "passed" if row["passed"] else "failed"]
-            for key, row in self.table.iterrows()
+            for key, row in shown.iterrows()
         ]
         moves = [
             [of, markup.number(median, 3), markup.number(doubled, 3), f"{shift:+.2f}", f"{ratio:.2f}"]
@@ -77,9 +88,8 @@ class Check:
         moved = ["If the prior counted twice", "Median", "Would be", "Shift, in SDs", "Ratio of SDs"]
         return (
             markup.tag("strong", self.verdict) + markup.listing(self.faults + self.cautions),
-            markup.table(
-                ["Check", "Of", "Observed", "Expected", "p-value", "Result"], rows, list(~self.table["passed"]), 2
-            ),
+            markup.table(["Check", "Of", "Observed", "Expected", "p-value", "Result"], rows, list(~shown["passed"]), 2)
+            + markup.tag("p", rest, "aside") * bool(rest),
             markup.table(moved, moves, list(self.influence["marked"])) if moves else "",
         )
 
@@ -107,7 +117,8 @@ def check(
     idata
         A posterior; or an estimate from `mle`, whose draws are those of its uncertainty, and which has no prior.
     level
-        A check fails if its p-value is at most ``level`` over the number of checks of its kind.
+        A check fails if its p-value is at most ``level`` over the number of checks of its kind. In a tail model of
+        three or more columns the p-values already allow for that number.
     replicates
         The number of replicated data sets; by default 500, or as many as ``level`` needs. Above 2,000 rows it is
         fewer, and they stop once no check can fail.

@@ -15,8 +15,10 @@ from bvpareto_bayes.analysis.comparability import measure_of
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.records import empirical
-from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, coarsened
+from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, coarsened
 from bvpareto_bayes.support.threads import threaded
+
+_SAID = 3
 
 
 def _critical(level: float, tests: int) -> float:
@@ -85,11 +87,21 @@ def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
             )
 
 
+def worst(table: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Of a table with checks of many columns, so many of each kind: those that lie furthest out."""
+    if not table.attrs.get("adjusted"):
+        return table
+    gaps = -np.abs(np.sqrt(table["observed"]) - np.sqrt(table["expected"]))
+    kept = table.assign(gap=gaps).sort_values(["p_value", "gap"]).groupby("check").head(most).index
+    return table[table.index.isin(kept)]
+
+
 def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -> tuple[list[str], bool]:
     """Where each failed check found fault, and how much; and whether heaping is the cause in every column."""
     failed, names = table[~table["passed"]], fitted.names
     if failed.empty:
         return [], False
+    left_out = len(failed) - len(failed := worst(failed, _SAID))
     misfits, shapes = Misfits(fitted, rng), {of for check, of in failed.index if check in (KS, AD)}
     pairs = {" and ".join(names[j] for j in pair): pair for pair in pairs_of(fitted.sample.margins)}
     piles = {j: found for j, column in enumerate(misfits.columns) if (found := column.piles())}
@@ -109,7 +121,7 @@ def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -
         f"it to multiples of {steps[j]:,.10g} and fit again with that resolution."
         for j in heaped
     )
-    return sentences, alone
+    return sentences + [f"{left_out:,} more checks of these kinds fail."] * bool(left_out), alone
 
 
 def _of_rows(
@@ -133,7 +145,7 @@ def _of_rows(
                 f"Kendall's tau of {of} is {row['observed']:.2f}, {'above' if more else 'below'} the "
                 f"{row['expected']:.2f} that the model expects."
             )
-        elif check == JOINT:
+        elif check in (JOINT, COUNT):
             yield f"{row['observed']:.0f} rows have {of}, where the model expects {row['expected']:.0f}."
         elif check == TIES:
             yield (
@@ -144,7 +156,7 @@ def _of_rows(
 
 def of_priors(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
     """A sentence on the tail indices and the answers that lean on the prior."""
-    if reason := sensitivity.obstacle(fitted):
+    if (reason := sensitivity.obstacle(fitted)) and not fitted.law.effort:
         yield f"Prior sensitivity was not checked: {reason}. Fit again with another prior to see its effect."
     elif marked := {of: sensitivity.Move(*row) for of, *row in table.itertuples() if row[-1]}:
         most = sorted(marked, key=lambda of: -abs(marked[of].shift))[:3]

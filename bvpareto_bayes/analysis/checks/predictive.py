@@ -11,12 +11,13 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.checks.residuals import Residuals
+from bvpareto_bayes.analysis.checks.together import Together, adjusted
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError, for_thread
 from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
 from bvpareto_bayes.records.empirical import distances
-from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, JOINT, KS, TAU, TIES, Measured, Records, on_grid
+from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, Measured, Records, on_grid
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.thresholds import straddled
 from bvpareto_bayes.support.threads import allowed_cores, threaded
@@ -25,7 +26,8 @@ _REPLICATES, _FEWEST = 500, 40
 _REPLICATED_ROWS = 1_000_000
 """Where the usual replicates would have more rows than this in all, only as many are made as the verdict needs."""
 
-_TWO_SIDED = (TAU, JOINT, TIES)
+_TWO_SIDED = (TAU, JOINT, COUNT, TIES)
+_KINDS = (KS, AD, CHI_SQUARED, TAU, JOINT, COUNT, TIES)
 _HIGH = (0.9, 0.95, 0.99)
 _ALL_PAIRS = 4
 
@@ -100,16 +102,27 @@ def _by_column(x: np.ndarray) -> np.ndarray:
 
 def _least(fitted: Fitted, level: float) -> int:
     """Enough replicates for every check to be able to fail."""
+    if fitted.law.effort:
+        return int(np.ceil(5 / level))
     return int(np.ceil(2 * max(len(fitted.names) + 1, 6 * (len(fitted.names) > 2)) / level))
+
+
+def _by_pairs(fitted: Fitted) -> bool:
+    """Whether its pairs are set against their own probabilities, which is slow where those are simulated."""
+    return fitted.is_joint and not fitted.law.effort
+
+
+def _together(fitted: Fitted) -> Together | None:
+    return Together(fitted.sample, observed_in(fitted.sample)[0]) if fitted.law.effort else None
 
 
 def _by_replicates(fitted: Fitted) -> Measures:
     """The discrepancies of the data at some draws, and then those of a replicate at each."""
     model, sample, (values, censored) = fitted.model, fitted.sample, observed_in(fitted.sample)
     pairs, cuts, high = (
-        (pairs_of(sample.margins), cuts_of(sample), _high_levels(sample)) if fitted.is_joint else ([], [], {})
+        (pairs_of(sample.margins), cuts_of(sample), _high_levels(sample)) if _by_pairs(fitted) else ([], [], {})
     )
-    ranks = _of_ranks(sample, values[None], high) if pairs else {}
+    ranks, together = _of_ranks(sample, values[None], high) if pairs else {}, _together(fitted)
 
     def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
         copies = Records(*map(_by_column, replicate(model, law, rng)))
@@ -122,7 +135,7 @@ def _by_replicates(fitted: Fitted) -> Measures:
                 own[CHI_SQUARED, label] = discrepancies.chi_squared(survival, data, pair, edges)
         found[0] |= {key: np.resize(value, len(law)) for key, value in ranks.items()}
         found[1] |= _of_ranks(sample, copies.values, high) if pairs else {}
-        return found
+        return [found[0] | together.of_data(len(law)), found[1] | together.of(*copies[:2])] if together else found
 
     return measures
 
@@ -130,8 +143,8 @@ def _by_replicates(fitted: Fitted) -> Measures:
 def _by_residuals(fitted: Fitted) -> Measures:
     """The same, where a replicate's residuals are uniform draws. Joint exceedances are counted where records tell."""
     sample, residuals = fitted.sample, Residuals(fitted.model)
-    high = {q: level for q, level in _high_levels(sample).items() if fitted.is_joint and not straddled(sample, level)}
-    label, whole = " and ".join(sample.columns), ~sample.absent.any(axis=1)
+    high = {q: level for q, level in _high_levels(sample).items() if _by_pairs(fitted) and not straddled(sample, level)}
+    label, whole, together = " and ".join(sample.columns), ~sample.absent.any(axis=1), _together(fitted)
 
     def exceedances(values: np.ndarray, beyond: np.ndarray) -> Measured:
         above = {q: np.where(beyond, values >= level, values > level).min(axis=-1) for q, level in high.items()}
@@ -147,6 +160,9 @@ def _by_residuals(fitted: Fitted) -> Measures:
             beyond = sample.unseen & ~sample.mark("left_censored")
             actual |= exceedances(np.broadcast_to(sample.values, values.shape), beyond)
             copies |= exceedances(values, censored)
+        elif together:
+            actual |= together.of_data(len(law))
+            copies |= together.of(*replicate(fitted.model, law, rng)[:2])
         return [actual, copies]
 
     return measures
@@ -169,10 +185,10 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     if replicates is not None and replicates < least:
         raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
     count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // fitted.rows), least)
-    curtailed = replicates is None and count * fitted.rows > _REPLICATED_ROWS
+    curtailed = replicates is None and not fitted.law.effort and count * fitted.rows > _REPLICATED_ROWS
     draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
     measures = (_by_replicates if can_replicate(model.sample) else _by_residuals)(fitted)
-    parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost))
+    parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost // (8 if fitted.law.effort else 1)))
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
@@ -190,13 +206,20 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     if (unmodelled := search.result() if search else ties()) is not None:
         seen[TIES, "all rows"] = [unmodelled] * count, [0.0] * count
 
-    passes, rows = _passes(seen, count, level), {}
-    for key in sorted(seen, key=lambda key: (KS, AD, CHI_SQUARED, TAU, JOINT, TIES).index(key[0])):
-        p_value = _p_value(key[0], _rarer(key[0], *seen[key]), len(seen[key][0]))
-        rows[key] = [*np.median(seen[key], axis=1), p_value, passes[key]]
+    passes, rows = _passes(seen, count, level), dict[tuple[str, str], list]()
+    for kind in _KINDS:
+        if not (keys := [key for key in seen if key[0] == kind]):
+            continue
+        both = np.array([seen[key] for key in keys], dtype=float)
+        if fitted.law.effort:
+            chances = adjusted(both[:, 0], both[:, 1], kind in _TWO_SIDED).tolist()
+            passes |= {key: p > level for key, p in zip(keys, chances, strict=True)}
+        else:
+            chances = [_p_value(kind, _rarer(kind, *own), both.shape[-1]) for own in both]
+        rows |= {key: [*own, p, passes[key]] for key, own, p in zip(keys, np.median(both, 2), chances, strict=True)}
     index = pd.MultiIndex.from_tuples(list(rows), names=["check", "of"])
     table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value", "passed"])
-    table.attrs = {"replicates": made, "rows": fitted.rows, "level": level}
+    table.attrs = {"replicates": made, "rows": fitted.rows, "level": level, "adjusted": bool(fitted.law.effort)}
     return table
 
 

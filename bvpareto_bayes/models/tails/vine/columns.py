@@ -21,6 +21,10 @@ _DIRECTIONS, _SMALL = 3, 0.3
 _NARROW = 0.1
 """A record that is narrower in normal score counts as its midpoint."""
 
+_COMMON = 0.3
+"""The share of the variance of a tail's far end that all columns have in common. They share a prior and a form, which
+err alike; taken as independent, those errors would seem to cancel in a sum."""
+
 _TOGETHER = 250
 """The draws that are matched at once."""
 
@@ -50,7 +54,7 @@ def _exposures(model: TailModel, values: Values) -> np.ndarray:
 class Fitted:
     """``scores`` are the draws as standard normals, and ``influences`` are the rows' on those, by row and score.
 
-    ``stress`` weighs the combinations of them that move the tail.
+    ``stress`` weighs the combinations of them that move the tail, and ``far`` is the one that moves its far end.
     """
 
     values: Values
@@ -58,6 +62,7 @@ class Fitted:
     scores: np.ndarray
     influences: np.ndarray
     stress: np.ndarray
+    far: np.ndarray
 
     @classmethod
     def of(cls, model: TailModel, posterior: Values, weights: np.ndarray) -> Self:
@@ -89,12 +94,20 @@ class Fitted:
             for change in [np.nan_to_num(_SMALL * np.tensordot(axis, moves[:, CENSORED], 1) / (ends[CENSORED] + 1e-9))]
         ]
         stress = np.eye(len(axes)) + 3 * (axes * sizes**2) @ axes.T
-        return cls(values, Node(ends, there, errors), scores, influences, stress)
+        return cls(
+            values,
+            Node(ends, there, errors),
+            scores,
+            influences,
+            stress,
+            typical[:, -1] / max(np.linalg.norm(typical[:, -1]), 1e-300),
+        )
 
-    def matched(self, errors: np.ndarray, rng: np.random.Generator) -> Values:
-        """The draws, in the order that brings their scores nearest to these."""
+    def matched(self, errors: np.ndarray, common: np.ndarray, rng: np.random.Generator) -> Values:
+        """The draws, in the order that brings their scores nearest to these, with the error ``common`` to all columns."""
         from scipy.optimize import linear_sum_assignment
 
+        errors = errors + np.outer((np.sqrt(1 - _COMMON) - 1) * errors @ self.far + np.sqrt(_COMMON) * common, self.far)
         order, wanted = rng.permutation(len(errors)), errors @ self.stress
         for part in np.array_split(np.arange(len(errors)), -(-len(errors) // _TOGETHER)):
             own = self.scores[order[part]]

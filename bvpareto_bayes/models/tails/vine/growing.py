@@ -18,6 +18,9 @@ from bvpareto_bayes.support.threads import threaded
 _WORTH = 0.25
 """An edge that is less likely than this to be dependent is taken as independent."""
 
+_FEW = 5
+"""A tree of more edges is taken as independent if the evidence favours that. A smaller one costs little to keep."""
+
 _SMALL = 0.3
 """The error whose effect on the next tree is measured, in standard errors."""
 
@@ -66,8 +69,8 @@ class Grown:
 
 def strongest(
     structure: Structure, candidates: Sequence[Edge], nodes: dict[int, Node], weights: np.ndarray
-) -> list[Edge]:
-    """The tree with the largest correlations of the records' normal scores."""
+) -> dict[Edge, int]:
+    """`Structure.spanning`: the tree with the largest correlations of the records' normal scores."""
     places = {slot: k for k, slot in enumerate(nodes)}
     scores = np.array([node.scores for node in nodes.values()]) * np.sqrt(weights)
     scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-300)
@@ -109,9 +112,11 @@ def grow(columns: dict[int, Node], weights: np.ndarray, choices: Sequence[Choice
         edges, start = strongest(structure, candidates, nodes, weights), len(structure.edges)
         pairs, name = [Pairs(nodes[a], nodes[b], weights) for a, b in edges], f"Tree {level + 1}"
         peaks = list(threaded(lambda each: each.peaks(choices[1:]), pairs, name))
-        tree = Tree.of(choices, peaks, None if level else prior, habits)
+        tree = Tree.of(choices, np.array(peaks), np.array([*edges.values()]), None if level else prior, habits)
         # The first tree is kept whole, so that every column has a neighbour.
         chances = tree.probabilities if level else np.minimum(tree.probabilities, 1 - _WORTH)
+        if level and tree.log_odds < 0 and len(edges) > _FEW:
+            chances = np.eye(len(choices))[[0] * len(edges)]
         jobs = zip(range(len(edges)), pairs, chances, strict=True)
         fits, made = zip(*threaded(partial(_settled, choices, tree), jobs, name), strict=True)
         kept, habits = [each for each in fits if each], tree.habits if level else None

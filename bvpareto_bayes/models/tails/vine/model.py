@@ -172,6 +172,16 @@ class VineModel(TailModel):
         meanings = {CHOSEN: [choice.label for choice in choices]}
         return model, Draws(posterior, approximation=how, trouble=found.trouble, meanings=meanings)
 
+    def first_tree(self) -> list[tuple[int, int]]:
+        return list(self.copula.structure.edges[: self.sample.margins - 1])
+
+    def family_shares(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        families = np.array([choice.family for choice in self.copula.choices])
+        return {
+            name: np.isin(values[CHOSEN], np.flatnonzero(families == name)).mean(axis=0)
+            for name in dict.fromkeys(families.tolist())
+        }
+
     def margin_lines(self) -> list[str]:
         structure, knots = self.copula.structure, len(self.knots)
         trees = 1 + len(structure.given(structure.dependent[-1])) if structure.dependent else 0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.tails.vine.choices import Choice
-from bvpareto_bayes.models.tails.vine.edges import REACH, Peak, lowest
+from bvpareto_bayes.models.tails.vine.edges import REACH, lowest
 
 _STEP = 0.005
 _EDGES = np.arange(-round(REACH / _STEP), round(REACH / _STEP) + 1) * _STEP
@@ -29,7 +29,7 @@ _TEMPER = 0.6
 """The power of an edge's odds between families, which take the stages before as known. Its neighbours share its rows,
 so the favourite's odds count for the root of the number of edges."""
 
-_FAR, _LEANING = 5.0, 1.5
+_FAR, _LEANING = 5.0, 3.0
 """An exposure, and the power of the chance of both exceeding it by which the first tree's favourite is weighed.
 Margins that were fitted alone take up some of the joint extremes, and leave the dependence looking weaker far out."""
 
@@ -57,26 +57,35 @@ def _slabs(first: np.ndarray | None) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """``weights`` are those of the shared priors, from the weakest far out; ``chances`` are by those, edge and choice."""
+    """``weights`` are the shared priors', from the weakest far out. ``chances`` are by those, edge and choice."""
 
     peaks: np.ndarray
     priors: np.ndarray
     weights: np.ndarray
     chances: np.ndarray
     habits: Habits
+    log_odds: float
+    """The log Bayes factor against every edge being independent."""
 
     @classmethod
     def of(
-        cls, choices: Sequence[Choice], peaks: Sequence[Sequence[Peak]], first: np.ndarray | None, before: Habits | None
+        cls,
+        choices: Sequence[Choice],
+        peaks: np.ndarray,
+        rivals: np.ndarray,
+        first: np.ndarray | None,
+        before: Habits | None,
     ) -> "Tree":
-        """``first`` is the prior density of ``tau`` on the grid, for the first tree."""
+        """``first`` is the prior density of ``tau`` on the grid, for the first tree.
+
+        An edge that was the best of some ``rivals`` looks dependent partly for that, so its odds fall by their root.
+        """
         slabs = _slabs(first)[:, None] * np.array([lowest(each) < GRID for each in choices[1:]])
-        slabs /= slabs.sum(axis=-1, keepdims=True)
-        logs = _log_likelihoods(np.array(peaks), np.where(slabs.any(axis=0), 0.0, -np.inf))
+        slabs /= slabs.sum(axis=-1, keepdims=True).clip(1e-300)
+        logs = _log_likelihoods(peaks, np.where(slabs.any(axis=0), 0.0, -np.inf)) - np.log(rivals)[:, None, None] / 2
         top = np.maximum(logs.max(axis=(1, 2)), 0.0)
-        evidence = np.einsum("ecg,scg->sec", np.exp(logs - top[:, None, None]), slabs)
-        best = evidence.max(axis=-1, keepdims=True).clip(1e-300)
-        evidence = best * (evidence / best) ** _TEMPER
+        evidence = np.einsum("ecg,scg->sec", np.exp(logs - top[:, None, None]), slabs) + 1e-300
+        evidence = evidence**_TEMPER * (evidence.sum(axis=-1) / np.sum(evidence**_TEMPER, axis=-1))[..., None]
 
         names = [each.family for each in choices[1:]]
         members = np.array([np.equal(names, name) / names.count(name) for name in dict.fromkeys(names)])
@@ -87,17 +96,20 @@ class Tree:
         chances = np.concatenate([alone, joined], axis=-1) + 1e-300
         totals = chances.sum(axis=-1, keepdims=True)
         heights, chances = np.log(totals).sum(axis=(-1, -2)), chances / totals
-        strengths = np.einsum("...ec,ec", chances, _log_both_far(choices, np.array(peaks))) / len(peaks)
+        strengths = np.einsum("...ec,ec", chances, _log_both_far(choices, peaks)) / len(peaks)
         overall = np.logaddexp.reduce(heights, axis=0)
         heights = (heights - overall) / np.sqrt(len(peaks)) + _LEANING * strengths * (first is not None)
         heights += overall - np.logaddexp.reduce(heights, axis=0)
-        for axis, each in enumerate(before or ()):
-            heights += np.log(_MEMORY * each + (1 - _MEMORY) / len(each)).reshape(-1, *[1] * (3 - axis))
-        weights = np.exp(heights - np.logaddexp.reduce(heights, axis=None))
+        for axis, size in enumerate(heights.shape):
+            prior = _MEMORY * before[axis] + (1 - _MEMORY) / size if before else np.full(size, 1 / size)
+            heights += np.log(prior).reshape(-1, *[1] * (3 - axis))
+        weights = np.exp(heights - (total := np.logaddexp.reduce(heights, axis=None)))
         habits = Habits(*(np.einsum(weights, range(4), [axis]) for axis in range(4)))
         order = np.argsort(strengths.round(9), axis=None, kind="stable")
         chances = chances.reshape(-1, *chances.shape[-2:])[order]
-        return cls(np.array(peaks), np.tensordot(habits.slab, slabs, 1), weights.ravel()[order], chances, habits)
+        return cls(
+            peaks, np.tensordot(habits.slab, slabs, 1), weights.ravel()[order], chances, habits, total + top.sum()
+        )
 
     @property
     def probabilities(self) -> np.ndarray:

@@ -79,13 +79,15 @@ class Structure:
                 touching[self._maker(slot)[0]].append(self.slot(edge, 1 - side))
         return [pair for slots in touching.values() for pair in combinations(slots, 2)]
 
-    def spanning(self, candidates: Sequence[Edge], strengths: np.ndarray) -> list[Edge]:
-        """The strongest tree among the candidates, by Kruskal's rule."""
-        from scipy.cluster.hierarchy import DisjointSet
-
-        nodes = [[self._maker(slot)[0] for slot in edge] for edge in candidates]
-        joined = DisjointSet(node for pair in nodes for node in pair)
-        return [candidates[k] for k in np.argsort(-strengths.round(9), kind="stable") if joined.merge(*nodes[k])]
+    def spanning(self, candidates: Sequence[Edge], strengths: np.ndarray) -> dict[Edge, int]:
+        """The strongest tree among the candidates, by Kruskal's rule; and of how many rivals each edge was the best."""
+        parts, found = np.array([[self._maker(slot)[0] for slot in edge] for edge in candidates]), {}
+        for k in np.argsort(-strengths.round(9), kind="stable"):
+            first, second = parts[k]
+            if first != second:
+                found[candidates[k]] = int(np.sum((parts == first).any(axis=1) & (parts == second).any(axis=1)))
+                parts[parts == second] = first
+        return found
 
     @cached_property
     def sources(self) -> list[int]:

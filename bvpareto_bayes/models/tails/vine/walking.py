@@ -46,8 +46,10 @@ def _newton(xp: Backend, copula: Copula, side: int, state: tuple[Array, ...], sh
     low, high = xp.where(found < wanted, score, low), xp.where(found < wanted, high, score)
     step = score + xp.minimum(xp.maximum((wanted - found) * xp.exp(-log_slope), -3.0), 3.0)
     inside = (step >= low) & (step <= high)
-    score = xp.where(inside, step, (low + high) / 2)
-    gap = xp.where(high - low < 1e-6, 0.0, xp.where(inside, xp.abs(found - wanted), 1.0))
+    gap = xp.maximum(xp.abs(found - wanted), xp.abs(step - score))
+    # A step that crosses most of the bracket may be one of a cycle.
+    inside = inside & ((xp.abs(step - score) < 0.7 * (high - low)) | (gap < _CLOSE))
+    score, gap = xp.where(inside, step, (low + high) / 2), xp.where(high - low < 1e-6, 0.0, xp.where(inside, gap, 1.0))
     return bounded(xp, -xp.log_ndtr(-score)), wanted, score, low, high, gap
 
 
