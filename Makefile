@@ -51,6 +51,7 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.events
 	$(BIN)/python -m benchmarks.functions
+	$(BIN)/python -m benchmarks.many_columns
 
 install-check: $(VENV)/.has-package
 	bash .ci/install-check $(BIN)/python

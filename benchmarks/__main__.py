@@ -3,8 +3,34 @@
 import os
 import platform
 
-from benchmarks import analysis, mle, one_column, phases, release, scaling, series, startup, tails, throughput, treaties
+from benchmarks import (
+    analysis,
+    mle,
+    one_column,
+    phases,
+    release,
+    scaling,
+    series,
+    startup,
+    tails,
+    throughput,
+    treaties,
+    vines,
+)
 
 print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-for module in (throughput, phases, tails, one_column, series, treaties, scaling, analysis, startup, release, mle):
+for module in (
+    throughput,
+    phases,
+    tails,
+    one_column,
+    vines,
+    series,
+    treaties,
+    scaling,
+    analysis,
+    startup,
+    release,
+    mle,
+):
     print(f"## {module.__doc__.splitlines()[0]}\n", *module.run(), "", sep="\n", flush=True)

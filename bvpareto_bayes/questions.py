@@ -28,6 +28,11 @@ class Question(NamedTuple):
     arguments: tuple[str, ...] = ()
     takes: tuple[str, ...] = ()
 
+    @property
+    def takes_seed(self) -> bool:
+        """A probability that is simulated needs none: its points are fixed."""
+        return set(_SIMULATED) <= set(self.takes)
+
 
 _OF_SOME = ("columns",)
 _SIMULATED = ("given", "draws", "simulations")

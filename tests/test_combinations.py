@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import bvpareto_bayes as bv
+from benchmarks.many_laws import logistic
 from bvpareto_bayes.errors import OptionError, collected
 
 CHOICES = {
-    "columns": (1, 2),
+    "columns": (1, 2, 5),
     "margins": ("stepped", "gpd", "gev"),
     "records": ("exact", "caps", "entry", "gaps"),
     "covariates": (None, "z", "date"),
@@ -19,6 +20,7 @@ CHOICES = {
 REFUSED = {
     ("gev", "series"): "one maximum a year",
     ("entry", "series", 2): "neither entry points",
+    ("entry", "series", 5): "neither entry points",
 }
 """The choices that do not go together, and what the refusal says."""
 
@@ -34,9 +36,9 @@ def covering():
 
 
 def arguments(columns, margins, records, covariates, dates):
-    rng, rows, names = np.random.default_rng(1), 150 if margins == "gev" else 1200, ["a", "b"][:columns]
-    x = bv.distribution("logistic", xi=0.1, tau=0.3).rvs(rows * 10, rng).reshape(rows, 10, 2)
-    data = pd.DataFrame(x.max(axis=1) if margins == "gev" else x[:, 0], columns=["a", "b"])
+    rng, rows, names = np.random.default_rng(1), 150 if margins == "gev" else 1200, list("abcde")[:columns]
+    x = 10 * (logistic(0.3).chances(rows * 10, 5, rng) ** -0.1 - 1).reshape(rows, 10, 5)
+    data = pd.DataFrame(x.max(axis=1) if margins == "gev" else x[:, 0], columns=list("abcde"))
     data = data.assign(
         z=rng.normal(size=rows), date=pd.date_range("1870", periods=rows, freq="YS" if rows < 200 else "W")
     )

@@ -28,7 +28,7 @@ from bvpareto_bayes.support.types import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 4
+FORMAT = 5
 """The latest. A result is marked with the earliest that can hold it, so that older releases open what they can."""
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
@@ -49,12 +49,10 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     specification, sample = {"family": model.name} | model.stored(), model.sample
     earliest = specification.pop("format", 1 if sample.is_plain and sample.floor is None and not sample.kinds else 2)
     if sample.selected is not None:
-        earliest, specification = (
-            4,
-            specification | {"selected": sample.selected, "series_length": sample.series_length},
-        )
+        earliest = max(earliest, 4)
+        specification |= {"selected": sample.selected, "series_length": sample.series_length}
     if sample.calendar is not None:
-        earliest, specification = 4, specification | {"calendar": sample.calendar._asdict()}
+        earliest, specification = max(earliest, 4), specification | {"calendar": sample.calendar._asdict()}
     if len(names := [each.name for each in model.alternatives()]) > 1:
         specification["families"] = names
     if model.terms:

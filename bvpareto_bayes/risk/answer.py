@@ -16,7 +16,7 @@ from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
-_APART = 3
+_APART, _SLIGHT = 3, 0.02
 PREMIUM = "Its reinstatement premium, as a share of the base premium"
 
 
@@ -218,7 +218,7 @@ def simulated(found: Answer, error: float) -> Answer:
     spread, against = np.median(np.abs(finite - middle)) / 0.6745, "the posterior's own"
     if len(finite) == 1:
         spread, against = 0.06 * abs(middle), "6% of the answer"
-    if error > spread / 3:
+    if error > max(spread / 3, _SLIGHT * abs(middle)):
         warn(f"{found.name}: {note} That is over a third of {against}. Raise simulations.", ConvergenceWarning)
     return replace(found, simulation_error=error, notes=(*found.notes, note))
 

@@ -87,7 +87,7 @@ def ask(
     for asked in usual_questions(fitted) if questions is None else checked(questions):
         (question, arguments), notes = parsed(asked), Noted(asked).notes
         name = arguments.pop("name", None)
-        arguments |= {"random_seed": seed} if "simulations" in question.takes else {}
+        arguments |= {"random_seed": seed} if question.takes_seed else {}
         arguments |= {"prob": prob} if "return_curve" in asked else {}
         answers = _FUNCTIONS[question.function](fitted, **arguments)
         if isinstance(answers, pd.DataFrame):

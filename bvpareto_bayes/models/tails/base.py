@@ -170,6 +170,7 @@ class TailModel(TailProblem, Model):
     def of_rows(self, rows: np.ndarray) -> Self:
         some = replace(self, sample=self.sample.take(rows), weights=None)
         vars(some)["ranks"] = self.ranks  # A value below its threshold ranks among those of all the rows.
+        vars(some).update({"_below": self._below} if LEVEL in self.terms.derived else {})
         return some
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":

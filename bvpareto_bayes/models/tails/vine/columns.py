@@ -21,12 +21,12 @@ _DIRECTIONS, _SMALL = 3, 0.3
 _NARROW = 0.1
 """A record that is narrower in normal score counts as its midpoint."""
 
-_COMMON = 0.3
+_COMMON = 0.6
 """The share of the variance of a tail's far end that all columns have in common. They share a prior and a form, which
 err alike; taken as independent, those errors would seem to cancel in a sum."""
 
-_TOGETHER = 250
-"""The draws that are matched at once."""
+_TOGETHER = 128
+"""The most draws that are matched at once."""
 
 
 def _whitened(x: np.ndarray) -> np.ndarray:
@@ -103,14 +103,22 @@ class Fitted:
             typical[:, -1] / max(np.linalg.norm(typical[:, -1]), 1e-300),
         )
 
-    def matched(self, errors: np.ndarray, common: np.ndarray, rng: np.random.Generator) -> Values:
-        """The draws, in the order that brings their scores nearest to these, with the error ``common`` to all columns."""
+    def matched(self, errors: np.ndarray, common: np.ndarray) -> Values:
+        """The draws, in the order that brings their scores nearest to these and to the error ``common`` to all."""
         from scipy.optimize import linear_sum_assignment
 
         errors = errors + np.outer((np.sqrt(1 - _COMMON) - 1) * errors @ self.far + np.sqrt(_COMMON) * common, self.far)
-        order, wanted = rng.permutation(len(errors)), errors @ self.stress
-        for part in np.array_split(np.arange(len(errors)), -(-len(errors) // _TOGETHER)):
-            own = self.scores[order[part]]
-            costs = np.sum(own @ self.stress * own, axis=1) / 2 - wanted[part] @ own.T
-            order[part] = order[part][linear_sum_assignment(costs)[1]]
+        order, axes = np.empty(len(errors), dtype=int), np.linalg.eigh(self.stress)[1][:, ::-1]
+        for part, own in zip(_alike(errors @ axes), _alike(self.scores @ axes), strict=True):
+            scores = self.scores[own]
+            costs = np.sum(scores @ self.stress * scores, axis=1) / 2 - errors[part] @ self.stress @ scores.T
+            order[part] = own[linear_sum_assignment(costs)[1]]
         return {name: x[order] for name, x in self.values.items()}
+
+
+def _alike(points: np.ndarray) -> list[np.ndarray]:
+    """Small sets of neighbours, by halving along one axis after another."""
+    parts = [np.arange(len(points))]
+    for k in range(int(np.ceil(np.log2(len(points) / _TOGETHER)))):
+        parts = [half for own in parts for half in np.array_split(own[np.argsort(points[own, k % 3])], 2)]
+    return parts

@@ -109,7 +109,7 @@ class VineModel(TailModel):
         copula = self.copula
         vine = {"edges": copula.structure.edges, "dependent": copula.structure.dependent, "choices": copula.choices}
         return super().stored() | {
-            "format": 4,
+            "format": 5,
             "margins": self.margin.name,
             "vine": vine | {"selection": copula.selection},
         }

@@ -88,7 +88,7 @@ def staged(
         of_columns = [np.pad(each.influences, ((0, len(of_edges) - len(rows)), (0, 0))) for each in fits]
         errors = _errors(np.hstack([*of_columns, of_edges]), settings.chains * settings.draws, rng)
         *parts, last = np.split(errors, np.cumsum([each.shape[1] for each in of_columns]), axis=1)
-        common, matching = rng.standard_normal(len(errors)), zip(fits, parts, rng.spawn(len(fits)), strict=True)
-        values = list(threaded(lambda job: job[0].matched(job[1], common, job[2]), matching, "Joining the draws"))
+        common, matching = rng.standard_normal(len(errors)), zip(fits, parts, strict=True)
+        values = list(threaded(lambda job: job[0].matched(job[1], common), matching, "Joining the draws"))
     found = [values[k] for k in np.argsort(order)]
     return Staged(found, grown.structure, *grown.draws(last, rng), selection, next(filter(None, troubles), ""))
