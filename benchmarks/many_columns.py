@@ -57,5 +57,28 @@ def run(samples: int = SAMPLES) -> list[str]:
     return lines
 
 
+def censored() -> list[str]:
+    """What censoring the columns between an edge's would do: pyvinecopulib's estimate, from many Gaussian rows."""
+    import pyvinecopulib as pv
+
+    from benchmarks import vine_peer
+
+    law, lines = (
+        gaussian(0.7, 0.7),
+        ["| Columns | All exceed 1 in 100, over the truth | Ours |", "| ---: | ---: | ---: |"],
+    )
+    for columns in COLUMNS:
+        chances = law.chances(20_000, columns, np.random.default_rng(0))
+        controls = pv.FitControlsVinecop(family_set=[pv.BicopFamily.gaussian], num_threads=2)
+        vine = pv.Vinecop.from_data(vine_peer.censored(1 - chances, 0.9), controls=controls, var_types=["d"] * columns)
+        vine.var_types = ["c"] * columns
+        correlations = np.corrcoef(stats.norm.ppf(vine.simulate(200_000, seeds=[1])).T)
+        theirs = stats.multivariate_normal.cdf([stats.norm.ppf(0.01)] * columns, cov=correlations, abseps=1e-9)
+        idata = bv.fit(-np.log(chances), "gaussian", threshold_quantile=0.9, random_seed=1, progressbar=False)
+        ours, truth = bv.risk.joint_exceedance(idata, [np.log(100)] * columns).median, law.all_beyond(0.01, columns)
+        lines.append(f"| {columns} | {theirs / truth:.2f} | {ours / truth:.2f} |")
+    return lines
+
+
 if __name__ == "__main__":
-    print(*run(*map(int, sys.argv[1:])), sep="\n")
+    print(*(censored() if sys.argv[1:] == ["censored"] else run(*map(int, sys.argv[1:]))), sep="\n")
