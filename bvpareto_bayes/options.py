@@ -2,11 +2,11 @@
 
 import datetime
 import functools
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
 
 from bvpareto_bayes.errors import unknown
+from bvpareto_bayes.support.docstrings import SHARED, entry
 from bvpareto_bayes.support.types import Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
 Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "span", "switch"]
@@ -25,6 +25,8 @@ class Option(NamedTuple):
         The words that may stand in place of numbers.
     aliases
         Its flags besides the one made of its name.
+    python, shell
+        What the help adds in each: how to write the value.
     """
 
     help: str
@@ -34,10 +36,13 @@ class Option(NamedTuple):
     metavar: str | None = None
     words: tuple[str, ...] = ()
     aliases: tuple[str, ...] = ()
+    python: str = ""
+    shell: str = ""
 
 
-def _per_value(help: str, other: str) -> Option:
-    return Option(help, "pairs", "data", metavar=f"COLUMN={other}")
+def _per_value(help: str, other: str, example: str) -> Option:
+    python = f"Write ``{example}``, which names another column of the table; or give an array shaped like the data."
+    return Option(help, "pairs", "data", metavar=f"COLUMN={other}", python=python)
 
 
 class RecordOptions(TypedDict, total=False):
@@ -46,14 +51,16 @@ class RecordOptions(TypedDict, total=False):
     censored: Annotated[
         "PerValue | None",
         _per_value(
-            "Right-censoring: true where the value is only known to be larger. A flag column for each column, or "
-            "flags shaped like the data.",
+            "Caps, or right-censoring: true where the value is only known to be larger.",
             "FLAG",
+            '{"loss": "capped"}',
         ),
     ]
     event: Annotated[
         "PerValue | None",
-        _per_value("The opposite of censored: true where the value was seen, as in R's Surv.", "FLAG"),
+        _per_value(
+            "The opposite of censored: true where the value was seen, as in R's Surv.", "FLAG", '{"months": "died"}'
+        ),
     ]
     left_censored: Annotated[
         "PerValue | None",
@@ -61,6 +68,7 @@ class RecordOptions(TypedDict, total=False):
             "A detection limit: true where the value is at most the recorded one. '<' takes cells such as <5 for that, "
             "as '>' does in censored.",
             "FLAG",
+            '{"lead": "undetected"}',
         ),
     ]
     upper: Annotated[
@@ -69,6 +77,7 @@ class RecordOptions(TypedDict, total=False):
             "Intervals: the value is above the recorded one, and at most this. Equal ends are exact, and an infinite "
             "or empty one is right-censored.",
             "UPPER",
+            '{"low": "high"}',
         ),
     ]
     truncated: Annotated[
@@ -76,6 +85,7 @@ class RecordOptions(TypedDict, total=False):
         _per_value(
             "A deductible, or late entry: the row was recorded only because its value exceeded this number or column.",
             "ENTRY",
+            '{"loss": "deductible"}',
         ),
     ]
     stop_after: Annotated[
@@ -201,6 +211,7 @@ class DataOptions(RecordOptions, total=False):
             "pairs",
             "data",
             metavar="[COLUMN=]CODE",
+            python='Write ``[-999, "MM"]``, or ``{"height": 99}``.',
         ),
     ]
     loc: Annotated[
@@ -243,6 +254,7 @@ class DataOptions(RecordOptions, total=False):
             "pairs",
             "model",
             metavar="[PARAMETER=]FORMULA",
+            python='For those, write ``{"sigma": "year", "tau": "region"}``.',
         ),
     ]
     read_options: Annotated[Mapping[str, Any] | None, Option("For a path: the keyword arguments of read_table.", None)]
@@ -252,11 +264,12 @@ class PriorOptions(TypedDict, total=False):
     priors: Annotated[
         "PriorChoices | None",
         Option(
-            "For each parameter, one prior for all its components, or one for each: like 'alpha=Gamma(shape=2, "
-            "rate=0.5)'. In Python, anything in bv.priors or any pm.X.dist(...).",
+            "For each parameter, one prior for all its components, or one for each.",
             "pairs",
             metavar="NAME=PRIOR",
             aliases=("--prior",),
+            python='Write ``{"xi": bv.priors.Normal(0.2, 0.1)}``. Any ``pm.X.dist(...)`` will do too, more slowly.',
+            shell="Write 'alpha=Gamma(shape=2, rate=0.5)'.",
         ),
     ]
 
@@ -264,9 +277,9 @@ class PriorOptions(TypedDict, total=False):
 class RunOptions(TypedDict, total=False):
     """How any long job runs."""
 
-    cores: Annotated[int | None, Option("By default, all. The result does not depend on it.", "integer", metavar="N")]
-    random_seed: Annotated["Seed", Option("Repeats a run exactly.", "integer", metavar="N", aliases=("--seed",))]
-    progressbar: Annotated[bool, Option("Shown on long runs.", "switch", default=True)]
+    cores: Annotated[int | None, Option(SHARED["cores"], "integer", metavar="N")]
+    random_seed: Annotated["Seed", Option(SHARED["random_seed"], "integer", metavar="N", aliases=("--seed",))]
+    progressbar: Annotated[bool, Option(SHARED["progressbar"], "switch", default=True)]
 
 
 class SamplerOptions(RunOptions, total=False):
@@ -357,9 +370,16 @@ class MleLifetimeOptions(RecordOptions, EstimatorOptions, total=False):
     """Of an estimate from vectors of lifetimes."""
 
 
+_COMMONEST = (
+    *("columns", "time", "run_length", "years", "threshold", "threshold_quantile", "margins", "covariates"),
+    *("censored", "truncated", "missing", "na_values", "priors", "random_seed", "draws"),
+)
+
+
 def declared(record: type) -> dict[str, Option]:
-    """The options of one of the records above."""
-    return {name: hint.__metadata__[0] for name, hint in record.__annotations__.items()}
+    """The options of one of the records above, the commonest first."""
+    hints = record.__annotations__
+    return {name: hints[name].__metadata__[0] for name in (*_COMMONEST, *hints) if name in hints}
 
 
 def chosen(record: type, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -400,9 +420,7 @@ def takes(record: type) -> Callable[[Callable[_Arguments, _Result]], Callable[_A
                 raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
             return function(*args, **kwargs)
 
-        entries = (
-            f"{name}\n{textwrap.indent(textwrap.fill(option.help, 110), '    ')}" for name, option in options.items()
-        )
+        entries = (entry(name, f"{option.help} {option.python}") for name, option in options.items())
         checked.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(entries))
         checked.__signature__ = signature  # type: ignore[attr-defined]
         return checked

@@ -13,6 +13,7 @@ from bvpareto_bayes.analysis.leave_one_out import leave_one_out
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Posterior, Seed
 
@@ -23,6 +24,7 @@ _SLIGHT = 0.05
 """A row with a smaller part in ``p_loo`` has weights that hardly vary, and their shape is free of scale."""
 
 
+@documented()
 def compare(
     fits: Mapping[str, Posterior],
     *,
@@ -43,8 +45,6 @@ def compare(
     subsample
         About how many rows LOO takes in full, to correct a cheap guess for each of the others. By default all of up
         to 2,000 rows, and 1,000 of more.
-    random_seed, cores, progressbar
-        As in `fit`. The seed is for the evidence and the subsample.
 
     Returns
     -------
@@ -59,6 +59,13 @@ def compare(
     ------
     MethodError
         If the fits are of different rows or on different measures, or an evidence is needed that does not exist.
+
+    Examples
+    --------
+    >>> x = bv.distribution("logistic", xi=0.2, tau=0.5).rvs(1000, random_state=1)
+    >>> fits = {name: bv.fit(x, name, random_seed=1) for name in ("frank", "logistic")}
+    >>> bv.compare(fits, method="evidence", random_seed=1).index.tolist()
+    ['logistic', 'frank']
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)

@@ -18,6 +18,7 @@ from bvpareto_bayes.samplers.importance import Weights, fit_proposal, weigh
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.limits import MAX_DRAWS
 from bvpareto_bayes.support.threads import allowed_cores, threaded
 from bvpareto_bayes.support.types import Posterior, Seed
@@ -89,6 +90,7 @@ def _gauge(model: Model, values: Values) -> np.ndarray:
     return unbounded(parameter.support, values[name].reshape(len(values[name]), -1))[0]
 
 
+@documented()
 def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = None) -> Evidence:
     """The log of the data's probability (or density) under a result's model and priors.
 
@@ -100,14 +102,18 @@ def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = N
         A result from `fit`, `fit_lomax` or `load`, with proper priors from `bvpareto_bayes.priors`.
     draws
         The number of importance draws.
-    random_seed
-        As in `fit`.
 
     Returns
     -------
     Evidence
         A float with the attributes ``error``, ``ess`` and ``pareto_k``. Use `compare` to set two side by side: it
         checks that they are densities of the same rows, with respect to the same measure.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.log_evidence(idata, random_seed=1).error < 0.05
+    True
     """
     fitted, draws = Fitted.of_posterior(idata), whole_number("draws", draws, 1000, MAX_DRAWS)
     if reason := lacks_evidence(fitted.model):
@@ -150,6 +156,18 @@ def model_probabilities(idata: Posterior) -> "pd.Series | pd.DataFrame":
 
     The posterior's variable ``model`` is each draw's position in this series. For a tail model of three or more
     columns it is a frame, with a row for each edge of the vine and a column for each family.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit` or `load`.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
+    >>> weights = bv.model_probabilities(idata)
+    >>> len(weights), float(weights.sum().round(6))
+    (11, 1.0)
     """
     if "edge" in results.checked_groups(idata)["posterior"].coords:
         return edge_probabilities(Fitted.of_posterior(idata))

@@ -81,6 +81,13 @@ def bayes_estimate(
     EstimateWarning
         Where the expectation does not exist, as the model's tails show or the draws suggest. The estimate is then
         NaN in the first case, and unreliable in the second.
+
+    Examples
+    --------
+    >>> x = bv.distribution("marshall-olkin", alpha=[1, 2, 2]).rvs(20_000, random_state=1)
+    >>> idata = bv.fit(x, "marshall-olkin", loc=0, scale=1, random_seed=1)
+    >>> bv.bayes_estimate(idata, "linex", shape=0.5).round().tolist()
+    [1.0, 2.0, 2.0]
     """
     from scipy.special import logsumexp
 

@@ -40,6 +40,12 @@ def add_log_likelihood(idata: Posterior) -> Posterior:
     InferenceData or DataTree
         ``idata``, with a ``log_likelihood`` group over ``chain``, ``draw`` and ``row``. A rounded or censored row
         has the log probability of its cell.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.add_log_likelihood(idata)["log_likelihood"]["x"].shape
+    (4, 1000, 1500)
     """
     compat.set_group(idata, "log_likelihood", log_likelihood_group(idata))
     return idata

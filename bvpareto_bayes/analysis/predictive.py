@@ -9,10 +9,12 @@ from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.records.replicates import coarsened
 from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Posterior, Seed
 
 
+@documented()
 def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed: Seed = None) -> Posterior:
     """Add one replicated data set for each posterior draw to a result.
 
@@ -23,8 +25,6 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     recorded
         Record the replicates as the data were, so that the two can be compared. False gives the
         underlying values, which is what a forecast needs.
-    random_seed
-        As in `fit`.
 
     Returns
     -------
@@ -32,6 +32,12 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
         ``idata``, with a ``posterior_predictive`` group whose variable is named and shaped as the observed one. If
         the replicates are censored, coordinates named as in ``constant_data`` mark where. They exceed a threshold
         that dropped rows.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.posterior_predictive(idata, random_seed=1)["posterior_predictive"]["x"].shape
+    (4, 1000, 1500, 1)
     """
     import xarray as xr
 

@@ -83,7 +83,22 @@ def by_draw(weights: Any, posterior: "xr.Dataset") -> ArrayLike | None:
 
 
 def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) -> tuple[float, float]:
-    """The shortest interval that holds ``prob`` of the draws, or of their ``weights`` (Chen and Shao, 1999)."""
+    """The shortest interval that holds ``prob`` of the draws, or of their ``weights`` (Chen and Shao, 1999).
+
+    Parameters
+    ----------
+    draws
+        Numbers, in an array of any shape.
+    prob
+        The probability within the interval.
+    weights
+        One for each draw; by default they count alike.
+
+    Examples
+    --------
+    >>> bv.hpd([1, 2, 2, 3, 3, 3, 4, 4, 5, 40], prob=0.8)
+    (1.0, 5.0)
+    """
     if isinstance(draws, pd.Series) and isinstance(weights, pd.Series):
         weights = per_row("weights", weights, draws.index)
     elif set(getattr(draws, "dims", ())) == {"chain", "draw"} and hasattr(weights, "dims"):
@@ -120,6 +135,12 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
     weights
         Importance weights by ``(chain, draw)``, for the draws of another distribution than the one wanted. ``mcse``
         and the effective sizes then allow for them; ``r_hat`` is that of the draws themselves.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.summary(idata).loc["xi[alae]"].index[:5].tolist()
+    ['mean', 'sd', 'median', 'eti_lower', 'eti_upper']
     """
     prob, posterior = probability("prob", prob), results.checked_groups(idata)["posterior"]
     shares = checked_weights(by_draw(weights, posterior), posterior.sizes["chain"] * posterior.sizes["draw"])

@@ -20,6 +20,7 @@ from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.questions import Asked, checked
 from bvpareto_bayes.risk.asking import RECORD
 from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.progress import Progress
 from bvpareto_bayes.support.types import Column, FilePath, Seed, Table
 
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     questions: Sequence[Asked] = ()
 
 
+@documented()
 def fit_many(
     data: "Table | Sequence[Table] | Mapping[Any, Table]",
     family: str = "auto",
@@ -71,8 +73,10 @@ def fit_many(
         Where to run: on so many local cores (by default, all), on a Dask client, or at a Dask scheduler's address.
     random_seed
         Each data set's seed comes from this and its name, so the results are the same on any workers.
-    family, **options
-        As in `fit`.
+    family
+        The kind of model, such as ``"tail"``.
+    **options
+        Any other arguments of `fit`, such as ``columns``.
 
     Returns
     -------
@@ -81,6 +85,13 @@ def fit_many(
         columns of `summary`, the result's ``file``, and in ``message`` any warnings or the reason for a failure.
         With ``questions``, a row for each data set and question instead, with its ``median``, ``lower``, ``upper``,
         ``conditional`` and ``notes``.
+
+    Examples
+    --------
+    >>> questions = [{"return_level": ["shell_weight", 1000]}]
+    >>> table = bv.fit_many("abalone", "tail", by="sex", columns="shell_weight", questions=questions, cores=1)
+    >>> sorted(table["dataset"])
+    ['F', 'I', 'M']
     """
     check_options({"family": family, **options})
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)

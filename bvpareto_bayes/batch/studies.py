@@ -116,6 +116,8 @@ def study(
     sampler
         A sampler profile (a path or a mapping; ``{"mle": {}}`` is maximum likelihood), or a function like `fit`; or
         a list. All of them see the same data sets.
+    replications
+        The number of data sets for each model.
     calibrate
         Run simulation-based calibration instead: each replication draws its parameters from the prior.
     out
@@ -131,6 +133,13 @@ def study(
         As in `fit_many`.
     **options
         Arguments of `fit`, such as ``loc=0, scale=1``, in place of the specification's.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> found = bv.study(law, rows=200, replications=10, loc=0, scale=1, cores=1, random_seed=1)
+    >>> "coverage" in found.table
+    True
     """
     replications, prob = whole_number("replications", replications, 1, MAX_REPLICATIONS), probability("prob", prob)
     check_options(options)

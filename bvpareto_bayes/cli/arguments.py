@@ -35,7 +35,7 @@ def add_flags(group: Flags, record: type | dict[str, Option], without: type | No
         rules: dict[str, Any] = {
             "dest": name,
             "default": option.default,
-            "help": option.help.replace("%", "%%") + shown,
+            "help": f"{option.help} {option.shell}".rstrip().replace("%", "%%") + shown,
         }
         if option.form == "switch":
             rules["action"] = argparse.BooleanOptionalAction if option.default else "store_true"

@@ -26,12 +26,19 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
+    name
+        ``"loss_alae"``, ``"abalone"``, ``"retinopathy"``, ``"bladder"`` or ``"estuary"``.
     name : str
         One of `NAMES`.
 
     Returns
     -------
     pandas.DataFrame
+
+    Examples
+    --------
+    >>> bv.datasets.load("bladder").shape
+    (128, 2)
     """
     if name not in NAMES:
         raise unknown("data set", name, NAMES)
@@ -50,6 +57,11 @@ def loss_alae() -> pd.DataFrame:
     -------
     pandas.DataFrame
         The indemnity ``loss``, the expense ``alae``, and ``capped``: 1 for the 34 losses cut at the policy limit.
+
+    Examples
+    --------
+    >>> bv.datasets.loss_alae().columns[:3].tolist()
+    ['loss', 'alae', 'capped']
     """
     return load("loss_alae")
 
@@ -63,6 +75,11 @@ def abalone() -> pd.DataFrame:
     -------
     pandas.DataFrame
         ``sex``, ``length``, ``diameter``, ``height``, four weights and ``rings``.
+
+    Examples
+    --------
+    >>> bv.datasets.abalone().columns[:3].tolist()
+    ['sex', 'length', 'diameter']
     """
     return load("abalone")
 
@@ -76,6 +93,11 @@ def retinopathy() -> pd.DataFrame:
     -------
     pandas.DataFrame
         The times ``treated`` and ``untreated``, and the flags ``treated_censored`` and ``untreated_censored``.
+
+    Examples
+    --------
+    >>> bv.datasets.retinopathy().columns[:3].tolist()
+    ['treated', 'untreated', 'treated_censored']
     """
     return load("retinopathy")
 
@@ -89,6 +111,11 @@ def bladder() -> pd.DataFrame:
     -------
     pandas.DataFrame
         ``months``, and ``group``: the two samples of Asar and Arabi Belaghi (2019), Table 2.
+
+    Examples
+    --------
+    >>> bv.datasets.bladder().columns[:3].tolist()
+    ['months', 'group']
     """
     return load("bladder")
 
@@ -102,5 +129,10 @@ def estuary() -> pd.DataFrame:
     -------
     pandas.DataFrame
         The ``date``; ``rain``, in millimetres; and ``surge``, in metres, which is missing for four of the years.
+
+    Examples
+    --------
+    >>> bv.datasets.estuary().columns[:3].tolist()
+    ['date', 'rain', 'surge']
     """
     return load("estuary")

@@ -51,6 +51,14 @@ def distribution(
         Besides ``tau``: ``"student"`` takes its degrees of freedom, the asymmetric logistics take ``contrast`` and
         ``balance``, and ``"mixture"`` takes ``contrast`` and ``share``. By default ``df`` is 4, and
         the others 0.5.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> float(law.sf([1, 1]).round(4))
+    0.0312
+    >>> law.rvs(500, random_state=1).shape
+    (500, 2)
     """
     given = {
         "alpha": alpha,

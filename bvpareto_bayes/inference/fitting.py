@@ -36,21 +36,30 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
     Parameters
     ----------
     data
-        An array, a series, a data frame, the path of a table, or the name of a bundled data set.
+        A data frame, an array or a series; the path of a CSV, Excel or Parquet file; or a bundled data set's name.
     family
-        ``"marshall-olkin"``, ``"block-basu"``, ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` or
-        ``"burr3"``. ``"auto"`` takes the first where the data have a tie line, else the second, and says which.
-        For the extremes of all rows, ``"tail"``: the average by evidence of ``"logistic"``, ``"mardia"``,
-        ``"gaussian"``, ``"inverted-logistic"``, ``"frank"``, ``"clayton"``, ``"student"``, ``"husler-reiss"``,
-        ``"mixture"``, ``"asymmetric-logistic"`` and ``"inverted-asymmetric-logistic"``. Each can be fitted alone.
-        Of one column, ``"tail"`` is that column's margin alone. Events from `decluster`, or from
-        ``run_length``, are fitted given their selection.
+        ``"tail"`` is for return levels, joint extremes and layers, of 1 to 50 columns. It weighs these kinds of
+        dependence, each of which can be named instead: ``"logistic"``, ``"mardia"``, ``"gaussian"``,
+        ``"inverted-logistic"``, ``"frank"``, ``"clayton"``, ``"student"``, ``"husler-reiss"``, ``"mixture"``,
+        ``"asymmetric-logistic"`` and ``"inverted-asymmetric-logistic"``.
+
+        The shock families are for columns that one event can end together: ``"marshall-olkin"``, ``"block-basu"``,
+        ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` and ``"burr3"``. ``"auto"`` takes the first of
+        those if some rows tie, else the second, and says which.
+
+        ``"lomax"`` is for separate samples of lifetimes, with ``columns=[time, group]``.
     {options}
 
     Returns
     -------
     InferenceData or DataTree
         ArviZ's container. It holds the data and the specification too, so that it can be analysed after `load`.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
+    >>> round(bv.risk.return_level(idata, "loss", 100).median, -5)
+    600000.0
     """
     return as_result(fit_groups(data, family, **options))
 
@@ -98,6 +107,18 @@ def build_model(data: Table, family: str = "auto", **options: Unpack[ModelOption
 
     Where its likelihood is not smooth, ``pm.sample`` picks a slice sampler of this package in place of NUTS.
     A tail with the parameter ``body`` can take many minutes to compile here; `fit` uses the kernel instead.
+
+    Parameters
+    ----------
+    data, family
+        The data and the kind of model, as `fit` takes them.
+    {options}
+
+    Examples
+    --------
+    >>> model = bv.build_model("loss_alae", "logistic", columns=["loss", "alae"], threshold_quantile=0.8, resolution=0)
+    >>> sorted(variable.name for variable in model.free_RVs)
+    ['sigma', 'tau', 'xi', 'zeta']
     """
     model = prepare(data, family, options)
     from bvpareto_bayes.inference.through_pymc import model_of

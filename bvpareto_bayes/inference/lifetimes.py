@@ -28,6 +28,13 @@ def fit_lomax(time: ArrayLike, group: ArrayLike | None = None, **options: Unpack
     -------
     InferenceData or DataTree
         With ``alpha``, ``beta`` and ``sigma = 1 / beta`` over the dimension ``group``.
+
+    Examples
+    --------
+    >>> bladder = bv.datasets.bladder()
+    >>> idata = bv.fit_lomax(bladder["months"], bladder["group"], stop_after=100, random_seed=1)
+    >>> bv.summary(idata).index[:2].tolist()
+    ['alpha[X]', 'alpha[Y]']
     """
     settings, model = Settings.of(**options), LomaxModel.of(*take_lifetimes(time, group, options), options)
     return fitting.as_result(fitting.solve(model.with_priors(options.get("priors")), settings))
@@ -42,13 +49,19 @@ def mle_lomax(
     Parameters
     ----------
     time, group
-        As in `fit_lomax`.
+        Each unit's time, and the label of its sample. Without ``group`` there is one sample.
     {options}
 
     Returns
     -------
     MaximumLikelihood
         With ``alpha``, ``beta`` and ``sigma = 1 / beta`` for each group; NaN for a group that has no maximum.
+
+    Examples
+    --------
+    >>> times = bv.distribution("lomax", alpha=[2], beta=[1]).marginal(0).ppf([i / 200 for i in range(1, 200)])
+    >>> bv.mle_lomax(times).status
+    'converged'
     """
     plan = maximum_likelihood.plan(registry.model_class("lomax"), options)
     return maximum_likelihood.solve(LomaxModel.of(*take_lifetimes(time, group, options), options), *plan)

@@ -174,7 +174,7 @@ def mle(data: Table, family: str = "auto", **options: Unpack[MleOptions]) -> Max
     Parameters
     ----------
     data, family
-        As in `fit`.
+        The data and the kind of model, as `fit` takes them. A tail may have one or two columns.
     {options}
 
     Returns
@@ -182,6 +182,12 @@ def mle(data: Table, family: str = "auto", **options: Unpack[MleOptions]) -> Max
     MaximumLikelihood
         With ``params``, ``loglik``, ``status``, ``notes``, ``summary()`` and ``confint()``. Any status but
         ``"converged"`` also comes as a warning.
+
+    Examples
+    --------
+    >>> x = bv.distribution("marshall-olkin", alpha=[1, 2, 2]).rvs(20_000, random_state=1)
+    >>> bv.mle(x, "marshall-olkin", loc=0, scale=1).params["alpha"].round(1)
+    array([1., 2., 2.])
     """
     method, stopping = plan(registry.model_class(family), options)
     return solve(prepare(data, family, options), method, stopping)

@@ -13,7 +13,20 @@ _UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
 def save(idata: Posterior, path: FilePath) -> None:
-    """Write a result to ``path`` as NetCDF. A failure leaves any file already there untouched."""
+    """Write a result to ``path`` as NetCDF. A failure leaves any file already there untouched.
+
+    Parameters
+    ----------
+    idata
+        A result from `fit`. It holds the data, so share the file as you would them.
+    path
+        The file to write, such as ``"claims.nc"``.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.save(idata, "alae.nc")
+    """
     import xarray as xr
 
     groups = results.checked_groups(idata)
@@ -49,6 +62,19 @@ def read_groups(path: FilePath) -> compat.Groups:
 
 
 def load(path: FilePath) -> Posterior:
-    """Read a result written by `save`, by this or any earlier release."""
+    """Read a result written by `save`, by this or any earlier release.
+
+    Parameters
+    ----------
+    path
+        The file to read.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.save(idata, "alae.nc")
+    >>> bv.load("alae.nc").attrs["family"]
+    'tail'
+    """
     groups = read_groups(path)
     return compat.container(groups, groups.pop("/").attrs)

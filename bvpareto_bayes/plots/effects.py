@@ -21,6 +21,7 @@ from bvpareto_bayes.support.arguments import probability
 _POINTS, _DRAWS = 25, 500
 
 
+@style.plot
 def effect(
     idata: Result,
     covariate: str,
@@ -43,10 +44,11 @@ def effect(
         A function of `bvpareto_bayes.risk` and its arguments, such as ``bv.risk.quantile, "loss", 0.99``.
     at
         The other covariates. One that is left out is at its median, or its commonest level.
-    prob
-        The probability within the band.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples
+    --------
+    >>> idata = bv.fit("abalone", "tail", columns="shell_weight", covariates="rings", resolution=0, random_seed=1)
+    >>> ax = bv.plots.effect(idata, "rings", bv.risk.quantile, "shell_weight", 0.99)
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     (model, law), sample = with_terms(fitted, "This plot"), fitted.sample

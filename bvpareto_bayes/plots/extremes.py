@@ -130,6 +130,7 @@ def _reach(prob: float) -> np.ndarray:
     return ndtri([(1 - prob) / 2, 0.5, (1 + prob) / 2])[:, None]
 
 
+@style.plot
 @np.errstate(all="ignore")
 def mean_residual_life(
     data: "Source | Table", column: "Column | None" = None, *, prob: float = 0.95, ax: "Axes | None" = None
@@ -140,12 +141,10 @@ def mean_residual_life(
     ----------
     data
         A table or a vector; or a posterior, an estimate or a frozen distribution. Censored values count as recorded.
-    column
-        By name or position; by default the first.
-    prob
-        The probability within each interval and band.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples
+    --------
+    >>> ax = bv.plots.mean_residual_life(bv.datasets.loss_alae(), "alae")
     """
     shown, prob = _Shown.of(data, column, 1), probability("prob", prob)
     levels, ax = shown.thresholds(), style.axes(ax)
@@ -165,6 +164,7 @@ def mean_residual_life(
     return shown.finish(ax, "Mean residual life", f"threshold of {shown.names[0]}", "mean excess", "upper left")
 
 
+@style.plot
 def parameter_stability(
     data: "Source | Table",
     column: "Column | None" = None,
@@ -175,8 +175,16 @@ def parameter_stability(
 ) -> Axes:
     """A generalised Pareto fit above each threshold, with bootstrap intervals. Above one that will do, it stays level.
 
-    Given a fit, it draws the fitted shape along the tail too. ``parameter`` is the shape ``"xi"``, or ``"sigma"`` for
-    the modified scale ``sigma - xi * threshold``. The other arguments are those of `mean_residual_life`.
+    Given a fit, it draws the fitted shape along the tail too.
+
+    Parameters
+    ----------
+    parameter
+        The shape ``"xi"``, or ``"sigma"`` for the modified scale ``sigma - xi * threshold``.
+
+    Examples
+    --------
+    >>> ax = bv.plots.parameter_stability(bv.datasets.loss_alae(), "alae")
     """
     shown, prob = _Shown.of(data, column, 1), probability("prob", prob)
     if parameter not in ("xi", "sigma"):
@@ -197,6 +205,7 @@ def parameter_stability(
     return shown.finish(ax, "Parameter stability", f"threshold of {shown.names[0]}", label)
 
 
+@style.plot
 @np.errstate(all="ignore")
 def return_levels(
     data: "Source | Table",
@@ -208,8 +217,12 @@ def return_levels(
 ) -> Axes:
     """The level that is exceeded once in each period, out to ten times the record's length, and at least 1,000.
 
-    The period is in years if the fit knows them, and else in rows. ``rate`` is as in `risk.return_level`. The other
-    arguments are those of `mean_residual_life`.
+    The period is in years if the fit knows them, and else in rows.
+
+    Examples
+    --------
+    >>> idata = bv.fit("estuary", "tail", columns="rain", time="date", run_length="3D", random_seed=1)
+    >>> ax = bv.plots.return_levels(idata, "rain")
     """
     shown, prob = _Shown.of(data, column, 1, one_scale=False, fewest=_FEWEST), probability("prob", prob)
     own = rate_of(shown.fitted, rate) if shown.fitted else None
@@ -271,6 +284,7 @@ def _dependence(data: "Source | Table", columns: "Columns | None", prob: float, 
     return shown.finish(ax, f"{name.capitalize()} of {' and '.join(shown.names)}", "quantile", name)
 
 
+@style.plot
 def chi(
     data: "Source | Table", *, columns: "Columns | None" = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> Axes:
@@ -278,21 +292,30 @@ def chi(
 
     It tends to the chance that one column is extreme when the other is: zero if they are independent in the limit.
     For an average, dotted lines are the heaviest of the families that the data allow.
-    ``columns`` are two, by default the first two. The other arguments are those of `mean_residual_life`.
+
+    Examples
+    --------
+    >>> ax = bv.plots.chi(bv.datasets.loss_alae(), columns=["loss", "alae"])
     """
     return _dependence(data, columns, prob, ax, bar=False)
 
 
+@style.plot
 def chi_bar(
     data: "Source | Table", *, columns: "Columns | None" = None, prob: float = 0.95, ax: "Axes | None" = None
 ) -> Axes:
-    """``2 log(1 - q) / log P(both exceed their q quantiles) - 1``, with the arguments of `chi`.
+    """``2 log(1 - q) / log P(both exceed their q quantiles) - 1``.
 
     It tends to 1 if the columns are dependent in the limit, and else says how much dependence is left on the way.
+
+    Examples
+    --------
+    >>> ax = bv.plots.chi_bar(bv.datasets.loss_alae(), columns=["loss", "alae"])
     """
     return _dependence(data, columns, prob, ax, bar=True)
 
 
+@style.plot
 @np.errstate(all="ignore")
 def joint_exceedance_curves(
     data: "Source | Table",
@@ -304,7 +327,15 @@ def joint_exceedance_curves(
 ) -> Axes:
     """The pairs of levels that are both exceeded with each of the ``probabilities``: the model's, or the data's own.
 
-    The other arguments are those of `chi`.
+    Parameters
+    ----------
+    probabilities
+        One for each curve.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
+    >>> ax = bv.plots.joint_exceedance_curves(idata, [0.01, 0.001])
     """
     shown, prob = _Shown.of(data, columns, 2, one_scale=False), probability("prob", prob)
     chances = sorted({probability("probabilities", p) for p in np.ravel(probabilities)}, reverse=True)

@@ -97,22 +97,52 @@ class _Heights(NamedTuple):
         return style.finish(ax, self.fitted, self.title, first, second, legend)
 
 
+@style.plot
 def density(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
-    """Contours of the posterior mean density, over the bulk of the data. The arguments are those of `data`."""
+    """Contours of the posterior mean density, over the bulk of the data.
+
+    Parameters
+    ----------
+    ax
+        Three-dimensional Matplotlib axes; by default those of a new figure. They are returned.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> ax = bv.plots.density(law)
+    """
     return _Heights.of(idata, columns).contours(style.axes(ax))
 
 
+@style.plot
 def surface(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
-    """The posterior mean density as a surface. The arguments are those of `data`, but ``ax`` must be 3D."""
+    """The posterior mean density as a surface.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> ax = bv.plots.surface(law)
+    """
     return _Heights.of(idata, columns).surface(style.axes(ax, "3d"))
 
 
+@style.plot
 def densities(
     idata: Source, *, columns: "Columns | None" = None, surfaces: bool = False, ax: "Sequence[Axes] | None" = None
 ) -> tuple[Axes, Axes]:
-    """The rows' own density beside the model's, on one scale: as contours, or as ``surfaces``.
+    """The rows' own density beside the model's, on one scale.
 
-    The other arguments are those of `data`, but ``ax`` is a pair of axes, and so is the result.
+    Parameters
+    ----------
+    surfaces
+        Whether to draw surfaces in place of contours.
+    ax
+        A pair of Matplotlib axes; by default those of a new figure. They are returned.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> left, right = bv.plots.densities(law)
     """
     model, projection = _Heights.of(idata, columns), "3d" if surfaces else None
     own = model._replace(shown=_empirical(*model[:4]), title=f"Empirical {model.title.lower()}")

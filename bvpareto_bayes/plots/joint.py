@@ -99,21 +99,14 @@ def draw_rows(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
         ax.errorbar(x[kept], y[kept], half[kept, 1], half[kept, 0], label="intervals", **bars)
 
 
+@style.plot
 def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
     """The rows, with the tie line and contours of the probability that both columns are exceeded.
 
-    Parameters
-    ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    columns
-        Two columns, by name or position; by default the first two.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
+    >>> ax = bv.plots.data(idata)
     """
     (fitted, pair), ax = opened(idata, columns), style.axes(ax)
     for margin, set_scale in zip(pair, (ax.set_xscale, ax.set_yscale), strict=True):

@@ -38,6 +38,7 @@ def _own_ranks(fitted: Fitted) -> np.ndarray:
     return _ranks(np.where(fitted.sample.absent, np.nan, fitted.sample.typical))
 
 
+@style.plot
 def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes:
     """A vine's first tree, with Kendall's tau of each edge and its likeliest family.
 
@@ -47,10 +48,11 @@ def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes
     ----------
     idata
         A tail model of three or more columns.
-    prob
-        The probability within each interval.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples
+    --------
+    >>> idata = bv.fit("abalone", "gaussian", columns="whole_weight..viscera_weight", resolution=0, random_seed=1)
+    >>> ax = bv.plots.tree(idata)
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     lines, families = outline(fitted), edge_probabilities(fitted).idxmax(axis=1).tolist()
@@ -72,6 +74,7 @@ def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes
     return style.finish(ax, fitted, "First tree", f"Kendall's tau, with its {100 * prob:g}% interval", "", None)
 
 
+@style.plot
 def chi_matrix(idata: Source, *, q: float = 0.95, ax: "Axes | None" = None) -> Axes:
     """For every pair, the chance that one column exceeds its ``q`` quantile when the other does.
 
@@ -79,12 +82,13 @@ def chi_matrix(idata: Source, *, q: float = 0.95, ax: "Axes | None" = None) -> A
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
     q
         The quantile, such as 0.95.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples
+    --------
+    >>> idata = bv.fit("abalone", "gaussian", columns="whole_weight..viscera_weight", resolution=0, random_seed=1)
+    >>> ax = bv.plots.chi_matrix(idata, q=0.9)
     """
     fitted, q = Fitted.of(idata), probability("q", q)
     law, order = fitted.joint("This plot")[evenly(fitted.count, 5 * _DRAWS)], _in_order(fitted)
@@ -109,6 +113,7 @@ def chi_matrix(idata: Source, *, q: float = 0.95, ax: "Axes | None" = None) -> A
     return style.finish(ax, fitted, f"Chi at the {q:g} quantile: data above, model below", "", "", None)
 
 
+@style.plot
 @np.errstate(all="ignore")
 def given_extreme(idata: Source, column: Column = 0, *, q: float = 0.95, ax: "Axes | None" = None) -> Axes:
     """Where the other columns lie, each among its own values, in the rows in which one exceeds its ``q`` quantile.
@@ -118,14 +123,15 @@ def given_extreme(idata: Source, column: Column = 0, *, q: float = 0.95, ax: "Ax
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
     column
         The one that is extreme, by name or position.
     q
         The quantile that it exceeds. It may lie beyond the data.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Examples
+    --------
+    >>> idata = bv.fit("abalone", "gaussian", columns="whole_weight..viscera_weight", resolution=0, random_seed=1)
+    >>> ax = bv.plots.given_extreme(idata, "whole_weight", q=0.99)
     """
     from scipy.special import ndtri
 

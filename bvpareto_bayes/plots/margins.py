@@ -84,23 +84,19 @@ def _given_entry(fitted: Fitted, law: Law, margin: int, start: float, x: np.ndar
     )
 
 
+@style.plot
 def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes:
     """One column's survival function on log-log axes, where a power tail is a straight line.
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    column
-        A column or group, by name or position; by default the first.
     prob
         The posterior probability within the band at each level. The band is for the curve, not for the points.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> ax = bv.plots.survival(idata, "alae")
     """
     fitted, prob = alike(Fitted.of(idata)), probability("prob", prob)
     margin = 0 if column is None else fitted.index(column)
@@ -132,10 +128,16 @@ def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.9
     return style.finish(ax, fitted, f"Survival of {name}", label, "probability of exceeding", "lower left")
 
 
+@style.plot
 def qq(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes:
-    """One column's values against the model's quantiles, on log-log axes. The arguments are those of `survival`.
+    """One column's values against the model's quantiles, on log-log axes.
 
     The band is predictive: a replicated value of the same rank falls within it with probability ``prob``.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> ax = bv.plots.qq(idata, "alae")
     """
     from scipy.special import betaincinv
 

@@ -14,6 +14,7 @@ from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import MANY, number
 
 
+@style.plot
 def intervals(
     idata: Source, parameters: str | Sequence[str] = "alpha", *, prob: float = 0.95, ax: "Axes | None" = None
 ) -> Axes:
@@ -21,19 +22,16 @@ def intervals(
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
     parameters
         A name, or a list of names; for a tail family, the default stands for its shape ``xi``.
         They share one axis, which is logarithmic if their sizes are far apart.
     prob
         The probability within the thin interval.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
+    >>> ax = bv.plots.intervals(idata, ["xi", "tau"])
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
     values = fitted.values

@@ -76,6 +76,7 @@ def _refit(model: Model, rng: np.random.Generator) -> Fitted:
         return Fitted.of(solve(model, Settings.of(tune=500, cores=1, random_seed=rng, progressbar=False)))
 
 
+@style.plot
 def threshold_stability(
     idata: Result,
     *,
@@ -100,16 +101,11 @@ def threshold_stability(
         The columns or groups to show; by default the first six.
     steps
         The number of thresholds.
-    prob
-        The probability within each interval.
-    random_seed
-        As in `fit`.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> x = bv.distribution("marshall-olkin", alpha=[1, 2, 2]).rvs(1000, random_state=1)
+    >>> ax = bv.plots.threshold_stability(bv.fit(x, "marshall-olkin", loc=0, random_seed=1), steps=3)
     """
     fitted, prob, steps = alike(Fitted.of(idata)), probability("prob", prob), whole_number("steps", steps, 2, 50)
     margins, rng = fitted.indices(columns), generator(random_seed)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.support.docstrings import documented
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as MatplotlibAxes
@@ -15,6 +16,15 @@ Axes: TypeAlias = "MatplotlibAxes"
 DATA, MODEL, ACCENT = "#3d4550", "#0072b2", "#d55e00"
 SERIES = (MODEL, ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 MOST_POINTS = 5000
+
+plot = documented(
+    data="A table or a vector, to look at before any fit; or a result, an estimate or a `distribution`.",
+    column="A column or group, by name or position; by default the first.",
+    columns="Two columns, by name or position; by default the first two.",
+    rate="The rows in a year, in place of the fit's own: a number, or the counts of some years.",
+    ax="The Matplotlib axes to draw on; by default those of a new figure. They are returned.",
+)
+"""Decorates a public plot."""
 
 
 def literal(name: str) -> str:

@@ -23,6 +23,7 @@ _BINS = 1500
 _MEANINGS = {"and": "Both exceeded", "or": "Either exceeded", "kendall": "Kendall's curves"}
 
 
+@style.plot
 def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes | None" = None, **options: Any) -> Axes:
     """One column's events against time, with its threshold and the gaps in the record.
 
@@ -30,12 +31,12 @@ def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes 
     ----------
     data
         A fit with dates; or time series, which are then drawn too.
-    column
-        By name or position; by default the first.
-    ax
-        The Matplotlib axes to draw on; by default those of a new figure.
     **options
         For time series, the arguments of `decluster`. ``run_length`` is ``"auto"`` unless it is given.
+
+    Examples
+    --------
+    >>> ax = bv.plots.events("estuary", "rain", columns="rain", time="date", run_length="3D")
     """
     if not is_source(data):
         return _of_series(data, column, style.axes(ax), **options)
@@ -106,6 +107,7 @@ def _finish(
     return style.finish(ax, fitted, title, "year" if calendar else "time", name, "below")
 
 
+@style.plot
 def return_curves(
     idata: Source,
     periods: ArrayLike = (10, 100),
@@ -119,7 +121,19 @@ def return_curves(
 ) -> Axes:
     """The `risk.return_curve` of each period, with its band and its most likely point, over all the events.
 
-    The arguments are that function's; ``ax`` is the Matplotlib axes to draw on, by default those of a new figure.
+    Parameters
+    ----------
+    periods
+        One for each curve: in years if the fit knows them, and else in rows.
+    kind
+        ``"and"``, ``"or"`` or ``"kendall"``: which events count, as in `risk.return_period`.
+    at
+        With covariates, one setting, such as ``{"date": 2050}``.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> ax = bv.plots.return_curves(law, [10, 100], rate=4)
     """
     fitted, listed = Fitted.of(idata), np.ravel(periods).tolist()
     if not 1 <= len(listed) <= len(style.SERIES):

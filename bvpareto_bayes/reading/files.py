@@ -80,6 +80,15 @@ def read_table(
     -----
     DataWarning
         If totals or notes below the table are left out.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("claims.csv").write_text("loss;alae\\n1.250,5;300\\n980;12,5\\n")
+    >>> bv.read_table("claims.csv")
+         loss   alae
+    0  1250.5  300.0
+    1   980.0   12.5
     """
     options = ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text, na_values)
     table = read_located(path, options)

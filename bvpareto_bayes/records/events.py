@@ -84,7 +84,7 @@ def decluster(
 
     Examples
     --------
-    >>> decluster({"flow": [1, 9, 2, 1, 8], "rain": [7, 3, 0, 0, 2]}, 5, 2)
+    >>> bv.decluster({"flow": [1, 9, 2, 1, 8], "rain": [7, 3, 0, 0, 2]}, 5, 2)
        flow  rain  start  end
     0   9.0   7.0      0    1
     1   8.0   2.0      4    4

@@ -28,6 +28,7 @@ from bvpareto_bayes.risk.asking import ask, usual_questions
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, seed_of
+from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.markup import MANY, listing, number, tag
 from bvpareto_bayes.support.threads import allowed_cores, progress_of, using
 from bvpareto_bayes.support.types import FilePath, Posterior, Seed
@@ -144,6 +145,7 @@ def _plots(fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
         yield tag("p", f"Only the first {drawn} of the {len(fitted.names)} {what}.", "aside")
 
 
+@documented()
 def report(
     idata: Posterior,
     path: FilePath,
@@ -168,13 +170,17 @@ def report(
         The probability within each interval and band.
     random_seed
         For the checks and the refits. It is fixed by default, so that one result gives one page.
-    cores, progressbar
-        As in `fit`.
 
     Returns
     -------
     pathlib.Path
         Where the page is.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.report(idata, "alae.html", questions=[{"layer": [500_000, 1_000_000]}]).name
+    'alae.html'
     """
     fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
     path, title = check_destination(path), describe(idata).lines[0]

@@ -265,6 +265,13 @@ def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> p
     pandas.DataFrame
         ``median``, ``mean``, ``lower``, ``upper``, ``probability_infinite``, ``conditional``, ``predictive`` and
         ``observed``.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> answers = {"one": bv.risk.quantile(law, "x1", 0.99), "sum": bv.risk.value_at_risk(law, 0.99)}
+    >>> bv.risk.table(answers)["median"].round(1).to_dict()
+    {'one': 7.6, 'sum': 13.6}
     """
     listed = list(answers.values()) if isinstance(answers, Mapping) else answers
     if not isinstance(listed, list | tuple) or not all(isinstance(each, Answer) for each in listed):

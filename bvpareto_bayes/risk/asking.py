@@ -82,6 +82,13 @@ def ask(
         The probability within the band of a return curve.
     random_seed
         For the answers that are simulated, which share their random numbers.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> answers = bv.risk.ask(law, [{"joint": {"x1": 5, "x2": 8}}, {"layer": [10, 20]}])
+    >>> [round(answer, 4) for answer in answers]
+    [0.0052, 0.1071]
     """
     fitted, seed, found = Fitted.of(idata), seed_of(random_seed), []
     for asked in usual_questions(fitted) if questions is None else checked(questions):

@@ -35,29 +35,78 @@ def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name:
 
 @settable
 def kendall_tau(fitted: Fitted, *, columns: "Columns | None" = None, draws: int = 400) -> Answer:
-    """Kendall's tau of two ``columns``, at up to ``draws`` posterior draws."""
+    """Kendall's tau of two columns: how much more often two rows rank alike in both than not.
+
+    Parameters
+    ----------
+    columns
+        Two, of a fit that has more.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.kendall_tau(law), 2)
+    0.3
+    """
     return _of_pair(fitted, columns, draws, "Kendall's tau", "kendall_tau")
 
 
 @settable
 def spearman_rho(fitted: Fitted, *, columns: "Columns | None" = None, draws: int = 400) -> Answer:
-    """Spearman's rho of two ``columns``, at up to ``draws`` posterior draws."""
+    """Spearman's rho of two columns: the correlation of their ranks.
+
+    Parameters
+    ----------
+    columns
+        Two, of a fit that has more.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.spearman_rho(law), 2)
+    0.43
+    """
     return _of_pair(fitted, columns, draws, "Spearman's rho", "spearman_rho")
 
 
 @settable
 def tail_dependence(fitted: Fitted, tail: str = "upper", *, columns: "Columns | None" = None) -> Answer:
-    """The ``"upper"`` or ``"lower"`` coefficient of tail dependence of two ``columns``.
+    """The coefficient of tail dependence: the chance that one column is extreme when the other is, in the limit.
 
     The upper one is zero in every Pareto shock family, whatever the data: it is a property of the model, not a finding.
     `conditional_exceedance` gives the dependence at finite levels.
+
+    Parameters
+    ----------
+    tail
+        ``"upper"`` or ``"lower"``.
+    columns
+        Two, of a fit that has more.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.tail_dependence(law), 2)
+    0.38
     """
     return _of_pair(fitted, columns, None, f"The {tail} tail dependence", tail_named(tail))
 
 
 @settable
 def tie_probability(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
-    """The probability that one shock ends any two or more columns, or all of ``columns``; zero without ties."""
+    """The probability that one shock ends any two or more columns, or all of ``columns``; zero without ties.
+
+    Parameters
+    ----------
+    columns
+        Those that must all tie; by default, any two.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> round(bv.risk.tie_probability(law), 2)
+    0.2
+    """
     law, name = fitted.joint("The probability of a tie"), "The probability of a tie"
     margins = None if columns is None else fitted.indices(columns)
     if margins is not None:

@@ -138,21 +138,8 @@ def return_period(
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    levels
-        ``{column: level}`` for one column or several; or one level for each column, in order.
-    kind
-        ``"and"`` counts the events that exceed every level, and ``"or"`` those that exceed any. ``"kendall"`` counts
-        those that lie beyond the "or" curve through the two levels.
     at_least
         In place of ``kind``: it counts the events that exceed at least so many of the levels.
-    rate
-        The rows in a year, in place of the fit's own: a number, or the counts of some years.
-    draws
-        The most posterior draws to use for ``"kendall"``.
-    simulations
-        As in `joint_exceedance`.
 
     Examples
     --------
@@ -231,7 +218,21 @@ def design_event(
     prob: float = 0.95,
     draws: int = 400,
 ) -> Answers:
-    """The most likely point of a `return_curve`, whose arguments these are: an answer for each of the two columns."""
+    """The most likely point of a `return_curve`: an answer for each of the two columns.
+
+    Parameters
+    ----------
+    period
+        In years if the fit knows them or ``rate`` is given, and else in rows.
+    columns
+        Two, of a fit that has more.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> {name: round(level, 1) for name, level in bv.risk.design_event(law, 100, rate=4).items()}
+    {'x1': 8.6, 'x2': 8.6}
+    """
     own = rate_of(fitted, rate)
     frame, points = _curve(fitted, period, kind, columns, own, probability("prob", prob), draws)
     levels, found = dict(zip(fitted.indices(columns), np.median(points, axis=0), strict=True)), Answers()
@@ -258,18 +259,12 @@ def return_curve(
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
     period
         In years if the fit knows them or ``rate`` is given, and else in rows. A list gives each curve in turn.
-    kind, rate
-        As in `return_period`.
     columns
         Two, of a fit that has more.
     prob
         The probability that the band holds the curve, at each point.
-    draws
-        The most posterior draws to use.
 
     Returns
     -------

@@ -46,7 +46,15 @@ def _share(sample: Sample, count: int) -> np.ndarray:
 
 @settable
 def threshold_probability(fitted: Fitted) -> Answer:
-    """The probability that a row exceeds the fit's threshold in every column, from the count of those that did."""
+    """The probability that a row exceeds the fit's threshold in every column, from the count of those that did.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", zeta=0.1, xi=0.2, tau=0.3)
+    >>> idata = bv.fit(law.rvs(5000, random_state=1), "logistic", threshold=0, random_seed=1)
+    >>> round(bv.risk.threshold_probability(idata).median, 2)
+    0.04
+    """
     if fitted.sample.floor is not None:
         return _joint(fitted, dict(enumerate(fitted.sample.floor)))
     fitted.joint("A threshold")
@@ -63,21 +71,17 @@ def threshold_probability(fitted: Fitted) -> Answer:
 def joint_exceedance(fitted: Fitted, levels: PerColumn, *, simulations: int | None = None) -> Answer:
     """The probability that a row exceeds all of the levels.
 
-    Parameters
-    ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    levels
-        ``{column: level}`` for one column or several; or one level for each column, in order.
-    simulations
-        In a tail model of three or more columns, the rows simulated at each draw. By default there are enough for the
-        error to be small beside the posterior's spread.
-
     Returns
     -------
     Answer
         After a threshold it is conditional on exceeding it. If every column has a level at or above its threshold,
         ``unconditional`` is the probability among all rows.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.joint_exceedance(law, {"x1": 5, "x2": 8}), 4)
+    0.0052
     """
     chosen = levels_of(fitted, "levels", levels)
     return replace(_joint(fitted, chosen, simulations), observed=share_beyond(fitted, chosen))
@@ -100,10 +104,14 @@ def any_exceedance(fitted: Fitted, levels: PerColumn, *, at_least: int = 1, simu
 
     Parameters
     ----------
-    idata, levels, simulations
-        As in `joint_exceedance`.
     at_least
         How many of the levels must be exceeded.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.any_exceedance(law, {"x1": 5, "x2": 8}), 4)
+    0.0344
     """
     chosen = levels_of(fitted, "levels", levels)
     logs, error = chance_of(fitted, chosen, count := whole_number("at_least", at_least, 1, len(chosen)), simulations)
@@ -119,17 +127,19 @@ def conditional_exceedance(
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    levels, given
-        Each as in `joint_exceedance`. A column may be in both.
-    simulations
-        As in `joint_exceedance`.
+    given
+        ``{column: level}``: the levels that the row is known to exceed. A column may be in ``levels`` too.
 
     Returns
     -------
     Answer
         After a threshold it is conditional on that too, unless ``given`` already implies it.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.conditional_exceedance(law, {"x1": 5}, given={"x2": 8}), 2)
+    0.62
     """
     asked, known = levels_of(fitted, "levels", levels), levels_of(fitted, "given", given)
     both = known | {j: max(level, known.get(j, level)) for j, level in asked.items()}
@@ -191,7 +201,16 @@ def quantile(
 ) -> Answer:
     """The level of one column (or group), or of a function of a row, that has probability ``q`` below it.
 
-    A list of ``q`` gives a `table`. The other arguments are those of `return_level`.
+    Parameters
+    ----------
+    q
+        A probability, such as 0.99. A list gives a `table`.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.quantile(law, "x1", 0.99), 2)
+    7.56
     """
     q, total = probability("q", q), _asked(fitted, column, given, draws, simulations, random_seed)
     return _level(total, f"The {q:.10g} quantile of {total.name}", np.full(len(total.law), 1 - q), q=q)
@@ -213,18 +232,9 @@ def return_level(
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    column
-        A column or group, by name or position; or a function of a row, as ``of`` is in `value_at_risk`.
     period
         In years, if the fit knows them; in the unit of ``rate``, if that is given; else in rows. A list gives a
         `table`.
-    rate
-        The fitted rows in one unit of ``period``: a number, or the counts of some years. If a threshold dropped rows,
-        count only the rest.
-    given, draws, simulations, random_seed
-        As in `value_at_risk`. One column with nothing given is exact, at every draw.
 
     Examples
     --------

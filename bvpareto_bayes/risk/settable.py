@@ -13,11 +13,26 @@ from bvpareto_bayes.analysis.settings import Setting, at_each, over_rows, settin
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.risk.answer import Answer, table
 from bvpareto_bayes.support.arguments import seed_of
+from bvpareto_bayes.support.docstrings import documented
 
-_HELP = """
-With covariates, ``at`` is one setting, such as ``{"year": 2027}``; or a data frame of them, which gives a `table`.
-Any that it leaves out are drawn from the fitted rows.
-"""
+_PARAMETERS = {
+    "levels": "``{column: level}`` for one column or several; or one level for each column, in order.",
+    "column": 'A column or group, by name or position; or a function of a row, such as ``"loss + alae"``.',
+    "level": "A probability, such as 0.99. A list gives a `table`.",
+    "columns": "The columns to add up, or one alone; by default all.",
+    "of": 'A function of a row, in place of its sum: text such as ``"min(loss, 1e6) + alae"``, or a callable that '
+    "takes a data frame and gives a number for each row.",
+    "given": "``{column: level}``: the answer is about the rows that exceed these.",
+    "annual": "Whether the answer is about the total of a year's rows, and not about one row.",
+    "rate": "The rows in a year, in place of the fit's own: a number, or the counts of some years. If a threshold "
+    "dropped rows, count only the rest.",
+    "kind": '``"and"`` counts the events that exceed every level, and ``"or"`` those that exceed any. ``"kendall"`` '
+    'counts those that lie beyond the "or" curve through two levels.',
+    "draws": "The most posterior draws to use.",
+    "simulations": "Where there is no formula, the rows simulated at each draw. Raise it if a warning says so.",
+    "at": 'With covariates, one setting, such as ``{"year": 2027}``; or a data frame of them, which gives a `table`. '
+    "Any covariate that it leaves out is drawn from the fitted rows.",
+}
 
 
 class Question(Protocol):
@@ -62,9 +77,7 @@ def settable(function: Callable[..., Any] | None = None, *, listed: tuple[str, .
     outer = inspect.signature(asked, follow_wrapped=False).parameters
     parameters = [outer["idata"], *list(signature.parameters.values())[1:], outer["at"]]
     asked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    summary, heading, rest = (inspect.getdoc(function) or "").partition("\n\nParameters\n")
-    asked.__doc__ = f"{summary}\n{_HELP.rstrip()}{heading}{rest}"
-    return cast(Question, asked)
+    return cast(Question, documented(**_PARAMETERS)(asked))
 
 
 def _cases(lists: dict[str, Any]) -> list[dict[str, Any]]:

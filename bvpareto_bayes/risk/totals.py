@@ -47,29 +47,6 @@ def value_at_risk(
 ) -> Answer:
     """The quantile of a row's sum that has probability ``level`` below it.
 
-    Parameters
-    ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
-    level
-        Such as 0.99. A list gives a `table`.
-    columns
-        The columns to add up, or one alone; by default all.
-    of
-        A function of a row, in place of its sum: text such as ``"min(loss, 1e6) + alae"``, or a callable that takes a
-        data frame and gives a number for each row.
-    given
-        ``{column: level}``: it is about the rows that exceed these.
-    annual
-        It is about the total of a year's rows.
-    rate
-        With ``annual``, the rows in a year, in place of the fit's own: a number, or the counts of some years.
-    draws
-        The most posterior draws to use.
-    simulations, random_seed
-        The rows simulated at each draw, and their seed. One column and most sums of two need none. By default there
-        are 768 for two columns, and more if the draws are few.
-
     Examples
     --------
     >>> law = bv.distribution("logistic", xi=0.3, tau=0.3)
@@ -111,9 +88,15 @@ def expected_shortfall(
     simulations: int | None = None,
     random_seed: Seed = None,
 ) -> Answer:
-    """The mean of a row's sum when it exceeds its `value_at_risk`, whose arguments these are.
+    """The mean of a row's sum when it exceeds its `value_at_risk`.
 
     It is infinite at every draw whose tail index is 1 or less.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.expected_shortfall(law, 0.99), 1)
+    19.4
     """
     level = probability("level", level)
     total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
@@ -144,7 +127,7 @@ def contributions(
     simulations: int | None = None,
     random_seed: Seed = None,
 ) -> Answers:
-    """Each column's mean in the rows whose sum exceeds its `value_at_risk`, whose arguments these are.
+    """Each column's mean in the rows whose sum exceeds its `value_at_risk`.
 
     They are in a dict by column, and at each draw they add up to the `expected_shortfall` under the same seed.
 
@@ -191,7 +174,12 @@ def exceedance(
 ) -> Answer:
     """The probability that a column, a sum or a function of a row exceeds a level.
 
-    The arguments are those of `value_at_risk`, but ``level`` is in the units of ``of``.
+    Parameters
+    ----------
+    of
+        A column, a list of columns to add up, text such as ``"loss + alae"``, or a callable that takes a data frame.
+    level
+        In the units of ``of``. A list gives a `table`.
 
     Examples
     --------
@@ -223,7 +211,11 @@ def mean(
 ) -> Answer:
     """The mean of a row's sum: infinite at every draw whose tail index is 1 or less.
 
-    The arguments are those of `value_at_risk`.
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.mean(law, columns="x1"), 2)
+    1.25
     """
     total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
     name, counts = f"The mean of {total.name}", total.counts
@@ -236,7 +228,14 @@ def mean(
 
 @settable
 def tail_index(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
-    """The power at which the survival function of the sum of ``columns`` falls. Only lower moments are finite."""
+    """The power at which the survival function of the sum of ``columns`` falls. Only lower moments are finite.
+
+    Examples
+    --------
+    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
+    >>> round(bv.risk.tail_index(law), 1)
+    5.0
+    """
     total, far = Quantity.asked(fitted, columns), dict.fromkeys(range(len(fitted.names)), np.inf)
     draws = fitted.law.tail_index(total.margins)
     return of_kept_rows(fitted, f"The tail index of {total.name}", draws, levels=far, given=far)

@@ -81,8 +81,6 @@ def layer_cost(
 
     Parameters
     ----------
-    idata
-        A posterior, an estimate or a frozen distribution.
     attachment
         Where the layer starts to pay. Lists, of this or of the other terms, give a `table` of layers.
     limit
@@ -96,8 +94,6 @@ def layer_cost(
         What is kept back from a year's recoveries, and the most that is then paid.
     reinstatements
         With ``k`` of them, the aggregate limit is ``k + 1`` times the limit.
-    columns, of, given, rate, draws, simulations, random_seed
-        As in `value_at_risk`.
 
     Returns
     -------

@@ -11,6 +11,7 @@ from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, whole_number
+from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Seed
 
@@ -97,6 +98,7 @@ class Check:
         return markup.for_notebook(*self.html())
 
 
+@documented()
 def check(
     idata: "Result | Fitted",
     *,
@@ -122,13 +124,17 @@ def check(
     replicates
         The number of replicated data sets; by default 500, or as many as ``level`` needs. Above 2,000 rows it is
         fewer, and they stop once no check can fail.
-    random_seed, cores, progressbar
-        As in `fit`.
 
     Returns
     -------
     Check
         With ``passed``, the ``table`` of p-values, the prior's ``sensitivity``, and sentences on what was found.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
+    >>> bv.check(idata, random_seed=1).verdict
+    'No check contradicts the model.'
     """
     fitted, level, rng = Fitted.of(idata), probability("level", level), generator(random_seed)
     if not 1e-4 <= level <= 0.5:

@@ -43,10 +43,24 @@ def failure_counts(sizes: ArrayLike, alpha: ArrayLike, stop_after: int) -> dict[
     It holds for groups that share ``beta`` (Asar and Arabi Belaghi, 2019, Theorem 1): their hazards are then
     proportional, so the next failure is in a group with probability proportional to its ``alpha`` times its survivors.
 
+    Parameters
+    ----------
+    sizes
+        The units in each group.
+    alpha
+        Each group's shape.
+    stop_after
+        The number of failures, over all groups, at which the test ends.
+
     Returns
     -------
     dict
         The probability of each possible tuple of counts.
+
+    Examples
+    --------
+    >>> {counts: round(p, 2) for counts, p in bv.failure_counts([1, 1], [3, 1], 1).items()}
+    {(0, 1): 0.25, (1, 0): 0.75}
     """
     groups = labelled(sizes)
     units = [whole_number("Each size", size, 1) for size in (np.atleast_1d(sizes) if groups is None else groups)]

@@ -64,6 +64,14 @@ def lindley_estimate(
     ------
     MethodError
         Where the expansion does not hold, with the reason.
+
+    Examples
+    --------
+    >>> x = bv.distribution("marshall-olkin", alpha=[1, 2, 2]).rvs(2000, random_state=1)
+    >>> model = bv.build_model(x, "marshall-olkin", loc=0, scale=1)
+    >>> share = bv.samplers.lindley_estimate(model["alpha"][0] / model["alpha"].sum(), model)
+    >>> round(float(share), 1)
+    0.2
     """
     model = pm.modelcontext(model)
     if model.discrete_value_vars:
