@@ -8,7 +8,6 @@ from benchmarks import (
     mle,
     one_column,
     phases,
-    release,
     scaling,
     series,
     startup,
@@ -30,7 +29,6 @@ for module in (
     scaling,
     analysis,
     startup,
-    release,
     mle,
 ):
     print(f"## {module.__doc__.splitlines()[0]}\n", *module.run(), "", sep="\n", flush=True)

@@ -1,6 +1,10 @@
-"""Features work together: every pair of choices goes from a fit, through a file, to checks, answers and a report."""
+"""Features work together: every pair of choices goes from a fit, through a file, to answers and a report.
+
+The report runs `check`, and gives its verdict.
+"""
 
 from itertools import combinations, product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,7 +26,13 @@ REFUSED = {
     ("entry", "series", 2): "neither entry points",
     ("entry", "series", 5): "neither entry points",
 }
-"""The choices that do not go together, and what the refusal says."""
+"""The choices that do not go together, and what both the refusal and the docs' limits say."""
+
+
+@pytest.mark.parametrize("message", sorted(set(REFUSED.values())))
+def test_the_limits_state_each_refusal(message):
+    page = (Path(__file__).parents[1] / "docs" / "tails.md").read_text("utf-8")
+    assert message in " ".join(page.partition("## Limits")[2].split())
 
 
 def covering():
@@ -77,4 +87,4 @@ def test_it_works_or_is_refused_by_name(case, tmp_path):
         page = bv.report(loaded, tmp_path / "fit.html", questions=[treaty], progressbar=False).read_text("utf-8")
     assert "reinstatement premium" in page
     assert "A plot is left out" not in page
-    assert "does not fit" not in page
+    assert "No check contradicts the model" in page

@@ -34,8 +34,8 @@ def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
-def test_all_six_are_found():
-    assert len(NOTEBOOKS) == 6
+def test_all_nine_are_found():
+    assert len(NOTEBOOKS) == 9
 
 
 @pytest.mark.slow

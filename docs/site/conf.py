@@ -5,6 +5,7 @@ The lists of pages, notebooks and public names are made as it is built.
 
 import inspect
 import json
+import posixpath
 import shutil
 from html import escape
 from pathlib import Path
@@ -17,6 +18,15 @@ from sphinx.writers.html5 import HTML5Translator
 import bvpareto_bayes as bv
 
 ROOT = Path(__file__).parents[2]
+
+_EXPLAINED = ("choosing", "tail-models", "events", "answers")
+_REFERENCE = {
+    "Data": ("reading", "recorded-data", "series", "covariates", "../bvpareto_bayes/datasets/README"),
+    "Models": ("fitting", "tails", "many-columns", "models", "methods", "maximum-likelihood"),
+    "Results": ("risk", "checking", "plots"),
+    "Interfaces": ("api", "site/functions", "command", "batch", "formats"),
+    "The project": ("calibration", "speed", "papers", "alternatives", "development"),
+}
 
 project, release = "bvpareto_bayes", bv.__version__
 copyright = "the bvpareto_bayes developers"
@@ -44,7 +54,7 @@ html_title = project
 html_math_renderer = "mathml"
 html_copy_source = html_show_sourcelink = False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
-html_sidebars = {"README": [], "docs/site/reference": []}
+html_sidebars = {"README": [], "docs/site/functions": []}
 html_theme_options = {"show_toc_level": 2}
 
 
@@ -56,12 +66,17 @@ def _name(path: Path) -> str:
     return path.relative_to(ROOT).with_suffix("").as_posix()
 
 
-def _manual() -> str:
-    """Every page of docs/, in the order of the README's table, with any that it leaves out at the end."""
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = sorted(_name(path) for path in ROOT.glob("docs/**/*.md") if path.parent != Path(__file__).parent)
-    pages.sort(key=lambda page: readme.rfind(f"({page}.md)") % (len(readme) + 1))
-    return _toctree([*pages, "bvpareto_bayes/datasets/README"], ":maxdepth: 2")
+def _explanations() -> str:
+    return _toctree([f"docs/explained/{name}" for name in _EXPLAINED], ":maxdepth: 2")
+
+
+def _reference() -> str:
+    """Every other page of docs/, under its heading."""
+    listed = {f"docs/{name}" for pages in _REFERENCE.values() for name in pages}
+    if left := {_name(path) for path in ROOT.glob("docs/*.md")} - listed:
+        raise ValueError(f"Add {sorted(left)} to _REFERENCE.")
+    parts = ((f":caption: {title}\n:maxdepth: 1", pages) for title, pages in _REFERENCE.items())
+    return "".join(_toctree([posixpath.normpath(f"docs/{name}") for name in pages], option) for option, pages in parts)
 
 
 def _card(path: Path) -> str:
@@ -84,7 +99,7 @@ def _entry(name: str, value: object) -> str:
     return f".. autofunction:: {name}\n" if callable(value) else ""
 
 
-def _reference() -> str:
+def _functions() -> str:
     from bvpareto_bayes.analysis.checks import Check
     from bvpareto_bayes.analysis.evidence import Evidence
     from bvpareto_bayes.batch.studies import Study
@@ -107,11 +122,12 @@ def _reference() -> str:
     return "".join(f"\n## {title}\n\n```{{eval-rst}}\n{text}```\n" for title, text in entries.items())
 
 
-_LISTS = {"docs/site/manual": _manual, "docs/site/gallery": _gallery, "docs/site/reference": _reference}
+_PARTS = {"docs/site/tutorials": _gallery, "docs/site/explanations": _explanations, "docs/site/reference": _reference}
+_LISTS = _PARTS | {"docs/site/functions": _functions}
 
 
 def _add_list(app: Sphinx, page: str, source: list[str]) -> None:
-    source[0] += _toctree(list(_LISTS)) if page == root_doc else _LISTS.get(page, str)()
+    source[0] += _toctree(list(_PARTS)) if page == root_doc else _LISTS.get(page, str)()
 
 
 def _add_index(app: Sphinx, error: Exception | None) -> None:
