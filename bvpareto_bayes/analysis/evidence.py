@@ -11,6 +11,7 @@ from bvpareto_bayes.analysis.edges import edge_probabilities
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.prior_sets import is_builtin
@@ -52,6 +53,8 @@ class Evidence(float):
 
 def lacks_evidence(model: Model) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
+    if isinstance(model, Staged):
+        return "The evidence is for one or two columns, since a vine is fitted in stages."
     priors = model.priors
     if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
         return (

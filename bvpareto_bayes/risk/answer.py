@@ -223,6 +223,13 @@ def simulated(found: Answer, error: float) -> Answer:
     return replace(found, simulation_error=error, notes=(*found.notes, note))
 
 
+def of_tables(fitted: Fitted) -> tuple[str, ...]:
+    """What an answer about two columns must say, if it has no error of its own."""
+    return ("Unless they are neighbours in the vine's first tree, it rests on simulated rows.",) * bool(
+        fitted.law.effort
+    )
+
+
 def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:
     """The rows of a table for reading (label, median, interval's ends, observed, footnote marks), and its footnotes."""
     notes: dict[str, int] = {}

@@ -5,7 +5,7 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Dependence, blocks, by_blocks, tail_named
-from bvpareto_bayes.risk.answer import Answer, of_kept_rows
+from bvpareto_bayes.risk.answer import Answer, of_kept_rows, of_tables
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.threads import threaded
@@ -23,11 +23,12 @@ def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name:
     parts = blocks(len(law), 1 if draws is None else _NODES)
     values = np.concatenate(list(threaded(lambda part: law[part].dependence(measure, *pair), parts, name)))
     void = measure in ("lower", "upper") and not values.any()
-    notes = ("It is zero in this family whatever the data; see conditional_exceedance.",) * void
+    notes: tuple[str, ...] = ("It is zero in this family whatever the data; see conditional_exceedance.",) * void
     if fitted.sample.floor is not None and measure not in ("lower", "upper"):
         notes = ("It is that of the dependence fitted above the thresholds, which the other rows need not share.",)
     if fitted.sample.selected is not None and fitted.sample.floor is not None and measure not in ("lower", "upper"):
         notes = ("It is that of the rows from which the events were selected, of which they tell little.",)
+    notes += of_tables(fitted)
     if fitted.sample.kinds:
         notes = (*notes, "It is the dependence that is left when the covariates are known.")
     return of_kept_rows(fitted, f"{name} of {' and '.join(fitted.names[j] for j in pair)}", values, *notes)

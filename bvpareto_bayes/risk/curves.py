@@ -12,7 +12,7 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
-from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows, simulated
+from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows, of_tables, simulated
 from bvpareto_bayes.risk.levels import chance_of, levels_of
 from bvpareto_bayes.risk.observed import share_beyond
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
@@ -164,7 +164,8 @@ def return_period(
     yearly = np.maximum(chances, 0) * own.thinned(len(chances)).mean
     name = "Kendall's return period" if kind == "kendall" else "The return period"
     name += f" of {event(fitted, chosen, count)}, in {own.unit}"
-    found = of_kept_rows(fitted, name, 1 / yearly, *own.notes, levels=chosen, yearly=own.unit != "rows")
+    notes = (*own.notes, *of_tables(fitted) * (kind == "kendall"))
+    found = of_kept_rows(fitted, name, 1 / yearly, *notes, levels=chosen, yearly=own.unit != "rows")
     return replace(
         simulated(found, error and error * found.median),
         observed=1 / (seen * own.usual) if seen else None,
@@ -238,7 +239,9 @@ def design_event(
     levels, found = dict(zip(fitted.indices(columns), np.median(points, axis=0), strict=True)), Answers()
     for j, values in zip(levels, points.T, strict=True):
         name = f"The most likely {fitted.names[j]} on the {float(period):,.10g}-{own.unit[:-1]} '{kind}' curve"
-        answer = of_kept_rows(fitted, name, values, *own.notes, levels=levels, yearly=own.unit != "rows")
+        answer = of_kept_rows(
+            fitted, name, values, *own.notes, *of_tables(fitted), levels=levels, yearly=own.unit != "rows"
+        )
         found[fitted.names[j]] = replace(answer, curve=frame)
     frame.attrs["notes"] = list(dict.fromkeys(note for answer in found.values() for note in answer.remarks))
     return found

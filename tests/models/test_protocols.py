@@ -21,6 +21,7 @@ from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import flatten
+from bvpareto_bayes.models.tails.vine.model import VineModel
 from bvpareto_bayes.support import compat
 from tests.support import SIGMAS, assert_mean
 
@@ -78,6 +79,8 @@ OPTIONAL = {
     "analysis.checks.findings.Signed": "tails",
     "analysis.checks.sensitivity.Informed": "shocks",
     "analysis.comparability.OwnMeasure": "shocks tails",
+    "analysis.edges.Branching": "vines",
+    "inference.methods.Staged": "vines",
     "analysis.fitted.Interdependent": "tails",
     "analysis.fitted.Truncating": "shocks",
     "analysis.losses.Diverging": "shocks lomax",
@@ -104,6 +107,7 @@ def test_each_optional_protocol_is_kept_by_the_kinds_that_mean_to(path):
     protocol, kinds = resolve_name(f"bvpareto_bayes.{path}"), {kind: name for name, kind in registry.FAMILIES.items()}
     asked = {name: member for name, member in vars(protocol).items() if not name.startswith("_")}
     classes = {kind: registry.model_class(family) for kind, family in kinds.items()}
+    classes |= {"vines": VineModel} if "vines" in OPTIONAL[path] else {}
     keeping = {kind: each for kind, each in classes.items() if all(hasattr(each, name) for name in asked)}
     assert keeping.keys() == set(OPTIONAL[path].split())
     for each, name in product(keeping.values(), filter(lambda name: callable(asked[name]), asked)):

@@ -21,6 +21,9 @@ _WORTH = 0.25
 _FEW = 5
 """A tree of more edges is taken as independent if the evidence favours that. A smaller one costs little to keep."""
 
+_WIDEST = 0.2
+"""The most that the stages before widen ``arctanh(tau)`` to. Near 1, a first-order effect far overstates theirs."""
+
 _SMALL = 0.3
 """The error whose effect on the next tree is measured, in standard errors."""
 
@@ -88,7 +91,7 @@ def _settled(
     choice = choices[best := 1 + int(chances[1:].argmax())]
     influence = pairs.influence(choice, peak := Peak(*tree.peaks[place, best - 1]))
     size = max(float(np.linalg.norm(influence)), 1e-300)
-    fitted = Fitted(place, max(size / peak.spread, 1.0), influence / size)
+    fitted = Fitted(place, max(min(size, _WIDEST) / peak.spread, 1.0), influence / size)
     y = tree.quantiles(place, best, _SPREAD, fitted.wider) * (1 - chances[0])
     usual, moved = (choice.shape(np.tanh([y.mean() + error * y.std()])) for error in (0, _SMALL))
     made = []

@@ -12,7 +12,6 @@ from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.base import TailModel
@@ -189,9 +188,6 @@ class VineModel(TailModel):
             f"margins: {self.margin.name}" + f", with {knots} knot{'s' * (knots > 1)} in each column" * bool(knots),
             f"vine: {len(structure.dependent):,} dependent edges in {trees} tree{'s' * (trees != 1)}",
         ]
-
-    def measure(self) -> Measure:
-        return Measure(lacking=f"The evidence {_NO_WHOLE} Compare by leave-one-out.")
 
     def targets(self, collapse: bool = True, priors: bool = True) -> NoReturn:
         raise MethodError(f"This {_NO_WHOLE}")

@@ -95,6 +95,18 @@ def test_independent_blocks_stay_apart_and_the_vine_stops():
     assert weights["independence"].iloc[:8].round().tolist() == [0] * 6 + [1] * 2
 
 
+def test_a_column_that_is_nearly_a_copy_has_a_tau_near_one():
+    data = frame(rows=600, columns=3)
+    idata = fit(data.assign(c=data["a"] * np.random.default_rng(0).lognormal(0, 0.003, 600)), "tail")
+    assert bv.risk.kendall_tau(idata, columns=["a", "c"]).interval()[0] > 0.9
+
+
+def test_leave_one_out_prefers_the_true_family():
+    fits = {name: fit(frame(many_laws.logistic(0.5), 500, 3), name, draws=400) for name in ("frank", "logistic")}
+    with collected():
+        assert bv.compare(fits, method="loo").index[0] == "logistic"
+
+
 def test_the_margins_errors_go_together_as_a_samples_do():
     law, rng = many_laws.logistic(0.6), np.random.default_rng(1)
     wanted = np.corrcoef(np.transpose([np.mean(law.chances(3000, 2, rng) < 0.1, axis=0) for _ in range(400)]))[0, 1]
