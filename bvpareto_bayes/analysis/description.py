@@ -71,7 +71,9 @@ def describe(idata: Posterior) -> Description:
     lines += [f"{label}: {count:,}" for label, count in counts.items() if count]
     apart = ", {thin} sweeps apart" * (sampler.get("thin", 1) > 1)
     lines.append(
-        ("sampler {method}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(**sampler)
+        ("sampling method {method!r}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(
+            **sampler
+        )
     )
     lines += [f"note: {note}" for note in stored["notes"]]
     lines += [f"APPROXIMATE: {attrs['approximation']}"] * bool(attrs["approximate"])

@@ -32,6 +32,10 @@ COLUMNS = [
 _LONG = 40
 
 
+def _figure(value: float) -> str:
+    return markup.number(value) if np.isfinite(value) else str(value)
+
+
 class Summary(pd.DataFrame):
     """A table that is shown with the thresholds that its parameters refer to."""
 
@@ -41,12 +45,12 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         shown, rest = headline(self)
-        table = shown.to_string(float_format="{:.3g}".format) if rest else super().__repr__()
+        table = shown.to_string(float_format=_figure) if rest or len(self) <= _LONG else super().__repr__()
         return "\n".join([table, *rest, *self.attrs.get("thresholds", "").splitlines()])
 
     def _repr_html_(self) -> str | None:
         shown, rest = headline(self)
-        table = shown.to_html(float_format="{:.3g}".format) if rest else super()._repr_html_()
+        table = shown.to_html(float_format=_figure) if rest else super()._repr_html_()
         return table and table + markup.listing([*rest, *self.attrs.get("thresholds", "").splitlines()])
 
 

@@ -40,6 +40,7 @@ def register(commands: Commands) -> None:
     report = command("report", _report, "write the verdict, answers and evidence as one HTML page", "It stands alone.")
     add_question_flags(report)
     output = add_output_flags(report, json=False)
+    output.add_argument("--title", metavar="TEXT", help="default: the model and its columns")
     output.add_argument("--out", metavar="FILE.html", help="default: the result's name, ending in .html")
 
 
@@ -79,11 +80,12 @@ def _risk(arguments: argparse.Namespace) -> None:
         print(to_json([as_record(answer, prob) for answer in answers]))
         return
     rows, notes = laid_out(answers, prob)
-    shown = [True] * 4 + [any(row[4] for row in rows), True]
-    rows = [["", "median", "lower", "upper", "observed", "notes" * bool(notes)], *rows]
+    shown = [True] * 4 + [any(row[k] for row in rows) for k in (4, 5)] + [True]
+    rows = [["", "median", "lower", "upper", "predictive", "observed", "notes" * bool(notes)], *rows]
     print(aligned([list(compress(row, shown)) for row in rows]), end="\n\n")
     print(*(f"{i}. {note}\n" for i, note in enumerate(notes, 1)), sep="", end="")
     print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval.", end=" ")
+    print("predictive is for prices and capital. " * shown[4], end="")
     print("A probability or a cost is of one row, unless it says a year.")
 
 
@@ -121,4 +123,5 @@ def _report(arguments: argparse.Namespace) -> None:
     out = arguments.out or str(Path(arguments.result).with_suffix(".html"))
     check_output(out, arguments.result)
     questions = questions_of(arguments, Fitted.of(groups))
-    print(f"Wrote {report(groups, out, questions=questions, prob=arguments.prob, **options_of(arguments, RunOptions))}")
+    options = {"prob": arguments.prob, "title": arguments.title, **options_of(arguments, RunOptions)}
+    print(f"Wrote {report(groups, out, questions=questions, **options)}")

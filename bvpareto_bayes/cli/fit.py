@@ -23,6 +23,7 @@ _MEANINGS = {
     "zeta": "the chance of exceeding the threshold",
     "sigma": "a scale",
     "xi": "the tail's shape, heavy above 0",
+    "xi_step": "its change further out",
     "tau": "Kendall's tau",
     "yearly_rate": "the events in a year",
 }

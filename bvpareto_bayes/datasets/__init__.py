@@ -28,8 +28,6 @@ def load(name: str) -> pd.DataFrame:
     ----------
     name
         ``"loss_alae"``, ``"abalone"``, ``"retinopathy"``, ``"bladder"`` or ``"estuary"``.
-    name : str
-        One of `NAMES`.
 
     Returns
     -------

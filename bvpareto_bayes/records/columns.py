@@ -94,7 +94,7 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
     if len(numeric) == 2 or (len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1):
         chosen = numeric
-    elif len(labels) <= 2 or (unnamed and len(labels) <= limits.MAX_COLUMNS):
+    elif len(labels) <= 2 or (unnamed and len(labels) <= min(max(len(table), limits.MAX_MARGINS), limits.MAX_COLUMNS)):
         chosen = labels
     else:
         hint = " If each observation is a column, transpose the data." if len(labels) > len(table) else ""

@@ -115,7 +115,10 @@ def _of_decluster(events: pd.DataFrame, options: Options, told: bool) -> tuple[p
         )
         return events, Record(None, notes, () if told else (doubt,))
     if not complete.all():
-        notes += (f"{np.sum(~complete):,} event(s) were left out, from times when not every series was observed.",)
+        left = f" That leaves {attrs['years']:.3g} years, so fit a longer series alone for its own levels."
+        notes += (
+            f"{np.sum(~complete):,} event(s) were left out, from times when not every series was observed.{left}",
+        )
     options["times"] = years
     return events[complete], Record(Calendar.restore(attrs["calendar"]), notes)
 

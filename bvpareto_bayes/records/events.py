@@ -231,7 +231,11 @@ def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:
         if count == len(series[0]):
             raise DataError(f"Column {label!r} has no values.")
     if found := ", ".join(f"{count:,} in {label!r}" for label, count in counts.items() if count):
-        warn(f"Missing values ({found}) count as below the threshold, so some peaks may be too low.", DataWarning)
+        warn(
+            f"Missing values ({found}) count as below the threshold, so a peak beside them may be too low. "
+            "A long gap does not count as observed time.",
+            DataWarning,
+        )
 
 
 def _thresholds(

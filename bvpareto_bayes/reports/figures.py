@@ -21,6 +21,7 @@ from bvpareto_bayes.risk import Answer, quantile
 from bvpareto_bayes.support.markup import MANY, tag
 
 _FEW = 3
+_LEVELS = "The band is for the curve. The few largest values scatter widely, so judge them by the Q-Q plot."
 _AS_LAID_OUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
@@ -78,7 +79,10 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
                 partial(plots.density, fitted), "The posterior mean density, over the bulk of the rows.", 0.26
             )
         else:
-            yield Drawing(partial(plots.chi, fitted, prob=prob), "Toward 1, the chance of one extreme given the other.")
+            yield Drawing(
+                partial(plots.chi, fitted, prob=prob),
+                "At high quantiles, chi nears the chance that one column is extreme when the other is.",
+            )
     for kind, name in product(fitted.sample.kinds[:MANY], names[:2]):
         caption = "The level that one row in a hundred exceeds, with any other covariates at their usual values."
         yield Drawing(partial(plots.effect, fitted, kind.name, quantile, name, 0.99, prob=prob), caption, None)
@@ -86,7 +90,7 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
         if power:
             yield Drawing(partial(plots.survival, fitted, name, prob=prob), "A power tail ends in a straight line.")
         if not power or fitted.sample.calendar:
-            yield Drawing(partial(plots.return_levels, fitted, name, prob=prob), "A bounded tail levels off.")
+            yield Drawing(partial(plots.return_levels, fitted, name, prob=prob), _LEVELS)
         yield Drawing(partial(plots.qq, fitted, name, prob=prob), f"Most values of {name} should lie within the band.")
     caption = "If the model holds, the tail's shape stays level as the threshold rises."
     for columns in [None] if power else names if fitted.sample.floor is not None else ():

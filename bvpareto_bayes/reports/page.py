@@ -151,6 +151,7 @@ def report(
     path: FilePath,
     *,
     questions: "Sequence[Asked] | Asked" = (),
+    title: str | None = None,
     prob: float = 0.95,
     random_seed: Seed = 0,
     cores: int | None = None,
@@ -166,6 +167,8 @@ def report(
         The file to write. A failure leaves any file already there untouched.
     questions
         As in `risk.ask`. Their answers come first, before some return levels and joint exceedances.
+    title
+        The page's heading, which is the place for your data's source and units. By default it names the model.
     prob
         The probability within each interval and band.
     random_seed
@@ -183,7 +186,7 @@ def report(
     'alae.html'
     """
     fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
-    path, title = check_destination(path), describe(idata).lines[0]
+    path, model = check_destination(path), describe(idata).lines[0]
     with using(cores, progressbar), ThreadPoolExecutor(1) as pool:
         answers = _answers(fitted, questions, prob, seed)
         # Drawing holds the interpreter's lock, and checking hardly does.
@@ -197,9 +200,9 @@ def report(
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        tag("title", title),
+        tag("title", title or model),
         f"<style>\n{style}</style>\n</head>\n<body>",
-        tag("h1", title),
+        tag("h1", title or model) + tag("p", model, "aside") * bool(title),
         *body,
         tag("footer", f"Made by bvpareto_bayes {__version__}, with seed {seed}."),
         "</body>\n</html>\n",

@@ -49,6 +49,8 @@ class Answer:
         For a design event, the `return_curve` that it lies on; else None.
     reinstatement_premium
         For a layer with reinstatements, their expected premium as a share of the base premium; else None.
+    is_priced
+        Whether it is a cost or a measure of capital, and so is shown with its `predictive`.
     """
 
     name: str
@@ -63,6 +65,7 @@ class Answer:
     curve: pd.DataFrame | None = None
     reinstatement_premium: "Answer | None" = None
     _predictive: float | None = None
+    is_priced: bool = False
 
     def __post_init__(self) -> None:
         if np.isnan(self.draws).any():
@@ -86,6 +89,11 @@ class Answer:
     def predictive(self) -> float:
         """Its one value with the parameters integrated out. For a probability or a mean, that is the `mean`."""
         return self.mean if self._predictive is None else self._predictive
+
+    @property
+    def price(self) -> str:
+        """The `predictive` value as text, if that is one to show."""
+        return number(self.predictive) if self.is_priced and self.basis != "fixed" else ""
 
     @property
     def median(self) -> float:
@@ -124,6 +132,7 @@ class Answer:
         if self._overall:
             lower, upper = map(number, self._overall.interval())
             lines.append(f"Over all rows it is {number(self._overall.median)} ({lower} to {upper}).")
+        lines += [f"Its predictive value, for prices and capital, is {self.price}."] * bool(self.price)
         lines += [f"The data themselves show {number(self.observed)}."] if self.observed is not None else []
         if (premium := self.reinstatement_premium) is not None:
             lines.append(repr(replace(premium, notes=(), condition=None)))
@@ -231,7 +240,7 @@ def of_tables(fitted: Fitted) -> tuple[str, ...]:
 
 
 def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:
-    """The rows of a table for reading (label, median, interval's ends, observed, footnote marks), and its footnotes."""
+    """A table's rows (label, median, interval's ends, predictive, observed, footnote marks), and its footnotes."""
     notes: dict[str, int] = {}
     rows = []
     for each in answers:
@@ -241,6 +250,7 @@ def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], l
                 marks = sorted(notes.setdefault(note, len(notes) + 1) for note in part.remarks)
                 figures = (
                     *map(number, (part.median, *part.interval(prob))),
+                    part.price,
                     "" if part.observed is None else number(part.observed),
                 )
                 rows.append([label, *figures, ", ".join(map(str, marks))])
@@ -251,8 +261,8 @@ def html_table(answers: Sequence[Answer], prob: float = 0.95) -> str:
     rows, notes = laid_out(answers, prob)
     basis, header = answers[0].basis, ["Question"]
     header += {"posterior": ["Median"], "estimate": ["Estimate"], "fixed": ["Value"]}[basis]
-    shown = basis != "fixed", any(row[4] for row in rows), bool(notes)
-    header += compress([f"{100 * prob:g}% interval", "Observed", "Notes"], shown)
+    shown = basis != "fixed", *(any(row[k] for row in rows) for k in (4, 5)), bool(notes)
+    header += compress([f"{100 * prob:g}% interval", "Predictive", "Observed", "Notes"], shown)
     cells = ([label, x, *compress([f"{a} to {b}", *rest], shown)] for label, x, a, b, *rest in rows)
     return markup.table(header, cells) + markup.listing(notes, "ol")
 

@@ -18,6 +18,7 @@ from bvpareto_bayes.risk.observed import share_beyond
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import probability, whole_number
+from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Columns, PerColumn
 
@@ -198,13 +199,15 @@ def _curve(
     density = replace(pair, law=fitted.thinned(min(len(pair.law), 200))).each(
         lambda some: some.density(np.maximum(points - widths / 2, origin), widths)
     )
-    best = int(np.nan_to_num(density[0] if fitted.basis == "estimate" else density.mean(axis=0)).argmax())
+    density = np.nan_to_num(density[0] if fitted.basis == "estimate" else density.mean(axis=0))
+    best, likely = int(density.argmax()), points[density >= density.max() / 2]
     names = [fitted.names[j] for j in pair.margins]
     frame = pd.DataFrame(points, columns=names)
     for k, name in enumerate(names):
         frame[f"{name}_lower"], frame[f"{name}_upper"] = lower[:, k], upper[:, k]
     frame["most_likely"] = frame.index == best
     frame.attrs = {"period": float(period), "unit": rate.unit, "kind": kind, "setting": fitted.setting}
+    frame.attrs["likely"] = {name: (float(x.min()), float(x.max())) for name, x in zip(names, likely.T, strict=True)}
     return frame, origin + reach[:, best, None] * directions[best]
 
 
@@ -237,10 +240,17 @@ def design_event(
     own = rate_of(fitted, rate)
     frame, points = _curve(fitted, period, kind, columns, own, probability("prob", prob), draws)
     levels, found = dict(zip(fitted.indices(columns), np.median(points, axis=0), strict=True)), Answers()
+    spans = " and ".join(
+        f"{name} from {number(a, 3)} to {number(b, 3)}" for name, (a, b) in frame.attrs["likely"].items()
+    )
+    along = (
+        "The interval is of how far out the curve lies, and not of where the event lies along it. Points with "
+        f"{spans} are at least half as likely, so try several."
+    )
     for j, values in zip(levels, points.T, strict=True):
         name = f"The most likely {fitted.names[j]} on the {float(period):,.10g}-{own.unit[:-1]} '{kind}' curve"
         answer = of_kept_rows(
-            fitted, name, values, *own.notes, *of_tables(fitted), levels=levels, yearly=own.unit != "rows"
+            fitted, name, values, along, *own.notes, *of_tables(fitted), levels=levels, yearly=own.unit != "rows"
         )
         found[fitted.names[j]] = replace(answer, curve=frame)
     frame.attrs["notes"] = list(dict.fromkeys(note for answer in found.values() for note in answer.remarks))

@@ -55,7 +55,7 @@ def value_at_risk(
     """
     level = probability("level", level)
     total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
-    return level_of(total, f"The {level:.10g} value at risk of {total.name}", 1 - level)
+    return replace(level_of(total, f"The {level:.10g} value at risk of {total.name}", 1 - level), is_priced=True)
 
 
 def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
@@ -100,7 +100,7 @@ def expected_shortfall(
     """
     level = probability("level", level)
     total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
-    return _shortfall(total, level)[0]
+    return replace(_shortfall(total, level)[0], is_priced=True)
 
 
 def _share_of(j: int, chance: float, part: Part) -> np.ndarray:

@@ -133,7 +133,7 @@ def layer_cost(
         restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
         share = recoveries.measured(lambda part: part.total.cost(*restored)) / layer.limit
         found = replace(found, reinstatement_premium=replace(recoveries.finish(PREMIUM, share, False), notes=()))
-    return replace(found, observed=_burning_cost(recoveries, aggregate))
+    return replace(found, observed=_burning_cost(recoveries, aggregate), is_priced=True)
 
 
 def _aggregate(

@@ -158,6 +158,7 @@ class TailModel(TailProblem, Model):
             own = usual.typical[~usual.absent[:, j], j]
             knots = (f"{number(x)} ({np.sum(own > x):,} rows)" for x in self.threshold[j] + self.knots[:, j])
             lines.append(f"the shape of {name} steps above: {'; '.join(knots)}")
+        lines += ["zeta and tau are those of all the rows from which the events were selected"] * self.is_selected
         for j, name in enumerate(self.names) if self.trend else ():
             assert self.trend is not None
             changes = zip(self.trend.changes(j, self.threshold[j]), self.terms.derived["threshold"].terms, strict=True)

@@ -159,7 +159,6 @@ X = pd.DataFrame(rows(), columns=["a", "b"])
         (X.assign(b=3.0), {}, "'b' is constant"),
         (X.assign(b=X["b"].clip(upper=30)), {"threshold": [1, 29.999]}, "'b' is constant above"),
         (X.assign(b=np.log(X["a"])), {}, "duplicates"),
-        (X.assign(c=X["a"] + X["b"]), {"columns": ["a", "b", "c"]}, "1 or 2 columns"),
         (X, {"loc": 0}, "loc does not apply to the tail families"),
         (X, {"priors": {"tau": "Gamma(1, 1)"}}, "Gamma is no prior for tau"),
         (X, {"method": "marginal"}, "shock families"),

@@ -90,9 +90,9 @@ def clayton_partner(xp: Backend, a: Array, e: Array, shape: Shape) -> Array:
     return xp.logaddexp(0.0, k * a + _log_expm1(xp, k * e / (1 + k))) / k
 
 
-def turned_about(partner: Formula) -> Formula:
-    """A `Copula.inverse`, from the partner of a family whose long side is the lower one."""
-    return lambda xp, t, e, shape: other_side(xp, partner(xp, other_side(xp, t), other_side(xp, e), shape))
+def turned_about(partner: Formula, xp: Backend, t: Array, e: Array, shape: Shape) -> Array:
+    """`Copula.inverse`, from the partner of a family whose long side is the lower one."""
+    return other_side(xp, partner(xp, other_side(xp, t), other_side(xp, e), shape))
 
 
 def gumbel_sizes(shape: Shape, rng: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Clayton's copula, which is Mardia's turned about: ``P(neither exceeded) = (u1**-k + u2**-k - 1) ** (-1 / k)``."""
 
+from functools import partial
+
 import numpy as np
 
 from bvpareto_bayes.models.tails.copulas.archimedean import (
@@ -23,4 +25,6 @@ def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.log1p(1 / np.expm1(clayton_sizes(shape, rng)))
 
 
-COPULA = Copula("clayton", kendalls_tau(), _formulas, _draws, lower=clayton_chi, inverse=turned_about(clayton_partner))
+COPULA = Copula(
+    "clayton", kendalls_tau(), _formulas, _draws, lower=clayton_chi, inverse=partial(turned_about, clayton_partner)
+)

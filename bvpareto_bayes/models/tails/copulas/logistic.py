@@ -1,5 +1,7 @@
 """The logistic (Gumbel) copula: ``P(neither exceeded) = exp(-(a1**r + a2**r) ** (1 / r))``, ``a = -log(1 - v)``."""
 
+from functools import partial
+
 import numpy as np
 
 from bvpareto_bayes.models.tails.copulas.archimedean import (
@@ -23,4 +25,6 @@ def draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.log1p(1 / np.expm1(gumbel_sizes(shape, rng)))
 
 
-COPULA = Copula("logistic", kendalls_tau(), _formulas, draws, upper=gumbel_chi, inverse=turned_about(gumbel_partner))
+COPULA = Copula(
+    "logistic", kendalls_tau(), _formulas, draws, upper=gumbel_chi, inverse=partial(turned_about, gumbel_partner)
+)

@@ -34,7 +34,7 @@ from bvpareto_bayes.support.types import PriorChoices
 CHOSEN = "pair_copula"
 """The posterior's variable that says which of the choices each edge has."""
 
-_STAGES = "each column is fitted alone and then each tree, and their errors are carried on to first order."
+_STAGES = "it is made in stages, one column and then one tree at a time. Its intervals allow for every stage."
 _EVENTS = " The rows that were not selected are simulated from a first fit, and their number is taken as known."
 _ENTRIES = " Entry points are allowed for by weighing the rows, and the weights are taken as known."
 _NO_WHOLE = "is for one or two columns: a vine is fitted in stages, with no one likelihood to work on."

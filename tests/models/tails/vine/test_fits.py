@@ -147,7 +147,7 @@ def test_any_two_columns_have_their_dependence_and_their_curve(pair):
 def test_an_answer_says_what_is_approximate_and_simulated():
     found = bv.risk.joint_exceedance(usual(), [20.0] * 4)
     assert 0 < found.simulation_error < found.median / 5
-    assert "each column is fitted alone" in str(found)
+    assert "it is made in stages" in str(found)
     assert "It is simulated" in str(found)
 
 
