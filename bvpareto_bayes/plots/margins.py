@@ -69,14 +69,17 @@ class _Points(NamedTuple):
 def _given_entry(fitted: Fitted, law: Law, margin: int, start: float, x: np.ndarray) -> np.ndarray:
     """What the empirical curve estimates at rising ``x``, by draw.
 
-    The other column's entry point changes this one's hazard, so that is averaged over the rows at risk.
+    Another column's entry point changes this one's hazard, so that is averaged over the rows at risk. Of several such
+    columns, the one with the most entry points stands for all.
     """
     entry, x = fitted.sample.truncated, np.maximum(np.r_[start, x], start)
-    if entry is None or not fitted.is_joint or np.isneginf(entry[:, 1 - margin]).all():
+    if entry is None or not fitted.is_joint or np.isneginf(np.delete(entry, margin, axis=1)).all():
         logs = law[:, None].marginal(margin).logsf(x)
         return np.exp(logs[:, 1:] - logs[:, :1])
     entry = subsample(entry[np.argsort(entry[:, margin])], _ENTRIES)
-    points = np.where(np.arange(2) == margin, x[:, None, None], entry)
+    own = np.arange(entry.shape[1]) == margin
+    entry = np.where(own | (np.arange(len(own)) == np.argmax(np.isfinite(entry).sum(axis=0) * ~own)), entry, -np.inf)
+    points = np.where(own, x[:, None, None], entry)
     alive = np.exp(law[:, None, None].logsf(points) - law[:, None].logsf(entry)[:, None])
     entered = entry[:, margin] <= x[:-1, None]
     return np.cumprod(
