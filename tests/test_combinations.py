@@ -62,7 +62,7 @@ def arguments(columns, margins, records, covariates, dates):
         data = data[data["a"] > data["entry"]]
     elif records == "gaps":
         data.loc[data.index[40:55], names[-1]], options["missing"] = np.nan, "keep"
-    return data, "tail" if columns == 1 else "logistic", options
+    return data, "logistic" if columns == 2 else "tail", options
 
 
 @pytest.mark.slow

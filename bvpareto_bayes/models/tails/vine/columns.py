@@ -51,7 +51,7 @@ def _exposures(model: TailModel, values: Values) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class ColumnFit:
     """``scores`` are the draws as standard normals, and ``influences`` are the rows' on those, by row and score.
 
     ``stress`` weighs the combinations of them that move the tail, and ``far`` is the one that moves its far end.

@@ -34,7 +34,7 @@ correlation that the draws give those two errors."""
 _SPREAD = (np.arange(32) + 0.5) / 32
 
 
-class Fitted(NamedTuple):
+class KeptEdge(NamedTuple):
     """A dependent edge: its place in its tree, how much the stages before widen it, and the rows' influence on it."""
 
     place: int
@@ -45,7 +45,7 @@ class Fitted(NamedTuple):
 @dataclass(eq=False)
 class Grown:
     structure: Structure
-    trees: list[tuple[Tree, list[Fitted]]] = field(default_factory=list)
+    trees: list[tuple[Tree, list[KeptEdge]]] = field(default_factory=list)
 
     @property
     def influences(self) -> list[np.ndarray]:
@@ -83,7 +83,7 @@ def strongest(
 
 def _settled(
     choices: Sequence[Choice], tree: Tree, job: tuple[int, Pairs, np.ndarray]
-) -> tuple[Fitted | None, Sequence[Node]]:
+) -> tuple[KeptEdge | None, Sequence[Node]]:
     """An edge's fit, and the two nodes that it makes at its likeliest choice."""
     place, pairs, chances = job
     if chances[0] > 1 - _WORTH:
@@ -91,7 +91,7 @@ def _settled(
     choice = choices[best := 1 + int(chances[1:].argmax())]
     influence = pairs.influence(choice, peak := Peak(*tree.peaks[place, best - 1]))
     size = max(float(np.linalg.norm(influence)), 1e-300)
-    fitted = Fitted(place, max(min(size, _WIDEST) / peak.spread, 1.0), influence / size)
+    fitted = KeptEdge(place, max(min(size, _WIDEST) / peak.spread, 1.0), influence / size)
     y = tree.quantiles(place, best, _SPREAD, fitted.wider) * (1 - chances[0])
     usual, moved = (choice.shape(np.tanh([y.mean() + error * y.std()])) for error in (0, _SMALL))
     made = []

@@ -10,7 +10,7 @@ from bvpareto_bayes.models.model import Model, scalars
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.vine.choices import Choice
-from bvpareto_bayes.models.tails.vine.columns import Fitted
+from bvpareto_bayes.models.tails.vine.columns import ColumnFit
 from bvpareto_bayes.models.tails.vine.events import Selection
 from bvpareto_bayes.models.tails.vine.growing import grow
 from bvpareto_bayes.models.tails.vine.structure import Structure
@@ -71,9 +71,9 @@ def staged(
     rows, weights = _rows(sample, columns[0].row_weights)
     alone = replace(settings, cores=1, progressbar=False)
 
-    def first_stage(job: tuple[int, np.random.Generator]) -> tuple[Fitted, str | None]:
+    def first_stage(job: tuple[int, np.random.Generator]) -> tuple[ColumnFit, str | None]:
         posterior = run(model := columns[job[0]], alone, job[1]).posterior
-        return Fitted.of(model.of_rows(rows), posterior, weights), diagnostics.verdict(scalars(model, posterior))
+        return ColumnFit.of(model.of_rows(rows), posterior, weights), diagnostics.verdict(scalars(model, posterior))
 
     with using(settings.cores, settings.progressbar):
         jobs = zip(order, rng.spawn(len(order)), strict=True)
