@@ -40,11 +40,14 @@ class Node:
     errors
         Each way in which the stage that made it may be wrong: the censored ends after a small error, and the rows'
         influences on the number of such errors.
+    belief
+        The probability that the edge that made it is dependent.
     """
 
     ends: np.ndarray
     usable: np.ndarray
     errors: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    belief: float = 1.0
 
     @cached_property
     @np.errstate(all="ignore")

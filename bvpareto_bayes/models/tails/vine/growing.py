@@ -18,6 +18,9 @@ from bvpareto_bayes.support.threads import threaded
 _WORTH = 0.25
 """An edge that is less likely than this to be dependent is taken as independent."""
 
+_DOUBTED = 0.7
+"""An edge that is less likely than this to be dependent casts doubt on those that span it."""
+
 _FEW = 5
 """A tree of more edges is taken as independent if the evidence favours that. A smaller one costs little to keep."""
 
@@ -81,13 +84,23 @@ def strongest(
     return structure.spanning(candidates, np.array([correlations[places[a], places[b]] for a, b in candidates]))
 
 
+def _handicaps(edges: dict[Edge, int], nodes: dict[int, Node], level: int) -> np.ndarray:
+    """What is taken from each edge's log odds of being dependent, before its likelihood is seen.
+
+    One that was the best of many rivals looks dependent partly for that. And one that spans an independent edge of the
+    tree before mostly joins two blocks of columns that have nothing to do with each other.
+    """
+    beliefs = np.array([min(nodes[slot].belief for slot in edge) for edge in edges])
+    return np.log([*edges.values()]) / (2 if level else 1) - 4 * np.log(np.clip(beliefs / _DOUBTED, 0.35, 1))
+
+
 def _settled(
     choices: Sequence[Choice], tree: Tree, job: tuple[int, Pairs, np.ndarray]
 ) -> tuple[KeptEdge | None, Sequence[Node]]:
     """An edge's fit, and the two nodes that it makes at its likeliest choice."""
     place, pairs, chances = job
     if chances[0] > 1 - _WORTH:
-        return None, [replace(node, errors=()) for node in pairs.nodes]
+        return None, [replace(node, errors=(), belief=1 - chances[0]) for node in pairs.nodes]
     choice = choices[best := 1 + int(chances[1:].argmax())]
     influence = pairs.influence(choice, peak := Peak(*tree.peaks[place, best - 1]))
     size = max(float(np.linalg.norm(influence)), 1e-300)
@@ -98,7 +111,7 @@ def _settled(
     for side, (own, other) in enumerate((pairs.nodes, pairs.nodes[::-1])):
         error = conditioned(choice.copula, moved, side, own.ends[CENSORED], other.ends[WHOLE])
         ends = conditioned(choice.copula, usual, side, own.ends, other.ends[WHOLE])
-        made.append(Node(ends, own.usable & other.usable, [(error, fitted.influence / _SMALL)]))
+        made.append(Node(ends, own.usable & other.usable, [(error, fitted.influence / _SMALL)], 1 - chances[0]))
     return fitted, made
 
 
@@ -115,7 +128,7 @@ def grow(columns: dict[int, Node], weights: np.ndarray, choices: Sequence[Choice
         edges, start = strongest(structure, candidates, nodes, weights), len(structure.edges)
         pairs, name = [Pairs(nodes[a], nodes[b], weights) for a, b in edges], f"Tree {level + 1}"
         peaks = list(threaded(lambda each: each.peaks(choices[1:]), pairs, name))
-        tree = Tree.of(choices, np.array(peaks), np.array([*edges.values()]), None if level else prior, habits)
+        tree = Tree.of(choices, np.array(peaks), _handicaps(edges, nodes, level), None if level else prior, habits)
         # The first tree is kept whole, so that every column has a neighbour.
         chances = tree.probabilities if level else np.minimum(tree.probabilities, 1 - _WORTH)
         if level and tree.log_odds < 0 and len(edges) > _FEW:

@@ -23,6 +23,9 @@ _LOYALTIES = np.array([0.6, 0.95, 0.99])
 """The share of the edges that take the favourite family for being that."""
 
 _INDEPENDENT = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
+_BRIDGES = 0.15
+"""The first tree's least share of independent edges. It must join every column, related or not."""
+
 _SIZES, _POSITIVE = np.array([0.05, 0.1, 0.2, 0.4]), np.array([0.5, 0.99])
 
 _TEMPER = 0.6
@@ -72,17 +75,17 @@ class Tree:
         cls,
         choices: Sequence[Choice],
         peaks: np.ndarray,
-        rivals: np.ndarray,
+        handicaps: np.ndarray,
         first: np.ndarray | None,
         before: Habits | None,
     ) -> "Tree":
         """``first`` is the prior density of ``tau`` on the grid, for the first tree.
 
-        An edge that was the best of some ``rivals`` looks dependent partly for that, so its odds fall by their root.
+        The ``handicaps`` are taken from the edges' log odds of being dependent.
         """
         slabs = _slabs(first)[:, None] * np.array([lowest(each) < GRID for each in choices[1:]])
         slabs /= slabs.sum(axis=-1, keepdims=True).clip(1e-300)
-        logs = _log_likelihoods(peaks, np.where(slabs.any(axis=0), 0.0, -np.inf)) - np.log(rivals)[:, None, None] / 2
+        logs = _log_likelihoods(peaks, np.where(slabs.any(axis=0), 0.0, -np.inf)) - handicaps[:, None, None]
         top = np.maximum(logs.max(axis=(1, 2)), 0.0)
         evidence = np.einsum("ecg,scg->sec", np.exp(logs - top[:, None, None]), slabs) + 1e-300
         evidence = evidence**_TEMPER * (evidence.sum(axis=-1) / np.sum(evidence**_TEMPER, axis=-1))[..., None]
@@ -90,7 +93,7 @@ class Tree:
         names = [each.family for each in choices[1:]]
         members = np.array([np.equal(names, name) / names.count(name) for name in dict.fromkeys(names)])
         shares = _LOYALTIES[:, None] * members[:, None] + (1 - _LOYALTIES[:, None]) * members.mean(axis=0)
-        apart = _INDEPENDENT[:, None, None, None]
+        apart = _INDEPENDENT.clip(0.0 if first is None else _BRIDGES)[:, None, None, None]
         joined = (1 - apart) * shares[:, :, None, None, None] * evidence
         alone = np.broadcast_to(apart * np.exp(-top)[:, None], (*joined.shape[:-1], 1))
         chances = np.concatenate([alone, joined], axis=-1) + 1e-300
