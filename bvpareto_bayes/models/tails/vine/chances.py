@@ -27,6 +27,13 @@ def _log_mean(logs: np.ndarray, axis: int = -1) -> np.ndarray:
     return np.squeeze(top, axis) + np.log(np.exp(logs - top).mean(axis=axis))
 
 
+class _Tilt(NamedTuple):
+    """The mean and the standard deviation of each step's normal scores."""
+
+    shift: np.ndarray
+    stretch: np.ndarray
+
+
 class _Pool(NamedTuple):
     """Random numbers by step and row: normal scores, those as exponentials, and uniforms; and each row's log weight."""
 
@@ -36,9 +43,10 @@ class _Pool(NamedTuple):
     log_weights: np.ndarray
 
     @classmethod
-    def of(cls, size: int, shift: np.ndarray, stretch: np.ndarray, rng: np.random.Generator) -> Self:
+    def of(cls, size: int, tilt: _Tilt, rng: np.random.Generator) -> Self:
         from scipy.special import log_ndtr, ndtri
 
+        shift, stretch = tilt
         u = sobol(size, 2 * len(shift), rng).T
         scores = shift[:, None] + stretch[:, None] * (plain := ndtri(u[::2]))
         log_weights = np.sum(plain**2 - scores**2, axis=0) / 2 + np.log(stretch).sum()
@@ -76,20 +84,43 @@ class Event:
     def _each(self, rows: int, least: int) -> int:
         return max(1 << round(np.log2(rows / len(self.plans))), least)
 
-    def _tuned(self, rng: np.random.Generator) -> tuple[Self, np.ndarray, np.ndarray]:
-        steps, points = max(len(plan.columns) for plan in self.plans), np.arange(len(self.draws))
-        points, shift, stretch = subsample(points, _PILOT_DRAWS), np.zeros(steps), np.ones(steps)
-        each = self._each(_PILOT // len(points), 8)
+    @property
+    def _parts(self) -> int:
+        return 4 if len(self.draws) >= _PILOT_DRAWS else 32
 
-        def steadiness(event: Event) -> float:
-            """The mean log of small estimates, which is highest where they vary least."""
-            logs = event._log_weights(points, each, _Pool.of(2 * _PILOT, shift, stretch, rng))[0]
-            return float(_log_mean(_log_mean(logs, 1).reshape(-1, 4)).clip(-1e4).mean())
+    def _pilot(self) -> tuple[np.ndarray, int]:
+        """Its points, and its rows for each point and lead."""
+        points = subsample(np.arange(len(self.draws)), _PILOT_DRAWS)
+        return points, self._each(_PILOT // len(points), 8)
 
-        tried = [replace(self, eagerness=x) for x in _EAGERNESS]
-        event = max(tried, key=steadiness) if len(self.plans) > 1 and self.count > 1 else self
+    def _estimates(self, points: np.ndarray, each: int, pool: _Pool) -> tuple[np.ndarray, np.ndarray]:
+        """The log probability at each point, and its relative error from the spread of its parts."""
+        parts = self._parts
+        with np.errstate(all="ignore"):
+            logs = _log_mean(_log_mean(self._log_weights(points, each, pool)[0], 1).reshape(len(points), parts, -1))
+            found = _log_mean(logs)
+            return found, np.nan_to_num(np.exp(logs - found[:, None]).std(axis=1, ddof=1) / np.sqrt(parts))
+
+    def _steadiness(self, tilt: _Tilt, rng: np.random.Generator) -> float:
+        """A pilot's log estimate, which is low if it misses the rows that matter, less the log of its error."""
+        points, each = self._pilot()
+        logs, errors = self._estimates(points, max(each, self._parts), _Pool.of(2 * _PILOT, tilt, rng))
+        return float(logs.clip(-1e4).mean() - np.log(np.mean(errors**2) + 1e-12) / 2)
+
+    def _tuned(self, rng: np.random.Generator) -> tuple[Self, _Tilt]:
+        """Where each column leads in turn, a step is not always one column's, and a tilt may do harm."""
+        steps = max(len(plan.columns) for plan in self.plans)
+        plain = _Tilt(np.zeros(steps), np.ones(steps))
+        if len(self.plans) == 1:
+            return self, self._tilted(plain, rng)
+        tried = [replace(self, eagerness=x) for x in (_EAGERNESS if self.count > 1 else [0.0])]
+        event = max(tried, key=lambda each: each._steadiness(plain, rng))
+        return event, max(plain, event._tilted(plain, rng), key=lambda tilt: event._steadiness(tilt, rng))
+
+    def _tilted(self, start: _Tilt, rng: np.random.Generator) -> _Tilt:
+        (points, each), (shift, stretch) = self._pilot(), start
         for _ in range(_ROUNDS):
-            logs, rows = event._log_weights(points, each, pool := _Pool.of(_PILOT, shift, stretch, rng))
+            logs, rows = self._log_weights(points, each, pool := _Pool.of(_PILOT, _Tilt(shift, stretch), rng))
             logs = np.nan_to_num(logs - _log_mean(logs.reshape(len(points), -1))[:, None, None], nan=-np.inf).ravel()
             for power in 0.7 ** np.arange(16):  # No few rows may decide.
                 weights = np.exp(power * (logs - logs.max()))
@@ -102,23 +133,16 @@ class Event:
             stretch = np.sqrt(np.clip(variance - 3 * error, 1, 4))
             if power == 1 and moved < 0.25:
                 break
-        return event, np.nan_to_num(shift), np.nan_to_num(stretch, nan=1.0)
+        return _Tilt(np.nan_to_num(shift), np.nan_to_num(stretch, nan=1.0))
 
     @np.errstate(all="ignore")
     def log_chances(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """From about so many rows at each draw; with each one's relative error, from the spread of its parts."""
-        rng, parts = np.random.default_rng(rows), 4 if len(self.draws) >= 8 else 32
-        (event, shift, stretch), each = self._tuned(rng), self._each(rows, max(parts, 8))
+        """`_estimates`, from about so many rows at each draw."""
+        rng = np.random.default_rng(rows)
+        (event, tilt), each = self._tuned(rng), self._each(rows, max(self._parts, 8))
         size = min(_POOL, 1 << int(np.ceil(np.log2(each * len(self.draws) * len(self.plans)))))
-        pool = _Pool.of(max(size, each << min(len(self.plans) // 2, 3)), shift, stretch, rng)
-
-        def some(points: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return _log_mean(
-                    _log_mean(event._log_weights(points, each, pool)[0], 1).reshape(len(points), parts, -1)
-                )
-
+        pool = _Pool.of(max(size, each << min(len(self.plans) // 2, 3)), tilt, rng)
         blocks = np.array_split(np.arange(len(self.draws)), min(len(self.draws) * each // _BLOCK + 1, len(self.draws)))
-        logs = np.concatenate(list(threaded(some, blocks, "Simulating")))
-        found = _log_mean(logs)
-        return found, np.nan_to_num(np.exp(logs - found[:, None]).std(axis=1, ddof=1) / np.sqrt(parts))
+        found = threaded(lambda points: event._estimates(points, each, pool), blocks, "Simulating")
+        logs, errors = map(np.concatenate, zip(*found, strict=True))
+        return logs, errors

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 from benchmarks import many_laws, vine_peer
+from bvpareto_bayes.models.tails.vine import chances
 from bvpareto_bayes.models.tails.vine.conditionals import conditioned
 from bvpareto_bayes.models.tails.vine.events import STEPS, Selection
 from bvpareto_bayes.models.tails.vine.surfaces import Surfaces
@@ -121,6 +122,23 @@ def test_at_least_so_many_of_any_gaussian_columns(columns, count, t):
         factor(vines.random_structure(10, np.random.default_rng(2))), dict.fromkeys(columns, t), count
     )
     assert abs(found - wanted) < SIGMAS * error < 0.25 * wanted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [6, 12, 19])
+def test_the_pilot_makes_a_common_event_no_noisier(count, monkeypatch):
+    copula, draws = vines.logistic(vines.random_structure(20, np.random.default_rng(0)), 0.6), np.arange(256)
+    copies = replace(copula, chosen=copula.chosen[0 * draws], tau=copula.tau[0 * draws])
+
+    def error():
+        errors = copies.log_at_least(draws, dict.fromkeys(range(20), np.full(len(draws), 2.3)), count, 256)[1]
+        return np.mean(errors**2), np.std(errors**2) / np.sqrt(len(draws))
+
+    tuned = error()
+    monkeypatch.setattr(chances, "_EAGERNESS", [0.0])
+    monkeypatch.setattr(chances, "_ROUNDS", 0)
+    plain = error()
+    assert tuned[0] < plain[0] + SIGMAS * np.hypot(tuned[1], plain[1])
 
 
 @pytest.mark.slow
