@@ -13,6 +13,7 @@ from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.turnbull import curve_of
 from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.markup import as_given
 from bvpareto_bayes.support.types import Column
 
 _ENTRIES = 40
@@ -27,7 +28,7 @@ def _origin(fitted: Fitted, margin: int) -> float:
 def _excess_label(fitted: Fitted, name: str, origin: float) -> str:
     if np.ptp(fitted.law.origin, axis=0).any() and not _is_of_maxima(fitted):
         return f"excess of {name} over its location"
-    return name if origin == 0 else f"excess of {name} over {origin:,.10g}"
+    return name if origin == 0 else f"excess of {name} over {as_given(origin)}"
 
 
 def _is_of_maxima(fitted: Fitted) -> bool:

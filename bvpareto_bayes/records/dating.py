@@ -173,22 +173,35 @@ def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
 
 
 def clustering(sample: Sample) -> Iterator[str]:
-    """A warning if the rows are taken as events, though high ones follow each other more often than chance allows."""
+    """A warning if the rows are taken as events, though high ones follow each other more often than chance allows.
+
+    Rows that have years but no dates are taken in their own order, unless that is one of size.
+    """
     from scipy.special import bdtrc
 
-    if sample.times is None or sample.calendar is None or sample.calendar.run_length or sample.rows < 50:
+    if sample.calendar is None or sample.calendar.run_length or sample.rows < 50:
         return
     if sample.truncated is not None and np.ptp(np.maximum(sample.truncated, -1e300), axis=0).any():
         return  # A spell of high deductibles would look like a cluster.
-    order = np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))
-    x = (sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row))[order]
+    x = sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row)
+    if sample.times is not None:
+        x = x[np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))]
+    elif _is_sorted(sample.values):
+        return
     high = np.flatnonzero(np.any(x > np.quantile(x, 1 - np.clip(30 / len(x), _TOP, 0.25), axis=0), axis=1))
     waits = np.diff(high)
     if len(waits) < 10 or bdtrc(np.sum(waits == 1) - 1, len(waits), len(high) / len(x)) > 0.001:
         return
     if (index := runs.extremal_index(waits)) < 0.9:
         yield (
-            f"High values cluster in time (the extremal index is {index:.2f}), so the rows are not independent "
-            "events: the intervals are too narrow, and return periods too short. For a series, try "
+            f"{'High' if sample.times is not None else 'If the rows are in order of time, high'} values cluster in "
+            f"time (the extremal index is {index:.2f}), so the rows are not independent events: the intervals are too "
+            "narrow, return periods too short, and a year's total too steady. For a series, try "
             f"run_length={runs.intervals_rule(waits)}, or 'auto'."
         )
+
+
+def _is_sorted(values: np.ndarray) -> bool:
+    """By a column or by the rows' sums, either way."""
+    steps = np.diff(np.column_stack([values, values.sum(axis=1)]), axis=0)
+    return bool(np.any(~(steps < 0).any(axis=0) | ~(steps > 0).any(axis=0)))

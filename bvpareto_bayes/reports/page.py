@@ -117,8 +117,8 @@ def _checks(idata: Posterior, checked: Check) -> Iterator[str]:
     yield checks
     said = "Each p-value sets the data against {replicates:,} data sets drawn from the posterior. "
     said += "A check fails at {level:g}"
-    how = ", since its p-value allows for" if checked.table.attrs["adjusted"] else " divided by"
-    yield tag("p", f"{said.format(**checked.table.attrs)}{how} the number of checks of its kind.", "aside")
+    how = "" if checked.table.attrs["adjusted"] else " divided by the number of checks of its kind"
+    yield tag("p", f"{said.format(**checked.table.attrs)}{how}.", "aside")
     yield tag("h3", "Priors")
     priors = results.specification_of(idata)["priors"]
     distinct = {name: list(map(_brief, dict.fromkeys(group))) for name, group in priors.items()}

@@ -169,7 +169,8 @@ def condition_of(fitted: Fitted) -> str | None:
 
 def event(fitted: Fitted, levels: Mapping[int, float], count: int | None = None) -> str:
     """That at least ``count`` of the levels are exceeded, or all."""
-    parts, count = [f"{fitted.names[j]} > {level:,.10g}" for j, level in levels.items()], count or len(levels)
+    parts = [f"{fitted.names[j]} > {markup.as_given(level)}" for j, level in levels.items()]
+    count = count or len(levels)
     if count in (1, len(parts)) and len(parts) <= markup.MANY:
         return (" and " if count > 1 else " or ").join(parts)
     shown = parts if len(parts) <= markup.MANY else [*parts[:2], f"{len(parts) - 3} more", parts[-1]]

@@ -14,7 +14,10 @@ from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import Column, Columns, PerColumn, Seed
+
+_NO_YEARS = "Before the aggregate terms, the burning cost is {}. To apply them too, it needs the rows' own dated years."
 
 
 class _Layer(NamedTuple):
@@ -133,7 +136,10 @@ def layer_cost(
         restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
         share = recoveries.measured(lambda part: part.total.cost(*restored)) / layer.limit
         found = replace(found, reinstatement_premium=replace(recoveries.finish(PREMIUM, share, False), notes=()))
-    return replace(found, observed=_burning_cost(recoveries, aggregate), is_priced=True)
+    observed = _burning_cost(recoveries, aggregate)
+    if observed is None and aggregate is not None and (before := _burning_cost(recoveries, None)) is not None:
+        found = replace(found, notes=(*found.notes, _NO_YEARS.format(number(before))))
+    return replace(found, observed=observed, is_priced=True)
 
 
 def _aggregate(

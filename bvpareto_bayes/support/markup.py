@@ -14,6 +14,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
 
 
+def as_given(value: float) -> str:
+    """A level in a label: whole if someone could have typed it, and short if it was computed."""
+    return f"{value:,.10g}" if float(f"{value:.12g}") == value else f"{float(f'{value:.5g}'):,.10g}"
+
+
 def tag(name: str, text: str, kind: str = "") -> str:
     return f'<{name} class="{kind}">{escape(text)}</{name}>' if kind else f"<{name}>{escape(text)}</{name}>"
 

@@ -158,6 +158,9 @@ def test_the_burning_cost_is_the_data_s_own_and_allows_for_caps():
     assert risk.layer_cost(idata, 30, 50, annual=True, **options).observed == pytest.approx(paid.sum() / 12, rel=0.01)
     yearly = np.minimum(paid.groupby(data["date"].dt.year).sum(), 100).mean()
     assert risk.layer_cost(idata, 30, 50, reinstatements=1, **options).observed == pytest.approx(yearly)
+    other_years = risk.layer_cost(idata, 30, 50, reinstatements=1, rate=70, **options)
+    assert other_years.observed is None
+    assert f"Before the aggregate terms, the burning cost is {70 * paid.mean():.4g}." in repr(other_years)
     assert risk.joint_exceedance(idata, [20, 4]).observed == pytest.approx(np.mean((data.loss > 20) & (data.alae > 4)))
     assert "The data themselves show" in repr(risk.exceedance(idata, "loss + alae", 50, **options))
 
@@ -235,3 +238,9 @@ def test_the_command_writes_what_simulate_gives(suffix, tmp_path):
     expected = bv.simulate(idata, years=3000, at={"date": 2030}, random_seed=1)
     pd.testing.assert_frame_equal(getattr(pd, f"read_{suffix}")(out), expected)
     assert len(expected) / 3000 > 2 * np.median(Fitted.of(idata).values["yearly_rate"])
+
+
+def test_a_question_s_name_keeps_a_typed_level_and_shortens_a_computed_one():
+    law = bv.distribution("logistic", sigma=1e4, xi=0.2, tau=0.3)
+    found = risk.joint_exceedance(law, [1_234_567.89, 1000 * np.pi])
+    assert found.name == "P(x1 > 1,234,567.89 and x2 > 3,141.6)"

@@ -271,6 +271,9 @@ def test_clusters_are_warned_of_with_the_extremal_index_and_auto_finds_them(inde
     # Its standard error is about twice the index over the root of the clusters.
     assert runs.extremal_index(np.diff(high)) == pytest.approx(index, abs=4 * index / np.sqrt(index * len(high)))
     assert "cluster in time (the extremal index is 0." in prepared(data, time="date")[1]
+    assert "If the rows are in order of time, high values cluster" in prepared(data["x"], years=110)[1]
+    for unrelated in (data["x"].sort_values(), data["x"].sample(frac=1, random_state=0)):
+        assert "cluster" not in prepared(unrelated, years=110)[1]
     events = bv.decluster(data, None, "auto", time="date", threshold_quantile=0.98)
     assert len(events) == pytest.approx(runs.extremal_index(np.diff(high)) * len(high), rel=0.1)
     assert "Ferro and Segers" in prepared(events)[0].notes[-1]

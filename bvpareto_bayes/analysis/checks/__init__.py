@@ -18,6 +18,10 @@ from bvpareto_bayes.support.types import Seed
 __all__ = ["Check", "check"]
 
 _SHOWN = 6
+_ASIDES = {
+    "adjusted": "Each p-value allows for the number of checks of its kind.",
+    "selected": "The figures are of the selected events, which can look less dependent than the series are.",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,10 +62,11 @@ class Check:
 
     @property
     def _shown(self) -> tuple[pd.DataFrame, str]:
-        """The rows to show, and a sentence on any others."""
+        """The rows to show, and what to know in reading them."""
         shown = findings.worst(self.table, _SHOWN)
         rest = f"These are the {_SHOWN} of each kind that lie furthest out. The table has {len(self.table):,} checks."
-        return shown, rest * (len(shown) < len(self.table))
+        said = [rest] * (len(shown) < len(self.table)) + [x for key, x in _ASIDES.items() if self.table.attrs.get(key)]
+        return shown, " ".join(said)
 
     def __repr__(self) -> str:
         parts = ["\n".join([self.verdict, *(f"- {sentence}" for sentence in self.faults + self.cautions)])]

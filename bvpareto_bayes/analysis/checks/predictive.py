@@ -220,6 +220,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     index = pd.MultiIndex.from_tuples(list(rows), names=["check", "of"])
     table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value", "passed"])
     table.attrs = {"replicates": made, "rows": fitted.rows, "level": level, "adjusted": bool(fitted.law.effort)}
+    table.attrs["selected"] = fitted.sample.selected is not None and len(fitted.names) > 1
     return table
 
 

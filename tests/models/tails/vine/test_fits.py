@@ -195,12 +195,14 @@ def test_selected_events_give_the_joint_rate_of_all_rows():
     # Selection is by rank, so a simulated event may fall short of the levels by the error of theirs.
     lowest = MARGIN.isf(0.02 * (1 + SIGMAS / np.sqrt(300)))
     assert (bv.simulate(idata, 5000, random_seed=1)[NAMES] > lowest).any(axis=1).all()
-    assert bv.check(idata, level=0.01, random_seed=1, progressbar=False).passed
+    assert (checked := bv.check(idata, level=0.01, random_seed=1, progressbar=False)).passed
+    assert "of the selected events" in repr(checked)
 
 
 def test_the_checks_cover_each_margin_pair_and_count_and_find_a_wrong_family():
     right = bv.check(usual(), random_seed=1, progressbar=False)
     assert right.passed
+    assert "Each p-value allows for the number" in repr(right)
     sizes = right.table.groupby("check").size()
     assert (sizes["Kolmogorov-Smirnov"], sizes["joint exceedances"], sizes["columns exceeding"]) == (4, 6, 4)
     wrong = bv.check(fit(frame(many_laws.logistic(0.3)), "clayton", threshold_quantile=0.5), random_seed=1)
