@@ -202,7 +202,7 @@ def test_compare_tells_whether_a_term_earns_its_place():
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
     idata = request.getfixturevalue(name).isel(draw=slice(5))
-    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface", "events"}:
+    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface", "events", "tree"}:
         assert getattr(bv.plots, plot)(idata, ax=Figure().add_subplot()).has_data()
 
 

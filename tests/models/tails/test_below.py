@@ -179,7 +179,7 @@ def test_quantiles_at_a_setting_follow_a_trend_and_a_season_above_deductibles(na
 
 def test_a_common_deductible_is_a_condition_that_moves_with_the_threshold():
     data = inflated(6000, np.random.default_rng(2)).query("x > 0.5")
-    idata = bv.fit(data, "tail", columns="x", covariates="year", truncated=0.5, **RUN)
+    idata = bv.fit(data, "tail", columns="x", covariates="year", truncated=0.5, draws=4000, **RUN)
     answer = bv.risk.joint_exceedance(idata, 3, at={"year": 2025})
     level, law = float(answer.condition.split(">")[1]), stats.lognorm(1, scale=1.08**10)
     assert level == pytest.approx(0.5 * 1.08**5, rel=0.15)

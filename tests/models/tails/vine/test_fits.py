@@ -189,12 +189,15 @@ def test_covariates_move_each_margin_and_leave_the_dependence():
 
 def test_selected_events_give_the_joint_rate_of_all_rows():
     data, level = frame(rows=15_000, seed=5), MARGIN.isf(0.02)
-    idata = fit(data[(data > level).any(axis=1)], selected=[level] * 4, years=15)
+    idata = fit(events := data[(data > level).any(axis=1)], selected=[level] * 4, years=15)
     assert_partial_correlations(idata)
     assert_near(bv.risk.return_period(idata, [MARGIN.isf(0.004)] * 4), 1 / (1000 * GAUSSIAN.all_beyond(0.004, 4)))
-    # Selection is by rank, so a simulated event may fall short of the levels by the error of theirs.
-    lowest = MARGIN.isf(0.02 * (1 + SIGMAS / np.sqrt(300)))
-    assert (bv.simulate(idata, 5000, random_seed=1)[NAMES] > lowest).any(axis=1).all()
+    # Selection is by rank among the events, so one may fall short of the levels, as far and as often as zeta errs low.
+    shares, simulated = (events > level).mean(), bv.simulate(idata, 5000, random_seed=1)[NAMES]
+    errors = np.sqrt(shares * (1 - shares) / len(events))
+    lowest = [events[name].quantile(1 - shares[name] - SIGMAS * errors[name]) for name in NAMES]
+    assert (simulated > lowest).any(axis=1).all()
+    assert (simulated <= level).all(axis=1).mean() < errors.sum() * stats.norm.pdf(0)
     assert (checked := bv.check(idata, level=0.01, random_seed=1, progressbar=False)).passed
     assert "of the selected events" in repr(checked)
 
