@@ -1,13 +1,13 @@
 """Checks and comparison, beside the fits."""
 
 import json
-import resource
 import subprocess
 import sys
 import warnings
 from functools import partial
 
 import bvpareto_bayes as bv
+from benchmarks.memory import peak_bytes
 from benchmarks.scaling import LAW, seconds
 
 PAIRS = {
@@ -35,7 +35,7 @@ def _measured(pair: str, rows: int) -> list[float]:
         repeats = 3 if size == 20_000 else 1
         times = [seconds(fit_both, repeats), seconds(partial(bv.check, fits["0"], **RUN), repeats)]
         times.append(seconds(partial(bv.compare, fits, **RUN), repeats))
-    return [*times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)]
+    return [*times, peak_bytes()]
 
 
 def run() -> list[str]:

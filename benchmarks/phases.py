@@ -14,14 +14,14 @@ import bvpareto_bayes as bv
 from benchmarks.cases import CASES, fit_arguments
 from benchmarks.contender import RUN
 from bvpareto_bayes.inference import fitting, methods, results
-from bvpareto_bayes.samplers import diagnostics, tuning
+from bvpareto_bayes.samplers import tuning
 
 REPEATS = 21
 WATCHED = (
     (fitting, "prepare"),
     (tuning, "tune"),
     (methods, "run"),
-    (diagnostics, "verdict"),
+    (fitting, "advise"),
     (results, "assemble"),
     (fitting, "as_result"),
 )
@@ -48,8 +48,8 @@ def phases(arguments: dict[str, Any], seed: int) -> dict[str, float]:
         "Checking the data": spent["prepare"],
         "Tuning": spent["tune"],
         "Drawing": spent["run"] - spent["tune"],
-        "R-hat and ESS": spent["verdict"],
-        "Building the result": spent["assemble"] - spent["verdict"] + spent["as_result"],
+        "R-hat and ESS": spent["advise"],
+        "Building the result": spent["assemble"] + spent["as_result"],
         "Whole": spent["fit"],
     }
 

@@ -23,11 +23,12 @@ suppressMessages(library(evd)); x <- as.matrix(read.csv(commandArgs(TRUE)[1]))
 cat(median(replicate(5, system.time(fbvpot(x, c({}, {}), model = "log"))[["elapsed"]])))
 """
 _MILLION = """
-import resource, time, bvpareto_bayes as bv
+import time, bvpareto_bayes as bv
+from benchmarks.memory import peak_bytes
 x = bv.distribution("logistic", sigma=[1, 2], xi=[0.4, 0.25], tau=0.4).rvs(1_000_000, 0)
 started = time.perf_counter()
 bv.fit(x, "tail", threshold_quantile=0.98, random_seed=1, progressbar=False)
-print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+print(time.perf_counter() - started, peak_bytes() / 1e6)
 """
 
 

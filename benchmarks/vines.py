@@ -1,6 +1,5 @@
 """Fifty columns of 10,000 rows in five independent blocks, beside pyvinecopulib. Each has two cores and a process."""
 
-import resource
 import sys
 import time
 from importlib.metadata import version
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.many_laws import blocks, gaussian, logistic, student
+from benchmarks.memory import peak_bytes
 
 ROWS, COLUMNS, CORES = 10_000, 50, 2
 LAW = blocks(logistic(0.4), gaussian(0.6, 0.8), student(5, 0.6, 0.8), logistic(0.6), gaussian(0.75, 0.9))
@@ -22,17 +22,13 @@ def _chances() -> np.ndarray:
     return LAW.chances(ROWS, COLUMNS, np.random.default_rng(0))
 
 
-def _peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 def _ours() -> tuple[float, float, int, float, str]:
     import bvpareto_bayes as bv
 
     data = MARGIN.isf(_chances())
     bv.fit(data[:500, :3], "tail", progressbar=False)
     started, idata = time.perf_counter(), bv.fit(data, "tail", cores=CORES, random_seed=1, progressbar=False)
-    fitted, peak = time.perf_counter(), _peak()
+    fitted, peak = time.perf_counter(), peak_bytes() / 1e9
     joint, truth = bv.risk.joint_exceedance(idata, [MARGIN.isf(0.01)] * COLUMNS), LAW.all_beyond(0.01, COLUMNS)
     lower, upper = joint.interval()
     said = (
@@ -54,7 +50,7 @@ def _theirs(share: float) -> tuple[float, float, int]:
     )
     started, vine = time.perf_counter(), pv.Vinecop.from_data(data, controls=controls, var_types=["d"] * COLUMNS)
     dependent = sum(family != pv.BicopFamily.indep for tree in vine.families for family in tree)
-    return time.perf_counter() - started, _peak(), dependent
+    return time.perf_counter() - started, peak_bytes() / 1e9, dependent
 
 
 def run() -> list[str]:
