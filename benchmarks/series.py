@@ -17,8 +17,9 @@ READINGS, THRESHOLD, RUN_LENGTH = 10_000_000, 3.0, "1D"
 
 _ALONE = f"""
 import sys, bvpareto_bayes as bv
+from benchmarks.memory import peak_bytes
 bv.decluster(sys.argv[1], {THRESHOLD}, {RUN_LENGTH!r}, time="time")
-print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+print(peak_bytes())
 """
 
 
@@ -55,7 +56,7 @@ def run() -> list[str]:
         "| --- | ---: | ---: | ---: |",
         *(f"| {name} | {own:.2f} | {own / reading:.2f} | {rows:,} |" for name, (own, rows) in seconds.items()),
         "",
-        f"From the file, the process peaks at {int(peak.stdout) / 1e6:.2f} GB." if peak.stdout else "",
+        f"From the file, the process peaks at {int(peak.stdout) / 1e9:.2f} GB." if peak.stdout else "",
     ]
 
 
