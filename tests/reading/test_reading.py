@@ -200,7 +200,7 @@ def test_evidence_far_down_a_file_settles_its_decimal_mark(write, sep):
         ("\n \n", "empty"),
         ("a,b\n", "no rows"),
         (bytes(range(256)) * 4, "binary"),
-        (gzip.compress(TEXT.encode()), "compressed"),
+        (gzip.compress(TEXT.encode(), mtime=0), "compressed"),
         (b"PK\x03\x04abc", "cut short"),
         (b"PAR1\x15\x04abc", "cut short"),
         ('[{"a": 1, "b": 2}]', "JSON"),
