@@ -72,7 +72,7 @@ def censored() -> list[str]:
         controls = pv.FitControlsVinecop(family_set=[pv.BicopFamily.gaussian], num_threads=2)
         vine = pv.Vinecop.from_data(vine_peer.censored(1 - chances, 0.9), controls=controls, var_types=["d"] * columns)
         vine.var_types = ["c"] * columns
-        correlations = np.corrcoef(stats.norm.ppf(vine.simulate(200_000, seeds=[1])).T)
+        correlations = np.corrcoef(stats.norm.ppf(vine.sample(200_000, seeds=[1])).T)
         theirs = stats.multivariate_normal.cdf([stats.norm.ppf(0.01)] * columns, cov=correlations, abseps=1e-9)
         idata = bv.fit(-np.log(chances), "gaussian", threshold_quantile=0.9, random_seed=1, progressbar=False)
         ours, truth = bv.risk.joint_exceedance(idata, [np.log(100)] * columns).median, law.all_beyond(0.01, columns)
