@@ -49,14 +49,14 @@ def run() -> list[str]:
         for name, work in works.items():
             started, rows = time.process_time(), len(work())
             seconds[name] = time.process_time() - started, rows
-        peak = subprocess.run([sys.executable, "-c", _ALONE, str(path)], capture_output=True, text=True, check=False)
+        peak = int(subprocess.check_output([sys.executable, "-c", _ALONE, str(path)]))
     reading = seconds["`read_table`"][0]
     return [
         "| Step | Seconds | Over reading | Rows |",
         "| --- | ---: | ---: | ---: |",
         *(f"| {name} | {own:.2f} | {own / reading:.2f} | {rows:,} |" for name, (own, rows) in seconds.items()),
         "",
-        f"From the file, the process peaks at {int(peak.stdout) / 1e9:.2f} GB." if peak.stdout else "",
+        f"From the file, the process peaks at {peak / 1e9:.2f} GB.",
     ]
 
 
