@@ -130,6 +130,10 @@ def test_units_beside_a_column_of_dates_are_skipped(write, units):
     assert read_table(write(f"day,a,b\n{units}\n2020-01-01,1,2\n")).to_numpy().tolist() == [["2020-01-01", 1, 2]]
 
 
+def test_a_first_row_of_dashes_among_numbers_alone_is_kept_since_it_may_be_zeros(write):
+    assert read_table(write("loss,alae\n-,-\n" + BODY)).iloc[0].tolist() == ["-", "-"]
+
+
 def test_a_row_that_cannot_be_the_names_is_taken_for_units_with_a_warning(write):
     with pytest.warns(DataWarning, match="line 2 .* units"):
         assert_frame_equal(read_table(write("loss,alae\nlakh,lakh\n" + BODY)), CLEAN)
