@@ -1,16 +1,21 @@
 """The coverage of 95% intervals for each kind of record, under one singular, one continuous and one tail family."""
 
+import argparse
 import sys
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 import bvpareto_bayes as bv
+from benchmarks.scoring import pool
 from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.models.frozen import Frozen
 
 REPLICATIONS, ROWS = 1000, 300
+SHORT_CHAINS = {"chains": 2, "draws": 500, "tune": 250}
 TARGET = (0.92, 0.98)
 SHOCKS = {"alpha": [1.0, 0.8, 1.4], "sigma": [1.0, 2.0]}
 FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -20,7 +25,8 @@ FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 """Each one's true parameters, and what its fit is told."""
 
-KINDS = ("left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes", "upper, high")
+KINDS = ["left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes", "upper, high"]
+KINDS += ["exact"]
 OF_SHOCKS, OF_TAILS = "threshold", "upper, high"
 """A tail drops no rows. Its last kind is 500 rows of intervals, with thresholds at the 0.8 quantiles."""
 
@@ -67,8 +73,8 @@ def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dic
     return {"data": values, **options}
 
 
-def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[bool], bool]:
-    """Whether each parameter's interval holds its true value, and whether the fit converged."""
+def missed(family: str, kind: str, chains: dict[str, Any], seed: np.random.SeedSequence) -> tuple[np.ndarray, bool]:
+    """For each parameter, 1 if its interval is above the truth and -1 if below; and whether the fit converged."""
     (truth, told), rng = FAMILIES[family], np.random.default_rng(seed)
     law = bv.distribution(family, **truth)
     way, rows, level = ("upper", 500, 0.8) if kind == OF_TAILS else (kind, ROWS, 0.3)
@@ -80,28 +86,38 @@ def covered(family: str, kind: str, seed: np.random.SeedSequence) -> tuple[list[
         zeta = [law.marginal(j).sf(floor[j]) for j in range(2)]
         truth = {"zeta": zeta} | truth | {"sigma": truth["sigma"] + floor * truth["xi"]}
     with collected():
-        posterior = fit_groups(
-            **arguments, family=family, chains=2, draws=500, tune=250, cores=1, random_seed=rng, progressbar=False
-        )["posterior"]
+        groups = fit_groups(**arguments, family=family, **chains, cores=1, random_seed=rng, progressbar=False)
+    posterior = groups["posterior"]
     limits = [np.quantile(posterior[name], [0.025, 0.975], axis=(0, 1)) for name in truth]
-    hits = [(low <= value) & (value <= high) for (low, high), value in zip(limits, truth.values(), strict=True)]
-    return np.hstack(hits).tolist(), bool(posterior.attrs["converged"])
+    sides = [1 * (low > value) - (high < value) for (low, high), value in zip(limits, truth.values(), strict=True)]
+    return np.hstack(sides), bool(posterior.attrs["converged"])
 
 
-def run(families: tuple[str, ...] = tuple(FAMILIES), kinds: tuple[str, ...] = KINDS) -> list[str]:
-    lines = ["| Family | Records | Coverage of each parameter | Unconverged |", "| --- | --- | --- | ---: |"]
-    for family in families:
-        for kind in kinds:
+def run(families: list[str], kinds: list[str], samples: int, chains: dict[str, Any]) -> list[str]:
+    """The fourth column is of the parameter that is covered least: how often its interval is too high, and too low."""
+    lines = [
+        "| Family | Records | Coverage of each parameter | The least: too high, too low | Unconverged |",
+        "| --- | --- | --- | --- | ---: |",
+    ]
+    with pool() as workers:
+        for family, kind in product(families, kinds):
             if kind == (OF_SHOCKS if "xi" in FAMILIES[family][0] else OF_TAILS):
                 continue
-            seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(REPLICATIONS)
-            hits, converged = zip(*(covered(family, kind, seed) for seed in seeds), strict=True)
-            shares = np.mean(hits, axis=0).round(6)
+            seeds = np.random.SeedSequence([list(FAMILIES).index(family), KINDS.index(kind)]).spawn(samples)
+            fits = workers.map(partial(missed, family, kind, chains), seeds, chunksize=10)
+            sides, converged = map(np.array, zip(*fits, strict=True))
+            shares = np.mean(sides == 0, axis=0).round(6)
             cells = (f"{each:.3f}" if TARGET[0] <= each <= TARGET[1] else f"**{each:.3f}**" for each in shares)
-            lines.append(f"| {family} | {kind} | {', '.join(cells)} | {converged.count(False)} |")
+            misses = (f"{np.mean(sides[:, shares.argmin()] == side):.3f}" for side in (1, -1))
+            lines.append(f"| {family} | {kind} | {', '.join(cells)} | {', '.join(misses)} | {np.sum(~converged)} |")
             print(lines[-1], file=sys.stderr, flush=True)
-    return [*lines, "", f"The Monte Carlo error of each is {np.sqrt(0.95 * 0.05 / REPLICATIONS):.3f}."]
+    return [*lines, "", f"The Monte Carlo error of each is {np.sqrt(0.95 * 0.05 / samples):.3f}."]
 
 
 if __name__ == "__main__":
-    print(*run(families=tuple(sys.argv[1:] or FAMILIES)), sep="\n")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--samples", type=int, default=REPLICATIONS)
+    parser.add_argument("--long", dest="chains", action="store_const", const={}, default=SHORT_CHAINS, help="fit's own")
+    print(*run(**vars(parser.parse_args())), sep="\n")
