@@ -12,7 +12,7 @@ import bvpareto_bayes as bv
 from bvpareto_bayes import errors
 
 SAMPLES, ROWS = 500, 600
-RUN = {"draws": 500, "tune": 400, "chains": 2, "cores": 1, "progressbar": False}
+RUN = {"cores": 1, "progressbar": False}
 FORMULA, AT = "year + region", {"year": 2015.0, "region": "south"}
 EFFECTS = {
     "marshall-olkin": {"alpha": [[0.02, 0.3], [0.0, -0.3], [-0.01, 0.0]], "sigma": [[0.03, 0.4]] * 2},
