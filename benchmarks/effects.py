@@ -3,12 +3,12 @@
 import sys
 from typing import Any
 
-import loky
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import bvpareto_bayes as bv
+from benchmarks.scoring import pool
 from bvpareto_bayes import errors
 
 SAMPLES, ROWS = 500, 600
@@ -74,9 +74,9 @@ def run(cores: int | None = None) -> list[str]:
     """The lines of the table."""
     lines = ["| Family | Covariates on | Effects | Mean coverage | Least | Most | A quantile at a setting |"]
     lines.append("| --- | --- |" + " ---: |" * 5)
-    with loky.ProcessPoolExecutor(cores, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}) as pool:
+    with pool(cores) as workers:
         for family, effects in EFFECTS.items():
-            *shares, answer = np.mean(list(pool.map(covered, [family] * SAMPLES, range(SAMPLES))), axis=0)
+            *shares, answer = np.mean(list(workers.map(covered, [family] * SAMPLES, range(SAMPLES))), axis=0)
             figures = " | ".join(f"{x:.1%}" for x in (np.mean(shares), min(shares), max(shares), answer))
             lines.append(f"| {family} | {', '.join(f'`{name}`' for name in effects)} | {len(shares)} | {figures} |")
             print(lines[-1], file=sys.stderr, flush=True)

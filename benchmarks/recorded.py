@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -25,10 +26,20 @@ FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 """Each one's true parameters, and what its fit is told."""
 
-KINDS = ["left_censored", "upper", "truncated", "missing", "mixed", "below", "threshold", "classes", "upper, high"]
-KINDS += ["exact"]
+KINDS = (
+    "left_censored",
+    "upper",
+    "truncated",
+    "missing",
+    "mixed",
+    "below",
+    "threshold",
+    "classes",
+    "upper, high",
+    "exact",
+)
 OF_SHOCKS, OF_TAILS = "threshold", "upper, high"
-"""A tail drops no rows. Its last kind is 500 rows of intervals, with thresholds at the 0.8 quantiles."""
+"""A tail drops no rows. Its own kind is 500 rows of intervals, with thresholds at the 0.8 quantiles."""
 
 
 def recorded(law: Frozen, kind: str, rows: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -89,11 +100,14 @@ def missed(family: str, kind: str, chains: dict[str, Any], seed: np.random.SeedS
         groups = fit_groups(**arguments, family=family, **chains, cores=1, random_seed=rng, progressbar=False)
     posterior = groups["posterior"]
     limits = [np.quantile(posterior[name], [0.025, 0.975], axis=(0, 1)) for name in truth]
-    sides = [1 * (low > value) - (high < value) for (low, high), value in zip(limits, truth.values(), strict=True)]
+    sides = [
+        np.where((low <= value) & (value <= high), 0, np.sign(low - value))
+        for (low, high), value in zip(limits, truth.values(), strict=True)
+    ]
     return np.hstack(sides), bool(posterior.attrs["converged"])
 
 
-def run(families: list[str], kinds: list[str], samples: int, chains: dict[str, Any]) -> list[str]:
+def run(families: Sequence[str], kinds: Sequence[str], samples: int, chains: dict[str, Any]) -> list[str]:
     """The fourth column is of the parameter that is covered least: how often its interval is too high, and too low."""
     lines = [
         "| Family | Records | Coverage of each parameter | The least: too high, too low | Unconverged |",
@@ -119,5 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--samples", type=int, default=REPLICATIONS)
-    parser.add_argument("--long", dest="chains", action="store_const", const={}, default=SHORT_CHAINS, help="fit's own")
+    parser.add_argument(
+        "--long", dest="chains", action="store_const", const={}, default=SHORT_CHAINS, help="use fit's default chains"
+    )
     print(*run(**vars(parser.parse_args())), sep="\n")

@@ -4,8 +4,8 @@ import loky
 import numpy as np
 
 
-def pool() -> loky.ProcessPoolExecutor:
-    return loky.ProcessPoolExecutor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+def pool(cores: int | None = None) -> loky.ProcessPoolExecutor:
+    return loky.ProcessPoolExecutor(cores, env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
 
 
 @np.errstate(all="ignore")
