@@ -12,7 +12,7 @@ OLDEST_TESTS := tests/reading tests/records tests/numerics/test_arrays.py tests/
 .PHONY: demo test test-quick test-oldest lint docs bench calibration install-check
 
 demo: $(VENV)/.has-package
-	$(BIN)/bvpareto fit loss_alae --columns loss alae --threshold 25000 10000 --seed 1
+	$(BIN)/bvpareto fit loss_alae --family block-basu --columns loss alae --threshold 25000 10000 --seed 1
 	@$(BIN)/python .ci/readme-example
 
 test: $(VENV)/.has-test
@@ -39,6 +39,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 
 calibration: $(VENV)/.has-package
+	$(BIN)/python -m benchmarks.clean_samples
 	$(BIN)/python -m benchmarks.false_ties
 	$(BIN)/python -m benchmarks.convergence
 	$(BIN)/python -m benchmarks.confidence

@@ -56,6 +56,17 @@ class RecordOptions(TypedDict, total=False):
             '{"loss": "capped"}',
         ),
     ]
+    caps: Annotated[
+        "Codes | None",
+        Option(
+            "The levels at which values were cut off, such as policy limits: a value that equals one is censored. "
+            "A list for all columns, or by column; 'none' says that equal values are real.",
+            "pairs",
+            "data",
+            metavar="[COLUMN=]LEVEL",
+            python='Write ``[500_000, 1_000_000]``, or ``{"loss": 500_000}``.',
+        ),
+    ]
     event: Annotated[
         "PerValue | None",
         _per_value(
@@ -135,7 +146,8 @@ class DataOptions(RecordOptions, total=False):
         "int | str | datetime.timedelta | None",
         Option(
             "For a series: the lull that ends an event, as steps, a duration such as '3D', or 'auto'. The events' "
-            "peaks are fitted. Left out, each row is an event.",
+            "peaks are fitted. Left out, it is 'auto' for a dated series whose high readings cluster; 0 takes each row "
+            "as an event.",
             "span",
             "data",
             metavar="SPAN",
@@ -161,8 +173,7 @@ class DataOptions(RecordOptions, total=False):
         str | None,
         Option(
             "The law of each column in a tail family: 'gpd' is one generalised Pareto above the threshold, 'stepped' "
-            "lets its shape change further out, and 'gev' is for annual maxima. Left out, it is 'gpd' if you give "
-            "thresholds, and else 'stepped'.",
+            "lets its shape change further out, and 'gev' is for annual maxima. Left out, it is 'stepped'.",
             "text",
             "model",
             words=("gpd", "stepped", "gev"),
@@ -196,10 +207,10 @@ class DataOptions(RecordOptions, total=False):
     missing: Annotated[
         str,
         Option(
-            "'drop' leaves out a row that lacks a value; with 'keep' it counts through the value that it has.",
+            "With 'keep', a row that lacks a value counts through those that it has; 'drop' leaves it out.",
             "text",
             "data",
-            "drop",
+            "keep",
             words=("drop", "keep"),
         ),
     ]
@@ -207,7 +218,7 @@ class DataOptions(RecordOptions, total=False):
         "Codes | None",
         Option(
             "The numbers or texts that stand for a missing value, such as -999 or MM: a list for all columns, or by "
-            "column.",
+            "column. 'none' says that every number is real.",
             "pairs",
             "data",
             metavar="[COLUMN=]CODE",
@@ -250,7 +261,8 @@ class DataOptions(RecordOptions, total=False):
         Mapping[str, str] | str | None,
         Option(
             "A formula that the columns' level and spread follow, like 'year + region'. Or one for each parameter "
-            "that changes from row to row: alpha, sigma, and in a tail family threshold, zeta, mu, xi and tau.",
+            "that changes from row to row: alpha, sigma, and in a tail family threshold, zeta, mu, xi and tau. 'date' "
+            "follows a trend in time, and '1' declines to.",
             "pairs",
             "model",
             metavar="[PARAMETER=]FORMULA",
@@ -295,7 +307,16 @@ class SamplerOptions(RunOptions, total=False):
             "auto",
         ),
     ]
-    draws: Annotated[int, Option("The draws kept from each chain.", "integer", "sampler", 1000, "N")]
+    draws: Annotated[
+        int,
+        Option(
+            "The draws kept from each chain. Unless you give this or thin, chains that have not mixed run for longer.",
+            "integer",
+            "sampler",
+            1000,
+            "N",
+        ),
+    ]
     tune: Annotated[
         int,
         Option(
@@ -372,7 +393,7 @@ class MleLifetimeOptions(RecordOptions, EstimatorOptions, total=False):
 
 _COMMONEST = (
     *("columns", "time", "run_length", "years", "threshold", "threshold_quantile", "margins", "covariates"),
-    *("censored", "truncated", "missing", "na_values", "priors", "random_seed", "draws"),
+    *("censored", "caps", "truncated", "missing", "na_values", "priors", "random_seed", "draws"),
 )
 
 

@@ -76,7 +76,7 @@ def compare(
     _refuse_unlike(opened, method != "loo")
     notes = [f"{name}: {caveat}" for name, fitted in opened.items() for caveat in fitted.caveats]
     for name, fitted in opened.items():
-        fitted.warn_of_caveats(f"{name}: ")
+        fitted.warn_of_caveats(f"{name}: ", refuse=False)
 
     columns: dict[str, object] = {"family": [fitted.model.name for fitted in opened.values()]}
     with using(cores, progressbar):

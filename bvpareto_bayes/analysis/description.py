@@ -25,6 +25,14 @@ def _numbers(values: list[float]) -> str:
     return ", ".join(f"{value:,.10g}" for value in values)
 
 
+def heading(stored: dict[str, Any], rows: int) -> str:
+    """What was fitted, and to how many rows, from a result's specification."""
+    kind = "groups" if "groups" in stored else "columns"
+    names = stored[kind]
+    listed = ", ".join(names) if len(names) <= MANY else f"{len(names)} {kind}, {names[0]} to {names[-1]}"
+    return f"{stored['family']} fitted to {rows:,} rows of {listed}"
+
+
 def describe(idata: Posterior) -> Description:
     """The model, the rows and the sampler behind a result. One from ``pm.sample`` has nothing to say."""
     groups = results.checked_groups(idata)
@@ -35,13 +43,7 @@ def describe(idata: Posterior) -> Description:
     sampler, rows = stored.pop("sampler"), groups["observed_data"].sizes["row"]
     sample = (model := results.model_of(idata)).sample
     censored = int(np.sum(sample.flags & ~sample.absent))
-    names = stored.get("groups") or stored["columns"]
-    listed = (
-        ", ".join(names)
-        if len(names) <= MANY
-        else f"{len(names)} {'groups' if 'groups' in stored else 'columns'}, {names[0]} to {names[-1]}"
-    )
-    lines = [f"{stored['family']} fitted to {rows:,} rows of {listed}"]
+    lines = [heading(stored, rows)]
     if stored.get("threshold"):
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
     lines += threshold_lines(model)

@@ -7,12 +7,21 @@ from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 
 from bvpareto_bayes.analysis.years import over_years
-from bvpareto_bayes.errors import BvparetoWarning, ConvergenceWarning, EstimateWarning, OptionError, unknown, warn
+from bvpareto_bayes.errors import (
+    BvparetoWarning,
+    ConvergenceWarning,
+    EstimateWarning,
+    MethodError,
+    OptionError,
+    unknown,
+    warn,
+)
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
 from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.covariates.law import Mixed
+from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.models.model import CHOICE, Kind, Model
@@ -89,6 +98,8 @@ class Fitted:
         Why the draws may mislead, by a word or two.
     setting
         The covariates that the law is at, in words.
+    refusal
+        Why it answers no question, if its fit failed at the defaults.
     """
 
     subject: Model | Frozen
@@ -99,6 +110,7 @@ class Fitted:
     doubts: dict[str, str] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
     setting: str = ""
+    refusal: str = ""
 
     @classmethod
     def of(cls, source: Source) -> "Fitted":
@@ -113,9 +125,11 @@ class Fitted:
         remarks = [f"The interval is approximate, from {origin}."]
         remarks += [finding.message for finding in source.solution.estimate.findings]
         doubts = {} if source.converged else {"not converged": "The estimator has not converged. Raise max_iter."}
+        failed = not source.converged and source.solution.stopping.max_iter == Stopping().max_iter
+        refusal = "The estimator has not converged, so it has no answers. Use bv.fit." * failed
         law = model.law(values)
         yearly = Occurrence(model, law).draws(len(law)) if model.sample.calendar else {}
-        return cls(model, *over_years(model, law, values, yearly), "estimate", 1, doubts, tuple(remarks))
+        return cls(model, *over_years(model, law, values, yearly), "estimate", 1, doubts, tuple(remarks), "", refusal)
 
     @classmethod
     def of_posterior(cls, idata: Posterior) -> "Fitted":
@@ -134,7 +148,13 @@ class Fitted:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         law = model.law(values | results.occasional_draws(idata, model, posterior))
         law, values = over_years(model, law, values, results.yearly_draws(idata, Occurrence(model, law), posterior))
-        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts, remarks)
+        refusal = ""
+        if attrs.get("exhausted") and "not converged" in doubts:
+            refusal = (
+                "The chains have not mixed, though they ran for far longer than usual, so this fit has no answers. "
+                f"{attrs.get('advice', 'Try a simpler model.')} To have answers all the same, set draws= in the fit."
+            )
+        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts, remarks, "", refusal)
 
     @property
     def model(self) -> Model:
@@ -178,7 +198,9 @@ class Fitted:
     def caveats(self) -> list[str]:
         return list(self.doubts.values())
 
-    def warn_of_caveats(self, prefix: str = "") -> "Fitted":
+    def warn_of_caveats(self, prefix: str = "", refuse: bool = True) -> "Fitted":
+        if self.refusal and refuse:
+            raise MethodError(self.refusal)
         for doubt, caveat in self.doubts.items():
             category: type[BvparetoWarning] = ConvergenceWarning if doubt == "not converged" else EstimateWarning
             warn(prefix + caveat, category)

@@ -42,7 +42,7 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     import xarray as xr
 
     fitted, groups, rng = (
-        Fitted.of_posterior(idata).warn_of_caveats(),
+        Fitted.of_posterior(idata).warn_of_caveats(refuse=False),
         results.checked_groups(idata),
         generator(random_seed),
     )

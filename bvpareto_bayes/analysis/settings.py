@@ -12,7 +12,6 @@ import pandas as pd
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.years import in_period
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.inference.covariates import doubts_of_terms
 from bvpareto_bayes.models.covariates.law import COARSE, Mixed
 from bvpareto_bayes.models.covariates.population import Population
 from bvpareto_bayes.models.model import Model
@@ -79,7 +78,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
         raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
     ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
-    low, high, doubts = rows.min(axis=0), rows.max(axis=0), doubts_of_terms(model)
+    low, high = rows.min(axis=0), rows.max(axis=0)
     coded = model.terms.coded(x) if len(given) == len(names) else None
     occurrence = Occurrence(model, law) if model.sample.calendar else None
     for i, setting in enumerate(x):
@@ -95,7 +94,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             if not low[j] - (j in years) <= value <= high[j]
             and as_written(value) not in (as_written(low[j]), as_written(high[j]))
         ]
-        found = replace(fitted, remarks=(*fitted.remarks, *remarks, *ignored, *doubts), setting=text)
+        found = replace(fitted, remarks=(*fitted.remarks, *remarks, *ignored), setting=text)
         weights = None
         if occurrence is not None and occurrence.clocks.keys() & values.keys():
             changed, weights, rate = in_period(occurrence, fitted.values, values, years)

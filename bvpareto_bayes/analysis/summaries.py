@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bvpareto_bayes.analysis.description import heading
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.records.labels import per_row, places
@@ -37,21 +38,25 @@ def _figure(value: float) -> str:
 
 
 class Summary(pd.DataFrame):
-    """A table that is shown with the thresholds that its parameters refer to."""
+    """A table that is shown with what was fitted, the thresholds that its parameters refer to, and the fit's notes."""
 
     @property
     def _constructor(self) -> "type[Summary]":
         return Summary
 
+    def _lines(self, *names: str) -> list[str]:
+        return [line for name in names for line in str(self.attrs.get(name, "")).splitlines()]
+
     def __repr__(self) -> str:
         shown, rest = headline(self)
         table = shown.to_string(float_format=_figure) if rest or len(self) <= _LONG else super().__repr__()
-        return "\n".join([table, *rest, *self.attrs.get("thresholds", "").splitlines()])
+        return "\n".join([*self._lines("heading"), table, *rest, *self._lines("thresholds", "notes")])
 
     def _repr_html_(self) -> str | None:
         shown, rest = headline(self)
         table = shown.to_html(float_format=_figure) if rest else super()._repr_html_()
-        return table and table + markup.listing([*rest, *self.attrs.get("thresholds", "").splitlines()])
+        above = "".join(markup.tag("p", line) for line in self._lines("heading"))
+        return table and above + table + markup.listing([*rest, *self._lines("thresholds", "notes")])
 
 
 def headline(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -127,7 +132,7 @@ def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) 
 def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None = None) -> pd.DataFrame:
     """One row for each parameter: its mean, sd and median, equal-tailed and HPD intervals, and diagnostics.
 
-    The table of a tail fit is shown with each threshold and the rows above it, which are in its ``attrs`` too. That of
+    It is shown with what was fitted, any thresholds and the fit's notes, which are in its ``attrs`` too. That of
     many columns shows only its main rows, and holds them all.
 
     Parameters
@@ -161,14 +166,14 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
             quantiles = np.quantile(flat, levels, weights=shares, method="inverted_cdf")
             mixing = mixing._replace(ess_bulk=mixing.ess_bulk * efficiency, ess_tail=mixing.ess_tail * efficiency)
         rows[label] = [mean, sd, *quantiles, *hpd(flat, prob, shares), error, *mixing]
-    table = (Summary if "thresholds" in posterior.attrs else pd.DataFrame).from_dict(
-        rows, orient="index", columns=COLUMNS
-    )
+    table = Summary.from_dict(rows, orient="index", columns=COLUMNS)
     table.attrs = {
         name: posterior.attrs[name]
         for name in ("family", "method", "approximation", "notes", "thresholds")
         if name in posterior.attrs
     }
+    if "specification" in posterior.attrs and (data := results.checked_groups(idata).get("observed_data")) is not None:
+        table.attrs["heading"] = heading(results.specification_of(idata), data.sizes["row"])
     if "edge" in posterior.dims and "margin" in posterior.dims:
         table.attrs |= {"first_tree": posterior.sizes["margin"] - 1, "parameters": len(table)}
     return table

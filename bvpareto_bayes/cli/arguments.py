@@ -34,7 +34,7 @@ def add_flags(group: Flags, record: type | dict[str, Option], without: type | No
         shown = f" Default: {option.default}." if option.default is not None and option.form != "switch" else ""
         rules: dict[str, Any] = {
             "dest": name,
-            "default": option.default,
+            "default": option.default if option.form == "switch" else None,
             "help": f"{option.help} {option.shell}".rstrip().replace("%", "%%") + shown,
         }
         if option.form == "switch":
@@ -125,7 +125,7 @@ def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
         value, flag = getattr(arguments, name, None), (*option.aliases, flag_of(name))[0]
         if name == "read_options":
             value = {key: given for key in _READ_FLAGS if (given := getattr(arguments, key)) is not None} or None
-        elif value is not None and name == "na_values":
+        elif value is not None and name in ("na_values", "caps"):
             value = _codes(flag, value)
         elif value is not None and option.form == "numbers or word":
             value = _numbers_or_word(flag, value)

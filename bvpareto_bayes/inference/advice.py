@@ -29,7 +29,7 @@ def advise(model: Model, draws: Draws, tune: int) -> None:
     kind = registry.model_class(model.name)
     if not (draws.trouble and kind.power_tails and tune >= _LEAST_TUNING):
         return
-    if misfit := next(_misfits(model, draws.posterior), None):
+    if misfit := next(misfits(model, draws.posterior), None):
         draws.attrs["advice"] = advice = (
             f"The likely cause is that {model.name} does not fit these data: {misfit}. Longer chains would not mend "
             f"that, and check shows the whole misfit. {kind.remedy}"
@@ -37,7 +37,7 @@ def advise(model: Model, draws: Draws, tune: int) -> None:
         draws.trouble = draws.trouble.replace(diagnostics.MORE_DRAWS, advice).replace(" yet:", ":", 1)
 
 
-def _misfits(model: Model, posterior: Values) -> Iterator[str]:
+def misfits(model: Model, posterior: Values) -> Iterator[str]:
     """Each column's distribution and each pair's tau, where the data's lies far outside those of replicates."""
     from scipy.stats import kendalltau
 

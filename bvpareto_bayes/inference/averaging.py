@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bvpareto_bayes.errors import EstimateWarning, InputError, MethodError, warn
+from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars
 from bvpareto_bayes.numerics.peaks import peak_of
@@ -197,8 +197,6 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
         found, mixing = _mixed(model, parts, *_sampled(parts, effort, settings, rng, run))
         if mixing:
             break
-    for note in found.notes:
-        warn(note, EstimateWarning)
     found.attrs |= {"thin": settings.thin} if settings.thin else {}
     return found
 

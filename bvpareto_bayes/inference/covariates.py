@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -20,16 +19,6 @@ from bvpareto_bayes.support.types import Table
 ROWS_A_TERM = 5
 MOST_EFFECTS = 200
 """That are sampled together."""
-
-
-@runtime_checkable
-class Doubting(Protocol):
-    def doubts_of_terms(self) -> list[str]:
-        """What the data have against its terms."""
-
-
-def doubts_of_terms(model: Model) -> list[str]:
-    return model.doubts_of_terms() if isinstance(model, Doubting) else []
 
 
 def prepare_with_terms(kind: Kind, data: Table, family: str, options: FitOptions) -> Model:
@@ -60,11 +49,29 @@ def prepare_with_terms(kind: Kind, data: Table, family: str, options: FitOptions
         model = noted(model, note, DataWarning)
     for doubt in dict.fromkeys(_doubts(model, designs)):
         model = noted(model, doubt, EstimateWarning)
-    for doubt in doubts_of_terms(model):
-        model = noted(model, doubt, DataWarning)
+    if "zeta" in model.links and "zeta" not in formulas_in(options.get("covariates")):
+        _refuse_fixed_share(model)
     for name in (name for name, link in model.links.items() if link.shared and name in designs):
         model = noted(model, f"The columns share the effects on {name}, which keeps the ratio of their scales.")
     return model
+
+
+def _refuse_fixed_share(model: Model) -> None:
+    """A score test of the other parameters' terms on zeta. What stretches a tail mostly sends more values there."""
+    from scipy.special import chdtrc
+
+    if model.sample.truncated is not None:
+        return
+    x = np.hstack(list(model.terms.rows.values()))
+    x = x / x.std(axis=0)
+    for name, above in zip(model.names, model.links["zeta"].telling.T, strict=True):
+        weights, _, rank, _ = np.linalg.lstsq(x, above - above.mean(), rcond=1e-8)
+        if chdtrc(rank, len(x) * np.var(x @ weights) / max(above.var(), 1e-300)) < 0.002:
+            raise DataError(
+                f"How often {name} exceeds the threshold changes with the covariates too, so answers at a setting "
+                "would be biased. Pass one bare formula as covariates=, or give threshold and zeta the formula of "
+                "sigma. To keep that share fixed all the same, give zeta the formula '1'."
+            )
 
 
 def _doubts(model: Model, asked: Mapping[str, Design]) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The fits: from data and options to an ArviZ result."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import TYPE_CHECKING, Protocol, Unpack, runtime_checkable
 
@@ -13,6 +14,7 @@ from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
+from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior, Table
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
+_LONGER, _LONGEST = 4, 16
+"""How many times longer each run of the chains is than the last, and the most sweeps that a draw may take."""
 
 
 @runtime_checkable
@@ -44,8 +48,11 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
         ``"asymmetric-logistic"`` and ``"inverted-asymmetric-logistic"``.
 
         The shock families are for columns that one event can end together: ``"marshall-olkin"``, ``"block-basu"``,
-        ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` and ``"burr3"``. ``"auto"`` takes the first of
-        those if some rows tie, else the second, and says which.
+        ``"geometric-marshall-olkin"``, ``"geometric-block-basu"`` and ``"burr3"``.
+
+        ``"auto"`` is ``"tail"``, unless the rows have a tie line that ``"marshall-olkin"`` fits, or an argument belongs
+        to the shock families (``loc``, ``scale``, ``below``, a prior on ``alpha``, a paper's method). It is then
+        ``"marshall-olkin"`` if some rows tie, and else ``"block-basu"``.
 
         ``"lomax"`` is for separate samples of lifetimes, with ``columns=[time, group]``.
     {options}
@@ -78,13 +85,9 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
             what = "models with covariates" if model.terms else registry.model_class(model.name).title
             raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
         model = model.tuned(settings.tune, rng)
-    if isinstance(model, methods.Staged):
-        model, found = model.staged(settings, rng, methods.run)
-    else:
-        found = methods.run(model, settings, rng)
+    model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
-    advise(model, found, settings.tune)
     if model.sample.calendar is not None and not model.sample.calendar.regular:
         shape = next(iter(found.posterior.values())).shape[:2]
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in (found.statistics | found.posterior).items()}
@@ -94,6 +97,23 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
         found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
     model = reduce(noted, found.notes, model)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
+
+
+def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
+    """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
+    while True:
+        if isinstance(model, methods.Staged):
+            fitted, found = model.staged(settings, rng, methods.run)
+        else:
+            fitted, found = model, methods.run(model, settings, rng)
+        advise(fitted, found, settings.tune)
+        if not (found.trouble and settings.runs_on):
+            return fitted, found
+        thin = _LONGER * found.attrs.get("thin", settings.thin or 1)
+        if thin > (_LONGER if "advice" in found.attrs else _LONGEST):
+            found.attrs["exhausted"] = 1
+            return fitted, found
+        settings = replace(settings, thin=thin, tune=2 * settings.tune)
 
 
 def as_result(groups: compat.Groups) -> Posterior:
@@ -116,7 +136,7 @@ def build_model(data: Table, family: str = "auto", **options: Unpack[ModelOption
 
     Examples
     --------
-    >>> model = bv.build_model("loss_alae", "logistic", columns=["loss", "alae"], threshold_quantile=0.8, resolution=0)
+    >>> model = bv.build_model("loss_alae", "logistic", columns=["loss", "alae"], threshold_quantile=0.8, margins="gpd")
     >>> sorted(variable.name for variable in model.free_RVs)
     ['sigma', 'tau', 'xi', 'zeta']
     """

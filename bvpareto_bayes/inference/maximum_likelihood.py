@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
+from bvpareto_bayes.inference.choosing import usual_family
 from bvpareto_bayes.inference.confidence import Resampling, Solution, confidence_table
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
@@ -189,7 +190,7 @@ def mle(data: Table, family: str = "auto", **options: Unpack[MleOptions]) -> Max
     >>> bv.mle(x, "marshall-olkin", loc=0, scale=1).params["alpha"].round(1)
     array([1., 2., 2.])
     """
-    method, stopping = plan(registry.model_class(family), options)
+    method, stopping = plan(registry.model_class(usual_family(family, options)), options)
     return solve(prepare(data, family, options), method, stopping)
 
 

@@ -1,28 +1,53 @@
 """From a user's data and options to the model of any family."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, cast
 
-from bvpareto_bayes.errors import DataWarning, EstimateWarning, OptionError
+import pandas as pd
+
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
+from bvpareto_bayes.inference.choosing import usual_family, with_ties
 from bvpareto_bayes.inference.covariates import prepare_with_terms
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
-from bvpareto_bayes.records.dating import Record, clustering, dated
+from bvpareto_bayes.records.dating import Record, dated, keeps_every_row
+from bvpareto_bayes.records.dependence_in_time import refuse_trend, rows_cluster
 from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.support.types import Table
 
-_OF_EVERY_MODEL = ("columns", "missing", "na_values", "read_options", "covariates", *MARKS)
+_OF_EVERY_MODEL = ("columns", "missing", "na_values", "read_options", "covariates", "caps", *MARKS)
 
 
 def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     """The model that the arguments of `fit` or `mle` describe."""
+    chosen = usual_family(family, options)
+    kind = registry.model_class(chosen)
+    rows, own, record = dated(data, options)
+    model = _model(rows, own, chosen)
+    if not kind.power_tails:
+        model = with_ties(model, partial(_model, rows, own) if chosen != family else None)
+    if record is not None:
+        model = _with_calendar(model, record)
+    if not any(re.search(r"(^|\+) *1 *($|\+)", each.code) for each in formulas_in(options.get("covariates")).values()):
+        refuse_trend(model.sample)
+    if not keeps_every_row(options):
+        model = _with_independence(model, isinstance(getattr(data, "index", None), pd.DatetimeIndex))
+    if model.sample.missing and model.sample.group is None:
+        model = noted(model, f"{model.sample.missing:,} row(s) with a missing value were left out.")
+    if not model.sample.is_plain and model.sample.absent.any(axis=1).all():
+        note = "No row has all its values, so their dependence rests on the prior and on the family's form."
+        return noted(model, note, EstimateWarning)
+    return model
+
+
+def _model(data: Table, options: Mapping[str, Any], family: str) -> Model:
     kind = registry.model_class(family)
-    data, options, record = dated(data, options)
     stated = {name: option for name, option in declared(DataOptions).items() if options.get(name) is not None}
     given = [name for name, option in stated.items() if option.default is None or word(name, options) != option.default]
     if foreign := [name for name in given if name not in (*_OF_EVERY_MODEL, *kind.options)]:
@@ -32,24 +57,32 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     if isinstance(bare := options.get("covariates"), str):
         options = {**options, "covariates": dict.fromkeys(kind.following(cast(FitOptions, options)), bare)}
     if formulas_in(options.get("covariates")):
-        model = prepare_with_terms(kind, data, family, cast(FitOptions, options))
-    else:
-        model = kind.prepare(data, family, cast(FitOptions, options))
-    if record is not None:
-        model = _with_calendar(model, record)
-    if not model.sample.is_plain and model.sample.absent.any(axis=1).all():
-        note = "No row has both values, so their dependence rests on the prior and on the family's form."
-        return noted(model, note, EstimateWarning)
-    return model
+        return prepare_with_terms(kind, data, family, cast(FitOptions, options))
+    return kind.prepare(data, family, cast(FitOptions, options))
 
 
 def _with_calendar(model: Model, record: Record) -> Model:
     if model.sample.group is not None and len(model.names) > 1:
         raise OptionError("time and years apply to one sample, and these groups are separate ones. Fit each alone.")
     model = reduce(noted, record.notes, model.with_sample(replace(model.sample, calendar=record.calendar)))
-    doubts = [
-        *record.doubts,
-        *clustering(model.sample),
-        *(Occurrence(model).doubts() if record.calendar else ()),
-    ]
+    doubts = [*record.doubts, *(Occurrence(model).doubts() if record.calendar else ())]
     return reduce(lambda each, doubt: noted(each, doubt, DataWarning), doubts, model)
+
+
+def _with_independence(model: Model, has_dates: bool) -> Model:
+    """A series with a ``time`` has been declustered by now. Other rows that cluster may be readings, or events."""
+    sample = model.sample
+    if not (has_dates if sample.calendar is None else not sample.calendar.run_length) or sample.selected is not None:
+        return model
+    if not rows_cluster(sample):
+        return model
+    if sample.times is None:
+        raise DataError(
+            "High values follow each other far more often than chance allows. If the rows are the readings of a "
+            "series, pass run_length='auto' to fit the peaks of its events. If each is an event, pass run_length=0."
+        )
+    note = (
+        "High values come together in time. Every row was kept as an event, so the intervals are somewhat too narrow. "
+        "For the risk of one storm or accident, add up its rows first; run_length=0 confirms them as they are."
+    )
+    return noted(model, note, DataWarning)

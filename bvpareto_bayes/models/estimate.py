@@ -22,8 +22,8 @@ FAR = 16.0
 class Stopping(NamedTuple):
     """An iteration stops once it is within ``tol`` of its limit, or after ``max_iter`` steps."""
 
-    tol: float
-    max_iter: int
+    tol: float = 1e-7
+    max_iter: int = 20_000
 
 
 class Finding(NamedTuple):

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from bvpareto_bayes.models.frozen import Frozen
     from bvpareto_bayes.models.model import Kind
 
-AUTO = "auto"
+AUTO, TAIL = "auto", "tail"
 
 _SHOCKS = ("marshall-olkin", "block-basu", "geometric-marshall-olkin", "geometric-block-basu", "burr3")
 COPULAS = (
@@ -28,7 +28,7 @@ COPULAS = (
 )
 """The files of ``tails/copulas``. The family ``"tail"`` is their average."""
 
-_TAILS = ("tail", *COPULAS)
+_TAILS = (TAIL, *COPULAS)
 FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}
 """Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
 

@@ -1,5 +1,6 @@
 """From a table to the numbers of the columns to fit, with what is said of each."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,14 +18,17 @@ from bvpareto_bayes.reading.tables import as_table, default_names, find_column, 
 from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.reading.times import looks_dated
 from bvpareto_bayes.records.covariates import covariate_labels, take_covariates
+from bvpareto_bayes.records.empirical import are_unlike
 from bvpareto_bayes.records.marks import MARKS, named_columns, sources
 from bvpareto_bayes.records.rectangles import reconciled
 from bvpareto_bayes.records.sample import BLANKS
-from bvpareto_bayes.records.sentinels import report_codes
+from bvpareto_bayes.records.suspects import refuse_codes, refuse_total, says_none
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.types import Array, Columns, Table
 
 _CELLS_SEEN = 2000
+_LABEL = re.compile(r"year|\byr\b|^unnamed|^index$|^$|(^|[\W_])id$|[\W_](no|nr|num|number)\.?$", re.IGNORECASE)
+"""The names of columns of years, and of the rows' own numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +94,13 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     if not labels:
         raise DataError(f"No column is left to fit. The data have: {listing(table.columns)}.")
     free = [(label, column) for label, column in table.items() if label not in reserved]
-    numeric = [label for label, column in free if mostly_numeric(column) and not looks_dated(column)]
+    numeric = [label for label, column in free if mostly_numeric(column) and not _describes_rows(column)]
+    counting = any(_counts_rows(column) for label, column in free if label in numeric)
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
-    if len(numeric) == 2 or (len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1):
-        chosen = numeric
-    elif len(labels) <= 2 or (unnamed and len(labels) <= min(max(len(table), limits.MAX_MARGINS), limits.MAX_COLUMNS)):
-        chosen = labels
-    else:
+    alone = len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1
+    few = len(labels) <= 2 or (unnamed and len(labels) <= min(max(len(table), limits.MAX_MARGINS), limits.MAX_COLUMNS))
+    chosen = numeric if len(numeric) == 2 or alone else labels if few else []
+    if not chosen or (counting and len(chosen) > 1):
         hint = " If each observation is a column, transpose the data." if len(labels) > len(table) else ""
         raise OptionError(
             f"Say which columns to use (1 to {limits.MAX_COLUMNS}) with columns= (--columns). "
@@ -105,10 +109,22 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     return [find_column(table, label) for label in chosen]
 
 
+def _counts_rows(column: pd.Series) -> bool:
+    """Whether its numbers are calendar years, or count the rows."""
+    x = column.dropna().iloc[:_CELLS_SEEN].to_numpy()
+    if x.dtype.kind not in "iuf" or len(x) < 10 or np.any(x % 1):
+        return False
+    return bool(1500 <= x.min() <= x.max() <= 2200 or np.all(np.diff(x) == 1))
+
+
 def _describes_rows(column: pd.Series) -> bool:
-    """Whether a column holds dates, flags or labels, and so is no second variable that was spoilt by text."""
-    if column.dtype.kind in "iufc" or looks_dated(column):
-        return looks_dated(column)
+    """Whether a column holds dates, years, flags or labels, and so is no second variable that was spoilt by text."""
+    if looks_dated(column):
+        return True
+    if column.dtype.kind in "iufc":
+        name = str(column.name)
+        numbers = "year" not in name.casefold() and column.dtype.kind in "iu"
+        return bool(_LABEL.search(name)) and (numbers or _counts_rows(column))
     cells = column.dropna().iloc[:_CELLS_SEEN]
     return not cells.isin(TEXT_CODES).all() and not any(map(is_number, cells))
 
@@ -119,10 +135,10 @@ def select(
     read_options: Mapping[str, object] | None = None,
     **options: Any,
 ) -> Selection:
-    """The complete rows of these columns: by default the one or two numeric ones, or all if they have no names.
+    """The usable rows of these columns: by default the one or two numeric ones, or all if they have no names.
 
-    Of the ``options``, those in `MARKS`, ``missing``, ``na_values`` and ``covariates`` are read; and ``times``, a
-    vector of years.
+    Of the ``options``, those in `MARKS`, ``caps``, ``missing``, ``na_values`` and ``covariates`` are read; and
+    ``times``, a vector of years.
     """
     table = as_table(data, read_options)
     if not len(table):
@@ -172,15 +188,17 @@ def take_columns(
             np.isnan(numbers), BLANKS[field], numbers
         )
         incomplete |= np.isnan(numbers) & ~np.isnan(values[:, j])
+    if options.get("caps") is not None and not says_none(options["caps"]):
+        marks["censored"] = marks.get("censored", False) | _at_caps(table, labels, values, options["caps"])
     for j, label in enumerate(labels):
         flags = [marks[field][:, j] for field in ("censored", "left_censored") if field in marks]
-        report_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label)
+        refuse_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label, options.get("na_values"))
+        refuse_total(values[:, j], label, options.get("na_values"))
     if marks.keys() - {"censored"}:
-        rounded = options.get("resolution") is not None
-        values, marks = reconciled(values, marks, rounded, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")
+        values, marks = reconciled(values, marks, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")
     keep = word("missing", options) == "keep"
     incomplete |= (np.all if keep else np.any)(np.isnan(values), axis=1)
-    if keep:
+    if keep and np.isnan(values).any():
         marks |= {field: marks.get(field, False) | np.isnan(values) for field in ("censored", "left_censored")}
 
     names = tuple(map(str, labels))
@@ -191,7 +209,7 @@ def take_columns(
     if covariates is not None:
         for column, kind in zip(covariates.T, kinds, strict=True):
             if kind.kind == "number":
-                report_codes(column, kind.name)
+                refuse_codes(column, kind.name, options.get("na_values"))
         marks["covariates"], lacking = covariates, np.isnan(covariates)
         if (incomplete := incomplete | lacking.any(axis=1)).all():
             raise DataError(
@@ -200,11 +218,27 @@ def take_columns(
     if options.get("times") is not None:
         marks["times"], incomplete = options["times"][:, None], incomplete | np.isnan(options["times"])
     if incomplete.any():
+        for j in (j for j in range(len(names)) if keep and are_unlike(values[:, j], incomplete)):
+            first = locate(table.index, int(np.argmax(incomplete & ~np.isnan(values[:, j]))))
+            raise DataError(
+                f"Some rows have a value of {names[j]!r} but lack a flag, an entry point, a covariate or a time, such "
+                f"as {first}. Their values are unlike the rest, so leaving them out would bias the fit. Fill in "
+                "what they lack, or pass missing='drop' to leave them out all the same."
+            )
         values, marks = _rows(values, ~incomplete), {field: _rows(each, ~incomplete) for field, each in marks.items()}
     others = tuple(str(label) for label in table.columns if label not in labels)
     return Selection(
         values, names, others, marks | {"kinds": kinds} if kinds else marks, table.index, np.flatnonzero(incomplete)
     )
+
+
+def _at_caps(table: pd.DataFrame, labels: Sequence[Hashable], values: np.ndarray, caps: Any) -> np.ndarray:
+    """Which values equal one of the caps, which are written as codes are."""
+    try:
+        found = without_codes(table, caps)[list(labels)].isna().to_numpy() & ~np.isnan(values)
+    except OptionError as error:
+        raise OptionError(str(error).replace("na_values", "caps").replace("na-values", "caps")) from None
+    return np.asfortranarray(found)
 
 
 def _rows(array: np.ndarray, keep: np.ndarray) -> np.ndarray:

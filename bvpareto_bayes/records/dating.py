@@ -1,20 +1,25 @@
 """The options ``time``, ``run_length`` and ``years``: from a user's data to events, and the time that they span."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError, collected
+from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
+from bvpareto_bayes.reading.cells import numbers_view
+from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records import calendar, runs
 from bvpareto_bayes.records.calendar import Calendar, Sampling
-from bvpareto_bayes.records.columns import reserved_columns
-from bvpareto_bayes.records.covariates import covariate_labels
+from bvpareto_bayes.records.columns import choose_columns, reserved_columns
+from bvpareto_bayes.records.covariates import covariate_labels, dates_of
+from bvpareto_bayes.records.dependence_in_time import clusters
 from bvpareto_bayes.records.events import Series
+from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selected import is_declustered
+from bvpareto_bayes.records.suspects import says_none
 from bvpareto_bayes.records.timeline import time_columns, times_of
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Table
@@ -23,8 +28,7 @@ Options = dict[str, Any]
 
 _OF_TIME = ("time", "run_length", "years")
 _FEWEST = 10
-_TOP = 0.05
-"""The share of each column whose clustering is tested."""
+_CLUSTERED = "High readings come in clusters, so the series was reduced to events; run_length=0 keeps every reading."
 
 
 class Record(NamedTuple):
@@ -39,17 +43,26 @@ def dated(data: Table, given: Mapping[str, Any]) -> tuple[Table, Options, Record
     """The rows that are the events, and the options to fit them with. ``times`` among those has each row's year."""
     (time, run_length, years), options = map(given.get, _OF_TIME), {k: x for k, x in given.items() if k not in _OF_TIME}
     years = None if years is None else float(per_margin("years", years, 1, positive=True)[0])
-    doubts: list[str] = []
-    if run_length is not None:
+    if time is not None or run_length is not None or is_declustered(data):
+        data = _table(data, time, options)
+    record, doubts = Record(None), list[str]()
+    if time is not None and not is_declustered(data) and (run_length is None or keeps_every_row(given)):
+        table, own = data, dict(options)
+        data, record = _of_rows(table, time, options, years is not None)
+        if run_length is None and _is_clustered(data, options, record.calendar):
+            try:
+                data, options, found = dated(table, own | {"time": time, "run_length": runs.AUTO, "years": years})
+            except InputError as error:
+                raise type(error)(f"{error} {_CLUSTERED}") from None
+            return data, options, found and found._replace(notes=(_CLUSTERED, *found.notes))
+    elif run_length is not None and not keeps_every_row(given):
         with collected() as doubts:
-            data = _events_of_series(data, time, run_length, options)
-    if isinstance(data, pd.DataFrame) and "events" in data.attrs:
+            events = _events_of_series(data, time, run_length, options)
+        data, record = _of_decluster(events, options, True)
+    elif is_declustered(data):
         data, record = _of_decluster(data, options, years is not None or time is not None)
-        time = None if run_length is not None or record.calendar else time
-    else:
-        record = Record(None)
-    if time is not None:
-        data, record = _of_rows(data, time, options, years is not None)
+        if time is not None and not record.calendar:
+            data, record = _of_rows(data, time, options, years is not None)
     found = record.calendar
     if years is not None:
         found = (found or Calendar(years))._replace(years=years)
@@ -59,16 +72,37 @@ def dated(data: Table, given: Mapping[str, Any]) -> tuple[Table, Options, Record
     return data, options, record if any(record) else None
 
 
-def _table(data: Table, options: Options) -> pd.DataFrame:
-    """With an index of dates among its columns, if a formula may name it."""
+def keeps_every_row(options: Mapping[str, Any]) -> bool:
+    """Whether ``run_length`` is 0, which a flag gives as text."""
+    return str(options.get("run_length")) == "0"
+
+
+def _table(data: Table, time: Any, options: Options) -> pd.DataFrame:
+    """With the times as a column, if a formula names ``date`` or an index of dates, and no column has that name."""
     table = as_table(data, options.pop("read_options", None))
-    named = table.index.name is not None and table.index.name not in table.columns and table.index.dtype.kind == "M"
-    return table.assign(**{str(table.index.name): table.index}) if named and options.get("covariates") else table
+    named = {name for formula in formulas_in(options.get("covariates")).values() for name in formula.columns}
+    for name in named & {"date", table.index.name if table.index.dtype.kind == "M" else "date"}:
+        if name.casefold() not in (str(label).casefold() for label in table.columns):
+            times = times_of(table, "start" if is_declustered(table) and time is None else time, dated=True)
+            if not isinstance(times, pd.DatetimeIndex) and (years := calendar.in_years(times)) is not None:
+                times = pd.DatetimeIndex(dates_of(np.nan_to_num(years, nan=2000))).where(~np.isnan(years))
+            table = table.assign(**{name: times}) if isinstance(times, pd.DatetimeIndex) else table
+    return table
 
 
-def _events_of_series(data: Table, time: Any, run_length: Any, options: Options) -> pd.DataFrame:
+def _is_clustered(table: pd.DataFrame, options: Options, found: Calendar | None) -> bool:
+    """Whether the rows are the readings of a series, several a year, whose high values follow each other."""
+    if found is None or not found.regular or (a_year := round(len(table) / found.years)) < 3:
+        return False
+    table, order = without_codes(table, options.get("na_values")), np.argsort(options["times"], kind="stable")
+    labels = choose_columns(table, options.get("columns"), reserved_columns(table, options))
+    numeric = (label for label in labels if table[label].dtype.kind in "iuf")
+    return clusters((numbers_view(table, label)[order] for label in numeric), a_year)
+
+
+def _events_of_series(table: pd.DataFrame, time: Any, run_length: Any, options: Options) -> pd.DataFrame:
     """Thresholds that the user gives select the events too, unless ``selected`` does."""
-    table, selected = _table(data, options), options.pop("selected", None)
+    selected = options.pop("selected", None)
     if options.get("margins") == "gev":
         raise OptionError("margins='gev' is for one maximum a year, and run_length finds peaks. Leave one of them out.")
     others = tuple(reserved_columns(table, options))
@@ -94,38 +128,40 @@ def _events_of_series(data: Table, time: Any, run_length: Any, options: Options)
         rows |= {flag: peaks.get(label, starts) for label, flag in options[option].items()}
     for label, own in rows.items():
         frame[label] = series.cells(label, own)
-    options |= {"columns": list(peaks), "na_values": None}
+    options |= {"columns": list(peaks), "na_values": "none" if says_none(options.get("na_values")) else None}
     return frame
 
 
 def _of_decluster(events: pd.DataFrame, options: Options, told: bool) -> tuple[pd.DataFrame, Record]:
-    """The years that `decluster` left with its result hold only for all of its events, and those that are complete."""
+    """The years that `decluster` left with its result hold only for all of its events. Some series may have more."""
     attrs, notes = events.attrs, tuple(events.attrs["notes"])
     series = [label for label in attrs["largest"] if label in events]
     if options.get("columns") is None and len(series) == len(attrs["largest"]):
         options["columns"] = series
     if "calendar" not in attrs:
         return events, Record(None, notes)
-    complete = events[series].notna().all(axis=1)
-    years = calendar.in_years(pd.Index(events["start"][complete])) if "start" in events and complete.any() else None
-    if complete.sum() != attrs["events"] or years is None:
+    if len(events) != attrs["events"] or "start" not in events:
         doubt = (
             f"These are not the {attrs['events']:,} events that decluster found, each with its start, so the years "
             "that they span are unknown, and answers are for one event. Give years= to have them in years."
         )
         return events, Record(None, notes, () if told else (doubt,))
-    if not complete.all():
-        left = f" That leaves {attrs['years']:.3g} years, so fit a longer series alone for its own levels."
+    fitted = choose_columns(events, options.get("columns"), reserved_columns(events, options))
+    if len(fitted) == 1 and (own := attrs["calendars"].get(fitted[0])):
+        events = events[events[fitted[0]].notna()]
+    else:
+        own, unobserved = attrs["calendar"], events["start"].map(str).isin(attrs["unobserved"])
+        events = events[~unobserved]
         notes += (
-            f"{np.sum(~complete):,} event(s) were left out, from times when not every series was observed.{left}",
-        )
-    options["times"] = years
-    return events[complete], Record(Calendar.restore(attrs["calendar"]), notes)
+            f"{unobserved.sum():,} event(s) were left out, from times when not every series was observed. That leaves "
+            f"{attrs['years']:.3g} years, so fit a longer series alone for its own levels.",
+        ) * bool(unobserved.any())
+    options["times"] = calendar.in_years(pd.Index(events["start"]))
+    return events, Record(Calendar.restore(own), notes)
 
 
-def _of_rows(data: Table, time: Any, options: Options, told: bool) -> tuple[pd.DataFrame, Record]:
+def _of_rows(table: pd.DataFrame, time: Any, options: Options, told: bool) -> tuple[pd.DataFrame, Record]:
     """Each row is an event. ``told`` says that the user has given the years."""
-    table = _table(data, options)
     times, labels = times_of(table, time, dated=True), time_columns(table, time)
     if not times.notna().any():
         raise DataError("Every time is missing.")
@@ -170,38 +206,3 @@ def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
             "time. If they are events, and none came in those gaps, give the length of the record as years=."
         )
     return Record(found._replace(regular=True), (), tuple(doubts))
-
-
-def clustering(sample: Sample) -> Iterator[str]:
-    """A warning if the rows are taken as events, though high ones follow each other more often than chance allows.
-
-    Rows that have years but no dates are taken in their own order, unless that is one of size.
-    """
-    from scipy.special import bdtrc
-
-    if sample.calendar is None or sample.calendar.run_length or sample.rows < 50:
-        return
-    if sample.truncated is not None and np.ptp(np.maximum(sample.truncated, -1e300), axis=0).any():
-        return  # A spell of high deductibles would look like a cluster.
-    x = sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row)
-    if sample.times is not None:
-        x = x[np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))]
-    elif _is_sorted(sample.values):
-        return
-    high = np.flatnonzero(np.any(x > np.quantile(x, 1 - np.clip(30 / len(x), _TOP, 0.25), axis=0), axis=1))
-    waits = np.diff(high)
-    if len(waits) < 10 or bdtrc(np.sum(waits == 1) - 1, len(waits), len(high) / len(x)) > 0.001:
-        return
-    if (index := runs.extremal_index(waits)) < 0.9:
-        yield (
-            f"{'High' if sample.times is not None else 'If the rows are in order of time, high'} values cluster in "
-            f"time (the extremal index is {index:.2f}), so the rows are not independent events: the intervals are too "
-            "narrow, return periods too short, and a year's total too steady. For a series, try "
-            f"run_length={runs.intervals_rule(waits)}, or 'auto'."
-        )
-
-
-def _is_sorted(values: np.ndarray) -> bool:
-    """By a column or by the rows' sums, either way."""
-    steps = np.diff(np.column_stack([values, values.sum(axis=1)]), axis=0)
-    return bool(np.any(~(steps < 0).any(axis=0) | ~(steps > 0).any(axis=0)))

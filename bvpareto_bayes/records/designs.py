@@ -37,8 +37,6 @@ class Design:
         The terms' means and standard deviations.
     fitted
         The settings that it was made from and their terms, which spares coding them again.
-    cautions
-        What the formula may mean otherwise than its writer thinks. A stored result has these among its notes.
     """
 
     formula: Formula
@@ -48,14 +46,12 @@ class Design:
     centres: Sequence[float] = ()
     spreads: Sequence[float] = ()
     fitted: tuple[np.ndarray, np.ndarray] | None = None
-    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, formula: Formula, x: np.ndarray, kinds: tuple[Covariate, ...]) -> Self:
         check_meaning(formula, {kind.name for kind in kinds if kind.levels})
-        design, doubts = cls(formula, kinds, {}), list[str]()
-        values, terms, state = design._built(x, doubts)
-        design = replace(design, cautions=tuple(f"In {formula.text!r}, {doubt}" for doubt in dict.fromkeys(doubts)))
+        design = cls(formula, kinds, {})
+        values, terms, state = design._built(x, new=True)
         design = replace(design, state=json.loads(json.dumps(state, default=lambda each: each.tolist())), terms=terms)
         design._check_bases(x)
         design._check_finite(values, x)
@@ -103,10 +99,7 @@ class Design:
             )
 
     def doubt(self, values: np.ndarray, where: str = "") -> str | None:
-        """Refuse terms whose effects these rows cannot tell apart; and say if they hardly can, or may mislead."""
-        return " ".join(filter(None, (*self.cautions, self._collinearity(values, where)))) or None
-
-    def _collinearity(self, values: np.ndarray, where: str) -> str | None:
+        """Refuse terms whose effects these rows cannot tell apart; and say if they hardly can."""
         values, spreads = values - values.mean(axis=0), values.std(axis=0)
         for term in np.flatnonzero(spreads <= 1e-12 * np.abs(self.centres) + 1e-9 * np.array(self.spreads))[:1]:
             raise DataError(f"The term {self.terms[term]!r} is constant{where}, so it has no effect. Take it out.")
@@ -124,10 +117,8 @@ class Design:
         )
 
     @np.errstate(all="ignore")
-    def _built(
-        self, x: np.ndarray, doubts: list[str] | None = None
-    ) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
-        """The terms' values and names, and the state. A new fit gives a list for its ``doubts``."""
+    def _built(self, x: np.ndarray, new: bool = False) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
+        """The terms' values and names, and the state. Those of a ``new`` fit are checked."""
         from formulaic import ModelSpec
         from formulaic.errors import FormulaicError
 
@@ -143,7 +134,7 @@ class Design:
         try:
             factors, levels = self._factors(table, kinds, state.setdefault("levels", {}))
             spec = ModelSpec(factors, na_action="ignore", output="numpy", transform_state=state.get("transforms", {}))
-            built = spec.get_model_matrix(pd.DataFrame(table), context=context(dates, doubts))
+            built = spec.get_model_matrix(pd.DataFrame(table), context=context(dates, new))
         except InputError:
             raise
         except (

@@ -109,3 +109,20 @@ def distances(
     mass = last * (np.minimum.accumulate(np.where(first, previous, np.inf), axis=-1) - curve.after)
     terms = counted * mass * (curve.after - at_upper) ** 2 / (at_upper * (1 - at_upper) + 1 / rows)
     return largest, rows * terms.sum(axis=-1)
+
+
+def are_unlike(values: np.ndarray, some: np.ndarray) -> bool:
+    """Whether ``some`` of the values are among the largest far more often, or far less, than chance allows."""
+    from scipy.special import bdtr, bdtrc
+
+    known = ~np.isnan(values)
+    values, some = values[known], some[known]
+    if some.all() or not some.any():
+        return False
+    for level in np.quantile(values, 1 - np.geomspace(0.5, 1 / len(values), 8)):
+        high = some[values > level]
+        count, share = int(high.sum()), some.mean()
+        beyond_chance = min(bdtr(count, len(high), share), bdtrc(count - 1, len(high), share)) < 2e-4
+        if beyond_chance and abs(high.mean() - share) > 0.05 * (1 - share):
+            return True
+    return False

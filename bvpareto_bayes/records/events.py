@@ -15,12 +15,17 @@ from bvpareto_bayes.reading.tables import as_table, find_column, listing
 from bvpareto_bayes.records import calendar, runs
 from bvpareto_bayes.records.calendar import Sampling
 from bvpareto_bayes.records.columns import choose_columns
+from bvpareto_bayes.records.empirical import are_unlike
 from bvpareto_bayes.records.labels import in_order
 from bvpareto_bayes.records.runs import AUTO, Clock, Span
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.sentinels import report_codes
+from bvpareto_bayes.records.suspects import refuse_codes
 from bvpareto_bayes.records.timeline import in_time_order, time_columns, times_of
 from bvpareto_bayes.support.types import Codes, Column, Columns, PerColumn, Table
+
+_OUTAGE = pd.Timedelta(days=30)
+"""So long after one series stops, and before it starts again, the events of the others still count."""
+_FEW_OUTAGES = 0.05
 
 
 def decluster(
@@ -73,14 +78,13 @@ def decluster(
     pandas.DataFrame
         A row for each event: the peak of each series, and the ``start`` and ``end``, which are the times (or the
         positions) of the first and last exceedance. ``attrs["threshold"]`` holds the thresholds by column,
-        ``attrs["run_length"]`` the run length, and ``attrs["years"]`` the time in which every series was observed.
+        ``attrs["run_length"]`` the run length, and ``attrs["years"]`` the time in which the series were observed.
         `fit` reads the ``attrs``, to allow for how the events were selected and to answer in years.
 
     Warns
     -----
     DataWarning
-        If there are missing values or gaps, if the sampling interval is irregular or changes, if a series holds what
-        looks like a code for a missing value, or if there is no event.
+        If the sampling interval is irregular or changes, or if there is no event.
 
     Examples
     --------
@@ -131,9 +135,10 @@ class Series(NamedTuple):
         check_shape(len(table), len(labels))
         times, order = in_time_order(times_of(table, time, dated=lasting), table.index)
         values = {label: numbers_view(table, label)[order] for label in labels}
-        _report_missing(list(values.values()), labels)
         for label, each in values.items():
-            report_codes(each, label)
+            if np.isnan(each).all():
+                raise DataError(f"Column {label!r} has no values.")
+            refuse_codes(each, label, na_values)
         return cls(table, values, times, order)
 
     def events(
@@ -142,7 +147,7 @@ class Series(NamedTuple):
         leading, given = self._leading(on, lag), _run(run_length)
         clock, sampling = Clock.of(self.times, given or 1), Sampling.of(self.times)
         _report_sampling(self.times, sampling)
-        lacking = reduce(np.logical_or, map(np.isnan, self.values.values()))
+        notes, lacking = self._gaps(sampling), self._unobserved()
         seen, times = (~lacking, self.times[~lacking]) if lacking.any() else (np.s_[:], self.times)
         sampling = sampling if times is self.times else Sampling.of(times)
 
@@ -163,13 +168,15 @@ class Series(NamedTuple):
         def exceedances(levels: np.ndarray) -> np.ndarray:
             return reduce(np.logical_or, (self.values[x] > level for x, level in zip(leading, levels, strict=True)))
 
-        run, notes = given or 1, list[str]()
+        run = given or 1
         for _ in range(0 if given else 2):  # The run length and the levels depend on each other.
-            run = runs.intervals_rule(waits := np.diff(np.flatnonzero(exceedances(levels_for(run))[seen])))
-            notes = [
+            places = np.flatnonzero(exceedances(levels_for(run))[seen])
+            run = runs.intervals_rule(clock.ticks[seen][places], places)
+        if not given:
+            notes.append(
                 f"The run length was chosen by the rule of Ferro and Segers (2003): {said(run)}, from an "
-                f"extremal index of {runs.extremal_index(waits):.2f}."
-            ]
+                f"extremal index of {runs.extremal_index(np.diff(places)):.2f}."
+            )
         above = np.flatnonzero(exceedances(levels := levels_for(clock.length(run))))
         breaks = np.flatnonzero(np.diff(clock.ticks[above]) > clock.length(run))
         first, last = np.append(above[:1], above[breaks + 1]), np.append(above[breaks], above[-1:])
@@ -177,19 +184,59 @@ class Series(NamedTuple):
             warn("No value is above its threshold, so there are no events.", DataWarning)
         peaks = self._peaks(first, last, leading, lag)
         frame = pd.DataFrame({label: self.values[label][own] for label, own in peaks.items()})
-        complete, largest = int(frame.notna().all(axis=1).sum()), frame.max().to_dict()
+        largest, ticks = frame.max().to_dict(), calendar.ticks_of(self.times)
+        unobserved = reduce(np.logical_or, (lacking[own] for own in peaks.values()))
         frame = frame.assign(start=self.times[first], end=self.times[last])
-        frame.attrs = {"threshold": dict(zip(leading, levels.tolist(), strict=True)), "largest": largest}
-        frame.attrs |= {"steps": len(self.times), "run_length": said(run), "notes": notes, "events": complete}
-        ticks = calendar.ticks_of(self.times)
-        if record := calendar.of_series(times, sampling, ticks[last] - ticks[first]):
-            record = record._replace(run_length=said(run), on="" if on is None else str(leading[0]))
-            frame.attrs |= {"years": record.years, "calendar": record._asdict()}
+        attrs: dict[str, Any] = {"threshold": dict(zip(leading, levels.tolist(), strict=True)), "largest": largest}
+        attrs |= {"steps": len(self.times), "run_length": said(run), "notes": notes, "events": len(frame)}
+        attrs |= {"unobserved": tuple(map(str, frame["start"][unobserved]))}
+
+        def record(times: pd.Index, sampling: Sampling) -> dict[str, Any] | None:
+            found = calendar.of_series(times, sampling, ticks[last] - ticks[first])
+            return found and found._replace(run_length=said(run), on="" if on is None else str(leading[0]))._asdict()
+
+        if whole := record(times, sampling):
+            attrs |= {"years": whole["years"], "calendar": whole, "calendars": {}}
+            for label in leading if len(self.values) > 1 and lacking.any() else ():
+                own = self.times[~np.isnan(self.values[label])]
+                attrs["calendars"][label] = record(own, Sampling.of(own))
+        frame.attrs = attrs
         return Events(frame, first, peaks)
 
     def cells(self, label: Hashable, places: np.ndarray) -> Any:
         """Another column of the table, at these places of the series."""
         return self.table[label].iloc[self.order].iloc[places].array
+
+    def _gaps(self, sampling: Sampling) -> list[str]:
+        """A note on any readings that are missing."""
+        counts = {label: np.count_nonzero(np.isnan(values)) for label, values in self.values.items()}
+        found = [f"{count:,} missing value(s) in {label!r}" for label, count in counts.items() if count]
+        found += [f"{len(sampling.gaps):,} gap(s) in its times"] * bool(len(sampling.gaps))
+        return [f"The record has {', '.join(found)}. A gap that could hide an event is not observed time."] * bool(
+            found
+        )
+
+    def _unobserved(self) -> np.ndarray:
+        """The readings that lack some series, but for its short outages.
+
+        Storms cause outages, so leaving those out would lose the largest events. Counting them loses only the events
+        that the missing series alone would have made, which is the greater harm if they are many and come at random.
+        """
+        missing = np.array([np.isnan(values) for values in self.values.values()])
+        lacking = missing.any(axis=0)
+        if len(missing) == 1 or not lacking.any():
+            return lacking
+        ticks, unobserved = calendar.ticks_of(self.times), missing.all(axis=0)
+        dated = isinstance(self.times, pd.DatetimeIndex | pd.TimedeltaIndex)
+        reach = _OUTAGE / pd.Timedelta(1, self.times.unit) if dated else _OUTAGE.days * np.median(np.diff(ticks))
+        for own in missing:
+            read, lost = ticks[~own], ticks[own]
+            after = read.searchsorted(lost)
+            distances = (np.abs(read[np.clip(k, 0, len(read) - 1)] - lost) for k in (after - 1, after))
+            unobserved[own] |= np.minimum(*distances) > reach
+        outages = (lacking & ~unobserved)[~unobserved]
+        by_storms = (are_unlike(values[~unobserved], outages) for values in self.values.values())
+        return unobserved if outages.mean() < _FEW_OUTAGES or any(by_storms) else lacking
 
     def _leading(self, on: "Column | None", lag: Span | None) -> list[Hashable]:
         if on is None and lag is not None:
@@ -225,19 +272,6 @@ def _highest(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.nd
     return places[tops[tops.searchsorted(begins)]]
 
 
-def _report_missing(series: list[np.ndarray], labels: list[Hashable]) -> None:
-    counts = {label: np.count_nonzero(np.isnan(values)) for label, values in zip(labels, series, strict=True)}
-    for label, count in counts.items():
-        if count == len(series[0]):
-            raise DataError(f"Column {label!r} has no values.")
-    if found := ", ".join(f"{count:,} in {label!r}" for label, count in counts.items() if count):
-        warn(
-            f"Missing values ({found}) count as below the threshold, so a peak beside them may be too low. "
-            "A long gap does not count as observed time.",
-            DataWarning,
-        )
-
-
 def _thresholds(
     series: list[np.ndarray], labels: list[Hashable], spare: pd.Index, threshold: object, quantile: object
 ) -> np.ndarray:
@@ -263,12 +297,6 @@ def _report_sampling(times: pd.Index, sampling: Sampling) -> None:
         dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
         return runs.in_words(pd.Timedelta(sampling.steps[i], times.unit)) if dated else f"{sampling.steps[i]:g}"
 
-    if len(gaps := sampling.gaps):
-        warn(
-            f"The record has gaps ({len(gaps):,}, the first after {times[gaps[0]]}), which count as time below the "
-            "thresholds, and not as observed time.",
-            DataWarning,
-        )
     if sampling.irregular:
         warn(
             f"The times are irregular, typically {step(len(sampling.steps) // 2)} apart, so peaks between readings may "

@@ -78,8 +78,8 @@ def chosen_threshold(values: np.ndarray, censored: np.ndarray, fewest: int) -> f
     return float(usable[np.argmin(scores)] if usable else levels.min(initial=values.max()))
 
 
-def with_grid(sample: Sample) -> tuple[Sample, list[str]]:
-    """Rounded to any grid that matters above its floor, with a note of that.
+def with_grid(sample: Sample, notes: list[str]) -> Sample:
+    """Rounded to any grid that matters above its floor, of which it adds a note.
 
     A grid can misplace the threshold by half a step. That matters from about a tenth of the scale's error.
     """
@@ -92,8 +92,6 @@ def with_grid(sample: Sample) -> tuple[Sample, list[str]]:
             steps[j] = step * (step > 0.3 * np.median(above - level) / np.sqrt(len(above)))
     named = (f"{step:g} in {name}" for name, step in zip(sample.columns, steps, strict=True) if step)
     said = ", ".join(named if len(steps) > 2 else (f"{step:g}" for step in steps))
-    note = (
-        f"The values sit on a grid of step {said}, so they were fitted as "
-        "rounded to it. Pass resolution= to confirm, or 0 if exact."
-    )
-    return replace(sample, resolution=steps), [note] * bool(steps.any())
+    if steps.any():
+        notes.append(f"The values sit on a grid of step {said}, so they were fitted as rounded to it.")
+    return replace(sample, resolution=steps)

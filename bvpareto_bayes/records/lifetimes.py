@@ -20,7 +20,8 @@ from bvpareto_bayes.records.columns import reserved_columns, row_labels, take_co
 from bvpareto_bayes.records.covariates import covariate_labels
 from bvpareto_bayes.records.marks import MARKS, vector
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selection import check_information, check_units, refuse_zeros
+from bvpareto_bayes.records.selection import check_information, check_units, refuse_low_pile
+from bvpareto_bayes.records.suspects import refuse_piles
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.limits import MAX_ROWS
 from bvpareto_bayes.support.types import Array, Table
@@ -97,8 +98,11 @@ def _lifetimes(
             raise DataError(f"The time in {chosen.where(int(empty.argmax()))} is at most 0. Give its positive limit.")
         check_information(sample)
     check_units(sample)
-    refuse_zeros(sample, "leave those units out")
-    sample, (last, withdrawals) = replace(sample, columns=("time",)), scheme_of(options)
+    refuse_low_pile(sample, "leave those units out")
+    last, withdrawals = scheme_of(options)
+    if last is None:
+        refuse_piles(sample, options)
+    sample = replace(sample, columns=("time",))
     return sample if last is None else stopped(sample, last, withdrawals), tuple(str(labels[i]) for i in used)
 
 

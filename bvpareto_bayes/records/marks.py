@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataWarning, OptionError, warn
+from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.cells import as_flags, as_numbers, bounds_in
 from bvpareto_bayes.reading.numerals import PLAIN
 from bvpareto_bayes.reading.tables import as_series, as_table, default_names, find_column, has_row_labels, listing
@@ -71,7 +71,10 @@ def _upper_ends(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarr
 
 
 def _censoring(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarray:
-    """One where the value is censored. Programs differ on which way a flag points, so a doubtful one is questioned."""
+    """One where the value is censored. Programs differ on which way a flag points, so a doubtful one is refused.
+
+    Under a heavy tail the censored values are the larger ones. Where they do not show that, the flag's name decides.
+    """
     flags = _flags(source, values, index)
     censored = flags if source.option == "censored" else 1 - flags
     other = "event" if source.option == "censored" else "censored"
@@ -79,27 +82,26 @@ def _censoring(source: Source, values: np.ndarray, index: pd.Index) -> np.ndarra
     # Flags computed from a column inherit its name, which then says nothing of them.
     name = name.replace(str(source.column).casefold(), "")
     named = next((kind for kind, pattern in _NAMED_AS if re.search(pattern, name)), None)
-    if not source.sign and (
-        named == other or (not source.ranged and _looks_reversed(subsample(values), subsample(censored)))
-    ):
-        doubt = "is named like the opposite flag" if named == other else "leaves the largest values uncensored"
+    if source.sign or named == source.option:
+        return censored
+    values, flags = subsample(values), subsample(censored)
+    seen, cut = (np.sort(values[(flags == flag) & ~np.isnan(values)]) for flag in (0, 1))
+    if (named and not _are_larger(cut, seen)) or (not source.ranged and _are_larger(seen, cut)):
+        doubt = "is named like the opposite flag" if named else "leaves the largest values uncensored"
         meaning = "the value was seen" if other == "event" else "the value is censored"
-        warn(
+        raise DataError(
             f"{source.subject} was given as {source.option}= for {source.column!r}, but {doubt}. If true means that "
-            f"{meaning}, pass it as {other}= (--{other}) instead.",
-            DataWarning,
+            f"{meaning}, pass it as {other}= (--{other}) instead. If it is right, name its column {source.option!r}."
         )
     return censored
 
 
-def _looks_reversed(values: np.ndarray, censored: np.ndarray) -> bool:
-    """Whether the values said to be seen are far the larger ones. Under a heavy tail, the censored ones are."""
-    seen, cut = (np.sort(values[(censored == flag) & ~np.isnan(values)]) for flag in (0, 1))
-    if not (len(seen) and len(cut)):
+def _are_larger(some: np.ndarray, others: np.ndarray) -> bool:
+    """Whether some values are far larger than the sorted others, by Mann and Whitney's share of pairs."""
+    if not (len(some) and len(others)):
         return False
-    # Mann and Whitney's share of pairs, with ties as halves.
-    share = np.mean(np.searchsorted(cut, seen, "left") + np.searchsorted(cut, seen, "right")) / 2 / len(cut)
-    return bool(share - 0.5 > max(0.15, 3.5 * np.sqrt((1 / len(seen) + 1 / len(cut)) / 12)))
+    share = np.mean(np.searchsorted(others, some, "left") + np.searchsorted(others, some, "right")) / 2 / len(others)
+    return bool(share - 0.5 > max(0.15, 3.5 * np.sqrt((1 / len(some) + 1 / len(others)) / 12)))
 
 
 MARKS = {

@@ -9,7 +9,7 @@ from bvpareto_bayes.records.sample import BLANKS
 
 
 def reconciled(
-    values: np.ndarray, marks: dict[str, np.ndarray], rounded: bool, name: Callable[[int, int], str]
+    values: np.ndarray, marks: dict[str, np.ndarray], name: Callable[[int, int], str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The values and marks as a `Sample` holds them. ``name`` says which column and row a place is."""
     right, left, upper, entry = (marks.get(field, np.full(values.shape, blank)) for field, blank in BLANKS.items())
@@ -28,12 +28,17 @@ def reconciled(
     )
     # An upper end alone is a detection limit, as in R's Surv(type="interval2").
     alone = np.isnan(values) & bounded
-    values, left = np.asfortranarray(np.where(alone, upper, values)), left | alone
+    values, left = np.where(alone, upper, values), left | alone
     right, ranged = (right | np.isposinf(upper)) & ~left, bounded & (upper > values)
-    # A range may start at its entry point, and a value just above it may have been rounded to it.
+    # A range may start at its entry point, and a value that equals it was just above it.
+    values = np.where((values == entry) & (entry != 0) & ~(left | right | ranged), np.nextafter(entry, np.inf), values)
     refuse(
-        (values < entry) | ((values == entry) & (left | ~(right | ranged | rounded))),
+        (values < entry) | ((values == entry) & left),
         "is not above its entry point {entry:g}, so its row could not have been recorded. Correct truncated=; if a "
         "deductible was taken off the value, add it back.",
     )
-    return values, marks | {"censored": right, "left_censored": left, "upper": np.where(ranged, upper, -np.inf)}
+    return np.asfortranarray(values), marks | {
+        "censored": right,
+        "left_censored": left,
+        "upper": np.where(ranged, upper, -np.inf),
+    }

@@ -1,6 +1,7 @@
 """Runs of exceedances: the lull that ends one, and the rules that choose it and the levels."""
 
 import datetime
+import re
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,8 @@ Span: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 """A number of steps, or a duration."""
 
 AUTO = "auto"
+_DURATION = re.compile(r"(\d+(\.\d+)? ?[A-Za-z]+,? ?)+(\d\d?:\d\d:\d\d)?|P(\d+[WD])*(T(\d+[HMS])+)?")
+"""What pandas reads rightly. It takes a bare number for nanoseconds, 1,5D for 15 days, and P1M for a minute."""
 
 _A_YEAR, _FEWEST, _MOST = 7, 80, 800
 """The events that each series' own level aims at: so many a year, within these bounds."""
@@ -25,8 +28,7 @@ def span_of(name: str, given: Any, least: int = 1) -> int | pd.Timedelta:
     steps = int(text) if text.isdecimal() else given
     if is_real(steps) and least <= steps < 2**62 and steps == int(steps):
         return int(steps)
-    # pandas would read a bare number as nanoseconds.
-    if any(map(str.isalpha, text)) or isinstance(given, datetime.timedelta | np.timedelta64):
+    if _DURATION.fullmatch(text) or isinstance(given, datetime.timedelta | np.timedelta64):
         try:
             duration = pd.Timedelta(given)
         except (ValueError, OverflowError):
@@ -89,10 +91,13 @@ def extremal_index(waits: np.ndarray) -> float:
     return min(1.0, 2 * np.mean(waits - 1) ** 2 / np.mean((waits - 1.0) * (waits - 2)))
 
 
-def intervals_rule(waits: np.ndarray) -> int:
-    """Their run length, in steps: the one that leaves as many events as the extremal index implies."""
-    between = int(extremal_index(waits) * (len(waits) + 1))
-    return int(max(np.sort(waits)[::-1][between], 1)) if between < len(waits) else 1
+def intervals_rule(ticks: np.ndarray, places: np.ndarray) -> int:
+    """Their run length, in steps: the one that leaves as many events as the extremal index implies.
+
+    The exceedances are at these ``places`` among the readings. Their ``ticks`` count the steps that were not read too.
+    """
+    between = int(extremal_index(np.diff(places)) * len(places))
+    return int(max(np.sort(np.diff(ticks))[::-1][between], 1)) if between < len(places) - 1 else 1
 
 
 def level_for(values: np.ndarray, ticks: np.ndarray, lull: float, years: float | None, factor: int = 1) -> float:
@@ -102,7 +107,7 @@ def level_for(values: np.ndarray, ticks: np.ndarray, lull: float, years: float |
     """
     wanted = factor * np.clip(len(values) / 50 if years is None else _A_YEAR * years, _FEWEST, _MOST)
     shares = np.geomspace(min(wanted / 4 / len(values), 0.05), 0.5, 90)
-    top = np.flatnonzero(values > np.quantile(subsample(values, 100_001), 1 - min(400 * wanted / len(values), 0.55)))
+    top = np.flatnonzero(values > np.nanquantile(subsample(values, 100_001), 1 - min(400 * wanted / len(values), 0.55)))
     values, ticks, count, found = values[top], ticks[top], len(values), list[tuple[float, int]]()
     if not len(top):
         return np.inf

@@ -231,6 +231,10 @@ class Sample:
         changes = {name: np.where(where, array, self.mark(name)) for name, array in marks.items()}
         return replace(self, values=np.where(where, values, self.values), **changes)  # type: ignore[arg-type]
 
+    def entering_at(self, level: np.ndarray) -> "Sample":
+        """With entry points no lower than this."""
+        return replace(self, truncated=np.maximum(self.mark("truncated"), level))
+
     def cell_edge(self, level: np.ndarray) -> np.ndarray:
         """The true level that a value exceeds if its rounded one exceeds ``level``. No seen value changes sides."""
         edge = np.array(level, dtype=float)

@@ -1,6 +1,7 @@
 """Lists of events, each of which was kept because some column exceeded its level."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,16 +19,24 @@ _STEPS_AN_EVENT = 100
 
 _EXPECTED = 9.0
 """A corner that should hold so many rows is empty by chance about once in a thousand samples, among all its shapes."""
+_HARM = 0.02
+"""A corner that lacks a smaller share of the rows changes no answer."""
+
+
+def is_declustered(data: object) -> bool:
+    """Whether this is a result of `decluster`. Any frame may have attributes of its own."""
+    return isinstance(data, pd.DataFrame) and {"events", "largest", "steps", "threshold"} <= data.attrs.keys()
 
 
 def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
     """With the levels that selected its rows: the user's, or else those that `decluster` left with its result."""
-    given, attrs = options.get("selected"), data.attrs if isinstance(data, pd.DataFrame) else {}
+    given, attrs = options.get("selected"), getattr(data, "attrs", {}) if is_declustered(data) else {}
     if given is False or (isinstance(given, str) and given == NONE):
         return sample
     if given is None:
-        levels = _of_decluster(data)
+        levels = _of_decluster(data) if attrs else None
         if levels is None or not set(sample.columns) <= levels.keys():
+            _refuse_empty_corner(sample)
             return sample
         found = np.array([levels[name] for name in sample.columns])
     else:
@@ -41,11 +50,10 @@ def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
     return replace(sample, selected=found, series_length=max(int(steps), 2 * sample.rows))
 
 
-def _of_decluster(data: Table) -> dict[str, float] | None:
+def _of_decluster(data: Any) -> dict[str, float] | None:
     """The levels that `decluster` used, unless the values have been changed since, as into other units."""
-    if not isinstance(data, pd.DataFrame) or not isinstance(levels := data.attrs.get("threshold"), dict):
-        return None
-    there, largest = [name for name in levels if name in data], data.attrs.get("largest", {})
+    levels, largest = data.attrs["threshold"], data.attrs["largest"]
+    there = [name for name in levels if name in data]
     peaks = data[there].apply(pd.to_numeric, errors="coerce")
     grown = any(peaks[name].max() > largest.get(name, np.inf) + 1e-3 * np.ptp(peaks[name].dropna()) for name in there)
     shrunk = len(there) == len(levels) and (peaks < pd.Series(levels)).all(axis=1).mean() > 0.1
@@ -62,17 +70,16 @@ def check_above_selection(sample: Sample, threshold: np.ndarray) -> None:
         )
 
 
-def empty_corner(sample: Sample, options: DataOptions) -> list[str]:
-    """A warning if no row is low in every column, though many should be, and no selection explains that.
+def _refuse_empty_corner(sample: Sample) -> None:
+    """Refuse rows of which none is low in every column, though many should be: they were probably selected.
 
     They are expected as under independence, or under normal scores with the sample's correlation if that is negative.
     """
     from scipy.special import ndtr, ndtri
 
-    if sample.margins < 2 or sample.selected is not None or options.get("selected") is not None:
-        return []
-    if len(rows := subsample(sample.typical[~sample.absent.any(axis=1)], 20_000)) < 4 * _EXPECTED:
-        return []
+    rows = subsample(sample.typical[~sample.absent.any(axis=1)], 20_000)
+    if sample.margins < 2 or len(rows) < 4 * _EXPECTED:
+        return
     shares = pd.DataFrame(rows).rank(method="max").to_numpy() / len(rows)
     if sample.margins == 2:
         # Each row on the lower frontier closes a corner, whose other side is the lowest of the rows before it.
@@ -88,12 +95,12 @@ def empty_corner(sample: Sample, options: DataOptions) -> list[str]:
         rho, inner = np.clip(np.corrcoef(scores.T)[0, 1], -0.999, 0), ndtri(chances[0] * np.linspace(0.005, 0.995, 100))
         expected = counts[0] * ndtr((ndtri(chances[1]) - rho * inner) / np.sqrt(1 - rho**2)).mean()
     # Copies of a row are no further evidence.
-    if not expected > _EXPECTED or expected * len(np.unique(rows, axis=0)) / len(rows) <= _EXPECTED:
-        return []
-    edges = np.sort(rows, axis=0)[counts, np.arange(sample.margins)]
-    corner = " and ".join(f"{name} below {edge:,.6g}" for name, edge in zip(sample.columns, edges, strict=True))
-    return [
+    if not expected * len(np.unique(rows, axis=0)) / len(rows) > _EXPECTED or expected < _HARM * len(rows):
+        return
+    edges = np.sort(rows, axis=0)[counts - 1, np.arange(sample.margins)]
+    corner = " and ".join(f"{name} up to {edge:,.6g}" for name, edge in zip(sample.columns, edges, strict=True))
+    raise DataError(
         f"No row has {corner}, where about {expected:,.0f} or more would be expected. If these are events that were "
-        "kept because some column was high, a fit that ignores that makes joint extremes far too rare: give a tail "
-        f"family those levels with selected=. If they are not, pass selected={NONE!r}."
-    ]
+        "kept because some column exceeded its level, give a tail family those levels, which seem to be "
+        f"selected=[{', '.join(f'{edge:.6g}' for edge in edges)}]. If they are not, pass selected={NONE!r}."
+    )

@@ -1,6 +1,6 @@
 """From a user's table and options to a checked `Sample`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from bvpareto_bayes.reading.numerals import is_written_as
 from bvpareto_bayes.records.columns import Selection, select
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.records.suspects import refuse_piles
 from bvpareto_bayes.support.types import Table
 
 MIN_ROWS = 5
@@ -32,6 +33,7 @@ def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tupl
         below, missing = sample.rows - len(kept) - undecided, chosen.missing + undecided
         sample = replace(sample.take(kept), threshold=threshold, below=below, missing=missing)
     _check(sample)
+    refuse_piles(sample, options)
     return sample, lambda row: chosen.where(row if kept is None else int(kept[row]))
 
 
@@ -108,8 +110,8 @@ def check_information(sample: Sample) -> None:
             )
 
 
-def straddle_warning(sample: Sample) -> str | None:
-    """The warning for records that begin below a censoring threshold and end above it, if they are many."""
+def straddle_note(sample: Sample) -> str | None:
+    """The note on records that begin below a censoring threshold and end above it, if they are many."""
     if sample.floor is None or not sample.marks:
         return None
     lower, upper = sample.recorded._replace(truncated=None).ends(np, sample.values)
@@ -133,39 +135,20 @@ def check_units(sample: Sample) -> None:
             )
 
 
-def refuse_zeros(sample: Sample, remedy: str = "pass threshold=0 to fit the rows without them") -> None:
-    """Refuse a pile of exact zeros, for a model that has no atom there. Rounding alone makes no pile."""
+def refuse_low_pile(sample: Sample, remedy: str = "pass threshold={:g} to fit the rows without them") -> None:
+    """Refuse a pile at zero or at the smallest value, for a model that has no atom. Rounding alone makes no pile."""
     for j, name in enumerate(sample.columns):
         column = sample.observed(j)
-        if (zeros := np.count_nonzero(column == 0)) < max(5, 0.01 * len(column)):
-            continue
-        values, counts = np.unique(column[column != 0], return_counts=True)
-        nearest = counts[np.argsort(np.abs(values))[:3]]
-        # On a coarse grid the counts fall steeply from each cell to the next.
-        if len(nearest) == 3 and zeros >= 5 * nearest.max() * max(1, nearest[0] / nearest[1]):
-            raise DataError(
-                f"Column {name!r} is exactly zero in {zeros:,} of {sample.rows:,} rows, which a continuous model "
-                f"cannot fit. If the zeros are real, {remedy}, and count their share apart. If they lie below a "
-                "detection limit, put the limit in their place and mark them with left_censored=. If they stand for "
-                "unknown values, mark them as missing."
-            )
-
-
-def piles(sample: Sample) -> Iterator[str]:
-    """A note for each pile of equal values at an end of a column, as caps and zeros make and no family can."""
-    for j, name in enumerate(sample.columns):
-        values, counts = np.unique(subsample(sample.observed(j)), return_counts=True)
-        if len(values) <= 3 and counts.sum() >= 8 and sample.steps[j] == 0:
-            note = (
-                f"Column {name!r} has only {len(values)} distinct value(s), which no continuous family fits as exact."
-            )
-            yield f"{note} Check the column, or pass resolution=."
-        ends = [(-1, "largest", "If they were capped, mark them with censored=.")]
-        ends += [
-            (0, "smallest", "Mark a detection limit with left_censored=, or leave them out with threshold=.")
-        ] * bool(sample.steps[j] == 0 and sample.floor is None)
-        for end, which, remedy in ends if len(values) > 3 else ():
-            if counts[end] >= max(8, 0.01 * counts.sum(), 5 * np.max(counts[1:4] if end == 0 else counts[-4:-1])):
-                share = counts[end] / counts.sum()
-                note = f"{share:.0%} of column {name!r} is at its {which} value, {values[end]:g}, which biases the fit."
-                yield f"{note} {remedy}"
+        for level in {0.0, column.min(initial=np.inf)}:
+            if (count := np.count_nonzero(column == level)) < max(5, 0.01 * len(column)):
+                continue
+            values, counts = np.unique(column[column != level], return_counts=True)
+            nearest = counts[np.argsort(np.abs(values - level))[:3]]
+            # On a coarse grid the counts fall steeply from each cell to the next.
+            if len(nearest) == 3 and count >= 5 * nearest.max() * max(1, nearest[0] / nearest[1]):
+                raise DataError(
+                    f"Column {name!r} is exactly {f'{level:g}' if level else 'zero'} in {count:,} of {sample.rows:,} "
+                    f"rows, which a continuous model cannot fit. If those are real, {remedy.format(level)}, and count "
+                    "their share apart. If they lie below a detection limit, put the limit in their place and mark "
+                    "them with left_censored=. If they stand for unknown values, pass them as na_values=."
+                )

@@ -12,15 +12,15 @@ _COUNTED_CYCLES, _MEASURED_CYCLES = (7, 12, 52, 53), (1, 2 * np.pi, 24, 360, 365
 """The usual periods. Only of those that are measured may the values hold both ends, or fall a little short."""
 
 
-def context(dates: Mapping[str, np.ndarray], doubts: list[str] | None) -> dict[str, Any]:
+def context(dates: Mapping[str, np.ndarray], new: bool) -> dict[str, Any]:
     """The transforms. A spline goes on beyond its outer knots, and leaves the constant to the parameter.
 
     Parameters
     ----------
     dates
         The columns that are dates, in years.
-    doubts
-        Takes what is doubtful about a new fit's terms. None where a fit's state has settled them.
+    new
+        Whether the terms are those of a new fit, which no state has settled.
     """
     from formulaic.transforms import TRANSFORMS as THEIRS
     from formulaic.utils.stateful_transforms import stateful_transform
@@ -32,7 +32,7 @@ def context(dates: Mapping[str, np.ndarray], doubts: list[str] | None) -> dict[s
 
     @stateful_transform
     def bs(x: np.ndarray, df: int | None = None, _state: Any = None, **options: Any) -> Any:
-        if doubts is not None and (df is None or "knots" not in options):
+        if new and (df is None or "knots" not in options):
             df, options["knots"] = None, _inner_knots(np.asarray(x), df, **options)
         return THEIRS["bs"](x, df, _state=_state, extrapolation="extend", **options)
 
@@ -42,17 +42,17 @@ def context(dates: Mapping[str, np.ndarray], doubts: list[str] | None) -> dict[s
 
     @stateful_transform
     def cc(x: np.ndarray, df: int | None = None, _state: Any = None, **options: Any) -> Any:
-        if doubts is not None:
+        if new:
             x, dated = np.asarray(x), any(np.array_equal(x, column) for column in dates.values())
-            low, high = _cycle(x, dated, options.get("lower_bound"), options.get("upper_bound"), doubts)
+            low, high = _cycle(x, dated, options.get("lower_bound"), options.get("upper_bound"))
             x = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
             options |= {"lower_bound": low, "upper_bound": high}
         return THEIRS["cc"](x, df, _state=_state, constraints="center", **options)
 
     def wave(function: np.ufunc) -> Any:
         def checked(angle: np.ndarray) -> np.ndarray:
-            if doubts is not None and np.ndim(angle):
-                doubts.extend(_doubts_of_wave(function, np.asarray(angle), dates))
+            if new and np.ndim(angle):
+                _check_wave(function, np.asarray(angle), dates)
             return function(angle)
 
         return checked
@@ -93,7 +93,7 @@ def _inner_knots(
     return (found if np.all(np.diff([low, *found, high]) > 0) else np.quantile(np.unique(inside), places)).tolist()
 
 
-def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any, doubts: list[str]) -> tuple[float, float]:
+def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any) -> tuple[float, float]:
     """The two ends of a cyclic spline, which are one point: those given, or those of the period that ``x`` shows."""
     values = np.unique(x[np.isfinite(x)])
     if len(values) < 3:
@@ -107,16 +107,13 @@ def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any, doubts: list[str]) -
     )
     known = 1.0 if dated else next(usual, None)
     if low is None or high is None:
-        if known:
-            low = high - known if high is not None else low if low is not None else 0.0 if dated else first
-            high = low + known
-        else:
-            low = first if low is None else low
-            high = last + step * (low >= first) if high is None else high
-            doubts.append(
-                f"the cyclic spline takes its period from the rows, so that {high:.6g} is the same point as {low:.6g}. "
-                "State the cycle's ends, as in cc(month, df=3, lower_bound=0, upper_bound=12)."
+        if not known:
+            raise DataError(
+                "the rows do not show the period of the cyclic spline. State the cycle's ends, which are one point, "
+                f"as in lower_bound={first:.6g}, upper_bound={last + step:.6g}."
             )
+        low = high - known if high is not None else low if low is not None else 0.0 if dated else first
+        high = low + known
     elif known and np.allclose([low, high], [first, last]) and np.isclose(high - low + step, known):
         raise DataError(
             f"a cyclic spline's bounds are one point, so {last:g} would be {first:g}. For a period of {known:g}, write "
@@ -127,16 +124,16 @@ def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any, doubts: list[str]) -
     return float(low), float(high)
 
 
-def _doubts_of_wave(function: np.ufunc, angle: np.ndarray, dates: Mapping[str, np.ndarray]) -> list[str]:
-    """Refuses a sine or cosine that is only rounding error; and says if its cycle is as long as if dates were days."""
+def _check_wave(function: np.ufunc, angle: np.ndarray, dates: Mapping[str, np.ndarray]) -> None:
+    """Refuses a sine or cosine that is only rounding error, or whose cycle is as long as if dates were days."""
     if np.ptp(angle) > 0 and np.ptp(function(angle)) <= 16 * np.spacing(np.abs(angle).max()):
         raise DataError(
             f"its {function.__name__} is constant but for rounding error, since every row is at the same point of the "
             "cycle. Divide a number by its period, as in sin(2*pi*month/12); or write dates as 2024-12-31."
         )
-    return [
-        f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since {name} counts in years. For the "
-        f"seasons write sin(2*pi*{name}) + cos(2*pi*{name})."
-        for name, years in dates.items()
-        if 0 < np.ptp(angle) < np.ptp(years) / 8 and abs(np.corrcoef(angle, years)[0, 1]) > 1 - 1e-9
-    ]
+    for name, years in dates.items():
+        if 0 < np.ptp(angle) < np.ptp(years) / 8 and abs(np.corrcoef(angle, years)[0, 1]) > 1 - 1e-9:
+            raise DataError(
+                f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since {name} counts in years. "
+                f"For the seasons write sin(2*pi*{name}) + cos(2*pi*{name}); for so long a cycle, use years."
+            )

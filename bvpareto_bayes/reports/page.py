@@ -65,7 +65,9 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
     notes, dated = f'<div class="aside">{listing(fitted.model.notes)}</div>', fitted.sample.calendar is not None
     yield "" if dated else notes
     yield tag("h2", "Answers")
-    if not checked.passed:
+    if fitted.refusal:
+        yield tag("p", fitted.refusal, "warning")
+    elif not checked.passed:
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")
     if answers:
         yield f'<div class="answers">{html_table(answers, prob)}</div>'
@@ -188,7 +190,7 @@ def report(
     fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
     path, model = check_destination(path), describe(idata).lines[0]
     with using(cores, progressbar), ThreadPoolExecutor(1) as pool:
-        answers = _answers(fitted, questions, prob, seed)
+        answers = [] if fitted.refusal else _answers(fitted, questions, prob, seed)
         # Drawing holds the interpreter's lock, and checking hardly does.
         checking = pool.submit(for_thread().run, partial(check, fitted, random_seed=seed, progressbar=False))
         if allowed_cores() == 1:

@@ -25,6 +25,8 @@ class Settings:
     progressbar: bool
     empirical_bayes: bool = False
     thin: int | None = None
+    runs_on: bool = False
+    """Whether chains that have not mixed may run for longer."""
 
     @classmethod
     def of(cls, **options: object) -> "Settings":
@@ -43,7 +45,7 @@ class Settings:
         cores, seed = min(core_count(given["cores"]), chains), seed_of(given["random_seed"])
         thin = None if given["thin"] is None else whole_number("thin", given["thin"], 1, MAX_THIN)
         switches = bool(given["progressbar"]), bool(given["empirical_bayes"])
-        return cls(method, draws, tune, chains, cores, seed, *switches, thin)
+        return cls(method, draws, tune, chains, cores, seed, *switches, thin, thin is None and "draws" not in options)
 
     def stored(self) -> dict[str, Any]:
         """What a result depends on."""

@@ -5,6 +5,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+from bvpareto_bayes.records.sentinels import report_codes
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,7 +15,6 @@ from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError, DataWarning, collected
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.sentinels import report_codes
 
 RNG = np.random.default_rng(0)
 SEA = pd.DataFrame(RNG.exponential(size=(600, 2)) + RNG.exponential(size=(600, 1)), columns=["wave", "wind"])

@@ -20,7 +20,7 @@ import bvpareto_bayes.models.distributions.mixtures
 import bvpareto_bayes.samplers.steps  # noqa: F401
 from bvpareto_bayes.errors import DataError, OptionError, warn
 from bvpareto_bayes.models.distributions.imputation import Impute
-from bvpareto_bayes.models.distributions.rows import RECORDS, vector
+from bvpareto_bayes.models.distributions.rows import RECORDS, check_keywords, vector
 from bvpareto_bayes.support.types import Array
 
 
@@ -68,6 +68,7 @@ class RowsDistribution(Continuous):
         margins, given = cls.rv_op.margins(parameters), {name: kwargs.pop(name, None) for name in RECORDS}
         if margins > 2 and any(value is not None for value in given.values()):
             raise OptionError(f"{', '.join(RECORDS)}: these apply to two margins, not {margins}.")
+        check_keywords(cls, kwargs)
         shape = kwargs.get("shape")
         last = shape[-1] if isinstance(shape, tuple | list) and shape else shape
         if isinstance(last, int | np.integer) and last != margins:

@@ -45,6 +45,12 @@ def vector(name: str, value: Array, length: int, broadcast: bool = True) -> Tens
     return pt.specify_shape(value, (*[None] * (value.ndim - 1), length))
 
 
+def check_keywords(distribution: type, kwargs: dict[str, Any]) -> None:
+    """Refuse a keyword that is neither the distribution's nor PyMC's, which PyMC 6 would ignore."""
+    for name in kwargs.keys() - {"shape", "size", "dims", "name", "rng", "dtype", "initval", "return_next_rng"}:
+        raise TypeError(f"{distribution.__name__} got an unexpected keyword argument {name!r}")
+
+
 class NumpyRV(RandomVariable):
     """A random variable whose draws are one vectorised NumPy call, which loses nothing by not being compiled."""
 

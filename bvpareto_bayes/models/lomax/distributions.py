@@ -11,7 +11,7 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
+from bvpareto_bayes.models.distributions.rows import NumpyRV, check_keywords, filled, tensor
 from bvpareto_bayes.models.lomax import formulas
 from bvpareto_bayes.records.sample import BLANKS, Recorded
 from bvpareto_bayes.support.types import Array
@@ -70,6 +70,7 @@ class Lomax(PositiveContinuous):
         marks = [
             tensor(blank if (given := kwargs.pop(name, None)) is None else given) for name, blank in BLANKS.items()
         ]
+        check_keywords(cls, kwargs)
         return super().dist([tensor(alpha), rate, *marks], **kwargs)
 
     def support_point(rv: Array, size: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:

@@ -54,7 +54,7 @@ class LomaxModel(LomaxProblem, Model):
             model = noted(
                 model, "Any withdrawals that the data do not record were chosen at random among the survivors."
             )
-        return noted(model, f"{sample.missing} {note}", DataWarning) if sample.missing else model
+        return noted(model, f"{sample.missing} {note}") if sample.missing else model
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:

@@ -15,6 +15,7 @@ from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.building import Joint, Within, free, new_model, ranged, register
 from bvpareto_bayes.models.building.effects import with_effects
+from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.ties.line import TieLine
@@ -147,7 +148,7 @@ def pymc_model(problem: ShockProblem) -> pm.Model:
         )
         extras = {name: free(problem, name) for name in problem.family.extras}
         rows, recorded = np.ascontiguousarray(sample.values), sample.recorded._asdict()
-        BY_FAMILY[problem.family.name](
-            "x", alpha, mu, sigma, **extras, **recorded, observed=rows, dims=("row", "margin")
-        )
+        # The variables' own transforms keep any tie line fixed, which the shock families' check of it cannot see.
+        kind, dims = BY_FAMILY[problem.family.name], ("row", "margin")
+        RowsDistribution.__new__(kind, "x", alpha, mu, sigma, **extras, **recorded, observed=rows, dims=dims)
     return model

@@ -180,7 +180,7 @@ def conditional_draws(problem: ShockProblem, settings: Settings, rng: np.random.
     if problem.family.extras or sample.margins > 2 or any(kind is not None for kind in sample.recorded):
         raise MethodError(
             f"{what} is defined for two exact, uncensored, untruncated columns under marshall-olkin or block-basu. "
-            "Use the default method and priors here, or resolution=0 to take rounded values as exact."
+            "Use the default method and priors here; or resolution=0 for rounded values, and missing='drop' for gaps."
         )
     if not is_builtin(problem.priors):
         raise MethodError(f"{what} needs priors from bv.priors, not PyMC's.")

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant, TensorVariable
 
 from bvpareto_bayes.errors import OptionError
@@ -99,7 +101,30 @@ def _follows(top: Array) -> Array:
     return top & (pt.cumsum(top * 1.0, axis=-1) > 1)
 
 
+def _moves_tie_line(mu: TensorVariable, sigma: TensorVariable) -> bool:
+    """Whether the line through ``mu`` along ``sigma`` differs between two values of the variables that they follow."""
+    variables = [each for each in pm.modelcontext(None).free_RVs if each in set(ancestors([mu, sigma]))]
+    (mu, sigma), lines, rng = pt.broadcast_arrays(mu, sigma), [], np.random.default_rng(0)
+    for _ in range(2 if variables else 0):
+        shapes = {each: each.shape.eval(mode="FAST_COMPILE") for each in variables}
+        values = {each: rng.uniform(0.2, 0.8, shape).astype(each.dtype) for each, shape in shapes.items()}
+        slopes = sigma / sigma[..., :1]
+        lines.append(pt.stack([slopes, mu - slopes * mu[..., :1]]).eval(values, mode="FAST_COMPILE"))
+    return bool(lines) and not np.allclose(*lines, equal_nan=True)
+
+
 class _ShockDistribution(RowsDistribution):
+    def __new__(cls, name: str, *args: Any, observed: Array = None, **kwargs: Any) -> Any:
+        if observed is not None and cls.rv_op.singular and all(kwargs.get(x) is None for x in ("resolution", "upper")):
+            given = dict(zip(("alpha", "mu", "sigma"), args, strict=False)) | kwargs
+            if _moves_tie_line(*(pt.atleast_1d(tensor(given.get(key, 1.0))) for key in ("mu", "sigma"))):
+                raise OptionError(
+                    f"The mu or sigma of {name} moves its tie line, so no exact row would ever be a tie, and the "
+                    "common shock would be lost. Give the rows' resolution=; or keep the line fixed, as one sigma for "
+                    "all margins does, and as bv.build_model does."
+                )
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
     @classmethod
     def _dist(cls, alpha: Array, mu: Array, sigma: Array, extra: Array, **kwargs: Any) -> TensorVariable:
         family, alpha = cls.rv_op.family, pt.atleast_1d(tensor(alpha))

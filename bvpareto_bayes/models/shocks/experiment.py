@@ -16,9 +16,9 @@ from bvpareto_bayes.records.sample import Sample
 
 class ShockExperiment(Experiment[Distribution]):
     def usual_options(self) -> dict[str, Any]:
-        """A family whose margins are fixed by default has them fixed at the truth."""
+        """Margins that are fixed by default are fixed at the truth; and ``"auto"`` chooses among the shocks."""
         p = self.law.params
-        return {"loc": p.mu.tolist(), "scale": p.sigma.tolist()} if self.law.family.standard else {}
+        return {"loc": p.mu.tolist(), "scale": p.sigma.tolist()} if self.law.family.standard else {"below": "drop"}
 
     def _problem(self) -> ShockProblem:
         sample = Sample(np.empty((0, self.law.dim)), self.law.columns)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError, OptionError
+from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError, OptionError, collected
 from bvpareto_bayes.models.covariates.links import Link
-from bvpareto_bayes.models.estimate import Estimate, Stopping
+from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Measure, Model, noted
 from bvpareto_bayes.models.parameters import Values
@@ -24,6 +24,7 @@ from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.priors import Flat, GammaDirichlet, LogNormal, Normal, Reference, information_determinant
 from bvpareto_bayes.records import thresholds
+from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
 from bvpareto_bayes.records.sample import Sample
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 
     from bvpareto_bayes.samplers.target import Target
 
+_CONTRADICTED = 5.0
+"""The gain in log likelihood by which one location is ruled out for another."""
 _UNIDENTIFIED = (
     "Every row entered above the locations, so the records cannot tell mu from sigma. Each rests on the prior, as "
     "does any answer about the underlying values. Fix loc (0 for amounts and durations)."
@@ -68,7 +71,27 @@ class ShockModel(ShockProblem, Model):
             # This raises again unless the fault was a missing tie line, which these methods do without.
             note = "The data have no tie line, which marshall-olkin requires and this method ignores."
             return noted(cls._of(prepare(data, family, use_ties=False, **options)), note, DataWarning)
-        return cls._of(replace(found, line=None) if method == "marginal" else found)
+        model = cls._of(replace(found, line=None) if method == "marginal" else found)
+        if options.get("loc") is None and model.sample.below and not (model.family.singular or model.family.standard):
+            model._refuse_other_origin(data, options)
+        return model
+
+    def _refuse_other_origin(self, data: Table, options: FitOptions) -> None:
+        """Rows of a family keep it above a threshold only if that lies on their tie line. Refuse those that show it."""
+        assert self.sample.threshold is not None
+        if self.sample.margins > 2 or self.scale is not None or self.sample.kinds:
+            return
+        lowest = np.nanmin(select(data, **options).values, axis=0)
+        lowest = np.minimum(lowest, self.sample.threshold) - 1e-9 * self.spread
+        whole = replace(self, loc=lowest, sample=self.sample.entering_at(self.sample.cell_edge(self.sample.threshold)))
+        with collected():
+            gain = whole.estimate(DIRECT, Stopping()).loglik - self.estimate(DIRECT, Stopping()).loglik
+        if gain > _CONTRADICTED:
+            raise DataError(
+                f"The rows above the threshold do not start there, as {self.name} takes them to: its tie line passes "
+                "elsewhere, which would bias joint risks. Pass below='censor' to fit all rows. For the excesses all "
+                f"the same, pass loc={self.sample.threshold.tolist()}."
+            )
 
     @classmethod
     def _of(cls, problem: ShockProblem) -> Self:
@@ -270,9 +293,9 @@ class ShockModel(ShockProblem, Model):
         logs = law[:: 1 + len(law) // 200].logsf(edge)
         error = np.sqrt(logs.var() + (1 - counted) / sample.rows)
         if np.all(sample.truncated == edge) and abs(np.median(logs) - np.log(counted)) > 3 * error:
-            notes.append(
-                f"Do not trust that: the model puts {np.exp(np.median(logs)):.2%} of the rows above the threshold, "
-                f"and the data {counted:.2%}. Use below='censor'."
+            raise DataError(
+                f"This needs the rows below the threshold, where the model is wrong: it puts "
+                f"{np.exp(np.median(logs)):.2%} of the rows above it, and the data {counted:.2%}. Use below='censor'."
             )
         return notes
 

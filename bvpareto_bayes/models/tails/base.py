@@ -208,23 +208,6 @@ class TailModel(TailProblem, Model):
     def _units(self, declared: Declared) -> tuple[float, ...]:
         return tuple((2 * self.spread).tolist()) if declared.is_location else ()
 
-    def doubts_of_terms(self) -> list[str]:
-        """A score test of the other parameters' terms on zeta. What stretches a tail mostly sends more values there."""
-        from scipy.special import chdtrc
-
-        if "zeta" in self.terms.designs or self.margin.is_whole or self.sample.truncated is not None:
-            return []
-        x, found = np.hstack(list(self.terms.rows.values())), []
-        for name, above in zip(self.names, self.links["zeta"].telling.T, strict=True):
-            weights, _, rank, _ = np.linalg.lstsq(x / x.std(axis=0), above - above.mean(), rcond=1e-8)
-            if chdtrc(rank, len(x) * np.var(x / x.std(axis=0) @ weights) / max(above.var(), 1e-300)) < 0.005:
-                found.append(name)
-        return [
-            f"How often {' and '.join(found)} exceed{'s' * (len(found) == 1)} the threshold changes with the "
-            "covariates too, "
-            "which this model leaves out, so answers at a setting are biased. Give zeta the same formula."
-        ] * bool(found)
-
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         from bvpareto_bayes.models.estimation.smooth import maximise
 

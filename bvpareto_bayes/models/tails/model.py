@@ -34,7 +34,7 @@ class Tails(TailModel):
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> TailModel:
-        sample, margin, fields = prepare(data, family, options)
+        sample, margin, fields = prepare(data, options)
         if sample.margins == 1 and family != AVERAGE:
             raise OptionError(
                 f"The {family} family joins two columns, and there is one. Fit it with family={AVERAGE!r}."

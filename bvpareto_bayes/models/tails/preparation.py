@@ -7,23 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError, warn
+from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.tails.family import MARGINS
 from bvpareto_bayes.models.tails.margins.base import Margin
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
 from bvpareto_bayes.models.tails.margins.stepped import Stepped
 from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
 from bvpareto_bayes.options import FitOptions, word
-from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.selected import empty_corner, with_selection
-from bvpareto_bayes.records.selection import piles, take_sample
-from bvpareto_bayes.records.ties import rivals
+from bvpareto_bayes.records.selected import with_selection
+from bvpareto_bayes.records.selection import refuse_low_pile, take_sample
 from bvpareto_bayes.support.types import Table
 
-_THRESHOLDS = ("threshold", "threshold_quantile")
 _ROWS_A_COLUMN = 2
 _NO_ENTRIES = (
     "Selected events can have neither entry points nor many intervals that begin below a threshold. "
@@ -34,31 +30,25 @@ _FAR = 40
 
 
 def margins_asked(options: FitOptions) -> type[Margin]:
-    if options.get("margins") is not None:
-        return MARGINS[word("margins", options)]
-    return Pareto if any(options.get(name) is not None for name in _THRESHOLDS) else Stepped
+    return Stepped if options.get("margins") is None else MARGINS[word("margins", options)]
 
 
-def prepare(data: Table, family: str, options: FitOptions) -> tuple[Sample, type[Margin], dict[str, Any]]:
+def prepare(data: Table, options: FitOptions) -> tuple[Sample, type[Margin], dict[str, Any]]:
     """The sample, with any thresholds as its ``floor``; the kind of its margins; and more fields of a `TailProblem`."""
     (sample, _), margin = take_sample(data, options, censor=True), margins_asked(options)
     _refuse_copy(sample)
     sample, notes = with_selection(sample, data, options), list[str]()
     if margin.is_whole:
-        sample, doubts, fields = _of_maxima(sample, options)
+        sample, fields = _of_maxima(sample, options, notes)
     else:
-        sample, margin, doubts, fields = with_thresholds(sample, margin, options, notes)
+        sample, margin, fields = with_thresholds(sample, margin, options, notes)
+        notes += _entry_notes(sample)
     if sample.margins > 2:
         _check_many(sample)
-    if sample.missing:
-        doubts.insert(0, f"{sample.missing} row(s) with a missing value were left out.")
-    doubts += [*piles(sample), *_tie_line(sample, family), *empty_corner(sample, options)]
-    for doubt in doubts:
-        warn(doubt, DataWarning)
-    return sample, margin, fields | {"notes": (*notes, *doubts, *(() if margin.is_whole else _entry_notes(sample)))}
+    return sample, margin, fields | {"notes": tuple(notes)}
 
 
-def _of_maxima(sample: Sample, options: FitOptions) -> tuple[Sample, list[str], dict[str, Any]]:
+def _of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sample, dict[str, Any]]:
     if sample.floor is not None or sample.selected is not None:
         what = "threshold" if sample.floor is not None else "selected events"
         raise OptionError(
@@ -70,11 +60,12 @@ def _of_maxima(sample: Sample, options: FitOptions) -> tuple[Sample, list[str], 
                 f"Too few maxima: {name!r} has {len(own)} uncensored value(s), {len(np.unique(own))} of them distinct, "
                 f"where margins='gev' needs {FEWEST}, and 3 distinct. Supply more rows."
             )
-    lowest, doubts = sample.values.min(axis=0), list[str]()
+    refuse_low_pile(sample, "leave those rows out")
+    lowest = sample.values.min(axis=0)
     if options.get("resolution") is None:
-        sample, doubts = with_grid(replace(sample, floor=lowest))
+        sample = with_grid(replace(sample, floor=lowest), notes)
     anchor = lowest - _FAR * (np.quantile(sample.typical, 0.9, axis=0) - lowest + sample.typical.std(axis=0) / 10)
-    return replace(sample, floor=None), doubts, {"anchor": anchor, "levels": ((),) * sample.margins}
+    return replace(sample, floor=None), {"anchor": anchor, "levels": ((),) * sample.margins}
 
 
 def _check_many(sample: Sample) -> None:
@@ -138,15 +129,3 @@ def _refuse_copy(sample: Sample) -> None:
                 f"Columns {name!r} and {other!r} rank the rows alike: one duplicates the other, or is a function of "
                 "it, so there is no dependence to estimate. Choose different columns."
             )
-
-
-def _tie_line(sample: Sample, family: str) -> list[str]:
-    if sample.margins != 2:
-        return []
-    recordings = [grid.inspect(sample.observed(j)) for j in range(2)]
-    if rivals.join(subsample(sample.complete, 500), recordings, None, None, anchors=(8, 120)) is None:
-        return []
-    return [
-        f"Many rows lie exactly on one line: they are ties, which {family} cannot produce, so it only imitates "
-        "them with strong dependence. A common shock makes ties: try family='marshall-olkin'."
-    ]

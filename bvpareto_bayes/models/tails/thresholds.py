@@ -40,13 +40,13 @@ _NO_KNOTS = (
 
 def with_thresholds(
     sample: Sample, margin: type[Margin], options: FitOptions, notes: list[str]
-) -> tuple[Sample, type[Margin], list[str], dict[str, Any]]:
-    """The sample with its thresholds; the kind of margin that it can bear; doubts; and fields of a `TailProblem`.
+) -> tuple[Sample, type[Margin], dict[str, Any]]:
+    """The sample with its thresholds; the kind of margin that it can bear; and fields of a `TailProblem`.
 
     It adds to the ``notes``.
     """
     sample, designs = _with_designs(sample, options, notes)
-    terms, trend, usual, doubts = Terms(derived=designs).over(sample), None, sample, list[str]()
+    terms, trend, usual = Terms(derived=designs).over(sample), None, sample
     if "threshold" in designs:
         trend = Trend.of(_gridded(sample, options), z := terms.rows["threshold"])
         usual = trend.at_mean(_gridded(sample, options), z)
@@ -63,7 +63,7 @@ def with_thresholds(
     _check_excesses(usual, floor, chosen)
     sample = replace(sample, floor=floor)
     if options.get("resolution") is None:
-        sample, doubts = with_grid(sample)
+        sample = with_grid(sample, notes)
     if trend:
         sample = replace(sample, floor_by_row=trend.moved(floor, z))
         usual = trend.at_mean(sample, z)
@@ -82,7 +82,7 @@ def with_thresholds(
             notes.append(_NO_KNOTS)
     elif chosen:
         notes.append(_DISCREPANCY)
-    return sample, margin, doubts, fields
+    return sample, margin, fields
 
 
 def _gridded(sample: Sample, options: FitOptions) -> Sample:
@@ -146,7 +146,7 @@ def _chosen(column: Sample, margin: type[Margin], most: float) -> float:
 def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
     for j, name in enumerate(sample.columns):
         above, largest = sample.ended(j)[sample.ended(j) > floor[j]], sample.typical[:, j].max()
-        remedy = "Supply more rows, or fit a shock family." if chosen else "Lower the threshold."
+        remedy = "Supply more rows, or name a shock family." if chosen else "Lower the threshold."
         if largest <= floor[j] and not chosen:
             raise DataError(
                 f"The threshold {floor[j]:g} is not below the largest value of {name!r}, {largest:g}. {remedy}"

@@ -73,7 +73,8 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
     bottom, bare = values.min() if has_pile else 0.0, terms[:, :0]
     can_multiply, gain = values.min() >= bottom and ends[1].min() > bottom, -np.inf
     if can_multiply:
-        logs = np.log(np.maximum(ends - bottom, 0)), np.log(values[values > bottom] - bottom)
+        middle = np.median(positive := values[values > bottom])
+        logs = _log_ratios(ends, middle, bottom), _log_ratios(positive, middle, bottom)
         _, unit, found = _fitted(*logs, terms, bare)
         multiplied = bottom, np.zeros(terms.shape[1]), unit * found.coefficients[0][1:]
         if has_pile or values.min() < _NEAR_ZERO * np.median(values):
@@ -85,6 +86,12 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
         return multiplied
     location, spread, *_ = found.coefficients
     return centre + unit * location[0], unit * location[1:], spread[1:]
+
+
+def _log_ratios(x: np.ndarray, middle: float, bottom: float) -> np.ndarray:
+    """Of the heights above ``bottom`` to that of ``middle``. They keep their digits however far off ``bottom`` is."""
+    change = (x - middle) / (middle - bottom)
+    return np.where(change > -0.5, np.log1p(change), np.log(np.maximum(x - bottom, 0) / (middle - bottom)))
 
 
 def _fitted(ends: np.ndarray, values: np.ndarray, *terms: np.ndarray) -> tuple[float, float, Regression]:

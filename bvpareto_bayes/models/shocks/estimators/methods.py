@@ -85,6 +85,8 @@ def _check(problem: ShockProblem, name: str) -> None:
     if family not in method.families:
         others = ", ".join(repr(other) for other, each in PUBLISHED.items() if family in each.families)
         reason = f"is for {' and '.join(each.name for each in method.families)}, not {family.name}. Use {others}"
+    elif sample.absent.any():
+        reason = "cannot use a row that lacks a value. Pass missing='drop'"
     elif sample.marks:
         reason = f"cannot use censored values, intervals or entry points. Leave {' and '.join(sample.marks)} out"
     elif sample.resolution is not None:

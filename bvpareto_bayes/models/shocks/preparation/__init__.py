@@ -8,7 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
-from bvpareto_bayes.models.shocks.preparation.measure import noted, settle, warn_of_units
+from bvpareto_bayes.models.shocks.preparation.measure import refuse_units, settle
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.options import FitOptions, word
@@ -16,14 +16,9 @@ from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selected import empty_corner, with_selection
-from bvpareto_bayes.records.selection import check_information, piles, refuse_zeros, take_sample
+from bvpareto_bayes.records.selected import with_selection
+from bvpareto_bayes.records.selection import check_information, refuse_low_pile, take_sample
 from bvpareto_bayes.support.types import Table
-
-_AT_THRESHOLD = (
-    "loc is at the threshold. If all rows follow this family, those above it do so only if it lies on the tie line. "
-    "Exact at any threshold are below='censor', and a fixed loc below it."
-)
 
 
 def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **options: Unpack[FitOptions]) -> ShockProblem:
@@ -36,25 +31,20 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     sample, where = take_sample(data, options, censor := word("below", options) == "censor")
     chosen.check_margins(sample.margins)
     if sample.margins > 2 and (used := ["resolution"] * (sample.resolution is not None) + list(sample.marks)):
-        given = "missing='keep'" if sample.absent.any() else used[0]
+        given, remedy = ("a gap in a row", ", or missing='drop'") if sample.absent.any() else (used[0], "")
         raise OptionError(
-            f"In a shock family, {given} can apply to two columns, not {sample.margins}. Use family='tail'."
+            f"In a shock family, {given} can apply to two columns, not {sample.margins}. Use family='tail'{remedy}."
         )
     if censor and sample.floor is None:
         raise OptionError("below='censor' says what a threshold does. Give threshold or threshold_quantile too.")
     check_information(sample.floored())
-    refuse_zeros(sample.floored())
+    refuse_low_pile(sample.floored())
     _refuse_selected(sample := with_selection(sample, data, options))
-    doubts = empty_corner(sample, options)
+    notes: list[str] = []
     if censor and resolution is None and not chosen.singular:  # As the tail families do, to be compared with them.
-        sample, rounding = with_grid(sample)
-        resolution, doubts = sample.steps, doubts + rounding
-    problem = with_margins(sample, chosen, loc, scale)
-    for doubt in doubts:
-        problem = noted(problem, doubt, loudly=True)
-    if sample.missing:
-        problem = noted(problem, f"{sample.missing} row(s) with a missing value were left out.", loudly=True)
-
+        sample = with_grid(sample, notes)
+        resolution = sample.steps
+    problem = replace(with_margins(sample, chosen, loc, scale), notes=tuple(notes))
     recordings = [grid.inspect(sample.observed(j)) for j in range(sample.margins)]
     if resolution is not None:
         recordings = [replace(each, step=step) for each, step in zip(recordings, sample.steps, strict=True)]
@@ -65,13 +55,9 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     at_threshold = at_threshold and (loc is None or sample.below > 0)
     _check_support(problem, np.array([each.step for each in recordings]), where)
     problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
-    if at_threshold and sample.below and sample.margins == 2:
-        problem = noted(problem, _AT_THRESHOLD)
     if chosen.standard and scale is None:
-        problem = warn_of_units(problem)
+        refuse_units(problem)
     _check_support(problem, problem.sample.steps, where)
-    for note in piles(problem.sample):
-        problem = noted(problem, note, loudly=True)
     return with_priors(problem, options.get("priors"))
 
 
@@ -81,7 +67,8 @@ def _refuse_selected(sample: Sample) -> None:
         raise OptionError(
             "These events were kept because some column was high, which a shock family would take for negative "
             "dependence. Fit family='tail', or keep only the joint events with "
-            f"threshold=[{', '.join(f'{level:.10g}' for level in sample.selected)}]."
+            f"threshold=[{', '.join(f'{level:.10g}' for level in sample.selected)}]. For a series, run_length=0 "
+            "fits every reading."
         )
 
 

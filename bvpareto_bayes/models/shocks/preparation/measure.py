@@ -4,20 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataWarning, warn
+from bvpareto_bayes.errors import DataError, DataWarning, warn
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.preparation import ties
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.selection import straddle_warning
+from bvpareto_bayes.records.selection import straddle_note
 from bvpareto_bayes.records.ties.search import is_lumpy
 
 _CROWDED = 0.02
 """With this share of the rows on a line by chance, counting them is no test, and the likelihoods decide."""
 
 _HINTS = 5
+_HARMFUL = 10
+"""So many times the tolerable crowding moves an estimate by its standard error."""
 
 
 def noted(problem: ShockProblem, note: str, loudly: bool = False) -> ShockProblem:
@@ -63,31 +65,30 @@ def settle(
         settled = noted(settled, note)
 
     # With a stated resolution, Block-Basu may be fitted to tied rows on purpose, to be compared.
-    if (
-        not settled.family.singular
-        and (auto or sample.resolution is None)
-        and (note := ties.line_warning(settled, recordings) or "")
-    ):
-        settled = noted(settled, note, loudly=True)
-    if note := straddle_warning(sample) or "":
-        settled = noted(settled, note, loudly=True)
-    if matters:
-        done = "so they were fitted as rounded to it. Pass resolution= to confirm, or 0 if exact."
-        undone = (
-            "coarse enough to bias this fit: rounding is modelled for two columns only, and not by method='marginal'."
-        )
-        seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
-        settled = noted(settled, f"{seen}, {done if cells else undone}", loudly=True)
-    relative = np.array([0.0 if each.step or each.exact else each.relative for each in recordings])
-    if guessed and relative.any():
-        typical = 2 * relative * np.abs(np.median(subsample(sample.values), axis=0))
-        if ties.grid_crowding(sample, typical, problem.loc) > 10 * tolerable:
-            note = (
-                f"The values have so few significant digits (a typical step is {typical.max():.1g}) that fitting them "
-                "as exact overstates the ties and the precision. Pass resolution= with the typical step."
-            )
-            settled = noted(settled, note, loudly=True)
+    if not settled.family.singular and guessed:
+        ties.refuse_line(settled, recordings)
+    if note := straddle_note(sample) or "":
+        settled = noted(settled, note)
+    seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
+    if matters and cells:
+        settled = noted(settled, f"{seen}, so they were fitted as rounded to it.")
+    elif guessed and use_ties and settled.family.singular and not cells:
+        _refuse_false_ties(problem, recordings, _HARMFUL * tolerable)
+    elif matters and not use_ties:
+        settled = noted(settled, f"{seen}, which this method ignores, though it can bias the fit.", loudly=True)
     return settled
+
+
+def _refuse_false_ties(problem: ShockProblem, recordings: list[Recording], most: float) -> None:
+    """Refuse to count the ties of values as exact, if rounding or few significant digits have added many."""
+    typical = np.median(subsample(problem.sample.values), axis=0)
+    steps = np.array([2 * each.error(x)[0] for each, x in zip(recordings, typical[:, None], strict=True)])
+    if ties.grid_crowding(problem.sample, steps, problem.loc) > most:
+        remedy = "Pass that step as resolution=" if problem.sample.margins == 2 else "Fit two columns, or family='tail'"
+        raise DataError(
+            f"The values are rounded to a step of about {steps.max():.1g}, which adds false ties. {remedy}. If they "
+            "are exact, pass resolution=0."
+        )
 
 
 def _tolerable(problem: ShockProblem, recordings: list[Recording]) -> float:
@@ -102,13 +103,13 @@ def _tolerable(problem: ShockProblem, recordings: list[Recording]) -> float:
     return min(smooth, 0.1 * np.sqrt(max(ties.share_near(problem, recordings) * rows, 1)) / rows)
 
 
-def warn_of_units(problem: ShockProblem) -> ShockProblem:
-    """Note a default scale of 1 that is far from the data's."""
-    spread = problem.spread
-    if np.any(np.abs(np.log10(spread)) > 2):
-        note = f"{problem.family.name} has the scale 1 by default, but the medians are {np.round(spread, 4).tolist()}."
-        return noted(problem, f"{note} Pass scale='estimate', or scale=1 to confirm it.", loudly=True)
-    return problem
+def refuse_units(problem: ShockProblem) -> None:
+    """Refuse a default scale of 1 that is far from the data's."""
+    if np.any(np.abs(np.log10(problem.spread)) > 2):
+        raise DataError(
+            f"{problem.family.name} has the scale 1 by default, but the medians are "
+            f"{np.round(problem.spread, 4).tolist()}. Pass scale='estimate', or scale=1 to confirm it."
+        )
 
 
 def _with_threshold(problem: ShockProblem) -> ShockProblem:
@@ -117,7 +118,7 @@ def _with_threshold(problem: ShockProblem) -> ShockProblem:
     if sample.threshold is not None and loc is not None and sample.margins == 2:
         edge = sample.cell_edge(sample.threshold)
         if np.any(loc < np.minimum(edge, sample.threshold)):
-            sample = replace(sample, truncated=np.maximum(sample.mark("truncated"), edge))
+            sample = sample.entering_at(edge)
     return replace(problem, sample=sample)
 
 

@@ -130,15 +130,15 @@ def _remedy(problem: ShockProblem, line: TieLine) -> str:
     return " The line must pass through loc, with the slope of the scales; if it does not, estimate them." * fixed
 
 
-def line_warning(problem: ShockProblem, recordings: list[Recording]) -> str | None:
-    """The warning for an absolutely continuous family whose rows have a plain tie line."""
-    line, name = _plain_line(problem, recordings), problem.family.name
-    if line is None:
-        return None
-    return (
-        f"Many rows lie exactly on one line: they are ties, which {name} cannot produce, so this fit is of the wrong "
-        f"model. Use family={name.replace('block-basu', 'marshall-olkin')!r}.{_remedy(problem, line)}"
-    )
+def refuse_line(problem: ShockProblem, recordings: list[Recording]) -> None:
+    """Refuse an absolutely continuous family whose rows have a plain tie line."""
+    if (line := _plain_line(problem, recordings)) is not None:
+        name = problem.family.name
+        raise DataError(
+            f"Many rows lie exactly on one line: they are ties, which {name} cannot produce. Use "
+            f"family={name.replace('block-basu', 'marshall-olkin')!r}, or 'tail'.{_remedy(problem, line)} To fit "
+            f"{name} all the same, state the resolution, which is 0 for exact values."
+        )
 
 
 def refuse_other_line(problem: ShockProblem, recordings: list[Recording]) -> None:

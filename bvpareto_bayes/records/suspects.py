@@ -1,0 +1,114 @@
+"""Numbers in a column that are no measurements: codes for missing values, unmarked caps, classes and totals."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.numerals import is_written_as
+from bvpareto_bayes.records import grid
+from bvpareto_bayes.records.sample import Sample
+
+_NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(4)]
+_FILLS = [*_NINES[1:], 8888.0, 32767.0, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38]
+_CODES = np.array([*_FILLS, 65535.0, *(-code for code in (*_FILLS, 9.0, 88.0, 888.0, 7777.0, 32768.0, 2.0**31))])
+"""Runs of nines, the limits of integer types, and the fill values of NetCDF files and of climate models."""
+_LEAST = 0.999 * _CODES[_CODES < 0].max(), 0.999 * _CODES[_CODES > 0].min()
+_PILE, _NEIGHBOURS = 3, 10
+_HIGH, _HARM = 0.25, 0.25
+"""A pile is high if at most this share of a column lies above it; and harms if it is this share of what reaches it."""
+
+
+def says_none(given: Any) -> bool:
+    """Whether an option is the word ``"none"``, which a flag gives as a list; or an empty list."""
+    return isinstance(given, str | list | tuple) and list(np.atleast_1d(given)) in ([], ["none"])
+
+
+@np.errstate(over="ignore")
+def refuse_codes(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
+    """Refuse the usual codes for a missing value, where they stand apart from a column's other values."""
+    if says_none(na_values):
+        return
+    if _LEAST[0] < np.fmin.reduce(values, initial=0.0) <= np.fmax.reduce(values, initial=0.0) < _LEAST[1]:
+        return
+    near = values[pd.Series(values.astype(np.float32), copy=False).isin(_CODES.astype(np.float32)).to_numpy()]
+    if not len(near):
+        return
+    counts = {code: count for code in _CODES.tolist() if (count := np.count_nonzero(is_written_as(near, [code])))}
+    rest = np.sort(values[~np.isnan(values) & ~is_written_as(values, counts)])
+    if codes := [code for code, count in counts.items() if _stands_apart(code, int(count), rest)]:
+        shown = [f"{code:.12g}".replace("+", "") for code in codes]
+        held = " and ".join(f"{text} in {counts[code]:,} row(s)" for code, text in zip(codes, shown, strict=True))
+        others = f"apart from its other values ({rest[0]:g} to {rest[-1]:g})" if len(rest) else "and nothing else"
+        raise DataError(
+            f"Column {label!r} holds {held}, {others}. If that is a code for a missing value, pass "
+            f"na_values={{{label!r}: [{', '.join(shown)}]}} "
+            f"(--na-values {' '.join(repr(f'{label}={text}') for text in shown)}). If it is real, pass "
+            "na_values='none'."
+        )
+
+
+def _stands_apart(code: float, count: int, rest: np.ndarray) -> bool:
+    """Whether the sorted ``rest`` of a column makes it implausible that ``count`` true values equal ``code``."""
+    if not len(rest) or code < 0 <= rest[0]:
+        return True
+    if rest[0] < code < rest[-1]:
+        # Under a heavy tail, a code may be smaller than the largest true values.
+        low, high = np.searchsorted(rest, np.sort([code / 1.25, code * 1.25]))
+        return bool(count >= 2 * _PILE and count > high - low)
+    inward = np.unique(np.abs(rest - code))
+    # True values reach right up to a cap, and so leave no gap beside it.
+    span = inward[: _NEIGHBOURS + 1 if count >= _PILE else None][-1] - inward[0]
+    return bool(inward[0] > max(span, 0.05 * abs(code)))
+
+
+def refuse_total(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
+    """Refuse a first or last value that is the sum of the others; or half of it, as it is under subtotals."""
+    known = values[~np.isnan(values)]
+    if np.count_nonzero(known) < _NEIGHBOURS or says_none(na_values):
+        return
+    for which, value in (("first", known[0]), ("last", known[-1])):
+        if value == known.max() > 0 and np.isclose(known.sum() / value, [2, 3], rtol=2e-5).any():
+            raise DataError(
+                f"The {which} value of column {label!r}, {value:,.10g}, is the total of the others. Delete the rows "
+                "that hold totals. If it is real, pass na_values='none'."
+            )
+
+
+def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
+    """Refuse too many equal values high in a column, as caps, codes and wide classes make, unless they are real."""
+    if says_none(options.get("caps")) or says_none(options.get("na_values")):
+        return
+    for j, name in enumerate(sample.columns):
+        values, counts = np.unique(column := sample.observed(j), return_counts=True)
+        known = np.sort(sample.typical[~sample.absent[:, j], j]) if sample.marks else np.repeat(values, counts)
+        above = len(known) - known.searchsorted(values, "right")
+        high = np.flatnonzero(
+            (counts > np.maximum(_PILE, _HARM * above)) & (above < _HIGH * len(known)) & (values != 0)
+        )
+        if not len(high := high[high > 0]):
+            continue
+        cells = np.maximum(2 * grid.inspect(column).error(values), sample.steps[j])
+        piles = [k for k in high.tolist() if _is_pile(values[: k + 1], counts[: k + 1], cells[k], above[k])]
+        if piles:
+            levels = [f"{values[k]:.12g}" for k in piles]
+            raise DataError(
+                f"Column {name!r} is exactly {' or '.join(levels)} in {counts[piles].sum():,} rows, too many for "
+                f"chance. If it was capped there, as by a limit, pass caps={{{name!r}: [{', '.join(levels)}]}} "
+                f"(--caps {' '.join(repr(f'{name}={level}') for level in levels)}), or flag the rows with censored=. "
+                "Pass a code for a missing value as na_values=, and the ends of classes as upper=. If the values are "
+                "real, pass caps='none'."
+            )
+
+
+def _is_pile(values: np.ndarray, counts: np.ndarray, cell: float, above: int) -> bool:
+    """Whether the last value recurs so often that, were it a cap, far more rows would lie above it than do.
+
+    Rounding makes it recur as the values below it do, in proportion to how evenly they lead up to it.
+    """
+    gaps = np.diff(values[-6:])
+    rounded = np.mean(counts[-5:-1] - 1) * min(max(cell, np.median(gaps[:-1]) if len(gaps) > 1 else 0) / gaps[-1], 1)
+    excess = counts[-1] - 2 * rounded
+    return bool(excess > max(3 * np.sqrt(above + 2 * rounded + 1.5), _HARM * (above + counts[-1])))
