@@ -64,7 +64,8 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
     """
     values, terms, there = column.typical[:, 0], terms[~column.absent[:, 0]], ~column.absent[:, 0]
     ends, values = np.array([*column.ends, column.mark("truncated")])[:, there, 0], values[there]
-    ends[1] = np.maximum(ends[1], ends[0] + 1e-6 * np.maximum(np.abs(values - np.median(values)), np.std(values) / 100))
+    width = 1e-6 * np.maximum(np.abs(values - np.median(values)), np.std(values) / 100)  # Of an exact value.
+    ends[1] = np.maximum(ends[1], ends[0] + np.maximum(width, 100 * np.spacing(np.abs(values))))
     piled = (values == values.min()) & ~column.unseen[there, 0]
     if has_pile := piled.sum() > max(0.01 * len(values), 2):
         ends[0, piled] = ends[2, piled]

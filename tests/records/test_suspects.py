@@ -5,7 +5,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from bvpareto_bayes.records.sentinels import report_codes
+from bvpareto_bayes.records.suspects import refuse_codes
 from hypothesis import given
 from hypothesis import strategies as st
 
