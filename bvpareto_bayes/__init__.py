@@ -6,7 +6,7 @@ instant and only what needs PyMC loads it.
 
 from bvpareto_bayes.support import home as _home
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _home.shelter()
 

@@ -9,7 +9,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.comparability import measure_of
 from bvpareto_bayes.analysis.edges import edge_probabilities
 from bvpareto_bayes.analysis.fitted import Fitted, generator
-from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, warn
+from bvpareto_bayes.errors import EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models.model import Model
@@ -125,33 +125,26 @@ def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = N
         warn("The priors were tuned to these data by empirical Bayes, which inflates the evidence.", EstimateWarning)
     rng = generator(random_seed)
     alternatives = fitted.model.alternatives()
-    if len(alternatives) == 1:
-        return _evidence(fitted.model, draws, rng, None if fitted.caveats or fitted.count < 100 else fitted.values)
-    found = [_evidence(each, draws, rng, None) for each in alternatives]
+    posterior = None if len(alternatives) > 1 or fitted.caveats or fitted.count < 100 else fitted.values
+    found, troubles = zip(*(_evidence(each, draws, rng, posterior) for each in alternatives), strict=True)
     total = np.logaddexp.reduce(found)
     weights = np.exp(np.array(found) - total)
+    for trouble, weight in zip(troubles, weights, strict=True):
+        if trouble and weight > 0.01:
+            raise MethodError(f"The evidence cannot be trusted. {trouble} Raise draws, or compare with method='loo'.")
     best, errors = found[weights.argmax()], [each.error for each in found]
     return Evidence(total - np.log(len(found)), float(np.linalg.norm(weights * errors)), best.ess, best.pareto_k)
 
 
-def _evidence(model: Model, draws: int, rng: np.random.Generator, posterior: Values | None) -> Evidence:
-    """``posterior`` is draws that the importance sample should agree with."""
+def _evidence(model: Model, draws: int, rng: np.random.Generator, posterior: Values | None) -> tuple[Evidence, str]:
+    """And anything that is wrong with it. ``posterior`` is draws that the importance sample should agree with."""
     parts, means = zip(*(_integrate(model, target, draws, rng) for target in model.targets()), strict=True)
     gauge = None if posterior is None else _gauge(model, posterior)
-    if trouble := next(filter(None, (part.complaint() for part in parts)), None):
-        warn(f"Do not trust this evidence or its error. {trouble}", ConvergenceWarning)
-    elif gauge is not None and np.any(np.abs(np.concatenate(means) - gauge.mean(axis=0)) > gauge.std(axis=0)):
-        warn(
-            "The importance draws and the fit disagree, so the posterior has several modes and this evidence "
-            "may leave one out. Try other seeds, and trust the largest value.",
-            ConvergenceWarning,
-        )
-    return Evidence(
-        sum(part.log_evidence for part in parts),
-        float(np.linalg.norm([part.error for part in parts])),
-        min(part.ess for part in parts),
-        max(part.pareto_k for part in parts),
-    )
+    trouble = next(filter(None, (part.complaint() for part in parts)), "")
+    if gauge is not None and np.any(np.abs(np.concatenate(means) - gauge.mean(axis=0)) > gauge.std(axis=0)):
+        trouble = "The importance draws and the fit disagree, so the posterior has several modes."
+    error, ess = float(np.linalg.norm([part.error for part in parts])), min(part.ess for part in parts)
+    return Evidence(sum(part.log_evidence for part in parts), error, ess, max(part.pareto_k for part in parts)), trouble
 
 
 def model_probabilities(idata: Posterior) -> "pd.Series | pd.DataFrame":

@@ -186,8 +186,9 @@ def of_events(years: np.ndarray) -> tuple[Calendar, list[str]]:
     waits, whole = np.diff(distinct), not np.any(years % 1 != 0.5)
     unseen = waits - whole
     long = unseen >= 1
-    rate = len(years) / max(waits[~long].sum() + whole, unseen.max(initial=0) / 20, 1e-9)
-    gaps = np.flatnonzero(long & (len(years) * np.exp(-rate * unseen) < _UNLIKELY))
+    count = len(years) if whole else len(distinct)  # The claims of one day may be of one cause.
+    rate = count / max(waits[~long].sum() + whole, unseen.max(initial=0) / 20, 1e-9)
+    gaps = np.flatnonzero(long & (count * np.exp(-rate * unseen) < _UNLIKELY))
     usual = np.delete(waits, gaps)
     margin = 0.5 if whole else min(usual @ usual / max(2 * usual.sum(), 1e-300), max(np.ptp(years), 1e-3))
     ends = np.column_stack([distinct[np.r_[0, gaps + 1]] - margin, distinct[np.r_[gaps, -1]] + margin]).ravel()

@@ -143,7 +143,8 @@ def select(
     table = as_table(data, read_options)
     if not len(table):
         raise DataError("The data have no rows.")
-    table = without_codes(table, options.pop("na_values", None))
+    if not says_none(options.get("na_values")):
+        table = without_codes(table, options.pop("na_values", None))
     labels = choose_columns(table, columns, reserved_columns(table, options))
     return take_columns(table, labels, row_labels(data, table), options)
 

@@ -63,8 +63,11 @@ def refuse_trend(sample: Sample) -> None:
     for j, name in enumerate(sample.columns):
         rows, heights = _heights(sample, j)
         totals = np.bincount(places[rows], heights, len(observed))
-        bases = {"values": np.bincount(places[rows], None, len(observed))}
-        bases |= {} if sample.calendar.regular or not rows.all() else {"number": observed}
+        bases = {}
+        if sample.selected is None:  # Or else the other columns decide how many rows there are.
+            bases["values"] = np.bincount(places[rows], None, len(observed))
+        if not sample.calendar.regular and rows.mean() > 0.9:
+            bases["number"] = observed
         for what, base in bases.items():
             factor, p_value = _trend(totals, base)
             if p_value < 0.002 / sample.margins and not 1 / _STRONG[what] < factor < _STRONG[what]:
@@ -77,13 +80,13 @@ def refuse_trend(sample: Sample) -> None:
 
 
 def _heights(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that any year could have recorded; and how far each ranks above the middle, or above its threshold."""
+    """The rows that any year could have recorded; and how far each ranks above the middle, or whether it is high."""
     x, rows = sample.typical[:, j], ~sample.absent[:, j]
     if sample.truncated is not None:
         entry = np.quantile(np.maximum(sample.truncated[:, j], -1e300), 0.9, method="lower")
         rows = rows & (x > entry) & (sample.truncated[:, j] <= entry)
-    if sample.floor_by_row is not None:
-        return rows, 1.0 * (x > sample.floor_by_row[:, j])[rows]
+    if sample.floor_by_row is not None or sample.selected is not None:
+        return rows, 1.0 * (x > sample.row_floors[..., j])[rows]
     return rows, np.maximum(np.sort(x[rows]).searchsorted(x[rows]) / max(rows.sum(), 1) - 0.5, 0)
 
 

@@ -25,14 +25,14 @@ _REFERENCE = {
     "Models": ("fitting", "tails", "many-columns", "models", "methods", "maximum-likelihood"),
     "Results": ("risk", "checking", "plots"),
     "Interfaces": ("api", "site/functions", "command", "batch", "formats"),
-    "The project": ("calibration", "speed", "papers", "alternatives", "development"),
+    "The project": ("calibration", "speed", "papers", "alternatives", "development", "../CHANGELOG"),
 }
 
 project, release = "bvpareto_bayes", bv.__version__
 copyright = "the bvpareto_bayes developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/**.md", "notebooks/*.ipynb", "bvpareto_bayes/datasets/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**.md", "notebooks/*.ipynb", "bvpareto_bayes/datasets/README.md"]
 exclude_patterns = [".*", "**/.*", "build"]
 
 myst_heading_anchors = 4
