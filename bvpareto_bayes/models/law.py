@@ -3,6 +3,7 @@
 Risk, checks and plots ask everything of a `Law`, whether it came from a posterior, an estimate or fixed values.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Literal, Protocol, Self, runtime_checkable
 
@@ -33,6 +34,52 @@ class Marginal(Protocol):
     def isf(self, q: ArrayLike) -> np.ndarray: ...
 
     def ppf(self, q: ArrayLike) -> np.ndarray: ...
+
+
+class Univariate(ABC):
+    """The methods of SciPy's distributions that follow from three of them. It is a `Marginal`, and part of a `Total`."""
+
+    @abstractmethod
+    def logsf(self, x: ArrayLike) -> np.ndarray:
+        """The log probability of exceeding ``x``."""
+
+    @abstractmethod
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        """The log density."""
+
+    @abstractmethod
+    def isf(self, q: ArrayLike) -> np.ndarray:
+        """The quantile with probability ``q`` above it."""
+
+    @np.errstate(divide="ignore")
+    def logcdf(self, x: ArrayLike) -> np.ndarray:
+        """The log probability of not exceeding ``x``."""
+        logs = self.logsf(x)
+        return np.where(logs < -1, np.log1p(-np.exp(logs)), np.log(-np.expm1(logs)))[()]
+
+    def sf(self, x: ArrayLike) -> np.ndarray:
+        """The probability of exceeding ``x``."""
+        return np.exp(self.logsf(x))
+
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        """The probability of not exceeding ``x``."""
+        return np.exp(self.logcdf(x))
+
+    def pdf(self, x: ArrayLike) -> np.ndarray:
+        """The density."""
+        return np.exp(self.logpdf(x))
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        """The quantile with probability ``q`` below it."""
+        return self.isf(1 - np.asarray(q, dtype=float))
+
+    def beyond(self, level: np.ndarray) -> np.ndarray:
+        """`sf`, as a `Total` has it."""
+        return self.sf(level)
+
+    def quantile(self, chance: float) -> np.ndarray:
+        """`isf`, as a `Total` has it."""
+        return self.isf(chance)
 
 
 class Total(Protocol):

@@ -36,15 +36,18 @@ def frames(
         warn(f"The fit is of the rows with {condition} alone, and so are the simulated ones.", EstimateWarning)
     own = rate_of(fitted, 1 if years is None else rate, "Simulating years")
     count = whole_number("size" if years is None else "years", size if years is None else years, 1)
-    if count * np.median(own.mean) > most:
+    mean = np.median(own.mean)
+    if mean > MAX_ROWS or (years is not None and count > MAX_ROWS):
+        raise OptionError(f"years and rate can each be at most {MAX_ROWS:,}, not {count:,} and {mean:,.4g}.")
+    if count * mean > most:
         raise OptionError(
-            f"That is about {count * np.median(own.mean):,.0f} rows, and the limit is {most:,}. bvpareto simulate "
+            f"That is about {count * mean:,.0f} rows, and the limit is {most:,}. bvpareto simulate "
             "writes more to a file."
         )
     rows = max(8 * BLOCK // max(fitted.row_cost, 16), 16)
-    step = max(int(rows / np.median(own.mean)), 1)
-    for start in range(0, count, min(step, rows)):
-        labels = {"draw": rng.integers(fitted.count, size=min(step, rows, count - start))}
+    step = max(int(rows / max(mean, 1)), 1)
+    for start in range(0, count, step):
+        labels = {"draw": rng.integers(fitted.count, size=min(step, count - start))}
         if years is not None:
             counts = own.at(labels["draw"]).counts(rng)
             labels = {"year": start + 1 + np.arange(len(counts))} | labels

@@ -201,6 +201,10 @@ class Frozen(ABC, Generic[AnyLaw]):
     def _place(self, name: str, margin: int | str | None) -> int:
         return self.columns.index(margin) if margin in self.columns else whole_number(name, margin, 0, self.dim - 1)
 
+    def marginal(self, margin: int | str) -> Any:
+        """The distribution of one margin, by its name or counted from 0."""
+        return self.law.marginal(self._place("margin", margin))
+
     def minimum(self) -> Extreme:
         """The distribution of the smallest value in a row."""
         return Extreme(self.law, self.logsf, largest=False)
@@ -212,6 +216,21 @@ class Frozen(ABC, Generic[AnyLaw]):
     def mean(self) -> np.ndarray:
         """The means, infinite where the tail says so."""
         return np.array([self.law[None].mean(j)[0] for j in range(self.dim)])
+
+    def var(self) -> np.ndarray:
+        """The variances: infinite where the tail says so, and NaN where the mean is infinite too."""
+        return np.array([self.marginal(j).var() for j in range(self.dim)])
+
+    def cov(self) -> np.ndarray:
+        """The covariance matrix. A family whose margins are dependent has its own."""
+        return np.diag(self.var())
+
+    @np.errstate(invalid="ignore")
+    def corr(self) -> np.ndarray:
+        """Pearson's correlation matrix, NaN where a variance is not finite."""
+        variances = self.var()
+        spread = np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
+        return self.cov() / np.outer(spread, spread)
 
     def kendall_tau(self) -> np.ndarray | float:
         """Kendall's tau: a number for two margins, a matrix for more."""

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.law import Law, Univariate
 from bvpareto_bayes.numerics.roots import root
 
 _STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Extreme:
+class Extreme(Univariate):
     """The distribution of a row's maximum if ``largest``, and else of its minimum.
 
     ``log_all`` gives, for rows, the log probability that no margin exceeds them; or for a minimum, that all do.
@@ -37,21 +37,14 @@ class Extreme:
         """The log probability of not exceeding ``x``."""
         return self._log_tail(x, upper=False)
 
-    def sf(self, x: ArrayLike) -> np.ndarray:
-        """The probability of exceeding ``x``."""
-        return np.exp(self.logsf(x))
-
-    def cdf(self, x: ArrayLike) -> np.ndarray:
-        """The probability of not exceeding ``x``."""
-        return np.exp(self.logcdf(x))
-
-    def pdf(self, x: ArrayLike) -> np.ndarray:
-        """The density, by a central difference of the smaller tail."""
+    @np.errstate(divide="ignore")
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        """The log density, by a central difference of the smaller tail."""
         x = np.asarray(x, dtype=float)
         step = np.maximum(_STEP * np.abs(x - self._pick(self.law.origin)), 4 * np.spacing(np.abs(x)))
         low, high = x - step, x + step
         mass = np.where(self.sf(x) < 0.5, self.sf(low) - self.sf(high), self.cdf(high) - self.cdf(low))
-        return (np.maximum(mass, 0.0) / (high - low))[()]
+        return np.log(np.maximum(mass, 0.0) / (high - low))
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` below it."""

@@ -37,11 +37,7 @@ class Groups(Frozen[LomaxLaw]):
         return {"group": list(self.columns)}
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
-        return self._rows(lambda rows: np.log(-np.expm1(Group(**self.values).logsf(rows))).sum(axis=-1), x)
-
-    def marginal(self, margin: int | str) -> Group:
-        """The distribution of one group, counted from 0."""
-        return self.law.marginal(self._place("margin", margin))
+        return self._rows(lambda rows: Group(**self.values).logcdf(rows).sum(axis=-1), x)
 
     def sample(self, rows: int, rng: np.random.Generator) -> Sample:
         return Sample(self.rvs(rows, rng).reshape(-1, 1), ("time",), group=np.tile(np.arange(self.dim), rows))

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total
+from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, Univariate
 from bvpareto_bayes.models.lomax import formulas
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class Group(Univariate):
     """One group's distribution: a `Marginal`, and its own `Total`."""
 
     alpha: np.ndarray
@@ -24,8 +24,9 @@ class Group:
     def logsf(self, x: ArrayLike) -> np.ndarray:
         return formulas.logsf(np, x, self.alpha, self.beta)
 
-    def sf(self, x: ArrayLike) -> np.ndarray:
-        return np.exp(self.logsf(x))
+    @np.errstate(all="ignore")
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        return formulas.logprob(np, np.asarray(x), self.alpha, self.beta, Recorded())
 
     def isf(self, q: ArrayLike) -> np.ndarray:
         return np.expm1(-np.log(q) / self.alpha) / self.beta
@@ -33,11 +34,15 @@ class Group:
     def ppf(self, q: ArrayLike) -> np.ndarray:
         return np.expm1(-np.log1p(-np.asarray(q)) / self.alpha) / self.beta
 
-    def beyond(self, level: np.ndarray) -> np.ndarray:
-        return self.sf(level)
+    @np.errstate(divide="ignore")
+    def mean(self) -> np.ndarray:
+        """The mean, infinite where the tail says so."""
+        return self.cost(0.0, np.inf)
 
-    def quantile(self, chance: float) -> np.ndarray:
-        return self.isf(chance)
+    @np.errstate(all="ignore")
+    def var(self) -> np.ndarray:
+        """The variance: infinite where the tail says so, and NaN where the mean is infinite too."""
+        return 2 * self.mean() / self.beta / np.maximum(self.alpha - 2, 0) - self.mean() ** 2
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         from scipy.special import exprel
@@ -97,9 +102,8 @@ class LomaxLaw(Law):
     def tail_index(self, margins: list[int]) -> np.ndarray:
         return self.alpha[..., margins].min(axis=-1)
 
-    @np.errstate(divide="ignore")
     def mean(self, margin: int) -> np.ndarray:
-        return self.marginal(margin).cost(0.0, np.inf)
+        return self.marginal(margin).mean()
 
     def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray:
         return np.zeros(len(self))

@@ -14,7 +14,7 @@ from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, ge
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
-from bvpareto_bayes.models.shocks.formulas.univariate import Conditional, Marginal
+from bvpareto_bayes.models.shocks.formulas.univariate import Conditional
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.problem import coordinates
 from bvpareto_bayes.records.labels import per_column
@@ -69,10 +69,6 @@ class Distribution(Frozen[ShockLaw]):
         pair = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
         return self._rows(partial(pair if self.dim == 2 else _logcdf_by_quadrature, np, self.family, self.params), x)
 
-    def marginal(self, margin: int | str) -> Marginal:
-        """The distribution of one margin, counted from 0."""
-        return self.law.marginal(self._place("margin", margin))
-
     def conditional(
         self,
         margin: int | str,
@@ -116,10 +112,6 @@ class Distribution(Frozen[ShockLaw]):
             family.name, self.columns, self.values | changes, ShockLaw(family, self.params._replace(**changes))
         )
 
-    def var(self) -> np.ndarray:
-        """The variances: infinite where the tail says so, and NaN where the mean is infinite too."""
-        return np.array([self.marginal(j).var() for j in range(self.dim)])
-
     def cov(self) -> np.ndarray:
         """The covariance matrix: infinite where the tail says so, and NaN where a mean is infinite."""
 
@@ -130,13 +122,6 @@ class Distribution(Frozen[ShockLaw]):
             return p.sigma[j] * p.sigma[k] * (standard_moment(family, p, j, k) - means) if means < np.inf else np.nan
 
         return self._matrix(covariance, self.var())
-
-    @np.errstate(invalid="ignore")
-    def corr(self) -> np.ndarray:
-        """Pearson's correlation matrix, NaN where a variance is not finite."""
-        covariance = self.cov()
-        spread = np.sqrt(np.where(np.isfinite(np.diag(covariance)), np.diag(covariance), np.nan))
-        return covariance / np.outer(spread, spread)
 
     def is_tied(self, x: ArrayLike) -> Array:
         """Whether each row lies on the tie line, allowing for floating-point error."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
+from bvpareto_bayes.models.law import Univariate
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import Body
@@ -18,7 +19,6 @@ from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.marginals import TURN
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, BOTTOM, MOST, TOP, positions
 from bvpareto_bayes.models.tails.ranks import Ranks
-from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.quadrature import tanh_sinh
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.labels import per_column
@@ -73,10 +73,6 @@ class TailDistribution(Frozen[TailLaw]):
     def logcdf(self, x: ArrayLike) -> np.ndarray:
         return self._rows(lambda rows: np.log(self._orthant(self.law.margins.exposure_of(rows), BELOW)), x)
 
-    def marginal(self, margin: int | str) -> Column:
-        """The distribution of one margin, counted from 0."""
-        return self.law.marginal(self._place("margin", margin))
-
     def conditional(
         self, margin: int | str, *, at: float | None = None, above: float | None = None, below: float | None = None
     ) -> "Conditional":
@@ -90,10 +86,6 @@ class TailDistribution(Frozen[TailLaw]):
         lower, upper = positions(np, value, Recorded(), self.params.threshold[1 - margin])
         lower = BOTTOM if value < self.params.threshold[1 - margin] else upper if above is not None else lower
         return Conditional(self, margin, BOTTOM if below is not None else lower, TOP if above is not None else upper)
-
-    def var(self) -> np.ndarray:
-        """The variances: infinite where the tail says so, and NaN where the mean is infinite too."""
-        return np.array([self.marginal(j).var() for j in range(self.dim)])
 
     @np.errstate(all="ignore")
     def cov(self) -> np.ndarray:
@@ -115,7 +107,7 @@ class TailDistribution(Frozen[TailLaw]):
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class Conditional(Univariate):
     """The distribution of one margin, given that the other's position lies between two ends, which may be equal."""
 
     frozen: TailDistribution
@@ -151,15 +143,6 @@ class Conditional:
         """The log density above the threshold."""
         return self._log_chance(self._position(x), self._position(x))
 
-    def sf(self, x: ArrayLike) -> np.ndarray:
-        return np.exp(self.logsf(x))
-
-    def cdf(self, x: ArrayLike) -> np.ndarray:
-        return np.exp(self.logcdf(x))
-
-    def pdf(self, x: ArrayLike) -> np.ndarray:
-        return np.exp(self.logpdf(x))
-
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` above it."""
@@ -167,9 +150,10 @@ class Conditional:
         t = root(lambda t: self.logsf(own.threshold + own.excess(t)) - np.log(q), own.start, MOST)
         return (own.threshold + own.excess(t))[()]
 
-    def ppf(self, q: ArrayLike) -> np.ndarray:
-        """The quantile with probability ``q`` below it."""
-        return self.isf(1 - np.asarray(q))
+    def mean(self) -> float:
+        """The conditional mean. It is taken as infinite if the margin's own is."""
+        own, (chances, weights) = self.frozen.marginal(self.margin), tanh_sinh(241, 3.5)
+        return float(weights @ self.isf(chances)) if own.xi < 1 else np.inf
 
 
 FROZEN = TailDistribution

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.law import Univariate
 from bvpareto_bayes.models.tails.below import Below
 from bvpareto_bayes.models.tails.marginals import Marginals
 from bvpareto_bayes.models.tails.margins.base import Margin
@@ -14,7 +15,7 @@ from bvpareto_bayes.models.tails.positions import TOP
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class Column(Univariate):
     """The ``margin`` above the threshold, and what lies ``below`` it. A `Marginal`, and its own `Total`."""
 
     margin: Margin
@@ -40,28 +41,11 @@ class Column:
         )
         return np.where(x >= self.threshold, -self.margin.at(self._position(x))[0], np.where(np.isnan(x), x, lower))[()]
 
-    def sf(self, x: ArrayLike) -> np.ndarray:
-        """The probability of exceeding ``x``."""
-        return np.exp(self.logsf(x))
-
-    def cdf(self, x: ArrayLike) -> np.ndarray:
-        """The probability of not exceeding ``x``."""
-        return 0.0 - np.expm1(self.logsf(x))
-
-    @np.errstate(divide="ignore")
-    def logcdf(self, x: ArrayLike) -> np.ndarray:
-        """The log probability of not exceeding ``x``."""
-        return np.where(self.sf(x) < 0.5, np.log1p(-self.sf(x)), np.log(self.cdf(x)))[()]
-
     @np.errstate(all="ignore")
     def logpdf(self, x: ArrayLike) -> np.ndarray:
         """The log density above the threshold."""
         found = self.margin.at(self._position(x := np.asarray(x, dtype=float)))[1]
         return np.where(np.isnan(x), x, np.where(x < self.threshold, -np.inf, found))[()]
-
-    def pdf(self, x: ArrayLike) -> np.ndarray:
-        """The density above the threshold."""
-        return np.exp(self.logpdf(x))
 
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> np.ndarray:
@@ -74,22 +58,11 @@ class Column:
             return above[()]
         return np.where(q > self.zeta, self.below.isf(np.nan_to_num((q - self.zeta) / (1 - self.zeta))), above)[()]
 
-    def ppf(self, q: ArrayLike) -> np.ndarray:
-        """The quantile with probability ``q`` below it."""
-        return self.isf(1 - np.asarray(q, dtype=float))
-
     @np.errstate(all="ignore")
     def scale_and_shape(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the generalised Pareto law that it follows just above ``x``: the inverse hazard, and its slope."""
         scale, step = self.margin.scale(position := self._position(x)), 1e-6 * self.sigma
         return scale, np.nan_to_num((self.margin.scale(position + step) - scale) / step)
-
-    def beyond(self, level: np.ndarray) -> np.ndarray:
-        """`sf`, as a `Total` has it."""
-        return self.sf(level)
-
-    def quantile(self, chance: float) -> np.ndarray:
-        return self.isf(chance)
 
     @np.errstate(all="ignore")
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
