@@ -37,7 +37,7 @@ class Marginal(Protocol):
 
 
 class Univariate(ABC):
-    """The methods of SciPy's distributions that follow from three of them. It is a `Marginal`, and part of a `Total`."""
+    """SciPy's methods, from three of them. It is a `Marginal`, and part of a `Total`."""
 
     @abstractmethod
     def logsf(self, x: ArrayLike) -> np.ndarray:

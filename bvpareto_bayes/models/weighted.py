@@ -16,6 +16,7 @@ Rows = Mapping[int, np.ndarray]
 Function = Callable[[Rows], np.ndarray]
 
 LARGEST = 1e300
+_SHALLOWER = 5
 
 
 def leads_of(law: Law, margins: list[int]) -> int:
@@ -42,14 +43,20 @@ def weighted_rows(law: Law, margins: list[int], strata: Strata) -> tuple[Rows, n
 
 @np.errstate(all="ignore")
 def tail_indices(law: Law, margins: list[int], function: Function) -> tuple[np.ndarray, np.ndarray]:
-    """Of the function and of its negative, at each draw: from its fastest steady growth toward the rarest rows."""
-    strata, rarity = probes(leads_of(law, margins))
-    values = function(weighted_rows(law, margins, strata)[0]).reshape(len(law), len(DEPTHS), -1)
+    """Of the function and of its negative, at each draw: from its fastest steady growth toward the rarest rows.
+
+    Those lie at both ends of each column. Floating point reaches less far into the lower one.
+    """
+    upward, rarity = probes(leads_of(law, margins))
+    downward = upward._replace(first=np.exp(-upward.first / _SHALLOWER), second=upward.second / _SHALLOWER)
+    values = np.array([function(weighted_rows(law, margins, strata)[0]) for strata in (upward, downward)])
+    values = values.reshape(2, len(law), len(DEPTHS), -1)
+    steps = np.diff([DEPTHS, DEPTHS / _SHALLOWER])[:, None, :, None]
 
     def index(own: np.ndarray) -> np.ndarray:
-        slopes = np.diff(np.log(np.where(own > 0, own, np.nan)), axis=1) / np.diff(DEPTHS)[:, None]
-        steady = np.where(own[:, -1] >= LARGEST, np.inf, np.nan_to_num(slopes.min(axis=1)) / rarity)
-        return 1 / np.maximum(steady.max(axis=1), 0.0).round(9)
+        slopes = np.diff(np.log(np.where(own > 0, own, np.nan)), axis=2) / steps
+        steady = np.where(own[:, :, -1] >= LARGEST, np.inf, np.nan_to_num(slopes.min(axis=2)) / rarity)
+        return 1 / np.maximum(steady.max(axis=(0, 2)), 0.0).round(3)
 
     return index(values), index(-values)
 
@@ -68,7 +75,7 @@ class Weighted:
         order = np.argsort(-self.values, axis=1)
         return order, np.take_along_axis(self.weights, order, axis=1)
 
-    def beyond(self, level: np.ndarray) -> np.ndarray:
+    def beyond(self, level: np.ndarray | float) -> np.ndarray:
         return np.sum(self.weights, axis=1, where=self.values > np.reshape(level, (-1, 1)))
 
     @np.errstate(all="ignore")
@@ -83,8 +90,8 @@ class Weighted:
         )
         return high + np.nan_to_num((chance[:, 0] - ends[0]) / (ends[1] - ends[0])).clip(0, 1) * (low - high)
 
-    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
-        return np.einsum("dr,dr->d", self.weights, np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))
+    def cost(self, attachment: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
+        return np.vecdot(self.weights, np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))
 
     def mean(self) -> np.ndarray:
-        return np.einsum("dr,dr->d", self.weights, self.values)
+        return np.vecdot(self.weights, self.values)

@@ -15,7 +15,7 @@ from bvpareto_bayes.analysis.checks import Check, check
 from bvpareto_bayes.analysis.description import describe
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.summaries import headline, summary
-from bvpareto_bayes.errors import DataError, collected, for_thread
+from bvpareto_bayes.errors import InputError, collected, for_thread
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.questions import Asked
@@ -52,7 +52,7 @@ def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", prob: float, 
     with collected():
         found = ask(fitted, questions, prob=prob, random_seed=seed)
         for question in (each for each in usual_questions(fitted) if each not in listed(questions)):
-            with suppress(DataError):  # A level beyond floating point.
+            with suppress(InputError):  # Beyond floating point, or too rare to simulate.
                 found += [
                     each for each in ask(fitted, question, prob=prob) if all(each.name != other.name for other in found)
                 ]

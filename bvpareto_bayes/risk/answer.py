@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -191,13 +191,17 @@ def answer(
     fitted: Fitted,
     name: str,
     draws: np.ndarray,
-    condition: str | None = None,
     *notes: str,
     levels: Mapping[int, float] | None = None,
     given: Mapping[int, float] | None = None,
     yearly: bool = False,
+    overall: bool = False,
 ) -> Answer:
-    """An answer, with what must be said of its draws. It may be of values above ``levels``, among those ``given``."""
+    """An answer, with what must be said of its draws. It may be of values above ``levels``, among those ``given``.
+
+    It is about the rows that were fitted, unless it holds ``overall``: for those that a threshold dropped too.
+    """
+    condition = None if overall else condition_of(fitted)
     if fitted.basis != "fixed":
         notes = (*notes, *selection(fitted, yearly), *unrecorded(fitted, levels or {}, given or {}))
     if condition:
@@ -213,31 +217,38 @@ def answer(
     return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
 
 
-def of_kept_rows(fitted: Fitted, name: str, draws: np.ndarray, *notes: str, **about: Any) -> Answer:
-    """An answer about the rows that were fitted: all, unless a threshold dropped some."""
-    condition = condition_of(fitted)
-    return answer(fitted, name, draws, condition, *notes, **about)
+def spread_of(draws: np.ndarray) -> tuple[float, float]:
+    """The median of the finite draws, and a standard deviation from their median distance, as they may have none."""
+    finite = draws[np.isfinite(draws)]
+    if not len(finite):
+        return np.inf, np.inf
+    middle = np.median(finite)
+    return middle, np.median(np.abs(finite - middle)) / 0.6745
 
 
-def simulated(found: Answer, error: float) -> Answer:
-    """With the standard error of one of its draws, if there is any; and a warning, if that is large."""
-    if not error or not len(finite := found.draws[np.isfinite(found.draws)]):
+def allowed_error(draws: np.ndarray, size: float = 0.0) -> float:
+    """The simulation error that does not show in these draws. An answer near zero counts as being of that ``size``."""
+    middle, spread = spread_of(draws)
+    return max(spread / 3, _SLIGHT * abs(middle), _SLIGHT * size)
+
+
+def simulated(found: Answer, error: float, simulations: int | None, size: float = 0.0) -> Answer:
+    """With the standard error of one draw. A large one is refused, unless the user chose the ``simulations``."""
+    if not error > 0:
         return found
-    note, middle = f"It is simulated, with a standard error of about {number(error, 2)}.", np.median(finite)
-    # A median, scaled to be a normal's standard deviation: the draws themselves may have no variance.
-    spread, against = np.median(np.abs(finite - middle)) / 0.6745, "the posterior's own"
-    if len(finite) == 1:
-        spread, against = 0.06 * abs(middle), "6% of the answer"
-    if error > max(spread / 3, _SLIGHT * abs(middle)):
-        warn(f"{found.name}: {note} That is over a third of {against}. Raise simulations.", ConvergenceWarning)
-    return replace(found, simulation_error=error, notes=(*found.notes, note))
-
-
-def of_tables(fitted: Fitted) -> tuple[str, ...]:
-    """What an answer about two columns must say, if it has no error of its own."""
-    return ("Unless they are neighbours in the vine's first tree, it rests on simulated rows.",) * bool(
-        fitted.law.effort
+    note, allowed = (
+        f"It is simulated, with a standard error of about {number(error, 2)}.",
+        allowed_error(found.draws, size),
     )
+    fault = f"{found.name}: {note} That is too large for an answer of about {number(found.median, 2)}."
+    if simulations and error > allowed:
+        warn(f"{fault} Raise simulations.", ConvergenceWarning)
+    elif error > 1.5 * allowed:
+        raise OptionError(
+            f"{fault} The default simulation goes no further, so set simulations= to run a longer one. No length will "
+            "do for the mean of a function that divides by a value near zero: cap it with min()."
+        )
+    return replace(found, simulation_error=error, notes=(*found.notes, note))
 
 
 def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:

@@ -100,16 +100,8 @@ def ask(
         if isinstance(answers, pd.DataFrame):
             raise OptionError(f"A question takes one value for each term, not lists: {dict(asked)!r}. Ask it again.")
         for column, answer in answers.items() if isinstance(answers, dict) else [("", answers)]:
-            exact = "simulations" in asked and not answer.simulation_error and np.isfinite(answer.draws).any()
-            own = (
-                *answer.notes,
-                *notes,
-                *["It ignores simulations, since it is computed by quadrature."] * bool(exact),
-            )
-            own += ("It ignores draws, since it is exact at every one.",) * (
-                len(answer.draws) > asked.get("draws", np.inf)
-            )
-            found.append(replace(answer, name=answer.name if name is None else f"{name} {column}".strip(), notes=own))
+            label = answer.name if name is None else f"{name} {column}".strip()
+            found.append(replace(answer, name=label, notes=(*answer.notes, *notes)))
     return found
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Dependence, blocks, by_blocks, tail_named
-from bvpareto_bayes.risk.answer import Answer, of_kept_rows, of_tables
+from bvpareto_bayes.risk.answer import Answer, answer
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.threads import threaded
@@ -28,10 +28,9 @@ def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name:
         notes = ("It is that of the dependence fitted above the thresholds, which the other rows need not share.",)
     if fitted.sample.selected is not None and fitted.sample.floor is not None and measure not in ("lower", "upper"):
         notes = ("It is that of the rows from which the events were selected, of which they tell little.",)
-    notes += of_tables(fitted)
     if fitted.sample.kinds:
         notes = (*notes, "It is the dependence that is left when the covariates are known.")
-    return of_kept_rows(fitted, f"{name} of {' and '.join(fitted.names[j] for j in pair)}", values, *notes)
+    return answer(fitted, f"{name} of {' and '.join(fitted.names[j] for j in pair)}", values, *notes)
 
 
 @settable
@@ -114,4 +113,4 @@ def tie_probability(fitted: Fitted, *, columns: "Columns | None" = None) -> Answ
         if len(margins) < 2:
             raise OptionError("A tie is of two or more columns. Name more with columns=, or leave it out.")
         name += f" of {' and '.join(fitted.names[j] for j in margins)}"
-    return of_kept_rows(fitted, name, by_blocks(lambda own: own.tie_probability(margins), law, 1 << len(fitted.names)))
+    return answer(fitted, name, by_blocks(lambda own: own.tie_probability(margins), law, 1 << len(fitted.names)))

@@ -12,7 +12,7 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
-from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows, of_tables, simulated
+from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
 from bvpareto_bayes.risk.levels import chance_of, levels_of
 from bvpareto_bayes.risk.observed import share_beyond
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
@@ -31,6 +31,12 @@ _ARM = np.linspace(1, 0, 21)[:-1] ** 1.5
 _STAIRS = np.sin(np.linspace(0, np.pi / 2, 25)[1:]) ** 2
 _LOWEST = 0.02
 """The quantile of each column at which an "and" curve ends."""
+
+_WIDENINGS = 10
+
+_VALLEY, _OPEN, _SHARP = 0.8, 0.1, 8
+"""A dip to this share of the density parts two peaks. The data leave a peak open if it is the highest at this share of
+the draws. The centre of a peak is weighed by this power of the density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,7 @@ class _Pair:
         """The probability of a row beyond the curve on which either level is exceeded with this ``chance``.
 
         Steps run along the curve from its corner to each end, and the mean is taken of those inside and outside it.
+        Richardson's rule then extrapolates from every other step.
         """
         p, total = chance[:, None], np.zeros(len(chance))
         corner = root(lambda a: 1 - self.either(self.isf(0, p * a), self.isf(1, p * a)) / p, 0.5, 1.0, ftol=1e-6)
@@ -71,13 +78,25 @@ class _Pair:
                 return own.either(ends[0], ends[1] + s * (ends[2] - ends[1])) / p - 1
 
             y = low + root(gap, 0.0, 1.0, xtol=1e-4, ftol=1e-6) * (high - low)
-            total += (own.both(x, np.c_[low, y[:, :-1]]).sum(axis=1) - own.both(x[:, :-1], y[:, 1:]).sum(axis=1)) / 2
+            for stride, weight in ((1, 4 / 3), (2, -1 / 3)):
+                a, b = (z[:, stride - 1 :: stride] for z in (x, y))
+                steps = own.both(a, np.c_[low, b[:, :-1]]).sum(axis=1) - own.both(a[:, :-1], b[:, 1:]).sum(axis=1)
+                total += weight * steps / 2
         return total
 
     def critical(self, chance: np.ndarray) -> np.ndarray:
         """The inverse of `kendall`."""
-        low, high = np.log(chance), np.log(np.minimum(5 * np.sqrt(chance), 0.99))
-        return np.exp(root(lambda p: low - np.log(self.kendall(np.exp(p))), low, high, xtol=1e-4, ftol=1e-3))
+        from scipy.special import expit, logit
+
+        def gap(odds: np.ndarray) -> np.ndarray:
+            return np.log(chance / np.maximum(self.kendall(expit(odds)), 1e-300))
+
+        low, high = logit(chance), logit(np.minimum(1.5 * np.sqrt(chance), (1 + chance) / 2))
+        for _ in range(_WIDENINGS):  # Under negative dependence, a row exceeds one of the levels almost surely.
+            if not np.any(short := gap(high) > 0):
+                break
+            low, high = np.where(short, [high, high + 2], [low, high])
+        return expit(root(gap, low, high, xtol=1e-4, ftol=1e-3))
 
     def reach(self, kind: str, chance: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """How many times each direction, from the origin, the curve of this chance lies."""
@@ -165,14 +184,34 @@ def return_period(
     yearly = np.maximum(chances, 0) * own.thinned(len(chances)).mean
     name = "Kendall's return period" if kind == "kendall" else "The return period"
     name += f" of {event(fitted, chosen, count)}, in {own.unit}"
-    notes = (*own.notes, *of_tables(fitted) * (kind == "kendall"))
-    found = of_kept_rows(fitted, name, 1 / yearly, *notes, levels=chosen, yearly=own.unit != "rows")
+    found = answer(fitted, name, 1 / yearly, *own.notes, levels=chosen, yearly=own.unit != "rows")
     return replace(
-        simulated(found, error and error * found.median),
+        simulated(found, error * found.median, simulations),
         observed=1 / (seen * own.usual) if seen else None,
         probability_infinite=float(np.mean(yearly == 0)),
         _predictive=float(1 / yearly.mean()),
     )
+
+
+def _extent(fitted: Fitted, j: int) -> float:
+    return fitted.law.marginal(j).isf(0.01)[0] if fitted.basis == "fixed" else fitted.column(j)[0].max()
+
+
+def _most_likely(density: np.ndarray, last: bool) -> float:
+    """The place of a curve's mode, from its density by draw and point. On a flat stretch it is the centre.
+
+    Of the peaks that may be the highest it takes the first, or the ``last``.
+    """
+    from scipy import ndimage
+
+    mean = density.mean(axis=0)
+    sides = np.minimum(np.maximum.accumulate(mean), np.maximum.accumulate(mean[::-1])[::-1])
+    labels, count = ndimage.label(mean >= _VALLEY * sides)
+    peaks = labels == 1 + np.arange(count)[:, None]
+    heights = np.max(density[:, None] * peaks, axis=2)
+    shares = np.mean(heights >= 0.99 * heights.max(axis=1, keepdims=True), axis=0)
+    peak = peaks[shares >= _OPEN * shares.max()][-1 if last else 0]
+    return float(np.average(np.flatnonzero(peak), weights=(mean[peak] / mean[peak].max()) ** _SHARP))
 
 
 @np.errstate(all="ignore")
@@ -190,24 +229,36 @@ def _curve(
     directions = np.transpose([np.median(few.isf(k, x), axis=0) for k, x in enumerate((sides, sides[::-1]))])
     directions = np.maximum(directions - origin, 0)[:: 1 if kind == "and" else -1]
     reach = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions), chances)
-    ends = np.quantile(reach, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
-    middle = reach[0] if fitted.basis == "estimate" else np.median(reach, axis=0)
-    points, lower, upper = (origin + x[:, None] * directions for x in (middle, *ends))
+
+    def middle() -> np.ndarray:
+        return reach[0] if fitted.basis == "estimate" else np.median(reach, axis=0)
+
+    points = origin + middle()[:, None] * directions
     # Below a threshold the law is a sample's own, and needs wider cells. None holds the origin, where zeros pile up.
     own = points < np.median(few.law.origin, axis=0)[list(pair.margins)]
     widths = np.where(own, 0.1, 0.02) * (points + points[len(arm)] - 2 * origin)
     density = replace(pair, law=fitted.thinned(min(len(pair.law), 200))).each(
         lambda some: some.density(np.maximum(points - widths / 2, origin), widths)
     )
-    density = np.nan_to_num(density[0] if fitted.basis == "estimate" else density.mean(axis=0))
-    best, likely = int(density.argmax()), points[density >= density.max() / 2]
+    density = np.maximum(np.nan_to_num(density[:1] if fitted.basis == "estimate" else density), 1e-300)
+    density /= density.sum(axis=1, keepdims=True)
+    # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
+    first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
+    place = _most_likely(density, last=first > second)
+    best, likely = round(place), density.mean(axis=0) >= density.mean(axis=0).max() / 2
+    directions[best] = [np.interp(place, np.arange(len(x)), x) for x in directions.T]
+    reach[:, [best]] = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions[[best]]), chances)
+    ends = np.quantile(reach, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
+    points, lower, upper = (origin + x[:, None] * directions for x in (middle(), *ends))
     names = [fitted.names[j] for j in pair.margins]
     frame = pd.DataFrame(points, columns=names)
     for k, name in enumerate(names):
         frame[f"{name}_lower"], frame[f"{name}_upper"] = lower[:, k], upper[:, k]
     frame["most_likely"] = frame.index == best
     frame.attrs = {"period": float(period), "unit": rate.unit, "kind": kind, "setting": fitted.setting}
-    frame.attrs["likely"] = {name: (float(x.min()), float(x.max())) for name, x in zip(names, likely.T, strict=True)}
+    frame.attrs["likely"] = {
+        name: (float(x.min()), float(x.max())) for name, x in zip(names, points[likely].T, strict=True)
+    }
     return frame, origin + reach[:, best, None] * directions[best]
 
 
@@ -249,11 +300,9 @@ def design_event(
     )
     for j, values in zip(levels, points.T, strict=True):
         name = f"The most likely {fitted.names[j]} on the {float(period):,.10g}-{own.unit[:-1]} '{kind}' curve"
-        answer = of_kept_rows(
-            fitted, name, values, along, *own.notes, *of_tables(fitted), levels=levels, yearly=own.unit != "rows"
-        )
-        found[fitted.names[j]] = replace(answer, curve=frame)
-    frame.attrs["notes"] = list(dict.fromkeys(note for answer in found.values() for note in answer.remarks))
+        level = answer(fitted, name, values, along, *own.notes, levels=levels, yearly=own.unit != "rows")
+        found[fitted.names[j]] = replace(level, curve=frame)
+    frame.attrs["notes"] = list(dict.fromkeys(note for level in found.values() for note in level.remarks))
     return found
 
 

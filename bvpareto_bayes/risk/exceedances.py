@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import at_every_draw
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, of_kept_rows, simulated
+from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, simulated
 from bvpareto_bayes.risk.expressions import Of
 from bvpareto_bayes.risk.extrapolation import open_below
 from bvpareto_bayes.risk.levels import Levels, chance_of, for_several, levels_of, pooled_level
@@ -91,11 +91,11 @@ def _joint(fitted: Fitted, chosen: Levels, simulations: int | None = None) -> An
     name, (logs, error) = f"P({event(fitted, chosen)})", chance_of(fitted, chosen, None, simulations)
     draws = np.exp(logs)
     if not _implies_threshold(fitted, chosen):
-        return simulated(of_kept_rows(fitted, name, draws, levels=chosen), error * np.median(draws))
+        return simulated(answer(fitted, name, draws, levels=chosen), error * np.median(draws), simulations)
     if fitted.setting or not fitted.sample.below:
-        return answer(fitted, name, draws, condition_of(fitted), _UNSET if fitted.setting else _UNCOUNTED)
-    overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)))
-    return replace(answer(fitted, name, draws, condition_of(fitted)), _overall=overall)
+        return answer(fitted, name, draws, _UNSET if fitted.setting else _UNCOUNTED)
+    overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)), overall=True)
+    return replace(answer(fitted, name, draws), _overall=overall)
 
 
 @settable
@@ -115,8 +115,8 @@ def any_exceedance(fitted: Fitted, levels: PerColumn, *, at_least: int = 1, simu
     """
     chosen = levels_of(fitted, "levels", levels)
     logs, error = chance_of(fitted, chosen, count := whole_number("at_least", at_least, 1, len(chosen)), simulations)
-    found = of_kept_rows(fitted, f"P({event(fitted, chosen, count)})", np.exp(logs), levels=chosen)
-    return replace(simulated(found, error * found.median), observed=share_beyond(fitted, chosen, count))
+    found = answer(fitted, f"P({event(fitted, chosen, count)})", np.exp(logs), levels=chosen)
+    return replace(simulated(found, error * found.median, simulations), observed=share_beyond(fitted, chosen, count))
 
 
 @settable
@@ -149,25 +149,22 @@ def conditional_exceedance(
         raise OptionError(f"{event(fitted, known)} is too unlikely to condition on. Lower the given levels.")
     draws = np.exp(np.minimum(log_both - log_known, 0.0))
     name = f"P({event(fitted, asked)} | {event(fitted, known)})"
-    said = answer if _implies_threshold(fitted, known) else of_kept_rows
+    found = answer(fitted, name, draws, levels=known, given=known, overall=_implies_threshold(fitted, known))
     seen, among = share_beyond(fitted, both), share_beyond(fitted, known)
     return replace(
-        simulated(said(fitted, name, draws, levels=known, given=known), np.hypot(error, other) * np.median(draws)),
+        simulated(found, np.hypot(error, other) * np.median(draws), simulations),
         observed=seen / among if among and seen is not None else None,
         _predictive=float(np.average(draws, weights=np.exp(log_known - log_known.max()))),
     )
 
 
-def _level(
-    total: Quantity, name: str, chances: np.ndarray, *notes: str, q: float = 0.0, yearly: bool = False
-) -> Answer:
+def _level(total: Quantity, name: str, chances: np.ndarray, q: float = 0.0) -> Answer:
     """One column's is exact, at every draw. A ``q`` is the complement of the chances, before it was rounded."""
-    fitted, (margin, *others) = total.fitted, total.margins
-    if others or total.given or total.of.function:
-        total = replace(total, yearly=yearly)
-        if np.ptp(chances) and total.is_exact:  # The quadrature of a sum takes one chance for all draws.
-            total = total.simulated
-        return level_of(total, name, chances if np.ptp(chances) else float(chances[0]), *notes)
+    fitted, margin = total.fitted, total.margins[0]
+    if not total.is_column:
+        if np.ptp(chances):  # The quadrature of a sum takes one chance for all draws.
+            return level_of(total.simulated, name, chances)
+        return level_of(total, name, float(chances[0]))
 
     def level(law: Law, chance: np.ndarray) -> np.ndarray:
         return law.marginal(margin).ppf(q) if q else law.marginal(margin).isf(chance if np.ptp(chances) else chance[0])
@@ -176,7 +173,7 @@ def _level(
     own = fitted.law[some].marginal(margin)
     predictive = pooled_level(lambda x: np.mean(own.sf(x) / chances[some]), draws)
     draws, lower = open_below(fitted, draws, q or 1 - float(np.median(chances)))
-    found = of_kept_rows(fitted, name, draws, *lower, *notes, levels={margin: np.median(draws)}, yearly=yearly)
+    found = total.said(name, draws, *lower, levels={margin: np.median(draws)})
     return replace(found, _predictive=predictive)
 
 
@@ -185,7 +182,7 @@ def _asked(fitted: Fitted, column: Of, given: "PerColumn | None", *simulation: A
     if column is None or np.ndim(column):  # type: ignore[arg-type]
         raise OptionError(f"column must be one column, or a function of a row, not {column!r:.60}.")
     total = Quantity.asked(fitted, None, column, given, False, None, *simulation)
-    return total if len(total.margins) > 1 or total.given or total.of.function else replace(total, law=fitted.law)
+    return replace(total, law=fitted.law) if total.is_column else total
 
 
 @settable(listed=("q",))
@@ -243,11 +240,11 @@ def return_level(
     8.21
     """
     total = _asked(fitted, column, given, draws, simulations, random_seed)
-    chances = (own := total.among(rate_of(fitted, rate))).chances(period)
+    own = total.among(rate_of(fitted, rate))
     if own.unit == "years":
         name = f"The {float(period):,.10g}-year level of {total.name}"
     else:
         name = f"The level of {total.name} exceeded once in {float(period) * own.usual:,.10g} rows"
         name += " above the threshold" * bool(condition_of(fitted))
         name += f" ({float(period):,.10g} periods of {own.usual:,.10g})" if own.usual != 1 else ""
-    return _level(total, name, chances, *own.notes, yearly=own.unit == "years")
+    return _level(replace(total, rate=own), name, own.chances(period))

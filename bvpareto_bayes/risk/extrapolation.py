@@ -8,9 +8,14 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import EstimateWarning, warn
 from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.weighted import Rows
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
+from bvpareto_bayes.risk.expressions import Expression
 
 _LOWER_TAIL = "the fit knows nothing below the smallest value. For a lower tail, fit the negated column."
+
+_LOWEST, _SHAPE, _DEPTHS = 10, 0.2, np.arange(0, 5.5, 0.25) ** 2
+"""A trial lower tail takes its scale from so many values. It has this shape, and rows at these cumulative hazards."""
 
 
 @runtime_checkable
@@ -36,10 +41,42 @@ def entry_condition(fitted: Fitted, given: Mapping[int, float]) -> str | None:
     return (own.conditional_on(fitted.law, given) or None) if isinstance(own, Semiparametric) else None
 
 
+def _ends_at_smallest(fitted: Fitted) -> bool:
+    return isinstance(fitted.subject, Semiparametric) and fitted.sample.floor is not None
+
+
+@np.errstate(all="ignore")
+def below_every_row(fitted: Fitted, of: Expression, margins: list[int]) -> tuple[int, Rows, np.ndarray] | None:
+    """Rows in trial lower tails, if the law has none and they change the function.
+
+    It gives the column that changes it most; the rows, first as the law cuts them off and then as they might be; and
+    their probabilities. Each tail has three rows' worth, which is the 95% bound on what a sample has not seen. A
+    column that is never negative falls toward zero.
+    """
+    if not _ends_at_smallest(fitted):
+        return None
+    values, falls = fitted.sample.typical, np.expm1(_SHAPE * _DEPTHS) / _SHAPE
+    rows = np.empty((values.shape[1], 2, len(of.margins), len(_DEPTHS)))
+    for k, j in enumerate(of.margins):
+        order = np.argsort(values[:, j])[: _LOWEST + 1]
+        low = values[order, j]
+        rows[:, :, k] = values[order[0], :, None, None]
+        if low[0] > 0:
+            rows[j, 1, k] *= np.exp(-_DEPTHS * np.mean(np.log(low[-1] / low[:-1])))
+        elif low[0] < 0:
+            rows[j, 1, k] -= falls * np.mean(low[-1] - low[:-1])
+    cut, whole = of.values(dict(enumerate(rows.reshape(len(rows), 2, -1)))).reshape(rows.shape[1:])
+    changes = np.nan_to_num(np.abs(whole - cut))
+    if not changes.any():
+        return None
+    chances = np.broadcast_to(-3 / fitted.rows * np.diff(np.exp(-_DEPTHS), append=0), cut.shape)
+    most = np.argmax(np.vecdot(changes, chances))
+    return of.margins[most], {j: rows[j][:, changes > 0] for j in margins}, chances[changes > 0]
+
+
 def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.ndarray, list[str]]:
     """The draws of a quantile with this chance below it: minus infinity, as often as it is below every value."""
-    own_values = isinstance(fitted.subject, Semiparametric) and fitted.sample.floor is not None
-    unseen = (1 - chance) ** fitted.rows if own_values else 0.0
+    unseen = (1 - chance) ** fitted.rows * _ends_at_smallest(fitted)
     if unseen < 0.005:
         return draws, []
     note = f"With probability {unseen:.0%} it is below all {fitted.rows:,} rows, and {_LOWER_TAIL}"
@@ -62,12 +99,8 @@ def unrecorded(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, 
     sample, origin = fitted.sample, np.median(fitted.law.origin, axis=0)
     notes: list[str] = []
     if isinstance(fitted.model, Semiparametric):
-        certain = (
-            levels
-            and not given
-            and sample.floor is not None
-            and all(-np.inf < x < sample.typical[:, j].min() for j, x in levels.items())
-        )
+        certain = levels and not given and _ends_at_smallest(fitted)
+        certain = certain and all(-np.inf < x < sample.typical[:, j].min() for j, x in levels.items())
         return fitted.model.low_notes(fitted.law, levels, given) + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
     entries = lowest_entries(sample, len(fitted.names))
     if lowest := {j: t for j, t in entries.items() if t > max(origin[j], given.get(j, -np.inf))}:

@@ -18,7 +18,7 @@ from bvpareto_bayes.support.types import PerColumn
 
 Levels = dict[int, float]
 _MOST_WORK = 1 << 26
-_DRAWS, _ROWS, _IN_ALL = 1000, 256, 1 << 16
+_DRAWS, _ROWS, _IN_ALL, _LONGER = 1000, 256, 1 << 16, 32
 
 
 def levels_of(fitted: Fitted, what: str, given: PerColumn) -> Levels:
@@ -69,11 +69,17 @@ def _simulated(law: Law, x: np.ndarray, count: int, rows: int | None) -> Chance:
         logs, errors = law.log_at_least(x, count, rows)
         return Chance(logs, float(np.sqrt(np.mean(errors**2))))
 
-    found = at(rows or (usual := max(_ROWS, _IN_ALL // len(law))))
-    spread = np.subtract(*np.quantile(found.logs.clip(-1e4), [0.84, 0.16])) / 2
-    if rows or found.error <= (wanted := float(np.clip(spread / 5, 0.02, 0.15))):
-        return found
-    return at(int(usual * np.clip((found.error / wanted) ** 2, 2, 8)))
+    if rows:
+        return at(rows)
+    rows = max(_ROWS, _IN_ALL // len(law))
+    found, most = at(rows), _LONGER * rows
+    for factor in (0.2, 0.4):  # The last lengthening is only to avoid a refusal.
+        spread = np.subtract(*np.quantile(found.logs.clip(-1e4), [0.84, 0.16])) / 2
+        wanted = factor * np.clip(spread, 0.1, 0.75)
+        if found.error > wanted:
+            rows = min(int(rows * np.clip((found.error / wanted) ** 2, 2, 8)), most)
+            found = at(rows)
+    return found
 
 
 @np.errstate(all="ignore")

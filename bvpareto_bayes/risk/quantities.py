@@ -1,7 +1,7 @@
 """`Quantity`: a sum or any function of a row, perhaps among some rows or over a year, at some of a fit's draws."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,26 +9,38 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
-from bvpareto_bayes.models.law import BLOCK, Law, Total
-from bvpareto_bayes.models.weighted import LARGEST, Weighted, leads_of, tail_indices, weighted_rows
+from bvpareto_bayes.models.law import BLOCK, Law
+from bvpareto_bayes.models.weighted import LARGEST, Rows, Weighted, leads_of, tail_indices, weighted_rows
 from bvpareto_bayes.numerics.strata import FARTHEST, Strata
-from bvpareto_bayes.risk.answer import Answer, event, of_kept_rows, simulated
+from bvpareto_bayes.risk.answer import Answer, allowed_error, answer, event, simulated, spread_of
 from bvpareto_bayes.risk.compound import Compound
 from bvpareto_bayes.risk.expressions import Expression, Of, expression_of
+from bvpareto_bayes.risk.extrapolation import below_every_row
 from bvpareto_bayes.risk.levels import Levels, chance_of, levels_of, pooled_level
 from bvpareto_bayes.risk.observed import own_rows
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.support.arguments import seed_of, whole_number
+from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Columns, PerColumn, Seed
 
 _A_STRATUM, _IN_ALL, _AT_ONE = 256, 1 << 19, 1 << 17
 """The default simulation: so many rows in each stratum at least; else so many over all the draws, but at most that."""
 
+_LONGEST = 1 << 24
+"""It runs on while its error shows, up to so many rows over all the draws, and `_IN_ALL` at one."""
+
 _KEPT = 1 << 22
 """The most simulated values that are held at once."""
 
 _COPIES, _FEWEST, _NEGLIGIBLE = 8, 10, 1e-15
+
+_PERSISTENT = 0.2
+"""Rows at fixed steps whose neighbours are more correlated than this do not add up as independent ones do."""
+
+
+class _TooRareError(OptionError):
+    """Too few of the simulated rows exceed the given levels."""
 
 
 class Part(NamedTuple):
@@ -41,7 +53,7 @@ class Part(NamedTuple):
 Measure = Callable[[Part], np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Quantity:
     """The values ``of`` the rows that exceed the ``given`` levels.
 
@@ -49,25 +61,26 @@ class Quantity:
     ----------
     law
         At the draws in use.
-    rate, compounded, unit
-        With a rate it is the total of a year's rows, whose distribution is a `Compound` unless one row's will do.
-    yearly
-        Its answers are in years.
-    exact
-        A formula serves where there is one.
+    rate
+        That of the rows that are given, if its answers are in years.
+    annual
+        It is the total of a year's rows, whose distribution is a `Compound`.
+    counted
+        The part of each value that counts toward a year's aggregate terms, if not all does.
+    longer
+        How many times the default length its simulation has reached.
     """
 
     fitted: Fitted
     law: Law
     of: Expression
-    given: Levels = field(default_factory=dict)
+    given: Levels
+    simulations: int | None
+    seed: int
     rate: Rate | None = None
-    simulations: int | None = None
-    seed: int = 0
-    unit: float = np.inf
-    compounded: bool = True
-    yearly: bool = False
-    exact: bool = True
+    annual: bool = False
+    counted: Expression | None = None
+    longer: int = 1
 
     @classmethod
     def asked(
@@ -93,24 +106,44 @@ class Quantity:
             law,
             expression_of(fitted, fitted.indices(columns) if of is None else of),
             {} if given is None else levels_of(fitted, "given", given),
-            None,
             None if simulations is None else whole_number("simulations", simulations, 100, 10_000_000),
             seed_of(random_seed),
         )
         if len(found.margins) > 1:
             fitted.joint("A sum or a function of several columns (choose one with columns=)")
-        return (
-            replace(found, rate=found.among(rate_of(fitted, rate, "A year's total")), yearly=True) if annual else found
-        )
+        return found.over_year(rate) if annual else found
+
+    def over_year(self, rate: Given) -> "Quantity":
+        """The total of a year's rows. Very many take a long grid, and so fewer draws."""
+        own, sample = rate_of(self.fitted, rate, "A year's total"), self.fitted.sample
+        if sample.calendar and sample.calendar.run_length:
+            levels = np.nextafter(sample.values.min(axis=0) if sample.selected is None else sample.selected, -np.inf)
+            between = self.weighted(dict(enumerate(levels[:, None, None])), np.ones((1, 1)))
+            if between.mean()[0]:
+                column, level = self.fitted.names[self.margins[0]], levels[self.margins[0]]
+                raise OptionError(
+                    f"The fit has only the peak of each event, so it cannot total {self.of.name} over a year. For the "
+                    "total of every reading, fit the series' yearly totals. For that of the peaks, count only those "
+                    f"above a level, as with given={{{column!r}: {level + 1e-3 * abs(level):.4g}}}."
+                )
+        draws = min(len(self.law), max(int(_KEPT / 25 / np.sqrt(own.usual + 1)), 100))
+        fewer = replace(self, law=self.fitted.thinned(draws))
+        return replace(fewer, rate=fewer.among(own), annual=True)
 
     @property
     def name(self) -> str:
         text = self.of.name + f", given {event(self.fitted, self.given)}" * bool(self.given)
-        return f"a year's total of {text}" if self._compounds else text
+        return self.period + text
 
     @property
-    def _compounds(self) -> bool:
-        return self.rate is not None and self.compounded
+    def period(self) -> str:
+        """What is added up, in words that go before a row's name."""
+        if not self.annual:
+            return ""
+        calendar = self.fitted.sample.calendar
+        return (
+            "a year's total, over the events' peaks, of " if calendar and calendar.run_length else "a year's total of "
+        )
 
     @property
     def margins(self) -> list[int]:
@@ -121,20 +154,28 @@ class Quantity:
         """The mean number of rows in it, at each draw in use."""
         return np.ones(len(self.law)) if self.rate is None else self.rate.mean
 
-    @cached_property
+    @property
     def by_row(self) -> "Quantity":
-        """With the distribution of one row, which is enough for a mean, and its answers said as they would be."""
-        return replace(self, compounded=False)
+        """With the distribution of one row, which is enough for a mean."""
+        return replace(self, annual=False)
 
     @property
     def simulated(self) -> "Quantity":
         """Even where there is a formula."""
-        return replace(self, exact=False) if self.is_exact else self
+        return replace(self, of=self.of._replace(function=self.of.values)) if self.is_exact else self
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether it is a plain sum, of all rows."""
+        return self.of.function is None and not self.given
+
+    @property
+    def is_column(self) -> bool:
+        return self.is_sum and len(self.margins) == 1
 
     @property
     def is_exact(self) -> bool:
-        plain = self.exact and self.of.function is None and not self.given and not self._compounds
-        return plain and self.law.has_totals(self.margins)
+        return self.is_sum and not self.annual and self.law.has_totals(self.margins)
 
     @cached_property
     def chance_given(self) -> np.ndarray:
@@ -156,9 +197,13 @@ class Quantity:
             return self.law.tail_index(self.of.margins), np.full(len(self.law), np.inf)
         return tail_indices(self.law, self.of.margins, self.of.values)
 
-    def _strata(self, count: int, block: int, copies: int = 1) -> Strata:
-        rng = np.random.default_rng([self.seed, block, copies])
-        return Strata.of(count, leads_of(self.law, self.margins), rng, copies)
+    @property
+    def size(self) -> float:
+        """A tenth of how far its values reach on both sides of zero, for `allowed_error`."""
+        if self.is_exact or self.given:
+            return 0.0
+        total = self.by_row._part(*self._rows(np.zeros(1, int), _A_STRATUM)).total
+        return min(total.quantile(0.1)[0], -total.quantile(0.9)[0]) / 10
 
     @property
     def _count(self) -> int:
@@ -166,9 +211,18 @@ class Quantity:
         least = _A_STRATUM * (leads + 1) * (4 if self.given or leads > 2 else 1)
         if self.law.effort and leads > 1:
             least = max(4 * _A_STRATUM, 32 * leads) * (4 if self.given else 1)
-        return self.simulations or max(least, min(_IN_ALL // len(self.law) // (1 + bool(self.law.effort)), _AT_ONE))
+        usual = max(least, min(_IN_ALL // len(self.law) // (1 + bool(self.law.effort)), _AT_ONE))
+        return self.simulations or usual * self.longer
 
-    def weighted(self, rows: Any, weights: np.ndarray) -> Weighted:
+    def _lengthen(self) -> bool:
+        """Makes the default simulation four times as long, if that is within its bounds."""
+        if self.simulations or 4 * self._count > min(_LONGEST // len(self.law), _IN_ALL):
+            return False
+        self.longer *= 4
+        vars(self).pop("parts", None)
+        return True
+
+    def weighted(self, rows: Rows, weights: np.ndarray) -> Weighted:
         """The values of some rows, with no weight on those that are not given."""
         values, weights = self.of.values(rows), weights / weights.sum(axis=1, keepdims=True)
         for j, level in self.given.items():
@@ -181,20 +235,31 @@ class Quantity:
         weights = np.where(lost, 0.0, weights)
         return Weighted(np.where(weights > 0, np.clip(values, -LARGEST, LARGEST), -LARGEST), weights, rows)
 
-    def _simulated(self, draws: np.ndarray, strata: Strata, copies: int = 1) -> Part:
-        """Copies of the strata count as further draws."""
+    def _rows(
+        self, draws: np.ndarray, count: int, block: int = 0, copies: int = 1
+    ) -> tuple[np.ndarray, Rows, np.ndarray]:
+        """The draws, about so many simulated rows at each, and their weights. Copies count as further draws."""
+        rng = np.random.default_rng([self.seed, block, copies])
+        strata = Strata.of(count, leads_of(self.law, self.margins), rng, copies)
         rows, weights = weighted_rows(self.law[draws], self.margins, strata)
-        draws, size = np.repeat(draws, copies), len(strata.lead) // copies
-        total = self.weighted({j: x.reshape(-1, size) for j, x in rows.items()}, weights.reshape(-1, size))
-        squares = np.sum(total.weights**2, axis=1)
+        shape = len(draws) * copies, -1
+        return np.repeat(draws, copies), {j: x.reshape(shape) for j, x in rows.items()}, weights.reshape(shape)
+
+    def _part(self, draws: np.ndarray, rows: Rows, weights: np.ndarray) -> Part:
+        total, loads = self.weighted(rows, weights), None
+        squares = np.vecdot(total.weights, total.weights)
         if self.given and not (squares.all() and np.median(squares) < 1 / _FEWEST):
-            raise OptionError(
+            raise _TooRareError(
                 f"{event(self.fitted, self.given)} is too rare to simulate, or impossible at some draws. Lower the "
                 "given levels, or raise simulations."
             )
-        if self.rate is None or not self.compounded:
+        if self.rate is None or not self.annual:
             return Part(total, draws)
-        return Part(Compound(total, self.rate.at(draws), self.unit, fine=len(self.law) <= 8), draws)
+        if self.counted:
+            counted = np.nan_to_num(self.counted.values(rows))
+            loads = np.divide(total.values, counted, out=0 * counted, where=counted * total.weights > 0)
+            total = replace(total, values=counted)
+        return Part(Compound(total, self.rate.at(draws), len(self.law) <= 8, loads), draws)
 
     def _each(self, step: Callable[[Part], Any], count: int) -> Iterator[Any]:
         """A step on the distribution at each block of draws."""
@@ -202,13 +267,11 @@ class Quantity:
         if self.is_exact:
             parts = (Part(total, places[block]) for block, total in self.law.totals(self.margins))
             return threaded(step, parts, self.name)
-        size = max(count, min(8 * self.counts.max(), 1 << 19) * self._compounds)
+        size = max(count, 64 * np.sqrt(self.counts.max()) * self.annual)
         # A block's draws share their points, and mostly their family. Over the blocks, the errors average out.
         order = np.argsort(self.fitted.families[evenly(self.fitted.count, len(places))], kind="stable")
         blocks = np.array_split(order, min(int(len(places) * size // (2 * BLOCK)) + 1, len(places)))
-        return threaded(
-            lambda k: step(self._simulated(blocks[k], self._strata(count, k))), range(len(blocks)), self.name
-        )
+        return threaded(lambda k: step(self._part(*self._rows(blocks[k], count, k))), range(len(blocks)), self.name)
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -240,28 +303,102 @@ class Quantity:
 
         return pooled_level(beyond, draws)
 
-    def seen(self) -> Total | None:
+    def seen(self) -> Weighted | None:
         """The distribution of the data's own rows, if they are what is asked about."""
         if (found := own_rows(self.fitted, self.margins)) is None:
             return None
         own = self.weighted({j: found[0][None, :, j] for j in self.margins}, found[1][None])
         return own if own.weights.any() else None
 
-    def answer(self, name: str, measure: Measure, unbounded: bool = False, *notes: str) -> Answer:
-        """An ``unbounded`` measure is infinite wherever the mean is."""
-        draws = self.measured(measure)
-        found = self.finish(
-            name, np.where(self.indices[0] > 1, draws, np.inf) if unbounded else draws, unbounded, *notes
-        )
-        return found if self.is_exact else self.with_error(found, measure, unbounded)
+    def answer(self, name: str, measure: Measure, unbounded: bool = False, size: float = 0.0) -> Answer:
+        """An ``unbounded`` measure is infinite wherever the mean is. For ``size``, see `allowed_error`."""
+        finite = self.indices[0] > 1 if unbounded else np.ones(len(self.law), bool)
 
-    def finish(self, name: str, draws: np.ndarray, unbounded: bool, *notes: str) -> Answer:
-        infinite = 0.0
-        if unbounded:
-            index = self.indices[0] if self.of.function else self.fitted.law.tail_index(self.of.margins)
-            infinite = float(np.mean(index <= 1))
+        def bounded(part: Part) -> np.ndarray:
+            found = measure(part)
+            return np.where(finite[part.draws] & ~(found > _NEGLIGIBLE * LARGEST), found, np.inf)
+
+        draws, error = self.run(bounded, size)
+        middle = spread_of(draws)[0]
+        if unbounded and error:  # What lies beyond the farthest row.
+            error += abs(middle) * np.exp(FARTHEST * (1 / np.median(self.indices[0][finite]) - 1))
+        return simulated(self.finish(name, draws, unbounded), float(error), self.simulations, size)
+
+    @np.errstate(all="ignore")
+    def run(self, measure: Measure, size: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The draws of a measure, which may have several columns; and the standard error of one, for each column.
+
+        The error is the spread of independent simulations, at the two draws nearest to the median.
+        """
+        try:
+            draws = self.measured(measure)
+        except _TooRareError:
+            if not self._lengthen():
+                raise
+            return self.run(measure, size)
+        columns = draws.reshape(len(draws), -1).T
+        sums = np.sum(columns, axis=0, where=np.isfinite(columns).any(axis=1)[:, None])
+        if self.is_exact or not np.isfinite(columns).any():
+            return draws, np.zeros(draws.shape[1:])
+        typical = np.argsort(np.abs(sums - spread_of(sums)[0]))[: min(np.isfinite(sums).sum(), 2) or 1]
+        allowed = np.array([allowed_error(each, size) for each in columns])
+
+        def error() -> np.ndarray:
+            some = typical[: 1 + (self._count <= _AT_ONE // 8)]
+            again = measure(self._part(*self._rows(some, self._count, 0, _COPIES)))
+            return np.sqrt(np.var(again.reshape(len(some), _COPIES, *draws.shape[1:]), axis=1, ddof=1).mean(axis=0))
+
+        if self.annual:
+            self._refuse_persistence()
+        if self.of.function:
+            self._refuse_lower_tails(measure, typical[:1], 4.5 * allowed)
+        found = error()
+        if not (np.any(found > allowed / 2) and self._lengthen()):
+            return draws, found
+        while np.any(error() > allowed / 2) and self._lengthen():
+            pass
+        return self.run(measure, size)
+
+    def _refuse_persistence(self) -> None:
+        sample, seen = self.fitted.sample, self.seen()
+        if not (seen and sample.times is not None and self.rate and self.rate.trials):
+            return
+        in_time = np.where(seen.weights[0] > 0, seen.values[0], 0)[np.argsort(sample.times[:, 0])]
+        correlation = np.corrcoef(in_time[1:], in_time[:-1])[0, 1]
+        if correlation > max(_PERSISTENT, 4 / np.sqrt(sample.rows)):
+            raise OptionError(
+                f"Neighbouring rows of {self.of.name} have a correlation of {correlation:.2f}, so a year's total is "
+                "not that of independent ones. Fit the series' yearly totals. The annual mean is not affected."
+            )
+
+    def _refuse_lower_tails(self, measure: Measure, draw: np.ndarray, allowed: np.ndarray) -> None:
+        """If the measure moves by more than is allowed, when the columns go on below their smallest values."""
+        if (unseen := below_every_row(self.fitted, self.of, self.margins)) is None:
+            return
+        j, extra, chances = unseen
+        draws, rows, weights = self._rows(np.repeat(draw, 2), min(self._count, _AT_ONE // 8))
+        rows = {k: np.hstack([x, extra[k]]) for k, x in rows.items()}
+        cut, whole = measure(self._part(draws, rows, np.hstack([weights / weights[0].sum(), [chances] * 2])))
+        if np.any(np.abs(whole - cut) > allowed):
+            column, smallest = self.fitted.names[j], number(extra[j][0].min())
+            raise OptionError(
+                f"This question about {self.of.name} turns on how far {column} falls below its smallest value, "
+                f"{smallest}, and a tail model knows only upper tails. Fit the negated column, or that function of "
+                f"the rows as a column of its own. If it can fall no lower, write max({column}, {smallest}) for it."
+            )
+
+    def said(self, name: str, draws: np.ndarray, *notes: str, levels: Levels | None = None) -> Answer:
+        """An `answer`, with what must be said of its rate and of the given levels."""
         notes += self.rate.notes if self.rate else ()
-        found = of_kept_rows(self.fitted, name, draws, *notes, given=self.given, yearly=self.yearly)
+        yearly = self.rate is not None and self.rate.unit == "years"
+        return answer(self.fitted, name, draws, *notes, levels=levels, given=self.given, yearly=yearly)
+
+    def finish(self, name: str, draws: np.ndarray, unbounded: bool) -> Answer:
+        """That of a probability or a mean."""
+        infinite = float(np.mean(draws == np.inf)) * unbounded
+        if unbounded and not self.of.function:
+            infinite = float(np.mean(self.fitted.law.tail_index(self.of.margins) <= 1))
+        found = self.said(name, draws)
         found = replace(found, probability_infinite=infinite, _predictive=np.inf if infinite else self.pooled(draws))
         if infinite > 0.025 and found.basis != "fixed":
             warn(
@@ -270,16 +407,3 @@ class Quantity:
                 EstimateWarning,
             )
         return found
-
-    @np.errstate(all="ignore")
-    def with_error(self, found: Answer, measure: Measure, unbounded: bool = False) -> Answer:
-        """With the spread of independent simulations, at the two draws nearest to the median."""
-        if not len(finite := np.flatnonzero(np.isfinite(found.draws))):
-            return found
-        distances = np.abs(found.draws[finite] - (middle := np.median(found.draws[finite])))
-        typical = finite[np.argsort(distances)[: 1 + (self._count <= _AT_ONE // 8)]]
-        again = measure(self._simulated(typical, self._strata(self._count, 0, _COPIES), _COPIES))
-        error = float(np.sqrt(np.mean(np.var(again.reshape(len(typical), -1), axis=1, ddof=1))))
-        if unbounded:  # What lies beyond the farthest row.
-            error += abs(middle) * float(np.exp(FARTHEST * (1 / self.indices[0][typical[0]] - 1)))
-        return simulated(found, error)

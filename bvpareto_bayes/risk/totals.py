@@ -1,13 +1,13 @@
 """Questions about the sum of some columns or any function of a row: for one row, or over a year."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, collected
-from bvpareto_bayes.risk.answer import Answer, Answers, event, of_kept_rows
+from bvpareto_bayes.models.weighted import LARGEST
+from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
 from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.extrapolation import open_below
 from bvpareto_bayes.risk.quantities import Part, Quantity
@@ -17,15 +17,15 @@ from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Columns, PerColumn, Seed
 
 
-def level_of(quantity: Quantity, name: str, chances: np.ndarray | float, *notes: str) -> Answer:
+def level_of(quantity: Quantity, name: str, chances: np.ndarray | float) -> Answer:
     """The level that is exceeded with a probability, which may differ from draw to draw if it is simulated."""
 
     def measure(part: Part) -> np.ndarray:
         return part.total.quantile(chances[part.draws] if isinstance(chances, np.ndarray) else chances)
 
-    found = quantity.answer(name, measure, False, *notes)
+    found = quantity.answer(name, measure, size=quantity.size)
     found = replace(found, _predictive=quantity.pooled_level(found.draws, chances))
-    if quantity.rate or quantity.of.function:
+    if quantity.annual or quantity.of.function:
         return found
     values, lower = open_below(quantity.fitted, found.draws, 1 - float(np.median(chances)))
     return replace(found, draws=values, notes=(*lower, *found.notes)) if lower else found
@@ -103,13 +103,6 @@ def expected_shortfall(
     return replace(_shortfall(total, level)[0], is_priced=True)
 
 
-def _share_of(j: int, chance: float, part: Part) -> np.ndarray:
-    """A column's mean over the largest rows that have this much weight."""
-    order, weights = part.total.falling
-    inside = np.clip(chance - (np.cumsum(weights, axis=1) - weights), 0, weights)
-    return np.sum(inside * np.take_along_axis(part.total.rows[j], order, axis=1), axis=1) / chance
-
-
 @np.errstate(all="ignore")
 def _adding_up(parts: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """Simulated parts, on the first axis, each moved in proportion to its size so that they make a finite whole."""
@@ -141,21 +134,27 @@ def contributions(
     total = Quantity.asked(fitted, columns, None, given, False, None, draws, simulations, random_seed)
     with collected():
         whole, start = _shortfall(total, level)
-    rows, measures = total.simulated, {j: partial(_share_of, j, 1 - level) for j in total.of.margins}
-    parts = _adding_up(np.array([rows.measured(each) for each in measures.values()]), whole.draws)
+    rows, margins, chance = total.simulated, total.of.margins, 1 - level
+    finite = np.transpose([total.law.tail_index([j]) > 1 for j in margins])
 
-    def beyond(part: Part) -> np.ndarray:
-        weights = part.total.weights * (part.total.values > start)
-        return np.transpose([np.sum(weights * part.total.rows[j], axis=1) for j in measures])
+    def means(part: Part, weights: np.ndarray) -> np.ndarray:
+        return np.transpose([np.vecdot(weights, part.total.rows[j]) for j in margins]) / chance
 
-    sums = rows.chance_given @ rows.measured(beyond, kept=True) / rows.chance_given.sum() / (1 - level)
+    def in_largest(part: Part) -> np.ndarray:
+        order, falling = part.total.falling
+        weights = np.empty_like(falling)
+        np.put_along_axis(weights, order, np.clip(chance - np.cumsum(falling, axis=1) + falling, 0, falling), axis=1)
+        return np.where(finite[part.draws], means(part, weights), np.inf)
+
+    size = abs(whole.median) / len(margins) if np.isfinite(whole.median) else 0.0
+    parts, errors = rows.run(in_largest, size)
+    beyond = rows.measured(lambda part: means(part, part.total.weights * (part.total.values > start)), kept=True)
+    predictive = _adding_up(np.average(beyond, axis=0, weights=rows.chance_given), np.array(whole.predictive))
     found = Answers()
-    for j, own, predictive in zip(measures, parts, _adding_up(sums, np.array(whole.predictive)), strict=True):
+    for j, own, error, pooled in zip(margins, _adding_up(parts.T, whole.draws), errors, predictive, strict=True):
         name = f"The part of {fitted.names[j]} in the {level:.10g} expected shortfall of {total.name}"
-        alone = replace(rows, of=Expression(name, [j]))
-        answer = alone.finish(name, np.where(alone.indices[0] > 1, own, np.inf), True)
-        answer = answer if np.isnan(start) else replace(answer, _predictive=float(predictive))
-        found[fitted.names[j]] = rows.with_error(answer, measures[j])
+        part = simulated(replace(total, of=Expression(name, [j])).finish(name, own, True), error, simulations, size)
+        found[fitted.names[j]] = part if np.isnan(start) else replace(part, _predictive=float(pooled))
     return found
 
 
@@ -189,11 +188,11 @@ def exceedance(
     """
     level = float(per_margin("level", level, 1)[0])
     total = Quantity.asked(fitted, None, of, given, annual, rate, draws, simulations, random_seed)
-    name = "P(" + "a year's total of " * annual + f"{total.of.name} > {level:,.10g}"
+    name = f"P({total.period}{total.of.name} > {level:,.10g}"
     name += f" | {event(fitted, total.given)})" if total.given else ")"
     found = total.answer(name, lambda part: part.total.beyond(np.full(len(part.draws), level)))
     seen = None if annual else total.seen()
-    return found if seen is None else replace(found, observed=float(seen.beyond(np.array([level]))[0]))
+    return found if seen is None else replace(found, observed=float(seen.beyond(level)[0]))
 
 
 @settable
@@ -219,11 +218,16 @@ def mean(
     """
     total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
     name, counts = f"The mean of {total.name}", total.counts
-    if total.of.function is None and not total.given:
+    if total.is_sum:
         return total.finish(name, counts * np.sum([total.law.mean(j) for j in total.margins], axis=0), True)
-    if np.any(total.indices[1] <= 1):
-        raise OptionError(f"{name} may be minus infinity, or undefined. Ask about its positive and negative parts.")
-    return total.by_row.answer(name, lambda part: counts[part.draws] * part.total.mean(), True)
+
+    def measure(part: Part) -> np.ndarray:
+        lowest = np.min(part.total.values, where=part.total.weights > 1e-15, initial=0)
+        if lowest <= -LARGEST or np.any(total.indices[1] <= 1):
+            raise OptionError(f"{name} may be minus infinity, or undefined. Ask about its positive and negative parts.")
+        return counts[part.draws] * part.total.mean()
+
+    return total.by_row.answer(name, measure, True, total.size * np.median(counts))
 
 
 @settable
@@ -238,4 +242,4 @@ def tail_index(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
     """
     total, far = Quantity.asked(fitted, columns), dict.fromkeys(range(len(fitted.names)), np.inf)
     draws = fitted.law.tail_index(total.margins)
-    return of_kept_rows(fitted, f"The tail index of {total.name}", draws, levels=far, given=far)
+    return answer(fitted, f"The tail index of {total.name}", draws, levels=far, given=far)

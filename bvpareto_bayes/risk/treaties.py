@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.weighted import Rows, Weighted
+from bvpareto_bayes.models.weighted import Rows
 from bvpareto_bayes.risk.answer import PREMIUM, Answer
 from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.quantities import Quantity
@@ -47,7 +47,7 @@ def _recovery(loss: Expression, layer: _Layer, expense: int | None) -> Expressio
 def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | None:
     """The mean recovery of the data's own rows; or under aggregate terms, of their whole calendar years."""
     seen, rate, sample = recoveries.seen(), recoveries.rate, recoveries.fitted.sample
-    if not isinstance(seen, Weighted) or (rate and recoveries.given):
+    if seen is None or (rate and recoveries.given):
         return None
     if aggregate is None:
         return float(seen.mean()[0] * (rate.usual if rate else 1))
@@ -56,9 +56,17 @@ def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | Non
     years = sample.calendar.centres.astype(int)
     whole = np.bincount(years - years[0], sample.calendar.months) > 11
     whole &= np.isclose(sum(sample.calendar.months) / 12, sample.calendar.years, rtol=0.05)
-    paid = seen.values[0] * seen.weights[0] * rate.usual * sample.calendar.years
-    totals = np.bincount(np.clip(sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0], paid, len(whole))
-    return float(aggregate.paid(totals[whole]).mean()) if whole.any() else None
+    order = np.argsort(sample.times[:, 0], kind="stable")
+    year = np.clip(sample.times[order, 0].astype(int), *years[[0, -1]]) - years[0]
+    own = (recoveries.counted or recoveries.of).values(seen.rows)[0]
+    counted, paid = (
+        np.nan_to_num(x * seen.weights[0])[order] * rate.usual * sample.calendar.years for x in (own, seen.values[0])
+    )
+    before = np.cumsum(counted) - counted
+    before -= before[np.searchsorted(year, year)]
+    shares = (aggregate.paid(before + counted) - aggregate.paid(before)) / np.maximum(counted, 1e-300)
+    totals = np.bincount(year, shares * paid, len(whole))
+    return float(totals[whole].mean()) if whole.any() else None
 
 
 @settable(listed=("attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements"))
@@ -90,7 +98,8 @@ def layer_cost(
         The most that it pays for a row: its width, not its top. None is unlimited, which is infinite at every draw
         whose tail index is 1 or less.
     pro_rata
-        A column of expenses. The layer is on the other columns, and pays the same share of this one besides.
+        A column of expenses. The layer is on the other columns, and pays the same share of this one besides,
+        which uses up no limit.
     annual
         The cost is that of a year's recoveries, and not of one row's. Each of the next three implies it.
     aggregate_deductible, aggregate_limit
@@ -117,25 +126,29 @@ def layer_cost(
         fitted.joint("pro_rata")
         columns = [name for j, name in enumerate(fitted.names) if j != expense]
     annual = annual or aggregate is not None
-    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    total = Quantity.asked(fitted, columns, of, given, False, None if annual else rate, draws, simulations, random_seed)
     if expense in total.of.margins and not callable(of):
         raise OptionError(f"pro_rata shares out {pro_rata!r}, so the layer cannot be on it too. Leave it out of that.")
-    name = f"The expected {'annual ' * annual}cost of the layer {layer} on {total.by_row.name}"
+    name = f"The expected {'annual ' * annual}cost of the layer {layer} on {total.name}"
     name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + terms
-    recoveries, counts = replace(total, of=_recovery(total.of, layer, expense), unit=layer.limit), total.counts
-    unbounded = layer.limit == np.inf or expense is not None
+    if aggregate is not None:  # No row is paid more than uses up the year's cover.
+        layer = layer._replace(limit=min(layer.limit, sum(aggregate)))
+    recoveries = replace(total, of=_recovery(total.of, layer, expense))
+    recoveries = recoveries.over_year(rate) if annual else recoveries
+    counts, unbounded = recoveries.counts, layer.limit == np.inf or expense is not None
     if aggregate is not None:
-        found = recoveries.answer(
-            name, lambda part: part.total.cost(*aggregate), unbounded and aggregate.limit == np.inf
-        )
+        alone = replace(recoveries, of=_recovery(total.of, layer, None))
+        recoveries.counted = None if expense is None else alone.of
+        found = recoveries.answer(name, lambda part: part.total.cost(*aggregate), unbounded)
+        if reinstatements:
+            restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
+            share = alone.run(lambda part: part.total.cost(*restored))[0] / layer.limit
+            found = replace(found, reinstatement_premium=replace(alone.finish(PREMIUM, share, False), notes=()))
     elif expense is None:
-        found = total.by_row.answer(name, lambda part: counts[part.draws] * part.total.cost(*layer), unbounded)
+        total = replace(recoveries.by_row, of=total.of)
+        found = total.answer(name, lambda part: counts[part.draws] * part.total.cost(*layer), unbounded)
     else:
         found = recoveries.by_row.answer(name, lambda part: counts[part.draws] * part.total.mean(), True)
-    if aggregate is not None and reinstatements:
-        restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
-        share = recoveries.measured(lambda part: part.total.cost(*restored)) / layer.limit
-        found = replace(found, reinstatement_premium=replace(recoveries.finish(PREMIUM, share, False), notes=()))
     observed = _burning_cost(recoveries, aggregate)
     if observed is None and aggregate is not None and (before := _burning_cost(recoveries, None)) is not None:
         found = replace(found, notes=(*found.notes, _NO_YEARS.format(number(before))))
