@@ -110,7 +110,7 @@ class Compound:
                 unit /= ratio.denominator
         return unit
 
-    def _grid(self, top: np.ndarray) -> _Grid:
+    def _grid(self, top: np.ndarray, with_atoms: bool = True) -> _Grid:
         from scipy import fft
 
         size, count = self._size, len(top)
@@ -151,10 +151,9 @@ class Compound:
             beyond = inverse(np.nan_to_num(total(change) / change) * transform(crossing))
         else:
             beyond = np.clip(-np.cumsum(inverse(total(change)), axis=1), 0, 1)
-            if unit:
+            if unit and with_atoms:
                 atoms = inverse(total(transform(masses(self._rows.weights * on_grid)) - self._paying[:, None]))
-        self._last = _Grid(offset * step, step, beyond, atoms)
-        return self._last
+        return _Grid(offset * step, step, beyond, atoms)
 
     def _cell(self, grid: _Grid, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chances of exceeding one point for each draw, and of reaching the next. It is linear between them."""
@@ -167,7 +166,7 @@ class Compound:
         level, grid = level - self._start, self._last
         places = np.zeros(1) if grid is None else (level - grid.origin) / grid.step
         if grid is None or not self._size / 32 < places.min() <= places.max() < self._size - 2:
-            grid = self._grid(level + np.maximum(level - self._centre, self._spread).clip(max=level) / 2)
+            grid = self._last = self._grid(level + np.maximum(level - self._centre, self._spread).clip(max=level) / 2)
         share, place = np.modf(np.clip((level - grid.origin) / grid.step + _ON_GRID, 0, self._size - 2))
         high, low = self._cell(grid, place.astype(int))
         found = high + share * (low - high)
@@ -184,7 +183,7 @@ class Compound:
             raise OptionError("That level of a year's total is too rare to compute. Ask for a lower one.")
         top, positive = self._centre + self._rough(chance), self._any > chance
         for _ in range(_TRIES):
-            grid = self._grid(top)
+            grid = self._last = self._grid(top)
             place = np.sum(grid.beyond > chance, axis=1)
             short = place > self._size - 2
             coarse = positive & (place < self._size / 32) & (grid.origin == 0)
@@ -205,7 +204,7 @@ class Compound:
         if np.all(cap <= 0):
             return cap
         near = np.minimum(cap, self._centre + 20 * self._rough(1e-9))
-        grid = self._grid(near)
+        grid = self._grid(near, with_atoms=False)
         inside = np.clip(((near - grid.origin) / grid.step)[:, None] - np.arange(self._size), 0, 1)
         far = self._rate.mean * self._paid.cost(near, (cap - near)[:, None])
         return np.minimum(near, grid.origin) + grid.step * np.vecdot(grid.beyond, inside) + far

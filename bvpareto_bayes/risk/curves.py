@@ -34,9 +34,8 @@ _LOWEST = 0.02
 
 _WIDENINGS = 10
 
-_VALLEY, _OPEN, _SHARP = 0.8, 0.1, 8
-"""A dip to this share of the density parts two peaks. The data leave a peak open if it is the highest at this share of
-the draws. The centre of a peak is weighed by this power of the density."""
+_VALLEY, _SHARP = 0.8, 8
+"""A dip to this share of the density parts two peaks. A peak's centre is weighed by this power of the density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,21 +196,17 @@ def _extent(fitted: Fitted, j: int) -> float:
     return fitted.law.marginal(j).isf(0.01)[0] if fitted.basis == "fixed" else fitted.column(j)[0].max()
 
 
-def _most_likely(density: np.ndarray, last: bool) -> float:
-    """The place of a curve's mode, from its density by draw and point. On a flat stretch it is the centre.
+def _most_likely(density: np.ndarray, tie: float, last: bool) -> float:
+    """The place of a curve's mode, among its points. On a flat stretch it is the centre.
 
-    Of the peaks that may be the highest it takes the first, or the ``last``.
+    Of the peaks that reach the share ``tie`` of the highest, it takes the first or the ``last``.
     """
     from scipy import ndimage
 
-    mean = density.mean(axis=0)
-    sides = np.minimum(np.maximum.accumulate(mean), np.maximum.accumulate(mean[::-1])[::-1])
-    labels, count = ndimage.label(mean >= _VALLEY * sides)
-    peaks = labels == 1 + np.arange(count)[:, None]
-    heights = np.max(density[:, None] * peaks, axis=2)
-    shares = np.mean(heights >= 0.99 * heights.max(axis=1, keepdims=True), axis=0)
-    peak = peaks[shares >= _OPEN * shares.max()][-1 if last else 0]
-    return float(np.average(np.flatnonzero(peak), weights=(mean[peak] / mean[peak].max()) ** _SHARP))
+    sides = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    peaks = ndimage.label(density >= _VALLEY * sides)[0]
+    chosen = peaks[(density >= tie) & (peaks > 0)][-1 if last else 0]
+    return float(np.average(np.arange(len(density)), weights=(peaks == chosen) * density**_SHARP))
 
 
 @np.errstate(all="ignore")
@@ -241,11 +236,12 @@ def _curve(
         lambda some: some.density(np.maximum(points - widths / 2, origin), widths)
     )
     density = np.maximum(np.nan_to_num(density[:1] if fitted.basis == "estimate" else density), 1e-300)
-    density /= density.sum(axis=1, keepdims=True)
+    density = np.mean(density / density.sum(axis=1, keepdims=True), axis=0)
+    density /= density.max()
     # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
     first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
-    place = _most_likely(density, last=first > second)
-    best, likely = round(place), density.mean(axis=0) >= density.mean(axis=0).max() / 2
+    place = _most_likely(density, 0.8 if fitted.basis == "posterior" else 0.99, last=first > second)
+    best, likely = round(place), density >= 0.5
     directions[best] = [np.interp(place, np.arange(len(x)), x) for x in directions.T]
     reach[:, [best]] = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions[[best]]), chances)
     ends = np.quantile(reach, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")

@@ -12,7 +12,7 @@ from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, simulated
 from bvpareto_bayes.risk.expressions import Of
-from bvpareto_bayes.risk.extrapolation import open_below
+from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
 from bvpareto_bayes.risk.levels import Levels, chance_of, for_several, levels_of, pooled_level
 from bvpareto_bayes.risk.observed import share_beyond
 from bvpareto_bayes.risk.quantities import Quantity
@@ -84,7 +84,14 @@ def joint_exceedance(fitted: Fitted, levels: PerColumn, *, simulations: int | No
     0.0052
     """
     chosen = levels_of(fitted, "levels", levels)
-    return replace(_joint(fitted, chosen, simulations), observed=share_beyond(fitted, chosen))
+    return _beside_rows(fitted, _joint(fitted, chosen, simulations), chosen)
+
+
+def _beside_rows(fitted: Fitted, found: Answer, levels: Levels, count: int | None = None) -> Answer:
+    observed = share_beyond(fitted, levels, count)
+    if len(levels) > 1:
+        refuse_contradiction(fitted, found.name, found.median, observed)
+    return replace(found, observed=observed)
 
 
 def _joint(fitted: Fitted, chosen: Levels, simulations: int | None = None) -> Answer:
@@ -116,7 +123,7 @@ def any_exceedance(fitted: Fitted, levels: PerColumn, *, at_least: int = 1, simu
     chosen = levels_of(fitted, "levels", levels)
     logs, error = chance_of(fitted, chosen, count := whole_number("at_least", at_least, 1, len(chosen)), simulations)
     found = answer(fitted, f"P({event(fitted, chosen, count)})", np.exp(logs), levels=chosen)
-    return replace(simulated(found, error * found.median, simulations), observed=share_beyond(fitted, chosen, count))
+    return _beside_rows(fitted, simulated(found, error * found.median, simulations), chosen, count)
 
 
 @settable

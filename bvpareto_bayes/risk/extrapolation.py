@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
-from bvpareto_bayes.errors import EstimateWarning, warn
+from bvpareto_bayes.errors import DataError, EstimateWarning, warn
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.weighted import Rows
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
@@ -27,6 +27,10 @@ class Extrapolating(Protocol):
 @runtime_checkable
 class Semiparametric(Protocol):
     """A model that has no formula for the low values, which are its sample's own."""
+
+    @property
+    def joins_low_values(self) -> bool:
+        """Whether it takes the tails' dependence to hold for them too, though the rows show how they go together."""
 
     def conditional_on(self, law: Law, given: Mapping[int, float]) -> str:
         """The levels that the rows of a law of its own all exceed, unless those ``given`` imply them."""
@@ -84,6 +88,20 @@ def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.nda
         warn(note, EstimateWarning)
     lowest = np.lexsort((scattered(len(draws)), draws))[: round(unseen * len(draws))]
     return np.where(np.isin(np.arange(len(draws)), lowest), -np.inf, draws), [note]
+
+
+def refuse_contradiction(fitted: Fitted, name: str, found: float, observed: float | None, most: float = 1.0) -> None:
+    """If the rows contradict a mean over several columns, of something between zero and ``most`` that they often show."""
+    own = fitted.subject
+    if observed is None or not (isinstance(own, Semiparametric) and own.joins_low_values):
+        return
+    error = np.sqrt(abs(found * (most - found)) / fitted.rows)
+    if found * fitted.rows > 50 * most and abs(found - observed) > max(3 * error, 0.05 * observed):
+        raise DataError(
+            f"{name} would be {found:.3g} a row, but the rows show {observed:.3g}: they do not go together below the "
+            "thresholds as they do above, which this fit assumes. Fit what is asked about, such as the sum, as a "
+            "column of its own."
+        )
 
 
 def selection(fitted: Fitted, yearly: bool) -> list[str]:

@@ -73,12 +73,13 @@ def _simulated(law: Law, x: np.ndarray, count: int, rows: int | None) -> Chance:
         return at(rows)
     rows = max(_ROWS, _IN_ALL // len(law))
     found, most = at(rows), _LONGER * rows
-    for factor in (0.2, 0.4):  # The last lengthening is only to avoid a refusal.
+    while rows < most:
         spread = np.subtract(*np.quantile(found.logs.clip(-1e4), [0.84, 0.16])) / 2
-        wanted = factor * np.clip(spread, 0.1, 0.75)
-        if found.error > wanted:
-            rows = min(int(rows * np.clip((found.error / wanted) ** 2, 2, 8)), most)
-            found = at(rows)
+        excess = found.error / np.clip(spread / 4, 0.02, 0.25)
+        if not excess > 1:
+            break
+        rows = min(int(rows * np.clip(excess**2, 2, 8)), most)
+        found = at(rows)
     return found
 
 

@@ -33,7 +33,7 @@ _LONGEST = 1 << 24
 _KEPT = 1 << 22
 """The most simulated values that are held at once."""
 
-_COPIES, _FEWEST, _NEGLIGIBLE = 8, 10, 1e-15
+_COPIES, _FEWEST, _NEGLIGIBLE, _A_POSTERIOR = 8, 10, 1e-15, 250
 
 _PERSISTENT = 0.2
 """Rows at fixed steps whose neighbours are more correlated than this do not add up as independent ones do."""
@@ -67,8 +67,8 @@ class Quantity:
         It is the total of a year's rows, whose distribution is a `Compound`.
     counted
         The part of each value that counts toward a year's aggregate terms, if not all does.
-    longer
-        How many times the default length its simulation has reached.
+    longer, stride
+        How many times the default length its simulation has reached; and the step between the draws that it then uses.
     """
 
     fitted: Fitted
@@ -81,6 +81,7 @@ class Quantity:
     annual: bool = False
     counted: Expression | None = None
     longer: int = 1
+    stride: int = 1
 
     @classmethod
     def asked(
@@ -214,11 +215,17 @@ class Quantity:
         usual = max(least, min(_IN_ALL // len(self.law) // (1 + bool(self.law.effort)), _AT_ONE))
         return self.simulations or usual * self.longer
 
-    def _lengthen(self) -> bool:
-        """Makes the default simulation four times as long, if that is within its bounds."""
-        if self.simulations or 4 * self._count > min(_LONGEST // len(self.law), _IN_ALL):
+    @property
+    def places(self) -> np.ndarray:
+        """Those of the draws that are measured."""
+        return np.arange(0, len(self.law), self.stride)
+
+    def _lengthen(self, thin: bool = False) -> bool:
+        """Makes the default simulation four times as long, within its bounds. To ``thin`` is to halve many draws."""
+        halved = thin and len(self.places) >= 2 * _A_POSTERIOR
+        if self.simulations or 4 * self._count > min(_LONGEST * (1 + halved) // len(self.places), _IN_ALL):
             return False
-        self.longer *= 4
+        self.longer, self.stride = 4 * self.longer, self.stride * (1 + halved)
         vars(self).pop("parts", None)
         return True
 
@@ -263,20 +270,22 @@ class Quantity:
 
     def _each(self, step: Callable[[Part], Any], count: int) -> Iterator[Any]:
         """A step on the distribution at each block of draws."""
-        places = np.arange(len(self.law))
+        places = self.places
         if self.is_exact:
             parts = (Part(total, places[block]) for block, total in self.law.totals(self.margins))
             return threaded(step, parts, self.name)
         size = max(count, 64 * np.sqrt(self.counts.max()) * self.annual)
         # A block's draws share their points, and mostly their family. Over the blocks, the errors average out.
-        order = np.argsort(self.fitted.families[evenly(self.fitted.count, len(places))], kind="stable")
+        order = places[
+            np.argsort(self.fitted.families[evenly(self.fitted.count, len(self.law))[places]], kind="stable")
+        ]
         blocks = np.array_split(order, min(int(len(places) * size // (2 * BLOCK)) + 1, len(places)))
         return threaded(lambda k: step(self._part(*self._rows(blocks[k], count, k))), range(len(blocks)), self.name)
 
     @cached_property
     def parts(self) -> list[Part]:
         """The distribution at every draw in use; from fewer rows than were asked for, if those are too many to keep."""
-        return list(self._each(lambda part: part, min(self._count, max(_KEPT // len(self.law), _A_STRATUM))))
+        return list(self._each(lambda part: part, min(self._count, max(_KEPT // len(self.places), _A_STRATUM))))
 
     def measured(self, measure: Measure, kept: bool = False) -> np.ndarray:
         """At each draw in use. The `parts` serve if they are ``kept``, or are as good."""
@@ -285,21 +294,22 @@ class Quantity:
             with np.errstate(all="ignore"):
                 return part.draws, measure(part)
 
-        kept = kept or self.is_exact or self._count * len(self.law) <= _KEPT
+        kept = kept or self.is_exact or self._count * len(self.places) <= _KEPT
         found = threaded(step, self.parts, self.name) if kept else self._each(step, self._count)
         places, values = map(np.concatenate, zip(*found, strict=True))
         return values[np.argsort(places)]
 
     def pooled(self, draws: np.ndarray) -> float:
         """The predictive value of a probability or a mean."""
-        weights = self.chance_given if self.rate is None else np.ones(len(draws))
+        weights = self.chance_given[self.places] if self.rate is None else np.ones(len(draws))
         return float(np.average(draws, weights=np.maximum(weights, 1e-300)))
 
     def pooled_level(self, draws: np.ndarray, chances: np.ndarray | float) -> float:
         """The predictive value of a quantile, which has these draws."""
 
         def beyond(level: float) -> float:
-            return self.pooled(self.measured(lambda x: x.total.beyond(np.full(len(x.draws), level)), True) / chances)
+            found = self.measured(lambda part: part.total.beyond(np.full(len(part.draws), level)), kept=True)
+            return self.pooled(found / np.broadcast_to(chances, len(self.law))[self.places])
 
         return pooled_level(beyond, draws)
 
@@ -340,7 +350,7 @@ class Quantity:
         sums = np.sum(columns, axis=0, where=np.isfinite(columns).any(axis=1)[:, None])
         if self.is_exact or not np.isfinite(columns).any():
             return draws, np.zeros(draws.shape[1:])
-        typical = np.argsort(np.abs(sums - spread_of(sums)[0]))[: min(np.isfinite(sums).sum(), 2) or 1]
+        typical = self.places[np.argsort(np.abs(sums - spread_of(sums)[0]))[: min(np.isfinite(sums).sum(), 2) or 1]]
         allowed = np.array([allowed_error(each, size) for each in columns])
 
         def error() -> np.ndarray:
@@ -353,9 +363,9 @@ class Quantity:
         if self.of.function:
             self._refuse_lower_tails(measure, typical[:1], 4.5 * allowed)
         found = error()
-        if not (np.any(found > allowed / 2) and self._lengthen()):
+        if not (np.any(found > allowed) and self._lengthen(thin=draws.ndim == 1)):
             return draws, found
-        while np.any(error() > allowed / 2) and self._lengthen():
+        while np.any(error() > allowed / 1.5) and self._lengthen(thin=draws.ndim == 1):
             pass
         return self.run(measure, size)
 

@@ -9,7 +9,7 @@ from bvpareto_bayes.errors import OptionError, collected
 from bvpareto_bayes.models.weighted import LARGEST
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
 from bvpareto_bayes.risk.expressions import Expression, Of
-from bvpareto_bayes.risk.extrapolation import open_below
+from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
 from bvpareto_bayes.risk.quantities import Part, Quantity
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
@@ -69,7 +69,7 @@ def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
     found = total.answer(f"The {level:.10g} expected shortfall of {total.name}", measure, True)
     if found.probability_infinite or len(starts) == 1:
         return found, np.nan
-    start = total.pooled_level(starts, 1 - level)
+    start = total.pooled_level(starts[total.places], 1 - level)
     beyond = total.pooled(total.measured(lambda part: part.total.cost(start, np.inf), kept=True))
     return replace(found, _predictive=start + beyond / (1 - level)), start
 
@@ -149,7 +149,9 @@ def contributions(
     size = abs(whole.median) / len(margins) if np.isfinite(whole.median) else 0.0
     parts, errors = rows.run(in_largest, size)
     beyond = rows.measured(lambda part: means(part, part.total.weights * (part.total.values > start)), kept=True)
-    predictive = _adding_up(np.average(beyond, axis=0, weights=rows.chance_given), np.array(whole.predictive))
+    predictive = _adding_up(
+        np.average(beyond, axis=0, weights=rows.chance_given[rows.places]), np.array(whole.predictive)
+    )
     found = Answers()
     for j, own, error, pooled in zip(margins, _adding_up(parts.T, whole.draws), errors, predictive, strict=True):
         name = f"The part of {fitted.names[j]} in the {level:.10g} expected shortfall of {total.name}"
@@ -192,7 +194,10 @@ def exceedance(
     name += f" | {event(fitted, total.given)})" if total.given else ")"
     found = total.answer(name, lambda part: part.total.beyond(np.full(len(part.draws), level)))
     seen = None if annual else total.seen()
-    return found if seen is None else replace(found, observed=float(seen.beyond(level)[0]))
+    observed = None if seen is None else float(seen.beyond(level)[0])
+    if len(total.margins) > 1 and not total.given:
+        refuse_contradiction(fitted, name, found.median, observed)
+    return replace(found, observed=observed)
 
 
 @settable

@@ -10,6 +10,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.weighted import Rows
 from bvpareto_bayes.risk.answer import PREMIUM, Answer
 from bvpareto_bayes.risk.expressions import Expression, Of
+from bvpareto_bayes.risk.extrapolation import refuse_contradiction
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
@@ -137,16 +138,19 @@ def layer_cost(
     recoveries = recoveries.over_year(rate) if annual else recoveries
     counts, unbounded = recoveries.counts, layer.limit == np.inf or expense is not None
     if aggregate is not None:
-        alone = replace(recoveries, of=_recovery(total.of, layer, None))
-        recoveries.counted = None if expense is None else alone.of
+        recoveries.counted = None if expense is None else _recovery(total.of, layer, None)
         found = recoveries.answer(name, lambda part: part.total.cost(*aggregate), unbounded)
         if reinstatements:
             restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
-            share = alone.run(lambda part: part.total.cost(*restored))[0] / layer.limit
+            alone = replace(recoveries, of=recoveries.counted, counted=None) if recoveries.counted else recoveries
+            share = alone.measured(lambda part: part.total.cost(*restored)) / layer.limit
             found = replace(found, reinstatement_premium=replace(alone.finish(PREMIUM, share, False), notes=()))
     elif expense is None:
         total = replace(recoveries.by_row, of=total.of)
         found = total.answer(name, lambda part: counts[part.draws] * part.total.cost(*layer), unbounded)
+        if len(total.margins) > 1 and not total.given:
+            by_row = _burning_cost(replace(recoveries, rate=None), None)
+            refuse_contradiction(fitted, name, found.median / np.median(counts), by_row, layer.limit)
     else:
         found = recoveries.by_row.answer(name, lambda part: counts[part.draws] * part.total.mean(), True)
     observed = _burning_cost(recoveries, aggregate)

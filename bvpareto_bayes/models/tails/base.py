@@ -137,6 +137,10 @@ class TailModel(TailProblem, Model):
             return ""
         return text + " at the mean of the terms" * (UNIT in self.fixed and not isinstance(law, TailLaw))
 
+    @property
+    def joins_low_values(self) -> bool:
+        return self.ranks.by_copula and self.sample.unseen.mean() < 0.05
+
     def low_notes(self, law: Law, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
         notes = []
         if late := exceeding(self.names, self._entries(law, given, early=False)):

@@ -57,7 +57,8 @@ class _Pool(NamedTuple):
 class Event:
     """At each of the ``draws``, at least ``count`` columns exceed their ``levels``; a negative one is none.
 
-    There is a plan for each column that leads. ``factor`` weighs whole rows, by column and row.
+    There is a plan for each column that leads. ``factor`` weighs whole rows, from their exposures by column and their
+    places among the draws.
     """
 
     walker: Walker
@@ -65,7 +66,7 @@ class Event:
     draws: np.ndarray
     levels: np.ndarray
     count: int
-    factor: Callable[[np.ndarray], np.ndarray] | None = None
+    factor: Callable[[dict[int, np.ndarray], np.ndarray], np.ndarray] | None = None
     eagerness: float = 0.0
 
     def _log_weights(self, points: np.ndarray, each: int, pool: _Pool) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +78,8 @@ class Event:
             batches, runs = batches_of(self.draws[points], rows[:, k, 0], each)
             beyond = Beyond(self.levels[np.ix_(points[runs], plan.columns)], self.count, self.eagerness, pool.uniforms)
             t, counts, logs = self.walker.walk(plan, batches, pool.exponentials, beyond, self.factor is not None)
-            logs += np.log(self.factor(t[np.argsort(plan.columns)])) if self.factor else 0.0
+            if self.factor:
+                logs += np.log(self.factor(dict(zip(plan.columns, t, strict=True)), np.repeat(points, each)))
             found[:, k] += (logs - np.log(counts / len(self.plans)) * (len(self.plans) > 1)).reshape(-1, each)
         return found, rows
 

@@ -11,6 +11,7 @@ from bvpareto_bayes.models.tails.vine.chances import Event
 from bvpareto_bayes.models.tails.vine.choices import Choice
 from bvpareto_bayes.models.tails.vine.conditionals import FARTHEST, log_mass, passed_up
 from bvpareto_bayes.models.tails.vine.events import Selection
+from bvpareto_bayes.models.tails.vine.own_rows import OwnRows
 from bvpareto_bayes.models.tails.vine.structure import Plan, Structure
 from bvpareto_bayes.models.tails.vine.walking import Walker, batches_of
 from bvpareto_bayes.numerics.strata import Strata, ratio, sobol
@@ -19,12 +20,18 @@ _FEW = 3
 _ROUNDS = 60
 """Of a rejection that most draws finish in one."""
 
+_SEEN = 0.002
+"""The fitted rows show too little of values below the thresholds that come together less often than this."""
+
+Levels = dict[int, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class VineCopula:
     """``chosen`` are places among the ``choices``. They and ``tau`` are by draw and dependent edge.
 
-    With a ``selection``, every exposure that comes in or goes out is one among the events.
+    With a ``selection``, every exposure that comes in or goes out is one among the events. With ``own_rows``,
+    those below the thresholds follow the sample.
     """
 
     structure: Structure
@@ -32,6 +39,7 @@ class VineCopula:
     chosen: np.ndarray
     tau: np.ndarray
     selection: Selection | None = None
+    own_rows: OwnRows | None = None
     _plans: dict[tuple[int, frozenset[int]], Plan] = field(default_factory=dict)
 
     @cached_property
@@ -112,7 +120,16 @@ class VineCopula:
             if len(own := own[np.argsort(draws[own], kind="stable")]):
                 runs = np.unique(draws[own], return_counts=True)
                 found[:, own] = self._events(*runs, loud, rng) if selection else self.rows(*runs, rng)
-        return np.array([selection.to_events(*each) for each in enumerate(found)]) if selection else found
+        return self._finished(dict(enumerate(found)), range(len(found)), draws)
+
+    def _finished(self, t: Levels, columns: Sequence[int], draws: np.ndarray) -> np.ndarray:
+        """Some columns as they go out, from the exposures that a walk gave at these draws."""
+        found = np.array([self.selection.to_events(j, t[j]) if self.selection else t[j] for j in columns])
+        return self.own_rows.filled(found, columns, draws) if self.own_rows else found
+
+    def starts(self, j: int, draws: np.ndarray) -> np.ndarray | float:
+        """The exposure below which a column follows the sample's own rows, less rounding error."""
+        return -np.log1p(-self.own_rows.below[j, draws]) - 1e-9 if self.own_rows else -1.0
 
     def weighted(self, draws: np.ndarray, columns: Sequence[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         """Exposures by column, draw and point; and weights, whose mean is 1 over the number of strata.
@@ -134,34 +151,57 @@ class VineCopula:
             t = self._walker.walk(plan, batches_of(draws, 0 * draws, len(some.lead))[0], e)[0]
             found[..., own] = t[[plan.columns.index(j) for j in wanted]].reshape(len(wanted), len(draws), -1)
         weights /= 1 + sum(ratio(found[wanted.index(j)] - starts[j]) * np.exp(starts[j]) for j in leads)
-        if selection is None:
-            return found[[wanted.index(j) for j in columns]], weights
-        found = found[np.argsort(wanted)]
-        weights *= selection.weights(found.reshape(len(found), -1)).reshape(weights.shape)
-        return np.array([selection.to_events(j, found[j]) for j in columns]), weights
+        if selection:
+            weights *= selection.weights(found[np.argsort(wanted)].reshape(len(found), -1)).reshape(weights.shape)
+        return self._finished(dict(zip(wanted, found, strict=True)), columns, draws[:, None]), weights
 
-    def log_at_least(
-        self, draws: np.ndarray, levels: dict[int, np.ndarray], count: int, rows: int
+    def log_at_least(self, draws: np.ndarray, levels: Levels, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """That so many of these columns exceed their levels, at each draw; and its relative error.
+
+        With levels below the thresholds, it simulates rows that exceed enough of the others, and counts those that do.
+        """
+        high = {j: t for j, t in levels.items() if np.all(t >= self.starts(j, draws))}
+        if len(high) == len(levels):
+            return self._simulated(draws, levels, count, rows)
+        needed = count - len(levels) + len(high)
+        if needed < 1:
+            high, needed = {self._in_order(levels)[0]: np.zeros(len(draws))}, 1
+        found = self._simulated(draws, high, needed, rows, (levels, count))
+        if np.median(found[0]) > np.log(_SEEN):
+            return found
+        plain, among = self._simulated(draws, levels, count, rows), self._simulated(draws, high, needed, rows)[0]
+        return found if np.median(np.maximum(found[0], plain[0]) - among) > np.log(_SEEN) else plain
+
+    def _simulated(
+        self, draws: np.ndarray, levels: Levels, count: int, rows: int, also: tuple[Levels, int] | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """That so many of these columns exceed their levels, at each draw; and its relative error."""
-        named, selection, t = (
-            self._in_order(levels),
-            self.selection,
-            np.full((len(draws), self.structure.columns), -1.0),
-        )
+        """That of the vine alone; in rows that, once finished, ``also`` exceed so many other levels."""
+        named, selection = self._in_order(levels), self.selection
+        t = np.full((len(draws), self.structure.columns), -1.0)
         for j in named:
             t[:, j] = np.clip(selection.to_rows(j, levels[j]) if selection else levels[j], 0, FARTHEST)
         # Selection weighs all rows alike, if they cannot be quiet.
         varies = selection and np.any(sum(levels[j] < selection.starts[j] - 1e-9 for j in named) >= count)
         leads = named if count < len(named) else [max(named, key=lambda j: np.median(t[:, j]))]
-        plans = [self._plan(j, self.structure.order if varies else named) for j in leads]
-        event = Event(self._walker, plans, draws, t, count, selection.weights if selection and varies else None)
+        wanted = self._in_order(also[0]) if also else named
+        plans = [self._plan(j, self.structure.order if varies else wanted) for j in leads]
+
+        def factor(walked: Levels, points: np.ndarray) -> np.ndarray:
+            found = np.ones(len(points))
+            if selection and varies:
+                found = selection.weights(np.array([walked[j] for j in sorted(walked)]))
+            if also:
+                finished = self._finished(walked, wanted, draws[points])
+                found *= np.sum(finished > [also[0][j][points] for j in wanted], axis=0) >= also[1]
+            return found
+
+        event = Event(self._walker, plans, draws, t, count, factor if varies or also else None)
         logs, errors = event.log_chances(rows)
         logs += selection.rarity if selection and not varies else 0.0
         possible = sum(levels[j] < np.inf for j in named) >= count
         return np.where(possible, np.minimum(logs, 0.0), -np.inf), errors * possible
 
-    def both_beyond(self, edge: int, draws: np.ndarray, levels: dict[int, np.ndarray]) -> np.ndarray:
+    def both_beyond(self, edge: int, draws: np.ndarray, levels: Levels) -> np.ndarray:
         """The exact probability, for the columns of an edge of the first tree."""
         ends = [held(np, levels[j]) for j in self.structure.edges[edge]]
         found = np.exp(-ends[0] - ends[1])

@@ -1,6 +1,7 @@
-"""A `VineCopula` as the `Dependence` of a tail model. It holds at every level, below the thresholds too."""
+"""A `VineCopula` as the `Dependence` of a tail model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.tails.dependence.base import Dependence
-from bvpareto_bayes.models.tails.marginals import Marginals
+from bvpareto_bayes.models.tails.marginals import TURN, Marginals
 from bvpareto_bayes.models.tails.positions import LEAST, MOST
 from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
@@ -21,6 +22,11 @@ DRAW = "vine_draw"
 
 _ROWS, _FAR = 512, 400.0
 """The rows for a probability or a coefficient, where none were asked for; and the exposure that stands for a limit."""
+
+
+def _column(law: Marginals, j: int) -> Column:
+    """With the values below its threshold as they are in the sample, since `OwnRows` reweighs whole rows."""
+    return Column.of(replace(law, values=law.values | {TURN: np.zeros_like(law.turn)}), j)
 
 
 class Vine(Dependence):
@@ -64,7 +70,14 @@ class Vine(Dependence):
             return np.exp(self.copula.log_at_least(draws, flat, len(flat), _ROWS)[0]).reshape(shape)
         if (edge := self.copula.edge_of(*flat)) is None:
             return self._surfaces.both_beyond(draws, flat).reshape(shape)
-        return self.copula.both_beyond(edge, draws, flat).reshape(shape)
+        high = {j: np.maximum(t, self.copula.starts(j, draws)) for j, t in flat.items()}
+        found = self.copula.both_beyond(edge, draws, high)
+        if self._any_low(draws, flat):
+            found += self._surfaces.both_beyond(draws, flat) - self._surfaces.both_beyond(draws, high)
+        return found.clip(0, 1).reshape(shape)
+
+    def _any_low(self, draws: np.ndarray, levels: dict[int, Array]) -> bool:
+        return any(np.any(t < self.copula.starts(j, draws)) for j, t in levels.items())
 
     def orthant(self, xp: Backend, values: Mapping[str, Array], t: Array, side: Array) -> Array:
         assert side > 0
@@ -72,14 +85,14 @@ class Vine(Dependence):
 
     def _levels(self, law: Marginals, x: np.ndarray) -> dict[int, Array]:
         named = [j for j in range(self.columns) if np.any(x[..., j] > -np.inf)]
-        return {j: -Column.of(law, j).logsf(x[..., j]) for j in named or [0]}
+        return {j: -_column(law, j).logsf(x[..., j]) for j in named or [0]}
 
     def sf(self, law: Marginals, x: np.ndarray) -> np.ndarray:
         return self._beyond(law.values, self._levels(law, x))
 
     def log_at_least(self, law: Marginals, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
         shape, draws, flat = self._flat(law.values, self._levels(law, x))
-        if len(flat) > 2 or (edge := self.copula.edge_of(*flat)) is None:
+        if len(flat) > 2 or self._any_low(draws, flat) or (edge := self.copula.edge_of(*flat)) is None:
             logs, errors = self.copula.log_at_least(draws, flat, count, rows)
             return logs.reshape(shape), errors.reshape(shape)
         both = self.copula.both_beyond(edge, draws, flat)
@@ -91,14 +104,14 @@ class Vine(Dependence):
 
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         t = self.exposures(law.values, size, rng)
-        return np.stack([Column.of(law, j).isf(np.exp(-t[..., j])) for j in range(self.columns)], axis=-1)
+        return np.stack([_column(law, j).isf(np.exp(-t[..., j])) for j in range(self.columns)], axis=-1)
 
     def leads(self, columns: list[int]) -> list[int]:
         return columns if self.copula.selection is None else list(range(self.columns))
 
     def weighted(self, law: Marginals, columns: list[int], strata: Strata) -> np.ndarray:
         t, weights = self.copula.weighted(law.values[DRAW][:, 0], columns, strata)
-        return np.stack([*(Column.of(law, j).isf(np.exp(-x)) for j, x in zip(columns, t, strict=True)), weights], -1)
+        return np.stack([*(_column(law, j).isf(np.exp(-x)) for j, x in zip(columns, t, strict=True)), weights], -1)
 
     def measure(self, name: str, values: Mapping[str, Array], j: int, k: int) -> np.ndarray:
         """Exact in the first tree, and else simulated."""

@@ -22,11 +22,13 @@ from bvpareto_bayes.models.tails.vine.choices import Choice, choices_of
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
 from bvpareto_bayes.models.tails.vine.dependence import DRAW, Vine
 from bvpareto_bayes.models.tails.vine.events import Selection
+from bvpareto_bayes.models.tails.vine.own_rows import MOST_ROWS, OwnRows
 from bvpareto_bayes.models.tails.vine.pooling import GRID
 from bvpareto_bayes.models.tails.vine.stages import Run, staged
 from bvpareto_bayes.models.tails.vine.structure import Structure
 from bvpareto_bayes.priors import SIGNED_UNIT, Uniform
-from bvpareto_bayes.records.turnbull import completed
+from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.records.turnbull import completed, unrounded
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.types import PriorChoices
@@ -115,14 +117,36 @@ class VineModel(TailModel):
 
     @cached_property
     def ranks(self) -> Ranks:
-        return replace(super().ranks, by_copula=True)
+        return replace(super().ranks, by_copula=False)
 
     def law(self, values: Values) -> Law:
         tau, chosen = (values[name].reshape(-1, values["tau"].shape[-1]) for name in ("tau", CHOSEN))
-        vine = Vine(self.name, replace(self.copula, chosen=chosen.astype(int), tau=tau))
+        copula = replace(self.copula, chosen=chosen.astype(int), tau=tau)
+        if not self.margin.is_whole:
+            below = 1 - values["zeta"].reshape(len(tau), -1).T
+            own_rows = OwnRows(below, lambda: self._positions(law[:1], below[:, :1]), copula.random)
+            copula = replace(copula, own_rows=own_rows)
         own = {name: x for name, x in values.items() if name not in ("tau", CHOSEN)}
         own[DRAW] = np.arange(len(tau)).reshape(values["tau"].shape[:-1])
-        return self.law_of((Family(self.margin, vine),), own)
+        law = self.law_of((Family(self.margin, Vine(self.name, copula)),), own)
+        return law
+
+    def _positions(self, law: Law, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`OwnRows.fitted`, by the law at one draw. A row has the same place among the ties of each of its columns.
+
+        A column gives none if over a tenth of its values lie in wide intervals below the threshold.
+        """
+        sample, rows = unrounded(self.sample), subsample(np.arange(self.sample.rows), MOST_ROWS)
+        values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+        by_row, nudges = self.of_rows(rows).by_row(law), 1e-9 * self.spread
+        within = np.random.default_rng(0).uniform(0.01, 0.99, len(rows))
+        found = np.empty((sample.margins, len(rows)))
+        for j, x in enumerate(values[rows].T):
+            reached, exceeded = (by_row.marginal(j).sf(x + side * nudges[j])[0] for side in (-1, 1))
+            found[j] = 1 - exceeded - within * (reached - exceeded)
+        (lower, upper), gaps = sample.ends, sample.absent
+        vague = sample.unseen & ~gaps & (lower < sample.floors) & (upper > sample.origin + nudges)
+        return np.where((gaps | (vague.mean(axis=0) > 0.1))[rows].T, np.nan, found / below), weights[rows]
 
     def column(self, j: int) -> TailModel:
         """One column alone. Entry points give way to the weights that undo them."""
