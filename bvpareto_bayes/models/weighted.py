@@ -91,7 +91,8 @@ class Weighted:
         return high + np.nan_to_num((chance[:, 0] - ends[0]) / (ends[1] - ends[0])).clip(0, 1) * (low - high)
 
     def cost(self, attachment: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
-        return np.vecdot(self.weights, np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))
+        return self.mean(np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))
 
-    def mean(self) -> np.ndarray:
-        return np.vecdot(self.weights, self.values)
+    def mean(self, x: np.ndarray | None = None) -> np.ndarray:
+        """Of the values, or of other numbers for the same rows."""
+        return np.einsum("dr,dr->d", self.weights, self.values if x is None else x)

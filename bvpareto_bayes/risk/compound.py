@@ -44,7 +44,7 @@ class Compound:
     def __init__(self, rows: Weighted, rate: Rate, fine: bool = False, loads: np.ndarray | None = None) -> None:
         values, weights = np.maximum(rows.values, 0.0), rows.weights
         usual = np.maximum(rows.quantile(rows.beyond(0.0) / 100), 1e-300)[:, None]
-        if np.any(np.vecdot(weights, values - rows.values) > 1e-3 * np.vecdot(weights, np.minimum(values, usual))):
+        if np.any(rows.mean(values - rows.values) > 1e-3 * rows.mean(np.minimum(values, usual))):
             raise OptionError("A year's total needs rows that are not negative. Use of='max(..., 0)', or shift them.")
         self._start = np.zeros(len(values))
         if loads is None and rate.trials > _MANY and np.allclose(rate.mean, rate.trials):
@@ -61,7 +61,7 @@ class Compound:
         # The moments are those of an ordinary year, whose rows are capped at a level that it seldom reaches.
         cap = np.maximum(self._largest(np.minimum(self._count, 1) / 2), 1e-300)
         capped = np.minimum(values / cap[:, None], 1.0)
-        first, second = (rate.mean * np.vecdot(weights, capped**k) for k in (1, 2))
+        first, second = (rate.mean * rows.mean(capped**k) for k in (1, 2))
         variance = second + (rate.spread * first) ** 2
         self._centre, self._spread = cap * first, cap * np.sqrt(variance)
 
@@ -207,7 +207,7 @@ class Compound:
         grid = self._grid(near, with_atoms=False)
         inside = np.clip(((near - grid.origin) / grid.step)[:, None] - np.arange(self._size), 0, 1)
         far = self._rate.mean * self._paid.cost(near, (cap - near)[:, None])
-        return np.minimum(near, grid.origin) + grid.step * np.vecdot(grid.beyond, inside) + far
+        return np.minimum(near, grid.origin) + grid.step * np.sum(grid.beyond * inside, axis=1) + far
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         start = attachment - self._start

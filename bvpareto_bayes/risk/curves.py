@@ -34,8 +34,8 @@ _LOWEST = 0.02
 
 _WIDENINGS = 10
 
-_VALLEY, _SHARP = 0.8, 8
-"""A dip to this share of the density parts two peaks. A peak's centre is weighed by this power of the density."""
+_VALLEY = 0.8
+"""A dip to this share of the density parts two peaks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,17 +196,17 @@ def _extent(fitted: Fitted, j: int) -> float:
     return fitted.law.marginal(j).isf(0.01)[0] if fitted.basis == "fixed" else fitted.column(j)[0].max()
 
 
-def _most_likely(density: np.ndarray, tie: float, last: bool) -> float:
+def _most_likely(density: np.ndarray, doubt: float, last: bool) -> float:
     """The place of a curve's mode, among its points. On a flat stretch it is the centre.
 
-    Of the peaks that reach the share ``tie`` of the highest, it takes the first or the ``last``.
+    Densities that differ by less than the share ``doubt`` are alike. Of such peaks it takes the first or the ``last``.
     """
     from scipy import ndimage
 
     sides = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     peaks = ndimage.label(density >= _VALLEY * sides)[0]
-    chosen = peaks[(density >= tie) & (peaks > 0)][-1 if last else 0]
-    return float(np.average(np.arange(len(density)), weights=(peaks == chosen) * density**_SHARP))
+    chosen = peaks[(density >= 1 - doubt) & (peaks > 0)][-1 if last else 0]
+    return float(np.average(np.arange(len(density)), weights=(peaks == chosen) * density ** (1.5 / doubt)))
 
 
 @np.errstate(all="ignore")
@@ -240,7 +240,7 @@ def _curve(
     density /= density.max()
     # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
     first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
-    place = _most_likely(density, 0.8 if fitted.basis == "posterior" else 0.99, last=first > second)
+    place = _most_likely(density, 0.2 if fitted.basis == "posterior" else 0.02, last=first > second)
     best, likely = round(place), density >= 0.5
     directions[best] = [np.interp(place, np.arange(len(x)), x) for x in directions.T]
     reach[:, [best]] = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions[[best]]), chances)

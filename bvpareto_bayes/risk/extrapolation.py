@@ -91,7 +91,7 @@ def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.nda
 
 
 def refuse_contradiction(fitted: Fitted, name: str, found: float, observed: float | None, most: float = 1.0) -> None:
-    """If the rows contradict a mean over several columns, of something between zero and ``most`` that they often show."""
+    """If the rows contradict the mean of a function of several columns, which lies between zero and ``most``."""
     own = fitted.subject
     if observed is None or not (isinstance(own, Semiparametric) and own.joins_low_values):
         return

@@ -76,7 +76,7 @@ def _simulated(law: Law, x: np.ndarray, count: int, rows: int | None) -> Chance:
     while rows < most:
         spread = np.subtract(*np.quantile(found.logs.clip(-1e4), [0.84, 0.16])) / 2
         excess = found.error / np.clip(spread / 4, 0.02, 0.25)
-        if not excess > 1:
+        if not excess > 1.25:
             break
         rows = min(int(rows * np.clip(excess**2, 2, 8)), most)
         found = at(rows)

@@ -254,8 +254,7 @@ class Quantity:
 
     def _part(self, draws: np.ndarray, rows: Rows, weights: np.ndarray) -> Part:
         total, loads = self.weighted(rows, weights), None
-        squares = np.vecdot(total.weights, total.weights)
-        if self.given and not (squares.all() and np.median(squares) < 1 / _FEWEST):
+        if self.given and not (total.weights.any(axis=1).all() and np.median(total.mean(total.weights)) < 1 / _FEWEST):
             raise _TooRareError(
                 f"{event(self.fitted, self.given)} is too rare to simulate, or impossible at some draws. Lower the "
                 "given levels, or raise simulations."
@@ -361,13 +360,11 @@ class Quantity:
         if self.annual:
             self._refuse_persistence()
         if self.of.function:
-            self._refuse_lower_tails(measure, typical[:1], 4.5 * allowed)
-        found = error()
-        if not (np.any(found > allowed) and self._lengthen(thin=draws.ndim == 1)):
-            return draws, found
-        while np.any(error() > allowed / 1.5) and self._lengthen(thin=draws.ndim == 1):
-            pass
-        return self.run(measure, size)
+            self._refuse_lower_tails(measure, typical[:1], 3 * allowed)
+        measured_at, found = self.longer, error()
+        while np.any(found > allowed) and self._lengthen(thin=draws.ndim == 1):
+            found = error()
+        return (draws, found) if self.longer == measured_at else self.run(measure, size)
 
     def _refuse_persistence(self) -> None:
         sample, seen = self.fitted.sample, self.seen()

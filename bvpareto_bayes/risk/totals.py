@@ -138,7 +138,7 @@ def contributions(
     finite = np.transpose([total.law.tail_index([j]) > 1 for j in margins])
 
     def means(part: Part, weights: np.ndarray) -> np.ndarray:
-        return np.transpose([np.vecdot(weights, part.total.rows[j]) for j in margins]) / chance
+        return np.transpose([np.sum(weights * part.total.rows[j], axis=1) for j in margins]) / chance
 
     def in_largest(part: Part) -> np.ndarray:
         order, falling = part.total.falling

@@ -132,8 +132,8 @@ def layer_cost(
         raise OptionError(f"pro_rata shares out {pro_rata!r}, so the layer cannot be on it too. Leave it out of that.")
     name = f"The expected {'annual ' * annual}cost of the layer {layer} on {total.name}"
     name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + terms
-    if aggregate is not None:  # No row is paid more than uses up the year's cover.
-        layer = layer._replace(limit=min(layer.limit, sum(aggregate)))
+    if aggregate is not None and layer.limit == np.inf:  # No row is paid more than uses up the year's cover.
+        layer = layer._replace(limit=sum(aggregate))
     recoveries = replace(total, of=_recovery(total.of, layer, expense))
     recoveries = recoveries.over_year(rate) if annual else recoveries
     counts, unbounded = recoveries.counts, layer.limit == np.inf or expense is not None

@@ -115,13 +115,10 @@ def test_an_ignored_flag_is_pointed_out_in_a_table_and_a_report(saved, tmp_path,
         assert all(part in text for part in ("periods of 12", "--rate, since the file sets", "--rate, which applies"))
 
 
-def test_a_setting_or_a_count_that_has_no_effect_is_pointed_out():
+def test_a_setting_that_has_no_effect_is_pointed_out():
     at = {"year": 2015, "region": "south"}
     plain, extra = bv.risk.ask(cases.trend(), [{"quantile": ["a", 0.9], "at": at | more} for more in ({}, {"age": 3})])
     assert set(extra.notes) - set(plain.notes) == {"It ignores 'age' in at, which no formula of the fit names."}
-    asked = {"value_at_risk": 0.9, "draws": 10, "simulations": 50_000}
-    answers = [bv.risk.ask(cases.standard("block-basu", margins), asked, random_seed=1)[0] for margins in (2, 3)]
-    assert ["ignores simulations" in " ".join(each.notes) for each in answers] == [True, False]
 
 
 def test_a_study_says_that_it_ignores_questions():

@@ -70,10 +70,13 @@ def test_a_programme_is_that_of_simulated_years(counts):
     variance = rows.groupby("year").size().reindex(range(1, years + 1), fill_value=0).var()
     assert (variance > 30) == (max(counts) > 20)
     loss = np.minimum(rows["x1"], 70)
-    paid = np.clip(loss - 20, 0, 40) * (1 + rows["x2"] / loss)
-    total = np.bincount(rows["year"], paid, years + 1)[1:]
+    own, load = np.clip(loss - 20, 0, 40), 1 + rows["x2"] / loss
+    total, so_far = np.bincount(rows["year"], own * load, years + 1)[1:], own.groupby(rows["year"]).cumsum()
+    paid = np.clip(so_far - 15, 0, 80) - np.clip(so_far - own - 15, 0, 80)
     terms = {"of": "min(x1, 70)", "pro_rata": "x2", "aggregate_deductible": 15, "reinstatements": 1}
-    assert_mean(np.clip(total - 15, 0, 80), risk.layer_cost(PAIR, 20, 40, **terms, **options))
+    found = risk.layer_cost(PAIR, 20, 40, **terms, **options)
+    assert_mean(np.bincount(rows["year"], paid * load, years + 1)[1:], found)
+    assert_mean(np.clip(np.bincount(rows["year"], own, years + 1)[1:] - 15, 0, 40) / 40, found.reinstatement_premium)
     assert_mean(total, risk.layer_cost(PAIR, 20, 40, of="min(x1, 70)", pro_rata="x2", annual=True, **options))
     total = np.bincount(rows["year"], rows["x1"] + rows["x2"], years + 1)[1:]
     assert_mean(total, risk.mean(PAIR, annual=True, **options))
@@ -158,6 +161,11 @@ def test_the_burning_cost_is_the_data_s_own_and_allows_for_caps():
     assert risk.layer_cost(idata, 30, 50, annual=True, **options).observed == pytest.approx(paid.sum() / 12, rel=0.01)
     yearly = np.minimum(paid.groupby(data["date"].dt.year).sum(), 100).mean()
     assert risk.layer_cost(idata, 30, 50, reinstatements=1, **options).observed == pytest.approx(yearly)
+    own, year = np.clip(data["loss"] - 20, 0, 30), data["date"].dt.year
+    so_far = own.iloc[np.argsort(data["date"], kind="stable")].groupby(year).cumsum()
+    with_expenses = (so_far.clip(upper=60) - (so_far - own).clip(upper=60)) * (1 + data["alae"] / data["loss"])
+    found = risk.layer_cost(idata, 20, 30, pro_rata="alae", reinstatements=1, **options)
+    assert found.observed == pytest.approx(with_expenses.sum() / 12)
     other_years = risk.layer_cost(idata, 30, 50, reinstatements=1, rate=70, **options)
     assert other_years.observed is None
     assert f"Before the aggregate terms, the burning cost is {70 * paid.mean():.4g}." in repr(other_years)

@@ -1,6 +1,7 @@
 """Joint return periods and their curves, against closed forms and plain simulation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -104,3 +105,37 @@ def test_the_plots_speak_of_years():
         ax = bv.plots.events(data, "b", time="date", run_length=2, ax=next(axes))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["series", "events", "threshold", "gaps"]
     assert 2000 < bv.plots.events(idata, ax=next(axes)).collections[1].get_offsets()[:, 0].mean() < 2020
+
+
+@pytest.mark.parametrize(("family", "tau"), [("gaussian", -0.5), ("gaussian", -0.9), ("frank", -0.6)])
+@pytest.mark.slow
+def test_a_kendall_design_event_has_its_period_under_negative_dependence(family, tau):
+    law = bv.distribution(family, xi=0.1, tau=tau)
+    levels = [float(x) for x in risk.design_event(law, 10, kind="kendall", rate=5).values()]
+    assert_mean(law.cdf(law.rvs(200_000, 0)) > law.cdf(levels), 1 / 50)
+
+
+@pytest.mark.parametrize(
+    ("tau", "xi"), [(0, [0, 0]), (-0.3, [0.3, 0.3]), (0.3, [0.1, 0.3])], ids=["flat", "two peaks", "one peak"]
+)
+def test_swapping_the_columns_swaps_the_design_event(tau, xi):
+    laws = [bv.distribution("gaussian", sigma=[1, 2][::way], xi=xi[::way], tau=tau) for way in (1, -1)]
+    first, second = ([float(x) for x in risk.design_event(law, 200).values()] for law in laws)
+    assert first == pytest.approx(second[::-1], rel=1e-3)
+    assert laws[0].pdf(first) > 0.9 * laws[0].pdf(risk.return_curve(laws[0], 200)[["x1", "x2"]].to_numpy()).max()
+    if not tau:
+        assert first == pytest.approx(np.log(200) * np.array([0.5, 1]), rel=1e-2)
+
+
+@pytest.mark.parametrize("tau", [0, -0.3], ids=["flat", "two peaks"])
+@pytest.mark.slow
+def test_the_order_of_a_fit_s_columns_does_not_move_the_design_event(tau):
+    x = bv.distribution("frank", xi=0.3, tau=tau).rvs(1000, 0)
+    data = pd.DataFrame(np.vstack([x, x[:, ::-1]]), columns=["a", "b"])
+    with bv.errors.collected():
+        both = [bv.fit(data, "frank", columns=list(order), threshold=0.01, **fits.RUN) for order in ("ab", "ba")]
+    first, second = (risk.design_event(idata, 500) for idata in both)
+    curve = first["a"].curve
+    nearest = np.hypot(curve["a"] - second["a"].median, curve["b"] - second["b"].median).idxmin()
+    assert abs(nearest - curve["most_likely"].idxmax()) <= 1
+    assert (abs(np.log(first["a"].median / first["b"].median)) > 1) == bool(tau)

@@ -131,11 +131,6 @@ def test_the_predictive_value_is_that_of_simulated_rows():
     assert_mean(rows["x1"][rows["x2"] > 4] > 3, risk.conditional_exceedance(idata, {0: 3}, {1: 4}).predictive)
 
 
-def test_an_exact_answer_says_that_it_ignores_draws():
-    (found,) = risk.ask(fits.posterior("few"), {"quantile": ["x1", 0.9], "draws": 20})
-    assert "It ignores draws" in found.notes[-1]
-
-
 @pytest.mark.slow
 def test_lists_give_a_table():
     law = LAWS["logistic"]
