@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ import pandas as pd
 
 from bvpareto_bayes import __version__
 from bvpareto_bayes.priors import Prior
+from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.types import Seed
 from bvpareto_bayes.support.writing import atomic, check_destination, remove_partial_files
 
+OLD = ".outdated"
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
@@ -27,8 +30,9 @@ def digest(*parts: object) -> str:
     def plain(value: object) -> object:
         if isinstance(value, bytes):
             return hashlib.sha256(value).hexdigest()
-        if isinstance(value, pd.DataFrame):
-            return [[str(name), _cells(column)] for name, column in value.items()]
+        if isinstance(value, pd.DataFrame):  # A row's line in its file is no part of the data.
+            index = None if value.index.name in PLACES else _cells(value.index)
+            return [index, value.attrs, *(_cells(column) for _, column in value.items())]
         if isinstance(value, pd.Series):  # Its labels say which column or row each value belongs to.
             return [_cells(value.index), _cells(value)]
         if isinstance(value, np.ndarray | np.generic):
@@ -45,13 +49,14 @@ def digest(*parts: object) -> str:
         return secrets.token_hex()
 
 
-def _cells(column: pd.Series | pd.Index) -> bytes:
-    if column.dtype == object:  # Cells may be lists or of mixed types, which pandas cannot hash or tell apart.
-        return repr([cell.tolist() if isinstance(cell, np.ndarray) else cell for cell in column]).encode()
-    try:
-        return pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes()
-    except (TypeError, ValueError):  # Arrow's nested types.
-        return repr(column.tolist()).encode()
+def _cells(column: pd.Series | pd.Index) -> list[object]:
+    """Its name, type and values. The type has any time zone, and the order of any categories."""
+    names = column.names if isinstance(column, pd.Index) else column.name
+    described = repr([names, column.dtype, *getattr(column.dtype, "categories", ())])
+    if column.dtype != object:  # pandas cannot hash lists, or tell cells of mixed types apart.
+        with suppress(TypeError, ValueError):  # Nor can it hash Arrow's nested types.
+            return [described, pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes()]
+    return [described, repr([cell.tolist() if isinstance(cell, np.ndarray) else cell for cell in column]).encode()]
 
 
 def task_seed(seed: int, *names: object) -> int:
@@ -103,6 +108,11 @@ class Ledger:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
+    def retire(self, file: str) -> None:
+        """Rename a file of an earlier run, if there is one, so that it does not pass for this run's."""
+        if self.folder and (self.folder / file).is_file():
+            (self.folder / file).replace(self.folder / f"{file}{OLD}")
+
     def record(self, name: str, fingerprint: str, outcome: dict[str, Any], file: str | None) -> None:
         """Store an outcome, taking its ``result`` out into ``file``. A failure is not stored, so it is tried again."""
         result = outcome.pop("result", None)
@@ -112,8 +122,8 @@ class Ledger:
             with atomic(self.folder / file) as temporary:
                 temporary.write_bytes(result)
             outcome["file"] = file
-        elif file is not None and (stale := self.folder / file).is_file():
-            stale.replace(stale.with_name(f"{stale.name}.outdated"))
+        elif file is not None:
+            self.retire(file)
         if "error" not in outcome:
             with atomic(self._entry(name)) as temporary:
                 entry = {"fingerprint": [fingerprint, __version__], "result": digest(result), "outcome": outcome}

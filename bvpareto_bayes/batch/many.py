@@ -12,9 +12,8 @@ import pandas as pd
 from bvpareto_bayes.analysis import summaries
 from bvpareto_bayes.batch import fits, sources
 from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
-from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
+from bvpareto_bayes.batch.ledger import OLD, Ledger, file_stem, task_seed
 from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments, load_questions
-from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.workers import Workers, hire
 from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.questions import Asked, checked
@@ -23,6 +22,7 @@ from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.progress import Progress
 from bvpareto_bayes.support.types import Column, FilePath, Seed, Table
+from bvpareto_bayes.support.writing import check_not_inputs, table_writer
 
 SUMMARY, ANSWERS = "summary.csv", "answers.csv"
 _ANSWERS = ["dataset", "status", *RECORD, "message"]
@@ -30,11 +30,12 @@ _CLASSICAL = ["estimate", "se", "lower", "upper"]
 
 
 class Job(NamedTuple):
-    """Data sets, the keyword arguments to fit each of them with, and what to ask of the fits."""
+    """Data sets, the arguments to fit each with, what to ask of the fits, and the files that are read."""
 
     sources: sources.Sources
     options: Mapping[str, Any]
     questions: Sequence[Asked] = ()
+    inputs: Sequence[FilePath] = ()
 
 
 @documented()
@@ -95,9 +96,14 @@ def fit_many(
     """
     check_options({"family": family, **options})
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
-    found = sources.separate(data) if by is None else sources.split(data, by, None, options)
-    options = _read(options, by) if by is not None else options
-    ledger, job = Ledger(out), Job(found, {"family": family, **options}, asked)
+    if by is None:
+        items = sources.named(data)
+        found: sources.Sources = [(name, partial(sources.load, item)) for name, item in items]
+    else:
+        items = [("", data)]
+        found, options = sources.split(data, by, None, options), _read(options, by)
+    inputs = sources.files_among(item for _, item in items)
+    ledger, job = Ledger(out), Job(found, {"family": family, **options}, asked, inputs)
     with hire(cores, client, scheduler) as workers:
         outcomes = list(run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar))
     rows = [row for each in outcomes for row in (_answer_rows if asked else _summary_rows)(each)]
@@ -126,19 +132,20 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
         raise OptionError(f"{model.name}: data.source: it is missing. Name the data there, or with --data.")
     options, by, where = fit_arguments(model.options, profile), model.data.get("by"), model.data.get("where")
     found: sources.Sources = []
+    inputs = sources.files_among(model.data["source"])
     try:
-        items = sources.expand(model.data["source"])
-        files = sources.separate(items)
+        items = sources.named(model.data["source"])
     except InputError as error:
-        return [Job([(model.name, partial(fits.fail, str(error)))], options, model.questions)]
-    for item, (file, load) in zip(items, files, strict=True):
-        name = model.name if items == model.data["source"][:1] else f"{model.name}-{file}"
+        return [Job([(model.name, partial(fits.fail, str(error)))], options, model.questions, inputs)]
+    for file, item in items:
+        name = model.name if [item] == model.data["source"] else f"{model.name}-{file}"
+        groups: sources.Sources = [("", partial(sources.load, item))]
         try:
-            groups = sources.split(item, by, where, options) if by or where else [("", load)]
+            groups = sources.split(item, by, where, options) if by or where else groups
         except InputError as error:
             groups = [("", partial(fits.fail, str(error)))]
         found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
-    return [Job(found, _read(options, by) if by or where else options, model.questions)]
+    return [Job(found, _read(options, by) if by or where else options, model.questions, inputs)]
 
 
 def _read(options: Mapping[str, Any], by: object) -> dict[str, Any]:
@@ -184,22 +191,24 @@ def run_jobs(
     prob, names = probability("prob", prob), [name for job in jobs for name, _ in job.sources]
     sources.check_names(names)
     asking = {name for job in jobs if job.questions for name, _ in job.sources}
-    if ledger.folder and not asking and (stale := ledger.folder / ANSWERS).is_file():
-        stale.replace(stale.with_name(f"{ANSWERS}.outdated"))
-    folded = pd.Series(names).str.lower().duplicated(keep=False)
-    clashing = {name for name, clashes in zip(names, folded, strict=True) if clashes}
+    counts = Counter(map(str.lower, names))
+    files = {name: f"{file_stem(name, counts[name.lower()] > 1)}.nc" for name in names}
+    if ledger.folder:
+        written = [ledger.folder / f"{file}{end}" for file in (SUMMARY, ANSWERS, *files.values()) for end in ("", OLD)]
+        check_not_inputs(written, [path for job in jobs for path in job.inputs])
+    if not asking:
+        ledger.retire(ANSWERS)
 
     def tasks() -> Iterator[Task]:
         for job in jobs:
             options = {**job.options, "questions": job.questions} if job.questions else job.options
             for name, load in job.sources:
-                file = f"{file_stem(name, name in clashing)}.nc"
                 try:
                     arguments = load(), options, confint, task_seed(seed, name), prob, ledger.folder is not None
                 except (InputError, OSError) as error:
-                    yield Task(name, fits.fail, (str(error),), file)
+                    yield Task(name, fits.fail, (str(error),), files[name])
                 else:
-                    yield Task(name, fits.estimate, arguments, file)
+                    yield Task(name, fits.estimate, arguments, files[name])
 
     with (
         Progress("Fitting", len(names), progressbar) as progress,

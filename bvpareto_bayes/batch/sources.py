@@ -3,7 +3,7 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -30,7 +30,8 @@ def _is_path(item: object) -> TypeGuard[FilePath]:
     return isinstance(item, str | os.PathLike)
 
 
-def _load(item: Table) -> pd.DataFrame | File:
+def load(item: Table) -> pd.DataFrame | File:
+    """A table, or the contents of a file."""
     if not _is_path(item) or (item in datasets.NAMES and not os.path.isfile(item)):
         return as_table(item)
     path = Path(item).expanduser()
@@ -40,32 +41,37 @@ def _load(item: Table) -> pd.DataFrame | File:
     return File(str(item), path.read_bytes())
 
 
-def expand(items: Sequence[Any]) -> list[Any]:
+def _matches(item: Any) -> list[Any]:
+    """The files that a pattern matches; anything else, alone."""
+    pattern = _is_path(item) and glob.has_magic(str(item)) and not os.path.exists(os.path.expanduser(item))
+    return sorted(glob.glob(os.path.expanduser(item), recursive=True)) if pattern else [item]
+
+
+def files_among(items: Iterable[Any]) -> list[FilePath]:
+    """The files that these paths, patterns and tables name."""
+    return [path for item in filter(_is_path, items) for path in _matches(item)]
+
+
+def expand(items: Iterable[Any]) -> list[Any]:
     """The items, with each pattern replaced by the files that it matches."""
     found: list[Any] = []
     for item in items:
-        pattern = _is_path(item) and glob.has_magic(str(item)) and not os.path.exists(item)
-        matches = sorted(glob.glob(os.path.expanduser(item), recursive=True)) if pattern else [item]
-        if not matches:
+        if not (matches := _matches(item)):
             raise DataError(f"No file matches {item}.")
         found += matches
     return found
 
 
-def separate(data: Any) -> Sources:
+def named(data: Any) -> list[tuple[str, Any]]:
     """Files or tables, named by a mapping's keys, by their file names, or by their positions."""
     if isinstance(data, Mapping):
-        names, items = list(map(str, data)), list(data.values())
-    elif _is_path(data) or not hasattr(data, "shape"):
-        items = expand([data] if _is_path(data) else list(data))
-        names = [Path(item).stem if _is_path(item) else str(i + 1) for i, item in enumerate(items)]
-        counts = Counter(names)
-        names = [
-            str(item) if counts[name] > 1 and _is_path(item) else name for name, item in zip(names, items, strict=True)
-        ]
-    else:
+        return [(str(name), item) for name, item in data.items()]
+    if hasattr(data, "shape"):
         raise OptionError("fit_many takes a list of files or tables; to split one table into groups, pass by=.")
-    return [(name, partial(_load, item)) for name, item in zip(names, items, strict=True)]
+    items = expand([data] if _is_path(data) else data)
+    found = [(Path(item).stem if _is_path(item) else str(i), item) for i, item in enumerate(items, 1)]
+    counts = Counter(name for name, _ in found)
+    return [(str(item) if counts[name] > 1 and _is_path(item) else name, item) for name, item in found]
 
 
 def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dict[str, Any]) -> Sources:

@@ -24,7 +24,6 @@ from bvpareto_bayes.batch.specifications import (
     load_model,
     load_profile,
 )
-from bvpareto_bayes.batch.tables import table_writer
 from bvpareto_bayes.batch.tallies import Tally, ending_of
 from bvpareto_bayes.batch.workers import hire
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, MethodError, OptionError, warn
@@ -37,7 +36,7 @@ from bvpareto_bayes.records.labels import in_order
 from bvpareto_bayes.support.arguments import probability, whole_number
 from bvpareto_bayes.support.progress import Progress
 from bvpareto_bayes.support.types import Posterior, PriorChoices, Seed, Table
-from bvpareto_bayes.support.writing import atomic
+from bvpareto_bayes.support.writing import atomic, table_writer
 
 Sampler: TypeAlias = "Specification | Callable[..., Posterior]"
 

@@ -12,6 +12,7 @@ from bvpareto_bayes.cli import analysis, batch, fit, mle, rows
 from bvpareto_bayes.cli.arguments import Parser
 from bvpareto_bayes.cli.streams import forgiving_streams
 from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.support.writing import check_destination, check_not_inputs
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,6 +22,13 @@ def _parser() -> argparse.ArgumentParser:
     for module in (fit, analysis, rows, mle, batch):
         module.register(commands)
     return parser
+
+
+def _check_output(given: dict[str, object]) -> None:
+    """Refuse, before any work is done, a file that cannot be written or that another argument names."""
+    out = given.pop("out", None) or given.pop("curves", None)
+    if isinstance(out, str) and "models" not in given:  # A batch checks the files in its folder.
+        check_not_inputs([check_destination(out)], [word for word in given.values() if isinstance(word, str)])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with forgiving_streams(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             arguments = _parser().parse_args(argv)
+            _check_output(dict(vars(arguments)))
             return arguments.run(arguments) or 0
     except (InputError, OSError) as error:
         message, status = f"error: {error}", 2

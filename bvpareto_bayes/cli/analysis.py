@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import compress
 from pathlib import Path
 
-from bvpareto_bayes.cli.arguments import Commands, add_flags, add_output_flags, check_output, options_of
+from bvpareto_bayes.cli.arguments import Commands, add_flags, add_output_flags, options_of
 from bvpareto_bayes.cli.questions import add_question_flags, questions_of
 from bvpareto_bayes.cli.tables import aligned, format_table, to_json
 from bvpareto_bayes.errors import OptionError, collected
@@ -71,7 +71,6 @@ def _risk(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.support.writing import write_frames
 
     prob, fitted = probability("--prob", arguments.prob), Fitted.of(read_groups(arguments.result))
-    check_output(arguments.curves, arguments.result)
     with using(arguments.cores, arguments.progressbar):
         answers = ask(fitted, questions_of(arguments, fitted), prob=prob, random_seed=arguments.random_seed)
     if arguments.curves:
@@ -118,10 +117,11 @@ def _report(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.inference.storage import read_groups
     from bvpareto_bayes.reports.page import report
+    from bvpareto_bayes.support.writing import check_not_inputs
 
     groups = read_groups(arguments.result)
-    out = arguments.out or str(Path(arguments.result).with_suffix(".html"))
-    check_output(out, arguments.result)
+    arguments.out = arguments.out or Path(arguments.result).with_suffix(".html")
+    check_not_inputs([arguments.out], [arguments.result])
     questions = questions_of(arguments, Fitted.of(groups))
     options = {"prob": arguments.prob, "title": arguments.title, **options_of(arguments, RunOptions)}
-    print(f"Wrote {report(groups, out, questions=questions, **options)}")
+    print(f"Wrote {report(groups, arguments.out, questions=questions, **options)}")

@@ -1,7 +1,6 @@
 """The flags that commands share, and the keyword arguments that they stand for."""
 
 import argparse
-import os
 import re
 from typing import Any, TypeAlias
 
@@ -12,7 +11,7 @@ from bvpareto_bayes.options import DataOptions, Option, declared
 Flags: TypeAlias = "argparse._ActionsContainer"
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 
-_READ_FLAGS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows")
+_READ_FLAGS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows", "date_order")
 
 
 class Parser(argparse.ArgumentParser):
@@ -54,7 +53,8 @@ def flag_of(name: str) -> str:
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     """The data and the model, without priors."""
     parser.add_argument(
-        "data", help="a CSV, TSV, text, xlsx or Parquet file; or loss_alae, abalone, retinopathy, bladder, estuary"
+        "data",
+        help="a CSV, TSV, text, xlsx, Parquet or NetCDF file; or loss_alae, abalone, retinopathy, bladder, estuary",
     )
     model = parser.add_argument_group("model")
     model.add_argument("--family", default=AUTO, help=f"{', '.join(FAMILIES)}. Default: {AUTO}.")
@@ -68,9 +68,10 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--decimal", help="the decimal mark")
     reading.add_argument("--thousands", help="the thousands separator")
     reading.add_argument("--encoding", help="such as utf-8 or cp1252")
-    reading.add_argument("--sheet", help="a workbook's sheet")
+    reading.add_argument("--sheet", help="a workbook's sheet, or a text file's [section]")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     reading.add_argument("--skip-rows", type=int, metavar="N", help="lines above the table")
+    reading.add_argument("--date-order", help="dmy, mdy or ymd, for dates such as 01/02/03")
 
 
 def add_output_flags(parser: argparse.ArgumentParser, prob: bool = True, json: bool = True) -> Flags:
@@ -135,11 +136,3 @@ def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
             value = value[0] if alone else pairs(flag, value, str(option.metavar))
         options |= {} if value is None else {name: value}
     return options
-
-
-def check_output(out: str | None, source: str) -> None:
-    """Refuse, before any work is done, an output that cannot be written or that would replace the input."""
-    from bvpareto_bayes.support.writing import check_destination
-
-    if out is not None and check_destination(out).exists() and os.path.exists(source) and os.path.samefile(out, source):
-        raise OptionError(f"--out {out} would overwrite the input. Choose another name.")

@@ -10,7 +10,6 @@ from bvpareto_bayes.cli.arguments import (
     add_data_flags,
     add_flags,
     add_output_flags,
-    check_output,
     options_of,
 )
 from bvpareto_bayes.cli.tables import format_table, to_json
@@ -56,7 +55,6 @@ def _fit(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.support.arguments import probability
 
     probability("--prob", arguments.prob)
-    check_output(arguments.out, arguments.data)
     groups = fit_groups(arguments.data, arguments.family, **options_of(arguments, FitOptions))
     if arguments.out:
         save(groups, arguments.out)

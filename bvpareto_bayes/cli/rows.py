@@ -3,7 +3,7 @@
 import argparse
 import shlex
 
-from bvpareto_bayes.cli.arguments import Commands, add_flags, add_reading_flags, check_output, options_of
+from bvpareto_bayes.cli.arguments import Commands, add_flags, add_reading_flags, options_of
 from bvpareto_bayes.cli.questions import setting_of
 from bvpareto_bayes.options import DataOptions, RunOptions, declared
 from bvpareto_bayes.questions import QUALIFIERS
@@ -22,12 +22,12 @@ def register(commands: Commands) -> None:
     events = commands.add_parser(
         "decluster", help="reduce time series to the peaks of events", description="Write a row for each event."
     )
-    events.add_argument("data", help="a CSV, TSV, text, xlsx or Parquet file")
+    events.add_argument("data", help="a CSV, TSV, text, xlsx, Parquet or NetCDF file")
     options = declared(DataOptions)
     add_flags(events, {name: options[name]._replace(help=x or options[name].help) for name, x in _OF_EVENTS.items()})
     events.add_argument("--on", metavar="NAME", help="The one series that makes the events.")
     events.add_argument("--lag", metavar="SPAN", help="With --on: the others give their peaks this near to its peak.")
-    events.add_argument("--out", metavar="FILE", required=True, help="A CSV or Parquet file.")
+    events.add_argument("--out", metavar="FILE", required=True, help="A CSV, TSV, xlsx or Parquet file.")
     add_reading_flags(events)
     events.set_defaults(run=_decluster)
 
@@ -39,7 +39,7 @@ def register(commands: Commands) -> None:
     simulate.add_argument("--years", type=int, metavar="N", help="Or the number of years.")
     add_flags(simulate, {name: QUALIFIERS[name] for name in ("rate", "at")})
     add_flags(simulate, {"random_seed": declared(RunOptions)["random_seed"]})
-    simulate.add_argument("--out", metavar="FILE", required=True, help="A CSV or Parquet file.")
+    simulate.add_argument("--out", metavar="FILE", required=True, help="A CSV, TSV, xlsx or Parquet file.")
     simulate.set_defaults(run=_simulate)
 
 
@@ -47,7 +47,6 @@ def _decluster(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.records.events import decluster
     from bvpareto_bayes.support.writing import write_frames
 
-    check_output(arguments.out, arguments.data)
     events = decluster(arguments.data, on=arguments.on, lag=arguments.lag, **options_of(arguments, DataOptions))
     attrs, complete = events.attrs, events.dropna()
     write_frames([complete], arguments.out)
@@ -67,7 +66,6 @@ def _simulate(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.risk.simulation import frames
     from bvpareto_bayes.support.writing import write_frames
 
-    check_output(arguments.out, arguments.result)
     fitted = Fitted.of(read_groups(arguments.result))
     at = arguments.at and setting_of(arguments.at, fitted)
     found = frames(fitted, arguments.size, arguments.years, arguments.rate, at, arguments.random_seed)

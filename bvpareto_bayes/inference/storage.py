@@ -38,8 +38,10 @@ def save(idata: Posterior, path: FilePath) -> None:
                 f"NetCDF cannot hold {text!r:.80}, which has a NUL or a character that is not Unicode. Rename that "
                 "column or level, and fit again."
             )
+    # HDF5 ends the process if its own writing fails, as on a full disk.
+    contents = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
     with atomic(path) as temporary:
-        xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(contents)
 
 
 def read_groups(path: FilePath) -> compat.Groups:

@@ -1,19 +1,44 @@
-"""The cells of one column as numbers or flags, with errors that name the row."""
+"""Finding a column, and its cells as numbers or flags, with errors that name the row."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_real
-from bvpareto_bayes.reading.tidying import PLACES
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real
+from bvpareto_bayes.reading.tidying import PLACES, folded
 
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
     ["0", "0.0", "false", "f", "no", "n"], 0.0
 )
 _LONGEST_CODE = 20
 _NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
+
+
+def find_column(table: pd.DataFrame, name: object) -> Hashable:
+    """The column with this label; else with it in another case or spacing, or after a ``#``; else at this position."""
+    labels = table.columns.tolist()
+    if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_):
+        raise OptionError(f"A column is named by its label or its position, not by a {type(name).__name__}.")
+    key = folded(name)
+    matches = [label for label in labels if label == name] or [label for label in labels if folded(label) == key]
+    matches = matches or [label for label in labels if folded(label) == f"#{key}"]
+    if not matches and key.isdecimal() and int(key) < len(labels):
+        matches = [label for label in labels if label is labels[int(key)] or label == labels[int(key)]]
+    if len(matches) > 1:
+        raise OptionError(f"{name!r} matches several columns: {listing(matches)}. Give them distinct names.")
+    if not matches:
+        names = listing(sorted(labels, key=lambda label: key not in folded(label)))
+        hint = "" if names.isascii() else " If a file's names are garbled, give its encoding= (--encoding)."
+        raise OptionError(f"There is no column {name!r}. The columns are: {names}.{hint}")
+    return matches[0]
+
+
+def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
+    """The first labels, for a message."""
+    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    return ", ".join(map(repr, labels[:most])) + more if len(labels) else "none"
 
 
 def locate(index: pd.Index | None, position: int) -> str:
@@ -93,25 +118,26 @@ def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
 
 
 def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
-    _refuse_formula(column.iloc[i], f"Column {label!r}", locate(column.index, i))
-    found = f"Column {label!r} holds {column.iloc[i]!r:.60} in {locate(column.index, i)}"
-    if sign := _bound(column.iloc[i])[0]:
+    cell, place = column.iloc[i], locate(column.index, i)
+    _refuse_formula(cell, f"Column {label!r}", place)
+    found = f"Column {label!r} holds {cell!r:.60} in {place}"
+    if sign := _bound(cell)[0]:
         option = "left_censored" if sign == "<" else "censored"
         return DataError(
             f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}={sign!r} "
             f"(--{option.replace('_', '-')} {sign!r})."
         )
     remedy = "Correct it, or leave the cell empty if the value is missing."
-    if isinstance(cell := column.iloc[i], str) and len(cell) <= _LONGEST_CODE:
+    if is_number(cell):
+        remedy = "Write the column in one currency, and without units. Name a file's mark with decimal= (--decimal)."
+    elif isinstance(cell, str) and len(cell) <= _LONGEST_CODE:
         item = f"{label}={cell}" if cell.startswith("-") else cell  # Alone, it would pass for a flag.
         remedy = (
-            f"It is in {np.count_nonzero(column.isin([cell])):,} row(s). If it stands for a missing value, pass "
-            f"na_values=[{cell!r}] (--na-values {item!r}); otherwise correct it."
+            f"It is in {column.isin([cell]).sum():,} row(s). If it stands for a missing value, pass "
+            f"na_values=[{cell!r}] (--na-values {item!r}); otherwise correct it. For a value below a detection limit, "
+            "give the limit and use left_censored=."
         )
-    return DataError(
-        f"{found}, which is not a number in the form of the others. {remedy} For a value below a detection limit, "
-        "give the limit and use left_censored=."
-    )
+    return DataError(f"{found}, which is not a number in the form of the others. {remedy}")
 
 
 def _refuse_formula(cell: object, subject: str, place: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.reading.names import find_column
+from bvpareto_bayes.reading.cells import find_column
 from bvpareto_bayes.reading.numerals import PLAIN, is_real, is_written_as, parse
 from bvpareto_bayes.support.types import Codes
 

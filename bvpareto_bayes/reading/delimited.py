@@ -2,38 +2,68 @@
 
 import io
 import re
-from itertools import compress
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
-from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading import numerals, tidying
-from bvpareto_bayes.reading.decoding import count_character, mark_undecoded, read_utf8
 from bvpareto_bayes.reading.layout import Layout, Row, find_layout
 from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.separators import line_offset, read_head, single_spaced, split_records
 from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.compat import EXACT_FLOATS
 
-_CHUNK_VALUES = 1 << 20
-_LARGE_BYTES = 1 << 24
+_BLOCK = 1 << 20
+_MAX_TITLE_LINES = 1_000
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_UNMARKED = ["utf_16_le", "utf_16_be"]
+"""Candidates only for bytes with NULs, since almost any others would pass for Chinese in these."""
+_NAME_ENCODING = "Name its encoding with encoding= (--encoding), such as cp1250, cp1251, gbk or shift_jis"
 
 
-def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """The table in a text file, indexed by line."""
-    text, foreign = read_utf8(path, options.encoding)
-    if not foreign:
-        return _read_text(path, text, options)
+def read_text(path: Path, encoding: str | None) -> bytes:
+    """The text of a file as UTF-8, with line feeds, and with no byte-order mark or blank lines at the end."""
+    if path.stat().st_size > limits.MAX_ROWS:
+        check_shape(_count(np.memmap(path, mode="r"), "\n") - _MAX_TITLE_LINES)
+    text = path.read_bytes()
     try:
-        return mark_undecoded(_read_text(path, text, options), f"Cannot read {path}. {foreign}")
-    except DataError as error:
-        raise DataError(f"{error} {foreign}") from None
+        if encoding is not None:
+            text = text.decode(encoding).encode()
+        elif b"\0" in text or not text.isascii():
+            fitting = from_bytes(text, cp_isolation=_ENCODINGS + _UNMARKED * (b"\0" in text), threshold=np.inf)
+            found = min(fitting, key=lambda match: match.encoding == "cp1252", default=None)  # It fits UTF-8 too.
+            if found is None:
+                raise DataError(f"The file is binary, or is not Western text. {_NAME_ENCODING}, or save it as CSV.")
+            text = str(found).encode()
+    except (LookupError, TypeError):
+        raise OptionError(f"Unknown encoding {encoding!r}. Examples: utf-8, utf-16, cp1252, gbk.") from None
+    except UnicodeError:
+        raise DataError(f"The file is cut short, or is not in {encoding}. {_NAME_ENCODING}.") from None
+    text = text.removeprefix("\ufeff".encode())
+    if b"\r" in text:
+        # Python's csv module doubles the carriage return on Windows.
+        text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in text:
+        line = text.count(b"\n", 0, text.find(b"\0")) + 1
+        raise DataError(f"Line {line} holds a NUL byte: the file is binary, damaged or cut short. Export it again.")
+    return text.rstrip(b"\n\x1a") if text.endswith((b"\n\n", b"\x1a")) else text
 
 
-def _read_text(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
+def _count(text: "bytes | np.ndarray", character: str, start: int = 0) -> int:
+    """As `bytes.count` for one ASCII character, and several times faster."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[i : i + _BLOCK] == ord(character))) for i in range(start, len(text), _BLOCK))
+
+
+def read_delimited(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
+    """The table in the text of a file, indexed by line."""
     sep, decimal, header, skip_rows = options.sep, options.decimal, options.header, options.skip_rows
     skipped = skip_rows or 0
     if not skipped and (hint := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', text)):
@@ -44,162 +74,110 @@ def _read_text(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
         _check_not_one_column(rows, layout)
     if sep == " ":
         text = single_spaced(text)
-    rows = [row for row in rows if row.line >= layout.start]
-
-    evidence, labels = numerals.Evidence(), tidying.named(layout, options.text)
+    notation = numerals.Notation("line", decimal, options.na_values is None, point_by_default=sep in ", ")
+    labels = tidying.named(layout, options.text)
     for row in rows:
-        for j in sorted((row.numbers & layout.numeric).difference(labels)):
-            evidence.add(row.cells[j], numerals.parse(row.cells[j]), "line", row.line)
-    notation = numerals.Notation(decimal, point_by_default=sep in ", ")
-    expected = [decimal] if decimal else evidence.proven() or (["."] if notation.point_by_default else [])
-    body = _Body(path, text, line_offset(text, layout.start - 1), sep, layout)
-    # pandas reads a point as a decimal mark whatever it is told, so it converts only where that is right.
-    has_points = text.find(b".", body.offset) >= 0
-    native = "." if expected == ["."] else None if has_points else "," if expected == [","] and sep != "," else "."
+        for j in sorted((row.numbers & layout.numeric).difference(labels)) if row.line >= layout.start else ():
+            notation.read(row.cells[j], row.line)
+    body = _Body(path, text, line_offset(text, layout.start - 1), sep, layout, labels)
 
-    table = _read_rows(body, native)
-    numbers, mark = numerals.convert(table, tidying.numeral_columns(table, labels), notation, evidence, "line")
-    if native == "." and mark == "," and has_points:
-        table = _parse(body, _measure(body)[1], None, table.index)
-        numbers, _ = numerals.convert(table, tidying.numeral_columns(table, labels), notation, evidence, "line")
-    for j in labels:
-        table[j] = _parse(body._replace(missing=("",)), _measure(body)[1], None, table.index)[j]
+    # pandas reads a point as a decimal mark whatever it is told, so it converts only where that is right.
+    expected, has_points = notation.proven(), text.find(b".", body.offset) >= 0
+    if has_points:
+        native = "." if expected == "." or (expected is None and notation.point_by_default) else None
+    else:
+        native = "," if expected == "," != sep else "."
+    for mark in (native, None):
+        table = _read_rows(body, mark)
+        numbers = notation.convert(table, tidying.numeral_columns(table, labels))
+        if mark in (None, notation.mark()) or (mark == "." and not has_points):
+            break
     if layout.row_names:
         _check_row_names(body, numbers.get(0, table[0]))
     return tidying.finish(table, numbers, layout, labels)
 
 
 class _Body(NamedTuple):
-    """The text below the header."""
+    """The text below the header. The columns in ``labels`` stay as they are written."""
 
     path: Path
     text: bytes
     offset: int
     sep: str
     layout: Layout
-    missing: tuple[str, ...] = numerals.MISSING
+    labels: list[int]
 
     def open(self) -> io.BytesIO:
         file = io.BytesIO(self.text)
         file.seek(self.offset)
         return file
 
-
-def _dialect(body: _Body, decimal: str | None) -> dict[str, Any]:
-    return {
-        "sep": body.sep,
-        "header": None,
-        "index_col": False,
-        "decimal": decimal or ".",
-        "na_values": body.missing,
-        "keep_default_na": False,
-        "skipinitialspace": True,
-        "skip_blank_lines": False,
-        **EXACT_FLOATS,
-    }
-
-
-def _parse_clean(body: _Body, count: int, decimal: str | None) -> pd.DataFrame | None:
-    """A large, regular file, or None for any other. pandas is twice as fast on a path as on a buffer."""
-    text, layout = body.text, body.layout
-    if decimal is None or len(text) < _LARGE_BYTES or not text.isascii():
-        return None
-    untouched = body.path.stat().st_size - len(text) in (0, count + layout.start - 1)
-    if not untouched or count_character(text, body.sep, body.offset) != count * (layout.width - 1):
-        return None
-    try:
-        table = pd.read_csv(
-            body.path,
-            skiprows=layout.start - 1,
-            dtype=dict.fromkeys(layout.numeric, np.float64),
-            compression=None,
-            **_dialect(body, decimal),
-        )
-    except ValueError:
-        return None
-    return table if table.shape == (count, layout.width) else None
+    def parse(self, decimal: str | None, from_path: bool = False, **options: Any) -> pd.DataFrame:
+        """A row for each record. With no `decimal`, cells stay text."""
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(
+                self.path if from_path else self.open(),
+                skiprows=self.layout.start - 1 if from_path else None,
+                compression=None,
+                sep=self.sep,
+                header=None,
+                index_col=False,
+                decimal=decimal or ".",
+                dtype=dict.fromkeys(self.labels, str) if decimal else str,
+                na_values={j: "" if j in self.labels else numerals.MISSING for j in range(self.layout.width)},
+                keep_default_na=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                **EXACT_FLOATS,
+                **options,
+            )
 
 
-def _parse(body: _Body, width: int, decimal: str | None, keep: pd.Index | None = None) -> pd.DataFrame:
-    """A row for each record, or for each that begins on a line in `keep`. With no `decimal`, cells stay text."""
-    with pd.read_csv(
-        body.open(),
-        names=range(width),
-        dtype=None if decimal else str,
-        low_memory=False,
-        chunksize=max(1, _CHUNK_VALUES // width),
-        **_dialect(body, decimal),
-    ) as reader:
-        table = pd.concat(reader, ignore_index=True)
-    return table if keep is None else table.set_axis(_measure(body)[0]).loc[keep]
-
-
-def _measure(body: _Body) -> tuple[pd.Index, int]:
-    """The line on which each record begins, and the greatest number of fields."""
-    records = split_records(body.open(), body.sep, body.layout.start)
-    sizes = np.fromiter(((line, len(cells)) for line, cells in records), dtype=np.dtype((np.int64, 2)))
-    return pd.Index(sizes[:, 0], name=tidying.LINE), int(sizes[:, 1].max())
+def _read_regular(body: _Body, decimal: str | None) -> pd.DataFrame | None:
+    """The rows, if each line is one and has the right number of fields."""
+    text, start, width = body.text, body.layout.start, body.layout.width
+    count = _count(text, "\n", body.offset) + (not text.endswith(b"\n"))
+    check_shape(count, width)
+    # pandas pads a short row, and cuts a long one if it opens a chunk. It is twice as fast on a path as on a buffer.
+    adds_up = body.sep != " " and _count(text, body.sep, body.offset) == count * (width - 1)
+    is_untouched = body.path.stat().st_size - len(text) in (0, count + start - 1)
+    with suppress(ValueError):
+        table = body.parse(decimal, adds_up and is_untouched, low_memory=adds_up)
+        padded = table[table.iloc[:, -1].isna()]
+        if table.shape == (count, width) and (padded.empty or (adds_up and padded.count(axis=1).all())):
+            table.index = pd.RangeIndex(start, start + count, name=tidying.LINE)
+            return table
+    return None
 
 
 def _read_rows(body: _Body, decimal: str | None) -> pd.DataFrame:
     """The rows of data, indexed by line, each with the right number of fields."""
-    text, layout = body.text, body.layout
-    if not re.compile(rb"\S").search(text, body.offset):
-        raise DataError("The file has column names but no rows of data.")
-    count = count_character(text, "\n", body.offset) + (not text.endswith(b"\n"))
-    check_shape(count, layout.width)
-    index = pd.RangeIndex(layout.start, layout.start + count, name=tidying.LINE)
-    # pandas cuts a long row short in silence when it opens a chunk; a spare column shows it.
-    opening = next(split_records(body.open(), body.sep, layout.start))[1]
-    width = max(layout.width, len(opening)) + 1
-    try:
-        table = _parse_clean(body, count, decimal)
-        table = _parse(body, width, decimal) if table is None else table
-    except pd.errors.ParserError:
-        table = None
-    if table is None or len(table) != count:
-        index, widest = _measure(body)
-        width = max(width, widest)
-        check_shape(count, width)
-        try:
-            table = _parse(body, width, decimal).set_axis(index)
-        except ValueError:
-            raise DataError(f"A quote in line {index[-1]} is never closed. The file may be cut short.") from None
-    table.index = index
-
-    # pandas pads a short row with missing values, so the text of each row that ends in one is looked at again.
+    layout = body.layout
+    if (table := _read_regular(body, decimal)) is not None:
+        return tidying.drop_other_rows(table, layout)
     last = max([j for j, name in enumerate(layout.names or ()) if name] or layout.numeric or [0])
-    long = table.iloc[:, layout.width :].notna().any(axis=1).to_numpy()
-    suspect = long | table[last].isna().to_numpy()
-    blank, ragged = [], {}
-    if suspect.any():
-        flags = suspect.tobytes()
-        if len(table) == count:
-            records = split_records(compress(body.open(), flags), body.sep, layout.start)
-        else:
-            records = compress(split_records(body.open(), body.sep, layout.start), flags)
-        for line, (_, cells) in zip(index[suspect].tolist(), records, strict=True):
-            if not "".join(cells).strip():
-                blank.append(line)
-            elif len(cells) <= last or "".join(cells[layout.width :]).strip():
-                ragged[line] = len(cells)
-    table = table.iloc[:, : layout.width]
-    table = tidying.drop_footer(tidying.drop_repeated_headers(table.drop(blank) if blank else table, layout), layout)
-    for line, fields in ragged.items():
-        if line in table.index:
-            raise _ragged(line, fields, body, is_last=line == index[-1])
+    sizes, blank, ragged = {}, [], []
+    for line, cells in split_records(body.open(), body.sep, layout.start):
+        sizes[line] = len(cells)
+        if not "".join(cells).strip():
+            blank.append(line)
+        elif len(cells) <= last or "".join(cells[layout.width :]).strip():
+            ragged.append(line)
+    if len(blank) == len(sizes):
+        raise DataError("The file has column names but no rows of data.")
+    width = max(layout.width, *sizes.values())
+    check_shape(len(sizes), width)
+    try:
+        table = body.parse(decimal, names=range(width), low_memory=False).set_axis(pd.Index(sizes, name=tidying.LINE))
+    except ValueError:
+        raise DataError(f"A quote in line {max(sizes)} is never closed. The file may be cut short.") from None
+    table = tidying.drop_other_rows(table.iloc[:, : layout.width].drop(blank), layout)
+    for line in table.index.intersection(ragged):
+        remedy = "The file may be cut short. Complete the line, with NA for a missing value, or remove it."
+        if sizes[line] > layout.width:
+            remedy = f"Quote the values that hold the separator {body.sep!r}, or name the right one with sep= (--sep)."
+        raise DataError(f"Line {line} has {sizes[line]} field(s), but the table has {layout.width} columns. {remedy}")
     return table
-
-
-def _ragged(line: int, fields: int, body: _Body, *, is_last: bool) -> DataError:
-    if fields > body.layout.width:
-        remedy = f"Quote the values that hold the separator {body.sep!r}, or name the right one with sep= (--sep)."
-    elif is_last:
-        remedy = "The file may be cut short. Complete the line or remove it."
-    else:
-        remedy = "Complete the line, with NA for a missing value, or remove it."
-    noun = "field" if fields == 1 else "fields"
-    return DataError(f"Line {line} has {fields} {noun}, but the table has {body.layout.width} columns. {remedy}")
 
 
 def _check_not_one_column(rows: list[Row], layout: Layout) -> None:

@@ -1,4 +1,4 @@
-"""One reader for CSV, TSV, whitespace tables, xlsx and Parquet."""
+"""One reader for CSV, TSV, whitespace tables, xlsx, Parquet and NetCDF."""
 
 import os
 from pathlib import Path
@@ -7,16 +7,19 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.codes import without_codes
-from bvpareto_bayes.reading.decoding import refuse_undecoded
-from bvpareto_bayes.reading.delimited import read_delimited
+from bvpareto_bayes.reading.delimited import read_delimited, read_text
+from bvpareto_bayes.reading.netcdf import read_netcdf
 from bvpareto_bayes.reading.options import ReadOptions
+from bvpareto_bayes.reading.sections import has_sections, read_section
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
-from bvpareto_bayes.reading.tidying import PLACES, clean_text
+from bvpareto_bayes.reading.tidying import PLACES, clean_text, folded, is_text
+from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.reading.workbooks import read_workbook
 from bvpareto_bayes.support.types import Codes, FilePath
 
 READ_OPTIONS = ReadOptions._fields
 
+_OF_LAYOUT = READ_OPTIONS[: READ_OPTIONS.index("text")]
 _OTHER_FORMATS = {
     (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed. Unpack it first",
     (b"\xd0\xcf\x11\xe0",): "is an xls workbook, or one with a password. Save it as plain xlsx or CSV",
@@ -36,8 +39,9 @@ def read_table(
     skip_rows: int | None = None,
     text: str | None = None,
     na_values: "Codes | None" = None,
+    date_order: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table from a CSV, TSV, whitespace, xlsx or Parquet file.
+    """Read a table from a CSV, TSV, whitespace, xlsx, Parquet or NetCDF file.
 
     The format and every option are found from the contents. Pass an option where the file is ambiguous.
 
@@ -54,7 +58,7 @@ def read_table(
     encoding : str, optional
         The encoding of a text file, such as ``"cp1251"``.
     sheet : str or int, optional
-        The name of a sheet in a workbook, or its position from 0.
+        The name of a sheet in a workbook or of a ``[section]`` in a text file, or its position from 0.
     header : bool, optional
         Whether the first row of the table holds names. Without names, the columns are ``x1, x2, ...``.
     skip_rows : int, optional
@@ -63,6 +67,8 @@ def read_table(
         A column to keep as written, such as group codes in which ``007`` is not ``7`` and ``NA`` is a code.
     na_values : number, str, a list of them, or a dict of those by column, optional
         Further codes for a missing value, such as ``[-999, "MM"]`` or ``{"height": 99}``.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates such as ``01/02/03``. Columns of them are then given as dates.
 
     Returns
     -------
@@ -79,7 +85,7 @@ def read_table(
     Warns
     -----
     DataWarning
-        If totals or notes below the table are left out.
+        If rows of totals are left out.
 
     Examples
     --------
@@ -90,17 +96,21 @@ def read_table(
     0  1250.5  300.0
     1   980.0   12.5
     """
-    options = ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text, na_values)
+    options = ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text, na_values, date_order)
     table = read_located(path, options)
-    refuse_undecoded(table, table.columns)
     return table.reset_index(drop=True) if table.index.name in PLACES else table
 
 
 def read_located(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
     table = _read(path, given)
-    kept = [label for label in table.columns if given.text and str(label).casefold() == str(given.text).casefold()]
-    return without_codes(table, given.na_values, kept)
+    kept = [label for label in table.columns if given.text and folded(label) == folded(given.text)]
+    table = without_codes(table, given.na_values, kept)
+    for label, column in table.items() if given.date_order else ():
+        if is_text(column) and looks_dated(column):
+            dates = as_dates(column, given.date_order)
+            table[label] = dates if dates.notna().sum() == column.count() else column
+    return table
 
 
 def _read(path: FilePath, given: ReadOptions) -> pd.DataFrame:
@@ -110,13 +120,19 @@ def _read(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     try:
         start = _start(file)
         if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t ":
-            given.refuse("Parquet", *(name for name in READ_OPTIONS if name not in ("text", "na_values")))
+            given.refuse("Parquet", *_OF_LAYOUT)
             return _read_parquet(file)
+        if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+            given.refuse("NetCDF", *_OF_LAYOUT)
+            return read_netcdf(file)
         if start.startswith(b"PK\x03\x04"):
             given.refuse("xlsx", "sep", "encoding")
             return read_workbook(file, options)
+        text = read_text(file, options.encoding)
+        if has_sections(text):
+            return read_section(file, text, options)
         given.refuse("text", "sheet")
-        return read_delimited(file, options)
+        return read_delimited(file, text, options)
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bvpareto_bayes.errors import DataError, DataWarning, warn
+from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_missing, is_number
 from bvpareto_bayes.reading.times import is_written_date
 
@@ -101,20 +101,18 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool, place: s
     if any(names[width:]) or (len(names) < used and not row_names):
         raise _misfit(named, width, place)
     names = ["", *names] if row_names else (names + [""] * width)[:width]
-    last = _end_of_header(named, rows, shape, place) if numeric else named
+    last = _end_of_header(named, rows, shape) if numeric else named
     return Layout(names, last.line + 1, width, numeric, row_names)
 
 
-def _end_of_header(named: Row, rows: Sequence[Row], shape: Layout, place: str) -> Row:
+def _end_of_header(named: Row, rows: Sequence[Row], shape: Layout) -> Row:
     """The last of the rows of units, field widths and comments below the names."""
     last = named
     for row in (row for row in rows if row.line > named.line):
         is_comment = row.is_remark and row.cells[0].startswith("#") and not row.numbers & shape.numeric
-        if not (is_comment or _is_units(row, shape)):
-            if _names(row, shape) is None or _lacks_values(row, shape) or not shape.numeric <= row.words:
-                break
-            if row.cells != named.cells:
-                warn(f"Left out {place} {row.line} ({row}), below the column names, as a row of units.", DataWarning)
+        is_words = shape.numeric <= row.words and _names(row, shape) and not _lacks_values(row, shape)
+        if not (is_comment or is_words or _is_units(row, shape)):
+            break
         last = row
     return last
 
@@ -135,7 +133,7 @@ def _is_units(row: Row, shape: Layout) -> bool:
     cells = [cell for j in row.filled if (cell := row.cells[j].removeprefix("#").strip())]
     # Dashes are zeros to accountants, but a row of data would have its labels.
     may_be_data = set(cells) == {"-"} and len(shape.numeric) == shape.width
-    return not row.numbers and all(_UNIT.fullmatch(cell) for cell in cells) and not may_be_data
+    return all(_UNIT.fullmatch(cell) for cell in cells) and not may_be_data
 
 
 def _lacks_values(row: Row, shape: Layout) -> bool:
@@ -203,7 +201,11 @@ def _is_numbered_header(row: Row, body: list[Row], shape: Layout, place: str) ->
     rest = [other.cells[j] for other in body if other is not row for j in other.numbers & row.numbers]
     years = len(set(cells)) == len(cells) > 1 and all(map(_is_year, cells)) and not any(map(_is_year, rest[:4]))
     counting = counting and not any(cell.isdigit() for cell in rest)
-    if row.words & shape.numeric or (rest and (years or counting)):
+    # Heights and terms, such as 10m and 3M, are spelt as millions are.
+    lettered = all(cell[-1].isalpha() for cell in cells) and not any(cell[-1].isalpha() for cell in rest)
+    if lettered and len(cells) > 1:
+        return True
+    if row.words & shape.numeric or (rest and (years or counting or lettered)):
         raise DataError(f"{place.capitalize()} {row.line} ({row}) may hold column names or data. {_SETTLE_HEADER}")
     return False
 

@@ -1,10 +1,11 @@
-"""Numbers as people write them: decimal marks, digit groups, currency signs."""
+"""Numbers as people write them: decimal marks, digit groups, currency signs, thousands and millions."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,14 +23,27 @@ PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?
 _MISSING_NUMBER = {word.casefold() for word in MISSING} | {"none", ".", "-nan"}
 # Unicode's own folding would turn a footnote mark, as in 12², into a digit.
 _FOLD = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
-    "\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"
+    "\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '"
 )
-_CURRENCY = r"(?:[A-Z]{0,2}[$£¥\u20a0-\u20bf\uffe5]|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|CNY|SEK|NOK|DKK|kr\.?|Rs\.?|zł|Kč)"
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}[$£¥\u20a0-\u20bf\uffe5]|USD|EUR|GBP|CHF|JPY|CAD|AUD|NZD|INR|CNY|HKD|SGD|SEK|NOK|DKK|PLN|CZK|ZAR|BRL"
+    r"|MXN|kr\.?|Rs\.?|zł|Kč)"
+)
+_SCALE = (
+    r"(?i:(?P<e3>k|thousand|tsd\.?)|(?P<e5>lakhs?)|(?P<e6>m|(?-i:MM)|mn|mln|mio\.?|mill?|millions?)|(?P<e7>crores?)"
+    r"|(?P<e9>b|bn|bln|mrd\.?|billions?)|(?P<e12>tn|trillions?))"
+)
+"""Each group is named for the exponent that it stands for."""
 _DRESSED = re.compile(
-    rf"(?P<lead>[+-]?) ?(?:(?P<before>{_CURRENCY}) *)?(?P<sign>[+(-]?)"
-    rf"(?P<digits>[.,]?\d(?:[\d.,'_ ]*\d)?\.?(?:[eE][+-]?\d+)?)(?P<trail>[)-]?)(?: *(?P<after>{_CURRENCY}))?",
+    rf"(?P<lead>[+-]?) ?(?:(?P<before>{_CURRENCY}) *)?(?P<sign>[+(-]?) *"
+    r"(?P<digits>[.,]?\d(?:[\d.,'_ ]*\d)?\.?(?:[eE][+-]?\d+)?)"
+    rf"(?P<scale> ?{_SCALE})?(?P<trail>[)-]?)(?: *(?P<after>{_CURRENCY}))?",
     re.ASCII,
 )
+_NIL = re.compile(rf"({_CURRENCY}) *-+|-+ *({_CURRENCY})")
+_NO_CENTS = re.compile(r"(?<=\d[.,])-+")
+_UNITS = ("m", " m", " K")
+"""Millions and thousands in a column of money, but elsewhere metres and kelvins."""
 _GROUPED = {
     mark: re.compile(
         rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{other} '_])\d{{3}}(?:(?P=group)\d{{3}})*"
@@ -48,14 +62,8 @@ class Numeral(NamedTuple):
     point: float | None
     comma: float | None
     currency: str = ""
+    scale: str = ""
     bound: str = ""
-
-
-class Notation(NamedTuple):
-    """What is known of the way in which a file writes numbers."""
-
-    decimal: str | None = None
-    point_by_default: bool = False
 
 
 def parse(text: str) -> Numeral | None:
@@ -72,21 +80,24 @@ def parse(text: str) -> Numeral | None:
             return Numeral(value, value)
         if text[-4:-3] != ".":
             return Numeral(value, None)
+    if match := _NIL.fullmatch(text):
+        return Numeral(0.0, 0.0, match[1] or match[2])
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
-    match = _DRESSED.fullmatch(text)
+    match = _DRESSED.fullmatch(_NO_CENTS.sub("00", text))
     if match is None:
         return None
     signs = match["lead"] + match["sign"] + match["trail"]
     if signs not in ("", "+", "-", "()"):
         return None
     sign = "-" if signs in ("-", "()") else ""
-    point, comma = (_value(sign, match["digits"], mark) for mark in ".,")
+    exponent = match["scale"] and re.match(rf" ?{_SCALE}$", match["scale"]).lastgroup  # type: ignore[union-attr]
+    point, comma = (_value(sign, match["digits"] + (exponent or ""), mark) for mark in ".,")
     if point is None and comma is None:
         return None
     if match["before"] in ("$", "£", "¥") and point is not None and "," in match["digits"]:
         comma = None
-    return Numeral(point, comma, match["before"] or match["after"] or "")
+    return Numeral(point, comma, match["before"] or match["after"] or "", match["scale"] or "")
 
 
 def _value(sign: str, digits: str, mark: str) -> float | None:
@@ -136,74 +147,79 @@ def mostly_numeric(column: pd.Series) -> bool:
     return plain and 2 * sum(votes) >= max(len(votes), 1)
 
 
-class Evidence:
-    """The first cell that proves each decimal mark, and the first that could be read either way."""
+class Notation:
+    """How a file writes numbers: what the user has said, and what the cells seen so far show.
 
-    def __init__(self) -> None:
-        self.found: dict[str, str] = {}
+    ``place`` is the word for a row of the file. With ``dash_is_nil``, a dash among amounts of money is zero.
+    """
 
-    def add(self, text: str, numeral: Numeral | None, place: str, number: int) -> None:
-        """Take note of one cell, at line or row `number`."""
-        if numeral is None or numeral.point == numeral.comma:
-            return
-        kind = "." if numeral.comma is None else "," if numeral.point is None else "?." if "." in text else "?,"
-        if kind not in self.found:
-            self.found[kind] = f"{text.strip()!r} in {place} {number}"
+    def __init__(self, place: str, decimal: str | None, dash_is_nil: bool, point_by_default: bool = False) -> None:
+        self.place, self.decimal = place, decimal
+        self.dash_is_nil, self.point_by_default = dash_is_nil, point_by_default
+        self.lines: dict[str, dict[str, int]] = defaultdict(dict)
+        """The first line of each text that proves a mark, or that could be read either way ("?." and "?,")."""
 
-    def proven(self) -> list[str]:
-        """The marks that some cell proves."""
-        return [mark for mark in ".," if mark in self.found]
+    def read(self, text: str, line: int) -> Numeral | None:
+        """Parse one cell, and take note of what it shows."""
+        numeral = parse(text)
+        if numeral and numeral.point != numeral.comma:
+            kind = "." if numeral.comma is None else "," if numeral.point is None else "?." if "." in text else "?,"
+            self.lines[kind].setdefault(text.strip(), line)
+        return numeral
 
-    def mark(self, notation: Notation) -> str:
+    def proven(self) -> str | None:
+        """The mark that more cells prove. Those that need the other are no numbers, but such as lists of codes."""
+        points, commas = len(self.lines["."]), len(self.lines[","])
+        return self.decimal or (None if points == commas else "." if points > commas else ",")
+
+    def mark(self) -> str:
         """The decimal mark of the file, or an error if it is in doubt."""
-        if notation.decimal is not None:
-            return notation.decimal
-        proven = self.proven()
-        if len(proven) == 2:
+        if mark := self.proven():
+            return mark
+        if self.lines["."]:
             raise DataError(
-                f"{self.found['.']} needs a decimal point, but {self.found[',']} needs a decimal comma. "
+                f"{self._first('.')} needs a decimal point, but {self._first(',')} needs a decimal comma. "
                 "Correct the one that is wrong, or pass decimal='.' or decimal=',' (--decimal)."
             )
-        if proven:
-            return proven[0]
-        doubt = self.found.get("?.") or self.found.get("?,")
-        if doubt is None or (notation.point_by_default and "?." in self.found):
+        doubt = self._first("?.") or self._first("?,")
+        if not doubt or (self.point_by_default and self.lines["?."]):
             return "."
         raise DataError(
             f"{doubt} is ambiguous: its mark may separate decimals or thousands. "
             "Pass decimal='.' or decimal=',' (--decimal), or thousands= (--thousands)."
         )
 
+    def _first(self, kind: str) -> str:
+        return next((f"{text!r} in {self.place} {line}" for text, line in self.lines[kind].items()), "")
 
-def convert(
-    table: pd.DataFrame, labels: Iterable[Any], notation: Notation, evidence: Evidence, place: str
-) -> tuple[dict[Any, pd.Series], str]:
-    """Read the numerals in some columns under one decimal mark. Text that is no number stays in its cell."""
-    parsed = {}
-    for label in labels:
-        cells = table[label].to_numpy(dtype=object, copy=True)
-        rows = np.flatnonzero([isinstance(cell, str) for cell in cells])
-        codes, texts = pd.factorize(cells[rows])
-        numerals = [parse(text) for text in texts]
-        lines = table.index[rows[np.unique(codes, return_index=True)[1]]].tolist()
-        for text, numeral, line in zip(texts, numerals, lines, strict=True):
-            evidence.add(text, numeral, place, line)
-        parsed[label] = cells, rows, codes, texts, numerals
-    mark = evidence.mark(notation)
-    columns = {}
-    for label, (cells, rows, codes, texts, numerals) in parsed.items():
-        currency = next((numeral.currency for numeral in numerals if numeral and numeral.currency), "")
-        values = [_cell(text, numeral, mark, currency) for text, numeral in zip(texts, numerals, strict=True)]
-        cells[rows] = np.array(values, dtype=object)[codes]
-        columns[label] = pd.Series(cells, index=table.index, dtype=object).infer_objects()
-    return columns, mark
+    def convert(self, table: pd.DataFrame, labels: Iterable[int]) -> dict[int, pd.Series]:
+        """Read the numerals in some columns under one decimal mark. Text that is no number stays in its cell."""
+        parsed = {}
+        for label in labels:
+            firsts = table[label].drop_duplicates().items()
+            parsed[label] = {cell: self.read(cell, line) for line, cell in firsts if isinstance(cell, str)}
+        mark, columns = self.mark(), {}
+        for label, numerals in parsed.items():
+            values = self._values(numerals, mark)
+            cells = [values.get(cell, cell) for cell in table[label].tolist()]
+            columns[label] = pd.Series(cells, table.index, object).infer_objects()
+        return columns
 
-
-def _cell(text: str, numeral: Numeral | None, mark: str, currency: str) -> float | str:
-    if numeral is None:
-        return np.nan if is_missing(text) else text.strip()
-    value = numeral.point if mark == "." else numeral.comma
-    # Amounts in two currencies are not on one scale.
-    if value is None or numeral.currency not in ("", currency):
-        return text.strip()
-    return numeral.bound + repr(value).removesuffix(".0") if numeral.bound else value
+    def _values(self, numerals: dict[str, Numeral | None], mark: str) -> dict[str, float | str]:
+        """What each text of one column stands for."""
+        found = list(filter(None, numerals.values()))
+        currency = next((numeral.currency for numeral in found if numeral.currency), "")
+        is_money = currency or any(numeral.scale not in ("", *_UNITS) for numeral in found)
+        values: dict[str, float | str] = {}
+        for text, numeral in numerals.items():
+            value = numeral and (numeral.point if mark == "." else numeral.comma)
+            if is_money and self.dash_is_nil and text.translate(_FOLD).strip() == "-":
+                values[text] = 0.0
+            elif numeral is None or value is None:
+                values[text] = np.nan if is_missing(text) else text.strip()
+            # Amounts in two currencies are not on one scale.
+            elif numeral.currency not in ("", currency) or (numeral.scale and not is_money):
+                values[text] = text.strip()
+            else:
+                values[text] = numeral.bound + repr(value).removesuffix(".0") if numeral.bound else value
+        return values

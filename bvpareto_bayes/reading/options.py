@@ -1,10 +1,14 @@
 """What a user may say about how a file is to be read."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import NamedTuple
 
-from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.reading.numerals import GROUP_MARKS
+from bvpareto_bayes.reading.tidying import folded
+from bvpareto_bayes.reading.times import ORDERS
 from bvpareto_bayes.support.types import Codes
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
@@ -22,6 +26,7 @@ class ReadOptions(NamedTuple):
     skip_rows: int | None = None
     text: str | None = None
     na_values: "Codes | None" = None
+    date_order: str | None = None
 
     def checked(self) -> "ReadOptions":
         """These options, with `sep` as one character and `decimal` as `thousands` implies it."""
@@ -30,6 +35,8 @@ class ReadOptions(NamedTuple):
             raise OptionError(f"header must be True, False or None, not {header!r}. Use skip_rows= to pass over lines.")
         if skip is not None and (isinstance(skip, bool) or not isinstance(skip, Integral) or skip < 0):
             raise OptionError(f"skip_rows (--skip-rows) must be a number of lines, 0 or more, not {skip!r}.")
+        if self.date_order not in (None, *ORDERS):
+            raise unknown("date_order", self.date_order, ORDERS)
         return self._replace(
             sep=_separator(self.sep),
             decimal=_decimal_mark(self.decimal, self.thousands),
@@ -41,6 +48,21 @@ class ReadOptions(NamedTuple):
         for name in names:
             if getattr(self, name) is not None:
                 raise OptionError(f"{name}= (--{name.replace('_', '-')}) does not apply to {kind} files.")
+
+
+def choose_sheet(titles: Sequence[str], wanted: str | int | None, tables: Sequence[str]) -> str:
+    """The title of the sheet or section that is wanted, by name or position; else of the only one among `tables`."""
+    if wanted is None:
+        if len(tables) > 1:
+            raise DataError(f"Several parts hold data: {listing(tables)}. Choose one with sheet= (--sheet).")
+        return tables[0]
+    key = folded(wanted)
+    for title in titles:
+        if isinstance(wanted, str) and folded(title) == key:
+            return title
+    if key.isdecimal() and int(key) < len(titles):
+        return titles[int(key)]
+    raise unknown("sheet", wanted, titles)
 
 
 def _separator(sep: str | None) -> str | None:

@@ -69,7 +69,7 @@ def _split(sample: bytes, sep: str, first: int) -> list[Row]:
 
 
 def _best_separator(splits: dict[str, list[Row]]) -> str:
-    """The first separator that gives columns, unless a later one gives more numbers and less else."""
+    """The first separator that gives names above numbers. Else the first, unless one gives more numbers, less else."""
     best, best_count, best_share = None, 0, 0.0
     for sep, rows in splits.items():
         body = body_rows(rows)
@@ -77,12 +77,13 @@ def _best_separator(splits: dict[str, list[Row]]) -> str:
             continue
         count = sum(len(row.numbers) for row in body)
         share = count / sum(len(row.filled) for row in body)
-        # "1,5 2,5" gives two numbers either way, so spaces need only draw level.
+        first, width = body[0], len(body[0].cells)
+        named = any(row.line == first.line - 1 and len(row.words) == len(row.cells) == width for row in rows)
+        regular = count and len(body) == sum(bool(row.numbers) for row in rows)
+        # Between commas, "1250,5 300,75" has three numbers, since a space may group digits.
+        plain = named or sep == "\t" or (sep == " " and share == 1)
+        if regular and plain and not any(cell.endswith((",", ";")) for cell in first.cells[:-1]):
+            return sep
         if best is None or (share > best_share and count + (sep == " ") > best_count):
             best, best_count, best_share = sep, count, share
-            width = len(body[0].cells)
-            named = any(row.line == body[0].line - 1 and len(row.words) == len(row.cells) == width for row in rows)
-            regular = len(body) == sum(bool(row.numbers) for row in rows) and count > 0
-            if regular and (named or (sep == "\t" and not any(row.cells[0].endswith(",") for row in body))):
-                break
     return best or next(iter(splits))

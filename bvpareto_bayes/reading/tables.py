@@ -4,22 +4,20 @@ import os
 import re
 import sys
 from collections.abc import Hashable, Mapping, Sequence, Sized
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.reading.cells import find_column as find_column
+from bvpareto_bayes.reading.cells import listing as listing
 from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
-from bvpareto_bayes.reading.names import find_column as find_column
-from bvpareto_bayes.reading.names import listing as listing
+from bvpareto_bayes.reading.netcdf import from_xarray, row_dimension
 from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.support.types import FilePath, Table
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def default_names(count: int) -> list[str]:
@@ -74,8 +72,8 @@ def _from_file(path: FilePath, options: ReadOptions) -> pd.DataFrame:
 
 def has_row_labels(data: object) -> bool:
     """Whether the index of `as_table` stands for labels that the user sees, rather than for positions alone."""
-    if hasattr(data, "indexes") and hasattr(data, "sizes") and data.sizes:
-        return max(data.sizes, key=data.sizes.get) in data.indexes
+    if hasattr(data, "indexes") and hasattr(data, "sizes"):
+        return row_dimension(data) in data.indexes
     if isinstance(data, Mapping):
         return any(has_row_labels(column) for column in data.values())
     return isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike)
@@ -96,7 +94,7 @@ def _from_memory(data: Any) -> pd.DataFrame:
         check_shape(*data.shape)
         return data.to_pandas()
     if "xarray" in libraries:
-        return _from_dataset(data) if hasattr(data, "data_vars") else _from_data_array(data)
+        return from_xarray(data)
     if isinstance(data, Mapping):
         return _from_columns(data)
     if isinstance(data, np.ndarray):
@@ -188,27 +186,3 @@ def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
 
 def _is_row(row: object) -> bool:
     return isinstance(row, list | tuple | Mapping | range | np.void) or getattr(row, "ndim", 0) == 1
-
-
-def _from_data_array(array: "xr.DataArray") -> pd.DataFrame:
-    if array.ndim == 1:
-        return _from_columns({0 if array.name is None else array.name: array})
-    if array.ndim != 2:
-        raise DataError(f"A DataArray must have a dimension of rows, and at most one of columns, not {array.dims}.")
-    named = [dim in array.indexes and array.indexes[dim].inferred_type == "string" for dim in array.dims]
-    # Dataset.to_dataarray puts the variables first.
-    if named == [True, False] and array.shape[0] < array.shape[1]:
-        array = array.T
-    check_shape(*array.shape)
-    table = _from_array(array.to_numpy())
-    rows, columns = (array.indexes.get(dim) for dim in array.dims)
-    table.index = table.index if rows is None else rows
-    table.columns = table.columns if columns is None else columns
-    return table
-
-
-def _from_dataset(dataset: "xr.Dataset") -> pd.DataFrame:
-    dims = {variable.dims for variable in dataset.data_vars.values()}
-    if len(dims) != 1 or len(dims.pop()) != 1:
-        raise DataError("The variables of a Dataset must all lie along the same one dimension. Select those that do.")
-    return _from_columns(dict(dataset.data_vars))

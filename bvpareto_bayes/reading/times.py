@@ -5,22 +5,38 @@ import re
 import numpy as np
 import pandas as pd
 
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+MONTHS = {name: k for k, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
+ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
+"""The places of the year, the month and the day in a written date."""
+MODEL_CALENDAR = "model calendar"
+"""Marks the times of a climate model, which skip the real days that its calendar lacks."""
+
+_MONTH = "|".join(MONTHS)
 _DATE = re.compile(
     rf"\s*((1[5-9]|2\d)\d\d[-/](0[1-9]|1[0-2])\b|\d{{1,4}}([-/.])\d\d?\4\d{{1,4}}\b|\d{{8}}[T ]\d\d"
-    rf"|(\d\d?[ -])?({_MONTH})[a-z]*[ -]\d)",
+    rf"|(\d\d?[ -]?)?({_MONTH})[a-z]*[ -]?\d)",
     re.IGNORECASE,
 )
-_OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d\d)$"
+_OFFSET = r"[:T]\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _DIGITS = r"\d+(?:\.\d*)?"
-_SPELLINGS = [
-    day + clock
-    for day in (
-        *(mark.join(order) for mark in "-/." for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))),
-        *("%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%Y-%m-%d", "%Y/%m/%d"),
-    )
-    for clock in ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", "-%H", "-%H-%M", "-%H-%M-%S")
-]
+_TWO_YEARS = r"^[a-zA-Z ]*(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)$"
+_REWRITES = {
+    r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+| ?(utc|gmt|z)$": "",
+    r"(\d)(st|nd|rd|th)": r"\1",
+    r"xx|\?\?": "00",
+    rf"({_MONTH})[a-z]*": r" \1 ",
+    r"^(\d{4})$": r"\1-00-00",
+    r"^(\d{4})-(\d\d)$": r"\1-\2-00",
+    r"^(\d\d?)[-/](\d{4})$": r"\2-\1-01",
+    r"^(\d{4})\W+([a-z]{3})\W+(\d\d?)": r"\3 \2 \1",
+    r"^ ([a-z]{3})\W+(\d\d?)\W+(\d+)": r"\2 \1 \3",
+    r"^ ([a-z]{3})\W+(\d+)$": r"1 \1 \2",
+}
+"""In turn, these leave three fields and a time of day. A named month is the second, and an unknown part is 00."""
+_FIELDS = r"^(\d{1,4})[-/., ]+(\d\d?|[a-z]{3})[-/., ]+(\d{4}|\d\d?)(?:$|[-t_:, ]+)(.*)"
+_CLOCK = r"^(\d\d?)(?:[-:]([0-5]\d))?(?:[-:]([0-6]\d(?:\.\d+)?))? ?([ap])?m?$"
+_LONGEST_SPAN = 90
+"""Of a record whose years have two digits. In a longer one, the century is in doubt."""
 _NAMED_DATE = re.compile(r"(?<![a-z])(?<!to.)(date|datetime|timestamp|datum|fecha)(?![a-z])")
 _SERIAL_ORIGIN = np.datetime64("1899-12-30", "s")
 _SERIALS = (61, 10_000, 80_000)
@@ -53,36 +69,98 @@ def are_serials(numbers: np.ndarray) -> bool:
     return bool(len(known) and known.min() >= _SERIALS[0] and _SERIALS[1] <= known.max() < _SERIALS[2])
 
 
-def as_dates(cells: pd.Series) -> pd.DatetimeIndex:
-    """The cells as dates, missing where they cannot be read. Text that has two readings is not read."""
+def as_dates(cells: pd.Series, order: str | None = None) -> pd.DatetimeIndex:
+    """The cells as dates, missing where they cannot be read. Text that has two readings needs its ``order``."""
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.to_timestamp()
     if cells.dtype.kind == "M":
         return pd.DatetimeIndex(cells)
     if (numbers := _numbers(cells)) is not None:
-        return pd.DatetimeIndex(_from_serials(numbers) if are_serials(numbers) else _from_compact(numbers))
+        return pd.DatetimeIndex(_from_serials(numbers) if are_serials(numbers) else from_parts(*_compact(numbers)))
     text = cells.astype(str).str.strip().where(cells.notna())
+    if _are_treaty_years(text.dropna()):
+        return pd.DatetimeIndex(from_parts(_fields(text, _TWO_YEARS)[0], 7))
     # Offsets change with daylight saving, and only UTC can hold both.
     zoned = bool(text.str.contains(_OFFSET, na=False).any())
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned)
-    if dates.isna().all() and text.notna().any():
-        first = text.dropna().iloc[:1]
-        fitting = [form for form in _SPELLINGS if pd.to_datetime(first, format=form, errors="coerce").notna().all()]
-        readings = [pd.to_datetime(text, format=form, errors="coerce") for form in fitting]
-        best = max(readings, key=pd.Series.count, default=dates)
-        if all(reading.count() < best.count() or reading.equals(best) for reading in readings):
-            dates = best
-    return pd.DatetimeIndex(dates)
+    readings = [pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned)]
+    if readings[0].count() < text.count():
+        readings += _readings(text.str.lower(), order)
+    best = max(readings, key=pd.Series.count)
+    is_clear = all(each is best or each.count() < best.count() or each.equals(best) for each in readings[1:])
+    return pd.DatetimeIndex(best if is_clear else readings[0])
 
 
-def from_parts(*parts: np.ndarray | int) -> np.ndarray:
+def _fields(text: pd.Series, pattern: str) -> np.ndarray:
+    """A row of numbers for each group of the pattern."""
+    return text.str.extract(pattern).apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan).T
+
+
+def _are_treaty_years(text: pd.Series) -> bool:
+    """Whether each cell is a year and the next, as 2001/02 is."""
+    if not len(text) or not re.match(_TWO_YEARS, text.iloc[0]):
+        return False
+    first, second = _fields(text, _TWO_YEARS)
+    return bool(np.all((first + 1) % 100 == second) and np.ptp(first))
+
+
+def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
+    """The dates under each order of year, month and day that the text allows."""
+    for pattern, replacement in _REWRITES.items():
+        text = text.str.replace(pattern, replacement, regex=True)
+    fields = text.str.extract(_FIELDS)
+    numbers, named = _fields(text, _FIELDS), fields[1].map(MONTHS).to_numpy(float, na_value=np.nan)
+    orders = [order] if order else list(ORDERS)
+    if not np.isnan(named).all():
+        orders, numbers = ["dmy"], np.array([numbers[0], named, numbers[2]])
+    elif (fields[0].str.len() == 4).any():
+        orders = ["ymd"]
+    clock, readings = clock_parts(fields[3]), []
+    for places in (list(ORDERS[name]) for name in orders):
+        year, month, day = numbers[places]
+        year = np.where(fields[places[0]].str.len() == 4, year, in_full(year))
+        readings.append(pd.Series(from_parts(year, month, day, *clock), text.index))
+    return readings
+
+
+def clock_parts(cells: pd.Series) -> list[np.ndarray]:
+    """The hours, minutes and seconds in text like 06:30 or 6:30 PM. A blank or ``--:--`` is 0, and other text NaN."""
+    text = cells.astype(str).where(cells.notna(), "").str.lower().str.strip(" -:?.")
+    hour, minute, second, _ = _fields(text.replace("", "0"), _CLOCK)
+    hour = np.where(text.str.endswith("m"), hour % 12 + 12 * text.str.endswith("pm"), hour)
+    return [hour, np.nan_to_num(minute), np.nan_to_num(second)]
+
+
+def in_full(years: np.ndarray) -> np.ndarray:
+    """Years of two digits in the century that ends with next year; NaN where that is in doubt."""
+    latest = pd.Timestamp.now().year + 1
+    full = np.where(years < 100, latest - (latest - years) % 100, np.nan)
+    in_doubt = np.fmax.reduce(full, initial=0) - np.fmin.reduce(full, initial=latest) > _LONGEST_SPAN
+    return np.where(years >= 1000, years, np.nan if in_doubt else full)
+
+
+def from_parts(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int = 1, *clock: np.ndarray) -> np.ndarray:
     """Dates from years and months, and any of days, hours, minutes and seconds; missing where there is no such date.
 
-    Hour 24 is the end of its day.
+    Day 0 is unknown, and stands for the middle of its month; with month 0, for the middle of its year. A climate
+    model's year of 360 or 366 days, known by its 29 and 30 February, is spread over the real one.
     """
+    month, day = np.where((month == 0) & (day == 0), 7, month), np.where(day == 0, 15, day)
+    dates = _real_dates(year, month, day, *clock)
+    if np.sum(np.isnat(dates) & (month == 2) & np.isin(day, (29, 30))) < 2:
+        return dates
+    start = _real_dates(year, 1)
+    length = (_real_dates(year + 1, 1) - start) / np.timedelta64(1, "D")
+    if np.nanmax(day) > 30:
+        return start + (_real_dates(2000, month, day, *clock) - np.datetime64("2000")) * (length / 366)
+    time_of_day = _real_dates(year, month, 1, *clock) - _real_dates(year, month)
+    return start + _durations((30 * month + day - 31) * length // 360 * 86_400) + time_of_day
+
+
+def _real_dates(*parts: np.ndarray | int) -> np.ndarray:
+    """Those that the Gregorian calendar has. Hour 24 is the end of its day."""
     year, month, day, hour, minute, second = np.broadcast_arrays(*parts, *(1, 0, 0, 0)[len(parts) - 2 :])
     valid = np.ones(len(year), dtype=bool)
-    for part, low, high in ((year, 1000, 2999), (month, 1, 12), (day, 1, 31)):
+    for part, low, high in ((year, 0, 9999), (month, 1, 12), (day, 1, 31)):
         valid &= (low <= part) & (part <= high) & (part == np.floor(part))
     clock = 3600 * hour + 60 * minute + second
     valid &= (np.minimum(hour, np.minimum(minute, second)) >= 0) & (minute < 60) & (second <= 60) & (clock <= 86_400)
@@ -107,17 +185,17 @@ def _numbers(cells: pd.Series) -> np.ndarray | None:
 
 def _are_compact(numbers: np.ndarray) -> bool:
     # Of other whole numbers of eight digits, at most 4% are dates by chance; of six digits, 12%.
-    return bool(np.count_nonzero(~np.isnat(_from_compact(numbers))) > 0.75 * len(numbers))
+    return bool(np.count_nonzero(~np.isnat(_real_dates(*_compact(numbers)))) > 0.75 * len(numbers))
 
 
-def _from_compact(numbers: np.ndarray) -> np.ndarray:
-    """Dates from numbers like 202101, 20210131, 2021013123 and so on, which all have one length."""
+def _compact(numbers: np.ndarray) -> list[np.ndarray]:
+    """The year, month and so on of numbers like 202101, 20210131, 2021013123 and so on, which all have one length."""
     numbers = np.where((numbers >= 1e5) & (numbers < 1e14), numbers, np.nan)
     digits = 6 if np.isnan(numbers).all() else int(np.log10(np.nanmedian(numbers))) + 1
     pairs = (digits - 4) // 2
     year = numbers // 100**pairs
     year = np.where((year >= 1700) & (year < 2400) & (numbers % 1 == 0), year, np.nan)
-    return from_parts(year, *(numbers // 100**k % 100 for k in reversed(range(pairs))))
+    return [year, *(numbers // 100**k % 100 for k in reversed(range(pairs)))]
 
 
 def _from_serials(numbers: np.ndarray) -> np.ndarray:

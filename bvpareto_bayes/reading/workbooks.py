@@ -8,13 +8,13 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, InputError, unknown
-from bvpareto_bayes.reading import numerals, tidying
+from bvpareto_bayes.errors import DataError, InputError
+from bvpareto_bayes.reading import tidying
 from bvpareto_bayes.reading.layout import Row, body_rows, find_layout
-from bvpareto_bayes.reading.options import ReadOptions
+from bvpareto_bayes.reading.numerals import Notation
+from bvpareto_bayes.reading.options import ReadOptions, choose_sheet
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
 
 if TYPE_CHECKING:
@@ -25,8 +25,6 @@ _STALE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 _HEAD_ROWS = 200
 _SHEET_ROWS = 1_048_576
 
-_Cells = list[tuple[int, tuple[object, ...]]]
-
 
 class Formula(str):
     """The text of a formula whose value was not saved."""
@@ -36,32 +34,19 @@ class Formula(str):
 
 def read_workbook(path: Path, options: ReadOptions) -> pd.DataFrame:
     """The table on one sheet, indexed by its row there."""
-    cells = _load(path, options.sheet, options.skip_rows or 0)
-    width = max((len(row) for _, row in cells), default=0)
-    check_shape(len(cells), width)
-    used = sorted({j for _, row in cells for j, cell in enumerate(row) if cell is not None})
-    cells = [(line, tuple(row[j] if j < len(row) else None for j in used)) for line, row in cells]
-    layout = find_layout(_head(cells), options.header, options.skip_rows is None, tidying.SHEET_ROW)
-    cells = [(line, row) for line, row in cells if line >= layout.start]
-    table = pd.DataFrame(
-        [[np.nan if cell is None else cell for cell in row] for _, row in cells],
-        index=pd.Index([line for line, _ in cells], name=tidying.SHEET_ROW),
-        columns=range(layout.width),
-        dtype=object,
-    )
-    table = tidying.drop_footer(tidying.drop_repeated_headers(table, layout), layout)
+    table = _load(path, options.sheet, options.skip_rows or 0)
+    header = options.header
+    # Text above real numbers is a name, even if it is "2019".
+    if header is None and [set(map(type, row)) == {str} for row in table.head(2).to_numpy()] == [True, False]:
+        header = True
+    layout = find_layout(_head(table), header, options.skip_rows is None, tidying.SHEET_ROW)
+    table = tidying.drop_other_rows(table.loc[layout.start :], layout)
     labels = tidying.named(layout, options.text)
-    numbers, _ = numerals.convert(
-        table,
-        tidying.numeral_columns(table, labels),
-        numerals.Notation(options.decimal),
-        numerals.Evidence(),
-        tidying.SHEET_ROW,
-    )
-    return tidying.finish(table, numbers, layout, labels)
+    notation = Notation(tidying.SHEET_ROW, options.decimal, dash_is_nil=options.na_values is None)
+    return tidying.finish(table, notation.convert(table, tidying.numeral_columns(table, labels)), layout, labels)
 
 
-def _load(path: Path, sheet: str | int | None, skipped: int) -> _Cells:
+def _load(path: Path, sheet: str | int | None, skipped: int) -> pd.DataFrame:
     # pandas' own reader would turn #DIV/0! and its kin into missing values.
     import openpyxl  # type: ignore[import-untyped, unused-ignore]
 
@@ -74,7 +59,7 @@ def _load(path: Path, sheet: str | int | None, skipped: int) -> _Cells:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            chosen = _choose(book.worksheets, sheet)
+            chosen = book[_choose(book.worksheets, sheet)]
             if not has_formulas:
                 return _cells(_rows(chosen), skipped, _SHEET_ROWS)
             written = openpyxl.load_workbook(file, read_only=True)[chosen.title]
@@ -106,43 +91,31 @@ def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Ite
         )
 
 
-def _cells(source: Iterator[tuple[object, ...]], skipped: int, count: int) -> _Cells:
-    """The rows that are not blank, up to `count` of them."""
-    rows, width = [], 0
+def _cells(source: Iterator[tuple[object, ...]], skipped: int, count: int) -> pd.DataFrame:
+    """The rows that are not blank, up to `count` of them, in the columns that are not."""
+    rows, columns = {}, set[int]()
     for line, row in enumerate(islice(source, _SHEET_ROWS), 1):
-        if line > skipped and any(cell is not None and str(cell).strip() for cell in row):
-            rows.append((line, tuple(row)))
-            width = max(width, len(row))
-            check_shape(len(rows), width)
+        cells = {j: cell for j, cell in enumerate(row) if cell is not None and str(cell).strip()}
+        if cells and line > skipped:
+            rows[line] = cells
+            columns.update(cells)
+            check_shape(len(rows), len(columns))
             if len(rows) == count:
                 break
-    return rows
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name=tidying.SHEET_ROW), sorted(columns), dtype=object)
+    return table.set_axis(range(len(columns)), axis=1)
 
 
-def _head(cells: _Cells) -> list[Row]:
+def _head(table: pd.DataFrame) -> list[Row]:
     def shown(cell: object) -> str:
-        return "" if cell is None else "0" if isinstance(cell, Formula) else str(cell)
+        return "" if pd.isna(cell) else "0" if isinstance(cell, Formula) else str(cell)
 
-    return [Row(line, list(map(shown, row))) for line, row in cells[:_HEAD_ROWS]]
+    return [Row(line, list(map(shown, row))) for line, *row in table.head(_HEAD_ROWS).itertuples()]
 
 
-def _choose(sheets: list["Worksheet"], wanted: str | int | None) -> "Worksheet":
-    titles = [sheet.title for sheet in sheets]
-    if wanted is not None:
-        folded = [title.strip().casefold() for title in titles]
-        key = str(wanted).strip().casefold()
-        if isinstance(wanted, str) and key in folded:
-            return sheets[folded.index(key)]
-        if key.isdecimal() and int(key) < len(sheets):
-            return sheets[int(key)]
-        raise unknown("sheet", wanted, titles)
+def _choose(sheets: list["Worksheet"], wanted: str | int | None) -> str:
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    if len(visible) == 1:
-        return visible[0]
-    heads = [(sheet, _head(_cells(_rows(sheet), 0, _HEAD_ROWS))) for sheet in visible]
-    filled = [sheet for sheet, rows in heads if rows]
-    tables = [sheet for sheet, rows in heads if sum(bool(row.numbers) for row in body_rows(rows)) > 1] or filled
-    if len(tables) > 1:
-        names = ", ".join(repr(sheet.title) for sheet in tables)
-        raise DataError(f"Several sheets hold data: {names}. Choose one with sheet= (--sheet).")
-    return (tables or visible)[0]
+    heads = {sheet.title: _head(_cells(_rows(sheet), 0, _HEAD_ROWS)) for sheet in visible}
+    filled = [title for title, rows in heads.items() if rows]
+    tables = [title for title in filled if sum(bool(row.numbers) for row in body_rows(heads[title])) > 1]
+    return choose_sheet([sheet.title for sheet in sheets], wanted, tables or filled or [visible[0].title])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.reading.times import MODEL_CALENDAR
 from bvpareto_bayes.records.covariates import dates_of, years_of
 
 DAYS_A_YEAR = 365.2425
@@ -117,6 +118,7 @@ class Sampling(NamedTuple):
         ):
             weekdays = np.bincount(times[np.random.default_rng(0).integers(len(times), size=5000)].day_of_week, None, 7)
             closed = 5.5 * day * (np.ptp(ticks) > 28 * day and weekdays.min() < 0.05 * weekdays.max())
+            closed = 2.5 * day if times.name == MODEL_CALENDAR else closed
         return cls(spacing, steps, bool(np.mean(np.abs(ratios - np.maximum(np.rint(ratios), 1)) > 0.12) > 0.3), closed)
 
     @property

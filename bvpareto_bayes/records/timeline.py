@@ -10,12 +10,21 @@ from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
 from bvpareto_bayes.reading.cells import locate, numbers_view
 from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.tables import find_column, listing
-from bvpareto_bayes.reading.times import are_serials, as_dates, from_parts, looks_dated
+from bvpareto_bayes.reading.times import (
+    MODEL_CALENDAR,
+    are_serials,
+    as_dates,
+    clock_parts,
+    from_parts,
+    in_full,
+    looks_dated,
+)
 from bvpareto_bayes.support.types import Columns
 
 _PARTS = ("year|yr|yy|yyyy", "month|mon|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn|mm", "second|sec|ss")
 """The usual names of the columns that a date is spread over."""
-_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?"
+_OF_DAYS = re.compile(r"dat[eau]|day|dt|fecha", re.IGNORECASE)
+"""In the name of a column of times, these show that its numbers count days."""
 
 
 def time_columns(table: pd.DataFrame, time: "Columns | None") -> list[Hashable]:
@@ -35,21 +44,20 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     """The time of each row, in the table's order: dates, durations or numbers, missing where a row has none.
 
     They come from the columns that ``time`` names, else from the index; else they are the rows' positions. If the
-    caller needs them ``dated``, numbers that could be a spreadsheet's dates are taken for those, with a warning.
+    caller needs them ``dated``, numbers that could be a spreadsheet's dates are taken for those, if named as days.
     """
     labels = time_columns(table, time)
     if len(labels) > 1:
         return _joined(table, labels)
     if not labels and isinstance(table.index, pd.DatetimeIndex):
-        return table.index
+        return table.index.rename(MODEL_CALENDAR) if MODEL_CALENDAR in table.attrs else table.index
     if labels:
         subject, cells = f"Column {labels[0]!r}", table[labels[0]]
     else:
         levels = [pd.Series(x, dtype=x.dtype) for x in map(table.index.get_level_values, range(table.index.nlevels))]
-        # A climate model's calendar has days that pandas lacks, and no gaps.
         timed = [level for level in levels if looks_dated(level) or level.dtype.kind == "m"]
-        if len(timed) != 1 or hasattr(table.index, "calendar"):
-            _report_unused_dates(table)
+        if len(timed) != 1:
+            _refuse_unused_dates(table)
             return pd.RangeIndex(len(table))
         subject, cells = "The index", timed[0]
     if cells.dtype.kind == "m":
@@ -57,15 +65,21 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     if not labels or looks_dated(cells) or not mostly_numeric(cells):
         return _dates(subject, cells, table.index)
     numbers = numbers_view(table, labels[0])
+    if not np.any((numbers < 1000) | (numbers > 2500)):
+        year, hundredths = np.divmod(np.round(100 * numbers, 6), 100)
+        parts = set(hundredths[~np.isnan(numbers)])
+        if len(parts) > 1 and parts <= set(range(1, 13)):  # 1970.01 to 1970.12 are months.
+            return pd.DatetimeIndex(from_parts(year, hundredths))
+        if parts == {10, 20, 30, 40}:  # 1970.1 to 1970.4 are quarters.
+            return pd.DatetimeIndex(from_parts(year, 3 * hundredths / 10 - 2))
     if not (dated and are_serials(numbers)):
         return pd.Index(cells.to_numpy() if cells.dtype == np.int64 else numbers)
-    dates = as_dates(pd.Series(numbers))
-    warn(
-        f"{subject} holds numbers, which were taken for a spreadsheet's dates, in days: {dates.min().date()} to "
-        f"{dates.max().date()}. If they are in another unit, convert them with pandas.to_timedelta.",
-        DataWarning,
-    )
-    return dates
+    if not _OF_DAYS.search(str(labels[0])):
+        raise DataError(
+            f"{subject} holds numbers in an unknown unit. If they are a spreadsheet's dates, put 'date' in its name; "
+            "otherwise convert them with pandas.to_timedelta."
+        )
+    return as_dates(pd.Series(numbers))
 
 
 def _dates(subject: str, cells: pd.Series, index: pd.Index) -> pd.DatetimeIndex:
@@ -74,8 +88,9 @@ def _dates(subject: str, cells: pd.Series, index: pd.Index) -> pd.DatetimeIndex:
         i = int(wrong.argmax())
         raise DataError(
             f"{subject} holds {cells.iloc[i : i + 1].tolist()[0]!r} in {locate(index, i)}, which is no date in the "
-            "form of the others, or may have the day or the month first. Write them like 2024-01-31, or convert them "
-            "with pandas.to_datetime."
+            "form of the others, or has two readings. If the day, month and year may be in another order, name a "
+            "file's with read_options={'date_order': 'dmy'} or 'mdy' or 'ymd' (--date-order); for a table in memory, "
+            "use pandas.to_datetime. Years of two digits must span at most 90 years, or their century is in doubt."
         )
     return dates
 
@@ -85,12 +100,12 @@ def _joined(table: pd.DataFrame, labels: list[Hashable]) -> pd.DatetimeIndex:
     first, given = table[labels[0]], table[labels].notna().all(axis=1).to_numpy()
     if looks_dated(first) or not mostly_numeric(first):
         days = _dates(f"Column {labels[0]!r}", first, table.index)
-        # A row with no time of day counts at the start of its day.
-        clock = np.nan_to_num(_clock_parts(table, labels[1:4]))
-        dates = days.normalize() + (from_parts(1970, 1, 1, *clock) - np.datetime64("1970-01-01"))
+        clock = _clock_parts(table, labels[1:4])
+        dates = days.normalize() + (from_parts(np.array(1970), 1, 1, *clock) - np.datetime64("1970-01-01"))
         given = days.notna()
     else:
-        dates = pd.DatetimeIndex(from_parts(*(numbers_view(table, label) for label in labels)))
+        year, *rest = (numbers_view(table, label) for label in labels)
+        dates = pd.DatetimeIndex(from_parts(in_full(year), *rest))
     if (wrong := dates.isna() & given).any():
         i = int(wrong.argmax())
         raise DataError(
@@ -102,41 +117,37 @@ def _joined(table: pd.DataFrame, labels: list[Hashable]) -> pd.DatetimeIndex:
 
 
 def _clock_parts(table: pd.DataFrame, labels: list[Hashable]) -> list[np.ndarray]:
-    """Hours, and perhaps minutes and seconds: from a column of each, or from one like 06:30 or 630. No time is -1."""
+    """Hours, and perhaps minutes and seconds: from a column of each, or from one like 06:30 or 630. A blank is 0."""
     cells = table[labels[0]]
-    if len(labels) == 1 and cells.dtype.kind == "m":
-        return [cells.dt.total_seconds().to_numpy() / 3600]
+    if cells.dtype.kind == "m":
+        return [cells.dt.total_seconds().fillna(0).to_numpy() / 3600]
     if len(labels) == 1 and not mostly_numeric(cells):
-        parts = cells.astype(str).str.strip().str.extract(f"^{_CLOCK}$").to_numpy(dtype=float, na_value=np.nan)
-        return [np.where(np.isnan(parts[:, 0]) & cells.notna(), -1, parts[:, 0]), parts[:, 1], parts[:, 2]]
-    numbers = [numbers_view(table, label) for label in labels]
+        return clock_parts(cells)
+    numbers = [np.nan_to_num(numbers_view(table, label)) for label in labels]
     return list(np.divmod(numbers[0], 100)) if len(labels) == 1 and np.mean(numbers[0] >= 100) > 0.25 else numbers
 
 
-def _date_parts_in(table: pd.DataFrame) -> list[Hashable]:
-    """The columns that are named as a year, a month, a day and so on; none unless the first three are there."""
-    found: list[Hashable] = []
+def _refuse_unused_dates(table: pd.DataFrame) -> None:
+    """Refuse to take each row as one step, if dates in the table show otherwise."""
+    candidates: list[Hashable | list[Hashable]] = [label for label, column in table.items() if looks_dated(column)]
+    parts: list[Hashable] = []
     for names in _PARTS:
-        named = (label for label in table.columns if re.fullmatch(f"#?({names})", str(label).casefold()))
-        if (label := next((label for label in named if label not in found), None)) is None:
+        named = [
+            label for label in table.columns if re.fullmatch(f"(?i)#?({names})", str(label)) and label not in parts
+        ]
+        if not named:
             break
-        found.append(label)
-    return found if len(found) >= 3 else []
-
-
-def _report_unused_dates(table: pd.DataFrame) -> None:
-    candidates = {repr(label): as_dates(column) for label, column in table.items() if looks_dated(column)}
-    if (parts := _date_parts_in(table)) and all(column.dtype.kind in "iuf" for _, column in table[parts].items()):
-        candidates[repr(parts)] = pd.DatetimeIndex(from_parts(*table[parts].to_numpy(float, na_value=np.nan).T))
-    spacings = {name: np.diff(dates.dropna().asi8) for name, dates in candidates.items()}
-    for name, spacing in spacings.items():
+        parts.append(named[0])
+    for time in candidates + [parts] * (len(parts) >= 3):
+        try:
+            spacing = np.diff(times_of(table, time).dropna().asi8)
+        except DataError:
+            continue
         if len(spacing) and not 0 < np.max(spacing) < 1.5 * np.min(spacing):
-            warn(
-                f"Each row was taken as one step, but the dates in {name} have gaps, repeat or are out of order. "
-                f"Pass time={name} to use them{', with any column of hours in a list' * (0 in spacing)}.",
-                DataWarning,
+            raise DataError(
+                f"The rows are not evenly spaced steps: the dates in {time!r} have gaps, repeat or are out of order. "
+                f"Pass time={time!r} to use them, with any column of hours in a list."
             )
-            return
 
 
 def in_time_order(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarray | slice]:

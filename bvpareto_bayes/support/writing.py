@@ -1,9 +1,12 @@
-"""Files that are written whole, or not at all."""
+"""Files that are written whole or not at all, never over an input, and tables whose text stays text."""
 
+import csv
+import io
 import os
+import re
 import stat
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +16,16 @@ from bvpareto_bayes.support.types import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_CONVERTED = rf"\s*(?:[=+\-@'#$€£(.\d]|(?:true|false)\s*$|(?:{_MONTH})[a-z]*[ ./-]*\d)|[\t\r]"
+"""The start of a text that a spreadsheet would run as a formula, or change into a number or a date."""
+# Where the list separator is a semicolon, a spreadsheet begins a new cell there, and does not honour the quotes.
+_INNER = r"""([;\t\r\n]["\s]*)"""
+_ESCAPE = re.compile(rf"^(?={_CONVERTED})|{_INNER}(?=[=+\-@'])", re.IGNORECASE)
+_UNESCAPE = re.compile(rf"^'(?={_CONVERTED})|{_INNER}'(?=[=+\-@'])", re.IGNORECASE)
+_PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
+_SHEET_ROWS = 1_048_575
 
 
 @contextmanager
@@ -36,6 +49,9 @@ def atomic(path: FilePath) -> Iterator[Path]:
             with suppress(OSError):  # Some file systems have no modes.
                 temporary.chmod(stat.S_IMODE(old.st_mode))
         temporary.replace(path)
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -65,21 +81,87 @@ def check_destination(path: FilePath) -> Path:
     return path
 
 
+def check_not_inputs(outputs: Iterable[FilePath], inputs: Iterable[FilePath]) -> None:
+    """Refuse to write a file that is also read, under whatever name or link."""
+    read = set(map(_identity, inputs)) - {None}
+    for path in outputs:
+        if _identity(path) in read:
+            raise OptionError(f"Writing {path} would overwrite the input. Choose another name or folder.")
+
+
+def _identity(path: FilePath) -> tuple[int, int] | None:
+    try:
+        status = os.stat(os.path.realpath(os.path.expanduser(path)))
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _escaped(cell: object, is_name: bool = False) -> object:
+    """``cell``, with an apostrophe wherever a spreadsheet would not leave it as text. A name is never a number."""
+    if not isinstance(cell, str) or (not is_name and _PLAIN_INTEGER.fullmatch(cell)):
+        return cell
+    return _ESCAPE.sub(r"\1'", cell)
+
+
+def unescaped(text: str) -> str:
+    """A name or a cell as it was before it was written to a CSV file."""
+    return _UNESCAPE.sub(r"\1", text) if "'" in text else text
+
+
+@contextmanager
+def table_writer(
+    folder: Path | None, name: str, columns: Sequence[str]
+) -> Iterator[Callable[[Mapping[str, object]], object]]:
+    """A function that adds a row to a CSV file; with no folder, it does nothing."""
+    if folder is None:
+        yield lambda row: None
+        return
+    # The byte-order mark is how Excel knows UTF-8.
+    with atomic(folder / name) as path, path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_escaped, columns))
+        yield lambda row: writer.writerow(_escaped(row.get(column)) for column in columns)
+
+
 def write_frames(frames: "Iterable[pd.DataFrame]", path: FilePath) -> int:
-    """Write frames of like columns as one table, a frame at a time: Parquet by its suffix, else CSV. Gives the rows."""
-    rows = 0
+    """Write frames of like columns as one table: Parquet, xlsx or TSV by its suffix, else CSV. Gives the rows."""
+    rows, suffix, writer = 0, Path(path).suffix.lower(), None
+    if suffix in (".xls", ".xlsm", ".xlsb", ".ods", ".nc", ".json", ".gz", ".zip"):
+        raise OptionError(f"Cannot write a table as {suffix}. End its name in .csv, .tsv, .xlsx or .parquet.")
     with atomic(path) as temporary, ExitStack() as stack:
-        writer = None
+        if suffix == ".xlsx":
+            return _write_workbook(frames, temporary)
         for i, frame in enumerate(frames):
             rows += len(frame)
-            if Path(path).suffix.lower() not in (".parquet", ".pq"):
-                frame.to_csv(temporary, mode="a", header=not i, index=False)
-                continue
-            try:
+            if suffix in (".parquet", ".pq"):
                 from pyarrow import Table, parquet
-            except ImportError:
-                raise OptionError("Writing Parquet needs pyarrow. Install it, or write a CSV file.") from None
-            table = Table.from_pandas(frame, preserve_index=False)
-            writer = writer or stack.enter_context(parquet.ParquetWriter(temporary, table.schema))
-            writer.write_table(table)
+
+                table = Table.from_pandas(frame, preserve_index=False)
+                writer = writer or stack.enter_context(parquet.ParquetWriter(temporary, table.schema))
+                writer.write_table(table)
+            else:
+                names = False if i else [_escaped(str(name), is_name=True) for name in frame.columns]
+                frame = frame.apply(lambda column: column.map(_escaped) if column.dtype.kind in "OU" else column)
+                frame.to_csv(temporary, sep="\t" if suffix == ".tsv" else ",", mode="a", header=names, index=False)
+    return rows
+
+
+def _write_workbook(frames: "Iterable[pd.DataFrame]", path: Path) -> int:
+    import pandas as pd
+
+    rows, contents = 0, io.BytesIO()
+    book = pd.ExcelWriter(contents, engine="openpyxl")
+    for frame in frames:
+        if rows + len(frame) > _SHEET_ROWS:
+            raise OptionError(f"A sheet holds at most {_SHEET_ROWS:,} rows. Write a .csv or .parquet file.")
+        # A workbook knows no time zones.
+        frame = frame.apply(lambda column: column.dt.tz_localize(None) if column.dtype.kind == "M" else column)
+        frame.to_excel(book, startrow=rows + bool(rows), header=not rows, index=False)
+        rows += len(frame)
+    for row in book.book.active:
+        for cell in row:
+            cell.data_type = "s" if cell.data_type in ("f", "e") else cell.data_type
+    book.close()
+    path.write_bytes(contents.getbuffer())
     return rows

@@ -169,6 +169,16 @@ def test_positions_are_those_of_the_whole_table():
         bv.fit_many(frame, by="g", censored=np.zeros((60, 2), dtype=bool))
 
 
+def test_a_fingerprint_sees_the_index_the_types_and_the_attrs():
+    days = pd.date_range("2000", periods=2, tz="UTC")
+    frame = pd.DataFrame({"flow": [1, 0], "site": pd.Categorical(["a", "b"])}, days)
+    noted = frame.copy()
+    noted.attrs["years"] = 3
+    changed = [frame.shift(freq="D"), frame.tz_convert("Asia/Tokyo"), frame.rename_axis("date"), noted]
+    changed += [frame.astype({"flow": bool}), frame.assign(site=frame["site"].cat.reorder_categories(["b", "a"]))]
+    assert len({digest(each) for each in [frame, frame.copy(), *changed]}) == 1 + len(changed)
+
+
 def test_a_fingerprint_sees_labels_and_cells_of_any_kind():
     frames = [pd.DataFrame({"tags": cells}) for cells in ([["x"], {}], [["y"], {}], [1, "a"], ["1", "a"])]
     labelled = [pd.Series([1.0, 2.0], list(labels)) for labels in ("ab", "ba")]

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from bvpareto_bayes.batch.tables import table_writer
+from bvpareto_bayes.support.writing import table_writer
 
 
 @pytest.mark.parametrize("separator", ",;\t")

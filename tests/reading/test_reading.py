@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError
-from bvpareto_bayes.reading import delimited
 from bvpareto_bayes.reading.files import read_table
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.support import limits
@@ -72,6 +71,11 @@ FORMS = {
     "thousands apostrophes": "loss;alae\n1'234.5;10\n0.25;2'000\n7.125-;31\n",
     "dollars": 'loss,alae\n"$1,234.50",$10\n$0.25,"$2,000"\n($7.125),$31\n',
     "euros in cp1252": "loss;alae\n1.234,50 €;10 €\n0,25 €;2.000 €\n-7,125 €;31 €\n".encode("cp1252"),
+    "pounds in cp1252": "loss;alae\n£1234.5;£10\n£0.25;£2000\n-£7.125;£31\n".encode("cp1252"),
+    "source below": TEXT + "\nSource: a survey, 1998, page 3",
+    "footnote": TEXT + "* provisional",
+    "unknown units": "loss,alae\nlakh,lakh\n" + BODY,
+    "sections": "[Gauge]\nnumber,12\n[END]\n\n[Data]\n" + TEXT + "[END]\n[Remarks]\nnone\n",
     "title": "Claims, by year of 2020\n\n" + TEXT,
     "padded title": "Claims,\n,\n" + TEXT,
     "metadata": "Exported:,2020-01-01\nRows,3\n\n" + TEXT,
@@ -99,13 +103,6 @@ FORMS = {
 }
 
 
-@pytest.fixture(params=["small", "large"])
-def any_size(request, monkeypatch):
-    if request.param == "large":
-        monkeypatch.setattr(delimited, "_LARGE_BYTES", 0)
-
-
-@pytest.mark.usefixtures("any_size")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_table(write, form):
     assert_frame_equal(read_table(write(FORMS[form])), CLEAN, check_exact=True)
@@ -119,9 +116,9 @@ def test_a_file_without_names_keeps_its_first_row(write, text):
     assert_frame_equal(read_table(write(text)), CLEAN.set_axis(["x1", "x2"], axis=1))
 
 
-@pytest.mark.parametrize("footer", ["Total,2041", "1227.625,2041", "\nSource: a survey, 1998, page 3", "* provisional"])
-def test_totals_and_notes_are_left_out_with_a_warning(write, footer):
-    with pytest.warns(DataWarning, match="line [56]"):
+@pytest.mark.parametrize("footer", ["Total,2041", "1227.625,2041", "Mean of all,"])
+def test_totals_are_left_out_with_a_warning(write, footer):
+    with pytest.warns(DataWarning, match="line 5"):
         assert_frame_equal(read_table(write(TEXT + footer)), CLEAN)
 
 
@@ -134,12 +131,6 @@ def test_a_first_row_of_dashes_among_numbers_alone_is_kept_since_it_may_be_zeros
     assert read_table(write("loss,alae\n-,-\n" + BODY)).iloc[0].tolist() == ["-", "-"]
 
 
-def test_a_row_that_cannot_be_the_names_is_taken_for_units_with_a_warning(write):
-    with pytest.warns(DataWarning, match="line 2 .* units"):
-        assert_frame_equal(read_table(write("loss,alae\nlakh,lakh\n" + BODY)), CLEAN)
-
-
-@pytest.mark.filterwarnings("ignore:Left out line 2")
 def test_each_remedy_for_two_rows_of_words_works(write):
     path = write("loss,alae\npaid,billed\n" + BODY)
     with pytest.raises(DataError, match="read_options") as error:
@@ -176,7 +167,10 @@ def test_labels_stay_text(write):
         ("flow\n1,5\n2,25\n", "Line 1.*--decimal", {"decimal": ","}, [1.5]),
         ("a,b\nnil,2\nlow,high\n3,4\n5,6\n", "line 1.*line 3", {"skip_rows": 2}, [3, 4]),
         ("a,a\n1,2\n", "named 'a'.*skip_rows=1", {"skip_rows": 1}, [1, 2]),
-        ("убыток,расход\n1,2\n".encode("cp1251"), "Line 1.*--encoding", {"encoding": "cp1251"}, [1, 2]),
+        ("[A data]\n1,2\n[B data]\n3,4\n", "'A data', 'B data'.*--sheet", {"sheet": "b data"}, [3, 4]),
+        ("a;b\n1.5;2\n3;4,5\n", "--decimal", {"decimal": "."}, [1.5, 2]),
+        ("day,10m\nx,1.5\ny,2\n", "--header", {"header": True}, ["x", 1.5]),
+        ("高,b\n1,2\n".encode("shift_jis"), "--encoding", {"encoding": "shift_jis"}, [1, 2]),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(write, content, message, options, first_row):
@@ -213,25 +207,23 @@ def test_evidence_far_down_a_file_settles_its_decimal_mark(write, sep):
         (TEXT + '"12,3\n4,5\n', "line 5 is never closed"),
         (TEXT * 9 + "1\x002,3\n", "Line 37 holds a NUL"),
         (TEXT + "12\n1,2\n", "Line 5 has 1 field"),
-        (TEXT + "1,234,567,8\n1,2\n", "Line 5 has 4 fields"),
-        ("a,b\n1,2,3,4\n" + BODY, "Line 2 has 4 fields"),
+        (TEXT + "1,234,567,8\n1,2\n", "Line 5 has 4 field"),
+        ("a,b\n1,2,3,4\n" + BODY, "Line 2 has 4 field"),
         ("12\n" + BODY, "Line 1 has 1 field"),
         ("a,b,c\n" + BODY, "3 names"),
         ("a,b\n7,234,5\n3,500,6\n", "2 names"),
         ("a;b\n1.5;2\n3;4,5\n", "'1.5' in line 2.*'4,5' in line 3"),
-        ("g,a,b\nA,1,2\nA,3,5\nA total,4,7\nB,1,1\n", "Line 4.*sums"),
     ],
 )
-@pytest.mark.usefixtures("any_size")
 def test_a_damaged_file_is_refused_with_its_cause(write, content, message):
     with pytest.raises(DataError, match=message):
         read_table(write(content))
 
 
-def test_a_long_row_is_found_wherever_a_chunk_begins(write, monkeypatch):
-    monkeypatch.setattr(delimited, "_CHUNK_VALUES", 12)
-    for row in range(2, 10):
-        with pytest.raises(DataError, match=f"Line {row + 2} has 4 fields"):
+@pytest.mark.slow
+def test_a_long_row_is_found_wherever_it_is(write):
+    for row in (2, 2**18, 2**18 + 1):  # pandas would begin a chunk at the second.
+        with pytest.raises(DataError, match=f"Line {row + 2} has 4 field"):
             read_table(write("a,b\n" + "1,2\n" * row + "1,2,3,4\n" + "1,2\n" * 9))
 
 
@@ -251,6 +243,7 @@ def test_a_path_that_is_no_file_is_refused(tmp_path):
         {"header": 0},
         {"skip_rows": -1},
         {"sheet": "a"},
+        {"date_order": "day"},
     ],
 )
 def test_a_bad_option_is_named(write, options):
@@ -258,7 +251,7 @@ def test_a_bad_option_is_named(write, options):
         read_table(write(TEXT), **options)
 
 
-@pytest.mark.parametrize("cell", ["about 3", "#DIV/0!", "12²", "5+", "-", "1.2.3", "€5", "TRUE"])
+@pytest.mark.parametrize("cell", ["about 3", "#DIV/0!", "12²", "5+", "1.2.3", "€5", "TRUE"])
 def test_text_among_numbers_is_reported_at_its_line(write, cell):
     path = write(f'Claims\n\nnote,a,b\n"two\nlines",$1.5,2\n\nx,$2,3\ny,{cell},4\nz,$3,1\n')
     with pytest.raises(DataError, match=r"'a' holds .* in line 8") as error:
@@ -303,13 +296,13 @@ def test_a_formula_s_saved_value_is_used_if_it_was_calculated(workbook, tmp_path
     np.testing.assert_equal(read_table(tmp_path / "saved.xlsx")["alae"][0], value)
 
 
-@pytest.mark.parametrize(("encoding", "town"), [("cp1251", "Тверь"), ("gbk", "北京市"), ("shift_jis", "東京都港区")])
+@pytest.mark.parametrize(("encoding", "town"), [("cp1251", "Тверь"), ("gbk", "北京市")])
 def test_an_unknown_code_page_matters_only_in_the_columns_that_are_used(tmp_path, encoding, town):
-    (path := tmp_path / "towns.csv").write_bytes(f"loss,alae,town,{town}\n1,2,{town},a\n3,5,x,b\n".encode(encoding))
-    assert select(path).values.tolist() == [[1, 2], [3, 5]]
-    for use in (lambda: select(path, ["loss", "town"]), lambda: select(path, ["loss", town]), lambda: read_table(path)):
-        with pytest.raises(DataError, match="--encoding"):
-            use()
+    (path := tmp_path / "towns.csv").write_bytes(f"loss,alae,town,{town}\n1,2,{town},7\n3,5,x,8\n".encode(encoding))
+    assert select(path, ["loss", "alae"]).values.tolist() == [[1, 2], [3, 5]]
+    with pytest.raises(OptionError, match=r"'loss', 'alae', 'town'.*--encoding"):
+        select(path, town)
+    assert select(path, town, {"encoding": encoding}).values.tolist() == [[7], [8]]
 
 
 def test_several_sheets_of_data_need_a_choice(workbook):
@@ -375,3 +368,64 @@ def test_floats_survive_any_form_exactly(write, rows, marks, grouped, top, encod
     lines = [sep.join(format(value, spec).translate(swap) for value in row) for row in rows]
     text = (top.format(sep) + "\n".join(lines)).replace("\n", ending)
     np.testing.assert_array_equal(select(write(text.encode(encoding))).values, rows)
+
+
+@pytest.mark.parametrize("top", ["", "loss alae\n"])
+def test_spaces_part_numbers_with_decimal_commas(write, top):
+    assert read_table(write(top + "1250,5 300,75\n1257,5 301,75\n")).iloc[0].tolist() == [1250.5, 300.75]
+
+
+def test_a_list_of_codes_is_no_decimal_comma(write):
+    table = read_table(write("height\tcodes\n17.22\t1,3\n18.5\t2\n9.25\t\n"))
+    assert table.iloc[0].tolist() == [17.22, "1,3"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["0", "2.5K", "1M", "0.00K", "1.2B"], [0, 2500, 1e6, 0, 1.2e9]),
+        (["1.1m", "250k", "3 bn", "4.35MM", "2 million"], [1.1e6, 25e4, 3e9, 4.35e6, 2e6]),
+        (["£1.5m", "(£2m)", "£70"], [1.5e6, -2e6, 70]),
+        (["1,5 Mio. €", "20 Tsd. €", "-   €"], [1.5e6, 2e4, 0]),
+        ([" $1,200.00 ", " $-   ", " $ (70.00)", " -   "], [1200, 0, -70, 0]),
+        (["CHF 1'200.-", "CHF 80.50", "CHF 3.\u2013"], [1200, 80.5, 3]),
+    ],
+)
+def test_money_is_read_in_any_form(write, cells, values):
+    text = "claim;paid\n" + "".join(f"C{k};{cell}\n" for k, cell in enumerate(cells))
+    assert read_table(write(text))["paid"].tolist() == values
+
+
+def test_a_dash_among_money_is_missing_if_the_user_says_so(write):
+    np.testing.assert_equal(read_table(write("id,a\nx,$5\ny,-\nz,$7\n"), na_values="-")["a"].values, [5, np.nan, 7])
+
+
+@pytest.mark.parametrize("unit", ["m", " m", " K"])
+def test_metres_and_kelvins_are_not_millions_and_thousands(write, unit):
+    with pytest.raises(DataError, match="without units"):
+        select(write(f"day;height\n1;1.5{unit}\n2;2.5{unit}\n"), "height")
+
+
+@pytest.mark.parametrize("names", [["2m", "10m"], ["1M", "3M"]])
+def test_heights_and_terms_are_names(write, names):
+    assert_frame_equal(read_table(write(",".join(names) + "\n" + BODY)), CLEAN.set_axis(names, axis=1))
+
+
+PEAKS = "[AM Values]\n" + "".join(
+    f"{day},{k}.5,.4\n" for k, day in enumerate(["02 Jan 1971", "06 Dec 1971", "1 Sep 1973"])
+)
+
+
+@pytest.mark.parametrize(
+    ("rejected", "flows"), [("", [0.5, 1.5, 2.5]), ("1971,1971\n", [0.5, 2.5]), ("1960,1970\n1972,1972\n", [1.5])]
+)
+def test_an_archive_s_rejected_water_years_are_left_out(write, rejected, flows):
+    head = f"[STATION NUMBER]\n99001\n[END]\n[AM Details]\nYear Type,Water Year,Oct\n[End]\n[AM Rejected]\n{rejected}"
+    assert read_table(write(f"{head}[END]\n{PEAKS}[END]\n"))["flow"].tolist() == flows
+
+
+def test_peaks_with_rejected_periods_are_read_only_on_request(write):
+    path = write("[POT Rejected]\n01 Oct 1971,06 Dec 1971\n[END]\n" + PEAKS.replace("AM", "POT"))
+    with pytest.raises(DataError, match=r"sheet='POT Values'.*years="):
+        read_table(path)
+    assert read_table(path, sheet="POT Values")["flow"].tolist() == [0.5, 2.5]

@@ -75,8 +75,8 @@ def test_any_index_of_times_is_read_as_times(index, run):
 
 def test_dates_that_are_not_used_are_pointed_out(tmp_path):
     SERIES.set_axis(APART).to_csv(tmp_path / "days.csv")
-    with pytest.warns(DataWarning, match="time='x1'"):
-        assert len(decluster(tmp_path / "days.csv", 5, 5)) == 1
+    with pytest.raises(DataError, match="time='x1'"):
+        decluster(tmp_path / "days.csv", 5, 5)
     assert len(decluster(SERIES.assign(day=DAYS).set_axis(list("abcdefgh")), 5, 5)) == 1
 
 

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bvpareto_bayes.errors import DataError, DataWarning, OptionError
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.events import decluster
@@ -72,8 +73,12 @@ def test_a_storm_is_not_split_at_the_end_of_a_month(tmp_path, name, run):
 def test_serials_under_another_name_are_dates_only_where_dates_are_needed():
     table = STORM.assign(t=serials(DAYS))
     assert decluster(table, 5, 3, time="t")["start"].tolist() == [44226]
-    with pytest.warns(DataWarning, match="spreadsheet.*2021-01-20 to 2021-02-10"):
-        assert decluster(table, 5, "3D", time="t")["start"].tolist() == [pd.Timestamp("2021-01-30")]
+    with pytest.raises(DataError, match=r"'date' in its name.*to_timedelta"):
+        decluster(table, 5, "3D", time="t")
+    named = table.rename(columns={"t": "LossDate"})
+    assert decluster(named, 5, "3D", time="LossDate")["start"].tolist() == [pd.Timestamp("2021-01-30")]
+    hours = table.assign(t=pd.to_timedelta(table["t"], "h"))
+    assert decluster(hours, 5, "3h", time="t")["start"].tolist() == [pd.Timedelta(hours=44226)]
 
 
 @pytest.mark.parametrize(
@@ -102,11 +107,11 @@ def test_compact_dates_are_not_chosen_for_fitting():
 
 
 @pytest.mark.parametrize("name", ["yyyymmdd", "five columns"])
-def test_the_time_that_a_warning_suggests_works(name):
+def test_the_time_that_a_refusal_suggests_works(name):
     table = STORM.assign(**SPELLINGS[name][1](DAYS)).iloc[::-1]
-    with pytest.warns(DataWarning, match="out of order") as caught:
+    with pytest.raises(DataError, match="out of order") as caught:
         decluster(table, 5, 3, columns="flow")
-    time = ast.literal_eval(re.search(r"time=(.*) to use", str(caught[0].message))[1])
+    time = ast.literal_eval(re.search(r"time=(.*) to use", str(caught.value))[1])
     assert decluster(table, 5, 3, columns="flow", time=time)["start"].tolist() == [pd.Timestamp("2021-01-30")]
 
 
@@ -115,7 +120,7 @@ def test_the_time_that_a_warning_suggests_works(name):
     [
         ({"t": [20210227, 20210228, 20210229, 20210301, 20210302]}, "20210229 in row 2"),
         ({"y": [2021, 2021], "m": 2, "d": [28, 30]}, "2021, 2, 30 in row 1"),
-        ({"y": [96], "m": 2, "d": 1}, "four digits"),
+        ({"y": [196], "m": 2, "d": 1}, "four digits"),
         ({"d": [31], "m": 1, "y": 2021}, "31, 1, 2021 in row 0"),
         ({"d": "2021-01-31", "c": ["06:30", "dusk"]}, "dusk in row 1"),
         ({"d": "2021-01-31", "h": [1, 25]}, "25 in row 1"),
@@ -129,3 +134,56 @@ def test_a_date_that_does_not_exist_is_refused(columns, message):
 def test_times_cannot_be_given_in_place_of_names():
     with pytest.raises(OptionError, match="time must name"):
         times_of(STORM, DAYS)
+
+
+@pytest.mark.parametrize(
+    "form", ["%d-%b-%y", "%m/%d/%y", "%d.%m.%y %H:%M", "%y-%m-%d", "%d%b%Y", "%A, %B %d, %Y", "%Y %b %d", "%b %d %y"]
+)
+def test_written_dates_are_read_in_any_order_and_century(form):
+    dates = pd.date_range("1962-01-20", "2020", freq="97D")
+    assert as_dates(pd.Series(dates.strftime(form))).tolist() == dates.tolist()
+
+
+def test_a_year_of_two_digits_may_have_its_own_column():
+    assert times_of(pd.DataFrame({"y": [96, 3], "m": 2}), ["y", "m"]).year.tolist() == [1996, 2003]
+
+
+def test_a_century_in_doubt_is_refused():
+    with pytest.raises(DataError, match="century"):
+        times_of(pd.DataFrame({"t": [f"15-Jan-{year:02}" for year in range(100)]}), "t")
+
+
+@pytest.mark.parametrize(("order", "first"), [("dmy", "2003-02-01"), ("mdy", "2003-01-02"), ("ymd", "2001-02-03")])
+def test_dates_with_several_readings_take_their_order(tmp_path, order, first):
+    (path := tmp_path / "claims.csv").write_text("date,loss\n01/02/03,5\n04/05/06,7\n")
+    with pytest.raises(DataError, match="date_order"):
+        times_of(as_table(path), "date")
+    assert times_of(as_table(path, {"date_order": order}), "date")[0] == pd.Timestamp(first)
+
+
+@pytest.mark.parametrize(
+    ("columns", "dates"),
+    [
+        ({"t": ["1980-00-00", "1981-03-00", "1982-04-05"]}, ["1980-07-15", "1981-03-15", "1982-04-05"]),
+        ({"t": ["1980", "1981-03", "1982-04-XX"]}, ["1980-07-15", "1981-03-15", "1982-04-15"]),
+        ({"t": ["00/03/1981", "25/04/1982"]}, ["1981-03-15", "1982-04-25"]),
+        ({"t": [19810300, 19820405, 19830405, 19840405, 19850405]}, ["1981-03-15", "1982-04-05"]),
+        ({"y": [1980, 1981], "m": [0, 3], "d": 0}, ["1980-07-15", "1981-03-15"]),
+        ({"d": "2000-01-02", "c": ["--:--", "6:30 PM"]}, ["2000-01-02", "2000-01-02 18:30"]),
+        ({"t": ["2000-01-02 --:--", "2000-01-02 24:00"]}, ["2000-01-02", "2000-01-03"]),
+        ({"t": ["2001/02", "2002/03"]}, ["2001-07-01", "2002-07-01"]),
+        ({"t": ["FY1999-2000", "FY2015-16"]}, ["1999-07-01", "2015-07-01"]),
+        ({"t": ["2001/02", "2001/03"]}, ["2001-02-01", "2001-03-01"]),
+        ({"t": ["Jan-21", "Feb-21"]}, ["2021-01-01", "2021-02-01"]),
+        ({"t": ["01/2021", "02/2021"]}, ["2021-01-01", "2021-02-01"]),
+        ({"t": [1970.09, 1970.1, 1970.12]}, ["1970-09-01", "1970-10-01", "1970-12-01"]),
+        ({"t": [1970.1, 1970.2, 1970.3, 1970.4]}, ["1970-01-01", "1970-04-01"]),
+        ({"t": ["2000-03-25 12:00:00+01", "2000-03-26 12:00:00+02"]}, ["2000-03-25 11:00Z", "2000-03-26 10:00Z"]),
+    ],
+)  # fmt: skip
+def test_a_time_that_is_partly_known_lies_within_what_is_known(columns, dates):
+    assert times_of(pd.DataFrame(columns), list(columns))[: len(dates)].tolist() == list(map(pd.Timestamp, dates))
+
+
+def test_fractions_of_a_year_stay_so():
+    assert times_of(pd.DataFrame({"t": [1970.0, 1970.08, 1970.17]}), "t").tolist() == [1970.0, 1970.08, 1970.17]
