@@ -7,6 +7,7 @@ import re
 import secrets
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +38,10 @@ def digest(*parts: object) -> str:
             return [_cells(value.index), _cells(value)]
         if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
-        if isinstance(value, Mapping) or hasattr(value, "__dataclass_fields__"):
-            return (
-                repr(value) if isinstance(value, Prior) else dict(value if isinstance(value, Mapping) else vars(value))
-            )
+        if isinstance(value, Mapping):
+            return dict(value)
+        if is_dataclass(value):
+            return repr(value) if isinstance(value, Prior) else vars(value)
         return secrets.token_hex()
 
     try:
@@ -76,7 +77,7 @@ class Ledger:
     """Records in ``out``; with None, it remembers nothing."""
 
     def __init__(self, out: str | os.PathLike | None) -> None:
-        self.folder = None if out is None else check_destination(Path(out) / ".tasks" / "seed").parents[1]
+        self.folder = None if out is None else check_destination(Path(out, ".tasks", "seed")).parents[1]
         for folder in (self.folder, self.folder / ".tasks") if self.folder else ():
             remove_partial_files(folder)
 

@@ -107,14 +107,11 @@ def fit_many(
     with hire(cores, client, scheduler) as workers:
         outcomes = list(run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar))
     rows = [row for each in outcomes for row in (_answer_rows if asked else _summary_rows)(each)]
-    table, statuses = (
-        pd.DataFrame(rows, columns=_ANSWERS if asked else _columns(None)),
-        Counter(each["status"] for each in outcomes),
-    )
+    statuses = Counter(each["status"] for each in outcomes)
     if statuses["ok"] < len(outcomes):
         counts = f"{statuses['failed']} failed and {statuses['unconverged']} did not converge"
         warn(f"Of {len(outcomes)} fits, {counts}; see the column 'message'.", DataWarning)
-    return table
+    return pd.DataFrame(rows, columns=_ANSWERS if asked else _columns(None))
 
 
 def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:

@@ -52,23 +52,17 @@ def files_among(items: Iterable[Any]) -> list[FilePath]:
     return [path for item in filter(_is_path, items) for path in _matches(item)]
 
 
-def expand(items: Iterable[Any]) -> list[Any]:
-    """The items, with each pattern replaced by the files that it matches."""
-    found: list[Any] = []
-    for item in items:
-        if not (matches := _matches(item)):
-            raise DataError(f"No file matches {item}.")
-        found += matches
-    return found
-
-
 def named(data: Any) -> list[tuple[str, Any]]:
     """Files or tables, named by a mapping's keys, by their file names, or by their positions."""
     if isinstance(data, Mapping):
         return [(str(name), item) for name, item in data.items()]
     if hasattr(data, "shape"):
         raise OptionError("fit_many takes a list of files or tables; to split one table into groups, pass by=.")
-    items = expand([data] if _is_path(data) else data)
+    items = []
+    for given in [data] if _is_path(data) else data:
+        if not (matches := _matches(given)):
+            raise DataError(f"No file matches {given}.")
+        items += matches
     found = [(Path(item).stem if _is_path(item) else str(i), item) for i, item in enumerate(items, 1)]
     counts = Counter(name for name, _ in found)
     return [(str(item) if counts[name] > 1 and _is_path(item) else name, item) for name, item in found]
@@ -80,7 +74,8 @@ def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dic
     ``options`` are the fit's; its ``read_options`` are used up here, as are the ``na_values`` of ``by``.
     """
     read_options = options.get("read_options")
-    for name, flags in ((name, options.get(name)) for name in MARKS):
+    for name in MARKS:
+        flags = options.get(name)
         given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
         if any(np.ndim(flag) for flag in given) and not (name == "truncated" and np.shape(given) == (1, 2)):
             raise OptionError(f"To split a table, {name} must name its flag columns, as {{column: flag column}}.")
@@ -99,14 +94,9 @@ def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dic
         raise DataError(f"The column {column!r} cannot name groups ({error}). Use one of text or numbers.") from None
     # Chosen columns may be positions, which dropping one would shift.
     rest = table.drop(columns=column) if options.get("columns") is None else table
-    order = np.argsort(codes, kind="stable")
-    edges = np.searchsorted(codes[order], np.arange(-1, len(labels) + 1))
-    names = [
-        MISSING_GROUP,
-        *(f"{label:.0f}" if isinstance(label, float) and label.is_integer() else str(label) for label in labels),
-    ]
-    groups = zip(names, edges[:-1], edges[1:], strict=True)
-    return [(name, partial(rest.take, order[start:stop])) for name, start, stop in groups if stop > start]
+    names = [f"{label:.0f}" if isinstance(label, float) and label.is_integer() else str(label) for label in labels]
+    names.append(MISSING_GROUP)  # Its code is -1.
+    return [(names[code], partial(rest.take, rows)) for code, rows in sorted(rest.groupby(codes).indices.items())]
 
 
 def check_names(names: Sequence[str]) -> None:

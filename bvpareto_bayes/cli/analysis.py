@@ -82,7 +82,8 @@ def _risk(arguments: argparse.Namespace) -> None:
     shown = [True] * 4 + [any(row[k] for row in rows) for k in (4, 5)] + [True]
     rows = [["", "median", "lower", "upper", "predictive", "observed", "notes" * bool(notes)], *rows]
     print(aligned([list(compress(row, shown)) for row in rows]), end="\n\n")
-    print(*(f"{i}. {note}\n" for i, note in enumerate(notes, 1)), sep="", end="")
+    for i, note in enumerate(notes, 1):
+        print(f"{i}. {note}")
     print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval.", end=" ")
     print("predictive is for prices and capital. " * shown[4], end="")
     print("A probability or a cost is of one row, unless it says a year.")
@@ -105,12 +106,9 @@ def _compare(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(to_json({"models": table.rename_axis("name").reset_index().to_dict("records"), "notes": notes}))
     else:
-        print(
-            format_table(table.round(3), None, digits=12),
-            *[""] * bool(notes),
-            *(f"note: {note}" for note in notes),
-            sep="\n",
-        )
+        print(format_table(table.round(3), None, digits=12), end="\n\n" if notes else "\n")
+        for note in notes:
+            print("note:", note)
 
 
 def _report(arguments: argparse.Namespace) -> None:

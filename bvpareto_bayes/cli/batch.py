@@ -2,10 +2,15 @@
 
 import argparse
 import sys
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 
 from bvpareto_bayes.cli.arguments import Commands, add_flags
 from bvpareto_bayes.cli.tables import format_table
 from bvpareto_bayes.options import RunOptions
+
+_OF_CASE = ["model", "rows", "stop_after", "sampler", "replications", "failed", "refused", "unconverged"]
 
 
 def register(commands: Commands) -> None:
@@ -48,10 +53,6 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from collections import Counter
-    from dataclasses import replace
-    from pathlib import Path
-
     from bvpareto_bayes.batch.ledger import Ledger
     from bvpareto_bayes.batch.many import ANSWERS, SUMMARY, jobs_of, run_jobs
     from bvpareto_bayes.batch.specifications import check_interval, load_model, load_profile
@@ -84,24 +85,16 @@ def _run(arguments: argparse.Namespace) -> int:
 def _study(arguments: argparse.Namespace) -> int:
     from bvpareto_bayes.batch.studies import study
 
-    names = ("replications", "calibrate", "out", "prob", "cores", "scheduler", "random_seed", "progressbar", "rows")
-    options = {name: getattr(arguments, name) for name in (*names, "interval", "losses")}
-    found = study(arguments.models, arguments.sampler or "default", **options)
+    options = dict(vars(arguments))  # The flags are the function's arguments.
+    del options["run"]
+    found = study(options.pop("models"), options.pop("sampler") or "default", **options)
     table = found.table.dropna(axis=1, how="all")
-    case = [
-        column
-        for column in ("model", "rows", "stop_after", "sampler", "replications", "failed", "refused", "unconverged")
-        if column in table
-    ]
+    case = [column for column in _OF_CASE if column in table]
     for keys, part in table.groupby(case, sort=False, dropna=False):
         print(", ".join(f"{name} {key}" for name, key in zip(case, keys, strict=True) if key == key))
         if "parameter" in part:
-            shown = [
-                column
-                for column in part
-                if column not in case and (column == "coverage_se" or not column.endswith("_se"))
-            ]
-            print(format_table(part[shown].set_index("parameter"), spread=None), end="\n\n")
+            shown = part.drop(columns=case).filter(regex="^coverage_se$|(?<!_se)$")
+            print(format_table(shown.set_index("parameter"), spread=None), end="\n\n")
     if arguments.calibrate:
         print("The ranks are uniform." if found.calibrated else "The ranks are NOT uniform.")
     return int(found.failed > 0 or (arguments.calibrate and not found.calibrated))

@@ -30,13 +30,8 @@ def format_table(table: Any, spread: str | None = "sd", digits: int = 4) -> str:
 
 def aligned(rows: list[list[str]]) -> str:
     """Rows of cells: the first of each to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            [row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True))]
-        ).rstrip()
-        for row in rows
-    )
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows)
 
 
 def to_json(document: Any) -> str:

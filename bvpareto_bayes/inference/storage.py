@@ -1,6 +1,5 @@
 """Results on disk: NetCDF that plain ArviZ opens too."""
 
-import re
 from pathlib import Path
 
 from bvpareto_bayes.errors import DataError
@@ -8,8 +7,6 @@ from bvpareto_bayes.inference import results
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import FilePath, Posterior
 from bvpareto_bayes.support.writing import atomic
-
-_UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
 def save(idata: Posterior, path: FilePath) -> None:
@@ -31,15 +28,14 @@ def save(idata: Posterior, path: FilePath) -> None:
 
     groups = results.checked_groups(idata)
     root = xr.Dataset(attrs=dict(getattr(idata, "attrs", None) or groups["posterior"].attrs))
-    for group in (root, *groups.values()):
-        labels = (label for each in group.coords.values() if each.dtype.kind in "UO" for label in each.values.flat)
-        for text in filter(_UNSTORABLE.search, map(str, (*labels, *group.attrs.values()))):
-            raise DataError(
-                f"NetCDF cannot hold {text!r:.80}, which has a NUL or a character that is not Unicode. Rename that "
-                "column or level, and fit again."
-            )
-    # HDF5 ends the process if its own writing fails, as on a full disk.
-    contents = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
+    try:
+        # In memory, since HDF5 ends the process if its own writing fails, as on a full disk.
+        contents = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
+    except ValueError as error:
+        raise DataError(
+            f"NetCDF cannot hold this result ({error}). If a column or a level has a NUL in its name, or a character "
+            "that is not Unicode, rename it and fit again."
+        ) from None
     with atomic(path) as temporary:
         temporary.write_bytes(contents)
 

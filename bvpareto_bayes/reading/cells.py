@@ -22,10 +22,11 @@ def find_column(table: pd.DataFrame, name: object) -> Hashable:
     if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_):
         raise OptionError(f"A column is named by its label or its position, not by a {type(name).__name__}.")
     key = folded(name)
-    matches = [label for label in labels if label == name] or [label for label in labels if folded(label) == key]
-    matches = matches or [label for label in labels if folded(label) == f"#{key}"]
+    matches = [label for label in labels if label == name]
+    for wanted in (key, f"#{key}"):
+        matches = matches or [label for label in labels if folded(label) == wanted]
     if not matches and key.isdecimal() and int(key) < len(labels):
-        matches = [label for label in labels if label is labels[int(key)] or label == labels[int(key)]]
+        matches = [labels[int(key)]] * labels.count(labels[int(key)])
     if len(matches) > 1:
         raise OptionError(f"{name!r} matches several columns: {listing(matches)}. Give them distinct names.")
     if not matches:
@@ -41,7 +42,7 @@ def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
     return ", ".join(map(repr, labels[:most])) + more if len(labels) else "none"
 
 
-def locate(index: pd.Index | None, position: int) -> str:
+def locate(index: pd.Index | None, position: int | np.integer) -> str:
     """A row's line in its file, or else its position from 0, with its label where that differs."""
     if index is None:
         return f"row {position}"
@@ -66,19 +67,24 @@ def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.nd
         found, limits = bounds_in(column)
         column = column.astype(object).mask(np.isin(found, list(signs)), limits)
     values = as_numbers(column, label)
-    refuse_infinite(values, label, table.index)
+    if np.isinf(values).any():
+        i = np.isinf(values).argmax()
+        raise DataError(
+            f"Column {label!r} is infinite ({values[i]}) in {locate(table.index, i)}. Correct the value or mark it as "
+            "missing; for one known only to exceed a limit, give the limit and use censored=."
+        )
     return values
 
 
 def bounds_in(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """The sign and the number of each cell such as ``<5`` or ``>100``; for any other, no sign and NaN."""
-    codes, cells = pd.factorize(column)
-    found = [*map(_bound, cells), ("", np.nan)]
-    return np.array([sign for sign, _ in found])[codes], np.array([limit for _, limit in found])[codes]
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    found = np.array(list(map(_bound, cells)), dtype="U1,f8")[codes]
+    return found["f0"], found["f1"]
 
 
 def _bound(cell: object) -> tuple[str, float]:
-    if isinstance(cell, str) and (match := BOUND.fullmatch(cell.rstrip())) and PLAIN.fullmatch(match["number"]):
+    if (match := BOUND.fullmatch(str(cell).rstrip())) and PLAIN.fullmatch(match["number"]):
         return "<" if match["below"] else ">", float(match["number"])
     return "", np.nan
 
@@ -87,7 +93,7 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     """`numbers_view` of cells that may be infinite."""
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
-        i = int((column.to_numpy().imag != 0).argmax()) if kind == "c" else 0
+        i = (column.to_numpy().imag != 0).argmax() if kind == "c" else 0
         raise DataError(
             f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
             "Convert it to real numbers, or choose other columns with columns= (--columns)."
@@ -98,8 +104,8 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
 def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     values = np.full(len(column), np.nan)
     cells = column.to_numpy(dtype=object)
-    unread = None
-    for i in np.flatnonzero(column.notna().to_numpy()):
+    unread = []
+    for i in np.flatnonzero(column.notna()).tolist():
         cell = cells[i]
         if is_real(cell):
             try:
@@ -108,12 +114,12 @@ def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
                 values[i] = np.inf
         elif isinstance(cell, str) and PLAIN.fullmatch(cell.strip()):
             values[i] = float(cell)
-            unread = i if unread is None else unread
-        elif not (cell is np.ma.masked or (isinstance(cell, str) and is_missing(cell))):
-            raise _not_a_number(column, label, int(i))
+            unread.append(i)
+        elif not (cell is np.ma.masked or is_missing(str(cell))):
+            raise _not_a_number(column, label, i)
     # What the reader has left as text does not fit the file's decimal mark.
-    if unread is not None and column.index.name in PLACES:
-        raise _not_a_number(column, label, int(unread))
+    if unread and column.index.name in PLACES:
+        raise _not_a_number(column, label, unread[0])
     return values
 
 
@@ -148,17 +154,6 @@ def _refuse_formula(cell: object, subject: str, place: str) -> None:
         )
 
 
-def refuse_infinite(values: np.ndarray, label: Hashable, index: pd.Index | None) -> None:
-    """Raise an error that names the first infinite value of a column."""
-    infinite = np.isinf(values)
-    if infinite.any():
-        i = int(infinite.argmax())
-        raise DataError(
-            f"Column {label!r} is infinite ({values[i]}) in {locate(index, i)}. Correct the value or mark it as "
-            "missing; for one known only to exceed a limit, give the limit and use censored=."
-        )
-
-
 def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndarray:
     """Cells of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
 
@@ -167,15 +162,14 @@ def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndar
     if column.dtype.kind in "biuf":
         flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
-        codes, cells = pd.factorize(column.astype(str).where(column.notna()))
-        known = [np.nan if is_missing(cell) else _FLAGS.get(cell.strip().casefold(), -1.0) for cell in cells]
-        flags = np.array([*known, np.nan])[codes]
+        codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
+        flags = np.array([np.nan if is_missing(x) else _FLAGS.get(folded(x), -1.0) for x in map(str, cells)])[codes]
     wrong = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     if wrong.any():
-        i = int(wrong.argmax())
+        i = wrong.argmax()
         _refuse_formula(column.iloc[i], subject, locate(index, i))
         raise DataError(
-            f"{subject} holds {column.iloc[i : i + 1].tolist()[0]!r:.60} in {locate(index, i)}, which is not a flag. "
+            f"{subject} holds {column.tolist()[i]!r:.60} in {locate(index, i)}, which is not a flag. "
             "Use 1 and 0, TRUE and FALSE, or yes and no."
         )
     return flags

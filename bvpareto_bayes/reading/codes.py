@@ -8,7 +8,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.reading.cells import find_column
-from bvpareto_bayes.reading.numerals import PLAIN, is_real, is_written_as, parse
+from bvpareto_bayes.reading.numerals import is_real, is_written_as, parse
 from bvpareto_bayes.support.types import Codes
 
 
@@ -24,11 +24,12 @@ def without_codes(table: pd.DataFrame, na_values: "Codes | None", kept: Collecti
     else:
         common = _parsed(na_values)
         wanted = [(label, common) for label in table.columns if label not in kept]
-    table, labels = table.copy(deep=False), table.columns.tolist()
-    for j, codes in ((j, codes) for label, codes in wanted for j, each in enumerate(labels) if each == label):
-        column = table.iloc[:, j]
-        if (coded := _is_coded(column, *codes)).any():
-            table.isetitem(j, column.mask(coded).infer_objects())
+    table = table.copy(deep=False)
+    for label, codes in wanted:
+        for j in table.columns.get_indexer_for([label]):
+            column = table.iloc[:, j]
+            if (coded := _is_coded(column, *codes)).any():
+                table.isetitem(j, column.mask(coded).infer_objects())
     return table
 
 
@@ -39,10 +40,9 @@ def _parsed(given: Any) -> tuple[list[float], set[str]]:
         raise OptionError(
             f"na_values must be numbers or texts, like [-999, 'MM'], or a dict of them by column; not {given!r:.60}."
         )
-    texts = {code.strip() for code in codes if isinstance(code, str)}
-    numerals = [numeral for text in texts if (numeral := parse(text)) and not numeral.bound]
-    spelt = [numeral.comma if numeral.point is None else numeral.point for numeral in numerals]
-    return [float(code) for code in codes + spelt if is_real(code)], texts
+    numerals = [numeral for numeral in map(parse, map(str, codes)) if numeral and not numeral.bound]
+    numbers = [numeral.comma if numeral.point is None else numeral.point for numeral in numerals]
+    return [number for number in numbers if number is not None], {str(code).strip() for code in codes}
 
 
 def _is_coded(column: pd.Series, numbers: list[float], texts: set[str]) -> np.ndarray:
@@ -50,6 +50,6 @@ def _is_coded(column: pd.Series, numbers: list[float], texts: set[str]) -> np.nd
         return is_written_as(column.to_numpy(dtype=float, na_value=np.nan), numbers)
     if column.dtype.kind not in "OU":
         return np.zeros(len(column), dtype=bool)
-    places, cells = pd.factorize(column.astype(str).str.strip())
-    values = np.array([float(cell) if PLAIN.fullmatch(cell) else np.nan for cell in cells])
-    return np.append(is_written_as(values, numbers) | cells.isin(texts), False)[places]
+    cells = column.astype(str).str.strip()
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return is_written_as(values, numbers) | cells.isin(texts).to_numpy()

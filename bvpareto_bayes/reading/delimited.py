@@ -64,17 +64,16 @@ def _count(text: "bytes | np.ndarray", character: str, start: int = 0) -> int:
 
 def read_delimited(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
     """The table in the text of a file, indexed by line."""
-    sep, decimal, header, skip_rows = options.sep, options.decimal, options.header, options.skip_rows
-    skipped = skip_rows or 0
+    sep, skipped, titles = options.sep, options.skip_rows or 0, options.skip_rows is None
     if not skipped and (hint := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', text)):
         sep, skipped = sep or hint[1].decode(), 1
-    sep, rows = read_head(text, skipped, sep, decimal)
-    layout = find_layout(rows, header, skip_rows is None, "line")
-    if sep == "," and header is None and skip_rows is None:
+    sep, rows = read_head(text, skipped, sep, options.decimal)
+    layout = find_layout(rows, options.header, titles)
+    if sep == "," and options.header is None and titles:
         _check_not_one_column(rows, layout)
     if sep == " ":
         text = single_spaced(text)
-    notation = numerals.Notation("line", decimal, options.na_values is None, point_by_default=sep in ", ")
+    notation = numerals.Notation("line", options.decimal, options.na_values is None, point_by_default=sep in ", ")
     labels = tidying.named(layout, options.text)
     for row in rows:
         for j in sorted((row.numbers & layout.numeric).difference(labels)) if row.line >= layout.start else ():
@@ -164,7 +163,7 @@ def _read_rows(body: _Body, decimal: str | None) -> pd.DataFrame:
         elif len(cells) <= last or "".join(cells[layout.width :]).strip():
             ragged.append(line)
     if len(blank) == len(sizes):
-        raise DataError("The file has column names but no rows of data.")
+        return pd.DataFrame(columns=range(layout.width))
     width = max(layout.width, *sizes.values())
     check_shape(len(sizes), width)
     try:
@@ -182,10 +181,8 @@ def _read_rows(body: _Body, decimal: str | None) -> pd.DataFrame:
 
 def _check_not_one_column(rows: list[Row], layout: Layout) -> None:
     """Refuse one name above pairs of integers, which may be one column with decimal commas."""
-    if layout.names is not None or layout.width != 2:
-        return
-    named = any(row.line == layout.start - 1 and len(row.words) == len(row.cells) == 1 for row in rows)
-    if named and all(row.cells[-1].isdigit() for row in rows if row.line >= layout.start and row.filled):
+    lines = [",".join(row.cells) for row in rows if row.line >= layout.start - 1]
+    if layout.start > 1 and not layout.names and re.fullmatch(r"[^,\n]+(\n+[^,\n]*,\d+)+\n*", "\n".join(lines)):
         raise DataError(
             f"Line {layout.start - 1} may name one column with decimal commas, or be the title of two columns. "
             "Pass decimal=',' (--decimal) for one column, or header=False (--no-header) for two."
@@ -194,14 +191,14 @@ def _check_not_one_column(rows: list[Row], layout: Layout) -> None:
 
 def _check_row_names(body: _Body, first: pd.Series) -> None:
     """Refuse a header that is one name short, unless the first field of each row is a row name."""
-    quoted = body.text.startswith(b'"', body.offset)
+    quoted, width = body.text.startswith(b'"', body.offset), body.layout.width
     # Between commas, an unquoted 1,234 also makes one field too many.
-    whole = first.dtype.kind in "iuf" and (first % 1 == 0).all()
-    numbered = whole and (body.sep != "," or (first == np.arange(1, len(first) + 1)).all())
+    numbered = first.tolist() == list(range(1, len(first) + 1)) or (
+        body.sep != "," and tidying.narrowed(first).dtype.kind == "i"
+    )
     if not (first.is_unique and (quoted or numbered or not numerals.mostly_numeric(first))):
-        width, start = body.layout.width, body.layout.start
         raise DataError(
-            f"The header has {width - 1} names, but line {start} has {width} fields, and the first is no row name. "
-            f"Name every column, quote the values that hold the separator {body.sep!r}, or pass "
-            f"skip_rows={start - 1} (--skip-rows) to read the rows without names."
+            f"The header has {width - 1} names, but the rows have {width} fields, and the first is no row name. "
+            f"Name every column, quote the values that hold the separator, or pass skip_rows={body.layout.start - 1} "
+            "(--skip-rows) to read the rows without names."
         )

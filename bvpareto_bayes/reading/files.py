@@ -1,6 +1,7 @@
 """One reader for CSV, TSV, whitespace tables, xlsx, Parquet and NetCDF."""
 
 import os
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -21,9 +22,9 @@ READ_OPTIONS = ReadOptions._fields
 
 _OF_LAYOUT = READ_OPTIONS[: READ_OPTIONS.index("text")]
 _OTHER_FORMATS = {
-    (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed. Unpack it first",
-    (b"\xd0\xcf\x11\xe0",): "is an xls workbook, or one with a password. Save it as plain xlsx or CSV",
-    (b"%PDF",): "is a PDF, not a table. Save the table as CSV, xlsx or Parquet",
+    rb"\x1f\x8b|BZh91AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "is compressed. Unpack it first",
+    rb"\xd0\xcf\x11\xe0": "is an xls workbook, or one with a password. Save it as plain xlsx or CSV",
+    rb"%PDF": "is a PDF, not a table. Save the table as CSV, xlsx or Parquet",
 }
 
 
@@ -119,10 +120,10 @@ def _read(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     options, file = given.checked(), Path(os.path.expanduser(path))
     try:
         start = _start(file)
-        if start.startswith(b"PAR1") and not start[4:5].isalnum() and start[4:5] not in b",;\t ":
+        if re.match(rb"PAR1[^\w,;\t ]", start):
             given.refuse("Parquet", *_OF_LAYOUT)
             return _read_parquet(file)
-        if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        if re.match(rb"\x89HDF|CDF[\x01\x02]", start):
             given.refuse("NetCDF", *_OF_LAYOUT)
             return read_netcdf(file)
         if start.startswith(b"PK\x03\x04"):
@@ -136,22 +137,21 @@ def _read(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:
-        raise DataError(f"Cannot read {file}. {error}") from error.__cause__
+        hint = " Python's other functions take the options of read_table in read_options={...}." * ("(--" in str(error))
+        raise DataError(f"Cannot read {file}. {error}{hint}") from error.__cause__
 
 
 def _start(file: Path) -> bytes:
     """The first bytes of a file, once it is known to be one that can be read."""
-    if file.is_dir():
-        raise DataError("It is a directory. Name a file in it.")
     if not file.exists():
         raise DataError("There is no such file.")
     if not file.is_file():
-        raise DataError("It is a pipe or a device. Save the table to a file first.")
+        raise DataError("It is a directory, a pipe or a device. Name a file that holds the table.")
     check_bytes(file.stat().st_size)
     with file.open("rb") as stream:
         start = stream.read(8)
-    for signatures, remedy in _OTHER_FORMATS.items():
-        if start.startswith(signatures):
+    for signature, remedy in _OTHER_FORMATS.items():
+        if re.match(signature, start):
             raise DataError(f"The file {remedy}.")
     return start
 

@@ -3,16 +3,13 @@
 from collections.abc import Hashable
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, InputError
+from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.times import MODEL_CALENDAR, as_dates
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def read_netcdf(path: Path) -> pd.DataFrame:
@@ -22,13 +19,11 @@ def read_netcdf(path: Path) -> pd.DataFrame:
     try:
         with path.open("rb") as file, xr.open_dataset(file, decode_coords="all", decode_timedelta=False) as dataset:
             return from_xarray(dataset)
-    except InputError:
-        raise
     except (OSError, ValueError, LookupError) as error:
-        raise DataError(f"The NetCDF file is damaged, or xarray cannot decode it: {error}") from None
+        raise DataError(f"The NetCDF file is damaged, or cannot be made into a table: {error}") from None
 
 
-def row_dimension(data: "xr.Dataset | xr.DataArray") -> Hashable:
+def row_dimension(data: Any) -> Hashable:
     """The dimension of dates; failing that, the longest."""
     if not data.sizes or not all(data.sizes.values()):
         raise DataError("The data have no rows.")
@@ -36,7 +31,7 @@ def row_dimension(data: "xr.Dataset | xr.DataArray") -> Hashable:
     return max(data.sizes, key=lambda dim: (dim in dated, data.sizes[dim]))
 
 
-def from_xarray(data: "xr.Dataset | xr.DataArray") -> pd.DataFrame:
+def from_xarray(data: Any) -> pd.DataFrame:
     """A Dataset's columns are named like ``rain_Oslo``, and a DataArray's like ``Oslo``; one station goes unnamed."""
     rows, is_dataset = row_dimension(data), hasattr(data, "data_vars")
     arrays = dict(data.data_vars) if is_dataset else {data.name: data}
@@ -59,7 +54,7 @@ def from_xarray(data: "xr.Dataset | xr.DataArray") -> pd.DataFrame:
     return table
 
 
-def _labels(data: "xr.Dataset | xr.DataArray", dim: Hashable) -> list[Hashable]:
+def _labels(data: Any, dim: Hashable) -> list[Hashable]:
     """The stations along a dimension: by their names, where a variable has those."""
     for variable in (*data.coords.values(), *getattr(data, "data_vars", {}).values()):
         if variable.dims == (dim,) and variable.dtype.kind in "OSU" and variable.to_index().is_unique:

@@ -41,6 +41,7 @@ _DRESSED = re.compile(
     re.ASCII,
 )
 _NIL = re.compile(rf"({_CURRENCY}) *-+|-+ *({_CURRENCY})")
+_BRACKETED = re.compile(r"^\((.*)\)$")
 _NO_CENTS = re.compile(r"(?<=\d[.,])-+")
 _UNITS = ("m", " m", " K")
 """Millions and thousands in a column of money, but elsewhere metres and kelvins."""
@@ -70,29 +71,25 @@ def parse(text: str) -> Numeral | None:
     """Both readings of a text, or None if it is no number."""
     if len(text) > _LONGEST:
         return None
-    text = (text if text.isascii() else text.translate(_FOLD)).strip()
+    text = text.translate(_FOLD).strip()
     if match := BOUND.fullmatch(text):
         numeral = parse(match["number"])
         return numeral and numeral._replace(bound="<" if match["below"] else ">")
     if PLAIN.fullmatch(text):
         value = float(text)
-        if "." not in text:
-            return Numeral(value, value)
         if text[-4:-3] != ".":
-            return Numeral(value, None)
+            return Numeral(value, None if "." in text else value)
     if match := _NIL.fullmatch(text):
         return Numeral(0.0, 0.0, match[1] or match[2])
-    if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1]
-    match = _DRESSED.fullmatch(_NO_CENTS.sub("00", text))
+    match = _DRESSED.fullmatch(_NO_CENTS.sub("00", _BRACKETED.sub(r"-\1", text)))
     if match is None:
         return None
     signs = match["lead"] + match["sign"] + match["trail"]
     if signs not in ("", "+", "-", "()"):
         return None
-    sign = "-" if signs in ("-", "()") else ""
-    exponent = match["scale"] and re.match(rf" ?{_SCALE}$", match["scale"]).lastgroup  # type: ignore[union-attr]
-    point, comma = (_value(sign, match["digits"] + (exponent or ""), mark) for mark in ".,")
+    sign = "" if signs in ("", "+") else "-"
+    exponent = "".join(name for name in ("e3", "e5", "e6", "e7", "e9", "e12") if match[name])
+    point, comma = (_value(sign, match["digits"] + exponent, mark) for mark in ".,")
     if point is None and comma is None:
         return None
     if match["before"] in ("$", "£", "¥") and point is not None and "," in match["digits"]:
@@ -135,13 +132,18 @@ def is_written_as(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
     return found
 
 
+def sample_of(column: pd.Series) -> pd.Series:
+    """Enough cells to show what a column holds."""
+    sample = column.iloc[:: len(column) // _SAMPLE + 1].dropna()
+    return sample if len(sample) else column.dropna().head(_SAMPLE)
+
+
 def mostly_numeric(column: pd.Series) -> bool:
     """Whether a column is meant to hold numbers, although some of its cells may be text."""
     if column.dtype.kind in "iufbmMc":
         return column.dtype.kind in "iuf"
-    present = column[column.notna() & ~column.isin(TEXT_CODES)]
-    sample = present.iloc[:: max(1, len(present) // _SAMPLE)].tolist()
-    votes = [is_number(cell) for cell in sample if not (isinstance(cell, str) and is_missing(cell))]
+    sample = sample_of(column[column.notna() & ~column.isin(TEXT_CODES)])
+    votes = [is_number(cell) for cell in sample if not is_missing(str(cell))]
     # Bounds with other text and no plain number are the labels of classes.
     plain = all(votes) or any(is_number(cell) and not BOUND.fullmatch(str(cell)) for cell in sample)
     return plain and 2 * sum(votes) >= max(len(votes), 1)
@@ -176,21 +178,15 @@ class Notation:
         """The decimal mark of the file, or an error if it is in doubt."""
         if mark := self.proven():
             return mark
-        if self.lines["."]:
-            raise DataError(
-                f"{self._first('.')} needs a decimal point, but {self._first(',')} needs a decimal comma. "
-                "Correct the one that is wrong, or pass decimal='.' or decimal=',' (--decimal)."
-            )
-        doubt = self._first("?.") or self._first("?,")
-        if not doubt or (self.point_by_default and self.lines["?."]):
+        if self.point_by_default and self.lines["?."] and not self.lines["."]:
             return "."
-        raise DataError(
-            f"{doubt} is ambiguous: its mark may separate decimals or thousands. "
-            "Pass decimal='.' or decimal=',' (--decimal), or thousands= (--thousands)."
-        )
-
-    def _first(self, kind: str) -> str:
-        return next((f"{text!r} in {self.place} {line}" for text, line in self.lines[kind].items()), "")
+        firsts = [next(iter(lines.items())) for lines in self.lines.values() if lines]
+        if found := " and ".join(f"{text!r} in {self.place} {line}" for text, line in firsts):
+            raise DataError(
+                f"The decimal mark may be a point or a comma, given {found}. "
+                "Pass decimal='.' or decimal=',' (--decimal), or thousands= (--thousands)."
+            )
+        return "."
 
     def convert(self, table: pd.DataFrame, labels: Iterable[int]) -> dict[int, pd.Series]:
         """Read the numerals in some columns under one decimal mark. Text that is no number stays in its cell."""

@@ -1,7 +1,7 @@
 """What a user may say about how a file is to be read."""
 
+import re
 from collections.abc import Sequence
-from numbers import Integral
 from typing import NamedTuple
 
 from bvpareto_bayes.errors import DataError, OptionError, unknown
@@ -9,9 +9,16 @@ from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.reading.numerals import GROUP_MARKS
 from bvpareto_bayes.reading.tidying import folded
 from bvpareto_bayes.reading.times import ORDERS
+from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.types import Codes
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
+_CHOICES: dict[str, tuple] = {
+    "decimal": (".", ","),
+    "thousands": GROUP_MARKS,
+    "header": (True, False),
+    "date_order": tuple(ORDERS),
+}
 
 
 class ReadOptions(NamedTuple):
@@ -30,24 +37,24 @@ class ReadOptions(NamedTuple):
 
     def checked(self) -> "ReadOptions":
         """These options, with `sep` as one character and `decimal` as `thousands` implies it."""
-        header, skip = self.header, self.skip_rows
-        if header not in (None, True, False) or type(header) is int:
-            raise OptionError(f"header must be True, False or None, not {header!r}. Use skip_rows= to pass over lines.")
-        if skip is not None and (isinstance(skip, bool) or not isinstance(skip, Integral) or skip < 0):
-            raise OptionError(f"skip_rows (--skip-rows) must be a number of lines, 0 or more, not {skip!r}.")
-        if self.date_order not in (None, *ORDERS):
-            raise unknown("date_order", self.date_order, ORDERS)
-        return self._replace(
-            sep=_separator(self.sep),
-            decimal=_decimal_mark(self.decimal, self.thousands),
-            header=None if header is None else bool(header),
-        )
+        for name, allowed in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *allowed) or type(value) is int:
+                raise OptionError(f"{name}= must be one of {listing(allowed)}, not {value!r}.")
+        if self.thousands and self.thousands == self.decimal:
+            raise OptionError("decimal and thousands cannot be the same mark.")
+        if self.skip_rows is not None:
+            whole_number("skip_rows", self.skip_rows, 0)
+        sep = _SEPARATOR_NAMES.get(str(self.sep), self.sep)
+        if sep is not None and not re.fullmatch(r'[^a-zA-Z\d".\r\n\0\x80-\U0010ffff]', str(sep)):
+            raise OptionError(f"sep (--sep) must be one character such as ';', or 'tab' or 'whitespace', not {sep!r}.")
+        decimal = self.decimal or {",": ".", ".": ","}.get(str(self.thousands))
+        return self._replace(sep=sep, decimal=decimal, header=None if self.header is None else bool(self.header))
 
     def refuse(self, kind: str, *names: str) -> None:
         """Refuse those options, which do not apply to this kind of file."""
         for name in names:
             if getattr(self, name) is not None:
-                raise OptionError(f"{name}= (--{name.replace('_', '-')}) does not apply to {kind} files.")
+                raise OptionError(f"The option {name} does not apply to {kind} files.")
 
 
 def choose_sheet(titles: Sequence[str], wanted: str | int | None, tables: Sequence[str]) -> str:
@@ -63,22 +70,3 @@ def choose_sheet(titles: Sequence[str], wanted: str | int | None, tables: Sequen
     if key.isdecimal() and int(key) < len(titles):
         return titles[int(key)]
     raise unknown("sheet", wanted, titles)
-
-
-def _separator(sep: str | None) -> str | None:
-    if sep is None:
-        return None
-    mark = _SEPARATOR_NAMES.get(sep, sep) if isinstance(sep, str) else ""
-    if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '".\r\n\0':
-        raise OptionError(f"sep (--sep) must be one character such as ';', or 'tab' or 'whitespace', not {sep!r}.")
-    return mark
-
-
-def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
-    if decimal not in (None, ".", ","):
-        raise OptionError(f"decimal (--decimal) must be '.' or ',', not {decimal!r}.")
-    if thousands is not None and thousands not in GROUP_MARKS:
-        raise OptionError(f"thousands (--thousands) must be one of {GROUP_MARKS}, not {thousands!r}.")
-    if thousands is not None and thousands == decimal:
-        raise OptionError(f"decimal and thousands cannot both be {decimal!r}.")
-    return decimal or {",": ".", ".": ","}.get(thousands or "")

@@ -8,9 +8,8 @@ from itertools import islice
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.layout import Row, body_rows
-from bvpareto_bayes.reading.sizes import check_shape
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = "\t;|, "
 _HEAD_ROWS = (60, 2_000)
 _HEAD_BYTES = 1 << 20
 
@@ -42,24 +41,22 @@ def read_head(text: bytes, skipped: int, sep: str | None, decimal: str | None) -
     """The separator, and the first rows as it splits them."""
     start = line_offset(text, skipped)
     head = text[start : start + _HEAD_BYTES]
-    if start + _HEAD_BYTES < len(text):
-        head = head[: head.rfind(b"\n") + 1]
+    if len(head) == _HEAD_BYTES:
+        head = head.rpartition(b"\n")[0]
         if not head:
-            raise DataError(f"Line {skipped + 1} is too long for a row of a table. Each observation must be a line.")
+            raise DataError("The first line is too long for a row of a table. Each observation must be a line.")
     if re.match(rb"\s*(<[!?a-zA-Z][^,;\t\n]*>\s*<|\[\s*[\[{]|\{\s*\")", head):
         raise DataError("The file holds HTML, XML or JSON, not a table. Save it as CSV, xlsx or Parquet.")
     # A second, longer look passes over the long preambles of gauging stations and instruments.
     for count in _HEAD_ROWS:
         sample = head[: line_offset(head, count)]
-        present = [mark for mark in _SEPARATORS if mark.encode() in sample]
         # A decimal comma can part fields too only if the numbers are quoted.
-        options = [sep] if sep else [mark for mark in present if mark != decimal or b'"' in sample] or [";"]
-        splits = {mark: _split(sample, mark, skipped + 1) for mark in options}
+        present = [mark for mark in _SEPARATORS if mark.encode() in sample and (mark != decimal or b'"' in sample)]
+        splits = {mark: _split(sample, mark, skipped + 1) for mark in sep or present or ";"}
         best = _best_separator(splits)
-        found = sum(bool(row.numbers) and not row.is_remark for row in body_rows(splits[best]))
-        if len(sample) == len(head) or found >= count // 2:
+        found = [row for row in body_rows(splits[best]) if row.numbers and not row.is_remark]
+        if len(sample) == len(head) or len(found) >= count // 2:
             break
-    check_shape(0, max((len(row.cells) for row in splits[best]), default=0))
     return best, splits[best]
 
 
@@ -77,8 +74,8 @@ def _best_separator(splits: dict[str, list[Row]]) -> str:
             continue
         count = sum(len(row.numbers) for row in body)
         share = count / sum(len(row.filled) for row in body)
-        first, width = body[0], len(body[0].cells)
-        named = any(row.line == first.line - 1 and len(row.words) == len(row.cells) == width for row in rows)
+        first = body[0]
+        named = any(row.line + 1 == first.line and len(row.words) == len(row.cells) == len(first.cells) for row in rows)
         regular = count and len(body) == sum(bool(row.numbers) for row in rows)
         # Between commas, "1250,5 300,75" has three numbers, since a space may group digits.
         plain = named or sep == "\t" or (sep == " " and share == 1)

@@ -1,7 +1,6 @@
 """From any container of data to a pandas data frame."""
 
 import os
-import re
 import sys
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any
@@ -17,7 +16,7 @@ from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
 from bvpareto_bayes.reading.netcdf import from_xarray, row_dimension
 from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.support.types import FilePath, Table
+from bvpareto_bayes.support.types import Table
 
 
 def default_names(count: int) -> list[str]:
@@ -41,14 +40,14 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
         Unnamed columns are ``x1, x2, ...``. The index of a table from a file holds each row's line there.
     """
     if not isinstance(read_options, Mapping | None):
-        raise OptionError(f"read_options must be a dict with keys among {', '.join(READ_OPTIONS)}.")
+        raise OptionError("read_options must be a dict of the keywords of read_table.")
     options = {name: value for name, value in (read_options or {}).items() if value is not None}
     for name in options:
         if name not in READ_OPTIONS:
             raise unknown("read option", name, READ_OPTIONS)
     is_bundled = isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data)
     if isinstance(data, str | os.PathLike) and not is_bundled:
-        table = _from_file(data, ReadOptions(**options))
+        table = read_located(data, ReadOptions(**options))
     elif options:
         raise OptionError(f"Reading options ({', '.join(options)}) apply only to files, and these data are not one.")
     else:
@@ -57,17 +56,6 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
         table = table.copy(deep=False)
         table.columns = default_names(table.shape[1])
     return table
-
-
-def _from_file(path: FilePath, options: ReadOptions) -> pd.DataFrame:
-    try:
-        return read_located(path, options)
-    except DataError as error:
-        if not (remedy := re.search(rf"\b({'|'.join(READ_OPTIONS)})=", str(error))):
-            raise
-        raise DataError(
-            f"{error} Python's functions other than read_table take it as read_options={{{remedy[1]!r}: ...}}."
-        ) from error.__cause__
 
 
 def has_row_labels(data: object) -> bool:
@@ -82,26 +70,19 @@ def has_row_labels(data: object) -> bool:
 def _from_memory(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame | pd.Series):
         check_shape(len(data))
-        return data.to_frame() if isinstance(data, pd.Series) else data
-    libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
-    if "polars" in libraries and hasattr(data, "collect"):
-        rows = data.select(sys.modules["polars"].len()).collect().item()
-        check_shape(rows, len(data.collect_schema()))
-        return data.collect().to_pandas()
-    if "polars" in libraries and hasattr(data, "to_frame"):
-        data = data.to_frame(data.name or "x1")
-    if libraries & {"polars", "pyarrow"} and hasattr(data, "columns"):
-        check_shape(*data.shape)
-        return data.to_pandas()
-    if "xarray" in libraries:
+        return data.to_frame(data.name or 0) if isinstance(data, pd.Series) else data
+    if isinstance(data, np.ndarray):
+        return _from_array(data)
+    if hasattr(data, "coords"):
         return from_xarray(data)
     if isinstance(data, Mapping):
         return _from_columns(data)
-    if isinstance(data, np.ndarray):
-        return _from_array(data)
-    if hasattr(data, "__array__") and isinstance(shape := getattr(data, "shape", None), tuple) and shape:
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # A lazy frame of polars.
+        check_shape(data.select(sys.modules["polars"].len()).collect().item(), len(data.collect_schema()))
+        data = data.collect()
+    if shape := getattr(data, "shape", ()):
         check_shape(*shape[:2])
-        return _from_array(np.asarray(data))
+        return _from_memory(data.to_pandas() if hasattr(data, "to_pandas") else np.asarray(data))
     if isinstance(data, Sequence) and not isinstance(data, bytes | bytearray):
         return _from_rows(data)
     raise DataError(
@@ -132,14 +113,13 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
     check_shape(max(lengths.values(), default=0), len(columns))
     columns = {name: each.to_series() if getattr(each, "indexes", None) else each for name, each in columns.items()}
     indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
-    if columns and len(indexes) == len(columns):
+    if len(indexes) == len(columns):
         try:
-            return pd.DataFrame(dict(columns), copy=False)
+            return pd.DataFrame(columns, copy=False)
         except (ValueError, TypeError):
             raise DataError("The series cannot be aligned on their indexes. Pass their values instead.") from None
     if len(set(lengths.values())) > 1:
-        sizes = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
-        raise DataError(f"The columns differ in length: {sizes}.")
+        raise DataError(f"The columns differ in length: {lengths}.")
     if not all(index.equals(indexes[0]) for index in indexes):
         raise DataError("The series differ in their indexes, and other columns have none. Make every column a series.")
     table = pd.DataFrame({name: as_series(column) for name, column in columns.items()}, copy=False)
@@ -149,34 +129,26 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
 
 def as_series(column: Any) -> pd.Series:
     """One column, with its rows numbered from 0 and its masked cells missing."""
-    if isinstance(column, pd.Series):
-        return column.reset_index(drop=True)
-    if isinstance(column, Sequence):
+    if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | Sequence):
         try:
-            return pd.Series(list(column))
+            return pd.Series(column).reset_index(drop=True)
         except OverflowError:
-            return pd.Series(list(column), dtype=object)
-    if isinstance(column, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(column)
+            return pd.Series(column, dtype=object)
     values = np.asarray(column)
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="replace")
-    series = pd.Series(
-        values.astype(values.dtype.newbyteorder("=")) if not values.dtype.isnative else values, copy=False
-    )
+    series = pd.Series(values if values.dtype.isnative else values.astype(values.dtype.newbyteorder()), copy=False)
     return series.mask(np.ma.getmaskarray(column)) if np.ma.is_masked(column) else series
 
 
 def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
     check_shape(len(rows))
-    if not rows:
-        return pd.DataFrame()
-    if not _is_row(rows[0]):
+    if not rows or not _is_row(rows[0]):
         return as_series(rows).to_frame()
     width = len(rows[0])
     check_shape(len(rows), width)
     if all(isinstance(row, Mapping) for row in rows):
-        return pd.DataFrame([dict(row) for row in rows])
+        return pd.DataFrame(map(dict, rows))
     for i, row in enumerate(rows):
         if not _is_row(row) or isinstance(row, Mapping) or len(row) != width:
             raise DataError(f"Row {i} is not a sequence of {width} values, as row 0 is. Use None for a missing value.")

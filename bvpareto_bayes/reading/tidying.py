@@ -2,8 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
-from itertools import islice
+from itertools import filterfalse, islice
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ PLACES = {LINE: "line", SHEET_ROW: "sheet row"}
 """The names of indexes that locate rows in a file, and the word for each in messages."""
 
 _MAX_FOOTER = 50
+_UNNAMED = re.compile(r"^Unnamed: \d+$")
 _NOTE = re.compile(r"```|[*†]+ ?[^\W\d]|#( |$)|(sources?|notes?|quelle)( ?:|$)", re.IGNORECASE)
 _SUMMARY = re.compile(
     rf"(grand |sub-? ?)?({TOTAL}|mean|average|median|count|max(imum)?|min(imum)?)( ?\(.*\))?(?P<more> .*?)? ?:?",
@@ -45,16 +45,16 @@ def is_text(column: pd.Series) -> bool:
 
 def drop_other_rows(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     """Drop the headers left inside files that were joined end to end, and notes and summaries below the table."""
-    words = [j for j, column in table.items() if is_text(column)]
-    if not words:
+    if not layout.numeric or not any(is_text(table[j]) for j in table):
         return table
     headers = table
     for j, name in enumerate(layout.names or ()):
         if name:
-            headers = headers[headers[j].isin([name, f"{name} ", f"\ufeff{name}"])] if j in words else headers[:0]
-    table = table.drop(headers.index) if layout.names and len(headers) else table
+            headers = headers[headers[j].isin([name, f"{name} ", f"\ufeff{name}"])] if is_text(table[j]) else table[:0]
+    if 0 < len(headers) < len(table):
+        table = table.drop(headers.index)
 
-    tail = table.tail(_MAX_FOOTER if layout.numeric else 0)
+    tail = table.tail(_MAX_FOOTER)
     gap = tail.index[1:][np.diff(tail.index) > 1].max()
     end, totals = len(table), []
     for line, row in tail.iloc[:0:-1].iterrows():
@@ -72,13 +72,13 @@ def drop_other_rows(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
         elif not (is_marked or is_prose or (is_wordy and line >= gap)):
             break
         end -= 1
-    _report_totals(table.index.name, totals)
+    _report_totals(pd.Index(totals, name=table.index.name))
     return table.iloc[:end]
 
 
-def _report_totals(place: str, lines: list[int]) -> None:
-    if lines:
-        warn(f"Left out {len(lines):,} row(s) of totals, the first in {PLACES[place]} {min(lines)}.", DataWarning)
+def _report_totals(lines: pd.Index) -> None:
+    if len(lines):
+        warn(f"Left out {len(lines):,} row(s) of totals, the first in {PLACES[lines.name]} {lines.min()}.", DataWarning)
 
 
 def named(layout: Layout, name: str | None) -> list[int]:
@@ -93,10 +93,9 @@ def numeral_columns(table: pd.DataFrame, labels: list[int]) -> list[int]:
 
 def _holds_numbers(column: pd.Series) -> bool:
     """Whether a column is mostly numbers, or is numbers and one word, which `na_values` may yet declare missing."""
-    if mostly_numeric(column):
-        return True
     distinct = column.dropna().unique()
-    return len(distinct) > 3 and len(list(islice((cell for cell in distinct if not is_number(cell)), 2))) == 1
+    words = list(islice(filterfalse(is_number, distinct), 2))
+    return mostly_numeric(column) or (len(distinct) > 3 and len(words) == 1)
 
 
 def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, labels: list[int]) -> pd.DataFrame:
@@ -104,43 +103,41 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, l
 
     Among the ``labels``, only an empty cell is missing.
     """
+    table = table.copy(deep=False)
+    for j, column in table.items():
+        table[j] = numbers[j] if j in numbers else _labels(column, ("",) if j in labels else MISSING)
+    names = [clean_text(unescaped(_UNNAMED.sub("", name))) for name in layout.names or [""] * layout.width]
+    table = table[[j for j in table if names[j] or table[j].notna().any()]]
     if table.empty:
         raise DataError("The file has column names but no rows of data.")
-    columns = []
-    for j, name in enumerate(layout.names or [""] * layout.width):
-        column = numbers[j] if j in numbers else _labels(table[j], ("",) if j in labels else MISSING)
-        name = "" if re.fullmatch(r"Unnamed: \d+", name) else clean_text(unescaped(name))
-        if name or column.notna().any():
-            columns.append((name, column))
-    if not columns:
-        raise DataError("The file holds only missing values.")
-    while len(rows := find_totals([column for _, column in columns], PLACES[table.index.name])):
-        _report_totals(table.index.name, rows.tolist())
-        columns = [(name, column.drop(rows).infer_objects()) for name, column in columns]
-    columns = [(name, _narrow(column)) for name, column in columns]
-    if layout.names and len(columns) > 1 and not columns[0][0] and _is_row_names(columns[0][1]):
-        columns = columns[1:]
-    names = [name or f"x{j + 1}" for j, (name, _) in enumerate(columns)]
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise DataError(
-            f"{count} columns are named {name!r}. Rename them, or pass skip_rows={layout.start - 1} (--skip-rows) "
-            "to read the rows without names."
-        )
-    return pd.DataFrame({name: column for name, (_, column) in zip(names, columns, strict=True)}, copy=False)
+    while len(rows := find_totals(table, PLACES[table.index.name])):
+        _report_totals(rows)
+        table = table.drop(rows).infer_objects()
+    columns = [(names[j], narrowed(column)) for j, column in table.items()]
+    if layout.names and len(columns) > 1 and _is_row_names(*columns[0]):
+        del columns[0]
+    named = {}
+    for j, (name, column) in enumerate(columns, 1):
+        name = name or f"x{j}"
+        if name in named:
+            raise DataError(
+                f"Two columns are named {name!r}. Rename them, or pass skip_rows={layout.start - 1} (--skip-rows) "
+                "to read the rows without names."
+            )
+        named[name] = column
+    return pd.DataFrame(named, copy=False)
 
 
 def _labels(column: pd.Series, missing: tuple[str, ...]) -> pd.Series:
     column = column.infer_objects()
     if not is_text(column) or (column.dtype != object and not column.str.contains(r"[^ -&(-~]|^ | $|  ").any()):
         return column
-    codes, cells = pd.factorize(column)
-    cleaned = [clean_text(unescaped(cell)) if isinstance(cell, str) else cell for cell in cells.tolist()]
-    values = np.array([np.nan if cell in missing else cell for cell in [*cleaned, ""]], dtype=object)
-    return pd.Series(values[codes], index=column.index).infer_objects()
+    cleaned = {cell: clean_text(unescaped(cell)) if isinstance(cell, str) else cell for cell in column.unique()}
+    column = column.map(cleaned)
+    return column.mask(column.isin(missing))
 
 
-def _narrow(column: pd.Series) -> pd.Series:
+def narrowed(column: pd.Series) -> pd.Series:
     """Whole numbers as integers, so that a blank row does not change the type of a column."""
     if column.dtype.kind != "f":
         return column
@@ -149,5 +146,5 @@ def _narrow(column: pd.Series) -> pd.Series:
     return column.astype(np.int64) if whole else column
 
 
-def _is_row_names(column: pd.Series) -> bool:
-    return column.dtype.kind != "f" and column.is_unique and not looks_dated(column)
+def _is_row_names(name: str, column: pd.Series) -> bool:
+    return not name and column.dtype.kind != "f" and column.is_unique and not looks_dated(column)

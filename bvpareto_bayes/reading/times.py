@@ -5,8 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.reading.numerals import sample_of
+
 MONTHS = {name: k for k, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
-ORDERS = {"ymd": (0, 1, 2), "dmy": (2, 1, 0), "mdy": (2, 0, 1)}
+ORDERS = {"ymd": [0, 1, 2], "dmy": [2, 1, 0], "mdy": [2, 0, 1]}
 """The places of the year, the month and the day in a written date."""
 MODEL_CALENDAR = "model calendar"
 """Marks the times of a climate model, which skip the real days that its calendar lacks."""
@@ -18,7 +20,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _OFFSET = r"[:T]\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
-_DIGITS = r"\d+(?:\.\d*)?"
+_DIGITS = re.compile(r"\s*\d+(\.\d*)?\s*")
 _TWO_YEARS = r"^[a-zA-Z ]*(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)$"
 _REWRITES = {
     r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+| ?(utc|gmt|z)$": "",
@@ -34,14 +36,11 @@ _REWRITES = {
 }
 """In turn, these leave three fields and a time of day. A named month is the second, and an unknown part is 00."""
 _FIELDS = r"^(\d{1,4})[-/., ]+(\d\d?|[a-z]{3})[-/., ]+(\d{4}|\d\d?)(?:$|[-t_:, ]+)(.*)"
-_CLOCK = r"^(\d\d?)(?:[-:]([0-5]\d))?(?:[-:]([0-6]\d(?:\.\d+)?))? ?([ap])?m?$"
+_CLOCK = r"^(\d\d?)(?:[-:]([0-5]\d))?(?:[-:]([0-6]\d(?:\.\d+)?))? ?(?:[ap]m)?$"
 _LONGEST_SPAN = 90
 """Of a record whose years have two digits. In a longer one, the century is in doubt."""
-_NAMED_DATE = re.compile(r"(?<![a-z])(?<!to.)(date|datetime|timestamp|datum|fecha)(?![a-z])")
+_NAMED_DATE = re.compile(r"(?i)(?<![a-z])(?<!to.)(date|datetime|timestamp|datum|fecha)(?![a-z])")
 _SERIAL_ORIGIN = np.datetime64("1899-12-30", "s")
-_SERIALS = (61, 10_000, 80_000)
-"""The first serial that spreadsheets count rightly (March 1900), and the range of a record's last (1927 to 2119)."""
-_SAMPLE = 200
 
 
 def is_written_date(text: str) -> bool:
@@ -56,17 +55,16 @@ def looks_dated(cells: pd.Series) -> bool:
     """
     if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
         return True
-    sample = cells.iloc[:: max(1, len(cells) // _SAMPLE)].dropna()
-    sample = sample if len(sample) else cells.dropna().iloc[:_SAMPLE]
+    sample = sample_of(cells)
     if (numbers := _numbers(sample)) is not None:
-        return _are_compact(numbers) or (bool(_NAMED_DATE.search(str(cells.name).casefold())) and are_serials(numbers))
-    return cells.dtype.kind in "OU" and 2 * sum(is_written_date(str(cell)) for cell in sample) > len(sample)
+        return _are_compact(numbers) or (bool(_NAMED_DATE.search(str(cells.name))) and are_serials(numbers))
+    return 2 * sum(map(is_written_date, sample.astype(str))) > len(sample)
 
 
 def are_serials(numbers: np.ndarray) -> bool:
     """Whether the numbers could be a spreadsheet's dates, which count days from the end of 1899."""
-    known = numbers[~np.isnan(numbers)]
-    return bool(len(known) and known.min() >= _SERIALS[0] and _SERIALS[1] <= known.max() < _SERIALS[2])
+    # Spreadsheets count rightly from March 1900, and a record ends between 1927 and 2119.
+    return bool(not np.any(numbers < 61) and 10_000 <= np.fmax.reduce(numbers, initial=0) < 80_000)
 
 
 def as_dates(cells: pd.Series, order: str | None = None) -> pd.DatetimeIndex:
@@ -78,29 +76,23 @@ def as_dates(cells: pd.Series, order: str | None = None) -> pd.DatetimeIndex:
     if (numbers := _numbers(cells)) is not None:
         return pd.DatetimeIndex(_from_serials(numbers) if are_serials(numbers) else from_parts(*_compact(numbers)))
     text = cells.astype(str).str.strip().where(cells.notna())
-    if _are_treaty_years(text.dropna()):
-        return pd.DatetimeIndex(from_parts(_fields(text, _TWO_YEARS)[0], 7))
+    if text.dropna().str.match(_TWO_YEARS).all():
+        first, second = _as_floats(text.str.extract(_TWO_YEARS))
+        if not np.any((first + 1 - second) % 100 > 0) and text.nunique() > 1:  # Treaty years, such as 2001/02.
+            return pd.DatetimeIndex(from_parts(first, 7))
     # Offsets change with daylight saving, and only UTC can hold both.
     zoned = bool(text.str.contains(_OFFSET, na=False).any())
     readings = [pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned)]
     if readings[0].count() < text.count():
         readings += _readings(text.str.lower(), order)
     best = max(readings, key=pd.Series.count)
-    is_clear = all(each is best or each.count() < best.count() or each.equals(best) for each in readings[1:])
+    is_clear = all(each.count() < best.count() or each.equals(best) for each in readings[1:])
     return pd.DatetimeIndex(best if is_clear else readings[0])
 
 
-def _fields(text: pd.Series, pattern: str) -> np.ndarray:
-    """A row of numbers for each group of the pattern."""
-    return text.str.extract(pattern).apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan).T
-
-
-def _are_treaty_years(text: pd.Series) -> bool:
-    """Whether each cell is a year and the next, as 2001/02 is."""
-    if not len(text) or not re.match(_TWO_YEARS, text.iloc[0]):
-        return False
-    first, second = _fields(text, _TWO_YEARS)
-    return bool(np.all((first + 1) % 100 == second) and np.ptp(first))
+def _as_floats(fields: pd.DataFrame) -> np.ndarray:
+    """A row of numbers for each field."""
+    return fields.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan).T
 
 
 def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
@@ -108,16 +100,14 @@ def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
     for pattern, replacement in _REWRITES.items():
         text = text.str.replace(pattern, replacement, regex=True)
     fields = text.str.extract(_FIELDS)
-    numbers, named = _fields(text, _FIELDS), fields[1].map(MONTHS).to_numpy(float, na_value=np.nan)
-    orders = [order] if order else list(ORDERS)
-    if not np.isnan(named).all():
-        orders, numbers = ["dmy"], np.array([numbers[0], named, numbers[2]])
-    elif (fields[0].str.len() == 4).any():
+    orders, clock, readings = [order] if order else list(ORDERS), clock_parts(fields.pop(3)), []
+    if fields[1].isin(MONTHS).any():
+        orders, fields[1] = ["dmy"], fields[1].map(MONTHS)
+    elif fields[0].str.len().max() == 4:
         orders = ["ymd"]
-    clock, readings = clock_parts(fields[3]), []
-    for places in (list(ORDERS[name]) for name in orders):
-        year, month, day = numbers[places]
-        year = np.where(fields[places[0]].str.len() == 4, year, in_full(year))
+    for name in orders:
+        year, month, day = _as_floats(fields[ORDERS[name]])
+        year = np.where(fields[ORDERS[name][0]].str.len() == 4, year, in_full(year))
         readings.append(pd.Series(from_parts(year, month, day, *clock), text.index))
     return readings
 
@@ -125,7 +115,7 @@ def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
 def clock_parts(cells: pd.Series) -> list[np.ndarray]:
     """The hours, minutes and seconds in text like 06:30 or 6:30 PM. A blank or ``--:--`` is 0, and other text NaN."""
     text = cells.astype(str).where(cells.notna(), "").str.lower().str.strip(" -:?.")
-    hour, minute, second, _ = _fields(text.replace("", "0"), _CLOCK)
+    hour, minute, second = _as_floats(text.replace("", "0").str.extract(_CLOCK))
     hour = np.where(text.str.endswith("m"), hour % 12 + 12 * text.str.endswith("pm"), hour)
     return [hour, np.nan_to_num(minute), np.nan_to_num(second)]
 
@@ -159,15 +149,12 @@ def from_parts(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int 
 def _real_dates(*parts: np.ndarray | int) -> np.ndarray:
     """Those that the Gregorian calendar has. Hour 24 is the end of its day."""
     year, month, day, hour, minute, second = np.broadcast_arrays(*parts, *(1, 0, 0, 0)[len(parts) - 2 :])
-    valid = np.ones(len(year), dtype=bool)
-    for part, low, high in ((year, 0, 9999), (month, 1, 12), (day, 1, 31)):
-        valid &= (low <= part) & (part <= high) & (part == np.floor(part))
     clock = 3600 * hour + 60 * minute + second
-    valid &= (np.minimum(hour, np.minimum(minute, second)) >= 0) & (minute < 60) & (second <= 60) & (clock <= 86_400)
-    months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(np.int64).astype("datetime64[M]")
-    days = months + np.where(valid, day - 1, 0).astype(np.int64).astype("timedelta64[D]")
-    valid &= days.astype("datetime64[M]") == months
-    return days + _durations(np.where(valid, clock, np.nan))
+    valid = np.isin(year, range(10_000)) & np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))
+    valid &= (np.min([hour, minute, second], axis=0) >= 0) & (minute < 60) & (second <= 60) & (clock <= 86_400)
+    months = np.where(valid, 12 * (year - 1970) + month - 1, np.nan).astype("datetime64[M]")
+    days = months + np.where(valid, day - 1, np.nan).astype("timedelta64[D]")
+    return days + _durations(np.where(days < months + np.timedelta64(1, "M"), clock, np.nan))
 
 
 def _durations(seconds: np.ndarray) -> np.ndarray:
@@ -178,21 +165,20 @@ def _numbers(cells: pd.Series) -> np.ndarray | None:
     """The cells as numbers, if all are numbers or digits."""
     if cells.dtype.kind in "iuf":
         return cells.to_numpy(dtype=float, na_value=np.nan)
-    if cells.dtype.kind in "OU" and all(re.fullmatch(_DIGITS, str(cell).strip()) for cell in cells.dropna()):
+    if all(_DIGITS.fullmatch(str(cell)) for cell in cells.dropna()):
         return cells.astype(str).where(cells.notna(), "nan").to_numpy(dtype=float)
     return None
 
 
 def _are_compact(numbers: np.ndarray) -> bool:
     # Of other whole numbers of eight digits, at most 4% are dates by chance; of six digits, 12%.
-    return bool(np.count_nonzero(~np.isnat(_real_dates(*_compact(numbers)))) > 0.75 * len(numbers))
+    return 4 * np.isnat(_real_dates(*_compact(numbers))).sum() < len(numbers)
 
 
 def _compact(numbers: np.ndarray) -> list[np.ndarray]:
     """The year, month and so on of numbers like 202101, 20210131, 2021013123 and so on, which all have one length."""
     numbers = np.where((numbers >= 1e5) & (numbers < 1e14), numbers, np.nan)
-    digits = 6 if np.isnan(numbers).all() else int(np.log10(np.nanmedian(numbers))) + 1
-    pairs = (digits - 4) // 2
+    pairs = 1 if np.isnan(numbers).all() else int(np.log10(np.nanmedian(numbers)) - 3) // 2
     year = numbers // 100**pairs
     year = np.where((year >= 1700) & (year < 2400) & (numbers % 1 == 0), year, np.nan)
     return [year, *(numbers // 100**k % 100 for k in reversed(range(pairs)))]

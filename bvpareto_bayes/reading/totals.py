@@ -16,9 +16,9 @@ _KEYS = 8
 """The first columns, in which a blank may set a row of totals apart."""
 
 
-def find_totals(columns: list[pd.Series], place: str) -> pd.Index:
+def find_totals(table: pd.DataFrame, place: str) -> pd.Index:
     """The lines of one kind of totals: rows that are set apart alike, and mostly sum the rows between them."""
-    index = columns[0].index
+    index, columns = table.index, [table[j] for j in table]
     numeric = [pd.to_numeric(column, errors="coerce").to_numpy(float) for column in columns if mostly_numeric(column)]
     highest = [np.fmax.reduce(values) for values in numeric]
     for rows, needed in _set_apart(columns):
@@ -49,8 +49,8 @@ def _set_apart(columns: list[pd.Series]) -> Iterator[tuple[np.ndarray, int]]:
             yield np.flatnonzero(column.astype(str).str.contains(f"(?i){TOTAL}", na=False)), 3
     for column in columns[:_KEYS]:
         yield np.flatnonzero(column.isna()), 6
-    yield np.array([len(columns[0]) - 1]), 6
-    yield np.array([0]), 6
+    for end in (len(columns[0]) - 1, 0):
+        yield np.array([end]), 6
 
 
 @np.errstate(all="ignore")

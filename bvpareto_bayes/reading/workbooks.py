@@ -39,7 +39,7 @@ def read_workbook(path: Path, options: ReadOptions) -> pd.DataFrame:
     # Text above real numbers is a name, even if it is "2019".
     if header is None and [set(map(type, row)) == {str} for row in table.head(2).to_numpy()] == [True, False]:
         header = True
-    layout = find_layout(_head(table), header, options.skip_rows is None, tidying.SHEET_ROW)
+    layout = find_layout(_head(table), header, options.skip_rows is None)
     table = tidying.drop_other_rows(table.loc[layout.start :], layout)
     labels = tidying.named(layout, options.text)
     notation = Notation(tidying.SHEET_ROW, options.decimal, dash_is_nil=options.na_values is None)
@@ -53,17 +53,16 @@ def _load(path: Path, sheet: str | int | None, skipped: int) -> pd.DataFrame:
     try:
         with zipfile.ZipFile(path) as archive:
             check_bytes(sum(member.file_size for member in archive.infolist()))
-            has_formulas = any(_FORMULA.search(archive.read(name)) for name in archive.namelist() if "sheets/" in name)
-            # Writers that cannot calculate save a zero for each formula, and ask for a calculation on opening.
-            stale = any(_STALE.search(archive.read(name)) for name in archive.namelist() if "workbook.xml" in name)
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
+            markup = b"".join(archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            chosen = book[_choose(book.worksheets, sheet)]
-            if not has_formulas:
-                return _cells(_rows(chosen), skipped, _SHEET_ROWS)
-            written = openpyxl.load_workbook(file, read_only=True)[chosen.title]
-            return _cells(_with_formulas(chosen, written, stale), skipped, _SHEET_ROWS)
+            title = _choose(book.worksheets, sheet)
+            rows = _rows(book[title])
+            if _FORMULA.search(markup):
+                # Writers that cannot calculate save a zero for each formula, and ask for a calculation on opening.
+                written = openpyxl.load_workbook(file, read_only=True)[title]
+                rows = _with_formulas(book[title], written, bool(_STALE.search(markup)))
+            return _cells(rows, skipped, _SHEET_ROWS)
     except (InputError, MemoryError):
         raise
     # A damaged workbook fails in the zip, XML or cell layer, each with errors of its own.
@@ -110,7 +109,7 @@ def _head(table: pd.DataFrame) -> list[Row]:
     def shown(cell: object) -> str:
         return "" if pd.isna(cell) else "0" if isinstance(cell, Formula) else str(cell)
 
-    return [Row(line, list(map(shown, row))) for line, *row in table.head(_HEAD_ROWS).itertuples()]
+    return [Row(line, map(shown, row), "Sheet row") for line, *row in table.head(_HEAD_ROWS).itertuples()]
 
 
 def _choose(sheets: list["Worksheet"], wanted: str | int | None) -> str:
@@ -118,4 +117,4 @@ def _choose(sheets: list["Worksheet"], wanted: str | int | None) -> str:
     heads = {sheet.title: _head(_cells(_rows(sheet), 0, _HEAD_ROWS)) for sheet in visible}
     filled = [title for title, rows in heads.items() if rows]
     tables = [title for title in filled if sum(bool(row.numbers) for row in body_rows(heads[title])) > 1]
-    return choose_sheet([sheet.title for sheet in sheets], wanted, tables or filled or [visible[0].title])
+    return choose_sheet([sheet.title for sheet in sheets], wanted, tables or filled or list(heads)[:1])

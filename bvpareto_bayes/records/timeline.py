@@ -46,25 +46,45 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     They come from the columns that ``time`` names, else from the index; else they are the rows' positions. If the
     caller needs them ``dated``, numbers that could be a spreadsheet's dates are taken for those, if named as days.
     """
-    labels = time_columns(table, time)
-    if len(labels) > 1:
-        return _joined(table, labels)
-    if not labels and isinstance(table.index, pd.DatetimeIndex):
-        return table.index.rename(MODEL_CALENDAR) if MODEL_CALENDAR in table.attrs else table.index
+    labels, index = time_columns(table, time), table.index
     if labels:
-        subject, cells = f"Column {labels[0]!r}", table[labels[0]]
+        columns = table[labels]
+    elif isinstance(index, pd.DatetimeIndex):
+        return index.rename(MODEL_CALENDAR) if MODEL_CALENDAR in table.attrs else index
     else:
-        levels = [pd.Series(x, dtype=x.dtype) for x in map(table.index.get_level_values, range(table.index.nlevels))]
-        timed = [level for level in levels if looks_dated(level) or level.dtype.kind == "m"]
-        if len(timed) != 1:
+        levels = index.to_frame()
+        columns = levels.loc[:, [looks_dated(level) or level.dtype.kind == "m" for _, level in levels.items()]]
+        if columns.shape[1] != 1:
             _refuse_unused_dates(table)
             return pd.RangeIndex(len(table))
-        subject, cells = "The index", timed[0]
+    cells = columns.iloc[:, 0]
     if cells.dtype.kind == "m":
         return pd.TimedeltaIndex(cells)
-    if not labels or looks_dated(cells) or not mostly_numeric(cells):
-        return _dates(subject, cells, table.index)
-    numbers = numbers_view(table, labels[0])
+    if looks_dated(cells) or not mostly_numeric(cells):
+        dates, given = as_dates(cells), cells.notna()
+        if len(labels) > 1:
+            clock = from_parts(np.array(1970), 1, 1, *_clock_parts(table, labels[1:4])) - np.datetime64("1970")
+            dates = dates.normalize() + clock
+    elif len(labels) > 1:
+        year, *rest = (numbers_view(table, label) for label in labels)
+        dates, given = pd.DatetimeIndex(from_parts(in_full(year), *rest)), columns.notna().all(axis=1)
+    else:
+        return _from_numbers(table, labels[0], dated)
+    if (wrong := dates.isna() & given.to_numpy()).any():
+        i = wrong.argmax()
+        raise DataError(
+            f"The time {listing(columns.astype(object).iloc[i].tolist())} in {locate(index, i)} is no date in the "
+            "form of the others, or has two readings. Name the order of a file's day, month and year with "
+            "read_options={'date_order': 'dmy'}, 'mdy' or 'ymd' (--date-order), or use pandas.to_datetime. Several "
+            "columns in time= are the year, month, day and so on, or a date and a time of day. Years that span over "
+            "90 need four digits, to show the century."
+        )
+    return dates
+
+
+def _from_numbers(table: pd.DataFrame, label: Hashable, dated: bool) -> pd.Index:
+    """A column of numbers as they are, unless they stand for months, quarters or a spreadsheet's dates."""
+    numbers = numbers_view(table, label)
     if not np.any((numbers < 1000) | (numbers > 2500)):
         year, hundredths = np.divmod(np.round(100 * numbers, 6), 100)
         parts = set(hundredths[~np.isnan(numbers)])
@@ -73,54 +93,20 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
         if parts == {10, 20, 30, 40}:  # 1970.1 to 1970.4 are quarters.
             return pd.DatetimeIndex(from_parts(year, 3 * hundredths / 10 - 2))
     if not (dated and are_serials(numbers)):
-        return pd.Index(cells.to_numpy() if cells.dtype == np.int64 else numbers)
-    if not _OF_DAYS.search(str(labels[0])):
+        return pd.Index(table[label].to_numpy() if table[label].dtype == np.int64 else numbers)
+    if not _OF_DAYS.search(str(label)):
         raise DataError(
-            f"{subject} holds numbers in an unknown unit. If they are a spreadsheet's dates, put 'date' in its name; "
-            "otherwise convert them with pandas.to_timedelta."
+            f"Column {label!r} holds numbers in an unknown unit. If they are a spreadsheet's dates, put 'date' in its "
+            "name; otherwise convert them with pandas.to_timedelta."
         )
     return as_dates(pd.Series(numbers))
-
-
-def _dates(subject: str, cells: pd.Series, index: pd.Index) -> pd.DatetimeIndex:
-    dates = as_dates(cells)
-    if (wrong := dates.isna() & cells.notna().to_numpy()).any():
-        i = int(wrong.argmax())
-        raise DataError(
-            f"{subject} holds {cells.iloc[i : i + 1].tolist()[0]!r} in {locate(index, i)}, which is no date in the "
-            "form of the others, or has two readings. If the day, month and year may be in another order, name a "
-            "file's with read_options={'date_order': 'dmy'} or 'mdy' or 'ymd' (--date-order); for a table in memory, "
-            "use pandas.to_datetime. Years of two digits must span at most 90 years, or their century is in doubt."
-        )
-    return dates
-
-
-def _joined(table: pd.DataFrame, labels: list[Hashable]) -> pd.DatetimeIndex:
-    """Dates from a day and its time, or from a year, a month and so on."""
-    first, given = table[labels[0]], table[labels].notna().all(axis=1).to_numpy()
-    if looks_dated(first) or not mostly_numeric(first):
-        days = _dates(f"Column {labels[0]!r}", first, table.index)
-        clock = _clock_parts(table, labels[1:4])
-        dates = days.normalize() + (from_parts(np.array(1970), 1, 1, *clock) - np.datetime64("1970-01-01"))
-        given = days.notna()
-    else:
-        year, *rest = (numbers_view(table, label) for label in labels)
-        dates = pd.DatetimeIndex(from_parts(in_full(year), *rest))
-    if (wrong := dates.isna() & given).any():
-        i = int(wrong.argmax())
-        raise DataError(
-            f"Columns {listing(labels)} hold {', '.join(str(table[label].iloc[i]) for label in labels)} in "
-            f"{locate(table.index, i)}, which is no date. List them in time= as the year (of four digits), month, "
-            "day, hour, minute and second, as far as they go; or as a date and a time of day."
-        )
-    return dates
 
 
 def _clock_parts(table: pd.DataFrame, labels: list[Hashable]) -> list[np.ndarray]:
     """Hours, and perhaps minutes and seconds: from a column of each, or from one like 06:30 or 630. A blank is 0."""
     cells = table[labels[0]]
     if cells.dtype.kind == "m":
-        return [cells.dt.total_seconds().fillna(0).to_numpy() / 3600]
+        return [cells.dt.total_seconds().fillna(0) / 3600]
     if len(labels) == 1 and not mostly_numeric(cells):
         return clock_parts(cells)
     numbers = [np.nan_to_num(numbers_view(table, label)) for label in labels]
@@ -163,7 +149,7 @@ def in_time_order(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarra
     times = times[order]
     repeats = np.flatnonzero(times[1:] == times[:-1])
     if len(repeats):
-        one, other = (locate(index, int(order[repeats[0] + k])) for k in (0, 1))
+        one, other = (locate(index, row) for row in order[repeats[0] :][:2])
         raise DataError(
             f"The time {times[repeats[0]]} is in both {one} and {other}. Keep one row for each time. If a date is "
             "spread over columns, list them all in time=; if the clocks went back then, give the times their zone."

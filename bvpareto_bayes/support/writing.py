@@ -74,10 +74,9 @@ def check_destination(path: FilePath) -> Path:
                 raise OptionError(f"Cannot write to {path}: it is not a regular file. Give a file's name.")
     except OSError as error:
         raise OptionError(f"Cannot write to {path}: {error.strerror}. Choose another name or folder.") from None
-    if not os.access(path.parent, os.W_OK):
-        raise OptionError(f"Cannot write to {path}: its folder is read-only. Choose another folder.")
-    if path.exists() and not os.access(path, os.W_OK):
-        raise OptionError(f"Cannot write to {path}: the file is read-only. Choose another name, or remove it.")
+    for each in (path.parent, path):
+        if each.exists() and not os.access(each, os.W_OK):
+            raise OptionError(f"Cannot write to {path}: {each} is read-only. Choose another name or folder.")
     return path
 
 
@@ -150,18 +149,19 @@ def write_frames(frames: "Iterable[pd.DataFrame]", path: FilePath) -> int:
 def _write_workbook(frames: "Iterable[pd.DataFrame]", path: Path) -> int:
     import pandas as pd
 
-    rows, contents = 0, io.BytesIO()
-    book = pd.ExcelWriter(contents, engine="openpyxl")
+    table = pd.DataFrame()
     for frame in frames:
-        if rows + len(frame) > _SHEET_ROWS:
-            raise OptionError(f"A sheet holds at most {_SHEET_ROWS:,} rows. Write a .csv or .parquet file.")
-        # A workbook knows no time zones.
-        frame = frame.apply(lambda column: column.dt.tz_localize(None) if column.dtype.kind == "M" else column)
-        frame.to_excel(book, startrow=rows + bool(rows), header=not rows, index=False)
-        rows += len(frame)
+        table = pd.concat([table, frame])
+        if len(table) > _SHEET_ROWS:
+            raise OptionError("A sheet cannot hold over a million rows. Write a .csv or .parquet file.")
+    # A workbook knows no time zones.
+    table = table.apply(lambda column: column.dt.tz_localize(None) if column.dtype.kind == "M" else column)
+    contents = io.BytesIO()
+    book = pd.ExcelWriter(contents, engine="openpyxl")
+    table.to_excel(book, index=False)
     for row in book.book.active:
         for cell in row:
             cell.data_type = "s" if cell.data_type in ("f", "e") else cell.data_type
     book.close()
     path.write_bytes(contents.getbuffer())
-    return rows
+    return len(table)

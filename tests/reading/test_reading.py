@@ -165,7 +165,7 @@ def test_labels_stay_text(write):
         ("loss,2020\n1.5,2\n3,4\n", "Line 1.*--header", {"header": True}, [1.5, 2]),
         ("claims,motor\na,b\n1,2\n", "skip_rows=1", {"skip_rows": 1}, [1, 2]),
         ("flow\n1,5\n2,25\n", "Line 1.*--decimal", {"decimal": ","}, [1.5]),
-        ("a,b\nnil,2\nlow,high\n3,4\n5,6\n", "line 1.*line 3", {"skip_rows": 2}, [3, 4]),
+        ("a,b\nnil,2\nlow,high\n3,4\n5,6\n", "Line 1.*Line 3", {"skip_rows": 2}, [3, 4]),
         ("a,a\n1,2\n", "named 'a'.*skip_rows=1", {"skip_rows": 1}, [1, 2]),
         ("[A data]\n1,2\n[B data]\n3,4\n", "'A data', 'B data'.*--sheet", {"sheet": "b data"}, [3, 4]),
         ("a;b\n1.5;2\n3;4,5\n", "--decimal", {"decimal": "."}, [1.5, 2]),
