@@ -96,12 +96,9 @@ def fit_many(
     """
     check_options({"family": family, **options})
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
-    if by is None:
-        items = sources.named(data)
-        found: sources.Sources = [(name, partial(sources.load, item)) for name, item in items]
-    else:
-        items = [("", data)]
-        found, options = sources.split(data, by, None, options), _read(options, by)
+    items = sources.named(data) if by is None else [("", data)]
+    found = [(name + group, load) for name, item in items for group, load in sources.split(item, by, None, options)]
+    options = options if by is None else _read(options, by)
     inputs = sources.files_among(item for _, item in items)
     ledger, job = Ledger(out), Job(found, {"family": family, **options}, asked, inputs)
     with hire(cores, client, scheduler) as workers:
@@ -136,9 +133,8 @@ def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
         return [Job([(model.name, partial(fits.fail, str(error)))], options, model.questions, inputs)]
     for file, item in items:
         name = model.name if [item] == model.data["source"] else f"{model.name}-{file}"
-        groups: sources.Sources = [("", partial(sources.load, item))]
         try:
-            groups = sources.split(item, by, where, options) if by or where else groups
+            groups = sources.split(item, by, where, options)
         except InputError as error:
             groups = [("", partial(fits.fail, str(error)))]
         found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
@@ -158,13 +154,15 @@ def _columns(confint: str | None) -> list[str]:
 
 
 def status_of(outcome: Outcome) -> str:
-    failed = "error" in outcome or any("error" in answer for answer in outcome.get("answers", ()))
-    return "failed" if failed else "ok" if outcome["converged"] else "unconverged"
+    return "failed" if _errors(outcome) else "ok" if outcome["converged"] else "unconverged"
 
 
 def message_of(outcome: Outcome) -> str:
-    errors = (each.get("error", "") for each in (outcome, *outcome.get("answers", ())))
-    return " ".join(filter(None, dict.fromkeys([*errors, *outcome["warnings"]])))
+    return " ".join(dict.fromkeys(_errors(outcome) + outcome["warnings"]))
+
+
+def _errors(outcome: Outcome) -> list[str]:
+    return [each["error"] for each in (outcome, *outcome.get("answers", ())) if "error" in each]
 
 
 def _summary_rows(outcome: Outcome) -> list[dict[str, Any]]:

@@ -30,8 +30,7 @@ def _is_path(item: object) -> TypeGuard[FilePath]:
     return isinstance(item, str | os.PathLike)
 
 
-def load(item: Table) -> pd.DataFrame | File:
-    """A table, or the contents of a file."""
+def _load(item: Table) -> pd.DataFrame | File:
     if not _is_path(item) or (item in datasets.NAMES and not os.path.isfile(item)):
         return as_table(item)
     path = Path(item).expanduser()
@@ -73,6 +72,8 @@ def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dic
 
     ``options`` are the fit's; its ``read_options`` are used up here, as are the ``na_values`` of ``by``.
     """
+    if by is None and not where:
+        return [("", partial(_load, data))]
     read_options = options.get("read_options")
     for name in MARKS:
         flags = options.get(name)

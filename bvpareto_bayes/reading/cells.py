@@ -39,7 +39,7 @@ def find_column(table: pd.DataFrame, name: object) -> Hashable:
 def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
     """The first labels, for a message."""
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
-    return ", ".join(map(repr, labels[:most])) + more if len(labels) else "none"
+    return ", ".join(map(repr, labels[:most])) + more or "none"
 
 
 def locate(index: pd.Index | None, position: int | np.integer) -> str:
@@ -128,11 +128,8 @@ def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
     _refuse_formula(cell, f"Column {label!r}", place)
     found = f"Column {label!r} holds {cell!r:.60} in {place}"
     if sign := _bound(cell)[0]:
-        option = "left_censored" if sign == "<" else "censored"
-        return DataError(
-            f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}={sign!r} "
-            f"(--{option.replace('_', '-')} {sign!r})."
-        )
+        option = "left_censored='<' (--left-censored '<')" if sign == "<" else "censored='>' (--censored '>')"
+        return DataError(f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}.")
     remedy = "Correct it, or leave the cell empty if the value is missing."
     if is_number(cell):
         remedy = "Write the column in one currency, and without units. Name a file's mark with decimal= (--decimal)."

@@ -33,11 +33,12 @@ def read_text(path: Path, encoding: str | None) -> bytes:
     if path.stat().st_size > limits.MAX_ROWS:
         check_shape(_count(np.memmap(path, mode="r"), "\n") - _MAX_TITLE_LINES)
     text = path.read_bytes()
+    has_nul = b"\0" in text
     try:
         if encoding is not None:
             text = text.decode(encoding).encode()
-        elif b"\0" in text or not text.isascii():
-            fitting = from_bytes(text, cp_isolation=_ENCODINGS + _UNMARKED * (b"\0" in text), threshold=np.inf)
+        elif has_nul or not text.isascii():
+            fitting = from_bytes(text, cp_isolation=_ENCODINGS + _UNMARKED * has_nul, threshold=np.inf)
             found = min(fitting, key=lambda match: match.encoding == "cp1252", default=None)  # It fits UTF-8 too.
             if found is None:
                 raise DataError(f"The file is binary, or is not Western text. {_NAME_ENCODING}, or save it as CSV.")
@@ -50,7 +51,7 @@ def read_text(path: Path, encoding: str | None) -> bytes:
     if b"\r" in text:
         # Python's csv module doubles the carriage return on Windows.
         text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if b"\0" in text:
+    if has_nul and b"\0" in text:
         line = text.count(b"\n", 0, text.find(b"\0")) + 1
         raise DataError(f"Line {line} holds a NUL byte: the file is binary, damaged or cut short. Export it again.")
     return text.rstrip(b"\n\x1a") if text.endswith((b"\n\n", b"\x1a")) else text
@@ -142,7 +143,7 @@ def _read_regular(body: _Body, decimal: str | None) -> pd.DataFrame | None:
     is_untouched = body.path.stat().st_size - len(text) in (0, count + start - 1)
     with suppress(ValueError):
         table = body.parse(decimal, adds_up and is_untouched, low_memory=adds_up)
-        padded = table[table.iloc[:, -1].isna()]
+        padded = table.iloc[np.flatnonzero(table.iloc[:, -1].isna())]
         if table.shape == (count, width) and (padded.empty or (adds_up and padded.count(axis=1).all())):
             table.index = pd.RangeIndex(start, start + count, name=tidying.LINE)
             return table

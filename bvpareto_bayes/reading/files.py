@@ -105,7 +105,7 @@ def read_table(
 def read_located(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
     table = _read(path, given)
-    kept = [label for label in table.columns if given.text and folded(label) == folded(given.text)]
+    kept = [label for label in table if given.text and folded(label) == folded(given.text)]
     table = without_codes(table, given.na_values, kept)
     for label, column in table.items() if given.date_order else ():
         if is_text(column) and looks_dated(column):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_missing, is_number
 from bvpareto_bayes.reading.times import is_written_date
+from bvpareto_bayes.reading.totals import TOTAL
 
 _MEASURE = (
     r"[-%$£€¥]|(°|deg(rees?)?[ _]?)[cftn]?|[kcm]?m|[kmuµμ]?g|m?l|[sh]|cfs|cumecs?|ft|in|kn|kts?|knots|mph|nmi|[hk]?pa"
@@ -22,6 +23,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"#( |#|$)|```|.*:$")
+_TOTAL = re.compile(rf"(grand )?({TOTAL})", re.IGNORECASE)
 _CALENDAR = re.compile(r"date|year|month|day", re.IGNORECASE)
 _YEAR = re.compile(r"(19[5-9]|20[0-4])\d")
 
@@ -55,7 +57,7 @@ class Layout(NamedTuple):
 
 def body_rows(rows: Sequence[Row]) -> list[Row]:
     """The rows that hold numbers and have the commonest width."""
-    plain = [row for row in rows if row.filled and not row.is_remark] or [row for row in rows if row.filled]
+    plain = [row for row in rows if row.filled and not row.is_remark] or rows
     pool = [row for row in plain if row.numbers] or plain
     widths = Counter(len(row.cells) for row in plain)
     width = max((len(row.cells) for row in pool), key=widths.__getitem__, default=0)
@@ -77,7 +79,7 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool) -> Layou
     above = takewhile(lambda row: not _is_data(row, shape), considered)
     candidates = [row for row in above if shape.numeric and _names(row, shape)]
     candidates[1:] = [row for row in candidates[1:] if not _lacks_values(row, shape)]
-    opening = next((row for row in considered if not _is_title(row, shape)), considered[0])
+    opening = next((row for row in considered if shape.numeric and not _is_title(row, shape)), considered[0])
     if header is False:
         return shape._replace(start=next((row for row in candidates if not row.is_remark), opening).line)
     if candidates:
@@ -108,7 +110,7 @@ def _is_preamble(row: Row, shape: Layout) -> bool:
 
 
 def _is_data(row: Row, shape: Layout) -> bool:
-    is_setting = shape.width > 2 and row.filled == [0, 1] and 0 in row.words
+    is_setting = 0 in row.words and (len(row.filled) == 2 < shape.width or _TOTAL.match(row.cells[0]))
     clean = bool(row.numbers & shape.numeric) and not row.words & shape.numeric
     return clean and not row.is_remark and not is_setting and (len(row.cells) == shape.width or not row.words)
 
@@ -154,7 +156,7 @@ def _names(row: Row, shape: Layout) -> list[str] | None:
     if len(row.filled) < min(2, shape.width) and cells[0]:
         return None
     if len(cells) < shape.width:
-        return cells if len(cells) == shape.width - 1 and not row.numbers and not row.is_remark else None
+        return None if len(cells) + 1 < shape.width or row.numbers or row.is_remark else cells
     wanted = [j for j in shape.numeric if j or cells[0]]
     return cells if 2 * sum(bool(cells[j]) for j in wanted) > len(wanted) or not wanted else None
 

@@ -36,7 +36,7 @@ def from_xarray(data: Any) -> pd.DataFrame:
     rows, is_dataset = row_dimension(data), hasattr(data, "data_vars")
     arrays = dict(data.data_vars) if is_dataset else {data.name: data}
     arrays |= {name: each for name, each in data.coords.items() if each.dims == (rows,) and each.dtype.kind in "MO"}
-    arrays = {name: array for name, array in arrays.items() if rows in array.dims and name not in data.indexes}
+    arrays = {name: array for name, array in arrays.items() if rows in array.dims and name != rows}
     count = data.sizes[rows]
     check_shape(count, sum(array.size for array in arrays.values()) // count)
     columns = {}
@@ -59,4 +59,4 @@ def _labels(data: Any, dim: Hashable) -> list[Hashable]:
     for variable in (*data.coords.values(), *getattr(data, "data_vars", {}).values()):
         if variable.dims == (dim,) and variable.dtype.kind in "OSU" and variable.to_index().is_unique:
             return [x.decode(errors="replace").strip() if isinstance(x, bytes) else x for x in variable.values.tolist()]
-    return data[dim].values.tolist()
+    return list(data[dim].values)

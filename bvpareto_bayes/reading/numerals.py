@@ -53,6 +53,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 BOUND = re.compile(r"\s*(?:(?P<below><=?|\u2264)|>=?|\u2265)\s*(?P<number>[^<>\u2264\u2265]+)")
+_CLASS = re.compile(rf"{BOUND.pattern}|\d+[A-Z]")
 _LONGEST = 400
 _SAMPLE = 200
 
@@ -144,8 +145,8 @@ def mostly_numeric(column: pd.Series) -> bool:
         return column.dtype.kind in "iuf"
     sample = sample_of(column[column.notna() & ~column.isin(TEXT_CODES)])
     votes = [is_number(cell) for cell in sample if not is_missing(str(cell))]
-    # Bounds with other text and no plain number are the labels of classes.
-    plain = all(votes) or any(is_number(cell) and not BOUND.fullmatch(str(cell)) for cell in sample)
+    # With other text and no plain number, such cells as <5 and 2B are the labels of classes.
+    plain = all(votes) or any(is_number(cell) and not _CLASS.fullmatch(str(cell)) for cell in sample)
     return plain and 2 * sum(votes) >= max(len(votes), 1)
 
 

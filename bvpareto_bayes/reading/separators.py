@@ -79,7 +79,12 @@ def _best_separator(splits: dict[str, list[Row]]) -> str:
         regular = count and len(body) == sum(bool(row.numbers) for row in rows)
         # Between commas, "1250,5 300,75" has three numbers, since a space may group digits.
         plain = named or sep == "\t" or (sep == " " and share == 1)
-        if regular and plain and not any(cell.endswith((",", ";")) for cell in first.cells[:-1]):
+        if (
+            regular
+            and plain
+            and best in (None, ",")
+            and not any(cell.endswith((",", ";")) for cell in first.cells[:-1])
+        ):
             return sep
         if best is None or (share > best_share and count + (sep == " ") > best_count):
             best, best_count, best_share = sep, count, share

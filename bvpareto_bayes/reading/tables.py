@@ -58,12 +58,12 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
     return table
 
 
-def has_row_labels(data: object) -> bool:
+def has_row_labels(data: Any) -> bool:
     """Whether the index of `as_table` stands for labels that the user sees, rather than for positions alone."""
-    if hasattr(data, "indexes") and hasattr(data, "sizes"):
+    if hasattr(type(data), "coords"):
         return row_dimension(data) in data.indexes
     if isinstance(data, Mapping):
-        return any(has_row_labels(column) for column in data.values())
+        return any(map(has_row_labels, data.values()))
     return isinstance(data, pd.DataFrame | pd.Series | str | os.PathLike)
 
 
@@ -73,7 +73,7 @@ def _from_memory(data: Any) -> pd.DataFrame:
         return data.to_frame(data.name or 0) if isinstance(data, pd.Series) else data
     if isinstance(data, np.ndarray):
         return _from_array(data)
-    if hasattr(data, "coords"):
+    if hasattr(type(data), "coords"):
         return from_xarray(data)
     if isinstance(data, Mapping):
         return _from_columns(data)
@@ -92,9 +92,9 @@ def _from_memory(data: Any) -> pd.DataFrame:
 
 
 def _from_array(array: np.ndarray) -> pd.DataFrame:
-    if array.dtype.names and array.ndim == 1:
+    if array.dtype.names:
         return _from_columns({name: array[name] for name in array.dtype.names})
-    if array.ndim not in (1, 2) or array.dtype.names:
+    if array.ndim not in (1, 2):
         raise DataError(f"The data have shape {array.shape}. Pass a table with a row for each observation.")
     array = array[:, None] if array.ndim == 1 else array
     is_view = array.dtype.kind in "iufb" and array.dtype.isnative and not np.ma.isMaskedArray(array)

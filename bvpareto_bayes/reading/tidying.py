@@ -21,7 +21,7 @@ PLACES = {LINE: "line", SHEET_ROW: "sheet row"}
 
 _MAX_FOOTER = 50
 _UNNAMED = re.compile(r"^Unnamed: \d+$")
-_NOTE = re.compile(r"```|[*†]+ ?[^\W\d]|#( |$)|(sources?|notes?|quelle)( ?:|$)", re.IGNORECASE)
+_NOTE = re.compile(r"```|#( |$)|(sources?|notes?|quelle)( ?:|$)", re.IGNORECASE)
 _SUMMARY = re.compile(
     rf"(grand |sub-? ?)?({TOTAL}|mean|average|median|count|max(imum)?|min(imum)?)( ?\(.*\))?(?P<more> .*?)? ?:?",
     re.IGNORECASE,
@@ -69,7 +69,7 @@ def drop_other_rows(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
         # "Total loss" is also a kind of claim, whose row has no more blanks than the others.
         if summary and (table[j] == first).sum() == 1 and (not summary["more"] or len(cells) < tail.iloc[0].count()):
             totals.append(line)
-        elif not (is_marked or is_prose or (is_wordy and line >= gap)):
+        elif not (is_marked or is_prose or (is_wordy and (line >= gap or text.startswith(("*", "†"))))):
             break
         end -= 1
     _report_totals(pd.Index(totals, name=table.index.name))

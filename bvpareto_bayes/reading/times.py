@@ -16,7 +16,7 @@ MODEL_CALENDAR = "model calendar"
 _MONTH = "|".join(MONTHS)
 _DATE = re.compile(
     rf"\s*((1[5-9]|2\d)\d\d[-/](0[1-9]|1[0-2])\b|\d{{1,4}}([-/.])\d\d?\4\d{{1,4}}\b|\d{{8}}[T ]\d\d"
-    rf"|(\d\d?[ -]?)?({_MONTH})[a-z]*[ -]?\d)",
+    rf"|(\d\d?[ -])?({_MONTH})[a-z]*[ -]\d|\d\d?({_MONTH})\d)",
     re.IGNORECASE,
 )
 _OFFSET = r"[:T]\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
@@ -76,7 +76,7 @@ def as_dates(cells: pd.Series, order: str | None = None) -> pd.DatetimeIndex:
     if (numbers := _numbers(cells)) is not None:
         return pd.DatetimeIndex(_from_serials(numbers) if are_serials(numbers) else from_parts(*_compact(numbers)))
     text = cells.astype(str).str.strip().where(cells.notna())
-    if text.dropna().str.match(_TWO_YEARS).all():
+    if sample_of(text).str.match(_TWO_YEARS).all():
         first, second = _as_floats(text.str.extract(_TWO_YEARS))
         if not np.any((first + 1 - second) % 100 > 0) and text.nunique() > 1:  # Treaty years, such as 2001/02.
             return pd.DatetimeIndex(from_parts(first, 7))

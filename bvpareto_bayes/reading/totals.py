@@ -19,8 +19,8 @@ _KEYS = 8
 def find_totals(table: pd.DataFrame, place: str) -> pd.Index:
     """The lines of one kind of totals: rows that are set apart alike, and mostly sum the rows between them."""
     index, columns = table.index, [table[j] for j in table]
-    numeric = [pd.to_numeric(column, errors="coerce").to_numpy(float) for column in columns if mostly_numeric(column)]
-    highest = [np.fmax.reduce(values) for values in numeric]
+    numeric = [pd.to_numeric(column.to_numpy(), errors="coerce") for column in columns if mostly_numeric(column)]
+    highest = list(map(np.fmax.reduce, numeric))
     for rows, needed in _set_apart(columns):
         if not 0 < 2 * len(rows) <= len(index):
             continue

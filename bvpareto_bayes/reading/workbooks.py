@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -73,13 +73,13 @@ def _load(path: Path, sheet: str | int | None, skipped: int) -> pd.DataFrame:
         ) from error
 
 
-def _rows(sheet: "Worksheet", values_only: bool = True) -> Iterator[tuple[Any, ...]]:
+def _rows(sheet: "Worksheet", values_only: bool = True) -> Iterator[tuple]:
     # Some writers record a wrong size, which openpyxl would trust.
     sheet.reset_dimensions()
     return sheet.iter_rows(values_only=values_only)
 
 
-def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Iterator[tuple[object, ...]]:
+def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Iterator[tuple]:
     """The saved values, with the formula where there is none. An empty text is a value."""
     for values, sources in zip(_rows(saved, False), _rows(written, False), strict=True):
         yield tuple(
@@ -90,7 +90,7 @@ def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Ite
         )
 
 
-def _cells(source: Iterator[tuple[object, ...]], skipped: int, count: int) -> pd.DataFrame:
+def _cells(source: Iterator[tuple], skipped: int, count: int) -> pd.DataFrame:
     """The rows that are not blank, up to `count` of them, in the columns that are not."""
     rows, columns = {}, set[int]()
     for line, row in enumerate(islice(source, _SHEET_ROWS), 1):

@@ -36,7 +36,7 @@ def time_columns(table: pd.DataFrame, time: "Columns | None") -> list[Hashable]:
             "time must name one column; or list a date and a time of day; or list the year, month, day, hour, minute "
             "and second, as far as they go. Times that are not in the table can be its index."
         )
-    in_index = len(names) == 1 and names[0] == table.index.name and names[0] not in table.columns
+    in_index = names == [table.index.name] and names[0] not in table.columns
     return [] if in_index else [find_column(table, name) for name in names]
 
 
@@ -47,10 +47,11 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     caller needs them ``dated``, numbers that could be a spreadsheet's dates are taken for those, if named as days.
     """
     labels, index = time_columns(table, time), table.index
+    name = MODEL_CALENDAR if MODEL_CALENDAR in table.attrs or hasattr(index, "calendar") else None
     if labels:
         columns = table[labels]
     elif isinstance(index, pd.DatetimeIndex):
-        return index.rename(MODEL_CALENDAR) if MODEL_CALENDAR in table.attrs else index
+        return index.rename(name)
     else:
         levels = index.to_frame()
         columns = levels.loc[:, [looks_dated(level) or level.dtype.kind == "m" for _, level in levels.items()]]
@@ -79,7 +80,7 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
             "columns in time= are the year, month, day and so on, or a date and a time of day. Years that span over "
             "90 need four digits, to show the century."
         )
-    return dates
+    return dates.rename(name)
 
 
 def _from_numbers(table: pd.DataFrame, label: Hashable, dated: bool) -> pd.Index:
@@ -143,15 +144,14 @@ def in_time_order(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarra
     known = np.flatnonzero(times.notna())
     if not len(known):
         raise DataError("Every time is missing.")
-    if len(known) < len(times):
-        warn(f"Dropped the rows with no time: {len(times) - len(known):,} of {len(times):,}.", DataWarning)
+    if times.hasnans:
+        warn(f"Dropped the rows with no time: {times.isna().sum():,} of {len(times):,}.", DataWarning)
     order = known[times[known].argsort(kind="stable")]
     times = times[order]
-    repeats = np.flatnonzero(times[1:] == times[:-1])
-    if len(repeats):
-        one, other = (locate(index, row) for row in order[repeats[0] :][:2])
+    for i in np.flatnonzero(times[1:] == times[:-1]):
+        one, other = locate(index, order[i]), locate(index, order[i + 1])
         raise DataError(
-            f"The time {times[repeats[0]]} is in both {one} and {other}. Keep one row for each time. If a date is "
+            f"The time {times[i]} is in both {one} and {other}. Keep one row for each time. If a date is "
             "spread over columns, list them all in time=; if the clocks went back then, give the times their zone."
         )
     return times, order

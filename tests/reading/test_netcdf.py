@@ -59,6 +59,11 @@ def test_a_climate_calendar_keeps_its_years_and_has_no_gaps(calendar, days):
     assert events["rain"].tolist() == bv.decluster(RAIN[0], 25, 2)["x1"].tolist()
 
 
+def test_a_climate_calendar_has_no_gaps_as_a_column_either():
+    table = as_table(stations("360_day")).reset_index()
+    assert bv.decluster(table, 25, "2D", time="time").attrs["years"] == pytest.approx(1500 / 360, rel=0.002)
+
+
 def test_a_year_of_360_days_is_known_in_text_too():
     days = stations("360_day").indexes["time"]
     times = times_of(pd.DataFrame({"date": days.strftime("%Y-%m-%d")}), "date")

@@ -76,6 +76,7 @@ FORMS = {
     "footnote": TEXT + "* provisional",
     "unknown units": "loss,alae\nlakh,lakh\n" + BODY,
     "sections": "[Gauge]\nnumber,12\n[END]\n\n[Data]\n" + TEXT + "[END]\n[Remarks]\nnone\n",
+    "total above": "Total claims,2041\n" + TEXT,
     "title": "Claims, by year of 2020\n\n" + TEXT,
     "padded title": "Claims,\n,\n" + TEXT,
     "metadata": "Exported:,2020-01-01\nRows,3\n\n" + TEXT,
@@ -429,3 +430,11 @@ def test_peaks_with_rejected_periods_are_read_only_on_request(write):
     with pytest.raises(DataError, match=r"sheet='POT Values'.*years="):
         read_table(path)
     assert read_table(path, sheet="POT Values")["flow"].tolist() == [0.5, 2.5]
+
+
+def test_classes_are_not_billions(write):
+    assert read_table(write("class,loss\n1A,5\n1B,7\n2B,3\n"))["class"].tolist() == ["1A", "1B", "2B"]
+
+
+def test_a_comment_does_not_choose_the_separator(write):
+    assert read_table(write("# daily, mm\n2020-01-01;3,06\n2020-01-02;15,8\n"))["x2"].tolist() == [3.06, 15.8]
