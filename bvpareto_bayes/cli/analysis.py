@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import compress
 from pathlib import Path
 
-from bvpareto_bayes.cli.arguments import Commands, add_flags, add_output_flags, check_output, options_of
+from bvpareto_bayes.cli.arguments import Commands, add_flags, add_output_flags, options_of
 from bvpareto_bayes.cli.questions import add_question_flags, questions_of
 from bvpareto_bayes.cli.tables import aligned, format_table, to_json
 from bvpareto_bayes.errors import OptionError, collected
@@ -71,7 +71,6 @@ def _risk(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.support.writing import write_frames
 
     prob, fitted = probability("--prob", arguments.prob), Fitted.of(read_groups(arguments.result))
-    check_output(arguments.curves, arguments.result)
     with using(arguments.cores, arguments.progressbar):
         answers = ask(fitted, questions_of(arguments, fitted), prob=prob, random_seed=arguments.random_seed)
     if arguments.curves:
@@ -83,7 +82,8 @@ def _risk(arguments: argparse.Namespace) -> None:
     shown = [True] * 4 + [any(row[k] for row in rows) for k in (4, 5)] + [True]
     rows = [["", "median", "lower", "upper", "predictive", "observed", "notes" * bool(notes)], *rows]
     print(aligned([list(compress(row, shown)) for row in rows]), end="\n\n")
-    print(*(f"{i}. {note}\n" for i, note in enumerate(notes, 1)), sep="", end="")
+    for i, note in enumerate(notes, 1):
+        print(f"{i}. {note}")
     print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval.", end=" ")
     print("predictive is for prices and capital. " * shown[4], end="")
     print("A probability or a cost is of one row, unless it says a year.")
@@ -106,22 +106,20 @@ def _compare(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(to_json({"models": table.rename_axis("name").reset_index().to_dict("records"), "notes": notes}))
     else:
-        print(
-            format_table(table.round(3), None, digits=12),
-            *[""] * bool(notes),
-            *(f"note: {note}" for note in notes),
-            sep="\n",
-        )
+        print(format_table(table.round(3), None, digits=12), end="\n\n" if notes else "\n")
+        for note in notes:
+            print("note:", note)
 
 
 def _report(arguments: argparse.Namespace) -> None:
     from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.inference.storage import read_groups
     from bvpareto_bayes.reports.page import report
+    from bvpareto_bayes.support.writing import check_not_inputs
 
     groups = read_groups(arguments.result)
-    out = arguments.out or str(Path(arguments.result).with_suffix(".html"))
-    check_output(out, arguments.result)
+    arguments.out = arguments.out or Path(arguments.result).with_suffix(".html")
+    check_not_inputs([arguments.out], [arguments.result])
     questions = questions_of(arguments, Fitted.of(groups))
     options = {"prob": arguments.prob, "title": arguments.title, **options_of(arguments, RunOptions)}
-    print(f"Wrote {report(groups, out, questions=questions, **options)}")
+    print(f"Wrote {report(groups, arguments.out, questions=questions, **options)}")

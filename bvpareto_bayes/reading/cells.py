@@ -1,13 +1,13 @@
-"""The cells of one column as numbers or flags, with errors that name the row."""
+"""Finding a column, and its cells as numbers or flags, with errors that name the row."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_real
-from bvpareto_bayes.reading.tidying import PLACES
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real
+from bvpareto_bayes.reading.tidying import PLACES, folded
 
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
     ["0", "0.0", "false", "f", "no", "n"], 0.0
@@ -16,7 +16,33 @@ _LONGEST_CODE = 20
 _NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
 
 
-def locate(index: pd.Index | None, position: int) -> str:
+def find_column(table: pd.DataFrame, name: object) -> Hashable:
+    """The column with this label; else with it in another case or spacing, or after a ``#``; else at this position."""
+    labels = table.columns.tolist()
+    if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_):
+        raise OptionError(f"A column is named by its label or its position, not by a {type(name).__name__}.")
+    key = folded(name)
+    matches = [label for label in labels if label == name]
+    for wanted in (key, f"#{key}"):
+        matches = matches or [label for label in labels if folded(label) == wanted]
+    if not matches and key.isdecimal() and int(key) < len(labels):
+        matches = [labels[int(key)]] * labels.count(labels[int(key)])
+    if len(matches) > 1:
+        raise OptionError(f"{name!r} matches several columns: {listing(matches)}. Give them distinct names.")
+    if not matches:
+        names = listing(sorted(labels, key=lambda label: key not in folded(label)))
+        hint = "" if names.isascii() else " If a file's names are garbled, give its encoding= (--encoding)."
+        raise OptionError(f"There is no column {name!r}. The columns are: {names}.{hint}")
+    return matches[0]
+
+
+def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
+    """The first labels, for a message."""
+    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    return ", ".join(map(repr, labels[:most])) + more or "none"
+
+
+def locate(index: pd.Index | None, position: int | np.integer) -> str:
     """A row's line in its file, or else its position from 0, with its label where that differs."""
     if index is None:
         return f"row {position}"
@@ -41,19 +67,24 @@ def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.nd
         found, limits = bounds_in(column)
         column = column.astype(object).mask(np.isin(found, list(signs)), limits)
     values = as_numbers(column, label)
-    refuse_infinite(values, label, table.index)
+    if np.isinf(values).any():
+        i = np.isinf(values).argmax()
+        raise DataError(
+            f"Column {label!r} is infinite ({values[i]}) in {locate(table.index, i)}. Correct the value or mark it as "
+            "missing; for one known only to exceed a limit, give the limit and use censored=."
+        )
     return values
 
 
 def bounds_in(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """The sign and the number of each cell such as ``<5`` or ``>100``; for any other, no sign and NaN."""
-    codes, cells = pd.factorize(column)
-    found = [*map(_bound, cells), ("", np.nan)]
-    return np.array([sign for sign, _ in found])[codes], np.array([limit for _, limit in found])[codes]
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    found = np.array(list(map(_bound, cells)), dtype="U1,f8")[codes]
+    return found["f0"], found["f1"]
 
 
 def _bound(cell: object) -> tuple[str, float]:
-    if isinstance(cell, str) and (match := BOUND.fullmatch(cell.rstrip())) and PLAIN.fullmatch(match["number"]):
+    if (match := BOUND.fullmatch(str(cell).rstrip())) and PLAIN.fullmatch(match["number"]):
         return "<" if match["below"] else ">", float(match["number"])
     return "", np.nan
 
@@ -62,7 +93,7 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     """`numbers_view` of cells that may be infinite."""
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
-        i = int((column.to_numpy().imag != 0).argmax()) if kind == "c" else 0
+        i = (column.to_numpy().imag != 0).argmax() if kind == "c" else 0
         raise DataError(
             f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
             "Convert it to real numbers, or choose other columns with columns= (--columns)."
@@ -73,8 +104,8 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
 def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     values = np.full(len(column), np.nan)
     cells = column.to_numpy(dtype=object)
-    unread = None
-    for i in np.flatnonzero(column.notna().to_numpy()):
+    unread = []
+    for i in np.flatnonzero(column.notna()).tolist():
         cell = cells[i]
         if is_real(cell):
             try:
@@ -83,35 +114,33 @@ def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
                 values[i] = np.inf
         elif isinstance(cell, str) and PLAIN.fullmatch(cell.strip()):
             values[i] = float(cell)
-            unread = i if unread is None else unread
-        elif not (cell is np.ma.masked or (isinstance(cell, str) and is_missing(cell))):
-            raise _not_a_number(column, label, int(i))
+            unread.append(i)
+        elif not (cell is np.ma.masked or is_missing(str(cell))):
+            raise _not_a_number(column, label, i)
     # What the reader has left as text does not fit the file's decimal mark.
-    if unread is not None and column.index.name in PLACES:
-        raise _not_a_number(column, label, int(unread))
+    if unread and column.index.name in PLACES:
+        raise _not_a_number(column, label, unread[0])
     return values
 
 
 def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
-    _refuse_formula(column.iloc[i], f"Column {label!r}", locate(column.index, i))
-    found = f"Column {label!r} holds {column.iloc[i]!r:.60} in {locate(column.index, i)}"
-    if sign := _bound(column.iloc[i])[0]:
-        option = "left_censored" if sign == "<" else "censored"
-        return DataError(
-            f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}={sign!r} "
-            f"(--{option.replace('_', '-')} {sign!r})."
-        )
+    cell, place = column.iloc[i], locate(column.index, i)
+    _refuse_formula(cell, f"Column {label!r}", place)
+    found = f"Column {label!r} holds {cell!r:.60} in {place}"
+    if sign := _bound(cell)[0]:
+        option = "left_censored='<' (--left-censored '<')" if sign == "<" else "censored='>' (--censored '>')"
+        return DataError(f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}.")
     remedy = "Correct it, or leave the cell empty if the value is missing."
-    if isinstance(cell := column.iloc[i], str) and len(cell) <= _LONGEST_CODE:
+    if is_number(cell):
+        remedy = "Write the column in one currency, and without units. Name a file's mark with decimal= (--decimal)."
+    elif isinstance(cell, str) and len(cell) <= _LONGEST_CODE:
         item = f"{label}={cell}" if cell.startswith("-") else cell  # Alone, it would pass for a flag.
         remedy = (
-            f"It is in {np.count_nonzero(column.isin([cell])):,} row(s). If it stands for a missing value, pass "
-            f"na_values=[{cell!r}] (--na-values {item!r}); otherwise correct it."
+            f"It is in {column.isin([cell]).sum():,} row(s). If it stands for a missing value, pass "
+            f"na_values=[{cell!r}] (--na-values {item!r}); otherwise correct it. For a value below a detection limit, "
+            "give the limit and use left_censored=."
         )
-    return DataError(
-        f"{found}, which is not a number in the form of the others. {remedy} For a value below a detection limit, "
-        "give the limit and use left_censored=."
-    )
+    return DataError(f"{found}, which is not a number in the form of the others. {remedy}")
 
 
 def _refuse_formula(cell: object, subject: str, place: str) -> None:
@@ -119,17 +148,6 @@ def _refuse_formula(cell: object, subject: str, place: str) -> None:
         raise DataError(
             f"{subject} holds the formula {cell!r:.60} in {place}, whose value was not saved. Open the file in a "
             "spreadsheet program and save it again."
-        )
-
-
-def refuse_infinite(values: np.ndarray, label: Hashable, index: pd.Index | None) -> None:
-    """Raise an error that names the first infinite value of a column."""
-    infinite = np.isinf(values)
-    if infinite.any():
-        i = int(infinite.argmax())
-        raise DataError(
-            f"Column {label!r} is infinite ({values[i]}) in {locate(index, i)}. Correct the value or mark it as "
-            "missing; for one known only to exceed a limit, give the limit and use censored=."
         )
 
 
@@ -141,15 +159,14 @@ def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndar
     if column.dtype.kind in "biuf":
         flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
-        codes, cells = pd.factorize(column.astype(str).where(column.notna()))
-        known = [np.nan if is_missing(cell) else _FLAGS.get(cell.strip().casefold(), -1.0) for cell in cells]
-        flags = np.array([*known, np.nan])[codes]
+        codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
+        flags = np.array([np.nan if is_missing(x) else _FLAGS.get(folded(x), -1.0) for x in map(str, cells)])[codes]
     wrong = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     if wrong.any():
-        i = int(wrong.argmax())
+        i = wrong.argmax()
         _refuse_formula(column.iloc[i], subject, locate(index, i))
         raise DataError(
-            f"{subject} holds {column.iloc[i : i + 1].tolist()[0]!r:.60} in {locate(index, i)}, which is not a flag. "
+            f"{subject} holds {column.tolist()[i]!r:.60} in {locate(index, i)}, which is not a flag. "
             "Use 1 and 0, TRUE and FALSE, or yes and no."
         )
     return flags
