@@ -14,7 +14,7 @@ DENSITIES = json.loads((REFERENCE / "densities.json").read_text())
 POSTERIORS = {
     case["data"].removesuffix(".csv"): case for case in json.loads((REFERENCE / "posteriors.json").read_text())
 }
-CLAIMS = {"data": "loss_alae", "columns": ["loss", "alae"], "threshold": [25_000, 10_000]}
+CLAIMS = {"data": "loss_alae", "family": "block-basu", "columns": ["loss", "alae"], "threshold": [25_000, 10_000]}
 SIGMAS = 4.5
 """A right answer is further off once in 150,000 comparisons."""
 

@@ -111,7 +111,7 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
 
 def _counts_rows(column: pd.Series) -> bool:
     """Whether its numbers are calendar years, or count the rows."""
-    x = column.dropna().iloc[:_CELLS_SEEN].to_numpy()
+    x = column.iloc[:_CELLS_SEEN].dropna().to_numpy()
     if x.dtype.kind not in "iuf" or len(x) < 10 or np.any(x % 1):
         return False
     return bool(1500 <= x.min() <= x.max() <= 2200 or np.all(np.diff(x) == 1))

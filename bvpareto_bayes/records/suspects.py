@@ -17,6 +17,7 @@ _CODES = np.array([*_FILLS, 65535.0, *(-code for code in (*_FILLS, 9.0, 88.0, 88
 """Runs of nines, the limits of integer types, and the fill values of NetCDF files and of climate models."""
 _LEAST = 0.999 * _CODES[_CODES < 0].max(), 0.999 * _CODES[_CODES > 0].min()
 _PILE, _NEIGHBOURS = 3, 10
+_CLASSES = 20
 _HIGH, _HARM = 0.25, 0.25
 """A pile is high if at most this share of a column lies above it; and harms if it is this share of what reaches it."""
 
@@ -66,11 +67,12 @@ def _stands_apart(code: float, count: int, rest: np.ndarray) -> bool:
 
 def refuse_total(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
     """Refuse a first or last value that is the sum of the others; or half of it, as it is under subtotals."""
-    known = values[~np.isnan(values)]
-    if np.count_nonzero(known) < _NEIGHBOURS or says_none(na_values):
+    known = ~np.isnan(values)
+    if np.count_nonzero(known & (values != 0)) < _NEIGHBOURS or says_none(na_values):
         return
-    for which, value in (("first", known[0]), ("last", known[-1])):
-        if value == known.max() > 0 and np.isclose(known.sum() / value, [2, 3], rtol=2e-5).any():
+    total, largest = values.sum(where=known), np.fmax.reduce(values)
+    for which, value in (("first", values[known.argmax()]), ("last", values[::-1][known[::-1].argmax()])):
+        if value == largest > 0 and np.isclose(total / value, [2, 3], rtol=2e-5).any():
             raise DataError(
                 f"The {which} value of column {label!r}, {value:,.10g}, is the total of the others. Delete the rows "
                 "that hold totals. If it is real, pass na_values='none'."
@@ -90,7 +92,9 @@ def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
         )
         if not len(high := high[high > 0]):
             continue
-        cells = np.maximum(2 * grid.inspect(column).error(values), sample.steps[j])
+        cells = np.maximum(2 * (recording := grid.inspect(column)).error(values), sample.steps[j])
+        if recording.exact and len(values) > _CLASSES:  # Exact values recur only as whole rows are copied.
+            cells[:] = np.inf
         piles = [k for k in high.tolist() if _is_pile(values[: k + 1], counts[: k + 1], cells[k], above[k])]
         if piles:
             levels = [f"{values[k]:.12g}" for k in piles]

@@ -156,7 +156,7 @@ def test_heaps_are_not_blamed_for_a_misfit_that_they_cannot_explain():
 def test_a_lone_pile_is_named_but_not_as_heaping():
     x = cases.rows("block-basu", 1000)
     x[:, 0] = np.minimum(x[:, 0], 0.8)
-    found = bv.check(bv.fit(x, "gaussian", threshold_quantile=0.3, resolution=0, **cases.RUN), **QUICK)
+    found = bv.check(bv.fit(x, "gaussian", threshold_quantile=0.3, resolution=0, caps="none", **cases.RUN), **QUICK)
     assert figures(r"pile up \(# at #\)", found) == [np.sum(x[:, 0] == 0.8), 0.8]
     assert "heaping" not in repr(found)
 
@@ -191,8 +191,7 @@ def test_an_exponential_tail_gets_a_caution():
 
 def test_ties_that_the_family_cannot_have_are_found():
     x = cases.rows("marshall-olkin", mu=[1, 2], sigma=[1, 3])
-    with pytest.warns(DataWarning, match="ties"):
-        idata = bv.fit(x, "block-basu", draws=100, tune=100, **cases.RUN)
+    idata = bv.fit(x, "block-basu", resolution=0, draws=100, tune=100, **cases.RUN)
     found = bv.check(idata, **QUICK)
     assert found.table.loc["tie share", "observed"].item() == np.isclose(3 * x[:, 0] - 1, x[:, 1], rtol=1e-12).mean()
     assert "Try a Marshall-Olkin family" in repr(found)

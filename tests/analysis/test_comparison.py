@@ -143,7 +143,7 @@ def test_other_rows_and_measures_are_refused(change, options, message):
 def test_singular_fits_of_exact_values_are_compared_only_with_their_like():
     x, singular = cases.rows("marshall-olkin"), cases.standard("marshall-olkin")
     with pytest.raises(MethodError, match=r"singular.*absolutely continuous.*resolution="):
-        bv.compare({"a": singular, "b": bv.fit(x, "block-basu", loc=0, draws=50, tune=50, **cases.RUN)})
+        bv.compare({"a": singular, "b": bv.fit(x, "block-basu", loc=0, resolution=0, draws=50, tune=50, **cases.RUN)})
     fits = {"fixed": singular, "line": bv.fit(x, "marshall-olkin", loc=0, **cases.RUN)}
     with pytest.raises(MethodError, match="tie line found"):
         bv.compare(fits)

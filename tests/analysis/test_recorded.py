@@ -84,11 +84,12 @@ def test_a_censoring_threshold_ranks_shocks_beside_tails(resolution):
         bv.compare(fits | {"higher": bv.fit(family="mardia", threshold=2, **same)})
 
 
-def test_an_extrapolation_that_the_dropped_rows_contradict_says_so():
+def test_an_extrapolation_that_the_dropped_rows_contradict_is_refused():
     x = law_of("marshall-olkin").rvs(2000, 0)
     options = {"threshold": [0.3, 0.4], "loc": 0, "scale": [1, 2], **QUICK}
-    for rows, doubted in ((x, False), (np.vstack([x, x[x[:, 0] < 0.3]]), True)):
-        assert ("Do not trust" in repr(bv.risk.mean(bv.fit(rows, "marshall-olkin", **options), draws=9))) == doubted
+    assert bv.risk.mean(bv.fit(x, "marshall-olkin", **options), draws=9).median > 0
+    with pytest.raises(bv.errors.DataError, match="below='censor'"):
+        bv.risk.mean(bv.fit(np.vstack([x, x[x[:, 0] < 0.3]]), "marshall-olkin", **options), draws=9)
 
 
 def test_fits_with_other_entry_points_are_not_compared():

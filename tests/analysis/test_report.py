@@ -51,8 +51,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, capsys):
 
 
 def test_the_fits_notes_come_before_the_answers(tmp_path):
-    with pytest.warns(DataWarning, match="left out"):
-        idata = bv.fit_lomax([1, 2, 3, 5, 8, 40, None], **cases.RUN)
+    idata = bv.fit_lomax([1, 2, 3, 5, 8, 40, None], **cases.RUN)
     text = Page(bv.report(idata, tmp_path / "page.html")).text
     assert text.index(idata.posterior.attrs["notes"]) < text.index("Answers")
 

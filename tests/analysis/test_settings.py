@@ -48,7 +48,7 @@ def shocks():
 @pytest.fixture(scope="module")
 def tails():
     covariates = {"zeta": "year + region", "sigma": "year + region", "xi": "year", "tau": "year"}
-    return fit(OF_TAILS, "logistic", covariates=covariates, threshold=[1.5, 3])
+    return fit(OF_TAILS, "logistic", covariates=covariates, threshold=[1.5, 3], margins="gpd")
 
 
 def frozen_at(idata, data, year, region):
@@ -258,10 +258,11 @@ def test_the_report_has_the_effects(shocks, tmp_path):
 @pytest.mark.slow
 def test_batches_and_the_command_take_formulas(tmp_path):
     DATA.to_csv(tmp_path / "rows.csv", index=False)
-    many = bv.fit_many(tmp_path / "rows.csv", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET)
+    many = bv.fit_many(tmp_path / "rows.csv", "block-basu", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET)
     assert (many["parameter"] == "sigma_effect[a, year]").sum() == 3
     (tmp_path / "model.toml").write_text(
-        '[data]\nsource = "rows.csv"\ncolumns = ["a", "b"]\n[model]\ncovariates = { sigma = "year + region" }\n'
+        '[data]\nsource = "rows.csv"\ncolumns = ["a", "b"]\n[model]\nfamily = "block-basu"\n'
+        'covariates = { sigma = "year + region" }\n'
         '[priors]\nsigma_effect = { year = "Normal(0, 0.1)" }\n'
     )
 
@@ -271,7 +272,7 @@ def test_batches_and_the_command_take_formulas(tmp_path):
 
     rows, fitted = str(tmp_path / "rows.csv"), str(tmp_path / "fit.nc")
     assert "covariates of sigma: year + region" in run(
-        "fit", rows, "--columns", "a", "b", "--covariates", "sigma=year + region", "--out", fitted
+        "fit", rows, "--family", "block-basu", "--columns", "a", "b", "--covariates", "sigma=year + region", "--out", fitted
     )
     assert "at year = 2027 and region = west" in run(
         "risk", fitted, "--quantile", "a", "0.9", "--at", "year=2027", "region=west"

@@ -62,11 +62,9 @@ def test_a_family_that_fails_is_left_out_with_a_note(stage):
             raise np.linalg.LinAlgError("Singular matrix")
         return own(part, *arguments)
 
-    with (
-        mock.patch.object(averaging._Part, stage, failing),
-        pytest.warns(EstimateWarning, match="logistic is left out"),
-    ):
+    with mock.patch.object(averaging._Part, stage, failing):
         idata = bv.fit(rows(), "tail", **RUN)
+    assert "logistic is left out" in idata.attrs["notes"]
     assert bv.model_probabilities(idata)["logistic"] == 0
     assert not np.any(idata["posterior"]["model"] == 0)
     assert "Singular matrix" in idata.attrs["notes"]

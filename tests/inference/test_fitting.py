@@ -16,7 +16,7 @@ UNTIED, TIED = (example(family, mu=0, sigma=1).rvs(200, 0) for family in ("block
 
 @pytest.mark.parametrize("censored", [None, {"loss": "capped"}])
 def test_the_claims_converge_with_default_settings(censored):
-    idata = bv.fit(**CLAIMS, censored=censored, random_seed=1)
+    idata = bv.fit(**CLAIMS | {"family": "auto"}, scale="estimate", censored=censored, random_seed=1)
     table = bv.summary(idata)
     assert table["r_hat"].max() < 1.01
     assert table[["ess_bulk", "ess_tail"]].min().min() > 1000
@@ -63,14 +63,14 @@ def test_rounded_and_censored_rows_are_recovered(family):
 def test_units_and_order_change_the_posterior_only_as_they_must(family):
     x = example(family).rvs(400, 3)
     table, scale, shift = (
-        bv.summary(bv.fit(x, draws=2000, random_seed=1)),
+        bv.summary(bv.fit(x, family, draws=2000, random_seed=1)),
         np.array([1e6, 1e-3]),
         np.array([-4e6, 17.0]),
     )
-    moved = bv.summary(bv.fit(x * scale + shift, draws=2000, random_seed=2))
+    moved = bv.summary(bv.fit(x * scale + shift, family, draws=2000, random_seed=2))
     assert_same_posterior(table, moved, np.r_[1, 1, 1, scale, scale], np.r_[0, 0, 0, shift, 0, 0])
     assert_same_posterior(
-        table, bv.summary(bv.fit(x[::-1, ::-1], draws=2000, random_seed=3)).iloc[[0, 2, 1, 4, 3, 6, 5]]
+        table, bv.summary(bv.fit(x[::-1, ::-1], family, draws=2000, random_seed=3)).iloc[[0, 2, 1, 4, 3, 6, 5]]
     )
 
 
@@ -97,7 +97,7 @@ def test_ctrl_c_stops_a_long_run(request):
 @pytest.mark.parametrize(("draws", "tune", "chains"), [(20, 0, 4), (1, 3, 1), (30, 30, 1)])
 def test_short_runs_warn_plainly(draws, tune, chains):
     with pytest.warns(ConvergenceWarning, match="Do not trust"):
-        idata = bv.fit(UNTIED, draws=draws, tune=tune, chains=chains, random_seed=1)
+        idata = bv.fit(UNTIED, "block-basu", draws=draws, tune=tune, chains=chains, random_seed=1)
     assert idata["posterior"]["alpha"].shape == (chains, draws, 3)
     assert not idata.attrs["converged"]
 
@@ -105,8 +105,7 @@ def test_short_runs_warn_plainly(draws, tune, chains):
 def test_thresholds_keep_whole_rows_and_leave_the_input_alone():
     x = np.r_[UNTIED, [[np.nan, 5.0]]]
     before, levels = x.copy(), np.quantile(UNTIED, 0.3, axis=0)
-    with pytest.warns(DataWarning, match="1 row"):
-        problem = results.model_of(bv.fit(x, threshold_quantile=0.3, scale="shared", random_seed=1))
+    problem = results.model_of(bv.fit(x, threshold_quantile=0.3, scale="shared", missing="drop", random_seed=1))
     np.testing.assert_array_equal(problem.sample.values, UNTIED[(levels < UNTIED).all(axis=1)])
     np.testing.assert_array_equal(problem.loc, levels)
     np.testing.assert_array_equal(x, before)
@@ -152,4 +151,4 @@ def test_thresholds_keep_whole_rows_and_leave_the_input_alone():
 )
 def test_bad_input_names_its_cause(data, options, message):
     with pytest.raises(InputError, match=message):
-        bv.fit(data, **options)
+        bv.fit(data, **{"below": "drop"} | options)

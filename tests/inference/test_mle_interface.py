@@ -10,8 +10,8 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import OptionError
 
-CLAIMS = {"columns": ["loss", "alae"], "threshold": [25_000, 10_000]}
-FLAGS = ["mle", "loss_alae", "--columns", "loss", "alae", "--threshold", "25000", "10000"]
+CLAIMS = {"family": "block-basu", "columns": ["loss", "alae"], "threshold": [25_000, 10_000]}
+FLAGS = ["mle", "loss_alae", "--family", "block-basu", "--columns", "loss", "alae", "--threshold", "25000", "10000"]
 
 
 def test_the_command_prints_what_the_function_returns(capsys):

@@ -87,7 +87,6 @@ OPTIONAL = {
     "inference.bootstrap.Guided": "shocks",
     "inference.bootstrap.OwnCensoring": "lomax",
     "inference.confidence.Pivoted": "shocks",
-    "inference.covariates.Doubting": "tails",
     "inference.fitting.Tunable": "shocks",
     "inference.methods.OwnSampler": "shocks",
     "inference.methods.Restricted": "shocks lomax",

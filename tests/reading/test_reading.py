@@ -261,7 +261,7 @@ def test_text_among_numbers_is_reported_at_its_line(write, cell):
 
 
 def test_missing_values_are_counted_and_blank_rows_are_not(write):
-    chosen = select(write("a,b\n1,2\n\nNA,NA\n3,\n.,4\n5,6\n"))
+    chosen = select(write("a,b\n1,2\n\nNA,NA\n3,\n.,4\n5,6\n"), missing="drop")
     assert (chosen.values.tolist(), chosen.missing, chosen.where(1)) == ([[1, 2], [5, 6]], 3, "line 7")
 
 

@@ -52,7 +52,7 @@ NAMED = {
     + [pytest.param(data, ("a", "b"), id=name) for name, data in NAMED.items()],
 )
 def test_every_container_gives_the_same_selection(data, names):
-    chosen = select(data)
+    chosen = select(data, missing="drop")
     assert (chosen.values.tolist(), chosen.columns, chosen.missing) == ([[1, 2], [5, 6]], names, 1)
     assert chosen.values.dtype == np.float64
     assert chosen.values.flags.f_contiguous
@@ -154,14 +154,14 @@ def test_flags_follow_their_rows():
         (FRAME, {"B": flags[:, 1]}),
         (FRAME.assign(cap=[0, 1, 1]), {"b": "cap"}),
     ]:
-        assert select(data, censored=censored).marks["censored"].tolist() == [[False, False], [False, True]]
-    assert select(FRAME, censored={"b": [None, 1, 1]}).missing == 2
+        assert select(data, censored=censored, missing="drop").marks["censored"].tolist() == [[False, False], [False, True]]
+    assert select(FRAME, censored={"b": [None, 1, 1]}, missing="drop").missing == 2
 
 
 def test_rows_are_located_after_others_are_dropped():
     values = np.ones((8, 2))
     values[[0, 3, 4, 7], 0] = np.nan
-    assert [select(values).where(i) for i in range(4)] == ["row 1", "row 2", "row 5", "row 6"]
+    assert [select(values, missing="drop").where(i) for i in range(4)] == ["row 1", "row 2", "row 5", "row 6"]
 
 
 def test_unnamed_columns_are_all_taken():
@@ -235,4 +235,4 @@ def test_selection_takes_about_twice_the_data(wrap):
     values = np.ones((500_000, 2))
     values[7] = np.nan
     data = wrap(values)
-    assert peak_memory(lambda: select(data)) < 2.3 * values.nbytes
+    assert peak_memory(lambda: select(data, missing="drop")) < 2.3 * values.nbytes

@@ -68,12 +68,13 @@ def test_a_categorys_own_order_sets_the_reference_level():
 
 def test_missing_covariates_drop_their_rows_with_a_count():
     data = DATA.assign(year=DATA["year"].mask(DATA.index < 4), region=DATA["region"].mask(DATA.index.isin([3, 9])))
-    with pytest.warns(DataWarning, match="5 unit"):
-        assert model_of("year + region", data).sample.rows == 295
+    model = model_of("year + region", data)
+    assert model.sample.rows == 295
+    assert model.notes[0].startswith("5 unit")
 
 
 def test_covariates_are_not_taken_for_the_columns_to_fit():
-    assert prepare(DATA[["year", "a", "b"]], "auto", {"covariates": {"sigma": "year"}}).names == ("a", "b")
+    assert prepare(DATA[["year", "a", "b"]], "auto", {"covariates": "year"}).names == ("a", "b")
 
 
 @pytest.mark.parametrize(
@@ -179,10 +180,10 @@ def test_a_cyclic_spline_of_a_date_is_the_season():
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"), [("cc(ALT.B, df=2)", "period from the rows"), ("sin(2*pi*day/365)", "lasts 365 years")]
+    ("formula", "message"), [("cc(ALT.B, df=2)", "State the cycle's ends"), ("sin(2*pi*day/365)", "lasts 365 years")]
 )
-def test_a_doubtful_period_is_warned_of(formula, message):
-    with pytest.warns(EstimateWarning, match=message):
+def test_a_doubtful_period_is_refused(formula, message):
+    with pytest.raises(bv.errors.DataError, match=message):
         model_of(formula)
 
 

@@ -69,8 +69,7 @@ INDEXES = {
 @pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
 @pytest.mark.parametrize("run", [5, "5D"])
 def test_any_index_of_times_is_read_as_times(index, run):
-    with pytest.warns(DataWarning, match="gaps"):
-        assert peaks(decluster(SERIES.set_axis(index).iloc[::-1], 5, run)) == [[9, 6], [8, 1]]
+    assert peaks(decluster(SERIES.set_axis(index).iloc[::-1], 5, run)) == [[9, 6], [8, 1]]
 
 
 def test_dates_that_are_not_used_are_pointed_out(tmp_path):
@@ -92,13 +91,13 @@ def test_a_clock_change_neither_splits_nor_joins_events(start, hours, spell):
 
 @pytest.mark.parametrize("run", [2, "2D"])
 def test_a_gap_ends_an_event(run):
-    with pytest.warns(DataWarning, match="gaps"):
-        assert peaks(decluster(DATED.drop(DAYS[4:6]), 5, run)) == [[9, 6], [8, 1]]
+    assert peaks(decluster(DATED.drop(DAYS[4:6]), 5, run)) == [[9, 6], [8, 1]]
 
 
 def test_missing_values_are_reported_and_hide_no_peak():
-    with pytest.warns(DataWarning, match="1 in 'rain'"):
-        assert peaks(decluster(SERIES.replace({"rain": {3: np.nan}}), 5, 2)) == [[9, 6], [8, 1]]
+    events = decluster(SERIES.replace({"rain": {3: np.nan}}), 5, 2)
+    assert peaks(events) == [[9, 6], [8, 1]]
+    assert "1 missing value(s) in 'rain'" in events.attrs["notes"][0]
 
 
 def test_a_quantile_stands_for_its_value():

@@ -26,7 +26,7 @@ def test_a_threshold_in_converted_units_has_the_edge_that_it_has_in_the_first(un
 @pytest.mark.parametrize("level", range(12, 24))
 def test_a_sparse_tail_has_the_grid_of_its_column(level):
     sample, _ = take_sample((KNOTS * KNOT).round(1).astype(np.float32), {"threshold": round(level * KNOT, 1)}, True)
-    assert with_grid(sample)[0].steps[0] == pytest.approx(KNOT, rel=0.01)
+    assert with_grid(sample, []).steps[0] == pytest.approx(KNOT, rel=0.01)
 
 
 @given(st.lists(st.floats(0, 20), min_size=2, max_size=30), st.floats(0, 20), st.floats(0.01, 5))

@@ -59,13 +59,12 @@ def test_lomax_times_take_event_as_a_vector_or_a_column():
 )
 def test_a_flag_named_as_its_opposite_is_questioned(option, name):
     table = CAPPED.assign(**{name: np.arange(300) % 2})
-    with pytest.warns(DataWarning, match=f"{name}.*named like.*as {'event' if option == 'censored' else 'censored'}="):
+    with pytest.raises(bv.errors.DataError, match=f"{name}.*named like.*as {'event' if option == 'censored' else 'censored'}="):
         select(table, **{option: {"repair": name}})
 
 
-@pytest.mark.filterwarnings("ignore:.*at its largest value")
 def test_event_reaches_the_command_and_a_specification(tmp_path):
-    CAPPED.assign(status=~FLAGS["legal"]).to_csv(path := tmp_path / "claims.csv", index=False)
+    CAPPED.assign(repair=PAIRS["repair"], status=~FLAGS["legal"]).to_csv(path := tmp_path / "claims.csv", index=False)
     flags = ["--columns", "repair", "legal", "--family", "block-basu", "--loc", "0", "--event", "legal=status"]
     (toml := tmp_path / "claims.toml").write_text(
         'format = 1\n[data]\nsource = "claims.csv"\ncolumns = ["repair", "legal"]\nevent = { legal = "status" }\n'
@@ -88,7 +87,7 @@ def test_real_flags_are_questioned_only_when_reversed():
         with collected() as said:
             select(table, columns, censored={columns[0]: flags})
         assert not said
-        with pytest.warns(DataWarning, match="largest values uncensored.*event="):
+        with pytest.raises(bv.errors.DataError, match="largest values uncensored.*event="):
             select(table, columns, censored={columns[0]: 1 - flags.to_numpy(dtype=int)})
 
 

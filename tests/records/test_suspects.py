@@ -22,9 +22,11 @@ LOSSES = np.rint(300 * RNG.pareto(1.2, 3000))
 
 
 def said(values):
-    with collected() as messages:
-        report_codes(np.asarray(values, dtype=float), "a")
-    return " ".join(messages)
+    try:
+        refuse_codes(np.asarray(values, dtype=float), "a")
+    except DataError as error:
+        return str(error)
+    return ""
 
 
 def coded(code, column="wave", table=SEA):
@@ -91,24 +93,22 @@ def test_a_cap_that_is_declared_is_no_code():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "block-basu", "lomax"])
-def test_a_fit_warns_and_its_remedy_leaves_the_rows_out(family):
+def test_a_fit_refuses_a_code_and_takes_it_as_missing_or_as_real(family):
     table, options = coded(999.0), {"columns": ["wave"]} if family == "lomax" else {}
-    with collected() as messages:
+    with pytest.raises(DataError, match=r"999 in 15 row.*na_values='none'") as caught:
         prepare(table, family, options)
-    assert "999 in 15 row" in messages[0]
-    with collected() as remaining:
-        sample = prepare(table, family, options | {"na_values": suggested(messages[0])[0]}).sample
-    np.testing.assert_array_equal(sample.values[:, 0], SEA["wave"][SEA.index % 40 > 0])
-    assert "999" not in " ".join(remaining)
+    sample = prepare(table, family, options | {"na_values": suggested(caught.value)[0]}).sample
+    np.testing.assert_array_equal(sample.observed(0), SEA["wave"][SEA.index % 40 > 0])
+    assert prepare(table, family, options | {"na_values": "none"}).sample.values.max() == 999
 
 
 def test_an_array_takes_codes_by_position():
-    assert select(coded(-999.0).to_numpy(), na_values={0: -999}).missing == 15
+    assert select(coded(-999.0).to_numpy(), na_values={0: -999}, missing="drop").missing == 15
 
 
 def test_a_covariate_is_looked_at_too():
     table, options = coded(-9999.0, "depth", SEA.assign(depth=SEA["wind"] + 3)), {"covariates": {"sigma": "depth"}}
-    with pytest.warns(DataWarning, match="'depth' holds -9999 in 15 row"):
+    with pytest.raises(bv.errors.DataError, match="'depth' holds -9999 in 15 row"):
         select(table, **options)
     assert select(table, na_values=-9999, **options).missing == 15
     table["depth"] = np.where(table.index < 500, "MM", (table.index % 7).astype(str))
@@ -119,27 +119,22 @@ def test_a_covariate_is_looked_at_too():
 
 def test_a_code_is_no_storm():
     table = coded(99.0).assign(step=SEA.index)
-    with pytest.warns(DataWarning, match="99 in 15 row.*na_values"):
+    with pytest.raises(bv.errors.DataError, match="99 in 15 row.*na_values"):
         bv.decluster(table, 6, 2, time="step")
-    with pytest.warns(DataWarning, match="15 in 'wave'"):
-        events = bv.decluster(table, 6, 2, time="step", na_values=[99])
+    events = bv.decluster(table, 6, 2, time="step", na_values=[99])
     assert events["wave"].max() == SEA["wave"][SEA.index % 40 > 0].max()
     assert events.attrs["steps"] == 600
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:15 row")
 @pytest.mark.parametrize("code", [-999.0, "MM", "-", "--"])
 def test_the_flag_that_a_message_suggests_works(tmp_path, capsys, code):
     coded(code).to_csv(path := tmp_path / "sea.csv", index=False)
-    with collected() as messages:
-        try:
-            select(path)
-        except DataError as error:
-            messages.append(str(error))
-    argument, flag = suggested(messages[0])
-    assert select(path, na_values=argument).missing == 15
-    assert main(["mle", str(path), "--family", "gaussian", "--threshold", "3", *flag]) == 0
+    with pytest.raises(DataError) as caught:
+        select(path)
+    argument, flag = suggested(caught.value)
+    assert select(path, na_values=argument, missing="drop").missing == 15
+    assert main(["mle", str(path), "--family", "gaussian", "--threshold", "3", "--missing", "drop", *flag]) == 0
     assert "585 rows" in capsys.readouterr().out
 
 
@@ -152,7 +147,7 @@ def test_codes_with_and_without_columns_cannot_be_mixed(capsys):
 def test_a_specification_and_a_batch_take_codes(tmp_path, codes):
     coded("MM").assign(site=SEA.index // 300).to_csv(path := tmp_path / "sea.csv", index=False)
     options = load_model({"data": {"source": str(path), "na_values": codes}, "model": {"family": "gaussian"}}).options
-    table = bv.fit_many(path, by="site", threshold=3, cores=1, random_seed=0, progressbar=False, **options)
+    table = bv.fit_many(path, by="site", threshold=3, missing="drop", cores=1, random_seed=0, progressbar=False, **options)
     assert table.groupby("dataset")["rows"].first().tolist() == [292, 293]
 
 
@@ -169,7 +164,6 @@ def test_a_lomax_group_takes_a_code_only_by_name(code):
     table = SEA.assign(site=np.array([1, 2, code], dtype=type(code))[SEA.index % 3])
     options = {"columns": ["wave", "site"]}
     assert prepare(table, "lomax", options | {"na_values": [code]}).names == ("1", "2", str(code))
-    with collected() as messages:
-        model = prepare(table, "lomax", options | {"na_values": {"site": code}})
+    model = prepare(table, "lomax", options | {"na_values": {"site": code}})
     assert (model.names, model.sample.rows) == (("1", "2"), 400)
-    assert "200 unit" in messages[0]
+    assert "200 unit" in model.notes[0]

@@ -101,8 +101,7 @@ def test_the_plots_speak_of_years():
     assert ax.get_xlabel() == "period, in years"
     assert ax.lines[0].get_xdata().max() >= 1000
     data = fits.days()[lambda x: x["date"].dt.year != 2005]
-    with pytest.warns(bv.errors.DataWarning, match="gaps"):
-        ax = bv.plots.events(data, "b", time="date", run_length=2, ax=next(axes))
+    ax = bv.plots.events(data, "b", time="date", run_length=2, ax=next(axes))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["series", "events", "threshold", "gaps"]
     assert 2000 < bv.plots.events(idata, ax=next(axes)).collections[1].get_offsets()[:, 0].mean() < 2020
 

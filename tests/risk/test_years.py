@@ -41,8 +41,9 @@ def test_a_series_and_its_events_give_one_result():
         events = bv.decluster(data, run_length="2D", time="date")
         one, other = bv.fit(data, "logistic", time="date", run_length="2D", **RUN), bv.fit(events, "logistic", **RUN)
     assert one["posterior"].equals(other["posterior"])
-    assert events.attrs["years"] == pytest.approx(16, abs=0.01)
-    assert_mean(one["posterior"]["yearly_rate"].values, (len(events.dropna()) + 0.5) / 16)
+    years, counted = 16 + 30 / 365, events[events["start"] >= "2003-12-02"]  # The last 30 days before b starts.
+    assert events.attrs["years"] == pytest.approx(years, abs=0.01)
+    assert_mean(one["posterior"]["yearly_rate"].values, (len(counted) + 0.5) / years)
     assert all(
         (events[name].notna() & (events[name] > level)).sum() >= 7 * 16
         for name, level in events.attrs["threshold"].items()
@@ -90,7 +91,7 @@ def test_each_row_is_an_event_in_any_family(family, how):
 def test_counts_that_vary_more_than_poisson_s_widen_the_rate():
     covered, spreads = [], []
     for seed in range(100):
-        model, _ = prepared(claims(seed=seed, cv=0.4), time="date", threshold=[10, 2], resolution=0)
+        model, _ = prepared(claims(seed=seed, cv=0.4), time="date", threshold=[10, 2], resolution=0, covariates="1")
         drawn = rates(model, 1000)
         covered.append(np.quantile(drawn["yearly_rate"], 0.025) < 40 < np.quantile(drawn["yearly_rate"], 0.975))
         spreads.append(np.median(drawn.get("yearly_rate_cv", 0)))
@@ -262,7 +263,7 @@ def test_a_peak_keeps_its_own_flag():
 
 
 @pytest.mark.parametrize("index", [0.3, 0.6])
-def test_clusters_are_warned_of_with_the_extremal_index_and_auto_finds_them(index):
+def test_clusters_are_found_with_their_extremal_index(index):
     # The max-autoregressive process has this extremal index.
     x = np.log(index) + np.random.default_rng(0).gumbel(size=40_000)
     fall = np.log1p(-index) * np.arange(len(x))
@@ -270,10 +271,11 @@ def test_clusters_are_warned_of_with_the_extremal_index_and_auto_finds_them(inde
     high = np.flatnonzero(data["x"] > data["x"].quantile(0.98))
     # Its standard error is about twice the index over the root of the clusters.
     assert runs.extremal_index(np.diff(high)) == pytest.approx(index, abs=4 * index / np.sqrt(index * len(high)))
-    assert "cluster in time (the extremal index is 0." in prepared(data, time="date")[1]
-    assert "If the rows are in order of time, high values cluster" in prepared(data["x"], years=110)[1]
+    assert prepared(data, time="date")[0].sample.calendar.run_length
+    with pytest.raises(bv.errors.DataError, match="run_length='auto'"):
+        prepared(data["x"], years=110)
     for unrelated in (data["x"].sort_values(), data["x"].sample(frac=1, random_state=0)):
-        assert "cluster" not in prepared(unrelated, years=110)[1]
+        assert prepared(unrelated, years=110)[0].sample.rows == len(data)
     events = bv.decluster(data, None, "auto", time="date", threshold_quantile=0.98)
     assert len(events) == pytest.approx(runs.extremal_index(np.diff(high)) * len(high), rel=0.1)
     assert "Ferro and Segers" in prepared(events)[0].notes[-1]

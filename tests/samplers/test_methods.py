@@ -77,10 +77,10 @@ def test_thinning_keeps_every_so_many_sweeps_of_the_raw_chain():
 def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatch):
     monkeypatch.setattr(tuning, "_PER_MEMORY", 30.0)
     arguments = {"data": REFERENCE / "block-basu.csv", "loc": 0, "scale": 1, "method": "step-out", "random_seed": 1}
-    again = bv.fit(**arguments)
+    again = bv.fit(**arguments, draws=1000)
     monkeypatch.setattr(collapsed, "_RETRIES", 0)
     with pytest.warns(ConvergenceWarning):
-        once = bv.fit(**arguments)
+        once = bv.fit(**arguments, draws=1000)
     assert again.attrs["converged"]
     assert again.attrs["thin"] > once.attrs["thin"]
 
@@ -89,7 +89,7 @@ def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatc
 @pytest.mark.parametrize(("rows", "jumps_alone"), [(3000, True), (80, False)])
 def test_jumps_serve_only_a_nearly_normal_posterior_and_are_exact(rows, jumps_alone):
     x = bv.distribution("mardia", xi=0.3, tau=0.4 if jumps_alone else 0.02).rvs(rows, 0)
-    arguments = {"data": x, "family": "mardia", "threshold_quantile": 0.75, "random_seed": 1, "progressbar": False}
+    arguments = {"data": x, "family": "mardia", "threshold_quantile": 0.75, "margins": "gpd", "random_seed": 1, "progressbar": False}
     ours, plain = bv.fit(**arguments, draws=4000), bv.fit(**arguments, method="step-out", draws=4000, thin=2)
     assert (np.median(ours["sample_stats"]["evaluations"]) == 1) == jumps_alone
     assert_same_posterior(bv.summary(ours), bv.summary(plain))
@@ -204,7 +204,7 @@ def test_lomax_through_pymc_agrees(interpreted):
 
 
 def test_a_group_without_failures_rests_on_its_prior():
-    with pytest.warns(EstimateWarning, match="'b' has no failures"), pytest.warns(DataWarning, match="1 unit"):
+    with pytest.warns(EstimateWarning, match="'b' has no failures"):
         idata = bv.fit_lomax(
             [1, 2, 3, 1e-9, np.nan],
             list("aaabb"),

@@ -161,7 +161,7 @@ class Frozen(ABC, Generic[AnyLaw]):
             marks["censored"] = ~marks.pop("event")
         flat = {name: each.reshape(-1, self.dim) for name, each in marks.items()}
         values, flat = reconciled(
-            rows.reshape(-1, self.dim), flat, steps is not None, lambda i, j: f"{self.columns[j]!r} in row {i}"
+            rows.reshape(-1, self.dim), flat, lambda i, j: f"{self.columns[j]!r} in row {i}"
         )
         rows, marks = values.reshape(rows.shape), {name: each.reshape(rows.shape) for name, each in flat.items()}
         if keep:

@@ -18,8 +18,8 @@ _USUAL_QUANTILE = 0.8
 
 class TailExperiment(Experiment[TailDistribution]):
     def checked_options(self) -> dict[str, Any]:
-        """The fit gets fixed thresholds: a quantile is the law's own, and a whole law's usual one is 0.8."""
-        options, law = dict(self.options), self.law
+        """The fit gets the law's own margins, and fixed thresholds: by default a whole law's 0.8 quantile."""
+        options, law = {"margins": "gpd"} | dict(self.options), self.law
         if options.get("threshold") is None:
             usual = np.where(law.params.zeta < 1, 1 - law.params.zeta, _USUAL_QUANTILE)
             levels = per_column("threshold_quantile", options.pop("threshold_quantile", usual), law.columns)

@@ -54,7 +54,7 @@ def test_a_tail_posterior_is_that_of_a_hand_written_model(interpreted):
     data, formula = table("logistic"), "year + region"
     covariates = dict.fromkeys(("zeta", "sigma", "xi", "tau"), formula)
     idata, x = (
-        fit(data, "logistic", covariates=covariates, threshold=[1, 2], priors={"sigma": LogNormal(0, 2)}),
+        fit(data, "logistic", covariates=covariates, threshold=[1, 2], margins="gpd", priors={"sigma": LogNormal(0, 2)}),
         centred(data),
     )
     with pm.Model() as by_hand:
@@ -137,15 +137,13 @@ def test_priors_replace_the_defaults_for_all_terms_or_for_one():
 
 
 @pytest.mark.slow
-def test_the_average_of_tails_takes_covariates_and_warns_if_zeta_needs_them():
-    data, options = table("logistic", 600), {"threshold": [1.5, 3]}
+def test_the_average_of_tails_takes_covariates():
+    data, options = table("logistic", 600), {"threshold": [1.5, 3], "margins": "gpd"}
     idata = fit(data, "tail", covariates=dict.fromkeys(("zeta", "sigma", "xi", "tau"), "year"), **options)
     assert bv.model_probabilities(idata).sum() == pytest.approx(1)
     early, late = (bv.risk.joint_exceedance(idata, [5, 10], at={"year": year}) for year in (1992, 2018))
     assert late.interval()[0] > early.median
-    with pytest.warns(DataWarning, match="Give zeta the same formula"):
-        found = bv.mle(data, "logistic", columns=["a", "b"], covariates={"sigma": "year"}, threshold=[1.5, 3])
-    assert "answers at a setting are biased" in str(bv.risk.quantile(found, "a", 0.99, at={"year": 2000}))
+
 
 
 def test_the_maximum_is_scipys():
@@ -172,7 +170,7 @@ def test_the_maximum_is_scipys():
     [
         ("marshall-olkin", {}),
         ("block-basu", {}),
-        ("logistic", {"threshold": [1, 2], "covariates": dict.fromkeys(("zeta", "sigma"), "year")}),
+        ("logistic", {"threshold": [1, 2], "margins": "gpd", "covariates": dict.fromkeys(("zeta", "sigma"), "year")}),
     ],
 )
 def test_estimates_lie_near_the_posterior_and_answer_questions(family, options):
@@ -208,7 +206,7 @@ def test_a_level_with_no_failures_has_no_maximum():
     ("family", "options"),
     [
         ("marshall-olkin", {"covariates": {"alpha": "region", "sigma": "noise"}}),
-        ("logistic", {"threshold": [1, 2], "covariates": {"zeta": "year", "sigma": "region"}}),
+        ("logistic", {"threshold": [1, 2], "margins": "gpd", "covariates": {"zeta": "year", "sigma": "region"}}),
         ("lomax", {"columns": ["a", "region"], "covariates": {"alpha": "noise", "sigma": "year"}}),
     ],
 )

@@ -86,7 +86,7 @@ def test_known_margins(family, margins, formula):
 def test_tail_families(family, kind, parameters):
     data, options = recorded(table(family), kind)
     covariates = {name: ALL_OF_TAILS[name] for name in parameters}
-    assert_agree(data, family, columns=["a", "b"], covariates=covariates, threshold=[1.5, 3], **options)
+    assert_agree(data, family, columns=["a", "b"], covariates=covariates, threshold=[1.5, 3], margins="gpd", **options)
 
 
 def test_lomax_groups_with_records():

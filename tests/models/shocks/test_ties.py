@@ -89,8 +89,7 @@ def test_the_way_of_recording_makes_no_tie_line(sort):
 def test_a_grid_in_other_units_is_found_and_is_no_tie_line():
     knots = np.ceil(bv.distribution("block-basu", [2, 1, 1], sigma=[20, 35]).rvs(1500, 0))
     single = (knots * false_ties.KNOT).round(1).astype(np.float32)
-    with pytest.warns(DataWarning, match="grid of step 0.51"):
-        problem = prepare(WRITTEN["15 digits"](single), threshold_quantile=0.5)
+    problem = prepare(WRITTEN["15 digits"](single), threshold_quantile=0.5)
     assert not problem.family.singular
     np.testing.assert_allclose(problem.sample.steps, false_ties.KNOT, rtol=0.005)
 
@@ -121,14 +120,14 @@ def test_the_few_ties_of_the_eyes_are_found():
 
 def test_the_claims_have_no_tie_line():
     with pytest.raises(InputError, match="no tie line"):
-        prepare(**CLAIMS, family="marshall-olkin")
+        prepare(**CLAIMS | {"family": "marshall-olkin"})
 
 
 @pytest.mark.parametrize("step", [0.1, 0.01, 0.001])
 def test_a_grid_that_matters_is_reported_and_used(step):
     x = round_to(SINGULAR.rvs(450, 2), np.array(step))
-    with pytest.warns(DataWarning, match=f"grid of step {step}, {step}, so they were fitted as rounded"):
-        guessed = bv.fit(x, "marshall-olkin", random_seed=1)
+    guessed = bv.fit(x, "marshall-olkin", random_seed=1)
+    assert f"grid of step {step}, {step}, so they were fitted as rounded" in guessed.attrs["notes"]
     stated = bv.fit(x, "marshall-olkin", resolution=step, random_seed=1)
     np.testing.assert_allclose(guessed["posterior"]["alpha"], stated["posterior"]["alpha"])
     assert_recovers(stated, SINGULAR)
@@ -146,12 +145,12 @@ def test_a_threshold_on_a_grid_starts_at_the_edge_of_its_cell():
     np.testing.assert_allclose(problem.loc, [0.45, 0.55])
 
 
-def test_what_cannot_be_modelled_is_warned_of():
-    with pytest.warns(DataWarning, match="exactly on one line"):
+def test_what_cannot_be_modelled_is_refused_or_warned_of():
+    with pytest.raises(bv.errors.DataError, match="exactly on one line"):
         prepare(SINGULAR.rvs(450, 0), "block-basu")
-    with pytest.warns(DataWarning, match="two columns only"):
+    with pytest.raises(bv.errors.DataError, match="rounded to a step of about 0.1"):
         prepare(example("block-basu", 3).rvs(450, 0).round(1), "block-basu")
-    with pytest.warns(DataWarning, match="significant digits"):
+    with pytest.raises(bv.errors.DataError, match="rounded to a step.*resolution="):
         prepare(
             np.vectorize(lambda value: float(f"{value:.2g}"))(example("block-basu", mu=0).rvs(450, 0)), "block-basu"
         )
@@ -184,11 +183,11 @@ def test_a_fine_grid_keeps_a_large_sample_on_its_one_pass(law):
     assert problem.sample.resolution is None
 
 
-def test_unmarked_caps_and_zeros_are_warned_of():
+def test_unmarked_caps_and_zeros_are_refused():
     x = CONTINUOUS.rvs(450, 0)
-    with pytest.warns(DataWarning, match=r"column 'x1' is at its largest value, 1\.2.*censored="):
+    with pytest.raises(bv.errors.DataError, match=r"'x1' is exactly 1\.2.*censored="):
         prepare(np.minimum(x, [1.2, np.inf]), "block-basu")
-    with pytest.warns(DataWarning, match="column 'x2' is at its smallest value"):
+    with pytest.raises(bv.errors.DataError, match="'x2' is exactly 0.43"):
         prepare(np.maximum(x, [0, 0.43]), "block-basu")
     assert not prepare(np.minimum(x, 1.2), "block-basu", censored=x > 1.2).notes
 
@@ -196,8 +195,8 @@ def test_unmarked_caps_and_zeros_are_warned_of():
 @pytest.mark.parametrize("step", [0, 0.0001])
 def test_a_threshold_off_the_tie_line_does_not_hide_it(step):
     x, options = round_to(SINGULAR.rvs(3000, 1), np.array(step)), {"threshold": [0.5, 0.5], "resolution": step}
-    with pytest.warns(DataWarning, match="exactly on one line.*pass threshold="):
-        assert not prepare(x, **options).family.singular
+    with pytest.raises(bv.errors.DataError, match="exactly on one line.*pass threshold="):
+        prepare(x, **options)
     for loc in (None, "estimate"):
         with pytest.raises(InputError, match=r"pass threshold=\[0\.5, 0\.633\d*\] and loc='estimate'"):
             prepare(x, "marshall-olkin", loc=loc, **options)
@@ -207,7 +206,7 @@ def test_a_threshold_off_the_tie_line_does_not_hide_it(step):
 
 def test_a_location_off_the_tie_line_does_not_hide_it():
     x = SINGULAR.rvs(450, 1)
-    with pytest.warns(DataWarning, match="must pass through loc"):
+    with pytest.raises(bv.errors.DataError, match="must pass through loc"):
         prepare(x, loc=0)
     with pytest.raises(InputError, match="not where this model puts it"):
         prepare(x, "marshall-olkin", scale="shared")
@@ -218,17 +217,17 @@ def test_a_location_at_the_threshold_is_the_default_one():
     assert prepare(x, "block-basu", threshold=0, loc=0, resolution=1).loc.tolist() == [0.5, 0.5]
 
 
-def test_more_that_cannot_be_modelled_is_warned_of():
+def test_more_that_cannot_be_modelled_is_refused_or_warned_of():
     x = CONTINUOUS.rvs(450, 0)
-    with pytest.warns(DataWarning, match="grid of step 0.01.*marginal"):
+    with pytest.warns(DataWarning, match="grid of step 0.01.*ignores"):
         prepare(x.round(2), "block-basu", use_ties=False)
-    with pytest.warns(DataWarning, match="only 2 distinct"):
+    with pytest.raises(bv.errors.DataError, match="only 2 distinct"):
         prepare(1.0 * (x > 0.6))
-    with pytest.warns(DataWarning, match="scale='estimate'"):
+    with pytest.raises(bv.errors.DataError, match="scale='estimate'"):
         prepare(1000 * example("burr3", mu=0, sigma=1).rvs(100, 0), "burr3")
 
 
 @pytest.mark.parametrize("step", [1, 1000, 5000])
 def test_a_common_shock_with_no_tie_line_is_said_to_hinge_on_the_resolution(step):
     with pytest.warns(DataWarning, match="hinges on resolution"):
-        prepare(**CLAIMS, family="marshall-olkin", resolution=step)
+        prepare(**CLAIMS | {"family": "marshall-olkin"}, resolution=step)

@@ -36,7 +36,7 @@ SHAPES["inverted-asymmetric-logistic"] = SHAPES["asymmetric-logistic"]
 def arguments(name):
     case = POSTERIORS[name]
     data = "loss_alae" if name == "claims" else REFERENCE / case["data"]
-    return {"data": data, "columns": case["columns"], "threshold": case["threshold"], "resolution": 0}
+    return {"data": data, "columns": case["columns"], "threshold": case["threshold"], "resolution": 0, "margins": "gpd"}
 
 
 @cache

@@ -126,7 +126,8 @@ def test_the_lower_tail_is_not_spoken_of():
 @pytest.mark.slow
 def test_a_shock_family_is_honest_about_what_it_leaves_out():
     x = bv.distribution("mardia", xi=0.3, tau=0.6).rvs(1500, 0)
-    level = risk.return_level(bv.fit(x, "block-basu", threshold_quantile=0.8, **RUN), 0, 100)
+    levels = np.quantile(x, 0.8, axis=0)
+    level = risk.return_level(bv.fit(x, "block-basu", threshold=levels, loc=levels, **RUN), 0, 100)
     assert level.name.endswith("above the threshold")
     assert all(words in repr(level) for words in ("not about all rows", "of 1,500 rows", "'tail'"))
     checked = bv.check(bv.fit(x, "block-basu", loc=0, **RUN), random_seed=1)

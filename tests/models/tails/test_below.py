@@ -19,7 +19,7 @@ from tests.models.tails.cases import RUN
 from tests.support import SIGMAS, assert_mean
 
 LAW, STRETCH = bv.distribution("logistic", sigma=[3, 40], xi=[0.4, 0.15], tau=0.5), np.exp(1.2)
-BY_GROUP = {"threshold": [16, 160], "covariates": {"zeta": "g", "sigma": "g"}}
+BY_GROUP = {"threshold": [16, 160], "margins": "gpd", "covariates": {"zeta": "g", "sigma": "g"}}
 pytestmark = pytest.mark.slow
 
 
@@ -80,7 +80,7 @@ def test_a_settings_probabilities_sums_and_draws_are_of_one_law():
 
 def test_a_probability_below_the_threshold_is_of_the_values_before_rounding():
     step = np.array([2.0, 20.0])
-    idata = fit((rows(4000, np.random.default_rng(3)) / step).round() * step, threshold=[9, 90], resolution=step)
+    idata = fit((rows(4000, np.random.default_rng(3)) / step).round() * step, threshold=[9, 90], margins="gpd", resolution=step)
     for level in (5, 15, 40):
         assert_near(bv.risk.joint_exceedance(idata, {"b": level}), LAW.marginal(1).sf(level))
 
@@ -100,7 +100,7 @@ def test_detection_limits_do_not_weaken_the_dependence_below_the_thresholds():
     rng = np.random.default_rng(4)
     data, limit = rows(8000, rng), rng.choice([10, 40, 150], 8000)
     data = data.assign(under=data.b < limit, b=np.maximum(data.b, limit))
-    answer = bv.risk.joint_exceedance(fit(data, threshold=[9, 90], left_censored={"b": "under"}), [2, 20])
+    answer = bv.risk.joint_exceedance(fit(data, threshold=[9, 90], margins="gpd", left_censored={"b": "under"}), [2, 20])
     assert_near(answer, LAW.sf([2, 20]))
     assert any("to hold below the thresholds" in note for note in answer.notes)
 
@@ -111,7 +111,7 @@ def test_a_rare_probability_over_many_settings_is_their_mean():
     xi = (-0.1 + 0.15 * x)[:, None]
     values = np.exp(0.3 * z)[:, None] * np.expm1(xi * bv.distribution("logistic", xi=0, tau=0.5).rvs(1500, rng)) / xi
     data = pd.DataFrame(values, columns=["a", "b"]).assign(x=x, z=z)
-    idata = fit(data, threshold=0, covariates={"xi": "x", "sigma": "z"})
+    idata = fit(data, threshold=0, margins="gpd", covariates={"xi": "x", "sigma": "z"})
     zeta, sigma, xi, on_sigma, on_xi = (
         idata["posterior"][name].sel(margin="a").values.reshape(-1, 1)
         for name in ("zeta", "sigma", "xi", "sigma_effect", "xi_effect")
@@ -127,7 +127,7 @@ def test_check_accepts_the_true_model_of_values_seen_between_visits():
     rng = np.random.default_rng(5)
     data, gap = rows(1500, rng), rng.uniform(20, 80, 1500)
     last = (np.floor(data.b / gap - (phase := rng.random(1500))) + phase) * gap
-    idata = fit(data.assign(b=np.maximum(last, 0), next=last + gap), threshold=[9, 90], upper={"b": "next"})
+    idata = fit(data.assign(b=np.maximum(last, 0), next=last + gap), threshold=[9, 90], margins="gpd", upper={"b": "next"})
     assert bv.check(idata, random_seed=1, cores=1, replicates=200).passed
 
 
@@ -189,7 +189,7 @@ def test_a_common_deductible_is_a_condition_that_moves_with_the_threshold():
 def test_the_threshold_alone_may_move_and_then_terms_can_be_compared():
     data = inflated(3000, np.random.default_rng(3))
     alone, whole, fixed = (
-        bv.fit(data, "tail", columns="x", covariates=covariates, threshold_quantile=0.8, **RUN)
+        bv.fit(data, "tail", columns="x", covariates=covariates, threshold_quantile=0.8, margins="gpd", **RUN)
         for covariates in ({"threshold": "year"}, "year", None)
     )
     assert list(alone["posterior"].data_vars) == ["zeta", "sigma", "xi"]

@@ -182,7 +182,7 @@ def registered(monkeypatch):
 def test_an_asymmetric_copula_has_the_likelihood_of_its_distribution_function(registered, kind):
     law, options = registered, recorded(registered, kind, 200, np.random.default_rng(0))
     with collected():
-        model = prepare(options.pop("data"), "lopsided", options | {"threshold": 0, "resolution": 0})
+        model = prepare(options.pop("data"), "lopsided", options | {"threshold": 0, "resolution": 0, "margins": "gpd"})
     truth = {name: np.array([x]) for name, x in law.values.items()}
     (lower, upper), entry = model.sample.ends, model.sample.mark("truncated")
     lower = np.where(lower < upper, lower, lower - 1e-5)

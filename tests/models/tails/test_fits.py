@@ -109,9 +109,8 @@ def test_negative_dependence_goes_to_the_families_that_have_it():
 
 def test_rounding_is_found_and_leaves_the_answer_where_it_was():
     x = rows(size=3000)
-    with pytest.warns(DataWarning, match="grid of step 0.5, 5"):
-        rounded = bv.summary(bv.fit(np.round(x / [0.5, 5]) * [0.5, 5], "logistic", threshold=[2, 30], **RUN))
-    exact = bv.summary(bv.fit(x, "logistic", threshold=[2.25, 32.5], **RUN))
+    rounded = bv.summary(bv.fit(np.round(x / [0.5, 5]) * [0.5, 5], "logistic", threshold=[2, 30], margins="gpd", **RUN))
+    exact = bv.summary(bv.fit(x, "logistic", threshold=[2.25, 32.5], margins="gpd", **RUN))
     # Rounding loses a few percent of the information, and so moves a mean by the root of that in standard deviations.
     np.testing.assert_array_less(np.abs(rounded["mean"] - exact["mean"]) / exact["sd"], SIGMAS * np.sqrt(0.03))
 
@@ -157,7 +156,7 @@ X = pd.DataFrame(rows(), columns=["a", "b"])
         (X[:12], {}, "Too few exceedances.*more rows"),
         (X, {"threshold": [1, 1e9]}, "not below the largest value of 'b'"),
         (X.assign(b=3.0), {}, "'b' is constant"),
-        (X.assign(b=X["b"].clip(upper=30)), {"threshold": [1, 29.999]}, "'b' is constant above"),
+        (X.assign(b=X["b"].clip(upper=30)), {"threshold": [1, 29.999], "caps": "none"}, "'b' is constant above"),
         (X.assign(b=np.log(X["a"])), {}, "duplicates"),
         (X, {"loc": 0}, "loc does not apply to the tail families"),
         (X, {"priors": {"tau": "Gamma(1, 1)"}}, "Gamma is no prior for tau"),

@@ -145,14 +145,14 @@ def test_answers_are_free_of_units_and_are_stored(margins, covariates, tmp_path)
     assert "left out" not in bv.report(loaded, tmp_path / "fit.html", progressbar=False).read_text(encoding="utf-8")
 
 
-def test_the_default_is_stepped_unless_thresholds_are_given():
+def test_the_default_is_stepped_with_any_threshold():
     x = stats.lognorm(1).rvs(2000, random_state=0)
     model = prepare(x, "tail", {})
     assert model.margin.name == "stepped"
     assert [np.sum(x > level) for level in model.threshold + np.r_[0, model.knots[:, 0]]] == [500, 167, 56, 19]
-    for options in ({"threshold": 2}, {"threshold_quantile": 0.8}, {"margins": "gpd"}):
-        assert list(prepare(x, "tail", options).parameters) == ["zeta", "sigma", "xi"]
-    assert prepare(x, "tail", {"threshold": 2, "margins": "stepped"}).margin.name == "stepped"
+    for options in ({"threshold": 2}, {"threshold_quantile": 0.8}):
+        assert prepare(x, "tail", options).margin.name == "stepped"
+        assert list(prepare(x, "tail", options | {"margins": "gpd"}).parameters) == ["zeta", "sigma", "xi"]
 
 
 def test_few_values_get_a_simpler_rule_and_a_note_or_an_error():
@@ -185,7 +185,7 @@ def test_a_far_level_of_a_lognormal_column_is_covered_where_one_pareto_misses_it
     x, truth = law.rvs(20_000, random_state=0), law.isf(1e-5)
     stepped, single = (
         np.log(bv.risk.return_level(bv.fit(x, "tail", **options, **RUN), 0, 1e5).draws / truth)
-        for options in ({}, {"threshold_quantile": 0.75})
+        for options in ({}, {"threshold_quantile": 0.75, "margins": "gpd"})
     )
     assert abs(stepped.mean()) < 3 * stepped.std()
     assert single.mean() > SIGMAS * single.std()

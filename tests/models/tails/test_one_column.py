@@ -21,13 +21,13 @@ LEVEL = TRUTH.isf(0.3)
 
 @pytest.fixture(scope="module")
 def idata():
-    return bv.fit(X, "tail", threshold=LEVEL, **RUN)
+    return bv.fit(X, "tail", threshold=LEVEL, margins="gpd", **RUN)
 
 
 def test_the_maximum_is_scipys_whatever_holds_the_column():
     xi, _, sigma = stats.genpareto.fit(X[X > LEVEL] - LEVEL, floc=0)
     for data, options in ((X, {}), (X.to_numpy(), {}), (pd.DataFrame({"a": -X, "b": X}), {"columns": "b"})):
-        found = bv.mle(data, "tail", threshold=LEVEL, **options).params
+        found = bv.mle(data, "tail", threshold=LEVEL, margins="gpd", **options).params
         assert list(found) == ["zeta", "sigma", "xi"]
         np.testing.assert_allclose(np.hstack(list(found.values())), [np.mean(X > LEVEL), sigma, xi], atol=2e-4)
 
@@ -63,7 +63,7 @@ def test_what_needs_two_columns_says_so(idata, function):
         function(idata)
 
 
-@pytest.mark.parametrize("family", ["auto", "logistic"])
+@pytest.mark.parametrize("family", ["block-basu", "logistic"])
 def test_a_joint_family_names_the_one_that_will_do(family):
     with pytest.raises(OptionError, match="family='tail'"):
         bv.fit(X, family)
@@ -76,7 +76,7 @@ def test_every_record_has_the_formulas_likelihood_and_the_right_maximum(kind, co
     law, rng = bv.distribution("mardia", sigma=2, xi=0.25, tau=1e-9), np.random.default_rng(0)
     options = {name: x[:, 0] for name, x in recorded(law, kind, 3000, rng).items() if name != "missing"}
     data = pd.DataFrame({"x": options.pop("data"), "z": rng.normal(size=3000)})
-    options = {name: {"x": x} for name, x in options.items()} | {"columns": "x", "threshold": LEVEL, "resolution": 0}
+    options = {name: {"x": x} for name, x in options.items()} | {"columns": "x", "threshold": LEVEL, "margins": "gpd", "resolution": 0}
     with collected():
         model, estimate = (each(data, "tail", options | {"covariates": covariates}) for each in (prepare, _mle))
     values = {name: x[None] for name, x in estimate.params.items()}
@@ -103,7 +103,7 @@ def test_it_is_stored_checked_replicated_and_reported(idata, tmp_path):
 
 def test_the_check_fails_a_tail_that_is_not_pareto():
     x = np.r_[X, np.random.default_rng(0).normal(12, 0.5, 100)]
-    assert not bv.check(bv.fit(x, "tail", threshold=LEVEL, **RUN), random_seed=0).passed
+    assert not bv.check(bv.fit(x, "tail", threshold=LEVEL, margins="gpd", **RUN), random_seed=0).passed
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_a_frozen_column_and_its_pymc_twin_are_scipys(interpreted):
     variable = bv.GeneralisedPareto.dist(sigma=2, xi=0.25, censored=[[False], [True]], truncated=0.2)
     expected = [TRUTH.logpdf(0.5), TRUTH.logsf(40)] - TRUTH.logsf(0.2)
     np.testing.assert_allclose(pm.logp(variable, points).eval(), expected)
-    built = bv.build_model(X, "tail", threshold=LEVEL)
+    built = bv.build_model(X, "tail", threshold=LEVEL, margins="gpd")
     assert np.isfinite(built.compile_logp()(built.initial_point()))
 
 
@@ -123,7 +123,7 @@ def test_the_command_batches_and_studies_take_it(tmp_path, capsys):
     table.to_csv(path := tmp_path / "rain.csv", index=False)
     assert main(["fit", str(path), "--family", "tail", "--columns", "rain", "--threshold", "3", "--seed", "1"]) == 0
     assert "xi[rain]" in capsys.readouterr().out
-    many = bv.fit_many(table, "tail", by="site", columns="rain", threshold=3, **RUN)
+    many = bv.fit_many(table, "tail", by="site", columns="rain", threshold=3, margins="gpd", **RUN)
     assert set(many["parameter"]) == {"zeta[rain]", "sigma[rain]", "xi[rain]"}
     design = {"simulate": {"family": "tail", "sigma": 2, "xi": 0.25, "rows": 500}, "model": {"family": "tail"}}
     found = bv.study(design, {"mle": {"confint": "wald"}}, replications=20, **RUN).table

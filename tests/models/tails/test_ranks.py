@@ -26,7 +26,7 @@ def quantiles(q):
 
 
 def arguments(kind, rows, q=0.7, seed=0):
-    return recorded(LAW, kind, rows, np.random.default_rng(seed)) | {"threshold": quantiles(q), "resolution": 0}
+    return recorded(LAW, kind, rows, np.random.default_rng(seed)) | {"threshold": quantiles(q), "margins": "gpd", "resolution": 0}
 
 
 @cache
@@ -38,7 +38,7 @@ def test_zeta_behind_deductibles_is_the_product_limit_with_greenwoods_error():
     rng = np.random.default_rng(0)
     x, entry = rng.pareto(2, (30_000, 2)), rng.choice([0.0, 0.3, 0.8], 30_000, p=[0.05, 0.25, 0.7])
     x, entry = x[x[:, 0] > entry], entry[x[:, 0] > entry]
-    found = bv.mle(x, "gaussian", truncated={"x1": entry}, threshold=1.5).confint("wald").loc["zeta[x1]"]
+    found = bv.mle(x, "gaussian", truncated={"x1": entry}, threshold=1.5, margins="gpd").confint("wald").loc["zeta[x1]"]
     at_risk = np.array([np.sum((entry <= t) & (x[:, 0] > t)) for t in (0, 0.3, 0.8)])
     left = np.array([np.sum((entry <= t) & (x[:, 0] > end)) for t, end in ((0, 0.3), (0.3, 0.8), (0.8, 1.5))])
     # The prior adds 2 values to each class, which is a twentieth of the error of the least known of them.
@@ -51,7 +51,7 @@ def test_zeta_behind_deductibles_is_the_product_limit_with_greenwoods_error():
 def test_records_across_a_high_threshold_leave_no_bias(kind):
     if kind == "censored early":
         x, limits = LAW.rvs(6000, 0), np.random.default_rng(1).exponential(3 * quantiles(0.8), (6000, 2))
-        given = {"data": np.minimum(x, limits), "censored": x > limits, "threshold": quantiles(0.8)}
+        given = {"data": np.minimum(x, limits), "censored": x > limits, "threshold": quantiles(0.8), "margins": "gpd"}
     else:
         given = arguments(kind, 6000, 0.8)
     table = bv.mle(**given, family="logistic").confint("wald")[:7]

@@ -13,7 +13,7 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataWarning, InputError, MethodError, OptionError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selected import empty_corner
+from bvpareto_bayes.records.selected import with_selection
 from tests.models.tails.cases import RUN
 from tests.models.tails.test_answers import assert_totals
 from tests.support import SIGMAS, assert_mean
@@ -121,7 +121,7 @@ def test_one_column_of_the_events_is_an_ordinary_sample_above_its_level():
 )
 def test_ordinary_rows_are_not_taken_for_events(family, tau, size, seed):
     x = bv.distribution(family, xi=0.2, tau=abs(tau) if family == "mardia" else tau).rvs(size, seed)
-    assert not empty_corner(Sample(x.round(seed % 3), ("a", "b")), {})
+    assert with_selection(Sample(x.round(seed % 3), ("a", "b")), x, {}).selected is None
 
 
 def test_a_shock_family_takes_only_the_rows_that_selection_leaves_whole():
@@ -129,7 +129,7 @@ def test_a_shock_family_takes_only_the_rows_that_selection_leaves_whole():
         bv.fit(EVENTS, "block-basu", columns=["wave", "wind"])
     kept = prepare(EVENTS, "block-basu", {"columns": ["wave", "wind"], "threshold": LEVELS}).sample
     assert kept.rows == (EVENTS[["wave", "wind"]] > LEVELS).all(axis=1).sum()
-    with pytest.warns(DataWarning, match="selected="):
+    with pytest.raises(InputError, match="selected="):
         prepare(LIST, "block-basu", {"loc": 0})
 
 

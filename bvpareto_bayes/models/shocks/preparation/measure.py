@@ -65,28 +65,28 @@ def settle(
         settled = noted(settled, note)
 
     # With a stated resolution, Block-Basu may be fitted to tied rows on purpose, to be compared.
-    if not settled.family.singular and guessed:
+    if not settled.family.singular and (auto or guessed):
         ties.refuse_line(settled, recordings)
     if note := straddle_note(sample) or "":
         settled = noted(settled, note)
     seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
     if matters and cells:
         settled = noted(settled, f"{seen}, so they were fitted as rounded to it.")
-    elif guessed and use_ties and settled.family.singular and not cells:
-        _refuse_false_ties(problem, recordings, _HARMFUL * tolerable)
+    elif guessed and use_ties and not cells:
+        _refuse_rounding(problem, recordings, _HARMFUL * tolerable if settled.family.singular else 0.5 / sample.rows**0.5)
     elif matters and not use_ties:
         settled = noted(settled, f"{seen}, which this method ignores, though it can bias the fit.", loudly=True)
     return settled
 
 
-def _refuse_false_ties(problem: ShockProblem, recordings: list[Recording], most: float) -> None:
-    """Refuse to count the ties of values as exact, if rounding or few significant digits have added many."""
+def _refuse_rounding(problem: ShockProblem, recordings: list[Recording], most: float) -> None:
+    """Refuse to take values as exact, if their rounding or their few digits put over ``most`` of them on any line."""
     typical = np.median(subsample(problem.sample.values), axis=0)
     steps = np.array([2 * each.error(x)[0] for each, x in zip(recordings, typical[:, None], strict=True)])
     if ties.grid_crowding(problem.sample, steps, problem.loc) > most:
         remedy = "Pass that step as resolution=" if problem.sample.margins == 2 else "Fit two columns, or family='tail'"
         raise DataError(
-            f"The values are rounded to a step of about {steps.max():.1g}, which adds false ties. {remedy}. If they "
+            f"The values are rounded to a step of about {steps.max():.1g}, which adds false ties, or hides true ones. {remedy}. If they "
             "are exact, pass resolution=0."
         )
 

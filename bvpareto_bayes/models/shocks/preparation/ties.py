@@ -137,7 +137,7 @@ def refuse_line(problem: ShockProblem, recordings: list[Recording]) -> None:
         raise DataError(
             f"Many rows lie exactly on one line: they are ties, which {name} cannot produce. Use "
             f"family={name.replace('block-basu', 'marshall-olkin')!r}, or 'tail'.{_remedy(problem, line)} To fit "
-            f"{name} all the same, state the resolution, which is 0 for exact values."
+            f"{name} all the same, name it and state the resolution, which is 0 for exact values."
         )
 
 
