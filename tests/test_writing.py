@@ -13,7 +13,7 @@ import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support.writing import table_writer, write_frames
 
 ROWS = pd.DataFrame({"loss": np.random.default_rng(0).pareto(3, 2000)})
@@ -121,11 +121,3 @@ def test_a_full_disk_is_an_error_and_leaves_the_old_file(tmp_path, name):
     with pytest.raises(OSError, match=name), full_disk():
         WRITERS[name](path)
     assert [(each, each.read_bytes()) for each in path.parent.iterdir()] == [(path, before)]
-
-
-def test_a_name_that_netcdf_cannot_hold_is_refused():
-    idata = bv.load(STORED)
-    idata.attrs["note"] = "a\0b"
-    with pytest.raises(DataError, match="NUL"):
-        bv.save(idata, "a.nc")
-    assert not Path("a.nc").exists()

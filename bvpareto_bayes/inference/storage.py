@@ -33,8 +33,8 @@ def save(idata: Posterior, path: FilePath) -> None:
         contents = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
     except ValueError as error:
         raise DataError(
-            f"NetCDF cannot hold this result ({error}). If a column or a level has a NUL in its name, or a character "
-            "that is not Unicode, rename it and fit again."
+            f"NetCDF cannot hold this result ({error}). A name may have a NUL, or a character that is not Unicode. "
+            "Rename that column or level, and fit again."
         ) from None
     with atomic(path) as temporary:
         temporary.write_bytes(contents)

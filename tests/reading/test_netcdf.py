@@ -40,6 +40,16 @@ def test_a_file_has_a_column_for_each_station(tmp_path, engine):
     assert bv.read_table(tmp_path / "events.csv")["rain_Bergen"].max() == RAIN[1].max()
 
 
+@pytest.mark.slow
+def test_a_specification_chooses_a_station(tmp_path):
+    stations("360_day").to_netcdf(tmp_path / "rain.nc", engine="h5netcdf")
+    (tmp_path / "oslo.toml").write_text(
+        '[data]\nsource = "rain.nc"\ncolumns = "rain_Oslo"\nrun_length = 1\n[model]\nfamily = "tail"\n'
+    )
+    assert main(["run", str(tmp_path / "oslo.toml"), "--out", str(tmp_path), "--cores", "1", "--seed", "1"]) == 0
+    assert "xi[rain_Oslo]" in bv.read_table(tmp_path / "summary.csv")["parameter"].tolist()
+
+
 def test_stations_are_named_as_the_data_name_them():
     data = stations()
     assert list(as_table(data["rain"])) == ["Oslo", "Bergen"]

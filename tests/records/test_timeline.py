@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.reading.times import as_dates, looks_dated
@@ -159,6 +160,9 @@ def test_dates_with_several_readings_take_their_order(tmp_path, order, first):
     with pytest.raises(DataError, match="date_order"):
         times_of(as_table(path), "date")
     assert times_of(as_table(path, {"date_order": order}), "date")[0] == pd.Timestamp(first)
+    flags = f"--time date --date-order {order} --threshold 1 --run-length 1D --out".split()
+    assert main(["decluster", str(path), *flags, str(tmp_path / "events.csv")]) == 0
+    assert as_table(tmp_path / "events.csv")["start"].iloc[0] == first
 
 
 @pytest.mark.parametrize(
