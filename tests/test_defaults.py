@@ -95,6 +95,14 @@ def test_a_threshold_does_not_change_the_margins():
     assert "xi_step" not in prepare(x, "auto", {"threshold_quantile": 0.8, "margins": "gpd"}).parameters
 
 
+def test_damages_that_span_many_decades_need_not_go_on_so():
+    law = stats.loguniform(1e3, 1e8)
+    x = np.r_[law.rvs(200, np.random.default_rng(0)), np.zeros(300)]
+    idata = bv.fit(x, **RUN)
+    holds(bv.risk.layer_cost(idata, 1e6, 1e7), 0.4 * law.expect(lambda y: min(y - 1e6, 1e7), lb=1e6))
+    holds(bv.risk.quantile(idata, 0, 0.998), law.isf(0.005))
+
+
 @pytest.mark.parametrize("label", ["year", "Accident Year", "claim_id", "Policy No", "Unnamed: 0"])
 def test_years_and_the_rows_own_numbers_are_not_fitted_by_default(label):
     rng = np.random.default_rng(0)

@@ -45,6 +45,8 @@ def bind(function: Callable[..., float], record: Record, reorder: bool = False) 
     """``function``, compiled for its annotations, with ``record`` as its last argument. See `REORDER`."""
     if type(record) is not (wanted := [*function.__annotations__.values()][-2]):
         raise TypeError(f"{function.__name__} takes a {wanted.__name__}, not a {type(record).__name__}.")
+    if numba.config.DISABLE_JIT:
+        raise OptionError("NUMBA_DISABLE_JIT is set, but this package's kernels run only when compiled. Unset it.")
     with _lock:
         return applied(_compiled(function, reorder).address, record)
 

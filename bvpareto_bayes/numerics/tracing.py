@@ -3,6 +3,7 @@
 A formula has no branch that depends on a value, so one run of it on `Node`s shows all that it ever does.
 """
 
+import inspect
 import itertools
 from collections.abc import Callable
 from functools import partialmethod
@@ -87,7 +88,7 @@ class _Traced(Arrays):
     def _reduced(self, t: Any) -> tuple[Node, Node]:
         t = self.where(t < -600.0, -600.0, self.where(t > 600.0, 600.0, t))
         k = self.floor(t * (1 / elementary.LOG2) + 0.5)
-        return Node("power of two", k), elementary.remainder_series.py_func(t, k)
+        return Node("power of two", k), inspect.unwrap(elementary.remainder_series)(t, k)
 
     def exp(self, t: Any) -> Node:
         scale, rest = self._reduced(t)
@@ -99,7 +100,7 @@ class _Traced(Arrays):
 
     def log(self, y: Any) -> Node:
         """For positive, normal ``y``."""
-        return elementary.log_series.py_func(Node("mantissa", y), Node("exponent", y))
+        return inspect.unwrap(elementary.log_series)(Node("mantissa", y), Node("exponent", y))
 
     def log1p(self, z: Any) -> Node:
         y = 1 + z

@@ -13,7 +13,7 @@ from scipy import stats
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.checks import findings
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import DataWarning, OptionError
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.records import empirical
 from bvpareto_bayes.records.sample import Sample
 from tests.analysis import cases

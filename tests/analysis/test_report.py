@@ -11,7 +11,6 @@ import pytest
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import DataWarning
 from tests.analysis import cases
 
 NAMES = ['<script>"a"&amp;</script>', r"_$\frac$ 損失"]

@@ -258,7 +258,9 @@ def test_the_report_has_the_effects(shocks, tmp_path):
 @pytest.mark.slow
 def test_batches_and_the_command_take_formulas(tmp_path):
     DATA.to_csv(tmp_path / "rows.csv", index=False)
-    many = bv.fit_many(tmp_path / "rows.csv", "block-basu", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET)
+    many = bv.fit_many(
+        tmp_path / "rows.csv", "block-basu", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET
+    )
     assert (many["parameter"] == "sigma_effect[a, year]").sum() == 3
     (tmp_path / "model.toml").write_text(
         '[data]\nsource = "rows.csv"\ncolumns = ["a", "b"]\n[model]\nfamily = "block-basu"\n'
@@ -272,7 +274,17 @@ def test_batches_and_the_command_take_formulas(tmp_path):
 
     rows, fitted = str(tmp_path / "rows.csv"), str(tmp_path / "fit.nc")
     assert "covariates of sigma: year + region" in run(
-        "fit", rows, "--family", "block-basu", "--columns", "a", "b", "--covariates", "sigma=year + region", "--out", fitted
+        "fit",
+        rows,
+        "--family",
+        "block-basu",
+        "--columns",
+        "a",
+        "b",
+        "--covariates",
+        "sigma=year + region",
+        "--out",
+        fitted,
     )
     assert "at year = 2027 and region = west" in run(
         "risk", fitted, "--quantile", "a", "0.9", "--at", "year=2027", "region=west"

@@ -9,7 +9,19 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
 from tests.support import CLAIMS, REFERENCE
 
-FLAGS = ["loss_alae", "--family", "block-basu", "--columns", "loss", "alae", "--threshold", "25000", "10000", "--seed", "1"]
+FLAGS = [
+    "loss_alae",
+    "--family",
+    "block-basu",
+    "--columns",
+    "loss",
+    "alae",
+    "--threshold",
+    "25000",
+    "10000",
+    "--seed",
+    "1",
+]
 
 
 def test_fit_prints_saves_and_equals_the_function(tmp_path, capsys):

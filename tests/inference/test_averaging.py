@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import bvpareto_bayes as bv
 from benchmarks.laws import LAWS
-from bvpareto_bayes.errors import DataError, EstimateWarning, MethodError
+from bvpareto_bayes.errors import DataError, MethodError
 from bvpareto_bayes.inference import averaging
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails.base import TailModel

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, InputError
+from bvpareto_bayes.errors import ConvergenceWarning, InputError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.shocks.family import FAMILIES
 from tests.support import CLAIMS, assert_recovers, assert_same_posterior, example

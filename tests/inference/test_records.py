@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 import bvpareto_bayes as bv
 from benchmarks.recorded import KINDS, SHOCKS, recorded
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, InputError, MethodError
+from bvpareto_bayes.errors import DataError, EstimateWarning, InputError, MethodError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.inference.results import model_of
 from bvpareto_bayes.records.turnbull import curve_of, entry_weights
@@ -112,7 +112,9 @@ def test_locations_below_every_entry_point_rest_on_the_prior():
     with pytest.raises(MethodError, match="Fix loc"):
         bv.mle(**arguments)
     # Entry points well below the smallest values hide nothing.
-    assert bv.mle(**arguments | {"truncated": -1.0}).loglik == pytest.approx(bv.mle(arguments["data"], "marshall-olkin").loglik)
+    assert bv.mle(**arguments | {"truncated": -1.0}).loglik == pytest.approx(
+        bv.mle(arguments["data"], "marshall-olkin").loglik
+    )
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -154,7 +154,10 @@ def test_flags_follow_their_rows():
         (FRAME, {"B": flags[:, 1]}),
         (FRAME.assign(cap=[0, 1, 1]), {"b": "cap"}),
     ]:
-        assert select(data, censored=censored, missing="drop").marks["censored"].tolist() == [[False, False], [False, True]]
+        assert select(data, censored=censored, missing="drop").marks["censored"].tolist() == [
+            [False, False],
+            [False, True],
+        ]
     assert select(FRAME, censored={"b": [None, 1, 1]}, missing="drop").missing == 2
 
 

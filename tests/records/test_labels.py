@@ -108,7 +108,9 @@ CALLS = {
     "loc and scale": lambda give: draws(bv.fit(PAIRS, "block-basu", **fixed(give), **QUICK)),
     "resolution": lambda give: draws(bv.fit(PAIRS, "block-basu", resolution=give.columns([0.01, 1]), **QUICK)),
     "censored": lambda give: draws(bv.fit(CAPPED, "block-basu", censored=give.rows(FLAGS), **QUICK)),
-    "event": lambda give: draws(bv.fit(CAPPED, "block-basu", event={"legal": give.rows(~FLAGS["legal"])}, **QUICK)),
+    "event": lambda give: draws(
+        bv.fit(CAPPED, "block-basu", event={"legal": give.rows(~FLAGS["legal"])}, caps=2, **QUICK)
+    ),
     "priors": lambda give: draws(bv.fit(PAIRS, "block-basu", priors=priors(give, SHOCKS), **QUICK)),
     "mle": lambda give: bv.mle(CAPPED, "block-basu", censored=give.rows(FLAGS), **fixed(give)).loglik,
     "build_model": lambda give: height(bv.build_model(PAIRS, "block-basu", **fixed(give))),

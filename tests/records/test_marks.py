@@ -7,7 +7,7 @@ import xarray as xr
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import DataError, DataWarning, OptionError, collected
+from bvpareto_bayes.errors import DataError, OptionError, collected
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.lifetimes import lifetimes_in, take_lifetimes
 
@@ -59,7 +59,9 @@ def test_lomax_times_take_event_as_a_vector_or_a_column():
 )
 def test_a_flag_named_as_its_opposite_is_questioned(option, name):
     table = CAPPED.assign(**{name: np.arange(300) % 2})
-    with pytest.raises(bv.errors.DataError, match=f"{name}.*named like.*as {'event' if option == 'censored' else 'censored'}="):
+    with pytest.raises(
+        bv.errors.DataError, match=f"{name}.*named like.*as {'event' if option == 'censored' else 'censored'}="
+    ):
         select(table, **{option: {"repair": name}})
 
 

@@ -5,16 +5,16 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from bvpareto_bayes.records.suspects import refuse_codes
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.batch.specifications import load_model
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import DataError, DataWarning, collected
+from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.columns import select
+from bvpareto_bayes.records.suspects import refuse_codes
 
 RNG = np.random.default_rng(0)
 SEA = pd.DataFrame(RNG.exponential(size=(600, 2)) + RNG.exponential(size=(600, 1)), columns=["wave", "wind"])
@@ -147,7 +147,9 @@ def test_codes_with_and_without_columns_cannot_be_mixed(capsys):
 def test_a_specification_and_a_batch_take_codes(tmp_path, codes):
     coded("MM").assign(site=SEA.index // 300).to_csv(path := tmp_path / "sea.csv", index=False)
     options = load_model({"data": {"source": str(path), "na_values": codes}, "model": {"family": "gaussian"}}).options
-    table = bv.fit_many(path, by="site", threshold=3, missing="drop", cores=1, random_seed=0, progressbar=False, **options)
+    table = bv.fit_many(
+        path, by="site", threshold=3, missing="drop", cores=1, random_seed=0, progressbar=False, **options
+    )
     assert table.groupby("dataset")["rows"].first().tolist() == [292, 293]
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError
+from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, InputError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.shocks.conditionals import SchemeTarget, reference_square
@@ -89,7 +89,14 @@ def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatc
 @pytest.mark.parametrize(("rows", "jumps_alone"), [(3000, True), (80, False)])
 def test_jumps_serve_only_a_nearly_normal_posterior_and_are_exact(rows, jumps_alone):
     x = bv.distribution("mardia", xi=0.3, tau=0.4 if jumps_alone else 0.02).rvs(rows, 0)
-    arguments = {"data": x, "family": "mardia", "threshold_quantile": 0.75, "margins": "gpd", "random_seed": 1, "progressbar": False}
+    arguments = {
+        "data": x,
+        "family": "mardia",
+        "threshold_quantile": 0.75,
+        "margins": "gpd",
+        "random_seed": 1,
+        "progressbar": False,
+    }
     ours, plain = bv.fit(**arguments, draws=4000), bv.fit(**arguments, method="step-out", draws=4000, thin=2)
     assert (np.median(ours["sample_stats"]["evaluations"]) == 1) == jumps_alone
     assert_same_posterior(bv.summary(ours), bv.summary(plain))

@@ -160,9 +160,7 @@ class Frozen(ABC, Generic[AnyLaw]):
         if event is not None:
             marks["censored"] = ~marks.pop("event")
         flat = {name: each.reshape(-1, self.dim) for name, each in marks.items()}
-        values, flat = reconciled(
-            rows.reshape(-1, self.dim), flat, lambda i, j: f"{self.columns[j]!r} in row {i}"
-        )
+        values, flat = reconciled(rows.reshape(-1, self.dim), flat, lambda i, j: f"{self.columns[j]!r} in row {i}")
         rows, marks = values.reshape(rows.shape), {name: each.reshape(rows.shape) for name, each in flat.items()}
         if keep:
             gaps = np.isnan(rows)

@@ -8,11 +8,16 @@ from bvpareto_bayes.support.types import Array
 
 
 class Excesses(NamedTuple):
-    """Of one column: the share of its values above the threshold, a typical level of theirs, and a spread about it."""
+    """Of one column: the share of its values above the threshold, a typical level of theirs, and a spread about it.
+
+    ``reach`` is the mean log of the larger half of the excesses over their median: 0.7 for a shape of 0, 1.4 for one
+    of 1, and about the shape itself beyond that.
+    """
 
     share: float
     centre: float
     spread: float
+    reach: float
 
 
 class Declared(NamedTuple):

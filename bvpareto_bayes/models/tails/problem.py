@@ -158,10 +158,12 @@ class TailProblem:
     def excesses(self) -> list[Excesses]:
         rows, typical = self.sample.rows, (self.usual if UNIT in self.fixed else self.sample).typical
         rows = np.sqrt(rows * self.sample.series_length) if self.is_selected else rows
-        return [
-            Excesses((count + 1) / (rows + 2), *self.margin.centre_and_spread(x[x > u], u))
-            for count, x, u in zip(self.exceedances, typical.T, self.threshold, strict=True)
-        ]
+        found = []
+        for count, x, u in zip(self.exceedances, typical.T, self.threshold, strict=True):
+            ratios = (x[x > u] - u) / np.median(x[x > u] - u)
+            reach = float(np.log(ratios[ratios >= 1]).mean())
+            found.append(Excesses((count + 1) / (rows + 2), *self.margin.centre_and_spread(x[x > u], u), reach))
+        return found
 
     @property
     def spread(self) -> np.ndarray:

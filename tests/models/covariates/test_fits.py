@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.checks.sensitivity import log_prior_of
-from bvpareto_bayes.errors import DataWarning, EstimateWarning, MethodError, OptionError
+from bvpareto_bayes.errors import EstimateWarning, MethodError, OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.priors import Gamma, LogNormal, Normal
 from tests.covariates import EFFECTS, QUIET, fit, table
@@ -54,7 +54,9 @@ def test_a_tail_posterior_is_that_of_a_hand_written_model(interpreted):
     data, formula = table("logistic"), "year + region"
     covariates = dict.fromkeys(("zeta", "sigma", "xi", "tau"), formula)
     idata, x = (
-        fit(data, "logistic", covariates=covariates, threshold=[1, 2], margins="gpd", priors={"sigma": LogNormal(0, 2)}),
+        fit(
+            data, "logistic", covariates=covariates, threshold=[1, 2], margins="gpd", priors={"sigma": LogNormal(0, 2)}
+        ),
         centred(data),
     )
     with pm.Model() as by_hand:
@@ -143,7 +145,6 @@ def test_the_average_of_tails_takes_covariates():
     assert bv.model_probabilities(idata).sum() == pytest.approx(1)
     early, late = (bv.risk.joint_exceedance(idata, [5, 10], at={"year": year}) for year in (1992, 2018))
     assert late.interval()[0] > early.median
-
 
 
 def test_the_maximum_is_scipys():

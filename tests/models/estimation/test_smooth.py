@@ -86,7 +86,9 @@ def test_the_optimiser_asks_the_target_for_its_derivatives():
 def test_it_converges_under_nearly_perfect_dependence():
     rho = np.sin(np.pi * 0.999 / 2)
     chances = ndtr(np.random.default_rng(0).multivariate_normal([0, 0], [[1, rho], [rho, 1]], 2000))
-    found = bv.mle(stats.genpareto.isf(chances, [0.3, 0.1], scale=[1, 5]), "gaussian", threshold_quantile=0.7, margins="gpd")
+    found = bv.mle(
+        stats.genpareto.isf(chances, [0.3, 0.1], scale=[1, 5]), "gaussian", threshold_quantile=0.7, margins="gpd"
+    )
     row = found.summary().loc["tau"]
     assert found.status == "converged"
     assert abs(row["estimate"] - 0.999) < 4 * row["se"] < 0.001
@@ -95,7 +97,10 @@ def test_it_converges_under_nearly_perfect_dependence():
 def test_a_short_tail_is_irregular_below_minus_a_half_and_has_no_maximum_below_minus_one():
     def estimate(xi):
         return bv.mle(
-            bv.distribution("logistic", xi=[0.2, xi], tau=0.4).rvs(1000, 0), "logistic", threshold_quantile=0.7, margins="gpd"
+            bv.distribution("logistic", xi=[0.2, xi], tau=0.4).rvs(1000, 0),
+            "logistic",
+            threshold_quantile=0.7,
+            margins="gpd",
         )
 
     assert "xi[x2] is below -1/2" in estimate(-0.7).notes[0]

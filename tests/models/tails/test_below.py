@@ -80,7 +80,9 @@ def test_a_settings_probabilities_sums_and_draws_are_of_one_law():
 
 def test_a_probability_below_the_threshold_is_of_the_values_before_rounding():
     step = np.array([2.0, 20.0])
-    idata = fit((rows(4000, np.random.default_rng(3)) / step).round() * step, threshold=[9, 90], margins="gpd", resolution=step)
+    idata = fit(
+        (rows(4000, np.random.default_rng(3)) / step).round() * step, threshold=[9, 90], margins="gpd", resolution=step
+    )
     for level in (5, 15, 40):
         assert_near(bv.risk.joint_exceedance(idata, {"b": level}), LAW.marginal(1).sf(level))
 
@@ -100,7 +102,9 @@ def test_detection_limits_do_not_weaken_the_dependence_below_the_thresholds():
     rng = np.random.default_rng(4)
     data, limit = rows(8000, rng), rng.choice([10, 40, 150], 8000)
     data = data.assign(under=data.b < limit, b=np.maximum(data.b, limit))
-    answer = bv.risk.joint_exceedance(fit(data, threshold=[9, 90], margins="gpd", left_censored={"b": "under"}), [2, 20])
+    answer = bv.risk.joint_exceedance(
+        fit(data, threshold=[9, 90], margins="gpd", left_censored={"b": "under"}), [2, 20]
+    )
     assert_near(answer, LAW.sf([2, 20]))
     assert any("to hold below the thresholds" in note for note in answer.notes)
 
@@ -127,7 +131,9 @@ def test_check_accepts_the_true_model_of_values_seen_between_visits():
     rng = np.random.default_rng(5)
     data, gap = rows(1500, rng), rng.uniform(20, 80, 1500)
     last = (np.floor(data.b / gap - (phase := rng.random(1500))) + phase) * gap
-    idata = fit(data.assign(b=np.maximum(last, 0), next=last + gap), threshold=[9, 90], margins="gpd", upper={"b": "next"})
+    idata = fit(
+        data.assign(b=np.maximum(last, 0), next=last + gap), threshold=[9, 90], margins="gpd", upper={"b": "next"}
+    )
     assert bv.check(idata, random_seed=1, cores=1, replicates=200).passed
 
 

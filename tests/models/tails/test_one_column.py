@@ -76,7 +76,12 @@ def test_every_record_has_the_formulas_likelihood_and_the_right_maximum(kind, co
     law, rng = bv.distribution("mardia", sigma=2, xi=0.25, tau=1e-9), np.random.default_rng(0)
     options = {name: x[:, 0] for name, x in recorded(law, kind, 3000, rng).items() if name != "missing"}
     data = pd.DataFrame({"x": options.pop("data"), "z": rng.normal(size=3000)})
-    options = {name: {"x": x} for name, x in options.items()} | {"columns": "x", "threshold": LEVEL, "margins": "gpd", "resolution": 0}
+    options = {name: {"x": x} for name, x in options.items()} | {
+        "columns": "x",
+        "threshold": LEVEL,
+        "margins": "gpd",
+        "resolution": 0,
+    }
     with collected():
         model, estimate = (each(data, "tail", options | {"covariates": covariates}) for each in (prepare, _mle))
     values = {name: x[None] for name, x in estimate.params.items()}

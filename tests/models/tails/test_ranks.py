@@ -26,7 +26,11 @@ def quantiles(q):
 
 
 def arguments(kind, rows, q=0.7, seed=0):
-    return recorded(LAW, kind, rows, np.random.default_rng(seed)) | {"threshold": quantiles(q), "margins": "gpd", "resolution": 0}
+    return recorded(LAW, kind, rows, np.random.default_rng(seed)) | {
+        "threshold": quantiles(q),
+        "margins": "gpd",
+        "resolution": 0,
+    }
 
 
 @cache

@@ -10,7 +10,7 @@ from scipy import stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import DataWarning, InputError, MethodError, OptionError
+from bvpareto_bayes.errors import InputError, MethodError, OptionError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selected import with_selection
@@ -97,7 +97,7 @@ def test_checks_replicates_and_the_stored_result_follow(idata, tmp_path):
     assert (copies > LEVELS).any(axis=-1).mean() > 0.99
 
 
-def test_declusters_result_needs_no_argument_and_a_copy_without_it_is_warned_of(tmp_path):
+def test_declusters_result_needs_no_argument_and_a_copy_without_it_is_refused(tmp_path):
     model = prepare(EVENTS, "logistic", {"columns": ["wave", "wind"]})
     np.testing.assert_array_equal([model.sample.selected, model.threshold], [LEVELS] * 2)
     EVENTS.to_csv(tmp_path / "events.csv", index=False)
@@ -106,8 +106,8 @@ def test_declusters_result_needs_no_argument_and_a_copy_without_it_is_warned_of(
         EVENTS.assign(wave=3.28 * EVENTS["wave"]),
         EVENTS.assign(wind=EVENTS["wind"] / 2),
     ):
-        with pytest.warns(DataWarning, match="No row has wave below .* selected="):
-            assert prepare(lost, "logistic", {"columns": ["wave", "wind"]}).sample.selected is None
+        with pytest.raises(InputError, match=r"No row has wave up to .* selected="):
+            prepare(lost, "logistic", {"columns": ["wave", "wind"]})
     assert prepare(LIST, "logistic", {"selected": "none"}).sample.selected is None
 
 

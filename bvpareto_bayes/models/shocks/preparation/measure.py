@@ -73,7 +73,9 @@ def settle(
     if matters and cells:
         settled = noted(settled, f"{seen}, so they were fitted as rounded to it.")
     elif guessed and use_ties and not cells:
-        _refuse_rounding(problem, recordings, _HARMFUL * tolerable if settled.family.singular else 0.5 / sample.rows**0.5)
+        _refuse_rounding(
+            problem, recordings, _HARMFUL * tolerable if settled.family.singular else 0.5 / sample.rows**0.5
+        )
     elif matters and not use_ties:
         settled = noted(settled, f"{seen}, which this method ignores, though it can bias the fit.", loudly=True)
     return settled

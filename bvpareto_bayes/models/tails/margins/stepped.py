@@ -3,13 +3,13 @@
 ``sigma`` is the scale at the threshold. ``xi`` is the shape beyond the last knot, and so still gives the tail index.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import ClassVar, Self
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.declarations import Declared
+from bvpareto_bayes.models.tails.declarations import Declared, Excesses
 from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP, Formulas
 from bvpareto_bayes.models.tails.margins.pareto import Pareto, box_cox, growth_on
 from bvpareto_bayes.numerics.arrays import arrays
@@ -37,14 +37,21 @@ def knots_for(excesses: list[np.ndarray], ended: list[np.ndarray]) -> np.ndarray
     return np.reshape(found, (-1, len(excesses)))
 
 
+def _prior(sd: float, growth: float) -> Callable[[Excesses], Normal]:
+    """A shape far above 1, as of damages that span many decades, may or may not last, so it gets wider priors."""
+    return lambda column: Normal(0, sd + growth * max(column.reach - 1.4, 0))
+
+
 class Stepped(Pareto):
     """The knots are positions. They and the steps have an axis of their own before that of the columns."""
 
     name = "stepped"
     fixed = ("threshold", KNOTS)
     parameters: ClassVar = Pareto.parameters | {
-        "xi": Pareto.parameters["xi"]._replace(prior=Normal(0, 0.7)),
-        STEP: Declared(REAL, Normal(0, 0.15), 0.0, takes_terms=False, of_excesses=True, dims=("knot",), penalised=True),
+        "xi": Pareto.parameters["xi"]._replace(prior=_prior(0.7, 1.0)),
+        STEP: Declared(
+            REAL, _prior(0.15, 0.5), 0.0, takes_terms=False, of_excesses=True, dims=("knot",), penalised=True
+        ),
     }
 
     def __init__(self, xp: Backend, values: Mapping[str, Array]) -> None:
