@@ -69,7 +69,7 @@ class Compound:
         span = np.minimum(first, _BELOW * np.sqrt(variance)) if loads is None else first
         variance = np.maximum(variance - first**2 / (rate.trials or np.inf), 0.01 * variance)
         wanted = 6 * np.max(span * np.sqrt(self._count / (variance + 1e-300)))
-        if wanted > 2 * _MOST:
+        if not wanted <= 2 * _MOST:
             raise OptionError(
                 f"A year of {self._count.max():.3g} rows is too many to compound. Ask for its mean, with annual=True "
                 "and no aggregate terms."

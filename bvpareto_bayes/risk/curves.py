@@ -206,7 +206,7 @@ def _most_likely(density: np.ndarray, doubt: float, last: bool) -> float:
     sides = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     peaks = ndimage.label(density >= _VALLEY * sides)[0]
     chosen = peaks[(density >= 1 - doubt) & (peaks > 0)][-1 if last else 0]
-    return float(np.average(np.arange(len(density)), weights=(peaks == chosen) * density ** (1.5 / doubt)))
+    return float(np.average(np.arange(len(density)), weights=(peaks == chosen) * density ** (1 / doubt)))
 
 
 @np.errstate(all="ignore")
@@ -232,9 +232,7 @@ def _curve(
     # Below a threshold the law is a sample's own, and needs wider cells. None holds the origin, where zeros pile up.
     own = points < np.median(few.law.origin, axis=0)[list(pair.margins)]
     widths = np.where(own, 0.1, 0.02) * (points + points[len(arm)] - 2 * origin)
-    density = replace(pair, law=fitted.thinned(min(len(pair.law), 200))).each(
-        lambda some: some.density(np.maximum(points - widths / 2, origin), widths)
-    )
+    density = pair.each(lambda some: some.density(np.maximum(points - widths / 2, origin), widths))
     density = np.maximum(np.nan_to_num(density[:1] if fitted.basis == "estimate" else density), 1e-300)
     density = np.mean(density / density.sum(axis=1, keepdims=True), axis=0)
     density /= density.max()

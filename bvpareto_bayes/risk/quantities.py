@@ -118,7 +118,7 @@ class Quantity:
         """The total of a year's rows. Very many take a long grid, and so fewer draws."""
         own, sample = rate_of(self.fitted, rate, "A year's total"), self.fitted.sample
         if sample.calendar and sample.calendar.run_length:
-            levels = np.nextafter(sample.values.min(axis=0) if sample.selected is None else sample.selected, -np.inf)
+            levels = sample.values.min(axis=0) if sample.selected is None else sample.selected
             between = self.weighted(dict(enumerate(levels[:, None, None])), np.ones((1, 1)))
             if between.mean()[0]:
                 column, level = self.fitted.names[self.margins[0]], levels[self.margins[0]]

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
+from scipy import stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.fitted import Fitted
@@ -132,10 +133,14 @@ def test_swapping_the_columns_swaps_the_design_event(tau, xi):
 def test_the_order_of_a_fit_s_columns_does_not_move_the_design_event(tau):
     x = bv.distribution("frank", xi=0.3, tau=tau).rvs(1000, 0)
     data = pd.DataFrame(np.vstack([x, x[:, ::-1]]), columns=["a", "b"])
-    with bv.errors.collected():
-        both = [bv.fit(data, "frank", columns=list(order), threshold=0.01, **fits.RUN) for order in ("ab", "ba")]
-    first, second = (risk.design_event(idata, 500) for idata in both)
-    curve = first["a"].curve
-    nearest = np.hypot(curve["a"] - second["a"].median, curve["b"] - second["b"].median).idxmin()
-    assert abs(nearest - curve["most_likely"].idxmax()) <= 1
-    assert (abs(np.log(first["a"].median / first["b"].median)) > 1) == bool(tau)
+
+    def lean(order, seed):
+        with bv.errors.collected():
+            idata = bv.fit(data, "frank", columns=list(order), threshold=0.01, random_seed=seed, progressbar=False)
+        event = risk.design_event(idata, 500)
+        return np.log(event["a"].median / event["b"].median)
+
+    leans = np.array([[lean(order, seed) for seed in range(5)] for order in ("ab", "ba")])
+    assert stats.ttest_ind(*leans).pvalue > 1e-4
+    assert np.all((np.abs(leans) > 1) == bool(tau))
+    assert np.ptp(leans) < 1

@@ -68,7 +68,7 @@ def returns():
         lambda idata: risk.expected_shortfall(idata, 0.9999, of=lambda rows: -100 * rows["a"], **QUICK),
         lambda idata: risk.exceedance(idata, "a < -40", 0.5, **QUICK),
         lambda idata: risk.layer_cost(idata, 40, 10, of="-a", **QUICK),
-        lambda idata: risk.value_at_risk(idata, 0.999, of="max(-a, 0)", annual=True, rate=20, **QUICK),
+        lambda idata: risk.value_at_risk(idata, 0.999999, of="max(-a, 0)", annual=True, rate=20, **QUICK),
     ],
 )
 @pytest.mark.slow
@@ -102,6 +102,14 @@ def test_the_default_simulation_runs_on_and_a_longer_one_can_be_asked_for(monkey
     with pytest.raises(OptionError, match="set simulations="):
         risk.exceedance(idata, "min(x1, x2)", 25, random_seed=1)
     assert_exact(risk.exceedance(idata, "min(x1, x2)", 25, simulations=20_000, **QUICK))
+
+
+@pytest.mark.slow
+def test_a_rare_condition_lengthens_the_default_simulation():
+    idata, level = fit(INDEPENDENT.rvs(20_000, 0), "gaussian", priors={"xi": bv.priors.Normal(0, 0.001)}), 60
+    with pytest.raises(OptionError, match="too rare to simulate"):
+        risk.mean(idata, columns="x1", given={"x2": level}, simulations=300, **QUICK)
+    assert_near(risk.mean(idata, columns="x2", given={"x2": level}, **QUICK), level + 1)
 
 
 @pytest.mark.slow

@@ -211,7 +211,9 @@ class TailProblem:
         if self.anchor is not None:
             return Ranks(Body.at(self.anchor), self.levels, by_copula=True)
         gaps = self.sample.absent
-        few_gaps = self.sample.take(~gaps.any(axis=1)).is_plain and gaps.mean() < 0.1
+        few_gaps = self.sample.is_plain or (
+            self.sample.take(np.flatnonzero(~gaps.any(axis=1))).is_plain and gaps.mean() < 0.1
+        )
         stand_alone = few_gaps and not any(self.levels) and LEVEL not in self.terms.every
         return Ranks(
             Body.of(self.usual), self.levels, self.usual, not (stand_alone or self.is_selected or self.raw_body)
