@@ -68,7 +68,9 @@ class _Pair:
         Richardson's rule then extrapolates from every other step.
         """
         p, total = chance[:, None], np.zeros(len(chance))
-        corner = root(lambda a: 1 - self.either(self.isf(0, p * a), self.isf(1, p * a)) / p, 0.5, 1.0, ftol=1e-6)
+        corner = root(
+            lambda a: 1 - self.either(self.isf(0, p * a), self.isf(1, p * a)) / p, 0.5, 1.0, xtol=1e-4, ftol=1e-6
+        )
         for own in (self, replace(self, margins=self.margins[::-1])):
             shares = p * corner * _STAIRS
             x, low, high = own.isf(0, shares), own.isf(1, p), own.isf(1, p - np.minimum(shares, p - p * corner))
@@ -76,7 +78,7 @@ class _Pair:
             def gap(s: np.ndarray, own: _Pair = own, ends: tuple = (x, low, high)) -> np.ndarray:
                 return own.either(ends[0], ends[1] + s * (ends[2] - ends[1])) / p - 1
 
-            y = low + root(gap, 0.0, 1.0, xtol=1e-4, ftol=1e-6) * (high - low)
+            y = low + root(gap, 0.0, 1.0, xtol=3e-4, ftol=1e-6) * (high - low)
             for stride, weight in ((1, 4 / 3), (2, -1 / 3)):
                 a, b = (z[:, stride - 1 :: stride] for z in (x, y))
                 steps = own.both(a, np.c_[low, b[:, :-1]]).sum(axis=1) - own.both(a[:, :-1], b[:, 1:]).sum(axis=1)
@@ -95,7 +97,7 @@ class _Pair:
             if not np.any(short := gap(high) > 0):
                 break
             low, high = np.where(short, [high, high + 2], [low, high])
-        return expit(root(gap, low, high, xtol=1e-4, ftol=1e-3))
+        return expit(root(gap, low, high, xtol=5e-3, ftol=2e-3))
 
     def reach(self, kind: str, chance: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """How many times each direction, from the origin, the curve of this chance lies."""
@@ -215,6 +217,11 @@ def _curve(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The frame, and the draws of its most likely point. Each point is on a ray from a low corner."""
     pair = _pair(fitted, fitted.indices(columns), draws, "A return curve")
+    if kind == "kendall":
+        first = replace(pair, law=pair.law[:1])
+        critical = first.critical(rate.chances(period)[:1])
+        if critical > first.either(*first.law.origin.T[list(pair.margins), :, None]):
+            pair = replace(pair, law=fitted.thinned(min(len(pair.law), 100)))  # Below the thresholds, each is slow.
     chances = rate.thinned(len(pair.law)).chances(period)
     chances = pair.each(_Pair.critical, chances) if _checked(kind) == "kendall" else chances
     few, usual = replace(pair, law=fitted.thinned(min(len(pair.law), 50))), float(np.median(chances))

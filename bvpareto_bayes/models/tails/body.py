@@ -129,7 +129,7 @@ class Body:
 
     def _corner_share(self, points: np.ndarray) -> np.ndarray:
         levels, places = zip(*(np.unique(column, return_inverse=True) for column in points.T), strict=True)
-        if np.prod([len(own) for own in levels], dtype=float) > _MOST_CELLS:
+        if np.prod([len(own) for own in levels], dtype=float) > min(64 * len(self._rows) + 4096, _MOST_CELLS):
             return np.concatenate([self._corner_share(half) for half in np.array_split(points, 2)])
         cells = np.zeros([len(own) + 1 for own in levels])
         np.add.at(cells, tuple(map(np.searchsorted, levels, self._rows.T)), self._weights / self._weights.sum())
