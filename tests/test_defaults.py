@@ -161,7 +161,8 @@ def test_the_unmarked_end_of_a_life_test_is_refused():
 def test_a_total_among_the_values_is_refused(subtotals):
     years = np.random.default_rng(0).lognormal(8, 1, (5, 60)).round(2)
     rows = np.column_stack([years, years.sum(axis=1)]) if subtotals else years
-    assert "total" in refusal(x := np.r_[rows.ravel(), years.sum()])
+    x = np.r_[rows.ravel(), years.sum()]
+    assert "total" in refusal(x)
     assert prepare(x, "auto", {"na_values": "none"}).sample.rows == len(x)
 
 
@@ -375,7 +376,7 @@ def test_a_threshold_off_the_tie_line_is_refused():
 def test_rounding_that_adds_ties_is_refused_where_it_is_not_modelled():
     law = bv.distribution("marshall-olkin", alpha=[0.3, 1, 1, 1])
     x, fixed = law.rvs(2000, random_state=0).round(1), {"loc": -1e-9, "scale": 1}
-    assert "false ties" in refusal(x, "marshall-olkin", **fixed)
+    assert "rounded to a step" in refusal(x, "marshall-olkin", **fixed)
     holds(bv.risk.tie_probability(bv.fit(x[:, :2], "marshall-olkin", **fixed, **RUN)), 0.3 / 2.3)
     with pytest.warns(DataWarning, match="one of several"):
         assert prepare(x, "marshall-olkin", fixed | {"resolution": 0}).sample.resolution is None
@@ -388,7 +389,8 @@ def test_a_family_without_ties_refuses_a_tie_line():
 
 def test_burr_refuses_a_default_scale_that_is_far_off():
     law = bv.distribution("burr3", alpha=[1, 1, 1], sigma=1e4, c=2)
-    assert "scale='estimate'" in refusal(x := law.rvs(500, random_state=0), "burr3")
+    x = law.rvs(500, random_state=0)
+    assert "scale='estimate'" in refusal(x, "burr3")
     holds(bv.risk.quantile(bv.fit(x, "burr3", scale="estimate", **RUN), 0, 0.9), law.marginal(0).ppf(0.9))
     assert prepare(x, "burr3", {"scale": 1}).scale.tolist() == [1, 1]
 

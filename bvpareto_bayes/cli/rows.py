@@ -44,11 +44,11 @@ def register(commands: Commands) -> None:
 
 
 def _decluster(arguments: argparse.Namespace) -> None:
-    from bvpareto_bayes.records.events import decluster
+    from bvpareto_bayes.records.events import decluster, observed_events
     from bvpareto_bayes.support.writing import write_frames
 
     events = decluster(arguments.data, on=arguments.on, lag=arguments.lag, **options_of(arguments, DataOptions))
-    attrs, complete = events.attrs, events.dropna()
+    attrs, complete = events.attrs, observed_events(events)
     write_frames([complete], arguments.out)
     levels = "; ".join(f"{name} > {level:.10g}" for name, level in attrs["threshold"].items())
     print(f"Wrote {len(complete):,} events to {arguments.out}: {levels}, with a run length of {attrs['run_length']}.")

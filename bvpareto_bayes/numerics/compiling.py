@@ -30,12 +30,12 @@ _lock = threading.Lock()
 
 
 @cache
-def _compiled(function: Callable[..., float], reorder: bool) -> CFunc:
+def _compiled(function: Callable[..., float], reorder: bool) -> Any:
     arguments = tuple(numba_type(kind) for name, kind in function.__annotations__.items() if name != "return")
     options = _OPTIONS | {"fastmath": REORDER if reorder else False}
     # The name is also the machine code's symbol, which the variants of one function must not share.
     function.__qualname__ = f"{function.__name__}_{fingerprint(function, arguments, sorted(options.items()))}"
-    kernel = CFunc(function, (arguments, numba.float64), {}, options)
+    kernel: Any = CFunc(function, (arguments, numba.float64), {}, options)
     kernel._cache = KernelFile(function.__qualname__)
     kernel.compile()
     return kernel

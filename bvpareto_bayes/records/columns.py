@@ -112,7 +112,7 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
 def _counts_rows(column: pd.Series) -> bool:
     """Whether its numbers are calendar years, or count the rows."""
     x = column.iloc[:_CELLS_SEEN].dropna().to_numpy()
-    if x.dtype.kind not in "iuf" or len(x) < 10 or np.any(x % 1):
+    if x.dtype.kind not in "iuf" or len(x) < 10 or np.any(x != np.rint(x)):
         return False
     return bool(1500 <= x.min() <= x.max() <= 2200 or np.all(np.diff(x) == 1))
 

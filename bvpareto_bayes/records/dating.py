@@ -15,7 +15,7 @@ from bvpareto_bayes.records.calendar import Calendar, Sampling
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
 from bvpareto_bayes.records.covariates import covariate_labels, dates_of
 from bvpareto_bayes.records.dependence_in_time import clusters
-from bvpareto_bayes.records.events import Series
+from bvpareto_bayes.records.events import Series, observed_events
 from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
 from bvpareto_bayes.records.selected import is_declustered
@@ -51,14 +51,14 @@ def dated(data: Table, given: Mapping[str, Any]) -> tuple[Table, Options, Record
         data, record = _of_rows(table, time, options, years is not None)
         if run_length is None and _is_clustered(data, options, record.calendar):
             try:
-                data, options, found = dated(table, own | {"time": time, "run_length": runs.AUTO, "years": years})
+                data, options, events = dated(table, own | {"time": time, "run_length": runs.AUTO, "years": years})
             except InputError as error:
                 raise type(error)(f"{error} {_CLUSTERED}") from None
-            return data, options, found and found._replace(notes=(_CLUSTERED, *found.notes))
+            return data, options, events and events._replace(notes=(_CLUSTERED, *events.notes))
     elif run_length is not None and not keeps_every_row(given):
         with collected() as doubts:
-            events = _events_of_series(data, time, run_length, options)
-        data, record = _of_decluster(events, options, True)
+            data = _events_of_series(data, time, run_length, options)
+        data, record = _of_decluster(data, options, True)
     elif is_declustered(data):
         data, record = _of_decluster(data, options, years is not None or time is not None)
         if time is not None and not record.calendar:
@@ -150,12 +150,12 @@ def _of_decluster(events: pd.DataFrame, options: Options, told: bool) -> tuple[p
     if len(fitted) == 1 and (own := attrs["calendars"].get(fitted[0])):
         events = events[events[fitted[0]].notna()]
     else:
-        own, unobserved = attrs["calendar"], events["start"].map(str).isin(attrs["unobserved"])
-        events = events[~unobserved]
-        notes += (
-            f"{unobserved.sum():,} event(s) were left out, from times when not every series was observed. That leaves "
-            f"{attrs['years']:.3g} years, so fit a longer series alone for its own levels.",
-        ) * bool(unobserved.any())
+        own, events = attrs["calendar"], observed_events(events)
+        if left_out := attrs["events"] - len(events):
+            notes += (
+                f"{left_out:,} event(s) were left out, from times when not every series was observed. That leaves "
+                f"{attrs['years']:.3g} years, so fit a longer series alone for its own levels.",
+            )
     options["times"] = calendar.in_years(pd.Index(events["start"]))
     return events, Record(Calendar.restore(own), notes)
 

@@ -97,6 +97,11 @@ def decluster(
     return series.events(run_length, threshold, threshold_quantile, on, lag).frame
 
 
+def observed_events(events: pd.DataFrame) -> pd.DataFrame:
+    """Those of `decluster`'s events that came in its ``years``."""
+    return events[~events["start"].map(str).isin(events.attrs["unobserved"])]
+
+
 class Events(NamedTuple):
     """What `decluster` gives; and the place in the series of each event's start, and of each series' peak in it."""
 
@@ -223,10 +228,10 @@ class Series(NamedTuple):
         that the missing series alone would have made, which is the greater harm if they are many and come at random.
         """
         missing = np.array([np.isnan(values) for values in self.values.values()])
-        lacking = missing.any(axis=0)
+        lacking = np.logical_or.reduce(missing)
         if len(missing) == 1 or not lacking.any():
             return lacking
-        ticks, unobserved = calendar.ticks_of(self.times), missing.all(axis=0)
+        ticks, unobserved = calendar.ticks_of(self.times), np.logical_and.reduce(missing)
         dated = isinstance(self.times, pd.DatetimeIndex | pd.TimedeltaIndex)
         reach = _OUTAGE / pd.Timedelta(1, self.times.unit) if dated else _OUTAGE.days * np.median(np.diff(ticks))
         for own in missing:

@@ -139,8 +139,8 @@ def refuse_low_pile(sample: Sample, remedy: str = "pass threshold={:g} to fit th
     """Refuse a pile at zero or at the smallest value, for a model that has no atom. Rounding alone makes no pile."""
     for j, name in enumerate(sample.columns):
         column = sample.observed(j)
-        if len(column) >= 8 and sample.steps[j] == 0 and (count := len(np.unique(subsample(column)))) <= 3:
-            raise DataError(f"Column {name!r} has only {count} distinct values. If it is rounded, pass resolution=.")
+        if len(column) >= 8 and sample.steps[j] == 0 and (distinct := len(np.unique(subsample(column)))) <= 3:
+            raise DataError(f"Column {name!r} has only {distinct} distinct values. If it is rounded, pass resolution=.")
         for level in {0.0, column.min(initial=np.inf)}:
             if (count := np.count_nonzero(column == level)) < max(5, 0.01 * len(column)):
                 continue

@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError
+from bvpareto_bayes.errors import EstimateWarning, MethodError
 from tests.analysis import cases
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -60,9 +60,9 @@ def test_the_error_is_the_spread_over_seeds():
     assert (copied, copied.error) == (found[0], found[0].error)
 
 
-def test_a_fit_that_disagrees_with_the_importance_draws_is_warned_of():
+def test_a_fit_that_disagrees_with_the_importance_draws_is_refused():
     idata = cases.standard("block-basu")
-    with pytest.warns(ConvergenceWarning, match="disagree"):
+    with pytest.raises(MethodError, match="disagree"):
         bv.log_evidence(cases.altered(idata, alpha=3 * idata.posterior["alpha"].values), random_seed=1)
 
 

@@ -259,11 +259,11 @@ def test_the_report_has_the_effects(shocks, tmp_path):
 def test_batches_and_the_command_take_formulas(tmp_path):
     DATA.to_csv(tmp_path / "rows.csv", index=False)
     many = bv.fit_many(
-        tmp_path / "rows.csv", "block-basu", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET
+        tmp_path / "rows.csv", "marshall-olkin", by="region", columns=["a", "b"], covariates={"sigma": "year"}, **QUIET
     )
     assert (many["parameter"] == "sigma_effect[a, year]").sum() == 3
     (tmp_path / "model.toml").write_text(
-        '[data]\nsource = "rows.csv"\ncolumns = ["a", "b"]\n[model]\nfamily = "block-basu"\n'
+        '[data]\nsource = "rows.csv"\ncolumns = ["a", "b"]\n[model]\nfamily = "marshall-olkin"\n'
         'covariates = { sigma = "year + region" }\n'
         '[priors]\nsigma_effect = { year = "Normal(0, 0.1)" }\n'
     )
@@ -277,7 +277,7 @@ def test_batches_and_the_command_take_formulas(tmp_path):
         "fit",
         rows,
         "--family",
-        "block-basu",
+        "marshall-olkin",
         "--columns",
         "a",
         "b",

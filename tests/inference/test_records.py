@@ -92,8 +92,8 @@ def test_a_fixed_location_below_a_threshold_is_exact_where_the_default_is_not():
         answer = bv.risk.joint_exceedance(idata, levels)
         assert not answer.conditional
         assert abs(np.log(answer.median / law.sf(levels))) < SIGMAS * np.log(answer.draws).std()
-    notes = bv.fit(x, "block-basu", threshold_quantile=0.8, **QUICK)["posterior"].attrs["notes"]
-    assert "below='censor', and a fixed loc" in notes
+    with pytest.raises(InputError, match="below='censor'"):
+        bv.fit(x, "block-basu", threshold_quantile=0.8, **QUICK)
 
 
 def test_a_threshold_on_rounded_values_acts_at_the_edge_of_a_cell():

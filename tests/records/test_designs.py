@@ -183,7 +183,7 @@ def test_a_cyclic_spline_of_a_date_is_the_season():
     ("formula", "message"), [("cc(ALT.B, df=2)", "State the cycle's ends"), ("sin(2*pi*day/365)", "lasts 365 years")]
 )
 def test_a_doubtful_period_is_refused(formula, message):
-    with pytest.raises(bv.errors.DataError, match=message):
+    with pytest.raises(InputError, match=message):
         model_of(formula)
 
 

@@ -89,7 +89,7 @@ def test_real_flags_are_questioned_only_when_reversed():
         with collected() as said:
             select(table, columns, censored={columns[0]: flags})
         assert not said
-        with pytest.raises(bv.errors.DataError, match="largest values uncensored.*event="):
+        with pytest.raises(bv.errors.DataError, match=r"largest values uncensored.*event="):
             select(table, columns, censored={columns[0]: 1 - flags.to_numpy(dtype=int)})
 
 

@@ -119,7 +119,7 @@ def test_a_covariate_is_looked_at_too():
 
 def test_a_code_is_no_storm():
     table = coded(99.0).assign(step=SEA.index)
-    with pytest.raises(bv.errors.DataError, match="99 in 15 row.*na_values"):
+    with pytest.raises(bv.errors.DataError, match=r"99 in 15 row.*na_values"):
         bv.decluster(table, 6, 2, time="step")
     events = bv.decluster(table, 6, 2, time="step", na_values=[99])
     assert events["wave"].max() == SEA["wave"][SEA.index % 40 > 0].max()

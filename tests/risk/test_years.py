@@ -212,7 +212,7 @@ def test_the_rate_and_the_sizes_follow_a_season_and_a_trend_over_a_whole_year(na
 )
 def test_a_doubtful_record_gets_a_warning_that_names_the_cause(change, options, message):
     with pytest.warns(DataWarning) as caught:
-        prepare(change(days()), "tail", options)
+        prepare(change(days()), "tail", options | {"covariates": "1"})
     assert pd.Series([str(each.message) for each in caught]).str.contains(message).any()
 
 

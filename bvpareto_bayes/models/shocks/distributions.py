@@ -110,7 +110,7 @@ def _moves_tie_line(mu: TensorVariable, sigma: TensorVariable) -> bool:
         values = {each: rng.uniform(0.2, 0.8, shape).astype(each.dtype) for each, shape in shapes.items()}
         slopes = sigma / sigma[..., :1]
         lines.append(pt.stack([slopes, mu - slopes * mu[..., :1]]).eval(values, mode="FAST_COMPILE"))
-    return bool(lines) and not np.allclose(*lines, equal_nan=True)
+    return bool(lines) and not np.allclose(lines[0], lines[1], equal_nan=True)
 
 
 class _ShockDistribution(RowsDistribution):

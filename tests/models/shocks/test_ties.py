@@ -148,9 +148,9 @@ def test_a_threshold_on_a_grid_starts_at_the_edge_of_its_cell():
 def test_what_cannot_be_modelled_is_refused_or_warned_of():
     with pytest.raises(bv.errors.DataError, match="exactly on one line"):
         prepare(SINGULAR.rvs(450, 0), "block-basu")
-    with pytest.raises(bv.errors.DataError, match="rounded to a step of about 0.1"):
+    with pytest.raises(bv.errors.DataError, match=r"rounded to a step of about 0.1"):
         prepare(example("block-basu", 3).rvs(450, 0).round(1), "block-basu")
-    with pytest.raises(bv.errors.DataError, match="rounded to a step.*resolution="):
+    with pytest.raises(bv.errors.DataError, match=r"rounded to a step.*resolution="):
         prepare(
             np.vectorize(lambda value: float(f"{value:.2g}"))(example("block-basu", mu=0).rvs(450, 0)), "block-basu"
         )
@@ -187,7 +187,7 @@ def test_unmarked_caps_and_zeros_are_refused():
     x = CONTINUOUS.rvs(450, 0)
     with pytest.raises(bv.errors.DataError, match=r"'x1' is exactly 1\.2.*censored="):
         prepare(np.minimum(x, [1.2, np.inf]), "block-basu")
-    with pytest.raises(bv.errors.DataError, match="'x2' is exactly 0.43"):
+    with pytest.raises(bv.errors.DataError, match=r"'x2' is exactly 0.43"):
         prepare(np.maximum(x, [0, 0.43]), "block-basu")
     assert not prepare(np.minimum(x, 1.2), "block-basu", censored=x > 1.2).notes
 
@@ -195,7 +195,7 @@ def test_unmarked_caps_and_zeros_are_refused():
 @pytest.mark.parametrize("step", [0, 0.0001])
 def test_a_threshold_off_the_tie_line_does_not_hide_it(step):
     x, options = round_to(SINGULAR.rvs(3000, 1), np.array(step)), {"threshold": [0.5, 0.5], "resolution": step}
-    with pytest.raises(bv.errors.DataError, match="exactly on one line.*pass threshold="):
+    with pytest.raises(bv.errors.DataError, match=r"exactly on one line.*pass threshold="):
         prepare(x, **options)
     for loc in (None, "estimate"):
         with pytest.raises(InputError, match=r"pass threshold=\[0\.5, 0\.633\d*\] and loc='estimate'"):
@@ -222,7 +222,7 @@ def test_more_that_cannot_be_modelled_is_refused_or_warned_of():
     with pytest.warns(DataWarning, match="grid of step 0.01.*ignores"):
         prepare(x.round(2), "block-basu", use_ties=False)
     with pytest.raises(bv.errors.DataError, match="only 2 distinct"):
-        prepare(1.0 * (x > 0.6))
+        prepare(1.0 * (x > 0.6), caps="none")
     with pytest.raises(bv.errors.DataError, match="scale='estimate'"):
         prepare(1000 * example("burr3", mu=0, sigma=1).rvs(100, 0), "burr3")
 

@@ -88,8 +88,8 @@ def _refuse_rounding(problem: ShockProblem, recordings: list[Recording], most: f
     if ties.grid_crowding(problem.sample, steps, problem.loc) > most:
         remedy = "Pass that step as resolution=" if problem.sample.margins == 2 else "Fit two columns, or family='tail'"
         raise DataError(
-            f"The values are rounded to a step of about {steps.max():.1g}, which adds false ties, or hides true ones. {remedy}. If they "
-            "are exact, pass resolution=0."
+            f"The values are rounded to a step of about {steps.max():.1g}, which would bias this family. {remedy}. "
+            "If they are exact, pass resolution=0."
         )
 
 
