@@ -339,12 +339,19 @@ class Quantity:
 
         The error is the spread of independent simulations, at the two draws nearest to the median.
         """
-        try:
-            draws = self.measured(measure)
-        except _TooRareError:
-            if not self._lengthen():
-                raise
-            return self.run(measure, size)
+        while True:
+            length = self.longer
+            try:
+                found = self._attempt(measure, size)
+            except _TooRareError:
+                if not self._lengthen():
+                    raise
+            if self.longer == length:
+                return found
+
+    def _attempt(self, measure: Measure, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """`run`, at the present length. It then lengthens the simulation until the error would not show."""
+        draws = self.measured(measure)
         columns = draws.reshape(len(draws), -1).T
         sums = np.sum(columns, axis=0, where=np.isfinite(columns).any(axis=1)[:, None])
         if self.is_exact or not np.isfinite(columns).any():
@@ -361,10 +368,10 @@ class Quantity:
             self._refuse_persistence()
         if self.of.function:
             self._refuse_lower_tails(measure, typical[:1], 3 * allowed)
-        measured_at, found = self.longer, error()
+        found = error()
         while np.any(found > allowed) and self._lengthen(thin=draws.ndim == 1):
             found = error()
-        return (draws, found) if self.longer == measured_at else self.run(measure, size)
+        return draws, found
 
     def _refuse_persistence(self) -> None:
         sample, seen = self.fitted.sample, self.seen()
@@ -383,7 +390,7 @@ class Quantity:
         if (unseen := below_every_row(self.fitted, self.of, self.margins)) is None:
             return
         j, extra, chances = unseen
-        draws, rows, weights = self._rows(np.repeat(draw, 2), min(self._count, _AT_ONE // 8))
+        draws, rows, weights = self._rows(np.repeat(draw, 2), self._count)
         rows = {k: np.hstack([x, extra[k]]) for k, x in rows.items()}
         cut, whole = measure(self._part(draws, rows, np.hstack([weights / weights[0].sum(), [chances] * 2])))
         if np.any(np.abs(whole - cut) > allowed):

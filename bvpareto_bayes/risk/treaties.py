@@ -118,7 +118,7 @@ def layer_cost(
     --------
     >>> law = bv.distribution("logistic", sigma=[1, 0.2], xi=0.5, tau=0.3)
     >>> round(bv.risk.layer_cost(law, 10, 20, pro_rata="x2", reinstatements=1, rate=30, random_seed=1), 1)
-    6.9
+    7.0
     """
     layer = _Layer(float(per_margin("attachment", attachment, 1)[0]), _width("limit", limit))
     aggregate, terms = _aggregate(layer, aggregate_deductible, aggregate_limit, reinstatements)

@@ -106,7 +106,7 @@ def test_the_default_simulation_runs_on_and_a_longer_one_can_be_asked_for(monkey
 
 @pytest.mark.slow
 def test_a_rare_condition_lengthens_the_default_simulation():
-    idata, level = fit(INDEPENDENT.rvs(20_000, 0), "gaussian", priors={"xi": bv.priors.Normal(0, 0.001)}), 60
+    idata, level = fit(INDEPENDENT.rvs(20_000, 0), "gaussian", priors={"xi": bv.priors.Normal(0, 0.001)}), 30
     with pytest.raises(OptionError, match="too rare to simulate"):
         risk.mean(idata, columns="x1", given={"x2": level}, simulations=300, **QUICK)
     assert_near(risk.mean(idata, columns="x2", given={"x2": level}, **QUICK), level + 1)

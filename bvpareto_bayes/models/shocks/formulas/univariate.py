@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.law import Univariate
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
@@ -30,7 +31,7 @@ def _log1mexp(log_p: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _OneMargin:
+class _OneMargin(Univariate):
     """What follows from the law of one margin's exposure."""
 
     family: Family
@@ -74,14 +75,6 @@ class _OneMargin:
         """The log probability of not exceeding ``x``."""
         return self._log_tail(x, upper=False)
 
-    def sf(self, x: ArrayLike) -> Array:
-        """The probability of exceeding ``x``."""
-        return np.exp(self.logsf(x))
-
-    def cdf(self, x: ArrayLike) -> Array:
-        """The probability of not exceeding ``x``."""
-        return np.exp(self.logcdf(x))
-
     @np.errstate(all="ignore")
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density."""
@@ -89,10 +82,6 @@ class _OneMargin:
         slope = self.family.margin.log_slope(np, z, self.params.c) - np.log(self.params.sigma[..., self.index])
         inside = self.family.margin.supports(z) | np.isnan(z)
         return np.where(inside, self._log_density(self._exposure(x)) + slope, -np.inf)[()]
-
-    def pdf(self, x: ArrayLike) -> Array:
-        """The density."""
-        return np.exp(self.logpdf(x))
 
     def ppf(self, q: ArrayLike) -> Array:
         """The quantile with probability ``q`` below it."""
