@@ -212,4 +212,5 @@ class Compound:
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         start = attachment - self._start
         whole = self._limited(start + limit) if limit < np.inf else self._rate.mean * self._paid.mean()
-        return np.maximum(whole - self._limited(start), 0)
+        found, rounding = whole - self._limited(start), 100 * _ROUNDING * np.abs(whole)
+        return np.where(found > rounding, found, np.minimum(self._rate.mean * self._paid.cost(start, limit), rounding))

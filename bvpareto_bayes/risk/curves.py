@@ -218,9 +218,9 @@ def _curve(
     """The frame, and the draws of its most likely point. Each point is on a ray from a low corner."""
     pair = _pair(fitted, fitted.indices(columns), draws, "A return curve")
     if kind == "kendall":
-        first = replace(pair, law=pair.law[:1])
-        critical = first.critical(rate.chances(period)[:1])
-        if critical > first.either(*first.law.origin.T[list(pair.margins), :, None]):
+        one = replace(pair, law=pair.law[:1])
+        critical = one.critical(rate.chances(period)[:1])
+        if critical > one.either(*one.law.origin.T[list(pair.margins), :, None]):
             pair = replace(pair, law=fitted.thinned(min(len(pair.law), 100)))  # Below the thresholds, each is slow.
     chances = rate.thinned(len(pair.law)).chances(period)
     chances = pair.each(_Pair.critical, chances) if _checked(kind) == "kendall" else chances
