@@ -9,7 +9,9 @@ from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.support.docstrings import SHARED, entry
 from bvpareto_bayes.support.types import Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
-Form = Literal["names", "numbers", "numbers or word", "pairs", "integer", "number", "text", "span", "switch"]
+Form = Literal[
+    "names", "list", "integers", "numbers", "numbers or word", "pairs", "integer", "number", "text", "span", "switch"
+]
 
 
 class Option(NamedTuple):

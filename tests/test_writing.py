@@ -104,8 +104,7 @@ def full_disk():
 
 def write_rows(path):
     with table_writer(path.parent, path.name, ["loss"]) as write:
-        for row in ROWS.to_dict("records"):
-            write(row)
+        write(ROWS.to_dict("records"))
 
 
 STORED = max((Path(__file__).parent / "stored").glob("*.nc"))

@@ -13,19 +13,18 @@ import numpy as np
 from bvpareto_bayes import priors
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.batch.designs import Design
-from bvpareto_bayes.batch.engine import Outcome
+from bvpareto_bayes.batch.ledger import Outcome
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.parameters import Parameter
 from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper
 from bvpareto_bayes.samplers import diagnostics
-from bvpareto_bayes.support.types import Posterior, PriorChoices, Table
+from bvpareto_bayes.support.types import Posterior, PriorChoices
 
 BINS = 10
 RANKED_DRAWS = 99
 """Spread evenly over all the draws, so that they are nearly independent; the ranks are then 0 to 99."""
 
-_TRIES = 10_000
 
 LOG_LIKELIHOOD = "log likelihood"
 
@@ -40,43 +39,40 @@ def calibration_priors(design: Design, given: "PriorChoices | None") -> PriorSet
     return chosen
 
 
-def _within(draw: Callable[[], float], parameter: Parameter) -> float:
-    """A prior is cut off where its parameter's range ends."""
-    for _ in range(_TRIES):
-        if parameter.support.lower <= (value := draw()) <= parameter.support.upper:
-            return value
-    raise OptionError(f"A prior has hardly any mass in its parameter's range, {tuple(parameter.support)}. Move it.")
-
-
 def _draw(prior: priors.Prior, parameter: Parameter, rng: np.random.Generator) -> np.ndarray | float:
-    if isinstance(prior, priors.GammaDirichlet):
-        return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
-    if isinstance(prior, priors.Gamma):
-        return _within(lambda: rng.gamma(prior.shape, 1 / prior.rate), parameter)
-    if isinstance(prior, priors.Beta):
-        return _within(lambda: rng.beta(prior.a, prior.b), parameter)
-    if isinstance(prior, priors.LogNormal):
-        return _within(lambda: rng.lognormal(prior.mu, prior.sigma), parameter)
-    if not isinstance(prior, priors.Normal):
-        return rng.uniform(*parameter.support)
-    from scipy.stats import truncnorm
+    """A prior is cut off where its parameter's range ends."""
+    from scipy import stats
 
-    return truncnorm.rvs(
-        *((end - prior.mu) / prior.sigma for end in parameter.support), prior.mu, prior.sigma, random_state=rng
-    )
+    match prior:
+        case priors.GammaDirichlet():
+            return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
+        case priors.Gamma():
+            law = stats.gamma(prior.shape, scale=1 / prior.rate)
+        case priors.Beta():
+            law = stats.beta(prior.a, prior.b)
+        case priors.LogNormal():
+            law = stats.lognorm(prior.sigma, scale=np.exp(prior.mu))
+        case priors.Normal():
+            law = stats.norm(prior.mu, prior.sigma)
+        case _:
+            return rng.uniform(*parameter.support)
+    low, high = law.cdf(parameter.support)
+    if high - low < 1e-10:
+        raise OptionError(f"A prior has hardly any mass in its parameter's range, {tuple(parameter.support)}. Move it.")
+    return law.ppf(rng.uniform(low, high))
 
 
 def rank_replication(
-    design: Design, chosen: PriorSet, sample: Callable[[Table, PriorChoices], Posterior], rng: np.random.Generator
+    design: Design, chosen: PriorSet, sample: Callable[..., Posterior], rng: np.random.Generator
 ) -> Outcome:
-    """One replication's ranks; ``sample(data, priors)`` gives the posterior."""
+    """One replication's ranks; ``sample(data, priors=)`` gives the posterior."""
     experiment, drawn = design.experiment, {}
     for name, parameter in experiment.parameters().items():
         values = np.ravel([_draw(prior, parameter, rng) for prior in chosen[name]])
         drawn[name] = values if parameter.dims else values[0]
     design = replace(design, truth=experiment.truth_at(drawn))
     data = design.simulate(rng)
-    idata = sample(data, {name: group[0] if len(group) == 1 else list(group) for name, group in chosen.items()})
+    idata = sample(data, priors={name: group[0] if len(group) == 1 else list(group) for name, group in chosen.items()})
     posterior, truth = results.checked_groups(idata)["posterior"], design.true_values()
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     if count < RANKED_DRAWS:
@@ -90,12 +86,13 @@ def rank_replication(
 
     if "specification" in posterior.attrs:
         fitted, law = Fitted.of_posterior(idata), design.experiment.law
-        heights = fitted.model.pointwise(fitted.law[kept]).sum(axis=-1)
+        drawn_loglik = fitted.model.pointwise(fitted.law[kept]).sum(axis=-1)
         # The rows as they were drawn: a fit puts tied ones on the line that it finds, a rounding error off the true.
         sample_drawn = replace(fitted.sample, values=data) if isinstance(data, np.ndarray) else fitted.sample
-        height = fitted.model.with_sample(sample_drawn).pointwise(law.law[None]).sum()
-        ranks[LOG_LIKELIHOOD] = int(np.sum(heights < height))
-    return {"ranks": ranks, "converged": bool(posterior.attrs.get("converged", True))}
+        true_loglik = fitted.model.with_sample(sample_drawn).pointwise(law.law[None]).sum()
+        ranks[LOG_LIKELIHOOD] = int(np.sum(drawn_loglik < true_loglik))
+    status = "ok" if posterior.attrs.get("converged", True) else "unconverged"
+    return {"parameters": {label: {"rank": rank} for label, rank in ranks.items()}, "status": status}
 
 
 def uniformity(counts: np.ndarray) -> float:

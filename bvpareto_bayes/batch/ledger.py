@@ -2,12 +2,12 @@
 
 import hashlib
 import json
-import os
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import is_dataclass
+from dataclasses import dataclass, is_dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,11 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.priors import Prior
 from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.support.arguments import seed_of
-from bvpareto_bayes.support.types import Seed
+from bvpareto_bayes.support.types import FilePath, Seed
 from bvpareto_bayes.support.writing import atomic, check_destination, remove_partial_files
+
+Outcome = dict[str, Any]
+"""What a task returned, with its ``warnings``; or the ``error`` that stopped it."""
 
 OLD = ".outdated"
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
@@ -73,59 +76,68 @@ def file_stem(name: str, clashes: bool = False) -> str:
     return f"{stem.replace('.', '_') or 'group'}-{digest(name)[:10]}"
 
 
+@dataclass(eq=False)
+class Task:
+    """``function(*arguments)``, which must depend on nothing else. Its result, if any, is kept in ``file``."""
+
+    name: str
+    function: Callable[..., Outcome]
+    arguments: tuple[object, ...]
+    file: str = ""
+    outcome: Outcome | None = None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest(self.function.__name__, self.arguments, self.file, __version__)
+
+
 class Ledger:
-    """Records in ``out``; with None, it remembers nothing."""
+    """The records in a run's folder, and its seed: the given one, else the folder's last. No folder, no records."""
 
-    def __init__(self, out: str | os.PathLike | None) -> None:
-        self.folder = None if out is None else check_destination(Path(out, ".tasks", "seed")).parents[1]
-        for folder in (self.folder, self.folder / ".tasks") if self.folder else ():
-            remove_partial_files(folder)
-
-    def seed(self, random_seed: Seed) -> int:
-        """The given seed; else the folder's last, so that a run without one resumes too."""
-        if self.folder is None:
-            return seed_of(random_seed)
-        path = self.folder / ".tasks" / "seed"
-        if random_seed is None and path.is_file() and (text := path.read_text()).isdigit():
-            return int(text)
-        seed = seed_of(random_seed)
+    def __init__(self, out: "FilePath | None", random_seed: Seed = None) -> None:
+        self.folder, self.seed = None, seed_of(random_seed)
+        if out is None:
+            return
+        path = check_destination(Path(out, ".tasks", "seed"))
+        self._entries, self.folder = path.parents[:2]
+        remove_partial_files(self.folder)
+        remove_partial_files(self._entries)
+        if random_seed is None:
+            with suppress(OSError, ValueError):
+                self.seed = int(path.read_text())
         with atomic(path) as temporary:
-            temporary.write_text(str(seed))
-        return seed
+            temporary.write_text(str(self.seed))
 
-    def _entry(self, name: str) -> Path:
-        assert self.folder is not None
-        return self.folder / ".tasks" / f"{digest(name)[:24]}.json"
+    def _entry(self, task: Task) -> Path:
+        return self._entries / f"{digest(task.name)[:24]}.json"
 
-    def finished(self, name: str, fingerprint: str) -> dict[str, Any] | None:
+    def finished(self, task: Task) -> Outcome | None:
         """The task's outcome, if it succeeded on these very inputs and its result is still whole."""
-        if self.folder is None:
-            return None
-        try:
-            entry = json.loads(self._entry(name).read_text())
-            stored = entry["outcome"].get("file")
-            whole = stored is None or digest((self.folder / stored).read_bytes()) == entry["result"]
-            return entry["outcome"] if whole and entry["fingerprint"] == [fingerprint, __version__] else None
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+        if self.folder:
+            fingerprint = task.fingerprint
+            with suppress(OSError, ValueError, TypeError):
+                stored, outcome = json.loads(self._entry(task).read_text())
+                result = (self.folder / task.file).read_bytes() if "file" in outcome else None
+                if stored == digest(fingerprint, result):
+                    return outcome
+        return None
 
     def retire(self, file: str) -> None:
         """Rename a file of an earlier run, if there is one, so that it does not pass for this run's."""
-        if self.folder and (self.folder / file).is_file():
-            (self.folder / file).replace(self.folder / f"{file}{OLD}")
+        if self.folder and (path := self.folder / file).is_file():
+            path.replace(f"{path}{OLD}")
 
-    def record(self, name: str, fingerprint: str, outcome: dict[str, Any], file: str | None) -> None:
-        """Store an outcome, taking its ``result`` out into ``file``. A failure is not stored, so it is tried again."""
-        result = outcome.pop("result", None)
-        if self.folder is None:
+    def record(self, task: Task, outcome: Outcome) -> None:
+        """Store an outcome, taking its ``result`` out into a file. A failure is not stored, so it is tried again."""
+        task.outcome, result = outcome, outcome.pop("result", None)
+        if not self.folder:
             return
-        if file is not None and result is not None:
-            with atomic(self.folder / file) as temporary:
+        if result:
+            with atomic(self.folder / task.file) as temporary:
                 temporary.write_bytes(result)
-            outcome["file"] = file
-        elif file is not None:
-            self.retire(file)
+            outcome["file"] = task.file
+        else:
+            self.retire(task.file)
         if "error" not in outcome:
-            with atomic(self._entry(name)) as temporary:
-                entry = {"fingerprint": [fingerprint, __version__], "result": digest(result), "outcome": outcome}
-                temporary.write_text(json.dumps(entry))
+            with atomic(self._entry(task)) as temporary:
+                temporary.write_text(json.dumps([digest(task.fingerprint, result), outcome]))

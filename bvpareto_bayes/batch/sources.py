@@ -6,43 +6,50 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes import datasets
 from bvpareto_bayes.batch.fits import File
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.sizes import check_bytes
 from bvpareto_bayes.reading.tables import as_table, find_column
 from bvpareto_bayes.records.marks import MARKS
+from bvpareto_bayes.support.arguments import listed
 from bvpareto_bayes.support.types import Column, FilePath, Table
 
 MISSING_GROUP = "(missing)"
 
-Sources = list[tuple[str, Callable[[], object]]]
-"""Each data set's name, and a function that loads it when its turn comes."""
+
+class DataSet(NamedTuple):
+    """A name, a function that loads the data when their turn comes, and the fit's arguments and ``questions``."""
+
+    name: str
+    load: Callable[[], object]
+    options: dict[str, Any]
 
 
 def _is_path(item: object) -> TypeGuard[FilePath]:
     return isinstance(item, str | os.PathLike)
 
 
+def _is_file(item: object) -> TypeGuard[FilePath]:
+    return _is_path(item) and os.path.isfile(os.path.expanduser(item))
+
+
 def _load(item: Table) -> pd.DataFrame | File:
-    if not _is_path(item) or (item in datasets.NAMES and not os.path.isfile(item)):
-        return as_table(item)
+    if not _is_file(item):
+        return as_table(item)  # It is bundled, or the reader says what is wrong.
     path = Path(item).expanduser()
-    if not path.is_file():
-        raise DataError(f"Cannot read {item}. There is no such file.")
     check_bytes(path.stat().st_size)
     return File(str(item), path.read_bytes())
 
 
 def _matches(item: Any) -> list[Any]:
     """The files that a pattern matches; anything else, alone."""
-    pattern = _is_path(item) and glob.has_magic(str(item)) and not os.path.exists(os.path.expanduser(item))
+    pattern = _is_path(item) and glob.has_magic(str(item)) and not _is_file(item)
     return sorted(glob.glob(os.path.expanduser(item), recursive=True)) if pattern else [item]
 
 
@@ -67,28 +74,30 @@ def named(data: Any) -> list[tuple[str, Any]]:
     return [(str(item) if counts[name] > 1 and _is_path(item) else name, item) for name, item in found]
 
 
-def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dict[str, Any]) -> Sources:
+def split(name: str, data: Table, by: Column, where: Mapping[str, Any], options: dict[str, Any]) -> list[DataSet]:
     """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one.
 
-    ``options`` are the fit's; its ``read_options`` are used up here, as are the ``na_values`` of ``by``.
+    The fit's ``read_options`` are used up here, as are the ``na_values`` of ``by``.
     """
     if by is None and not where:
-        return [("", partial(_load, data))]
-    read_options = options.get("read_options")
-    for name in MARKS:
-        flags = options.get(name)
+        return [DataSet(name, partial(_load, data), options)]
+    options = dict(options)
+    read_options = options.pop("read_options", None)
+    for mark in MARKS:
+        flags = options.get(mark)
         given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
-        if any(np.ndim(flag) for flag in given) and not (name == "truncated" and np.shape(given) == (1, 2)):
-            raise OptionError(f"To split a table, {name} must name its flag columns, as {{column: flag column}}.")
-    from_file = _is_path(data) and os.path.isfile(os.path.expanduser(data)) and isinstance(by, str)
+        if any(map(np.ndim, given)) and not (mark == "truncated" and np.shape(given) == (1, 2)):
+            raise OptionError(f"To split a table, {mark} must name its flag columns, as {{column: flag column}}.")
+    from_file = _is_file(data) and isinstance(by, str)
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
-    for name, wanted in (where or {}).items():
-        table = table[table[find_column(table, name)].isin(wanted if isinstance(wanted, list) else [wanted])]
+    for label, wanted in where.items():
+        table = table[table[find_column(table, label)].isin(listed(wanted))]
     if by is None:
-        return [("", lambda: table)]
+        return [DataSet(name, lambda: table, options)]
     column = find_column(table, by)
     if isinstance(codes := options.get("na_values"), Mapping) and by in codes:
-        table = without_codes(table, {column: codes[by]})
+        options["na_values"] = dict(codes)
+        table = without_codes(table, {column: options["na_values"].pop(by)})
     try:
         codes, labels = pd.factorize(table[column], sort=True)
     except TypeError as error:
@@ -97,7 +106,8 @@ def split(data: Table, by: Column, where: Mapping[str, Any] | None, options: dic
     rest = table.drop(columns=column) if options.get("columns") is None else table
     names = [f"{label:.0f}" if isinstance(label, float) and label.is_integer() else str(label) for label in labels]
     names.append(MISSING_GROUP)  # Its code is -1.
-    return [(names[code], partial(rest.take, rows)) for code, rows in sorted(rest.groupby(codes).indices.items())]
+    groups = sorted(rest.groupby(codes).indices.items())
+    return [DataSet(f"{name}-{names[k]}" if name else names[k], partial(rest.take, x), options) for k, x in groups]
 
 
 def check_names(names: Sequence[str]) -> None:

@@ -2,11 +2,10 @@
 
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,8 +22,8 @@ from bvpareto_bayes.reading.files import READ_OPTIONS
 from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.samplers.settings import Settings
-from bvpareto_bayes.support.arguments import per_margin
-from bvpareto_bayes.support.types import FilePath
+from bvpareto_bayes.support.arguments import listed, per_margin
+from bvpareto_bayes.support.types import FilePath, Posterior
 
 FORMAT = 1
 
@@ -37,8 +36,12 @@ _FORMS: dict[str, object] = {
     "numbers": _NUMBERS,
     "numbers or word": (*_NUMBERS, str),
     "pairs": (dict, str, *_NUMBERS),
+    "integer": int,
+    "number": (int, float),
+    "text": str,
+    "span": (int, str),
+    "switch": bool,
 }
-_FORMS |= {"integer": int, "number": (int, float), "text": str, "span": (int, str), "switch": bool}
 
 
 def _keys(record: type, table: str) -> dict[str, object]:
@@ -68,43 +71,32 @@ _PROFILE = _COMMON | {
 _KINDS = {int: "a whole number", float: "a number", str: "text", list: "a list", dict: "a table", bool: "true or false"}
 
 
-@dataclass(frozen=True)
-class Model:
+class ModelFile(NamedTuple):
     """What to fit. ``options`` are keyword arguments of `fit`; there is either ``data`` or ``simulate``."""
 
     name: str
     options: dict[str, Any]
-    data: dict[str, Any] = field(default_factory=dict)
-    simulate: dict[str, Any] = field(default_factory=dict)
-    published: dict[str, Any] = field(default_factory=dict)
-    questions: list[Asked] = field(default_factory=list)
+    simulate: Mapping[str, Any] = {}
+    data: Mapping[str, Any] = {}
+    published: Mapping[str, Any] = {}
+    questions: Sequence[Asked] = ()
 
     def designs(self) -> list[Design]:
         return designs_of(self.name, self.simulate, self.options)
 
 
-@dataclass(frozen=True)
-class Profile:
-    """How to fit: by `fit`, or by `mle` where ``confint`` is set. Its priors take the place of a model's."""
+class SamplerProfile(NamedTuple):
+    """How to fit: by `fit` or a ``function`` like it, or by `mle` where ``confint`` is set.
+
+    Its priors take the place of a model's. An ``exact`` method knows no rounding, so sets ``resolution`` aside.
+    """
 
     name: str
-    options: dict[str, Any] = field(default_factory=dict)
-    priors: dict[str, Any] = field(default_factory=dict)
-    confint: str | None = None
+    options: Mapping[str, Any] = {}
+    priors: Mapping[str, Any] = {}
     exact: bool = False
-    """Its method knows no rounding, so a model's ``resolution`` is set aside."""
-
-    def with_interval(self, interval: str | None) -> "Profile":
-        """With this method of ``confint``, if it is given and the profile is a classical one."""
-        if interval is None or not self.confint:
-            return self
-        return replace(self, confint=interval if interval == NO_INTERVAL else interval_named(interval))
-
-
-def check_interval(interval: str | None, *profiles: Profile) -> None:
-    """Warn of a method of ``confint`` that none of the profiles takes."""
-    if interval is not None and not any(profile.confint for profile in profiles):
-        warn("interval (--interval) is ignored: it applies to classical profiles, not to Bayesian ones.", DataWarning)
+    confint: str | None = None
+    function: Callable[..., Posterior] | None = None
 
 
 @contextmanager
@@ -122,8 +114,8 @@ def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, pre
             if key not in schema:
                 raise unknown("key", key, schema)
             rule = schema[key]
-            kinds = (dict,) if isinstance(rule, dict) else rule if isinstance(rule, tuple) else (rule,)
-            if not isinstance(value, kinds) or (isinstance(value, bool) and bool not in kinds):
+            kinds = [dict] if isinstance(rule, dict) else listed(rule)
+            if not isinstance(value, tuple(kinds)) or (isinstance(value, bool) and bool not in kinds):
                 raise OptionError(f"It must be {' or '.join(_KINDS[kind] for kind in kinds)}, not {value!r}.")
         if isinstance(rule, dict):
             _check(value, rule, source, f"{prefix}{key}.")
@@ -150,8 +142,12 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
     _check(table, schema, source)
     for name, value in table.get("priors", {}).items():
         with at_key(source, f"priors.{name}"):
-            for text in value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]:
+            for text in value.values() if isinstance(value, dict) else listed(value):
                 priors.parse(str(text))
+    for part in ("model", "sampler"):
+        for key, value in table.get(part, {}).items():
+            with at_key(source, f"{part}.{key}"):
+                check_options({key: value})
     for i, asked in enumerate(table.get("questions", ()), 1):
         with at_key(source, f"question {i}"):
             parsed(asked)
@@ -166,57 +162,66 @@ def load_questions(given: Specification) -> list[Asked]:
     return table["questions"]
 
 
-def load_model(given: Specification) -> Model:
+def load_model(given: Specification) -> ModelFile:
     """A model from a path, a name in ``models/``, or a mapping. A data file's path is relative to the model's."""
     table, source, path = _read(given, "models", _MODEL)
     if ("data" in table) == ("simulate" in table):
         raise OptionError(f"{source}: it needs either a [data] or a [simulate] table, and not both.")
     data, options = dict(table.get("data", {})), {"family": "auto"} | table.get("model", {})
-    for key, value in options.items():
-        with at_key(source, f"model.{key}"):
-            check_options({key: value})
     if "source" in data:
-        sources = [str(each) for each in (data["source"] if isinstance(data["source"], list) else [data["source"]])]
         data["source"] = [
-            each if each in datasets.NAMES else str(path.parent / Path(each).expanduser()) for each in sources
+            each if each in datasets.NAMES else str(path.parent / Path(each).expanduser())
+            for each in map(str, listed(data["source"]))
         ]
-    renamed = {name: name for name in _keys(FitOptions, "data")} | {"read": "read_options"}
-    options |= {argument: data.pop(key) for key, argument in renamed.items() if key in data}
-    options |= {"priors": table["priors"]} if "priors" in table else {}
+    options |= {key: data.pop(key) for key in _keys(FitOptions, "data") if key in data}
+    if "read" in data:
+        options["read_options"] = data.pop("read")
+    if "priors" in table:
+        options["priors"] = table["priors"]
     extras = {key: table[key] for key in ("simulate", "published", "questions") if key in table}
-    model = Model(table.get("name", path.stem), options, data, **extras)
+    model = ModelFile(table.get("name", path.stem), options, data=data, **extras)
     if "simulate" in table:
         with at_key(source, "simulate"):
             model.designs()
     return model
 
 
-def load_profile(given: Specification) -> Profile:
+def load_profile(given: Specification) -> SamplerProfile:
     """A sampler profile from a path, a name in ``samplers/``, or a mapping. ``"default"`` needs no file."""
     if given == "default" and not Path("samplers/default.toml").is_file():
-        return Profile("default")
+        return SamplerProfile("default")
     table, source, path = _read(given, "samplers", _PROFILE)
-    name = table.get("name", None if isinstance(given, Mapping) else path.stem)
-    exact = table.get("exact", False)
+    name, exact = table.get("name", None if isinstance(given, Mapping) else path.stem), table.get("exact", False)
     if "mle" not in table:
         options = table.get("sampler", {})
-        for key, value in options.items():
-            with at_key(source, f"sampler.{key}"):
-                check_options({key: value})
-        return Profile(name or options.get("method", "default"), options, table.get("priors", {}), exact=exact)
+        return SamplerProfile(name or options.get("method", "default"), options, table.get("priors", {}), exact)
     if "sampler" in table or "priors" in table:
         raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
     options = {"method": "auto"} | table["mle"]
-    confint, known = options.pop("confint", "auto"), {"auto": None}
-    known |= {
-        method: None for family in registry.FAMILIES for method in (DIRECT, *registry.model_class(family).estimators())
-    }
+    known = {"auto", DIRECT}.union(*(registry.model_class(family).estimators() for family in registry.FAMILIES))
     with at_key(source, "mle.method"):
         if options["method"] not in known:
-            raise unknown("method", options["method"], known)
-    profile = Profile(name or f"mle-{options['method']}".removesuffix("-auto"), options, confint="auto", exact=exact)
+            raise unknown("method", options["method"], sorted(known))
     with at_key(source, "mle.confint"):
-        return profile.with_interval(confint)
+        confint = _interval(options.pop("confint", "auto"))
+    return SamplerProfile(name or f"mle-{options['method']}".removesuffix("-auto"), options, {}, exact, confint)
+
+
+def _interval(name: str) -> str:
+    return name if name == NO_INTERVAL else interval_named(name)
+
+
+def load_profiles(given: Iterable[Any], interval: str | None) -> list[SamplerProfile]:
+    """Of specifications and functions. The classical ones take ``interval``, if it is given, as their ``confint``."""
+    found = [
+        SamplerProfile(getattr(each, "__name__", "function"), function=each) if callable(each) else load_profile(each)
+        for each in given
+    ]
+    if interval is None:
+        return found
+    if not any(each.confint for each in found):
+        warn("interval (--interval) is ignored: it applies to classical profiles, not to Bayesian ones.", DataWarning)
+    return [each._replace(confint=each.confint and _interval(interval)) for each in found]
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -238,15 +243,16 @@ def check_options(options: Mapping[str, Any]) -> None:
     Settings.of(**{**options, "cores": 1, "random_seed": 0})
 
 
-def fit_arguments(options: Mapping[str, Any], profile: Profile) -> dict[str, Any]:
+def fit_arguments(options: Mapping[str, Any], profile: SamplerProfile) -> dict[str, Any]:
     """A model's options under a profile, as keyword arguments of `fit` or of `mle`."""
     merged = {**options, **profile.options, "priors": {**options.get("priors", {}), **profile.priors}}
     if profile.confint or not merged["priors"]:
         del merged["priors"]
     if profile.exact and merged.get("resolution"):
-        message = f"{profile.name} knows no rounding, so it takes the values as exact, not as rounded to "
         warn(
-            f"{message}{merged['resolution']}. A coarse step biases it; the default sampler allows for it.", DataWarning
+            f"{profile.name} knows no rounding, so it takes the values as exact, not as rounded to "
+            f"{merged['resolution']}. A coarse step biases it; the default sampler allows for it.",
+            DataWarning,
         )
         merged["resolution"] = 0
     return merged

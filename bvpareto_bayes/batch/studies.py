@@ -1,9 +1,14 @@
 """Simulation studies: replications of simulate-and-fit."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,21 +16,17 @@ import pandas as pd
 from bvpareto_bayes.analysis.losses import Loss
 from bvpareto_bayes.batch import calibration, fits, sources
 from bvpareto_bayes.batch.designs import Design
-from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
-from bvpareto_bayes.batch.ledger import Ledger, file_stem, task_seed
-from bvpareto_bayes.batch.many import message_of
+from bvpareto_bayes.batch.engine import run_tasks
+from bvpareto_bayes.batch.ledger import Ledger, Outcome, Task, file_stem, task_seed
 from bvpareto_bayes.batch.specifications import (
-    Model,
-    Profile,
+    ModelFile,
+    SamplerProfile,
     Specification,
-    check_interval,
     check_options,
     fit_arguments,
     load_model,
-    load_profile,
+    load_profiles,
 )
-from bvpareto_bayes.batch.tallies import Tally, ending_of
-from bvpareto_bayes.batch.workers import hire
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, MethodError, OptionError, warn
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.models import registry
@@ -33,9 +34,8 @@ from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import DataOptions, declared
 from bvpareto_bayes.records.labels import in_order
-from bvpareto_bayes.support.arguments import probability, whole_number
-from bvpareto_bayes.support.progress import Progress
-from bvpareto_bayes.support.types import Posterior, PriorChoices, Seed, Table
+from bvpareto_bayes.support.arguments import listed, probability, whole_number
+from bvpareto_bayes.support.types import Posterior, Seed
 from bvpareto_bayes.support.writing import atomic, table_writer
 
 Sampler: TypeAlias = "Specification | Callable[..., Posterior]"
@@ -142,57 +142,56 @@ def study(
     """
     replications, prob = whole_number("replications", replications, 1, MAX_REPLICATIONS), probability("prob", prob)
     check_options(options)
-    costs = list(dict.fromkeys(map(Loss.parse, _listed(losses))))
-    models = [_model(each, rows, options) for each in _listed(model)]
-    profiles = [_profile(each, interval) for each in _listed(sampler)]
-    check_interval(interval, *(profile for profile, _ in profiles))
-    cases = [(each, design, *profile) for each in models for design in each.designs() for profile in profiles]
-    sources.check_names([f"{design.case}-{profile.name}" for _, design, profile, _ in cases])
-    plans = [_plan(design, profile, function, calibrate) for _, design, profile, function in cases]
-    ledger = Ledger(out)
-    seed, tallies = ledger.seed(random_seed), [Tally(design.true_values(), prob, costs) for _, design, _, _ in cases]
-    labels = [
-        dict(zip(_CASE, (d.name, d.rows, d.options.get("stop_after"), p.name), strict=True)) for _, d, p, _ in cases
+    costs = list(dict.fromkeys(map(Loss.parse, listed(losses))))
+    models, profiles = [_model(each, rows, options) for each in listed(model)], load_profiles(listed(sampler), interval)
+    cases = [
+        _Case.of(each, design, profile, calibrate)
+        for each in models
+        for design in each.designs()
+        for profile in profiles
     ]
-
-    def tasks() -> Iterator[Task]:
-        for (_, design, profile, _), plan in zip(cases, plans, strict=True):
-            for i in range(replications):
-                name = f"{design.case}/{profile.name}/{i}/{calibrate}"
-                yield Task(name, _replicate, (design, *plan, task_seed(seed, design.case, i), prob, costs))
-
-    columns = [
-        *_CASE,
-        "replication",
-        "status",
-        "parameter",
-        *(["rank"] if calibrate else ["estimate", "lower", "upper", *map(str, costs), "iterations"]),
-        "message",
-    ]
+    sources.check_names([case.name for case in cases])
+    ledger = Ledger(out, random_seed)
+    tasks = (
+        Task(
+            f"{case.name}/{i}/{calibrate}", _replicate, (case, task_seed(ledger.seed, case.design.case, i), prob, costs)
+        )
+        for case in cases
+        for i in range(replications)
+    )
+    means = [*_MEANS, *(f"{loss}_{name}" for loss in costs for name in ("average", "risk"))]
+    of_study = ["truth", "undefined", "unbounded", *(name + suffix for name in means for suffix in ("", "_se"))]
+    of_study += ["estimate_lower", "estimate_upper", "published_coverage"]
+    of_each = ["estimate", "lower", "upper", *map(str, costs), "iterations"]
+    if calibrate:
+        of_study, of_each = ["p_value"], ["rank"]
+    of_study = [*_CASE, "parameter", *_COUNTS, *of_study]
+    of_each = [*_CASE, "replication", "status", "parameter", *of_each, "message"]
+    table, ranks, failed = [], {}, 0
     with (
-        hire(cores, client, scheduler) as workers,
-        Progress("Replications", len(cases) * replications, progressbar) as progress,
-        table_writer(ledger.folder, "replications.csv", columns) as write,
+        closing(
+            run_tasks(
+                tasks, len(cases) * replications, ledger, progressbar, cores=cores, client=client, scheduler=scheduler
+            )
+        ) as outcomes,
+        table_writer(ledger.folder, "replications.csv", of_each) as write,
     ):
-        for index, (_, outcome) in enumerate(run_tasks(tasks(), ledger, workers, progress)):
-            case, i = divmod(index, replications)
-            tallies[case].add(outcome)
-            facts = labels[case] | {"replication": i, "status": ending_of(outcome)}
-            facts |= {"message": outcome.get("refused") or message_of(outcome)}
-            facts |= {"iterations": outcome.get("iterations")}
-            found = outcome.get("parameters") or {
-                label: {"rank": rank} for label, rank in outcome.get("ranks", {}).items()
-            }
-            for parameter, figures in (found or {"": {}}).items():
-                write(facts | {"parameter": parameter} | figures)
-    return _conclude([case[:3] for case in cases], labels, tallies, ledger, calibrate)
+        for case in cases:
+            found = _tally(case, islice(outcomes, replications), write, prob, costs)
+            table += found
+            failed += found[0]["failed"]
+            if "histogram" in found[0]:
+                ranks[case.name] = {row["parameter"]: row["histogram"] for row in found}
+    with table_writer(ledger.folder, "study.csv", of_study) as write:
+        write(table)
+    if ledger.folder:
+        for name, histograms in ranks.items():
+            with atomic(ledger.folder / f"{file_stem(name)}-ranks.png") as temporary:
+                calibration.plot_ranks(histograms).savefig(temporary, format="png", dpi=110)
+    return Study(pd.DataFrame(table, columns=of_study), ranks, failed)
 
 
-def _listed(given: object) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
-
-
-def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, options: Mapping[str, Any]) -> Model:
+def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, options: Mapping[str, Any]) -> ModelFile:
     if isinstance(given, Frozen):
         simulate = {name: np.asarray(value).tolist() for name, value in given.values.items()} | {"family": given.name}
         simulate |= {key: options[key] for key in options.keys() & {"resolution"}}
@@ -201,7 +200,7 @@ def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, op
             name: in_order(name, value, given.columns) if name in _PER_COLUMN else value
             for name, value in options.items()
         }
-        model = Model(given.name, {"family": given.name} | usual, simulate=simulate)
+        model = ModelFile(given.name, {"family": given.name} | usual, simulate)
     else:
         model = load_model(given)
     if not model.simulate:
@@ -210,93 +209,112 @@ def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, op
         warn(
             f"A study is of the parameters, and ignores the questions of {model.name}. `run` answers them.", DataWarning
         )
-    return replace(
-        model, options=model.options | dict(options), simulate=model.simulate | ({} if rows is None else {"rows": rows})
-    )
+    if rows is not None:
+        model = model._replace(simulate={**model.simulate, "rows": rows})
+    return model._replace(options={**model.options, **options})
 
 
-def _profile(given: Sampler, interval: str | None) -> tuple[Profile, Callable[..., Posterior] | None]:
-    if callable(given):
-        return Profile(getattr(given, "__name__", "function")), given
-    return load_profile(given).with_interval(interval), None
+class _Case(NamedTuple):
+    """One design under one sampler. It has ``priors`` to draw the parameters from if it is a calibration."""
+
+    design: Design
+    profile: SamplerProfile
+    options: dict[str, Any]
+    priors: PriorSet | None
+    published: Mapping[str, float]
+
+    @classmethod
+    def of(cls, model: ModelFile, design: Design, profile: SamplerProfile, calibrate: bool) -> "_Case":
+        options = fit_arguments(design.options, profile)
+        if calibrate and profile.confint:
+            raise OptionError(f"Calibration ranks posterior draws, and the profile {profile.name} gives none.")
+        priors = calibration.calibration_priors(design, options.get("priors")) if calibrate else None
+        return cls(design, profile, options, priors, model.published.get("coverage", {}).get(str(design.rows), {}))
+
+    @property
+    def name(self) -> str:
+        return f"{self.design.case}-{self.profile.name}"
 
 
-def _plan(
-    design: Design, profile: Profile, function: Callable[..., Posterior] | None, calibrate: bool
-) -> tuple[object, ...]:
-    options = fit_arguments(design.options, profile)
-    if calibrate and profile.confint:
-        raise OptionError(f"Calibration ranks posterior draws, and the profile {profile.name} gives none.")
-    return (
-        options,
-        profile.confint,
-        function,
-        calibration.calibration_priors(design, options.get("priors")) if calibrate else None,
-    )
-
-
-def _replicate(
-    design: Design,
-    options: dict[str, Any],
-    confint: str | None,
-    function: Callable[..., Posterior] | None,
-    priors: PriorSet | None,
-    seed: int,
-    prob: float,
-    losses: list[Loss],
-) -> Outcome:
-    rng, fit_seed = np.random.default_rng(seed), task_seed(seed, "fit")
-
-    def sample(data: Table, chosen: "PriorChoices | None") -> Posterior:
-        arguments: dict[str, Any] = options | {
-            "priors": chosen,
-            "random_seed": fit_seed,
-            "cores": 1,
-            "progressbar": False,
-        }
-        return (function or fit_groups)(data, **arguments)
-
+def _replicate(case: _Case, seed: int, prob: float, losses: list[Loss]) -> Outcome:
+    design, profile, options, priors, _ = case
+    rng, seed, fit = np.random.default_rng(seed), task_seed(seed, "fit"), profile.function or fit_groups
     if priors is not None:
-        return calibration.rank_replication(design, priors, sample, rng)
+        return calibration.rank_replication(
+            design, priors, partial(fit, **options, random_seed=seed, **fits.ALONE), rng
+        )
     try:
-        if function is not None:
-            return fits.posterior_outcome(sample(design.simulate(rng), options.get("priors")), prob, losses)
-        return fits.estimate(design.simulate(rng), options, confint, fit_seed, prob, keep=False, losses=losses)
-    except MethodError as refusal:
-        return {"refused": str(refusal)}
+        outcome = fits.estimate(design.simulate(rng), options, profile.confint, seed, prob, False, losses, fit)
+    except MethodError as refusal:  # That a method refuses a sample, or that it has no maximum, is a finding.
+        warn(str(refusal), EstimateWarning)
+        return {"status": "refused"}
+    return outcome | {"status": "no maximum"} if outcome.get("no maximum") else outcome
 
 
-def _conclude(
-    cases: list[tuple[Model, Design, Profile]],
-    labels: list[dict[str, Any]],
-    tallies: list[Tally],
-    ledger: Ledger,
-    calibrate: bool,
-) -> Study:
-    means = [*_MEANS, *(f"{loss}_{name}" for loss in tallies[0].losses for name in ("average", "risk"))]
-    figures = ["truth", "undefined", "unbounded", *(f"{name}{suffix}" for name in means for suffix in ("", "_se"))]
-    figures = ["p_value"] if calibrate else [*figures, "estimate_lower", "estimate_upper", "published_coverage"]
-    columns, rows, ranks = [*_CASE, "parameter", *_COUNTS, *figures], [], {}
-    for (model, design, profile), label, tally in zip(cases, labels, tallies, strict=True):
-        tally.close()
-        published = model.published.get("coverage", {}).get(str(design.rows), {})
-        rows += [label | row | {"published_coverage": published.get(row.get("parameter"))} for row in tally.rows()]
-        name = f"{design.case}-{profile.name}"
-        if tally.histograms:
-            ranks[name] = dict(tally.histograms)
-        if refused := tally.statuses["refused"]:
-            count = f"{refused} of {tally.statuses.total()} samples"
-            warn(f"{name}: the figures leave out {count}. The first refusal: {tally.first_refusal}", EstimateWarning)
-        if failed := tally.statuses["failed"]:
-            warn(
-                f"{name}: {failed} of {tally.statuses.total()} replications failed. The first: {tally.first_error}",
-                ConvergenceWarning,
-            )
-    with table_writer(ledger.folder, "study.csv", columns) as write:
-        for row in rows:
-            write(row)
-    found = Study(pd.DataFrame(rows, columns=columns), ranks, sum(tally.statuses["failed"] for tally in tallies))
-    for name in ranks if ledger.folder else ():
-        with atomic(ledger.folder / f"{file_stem(name)}-ranks.png") as temporary:  # type: ignore[operator]
-            found.plot_ranks(name).savefig(temporary, format="png", dpi=110)
+def _measures(row: Outcome, truth: float, losses: list[Loss]) -> dict[str, float]:
+    """What one replication adds to the figures of one parameter."""
+    found = {name: row[name] for name in ("rank", "iterations", "loglik") if name in row}
+    if "rank" in row:
+        return found
+    estimate = found["average"] = row["estimate"]
+    found["mse"] = (estimate - truth) * (estimate - truth)
+    for loss in losses:
+        best = found[f"{loss}_average"] = row.get(str(loss), estimate)
+        found[f"{loss}_risk"] = loss.incurred(best, truth)
+    for kind in ("", "hpd_"):
+        if f"{kind}lower" in row:
+            lower, upper = row[f"{kind}lower"], row[f"{kind}upper"]
+            found[f"{kind}length"] = upper - lower
+            # An interval that could not be formed covers nothing.
+            found[f"{kind}coverage"] = np.nan if np.isnan(truth) else float(lower <= truth <= upper)
     return found
+
+
+def _figures(measures: pd.DataFrame, fitted: int, prob: float) -> Outcome:
+    """Those of one parameter, from its measures in the replications. Values that are not finite are left out."""
+    if "rank" in measures:
+        histogram = np.histogram(measures["rank"], calibration.BINS, (0, calibration.RANKED_DRAWS + 1))[0]
+        return {"histogram": histogram, "p_value": calibration.uniformity(histogram)}
+    finite = measures[np.isfinite(measures)]
+    found, defined = {**finite.mean(), **finite.sem().add_suffix("_se")}, finite["average"]
+    found["estimate_lower"], found["estimate_upper"] = defined.quantile([(1 - prob) / 2, (1 + prob) / 2])
+    if "length" in measures:
+        defined = measures["average"] + measures["length"]
+        found["unbounded"] = np.isinf(defined).sum()
+    return found | {"undefined": fitted - defined.count()}
+
+
+def _tally(case: _Case, outcomes: Iterable[Outcome], write: Callable, prob: float, losses: list[Loss]) -> list[Outcome]:
+    """Writes a case's replications, and gives a row for each parameter; or one alone, if every replication failed.
+
+    Unconverged replications count in the figures, as they would for a user.
+    """
+    design, truth = case.design, defaultdict(lambda: np.nan, case.design.true_values())
+    labels = {"model": design.name, "rows": design.rows, "stop_after": design.options.get("stop_after")}
+    labels["sampler"] = case.profile.name
+    statuses, first = Counter[str](), dict[str, str]()
+    seen: dict[str, dict] = defaultdict(lambda: defaultdict(lambda: array("d")))
+    for i, outcome in enumerate(map(fits.concluded, outcomes)):
+        statuses[outcome["status"]] += 1
+        first.setdefault(outcome["status"], outcome["message"])
+        write(rows := fits.by_parameter(outcome | labels | {"replication": i}))
+        for row in rows:
+            if label := row["parameter"]:
+                for name, value in _measures(row, truth[label], losses).items():
+                    seen[label][name].append(value)
+    total, refused, failed = statuses.total(), statuses["refused"], statuses["failed"]
+    if not seen:  # A method that refuses every sample has failed.
+        refused, failed = 0, total
+    if refused:
+        said = f"the figures leave out {refused} of {total} samples. The first refusal: {first['refused']}"
+        warn(f"{case.name}: {said}", EstimateWarning)
+    if failed:
+        reason = first.get("failed") or first["refused"]
+        warn(f"{case.name}: {failed} of {total} replications failed. The first: {reason}", ConvergenceWarning)
+    labels |= {"replications": total, "failed": failed, "refused": refused, "unconverged": statuses["unconverged"]}
+    return [
+        labels
+        | {"parameter": label, "truth": truth[label], "published_coverage": case.published.get(label)}
+        | _figures(pd.DataFrame({name: pd.Series(x) for name, x in measures.items()}), total - failed - refused, prob)
+        for label, measures in seen.items()
+    ] or [labels]

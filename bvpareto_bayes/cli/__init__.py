@@ -8,27 +8,26 @@ import warnings
 from collections.abc import Sequence
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.cli import analysis, batch, fit, mle, rows
-from bvpareto_bayes.cli.arguments import Parser
-from bvpareto_bayes.cli.streams import forgiving_streams
+from bvpareto_bayes.cli import fitting, results  # noqa: F401 (they declare the commands)
+from bvpareto_bayes.cli.arguments import COMMANDS, add_command, keywords
+from bvpareto_bayes.cli.output import forgiving_streams
 from bvpareto_bayes.errors import InputError
 from bvpareto_bayes.support.writing import check_destination, check_not_inputs
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = Parser(prog="bvpareto", description="Bayesian fits of heavy-tailed quantities hit by common shocks.")
+    parser = argparse.ArgumentParser("bvpareto", description="Bayesian fits of heavy-tailed quantities.")
     parser.add_argument("--version", action="version", version=f"bvpareto {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, analysis, rows, mle, batch):
-        module.register(commands)
+    for each in COMMANDS:
+        add_command(commands, *each)
     return parser
 
 
-def _check_output(given: dict[str, object]) -> None:
+def _check_output(out: str = "", curves: str = "", **others: object) -> None:
     """Refuse, before any work is done, a file that cannot be written or that another argument names."""
-    out = given.pop("out", None) or given.pop("curves", None)
-    if isinstance(out, str) and "models" not in given:  # A batch checks the files in its folder.
-        check_not_inputs([check_destination(out)], [word for word in given.values() if isinstance(word, str)])
+    if (out or curves) and "models" not in others:  # A batch checks the files in its folder.
+        check_not_inputs([check_destination(out or curves)], [x for x in others.values() if isinstance(x, str)])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,9 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with forgiving_streams(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            arguments = _parser().parse_args(argv)
-            _check_output(dict(vars(arguments)))
-            return arguments.run(arguments) or 0
+            given = keywords(**vars(_parser().parse_args(argv)))
+            _check_output(**given)
+            return int(given.pop("run")(**given) or 0)
     except (InputError, OSError) as error:
         message, status = f"error: {error}", 2
     except KeyboardInterrupt:

@@ -1,138 +1,166 @@
-"""The flags that commands share, and the keyword arguments that they stand for."""
+"""Commands and their flags. A command is a function, and each flag that is given becomes one of its keywords."""
 
 import argparse
+import inspect
 import re
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.registry import AUTO, FAMILIES
-from bvpareto_bayes.options import DataOptions, Option, declared
+from bvpareto_bayes.options import DataOptions, Option, RunOptions, declared
+from bvpareto_bayes.questions import LEVELS, QUALIFIERS, QUESTIONS
+from bvpareto_bayes.support.docstrings import SHARED
 
-Flags: TypeAlias = "argparse._ActionsContainer"
-Commands: TypeAlias = "argparse._SubParsersAction[Any]"
+Flags = dict[str, Option]
+COMMANDS: list[tuple[Callable, str, dict[str, Flags]]] = []
 
-_READ_FLAGS = ("sep", "decimal", "thousands", "encoding", "sheet", "header", "skip_rows", "date_order")
+MODEL = {"family": Option(f"{', '.join(FAMILIES)}.", "text", default=AUTO)} | declared(DataOptions)
+RUNNING = declared(RunOptions)
+READING = {
+    "sep": Option("The field separator. Each of these is detected unless it is given.", "text"),
+    "decimal": Option("The decimal mark.", "text"),
+    "thousands": Option("The thousands separator.", "text"),
+    "encoding": Option("Such as utf-8 or cp1252.", "text"),
+    "sheet": Option("A workbook's sheet, or a text file's [section].", "text"),
+    "header": Option("Whether the first row holds names.", "switch", default=True),
+    "skip_rows": Option("The lines above the table.", "integer", metavar="N"),
+    "date_order": Option("dmy, mdy or ymd, for dates such as 01/02/03.", "text"),
+}
+PROB = {"prob": Option(SHARED["prob"], "number", default=0.95)}
+JSON = {"json": Option("Print JSON in place of the table.", "switch")}
+LOSS = {
+    "loss": Option("Add the Bayes estimates under linex=SHAPE or general-entropy=SHAPE.", "list", metavar="NAME=SHAPE")
+}
+_SUBJECTS = {
+    "data": "a CSV, TSV, text, xlsx, Parquet or NetCDF file; or loss_alae, abalone, retinopathy, bladder, estuary",
+    "result": "a file saved by bvpareto fit --out",
+    "results": "two or more files saved by bvpareto fit --out",
+    "models": "TOML files, or names in models/",
+}
+"""What a command's first argument may be."""
+_FORMS: dict[str, dict[str, Any]] = {
+    "names": {"nargs": "+"},
+    "numbers": {"nargs": "+", "type": float},
+    "integers": {"nargs": "+", "type": int},
+    "numbers or word": {"nargs": "+"},
+    "pairs": {"nargs": "+", "action": "extend"},
+    "list": {"nargs": "+", "action": "extend"},
+    "integer": {"type": int},
+    "number": {"type": float},
+}
 
 
-class Parser(argparse.ArgumentParser):
-    """Takes ``-1e3`` for a number, as it does ``-1000``."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._negative_number_matcher = re.compile(r"-\.?\d")
-
-
-_PARSED = {"names": str, "numbers": float, "numbers or word": str, "pairs": str, "integer": int, "number": float}
-
-
-def add_flags(group: Flags, record: type | dict[str, Option], without: type | None = None, **overrides: object) -> None:
-    """A flag for each option of a record."""
-    for name, option in (record if isinstance(record, dict) else declared(record)).items():
-        if option.form is None or (without and name in declared(without)):
-            continue
-        shown = f" Default: {option.default}." if option.default is not None and option.form != "switch" else ""
-        rules: dict[str, Any] = {
-            "dest": name,
-            "default": option.default if option.form == "switch" else None,
-            "help": f"{option.help} {option.shell}".rstrip().replace("%", "%%") + shown,
-        }
-        if option.form == "switch":
-            rules["action"] = argparse.BooleanOptionalAction if option.default else "store_true"
-        else:
-            rules |= {"type": _PARSED.get(option.form), "metavar": option.metavar}
-            rules |= {"nargs": "+"} if option.form in ("names", "numbers", "numbers or word", "pairs") else {}
-            rules |= {"action": "extend"} if option.form == "pairs" else {}
-        rules.update(overrides)
-        group.add_argument(*option.aliases, flag_of(name), **rules)
+def command(help: str, **groups: Flags) -> Callable[[Callable], None]:
+    """Makes a function a command, with these groups of flags."""
+    return lambda run: COMMANDS.append((run, help, groups))
 
 
 def flag_of(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    """The data and the model, without priors."""
-    parser.add_argument(
-        "data",
-        help="a CSV, TSV, text, xlsx, Parquet or NetCDF file; or loss_alae, abalone, retinopathy, bladder, estuary",
+class _Ask(argparse.Action):
+    """Keeps the questions in the order in which they were asked."""
+
+    def __call__(self, parser: object, namespace: argparse.Namespace, values: object, option: object = None) -> None:
+        vars(namespace).setdefault("asked", []).append((self.dest, values))
+
+
+class _Qualify(argparse.Action):
+    """Refuses a second value, which would seem to go with the question before it."""
+
+    def __call__(self, parser: object, namespace: argparse.Namespace, values: object, option: object = None) -> None:
+        if self.dest in namespace:
+            raise OptionError(
+                f"{option} applies to every question that takes it, so give it once. Ask again for another."
+            )
+        setattr(namespace, self.dest, values)
+
+
+def add_command(commands: Any, run: Callable, help: str, groups: dict[str, Flags]) -> None:
+    """A flag is required if the function has a keyword of its name with no default."""
+    parser = commands.add_parser(
+        run.__name__.strip("_"), help=help, description=help, argument_default=argparse.SUPPRESS
     )
-    model = parser.add_argument_group("model")
-    model.add_argument("--family", default=AUTO, help=f"{', '.join(FAMILIES)}. Default: {AUTO}.")
-    add_flags(model, DataOptions)
-    add_reading_flags(parser)
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # Or -1e3 would pass for a flag.
+    subject, *required = (name for name, x in inspect.signature(run).parameters.items() if x.default is x.empty)
+    parser.add_argument(subject, nargs="+" if subject.endswith("s") else None, help=_SUBJECTS[subject])
+    parser.set_defaults(run=run, flags={name: x for flags in groups.values() for name, x in flags.items()})
+    for title, flags in groups.items():
+        group = parser.add_argument_group(title)
+        if title == "questions":
+            for key, question in QUESTIONS.items():
+                shape = {"nargs": len(question.arguments), "metavar": tuple(map(str.upper, question.arguments)) or None}
+                if question.arguments == (LEVELS,):
+                    shape = {"nargs": "+", "metavar": "COLUMN=LEVEL"}
+                group.add_argument(flag_of(key), action=_Ask, help=question.help, **shape)
+        for name, option in flags.items():
+            if option.form is None:
+                continue
+            text = f"{option.help} {option.shell}".replace("%", "%%")
+            rules = {"metavar": option.metavar, **_FORMS.get(option.form, {})}
+            if option.form == "switch":
+                rules = {"action": argparse.BooleanOptionalAction if option.default else "store_true"}
+            elif flags is QUALIFIERS and name != "at":
+                rules["action"] = _Qualify
+            elif option.default is not None:
+                text += f" Default: {option.default}."
+            group.add_argument(*option.aliases, flag_of(name), help=text, required=name in required, **rules)
 
 
-def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    reading = parser.add_argument_group("reading a file (detected unless given)")
-    reading.add_argument("--sep", help="the field separator")
-    reading.add_argument("--decimal", help="the decimal mark")
-    reading.add_argument("--thousands", help="the thousands separator")
-    reading.add_argument("--encoding", help="such as utf-8 or cp1252")
-    reading.add_argument("--sheet", help="a workbook's sheet, or a text file's [section]")
-    reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
-    reading.add_argument("--skip-rows", type=int, metavar="N", help="lines above the table")
-    reading.add_argument("--date-order", help="dmy, mdy or ymd, for dates such as 01/02/03")
-
-
-def add_output_flags(parser: argparse.ArgumentParser, prob: bool = True, json: bool = True) -> Flags:
-    output = parser.add_argument_group("output")
-    if prob:
-        output.add_argument(
-            "--prob", type=float, default=0.95, help="the intervals' probability (default: %(default)s)"
-        )
-    if json:
-        output.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    return output
-
-
-def pairs(flag: str, items: list[str] | None, example: str) -> dict[str, str] | None:
+def pairs(flag: str, items: list[str], example: str | None) -> dict[str, str]:
     """``NAME=VALUE`` items as a mapping."""
-    if items is None:
-        return None
-    split = [item.partition("=") for item in items]
-    if not all(name.strip() and value.strip() for name, _, value in split) or len({s[0] for s in split}) < len(split):
+    found = {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
+    if len(found) < len(items) or not all([*found, *found.values()]):
         raise OptionError(
             f"{flag} takes NAME=VALUE, once for each name, like {flag} {example}; not {' '.join(items)!r}."
         )
-    return {name.strip(): value.strip() for name, _, value in split}
-
-
-def _numbers_or_word(flag: str, words: list[str]) -> list[float] | str:
-    try:
-        return [float(word) for word in words]
-    except ValueError:
-        if len(words) > 1:
-            raise OptionError(f"{flag} takes numbers, or one word for all columns, not {words}.") from None
-        return words[0]
+    return found
 
 
 def _codes(flag: str, items: list[str]) -> list[str] | dict[str, list[str]]:
     """Codes for all columns, or ``COLUMN=CODE`` items, in which a column may come again."""
-    split = [item.rpartition("=") for item in items]
-    if not any(name for name, _, _ in split):
+    if "=" not in "".join(items):
         return items
-    if not all(name.strip() and code.strip() for name, _, code in split):
-        raise OptionError(
-            f"{flag} takes codes for all columns, like {flag} -999 MM, or a column with each, like {flag} wave=99 "
-            f"wave=MM; not {' '.join(items)!r}."
-        )
-    return {name: [code for other, _, code in split if other == name] for name, _, _ in split}
+    found: dict[str, list[str]] = {}
+    for item in items:
+        name, _, code = item.rpartition("=")
+        if not (name.strip() and code.strip()):
+            raise OptionError(
+                f"{flag} takes codes for all columns, like {flag} -999 MM, or a column with each, like {flag} wave=99 "
+                f"wave=MM; not {' '.join(items)!r}."
+            )
+        found.setdefault(name, []).append(code)
+    return found
 
 
-def options_of(arguments: argparse.Namespace, record: type) -> dict[str, Any]:
-    """The keyword arguments for the flags of a record that were given."""
-    options: dict[str, Any] = {}
-    for name, option in declared(record).items():
-        value, flag = getattr(arguments, name, None), (*option.aliases, flag_of(name))[0]
-        if name == "read_options":
-            value = {key: given for key in _READ_FLAGS if (given := getattr(arguments, key)) is not None} or None
-        elif value is not None and name in ("na_values", "caps"):
-            value = _codes(flag, value)
-        elif value is not None and option.form == "numbers or word":
-            value = _numbers_or_word(flag, value)
-        elif value is not None and option.form == "pairs":
-            alone = option.table == "data" and len(value) == 1 and "=" not in value[0]  # For a model of one column.
-            alone |= name == "covariates" and len(value) == 1 and not re.match(r"\s*\w+\s*=", value[0])
-            value = value[0] if alone else pairs(flag, value, str(option.metavar))
-        options |= {} if value is None else {name: value}
-    return options
+def _value(name: str, option: Option, words: Any) -> Any:
+    from bvpareto_bayes.support.arguments import probability
+
+    flag = (*option.aliases, flag_of(name))[0]
+    if name == "prob":
+        return probability(flag, words)
+    if name in ("na_values", "caps"):
+        return _codes(flag, words)
+    if option.form == "numbers or word":
+        try:
+            return [float(word) for word in words]
+        except ValueError:
+            if len(words) > 1:
+                raise OptionError(f"{flag} takes numbers, or one word for all columns, not {words}.") from None
+            return words[0]
+    if option.form != "pairs":
+        return words
+    # A model of one column needs no name, and nor does a formula of all the parameters.
+    named = re.match(r"\s*\w+\s*=" if name == "covariates" else ".*=", words[0])
+    if option.table and len(words) == 1 and not named:
+        return words[0]
+    return pairs(flag, words, option.metavar)
+
+
+def keywords(flags: Flags, **given: Any) -> dict[str, Any]:
+    """What was parsed, as a function's arguments."""
+    found = {name: _value(name, flags[name], x) if name in flags else x for name, x in given.items()}
+    reading = {name: found.pop(name) for name in READING if name in found}
+    return found | {"read_options": reading} if reading else found

@@ -44,6 +44,11 @@ def probability(name: str, value: Any) -> float:
     return number
 
 
+def listed(given: object) -> list[Any]:
+    """A list or a tuple as a list; anything else as a list of one."""
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def seed_of(random_seed: Any) -> int:
     """One integer that repeats a run, from anything that ``pm.sample`` takes as a seed."""
     if isinstance(random_seed, int | np.integer):

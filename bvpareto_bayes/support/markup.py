@@ -14,6 +14,14 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
 
 
+def to_spread(value: float, spread: float, digits: int = 4) -> str:
+    """A number to the digits that its spread makes meaningful; to so many ``digits`` if it has none."""
+    if not 0 < spread < math.inf:
+        return f"{value:.{digits}g}"
+    decimals = 2 - math.floor(math.log10(spread))
+    return f"{value:,.{max(decimals, 0)}f}" if abs(decimals) < 9 else f"{value:.8g}"
+
+
 def as_given(value: float) -> str:
     """A level in a label: whole if someone could have typed it, and short if it was computed."""
     return f"{value:,.10g}" if float(f"{value:.12g}") == value else f"{float(f'{value:.5g}'):,.10g}"

@@ -6,7 +6,7 @@ import os
 import re
 import stat
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -109,18 +109,16 @@ def unescaped(text: str) -> str:
 
 
 @contextmanager
-def table_writer(
-    folder: Path | None, name: str, columns: Sequence[str]
-) -> Iterator[Callable[[Mapping[str, object]], object]]:
-    """A function that adds a row to a CSV file; with no folder, it does nothing."""
+def table_writer(folder: Path | None, name: str, columns: Sequence[str]) -> Iterator[Callable[[list[dict]], None]]:
+    """A function that adds rows to a CSV file; with no folder, it does nothing."""
     if folder is None:
-        yield lambda row: None
+        yield lambda rows: None
         return
     # The byte-order mark is how Excel knows UTF-8.
     with atomic(folder / name) as path, path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
         writer = csv.writer(file)
         writer.writerow(map(_escaped, columns))
-        yield lambda row: writer.writerow(_escaped(row.get(column)) for column in columns)
+        yield lambda rows: writer.writerows(map(_escaped, map(row.get, columns)) for row in rows)
 
 
 def write_frames(frames: "Iterable[pd.DataFrame]", path: FilePath) -> int:

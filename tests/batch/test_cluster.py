@@ -14,12 +14,10 @@ import pytest
 from distributed import Client, default_client
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.batch.engine import Task, run_tasks
-from bvpareto_bayes.batch.ledger import Ledger
-from bvpareto_bayes.batch.workers import hire
+from bvpareto_bayes.batch.engine import run_tasks
+from bvpareto_bayes.batch.ledger import Ledger, Task
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import OptionError, collected
-from bvpareto_bayes.support.progress import Progress
 
 LAW = bv.distribution("block-basu", [1.7, 1.2, 1.4])
 KNOWN = {"loc": 0, "scale": 1, "random_seed": 1}
@@ -66,9 +64,9 @@ def address(tmp_path_factory):
         yield address
 
 
-def outcomes(workers, *calls):
+def outcomes(where, *calls):
     tasks = (Task(str(i), function, arguments) for i, (function, *arguments) in enumerate(calls))
-    return [outcome for _, outcome in run_tasks(tasks, Ledger(None), workers, Progress("", 0, False))]
+    return list(run_tasks(tasks, len(calls), Ledger(None), False, **where))
 
 
 @pytest.mark.slow
@@ -125,11 +123,11 @@ def test_each_failed_task_is_given_its_own_cause(address, where):
         "ZeroDivisionError": (lambda: 1 / 0,),
         "worker died": (die, signal.SIGKILL if where == "cluster" else signal.SIGUSR1),
     }
-    with hire(2, None, None) if where == "local" else hire(None, None, address) as workers:
-        *failed, sound = outcomes(workers, *calls.values(), (dict, {"number": 1}))
-        if where == "local":
-            assert "SIGUSR1" in failed[-1]["error"]
-            assert "memory" in outcomes(workers, (die, signal.SIGKILL))[0]["error"]
+    workers = {"cores": 2} if where == "local" else {"scheduler": address}
+    *failed, sound = outcomes(workers, *calls.values(), (dict, {"number": 1}))
+    if where == "local":
+        assert "SIGUSR1" in failed[-1]["error"]
+        assert "memory" in outcomes(workers, (die, signal.SIGKILL))[0]["error"]
     assert sound == {"number": 1, "warnings": []}
     for cause, outcome in zip(calls, failed, strict=True):
         assert cause in outcome["error"]
@@ -139,8 +137,8 @@ def test_each_failed_task_is_given_its_own_cause(address, where):
 @pytest.mark.slow
 def test_an_empty_cluster_says_so_and_a_lost_one_ends_the_run(tmp_path):
     with scheduler(tmp_path) as (process, address), Client(address, set_as_default=False, timeout=2) as client:
-        with collected() as said, hire(None, client, None) as workers:
+        with collected() as said:
             threading.Timer(0.5, process.terminate).start()
             with pytest.raises(ConnectionError, match="cluster was lost"):
-                outcomes(workers, (dict,))
+                outcomes({"client": client}, (dict,))
         assert "no workers" in said[0]

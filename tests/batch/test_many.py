@@ -12,13 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.batch.engine import Task, run_tasks
-from bvpareto_bayes.batch.ledger import Ledger, digest, file_stem
-from bvpareto_bayes.batch.workers import Workers, hire
+from bvpareto_bayes.batch.engine import run_tasks
+from bvpareto_bayes.batch.ledger import Ledger, Task, digest, file_stem
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataWarning, InputError
 from bvpareto_bayes.inference.results import model_of
-from bvpareto_bayes.support.progress import Progress
 
 LAW = bv.distribution("marshall-olkin", [1.7, 1.2, 1.4])
 KNOWN = {"family": "marshall-olkin", "loc": 0, "scale": 1}
@@ -146,9 +144,7 @@ def test_a_task_that_kills_its_process_fails_alone():
     def work(number):
         return os._exit(1) if number == 2 else {"number": number}
 
-    with hire(2, None, None) as workers:
-        tasks = (Task(str(i), work, (i,)) for i in range(6))
-        outcomes = [outcome for _, outcome in run_tasks(tasks, Ledger(None), workers, Progress("", 0, False))]
+    outcomes = list(run_tasks((Task(str(i), work, (i,)) for i in range(6)), 6, Ledger(None), False, cores=2))
     assert [outcome.get("number") for outcome in outcomes] == [0, 1, None, 3, 4, 5]
     assert "worker died" in outcomes[2]["error"]
 
@@ -156,7 +152,7 @@ def test_a_task_that_kills_its_process_fails_alone():
 def test_tasks_are_made_only_as_they_are_needed():
     made = []
     tasks = (made.append(i) or Task(str(i), dict, ()) for i in range(500))
-    ahead = [len(made) - i for i, _ in enumerate(run_tasks(tasks, Ledger(None), Workers(), Progress("", 0, False)))]
+    ahead = [len(made) - i for i, _ in enumerate(run_tasks(tasks, 500, Ledger(None), False, cores=1))]
     assert len(ahead) == 500
     assert max(ahead) <= 2
 
