@@ -28,7 +28,7 @@ DESIGNS = [
 
 def _cell(name: str, options: dict) -> str:
     design = load_model(Path("models") / f"{name}.toml").designs()[0]
-    data, started = design.experiment.simulate(ROWS, np.random.default_rng(1)), time.process_time()
+    data, started = design.law.data_set(ROWS, np.random.default_rng(1)), time.process_time()
     try:
         with collected():
             idata = bv.fit(data, **design.options | options, random_seed=1, cores=1, progressbar=False)

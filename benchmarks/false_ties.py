@@ -2,12 +2,16 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import collected
-from bvpareto_bayes.models.shocks.preparation import prepare
+from bvpareto_bayes.models.shocks import preparation
+from bvpareto_bayes.models.shocks.model import ShockModel
+
+prepare = partial(preparation.prepare, ShockModel)
 
 SAMPLES = 200
 KNOT = 1852 / 3600

@@ -10,10 +10,13 @@ import numpy as np
 
 import bvpareto_bayes as bv
 from benchmarks.contender import RUN
+from bvpareto_bayes.models.shocks import preparation
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.preparation import prepare
+from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.settings import Settings
+
+prepare = partial(preparation.prepare, ShockModel)
 
 LAW = {"alpha": [1.7, 1.2, 1.4], "mu": [0.3, 0.4], "sigma": [0.6, 0.7]}
 

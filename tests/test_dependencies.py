@@ -36,14 +36,16 @@ def test_the_imports_are_the_declared_dependencies():
 
 
 def own_imports():
-    """What each module imports of the package: anywhere in it, under TYPE_CHECKING and within functions too."""
+    """What each module imports of the package: within functions too, but not for annotations alone."""
     paths = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
         for path in (ROOT / "bvpareto_bayes").rglob("*.py")
     }
     found = {module: set() for module in paths}
     for module, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 found[module] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):

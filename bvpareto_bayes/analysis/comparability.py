@@ -1,11 +1,8 @@
 """Whether two fits give densities of the same rows with respect to the same measure."""
 
-from typing import Protocol, runtime_checkable
-
 import numpy as np
 
-from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.model import Measure, Model
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.records.sample import BLANKS, Sample
 
 _SAME_ROWS = "Fit the same rows and columns, in the same order, with the same threshold and censoring."
@@ -13,15 +10,6 @@ _SAME_TREND = " To weigh a term, give both the same formula of the threshold, an
 _COMMON_STEP = "Fit both with the same resolution= (the step to which the values were recorded)."
 _SNAPPED = 1e-3
 """How far, relative to its size, a tied value may have been moved to put it exactly on its line."""
-
-
-@runtime_checkable
-class OwnMeasure(Protocol):
-    def measure(self) -> Measure: ...
-
-
-def measure_of(model: Model) -> Measure:
-    return model.measure() if isinstance(model, OwnMeasure) else Measure()
 
 
 def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
@@ -36,9 +24,9 @@ def _steps(sample: Sample) -> str:
 
 def likelihood_obstacle(first: Model, second: Model) -> str | None:
     """Why the two models' likelihoods cannot be compared, with the remedy; None if they can."""
-    one, other, measures = first.sample.floored(), second.sample.floored(), (measure_of(first), measure_of(second))
+    one, other, measures = first.sample.floored(), second.sample.floored(), (first.measure(), second.measure())
     if (one.group is None) != (other.group is None):
-        titles = [registry.model_class(model.name).title for model in (first, second)]
+        titles = [model.title for model in (first, second)]
         return f"one is for {titles[0]} and the other for {titles[1]}, whose rows differ. Compare fits of one kind."
     different = f"they are fits of different {'rows' if one.group is None else 'times'}"
     if one.values.shape != other.values.shape:
@@ -73,9 +61,9 @@ def likelihood_obstacle(first: Model, second: Model) -> str | None:
 
 def evidence_obstacle(first: Model, second: Model) -> str | None:
     """Why two models with comparable likelihoods have no Bayes factor; None if they have one."""
-    if measure_of(first).classes != measure_of(second).classes:
+    if first.measure().classes != second.measure().classes:
         return "the evidence of a tail fit that estimates `body` counts how the values lie below the thresholds too."
-    if measure_of(first).free == measure_of(second).free:
+    if first.measure().free == second.measure().free:
         return None
     return (
         "a tie line found from exact data makes the evidence a density on a measure that depends on which of loc and "

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.comparability import evidence_obstacle, likelihood_obstacle, measure_of
+from bvpareto_bayes.analysis.comparability import evidence_obstacle, likelihood_obstacle
 from bvpareto_bayes.analysis.evidence import lacks_evidence, log_evidence
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.leave_one_out import leave_one_out
@@ -96,7 +96,7 @@ def compare(
 
 def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
     for name, fitted in opened.items():
-        if reason := measure_of(fitted.model).lacking:
+        if reason := fitted.model.measure().lacking:
             raise MethodError(f"Cannot compare {name!r}: {reason}")
     pairs = list(combinations(opened, 2))
     for first, second in pairs:

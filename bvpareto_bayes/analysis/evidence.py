@@ -6,12 +6,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.comparability import measure_of
 from bvpareto_bayes.analysis.edges import edge_probabilities
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.errors import EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.prior_sets import is_builtin
@@ -53,7 +51,7 @@ class Evidence(float):
 
 def lacks_evidence(model: Model) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
-    if isinstance(model, Staged):
+    if model.in_stages:
         return "The evidence is for one or two columns, since a vine is fitted in stages."
     priors = model.priors
     if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
@@ -66,7 +64,7 @@ def lacks_evidence(model: Model) -> str | None:
             "The evidence needs the prior's density, and a result keeps only the name of a PyMC prior. "
             "Fit again with priors from bv.priors."
         )
-    return measure_of(model).lacking
+    return model.measure().lacking
 
 
 def _integrate(model: Model, target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:

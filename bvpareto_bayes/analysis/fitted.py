@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -18,13 +18,11 @@ from bvpareto_bayes.errors import (
 )
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
-from bvpareto_bayes.inference.methods import Staged
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import CHOICE, Kind, Model
+from bvpareto_bayes.models.model import CHOICE, Model
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
@@ -67,21 +65,6 @@ def is_source(given: object) -> bool:
 
 def generator(random_seed: Seed) -> np.random.Generator:
     return np.random.default_rng(seed_of(random_seed))
-
-
-@runtime_checkable
-class Truncating(Protocol):
-    @property
-    def kept_from(self) -> np.ndarray | None:
-        """`Fitted.kept_from`, where that is not just the threshold."""
-
-
-@runtime_checkable
-class Interdependent(Protocol):
-    """A model in which a row's likelihood depends on the other rows."""
-
-    def of_rows(self, rows: np.ndarray) -> Model:
-        """With only some of its rows, each of which keeps the likelihood that it has among them all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +125,7 @@ class Fitted:
         values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         # A model that has no exact fit says so in each answer, with no warning.
-        remarks = (doubts.pop("approximate"),) if isinstance(model, Staged) else ()
+        remarks = (doubts.pop("approximate"),) if model.in_stages else ()
         extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
         if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
@@ -163,15 +146,12 @@ class Fitted:
         return self.subject
 
     @property
-    def kind(self) -> Kind:
-        return registry.model_class(self.model.name)
+    def kept_from(self) -> np.ndarray | None:
+        return None if isinstance(self.subject, Frozen) else self.subject.kept_from
 
     @property
-    def kept_from(self) -> np.ndarray | None:
-        """Where the rows that a threshold kept begin, if the law is of those rows alone."""
-        if self.sample.threshold is None or not isinstance(self.model, Truncating):
-            return self.sample.threshold
-        return self.model.kept_from
+    def first_tree(self) -> list[tuple[int, int]]:
+        return [] if isinstance(self.subject, Frozen) else self.subject.first_tree()
 
     @cached_property
     def sample(self) -> Sample:
@@ -282,11 +262,7 @@ class Fitted:
 
     def pointwise(self, rows: np.ndarray | None = None, draws: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         """The log likelihood of each row, or of some, by draw and row."""
-        model, law = self.model, self.law[draws]
-        if rows is not None:
-            model = (
-                model.of_rows(rows) if isinstance(model, Interdependent) else model.with_sample(self.sample.take(rows))
-            )
+        model, law = self.model if rows is None else self.model.of_rows(rows), self.law[draws]
         found = np.empty((len(law), model.sample.rows))
 
         def fill(block: slice) -> None:

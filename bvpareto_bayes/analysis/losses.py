@@ -1,6 +1,6 @@
 """Bayes estimates under squared-error, LINEX and general-entropy loss."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from bvpareto_bayes.analysis.summaries import by_draw, checked_weights
 from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.model import Model, components
-from bvpareto_bayes.priors import Gamma, GammaDirichlet, LogNormal
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import per_margin
@@ -135,20 +134,6 @@ def _rests_on_few(log_terms: np.ndarray) -> bool:
         )
 
 
-@runtime_checkable
-class Diverging(Protocol):
-    def diverges(self, name: str, index: int, loss: str, power: float, usual: bool) -> bool:
-        """Whether a component's expected loss is infinite, given the ``usual`` verdict from its prior alone."""
-
-
-def _diverges(model: Model, name: str, index: int, loss: str, power: float) -> bool:
-    """The likelihood falls no faster than a power of a scale, so under LINEX loss the prior's tail decides."""
-    prior = model.priors[name][min(index, len(model.priors[name]) - 1)] if name in model.priors else None
-    heavy = isinstance(prior, LogNormal) or (isinstance(prior, Gamma | GammaDirichlet) and prior.rate < -power)
-    usual = loss == "linex" and power < 0 and heavy
-    return model.diverges(name, index, loss, power, usual) if isinstance(model, Diverging) else usual
-
-
 def _divergent(model: Model, loss: str, power: float) -> set[str]:
     """The components whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
     labels = components(model) if loss != "squared-error" else {}
@@ -156,5 +141,5 @@ def _divergent(model: Model, loss: str, power: float) -> set[str]:
         label
         for name in set(labels.values())
         for i, label in enumerate(label for label, of in labels.items() if of == name and model.dims[name])
-        if _diverges(model, name, i, loss, power)
+        if model.diverges(name, i, loss, power)
     }

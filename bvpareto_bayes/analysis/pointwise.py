@@ -22,7 +22,7 @@ def log_likelihood_group(idata: Posterior) -> "xr.Dataset":
     values = fitted.pointwise().reshape(fitted.chains, -1, fitted.rows)
     coords = {dim: np.atleast_1d(groups["posterior"][dim]) for dim in ("chain", "draw")}
     return xr.Dataset(
-        {fitted.kind.observed: (("chain", "draw", "row"), values)},
+        {fitted.model.observed: (("chain", "draw", "row"), values)},
         coords | {"row": groups["observed_data"]["row"].values},
     )
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.records.replicates import coarsened
 from bvpareto_bayes.records.sample import BLANKS
@@ -46,14 +45,14 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
         results.checked_groups(idata),
         generator(random_seed),
     )
-    name = fitted.kind.observed
+    name = fitted.model.observed
     observed = results.aligned(groups["observed_data"], {"margin": fitted.sample.columns})[name].transpose("row", ...)
     fitted.guard("The predictive draws", observed.size // fitted.rows)
     sample, slices = fitted.sample, list(blocks(fitted.count, observed.size + fitted.law.cost))
 
     def replicated(job: tuple[slice, np.random.Generator]) -> dict[str, np.ndarray]:
         block, own = job
-        copy = replicate(fitted.model, fitted.law[block], own, recorded)
+        copy = fitted.model.replicate(fitted.law[block], own, recorded)
         plain = {"values": copy.values, "censored": copy.censored}
         return coarsened(sample, copy, own) if recorded and not sample.is_plain else plain
 

@@ -17,7 +17,7 @@ from bvpareto_bayes.batch.engine import Outcome
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.parameters import Parameter
-from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper
+from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper, resolve
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.types import Posterior, PriorChoices, Table
 
@@ -34,7 +34,8 @@ def calibration_priors(design: Design, given: "PriorChoices | None") -> PriorSet
     """The priors to simulate from and to fit with."""
     if design.options["family"] != design.family:
         raise OptionError(f"Calibration fits the family that it simulates, so model.family must be {design.family!r}.")
-    chosen = design.experiment.calibration_priors(given)
+    parameters, defaults = design.law.calibration(design.options)
+    chosen = resolve(given, parameters, design.law.coords, defaults, design.law.takes)
     if not (is_builtin(chosen) and is_proper(chosen)):
         raise OptionError("Calibration draws from the priors, so they must be proper ones from bv.priors.")
     return chosen
@@ -70,11 +71,11 @@ def rank_replication(
     design: Design, chosen: PriorSet, sample: Callable[[Table, PriorChoices], Posterior], rng: np.random.Generator
 ) -> Outcome:
     """One replication's ranks; ``sample(data, priors)`` gives the posterior."""
-    experiment, drawn = design.experiment, {}
-    for name, parameter in experiment.parameters().items():
+    drawn = {}
+    for name, parameter in design.law.calibration(design.options)[0].items():
         values = np.ravel([_draw(prior, parameter, rng) for prior in chosen[name]])
         drawn[name] = values if parameter.dims else values[0]
-    design = replace(design, truth=experiment.truth_at(drawn))
+    design = replace(design, truth=design.law.at_draw(drawn, design.options))
     data = design.simulate(rng)
     idata = sample(data, {name: group[0] if len(group) == 1 else list(group) for name, group in chosen.items()})
     posterior, truth = results.checked_groups(idata)["posterior"], design.true_values()
@@ -89,7 +90,7 @@ def rank_replication(
     }
 
     if "specification" in posterior.attrs:
-        fitted, law = Fitted.of_posterior(idata), design.experiment.law
+        fitted, law = Fitted.of_posterior(idata), design.law
         heights = fitted.model.pointwise(fitted.law[kept]).sum(axis=-1)
         # The rows as they were drawn: a fit puts tied ones on the line that it finds, a rounding error off the true.
         sample_drawn = replace(fitted.sample, values=data) if isinstance(data, np.ndarray) else fitted.sample

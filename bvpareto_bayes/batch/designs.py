@@ -8,8 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference.distribution import frozen
-from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.experiment import Experiment
+from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.labels import per_column
@@ -42,17 +41,17 @@ class Design:
         return f"{self.name}-{self.rows}" + (f"-{stop_after}" if stop_after else "")
 
     @property
-    def experiment(self) -> Experiment:
-        return registry.experiment_class(self.family)(frozen(self.family, self.truth), self.options)
+    def law(self) -> Frozen:
+        return frozen(self.family, self.truth)
 
     def simulate(self, rng: np.random.Generator) -> Table:
         """One data set."""
-        data = self.experiment.simulate(self.rows, rng)
+        data = self.law.data_set(self.rows, rng)
         return data if self.resolution is None else round_to(np.asarray(data), np.array(self.resolution))
 
     def true_values(self) -> dict[str, float]:
         """Every parameter, labelled as in `summary`."""
-        law, truth = self.experiment.law, self.experiment.truth()
+        law, truth = self.law, self.law.truth(self.options)
         labels = labelled_components({name: law.dims[name] for name in truth}, law.coords)
         return dict(zip(labels, flatten(truth).tolist(), strict=True))
 
@@ -68,7 +67,7 @@ def designs_of(name: str, simulate: Mapping[str, Any], fitted: Mapping[str, Any]
     if not sizes or len(stops) not in (1, len(sizes)):
         raise OptionError("rows must hold at least one number, and stop_after one for all or one for each.")
     law = frozen(family, truth)
-    options = registry.experiment_class(family)(law, options).checked_options()
+    options = law.study_options(options)
     if resolution is not None:
         resolution = per_column("resolution", resolution, law.columns, least=0).tolist()
         options.setdefault("resolution", resolution)

@@ -28,7 +28,6 @@ from bvpareto_bayes.batch.tallies import Tally, ending_of
 from bvpareto_bayes.batch.workers import hire
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, MethodError, OptionError, warn
 from bvpareto_bayes.inference.fitting import fit_groups
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import DataOptions, declared
@@ -196,7 +195,7 @@ def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, op
     if isinstance(given, Frozen):
         simulate = {name: np.asarray(value).tolist() for name, value in given.values.items()} | {"family": given.name}
         simulate |= {key: options[key] for key in options.keys() & {"resolution"}}
-        usual = registry.experiment_class(given.name)(given, dict(options)).usual_options()
+        usual = given.fixed_options()
         options = {
             name: in_order(name, value, given.columns) if name in _PER_COLUMN else value
             for name, value in options.items()

@@ -5,8 +5,6 @@ from itertools import combinations
 
 import numpy as np
 
-from bvpareto_bayes.inference.replication import replicate
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, scalars
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.replicates import coarsened, on_grid
@@ -26,13 +24,12 @@ def advise(model: Model, draws: Draws, tune: int) -> None:
     if draws.trouble is not None:
         return
     draws.trouble = diagnostics.verdict(scalars(model, draws.posterior)) or ""
-    kind = registry.model_class(model.name)
-    if not (draws.trouble and kind.power_tails and tune >= _LEAST_TUNING):
+    if not (draws.trouble and model.power_tails and tune >= _LEAST_TUNING):
         return
     if misfit := next(misfits(model, draws.posterior), None):
         draws.attrs["advice"] = advice = (
             f"The likely cause is that {model.name} does not fit these data: {misfit}. Longer chains would not mend "
-            f"that, and check shows the whole misfit. {kind.remedy}"
+            f"that, and check shows the whole misfit. {model.remedy}"
         ).strip()
         draws.trouble = draws.trouble.replace(diagnostics.MORE_DRAWS, advice).replace(" yet:", ":", 1)
 
@@ -45,7 +42,7 @@ def misfits(model: Model, posterior: Values) -> Iterator[str]:
     model, names = model.with_sample(sample), model.names
     with np.errstate(all="ignore"):
         law = model.law({name: subsample(x.reshape(-1, *x.shape[2:]), _REPLICATES) for name, x in posterior.items()})
-        copies = coarsened(sample, replicate(model, law, rng), rng)["values"]
+        copies = coarsened(sample, model.replicate(law, rng), rng)["values"]
     if len(copies) < _REPLICATES:
         return
     values = np.where(sample.unseen, sample.values, on_grid(sample, sample.values))

@@ -13,7 +13,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars
+from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
 from bvpareto_bayes.numerics.peaks import peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
@@ -22,8 +22,6 @@ from bvpareto_bayes.samplers.independent import Proposals, laplace
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.threads import threaded, using
-
-Run = Callable[[Model, Settings, np.random.Generator], Draws]
 
 _NEGLIGIBLE = 9.0
 """How far below the best a log evidence may be, by Laplace's approximation, and still be worked out."""

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference import intervals, profiles
-from bvpareto_bayes.inference.bootstrap import Bootstrap, can_simulate
+from bvpareto_bayes.inference.bootstrap import Bootstrap
 from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
 from bvpareto_bayes.models.model import Model, components
 from bvpareto_bayes.models.parameters import Values, unflatten
@@ -24,12 +24,6 @@ _NORMAL_DRAWS, _RESAMPLED = 1999, 199
 _MAX_REPLICATES = 1_000_000
 _PRECISE = 0.03
 """With a smaller relative error, the profile likelihood is as good as quadratic, and slow to follow."""
-
-
-@runtime_checkable
-class Pivoted(Protocol):
-    def pivots(self, values: Values, prob: float) -> dict[str, tuple[float, float]]:
-        """Confidence limits for the components whose estimates lie at an edge of the data, by label."""
 
 
 class Resampling(NamedTuple):
@@ -64,7 +58,7 @@ def confidence_table(solution: Solution, method: object, prob: float, resampling
         model.parameters[name].support if name in model.parameters else POSITIVE for name in components(model).values()
     ]
     least, most = np.transpose(supports)
-    pivots = model.pivots(solution.estimate.values, prob) if isinstance(model, Pivoted) else {}
+    pivots = model.pivots(solution.estimate.values, prob)
     pivoted, (se, lower, upper) = np.isin(labels, list(pivots)), np.full((3, len(labels)), np.nan)
     attrs: dict[str, Any] = {"interval": method, "prob": prob}
     if method == "pivot":
@@ -157,7 +151,7 @@ def _checked(solution: Solution, given: object, resample: object) -> str:
 
 
 def _bootstrap(solution: Solution, resample: str, studentised: bool) -> Bootstrap:
-    possible = can_simulate(solution.model)
+    possible = solution.model.can_simulate
     if resample == "parametric" and not possible:
         raise MethodError(
             "A parametric bootstrap must censor its samples as the data were, and the rule is not known. "

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
-from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.model import Kind, Model, noted
+from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.reading.tables import listing
 from bvpareto_bayes.records.covariates import with_used_levels
@@ -21,7 +20,7 @@ MOST_EFFECTS = 200
 """That are sampled together."""
 
 
-def prepare_with_terms(kind: Kind, data: Table, family: str, options: FitOptions) -> Model:
+def prepare_with_terms(kind: type[Model], data: Table, family: str, options: FitOptions) -> Model:
     formulas, priors = formulas_in(options.get("covariates")), options.get("priors")
     others = (
         {name: each for name, each in priors.items() if not str(name).endswith("_effect")}
@@ -99,7 +98,7 @@ def _doubts(model: Model, asked: Mapping[str, Design]) -> Iterator[str]:
                         f"The term {design.terms[term]!r} is constant among the values that tell of {name}{where}, so "
                         "its effect rests on the prior. Merge levels, or lower the threshold."
                     )
-    if (effects := effects // (len(model.names) if isinstance(model, Staged) else 1)) > MOST_EFFECTS:
+    if (effects := effects // (len(model.names) if model.in_stages else 1)) > MOST_EFFECTS:
         raise DataError(
             f"The formulas have {effects} effects together, and the limit is {MOST_EFFECTS}. Use fewer terms."
         )

@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING, Protocol, Unpack, runtime_checkable
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
@@ -25,12 +23,6 @@ if TYPE_CHECKING:
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
 _LONGER, _LONGEST = 4, 16
 """How many times longer each run of the chains is than the last, and the most sweeps that a draw may take."""
-
-
-@runtime_checkable
-class Tunable(Protocol):
-    def tuned(self, steps: int, rng: np.random.Generator) -> Model:
-        """With its priors tuned by empirical Bayes."""
 
 
 @takes(FitOptions)
@@ -81,9 +73,6 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     """The groups of a prepared model's result."""
     (model, settings), rng = methods.resolve(model, settings), np.random.default_rng(settings.random_seed)
     if settings.empirical_bayes:
-        if model.terms or not isinstance(model, Tunable):
-            what = "models with covariates" if model.terms else registry.model_class(model.name).title
-            raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
         model = model.tuned(settings.tune, rng)
     model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
@@ -102,10 +91,7 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
     """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
     while True:
-        if isinstance(model, methods.Staged):
-            fitted, found = model.staged(settings, rng, methods.run)
-        else:
-            fitted, found = model, methods.run(model, settings, rng)
+        fitted, found = model.sampled(settings, rng, methods.run)
         advise(fitted, found, settings.tune)
         if not (found.trouble and settings.runs_on):
             return fitted, found

@@ -12,7 +12,7 @@ from bvpareto_bayes.inference.confidence import Resampling, Solution, confidence
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
-from bvpareto_bayes.models.model import Kind, Model, components, noted, threshold_lines
+from bvpareto_bayes.models.model import Model, components, noted, threshold_lines
 from bvpareto_bayes.models.parameters import unflatten
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
 from bvpareto_bayes.support import markup
@@ -194,7 +194,7 @@ def mle(data: Table, family: str = "auto", **options: Unpack[MleOptions]) -> Max
     return solve(prepare(data, family, options), method, stopping)
 
 
-def plan(kind: Kind, options: Mapping[str, Any]) -> tuple[str, Stopping]:
+def plan(kind: type[Model], options: Mapping[str, Any]) -> tuple[str, Stopping]:
     """The checked estimator that the options ask for, and when it is to stop."""
     given = chosen(EstimatorOptions, options)
     method = DIRECT if given["method"] == "auto" else given["method"]

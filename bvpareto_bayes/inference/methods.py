@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from math import hypot
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.inference.averaging import Run, averaged
+from bvpareto_bayes.inference.averaging import averaged
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.priors import Reference
@@ -28,35 +27,12 @@ _COMPILED: dict[str, Callable[[Target, Settings, np.random.Generator], Draws]] =
 }
 
 
-@runtime_checkable
-class Restricted(Protocol):
-    def for_method(self, method: str) -> tuple[Model, str]:
-        """Itself, ready for a sampling method, and the method. It refuses one that does not hold for it."""
-
-
-@runtime_checkable
-class OwnSampler(Protocol):
-    def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
-        """Draws by a scheme that only this model has, where the settings call for one."""
-
-
-@runtime_checkable
-class Staged(Protocol):
-    """A model that is fitted a column at a time, and whose form the fit chooses."""
-
-    def staged(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Model, Draws]:
-        """Itself in that form, and its draws. ``run`` samples one part."""
-
-
 def resolve(model: Model, settings: Settings) -> tuple[Model, Settings]:
     """The model and the settings, with ``auto`` decided. Refuses a method that does not hold for the model."""
     method, builtin = settings.method, is_builtin(model.priors)
     if model.terms and (method == "marginal" or any(isinstance(each[0], Reference) for each in model.priors.values())):
         raise MethodError("Neither method='marginal' nor Reference() takes covariates. Use the defaults.")
-    if method == "marginal" and not isinstance(model, OwnSampler):
-        raise MethodError(f"method='marginal' is for bivariate shock families, not {model.name}. Leave method out.")
-    if isinstance(model, Restricted):
-        model, method = model.for_method(method)
+    model, method = model.for_method(method)
     if method == "auto":
         method = "collapsed" if builtin else "nuts" if model.is_smooth else "step-out"
     if method == "collapsed" and not builtin:
@@ -68,8 +44,6 @@ def run(model: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by the resolved method."""
     if len(model.alternatives()) > 1:
         return averaged(model, settings, rng, run)
-    if isinstance(model, OwnSampler) and (draws := model.own_draws(settings, rng)) is not None:
-        return draws
     compiled = settings.method in _COMPILED and is_builtin(model.priors)
     if (thin := settings.thin or 1) > 1 and not (compiled and _COMPILED[settings.method] is slice_draws):
         return _thinned(model, settings, thin, rng)

@@ -12,6 +12,7 @@ import numpy as np
 
 from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
+from bvpareto_bayes.inference.storage import FORMAT, checked_groups, upgrade
 from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars, threshold_lines
@@ -27,9 +28,6 @@ from bvpareto_bayes.support.types import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr
-
-FORMAT = 5
-"""The latest. A result is marked with the earliest that can hold it, so that older releases open what they can."""
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
 """The fields of a `Sample` that the specification holds."""
@@ -47,20 +45,16 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
 
     chains, length = next(iter(draws.posterior.values())).shape[:2]
     specification, sample = {"family": model.name} | model.stored(), model.sample
-    earliest = specification.pop("format", 1 if sample.is_plain and sample.floor is None and not sample.kinds else 2)
     if sample.selected is not None:
-        earliest = max(earliest, 4)
         specification |= {"selected": sample.selected, "series_length": sample.series_length}
     if sample.calendar is not None:
-        earliest, specification = max(earliest, 4), specification | {"calendar": sample.calendar._asdict()}
-    if len(names := [each.name for each in model.alternatives()]) > 1:
-        specification["families"] = names
+        specification["calendar"] = sample.calendar._asdict()
+    specification["families"] = names = [each.name for each in model.alternatives()]
     if model.terms:
         designs = {name: design.stored() for name, design in model.terms.every.items()}
         specification |= {"covariates": sample.kinds, "designs": designs}
     specification |= {name: getattr(sample, name) for name in _RECORDING}
-    specification |= {"rows": model.sample.rows, "censored": int(model.sample.flags.sum())}
-    specification |= {"records": list(model.sample.marks)}
+    specification |= {"rows": sample.rows, "records": list(sample.marks)}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
     every, labels = model.dims, model.coords
     if sample.calendar is not None:
@@ -78,7 +72,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     posterior.attrs = {
         "inference_library": "bvpareto_bayes",
         "inference_library_version": __version__,
-        "format_version": earliest,
+        "format_version": FORMAT,
         "family": specification["family"],
         "method": settings["method"],
         "random_seed": str(settings["random_seed"]),
@@ -110,7 +104,7 @@ def _data_groups(model: Model) -> compat.Groups:
     else:
         constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
         dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
-    observed = xr.Dataset({registry.model_class(model.name).observed: (dims, values)}, coords)
+    observed = xr.Dataset({model.observed: (dims, values)}, coords)
     if not constants and sample.covariates is None and sample.times is None:
         return {"observed_data": observed}
     constant = xr.Dataset({name: (dims, array) for name, array in constants.items()}, constants and observed.coords)
@@ -122,26 +116,12 @@ def _data_groups(model: Model) -> compat.Groups:
     return {"observed_data": observed, "constant_data": constant}
 
 
-def checked_groups(idata: Posterior) -> compat.Groups:
-    """The groups of any ArviZ result."""
-    groups = compat.groups_of(idata)
-    if "posterior" not in groups:
-        raise DataError(f"Expected a result from bv.fit, bv.load or pm.sample, not a {type(idata).__name__}.")
-    return groups
-
-
-def check_format(attrs: Mapping[str, Any], what: str = "This result") -> None:
-    if int(attrs.get("format_version", FORMAT)) > FORMAT:
-        raise DataError(f"{what} has format {attrs['format_version']}, and this release reads up to {FORMAT}. Upgrade.")
-
-
 def specification_of(idata: Posterior) -> dict[str, Any]:
     """What was fitted, and how."""
     attrs = attributes_of(idata)
     if "specification" not in attrs:
         raise DataError("This result does not say which model it is of. Pass one from bv.fit, bv.fit_lomax or bv.load.")
-    check_format(attrs)
-    return json.loads(attrs["specification"])
+    return upgrade(attrs, checked_groups(idata))
 
 
 def attributes_of(idata: Posterior) -> dict[str, Any]:
@@ -177,12 +157,12 @@ def model_of(idata: Posterior) -> Model:
     kind = registry.model_class(stored["family"])
     if kind.observed not in groups.get("observed_data", ()):
         raise DataError("This result has lost its observed_data group. Pass the whole result.")
-    columns = tuple(stored.get("columns", [kind.observed]))
+    columns = tuple(stored["columns"])
     data = groups["observed_data"][[kind.observed]].merge(
         groups.get("constant_data", {}), join="inner", compat="override"
     )
     rows = data.get_index("row") if "row" in data.dims else ()
-    if not np.array_equal(np.sort(rows), np.arange(stored.get("rows", groups["observed_data"].sizes.get("row")))):
+    if not np.array_equal(np.sort(rows), np.arange(stored["rows"])):
         raise DataError(
             "This result's rows are not those that were fitted: row was sliced or extended. Fit those rows."
         )
@@ -190,7 +170,7 @@ def model_of(idata: Posterior) -> Model:
     data = aligned(data, {"margin": columns, "covariate": [kind.name for kind in kinds]}).transpose("row", ...)
     arrays = {name: variable.values.reshape(len(rows), -1) for name, variable in data.data_vars.items()}
     needed = [
-        *stored.get("records", ["censored"] * bool(stored.get("censored"))),
+        *stored["records"],
         *["group_index"] * ("groups" in stored),
         *["covariates"] * bool(kinds),
         *["threshold"] * ("trend" in stored),
@@ -207,8 +187,8 @@ def model_of(idata: Posterior) -> Model:
         columns,
         resolution=steps,
         threshold=threshold,
-        missing=stored.get("missing", 0),
-        below=stored.get("below", 0),
+        missing=stored["missing"],
+        below=stored["below"],
         group=arrays["group_index"][:, 0] if "group_index" in arrays else None,
         floor=floor,
         covariates=arrays.get("covariates") if kinds else None,
@@ -220,19 +200,10 @@ def model_of(idata: Posterior) -> Model:
         calendar=Calendar.restore(stored.get("calendar")),
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
-    model = kind.restore(sample, prior_sets.restore(stored["priors"]), _families_of(idata) | stored)
+    model = kind.restore(sample, prior_sets.restore(stored["priors"]), stored)
     designs = {name: Design.restore(each, kinds) for name, each in stored.get("designs", {}).items()}
     terms = Terms.of(designs, model.links, model.coords) if designs else model.terms
     return replace(model, terms=terms, notes=tuple(stored["notes"]))  # type: ignore[type-var]
-
-
-def _families_of(idata: Posterior) -> dict[str, Any]:
-    """What an average's draws are of, in order, for a result whose specification does not name them."""
-    posterior, attrs = checked_groups(idata)["posterior"], attributes_of(idata)
-    if "model_probabilities" in attrs:
-        return {"families": list(json.loads(attrs["model_probabilities"]))}
-    meanings = CHOICE in posterior and posterior[CHOICE].attrs.get("flag_meanings")
-    return {"families": meanings.split()} if meanings else {}
 
 
 def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":

@@ -1,12 +1,49 @@
-"""Results on disk: NetCDF that plain ArviZ opens too."""
+"""Results on disk: NetCDF that plain ArviZ opens too. Only `upgrade` knows of the earlier formats."""
 
+import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.inference import results
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import FilePath, Posterior
 from bvpareto_bayes.support.writing import atomic
+
+FORMAT = 6
+
+
+def checked_groups(idata: Posterior) -> compat.Groups:
+    """The groups of any ArviZ result."""
+    groups = compat.groups_of(idata)
+    if "posterior" not in groups:
+        raise DataError(f"Expected a result from bv.fit, bv.load or pm.sample, not a {type(idata).__name__}.")
+    return groups
+
+
+def _check_format(attrs: Mapping[str, Any], what: str) -> None:
+    if int(attrs.get("format_version", FORMAT)) > FORMAT:
+        raise DataError(f"{what} has format {attrs['format_version']}, and this release reads up to {FORMAT}. Upgrade.")
+
+
+def upgrade(attrs: Mapping[str, Any], groups: compat.Groups) -> dict[str, Any]:
+    """The specification among a posterior's attributes, as today's format has it."""
+    _check_format(attrs, "This result")
+    stored = json.loads(attrs["specification"])
+    if int(attrs["format_version"]) == FORMAT:
+        return stored
+    rows = groups["observed_data"].sizes.get("row") if "observed_data" in groups else None
+    usual = {"columns": ["time"], "rows": rows, "missing": 0, "below": 0, "withdrawals": []}
+    stored = usual | {"records": ["censored"] * bool(stored.get("censored"))} | stored
+    if "zeta" in stored["priors"] and "margins" not in stored:
+        # The first tails had the sample's own rows below the thresholds, and effects on tau within its family's range.
+        stored |= {"margins": "gpd", "by_copula": False, "tau_link": None}
+    if stored["family"] == "tail" and "families" not in stored:
+        choice = groups["posterior"].get("model")
+        first = "logistic mardia gaussian inverted-logistic"
+        names = (first if choice is None else choice.attrs.get("flag_meanings", first)).split()
+        stored["families"] = list(json.loads(attrs["model_probabilities"])) if "model_probabilities" in attrs else names
+    return {"levels": [[]] * len(stored["columns"]), "by_copula": None, "tau_link": [-1, 1]} | stored
 
 
 def save(idata: Posterior, path: FilePath) -> None:
@@ -26,7 +63,7 @@ def save(idata: Posterior, path: FilePath) -> None:
     """
     import xarray as xr
 
-    groups = results.checked_groups(idata)
+    groups = checked_groups(idata)
     root = xr.Dataset(attrs=dict(getattr(idata, "attrs", None) or groups["posterior"].attrs))
     try:
         # In memory, since HDF5 ends the process if its own writing fails, as on a full disk.
@@ -55,7 +92,7 @@ def read_groups(path: FilePath) -> compat.Groups:
         raise DataError(f"{path} is not a NetCDF result, or is damaged ({error}). Fit and save it again.") from None
     if "posterior" not in groups:
         raise DataError(f"{path} has no posterior group, so it is not a result.")
-    results.check_format(groups["posterior"].attrs, str(path))
+    _check_format(groups["posterior"].attrs, str(path))
     return groups
 
 

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -44,15 +43,9 @@ def _start(problem: Model) -> Values:
     return problem.joined(parts)
 
 
-@runtime_checkable
-class SlowToCompile(Protocol):
-    def quick_pymc(self) -> pm.Model:
-        """A model with the posterior of `Model.pymc` and its gradient, but perhaps no variable for the rows."""
-
-
 def model_of(problem: Model, quick: bool = False) -> pm.Model:
     """The problem's model, marked so that ``pm.sample`` does not choose NUTS where that would fail."""
-    model = problem.quick_pymc() if quick and isinstance(problem, SlowToCompile) else problem.pymc()
+    model = problem.quick_pymc() if quick else problem.pymc()
     return Origin.mark(model, not problem.is_smooth, problem.targets if is_builtin(problem.priors) else None)
 
 

@@ -1,24 +1,26 @@
-"""`Model`: a law's parameters, their priors, and one sample. All that lies outside ``models/`` asks this.
+"""`Model`: a sample, a law's parameters, and their priors. All that lies outside ``models/`` asks this class."""
 
-What only some models have is an optional protocol, declared beside the caller that asks for it.
-"""
-
-from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from bvpareto_bayes.errors import BvparetoWarning, warn
+from bvpareto_bayes.errors import BvparetoWarning, MethodError, OptionError, warn
 from bvpareto_bayes.models.covariates.links import Link
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.parameters import Parameter, Values, labelled_components
-from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.prior_sets import PriorSet, log_density
 from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.priors import Gamma, GammaDirichlet, LogNormal
+from bvpareto_bayes.records.replicates import Measured, Records, check_replicate, replicated
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
+from bvpareto_bayes.samplers.draws import Draws
+from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import PriorChoices, Table
 
@@ -31,8 +33,54 @@ CHOICE = "model"
 """The variable of an average's posterior that says which of its alternatives each draw is from."""
 
 
-class Model(Protocol):
-    """Each kind is a frozen dataclass that gives the abstract methods. The others suit most, and may be replaced."""
+Run = Callable[["Model", Settings, np.random.Generator], Draws]
+"""Samples a model by the method of the settings."""
+
+
+class Measure(NamedTuple):
+    """What a likelihood is a density with respect to.
+
+    Attributes
+    ----------
+    singular
+        Exact rows can lie on a line.
+    tied
+        The rows whose density is by length along it.
+    free
+        What the measure of the evidence depends on, where the data fixed that line.
+    lacking
+        Why there is no likelihood at all.
+    classes
+        The levels below the thresholds between which the evidence counts the values, though the likelihood does not.
+    """
+
+    singular: bool = False
+    tied: np.ndarray | bool = False
+    free: object = None
+    lacking: str | None = None
+    classes: tuple[tuple[float, ...], ...] = ()
+
+
+class Model(ABC):
+    """Each kind is a frozen dataclass that gives the abstract methods. It may replace the others."""
+
+    title: ClassVar[str]
+    """The kind, in a sentence."""
+
+    options: ClassVar[tuple[str, ...]]
+    """The options that it takes, besides those of every model."""
+
+    observed: ClassVar = "x"
+    """The name of the rows, in ``observed_data`` and in the PyMC model alike."""
+
+    remedy: ClassVar = ""
+    """What to try if it does not fit."""
+
+    power_tails: ClassVar = True
+    """It takes every margin to be heavy-tailed. If not, the values below its thresholds are the sample's own."""
+
+    in_stages: ClassVar = False
+    """It is fitted a column at a time, and so has no one likelihood."""
 
     sample: Sample
     priors: PriorSet
@@ -43,6 +91,29 @@ class Model(Protocol):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", self.terms.over(self.sample))
+
+    # Making and storing one
+
+    @classmethod
+    def prepare(cls, data: Table, family: str, options: FitOptions) -> "Model":
+        """The model of a user's data, with no terms but those that it derives. It raises every doubt of them."""
+        raise TypeError(f"A {cls.__name__} is made by the class of its family.")
+
+    @classmethod
+    def following(cls, options: FitOptions) -> tuple[str, ...]:
+        """What takes a bare formula, so that the columns' level and spread follow it."""
+        return ("sigma",)
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """What a result must keep of it, besides the fields above."""
+
+    @classmethod
+    def restore(cls, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> "Model":
+        """The inverse of `stored`."""
+        raise TypeError(f"A {cls.__name__} is made by the class of its family.")
+
+    # What it is
 
     @property
     @abstractmethod
@@ -87,9 +158,15 @@ class Model(Protocol):
     def with_sample(self, sample: Sample) -> Self:
         return replace(self, sample=sample)  # type: ignore[type-var]
 
-    @abstractmethod
-    def stored(self) -> dict[str, Any]:
-        """What a result must keep of it, besides the fields above; with the ``format``, if that needs a later one."""
+    def of_rows(self, rows: np.ndarray) -> Self:
+        """With only some of its rows, each of which keeps the likelihood that it has among them all."""
+        return self.with_sample(self.sample.take(rows))
+
+    def margin_lines(self) -> list[str]:
+        """What a summary must say of its margins, besides their thresholds."""
+        return []
+
+    # Its law
 
     @abstractmethod
     def law(self, values: Values) -> Law:
@@ -103,6 +180,15 @@ class Model(Protocol):
     def pointwise(self, law: Law) -> np.ndarray:
         """Each row's log likelihood, by draw and row."""
         return self.by_row(law).logprob(self.sample.values, self.sample.recorded)
+
+    def replicate(self, law: Law, rng: np.random.Generator, recorded: bool = True) -> Records:
+        """One data set for each draw; without ``recorded``, neither rounded nor censored."""
+        return replicated(self.sample, self.by_row(law), rng, recorded)
+
+    def measure(self) -> Measure:
+        return Measure()
+
+    # Sampling it
 
     @abstractmethod
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
@@ -118,6 +204,10 @@ class Model(Protocol):
     @abstractmethod
     def pymc(self) -> "pm.Model": ...
 
+    def quick_pymc(self) -> "pm.Model":
+        """A model with the posterior of `pymc` and its gradient, but perhaps no variable for the rows."""
+        return self.pymc()
+
     @abstractmethod
     def start(self) -> Values:
         """Values under which every row is possible."""
@@ -127,63 +217,121 @@ class Model(Protocol):
         """Whether gradients say all that there is to know of the likelihood."""
         return True
 
+    def for_method(self, method: str) -> tuple[Self, str]:
+        """Itself, ready for a sampling method, and the method. It refuses one that does not hold for it."""
+        if method == "marginal":
+            raise MethodError(f"method='marginal' is for bivariate shock families, not {self.name}. Leave method out.")
+        return self, method
+
+    def tuned(self, steps: int, rng: np.random.Generator) -> Self:
+        """With its priors tuned by empirical Bayes."""
+        what = "models with covariates" if self.terms else self.title
+        raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
+
+    def sampled(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:
+        """Itself, in the form that the fit chooses, and its draws."""
+        return self, run(self, settings, rng)
+
+    # Estimating it
+
+    @classmethod
+    def estimators(cls) -> tuple[str, ...]:
+        """Its methods of `mle`, besides the direct search."""
+        return ()
+
     @abstractmethod
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         """It warns of nothing: its findings are in the result."""
 
+    def pivots(self, values: Values, prob: float) -> dict[str, tuple[float, float]]:
+        """Confidence limits for the components whose estimates lie at an edge of the data, by label."""
+        return {}
+
+    @property
+    def can_simulate(self) -> bool:
+        """Whether the way that the data were censored is known, so that it can be repeated on new ones."""
+        return not self.sample.marks
+
+    def resampled(self, values: Values, parametric: bool, rng: np.random.Generator) -> Self:
+        """The same model of a bootstrap sample: from the law at these values, or from the rows."""
+        if parametric:
+            law = self.law({name: value[None] for name, value in values.items()})
+            sample = replace(self.sample, values=self.replicate(law, rng).values[0])
+        else:
+            sample = self.sample.take(rng.integers(self.sample.rows, size=self.sample.rows))
+        check_replicate(sample)
+        return replace(self, sample=sample)  # type: ignore[type-var]
+
+    # Checking it
+
+    @property
+    def negative_dependence(self) -> bool:
+        """Whether it can fit columns that move against each other."""
+        return False
+
+    def log_prior(self, name: str, x: np.ndarray) -> np.ndarray:
+        """Of one parameter, by draw, up to a constant."""
+        return log_density(self.priors[name], self.parameters[name].support, x)
+
+    def discrepancies(self, law: Law, data: Records) -> Measured:
+        """Its own measures of how far each data set lies from its draw."""
+        return {}
+
+    def unmodelled_ties(self) -> float | None:
+        """The share of the rows on a tie line that the fit has passed over, if it could have."""
+        return None
+
+    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
+        """Whether a component's expected loss is infinite by the priors' tails, which no finite draws would show."""
+        prior = self.priors[name][min(index, len(self.priors[name]) - 1)] if name in self.priors else None
+        heavy = isinstance(prior, LogNormal) or (isinstance(prior, Gamma | GammaDirichlet) and prior.rate < -power)
+        return loss == "linex" and power < 0 and heavy
+
+    def guide_line(self, law: Law) -> tuple[np.ndarray, np.ndarray, str] | None:
+        """`Law.guide_line`, with what the data fix of it."""
+        return law.guide_line()
+
+    def above_thresholds(self, law: Law, steps: int, rng: np.random.Generator) -> list[tuple[np.ndarray, Self]] | None:
+        """Ever higher thresholds, with the model of the rows above each; None if they follow no such model."""
+        return None
+
+    def first_tree(self) -> list[tuple[int, int]]:
+        """The pairs of columns that it joins directly, if it has many."""
+        return []
+
+    def edge_probabilities(self, values: Values) -> dict[str, np.ndarray]:
+        """Each family's share of some draws, by edge."""
+        raise OptionError("This needs a vine: a tail family that was fitted to three or more columns.")
+
+    # What its answers must say
+
+    @property
+    def kept_from(self) -> np.ndarray | None:
+        """Where the rows that a threshold kept begin, if the law is of those rows alone."""
+        return self.sample.threshold
+
+    @property
+    def joins_low_values(self) -> bool:
+        """Whether it takes the tails' dependence to hold for the low values too, though the rows show their own."""
+        return False
+
+    def conditional_on(self, law: Law, given: Mapping[int, float]) -> str:
+        """The entry points that the rows of a law of its own all exceed, unless the levels ``given`` imply them."""
+        return ""
+
+    def low_notes(self, law: Law, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
+        """What an answer about values above ``levels``, among those ``given``, owes to values that no row shows."""
+        floor, origin, notes = self.sample.floor, np.median(law.origin, axis=0), []
+        entries = lowest_entries(self.sample, len(self.names))
+        if lowest := {j: t for j, t in entries.items() if t > max(origin[j], given.get(j, -np.inf))}:
+            where = exceeding(self.names, lowest)
+            notes.append(f"It is of the underlying values, and extrapolates below every entry point ({where}).")
+        if floor is not None and (not levels or any(x < floor[j] for j, x in levels.items())):
+            notes.append("Below the threshold it extrapolates, since the values there were censored.")
+        return notes
+
 
 AnyModel = TypeVar("AnyModel", bound=Model)
-
-
-class Kind(Protocol):
-    """The class of a family's `Model`, which makes one."""
-
-    title: str
-    """The kind, in a sentence."""
-    observed: str
-    """The name of the rows, in ``observed_data`` and in the PyMC model alike."""
-    options: tuple[str, ...]
-    """The options that it takes, besides those of every model."""
-    power_tails: bool
-    """It takes every margin to be heavy-tailed."""
-    remedy: str
-    """What to try if it does not fit."""
-
-    def prepare(self, data: Table, family: str, options: FitOptions) -> Model:
-        """The model of a user's data, with no terms but those that it derives. It raises every doubt of them."""
-
-    def following(self, options: FitOptions) -> tuple[str, ...]:
-        """What takes a bare formula, so that the columns' level and spread follow it."""
-
-    def restore(self, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Model:
-        """The inverse of `Model.stored`."""
-
-    def estimators(self) -> tuple[str, ...]:
-        """Its methods of `mle`, besides the direct search."""
-
-
-class Measure(NamedTuple):
-    """What a likelihood is a density with respect to.
-
-    Attributes
-    ----------
-    singular
-        Exact rows can lie on a line.
-    tied
-        The rows whose density is by length along it.
-    free
-        What the measure of the evidence depends on, where the data fixed that line.
-    lacking
-        Why there is no likelihood at all.
-    classes
-        The levels below the thresholds between which the evidence counts the values, though the likelihood does not.
-    """
-
-    singular: bool = False
-    tied: np.ndarray | bool = False
-    free: object = None
-    lacking: str | None = None
-    classes: tuple[tuple[float, ...], ...] = ()
 
 
 def occasional(model: Model) -> Values:
@@ -215,15 +363,9 @@ def noted(model: AnyModel, note: str, warning: type[BvparetoWarning] | None = No
     return replace(model, notes=(*model.notes, note))  # type: ignore[type-var]
 
 
-@runtime_checkable
-class SelfDescribing(Protocol):
-    def margin_lines(self) -> list[str]:
-        """What a reader must know of its margins, besides their thresholds."""
-
-
 def threshold_lines(model: Model) -> list[str]:
     """Each threshold that censors, with what it leaves above; and the years that were observed."""
-    sample, lines = model.sample, model.margin_lines() if isinstance(model, SelfDescribing) else []
+    sample, lines = model.sample, model.margin_lines()
     lines += [f"record: {sample.calendar.line(sample.rows)}"] if sample.calendar else []
     if sample.floor is None:
         return lines

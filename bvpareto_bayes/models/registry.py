@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 from bvpareto_bayes.errors import unknown
 
 if TYPE_CHECKING:
-    from bvpareto_bayes.models.experiment import Experiment
     from bvpareto_bayes.models.frozen import Frozen
-    from bvpareto_bayes.models.model import Kind
+    from bvpareto_bayes.models.model import Model
 
 AUTO, TAIL = "auto", "tail"
 
@@ -30,7 +29,7 @@ COPULAS = (
 
 _TAILS = (TAIL, *COPULAS)
 FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}
-"""Each family's folder, in which ``model.MODEL``, ``frozen.FROZEN`` and ``experiment.EXPERIMENT`` are its classes."""
+"""Each family's folder, in which ``model.MODEL`` and ``frozen.FROZEN`` are its classes."""
 
 PARAMETERS = (
     "alpha",
@@ -57,13 +56,9 @@ def _part(family: object, module: str) -> Any:
     return getattr(import_module(f"{__package__}.{FAMILIES[family]}.{module}"), module.upper())
 
 
-def model_class(family: object) -> "Kind":
+def model_class(family: object) -> "type[Model]":
     return _part(family, "model")
 
 
 def frozen_class(family: object) -> "type[Frozen]":
     return _part(family, "frozen")
-
-
-def experiment_class(family: object) -> "type[Experiment]":
-    return _part(family, "experiment")

@@ -1,7 +1,7 @@
 """Two columns together: the data and the joint survival function."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
@@ -56,15 +56,9 @@ def _along(axis: Any) -> np.ndarray:
     return forward.inverted().transform(np.linspace(low, high, GRID))
 
 
-@runtime_checkable
-class Lined(Protocol):
-    def guide_line(self, law: Law) -> tuple[np.ndarray, np.ndarray, str]:
-        """`Law.guide_line`, with what the data fix of it."""
-
-
 def guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
     law = fitted.thinned(400)
-    if fitted.basis == "fixed" or not isinstance(fitted.model, Lined):
+    if fitted.basis == "fixed":
         return law.guide_line()
     terms, law = fitted.model.terms, law.base if isinstance(law, Mixed) else law
     return None if "sigma" in terms.designs and terms.sets("sigma") > 1 else fitted.model.guide_line(law)

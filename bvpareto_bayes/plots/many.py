@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.edges import Branching, edge_probabilities, outline
+from bvpareto_bayes.analysis.edges import edge_probabilities, outline
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
 from bvpareto_bayes.models.weighted import leads_of, weighted_rows
 from bvpareto_bayes.numerics.strata import Strata
@@ -23,7 +23,7 @@ def height_for(count: int) -> float:
 
 def _in_order(fitted: Fitted) -> list[int]:
     """Neighbours in a vine's first tree come together."""
-    if isinstance(fitted.subject, Branching):
+    if fitted.first_tree:
         return [j for j, _, _ in outline(fitted)]
     return list(range(len(fitted.names)))
 
@@ -55,7 +55,7 @@ def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes
     >>> ax = bv.plots.tree(idata)
     """
     fitted, prob = Fitted.of(idata), probability("prob", prob)
-    lines, families = outline(fitted), edge_probabilities(fitted).idxmax(axis=1).tolist()
+    families, lines = edge_probabilities(fitted).idxmax(axis=1).tolist(), outline(fitted)
     ax, (lower, middle, upper) = style.axes(ax, height=height_for(len(lines))), style.band(fitted.values["tau"], prob)
     least, depths = min(0.0, lower[: len(lines) - 1].min()), [0]
     for _, parent, _ in lines[1:]:

@@ -33,7 +33,7 @@ def _excess_label(fitted: Fitted, name: str, origin: float) -> str:
 
 def _is_of_maxima(fitted: Fitted) -> bool:
     """Whether the law has neither a threshold nor a power tail, so that its values are drawn as they are."""
-    return fitted.basis != "fixed" and fitted.sample.floor is None and not fitted.kind.power_tails
+    return fitted.basis != "fixed" and fitted.sample.floor is None and not fitted.model.power_tails
 
 
 class _Points(NamedTuple):

@@ -1,7 +1,6 @@
 """Whether the tail index holds steady as the threshold rises."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from bvpareto_bayes.analysis.settings import alike
 from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import solve
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.extremes import parameter_stability
@@ -24,14 +22,6 @@ from bvpareto_bayes.support.types import Columns, Seed
 _MOST_SERIES = len(style.SERIES)
 
 
-@runtime_checkable
-class ThresholdStable(Protocol):
-    def above_thresholds(
-        self, law: Law, steps: int, rng: np.random.Generator
-    ) -> Sequence[tuple[np.ndarray, Model]] | None:
-        """Ever higher thresholds, with the model of the rows above each; None if they follow no such model."""
-
-
 class _Stage(NamedTuple):
     """The rows above a higher threshold as a model of their own, and the place in it of the margin in question."""
 
@@ -43,11 +33,7 @@ class _Stage(NamedTuple):
 def _stages(fitted: Fitted, margins: list[int], steps: int, rng: np.random.Generator) -> list[list[_Stage]]:
     """For each margin, the models of the rows above ever higher thresholds."""
     model = fitted.model
-    joint = (
-        model.above_thresholds(fitted.law, steps, rng)
-        if isinstance(model, ThresholdStable) and not model.terms
-        else None
-    )
+    joint = None if model.terms else model.above_thresholds(fitted.law, steps, rng)
     if joint is None:
         return [_excesses(model.sample, j, steps, rng) for j in margins]
     return [[_Stage(levels[j], above, j) for levels, above in joint] for j in margins]
@@ -110,7 +96,7 @@ def threshold_stability(
     fitted, prob, steps = alike(Fitted.of(idata)), probability("prob", prob), whole_number("steps", steps, 2, 50)
     margins, rng = fitted.indices(columns), generator(random_seed)
     margins, lowest = margins[:_MOST_SERIES] if columns is None else margins, np.median(fitted.law.origin, axis=0)
-    if not fitted.kind.power_tails:
+    if not fitted.model.power_tails:
         return parameter_stability(idata, margins[0], prob=prob, ax=ax)
     stages = _stages(fitted, margins, steps, rng)
     refits = {raised: _refit(raised, rng) for raised in dict.fromkeys(stage.model for each in stages for stage in each)}

@@ -1,9 +1,11 @@
 """Replicated data sets, recorded as the real one was, and the names of the checks that are made on them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.records.entering import draw_beyond
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
 
@@ -92,3 +94,39 @@ def _visits(starts: np.ndarray, stops: np.ndarray, seen: np.ndarray, x: np.ndarr
     exact = np.isin(place, classes := np.searchsorted(edges, starts[seen]))
     exact &= ~(ranged & np.isin(np.searchsorted(edges, stops), classes))  # There it is the row that decides.
     return np.where(exact, np.nan, ends[place]), ends[place + 1]
+
+
+def _shares_follow_up(values: np.ndarray, censored: np.ndarray) -> bool:
+    """Whether one level censors the whole of a row, as the end of a patient's follow-up does."""
+    at_end = values == values.max(axis=1, keepdims=True)
+    return bool(censored.any(axis=0).all() and at_end[censored].all())
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def replicated(sample: Sample, law: Any, rng: np.random.Generator, recorded: bool) -> Records:
+    """One data set of joint rows for each draw of ``law``, whose batch is by draw and row."""
+    count, width = law.origin.shape[:2]
+    if recorded and sample.truncated is not None:
+        entries = np.tile(sample.truncated, (count, 1))
+        x = draw_beyond(lambda rows: law[rows // sample.rows, rows % width], entries, rng).reshape(
+            count, sample.rows, -1
+        )
+    else:
+        x = law.draw((count, sample.rows), rng)
+    known, entry = sample.flags & ~sample.absent, sample.mark("truncated")
+    values = np.where(sample.mark("left_censored"), entry, sample.values)  # These say nothing of a level.
+    if not recorded or not known.any():
+        limits = np.broadcast_to(np.inf, x.shape)
+    elif _shares_follow_up(values, known):
+        ends = censoring_levels(values.max(axis=1), known.max(axis=1), count, rng, entry.max(axis=1))
+        limits = np.broadcast_to(ends[..., None], x.shape)
+    else:
+        columns = zip(values.T, known.T, entry.T, strict=True)
+        limits = np.stack([censoring_levels(own, seen, count, rng, start) for own, seen, start in columns], axis=-1)
+    return Records(np.where(x > limits, limits, on_grid(sample, x) if recorded else x), x > limits, limits)
+
+
+def check_replicate(sample: Sample) -> None:
+    columns = (sample.observed(j) if sample.is_plain else sample.typical[:, j] for j in range(sample.margins))
+    if not (np.isfinite(sample.values).all() and all(len(np.unique(column)) > 1 for column in columns)):
+        raise InputError("The replicate has a constant column, or one that overflows.")

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bvpareto_bayes import plots
-from bvpareto_bayes.analysis.edges import Branching
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.plots.many import height_for
@@ -65,10 +64,10 @@ def _of_vine(fitted: Fitted, prob: float) -> Iterator[Drawing]:
 
 
 def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[Drawing]:
-    names, power = drawn_columns(fitted), fitted.kind.power_tails
+    names, power = drawn_columns(fitted), fitted.model.power_tails
     for name in names[:2] if fitted.sample.times is not None else ():
         yield Drawing(partial(plots.events, fitted, name), "Gaps do not count as observed time.", 0.26)
-    if isinstance(fitted.subject, Branching):
+    if fitted.first_tree:
         yield from _of_vine(fitted, prob)
     elif fitted.is_joint:
         yield Drawing(

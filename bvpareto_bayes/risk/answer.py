@@ -207,7 +207,7 @@ def answer(
     if condition:
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
-        notes = (f"It is not about all rows, only {which} above the threshold. {fitted.kind.remedy}", *notes)
+        notes = (f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}", *notes)
     condition = condition or entry_condition(fitted, given or {})
     if (move := move_of(fitted, draws)) and move.marked:
         notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")

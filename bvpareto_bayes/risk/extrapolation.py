@@ -1,15 +1,13 @@
 """What an answer owes to values that no row shows."""
 
 from collections.abc import Mapping
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import DataError, EstimateWarning, warn
-from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.weighted import Rows
-from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.risk.expressions import Expression
 
 _LOWER_TAIL = "the fit knows nothing below the smallest value. For a lower tail, fit the negated column."
@@ -18,35 +16,14 @@ _LOWEST, _SHAPE, _DEPTHS = 10, 0.2, np.arange(0, 5.5, 0.25) ** 2
 """A trial lower tail takes its scale from so many values. It has this shape, and rows at these cumulative hazards."""
 
 
-@runtime_checkable
-class Extrapolating(Protocol):
-    def unrecorded(self, law: Law, given: Mapping[int, float], usual: list[str]) -> list[str]:
-        """Its own notes, in place of the ``usual`` ones."""
-
-
-@runtime_checkable
-class Semiparametric(Protocol):
-    """A model that has no formula for the low values, which are its sample's own."""
-
-    @property
-    def joins_low_values(self) -> bool:
-        """Whether it takes the tails' dependence to hold for them too, though the rows show how they go together."""
-
-    def conditional_on(self, law: Law, given: Mapping[int, float]) -> str:
-        """The levels that the rows of a law of its own all exceed, unless those ``given`` imply them."""
-
-    def low_notes(self, law: Law, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
-        """What its entry points, and the values below its thresholds, mean for an answer."""
-
-
 def entry_condition(fitted: Fitted, given: Mapping[int, float]) -> str | None:
     """The deductibles above which alone an answer holds, as an event."""
     own = fitted.subject
-    return (own.conditional_on(fitted.law, given) or None) if isinstance(own, Semiparametric) else None
+    return None if isinstance(own, Frozen) else own.conditional_on(fitted.law, given) or None
 
 
 def _ends_at_smallest(fitted: Fitted) -> bool:
-    return isinstance(fitted.subject, Semiparametric) and fitted.sample.floor is not None
+    return fitted.basis != "fixed" and not fitted.model.power_tails and fitted.sample.floor is not None
 
 
 @np.errstate(all="ignore")
@@ -92,8 +69,7 @@ def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.nda
 
 def refuse_contradiction(fitted: Fitted, name: str, found: float, observed: float | None, most: float = 1.0) -> None:
     """If the rows contradict the mean of a function of several columns, which lies between zero and ``most``."""
-    own = fitted.subject
-    if observed is None or not (isinstance(own, Semiparametric) and own.joins_low_values):
+    if observed is None or not fitted.model.joins_low_values:
         return
     error = np.sqrt(abs(found * (most - found)) / fitted.rows)
     if found * fitted.rows > 50 * most and abs(found - observed) > max(3 * error, 0.05 * observed):
@@ -114,16 +90,6 @@ def selection(fitted: Fitted, yearly: bool) -> list[str]:
 
 def unrecorded(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
     """The notes on an answer about values above ``levels``, among those above ``given``."""
-    sample, origin = fitted.sample, np.median(fitted.law.origin, axis=0)
-    notes: list[str] = []
-    if isinstance(fitted.model, Semiparametric):
-        certain = levels and not given and _ends_at_smallest(fitted)
-        certain = certain and all(-np.inf < x < sample.typical[:, j].min() for j, x in levels.items())
-        return fitted.model.low_notes(fitted.law, levels, given) + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
-    entries = lowest_entries(sample, len(fitted.names))
-    if lowest := {j: t for j, t in entries.items() if t > max(origin[j], given.get(j, -np.inf))}:
-        where = exceeding(fitted.names, lowest)
-        notes.append(f"It is of the underlying values, and extrapolates below every entry point ({where}).")
-    if sample.floor is not None and (not levels or any(x < sample.floor[j] for j, x in levels.items())):
-        notes.append("Below the threshold it extrapolates, since the values there were censored.")
-    return fitted.model.unrecorded(fitted.law, given, notes) if isinstance(fitted.model, Extrapolating) else notes
+    certain = levels and not given and _ends_at_smallest(fitted)
+    certain = certain and all(-np.inf < x < fitted.sample.typical[:, j].min() for j, x in levels.items())
+    return fitted.model.low_notes(fitted.law, levels, given) + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)

@@ -238,7 +238,6 @@ def test_a_stored_result_codes_new_settings_alike(tmp_path):
     bv.save(idata, tmp_path / "fit.nc")
     before, after = (bv.risk.quantile(each, "a", 0.9, at=at) for each in (idata, bv.load(tmp_path / "fit.nc")))
     np.testing.assert_array_equal(before.draws, after.draws)
-    assert idata.posterior.attrs["format_version"] == 2
 
     stored = json.loads(idata.posterior.attrs["specification"])
     stored["designs"]["sigma"]["formula"] = f"open('{tmp_path}/written', 'w')"

@@ -106,7 +106,10 @@ def without(idata, *records):
     groups = compat.groups_of(idata)
     posterior = groups["posterior"].copy(deep=True)
     specification = {key: x for key, x in json.loads(posterior.attrs["specification"]).items() if key not in records}
-    posterior.attrs["specification"] = json.dumps(specification)
+    posterior.attrs |= {
+        "specification": json.dumps(specification),
+        "format_version": min(posterior.attrs["format_version"], 5),
+    }
     for attrs, name in product((posterior.attrs, posterior["model"].attrs), records):
         attrs.pop(name, None)
     return groups | {"posterior": posterior}

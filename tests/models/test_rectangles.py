@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import bvpareto_bayes as bv
 from bvpareto_bayes.models.shocks.family import FAMILIES
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.records.entering import draw_beyond
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.ties.line import TieLine
@@ -125,7 +125,7 @@ def test_the_passes_give_the_formula(family, known, steps):
     law = example(family, mu=0)
     sample, p = replace(mixed_sample(law, np.random.default_rng(1)), resolution=steps), law.params
     line = TieLine(p.mu, p.sigma / p.sigma[0]) if law.family.singular and not known else None
-    problem = ShockProblem(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
+    problem = ShockModel(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
     assert Rows(problem).log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-9)
 
 

@@ -151,8 +151,8 @@ def check(
         failures, heaped = findings.of_failures(fitted, table, rng)
     faults = [sentence for sentence, contradicts in tails if contradicts]
     faults += [*findings.of_dependence(fitted, level), *failures]
-    if faults and fitted.kind.remedy and not heaped:
-        faults[-1] += f" {fitted.kind.remedy}"
+    if faults and fitted.model.remedy and not heaped:
+        faults[-1] += f" {fitted.model.remedy}"
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
     cautions += findings.of_priors(fitted, influence) if fitted.basis == "posterior" else ()
     return Check(table, prior_sensitivity(fitted), influence, tuple(faults), tuple(cautions))

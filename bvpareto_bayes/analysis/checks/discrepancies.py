@@ -1,12 +1,8 @@
 """Measures of how far data sets lie from a model. Each takes one data set, and one draw, for each leading index."""
 
-from typing import Protocol, runtime_checkable
-
 import numpy as np
 
-from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.records.replicates import Measured, Records
+from bvpareto_bayes.records.replicates import Records
 
 
 def chi_squared(survival: np.ndarray, data: Records, pair: tuple[int, int], cuts: list[np.ndarray]) -> np.ndarray:
@@ -35,20 +31,3 @@ def kendall_tau(values: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
     from scipy.stats import kendalltau
 
     return np.nan_to_num([kendalltau(*rows[:, pair].T, method="asymptotic").statistic for rows in values])
-
-
-@runtime_checkable
-class SelfChecking(Protocol):
-    def discrepancies(self, law: Law, data: Records) -> Measured:
-        """Its own measures of how far each data set lies from its draw."""
-
-    def unmodelled_ties(self) -> float | None:
-        """The share of the rows on a tie line that the fit has passed over, if it could have."""
-
-
-def own(model: Model, law: Law, data: Records) -> Measured:
-    return model.discrepancies(law, data) if isinstance(model, SelfChecking) else {}
-
-
-def unmodelled_ties(model: Model) -> float | None:
-    return model.unmodelled_ties() if isinstance(model, SelfChecking) else None

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks import sensitivity
 from bvpareto_bayes.analysis.checks.misfits import Misfits
 from bvpareto_bayes.analysis.checks.predictive import pairs_of
-from bvpareto_bayes.analysis.comparability import measure_of
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.records import empirical
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, coarsened
 from bvpareto_bayes.support.threads import threaded
@@ -37,7 +34,7 @@ def _lighter_than_replicates(fitted: Fitted, margin: int, rng: np.random.Generat
 
     def score(job: tuple[int, np.random.Generator]) -> float:
         draw, own = job
-        copy = coarsened(sample, replicate(fitted.model, fitted.law[[draw]], own), own)
+        copy = coarsened(sample, fitted.model.replicate(fitted.law[[draw]], own), own)
         return empirical.tail_score(replace(sample, **{name: x[0] for name, x in copy.items()}).margin(margin))
 
     jobs = ((i * fitted.count // 100, own) for i, own in enumerate(rng.spawn(100)))
@@ -49,7 +46,7 @@ def of_tails(fitted: Fitted, misfit: bool, level: float, rng: np.random.Generato
 
     It does if it explains a ``misfit``, or if the rows look lighter than the model's own.
     """
-    for j, name in enumerate(fitted.names if fitted.kind.power_tails else ()):
+    for j, name in enumerate(fitted.names if fitted.model.power_tails else ()):
         score = empirical.tail_score(fitted.sample.margin(j))
         index = np.median(fitted.law.tail_index([j]))
         if score < -_critical(level, len(fitted.names)):
@@ -66,17 +63,10 @@ def of_tails(fitted: Fitted, misfit: bool, level: float, rng: np.random.Generato
             )
 
 
-@runtime_checkable
-class Signed(Protocol):
-    @property
-    def negative_dependence(self) -> bool:
-        """Whether it can fit columns that move against each other."""
-
-
 def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
     """A sentence for each pair of columns that is negatively dependent beyond chance."""
     pairs = list(combinations(range(len(fitted.names)), 2)) if fitted.is_joint else []
-    if fitted.model.terms or (isinstance(fitted.model, Signed) and fitted.model.negative_dependence):
+    if fitted.model.terms or fitted.model.negative_dependence:
         return  # Covariates too can pull the columns apart.
     for j, k in pairs:
         tau, score = empirical.concordance(fitted.sample, (j, k))
@@ -150,7 +140,7 @@ def _of_rows(
         elif check == TIES:
             yield (
                 f"{row['observed']:.1%} of the rows are on the tie line, where the model expects {row['expected']:.1%}."
-                + " Try a Marshall-Olkin family, which has ties." * bool(more and not measure_of(fitted.model).singular)
+                + " Try a Marshall-Olkin family, which has ties." * bool(more and not fitted.model.measure().singular)
             )
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from bvpareto_bayes.analysis.checks import predictive
 from bvpareto_bayes.analysis.checks.residuals import CUTS, Residuals
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.replicates import coarsened
@@ -81,7 +80,7 @@ class Misfits:
         count = int(np.clip(_REPLICATED_ROWS // fitted.rows, _FEWEST, _MOST))
         draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
         cost = fitted.rows * model.by_row(draws[:1]).cost
-        copies = (coarsened(sample, replicate(model, draws[part], rng), rng) for part in blocks(count, cost))
+        copies = (coarsened(sample, model.replicate(draws[part], rng), rng) for part in blocks(count, cost))
         self.values = np.where(sample.absent, np.nan, predictive.observed_in(sample)[0])
         self.copies = np.concatenate([each["values"] for each in copies])
         self.columns = [

@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +13,6 @@ from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.checks.together import Together, adjusted
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError, for_thread
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, Measured, Records, on_grid
@@ -125,9 +123,9 @@ def _by_replicates(fitted: Fitted) -> Measures:
     ranks, together = _of_ranks(sample, values[None], high) if pairs else {}, _together(fitted)
 
     def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
-        copies = Records(*map(_by_column, replicate(model, law, rng)))
+        copies = Records(*map(_by_column, model.replicate(law, rng)))
         both = Records(*np.broadcast_arrays(values, censored, copies.limits)), copies
-        found = [_of_margins(fitted, law, data) | discrepancies.own(model, law, data) for data in both]
+        found = [_of_margins(fitted, law, data) | model.discrepancies(law, data) for data in both]
         for pair in pairs:
             label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
             survival = pair_survival(law, pair, *edges)
@@ -156,13 +154,13 @@ def _by_residuals(fitted: Fitted) -> Measures:
         found = residuals.of(law, rng)
         actual, copies = (residuals.measures(each) for each in (found, rng.random(found.shape)))
         if high:
-            values, censored, _ = replicate(fitted.model, law, rng)
+            values, censored, _ = fitted.model.replicate(law, rng)
             beyond = sample.unseen & ~sample.mark("left_censored")
             actual |= exceedances(np.broadcast_to(sample.values, values.shape), beyond)
             copies |= exceedances(values, censored)
         elif together:
             actual |= together.of_data(len(law))
-            copies |= together.of(*replicate(fitted.model, law, rng)[:2])
+            copies |= together.of(*fitted.model.replicate(law, rng)[:2])
         return [actual, copies]
 
     return measures
@@ -192,7 +190,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
-    ties = partial(discrepancies.unmodelled_ties, model)
+    ties = model.unmodelled_ties
     with ThreadPoolExecutor(1) as aside:
         search = aside.submit(for_thread().run, ties) if allowed_cores() > 1 else None
         for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):

@@ -5,17 +5,17 @@ indices and the answers that are judged.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.models.law import by_blocks
-from bvpareto_bayes.models.model import Model, components
+from bvpareto_bayes.models.model import components
 from bvpareto_bayes.models.parameters import unbounded
-from bvpareto_bayes.models.prior_sets import is_builtin, log_density
-from bvpareto_bayes.priors import Jeffreys, Reference
+from bvpareto_bayes.models.prior_sets import is_builtin
+from bvpareto_bayes.priors import Reference
 from bvpareto_bayes.support.markup import number
 
 NEARLY_EXPONENTIAL = 8.0
@@ -45,19 +45,6 @@ class Move(NamedTuple):
         return f"would move from {number(self.median, 3)} to {number(self.doubled, 3)} ({abs(self.shift):.1f} sd)"
 
 
-@runtime_checkable
-class Informed(Protocol):
-    def log_jeffreys(self, x: np.ndarray) -> np.ndarray:
-        """Half the log determinant of the information, by draw."""
-
-
-def log_prior_of(model: Model, name: str, x: np.ndarray) -> np.ndarray:
-    """Of one parameter, by draw, up to a constant."""
-    if isinstance(model.priors[name][0], Jeffreys) and isinstance(model, Informed):
-        return model.log_jeffreys(x)
-    return log_density(model.priors[name], model.parameters[name].support, x)
-
-
 def obstacle(fitted: Fitted) -> str | None:
     """Why the prior's density is not to be had, if it is not."""
     if any(isinstance(group[0], Reference) for group in fitted.model.priors.values()):
@@ -76,7 +63,7 @@ def _unbounded(fitted: Fitted) -> tuple[dict[str, np.ndarray], np.ndarray] | Non
     for name, parameter in model.parameters.items():
         x = np.minimum(fitted.values[name].reshape(fitted.count, -1), np.nextafter(parameter.support.upper, 0))
         line, log_jacobian = unbounded(parameter.support, x)
-        log_prior += log_prior_of(model, name, x[:, : parameter.size]) + log_jacobian[:, : parameter.size].sum(axis=1)
+        log_prior += model.log_prior(name, x[:, : parameter.size]) + log_jacobian[:, : parameter.size].sum(axis=1)
         columns |= zip((label for label, of in components(model).items() if of == name), line.T, strict=True)
     return (columns, log_prior) if np.isfinite(log_prior.max()) else None
 

@@ -7,7 +7,7 @@ set, which would bar the model from ``pm.compute_log_likelihood``, ``pm.do`` and
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -23,12 +23,9 @@ from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
-from bvpareto_bayes.models.parameters import Parameter, Values
-from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.priors import Prior, PyMCPrior, Support, hyperparameters
-from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.types import Array
 
 _ELEMENTWISE = IntervalTransform | LogOddsTransform | LogTransform | None
@@ -172,39 +169,18 @@ def ranged(name: str, group: Sequence[Prior], support: Support, shape: tuple[int
     return Ranged(variable, np.maximum(ends[0], support.lower), np.minimum(ends[1], support.upper))
 
 
-class Problem(Protocol):
-    """What a model declares of its parameters."""
-
-    @property
-    def sample(self) -> Sample: ...
-
-    @property
-    def priors(self) -> PriorSet: ...
-
-    @property
-    def terms(self) -> Terms: ...
-
-    @property
-    def parameters(self) -> dict[str, Parameter]: ...
-
-    @property
-    def coords(self) -> dict[str, list[str]]: ...
-
-    def start(self) -> Values: ...
-
-
-def new_model(problem: Problem) -> pm.Model:
+def new_model(problem: Model) -> pm.Model:
     """An empty model with the problem's coordinates."""
     return pm.Model(coords=problem.coords | {"row": np.arange(problem.sample.rows)}, model=None)
 
 
-def register(problem: Problem, name: str, variable: TensorVariable, transform: Transform | None) -> TensorVariable:
+def register(problem: Model, name: str, variable: TensorVariable, transform: Transform | None) -> TensorVariable:
     """Make ``variable`` the parameter ``name`` of the model in context."""
     dims = problem.parameters[name].dims or None
     return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=transform)
 
 
-def free(problem: Problem, name: str, ceiling: Array = np.inf) -> TensorVariable:
+def free(problem: Model, name: str, ceiling: Array = np.inf) -> TensorVariable:
     """Add a parameter under its priors, on a scale on which it cannot leave their range, nor pass ``ceiling``."""
     parameter, group = problem.parameters[name], problem.priors[name]
     shape = tuple(len(problem.coords[dim]) for dim in parameter.dims)

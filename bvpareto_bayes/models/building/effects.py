@@ -5,8 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bvpareto_bayes.models.building import Joint, Problem, ranged, register
+from bvpareto_bayes.models.building import Joint, ranged, register
 from bvpareto_bayes.models.covariates.links import moved
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.priors import REAL, Support
 from bvpareto_bayes.support.types import Array
 
@@ -38,7 +39,7 @@ def _spread(free: Array, shape: tuple[int, ...], size: int) -> Array:
     return free[..., np.arange(np.prod(shape)).reshape(shape) % size]
 
 
-def _effects(model: Problem, name: str) -> Array:
+def _effects(model: Model, name: str) -> Array:
     key, start = f"{name}_effect", model.terms.start()[f"{name}_effect"]
     size = model.parameters[key].size
     prior = ranged(key, model.priors[key], REAL, (size,)).variable
@@ -52,7 +53,7 @@ def _effects(model: Problem, name: str) -> Array:
     return register(model, key, variable, _Scaled(units, start.shape))
 
 
-def with_effects(model: Problem, name: str, x: Array, support: Support, link: Support | None = None) -> Array:
+def with_effects(model: Model, name: str, x: Array, support: Support, link: Support | None = None) -> Array:
     """A parameter's value in each row, given ``x`` at the mean of the terms. It adds any effects to the PyMC model."""
     if name not in model.terms.designs:
         return x

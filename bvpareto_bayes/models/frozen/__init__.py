@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.frozen.extremes import Extreme
 from bvpareto_bayes.models.law import Dependence, Law, tail_named
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.tables import default_names
 from bvpareto_bayes.records.labels import in_order, labelled, per_column, per_row, places
@@ -20,7 +21,7 @@ from bvpareto_bayes.records.rectangles import reconciled
 from bvpareto_bayes.records.sample import BLANKS, Recorded, Sample
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_VALUES
-from bvpareto_bayes.support.types import PerColumn, Seed
+from bvpareto_bayes.support.types import PerColumn, Seed, Table
 
 _FLAGS = ("censored", "left_censored")
 
@@ -59,6 +60,32 @@ class Frozen(ABC, Generic[AnyLaw]):
     @abstractmethod
     def logcdf(self, x: ArrayLike) -> np.ndarray:
         """The log probability that no margin exceeds ``x``."""
+
+    def study_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """A study's arguments of `fit`, under which the parameters that it fits have true values."""
+        if options.keys() & {"threshold", "threshold_quantile"}:
+            raise OptionError("A threshold changes the true parameters, so a simulated model cannot have one.")
+        return dict(options)
+
+    def fixed_options(self) -> dict[str, Any]:
+        """The arguments of `fit` that give their true values to the parameters that it fixes by default."""
+        return {}
+
+    def data_set(self, rows: int, rng: np.random.Generator) -> Table:
+        """What a study fits."""
+        return self.rvs(rows, rng)
+
+    def truth(self, options: Mapping[str, Any]) -> Values:
+        """The true value of each variable of a posterior, and of the parameters that the options fix."""
+        return self.values
+
+    @abstractmethod
+    def calibration(self, options: Mapping[str, Any]) -> tuple[dict[str, Parameter], PriorSet]:
+        """The parameters that a fit will estimate, and priors that follow this law. The usual ones follow the data."""
+
+    def at_draw(self, drawn: Values, options: Mapping[str, Any]) -> Values:
+        """Its parameters, when the estimated ones have been drawn from their priors."""
+        return self.values | drawn
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={np.asarray(value).tolist()}" for name, value in self.values.items())

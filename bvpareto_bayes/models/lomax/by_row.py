@@ -1,17 +1,20 @@
 """The compiled posterior of one group whose units have shapes and scales of their own, as covariates make them."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.covariates.links import Factors, Linked
 from bvpareto_bayes.models.lomax.kernel import LomaxTarget
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import expm1, log, log1p
 from bvpareto_bayes.numerics.log_priors import REACH, log_prior
 from bvpareto_bayes.priors import Terms
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.lomax.model import LomaxModel
 
 
 class _Units(Record):
@@ -56,7 +59,7 @@ def _log_posterior(x: Vector, out: Vector, units: _Units) -> float:
     return total
 
 
-def linked(problem: LomaxProblem, group: int, priors: bool) -> Linked:
+def linked(problem: "LomaxModel", group: int, priors: bool) -> Linked:
     rows = np.flatnonzero(problem.group == group)
     own = problem.sample.take(rows)
     (lower, upper), entries = np.maximum(own.ends, 0.0)[..., 0], np.maximum(own.mark("truncated")[:, 0], 0.0)

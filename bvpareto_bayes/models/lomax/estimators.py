@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,16 +21,19 @@ from bvpareto_bayes.models.estimate import (
 )
 from bvpareto_bayes.models.estimation.iteration import Run, iterate
 from bvpareto_bayes.models.estimation.lomax_profile import Peak, Times, find_peak
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.differences import delta_method
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.lomax.model import LomaxModel
+
 
 Step = Callable[[Times, np.ndarray], np.ndarray]
 
 _HALVINGS = 30
 
 
-def groups_of(problem: LomaxProblem) -> list[Times]:
+def groups_of(problem: "LomaxModel") -> list[Times]:
     return [problem.times(group) for group in range(len(problem.labels))]
 
 
@@ -96,7 +100,7 @@ class LomaxEstimate(Estimate):
 
 
 @np.errstate(all="ignore")
-def estimate_lomax(problem: LomaxProblem, stopping: Stopping, step: Step | None = None) -> Estimate:
+def estimate_lomax(problem: "LomaxModel", stopping: Stopping, step: Step | None = None) -> Estimate:
     """Each group's maximum, by ``step`` if one is given. The profile decides first whether there is one."""
     if step is em_step and not problem.sample.is_plain:
         raise MethodError("method='em' takes right-censoring alone. Use method='newton' or 'auto'.")

@@ -1,14 +1,18 @@
 """Lomax groups, frozen."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
 from bvpareto_bayes.models.lomax.law import Group, LomaxLaw
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.priors import POSITIVE, Gamma, LogNormal
 from bvpareto_bayes.records.labels import labelled, per_column
 from bvpareto_bayes.records.sample import Sample
 
@@ -35,6 +39,18 @@ class Groups(Frozen[LomaxLaw]):
     @property
     def coords(self) -> dict[str, list[str]]:
         return {"group": list(self.columns)}
+
+    def data_set(self, rows: int, rng: np.random.Generator) -> pd.DataFrame:
+        """``rows`` units in each group."""
+        return pd.DataFrame({"time": self.rvs(rows, rng).ravel(), "group": np.tile(self.columns, rows)})
+
+    def truth(self, options: Mapping[str, Any]) -> Values:
+        return self.values | {"sigma": 1 / self.values["beta"]}
+
+    def calibration(self, options: Mapping[str, Any]) -> tuple[dict[str, Parameter], PriorSet]:
+        rates = tuple(LogNormal(np.log(beta), 1) for beta in self.values["beta"])
+        priors: PriorSet = {"alpha": (Gamma(1, 0.05),) * self.dim, "beta": rates}
+        return dict.fromkeys(priors, Parameter(POSITIVE, ("group",), self.dim)), priors
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
         return self._rows(lambda rows: Group(**self.values).logcdf(rows).sum(axis=-1), x)

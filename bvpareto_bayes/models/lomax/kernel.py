@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import expm1, log, log1p
 from bvpareto_bayes.numerics.log_priors import REACH, log_prior
 from bvpareto_bayes.priors import Terms
 from bvpareto_bayes.samplers.target import Target
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.lomax.model import LomaxModel
 
 
 class _Group(Record):
@@ -63,7 +66,7 @@ class LomaxTarget(Target):
 
     outputs = 3
 
-    def __init__(self, problem: LomaxProblem, group: int, collapse: bool = True) -> None:
+    def __init__(self, problem: "LomaxModel", group: int, collapse: bool = True) -> None:
         own = problem.times(group)
         entries, entrants = np.unique(np.compress(own.entry > 0, own.entry), return_counts=True)
         (starts, widths), counts = np.unique([own.start, own.width], axis=1, return_counts=True)

@@ -1,7 +1,7 @@
 """Censored Lomax samples as a `Model`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
@@ -9,16 +9,17 @@ import numpy as np
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.estimation.lomax_profile import Times
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.lomax import estimators, formulas
 from bvpareto_bayes.models.lomax.law import LomaxLaw
-from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.model import Model, noted
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import FitOptions, RecordOptions
-from bvpareto_bayes.priors import Flat, Gamma, LogNormal
+from bvpareto_bayes.priors import POSITIVE, Flat, Gamma, LogNormal
 from bvpareto_bayes.records.lifetimes import lifetimes_in, scheme_of, stopped
 from bvpareto_bayes.records.replicates import Records, censoring_levels
 from bvpareto_bayes.records.sample import Sample
@@ -34,12 +35,63 @@ _VARIABLES = ("alpha", "beta", "sigma")
 
 
 @dataclass(frozen=True, eq=False)
-class LomaxModel(LomaxProblem, Model):
+class LomaxModel(Model):
+    """A sample of one column, whose groups have these ``labels``."""
+
     title: ClassVar = "Lomax samples"
     options: ClassVar = ("stop_after", "withdrawals")
     observed: ClassVar = "time"
-    power_tails: ClassVar = True
-    remedy: ClassVar = ""
+
+    sample: Sample
+    labels: tuple[str, ...]
+    stop_after: int | None = None
+    priors: PriorSet = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    withdrawals: tuple[int, ...] = ()
+    terms: Terms = NO_TERMS
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.sample.values[:, 0]
+
+    @property
+    def typical_time(self) -> float:
+        return float(np.median(self.sample.typical[self.sample.typical > 0]))
+
+    @property
+    def group(self) -> np.ndarray:
+        assert self.sample.group is not None
+        return self.sample.group
+
+    @property
+    def censored(self) -> np.ndarray:
+        return self.sample.flags[:, 0]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return (
+            dict.fromkeys(("alpha", "beta"), Parameter(POSITIVE, ("group",), len(self.labels))) | self.terms.parameters
+        )
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        return {"group": list(self.labels)} | self.terms.coords
+
+    def start(self) -> Values:
+        own = {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self.typical_time)}
+        return own | self.terms.start()
+
+    @property
+    def failures(self) -> np.ndarray:
+        """The number of failures in each group."""
+        return np.bincount(self.group[~self.censored], minlength=len(self.labels))
+
+    def times(self, group: int) -> Times:
+        """One group's records."""
+        own = self.sample.take(self.group == group)
+        (lower, upper), entry = np.maximum(own.ends, 0.0)[..., 0], np.maximum(own.mark("truncated")[:, 0], 0.0)
+        ranged = (lower < upper) & (upper < np.inf)
+        return Times(lower, 1.0 * (lower == upper), entry, lower[ranged], (upper - lower)[ranged])
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
@@ -58,7 +110,7 @@ class LomaxModel(LomaxProblem, Model):
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
-        withdrawals = tuple(stored.get("withdrawals", ()))
+        withdrawals = tuple(stored["withdrawals"])
         return cls(sample, tuple(stored["groups"]), stored["stop_after"], priors, withdrawals=withdrawals)
 
     def stored(self) -> dict[str, Any]:
@@ -114,7 +166,7 @@ class LomaxModel(LomaxProblem, Model):
         return dict.fromkeys(("alpha", "sigma"), Link(("group",), ~self.sample.flags))
 
     def for_method(self, method: str) -> tuple[Self, str]:
-        model = self
+        model, method = super().for_method(method)
         if zeros := int(np.sum((self.time == 0) & ~self.sample.unseen[:, 0])):
             note = (
                 f"{zeros} failure(s) are at time 0, where the density grows without bound with beta. If the times were "
@@ -141,10 +193,6 @@ class LomaxModel(LomaxProblem, Model):
         return found | {"sigma": 1 / found["beta"]}
 
     @classmethod
-    def following(cls, options: FitOptions) -> tuple[str, ...]:
-        return ("sigma",)
-
-    @classmethod
     def estimators(cls) -> tuple[str, ...]:
         return tuple(estimators.STEPS)
 
@@ -159,25 +207,28 @@ class LomaxModel(LomaxProblem, Model):
     def can_simulate(self) -> bool:
         early = np.sum(self.time[self.censored] < self.time.max())
         ended = self.stop_after is not None and bool(early <= sum(self.withdrawals[: self.stop_after - 1]))
-        return ended or not self.sample.marks
+        return (ended and not self.terms) or not self.sample.marks
 
-    def resampled(self, values: Values, parametric: bool, rng: np.random.Generator) -> Sample:
+    def resampled(self, values: Values, parametric: bool, rng: np.random.Generator) -> Self:
+        if parametric and self.terms:
+            return super().resampled(values, parametric, rng)
         if not parametric:
             units = np.arange(self.sample.rows)
             for own in (np.flatnonzero(self.group == group) for group in range(len(self.labels))):
                 units[own] = rng.choice(own, len(own))
-            return self.sample.take(units)
+            return replace(self, sample=self.sample.take(units))
         # A group with no failures has no fitted law: its units outlive the test.
         law = LomaxLaw(values["alpha"], values["beta"]).of_units(self.group)
         times = np.nan_to_num(law.draw((self.sample.rows,), rng), nan=1e300, posinf=1e300)
         sample = replace(self.sample, values=times, censored=np.isnan(law.alpha))
-        return stopped(sample, self.stop_after, self.withdrawals) if self.stop_after else sample
+        return replace(self, sample=stopped(sample, self.stop_after, self.withdrawals) if self.stop_after else sample)
 
     def with_sample(self, sample: Sample) -> Self:
         return replace(self, sample=sample, stop_after=self.stop_after and int((~sample.flags).sum()), withdrawals=())
 
     @np.errstate(over="ignore", invalid="ignore")
-    def replicate_rows(self, rows: LomaxLaw, rng: np.random.Generator, recorded: bool) -> Records:
+    def replicate(self, law: Law, rng: np.random.Generator, recorded: bool = True) -> Records:
+        rows = cast(LomaxLaw, self.by_row(law))
         entry = np.maximum(self.sample.mark("truncated"), 0.0) * recorded
         time = formulas.draw(rows.alpha, rows.beta, None, rng, entry)
         limits = np.full(time.shape, np.inf)
@@ -194,9 +245,9 @@ class LomaxModel(LomaxProblem, Model):
                 limits = np.minimum(limits, failures[:, [self.stop_after - 1]])
         return Records(np.minimum(time, limits), time > limits, limits)
 
-    def diverges(self, name: str, index: int, loss: str, power: float, usual: bool) -> bool:
+    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
         if name != "sigma":
-            return usual
+            return super().diverges(name, index, loss, power)
         prior = self.priors["beta"][min(index, len(self.priors["beta"]) - 1)]
         return loss == "linex" and power < 0 and isinstance(prior, Gamma | LogNormal)
 

@@ -1,6 +1,7 @@
 """A shock family's problem as a ``pm.Model``."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -17,9 +18,12 @@ from bvpareto_bayes.models.building import Joint, Within, free, new_model, range
 from bvpareto_bayes.models.building.effects import with_effects
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.support.types import Array
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _NODES = 4000
 _QUICK = {"mode": "FAST_COMPILE"}
@@ -59,7 +63,7 @@ class _Along(Transform):
         return self.position.log_jac_det(value)
 
 
-def _alpha(problem: ShockProblem) -> TensorVariable:
+def _alpha(problem: "ShockModel") -> TensorVariable:
     prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
     if isinstance(prior, priors.Reference):
         return _improper_alpha(problem, _no_density)
@@ -89,13 +93,13 @@ def _no_density(alpha: Array) -> Array:
     return CheckAndRaise(MethodError, reason)(alpha.sum(axis=-1), pt.isnan(alpha).all())
 
 
-def _improper_alpha(problem: ShockProblem, log_density: Callable[[Array], Array]) -> TensorVariable:
+def _improper_alpha(problem: "ShockModel", log_density: Callable[[Array], Array]) -> TensorVariable:
     start = problem.start()["alpha"]
     variable = Joint(log_density, lambda: pm.HalfFlat.dist(shape=len(start))).variable(start)
     return register(problem, "alpha", variable, Within("alpha", 0.0, np.inf, start, joint=True))
 
 
-def _along(problem: ShockProblem, name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:
+def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:
     """A parameter held on a line. Its prior is that of all its components, given that they lie there."""
     margins, start = problem.sample.margins, problem.start()[name]
     shared = name == "sigma" and problem.shared
@@ -132,7 +136,7 @@ def _along(problem: ShockProblem, name: str, line: TieLine, ceiling: Array = np.
     return variable
 
 
-def pymc_model(problem: ShockProblem) -> pm.Model:
+def pymc_model(problem: "ShockModel") -> pm.Model:
     sample, line, mu, sigma = problem.sample, problem.line, problem.loc, problem.scale
     with new_model(problem) as model:
         alpha = _alpha(problem)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Paramete
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
 from bvpareto_bayes.models.shocks.preparation import ties
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.replicates import Records
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
 
 def extreme_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray, largest: bool) -> np.ndarray:
@@ -47,7 +50,7 @@ def tie_share(family: Family, p: Parameters, data: Records, steps: np.ndarray) -
     return (tied & ~data.censored.any(axis=-1)).mean(axis=-1)
 
 
-def unmodelled_ties(problem: ShockProblem) -> float:
+def unmodelled_ties(problem: "ShockModel") -> float:
     """The share of rows on a tie line that an absolutely continuous fit with free margins has passed over."""
     recordings = [grid.inspect(problem.sample.observed(j)) for j in range(problem.sample.margins)]
     tied = ties.with_exact_ties(replace(problem, family=MARSHALL_OLKIN), recordings)

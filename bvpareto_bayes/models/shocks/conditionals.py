@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from bvpareto_bayes.models.shocks.kernels.likelihood import split_likelihood
 from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Posterior, set_locations, set_scales
 from bvpareto_bayes.models.shocks.kernels.state import State
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, helper, inline
 from bvpareto_bayes.numerics.elementary import exp, log
@@ -21,6 +21,10 @@ from bvpareto_bayes.priors import Reference, information_determinant
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 MARGINAL = (
     "mu and sigma are drawn from each margin's own likelihood (and, under marshall-olkin, alpha with expected counts "
@@ -141,7 +145,7 @@ def _turn(axis: int, x: Vector, scheme: _Scheme) -> float:
 class SchemeTarget(ShockTarget):
     """The conditionals, on the coordinates of a `ShockTarget` that is not collapsed. The first three are the rates'."""
 
-    def __init__(self, problem: ShockProblem, marginal: bool) -> None:
+    def __init__(self, problem: "ShockModel", marginal: bool) -> None:
         singular, sample = problem.family.singular, problem.sample
         # The marginal scheme has no tie line to keep to.
         super().__init__(replace(problem, family=replace(problem.family, singular=singular and not marginal)), False)
@@ -173,7 +177,7 @@ class SchemeTarget(ShockTarget):
         return bind(_turn, log_density.owner)
 
 
-def conditional_draws(problem: ShockProblem, settings: Settings, rng: np.random.Generator) -> Draws:
+def conditional_draws(problem: "ShockModel", settings: Settings, rng: np.random.Generator) -> Draws:
     """Slice within Gibbs over the scheme's conditionals."""
     marginal, reference = settings.method == "marginal", isinstance(problem.priors["alpha"][0], Reference)
     what, sample = "method='marginal'" if marginal else "Reference()", problem.sample

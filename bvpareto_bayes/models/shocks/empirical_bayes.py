@@ -5,17 +5,20 @@ each posterior draw gives one stochastic RMSprop step (the thesis, section 6.6).
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.prior_sets import is_builtin, log_density
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.problem import AnyProblem
 from bvpareto_bayes.priors import Prior, Reference, Support, hyperparameters
 from bvpareto_bayes.samplers import tuning
 from bvpareto_bayes.samplers.chains import Runner
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 MOST_STEPS = 1000
 """On one data set the optimum is a prior shrunk to a point, so the climb is stopped early."""
@@ -42,7 +45,7 @@ def log_prior_gradient(prior: Prior, value: np.ndarray, support: Support) -> np.
     return np.array([(log_prior(step) - log_prior(-step)) / (2 * _DIFFERENCE) for step in steps])
 
 
-def tune_priors(problem: AnyProblem, steps: int, rng: np.random.Generator) -> AnyProblem:
+def tune_priors(problem: "ShockModel", steps: int, rng: np.random.Generator) -> "ShockModel":
     """The problem with its hyperparameters after ``steps`` steps."""
     if not is_builtin(problem.priors) or isinstance(problem.priors["alpha"][0], Reference):
         raise MethodError(

@@ -1,5 +1,6 @@
 """The five families, each a choice of margin, of ties and of compounding."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -93,3 +94,9 @@ def restricted(p: Parameters, margins: list[int]) -> Parameters:
 def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
     """The power at which the survival of the margins' sum falls."""
     return p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1) if family.margin.increasing else p.c
+
+
+def coordinates(columns: Sequence[str]) -> dict[str, list[str]]:
+    """The labels of the shocks and of the margins. A column may itself be called "common"."""
+    common = "common" + "_" * max((len(name) - 5 for name in columns if name.rstrip("_") == "common"), default=0)
+    return {"shock": [common, *columns], "margin": list(columns)}

@@ -3,21 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
-from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, get_family
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, coordinates, get_family
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
 from bvpareto_bayes.models.shocks.formulas.univariate import Conditional
 from bvpareto_bayes.models.shocks.law import ShockLaw
-from bvpareto_bayes.models.shocks.problem import coordinates
+from bvpareto_bayes.models.shocks.model import ShockModel
+from bvpareto_bayes.models.shocks.preparation import with_margins
+from bvpareto_bayes.priors import Beta, GammaDirichlet, LogNormal, Normal
 from bvpareto_bayes.records.labels import per_column
+from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -63,6 +68,29 @@ class Distribution(Frozen[ShockLaw]):
     @property
     def coords(self) -> dict[str, list[str]]:
         return coordinates(self.columns)
+
+    def study_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        return super().study_options({"below": "drop", **options})  # So "auto" chooses among the shocks.
+
+    def fixed_options(self) -> dict[str, Any]:
+        return {"loc": self.params.mu.tolist(), "scale": self.params.sigma.tolist()} if self.family.standard else {}
+
+    def _model(self, options: Mapping[str, Any]) -> ShockModel:
+        sample = Sample(np.empty((0, self.dim)), self.columns)
+        return with_margins(ShockModel, sample, self.family, options.get("loc"), options.get("scale"))
+
+    def calibration(self, options: Mapping[str, Any]) -> tuple[dict[str, Parameter], PriorSet]:
+        p, model = self.params, self._model(options)
+        return model.parameters, {
+            "alpha": (GammaDirichlet(),),
+            "theta": (Beta(),),
+            "c": (LogNormal(0, 0.5),),
+            "mu": tuple(map(Normal, p.mu, p.sigma)),
+            "sigma": tuple(LogNormal(np.log(sigma), 1) for sigma in p.sigma)[: model.sizes.get("sigma")],
+        }
+
+    def at_draw(self, drawn: Values, options: Mapping[str, Any]) -> Values:
+        return {name: x for name, x in self._model(options).completed(drawn)._asdict().items() if x is not None}
 
     def logcdf(self, x: ArrayLike) -> Array:
         """The log probability that no margin exceeds ``x``."""

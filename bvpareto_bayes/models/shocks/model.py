@@ -1,33 +1,45 @@
 """The shock families as a `Model`. What is slow to import is imported by the method that needs it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError, OptionError, collected
 from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure, Model, noted
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.model import Measure, Model, Run, noted
+from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks import checks
 from bvpareto_bayes.models.shocks.estimators import pivots
-from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters, get_family
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters, coordinates, get_family
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.preparation import prepare
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.options import FitOptions
-from bvpareto_bayes.priors import Flat, GammaDirichlet, LogNormal, Normal, Reference, information_determinant
+from bvpareto_bayes.priors import (
+    POSITIVE,
+    REAL,
+    UNIT,
+    Flat,
+    GammaDirichlet,
+    Jeffreys,
+    LogNormal,
+    Normal,
+    Reference,
+    information_determinant,
+)
 from bvpareto_bayes.records import thresholds
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
@@ -47,22 +59,182 @@ _UNIDENTIFIED = (
 
 
 @dataclass(frozen=True, eq=False)
-class ShockModel(ShockProblem, Model):
+class ShockModel(Model):
+    """A model of a sample.
+
+    Attributes
+    ----------
+    loc, scale
+        The fixed values, or None where they are estimated.
+    shared
+        One estimated scale serves all margins.
+    line
+        The tie line of exact rows under a singular family with some margin estimated. ``mu`` lies on it and ``sigma``
+        along it, so that each has one free number.
+    hints
+        For rounded rows under a singular family: lines worth starting from, best first.
+    notes
+        What was decided on the user's behalf.
+    """
+
     title: ClassVar = "the shock families"
-    observed: ClassVar = "x"
-    power_tails: ClassVar = True
     remedy: ClassVar = "For joint extremes and layers, fit family='tail', which uses every row."
     options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution", "selected")
 
+    sample: Sample
+    family: Family
+    loc: np.ndarray | None
+    scale: np.ndarray | None
+    shared: bool = False
+    priors: PriorSet = field(default_factory=dict)
+    line: TieLine | None = None
+    hints: tuple[TieLine, ...] = ()
+    notes: tuple[str, ...] = ()
+    terms: Terms = NO_TERMS
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        margins = self.sample.margins
+        found = {"alpha": Parameter(POSITIVE, ("shock",), margins + 1, joint=True)}
+        if self.loc is None:
+            found["mu"] = Parameter(REAL, ("margin",), margins)
+        if self.scale is None:
+            found["sigma"] = Parameter(POSITIVE, ("margin",), 1 if self.shared else margins)
+        found |= {name: Parameter(UNIT if name == "theta" else POSITIVE) for name in self.family.extras}
+        return found | self.terms.parameters
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The family's own estimated parameters, each with its number of priors."""
+        return {name: each.size for name, each in self.parameters.items() if name not in self.terms.parameters}
+
+    @property
+    def direction(self) -> np.ndarray | None:
+        """The scales up to a factor, where their ratios are known."""
+        if self.scale is not None:
+            return self.scale / self.scale[0]
+        if self.shared:
+            return np.ones(self.sample.margins)
+        return None if self.line is None else self.line.direction
+
+    @property
+    def fixed_line(self) -> TieLine | None:
+        """The line on which the margins' exposures are equal, where no parameter moves it."""
+        if self.line is not None:
+            return self.line
+        return None if self.loc is None or self.direction is None else TieLine(self.loc, self.direction)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the likelihood jumps, as it does whenever the line crosses an exact row."""
+        return self.fixed_line is None and not self.sample.is_coarse
+
+    @property
+    def has_soft_line(self) -> bool:
+        """Whether rounded ties hold the line in a narrow valley, rather than exactly."""
+        return self.family.singular and self.fixed_line is None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether gradients say all that there is to know of the likelihood."""
+        return not (self.has_jumps or self.has_soft_line)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """Each margin's median excess."""
+        return self.sample.excess_quantiles(self.loc, [0.5])[0]
+
+    @property
+    def blur(self) -> float:
+        """The usual width of a record, relative to the data's spread."""
+        return float(min(np.max(self.sample.steps / self.spread), 0.3)) if len(self.sample.complete) else 0.3
+
+    @cached_property
+    def hidden(self) -> np.ndarray:
+        """The margins whose every row entered so late that they may as well start anywhere below."""
+        sample = self.sample
+        if sample.truncated is None:
+            return np.zeros(sample.margins, dtype=bool)
+        # About how many rows would lie below the smallest one, if the margin started below the entry points.
+        expected = np.maximum(sample.ceiling - sample.truncated, 0).sum(axis=0) / self.spread
+        return (expected < 10) | (self._capped & (expected < np.inf))
+
+    @property
+    def _capped(self) -> np.ndarray:
+        """The margins whose ceiling is the end of a range, rather than a value that was seen."""
+        sample = self.sample
+        return (sample.unseen & (sample.ends[1] <= sample.ceiling)).any(axis=0)
+
+    @cached_property
+    def loose(self) -> np.ndarray:
+        """The estimated locations that no smallest value pins, so that they lie well below their ceilings."""
+        if self.loc is not None or self.sample.is_plain:
+            return np.zeros(self.sample.margins, dtype=bool)
+        loose = self._capped | self.hidden
+        return (
+            loose if self.line is None else np.full_like(loose, loose[self.line.position(self.sample.ceiling).argmin()])
+        )
+
+    @property
+    def loc_is_unidentified(self) -> bool:
+        """Beyond its entry point a Pareto margin shows only ``mu - sigma``, and the line adds the scales' ratio."""
+        return self.loc is None and self.scale is None and self.family.margin.increasing and bool(self.hidden.all())
+
+    @cached_property
+    def first_gap(self) -> np.ndarray:
+        """The usual gap between each margin's smallest values, which is how well they show its location."""
+        sample = self.sample
+        gap = sample.excess_quantiles(None, [0.1])[0] / max(0.1 * sample.rows, 1) + sample.steps / 4
+        if not self.loose.any():
+            return gap
+        share = np.where(self.hidden, 0.3, (sample.ends[1] <= sample.ceiling).mean(axis=0))
+        return np.maximum(gap, self.loose * share * self.spread)
+
+    def guess(self, line: TieLine | None = None) -> Parameters:
+        """Rough parameters under which every row is possible, on ``line`` if one is given."""
+        line = line or self.line
+        direction = self.direction if line is None else line.direction
+        sigma, mu = self.scale, self.loc
+        if sigma is None:
+            sigma = self.spread if direction is None else direction * np.exp(np.log(self.spread / direction).mean())
+        if mu is None:
+            mu = self.sample.ceiling - self.first_gap - self.sample.steps / 2
+            mu = mu if line is None else line.at(line.position(mu).min())
+        c = 1.0 if "c" in self.family.extras else None
+        e = self.family.margin.exposure(np, np.maximum((subsample(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
+        rates = 0.5 / e.mean(axis=0)
+        return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        return coordinates(self.sample.columns) | self.terms.coords
+
+    def start(self) -> Values:
+        guess = self.guess()
+        return {name: np.array(getattr(guess, name), dtype=float) for name in self.sizes} | self.terms.start()
+
+    def completed(self, estimated: Mapping[str, np.ndarray]) -> Parameters:
+        """The estimated parameters (with any batch axes) completed by the fixed ones."""
+        fixed = {"mu": self.loc, "sigma": self.scale}
+        return Parameters(**(fixed | {name: estimated[name] for name in self.sizes}))
+
+    @np.errstate(all="ignore")
+    def row_likelihoods(self, p: Parameters) -> np.ndarray:
+        """Each row's log likelihood, on a last axis after the parameters' batch axes."""
+        vectors = (np.asarray(value)[..., None, :] for value in p[:3])
+        numbers = (None if value is None else np.asarray(value)[..., None] for value in p[3:])
+        p = Parameters(*vectors, *numbers)
+        return likelihood.logprob(np, self.family, p, self.sample.values, self.sample.recorded)
+
     @classmethod
-    def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
+    def prepare(cls, data: Table, family: str, options: FitOptions) -> "ShockModel":
         method = options.get("method", "auto")
         if "sigma" in (options.get("covariates") or ()):
             if not isinstance(scale := options.get("scale"), str | None):
                 raise OptionError("Covariates on sigma need it to be estimated. Leave scale out, or pass 'shared'.")
             options = options | {"scale": scale or "estimate"}
         try:
-            found = prepare(data, family, use_ties=method != "marginal", **options)
+            found = prepare(cls, data, family, use_ties=method != "marginal", **options)
         except DataError:
             from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
 
@@ -70,8 +242,8 @@ class ShockModel(ShockProblem, Model):
                 raise
             # This raises again unless the fault was a missing tie line, which these methods do without.
             note = "The data have no tie line, which marshall-olkin requires and this method ignores."
-            return noted(cls._of(prepare(data, family, use_ties=False, **options)), note, DataWarning)
-        model = cls._of(replace(found, line=None) if method == "marginal" else found)
+            return noted(prepare(cls, data, family, use_ties=False, **options), note, DataWarning)
+        model = replace(found, line=None) if method == "marginal" else found
         if options.get("loc") is None and model.sample.below and not (model.family.singular or model.family.standard):
             model._refuse_other_origin(data, options)
         return model
@@ -94,10 +266,6 @@ class ShockModel(ShockProblem, Model):
             )
 
     @classmethod
-    def _of(cls, problem: ShockProblem) -> Self:
-        return cls(**{field.name: getattr(problem, field.name) for field in fields(problem)})
-
-    @classmethod
     def restore(cls, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Self:
         def line(entry: Mapping[str, list[float]]) -> TieLine:
             return TieLine(np.array(entry["point"]), np.array(entry["direction"]))
@@ -115,7 +283,7 @@ class ShockModel(ShockProblem, Model):
         return self.family.name
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        return with_priors(self, given)
+        return cast(Self, with_priors(self, given))
 
     def law(self, values: Values) -> Law:
         p = self.completed(values)
@@ -123,8 +291,10 @@ class ShockModel(ShockProblem, Model):
         p = p._replace(mu=np.broadcast_to(p.mu, shape), sigma=np.broadcast_to(p.sigma, shape))
         return self.terms.law(ShockLaw(self.family, p), values)
 
-    def log_jeffreys(self, x: np.ndarray) -> np.ndarray:
-        return np.log(information_determinant(x[:, 0], x[:, 1], x[:, 2], self.family.singular)) / 2
+    def log_prior(self, name: str, x: np.ndarray) -> np.ndarray:
+        if isinstance(self.priors[name][0], Jeffreys):
+            return np.log(information_determinant(x[:, 0], x[:, 1], x[:, 2], self.family.singular)) / 2
+        return super().log_prior(name, x)
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
@@ -172,21 +342,17 @@ class ShockModel(ShockProblem, Model):
         model = noted(self, _UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
         return model, "discontinuous" if method == "auto" and self._has_reference_prior else method
 
-    def own_draws(self, settings: Settings, rng: np.random.Generator) -> Draws | None:
+    def sampled(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:
         if settings.method != "marginal" and not self._has_reference_prior:
-            return None
+            return self, run(self, settings, rng)
         from bvpareto_bayes.models.shocks.conditionals import conditional_draws
 
-        return conditional_draws(self, settings, rng)
+        return self, conditional_draws(self, settings, rng)
 
     def tuned(self, steps: int, rng: np.random.Generator) -> Self:
         from bvpareto_bayes.models.shocks.empirical_bayes import tune_priors
 
-        return tune_priors(self, steps, rng)
-
-    @classmethod
-    def following(cls, options: FitOptions) -> tuple[str, ...]:
-        return ("sigma",)
+        return super().tuned(steps, rng) if self.terms else cast(Self, tune_priors(self, steps, rng))
 
     @classmethod
     def estimators(cls) -> tuple[str, ...]:
@@ -211,12 +377,15 @@ class ShockModel(ShockProblem, Model):
             f"mu[{name}]": ends for name, ends, loose in zip(self.names, limits, self.loose, strict=True) if not loose
         }
 
-    def for_bootstrap(self, values: Values, parametric: bool) -> Self:
+    def resampled(self, values: Values, parametric: bool, rng: np.random.Generator) -> Self:
         p = self.completed(values)
         line = TieLine(p.mu, p.sigma / p.sigma[0])
-        return replace(self, line=self.line and (line if parametric else self.line), hints=(line,) * self.has_soft_line)
+        found = super().resampled(values, parametric, rng)
+        return replace(
+            found, line=self.line and (line if parametric else self.line), hints=(line,) * self.has_soft_line
+        )
 
-    def discrepancies(self, law: ShockLaw, data: Records) -> Measured:
+    def discrepancies(self, law: Any, data: Records) -> Measured:
         arguments = self.family, law.params, data, self.sample.steps
         found = {(KS, "the row minimum"): checks.extreme_distance(*arguments, largest=False)}
         if self.sample.margins == 2:
@@ -239,15 +408,13 @@ class ShockModel(ShockProblem, Model):
         fixed = [None if given is None else [f"{x:.9g}" for x in given] for given in (self.loc, self.scale)]
         return Measure(True, (top.sum(axis=1) > 1) & ~sample.unseen.any(axis=1), self.line and (fixed, self.shared))
 
-    def guide_line(self, law: ShockLaw) -> tuple[np.ndarray, np.ndarray, str]:
+    def guide_line(self, law: Any) -> tuple[np.ndarray, np.ndarray, str]:
         mu, sigma, label = law.guide_line()
         # Every draw is on a line that the data fix, but the medians of its parameters need not be.
         line = self.fixed_line
         return (mu, sigma, label) if line is None else (line.at(line.position(mu)[0]), line.direction, label)
 
-    def above_thresholds(
-        self, law: ShockLaw, steps: int, rng: np.random.Generator
-    ) -> list[tuple[np.ndarray, Self]] | None:
+    def above_thresholds(self, law: Any, steps: int, rng: np.random.Generator) -> list[tuple[np.ndarray, Self]] | None:
         return list(self._along_line(law, steps, rng)) if self.family.margin.increasing else None
 
     def _along_line(self, law: ShockLaw, steps: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, Self]]:
@@ -284,8 +451,8 @@ class ShockModel(ShockProblem, Model):
             return None  # The threshold is an entry point, and the law is that of all rows.
         return np.where(self.loc >= floor - self.sample.steps, np.minimum(floor, self.loc), floor)  # By rounding.
 
-    def unrecorded(self, law: Law, given: Mapping[int, float], usual: list[str]) -> list[str]:
-        notes, sample = list(usual), self.sample
+    def low_notes(self, law: Law, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
+        notes, sample = super().low_notes(law, levels, given), self.sample
         if not notes or sample.threshold is None or not sample.below or self.kept_from is not None:
             return notes
         # The rows that the threshold dropped were counted, which tests the extrapolation unless others never entered.
@@ -299,7 +466,8 @@ class ShockModel(ShockProblem, Model):
             )
         return notes
 
-    def diverges(self, name: str, index: int, loss: str, power: float, usual: bool) -> bool:
+    def diverges(self, name: str, index: int, loss: str, power: float) -> bool:
+        usual = super().diverges(name, index, loss, power)
         if name != "alpha":
             return usual
         if loss == "linex":

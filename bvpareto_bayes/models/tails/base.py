@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.covariates.links import Link
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure, Model
+from bvpareto_bayes.models.model import Measure
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.below import regressed
@@ -22,7 +22,6 @@ from bvpareto_bayes.models.tails.family import AVERAGE, Family
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
 from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.trend import ORIGIN
@@ -36,20 +35,22 @@ if TYPE_CHECKING:
     from bvpareto_bayes.samplers.target import Target
 
 
-FIRST_AVERAGED = ("logistic", "mardia", "gaussian", "inverted-logistic")
-"""What the draws of a stored average are of, if it does not say."""
-
-
 @dataclass(frozen=True, eq=False)
-class TailModel(TailProblem, Model):
+class TailModel(TailProblem):
+    title: ClassVar = "the tail families"
+    options: ClassVar = ("threshold", "threshold_quantile", "margins", "below", "resolution", "selected")
+    power_tails: ClassVar = False
+    remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
+
     def stored(self) -> dict[str, Any]:
-        first_released = self.sample.margins == 2 and {each.name for each in self.families} <= set(FIRST_AVERAGED)
-        levels = {"levels": self.levels, "format": 3} if any(self.levels) else {}
-        plain = self.sample.is_plain and self.sample.resolution is None and not (any(self.levels) or self.terms)
-        if self.raw_body or (first_released and plain and self.margin is Pareto):
-            return levels | ({} if first_released else {"format": 4})
         own = {"knots": self.knots if len(self.knots) else None, "anchor": self.anchor, "trend": self.trend}
-        return levels | {"format": 4, "margins": self.margin.name} | {key: x for key, x in own.items() if x is not None}
+        usual = {
+            "margins": self.margin.name,
+            "levels": self.levels,
+            "by_copula": self.by_copula,
+            "tau_link": self.tau_link,
+        }
+        return usual | {key: x for key, x in own.items() if x is not None}
 
     @property
     def name(self) -> str:
@@ -95,7 +96,7 @@ class TailModel(TailProblem, Model):
             fixed |= self._below[0]
             derived |= {name: x[own[TURN]] for name, x in self._below[1].items()}
         own |= {name: np.broadcast_to(x, shape[:-1] + x.shape) for name, x in fixed.items()}
-        return self.terms.law(TailLaw(self.margin, own, self.ranks, families, self.raw_body), values, **derived)
+        return self.terms.law(TailLaw(self.margin, own, self.ranks, families, self.tau_link), values, **derived)
 
     @cached_property
     def _below(self) -> tuple[Values, Values]:
@@ -200,7 +201,7 @@ class TailModel(TailProblem, Model):
     @property
     def links(self) -> dict[str, Link]:
         above, family = (self.sample.typical > self.sample.row_floors) & ~self.sample.absent, self.families[0]
-        below = {LEVEL: 1.0, SPREAD: 0.3} if any(self.levels) and not self.raw_body else {}
+        below = {LEVEL: 1.0, SPREAD: 0.3} if any(self.levels) else {}
         return {
             name: Link(("margin",), above & ~(self.sample.flags & each.of_excesses), units=self._units(each))
             if name in family.margin.parameters

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
 from bvpareto_bayes.models.law import Univariate
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import Body
@@ -18,9 +20,11 @@ from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.marginals import TURN
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, BOTTOM, MOST, TOP, positions
+from bvpareto_bayes.models.tails.problem import parameters_of
 from bvpareto_bayes.models.tails.ranks import Ranks
 from bvpareto_bayes.numerics.quadrature import tanh_sinh
 from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.priors import Beta, LogNormal, Normal
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.arguments import per_margin
@@ -69,6 +73,34 @@ class TailDistribution(Frozen[TailLaw]):
 
     def _orthant(self, t: np.ndarray, side: np.floating) -> np.ndarray:
         return self.family.dependence.orthant(np, self.values, t, side)
+
+    def study_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The fit gets the law's own margins, and fixed thresholds: by default a whole law's 0.8 quantile."""
+        found = {"margins": "gpd", **options}
+        if found.get("threshold") is None:
+            usual = np.where(self.params.zeta < 1, 1 - self.params.zeta, 0.8)
+            levels = per_column("threshold_quantile", found.pop("threshold_quantile", usual), self.columns)
+            found["threshold"] = [float(self.marginal(j).ppf(level)) for j, level in enumerate(levels)]
+        if np.any(per_column("threshold", found["threshold"], self.columns) < self.params.threshold):
+            raise OptionError("The model's threshold is below the simulated law's own, where it has no tail. Raise it.")
+        return found
+
+    def truth(self, options: Mapping[str, Any]) -> Values:
+        """Above a higher threshold the law is the same family, with a smaller ``zeta`` and another ``sigma``."""
+        p, threshold = self.params, per_column("threshold", options["threshold"], self.columns)
+        zeta = np.array([self.marginal(j).sf(level) for j, level in enumerate(threshold)])
+        return self.values | {"threshold": threshold, "zeta": zeta, "sigma": p.sigma + p.xi * (threshold - p.threshold)}
+
+    def calibration(self, options: Mapping[str, Any]) -> tuple[dict[str, Parameter], PriorSet]:
+        """``zeta`` keeps near its true value, since a sample with a handful of exceedances is refused."""
+        truth = self.truth(options)
+        priors: dict[str, Any] = {name: (each.prior,) for name, each in self.family.dependence.parameters.items()}
+        priors["zeta"] = tuple(Beta(10 / (1 - each + 0.01), 10 / each) for each in truth["zeta"])
+        priors["sigma"] = tuple(LogNormal(np.log(each), 1) for each in truth["sigma"])
+        return parameters_of((self.family,)), priors | {"xi": (Normal(0, 0.5),) * self.dim}
+
+    def at_draw(self, drawn: Values, options: Mapping[str, Any]) -> Values:
+        return self.truth(options) | drawn
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
         return self._rows(lambda rows: np.log(self._orthant(self.law.margins.exposure_of(rows), BELOW)), x)

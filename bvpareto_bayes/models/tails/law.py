@@ -18,6 +18,7 @@ from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.trend import ORIGIN
 from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.strata import Strata
+from bvpareto_bayes.priors import SIGNED_UNIT, Support
 from bvpareto_bayes.records.sample import Recorded
 
 Draws = slice | np.ndarray
@@ -30,11 +31,11 @@ _NODES = 186
 class TailLaw(Marginals, Law):
     """Each draw has the family at its place in ``families``, which is among the values if there are several.
 
-    With ``own_links``, covariates act on the logit of each parameter's own range, as in formats 2 and 3.
+    Effects on ``tau`` act on its logit within ``tau_link``, or else within its family's own range.
     """
 
     families: tuple[Family, ...]
-    own_links: bool = False
+    tau_link: Support | None = SIGNED_UNIT
 
     @property
     def cost(self) -> int:
@@ -62,7 +63,7 @@ class TailLaw(Marginals, Law):
         values |= {name: values[name] + shifts[name] for name in (LEVEL, SPREAD) if name in shifts}
         for name, shift in ((name, shifts[name]) for name in self.families[0].parameters if name in shifts):
             supports = [family.parameters[name].support for family in self.families]
-            link = None if self.own_links else self.families[0].parameters[name].link
+            link = self.tau_link if name == "tau" else None
             found = {support: moved(np, support, values[name], shift, link) for support in set(supports)}
             values[name] = (
                 np.choose(self.which, [found[each] for each in supports]) if len(found) > 1 else found[supports[0]]

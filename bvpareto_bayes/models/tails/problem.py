@@ -9,6 +9,7 @@ import numpy as np
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import Body
@@ -18,7 +19,7 @@ from bvpareto_bayes.models.tails.margins.base import KNOTS, Margin
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, UNPLACED, Places, entry_positions, positions
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, UNIT, Levels, Ranks
 from bvpareto_bayes.models.tails.trend import Trend
-from bvpareto_bayes.priors import Beta, LogNormal, Prior
+from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Prior, Support
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.turnbull import unrounded
 
@@ -56,7 +57,7 @@ def parameters_of(families: tuple[Family, ...], knots: int = 0) -> dict[str, Par
 
 
 @dataclass(frozen=True, eq=False)
-class TailProblem:
+class TailProblem(Model):
     """The thresholds are the sample's ``floor``. With several families, the model is their average.
 
     Attributes
@@ -67,8 +68,10 @@ class TailProblem:
         What stands for the thresholds, if the margins model every value.
     trend
         How the thresholds follow the terms of the design ``threshold``.
-    raw_body
-        The values below the thresholds are the sample's own as recorded, at every setting, as in formats 2 and 3.
+    by_copula
+        Whether the copula joins the values below the thresholds too, if the records are not to decide that.
+    tau_link
+        The range on whose logit the effects on ``tau`` act; None for each family's own.
     weights
         How many times each row counts in the compiled likelihood.
     """
@@ -83,7 +86,8 @@ class TailProblem:
     knots: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
     anchor: np.ndarray | None = None
     trend: Trend | None = None
-    raw_body: bool = False
+    by_copula: bool | None = None
+    tau_link: Support | None = SIGNED_UNIT
     weights: np.ndarray | None = None
 
     @property
@@ -112,7 +116,7 @@ class TailProblem:
         """The rows as they would be before rounding, and where the threshold is that at the mean of the terms."""
         if self.trend is not None and UNIT in self.fixed:
             return self.trend.at_mean(self.sample, self.terms.rows["threshold"])
-        return self.sample if self.raw_body else unrounded(self.sample)
+        return unrounded(self.sample)
 
     @cached_property
     def fitted(self) -> Sample:
@@ -218,7 +222,10 @@ class TailProblem:
         )
         stand_alone = few_gaps and not any(self.levels) and LEVEL not in self.terms.every
         return Ranks(
-            Body.of(self.usual), self.levels, self.usual, not (stand_alone or self.is_selected or self.raw_body)
+            Body.of(self.usual),
+            self.levels,
+            self.usual,
+            not (stand_alone or self.is_selected) if self.by_copula is None else self.by_copula,
         )
 
     @cached_property

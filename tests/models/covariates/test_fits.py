@@ -6,7 +6,6 @@ import pytest
 from scipy import optimize, stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.analysis.checks.sensitivity import log_prior_of
 from bvpareto_bayes.errors import EstimateWarning, MethodError, OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.priors import Gamma, LogNormal, Normal
@@ -26,8 +25,7 @@ def assert_same_density(idata, by_hand, point_of):
         values = {name: idata.posterior[name].values[0, draw] for name in model.parameters}
         batch = {name: x[None] for name, x in values.items()}
         priors = (
-            log_prior_of(model, name, batch[name].reshape(1, -1)[:, : each.size])
-            for name, each in model.parameters.items()
+            model.log_prior(name, batch[name].reshape(1, -1)[:, : each.size]) for name, each in model.parameters.items()
         )
         differences.append(model.pointwise(model.law(batch)).sum() + sum(priors)[0] - logp(point_of(values)))
     assert np.ptp(differences) < 1e-6

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.records.lifetimes import take_lifetimes
 from tests.support import assert_mean
 
@@ -31,7 +30,7 @@ def test_replicates_have_the_spacings_of_a_progressive_test():
     idata = bv.fit_lomax(BLADDER["months"], withdrawals=[60, 0, 30], stop_after=5, random_seed=1)
     model = results.model_of(idata)
     law = model.law({"alpha": np.full((2000, 1), 2.0), "beta": np.ones((2000, 1))})
-    values, censored = replicate(model, law, np.random.default_rng(0))[:2]
+    values, censored = model.replicate(law, np.random.default_rng(0))[:2]
     exposures = 2 * np.log1p(np.sort(values[~censored].reshape(2000, 5)))
     # Each gap is exponential, at the rate of the units still on test.
     for gaps, at_risk in zip(np.diff(exposures, prepend=0).T, (128, 67, 66, 35, 34), strict=True):

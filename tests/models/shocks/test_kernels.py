@@ -1,21 +1,25 @@
 """The compiled passes against the one formula."""
 
+from functools import partial
+
 import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import bvpareto_bayes as bv
+from bvpareto_bayes.models.shocks import preparation
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.preparation import prepare
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.numerics import elementary
 from bvpareto_bayes.priors import information_determinant, parse
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.ties.line import TieLine
 from tests.support import SHAPES, example
+
+prepare = partial(preparation.prepare, ShockModel)
 
 RECORDINGS = {
     "exact": (None, False),
@@ -47,7 +51,7 @@ def test_the_passes_give_the_formula(family, margins, recording, alpha, known):
         steps,
     )
     line = TieLine(p.mu, p.sigma / p.sigma[0]) if law.family.singular and steps is None and not known else None
-    problem = ShockProblem(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
+    problem = ShockModel(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
     assert Rows(problem).log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-8)
 
 
@@ -56,7 +60,7 @@ def test_cells_off_the_line_give_the_formula_on_both_sides_of_the_series_reach(f
     law, steps = example(family, mu=0), np.array([0.05, 0.02])
     x = round_to(law.rvs(400, 0), steps)
     x = x[np.ptp(x / law.params.sigma, axis=1) > 0.2]
-    problem = ShockProblem(Sample(x, ("a", "b"), None, steps), law.family, law.params.mu, law.params.sigma)
+    problem = ShockModel(Sample(x, ("a", "b"), None, steps), law.family, law.params.mu, law.params.sigma)
     rows = Rows(problem)
     assert rows.state.lower.size == 0
     for factor in np.geomspace(0.01, 100, 60):
@@ -123,7 +127,7 @@ def test_values_censored_on_the_line_or_below_the_location_give_the_formula(fami
     x = law.rvs(300, rng)
     censored = rng.random(x.shape) < 0.4
     x = np.where(censored & (rng.random(x.shape) < 0.1), -1.0, x)
-    problem = ShockProblem(
+    problem = ShockModel(
         Sample(x, ("a", "b"), censored), law.family, np.zeros(2), np.ones(2) if scale == 1 else None, True
     )
     assert Rows(problem).log_likelihood(law.params) == pytest.approx(

@@ -1,5 +1,7 @@
 """Tie lines are found where they are, never where they are not, and rounding is noticed."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,11 +11,14 @@ import bvpareto_bayes as bv
 from benchmarks import false_ties
 from bvpareto_bayes.errors import DataWarning, InputError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.shocks.preparation import prepare
+from bvpareto_bayes.models.shocks import preparation
+from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.models.shocks.preparation.ties import count_ties
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.grid import round_to
 from tests.support import CLAIMS, assert_recovers, example
+
+prepare = partial(preparation.prepare, ShockModel)
 
 DESIGN = {"alpha": [1.7, 1.2, 1.4], "mu": [0.3, 0.4], "sigma": [0.6, 0.7]}
 SINGULAR, CONTINUOUS = (bv.distribution(family, **DESIGN) for family in ("marshall-olkin", "block-basu"))

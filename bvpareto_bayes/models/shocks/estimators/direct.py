@@ -1,6 +1,7 @@
 """The default estimator: the maximum of the actual likelihood, from no starting values."""
 
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from bvpareto_bayes.models.shocks.estimators.evolution import evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.differences import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _ON_BOUNDARY = 1e-7
 _CYCLES, _STARTS = 4, 3
@@ -30,7 +34,7 @@ _UNCERTAIN = (
 
 
 @np.errstate(all="ignore")
-def maximise(problem: ShockProblem) -> Estimate:
+def maximise(problem: "ShockModel") -> Estimate:
     """The maximum of the likelihood, or the finding that there is none."""
     if problem.loc_is_unidentified:
         raise MethodError(
@@ -149,7 +153,7 @@ def _pair_ratios(surface: Surface) -> np.ndarray:
     problem, logs = surface.problem, np.zeros((surface.margins, surface.margins))
     for pair in map(list, combinations(range(surface.margins), 2)):
         sample = Sample(subsample(problem.sample.values)[:, pair], ("first", "second"))
-        sigma = maximise(ShockProblem(sample, problem.family, surface.top[pair], None)).values["sigma"]
+        sigma = maximise(type(problem)(sample, problem.family, surface.top[pair], None)).values["sigma"]
         logs[pair, pair[::-1]] = np.log(sigma[::-1] / sigma)
     return np.vstack([logs, np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)])
 

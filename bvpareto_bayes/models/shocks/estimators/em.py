@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +13,10 @@ from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Expectat
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 ScaleUpdate = Callable[[Margins, np.ndarray, np.ndarray], np.ndarray]
 
@@ -63,7 +67,7 @@ class Scheme:
 
 
 @np.errstate(all="ignore")
-def run_em(problem: ShockProblem, stopping: Stopping, scheme: Scheme) -> Estimate:
+def run_em(problem: "ShockModel", stopping: Stopping, scheme: Scheme) -> Estimate:
     """Iterate a scheme from each column's own fit. With known margins and the exact E-step, it is a true EM."""
     margins, family = Margins(problem), problem.family
     sigma, findings = margins.fitted
@@ -127,7 +131,7 @@ def _gauge(p: Parameters) -> np.ndarray:
     return np.concatenate([p.alpha / total, np.log(p.sigma), np.log([total, p.theta or 1.0, p.c or 1.0])])
 
 
-def _expectation(problem: ShockProblem, scheme: Scheme, p: Parameters, data: Exposures) -> Expectation:
+def _expectation(problem: "ShockModel", scheme: Scheme, p: Parameters, data: Exposures) -> Expectation:
     rows, tie_exposure = problem.sample.rows, None
     if scheme.expected_counts:
         data = replace(data, counts=Counts.expected(p.alpha, rows))

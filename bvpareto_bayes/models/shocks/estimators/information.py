@@ -5,7 +5,7 @@ likelihood itself is differentiated, so that one routine serves every family, ro
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.profiles import profiles
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.values import estimated
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.differences import delta_method, derivatives
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _OFF_THE_FOLD = 0.01
 _STEP = 1e-5
@@ -37,7 +40,7 @@ class _Information(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def at(cls, problem: ShockProblem, estimate: Estimate) -> "_Information":
+    def at(cls, problem: "ShockModel", estimate: Estimate) -> "_Information":
         surface = Surface(problem)
         peak, profiled = surface.encode(problem.completed(estimate.values)), _profiled(surface)
         inner = np.setdiff1d(surface.smooth, profiled)
@@ -47,7 +50,7 @@ class _Information(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShockEstimate(Estimate):
-    problem: ShockProblem
+    problem: "ShockModel"
 
     @np.errstate(all="ignore")
     def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:

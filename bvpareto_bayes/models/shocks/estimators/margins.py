@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Exposure
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _NEWTON_STEPS = 100
 
@@ -25,7 +29,7 @@ _OFF_THE_LINE = (
 class Margins:
     """Exact rows, less the fixed locations or else the column minima. Arrays run over margins, then rows."""
 
-    def __init__(self, problem: ShockProblem) -> None:
+    def __init__(self, problem: "ShockModel") -> None:
         self.problem = problem
         self.mu = problem.sample.ceiling if problem.loc is None else problem.loc
         self.excess = np.ascontiguousarray((problem.sample.values - self.mu).T)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
@@ -12,7 +12,9 @@ from bvpareto_bayes.models.shocks.estimators.direct import maximise
 from bvpareto_bayes.models.shocks.estimators.information import ShockEstimate
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN, Family
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Method:
         It estimates no location or scale, in any family.
     """
 
-    run: Callable[[ShockProblem, Stopping], Estimate]
+    run: Callable[["ShockModel", Stopping], Estimate]
     families: tuple[Family, ...] = (MARSHALL_OLKIN,)
     pairs_only: bool = False
     uses_ties: bool = True
@@ -46,12 +48,12 @@ def _counting(**choices: Any) -> Method:
     )
 
 
-def _plain_em(problem: ShockProblem, stopping: Stopping) -> Estimate:
+def _plain_em(problem: "ShockModel", stopping: Stopping) -> Estimate:
     """Block-Basu columns are not Lomax, so their scales have no estimate of their own to stay at."""
     return em.run_em(problem, stopping, em.Scheme(None if problem.family.singular else em.gradient_step))
 
 
-def _gradient_em(problem: ShockProblem, stopping: Stopping) -> Estimate:
+def _gradient_em(problem: "ShockModel", stopping: Stopping) -> Estimate:
     return em.run_em(problem, stopping, em.Scheme(em.gradient_step, expected_counts=problem.family.singular))
 
 
@@ -72,7 +74,7 @@ PUBLISHED = {
 }
 
 
-def run(problem: ShockProblem, method: str, stopping: Stopping) -> Estimate:
+def run(problem: "ShockModel", method: str, stopping: Stopping) -> Estimate:
     """The estimate by the direct search, or by a published method."""
     if method != DIRECT:
         _check(problem, method)
@@ -80,7 +82,7 @@ def run(problem: ShockProblem, method: str, stopping: Stopping) -> Estimate:
     return ShockEstimate(**vars(found), problem=problem)
 
 
-def _check(problem: ShockProblem, name: str) -> None:
+def _check(problem: "ShockModel", name: str) -> None:
     method, family, sample = PUBLISHED[name], problem.family, problem.sample
     if family not in method.families:
         others = ", ".join(repr(other) for other, each in PUBLISHED.items() if family in each.families)

@@ -5,6 +5,7 @@ They are those of Asimit, Furman and Vernic (2016).
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import Estimate
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.roots import root
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 Matching = Callable[[np.ndarray, np.ndarray], float]
 """The common rate that matches a coefficient, from two columns and their tail indices."""
@@ -45,7 +49,7 @@ def kendall(pair: np.ndarray, rates: np.ndarray) -> float:
     return float(rates.sum() * tau / (1 + tau))
 
 
-def by_moments(problem: ShockProblem, matching: Matching) -> Estimate:
+def by_moments(problem: "ShockModel", matching: Matching) -> Estimate:
     """The common rate that matches a coefficient of dependence, averaged over the pairs of columns."""
 
     def common(margins: Margins, sigma: np.ndarray, rates: np.ndarray) -> float:
@@ -55,7 +59,7 @@ def by_moments(problem: ShockProblem, matching: Matching) -> Estimate:
     return _with_common(problem, common)
 
 
-def marginal_then_joint(problem: ShockProblem) -> Estimate:
+def marginal_then_joint(problem: "ShockModel") -> Estimate:
     """The common rate that maximises the joint likelihood, with each column's own tail index held."""
 
     def common(margins: Margins, sigma: np.ndarray, rates: np.ndarray) -> float:
@@ -73,7 +77,7 @@ def marginal_then_joint(problem: ShockProblem) -> Estimate:
 
 
 @np.errstate(all="ignore")
-def _with_common(problem: ShockProblem, choose: Callable[[Margins, np.ndarray, np.ndarray], float]) -> Estimate:
+def _with_common(problem: "ShockModel", choose: Callable[[Margins, np.ndarray, np.ndarray], float]) -> Estimate:
     margins = Margins(problem)
     sigma, findings = margins.fitted
     rates = margins.rates(sigma)

@@ -1,20 +1,24 @@
 """Intervals for Pareto locations, from the distribution of the sample minimum."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import core
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.roots import root
 
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
-def has_pivot(problem: ShockProblem) -> bool:
+
+def has_pivot(problem: "ShockModel") -> bool:
     """Whether locations are estimated, and at an edge where the density does not vanish."""
     return problem.loc is None and problem.family.margin.increasing
 
 
 @np.errstate(all="ignore")
-def location_limits(problem: ShockProblem, p: Parameters, prob: float) -> tuple[np.ndarray, np.ndarray]:
+def location_limits(problem: "ShockModel", p: Parameters, prob: float) -> tuple[np.ndarray, np.ndarray]:
     """The shortest intervals for ``mu``: each ends at the highest location that the rows allow.
 
     ``(min x - mu) / sigma`` is the least of n standardised values, whose law is free of ``mu`` and ``sigma``. On a tie
@@ -28,7 +32,7 @@ def location_limits(problem: ShockProblem, p: Parameters, prob: float) -> tuple[
     return sample.ceiling - sample.steps - p.sigma * reach, sample.ceiling
 
 
-def _quantile(problem: ShockProblem, p: Parameters, chosen: np.ndarray, prob: float) -> float:
+def _quantile(problem: "ShockModel", p: Parameters, chosen: np.ndarray, prob: float) -> float:
     """The ``prob`` quantile of the least standardised value in the ``chosen`` columns."""
     sample = problem.sample
     watched = ~sample.absent & (sample.mark("truncated") < sample.ceiling)

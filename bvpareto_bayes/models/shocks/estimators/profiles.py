@@ -1,5 +1,7 @@
 """The likelihood of a shock model about its maximum, for profile likelihood intervals."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bvpareto_bayes.models.estimate import FAR, Estimate, Profile
@@ -8,7 +10,10 @@ from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, Surface
 from bvpareto_bayes.models.shocks.estimators.sweeps import NUDGE
 from bvpareto_bayes.models.shocks.estimators.values import estimated
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _LINES, _DEPTH = 64, 6.0
 _SHARE_OF_LUCK = 0.5
@@ -16,7 +21,7 @@ _SHARE_OF_LUCK = 0.5
 
 
 @np.errstate(all="ignore")
-def profiles(problem: ShockProblem, estimate: Estimate) -> list[Profile]:
+def profiles(problem: "ShockModel", estimate: Estimate) -> list[Profile]:
     """None where the line moves in more ways than by the ratio of two scales. Pareto locations stay where they are."""
     surface = Surface(problem)
     loose = "c" in problem.family.extras or problem.loose.any() or np.any(problem.sample.steps > 3 * surface.gap_unit)

@@ -1,14 +1,18 @@
 """The log likelihood of a shock model, on coordinates made for climbing it."""
 
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.line import TieLine
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 TOTAL, COMMON = 0, 1
 
@@ -36,7 +40,7 @@ class Surface:
         A box beyond which the search takes the likelihood to have no maximum.
     """
 
-    def __init__(self, problem: ShockProblem) -> None:
+    def __init__(self, problem: "ShockModel") -> None:
         self.problem, self._likelihood = problem, BatchLikelihood(problem)
         sample, family = problem.sample, problem.family
         self.margins = margins = sample.margins

@@ -1,13 +1,17 @@
 """Burr III fitted to each column and to the row maximum on its own (Azizi and Sayyareh, 2019, section 5)."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding
 from bvpareto_bayes.models.shocks.estimators.margins import Margins
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _REACH, _LEAST_SHARE = 7.0, 1e-12
 
@@ -32,7 +36,7 @@ def fit_shape(logs: np.ndarray) -> float:
 
 
 @np.errstate(all="ignore")
-def by_univariate_fits(problem: ShockProblem) -> Estimate:
+def by_univariate_fits(problem: "ShockModel") -> Estimate:
     """``c`` is the mean of the three fits' own. Given it, each has a rate that is a sum of the shocks' rates."""
     from scipy.stats import kstest
 

@@ -1,19 +1,23 @@
 """An estimate's parameters by name, and the edges of their space."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bvpareto_bayes.models.estimate import BOUNDARY, Finding
 from bvpareto_bayes.models.parameters import Values, labelled_components
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.problem import ShockProblem
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
 
-def estimated(problem: ShockProblem, p: Parameters) -> Values:
+def estimated(problem: "ShockModel", p: Parameters) -> Values:
     """The parameters that the problem leaves open, with any batch axes."""
     return {name: np.array(getattr(p, name), dtype=float) for name in problem.sizes}
 
 
-def boundaries(problem: ShockProblem, p: Parameters, within: float) -> tuple[Finding, ...]:
+def boundaries(problem: "ShockModel", p: Parameters, within: float) -> tuple[Finding, ...]:
     """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
     labels = list(labelled_components({"alpha": ("shock",)}, problem.coords))
     # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.

@@ -1,14 +1,18 @@
 """The compiled log likelihood of many sets of parameters in one call, for optimisers."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, split_likelihood
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.kernels.state import State
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
 
 class _Sets(Record):
@@ -36,7 +40,7 @@ def _evaluate_sets(sets: _Sets) -> float:
 class BatchLikelihood:
     """`Rows.log_likelihood` over one batch axis. Not thread-safe."""
 
-    def __init__(self, problem: ShockProblem) -> None:
+    def __init__(self, problem: "ShockModel") -> None:
         rows, self._names = Rows(problem), ("alpha", "mu", "sigma", *problem.family.extras)
         self._ceiling = problem.sample.ceiling if problem.loc is None else None
         self._sets = _Sets(rows=rows.likelihood, state=rows.state)

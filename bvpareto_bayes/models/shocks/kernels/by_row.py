@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +15,13 @@ from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, untied_p
 from bvpareto_bayes.models.shocks.kernels.rows import rectangles_of
 from bvpareto_bayes.models.shocks.kernels.state import State
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, inline
 from bvpareto_bayes.numerics.elementary import LOG2, expm1, exponent, log, mantissa, softplus
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _BLOCK = 256
 
@@ -143,7 +146,7 @@ def _untied_pass(s: State, rows: Untied) -> float:
     return total
 
 
-def _roles(problem: ShockProblem, x: np.ndarray) -> dict[str, np.ndarray]:
+def _roles(problem: "ShockModel", x: np.ndarray) -> dict[str, np.ndarray]:
     in_tie = np.zeros(x.shape, dtype=bool)
     if problem.family.singular and len(x) and (line := problem.fixed_line) is not None:
         top = likelihood.largest(np, problem.family, Parameters(None, line.point, line.direction), x)
@@ -157,7 +160,7 @@ def _roles(problem: ShockProblem, x: np.ndarray) -> dict[str, np.ndarray]:
     return {name: np.ascontiguousarray(array.T, dtype=float) for name, array in arrays.items()}
 
 
-def _exposed(problem: ShockProblem, x: np.ndarray, roles: Mapping[str, np.ndarray]) -> dict[str, Any]:
+def _exposed(problem: "ShockModel", x: np.ndarray, roles: Mapping[str, np.ndarray]) -> dict[str, Any]:
     p = Parameters(None, problem.loc, problem.scale)
     e = likelihood.exposures(np, problem.family, p, x).T
     last = (np.arange(len(e))[:, None] == e.argmax(axis=0)) * (1 - roles["tied"])
@@ -166,7 +169,7 @@ def _exposed(problem: ShockProblem, x: np.ndarray, roles: Mapping[str, np.ndarra
     return {name: np.ascontiguousarray(array, dtype=float) for name, array in arrays.items()} | {"log_slope": log_slope}
 
 
-def linked(problem: ShockProblem, terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
+def linked(problem: "ShockModel", terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
     sample, family, margins = problem.sample, problem.family, problem.sample.margins
     target, burr = ShockTarget(problem, integrate=False), "c" in family.extras
     boxed = sample.unseen.max(axis=1) | (sample.resolution is not None)

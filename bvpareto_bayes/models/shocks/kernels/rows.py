@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.kernels import cells, exact_rows, sides
 from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, log_likelihood
 from bvpareto_bayes.models.shocks.kernels.state import State
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function, Record
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import BLOCK
 from bvpareto_bayes.records.sample import BLANKS
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _CHUNK = 1 << 14
 
@@ -36,7 +40,7 @@ class Rows:
         Whether the likelihood is a power of the total rate times an exponential in it.
     """
 
-    def __init__(self, problem: ShockProblem) -> None:
+    def __init__(self, problem: "ShockModel") -> None:
         self.problem, sample, family, margins = problem, problem.sample, problem.family, problem.sample.margins
         self._known = problem.loc is not None and problem.scale is not None and "c" not in family.extras
         self.likelihood = Likelihood()
@@ -179,7 +183,7 @@ class Rows:
         return int(np.isfinite(sample.mark("truncated")).any(axis=1).sum())
 
 
-def rectangles_of(problem: ShockProblem, chosen: np.ndarray, keys: np.ndarray) -> tuple[cells.Rectangles, np.ndarray]:
+def rectangles_of(problem: "ShockModel", chosen: np.ndarray, keys: np.ndarray) -> tuple[cells.Rectangles, np.ndarray]:
     """The chosen rows less the entry points, merged where they and their ``keys`` agree; and a row for each."""
     sample = problem.sample
     entered = np.isfinite(sample.mark("truncated")).any(axis=1)

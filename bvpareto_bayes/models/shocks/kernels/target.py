@@ -3,22 +3,25 @@
 import math
 from collections.abc import Mapping
 from itertools import accumulate
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
 from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Places, Posterior, Priors, log_posterior
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.priors import Jeffreys
 from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.samplers.target import Target
 
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 class ShockTarget(Target):
-    """The posterior of a `ShockProblem` with built-in priors.
+    """The posterior of a `ShockModel` with built-in priors.
 
     The coordinates are the log ratios of each own shock's rate to the common one's; the log total rate, unless it
     is integrated out; the log scales; the locations' gaps below their ceilings; logit ``theta``; and log ``c``.
@@ -26,7 +29,7 @@ class ShockTarget(Target):
     ``integrate`` they keep those coordinates, and the total is one of them.
     """
 
-    def __init__(self, problem: ShockProblem, collapse: bool = True, integrate: bool = True) -> None:
+    def __init__(self, problem: "ShockModel", collapse: bool = True, integrate: bool = True) -> None:
         self.problem, self.rows = problem, Rows(problem)
         self._margins = margins = problem.sample.margins
         each, _ = alpha_terms(problem.priors["alpha"], margins + 1)

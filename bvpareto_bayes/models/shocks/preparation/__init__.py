@@ -1,8 +1,8 @@
-"""The edge: a user's data and options become one `ShockProblem`, and every doubt about them is raised here."""
+"""The edge: a user's data and options become one `ShockModel`, and every doubt about them is raised here."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.preparation.measure import refuse_units, settle
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import with_grid
@@ -20,8 +19,13 @@ from bvpareto_bayes.records.selected import with_selection
 from bvpareto_bayes.records.selection import check_information, refuse_low_pile, take_sample
 from bvpareto_bayes.support.types import Table
 
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
-def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **options: Unpack[FitOptions]) -> ShockProblem:
+
+def prepare(
+    kind: "type[ShockModel]", data: Table, family: str = "auto", *, use_ties: bool = True, **options: Unpack[FitOptions]
+) -> "ShockModel":
     """The problem that the arguments of `fit` describe.
 
     Without ``use_ties``, for methods that ignore both ties and rounding, no tie line is sought or required.
@@ -44,7 +48,7 @@ def prepare(data: Table, family: str = "auto", *, use_ties: bool = True, **optio
     if censor and resolution is None and not chosen.singular:  # As the tail families do, to be compared with them.
         sample = with_grid(sample, notes)
         resolution = sample.steps
-    problem = replace(with_margins(sample, chosen, loc, scale), notes=tuple(notes))
+    problem = replace(with_margins(kind, sample, chosen, loc, scale), notes=tuple(notes))
     recordings = [grid.inspect(sample.observed(j)) for j in range(sample.margins)]
     if resolution is not None:
         recordings = [replace(each, step=step) for each, step in zip(recordings, sample.steps, strict=True)]
@@ -72,7 +76,7 @@ def _refuse_selected(sample: Sample) -> None:
         )
 
 
-def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> ShockProblem:
+def with_margins(kind: "type[ShockModel]", sample: Sample, family: Family, loc: object, scale: object) -> "ShockModel":
     """The problem with ``loc`` and ``scale`` settled, and nothing else yet."""
 
     def fixed(name: str, value: object, default: object, words: tuple[str, ...]) -> np.ndarray | None:
@@ -93,10 +97,10 @@ def with_margins(sample: Sample, family: Family, loc: object, scale: object) -> 
             "the very rows that the threshold removed, which is modelled for two columns only. Leave loc out, to "
             "measure excesses over the threshold."
         )
-    return ShockProblem(sample, family, location, scales, shared=isinstance(scale, str) and scale == "shared")
+    return kind(sample, family, location, scales, shared=isinstance(scale, str) and scale == "shared")
 
 
-def _check_support(problem: ShockProblem, steps: np.ndarray, where: Callable[[int], str]) -> None:
+def _check_support(problem: "ShockModel", steps: np.ndarray, where: Callable[[int], str]) -> None:
     if problem.loc is None:
         return
     sample = problem.sample.floored()

@@ -1,6 +1,7 @@
 """Decides whether a sample's values are exact or stand for rounding cells, and which family ``auto`` is."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,11 +9,14 @@ from bvpareto_bayes.errors import DataError, DataWarning, warn
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.preparation import ties
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.selection import straddle_note
 from bvpareto_bayes.records.ties.search import is_lumpy
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _CROWDED = 0.02
 """With this share of the rows on a line by chance, counting them is no test, and the likelihoods decide."""
@@ -22,7 +26,7 @@ _HARMFUL = 10
 """So many times the tolerable crowding moves an estimate by its standard error."""
 
 
-def noted(problem: ShockProblem, note: str, loudly: bool = False) -> ShockProblem:
+def noted(problem: "ShockModel", note: str, loudly: bool = False) -> "ShockModel":
     """The problem with a note, which its result keeps; ``loudly``, it is a warning too."""
     if loudly:
         warn(note, DataWarning)
@@ -30,13 +34,13 @@ def noted(problem: ShockProblem, note: str, loudly: bool = False) -> ShockProble
 
 
 def settle(
-    problem: ShockProblem,
+    problem: "ShockModel",
     recordings: list[Recording],
     auto: bool,
     at_threshold: bool,
     guessed: bool,
     use_ties: bool = True,
-) -> ShockProblem:
+) -> "ShockModel":
     """Choose between exact values and rounding cells, find the tie line, and resolve ``auto``.
 
     ``guessed`` says that the user gave no resolution, and ``at_threshold`` that ``loc`` follows the threshold.
@@ -81,7 +85,7 @@ def settle(
     return settled
 
 
-def _refuse_rounding(problem: ShockProblem, recordings: list[Recording], most: float) -> None:
+def _refuse_rounding(problem: "ShockModel", recordings: list[Recording], most: float) -> None:
     """Refuse to take values as exact, if their rounding or their few digits put over ``most`` of them on any line."""
     typical = np.median(subsample(problem.sample.values), axis=0)
     steps = np.array([2 * each.error(x)[0] for each, x in zip(recordings, typical[:, None], strict=True)])
@@ -93,7 +97,7 @@ def _refuse_rounding(problem: ShockProblem, recordings: list[Recording], most: f
         )
 
 
-def _tolerable(problem: ShockProblem, recordings: list[Recording]) -> float:
+def _tolerable(problem: "ShockModel", recordings: list[Recording]) -> float:
     """The crowding below which rounding moves nothing by more than a tenth of its standard error."""
     rows, line = problem.sample.rows, problem.fixed_line
     smooth = 0.05 / np.sqrt(rows)
@@ -105,7 +109,7 @@ def _tolerable(problem: ShockProblem, recordings: list[Recording]) -> float:
     return min(smooth, 0.1 * np.sqrt(max(ties.share_near(problem, recordings) * rows, 1)) / rows)
 
 
-def refuse_units(problem: ShockProblem) -> None:
+def refuse_units(problem: "ShockModel") -> None:
     """Refuse a default scale of 1 that is far from the data's."""
     if np.any(np.abs(np.log10(problem.spread)) > 2):
         raise DataError(
@@ -114,7 +118,7 @@ def refuse_units(problem: ShockProblem) -> None:
         )
 
 
-def _with_threshold(problem: ShockProblem) -> ShockProblem:
+def _with_threshold(problem: "ShockModel") -> "ShockModel":
     """The threshold as a record: a detection limit if it censors, and an entry point if it lies above a fixed loc."""
     sample, loc = problem.sample.floored(), problem.loc
     if sample.threshold is not None and loc is not None and sample.margins == 2:
@@ -124,7 +128,7 @@ def _with_threshold(problem: ShockProblem) -> ShockProblem:
     return replace(problem, sample=sample)
 
 
-def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, crowding: float) -> ShockProblem:
+def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool, crowding: float) -> "ShockModel":
     if not problem.family.singular:
         ties.refuse_ties(problem, recordings, crowding)
         return problem
@@ -150,8 +154,8 @@ def _with_exact(problem: ShockProblem, recordings: list[Recording], auto: bool, 
 
 
 def _with_cells(
-    exact: ShockProblem, recordings: list[Recording], auto: bool, at_threshold: bool, crowding: float, guessed: bool
-) -> ShockProblem:
+    exact: "ShockModel", recordings: list[Recording], auto: bool, at_threshold: bool, crowding: float, guessed: bool
+) -> "ShockModel":
     sample, steps = exact.sample, np.array([recording.step for recording in recordings])
     problem = replace(exact, sample=replace(sample, resolution=steps))
     if at_threshold and sample.threshold is not None:
@@ -183,7 +187,7 @@ def _with_cells(
     return noted(problem, note, loudly=True)
 
 
-def _height(problem: ShockProblem) -> float:
+def _height(problem: "ShockModel") -> float:
     """A Laplace estimate of the log evidence under the default priors, with a fixed seed: a choice is not random."""
     from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
     from bvpareto_bayes.samplers.chains import Runner

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.problem import AnyProblem
 from bvpareto_bayes.priors import Beta, Flat, GammaDirichlet, Jeffreys, LogNormal, Normal, Prior, Reference
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.types import PriorChoices
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
 
 
 def default_priors(sample: Sample, loc: np.ndarray | None, sizes: Mapping[str, int]) -> dict[str, tuple[Prior, ...]]:
@@ -28,7 +31,7 @@ def default_priors(sample: Sample, loc: np.ndarray | None, sizes: Mapping[str, i
     return {name: chosen[name] for name in sizes}
 
 
-def with_priors(problem: AnyProblem, priors: "PriorChoices | None" = None) -> AnyProblem:
+def with_priors(problem: "ShockModel", priors: "PriorChoices | None" = None) -> "ShockModel":
     """The problem under the given priors, and the defaults for the rest."""
     defaults = default_priors(problem.sample, problem.loc, problem.sizes)
     chosen = problem.terms.resolve(priors, problem.parameters, problem.coords, defaults, Parameters._fields)

@@ -1,18 +1,22 @@
 """What a sample's ties mean for its model: where their line is, and which families they contradict."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.records.ties.line import TieLine, tied_values
 from bvpareto_bayes.records.ties.search import FALSE_ALARM, Candidate
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.shocks.model import ShockModel
+
 
 _BLOCK = 1 << 16
 
@@ -25,17 +29,17 @@ def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> 
     return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
 
 
-def known_line(problem: ShockProblem) -> tuple[np.ndarray | None, float | None]:
+def known_line(problem: "ShockModel") -> tuple[np.ndarray | None, float | None]:
     """The point and the slope of a two-margin problem's line, where they are fixed."""
     return problem.loc, None if problem.direction is None else float(problem.direction[1])
 
 
-def candidates(problem: ShockProblem, recordings: list[Recording]) -> list[Candidate]:
+def candidates(problem: "ShockModel", recordings: list[Recording]) -> list[Candidate]:
     """Lines through the rounded rows of two margins, best first."""
     return rivals.search(problem.sample.complete, recordings, *known_line(problem), most_rows=1000, anchors=(48, 400))
 
 
-def with_exact_ties(problem: ShockProblem, recordings: list[Recording]) -> ShockProblem | None:
+def with_exact_ties(problem: "ShockModel", recordings: list[Recording]) -> "ShockModel | None":
     """The problem under a singular family, its tied rows put exactly on their line; None if there are no ties."""
     sample, sign = problem.sample, 1 if problem.family.margin.increasing else -1
     line, slack = problem.fixed_line, np.zeros(2)
@@ -64,7 +68,7 @@ def with_exact_ties(problem: ShockProblem, recordings: list[Recording]) -> Shock
     return problem if problem.fixed_line is not None else replace(problem, line=line)
 
 
-def count_ties(problem: ShockProblem) -> int:
+def count_ties(problem: "ShockModel") -> int:
     """How many complete rows lie on the fixed line."""
     line, rows = problem.fixed_line, problem.sample.complete
     assert line is not None
@@ -74,14 +78,14 @@ def count_ties(problem: ShockProblem) -> int:
     return sum(int(np.sum(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1)) for block in blocks)
 
 
-def share_near(problem: ShockProblem, recordings: list[Recording]) -> float:
+def share_near(problem: "ShockModel", recordings: list[Recording]) -> float:
     """About what share of the rows lie on the fixed line, to within their recording error."""
     line, sign = problem.fixed_line, 1 if problem.family.margin.increasing else -1
     assert line is not None
     return tied_values(subsample(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
 
 
-def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: float) -> bool:
+def exceed_chance(problem: "ShockModel", recordings: list[Recording], crowding: float) -> bool:
     """Whether more rows lie on the fixed line than agree to the last digit by chance, and it stands alone."""
     from scipy.special import gammainc
 
@@ -92,7 +96,7 @@ def exceed_chance(problem: ShockProblem, recordings: list[Recording], crowding: 
     return beyond and not is_artefact(problem, recordings)
 
 
-def is_artefact(problem: ShockProblem, recordings: list[Recording]) -> bool:
+def is_artefact(problem: "ShockModel", recordings: list[Recording]) -> bool:
     """Whether the recording of the first two columns explains their rows on the fixed line."""
     line = problem.fixed_line
     assert line is not None
@@ -100,7 +104,7 @@ def is_artefact(problem: ShockProblem, recordings: list[Recording]) -> bool:
     return rivals.is_artefact(problem.sample.complete[:, :2], recordings[:2], pair)
 
 
-def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: float) -> None:
+def refuse_ties(problem: "ShockModel", recordings: list[Recording], crowding: float) -> None:
     """Hold an absolutely continuous family to its claim that no row is tied."""
     if problem.fixed_line is not None and exceed_chance(problem, recordings, crowding):
         name = problem.family.name
@@ -111,13 +115,13 @@ def refuse_ties(problem: ShockProblem, recordings: list[Recording], crowding: fl
         )
 
 
-def _plain_line(problem: ShockProblem, recordings: list[Recording]) -> TieLine | None:
+def _plain_line(problem: "ShockModel", recordings: list[Recording]) -> TieLine | None:
     """A line anywhere, whatever ``loc`` and ``scale`` allow; the search is enough for one with a fifth of the rows."""
     found = rivals.join(subsample(problem.sample.complete, 150), recordings, None, None, anchors=(8, 16))
     return None if found is None else found[0]
 
 
-def _remedy(problem: ShockProblem, line: TieLine) -> str:
+def _remedy(problem: "ShockModel", line: TieLine) -> str:
     """What the model needs in order to use the line."""
     sample = problem.sample
     if sample.threshold is not None and sample.below:
@@ -130,7 +134,7 @@ def _remedy(problem: ShockProblem, line: TieLine) -> str:
     return " The line must pass through loc, with the slope of the scales; if it does not, estimate them." * fixed
 
 
-def refuse_line(problem: ShockProblem, recordings: list[Recording]) -> None:
+def refuse_line(problem: "ShockModel", recordings: list[Recording]) -> None:
     """Refuse an absolutely continuous family whose rows have a plain tie line."""
     if (line := _plain_line(problem, recordings)) is not None:
         name = problem.family.name
@@ -141,13 +145,13 @@ def refuse_line(problem: ShockProblem, recordings: list[Recording]) -> None:
         )
 
 
-def refuse_other_line(problem: ShockProblem, recordings: list[Recording]) -> None:
+def refuse_other_line(problem: "ShockModel", recordings: list[Recording]) -> None:
     """Refuse a singular model with no ties where it needs them, if the rows have a line elsewhere."""
     if (problem.loc is not None or problem.direction is not None) and (line := _plain_line(problem, recordings)):
         raise DataError(f"The data have a tie line, but not where this model puts it.{_remedy(problem, line)}")
 
 
-def refuse_cut_line(problem: ShockProblem, line: TieLine) -> None:
+def refuse_cut_line(problem: "ShockModel", line: TieLine) -> None:
     """Refuse a threshold that is off the line by more than the rows can show, when ``loc`` is estimated."""
     sample = problem.sample
     if problem.loc is None and sample.threshold is not None and sample.below:
@@ -157,7 +161,7 @@ def refuse_cut_line(problem: ShockProblem, line: TieLine) -> None:
             raise DataError(f"The threshold is off the data's tie line.{_remedy(problem, line)}")
 
 
-def no_tie_line(problem: ShockProblem) -> DataError:
+def no_tie_line(problem: "ShockModel") -> DataError:
     """The error for a singular family whose data have no ties."""
     name = problem.family.name
     other = "block-basu" if name == "burr3" else name.replace("marshall-olkin", "block-basu")

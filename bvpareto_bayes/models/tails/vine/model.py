@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.model import Run
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.base import TailModel
@@ -24,7 +25,7 @@ from bvpareto_bayes.models.tails.vine.dependence import DRAW, Vine
 from bvpareto_bayes.models.tails.vine.events import Selection
 from bvpareto_bayes.models.tails.vine.own_rows import MOST_ROWS, OwnRows
 from bvpareto_bayes.models.tails.vine.pooling import GRID
-from bvpareto_bayes.models.tails.vine.stages import Run, staged
+from bvpareto_bayes.models.tails.vine.stages import staged
 from bvpareto_bayes.models.tails.vine.structure import Structure
 from bvpareto_bayes.priors import SIGNED_UNIT, Uniform
 from bvpareto_bayes.records.sample import subsample
@@ -70,6 +71,8 @@ def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> t
 class VineModel(TailModel):
     """Until it is fitted its vine has no edges. ``zeta`` is a share of the fitted rows, even of selected ones."""
 
+    in_stages: ClassVar = True
+
     @property
     def copula(self) -> VineCopula:
         vine = self.families[0].dependence
@@ -110,8 +113,6 @@ class VineModel(TailModel):
         copula = self.copula
         vine = {"edges": copula.structure.edges, "dependent": copula.structure.dependent, "choices": copula.choices}
         return super().stored() | {
-            "format": 5,
-            "margins": self.margin.name,
             "vine": vine | {"selection": copula.selection},
         }
 
@@ -178,7 +179,7 @@ class VineModel(TailModel):
         high = weights[(self.sample.typical > self.sample.row_floors).any(axis=1)]
         return weights * high.sum() / (high @ high)
 
-    def staged(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:
+    def sampled(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:
         (prior,), choices, tau = self.priors["tau"], self.copula.choices, np.tanh(GRID)
         (least, most), density = prior.within(SIGNED_UNIT), prior.terms(SIGNED_UNIT).log_density
         with np.errstate(all="ignore"):
@@ -198,7 +199,7 @@ class VineModel(TailModel):
     def first_tree(self) -> list[tuple[int, int]]:
         return list(self.copula.structure.edges[: self.sample.margins - 1])
 
-    def family_shares(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def edge_probabilities(self, values: Values) -> dict[str, np.ndarray]:
         families = np.array([choice.family for choice in self.copula.choices])
         return {
             name: np.isin(values[CHOSEN], np.flatnonzero(families == name)).mean(axis=0)

@@ -1,12 +1,12 @@
 """The posterior of a vine, in stages: each column alone, and then each tree given those before it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.model import Model, scalars
+from bvpareto_bayes.models.model import Run, scalars
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.vine.choices import Choice
@@ -17,11 +17,8 @@ from bvpareto_bayes.models.tails.vine.structure import Structure
 from bvpareto_bayes.models.tails.vine.unselected import grow_selected
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.samplers import diagnostics
-from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.threads import threaded, using
-
-Run = Callable[[Model, Settings, np.random.Generator], Draws]
 
 _QUIET = 2000
 """Of the rows below every threshold so many are used, or as many as there are others."""

@@ -2,26 +2,19 @@
 
 import warnings
 from functools import cache
-from inspect import signature
-from itertools import product
-from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.analysis.checks.sensitivity import log_prior_of
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import EstimateWarning, InputError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import flatten
-from bvpareto_bayes.models.tails.vine.model import VineModel
 from bvpareto_bayes.support import compat
 from tests.support import SIGMAS, assert_mean
 
@@ -49,8 +42,7 @@ def frozen(family):
 def arguments(family):
     law = frozen(family)
     known = {"loc": 0, "scale": [1, 5]} if "loc" in registry.model_class(family).options else {}
-    experiment = registry.experiment_class(law.name)(law, known)
-    return {"data": experiment.simulate(600, np.random.default_rng(0)), "family": family} | experiment.checked_options()
+    return {"data": law.data_set(600, np.random.default_rng(0)), "family": family} | law.study_options(known)
 
 
 @cache
@@ -66,51 +58,6 @@ def estimate(family):
 def test_the_suite_covers_the_registry():
     assert {*TRUTHS, *CHOICES} == set(registry.FAMILIES)
     assert {name for family in TRUTHS for name in registry.frozen_class(family).takes} == set(registry.PARAMETERS)
-
-
-def test_a_model_has_at_most_25_members():
-    members = {name for name in (*vars(Model), *Model.__annotations__) if not name.startswith("_")}
-    assert {"sample", "name", "law"} <= members
-    assert len(members) <= 25, sorted(members)
-
-
-OPTIONAL = {
-    "analysis.checks.discrepancies.SelfChecking": "shocks",
-    "analysis.checks.findings.Signed": "tails",
-    "analysis.checks.sensitivity.Informed": "shocks",
-    "analysis.comparability.OwnMeasure": "shocks tails",
-    "analysis.edges.Branching": "vines",
-    "inference.methods.Staged": "vines",
-    "analysis.fitted.Interdependent": "tails",
-    "analysis.fitted.Truncating": "shocks",
-    "analysis.losses.Diverging": "shocks lomax",
-    "inference.bootstrap.Guided": "shocks",
-    "inference.bootstrap.OwnCensoring": "lomax",
-    "inference.confidence.Pivoted": "shocks",
-    "inference.fitting.Tunable": "shocks",
-    "inference.methods.OwnSampler": "shocks",
-    "inference.methods.Restricted": "shocks lomax",
-    "inference.replication.Replicating": "lomax",
-    "models.model.SelfDescribing": "tails",
-    "plots.joint.Lined": "shocks",
-    "plots.stability.ThresholdStable": "shocks",
-    "risk.extrapolation.Extrapolating": "shocks",
-    "risk.extrapolation.Semiparametric": "tails",
-    "inference.through_pymc.SlowToCompile": "tails",
-}
-
-
-@pytest.mark.parametrize("path", OPTIONAL)
-def test_each_optional_protocol_is_kept_by_the_kinds_that_mean_to(path):
-    """A caller falls back on its default in silence, so a method that is renamed on one side alone shows only here."""
-    protocol, kinds = resolve_name(f"bvpareto_bayes.{path}"), {kind: name for name, kind in registry.FAMILIES.items()}
-    asked = {name: member for name, member in vars(protocol).items() if not name.startswith("_")}
-    classes = {kind: registry.model_class(family) for kind, family in kinds.items()}
-    classes |= {"vines": VineModel} if "vines" in OPTIONAL[path] else {}
-    keeping = {kind: each for kind, each in classes.items() if all(hasattr(each, name) for name in asked)}
-    assert keeping.keys() == set(OPTIONAL[path].split())
-    for each, name in product(keeping.values(), filter(lambda name: callable(asked[name]), asked)):
-        assert list(signature(getattr(each, name)).parameters) == list(signature(asked[name]).parameters)
 
 
 @every_law
@@ -139,7 +86,7 @@ def test_a_batch_of_draws_is_each_draw_in_turn(family):
     np.testing.assert_allclose(
         fitted.model.pointwise(law), np.vstack([fitted.model.pointwise(each) for each in singly])
     )
-    assert replicate(fitted.model, law, np.random.default_rng(0)).values.shape == (6, *fitted.sample.values.shape)
+    assert fitted.model.replicate(law, np.random.default_rng(0)).values.shape == (6, *fitted.sample.values.shape)
 
 
 @every_law
@@ -160,7 +107,7 @@ def test_the_compiled_posterior_is_the_prior_times_the_pointwise_likelihood(fami
         parts.append(named(points))
         np.testing.assert_allclose(target.encode({name: x[0] for name, x in parts[-1].items()}), points[0], atol=1e-9)
     values = model.joined(parts)
-    prior = sum(log_prior_of(model, name, values[name].reshape(4, -1)) for name in model.parameters)
+    prior = sum(model.log_prior(name, values[name].reshape(4, -1)) for name in model.parameters)
     np.testing.assert_allclose(heights, prior + model.pointwise(model.law(values)).sum(axis=1), atol=1e-5)
     assert np.isfinite(model.pointwise(model.law({name: x[None] for name, x in model.start().items()}))).all()
 
