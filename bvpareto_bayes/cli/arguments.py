@@ -106,7 +106,7 @@ def add_command(commands: Any, run: Callable, help: str, groups: dict[str, Flags
                 rules["action"] = _Qualify
             elif option.default is not None:
                 text += f" Default: {option.default}."
-            group.add_argument(*option.aliases, flag_of(name), help=text, required=name in required, **rules)
+            group.add_argument(*option.aliases, flag_of(name), dest=name, help=text, required=name in required, **rules)
 
 
 def pairs(flag: str, items: list[str], example: str | None) -> dict[str, str]:

@@ -1,20 +1,10 @@
 """Figures of a result. Each function draws on the Matplotlib axes ``ax``, or on a new figure, and returns the axes."""
 
-from bvpareto_bayes.plots.effects import effect
-from bvpareto_bayes.plots.extremes import (
-    chi,
-    chi_bar,
-    joint_exceedance_curves,
-    mean_residual_life,
-    parameter_stability,
-    return_levels,
-)
-from bvpareto_bayes.plots.heights import densities, density, surface
-from bvpareto_bayes.plots.joint import data
-from bvpareto_bayes.plots.many import chi_matrix, given_extreme, tree
-from bvpareto_bayes.plots.margins import qq, survival
-from bvpareto_bayes.plots.parameters import intervals
-from bvpareto_bayes.plots.stability import threshold_stability
+from bvpareto_bayes.plots.dependence import chi, chi_bar, chi_matrix, given_extreme, tree
+from bvpareto_bayes.plots.joint import data, densities, density, joint_exceedance_curves, surface
+from bvpareto_bayes.plots.margins import qq, return_levels, survival
+from bvpareto_bayes.plots.parameters import effect, intervals
+from bvpareto_bayes.plots.thresholds import mean_residual_life, parameter_stability, threshold_stability
 from bvpareto_bayes.plots.years import events, return_curves
 
 __all__ = [

@@ -1,42 +1,31 @@
-"""Two columns together: the data and the joint survival function."""
+"""Two columns together: the rows, the joint survival function and the density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.law import Law, by_blocks, pair_survival
 from bvpareto_bayes.plots import style
+from bvpareto_bayes.plots.margins import Shown, margins_of
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.support.types import Columns
+from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.types import Columns, Table
 
-GRID = 90
+_GRID, _COARSE = 90, 48
 _SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
 
 
-def opened(idata: Source, columns: "Columns | None") -> tuple[Fitted, tuple[int, int]]:
-    fitted = Fitted.of(idata)
-    fitted.joint("This plot")
-    pair = [0, 1] if columns is None else fitted.indices(columns)
-    if len(pair) != 2:
-        raise OptionError(f"This plot is of two columns, not {len(pair)}. Choose them with columns=.")
-    return fitted, (pair[0], pair[1])
-
-
-@np.errstate(all="ignore")
-def averaged(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
-    """The posterior mean of a surface, over as many draws as its cost allows; or the surface at an estimate."""
+def _averaged(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
+    """The posterior mean of a surface, over as many draws as its cost allows, by ``y`` and ``x``; or the estimate's."""
     cost = fitted.law.cost
     law = fitted.thinned(int(np.clip(1600 // cost, 8, 100)) if fitted.basis == "posterior" else 1)
-    return by_blocks(surface, law, GRID**2 * cost).mean(axis=0)
-
-
-def _survival(fitted: Fitted, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    parts = np.array_split(x, min(len(x), 1 + fitted.law.cost // 64))
-    return averaged(fitted, lambda law: np.concatenate([pair_survival(law, pair, part, y) for part in parts], axis=1))
+    return by_blocks(surface, law, _GRID**2 * cost).mean(axis=0).T
 
 
 def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
@@ -49,14 +38,13 @@ def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
     return "symlog", {"linthresh": 10 ** np.ceil(np.log10(max(-low, np.median(np.abs(values[values != 0])))))}
 
 
-def _along(axis: Any) -> np.ndarray:
+def _along(axis: Any, count: int = _GRID) -> np.ndarray:
     """Points evenly spread along an axis as it is drawn."""
     forward = axis.get_transform()
-    low, high = forward.transform(axis.get_view_interval())
-    return forward.inverted().transform(np.linspace(low, high, GRID))
+    return forward.inverted().transform(np.linspace(*forward.transform(axis.get_view_interval()), count))
 
 
-def guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
+def _guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
     law = fitted.thinned(400)
     if fitted.basis == "fixed":
         return law.guide_line()
@@ -64,33 +52,28 @@ def guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
     return None if "sigma" in terms.designs and terms.sets("sigma") > 1 else fitted.model.guide_line(law)
 
 
-def draw_tie_line(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
-    if (line := guide_line(fitted)) is None:
-        return
-    (j, k), (mu, sigma, label) = pair, line
-    t = np.sort(np.r_[0, (_along(ax.xaxis) - mu[j]) / sigma[j], (_along(ax.yaxis) - mu[k]) / sigma[k]].clip(0))
-    ax.plot(mu[j] + sigma[j] * t, mu[k] + sigma[k] * t, "--", color=style.ACCENT, lw=1.1, label=label, zorder=3)
-
-
-def draw_rows(ax: Axes, fitted: Fitted, pair: tuple[int, int]) -> None:
-    sample = fitted.sample.take(np.flatnonzero(~fitted.sample.absent.any(axis=1)))
-    some, own = sample.take(evenly(sample.rows, style.MOST_POINTS)), np.s_[:, list(pair)]
-    (x, y), many = some.typical[own].T, some.rows > 1000
+def _draw_rows(ax: Axes, fitted: Fitted, pair: tuple) -> None:
+    """The rows as they were recorded, and the tie line. The limits of the axes are then held."""
+    sample = fitted.sample.take(~fitted.sample.absent.any(axis=1))
+    some = sample.take(evenly(sample.rows, style.MOST_POINTS))
+    points, (first, second) = some.typical[:, pair], (style.literal(fitted.names[j]) for j in pair)
     label = "rows" if some.rows == fitted.rows else f"{some.rows:,} of {fitted.rows:,} rows"
-    kept = ~some.unseen[own].any(axis=1)
-    ax.scatter(x[kept], y[kept], 5 if many else 10, style.DATA, alpha=0.55, lw=0, label=label, rasterized=many)
-    names, look = [style.literal(fitted.names[j]) for j in pair], {"lw": 0.6, "rasterized": many}
+    x, y = points[~some.unseen[:, pair].any(axis=1)].T
+    style.draw_points(ax, x, y, label)
+    look: dict[str, Any] = {"color": style.DATA, "ls": "", "rasterized": some.rows > 1000}
     for mark, word, markers in (("censored", "censored", ">^s"), ("left_censored", "at most", "<vD")):
-        open_x, open_y = some.mark(mark)[own].T
-        kinds = (open_x & ~open_y, open_y & ~open_x, open_x & open_y)
-        for kept, marker, name in zip(kinds, markers, (*names, "both"), strict=True):
-            if kept.any():
-                rings: dict[str, Any] = {"facecolors": "none", "edgecolors": style.DATA, **look}
-                ax.scatter(x[kept], y[kept], 18, marker=marker, label=f"{word}: {name}", **rings)
-    half = (some.typical - some.values)[own]
+        kinds = some.mark(mark)[:, pair] @ [1, 2]
+        for kind in np.unique(kinds[kinds > 0] - 1):
+            label = f"{word}: {(first, second, 'both')[kind]}"
+            ax.plot(*points[kinds == kind + 1].T, marker=markers[kind], ms=4, mfc="none", mew=0.6, label=label, **look)
+    half = points - some.values[:, pair]
     if (kept := half.any(axis=1)).any():
-        bars: dict[str, Any] = {"fmt": "none", "ecolor": style.DATA, "alpha": 0.3, **look}
-        ax.errorbar(x[kept], y[kept], half[kept, 1], half[kept, 0], label="intervals", **bars)
+        ax.errorbar(*points[kept].T, *half[kept, ::-1].T, alpha=0.3, lw=0.6, label="intervals", **look)
+    style.hold(ax)
+    if line := _guide_line(fitted):
+        (j, k), (mu, sigma, label) = pair, line
+        t = np.sort(np.r_[0, (_along(ax.xaxis) - mu[j]) / sigma[j], (_along(ax.yaxis) - mu[k]) / sigma[k]].clip(0))
+        ax.plot(mu[j] + sigma[j] * t, mu[k] + sigma[k] * t, label=label, zorder=3, **style.GUIDE)
 
 
 @style.plot
@@ -102,25 +85,198 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
     >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
     >>> ax = bv.plots.data(idata)
     """
-    (fitted, pair), ax = opened(idata, columns), style.axes(ax)
+    fitted, ax = Fitted.of(idata), style.axes(ax)
+    pair = margins_of(fitted, columns, 2)
     for margin, set_scale in zip(pair, (ax.set_xscale, ax.set_yscale), strict=True):
         name, options = _scale(fitted.column(margin)[0])
         set_scale(name, **options)
-    draw_rows(ax, fitted, pair)
-    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    _draw_rows(ax, fitted, pair)
     x, y = _along(ax.xaxis), _along(ax.yaxis)
-    heights = _survival(fitted, pair, x, y).T
-    choices = _SURVIVAL_LEVELS if heights.min() < 0.05 else np.arange(1, 10) / 10
-    if levels := [level for level in choices if heights.min() < level < heights.max()]:
+    parts = np.array_split(x, min(_GRID, 1 + fitted.law.cost // 64))
+    survival = _averaged(fitted, lambda law: np.hstack([pair_survival(law, pair, part, y) for part in parts]))
+    choices = _SURVIVAL_LEVELS if survival.min() < 0.05 else np.arange(1, 10) / 10
+    if levels := [level for level in choices if survival.min() < level < survival.max()]:
         look = {"colors": style.MODEL, "linewidths": 1, "linestyles": "-"}
-        lines = ax.contour(x, y, np.log(heights + 1e-300), np.log(levels), **look)
+        lines = ax.contour(x, y, np.log(survival + 1e-300), np.log(levels), **look)
         for label in ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="small", zorder=4):
             label.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.6})
         ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
-    draw_tie_line(ax, fitted, pair)
-    style.plain_ticks(ax.xaxis, ax.yaxis)
-    above = "" if fitted.kept_from is None else ", above the threshold"
-    above += " before entry" * (fitted.sample.truncated is not None)
-    return style.finish(
-        ax, fitted, f"Data and joint survival{above}", fitted.names[pair[0]], fitted.names[pair[1]], "below"
-    )
+    title = "Data and joint survival" if fitted.kept_from is None else "Data and joint survival, above the threshold"
+    if fitted.sample.truncated is not None:
+        title += " before entry"
+    return style.finish(ax, fitted, title, fitted.names[pair[0]], fitted.names[pair[1]], "below")
+
+
+@style.plot
+def joint_exceedance_curves(
+    data: "Source | Table",
+    probabilities: ArrayLike = (0.01, 0.001),
+    *,
+    columns: "Columns | None" = None,
+    prob: float = 0.95,
+    ax: "Axes | None" = None,
+) -> Axes:
+    """The pairs of levels that are both exceeded with each of the ``probabilities``: the model's, or the data's own.
+
+    Parameters
+    ----------
+    probabilities
+        One for each curve.
+
+    Examples
+    --------
+    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
+    >>> ax = bv.plots.joint_exceedance_curves(idata, [0.01, 0.001])
+    """
+    shown, ax = Shown.of(data, columns, 2), style.axes(ax)
+    wanted = sorted({probability("probabilities", p) for p in np.ravel(probabilities)}, reverse=True)
+    if not 1 <= len(wanted) <= len(style.SERIES):
+        raise OptionError(f"Give 1 to {len(style.SERIES)} probabilities, not {len(wanted)}.")
+    values, _, names, fitted, pair = shown
+    lows, tops = np.median(values, axis=0), values.max(axis=0)
+    if fitted:
+        law = fitted.thinned(int(np.clip(400 // fitted.law.cost, 20, 100)))
+        tops = np.maximum(tops, [np.quantile(law.marginal(j).isf(wanted[-1]), 0.98) for j in pair])
+    across, up = zip(lows, tops, strict=True)
+    ax.set(xscale=style.scale_for(*across, 15), yscale=style.scale_for(*up, 15), xlim=across, ylim=up)
+    x, y = _along(ax.xaxis, _COARSE), _along(ax.yaxis, _COARSE)
+    first, second = subsample(values[(values >= lows).all(axis=1)], style.MOST_POINTS).T
+    style.draw_points(ax, first, second, "rows")
+    if fitted:
+        surfaces = style.band(
+            by_blocks(lambda some: pair_survival(some, pair, x, y), law, _COARSE**2), prob, fitted.basis
+        )
+    else:
+        counts = np.histogramdd(values, [np.r_[x, np.inf], np.r_[y, np.inf]])[0]
+        surfaces = np.array([np.flip(np.flip(counts).cumsum(axis=0).cumsum(axis=1)) / len(values)] * 3)
+    for p, colour in zip(wanted, style.SERIES, strict=False):
+        lower, middle, upper = np.log(np.maximum(surfaces / p, 1e-3)).mT
+        if middle.min() < 0 < middle.max():
+            ax.contour(x, y, middle, [0], colors=colour, linewidths=1.4)
+            ax.plot([], [], color=colour, label=f"P(both exceeded) = {p:g}")
+        if (upper > lower).any():
+            # This share of the way from the band's one edge to its other is smooth, as its two ends are not.
+            ax.contourf(x, y, np.nan_to_num(upper / (upper - lower)).clip(-9, 9), [0, 1], colors=colour, alpha=0.2)
+    return shown.finish(ax, "Joint exceedance curves", names[0], names[1], "below")
+
+
+class _Density:
+    """A grid over the bulk of the data, and the posterior mean density there off the tie line, which sets the scale."""
+
+    def __init__(self, idata: Source, columns: "Columns | None") -> None:
+        self.fitted = fitted = Fitted.of(idata)
+        self.pair, edges = margins_of(fitted, columns, 2), []
+        for j in self.pair:
+            low, x = np.median(fitted.law.origin[:, j]), fitted.column(j)[0]
+            top = np.quantile(x[x >= min(low, x.max())], 0.85)
+            edges.append(np.linspace(low, top if top > low else low + 1, _GRID + 1))
+        self.x, self.y = (each[:-1] + np.diff(each) / 2 for each in edges)
+        self.model = _averaged(fitted, lambda law: law.pair_density(self.pair, *edges))
+        self.has_ties = fitted.thinned(1).tie_probability().any()
+
+    def empirical(self) -> np.ndarray:
+        """A kernel estimate on the same grid, from the rows that are neither tied nor censored.
+
+        It is reflected at the lower edges, where these densities are highest, and binned well beyond the upper ones.
+        """
+        from scipy.ndimage import gaussian_filter
+
+        sample, pair = self.fitted.sample, list(self.pair)
+        if not sample.is_plain:
+            raise OptionError(
+                "Rows with entry points, intervals, limits or gaps have no empirical density. Use density()."
+            )
+        rows, kept = sample.values[:, pair], ~sample.flags[:, pair].any(axis=1)
+        if self.has_ties and (line := _guide_line(self.fitted)):
+            first, second = ((rows - line[0][pair]) / line[1][pair]).T
+            kept &= ~np.isclose(first, second, rtol=1e-9, atol=0)
+        start, following = np.column_stack([self.x, self.y])[:2]
+        steps = following - start
+        cells = (rows[kept] - start) / steps + 0.5
+        counts = np.histogramdd(np.where(cells > -1, np.abs(cells), -1), [np.arange(2 * _GRID + 1)] * 2)[0]
+        width = np.maximum(_GRID / 4 * len(rows) ** (-1 / 6), sample.steps[pair] / steps / 2)
+        return gaussian_filter(counts, width, mode="reflect")[:_GRID, :_GRID].T / (len(rows) * steps.prod())
+
+    def draw(self, ax: Any, surface: bool, empirical: bool = False) -> Axes:
+        from matplotlib import colormaps
+
+        title, shown = ("Empirical density", self.empirical()) if empirical else ("Density", self.model)
+        ax, model = style.axes(ax, "3d" if surface else None), self.model
+        if surface:  # Burr III's density can be unbounded at the location.
+            top = min(max(model.max(), shown.max()), 3 * np.quantile(model, 0.99))
+            look = {"cmap": "viridis", "vmin": 0, "vmax": top, "lw": 0, "rasterized": True}
+            ax.plot_surface(*np.meshgrid(self.x, self.y), np.minimum(shown, top), **look)
+            ax.set_zlim(0, top)
+            ax.view_init(24, 35)
+            ax.set_box_aspect(None, zoom=0.9)
+            ax.locator_params(nbins=4)
+            style.plain_ticks(ax.zaxis)
+        else:
+            top = np.quantile(model, 0.999)
+            levels = np.geomspace(max(np.quantile(model, 0.02), top / 300), top, 9)
+            colours = colormaps["Blues"](np.linspace(0.02, 0.7, 10))
+            ax.figure.colorbar(ax.contourf(self.x, self.y, shown, levels, colors=colours, extend="both"), format="%.2g")
+            style.hold(ax)
+            _draw_rows(ax, self.fitted, self.pair)
+        if self.has_ties:
+            title += " off the tie line"
+        first, second = (self.fitted.names[j] for j in self.pair)
+        return style.finish(ax, self.fitted, title, first, second, None if surface else "below")
+
+
+@style.plot
+def density(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
+    """Contours of the posterior mean density, over the bulk of the data.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> ax = bv.plots.density(law)
+    """
+    return _Density(idata, columns).draw(ax, False)
+
+
+@style.plot
+def surface(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" = None) -> Axes:
+    """The posterior mean density as a surface.
+
+    Parameters
+    ----------
+    ax
+        Three-dimensional Matplotlib axes; by default those of a new figure. They are returned.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> ax = bv.plots.surface(law)
+    """
+    return _Density(idata, columns).draw(ax, True)
+
+
+@style.plot
+def densities(
+    idata: Source, *, columns: "Columns | None" = None, surfaces: bool = False, ax: "Sequence[Axes] | None" = None
+) -> tuple[Axes, Axes]:
+    """The rows' own density beside the model's, on one scale.
+
+    Parameters
+    ----------
+    surfaces
+        Whether to draw surfaces in place of contours.
+    ax
+        A pair of Matplotlib axes; by default those of a new figure. They are returned.
+
+    Examples
+    --------
+    >>> law = bv.distribution("marshall-olkin", alpha=[1, 2, 2])
+    >>> left, right = bv.plots.densities(law)
+    """
+    found = _Density(idata, columns)
+    if ax is None:
+        from matplotlib import pyplot
+
+        kind = {"projection": "3d" if surfaces else None}
+        ax = pyplot.subplots(1, 2, figsize=(10.4, 4.2), layout="constrained", subplot_kw=kind)[1]
+    if not hasattr(ax, "__len__") or len(ax) != 2:
+        raise OptionError("ax must be two Matplotlib axes: for the empirical density, and for the model's.")
+    return found.draw(ax[0], surfaces, empirical=True), found.draw(ax[1], surfaces)

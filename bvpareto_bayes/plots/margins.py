@@ -1,91 +1,150 @@
-"""One column, or one Lomax group, against its fitted distribution."""
+"""The columns that a plot is of; and one column, or one Lomax group, against its fitted distribution."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv, ndtri
 
-from bvpareto_bayes.analysis.fitted import Fitted, Source, scattered
+from bvpareto_bayes.analysis.fitted import Fitted, Source, is_source, scattered
 from bvpareto_bayes.analysis.settings import alike
-from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.models.law import Law, blocks, by_blocks
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.models.law import Law, by_blocks
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
+from bvpareto_bayes.records.columns import select
+from bvpareto_bayes.records.empirical import kaplan_meier
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.turnbull import curve_of
-from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.records.turnbull import completed, curve_of
+from bvpareto_bayes.risk.rates import Given, rate_of
+from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.markup import as_given
-from bvpareto_bayes.support.types import Column
+from bvpareto_bayes.support.types import Column, Columns, Table
 
-_ENTRIES = 40
-
-
-def _origin(fitted: Fitted, margin: int) -> float:
-    """What to subtract, so that a power tail is straight on log-log axes and every value is positive."""
-    mu, values = fitted.law.origin[:, margin], fitted.column(margin)[0]
-    return float(min(np.median(mu), values.min()) if np.ptp(mu) else mu[0])
+FEWEST = 10
+"""The fewest values beyond a level at which the data are shown."""
+_ENTRIES, _FEW = 40, 200
 
 
-def _excess_label(fitted: Fitted, name: str, origin: float) -> str:
-    if np.ptp(fitted.law.origin, axis=0).any() and not _is_of_maxima(fitted):
-        return f"excess of {name} over its location"
-    return name if origin == 0 else f"excess of {name} over {as_given(origin)}"
+def margins_of(fitted: Fitted, columns: "Columns | None", count: int) -> tuple:
+    """The places of the one or two columns to plot."""
+    if count == 2:
+        fitted.joint("This plot")
+    margins = range(count) if columns is None else fitted.indices(columns)
+    if len(margins) != count:
+        raise OptionError(f"This plot is of {count} column(s), not {len(margins)}. Choose them by name.")
+    return tuple(margins)
 
 
-def _is_of_maxima(fitted: Fitted) -> bool:
-    """Whether the law has neither a threshold nor a power tail, so that its values are drawn as they are."""
-    return fitted.basis != "fixed" and fitted.sample.floor is None and not fitted.model.power_tails
-
-
-class _Points(NamedTuple):
-    """The empirical curve given that ``start`` is exceeded, and the rows that each of its points is worth."""
+class Shown(NamedTuple):
+    """One or two columns, and the fit that they are from, if any."""
 
     values: np.ndarray
-    chances: np.ndarray
-    sizes: np.ndarray
-    start: float
-    label: str
+    censored: np.ndarray
+    names: Sequence[str]
+    fitted: Fitted | None = None
+    margins: tuple = ()
 
     @classmethod
-    def of(cls, fitted: Fitted, margin: int) -> "_Points":
-        column = fitted.sample.margin(margin)
-        curve = curve_of(column)
-        # An exact value is drawn halfway down its step. Within an interval the curve is unknown, but at its top it is.
-        exact = np.nextafter(curve.lower, np.inf) >= curve.upper
-        chances = np.where(exact, (curve.before + curve.after) / 2, curve.after)
-        if not len(kept := np.flatnonzero(chances > 1e-8)):
-            raise DataError(f"Every value of {fitted.names[margin]} is censored, so it has no points to plot.")
-        kept, events = kept[style.toward_the_tail(len(kept))], curve.at_risk * (1 - curve.after / curve.before)
-        greenwood = np.cumsum(events / (curve.at_risk + 1) / (curve.at_risk + 1 - events))
-        sizes = np.minimum(
-            column.rows, (1 - chances) / (chances * greenwood + 1e-300) if column.marks else 0 * chances + np.inf
-        )
-        name = "Turnbull" if column.marks.keys() & {"upper", "left_censored"} else "Kaplan-Meier"
-        label = (
-            f"data ({name}{', given entry' * (fitted.sample.truncated is not None)})" if fitted.sample.marks else "data"
-        )
-        return cls(curve.upper[kept], chances[kept], sizes[kept], curve.start, label)
+    def of(cls, data: "Source | Table", columns: "Columns | None", count: int, fewest: int = 3 * FEWEST) -> "Shown":
+        if is_source(data):
+            fitted = Fitted.of(data)
+            margins = margins_of(fitted, columns, count)
+            shown = cls(*_completed(fitted, list(margins)), [fitted.names[j] for j in margins], fitted, margins)
+        else:
+            chosen = select(data, columns, na_values="none")
+            names, values = chosen.columns, chosen.values[:, :count]
+            if len(names) < count or (len(names) > count and columns is not None):
+                raise OptionError(f"This plot is of {count} column(s), not {len(names)}. Choose them by name.")
+            values = values[~np.isnan(values).any(axis=1)]
+            shown = cls(values, np.zeros_like(values, bool), names[:count])
+        if len(shown.values) < fewest or not np.ptp(shown.values, axis=0).all():
+            raise DataError(f"This plot needs at least {fewest} rows, of columns that vary.")
+        return shown
+
+    def finish(self, ax: Axes, title: str, x: str, y: str, legend: str = "best") -> Axes:
+        if self.fitted and not self.fitted.sample.is_plain:
+            title += ", records completed"
+        if self.fitted and self.fitted.sample.threshold is not None:
+            title += ", of the rows above the threshold"
+        return style.finish(ax, self.fitted, title, x, y, legend)
 
 
-@np.errstate(all="ignore")
-def _given_entry(fitted: Fitted, law: Law, margin: int, start: float, x: np.ndarray) -> np.ndarray:
-    """What the empirical curve estimates at rising ``x``, by draw.
+def _completed(fitted: Fitted, margins: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and which are censored. Rows with other records are `completed`, and repeated by their weights."""
+    sample, own = (fitted.sample, margins) if fitted.is_joint else (fitted.sample.margin(margins[0]), [0])
+    if sample.is_plain:
+        return sample.values[:, own], sample.flags[:, own]
+    (values, weights), whole = completed(sample), ~sample.absent[:, own].any(axis=1)
+    reach = np.cumsum(weights * whole)
+    rows = np.ix_(reach.searchsorted((np.arange(whole.sum()) + 0.5) * reach[-1] / whole.sum()), own)
+    return values[rows], (sample.flags & (values == sample.values))[rows]
 
-    Another column's entry point changes this one's hazard, so that is averaged over the rows at risk. Of several such
-    columns, the one with the most entry points stands for all.
+
+def normal_band(means: np.ndarray, errors: np.ndarray, prob: float) -> np.ndarray:
+    return means + np.outer([-1, 0, 1], errors) * ndtri((1 + prob) / 2)
+
+
+def draw_estimate(ax: Axes, x: np.ndarray, band: np.ndarray, prob: float, label: str = "data") -> None:
+    """A curve of the data alone, with its interval."""
+    ax.plot(x, band[1], ".-", color=style.DATA, lw=1, ms=4, label=label)
+    style.draw_band(ax, x, band[0], band[2], f"its {100 * prob:g}% interval", style.DATA)
+
+
+class _Empirical:
+    """A column's empirical survival curve given that ``start`` is exceeded, and the effective size at each point.
+
+    Less the ``origin``, every value is positive, and a power tail is straight on log-log axes. A law with neither a
+    threshold nor a power tail is ``linear``: its values are drawn as they are, with no ``shift``.
     """
-    entry, x = fitted.sample.truncated, np.maximum(np.r_[start, x], start)
-    if entry is None or not fitted.is_joint or np.isneginf(np.delete(entry, margin, axis=1)).all():
-        logs = law[:, None].marginal(margin).logsf(x)
-        return np.exp(logs[:, 1:] - logs[:, :1])
-    entry = subsample(entry[np.argsort(entry[:, margin])], _ENTRIES)
-    own = np.arange(entry.shape[1]) == margin
-    entry = np.where(own | (np.arange(len(own)) == np.argmax(np.isfinite(entry).sum(axis=0) * ~own)), entry, -np.inf)
-    points = np.where(own, x[:, None, None], entry)
-    alive = np.exp(law[:, None, None].logsf(points) - law[:, None].logsf(entry)[:, None])
-    entered = entry[:, margin] <= x[:-1, None]
-    return np.cumprod(
-        np.nan_to_num((alive[:, 1:] * entered).sum(axis=2) / (alive[:, :-1] * entered).sum(axis=2)), axis=1
-    )
+
+    def __init__(self, idata: Source, column: "Column | None") -> None:
+        self.fitted = fitted = alike(Fitted.of(idata))
+        self.margin = margin = margins_of(fitted, column, 1)[0]
+        self.name = self.axis = name = fitted.names[margin]
+        own = fitted.sample.margin(margin)
+        self.start, lower, upper, before, after, at_risk = curve_of(own)
+        # An exact value is drawn halfway down its step. Within an interval the curve is unknown, but at its top it is.
+        survival = np.where(np.nextafter(lower, np.inf) >= upper, (before + after) / 2, after)
+        if not len(kept := np.flatnonzero(survival > 1e-8)):
+            raise DataError(f"Every value of {name} is censored, so it has no points to plot.")
+        kept, events = kept[style.toward_the_tail(len(kept))], at_risk * (1 - after / before)
+        self.values, self.survival, self.sizes, self.label = upper[kept], survival[kept], own.rows, "data"
+        if own.marks:
+            greenwood = np.cumsum(events / (at_risk + 1) / (at_risk + 1 - events))
+            self.sizes = np.fmin(own.rows, (1 - survival) / (survival * greenwood))[kept]
+            method = "Turnbull" if own.marks.keys() & {"upper", "left_censored"} else "Kaplan-Meier"
+            self.label = f"data ({method})" if own.truncated is None else f"data ({method}, given entry)"
+
+        mu = fitted.law.origin[:, margin]
+        self.origin = min(np.median(mu), fitted.column(margin)[0].min()) if np.ptp(mu) else mu[0]
+        self.linear = fitted.basis != "fixed" and fitted.sample.floor is None and not fitted.model.power_tails
+        self.scale, self.shift = ("linear", 0.0) if self.linear else ("log", self.origin)
+        if self.shift:
+            self.axis = f"excess of {name} over {'its location' if np.ptp(mu) else as_given(self.shift)}"
+
+    def expected(self, law: Law, x: np.ndarray) -> np.ndarray:
+        """What the curve estimates at rising ``x``, by draw.
+
+        Another column's entry point changes this one's hazard, so that is averaged over the rows at risk. Of several
+        such columns, the one with the most entry points stands for all.
+        """
+        entry, x = self.fitted.sample.mark("truncated"), np.maximum(np.r_[self.start, x], self.start)
+        own = np.arange(entry.shape[1]) == self.margin
+        others = np.isfinite(entry).sum(axis=0) * ~own * self.fitted.is_joint
+        if not others.any():
+            logs = by_blocks(lambda some: some[:, None].marginal(self.margin).logsf(x), law, len(x) * law.cost)
+            return np.exp(logs[:, 1:] - logs[:, :1])
+        entry = subsample(entry[np.argsort(entry[:, self.margin])], _ENTRIES)
+        entry = np.where(own | (np.arange(len(own)) == others.argmax()), entry, -np.inf)
+        points, entered = np.where(own, x[:, None, None], entry), entry[:, self.margin] <= x[:-1, None]
+
+        def curves(some: Law) -> np.ndarray:
+            alive = np.exp(some[:, None, None].logsf(points) - some[:, None].logsf(entry)[:, None])
+            kept = (alive[:, 1:] * entered).sum(axis=2) / (alive[:, :-1] * entered).sum(axis=2)
+            return np.nan_to_num(kept).cumprod(axis=1)
+
+        return by_blocks(curves, law, points.size * law.cost)
 
 
 @style.plot
@@ -102,34 +161,16 @@ def survival(idata: Source, column: "Column | None" = None, *, prob: float = 0.9
     >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
     >>> ax = bv.plots.survival(idata, "alae")
     """
-    fitted, prob = alike(Fitted.of(idata)), probability("prob", prob)
-    margin = 0 if column is None else fitted.index(column)
-    (values, chances, _, start, name), origin, ax = _Points.of(fitted, margin), _origin(fitted, margin), style.axes(ax)
-    excess, shown = fitted.column(margin)[0] - origin, values > origin
-    grid, plain = np.geomspace(np.quantile(excess[excess > 0], 0.02), 1.5 * excess.max(), 120), _is_of_maxima(fitted)
-
-    def curves(law: Law) -> np.ndarray:
-        return _given_entry(fitted, law, margin, start, origin + grid)
-
-    lower, middle, upper = style.band(
-        by_blocks(
-            curves, fitted.thinned(1000 if fitted.sample.truncated is None else 200), len(grid) * fitted.law.cost
-        ),
-        prob,
-        fitted.basis,
-    )
-    heights, grid, origin = chances[shown], grid + origin * plain, origin * (not plain)
-    ax.scatter(values[shown] - origin, heights, 10, style.DATA, lw=0, label=name, zorder=3)
-    ax.plot(grid, middle, color=style.MODEL, label=style.centre_label(fitted))
-    if fitted.basis != "fixed":
-        ax.fill_between(grid, lower, upper, color=style.MODEL, alpha=0.2, lw=0, label=f"{100 * prob:g}% band")
-    lowest = heights.min(initial=1.0)
-    bottom = 0.8 * max(min(lowest, lower[-1]), lowest / 10)
-    ax.set(xscale="linear" if plain else "log", yscale="log", xlim=grid[[0, -1]], ylim=(bottom, bottom**-0.03))
-    style.plain_ticks(ax.xaxis, ax.yaxis)
-    name = fitted.names[margin]
-    label = _excess_label(fitted, name, origin)
-    return style.finish(ax, fitted, f"Survival of {name}", label, "probability of exceeding", "lower left")
+    curve, ax = _Empirical(idata, column), style.axes(ax)
+    fitted, origin = curve.fitted, curve.origin
+    excess, shown = fitted.column(curve.margin)[0] - origin, curve.values > origin
+    grid = origin + np.geomspace(np.quantile(excess[excess > 0], 0.02), 1.5 * excess.max(), 120)
+    law, x = fitted.thinned(1000 if fitted.sample.truncated is None else 200), grid - curve.shift
+    style.draw_points(ax, curve.values[shown] - curve.shift, curve.survival[shown], curve.label)
+    style.draw_model(ax, fitted, x, curve.expected(law, grid), prob)
+    bottom = curve.survival.min() / 5
+    ax.set(xscale=curve.scale, yscale="log", xlim=x[[0, -1]], ylim=(bottom, bottom**-0.03))
+    return style.finish(ax, fitted, f"Survival of {curve.name}", curve.axis, "probability of exceeding", "lower left")
 
 
 @style.plot
@@ -143,45 +184,72 @@ def qq(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax:
     >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
     >>> ax = bv.plots.qq(idata, "alae")
     """
-    from scipy.special import betaincinv
-
-    fitted, prob = alike(Fitted.of(idata)), probability("prob", prob)
-    margin = 0 if column is None else fitted.index(column)
-    (values, chances, size, start, name), origin, ax = (
-        _Points.of(fitted, margin),
-        _origin(fitted, margin),
-        style.axes(ax),
-    )
-    # The survival at an order statistic is a beta variable. Under censoring, it gets Greenwood's variance.
+    curve, ax = _Empirical(idata, column), style.axes(ax)
+    fitted, margin, values, origin = curve.fitted, curve.margin, curve.values, curve.origin
     count = int(np.clip(3200 // fitted.law.cost, 40, 200))
     law = fitted.law[np.arange(count) * fitted.count // count]
-    replicated = betaincinv(size * chances + 0.5, size * (1 - chances) + 0.5, scattered(count)[:, None])
-    parts = blocks(len(replicated), len(values) * fitted.law.cost)
+    # The survival at an order statistic is a beta variable. Under censoring, it gets Greenwood's variance.
+    above = curve.sizes * curve.survival
+    replicated = betaincinv(above + 0.5, curve.sizes - above + 0.5, scattered(count)[:, None])
     if fitted.sample.truncated is None:
-        ends = [law[part, None].marginal(margin).isf(replicated[part]) for part in parts]
+        ends = by_blocks(lambda some, q: some[:, None].marginal(margin).isf(q), law, len(values) * law.cost, replicated)
     else:
-        grid = np.geomspace(
-            1e-2 * (values[values > origin].min(initial=origin + 1) - origin), 1e3 * abs(values[-1] - origin), 200
+        least = values[values > origin].min(initial=origin + 1) - origin
+        grid = np.unique(
+            np.maximum(origin + np.geomspace(least / 100, 1e3 * abs(values[-1] - origin), 200), curve.start)
         )
-        grid = np.unique(np.maximum(origin + grid, start))
-        hazards = -np.log(
-            by_blocks(lambda some: _given_entry(fitted, some, margin, start, grid), law, 200 * _ENTRIES) + 1e-300
-        )
-        ends = [np.interp(-np.log(q), own, grid)[None] for q, own in zip(replicated, hazards, strict=True)]
-    origin *= not (plain := _is_of_maxima(fitted))
-    lower, middle, upper = style.band(np.concatenate(ends) - origin, prob)
-
-    half = fitted.sample.step(margin) / 2
-    shown = ((values > origin) & (middle > 0)) | plain
-    x, y = middle[shown], values[shown] - origin
-    ax.scatter(x, y, 10, style.DATA, lw=0, label=name, zorder=3)
+        hazards = -np.log(curve.expected(law, grid) + 1e-300)
+        ends = np.array([np.interp(-np.log(q), own, grid) for q, own in zip(replicated, hazards, strict=True)])
+    points = np.vstack([values, style.band(ends, prob)]) - curve.shift
+    y, lower, x, upper = points[:, curve.linear | (points[::2] > 0).all(axis=0)]
+    style.draw_points(ax, x, y, curve.label)
     ax.plot(x, x, color=style.MODEL, lw=1, label="equality")
-    ax.set(xscale="linear" if plain else "log", yscale="linear" if plain else "log")
-    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    edges = np.maximum(lower[shown] - half, -np.inf if plain else 1e-300), upper[shown] + half
-    ax.fill_between(x, *edges, color=style.MODEL, alpha=0.2, lw=0, label=f"{100 * prob:g}% predictive band")
-    style.plain_ticks(ax.xaxis, ax.yaxis)
-    name = fitted.names[margin]
-    return style.finish(
-        ax, fitted, f"Q-Q of {name}", "model quantile", _excess_label(fitted, name, origin), "upper left"
-    )
+    ax.set(xscale=curve.scale, yscale=curve.scale)
+    style.hold(ax)
+    half = fitted.sample.step(margin) / 2
+    style.draw_band(ax, x, lower - half, upper + half, f"{100 * prob:g}% predictive band")
+    return style.finish(ax, fitted, f"Q-Q of {curve.name}", "model quantile", curve.axis, "upper left")
+
+
+@style.plot
+def return_levels(
+    data: "Source | Table",
+    column: "Column | None" = None,
+    *,
+    rate: Given = None,
+    prob: float = 0.95,
+    ax: "Axes | None" = None,
+) -> Axes:
+    """The level that is exceeded once in each period, out to ten times the record's length, and at least 1,000.
+
+    The period is in years if the fit knows them, and else in rows.
+
+    Examples
+    --------
+    >>> idata = bv.fit("estuary", "tail", columns="rain", time="date", run_length="3D", random_seed=1)
+    >>> ax = bv.plots.return_levels(idata, "rain")
+    """
+    shown, ax = Shown.of(data, column, 1, FEWEST), style.axes(ax)
+    fitted, rows = shown.fitted, len(shown.values)
+    own = rate_of(fitted, rate) if fitted else None
+    usual = own.usual if own else per_margin("rate", 1 if rate is None else rate, 1, positive=True)[0]
+    curve, first = kaplan_meier(shown.values[:, 0], shown.censored[:, 0]), 1 + 1 / rows if rows <= _FEW else 2
+    periods = 2 / (curve.before + curve.after)
+    kept = np.flatnonzero(~curve.censored & (periods > first - 1 / rows))
+    kept = kept[style.toward_the_tail(len(kept))]
+    style.draw_points(ax, periods[kept] / usual, curve.values[kept], "data")
+    if fitted and own:
+        law, periods = (
+            fitted.thinned(fitted.affordable(400)),
+            np.geomspace(first, max(10 * rows, 1000 * usual), 60) / usual,
+        )
+
+        def levels(some: Law, q: np.ndarray) -> np.ndarray:
+            return some[:, None].marginal(*shown.margins).isf(q)
+
+        exceeding = 1 / np.maximum(np.outer(own.thinned(len(law)).mean, periods), 1 + 1e-9)
+        style.draw_model(ax, fitted, periods, by_blocks(levels, law, 60 * law.cost, exceeding), prob)
+    ax.set(xscale="log", yscale=style.scale_for(*ax.dataLim.intervaly))
+    unit = "in rows" if usual == 1 else f"at {usual:g} rows a unit"
+    label = "period, in years" if own and own.unit == "years" else f"period, {unit}"
+    return shown.finish(ax, "Return levels", label, shown.names[0], "upper left")

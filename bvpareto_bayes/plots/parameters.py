@@ -1,17 +1,25 @@
-"""The posterior of the parameters."""
+"""The posterior of the parameters, and the effect of a covariate on an answer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from textwrap import fill
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bvpareto_bayes.analysis.fitted import Fitted, Source
+from bvpareto_bayes.analysis.fitted import Fitted, Result, Source, evenly
+from bvpareto_bayes.analysis.settings import Setting, at_each, settings_in, with_terms
 from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
-from bvpareto_bayes.plots.many import height_for
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.support.arguments import probability
-from bvpareto_bayes.support.markup import MANY, number
+from bvpareto_bayes.records.covariates import Covariate, dates_of
+from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.risk.answer import Answer
+from bvpareto_bayes.support.markup import MANY, to_spread
+
+_POINTS, _DRAWS = 25, 500
 
 
 @style.plot
@@ -33,33 +41,111 @@ def intervals(
     >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
     >>> ax = bv.plots.intervals(idata, ["xi", "tau"])
     """
-    fitted, prob = Fitted.of(idata), probability("prob", prob)
-    values = fitted.values
+    fitted = Fitted.of(idata)
+    values, subject = fitted.values, fitted.subject
     names = np.atleast_1d("xi" if "xi" in values and np.array_equal(parameters, "alpha") else parameters).tolist()
     if not names:
         raise OptionError("Name at least one parameter, such as 'alpha'.")
     for name in names:
         if name not in values:
             raise unknown("estimated parameter", name, values)
-    labels = list(labelled_components({name: fitted.subject.dims[name] for name in names}, fitted.subject.coords))
-    flat, places, ax = (
-        flatten({name: values[name] for name in names}, (fitted.count,)),
-        np.arange(len(labels)),
-        style.axes(ax, height=max(4.2, height_for(len(labels)))),
-    )
-    (lower, middle, upper), inner = style.band(flat, prob, fitted.basis), style.band(flat, 0.5)
-    ax.hlines(places, lower, upper, color=style.MODEL, lw=1.2)
-    ax.hlines(places, inner[0], inner[2], color=style.MODEL, lw=4)
-    ax.scatter(middle, places, 28, "white", edgecolors=style.MODEL, zorder=3)
-    if lower.min() > 0 and middle.max() > 20 * middle.min():
-        ax.set_xscale("log")
-    for place, low, value, high in zip(places, lower, middle, upper, strict=True) if len(labels) <= MANY else ():
-        digits = int(np.clip(2 + np.log10(abs(value) / (high - low) + 1), 3, 10)) if high > low else 3
-        text = number(value, digits)
-        ax.annotate(text, (value, place), (0, 6), textcoords="offset points", ha="center", fontsize="small")
-    ax.set_yticks(places, [style.literal(label) for label in labels])
-    ax.set_ylim(len(labels) - 0.5, -0.7)
-    ax.locator_params(axis="x", **({"nbins": 5} if ax.get_xscale() == "linear" else {}))
-    style.plain_ticks(ax.xaxis)
+    labels = list(labelled_components({name: subject.dims[name] for name in names}, subject.coords))
+    ends = style.quantiles(flatten({name: values[name] for name in names}, (fitted.count,)), prob, fitted.basis)
+    ax = style.axes(ax, height=style.height_for(len(labels)))
+    style.draw_bars(ax, labels, ends)
+    if ends.min() > 0:
+        ax.set_xscale(style.scale_for(ends[2].min(), ends[2].max(), 20))
+    if len(labels) <= MANY:
+        for y, (low, middle, high) in enumerate(ends[::2].T):
+            text = to_spread(middle, high - low)
+            ax.annotate(text, (middle, y), (0, 6), textcoords="offset points", ha="center", fontsize="small")
     title = f"{'Median' if fitted.basis == 'posterior' else 'Estimate'}, 50% and {100 * prob:g}% intervals"
-    return style.finish(ax, fitted, "Parameters" if fitted.basis == "fixed" else title, "", "", legend=None)
+    return style.finish(ax, fitted, "Parameters" if fitted.basis == "fixed" else title)
+
+
+def _written(kind: Covariate, x: np.ndarray) -> np.ndarray:
+    """A covariate's numbers as a user gives them. A date as a whole number would mean a whole year."""
+    if kind.levels:
+        return np.take(kind.levels, x.astype(int))
+    return dates_of(x) if kind.kind == "date" else x
+
+
+@style.plot
+def effect(
+    idata: Result,
+    covariate: str,
+    question: Callable[..., Answer],
+    *args: Any,
+    at: "Setting | None" = None,
+    prob: float = 0.95,
+    ax: "Axes | None" = None,
+    **kwargs: Any,
+) -> Axes:
+    """Any answer against one covariate, over its fitted range, with its band.
+
+    Parameters
+    ----------
+    idata
+        A posterior or an estimate, fitted with ``covariates``.
+    covariate
+        A column that a formula names.
+    question, *args, **kwargs
+        A function of `bvpareto_bayes.risk` and its arguments, such as ``bv.risk.quantile, "loss", 0.99``.
+    at
+        The other covariates. One that is left out is at its median, or its commonest level.
+
+    Examples
+    --------
+    >>> idata = bv.fit("abalone", "tail", columns="shell_weight", covariates="rings", resolution=0, random_seed=1)
+    >>> ax = bv.plots.effect(idata, "rings", bv.risk.quantile, "shell_weight", 0.99)
+    """
+    fitted = Fitted.of(idata)
+    (model, law), sample = with_terms(fitted, "This plot"), fitted.sample
+    assert sample.covariates is not None
+    columns = {kind.name: (kind, x) for kind, x in zip(sample.kinds, sample.covariates.T, strict=True)}
+    given = {} if at is None else settings_in(at).iloc[0].to_dict()
+    for name in (covariate, *given):
+        if name not in columns:
+            raise unknown("covariate", name, columns)
+    if not callable(question):
+        raise OptionError(f"question is a function of bv.risk, such as bv.risk.layer_cost, not {question!r:.60}.")
+    kind, seen = columns.pop(covariate)
+    grid = np.unique(seen)
+    stepped = kind.levels or any(covariate in design.state["levels"] for design in model.terms.designs.values())
+    if smooth := len(grid) > 2 and not stepped:
+        even = np.linspace(grid[0], grid[-1], _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))
+        grid = np.clip(even / 3, grid[0], grid[-1])
+    settings, held = pd.DataFrame({covariate: _written(kind, grid)}), []
+    for name, (other, x) in columns.items():
+        usual = np.bincount(x.astype(int)).argmax() if other.levels else np.quantile(x, 0.5, method="lower")
+        settings[name] = given.get(name, _written(other, np.full(len(grid), usual)))
+        held.append(f"{name} = {given.get(name, other.shown(usual))}")
+
+    draws = evenly(fitted.count, _DRAWS)
+    some = replace(fitted, law=law[draws], values={name: x[draws] for name, x in fitted.values.items()}, doubts={})
+    ends = []
+    for each in at_each(some, settings):
+        answer = question(each, *args, **kwargs)
+        ends.append([answer.median, *answer.interval(prob)])
+    finite = np.extract(np.isfinite(ends), ends)
+    highest = finite.max(initial=0)
+    middle, lower, upper = np.nan_to_num(ends, nan=np.nan, posinf=10 * highest).T
+
+    ax, share = style.axes(ax), f"{100 * prob:g}%"
+    x = grid if kind.levels else _written(kind, grid)
+    ax.plot(x, middle, "-" if smooth else "o", color=style.MODEL, label=style.CENTRES[fitted.basis])
+    if smooth:
+        style.draw_band(ax, x, lower, upper, f"{share} band")
+        rug = _written(kind, subsample(np.sort(seen), 200))
+        ax.plot(rug, np.zeros(len(rug)), "|", color=style.DATA, alpha=0.4, transform=ax.get_xaxis_transform())
+    else:
+        ax.vlines(x, lower, upper, color=style.MODEL, lw=1.2, label=f"{share} interval")
+        ax.set_xticks(x, [style.literal(kind.shown(value)) for value in grid])
+        ax.margins(x=0.15)
+    ax.set_yscale(style.scale_for(finite.min(initial=np.inf), highest))
+    if upper.max() > highest:
+        ax.set_ylim(top=1.1 * highest)
+    label = fill(answer.name.removesuffix(f" at {each.setting}"), 45)
+    return style.finish(
+        ax, replace(fitted, setting=", ".join(held)), f"Effect of {covariate}", covariate, label, "best"
+    )

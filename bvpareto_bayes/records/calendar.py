@@ -154,7 +154,7 @@ def in_years(times: pd.Index) -> np.ndarray | None:
     return numbers + 0.5 * (not np.any(numbers % 1 > 0))
 
 
-def of_series(times: pd.Index, sampling: Sampling, lengths: np.ndarray) -> Calendar | None:
+def of_series(times: pd.Index, sampling: Sampling, lengths: Any = ()) -> Calendar | None:
     """That of readings at these times, if they can be put in years. ``lengths`` are the events', in the same ticks.
 
     A gap hides only the events that fit inside it, so it counts for its mean excess over their lengths.

@@ -15,7 +15,7 @@ from bvpareto_bayes.records.calendar import Calendar, Sampling
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
 from bvpareto_bayes.records.covariates import covariate_labels, dates_of
 from bvpareto_bayes.records.dependence_in_time import clusters
-from bvpareto_bayes.records.events import Series, observed_events
+from bvpareto_bayes.records.events import find_events, observed_events
 from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
 from bvpareto_bayes.records.selected import is_declustered
@@ -105,10 +105,11 @@ def _events_of_series(table: pd.DataFrame, time: Any, run_length: Any, options: 
     selected = options.pop("selected", None)
     if options.get("margins") == "gev":
         raise OptionError("margins='gev' is for one maximum a year, and run_length finds peaks. Leave one of them out.")
-    others = tuple(reserved_columns(table, options))
-    series = Series.of(table, options.get("columns"), time, options.get("na_values"), run_length, others)
     levels = (options.get("threshold"), options.get("threshold_quantile")) if selected is None else (selected, None)
-    frame, starts, peaks = series.events(run_length, *levels, None, None)
+    reading = options.get("columns"), time, options.get("na_values")
+    frame, starts, peaks, series = find_events(
+        table, run_length, *levels, *reading, others=reserved_columns(table, options)
+    )
     if (count := frame.attrs["events"]) < _FEWEST:
         span = f" in {frame.attrs['years']:.2g} years" if "years" in frame.attrs else ""
         raise DataError(
@@ -127,7 +128,7 @@ def _events_of_series(table: pd.DataFrame, time: Any, run_length: Any, options: 
         options[option] = {find_column(table, name): find_column(table, each) for name, each in marks.items()}
         rows |= {flag: peaks.get(label, starts) for label, flag in options[option].items()}
     for label, own in rows.items():
-        frame[label] = series.cells(label, own)
+        frame[label] = series.table[label].iloc[series.order].array[own]
     options |= {"columns": list(peaks), "na_values": "none" if says_none(options.get("na_values")) else None}
     return frame
 
@@ -195,7 +196,7 @@ def _of_rows(table: pd.DataFrame, time: Any, options: Options, told: bool) -> tu
 
 def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
     """Rows at fixed steps are the readings of a series."""
-    found, doubts = calendar.of_series(times, sampling, np.zeros(0)), list[str]()
+    found, doubts = calendar.of_series(times, sampling), list[str]()
     assert found is not None
     if sampling.change is not None:
         doubts.append(f"The rows' spacing changes near {times[sampling.change]}, so they are not alike. Resample them.")

@@ -32,6 +32,31 @@ def kaplan_meier(values: np.ndarray, censored: np.ndarray) -> Curve:
     return Curve(values, censored, before, after, order)
 
 
+def kendall_tau(pairs: np.ndarray) -> np.ndarray:
+    """Kendall's tau-b of each data set of pairs; zero if a column is constant."""
+    from scipy.stats import kendalltau
+
+    return np.nan_to_num([kendalltau(*rows.T, method="asymptotic").statistic for rows in pairs])
+
+
+def counts_beyond(pairs: np.ndarray, cuts: dict[int, np.ndarray]) -> np.ndarray:
+    """In each data set, how many rows exceed each pair of the ``cuts`` of two columns."""
+    if not pairs.strides[0]:  # One data set stands for them all.
+        pairs = pairs[:1]
+    first, second = (1.0 * (pairs[:, None, :, j] > at[:, None]) for j, at in cuts.items())
+    return first @ second.mT
+
+
+def in_cells(beyond: np.ndarray) -> np.ndarray:
+    """From `counts_beyond`, those in the cells that begin at the cuts."""
+    return np.diff(np.diff(beyond, axis=1, append=0), axis=2, append=0)
+
+
+def pearson(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Each cell's term of chi-squared."""
+    return (observed - expected) ** 2 / np.maximum(expected, 1.0)
+
+
 def concordance(sample: Sample, pair: tuple[int, int]) -> tuple[float, float]:
     """Kendall's tau of two columns over the pairs of rows whose order is known in both, and its z score.
 

@@ -17,11 +17,12 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.summaries import headline, summary
 from bvpareto_bayes.errors import InputError, collected, for_thread
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.law import by_blocks
+from bvpareto_bayes.models.model import components
 from bvpareto_bayes.plots.style import band
+from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.questions import Asked
 from bvpareto_bayes.questions import checked as listed
-from bvpareto_bayes.reports.effects import effects
-from bvpareto_bayes.reports.families import families
 from bvpareto_bayes.reports.figures import drawings, drawn_columns, figure, of_curves
 from bvpareto_bayes.risk.answer import Answer, condition_of, html_table
 from bvpareto_bayes.risk.asking import ask, usual_questions
@@ -35,15 +36,19 @@ from bvpareto_bayes.support.types import FilePath, Posterior, Seed
 from bvpareto_bayes.support.writing import atomic, check_destination
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_OF_EFFECTS = (
+    "Each is the effect of one unit of its term. A percentage is the change in alpha or sigma, or in the odds of zeta "
+    "or tau. The parameters themselves are those at the mean of the terms, and a tail index is the lowest of any row."
+)
+_OF_FAMILIES = (
+    "These are the families that the data allow. Each figure is the chance that both columns exceed their levels of "
+    "that rarity. Where the families differ, an answer rests on the kind of dependence, and its interval spans them."
+)
+_PERIODS = np.array([100, 1000, 10_000])
 
 
-def _to_spread(value: float, sd: float) -> str:
-    """A number to the digits that its posterior spread makes meaningful."""
-    decimals = 2 - int(np.floor(np.log10(sd))) if 0 < sd < np.inf else 4
-    return f"{round(value, decimals):,.{max(decimals, 0)}f}" if abs(decimals) < 9 else f"{value:.8g}"
-
-
-def _percent(share: float) -> str:
+def _percent(draws: np.ndarray) -> str:
+    share = draws.mean()
     return "< 0.1%" if share < 0.001 else "> 99.9%" if share > 0.999 else f"{share:.1%}"
 
 
@@ -59,6 +64,40 @@ def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", prob: float, 
     return found
 
 
+def _effects(fitted: Fitted, prob: float) -> Iterator[str]:
+    model, rows = fitted.model, []
+    for name in model.terms.parameters:
+        moved = model.parameters.get(name.removesuffix("_effect"))
+        labels = (label for label, of in components(model).items() if of == name)
+        for label, draws in zip(labels, fitted.values[name].reshape(fitted.count, -1).T, strict=True):
+            lower, middle, upper = (
+                f"{x:+.3g}" if moved and moved.support == REAL else f"{100 * np.expm1(min(x, 99)):+,.3g}%"
+                for x in band(draws, prob)
+            )
+            rows.append([label, middle, f"{lower} to {upper}", f"{np.mean(draws > 0):.2f}"])
+    if rows:
+        yield tag("h3", "Effects")
+        table = markup.table(["Effect", "Median", f"{100 * prob:g}% interval", "P(positive)"], rows)
+        yield table if len(model.names) <= MANY else markup.folded(f"All {len(rows):,} effects", table)
+        yield tag("p", _OF_EFFECTS, "aside")
+
+
+@np.errstate(all="ignore")
+def _families(fitted: Fitted) -> Iterator[str]:
+    if not (shares := fitted.by_family(np.full(fitted.count, 1 / fitted.count))):
+        return
+    law = fitted.thinned(fitted.affordable(2000))
+    levels = [np.median(fitted.thinned(100)[:, None].marginal(j).isf(1 / _PERIODS), axis=0) for j in range(2)]
+    draws = np.exp(by_blocks(lambda some: some[:, None].logsf(np.transpose(levels)), law, len(_PERIODS) * law.cost))
+    rows = [
+        [name, f"{shares[name].sum():.0%}", *(number(x, 2) for x in np.median(own, axis=0))]
+        for name, own in fitted.by_family(draws).items()
+    ]
+    yield tag("h3", "Dependence")
+    yield markup.table(["Family", "Weight", *(f"1 in {period:,}" for period in _PERIODS)], rows)
+    yield tag("p", _OF_FAMILIES, "aside")
+
+
 def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
     kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
     yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
@@ -71,30 +110,31 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")
     if answers:
         yield f'<div class="answers">{html_table(answers, prob)}</div>'
-    if curves := [figure(*drawing) for drawing in of_curves(fitted, answers, prob)]:
+    if curves := [figure(drawing) for drawing in of_curves(fitted, answers, prob)]:
         yield f'<div class="figures">{"".join(curves)}</div>'
     yield notes if dated else ""
-    tails, floors = [], fitted.sample.floor if fitted.sample.floor is not None and len(fitted.names) > MANY else ()
+    header, tails = ["Of", "Tail index", f"{100 * prob:g}% interval", "P(infinite mean)", "P(infinite variance)"], []
+    floors = fitted.sample.floor if len(fitted.names) > MANY else None
     for j, name in enumerate(fitted.names):
         index = fitted.law.tail_index([j])
         lower, middle, upper = (number(value, 3) for value in band(index, prob))
-        chances = (_percent(float(np.mean(index <= order))) for order in (1, 2))
-        tails.append([name, middle, f"{lower} to {upper}", *chances, *map(number, floors[j : j + 1])])
+        tails.append([name, middle, f"{lower} to {upper}", _percent(index <= 1), _percent(index <= 2)])
+        if floors is not None:
+            tails[j].append(number(floors[j]))
     yield tag("h3", "Tails")
-    header = ["Of", "Tail index", f"{100 * prob:g}% interval", "P(infinite mean)", "P(infinite variance)"]
-    yield markup.table(header + ["Threshold"] * bool(len(floors)), tails)
+    yield markup.table(header if floors is None else [*header, "Threshold"], tails)
     condition = condition_of(fitted)
     said = "The smaller the index, the heavier the tail; an infinite one is exponential or bounded."
     yield tag("p", said + f" These and the plots are conditional on {condition}." * bool(condition), "aside")
-    yield from families(fitted)
-    yield from effects(fitted, prob)
+    yield from _families(fitted)
+    yield from _effects(fitted, prob)
 
 
 def _posterior(idata: Posterior, prob: float) -> Iterator[str]:
     table, share = summary(idata, prob), f"{100 * prob:g}%"
     estimates, mixing, poor = [], [], []
     for label, row in table.iterrows():
-        shown = {name: _to_spread(value, row["sd"]) for name, value in row.items()}
+        shown = {name: markup.to_spread(value, row["sd"]) for name, value in row.items()}
         ranges = (f"{shown[f'{kind}_lower']} to {shown[f'{kind}_upper']}" for kind in ("eti", "hpd"))
         estimates.append([label, shown["mean"], shown["sd"], shown["median"], *ranges])
         poor.append(bool(diagnostics.complaint({label: diagnostics.Mixing(*row[list(diagnostics.Mixing._fields)])})))
@@ -117,20 +157,17 @@ def _checks(idata: Posterior, checked: Check) -> Iterator[str]:
     _, checks, influence = checked.html()
     yield tag("h2", "Checks")
     yield checks
-    said = "Each p-value sets the data against {replicates:,} data sets drawn from the posterior. "
-    said += "A check fails at {level:g}"
+    said = "Each p-value sets the data against {replicates:,} draws from the posterior. A check fails at {level:g}{}."
     how = "" if checked.table.attrs["adjusted"] else " divided by the number of checks of its kind"
-    yield tag("p", f"{said.format(**checked.table.attrs)}{how}.", "aside")
+    yield tag("p", said.format(how, **checked.table.attrs), "aside")
     yield tag("h3", "Priors")
-    priors = results.specification_of(idata)["priors"]
-    distinct = {name: list(map(_brief, dict.fromkeys(group))) for name, group in priors.items()}
-    short = {name: own if len(own) <= MANY else [own[0], "and the like for the rest"] for name, own in distinct.items()}
-    yield listing(f"{name}: {', '.join(own)}" for name, own in short.items())
+    lines = []
+    for name, group in results.specification_of(idata)["priors"].items():
+        own = list(dict.fromkeys(group))
+        text = f"{name}: {', '.join(own)}" if len(own) <= MANY else f"{name}: {own[0]}, and the like for the rest"
+        lines.append(re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.6g}", text))
+    yield listing(lines)
     yield influence
-
-
-def _brief(prior: str) -> str:
-    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.6g}", prior)
 
 
 def _plots(fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
@@ -139,7 +176,7 @@ def _plots(fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
     yield '<div class="figures">'
     with progress_of("Drawing", len(planned)) as progress:
         for drawing in planned:
-            yield figure(*drawing)
+            yield figure(drawing)
             progress.advance()
     yield "</div>"
     if (drawn := len(drawn_columns(fitted))) < len(fitted.names):

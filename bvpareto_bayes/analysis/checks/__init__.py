@@ -60,43 +60,35 @@ class Check:
     def verdict(self) -> str:
         return "No check contradicts the model." if self.passed else "The model does not fit these data."
 
-    @property
-    def _shown(self) -> tuple[pd.DataFrame, str]:
-        """The rows to show, and what to know in reading them."""
-        shown = findings.worst(self.table, _SHOWN)
-        rest = f"These are the {_SHOWN} of each kind that lie furthest out. The table has {len(self.table):,} checks."
-        said = [rest] * (len(shown) < len(self.table)) + [x for key, x in _ASIDES.items() if self.table.attrs.get(key)]
-        return shown, " ".join(said)
+    def _shown(self) -> tuple[pd.DataFrame, str, pd.DataFrame]:
+        """The checks to show, what to know in reading them, and the prior's influence. The figures are text."""
+        table = findings.worst(self.table, _SHOWN)
+        said = [text for key, text in _ASIDES.items() if self.table.attrs.get(key)]
+        if len(table) < len(self.table):
+            said.insert(0, f"These are the {_SHOWN} of each kind that lie furthest out, of {len(self.table):,} checks.")
+        checks, moves = (
+            each.map(lambda x: markup.number(x, 3) if isinstance(x, float) else x) for each in (table, self.influence)
+        )
+        return checks.assign(p_value=table["p_value"].map("{:.3f}".format)), " ".join(said), moves
 
     def __repr__(self) -> str:
-        parts = ["\n".join([self.verdict, *(f"- {sentence}" for sentence in self.faults + self.cautions)])]
-        figures = dict.fromkeys(("observed", "expected"), partial(markup.number, digits=3))
-        shown, rest = self._shown
-        parts.append(shown.to_string(formatters=figures, float_format="{:.3f}".format) + f"\n{rest}" * bool(rest))
-        if len(self.influence):
-            moves = self.influence.rename_axis(None).to_string(float_format=partial(markup.number, digits=3))
-            verdict = "the marked answers would move" if self.influence["marked"].any() else "no answer would move much"
-            parts.append(f"If the prior counted twice, {verdict}\n{moves}")
-        return "\n\n".join(parts)
+        checks, rest, moves = self._shown()
+        lines = [self.verdict, *(f"- {text}" for text in self.faults + self.cautions), "", checks.to_string(), rest]
+        if len(moves):
+            verdict = "the marked answers would move" if moves["marked"].any() else "no answer would move much"
+            lines += [f"If the prior counted twice, {verdict}", moves.rename_axis(None).to_string()]
+        return "\n".join(lines).rstrip()
 
     def html(self) -> tuple[str, str, str]:
         """The verdict, the table of checks, and that of the prior's influence."""
-        shown, rest = self._shown
-        figures = shown[["observed", "expected"]].map(partial(markup.number, digits=3))
-        rows = [
-            [*key, *figures.loc[key], f"{row['p_value']:.3f}", "passed" if row["passed"] else "failed"]
-            for key, row in shown.iterrows()
-        ]
-        moves = [
-            [of, markup.number(median, 3), markup.number(doubled, 3), f"{shift:+.2f}", f"{ratio:.2f}"]
-            for of, median, doubled, shift, ratio, _ in self.influence.itertuples()
-        ]
+        checks, rest, moves = self._shown()
+        rows = [[*key, *figures, "passed" if passed else "failed"] for key, *figures, passed in checks.itertuples()]
         moved = ["If the prior counted twice", "Median", "Would be", "Shift, in SDs", "Ratio of SDs"]
         return (
             markup.tag("strong", self.verdict) + markup.listing(self.faults + self.cautions),
-            markup.table(["Check", "Of", "Observed", "Expected", "p-value", "Result"], rows, list(~shown["passed"]), 2)
-            + markup.tag("p", rest, "aside") * bool(rest),
-            markup.table(moved, moves, list(self.influence["marked"])) if moves else "",
+            markup.table(["Check", "Of", "Observed", "Expected", "p-value", "Result"], rows, list(~checks["passed"]), 2)
+            + markup.tag("p", rest, "aside"),
+            markup.table(moved, moves.iloc[:, :-1].itertuples(), list(moves["marked"])) if len(moves) else "",
         )
 
     def _repr_html_(self) -> str:

@@ -1,28 +1,147 @@
-"""What the checks come to, in plain words."""
+"""What the checks come to, in plain words: where the data depart from a model, and by how much."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from bvpareto_bayes.analysis.checks import sensitivity
-from bvpareto_bayes.analysis.checks.misfits import Misfits
+from bvpareto_bayes.analysis.checks import predictive, sensitivity
 from bvpareto_bayes.analysis.checks.predictive import pairs_of
-from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.checks.residuals import CUTS, Residuals
+from bvpareto_bayes.analysis.fitted import Fitted, scattered
+from bvpareto_bayes.models.law import by_blocks
 from bvpareto_bayes.records import empirical
+from bvpareto_bayes.records.empirical import counts_beyond, in_cells, pearson
+from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, coarsened
+from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.threads import threaded
 
+_REPLICATED_ROWS, _FEWEST, _MOST, _RESIDUAL_DRAWS = 200_000, 4, 200, 20
+_IN_TAIL = 10
+"""The fewest values above the level at which a tail is compared."""
 _SAID = 3
+_SURE = 5
+"""The level is divided by this for the two findings that rule out every family."""
 
 
-def _critical(level: float, tests: int) -> float:
-    """A fifth of the level, shared among the tests: these two findings rule out every family, so must be sure."""
-    from scipy.special import ndtri
+class Compared:
+    """One column's values, and those of all its replicates together, each sorted. None is below the ``floor``."""
 
-    return float(-ndtri(level / 5 / tests))
+    def __init__(self, values: np.ndarray, copies: np.ndarray, floor: float = -np.inf) -> None:
+        self.values, self.copies = (np.sort(np.maximum(x[~np.isnan(x)], floor)) for x in (values, copies))
+        self.floor = floor
+
+    def above(self, levels: np.ndarray | float) -> np.ndarray:
+        """The observed and the expected share above each level. One point of a grid can differ in its last bits."""
+        levels = levels + 1e-12 * np.abs(levels)
+        return np.array([1 - x.searchsorted(levels, "right") / len(x) for x in (self.values, self.copies)])
+
+    def gap(self) -> tuple[float, float]:
+        """The level at which the two shares differ most, and by how much."""
+        levels = np.r_[subsample(self.values), subsample(self.copies)]
+        gaps = np.abs(np.subtract(*self.above(levels)))
+        return levels[gaps.argmax()], gaps.max()
+
+    def piles(self) -> tuple[str, float]:
+        """The values that recur far more than in the replicates, in words, if one could make half the `gap`.
+
+        Then the step of their heaping, or zero: most are its multiples, and rounding to it closes a third of the gap.
+        """
+        values, counts = np.unique(self.values[self.values > self.floor], return_counts=True)
+        expected = len(self.values) * (self.above(values - 1e-10 * np.abs(values)) - self.above(values))[1]
+        piled = np.flatnonzero(counts > expected + 4 * np.sqrt(expected) + 3)
+        piled = piled[np.argsort((expected - counts)[piled], kind="stable")]
+        values, counts, excess, gap = values[piled], counts[piled], (counts - expected)[piled], self.gap()[1]
+        if not len(piled) or excess[0] < gap / 2 * len(self.values):
+            return "", 0.0
+        text = ", ".join(f"{count:,} at {value:,.10g}" for value, count in zip(values[:3], counts[:3], strict=True))
+        decade = 10 ** np.floor(np.log10(np.abs(values).max() or 1.0))
+        for step in np.outer(decade / 10.0 ** np.arange(5), [5, 2.5, 2, 1]).ravel():
+            heaps = np.isclose(round_to(values, step), values, rtol=1e-6, atol=0.0)
+            if heaps.sum() > 1 and excess[heaps].sum() > 0.6 * excess.sum():
+                rounded = Compared(round_to(self.values, step), round_to(self.copies, step))
+                if rounded.gap()[1] < 2 / 3 * gap:
+                    return text, step
+        return text, 0.0
+
+
+class Misfits:
+    """The rows as they were recorded beside some replicates; or, where those were checked, their residuals."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, fitted: Fitted, rng: np.random.Generator) -> None:
+        self.names, self.sample, model, sample = fitted.names, fitted.sample, fitted.model, fitted.sample
+        count = int(np.clip(_REPLICATED_ROWS // fitted.rows, _FEWEST, _MOST))
+        draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
+        cost = fitted.rows * model.by_row(draws[:1]).cost
+        self.values = predictive.observed_in(sample)
+        self.copies = by_blocks(lambda some: coarsened(sample, model.replicate(some, rng), rng)["values"], draws, cost)
+        self.columns = [
+            Compared(self.values[sample.part(j)], self.copies[sample.part(j)], sample.floors[j % sample.margins])
+            for j in range(len(self.names))
+        ]
+        self.residuals = None
+        if not predictive.can_replicate(sample):
+            self.residuals = residuals = Residuals(model)
+            self.ranks = by_blocks(lambda some: residuals.of(some, rng), draws[:_RESIDUAL_DRAWS], cost)
+
+    def of_column(self, margin: int) -> str:
+        """The shares above the level where they differ most, and above one in the tail."""
+        column = self.columns[margin]
+        tail = np.clip(_IN_TAIL / len(column.values), 0.01, 1)
+        if self.residuals:
+            column = Compared(self.residuals.column(self.ranks, margin), np.linspace(0, 1, 10_001))
+
+        def shares(level: float) -> list[str]:
+            place = f"the model's {level:.3g} quantile for each row" if self.residuals else number(level)
+            return [place, *map(_percent, column.above(level))]
+
+        worst, high = column.gap()[0], np.quantile(column.values, 1 - tail, method="lower")
+        text = "The gap is widest at {}: {} of the values are above it, where the model expects {}."
+        if worst < high < column.values[-1]:
+            text += " In the tail, at {}, those shares are {} and {}."
+        return text.format(*shares(worst), *shares(high))
+
+    def _table(self, pair: list[int], steps: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray, np.ndarray]:
+        """Where the chi-squared check's cells begin, on a grid of steps; and their observed and expected counts."""
+        if self.residuals:
+            _, observed, expected = self.residuals.pairs(self.ranks)
+            return dict.fromkeys(pair, CUTS[:-1]), observed.mean(axis=0), expected
+        every = predictive.cuts_of(self.sample)
+        cuts = {j: np.unique(round_to(every[j], steps[j]) + steps[j] / 2) for j in pair}
+        observed, expected = (in_cells(counts_beyond(x, cuts)).mean(axis=0) for x in (self.values[None], self.copies))
+        return cuts, observed, expected
+
+    def of_pair(self, pair: list[int]) -> tuple[float, str]:
+        """The cell whose count is furthest from that expected: its term of chi-squared, and a sentence."""
+        cuts, observed, expected = self._table(pair, np.zeros(len(self.names)))
+        scores = pearson(observed, expected)
+        cell = np.unravel_index(scores.argmax(), scores.shape)
+        where = " and ".join(self._range(self.names[j], *cuts[j][i : i + 2]) for j, i in zip(pair, cell, strict=True))
+        if self.residuals:
+            where += f" given {self.names[0]}"
+        text = f"{observed[cell]:,.0f} rows have {where}, where the model expects {number(expected[cell], 2)}."
+        return scores[cell], f"The gap is widest in one cell: {text}"
+
+    def mended(self, pair: list[int], steps: np.ndarray) -> bool:
+        """Whether cells that end midway between the multiples of the steps halve chi-squared's excess over its mean."""
+        before, after = (np.sum(pearson(*self._table(pair, each)[1:]) - 1) for each in (0 * steps, steps))
+        return bool(after < before / 2 and before > 0)
+
+    def _range(self, name: str, low: float, high: float | None = None) -> str:
+        if self.residuals:
+            return f"{name} between its {low:.2g} and {high or 1:.2g} quantiles"
+        if high is None:
+            return f"{name} > {number(low)}"
+        return f"{number(low)} < {name} <= {number(high)}" if low > -np.inf else f"{name} <= {number(high)}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.01 or share == 0 else f"{100 * share:.2g}%"
 
 
 def _lighter_than_replicates(fitted: Fitted, margin: int, rng: np.random.Generator) -> bool:
@@ -49,7 +168,7 @@ def of_tails(fitted: Fitted, misfit: bool, level: float, rng: np.random.Generato
     for j, name in enumerate(fitted.names if fitted.model.power_tails else ()):
         score = empirical.tail_score(fitted.sample.margin(j))
         index = np.median(fitted.law.tail_index([j]))
-        if score < -_critical(level, len(fitted.names)):
+        if score < ndtri(level / _SURE / len(fitted.names)):
             yield (
                 f"{name} is not heavy-tailed: its largest values thin out faster than an exponential tail "
                 f"(z = {score:.1f}). This family has a power tail, and may overstate its extremes.",
@@ -65,15 +184,15 @@ def of_tails(fitted: Fitted, misfit: bool, level: float, rng: np.random.Generato
 
 def of_dependence(fitted: Fitted, level: float) -> Iterator[str]:
     """A sentence for each pair of columns that is negatively dependent beyond chance."""
-    pairs = list(combinations(range(len(fitted.names)), 2)) if fitted.is_joint else []
     if fitted.model.terms or fitted.model.negative_dependence:
         return  # Covariates too can pull the columns apart.
-    for j, k in pairs:
+    pairs = pairs_of(fitted.sample.columns, every=True)
+    for label, (j, k) in pairs.items():
         tau, score = empirical.concordance(fitted.sample, (j, k))
-        if score < -_critical(level, len(pairs)):
+        if score < ndtri(level / _SURE / len(pairs)):
             yield (
-                f"{fitted.names[j]} and {fitted.names[k]} are negatively dependent (Kendall's tau is {tau:.2f}, "
-                f"z = {score:.1f}). {fitted.model.name} has only positive dependence; family='tail' can fit them."
+                f"{label} are negatively dependent (Kendall's tau is {tau:.2f}, z = {score:.1f}). "
+                f"{fitted.model.name} has only positive dependence; family='tail' can fit them."
             )
 
 
@@ -91,57 +210,48 @@ def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -
     failed, names = table[~table["passed"]], fitted.names
     if failed.empty:
         return [], False
-    left_out = len(failed) - len(failed := worst(failed, _SAID))
-    misfits, shapes = Misfits(fitted, rng), {of for check, of in failed.index if check in (KS, AD)}
-    pairs = {" and ".join(names[j] for j in pair): pair for pair in pairs_of(fitted.sample.margins)}
-    piles = {j: found for j, column in enumerate(misfits.columns) if (found := column.piles())}
-    steps = np.array([piles[j].step if j in piles else 0.0 for j in range(len(names))])
-    wrong = [j for j, name in enumerate(names) if name in shapes]
-    sentences = [
-        f"The model does not match the distribution of {names[j]}. {misfits.of_column(j)}"
-        + (f" Its values pile up ({piles[j].text}), and the model's do not." if j in piles and not steps[j] else "")
-        for j in wrong
-    ]
-    sentences += _of_rows(fitted, failed, misfits, pairs)
-    mended = [pairs[of] for check, of in failed.index if check == CHI_SQUARED and misfits.mended(pairs[of], steps)]
-    heaped = [j for j in piles if steps[j] and (j in wrong or any(j in pair for pair in mended))]
-    alone = bool(heaped) and set(wrong) <= set(heaped)
-    sentences += (
-        f"{'The' if alone else 'One'} cause is heaping: {names[j]} piles up at round values ({piles[j].text}). Round "
-        f"it to multiples of {steps[j]:,.10g} and fit again with that resolution."
-        for j in heaped
-    )
-    return sentences + [f"{left_out:,} more checks of these kinds fail."] * bool(left_out), alone
-
-
-def _of_rows(
-    fitted: Fitted, failed: pd.DataFrame, misfits: Misfits, pairs: dict[str, tuple[int, int]]
-) -> Iterator[str]:
-    """A sentence for each failed check of several columns."""
-    located = any(check == CHI_SQUARED or of in fitted.names for check, of in failed.index)
-    for (check, of), row in failed.iterrows():
-        more = row["observed"] > row["expected"]
-        if check == KS and of not in fitted.names:
-            yield (
-                f"The model does not match the distribution of {of}: the two differ by up to {row['observed']:.1%} of "
-                f"the rows, where chance gives {row['expected']:.1%}."
-                + ("" if located else f" {misfits.of_pairs(list(pairs.values()))}")
+    said, misfits, pairs = worst(failed, _SAID), Misfits(fitted, rng), pairs_of(fitted.sample.columns)
+    piles, steps = zip(*(column.piles() for column in misfits.columns), strict=True)
+    wrong = {j for j, name in enumerate(names) if (KS, name) in said.index or (AD, name) in said.index}
+    sentences, blamed = [], set(wrong)
+    for j in sorted(wrong):
+        sentences.append(f"The model does not match the distribution of {names[j]}. {misfits.of_column(j)}")
+        if piles[j] and not steps[j]:
+            sentences[-1] += f" Its values pile up ({piles[j]}), and the model's do not."
+    located = wrong or CHI_SQUARED in said.index.get_level_values("check")
+    for (check, of), observed, expected, _, _ in said.itertuples():
+        if check == KS and of not in names:
+            text = (
+                f"The model does not match the distribution of {of}: the two differ by up to {observed:.1%} of the "
+                f"rows, where chance gives {expected:.1%}."
             )
-            located = True
+            if not located:
+                text, located = f"{text} {max(map(misfits.of_pair, pairs.values()))[1]}", True
         elif check == CHI_SQUARED:
-            yield f"The model does not match the joint distribution of {of}. {misfits.of_pairs([pairs[of]])}"
+            text = f"The model does not match the joint distribution of {of}. {misfits.of_pair(pairs[of])[1]}"
+            if misfits.mended(pairs[of], np.array(steps)):
+                blamed.update(pairs[of])
         elif check == TAU:
-            yield (
-                f"Kendall's tau of {of} is {row['observed']:.2f}, {'above' if more else 'below'} the "
-                f"{row['expected']:.2f} that the model expects."
-            )
+            text = f"Kendall's tau of {of} is {observed:.2f}, where the model expects {expected:.2f}."
         elif check in (JOINT, COUNT):
-            yield f"{row['observed']:.0f} rows have {of}, where the model expects {row['expected']:.0f}."
+            text = f"{observed:.0f} rows have {of}, where the model expects {expected:.0f}."
         elif check == TIES:
-            yield (
-                f"{row['observed']:.1%} of the rows are on the tie line, where the model expects {row['expected']:.1%}."
-                + " Try a Marshall-Olkin family, which has ties." * bool(more and not fitted.model.measure().singular)
-            )
+            text = f"{observed:.1%} of the rows are on the tie line, where the model expects {expected:.1%}."
+            if observed > expected and not fitted.model.measure().singular:
+                text += " Try a Marshall-Olkin family, which has ties."
+        else:
+            continue
+        sentences.append(text)
+    heaped = {j for j in blamed if steps[j]}
+    alone = bool(heaped) and wrong <= heaped
+    for j in sorted(heaped):
+        sentences.append(
+            f"{'The' if alone else 'One'} cause is heaping: {names[j]} piles up at round values ({piles[j]}). Round it "
+            f"to multiples of {steps[j]:,.10g} and fit again with that resolution."
+        )
+    if len(said) < len(failed):
+        sentences.append(f"{len(failed) - len(said):,} more checks of these kinds fail.")
+    return sentences, alone
 
 
 def of_priors(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:

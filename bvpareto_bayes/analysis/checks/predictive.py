@@ -1,24 +1,20 @@
 """Posterior predictive p-values: each discrepancy of the data, set against that of their replicates."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from itertools import combinations
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, repeat
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.checks import discrepancies
 from bvpareto_bayes.analysis.checks.residuals import Residuals
-from bvpareto_bayes.analysis.checks.together import Together, adjusted
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
-from bvpareto_bayes.errors import OptionError, for_thread
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
-from bvpareto_bayes.records.empirical import distances
+from bvpareto_bayes.records.empirical import counts_beyond, distances, in_cells, kendall_tau, pearson
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, Measured, Records, on_grid
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.thresholds import straddled
-from bvpareto_bayes.support.threads import allowed_cores, threaded
+from bvpareto_bayes.support.threads import threaded
 
 _REPLICATES, _FEWEST = 500, 40
 _REPLICATED_ROWS = 1_000_000
@@ -29,202 +25,176 @@ _KINDS = (KS, AD, CHI_SQUARED, TAU, JOINT, COUNT, TIES)
 _HIGH = (0.9, 0.95, 0.99)
 _ALL_PAIRS = 4
 
-Measures = Callable[[Law, np.random.Generator], list[Measured]]
-
 
 def can_replicate(sample: Sample) -> bool:
     """Whether the rows are checked against replicates, rather than by their residuals."""
     return sample.is_plain and not sample.kinds
 
 
-def pairs_of(margins: int) -> list[tuple[int, int]]:
-    if margins <= _ALL_PAIRS:
-        return list(combinations(range(margins), 2))
-    return [(j, (j + 1) % margins) for j in range(margins)]
+def pairs_of(names: Sequence[str], every: bool = False) -> dict[str, list[int]]:
+    """The pairs of columns to check, by their labels: all of a few columns, and else the neighbours."""
+    count = len(names)
+    pairs = (
+        combinations(range(count), 2) if every or count <= _ALL_PAIRS else ((j, (j + 1) % count) for j in range(count))
+    )
+    return {f"{names[j]} and {names[k]}": [j, k] for j, k in pairs}
 
 
-def observed_in(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    # The values need not lie on the grid of a resolution that the user gave, and the replicates do.
-    return np.where(sample.unseen, sample.values, on_grid(sample, sample.values)), sample.flags
+def observed_in(sample: Sample) -> np.ndarray:
+    """The typical values, on the grid that the replicates lie on; NaN for those that are missing."""
+    return np.where(sample.absent, np.nan, np.where(sample.unseen, sample.typical, on_grid(sample, sample.values)))
 
 
 def cuts_of(sample: Sample) -> list[np.ndarray]:
     """The lower edges of each column's classes: up to six, with about eight rows to a cell. A floor has one below."""
-    (values, censored), found = observed_in(sample), []
+    values, found = observed_in(sample), []
     classes = int(np.clip(np.sqrt(np.all(values > sample.floors, axis=1).sum() / 8), 2, 6))
-    for column, flags, floor, step in zip(values.T, censored.T, sample.floors, sample.steps, strict=True):
+    for column, flags, floor, step in zip(values.T, sample.flags.T, sample.floors, sample.steps, strict=True):
         inner = np.quantile(column[~flags & (column > floor)], np.arange(1, classes) / classes, method="lower")
         found.append(np.unique(np.r_[-np.inf, floor, inner + step / 2]))
     return found
 
 
-def _high_levels(sample: Sample) -> dict[float, np.ndarray]:
-    """The columns' high quantiles that at least five rows exceed; of more than two columns, one such."""
-    usable = [q for q in _HIGH if sample.rows * (1 - q) >= 5][: 3 if sample.margins == 2 else 1]
-    levels = {
-        q: np.nanquantile(np.where(sample.absent, np.nan, observed_in(sample)[0]), q, axis=0, method="lower")
-        + sample.steps / 2
-        for q in usable
-    }
-    return {q: level for q, level in levels.items() if np.all(level >= sample.floors)}
-
-
-def _of_margins(fitted: Fitted, law: Law, data: Records) -> Measured:
-    found = {}
-    for j, name in enumerate(fitted.names):
-        (values, censored), step = (array[fitted.sample.part(j)] for array in data[:2]), fitted.sample.step(j)
-        floor = fitted.sample.floors[j if fitted.is_joint else 0]
-        half, sf = step / 2 * ~censored, law[:, None].marginal(j).sf
-        found[KS, name], found[AD, name] = distances(
-            values + half, values - half if step else None, censored, sf, floor
-        )
-    return found
-
-
-def _of_ranks(sample: Sample, values: np.ndarray, high: Mapping[float, np.ndarray]) -> Measured:
-    """The measures that need no draw."""
-    found = {}
-    for j, k in pairs_of(sample.margins):
-        label = f"{sample.columns[j]} and {sample.columns[k]}"
-        found[TAU, label] = discrepancies.kendall_tau(np.maximum(values, sample.floors), (j, k))
-        for q, levels in high.items():
-            both = (values[..., j] > levels[j]) & (values[..., k] > levels[k])
-            found[JOINT, f"{label} above their {q:g} quantiles"] = both.sum(axis=-1)
-    return found
-
-
 def _by_column(x: np.ndarray) -> np.ndarray:
     """With each column contiguous, since NumPy is slow over a short last axis that is."""
-    return x if 0 in x.strides else np.ascontiguousarray(x.swapaxes(1, 2)).swapaxes(1, 2)
+    return x if 0 in x.strides else np.ascontiguousarray(x.mT).mT
 
 
-def _least(fitted: Fitted, level: float) -> int:
-    """Enough replicates for every check to be able to fail."""
-    if fitted.law.effort:
-        return int(np.ceil(5 / level))
-    return int(np.ceil(2 * max(len(fitted.names) + 1, 6 * (len(fitted.names) > 2)) / level))
+class _Discrepancies:
+    """Measures of how far the data lie from each of some draws, and how far a replicate does.
+
+    A vine's probabilities are simulated, so of its pairs only the exceedances are counted: above each column's 0.9
+    quantile, or its threshold if that is higher. There a record that lies across its level does not count.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.model, self.sample, self.vine = fitted.model, fitted.sample, bool(fitted.law.effort)
+        sample, (lower, upper) = self.sample, self.sample.ends
+        self.values, self.pairs = observed_in(sample), pairs_of(sample.columns, self.vine)
+        self.residuals = None if can_replicate(sample) else Residuals(self.model)
+        self.cuts = cuts_of(sample) if self.pairs and not (self.vine or self.residuals) else []
+        self.levels = {}
+        for q in _HIGH[: 3 if sample.margins == 2 else 1] if self.pairs else ():
+            level, what = np.nanquantile(self.values, q, axis=0, method="lower") + sample.steps / 2, f"{q:g} quantiles"
+            if np.any(level < sample.floors):
+                if not self.vine:
+                    continue
+                level, what = np.maximum(level, sample.floors), f"{what} or thresholds"
+            across = sample.unseen & (lower < level) & (level < upper) & (upper < np.inf)
+            if self.vine or (sample.rows * (1 - q) >= 5 and not across.any()):
+                self.levels[f"above their {what}"] = level, np.asfortranarray(~(across | sample.absent))
+        self.of_rows = self._of_rows(self.values[None], sample.flags[None])
+
+    def _of_rows(self, values: np.ndarray, censored: np.ndarray) -> Measured:
+        """The measures that need no draw."""
+        found = {}
+        if self.cuts:
+            for label, pair in self.pairs.items():
+                found[TAU, label] = kendall_tau(np.maximum(values, self.sample.floors)[..., pair])
+        for what, (level, known) in self.levels.items():
+            above = np.float32(((values > level) | (censored & (values == level))) & known)
+            both = above.mT @ above
+            for label, (j, k) in self.pairs.items():
+                found[JOINT, f"{label} {what}"] = both[:, j, k]
+            if self.vine:
+                counts = above.sum(axis=2)
+                for k in range(1, self.sample.margins + 1):
+                    found[COUNT, f"at least {k} of the columns {what}"] = np.sum(counts >= k, axis=1)
+        return found
+
+    def _of_law(self, law: Law, data: Records, survivals: dict[str, np.ndarray]) -> Measured:
+        found, sample = {}, self.sample
+        for j, name in enumerate(self.model.names):
+            values, censored, step = data.values[sample.part(j)], data.censored[sample.part(j)], sample.step(j)
+            half, sf, floor = step / 2 * ~censored, law[:, None].marginal(j).sf, sample.floors[j % sample.margins]
+            found[KS, name], found[AD, name] = distances(
+                values + half, values - half if step else None, censored, sf, floor
+            )
+        for label, survival in survivals.items():
+            # A recorded value exceeds a cut when both the true value and its censoring level do.
+            cuts = {j: self.cuts[j] for j in self.pairs[label]}
+            followed = sample.rows if sample.censored is None else counts_beyond(data.limits, cuts)
+            cells = pearson(in_cells(counts_beyond(data.values, cuts)), in_cells(survival * followed))
+            found[CHI_SQUARED, label] = cells.sum(axis=(1, 2))
+        return found | self.model.discrepancies(law, data)
+
+    def __call__(self, job: tuple[Law, np.random.Generator]) -> list[Measured]:
+        """Those of the data, and then of the replicates. A replicate's residuals are uniform draws."""
+        law, rng = job
+        if self.residuals:
+            own = self.residuals.of(law, rng)
+            actual, found = map(self.residuals.measures, (own, rng.random(own.shape)))
+            if not self.levels:
+                return [actual, found]
+        copies = Records(*map(_by_column, self.model.replicate(law, rng)))
+        if not self.residuals:
+            data = Records(*np.broadcast_arrays(self.values, self.sample.flags, copies.limits))
+            survivals = {
+                label: pair_survival(law, (j, k), self.cuts[j], self.cuts[k])
+                for label, (j, k) in self.pairs.items()
+                if self.cuts
+            }
+            actual, found = self._of_law(law, data, survivals), self._of_law(law, copies, survivals)
+        actual |= {key: x.repeat(len(law)) for key, x in self.of_rows.items()}
+        return [actual, found | self._of_rows(copies.values, copies.censored)]
 
 
-def _by_pairs(fitted: Fitted) -> bool:
-    """Whether its pairs are set against their own probabilities, which is slow where those are simulated."""
-    return fitted.is_joint and not fitted.law.effort
+def _adjusted(both: np.ndarray, two_sided: bool) -> np.ndarray:
+    """The probability that any check of a kind lies as far out in a replicate (Westfall and Young, 1993)."""
+    both = np.sqrt(both + 3 / 8 * two_sided)
+    spread = np.maximum(both[1].std(axis=1, keepdims=True), 0.3 if two_sided else 1e-12)
+    scores = (both - both[1].mean(axis=1, keepdims=True)) / spread
+    actual, copies = np.abs(scores) if two_sided else scores
+    return (1 + np.sum(np.nanmax(copies, axis=0) >= actual, axis=1)) / (1 + copies.shape[1])
 
 
-def _together(fitted: Fitted) -> Together | None:
-    return Together(fitted.sample, observed_in(fitted.sample)[0]) if fitted.law.effort else None
-
-
-def _by_replicates(fitted: Fitted) -> Measures:
-    """The discrepancies of the data at some draws, and then those of a replicate at each."""
-    model, sample, (values, censored) = fitted.model, fitted.sample, observed_in(fitted.sample)
-    pairs, cuts, high = (
-        (pairs_of(sample.margins), cuts_of(sample), _high_levels(sample)) if _by_pairs(fitted) else ([], [], {})
-    )
-    ranks, together = _of_ranks(sample, values[None], high) if pairs else {}, _together(fitted)
-
-    def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
-        copies = Records(*map(_by_column, model.replicate(law, rng)))
-        both = Records(*np.broadcast_arrays(values, censored, copies.limits)), copies
-        found = [_of_margins(fitted, law, data) | model.discrepancies(law, data) for data in both]
-        for pair in pairs:
-            label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
-            survival = pair_survival(law, pair, *edges)
-            for own, data in zip(found, both, strict=True):
-                own[CHI_SQUARED, label] = discrepancies.chi_squared(survival, data, pair, edges)
-        found[0] |= {key: np.resize(value, len(law)) for key, value in ranks.items()}
-        found[1] |= _of_ranks(sample, copies.values, high) if pairs else {}
-        return [found[0] | together.of_data(len(law)), found[1] | together.of(*copies[:2])] if together else found
-
-    return measures
-
-
-def _by_residuals(fitted: Fitted) -> Measures:
-    """The same, where a replicate's residuals are uniform draws. Joint exceedances are counted where records tell."""
-    sample, residuals = fitted.sample, Residuals(fitted.model)
-    high = {q: level for q, level in _high_levels(sample).items() if _by_pairs(fitted) and not straddled(sample, level)}
-    label, whole, together = " and ".join(sample.columns), ~sample.absent.any(axis=1), _together(fitted)
-
-    def exceedances(values: np.ndarray, beyond: np.ndarray) -> Measured:
-        above = {q: np.where(beyond, values >= level, values > level).min(axis=-1) for q, level in high.items()}
-        return {
-            (JOINT, f"{label} above their {q:g} quantiles"): np.sum(rows & whole, axis=1) for q, rows in above.items()
-        }
-
-    def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
-        found = residuals.of(law, rng)
-        actual, copies = (residuals.measures(each) for each in (found, rng.random(found.shape)))
-        if high:
-            values, censored, _ = fitted.model.replicate(law, rng)
-            beyond = sample.unseen & ~sample.mark("left_censored")
-            actual |= exceedances(np.broadcast_to(sample.values, values.shape), beyond)
-            copies |= exceedances(values, censored)
-        elif together:
-            actual |= together.of_data(len(law))
-            copies |= together.of(*fitted.model.replicate(law, rng)[:2])
-        return [actual, copies]
-
-    return measures
-
-
-def _rarer(check: str, observed: list[float], replicated: list[float]) -> int:
-    """How many replicates lie at least as far out as the data."""
-    above, below = np.greater_equal(replicated, observed).sum(), np.less_equal(replicated, observed).sum()
-    return min(above, below) if check in _TWO_SIDED else above
-
-
-def _p_value(check: str, rarer: int, count: int) -> float:
-    return min(1.0, (1 + (check in _TWO_SIDED)) * (1 + rarer) / (1 + count))
+def _tested(seen: Mapping[tuple, list], count: int, level: float, vine: bool) -> Iterator[tuple]:
+    """Each check's row. It passes if it would with no more of the ``count`` replicates as far out as the data."""
+    for kind in _KINDS:
+        if not (names := [of for check, of in seen if check == kind]):
+            continue
+        both, two_sided = (
+            np.array([np.hstack(seen[kind, of]) for of in names], float).swapaxes(0, 1),
+            kind in _TWO_SIDED,
+        )
+        if vine:
+            p_values = _adjusted(both, two_sided)
+            passed = p_values > level
+        else:
+            actual, copies = both
+            rarer = 1 + np.sum(copies >= actual, axis=1)
+            if two_sided:
+                rarer = 2 * np.minimum(rarer, 1 + np.sum(copies <= actual, axis=1))
+            p_values, passed = np.minimum(rarer / (1 + both.shape[2]), 1), rarer / (1 + count) > level / len(names)
+        yield from zip(repeat(kind), names, *np.median(both, axis=2), p_values, passed)
 
 
 @np.errstate(all="ignore")
 def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.random.Generator) -> pd.DataFrame:
     """One row for each check."""
-    model, least = fitted.model, _least(fitted, level)
+    model, rows, columns, measures = fitted.model, fitted.rows, len(fitted.names), _Discrepancies(fitted)
+    vine = measures.vine
+    # So many let every check fail.
+    least = int(np.ceil((5 if vine else 2 * max(columns + 1, 6 * (columns > 2))) / level))
     if replicates is not None and replicates < least:
         raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
-    count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // fitted.rows), least)
-    curtailed = replicates is None and not fitted.law.effort and count * fitted.rows > _REPLICATED_ROWS
+    count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // rows), least)
+    curtailed = replicates is None and not vine and count * rows > _REPLICATED_ROWS
     draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
-    measures = (_by_replicates if can_replicate(model.sample) else _by_residuals)(fitted)
-    parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost // (8 if fitted.law.effort else 1)))
+    parts = [draws[part] for part in blocks(count, rows * model.by_row(draws[:1]).cost // (8 if vine else 1))]
+    seen, made = defaultdict(list), 0
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
-
-    seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
-    ties = model.unmodelled_ties
-    with ThreadPoolExecutor(1) as aside:
-        search = aside.submit(for_thread().run, ties) if allowed_cores() > 1 else None
-        for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
-            for key in actual:
-                seen[key][0].extend(actual[key])
-                seen[key][1].extend(copies[key])
-            made = len(seen[key][0])
-            # Further replicates only add to the rarer ones, so the verdict is that of them all.
-            if curtailed and made >= _FEWEST and all(_passes(seen, count, level).values()):
-                break
-    if (unmodelled := search.result() if search else ties()) is not None:
-        seen[TIES, "all rows"] = [unmodelled] * count, [0.0] * count
-
-    passes, rows = _passes(seen, count, level), dict[tuple[str, str], list]()
-    for kind in _KINDS:
-        if not (keys := [key for key in seen if key[0] == kind]):
-            continue
-        both = np.array([seen[key] for key in keys], dtype=float)
-        if fitted.law.effort:
-            chances = adjusted(both[:, 0], both[:, 1], kind in _TWO_SIDED).tolist()
-            passes |= {key: p > level for key, p in zip(keys, chances, strict=True)}
-        else:
-            chances = [_p_value(kind, _rarer(kind, *own), both.shape[-1]) for own in both]
-        rows |= {key: [*own, p, passes[key]] for key, own, p in zip(keys, np.median(both, 2), chances, strict=True)}
-    index = pd.MultiIndex.from_tuples(list(rows), names=["check", "of"])
-    table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value", "passed"])
-    table.attrs = {"replicates": made, "rows": fitted.rows, "level": level, "adjusted": bool(fitted.law.effort)}
-    table.attrs["selected"] = fitted.sample.selected is not None and len(fitted.names) > 1
+    for part, (actual, copies) in zip(parts, threaded(measures, jobs, "Replicating"), strict=True):
+        for key in actual:
+            seen[key].append([actual[key], copies[key]])
+        made += len(part)
+        # Further replicates only add to the rarer ones, so the verdict is that of them all.
+        if curtailed and made >= _FEWEST and all(row[-1] for row in _tested(seen, count, level, vine)):
+            break
+    if (unmodelled := model.unmodelled_ties()) is not None:
+        seen[TIES, "all rows"] = [np.outer([unmodelled, 0], np.ones(count))]
+    labels = ["check", "of", "observed", "expected", "p_value", "passed"]
+    table = pd.DataFrame(_tested(seen, count, level, vine), columns=labels).set_index(labels[:2])
+    selected = fitted.sample.selected is not None and columns > 1
+    table.attrs = {"replicates": made, "rows": rows, "level": level, "adjusted": vine, "selected": selected}
     return table
-
-
-def _passes(seen: Mapping[tuple[str, str], tuple[list[float], list[float]]], count: int, level: float) -> dict:
-    """Whether each check passes, if no more of the ``count`` replicates lie as far out as the data."""
-    kinds = Counter(check for check, _ in seen)
-    return {
-        key: bool(_p_value(key[0], _rarer(key[0], *both), count) > level / kinds[key[0]]) for key, both in seen.items()
-    }

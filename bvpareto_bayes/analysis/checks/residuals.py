@@ -1,6 +1,6 @@
 """Checks of records that cannot be replicated, since the data do not show every limit and visit that made them.
 
-Each value becomes its chance of being exceeded given entry, drawn evenly between those of its two ends (Dunn and
+Each value becomes its probability of not being exceeded given entry, drawn evenly between those of its two ends (Dunn and
 Smyth, 1996). Under the model such residuals are uniform, however the rows were recorded. The second column's, given
 the first one's record, are independent of the first's too (Rosenblatt, 1952).
 
@@ -10,14 +10,13 @@ across it, is drawn again from all that lies there.
 
 import numpy as np
 
-from bvpareto_bayes.analysis.checks.discrepancies import kendall_tau
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.records.empirical import distances
+from bvpareto_bayes.records.empirical import counts_beyond, distances, in_cells, kendall_tau, pearson
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, KS, TAU, Measured
 from bvpareto_bayes.records.sample import Sample
 
-CUTS = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])
+CUTS = np.array([0.0, 0.35, 0.65, 0.88, 0.97, 1.0])
 """Finer toward the tail."""
 
 
@@ -54,17 +53,29 @@ class Residuals:
             found.append(high + (low - high) * rng.random(low.shape))
             for floor in floors:
                 found[k] = np.where(across & (found[k] > floor), floor + (1 - floor) * rng.random(low.shape), found[k])
-        return np.clip(np.nan_to_num(np.stack(found, axis=-1)), 0.0, 1.0)
+        return 1 - np.clip(np.nan_to_num(np.stack(found, axis=-1)), 0.0, 1 - 1e-16)
+
+    def column(self, residuals: np.ndarray, j: int) -> np.ndarray:
+        """Those of one column's or group's values, by draw."""
+        own = self.model.sample.part(j)
+        return residuals[own][:, ~self._absent[own]]
+
+    def pairs(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The whole rows' independent pairs of them, and the observed and the expected counts between the `CUTS`."""
+        pairs, shares = residuals[:, ~self._absent.any(axis=1), ::2], np.diff(CUTS)
+        return (
+            pairs,
+            in_cells(counts_beyond(pairs, dict.fromkeys((0, 1), CUTS[:-1]))),
+            pairs.shape[1] * np.outer(shares, shares),
+        )
 
     def measures(self, residuals: np.ndarray) -> Measured:
-        sample, found = self.model.sample, {}
-        for j, name in enumerate(self.model.names):
-            own = 1 - residuals[sample.part(j)][:, ~self._absent[sample.part(j)]]
+        found, names = {}, self.model.names
+        for j, name in enumerate(names):
+            own = self.column(residuals, j)
             found[KS, name], found[AD, name] = distances(own, None, np.zeros(own.shape, bool), lambda u: 1 - u)
-        if sample.margins == 2:
-            pairs, label = residuals[:, ~self._absent.any(axis=1)][..., [0, 2]], " and ".join(sample.columns)
-            counts = np.array([np.histogram2d(each[:, 0], each[:, 1], CUTS)[0] for each in pairs])
-            expected = pairs.shape[1] * np.outer(np.diff(CUTS), np.diff(CUTS))
-            found[CHI_SQUARED, label] = ((counts - expected) ** 2 / np.maximum(expected, 1.0)).sum(axis=(1, 2))
-            found[TAU, f"the residuals of {label}"] = kendall_tau(pairs, (0, 1))
+        if self.model.sample.margins == 2:
+            (pairs, observed, expected), label = self.pairs(residuals), " and ".join(names)
+            found[CHI_SQUARED, label] = pearson(observed, expected).sum(axis=(1, 2))
+            found[TAU, f"the residuals of {label}"] = kendall_tau(pairs)
         return found
