@@ -47,6 +47,39 @@ def _per_value(help: str, other: str, example: str) -> Option:
     return Option(help, "pairs", "data", metavar=f"COLUMN={other}", python=python)
 
 
+class ReadOptions(TypedDict, total=False):
+    """How to read a file. What is left out is found from its contents."""
+
+    sep: Annotated[str | None, Option("The character between fields, or 'tab' or 'whitespace'.", "text")]
+    decimal: Annotated[str | None, Option("The decimal mark.", "text", words=(".", ","))]
+    thousands: Annotated[
+        str | None,
+        Option(
+            "The mark between groups of digits. A point or a comma makes the other the decimal mark.",
+            "text",
+            words=(",", ".", " ", "'", "_"),
+        ),
+    ]
+    encoding: Annotated[str | None, Option("The encoding of a text file, such as cp1251.", "text")]
+    sheet: Annotated[
+        str | int | None, Option("A workbook's sheet or a text file's [section], by name or position from 0.", "text")
+    ]
+    header: Annotated[
+        bool | None, Option("Whether the table's first row holds names. If not, they are x1, x2 and so on.", "switch")
+    ]
+    skip_rows: Annotated[int | None, Option("The number of lines above the table, blank ones included.", "integer")]
+    text: Annotated[str | None, Option("A column to keep as written, so that 007 is not 7, and NA is a code.", None)]
+    na_values: Annotated["Codes | None", Option("Further codes for a missing value: a list, or by column.", None)]
+    date_order: Annotated[
+        str | None,
+        Option(
+            "dmy, mdy or ymd, for dates such as 01/02/03. Their columns are then given as dates.",
+            "text",
+            words=("ymd", "dmy", "mdy"),
+        ),
+    ]
+
+
 class RecordOptions(TypedDict, total=False):
     """How each value was recorded."""
 

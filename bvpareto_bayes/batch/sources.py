@@ -13,9 +13,10 @@ import pandas as pd
 
 from bvpareto_bayes.batch.fits import File
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.cells import find_column
 from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.sizes import check_bytes
-from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.support.arguments import listed
 from bvpareto_bayes.support.types import Column, FilePath, Table

@@ -16,9 +16,8 @@ from bvpareto_bayes.errors import DataWarning, InputError, OptionError, unknown,
 from bvpareto_bayes.inference.confidence import interval_named
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT
-from bvpareto_bayes.options import FitOptions, MleOptions, declared
+from bvpareto_bayes.options import FitOptions, MleOptions, ReadOptions, declared
 from bvpareto_bayes.questions import Asked, parsed
-from bvpareto_bayes.reading.files import READ_OPTIONS
 from bvpareto_bayes.records.formulas import formulas_in
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.samplers.settings import Settings
@@ -52,7 +51,12 @@ def _keys(record: type, table: str) -> dict[str, object]:
 _COMMON = {"format": int, "name": str, "description": str}
 _PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet", "xi_step"), (str, list))
 _PRIORS |= {f"{name}_effect": (str, list, dict) for name in (*registry.PARAMETERS, "body_level", "body_spread")}
-_SOURCE = {"source": (str, list), "where": dict, "by": str, "read": dict.fromkeys(READ_OPTIONS, (str, int, bool))}
+_SOURCE = {
+    "source": (str, list),
+    "where": dict,
+    "by": str,
+    "read": dict.fromkeys(declared(ReadOptions), (str, int, bool)),
+}
 _MODEL = _COMMON | {
     "data": _SOURCE | _keys(FitOptions, "data"),
     "simulate": dict.fromkeys((*registry.PARAMETERS, "resolution"), _NUMBERS)

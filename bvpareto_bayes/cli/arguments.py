@@ -8,7 +8,7 @@ from typing import Any
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.registry import AUTO, FAMILIES
-from bvpareto_bayes.options import DataOptions, Option, RunOptions, declared
+from bvpareto_bayes.options import DataOptions, Option, ReadOptions, RunOptions, declared
 from bvpareto_bayes.questions import LEVELS, QUALIFIERS, QUESTIONS
 from bvpareto_bayes.support.docstrings import SHARED
 
@@ -17,16 +17,7 @@ COMMANDS: list[tuple[Callable, str, dict[str, Flags]]] = []
 
 MODEL = {"family": Option(f"{', '.join(FAMILIES)}.", "text", default=AUTO)} | declared(DataOptions)
 RUNNING = declared(RunOptions)
-READING = {
-    "sep": Option("The field separator. Each of these is detected unless it is given.", "text"),
-    "decimal": Option("The decimal mark.", "text"),
-    "thousands": Option("The thousands separator.", "text"),
-    "encoding": Option("Such as utf-8 or cp1252.", "text"),
-    "sheet": Option("A workbook's sheet, or a text file's [section].", "text"),
-    "header": Option("Whether the first row holds names.", "switch", default=True),
-    "skip_rows": Option("The lines above the table.", "integer", metavar="N"),
-    "date_order": Option("dmy, mdy or ymd, for dates such as 01/02/03.", "text"),
-}
+READING = {name: option for name, option in declared(ReadOptions).items() if option.form}
 PROB = {"prob": Option(SHARED["prob"], "number", default=0.95)}
 JSON = {"json": Option("Print JSON in place of the table.", "switch")}
 LOSS = {
@@ -101,7 +92,9 @@ def add_command(commands: Any, run: Callable, help: str, groups: dict[str, Flags
             text = f"{option.help} {option.shell}".replace("%", "%%")
             rules = {"metavar": option.metavar, **_FORMS.get(option.form, {})}
             if option.form == "switch":
-                rules = {"action": argparse.BooleanOptionalAction if option.default else "store_true"}
+                rules = {
+                    "action": argparse.BooleanOptionalAction if option.default or flags is READING else "store_true"
+                }
             elif flags is QUALIFIERS and name != "at":
                 rules["action"] = _Qualify
             elif option.default is not None:

@@ -9,7 +9,7 @@ from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, Optio
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.options import FitOptions
-from bvpareto_bayes.reading.tables import listing
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.records.covariates import with_used_levels
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.formulas import formulas_in

@@ -12,7 +12,8 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.margins import margins_of
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.reading.cells import find_column
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.calendar import Calendar, in_years
 from bvpareto_bayes.records.events import find_events
 from bvpareto_bayes.records.sample import subsample

@@ -5,13 +5,12 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real
 from bvpareto_bayes.reading.tidying import PLACES, folded
 
-_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
-    ["0", "0.0", "false", "f", "no", "n"], 0.0
-)
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0)
+_FLAGS |= dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0)
 _LONGEST_CODE = 20
 _NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
 
@@ -36,23 +35,36 @@ def find_column(table: pd.DataFrame, name: object) -> Hashable:
     return matches[0]
 
 
+def choose_sheet(titles: Sequence[str], wanted: str | int | None, tables: Sequence[str]) -> str:
+    """The title of the sheet or section that is wanted, by name or position; else of the only one among `tables`."""
+    if wanted is None:
+        if len(tables) > 1:
+            raise DataError(f"Several parts hold data: {listing(tables)}. Choose one with sheet= (--sheet).")
+        return tables[0]
+    key = folded(wanted)
+    for title in titles:
+        if isinstance(wanted, str) and folded(title) == key:
+            return title
+    if key.isdecimal() and int(key) < len(titles):
+        return titles[int(key)]
+    raise unknown("sheet", wanted, titles)
+
+
 def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
     """The first labels, for a message."""
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(map(repr, labels[:most])) + more or "none"
 
 
-def locate(index: pd.Index | None, position: int | np.integer) -> str:
+def locate(index: pd.Index, position: int | np.integer) -> str:
     """A row's line in its file, or else its position from 0, with its label where that differs."""
-    if index is None:
-        return f"row {position}"
     label = index[position]
     if index.name in PLACES:
         return f"{PLACES[index.name]} {label}"
     return f"row {position}" if str(label) == str(position) else f"row {position} (index {label})"
 
 
-def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.ndarray:
+def numbers_view(table: pd.DataFrame, label: Hashable, signs: Sequence[str] = ()) -> np.ndarray:
     """A column as float64, with NaN for missing values. It may be a view of the table.
 
     A cell such as ``<5`` gives its number if its sign is among ``signs``.
@@ -65,10 +77,9 @@ def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.nd
     column = table[label]
     if signs and column.dtype.kind == "O":
         found, limits = bounds_in(column)
-        column = column.astype(object).mask(np.isin(found, list(signs)), limits)
+        column = column.astype(object).mask(np.isin(found, signs), limits)
     values = as_numbers(column, label)
-    if np.isinf(values).any():
-        i = np.isinf(values).argmax()
+    for i in np.flatnonzero(np.isinf(values)):
         raise DataError(
             f"Column {label!r} is infinite ({values[i]}) in {locate(table.index, i)}. Correct the value or mark it as "
             "missing; for one known only to exceed a limit, give the limit and use censored=."
@@ -93,15 +104,12 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     """`numbers_view` of cells that may be infinite."""
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
-        i = (column.to_numpy().imag != 0).argmax() if kind == "c" else 0
         raise DataError(
-            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
+            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[0]} in {locate(column.index, 0)}). "
             "Convert it to real numbers, or choose other columns with columns= (--columns)."
         )
-    return column.to_numpy(dtype=np.float64, na_value=np.nan) if kind in "iuf" else _cell_numbers(column, label)
-
-
-def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
+    if kind in "iuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
     values = np.full(len(column), np.nan)
     cells = column.to_numpy(dtype=object)
     unread = []
@@ -151,7 +159,7 @@ def _refuse_formula(cell: object, subject: str, place: str) -> None:
         )
 
 
-def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndarray:
+def as_flags(column: pd.Series, subject: str, index: pd.Index) -> np.ndarray:
     """Cells of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
 
     Any other cell is an error, in which `subject` names the cells and `index` locates the row.
@@ -160,10 +168,8 @@ def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndar
         flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
         codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
-        flags = np.array([np.nan if is_missing(x) else _FLAGS.get(folded(x), -1.0) for x in map(str, cells)])[codes]
-    wrong = (flags != 0) & (flags != 1) & ~np.isnan(flags)
-    if wrong.any():
-        i = wrong.argmax()
+        flags = np.array([np.nan if is_missing(x) else _FLAGS.get(x, -1.0) for x in map(folded, cells)])[codes]
+    for i in np.flatnonzero((flags != 0) & (flags != 1) & ~np.isnan(flags)):
         _refuse_formula(column.iloc[i], subject, locate(index, i))
         raise DataError(
             f"{subject} holds {column.tolist()[i]!r:.60} in {locate(index, i)}, which is not a flag. "

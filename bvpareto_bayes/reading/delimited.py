@@ -13,8 +13,7 @@ from charset_normalizer import from_bytes
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading import numerals, tidying
-from bvpareto_bayes.reading.layout import Layout, Row, find_layout
-from bvpareto_bayes.reading.options import ReadOptions
+from bvpareto_bayes.reading.layout import Layout, find_layout
 from bvpareto_bayes.reading.separators import line_offset, read_head, single_spaced, split_records
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.support import limits
@@ -31,7 +30,8 @@ _NAME_ENCODING = "Name its encoding with encoding= (--encoding), such as cp1250,
 def read_text(path: Path, encoding: str | None) -> bytes:
     """The text of a file as UTF-8, with line feeds, and with no byte-order mark or blank lines at the end."""
     if path.stat().st_size > limits.MAX_ROWS:
-        check_shape(_count(np.memmap(path, mode="r"), "\n") - _MAX_TITLE_LINES)
+        with path.open("rb") as file:
+            check_shape(sum(block.count(b"\n") for block in iter(lambda: file.read(_BLOCK), b"")) - _MAX_TITLE_LINES)
     text = path.read_bytes()
     has_nul = b"\0" in text
     try:
@@ -57,28 +57,28 @@ def read_text(path: Path, encoding: str | None) -> bytes:
     return text.rstrip(b"\n\x1a") if text.endswith((b"\n\n", b"\x1a")) else text
 
 
-def _count(text: "bytes | np.ndarray", character: str, start: int = 0) -> int:
-    """As `bytes.count` for one ASCII character, and several times faster."""
-    codes = np.frombuffer(text, np.uint8)
-    return sum(int(np.count_nonzero(codes[i : i + _BLOCK] == ord(character))) for i in range(start, len(text), _BLOCK))
-
-
-def read_delimited(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
+def read_delimited(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataFrame:
     """The table in the text of a file, indexed by line."""
-    sep, skipped, titles = options.sep, options.skip_rows or 0, options.skip_rows is None
+    sep, skipped, titles = options["sep"], options["skip_rows"] or 0, options["skip_rows"] is None
     if not skipped and (hint := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', text)):
         sep, skipped = sep or hint[1].decode(), 1
-    sep, rows = read_head(text, skipped, sep, options.decimal)
-    layout = find_layout(rows, options.header, titles)
-    if sep == "," and options.header is None and titles:
-        _check_not_one_column(rows, layout)
+    sep, rows = read_head(text, skipped, sep, options["decimal"])
+    layout = find_layout(rows, options["header"], titles)
+    if sep == "," and options["header"] is None and titles and layout.start > 1 and not layout.names:
+        lines = "\n".join(",".join(row.cells) for row in rows if row.line >= layout.start - 1)
+        if re.fullmatch(r"[^,\n]+(\n+[^,\n]*,\d+)+\n*", lines):
+            raise DataError(
+                f"Line {layout.start - 1} may name one column with decimal commas, or be the title of two columns. "
+                "Pass decimal=',' (--decimal) for one column, or header=False (--no-header) for two."
+            )
     if sep == " ":
         text = single_spaced(text)
-    notation = numerals.Notation("line", options.decimal, options.na_values is None, point_by_default=sep in ", ")
-    labels = tidying.named(layout, options.text)
+    notation = numerals.Notation("line", options, point_by_default=sep in ", ")
+    labels = tidying.named(layout, options["text"])
     for row in rows:
-        for j in sorted((row.numbers & layout.numeric).difference(labels)) if row.line >= layout.start else ():
-            notation.read(row.cells[j], row.line)
+        if row.line >= layout.start:
+            for j in sorted((row.numbers & layout.numeric).difference(labels)):
+                notation.read(row.cells[j], row.line)
     body = _Body(path, text, line_offset(text, layout.start - 1), sep, layout, labels)
 
     # pandas reads a point as a decimal mark whatever it is told, so it converts only where that is right.
@@ -136,10 +136,10 @@ class _Body(NamedTuple):
 def _read_regular(body: _Body, decimal: str | None) -> pd.DataFrame | None:
     """The rows, if each line is one and has the right number of fields."""
     text, start, width = body.text, body.layout.start, body.layout.width
-    count = _count(text, "\n", body.offset) + (not text.endswith(b"\n"))
+    count = text.count(b"\n", body.offset) + (not text.endswith(b"\n"))
     check_shape(count, width)
     # pandas pads a short row, and cuts a long one if it opens a chunk. It is twice as fast on a path as on a buffer.
-    adds_up = body.sep != " " and _count(text, body.sep, body.offset) == count * (width - 1)
+    adds_up = body.sep != " " and text.count(body.sep.encode(), body.offset) == count * (width - 1)
     is_untouched = body.path.stat().st_size - len(text) in (0, count + start - 1)
     with suppress(ValueError):
         table = body.parse(decimal, adds_up and is_untouched, low_memory=adds_up)
@@ -178,16 +178,6 @@ def _read_rows(body: _Body, decimal: str | None) -> pd.DataFrame:
             remedy = f"Quote the values that hold the separator {body.sep!r}, or name the right one with sep= (--sep)."
         raise DataError(f"Line {line} has {sizes[line]} field(s), but the table has {layout.width} columns. {remedy}")
     return table
-
-
-def _check_not_one_column(rows: list[Row], layout: Layout) -> None:
-    """Refuse one name above pairs of integers, which may be one column with decimal commas."""
-    lines = [",".join(row.cells) for row in rows if row.line >= layout.start - 1]
-    if layout.start > 1 and not layout.names and re.fullmatch(r"[^,\n]+(\n+[^,\n]*,\d+)+\n*", "\n".join(lines)):
-        raise DataError(
-            f"Line {layout.start - 1} may name one column with decimal commas, or be the title of two columns. "
-            "Pass decimal=',' (--decimal) for one column, or header=False (--no-header) for two."
-        )
 
 
 def _check_row_names(body: _Body, first: pd.Series) -> None:

@@ -2,25 +2,27 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, Unpack
 
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.options import ReadOptions, chosen, declared, takes
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.delimited import read_delimited, read_text
 from bvpareto_bayes.reading.netcdf import read_netcdf
-from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sections import has_sections, read_section
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
 from bvpareto_bayes.reading.tidying import PLACES, clean_text, folded, is_text
 from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.reading.workbooks import read_workbook
-from bvpareto_bayes.support.types import Codes, FilePath
+from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.types import FilePath
 
-READ_OPTIONS = ReadOptions._fields
-
-_OF_LAYOUT = READ_OPTIONS[: READ_OPTIONS.index("text")]
+_SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " ", "whitespace": " "}
 _OTHER_FORMATS = {
     rb"\x1f\x8b|BZh91AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "is compressed. Unpack it first",
     rb"\xd0\xcf\x11\xe0": "is an xls workbook, or one with a password. Save it as plain xlsx or CSV",
@@ -28,20 +30,8 @@ _OTHER_FORMATS = {
 }
 
 
-def read_table(
-    path: FilePath,
-    *,
-    sep: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
-    encoding: str | None = None,
-    sheet: str | int | None = None,
-    header: bool | None = None,
-    skip_rows: int | None = None,
-    text: str | None = None,
-    na_values: "Codes | None" = None,
-    date_order: str | None = None,
-) -> pd.DataFrame:
+@takes(ReadOptions)
+def read_table(path: FilePath, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     """Read a table from a CSV, TSV, whitespace, xlsx, Parquet or NetCDF file.
 
     The format and every option are found from the contents. Pass an option where the file is ambiguous.
@@ -50,26 +40,7 @@ def read_table(
     ----------
     path : str or path-like
         A local file.
-    sep : str, optional
-        The character between fields, or ``"tab"`` or ``"whitespace"``.
-    decimal : {".", ","}, optional
-        The decimal mark.
-    thousands : {",", ".", " ", "'", "_"}, optional
-        The mark between groups of digits. A point or a comma makes the other the decimal mark.
-    encoding : str, optional
-        The encoding of a text file, such as ``"cp1251"``.
-    sheet : str or int, optional
-        The name of a sheet in a workbook or of a ``[section]`` in a text file, or its position from 0.
-    header : bool, optional
-        Whether the first row of the table holds names. Without names, the columns are ``x1, x2, ...``.
-    skip_rows : int, optional
-        The number of lines above the table, blank ones included.
-    text : str, optional
-        A column to keep as written, such as group codes in which ``007`` is not ``7`` and ``NA`` is a code.
-    na_values : number, str, a list of them, or a dict of those by column, optional
-        Further codes for a missing value, such as ``[-999, "MM"]`` or ``{"height": 99}``.
-    date_order : {"dmy", "mdy", "ymd"}, optional
-        The order of day, month and year in dates such as ``01/02/03``. Columns of them are then given as dates.
+    {options}
 
     Returns
     -------
@@ -97,63 +68,75 @@ def read_table(
     0  1250.5  300.0
     1   980.0   12.5
     """
-    options = ReadOptions(sep, decimal, thousands, encoding, sheet, header, skip_rows, text, na_values, date_order)
     table = read_located(path, options)
     return table.reset_index(drop=True) if table.index.name in PLACES else table
 
 
-def read_located(path: FilePath, given: ReadOptions) -> pd.DataFrame:
+def read_located(path: FilePath, given: Mapping[str, Any]) -> pd.DataFrame:
     """As `read_table`, but the index holds the line of each row in a text file, or its row in a sheet."""
-    table = _read(path, given)
-    kept = [label for label in table if given.text and folded(label) == folded(given.text)]
-    table = without_codes(table, given.na_values, kept)
-    for label, column in table.items() if given.date_order else ():
-        if is_text(column) and looks_dated(column):
-            dates = as_dates(column, given.date_order)
-            table[label] = dates if dates.notna().sum() == column.count() else column
-    return table
-
-
-def _read(path: FilePath, given: ReadOptions) -> pd.DataFrame:
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
-    options, file = given.checked(), Path(os.path.expanduser(path))
+    options, file = _checked(given), Path(os.path.expanduser(path))
     try:
-        start = _start(file)
-        if re.match(rb"PAR1[^\w,;\t ]", start):
-            given.refuse("Parquet", *_OF_LAYOUT)
-            return _read_parquet(file)
-        if re.match(rb"\x89HDF|CDF[\x01\x02]", start):
-            given.refuse("NetCDF", *_OF_LAYOUT)
-            return read_netcdf(file)
-        if start.startswith(b"PK\x03\x04"):
-            given.refuse("xlsx", "sep", "encoding")
-            return read_workbook(file, options)
-        text = read_text(file, options.encoding)
-        if has_sections(text):
-            return read_section(file, text, options)
-        given.refuse("text", "sheet")
-        return read_delimited(file, text, options)
+        table = _read(file, options, {name for name, value in given.items() if value is not None})
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:
         hint = " Python's other functions take the options of read_table in read_options={...}." * ("(--" in str(error))
         raise DataError(f"Cannot read {file}. {error}{hint}") from error.__cause__
+    text, order = options["text"], options["date_order"]
+    table = without_codes(table, options["na_values"], [x for x in table if text and folded(x) == folded(text)])
+    for label, column in table.items():
+        if order and is_text(column) and looks_dated(column):
+            dates = as_dates(column, order)
+            table[label] = dates if dates.notna().sum() == column.count() else column
+    return table
 
 
-def _start(file: Path) -> bytes:
-    """The first bytes of a file, once it is known to be one that can be read."""
-    if not file.exists():
-        raise DataError("There is no such file.")
+def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every option, with ``sep`` as one character and ``decimal`` as ``thousands`` implies it."""
+    options = chosen(ReadOptions, given)
+    for name, option in declared(ReadOptions).items():
+        allowed, value = (True, False) if name == "header" else option.words, options[name]
+        if allowed and (value not in (None, *allowed) or type(value) is int):
+            raise OptionError(f"{name}= must be one of {listing(allowed)}, not {value!r}.")
+    decimal, thousands = options["decimal"], options["thousands"]
+    if thousands and thousands == decimal:
+        raise OptionError("decimal and thousands cannot be the same mark.")
+    if options["skip_rows"] is not None:
+        whole_number("skip_rows", options["skip_rows"], 0)
+    sep = _SEPARATOR_NAMES.get(str(options["sep"]), options["sep"])
+    if sep is not None and not re.fullmatch(r'[^a-zA-Z\d".\r\n\0\x80-\U0010ffff]', str(sep)):
+        raise OptionError(f"sep (--sep) must be one character such as ';', or 'tab' or 'whitespace', not {sep!r}.")
+    return options | {"sep": sep, "decimal": decimal or {",": ".", ".": ","}.get(thousands)}
+
+
+def _read(file: Path, options: dict[str, Any], given: set[str]) -> pd.DataFrame:
+    def refuse(kind: str, names: set[str]) -> None:
+        for name in given & names:
+            raise OptionError(f"The option {name} does not apply to {kind} files.")
+
     if not file.is_file():
-        raise DataError("It is a directory, a pipe or a device. Name a file that holds the table.")
+        raise DataError(
+            "It is a directory, a pipe or a device. Name a file." if file.exists() else "There is no such file."
+        )
     check_bytes(file.stat().st_size)
     with file.open("rb") as stream:
         start = stream.read(8)
     for signature, remedy in _OTHER_FORMATS.items():
         if re.match(signature, start):
             raise DataError(f"The file {remedy}.")
-    return start
+    if re.match(rb"PAR1[^\w,;\t ]|\x89HDF|CDF[\x01\x02]", start):
+        refuse("Parquet or NetCDF", given - {"text", "na_values", "date_order"})
+        return _read_parquet(file) if start.startswith(b"PAR1") else read_netcdf(file)
+    if start.startswith(b"PK\x03\x04"):
+        refuse("xlsx", {"sep", "encoding"})
+        return read_workbook(file, options)
+    text = read_text(file, options["encoding"])
+    if has_sections(text):
+        return read_section(file, text, options)
+    refuse("text", {"sheet"})
+    return read_delimited(file, text, options)
 
 
 def _read_parquet(file: Path) -> pd.DataFrame:

@@ -80,7 +80,7 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool) -> Layou
     candidates = [row for row in above if shape.numeric and _names(row, shape)]
     candidates[1:] = [row for row in candidates[1:] if not _lacks_values(row, shape)]
     opening = next((row for row in considered if shape.numeric and not _is_title(row, shape)), considered[0])
-    if header is False:
+    if header is not None and not header:
         return shape._replace(start=next((row for row in candidates if not row.is_remark), opening).line)
     if candidates:
         named = _choose(candidates, rows, shape)

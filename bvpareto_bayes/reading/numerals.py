@@ -2,10 +2,10 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 """Missing in any column."""
 TEXT_CODES = frozenset(["MM", "M", "-", "--", "---", "?", "*", "**", "***", "****", "n.a.", "n.d.", "missing"])
 """What publishers often write among numbers for a missing one. These are missing only where a user says so."""
-GROUP_MARKS = (",", ".", " ", "'", "_")
 PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
 
 # "None" is a fair group label, so these are missing only among numbers. A dash is not: accountants write it for zero.
@@ -153,12 +152,12 @@ def mostly_numeric(column: pd.Series) -> bool:
 class Notation:
     """How a file writes numbers: what the user has said, and what the cells seen so far show.
 
-    ``place`` is the word for a row of the file. With ``dash_is_nil``, a dash among amounts of money is zero.
+    ``place`` is the word for a row of the file. Without ``na_values``, a dash among amounts of money is zero.
     """
 
-    def __init__(self, place: str, decimal: str | None, dash_is_nil: bool, point_by_default: bool = False) -> None:
-        self.place, self.decimal = place, decimal
-        self.dash_is_nil, self.point_by_default = dash_is_nil, point_by_default
+    def __init__(self, place: str, options: Mapping[str, Any], point_by_default: bool = False) -> None:
+        self.place, self.point_by_default = place, point_by_default
+        self.decimal, self.dash_is_nil = options["decimal"], options["na_values"] is None
         self.lines: dict[str, dict[str, int]] = defaultdict(dict)
         """The first line of each text that proves a mark, or that could be read either way ("?." and "?,")."""
 

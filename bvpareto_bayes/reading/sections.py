@@ -2,13 +2,14 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.cells import choose_sheet
 from bvpareto_bayes.reading.delimited import read_delimited
-from bvpareto_bayes.reading.options import ReadOptions, choose_sheet
 from bvpareto_bayes.reading.times import MONTHS, as_dates
 
 _OPENING = re.compile(rb"(\s*[#;].*\n)*\s*\[[^][\n]+\][ ,;\t]*\n")
@@ -22,7 +23,7 @@ def has_sections(text: bytes) -> bool:
     return bool(_OPENING.match(text) and b"\n[" in text)
 
 
-def read_section(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
+def read_section(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataFrame:
     """The table in one section, indexed by line."""
     whole = text.decode()
     sections: dict[str, re.Match] = {}
@@ -30,15 +31,15 @@ def read_section(path: Path, text: bytes, options: ReadOptions) -> pd.DataFrame:
         sections[f"{each[1]} {position}" if each[1] in sections else each[1]] = each
     tables = [title for title in sections if re.search(r"(?i)\b(values|data)\b", title)]
     tables = tables or [title for title, each in sections.items() if _ROWS.search(each[2])] or list(sections)
-    title = choose_sheet(list(sections), options.sheet, tables)
+    title = choose_sheet(list(sections), options["sheet"], tables)
     start, end = sections[title].span(2)
-    skipped = options.skip_rows or whole.count("\n", 0, start)
-    table = read_delimited(path, whole[:end].encode(), options._replace(skip_rows=skipped))
+    skipped = options["skip_rows"] or whole.count("\n", 0, start)
+    table = read_delimited(path, whole[:end].encode(), options | {"skip_rows": skipped})
     if title.casefold() not in ("am values", "pot values"):
         return table
     table = table.rename(columns={"x1": "date", "x2": "flow", "x3": "stage"})
     contents = {name.casefold(): each[2].strip().casefold() for name, each in sections.items()}
-    if options.sheet is None and (contents.get("pot gaps") or contents.get("pot rejected")):
+    if options["sheet"] is None and (contents.get("pot gaps") or contents.get("pot rejected")):
         raise DataError(
             "It lists gaps or rejected periods, which the dates of its peaks do not show. To read the peaks of the "
             f"other periods, pass sheet={title!r} (--sheet); and give the time that they cover as years= (--years)."

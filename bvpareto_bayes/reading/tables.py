@@ -10,11 +10,9 @@ import pandas as pd
 
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.reading.cells import find_column as find_column
-from bvpareto_bayes.reading.cells import listing as listing
-from bvpareto_bayes.reading.files import READ_OPTIONS, read_located
+from bvpareto_bayes.options import ReadOptions, declared
+from bvpareto_bayes.reading.files import read_located
 from bvpareto_bayes.reading.netcdf import from_xarray, row_dimension
-from bvpareto_bayes.reading.options import ReadOptions
 from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.support.types import Table
 
@@ -42,12 +40,11 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
     if not isinstance(read_options, Mapping | None):
         raise OptionError("read_options must be a dict of the keywords of read_table.")
     options = {name: value for name, value in (read_options or {}).items() if value is not None}
-    for name in options:
-        if name not in READ_OPTIONS:
-            raise unknown("read option", name, READ_OPTIONS)
+    for name in options.keys() - declared(ReadOptions):
+        raise unknown("read option", name, declared(ReadOptions))
     is_bundled = isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data)
     if isinstance(data, str | os.PathLike) and not is_bundled:
-        table = read_located(data, ReadOptions(**options))
+        table = read_located(data, options)
     elif options:
         raise OptionError(f"Reading options ({', '.join(options)}) apply only to files, and these data are not one.")
     else:
@@ -71,8 +68,6 @@ def _from_memory(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame | pd.Series):
         check_shape(len(data))
         return data.to_frame(data.name or 0) if isinstance(data, pd.Series) else data
-    if isinstance(data, np.ndarray):
-        return _from_array(data)
     if hasattr(type(data), "coords"):
         return from_xarray(data)
     if isinstance(data, Mapping):
@@ -80,9 +75,11 @@ def _from_memory(data: Any) -> pd.DataFrame:
     if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # A lazy frame of polars.
         check_shape(data.select(sys.modules["polars"].len()).collect().item(), len(data.collect_schema()))
         data = data.collect()
-    if shape := getattr(data, "shape", ()):
-        check_shape(*shape[:2])
-        return _from_memory(data.to_pandas() if hasattr(data, "to_pandas") else np.asarray(data))
+    if hasattr(data, "to_pandas"):
+        check_shape(*data.shape)
+        return _from_memory(data.to_pandas())
+    if hasattr(data, "shape"):
+        return _from_array(np.asanyarray(data))
     if isinstance(data, Sequence) and not isinstance(data, bytes | bytearray):
         return _from_rows(data)
     raise DataError(
@@ -123,8 +120,7 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
     if not all(index.equals(indexes[0]) for index in indexes):
         raise DataError("The series differ in their indexes, and other columns have none. Make every column a series.")
     table = pd.DataFrame({name: as_series(column) for name, column in columns.items()}, copy=False)
-    table.index = indexes[0] if indexes else table.index
-    return table
+    return table.set_axis(indexes[0]) if indexes else table
 
 
 def as_series(column: Any) -> pd.Series:
@@ -137,7 +133,7 @@ def as_series(column: Any) -> pd.Series:
     values = np.asarray(column)
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="replace")
-    series = pd.Series(values if values.dtype.isnative else values.astype(values.dtype.newbyteorder()), copy=False)
+    series = pd.Series(values.astype(values.dtype.newbyteorder("="), copy=False), copy=False)
     return series.mask(np.ma.getmaskarray(column)) if np.ma.is_masked(column) else series
 
 

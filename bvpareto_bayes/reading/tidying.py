@@ -114,8 +114,10 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, l
         _report_totals(rows)
         table = table.drop(rows).infer_objects()
     columns = [(names[j], narrowed(column)) for j, column in table.items()]
-    if layout.names and len(columns) > 1 and _is_row_names(*columns[0]):
-        del columns[0]
+    name, first = columns[0]
+    has_rest = layout.names and len(columns) > 1
+    if has_rest and not name and first.dtype.kind != "f" and first.is_unique and not looks_dated(first):
+        del columns[0]  # It names the rows.
     named = {}
     for j, (name, column) in enumerate(columns, 1):
         name = name or f"x{j}"
@@ -144,7 +146,3 @@ def narrowed(column: pd.Series) -> pd.Series:
     values = column.to_numpy()
     whole = all(np.all((part == np.rint(part)) & (np.abs(part) < 2**53)) for part in (values[:100], values))
     return column.astype(np.int64) if whole else column
-
-
-def _is_row_names(name: str, column: pd.Series) -> bool:
-    return not name and column.dtype.kind != "f" and column.is_unique and not looks_dated(column)

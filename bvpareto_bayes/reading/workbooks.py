@@ -6,15 +6,15 @@ import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.reading import tidying
+from bvpareto_bayes.reading.cells import choose_sheet
 from bvpareto_bayes.reading.layout import Row, body_rows, find_layout
 from bvpareto_bayes.reading.numerals import Notation
-from bvpareto_bayes.reading.options import ReadOptions, choose_sheet
 from bvpareto_bayes.reading.sizes import check_bytes, check_shape
 
 if TYPE_CHECKING:
@@ -32,17 +32,17 @@ class Formula(str):
     __slots__ = ()
 
 
-def read_workbook(path: Path, options: ReadOptions) -> pd.DataFrame:
+def read_workbook(path: Path, options: dict[str, Any]) -> pd.DataFrame:
     """The table on one sheet, indexed by its row there."""
-    table = _load(path, options.sheet, options.skip_rows or 0)
-    header = options.header
+    table = _load(path, options["sheet"], options["skip_rows"] or 0)
+    header = options["header"]
     # Text above real numbers is a name, even if it is "2019".
     if header is None and [set(map(type, row)) == {str} for row in table.head(2).to_numpy()] == [True, False]:
         header = True
-    layout = find_layout(_head(table), header, options.skip_rows is None)
+    layout = find_layout(_head(table), header, options["skip_rows"] is None)
     table = tidying.drop_other_rows(table.loc[layout.start :], layout)
-    labels = tidying.named(layout, options.text)
-    notation = Notation(tidying.SHEET_ROW, options.decimal, dash_is_nil=options.na_values is None)
+    labels = tidying.named(layout, options["text"])
+    notation = Notation(tidying.SHEET_ROW, options)
     return tidying.finish(table, notation.convert(table, tidying.numeral_columns(table, labels)), layout, labels)
 
 

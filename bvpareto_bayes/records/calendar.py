@@ -1,6 +1,7 @@
 """`Calendar`: the time in which a sample's events were looked for. Times are in years, such as 2024.5."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ DAYS_A_YEAR = 365.2425
 _BLOCK = 64
 """The readings over which a sampling interval is judged."""
 
-_AT_ONCE = 1 << 15
 
 _UNLIKELY = 1e-4
 """A lull of over a year that is so unlikely by chance is a gap in the record."""
@@ -46,13 +46,6 @@ class Calendar(NamedTuple):
     on: str = ""
 
     @classmethod
-    def of(cls, times: np.ndarray, observed: np.ndarray) -> "Calendar":
-        """From rising times, and the years that had been observed by each."""
-        first, stop = int(np.floor(12 * times[0] + 1e-3)), int(np.ceil(12 * times[-1] - 1e-3))
-        months = 12 * np.diff(np.interp(np.arange(first, max(stop, first + 1) + 1) / 12, times, observed))
-        return cls(float(observed[-1]), first, tuple(months.round(5).tolist()))
-
-    @classmethod
     def restore(cls, fields: Mapping[str, Any] | None) -> "Calendar | None":
         """The inverse of ``_asdict``."""
         return None if fields is None else cls(**{**fields, "months": tuple(fields["months"])})
@@ -72,7 +65,9 @@ class Calendar(NamedTuple):
         text = f"{rows:,} {'rows' if self.regular else 'events'} in {self.years:,.4g} observed years"
         if self.first > 12_000:
             text += f", {self.first // 12} to {(self.first + len(self.months) - 1) // 12}"
-        return text + f"; run length {self.run_length}" * bool(self.run_length) + f", of {self.on}" * bool(self.on)
+        if self.run_length:
+            text += f"; run length {self.run_length}"
+        return f"{text}, of {self.on}" if self.on else text
 
     def uneven_seasons(self) -> str:
         """The quarter of the year that was seen far less often than another, in words, if there is one."""
@@ -101,21 +96,19 @@ class Sampling(NamedTuple):
     def of(cls, times: pd.Index) -> "Sampling":
         """From rising times. The step is the median spacing in each block of readings."""
         ticks, closed = ticks_of(times), 0.0
-        step = ticks[1] - ticks[0] if len(ticks) > 1 else 1
-        if all(np.all(np.diff(ticks[i : i + _AT_ONCE + 1]) == step) for i in range(0, len(ticks), _AT_ONCE)):
-            return cls(spacing := np.broadcast_to(step, max(len(ticks) - 1, 1)), spacing, False)
-        spacing = np.diff(ticks)
+        spacing = np.diff(ticks) if len(ticks) > 1 else np.ones(1, int)
+        if not np.ptp(spacing):
+            return cls(spacing, spacing, False)
         count = max(len(spacing) // _BLOCK, 1)
         size = len(spacing) // count
         medians = np.partition(spacing[: count * size].reshape(count, size), (size - 1) // 2)[:, (size - 1) // 2]
         # Where over half of a block's readings are lost, the blocks on both sides still show the step.
         around = np.pad(medians, 2, mode="edge")
         medians = np.median(np.lib.stride_tricks.sliding_window_view(around, 5), axis=1)
-        steps = np.repeat(medians, np.r_[[size] * (count - 1), len(spacing) - size * (count - 1)].astype(int))
+        steps = np.pad(medians.repeat(size), (0, len(spacing) % count), mode="edge")
         ratios = (spacing / np.maximum(steps, 1e-300))[:: max(len(spacing) // 100_000, 1)]
-        if isinstance(times, pd.DatetimeIndex) and medians.max() < 1.5 * (
-            day := pd.Timedelta(days=1) / pd.Timedelta(1, times.unit)
-        ):
+        day = pd.Timedelta(days=1) / pd.Timedelta(1, times.unit) if isinstance(times, pd.DatetimeIndex) else 0
+        if medians.max() < 1.5 * day:
             weekdays = np.bincount(times[np.random.default_rng(0).integers(len(times), size=5000)].day_of_week, None, 7)
             closed = 5.5 * day * (np.ptp(ticks) > 28 * day and weekdays.min() < 0.05 * weekdays.max())
             closed = 2.5 * day if times.name == MODEL_CALENDAR else closed
@@ -176,10 +169,13 @@ def of_series(times: pd.Index, sampling: Sampling, lengths: Any = ()) -> Calenda
 def _without(ends: np.ndarray, lost: np.ndarray) -> Calendar:
     """From the record's start, each gap's two ends, and the record's end; and the years that each gap lost."""
     ends = np.maximum.accumulate(ends)
-    return Calendar.of(ends, ends - ends[0] - np.repeat(np.r_[0.0, np.cumsum(lost)], 2))
+    observed, first = ends - ends[0] - np.repeat(np.r_[0.0, np.cumsum(lost)], 2), math.floor(12 * ends[0] + 1e-3)
+    edges = np.arange(first, max(math.ceil(12 * ends[-1] - 1e-3), first + 1) + 1) / 12
+    months = 12 * np.diff(np.interp(edges, ends, observed))
+    return Calendar(float(observed[-1]), first, tuple(months.round(5).tolist()))
 
 
-def of_events(years: np.ndarray) -> tuple[Calendar, list[str]]:
+def of_events(years: np.ndarray) -> tuple[Calendar, tuple[str, ...]]:
     """That of a list of events at these rising times, and what is doubtful about it.
 
     The record began before the first and ended after the last, each by the mean wait from a random instant.
@@ -194,14 +190,12 @@ def of_events(years: np.ndarray) -> tuple[Calendar, list[str]]:
     usual = np.delete(waits, gaps)
     margin = 0.5 if whole else min(usual @ usual / max(2 * usual.sum(), 1e-300), max(np.ptp(years), 1e-3))
     ends = np.column_stack([distinct[np.r_[0, gaps + 1]] - margin, distinct[np.r_[gaps, -1]] + margin]).ravel()
-    return _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0)), list(_of_lulls(distinct[gaps], distinct[gaps + 1]))
-
-
-def _of_lulls(starts: np.ndarray, stops: np.ndarray) -> Iterator[str]:
-    if len(starts):
-        start, stop = np.datetime_as_string(dates_of(np.array([starts[0], stops[0]])), "M")
-        yield (
-            f"There is no event from {start} to {stop}{f' or in {len(starts) - 1} more lulls' * (len(starts) > 1)}, "
-            "which is too long for chance, so that time counts as not observed. If it was, give the length of the "
-            "record as years=."
-        )
+    found = _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0))
+    if not len(gaps):
+        return found, ()
+    start, stop = dates_of(distinct[gaps[0] + np.arange(2)]).astype("datetime64[M]")
+    more = f" or in {len(gaps) - 1} more lulls" if len(gaps) > 1 else ""
+    return found, (
+        f"There is no event from {start} to {stop}{more}, which is too long for chance, so that time counts as not "
+        "observed. If it was, give the length of the record as years=.",
+    )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,17 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import word
-from bvpareto_bayes.reading.cells import locate, numbers_view
+from bvpareto_bayes.reading.cells import find_column, listing, locate
 from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_number, mostly_numeric
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tables import as_table, default_names, find_column, has_row_labels, listing
+from bvpareto_bayes.reading.tables import as_table, default_names, has_row_labels
 from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.reading.times import looks_dated
-from bvpareto_bayes.records.covariates import covariate_labels, take_covariates
+from bvpareto_bayes.records.covariates import Covariate, covariate_labels
 from bvpareto_bayes.records.empirical import are_unlike
-from bvpareto_bayes.records.marks import MARKS, named_columns, sources
+from bvpareto_bayes.records.marks import named_columns, read_marked
 from bvpareto_bayes.records.rectangles import reconciled
-from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.records.suspects import refuse_codes, refuse_total, says_none
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.types import Array, Columns, Table
@@ -43,8 +43,8 @@ class Selection:
         The names of its columns, and of the table's other ones.
     marks
         Arrays of the same shape, by the attribute of `Sample` that each fills; and the covariates with their kinds.
-    index, dropped
-        The table's index, and the positions in it of the rows with a missing value.
+    index, kept
+        The table's index, and which of its rows these are.
     """
 
     values: np.ndarray
@@ -52,16 +52,15 @@ class Selection:
     others: tuple[str, ...]
     marks: dict[str, Array]
     index: pd.Index
-    dropped: np.ndarray
+    kept: np.ndarray
 
     @property
     def missing(self) -> int:
-        return len(self.dropped)
+        return len(self.kept) - len(self.values)
 
     def where(self, i: int) -> str:
         """Where kept row `i` is in the user's data, such as ``"row 17"`` or ``"line 19"``."""
-        kept_before = self.dropped - np.arange(self.missing)
-        return locate(self.index, int(i + np.searchsorted(kept_before, i, side="right")))
+        return locate(self.index, np.flatnonzero(self.kept)[i])
 
 
 def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Sequence[Hashable] = ()) -> list[Hashable]:
@@ -93,14 +92,12 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     labels = [label for label in table.columns.tolist() if label not in reserved]
     if not labels:
         raise DataError(f"No column is left to fit. The data have: {listing(table.columns)}.")
-    free = [(label, column) for label, column in table.items() if label not in reserved]
-    numeric = [label for label, column in free if mostly_numeric(column) and not _describes_rows(column)]
-    counting = any(_counts_rows(column) for label, column in free if label in numeric)
+    variables = [column for label, column in table.items() if label not in reserved and not _describes_rows(column)]
+    numeric = [column.name for column in variables if mostly_numeric(column)]
     unnamed = default_names(table.shape[1]) == table.columns.tolist() or default_names(len(labels)) == labels
-    alone = len(numeric) == 1 and sum(_describes_rows(column) for _, column in free) == len(free) - 1
     few = len(labels) <= 2 or (unnamed and len(labels) <= min(max(len(table), limits.MAX_MARGINS), limits.MAX_COLUMNS))
-    chosen = numeric if len(numeric) == 2 or alone else labels if few else []
-    if not chosen or (counting and len(chosen) > 1):
+    chosen = numeric if len(numeric) == 2 or len(numeric) == len(variables) == 1 else labels if few else []
+    if not chosen or (len(chosen) > 1 and any(map(_counts_rows, variables))):
         hint = " If each observation is a column, transpose the data." if len(labels) > len(table) else ""
         raise OptionError(
             f"Say which columns to use (1 to {limits.MAX_COLUMNS}) with columns= (--columns). "
@@ -170,84 +167,61 @@ def take_columns(
 ) -> Selection:
     """Read the columns and their marks, and drop the rows that are ``absent`` or lack too much."""
     check_shape(len(table), len(labels))
-    table = without_codes(table, options.get("na_values"))
-    values, given = np.empty((len(table), len(labels)), order="F"), list(sources(table, labels, index, options))
-    for j, label in enumerate(labels):
-        values[:, j] = numbers_view(table, label, "".join(each.sign for each in given if each.column == label))
-    incomplete = np.zeros(len(table), dtype=bool) | absent
-    marks: dict[str, np.ndarray] = {}
-    filled: dict[tuple[str, int], str] = {}
-    for source in given:
-        (field, read, _), j = MARKS[source.option], labels.index(source.column)
-        if (field, j) in filled:
-            raise OptionError(
-                f"{filled[field, j]} and {source.option} both speak of column {source.column!r}. Give one."
-            )
-        filled[field, j] = source.option
-        numbers = read(source, values[:, j], table.index)
-        marks.setdefault(field, np.full(values.shape, BLANKS[field], order="F"))[:, j] = np.where(
-            np.isnan(numbers), BLANKS[field], numbers
-        )
-        incomplete |= np.isnan(numbers) & ~np.isnan(values[:, j])
-    if options.get("caps") is not None and not says_none(options["caps"]):
-        marks["censored"] = marks.get("censored", False) | _at_caps(table, labels, values, options["caps"])
+    codes, caps, names = options.get("na_values"), options.get("caps"), tuple(map(str, labels))
+    table = without_codes(table, codes)
+    values, marks, incomplete = read_marked(table, labels, index, options)
+    if caps is not None and not says_none(caps):
+        at_caps = without_codes(table, caps, option="caps")[list(labels)].isna().to_numpy() & ~np.isnan(values)
+        marks["censored"] = np.asfortranarray(marks.get("censored", False) | at_caps)
     for j, label in enumerate(labels):
         flags = [marks[field][:, j] for field in ("censored", "left_censored") if field in marks]
-        refuse_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label, options.get("na_values"))
-        refuse_total(values[:, j], label, options.get("na_values"))
+        refuse_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label, codes)
+        refuse_total(values[:, j], label, codes)
     if marks.keys() - {"censored"}:
         values, marks = reconciled(values, marks, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")
-    keep = word("missing", options) == "keep"
-    incomplete |= (np.all if keep else np.any)(np.isnan(values), axis=1)
-    if keep and np.isnan(values).any():
-        marks |= {field: marks.get(field, False) | np.isnan(values) for field in ("censored", "left_censored")}
+    gaps, keep = np.isnan(values), word("missing", options) == "keep"
+    incomplete |= absent | (gaps.all(axis=1) if keep else gaps.any(axis=1))
+    if keep and gaps.any():
+        marks |= {field: marks.get(field, False) | gaps for field in ("censored", "left_censored")}
+    for name in compress(names, gaps.all(axis=0)):
+        raise DataError(f"Column {name!r} has no values, so no rows are left.")
+    del gaps
 
-    names = tuple(map(str, labels))
-    if (empty := [name for j, name in enumerate(names) if np.isnan(values[:, j]).all()]) or incomplete.all():
-        cause = f"Column {empty[0]!r} has no values" if empty else "Every row has a missing value or flag"
-        raise DataError(f"{cause}, so no rows are left.")
-    covariates, kinds = take_covariates(table, labels, options)
-    if covariates is not None:
-        for column, kind in zip(covariates.T, kinds, strict=True):
-            if kind.kind == "number":
-                refuse_codes(column, kind.name, options.get("na_values"))
-        marks["covariates"], lacking = covariates, np.isnan(covariates)
-        if (incomplete := incomplete | lacking.any(axis=1)).all():
-            raise DataError(
-                f"The covariate {kinds[lacking.sum(axis=0).argmax()].name!r} is missing too often: no rows are left."
+    kinds, covariates = [], []
+    for name, label in covariate_labels(table, options).items():
+        if label in labels:
+            raise OptionError(
+                f"{name!r} is a column to fit, so it cannot be a covariate too. Take it out of the formula."
             )
-    if options.get("times") is not None:
-        marks["times"], incomplete = options["times"][:, None], incomplete | np.isnan(options["times"])
+        kinds.append(kind := Covariate.of(name, table[label]))
+        covariates.append(x := kind.read(table[label]))
+        if kind.kind == "number":
+            refuse_codes(x, name, codes)
+        incomplete |= np.isnan(x)
+    if kinds:
+        marks["covariates"] = np.column_stack(covariates)
+    if (times := options.get("times")) is not None:
+        marks["times"] = times[:, None]
+        incomplete |= np.isnan(times)
+
+    if incomplete.all():
+        raise DataError("Every row has a missing value, flag, covariate or time, so no rows are left.")
     if incomplete.any():
-        for j in (j for j in range(len(names)) if keep and are_unlike(values[:, j], incomplete)):
-            first = locate(table.index, int(np.argmax(incomplete & ~np.isnan(values[:, j]))))
-            raise DataError(
-                f"Some rows have a value of {names[j]!r} but lack a flag, an entry point, a covariate or a time, such "
-                f"as {first}. Their values are unlike the rest, so leaving them out would bias the fit. Fill in "
-                "what they lack, or pass missing='drop' to leave them out all the same."
-            )
-        values, marks = _rows(values, ~incomplete), {field: _rows(each, ~incomplete) for field, each in marks.items()}
+        for name, x in zip(names, values.T, strict=True):
+            if keep and are_unlike(x, incomplete):
+                raise DataError(
+                    f"Some rows have a value of {name!r} but lack a flag, an entry point, a covariate or a time, such "
+                    f"as {locate(table.index, np.argmax(incomplete & ~np.isnan(x)))}. Their values are unlike the "
+                    "rest, so leaving them out would bias the fit. Fill in what they lack, or pass missing='drop' to "
+                    "leave them out all the same."
+                )
+        values, marks = _rows(values, ~incomplete), {field: _rows(x, ~incomplete) for field, x in marks.items()}
     others = tuple(str(label) for label in table.columns if label not in labels)
     return Selection(
-        values, names, others, marks | {"kinds": kinds} if kinds else marks, table.index, np.flatnonzero(incomplete)
+        values, names, others, marks | {"kinds": tuple(kinds)} if kinds else marks, table.index, ~incomplete
     )
 
 
-def _at_caps(table: pd.DataFrame, labels: Sequence[Hashable], values: np.ndarray, caps: Any) -> np.ndarray:
-    """Which values equal one of the caps, which are written as codes are."""
-    try:
-        found = without_codes(table, caps)[list(labels)].isna().to_numpy() & ~np.isnan(values)
-    except OptionError as error:
-        raise OptionError(str(error).replace("na_values", "caps").replace("na-values", "caps")) from None
-    return np.asfortranarray(found)
-
-
-def _rows(array: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """The kept rows in Fortran order, by blocks so that no third copy is made."""
-    result = np.empty((np.count_nonzero(keep), array.shape[1]), dtype=array.dtype, order="F")
-    filled, step = 0, 1 << 14
-    for start in range(0, len(array), step):
-        block = array[start : start + step][keep[start : start + step]]
-        result[filled : filled + len(block)] = block
-        filled += len(block)
-    return result
+def _rows(array: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The kept rows in Fortran order. A mask of the whole shape needs no array of indices."""
+    return array.T[np.broadcast_to(kept, array.T.shape)].reshape(array.shape[1], -1).T

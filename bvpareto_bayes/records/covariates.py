@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.reading.cells import locate, numbers_view
+from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view
 from bvpareto_bayes.reading.numerals import mostly_numeric
-from bvpareto_bayes.reading.tables import find_column, listing
 from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.records.formulas import formulas_in
 
@@ -28,14 +27,29 @@ class Covariate(NamedTuple):
     kind: Literal["number", "date", "duration", "category"]
     levels: tuple[str, ...] = ()
 
+    @classmethod
+    def of(cls, name: str, cells: pd.Series) -> "Covariate":
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            labels = list(map(label_of, cells.cat.remove_unused_categories().cat.categories))
+        elif looks_dated(cells):
+            return cls(name, "date")
+        elif {isinstance(x, timedelta) or bool(_DURATION.fullmatch(str(x))) for x in cells.dropna().head(20)} == {True}:
+            return cls(name, "duration")
+        elif mostly_numeric(cells):
+            return cls(name, "number")
+        else:
+            labels = sorted(map(label_of, cells.dropna().unique()))
+        if len(levels := tuple(filter(None, dict.fromkeys(labels)))) > MOST_LEVELS:
+            raise DataError(
+                f"The covariate {name!r} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Merge some."
+            )
+        return cls(name, "category", levels)
+
     def read(self, cells: pd.Series) -> np.ndarray:
         """The cells as numbers, with NaN for those that are missing. A number stands for a year, or for days."""
         if self.kind == "category":
             codes, found = pd.factorize(cells)
-            labels = [self._level(label_of(cell)) for cell in found]
-            for label in sorted(set(labels) - {"", *self.levels})[:1]:
-                raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels)}.")
-            return np.array([*(self.levels.index(label) if label else np.nan for label in labels), np.nan])[codes]
+            return np.array([*map(self._place, map(label_of, found)), np.nan])[codes]
         if self.kind == "date":
             return _years(self.name, cells)
         if self.kind == "duration" and not mostly_numeric(cells):
@@ -43,12 +57,22 @@ class Covariate(NamedTuple):
         cells = cells.astype(float) if cells.dtype.kind == "b" else cells
         return numbers_view(cells.to_frame(self.name), self.name)
 
-    def _level(self, label: str) -> str:
-        """The level that is this label, or else the same number in another precision."""
-        if label in self.levels or not _DECIMAL.fullmatch(label):
-            return label
-        numbers = {as_written(float(level)): level for level in self.levels if _is_plain_number(level)}
-        return numbers.get(as_written(float(label)), label)
+    def _place(self, label: str) -> float:
+        """That of the level which is this label, or else the same number in another precision."""
+        if label in self.levels:
+            return self.levels.index(label)
+        if not label:
+            return np.nan
+        for place, level in enumerate(self.levels):
+            numbers = [float(x) for x in (label, level) if _DECIMAL.fullmatch(x)]
+            # The codes 01 and 1.10 are not as numbers print.
+            if (
+                len(numbers) == 2
+                and level in (str(numbers[1]), label_of(numbers[1]))
+                and len(set(map(as_written, numbers))) == 1
+            ):
+                return place
+        raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels)}.")
 
     def twins(self) -> list[str]:
         """Some levels that differ only as a slip of typing would make them."""
@@ -64,11 +88,6 @@ class Covariate(NamedTuple):
 def label_of(cell: object) -> str:
     """A level as text. A whole number is the same level, whatever its type."""
     return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-
-
-def _is_plain_number(label: str) -> bool:
-    """Whether it is as a number prints, unlike the codes 01 and 1.10."""
-    return bool(_DECIMAL.fullmatch(label)) and label in (str(float(label)), label_of(float(label)))
 
 
 @np.errstate(over="ignore")
@@ -109,12 +128,6 @@ def _days(name: str, cells: pd.Series) -> np.ndarray:
     return days
 
 
-def _looks_like_durations(cells: pd.Series) -> bool:
-    """Whether they are pandas' or Python's, or text as pandas writes them."""
-    first = cells.dropna().iloc[:20]
-    return len(first) > 0 and all(isinstance(cell, timedelta) or _DURATION.fullmatch(str(cell)) for cell in first)
-
-
 def years_of(dates: pd.DatetimeIndex) -> np.ndarray:
     """By the wall clock."""
     dates = dates.tz_localize(None)
@@ -128,23 +141,6 @@ def dates_of(years: np.ndarray) -> np.ndarray:
     return start + np.rint((stop - start).astype(float) * (years % 1)).astype("timedelta64[s]")
 
 
-def _described(name: str, cells: pd.Series) -> Covariate:
-    ordered = isinstance(cells.dtype, pd.CategoricalDtype)
-    if not ordered and looks_dated(cells):
-        return Covariate(name, "date")
-    if not ordered and _looks_like_durations(cells):
-        return Covariate(name, "duration")
-    if not ordered and mostly_numeric(cells):
-        return Covariate(name, "number")
-    labels = map(label_of, cells.cat.remove_unused_categories().cat.categories if ordered else cells.dropna().unique())
-    levels = [label for label in dict.fromkeys(labels) if label]
-    if len(levels) > MOST_LEVELS:
-        raise DataError(
-            f"The covariate {name!r} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Merge some."
-        )
-    return Covariate(name, "category", tuple(levels if ordered else sorted(levels)))
-
-
 def covariate_labels(table: pd.DataFrame, options: Mapping[str, object]) -> dict[str, Hashable]:
     """The table's label of each column that the option ``covariates`` names."""
     found = {}
@@ -155,17 +151,6 @@ def covariate_labels(table: pd.DataFrame, options: Mapping[str, object]) -> dict
             except OptionError as error:
                 raise OptionError(f"In the formula of {parameter}, {formula.text!r}: {error}") from None
     return found
-
-
-def take_covariates(
-    table: pd.DataFrame, fitted: Sequence[Hashable], options: Mapping[str, object]
-) -> tuple[np.ndarray | None, tuple[Covariate, ...]]:
-    """The covariates by row and column, or None; and what each column is."""
-    labels = covariate_labels(table, options)
-    for name in (name for name, label in labels.items() if label in fitted):
-        raise OptionError(f"{name!r} is a column to fit, so it cannot be a covariate too. Take it out of the formula.")
-    kinds = tuple(_described(name, table[label]) for name, label in labels.items())
-    return np.column_stack([kind.read(table[labels[kind.name]]) for kind in kinds]) if kinds else None, kinds
 
 
 def with_used_levels(x: np.ndarray, kinds: Sequence[Covariate]) -> tuple[np.ndarray, tuple[Covariate, ...]]:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
-from bvpareto_bayes.reading.cells import numbers_view
+from bvpareto_bayes.reading.cells import find_column, numbers_view
 from bvpareto_bayes.reading.codes import without_codes
-from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records import calendar, runs
 from bvpareto_bayes.records.calendar import Calendar, Sampling
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
@@ -26,7 +26,6 @@ from bvpareto_bayes.support.types import Table
 
 Options = dict[str, Any]
 
-_OF_TIME = ("time", "run_length", "years")
 _FEWEST = 10
 _CLUSTERED = "High readings come in clusters, so the series was reduced to events; run_length=0 keeps every reading."
 
@@ -41,32 +40,32 @@ class Record(NamedTuple):
 
 def dated(data: Table, given: Mapping[str, Any]) -> tuple[Table, Options, Record | None]:
     """The rows that are the events, and the options to fit them with. ``times`` among those has each row's year."""
-    (time, run_length, years), options = map(given.get, _OF_TIME), {k: x for k, x in given.items() if k not in _OF_TIME}
-    years = None if years is None else float(per_margin("years", years, 1, positive=True)[0])
+    options = dict(given)
+    time, run_length, years = (options.pop(name, None) for name in ("time", "run_length", "years"))
+    told, record, doubts = years is not None, Record(None), list[str]()
     if time is not None or run_length is not None or is_declustered(data):
         data = _table(data, time, options)
-    record, doubts = Record(None), list[str]()
-    if time is not None and not is_declustered(data) and (run_length is None or keeps_every_row(given)):
-        table, own = data, dict(options)
-        data, record = _of_rows(table, time, options, years is not None)
-        if run_length is None and _is_clustered(data, options, record.calendar):
-            try:
-                data, options, events = dated(table, own | {"time": time, "run_length": runs.AUTO, "years": years})
-            except InputError as error:
-                raise type(error)(f"{error} {_CLUSTERED}") from None
-            return data, options, events and events._replace(notes=(_CLUSTERED, *events.notes))
-    elif run_length is not None and not keeps_every_row(given):
+    if run_length is not None and not keeps_every_row(given):
         with collected() as doubts:
             data = _events_of_series(data, time, run_length, options)
         data, record = _of_decluster(data, options, True)
     elif is_declustered(data):
-        data, record = _of_decluster(data, options, years is not None or time is not None)
+        data, record = _of_decluster(data, options, told or time is not None)
         if time is not None and not record.calendar:
-            data, record = _of_rows(data, time, options, years is not None)
+            data, record = _of_rows(data, time, options, told)
+    elif time is not None:
+        table, again = data, options | {"time": time, "run_length": runs.AUTO, "years": years}
+        data, record = _of_rows(table, time, options, told)
+        if run_length is None and _is_clustered(data, options, record.calendar):
+            try:
+                data, options, events = dated(table, again)
+            except InputError as error:
+                raise type(error)(f"{error} {_CLUSTERED}") from None
+            return data, options, events and events._replace(notes=(_CLUSTERED, *events.notes))
     found = record.calendar
-    if years is not None:
-        found = (found or Calendar(years))._replace(years=years)
-    if found is not None and options.get("margins") == "gev":
+    if told:
+        found = (found or Calendar(0))._replace(years=per_margin("years", years, 1, positive=True).item())
+    if found and options.get("margins") == "gev":
         found = found._replace(regular=True)
     record = Record(found, record.notes, (*doubts, *record.doubts))
     return data, options, record if any(record) else None
@@ -191,7 +190,7 @@ def _of_rows(table: pd.DataFrame, time: Any, options: Options, told: bool) -> tu
     found, doubts = calendar.of_events(rising)
     if options.get("margins") == "gev":  # A maximum may be dated by its peak.
         return table, Record(found._replace(years=len(years) / max(round(1 / np.median(np.diff(rising))), 1)))
-    return table, Record(found, (), () if told else tuple(doubts))
+    return table, Record(found, (), () if told else doubts)
 
 
 def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:

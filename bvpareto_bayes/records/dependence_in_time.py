@@ -22,7 +22,7 @@ def clusters(columns: Iterable[np.ndarray], a_year: int = 0) -> bool:
     """
     from scipy.special import gammainc
 
-    pairs = chance = count = 0.0
+    pairs = expected = count = 0.0
     for x in columns:
         if (known := np.count_nonzero(~np.isnan(x))) < 50:
             continue
@@ -30,9 +30,9 @@ def clusters(columns: Iterable[np.ndarray], a_year: int = 0) -> bool:
         lags = (a_year - 1, a_year + 1) if 2 < a_year < len(x) / 3 else ()
         later = [np.mean(high[lag:] & high[:-lag]) * len(x) for lag in lags]
         pairs += np.count_nonzero(high[1:] & high[:-1])
-        chance += max(np.mean(later or 0), high.sum() ** 2 / known)
+        expected += max(np.mean(later or 0), high.sum() ** 2 / known)
         count += high.sum()
-    return bool(pairs - chance > _CLUSTERED * count and gammainc(pairs, chance) < 0.001)
+    return bool(pairs - expected > _CLUSTERED * count and gammainc(pairs, expected) < 0.001)
 
 
 def rows_cluster(sample: Sample) -> bool:
@@ -61,8 +61,8 @@ def refuse_trend(sample: Sample) -> None:
     observed = np.bincount(years - years[0], sample.calendar.months)
     places = np.clip(times.astype(int), years[0], years[-1]) - years[0]
     for j, name in enumerate(sample.columns):
-        rows, heights = _heights(sample, j)
-        totals = np.bincount(places[rows], heights, len(observed))
+        rows, scores = _scores(sample, j)
+        totals = np.bincount(places[rows], scores, len(observed))
         bases = {}
         if sample.selected is None:  # Or else the other columns decide how many rows there are.
             bases["values"] = np.bincount(places[rows], None, len(observed))
@@ -79,7 +79,7 @@ def refuse_trend(sample: Sample) -> None:
                 )
 
 
-def _heights(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
+def _scores(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows that any year could have recorded; and how far each ranks above the middle, or whether it is high."""
     x, rows = sample.typical[:, j], ~sample.absent[:, j]
     if sample.truncated is not None:
@@ -100,9 +100,6 @@ def _trend(totals: np.ndarray, base: np.ndarray) -> tuple[float, float]:
 
     if len(years := np.flatnonzero(base > 0)) < 4:
         return 1.0, 1.0
-    weights, mean = base[years], totals[years].sum() / base.sum()
-    time, gaps = years - np.average(years, weights=weights), totals[years] / weights - mean
-    slope = np.sum(weights * time * gaps) / np.sum(weights * time**2)
-    scatter = np.sum(weights * (gaps - slope * time) ** 2) / (len(years) - 2)
-    statistic = slope / np.sqrt(scatter / np.sum(weights * time**2))
-    return 1 + slope * time[-1] / mean, 2 * stdtr(len(years) - 2, -abs(statistic))
+    ratios, weights = totals[years] / base[years], base[years]
+    (slope, last), covariance = np.polyfit(years - years[-1], ratios, 1, w=np.sqrt(weights), cov=True)
+    return last / np.average(ratios, weights=weights), 2 * stdtr(len(years) - 2, -abs(slope) / covariance[0, 0] ** 0.5)

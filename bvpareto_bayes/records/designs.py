@@ -1,12 +1,12 @@
 """A formula's terms, which formulaic builds; and all that is needed to code new settings as the fitted ones were."""
 
-import copy
 import json
 import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +14,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError
 from bvpareto_bayes.records.covariates import MOST_LEVELS, Covariate, as_written, dates_of, label_of
-from bvpareto_bayes.records.formulas import BASES, Formula, formula_of
-from bvpareto_bayes.records.meanings import check_meaning
+from bvpareto_bayes.records.formulas import BASES, Formula, check_meaning, formula_of
 from bvpareto_bayes.records.transforms import context
 
 MOST_TERMS = 100
@@ -54,9 +53,8 @@ class Design:
         values, terms, state = design._built(x, new=True)
         design = replace(design, state=json.loads(json.dumps(state, default=lambda each: each.tolist())), terms=terms)
         design._check_bases(x)
-        design._check_finite(values, x)
-        for term in np.flatnonzero(np.ptp(values, axis=0) == 0)[:1]:
-            raise DataError(f"The term {terms[term]!r} is constant, so it has no effect. Take it out.")
+        for term in compress(terms, np.ptp(values, axis=0) == 0):
+            raise DataError(f"The term {term!r} is constant, so it has no effect. Take it out.")
         centres, spreads = values.mean(axis=0), values.std(axis=0)
         return replace(design, centres=centres.tolist(), spreads=spreads.tolist(), fitted=(x, values - centres))
 
@@ -77,7 +75,6 @@ class Design:
         values, terms, _ = self._built(x)
         if terms != self.terms:
             raise DataError(f"The formula {self.formula.text!r} no longer gives this result's terms. Fit it again.")
-        self._check_finite(values, x)
         return values - self.centres
 
     def _check_bases(self, x: np.ndarray) -> None:
@@ -90,18 +87,10 @@ class Design:
                         f"terms or knots, or C({kind.name})."
                     )
 
-    def _check_finite(self, values: np.ndarray, x: np.ndarray) -> None:
-        for row, term in np.argwhere(~(np.abs(values) < 1e100))[:1].tolist():
-            own = [j for j, kind in enumerate(self.kinds) if kind.name in self.formula.columns]
-            where = ", ".join(f"{self.kinds[j].name} is {self.kinds[j].shown(x[row, j])}" for j in own)
-            raise DataError(
-                f"The term {self.terms[term]!r} is {values[row, term]:g} where {where}. Change the transform."
-            )
-
     def doubt(self, values: np.ndarray, where: str = "") -> str | None:
         """Refuse terms whose effects these rows cannot tell apart; and say if they hardly can."""
         values, spreads = values - values.mean(axis=0), values.std(axis=0)
-        for term in np.flatnonzero(spreads <= 1e-12 * np.abs(self.centres) + 1e-9 * np.array(self.spreads))[:1]:
+        for term in np.flatnonzero(spreads <= 1e-12 * np.abs(self.centres) + 1e-9 * np.array(self.spreads)):
             raise DataError(f"The term {self.terms[term]!r} is constant{where}, so it has no effect. Take it out.")
         factor = np.asarray(np.linalg.qr(values / spreads / math.sqrt(len(values)), mode="r"))
         left = np.abs(np.diag(factor))
@@ -120,32 +109,24 @@ class Design:
     def _built(self, x: np.ndarray, new: bool = False) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
         """The terms' values and names, and the state. Those of a ``new`` fit are checked."""
         from formulaic import ModelSpec
-        from formulaic.errors import FormulaicError
 
-        formula, state = self.formula, _with_whole_keys(copy.deepcopy(self.state))
-        names = [kind.name for kind in self.kinds]
-        table, kinds = {}, {f"v{k}": self.kinds[names.index(name)] for k, name in enumerate(formula.columns)}
-        for name, kind in kinds.items():
-            column = x[:, self.kinds.index(kind)]
-            table[name] = (
-                pd.Categorical.from_codes(column.astype(int), range(len(kind.levels))) if kind.levels else column
-            )
-        dates = {kind.name: table[name] for name, kind in kinds.items() if kind.kind == "date"}
+        formula, state = self.formula, json.loads(json.dumps(self.state), object_hook=_with_whole_keys)
+        table, kinds, dates = {}, {}, {}
+        for kind, column in zip(self.kinds, x.T, strict=True):
+            if kind.name in formula.columns:
+                name = f"v{formula.columns.index(kind.name)}"
+                kinds[name], table[name] = kind, column
+                if kind.levels:
+                    table[name] = pd.Categorical.from_codes(column.astype(int), range(len(kind.levels)))
+                elif kind.kind == "date":
+                    dates[kind.name] = column
         try:
             factors, levels = self._factors(table, kinds, state.setdefault("levels", {}))
             spec = ModelSpec(factors, na_action="ignore", output="numpy", transform_state=state.get("transforms", {}))
             built = spec.get_model_matrix(pd.DataFrame(table), context=context(dates, new))
         except InputError:
             raise
-        except (
-            FormulaicError,
-            ArithmeticError,
-            LookupError,
-            RecursionError,
-            SyntaxError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except Exception as error:  # Formulaic's own, and any that a transform raises.
             if isinstance(error.__cause__, DataError):
                 raise DataError(f"In {formula.text!r}, {error.__cause__}") from None
             reason = re.sub(r"\bv(\d+)\b", lambda found: formula.spelled(found[0]), str(error).splitlines()[0])
@@ -154,7 +135,11 @@ class Design:
         if not 0 < len(terms) <= MOST_TERMS:
             what = "no term that varies" if not terms else f"{len(terms)} terms, and the limit is {MOST_TERMS}"
             raise DataError(f"The formula {formula.text!r} has {what}.")
-        return np.asarray(built, dtype=float)[:, 1:], terms, state | {"transforms": built.model_spec.transform_state}
+        values = np.asarray(built, dtype=float)[:, 1:]
+        for row, term in np.argwhere(~(np.abs(values) < 1e100)):
+            where = ", ".join(f"{kind.name} is {kind.shown(x[row, self.kinds.index(kind)])}" for kind in kinds.values())
+            raise DataError(f"The term {terms[term]!r} is {values[row, term]:g} where {where}. Change the transform.")
+        return values, terms, state | {"transforms": built.model_spec.transform_state}
 
     def _factors(
         self, table: dict[str, Any], kinds: Mapping[str, Covariate], known: dict[str, list[float]]
@@ -183,11 +168,12 @@ class Design:
                 table[name], levels[name] = _as_category(kinds[bare], table[bare], known)
             else:
                 written[code] = code if code.partition("(")[0] in BASES else f"center({code})"
-        for name in (name for name, labels in levels.items() if len(labels) < 2):
-            raise DataError(f"The term {formula.spelled(name.removeprefix('C_'))!r} is constant. Take it out.")
+        for name, labels in levels.items():
+            if len(labels) < 2:
+                raise DataError(f"The term {formula.spelled(name.removeprefix('C_'))!r} is constant. Take it out.")
 
         def width(code: str) -> int:
-            sizes = map(int, re.findall(r"(?:df=|degree=|, )(\d+)\)?", code)) if code.partition("(")[0] in BASES else ()
+            sizes = map(int, re.findall(r"(?:df=|degree=|, )(\d+)", code))
             return len(levels.get(written[code], ())) or min(max([1, *sizes]), MOST_TERMS)
 
         if sum(math.prod(map(width, term)) for term in terms) > 10 * MOST_TERMS:
@@ -229,13 +215,8 @@ def _labels(kind: Covariate, values: list[float]) -> tuple[str, ...]:
     raise DataError(f"C({kind.name}) has levels less than a second apart. Round the times.")
 
 
-def _with_whole_keys(state: Any) -> Any:
+def _with_whole_keys(state: dict[str, Any]) -> dict[Any, Any]:
     """Undoes what JSON does to integer keys and to arrays."""
-    if not isinstance(state, dict):
-        return state
-    return {
-        int(key) if key.isdecimal() and not isinstance(value, list) else key: np.array(value)
-        if key == "constraints" and isinstance(value, list) and np.ndim(value) == 2
-        else _with_whole_keys(value)
-        for key, value in state.items()
-    }
+    if np.ndim(state.get("constraints")) == 2:
+        state["constraints"] = np.array(state["constraints"])
+    return {int(key) if key.isdecimal() and not isinstance(x, list) else key: x for key, x in state.items()}

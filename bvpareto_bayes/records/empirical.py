@@ -13,7 +13,7 @@ _COMPARED = 2000
 """A longer curve is compared with a model at so many of its values, which crowd toward both ends."""
 
 
-class Curve(NamedTuple):
+class ProductLimit(NamedTuple):
     """Sorted values along the last axis, with the estimated survival just before and just after each."""
 
     values: np.ndarray
@@ -23,13 +23,13 @@ class Curve(NamedTuple):
     order: np.ndarray
 
 
-def kaplan_meier(values: np.ndarray, censored: np.ndarray) -> Curve:
+def kaplan_meier(values: np.ndarray, censored: np.ndarray) -> ProductLimit:
     """The product-limit estimate along the last axis. Equal values step one at a time, the censored ones last."""
     order = np.lexsort((censored, values)) if censored.any() else np.argsort(values)
     values, censored = (np.take_along_axis(array, order, axis=-1) for array in (values, censored))
     after = np.cumprod(1 - ~censored / np.arange(values.shape[-1], 0, -1), axis=-1)
     before = np.concatenate([np.ones_like(after[..., :1]), after[..., :-1]], axis=-1)
-    return Curve(values, censored, before, after, order)
+    return ProductLimit(values, censored, before, after, order)
 
 
 def kendall_tau(pairs: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ def tail_score(column: Sample) -> float:
     return float((second - t[ended].sum()) / np.sqrt(third - second**2 / first))
 
 
-def _compared(upper: np.ndarray, censored: np.ndarray, ordered: bool) -> Curve:
+def _compared(upper: np.ndarray, censored: np.ndarray, ordered: bool) -> ProductLimit:
     """The product-limit estimate of each row of data, at `_COMPARED` values at most; its ``order`` if ``ordered``."""
     rows = upper.shape[-1]
     if rows <= _COMPARED:
@@ -104,11 +104,11 @@ def _compared(upper: np.ndarray, censored: np.ndarray, ordered: bool) -> Curve:
         curve = kaplan_meier(upper, censored)
     else:
         steps = np.broadcast_to(np.linspace(1, 0, rows + 1), (len(upper), rows + 1))
-        curve = Curve(np.sort(upper), censored, steps[:, :-1], steps[:, 1:], censored)
+        curve = ProductLimit(np.sort(upper), censored, steps[:, :-1], steps[:, 1:], censored)
     places = np.unique(np.rint((rows - 1) * np.sin(np.linspace(0, np.pi / 2, _COMPARED)) ** 2).astype(int))
     first, end = (np.array([x.searchsorted(x[places], side) for x in curve.values]) for side in ("left", "right"))
     taken = zip(curve, (first, first, first, end - 1, first), strict=True)
-    return Curve(*(np.take_along_axis(array, at, axis=-1) for array, at in taken))
+    return ProductLimit(*(np.take_along_axis(array, at, axis=-1) for array, at in taken))
 
 
 def distances(
@@ -128,10 +128,8 @@ def distances(
     at_lower = at_upper if lower is None else sf(np.maximum(np.take_along_axis(lower, curve.order, axis=-1), floor))
     largest = np.maximum(at_upper - curve.after, curve.before - at_lower).max(axis=-1, where=counted, initial=0.0)
 
-    rises, edge = curve.values[..., 1:] > curve.values[..., :-1], np.ones_like(censored[..., :1])
-    first, last = np.concatenate([edge, rises], axis=-1), np.concatenate([rises, edge], axis=-1)
-    previous = np.concatenate([edge, curve.after[..., :-1]], axis=-1)
-    mass = last * (np.minimum.accumulate(np.where(first, previous, np.inf), axis=-1) - curve.after)
+    last = np.diff(curve.values, append=np.inf) != 0  # The last of equal values has the mass of them all.
+    mass = -np.diff(np.minimum.accumulate(np.where(last, curve.after, 1.0), axis=-1), prepend=1)
     terms = counted * mass * (curve.after - at_upper) ** 2 / (at_upper * (1 - at_upper) + 1 / rows)
     return largest, rows * terms.sum(axis=-1)
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
-from bvpareto_bayes.reading.cells import numbers_view
+from bvpareto_bayes.reading.cells import find_column, listing, numbers_view
 from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tables import as_table, find_column, listing
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records import calendar, runs
 from bvpareto_bayes.records.calendar import Sampling
 from bvpareto_bayes.records.columns import choose_columns

@@ -13,7 +13,7 @@ _PROBABILITIES = np.arange(1, 501) / 501
 _CANDIDATES, _MOST_EXCESSES = 10, 20_000
 
 
-class Fits(NamedTuple):
+class ExcessFits(NamedTuple):
     """Generalised Pareto fits to sorted excesses, which come in each with the ``counts`` on its row."""
 
     excess: np.ndarray
@@ -24,7 +24,7 @@ class Fits(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def bootstrap_fits(values: np.ndarray, censored: np.ndarray, threshold: float) -> Fits:
+def bootstrap_fits(values: np.ndarray, censored: np.ndarray, threshold: float) -> ExcessFits:
     """The fit to the excesses, and then to `REPLICATES` resamples of them. The seed is fixed.
 
     Each is the profile likelihood's mean over a grid of ``xi / sigma``, as Zhang and Stephens (2009) propose.
@@ -36,16 +36,16 @@ def bootstrap_fits(values: np.ndarray, censored: np.ndarray, threshold: float) -
     ratio = np.expm1(np.linspace(-7.01, 4 + np.log(excess[-1] / np.median(excess)), 200)) / excess[-1]
     logs, events = np.log1p(excess[:, None] * ratio), (counts @ seen)[:, None]
     xi = counts @ logs / events
-    heights = np.nan_to_num(
-        np.where(xi > -1, events * np.log(ratio / xi) - (counts * seen) @ logs, -np.inf), nan=-1e300
-    )
-    weights = np.exp(heights - heights.max(axis=1, keepdims=True))
+    loglik = np.nan_to_num(np.where(xi > -1, events * np.log(ratio / xi) - (counts * seen) @ logs, -np.inf), nan=-1e300)
+    weights = np.exp(loglik - loglik.max(axis=1, keepdims=True))
     weights /= weights.sum(axis=1, keepdims=True)
-    return Fits(excess, seen, counts, np.exp((weights * np.log(xi / ratio)).sum(axis=1)), (weights * xi).sum(axis=1))
+    return ExcessFits(
+        excess, seen, counts, np.exp((weights * np.log(xi / ratio)).sum(axis=1)), (weights * xi).sum(axis=1)
+    )
 
 
 @np.errstate(all="ignore")
-def quantile_discrepancy(fits: Fits) -> float:
+def quantile_discrepancy(fits: ExcessFits) -> float:
     """The mean distance between the model's quantiles and the sample's, averaged over the resamples."""
     at_risk = fits.counts[:, ::-1].cumsum(axis=1)[:, ::-1]
     below = 1 - np.cumprod(1 - fits.counts * fits.seen / np.maximum(at_risk, 1), axis=1)

@@ -2,8 +2,9 @@
 
 import ast
 import re
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from typing import NamedTuple, TypeGuard
 
 from bvpareto_bayes.errors import OptionError
 
@@ -88,22 +89,39 @@ def formula_of(text: object) -> Formula:
         if column := token["quoted"] or (token["role"] is None and name != "pi" and name):
             columns += [column] * (column not in columns)
         code.append(f"v{columns.index(column)}" if column else name or token["number"] or token["sign"])
-    written = " ".join(code).replace(" (", "(")
-    _bound_expansion(bare, written)
-    return Formula(text, written, tuple(columns))
-
-
-def _bound_expansion(formula: Formula, code: str) -> None:
-    """Each crossing multiplies the terms, and a power of a sum does more."""
-    outer, depth = "", 0
-    for piece in re.findall(r"\w+\(|\*\*|[\w.]+|\S", code):
-        depth += bool(re.fullmatch(r"\w+\(", piece)) or (piece == "(" and depth > 0)
-        outer += " " + piece if not depth else ""
-        depth -= piece == ")" and depth > 0
-    powers = re.findall(r"(?:\*\*|\^) ?(\S*)", outer)
-    crossings = len(re.findall(r"[*/]|\) :", outer))
-    if crossings > _MOST_PRODUCTS or len(powers) > 1 or not set(powers) <= {"2", "3"}:
+    formula = Formula(text, " ".join(code).replace(" (", "("), tuple(columns))
+    # Each crossing multiplies the terms, and a power of a sum does more.
+    signs = [node for node in _outside_calls(_tree(formula)) if isinstance(node, ast.BinOp)]
+    powers = [_code(node.right) for node in signs if isinstance(node.op, ast.Pow)]
+    crossings = sum(map(_multiplies, signs))
+    if crossings > _MOST_PRODUCTS or powers not in ([], ["2"], ["3"]):
         raise formula.refusal("so many crossings, or that power. For a power of a column write I(x**2) or poly(x, 2)")
+    return formula
+
+
+def _multiplies(node: ast.BinOp) -> bool:
+    """Whether it gives more terms than its two sides have."""
+    summed = any(isinstance(part, ast.Add) for part in _outside_calls(node))
+    return isinstance(node.op, ast.Mult | ast.Div) or (isinstance(node.op, ast.MatMult) and summed)
+
+
+def _tree(formula: Formula) -> ast.expr:
+    try:
+        # Python has no colon, and reads its own @ as formulas read that: from the left, and before sums.
+        return ast.parse(formula.code.replace(":", "@").replace("^", "**"), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise OptionError(
+            f"The formula {formula.text!r:.200} cannot be used: a term or a bracket is missing."
+        ) from None
+
+
+def _outside_calls(tree: ast.AST) -> list[ast.AST]:
+    """The parts of a formula whose signs act on terms, and its calls; from the outside in."""
+    found = [tree]
+    for node in found:
+        if not isinstance(node, ast.Call):
+            found += ast.iter_child_nodes(node)
+    return found
 
 
 def formulas_in(given: object) -> dict[str, Formula]:
@@ -115,3 +133,83 @@ def formulas_in(given: object) -> dict[str, Formula]:
             f"{{'sigma': 'year + region'}}, not {given!r:.60}."
         )
     return {name: formula_of(text) for name, text in (given or {}).items()}
+
+
+def check_meaning(formula: Formula, categories: Collection[str]) -> None:
+    """Refuse arithmetic outside ``I(...)``, as ``x + x**2`` is just ``x``; and the like slips. Each has its spelling.
+
+    Only new fits are refused: a stored result keeps the terms that it was fitted with.
+    """
+    levels = {f"v{k}" for k, name in enumerate(formula.columns) if name in categories}
+    for fault in _faults(_tree(formula), levels):
+        quoted = formula._replace(columns=tuple(x if re.fullmatch(r"[\w.]+", x) else f"`{x}`" for x in formula.columns))
+        raise OptionError(f"In the formula {formula.text!r:.200}, {quoted.spelled(fault)}")
+
+
+def _code(node: ast.AST) -> str:
+    return ast.unparse(node).replace(" @ ", ":")
+
+
+def _factors(node: ast.AST) -> set[str]:
+    """The columns and calls that a part of a formula makes its terms of."""
+    return {_code(part) for part in _outside_calls(node) if isinstance(part, ast.Name | ast.Call)}
+
+
+def _terms(node: ast.AST) -> set[frozenset[str]]:
+    import formulaic
+    from formulaic.errors import FormulaicError
+
+    with suppress(FormulaicError, SyntaxError):  # Building the terms reports those.
+        parsed: list = list(formulaic.Formula(_code(node)))
+        return {frozenset(factor.expr for factor in term.factors) for term in parsed} - {frozenset("1")}
+    return set()
+
+
+def _is_sum(node: ast.AST) -> TypeGuard[ast.BinOp]:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+
+
+def _faults(tree: ast.AST, levels: set[str]) -> Iterator[str]:
+    """Only the outermost sum may hold the 0 or 1 of an intercept."""
+    outermost = [tree]
+    for node in _outside_calls(tree):
+        if _is_sum(node) and node in outermost:
+            outermost.append(node.left)
+        if isinstance(node, ast.BinOp) and (fault := _fault_of_sign(node, levels, node in outermost)):
+            yield fault
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub) and _factors(node):
+            yield f"a minus removes terms. For the negative, write I({_code(node)})."
+        elif isinstance(node, ast.Call):
+            calls = [_code(each) for each in ast.walk(node) if isinstance(each, ast.Call)]
+            for call in calls:
+                if call.startswith(("center(", "scale(")) and calls.count(call) > 1:  # Formulaic would keep one state.
+                    yield f"one term holds {call} twice. Write it once, as in I({call}**2), or give the rest its own term."
+            for word in node.keywords:
+                if word.arg == "knots" and not isinstance(word.value, ast.List):
+                    yield f"knots takes their places, like knots=[3, 7]. For so many terms, write df={_code(word.value)}."
+
+
+def _fault_of_sign(node: ast.BinOp, levels: set[str], outermost: bool = False) -> str | None:
+    sign, last = node.op, node.left
+    while _is_sum(node) and _is_sum(last):
+        last = last.right
+    left, right = _factors(node.left), _factors(node.right)
+    numbers = {factor for factor in left | right if factor not in levels and not factor.startswith("C(")}
+    spelling = f"I({_code(ast.BinOp(last, ast.Mult() if isinstance(sign, ast.MatMult) else sign, node.right))})"
+    if isinstance(sign, ast.Pow):
+        if len(_terms(node.left)) < 2 or (_is_sum(last) and _fault_of_sign(last, levels)):
+            return f"a power crosses terms, and raises none. Write {spelling}, or use poly for a polynomial."
+    elif _is_sum(node):
+        if any(not _factors(side) and _code(side) not in ("0", "1", "-1") * outermost for side in (last, node.right)):
+            return f"a number is not a term. For arithmetic, write {spelling}."
+        if isinstance(sign, ast.Sub) and not _terms(node.right) <= _terms(node.left):
+            return (
+                f"a minus removes terms, and {_code(node.right)} is not among them. For a difference, write {spelling}."
+            )
+    elif not (left and right):
+        return f"a number is not a term. For arithmetic, write {spelling}."
+    elif left & right & numbers:
+        return f"a term crossed with itself is only itself. For a product, write {spelling}."
+    elif isinstance(sign, ast.Div) and numbers == left | right:
+        return f"a slash nests terms. For a ratio, write {spelling}."
+    return None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.reading.tables import listing
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.support.arguments import per_margin
 
 _Rows = TypeVar("_Rows", pd.Series, pd.DataFrame)

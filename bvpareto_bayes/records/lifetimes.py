@@ -13,36 +13,32 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions, RecordOptions
+from bvpareto_bayes.reading.cells import find_column
 from bvpareto_bayes.reading.codes import without_codes
 from bvpareto_bayes.reading.sizes import check_shape
-from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import reserved_columns, row_labels, take_columns
 from bvpareto_bayes.records.covariates import covariate_labels
-from bvpareto_bayes.records.marks import MARKS, vector
+from bvpareto_bayes.records.marks import vector
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import check_information, check_units, refuse_low_pile
 from bvpareto_bayes.records.suspects import refuse_piles
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.limits import MAX_ROWS
-from bvpareto_bayes.support.types import Array, Table
+from bvpareto_bayes.support.types import Table
 
 MAX_GROUPS = 1000
 
 
 def take_lifetimes(time: ArrayLike, group: ArrayLike | None, options: RecordOptions) -> tuple[Sample, tuple[str, ...]]:
     """The times as a sample of one column, and the labels of its groups."""
-    vectors: dict[str, Array] = {"time": time, "group": group} | {name: options.get(name) for name in MARKS}
-    for name, given in vectors.items():
-        if (
-            (given is not None or name == "time")
-            and not (name in MARKS and np.isscalar(given))
-            and (np.ndim(given) != 1 or np.size(given) != np.size(time))
-        ):
-            raise DataError(f"{name} must be a vector with one entry for each unit, as long as time.")
+    if np.ndim(time) != 1:
+        raise DataError("time must be a vector with one entry for each unit.")
     check_shape(rows := np.size(time))
-    table, index = pd.DataFrame(), None
-    for name in ("time", "group")[: 1 + (group is not None)]:
-        table[name], index = vector(name, vectors[name], rows, index)
+    table = pd.DataFrame()
+    table["time"], index = vector("time", time, rows, None)
+    if group is not None:
+        table["group"], index = vector("group", group, rows, index)
     table.index = table.index if index is None else index
     return _lifetimes(table, "time", None if group is None else "group", index, options)
 
@@ -76,34 +72,33 @@ def _lifetimes(
         raise OptionError(f"Each group has parameters of its own, so {group!r} cannot be a covariate too. Choose one.")
     chosen = take_columns(table, [time], index, options, absent=codes < 0)
     times = chosen.values[:, 0]
-    if np.any(times < 0):
-        row = int(np.argmax(times < 0))
+    for row in np.flatnonzero(times < 0):
         raise DataError(
-            f"The time in {chosen.where(row)} is {times[row]:g}, but a Lomax time cannot be negative. "
-            "Correct or drop it."
+            f"The time in {chosen.where(row)} is {times[row]:g}, but a Lomax time cannot be negative. Correct it."
         )
     if len(times) < 2 or not (times.any() or "upper" in chosen.marks):
         raise DataError(f"Too few units: {len(times)} complete, where a fit needs at least 2 and a positive time.")
-    used, codes = np.unique(np.delete(codes, chosen.dropped), return_inverse=True)
+    used, codes = np.unique(codes[chosen.kept], return_inverse=True)
     if len(used) > MAX_GROUPS:
         raise DataError(f"group has {len(used):,} labels, and the limit is {MAX_GROUPS:,}. Is it the right column?")
 
     sample = Sample(chosen.values, chosen.columns, missing=chosen.missing, group=codes, **chosen.marks)
+    last, withdrawals = scheme_of(options)
     if not sample.is_plain:
-        if scheme_of(options)[0] is not None:
+        if last:
             raise OptionError(
                 "stop_after and withdrawals follow the order of the failures, so take right-censoring alone."
             )
-        if (empty := sample.unseen & (sample.ends[1] <= 0)).any():
-            raise DataError(f"The time in {chosen.where(int(empty.argmax()))} is at most 0. Give its positive limit.")
+        for row in np.flatnonzero(sample.unseen & (sample.ends[1] <= 0)):
+            raise DataError(f"The time in {chosen.where(row)} is at most 0. Give its positive limit.")
         check_information(sample)
     check_units(sample)
     refuse_low_pile(sample, "leave those units out")
-    last, withdrawals = scheme_of(options)
-    if last is None:
+    if last:
+        sample = stopped(sample, last, withdrawals)
+    else:
         refuse_piles(sample, options)
-    sample = replace(sample, columns=("time",))
-    return sample if last is None else stopped(sample, last, withdrawals), tuple(str(labels[i]) for i in used)
+    return replace(sample, columns=("time",)), tuple(map(str, labels[used]))
 
 
 def scheme_of(options: RecordOptions) -> tuple[int | None, tuple[int, ...]]:

@@ -63,7 +63,7 @@ def _of_decluster(data: Any) -> dict[str, float] | None:
 def check_above_selection(sample: Sample, threshold: np.ndarray) -> None:
     """Refuse a tail's threshold that is below its column's level, where the list lacks rows."""
     assert sample.selected is not None
-    for j in np.flatnonzero(sample.cell_edge(threshold) < sample.selected - sample.steps)[:1].tolist():
+    for j in np.flatnonzero(sample.cell_edge(threshold) < sample.selected - sample.steps):
         raise OptionError(
             f"The threshold of {sample.columns[j]!r}, {threshold[j]:g}, is below the level that selected the events, "
             f"{sample.selected[j]:g}, so not all of its exceedances are among them. Raise it, or leave it out."
@@ -80,20 +80,21 @@ def _refuse_empty_corner(sample: Sample) -> None:
     rows = subsample(sample.typical[~sample.absent.any(axis=1)], 20_000)
     if sample.margins < 2 or len(rows) < 4 * _EXPECTED:
         return
-    shares = pd.DataFrame(rows).rank(method="max").to_numpy() / len(rows)
+    frame = pd.DataFrame(rows)
+    ranks = frame.rank(method="max").to_numpy()
     if sample.margins == 2:
         # Each row on the lower frontier closes a corner, whose other side is the lowest of the rows before it.
-        first, second = shares[np.argsort(shares[:, 0])].T
-        corners = np.column_stack([first[1:], np.minimum.accumulate(second)[:-1]])
+        first, second = ranks[np.argsort(ranks[:, 0])].T
+        corners = [first[1:], np.minimum.accumulate(second)[:-1]]
     else:
-        corners = np.full((1, sample.margins), shares.max(axis=1).min())
-    ordered = np.sort(shares, axis=0).T
-    below = np.transpose([own.searchsorted(corner) for own, corner in zip(ordered, corners.T, strict=True)])
-    counts = below[np.argmax(np.prod(below / len(rows), axis=1))]
-    chances, scores = counts / len(rows), ndtri((pd.DataFrame(rows).rank().to_numpy() - 0.5) / len(rows))
-    if (expected := len(rows) * chances.prod()) > _EXPECTED and sample.margins == 2:
-        rho, inner = np.clip(np.corrcoef(scores.T)[0, 1], -0.999, 0), ndtri(chances[0] * np.linspace(0.005, 0.995, 100))
-        expected = counts[0] * ndtr((ndtri(chances[1]) - rho * inner) / np.sqrt(1 - rho**2)).mean()
+        corners = [ranks.max(axis=1).min(keepdims=True)] * sample.margins
+    below = np.array(list(map(np.searchsorted, np.sort(ranks.T), corners)))
+    counts = below[:, np.prod(below / len(rows), axis=0).argmax()]
+    shares = counts / len(rows)
+    if (expected := len(rows) * shares.prod()) > _EXPECTED and sample.margins == 2:
+        rho = np.clip(ndtri((frame.rank() - 0.5) / len(rows)).corr().iloc[0, 1], -0.999, 0)
+        inner = ndtri(shares[0] * np.linspace(0.005, 0.995, 100))
+        expected = counts[0] * ndtr((ndtri(shares[1]) - rho * inner) / np.sqrt(1 - rho**2)).mean()
     # Copies of a row are no further evidence.
     if not expected * len(np.unique(rows, axis=0)) / len(rows) > _EXPECTED or expected < _HARM * len(rows):
         return

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions
 from bvpareto_bayes.reading.numerals import is_written_as
-from bvpareto_bayes.records.columns import Selection, select
+from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.suspects import refuse_piles
@@ -22,19 +23,32 @@ _DECADES = 100
 def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tuple[Sample, Callable[[int], str]]:
     """The rows to fit, and a function that names a row's place in the input. A threshold drops, or censors."""
     chosen = select(data, **options)
-    steps, threshold = _per_column("resolution", options, chosen, 0.0), _threshold(chosen, options)
-    threshold, floor = (None, threshold) if censor else (threshold, None)
+
+    def given(name: str, least: float | None = None) -> np.ndarray | None:
+        value = options.get(name)
+        return None if value is None else per_column(name, value, chosen.columns, least=least, spare=chosen.others)
+
+    steps, threshold, shares = given("resolution", 0.0), given("threshold"), given("threshold_quantile", 0.0)
+    if shares is not None:
+        if threshold is not None:
+            raise OptionError("Give threshold or threshold_quantile, not both.")
+        if shares.max() >= 1:
+            raise OptionError(f"threshold_quantile must be below 1 (0.9 for the top tenth), not {shares.max():g}.")
+        threshold = np.array(list(map(np.nanquantile, chosen.values.T, shares)))
+    if threshold is not None:
+        threshold = np.array(list(map(_over_ties, chosen.values.T, threshold.tolist())))
+    floor = threshold if censor else None
+    kept: Any = range(len(chosen.values))
     sample = Sample(
         chosen.values, chosen.columns, resolution=steps, missing=chosen.missing, floor=floor, **chosen.marks
     )
-    kept = None
-    if threshold is not None:
+    if threshold is not None and not censor:
         kept, undecided = _above(sample, threshold, chosen.where)
         below, missing = sample.rows - len(kept) - undecided, chosen.missing + undecided
         sample = replace(sample.take(kept), threshold=threshold, below=below, missing=missing)
     _check(sample)
     refuse_piles(sample, options)
-    return sample, lambda row: chosen.where(row if kept is None else int(kept[row]))
+    return sample, lambda row: chosen.where(kept[row])
 
 
 def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -> tuple[np.ndarray, int]:
@@ -53,36 +67,16 @@ def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -
     return np.flatnonzero(above.all(axis=1) & ~gaps), int(gaps.sum())
 
 
-def _per_column(name: str, options: DataOptions, chosen: Selection, least: float | None = None) -> np.ndarray | None:
-    value = options.get(name)
-    return None if value is None else per_column(name, value, chosen.columns, least=least, spare=chosen.others)
-
-
-def _threshold(chosen: Selection, options: DataOptions) -> np.ndarray | None:
-    threshold = _per_column("threshold", options, chosen)
-    if (levels := _per_column("threshold_quantile", options, chosen, 0.0)) is None:
-        return None if threshold is None else _over_ties(chosen.values, threshold)
-    if threshold is not None:
-        raise OptionError("Give threshold or threshold_quantile, not both.")
-    if np.any(levels >= 1):
-        raise OptionError(f"threshold_quantile must be below 1 (0.9 for the top tenth), not {levels.max():g}.")
-    quantiles = [np.nanquantile(column, level) for column, level in zip(chosen.values.T, levels, strict=True)]
-    return _over_ties(chosen.values, np.array(quantiles))
-
-
-def _over_ties(values: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+def _over_ties(column: np.ndarray, level: float) -> float:
     """Raised to the values that exceed it by rounding error alone, as 9.8 in single precision does 9.8."""
-    pairs = zip(values.T, threshold.tolist(), strict=True)
-    return np.array([column.max(where=is_written_as(column, [level]), initial=level) for column, level in pairs])
+    return column.max(where=is_written_as(column, [level]), initial=level)
 
 
 def _check(sample: Sample) -> None:
     if sample.rows < MIN_ROWS:
-        lost = [f"{sample.missing} had a missing value"] * bool(sample.missing)
-        lost += [f"{sample.below} did not exceed the threshold in every column"] * bool(sample.below)
         raise DataError(
-            f"Too few rows: {sample.rows}, where a fit needs at least {MIN_ROWS}"
-            + (f" ({' and '.join(lost)}). " if lost else ". ")
+            f"Too few rows: {sample.rows}, where a fit needs at least {MIN_ROWS} ({sample.missing} had a missing value, "
+            f"and {sample.below} did not exceed a threshold in every column). "
             + ("Lower the threshold." if sample.below else "Supply more rows.")
         )
     for column, name in zip(sample.typical.T, sample.columns, strict=True):
@@ -94,8 +88,6 @@ def _check(sample: Sample) -> None:
 
 def check_information(sample: Sample) -> None:
     """Refuse a column whose values are all bounded on one side only: any law far enough out would fit it."""
-    if not sample.marks:
-        return
     for j, name in enumerate(sample.columns):
         if sample.flags[:, j].all():
             raise DataError(

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
-from bvpareto_bayes.reading.cells import locate, numbers_view
+from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view
 from bvpareto_bayes.reading.numerals import mostly_numeric
-from bvpareto_bayes.reading.tables import find_column, listing
 from bvpareto_bayes.reading.times import (
     MODEL_CALENDAR,
     are_serials,

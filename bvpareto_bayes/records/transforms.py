@@ -1,6 +1,7 @@
 """The functions that a formula may call. What a fit chooses for one, such as its knots, is kept in its state."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,23 +50,19 @@ def context(dates: Mapping[str, np.ndarray], new: bool) -> dict[str, Any]:
             options |= {"lower_bound": low, "upper_bound": high}
         return THEIRS["cc"](x, df, _state=_state, constraints="center", **options)
 
-    def wave(function: np.ufunc) -> Any:
-        def checked(angle: np.ndarray) -> np.ndarray:
-            if new and np.ndim(angle):
-                _check_wave(function, np.asarray(angle), dates)
-            return function(angle)
+    def wave(function: np.ufunc, angle: np.ndarray) -> np.ndarray:
+        if new and np.ndim(angle):
+            _check_wave(function, np.asarray(angle), dates)
+        return function(angle)
 
-        return checked
-
-    found = {name: getattr(np, name) for name in TRANSFORMS if name not in THEIRS}
+    found = {name: getattr(np, name) for name in (*TRANSFORMS, "pi") if name not in THEIRS}
     return found | {
-        "pi": np.pi,
         "center": center,
         "bs": bs,
         "cr": cr,
         "cc": cc,
-        "sin": wave(np.sin),
-        "cos": wave(np.cos),
+        "sin": partial(wave, np.sin),
+        "cos": partial(wave, np.cos),
     }
 
 

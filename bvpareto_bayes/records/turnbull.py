@@ -31,12 +31,19 @@ class Steps(NamedTuple):
     at_risk: np.ndarray
 
 
-def turnbull(lower: np.ndarray, upper: np.ndarray, entry: np.ndarray) -> Steps:
+def _start(entry: np.ndarray) -> float:
+    return np.sort(entry)[min(_FEWEST_AT_RISK - 1, len(entry) // 10)]
+
+
+def curve_of(column: Sample) -> Steps:
     """Turnbull's (1976) estimate, by EM on the hazards. With exact and right-censored values it is Kaplan-Meier's.
 
-    It starts once a few rows have entered, since a lone row that ended would take the whole curve to zero.
+    It starts once a few rows have entered, since a lone row that ended would take the whole curve to zero. A rounded
+    value counts as exact.
     """
-    start = np.sort(entry)[min(_FEWEST_AT_RISK - 1, len(entry) // 10)]
+    lower, upper = map(np.ravel, column.recorded._replace(resolution=None).ends(np, column.values))
+    entry = np.minimum(column.mark("truncated").ravel(), np.nextafter(upper, -np.inf))
+    start = _start(entry)
     used = upper > start
     lower, upper, entry = np.maximum(lower[used], start), upper[used], entry[used]
     lower = np.where(lower < upper, lower, np.nextafter(upper, -np.inf))
@@ -70,42 +77,30 @@ def turnbull(lower: np.ndarray, upper: np.ndarray, entry: np.ndarray) -> Steps:
     return Steps(float(start), *(each[kept] for each in (bottoms, tops, before, after, at_risk)))
 
 
-def curve_of(column: Sample) -> Steps:
-    """`turnbull` of a sample of one column. A rounded value counts as exact."""
-    lower, upper = column.recorded._replace(resolution=None).ends(np, column.values)
-    return turnbull(lower[:, 0], upper[:, 0], np.minimum(column.mark("truncated"), np.nextafter(upper, -np.inf))[:, 0])
-
-
 def entry_weights(values: np.ndarray, entry: np.ndarray) -> np.ndarray:
-    """How many underlying rows each recorded one stands for, on average 1: the inverse of its chance of entering.
+    """How many underlying rows each recorded one stands for, on average 1: the inverse of its probability of entering.
 
     The laws of the values and of the entry points are estimated in turn (Efron and Petrosian, 1999), for two columns,
-    on a grid of the entry points. As in `turnbull`, the lowest few count as one.
+    on a grid of the entry points. As in `curve_of`, the lowest few count as one.
     """
-    least = np.sort(entry, axis=0)[min(_FEWEST_AT_RISK - 1, len(entry) // 10)]
-    grids = [
-        np.unique(np.sort(np.maximum(own, low))[:: 1 + len(own) // _LEVELS])
-        for own, low in zip(entry.T, least, strict=True)
-    ]
-    starts = [
-        np.maximum(np.searchsorted(grid, own, side="right") - 1, 0) for grid, own in zip(grids, entry.T, strict=True)
-    ]
-    cells = tuple(
-        np.maximum(np.searchsorted(grid, own) - 1, start)
-        for grid, own, start in zip(grids, values.T, starts, strict=True)
-    )
-    rows, entries = np.zeros((2, *map(len, grids)))
-    np.add.at(rows, cells, 1.0)
+    shape, starts, cells = [], [], []
+    for x, own in zip(values.T, entry.T, strict=True):
+        grid = np.unique(np.sort(np.maximum(own, _start(own)))[:: 1 + len(own) // _LEVELS])
+        shape.append(len(grid))
+        starts.append(np.maximum(grid.searchsorted(own, "right") - 1, 0))
+        cells.append(np.maximum(grid.searchsorted(x) - 1, starts[-1]))
+    rows, entries = np.zeros((2, *shape))
+    np.add.at(rows, tuple(cells), 1.0)
     np.add.at(entries, tuple(starts), 1.0)
     weights = np.ones_like(rows)
     for _ in range(_MOST_STEPS // 10):
-        beyond = (rows * weights)[::-1, ::-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
-        chance = (entries / np.maximum(beyond, 1e-300)).cumsum(axis=0).cumsum(axis=1)
-        before, weights = weights, (rows > 0) / np.maximum(chance, 1e-300)
+        beyond = np.flip(np.flip(rows * weights).cumsum(axis=0).cumsum(axis=1))
+        entering = (entries / np.maximum(beyond, 1e-300)).cumsum(axis=0).cumsum(axis=1)
+        before, weights = weights, (rows > 0) / np.maximum(entering, 1e-300)
         weights *= len(values) / np.sum(rows * weights)
         if np.allclose(before, weights, rtol=1e-4):
             break
-    return weights[cells]
+    return weights[*cells]
 
 
 def unrounded(sample: Sample) -> Sample:
@@ -140,26 +135,23 @@ def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     A value that was not seen is drawn between its ends from its own column's curve, if that has any mass there.
     They are kept as long as the sample is, and must not be written to.
     """
-    if sample not in _COMPLETED:
-        _COMPLETED[sample] = _complete(sample)
-    return _COMPLETED[sample]
-
-
-def _complete(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    if sample in _COMPLETED:
+        return _COMPLETED[sample]
     values, rng = sample.typical.copy(), np.random.default_rng(0)
     rank = np.argsort(np.lexsort(np.hstack([*sample.ends, sample.mark("truncated")]).T))
     for j, (lower, upper) in enumerate(np.transpose(sample.ends, (2, 0, 1))):
         curve = curve_of(sample.margin(j))
-        heights = np.r_[1.0, curve.after]
+        survival = np.r_[1.0, curve.after]
         first, stop = (np.searchsorted(curve.upper, end, side="right") for end in (lower, upper))
         of_steps, within = rng.random((2, sample.rows))[:, rank]
-        reached = heights[first] - of_steps * (heights[first] - np.where(upper < np.inf, heights[stop], 0))
+        reached = survival[first] - of_steps * (survival[first] - np.where(upper < np.inf, survival[stop], 0))
         step = np.maximum(np.searchsorted(-curve.after, -reached), first)
         drawn = sample.unseen[:, j] & (step < stop)
         low, high = curve.lower[step[drawn]], curve.upper[step[drawn]]
         values[drawn, j] = high - within[drawn] * np.where(low > -np.inf, high - low, 0.0)
-    if sample.truncated is None:
-        return values, np.ones(sample.rows)
-    entered = np.flatnonzero(np.isfinite(sample.truncated).any(axis=0) | (sample.margins <= 2))
-    spare = (0, 0), (0, 2 - len(entered))
-    return values, entry_weights(*(np.pad(each[:, entered], spare) for each in (values, sample.truncated)))
+    weights = np.ones(sample.rows)
+    if sample.truncated is not None:
+        entered = np.flatnonzero(np.isfinite(sample.truncated).any(axis=0) | (sample.margins <= 2))
+        spare = (0, 0), (0, 2 - len(entered))
+        weights = entry_weights(*(np.pad(each[:, entered], spare) for each in (values, sample.truncated)))
+    return _COMPLETED.setdefault(sample, (values, weights))

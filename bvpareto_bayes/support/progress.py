@@ -31,11 +31,9 @@ class Progress:
             from rich import console, progress
 
             screen = console.Console(stderr=True)
-            hidden = not (
-                screen.is_terminal or (screen.is_jupyter and find_spec("ipywidgets"))
-            )  # A notebook's bar is a widget.
-            self._bar = progress.Progress(console=screen, transient=True, disable=hidden)
+            shown = screen.is_terminal or (screen.is_jupyter and find_spec("ipywidgets"))  # There it is a widget.
+            self._bar = progress.Progress(console=screen, transient=True, disable=not shown)
             self._task = self._bar.add_task(self._description, total=self._total)
             self._bar.start()
         if self._bar is not None:
-            self._bar.update(self._task, completed=min(self._done, self._total))
+            self._bar.update(self._task, completed=self._done)

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.reading.cells import as_flags
-from bvpareto_bayes.reading.tables import as_table, find_column
+from bvpareto_bayes.reading.cells import as_flags, find_column
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.support import limits
 
@@ -136,7 +136,7 @@ def test_an_infinity_in_an_array_is_named():
     [[1, 0, None], [True, False, None], ["TRUE", "false", "NA"], [" Yes", "no", None], pd.array([True, False, None])],
 )
 def test_flags_are_read_in_any_spelling(flags):
-    np.testing.assert_array_equal(as_flags(pd.Series(flags), "c", None), [1, 0, np.nan])
+    np.testing.assert_array_equal(as_flags(pd.Series(flags), "c", pd.RangeIndex(3)), [1, 0, np.nan])
 
 
 @pytest.mark.parametrize("cell", [2, 0.5, "maybe"])

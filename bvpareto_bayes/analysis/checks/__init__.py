@@ -1,7 +1,6 @@
 """Whether a model fits its data."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import pandas as pd
 

@@ -1,6 +1,6 @@
 """Checks of records that cannot be replicated, since the data do not show every limit and visit that made them.
 
-Each value becomes its probability of not being exceeded given entry, drawn evenly between those of its two ends (Dunn and
+Each value becomes its distribution function given entry, drawn evenly between those of its two ends (Dunn and
 Smyth, 1996). Under the model such residuals are uniform, however the rows were recorded. The second column's, given
 the first one's record, are independent of the first's too (Rosenblatt, 1952).
 
