@@ -11,7 +11,6 @@ from bvpareto_bayes.analysis.evidence import lacks_evidence, log_evidence
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.leave_one_out import leave_one_out
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, unknown, warn
-from bvpareto_bayes.inference import results
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.threads import using
@@ -80,7 +79,7 @@ def compare(
 
     columns: dict[str, object] = {"family": [fitted.model.name for fitted in opened.values()]}
     with using(cores, progressbar):
-        columns |= _by_loo(fits, opened, subsample, rng, notes) if method != "evidence" else {}
+        columns |= _by_loo(opened, subsample, rng, notes) if method != "evidence" else {}
         found = [log_evidence(idata, random_seed=rng) for idata in fits.values() if method != "loo"]
     if found:
         factors = np.array(found) - max(found)
@@ -113,7 +112,6 @@ def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
 
 
 def _by_loo(
-    fits: Mapping[str, Posterior],
     opened: Mapping[str, Fitted],
     size: int | None,
     rng: np.random.Generator,
@@ -122,8 +120,7 @@ def _by_loo(
     for name, fitted in opened.items():
         if fitted.count < 100:
             raise OptionError(f"LOO needs at least 100 draws, and {name!r} has {fitted.count}. Raise draws.")
-    posteriors = {name: (fitted, results.posterior_of(fits[name], fitted.model)) for name, fitted in opened.items()}
-    chosen, found = leave_one_out(posteriors, size, rng)
+    chosen, found = leave_one_out(opened, size, rng)
     for (name, fitted), terms in zip(opened.items(), found, strict=True):
         if poor := np.count_nonzero((terms.pareto_k > _GOOD_K) & (terms.penalty > _SLIGHT)):
             notes.append(

@@ -25,25 +25,24 @@ def _numbers(values: list[float]) -> str:
     return ", ".join(f"{value:,.10g}" for value in values)
 
 
-def heading(stored: dict[str, Any], rows: int) -> str:
+def heading(stored: dict[str, Any]) -> str:
     """What was fitted, and to how many rows, from a result's specification."""
     kind = "groups" if "groups" in stored else "columns"
     names = stored[kind]
     listed = ", ".join(names) if len(names) <= MANY else f"{len(names)} {kind}, {names[0]} to {names[-1]}"
-    return f"{stored['family']} fitted to {rows:,} rows of {listed}"
+    return f"{stored['family']} fitted to {stored['rows']:,} rows of {listed}"
 
 
 def describe(idata: Posterior) -> Description:
     """The model, the rows and the sampler behind a result. One from ``pm.sample`` has nothing to say."""
-    groups = results.checked_groups(idata)
     attrs = results.attributes_of(idata)
     if "specification" not in attrs:
         return Description({}, [])
     stored = results.specification_of(idata)
-    sampler, rows = stored.pop("sampler"), groups["observed_data"].sizes["row"]
+    sampler = stored.pop("sampler")
     sample = (model := results.model_of(idata)).sample
     censored = int(np.sum(sample.flags & ~sample.absent))
-    lines = [heading(stored, rows)]
+    lines = [heading(stored)]
     if stored.get("threshold"):
         lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
     lines += threshold_lines(model)
@@ -84,4 +83,4 @@ def describe(idata: Posterior) -> Description:
         "approximation": attrs["approximation"]
     }
     stored.pop("hints", None)
-    return Description(stored | {"rows": rows, "censored": censored} | sampler | verdicts, lines)
+    return Description(stored | {"censored": censored} | sampler | verdicts, lines)

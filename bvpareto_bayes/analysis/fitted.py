@@ -22,7 +22,7 @@ from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import CHOICE, Model
+from bvpareto_bayes.models.model import CHOICE, Model, scalars
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
@@ -116,28 +116,27 @@ class Fitted:
 
     @classmethod
     def of_posterior(cls, idata: Posterior) -> "Fitted":
-        model, attrs, run = (
-            results.model_of(idata),
-            results.attributes_of(idata),
+        model, attrs = results.model_of(idata), results.attributes_of(idata)
+        values, law, yearly = results.draws_of(idata, model)
+        run, chains = (
             results.specification_of(idata)["sampler"],
+            results.checked_groups(idata)["posterior"]["chain"].size,
         )
-        posterior = results.posterior_of(idata, model)
-        values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         # A model that has no exact fit says so in each answer, with no warning.
         remarks = (doubts.pop("approximate"),) if model.in_stages else ()
-        extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
-        if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
+        extended = chains > run["chains"] or len(law) > chains * run["draws"]
+        by_chain = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in values.items()}
+        if diagnostics.verdict(scalars(model, by_chain)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
-        law = model.law(values | results.occasional_draws(idata, model, posterior))
-        law, values = over_years(model, law, values, results.yearly_draws(idata, Occurrence(model, law), posterior))
+        law, values = over_years(model, law, values, yearly)
         refusal = ""
         if attrs.get("exhausted") and "not converged" in doubts:
             refusal = (
                 "The chains have not mixed, though they ran for far longer than usual, so this fit has no answers. "
                 f"{attrs.get('advice', 'Try a simpler model.')} To have answers all the same, set draws= in the fit."
             )
-        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts, remarks, "", refusal)
+        return cls(model, law, values, "posterior", chains, doubts, remarks, "", refusal)
 
     @property
     def model(self) -> Model:

@@ -5,7 +5,7 @@ every row, corrected by the errors of those guesses in a random subsample.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.model import components
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.threads import progress_of, threaded, using
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 ALL_ROWS, SUBSAMPLE = 2000, 1000
 """A sample of up to so many rows is taken whole, and a larger one by about so many."""
@@ -57,17 +54,17 @@ class Subsample(NamedTuple):
 
 
 def leave_one_out(
-    fits: Mapping[str, tuple[Fitted, "xr.Dataset"]], size: int | None, rng: np.random.Generator
+    fits: Mapping[str, Fitted], size: int | None, rng: np.random.Generator
 ) -> tuple[Subsample, list[Terms]]:
-    """The terms of each fit and posterior, at one subsample of about ``size`` rows, so that differences are paired."""
-    rows = next(iter(fits.values()))[0].rows
+    """The terms of each fit, at one subsample of about ``size`` rows, so that differences are paired."""
+    rows = next(iter(fits.values())).rows
     size = size or (rows if rows <= ALL_ROWS else SUBSAMPLE)
     guesses, chances = [np.zeros((2, rows))] * len(fits), np.ones(rows)
     if size < rows:
-        guesses = [_guesses(name, fitted, rng) for name, (fitted, _) in fits.items()]
+        guesses = [_guesses(name, fitted, rng) for name, fitted in fits.items()]
         chances = _chances([penalty for _, penalty in guesses], size)
     chosen = np.flatnonzero(rng.random(rows) < chances)
-    exact = [_exact(name, fitted, posterior, chosen) for name, (fitted, posterior) in fits.items()]
+    exact = [_exact(name, fitted, chosen) for name, fitted in fits.items()]
     return Subsample(chosen, chances[chosen]), [Terms(*a, *b) for a, b in zip(guesses, exact, strict=True)]
 
 
@@ -108,14 +105,14 @@ def _chances(variances: list[np.ndarray], size: int) -> np.ndarray:
     return np.minimum(size * (shares + 1 / len(variances[0])) / 2, 1.0)
 
 
-def _exact(name: str, fitted: Fitted, posterior: "xr.Dataset", rows: np.ndarray) -> np.ndarray:
+def _exact(name: str, fitted: Fitted, rows: np.ndarray) -> np.ndarray:
     """The rows' ``elpd``, ``penalty`` and ``pareto_k``."""
     parts = []
     with progress_of(f"Leaving out the rows of {name}", len(rows)) as progress:
         for some in np.array_split(rows, min(len(rows), len(rows) * fitted.count // _HELD + 1)):
             with using(None, progressbar=False):
                 found = _likelihoods(name, fitted, some)
-            (elpd, pareto_k), top = compat.loo(posterior, found), found.max(axis=0)
+            (elpd, pareto_k), top = compat.loo(fitted.values, fitted.chains, found), found.max(axis=0)
             parts.append([elpd, top + np.log(np.exp(found - top).mean(axis=0)) - elpd, pareto_k])
             progress.advance(len(some))
     return np.hstack(parts)

@@ -1,30 +1,11 @@
 """Pointwise log likelihoods, in the group that ArviZ expects."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-
-def log_likelihood_group(idata: Posterior) -> "xr.Dataset":
-    """The ``log_likelihood`` group of a result, as a data set."""
-    import xarray as xr
-
-    fitted, groups = Fitted.of_posterior(idata), results.checked_groups(idata)
-    fitted.guard("The pointwise log likelihood")
-    values = fitted.pointwise().reshape(fitted.chains, -1, fitted.rows)
-    coords = {dim: np.atleast_1d(groups["posterior"][dim]) for dim in ("chain", "draw")}
-    return xr.Dataset(
-        {fitted.model.observed: (("chain", "draw", "row"), values)},
-        coords | {"row": groups["observed_data"]["row"].values},
-    )
 
 
 def add_log_likelihood(idata: Posterior) -> Posterior:
@@ -47,5 +28,15 @@ def add_log_likelihood(idata: Posterior) -> Posterior:
     >>> bv.add_log_likelihood(idata)["log_likelihood"]["x"].shape
     (4, 1000, 1500)
     """
-    compat.set_group(idata, "log_likelihood", log_likelihood_group(idata))
+    import xarray as xr
+
+    fitted, groups = Fitted.of_posterior(idata), results.checked_groups(idata)
+    fitted.guard("The pointwise log likelihood")
+    values = fitted.pointwise().reshape(fitted.chains, -1, fitted.rows)
+    coords = {dim: np.atleast_1d(groups["posterior"][dim]) for dim in ("chain", "draw")}
+    group = xr.Dataset(
+        {fitted.model.observed: (("chain", "draw", "row"), values)},
+        coords | {"row": groups["observed_data"]["row"].values},
+    )
+    compat.set_group(idata, "log_likelihood", group)
     return idata

@@ -172,8 +172,8 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
         for name in ("family", "method", "approximation", "notes", "thresholds")
         if name in posterior.attrs
     }
-    if "specification" in posterior.attrs and (data := results.checked_groups(idata).get("observed_data")) is not None:
-        table.attrs["heading"] = heading(results.specification_of(idata), data.sizes["row"])
+    if "specification" in posterior.attrs:
+        table.attrs["heading"] = heading(results.specification_of(idata))
     if "edge" in posterior.dims and "margin" in posterior.dims:
         table.attrs |= {"first_tree": posterior.sizes["margin"] - 1, "parameters": len(table)}
     return table

@@ -60,18 +60,10 @@ def distribution(
     >>> law.rvs(500, random_state=1).shape
     (500, 2)
     """
-    given = {
-        "alpha": alpha,
-        "theta": theta,
-        "c": c,
-        "threshold": threshold,
-        "zeta": zeta,
-        "xi": xi,
-        "tau": tau,
-        "beta": beta,
-    } | {"df": df, "contrast": contrast, "balance": balance, "share": share}
-    for name, value, usual in (("mu", mu, 0.0), ("sigma", sigma, 1.0)):
-        given[name] = None if isinstance(value, float) and value == usual else value
+    given = {name: value for name, value in locals().items() if name != "family"}
+    for name, usual in (("mu", 0.0), ("sigma", 1.0)):
+        if isinstance(given[name], float) and given[name] == usual:
+            del given[name]
     return frozen(family, {name: value for name, value in given.items() if value is not None})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models.model import Model, noted, occasional
+from bvpareto_bayes.models.model import Model, law_at, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.draws import Draws
@@ -79,9 +79,8 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     if model.sample.calendar is not None and not model.sample.calendar.regular:
         shape = next(iter(found.posterior.values())).shape[:2]
-        values = {name: x.reshape(-1, *x.shape[2:]) for name, x in (found.statistics | found.posterior).items()}
-        values |= {name: np.nan_to_num(values[name], nan=float(x)) for name, x in occasional(model).items()}
-        law = model.law({name: values[name] for name in (*found.posterior, *occasional(model))})
+        values = found.posterior | {name: found.statistics[name] for name in occasional(model)}
+        law = law_at(model, {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()})
         yearly = Occurrence(model, law).draws(len(law), rng)
         found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
     model = reduce(noted, found.notes, model)

@@ -15,13 +15,14 @@ from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, wa
 from bvpareto_bayes.inference.storage import FORMAT, checked_groups, upgrade
 from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars, threshold_lines
+from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.model import CHOICE, Model, law_at, occasional, threshold_lines
+from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.calendar import Calendar
 from bvpareto_bayes.records.covariates import Covariate
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import BLANKS, Sample
-from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior
@@ -66,9 +67,8 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     posterior = xr.Dataset(variables, steps | coords)
     for name, meanings in (draws.meanings | ({CHOICE: names} if CHOICE in posterior else {})).items():
         posterior[name].attrs["flag_meanings"] = " ".join(meanings)
-    trouble = diagnostics.verdict(scalars(model, draws.posterior)) if draws.trouble is None else draws.trouble
-    if trouble:
-        warn(trouble, ConvergenceWarning)
+    if draws.trouble:
+        warn(draws.trouble, ConvergenceWarning)
     posterior.attrs = {
         "inference_library": "bvpareto_bayes",
         "inference_library_version": __version__,
@@ -78,7 +78,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
         "random_seed": str(settings["random_seed"]),
         "approximate": int(bool(draws.approximation)),
         "approximation": draws.approximation,
-        "converged": int(not trouble),
+        "converged": int(not draws.trouble),
         "notes": "\n".join(model.notes),
         "specification": json.dumps(specification, default=lambda array: array.tolist()),
         "versions": _versions(),
@@ -95,25 +95,19 @@ def _data_groups(model: Model) -> compat.Groups:
     import xarray as xr
     from pandas import RangeIndex
 
-    sample, coords = model.sample, {"row": RangeIndex(model.sample.rows)}
-    dims: tuple[str, ...]
+    sample, rows = model.sample, {"row": RangeIndex(model.sample.rows)}
     values = sample.values if sample.is_plain else np.where(sample.absent, np.nan, sample.values)
-    if sample.group is None:
-        dims, constants, coords = ("row", "margin"), sample.marks, coords | {"margin": list(sample.columns)}
-        constants |= {} if sample.floor_by_row is None else {"threshold": sample.floor_by_row}
-    else:
-        constants = {name: array[:, 0] for name, array in ({"censored": sample.flags} | sample.marks).items()}
-        dims, values, constants = ("row",), values[:, 0], constants | {"group_index": sample.group}
-    observed = xr.Dataset({model.observed: (dims, values)}, coords)
-    if not constants and sample.covariates is None and sample.times is None:
-        return {"observed_data": observed}
-    constant = xr.Dataset({name: (dims, array) for name, array in constants.items()}, constants and observed.coords)
+    always = {} if sample.group is None else {"censored": sample.flags}
+    arrays = {model.observed: values} | always | sample.marks | {"threshold": sample.floor_by_row}
+    variables = {name: (("row", "margin"), x) for name, x in arrays.items() if x is not None}
+    data = xr.Dataset(variables, rows | {"margin": list(sample.columns)})
+    if sample.group is not None:
+        data = data.isel(margin=0, drop=True).assign(group_index=("row", sample.group))
     if sample.covariates is not None:
-        labels = {"row": coords["row"], "covariate": [kind.name for kind in sample.kinds]}
-        constant["covariates"] = xr.DataArray(sample.covariates, labels, list(labels))
+        data["covariates"] = xr.DataArray(sample.covariates, rows | {"covariate": [x.name for x in sample.kinds]})
     if sample.times is not None:
-        constant["year"] = xr.DataArray(sample.times[:, 0], {"row": coords["row"]}, ["row"])
-    return {"observed_data": observed, "constant_data": constant}
+        data["year"] = "row", sample.times[:, 0]
+    return {"observed_data": data[[model.observed]], "constant_data": data[list(data)[1:]]}
 
 
 def specification_of(idata: Posterior) -> dict[str, Any]:
@@ -206,53 +200,41 @@ def model_of(idata: Posterior) -> Model:
     return replace(model, terms=terms, notes=tuple(stored["notes"]))  # type: ignore[type-var]
 
 
-def posterior_of(idata: Posterior, model: Model) -> "xr.Dataset":
-    """The model's variables by chain and draw, with their labels in the model's order."""
-    posterior = checked_groups(idata)["posterior"]
-    for dim in ("draw", "chain"):
-        posterior = posterior.expand_dims(dim) if dim in posterior.coords and not posterior[dim].ndim else posterior
-    lost = [
-        name
-        for name in model.dims
-        if name not in posterior and (name in (*model.parameters, CHOICE) or model.dims[name] == ("edge",))
-    ]
-    lost += [dim for dim in ("chain", "draw") if not posterior.sizes.get(dim)]
-    if lost:
+def _by_draw(group: Any, dims: Mapping[str, tuple[str, ...]], labels: Mapping[str, Any]) -> Values:
+    """Some variables of a group, with their draws on one axis and their other labels in order."""
+    if lost := [name for name in dims if name not in group]:
         raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")
-    posterior = aligned(posterior[[name for name in model.dims if name in posterior]], model.coords)
-    for name, variable in posterior.data_vars.items():
-        if set(variable.dims) != {"chain", "draw", *model.dims[name]} or not np.isfinite(variable.values).all():
-            raise DataError(f"This result's {name} has gaps or other dimensions than a fit's. Pass the whole result.")
-    return posterior.transpose("chain", "draw", ...)
+    group, found = aligned(group[list(dims)], labels), Values()
+    for name, own in dims.items():
+        if set(group[name].dims) != {"chain", "draw", *own}:
+            raise DataError(f"This result's {name} has other dimensions than a fit's. Pass the whole result.")
+        x = group[name].transpose("chain", "draw", *own).values
+        found[name] = x.reshape(-1, *x.shape[2:])
+    return found
 
 
-def occasional_draws(idata: Posterior, model: Model, posterior: "xr.Dataset") -> dict[str, np.ndarray]:
-    """The `occasional` parameters at the posterior's draws. A draw whose family has none gets any value."""
-    statistics, found = checked_groups(idata).get("sample_stats", {}), {}
-    for name, usual in occasional(model).items():
+def draws_of(idata: Posterior, model: Model) -> tuple[Values, Law, Values]:
+    """A result's values of the model's variables; the law at those; and the variables of any yearly rate."""
+    groups = checked_groups(idata)
+    posterior = groups["posterior"]
+    steps = {dim: np.atleast_1d(posterior.coords.get(dim, ())) for dim in ("chain", "draw")}
+    if lost := [dim for dim, labels in steps.items() if not len(labels)]:
+        raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")
+    values = _by_draw(posterior, model.dims, steps | model.coords)
+    for name in (name for name, x in values.items() if not np.isfinite(x).all()):
+        raise DataError(f"This result's {name} has gaps. Pass the whole result.")
+    statistics = {}
+    if names := occasional(model):
         try:
-            own, wanted = statistics[name], {dim: posterior[dim].values for dim in ("chain", "draw")}
-            own = own.expand_dims([dim for dim in wanted if dim not in own.dims]).transpose(*wanted)
-            same = all(np.array_equal(own[dim], labels) for dim, labels in wanted.items())
-            found[name] = np.nan_to_num((own if same else own.sel(wanted)).values.ravel(), nan=float(usual))
+            group = groups["sample_stats"]
+            same = all(np.array_equal(np.atleast_1d(group[dim]), labels) for dim, labels in steps.items())
+            statistics = _by_draw(group if same else group.sel(steps), dict.fromkeys(names, ()), steps)
         except (KeyError, ValueError):
-            raise DataError(f"This result's sample_stats has lost draws of {name}. Pass the whole result.") from None
-    return found
-
-
-def yearly_draws(idata: Posterior, own: occurrence.Occurrence, posterior: "xr.Dataset") -> dict[str, np.ndarray]:
-    """The variables of the yearly rate, if there is one, at the posterior's draws."""
-    if own.calendar is None:
-        return {}
-    whole = checked_groups(idata)["posterior"]
-    count, found = posterior.sizes["chain"] * posterior.sizes["draw"], {}
-    if own.calendar.regular:
-        return own.draws(count)
-    for name, dims in occurrence.DIMS.items():
-        if name in whole:
-            x = aligned(whole[[name]], {occurrence.TERM: own.names})[name]
-            x = x.expand_dims([dim for dim in ("chain", "draw") if dim not in x.dims]).transpose("chain", "draw", *dims)
-            found[name] = x.values.reshape(count, *x.shape[2:])
-    if occurrence.RATE not in found or (own.names and occurrence.EFFECT not in found):
-        raise DataError(f"This result has lost its {occurrence.RATE}. Pass the whole result.")
-    return found
+            raise DataError("This result has lost draws of its sample_stats. Pass the whole result.") from None
+    law = law_at(model, values | statistics)
+    own = occurrence.Occurrence(model, law)
+    if own.calendar is None or own.calendar.regular:
+        return values, law, own.draws(len(law)) if own.calendar else {}
+    needed = {occurrence.RATE: True, occurrence.EFFECT: own.names, occurrence.SPREAD: occurrence.SPREAD in posterior}
+    dims = {name: each for name, each in occurrence.DIMS.items() if needed[name]}
+    return values, law, _by_draw(posterior, dims, steps | {occurrence.TERM: own.names})

@@ -343,6 +343,12 @@ def occasional(model: Model) -> Values:
     return found
 
 
+def law_at(model: Model, values: Values) -> Law:
+    """`Model.law`. A draw whose family lacks one of the `occasional` parameters has NaN for it, and gets any value."""
+    usual = occasional(model)
+    return model.law(values | {name: np.nan_to_num(values[name], nan=float(x)) for name, x in usual.items()})
+
+
 def components(model: Model) -> dict[str, str]:
     """Each scalar's label, and the variable that it is of."""
     return labelled_components(model.dims, model.coords)

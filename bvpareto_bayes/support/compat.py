@@ -86,7 +86,7 @@ def pareto_k(log_weights: np.ndarray) -> float:
     return float(k if np.isfinite(k) else _k_without_tail(log_weights))
 
 
-def loo(posterior: Any, log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def loo(draws: Mapping[str, np.ndarray], chains: int, log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's leave-one-out log density and Pareto k, by ArviZ, from log likelihoods by draw and row.
 
     A row whose weights have no tail is not smoothed. It is for the caller to warn of a large k.
@@ -97,7 +97,9 @@ def loo(posterior: Any, log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndar
     least, smoothed = log_likelihood.min(axis=0), _has_tail(-log_likelihood)
     elpd, k = least - np.log(np.exp(least - log_likelihood).mean(axis=0)), _k_without_tail(-log_likelihood)
     if smoothed.any():
-        values = log_likelihood[:, smoothed].reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        values = log_likelihood[:, smoothed].reshape(chains, len(log_likelihood) // chains, -1)
+        flat = np.hstack([x.reshape(len(x), -1) for x in draws.values()]).reshape(*values.shape[:2], -1)
+        posterior = xr.Dataset({"parameters": (("chain", "draw", "component"), flat)})
         groups = {"posterior": posterior, "log_likelihood": xr.Dataset({"x": (("chain", "draw", "row"), values)})}
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto|The point-wise LOO is the same")

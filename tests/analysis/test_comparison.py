@@ -66,15 +66,15 @@ def test_a_small_sample_gets_arvizs_own_loo():
 
 @pytest.mark.parametrize("wobble", [0.0, 1e-17, 1e-15, 1e-9])
 def test_weights_with_no_tail_are_left_unsmoothed(wobble):
-    posterior, rng = compat.groups_of(cases.claims())["posterior"], np.random.default_rng(0)
+    posterior, rng = Fitted.of(cases.claims()).values, np.random.default_rng(0)
     noise = rng.standard_normal(4000)
     level = [np.zeros(4000), -3 + wobble * noise, np.where(noise > 0, -1.0, -1.2), np.maximum(noise / 9, 0), noise / 99]
     rows = np.transpose(level) + wobble * noise[:, None]
-    elpd, k = compat.loo(posterior, rows)
+    elpd, k = compat.loo(posterior, 4, rows)
     np.testing.assert_allclose(elpd, -np.log(np.exp(-rows).mean(axis=0)), atol=1e-4)
     assert np.all(k < 0.7)
     assert all(compat.pareto_k(-row) < 0.7 for row in rows.T)
-    assert compat.loo(posterior, rows[:, :1] * 0)[0] == 0
+    assert compat.loo(posterior, 4, rows[:, :1] * 0)[0] == 0
     assert compat.pareto_k(np.where(noise > 3, 50.0, wobble * noise)) > 0.7
 
 
