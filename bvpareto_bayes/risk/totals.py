@@ -146,7 +146,8 @@ def contributions(
         np.put_along_axis(weights, order, np.clip(chance - np.cumsum(falling, axis=1) + falling, 0, falling), axis=1)
         return np.where(finite[part.draws], means(part, weights), np.inf)
 
-    size = abs(whole.median) / len(margins) if np.isfinite(whole.median) else 0.0
+    # The parts' errors may together come to what the whole is allowed.
+    size = abs(whole.median) / np.sqrt(len(margins)) if np.isfinite(whole.median) else 0.0
     parts, errors = rows.run(in_largest, size)
     beyond = rows.measured(lambda part: means(part, part.total.weights * (part.total.values > start)), kept=True)
     predictive = _adding_up(
