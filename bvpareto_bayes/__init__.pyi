@@ -43,7 +43,7 @@ from .models.tails.distributions import MardiaPareto as MardiaPareto
 from .models.tails.distributions import MixturePareto as MixturePareto
 from .models.tails.distributions import StudentPareto as StudentPareto
 from .reading.files import read_table as read_table
-from .records.events import decluster as decluster
+from .records.time.events import decluster as decluster
 from .reports.page import report as report
 from .risk.simulation import simulate as simulate
 

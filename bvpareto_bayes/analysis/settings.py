@@ -17,7 +17,7 @@ from bvpareto_bayes.models.covariates.population import Population
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import RATE, Occurrence
 from bvpareto_bayes.reading.cells import listing
-from bvpareto_bayes.records.covariates import as_written, label_of
+from bvpareto_bayes.records.formulas.covariates import as_written, label_of
 
 Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
 """Values of covariates, by name."""

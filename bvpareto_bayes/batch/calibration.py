@@ -12,8 +12,8 @@ import numpy as np
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.batch.designs import Design
 from bvpareto_bayes.batch.ledger import Outcome
+from bvpareto_bayes.batch.specifications import Scenario
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.parameters import Parameter
@@ -29,7 +29,7 @@ RANKED_DRAWS = 99
 LOG_LIKELIHOOD = "log likelihood"
 
 
-def calibration_priors(design: Design, given: "PriorChoices | None") -> PriorSet:
+def calibration_priors(design: Scenario, given: "PriorChoices | None") -> PriorSet:
     """The priors to simulate from and to fit with."""
     if design.options["family"] != design.family:
         raise OptionError(f"Calibration fits the family that it simulates, so model.family must be {design.family!r}.")
@@ -64,7 +64,7 @@ def _draw(prior: priors.Prior, parameter: Parameter, rng: np.random.Generator) -
 
 
 def rank_replication(
-    design: Design, chosen: PriorSet, sample: Callable[..., Posterior], rng: np.random.Generator
+    design: Scenario, chosen: PriorSet, sample: Callable[..., Posterior], rng: np.random.Generator
 ) -> Outcome:
     """One replication's ranks; ``sample(data, priors=)`` gives the posterior."""
     drawn = {}

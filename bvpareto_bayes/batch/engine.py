@@ -14,7 +14,7 @@ import cloudpickle
 from bvpareto_bayes.batch.ledger import Ledger, Outcome, Task
 from bvpareto_bayes.errors import BvparetoWarning, InputError, OptionError, collected, warn
 from bvpareto_bayes.support.parallel import Processes, core_count
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.threads import Progress
 
 _RUNNING, _WAITING = 2, 32
 """The most tasks for each worker that are under way, and that wait for an earlier one."""

@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.losses import Loss
-from bvpareto_bayes.batch import calibration, fits, sources
-from bvpareto_bayes.batch.designs import Design
+from bvpareto_bayes.batch import calibration, fits
 from bvpareto_bayes.batch.engine import run_tasks
 from bvpareto_bayes.batch.ledger import Ledger, Outcome, Task, file_stem, task_seed
+from bvpareto_bayes.batch.many import check_names
 from bvpareto_bayes.batch.specifications import (
     ModelFile,
     SamplerProfile,
+    Scenario,
     Specification,
     check_options,
     fit_arguments,
@@ -149,7 +150,7 @@ def study(
         for design in each.designs()
         for profile in profiles
     ]
-    sources.check_names([case.name for case in cases])
+    check_names([case.name for case in cases])
     ledger = Ledger(out, random_seed)
     tasks = (
         Task(
@@ -216,14 +217,14 @@ def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, op
 class _Case(NamedTuple):
     """One design under one sampler. It has ``priors`` to draw the parameters from if it is a calibration."""
 
-    design: Design
+    design: Scenario
     profile: SamplerProfile
     options: dict[str, Any]
     priors: PriorSet | None
     published: Mapping[str, float]
 
     @classmethod
-    def of(cls, model: ModelFile, design: Design, profile: SamplerProfile, calibrate: bool) -> "_Case":
+    def of(cls, model: ModelFile, design: Scenario, profile: SamplerProfile, calibrate: bool) -> "_Case":
         options = fit_arguments(design.options, profile)
         if calibrate and profile.confint:
             raise OptionError(f"Calibration ranks posterior draws, and the profile {profile.name} gives none.")
@@ -250,9 +251,9 @@ def _replicate(case: _Case, seed: int, prob: float, losses: list[Loss]) -> Outco
     return outcome | {"status": "no maximum"} if outcome.get("no maximum") else outcome
 
 
-def _measures(row: Outcome, truth: float, losses: list[Loss]) -> dict[str, float]:
+def _measures(row: Outcome, truth: float, losses: list[Loss]) -> Outcome:
     """What one replication adds to the figures of one parameter."""
-    found = {name: row[name] for name in ("rank", "iterations", "loglik") if name in row}
+    found: Outcome = {name: row[name] for name in ("rank", "iterations", "loglik") if name in row}
     if "rank" in row:
         return found
     estimate = found["average"] = row["estimate"]

@@ -82,7 +82,10 @@ def add_command(commands: Any, run: Callable, help: str, groups: dict[str, Flags
         group = parser.add_argument_group(title)
         if title == "questions":
             for key, question in QUESTIONS.items():
-                shape = {"nargs": len(question.arguments), "metavar": tuple(map(str.upper, question.arguments)) or None}
+                shape: dict = {
+                    "nargs": len(question.arguments),
+                    "metavar": tuple(map(str.upper, question.arguments)) or None,
+                }
                 if question.arguments == (LEVELS,):
                     shape = {"nargs": "+", "metavar": "COLUMN=LEVEL"}
                 group.add_argument(flag_of(key), action=_Ask, help=question.help, **shape)

@@ -105,7 +105,7 @@ def _mle(
     reading=READING,
 )
 def _decluster(data: str, out: str, **options: Any) -> None:
-    from bvpareto_bayes.records.events import decluster, observed_events
+    from bvpareto_bayes.records.time.events import decluster, observed_events
     from bvpareto_bayes.support.writing import write_frames
 
     events = decluster(data, **options)

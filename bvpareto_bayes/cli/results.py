@@ -155,7 +155,8 @@ def _simulate(result: str, out: str, **options: Any) -> None:
     fitted = _opened(_read(result))
     if "at" in options:
         options["at"] = _setting(options["at"], fitted)
-    found = frames(fitted, *map(options.get, ("size", "years", "rate", "at", "random_seed")))
+    given: Any = map(options.get, ("size", "years", "rate", "at", "random_seed"))
+    found = frames(fitted, *given)
     print(f"Wrote {write_frames(found, out):,} rows to {out}")
 
 

@@ -9,7 +9,7 @@ from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, 
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import flatten
 from bvpareto_bayes.support.parallel import share
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.threads import Progress
 
 _CHUNK = 8
 _FAR = 100.0

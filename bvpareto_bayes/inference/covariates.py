@@ -10,9 +10,9 @@ from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.reading.cells import listing
-from bvpareto_bayes.records.covariates import with_used_levels
-from bvpareto_bayes.records.designs import Design
-from bvpareto_bayes.records.formulas import formulas_in
+from bvpareto_bayes.records.formulas.covariates import with_used_levels
+from bvpareto_bayes.records.formulas.designs import Design
+from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.support.types import Table
 
 ROWS_A_TERM = 5

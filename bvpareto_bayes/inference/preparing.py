@@ -15,10 +15,9 @@ from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
-from bvpareto_bayes.records.dating import Record, dated, keeps_every_row
-from bvpareto_bayes.records.dependence_in_time import refuse_trend, rows_cluster
-from bvpareto_bayes.records.formulas import formulas_in
+from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.marks import MARKS
+from bvpareto_bayes.records.time.dating import Record, dated, keeps_every_row, refuse_trend, rows_cluster
 from bvpareto_bayes.support.types import Table
 
 _OF_EVERY_MODEL = ("columns", "missing", "na_values", "read_options", "covariates", "caps", *MARKS)

@@ -18,11 +18,11 @@ from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import CHOICE, Model, law_at, occasional, threshold_lines
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.records.calendar import Calendar
-from bvpareto_bayes.records.covariates import Covariate
-from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.formulas.covariates import Covariate
+from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import BLANKS, Sample
+from bvpareto_bayes.records.time.calendar import Calendar
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior

@@ -15,7 +15,7 @@ from bvpareto_bayes.models.law import Law, by_blocks
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
-from bvpareto_bayes.records.covariates import dates_of
+from bvpareto_bayes.records.formulas.covariates import dates_of
 from bvpareto_bayes.records.sample import subsample
 
 RATE, EFFECT, SPREAD, TERM = "yearly_rate", "yearly_rate_effect", "yearly_rate_cv", "yearly_rate_term"

@@ -41,7 +41,8 @@ def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
 def _along(axis: Any, count: int = _GRID) -> np.ndarray:
     """Points evenly spread along an axis as it is drawn."""
     forward = axis.get_transform()
-    return forward.inverted().transform(np.linspace(*forward.transform(axis.get_view_interval()), count))
+    low, high = forward.transform(axis.get_view_interval())
+    return forward.inverted().transform(np.linspace(low, high, count))
 
 
 def _guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
@@ -54,7 +55,7 @@ def _guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
 
 def _draw_rows(ax: Axes, fitted: Fitted, pair: tuple) -> None:
     """The rows as they were recorded, and the tie line. The limits of the axes are then held."""
-    sample = fitted.sample.take(~fitted.sample.absent.any(axis=1))
+    sample = fitted.sample.take(np.flatnonzero(~fitted.sample.absent.any(axis=1)))
     some = sample.take(evenly(sample.rows, style.MOST_POINTS))
     points, (first, second) = some.typical[:, pair], (style.literal(fitted.names[j]) for j in pair)
     label = "rows" if some.rows == fitted.rows else f"{some.rows:,} of {fitted.rows:,} rows"

@@ -13,9 +13,8 @@ from bvpareto_bayes.models.law import Law, by_blocks
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.empirical import kaplan_meier
+from bvpareto_bayes.records.empirical import completed, curve_of, kaplan_meier
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.turnbull import completed, curve_of
 from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.markup import as_given
@@ -119,7 +118,8 @@ class _Empirical:
         mu = fitted.law.origin[:, margin]
         self.origin = min(np.median(mu), fitted.column(margin)[0].min()) if np.ptp(mu) else mu[0]
         self.linear = fitted.basis != "fixed" and fitted.sample.floor is None and not fitted.model.power_tails
-        self.scale, self.shift = ("linear", 0.0) if self.linear else ("log", self.origin)
+        self.scale = "linear" if self.linear else "log"
+        self.shift = 0.0 if self.linear else self.origin
         if self.shift:
             self.axis = f"excess of {name} over {'its location' if np.ptp(mu) else as_given(self.shift)}"
 

@@ -14,7 +14,7 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.records.covariates import Covariate, dates_of
+from bvpareto_bayes.records.formulas.covariates import Covariate, dates_of
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.risk.answer import Answer
 from bvpareto_bayes.support.markup import MANY, to_spread

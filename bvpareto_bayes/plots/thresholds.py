@@ -13,7 +13,7 @@ from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.margins import FEWEST, Shown, draw_estimate, normal_band
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.records import excesses, thresholds
+from bvpareto_bayes.records import thresholds
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import whole_number
@@ -27,7 +27,7 @@ def _tried(data: "Source | Table", column: "Column | None", ax: Axes) -> tuple[S
     shown, start = Shown.of(alike(Fitted.of(data)) if is_source(data) else data, column, 1), np.inf
     rows, seen = len(shown.values), shown.values[~shown.censored]
     shares = np.geomspace(min(0.6, _MOST_EXCESSES / rows), 1.5 * FEWEST / rows, 30)
-    levels = [x for x in excesses.levels_leaving(shown.values[:, 0], shares) if np.sum(seen > x) >= FEWEST]
+    levels = [x for x in thresholds.levels_leaving(shown.values[:, 0], shares) if np.sum(seen > x) >= FEWEST]
     if len(levels) < 2:
         raise DataError(f"{shown.names[0]} has too few distinct, uncensored large values to try thresholds on.")
     if shown.fitted:
@@ -101,14 +101,14 @@ def parameter_stability(
 
     ax = style.axes(ax)
     shown, levels, start = _tried(data, column, ax)
-    found = [stable(x, *excesses.bootstrap_fits(shown.values[:, 0], shown.censored[:, 0], x)[-2:]) for x in levels]
+    found = [stable(x, *thresholds.bootstrap_fits(shown.values[:, 0], shown.censored[:, 0], x)[-2:]) for x in levels]
     draw_estimate(ax, levels, style.band(np.transpose(found), prob, "estimate"), prob)
     if shown.fitted:
         margin, start = shown.fitted.thinned(1000)[:, None].marginal(*shown.margins), max(start, levels[0])
         if hasattr(margin, "scale_and_shape"):
             x = start + np.geomspace(1e-3, 1, 200) * (levels[-1] - start)
             style.draw_model(ax, shown.fitted, x, stable(x, *margin.scale_and_shape(x)), prob)
-    ax.set_xscale(style.scale_for(*ax.dataLim.intervalx, 10))
+    ax.set_xscale(style.scale_for(ax.dataLim.x0, levels[-1], 10))
     return shown.finish(ax, "Parameter stability", f"threshold of {shown.names[0]}", labels[parameter])
 
 
@@ -125,7 +125,7 @@ def _as_lomax(column: Sample, steps: int, rng: np.random.Generator) -> list[tupl
         above = column.take(thresholds.some((column.values > level) & ~column.absent, rng))
         if np.sum(~above.flags) < thresholds.FEWEST / 2:
             break
-        if not thresholds.straddled(column, level):
+        if not column.across(level).any():
             moved = {name: above.mark(name) - level for name in ("upper", "truncated")}
             times = Sample(above.values - level, ("time",), above.censored, group=np.zeros(above.rows, int), **moved)
             model = registry.model_class("lomax").restore(times, {}, {"groups": ["all"], "stop_after": None})

@@ -14,9 +14,9 @@ from bvpareto_bayes.plots.margins import margins_of
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.reading.cells import find_column
 from bvpareto_bayes.reading.tables import as_table
-from bvpareto_bayes.records.calendar import Calendar, in_years
-from bvpareto_bayes.records.events import find_events
 from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.records.time.calendar import Calendar, in_years
+from bvpareto_bayes.records.time.events import find_events
 from bvpareto_bayes.risk.curves import Kind, return_curve
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.support.types import Column, Columns, Table

@@ -1,13 +1,15 @@
-"""Finding a column, and its cells as numbers or flags, with errors that name the row."""
+"""Finding a column, and its cells as numbers, flags or codes for missing values, with errors that name the row."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real
-from bvpareto_bayes.reading.tidying import PLACES, folded
+from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real, is_written_as, parse
+from bvpareto_bayes.reading.tidying import PLACES, folded, is_text
+from bvpareto_bayes.support.types import Codes
 
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0)
 _FLAGS |= dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0)
@@ -104,8 +106,9 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     """`numbers_view` of cells that may be infinite."""
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
+        i = column.to_numpy().imag.astype(bool).argmax() if kind == "c" else 0
         raise DataError(
-            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[0]} in {locate(column.index, 0)}). "
+            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
             "Convert it to real numbers, or choose other columns with columns= (--columns)."
         )
     if kind in "iuf":
@@ -176,3 +179,44 @@ def as_flags(column: pd.Series, subject: str, index: pd.Index) -> np.ndarray:
             "Use 1 and 0, TRUE and FALSE, or yes and no."
         )
     return flags
+
+
+def without_codes(
+    table: pd.DataFrame, na_values: "Codes | None", kept: Collection[Hashable] = (), option: str = "na_values"
+) -> pd.DataFrame:
+    """The table with these codes missing. Codes for all columns leave the ``kept`` ones as they are.
+
+    Other options, such as caps, are written as codes are.
+    """
+    if na_values is None:
+        return table
+    table = table.copy(deep=False)
+    try:
+        if isinstance(na_values, Mapping | pd.Series):
+            wanted = {find_column(table, name): _parsed(codes) for name, codes in na_values.items()}
+        else:
+            wanted = dict.fromkeys((label for label in table if label not in kept), _parsed(na_values))
+    except OptionError as error:
+        raise OptionError(f"In {option} (--{option.replace('_', '-')}): {error}") from None
+    for j, (label, column) in enumerate(table.items()):
+        if label not in wanted or column.dtype.kind not in "iufOU":
+            continue
+        (numbers, texts), cells, coded = wanted[label], column, False
+        if is_text(column):
+            cells = column.astype(str).str.strip()
+            coded, cells = cells.isin(texts).to_numpy(), pd.to_numeric(cells, errors="coerce")
+        if (coded := coded | is_written_as(cells.to_numpy(dtype=float, na_value=np.nan), numbers)).any():
+            table.isetitem(j, column.mask(coded).infer_objects())
+    return table
+
+
+def _parsed(given: Any) -> tuple[list[float], set[str]]:
+    """The codes that are numbers, and those that are text. ``"99.0"`` is both."""
+    codes = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not all(isinstance(code, str) or is_real(code) for code in codes):
+        raise OptionError(
+            f"It must be numbers or texts, like [-999, 'MM'], or a dict of them by column; not {given!r:.60}."
+        )
+    texts = {str(code).strip() for code in codes}
+    numbers: list[Any] = [x.comma if x.point is None else x.point for x in map(parse, texts) if x and not x.bound]
+    return numbers, texts

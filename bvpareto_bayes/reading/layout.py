@@ -9,8 +9,8 @@ from typing import NamedTuple
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_missing, is_number
 from bvpareto_bayes.reading.times import is_written_date
-from bvpareto_bayes.reading.totals import TOTAL
 
+TOTAL = r"total[es]?|totaal|\bsum\b|summe|somme|gesamt|ergebnis|\ball\b|合计|合計|小计|小計|итого"
 _MEASURE = (
     r"[-%$£€¥]|(°|deg(rees?)?[ _]?)[cftn]?|[kcm]?m|[kmuµμ]?g|m?l|[sh]|cfs|cumecs?|ft|in|kn|kts?|knots|mph|nmi|[hk]?pa"
     r"|mb(ar)?|pp[mb]|psu|[km]?wh?|(second|minute|hour|day|week|month|year|dollar|euro|met(er|re)|unit)s?"

@@ -11,9 +11,8 @@ import pandas as pd
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.options import ReadOptions, declared
-from bvpareto_bayes.reading.files import read_located
-from bvpareto_bayes.reading.netcdf import from_xarray, row_dimension
-from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.reading.files import from_xarray, read_located, row_dimension
+from bvpareto_bayes.support.limits import check_shape
 from bvpareto_bayes.support.types import Table
 
 

@@ -2,16 +2,16 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from itertools import filterfalse, islice
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, warn
-from bvpareto_bayes.reading.layout import Layout
+from bvpareto_bayes.reading.layout import TOTAL, Layout
 from bvpareto_bayes.reading.numerals import MISSING, is_number, mostly_numeric
 from bvpareto_bayes.reading.times import looks_dated
-from bvpareto_bayes.reading.totals import TOTAL, find_totals
 from bvpareto_bayes.support.writing import unescaped
 
 LINE = "file line"
@@ -26,6 +26,10 @@ _SUMMARY = re.compile(
     rf"(grand |sub-? ?)?({TOTAL}|mean|average|median|count|max(imum)?|min(imum)?)( ?\(.*\))?(?P<more> .*?)? ?:?",
     re.IGNORECASE,
 )
+# A spreadsheet sums the full values and shows them rounded.
+_TOLERANCE = 1e-4
+_KEYS = 8
+"""The first columns, in which a blank may set a row of totals apart."""
 
 
 def clean_text(text: str) -> str:
@@ -110,7 +114,7 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, l
     table = table[[j for j in table if names[j] or table[j].notna().any()]]
     if table.empty:
         raise DataError("The file has column names but no rows of data.")
-    while len(rows := find_totals(table, PLACES[table.index.name])):
+    while len(rows := _find_totals(table, PLACES[table.index.name])):
         _report_totals(rows)
         table = table.drop(rows).infer_objects()
     columns = [(names[j], narrowed(column)) for j, column in table.items()]
@@ -146,3 +150,56 @@ def narrowed(column: pd.Series) -> pd.Series:
     values = column.to_numpy()
     whole = all(np.all((part == np.rint(part)) & (np.abs(part) < 2**53)) for part in (values[:100], values))
     return column.astype(np.int64) if whole else column
+
+
+def _find_totals(table: pd.DataFrame, place: str) -> pd.Index:
+    """The lines of one kind of totals: rows that are set apart alike, and mostly sum the rows between them."""
+    index, columns = table.index, [table[j] for j in table]
+    numeric = [pd.to_numeric(column.to_numpy(), errors="coerce") for column in columns if mostly_numeric(column)]
+    highest = list(map(np.fmax.reduce, numeric))
+    for rows, needed in _set_apart(columns):
+        if not 0 < 2 * len(rows) <= len(index):
+            continue
+        terms, explained = 0, np.zeros(len(rows), dtype=bool)
+        for values, high in zip(numeric, highest, strict=True):
+            for equal, count in _sums(values, rows) if np.fmax.reduce(values[rows]) >= high / 2 else ():
+                terms += count
+                explained |= equal
+        if terms < needed:
+            continue
+        # A total of totals stands beside one of them, or at an end.
+        explained |= (np.diff(rows, prepend=-1) == 1) | (np.diff(rows, append=len(index)) == 1)
+        if not explained.all():
+            raise DataError(
+                f"{place.capitalize()} {index[rows[explained.argmin()]]} is set apart as the subtotals are, but is not "
+                "the sum of its rows. Remove the totals and subtotals from the file."
+            )
+        return index[rows]
+    return index[:0]
+
+
+def _set_apart(columns: list[pd.Series]) -> Iterator[tuple[np.ndarray, int]]:
+    """Rows that may be totals, and the number of terms in their sums that would rule out chance."""
+    for column in columns:
+        if column.dtype.kind in "OU":
+            yield np.flatnonzero(column.astype(str).str.contains(f"(?i){TOTAL}", na=False)), 3
+    for column in columns[:_KEYS]:
+        yield np.flatnonzero(column.isna()), 6
+    for end in (len(columns[0]) - 1, 0):
+        yield np.array([end]), 6
+
+
+@np.errstate(all="ignore")
+def _sums(values: np.ndarray, rows: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    """If most of the rows sum the others above them, or those below: which do, and the number of their terms."""
+    others, starts, found = np.nan_to_num(values), np.r_[0, rows], []
+    own, others[rows] = others[rows], 0
+    sums, largest = np.add.reduceat(others, starts), np.maximum.reduceat(others, starts)
+    terms = np.add.reduceat(others != 0, starts)
+    for side in (np.s_[:-1], np.s_[1:]):
+        equal = np.isclose(sums[side], own, _TOLERANCE, 0)
+        # A value that merely comes twice proves nothing.
+        telling = equal & ~np.isclose(largest[side], own, _TOLERANCE, 0)
+        if 2 * equal.sum() >= len(rows) and 4 * telling.sum() >= len(rows):
+            found.append((equal, terms[side][telling].sum()))
+    return found

@@ -15,7 +15,7 @@ from bvpareto_bayes.reading import tidying
 from bvpareto_bayes.reading.cells import choose_sheet
 from bvpareto_bayes.reading.layout import Row, body_rows, find_layout
 from bvpareto_bayes.reading.numerals import Notation
-from bvpareto_bayes.reading.sizes import check_bytes, check_shape
+from bvpareto_bayes.support.limits import check_bytes, check_shape
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Worksheet  # type: ignore[import-untyped, unused-ignore]
@@ -26,7 +26,7 @@ _HEAD_ROWS = 200
 _SHEET_ROWS = 1_048_576
 
 
-class Formula(str):
+class _Unsaved(str):
     """The text of a formula whose value was not saved."""
 
     __slots__ = ()
@@ -83,7 +83,7 @@ def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Ite
     """The saved values, with the formula where there is none. An empty text is a value."""
     for values, sources in zip(_rows(saved, False), _rows(written, False), strict=True):
         yield tuple(
-            Formula(getattr(source.value, "text", source.value))
+            _Unsaved(getattr(source.value, "text", source.value))
             if source.data_type == "f" and cell.data_type == "n" and (cell.value is None or (stale and cell.value == 0))
             else cell.value
             for cell, source in zip(values, sources, strict=True)
@@ -107,7 +107,7 @@ def _cells(source: Iterator[tuple], skipped: int, count: int) -> pd.DataFrame:
 
 def _head(table: pd.DataFrame) -> list[Row]:
     def shown(cell: object) -> str:
-        return "" if pd.isna(cell) else "0" if isinstance(cell, Formula) else str(cell)
+        return "" if pd.isna(cell) else "0" if isinstance(cell, _Unsaved) else str(cell)
 
     return [Row(line, map(shown, row), "Sheet row") for line, *row in table.head(_HEAD_ROWS).itertuples()]
 

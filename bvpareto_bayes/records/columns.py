@@ -11,19 +11,17 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import word
-from bvpareto_bayes.reading.cells import find_column, listing, locate
-from bvpareto_bayes.reading.codes import without_codes
+from bvpareto_bayes.reading.cells import find_column, listing, locate, without_codes
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_number, mostly_numeric
-from bvpareto_bayes.reading.sizes import check_shape
 from bvpareto_bayes.reading.tables import as_table, default_names, has_row_labels
 from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.reading.times import looks_dated
-from bvpareto_bayes.records.covariates import Covariate, covariate_labels
 from bvpareto_bayes.records.empirical import are_unlike
-from bvpareto_bayes.records.marks import named_columns, read_marked
-from bvpareto_bayes.records.rectangles import reconciled
+from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels
+from bvpareto_bayes.records.marks import named_columns, read_marked, reconciled
 from bvpareto_bayes.records.suspects import refuse_codes, refuse_total, says_none
 from bvpareto_bayes.support import limits
+from bvpareto_bayes.support.limits import check_shape
 from bvpareto_bayes.support.types import Array, Columns, Table
 
 _CELLS_SEEN = 2000
@@ -32,7 +30,7 @@ _LABEL = re.compile(r"year|\byr\b|^unnamed|^index$|^$|(^|[\W_])id$|[\W_](no|nr|n
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class UsableRows:
     """The usable rows of the columns to fit.
 
     Attributes
@@ -58,7 +56,7 @@ class Selection:
     def missing(self) -> int:
         return len(self.kept) - len(self.values)
 
-    def where(self, i: int) -> str:
+    def where(self, i: int | np.integer) -> str:
         """Where kept row `i` is in the user's data, such as ``"row 17"`` or ``"line 19"``."""
         return locate(self.index, np.flatnonzero(self.kept)[i])
 
@@ -131,7 +129,7 @@ def select(
     columns: "Columns | None" = None,
     read_options: Mapping[str, object] | None = None,
     **options: Any,
-) -> Selection:
+) -> UsableRows:
     """The usable rows of these columns: by default the one or two numeric ones, or all if they have no names.
 
     Of the ``options``, those in `MARKS`, ``caps``, ``missing``, ``na_values`` and ``covariates`` are read; and
@@ -164,7 +162,7 @@ def take_columns(
     index: pd.Index | None,
     options: Mapping[str, Any],
     absent: np.ndarray | bool = False,
-) -> Selection:
+) -> UsableRows:
     """Read the columns and their marks, and drop the rows that are ``absent`` or lack too much."""
     check_shape(len(table), len(labels))
     codes, caps, names = options.get("na_values"), options.get("caps"), tuple(map(str, labels))
@@ -217,7 +215,7 @@ def take_columns(
                 )
         values, marks = _rows(values, ~incomplete), {field: _rows(x, ~incomplete) for field, x in marks.items()}
     others = tuple(str(label) for label in table.columns if label not in labels)
-    return Selection(
+    return UsableRows(
         values, names, others, marks | {"kinds": tuple(kinds)} if kinds else marks, table.index, ~incomplete
     )
 

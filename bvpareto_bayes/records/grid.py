@@ -90,7 +90,7 @@ def _is_single(values: np.ndarray) -> bool:
         return bool(np.all(np.abs(values.astype(np.float32) - values) <= FLOAT_ERROR * np.abs(values)))
 
 
-def _round_steps(top: float, decades: int) -> np.ndarray:
+def round_steps(top: float, decades: int) -> np.ndarray:
     """Round steps, descending from the decade of ``top``."""
     return np.outer(10.0 ** (np.floor(np.log10(top)) - np.arange(decades)), _ROUND_STEPS).ravel()
 
@@ -99,7 +99,7 @@ def _round_step(distinct: np.ndarray) -> float:
     """The coarsest round step that nearly all values are multiples of."""
     single = _is_single(distinct)
     size = np.sort(np.abs(distinct))
-    steps = _round_steps(size[len(size) // 2], 5 if single else 12)
+    steps = round_steps(size[len(size) // 2], 5 if single else 12)
     on_grid = _multiples(distinct, steps, 2.0**-24 if single else FLOAT_ERROR).mean(axis=1) >= _ON_GRID
     return float(f"{steps[on_grid][0]:.3g}") if on_grid.any() else 0.0
 
@@ -145,7 +145,7 @@ def _relative_error(distinct: np.ndarray, step: float) -> float:
 
 def _heaps(values: np.ndarray, step: float) -> tuple[float, ...]:
     """The round steps whose multiples are several times commoner than a smooth density would make them."""
-    steps = _round_steps(np.abs(values).max(), 12)
+    steps = round_steps(np.abs(values).max(), 12)
     steps = steps[(steps >= 5 * step) & _multiples(steps, np.array([step]))[0]]
     hits = _multiples(values, steps).sum(axis=1)
     # The neighbouring grid points stand for what a smooth density gives.

@@ -13,18 +13,16 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions, RecordOptions
-from bvpareto_bayes.reading.cells import find_column
-from bvpareto_bayes.reading.codes import without_codes
-from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.reading.cells import find_column, without_codes
 from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import reserved_columns, row_labels, take_columns
-from bvpareto_bayes.records.covariates import covariate_labels
+from bvpareto_bayes.records.formulas.covariates import covariate_labels
 from bvpareto_bayes.records.marks import vector
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import check_information, check_units, refuse_low_pile
 from bvpareto_bayes.records.suspects import refuse_piles
 from bvpareto_bayes.support.arguments import per_margin, whole_number
-from bvpareto_bayes.support.limits import MAX_ROWS
+from bvpareto_bayes.support.limits import MAX_ROWS, check_shape
 from bvpareto_bayes.support.types import Table
 
 MAX_GROUPS = 1000

@@ -1,7 +1,7 @@
-"""What a user says of single values, such as which are censored: from any spelling to one vector a column."""
+"""What a user says of single values, such as which are censored: from any spelling to one record of each."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -120,7 +120,7 @@ def read_marked(
                     other, meaning = ("censored", "is censored") if option == "event" else ("event", "was seen")
                     raise DataError(
                         f"{subject} was given as {option}= for {column!r}, but {doubt}. If true means that the value "
-                        f"{meaning}, pass it as {other}= (--{other}) instead. If it is right, name its column {option!r}."
+                        f"{meaning}, pass it as {other}= (--{other}) instead. Or else name its column {option!r}."
                     )
         unknown, blank = np.isnan(numbers), BLANKS[field]
         marks.setdefault(field, np.full(values.shape, blank, order="F"))[:, j] = np.where(unknown, blank, numbers)
@@ -175,3 +175,39 @@ def _shape(values: Any) -> tuple[int, ...]:
         return tuple(np.shape(values))
     except ValueError:
         return ()
+
+
+def reconciled(
+    values: np.ndarray, marks: dict[str, np.ndarray], name: Callable[[int, int], str]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The values and marks as a `Sample` holds them. ``name`` says which column and row a place is."""
+    right, left, upper, entry = (marks.get(field, np.full(values.shape, blank)) for field, blank in BLANKS.items())
+
+    def refuse(wrong: np.ndarray, fault: str) -> None:
+        for i, j in np.argwhere(wrong & ~np.isnan(values))[:1].tolist():
+            details = fault.format(upper=upper[i, j], entry=entry[i, j])
+            raise DataError(f"The value {values[i, j]:g} of {name(i, j)} {details}")
+
+    bounded = np.isfinite(upper)
+    refuse(right & left, "is marked both censored and left_censored. Clear one flag, or leave the cell empty.")
+    refuse(bounded & (upper < values), "has the upper end {upper:g}, which is below it. Swap the ends, or correct one.")
+    refuse(
+        (right | left) & bounded & (upper > values),
+        "has the upper end {upper:g}, but is marked as censored too. Clear the flag, or the upper end.",
+    )
+    # An upper end alone is a detection limit, as in R's Surv(type="interval2").
+    alone = np.isnan(values) & bounded
+    values, left = np.where(alone, upper, values), left | alone
+    right, ranged = (right | np.isposinf(upper)) & ~left, bounded & (upper > values)
+    # A range may start at its entry point, and a value that equals it was just above it.
+    values = np.where((values == entry) & (entry != 0) & ~(left | right | ranged), np.nextafter(entry, np.inf), values)
+    refuse(
+        (values < entry) | ((values == entry) & left),
+        "is not above its entry point {entry:g}, so its row could not have been recorded. Correct truncated=; if a "
+        "deductible was taken off the value, add it back.",
+    )
+    return np.asfortranarray(values), marks | {
+        "censored": right,
+        "left_censored": left,
+        "upper": np.where(ranged, upper, -np.inf),
+    }

@@ -1,19 +1,21 @@
 """Replicated data sets, recorded as the real one was, and the names of the checks that are made on them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.errors import InputError
-from bvpareto_bayes.records.entering import draw_beyond
 from bvpareto_bayes.records.grid import round_to
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.sample import Recorded, Sample
 
 KS, AD, CHI_SQUARED, TAU, TIES = "Kolmogorov-Smirnov", "Anderson-Darling", "chi-squared", "Kendall's tau", "tie share"
 JOINT, COUNT = "joint exceedances", "columns exceeding"
 
 Measured = dict[tuple[str, str], np.ndarray]
 """Discrepancies, by check and by what they are of; one number a data set."""
+_ROUNDS = 300
+_FAR = 1e300
 
 
 class Records(NamedTuple):
@@ -52,30 +54,26 @@ def censoring_levels(
 
 def coarsened(sample: Sample, records: Records, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Replicates with the sample's detection limits, intervals and gaps too: their ``values``, and their marks."""
-    values, censored = records.values.copy(), records.censored.copy()
-    left, upper = np.zeros_like(censored), np.full(values.shape, -np.inf)
-    below, ranged = sample.mark("left_censored") & ~sample.absent, sample.mark("upper") > -np.inf
+    lower, upper = records.values.copy(), np.where(records.censored, np.inf, records.values)
+    gaps, stops = sample.absent, sample.mark("upper")
     for j in range(sample.margins if sample.group is None else sample.group.max() + 1):
         own = sample.part(j)
-        x, ended = values[own], ~censored[own]
-        if ranged[own].any():
-            low, high = _visits(sample.values[own], sample.mark("upper")[own], ~sample.unseen[own], x)
-            inside, low = ended & ~np.isnan(low), np.maximum(low, sample.mark("truncated")[own])
-            censored[own], left[own] = ~ended | (inside & np.isposinf(high)), inside & np.isneginf(low)
-            upper[own] = np.where(inside & np.isfinite(low) & np.isfinite(high), high, -np.inf)
-            x = np.where(inside, np.where(np.isneginf(low), high, low), x)
+        x, ended = records.values[own], ~records.censored[own]
+        ends: Any = lower[own], upper[own]
+        if np.any(stops[own] > -np.inf):
+            low, high = _visits(sample.values[own], stops[own], ~sample.unseen[own], x)
+            ends = np.where(ended & ~np.isnan(low), (np.maximum(low, sample.mark("truncated")[own]), high), ends)
         tops = np.where(sample.flags[own], np.inf, sample.values[own])
-        limits = -censoring_levels(-tops, below[own], len(x), rng)
-        under = ended & (records.values[own] <= limits)
-        values[own], left[own], upper[own] = (
-            np.where(under, limits, x),
-            left[own] | under,
-            np.where(under, -np.inf, upper[own]),
-        )
-        censored[own] &= ~under
-    gaps = sample.absent
-    found = {"censored": censored | gaps, "left_censored": left | gaps, "upper": np.where(gaps, -np.inf, upper)}
-    return found | {"values": np.where(gaps, np.nan, values)}
+        limits = -censoring_levels(-tops, (sample.mark("left_censored") & ~gaps)[own], len(x), rng)
+        under = ended & (x <= limits)
+        lower[own], upper[own] = np.where(under, -np.inf, ends[0]), np.where(under, limits, ends[1])
+    left, right = np.isneginf(lower) | gaps, np.isposinf(upper) | gaps
+    return {
+        "values": np.where(gaps, np.nan, np.where(left, upper, lower)),
+        "censored": right,
+        "left_censored": left,
+        "upper": np.where(left | right | (lower == upper), -np.inf, upper),
+    }
 
 
 def _visits(starts: np.ndarray, stops: np.ndarray, seen: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,3 +128,41 @@ def check_replicate(sample: Sample) -> None:
     columns = (sample.observed(j) if sample.is_plain else sample.typical[:, j] for j in range(sample.margins))
     if not (np.isfinite(sample.values).all() and all(len(np.unique(column)) > 1 for column in columns)):
         raise InputError("The replicate has a constant column, or one that overflows.")
+
+
+@np.errstate(all="ignore")
+def draw_beyond(law_of: Callable[[np.ndarray], Any], entry: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One row for each of ``entry``; ``law_of`` gives the laws of the rows at some positions, to draw from.
+
+    Rejection serves while it is the cheaper way, and inversion for the rows that it leaves.
+    """
+    x, left = np.empty(entry.shape), np.arange(len(entry))
+    for _ in range(_ROUNDS):
+        x[left] = law_of(left).draw((len(left),), rng)
+        if not len(left := left[~(x[left] > entry[left]).all(axis=1)]):
+            return x
+    law, rows = law_of(left), np.maximum(entry[left], -_FAR)
+    for margin in range(entry.shape[1]):
+        rows[:, margin] = _invert(law, rows, margin, np.log(rng.random(len(left))))
+    x[left] = rows
+    return x
+
+
+def _invert(law: Any, rows: np.ndarray, margin: int, log_probability: np.ndarray) -> np.ndarray:
+    """A quantile of one margin, given those before it at their values, and the rest above theirs.
+
+    The search is among all floats in their order, and so lands exactly on a tie.
+    """
+    recorded, trial = Recorded(censored=np.arange(rows.shape[1]) >= margin), rows.copy()
+    level = law.logprob(rows, recorded) + log_probability
+    low, high = _ranked(np.stack([rows[:, margin], np.full(len(rows), _FAR)]).view(np.int64))
+    for _ in range(64):
+        middle = (low & high) + ((low ^ high) >> 1)
+        trial[:, margin] = _ranked(middle).view(float)
+        low, high = np.where(law.logprob(trial, recorded) > level, (middle, high), (low, middle))
+    return _ranked(high).view(float)
+
+
+def _ranked(bits: np.ndarray) -> np.ndarray:
+    """The bits of floats as integers in the floats' order, and back."""
+    return np.where(bits < 0, bits ^ (2**63 - 1), bits)

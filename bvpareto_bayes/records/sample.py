@@ -9,8 +9,8 @@ import numpy as np
 from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
-    from bvpareto_bayes.records.calendar import Calendar
-    from bvpareto_bayes.records.covariates import Covariate
+    from bvpareto_bayes.records.formulas.covariates import Covariate
+    from bvpareto_bayes.records.time.calendar import Calendar
 
 _SUBSAMPLE = 4096
 
@@ -230,6 +230,11 @@ class Sample:
         }
         changes = {name: np.where(where, array, self.mark(name)) for name, array in marks.items()}
         return replace(self, values=np.where(where, values, self.values), **changes)  # type: ignore[arg-type]
+
+    def across(self, level: Array) -> np.ndarray:
+        """Which intervals and detection limits lie across the level."""
+        lower, upper = self.ends
+        return self.unseen & (lower < level) & (level < upper) & (upper < np.inf)
 
     def entering_at(self, level: np.ndarray) -> "Sample":
         """With entry points no lower than this."""

@@ -101,7 +101,7 @@ def _families(fitted: Fitted) -> Iterator[str]:
 def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
     kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
     yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
-    notes, dated = f'<div class="aside">{listing(fitted.model.notes)}</div>', fitted.sample.calendar is not None
+    notes, dated = f'<div class="aside">{listing(fitted.model.notes)}</div>', fitted.sample.calendar
     yield "" if dated else notes
     yield tag("h2", "Answers")
     if fitted.refusal:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.records.turnbull import completed
+from bvpareto_bayes.records.empirical import completed
 
 
 def own_rows(fitted: Fitted, margins: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -13,7 +13,7 @@ from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Run, advance, degrees_of_freedom
 from bvpareto_bayes.samplers.target import Target
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.threads import Progress
 
 _BRIEF = 0.005
 """A run that should take fewer seconds is not worth handing to threads."""

@@ -8,7 +8,7 @@ from bvpareto_bayes.samplers.chains import Record, Runner
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.threads import Progress
 
 STUCK = (
     "The slice sampler could not find the ends of its slice, or a point inside it. The posterior may be improper "

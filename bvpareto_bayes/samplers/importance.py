@@ -13,7 +13,7 @@ from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support import compat
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.threads import Progress
 
 PARTICLES = 16
 FREEDOM = 5

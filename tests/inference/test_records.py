@@ -13,7 +13,7 @@ from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError, EstimateWarning, InputError, MethodError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.inference.results import model_of
-from bvpareto_bayes.records.turnbull import curve_of, entry_weights
+from bvpareto_bayes.records.empirical import curve_of, entry_weights
 from tests.support import REFERENCE, SIGMAS, assert_recovers, assert_same_posterior
 
 QUICK = {"random_seed": 0, "progressbar": False, "chains": 2, "tune": 400}

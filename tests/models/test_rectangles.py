@@ -13,9 +13,9 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.models.shocks.family import FAMILIES
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.model import ShockModel
-from bvpareto_bayes.records.entering import draw_beyond
+from bvpareto_bayes.records.replicates import draw_beyond
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 from tests.support import assert_mean, example
 
 KINDS = ("exact", "rounded", "right", "left", "interval", "missing")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.reading.codes import without_codes
+from bvpareto_bayes.reading.cells import without_codes
 from bvpareto_bayes.reading.files import read_table
 
 CODED = pd.DataFrame({"wave": [99.0, 1.5, -999.9, 2.5], "bearing": [999, 99, 270, 10]})

@@ -7,7 +7,7 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.tables import as_table
-from bvpareto_bayes.records.timeline import times_of
+from bvpareto_bayes.records.time.timeline import times_of
 
 RAIN = np.random.default_rng(1).exponential(5, (2, 1500))
 

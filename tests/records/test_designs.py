@@ -12,8 +12,8 @@ from scipy.interpolate import BSpline
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, InputError, OptionError
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.records.covariates import Covariate
-from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.formulas.covariates import Covariate
+from bvpareto_bayes.records.formulas.designs import Design
 from tests.covariates import table
 
 DATA = table(rows=300).assign(

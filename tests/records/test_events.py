@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError
-from bvpareto_bayes.records.events import decluster
+from bvpareto_bayes.records.time.events import decluster
 
 SERIES = pd.DataFrame({"flow": [1, 9, 2, 7, 1, 5, 8, 1], "rain": [6, 3, 0, 0, 2, 4, 1, 4]})
 DAYS = pd.date_range("2020-01-01", periods=8)

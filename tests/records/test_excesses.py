@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import take_sample
+from bvpareto_bayes.records.thresholds import with_grid
 
 KNOT = 0.514444
 KNOTS = np.round(12 * np.random.default_rng(0).weibull(2.5, 3000))

@@ -12,8 +12,8 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.events import decluster
-from bvpareto_bayes.records.timeline import times_of
+from bvpareto_bayes.records.time.events import decluster
+from bvpareto_bayes.records.time.timeline import times_of
 
 DAYS = pd.date_range("2021-01-20", "2021-02-10")
 STORM = pd.DataFrame({"flow": np.where((DAYS >= "2021-01-30") & (DAYS <= "2021-02-02"), 9.0, 1.0), "rain": 0.5})

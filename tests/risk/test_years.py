@@ -15,7 +15,7 @@ from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, collected
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.occurrence import Occurrence
-from bvpareto_bayes.records import runs
+from bvpareto_bayes.records.time import runs
 from tests.risk import fits
 from tests.risk.fits import RUN, claims, days
 from tests.support import assert_mean

@@ -14,7 +14,7 @@ from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.models.law import by_blocks
 from bvpareto_bayes.records import empirical
 from bvpareto_bayes.records.empirical import counts_beyond, in_cells, pearson
-from bvpareto_bayes.records.grid import round_to
+from bvpareto_bayes.records.grid import round_steps, round_to
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, coarsened
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.support.markup import number
@@ -59,8 +59,7 @@ class Compared:
         if not len(piled) or excess[0] < gap / 2 * len(self.values):
             return "", 0.0
         text = ", ".join(f"{count:,} at {value:,.10g}" for value, count in zip(values[:3], counts[:3], strict=True))
-        decade = 10 ** np.floor(np.log10(np.abs(values).max() or 1.0))
-        for step in np.outer(decade / 10.0 ** np.arange(5), [5, 2.5, 2, 1]).ravel():
+        for step in round_steps(np.abs(values).max() or 1.0, 5):
             heaps = np.isclose(round_to(values, step), values, rtol=1e-6, atol=0.0)
             if heaps.sum() > 1 and excess[heaps].sum() > 0.6 * excess.sum():
                 rounded = Compared(round_to(self.values, step), round_to(self.copies, step))
@@ -258,7 +257,7 @@ def of_priors(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
     """A sentence on the tail indices and the answers that lean on the prior."""
     if (reason := sensitivity.obstacle(fitted)) and not fitted.law.effort:
         yield f"Prior sensitivity was not checked: {reason}. Fit again with another prior to see its effect."
-    elif marked := {of: sensitivity.Move(*row) for of, *row in table.itertuples() if row[-1]}:
+    elif marked := {of: sensitivity.PriorEffect(*row) for of, *row in table.itertuples() if row[-1]}:
         most = sorted(marked, key=lambda of: -abs(marked[of].shift))[:3]
         yield (
             f"The prior has a marked effect. If it counted twice, {'; '.join(f'{of} {marked[of]}' for of in most)}. "

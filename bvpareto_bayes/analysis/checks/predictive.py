@@ -69,7 +69,7 @@ class _Discrepancies:
 
     def __init__(self, fitted: Fitted) -> None:
         self.model, self.sample, self.vine = fitted.model, fitted.sample, bool(fitted.law.effort)
-        sample, (lower, upper) = self.sample, self.sample.ends
+        sample = self.sample
         self.values, self.pairs = observed_in(sample), pairs_of(sample.columns, self.vine)
         self.residuals = None if can_replicate(sample) else Residuals(self.model)
         self.cuts = cuts_of(sample) if self.pairs and not (self.vine or self.residuals) else []
@@ -80,7 +80,7 @@ class _Discrepancies:
                 if not self.vine:
                     continue
                 level, what = np.maximum(level, sample.floors), f"{what} or thresholds"
-            across = sample.unseen & (lower < level) & (level < upper) & (upper < np.inf)
+            across = sample.across(level)
             if self.vine or (sample.rows * (1 - q) >= 5 and not across.any()):
                 self.levels[f"above their {what}"] = level, np.asfortranarray(~(across | sample.absent))
         self.of_rows = self._of_rows(self.values[None], sample.flags[None])
@@ -92,7 +92,7 @@ class _Discrepancies:
             for label, pair in self.pairs.items():
                 found[TAU, label] = kendall_tau(np.maximum(values, self.sample.floors)[..., pair])
         for what, (level, known) in self.levels.items():
-            above = np.float32(((values > level) | (censored & (values == level))) & known)
+            above = (((values > level) | (censored & (values == level))) & known).astype(np.float32)
             both = above.mT @ above
             for label, (j, k) in self.pairs.items():
                 found[JOINT, f"{label} {what}"] = both[:, j, k]
@@ -192,7 +192,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
         if curtailed and made >= _FEWEST and all(row[-1] for row in _tested(seen, count, level, vine)):
             break
     if (unmodelled := model.unmodelled_ties()) is not None:
-        seen[TIES, "all rows"] = [np.outer([unmodelled, 0], np.ones(count))]
+        seen[TIES, "all rows"] = [[np.full(count, unmodelled), np.zeros(count)]]
     labels = ["check", "of", "observed", "expected", "p_value", "passed"]
     table = pd.DataFrame(_tested(seen, count, level, vine), columns=labels).set_index(labels[:2])
     selected = fitted.sample.selected is not None and columns > 1

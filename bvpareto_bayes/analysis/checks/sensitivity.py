@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, softmax
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.models.law import by_blocks
@@ -30,7 +31,7 @@ _NOTABLE_RATIO = 0.8
 _DRAWS = 2000
 
 
-class Move(NamedTuple):
+class PriorEffect(NamedTuple):
     """A quantity's median, and that if the prior counted twice; the shift and the spread's ratio, in normal scores."""
 
     median: float
@@ -68,10 +69,6 @@ def _unbounded(fitted: Fitted) -> tuple[dict[str, np.ndarray], np.ndarray] | Non
     return (columns, log_prior) if np.isfinite(log_prior.max()) else None
 
 
-def _weights(log_prior: np.ndarray) -> np.ndarray:
-    return np.exp(log_prior - np.logaddexp.reduce(log_prior))
-
-
 def _shift_and_ratio(x: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     z = (x - x.mean()) / (x.std() or np.nan)
     return weights @ z, np.sqrt(weights @ (z - weights @ z) ** 2)
@@ -80,24 +77,24 @@ def _shift_and_ratio(x: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def prior_sensitivity(fitted: Fitted) -> pd.DataFrame:
     """For each parameter, the ``shift`` of its mean in standard deviations, and its ``sd_ratio``."""
     columns, log_prior = _unbounded(fitted) or ({}, np.zeros(1))
-    rows = [_shift_and_ratio(column, _weights(log_prior)) for column in columns.values()]
+    rows = [_shift_and_ratio(column, softmax(log_prior)) for column in columns.values()]
     return pd.DataFrame(rows, list(columns), ["shift", "sd_ratio"], dtype=float)
 
 
-def move_of(fitted: Fitted, draws: np.ndarray) -> Move | None:
+def move_of(fitted: Fitted, draws: np.ndarray) -> PriorEffect | None:
     """That of a quantity at evenly spread draws, unless the prior is not to be had or the quantity is constant."""
-    from scipy.special import ndtri
-
     distinct, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
     if len(distinct) < 100 or (found := _unbounded(fitted)) is None:
         return None
-    weights = _weights(found[1][evenly(fitted.count, len(draws))])
+    weights = softmax(found[1][evenly(fitted.count, len(draws))])
     shift, ratio = _shift_and_ratio(ndtri((np.cumsum(counts) - counts / 2) / len(draws))[places], weights)
     # A few draws hold all the weight only if the prior is strong, so the allowance for their noise has a cap.
     noise = min(np.sqrt(weights @ weights), 0.1)
     median, doubled = (float(np.quantile(draws, 0.5, weights=w, method="inverted_cdf")) for w in (None, weights))
     notable = _NOTABLE_SHIFT if abs(doubled - median) > _MATERIAL * abs(median) else 2 * _NOTABLE_SHIFT
-    return Move(median, doubled, shift, ratio, bool(abs(shift) > notable + noise or ratio < _NOTABLE_RATIO - noise))
+    return PriorEffect(
+        median, doubled, shift, ratio, bool(abs(shift) > notable + noise or ratio < _NOTABLE_RATIO - noise)
+    )
 
 
 def _quantities(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
@@ -108,13 +105,13 @@ def _quantities(fitted: Fitted) -> Iterator[tuple[str, np.ndarray]]:
         yield f"the 0.999 quantile of {name}", law.marginal(j).isf(0.001)
     if fitted.is_joint:
         levels = np.array([np.median(law.marginal(j).isf(0.01)) for j in range(len(fitted.names))])
-        chances = np.exp(by_blocks(lambda some: some.logsf(levels), law, law.cost))
-        yield "the chance that all exceed their 0.99 quantiles", chances
+        probabilities = np.exp(by_blocks(lambda some: some.logsf(levels), law, law.cost))
+        yield "the chance that all exceed their 0.99 quantiles", probabilities
 
 
 @np.errstate(all="ignore")
 def prior_influence(fitted: Fitted) -> pd.DataFrame:
-    """The `Move` of each tail index that is not nearly exponential, and of some typical answers."""
+    """The `PriorEffect` of each tail index that is not nearly exponential, and of some typical answers."""
     quantities = _quantities(fitted) if _unbounded(fitted) else ()
     moves = {name: move for name, draws in quantities if (move := move_of(fitted, draws))}
-    return pd.DataFrame(list(moves.values()), pd.Index(list(moves), name="of"), Move._fields)
+    return pd.DataFrame(list(moves.values()), pd.Index(list(moves), name="of"), PriorEffect._fields)

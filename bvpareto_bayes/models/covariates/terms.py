@@ -16,7 +16,7 @@ from bvpareto_bayes.models.covariates.population import Population
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.priors import REAL, Normal
-from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.types import PriorChoices

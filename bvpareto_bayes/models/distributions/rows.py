@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.records.entering import draw_beyond
+from bvpareto_bayes.records.replicates import draw_beyond
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 

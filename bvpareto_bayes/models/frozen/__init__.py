@@ -17,7 +17,7 @@ from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.tables import default_names
 from bvpareto_bayes.records.labels import in_order, labelled, per_column, per_row, places
-from bvpareto_bayes.records.rectangles import reconciled
+from bvpareto_bayes.records.marks import reconciled
 from bvpareto_bayes.records.sample import BLANKS, Recorded, Sample
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_VALUES

@@ -18,7 +18,7 @@ from bvpareto_bayes.models.building import Joint, Within, free, new_model, range
 from bvpareto_bayes.models.building.effects import with_effects
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 from bvpareto_bayes.support.types import Array
 
 if TYPE_CHECKING:

@@ -40,7 +40,7 @@ from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.types import PriorChoices, Table
@@ -427,7 +427,7 @@ class ShockModel(Model):
             loc = line.at(np.quantile(depths, 1 - share, method="midpoint"))
             if sample.resolution is not None:
                 loc = round_to(loc, sample.steps, sample.origin + sample.steps / 2)
-            if thresholds.straddled(sample, loc):
+            if sample.across(loc).any():
                 continue
             rows = thresholds.some(((sample.values > loc + 1e-9 * self.spread) & ~sample.absent).all(axis=1), rng)
             above = replace(sample.take(rows), threshold=loc, floor=None)

@@ -8,9 +8,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from bvpareto_bayes.records.empirical import kaplan_meier
+from bvpareto_bayes.records.empirical import completed, kaplan_meier
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.turnbull import completed
 
 REWEIGHINGS = 2003
 """Posterior draws take these in turn; a prime, so that thinned ones do too. The first is the sample as it is."""

@@ -14,10 +14,9 @@ from bvpareto_bayes.models.tails.margins.stepped import Stepped
 from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
 from bvpareto_bayes.options import FitOptions, word
-from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.selected import with_selection
-from bvpareto_bayes.records.selection import refuse_low_pile, take_sample
+from bvpareto_bayes.records.selection import refuse_low_pile, take_sample, with_selection
+from bvpareto_bayes.records.thresholds import with_grid
 from bvpareto_bayes.support.types import Table
 
 _ROWS_A_COLUMN = 2

@@ -20,8 +20,8 @@ from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, UNPLACED, Places,
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, UNIT, Levels, Ranks
 from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Prior, Support
+from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.turnbull import unrounded
 
 QUIET = "quiet"
 """The parameter of selected events: how many exceed no threshold, for each exceedance. It is there if any does."""

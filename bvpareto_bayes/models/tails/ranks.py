@@ -14,8 +14,8 @@ import numpy as np
 
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, Places, entry_positions, positions
+from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.records.sample import Recorded, Sample
-from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.types import Array, Backend
 
 Levels = tuple[tuple[float, ...], ...]

@@ -15,13 +15,13 @@ from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT, levels_for
 from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
-from bvpareto_bayes.records.covariates import with_used_levels
-from bvpareto_bayes.records.designs import Design
-from bvpareto_bayes.records.excesses import chosen_threshold, levels_leaving, with_grid
-from bvpareto_bayes.records.formulas import formula_of, formulas_in
+from bvpareto_bayes.records.formulas.covariates import with_used_levels
+from bvpareto_bayes.records.formulas.designs import Design
+from bvpareto_bayes.records.formulas.parsing import formula_of, formulas_in
 from bvpareto_bayes.records.labels import labelled, per_column
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selected import check_above_selection
+from bvpareto_bayes.records.selection import check_above_selection
+from bvpareto_bayes.records.thresholds import chosen_threshold, levels_leaving, with_grid
 
 FEWEST = 10
 """The uncensored values that each column needs above its threshold."""

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bvpareto_bayes.models.tails.regression import Regression, location_scale
+from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.turnbull import unrounded
 
 ORIGIN = "origin"
 """Among a law's values: `Trend.origin`."""

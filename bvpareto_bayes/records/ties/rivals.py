@@ -7,10 +7,10 @@ import numpy as np
 
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.records.ties.search import (
     FALSE_ALARM,
     Candidate,
+    TieLine,
     Witnesses,
     fit_line,
     lines_through,

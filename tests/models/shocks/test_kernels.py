@@ -16,7 +16,7 @@ from bvpareto_bayes.numerics import elementary
 from bvpareto_bayes.priors import information_determinant, parse
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 from tests.support import SHAPES, example
 
 prepare = partial(preparation.prepare, ShockModel)

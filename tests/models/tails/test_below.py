@@ -13,8 +13,8 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.settings import at_each
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import MethodError, collected
+from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.turnbull import unrounded
 from tests.models.tails.cases import RUN
 from tests.support import SIGMAS, assert_mean
 

@@ -7,7 +7,7 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import ConvergenceWarning, DataWarning, EstimateWarning, InputError
 from bvpareto_bayes.models.registry import COPULAS
-from bvpareto_bayes.records.excesses import bootstrap_fits, chosen_threshold
+from bvpareto_bayes.records.thresholds import bootstrap_fits, chosen_threshold
 from tests.models.tails.cases import POSTERIORS, RUN, TAILS, arguments, fitted, rows
 from tests.support import SIGMAS, assert_mean, assert_same_posterior
 

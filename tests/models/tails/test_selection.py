@@ -13,7 +13,7 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import InputError, MethodError, OptionError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selected import with_selection
+from bvpareto_bayes.records.selection import with_selection
 from tests.models.tails.cases import RUN
 from tests.models.tails.test_answers import assert_totals
 from tests.support import SIGMAS, assert_mean

@@ -15,7 +15,7 @@ from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.numerics.differences import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel

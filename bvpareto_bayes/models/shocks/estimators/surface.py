@@ -8,7 +8,7 @@ import numpy as np
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel

@@ -13,7 +13,7 @@ from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.addresses import Function
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.priors import Jeffreys
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 from bvpareto_bayes.samplers.target import Target
 
 if TYPE_CHECKING:

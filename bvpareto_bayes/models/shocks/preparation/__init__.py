@@ -12,11 +12,10 @@ from bvpareto_bayes.models.shocks.preparation.measure import refuse_units, settl
 from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
-from bvpareto_bayes.records.excesses import with_grid
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.selected import with_selection
-from bvpareto_bayes.records.selection import check_information, refuse_low_pile, take_sample
+from bvpareto_bayes.records.selection import check_information, refuse_low_pile, take_sample, with_selection
+from bvpareto_bayes.records.thresholds import with_grid
 from bvpareto_bayes.support.types import Table
 
 if TYPE_CHECKING:

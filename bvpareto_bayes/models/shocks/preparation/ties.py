@@ -11,8 +11,7 @@ from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
-from bvpareto_bayes.records.ties.line import TieLine, tied_values
-from bvpareto_bayes.records.ties.search import FALSE_ALARM, Candidate
+from bvpareto_bayes.records.ties.search import FALSE_ALARM, Candidate, TieLine, tied_values
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel

@@ -14,7 +14,7 @@ from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP, Formulas
 from bvpareto_bayes.models.tails.margins.pareto import Pareto, box_cox, growth_on
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.priors import REAL, Normal
-from bvpareto_bayes.records.excesses import levels_leaving
+from bvpareto_bayes.records.thresholds import levels_leaving
 from bvpareto_bayes.support.types import Array, Backend
 
 _RATIO, _LAST = 3, 12

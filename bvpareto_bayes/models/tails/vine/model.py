@@ -28,8 +28,8 @@ from bvpareto_bayes.models.tails.vine.pooling import GRID
 from bvpareto_bayes.models.tails.vine.stages import staged
 from bvpareto_bayes.models.tails.vine.structure import Structure
 from bvpareto_bayes.priors import SIGNED_UNIT, Uniform
+from bvpareto_bayes.records.empirical import completed, unrounded
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.records.turnbull import completed, unrounded
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.types import PriorChoices

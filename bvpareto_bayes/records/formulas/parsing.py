@@ -183,10 +183,10 @@ def _faults(tree: ast.AST, levels: set[str]) -> Iterator[str]:
             calls = [_code(each) for each in ast.walk(node) if isinstance(each, ast.Call)]
             for call in calls:
                 if call.startswith(("center(", "scale(")) and calls.count(call) > 1:  # Formulaic would keep one state.
-                    yield f"one term holds {call} twice. Write it once, as in I({call}**2), or give the rest its own term."
+                    yield f"one term holds {call} twice. Write it once, as in I({call}**2), or part the term."
             for word in node.keywords:
                 if word.arg == "knots" and not isinstance(word.value, ast.List):
-                    yield f"knots takes their places, like knots=[3, 7]. For so many terms, write df={_code(word.value)}."
+                    yield f"knots takes places, like knots=[3, 7]. For so many terms, write df={_code(word.value)}."
 
 
 def _fault_of_sign(node: ast.BinOp, levels: set[str], outermost: bool = False) -> str | None:

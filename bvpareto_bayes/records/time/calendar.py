@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.reading.times import MODEL_CALENDAR
-from bvpareto_bayes.records.covariates import dates_of, years_of
+from bvpareto_bayes.records.formulas.covariates import dates_of, years_of
 
 DAYS_A_YEAR = 365.2425
 

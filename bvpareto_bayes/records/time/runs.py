@@ -9,8 +9,8 @@ import pandas as pd
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.reading.numerals import is_real
-from bvpareto_bayes.records.calendar import ticks_of
 from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.records.time.calendar import ticks_of
 
 Span: TypeAlias = int | str | datetime.timedelta | np.timedelta64
 """A number of steps, or a duration."""

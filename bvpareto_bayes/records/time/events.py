@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
-from bvpareto_bayes.reading.cells import find_column, listing, numbers_view
-from bvpareto_bayes.reading.codes import without_codes
-from bvpareto_bayes.reading.sizes import check_shape
+from bvpareto_bayes.reading.cells import find_column, listing, numbers_view, without_codes
 from bvpareto_bayes.reading.tables import as_table
-from bvpareto_bayes.records import calendar, runs
-from bvpareto_bayes.records.calendar import Sampling
 from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.empirical import are_unlike
 from bvpareto_bayes.records.labels import in_order
-from bvpareto_bayes.records.runs import AUTO, Clock, Span
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.suspects import refuse_codes
-from bvpareto_bayes.records.timeline import in_time_order, time_columns, times_of
+from bvpareto_bayes.records.time import calendar, runs
+from bvpareto_bayes.records.time.calendar import Sampling
+from bvpareto_bayes.records.time.runs import AUTO, Clock, Span
+from bvpareto_bayes.records.time.timeline import in_time_order, time_columns, times_of
 from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.limits import check_shape
 from bvpareto_bayes.support.types import Codes, Column, Columns, PerColumn, Table
 
 _OUTAGE = pd.Timedelta(days=30)
@@ -255,7 +254,9 @@ def _irregularities(series: Series, sampling: Sampling) -> list[str]:
             "higher peaks, so the two parts may not be alike: resample the series to one interval.",
             DataWarning,
         )
-    counts = {f"missing value(s) in {label!r}": np.count_nonzero(np.isnan(x)) for label, x in series.values.items()}
+    counts: dict = {
+        f"missing value(s) in {label!r}": np.count_nonzero(np.isnan(x)) for label, x in series.values.items()
+    }
     counts["gap(s) in its times"] = len(sampling.gaps)
     found = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
     return [f"The record has {found}. A gap that could hide an event is not observed time."] if found else []
@@ -268,7 +269,7 @@ def _unobserved(series: Series) -> np.ndarray:
     that the missing series alone would have made, which is the greater harm if they are many and come at random.
     """
     _, values, times, _ = series
-    missing = np.array(list(map(np.isnan, values.values())))
+    missing: Any = np.array(list(map(np.isnan, values.values())))
     lacking = missing.any(axis=0)
     if len(missing) == 1 or not lacking.any():
         return lacking

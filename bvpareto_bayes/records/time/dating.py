@@ -1,26 +1,25 @@
-"""The options ``time``, ``run_length`` and ``years``: from a user's data to events, and the time that they span."""
+"""The options ``time``, ``run_length`` and ``years``: from data to events, and whether those are alike in time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
-from bvpareto_bayes.reading.cells import find_column, numbers_view
-from bvpareto_bayes.reading.codes import without_codes
+from bvpareto_bayes.reading.cells import find_column, numbers_view, without_codes
 from bvpareto_bayes.reading.tables import as_table
-from bvpareto_bayes.records import calendar, runs
-from bvpareto_bayes.records.calendar import Calendar, Sampling
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
-from bvpareto_bayes.records.covariates import covariate_labels, dates_of
-from bvpareto_bayes.records.dependence_in_time import clusters
-from bvpareto_bayes.records.events import find_events, observed_events
-from bvpareto_bayes.records.formulas import formulas_in
+from bvpareto_bayes.records.formulas.covariates import covariate_labels, dates_of
+from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
-from bvpareto_bayes.records.selected import is_declustered
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selection import is_declustered
 from bvpareto_bayes.records.suspects import says_none
-from bvpareto_bayes.records.timeline import time_columns, times_of
+from bvpareto_bayes.records.time import calendar, runs
+from bvpareto_bayes.records.time.calendar import Calendar, Sampling
+from bvpareto_bayes.records.time.events import find_events, observed_events
+from bvpareto_bayes.records.time.timeline import time_columns, times_of
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Table
 
@@ -28,6 +27,12 @@ Options = dict[str, Any]
 
 _FEWEST = 10
 _CLUSTERED = "High readings come in clusters, so the series was reduced to events; run_length=0 keeps every reading."
+_TOP = 0.05
+"""The share of each column whose clustering is tested."""
+_NEIGHBOURED = 0.1
+"""The share of the high values that must have a high neighbour, beyond chance, to matter."""
+_STRONG = {"values": 1.2, "number": 1.5}
+"""The factor by which the end of the record must differ from its average: in high values a row, and a year."""
 
 
 class Record(NamedTuple):
@@ -206,3 +211,93 @@ def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
             "time. If they are events, and none came in those gaps, give the length of the record as years=."
         )
     return Record(found._replace(regular=True), (), tuple(doubts))
+
+
+def clusters(columns: Iterable[np.ndarray], a_year: int = 0) -> bool:
+    """Whether high values follow each other more often than chance allows. The columns are in order of time.
+
+    A season or a trend makes neighbours alike too, but no more so than those that are ``a_year`` of rows further on.
+    """
+    from scipy.special import gammainc
+
+    pairs = expected = count = 0.0
+    for x in columns:
+        if (known := np.count_nonzero(~np.isnan(x))) < 50:
+            continue
+        high = x > np.nanquantile(x, 1 - np.clip(30 / known, _TOP, 0.25))
+        lags = (a_year - 1, a_year + 1) if 2 < a_year < len(x) / 3 else ()
+        later = [np.mean(high[lag:] & high[:-lag]) * len(x) for lag in lags]
+        pairs += np.count_nonzero(high[1:] & high[:-1])
+        expected += max(np.mean(later or 0), high.sum() ** 2 / known)
+        count += high.sum()
+    return bool(pairs - expected > _NEIGHBOURED * count and gammainc(pairs, expected) < 0.001)
+
+
+def rows_cluster(sample: Sample) -> bool:
+    """`clusters`, by the rows' times; or else in their own order, unless that is one of size."""
+    if sample.truncated is not None and np.ptp(np.maximum(sample.truncated, -1e300), axis=0).any():
+        return False  # A spell of high deductibles would look like a cluster.
+    x = np.where(sample.absent, np.nan, sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row))
+    if sample.times is not None:
+        x = x[np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))]
+    else:
+        steps = np.diff(np.column_stack([sample.values, sample.values.sum(axis=1)]), axis=0)
+        if np.any(~(steps < 0).any(axis=0) | ~(steps > 0).any(axis=0)):
+            return False
+    return clusters(x.T, round(sample.rows / sample.calendar.years) if sample.calendar else 0)
+
+
+def refuse_trend(sample: Sample) -> None:
+    """Refuse rows whose last years are far from their average, unless a covariate follows the time."""
+    if sample.times is None or sample.calendar is None:
+        return
+    times, years = sample.times[:, 0], sample.calendar.centres.astype(int)
+    with np.errstate(all="ignore"):
+        covariates = () if sample.covariates is None else sample.covariates.T
+        if any(abs(np.corrcoef(x, times)[0, 1]) > 0.5 for x in covariates):
+            return
+    observed = np.bincount(years - years[0], sample.calendar.months)
+    places = np.clip(times.astype(int), years[0], years[-1]) - years[0]
+    for j, name in enumerate(sample.columns):
+        rows, scores = _scores(sample, j)
+        totals = np.bincount(places[rows], scores, len(observed))
+        bases = {}
+        if sample.selected is None:  # Or else the other columns decide how many rows there are.
+            bases["values"] = np.bincount(places[rows], None, len(observed))
+        if not sample.calendar.regular and rows.mean() > 0.9:
+            bases["number"] = observed
+        for what, base in bases.items():
+            factor, p_value = _trend(totals, base)
+            if p_value < 0.002 / sample.margins and not 1 / _STRONG[what] < factor < _STRONG[what]:
+                raise DataError(
+                    f"The {what if what == 'values' else 'number of high values'} of {name!r} "
+                    f"{'rose' if factor > 1 else 'fell'} from {years[0]} to {years[-1]}, far beyond chance, so an "
+                    "average of those years is no guide to the next. Pass covariates='date' to follow the trend, and "
+                    "ask at={'date': YEAR}; or covariates='1' for the average all the same. Add either to any formula."
+                )
+
+
+def _scores(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that any year could have recorded; and how far each ranks above the middle, or whether it is high."""
+    x, rows = sample.typical[:, j], ~sample.absent[:, j]
+    if sample.truncated is not None:
+        entry = np.quantile(np.maximum(sample.truncated[:, j], -1e300), 0.9, method="lower")
+        rows = rows & (x > entry) & (sample.truncated[:, j] <= entry)
+    if sample.floor_by_row is not None or sample.selected is not None:
+        return rows, 1.0 * (x > sample.row_floors[..., j])[rows]
+    return rows, np.maximum(np.sort(x[rows]).searchsorted(x[rows]) / max(rows.sum(), 1) - 0.5, 0)
+
+
+@np.errstate(all="ignore")
+def _trend(totals: np.ndarray, base: np.ndarray) -> tuple[float, float]:
+    """A line through the yearly ratios: its last value over its mean, and the p-value of its slope.
+
+    The error comes from the years' scatter about the line, so that good and bad years make no trend.
+    """
+    from scipy.special import stdtr
+
+    if len(years := np.flatnonzero(base > 0)) < 4:
+        return 1.0, 1.0
+    ratios, weights = totals[years] / base[years], base[years]
+    (slope, last), covariance = np.polyfit(years - years[-1], ratios, 1, w=np.sqrt(weights), cov=True)
+    return last / np.average(ratios, weights=weights), 2 * stdtr(len(years) - 2, -abs(slope) / covariance[0, 0] ** 0.5)

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any, Self
 
@@ -13,13 +14,15 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError
-from bvpareto_bayes.records.covariates import MOST_LEVELS, Covariate, as_written, dates_of, label_of
-from bvpareto_bayes.records.formulas import BASES, Formula, check_meaning, formula_of
-from bvpareto_bayes.records.transforms import context
+from bvpareto_bayes.records.formulas.covariates import MOST_LEVELS, Covariate, as_written, dates_of, label_of
+from bvpareto_bayes.records.formulas.parsing import BASES, TRANSFORMS, Formula, check_meaning, formula_of
 
 MOST_TERMS = 100
+_STORED = ("state", "terms", "centres", "spreads")
 _NEARLY_COLLINEAR = 0.03
 """A term of which the others leave a smaller share of its spread."""
+_COUNTED_CYCLES, _MEASURED_CYCLES = (7, 12, 52, 53), (1, 2 * np.pi, 24, 360, 365, 366)
+"""The usual periods. Only of those that are measured may the values hold both ends, or fall a little short."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +62,12 @@ class Design:
         return replace(design, centres=centres.tolist(), spreads=spreads.tolist(), fitted=(x, values - centres))
 
     def stored(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("state", "terms", "centres", "spreads")} | {
-            "formula": self.formula.text
-        }
+        return {name: getattr(self, name) for name in _STORED} | {"formula": self.formula.text}
 
     @classmethod
     def restore(cls, stored: Mapping[str, Any], kinds: tuple[Covariate, ...]) -> Self:
-        numbers = stored["centres"], stored["spreads"]
-        return cls(formula_of(stored["formula"]), kinds, stored["state"], tuple(stored["terms"]), *numbers)
+        state, terms, centres, spreads = (stored[name] for name in _STORED)
+        return cls(formula_of(stored["formula"]), kinds, state, tuple(terms), centres, spreads)
 
     def code(self, x: np.ndarray) -> np.ndarray:
         """The terms at these settings, by row and term."""
@@ -123,7 +124,7 @@ class Design:
         try:
             factors, levels = self._factors(table, kinds, state.setdefault("levels", {}))
             spec = ModelSpec(factors, na_action="ignore", output="numpy", transform_state=state.get("transforms", {}))
-            built = spec.get_model_matrix(pd.DataFrame(table), context=context(dates, new))
+            built = spec.get_model_matrix(pd.DataFrame(table), context=_context(dates, new))
         except InputError:
             raise
         except Exception as error:  # Formulaic's own, and any that a transform raises.
@@ -192,31 +193,141 @@ class Design:
 
 
 def _as_category(kind: Covariate, column: np.ndarray, known: dict[str, list[float]]) -> tuple[Any, tuple[str, ...]]:
-    distinct, places = np.unique(column, return_inverse=True)
-    written = float if kind.kind == "date" else as_written
-    values = known.setdefault(kind.name, sorted(set(map(written, distinct.tolist()))))
+    """A column's numbers as levels, and their labels. Dates have their times too, where only those tell them apart."""
+    name, dated = f"C({kind.name})", kind.kind == "date"
+    values = known.setdefault(kind.name, sorted(set(map(float if dated else as_written, np.unique(column).tolist()))))
     if len(values) > MOST_LEVELS:
-        raise DataError(f"C({kind.name}) has {len(values):,} levels, and the limit is {MOST_LEVELS}.")
-    codes = {written(value): k for k, value in enumerate(values)} | {value: k for k, value in enumerate(values)}
-    found = [codes.get(value, codes.get(written(value))) for value in distinct.tolist()]
-    if None in found:
-        *labels, label = _labels(kind, [*values, distinct[found.index(None)]])
-        raise DataError(f"No fitted row has the level {label} of C({kind.name}), only {', '.join(labels)}.")
-    return pd.Categorical.from_codes(np.array(found)[places], range(len(values))), _labels(kind, values)
-
-
-def _labels(kind: Covariate, values: list[float]) -> tuple[str, ...]:
-    """Dates have their times too, where only those tell them apart."""
-    if kind.kind != "date":
-        return tuple(label_of(float(value)) for value in values)
+        raise DataError(f"{name} has {len(values):,} levels, and the limit is {MOST_LEVELS}.")
+    labels = tuple(map(label_of, values))
+    places = Covariate(name, "category", labels).read(pd.Series(column))
+    coded = pd.Categorical.from_codes(places.astype(int), range(len(values)))
+    if not dated:
+        return coded, labels
     for unit in ("D", "s"):
         if len(set(labels := np.datetime_as_string(dates_of(np.array(values)), unit).tolist())) == len(values):
-            return tuple(labels)
-    raise DataError(f"C({kind.name}) has levels less than a second apart. Round the times.")
+            return coded, tuple(labels)
+    raise DataError(f"{name} has levels less than a second apart. Round the times.")
 
 
 def _with_whole_keys(state: dict[str, Any]) -> dict[Any, Any]:
     """Undoes what JSON does to integer keys and to arrays."""
-    if np.ndim(state.get("constraints")) == 2:
+    if np.ndim(state.get("constraints", 0)) == 2:
         state["constraints"] = np.array(state["constraints"])
     return {int(key) if key.isdecimal() and not isinstance(x, list) else key: x for key, x in state.items()}
+
+
+def _context(dates: Mapping[str, np.ndarray], new: bool) -> dict[str, Any]:
+    """The transforms. A spline goes on beyond its outer knots, and leaves the constant to the parameter.
+
+    Parameters
+    ----------
+    dates
+        The columns that are dates, in years.
+    new
+        Whether the terms are those of a new fit, which no state has settled.
+    """
+    from formulaic.transforms import TRANSFORMS as THEIRS
+    from formulaic.utils.stateful_transforms import stateful_transform
+
+    @stateful_transform
+    def center(x: np.ndarray, _state: Any = None) -> np.ndarray:
+        """A value that is not finite spoils no other."""
+        return x - _state.setdefault("center", float(np.mean(x[np.isfinite(x)])))
+
+    @stateful_transform
+    def bs(x: np.ndarray, df: int | None = None, _state: Any = None, **options: Any) -> Any:
+        if new and (df is None or "knots" not in options):
+            df, options["knots"] = None, _inner_knots(np.asarray(x), df, **options)
+        return THEIRS["bs"](x, df, _state=_state, extrapolation="extend", **options)
+
+    @stateful_transform
+    def cr(x: np.ndarray, df: int | None = None, _state: Any = None, **options: Any) -> Any:
+        return THEIRS["cr"](x, df, _state=_state, constraints="center", **options)
+
+    @stateful_transform
+    def cc(x: np.ndarray, df: int | None = None, _state: Any = None, **options: Any) -> Any:
+        if new:
+            x, dated = np.asarray(x), any(np.array_equal(x, column) for column in dates.values())
+            low, high = _cycle(x, dated, options.get("lower_bound"), options.get("upper_bound"))
+            x = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
+            options |= {"lower_bound": low, "upper_bound": high}
+        return THEIRS["cc"](x, df, _state=_state, constraints="center", **options)
+
+    def wave(function: np.ufunc, angle: np.ndarray) -> np.ndarray:
+        if new and np.ndim(angle):
+            _check_wave(function, np.asarray(angle), dates)
+        return function(angle)
+
+    found = {name: getattr(np, name) for name in (*TRANSFORMS, "pi") if name not in THEIRS}
+    return found | {
+        "center": center,
+        "bs": bs,
+        "cr": cr,
+        "cc": cc,
+        "sin": partial(wave, np.sin),
+        "cos": partial(wave, np.cos),
+    }
+
+
+def _inner_knots(x: np.ndarray, df: int | None, knots: Sequence = (), degree: int = 3, **ends: float) -> list[float]:
+    """A B-spline's, in order: those given, or quantiles. Where a pile makes those coincide, each value counts once."""
+    low, high = ends.get("lower_bound", np.nanmin(x)), ends.get("upper_bound", np.nanmax(x))
+    if df is None:
+        for knot in knots:
+            if not low < knot < high:
+                raise DataError(f"the knot {knot:g} is not between the ends, {low:g} and {high:g}. Take it out.")
+        return sorted(knots)
+    if df < degree:
+        raise DataError(f"df must be at least the degree, {degree}. Raise df, or lower degree.")
+    inside, places = x[(low <= x) & (x <= high)], np.linspace(0, 1, df - degree + 2)[1:-1]
+    found = np.quantile(inside, places)
+    return (found if np.all(np.diff([low, *found, high]) > 0) else np.quantile(np.unique(inside), places)).tolist()
+
+
+def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any) -> tuple[float, float]:
+    """The two ends of a cyclic spline, which are one point: those given, or those of the period that ``x`` shows."""
+    values = np.unique(x[np.isfinite(x)])
+    if len(values) < 3:
+        raise DataError("a cyclic spline needs at least three distinct values. For fewer, use C.")
+    first, last, step = values[0], values[-1], np.diff(values).min()
+    usual = (
+        period
+        for period in sorted(_COUNTED_CYCLES + _MEASURED_CYCLES)
+        if (first >= 0 and last <= period) or np.abs(values).max() <= period / 2
+        if np.isclose(gap := period - (last - first), step) or (period in _MEASURED_CYCLES and gap <= 0.02 * period)
+    )
+    known = 1.0 if dated else next(usual, None)
+    if low is None or high is None:
+        if not known:
+            raise DataError(
+                "the rows do not show the period of the cyclic spline. State the cycle's ends, which are one point, "
+                f"as in lower_bound={first:.6g}, upper_bound={last + step:.6g}."
+            )
+        if high is not None:
+            low = high - known
+        elif low is None:
+            low = 0.0 if dated else first
+        high = low + known
+    elif known and np.allclose([low, high], [first, last]) and np.isclose(high - low + step, known):
+        raise DataError(
+            f"a cyclic spline's bounds are one point, so {last:g} would be {first:g}. For a period of {known:g}, write "
+            f"lower_bound={first:g}, upper_bound={first + known:g}."
+        )
+    if np.ptp(np.cos(2 * np.pi * values / (high - low))) < 1e-9:
+        raise DataError("every row is at one point of the cyclic spline's cycle. Take the spline out.")
+    return float(low), float(high)
+
+
+def _check_wave(function: np.ufunc, angle: np.ndarray, dates: Mapping[str, np.ndarray]) -> None:
+    """Refuses a sine or cosine that is only rounding error, or whose cycle is as long as if dates were days."""
+    if np.ptp(angle) > 0 and np.ptp(function(angle)) <= 16 * np.spacing(np.abs(angle).max()):
+        raise DataError(
+            f"its {function.__name__} is constant but for rounding error, since every row is at the same point of the "
+            "cycle. Divide a number by its period, as in sin(2*pi*month/12); or write dates as 2024-12-31."
+        )
+    for name, years in dates.items():
+        if 0 < np.ptp(angle) < np.ptp(years) / 8 and abs(np.corrcoef(angle, years)[0, 1]) > 1 - 1e-9:
+            raise DataError(
+                f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since {name} counts in years. "
+                f"For the seasons write sin(2*pi*{name}) + cos(2*pi*{name}); for so long a cycle, use years."
+            )

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from datetime import timedelta
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,11 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view
 from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.times import as_dates, looks_dated
-from bvpareto_bayes.records.formulas import formulas_in
+from bvpareto_bayes.records.formulas.parsing import formulas_in
 
 MOST_LEVELS = 100
-_DECIMAL = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e-\d+)?")
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9]|\.0)?(e-\d+)?")
+"""As a number prints, unlike the codes 01 and 1.10."""
 _DURATION = re.compile(r"-?\d+ days( \+?\d\d:\d\d:[\d.]+)?")
 
 
@@ -64,12 +65,10 @@ class Covariate(NamedTuple):
         if not label:
             return np.nan
         for place, level in enumerate(self.levels):
-            numbers = [float(x) for x in (label, level) if _DECIMAL.fullmatch(x)]
-            # The codes 01 and 1.10 are not as numbers print.
             if (
-                len(numbers) == 2
-                and level in (str(numbers[1]), label_of(numbers[1]))
-                and len(set(map(as_written, numbers))) == 1
+                _NUMBER.fullmatch(label)
+                and _NUMBER.fullmatch(level)
+                and as_written(float(label)) == as_written(float(level))
             ):
                 return place
         raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels)}.")
@@ -79,7 +78,7 @@ class Covariate(NamedTuple):
         folded = [unicodedata.normalize("NFKC", level).casefold().rstrip(". ") for level in self.levels]
         return [level for level, key in zip(self.levels, folded, strict=True) if folded.count(key) > 1]
 
-    def shown(self, value: float) -> str:
+    def shown(self, value: Any) -> str:
         if self.kind == "date":
             return str(np.datetime_as_string(dates_of(np.array(value)), "D"))
         return self.levels[int(value)] if self.levels else f"{value:.6g}" + " days" * (self.kind == "duration")
