@@ -185,7 +185,7 @@ def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, pre
         with at_key(source, prefix + key):
             if key not in schema:
                 raise unknown("key", key, schema)
-            rule: Any = schema[key]
+            rule = schema[key]
             kinds = [dict] if isinstance(rule, dict) else listed(rule)
             if not isinstance(value, tuple(kinds)) or (isinstance(value, bool) and bool not in kinds):
                 raise OptionError(f"It must be {' or '.join(_KINDS[kind] for kind in kinds)}, not {value!r}.")
@@ -193,7 +193,7 @@ def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, pre
             _check(value, rule, source, f"{prefix}{key}.")
 
 
-def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
+def _read(given: Specification, folder: str, schema: Any) -> tuple[dict[str, Any], str, Path]:
     """A checked specification, its name for messages, and its path. A bare name is looked for in ``folder``."""
     if isinstance(given, Mapping):
         table, source, path = dict(given), f"The {folder[:-1]}", Path(folder[:-1])

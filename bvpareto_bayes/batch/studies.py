@@ -259,7 +259,7 @@ def _measures(row: Outcome, truth: float, losses: list[Loss]) -> Outcome:
     estimate = found["average"] = row["estimate"]
     found["mse"] = (estimate - truth) * (estimate - truth)
     for loss in losses:
-        best = found[f"{loss}_average"] = row.get(str(loss), estimate)
+        best = found[f"{loss}_average"] = float(row.get(str(loss), estimate))
         found[f"{loss}_risk"] = loss.incurred(best, truth)
     for kind in ("", "hpd_"):
         if f"{kind}lower" in row:

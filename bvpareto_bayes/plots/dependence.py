@@ -119,7 +119,7 @@ def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes
     least, depths = np.nanmin(quantiles, initial=0), [0]
     for _, parent, _ in lines[1:]:
         depths.append(depths[parent] + 1)
-    x = least - 0.05 * (1 + max(depths) - np.array(depths))
+    x = least - min(0.08, 0.5 / max(depths)) * (1 + max(depths) - np.array(depths))
     for y, (_, parent, edge) in enumerate(lines[1:], 1):
         ax.plot(x[[parent, parent, y]], [parent, y, y], "o-", color=style.DATA, lw=0.9, ms=3.5, markevery=2)
         ax.text(quantiles[-1, y] + 0.02, y, families[edge], va="center", size="x-small")

@@ -211,6 +211,7 @@ class _Density:
             ax.view_init(24, 35)
             ax.set_box_aspect(None, zoom=0.9)
             ax.locator_params(nbins=4)
+            ax.xaxis.labelpad = ax.yaxis.labelpad = 10
             style.plain_ticks(ax.zaxis)
         else:
             top = np.quantile(model, 0.999)
