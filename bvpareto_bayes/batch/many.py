@@ -3,7 +3,7 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeGuard
@@ -20,6 +20,7 @@ from bvpareto_bayes.errors import DataError, DataWarning, InputError, OptionErro
 from bvpareto_bayes.questions import Asked, checked
 from bvpareto_bayes.reading.cells import find_column, without_codes
 from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.records.formulas.covariates import label_of
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.risk.asking import RECORD
 from bvpareto_bayes.support.arguments import listed, probability
@@ -103,7 +104,7 @@ def fit_many(
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
     items = _named(data) if by is None else [("", data)]
     found = [each for name, item in items for each in _split(name, item, by, {}, options | {"questions": asked})]
-    inputs, ledger = _files_among(item for _, item in items), Ledger(out, random_seed)
+    inputs, ledger = [item for _, item in items if _is_path(item)], Ledger(out, random_seed)
     where = {"cores": cores, "client": client, "scheduler": scheduler, "progressbar": progressbar}
     outcomes = list(_fit_each(found, inputs, None, ledger, prob, **where))
     statuses = Counter(each["status"] for each in outcomes)
@@ -137,14 +138,9 @@ def run_specifications(
         if paths is None:
             raise OptionError(f"{model.name}: data.source: it is missing. Name the data there, or with --data.")
         options = fit_arguments(model.options, profile) | asked
-        inputs += _files_among(paths)
-        try:
-            items = _named(paths)
-        except InputError as error:
-            found.append(DataSet(model.name, partial(fits.fail, str(error)), options))
-            continue
-        for file, item in items:
-            name = model.name if [item] == paths else f"{model.name}-{file}"
+        for name, item in _named(paths, strict=False):
+            inputs.append(item)
+            name = model.name if [item] == paths else f"{model.name}-{name}"
             try:
                 found += _split(name, item, by or model.data.get("by"), model.data.get("where", {}), options)
             except InputError as error:
@@ -211,28 +207,23 @@ def _load(item: Table) -> pd.DataFrame | fits.File:
     return fits.File(str(item), path.read_bytes())
 
 
-def _matches(item: Any) -> list[Any]:
-    """The files that a pattern matches; anything else, alone."""
-    pattern = _is_path(item) and glob.has_magic(str(item)) and not _is_file(item)
-    return sorted(glob.glob(os.path.expanduser(item), recursive=True)) if pattern else [item]
+def _named(data: Any, strict: bool = True) -> list[tuple[str, Any]]:
+    """Files or tables, named by a mapping's keys, by their file names, or by their positions.
 
-
-def _files_among(items: Iterable[Any]) -> list[FilePath]:
-    """The files that these paths, patterns and tables name."""
-    return [path for item in filter(_is_path, items) for path in _matches(item)]
-
-
-def _named(data: Any) -> list[tuple[str, Any]]:
-    """Files or tables, named by a mapping's keys, by their file names, or by their positions."""
+    Unless it is ``strict``, a pattern that matches nothing stays, and fails as a missing file does.
+    """
     if isinstance(data, Mapping):
         return [(str(name), item) for name, item in data.items()]
     if hasattr(data, "shape"):
         raise OptionError("fit_many takes a list of files or tables; to split one table into groups, pass by=.")
     items = []
     for given in [data] if _is_path(data) else data:
-        if not (matches := _matches(given)):
+        matches = [given]
+        if _is_path(given) and glob.has_magic(str(given)) and not _is_file(given):
+            matches = sorted(glob.glob(os.path.expanduser(given), recursive=True))
+        if strict and not matches:
             raise DataError(f"No file matches {given}.")
-        items += matches
+        items += matches or [given]
     found = [(Path(item).stem if _is_path(item) else str(i), item) for i, item in enumerate(items, 1)]
     counts = Counter(name for name, _ in found)
     return [(str(item) if counts[name] > 1 and _is_path(item) else name, item) for name, item in found]
@@ -268,7 +259,7 @@ def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options
         raise DataError(f"The column {column!r} cannot name groups ({error}). Use one of text or numbers.") from None
     # Chosen columns may be positions, which dropping one would shift.
     rest = table.drop(columns=column) if options.get("columns") is None else table
-    names = [f"{label:.0f}" if isinstance(label, float) and label.is_integer() else str(label) for label in labels]
+    names = [label if isinstance(label, str) else label_of(label) for label in labels]
     names.append(MISSING_GROUP)  # Its code is -1.
     groups = sorted(rest.groupby(codes).indices.items())
     return [DataSet(f"{name}-{names[k]}" if name else names[k], partial(rest.take, x), options) for k, x in groups]

@@ -68,8 +68,7 @@ class Scenario:
     @property
     def case(self) -> str:
         """Names the design among its model's others."""
-        stop_after = self.options.get("stop_after")
-        return f"{self.name}-{self.rows}" + (f"-{stop_after}" if stop_after else "")
+        return f"{self.name}-{self.rows}-{self.options.get('stop_after')}".removesuffix("-None")
 
     @property
     def law(self) -> Frozen:
@@ -93,7 +92,7 @@ def designs_of(name: str, simulate: Mapping[str, Any], fitted: Mapping[str, Any]
     family, resolution = truth.pop("family", options["family"]), truth.pop("resolution", None)
     if "rows" not in truth:
         raise OptionError("The key rows is missing.")
-    sizes = [whole_number("rows", rows, 2, MAX_ROWS) for rows in np.atleast_1d(truth.pop("rows")).tolist()]
+    sizes = [whole_number("rows", rows, 2, MAX_ROWS) for rows in np.ravel(truth.pop("rows"))]
     stops = np.atleast_1d(truth.pop("stop_after", options.pop("stop_after", None))).tolist()
     if not sizes or len(stops) not in (1, len(sizes)):
         raise OptionError("rows must hold at least one number, and stop_after one for all or one for each.")
@@ -182,24 +181,24 @@ def at_key(source: str, key: str) -> Iterator[None]:
 
 def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, prefix: str = "") -> None:
     for key, value in table.items():
+        rule: Any = schema.get(key)
         with at_key(source, prefix + key):
-            if key not in schema:
+            if rule is None:
                 raise unknown("key", key, schema)
-            rule = schema[key]
             kinds = [dict] if isinstance(rule, dict) else listed(rule)
             if not isinstance(value, tuple(kinds)) or (isinstance(value, bool) and bool not in kinds):
                 raise OptionError(f"It must be {' or '.join(_KINDS[kind] for kind in kinds)}, not {value!r}.")
         if isinstance(rule, dict):
-            _check(value, rule, source, f"{prefix}{key}.")
+            _check(table[key], rule, source, f"{prefix}{key}.")
 
 
-def _read(given: Specification, folder: str, schema: Any) -> tuple[dict[str, Any], str, Path]:
+def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
     """A checked specification, its name for messages, and its path. A bare name is looked for in ``folder``."""
     if isinstance(given, Mapping):
         table, source, path = dict(given), f"The {folder[:-1]}", Path(folder[:-1])
     elif isinstance(given, str | os.PathLike):
         tried = [Path(given).expanduser(), Path(folder) / f"{given}.toml"]
-        path = next((each for each in tried if each.is_file()), tried[0])
+        path = next(filter(Path.is_file, tried), tried[0])
         source = str(path)
         try:
             table = tomllib.loads(path.read_text(encoding="utf-8-sig"))

@@ -194,13 +194,13 @@ def study(
 def _model(given: "Specification | Frozen", rows: int | Sequence[int] | None, options: Mapping[str, Any]) -> ModelFile:
     if isinstance(given, Frozen):
         simulate = {name: np.asarray(value).tolist() for name, value in given.values.items()} | {"family": given.name}
-        simulate |= {key: options[key] for key in options.keys() & {"resolution"}}
-        usual = given.fixed_options()
+        if "resolution" in options:
+            simulate["resolution"] = options["resolution"]
         options = {
             name: in_order(name, value, given.columns) if name in _PER_COLUMN else value
             for name, value in options.items()
         }
-        model = ModelFile(given.name, {"family": given.name} | usual, simulate)
+        model = ModelFile(given.name, {"family": given.name} | given.fixed_options(), simulate)
     else:
         model = load_model(given)
     if not model.simulate:

@@ -43,9 +43,7 @@ def places(
             keys = unnamed
         elif set(keys) == set(map(str, range(len(names)))):
             keys = [names[int(key)] for key in keys]
-    missing, extra = [label for label in names if label not in keys], [key for key in keys if key not in allowed]
-    repeated = list(pd.Index(keys)[pd.Index(keys).duplicated()])
-    if faults := _faults(missing, extra, repeated):
+    if faults := _faults(pd.Index(keys), pd.Index(names), allowed):
         raise OptionError(f"The labels of {name} must be {listing(names)}, in any order, but {faults}.")
     return np.array([keys.index(label) for label in names], dtype=int)
 
@@ -78,12 +76,15 @@ def per_row(name: str, rows: _Rows, index: pd.Index | None) -> _Rows:
     remedy = "Give both the same index, or pass .to_numpy() to match them by position."
     if not index.is_unique:
         raise OptionError(f"The index of {name} differs from the data's, whose labels repeat. {remedy}")
-    given = rows.index
-    if faults := _faults(index[~index.isin(given)], given[~given.isin(index)], given[given.duplicated()]):
+    if faults := _faults(rows.index, index, index):
         raise OptionError(f"The index of {name} differs from the data's: {faults}. {remedy}")
-    return rows.iloc[given.get_indexer(index)]
+    return rows.iloc[rows.index.get_indexer(index)]
 
 
-def _faults(*labels: "Sequence[Hashable] | pd.Index") -> str:
-    verbs = ("it lacks", "it has the unknown", "it repeats")
-    return "; ".join(f"{verb} {listing(some, 5)}" for verb, some in zip(verbs, labels, strict=True) if len(some))
+def _faults(given: pd.Index, wanted: pd.Index, allowed: Collection[Hashable]) -> str:
+    found = {
+        "it lacks": wanted[~wanted.isin(given)],
+        "it has the unknown": given[~given.isin(allowed)],
+        "it repeats": given[given.duplicated()],
+    }
+    return "; ".join(f"{verb} {listing(some, 5)}" for verb, some in found.items() if len(some))

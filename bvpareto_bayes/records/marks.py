@@ -184,7 +184,7 @@ def reconciled(
     right, left, upper, entry = (marks.get(field, np.full(values.shape, blank)) for field, blank in BLANKS.items())
 
     def refuse(wrong: np.ndarray, fault: str) -> None:
-        for i, j in np.argwhere(wrong & ~np.isnan(values))[:1].tolist():
+        for i, j in np.argwhere(wrong & ~np.isnan(values)):
             details = fault.format(upper=upper[i, j], entry=entry[i, j])
             raise DataError(f"The value {values[i, j]:g} of {name(i, j)} {details}")
 

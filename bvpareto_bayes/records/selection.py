@@ -103,10 +103,9 @@ def check_information(sample: Sample) -> None:
                 "seen ones in event=."
             )
         if sample.mark("left_censored")[:, j].all():
-            remedy = "True marks the values below their limit in left_censored=."
             raise DataError(
-                f"Every value of column {name!r} is below a limit or missing, so it holds no information. "
-                + ("Lower the threshold." if sample.floor is not None else remedy)
+                f"Every value of column {name!r} is below a limit or missing, so it holds no information. Lower any "
+                "threshold. In left_censored=, true marks the values below their limit."
             )
 
 

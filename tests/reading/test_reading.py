@@ -351,7 +351,6 @@ def test_a_text_file_needs_no_heavy_import(write):
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 
 
-@pytest.mark.filterwarnings("ignore:.*code for a missing value")
 @settings(derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(
     rows=st.lists(st.tuples(FLOATS, FLOATS), min_size=1, max_size=6),
@@ -368,7 +367,7 @@ def test_floats_survive_any_form_exactly(write, rows, marks, grouped, top, encod
     spec = "," if grouped and sep != "," else ""
     lines = [sep.join(format(value, spec).translate(swap) for value in row) for row in rows]
     text = (top.format(sep) + "\n".join(lines)).replace("\n", ending)
-    np.testing.assert_array_equal(select(write(text.encode(encoding))).values, rows)
+    np.testing.assert_array_equal(select(write(text.encode(encoding)), na_values="none").values, rows)
 
 
 @pytest.mark.parametrize("top", ["", "loss alae\n"])

@@ -98,7 +98,7 @@ def as_written(value: float) -> float:
 
 
 def _refuse_unread(name: str, cells: pd.Series, read: np.ndarray, what: str) -> None:
-    for row in np.flatnonzero(np.isnan(read) & cells.notna().to_numpy()).tolist():
+    for row in np.flatnonzero(np.isnan(read) & cells.notna()):
         if label := label_of(cells.iloc[row]):
             raise DataError(f"The covariate {name!r} holds {label!r:.40} in {locate(cells.index, row)}, which {what}.")
 

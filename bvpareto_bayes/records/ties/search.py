@@ -103,8 +103,9 @@ def witnesses(rows: np.ndarray, recordings: Sequence[Recording], most: int) -> W
     x = np.unique(subsample(rows, most), axis=0)
     if not len(x):
         return Witnesses(x, x, x, x)
-    heaps = np.column_stack([recording.heap_error(column) for recording, column in zip(recordings, x.T, strict=True)])
-    error = np.column_stack([recording.error(column) for recording, column in zip(recordings, x.T, strict=True)])
+    error, heaps = np.transpose(
+        [(each.error(own), each.heap_error(own)) for each, own in zip(recordings, x.T, strict=True)], (1, 2, 0)
+    )
     excess = x - x.min(axis=0)
     tallies = (np.unique(column, return_inverse=True, return_counts=True) for column in x.T)
     recurring = np.any([counts[place] > 1 for _, place, counts in tallies], axis=0)

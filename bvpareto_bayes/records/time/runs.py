@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,12 +30,9 @@ def span_of(name: str, given: Any, least: int = 1) -> int | pd.Timedelta:
     if is_real(steps) and least <= steps < 2**62 and steps == int(steps):
         return int(steps)
     if _DURATION.fullmatch(text) or isinstance(given, datetime.timedelta | np.timedelta64):
-        try:
-            duration = pd.Timedelta(given)
-        except (ValueError, OverflowError):
-            duration = pd.NaT
-        if duration >= pd.Timedelta(least):
-            return duration
+        with suppress(ValueError, OverflowError):
+            if pd.Timedelta(given) >= pd.Timedelta(least):
+                return pd.Timedelta(given)
     raise OptionError(
         f"{name} must be a whole number of steps, {least} or more, or a duration such as '3D'"
         f"{f', or {AUTO!r}' * least}, not {given!r}."
@@ -50,6 +48,12 @@ def in_words(span: float | pd.Timedelta) -> str:
     return f"{span:g} step{'s' * (span != 1)}"
 
 
+def _spacing(times: pd.Index) -> tuple[np.ndarray, float]:
+    """The ticks from each time to the next, and their median."""
+    spacing = np.diff(ticks_of(times))
+    return spacing, np.quantile(subsample(spacing, 100_001), 0.5, method="lower") if len(spacing) else 1
+
+
 class Clock(NamedTuple):
     """The times of a series as numbers, which count steps or else ticks; and the length of one of those."""
 
@@ -59,18 +63,16 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, times: pd.Index, span: int | pd.Timedelta) -> "Clock":
         """The one on which a span can be measured."""
-        dated = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
-        if not dated and not isinstance(span, int):
-            raise OptionError("A run_length or a lag that is a duration needs dates: name their column with time=.")
-        ticks, zoned = ticks_of(times), getattr(times, "tz", None) is not None
-        if not isinstance(span, int) and not zoned:
-            return cls(ticks, pd.Timedelta(1, unit=times.unit))
-        spacing = np.diff(ticks)
-        step = np.quantile(subsample(spacing, 100_001), 0.5, method="lower") if len(spacing) else 1
         if isinstance(span, int):
+            spacing, step = _spacing(times)
             # Rounding lets months of unequal length, and days of 23 or 25 hours, count as one step.
             return cls(np.append(0, np.cumsum(np.maximum(np.rint(spacing / step), 1))), None)
+        if times.dtype.kind not in "Mm":
+            raise OptionError("A run_length or a lag that is a duration needs dates: name their column with time=.")
         tick = pd.Timedelta(1, unit=times.unit)
+        if getattr(times, "tz", None) is None:
+            return cls(ticks_of(times), tick)
+        spacing, step = _spacing(times)
         if step > 2 * (hour := pd.Timedelta(hours=1) // tick):
             # Readings that follow the wall clock move by an hour, or half of one, when it changes.
             period = 24 * hour if step >= 23 * hour else step

@@ -70,8 +70,7 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
         dates, given = pd.DatetimeIndex(from_parts(in_full(year), *rest)), columns.notna().all(axis=1)
     else:
         return _from_numbers(table, labels[0], dated)
-    if (wrong := dates.isna() & given.to_numpy()).any():
-        i = wrong.argmax()
+    for i in np.flatnonzero(dates.isna() & given):
         raise DataError(
             f"The time {listing(columns.astype(object).iloc[i].tolist())} in {locate(index, i)} is no date in the "
             "form of the others, or has two readings. Name the order of a file's day, month and year with "
@@ -115,7 +114,7 @@ def _clock_parts(table: pd.DataFrame, labels: list[Hashable]) -> list[np.ndarray
 
 def _refuse_unused_dates(table: pd.DataFrame) -> None:
     """Refuse to take each row as one step, if dates in the table show otherwise."""
-    candidates: list[Hashable | list[Hashable]] = [label for label, column in table.items() if looks_dated(column)]
+    candidates: list = [label for label, column in table.items() if looks_dated(column)]
     parts: list[Hashable] = []
     for names in _PARTS:
         named = [
@@ -124,7 +123,7 @@ def _refuse_unused_dates(table: pd.DataFrame) -> None:
         if not named:
             break
         parts.append(named[0])
-    for time in candidates + [parts] * (len(parts) >= 3):
+    for time in [*candidates, parts] if len(parts) >= 3 else candidates:
         try:
             spacing = np.diff(times_of(table, time).dropna().asi8)
         except DataError:
