@@ -16,7 +16,7 @@ import bvpareto_bayes as bv
 from benchmarks.scoring import pool
 from bvpareto_bayes.batch.specifications import load_model
 
-SAMPLES, SEED = 25, 2027
+SAMPLES, SEED = 25, 2028
 LAWS = (
     stats.lognorm(1.5, scale=8000),
     stats.lomax(1.3, scale=2e4),

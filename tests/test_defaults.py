@@ -222,6 +222,14 @@ def test_a_dated_series_that_clusters_is_declustered(step, a_year):
     assert prepare(table, "auto", {"time": "date", "run_length": 0}).sample.rows == 15_000
 
 
+def test_a_coarse_bounded_series_keeps_some_distinct_values_above_its_level():
+    humidity = (100 * stats.beta(2, 2).isf(stats.gumbel_r.sf(storms(15_000, 0.3)))).round(-1)
+    sample = prepare(
+        pd.DataFrame({"date": pd.date_range("1980", periods=15_000), "x": humidity}), "auto", {"time": "date"}
+    ).sample
+    assert np.unique(sample.values).tolist() == [80, 90, 100]
+
+
 def test_a_season_is_not_taken_for_clusters():
     days = pd.date_range("1980", periods=15_000)
     rain = np.random.default_rng(0).exponential(np.exp(2 * np.sin(2 * np.pi * days.day_of_year / 365)))

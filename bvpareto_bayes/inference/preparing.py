@@ -72,9 +72,9 @@ def _with_calendar(model: Model, record: Record) -> Model:
 def _with_independence(model: Model, has_dates: bool) -> Model:
     """A series with a ``time`` has been declustered by now. Other rows that cluster may be readings, or events."""
     sample = model.sample
-    if not (has_dates if sample.calendar is None else not sample.calendar.run_length) or sample.selected is not None:
-        return model
-    if not rows_cluster(sample):
+    calendar = sample.calendar
+    is_series = calendar is not None and (calendar.run_length or (calendar.regular and sample.times is not None))
+    if is_series or sample.selected is not None or not (has_dates or calendar) or not rows_cluster(sample):
         return model
     if sample.times is None:
         raise DataError(

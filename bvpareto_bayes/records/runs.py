@@ -112,7 +112,9 @@ def level_for(values: np.ndarray, ticks: np.ndarray, lull: float, years: float |
     if not len(top):
         return np.inf
     ordered = np.sort(values)[::-1]
-    for level in np.unique(ordered[np.minimum(shares * count, len(top) - 1).astype(int)])[::-1].tolist():
+    highest = np.unique(ordered)[-4:][0]  # On a coarse grid, a tail needs some distinct values above its level.
+    levels = np.minimum(ordered[np.minimum(shares * count, len(top) - 1).astype(int)], highest)
+    for level in np.unique(levels)[::-1].tolist():
         above = ticks[values > level]
         found.append((level, int(np.sum(np.diff(above) > lull)) + bool(len(above))))
         if found[-1][1] >= 2 * wanted:
