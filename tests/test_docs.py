@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from matplotlib import pyplot
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.cli import main
-from bvpareto_bayes.errors import collected
+from bvpareto_bayes.errors import BvparetoWarning, ConvergenceWarning, collected
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -27,18 +28,27 @@ def commands(page):
     return [words for line in lines if not set(words := shlex.split(line)[1:]) & set(OWN_FILES)]
 
 
+def test_the_pages_code_is_found():
+    assert (
+        sum(len(blocks(page, "python")) for page in PAGES)
+        == sum(x.read_text("utf-8").count("```python") for x in PAGES)
+        > 20
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
 def test_a_pages_python_runs_and_converges(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("Agg")
     names = {}
-    with collected():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BvparetoWarning)
+        warnings.simplefilter("error", ConvergenceWarning)  # Of any fit on the page, whatever its name.
         for code in blocks(page, "python"):
             exec(compile(code, str(page), "exec"), names)
     pyplot.close("all")
     assert names["bv"] is bv
-    assert getattr(names.get("idata"), "attrs", {}).get("converged", 1)
 
 
 @pytest.mark.slow
