@@ -218,7 +218,7 @@ def _named(data: Any, strict: bool = True) -> list[tuple[str, Any]]:
         raise OptionError("fit_many takes a list of files or tables; to split one table into groups, pass by=.")
     items = []
     for given in [data] if _is_path(data) else data:
-        matches = [given]
+        matches: list = [given]
         if _is_path(given) and glob.has_magic(str(given)) and not _is_file(given):
             matches = sorted(glob.glob(os.path.expanduser(given), recursive=True))
         if strict and not matches:

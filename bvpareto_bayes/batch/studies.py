@@ -256,10 +256,11 @@ def _measures(row: Outcome, truth: float, losses: list[Loss]) -> Outcome:
     found: Outcome = {name: row[name] for name in ("rank", "iterations", "loglik") if name in row}
     if "rank" in row:
         return found
-    estimate = found["average"] = row["estimate"]
+    estimate: float = row["estimate"]
+    found["average"] = estimate
     found["mse"] = (estimate - truth) * (estimate - truth)
     for loss in losses:
-        best = found[f"{loss}_average"] = float(row.get(str(loss), estimate))
+        best = found[f"{loss}_average"] = row.get(str(loss), estimate)
         found[f"{loss}_risk"] = loss.incurred(best, truth)
     for kind in ("", "hpd_"):
         if f"{kind}lower" in row:

@@ -41,8 +41,7 @@ _ROWS = re.compile(r"(^[^=\n]*\d.*\n){5}", re.MULTILINE)
 def read_text(path: Path, encoding: str | None) -> bytes:
     """The text of a file as UTF-8, with line feeds, and with no byte-order mark or blank lines at the end."""
     if path.stat().st_size > limits.MAX_ROWS:
-        with path.open("rb") as file:
-            check_shape(sum(block.count(b"\n") for block in iter(lambda: file.read(_BLOCK), b"")) - _MAX_TITLE_LINES)
+        check_shape(_count(np.memmap(path, mode="r"), "\n") - _MAX_TITLE_LINES)
     text = path.read_bytes()
     has_nul = b"\0" in text
     try:
@@ -66,6 +65,12 @@ def read_text(path: Path, encoding: str | None) -> bytes:
         line = text.count(b"\n", 0, text.find(b"\0")) + 1
         raise DataError(f"Line {line} holds a NUL byte: the file is binary, damaged or cut short. Export it again.")
     return text.rstrip(b"\n\x1a") if text.endswith((b"\n\n", b"\x1a")) else text
+
+
+def _count(text: "bytes | np.ndarray", character: str, start: int = 0) -> int:
+    """As `bytes.count` for one ASCII character, and several times faster."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[i : i + _BLOCK] == ord(character))) for i in range(start, len(text), _BLOCK))
 
 
 def read_delimited(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataFrame:
@@ -144,10 +149,10 @@ def _read_rows(
                 **options,
             )
 
-    count = text.count(b"\n", offset) + (not text.endswith(b"\n"))
+    count = _count(text, "\n", offset) + (not text.endswith(b"\n"))
     check_shape(count, width)
     # pandas pads a short row, and cuts a long one if it opens a chunk. It is twice as fast on a path as on a buffer.
-    adds_up = sep != " " and text.count(sep.encode(), offset) == count * (width - 1)
+    adds_up = sep != " " and _count(text, sep, offset) == count * (width - 1)
     is_untouched = path.stat().st_size - len(text) in (0, count + start - 1)
     with suppress(ValueError):
         table = parse(path if adds_up and is_untouched else body, low_memory=adds_up)
