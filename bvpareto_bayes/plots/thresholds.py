@@ -128,7 +128,9 @@ def _as_lomax(column: Sample, steps: int, rng: np.random.Generator) -> list[tupl
         if not column.across(level).any():
             moved = {name: above.mark(name) - level for name in ("upper", "truncated")}
             times = Sample(above.values - level, ("time",), above.censored, group=np.zeros(above.rows, int), **moved)
-            model = registry.model_class("lomax").restore(times, {}, {"groups": ["all"], "stop_after": None})
+            model = registry.model_class("lomax").restore(
+                times, {}, {"groups": ["all"], "stop_after": None, "withdrawals": []}
+            )
             found.append((level, _refit(model.with_priors(), rng), 0))
     return found
 
