@@ -239,10 +239,8 @@ def return_levels(
     kept = kept[style.toward_the_tail(len(kept))]
     style.draw_points(ax, periods[kept] / usual, curve.values[kept], "data")
     if fitted and own:
-        law, periods = (
-            fitted.thinned(fitted.affordable(400)),
-            np.geomspace(first, max(10 * rows, 1000 * usual), 60) / usual,
-        )
+        law = fitted.thinned(fitted.affordable(400))
+        periods = np.geomspace(first / usual, max(10 * rows / usual, 1000), 60)
 
         def levels(some: Law, q: np.ndarray) -> np.ndarray:
             return some[:, None].marginal(*shown.margins).isf(q)

@@ -29,7 +29,7 @@ _LOOKS: dict[Callable, tuple[str, float | None]] = {
     plots.data: ("The rows. Each contour is a probability of exceeding both values.", 0.26),
     plots.density: ("The posterior mean density, over the bulk of the rows.", 0.26),
     plots.chi: ("At high quantiles, chi nears the chance that one column is extreme when the other is.", 0.13),
-    plots.effect: ("The level that one row in a hundred exceeds, with any other covariates at usual values.", None),
+    plots.effect: ("The level that 1 row in 100 exceeds, with any other covariates at their usual values.", None),
     plots.survival: ("A power tail ends in a straight line.", 0.13),
     plots.return_levels: ("The band is for the curve. Judge the few largest values by the Q-Q plot.", 0.13),
     plots.qq: ("Most values should lie within the band.", 0.13),
