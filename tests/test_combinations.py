@@ -84,6 +84,7 @@ def test_it_works_or_is_refused_by_name(case, tmp_path):
         rows = bv.simulate(loaded, years=5000, **rate, random_seed=1)
         assert np.sum(rows["a"] > level.predictive) == pytest.approx(100, abs=45)
         treaty = {"layer": [level.median / 2, level.median], "reinstatements": 1, "draws": 20, **rate}
+        treaty |= {"columns": ["a"]} if case[-1] == "series" else {}  # A sum reaches the layer between events too.
         page = bv.report(loaded, tmp_path / "fit.html", questions=[treaty], progressbar=False).read_text("utf-8")
     assert "reinstatement premium" in page
     assert "A plot is left out" not in page

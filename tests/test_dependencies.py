@@ -13,7 +13,7 @@ from bvpareto_bayes.models.registry import FAMILIES
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-NAMED_NOT_IMPORTED = {"cftime", "h5netcdf", "h5py"}
+NAMED_NOT_IMPORTED = {"cftime", "h5py"}
 """xarray imports the engine that it is asked for, and cftime for a climate model's calendar."""
 
 

@@ -1,5 +1,6 @@
 """Results on disk: NetCDF that plain ArviZ opens too."""
 
+import io
 from pathlib import Path
 
 from bvpareto_bayes.errors import DataError
@@ -24,20 +25,25 @@ def save(idata: Posterior, path: FilePath) -> None:
     >>> idata = bv.fit("loss_alae", "tail", columns="alae", random_seed=1)
     >>> bv.save(idata, "alae.nc")
     """
+    import h5netcdf
     import xarray as xr
 
     groups = results.checked_groups(idata)
     root = xr.Dataset(attrs=dict(getattr(idata, "attrs", None) or groups["posterior"].attrs))
+    # In memory, since HDF5 ends the process if its own writing fails, as on a full disk. And by a store of its own,
+    # since to_netcdf would ask any Dask cluster to lock that memory.
+    contents = io.BytesIO()
     try:
-        # In memory, since HDF5 ends the process if its own writing fails, as on a full disk.
-        contents = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
+        with h5netcdf.File(contents, "w") as file:
+            for name, group in {"/": root, **groups}.items():
+                group.dump_to_store(xr.backends.H5NetCDFStore(file, name, "w"))
     except ValueError as error:
         raise DataError(
             f"NetCDF cannot hold this result ({error}). A name may have a NUL, or a character that is not Unicode. "
             "Rename that column or level, and fit again."
         ) from None
     with atomic(path) as temporary:
-        temporary.write_bytes(contents)
+        temporary.write_bytes(contents.getbuffer())
 
 
 def read_groups(path: FilePath) -> compat.Groups:

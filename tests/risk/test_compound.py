@@ -125,7 +125,7 @@ def test_readings_that_persist_are_not_compounded_as_independent_ones():
     x = stats.expon.rvs(size=483, random_state=0)
     data = pd.DataFrame({"month": pd.date_range("1980", periods=480, freq="MS"), "x": x[3:] + x[2:-1] + x[:-3] / 9})
     with bv.errors.collected():
-        found = bv.mle(data, "tail", time="month", threshold=0.5)
+        found = bv.mle(data, "tail", time="month", threshold=0.5, run_length=0)
     with pytest.raises(OptionError, match="not that of independent ones"):
         risk.value_at_risk(found, 0.9, draws=20, **YEARLY)
     mean = risk.mean(found, draws=200, **YEARLY)
