@@ -1,41 +1,46 @@
-"""Many fits: a result for each data set, and one tidy table of them all."""
+"""Many fits: of many files or tables, or of one that a column splits; with one tidy table of them all."""
 
+import glob
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis import summaries
-from bvpareto_bayes.batch import fits, sources
-from bvpareto_bayes.batch.engine import Outcome, Task, run_tasks
-from bvpareto_bayes.batch.ledger import OLD, Ledger, file_stem, task_seed
-from bvpareto_bayes.batch.specifications import Model, Profile, check_options, fit_arguments, load_questions
-from bvpareto_bayes.batch.workers import Workers, hire
-from bvpareto_bayes.errors import DataWarning, InputError, OptionError, warn
+from bvpareto_bayes.batch import fits
+from bvpareto_bayes.batch.engine import run_tasks
+from bvpareto_bayes.batch.ledger import OLD, Ledger, Outcome, Task, file_stem, task_seed
+from bvpareto_bayes.batch.specifications import check_options, fit_arguments, load_model, load_profiles, load_questions
+from bvpareto_bayes.errors import DataError, DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.questions import Asked, checked
+from bvpareto_bayes.reading.cells import find_column, without_codes
+from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.records.formulas.covariates import label_of
+from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.risk.asking import RECORD
-from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.arguments import listed, probability
 from bvpareto_bayes.support.docstrings import documented
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.limits import check_bytes
 from bvpareto_bayes.support.types import Column, FilePath, Seed, Table
 from bvpareto_bayes.support.writing import check_not_inputs, table_writer
 
 SUMMARY, ANSWERS = "summary.csv", "answers.csv"
 _ANSWERS = ["dataset", "status", *RECORD, "message"]
 _CLASSICAL = ["estimate", "se", "lower", "upper"]
+MISSING_GROUP = "(missing)"
 
 
-class Job(NamedTuple):
-    """Data sets, the arguments to fit each with, what to ask of the fits, and the files that are read."""
+class DataSet(NamedTuple):
+    """A name, a function that loads the data when their turn comes, and the fit's arguments and ``questions``."""
 
-    sources: sources.Sources
-    options: Mapping[str, Any]
-    questions: Sequence[Asked] = ()
-    inputs: Sequence[FilePath] = ()
+    name: str
+    load: Callable[[], object]
+    options: dict[str, Any]
 
 
 @documented()
@@ -94,58 +99,53 @@ def fit_many(
     >>> sorted(table["dataset"])
     ['F', 'I', 'M']
     """
-    check_options({"family": family, **options})
+    options["family"] = family
+    check_options(options)
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
-    items = sources.named(data) if by is None else [("", data)]
-    found = [(name + group, load) for name, item in items for group, load in sources.split(item, by, None, options)]
-    options = options if by is None else _read(options, by)
-    inputs = sources.files_among(item for _, item in items)
-    ledger, job = Ledger(out), Job(found, {"family": family, **options}, asked, inputs)
-    with hire(cores, client, scheduler) as workers:
-        outcomes = list(run_jobs([job], None, ledger, workers, ledger.seed(random_seed), prob, progressbar))
-    rows = [row for each in outcomes for row in (_answer_rows if asked else _summary_rows)(each)]
+    items = _named(data) if by is None else [("", data)]
+    found = [each for name, item in items for each in _split(name, item, by, {}, options | {"questions": asked})]
+    inputs, ledger = [item for _, item in items if _is_path(item)], Ledger(out, random_seed)
+    where = {"cores": cores, "client": client, "scheduler": scheduler, "progressbar": progressbar}
+    outcomes = list(_fit_each(found, inputs, None, ledger, prob, **where))
     statuses = Counter(each["status"] for each in outcomes)
     if statuses["ok"] < len(outcomes):
         counts = f"{statuses['failed']} failed and {statuses['unconverged']} did not converge"
         warn(f"Of {len(outcomes)} fits, {counts}; see the column 'message'.", DataWarning)
+    rows = [row for each in outcomes for row in (_by_question if asked else fits.by_parameter)(each)]
     return pd.DataFrame(rows, columns=_ANSWERS if asked else _columns(None))
 
 
-def jobs_of(model: Model, profile: Profile, seed: int) -> list[Job]:
-    """A specification's data sets. A simulated model gives one for each of its designs."""
-    if model.simulate:
-        return [
-            Job(
-                [(each.case, partial(each.simulate, np.random.default_rng(task_seed(seed, "data", each.case))))],
-                fit_arguments(each.options, profile),
-                model.questions,
-            )
-            for each in model.designs()
-        ]
-    if "source" not in model.data:
-        raise OptionError(f"{model.name}: data.source: it is missing. Name the data there, or with --data.")
-    options, by, where = fit_arguments(model.options, profile), model.data.get("by"), model.data.get("where")
-    found: sources.Sources = []
-    inputs = sources.files_among(model.data["source"])
-    try:
-        items = sources.named(model.data["source"])
-    except InputError as error:
-        return [Job([(model.name, partial(fits.fail, str(error)))], options, model.questions, inputs)]
-    for file, item in items:
-        name = model.name if [item] == model.data["source"] else f"{model.name}-{file}"
-        try:
-            groups = sources.split(item, by, where, options)
-        except InputError as error:
-            groups = [("", partial(fits.fail, str(error)))]
-        found += [(f"{name}-{group}" if group else name, load) for group, load in groups]
-    return [Job(found, _read(options, by) if by or where else options, model.questions, inputs)]
-
-
-def _read(options: Mapping[str, Any], by: object) -> dict[str, Any]:
-    """The options for tables that have been read already, and split by a column."""
-    if isinstance(codes := options.get("na_values"), Mapping):
-        options = {**options, "na_values": {name: each for name, each in codes.items() if name != by}}
-    return {name: value for name, value in options.items() if name != "read_options"}
+def run_specifications(
+    models: list[str],
+    sampler: str,
+    out: str,
+    data: list[str] | None = None,
+    by: str | None = None,
+    interval: str | None = None,
+    random_seed: Seed = None,
+    **running: Any,
+) -> Iterator[Outcome]:
+    """The outcome of each model's data sets, or of each of its designs. ``data`` and ``by`` replace the models' own."""
+    (profile,), loaded = load_profiles([sampler], interval), list(map(load_model, models))
+    ledger, found, inputs = Ledger(out, random_seed), [], []
+    for model in loaded:
+        asked, paths = {"questions": model.questions}, data or model.data.get("source")
+        if model.simulate and not data:
+            for design in model.designs():
+                load = partial(design.simulate, np.random.default_rng(task_seed(ledger.seed, "data", design.case)))
+                found.append(DataSet(design.case, load, fit_arguments(design.options, profile) | asked))
+            continue
+        if paths is None:
+            raise OptionError(f"{model.name}: data.source: it is missing. Name the data there, or with --data.")
+        options = fit_arguments(model.options, profile) | asked
+        for name, item in _named(paths, strict=False):
+            inputs.append(item)
+            name = model.name if [item] == paths else f"{model.name}-{name}"
+            try:
+                found += _split(name, item, by or model.data.get("by"), model.data.get("where", {}), options)
+            except InputError as error:
+                found.append(DataSet(name, partial(fits.fail, str(error)), options))
+    return _fit_each(found, inputs, profile.confint, ledger, **running)
 
 
 def _columns(confint: str | None) -> list[str]:
@@ -153,67 +153,124 @@ def _columns(confint: str | None) -> list[str]:
     return ["dataset", "status", "family", "method", "approximate", "rows", "parameter", *figures, "file", "message"]
 
 
-def status_of(outcome: Outcome) -> str:
-    return "failed" if _errors(outcome) else "ok" if outcome["converged"] else "unconverged"
-
-
-def message_of(outcome: Outcome) -> str:
-    return " ".join(dict.fromkeys(_errors(outcome) + outcome["warnings"]))
-
-
-def _errors(outcome: Outcome) -> list[str]:
-    return [each["error"] for each in (outcome, *outcome.get("answers", ())) if "error" in each]
-
-
-def _summary_rows(outcome: Outcome) -> list[dict[str, Any]]:
-    return [outcome | {"parameter": name} | figures for name, figures in outcome.get("parameters", {None: {}}).items()]
-
-
-def _answer_rows(outcome: Outcome) -> list[dict[str, Any]]:
+def _by_question(outcome: Outcome) -> list[Outcome]:
     return [outcome | each | {"notes": " ".join(each.get("notes", ()))} for each in outcome.get("answers", [{}])]
 
 
-def run_jobs(
-    jobs: Sequence[Job],
-    confint: str | None,
-    ledger: Ledger,
-    workers: Workers,
-    seed: int,
-    prob: float,
-    progressbar: bool,
+def _fit_each(
+    found: list[DataSet], inputs: list[FilePath], confint: str | None, ledger: Ledger, prob: float = 0.95, **where: Any
 ) -> Iterator[Outcome]:
     """Each data set's outcome, with its ``dataset``, ``status`` and ``message``. The tables are written meanwhile."""
-    prob, names = probability("prob", prob), [name for job in jobs for name, _ in job.sources]
-    sources.check_names(names)
-    asking = {name for job in jobs if job.questions for name, _ in job.sources}
+    prob, names, folder = probability("prob", prob), [each.name for each in found], ledger.folder
+    check_names(names)
+    asking = {name for name, _, options in found if options["questions"]}
     counts = Counter(map(str.lower, names))
-    files = {name: f"{file_stem(name, counts[name.lower()] > 1)}.nc" for name in names}
-    if ledger.folder:
-        written = [ledger.folder / f"{file}{end}" for file in (SUMMARY, ANSWERS, *files.values()) for end in ("", OLD)]
-        check_not_inputs(written, [path for job in jobs for path in job.inputs])
+    files = [f"{file_stem(name, counts[name.lower()] > 1)}.nc" for name in names]
+    if folder:
+        check_not_inputs([folder / f"{file}{end}" for file in (SUMMARY, ANSWERS, *files) for end in ("", OLD)], inputs)
     if not asking:
         ledger.retire(ANSWERS)
 
-    def tasks() -> Iterator[Task]:
-        for job in jobs:
-            options = {**job.options, "questions": job.questions} if job.questions else job.options
-            for name, load in job.sources:
-                try:
-                    arguments = load(), options, confint, task_seed(seed, name), prob, ledger.folder is not None
-                except (InputError, OSError) as error:
-                    yield Task(name, fits.fail, (str(error),), files[name])
-                else:
-                    yield Task(name, fits.estimate, arguments, files[name])
+    def task(each: DataSet, file: str) -> Task:
+        name, load, options = each
+        try:
+            arguments = load(), options, confint, task_seed(ledger.seed, name), prob, bool(folder)
+        except (InputError, OSError) as error:
+            return Task(name, fits.fail, (str(error),), file)
+        return Task(name, fits.estimate, arguments, file)
 
     with (
-        Progress("Fitting", len(names), progressbar) as progress,
-        table_writer(ledger.folder, SUMMARY, _columns(confint)) as write,
-        table_writer(ledger.folder if asking else None, ANSWERS, _ANSWERS) as write_answer,
+        table_writer(folder, SUMMARY, _columns(confint)) as write,
+        table_writer(folder if asking else None, ANSWERS, _ANSWERS) as write_answers,
     ):
-        for task, outcome in run_tasks(tasks(), ledger, workers, progress):
-            facts = outcome | {"dataset": task.name, "status": status_of(outcome), "message": message_of(outcome)}
-            for row in _summary_rows(facts):
-                write(row)
-            for row in _answer_rows(facts) if task.name in asking else ():
-                write_answer(row)
-            yield facts
+        for name, outcome in zip(names, run_tasks(map(task, found, files), len(found), ledger, **where), strict=True):
+            outcome = fits.concluded(outcome) | {"dataset": name}
+            write(fits.by_parameter(outcome))
+            if name in asking:
+                write_answers(_by_question(outcome))
+            yield outcome
+
+
+def _is_path(item: object) -> TypeGuard[FilePath]:
+    return isinstance(item, str | os.PathLike)
+
+
+def _is_file(item: object) -> TypeGuard[FilePath]:
+    return _is_path(item) and os.path.isfile(os.path.expanduser(item))
+
+
+def _load(item: Table) -> pd.DataFrame | fits.File:
+    if not _is_file(item):
+        return as_table(item)  # It is bundled, or the reader says what is wrong.
+    path = Path(item).expanduser()
+    check_bytes(path.stat().st_size)
+    return fits.File(str(item), path.read_bytes())
+
+
+def _named(data: Any, strict: bool = True) -> list[tuple[str, Any]]:
+    """Files or tables, named by a mapping's keys, by their file names, or by their positions.
+
+    Unless it is ``strict``, a pattern that matches nothing stays, and fails as a missing file does.
+    """
+    if isinstance(data, Mapping):
+        return [(str(name), item) for name, item in data.items()]
+    if hasattr(data, "shape"):
+        raise OptionError("fit_many takes a list of files or tables; to split one table into groups, pass by=.")
+    items = []
+    for given in [data] if _is_path(data) else data:
+        matches: list = [given]
+        if _is_path(given) and glob.has_magic(str(given)) and not _is_file(given):
+            matches = sorted(glob.glob(os.path.expanduser(given), recursive=True))
+        if strict and not matches:
+            raise DataError(f"No file matches {given}.")
+        items += matches or [given]
+    found = [(Path(item).stem if _is_path(item) else str(i), item) for i, item in enumerate(items, 1)]
+    counts = Counter(name for name, _ in found)
+    return [(str(item) if counts[name] > 1 and _is_path(item) else name, item) for name, item in found]
+
+
+def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options: dict[str, Any]) -> list[DataSet]:
+    """The groups of one table's rows, after keeping those that match ``where``. Without ``by`` there is one.
+
+    The fit's ``read_options`` are used up here, as are the ``na_values`` of ``by``.
+    """
+    if by is None and not where:
+        return [DataSet(name, partial(_load, data), options)]
+    options = dict(options)
+    read_options = options.pop("read_options", None)
+    for mark in MARKS:
+        flags = options.get(mark)
+        given: list[Any] = list(flags.values()) if isinstance(flags, Mapping) else [flags]
+        if any(map(np.ndim, given)) and not (mark == "truncated" and np.shape(given) == (1, 2)):
+            raise OptionError(f"To split a table, {mark} must name its flag columns, as {{column: flag column}}.")
+    from_file = _is_file(data) and isinstance(by, str)
+    table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
+    for label, wanted in where.items():
+        table = table[table[find_column(table, label)].isin(listed(wanted))]
+    if by is None:
+        return [DataSet(name, lambda: table, options)]
+    column = find_column(table, by)
+    if isinstance(codes := options.get("na_values"), Mapping) and by in codes:
+        options["na_values"] = dict(codes)
+        table = without_codes(table, {column: options["na_values"].pop(by)})
+    try:
+        codes, labels = pd.factorize(table[column], sort=True)
+    except TypeError as error:
+        raise DataError(f"The column {column!r} cannot name groups ({error}). Use one of text or numbers.") from None
+    # Chosen columns may be positions, which dropping one would shift.
+    rest = table.drop(columns=column) if options.get("columns") is None else table
+    names = [label if isinstance(label, str) else label_of(label) for label in labels]
+    names.append(MISSING_GROUP)  # Its code is -1.
+    groups = sorted(rest.groupby(codes).indices.items())
+    return [DataSet(f"{name}-{names[k]}" if name else names[k], partial(rest.take, x), options) for k, x in groups]
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Refuse an empty batch, and two of its parts under one name."""
+    if not names:
+        raise DataError("There is no data set to fit.")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise OptionError(
+            f"The name {name!r} occurs {count} times. Give each model or data set once, under its own name."
+        )

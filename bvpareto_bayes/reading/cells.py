@@ -1,17 +1,18 @@
-"""Finding a column, and its cells as numbers or flags, with errors that name the row."""
+"""Finding a column, and its cells as numbers, flags or codes for missing values, with errors that name the row."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real
-from bvpareto_bayes.reading.tidying import PLACES, folded
+from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real, is_written_as, parse
+from bvpareto_bayes.reading.tidying import PLACES, folded, is_text
+from bvpareto_bayes.support.types import Codes
 
-_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(
-    ["0", "0.0", "false", "f", "no", "n"], 0.0
-)
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0)
+_FLAGS |= dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0)
 _LONGEST_CODE = 20
 _NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
 
@@ -36,23 +37,36 @@ def find_column(table: pd.DataFrame, name: object) -> Hashable:
     return matches[0]
 
 
+def choose_sheet(titles: Sequence[str], wanted: str | int | None, tables: Sequence[str]) -> str:
+    """The title of the sheet or section that is wanted, by name or position; else of the only one among `tables`."""
+    if wanted is None:
+        if len(tables) > 1:
+            raise DataError(f"Several parts hold data: {listing(tables)}. Choose one with sheet= (--sheet).")
+        return tables[0]
+    key = folded(wanted)
+    for title in titles:
+        if isinstance(wanted, str) and folded(title) == key:
+            return title
+    if key.isdecimal() and int(key) < len(titles):
+        return titles[int(key)]
+    raise unknown("sheet", wanted, titles)
+
+
 def listing(labels: "Sequence[Hashable] | pd.Index", most: int = 30) -> str:
     """The first labels, for a message."""
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(map(repr, labels[:most])) + more or "none"
 
 
-def locate(index: pd.Index | None, position: int | np.integer) -> str:
+def locate(index: pd.Index, position: int | np.integer) -> str:
     """A row's line in its file, or else its position from 0, with its label where that differs."""
-    if index is None:
-        return f"row {position}"
     label = index[position]
     if index.name in PLACES:
         return f"{PLACES[index.name]} {label}"
     return f"row {position}" if str(label) == str(position) else f"row {position} (index {label})"
 
 
-def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.ndarray:
+def numbers_view(table: pd.DataFrame, label: Hashable, signs: Sequence[str] = ()) -> np.ndarray:
     """A column as float64, with NaN for missing values. It may be a view of the table.
 
     A cell such as ``<5`` gives its number if its sign is among ``signs``.
@@ -65,10 +79,9 @@ def numbers_view(table: pd.DataFrame, label: Hashable, signs: str = "") -> np.nd
     column = table[label]
     if signs and column.dtype.kind == "O":
         found, limits = bounds_in(column)
-        column = column.astype(object).mask(np.isin(found, list(signs)), limits)
+        column = column.astype(object).mask(np.isin(found, signs), limits)
     values = as_numbers(column, label)
-    if np.isinf(values).any():
-        i = np.isinf(values).argmax()
+    for i in np.flatnonzero(np.isinf(values)):
         raise DataError(
             f"Column {label!r} is infinite ({values[i]}) in {locate(table.index, i)}. Correct the value or mark it as "
             "missing; for one known only to exceed a limit, give the limit and use censored=."
@@ -93,15 +106,13 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     """`numbers_view` of cells that may be infinite."""
     kind = column.dtype.kind
     if kind in _NOT_NUMBERS and len(column):
-        i = (column.to_numpy().imag != 0).argmax() if kind == "c" else 0
+        i = column.to_numpy().imag.astype(bool).argmax() if kind == "c" else 0
         raise DataError(
             f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
             "Convert it to real numbers, or choose other columns with columns= (--columns)."
         )
-    return column.to_numpy(dtype=np.float64, na_value=np.nan) if kind in "iuf" else _cell_numbers(column, label)
-
-
-def _cell_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
+    if kind in "iuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
     values = np.full(len(column), np.nan)
     cells = column.to_numpy(dtype=object)
     unread = []
@@ -151,7 +162,7 @@ def _refuse_formula(cell: object, subject: str, place: str) -> None:
         )
 
 
-def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndarray:
+def as_flags(column: pd.Series, subject: str, index: pd.Index) -> np.ndarray:
     """Cells of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
 
     Any other cell is an error, in which `subject` names the cells and `index` locates the row.
@@ -160,13 +171,52 @@ def as_flags(column: pd.Series, subject: str, index: pd.Index | None) -> np.ndar
         flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
         codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
-        flags = np.array([np.nan if is_missing(x) else _FLAGS.get(folded(x), -1.0) for x in map(str, cells)])[codes]
-    wrong = (flags != 0) & (flags != 1) & ~np.isnan(flags)
-    if wrong.any():
-        i = wrong.argmax()
+        flags = np.array([np.nan if is_missing(x) else _FLAGS.get(x, -1.0) for x in map(folded, cells)])[codes]
+    for i in np.flatnonzero((flags != 0) & (flags != 1) & ~np.isnan(flags)):
         _refuse_formula(column.iloc[i], subject, locate(index, i))
         raise DataError(
             f"{subject} holds {column.tolist()[i]!r:.60} in {locate(index, i)}, which is not a flag. "
             "Use 1 and 0, TRUE and FALSE, or yes and no."
         )
     return flags
+
+
+def without_codes(
+    table: pd.DataFrame, na_values: "Codes | None", kept: Collection[Hashable] = (), option: str = "na_values"
+) -> pd.DataFrame:
+    """The table with these codes missing. Codes for all columns leave the ``kept`` ones as they are.
+
+    Other options, such as caps, are written as codes are.
+    """
+    if na_values is None:
+        return table
+    table = table.copy(deep=False)
+    try:
+        if isinstance(na_values, Mapping | pd.Series):
+            wanted = {find_column(table, name): _parsed(codes) for name, codes in na_values.items()}
+        else:
+            wanted = dict.fromkeys((label for label in table if label not in kept), _parsed(na_values))
+    except OptionError as error:
+        raise OptionError(f"In {option} (--{option.replace('_', '-')}): {error}") from None
+    for j, (label, column) in enumerate(table.items()):
+        if label not in wanted or column.dtype.kind not in "iufOU":
+            continue
+        (numbers, texts), cells, coded = wanted[label], column, False
+        if is_text(column):
+            cells = column.astype(str).str.strip()
+            coded, cells = cells.isin(texts).to_numpy(), pd.to_numeric(cells, errors="coerce")
+        if (coded := coded | is_written_as(cells.to_numpy(dtype=float, na_value=np.nan), numbers)).any():
+            table.isetitem(j, column.mask(coded).infer_objects())
+    return table
+
+
+def _parsed(given: Any) -> tuple[list[float], set[str]]:
+    """The codes that are numbers, and those that are text. ``"99.0"`` is both."""
+    codes = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not all(isinstance(code, str) or is_real(code) for code in codes):
+        raise OptionError(
+            f"It must be numbers or texts, like [-999, 'MM'], or a dict of them by column; not {given!r:.60}."
+        )
+    texts = {str(code).strip() for code in codes}
+    numbers: list[Any] = [x.comma if x.point is None else x.point for x in map(parse, texts) if x and not x.bound]
+    return numbers, texts

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_missing, is_number
 from bvpareto_bayes.reading.times import is_written_date
-from bvpareto_bayes.reading.totals import TOTAL
 
+TOTAL = r"total[es]?|totaal|\bsum\b|summe|somme|gesamt|ergebnis|\ball\b|合计|合計|小计|小計|итого"
 _MEASURE = (
     r"[-%$£€¥]|(°|deg(rees?)?[ _]?)[cftn]?|[kcm]?m|[kmuµμ]?g|m?l|[sh]|cfs|cumecs?|ft|in|kn|kts?|knots|mph|nmi|[hk]?pa"
     r"|mb(ar)?|pp[mb]|psu|[km]?wh?|(second|minute|hour|day|week|month|year|dollar|euro|met(er|re)|unit)s?"
@@ -80,7 +80,7 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool) -> Layou
     candidates = [row for row in above if shape.numeric and _names(row, shape)]
     candidates[1:] = [row for row in candidates[1:] if not _lacks_values(row, shape)]
     opening = next((row for row in considered if shape.numeric and not _is_title(row, shape)), considered[0])
-    if header is False:
+    if header is not None and not header:
         return shape._replace(start=next((row for row in candidates if not row.is_remark), opening).line)
     if candidates:
         named = _choose(candidates, rows, shape)

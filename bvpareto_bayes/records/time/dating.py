@@ -1,34 +1,38 @@
-"""The options ``time``, ``run_length`` and ``years``: from a user's data to events, and the time that they span."""
+"""The options ``time``, ``run_length`` and ``years``: from data to events, and whether those are alike in time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
-from bvpareto_bayes.reading.cells import numbers_view
-from bvpareto_bayes.reading.codes import without_codes
-from bvpareto_bayes.reading.tables import as_table, find_column
-from bvpareto_bayes.records import calendar, runs
-from bvpareto_bayes.records.calendar import Calendar, Sampling
+from bvpareto_bayes.reading.cells import find_column, numbers_view, without_codes
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
-from bvpareto_bayes.records.covariates import covariate_labels, dates_of
-from bvpareto_bayes.records.dependence_in_time import clusters
-from bvpareto_bayes.records.events import Series, observed_events
-from bvpareto_bayes.records.formulas import formulas_in
+from bvpareto_bayes.records.formulas.covariates import covariate_labels, dates_of
+from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
-from bvpareto_bayes.records.selected import is_declustered
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.selection import is_declustered
 from bvpareto_bayes.records.suspects import says_none
-from bvpareto_bayes.records.timeline import time_columns, times_of
+from bvpareto_bayes.records.time import calendar, runs
+from bvpareto_bayes.records.time.calendar import Calendar, Sampling
+from bvpareto_bayes.records.time.events import find_events, observed_events
+from bvpareto_bayes.records.time.timeline import time_columns, times_of
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Table
 
 Options = dict[str, Any]
 
-_OF_TIME = ("time", "run_length", "years")
 _FEWEST = 10
 _CLUSTERED = "High readings come in clusters, so the series was reduced to events; run_length=0 keeps every reading."
+_TOP = 0.05
+"""The share of each column whose clustering is tested."""
+_NEIGHBOURED = 0.1
+"""The share of the high values that must have a high neighbour, beyond chance, to matter."""
+_STRONG = {"values": 1.2, "number": 1.5}
+"""The factor by which the end of the record must differ from its average: in high values a row, and a year."""
 
 
 class Record(NamedTuple):
@@ -41,32 +45,32 @@ class Record(NamedTuple):
 
 def dated(data: Table, given: Mapping[str, Any]) -> tuple[Table, Options, Record | None]:
     """The rows that are the events, and the options to fit them with. ``times`` among those has each row's year."""
-    (time, run_length, years), options = map(given.get, _OF_TIME), {k: x for k, x in given.items() if k not in _OF_TIME}
-    years = None if years is None else float(per_margin("years", years, 1, positive=True)[0])
+    options = dict(given)
+    time, run_length, years = (options.pop(name, None) for name in ("time", "run_length", "years"))
+    told, record, doubts = years is not None, Record(None), list[str]()
     if time is not None or run_length is not None or is_declustered(data):
         data = _table(data, time, options)
-    record, doubts = Record(None), list[str]()
-    if time is not None and not is_declustered(data) and (run_length is None or keeps_every_row(given)):
-        table, own = data, dict(options)
-        data, record = _of_rows(table, time, options, years is not None)
-        if run_length is None and _is_clustered(data, options, record.calendar):
-            try:
-                data, options, events = dated(table, own | {"time": time, "run_length": runs.AUTO, "years": years})
-            except InputError as error:
-                raise type(error)(f"{error} {_CLUSTERED}") from None
-            return data, options, events and events._replace(notes=(_CLUSTERED, *events.notes))
-    elif run_length is not None and not keeps_every_row(given):
+    if run_length is not None and not keeps_every_row(given):
         with collected() as doubts:
             data = _events_of_series(data, time, run_length, options)
         data, record = _of_decluster(data, options, True)
     elif is_declustered(data):
-        data, record = _of_decluster(data, options, years is not None or time is not None)
+        data, record = _of_decluster(data, options, told or time is not None)
         if time is not None and not record.calendar:
-            data, record = _of_rows(data, time, options, years is not None)
+            data, record = _of_rows(data, time, options, told)
+    elif time is not None:
+        table, again = data, options | {"time": time, "run_length": runs.AUTO, "years": years}
+        data, record = _of_rows(table, time, options, told)
+        if run_length is None and _is_clustered(data, options, record.calendar):
+            try:
+                data, options, events = dated(table, again)
+            except InputError as error:
+                raise type(error)(f"{error} {_CLUSTERED}") from None
+            return data, options, events and events._replace(notes=(_CLUSTERED, *events.notes))
     found = record.calendar
-    if years is not None:
-        found = (found or Calendar(years))._replace(years=years)
-    if found is not None and options.get("margins") == "gev":
+    if told:
+        found = (found or Calendar(0))._replace(years=per_margin("years", years, 1, positive=True).item())
+    if found and options.get("margins") == "gev":
         found = found._replace(regular=True)
     record = Record(found, record.notes, (*doubts, *record.doubts))
     return data, options, record if any(record) else None
@@ -105,10 +109,11 @@ def _events_of_series(table: pd.DataFrame, time: Any, run_length: Any, options: 
     selected = options.pop("selected", None)
     if options.get("margins") == "gev":
         raise OptionError("margins='gev' is for one maximum a year, and run_length finds peaks. Leave one of them out.")
-    others = tuple(reserved_columns(table, options))
-    series = Series.of(table, options.get("columns"), time, options.get("na_values"), run_length, others)
     levels = (options.get("threshold"), options.get("threshold_quantile")) if selected is None else (selected, None)
-    frame, starts, peaks = series.events(run_length, *levels, None, None)
+    reading = options.get("columns"), time, options.get("na_values")
+    frame, starts, peaks, series = find_events(
+        table, run_length, *levels, *reading, others=reserved_columns(table, options)
+    )
     if (count := frame.attrs["events"]) < _FEWEST:
         span = f" in {frame.attrs['years']:.2g} years" if "years" in frame.attrs else ""
         raise DataError(
@@ -127,7 +132,7 @@ def _events_of_series(table: pd.DataFrame, time: Any, run_length: Any, options: 
         options[option] = {find_column(table, name): find_column(table, each) for name, each in marks.items()}
         rows |= {flag: peaks.get(label, starts) for label, flag in options[option].items()}
     for label, own in rows.items():
-        frame[label] = series.cells(label, own)
+        frame[label] = series.table[label].iloc[series.order].array[own]
     options |= {"columns": list(peaks), "na_values": "none" if says_none(options.get("na_values")) else None}
     return frame
 
@@ -190,12 +195,12 @@ def _of_rows(table: pd.DataFrame, time: Any, options: Options, told: bool) -> tu
     found, doubts = calendar.of_events(rising)
     if options.get("margins") == "gev":  # A maximum may be dated by its peak.
         return table, Record(found._replace(years=len(years) / max(round(1 / np.median(np.diff(rising))), 1)))
-    return table, Record(found, (), () if told else tuple(doubts))
+    return table, Record(found, (), () if told else doubts)
 
 
 def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
     """Rows at fixed steps are the readings of a series."""
-    found, doubts = calendar.of_series(times, sampling, np.zeros(0)), list[str]()
+    found, doubts = calendar.of_series(times, sampling), list[str]()
     assert found is not None
     if sampling.change is not None:
         doubts.append(f"The rows' spacing changes near {times[sampling.change]}, so they are not alike. Resample them.")
@@ -206,3 +211,93 @@ def _of_steps(times: pd.Index, sampling: Sampling, told: bool) -> Record:
             "time. If they are events, and none came in those gaps, give the length of the record as years=."
         )
     return Record(found._replace(regular=True), (), tuple(doubts))
+
+
+def clusters(columns: Iterable[np.ndarray], a_year: int = 0) -> bool:
+    """Whether high values follow each other more often than chance allows. The columns are in order of time.
+
+    A season or a trend makes neighbours alike too, but no more so than those that are ``a_year`` of rows further on.
+    """
+    from scipy.special import gammainc
+
+    pairs = expected = count = 0.0
+    for x in columns:
+        if (known := np.count_nonzero(~np.isnan(x))) < 50:
+            continue
+        high = x > np.nanquantile(x, 1 - np.clip(30 / known, _TOP, 0.25))
+        lags = (a_year - 1, a_year + 1) if 2 < a_year < len(x) / 3 else ()
+        later = [np.mean(high[lag:] & high[:-lag]) * len(x) for lag in lags]
+        pairs += np.count_nonzero(high[1:] & high[:-1])
+        expected += max(np.mean(later or 0), high.sum() ** 2 / known)
+        count += high.sum()
+    return bool(pairs - expected > _NEIGHBOURED * count and gammainc(pairs, expected) < 0.001)
+
+
+def rows_cluster(sample: Sample) -> bool:
+    """`clusters`, by the rows' times; or else in their own order, unless that is one of size."""
+    if sample.truncated is not None and np.ptp(np.maximum(sample.truncated, -1e300), axis=0).any():
+        return False  # A spell of high deductibles would look like a cluster.
+    x = np.where(sample.absent, np.nan, sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row))
+    if sample.times is not None:
+        x = x[np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))]
+    else:
+        steps = np.diff(np.column_stack([sample.values, sample.values.sum(axis=1)]), axis=0)
+        if np.any(~(steps < 0).any(axis=0) | ~(steps > 0).any(axis=0)):
+            return False
+    return clusters(x.T, round(sample.rows / sample.calendar.years) if sample.calendar else 0)
+
+
+def refuse_trend(sample: Sample) -> None:
+    """Refuse rows whose last years are far from their average, unless a covariate follows the time."""
+    if sample.times is None or sample.calendar is None:
+        return
+    times, years = sample.times[:, 0], sample.calendar.centres.astype(int)
+    with np.errstate(all="ignore"):
+        covariates = () if sample.covariates is None else sample.covariates.T
+        if any(abs(np.corrcoef(x, times)[0, 1]) > 0.5 for x in covariates):
+            return
+    observed = np.bincount(years - years[0], sample.calendar.months)
+    places = np.clip(times.astype(int), years[0], years[-1]) - years[0]
+    for j, name in enumerate(sample.columns):
+        rows, scores = _scores(sample, j)
+        totals = np.bincount(places[rows], scores, len(observed))
+        bases = {}
+        if sample.selected is None:  # Or else the other columns decide how many rows there are.
+            bases["values"] = np.bincount(places[rows], None, len(observed))
+        if not sample.calendar.regular and rows.mean() > 0.9:
+            bases["number"] = observed
+        for what, base in bases.items():
+            factor, p_value = _trend(totals, base)
+            if p_value < 0.002 / sample.margins and not 1 / _STRONG[what] < factor < _STRONG[what]:
+                raise DataError(
+                    f"The {what if what == 'values' else 'number of high values'} of {name!r} "
+                    f"{'rose' if factor > 1 else 'fell'} from {years[0]} to {years[-1]}, far beyond chance, so an "
+                    "average of those years is no guide to the next. Pass covariates='date' to follow the trend, and "
+                    "ask at={'date': YEAR}; or covariates='1' for the average all the same. Add either to any formula."
+                )
+
+
+def _scores(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that any year could have recorded; and how far each ranks above the middle, or whether it is high."""
+    x, rows = sample.typical[:, j], ~sample.absent[:, j]
+    if sample.truncated is not None:
+        entry = np.quantile(np.maximum(sample.truncated[:, j], -1e300), 0.9, method="lower")
+        rows = rows & (x > entry) & (sample.truncated[:, j] <= entry)
+    if sample.floor_by_row is not None or sample.selected is not None:
+        return rows, 1.0 * (x > sample.row_floors[..., j])[rows]
+    return rows, np.maximum(np.sort(x[rows]).searchsorted(x[rows]) / max(rows.sum(), 1) - 0.5, 0)
+
+
+@np.errstate(all="ignore")
+def _trend(totals: np.ndarray, base: np.ndarray) -> tuple[float, float]:
+    """A line through the yearly ratios: its last value over its mean, and the p-value of its slope.
+
+    The error comes from the years' scatter about the line, so that good and bad years make no trend.
+    """
+    from scipy.special import stdtr
+
+    if len(years := np.flatnonzero(base > 0)) < 4:
+        return 1.0, 1.0
+    ratios, weights = totals[years] / base[years], base[years]
+    (slope, last), covariance = np.polyfit(years - years[-1], ratios, 1, w=np.sqrt(weights), cov=True)
+    return last / np.average(ratios, weights=weights), 2 * stdtr(len(years) - 2, -abs(slope) / covariance[0, 0] ** 0.5)
