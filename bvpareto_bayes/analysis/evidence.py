@@ -15,7 +15,7 @@ from bvpareto_bayes.inference.methods import Staged
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.samplers.importance import Weights, fit_proposal, weigh
+from bvpareto_bayes.samplers.importance import Proposals, Weights, fit_proposal
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.arguments import whole_number
@@ -75,8 +75,8 @@ def _integrate(model: Model, target: Target, draws: int, rng: np.random.Generato
 
     def batch(job: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
         start, own = job
-        some, outputs = weigh(target, proposal, min(_BATCH, draws - start), own)
-        return some, _gauge(model, target.parameters(outputs, own))
+        found = Proposals(target, proposal, min(_BATCH, draws - start), own)
+        return found.log_weights, _gauge(model, target.parameters(found.outputs, own))
 
     starts = range(0, draws, _BATCH)
     with np.errstate(all="ignore"):

@@ -20,8 +20,8 @@ from bvpareto_bayes.samplers import DiscontinuousSlice, ImportanceSampling, Lind
 from bvpareto_bayes.samplers.chains import Runner
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.samplers.steps.collapsed import Origin
 from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION
-from bvpareto_bayes.samplers.steps.origin import Origin
 from bvpareto_bayes.support import compat
 
 _STEPS = {
@@ -38,10 +38,9 @@ def _start(problem: Model) -> Values:
         return problem.start()
     rng, parts = np.random.default_rng(0), []
     for target in problem.with_priors().targets():
-        with Runner(target) as runner:
-            outputs = target.evaluate(tuning.climb(runner, rng, rng.spawn(1))[0])[1]
-        parts.append(target.parameters(outputs[0], rng))
-    return problem.joined(parts)
+        points, _ = tuning.climb(Runner(target, rng.spawn(1)), rng)
+        parts.append(target.values(points))
+    return {name: x[0] for name, x in problem.joined(parts).items()}
 
 
 @runtime_checkable

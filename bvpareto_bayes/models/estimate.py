@@ -118,12 +118,3 @@ class Estimate:
     def profiles(self) -> Sequence[Profile]:
         """The likelihood about a maximum, for the components that have a profile."""
         return ()
-
-
-def covariance_factor(information: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of an information matrix's inverse; NaN unless that is positive definite."""
-    if np.isfinite(information).all():
-        values, axes = np.linalg.eigh(information)
-        if values[0] > 1e-14 * values[-1]:
-            return np.linalg.cholesky((axes / values) @ axes.T)
-    return np.full(information.shape, np.nan)

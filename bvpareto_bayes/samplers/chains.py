@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.numerics.addresses import UNSET, Function, scratch, uniform
+from bvpareto_bayes.numerics.addresses import Function, scratch, uniform
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.samplers.mixture import StudentMixture
-from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Run, advance, degrees_of_freedom
+from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Shared, advance, degrees_of_freedom
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.progress import Progress
 
@@ -32,7 +32,6 @@ class Moves(NamedTuple):
     gaps: bool = False
     jumps: int = 0
     mixture: StudentMixture | None = None
-    thin: int = 1
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.factor, (points - self.centre).T).T
@@ -41,20 +40,19 @@ class Moves(NamedTuple):
         """The mixture, on the whitened coordinates."""
         if self.mixture is None:
             return None
-        weights, centres = self.mixture.weights, self.whiten(self.mixture.centres)
-        factors = np.linalg.solve(self.factor, self.mixture.factors)
-        peaks, inverses = weights / np.abs(np.linalg.det(factors)), np.linalg.inv(factors)
+        weights, centres, factors, freedom = self.mixture
+        factors = np.linalg.solve(self.factor, factors)
         return Components(
             weights=weights,
-            peaks=peaks,
-            centres=centres,
+            modes=weights / np.abs(np.linalg.det(factors)),
+            centres=self.whiten(centres),
             factors=factors,
-            inverses=inverses,
-            freedom=self.mixture.freedom,
+            inverses=np.linalg.inv(factors),
+            freedom=freedom,
         )
 
 
-class Record(NamedTuple):
+class Trace(NamedTuple):
     """What chains leave behind. Each array starts with the axes ``(chain, draw)``."""
 
     coordinates: np.ndarray
@@ -68,37 +66,39 @@ class Runner(ExitStack):
     With ``cores=0`` they run in the calling thread, which suits runs too short to watch.
     """
 
-    def __init__(self, target: Target, cores: int = 1, progress: Progress | None = None) -> None:
+    def __init__(
+        self, target: Target, rngs: Sequence[np.random.Generator], cores: int = 0, progress: Progress | None = None
+    ) -> None:
         super().__init__()
-        self.target = target
+        self.target, self.rngs = target, rngs
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
         self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
         self._pace = np.inf
         self._chains: list[Chain] = []
 
-    def run(self, points: np.ndarray, moves: Moves, draws: int, rngs: Sequence[np.random.Generator]) -> Record:
-        """``draws`` draws from each of ``points``."""
+    def run(self, points: np.ndarray, moves: Moves, draws: int, thin: int = 1) -> Trace:
+        """``draws`` draws from each of ``points``. Those that have no generator get a new one."""
         shape, target = (len(points), draws), self.target
         statistics = {name: np.zeros(shape) for name in ("lp", "evaluations", "stuck")}
-        record = Record(np.empty((*shape, target.dimension)), statistics, np.empty((*shape, target.outputs)))
+        trace = Trace(np.empty((*shape, target.dimension)), statistics, np.empty((*shape, target.outputs)))
         fields: dict = moves._asdict() | {"mixture": moves.components()} | statistics
-        run = Run(coordinates=record.coordinates, outputs=record.outputs, **fields)
+        run = Shared(coordinates=trace.coordinates, outputs=trace.outputs, thin=thin, **fields)
         self._chains += map(self._new_chain, range(len(self._chains), len(points)))
-        chains = self._chains[: len(points)]
+        chains, rngs = self._chains[: len(points)], [*self.rngs, *self.rngs[0].spawn(len(points) - len(self.rngs))]
         for chain, start, rng in zip(chains, moves.whiten(points), rngs, strict=True):
             chain.run, chain.w[:], chain.uniform, chain.done = run, start, uniform(rng), 0
         jobs = [bind(advance, chain) for chain in chains]
-        started, size_of_job = time.perf_counter(), len(points) * max(draws, 1)
-        if self._pool is not None and self._pace * size_of_job * moves.thin > _BRIEF:
+        started, sweeps = time.perf_counter(), len(points) * draws * thin
+        if self._pool is not None and self._pace * sweeps > _BRIEF:
             self._watch(self._pool, jobs, chains)
         else:
             for job in jobs:
                 job()
-            self._progress.advance(size_of_job)
-        self._pace = (time.perf_counter() - started) / (size_of_job * moves.thin)
-        return record
+            self._progress.advance(len(points) * draws)
+        self._pace = (time.perf_counter() - started) / sweeps
+        return trace
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
         """`Target.heights`, on all its threads if they are slow to find."""
         if self._pool is None or self.target.dimension < _MANY:
             return self.target.heights(points)
@@ -106,10 +106,11 @@ class Runner(ExitStack):
 
     def _new_chain(self, number: int) -> Chain:
         size, log_density = self.target.dimension, self.target.log_density()
+        turn = self.target.turn(log_density)
         return Chain(
             number=number,
             log_density=log_density,
-            turn=(turn := self.target.turn(log_density)) or UNSET,
+            turn=turn,
             conditional=turn is not None,
             freedom=degrees_of_freedom(size),
             w=scratch(size),

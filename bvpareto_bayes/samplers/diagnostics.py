@@ -13,7 +13,6 @@ import numpy as np
 GOOD_R_HAT = 1.01
 GOOD_ESS = 400
 MORE_DRAWS = "Raise draws and tune."
-_DIRECT_LAGS = 16
 
 
 class Mixing(NamedTuple):
@@ -62,31 +61,17 @@ def _r_hat(draws: np.ndarray) -> float:
     return np.sqrt(means.var(ddof=1) / within + (length - 1) / length)
 
 
-def _autocovariances(centred: np.ndarray) -> Iterator[np.ndarray]:
-    """Summed over chains, for ever more lags. Well-mixed chains need only the first, which are cheaper than an FFT."""
-    length, direct = centred.shape[1], []
-    for lag in range(_DIRECT_LAGS if length > 4 * _DIRECT_LAGS else 0):
-        direct.append(np.einsum("ij,ij->", centred[:, lag:], centred[:, : length - lag]))
-        if lag % 4 == 3:
-            yield np.array(direct)
-    spectrum = np.fft.rfft(centred, 2 * length)
-    yield np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0))[: max(length - 1, 2)]
-
-
 def _ess(draws: np.ndarray) -> float:
     """By Geyer's initial monotone sequence."""
     length, means = draws.shape[1], draws.mean(axis=1)
-    between = means.var(ddof=1)
-    for sums in _autocovariances(draws - means[:, None]):
-        covariance = sums / draws.size
-        if covariance[0] == between == 0:
-            return draws.size
-        rho = 1 - (covariance[0] * length / (length - 1) - covariance) / (covariance[0] + between)
-        rho[0] = 1
-        pairs = rho[0:-1:2] + rho[1::2]
-        if (pairs <= 0).any():
-            break
-    end = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else len(pairs) - 1
+    spectrum, between = np.fft.rfft(draws - means[:, None], 2 * length), means.var(ddof=1)
+    covariance = np.fft.irfft(np.sum(np.abs(spectrum) ** 2, axis=0))[: max(length - 1, 2)] / draws.size
+    if covariance[0] == between == 0:
+        return draws.size
+    rho = 1 - (covariance[0] * length / (length - 1) - covariance) / (covariance[0] + between)
+    rho[0] = 1
+    pairs = rho[0:-1:2] + rho[1::2]
+    end = np.argmax(np.append(pairs[:-1] <= 0, True))
     last = rho[2 * end] if pairs[end] >= 0 else max(rho[2 * end], 0)
     return draws.size / max(-1 + 2 * np.minimum.accumulate(pairs[:end]).sum() + last, 1 / np.log10(draws.size))
 

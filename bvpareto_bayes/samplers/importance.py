@@ -1,7 +1,11 @@
-"""Importance sampling from a heavy-tailed proposal that is fitted to the posterior."""
+"""Importance sampling from a heavy-tailed proposal that is fitted to the posterior.
 
+The same points give the evidence, and chains that leave the posterior invariant.
+"""
+
+import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,7 +13,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, warn
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.mixture import StudentMixture
+from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support import compat
@@ -17,10 +21,11 @@ from bvpareto_bayes.support.progress import Progress
 
 PARTICLES = 16
 FREEDOM = 5
-_BATCH = 256
-_MOST_WEIGHTS = 1_000_000
-FEWEST_WEIGHTS = 1024
-"""Fewer say too little of their own tail."""
+_BATCH, _MOST_WEIGHTS = 256, 1_000_000
+_LAPLACE_FREEDOM, _ROUNDS, _GOOD = 14, 4, 0.45
+"""Of a t about the mode: its freedom, the most rounds that move it, and the efficiency that needs no more."""
+_GUARD, _WIDER = 0.12, 1.3
+"""The weight of a second t that guards its tails, and that one's width."""
 
 
 class Weights(NamedTuple):
@@ -63,18 +68,68 @@ def fit_proposal(target: Target, settings: Settings, rng: np.random.Generator) -
     return StudentMixture.fit(subsample(draws), 6, FREEDOM, rng)
 
 
-def weigh(
-    target: Target, proposal: StudentMixture, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log weights of ``count`` proposed points, and the target's outputs there."""
-    points = proposal.rvs(count, rng)
-    heights, outputs = target.evaluate(points)
-    return np.nan_to_num(heights - proposal.logpdf(points), nan=-np.inf, neginf=-np.inf), outputs
+class Proposals:
+    """Points that were drawn from ``proposal``: the target's log density at each, its log weight and its outputs."""
+
+    def __init__(self, target: Target, proposal: StudentMixture, count: int, rng: np.random.Generator) -> None:
+        self.target, self.proposal, self.rng = target, proposal, rng
+        self.points = proposal.rvs(count, rng)
+        self.lp, self.outputs = target.evaluate(self.points)
+        self.log_weights = np.fmax(self.lp - proposal.logpdf(self.points), -np.inf)
+
+    @classmethod
+    def about_mode(cls, target: Target, count: int, rng: np.random.Generator) -> Self:
+        """From the Laplace approximation; which is moved toward the weighted points' moments, while that is needed."""
+        centre, factor, shares = target.peak.point, target.peak.basis, np.array([1 - _GUARD, _GUARD])
+        for _ in range(_ROUNDS):
+            proposal = StudentMixture(
+                shares, np.array([centre] * 2), np.array([factor, _WIDER * factor]), _LAPLACE_FREEDOM
+            )
+            found = cls(target, proposal, count, rng)
+            if not 0 < found.efficiency < _GOOD:
+                break
+            # No few points may decide the shape.
+            cap = np.sort(found.log_weights)[-math.isqrt(count) // 2].clip(-1e300)
+            weights = np.exp(np.minimum(found.log_weights - cap, 0.0))
+            weights /= weights.sum()
+            centre, factor = reshaped(factor, found.points, weights, 1 / (weights @ weights))
+        return found
+
+    def extend(self, count: int) -> None:
+        """Adds points until there are so many."""
+        if count > len(self.lp):
+            more = Proposals(self.target, self.proposal, count - len(self.lp), self.rng)
+            for name in ("points", "lp", "outputs", "log_weights"):
+                setattr(self, name, np.concatenate([getattr(self, name), getattr(more, name)]))
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.log_weights) - np.log(len(self.log_weights)))
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the points; zero if none has any weight."""
+        return float(np.nan_to_num(1 / np.mean(np.exp(2 * (self.log_weights - self.log_evidence)))))
+
+    def chain(self, chains: int, draws: int) -> Draws:
+        """An independence Metropolis chain through the points, from one drawn by weight; thinned, and cut in pieces."""
+        order = np.r_[resample(self.log_weights, self.rng), : len(self.lp)]
+        logs, count = self.log_weights[order], chains * draws
+        kept = order[_visited(logs, logs + self.rng.standard_exponential(len(logs)))]
+        kept = kept[np.arange(1, count + 1) * len(self.lp) // count].reshape(chains, draws)
+        counts = {"evaluations": len(self.lp) // count, "stuck": 0}
+        statistics = {"lp": self.lp[kept]} | {name: np.full(kept.shape, n, np.int32) for name, n in counts.items()}
+        return Draws(self.target.parameters(self.outputs[kept], self.rng), statistics, trouble="")
 
 
-def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """An index along the last axis, with probability proportional to its weight."""
-    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=-1)
+def _visited(log_weights: np.ndarray, bars: np.ndarray) -> np.ndarray:
+    """Where a chain is after each offer of a point, which it takes if the offer's bar is above its own log weight."""
+    logs, now, visited = log_weights.tolist(), 0, []
+    for i, bar in enumerate(bars.tolist()):
+        if bar > logs[now]:
+            now = i
+        visited.append(now)
+    return np.array(visited)
 
 
 def importance_draws(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
@@ -83,33 +138,24 @@ def importance_draws(target: Target, settings: Settings, rng: np.random.Generato
     Each draw is chosen by weight among fresh particles and the draw before it, which leaves the posterior invariant
     for any number of particles.
     """
-    proposal, warm_up = fit_proposal(target, settings, rng), min(settings.tune, 100)
-    length = warm_up + settings.draws
-    outputs, chosen_weights = np.empty((settings.chains, length, target.outputs)), np.empty((settings.chains, length))
-    seen: list[np.ndarray] = []
-    with Progress("Resampling", settings.chains * length, settings.progressbar) as progress:
-        for chain in range(settings.chains):
-            weight, output = -np.inf, outputs[chain, 0]
-            for start in range(0, length, _BATCH):
-                count = min(_BATCH, length - start)
-                log_weights, found = weigh(target, proposal, count * PARTICLES, rng)
-                if len(seen) * _BATCH * PARTICLES < _MOST_WEIGHTS:
-                    seen.append(log_weights)
-                fresh = log_weights.reshape(count, PARTICLES)
-                picks = np.arange(count) * PARTICLES + resample(fresh, rng)
-                bars = np.logaddexp.reduce(fresh, axis=1) + rng.logistic(size=count)
-                for i in range(count):
-                    if bars[i] >= weight:
-                        weight, output = log_weights[picks[i]], found[picks[i]]
-                    outputs[chain, start + i], chosen_weights[chain, start + i] = output, weight
-                progress.advance(count)
-    if sum(map(len, seen)) < FEWEST_WEIGHTS:
-        seen.append(weigh(target, proposal, FEWEST_WEIGHTS, rng)[0])
+    proposal, total = fit_proposal(target, settings, rng), settings.chains * settings.draws
+    seen, offers = [], []
+    # The first batch is the warm-up.
+    with Progress("Resampling", total + _BATCH, settings.progressbar) as progress:
+        for start in range(-_BATCH, total, _BATCH):
+            found = Proposals(target, proposal, _BATCH * PARTICLES, rng)
+            if start * PARTICLES < _MOST_WEIGHTS:
+                seen.append(found.log_weights)
+            fresh = found.log_weights.reshape(_BATCH, PARTICLES)
+            picks = np.arange(_BATCH) * PARTICLES + resample(fresh, rng)
+            bars = np.logaddexp.reduce(fresh, axis=1) + rng.logistic(size=_BATCH)
+            offers.append((found.outputs[picks], found.log_weights[picks], bars))
+            progress.advance(min(_BATCH, total - start))
+    outputs, log_weights, bars = map(np.concatenate, zip(*offers, strict=True))
+    kept = _visited(log_weights, bars)[-total:].reshape(settings.chains, -1)
     weights = Weights.of(np.concatenate(seen))
     if trouble := weights.complaint():
         warn(trouble, ConvergenceWarning)
-    attrs = {"log_evidence": weights.log_evidence, "log_evidence_error": weights.error}
-    attrs |= {"importance_ess": weights.ess, "importance_draws": weights.size, "pareto_k": weights.pareto_k}
-    return Draws(
-        target.parameters(outputs[:, warm_up:], rng), {"particle_log_weight": chosen_weights[:, warm_up:]}, attrs
-    )
+    names = "log_evidence", "log_evidence_error", "importance_draws", "importance_ess", "pareto_k"
+    attrs = dict(zip(names, weights, strict=True))
+    return Draws(target.parameters(outputs[kept], rng), {"particle_log_weight": log_weights[kept]}, attrs)

@@ -1,7 +1,7 @@
 """A mixture of Student t distributions fitted to draws: the heavy-tailed proposal of the samplers."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ _DRAWS_PER_ENTRY = 6
 _GUARD_WEIGHT, _GUARD_WIDTH = 0.08, 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class StudentMixture:
+class StudentMixture(NamedTuple):
     """Components ``centres[k] + factors[k] @ t``, where ``t`` is standard multivariate t."""
 
     weights: np.ndarray
@@ -31,8 +30,8 @@ class StudentMixture:
         weights = np.full(components, 1 / components)
         for _ in range(_ITERATIONS if components > 1 else 1):
             radii = _radii(white, means, factors)
-            heights = (np.log(weights) - np.linalg.slogdet(factors)[1])[:, None] - radii / 2
-            shares = np.exp(heights - heights.max(axis=0))
+            lp = (np.log(weights) - np.linalg.slogdet(factors)[1])[:, None] - radii / 2
+            shares = np.exp(lp - lp.max(axis=0))
             shares /= shares.sum(axis=0)
             # A few imagined draws from the whole keep a small component from collapsing.
             totals = shares.sum(axis=1) + size
@@ -62,9 +61,9 @@ class StudentMixture:
         constant = (
             math.lgamma(power) - math.lgamma(self.freedom / 2) - x.shape[1] / 2 * math.log(math.pi * self.freedom)
         )
-        peaks = constant + np.log(self.weights) - np.linalg.slogdet(self.factors)[1]
+        at_modes = constant + np.log(self.weights) - np.linalg.slogdet(self.factors)[1]
         return np.logaddexp.reduce(
-            peaks[:, None] - power * np.log1p(_radii(x.T, self.centres, self.factors) / self.freedom)
+            at_modes[:, None] - power * np.log1p(_radii(x.T, self.centres, self.factors) / self.freedom)
         )
 
 
@@ -80,3 +79,24 @@ def whitening(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     offsets = draws - centre
     floor = np.diag(1e-12 * np.abs(offsets).max(axis=0) + 1e-15 * np.abs(centre) + 1e-100)
     return centre, np.transpose(np.linalg.qr(np.vstack([offsets / np.sqrt(len(draws)), floor]), mode="r"))
+
+
+def reshaped(factor: np.ndarray, points: np.ndarray, weights: np.ndarray, ess: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of weighted points, and a square root of their covariance, given their effective sample size.
+
+    It is found where ``factor`` makes them round, which loses no digits. The correlations there are shrunk by the
+    share of them that chance explains (Ledoit and Wolf, 2004).
+    """
+    centre, size = weights @ points, len(factor)
+    white = np.linalg.solve(factor, (points - centre).T)
+    covariance = (white * weights) @ white.T
+    variances = np.diag(covariance) + 1e-8
+    across = covariance - np.diag(np.diag(covariance))
+    signal = ess * np.sum(across**2 / np.outer(variances, variances))
+    trust = np.clip(1 - size * (size - 1) / (signal + 1e-9), 0.0, ess / (ess + size))
+    return centre, factor @ np.linalg.cholesky(np.diag(variances) + trust * across)
+
+
+def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """An index along the last axis, with probability proportional to its weight."""
+    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=-1)

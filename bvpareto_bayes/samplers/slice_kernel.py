@@ -5,15 +5,85 @@ a Student t times a remainder, and slices the remainder (Nishihara, Murray and A
 t fits, the nearer the move is to one independent draw for one evaluation; it is exact however badly it fits.
 Where one t is not enough, Metropolis jumps from a mixture of them carry the chain between the posterior's parts.
 Where the posterior is nearly normal, jumps from one t with light tails do most of the work, at one evaluation each.
+
+The slice loop itself (Neal, 2003, Annals of Statistics 31, figures 3 and 5) also runs as plain Python, under PyMC.
 """
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
 
 from bvpareto_bayes.numerics.addresses import UNSET, Matrices, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import helper, inline
-from bvpareto_bayes.samplers.slice_loop import gap_crossing_width, slice_loops
 from bvpareto_bayes.samplers.target import LogDensity, Turn
+
+Path = TypeVar("Path")
+Generator = TypeVar("Generator")
+
+MAX_TRIES = 200
+"""Shrinkage gives up after this many points, and stays where it was."""
+
+PATIENT_TRIES = 12
+"""When crossing gaps, this many of the first points may be undefined without shrinking the interval."""
+
+
+def slice_loops(
+    log_density: Callable[[float, Path], float],
+    uniform: Callable[[Generator], float],
+    wrap: Callable[[Callable], Callable],
+) -> tuple[Callable[..., tuple[float, float, int, bool]], Callable[..., tuple[float, float, int]]]:
+    """The two loops over ``log_density(t, path)``, a log density along a path whose current point is ``t = 0``.
+
+    ``uniform(rng)`` draws from the unit interval, and ``wrap`` compiles a loop, or not.
+    """
+
+    @wrap
+    def step_out(
+        path: Path, level: float, width: float, budget: int, gaps: bool, rng: Generator
+    ) -> tuple[float, float, int, bool]:
+        """An interval about zero, the evaluations that it took, and whether the slice outran the whole budget.
+
+        The budget is split at random so that any point of the slice is as likely to find the same interval. With
+        ``gaps``, an undefined point does not stop the steps, which leaves that symmetry as it is.
+        """
+        origin = -width * uniform(rng)
+        left, right = origin, origin + width
+        share = int(budget * uniform(rng))
+        evaluations, outrun = 0, budget > 1
+        for side in range(2):
+            for _ in range(budget - 1 - share if side else share):
+                value = log_density(right if side else left, path)
+                evaluations += 1
+                if not value > level:
+                    outrun = False
+                    if not gaps or value > -np.inf:
+                        break
+                left, right = (left, right + width) if side else (left - width, right)
+        return left, right, evaluations, outrun
+
+    @wrap
+    def shrink(
+        path: Path, level: float, left: float, right: float, t: float, gaps: bool, rng: Generator
+    ) -> tuple[float, float, int]:
+        """A point of the slice, trying ``t`` first; its log_density, NaN if none was found; and the evaluations."""
+        for tries in range(1, MAX_TRIES + 1):
+            value = log_density(t, path)
+            if level <= value < np.inf:
+                return t, value, tries
+            if not gaps or value > -np.inf or tries > PATIENT_TRIES:
+                left, right = (t, right) if t < 0 else (left, t)
+            t = left + (right - left) * uniform(rng)
+        return 0.0, np.nan, MAX_TRIES
+
+    return step_out, shrink
+
+
+def gap_crossing_width(width: float, u: float) -> float:
+    """For a uniform ``u``: mostly ``width``, but at times up to 100 times it, which brings far pieces in reach."""
+    return width * 100.0 ** (4 * u) if u < 0.25 else width
+
 
 WIDTH = 3.0
 BUDGET = 32
@@ -25,17 +95,17 @@ def degrees_of_freedom(size: int) -> int:
 
 
 class Components(Record):
-    """A `StudentMixture` on the whitened coordinates. A peak is a weight over its factor's determinant."""
+    """A `StudentMixture` on the whitened coordinates. ``modes`` are the weights over the factors' determinants."""
 
     weights: Vector
-    peaks: Vector
+    modes: Vector
     centres: Matrix
     factors: Matrices
     inverses: Matrices
     freedom: int
 
 
-class Run(Record):
+class Shared(Record):
     """What the chains of one run share: the fields of `chains.Moves`, and arrays that start with (chain, draw)."""
 
     centre: Vector
@@ -60,7 +130,7 @@ class Chain(Record):
     freedom: int
     turn: Turn = UNSET
     conditional: bool = False
-    run: Run = UNSET
+    run: Shared = UNSET
     uniform: Callable[[], float] = UNSET
     done: int = 0
     # The path being searched: a line or an ellipse through `w`, in `direction`.
@@ -86,7 +156,7 @@ def _squared_length(w: Vector) -> float:
 
 
 @helper
-def _height(t: float, chain: Chain) -> float:
+def _log_density(t: float, chain: Chain) -> float:
     """The log density at ``t`` on a line or, less the t's own, on an ellipse."""
     w, direction, proposal, factor = chain.w, chain.direction, chain.proposal, chain.run.factor
     keep, add = (math.cos(t), math.sin(t)) if chain.elliptical else (1.0, t)
@@ -108,7 +178,7 @@ def _uniform(chain: Chain) -> float:
     return chain.uniform()
 
 
-_step_out, _shrink = slice_loops(_height, _uniform, helper)
+_step_out, _shrink = slice_loops(_log_density, _uniform, helper)
 _gap_crossing_width = inline(gap_crossing_width)
 
 
@@ -148,10 +218,10 @@ def _mixture_density(chain: Chain, w: Vector) -> float:
             for j in range(len(w)):
                 white += inverses[k, i, j] * (w[j] - centres[k, j])
             radius += white * white
-        height, fall = mixture.peaks[k], mixture.freedom / (mixture.freedom + radius)
+        density, fall = mixture.modes[k], mixture.freedom / (mixture.freedom + radius)
         for _ in range((mixture.freedom + len(w)) // 2):
-            height *= fall
-        total += height
+            density *= fall
+        total += density
     return total
 
 
@@ -163,17 +233,17 @@ def _jump(chain: Chain, current: float) -> float:
     _copy(chain.x, chain.own_x)
     _copy(chain.out, chain.own_out)
     for _ in range(chain.run.jumps):
-        k, chance = 0, chain.uniform() - mixture.weights[0]
-        while chance >= 0 and k + 1 < len(mixture.weights):
+        k, u = 0, chain.uniform() - mixture.weights[0]
+        while u >= 0 and k + 1 < len(mixture.weights):
             k += 1
-            chance -= mixture.weights[k]
+            u -= mixture.weights[k]
         _student(chain, proposal, mixture.freedom, float(mixture.freedom))
         for i in range(len(w)):
             total = mixture.centres[k, i] - w[i]
             for j in range(len(w)):
                 total += mixture.factors[k, i, j] * proposal[j]
             direction[i] = total
-        value, there = _height(1.0, chain), _mixture_density(chain, proposal)
+        value, there = _log_density(1.0, chain), _mixture_density(chain, proposal)
         if chain.uniform() * there < here * math.exp(value - current):
             current, here = value, there
             _copy(proposal, w)
@@ -222,7 +292,7 @@ def _sweep(chain: Chain, current: float, draw: int) -> float:
         evaluations += steps
         if value != value:
             stuck += 1
-            _height(0.0, chain)
+            _log_density(0.0, chain)
         current = chain.value
         _copy(chain.proposal, w)
     run.evaluations[chain.number, draw] += evaluations
@@ -233,7 +303,7 @@ def _sweep(chain: Chain, current: float, draw: int) -> float:
 def advance(chain: Chain) -> float:
     """Fill the chain's rows, one after every ``thin`` sweeps, unless it is told to stop."""
     run, chain.elliptical = chain.run, False
-    current = _height(0.0, chain)
+    current = _log_density(0.0, chain)
     for draw in range(run.lp.shape[1]):
         for _ in range(run.thin):
             if run.stop:

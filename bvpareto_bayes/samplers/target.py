@@ -92,6 +92,10 @@ class Target(Surface):
     def __getstate__(self) -> dict[str, object]:
         return {name: x for name, x in vars(self).items() if name != "_idle"}
 
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The `parameters` at each row of ``points``."""
+        return self.parameters(self.evaluate(points)[1], np.random.default_rng(0))
+
     def heights(self, points: np.ndarray) -> np.ndarray:
         return self.evaluate(points)[0]
 

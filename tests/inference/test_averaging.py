@@ -55,14 +55,14 @@ def test_the_result_does_not_depend_on_the_cores():
 
 @pytest.mark.parametrize("stage", ["climb", "draws"])
 def test_a_family_that_fails_is_left_out_with_a_note(stage):
-    own = getattr(averaging._Part, stage)
+    own = getattr(averaging._Alternative, stage)
 
     def failing(part, *arguments):
         if part.model.name == "logistic":
             raise np.linalg.LinAlgError("Singular matrix")
         return own(part, *arguments)
 
-    with mock.patch.object(averaging._Part, stage, failing):
+    with mock.patch.object(averaging._Alternative, stage, failing):
         idata = bv.fit(rows(), "tail", **RUN)
     assert "logistic is left out" in idata.attrs["notes"]
     assert bv.model_probabilities(idata)["logistic"] == 0
@@ -77,7 +77,9 @@ def test_if_every_family_fails_the_error_says_why():
 
 
 def test_a_negligible_family_gets_no_proposals():
-    with mock.patch.object(averaging._Part, "propose", autospec=True, side_effect=averaging._Part.propose) as propose:
+    with mock.patch.object(
+        averaging._Alternative, "propose", autospec=True, side_effect=averaging._Alternative.propose
+    ) as propose:
         weights = bv.model_probabilities(bv.fit(rows("gaussian", 2000, tau=-0.5), "tail", **RUN))
     assert {call.args[0].model.name for call in propose.call_args_list} <= {"gaussian", "frank", "student"}
     assert weights["logistic"] < 1e-4

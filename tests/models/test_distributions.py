@@ -15,7 +15,7 @@ from bvpareto_bayes.errors import DataError, MethodError, OptionError
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.sample import BLANKS
-from bvpareto_bayes.samplers.expansion import QUICK
+from bvpareto_bayes.samplers.steps.lindley import QUICK
 from tests.support import DENSITIES, SHAPES, assert_mean, example
 
 pytestmark = pytest.mark.usefixtures("interpreted")

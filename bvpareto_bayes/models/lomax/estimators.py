@@ -7,22 +7,12 @@ from functools import partial
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.estimate import (
-    FAR,
-    NO_MAXIMUM,
-    NOT_CONVERGED,
-    Errors,
-    Estimate,
-    Finding,
-    Profile,
-    Stopping,
-    covariance_factor,
-)
+from bvpareto_bayes.models.estimate import FAR, NO_MAXIMUM, NOT_CONVERGED, Errors, Estimate, Finding, Profile, Stopping
 from bvpareto_bayes.models.estimation.iteration import Run, iterate
 from bvpareto_bayes.models.estimation.lomax_profile import Peak, Times, find_peak
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.numerics.differences import delta_method
+from bvpareto_bayes.numerics.differences import covariance_factor, delta_method
 
 Step = Callable[[Times, np.ndarray], np.ndarray]
 

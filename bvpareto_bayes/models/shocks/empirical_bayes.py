@@ -51,18 +51,19 @@ def tune_priors(problem: AnyProblem, steps: int, rng: np.random.Generator) -> An
     # Without its tie line, a singular family has no joint posterior to draw from; its continuous part stands in.
     lineless = problem.has_soft_line and not problem.sample.is_coarse
     target = ShockTarget(replace(problem, family=replace(problem.family, singular=False)) if lineless else problem)
-    priors = {name: list(group) for name, group in problem.priors.items()}
+    priors, runner = dict(problem.priors), Runner(target, [rng])
     squares: dict[tuple[str, int], np.ndarray] = {}
-    with Runner(target, cores=0) as runner:
-        points, moves = tuning.tune(runner, rng, [rng], 600)
-        for _ in range(min(steps, MOST_STEPS)):
-            record = runner.run(points, moves, 1, [rng])
-            points, drawn = record.coordinates[:, 0], target.parameters(record.outputs[0, 0], rng)
-            for name, group in priors.items():
-                for i, prior in enumerate(group):
-                    value = drawn[name] if prior.joint else np.atleast_1d(drawn[name])[i]
-                    gradient = log_prior_gradient(prior, value, problem.parameters[name].support)
-                    squares[name, i] = _DECAY * squares.get((name, i), gradient**2) + (1 - _DECAY) * gradient**2
-                    group[i] = _nudged(prior, _RATE * gradient / np.sqrt(squares[name, i] + 1e-8))
-            target.set_priors({name: tuple(group) for name, group in priors.items()})
-    return replace(problem, priors={name: tuple(group) for name, group in priors.items()})
+    points, moves = tuning.tune(runner, rng, 600)
+    for _ in range(min(steps, MOST_STEPS)):
+        trace = runner.run(points, moves, 1)
+        points = trace.coordinates[:, 0]
+        for name, drawn in target.parameters(trace.outputs[0, 0], rng).items():
+            group = []
+            for i, prior in enumerate(priors[name]):
+                value = drawn if prior.joint else np.atleast_1d(drawn)[i]
+                gradient = log_prior_gradient(prior, value, problem.parameters[name].support)
+                squares[name, i] = _DECAY * squares.get((name, i), gradient**2) + (1 - _DECAY) * gradient**2
+                group.append(_nudged(prior, _RATE * gradient / np.sqrt(squares[name, i] + 1e-8)))
+            priors[name] = tuple(group)
+        target.set_priors(priors)
+    return replace(problem, priors=priors)

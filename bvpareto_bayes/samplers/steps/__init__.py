@@ -8,8 +8,7 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.samplers.steps.base import FlatStep, Variables
-from bvpareto_bayes.samplers.steps.collapsed import CollapsedSlice
-from bvpareto_bayes.samplers.steps.origin import Origin
+from bvpareto_bayes.samplers.steps.collapsed import CollapsedSlice, Origin
 from bvpareto_bayes.samplers.steps.slices import StepOutSlice
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.pytensorf import compile, join_nonshared_inputs, make_shared_replacements
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, StepMethodState
@@ -32,6 +33,7 @@ class FlatModel:
         if not chosen or any(variable in model.discrete_value_vars for variable in chosen):
             raise MethodError("This step method moves continuous variables only. Name them with vars=.")
         self.vars, self.point = list(chosen), point or model.initial_point()
+        self.start, self.layout = DictToArrayBijection.map({each.name: self.point[each.name] for each in self.vars})
         self.random_variables = [model.values_to_rvs[variable] for variable in self.vars]
         self.others = make_shared_replacements(self.point, self.vars, model)
         terms = graph_inputs([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
@@ -46,18 +48,10 @@ class FlatModel:
         in_values = self.model.replace_rvs_by_values(list(expressions))
         return join_nonshared_inputs(point=self.point, outputs=in_values, inputs=self.vars, shared_inputs=self.others)
 
-    def function(
-        self, expression: TensorVariable | list[TensorVariable], compile_kwargs: dict[str, Any] | None
-    ) -> Callable[[np.ndarray], Any]:
-        """One expression, or a list of them, compiled."""
-        outputs, vector = self.graphs(expression if isinstance(expression, list) else [expression])
-        compiled = compile(
-            [vector],
-            outputs if isinstance(expression, list) else outputs[0],
-            **{"on_unused_input": "ignore"} | (compile_kwargs or {}),
-        )
-        compiled.trust_input = True
-        return compiled
+    def function(self, expression: TensorVariable, options: dict[str, Any] | None) -> Callable[[np.ndarray], Any]:
+        """The expression, compiled."""
+        (output,), vector = self.graphs([expression])
+        return compile([vector], output, trust_input=True, **{"on_unused_input": "ignore"} | (options or {}))
 
     def enter(self, point: Point) -> np.ndarray:
         """Hold the other variables at ``point``, and return the vector there."""
@@ -65,29 +59,21 @@ class FlatModel:
             shared.set_value(point[variable.name], borrow=True)
         return np.concatenate([np.ravel(point[variable.name]) for variable in self.vars])
 
-    def leave(self, x: np.ndarray, point: Point) -> Point:
-        """``point`` with the vector put back."""
-        moved, start = dict(point), 0
-        for variable in self.vars:
-            old = np.asarray(point[variable.name])
-            moved[variable.name], start = (
-                x[start : start + old.size].reshape(old.shape).astype(old.dtype),
-                start + old.size,
-            )
-        return moved
-
 
 @dataclass_state
 class FlatStepState(StepMethodState):
     tune: bool
     complained: bool
     checksum: int
+    learnt: Any
 
 
 class FlatStep(BlockedStep):
-    """A step on a `FlatModel`. Subclasses give `move`."""
+    """A step on a `FlatModel`. Subclasses give `move`, and keep all that they have ``learnt`` in that field."""
 
     default_blocked = True
+    learnt: Any = None
+    _state_class = FlatStepState
 
     def __new__(cls, vars: Variables = None, **kwargs: Any) -> Any:
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
@@ -101,13 +87,9 @@ class FlatStep(BlockedStep):
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
         """The next vector, the sampler statistics, and anything that is wrong."""
 
-    def forget(self) -> None:
-        """Drop whatever holds only for the data that the model had before."""
-
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if (checksum := self.flat.checksum()) != self.checksum:
-            self.checksum, self.complained = checksum, False
-            self.forget()
+            self.checksum, self.complained, self.learnt = checksum, False, None
         x, statistics, trouble = self.move(self.flat.enter(point))
         statistics["warning"] = None
         if trouble and not self.complained:
@@ -115,7 +97,7 @@ class FlatStep(BlockedStep):
             # PyMC logs this statistic in the main process, which a worker's Python warning does not reach.
             statistics["warning"] = SamplerWarning(WarningType.BAD_PARAMS, trouble, "warn")
             warn(trouble, ConvergenceWarning)
-        return self.flat.leave(x, point), [statistics]
+        return DictToArrayBijection.rmap(RaveledVars(x, self.flat.layout), point), [statistics]
 
 
 def statistics_of(**types: type) -> dict[str, tuple[type, Any]]:
@@ -123,9 +105,9 @@ def statistics_of(**types: type) -> dict[str, tuple[type, Any]]:
     return {name: (kind, []) for name, kind in types.items()} | {"warning": (SamplerWarning, None)}
 
 
-def defined_height(log_density: Callable[[np.ndarray], Any], x: np.ndarray) -> float:
+def defined_log_density(log_density: Callable[[np.ndarray], Any], x: np.ndarray) -> float:
     """The log density at the chain's point, which must be finite."""
-    height = float(log_density(x))
-    if not np.isfinite(height):
-        raise MethodError(f"The log density is {height} at the chain's point. Start where it is finite (initvals=).")
-    return height
+    lp = float(log_density(x))
+    if not np.isfinite(lp):
+        raise MethodError(f"The log density is {lp} at the chain's point. Start where it is finite (initvals=).")
+    return lp

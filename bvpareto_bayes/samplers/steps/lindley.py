@@ -1,50 +1,148 @@
-"""Lindley's approximation for a PyMC model: as an estimate of any smooth function, and as a step method."""
+"""Lindley's (1980) expansion of posterior means about the maximum likelihood estimate.
 
-from collections.abc import Callable
-from typing import Any
+With ``S`` the inverse of minus the log likelihood's Hessian, the mean of a smooth ``g`` is, to within ``1 / n**2``,
+``g + g'.shift + trace(g'' S) / 2``, where ``shift = S (grad log prior + grad trace(Hessian S) / 2)``. That term is
+the same in any parametrisation, so the unconstrained one is used.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import compile
-from pymc.step_methods.state import dataclass_state
+from pymc.pytensorf import compile, rewrite_pregrad
+from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.tensor import TensorVariable
+from scipy import special
+from scipy.stats import qmc
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.samplers.expansion import QUICK, Derivatives, Expansion
-from bvpareto_bayes.samplers.steps.base import FlatModel, FlatStep, FlatStepState, Point, Variables, statistics_of
+from bvpareto_bayes.numerics.differences import covariance_factor
+from bvpareto_bayes.numerics.peaks import Surface, peak_of
+from bvpareto_bayes.samplers.steps.base import FlatModel, FlatStep, Point, Variables, statistics_of
 from bvpareto_bayes.support.types import Seed
+
+QUICK = {"mode": Mode("py", RewriteDatabaseQuery(include=["merge"])), "on_unused_input": "ignore"}
+"""The derivatives are evaluated a few hundred times, which takes far less than compiling them."""
+
+_LARGEST_SHIFT = 2.0
+_WIDEST = 1.5
+_STEP = 0.01
+"""Of the central differences, in standard errors."""
+
+
+def _refusal(reason: str) -> MethodError:
+    return MethodError(
+        f"Lindley's approximation does not hold: {reason}. Use an exact method, such as a slice sampler."
+    )
+
+
+class _Term(Surface):
+    """A scalar in the vector ``x``. Its ``function`` gives it with its exact gradient."""
+
+    def __init__(self, scalar: TensorVariable, x: TensorVariable) -> None:
+        scalar = rewrite_pregrad(scalar)
+        self.function = compile([x], [scalar, pt.grad(scalar, x, disconnected_inputs="ignore")], **QUICK)
+
+    def along(self, point: np.ndarray, moves: np.ndarray) -> Iterator[np.ndarray]:
+        """The values, and then the gradients, after each of the moves from a point."""
+        return map(np.array, zip(*map(self.function, point + moves), strict=True))
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.function(x)[0] for x in points])
+
+    def derivatives(
+        self, point: np.ndarray, height: float, basis: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (_, up), (_, down) = self.along(point, step * basis.T), self.along(point, -step * basis.T)
+        return self.function(point)[1] @ basis, (up - down) @ basis / (2 * step)
+
+
+def _terms(flat: FlatModel) -> tuple[_Term, _Term]:
+    """The log likelihood and the log prior."""
+    model, own = flat.model, flat.random_variables
+    data = [term for term in (*model.basic_RVs, *model.potentials) if term not in own]
+    if not data:
+        raise MethodError("Lindley's approximation expands a likelihood, and this model has no observed data.")
+    (likelihood, prior), x = flat.graphs([model.logp(data), model.logp(own)])
+    return _Term(likelihood, x), _Term(prior, x)
+
+
+class Expansion(NamedTuple):
+    """The maximum, a square root of ``S``, and the shift along that root's columns."""
+
+    maximum: np.ndarray
+    factor: np.ndarray
+    shift: np.ndarray
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def about_maximum(cls, flat: FlatModel, likelihood: _Term, prior: _Term, start: np.ndarray) -> "Expansion":
+        x, top, basis, *_ = peak_of(likelihood, start, np.eye(len(start)), 1e-4, 1e-10, 100, reach=np.inf)
+        factor = basis @ covariance_factor(-likelihood.derivatives(x, top, basis, 1e-4)[1])
+        # The infinities of a transformed variable are the boundary of its range.
+        transformed = [flat.model.rvs_to_transforms[variable] is not None for variable in flat.random_variables]
+        bounded = np.repeat(transformed, [flat.point[variable.name].size for variable in flat.vars])
+        if not np.all(np.linalg.norm(factor, axis=1) < np.where(bounded, _WIDEST, np.inf)):
+            raise _refusal(
+                "the likelihood has no smooth interior maximum (the estimate lies on or near the boundary, or the "
+                "likelihood is flat or jumps)"
+            )
+        # Within two standard errors, the likelihood's changes must be the integrals of its gradient (Simpson's rule).
+        for column in factor.T:
+            values, gradients = likelihood.along(x, np.outer(np.linspace(-2, 2, 25), column))
+            if not np.isfinite(values).all():
+                raise _refusal("the estimate lies within two standard errors of a boundary")
+            integrals = (gradients[:-2:2] + 4 * gradients[1::2] + gradients[2::2]) @ column / 18
+            if np.any(np.abs(np.diff(values[::2]) - integrals) > 0.005 + 0.002 * np.abs(integrals)):
+                raise _refusal("the likelihood has jumps near its maximum")
+        score = likelihood.function(x)[1]
+        if not np.linalg.norm(score @ factor) < 1e-4:
+            raise _refusal("the likelihood still slopes at its maximum, which lies on a boundary or at a jump")
+        _, around = likelihood.along(x, _STEP * np.vstack([factor.T, -factor.T]))
+        log_prior, slope = prior.function(x)
+        shift = (slope + np.sum(around - score, axis=0) / _STEP**2 / 2) @ factor
+        if not (np.isfinite(log_prior) and np.abs(shift).max() < _LARGEST_SHIFT):
+            raise _refusal(
+                f"its correction is {np.abs(shift).max():.2g} standard errors, because the sample is small or the "
+                "prior strong, and it must be small"
+            )
+        return cls(x, factor, shift)
+
+    def moments(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Lindley's mean of a function of points, and its slopes along the factor's columns."""
+        value = function(self.maximum[None])[0]
+        up, down = (function(self.maximum + step * self.factor.T) - value for step in (_STEP, -_STEP))
+        slopes = (up - down) / (2 * _STEP)
+        return value + np.tensordot(self.shift, slopes, 1) + np.sum(up + down, axis=0) / _STEP**2 / 2, slopes
+
+    def matching_normal(self, natural: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and factor of the normal whose image under ``natural`` has Lindley's mean and covariance."""
+        nodes = special.ndtri(qmc.Sobol(len(self.maximum), rng=0).random(4096))
+        nodes = np.vstack([nodes, -nodes])
+        nodes = np.linalg.solve(np.linalg.cholesky(nodes.T @ nodes / len(nodes)), nodes.T).T
+        mean, slopes = self.moments(natural)
+        whiten = np.linalg.pinv(slopes.T, rcond=1e-14)
+        centre, shape = np.zeros(len(self.maximum)), np.eye(len(self.maximum))
+        for _ in range(100):
+            errors = (natural(self.maximum + (centre + nodes @ shape.T) @ self.factor.T) - mean) @ whiten.T
+            miss, covariance = errors.mean(axis=0), np.atleast_2d(np.cov(errors.T, ddof=0))
+            if max(np.abs(miss).max(), np.abs(covariance - np.eye(len(miss))).max()) < 1e-5:
+                return self.maximum + self.factor @ centre, self.factor @ shape
+            if not np.isfinite(covariance).all():
+                break
+            values, vectors = np.linalg.eigh(covariance)
+            centre, shape = centre - 0.6 * miss, (vectors * np.maximum(values, 1e-3) ** -0.3) @ vectors.T @ shape
+        raise _refusal("no distribution within the parameters' range has its mean and covariance")
+
 
 APPROXIMATION = (
     "The draws come from a transformed normal with Lindley's mean (error of order 1/n²) and covariance; the shape, "
     "and so the intervals, are right for large samples only."
 )
-
-
-class _Lindley:
-    """The derivatives of a model's likelihood and prior, and of one expression of its variables."""
-
-    def __init__(self, flat: FlatModel, expression: TensorVariable) -> None:
-        model = flat.model
-        own = flat.random_variables
-        data = [term for term in (*model.basic_RVs, *model.potentials) if term not in own]
-        if not data:
-            raise MethodError("Lindley's approximation expands a likelihood, and this model has no observed data.")
-        (likelihood, prior, self.vector), self.x = flat.graphs(
-            [model.logp(data), model.logp(own), pt.flatten(expression)]
-        )
-        self.likelihood, self.prior = Derivatives(likelihood, self.x), Derivatives(prior, self.x)
-        weights = pt.dvector()
-        self._weighted = Derivatives((weights * self.vector).sum(), self.x, weights)
-        self._values = compile([self.x], self.vector, **QUICK)
-        transformed = [model.rvs_to_transforms[variable] is not None for variable in flat.random_variables]
-        self._bounded = np.repeat(transformed, [np.size(flat.point[variable.name]) for variable in flat.vars])
-
-    def expand(self, start: np.ndarray) -> tuple[Expansion, np.ndarray, np.ndarray]:
-        """The expansion, and the expression's mean and Jacobian."""
-        expansion = Expansion.about_maximum(self.likelihood, self.prior, start, self._bounded)
-        return expansion, *expansion.moments(self._weighted, len(self._values(start)))
 
 
 def lindley_estimate(
@@ -80,14 +178,10 @@ def lindley_estimate(
         model[function] if isinstance(function, str) else function(model) if callable(function) else function
     )
     flat = FlatModel(model, None, None)
-    start = flat.enter(flat.point)
-    shape = np.shape(flat.function(expression, QUICK)(start))
-    return _Lindley(flat, expression).expand(start)[1].reshape(shape)[()]
-
-
-@dataclass_state
-class LindleyState(FlatStepState):
-    normal: list[np.ndarray]
+    compiled = flat.function(expression, QUICK)
+    likelihood, prior = _terms(flat)
+    expansion = Expansion.about_maximum(flat, likelihood, prior, flat.start)
+    return expansion.moments(lambda points: np.array([compiled(x) for x in points]))[0][()]
 
 
 class Lindley(FlatStep):
@@ -112,7 +206,6 @@ class Lindley(FlatStep):
 
     name = "lindley"
     stats_dtypes_shapes = statistics_of(approximate=bool)
-    _state_class = LindleyState
 
     def __init__(
         self,
@@ -125,31 +218,24 @@ class Lindley(FlatStep):
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point)
-        self._lindley = lindley = _Lindley(
-            self.flat, pt.concatenate([each.ravel() for each in self.flat.random_variables])
-        )
-        many = pt.tensor(shape=(None, *lindley.x.type.shape))
-        self._natural = compile([many], vectorize_graph(lindley.vector, {lindley.x: many}), **QUICK)
-        self._approximate(self.flat.enter(self.flat.point))
+        self._terms = _terms(self.flat)
+        (vector,), x = self.flat.graphs([pt.concatenate([each.ravel() for each in self.flat.random_variables])])
+        many = pt.tensor(shape=(None, *x.type.shape))
+        self._natural = compile([many], vectorize_graph(vector, {x: many}), **QUICK)
+        self._approximate(self.flat.start)
 
     def _slopes(self, x: np.ndarray) -> np.ndarray:
         """A fingerprint of the conditional, which changes only if the other variables bear on it."""
-        return np.concatenate(
-            [part.value_and_gradient(x + 0.01)[1] for part in (self._lindley.likelihood, self._lindley.prior)]
-        )
+        return np.array([term.function(x + 0.01)[1] for term in self._terms])
 
     def _approximate(self, start: np.ndarray) -> None:
-        expansion, mean, jacobian = self._lindley.expand(start)
-        centre, factor = expansion.matching_normal(self._natural, mean, jacobian)
-        self.normal = [centre, factor, self._slopes(centre)]
-
-    def forget(self) -> None:
-        self.normal = []
+        centre, factor = Expansion.about_maximum(self.flat, *self._terms, start).matching_normal(self._natural)
+        self.learnt = centre, factor, self._slopes(centre)
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
-        if not self.normal:
+        if not self.learnt:
             self._approximate(x)
-        elif self.flat.others and not np.array_equal(self._slopes(self.normal[0]), self.normal[2]):
-            self._approximate(self.normal[0])
-        centre, factor, _ = self.normal
+        elif self.flat.others and not np.array_equal(self._slopes(self.learnt[0]), self.learnt[2]):
+            self._approximate(self.learnt[0])
+        centre, factor, _ = self.learnt
         return centre + factor @ self.rng.standard_normal(len(x)), {"approximate": True}, None

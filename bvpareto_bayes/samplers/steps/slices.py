@@ -1,17 +1,24 @@
 """Slice within Gibbs, for any continuous variables of any model."""
 
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
-from pymc.step_methods.state import dataclass_state
 
 from bvpareto_bayes.samplers.collapsed import STUCK
-from bvpareto_bayes.samplers.slice_update import WIDEST, Sweeper
-from bvpareto_bayes.samplers.steps.base import FlatStep, FlatStepState, Point, Variables, defined_height, statistics_of
-from bvpareto_bayes.samplers.steps.origin import Origin
+from bvpareto_bayes.samplers.mixture import whitening
+from bvpareto_bayes.samplers.slice_kernel import gap_crossing_width, slice_loops
+from bvpareto_bayes.samplers.steps.base import (
+    FlatStep,
+    Point,
+    Variables,
+    defined_log_density,
+    statistics_of,
+)
+from bvpareto_bayes.samplers.steps.collapsed import Origin
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.types import Seed
 
@@ -19,10 +26,49 @@ _PATIENCE = 25
 """So many stuck sweeps in a row are no accident of a width that is still being tuned."""
 
 
-@dataclass_state
-class SliceState(FlatStepState):
-    tuning: dict[str, Any]
-    stuck_for: int
+WIDEST = 1e15
+"""A width that tuning grows to this says that the density does not fall away."""
+_step_out, _shrink = slice_loops(lambda t, path: path(t), np.random.Generator.random, lambda loop: loop)  # type: ignore[var-annotated]
+
+
+class Sweeper(NamedTuple):
+    """Slice within Gibbs along the coordinates, or along ``directions``. Tuning changes the arrays in place."""
+
+    widths: np.ndarray
+    directions: np.ndarray | None
+    history: list[np.ndarray]
+    gaps: bool = False
+    budget: int = 32
+
+    def sweep(
+        self, log_density: Callable[[np.ndarray], float], x: np.ndarray, rng: np.random.Generator, tune: bool
+    ) -> tuple[np.ndarray, dict[str, int]]:
+        """The next point; and the steps out, the steps in, and the moves that lost their slice."""
+        widths, directions, history, gaps, budget = self
+        lp, statistics = defined_log_density(log_density, x), {"nstep_out": 0, "nstep_in": 0, "stuck": 0}
+
+        def path(t: float) -> float:
+            return float(log_density(x + t * direction))
+
+        for i, width in enumerate(widths):
+            direction = np.arange(len(x)) == i if directions is None else directions[:, i]
+            level, reach = lp - rng.standard_exponential(), gap_crossing_width(width, rng.random()) if gaps else width
+            left, right, steps_out, outrun = _step_out(path, level, reach, budget, gaps, rng)
+            t, found, steps_in = _shrink(path, level, left, right, rng.uniform(left, right), gaps, rng)
+            x, lp, before = x + t * direction, found if t else lp, x
+            statistics["nstep_out"] += steps_out
+            statistics["nstep_in"] += steps_in
+            # Shrinkage can close in on the point itself, where nothing around it is defined.
+            statistics["stuck"] += outrun or np.array_equal(x, before)
+            if tune:  # A running mean of about the slice's length.
+                widths[i] = min(width + max(0.03, 1 / (len(history) + 2)) * (3 * abs(t) - width), WIDEST)
+        if tune:
+            history.append(x)
+            # The directions are learnt whenever the history has doubled, from its later half.
+            rounds, rest = divmod(len(history), 10 + 4 * len(x))
+            if directions is not None and not rest and rounds.bit_count() == 1 and widths.max() < WIDEST:
+                directions[:], widths[:] = whitening(np.array(history[len(history) // 2 * (rounds > 1) :]))[1], 3.0
+        return x, statistics
 
 
 class StepOutSlice(FlatStep):
@@ -47,7 +93,6 @@ class StepOutSlice(FlatStep):
 
     name = "step_out_slice"
     stats_dtypes_shapes = statistics_of(nstep_out=int, nstep_in=int, stuck=int)
-    _state_class = SliceState
     _crosses_gaps = False
 
     def __init__(
@@ -64,25 +109,19 @@ class StepOutSlice(FlatStep):
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point)
-        widths = per_margin("w", w, len(self.flat.enter(self.flat.point)), positive=True)
-        rotate = any(map(Origin.of, self.flat.random_variables)) if rotate is None else rotate
-        self._sweeper = Sweeper(widths, self._crosses_gaps, whole_number("max_steps", max_steps, 1, 100_000), rotate)
-        self._logp, self.stuck_for = self.flat.function(self.flat.model.logp(), compile_kwargs), 0
-
-    @property
-    def tuning(self) -> dict[str, Any]:
-        return asdict(self._sweeper)
-
-    @tuning.setter
-    def tuning(self, fields: dict[str, Any]) -> None:
-        self._sweeper = Sweeper(**fields)
+        widths = per_margin("w", w, len(self.flat.start), positive=True)
+        if rotate is None:
+            rotate = any(map(Origin.of, self.flat.random_variables))
+        budget = whole_number("max_steps", max_steps, 1, 100_000)
+        self._first = Sweeper(widths, np.eye(len(widths)) if rotate else None, [], self._crosses_gaps, budget)
+        self._logp = self.flat.function(self.flat.model.logp(), compile_kwargs)
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
-        x, moves = self._sweeper.sweep(self._logp, x, defined_height(self._logp, x), self.rng, self.tune)
-        _, _, steps_out, steps_in, stuck = map(sum, zip(*moves, strict=True))
-        self.stuck_for = self.stuck_for + 1 if stuck else 0
-        hopeless = self.stuck_for >= _PATIENCE or self._sweeper.widths.max() >= WIDEST
-        return x, {"nstep_out": steps_out, "nstep_in": steps_in, "stuck": stuck}, STUCK if hopeless else None
+        sweeper, stuck_for = self.learnt or (deepcopy(self._first), 0)
+        x, statistics = sweeper.sweep(self._logp, x, self.rng, self.tune)
+        stuck_for = stuck_for + 1 if statistics["stuck"] else 0
+        self.learnt = sweeper, stuck_for
+        return x, statistics, STUCK if stuck_for >= _PATIENCE or sweeper.widths.max() >= WIDEST else None
 
 
 class DiscontinuousSlice(StepOutSlice):

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.estimate import Errors, Estimate, Profile, covariance_factor
+from bvpareto_bayes.models.estimate import Errors, Estimate, Profile
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.profiles import profiles
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.numerics.differences import delta_method, derivatives
+from bvpareto_bayes.numerics.differences import covariance_factor, delta_method, derivatives
 
 _OFF_THE_FOLD = 0.01
 _STEP = 1e-5

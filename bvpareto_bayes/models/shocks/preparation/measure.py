@@ -170,11 +170,11 @@ def _with_cells(
     continuous = replace(problem, family=BLOCK_BASU, hints=())
     if auto:
         undecided = crowding > _CROWDED and not (found and found[0].artefact)
-        return problem if undecided and _height(problem) > _height(continuous) + 2 else continuous
+        return problem if undecided and _log_evidence(problem) > _log_evidence(continuous) + 2 else continuous
     ties.refuse_other_line(problem, recordings)
     if guessed and crowding <= _CROWDED and problem.fixed_line is None:
         raise ties.no_tie_line(problem)
-    if crowding > _CROWDED and _height(problem) > _height(continuous) + 2:
+    if crowding > _CROWDED and _log_evidence(problem) > _log_evidence(continuous) + 2:
         return problem
     note = (
         f"No tie line stands out from chance, so the common shock of {problem.family.name} hinges on resolution: any "
@@ -183,14 +183,14 @@ def _with_cells(
     return noted(problem, note, loudly=True)
 
 
-def _height(problem: ShockProblem) -> float:
+def _log_evidence(problem: ShockProblem) -> float:
     """A Laplace estimate of the log evidence under the default priors, with a fixed seed: a choice is not random."""
     from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
     from bvpareto_bayes.samplers.chains import Runner
     from bvpareto_bayes.samplers.tuning import tune
 
     rng = np.random.default_rng(0)
-    with Runner(ShockTarget(with_priors(problem))) as runner:
-        points, moves = tune(runner, rng, rngs := rng.spawn(2), 400)
-        heights = runner.run(points, moves, 100, rngs).statistics["lp"]
-    return float(heights.mean() + np.linalg.slogdet(moves.factor)[1])
+    runner = Runner(ShockTarget(with_priors(problem)), rng.spawn(2))
+    points, moves = tune(runner, rng, 400)
+    lp = runner.run(points, moves, 100).statistics["lp"]
+    return float(lp.mean() + np.linalg.slogdet(moves.factor)[1])
