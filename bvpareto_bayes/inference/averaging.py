@@ -15,7 +15,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.model import CHOICE, Model, occasional, scalars
+from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.peaks import peak_of
 from bvpareto_bayes.samplers import diagnostics
@@ -24,8 +24,6 @@ from bvpareto_bayes.samplers.importance import Proposals, Weights, fit_proposal
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.threads import threaded, using
-
-Run = Callable[[Model, Settings, np.random.Generator], Draws]
 
 _NEGLIGIBLE = 9.0
 """How far below the best a log evidence may be, by Laplace's approximation, and still be worked out."""

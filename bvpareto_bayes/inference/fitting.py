@@ -2,20 +2,18 @@
 
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING, Protocol, Unpack, runtime_checkable
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.samplers.settings import MOST_THIN, Settings
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior, Table
 
@@ -23,14 +21,8 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
-_LONGER, _LONGEST = 4, 16
-"""How many times longer each run of the chains is than the last, and the most sweeps that a draw may take."""
-
-
-@runtime_checkable
-class Tunable(Protocol):
-    def tuned(self, steps: int, rng: np.random.Generator) -> Model:
-        """With its priors tuned by empirical Bayes."""
+_LONGER = 4
+"""How many times further apart the draws of each run are than the last's. There are at most three runs."""
 
 
 @takes(FitOptions)
@@ -81,9 +73,6 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     """The groups of a prepared model's result."""
     (model, settings), rng = methods.resolve(model, settings), np.random.default_rng(settings.random_seed)
     if settings.empirical_bayes:
-        if model.terms or not isinstance(model, Tunable):
-            what = "models with covariates" if model.terms else registry.model_class(model.name).title
-            raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
         model = model.tuned(settings.tune, rng)
     model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
@@ -101,16 +90,15 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 
 def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
     """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
+    longest = None
     while True:
-        if isinstance(model, methods.Staged):
-            fitted, found = model.staged(settings, rng, methods.run)
-        else:
-            fitted, found = model, methods.run(model, settings, rng)
+        fitted, found = model.sampled(settings, rng, methods.run)
         advise(fitted, found, settings.tune)
         if not (found.trouble and settings.runs_on):
             return fitted, found
         thin = _LONGER * found.attrs.get("thin", settings.thin or 1)
-        if thin > (_LONGER if "advice" in found.attrs else _LONGEST):
+        longest = longest or min(_LONGER * thin, MOST_THIN)
+        if thin > (longest // _LONGER if "advice" in found.attrs else longest):
             found.attrs["exhausted"] = 1
             return fitted, found
         settings = replace(settings, thin=thin, tune=2 * settings.tune)

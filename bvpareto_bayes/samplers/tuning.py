@@ -9,6 +9,7 @@ from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
+from bvpareto_bayes.samplers.settings import MOST_THIN
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
 
 _CLIMB = (8, 8, 16)
@@ -26,7 +27,6 @@ _LIGHTER = np.array([0, 8, 24, 56, 150, 400, 1000])
 _FEW = 8
 """The most coordinates in which a mixture improves on the shape at a mode."""
 _COMPONENTS, _FIRST_JUMPS, _MOST_MOVES = 5, 6, 30
-MOST_THIN = 500
 _PER_MEMORY = 2.5
 """The draws to keep in each autocorrelation time. With more, 4,000 right ones often have an R-hat above 1.01."""
 
@@ -80,7 +80,8 @@ def tune(
         points = trace.coordinates[kept, -1]
         seen.append(np.vstack(trace.coordinates[np.unique(kept)]))
         recent = np.vstack(seen[-3:])
-        memory = _memory(trace.coordinates)
+        both = np.concatenate([trace.coordinates, np.abs(trace.coordinates - moves.centre)], axis=-1)
+        memory = _memory(both if moves.jumps or first.ellipses else trace.coordinates, 30 if target.peaked else 7)
         if first.ellipses:  # The shape at the mode is nearly right, and a few draws would only spoil it.
             moves = moves._replace(factor=first.factor)
         moves = _learn(moves, recent, memory if first.ellipses else 1.0, axes)
@@ -90,13 +91,12 @@ def tune(
             moves = moves._replace(ellipses=1, lines=0.5)
         elif window < 3:
             continue
-        elif first.ellipses and size > _FEW:
+        elif first.ellipses and size > _FEW and not moves.jumps and (memory < 3 * _QUICK or size > 3 * _FEW):
             ellipses = np.clip(np.ceil(moves.ellipses * memory / _QUICK), 1, min(3 * moves.ellipses, _MOST_MOVES))
             moves = moves._replace(ellipses=ellipses, lines=ellipses / 10)
         elif moves.jumps or memory > _SLOW:
             jumps = _FIRST_JUMPS // (1 + target.peaked)
             if moves.jumps:
-                memory = max(memory, _memory(np.abs(trace.coordinates - moves.centre)))
                 wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
                 jumps = int(np.clip(np.ceil(wanted), 1, _MOST_MOVES))
             mixture = StudentMixture.fit(subsample(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
@@ -192,7 +192,7 @@ def _learn(moves: Moves, draws: np.ndarray, memory: float, axes: bool) -> Moves:
     return moves._replace(centre=centre, factor=factor)
 
 
-def _memory(draws: np.ndarray, most: int = 7) -> float:
+def _memory(draws: np.ndarray, most: int) -> float:
     """The longest autocorrelation time among the coordinates, from the first few lags."""
     x = draws - draws.mean(axis=(0, 1))
     lags = range(min(most, x.shape[1] // 2))
