@@ -24,7 +24,7 @@ from .inference.maximum_likelihood import mle as mle
 from .inference.storage import load as load
 from .inference.storage import save as save
 from .models.lomax.distributions import Lomax as Lomax
-from .models.lomax.formulas import failure_counts as failure_counts
+from .models.lomax.law import failure_counts as failure_counts
 from .models.shocks.distributions import BivariateBurrIII as BivariateBurrIII
 from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto

@@ -1,20 +1,27 @@
-"""From an estimate and a request to a table of confidence limits."""
+"""From an estimate and a request to a table of confidence limits: by its errors, its profile or a bootstrap."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
-from bvpareto_bayes.inference import intervals, profiles
-from bvpareto_bayes.inference.bootstrap import Bootstrap
-from bvpareto_bayes.models.estimate import Errors, Estimate, Stopping
+from bvpareto_bayes.errors import (
+    ConvergenceWarning,
+    EstimateWarning,
+    InputError,
+    MethodError,
+    OptionError,
+    unknown,
+    warn,
+)
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Errors, Estimate, Stopping
+from bvpareto_bayes.models.mle import profiles
 from bvpareto_bayes.models.model import Model, components
-from bvpareto_bayes.models.parameters import Values, unflatten
-from bvpareto_bayes.priors import POSITIVE
+from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.parallel import share
+from bvpareto_bayes.support.progress import Progress
 
 _BOOTSTRAPS = ("percentile", "studentised")
 _INTERVALS = ("auto", "profile", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
@@ -24,16 +31,10 @@ _NORMAL_DRAWS, _RESAMPLED = 1999, 199
 _MAX_REPLICATES = 1_000_000
 _PRECISE = 0.03
 """With a smaller relative error, the profile likelihood is as good as quadratic, and slow to follow."""
-
-
-class Resampling(NamedTuple):
-    """How a bootstrap is to be run."""
-
-    resample: str
-    replicates: int
-    seed: int
-    cores: int
-    progressbar: bool
+_CHUNK = 8
+_FAR = 100.0
+_FEWEST = 0.5
+"""With less than this share of the replicates usable, the rest say nothing of the estimator."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,43 +48,111 @@ class Solution:
 
     @cached_property
     def draws(self) -> tuple[Values, str]:
-        return sampling_draws(self)
+        """The estimate, then draws that show its uncertainty; and where they come from. The seed is fixed."""
+        estimate, source = self.estimate, "the observed information"
+        if estimate.missing.any():
+            raise MethodError("This likelihood has no maximum, so there is no estimate to analyse. Use a Bayesian fit.")
+        if estimate.maximises:
+            draws = estimate.normal_approximation(_NORMAL_DRAWS, np.random.default_rng(0))
+        if not estimate.maximises or not np.isfinite(flatten(draws)).all():
+            found = self.bootstrap(self.model.can_simulate, False, _RESAMPLED, 0, 1, True)[0]
+            usable = found[np.isfinite(found).all(axis=1)]
+            if len(usable) < 0.9 * len(found):
+                raise MethodError(
+                    "The likelihood is too flat to say how uncertain this estimate is. Use a Bayesian fit."
+                )
+            draws, source = unflatten(usable, estimate.values), f"a bootstrap of {len(usable)} replicates"
+        return {
+            name: np.concatenate([estimate.values[name][None], draws[name]]) for name in self.model.parameters
+        }, source
+
+    def bootstrap(
+        self, parametric: bool, studentised: bool, count: int, seed: int, cores: int, progressbar: bool
+    ) -> np.ndarray:
+        """The replicates' estimates; their errors if ``studentised``; and 1 for those without a maximum or convergence.
+
+        Each has its own seed, so the result is the same whatever ``cores`` is. One that fails is NaN.
+        """
+        seeds, results = np.random.SeedSequence(seed).spawn(count), np.empty((count, 3, len(self.estimate.missing)))
+        chunks = [seeds[start : start + _CHUNK] for start in range(0, count, _CHUNK)]
+        with Progress("Bootstrap", count, progressbar) as progress:
+            for i, part in share(partial(self._replicates, parametric, studentised), chunks, cores):
+                results[i * _CHUNK :][:_CHUNK] = part
+                progress.advance(len(part))
+        return results.swapaxes(0, 1)
+
+    @np.errstate(all="ignore")
+    def _replicates(self, parametric: bool, studentised: bool, seeds: list[np.random.SeedSequence]) -> np.ndarray:
+        centre = flatten(self.estimate.values)
+        results = np.full((len(seeds), 3, len(centre)), np.nan)
+        for result, seed in zip(results, seeds, strict=True):
+            try:
+                model = self.model.resampled(self.estimate.values, parametric, np.random.default_rng(seed))
+                found = model.estimate(self.method, self.stopping)
+            except InputError:
+                continue
+            values = flatten(found.values)
+            # Without a maximum, what has run far off stands for its limit, which ranks beyond every estimate.
+            result[0] = np.where(found.missing & (centre > 0) & (values > _FAR * centre), np.inf, values)
+            result[0, found.missing & (values > 0) & (values < centre / _FAR)] = 0.0
+            result[2] = found.missing if found.status == NO_MAXIMUM else found.status == NOT_CONVERGED
+            if studentised:
+                result[1] = found.errors().se
+        return results
 
 
-def confidence_table(solution: Solution, method: object, prob: float, resampling: Resampling) -> pd.DataFrame:
+@np.errstate(all="ignore")
+def confidence_table(
+    solution: Solution,
+    method: object,
+    prob: float,
+    resample: object,
+    replicates: int,
+    seed: int,
+    cores: int,
+    progressbar: bool,
+) -> pd.DataFrame:
     """The table of `MaximumLikelihood.confint`."""
+    from scipy.special import ndtri
+
     model, estimate = solution.model, solution.estimate.reported
-    method, labels = _checked(solution, method, resampling.resample), list(components(model))
-    supports = [
-        model.parameters[name].support if name in model.parameters else POSITIVE for name in components(model).values()
-    ]
-    least, most = np.transpose(supports)
+    method, labels, (least, most) = (
+        _checked(solution, method, resample),
+        list(components(model)),
+        profiles.supports(model),
+    )
     pivots = model.pivots(solution.estimate.values, prob)
-    pivoted, (se, lower, upper) = np.isin(labels, list(pivots)), np.full((3, len(labels)), np.nan)
-    attrs: dict[str, Any] = {"interval": method, "prob": prob}
-    if method == "pivot":
-        if not pivoted.any():
-            raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
-    elif method not in _BOOTSTRAPS:
+    pivoted, se, limits = np.isin(labels, list(pivots)), np.full(len(labels), np.nan), np.full((2, len(labels)), np.nan)
+    wanted, attrs = ~pivoted & ~np.isnan(estimate), {"interval": method, "prob": prob}
+    if method == "pivot" and not pivots:
+        raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
+    if method in _BOOTSTRAPS and wanted.any():
+        fewest = int(np.ceil(2 / (1 - prob) - 1 - 1e-9))
+        count = whole_number(f"For prob={prob:g}, replicates", replicates, fewest, _MAX_REPLICATES)
+        parametric = model.can_simulate and resample != "nonparametric"
+        attrs |= {"resample": "parametric" if parametric else "nonparametric", "random_seed": seed}
+        results = solution.bootstrap(parametric, method == "studentised", count, seed, cores, progressbar)
+        se, limits = _from_replicates(solution.estimate, results, method == "studentised", prob, wanted)
+    elif method != "pivot" and wanted.any():
         errors = solution.estimate.errors()
         if method in ("wald", "log-wald"):
             errors = Errors(errors.se, (least == 0) & (estimate > 0) & (method == "log-wald"))
-        se, (lower, upper) = errors.se, intervals.wald(estimate, errors, prob)
-        if method in ("auto", "profile") and not np.isnan(estimate).all():
-            wanted = ~pivoted & ((method == "profile") | ~(se < _PRECISE * np.abs(estimate)))
-            found = _profiled(solution, prob, wanted, method == "profile")
-            lower, upper = found if method == "profile" else np.where(np.isnan(found), (lower, upper), found)
-    elif not np.isnan(estimate).all():
-        fewest = int(np.ceil(2 / (1 - prob) - 1 - 1e-9))
-        count = whole_number(f"For prob={prob:g}, replicates", resampling.replicates, fewest, _MAX_REPLICATES)
-        job = _bootstrap(solution, resampling.resample, method == "studentised")
-        attrs |= {"resample": "parametric" if job.parametric else "nonparametric", "random_seed": resampling.seed}
-        results = job.run(count, resampling.seed, resampling.cores, resampling.progressbar)
-        se, (lower, upper) = _from_replicates(job, results, prob, ~pivoted & ~np.isnan(estimate))
-
+        se = errors.se
+        if method != "profile":
+            limits = _stepped(estimate, errors, ndtri([[(1 - prob) / 2], [(1 + prob) / 2]]))
+            wanted &= (method == "auto") & ~(se < _PRECISE * np.abs(estimate))
+        parts = solution.estimate.profiles() if wanted.any() else ()
+        if method == "profile" and not parts:
+            raise MethodError(
+                "This likelihood jumps in too many directions, or has too many effects, to follow its profile. "
+                "Use 'auto'."
+            )
+        for part in parts:
+            found = profiles.limits(part, prob, wanted[part.scalars])
+            limits[:, part.scalars] = np.where(np.isnan(found), limits[:, part.scalars], found)
     if pivots:
-        se[pivoted], (lower[pivoted], upper[pivoted]) = np.nan, np.transpose(list(pivots.values()))
-    lower, upper = np.clip(lower, least, most), np.clip(upper, least, most)
+        se[pivoted], limits[:, pivoted] = np.nan, np.transpose(list(pivots.values()))
+    lower, upper = np.clip(limits, least, most)
     table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index=labels)
     table.loc[np.isnan(estimate)] = np.nan
     table = table[pivoted] if method == "pivot" else table
@@ -92,38 +161,6 @@ def confidence_table(solution: Solution, method: object, prob: float, resampling
         warn(f"There is no interval for {', '.join(lacking)}: {reason}. Use a Bayesian fit.", EstimateWarning)
     table.attrs = attrs
     return table
-
-
-def _profiled(solution: Solution, prob: float, wanted: np.ndarray, demanded: bool) -> np.ndarray:
-    """The profile likelihood limits of the ``wanted`` components, and NaN for the rest."""
-    found = np.full((2, len(wanted)), np.nan)
-    parts = solution.estimate.profiles() if wanted.any() else ()
-    if demanded and not parts:
-        raise MethodError(
-            "This likelihood jumps in too many directions, or has too many effects, to follow its profile. Use 'auto'."
-        )
-    for part in parts:
-        found[:, part.scalars] = profiles.limits(part, prob, wanted[part.scalars])
-    return found
-
-
-def sampling_draws(solution: Solution) -> tuple[Values, str]:
-    """The estimate, then draws that show its uncertainty; and where they come from. The seed is fixed."""
-    model, estimate = solution.model, solution.estimate
-    if estimate.missing.any():
-        raise MethodError("This likelihood has no maximum, so there is no estimate to analyse. Use a Bayesian fit.")
-    if estimate.maximises:
-        draws, source = (
-            estimate.normal_approximation(_NORMAL_DRAWS, np.random.default_rng(0)),
-            "the observed information",
-        )
-    if not estimate.maximises or not all(np.isfinite(each).all() for each in draws.values()):
-        found = _bootstrap(solution, "auto", False).run(_RESAMPLED, 0, 1, True)[:, 0]
-        usable = found[np.isfinite(found).all(axis=1)]
-        if len(usable) < 0.9 * len(found):
-            raise MethodError("The likelihood is too flat to say how uncertain this estimate is. Use a Bayesian fit.")
-        draws, source = unflatten(usable, estimate.values), f"a bootstrap of {len(usable)} replicates"
-    return {name: np.concatenate([estimate.values[name][None], draws[name]]) for name in model.parameters}, source
 
 
 def interval_named(method: object) -> str:
@@ -147,35 +184,43 @@ def _checked(solution: Solution, given: object, resample: object) -> str:
         method = "percentile"
     if resample != "auto" and method not in _BOOTSTRAPS:
         raise OptionError("resample applies to a bootstrap. Ask for a 'percentile' or 'studentised' interval with it.")
-    return method
-
-
-def _bootstrap(solution: Solution, resample: str, studentised: bool) -> Bootstrap:
-    possible = solution.model.can_simulate
-    if resample == "parametric" and not possible:
+    if resample == "parametric" and not solution.model.can_simulate:
         raise MethodError(
             "A parametric bootstrap must censor its samples as the data were, and the rule is not known. "
             "Use resample='nonparametric'."
         )
-    parametric = possible and resample != "nonparametric"
-    return Bootstrap(solution.model, solution.estimate, solution.method, solution.stopping, parametric, studentised)
+    return method
 
 
-@np.errstate(all="ignore")
+def _stepped(estimate: np.ndarray, errors: Errors, multiples: np.ndarray) -> np.ndarray:
+    """The estimates moved by so many standard errors, each on its own scale."""
+    move = multiples * errors.se
+    return np.where(errors.logarithmic, estimate * np.exp(move / estimate), estimate + move)
+
+
+def _percentiles(replicates: np.ndarray, prob: float) -> np.ndarray:
+    """Each column's equal-tailed order statistics, without interpolation since some may be infinite."""
+    counts = np.sum(~np.isnan(replicates), axis=0)
+    ranks = np.maximum((counts + 1) * (1 - prob) / 2 + 1e-9, 1).astype(int)
+    limits = np.take_along_axis(np.sort(replicates, axis=0), np.array([ranks - 1, counts - ranks]), axis=0)
+    return np.where(counts >= _FEWEST * len(replicates), limits, np.nan)
+
+
 def _from_replicates(
-    job: Bootstrap, results: np.ndarray, prob: float, used: np.ndarray
-) -> tuple[np.ndarray, intervals.Limits]:
-    values, their_errors, doubtful = results.transpose(1, 0, 2)
-    failed = np.isnan(their_errors if job.studentised else values)[:, used].any(axis=1)
+    found: Estimate, results: np.ndarray, studentised: bool, prob: float, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard errors, and the limits."""
+    values, their_errors, doubtful = results
+    failed = np.isnan(their_errors if studentised else values)[:, used].any(axis=1)
     unsettled = (doubtful[:, used] > 0).any(axis=1) & ~failed
     troubles = {
-        f"gave no {'standard error' if job.studentised else 'estimate'} and were left out": failed.sum(),
+        f"gave no {'standard error' if studentised else 'estimate'} and were left out": failed.sum(),
         "had no maximum or did not converge, and count where they were heading": unsettled.sum(),
     }
     if seen := [f"{count} {trouble}" for trouble, count in troubles.items() if count]:
         warn(f"Of {len(values)} bootstrap replicates, {'; '.join(seen)}.", ConvergenceWarning)
-    if job.studentised:
-        errors = job.estimate.errors()
-        return errors.se, intervals.studentised(job.estimate.reported, errors, values, their_errors, prob)
-    spread = np.where(np.isinf(values).any(axis=0), np.inf, pd.DataFrame(values).std().to_numpy())
-    return spread, intervals.percentile(values, prob)
+    if not studentised:
+        return np.where(np.isinf(values).any(axis=0), np.inf, pd.DataFrame(values).std()), _percentiles(values, prob)
+    errors, estimate = found.errors(), found.reported
+    pivots = np.where(errors.logarithmic, values * np.log(values / estimate), values - estimate) / their_errors
+    return errors.se, _stepped(estimate, errors, -_percentiles(pivots, prob)[::-1])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
 from bvpareto_bayes.inference.choosing import usual_family
-from bvpareto_bayes.inference.confidence import Resampling, Solution, confidence_table
+from bvpareto_bayes.inference.confidence import Solution, confidence_table
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
@@ -164,8 +164,8 @@ class MaximumLikelihood:
             ``estimate``, ``se``, ``lower`` and ``upper``, indexed as by `bvpareto_bayes.summary`. A limit that does
             not exist is NaN, and so is ``se`` for a pivot; for a percentile interval it is the replicates' spread.
         """
-        resampling = Resampling(resample, replicates, seed_of(random_seed), core_count(cores), bool(progressbar))
-        return confidence_table(self.solution, method, probability("prob", prob), resampling)
+        resampling = resample, replicates, seed_of(random_seed), core_count(cores), bool(progressbar)
+        return confidence_table(self.solution, method, probability("prob", prob), *resampling)
 
 
 @takes(MleOptions)

@@ -47,22 +47,22 @@ class Profile(NamedTuple):
     ----------
     evaluate
         For points, one a row: the log likelihoods, and the values of the part's ``scalars``.
-    scalars
-        Places among the model's components.
-    peaks
+    modes
         The maximum; then, where the likelihood jumps, the best points on other smooth pieces of it.
     free
         The coordinates that move within one piece, between ``lower`` and ``upper``.
+    scalars
+        Places among the model's components.
     stretch
         The factor by which the jumps inflate the likelihood ratio statistic.
     """
 
     evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    scalars: np.ndarray
-    peaks: np.ndarray
-    free: np.ndarray
+    modes: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    free: np.ndarray | slice = np.s_[:]
+    scalars: np.ndarray | slice = np.s_[:]
     stretch: float = 1.0
 
 

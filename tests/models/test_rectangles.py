@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.models.shocks.family import FAMILIES
+from bvpareto_bayes.models.shocks.family import FAMILIES, take
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.records.entering import draw_beyond
@@ -126,7 +126,7 @@ def test_the_passes_give_the_formula(family, known, steps):
     sample, p = replace(mixed_sample(law, np.random.default_rng(1)), resolution=steps), law.params
     line = TieLine(p.mu, p.sigma / p.sigma[0]) if law.family.singular and not known else None
     problem = ShockModel(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
-    assert Rows(problem).log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-9)
+    assert Rows(problem).log_likelihoods(take(p, None))[0] == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-9)
 
 
 @pytest.mark.slow

@@ -12,7 +12,8 @@ from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.shocks.conditionals import SchemeTarget, reference_square
 from bvpareto_bayes.models.shocks.empirical_bayes import log_prior_gradient
 from bvpareto_bayes.priors import information_determinant
-from bvpareto_bayes.samplers import collapsed, tuning
+from bvpareto_bayes.samplers import tuning
+from bvpareto_bayes.samplers.settings import MOST_THIN
 from tests.support import (
     POSTERIORS,
     REFERENCE,
@@ -70,15 +71,14 @@ def test_thinning_keeps_every_so_many_sweeps_of_the_raw_chain():
     chosen = bv.fit(**arguments)
     assert chosen.attrs["converged"]
     assert (raw.attrs["thin"], thinned.attrs["thin"]) == (1, 3)
-    assert 1 < chosen.attrs["thin"] == results.specification_of(chosen)["sampler"]["thin"] <= tuning.MOST_THIN
+    assert 1 < chosen.attrs["thin"] == results.specification_of(chosen)["sampler"]["thin"] <= MOST_THIN
     assert bv.fit(**arguments | {"method": "importance"}, thin=2)["posterior"].sizes["draw"] == 1000
 
 
 def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatch):
     monkeypatch.setattr(tuning, "_PER_MEMORY", 30.0)
     arguments = {"data": REFERENCE / "block-basu.csv", "loc": 0, "scale": 1, "method": "step-out", "random_seed": 1}
-    again = bv.fit(**arguments, draws=1000)
-    monkeypatch.setattr(collapsed, "_RETRIES", 0)
+    again = bv.fit(**arguments)
     with pytest.warns(ConvergenceWarning):
         once = bv.fit(**arguments, draws=1000)
     assert again.attrs["converged"]
@@ -133,7 +133,8 @@ def test_the_schemes_formulas_are_the_families(family):
     priors = {"sigma": P.Flat()}
     target = SchemeTarget(prepare(x, family, {"method": "marginal", "loc": 0, "priors": priors}), marginal=True)
     density = target.log_density()
-    target.log_density, density.owner.axis = lambda: density, 4
+    target.log_density, scheme = lambda: density, density.owner
+    scheme.axis, scheme.posterior.rows = 4, scheme.of_margins
     heights = target.evaluate(np.array([target.encode({"alpha": alpha, "sigma": np.array([1, s])}) for s in (1, 2)]))[0]
     wide = example(family, mu=0, sigma=2).marginal(1)
     assert heights[1] - heights[0] - np.log(2) == pytest.approx(

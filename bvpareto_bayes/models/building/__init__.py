@@ -1,13 +1,12 @@
-"""Priors as the free variables of a ``pm.Model``.
+"""Priors and effects as the free variables of a ``pm.Model``.
 
 The free variables are the posterior's own, so that PyMC's functions work on any result of `fit`. No ``initval`` is
 set, which would bar the model from ``pm.compute_log_likelihood``, ``pm.do`` and their kin.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,55 +22,51 @@ from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.covariates.links import moved
 from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
 from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.priors import Prior, PyMCPrior, Support, hyperparameters
+from bvpareto_bayes.priors import REAL, Prior, PyMCPrior, Support, hyperparameters
 from bvpareto_bayes.support.types import Array
 
 _ELEMENTWISE = IntervalTransform | LogOddsTransform | LogTransform | None
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
-    """A vector's or a matrix's prior that PyMC has no distribution for: its log density, and the graph of a draw."""
-
-    log_density: Callable[[Array], Array]
-    draw: Callable[[], TensorVariable]
-
-    @cached_property
-    def sampler(self) -> tuple[Callable[[], np.ndarray], list[Any]]:
-        """A function that draws, and its generators."""
-        draw = self.draw()
-        return compile([], draw, mode="FAST_COMPILE"), find_rng_nodes([draw])
-
-    def variable(self, typical: Array) -> TensorVariable:
-        core = "(m,n)" if tensor(typical).ndim == 2 else "(n)"
-        op = JointRV(self, signature=f"{core}->{core}")
-        return op.make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
-
-
 class JointRV(NumpyRV):
-    """The variable of a `Joint`. Its one input is its support point."""
+    """A vector's or a matrix's prior that PyMC has no distribution for. Its one input is its support point."""
 
     name = "joint-prior"
-    __props__ = (*NumpyRV.__props__, "joint")
+    __props__ = (*NumpyRV.__props__, "log_density", "draw")
 
-    def __init__(self, joint: Joint, **properties: Any) -> None:
+    def __init__(
+        self, log_density: Callable[[Array], Array], draw: Callable[[], TensorVariable], **properties: Any
+    ) -> None:
         super().__init__(**properties)
-        self.joint = joint
+        self.log_density, self.draw = log_density, draw
 
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
+    @cached_property
+    def _sampler(self) -> tuple[Callable[[], np.ndarray], list[Any]]:
+        """A function that draws, and its generators."""
+        draw = self.draw()
+        return compile([], draw, mode="FAST_COMPILE"), find_rng_nodes([draw])
+
     def rng_fn(self, rng: np.random.Generator, typical: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
         batch, core = typical.shape[: -self.ndim_supp], typical.shape[-self.ndim_supp :]
-        shape, (sampler, generators) = batch if size is None else tuple(size), self.joint.sampler
+        shape, (sampler, generators) = batch if size is None else tuple(size), self._sampler
         reseed_rngs(generators, int(rng.integers(2**63)))
         return np.reshape([sampler() for _ in np.ndindex(shape)], (*shape, *core))
 
 
-_logprob.register(JointRV, lambda op, values, *inputs, **_: op.joint.log_density(values[0]))
+_logprob.register(JointRV, lambda op, values, *inputs, **_: op.log_density(values[0]))
 _support_point.register(JointRV, lambda op, rv, rng, size, typical: filled(rv, typical))
+
+
+def joint(log_density: Callable[[Array], Array], draw: Callable[[], TensorVariable], typical: Array) -> TensorVariable:
+    """The variable of a `JointRV`, from its log density and the graph of a draw."""
+    op = JointRV(log_density, draw, signature="(m,n)->(m,n)" if tensor(typical).ndim == 2 else "(n)->(n)")
+    return op.make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
 
 
 class Within(Transform):
@@ -122,14 +117,6 @@ class Within(Transform):
         return result.sum(axis=-1) if self.joint else result
 
 
-class Ranged(NamedTuple):
-    """An unnamed variable, and the limits of each component under both its prior and its parameter's support."""
-
-    variable: TensorVariable
-    lower: np.ndarray
-    upper: np.ndarray
-
-
 def _distribution(name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]) -> TensorVariable:
     """For priors of one kind."""
     first = group[0]
@@ -152,13 +139,17 @@ def _distribution(name: str, group: Sequence[Prior], support: Support, shape: tu
     return getattr(pm, type(first).__name__).dist(*arguments, shape=shape)
 
 
-def ranged(name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]) -> Ranged:
-    """A parameter's priors: one for all its components, or one each."""
+def ranged(
+    name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]
+) -> tuple[TensorVariable, np.ndarray, np.ndarray]:
+    """An unnamed variable with a parameter's priors; and each component's limits, under those and its support."""
     if len(group) > 1 and (len(set(map(type, group))) > 1 or isinstance(group[0], PyMCPrior)):
         parts, lower, upper = zip(*(ranged(name, [prior], support, ()) for prior in group), strict=True)
-        joint = Joint(lambda x: sum(pm.logp(part, x[..., i]) for i, part in enumerate(parts)), lambda: pt.stack(parts))
         typical = pt.stack([support_point(part) for part in parts])
-        return Ranged(joint.variable(typical), np.array(lower), np.array(upper))
+        variable = joint(
+            lambda x: sum(pm.logp(part, x[..., i]) for i, part in enumerate(parts)), lambda: pt.stack(parts), typical
+        )
+        return variable, np.array(lower), np.array(upper)
     variable, ends = _distribution(name, group, support, shape), np.multiply.outer([-np.inf, np.inf], np.ones(shape))
     own = _default_transform(variable.owner.op, variable)
     if not isinstance(group[0], PyMCPrior):
@@ -166,7 +157,7 @@ def ranged(name: str, group: Sequence[Prior], support: Support, shape: tuple[int
     elif own is not None and isinstance(own, _ELEMENTWISE):
         with np.errstate(all="ignore"):
             ends = np.sort(own.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE"), axis=0)
-    return Ranged(variable, np.maximum(ends[0], support.lower), np.minimum(ends[1], support.upper))
+    return variable, np.maximum(ends[0], support.lower), np.minimum(ends[1], support.upper)
 
 
 def new_model(problem: Model) -> pm.Model:
@@ -197,10 +188,8 @@ def free(problem: Model, name: str, ceiling: Array = np.inf) -> TensorVariable:
 
 def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarray) -> np.ndarray:
     """A parameter's log prior at the draws ``x``, cut to its support. The mass that is left is found by simulation."""
-    variable = ranged(name, group, support, x.shape[1:]).variable
-    heights = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(
-        tensor(x)
-    )
+    variable = ranged(name, group, support, x.shape[1:])[0]
+    logs = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(tensor(x))
     mass = 1.0
     if np.isfinite(support).any():
         try:
@@ -209,4 +198,55 @@ def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarr
             mass = np.mean(((draws >= support.lower) & (draws <= support.upper)).all(axis=1))
         except NotImplementedError:  # A flat prior has no draws.
             mass = support.upper - support.lower if np.isfinite(support).all() else 1.0
-    return heights.eval(mode="FAST_COMPILE") - np.log(mass)
+    return logs.eval(mode="FAST_COMPILE") - np.log(mass)
+
+
+class _Scaled(Transform):
+    """The free effects, on a scale on which a sampler's first steps are small whatever the covariates' units."""
+
+    name = "scaled"
+
+    def __init__(self, units: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.units, self.shape = units, shape
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        return (_flat(value, self.shape)[..., : len(self.units)] / self.units).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        return _spread(value * self.units, self.shape, len(self.units)).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return pt.zeros_like(value.sum(axis=-1)) + np.log(self.units).sum()
+
+
+def _flat(x: Array, shape: tuple[int, ...]) -> Array:
+    return x if len(shape) == 1 else pt.concatenate([x[..., k, :] for k in range(shape[0])], axis=-1)
+
+
+def _spread(free: Array, shape: tuple[int, ...], size: int) -> Array:
+    """The inverse of `_flat`; one set of effects serves every component."""
+    return free[..., np.arange(np.prod(shape)).reshape(shape) % size]
+
+
+def _effects(model: Model, name: str) -> Array:
+    key, start = f"{name}_effect", model.terms.start()[f"{name}_effect"]
+    size = model.parameters[key].size
+    prior = ranged(key, model.priors[key], REAL, (size,))[0]
+
+    def log_density(x: Array) -> Array:
+        logs = pm.logp(prior, _flat(x, start.shape)[..., :size])
+        return logs if prior.owner.op.ndim_supp else logs.sum(axis=-1)
+
+    variable = joint(log_density, lambda: _spread(prior, start.shape, size), start)
+    units = 0.05 / model.terms.spreads(name)
+    return register(model, key, variable, _Scaled(units, start.shape))
+
+
+def with_effects(model: Model, name: str, x: Array, support: Support, link: Support | None = None) -> Array:
+    """A parameter's value in each row, given ``x`` at the mean of the terms. It adds any effects to the PyMC model."""
+    if name not in model.terms.designs:
+        return x
+    effects, terms, group = _effects(model, name), model.terms.rows[name], model.sample.group
+    return moved(
+        pt, support, x, pt.dot(terms, effects.T) if group is None else (effects[group] * terms).sum(axis=-1), link
+    )

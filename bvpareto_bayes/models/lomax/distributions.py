@@ -1,8 +1,9 @@
-"""The Lomax distribution for PyMC."""
+"""The Lomax distribution for PyMC, and censored samples as a ``pm.Model``."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
@@ -11,10 +12,16 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.building import free, new_model, with_effects
 from bvpareto_bayes.models.distributions.rows import NumpyRV, check_keywords, filled, tensor
-from bvpareto_bayes.models.lomax import formulas
+from bvpareto_bayes.models.lomax import law
+from bvpareto_bayes.priors import POSITIVE
 from bvpareto_bayes.records.sample import BLANKS, Recorded
 from bvpareto_bayes.support.types import Array
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.lomax.model import LomaxModel
+
 
 _REQUIREMENT = "alpha > 0, beta > 0"
 
@@ -30,11 +37,11 @@ class LomaxRV(NumpyRV):
         alpha, beta, *_, entry = np.broadcast_arrays(*arguments[:-1])
         if not (np.all(alpha > 0) and np.all(beta > 0)):
             raise ValueError(f"The parameters of Lomax must satisfy {_REQUIREMENT}.")
-        return formulas.draw(alpha, beta, arguments[-1], rng, np.maximum(entry, 0.0))
+        return law.draw(alpha, beta, arguments[-1], rng, np.maximum(entry, 0.0))
 
 
 def _logprob(value: Array, alpha: Array, beta: Array, recorded: Recorded) -> TensorVariable:
-    return check_parameters(formulas.logprob(pt, value, alpha, beta, recorded), alpha > 0, beta > 0, msg=_REQUIREMENT)
+    return check_parameters(law.logprob(pt, value, alpha, beta, recorded), alpha > 0, beta > 0, msg=_REQUIREMENT)
 
 
 def _quantile(log_survival: Array, alpha: Array, beta: Array, truncated: Array) -> TensorVariable:
@@ -101,8 +108,21 @@ class _FreeTime(LogTransform):
 
     def log_jac_det(self, value: Array, *inputs: Array) -> TensorVariable:
         (alpha, beta, *marks), time = inputs[2:], self.backward(value, *inputs)
-        exact = formulas.logprob(pt, time, alpha, beta, Recorded(truncated=marks[-1]))
-        return value + exact - formulas.logprob(pt, time, alpha, beta, Recorded(None, *marks))
+        exact = law.logprob(pt, time, alpha, beta, Recorded(truncated=marks[-1]))
+        return value + exact - law.logprob(pt, time, alpha, beta, Recorded(None, *marks))
 
 
 _default_transform.register(LomaxRV, lambda op, rv: _FreeTime())
+
+
+def pymc_model(problem: "LomaxModel") -> pm.Model:
+    with new_model(problem) as model:
+        alpha, beta = free(problem, "alpha"), free(problem, "beta")
+        pm.Deterministic("sigma", 1 / beta, dims="group")
+        each = (
+            with_effects(problem, "alpha", alpha[problem.group], POSITIVE),
+            beta[problem.group] / with_effects(problem, "sigma", 1.0, POSITIVE),
+        )
+        marks = {name: array[:, 0] for name, array in problem.sample.marks.items()}
+        Lomax("time", *each, **marks, observed=problem.time, dims="row")
+    return model

@@ -1,12 +1,14 @@
-"""The compiled posterior of one group of censored Lomax times."""
+"""The compiled posterior of one group of censored Lomax times, whose units may have covariates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.numerics.addresses import Function, Record, Vector
+from bvpareto_bayes.models.covariates.links import Factors
+from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import expm1, log, log1p
 from bvpareto_bayes.numerics.log_priors import REACH, log_prior
@@ -18,47 +20,55 @@ if TYPE_CHECKING:
 
 
 class _Group(Record):
+    """Weighted times: that to which each unit lasted counts once, and that at which it entered is taken off."""
+
     times: Vector
+    weights: Vector
     failed: Vector
-    failures: float
-    # The distinct entry times and intervals, with their counts.
-    entries: Vector
-    entrants: Vector
+    # The distinct intervals in which units failed, with their counts.
     starts: Vector
     widths: Vector
     counts: Vector
+    # With covariates, the factors of alpha and beta: at the times, and then at the intervals.
+    of_alpha: Vector = UNSET
+    of_beta: Vector = UNSET
+    power: float
+    """Of ``alpha * beta``: the exact failures, and one for the Jacobian of a prior."""
     log_unit: float
     alpha_prior: Terms
     beta_prior: Terms
     shape: float
     """Of ``alpha``'s gamma conditional where it is integrated out, and otherwise zero."""
-    log_gamma_of_shape: float
 
 
-def _log_posterior(x: Vector, out: Vector, group: _Group) -> float:
-    log_beta, log_alpha = group.log_unit + x[0], 0.0 if group.shape else x[1]
-    if abs(x[0]) > REACH or abs(log_alpha) > REACH:
-        return -np.inf
-    alpha, beta = math.exp(log_alpha), math.exp(log_beta)
-    times, failed = group.times, group.failed
-    exposure = slopes = 0.0
-    for i in range(len(times)):
-        e = log1p(beta * times[i])
-        exposure += e
-        slopes += e * failed[i]
-    entries, entrants, starts, widths, counts = group.entries, group.entrants, group.starts, group.widths, group.counts
-    for i in range(len(entries)):
-        exposure -= entrants[i] * log1p(beta * entries[i])
-    for i in range(len(starts)):
-        chance = -expm1(-alpha * log1p(beta * widths[i] / (1 + beta * starts[i])))
-        slopes -= counts[i] * (log(chance) if chance > 1e-300 else -np.inf)
-    rate = group.alpha_prior.rate + exposure
-    out[0], out[1], out[2] = alpha, beta, rate
-    result = (group.failures + 1) * (log_alpha + log_beta) - slopes
-    result += log_prior(group.alpha_prior, alpha, log_alpha) + log_prior(group.beta_prior, beta, log_beta)
-    if group.shape:  # The prior was taken at alpha = 1, so its term in the rate is given back.
-        return result + group.alpha_prior.rate + group.log_gamma_of_shape - group.shape * math.log(rate)
-    return result - alpha * exposure
+@cache
+def _log_posterior(by_row: bool) -> Callable[[Vector, Vector, _Group], float]:
+    def log_posterior(x: Vector, out: Vector, group: _Group) -> float:
+        log_beta, log_alpha = group.log_unit + x[0], 0.0 if group.shape else x[1]
+        if abs(x[0]) > REACH or abs(log_alpha) > REACH:
+            return -np.inf
+        alpha, beta, of_alpha, of_beta = math.exp(log_alpha), math.exp(log_beta), group.of_alpha, group.of_beta
+        times, weights, failed = group.times, group.weights, group.failed
+        hazard, result = 0.0, group.power * (log_alpha + log_beta)
+        for i in range(len(times)):
+            a, b = (of_alpha[i], of_beta[i]) if by_row else (1.0, 1.0)
+            own = log1p(b * beta * times[i])
+            hazard += weights[i] * a * own
+            result += failed[i] * ((log(a * b) if by_row else 0.0) - own)
+        starts, widths, counts = group.starts, group.widths, group.counts
+        of_alpha, of_beta = of_alpha[len(times) :], of_beta[len(times) :]
+        for i in range(len(starts)):
+            a, b = (alpha * of_alpha[i], beta * of_beta[i]) if by_row else (alpha, beta)
+            mass = -expm1(-a * log1p(b * widths[i] / (1 + b * starts[i])))
+            result += counts[i] * (log(mass) if mass > 1e-300 else -np.inf)
+        rate = group.alpha_prior.rate + hazard
+        out[0], out[1], out[2] = alpha, beta, rate
+        result += log_prior(group.alpha_prior, alpha, log_alpha) + log_prior(group.beta_prior, beta, log_beta)
+        if group.shape:  # The prior was taken at alpha = 1, so its term in the rate is given back.
+            return result + group.alpha_prior.rate + math.lgamma(group.shape) - group.shape * math.log(rate)
+        return result - alpha * hazard
+
+    return log_posterior
 
 
 class LomaxTarget(Target):
@@ -66,32 +76,40 @@ class LomaxTarget(Target):
 
     outputs = 3
 
-    def __init__(self, problem: "LomaxModel", group: int, collapse: bool = True) -> None:
-        own = problem.times(group)
-        entries, entrants = np.unique(np.compress(own.entry > 0, own.entry), return_counts=True)
-        (starts, widths), counts = np.unique([own.start, own.width], axis=1, return_counts=True)
-        alpha, beta = (problem.priors[name][group].terms() for name in ("alpha", "beta"))
-        failures, collapse = own.failed.sum(), collapse and not len(counts)
-        self._shape = (failures + alpha.power + 1) * (collapse and not (alpha.precision or alpha.log_precision))
+    def __init__(self, model: "LomaxModel", group: int, collapse: bool, priors: bool) -> None:
+        rows, own = np.flatnonzero(model.group == group), model.times(group)
+        # Units with covariates of their own are never merged.
+        keys, late, ranged = rows if model.terms else 0 * rows, own.entry > 0, own.ranged
+        _, entered, entrants = np.unique(np.c_[keys, own.entry][late], axis=0, return_index=True, return_counts=True)
+        _, within, counts = np.unique(
+            np.c_[keys[ranged], own.start, own.width], axis=0, return_index=True, return_counts=True
+        )
+        self._rows = np.r_[rows, rows[late][entered], rows[ranged][within]]
+        alpha, beta = (model.priors[name][group].terms() if priors else Terms() for name in ("alpha", "beta"))
+        collapse = collapse and not (len(counts) or alpha.precision or alpha.log_precision)
+        self._shape = own.failed.sum() + alpha.power + 1 if collapse else 0.0
         self._group = _Group(
-            times=own.time,
-            failed=own.failed,
-            entries=entries,
-            entrants=entrants,
-            starts=starts,
-            widths=widths,
+            times=np.r_[own.time, own.entry[late][entered]],
+            weights=np.r_[np.ones(len(rows)), -entrants],
+            failed=np.r_[own.failed, 0 * entrants],
+            starts=own.start[within],
+            widths=own.width[within],
             counts=counts,
-            failures=failures,
-            log_unit=-np.log(problem.typical_time),
+            power=own.failed.sum() + priors,
+            log_unit=-np.log(model.typical_time),
             alpha_prior=alpha,
             beta_prior=beta,
             shape=self._shape,
-            log_gamma_of_shape=math.lgamma(self._shape) if self._shape else 0.0,
         )
-        self.basis = np.eye(1 if self._shape else 2)
+        self.basis = np.eye(1 if collapse else 2)
 
-    def log_density(self) -> Function:
-        return bind(_log_posterior, self._group, reorder=True)  # The record is only read, so threads share it.
+    def log_density(self, factors: Factors | None = None) -> Function:
+        group = self._group  # It is only read, so threads share it.
+        if factors:
+            group = group.replace(
+                of_alpha=factors.of("alpha", self._rows, 1, 1)[0], of_beta=factors.of("sigma", self._rows, 1, -1)[0]
+            )
+        return bind(_log_posterior(bool(factors)), group, reorder=True)
 
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.r_[np.log(values["beta"]) - self._group.log_unit, np.log(values["alpha"])][: self.dimension]

@@ -8,13 +8,13 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.covariates.links import Link, Linked
 from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
-from bvpareto_bayes.models.estimation.lomax_profile import Times
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.lomax import estimators, formulas
-from bvpareto_bayes.models.lomax.law import LomaxLaw
+from bvpareto_bayes.models.lomax import estimators
+from bvpareto_bayes.models.lomax.law import LomaxLaw, draw
+from bvpareto_bayes.models.mle.lomax_profile import Times
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
@@ -81,17 +81,12 @@ class LomaxModel(Model):
         own = {"alpha": np.ones(len(self.labels)), "beta": np.full(len(self.labels), 1 / self.typical_time)}
         return own | self.terms.start()
 
-    @property
-    def failures(self) -> np.ndarray:
-        """The number of failures in each group."""
-        return np.bincount(self.group[~self.censored], minlength=len(self.labels))
-
     def times(self, group: int) -> Times:
         """One group's records."""
         own = self.sample.take(self.group == group)
         (lower, upper), entry = np.maximum(own.ends, 0.0)[..., 0], np.maximum(own.mark("truncated")[:, 0], 0.0)
         ranged = (lower < upper) & (upper < np.inf)
-        return Times(lower, 1.0 * (lower == upper), entry, lower[ranged], (upper - lower)[ranged])
+        return Times(lower, 1.0 * (lower == upper), entry, lower[ranged], (upper - lower)[ranged], ranged)
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
@@ -143,21 +138,22 @@ class LomaxModel(Model):
         return self.terms.by_row(law, lambda own: cast(LomaxLaw, own).of_units(self.group))
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
+        from bvpareto_bayes.models.covariates.target import EffectsTarget
         from bvpareto_bayes.models.lomax.kernel import LomaxTarget
 
-        if priors and not self.terms:
-            return [LomaxTarget(self, group, collapse) for group in range(len(self.labels))]
-        from bvpareto_bayes.models.covariates.target import EffectsTarget
-        from bvpareto_bayes.models.lomax.by_row import linked
-
+        own = [
+            LomaxTarget(self, group, collapse and priors and not self.terms, priors)
+            for group in range(len(self.labels))
+        ]
+        if not self.terms:
+            return own
         chosen = self.priors if priors else None
         return [
-            EffectsTarget(self.terms, linked(self, group, priors), self.sample.rows, chosen, group)
-            for group in range(len(self.labels))
+            EffectsTarget(self.terms, Linked(x, x.log_density), self.sample.rows, chosen, k) for k, x in enumerate(own)
         ]
 
     def pymc(self) -> "pm.Model":
-        from bvpareto_bayes.models.lomax.building import pymc_model
+        from bvpareto_bayes.models.lomax.distributions import pymc_model
 
         return pymc_model(self)
 
@@ -176,16 +172,26 @@ class LomaxModel(Model):
             if zeros > 2:
                 raise DataError(note)
             model = noted(model, note, DataWarning)
-        for index in np.flatnonzero(self.failures == 0).tolist():
-            label = self.labels[index]
-            if not self.priors["alpha"][min(index, len(self.priors["alpha"]) - 1)].proper:
-                raise OptionError(f"Group {label!r} has no failures, so it needs a proper prior on alpha. Use Gamma.")
-            model = noted(
-                model, f"Group {label!r} has no failures, so its posterior rests on the prior.", EstimateWarning
-            )
-        for index, label in enumerate(self.labels if not self.sample.is_plain else ()):
-            if reason := _unidentified(self.times(index)):
-                model = noted(model, f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
+        for index, label in enumerate(self.labels):
+            times = self.times(index)
+            if not times.failures:
+                if not self.priors["alpha"][min(index, len(self.priors["alpha"]) - 1)].proper:
+                    raise OptionError(
+                        f"Group {label!r} has no failures, so it needs a proper prior on alpha. Use Gamma."
+                    )
+                reason = "has no failures"
+            elif self.sample.is_plain:
+                continue
+            elif not np.any(times.time > times.entry):
+                reason = "has no unit that is known to have lasted"
+            elif (
+                not times.failed.any()
+                and np.sum(np.unique(np.r_[times.time, times.start + times.width]) > times.entry.min()) < 2
+            ):
+                reason = "was seen at one time only"
+            else:
+                continue
+            model = noted(model, f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
         return model, method
 
     def joined(self, parts: list[Values]) -> Values:
@@ -198,7 +204,7 @@ class LomaxModel(Model):
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         if self.terms:
-            from bvpareto_bayes.models.estimation.smooth import maximise
+            from bvpareto_bayes.models.mle.smooth import maximise
 
             return maximise(self)
         return estimators.estimate_lomax(self, stopping, estimators.STEPS.get(method))
@@ -230,7 +236,7 @@ class LomaxModel(Model):
     def replicate(self, law: Law, rng: np.random.Generator, recorded: bool = True) -> Records:
         rows = cast(LomaxLaw, self.by_row(law))
         entry = np.maximum(self.sample.mark("truncated"), 0.0) * recorded
-        time = formulas.draw(rows.alpha, rows.beta, None, rng, entry)
+        time = draw(rows.alpha, rows.beta, None, rng, entry)
         limits = np.full(time.shape, np.inf)
         if recorded and self.stop_after and any(self.withdrawals) and self.can_simulate:
             for row, limit in zip(time, limits, strict=True):
@@ -250,16 +256,6 @@ class LomaxModel(Model):
             return super().diverges(name, index, loss, power)
         prior = self.priors["beta"][min(index, len(self.priors["beta"]) - 1)]
         return loss == "linex" and power < 0 and isinstance(prior, Gamma | LogNormal)
-
-
-def _unidentified(times: Times) -> str | None:
-    """Why records with a failure cannot show both of a group's parameters, if they cannot."""
-    if times.failures and not np.any(times.time > times.entry):
-        return "has no unit that is known to have lasted"
-    ends = np.unique(np.r_[0.0, times.time, times.start + times.width])
-    if times.failures and not times.failed.any() and np.sum(ends > np.min(times.entry)) < 2:
-        return "was seen at one time only"
-    return None
 
 
 MODEL = LomaxModel

@@ -14,8 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models.building import Joint, Within, free, new_model, ranged, register
-from bvpareto_bayes.models.building.effects import with_effects
+from bvpareto_bayes.models.building import Within, free, joint, new_model, ranged, register, with_effects
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.shocks.distributions import BY_FAMILY
 from bvpareto_bayes.records.ties.line import TieLine
@@ -81,7 +80,7 @@ def _alpha(problem: "ShockModel") -> TensorVariable:
         rate = x.sum(axis=-1)
         return pm.logp(total, rate) + pm.logp(shares, x / rate[..., None]) - (shocks - 1) * pt.log(rate)
 
-    variable = Joint(log_density, lambda: total * shares).variable(problem.start()["alpha"])
+    variable = joint(log_density, lambda: total * shares, problem.start()["alpha"])
     alpha = register(problem, "alpha", variable, _TotalAndShares())
     pm.Deterministic("shares", alpha / pm.Deterministic("total_rate", alpha.sum()), dims="shock")
     return alpha
@@ -95,7 +94,7 @@ def _no_density(alpha: Array) -> Array:
 
 def _improper_alpha(problem: "ShockModel", log_density: Callable[[Array], Array]) -> TensorVariable:
     start = problem.start()["alpha"]
-    variable = Joint(log_density, lambda: pm.HalfFlat.dist(shape=len(start))).variable(start)
+    variable = joint(log_density, lambda: pm.HalfFlat.dist(shape=len(start)), start)
     return register(problem, "alpha", variable, Within("alpha", 0.0, np.inf, start, joint=True))
 
 
@@ -125,13 +124,13 @@ def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.
             line.position(pm.draw(change_dist_size(prior, (_NODES,), expand=True), random_seed=0, **_QUICK))
         )
         with np.errstate(all="ignore"):
-            heights = log_density(pt.constant(line.at((nodes[1:, None] + nodes[:-1, None]) / 2))).eval(**_QUICK)
-        mass = np.r_[0, np.nan_to_num(np.exp(heights - np.nanmax(heights))) * np.diff(nodes)].cumsum()
+            logs = log_density(pt.constant(line.at((nodes[1:, None] + nodes[:-1, None]) / 2))).eval(**_QUICK)
+        mass = np.r_[0, np.nan_to_num(np.exp(logs - np.nanmax(logs))) * np.diff(nodes)].cumsum()
         return line.at(pt.interp(pm.Uniform.dist(0, mass[-1]), mass, nodes))
 
     limits = line.position(lower).max(), line.position(np.minimum(upper, ceiling)).min()
     position = Within(name, *limits, line.position(start)[0])
-    variable = register(problem, name, Joint(log_density, draw).variable(start), _Along(line, position))
+    variable = register(problem, name, joint(log_density, draw, start), _Along(line, position))
     pm.Deterministic(f"{name}_{'shared' if shared else 'first'}", variable[0])
     return variable
 

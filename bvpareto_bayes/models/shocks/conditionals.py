@@ -1,7 +1,7 @@
 """The thesis's Gibbs schemes whose conditionals belong to no joint posterior: `marginal`, and the reference prior."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,18 +9,18 @@ import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.models.shocks.kernels.likelihood import split_likelihood
-from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Posterior, set_locations, set_scales
-from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.family import BLOCK_BASU
+from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State
+from bvpareto_bayes.models.shocks.kernels.posterior import Posterior, log_posterior
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, helper, inline
 from bvpareto_bayes.numerics.elementary import exp, log
-from bvpareto_bayes.numerics.log_priors import log_prior
-from bvpareto_bayes.priors import Reference, information_determinant
+from bvpareto_bayes.priors import Reference
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.samplers.target import LogDensity
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel
@@ -32,10 +32,8 @@ MARGINAL = (
 )
 REFERENCE = "The conditional reference priors need not belong to any joint prior, so the chain targets no posterior."
 
-_RATES, _REACH = 3, 100.0
 
-
-def reference_square(alpha: Vector, shock: int, counts: Vector, singular: bool) -> float:
+def reference_square(alpha: Vector, shock: int, counts: Sequence[float], singular: bool) -> float:
     """Minus the log likelihood's second derivative in one rate; ``counts`` are ties, ``e1 < e2``, and the rest."""
     common, first, second = alpha[0], alpha[1], alpha[2]
     square = counts[shock] / alpha[shock] ** 2
@@ -45,132 +43,108 @@ def reference_square(alpha: Vector, shock: int, counts: Vector, singular: bool) 
     return square
 
 
-_reference_square, _information = inline(reference_square), inline(information_determinant)
+_reference_square = inline(reference_square)
 
-
-class _Column(Record):
-    values: Vector
-    margin: int
-    singular: bool
-
-
-def _marginal_log_likelihood(s: State, column: _Column) -> float:
-    """Of one column, up to terms in ``alpha`` alone. `Marginal.logpdf`, cut down for an inner loop."""
-    x, j, singular = column.values, column.margin, column.singular
-    mu, unit, common, other = s.mu[j], 1 / s.sigma[j], s.alpha[0], s.alpha[2 - j]
-    rate, result = common + s.alpha[1 + j], len(x) * math.log(unit)
-    for i in range(len(x)):
-        e = log(1 + (x[i] - mu) * unit)
-        result -= (rate + 1) * e
-        if not singular:
-            result += log(rate - common * exp(-other * e) + 1e-300)
-    return result
+_RATES = 3
 
 
 class _Scheme(Record):
     posterior: Posterior
+    """Its rows are changed at each turn: to those ``of_rates`` or ``of_margins``."""
+    joint: LogDensity
+    every_row: Likelihood
+    of_rates: Likelihood
+    """The rows reduced to the statistics that the state had when the sweep began."""
+    of_margins: Likelihood
+    columns: Matrix
+    moved: Matrix
+    """Which margins each coordinate moves."""
     marginal: bool
     singular: bool
     reference: bool
-    rows: int
-    first: Callable[[State], float]
-    second: Callable[[State], float]
-    moved: Matrix
-    """Which margins each coordinate moves."""
-    # The coordinate whose turn it is; and for the rates, the counts of the three kinds of row.
     axis: int = 0
-    counts: Vector
     out: Vector
 
 
-@inline
-def _of_rate(x: Vector, scheme: _Scheme) -> float:
-    s, priors, counts, shock = scheme.posterior.state, scheme.posterior.priors, scheme.counts, scheme.axis
-    common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
-    total = common + first + second
-    result = x[shock] + counts[0] * x[0] - common * s.sums[0] - first * s.sums[1] - second * s.sums[2]
-    result += counts[1] * (x[1] + math.log(common + second)) + counts[2] * (x[2] + math.log(common + first))
-    if not scheme.singular:
-        result += scheme.rows * math.log(total / (first + second))
-    if scheme.reference:
-        return result + math.log(_reference_square(s.alpha, shock, counts, scheme.singular)) / 2
-    if priors.jeffreys:
-        return result + math.log(_information(common, first, second, scheme.singular)) / 2
-    result += log_prior(priors.alpha[shock], s.alpha[shock], x[shock])
-    return result + log_prior(priors.total, total, math.log(total))
-
-
-@helper
-def _conditional(x: Vector, out: Vector, scheme: _Scheme) -> float:
-    p, result = scheme.posterior, 0.0
-    s, to = p.state, p.outputs
-    for j in range(_RATES):
-        if abs(x[j]) > _REACH:
-            return -np.inf
-        s.alpha[j] = out[to.alpha + j] = math.exp(x[j])
-    if p.coordinates.sigma != ABSENT:
-        result += set_scales(x, p)
-    if p.coordinates.mu != ABSENT:
-        result += set_locations(x, p)
+def _marginal_log_likelihood(s: State, scheme: _Scheme) -> float:
+    """Of the columns that move, each alone, up to terms in ``alpha``. `Marginal.logpdf`, cut down for an inner loop."""
+    result, common, singular = 0.0, s.alpha[0], scheme.singular
     for j in range(2):
-        out[to.mu + j], out[to.sigma + j] = s.mu[j], s.sigma[j]
-    if not result > -np.inf:
-        return -np.inf
-    if scheme.axis < _RATES:
-        return _of_rate(x, scheme)
-    if not scheme.marginal:
-        rest, hazard = split_likelihood(s, p.rows)
-        return result + rest - hazard
-    result += scheme.first(s) if scheme.moved[scheme.axis, 0] else 0.0
-    return result + (scheme.second(s) if scheme.moved[scheme.axis, 1] else 0.0)
+        if scheme.moved[scheme.axis, j]:
+            x, mu, unit, rate, other = (
+                scheme.columns[j],
+                s.mu[j],
+                1 / s.sigma[j],
+                common + s.alpha[1 + j],
+                s.alpha[2 - j],
+            )
+            result += len(x) * math.log(unit)
+            for i in range(len(x)):
+                e = log(1 + (x[i] - mu) * unit)
+                result -= (rate + 1) * e
+                if not singular:
+                    result += log(rate - common * exp(-other * e) + 1e-300)
+    return result
 
 
-def _log_density(x: Vector, out: Vector, scheme: _Scheme) -> float:
-    return _conditional(x, out, scheme)
+def _conditional(x: Vector, out: Vector, scheme: _Scheme) -> float:
+    result, s = scheme.joint(x, out), scheme.posterior.state
+    if scheme.reference and scheme.axis < _RATES:
+        counts = scheme.of_rates.tied, s.last[1], s.last[0]
+        result += math.log(_reference_square(s.alpha, scheme.axis, counts, scheme.singular)) / 2
+    return result
+
+
+_at_turn = helper(_conditional)
 
 
 def _turn(axis: int, x: Vector, scheme: _Scheme) -> float:
     """A sweep begins with the rates, so the rows are counted and their exposures summed then."""
-    scheme.axis, p, counts = axis, scheme.posterior, scheme.counts
+    scheme.axis, p, s = axis, scheme.posterior, scheme.posterior.state
     if axis == 0:
-        _conditional(x, scheme.out, scheme)
-        s = p.state
-        split_likelihood(s, p.rows)
-        counts[0], counts[1], counts[2] = p.rows.tied, s.last[1], s.last[0]
-        for j in range(_RATES if scheme.marginal and scheme.singular else 0):
-            counts[j] = scheme.rows * s.alpha[j] / (s.alpha[0] + s.alpha[1] + s.alpha[2])
-    return _conditional(x, scheme.out, scheme)
+        p.rows = scheme.every_row
+        scheme.joint(x, scheme.out)
+        if scheme.marginal and scheme.singular:
+            each = scheme.of_rates.exact / (s.alpha[0] + s.alpha[1] + s.alpha[2])
+            scheme.of_rates.tied = each * s.alpha[0]
+            s.last[1] = s.earlier[0] = each * s.alpha[1]
+            s.last[0] = s.earlier[1] = each * s.alpha[2]
+    p.rows = scheme.of_rates if axis < _RATES else scheme.of_margins
+    return _at_turn(x, scheme.out, scheme)
 
 
 class SchemeTarget(ShockTarget):
     """The conditionals, on the coordinates of a `ShockTarget` that is not collapsed. The first three are the rates'."""
 
     def __init__(self, problem: "ShockModel", marginal: bool) -> None:
-        singular, sample = problem.family.singular, problem.sample
+        self._marginal, self._singular = marginal, problem.family.singular
         # The marginal scheme has no tie line to keep to.
-        super().__init__(replace(problem, family=replace(problem.family, singular=singular and not marginal)), False)
-        moved = np.ones((self.dimension, 2))
-        for at in (self._at["sigma"], self._at["mu"]):
-            moved[at] = np.eye(2) if at.stop - at.start == 2 else 1.0
-        columns = (_Column(values=sample.values[:, j], margin=j, singular=singular) for j in range(2))
-        first, second = (bind(_marginal_log_likelihood, column, reorder=True) for column in columns)
-        self._scheme = _Scheme(
-            posterior=self._posterior,
-            marginal=marginal,
-            singular=singular,
-            reference=isinstance(problem.priors["alpha"][0], Reference),
-            rows=sample.rows,
-            first=first,
-            second=second,
-            moved=moved,
-            counts=np.ones(_RATES),
-            out=np.empty(self.outputs),
-        )
+        super().__init__(replace(problem, family=BLOCK_BASU) if marginal else problem, False)
+        self._posterior.priors.singular = self._singular
 
     def log_density(self, **changes: object) -> Function:
-        posterior = self._posterior.replace(state=self.rows.state.fork())
-        own = self._scheme.replace(posterior=posterior, counts=scratch(_RATES), out=scratch(self.outputs))
-        return bind(_log_density, own)
+        posterior, sample = self._posterior.replace(state=self.rows.state.fork()), self.problem.sample
+        moved = np.ones((self.dimension, 2))
+        for at in (self.places["sigma"], self.places["mu"]):
+            moved[at] = np.eye(2) if at.stop - at.start == 2 else 1.0
+        scheme = _Scheme(
+            posterior=posterior,
+            joint=bind(log_posterior, posterior),
+            every_row=posterior.rows,
+            of_rates=Likelihood(
+                exact=sample.rows, tied=posterior.rows.tied, conditioned=sample.rows * (not self._singular)
+            ),
+            of_margins=posterior.rows,
+            columns=sample.values.T,
+            moved=moved,
+            marginal=self._marginal,
+            singular=self._singular,
+            reference=isinstance(self.problem.priors["alpha"][0], Reference),
+            out=scratch(self.outputs),
+        )
+        if self._marginal:
+            scheme.of_margins = Likelihood(sides=bind(_marginal_log_likelihood, scheme, reorder=True))
+        return bind(_conditional, scheme)
 
     def turn(self, log_density: Function) -> Function:
         assert isinstance(log_density.owner, _Scheme)

@@ -74,24 +74,20 @@ class ShockRV(RowsRV):
     # A sampler never lands on a line. So among the logs of the standardised values, ordered by exposure, all that lie
     # within 1 of the last are tied: k tied values then fill a slab of volume k, over which their density is spread.
 
-    @property
-    def _sign(self) -> int:
-        return 1 if self.family.margin.increasing else -1
-
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
         u = pt.log((x - p[1]) / p[2])
         if not self.singular:
             return u
         top = likelihood.largest(pt, self.family, self.named(p), x)
-        return u + self._sign * top * pt.where(_follows(top), 0.5, 1.0)
+        return u + self.family.margin.sign * top * pt.where(_follows(top), 0.5, 1.0)
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
         _, mu, sigma, _ = p
         if not self.singular:
             return mu + sigma * pt.exp(u), (pt.log(sigma) + u).sum(axis=-1)
-        last = (self._sign * u).max(axis=-1, keepdims=True) - 1
-        top = self._sign * u > last
-        u = pt.where(top, self._sign * last, u)
+        last = (self.family.margin.sign * u).max(axis=-1, keepdims=True) - 1
+        top = self.family.margin.sign * u > last
+        u = pt.where(top, self.family.margin.sign * last, u)
         stretch = pt.where(_follows(top), 0.0, pt.log(sigma) + u).sum(axis=-1)
         return mu + sigma * pt.exp(u), stretch - pt.log(top.sum(axis=-1))
 

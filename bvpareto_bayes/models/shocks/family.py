@@ -1,4 +1,8 @@
-"""The five families, each a choice of margin, of ties and of compounding."""
+"""The five families, each a choice of margin, of ties and of compounding.
+
+A margin maps a standardised value ``z = (x - mu) / sigma`` to its exposure ``e``: how long it has been open to the
+shocks, on the scale on which they come at steady rates. ``xp`` is NumPy or ``pytensor.tensor``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +11,73 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.models.shocks.margins import Burr, Margin, Pareto
 from bvpareto_bayes.support.limits import MAX_MARGINS
-from bvpareto_bayes.support.types import Array
+from bvpareto_bayes.support.types import Array, Backend
+
+FAR = np.float64(1e100)
+"""Stands for an infinite exposure, so that products with zero and their gradients stay defined."""
+
+
+class Pareto:
+    """Pareto II (Lomax) margins: ``e = log(1 + z)``."""
+
+    increasing, sign = True, 1
+    """Whether a larger value has a larger exposure."""
+
+    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
+        return xp.log1p(z)
+
+    def value(self, xp: Backend, e: Array, c: Array) -> Array:
+        """The inverse of `exposure`."""
+        return xp.expm1(e)
+
+    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
+        """``log |de / dz|``."""
+        return -xp.log1p(z)
+
+    def cell(self, xp: Backend, z: Array, width: Array, c: Array) -> tuple[Array, Array]:
+        """The lower end and the width of the exposures of ``[z, z + width]``, without cancellation."""
+        return xp.log1p(z), xp.log1p(width / (1 + z))
+
+    def beyond(self, xp: Backend, z: Array, c: Array) -> tuple[Array, Array]:
+        """The same of the values above ``z``."""
+        return xp.log1p(z), xp.zeros_like(z) + FAR
+
+    def supports(self, z: Array) -> Array:
+        """Where the density is defined."""
+        return z >= 0
+
+
+class Burr:
+    """Burr III margins, with the methods of `Pareto`: ``e = log(1 + z ** -c)``."""
+
+    increasing, sign = False, -1
+
+    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
+        inside = z > 0
+        return xp.where(inside, _softplus(xp, -c * xp.log(xp.where(inside, z, 1.0))), FAR)
+
+    def value(self, xp: Backend, e: Array, c: Array) -> Array:
+        return xp.exp(-(e + xp.log(-xp.expm1(-e))) / c)
+
+    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
+        return xp.log(c) - xp.log(z) - _softplus(xp, c * xp.log(z))
+
+    def cell(self, xp: Backend, z: Array, width: Array, c: Array) -> tuple[Array, Array]:
+        lower = self.exposure(xp, z + width, c)
+        inside = z > 0
+        growth = xp.expm1(xp.minimum(c * xp.log1p(width / xp.where(inside, z, 1.0)), 700.0))
+        return lower, xp.where(inside, xp.log1p(-growth * xp.expm1(-lower)), FAR)
+
+    def beyond(self, xp: Backend, z: Array, c: Array) -> tuple[Array, Array]:
+        return xp.zeros_like(z), self.exposure(xp, z, c)
+
+    def supports(self, z: Array) -> Array:
+        return z > 0
+
+
+def _softplus(xp: Backend, t: Array) -> Array:
+    return xp.softplus(t) if hasattr(xp, "softplus") else xp.logaddexp(0.0, t)
 
 
 class Parameters(NamedTuple):
@@ -41,7 +109,7 @@ class Family:
     """
 
     name: str
-    margin: Margin
+    margin: Pareto | Burr
     singular: bool
     compound: bool = False
     standard: bool = False

@@ -14,8 +14,8 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, coordinates, get_family
 from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
-from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
 from bvpareto_bayes.models.shocks.formulas.univariate import Conditional
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.model import ShockModel

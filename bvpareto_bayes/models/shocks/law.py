@@ -9,10 +9,10 @@ import numpy as np
 from bvpareto_bayes.models.covariates.links import batch_of
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
 from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
-from bvpareto_bayes.models.shocks.formulas import dependence, likelihood, simulation
-from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
-from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
-from bvpareto_bayes.models.shocks.formulas.sums import NODES, Pair, Single
+from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
+from bvpareto_bayes.models.shocks.formulas.core import untied_probability
+from bvpareto_bayes.models.shocks.formulas.moments import dependence, standard_moment
+from bvpareto_bayes.models.shocks.formulas.sums import NODES, Sum
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
@@ -71,9 +71,9 @@ class ShockLaw(Law):
         if family.singular:  # Leaving margins out leaves the same family.
             p, margins = restricted(p, margins), list(range(len(margins)))
         p, subsets = p._replace(mu=np.zeros_like(p.mu)), 1 if family.singular else 1 << p.mu.shape[1]
-        kind, cost = (Single, NODES * subsets) if len(margins) == 1 else (Pair, NODES**2 // 4)
+        cost = NODES * subsets if len(margins) == 1 else NODES**2 // 4
         for block in blocks(len(self), cost):
-            yield block, kind(family, take(p, block), margins, floor=floor[block])
+            yield block, Sum(family, take(p, block), margins, floor[block])
 
     def tail_index(self, margins: list[int]) -> np.ndarray:
         return tail_index(self.family, self.params, margins)
@@ -83,11 +83,7 @@ class ShockLaw(Law):
         return self.params.mu[:, margin] + self.params.sigma[:, margin] * standard
 
     def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray:
-        if measure in ("lower", "upper"):
-            return np.array(
-                [dependence.tail_dependence(self.family, p, j, k)[measure == "upper"] for p in self._each()]
-            )
-        return np.array([getattr(dependence, measure)(self.family, p, j, k) for p in self._each()])
+        return np.array([dependence(self.family, p, measure, j, k) for p in self._each()])
 
     def tie_probability(self, margins: list[int] | None = None) -> np.ndarray:
         if margins is None:

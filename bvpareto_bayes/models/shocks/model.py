@@ -16,29 +16,32 @@ from bvpareto_bayes.models.model import Measure, Model, Run, noted
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks import checks
-from bvpareto_bayes.models.shocks.estimators import pivots
-from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters, coordinates, get_family
-from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters, coordinates, get_family, take
+from bvpareto_bayes.models.shocks.formulas import core, likelihood
+from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.preparation import prepare
-from bvpareto_bayes.models.shocks.preparation.priors import with_priors
+from bvpareto_bayes.models.shocks.preparation.ties import count_ties, with_exact_ties
+from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.priors import (
     POSITIVE,
     REAL,
     UNIT,
+    Beta,
     Flat,
     GammaDirichlet,
     Jeffreys,
     LogNormal,
     Normal,
+    Prior,
     Reference,
     information_determinant,
 )
-from bvpareto_bayes.records import thresholds
+from bvpareto_bayes.records import grid, thresholds
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.grid import round_to
-from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
+from bvpareto_bayes.records.replicates import Measured, Records
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.samplers.draws import Draws
@@ -125,6 +128,14 @@ class ShockModel(Model):
         return None if self.loc is None or self.direction is None else TieLine(self.loc, self.direction)
 
     @property
+    def highest_loc(self) -> np.ndarray:
+        """The fixed locations, or else the highest that the rows and their tie line allow."""
+        line, ceiling = self.line, self.sample.ceiling
+        if self.loc is not None:
+            return self.loc
+        return ceiling if line is None else np.minimum(line.at(line.position(ceiling).min()), ceiling)
+
+    @property
     def has_jumps(self) -> bool:
         """Whether the likelihood jumps, as it does whenever the line crosses an exact row."""
         return self.fixed_line is None and not self.sample.is_coarse
@@ -209,22 +220,22 @@ class ShockModel(Model):
     def coords(self) -> dict[str, list[str]]:
         return coordinates(self.sample.columns) | self.terms.coords
 
+    def estimated(self, p: Parameters) -> Values:
+        """The parameters that it leaves open, with any batch axes: the inverse of `completed`."""
+        return {name: np.array(getattr(p, name), dtype=float) for name in self.sizes}
+
     def start(self) -> Values:
-        guess = self.guess()
-        return {name: np.array(getattr(guess, name), dtype=float) for name in self.sizes} | self.terms.start()
+        return self.estimated(self.guess()) | self.terms.start()
 
     def completed(self, estimated: Mapping[str, np.ndarray]) -> Parameters:
         """The estimated parameters (with any batch axes) completed by the fixed ones."""
         fixed = {"mu": self.loc, "sigma": self.scale}
         return Parameters(**(fixed | {name: estimated[name] for name in self.sizes}))
 
-    @np.errstate(all="ignore")
     def row_likelihoods(self, p: Parameters) -> np.ndarray:
-        """Each row's log likelihood, on a last axis after the parameters' batch axes."""
-        vectors = (np.asarray(value)[..., None, :] for value in p[:3])
-        numbers = (None if value is None else np.asarray(value)[..., None] for value in p[3:])
-        p = Parameters(*vectors, *numbers)
-        return likelihood.logprob(np, self.family, p, self.sample.values, self.sample.recorded)
+        """Each row's log likelihood, at one set of parameters."""
+        with np.errstate(all="ignore"):
+            return likelihood.logprob(np, self.family, p, self.sample.values, self.sample.recorded)
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> "ShockModel":
@@ -236,7 +247,7 @@ class ShockModel(Model):
         try:
             found = prepare(cls, data, family, use_ties=method != "marginal", **options)
         except DataError:
-            from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
+            from bvpareto_bayes.models.shocks.estimators import PUBLISHED
 
             if family != MARSHALL_OLKIN.name or method not in PUBLISHED or PUBLISHED[method].uses_ties:
                 raise
@@ -283,7 +294,32 @@ class ShockModel(Model):
         return self.family.name
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        return cast(Self, with_priors(self, given))
+        """The defaults are proper, and follow the data's units."""
+        defaults: dict[str, tuple[Prior, ...]] = {
+            "alpha": (GammaDirichlet(),),
+            "theta": (Beta(),),
+            "c": (LogNormal(0, 1.5),),
+        }
+        if self.loc is None or self.scale is None:
+            low, median = self.sample.excess_quantiles(self.loc, [0.1, 0.5])
+            # A very heavy tail puts the median far above sigma, and far above the first decile too.
+            centre, spread = np.log(median), np.maximum(2.0, np.log(median / low))
+            defaults["sigma"] = (
+                (LogNormal(centre.mean(), spread.max()),) if self.shared else tuple(map(LogNormal, centre, spread))
+            )
+            defaults["mu"] = tuple(map(Normal, self.sample.ceiling, 10 * median))
+        chosen = self.terms.resolve(given, self.parameters, self.coords, defaults, Parameters._fields)
+        alpha = chosen["alpha"][0]
+        if isinstance(alpha, Jeffreys | Reference) and (self.sample.margins > 2 or self.family.compound):
+            raise OptionError(
+                f"{type(alpha).__name__}() is defined for two margins without compounding. Use GammaDirichlet."
+            )
+        if not all(each.proper for each in chosen["alpha"]) and Flat in map(type, chosen.get("sigma", ())):
+            raise OptionError(
+                "Improper priors on both alpha and sigma give an improper posterior, since the likelihood levels off "
+                "as they grow together. Give one of them a proper prior."
+            )
+        return replace(self, priors=chosen)
 
     def law(self, values: Values) -> Law:
         p = self.completed(values)
@@ -304,7 +340,7 @@ class ShockModel(Model):
         from bvpareto_bayes.models.covariates.target import EffectsTarget
         from bvpareto_bayes.models.shocks.kernels.by_row import linked
 
-        own = linked(self, self.terms.rows, priors)
+        own = linked(self, priors)
         return [EffectsTarget(self.terms, own, self.sample.rows, self.priors if priors else None)]
 
     def pymc(self) -> "pm.Model":
@@ -336,8 +372,7 @@ class ShockModel(Model):
         if method == "lindley" and self.loc is None and self.sample.resolution is None and not self.loose.all():
             raise MethodError(
                 "Lindley's approximation does not hold: the maximum likelihood estimate of loc is the sample's "
-                "minimum, "
-                "on the boundary. Fix loc, or use the default method."
+                "minimum, on the boundary. Fix loc, or use the default method."
             )
         model = noted(self, _UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
         return model, "discontinuous" if method == "auto" and self._has_reference_prior else method
@@ -356,26 +391,39 @@ class ShockModel(Model):
 
     @classmethod
     def estimators(cls) -> tuple[str, ...]:
-        from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
+        from bvpareto_bayes.models.shocks.estimators import PUBLISHED
 
         return tuple(PUBLISHED)
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         if self.terms:
-            from bvpareto_bayes.models.estimation.smooth import maximise
+            from bvpareto_bayes.models.mle.smooth import maximise
 
             return maximise(self)
-        from bvpareto_bayes.models.shocks.estimators.methods import run
+        from bvpareto_bayes.models.shocks.estimators import run
 
         return run(self, method, stopping)
 
     def pivots(self, values: Values, prob: float) -> dict[str, tuple[float, float]]:
-        if not pivots.has_pivot(self):
+        """The shortest intervals for Pareto locations: each ends at the highest one that the rows allow.
+
+        ``(min x - mu) / sigma`` is the least of n standardised values, whose law is free of ``mu`` and ``sigma``. On a
+        tie line the least of all the columns bounds every location. Rounding widens the interval by one step.
+        """
+        if self.loc is not None or not self.family.margin.increasing:
             return {}
-        limits = zip(*pivots.location_limits(self, self.completed(values), prob), strict=True)
-        return {
-            f"mu[{name}]": ends for name, ends, loose in zip(self.names, limits, self.loose, strict=True) if not loose
-        }
+        p, sample, line = self.completed(values), self.sample, self.line
+        columns = np.eye(sample.margins) if line is None else np.ones((1, sample.margins))
+        watched = ~sample.absent & (sample.mark("truncated") < sample.ceiling)
+        wanted = np.log1p(-prob) / np.maximum([watched[:, each > 0].all(axis=1).sum() for each in columns], 1)
+
+        def surplus(t: np.ndarray) -> np.ndarray:
+            return core.log_survival(np, self.family, p.alpha, p.theta, np.exp(t)[:, None] * columns) - wanted
+
+        highest = np.log(-wanted / p.alpha.sum()) + 40
+        found = root(surplus, highest - 80, highest, xtol=1e-12)
+        lower = self.highest_loc - sample.steps - p.sigma * np.expm1(np.exp(np.where(found < highest, found, np.nan)))
+        return {f"mu[{self.names[j]}]": (lower[j], self.highest_loc[j]) for j in np.flatnonzero(~self.loose)}
 
     def resampled(self, values: Values, parametric: bool, rng: np.random.Generator) -> Self:
         p = self.completed(values)
@@ -386,16 +434,14 @@ class ShockModel(Model):
         )
 
     def discrepancies(self, law: Any, data: Records) -> Measured:
-        arguments = self.family, law.params, data, self.sample.steps
-        found = {(KS, "the row minimum"): checks.extreme_distance(*arguments, largest=False)}
-        if self.sample.margins == 2:
-            found[KS, "the row maximum"] = checks.extreme_distance(*arguments, largest=True)
-        if self.sample.resolution is not None or (self.family.singular and self.fixed_line is not None):
-            found[TIES, "all rows"] = checks.tie_share(*arguments)
-        return found
+        return checks.discrepancies(self, take(law.params, np.s_[:, None]), data)
 
     def unmodelled_ties(self) -> float | None:
-        return checks.unmodelled_ties(self) if self.has_jumps and not self.family.singular else None
+        if not self.has_jumps or self.family.singular:
+            return None
+        recordings = [grid.inspect(self.sample.observed(j)) for j in range(self.sample.margins)]
+        tied = with_exact_ties(replace(self, family=MARSHALL_OLKIN), recordings)
+        return 0.0 if tied is None else count_ties(tied) / self.sample.rows
 
     def measure(self) -> Measure:
         line, sample = self.fixed_line, self.sample
@@ -404,9 +450,9 @@ class ShockModel(Model):
         if line is None:
             reason = f"method='marginal' ignores the ties, and without them {self.name} has no likelihood."
             return Measure(True, lacking=f"{reason} Fit it by the default method.")
-        top = likelihood.largest(np, MARSHALL_OLKIN, Parameters(None, line.point, line.direction), sample.values)
+        tied = Roles.of(self.family, line, sample.values).tied
         fixed = [None if given is None else [f"{x:.9g}" for x in given] for given in (self.loc, self.scale)]
-        return Measure(True, (top.sum(axis=1) > 1) & ~sample.unseen.any(axis=1), self.line and (fixed, self.shared))
+        return Measure(True, tied & ~sample.unseen.any(axis=1), self.line and (fixed, self.shared))
 
     def guide_line(self, law: Any) -> tuple[np.ndarray, np.ndarray, str]:
         mu, sigma, label = law.guide_line()

@@ -214,7 +214,7 @@ class TailModel(TailProblem):
         return tuple((2 * self.spread).tolist()) if declared.is_location else ()
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
-        from bvpareto_bayes.models.estimation.smooth import maximise
+        from bvpareto_bayes.models.mle.smooth import maximise
 
         found, closing, notes = maximise(self), [], []
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ import bvpareto_bayes as bv
 from benchmarks.mle import profile_search
 from bvpareto_bayes.errors import BvparetoWarning, EstimateWarning
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
+from bvpareto_bayes.models.shocks.kernels.rows import Rows
 
 ALPHA = [1.0, 0.5, 1.4]
 EXTRAS = {
@@ -104,7 +104,7 @@ def test_no_line_through_two_rows_beats_the_seven_parameter_maximum():
         run = np.minimum(least[0] - first[:, 0], (least[1] - first[:, 1]) / slopes)
         mu = np.minimum(first + run[:, None] * np.column_stack([np.ones(len(slopes)), slopes]), least)
         scales = np.sqrt(sigma.prod() * np.column_stack([1 / slopes, slopes]))
-        rates, likelihood = np.tile(alpha, (len(mu), 1)), BatchLikelihood(fit.problem)
+        rates, likelihood = np.tile(alpha, (len(mu), 1)), Rows(fit.problem).log_likelihoods
         rival = max(likelihood(Parameters(rates, mu - nudge, scales)).max() for nudge in 1e-10 * np.eye(2))
         assert fit.loglik >= rival - 1e-3
         assert fit.loglik == pytest.approx(height("block-basu", x, **fit.params), abs=1e-7)
@@ -122,7 +122,7 @@ def test_it_is_not_below_a_scipy_profile_search():
 def test_with_rounded_rows_the_simplex_method_finds_nothing_higher_from_the_truth(family, step):
     x = np.round(bv.distribution(family, ALPHA, [1, 2], [1, 1.7]).rvs(200, 3) / step) * step
     fit = bv.mle(x, family, resolution=step)
-    likelihood = BatchLikelihood(fit.problem)
+    likelihood = Rows(fit.problem).log_likelihoods
 
     def loss(v):
         return min(-likelihood(Parameters(np.exp(v[None, :3]), v[None, 3:5], np.exp(v[None, 5:])))[0], 1e100)

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.models.shocks import preparation
+from bvpareto_bayes.models.shocks.family import take
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.model import ShockModel
@@ -52,7 +53,7 @@ def test_the_passes_give_the_formula(family, margins, recording, alpha, known):
     )
     line = TieLine(p.mu, p.sigma / p.sigma[0]) if law.family.singular and steps is None and not known else None
     problem = ShockModel(sample, law.family, p.mu if known else None, p.sigma if known else None, line=line)
-    assert Rows(problem).log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-8)
+    assert Rows(problem).log_likelihoods(take(p, None))[0] == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-8)
 
 
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
@@ -65,7 +66,7 @@ def test_cells_off_the_line_give_the_formula_on_both_sides_of_the_series_reach(f
     assert rows.state.lower.size == 0
     for factor in np.geomspace(0.01, 100, 60):
         p = law.params._replace(alpha=factor * law.params.alpha)
-        assert rows.log_likelihood(p) == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-13)
+        assert rows.log_likelihoods(take(p, None))[0] == pytest.approx(problem.row_likelihoods(p).sum(), rel=1e-13)
 
 
 def test_the_vectorised_functions_are_accurate():
@@ -130,6 +131,6 @@ def test_values_censored_on_the_line_or_below_the_location_give_the_formula(fami
     problem = ShockModel(
         Sample(x, ("a", "b"), censored), law.family, np.zeros(2), np.ones(2) if scale == 1 else None, True
     )
-    assert Rows(problem).log_likelihood(law.params) == pytest.approx(
+    assert Rows(problem).log_likelihoods(take(law.params, None))[0] == pytest.approx(
         problem.row_likelihoods(law.params).sum(), rel=1e-10
     )

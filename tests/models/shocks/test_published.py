@@ -10,9 +10,9 @@ from scipy.optimize import fmin, minimize, minimize_scalar
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, DataWarning, EstimateWarning, MethodError
 from bvpareto_bayes.models.estimate import Stopping
-from bvpareto_bayes.models.estimation import iteration
-from bvpareto_bayes.models.estimation.iteration import Chart, iterate
-from bvpareto_bayes.models.shocks.estimators.methods import PUBLISHED
+from bvpareto_bayes.models.mle import iteration
+from bvpareto_bayes.models.mle.iteration import iterate
+from bvpareto_bayes.models.shocks.estimators import PUBLISHED
 from tests.support import SIGMAS
 
 KNOWN = {"loc": 0, "scale": 1}
@@ -60,7 +60,7 @@ def test_the_default_is_never_below_a_published_estimator(family, margins):
     x = bv.distribution(family, [2, 3, 2.5], [1, 2], 2).rvs(1000, 2)
     best = bv.mle(x, family, **margins).loglik
     for name, method in PUBLISHED.items():
-        if family in [each.name for each in method.families] and (len(margins) == 2 or not method.known_margins):
+        if family in [each.name for each in method.families] and (len(margins) == 2 or not method.mean_ties):
             height = bv.mle(x, family, method=name, max_iter=300, **margins).loglik
             assert best - 60 < height <= best + 1e-8, name
 
@@ -148,7 +148,7 @@ def test_the_geometric_block_basu_em_is_unbiased_at_large_n():
 
 
 def test_the_driver_is_not_fooled_by_small_steps():
-    state, run = iterate(lambda x: 0.999 * x, np.ones(1), np.asarray, Stopping(1e-3, 100_000))
+    state, *_ = run = iterate(lambda x: 0.999 * x, np.ones(1), np.asarray, Stopping(1e-3, 100_000))
     assert run.converged
     assert 0.99e-3 < state[0] <= 1.01e-3
 
@@ -211,13 +211,13 @@ def test_the_univariate_burr_fits_are_scipys_and_give_the_shocks_rates():
 
 
 def test_a_crawling_iteration_leaps_to_its_limit():
-    rates, limit = np.array([0.9, 0.9999]), np.array([2.0, -1.0])
-    arguments = lambda x: limit + rates * (x - limit), np.zeros(2), lambda x: x, Stopping(1e-7, 20_000)
-    end, run = iterate(*arguments, chart=Chart(lambda x: x, lambda x, _: x))
+    rates, limit = np.array([0.9, 0.9999]), np.array([2.0, 0.5])
+    arguments = lambda x: limit + rates * (x - limit), np.ones(2), lambda x: x, Stopping(1e-7, 20_000)
+    run = iterate(*arguments, leaps=True)
     assert run.converged
     assert run.notes
-    np.testing.assert_allclose(end, limit, atol=1e-6)
-    assert not iterate(*arguments)[1].converged
+    np.testing.assert_allclose(run.end, limit, atol=1e-6)
+    assert not iterate(*arguments).converged
 
 
 @pytest.mark.slow

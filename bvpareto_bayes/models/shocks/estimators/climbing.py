@@ -1,10 +1,14 @@
-"""Newton's method on many points at once, with derivatives by central differences."""
+"""Two searches that keep their best point in one record.
+
+Newton's method works on many points at once, with derivatives by central differences. For likelihoods with kinks and
+steep ramps there is the evolution strategy with covariance matrix adaptation, by the rank-mu update alone.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.estimators.surface import Surface
+from bvpareto_bayes.models.shocks.estimators.surface import Landscape
 from bvpareto_bayes.numerics.differences import STEP, derivatives
 
 # Each trial caps the step along every eigenvector, then shortens it: a flat direction cannot spoil the steep ones.
@@ -21,14 +25,14 @@ class Summits(NamedTuple):
     steps: int
 
 
-def _gradients(surface: Surface, points: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _gradients(surface: Landscape, points: np.ndarray, free: np.ndarray) -> np.ndarray:
     moves = STEP * np.eye(surface.size)[free]
     up, down = (surface((points[:, None] + each).reshape(-1, surface.size)) for each in (moves, -moves))
     return (up - down).reshape(len(points), -1) / (2 * STEP)
 
 
 def climb(
-    surface: Surface,
+    surface: Landscape,
     starts: np.ndarray,
     free: np.ndarray | None = None,
     *,
@@ -39,7 +43,7 @@ def climb(
 ) -> Summits:
     """Climb from each start over the ``free`` coordinates, by default the smooth ones. No step goes down.
 
-    A climb ends when a step gains less than ``tolerance``, or a thousandth of what it lacks of the ``rival`` height.
+    A climb ends when a step gains less than ``tolerance``, or a thousandth of what it lacks of the ``rival``'s value.
     A given ``hessian`` serves at every point, which makes the cost of a step linear in the coordinates.
     """
     free = surface.smooth if free is None else free
@@ -49,9 +53,9 @@ def climb(
     for _ in range(most):
         if not len(active):
             break
-        here, heights, each = points[active], values[active], np.arange(len(active))
+        here, logs, each = points[active], values[active], np.arange(len(active))
         if hessian is None:
-            gradients, hessians = derivatives(surface, here, heights, free)
+            gradients, hessians = derivatives(surface, here, logs, free)
         else:
             gradients, hessians = _gradients(surface, here, free), np.tile(hessian, (len(here), 1, 1))
         defined = np.isfinite(hessians).all(axis=(1, 2)) & np.isfinite(gradients).all(axis=1)
@@ -70,22 +74,22 @@ def climb(
         trials[:, :, free] = np.clip(moving[:, None] + moves, lower, upper)
         reached = surface(trials.reshape(-1, surface.size)).reshape(len(active), -1)
         best = reached.argmax(axis=1)
-        gains = reached[each, best] - heights
+        gains = reached[each, best] - logs
         rose = gains > 0
         points[active[rose]], values[active[rose]] = trials[each, best][rose], reached[each, best][rose]
         steps += len(active)
 
-        ended = gains < tolerance + 1e-15 * np.abs(heights) + 1e-3 * np.maximum(rival - values[active], 0.0)
+        ended = gains < tolerance + 1e-15 * np.abs(logs) + 1e-3 * np.maximum(rival - values[active], 0.0)
         promised = (slopes * np.clip(newton, -1, 1)).sum(axis=1)
         level[active] = ended & defined & (promised < 1e-3 + tolerance)
         active = active[~ended]
     return Summits(surface.unfolded(points), values, level, steps)
 
 
-class Record:
+class Best:
     """The highest point so far. One that is falling into a spike counts only until another is found."""
 
-    def __init__(self, surface: Surface, point: np.ndarray) -> None:
+    def __init__(self, surface: Landscape, point: np.ndarray) -> None:
         self.surface, self.point, self.value = surface, point, -np.inf
         self.steps, self._regular = 0, False
 
@@ -104,3 +108,45 @@ class Record:
         self.steps += summits.steps
         self.offer(summits.points, summits.values)
         return summits
+
+
+_GENERATIONS = 600
+
+
+def evolve(
+    record: Best, start: np.ndarray, free: np.ndarray, basis: np.ndarray, brood: int, seed: int, settled: float
+) -> bool:
+    """Search around ``start``, at first by normal steps along the columns of ``basis``; whether the search settled.
+
+    It has settled when the better half of a brood differ by less than ``settled``. The seed is fixed, so that one
+    sample has one estimate.
+    """
+    surface, size, rng = record.surface, len(free), np.random.default_rng(seed)
+    weights = np.log(brood // 2 + 0.5) - np.log(np.arange(1, brood // 2 + 1))
+    weights /= weights.sum()
+    parents = 1 / (weights @ weights)
+    learning = min(2 * (parents - 2 + 1 / parents) / ((size + 2) ** 2 + parents), 0.6)
+    memory = (parents + 2) / (size + parents + 5)
+    damping = 1 + memory + 2 * max(0.0, np.sqrt((parents - 1) / (size + 1)) - 1)
+    usual_length = np.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
+
+    points, centre, path = np.tile(start, (brood, 1)), start[free], np.zeros(size)
+    for _ in range(_GENERATIONS):
+        noise = rng.standard_normal((brood, size))
+        wanted = centre + noise @ basis.T
+        points[:, free] = np.clip(wanted, surface.lower[free], surface.upper[free])
+        values = surface(points)
+        record.offer(points, values)
+        record.steps += 1
+        # The penalty keeps the centre from wandering outside the box, where the clipped likelihood is flat.
+        order = np.argsort(((wanted - points[:, free]) ** 2).sum(axis=1) - values)[: len(weights)]
+        if np.ptp(values[order]) < settled + 1e-14 * abs(record.value):
+            return True
+        chosen = noise[order]
+        shift = weights @ chosen
+        centre = centre + basis @ shift
+        path = (1 - memory) * path + np.sqrt(memory * (2 - memory) * parents) * shift
+        stretch, axes = np.linalg.eigh((1 - learning) * np.eye(size) + learning * (chosen.T * weights) @ chosen)
+        growth = np.exp(min(memory / damping * (np.linalg.norm(path) / usual_length - 1), 0.5))
+        basis = growth * basis @ (axes * np.sqrt(stretch)) @ axes.T
+    return False

@@ -7,12 +7,9 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding
-from bvpareto_bayes.models.shocks.estimators.climbing import Record
-from bvpareto_bayes.models.shocks.estimators.corners import search_corners
-from bvpareto_bayes.models.shocks.estimators.evolution import evolve
-from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
-from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
-from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
+from bvpareto_bayes.models.shocks.estimators.climbing import Best, evolve
+from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
+from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
 from bvpareto_bayes.numerics.differences import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
@@ -41,9 +38,9 @@ def maximise(problem: "ShockModel") -> Estimate:
             "Every row entered above the locations, so the records cannot tell mu from sigma, and the likelihood has "
             "no single maximum. Fix loc (0 for amounts and durations), or use fit() with a prior."
         )
-    surface = Surface(problem)
+    surface = Landscape(problem)
     lines = [surface.on_line(line) for line in (*problem.hints, None)]
-    record = Record(surface, lines[0])
+    record = Best(surface, lines[0])
     summits = record.climb(np.concatenate([surface.starts(line) for line in lines]), roughly=len(surface.rough) > 0)
     if record.value == -np.inf:
         raise DataError("The likelihood overflows at every starting point. Rescale the data, or check loc and scale.")
@@ -58,7 +55,7 @@ def maximise(problem: "ShockModel") -> Estimate:
         finished = _search_many_margins(record)
     else:
         finished = _search_two_margins(record)
-    (point,), (height,), (level,), _ = record.climb(record.point[None])
+    (point,), (top,), (level,), _ = record.climb(record.point[None])
 
     p = surface.at(point)
     findings = _escapes(surface, point) or boundaries(problem, p, _ON_BOUNDARY)
@@ -70,10 +67,10 @@ def maximise(problem: "ShockModel") -> Estimate:
     if p.theta is not None and p.theta > 1 - _ON_BOUNDARY:
         p = p._replace(theta=1.0)
     notes = (_UNCERTAIN,) * (problem.has_jumps and problem.sample.margins > 2)
-    return Estimate(estimated(problem, p), float(height), record.steps, findings, notes)
+    return Estimate(problem.estimated(p), float(top), record.steps, findings, notes)
 
 
-def _search_two_margins(record: Record) -> bool:
+def _search_two_margins(record: Best) -> bool:
     surface = record.surface
     rounded = surface.problem.sample.is_coarse or bool(surface.problem.loose.any())
     finished = not rounded or _evolve(record, record.point)
@@ -87,18 +84,18 @@ def _search_two_margins(record: Record) -> bool:
             finished = _evolve(record, record.point, 0.1) if record.value > before else finished
         # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
         followed += [start, record.point]
-        height = record.value
+        top = record.value
         points, values, _, _ = record.climb(surface.starts(record.point), roughly=True)
         apart = np.abs(points[:, None] - followed)[..., surface.smooth].max(axis=2).min(axis=1) > 0.5
-        rivals = (values > height + 1e-3) | (apart & (values > height - 3))
+        rivals = (values > top + 1e-3) | (apart & (values > top - 3))
         rivals &= ~surface.collapsed(points)
         if not rivals.any():
             return finished and swept
         start = points[np.where(rivals, values, -np.inf).argmax()]
-    return finished and swept and record.value < height + 1e-3
+    return finished and swept and record.value < top + 1e-3
 
 
-def _sweep_two_margins(record: Record, start: np.ndarray, rounded: bool) -> bool:
+def _sweep_two_margins(record: Best, start: np.ndarray, rounded: bool) -> bool:
     surface, finished, rows = record.surface, True, record.surface.problem.sample.rows
     if surface.free_ratios:
         point = start.copy()
@@ -123,8 +120,8 @@ def _sweep_two_margins(record: Record, start: np.ndarray, rounded: bool) -> bool
     return finished
 
 
-def _search_many_margins(record: Record) -> bool:
-    """The true line is a sharp peak, which a broad lesser one can hide; each pair of columns points to it."""
+def _search_many_margins(record: Best) -> bool:
+    """The true line is a sharp mode, which a broad lesser one can hide; each pair of columns points to it."""
     surface = record.surface
     brood, lines = 128, [record.point]
     if surface.free_ratios:
@@ -148,7 +145,7 @@ def _search_many_margins(record: Record) -> bool:
     return finished
 
 
-def _pair_ratios(surface: Surface) -> np.ndarray:
+def _pair_ratios(surface: Landscape) -> np.ndarray:
     """Log scales up to a constant, a row for each margin: its fits with every other one. Then the rows' median."""
     problem, logs = surface.problem, np.zeros((surface.margins, surface.margins))
     for pair in map(list, combinations(range(surface.margins), 2)):
@@ -158,10 +155,10 @@ def _pair_ratios(surface: Surface) -> np.ndarray:
     return np.vstack([logs, np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)])
 
 
-def _search_valleys(record: Record, starts: np.ndarray) -> bool:
+def _search_valleys(record: Best, starts: np.ndarray) -> bool:
     """Rounded ties: the likelihood is high only where the line stays within the tied rows' cells."""
-    heights = record.surface(starts)
-    for start in starts[:3][heights[:3] > heights[0] - 30]:
+    logs = record.surface(starts)
+    for start in starts[:3][logs[:3] > logs[0] - 30]:
         _evolve(record, start)
     surface = record.surface
     if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
@@ -171,14 +168,14 @@ def _search_valleys(record: Record, starts: np.ndarray) -> bool:
         points[:, surface.scale] -= (points - record.point)[:, surface.ratios].mean(axis=1)
         points[:, COMMON] = max(record.point[COMMON], 0.2)
         points = surface.with_rates(points)
-        points, heights, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
-        for start in points[np.argsort(-heights)[:4]]:
+        points, logs, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
+        for start in points[np.argsort(-logs)[:4]]:
             _evolve(record, start)
     _evolve(record, record.point, 3.0, seed=2)
     return _evolve(record, record.point, 0.3, seed=1)
 
 
-def _lines_through_rows(surface: Surface) -> list[TieLine]:
+def _lines_through_rows(surface: Landscape) -> list[TieLine]:
     """Lines through a row each, or two where neither the locations nor the ratio are known."""
     problem = surface.problem
     rows = subsample(problem.sample.complete if len(problem.sample.complete) else problem.sample.typical, 500)
@@ -193,7 +190,7 @@ def _lines_through_rows(surface: Surface) -> list[TieLine]:
     return [TieLine(row, np.array([1.0, k])) for row, k in zip(first, slopes, strict=True) if 0 < k < np.inf]
 
 
-def _evolve(record: Record, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
+def _evolve(record: Best, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
     """The evolution strategy over every free coordinate, its first steps about ``width`` standard errors long."""
     surface, problem = record.surface, record.surface.problem
     free, smooth = np.r_[surface.smooth, surface.rough], len(surface.smooth)
@@ -217,14 +214,14 @@ def _evolve(record: Record, start: np.ndarray, width: float = 1.0, brood: int = 
     return settled
 
 
-def _has_pole(surface: Surface, point: np.ndarray) -> bool:
+def _has_pole(surface: Landscape, point: np.ndarray) -> bool:
     """Whether the Burr III margin that is nearest to its location has an infinite density there."""
     p = surface.at(point)
     nearest = ((surface.problem.sample.ceiling - p.mu) / p.sigma).argmin()
     return bool(p.c * (p.alpha[0] + p.alpha[1 + nearest]) < 1)
 
 
-def _escapes(surface: Surface, point: np.ndarray) -> tuple[Finding, ...]:
+def _escapes(surface: Landscape, point: np.ndarray) -> tuple[Finding, ...]:
     """The finding that the point is on its way out of the parameter space, if it is."""
     burr = "c" in surface.problem.family.extras
     high, low = point > surface.upper - 1.5, point < surface.lower + 1.5

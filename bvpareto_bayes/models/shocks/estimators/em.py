@@ -1,29 +1,29 @@
-"""The published EM algorithms for the shock models: each a choice of counts, of missing data and of scale update."""
+"""The published EM algorithms for the shock models: each a choice of counts, of missing data and of scale update.
+
+Had each row shown which shocks struck it, a shock's rate would be estimated by its strikes over its exposure.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
-from bvpareto_bayes.models.estimation.iteration import Chart, iterate
-from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Expectation, Exposures, expect
-from bvpareto_bayes.models.shocks.estimators.margins import Margins
-from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.mle.iteration import iterate
+from bvpareto_bayes.models.shocks.estimators.margins import Margins, Statistics
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 
 if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
+    pass
 
-
-ScaleUpdate = Callable[[Margins, np.ndarray, np.ndarray], np.ndarray]
 
 _WIDENINGS = 12
 _EXPONENTIAL = 1e3
 """A tail index that only an iteration on its way to the exponential limit reaches."""
-
 _RUNS_AWAY = Finding(
     NO_MAXIMUM,
     "This method has no estimate: a scale and its rate grow without end, as a column is no heavier than exponential. "
@@ -41,14 +41,13 @@ def fixed_point_step(margins: Margins, alpha: np.ndarray, sigma: np.ndarray) -> 
     return sigma * (1 + margins.score(alpha, sigma))
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """One EM algorithm.
+class Method(NamedTuple):
+    """A published estimator for exact rows: a ``closed`` form, or else an EM algorithm.
 
     Attributes
     ----------
     scales
-        How unknown scales follow the rates. Without it, they stay at each column's own estimate.
+        How unknown scales follow the rates. Without it, Lomax columns keep their own estimates.
     expected_counts
         The numbers of tied rows and of rows on each side are replaced by their expectations.
     latent_times
@@ -57,97 +56,110 @@ class Scheme:
         A tie that Block-Basu data lack is put at its mean value, rather than given its mean exposure.
     two_stages
         The rows keep their first sides until the scales have settled.
+    uses_ties
+        It needs to know which rows are tied.
     """
 
-    scales: ScaleUpdate | None = None
+    families: tuple[Family, ...] = (MARSHALL_OLKIN,)
+    closed: Callable[[Margins], Estimate] | None = None
+    scales: Callable[[Margins, np.ndarray, np.ndarray], np.ndarray] | None = None
     expected_counts: bool = False
     latent_times: bool = False
     mean_ties: bool = False
     two_stages: bool = False
+    uses_ties: bool = True
 
 
-@np.errstate(all="ignore")
-def run_em(problem: "ShockModel", stopping: Stopping, scheme: Scheme) -> Estimate:
-    """Iterate a scheme from each column's own fit. With known margins and the exact E-step, it is a true EM."""
-    margins, family = Margins(problem), problem.family
-    sigma, findings = margins.fitted
-    update = scheme.scales if problem.scale is None else None
-    if findings and update is not None:
+def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
+    """Iterate from each column's own fit. With known margins and the exact E-step, it is a true EM."""
+    problem, sigma, findings = margins.problem, margins.sigma, margins.findings
+    family, shocks = problem.family, len(sigma) + 1
+    method = method._replace(expected_counts=method.expected_counts and family.singular)
+    # Block-Basu columns are not Lomax, so their scales have no estimate of their own to stay at.
+    update = method.scales if family.singular else gradient_step
+    if problem.scale is not None:
+        update = None
+    if findings and update:
         sigma, findings = np.where(margins.rates(sigma) > _EXPONENTIAL, 10 * problem.spread, sigma), ()
-    c = 1 / float(np.log(margins.excess / sigma[:, None]).std()) if "c" in family.extras else None
-    fixed = margins.exposures(sigma, c)
-    rates = 1 / fixed.values[1:].mean(axis=1)
-    p = Parameters(
-        np.r_[rates.min() / 2, rates - rates.min() / 2], margins.mu, sigma, 0.5 if family.compound else None, c
-    )
+    extra = 0.5 if family.margin.increasing else 1 / np.log(margins.excess / sigma[:, None]).std()
+    fixed = margins.statistics(sigma, extra)
+    rates = problem.sample.rows / fixed.totals[1:]
+    # A state is the rates, the scales, and theta or c if the family has one.
+    state = np.r_[rates.min() / 2, rates - rates.min() / 2, sigma, extra]
+
+    def named(x: np.ndarray) -> Parameters:
+        sigma, extra = x[..., shocks:-1], x[..., -1][()]
+        extras = dict.fromkeys(family.extras, np.minimum(extra, 1.0) if family.compound else extra)
+        return Parameters(x[..., :shocks], margins.mu + 0 * sigma, sigma, **extras)
+
+    def runs_away(x: np.ndarray) -> bool:
+        return bool(update) and x[:shocks].max() > _EXPONENTIAL and margins.rates(x[shocks:-1]).max() > _EXPONENTIAL
+
+    def step(x: np.ndarray, leaders: np.ndarray | None = None) -> np.ndarray:
+        alpha, sigma, extra, data = x[:shocks], x[shocks:-1], x[-1], fixed
+        if runs_away(x):
+            return x * np.nan  # Which ends the iteration.
+        if update:
+            sigma = update(margins, alpha, sigma)
+            data = margins.statistics(sigma, leaders=leaders)
+        strikes, exposure, theta = _expectation(
+            margins, method, alpha, min(extra, 1.0) if family.compound else None, data
+        )
+        if not family.margin.increasing:
+            extra = _best_c(margins, strikes, extra)
+            exposure = margins.statistics(sigma, extra).totals
+        return np.concatenate([strikes / exposure, sigma, [theta or extra]])
+
+    def gauge(x: np.ndarray) -> np.ndarray:
+        """Shares, not their logarithms, so that an iteration can converge to the boundary."""
+        total = x[:shocks].sum()
+        return np.concatenate([x[:shocks] / total, np.log(x[shocks:]), [np.log(total)]])
+
     if findings:
-        return margins.estimate(p, 0, findings, 0.0)
-
-    def runs_away(p: Parameters) -> bool:
-        return update is not None and p.alpha.max() > _EXPONENTIAL and margins.rates(p.sigma).max() > _EXPONENTIAL
-
-    def step(p: Parameters, leaders: np.ndarray | None = None) -> Parameters:
-        data = fixed
-        if update is not None:
-            if runs_away(p):
-                return p._replace(sigma=p.sigma * np.nan)  # Which ends the iteration.
-            p = p._replace(sigma=update(margins, p.alpha, p.sigma))
-            data = margins.exposures(p.sigma, leaders=leaders)
-        expected = _expectation(problem, scheme, p, data)
-        if p.c is not None:
-            c = _best_c(margins, expected.strikes, p.c)
-            return p._replace(alpha=expected.strikes / margins.exposures(p.sigma, c).totals, c=c)
-        return p._replace(alpha=expected.rates, theta=p.theta and min(expected.rows / expected.copies, 1.0))
-
-    first_steps = 0
-    if scheme.two_stages and update is not None:
-        leaders = fixed.values[1:].argmax(axis=0)
-        p, first = iterate(lambda p: step(p, leaders), p, lambda p: np.log(p.sigma), stopping, chart=_CHART)
-        first_steps = first.steps
-    true_em = margins.known and not (scheme.expected_counts or scheme.mean_ties)
-    p, run = iterate(step, p, _gauge, stopping, Rows(problem).log_likelihood if true_em else None, _CHART)
-    findings = (_RUNS_AWAY,) if runs_away(p) else run.findings()
-    estimate = margins.estimate(p, first_steps + run.steps, findings, min(100 * stopping.tol, 1e-3), true_em)
-    return replace(estimate, trace=run.trace, notes=(*estimate.notes, *run.notes))
+        return margins.estimate(named(state), 0, findings, 0.0)
+    steps = 0
+    if method.two_stages and update:
+        sided = partial(step, leaders=fixed.exposures[1:].argmax(axis=0))
+        state, steps, *_ = iterate(sided, state, lambda x: np.log(x[shocks:]), stopping, leaps=True)
+    true_em = margins.known and not (method.expected_counts or method.mean_ties)
+    rows = Rows(problem) if true_em else None
+    run = iterate(step, state, gauge, stopping, rows and (lambda x: rows.log_likelihoods(named(x))), leaps=True)
+    findings = (_RUNS_AWAY,) if runs_away(run.end) else run.findings()
+    found = margins.estimate(named(run.end), steps + run.steps, findings, min(100 * stopping.tol, 1e-3))
+    return replace(found, trace=run.trace, notes=(*found.notes, *run.notes), maximises=true_em)
 
 
-def _logs(p: Parameters) -> np.ndarray:
-    return np.log(np.maximum(np.r_[p.alpha, p.sigma, p.theta or 1.0, p.c or 1.0], 1e-300))
-
-
-def _from_logs(logs: np.ndarray, like: Parameters) -> Parameters:
-    alpha, sigma, (theta, c) = np.split(np.exp(logs), [len(like.alpha), -2])
-    moved = not np.allclose(sigma, like.sigma, rtol=1e-13, atol=0)
-    extras = {"theta": like.theta and min(theta, 1.0), "c": like.c and c}
-    return like._replace(alpha=alpha, sigma=sigma if moved else like.sigma, **extras)
-
-
-_CHART = Chart(_logs, _from_logs)
-
-
-def _gauge(p: Parameters) -> np.ndarray:
-    """Shares, not their logarithms, so that an iteration can converge to the boundary."""
-    total = p.alpha.sum()
-    return np.concatenate([p.alpha / total, np.log(p.sigma), np.log([total, p.theta or 1.0, p.c or 1.0])])
-
-
-def _expectation(problem: "ShockModel", scheme: Scheme, p: Parameters, data: Exposures) -> Expectation:
-    rows, tie_exposure = problem.sample.rows, None
-    if scheme.expected_counts:
-        data = replace(data, counts=Counts.expected(p.alpha, rows))
-    if scheme.mean_ties:
-        if p.alpha.sum() <= 1:
+def _expectation(
+    margins: Margins, method: Method, alpha: np.ndarray, theta: float | None, data: Statistics
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """The E-step: each shock's expected strikes and exposure, whose ratio is its next rate; and the next ``theta``."""
+    exposures, exposure, tied, last, earlier = data
+    rows = copies = float(exposures.shape[1])
+    if method.expected_counts:
+        first = rows * alpha / alpha.sum()
+        tied, last, earlier = first[0], first[:0:-1], first[1:]
+    by_common = last * alpha[0] / (alpha[0] + alpha[1:])
+    strikes = np.concatenate([[tied + by_common.sum()], earlier + last - by_common])
+    if theta and margins.roles:
+        # Given a row, N has weights N ** k * odds ** N, where k is the number of strikes that the row shows.
+        hazard = alpha @ exposures
+        odds, rest = (1 - theta) * np.exp(-hazard), theta - (1 - theta) * np.expm1(-hazard)
+        each = np.where(margins.roles.tied, 1 + odds, (1 + odds * (4 + odds)) / (1 + odds)) / rest
+        exposure, copies = exposures @ each, each.sum()
+    if not margins.problem.family.singular:
+        # The rows are those left of a singular sample. Each lost tie had E[N] = 1 / theta and E[N e] = 1 / sum(alpha).
+        lost, total = rows * alpha[0] / alpha[1:].sum(), alpha.sum()
+        if method.mean_ties and total <= 1:
             raise MethodError(
                 "method='em-mean-ties' fails on these data: it came to rates whose sum is at most 1, where a tie has "
                 "no mean. Use method='em'."
             )
-        tie_exposure = np.log1p(1 / (p.alpha.sum() - 1))
-    expected = expect(problem.family, p.alpha, p.theta, data, tie_exposure)
-    if not scheme.latent_times:
-        return expected
-    # A shock that did not strike comes later, by an exponential time with its own rate.
-    waiting = (rows - expected.strikes) / p.alpha
-    return expected._replace(strikes=np.full(len(p.alpha), float(rows)), exposure=expected.exposure + waiting)
+        strikes[0] += lost
+        exposure = exposure + lost * (np.log1p(1 / (total - 1)) if method.mean_ties else 1 / total)
+        rows, copies = rows + lost, copies + lost / (theta or 1.0)
+    if method.latent_times:  # A shock that did not strike comes later, by an exponential time with its own rate.
+        strikes, exposure = np.full(len(alpha), rows), exposure + (rows - strikes) / alpha
+    return strikes, exposure, theta and min(rows / copies, 1.0)
 
 
 def _best_c(margins: Margins, strikes: np.ndarray, c: float) -> float:
@@ -155,11 +167,10 @@ def _best_c(margins: Margins, strikes: np.ndarray, c: float) -> float:
     from scipy.optimize import brentq
     from scipy.special import expit
 
-    assert margins.top is not None
-    logs = np.log(margins.excess / margins.fitted[0][:, None])
+    assert margins.roles is not None
+    logs = np.log(margins.excess / margins.sigma[:, None])
     logs = np.vstack([logs.min(axis=0), logs])
-    # A tied row has one density factor, where any other has two.
-    counted = (~margins.top | (margins.top.cumsum(axis=1) == 1)).T
+    counted = margins.roles.has_density.T
 
     def slope(log_c: float) -> float:
         power = -np.exp(log_c) * logs

@@ -1,17 +1,22 @@
-"""Locations and scales from each column alone, as the published estimators take them."""
+"""Locations and scales from each column alone, as the published estimators take them, and those that do not iterate.
 
+The Marshall-Olkin ones are of Asimit, Furman and Vernic (2016). They choose only the common shock's share of each rate.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import combinations
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding
-from bvpareto_bayes.models.estimation.lomax_profile import Times, find_peak
-from bvpareto_bayes.models.shocks.estimators.expectation import Counts, Exposures
-from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
+from bvpareto_bayes.models.mle.lomax_profile import Times, scan_profile
+from bvpareto_bayes.models.shocks.estimators.surface import boundaries
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
+from bvpareto_bayes.numerics.roots import root
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel
@@ -25,66 +30,62 @@ _OFF_THE_LINE = (
     "it, at the same geometric mean scale."
 )
 
+_SHORT_OF_ALL = 1 - 1e-12
+
+
+class Statistics(NamedTuple):
+    """Each shock's exposures, by row and in all; and the `Roles.counts`."""
+
+    exposures: np.ndarray
+    totals: np.ndarray
+    tied: float
+    last: np.ndarray
+    earlier: np.ndarray
+
 
 class Margins:
-    """Exact rows, less the fixed locations or else the column minima. Arrays run over margins, then rows."""
+    """Exact rows, less the fixed locations or else the column minima. Arrays run over margins, then rows.
+
+    Attributes
+    ----------
+    sigma, findings
+        The fixed scales, or those that maximise each column's Lomax likelihood; and a finding for any without one.
+    roles
+        Where a line that no parameter moves decides them.
+    """
 
     def __init__(self, problem: "ShockModel") -> None:
-        self.problem = problem
-        self.mu = problem.sample.ceiling if problem.loc is None else problem.loc
-        self.excess = np.ascontiguousarray((problem.sample.values - self.mu).T)
+        self.problem, sample = problem, problem.sample
+        self.mu = sample.ceiling if problem.loc is None else problem.loc
+        self.excess = np.ascontiguousarray((sample.values - self.mu).T)
         self.known = problem.loc is not None and problem.scale is not None
-
-    @cached_property
-    def fitted(self) -> tuple[np.ndarray, tuple[Finding, ...]]:
-        """The scales that maximise each column's Lomax likelihood, and a finding for those that have no maximum."""
-        problem = self.problem
+        self.roles = problem.fixed_line and Roles.of(problem.family, problem.fixed_line, sample.values)
+        self._counts = self.roles and self.roles.counts()
+        self.findings: tuple[Finding, ...] = ()
         if problem.scale is not None:
-            return problem.scale, ()
+            self.sigma = problem.scale
+            return
         samples = [Times(column, np.ones(len(column))) for column in self.excess]
-        peaks = [find_peak(samples)] * len(samples) if problem.shared else [find_peak([each]) for each in samples]
-        findings = tuple(
-            Finding(
-                NO_MAXIMUM,
-                f"The Lomax likelihood of column {name!r} has no maximum, so this method has no scale for it. "
-                "Fix scale, or use method='auto'.",
-            )
-            for name, peak in zip(problem.sample.columns, peaks, strict=True)
-            if not peak.exists
-        )
-        return np.array([1 / peak.beta for peak in peaks]), findings
+        scans = [scan_profile(samples)] * len(samples) if problem.shared else [scan_profile([each]) for each in samples]
+        self.sigma = np.array([1 / scan.beta for scan in scans])
+        for name, scan in zip(sample.columns, scans, strict=True):
+            if not scan.exists:
+                lack = f"The Lomax likelihood of column {name!r} has no maximum, so this method has no scale for it."
+                self.findings += (Finding(NO_MAXIMUM, f"{lack} Fix scale, or use method='auto'."),)
 
     def rates(self, sigma: np.ndarray) -> np.ndarray:
         """Each column's own estimate of its tail index, ``alpha0 + alpha_j``."""
         return 1 / np.log1p(self.excess / sigma[:, None]).mean(axis=1)
 
-    @cached_property
-    def top(self) -> np.ndarray | None:
-        """Marks each row's last margins, where a line that no parameter moves decides them."""
-        line, family = self.problem.fixed_line, self.problem.family
-        if line is None:
-            return None
-        on_line = Parameters(None, line.point, line.direction)
-        top = likelihood.largest(
-            np, family, on_line, self.problem.sample.values, likelihood.TIE_TOLERANCE * family.singular
-        )
-        return top if family.singular else top & (top.cumsum(axis=1) == 1)
-
-    @cached_property
-    def _fixed_counts(self) -> tuple[Counts, np.ndarray] | None:
-        return None if self.top is None else (Counts.of(self.top), self.top.sum(axis=1) > 1)
-
-    def exposures(self, sigma: np.ndarray, c: float | None = None, leaders: np.ndarray | None = None) -> Exposures:
-        """The rows as the E-step needs them. ``leaders`` holds each row's last margin, whatever the scales say."""
-        margins, rows = self.excess.shape
-        values = np.empty((margins + 1, rows))
-        values[1:] = self.problem.family.margin.exposure(np, self.excess / sigma[:, None], c)
-        values[0] = values[1:].max(axis=0) if leaders is None else values[1 + leaders, np.arange(rows)]
-        if self._fixed_counts is not None:
-            return Exposures(values, *self._fixed_counts)
-        first = np.count_nonzero(values[1] >= values[2])
-        last = np.array([first, rows - first])
-        return Exposures(values, Counts(0.0, last, rows - last))
+    def statistics(self, sigma: np.ndarray, c: float | None = None, leaders: np.ndarray | None = None) -> Statistics:
+        """``leaders`` holds each row's last margin, whatever the scales say."""
+        own, rows = self.problem.family.margin.exposure(np, self.excess / sigma[:, None], c), self.problem.sample.rows
+        exposures = np.concatenate([[own.max(axis=0) if leaders is None else own[leaders, np.arange(rows)]], own])
+        counts = self._counts
+        if counts is None:
+            first = np.count_nonzero(own[0] >= own[1])
+            counts = 0.0, np.array([first, rows - first]), np.array([rows - first, first])
+        return Statistics(exposures, exposures.sum(axis=1), *counts)
 
     def _pooled(self, each: np.ndarray) -> np.ndarray:
         return np.full(len(each), each.mean()) if self.problem.shared else each
@@ -111,17 +112,108 @@ class Margins:
                 break
         return sigma
 
-    def estimate(
-        self, p: Parameters, steps: int, findings: tuple[Finding, ...], within: float, maximises: bool = False
-    ) -> Estimate:
+    def estimate(self, p: Parameters, steps: int, findings: tuple[Finding, ...], within: float) -> Estimate:
         """The record of a published estimator that ended at ``p``; ``within`` is its distance from its limit."""
-        problem = self.problem
+        problem, judged = self.problem, p
         notes: tuple[str, ...] = () if self.known else (_MARGINAL,)
-        judged = p
         if problem.line is not None:
             direction, notes = problem.line.direction, (*notes, _OFF_THE_LINE)
-            mu = p.mu if problem.loc is not None else problem.line.at(problem.line.position(p.mu).min())
-            sigma = direction * np.exp(np.log(p.sigma / direction).mean())
-            judged = p._replace(mu=np.minimum(mu, p.mu), sigma=sigma)
-        estimate = Estimate(estimated(problem, p), float(problem.row_likelihoods(judged).sum()), steps, findings, notes)
-        return replace(estimate, findings=findings or boundaries(problem, p, within), maximises=maximises)
+            judged = p._replace(mu=problem.highest_loc, sigma=direction * np.exp(np.log(p.sigma / direction).mean()))
+        loglik, findings = problem.row_likelihoods(judged).sum(), findings or boundaries(problem, p, within)
+        return Estimate(problem.estimated(p), loglik, steps, findings, notes, maximises=False)
+
+    def with_common(self, common: float) -> Estimate:
+        """The estimate that keeps each column's own fit, and gives the common shock this much of its rate."""
+        rates = self.rates(self.sigma)
+        common = min(common, _SHORT_OF_ALL * rates.min())
+        return self.estimate(Parameters(np.r_[common, rates - common], self.mu, self.sigma), 0, self.findings, 1e-9)
+
+
+def pearson(pair: np.ndarray, rates: np.ndarray) -> float:
+    if rates.min() <= 2:
+        raise MethodError(
+            f"Pearson's coefficient needs tail indices above 2, and a column has {rates.min():.3g}. "
+            "Use method='moments-kendall' or 'moments-spearman'."
+        )
+    scaled = max(np.corrcoef(pair)[0, 1], 0.0) * np.sqrt(np.prod(rates / (rates - 2)))
+    return float(scaled * (rates.sum() - 2) / (1 + scaled))
+
+
+def spearman(pair: np.ndarray, rates: np.ndarray) -> float:
+    from scipy.stats import rankdata
+
+    rho = max(np.corrcoef(rankdata(pair, axis=1))[0, 1], 0.0)
+    return float(2 * rates.sum() * rho / (3 + rho))
+
+
+def kendall(pair: np.ndarray, rates: np.ndarray) -> float:
+    from scipy.stats import kendalltau
+
+    tau = max(kendalltau(*pair).statistic, 0.0)
+    return float(rates.sum() * tau / (1 + tau))
+
+
+def by_moments(matching: Callable[[np.ndarray, np.ndarray], float], margins: Margins) -> Estimate:
+    """The common rate that matches a coefficient of two columns with their tail indices, averaged over the pairs."""
+    rates = margins.rates(margins.sigma)
+    pairs = map(list, combinations(range(len(rates)), 2))
+    return margins.with_common(np.mean([matching(margins.excess[pair], rates[pair]) for pair in pairs]))
+
+
+def marginal_then_joint(margins: Margins) -> Estimate:
+    """The common rate that maximises the joint likelihood, with each column's own tail index held."""
+    data, rates = margins.statistics(margins.sigma), margins.rates(margins.sigma)
+    saved, low = data.totals[1:].sum() - data.totals[0], 1e-14 * rates.min()
+
+    def slope(rate: np.ndarray) -> np.ndarray:
+        return data.tied / rate + saved - (data.earlier / (rates - rate)).sum()
+
+    found = float(root(slope, low, _SHORT_OF_ALL * rates.min(), xtol=low))
+    return margins.with_common(found if found > low else 0.0)
+
+
+def _exposures(c: float, logs: np.ndarray) -> np.ndarray:
+    return np.logaddexp(0.0, -c * logs)
+
+
+def fit_shape(logs: np.ndarray) -> float:
+    """The ``c`` of greatest likelihood for values with these logarithms, or NaN if it grows without limit."""
+    from scipy.optimize import minimize_scalar
+
+    def loss(log_c: float) -> float:
+        e = _exposures(np.exp(log_c), logs).mean()
+        return float(np.nan_to_num(np.log(e) + e - log_c + np.exp(log_c) * logs.mean(), nan=np.inf, neginf=np.inf))
+
+    grid = np.linspace(-7, 7, 57) - np.log(np.abs(logs).mean())
+    losses = np.array([loss(at) for at in grid])
+    best = int(losses.argmin())
+    if best in (0, len(grid) - 1) or losses[best + 1] == np.inf:
+        return np.nan
+    return float(np.exp(minimize_scalar(loss, tuple(grid[best - 1 : best + 2])).x))
+
+
+def by_univariate_fits(margins: Margins) -> Estimate:
+    """Burr III, fitted to each column and to the row maximum alone (Azizi and Sayyareh, 2019, section 5).
+
+    ``c`` is the mean of the three fits' own. Given it, each has a rate that is a sum of the shocks' rates.
+    """
+    from scipy.stats import kstest
+
+    logs = np.log(margins.excess / margins.sigma[:, None])
+    series = np.vstack([logs, logs.max(axis=0)])
+    shapes, notes, findings = [], [], []
+    for name, each in zip((*margins.problem.sample.columns, "The row maximum"), series, strict=True):
+        c = fit_shape(each)
+        shapes.append(c)
+        if np.isnan(c):
+            findings.append(Finding(NO_MAXIMUM, f"{name} has no Burr III maximum on its own. Use method='auto'."))
+            continue
+        e = _exposures(c, each)
+        distance = kstest(np.exp(-e / e.mean()), "uniform").statistic
+        notes.append(f"{name} alone: c = {c:.6g}, k = {1 / e.mean():.6g}; Kolmogorov-Smirnov distance {distance:.4f}.")
+    c = float(np.nan_to_num(np.mean(shapes), nan=1.0))
+    *own, total = 1 / _exposures(c, series).mean(axis=1)
+    common = np.clip(sum(own) - total, 0.0, _SHORT_OF_ALL * min(own))
+    p = Parameters(np.r_[common, own - common], margins.mu, margins.sigma, c=c)
+    estimate = margins.estimate(p, 0, tuple(findings), 1e-9)
+    return replace(estimate, notes=(*notes, *estimate.notes))

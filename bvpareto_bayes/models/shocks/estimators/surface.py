@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.kernels.batches import BatchLikelihood
+from bvpareto_bayes.models.estimate import BOUNDARY, Finding
+from bvpareto_bayes.models.parameters import flatten, labelled_components
+from bvpareto_bayes.models.shocks.family import Parameters, take
+from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.line import TieLine
 
@@ -22,7 +24,7 @@ LARGEST_RATE = 2e4
 _FLOOR = 1e-12
 
 
-class Surface:
+class Landscape:
     """Maps points, the rows of an array, to parameters and to log likelihoods.
 
     A point holds the log total rate; angles whose squared sines divide it among the shocks; the log of a factor on
@@ -41,19 +43,17 @@ class Surface:
     """
 
     def __init__(self, problem: "ShockModel") -> None:
-        self.problem, self._likelihood = problem, BatchLikelihood(problem)
+        self.problem, self._rows = problem, Rows(problem)
         sample, family = problem.sample, problem.family
         self.margins = margins = sample.margins
-        self.own = np.arange(2, margins + 1)
+        self.angles, self.own = slice(COMMON, margins + 1), np.arange(2, margins + 1)
         self.scale, self.theta, self.c, self.slide = range(margins + 1, margins + 5)
         self.ratios = np.arange(margins + 5, 2 * margins + 5)
         self.gaps = self.ratios + margins
         self.size = 3 * margins + 5
 
         self.unit, self.gap_unit = problem.guess().sigma, problem.first_gap
-        self.top = sample.ceiling if problem.loc is None else problem.loc
-        if problem.loc is None and problem.line is not None:
-            self.top = np.minimum(problem.line.at(problem.line.position(self.top).min()), self.top)
+        self.top = problem.highest_loc
         self._burr = "c" in family.extras
         # A Pareto density falls from its location on, so along a given line the highest location is the best,
         # unless it is loose.
@@ -88,7 +88,7 @@ class Surface:
     def parameters(self, points: np.ndarray) -> Parameters:
         """The parameters of a batch of points."""
         alpha, total = np.empty((len(points), self.margins + 1)), np.exp(points[:, TOTAL])
-        angles = points[:, COMMON : self.margins + 1]
+        angles = points[:, self.angles]
         taken, left = np.sin(angles) ** 2, np.cos(angles) ** 2 + _FLOOR
         taken[:, 1:] += _FLOOR
         alpha[:, :-1], alpha[:, -1] = taken, 1.0
@@ -101,18 +101,22 @@ class Surface:
         theta = 1 / np.cosh(points[:, self.theta]) if self.problem.family.compound else None
         return Parameters(alpha, mu, sigma, theta, np.exp(points[:, self.c]) if self._burr else None)
 
+    def scalars(self, points: np.ndarray) -> np.ndarray:
+        """The estimated parameters of a batch of points, flattened."""
+        return flatten(self.problem.estimated(self.parameters(points)), (len(points),))
+
     def at(self, point: np.ndarray) -> Parameters:
         """The parameters of one point."""
-        return Parameters(*(None if value is None else value[0] for value in self.parameters(point[None])))
+        return take(self.parameters(point[None]), 0)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self._likelihood(self.parameters(points))
+        return self._rows.log_likelihoods(self.parameters(points))
 
     def encode(self, p: Parameters) -> np.ndarray:
         """The point of one set of parameters, which must keep to what the problem fixes."""
         point = np.zeros(self.size)
         point[TOTAL] = np.log(p.alpha.sum())
-        point[COMMON : self.margins + 1] = np.arctan2(np.sqrt(p.alpha[:-1]), np.sqrt(p.alpha[:0:-1].cumsum()[::-1]))
+        point[self.angles] = np.arctan2(np.sqrt(p.alpha[:-1]), np.sqrt(p.alpha[:0:-1].cumsum()[::-1]))
         logs = np.log(p.sigma / self.unit)
         point[self.scale] = logs[0]
         if self.free_ratios:
@@ -130,7 +134,7 @@ class Surface:
     def unfolded(self, points: np.ndarray) -> np.ndarray:
         """The same parameters on the first fold of each coordinate, where points can be averaged."""
         points = points.copy()
-        angles = points[..., COMMON : self.margins + 1]
+        angles = points[..., self.angles]
         angles[...] = np.abs((angles + np.pi / 2) % np.pi - np.pi / 2)
         for at in (self.theta, self.gaps):
             points[..., at] = np.abs(points[..., at])
@@ -181,3 +185,19 @@ class Surface:
         if self._burr or self.problem.scale is not None:
             return spike
         return (points[:, self.scale, None] + points[:, self.ratios] < self._smallest_scales).any(axis=1)
+
+
+def boundaries(problem: "ShockModel", p: Parameters, within: float) -> tuple[Finding, ...]:
+    """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
+    labels = list(labelled_components({"alpha": ("shock",)}, problem.coords))
+    # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.
+    shares = np.r_[p.alpha[0] / (p.alpha[0] + p.alpha[1:].min()), p.alpha[1:] / (p.alpha[0] + p.alpha[1:])]
+    messages = []
+    if shares[0] < within:
+        messages.append(f"{labels[0]} is 0, so the data show no common shock")
+    if vanished := [labels[j] for j in np.flatnonzero(shares[1:] < within) + 1]:
+        rest = ", and only their ratios matter" if len(vanished) == problem.sample.margins else ""
+        messages.append(f"{' and '.join(vanished)} tend{'s' * (len(vanished) == 1)} to 0{rest}")
+    if p.theta is not None and p.theta > 1 - within:
+        messages.append("theta is 1, so the data show no compounding")
+    return tuple(Finding(BOUNDARY, f"The estimate is on the boundary: {message}.") for message in messages)

@@ -3,6 +3,10 @@
 The profile likelihood is a continuous function plus one known jump for each row that the line crosses. Between two
 fitted lines it is therefore their chord, plus the jumps' departure from their own chord, plus a little for curvature.
 A stretch is split wherever that bound exceeds the record, so a few dozen fits stand for one at every row.
+
+A corner is a line through two rows, which needs one location a little below its column's minimum. Lowering a location
+costs likelihood at a steady rate, but can carry rows across the line for more than it costs. So the column minima,
+which every published estimator takes, are often not the maximum.
 """
 
 from itertools import pairwise
@@ -10,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.estimators.climbing import Record
-from bvpareto_bayes.models.shocks.estimators.surface import COMMON, Surface
+from bvpareto_bayes.models.shocks.estimators.climbing import Best
+from bvpareto_bayes.models.shocks.estimators.surface import COMMON, Landscape
 
 NUDGE = 1e-8
 """How far to the better side of a row a line is put: far above rounding error, and too little to cost anything."""
@@ -21,7 +25,7 @@ _ROUNDS, _AT_ONCE = 80, 16
 _TOLERANCE = 1e-4
 
 
-class Fit(NamedTuple):
+class LineFit(NamedTuple):
     """The best point on one line. ``leads`` is what a row gains by each margin's being its last."""
 
     position: float
@@ -31,8 +35,8 @@ class Fit(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    left: Fit
-    right: Fit
+    left: LineFit
+    right: LineFit
     curvature: float
     bound: float
     doubt: float
@@ -40,7 +44,7 @@ class _Stretch(NamedTuple):
     expected: float
 
 
-def leads_of(surface: Surface, points: np.ndarray) -> np.ndarray:
+def leads_of(surface: Landscape, points: np.ndarray) -> np.ndarray:
     """``log((alpha0 + alpha_j) / alpha_j)`` for each point and margin."""
     alpha = surface.parameters(points).alpha
     return np.log1p(alpha[:, :1] / alpha[:, 1:])
@@ -53,7 +57,7 @@ class Sweep:
     the line about as much.
     """
 
-    def __init__(self, record: Record, point: np.ndarray, margin: int, by_location: bool = False) -> None:
+    def __init__(self, record: Best, point: np.ndarray, margin: int, by_location: bool = False) -> None:
         self.record, self.point, self.margin, self.by_location = record, point, margin, by_location
         self.surface = surface = record.surface
         sample, p = surface.problem.sample, surface.at(point)
@@ -75,7 +79,7 @@ class Sweep:
         self.rows = rows[np.argsort(crossings[rows])]
         self.crossings, self._rivals = crossings[self.rows], rivals[self.rows]
 
-    def search(self, depth: float = 0.0) -> tuple[list[Fit], bool]:
+    def search(self, depth: float = 0.0) -> tuple[list[LineFit], bool]:
         """The fitted lines in order, and whether every stretch between them was ruled out.
 
         The profile is also traced closely wherever it may come within ``depth`` jumps of the record.
@@ -122,13 +126,13 @@ class Sweep:
         share = (stretch.split - left.position) / (right.position - left.position)
         return left.point + share * (right.point - left.point)
 
-    def _fit(self, positions: np.ndarray, starts: np.ndarray) -> list[Fit]:
+    def _fit(self, positions: np.ndarray, starts: np.ndarray) -> list[LineFit]:
         starts[:, self._at] = positions * self._rate
         points, values, _, _ = self.record.climb(starts, roughly=True)
         values = np.where(self.surface.collapsed(points), -np.inf, values)
-        return list(map(Fit, positions.tolist(), points, values.tolist(), leads_of(self.surface, points)))
+        return list(map(LineFit, positions.tolist(), points, values.tolist(), leads_of(self.surface, points)))
 
-    def _stretch(self, left: Fit, right: Fit, curvature: float) -> _Stretch:
+    def _stretch(self, left: LineFit, right: LineFit, curvature: float) -> _Stretch:
         width = right.position - left.position
         if width < max(4 * self._nudge, self._blur / 4) or max(left.value, right.value) == -np.inf:
             return _Stretch(left, right, curvature, -np.inf, 0.0, left.position, 0.0)
@@ -162,3 +166,100 @@ class Sweep:
         if (count > 12 or self._blur or bound <= self.record.value) and not 0.2 < share[best] < 0.8:
             best = int(np.where(np.abs(share - 0.5) < 0.3, bounds, -np.inf).argmax())
         return _Stretch(left, right, curvature, bound, largest, float(positions[best]), float(expected[best]))
+
+
+_PIVOTS, _AT_ONCE = 128, 24
+_BLOCK = 1 << 20
+
+
+class _Forecast:
+    """Predicts the profile likelihood from a sweep's fits, for any position and number of rows led by its margin."""
+
+    def __init__(self, sweep: Sweep, fits: list[LineFit]) -> None:
+        self.positions, self.points, self._values, leads = map(np.array, zip(*fits, strict=True))
+        self._jumps = leads[:, 1] - leads[:, 0]
+        excess = sweep.surface.problem.sample.complete - sweep.surface.top
+        self._rows = len(excess)
+        always = np.count_nonzero((excess[:, 1] > 0) & (excess[:, 0] <= 0))
+        self.counts = always + sweep.crossings.searchsorted(self.positions)
+        self.own_counts = always + np.arange(len(sweep.crossings))
+
+    def __call__(self, positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        surplus = counts - np.interp(positions, self.positions, self.counts)
+        jumps = np.interp(positions, self.positions, self._jumps)
+        # Refitting the rates to the surplus gains a quadratic in it, as for a binomial share.
+        refit = surplus**2 * (1 / (counts + 1) + 1 / (self._rows - counts + 1))
+        return np.interp(positions, self.positions, self._values) + jumps * surplus + refit
+
+
+def search_corners(sweep: Sweep, fits: list[LineFit]) -> None:
+    """Offer the most promising lines through two rows, given a sweep of the second scale at the highest locations."""
+    record, surface = sweep.record, sweep.surface
+    fits = [fit for fit in fits if fit.value > -np.inf]
+    if len(fits) < 2 or not len(sweep.crossings):
+        return
+    profile, best = _Forecast(sweep, fits), max(fits, key=lambda fit: fit.value)
+    pivots = sweep.rows[np.argsort(-profile(sweep.crossings, profile.own_counts + 0.5))[:_PIVOTS]]
+    excess = (surface.problem.sample.complete - surface.top) / surface.unit
+    unit = surface.gap_unit / surface.unit
+    found = []
+    for margin in (0, 1):
+        cost = _cost(sweep, best, margin)
+        reach = (10 + 10 * min(np.ptp(best.leads), 3)) / cost * unit[margin]
+        for some in np.array_split(pivots, min(len(pivots), 1 + len(pivots) * len(excess) // _BLOCK)):
+            pivot, gap, fewest = _corners(excess[:, margin], excess[:, 1 - margin], some, reach)
+            sign = 2 * margin - 1
+            position = sign * np.log(excess[pivot, 1 - margin] / (excess[pivot, margin] + gap))
+            nudge = 100 * NUDGE + 8 * np.spacing(abs(surface.top[margin])) / surface.gap_unit[margin]
+            for side, led in ((1.0, fewest + 2), (-1.0, fewest)):
+                value = profile(position, led if margin else len(excess) - led) - cost * gap / unit[margin]
+                gaps = np.zeros((len(gap), 2))
+                gaps[:, margin] = np.maximum(gap / unit[margin] + side * nudge, 0.0)
+                found.append(np.column_stack([value, position + sign * side * NUDGE, gaps]))
+    # Few rows predict badly, and are cheap to fit.
+    doubt, most = 0.15 + 40 / len(excess), 2 * _AT_ONCE + min(20_000 // len(excess), 400)
+    corners = np.concatenate(found)
+    corners = corners[np.isfinite(corners).all(axis=1) & (corners[:, 0] > record.value - doubt)]
+    corners = corners[np.argsort(-corners[:, 0])]
+    # A corner is found once from each of its rows.
+    corners = corners[np.abs(np.diff(corners[:, 0], prepend=np.inf)) > 1e-9]
+    for start in range(0, min(len(corners), most), _AT_ONCE):
+        chosen = corners[start : start + _AT_ONCE]
+        chosen = chosen[chosen[:, 0] > record.value - doubt]
+        if not len(chosen):
+            break
+        starts = np.column_stack([np.interp(chosen[:, 1], profile.positions, each) for each in profile.points.T])
+        starts[:, surface.ratios[1]], starts[:, surface.gaps] = -chosen[:, 1], chosen[:, 2:]
+        record.climb(starts, roughly=True)
+
+
+def _cost(sweep: Sweep, fit: LineFit, margin: int) -> float:
+    """The fall of the likelihood, but for its jumps, for each unit of one location's gap."""
+    surface = sweep.surface
+    points = np.array([fit.point, fit.point])
+    points[1, surface.gaps[margin]] += 1.0
+    p = surface.parameters(points)
+    z = (surface.problem.sample.complete - p.mu[:, None]) / p.sigma[:, None]
+    continuous = surface(points) - fit.leads[z.argmax(axis=2)].sum(axis=1)
+    return max(float(continuous[0] - continuous[1]), 0.05)
+
+
+def _corners(
+    moved: np.ndarray, other: np.ndarray, pivots: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Turn a line about each pivot row by lowering one location, and stop at every row that it meets.
+
+    Returns each stop's pivot and gap, and how many rows the moved margin leads, not counting the two on the line.
+    """
+    ahead = moved * other[pivots, None] - other * moved[pivots, None]
+    gain = other[pivots, None] - other
+    gaps = -ahead / gain
+    which, rows = np.nonzero((gaps >= 0) & (gaps < reach))
+    order = np.lexsort((gaps[which, rows], which))
+    which, rows = which[order], rows[order]
+    steps = np.sign(gain[which, rows])
+    running = np.cumsum(steps)
+    at_first = np.count_nonzero((ahead > 0) | ((ahead == 0) & (gain < 0)), axis=1)
+    after = at_first[which] + running - (running - steps)[which.searchsorted(which)]
+    fewest = after - (steps > 0)
+    return pivots[which], gaps[which, rows], fewest

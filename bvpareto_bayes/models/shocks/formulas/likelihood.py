@@ -3,12 +3,15 @@
 The last axis of ``x`` runs over the margins; its other axes broadcast against the parameters' batch axes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.law import blocks
+from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
-from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.records.sample import Recorded
+from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.support.types import Array, Backend
 
 TIE_TOLERANCE = 2.0**-46
@@ -27,7 +30,7 @@ def exposures(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
 
 def largest(xp: Backend, family: Family, p: Parameters, x: Array, tolerance: float = TIE_TOLERANCE) -> Array:
     """Marks the margins with the largest exposure in each row, all of them where several tie."""
-    z = (x - p.mu) / p.sigma * (1 if family.margin.increasing else -1)
+    z = (x - p.mu) / p.sigma * family.margin.sign
     if not tolerance:
         return z >= z.max(axis=-1, keepdims=True)
     error = tolerance * (xp.abs(x) + xp.abs(p.mu)) / p.sigma
@@ -134,3 +137,36 @@ def log_inner(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
 def logsf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     """The log probability that every margin exceeds ``x``."""
     return (log_outer if family.margin.increasing else log_inner)(xp, family, p, x)
+
+
+class Roles(NamedTuple):
+    """By row and margin: the value that leads its row, and those with a density of their own; and the tied rows.
+
+    A value has no density if it is censored, or follows another in a tie.
+    """
+
+    leads: np.ndarray
+    has_density: np.ndarray
+    tied: np.ndarray
+
+    @classmethod
+    def of(cls, family: Family, line: TieLine, x: np.ndarray, censored: np.ndarray | None = None) -> "Roles":
+        """On a line that no parameter moves."""
+        leads, on_line = np.empty(x.shape, dtype=bool, order="F"), Parameters(None, line.point, line.direction)
+        for block in blocks(len(x), 8):
+            leads[block] = largest(np, family, on_line, x[block], TIE_TOLERANCE * family.singular)
+        if censored is not None:  # A censored value outlasts an exact one that it ties with.
+            leads &= censored | ~(leads & censored).any(axis=1, keepdims=True)
+        follows = np.zeros_like(leads)
+        for j in range(1, x.shape[1]):
+            follows[:, j] = leads[:, j] & leads[:, :j].any(axis=1)
+        leads ^= follows
+        follows &= family.singular
+        if censored is None:
+            return cls(leads, ~follows, follows.any(axis=1))
+        return cls(leads, ~(follows | censored), follows.any(axis=1) & ~censored.any(axis=1))
+
+    def counts(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """The tied rows; and each margin's densities as the last value of an untied row, and as an earlier one."""
+        leads, has_density, tied = self
+        return tied.sum(), np.sum(leads & has_density & ~tied[:, None], axis=0), np.sum(~leads & has_density, axis=0)

@@ -1,11 +1,15 @@
-"""First and second moments of the standardised margins ``z = (x - mu) / sigma``."""
+"""First and second moments of the standardised margins ``z = (x - mu) / sigma``, and their dependence."""
 
 import numpy as np
 
+from bvpareto_bayes.models.law import Dependence
 from bvpareto_bayes.models.shocks.family import Family, Parameters
-from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability, untied_table
+from bvpareto_bayes.models.shocks.formulas import core
+from bvpareto_bayes.models.shocks.formulas.core import untied_probability, untied_table
+from bvpareto_bayes.numerics.quadrature import gauss_legendre
 
 _SUMMED_COPIES = 4096
+_LOG_STEP = 0.4
 
 
 def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
@@ -17,13 +21,11 @@ def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
         return float(tied + (whole - tied) / untied_probability(np, p.alpha)) if whole < np.inf else np.inf
     if not family.margin.increasing:
         return _burr_moment(family, p, margins)
-    if not family.compound:
-        return float(_pareto_moment(family, p.alpha, margins))
-    # The minimum of n copies is the family again, with n times the rates.
-    theta = float(p.theta)
+    theta = p.theta or 1.0
     if theta == 1:
         return float(_pareto_moment(family, p.alpha, margins))
 
+    # The minimum of n copies is the family again, with n times the rates.
     def term(copies: np.ndarray) -> np.ndarray:
         moments = _pareto_moment(family, np.multiply.outer(copies, p.alpha), margins)
         return np.where(np.isinf(moments), np.inf, theta * np.exp((copies - 1) * np.log1p(-theta)) * moments)
@@ -31,10 +33,10 @@ def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
     with np.errstate(invalid="ignore"):
         total = float(term(np.arange(1.0, _SUMMED_COPIES + 1)).sum())
     if np.isfinite(total) and theta * _SUMMED_COPIES < 40:
-        nodes, weights = np.polynomial.legendre.leggauss(96)
+        nodes, weights = gauss_legendre(96)
         span = np.log(41 / (theta * _SUMMED_COPIES))
-        copies = (_SUMMED_COPIES + 0.5) * np.exp(span * (nodes + 1) / 2)
-        total += float(span / 2 * weights @ (copies * term(copies)))
+        copies = (_SUMMED_COPIES + 0.5) * np.exp(span * nodes)
+        total += float(span * weights @ (copies * term(copies)))
     return total
 
 
@@ -74,3 +76,30 @@ def _burr_moment(family: Family, p: Parameters, margins: tuple[int, ...]) -> flo
         return float(np.prod((early + np.exp(-own * e) * family.margin.value(np, e, c)) * u ** (1 / c)))
 
     return float(quad(given_common, 0, 1, weight="alg", wvar=(-2 / c, 0), limit=200)[0])
+
+
+@np.errstate(all="ignore")
+def dependence(family: Family, p: Parameters, measure: Dependence, j: int, k: int) -> float:
+    """Two margins' rank correlation, or tail dependence. None depends on location, scale or ``c``."""
+    common, first, second = p.alpha[[0, 1 + j, 1 + k]]
+    if measure in ("lower", "upper"):
+        # Only an early common shock makes both margins extreme at once, so the dependent tail is that of small
+        # exposures: the lower one for Pareto margins, the upper one for Burr III. It goes with the ties.
+        dependent = family.singular and family.margin.increasing == (measure == "lower")
+        return common / (common + max(first, second)) if dependent else 0.0
+    if family.singular and not family.compound:
+        tau = common / (common + first + second)
+        return tau if measure == "kendall_tau" else 3 * tau / (2 + tau)
+    # The trapezium rule on the logs of the smaller exposure and of the difference converges geometrically.
+    fastest, slowest = p.alpha.sum() / (p.theta or 1.0), common + min(first, second)
+    nodes = np.exp(np.arange(np.log(1e-9 / fastest), np.log(40 / slowest), _LOG_STEP))
+    law, margins, total = (np, family, p.alpha, p.theta), len(p.mu), 0.0
+    for early, late in ((j, k), (k, j)):
+        for smaller in np.array_split(nodes, 1 + (1 << margins) // 256):
+            e = core.placed(margins, (early, smaller[:, None]), (late, smaller[:, None] + nodes))
+            logs = 0.0 if measure == "kendall_tau" else core.log_survival(*law, e)
+            for own in (j, k):
+                at = e if measure == "kendall_tau" else core.placed(margins, (own, e[..., own]))
+                logs += core.log_survival_slope(*law, at, own)
+            total += _LOG_STEP**2 * smaller @ np.exp(logs) @ nodes
+    return 1 - 4 * total if measure == "kendall_tau" else 12 * total - 3

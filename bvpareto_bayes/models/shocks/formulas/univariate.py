@@ -8,21 +8,11 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Univariate
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
-from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array
-
-
-def placed(margins: int, *entries: tuple[int, Array]) -> np.ndarray:
-    """Rows of exposures that are zero, but for the given ``(margin, exposure)`` entries."""
-    # Each margin is contiguous, since NumPy is slow over a short last axis that is.
-    rows = np.moveaxis(np.zeros((margins, *np.broadcast_shapes(*(np.shape(e) for _, e in entries)))), 0, -1)
-    for j, e in entries:
-        rows[..., j] += e
-    return rows
 
 
 def _log1mexp(log_p: Array) -> Array:
@@ -38,15 +28,17 @@ class _OneMargin(Univariate):
     params: Parameters
     index: int
 
+    def _log_joint(self, slope: int | None, *entries: tuple[int, Array]) -> Array:
+        """The log probability that some margins' exposures exceed these, with the density of the margin ``slope``."""
+        law = np, self.family, self.params.alpha, self.params.theta, core.placed(self.params.mu.shape[-1], *entries)
+        return core.log_survival(*law) if slope is None else core.log_survival_slope(*law, slope)
+
     def _log_beyond(self, e: Array) -> Array:
         """The log probability that the exposure exceeds ``e``."""
-        return core.log_survival(np, self.family, self.params.alpha, self.params.theta, self._row(e))
+        return self._log_joint(None, (self.index, e))
 
     def _log_density(self, e: Array) -> Array:
-        return core.log_survival_slope(np, self.family, self.params.alpha, self.params.theta, self._row(e), self.index)
-
-    def _row(self, e: Array) -> np.ndarray:
-        return placed(self.params.mu.shape[-1], (self.index, e))
+        return self._log_joint(self.index, (self.index, e))
 
     def _standard(self, x: ArrayLike, margin: int | None = None) -> np.ndarray:
         j = self.index if margin is None else margin
@@ -147,32 +139,22 @@ class Conditional(_OneMargin):
     value: float
     side: str
 
-    @property
-    def exact(self) -> bool:
-        return self.side == "at"
-
-    def _log_joint(self, e: Array, other: Array, slope: int | None) -> Array:
-        p, row = self.params, placed(self.params.mu.shape[-1], (self.index, e), (self.given, other))
-        if slope is None:
-            return core.log_survival(np, self.family, p.alpha, p.theta, row)
-        return core.log_survival_slope(np, self.family, p.alpha, p.theta, row, slope)
-
     def _log_with_condition(self, e: Array, slope: int | None = None) -> Array:
         """The log probability of the condition with the exposure exceeding ``e``, or with its density there."""
         other = self._exposure(self.value, self.given)
-        if self.exact:
-            return self._log_joint(e, other, self.given)
-        joint = self._log_joint(e, other, slope)
+        if self.side == "at":
+            return self._log_joint(self.given, (self.index, e), (self.given, other))
+        joint = self._log_joint(slope, (self.index, e), (self.given, other))
         if self.family.margin.increasing == (self.side == "above"):
             return joint
-        alone = self._log_joint(e, 0.0, slope)
+        alone = self._log_joint(slope, (self.index, e))
         return alone + _log1mexp(joint - alone)
 
     def _log_beyond(self, e: Array) -> Array:
         return self._log_with_condition(e) - self._log_with_condition(0.0)
 
     def _log_density(self, e: Array) -> Array:
-        if not self.exact:
+        if self.side != "at":
             return self._log_with_condition(e, self.index) - self._log_with_condition(0.0)
         p, other = self.params, self._exposure(self.value, self.given)
         if p.mu.shape[-1] > 2 and not self.family.singular:
@@ -186,7 +168,7 @@ class Conditional(_OneMargin):
     def atom(self) -> tuple[float, float]:
         """The value that ties with the given one, and its probability."""
         p, other = self.params, self._exposure(self.value, self.given)
-        if not (self.exact and self.family.singular):
+        if not (self.side == "at" and self.family.singular):
             return float(self._value(other)), 0.0
         alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
         tied = core.log_density(np, self.family, alpha, p.theta, np.full(2, other), np.ones(2, dtype=bool))
@@ -217,8 +199,8 @@ class Conditional(_OneMargin):
     def _burr_below(self, e: Array) -> Array:
         """The probability of an exposure below ``e``, with the relative accuracy that a far tail needs."""
         other = self._exposure(self.value, self.given)
-        lower = placed(2, (self.given, 0.0 if self.side == "above" else other))
-        width = placed(2, (self.given, {"at": core.POINT, "above": other, "below": FAR}[self.side]))
+        lower = core.placed(2, (self.given, 0.0 if self.side == "above" else other))
+        width = core.placed(2, (self.given, {"at": core.POINT, "above": other, "below": FAR}[self.side]))
         own = np.arange(2) == self.index
         some, every = (
             core.log_cell(np, self.family, self.params.alpha, None, lower, np.where(own, reach, width))

@@ -1,23 +1,24 @@
 """The compiled likelihood of rows whose rates and scales are their own, as covariates make them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.covariates.links import Factors, Linked
-from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.family import BLOCK_BASU, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
 from bvpareto_bayes.models.shocks.kernels import cells
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, untied_probability
+from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State, untied_probability
 from bvpareto_bayes.models.shocks.kernels.rows import rectangles_of
-from bvpareto_bayes.models.shocks.kernels.state import State
 from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
+from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, inline
 from bvpareto_bayes.numerics.elementary import LOG2, expm1, exponent, log, mantissa, softplus
+from bvpareto_bayes.records.ties.line import TieLine
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel
@@ -34,9 +35,10 @@ class Exact(Record):
     follows: Matrix
     """The value ties with an earlier one, and so has no density of its own."""
     tied: Vector
-    of_alpha: Matrix
-    of_rate: Matrix
-    work: Matrix
+    # Each thread's own.
+    of_alpha: Matrix = UNSET
+    of_rate: Matrix = UNSET
+    work: Matrix = UNSET
 
 
 class Exposed(Record):
@@ -47,9 +49,9 @@ class Exposed(Record):
     """Its rate is a factor of the row's density. The common shock's is one in a tied row."""
     shared: Matrix
     """The value is the last of an untied row, so the common shock's rate adds to its own."""
-    of_alpha: Matrix
     log_slope: float
-    product: Vector
+    of_alpha: Matrix = UNSET
+    product: Vector = UNSET
 
 
 class Untied(Record):
@@ -146,42 +148,26 @@ def _untied_pass(s: State, rows: Untied) -> float:
     return total
 
 
-def _roles(problem: "ShockModel", x: np.ndarray) -> dict[str, np.ndarray]:
-    in_tie = np.zeros(x.shape, dtype=bool)
-    if problem.family.singular and len(x) and (line := problem.fixed_line) is not None:
-        top = likelihood.largest(np, problem.family, Parameters(None, line.point, line.direction), x)
-        in_tie = top & (top.sum(axis=1, keepdims=True) > 1)
-    arrays = {
-        "values": x,
-        "in_tie": in_tie,
-        "follows": in_tie & (in_tie.cumsum(axis=1) > 1),
-        "tied": in_tie.any(axis=1),
-    }
-    return {name: np.ascontiguousarray(array.T, dtype=float) for name, array in arrays.items()}
-
-
-def _exposed(problem: "ShockModel", x: np.ndarray, roles: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    p = Parameters(None, problem.loc, problem.scale)
-    e = likelihood.exposures(np, problem.family, p, x).T
-    last = (np.arange(len(e))[:, None] == e.argmax(axis=0)) * (1 - roles["tied"])
-    arrays = {"exposures": [e.max(axis=0), *e], "own": [roles["tied"], *1 - roles["in_tie"]], "shared": last}
-    log_slope = -np.sum((e + np.log(p.sigma)[:, None]) * (1 - roles["follows"]))
-    return {name: np.ascontiguousarray(array, dtype=float) for name, array in arrays.items()} | {"log_slope": log_slope}
-
-
-def linked(problem: "ShockModel", terms: Mapping[str, np.ndarray], priors: bool) -> Linked:
-    sample, family, margins = problem.sample, problem.family, problem.sample.margins
-    target, burr = ShockTarget(problem, integrate=False), "c" in family.extras
+def linked(problem: "ShockModel", priors: bool) -> Linked:
+    sample, family, margins, terms = problem.sample, problem.family, problem.sample.margins, problem.terms.rows
+    target, burr = ShockTarget(problem, integrate=False), not family.margin.increasing
     boxed = sample.unseen.max(axis=1) | (sample.resolution is not None)
     exact, entered = np.flatnonzero(~boxed), np.isfinite(sample.mark("truncated")).any(axis=1)
-    roles, conditioned = _roles(problem, sample.values[exact]), np.flatnonzero(~entered & (not family.singular))
-    boxes = (
-        rectangles_of(problem, boxed, np.hstack([np.empty((sample.rows, 0)), *terms.values()]))
-        if np.any(boxed | entered)
-        else None
-    )
+    x, conditioned = sample.values[exact], np.flatnonzero(~entered & (not family.singular))
+    # Without a fixed line no exact row ties, so any line serves: the pass finds the leaders for itself.
+    line = problem.fixed_line or TieLine(sample.ceiling, problem.spread)
+    leads, has_density, tied = Roles.of(family if problem.fixed_line else BLOCK_BASU, line, x)
+    in_tie = ~has_density | (leads & tied[:, None])
     known = problem.loc is not None and problem.scale is not None and not (family.extras or "sigma" in terms)
-    exposed = _exposed(problem, sample.values[exact], roles) if known and len(exact) else None
+    if known:
+        e = likelihood.exposures(np, family, Parameters(None, problem.loc, problem.scale), x)
+        log_slope = -np.sum((e + np.log(problem.scale)) * has_density)
+        exposures, own, shared = np.c_[e.max(axis=1), e].T, np.c_[tied, ~in_tie].T, (leads & ~in_tie).T
+        exposed = Exposed(exposures=exposures, own=own, shared=shared, log_slope=log_slope)
+    else:
+        rows = Exact(values=x.T, in_tie=in_tie.T, follows=~has_density.T, tied=tied)
+    if np.any(boxed | entered):
+        boxes, boxed_rows = rectangles_of(problem, boxed, np.hstack([np.empty((sample.rows, 0)), *terms.values()]))
 
     def log_density(factors: Factors) -> Function:
         def of(rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -192,15 +178,15 @@ def linked(problem: "ShockModel", terms: Mapping[str, np.ndarray], priors: bool)
 
         state, passes = target.rows.state.fork(), Likelihood()
         state.sums[:] = 0.0
-        if exposed is not None:
-            reduced = Exposed(**exposed, of_alpha=factors.of("alpha", exact, margins + 1, 1), product=scratch(_BLOCK))
+        if known:
+            reduced = exposed.replace(of_alpha=factors.of("alpha", exact, margins + 1, 1), product=scratch(_BLOCK))
             passes.statistics = bind(_exposed_pass, reduced, reorder=True)
         elif len(exact):
-            rows = Exact(**roles, **of(exact), work=scratch(5, _BLOCK))
-            passes.statistics = bind(_exact_pass(burr, family.compound), rows, reorder=True)
-        if boxes is not None:
-            rectangles = boxes[0].replace(**of(boxes[1]))
-            state.lower, state.width = scratch(*rectangles.start.shape), scratch(*rectangles.start.shape)
+            whole = rows.replace(**of(exact), work=scratch(5, _BLOCK))
+            passes.statistics = bind(_exact_pass(burr, family.compound), whole, reorder=True)
+        if np.any(boxed | entered):
+            rectangles = boxes.replace(**of(boxed_rows))
+            state.lower, state.width = scratch(*boxes.start.shape), scratch(*boxes.start.shape)
             passes.exposures = bind(cells.cell_exposures(burr, True), rectangles, reorder=True)
             passes.rectangles = bind(cells.cell_masses(family.compound, True), rectangles, reorder=True)
         if "alpha" not in terms:
@@ -210,5 +196,5 @@ def linked(problem: "ShockModel", terms: Mapping[str, np.ndarray], priors: bool)
             passes.sides = bind(_untied_pass, untied, reorder=True)
         return target.log_density(state=state, rows=passes, with_priors=priors)
 
-    at_edge = problem.loc is None and family.margin.increasing and not (sample.is_coarse or problem.loose.any())
-    return Linked(target, log_density, tuple(target.coordinates_of("mu")) * at_edge)
+    at_edge = problem.loc is None and not (burr or sample.is_coarse or problem.loose.any())
+    return Linked(target, log_density, tuple(range(target.dimension)[target.places["mu"]]) if at_edge else ())

@@ -1,13 +1,21 @@
-"""Passes over rectangles with counts, which are negative for entry points. Branch-free, so that they vectorise."""
+"""Passes over rectangles with counts, which are negative for entry points. Branch-free, so that they vectorise.
 
-from collections.abc import Callable
+With known margins and no compounding, a few sums stand for any number of cells that miss the tie line. Such a cell's
+probability is the survival at its corner, times ``1 - exp(-t)`` for the hazard ``t`` over each side. A side has one of
+four rates: its margin's own, with the common one added if it is the later margin.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.models.shocks.family import FAR
 from bvpareto_bayes.models.shocks.formulas.core import POINT, SMALL_SQUARE
-from bvpareto_bayes.models.shocks.kernels.state import State
-from bvpareto_bayes.models.shocks.margins import FAR
+from bvpareto_bayes.models.shocks.kernels.likelihood import State
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
 from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus, span
@@ -68,20 +76,20 @@ def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectang
 
 
 @inline
-def _either(p: float, q: float) -> float:
-    """The chance of one or both of two independent events."""
+def _union(p: float, q: float) -> float:
+    """The probability of one or both of two independent events."""
     return p + q * (1 - p)
 
 
 @inline
-def _damping(compound: bool, theta: float, chance: float) -> float:
-    return theta + (1 - theta) * chance if compound else 1.0
+def _damping(compound: bool, theta: float, probability: float) -> float:
+    return theta + (1 - theta) * probability if compound else 1.0
 
 
 @inline
 def _drop(compound: bool, theta: float, before: float, along: float) -> float:
     return (
-        along / (_damping(compound, theta, before) * _damping(compound, theta, _either(before, along)))
+        along / (_damping(compound, theta, before) * _damping(compound, theta, _union(before, along)))
         if compound
         else along
     )
@@ -91,16 +99,16 @@ def _drop(compound: bool, theta: float, before: float, along: float) -> float:
 def _box(compound: bool, theta: float, before: float, across: float, along: float) -> float:
     if not compound:
         return across * along
-    near, far = _damping(compound, theta, before), _damping(compound, theta, _either(before, _either(across, along)))
-    sides = _damping(compound, theta, _either(before, across)) * _damping(compound, theta, _either(before, along))
-    return across * along * _either(near, far) / (near * far * sides)
+    near, far = _damping(compound, theta, before), _damping(compound, theta, _union(before, _union(across, along)))
+    sides = _damping(compound, theta, _union(before, across)) * _damping(compound, theta, _union(before, along))
+    return across * along * _union(near, far) / (near * far * sides)
 
 
 @inline
 def _sliver(compound: bool, theta: float, before: float, early: float, late: float) -> float:
     """A small triangle, by the density at its centroid; ``early`` and ``late`` are the hazards over its sides."""
     centroid = (early + 2 * late) * (1 / 3)
-    level = _damping(compound, theta, _either(before, centroid))
+    level = _damping(compound, theta, _union(before, centroid))
     return early * late * 0.5 * (1 - centroid) * ((2 - level) / (level * level * level) if compound else 1.0)
 
 
@@ -134,7 +142,7 @@ def _log_mass(mass: float) -> float:
 def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
     """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser.
 
-    Each stretch of hazard is carried as the chance of a shock within it, so that a few exponentials serve all pieces.
+    Each stretch of hazard is carried as the probability of a shock in it, so that a few exponentials serve all pieces.
     A block in which no cell meets the line needs only two.
     """
 
@@ -170,15 +178,15 @@ def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectan
                 side = other_width if own_longer else rest
                 reached = -expm1(-corner) if compound else 0.0
                 lead = -expm1(-own * before)
-                square = _either(reached, lead)
+                square = _union(reached, lead)
                 by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
-                late_own, late_other = _either(by_own, by_common), _either(by_other, by_common)
+                late_own, late_other = _union(by_own, by_common), _union(by_other, by_common)
 
-                diagonal = _drop(compound, theta, square, _either(by_own, late_other)) / rate
+                diagonal = _drop(compound, theta, square, _union(by_own, late_other)) / rate
                 triangles = (
                     (own + other) * diagonal
-                    - (1 - late_other) * _drop(compound, theta, _either(square, late_other), by_own)
-                    - (1 - late_own) * _drop(compound, theta, _either(square, late_own), by_other)
+                    - (1 - late_other) * _drop(compound, theta, _union(square, late_other), by_own)
+                    - (1 - late_own) * _drop(compound, theta, _union(square, late_own), by_other)
                 )
                 thin = side if side < 1 else 1.0
                 slivers = _sliver(compound, theta, square, own * thin, (rate - own) * thin)
@@ -192,7 +200,7 @@ def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectan
                     i
                 ] * common * diagonal
                 inner += (1 - late) * _box(
-                    compound, theta, _either(square, late), by_other if own_longer else by_own, after
+                    compound, theta, _union(square, late), by_other if own_longer else by_own, after
                 )
                 mass = (
                     _box(compound, theta, reached, lead, -expm1(-(common + other) * other_width)) + (1 - lead) * inner
@@ -201,3 +209,78 @@ def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectan
         return total
 
     return cell_pass
+
+
+_POWERS = np.array([2, 4, 6, 8, 10, 12])
+_SERIES = np.array([1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000])
+"""Of ``log((1 - exp(-t)) / t) + t / 2``, in `_POWERS` of ``t``. Exact to rounding below `_REACH`."""
+
+_REACH = 0.5
+
+
+class Band(NamedTuple):
+    """The sides that share a rate: their number, widest, summed widths and logs, and place among the widths."""
+
+    margin: int
+    later: bool
+    sides: float
+    widest: float
+    widths: float
+    log_widths: float
+    start: int
+    stop: int
+
+
+class Sides(Record):
+    corners: Vector
+    """The summed exposures of the corners to each shock."""
+    bands: Sequence[Band]
+    series: Matrix
+    """Each band's summed terms of the series, for a rate of 1."""
+    width: Vector
+    count: Vector
+
+
+def apart(lower: np.ndarray, width: np.ndarray, takes_ties: np.ndarray) -> np.ndarray:
+    """Which cells have that form. The first axis of ``lower`` and ``width`` runs over the two margins.
+
+    So has a whole quadrant with its ties, such as an entry point's: it is the survival at its corner.
+    """
+    whole = (width >= FAR).all(axis=0) & (takes_ties > 0)
+    return (lower[1] - lower[0] >= width[0]) | (lower[0] - lower[1] >= width[1]) | whole
+
+
+def reduce_cells(lower: np.ndarray, width: np.ndarray, counts: np.ndarray) -> Sides:
+    """What `side_masses` needs of cells that are `apart`."""
+    bands, series, widths, tallies, stop = [], [], [], [], 0
+    for margin, later in product(range(2), (False, True)):
+        # A censored side is a factor of one.
+        chosen = ((lower[margin] > lower[1 - margin]) == later) & (width[margin] < FAR)
+        w, which = np.unique(width[margin, chosen], return_inverse=True)
+        n, stop = np.bincount(which, counts[chosen], len(w)), stop + len(w)
+        bands.append(Band(margin, later, n.sum(), w.max(initial=0.0), n @ w, n @ np.log(w), stop - len(w), stop))
+        series.append(n @ w[:, None] ** _POWERS * _SERIES)
+        widths.append(w)
+        tallies.append(n)
+    corners = np.array([lower.max(axis=0), *lower]) @ counts
+    return Sides(
+        corners=corners, bands=bands, series=np.array(series), width=np.hstack(widths), count=np.hstack(tallies)
+    )
+
+
+def side_masses(s: State, sides: Sides) -> float:
+    """The cells' summed log probabilities, less the Block-Basu normaliser."""
+    alpha, corners, width, count = s.alpha, sides.corners, sides.width, sides.count
+    total = -(alpha[0] * corners[0] + alpha[1] * corners[1] + alpha[2] * corners[2])
+    for k in range(len(sides.bands)):
+        band = sides.bands[k]
+        rate = alpha[band.margin + 1] + (alpha[0] if band.later else 0.0)
+        if rate * band.widest < _REACH:
+            series = 0.0
+            for term in range(len(_POWERS) - 1, -1, -1):
+                series = (series + sides.series[k, term]) * rate * rate
+            total += band.sides * math.log(rate) + band.log_widths - rate * band.widths / 2 + series
+        else:
+            for i in span(band.start, band.stop):
+                total += count[i] * _log_mass(-expm1(-rate * width[i]))
+    return total

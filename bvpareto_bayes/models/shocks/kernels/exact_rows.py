@@ -8,16 +8,13 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.kernels.likelihood import State
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
 from bvpareto_bayes.numerics.elementary import BLOCK, LOG2, exp, expm1, exponent, log, mantissa, span
 
 
 class Segment(NamedTuple):
-    """Values of one margin with one role: they are their rows' last or not, and have a density of their own or not.
-
-    A value has none if it is censored, or follows another in a tie.
-    """
+    """Values of one margin with the same `Roles`."""
 
     margin: int
     leads: bool

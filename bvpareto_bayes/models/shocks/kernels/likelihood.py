@@ -1,17 +1,60 @@
-"""The log likelihood, assembled from the passes that a problem needs."""
+"""The log likelihood, assembled from the passes over the rows that a model needs; and the state that they share."""
 
 import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self
 
-from bvpareto_bayes.models.shocks.kernels.state import Pass, State
-from bvpareto_bayes.numerics.addresses import UNSET, Record, Vector
+import numpy as np
+
+from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import helper, inline
+
+if TYPE_CHECKING:
+    pass
+
+
+class State(Record):
+    """Each thread has its own. The rows themselves are only read, and shared."""
+
+    # The parameters being evaluated. The common shock comes first in `alpha` and in `sums`.
+    alpha: Vector
+    mu: Vector
+    sigma: Vector
+    theta: float
+    c: float
+    # The exact rows' sufficient statistics, given the margins: each shock's summed exposure, and how often each
+    # margin is its row's last or an earlier one.
+    sums: Vector
+    last: Vector
+    earlier: Vector
+    # The rectangles' sides as exposures, with one row for each margin.
+    lower: Matrix
+    width: Matrix
+    # Work space: a block of rows' largest values and whose they are, and a number for each subset of the margins.
+    top: Vector
+    leader: Vector
+    subsets: Vector
+
+    def fork(self) -> Self:
+        """A copy for another thread."""
+        copy = self.replace()
+        for name, kind in State.__annotations__.items():
+            if kind is not float:
+                own = scratch(*getattr(self, name).shape)
+                own[...] = getattr(self, name)
+                setattr(copy, name, own)
+        return copy
+
+
+Pass = Callable[[State], float]
+"""Returns its rows' term of the log likelihood, and may leave statistics in the state for later passes."""
 
 
 class Likelihood(Record):
     """A pass that is not needed is left unassigned, and adds nothing."""
 
     exact: int = 0
-    tied: int = 0
+    tied: float = 0.0
     conditioned: int = 0
     """The rows whose ties are conditioned away, less those whose entry point cancels that."""
     log_slope: float = 0.0
@@ -24,17 +67,17 @@ class Likelihood(Record):
 
 
 @inline
-def untied_probability(alpha: Vector, chance: Vector) -> float:
-    """Builds up ``chance[members]``, that no two of a subset of the margins tie. A subset is an integer's bits."""
-    for members in range(len(chance)):
+def untied_probability(alpha: Vector, untied: Vector) -> float:
+    """Builds up ``untied[members]``, that no two of a subset of the margins tie. A subset is an integer's bits."""
+    for members in range(len(untied)):
         inflow, outflow = 0.0, alpha[0]
         for j in range(len(alpha) - 1):
             if members >> j & 1:
-                inflow += alpha[j + 1] * chance[members ^ (1 << j)]
+                inflow += alpha[j + 1] * untied[members ^ (1 << j)]
                 outflow += alpha[j + 1]
         several = members & (members - 1)
-        chance[members] = inflow / outflow if several else 1.0
-    return chance[len(chance) - 1]
+        untied[members] = inflow / outflow if several else 1.0
+    return untied[len(untied) - 1]
 
 
 @helper
@@ -55,7 +98,25 @@ def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
     return result, hazard
 
 
-def log_likelihood(s: State, rows: Likelihood) -> float:
-    """At the state's parameters."""
-    rest, hazard = split_likelihood(s, rows)
-    return rest - hazard
+class Sets(Record):
+    """Many sets of parameters, for optimisers."""
+
+    rows: Likelihood
+    state: State
+    # One row for each set. A family without theta or c leaves them empty.
+    alpha: Matrix = UNSET
+    mu: Matrix = UNSET
+    sigma: Matrix = UNSET
+    theta: Vector = UNSET
+    c: Vector = UNSET
+    values: Vector = UNSET
+
+
+def evaluate_sets(sets: Sets) -> float:
+    s = sets.state
+    for i in range(len(sets.values)):
+        s.alpha, s.mu, s.sigma = sets.alpha[i], sets.mu[i], sets.sigma[i]
+        s.theta, s.c = sets.theta[i] if len(sets.theta) else 1.0, sets.c[i] if len(sets.c) else 1.0
+        rest, hazard = split_likelihood(s, sets.rows)
+        sets.values[i] = rest - hazard if abs(rest - hazard) < np.inf else -np.inf
+    return 0.0

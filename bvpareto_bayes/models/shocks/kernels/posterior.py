@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, split_likelihood
-from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State, split_likelihood
 from bvpareto_bayes.numerics.addresses import UNSET, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
 from bvpareto_bayes.numerics.log_priors import REACH, log_prior, log_prior_of_logit
@@ -73,7 +72,7 @@ def _softplus(u: float) -> float:
 
 
 @inline
-def set_scales(x: Vector, p: Posterior) -> float:
+def _scales(x: Vector, p: Posterior) -> float:
     sigma, result = p.state.sigma, 0.0
     for j in range(len(sigma)):
         u = x[p.coordinates.sigma + (j if p.free_ratio else 0)]
@@ -89,7 +88,7 @@ def set_scales(x: Vector, p: Posterior) -> float:
 
 
 @inline
-def set_locations(x: Vector, p: Posterior) -> float:
+def _locations(x: Vector, p: Posterior) -> float:
     mu, sigma, result = p.state.mu, p.state.sigma, p.log_jacobian
     for j in range(len(mu)):
         if j and p.on_line:
@@ -140,9 +139,9 @@ def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
     s, priors, at, to = p.state, p.priors, p.coordinates, p.outputs
     result = _rates(x, p)
     if at.sigma != ABSENT:
-        result += set_scales(x, p)
+        result += _scales(x, p)
     if at.mu != ABSENT:
-        result += set_locations(x, p)
+        result += _locations(x, p)
     if at.theta != ABSENT:
         s.theta = 1 / (1 + math.exp(-x[at.theta]))
         result += log_prior_of_logit(priors.theta[0], x[at.theta]) if abs(x[at.theta]) <= REACH else -np.inf

@@ -37,7 +37,7 @@ class ShockTarget(Target):
             integrate and collapse and self.rows.sufficient and not any(t.precision or t.log_precision for t in each)
         )
         free_ratio = problem.direction is None
-        self._at = _slices(
+        self.places = _slices(
             alpha=margins,
             total=not self.collapsed,
             sigma=(problem.scale is None) * (margins if free_ratio else 1),
@@ -46,12 +46,12 @@ class ShockTarget(Target):
             c="c" in problem.family.extras,
         )
         self._to = _slices(alpha=margins + 1, total=1, sigma=margins, mu=margins, theta=1, c=1)
-        self.basis, self.outputs = 0.3 * np.eye(self._at["c"].stop), self._to["c"].stop
+        self.basis, self.outputs = 0.3 * np.eye(self.places["c"].stop), self._to["c"].stop
         self._posterior = Posterior(
             state=self.rows.state,
             rows=self.rows.likelihood,
             priors=Priors(singular=problem.family.singular),
-            coordinates=_places(self._at),
+            coordinates=_places(self.places),
             outputs=_places(self._to),
             separate=not collapse,
             free_ratio=free_ratio,
@@ -77,10 +77,10 @@ class ShockTarget(Target):
         own.alpha, own.total = list(each), total
 
     def _lay_out_locations(self) -> None:
-        problem, posterior, at = self.problem, self._posterior, self._at["mu"]
+        problem, posterior, at = self.problem, self._posterior, self.places["mu"]
         ceiling, unit = problem.sample.ceiling.copy(), problem.first_gap.copy()
         if problem.line is not None:
-            ceiling[0] = problem.line.at(problem.line.position(ceiling).min())[0]
+            ceiling[0] = problem.highest_loc[0]
             posterior.on_line, posterior.anchor = True, problem.line.point
         elif problem.has_soft_line:
             # Rounded ties pin the line far more tightly than either location, so it gets a coordinate of its own.
@@ -94,7 +94,7 @@ class ShockTarget(Target):
             posterior.loose = posterior.on_line or posterior.free_ratio
 
     def _lay_out_scales(self, learned: bool) -> None:
-        problem, at = self.problem, self._at["sigma"]
+        problem, at = self.problem, self.places["sigma"]
         unit, direction = np.log(problem.spread), problem.direction
         if direction is not None:
             unit = np.log(direction) + np.mean(unit - np.log(direction))
@@ -102,14 +102,11 @@ class ShockTarget(Target):
         if problem.has_soft_line and direction is None:
             self.basis[at, at] *= problem.blur
         if learned:  # The ridge on which the scales and the total rate grow together.
-            self.basis[at, at.start] = self.basis[self._at["total"], at.start] = 0.3
+            self.basis[at, at.start] = self.basis[self.places["total"], at.start] = 0.3
 
     def log_density(self, **changes: object) -> Function:
         """With any ``changes`` to the fields of its `Posterior`."""
         return bind(log_posterior, self._posterior.replace(**{"state": self.rows.state.fork()} | changes))
-
-    def coordinates_of(self, name: str) -> range:
-        return range(self.dimension)[self._at[name]]
 
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         p, posterior = self.problem.completed(dict(values)), self._posterior
@@ -131,7 +128,7 @@ class ShockTarget(Target):
             found["theta"] = np.log(p.theta) - np.log(max(1 - p.theta, 1e-17))
         if p.c is not None:
             found["c"] = np.log(p.c)
-        return np.hstack([np.ravel(u)[: self._at[name].stop - self._at[name].start] for name, u in found.items()])
+        return np.hstack([np.ravel(u)[: self.places[name].stop - self.places[name].start] for name, u in found.items()])
 
     def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         # Where the line is free, the posterior can have lesser modes, which a few more starts find their way past.

@@ -9,7 +9,6 @@ import numpy as np
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
 from bvpareto_bayes.models.shocks.preparation.measure import refuse_units, settle
-from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.excesses import with_grid
@@ -62,7 +61,7 @@ def prepare(
     if chosen.standard and scale is None:
         refuse_units(problem)
     _check_support(problem, problem.sample.steps, where)
-    return with_priors(problem, options.get("priors"))
+    return problem.with_priors(options.get("priors"))
 
 
 def _refuse_selected(sample: Sample) -> None:

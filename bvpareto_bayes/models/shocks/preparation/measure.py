@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, DataWarning, warn
+from bvpareto_bayes.errors import DataError, DataWarning
+from bvpareto_bayes.models.model import noted
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.preparation import ties
-from bvpareto_bayes.models.shocks.preparation.priors import with_priors
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.selection import straddle_note
+from bvpareto_bayes.records.ties import rivals
+from bvpareto_bayes.records.ties.line import tied_values
 from bvpareto_bayes.records.ties.search import is_lumpy
 
 if TYPE_CHECKING:
@@ -24,13 +26,6 @@ _CROWDED = 0.02
 _HINTS = 5
 _HARMFUL = 10
 """So many times the tolerable crowding moves an estimate by its standard error."""
-
-
-def noted(problem: "ShockModel", note: str, loudly: bool = False) -> "ShockModel":
-    """The problem with a note, which its result keeps; ``loudly``, it is a warning too."""
-    if loudly:
-        warn(note, DataWarning)
-    return replace(problem, notes=(*problem.notes, note))
 
 
 def settle(
@@ -71,8 +66,8 @@ def settle(
     # With a stated resolution, Block-Basu may be fitted to tied rows on purpose, to be compared.
     if not settled.family.singular and (auto or guessed):
         ties.refuse_line(settled, recordings)
-    if note := straddle_note(sample) or "":
-        settled = noted(settled, note)
+    if straddling := straddle_note(sample):
+        settled = noted(settled, straddling)
     seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
     if matters and cells:
         settled = noted(settled, f"{seen}, so they were fitted as rounded to it.")
@@ -81,7 +76,7 @@ def settle(
             problem, recordings, _HARMFUL * tolerable if settled.family.singular else 0.5 / sample.rows**0.5
         )
     elif matters and not use_ties:
-        settled = noted(settled, f"{seen}, which this method ignores, though it can bias the fit.", loudly=True)
+        settled = noted(settled, f"{seen}, which this method ignores, though it can bias the fit.", DataWarning)
     return settled
 
 
@@ -106,7 +101,8 @@ def _tolerable(problem: "ShockModel", recordings: list[Recording]) -> float:
     if line is None or all(recording.exact for recording in recordings):
         return 0.1 / rows  # Locations and lines are pinned to one part in n.
     # The ties that rounding adds must be few beside the spread of their count.
-    return min(smooth, 0.1 * np.sqrt(max(ties.share_near(problem, recordings) * rows, 1)) / rows)
+    near = tied_values(subsample(problem.sample.values), recordings, line, np.zeros(2), problem.family.margin.sign)
+    return min(smooth, 0.1 * np.sqrt(max(near.any(axis=1).mean() * rows, 1)) / rows)
 
 
 def refuse_units(problem: "ShockModel") -> None:
@@ -133,7 +129,7 @@ def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool, 
         ties.refuse_ties(problem, recordings, crowding)
         return problem
     tied = ties.with_exact_ties(problem, recordings)
-    if auto and (tied is None or not (tied.line or ties.exceed_chance(tied, recordings, crowding))):
+    if auto and (tied is None or not (tied.line or ties.are_real(tied, recordings, crowding))):
         return replace(problem, family=BLOCK_BASU)
     if tied is None:
         ties.refuse_other_line(problem, recordings)
@@ -145,11 +141,11 @@ def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool, 
     if tied is None:
         left = "theta alone joins the margins" if compound else "the margins are fitted as independent"
         note = f"The data have no ties, so the common shock's rate is near zero: {left}."
-        return noted(problem, note, loudly=True)
+        return noted(problem, note, DataWarning)
     doubtful = not auto and tied.line is None and is_lumpy(subsample(problem.sample.complete, 1000), recordings)
     if doubtful and ties.is_artefact(tied, recordings):
         note = "The tie line that loc and scale fix is one of several: round figures or a grid may have made its ties."
-        return noted(tied, f"{note} If so, the common shock is wrong; compare with family='auto'.", loudly=True)
+        return noted(tied, f"{note} If so, the common shock is wrong; compare with family='auto'.", DataWarning)
     return tied
 
 
@@ -165,7 +161,8 @@ def _with_cells(
     if not problem.family.singular:
         return problem
 
-    found = ties.candidates(problem, recordings)
+    slope = None if problem.direction is None else problem.direction[1]
+    found = rivals.search(problem.sample.complete, recordings, problem.loc, slope, most_rows=1000, anchors=(48, 400))
     if problem.fixed_line is None:
         problem = replace(problem, hints=tuple(candidate.line for candidate in found[:_HINTS]))
     if found and found[0].significant:
@@ -184,7 +181,7 @@ def _with_cells(
         f"No tie line stands out from chance, so the common shock of {problem.family.name} hinges on resolution: any "
         "row whose cell meets the line can pass for a tie, and a coarser step makes more. Compare with block-basu."
     )
-    return noted(problem, note, loudly=True)
+    return noted(problem, note, DataWarning)
 
 
 def _log_evidence(problem: "ShockModel") -> float:
@@ -194,7 +191,7 @@ def _log_evidence(problem: "ShockModel") -> float:
     from bvpareto_bayes.samplers.tuning import tune
 
     rng = np.random.default_rng(0)
-    runner = Runner(ShockTarget(with_priors(problem)), rng.spawn(2))
+    runner = Runner(ShockTarget(problem.with_priors()), rng.spawn(2))
     points, moves = tune(runner, rng, 400)
     lp = runner.run(points, moves, 100).statistics["lp"]
     return float(lp.mean() + np.linalg.slogdet(moves.factor)[1])

@@ -6,19 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters
-from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
 from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.records.ties.line import TieLine, tied_values
-from bvpareto_bayes.records.ties.search import FALSE_ALARM, Candidate
+from bvpareto_bayes.records.ties.search import FALSE_ALARM
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel
-
-
-_BLOCK = 1 << 16
 
 
 def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> float:
@@ -29,19 +25,9 @@ def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> 
     return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
 
 
-def known_line(problem: "ShockModel") -> tuple[np.ndarray | None, float | None]:
-    """The point and the slope of a two-margin problem's line, where they are fixed."""
-    return problem.loc, None if problem.direction is None else float(problem.direction[1])
-
-
-def candidates(problem: "ShockModel", recordings: list[Recording]) -> list[Candidate]:
-    """Lines through the rounded rows of two margins, best first."""
-    return rivals.search(problem.sample.complete, recordings, *known_line(problem), most_rows=1000, anchors=(48, 400))
-
-
 def with_exact_ties(problem: "ShockModel", recordings: list[Recording]) -> "ShockModel | None":
     """The problem under a singular family, its tied rows put exactly on their line; None if there are no ties."""
-    sample, sign = problem.sample, 1 if problem.family.margin.increasing else -1
+    sample = problem.sample
     line, slack = problem.fixed_line, np.zeros(2)
     if line is not None and all(recording.exact for recording in recordings):
         return problem if count_ties(problem) else None
@@ -50,7 +36,7 @@ def with_exact_ties(problem: "ShockModel", recordings: list[Recording]) -> "Shoc
         if found is None:
             return None
         line, slack = found
-    tied = tied_values(sample.values, recordings, line, slack, sign)
+    tied = tied_values(sample.values, recordings, line, slack, problem.family.margin.sign)
     if sample.marks:
         tied &= ~sample.unseen.any(axis=1, keepdims=True)
     rows = np.flatnonzero(tied.any(axis=1))
@@ -70,22 +56,11 @@ def with_exact_ties(problem: "ShockModel", recordings: list[Recording]) -> "Shoc
 
 def count_ties(problem: "ShockModel") -> int:
     """How many complete rows lie on the fixed line."""
-    line, rows = problem.fixed_line, problem.sample.complete
-    assert line is not None
-    family = problem.family if problem.family.singular else MARSHALL_OLKIN
-    on_line = Parameters(None, line.point, line.direction)
-    blocks = (rows[start : start + _BLOCK] for start in range(0, len(rows), _BLOCK))
-    return sum(int(np.sum(likelihood.largest(np, family, on_line, block).sum(axis=1) > 1)) for block in blocks)
+    assert problem.fixed_line is not None
+    return int(Roles.of(replace(problem.family, singular=True), problem.fixed_line, problem.sample.complete).tied.sum())
 
 
-def share_near(problem: "ShockModel", recordings: list[Recording]) -> float:
-    """About what share of the rows lie on the fixed line, to within their recording error."""
-    line, sign = problem.fixed_line, 1 if problem.family.margin.increasing else -1
-    assert line is not None
-    return tied_values(subsample(problem.sample.values), recordings, line, np.zeros(2), sign).any(axis=1).mean()
-
-
-def exceed_chance(problem: "ShockModel", recordings: list[Recording], crowding: float) -> bool:
+def are_real(problem: "ShockModel", recordings: list[Recording], crowding: float) -> bool:
     """Whether more rows lie on the fixed line than agree to the last digit by chance, and it stands alone."""
     from scipy.special import gammainc
 
@@ -106,7 +81,7 @@ def is_artefact(problem: "ShockModel", recordings: list[Recording]) -> bool:
 
 def refuse_ties(problem: "ShockModel", recordings: list[Recording], crowding: float) -> None:
     """Hold an absolutely continuous family to its claim that no row is tied."""
-    if problem.fixed_line is not None and exceed_chance(problem, recordings, crowding):
+    if problem.fixed_line is not None and are_real(problem, recordings, crowding):
         name = problem.family.name
         raise DataError(
             f"{count_ties(problem)} of the {problem.sample.rows} rows are exact ties, which have probability zero "

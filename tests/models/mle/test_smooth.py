@@ -10,8 +10,8 @@ from scipy.special import expit, ndtr
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.errors import EstimateWarning
-from bvpareto_bayes.inference import profiles
-from bvpareto_bayes.models.estimation.smooth import maximise
+from bvpareto_bayes.models.mle import profiles
+from bvpareto_bayes.models.mle.smooth import maximise
 from bvpareto_bayes.models.parameters import Parameter
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.numerics.differences import derivatives
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -15,8 +16,8 @@ _NEWTON_STEPS = 100
 _NONE = np.empty(0)
 
 
-def exposure(xp: Backend, start: Array, length: Array, beta: Array) -> Array:
-    """The hazard over a stretch of time, for ``alpha = 1``."""
+def cumulative_hazard(xp: Backend, start: Array, length: Array, beta: Array) -> Array:
+    """Over a stretch of time, for ``alpha = 1``."""
     return xp.log1p(beta * length / (1 + beta * start))
 
 
@@ -28,30 +29,27 @@ class Times(NamedTuple):
 
     time: np.ndarray
     failed: np.ndarray
-    entry: np.ndarray | float = 0.0
+    entry: np.ndarray = np.zeros(1)
     start: np.ndarray = _NONE
     width: np.ndarray = _NONE
+    ranged: np.ndarray = _NONE
+    """Marks those units."""
 
     @property
     def failures(self) -> float:
         return float(self.failed.sum() + len(self.start))
 
-    def exposures(self, beta: Array) -> tuple[Array, Array]:
+    def hazards(self, beta: Array) -> tuple[Array, Array]:
         """For ``alpha = 1``, the hazard that all units lasted through, and that over each interval."""
         beta = np.asarray(beta)[..., None]
-        lasted = exposure(np, self.entry, self.time - self.entry, beta).sum(axis=-1)
-        return lasted, exposure(np, self.start, self.width, beta)
-
-    def log_likelihood(self, alpha: float, beta: float) -> float:
-        lasted, within = self.exposures(beta)
-        exact = self.failed.sum() * np.log(alpha * beta) - np.log1p(beta * self.time) @ self.failed
-        return float(exact - alpha * lasted + np.log(-np.expm1(-alpha * within)).sum())
+        lasted = cumulative_hazard(np, self.entry, self.time - self.entry, beta).sum(axis=-1)
+        return lasted, cumulative_hazard(np, self.start, self.width, beta)
 
     def best_alpha(self, beta: Array) -> Array:
         """``alpha`` times the score is convex and falls, so Newton's method rises to its root from zero."""
-        lasted, within = self.exposures(beta)
+        lasted, within = self.hazards(beta)
         alpha = self.failures / (lasted + within.sum(axis=-1) / 2)
-        for _ in range(_NEWTON_STEPS * bool(len(self.start))):
+        for _ in range(_NEWTON_STEPS if len(self.start) else 0):
             u = alpha[..., None] * within
             ratio = u * _odds(u)
             step = (self.failed.sum() + ratio.sum(axis=-1) - alpha * lasted) / (
@@ -62,25 +60,26 @@ class Times(NamedTuple):
                 break
         return alpha
 
+    def log_likelihoods(self, points: np.ndarray) -> np.ndarray:
+        """At each row's ``alpha`` and ``beta``."""
+        alpha, beta = points.T
+        lasted, within = self.hazards(beta)
+        exact = self.failed.sum() * np.log(alpha * beta) - np.log1p(np.outer(beta, self.time)) @ self.failed
+        return exact - alpha * lasted + np.log(-np.expm1(-alpha[:, None] * within)).sum(axis=1)
+
     def slope(self, beta: np.ndarray) -> np.ndarray:
         """Of the profile likelihood, in log ``beta``."""
         alpha, rate = self.best_alpha(beta), beta[:, None]
-        lasted = _rise(self.entry, self.time - self.entry, rate)[0].sum(axis=1)
-        odds = _odds(alpha[:, None] * exposure(np, self.start, self.width, rate))
-        within = (_rise(self.start, self.width, rate)[0] * odds).sum(axis=1)
+        lasted = _rise(self.entry, self.time - self.entry, rate).sum(axis=1)
+        odds = _odds(alpha[:, None] * cumulative_hazard(np, self.start, self.width, rate))
+        within = (_rise(self.start, self.width, rate) * odds).sum(axis=1)
         return (1 / (1 + rate * self.time)) @ self.failed + alpha * (within - lasted)
 
-    def derivatives(self, alpha: float, beta: float) -> tuple[np.ndarray, np.ndarray]:
-        """The score and the observed information, in log ``alpha`` and log ``beta``."""
-        z, (lasted, within) = beta * self.time, self.exposures(beta)
-        # The hazard that was lasted through counts against the likelihood, and that of an interval by its odds.
-        odds, rises = _odds(alpha * within), np.array(_rise(self.start, self.width, beta))
-        net = alpha * (np.r_[lasted, np.sum(_rise(self.entry, self.time - self.entry, beta), axis=1)])
-        net -= alpha * np.vstack([within, rises]) @ odds
-        score = np.array([self.failed.sum(), self.failed @ (1 / (1 + z))]) - net[:2]
-        slopes = alpha * np.array([within, rises[0]])
-        information = np.array([[net[0], net[1]], [net[1], net[2] + self.failed @ (z / (1 + z) ** 2)]])
-        return score, information + (slopes * odds * (1 + odds)) @ slopes.T
+    def derivatives(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the observed information, at these logs of ``alpha`` and ``beta``."""
+        here = self.log_likelihoods(np.exp([logs]))
+        (score,), (hessian,) = derivatives(lambda x: self.log_likelihoods(np.exp(x)), logs[None], here, np.arange(2))
+        return score, -hessian
 
 
 def _odds(hazard: np.ndarray) -> np.ndarray:
@@ -88,14 +87,12 @@ def _odds(hazard: np.ndarray) -> np.ndarray:
     return np.exp(-hazard) / -np.expm1(-hazard)
 
 
-def _rise(start: Array, length: Array, beta: Array) -> tuple[Array, Array]:
-    """The first and second derivatives of `exposure` in log ``beta``."""
-    before, after = 1 / (1 + beta * start), 1 / (1 + beta * (start + length))
-    first = beta * length * before * after
-    return first, first * (before + after - 1)
+def _rise(start: Array, length: Array, beta: Array) -> Array:
+    """The derivative of `cumulative_hazard` in log ``beta``."""
+    return beta * length / ((1 + beta * start) * (1 + beta * (start + length)))
 
 
-class Peak(NamedTuple):
+class Scan(NamedTuple):
     """The highest local maximum or, where none ``exists``, the end of the scan toward which the likelihood rises."""
 
     beta: float
@@ -105,7 +102,7 @@ class Peak(NamedTuple):
     exponential: bool = False
 
 
-def find_peak(samples: Sequence[Times]) -> Peak:
+def scan_profile(samples: Sequence[Times]) -> Scan:
     """The best ``beta`` for samples that share it, each with its own ``alpha``, a failure and a positive time.
 
     The profile can have several local maxima, or rise toward the exponential limit at ``beta = 0``. A failure at time
@@ -118,20 +115,20 @@ def find_peak(samples: Sequence[Times]) -> Peak:
     def slopes(log_beta: np.ndarray) -> np.ndarray:
         return np.sum([sample.slope(np.exp(log_beta)) for sample in samples], axis=0)
 
-    def height(log_beta: float) -> float:
-        beta = float(np.exp(log_beta))
-        return sum(sample.log_likelihood(sample.best_alpha(beta), beta) for sample in samples)
+    def profile(log_beta: float) -> float:
+        beta = np.exp(log_beta)
+        return sum(each.log_likelihoods(np.array([[each.best_alpha(beta), beta]]))[0] for each in samples)
 
     blocks = np.array_split(grid, min(len(grid), 1 + len(grid) * len(positive) // _BLOCK))
     rising = np.concatenate([slopes(block) for block in blocks]) > 0
     turns = np.flatnonzero(rising[:-1] & ~rising[1:])
     roots = root(slopes, grid[turns], grid[turns + 1], xtol=1e-13).tolist()
-    limit, best = height(grid[0] - 25), max(roots, key=height, default=None)
+    limit, best = profile(grid[0] - 25), max(roots, key=profile, default=None)
     # With late entry or intervals the profile also levels off as beta grows, at a Pareto law that starts from zero.
     spike = any(sample.failed[sample.time == 0].any() for sample in samples)
-    far = height(grid[-1] + 25) if rising[-1] and not spike else -np.inf
-    if best is not None and height(best) > max(limit, far):
-        return Peak(float(np.exp(best)), height(best), True, len(grid))
+    far = profile(grid[-1] + 25) if rising[-1] and not spike else -np.inf
+    if best is not None and profile(best) > max(limit, far):
+        return Scan(np.exp(best), profile(best), True, len(grid))
     if far > limit or (rising[0] and best is None):
-        return Peak(float(np.exp(grid[-1])), np.inf if spike else far, False, len(grid))
-    return Peak(float(np.exp(grid[0])), limit, False, len(grid), exponential=True)
+        return Scan(np.exp(grid[-1]), np.inf if spike else far, False, len(grid))
+    return Scan(np.exp(grid[0]), limit, False, len(grid), exponential=True)

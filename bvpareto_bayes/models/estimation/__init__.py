@@ -1,1 +1,0 @@
-"""Estimators that serve more than one kind of model."""

@@ -1,0 +1,1 @@
+"""The parts of maximum likelihood that serve more than one kind of model."""
