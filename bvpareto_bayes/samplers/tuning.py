@@ -89,20 +89,25 @@ def tune(
             continue
         if not moves.ellipses:
             moves = moves._replace(ellipses=1, lines=0.5)
-        elif window < 3:
             continue
-        elif first.ellipses and size > _FEW and not moves.jumps and (memory < 3 * _QUICK or size > 3 * _FEW):
-            ellipses = np.clip(np.ceil(moves.ellipses * memory / _QUICK), 1, min(3 * moves.ellipses, _MOST_MOVES))
-            moves = moves._replace(ellipses=ellipses, lines=ellipses / 10)
-        elif moves.jumps or memory > _SLOW:
+        if window < 3:
+            continue
+        slow, lines = memory > _SLOW, 0.05
+        if target.peaked and size > _FEW:  # More ellipses serve, unless they crawl.
+            ellipses = np.clip(moves.ellipses * memory / _QUICK, 1, min(3 * moves.ellipses, _MOST_MOVES))
+            moves, slow, lines = (
+                moves._replace(ellipses=ellipses),
+                memory > 3 * _QUICK and size <= 3 * _FEW,
+                ellipses / 10,
+            )
+        if slow or moves.jumps:
             jumps = _FIRST_JUMPS // (1 + target.peaked)
             if moves.jumps:
                 wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
                 jumps = int(np.clip(np.ceil(wanted), 1, _MOST_MOVES))
             mixture = StudentMixture.fit(subsample(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
-            moves = moves._replace(lines=0.05 * (jumps + 1), jumps=jumps, mixture=mixture)
-        else:
-            moves = moves._replace(lines=0.05)
+            moves = moves._replace(jumps=jumps, mixture=mixture)
+        moves = moves._replace(lines=lines + 0.05 * moves.jumps)
     return points, moves
 
 
