@@ -11,6 +11,7 @@ from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
 from bvpareto_bayes.samplers.settings import MOST_THIN
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
+from bvpareto_bayes.samplers.target import Target
 
 _CLIMB = (8, 8, 16)
 """Sweeps from the starting points to the posterior, however short the tuning."""
@@ -20,8 +21,8 @@ _SLOW, _QUICK = 1.7, 2.2
 _NEARLY_NORMAL, _STILL, _SHORTEST = 0.8, 0.28, 100
 """The misfit within which the Laplace approximation needs no tuning; the share of draws that may repeat the one before;
 and the draws that confirm it."""
-_PROBE = 4.0
-"""How many standard deviations out that approximation is tried."""
+_LOOSE, _PROBE = 1.1, 4.0
+"""The misfit beyond which jumps from one t are not relied on; and how many standard deviations out it is tried."""
 _LIGHTER = np.array([0, 8, 24, 56, 150, 400, 1000])
 """What a proposal may add to the fewest degrees of freedom. Only many coordinates need the lightest tails."""
 _FEW = 8
@@ -64,10 +65,14 @@ def climb(runner: Runner, rng: np.random.Generator, axes: bool = False) -> tuple
 def tune(
     runner: Runner, rng: np.random.Generator, steps: int, axes: bool = False, gaps: bool = False
 ) -> tuple[np.ndarray, Moves]:
-    """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates."""
+    """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates.
+
+    The moves are jumps from one t where that fits closely; else ellipses; and where those crawl, jumps from a mixture.
+    """
     target, size = runner.target, runner.target.dimension
     points, first = climb(runner, rng, axes)
-    moves, seen = first._replace(gaps=gaps), list[np.ndarray]()
+    moves, seen, at_mode = first._replace(gaps=gaps), list[np.ndarray](), bool(first.ellipses)
+    one_t = at_mode
     for window, share in enumerate(_WINDOWS):
         draws = round(share * steps)
         if draws * len(points) < 4 * size or draws < 8:
@@ -78,13 +83,14 @@ def tune(
         if window < 3:
             seen.clear()
         points = trace.coordinates[kept, -1]
-        seen.append(np.vstack(trace.coordinates[np.unique(kept)]))
-        recent = np.vstack(seen[-3:])
-        both = np.concatenate([trace.coordinates, np.abs(trace.coordinates - moves.centre)], axis=-1)
-        memory = _memory(both if moves.jumps or first.ellipses else trace.coordinates, 30 if target.peaked else 7)
-        if first.ellipses:  # The shape at the mode is nearly right, and a few draws would only spoil it.
-            moves = moves._replace(factor=first.factor)
-        moves = _learn(moves, recent, memory if first.ellipses else 1.0, axes)
+        seen.append(np.vstack(np.dstack([trace.coordinates, trace.statistics["lp"]])[np.unique(kept)]))
+        recent, lp = np.hsplit(np.vstack(seen[-3:]), [size])
+        both = np.dstack([trace.coordinates, np.abs(trace.coordinates - moves.centre)])
+        memory = _memory(both if moves.jumps or at_mode else trace.coordinates, 30 if target.peaked else 7)
+        if at_mode:  # The shape there is nearly right, and a few draws would only spoil it.
+            moves = _learn(moves._replace(factor=first.factor), recent, memory, axes)
+        else:
+            moves = _learn(moves, recent, 1.0, axes)
         if axes or window == 0:
             continue
         if not moves.ellipses:
@@ -92,30 +98,58 @@ def tune(
             continue
         if window < 3:
             continue
-        slow, lines = memory > _SLOW, 0.05
-        if target.peaked and size > _FEW:  # More ellipses serve, unless they crawl.
-            ellipses = np.clip(moves.ellipses * memory / _QUICK, 1, min(3 * moves.ellipses, _MOST_MOVES))
-            moves, slow, lines = (
-                moves._replace(ellipses=ellipses),
-                memory > 3 * _QUICK and size <= 3 * _FEW,
-                ellipses / 10,
-            )
-        if slow or moves.jumps:
-            jumps = _FIRST_JUMPS // (1 + target.peaked)
-            if moves.jumps:
-                wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
-                jumps = int(np.clip(np.ceil(wanted), 1, _MOST_MOVES))
+        wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
+        jumps = int(np.clip(np.ceil(wanted), 1, _MOST_MOVES))
+        if one_t:
+            misfit, light = _light_t(target, moves, recent, lp[:, 0])
+            one_t = misfit < _LOOSE and not (moves.jumps and memory > 2 * _QUICK)
+            if one_t:
+                moves = light._replace(jumps=jumps, ellipses=jumps / 8, lines=jumps / 64)
+                continue
+            moves = moves._replace(jumps=0, ellipses=1)
+        many = target.peaked and size > _FEW
+        if moves.jumps or (memory > (2 * _QUICK if many else _SLOW) and not (many and size > 3 * _FEW)):
+            jumps = jumps if moves.jumps else _FIRST_JUMPS // (1 + target.peaked)
             mixture = StudentMixture.fit(subsample(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
-            moves = moves._replace(jumps=jumps, mixture=mixture)
-        moves = moves._replace(lines=lines + 0.05 * moves.jumps)
+            moves = moves._replace(
+                jumps=jumps, mixture=mixture, ellipses=1 + many * jumps / 4, lines=0.05 * (jumps + 1)
+            )
+        else:
+            ellipses = np.clip(many * moves.ellipses * memory / _QUICK, 1, min(3 * moves.ellipses, _MOST_MOVES))
+            moves = moves._replace(ellipses=ellipses, lines=ellipses / 20)
     return points, moves
 
 
-def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, Moves] | None:
-    """`tune` for a posterior that is nearly its Laplace approximation, which then needs only moving to its mean.
+def _light_t(target: Target, moves: Moves, points: np.ndarray, lp: np.ndarray) -> tuple[float, Moves]:
+    """How far the log density is from that of a t of the moves' shape; and the moves, with jumps from the nearest t.
 
-    Draws from that normal show how far, by the slope of what is left of the log density. A short run then confirms
-    that jumps from a light-tailed t there are accepted often enough.
+    The slope of what a normal leaves of the log density shows the centre. The misfit is the spread of what is then
+    left; or a share of that far out along some coordinate, where a long tail would make jumps stick.
+    """
+    white, size = moves.whiten(points), target.dimension
+    squares = np.sum(white**2, axis=1) / 2
+    design = np.c_[white, squares, np.ones(len(lp))]
+    fitted = np.linalg.lstsq(design, lp + squares)[0]
+    centre, factor = (
+        moves.centre + moves.factor @ fitted[:size],
+        moves.factor / np.clip(1 - fitted[size], 0.8, 1.25) ** 0.5,
+    )
+    moves = moves._replace(centre=centre, factor=factor)
+    reach = _PROBE * factor @ factor.T / np.linalg.norm(factor, axis=1, keepdims=True)
+    probes = centre + np.vstack([reach, -reach])
+    freedoms = degrees_of_freedom(size) + _LIGHTER[size**2 / 2 + 8 >= _LIGHTER, None]
+    radii = np.sum(moves.whiten(np.vstack([points, probes])) ** 2, axis=1)
+    left = np.r_[lp, target.heights(probes)] + (freedoms + size) / 2 * np.log1p(radii / freedoms)
+    near, far = np.hsplit(left, [len(lp)])
+    misfits = np.maximum(near.std(axis=1), (far.max(axis=1) - near.mean(axis=1)) / _PROBE)
+    mixture = StudentMixture(np.ones(1), centre[None], factor[None], freedoms[misfits.argmin(), 0])
+    return np.maximum(misfits.min(), np.std(lp + squares - design @ fitted)), moves._replace(mixture=mixture)
+
+
+def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, Moves] | None:
+    """`tune` for a posterior that is nearly its Laplace approximation, which draws from that normal show.
+
+    A short run then confirms that jumps from a light-tailed t are accepted often enough.
     """
     target, size = runner.target, runner.target.dimension
     if not (target.peaked and target.peak.level):
@@ -127,31 +161,13 @@ def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, M
     inside = np.isfinite(lp)
     if inside.mean() < 0.98:
         return None
-    white, points, lp = white[inside], points[inside], lp[inside]
-    squares = np.sum(white**2, axis=1) / 2
-    design, left = np.c_[white, squares, np.ones(len(squares))], lp + squares
-    fitted = np.linalg.lstsq(design, left)[0]
-    centre = target.peak.point + target.peak.basis @ fitted[:size]
-    moves = Moves(centre, target.peak.basis / np.sqrt(np.clip(1 - fitted[size], 0.8, 1.25)), 0, 0)
-
-    # A t's misfit is the spread of what it leaves of the log density; or a share of what it leaves far out along some
-    # coordinate, where a few draws would not show a long tail, and jumps would stick.
-    reach = _PROBE * moves.factor @ moves.factor.T / np.linalg.norm(moves.factor, axis=1, keepdims=True)
-    probes = centre + np.vstack([reach, -reach])
-    freedoms = degrees_of_freedom(size) + _LIGHTER[size**2 / 2 + 8 >= _LIGHTER, None]
-    radii = np.sum(moves.whiten(np.vstack([points, probes])) ** 2, axis=1)
-    near, far = np.hsplit(
-        np.r_[lp, target.heights(probes)] + (freedoms + size) / 2 * np.log1p(radii / freedoms), [len(lp)]
-    )
-    misfits = np.maximum(near.std(axis=1), (far.max(axis=1) - near.mean(axis=1)) / _PROBE)
-    misfit = np.maximum(misfits.min(), np.std(left - design @ fitted))
+    misfit, moves = _light_t(target, Moves(target.peak.point, target.peak.basis, 0, 0), points[inside], lp[inside])
     if not misfit < _NEARLY_NORMAL:
         return None
-
     jumps = math.ceil(np.exp(2.5 * misfit**2) / 1.4)
-    mixture = StudentMixture(np.ones(1), centre[None], moves.factor[None], freedoms[misfits.argmin(), 0])
-    moves = moves._replace(jumps=jumps, mixture=mixture, ellipses=jumps / 16, lines=jumps / 128)
-    starts = points[resample(np.tile(left, (len(runner.rngs), 1)), rng)]
+    moves = moves._replace(jumps=jumps, ellipses=jumps / 16, lines=jumps / 128)
+    log_weights = np.fmax(lp + np.sum(white**2, axis=1) / 2, -np.inf)
+    starts = points[resample(np.tile(log_weights, (len(runner.rngs), 1)), rng)]
     kept = runner.run(starts, moves, _SHORTEST).coordinates[:, _SHORTEST // 5 :]
     # A rejection holds every coordinate still, so the share of them gives the memory with little noise.
     still = np.mean(kept[:, 1:] == kept[:, :-1])
