@@ -56,38 +56,29 @@ def _initial_values(model: pm.Model, problem: Model) -> Values:
 
 
 @contextmanager
-def _script_hidden() -> Iterator[None]:
-    """A spawned process would run the user's script again, and without a guard in it PyMC would wait for ever.
+def _quietly() -> Iterator[None]:
+    """Without PyMC's log, and with the user's script hidden.
 
-    The chains need nothing of the script: PyMC sends them what it defines by value.
+    A spawned process would run the script again, and without a guard in it PyMC would wait for ever. The chains need
+    nothing of it: PyMC sends them what it defines by value.
     """
-    script = sys.modules["__main__"]
-    if not hasattr(script, "__file__"):
-        yield
-        return
-    sys.modules["__main__"] = ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = script
-
-
-@contextmanager
-def _quiet_pymc() -> Iterator[None]:
-    logger = logging.getLogger("pymc")
+    logger, script = logging.getLogger("pymc"), sys.modules["__main__"]
     level = logger.level
     logger.setLevel(logging.WARNING)
+    if hasattr(script, "__file__"):
+        sys.modules["__main__"] = ModuleType("__main__")
     try:
         yield
     finally:
         logger.setLevel(level)
+        sys.modules["__main__"] = script
 
 
 def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by ``pm.sample``."""
     lindley = settings.method == "lindley"
     in_daemon = multiprocessing.current_process().daemon  # Such as a Dask worker, which may start no process.
-    with model_of(problem, quick=not lindley) as model, _quiet_pymc(), _script_hidden():
+    with model_of(problem, quick=not lindley) as model, _quietly():
         initial = _initial_values(model, problem)
         options = (
             compat.pymc_result_options() | {"target_accept": 0.9}

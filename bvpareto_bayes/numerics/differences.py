@@ -41,12 +41,3 @@ def delta_method(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray
     steps = np.minimum(1e-3, 1e-4 / np.abs(factor).max(axis=0))[:, None]
     up, down = (function(point + sign * steps * factor.T) for sign in (1, -1))
     return np.linalg.norm((up - down) / (2 * steps), axis=0)
-
-
-def covariance_factor(information: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of an information matrix's inverse; NaN unless that is positive definite."""
-    if np.isfinite(information).all():
-        values, axes = np.linalg.eigh(information)
-        if values[0] > 1e-14 * values[-1]:
-            return np.linalg.cholesky((axes / values) @ axes.T)
-    return np.full(information.shape, np.nan)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.numerics.addresses import Function, scratch, uniform
+from bvpareto_bayes.numerics.addresses import UNSET, Function, scratch, uniform
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Shared, advance, degrees_of_freedom
@@ -17,9 +17,6 @@ from bvpareto_bayes.support.progress import Progress
 
 _BRIEF = 0.005
 """A run that should take fewer seconds is not worth handing to threads."""
-
-_MANY = 20
-"""The coordinates of a target that is worth them for a few hundred points."""
 
 
 class Moves(NamedTuple):
@@ -98,19 +95,13 @@ class Runner(ExitStack):
         self._pace = (time.perf_counter() - started) / sweeps
         return trace
 
-    def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """`Target.heights`, on all its threads if they are slow to find."""
-        if self._pool is None or self.target.dimension < _MANY:
-            return self.target.heights(points)
-        return np.concatenate(list(self._pool.map(self.target.heights, np.array_split(points, 4))))
-
     def _new_chain(self, number: int) -> Chain:
         size, log_density = self.target.dimension, self.target.log_density()
         turn = self.target.turn(log_density)
         return Chain(
             number=number,
             log_density=log_density,
-            turn=turn,
+            turn=turn or UNSET,
             conditional=turn is not None,
             freedom=degrees_of_freedom(size),
             w=scratch(size),

@@ -46,19 +46,13 @@ def _normal_scores(count: int) -> np.ndarray:
     return ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
 
 
-def _rank_normalise(ordered: np.ndarray, order: np.ndarray, chains: int) -> np.ndarray:
-    """The normal scores of draws, by chain, given them sorted and the places that they came from."""
-    scores, table, new = np.empty(len(order)), _normal_scores(len(order)), ordered[1:] != ordered[:-1]
-    starts = None if new.all() else np.flatnonzero(np.concatenate([[True], new, [True]]))
-    scores[order] = table[::2] if starts is None else np.repeat(table[starts[:-1] + starts[1:] - 1], np.diff(starts))
-    return scores.reshape(chains, -1)
+def _rank_normalise(draws: np.ndarray) -> np.ndarray:
+    _, which, counts = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
+    return _normal_scores(draws.size)[2 * counts.cumsum() - counts - 1][which].reshape(draws.shape)
 
 
 def _r_hat(draws: np.ndarray) -> float:
-    """Of normal scores, whose squares can be summed without centring."""
-    length, means = draws.shape[1], draws.mean(axis=1)
-    within = (np.einsum("ij,ij->", draws, draws) - length * means @ means) / (len(draws) * (length - 1))
-    return np.sqrt(means.var(ddof=1) / within + (length - 1) / length)
+    return np.sqrt(draws.mean(axis=1).var(ddof=1) / draws.var(axis=1, ddof=1).mean() + 1 - 1 / draws.shape[1])
 
 
 def _ess(draws: np.ndarray) -> float:
@@ -82,16 +76,9 @@ def mixing(draws: np.ndarray) -> Mixing:
     if draws.shape[1] < 4 or not np.isfinite(draws).all():
         return Mixing(np.nan, np.nan, np.nan)
     halves = _split(draws)
-    order = np.argsort(halves, axis=None)
-    ordered = halves.ravel()[order]
-    scores = _rank_normalise(ordered, order, len(halves))
-    distance = np.abs(ordered - ordered[len(order) // 2 - 1 : len(order) // 2 + 1].mean())
-    outward = np.argsort(distance, kind="stable")  # Two sorted runs, which a stable sort merely merges.
-    folded = _rank_normalise(distance[outward], order[outward], len(halves))
-    everything = ordered if draws.size == halves.size else np.sort(draws, axis=None)
-    levels = np.interp(np.array([0.05, 0.95]) * (draws.size - 1), np.arange(draws.size), everything)
-    tails = (_ess(halves <= level) for level in levels)
-    return Mixing(float(_ess(scores)), float(min(tails)), float(max(_r_hat(scores), _r_hat(folded))))
+    scores, folded = _rank_normalise(halves), _rank_normalise(np.abs(halves - np.median(halves)))
+    tail = min(_ess(halves <= level) for level in np.quantile(draws, [0.05, 0.95]))
+    return Mixing(float(_ess(scores)), float(tail), float(max(_r_hat(scores), _r_hat(folded))))
 
 
 def mcse(draws: np.ndarray) -> float:
@@ -111,18 +98,11 @@ def verdict(scalars: Iterable[tuple[str, np.ndarray]], share: float = 1.0) -> st
 
 def complaint(mixings: Mapping[str, Mixing], share: float = 1.0) -> str | None:
     """What is wrong with the chains, in plain words, or None. Less is asked of a mere ``share`` of a result."""
-    most, fewest = 1 + (GOOD_R_HAT - 1) / share, GOOD_ESS * share
-    disagree = {label: m.r_hat for label, m in mixings.items() if not m.r_hat <= most}
-    few = {
-        label: min(m.ess_bulk, m.ess_tail) for label, m in mixings.items() if not min(m.ess_bulk, m.ess_tail) >= fewest
-    }
-    faults = []
-    if disagree:
-        label = max(disagree, key=disagree.__getitem__)
-        faults.append(
-            f"the chains disagree (R-hat is {disagree[label]:.3f} for {label}; it should be below {most:.3g})"
-        )
-    if few:
-        label = min(few, key=few.__getitem__)
-        faults.append(f"the effective sample size (ESS) of {label} is {few[label]:.0f}, where {fewest:.0f} is needed")
+    most, fewest, faults = 1 + (GOOD_R_HAT - 1) / share, GOOD_ESS * share, []
+    if disagree := [(m.r_hat, label) for label, m in mixings.items() if not m.r_hat <= most]:
+        r_hat, label = max(disagree)
+        faults.append(f"the chains disagree (R-hat is {r_hat:.3f} for {label}; it should be below {most:.3g})")
+    if few := [(min(m[:2]), label) for label, m in mixings.items() if not min(m[:2]) >= fewest]:
+        ess, label = min(few)
+        faults.append(f"the effective sample size (ESS) of {label} is {ess:.0f}, where {fewest:.0f} is needed")
     return f"Do not trust these draws yet: {' and '.join(faults)}. {MORE_DRAWS}" if faults else None

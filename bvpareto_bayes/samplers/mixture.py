@@ -100,3 +100,12 @@ def reshaped(factor: np.ndarray, points: np.ndarray, weights: np.ndarray, ess: f
 def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """An index along the last axis, with probability proportional to its weight."""
     return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=-1)
+
+
+def covariance_factor(information: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of an information matrix's inverse; NaN unless that is positive definite."""
+    if np.isfinite(information).all():
+        values, axes = np.linalg.eigh(information)
+        if values[0] > 1e-14 * values[-1]:
+            return np.linalg.cholesky((axes / values) @ axes.T)
+    return np.full(information.shape, np.nan)

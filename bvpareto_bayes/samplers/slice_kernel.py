@@ -11,16 +11,13 @@ The slice loop itself (Neal, 2003, Annals of Statistics 31, figures 3 and 5) als
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.numerics.addresses import UNSET, Matrices, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import helper, inline
 from bvpareto_bayes.samplers.target import LogDensity, Turn
-
-Path = TypeVar("Path")
-Generator = TypeVar("Generator")
 
 MAX_TRIES = 200
 """Shrinkage gives up after this many points, and stays where it was."""
@@ -30,8 +27,8 @@ PATIENT_TRIES = 12
 
 
 def slice_loops(
-    log_density: Callable[[float, Path], float],
-    uniform: Callable[[Generator], float],
+    log_density: Callable[[float, Any], float],
+    uniform: Callable[[Any], float],
     wrap: Callable[[Callable], Callable],
 ) -> tuple[Callable[..., tuple[float, float, int, bool]], Callable[..., tuple[float, float, int]]]:
     """The two loops over ``log_density(t, path)``, a log density along a path whose current point is ``t = 0``.
@@ -41,7 +38,7 @@ def slice_loops(
 
     @wrap
     def step_out(
-        path: Path, level: float, width: float, budget: int, gaps: bool, rng: Generator
+        path: Any, level: float, width: float, budget: int, gaps: bool, rng: Any
     ) -> tuple[float, float, int, bool]:
         """An interval about zero, the evaluations that it took, and whether the slice outran the whole budget.
 
@@ -65,7 +62,7 @@ def slice_loops(
 
     @wrap
     def shrink(
-        path: Path, level: float, left: float, right: float, t: float, gaps: bool, rng: Generator
+        path: Any, level: float, left: float, right: float, t: float, gaps: bool, rng: Any
     ) -> tuple[float, float, int]:
         """A point of the slice, trying ``t`` first; its log_density, NaN if none was found; and the evaluations."""
         for tries in range(1, MAX_TRIES + 1):

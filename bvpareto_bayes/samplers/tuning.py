@@ -55,7 +55,7 @@ def climb(runner: Runner, rng: np.random.Generator, axes: bool = False) -> tuple
             )
         # Chains may still be in different modes, so only their own scatter says how wide a mode is.
         draws = trace.coordinates[np.isfinite(lp), sweeps // 2 :]
-        moves = _learn(moves, np.vstack(draws - draws.mean(axis=1, keepdims=True) + draws[0, -1]), 1.0, axes)
+        moves = _learn(moves, np.concatenate(draws - draws.mean(axis=1, keepdims=True) + draws[0, -1]), 1.0, axes)
         points = trace.coordinates[:, -1]
         if stage:
             points = points[_keep(lp, chains if stage == 2 else max(chains, len(points) // 2), size * (3 - stage))]
@@ -157,7 +157,7 @@ def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, M
     half = rng.standard_normal((max(3 * size, _SHORTEST), size))
     white = np.vstack([half, -half])
     points = target.peak.point + white @ target.peak.basis.T
-    lp = runner.log_densities(points)
+    lp = target.heights(points)
     inside = np.isfinite(lp)
     if inside.mean() < 0.98:
         return None

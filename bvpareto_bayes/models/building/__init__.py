@@ -5,7 +5,7 @@ set, which would bar the model from ``pm.compute_log_likelihood``, ``pm.do`` and
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,41 +79,35 @@ class Within(Transform):
         if np.any(lower >= upper):
             raise OptionError(f"The priors for {name} allow no value that the model and the data do. Widen them.")
         self.lower, self.upper, self.joint = lower, upper, joint
-        self._floored, self._capped = np.isfinite(lower), np.isfinite(upper)
-        self._both, self._one = self._floored & self._capped, self._floored ^ self._capped
-        self._low, self._high = np.where(self._floored, lower, 0.0), np.where(self._capped, upper, 0.0)
-        self._edge, self._side = self._low + self._high * ~self._floored, np.where(self._floored, 1.0, -1.0)
-        inside = np.where(
-            self._both,
-            (self._low + self._high) / 2,
-            self._edge + self._side * (np.abs(self._edge) / 2 + (self._edge == 0)),
-        )
-        self._usual = np.where((lower < usual) & (usual < upper), usual, inside)
-        names = {(0, np.inf): "log", (0, 1): "logodds"}
-        known = (name for (low, high), name in names.items() if np.all(lower == low) and np.all(upper == high))
-        self.name = next(known, "interval" if self._floored.any() else "gap")
+        floored, capped = np.isfinite(lower), np.isfinite(upper)
+        # A component lies to one side of its edge, and with both limits within a width of it.
+        self._both, self._one, self._side = floored & capped, floored ^ capped, np.where(floored, 1.0, -1.0)
+        self._edge = edge = np.select([floored, capped], [lower, upper], 0.0)
+        self._width = np.where(self._both, upper - edge, np.abs(edge) + 2 * (edge == 0))
+        self._usual = np.where((lower < usual) & (usual < upper), usual, edge + self._side * self._width / 2)
+        self.name = "interval" if floored.any() else "gap"
+        if np.all(lower == 0) and np.all(upper == np.inf):
+            self.name = "log"
+        elif np.all(lower == 0) and np.all(upper == 1):
+            self.name = "logodds"
 
     def _by_limits(self, none: Array, one: Array, both: Array) -> Array:
         """Each component's own of the three. A choice made now keeps the others out of the gradient."""
-        forms = [
-            (mask, form)
-            for mask, form in ((self._both, both), (self._one, one), (~self._both & ~self._one, none))
-            if mask.any()
-        ]
-        return reduce(lambda rest, each: pt.where(*each, rest), forms[1:], forms[0][1])
+        if self._one.all():
+            return one
+        return both if self._both.all() else pt.where(self._both, both, pt.where(self._one, one, none))
 
     def forward(self, value: Array, *inputs: Array) -> Array:
         x = pt.where((value > self.lower) & (value < self.upper), value, self._usual)
         gap = pt.log(self._side * (x - self._edge))
-        return self._by_limits(x, gap, gap - pt.log(self._high - x)).astype(value.dtype)
+        return self._by_limits(x, gap, gap - pt.log(self.upper - x)).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        between = self._low + (self._high - self._low) * pt.sigmoid(value)
-        return self._by_limits(value, self._edge + self._side * pt.exp(value * self._one), between).astype(value.dtype)
+        beyond, between = self._side * pt.exp(value * self._one), self._width * pt.sigmoid(value)
+        return (self._edge + self._by_limits(value, beyond, between)).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        between = np.log(np.where(self._both, self._high - self._low, 1.0)) - pt.softplus(value) - pt.softplus(-value)
-        result = self._by_limits(pt.zeros_like(value), value, between)
+        result = self._by_limits(0.0, value, np.log(self._width) - pt.softplus(value) - pt.softplus(-value))
         return result.sum(axis=-1) if self.joint else result
 
 

@@ -12,7 +12,8 @@ from bvpareto_bayes.models.estimate import FAR, NO_MAXIMUM, NOT_CONVERGED, Error
 from bvpareto_bayes.models.mle.iteration import iterate
 from bvpareto_bayes.models.mle.lomax_profile import Scan, Times, scan_profile
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.numerics.differences import covariance_factor, delta_method
+from bvpareto_bayes.numerics.differences import delta_method
+from bvpareto_bayes.samplers.mixture import covariance_factor
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.lomax.model import LomaxModel

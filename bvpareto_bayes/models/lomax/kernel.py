@@ -20,12 +20,11 @@ if TYPE_CHECKING:
 
 
 class _Group(Record):
-    """Weighted times: that to which each unit lasted counts once, and that at which it entered is taken off."""
-
     times: Vector
-    weights: Vector
     failed: Vector
-    # The distinct intervals in which units failed, with their counts.
+    # The entry times, and the intervals in which units failed, with their counts: with covariates, each unit's own.
+    entries: Vector
+    entrants: Vector
     starts: Vector
     widths: Vector
     counts: Vector
@@ -48,13 +47,18 @@ def _log_posterior(by_row: bool) -> Callable[[Vector, Vector, _Group], float]:
         if abs(x[0]) > REACH or abs(log_alpha) > REACH:
             return -np.inf
         alpha, beta, of_alpha, of_beta = math.exp(log_alpha), math.exp(log_beta), group.of_alpha, group.of_beta
-        times, weights, failed = group.times, group.weights, group.failed
+        times, entries, failed = group.times, group.entries, group.failed
         hazard, result = 0.0, group.power * (log_alpha + log_beta)
         for i in range(len(times)):
-            a, b = (of_alpha[i], of_beta[i]) if by_row else (1.0, 1.0)
-            own = log1p(b * beta * times[i])
-            hazard += weights[i] * a * own
-            result += failed[i] * ((log(a * b) if by_row else 0.0) - own)
+            if by_row:
+                b = beta * of_beta[i]
+                hazard += of_alpha[i] * log1p(b * (times[i] - entries[i]) / (1 + b * entries[i]))
+                result += failed[i] * log(of_alpha[i] * of_beta[i] / (1 + b * times[i]))
+            else:
+                own = log1p(beta * times[i])
+                hazard, result = hazard + own, result - failed[i] * own
+        for i in range(0 if by_row else len(entries)):
+            hazard -= group.entrants[i] * log1p(beta * entries[i])
         starts, widths, counts = group.starts, group.widths, group.counts
         of_alpha, of_beta = of_alpha[len(times) :], of_beta[len(times) :]
         for i in range(len(starts)):
@@ -78,20 +82,18 @@ class LomaxTarget(Target):
 
     def __init__(self, model: "LomaxModel", group: int, collapse: bool, priors: bool) -> None:
         rows, own = np.flatnonzero(model.group == group), model.times(group)
-        # Units with covariates of their own are never merged.
-        keys, late, ranged = rows if model.terms else 0 * rows, own.entry > 0, own.ranged
-        _, entered, entrants = np.unique(np.c_[keys, own.entry][late], axis=0, return_index=True, return_counts=True)
-        _, within, counts = np.unique(
-            np.c_[keys[ranged], own.start, own.width], axis=0, return_index=True, return_counts=True
-        )
-        self._rows = np.r_[rows, rows[late][entered], rows[ranged][within]]
+        entries, entrants = np.unique(own.entry[own.entry > 0], return_counts=True)
+        keys = np.c_[rows[own.ranged] * bool(model.terms), own.start, own.width]
+        _, within, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
+        self._rows = np.r_[rows, rows[own.ranged][within]]
         alpha, beta = (model.priors[name][group].terms() if priors else Terms() for name in ("alpha", "beta"))
         collapse = collapse and not (len(counts) or alpha.precision or alpha.log_precision)
         self._shape = own.failed.sum() + alpha.power + 1 if collapse else 0.0
         self._group = _Group(
-            times=np.r_[own.time, own.entry[late][entered]],
-            weights=np.r_[np.ones(len(rows)), -entrants],
-            failed=np.r_[own.failed, 0 * entrants],
+            times=own.time,
+            failed=own.failed,
+            entries=own.entry if model.terms else entries,
+            entrants=entrants,
             starts=own.start[within],
             widths=own.width[within],
             counts=counts,

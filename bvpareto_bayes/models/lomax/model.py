@@ -216,18 +216,17 @@ class LomaxModel(Model):
         return (ended and not self.terms) or not self.sample.marks
 
     def resampled(self, values: Values, parametric: bool, rng: np.random.Generator) -> Self:
-        if parametric and self.terms:
-            return super().resampled(values, parametric, rng)
-        if not parametric:
-            units = np.arange(self.sample.rows)
-            for own in (np.flatnonzero(self.group == group) for group in range(len(self.labels))):
-                units[own] = rng.choice(own, len(own))
-            return replace(self, sample=self.sample.take(units))
-        # A group with no failures has no fitted law: its units outlive the test.
-        law = LomaxLaw(values["alpha"], values["beta"]).of_units(self.group)
-        times = np.nan_to_num(law.draw((self.sample.rows,), rng), nan=1e300, posinf=1e300)
-        sample = replace(self.sample, values=times, censored=np.isnan(law.alpha))
-        return replace(self, sample=stopped(sample, self.stop_after, self.withdrawals) if self.stop_after else sample)
+        if parametric:
+            # A group with no failures has no fitted law: its units outlive the test.
+            law = self.law({name: np.nan_to_num(x, nan=1e-100)[None] for name, x in values.items()})
+            (time,), (censored,), _ = self.replicate(law, rng)
+            return replace(
+                self, sample=replace(self.sample, values=time.clip(max=1e300), censored=censored | np.isinf(time))
+            )
+        units = np.arange(self.sample.rows)
+        for own in (self.group == group for group in range(len(self.labels))):
+            units[own] = rng.choice(units[own], own.sum())
+        return replace(self, sample=self.sample.take(units))
 
     def with_sample(self, sample: Sample) -> Self:
         return replace(self, sample=sample, stop_after=self.stop_after and int((~sample.flags).sum()), withdrawals=())

@@ -31,7 +31,7 @@ def limits(profile: Profile, prob: float, wanted: np.ndarray) -> np.ndarray:
     level = logs[0] - profile.stretch * ndtri((1 + prob) / 2) ** 2 / 2
     units, pieces, found = _units(profile), np.flatnonzero(logs > level), np.full((2, len(wanted)), np.nan)
     spreads = np.linalg.norm(_around(profile, profile.modes[0], units, 0 * units)[1][:, 1:], axis=0)
-    for k, side in product(np.flatnonzero(wanted & (spreads > 0)), (0, 1)):
+    for k, side in product(np.flatnonzero(wanted & (spreads > 0)).tolist(), (0, 1)):
         unit = (2 * side - 1) * spreads[k]
         promise = values[pieces, k] / unit + 2 * np.sqrt(2 * (logs[pieces] - level))
         modes = profile.modes[pieces[np.argsort(-promise)[:_PIECES]]]

@@ -27,6 +27,7 @@ from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
+from bvpareto_bayes.support.types import Array
 
 _AT_EDGE, _END = -14.0, 27.0
 """Where a target's `edges` are held, and the logit that stands for an end of a range."""
@@ -114,7 +115,7 @@ def _wider(basis: np.ndarray, error: float = _FLAT) -> np.ndarray:
     return np.linalg.norm(basis, axis=1) > error
 
 
-def _factor(basis: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _factor(basis: np.ndarray, kept: Array) -> np.ndarray:
     """The Cholesky factor of the ``kept`` coordinates' covariance, with rows of zeros for the others."""
     factor = np.transpose(np.linalg.qr(basis[kept].T, mode="r"))
     return np.eye(len(kept))[:, kept] @ (factor * np.sign(np.diag(factor)))

@@ -1,7 +1,6 @@
 """The thesis's Gibbs schemes whose conditionals belong to no joint posterior: `marginal`, and the reference prior."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -16,7 +15,8 @@ from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, helper, inline
 from bvpareto_bayes.numerics.elementary import exp, log
-from bvpareto_bayes.priors import Reference
+from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.priors import Reference, information_determinant
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
@@ -33,7 +33,7 @@ MARGINAL = (
 REFERENCE = "The conditional reference priors need not belong to any joint prior, so the chain targets no posterior."
 
 
-def reference_square(alpha: Vector, shock: int, counts: Sequence[float], singular: bool) -> float:
+def reference_square(alpha: Vector, shock: int, counts: Vector, singular: bool) -> float:
     """Minus the log likelihood's second derivative in one rate; ``counts`` are ties, ``e1 < e2``, and the rest."""
     common, first, second = alpha[0], alpha[1], alpha[2]
     square = counts[shock] / alpha[shock] ** 2
@@ -43,26 +43,26 @@ def reference_square(alpha: Vector, shock: int, counts: Sequence[float], singula
     return square
 
 
-_reference_square = inline(reference_square)
+_reference_square, _information = inline(reference_square), inline(information_determinant)
 
-_RATES = 3
+_RATES, _REACH = 3, 100.0
 
 
 class _Scheme(Record):
     posterior: Posterior
-    """Its rows are changed at each turn: to those ``of_rates`` or ``of_margins``."""
     joint: LogDensity
     every_row: Likelihood
-    of_rates: Likelihood
-    """The rows reduced to the statistics that the state had when the sweep began."""
     of_margins: Likelihood
+    """The rows of the ``posterior`` while a margin's coordinate has its turn."""
     columns: Matrix
     moved: Matrix
     """Which margins each coordinate moves."""
     marginal: bool
     singular: bool
     reference: bool
-    axis: int = 0
+    # The coordinate whose turn it is; and for the rates, the counts of the three kinds of row.
+    axis: int = _RATES
+    counts: Vector
     out: Vector
 
 
@@ -88,11 +88,27 @@ def _marginal_log_likelihood(s: State, scheme: _Scheme) -> float:
 
 
 def _conditional(x: Vector, out: Vector, scheme: _Scheme) -> float:
-    result, s = scheme.joint(x, out), scheme.posterior.state
-    if scheme.reference and scheme.axis < _RATES:
-        counts = scheme.of_rates.tied, s.last[1], s.last[0]
-        result += math.log(_reference_square(s.alpha, scheme.axis, counts, scheme.singular)) / 2
-    return result
+    """That of a rate needs only the statistics that the rows had when the sweep began."""
+    s, priors, counts, shock = scheme.posterior.state, scheme.posterior.priors, scheme.counts, scheme.axis
+    if shock >= _RATES:
+        return scheme.joint(x, out)
+    if abs(x[shock]) > _REACH:
+        return -np.inf
+    s.alpha[shock] = out[3 + 3 * shock] = math.exp(x[shock])
+    common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
+    total, result = common + first + second, (counts[shock] + 1) * x[shock] - s.alpha[shock] * s.sums[shock]
+    result += counts[1] * math.log(common + second) + counts[2] * math.log(common + first)
+    if not scheme.singular:
+        result += scheme.columns.shape[1] * math.log(total / (first + second))
+    if scheme.reference:
+        return result + math.log(_reference_square(s.alpha, shock, counts, scheme.singular)) / 2
+    if priors.jeffreys:
+        return result + math.log(_information(common, first, second, scheme.singular)) / 2
+    return (
+        result
+        + log_prior(priors.alpha[shock], s.alpha[shock], x[shock])
+        + log_prior(priors.total, total, math.log(total))
+    )
 
 
 _at_turn = helper(_conditional)
@@ -100,16 +116,14 @@ _at_turn = helper(_conditional)
 
 def _turn(axis: int, x: Vector, scheme: _Scheme) -> float:
     """A sweep begins with the rates, so the rows are counted and their exposures summed then."""
-    scheme.axis, p, s = axis, scheme.posterior, scheme.posterior.state
+    scheme.axis, p, s, counts = axis, scheme.posterior, scheme.posterior.state, scheme.counts
     if axis == 0:
         p.rows = scheme.every_row
         scheme.joint(x, scheme.out)
+        counts[0], counts[1], counts[2], p.rows = p.rows.tied, s.last[1], s.last[0], scheme.of_margins
         if scheme.marginal and scheme.singular:
-            each = scheme.of_rates.exact / (s.alpha[0] + s.alpha[1] + s.alpha[2])
-            scheme.of_rates.tied = each * s.alpha[0]
-            s.last[1] = s.earlier[0] = each * s.alpha[1]
-            s.last[0] = s.earlier[1] = each * s.alpha[2]
-    p.rows = scheme.of_rates if axis < _RATES else scheme.of_margins
+            for j in range(_RATES):
+                counts[j] = scheme.columns.shape[1] * s.alpha[j] / (s.alpha[0] + s.alpha[1] + s.alpha[2])
     return _at_turn(x, scheme.out, scheme)
 
 
@@ -120,7 +134,6 @@ class SchemeTarget(ShockTarget):
         self._marginal, self._singular = marginal, problem.family.singular
         # The marginal scheme has no tie line to keep to.
         super().__init__(replace(problem, family=BLOCK_BASU) if marginal else problem, False)
-        self._posterior.priors.singular = self._singular
 
     def log_density(self, **changes: object) -> Function:
         posterior, sample = self._posterior.replace(state=self.rows.state.fork()), self.problem.sample
@@ -131,9 +144,7 @@ class SchemeTarget(ShockTarget):
             posterior=posterior,
             joint=bind(log_posterior, posterior),
             every_row=posterior.rows,
-            of_rates=Likelihood(
-                exact=sample.rows, tied=posterior.rows.tied, conditioned=sample.rows * (not self._singular)
-            ),
+            counts=scratch(_RATES),
             of_margins=posterior.rows,
             columns=sample.values.T,
             moved=moved,

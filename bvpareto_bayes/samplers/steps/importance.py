@@ -82,7 +82,8 @@ class ImportanceSampling(FlatStep):
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
         lp = defined_log_density(self._logp, x)
         fitted, seen, weights = self.learnt or (None if self._given else self._fit(x), [], None)
-        proposal, count = self._given or fitted, self.particles if weights else max(self.particles, _FEWEST_WEIGHTS)
+        proposal: Any = self._given or fitted
+        count = self.particles if weights else max(self.particles, _FEWEST_WEIGHTS)
         fresh = np.asarray(proposal.rvs(size=count, random_state=self.rng), dtype=float)
         if fresh.size != count * len(x):
             raise OptionError(

@@ -20,8 +20,8 @@ from scipy import special
 from scipy.stats import qmc
 
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.numerics.differences import covariance_factor
 from bvpareto_bayes.numerics.peaks import Surface, peak_of
+from bvpareto_bayes.samplers.mixture import covariance_factor
 from bvpareto_bayes.samplers.steps.base import FlatModel, FlatStep, Point, Variables, statistics_of
 from bvpareto_bayes.support.types import Seed
 

@@ -28,7 +28,7 @@ _PATIENCE = 25
 
 WIDEST = 1e15
 """A width that tuning grows to this says that the density does not fall away."""
-_step_out, _shrink = slice_loops(lambda t, path: path(t), np.random.Generator.random, lambda loop: loop)  # type: ignore[var-annotated]
+_step_out, _shrink = slice_loops(lambda t, path: path(t), np.random.Generator.random, lambda loop: loop)
 
 
 class Sweeper(NamedTuple):

@@ -123,7 +123,9 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
         state, steps, *_ = iterate(sided, state, lambda x: np.log(x[shocks:]), stopping, leaps=True)
     true_em = margins.known and not (method.expected_counts or method.mean_ties)
     rows = Rows(problem) if true_em else None
-    run = iterate(step, state, gauge, stopping, rows and (lambda x: rows.log_likelihoods(named(x))), leaps=True)
+    run = iterate(
+        step, state, gauge, stopping, (lambda x: rows.log_likelihoods(named(x))) if rows else None, leaps=True
+    )
     findings = (_RUNS_AWAY,) if runs_away(run.end) else run.findings()
     found = margins.estimate(named(run.end), steps + run.steps, findings, min(100 * stopping.tol, 1e-3))
     return replace(found, trace=run.trace, notes=(*found.notes, *run.notes), maximises=true_em)

@@ -14,7 +14,8 @@ from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape
 from bvpareto_bayes.models.shocks.estimators.sweeps import NUDGE
-from bvpareto_bayes.numerics.differences import covariance_factor, delta_method, derivatives
+from bvpareto_bayes.numerics.differences import delta_method, derivatives
+from bvpareto_bayes.samplers.mixture import covariance_factor
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel

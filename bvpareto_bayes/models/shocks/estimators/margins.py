@@ -6,6 +6,7 @@ The Marshall-Olkin ones are of Asimit, Furman and Vernic (2016). They choose onl
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
+from statistics import fmean
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -59,8 +60,8 @@ class Margins:
         self.mu = sample.ceiling if problem.loc is None else problem.loc
         self.excess = np.ascontiguousarray((sample.values - self.mu).T)
         self.known = problem.loc is not None and problem.scale is not None
-        self.roles = problem.fixed_line and Roles.of(problem.family, problem.fixed_line, sample.values)
-        self._counts = self.roles and self.roles.counts()
+        self.roles = Roles.of(problem.family, problem.fixed_line, sample.values) if problem.fixed_line else None
+        self._counts = self.roles.counts() if self.roles else None
         self.findings: tuple[Finding, ...] = ()
         if problem.scale is not None:
             self.sigma = problem.scale
@@ -84,7 +85,7 @@ class Margins:
         counts = self._counts
         if counts is None:
             first = np.count_nonzero(own[0] >= own[1])
-            counts = 0.0, np.array([first, rows - first]), np.array([rows - first, first])
+            counts = 0, np.array([first, rows - first]), np.array([rows - first, first])
         return Statistics(exposures, exposures.sum(axis=1), *counts)
 
     def _pooled(self, each: np.ndarray) -> np.ndarray:
@@ -157,7 +158,7 @@ def by_moments(matching: Callable[[np.ndarray, np.ndarray], float], margins: Mar
     """The common rate that matches a coefficient of two columns with their tail indices, averaged over the pairs."""
     rates = margins.rates(margins.sigma)
     pairs = map(list, combinations(range(len(rates)), 2))
-    return margins.with_common(np.mean([matching(margins.excess[pair], rates[pair]) for pair in pairs]))
+    return margins.with_common(fmean([matching(margins.excess[pair], rates[pair]) for pair in pairs]))
 
 
 def marginal_then_joint(margins: Margins) -> Estimate:

@@ -4,6 +4,7 @@ Shocks have no memory, so what happens next depends only on the set of margins t
 over those sets have positive terms, which inclusion and exclusion cannot offer.
 """
 
+from collections.abc import Callable
 from functools import cache, reduce
 from itertools import combinations
 
@@ -74,7 +75,7 @@ def untied_from(xp: Backend, alpha: Array, alive: Array) -> Array:
 POINT = np.float64(1e-60)
 """The width of a cell that stands for an exact value: its probability over its width is the density."""
 
-SMALL_SQUARE = 3e-5
+_SMALL_SQUARE = 3e-5
 """Below this relative side, the centroid rule beats the rounding error of a triangle's closed form."""
 
 
@@ -133,65 +134,101 @@ def log_survival_slope(xp: Backend, family: Family, alpha: Array, theta: Array, 
     return xp.log(rate / untied_probability(xp, alpha)) - hazard(xp, alpha, e)
 
 
+def cell_formula(
+    where: Callable, expm1: Callable, wrap: Callable, compound: bool
+) -> Callable[..., tuple[Array, Array]]:
+    """The probability of a rectangle of two exposures, in a back end's functions. ``wrap`` compiles a part, or not.
+
+    The rectangle is cut into a square on the tie line, and up to two rectangles beside it. Each piece has a closed form
+    that is a product, so that nothing cancels however small the rectangle is. Each stretch of hazard is carried as the
+    probability of a shock within it, so that a few exponentials serve all pieces.
+    """
+
+    @wrap
+    def union(p: Array, q: Array) -> Array:
+        return p + q * (1 - p)
+
+    @wrap
+    def damping(theta: Array, before: Array) -> Array:
+        return theta + (1 - theta) * before if compound else 1.0
+
+    @wrap
+    def drop(theta: Array, before: Array, along: Array) -> Array:
+        """The fall of the survival function over one stretch, after another."""
+        return along / (damping(theta, before) * damping(theta, union(before, along))) if compound else along
+
+    @wrap
+    def box(theta: Array, before: Array, across: Array, along: Array) -> Array:
+        """A rectangle off the line."""
+        if not compound:
+            return across * along
+        near, far = damping(theta, before), damping(theta, union(before, union(across, along)))
+        sides = damping(theta, union(before, across)) * damping(theta, union(before, along))
+        return across * along * union(near, far) / (near * far * sides)
+
+    @wrap
+    def triangle(theta: Array, before: Array, side: Array, diagonal: Array, rates: tuple, stretches: tuple) -> Array:
+        """Half of the square: that in which the first of the two ``rates`` is of the smaller exposure."""
+        (early, late), (by_early, by_late) = rates, stretches
+        # Each form cancels where the other rate is much the smaller.
+        whole = where(
+            early < late,
+            early * diagonal - (1 - by_late) * drop(theta, union(before, by_late), by_early),
+            drop(theta, before, by_late) - late * diagonal,
+        )
+        small = (early + late) * side < _SMALL_SQUARE * damping(theta, before)
+        side = where(small, side, 0.0)
+        centroid = (early + 2 * late) * side * (1 / 3)
+        level = damping(theta, union(before, centroid))
+        sliver = early * late * side * side * 0.5 * (1 - centroid) * (2 - level) / (level * level * level)
+        return where(small, sliver, where(whole > 0, whole, 0.0))
+
+    @wrap
+    def cell(
+        theta: Array, rates: tuple, lower: tuple, width: tuple, takes_ties: Array, meets: bool
+    ) -> tuple[Array, Array]:
+        """The probability but for a factor, and minus the log of that. It is quicker if it never ``meets`` the line."""
+        (common, first, second), (e1, e2), (w1, w2) = rates, lower, width
+        # The earlier margin's rate and width are its own.
+        own, other = where(e1 <= e2, first, second), where(e1 <= e2, second, first)
+        own_width, other_width = where(e1 <= e2, w1, w2), where(e1 <= e2, w2, w1)
+        gap, corner = abs(e2 - e1), first * e1 + second * e2 + common * where(e1 <= e2, e2, e1)
+        reached = -expm1(-corner) if compound else 0.0
+        # What is zero is chosen and not subtracted, since an exact value's width would magnify its gradient's error.
+        before = where(gap < own_width, gap, own_width) if meets else own_width
+        lead = -expm1(-own * before)
+        mass = box(theta, reached, lead, -expm1(-(common + other) * other_width))
+        if not meets:
+            return mass * theta, corner
+        rest = where(gap < own_width, own_width - gap, 0.0)
+        longer, square = rest > other_width, union(reached, lead)
+        side = where(longer, other_width, rest)
+        by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
+        late_own, late_other = union(by_own, by_common), union(by_other, by_common)
+        diagonal = drop(theta, square, union(by_own, late_other)) / (common + own + other)
+        inner = takes_ties * common * diagonal
+        inner = inner + triangle(theta, square, side, diagonal, (own, common + other), (by_own, late_other))
+        inner = inner + triangle(theta, square, side, diagonal, (other, common + own), (by_other, late_own))
+        after = where(
+            longer,
+            (common + own) * (rest - side),
+            (common + other) * where(other_width > side, other_width - side, 0.0),
+        )
+        late = where(longer, late_own, late_other)
+        inner = inner + (1 - late) * box(theta, union(square, late), where(longer, by_other, by_own), -expm1(-after))
+        return (mass + (1 - lead) * inner) * theta, corner
+
+    return cell
+
+
 def log_cell(
     xp: Backend, family: Family, alpha: Array, theta: Array, lower: Array, width: Array, off_line: Array = np.False_
 ) -> Array:
-    """The log probability of a rectangle of two exposures. ``off_line`` leaves out the mass on the tie line.
-
-    The rectangle is cut into a square on the line, and up to four rectangles beside it. Each piece has a closed form
-    that is a product, so that nothing cancels however small the rectangle is.
-    """
-    common, first, second = alpha[..., 0], alpha[..., 1], alpha[..., 2]
-    rate = common + first + second
-    width1, width2 = width[..., 0], width[..., 1]
-    gap = lower[..., 1] - lower[..., 0]
-    # What is zero is chosen and not subtracted, since an exact value's width would magnify its gradient's error.
-    before1, before2 = xp.where(gap > 0, xp.minimum(gap, width1), 0), xp.where(gap < 0, xp.minimum(-gap, width2), 0)
-    rest1, rest2 = xp.where(before1 < width1, width1 - before1, 0), xp.where(before2 < width2, width2 - before2, 0)
-    side = xp.where(rest1 < rest2, rest1, rest2)
-    corner = hazard(xp, alpha, lower)
-    lead = first * before1 + second * before2
-
-    def box(start: Array, across: Array, along: Array) -> Array:
-        """A rectangle off the line, given the hazard from the cell's corner to its own, and over its two sides."""
-        mass = xp.exp(-start) * xp.expm1(-across) * xp.expm1(-along)
-        if not family.compound:
-            return mass
-        near, left, right, far = (_damping(xp, theta, corner + start + h) for h in (0.0, across, along, across + along))
-        return mass * theta * (near + far - near * far) / (near * left * right * far)
-
-    def drop(start: Array, length: Array) -> Array:
-        """The fall of the survival function over a stretch of hazard."""
-        mass = -xp.exp(-start) * xp.expm1(-length)
-        if not family.compound:
-            return mass
-        return mass * theta / (_damping(xp, theta, corner + start) * _damping(xp, theta, corner + start + length))
-
-    diagonal = drop(lead, rate * side) / rate
-    small = rate * side < SMALL_SQUARE * _damping(xp, theta, corner + lead)
-
-    def one_side(early: Array, late: Array, before: Array, late_width: Array, late_rest: Array) -> Array:
-        """Everything on the side of the line where the margin with rate ``early`` has the smaller exposure."""
-        # Each form cancels where the other rate is much the smaller.
-        inner = xp.where(
-            early < late,
-            early * diagonal - drop(lead + late * side, early * side),
-            drop(lead, late * side) - late * diagonal,
-        )
-        centroid = lead + (early + 2 * late) * side / 3
-        damping = _damping(xp, theta, corner + centroid)
-        density = early * late * xp.exp(-centroid) * (theta * (2 - damping) / damping**3 if family.compound else 1.0)
-        triangle = xp.where(small, density * side * side / 2, xp.maximum(inner, 0.0))
-        after = xp.where(late_rest > side, late_rest - side, 0.0)
-        return (
-            box(0.0, early * before, late * late_width) + triangle + box(lead + late * side, early * side, late * after)
-        )
-
-    mass = one_side(first, common + second, before1, width2, rest2)
-    mass = mass + one_side(second, common + first, before2, width1, rest1)
-    if family.singular:
-        return xp.log(mass + xp.where(off_line, 0.0, common * diagonal)) - corner
-    return xp.log(mass / untied_probability(xp, alpha)) - corner
+    """The log probability of a rectangle of two exposures. ``off_line`` leaves out the mass on the tie line."""
+    cell = cell_formula(xp.where, xp.expm1, lambda part: part, family.compound)
+    parts = (tuple(x[..., j] for j in range(size)) for x, size in ((alpha, 3), (lower, 2), (width, 2)))
+    mass, corner = cell(1.0 if theta is None else theta, *parts, xp.where(off_line, 0.0, 1.0 * family.singular), True)
+    return xp.log(mass if family.singular else mass / untied_probability(xp, alpha)) - corner
 
 
 def placed(margins: int, *entries: tuple[int, Array]) -> np.ndarray:

@@ -147,7 +147,7 @@ class Roles(NamedTuple):
 
     leads: np.ndarray
     has_density: np.ndarray
-    tied: np.ndarray
+    tied: Array
 
     @classmethod
     def of(cls, family: Family, line: TieLine, x: np.ndarray, censored: np.ndarray | None = None) -> "Roles":
@@ -166,7 +166,7 @@ class Roles(NamedTuple):
             return cls(leads, ~follows, follows.any(axis=1))
         return cls(leads, ~(follows | censored), follows.any(axis=1) & ~censored.any(axis=1))
 
-    def counts(self) -> tuple[float, np.ndarray, np.ndarray]:
+    def counts(self) -> tuple[int, np.ndarray, np.ndarray]:
         """The tied rows; and each margin's densities as the last value of an untied row, and as an earlier one."""
         leads, has_density, tied = self
         return tied.sum(), np.sum(leads & has_density & ~tied[:, None], axis=0), np.sum(~leads & has_density, axis=0)

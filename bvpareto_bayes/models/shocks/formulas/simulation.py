@@ -14,24 +14,25 @@ from bvpareto_bayes.support.types import Array
 def _shock_by_shock(
     family: Family, p: Parameters, size: tuple[int, ...], step: Callable[..., tuple[Array, Array]]
 ) -> np.ndarray:
-    """Exposures, one shock at a time. ``step(k, odds)`` gives a standard wait, and the margin that is then struck.
+    """Exposures, one shock at a time. ``step(k, odds)`` gives a standard wait, and the margins that are then spared.
 
-    A margin past the last stands for the common shock. That none may tie tilts the odds, and leaves the waits alone;
-    rejection would take ever longer as ties get likely.
+    That none may tie tilts the odds, and leaves the waits alone; rejection would take ever longer as ties get likely.
     """
     alpha, margins = np.asarray(p.alpha, dtype=float), np.shape(p.alpha)[-1] - 1
     table = untied_table(np, alpha) if not family.singular else np.ones(1 << margins)
     starts = (np.arange(table.size >> margins) << margins).reshape(table.shape[:-1])
     # The margins are on the first axis here, since NumPy is slow over a short last one.
-    alive, e, now = np.full(size, (1 << margins) - 1), np.zeros((margins, *size)), np.zeros(size)
+    alive, e = np.ones((margins, *size), dtype=bool), np.zeros((margins, *size))
     for k in range(margins):
-        odds = np.array([alpha[..., 1 + j] * (alive >> j & 1) for j in range(margins)])
+        odds = np.array([alpha[..., 1 + j] * alive[j] for j in range(margins)])
         rate = alpha[..., 0] + odds.sum(axis=0)
         if not family.singular:
-            odds *= [table.take(starts + (alive & ~(1 << j))) for j in range(margins)]
-        wait, struck = step(k, odds)
-        now, ended = now + wait / rate, alive & np.where(struck < margins, 1 << struck, -1)
-        e, alive = np.where([ended >> j & 1 for j in range(margins)], now, e), alive & ~ended
+            place = starts + sum(alive[j] << j for j in range(margins))
+            for j in range(margins):
+                odds[j] *= table.take(place & ~(1 << j))
+        wait, spared = step(k, odds)
+        e += alive * (wait / rate)
+        alive &= spared
     return np.stack(list(e), axis=-1)
 
 
@@ -40,8 +41,9 @@ def draw(family: Family, p: Parameters, size: tuple[int, ...], rng: np.random.Ge
     """Rows of shape ``(*size, margins)``; the parameters' batch axes must broadcast to ``size``."""
 
     def race(_: int, odds: np.ndarray) -> tuple[Array, Array]:
-        wait = rng.standard_exponential(size)
-        return wait, np.argmin(rng.standard_exponential((*size, len(odds))) / np.moveaxis(odds, 0, -1), axis=-1)
+        wait, clocks = rng.standard_exponential(size), rng.standard_exponential((*size, len(odds)))
+        times = np.divide(np.moveaxis(clocks, -1, 0), odds, order="C")
+        return wait, times > times.min(axis=0)
 
     if family.singular:
         shocks = rng.standard_exponential((*size, np.shape(p.alpha)[-1])) / p.alpha
@@ -60,7 +62,9 @@ def weighted(family: Family, p: Parameters, strata: Strata) -> tuple[np.ndarray,
 
     def choose(k: int, odds: np.ndarray) -> tuple[Array, Array]:
         reach, u = np.cumsum(odds, axis=0), strata.uniforms[:, strata.leads + k]
-        return waits[:, k], np.sum(reach <= u * (reach[-1] + p.alpha[..., 0] * family.singular), axis=0)
+        struck = np.sum(reach <= u * (reach[-1] + p.alpha[..., 0] * family.singular), axis=0)
+        # The last choice is the common shock.
+        return waits[:, k], (struck < len(odds)) & (struck != np.arange(len(odds))[:, None, None])
 
     e = _shock_by_shock(family, p, (len(p.alpha), len(waits)), choose)
     if family.compound:

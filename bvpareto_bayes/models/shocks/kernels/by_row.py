@@ -160,8 +160,9 @@ def linked(problem: "ShockModel", priors: bool) -> Linked:
     in_tie = ~has_density | (leads & tied[:, None])
     known = problem.loc is not None and problem.scale is not None and not (family.extras or "sigma" in terms)
     if known:
-        e = likelihood.exposures(np, family, Parameters(None, problem.loc, problem.scale), x)
-        log_slope = -np.sum((e + np.log(problem.scale)) * has_density)
+        p = Parameters(None, problem.loc, problem.scale)
+        e = likelihood.exposures(np, family, p, x)
+        log_slope = -np.sum((e + np.log(p.sigma)) * has_density)
         exposures, own, shared = np.c_[e.max(axis=1), e].T, np.c_[tied, ~in_tie].T, (leads & ~in_tie).T
         exposed = Exposed(exposures=exposures, own=own, shared=shared, log_slope=log_slope)
     else:

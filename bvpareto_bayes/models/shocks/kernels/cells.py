@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import FAR
-from bvpareto_bayes.models.shocks.formulas.core import POINT, SMALL_SQUARE
+from bvpareto_bayes.models.shocks.formulas.core import POINT, cell_formula
 from bvpareto_bayes.models.shocks.kernels.likelihood import State
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
@@ -76,136 +76,38 @@ def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectang
 
 
 @inline
-def _union(p: float, q: float) -> float:
-    """The probability of one or both of two independent events."""
-    return p + q * (1 - p)
-
-
-@inline
-def _damping(compound: bool, theta: float, probability: float) -> float:
-    return theta + (1 - theta) * probability if compound else 1.0
-
-
-@inline
-def _drop(compound: bool, theta: float, before: float, along: float) -> float:
-    return (
-        along / (_damping(compound, theta, before) * _damping(compound, theta, _union(before, along)))
-        if compound
-        else along
-    )
-
-
-@inline
-def _box(compound: bool, theta: float, before: float, across: float, along: float) -> float:
-    if not compound:
-        return across * along
-    near, far = _damping(compound, theta, before), _damping(compound, theta, _union(before, _union(across, along)))
-    sides = _damping(compound, theta, _union(before, across)) * _damping(compound, theta, _union(before, along))
-    return across * along * _union(near, far) / (near * far * sides)
-
-
-@inline
-def _sliver(compound: bool, theta: float, before: float, early: float, late: float) -> float:
-    """A small triangle, by the density at its centroid; ``early`` and ``late`` are the hazards over its sides."""
-    centroid = (early + 2 * late) * (1 / 3)
-    level = _damping(compound, theta, _union(before, centroid))
-    return early * late * 0.5 * (1 - centroid) * ((2 - level) / (level * level * level) if compound else 1.0)
-
-
-@inline
-def _oriented(
-    common: float, first: float, second: float, e1: float, e2: float, w1: float, w2: float
-) -> tuple[float, ...]:
-    """Rates and widths with the earlier margin's first, the gap between the margins, and the hazard at the corner."""
-    ahead, hazard = e1 <= e2, first * e1 + second * e2
-    return (
-        first if ahead else second,
-        second if ahead else first,
-        w1 if ahead else w2,
-        w2 if ahead else w1,
-        abs(e2 - e1),
-        hazard + common * (e2 if ahead else e1),
-    )
-
-
-@inline
-def _rates(by_row: bool, usual: tuple[float, ...], factors: tuple[Vector, ...], i: int) -> tuple[float, ...]:
-    return (usual[0] * factors[0][i], usual[1] * factors[1][i], usual[2] * factors[2][i]) if by_row else usual
-
-
-@inline
 def _log_mass(mass: float) -> float:
     return log(mass) if mass > 1e-300 else -np.inf
 
 
+@inline
+def _where(condition: bool, first: float, second: float) -> float:
+    return first if condition else second
+
+
 @cache
 def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
-    """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser.
-
-    Each stretch of hazard is carried as the probability of a shock in it, so that a few exponentials serve all pieces.
-    A block in which no cell meets the line needs only two.
-    """
+    """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser."""
+    cell = cell_formula(_where, expm1, inline, compound)
 
     def cell_pass(s: State, cells: Rectangles) -> float:
-        lower1, lower2, width1, width2 = s.lower[0], s.lower[1], s.width[0], s.width[1]
+        e1, e2, w1, w2 = s.lower[0], s.lower[1], s.width[0], s.width[1]
         counts, takes_ties, theta = cells.count, cells.takes_ties, s.theta
-        usual, total = (s.alpha[0], s.alpha[1], s.alpha[2]), 0.0
-        factors = (cells.of_alpha[0], cells.of_alpha[1], cells.of_alpha[2]) if by_row else (counts, counts, counts)
+        a0, a1, a2, total = s.alpha[0], s.alpha[1], s.alpha[2], 0.0
+        f0, f1, f2 = (cells.of_alpha[0], cells.of_alpha[1], cells.of_alpha[2]) if by_row else (counts, counts, counts)
         for start in range(0, len(counts), _BLOCK):
             stop, meeting = min(start + _BLOCK, len(counts)), 0
             for i in span(start, stop):
-                ahead = lower2[i] - lower1[i]
-                meeting += (ahead < width1[i]) & (-ahead < width2[i])
-            if not meeting:
-                for i in span(start, stop):
-                    e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
-                    common, first, second = _rates(by_row, usual, factors, i)
-                    own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
-                    reached = -expm1(-corner) if compound else 0.0
-                    mass = _box(
-                        compound, theta, reached, -expm1(-own * own_width), -expm1(-(common + other) * other_width)
-                    )
-                    total += counts[i] * (_log_mass(mass * theta) - corner)
-                continue
-            for i in span(start, stop):
-                e1, e2, w1, w2 = lower1[i], lower2[i], width1[i], width2[i]
-                common, first, second = _rates(by_row, usual, factors, i)
-                rate = common + first + second
-                own, other, own_width, other_width, gap, corner = _oriented(common, first, second, e1, e2, w1, w2)
-                before = gap if gap < own_width else own_width
-                rest = own_width - before
-                own_longer = rest > other_width
-                side = other_width if own_longer else rest
-                reached = -expm1(-corner) if compound else 0.0
-                lead = -expm1(-own * before)
-                square = _union(reached, lead)
-                by_own, by_other, by_common = -expm1(-own * side), -expm1(-other * side), -expm1(-common * side)
-                late_own, late_other = _union(by_own, by_common), _union(by_other, by_common)
-
-                diagonal = _drop(compound, theta, square, _union(by_own, late_other)) / rate
-                triangles = (
-                    (own + other) * diagonal
-                    - (1 - late_other) * _drop(compound, theta, _union(square, late_other), by_own)
-                    - (1 - late_own) * _drop(compound, theta, _union(square, late_own), by_other)
-                )
-                thin = side if side < 1 else 1.0
-                slivers = _sliver(compound, theta, square, own * thin, (rate - own) * thin)
-                slivers += _sliver(compound, theta, square, other * thin, (rate - other) * thin)
-                small = rate * side < SMALL_SQUARE * _damping(compound, theta, square)
-                late = late_own if own_longer else late_other
-                after = -expm1(
-                    -(common + own) * (rest - side) if own_longer else -(common + other) * (other_width - side)
-                )
-                inner = (slivers if small else (triangles if triangles > 0 else 0.0)) + takes_ties[
-                    i
-                ] * common * diagonal
-                inner += (1 - late) * _box(
-                    compound, theta, _union(square, late), by_other if own_longer else by_own, after
-                )
-                mass = (
-                    _box(compound, theta, reached, lead, -expm1(-(common + other) * other_width)) + (1 - lead) * inner
-                )
-                total += counts[i] * (_log_mass(mass * theta) - corner)
+                meeting += (e2[i] - e1[i] < w1[i]) & (e1[i] - e2[i] < w2[i])
+            # A loop for each kind of block, since a branch inside one would keep it from vectorising.
+            for i in span(start, stop if meeting else start):
+                rates = (a0 * f0[i], a1 * f1[i], a2 * f2[i]) if by_row else (a0, a1, a2)
+                mass, corner = cell(theta, rates, (e1[i], e2[i]), (w1[i], w2[i]), takes_ties[i], True)
+                total += counts[i] * (_log_mass(mass) - corner)
+            for i in span(start, start if meeting else stop):
+                rates = (a0 * f0[i], a1 * f1[i], a2 * f2[i]) if by_row else (a0, a1, a2)
+                mass, corner = cell(theta, rates, (e1[i], e2[i]), (w1[i], w2[i]), 0.0, False)
+                total += counts[i] * (_log_mass(mass) - corner)
         return total
 
     return cell_pass

@@ -54,7 +54,7 @@ class Likelihood(Record):
     """A pass that is not needed is left unassigned, and adds nothing."""
 
     exact: int = 0
-    tied: float = 0.0
+    tied: int = 0
     conditioned: int = 0
     """The rows whose ties are conditioned away, less those whose entry point cancels that."""
     log_slope: float = 0.0

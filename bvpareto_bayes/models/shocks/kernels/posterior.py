@@ -18,7 +18,7 @@ _information = inline(information_determinant)
 
 
 class Places(NamedTuple):
-    """Where each parameter starts in a vector, or `ABSENT`."""
+    """Where each parameter starts among the coordinates, or `ABSENT`."""
 
     alpha: int
     total: int
@@ -46,8 +46,6 @@ class Posterior(Record):
     rows: Likelihood
     priors: Priors
     coordinates: Places
-    outputs: Places
-    """Where the total is integrated out, ``alpha`` is the shares and ``total`` the rate of its gamma conditional."""
     separate: bool
     """The rates' coordinates are their own logarithms."""
     # The scales are multiples of their units: each its own, or all the same.
@@ -135,8 +133,12 @@ def _rates(x: Vector, p: Posterior) -> float:
 
 
 def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
-    """The log of prior times likelihood at the coordinates ``x``, with every constant."""
-    s, priors, at, to = p.state, p.priors, p.coordinates, p.outputs
+    """The log of prior times likelihood at the coordinates ``x``, with every constant.
+
+    It writes ``theta``, ``c``, the rate of the total's gamma conditional, and then ``alpha``, ``mu`` and ``sigma`` in
+    turns. Where the total is integrated out, ``alpha`` is the shares.
+    """
+    s, priors, at = p.state, p.priors, p.coordinates
     result = _rates(x, p)
     if at.sigma != ABSENT:
         result += _scales(x, p)
@@ -156,10 +158,10 @@ def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
     prior_rate = priors.total.rate
     for j in range(len(s.alpha)):
         prior_rate += priors.alpha[j].rate * s.alpha[j]
-        out[to.alpha + j] = s.alpha[j]
+        out[3 + 3 * j] = s.alpha[j]
     for j in range(len(s.mu)):
-        out[to.mu + j], out[to.sigma + j] = s.mu[j], s.sigma[j]
-    out[to.theta], out[to.c], out[to.total] = s.theta, s.c, prior_rate + hazard
+        out[4 + 3 * j], out[5 + 3 * j] = s.mu[j], s.sigma[j]
+    out[0], out[1], out[2] = s.theta, s.c, prior_rate + hazard
     if at.total == ABSENT:  # The priors were taken at a total of 1, so their term in the rate is given back.
         result += rest + prior_rate - priors.total_shape * math.log(prior_rate + hazard)
     else:

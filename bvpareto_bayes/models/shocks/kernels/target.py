@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
+from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Places, Posterior, Priors, log_posterior
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.addresses import Function
@@ -37,22 +38,22 @@ class ShockTarget(Target):
             integrate and collapse and self.rows.sufficient and not any(t.precision or t.log_precision for t in each)
         )
         free_ratio = problem.direction is None
-        self.places = _slices(
-            alpha=margins,
-            total=not self.collapsed,
-            sigma=(problem.scale is None) * (margins if free_ratio else 1),
-            mu=(problem.loc is None) * (margins if problem.line is None else 1),
-            theta=problem.family.compound,
-            c="c" in problem.family.extras,
-        )
-        self._to = _slices(alpha=margins + 1, total=1, sigma=margins, mu=margins, theta=1, c=1)
-        self.basis, self.outputs = 0.3 * np.eye(self.places["c"].stop), self._to["c"].stop
+        counts = {
+            "alpha": margins,
+            "total": not self.collapsed,
+            "sigma": (problem.scale is None) * (margins if free_ratio else 1),
+            "mu": (problem.loc is None) * (margins if problem.line is None else 1),
+            "theta": problem.family.compound,
+            "c": not problem.family.margin.increasing,
+        }
+        stops = dict(zip(counts, accumulate(counts.values()), strict=True))
+        self.places = {name: slice(stop - counts[name], stop) for name, stop in stops.items()}
+        self.basis, self.outputs = 0.3 * np.eye(stops["c"]), 3 * margins + 4
         self._posterior = Posterior(
             state=self.rows.state,
             rows=self.rows.likelihood,
             priors=Priors(singular=problem.family.singular),
-            coordinates=_places(self.places),
-            outputs=_places(self._to),
+            coordinates=Places(*(at.start if counts[name] else ABSENT for name, at in self.places.items())),
             separate=not collapse,
             free_ratio=free_ratio,
         )
@@ -139,20 +140,9 @@ class ShockTarget(Target):
         return points + rng.standard_normal(points.shape) @ self.basis.T * (0.2 if self.problem.has_soft_line else 1.0)
 
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        found = {name: outputs[..., at] for name, at in self._to.items()}
+        alpha, rate = outputs[..., 3::3], outputs[..., 2:3]
         if self.collapsed:
-            rate = found["total"]
-            found["alpha"] = found["alpha"] * (
-                rng.standard_gamma(self._posterior.priors.total_shape, rate.shape) / rate
-            )
-        found["theta"], found["c"] = found["theta"][..., 0], found["c"][..., 0]
-        return {name: found[name].copy() for name in self.problem.sizes}
-
-
-def _slices(**counts: int) -> dict[str, slice]:
-    stops = accumulate(counts.values())
-    return {name: slice(stop - count, stop) for (name, count), stop in zip(counts.items(), stops, strict=True)}
-
-
-def _places(slices: dict[str, slice]) -> Places:
-    return Places(**{name: at.start if at.stop > at.start else ABSENT for name, at in slices.items()})
+            alpha = alpha * rng.standard_gamma(self._posterior.priors.total_shape, rate.shape) / rate
+        return self.problem.estimated(
+            Parameters(alpha, outputs[..., 4::3], outputs[..., 5::3], outputs[..., 0], outputs[..., 1])
+        )
