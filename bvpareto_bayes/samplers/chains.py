@@ -29,24 +29,10 @@ class Moves(NamedTuple):
     gaps: bool = False
     jumps: int = 0
     mixture: StudentMixture | None = None
+    """What jumps are drawn from, on the whitened coordinates."""
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.factor, (points - self.centre).T).T
-
-    def components(self) -> Components | None:
-        """The mixture, on the whitened coordinates."""
-        if self.mixture is None:
-            return None
-        weights, centres, factors, freedom = self.mixture
-        factors = np.linalg.solve(self.factor, factors)
-        return Components(
-            weights=weights,
-            modes=weights / np.abs(np.linalg.det(factors)),
-            centres=self.whiten(centres),
-            factors=factors,
-            inverses=np.linalg.inv(factors),
-            freedom=freedom,
-        )
 
 
 class Trace(NamedTuple):
@@ -78,7 +64,10 @@ class Runner(ExitStack):
         shape, target = (len(points), draws), self.target
         statistics = {name: np.zeros(shape) for name in ("lp", "evaluations", "stuck")}
         trace = Trace(np.empty((*shape, target.dimension)), statistics, np.empty((*shape, target.outputs)))
-        fields: dict = moves._asdict() | {"mixture": moves.components()} | statistics
+        fields: dict = moves._asdict() | statistics
+        if mixture := moves.mixture:
+            modes, inverses = mixture.weights / np.abs(np.linalg.det(mixture.factors)), np.linalg.inv(mixture.factors)
+            fields["mixture"] = Components(**mixture._asdict(), modes=modes, inverses=inverses)
         run = Shared(coordinates=trace.coordinates, outputs=trace.outputs, thin=thin, **fields)
         self._chains += map(self._new_chain, range(len(self._chains), len(points)))
         chains, rngs = self._chains[: len(points)], [*self.rngs, *self.rngs[0].spawn(len(points) - len(self.rngs))]

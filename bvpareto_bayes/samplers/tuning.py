@@ -83,7 +83,7 @@ def tune(
         if window < 3:
             seen.clear()
         points = trace.coordinates[kept, -1]
-        seen.append(np.vstack(np.dstack([trace.coordinates, trace.statistics["lp"]])[np.unique(kept)]))
+        seen.append(np.concatenate(np.dstack([trace.coordinates, trace.statistics["lp"]])[np.unique(kept)]))
         recent, lp = np.hsplit(np.vstack(seen[-3:]), [size])
         both = np.dstack([trace.coordinates, np.abs(trace.coordinates - moves.centre)])
         memory = _memory(both if moves.jumps or at_mode else trace.coordinates, 30 if target.peaked else 7)
@@ -110,7 +110,9 @@ def tune(
         many = target.peaked and size > _FEW
         if moves.jumps or (memory > (2 * _QUICK if many else _SLOW) and not (many and size > 3 * _FEW)):
             jumps = jumps if moves.jumps else _FIRST_JUMPS // (1 + target.peaked)
-            mixture = StudentMixture.fit(subsample(recent, 2500), _COMPONENTS, degrees_of_freedom(size), rng)
+            mixture = StudentMixture.fit(
+                moves.whiten(subsample(recent, 2500)), _COMPONENTS, degrees_of_freedom(size), rng
+            )
             moves = moves._replace(
                 jumps=jumps, mixture=mixture, ellipses=1 + many * jumps / 4, lines=0.05 * (jumps + 1)
             )
@@ -142,7 +144,7 @@ def _light_t(target: Target, moves: Moves, points: np.ndarray, lp: np.ndarray) -
     left = np.r_[lp, target.heights(probes)] + (freedoms + size) / 2 * np.log1p(radii / freedoms)
     near, far = np.hsplit(left, [len(lp)])
     misfits = np.maximum(near.std(axis=1), (far.max(axis=1) - near.mean(axis=1)) / _PROBE)
-    mixture = StudentMixture(np.ones(1), centre[None], factor[None], freedoms[misfits.argmin(), 0])
+    mixture = StudentMixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], freedoms[misfits.argmin(), 0])
     return np.maximum(misfits.min(), np.std(lp + squares - design @ fitted)), moves._replace(mixture=mixture)
 
 

@@ -90,7 +90,7 @@ class Lomax(PositiveContinuous):
         return _logprob(value, alpha, beta, Recorded(censored=np.True_, truncated=marks[-1]))
 
     def logcdf(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
-        return pt.log1mexp(_logprob(value, alpha, beta, Recorded(censored=np.True_, truncated=marks[-1])))
+        return pt.log1mexp(Lomax.logccdf(value, alpha, beta, *marks))
 
     def icdf(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
         quantile = check_icdf_value(_quantile(pt.log1p(-value), alpha, beta, marks[-1]), value)

@@ -20,10 +20,6 @@ from bvpareto_bayes.support.types import Array, Backend
 _MAX_STATES = 2_000_000
 
 
-def logsf(xp: Backend, time: Array, alpha: Array, beta: Array) -> Array:
-    return -alpha * xp.log1p(beta * xp.maximum(time, 0.0))
-
-
 def logprob(xp: Backend, time: Array, alpha: Array, beta: Array, recorded: Recorded) -> Array:
     """The log likelihood of times as they were recorded: of lasting to the lower end, and then of failing."""
     lower, upper = recorded.ends(xp, time)
@@ -93,7 +89,7 @@ class Group(Univariate):
     beta: np.ndarray
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
-        return logsf(np, x, self.alpha, self.beta)
+        return -self.alpha * np.log1p(self.beta * np.maximum(x, 0.0))
 
     @np.errstate(all="ignore")
     def logpdf(self, x: ArrayLike) -> np.ndarray:
@@ -105,7 +101,6 @@ class Group(Univariate):
     def ppf(self, q: ArrayLike) -> np.ndarray:
         return np.expm1(-np.log1p(-np.asarray(q)) / self.alpha) / self.beta
 
-    @np.errstate(divide="ignore")
     def mean(self) -> np.ndarray:
         """The mean, infinite where the tail says so."""
         return self.cost(0.0, np.inf)
@@ -115,6 +110,7 @@ class Group(Univariate):
         """The variance: infinite where the tail says so, and NaN where the mean is infinite too."""
         return 2 * self.mean() / self.beta / np.maximum(self.alpha - 2, 0) - self.mean() ** 2
 
+    @np.errstate(divide="ignore")
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         from scipy.special import exprel
 
@@ -145,7 +141,7 @@ class LomaxLaw(Law):
         return type(self)(*np.broadcast_arrays(alpha, beta))
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
-        return logsf(np, x, self.alpha, self.beta).sum(axis=-1)
+        return Group(self.alpha, self.beta).logsf(x).sum(axis=-1)
 
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         if recorded.resolution is not None:

@@ -35,14 +35,6 @@ class Pareto:
         """``log |de / dz|``."""
         return -xp.log1p(z)
 
-    def cell(self, xp: Backend, z: Array, width: Array, c: Array) -> tuple[Array, Array]:
-        """The lower end and the width of the exposures of ``[z, z + width]``, without cancellation."""
-        return xp.log1p(z), xp.log1p(width / (1 + z))
-
-    def beyond(self, xp: Backend, z: Array, c: Array) -> tuple[Array, Array]:
-        """The same of the values above ``z``."""
-        return xp.log1p(z), xp.zeros_like(z) + FAR
-
     def supports(self, z: Array) -> Array:
         """Where the density is defined."""
         return z >= 0
@@ -55,28 +47,19 @@ class Burr:
 
     def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
         inside = z > 0
-        return xp.where(inside, _softplus(xp, -c * xp.log(xp.where(inside, z, 1.0))), FAR)
+        return xp.where(inside, softplus(xp, -c * xp.log(xp.where(inside, z, 1.0))), FAR)
 
     def value(self, xp: Backend, e: Array, c: Array) -> Array:
         return xp.exp(-(e + xp.log(-xp.expm1(-e))) / c)
 
     def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
-        return xp.log(c) - xp.log(z) - _softplus(xp, c * xp.log(z))
-
-    def cell(self, xp: Backend, z: Array, width: Array, c: Array) -> tuple[Array, Array]:
-        lower = self.exposure(xp, z + width, c)
-        inside = z > 0
-        growth = xp.expm1(xp.minimum(c * xp.log1p(width / xp.where(inside, z, 1.0)), 700.0))
-        return lower, xp.where(inside, xp.log1p(-growth * xp.expm1(-lower)), FAR)
-
-    def beyond(self, xp: Backend, z: Array, c: Array) -> tuple[Array, Array]:
-        return xp.zeros_like(z), self.exposure(xp, z, c)
+        return xp.log(c) - xp.log(z) - softplus(xp, c * xp.log(z))
 
     def supports(self, z: Array) -> Array:
         return z > 0
 
 
-def _softplus(xp: Backend, t: Array) -> Array:
+def softplus(xp: Backend, t: Array) -> Array:
     return xp.softplus(t) if hasattr(xp, "softplus") else xp.logaddexp(0.0, t)
 
 

@@ -33,7 +33,7 @@ class FlatModel:
         if not chosen or any(variable in model.discrete_value_vars for variable in chosen):
             raise MethodError("This step method moves continuous variables only. Name them with vars=.")
         self.vars, self.point = list(chosen), point or model.initial_point()
-        self.start, self.layout = DictToArrayBijection.map({each.name: self.point[each.name] for each in self.vars})
+        self.start, self._layout = DictToArrayBijection.map({each.name: self.point[each.name] for each in self.vars})
         self.random_variables = [model.values_to_rvs[variable] for variable in self.vars]
         self.others = make_shared_replacements(self.point, self.vars, model)
         terms = graph_inputs([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
@@ -58,6 +58,10 @@ class FlatModel:
         for variable, shared in self.others.items():
             shared.set_value(point[variable.name], borrow=True)
         return np.concatenate([np.ravel(point[variable.name]) for variable in self.vars])
+
+    def leave(self, x: np.ndarray, point: Point) -> Point:
+        """``point`` with the vector put back."""
+        return DictToArrayBijection.rmap(RaveledVars(x, self._layout), point)
 
 
 @dataclass_state
@@ -97,7 +101,7 @@ class FlatStep(BlockedStep):
             # PyMC logs this statistic in the main process, which a worker's Python warning does not reach.
             statistics["warning"] = SamplerWarning(WarningType.BAD_PARAMS, trouble, "warn")
             warn(trouble, ConvergenceWarning)
-        return DictToArrayBijection.rmap(RaveledVars(x, self.flat.layout), point), [statistics]
+        return self.flat.leave(x, point), [statistics]
 
 
 def statistics_of(**types: type) -> dict[str, tuple[type, Any]]:

@@ -13,7 +13,7 @@ import numpy as np
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.mle.iteration import iterate
-from bvpareto_bayes.models.shocks.estimators.margins import Margins, Statistics
+from bvpareto_bayes.models.shocks.estimators.margins import Margins, Statistics, best_c
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     pass
 
 
-_WIDENINGS = 12
 _EXPONENTIAL = 1e3
 """A tail index that only an iteration on its way to the exponential limit reaches."""
 _RUNS_AWAY = Finding(
@@ -105,8 +104,9 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
         strikes, exposure, theta = _expectation(
             margins, method, alpha, min(extra, 1.0) if family.compound else None, data
         )
-        if not family.margin.increasing:
-            extra = _best_c(margins, strikes, extra)
+        if margins.roles and not family.margin.increasing:  # The conditional M-step of Azizi and Sayyareh (2019).
+            logs = np.log(margins.excess / sigma[:, None])
+            extra = best_c(np.vstack([logs.min(axis=0), logs]), strikes, logs[margins.roles.has_density.T], extra)
             exposure = margins.statistics(sigma, extra).totals
         return np.concatenate([strikes / exposure, sigma, [theta or extra]])
 
@@ -162,28 +162,3 @@ def _expectation(
     if method.latent_times:  # A shock that did not strike comes later, by an exponential time with its own rate.
         strikes, exposure = np.full(len(alpha), rows), exposure + (rows - strikes) / alpha
     return strikes, exposure, theta and min(rows / copies, 1.0)
-
-
-def _best_c(margins: Margins, strikes: np.ndarray, c: float) -> float:
-    """Burr III's conditional M-step: the ``c`` that is best when the rates follow it (Azizi and Sayyareh, 2019)."""
-    from scipy.optimize import brentq
-    from scipy.special import expit
-
-    assert margins.roles is not None
-    logs = np.log(margins.excess / margins.sigma[:, None])
-    logs = np.vstack([logs.min(axis=0), logs])
-    counted = margins.roles.has_density.T
-
-    def slope(log_c: float) -> float:
-        power = -np.exp(log_c) * logs
-        growth = power * expit(power)
-        of_rates = strikes @ (growth.sum(axis=1) / np.logaddexp(0.0, power).sum(axis=1))
-        return float((1 + power[1:] - growth[1:])[counted].sum() - of_rates)
-
-    here = np.log(c)
-    uphill = np.copysign(0.01, slope(here))
-    for widening in range(_WIDENINGS):
-        there = here + uphill * 2**widening
-        if slope(there) * uphill < 0:
-            return float(np.exp(brentq(slope, here, there, xtol=1e-14)))
-    return np.nan

@@ -173,24 +173,25 @@ def marginal_then_joint(margins: Margins) -> Estimate:
     return margins.with_common(found if found > low else 0.0)
 
 
-def _exposures(c: float, logs: np.ndarray) -> np.ndarray:
-    return np.logaddexp(0.0, -c * logs)
+def best_c(logs: np.ndarray, strikes: np.ndarray, densities: np.ndarray, c: float) -> float:
+    """Burr III's ``c`` of greatest likelihood when the rates follow it, sought from ``c``; NaN if there is none.
 
+    ``logs`` are those of the standardised values that are exposed to each shock, and ``densities`` those of the values
+    that have a density.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import expit
 
-def fit_shape(logs: np.ndarray) -> float:
-    """The ``c`` of greatest likelihood for values with these logarithms, or NaN if it grows without limit."""
-    from scipy.optimize import minimize_scalar
+    def slope(log_c: float) -> float:
+        power, own = -np.exp(log_c) * logs, np.exp(log_c) * densities
+        of_rates = strikes @ (np.sum(power * expit(power), axis=1) / np.logaddexp(0.0, power).sum(axis=1))
+        return np.sum(1 - own * expit(own)) - of_rates
 
-    def loss(log_c: float) -> float:
-        e = _exposures(np.exp(log_c), logs).mean()
-        return float(np.nan_to_num(np.log(e) + e - log_c + np.exp(log_c) * logs.mean(), nan=np.inf, neginf=np.inf))
-
-    grid = np.linspace(-7, 7, 57) - np.log(np.abs(logs).mean())
-    losses = np.array([loss(at) for at in grid])
-    best = int(losses.argmin())
-    if best in (0, len(grid) - 1) or losses[best + 1] == np.inf:
-        return np.nan
-    return float(np.exp(minimize_scalar(loss, tuple(grid[best - 1 : best + 2])).x))
+    here = np.log(c)
+    for step in np.copysign(0.01 * 2 ** np.arange(11), slope(here)):
+        if slope(here + step) * np.sign(step) < -1e-9:
+            return np.exp(brentq(slope, here, here + step, xtol=1e-14))
+    return np.nan
 
 
 def by_univariate_fits(margins: Margins) -> Estimate:
@@ -204,16 +205,16 @@ def by_univariate_fits(margins: Margins) -> Estimate:
     series = np.vstack([logs, logs.max(axis=0)])
     shapes, notes, findings = [], [], []
     for name, each in zip((*margins.problem.sample.columns, "The row maximum"), series, strict=True):
-        c = fit_shape(each)
+        c = best_c(each[None], np.array([len(each)]), each, 1 / np.abs(each).mean())
         shapes.append(c)
         if np.isnan(c):
             findings.append(Finding(NO_MAXIMUM, f"{name} has no Burr III maximum on its own. Use method='auto'."))
             continue
-        e = _exposures(c, each)
+        e = np.logaddexp(0.0, -c * each)
         distance = kstest(np.exp(-e / e.mean()), "uniform").statistic
         notes.append(f"{name} alone: c = {c:.6g}, k = {1 / e.mean():.6g}; Kolmogorov-Smirnov distance {distance:.4f}.")
     c = float(np.nan_to_num(np.mean(shapes), nan=1.0))
-    *own, total = 1 / _exposures(c, series).mean(axis=1)
+    *own, total = 1 / np.logaddexp(0.0, -c * series).mean(axis=1)
     common = np.clip(sum(own) - total, 0.0, _SHORT_OF_ALL * min(own))
     p = Parameters(np.r_[common, own - common], margins.mu, margins.sigma, c=c)
     estimate = margins.estimate(p, 0, tuple(findings), 1e-9)

@@ -4,7 +4,7 @@ Shocks have no memory, so what happens next depends only on the set of margins t
 over those sets have positive terms, which inclusion and exclusion cannot offer.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from itertools import combinations
 
@@ -219,6 +219,28 @@ def cell_formula(
         return (mass + (1 - lead) * inner) * theta, corner
 
     return cell
+
+
+def side_formula(
+    functions: Sequence[Callable], wrap: Callable, burr: bool
+) -> Callable[..., tuple[Array, Array, Array]]:
+    """One side of a rectangle as exposures, without cancellation, in the manner of `cell_formula`."""
+    where, log, log1p, expm1, softplus = functions
+
+    @wrap
+    def side(z: Array, reach: Array, exact: Array, endless: Array, c: Array) -> tuple[Array, Array, Array]:
+        """The lower end and the width for ``[z, z + reach]``; and at an exact ``z``, ``log |de / dz / c|``."""
+        inside = z > 0
+        if not burr:
+            z = where(inside, z, 0.0)
+            e = log1p(z)
+            return e, where(exact, POINT, where(endless, FAR, log1p(reach / (1 + z)))), -e
+        log_top = log(where(inside, z, 0.0) + where(endless & inside, 0.0, reach))
+        e, power = softplus(-c * log_top), c * log1p(reach / where(inside, z, 1.0))
+        width = where(endless, e, log1p(-expm1(where(power < 700, power, 700.0)) * expm1(-e)))
+        return where(endless, 0.0, e), where(exact, POINT, where(inside, width, FAR)), -e - (c + 1) * log_top
+
+    return side
 
 
 def log_cell(

@@ -3,12 +3,13 @@
 The last axis of ``x`` runs over the margins; its other axes broadcast against the parameters' batch axes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.models.law import blocks
-from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters
+from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters, softplus
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.records.ties.line import TieLine
@@ -102,7 +103,7 @@ def on_ends(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Arr
 
 def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array, width: Array) -> Array:
     """The log probability of two values between their ends, with a derivative for each whose ends are equal."""
-    margin, c = family.margin, shape_c(p)
+    margin, c = family.margin, 1.0 if p.c is None else shape_c(p)
     off_line, margin_of_error = on_ends(xp, family, p, lower, upper) if family.singular else (np.False_, 0.0)
     exact, endless = width <= 0, xp.isinf(upper)
     # Infinities stay out of the arithmetic, where they would spoil the gradient of the branch that is taken.
@@ -112,10 +113,10 @@ def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, uppe
     inside = endless | (xp.where(exact, margin.supports(z), reach > 0) & (width >= 0))
     z, reach = xp.where(inside, xp.maximum(z, 0.0), 1.0), xp.where(inside & ~endless, xp.maximum(reach, 0.0), 1.0)
 
-    start, side = margin.cell(xp, z, xp.where(exact, 0.0, reach), c)
-    open_start, open_side = margin.beyond(xp, z, c)
-    start, side = xp.where(endless, open_start, start), xp.where(endless, open_side, xp.where(exact, core.POINT, side))
-    slopes = margin.log_slope(xp, xp.where(exact, z, 1.0), c) - xp.log(p.sigma) - np.log(core.POINT)
+    functions = xp.where, xp.log, xp.log1p, xp.expm1, partial(softplus, xp)
+    formula = core.side_formula(functions, lambda part: part, not margin.increasing)
+    start, side, slopes = formula(z, xp.where(exact, 0.0, reach), exact, endless, c)
+    slopes = slopes + xp.log(c / (p.sigma * core.POINT))
     whole = exact.all(axis=-1)
     cell = core.log_cell(xp, family, p.alpha, p.theta, start, xp.where(whole[..., None], 1.0, side), off_line)
     result = xp.where(whole, logpdf(xp, family, p, low), cell + xp.where(exact, slopes, 0.0).sum(axis=-1))

@@ -153,26 +153,25 @@ class Conditional(_OneMargin):
     def _log_beyond(self, e: Array) -> Array:
         return self._log_with_condition(e) - self._log_with_condition(0.0)
 
+    def _log_pair(self, e: Array, tied: bool) -> Array:
+        """The log density of the exposure given the other's exact one, on the tie line or off it."""
+        p, pair = self.params, core.placed(2, (0, e), (1, self._exposure(self.value, self.given)))
+        top = (np.arange(2) == pair.argmax(axis=-1)[..., None]) | tied
+        alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
+        return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_with_condition(0.0)
+
     def _log_density(self, e: Array) -> Array:
         if self.side != "at":
             return self._log_with_condition(e, self.index) - self._log_with_condition(0.0)
-        p, other = self.params, self._exposure(self.value, self.given)
-        if p.mu.shape[-1] > 2 and not self.family.singular:
+        if len(self.params.mu) > 2 and not self.family.singular:
             raise OptionError("The conditional density of a Block-Basu margin needs two margins; use sf instead.")
-        top = np.stack(np.broadcast_arrays(e > other, e <= other), axis=-1)
-        pair = np.stack(np.broadcast_arrays(e, other), axis=-1)
-        alpha = p.alpha[..., [0, 1 + self.index, 1 + self.given]]
-        return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_with_condition(0.0)
+        return self._log_pair(e, False)
 
     @np.errstate(all="ignore")
     def atom(self) -> tuple[float, float]:
         """The value that ties with the given one, and its probability."""
-        p, other = self.params, self._exposure(self.value, self.given)
-        if not (self.side == "at" and self.family.singular):
-            return float(self._value(other)), 0.0
-        alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
-        tied = core.log_density(np, self.family, alpha, p.theta, np.full(2, other), np.ones(2, dtype=bool))
-        return float(self._value(other)), float(np.exp(tied - self._log_with_condition(0.0)))
+        other, ties = self._exposure(self.value, self.given), self.side == "at" and self.family.singular
+        return float(self._value(other)), float(np.exp(self._log_pair(other, True))) if ties else 0.0
 
     @np.errstate(all="ignore")
     def mean(self) -> float:

@@ -14,14 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import FAR
-from bvpareto_bayes.models.shocks.formulas.core import POINT, cell_formula
+from bvpareto_bayes.models.shocks.formulas.core import POINT, cell_formula, side_formula
 from bvpareto_bayes.models.shocks.kernels.likelihood import State
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
 from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus, span
 
 _BLOCK = 32
-_LOG_POINT = float(np.log(POINT))
 
 
 class Rectangles(Record):
@@ -38,9 +37,15 @@ class Rectangles(Record):
     of_rate: Matrix = UNSET
 
 
+@inline
+def _where(condition: bool, first: float, second: float) -> float:
+    return first if condition else second
+
+
 @cache
 def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
     """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values."""
+    side = side_formula((_where, log, log1p, expm1, softplus), inline, burr)
 
     def exposure_pass(s: State, cells: Rectangles) -> float:
         c, counts, total = s.c, cells.count, 0.0
@@ -48,28 +53,15 @@ def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectang
             starts, stops, lengths = cells.start[j], cells.stop[j], cells.length[j]
             lower, width = s.lower[j], s.width[j]
             mu, usual, factors = s.mu[j], 1 / s.sigma[j], cells.of_rate[j] if by_row else counts
-            constant = np.log(c * usual if burr else usual) - _LOG_POINT
+            constant = np.log(c * usual / POINT)
             for i in range(len(counts)):
                 rate = usual * factors[i] if by_row else usual
                 z, stop, length, count = (starts[i] - mu) * rate, stops[i], lengths[i], counts[i]
-                exact, censored = length == 0, stop == np.inf
-                reach = 1.0 if censored else (stop - mu if z < 0 else length) * rate
-                if burr:
-                    inside = z > 0
-                    log_top = log((z if inside else 0.0) + (0.0 if censored and inside else reach))
-                    e = softplus(-c * log_top)
-                    side = log1p(-expm1(c * log1p(reach / (z if inside else 1.0))) * expm1(-e))
-                    side = (e if censored else side) if inside else FAR
-                    slope = -e - (c + 1) * log_top
-                    e = 0.0 if censored else e
-                else:
-                    z = z if z > 0 else 0.0
-                    e = log1p(z)
-                    side = FAR if censored else log1p(reach / (1 + z))
-                    slope = -e
+                reach = 1.0 if stop == np.inf else (stop - mu if z < 0 else length) * rate
+                lower[i], width[i], slope = side(z, reach, length == 0, stop == np.inf, c)
                 slope += log(factors[i]) if by_row else 0.0
-                lower[i], width[i] = e, POINT if exact else side
-                total += (count if exact else 0.0) * (constant + slope)  # A sum under a condition would not vectorise.
+                # A sum under a condition would not vectorise.
+                total += (count if length == 0 else 0.0) * (constant + slope)
         return total
 
     return exposure_pass
@@ -78,11 +70,6 @@ def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectang
 @inline
 def _log_mass(mass: float) -> float:
     return log(mass) if mass > 1e-300 else -np.inf
-
-
-@inline
-def _where(condition: bool, first: float, second: float) -> float:
-    return first if condition else second
 
 
 @cache
