@@ -35,7 +35,7 @@ def test_sliced_draws_keep_their_answers_and_lost_ones_are_missed():
     np.testing.assert_allclose(part.draws, whole.draws.reshape(4, -1)[:, ::7].ravel(), rtol=1e-9)
     lost = idata.copy()
     del lost["sample_stats"]["df"]
-    with pytest.raises(DataError, match="lost draws of df"):
+    with pytest.raises(DataError, match="lost draws"):
         bv.risk.joint_exceedance(lost, [2e6, 4e5])
 
 

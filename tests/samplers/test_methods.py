@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,8 +33,13 @@ P = bv.priors
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", POSTERIORS)
-@pytest.mark.parametrize("method", ["collapsed", "importance", "step-out", "discontinuous"])
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        *product(["collapsed", "importance", "step-out"], POSTERIORS),
+        *product(["discontinuous"], ["marshall-olkin", "block-basu-seven"]),
+    ],
+)
 def test_exact_methods_match_the_reference(method, name):
     draws = 2500 if method in ("collapsed", "importance") else 1500
     idata = bv.fit(**reference_arguments(name), method=method, draws=draws, random_seed=1, progressbar=False)

@@ -102,8 +102,10 @@ def test_steps_follow_pymc_s_protocol(step, interpreted):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The importance weights are poor")
 @pytest.mark.parametrize("step", EXACT)
 def test_steps_combine_with_nuts_on_dependent_variables(step):
+    """A proposal is fitted at one value of the other variable, so its weights may well be poor. It is still exact."""
     with pm.Model():
         x = pm.Normal("x", pm.Normal("y"), 1)
         posterior = sample([step([x])], 1200)["posterior"]

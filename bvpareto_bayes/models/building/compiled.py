@@ -52,10 +52,10 @@ class Compiled(Op):
         room = np.minimum(x - self._lower, self._upper - x)
         steps = _STEP * np.where(room < np.inf, room, self._made["units"])
         points = np.vstack([x, x + np.diag(steps), x - np.diag(steps)])
-        heights = target.evaluate(target.encode(unflatten(points, self._start)), self._made["log_density"])[0]
-        up, down = heights[1:].reshape(2, -1)
+        logs = target.evaluate(target.encode(unflatten(points, self._start)), self._made["log_density"])[0]
+        up, down = logs[1:].reshape(2, -1)
         outputs[0][0], outputs[1][0] = (
-            np.array(heights[0]),
+            np.array(logs[0]),
             np.nan_to_num((up - down) / (2 * steps), posinf=0, neginf=0),
         )
 

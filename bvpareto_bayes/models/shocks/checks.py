@@ -7,7 +7,7 @@ import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
 
@@ -47,6 +47,8 @@ def _extreme_distance(family: Family, p: Parameters, data: Records, steps: np.nd
     def sf(z: np.ndarray) -> np.ndarray:
         x = p.mu + p.sigma * z[..., None]
         both = np.exp(likelihood.logsf(np, family, p, x))
-        return both if extreme is np.minimum else sum(Marginal(family, p, j).sf(x[..., j]) for j in range(2)) - both
+        return (
+            both if extreme is np.minimum else sum(ShockMarginal(family, p, j).sf(x[..., j]) for j in range(2)) - both
+        )
 
     return distances(upper, lower, censored, sf)[0]

@@ -18,7 +18,7 @@ FAR = np.float64(1e100)
 """Stands for an infinite exposure, so that products with zero and their gradients stay defined."""
 
 
-class Pareto:
+class ParetoMargin:
     """Pareto II (Lomax) margins: ``e = log(1 + z)``."""
 
     increasing, sign = True, 1
@@ -40,8 +40,8 @@ class Pareto:
         return z >= 0
 
 
-class Burr:
-    """Burr III margins, with the methods of `Pareto`: ``e = log(1 + z ** -c)``."""
+class BurrMargin:
+    """Burr III margins, with the methods of `ParetoMargin`: ``e = log(1 + z ** -c)``."""
 
     increasing, sign = False, -1
 
@@ -92,7 +92,7 @@ class Family:
     """
 
     name: str
-    margin: Pareto | Burr
+    margin: ParetoMargin | BurrMargin
     singular: bool
     compound: bool = False
     standard: bool = False
@@ -101,7 +101,7 @@ class Family:
     @property
     def extras(self) -> tuple[str, ...]:
         """The names of its parameters other than ``alpha``, ``mu`` and ``sigma``."""
-        return ("theta",) * self.compound + ("c",) * isinstance(self.margin, Burr)
+        return ("theta",) * self.compound + ("c",) * isinstance(self.margin, BurrMargin)
 
     def check_margins(self, count: int) -> None:
         """Refuse a number of margins that the family is not defined for."""
@@ -112,11 +112,11 @@ class Family:
             raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.{remedy}")
 
 
-MARSHALL_OLKIN = Family("marshall-olkin", Pareto(), singular=True, max_margins=MAX_MARGINS)
-BLOCK_BASU = Family("block-basu", Pareto(), singular=False, max_margins=MAX_MARGINS)
-GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", Pareto(), singular=True, compound=True)
-GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", Pareto(), singular=False, compound=True)
-BURR3 = Family("burr3", Burr(), singular=True, standard=True)
+MARSHALL_OLKIN = Family("marshall-olkin", ParetoMargin(), singular=True, max_margins=MAX_MARGINS)
+BLOCK_BASU = Family("block-basu", ParetoMargin(), singular=False, max_margins=MAX_MARGINS)
+GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", ParetoMargin(), singular=True, compound=True)
+GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", ParetoMargin(), singular=False, compound=True)
+BURR3 = Family("burr3", BurrMargin(), singular=True, standard=True)
 
 FAMILIES = {
     family.name: family

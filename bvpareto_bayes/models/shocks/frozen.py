@@ -16,7 +16,7 @@ from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, co
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
-from bvpareto_bayes.models.shocks.formulas.univariate import Conditional
+from bvpareto_bayes.models.shocks.formulas.univariate import ShockConditional
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.models.shocks.preparation import with_margins
@@ -105,7 +105,7 @@ class Distribution(Frozen[ShockLaw]):
         above: float | None = None,
         below: float | None = None,
         given: int | str | None = None,
-    ) -> Conditional:
+    ) -> ShockConditional:
         """The distribution of ``margin`` when the ``given`` one is ``at`` a value, ``above`` it, or at or ``below`` it.
 
         With two margins, ``given`` is the other one.
@@ -118,7 +118,7 @@ class Distribution(Frozen[ShockLaw]):
         ((side, value),) = ((name, float(per_margin(name, x, 1)[0])) for name, x in stated.items())
         if side != "above" and value <= self.params.mu[other]:
             raise OptionError(f"{side}={value:g} is not above the margin's location, {self.params.mu[other]}.")
-        return Conditional(self.family, self.params, own, other, value, side)
+        return ShockConditional(self.family, self.params, own, other, value, side)
 
     def standardised(self) -> Self:
         """The distribution of ``(x - mu) / sigma``."""
@@ -170,10 +170,10 @@ def _logcdf_by_quadrature(xp: Backend, family: Family, p: Parameters, x: np.ndar
         early = -np.expm1(-own * np.minimum(shock, e))
         late = np.exp(-own * shock) * (shock <= e)
         if family.singular:
-            chance = np.prod(early + late)
+            mass = np.prod(early + late)
         else:
-            chance = np.prod(early) + np.where(np.eye(len(e), dtype=bool), late, early).prod(axis=1).sum()
-        return float(common * np.exp(-common * shock) * chance)
+            mass = np.prod(early) + np.where(np.eye(len(e), dtype=bool), late, early).prod(axis=1).sum()
+        return float(common * np.exp(-common * shock) * mass)
 
     def one_row(e: np.ndarray) -> float:
         e = np.minimum(np.nan_to_num(e), 80 / (common + own))

@@ -13,7 +13,7 @@ from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import dependence, standard_moment
 from bvpareto_bayes.models.shocks.formulas.sums import NODES, Sum
-from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded
 
@@ -54,8 +54,8 @@ class ShockLaw(Law):
             x = likelihood.retied(np, self.family, self.params, x, recorded.resolution)
         return likelihood.logprob(np, self.family, self.params, x, recorded)
 
-    def marginal(self, margin: int) -> Marginal:
-        return Marginal(self.family, self.params, margin)
+    def marginal(self, margin: int) -> ShockMarginal:
+        return ShockMarginal(self.family, self.params, margin)
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         return simulation.draw(self.family, self.params, size, rng)

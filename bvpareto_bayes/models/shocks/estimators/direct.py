@@ -55,7 +55,7 @@ def maximise(problem: "ShockModel") -> Estimate:
         finished = _search_many_margins(record)
     else:
         finished = _search_two_margins(record)
-    (point,), (top,), (level,), _ = record.climb(record.point[None])
+    (point,), (highest,), (level,), _ = record.climb(record.point[None])
 
     p = surface.at(point)
     findings = _escapes(surface, point) or boundaries(problem, p, _ON_BOUNDARY)
@@ -66,8 +66,8 @@ def maximise(problem: "ShockModel") -> Estimate:
         p.alpha[0] = 0.0
     if p.theta is not None and p.theta > 1 - _ON_BOUNDARY:
         p = p._replace(theta=1.0)
-    notes = (_UNCERTAIN,) * (problem.has_jumps and problem.sample.margins > 2)
-    return Estimate(problem.estimated(p), float(top), record.steps, findings, notes)
+    notes = (_UNCERTAIN,) if problem.has_jumps and problem.sample.margins > 2 else ()
+    return Estimate(problem.estimated(p), float(highest), record.steps, findings, notes)
 
 
 def _search_two_margins(record: Best) -> bool:
@@ -84,26 +84,24 @@ def _search_two_margins(record: Best) -> bool:
             finished = _evolve(record, record.point, 0.1) if record.value > before else finished
         # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
         followed += [start, record.point]
-        top = record.value
+        highest = record.value
         points, values, _, _ = record.climb(surface.starts(record.point), roughly=True)
         apart = np.abs(points[:, None] - followed)[..., surface.smooth].max(axis=2).min(axis=1) > 0.5
-        rivals = (values > top + 1e-3) | (apart & (values > top - 3))
+        rivals = (values > highest + 1e-3) | (apart & (values > highest - 3))
         rivals &= ~surface.collapsed(points)
         if not rivals.any():
             return finished and swept
         start = points[np.where(rivals, values, -np.inf).argmax()]
-    return finished and swept and record.value < top + 1e-3
+    return finished and swept and record.value < highest + 1e-3
 
 
 def _sweep_two_margins(record: Best, start: np.ndarray, rounded: bool) -> bool:
     surface, finished, rows = record.surface, True, record.surface.problem.sample.rows
+    kept = rounded | ~np.isin(np.arange(surface.size), surface.gaps)  # Exact rows' locations start at their highest.
     if surface.free_ratios:
-        point = start.copy()
-        if not rounded:
-            point[surface.gaps] = 0.0
         # Rounding that blurs the line over many rows leaves no corners.
         cornered = surface.free_gaps and rows * surface.problem.blur < 10 and not surface.problem.loose.any()
-        sweep = Sweep(record, point, 1)
+        sweep = Sweep(record, start * kept, 1)
         fits, finished = sweep.search(depth=4.0 * cornered)
         if cornered:
             search_corners(sweep, fits)
@@ -112,9 +110,7 @@ def _sweep_two_margins(record: Best, start: np.ndarray, rounded: bool) -> bool:
         record.climb(np.array([record.point, *ends]), np.r_[surface.smooth, surface.ratios[1]])
     # Corners are predicted from a steady cost of lowering a location, which few rows do not give.
     if surface.free_gaps and (not surface.free_ratios or rows < 200):
-        point = (record.point if surface.free_ratios else start).copy()
-        if not rounded:
-            point[surface.gaps] = 0.0
+        point = kept * (record.point if surface.free_ratios else start)
         for margin in (0, 1):
             finished &= Sweep(record, point, margin, by_location=True).search()[1]
     return finished

@@ -143,24 +143,24 @@ def _likely_lines(
     importance sample, with a fixed seed; for a quadratic log likelihood their spread is the inverse information.
     """
     problem = surface.problem
-    size, top = len(free), surface(mode[None])[0]
+    size, highest = len(free), surface(mode[None])[0]
     count, rng = 64 + 16 * size, np.random.default_rng(0)
-    centre, factor = mode[free], np.diag([_width(surface, mode, top, at) for at in free])
+    centre, factor = mode[free], np.diag([_width(surface, mode, highest, at) for at in free])
     if surface.slides:
         factor = np.ones((1, 1))
     if not problem.family.singular:
-        # The rates can take up much of a move of the line, and the jumps leave lesser peaks some way off.
+        # The rates can take up much of a move of the line, and the jumps leave lesser modes some way off.
         factor = np.maximum(factor, np.diag(np.isin(free, surface.ratios) * 5 / np.sqrt(problem.sample.rows * size)))
     hessian = None
     if surface.margins > 3:
-        hessian = derivatives(surface, mode[None], np.array([top]), inner)[1][0]
+        hessian = derivatives(surface, mode[None], np.array([highest]), inner)[1][0]
     for _ in range(_ROUNDS):
         noise = _stratified_normal(count, size, rng)
         starts = np.tile(mode, (count, 1))
         starts[:, free] = np.clip(centre + 1.5 * noise @ factor.T, surface.lower[free], surface.upper[free])
         starts[:, surface.scale] -= (starts - mode)[:, surface.ratios].mean(axis=1)
         points, values, _, _ = climb(
-            surface, starts, inner, tolerance=0.05, most=12 if hessian is None else 3, rival=top, hessian=hessian
+            surface, starts, inner, tolerance=0.05, most=12 if hessian is None else 3, rival=highest, hessian=hessian
         )
         # A gap is folded at zero, so a negative one would count its mirror image twice.
         possible = (starts[:, surface.gaps] >= 0).all(axis=1) & ~surface.collapsed(points) & (values > -np.inf)
@@ -187,12 +187,12 @@ def _stratified_normal(count: int, size: int, rng: np.random.Generator) -> np.nd
     return rng.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1)), axis=1).T
 
 
-def _width(surface: Landscape, mode: np.ndarray, top: float, at: int) -> float:
+def _width(surface: Landscape, mode: np.ndarray, highest: float, at: int) -> float:
     """About the furthest that one coordinate can move alone before the likelihood has fallen by 3."""
     lengths = np.geomspace(1e-9, 30.0 if at in surface.gaps else 1.0, 40)
     points = np.tile(mode, (2 * len(lengths), 1))
     points[:, at] += np.r_[lengths, -lengths]
-    near = (surface(points) > top - 3).reshape(2, -1).any(axis=0)
+    near = (surface(points) > highest - 3).reshape(2, -1).any(axis=0)
     return float(lengths[near].max(initial=lengths[0]))
 
 
@@ -212,11 +212,11 @@ def _lines(surface: Landscape, mode: np.ndarray) -> tuple[np.ndarray, float]:
         starts[:, at] += moves
         starts[:, surface.scale] -= moves / 2
         starts[:, COMMON] = np.clip(starts[:, COMMON], 0.2, 1.4)
-        return climb(surface, starts, tolerance=0.01, most=15, rival=top)[:2]
+        return climb(surface, starts, tolerance=0.01, most=15, rival=highest)[:2]
 
-    top, steps = surface(mode[None])[0], np.geomspace(0.5, 64, 8) / np.sqrt(len(z))
+    highest, steps = surface(mode[None])[0], np.geomspace(0.5, 64, 8) / np.sqrt(len(z))
     coarse = np.clip(np.r_[-steps, steps], -4, 4)
-    near = np.r_[coarse[fitted(coarse)[1] > top - _DEPTH], -steps[0], steps[0]]
+    near = np.r_[coarse[fitted(coarse)[1] > highest - _DEPTH], -steps[0], steps[0]]
     low, high = 1.6 * near.min(), 1.6 * near.max()
     inside = crossings[(low < crossings) & (crossings < high)]
     if len(inside) > _LINES:
@@ -224,5 +224,5 @@ def _lines(surface: Landscape, mode: np.ndarray) -> tuple[np.ndarray, float]:
     # A row gains more by being led by the margin with the smaller own rate.
     side = 100 * NUDGE * (1 if p.alpha[1] < p.alpha[2] else -1)
     points, logs = fitted(np.r_[np.linspace(low, high, _LINES), inside + side])
-    falls = np.minimum(top - logs[:_LINES], 50.0)
+    falls = np.minimum(highest - logs[:_LINES], 50.0)
     return np.vstack([mode, points]), max(np.average(falls, weights=np.exp(-falls)) - 0.5, 0.0)

@@ -115,7 +115,7 @@ def log_survival(xp: Backend, family: Family, alpha: Array, theta: Array, e: Arr
 
 
 def _alive(xp: Backend, alpha: Array, e: Array) -> Array:
-    """The chance of each margin's own shock, known to be after ``e``, also being after the largest of ``e``."""
+    """The probability of each margin's own shock, known to be after ``e``, also being after the largest of ``e``."""
     return xp.exp(-alpha[..., 1:] * (e.max(axis=-1, keepdims=True) - e))
 
 

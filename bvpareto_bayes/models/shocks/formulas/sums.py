@@ -11,7 +11,7 @@ import numpy as np
 from bvpareto_bayes.models.shocks.family import Family, Parameters, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
-from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
+from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
 from bvpareto_bayes.numerics.quadrature import tanh_sinh
 from bvpareto_bayes.numerics.roots import root
 
@@ -33,19 +33,19 @@ class Sum:
     def beyond(self, level: np.ndarray) -> np.ndarray:
         return np.where(level > self.floor, self._sf(np.maximum(level - self.floor, 1e-300)[:, None])[:, 0], 1.0)
 
-    def quantile(self, chance: float) -> np.ndarray:
+    def quantile(self, probability: float) -> np.ndarray:
         """Found on log-log axes."""
-        each = self._each_above(chance)
+        each = self._each_above(probability)
         if len(each) == 1:
             return self.floor + each[0]
         # The sum exceeds each margin, and cannot exceed the sum of their levels unless one exceeds its own.
-        low, high = each.max(axis=0) / 4, 4 * self._each_above(chance / 2).sum(axis=0)
+        low, high = each.max(axis=0) / 4, 4 * self._each_above(probability / 2).sum(axis=0)
         finite = np.isfinite(high)
 
         def gap(t: np.ndarray) -> np.ndarray:
-            return np.log(np.maximum(self._sf(np.exp(t)[:, None])[:, 0] / chance, 1e-300))
+            return np.log(np.maximum(self._sf(np.exp(t)[:, None])[:, 0] / probability, 1e-300))
 
-        found = root(gap, *np.log(np.where(finite, [low, high], 1.0)), xtol=1e-10, ftol=1e-9 * (1 - chance))
+        found = root(gap, *np.log(np.where(finite, [low, high], 1.0)), xtol=1e-10, ftol=1e-9 * (1 - probability))
         return np.where(finite, self.floor + np.exp(found), np.nan)
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
@@ -68,8 +68,8 @@ class Sum:
         end = unit * np.expm1(last)
         return total + np.where(index > 1, self._sf(end[:, None])[:, 0] * end / (index - 1), np.inf)
 
-    def _each_above(self, chance: float) -> np.ndarray:
-        return np.array([Marginal(self.family, self.p, j).isf(chance) for j in self.margins])
+    def _each_above(self, probability: float) -> np.ndarray:
+        return np.array([ShockMarginal(self.family, self.p, j).isf(probability) for j in self.margins])
 
     def _sf(self, y: np.ndarray) -> np.ndarray:
         """The probability of exceeding ``y``, which is by draw and point.
@@ -79,7 +79,7 @@ class Sum:
         """
         family, p = self.family, take(self.p, np.s_[:, None])
         if len(self.margins) == 1:
-            return Marginal(family, p, self.margins[0]).sf(y)
+            return ShockMarginal(family, p, self.margins[0]).sf(y)
         z = y / p.sigma.sum(axis=-1)
         e = family.margin.exposure(np, z, p.c)
         if family.margin.increasing:

@@ -97,7 +97,7 @@ class _OneMargin(Univariate):
         return np.exp(root(lambda t: self._log_beyond(np.exp(t)) - target, -64.0, 16.0))
 
 
-class Marginal(_OneMargin):
+class ShockMarginal(_OneMargin):
     """The distribution of one margin. All but its moments broadcast over batched parameters."""
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ class Marginal(_OneMargin):
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional(_OneMargin):
+class ShockConditional(_OneMargin):
     """The distribution of one margin, given that another is ``"at"``, ``"above"`` or ``"below"`` a ``value``.
 
     Given an exact value, a singular family has an `atom` on the tie line, and `pdf` is the density of the rest.

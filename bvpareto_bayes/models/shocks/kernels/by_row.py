@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _BLOCK = 256
 
 
-class Exact(Record):
+class ExactRows(Record):
     """Rows of exact values, by margin and row. The flags are 1 or 0."""
 
     values: Matrix
@@ -42,7 +42,7 @@ class Exact(Record):
 
 
 class Exposed(Record):
-    """`Exact` rows whose margins are known, as exposures by shock and row."""
+    """`ExactRows` rows whose margins are known, as exposures by shock and row."""
 
     exposures: Matrix
     own: Matrix
@@ -66,8 +66,8 @@ def _either(flag: float, first: float, second: float) -> float:
 
 
 @cache
-def _exact_pass(burr: bool, compound: bool) -> Callable[[State, Exact], float]:
-    def exact_pass(s: State, rows: Exact) -> float:
+def _exact_pass(burr: bool, compound: bool) -> Callable[[State, ExactRows], float]:
+    def exact_pass(s: State, rows: ExactRows) -> float:
         top, leader, hazard, product, exposure = rows.work[0], rows.work[1], rows.work[2], rows.work[3], rows.work[4]
         total, c, theta = 0.0, s.c, s.theta
         for start in range(0, len(rows.tied), _BLOCK):
@@ -166,7 +166,7 @@ def linked(problem: "ShockModel", priors: bool) -> Linked:
         exposures, own, shared = np.c_[e.max(axis=1), e].T, np.c_[tied, ~in_tie].T, (leads & ~in_tie).T
         exposed = Exposed(exposures=exposures, own=own, shared=shared, log_slope=log_slope)
     else:
-        rows = Exact(values=x.T, in_tie=in_tie.T, follows=~has_density.T, tied=tied)
+        rows = ExactRows(values=x.T, in_tie=in_tie.T, follows=~has_density.T, tied=tied)
     if np.any(boxed | entered):
         boxes, boxed_rows = rectangles_of(problem, boxed, np.hstack([np.empty((sample.rows, 0)), *terms.values()]))
 

@@ -23,7 +23,7 @@ from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus, span
 _BLOCK = 32
 
 
-class Rectangles(Record):
+class Cells(Record):
     """A side is a start, a stop and a length: zero for an exact value, and infinite where either end is open."""
 
     count: Vector
@@ -43,11 +43,11 @@ def _where(condition: bool, first: float, second: float) -> float:
 
 
 @cache
-def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
+def cell_exposures(burr: bool, by_row: bool = False) -> Callable[[State, Cells], float]:
     """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values."""
     side = side_formula((_where, log, log1p, expm1, softplus), inline, burr)
 
-    def exposure_pass(s: State, cells: Rectangles) -> float:
+    def exposure_pass(s: State, cells: Cells) -> float:
         c, counts, total = s.c, cells.count, 0.0
         for j in range(len(cells.start)):
             starts, stops, lengths = cells.start[j], cells.stop[j], cells.length[j]
@@ -73,11 +73,11 @@ def _log_mass(mass: float) -> float:
 
 
 @cache
-def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Rectangles], float]:
+def cell_masses(compound: bool, by_row: bool = False) -> Callable[[State, Cells], float]:
     """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser."""
     cell = cell_formula(_where, expm1, inline, compound)
 
-    def cell_pass(s: State, cells: Rectangles) -> float:
+    def cell_pass(s: State, cells: Cells) -> float:
         e1, e2, w1, w2 = s.lower[0], s.lower[1], s.width[0], s.width[1]
         counts, takes_ties, theta = cells.count, cells.takes_ties, s.theta
         a0, a1, a2, total = s.alpha[0], s.alpha[1], s.alpha[2], 0.0

@@ -17,7 +17,7 @@ ABSENT = -1
 _information = inline(information_determinant)
 
 
-class Places(NamedTuple):
+class Offsets(NamedTuple):
     """Where each parameter starts among the coordinates, or `ABSENT`."""
 
     alpha: int
@@ -45,7 +45,7 @@ class Posterior(Record):
     state: State
     rows: Likelihood
     priors: Priors
-    coordinates: Places
+    coordinates: Offsets
     separate: bool
     """The rates' coordinates are their own logarithms."""
     # The scales are multiples of their units: each its own, or all the same.

@@ -133,11 +133,11 @@ class Rows:
             reduced = cells.reduce_cells(state.lower[:, apart], state.width[:, apart], counts[apart])
             passes.sides = _pass(cells.side_masses, reduced)
             state.lower, state.width = state.lower[:, ~apart], state.width[:, ~apart]
-            rectangles = cells.Rectangles(count=counts[~apart], takes_ties=takes_ties[~apart])
+            rectangles = cells.Cells(count=counts[~apart], takes_ties=takes_ties[~apart])
         passes.rectangles = _pass(cells.cell_masses(problem.family.compound), rectangles)
 
 
-def rectangles_of(problem: "ShockModel", chosen: np.ndarray, keys: np.ndarray) -> tuple[cells.Rectangles, np.ndarray]:
+def rectangles_of(problem: "ShockModel", chosen: np.ndarray, keys: np.ndarray) -> tuple[cells.Cells, np.ndarray]:
     """The chosen rows less the entry points, merged where they and their ``keys`` agree; and a row for each."""
     sample = problem.sample
     entered = np.isfinite(sample.mark("truncated")).any(axis=1)
@@ -155,5 +155,5 @@ def rectangles_of(problem: "ShockModel", chosen: np.ndarray, keys: np.ndarray) -
         on_line = Parameters(None, problem.fixed_line.point, problem.fixed_line.direction)
         off_line, error = likelihood.on_ends(np, problem.family, on_line, start, stop)
         takes_ties[off_line], stop, length = 0.0, stop + error, length + error
-    found = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
+    found = cells.Cells(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
     return found, places[kept[order]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Places, Posterior, Priors, log_posterior
+from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Offsets, Posterior, Priors, log_posterior
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.addresses import Function
 from bvpareto_bayes.numerics.compiling import bind
@@ -53,7 +53,7 @@ class ShockTarget(Target):
             state=self.rows.state,
             rows=self.rows.likelihood,
             priors=Priors(singular=problem.family.singular),
-            coordinates=Places(*(at.start if counts[name] else ABSENT for name, at in self.places.items())),
+            coordinates=Offsets(*(at.start if counts[name] else ABSENT for name, at in self.places.items())),
             separate=not collapse,
             free_ratio=free_ratio,
         )
