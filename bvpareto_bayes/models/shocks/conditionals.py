@@ -67,7 +67,7 @@ class _Scheme(Record):
 
 
 def _marginal_log_likelihood(s: State, scheme: _Scheme) -> float:
-    """Of the columns that move, each alone, up to terms in ``alpha``. `ShockMarginal.logpdf`, cut down for an inner loop."""
+    """Of the columns that move, each alone, up to terms in ``alpha``."""
     result, common, singular = 0.0, s.alpha[0], scheme.singular
     for j in range(2):
         if scheme.moved[scheme.axis, j]:
