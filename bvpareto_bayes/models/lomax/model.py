@@ -105,7 +105,7 @@ class LomaxModel(Model):
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
-        withdrawals = tuple(stored["withdrawals"])
+        withdrawals = tuple(stored.get("withdrawals", ()))
         return cls(sample, tuple(stored["groups"]), stored["stop_after"], priors, withdrawals=withdrawals)
 
     def stored(self) -> dict[str, Any]:

@@ -139,10 +139,14 @@ class ShockConditional(_OneMargin):
     value: float
     side: str
 
+    @property
+    def exact(self) -> bool:
+        return self.side == "at"
+
     def _log_with_condition(self, e: Array, slope: int | None = None) -> Array:
         """The log probability of the condition with the exposure exceeding ``e``, or with its density there."""
         other = self._exposure(self.value, self.given)
-        if self.side == "at":
+        if self.exact:
             return self._log_joint(self.given, (self.index, e), (self.given, other))
         joint = self._log_joint(slope, (self.index, e), (self.given, other))
         if self.family.margin.increasing == (self.side == "above"):
@@ -161,7 +165,7 @@ class ShockConditional(_OneMargin):
         return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_with_condition(0.0)
 
     def _log_density(self, e: Array) -> Array:
-        if self.side != "at":
+        if not self.exact:
             return self._log_with_condition(e, self.index) - self._log_with_condition(0.0)
         if len(self.params.mu) > 2 and not self.family.singular:
             raise OptionError("The conditional density of a Block-Basu margin needs two margins; use sf instead.")
@@ -170,7 +174,7 @@ class ShockConditional(_OneMargin):
     @np.errstate(all="ignore")
     def atom(self) -> tuple[float, float]:
         """The value that ties with the given one, and its probability."""
-        other, ties = self._exposure(self.value, self.given), self.side == "at" and self.family.singular
+        other, ties = self._exposure(self.value, self.given), self.exact and self.family.singular
         return float(self._value(other)), float(np.exp(self._log_pair(other, True))) if ties else 0.0
 
     @np.errstate(all="ignore")
