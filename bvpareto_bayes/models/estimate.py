@@ -47,22 +47,22 @@ class Profile(NamedTuple):
     ----------
     evaluate
         For points, one a row: the log likelihoods, and the values of the part's ``scalars``.
-    scalars
-        Places among the model's components.
-    peaks
+    modes
         The maximum; then, where the likelihood jumps, the best points on other smooth pieces of it.
     free
         The coordinates that move within one piece, between ``lower`` and ``upper``.
+    scalars
+        Places among the model's components.
     stretch
         The factor by which the jumps inflate the likelihood ratio statistic.
     """
 
     evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    scalars: np.ndarray
-    peaks: np.ndarray
-    free: np.ndarray
+    modes: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    free: np.ndarray | slice = np.s_[:]
+    scalars: np.ndarray | slice = np.s_[:]
     stretch: float = 1.0
 
 
@@ -118,12 +118,3 @@ class Estimate:
     def profiles(self) -> Sequence[Profile]:
         """The likelihood about a maximum, for the components that have a profile."""
         return ()
-
-
-def covariance_factor(information: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of an information matrix's inverse; NaN unless that is positive definite."""
-    if np.isfinite(information).all():
-        values, axes = np.linalg.eigh(information)
-        if values[0] > 1e-14 * values[-1]:
-            return np.linalg.cholesky((axes / values) @ axes.T)
-    return np.full(information.shape, np.nan)

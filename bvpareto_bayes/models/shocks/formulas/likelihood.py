@@ -3,12 +3,16 @@
 The last axis of ``x`` runs over the margins; its other axes broadcast against the parameters' batch axes.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.law import blocks
+from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters, softplus
 from bvpareto_bayes.models.shocks.formulas import core
-from bvpareto_bayes.models.shocks.margins import FAR
 from bvpareto_bayes.records.sample import Recorded
+from bvpareto_bayes.records.ties.line import TieLine
 from bvpareto_bayes.support.types import Array, Backend
 
 TIE_TOLERANCE = 2.0**-46
@@ -27,7 +31,7 @@ def exposures(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
 
 def largest(xp: Backend, family: Family, p: Parameters, x: Array, tolerance: float = TIE_TOLERANCE) -> Array:
     """Marks the margins with the largest exposure in each row, all of them where several tie."""
-    z = (x - p.mu) / p.sigma * (1 if family.margin.increasing else -1)
+    z = (x - p.mu) / p.sigma * family.margin.sign
     if not tolerance:
         return z >= z.max(axis=-1, keepdims=True)
     error = tolerance * (xp.abs(x) + xp.abs(p.mu)) / p.sigma
@@ -99,7 +103,7 @@ def on_ends(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Arr
 
 def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array, width: Array) -> Array:
     """The log probability of two values between their ends, with a derivative for each whose ends are equal."""
-    margin, c = family.margin, shape_c(p)
+    margin, c = family.margin, 1.0 if p.c is None else shape_c(p)
     off_line, margin_of_error = on_ends(xp, family, p, lower, upper) if family.singular else (np.False_, 0.0)
     exact, endless = width <= 0, xp.isinf(upper)
     # Infinities stay out of the arithmetic, where they would spoil the gradient of the branch that is taken.
@@ -109,10 +113,10 @@ def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, uppe
     inside = endless | (xp.where(exact, margin.supports(z), reach > 0) & (width >= 0))
     z, reach = xp.where(inside, xp.maximum(z, 0.0), 1.0), xp.where(inside & ~endless, xp.maximum(reach, 0.0), 1.0)
 
-    start, side = margin.cell(xp, z, xp.where(exact, 0.0, reach), c)
-    open_start, open_side = margin.beyond(xp, z, c)
-    start, side = xp.where(endless, open_start, start), xp.where(endless, open_side, xp.where(exact, core.POINT, side))
-    slopes = margin.log_slope(xp, xp.where(exact, z, 1.0), c) - xp.log(p.sigma) - np.log(core.POINT)
+    functions = xp.where, xp.log, xp.log1p, xp.expm1, partial(softplus, xp)
+    formula = core.side_formula(functions, lambda part: part, not margin.increasing)
+    start, side, slopes = formula(z, xp.where(exact, 0.0, reach), exact, endless, c)
+    slopes = slopes + xp.log(c / (p.sigma * core.POINT))
     whole = exact.all(axis=-1)
     cell = core.log_cell(xp, family, p.alpha, p.theta, start, xp.where(whole[..., None], 1.0, side), off_line)
     result = xp.where(whole, logpdf(xp, family, p, low), cell + xp.where(exact, slopes, 0.0).sum(axis=-1))
@@ -134,3 +138,36 @@ def log_inner(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
 def logsf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     """The log probability that every margin exceeds ``x``."""
     return (log_outer if family.margin.increasing else log_inner)(xp, family, p, x)
+
+
+class Roles(NamedTuple):
+    """By row and margin: the value that leads its row, and those with a density of their own; and the tied rows.
+
+    A value has no density if it is censored, or follows another in a tie.
+    """
+
+    leads: np.ndarray
+    has_density: np.ndarray
+    tied: Array
+
+    @classmethod
+    def of(cls, family: Family, line: TieLine, x: np.ndarray, censored: np.ndarray | None = None) -> "Roles":
+        """On a line that no parameter moves."""
+        leads, on_line = np.empty(x.shape, dtype=bool, order="F"), Parameters(None, line.point, line.direction)
+        for block in blocks(len(x), 8):
+            leads[block] = largest(np, family, on_line, x[block], TIE_TOLERANCE * family.singular)
+        if censored is not None:  # A censored value outlasts an exact one that it ties with.
+            leads &= censored | ~(leads & censored).any(axis=1, keepdims=True)
+        follows = np.zeros_like(leads)
+        for j in range(1, x.shape[1]):
+            follows[:, j] = leads[:, j] & leads[:, :j].any(axis=1)
+        leads ^= follows
+        follows &= family.singular
+        if censored is None:
+            return cls(leads, ~follows, follows.any(axis=1))
+        return cls(leads, ~(follows | censored), follows.any(axis=1) & ~censored.any(axis=1))
+
+    def counts(self) -> tuple[int, np.ndarray, np.ndarray]:
+        """The tied rows; and each margin's densities as the last value of an untied row, and as an earlier one."""
+        leads, has_density, tied = self
+        return tied.sum(), np.sum(leads & has_density & ~tied[:, None], axis=0), np.sum(~leads & has_density, axis=0)
