@@ -3,8 +3,8 @@
 import numpy as np
 import pyvinecopulib as pv
 
-from bvpareto_bayes.models.tails.vine.choices import INDEPENDENCE
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
+from bvpareto_bayes.models.tails.vine.structure import INDEPENDENCE
 
 FAMILIES = {
     "gaussian": ("gaussian", 0),

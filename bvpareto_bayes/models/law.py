@@ -5,7 +5,7 @@ Risk, checks and plots ask everything of a `Law`, whether it came from a posteri
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Literal, Protocol, Self, runtime_checkable
+from typing import Any, Literal, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,28 +24,16 @@ Dependence = Literal["kendall_tau", "spearman_rho", "lower", "upper"]
 """A rank correlation, or a coefficient of tail dependence."""
 
 
-class Marginal(Protocol):
-    """One margin's distribution. Its arguments broadcast against the batch."""
-
-    def logsf(self, x: ArrayLike) -> np.ndarray: ...
-
-    def sf(self, x: ArrayLike) -> np.ndarray: ...
-
-    def isf(self, q: ArrayLike) -> np.ndarray: ...
-
-    def ppf(self, q: ArrayLike) -> np.ndarray: ...
-
-
 class Univariate(ABC):
-    """SciPy's methods, from three of them. It is a `Marginal`, and part of a `Total`."""
+    """One variable's distribution, with SciPy's methods. Their arguments broadcast against the batch."""
 
     @abstractmethod
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """The log probability of exceeding ``x``."""
 
-    @abstractmethod
     def logpdf(self, x: ArrayLike) -> np.ndarray:
-        """The log density."""
+        """The log density, of a frozen distribution."""
+        raise NotImplementedError
 
     @abstractmethod
     def isf(self, q: ArrayLike) -> np.ndarray:
@@ -82,57 +70,60 @@ class Univariate(ABC):
         return self.isf(chance)
 
 
-class Total(Protocol):
-    """The distribution of the sum of some margins. Each method gives one number a draw."""
-
-    def beyond(self, level: np.ndarray) -> np.ndarray:
-        """The probability of exceeding a level."""
-
-    def quantile(self, chance: float) -> np.ndarray:
-        """The level that is exceeded with this probability."""
-
-    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
-        """``E[min((sum - attachment)+, limit)]``."""
+Total: TypeAlias = Any
+"""The distribution of the sum of some margins. It has `Univariate.beyond` and `Univariate.quantile`, and
+``cost(attachment, limit)``, which is ``E[min((sum - attachment)+, limit)]``. Each gives one number a draw."""
 
 
-@runtime_checkable
+XX
+
+
 class Law(Protocol):
     """The last axis of every ``x`` runs over the margins, and its other axes broadcast against the batch."""
 
+    cost: Any
+    """About how many numbers a formula takes for one row."""
+
+    is_simulated = False
+    """Whether the probabilities of several margins together are simulated."""
+
+    @abstractmethod
     def __len__(self) -> int:
         """The length of the batch's first axis."""
 
+    @abstractmethod
     def __getitem__(self, index: object) -> Self:
         """The law with a NumPy index applied to its batch: ``law[:, None]`` makes room for an axis of rows."""
 
     @property
+    @abstractmethod
     def origin(self) -> np.ndarray:
         """Where each margin's formula starts, by batch and margin."""
 
-    @property
-    def cost(self) -> int:
-        """About how many numbers a formula takes for one row."""
+    def affordable(self, draws: int) -> int:
+        """How many of so many draws a slow question takes."""
+        return draws
 
-    @property
-    def effort(self) -> int:
-        """The pair copulas that a row passes through, if its joint probabilities are simulated; else zero."""
-        return 0
-
+    @abstractmethod
     def moved(self, shifts: Shifts) -> Self:
         """The law at other covariates. Its batch must broadcast to that of the shifts."""
 
+    @abstractmethod
     def logsf(self, x: np.ndarray) -> np.ndarray:
         """The log probability that every margin exceeds ``x``."""
 
     def log_at_least(self, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """With an `effort`: that so many margins exceed their finite ``x``, from so many rows; and relative errors."""
+        """If it `is_simulated`: that so many margins exceed their finite ``x``, from so many rows; and relative errors."""
         raise TypeError("Its probabilities are exact: ask logsf.")
 
+    @abstractmethod
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         """The log likelihood of rows, as they were recorded."""
 
-    def marginal(self, margin: int) -> Marginal: ...
+    @abstractmethod
+    def marginal(self, margin: int) -> Univariate: ...
 
+    @abstractmethod
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Rows of shape ``(*size, margins)``; the batch must broadcast to ``size``."""
 
@@ -140,6 +131,7 @@ class Law(Protocol):
         """The margins that must be simulated to give these two or more."""
         return list(range(self.origin.shape[-1]))
 
+    @abstractmethod
     def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         """The ``leads`` at each draw and point, each with a stratum; and the weights, but for a common factor."""
 
@@ -147,15 +139,19 @@ class Law(Protocol):
         """Whether the sum of these margins needs no simulation."""
         return True
 
-    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
-        """That sum, for one block of draws after another."""
+    @abstractmethod
+    def totals(self, margins: list[int]) -> Iterator[tuple[Any, Total]]:
+        """That sum, for one block of draws after another, with their index."""
 
+    @abstractmethod
     def tail_index(self, margins: list[int]) -> np.ndarray:
         """The power at which the survival of the margins' sum falls. Only moments of lower order are finite."""
 
+    @abstractmethod
     def mean(self, margin: int) -> np.ndarray:
         """Infinite where the tail says so."""
 
+    @abstractmethod
     def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray: ...
 
     def tie_probability(self, margins: list[int] | None = None) -> np.ndarray:

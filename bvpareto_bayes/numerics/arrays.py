@@ -1,25 +1,52 @@
-"""The backends with which a formula runs on NumPy arrays or builds a PyTensor graph. See `tracing`."""
+"""The backends with which a formula runs on NumPy arrays or builds a PyTensor graph, and their quadrature rules."""
 
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 
 import numpy as np
 
-from bvpareto_bayes.numerics.quadrature import MOST_NODES, rules
 from bvpareto_bayes.support.types import Array, Backend
+
+MOST_NODES = 64
+
+
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1), for a smooth integrand."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def rules() -> np.ndarray:
+    """By their number up to `MOST_NODES`, Gauss's nodes and then their weights, padded with zeros."""
+    from scipy.special import roots_sh_legendre
+
+    found = np.zeros((MOST_NODES + 1, 2, MOST_NODES))
+    for count in range(1, MOST_NODES + 1):
+        found[count, :, :count] = roots_sh_legendre(count)
+    return found
+
+
+def tanh_sinh(count: int, reach: float = 2.8) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1). The nodes crowd at both ends, so put an integrand's sharp features there."""
+    steps = np.linspace(-reach, reach, count)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(steps)))
+    return nodes, (steps[1] - steps[0]) * np.pi * np.cosh(steps) * nodes * nodes[::-1]
+
 
 _UNDERFLOW = 600.0
 """Not far beyond this, ``exp(-t)`` is zero."""
 
 
 class Arrays:
-    """NumPy, with the few things that the formulas need besides."""
+    """NumPy and ``scipy.special``, with the few things that the formulas need besides."""
 
     def __init__(self, xp: Backend) -> None:
         self._xp = xp
 
     def __getattr__(self, name: str) -> Array:
-        return getattr(self._xp, name)
+        return getattr(self._xp if hasattr(self._xp, name) else import_module("scipy.special"), name)
 
     def chebyshev(self, series: Array, s: Array, other: Array = None) -> Array:
         """A Chebyshev series in ``s``, which lies between -1 and 1; or a table of them, whose rows are in ``other``."""
@@ -42,11 +69,6 @@ class Arrays:
     def _count(self, nodes: Array) -> int:
         return int(np.fmin(np.ceil(np.max(nodes, initial=1)), MOST_NODES))
 
-    def gammaln(self, x: Array) -> Array:
-        from scipy.special import gammaln
-
-        return gammaln(x) if self._xp is np else self._xp.gammaln(x)
-
     def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
         """``function(*arguments)`` where it is needed, and zero elsewhere. An argument may be a tuple of arrays."""
         flat = (x for each in arguments for x in (each if isinstance(each, tuple) else (each,)))
@@ -59,20 +81,9 @@ class Arrays:
         found[needed] = function(*map(taken, arguments))
         return found
 
-    def ndtr(self, z: Array) -> Array:
-        from scipy.special import ndtr
-
-        return ndtr(z)
-
-    def log_ndtr(self, z: Array) -> Array:
-        from scipy.special import log_ndtr
-
-        return log_ndtr(z)
-
     def normal_score(self, t: Array) -> Array:
-        from scipy.special import ndtri_exp
-
-        return -ndtri_exp(-t)
+        """The level that a standard normal exceeds with probability ``exp(-t)``."""
+        return -self.ndtri_exp(-t)
 
 
 class _Tensors(Arrays):
@@ -112,4 +123,6 @@ class _Tensors(Arrays):
 @cache
 def arrays(xp: Backend) -> Arrays:
     """The backend for NumPy, or for ``pytensor.tensor``."""
-    return xp if isinstance(xp, Arrays) else Arrays(xp) if xp is np else _Tensors(xp)
+    if isinstance(xp, Arrays):
+        return xp
+    return Arrays(xp) if xp is np else _Tensors(xp)

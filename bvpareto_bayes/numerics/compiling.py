@@ -61,14 +61,16 @@ def _engine() -> tuple[Any, Any, Any]:
 
 
 def address_of(name: str, source: Callable[[], str]) -> int:
-    """Of the function of this name, in LLVM's language. The name must change whenever the source would."""
+    """Of the function of this name, in LLVM's language. The name must hold the `fingerprint` of the source."""
     with _lock:
         codegen, machine, engine = _engine()
         if not engine.get_function_address(name):
-            if (code := load(key := f"{name}_{fingerprint()}", codegen)) is None:
+            code = load(name, codegen)
+            if code is None:
                 module = binding.parse_assembly(source())
                 module.triple, module.data_layout = machine.triple, str(machine.target_data)
-                save(key, codegen, code := machine.emit_object(module))
+                code = machine.emit_object(module)
+                save(name, codegen, code)
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
         return engine.get_function_address(name)

@@ -1,4 +1,7 @@
-"""Exponentials and logarithms in plain arithmetic, so that loops over them vectorise. Good to about 1e-15."""
+"""Exponentials, logarithms and the priors' log densities in plain arithmetic, so that kernels' loops vectorise.
+
+They are good to about 1e-15.
+"""
 
 import math
 from typing import Any
@@ -8,6 +11,7 @@ from numba import float64, int64, uint64
 from numba.extending import intrinsic
 
 from bvpareto_bayes.numerics.compiling import inline
+from bvpareto_bayes.priors import Terms
 
 LOG2 = math.log(2)
 BLOCK = 960
@@ -111,3 +115,21 @@ def log1p(z: float) -> float:
 def softplus(t: float) -> float:
     """``log(1 + exp(t))``."""
     return (t if t > 0 else 0.0) + log1p(exp(-abs(t)))
+
+
+REACH = 200.0
+"""No log or logit coordinate goes further from zero, which keeps every product in a kernel finite."""
+
+
+@inline
+def log_prior(prior: Terms, x: float, log_x: float) -> float:
+    """`Terms.log_density`, less a Beta's term in ``1 - x``. Any finite ``log_x`` does for an ``x`` of either sign."""
+    squares = prior.precision * (x - prior.mean) ** 2 + prior.log_precision * (log_x - prior.log_mean) ** 2
+    return prior.constant + prior.power * log_x - prior.rate * x - squares / 2
+
+
+@inline
+def log_prior_of_logit(prior: Terms, logit: float) -> float:
+    """The log density of ``logit(x)``, Jacobian included, for a prior on ``x`` in the unit interval."""
+    log_x = -math.log1p(math.exp(-logit))
+    return log_prior(prior, math.exp(log_x), log_x) + log_x + (prior.complement_power + 1) * (log_x - logit)

@@ -24,8 +24,8 @@ _BEND, _SCORE, _MIDDLE = 2.5, 33.2, 4.0
 
 def _table(function: Callable[[np.ndarray, np.ndarray], np.ndarray], rows: int, columns: int) -> np.ndarray:
     s, other = chebyshev.chebpts1(rows), chebyshev.chebpts1(columns)
-    heights = function(s[:, None], np.exp(_LOW + (other + 1) / 2 * (_HIGH - _LOW)))
-    return chebyshev.chebfit(s, chebyshev.chebfit(other, heights.T, columns - 1).T, rows - 1)
+    values = function(s[:, None], np.exp(_LOW + (other + 1) / 2 * (_HIGH - _LOW)))
+    return chebyshev.chebfit(s, chebyshev.chebfit(other, values.T, columns - 1).T, rows - 1)
 
 
 def _other(xp: Backend, df: Array) -> Array:
@@ -33,12 +33,20 @@ def _other(xp: Backend, df: Array) -> Array:
 
 
 @cache
-def _tail() -> np.ndarray:
-    from scipy.special import stdtr
+def _gamma_ratio() -> np.ndarray:
+    return _table(lambda s, df: -np.log(arrays(np).poch(df / 2, 0.5)) + 0 * s, 1, 20)[0]
 
+
+def log_gamma_ratio(xp: Backend, df: Array) -> Array:
+    """``log(Gamma(df / 2) / Gamma((df + 1) / 2))``."""
+    return xp.chebyshev(_gamma_ratio(), _other(xp, df))
+
+
+@cache
+def _tail() -> np.ndarray:
     def ratio(s: np.ndarray, df: np.ndarray) -> np.ndarray:
         w = _BEND * (s + 1) / (2 * _BEND + (1 - s) * np.sqrt(df))
-        return np.log(stdtr(df, -w * np.sqrt(df / (1 - w * w)))) - df / 2 * np.log1p(-w * w)
+        return np.log(arrays(np).stdtr(df, -w * np.sqrt(df / (1 - w * w)))) - df / 2 * np.log1p(-w * w)
 
     return _table(ratio, 20, 14)
 
@@ -58,15 +66,13 @@ def log_cdf(xp: Backend, x: Array, df: Array) -> Array:
 @cache
 @np.errstate(all="ignore")
 def _quantile() -> np.ndarray:
-    from scipy.special import log_ndtr
-
     def ratio(s: np.ndarray, df: np.ndarray) -> np.ndarray:
-        z = _MIDDLE * _SCORE * (s + 1) / (2 * _MIDDLE + (1 - s) * _SCORE) + 0 * df
+        z = _MIDDLE * _SCORE * (s + 1) / (2 * _MIDDLE + (1 - s) * _SCORE)
 
         def gap(ratio: np.ndarray) -> np.ndarray:
-            return log_beyond(arrays(np), np.sqrt(df * np.expm1((ratio * z) ** 2 / df)), df) - log_ndtr(-z)
+            return log_beyond(arrays(np), np.sqrt(df * np.expm1((ratio * z) ** 2 / df)), df) - arrays(np).log_ndtr(-z)
 
-        return root(gap, 0.9 + 0 * z, np.minimum(1.3, np.sqrt(690 * df) / z))
+        return root(gap, 0.9, np.minimum(1.3, np.sqrt(690 * df) / z))
 
     return _table(ratio, 44, 22)
 

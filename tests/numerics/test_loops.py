@@ -28,7 +28,7 @@ def _named(xp, name, x):
         ("expm1", np.geomspace(1e-200, 50, 999), np.expm1),
         ("log", np.geomspace(1e-300, 1e300, 998), np.log),
         ("log1p", np.geomspace(1e-200, 50, 999), np.log1p),
-        ("gammaln", np.linspace(2.5, 40, 99), special.gammaln),
+        ("arcsin", np.linspace(-1, 1, 99), np.arcsin),
         ("log_ndtr", np.linspace(-140, 30, 999), special.log_ndtr),
         ("normal_score", np.geomspace(1e-200, 1e4, 999), lambda t: -special.ndtri_exp(-t)),
     ],

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.models.covariates.population import MOST_ROWS, Population, Settings, at_settings
-from bvpareto_bayes.models.law import Dependence, Law, Marginal, Shifts, Total, blocks, by_blocks
+from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, Univariate, blocks, by_blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import Recorded, subsample
@@ -39,21 +39,15 @@ def _level(beyond: Callable[[np.ndarray], np.ndarray], levels: np.ndarray, chanc
 
 
 @dataclass(frozen=True, eq=False)
-class _Margin:
-    parts: Marginal
+class _Margin(Univariate):
+    parts: Univariate
     weights: np.ndarray
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
         return _log_mean(self.parts.logsf(np.asarray(x)[..., None]), self.weights)
 
-    def sf(self, x: ArrayLike) -> np.ndarray:
-        return np.exp(self.logsf(x))
-
     def isf(self, q: ArrayLike) -> np.ndarray:
         return _level(self.sf, self.parts.isf(np.asarray(q)[..., None]), q)
-
-    def ppf(self, q: ArrayLike) -> np.ndarray:
-        return self.isf(1 - np.asarray(q))
 
 
 @dataclass(eq=False)
@@ -98,8 +92,14 @@ class Mixed(Law):
         return self.base.cost * len(self.rows.settings(0, self.most).weights)
 
     @property
-    def effort(self) -> int:
-        return self.base.effort
+    def is_simulated(self) -> bool:  # type: ignore[override]
+        return self.base.is_simulated
+
+    def affordable(self, draws: int) -> int:
+        """Fewer, where each takes a quadrature at many settings."""
+        if self.is_simulated or self.cost <= 4 * self.base.cost:
+            return self.base.affordable(draws)
+        return min(draws, max(draws // 4, 100))
 
     def moved(self, shifts: Shifts) -> Self:
         return replace(self, base=self.base.moved(shifts))
@@ -132,7 +132,7 @@ class Mixed(Law):
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         return np.log(self._averaged(lambda law: np.exp(law.logprob(x, recorded)), most=FINE))
 
-    def marginal(self, margin: int) -> Marginal:
+    def marginal(self, margin: int) -> Univariate:
         parts, weights = self._parts(margin)
         return _Margin(parts.marginal(margin), weights)
 

@@ -13,8 +13,7 @@ from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.elementary import exp
-from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.numerics.elementary import exp, log_prior
 from bvpareto_bayes.samplers.target import LogDensity, Target
 
 _BLOCK = 512

@@ -22,8 +22,7 @@ from bvpareto_bayes.models.estimate import (
 )
 from bvpareto_bayes.models.model import Model, components
 from bvpareto_bayes.models.parameters import Values, flatten
-from bvpareto_bayes.numerics.differences import delta_method
-from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
+from bvpareto_bayes.numerics.peaks import Peak, Surface, delta_method, peak_of
 from bvpareto_bayes.priors import POSITIVE
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.settings import Settings

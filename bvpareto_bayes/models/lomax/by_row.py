@@ -9,8 +9,7 @@ from bvpareto_bayes.models.lomax.kernel import LomaxTarget
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.elementary import expm1, log, log1p
-from bvpareto_bayes.numerics.log_priors import REACH, log_prior
+from bvpareto_bayes.numerics.elementary import REACH, expm1, log, log1p, log_prior
 from bvpareto_bayes.priors import Terms
 
 

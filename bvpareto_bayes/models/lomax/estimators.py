@@ -22,7 +22,7 @@ from bvpareto_bayes.models.estimation.iteration import Run, iterate
 from bvpareto_bayes.models.estimation.lomax_profile import Peak, Times, find_peak
 from bvpareto_bayes.models.lomax.problem import LomaxProblem
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.numerics.differences import delta_method
+from bvpareto_bayes.numerics.peaks import delta_method
 
 Step = Callable[[Times, np.ndarray], np.ndarray]
 

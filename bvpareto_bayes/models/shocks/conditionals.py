@@ -15,8 +15,7 @@ from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.models.shocks.problem import ShockProblem
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, helper, inline
-from bvpareto_bayes.numerics.elementary import exp, log
-from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.numerics.elementary import exp, log, log_prior
 from bvpareto_bayes.priors import Reference, information_determinant
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.draws import Draws

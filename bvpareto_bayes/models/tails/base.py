@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -21,8 +21,7 @@ from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.family import AVERAGE, Family
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
-from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Pareto
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.trend import ORIGIN
@@ -42,6 +41,8 @@ FIRST_AVERAGED = ("logistic", "mardia", "gaussian", "inverted-logistic")
 
 @dataclass(frozen=True, eq=False)
 class TailModel(TailProblem, Model):
+    law_class: ClassVar = TailLaw
+
     def stored(self) -> dict[str, Any]:
         first_released = self.sample.margins == 2 and {each.name for each in self.families} <= set(FIRST_AVERAGED)
         levels = {"levels": self.levels, "format": 3} if any(self.levels) else {}
@@ -95,7 +96,7 @@ class TailModel(TailProblem, Model):
             fixed |= self._below[0]
             derived |= {name: x[own[TURN]] for name, x in self._below[1].items()}
         own |= {name: np.broadcast_to(x, shape[:-1] + x.shape) for name, x in fixed.items()}
-        return self.terms.law(TailLaw(self.margin, own, self.ranks, families, self.raw_body), values, **derived)
+        return self.terms.law(self.law_class(self.margin, own, self.ranks, families, self.raw_body), values, **derived)
 
     @cached_property
     def _below(self) -> tuple[Values, Values]:

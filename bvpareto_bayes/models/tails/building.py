@@ -9,8 +9,9 @@ import pytensor.tensor as pt
 from bvpareto_bayes.models.building import free, new_model
 from bvpareto_bayes.models.building.compiled import Compiled
 from bvpareto_bayes.models.building.effects import with_effects
+from bvpareto_bayes.models.tails.declarations import Given
 from bvpareto_bayes.models.tails.distributions import distribution_of
-from bvpareto_bayes.models.tails.likelihood import Given, log_rectangle, log_unhidden
+from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
 from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, TOP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD

@@ -1,10 +1,13 @@
 """How a margin or a copula declares a parameter. Its coordinate, labels, prior and covariates all follow from that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from bvpareto_bayes.priors import REAL, SIGNED_UNIT, UNIT, Prior, Support, Uniform
 from bvpareto_bayes.support.types import Array
+
+Given = Mapping[str, Array]
+"""Parameters by name, on any backend."""
 
 
 class Excesses(NamedTuple):

@@ -13,8 +13,7 @@ from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
-from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP, Margin
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin, Pareto
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, Places, held
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend

@@ -1,18 +1,23 @@
 """A tail family: a kind of margin for each column, and the dependence that joins them."""
 
 from functools import cache
-from importlib import import_module
 from typing import NamedTuple
 
-from bvpareto_bayes.models.tails.copulas.base import Copula
+from bvpareto_bayes.models.tails.copulas.elliptical import GAUSSIAN, STUDENT
+from bvpareto_bayes.models.tails.copulas.extreme_value import (
+    CLAYTON,
+    HUSLER_REISS,
+    INVERTED_LOGISTIC,
+    INVERTED_TAWN,
+    LOGISTIC,
+    MARDIA,
+    TAWN,
+)
+from bvpareto_bayes.models.tails.copulas.frank import FRANK
+from bvpareto_bayes.models.tails.copulas.mixture import MIXTURE
 from bvpareto_bayes.models.tails.declarations import Declared
-from bvpareto_bayes.models.tails.dependence.base import Dependence, Exact
-from bvpareto_bayes.models.tails.dependence.pair import Pair
-from bvpareto_bayes.models.tails.dependence.single import SINGLE
-from bvpareto_bayes.models.tails.margins.base import Margin
-from bvpareto_bayes.models.tails.margins.gev import GeneralisedExtremeValue
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
-from bvpareto_bayes.models.tails.margins.stepped import Stepped
+from bvpareto_bayes.models.tails.dependence import Dependence, Pair
+from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Pareto, Stepped
 
 MARGINS: dict[str, type[Margin]] = {kind.name: kind for kind in (Pareto, Stepped, GeneralisedExtremeValue)}
 
@@ -33,9 +38,9 @@ class Family(NamedTuple):
         return {**self.margin.parameters, **self.dependence.parameters}
 
     @property
-    def exact(self) -> Exact:
-        """Its dependence, which must be of one or two columns."""
-        assert isinstance(self.dependence, Exact)
+    def pair(self) -> Pair:
+        """Its dependence, which must be of two columns."""
+        assert isinstance(self.dependence, Pair)
         return self.dependence
 
     @property
@@ -44,13 +49,25 @@ class Family(NamedTuple):
         return {name: each.start for name, each in list(self.dependence.parameters.items())[1:]}
 
 
-def copula_named(name: str) -> Copula:
-    return import_module(f"{__package__}.copulas.{name.replace('-', '_')}").COPULA
+PAIR_COPULAS = {
+    each.name: each
+    for each in (
+        LOGISTIC,
+        MARDIA,
+        GAUSSIAN,
+        INVERTED_LOGISTIC,
+        FRANK,
+        STUDENT,
+        TAWN,
+        HUSLER_REISS,
+        MIXTURE,
+        INVERTED_TAWN,
+        CLAYTON,
+    )
+}
 
 
 @cache
 def family_named(name: str, margins: str = Pareto.name) -> Family:
     """That of one copula, or of one column."""
-    if name == AVERAGE:
-        return Family(MARGINS[margins], SINGLE)
-    return Family(MARGINS[margins], Pair(copula_named(name)))
+    return Family(MARGINS[margins], Dependence() if name == AVERAGE else Pair(PAIR_COPULAS[name]))

@@ -19,7 +19,7 @@ from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.marginals import TURN
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, BOTTOM, MOST, TOP, positions
 from bvpareto_bayes.models.tails.ranks import Ranks
-from bvpareto_bayes.numerics.quadrature import tanh_sinh
+from bvpareto_bayes.numerics.arrays import tanh_sinh
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Recorded

@@ -1,18 +1,17 @@
 """The compiled log likelihood: each column's distinct ends become exposures, and the dependence joins those."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas.base import TURNS, Shape
-from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP, Margin
+from bvpareto_bayes.models.tails.copulas import TURNS, Shape
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
 from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP, held
-from bvpareto_bayes.models.tails.problem import TailProblem
-from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT, warped
-from bvpareto_bayes.numerics.addresses import Record, Vector, scratch
-from bvpareto_bayes.numerics.elementary import expm1, log
+from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, warped
+from bvpareto_bayes.numerics.addresses import scratch
 from bvpareto_bayes.support.types import Array, Backend
 
 _NARROW = 1e-3
@@ -24,67 +23,26 @@ IMPOSSIBLE = -1e250
 _FIXED = np.r_[LEAST, MOST, TURNS]
 
 
-def _constants(xp: Backend, margin: type[Margin], parameters: Shape) -> Shape:
-    return margin.formulas(xp).constants(parameters)
+def _above(xp: Backend, margin: type[Margin], *arguments: Array) -> tuple[Array, Array]:
+    t, log_density = margin.formula(xp, *arguments)
+    return held(xp, t), xp.where(t < np.inf, log_density, IMPOSSIBLE)
 
 
-def _advance(xp: Backend, margin: type[Margin], constants: Shape, width: Array, *steps: Array) -> Shape:
-    """Past one knot; or with all the ``steps`` and no ``width``, from the last shape back to the first."""
-    advance = margin.formulas(xp).advance
-    assert advance is not None
-    return advance(constants, 0.0, -sum(steps)) if width is None else advance(constants, width, *steps)
-
-
-def _above(xp: Backend, margin: type[Margin], position: Array, constants: Shape) -> tuple[Array, Array]:
-    t, height = margin.formulas(xp).at(position, constants)
-    return held(xp, t), xp.where(t < np.inf, height, IMPOSSIBLE)
-
-
-def _warped(xp: Backend, share: Array, level: Shape, spread: Shape) -> Array:
-    return warped(xp, share, level[0] * level[1], spread[0] * spread[1])
-
-
-def _below(xp: Backend, share: Array, zeta: Array) -> Array:
+def _below(xp: Backend, grade: Array, zeta: Array, breaks: Shape, *warp: Shape) -> Array:
+    """`Ranks.share`, as an exposure. Any ``warp`` is the `LEVEL` and the `SPREAD`, each a unit and a shift."""
+    share, left = 0.0, 1.0
+    for k, kept in enumerate((*breaks, 0.0)):
+        share += left * (1 - kept) * xp.minimum(xp.maximum(grade * (len(breaks) + 1) - k, 0.0), 1.0)
+        left *= kept
+    if warp:
+        share = warped(xp, share, *(unit * shift for unit, shift in warp))
     return xp.maximum(-xp.log(zeta + (1 - zeta) * share), LEAST)
 
 
-class _Classes(Record):
-    grades: Vector
-    breaks: Vector
-    above: Vector
-    shares: Vector
-
-
-def _classes(job: _Classes) -> float:
-    """`Ranks.share`."""
-    above, left, count = job.above, 1.0, len(job.breaks) + 1
-    for k in range(count):
-        left *= job.breaks[k] if k + 1 < count else 0.0
-        above[k + 1] = 1 - left
-    for i in range(len(job.grades)):
-        depth = job.grades[i] * count
-        k = min(int(depth), count - 1)
-        job.shares[i] = above[k] + (depth - k) * (above[k + 1] - above[k])
-    return 0.0
-
-
-class _Selection(Record):
-    """``corners`` are the log probabilities of exceeding no threshold, and ``quiet`` counts the events that did not."""
-
-    corners: Vector
-    zeta: Vector
-    ratio: Vector
-    quiet: float
-    heights: Vector
-
-
-def _selection(job: _Selection) -> float:
-    weight = 0.0
-    for j in range(len(job.zeta) if len(job.ratio) else 0):
-        weight += job.ratio[0] * job.zeta[j]
-    for i in range(len(job.heights)):
-        job.heights[i] = -log(weight - expm1(job.corners[i]))
-    return job.quiet * log(weight) if job.quiet else 0.0
+def _selection(xp: Backend, corners: Array, ratio: Array, zeta: Shape) -> Shape:
+    """From the log probabilities of exceeding no threshold: what every event has, and what a quiet one has besides."""
+    weight = ratio * sum(zeta)
+    return -xp.log(weight - xp.expm1(corners)), xp.log(weight)
 
 
 class _Ends(NamedTuple):
@@ -149,11 +107,8 @@ class Kernel:
         any_high = np.any(high, axis=(0, 2))[which]
         first, self.cell = _distinct(*keys((), rows, any_high), which, *kinds[which].T)
         self.counts, which, self._rows = np.bincount(self.cell, counts), which[first], rows[first]
-        self._groups, self._ends, self.size = (
-            list(Cells.grouped(kinds[which])),
-            list[tuple[_Ends, _Ends]](),
-            len(_FIXED),
-        )
+        self._groups, self.size = list(Cells.grouped(kinds[which])), len(_FIXED)
+        self._ends: list[list[_Ends]] = []
         self._places = np.zeros((2, family.dependence.columns, len(which)), dtype=int)
         for j in range(family.dependence.columns):
             at, is_high = (np.array([end[which, j] for end in pair]) for pair in ((lower, upper), high))
@@ -165,7 +120,7 @@ class Kernel:
                 span = slice(self.size, self.size + len(first))
                 sides.append(_Ends(at[own][first], own_rows[first], stretch[first], span))
                 self._places[:, j][own], self.size = self.size + place, self.size + len(first)
-            self._ends.append((sides[0], sides[1]))
+            self._ends.append(sides)
         self._points = np.where(kinds[which].T == POINT, self._places[1], 0)
 
     def _knots(self, rows: np.ndarray, j: int) -> np.ndarray:
@@ -173,60 +128,48 @@ class Kernel:
         knots = self._problem.fixed[KNOTS]
         return knots[rows, :, j].T if knots.ndim == 3 else knots[:, j * bool(len(knots)), None]
 
-    def _add_above(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, heights: np.ndarray) -> None:
+    def _add_above(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, logs: np.ndarray) -> None:
         margin, columns = self.family.margin, self.family.dependence.columns
-        steps = [pipeline.value(STEP, j + columns * k) for k in range(len(self._problem.knots))]
+        steps = tuple(pipeline.value(STEP, j + columns * k) for k in range(len(self._problem.knots)))
         for (stretch,), own in Cells.grouped(ends.stretch[:, None]):
             rows, positions = ends.rows[own], ends.positions[own] + self._problem.threshold[j] * margin.is_whole
-            constants = pipeline.map(_constants, margin, pipeline.parameters(margin.scalars(), rows, j))
-            if steps:
-                constants, start = pipeline.map(_advance, margin, constants, None, *steps), 0.0
-                for knot, step in zip(self._knots(rows, j)[:stretch], steps, strict=False):
-                    constants, start = pipeline.map(_advance, margin, constants, knot - start, step), knot
-                positions = positions - start
-            pipeline.map(_above, margin, positions, constants, out=[exposures[own], heights[own]])
-
-    def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, breaks: np.ndarray) -> None:
-        shares = -ends.positions
-        if len(breaks):
-            grades, shares = shares, scratch(len(shares))
-            pipeline.add(
-                _classes, _Classes(grades=grades, breaks=breaks, above=scratch(len(breaks) + 2), shares=shares)
+            parameters = tuple(
+                pipeline.parameter(name, x, rows, j) for name, x in margin.parameters.items() if not x.dims
             )
-        if pipeline.moves(LEVEL):
-            shares = pipeline.map(_warped, shares, *(pipeline.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD)))
-        zeta = pipeline.parameters({"zeta": self.family.parameters["zeta"]}, ends.rows, j)
-        pipeline.map(_below, shares, *zeta, out=[exposures])
+            knots = tuple(self._knots(rows, j)[:stretch].copy())
+            pipeline.map(_above, margin, positions, parameters, knots, steps, out=[exposures[own], logs[own]])
 
-    def compile(self, pipeline: Pipeline, breaks: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Adds the steps that fill two vectors: the ends' log densities, and what the dependence gives each cell.
+    def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray) -> None:
+        counts = list(map(len, self._problem.levels))
+        breaks = tuple(pipeline.value(BODY, sum(counts[:j]) + k) for k in range(counts[j]))
+        warp = (pipeline.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD) if pipeline.moves(LEVEL))
+        zeta = pipeline.parameter("zeta", self.family.parameters["zeta"], ends.rows, j)
+        pipeline.map(_below, -ends.positions, zeta, breaks, *warp, out=[exposures])
 
-        ``breaks`` are each column's part of the parameter ``body``.
-        """
+    def _compile(self, pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
+        """Adds the steps that fill two vectors: the ends' log densities, and what the dependence gives each cell."""
         exposures, densities = scratch(self.size), scratch(self.size)
         exposures[: len(_FIXED)] = _FIXED
         for j, (above, below) in enumerate(self._ends):
             if len(above.rows):
                 self._add_above(pipeline, j, above, exposures[above.at], densities[above.at])
             if len(below.rows):
-                self._add_below(pipeline, j, below, exposures[below.at], breaks[j])
+                self._add_below(pipeline, j, below, exposures[below.at])
         cells = Cells(exposures, self._places[0], self._places[1], self._groups, self._rows)
-        return densities, self.family.exact.compile(pipeline, cells)
+        return densities, pipeline.joined(cells, self.family.dependence.copula)
 
-    def summed(self, pipeline: Pipeline, breaks: Sequence[np.ndarray]) -> Callable[[], np.ndarray]:
+    def summed(self, pipeline: Pipeline) -> Callable[[], np.ndarray]:
         """Adds the log likelihood, less `constant`, to a pipeline. Gives a function that reads each rectangle's."""
-        densities, heights = self.compile(pipeline, breaks)
-        counts = np.bincount(self._points.ravel(), np.tile(self.counts, len(self._points)), self.size)
-        pipeline.count(densities[: (last := self._points.max() + 1)], counts[:last])
-        pipeline.count(heights, self.counts)
-        return lambda: (heights + densities[self._points].sum(axis=0))[self.cell]
+        densities, logs = self._compile(pipeline)
+        pipeline.count(densities, np.bincount(self._points.ravel(), np.tile(self.counts, len(self._points))))
+        pipeline.count(logs, self.counts)
+        return lambda: (logs + densities[self._points].sum(axis=0))[self.cell]
 
-    def selected(self, pipeline: Pipeline, ratio: np.ndarray, quiet: int) -> Callable[[], np.ndarray]:
+    def selected(self, pipeline: Pipeline) -> Callable[[], np.ndarray]:
         """`summed`, of what selection adds to events, if the rectangles are the corner below every threshold."""
-        columns, heights = self.family.dependence.columns, scratch(len(self.counts))
-        corners, zeta = self.compile(pipeline, [ratio[:0]] * columns)[1], pipeline.values[pipeline.places["zeta"] :]
-        pipeline.add(
-            _selection, _Selection(corners=corners, zeta=zeta[:columns], ratio=ratio, quiet=quiet, heights=heights)
-        )
-        pipeline.count(heights, self.counts)
-        return lambda: heights[self.cell]
+        ratio = pipeline.value(QUIET) if self._problem.has_quiet else np.zeros(1)
+        zeta = pipeline.value("zeta"), pipeline.value("zeta", 1)
+        logs, quiet = pipeline.map(_selection, self._compile(pipeline)[1], ratio, zeta)
+        pipeline.count(logs, self.counts)
+        pipeline.count(quiet, self._problem.quiet.sum(keepdims=True))
+        return lambda: logs[self.cell]

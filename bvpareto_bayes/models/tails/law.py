@@ -13,8 +13,9 @@ from bvpareto_bayes.models.model import CHOICE
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
-from bvpareto_bayes.models.tails.margins.base import KNOTS
+from bvpareto_bayes.models.tails.margins import KNOTS
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
+from bvpareto_bayes.models.tails.sums import OwnRowsSum, PairSum
 from bvpareto_bayes.models.tails.trend import ORIGIN
 from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.strata import Strata
@@ -39,10 +40,6 @@ class TailLaw(Marginals, Law):
     @property
     def cost(self) -> int:
         return max(4, self.families[0].dependence.columns)
-
-    @property
-    def effort(self) -> int:
-        return self.families[0].dependence.effort
 
     @property
     def origin(self) -> np.ndarray:
@@ -97,10 +94,10 @@ class TailLaw(Marginals, Law):
 
     def marginal(self, margin: int) -> Column:
         if SELECTED not in self.values:
-            return Column.of(self, margin)
-        factor = self.by_family(lambda family, law, _: family.exact.weights(law)[0])
+            return self.column(margin)
+        factor = self.by_family(lambda family, law, _: family.pair.weights(law)[0])
         zeta = np.minimum(self.values["zeta"] * factor[..., None], 1.0)
-        return Column.of(replace(self, values=self.values | {"zeta": zeta}), margin)
+        return replace(self, values=self.values | {"zeta": zeta}).column(margin)
 
     @np.errstate(all="ignore")
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
@@ -108,23 +105,21 @@ class TailLaw(Marginals, Law):
             lambda family, law, _: family.dependence.draw(law, size if law is self else (len(law), *size[1:]), rng)
         )
 
-    @np.errstate(all="ignore")
-    def log_at_least(self, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.families[0].dependence.log_at_least(self, x, count, rows)
-
-    def leads(self, margins: list[int]) -> list[int]:
-        return self.families[0].dependence.leads(margins)
-
     def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
-        found = self.by_family(lambda family, law, _: family.dependence.weighted(law[:, None], leads, strata))
+        found = self.by_family(lambda family, law, _: family.pair.weighted(law[:, None], strata))
         return found[..., :-1], found[..., -1]
 
-    def has_totals(self, margins: list[int]) -> bool:
-        return len(margins) == 1 or not self.effort
-
-    def totals(self, margins: list[int]) -> Iterator[tuple[slice, Total]]:
-        for block in blocks(len(self), _NODES):
-            yield block, self[block].marginal(margins[0]) if len(margins) == 1 else _Sum(self[block], margins)
+    def totals(self, margins: list[int]) -> Iterator[tuple[Draws, Total]]:
+        """The draws of a block have one family, if the sum depends on that."""
+        if len(margins) == 1:
+            for block in blocks(len(self), _NODES):
+                yield block, self[block].marginal(margins[0])
+            return
+        kind = PairSum if self.ranks.by_copula else OwnRowsSum
+        for k, family in enumerate(self.families):
+            draws = np.flatnonzero(self.which == k)
+            for block in blocks(len(draws), _NODES):
+                yield draws[block], kind(family.pair, self[draws[block]])
 
     @np.errstate(divide="ignore")
     def tail_index(self, margins: list[int]) -> np.ndarray:
@@ -136,34 +131,12 @@ class TailLaw(Marginals, Law):
     def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray:
         if measure == "lower" and np.any(self.margins.zeta < 1):
             raise OptionError("A tail model says nothing of the lower tail. Fit the negated columns to learn of it.")
+        return by_blocks(lambda law: law._measure(measure, j, k), self, 24 * 24 * 8)
 
-        def formula(family: Family, law: Self, _: Draws) -> np.ndarray:
-            return family.dependence.measure(measure, law.values, j, k)
-
-        return by_blocks(lambda law: law.by_family(formula), self, 24 * 24 * 8)
+    def _measure(self, name: str, j: int, k: int) -> np.ndarray:
+        return self.by_family(lambda family, law, _: family.pair.measure(name, law.values))
 
     def pair_density(self, pair: tuple[int, int], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self.effort:
-            return super().pair_density(pair, x, y)
+
         points = np.stack(np.meshgrid(*(edges[:-1] + np.diff(edges) / 2 for edges in (x, y)), indexing="ij"), axis=-1)
         return np.exp(self[:, None, None].logprob(points[..., list(pair)], Recorded()))
-
-
-@dataclass(frozen=True, eq=False)
-class _Sum:
-    """`Exact.total`, for draws of any families."""
-
-    law: TailLaw
-    columns: list[int]
-
-    def _each(self, formula: Callable[[Total, Draws], np.ndarray]) -> np.ndarray:
-        return self.law.by_family(lambda family, law, own: formula(family.exact.total(law, self.columns), own))
-
-    def beyond(self, level: np.ndarray) -> np.ndarray:
-        return self._each(lambda total, own: total.beyond(level[own]))
-
-    def quantile(self, chance: float) -> np.ndarray:
-        return self._each(lambda total, _: total.quantile(chance))
-
-    def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
-        return self._each(lambda total, own: total.cost(np.broadcast_to(attachment, len(self.law))[own], limit))

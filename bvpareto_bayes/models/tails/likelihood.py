@@ -3,11 +3,11 @@
 The last axis of every position runs over the columns; its other axes broadcast against the batch of the ``values``.
 """
 
-from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
 
+from bvpareto_bayes.models.tails.declarations import Given
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.marginals import SELECTED
 from bvpareto_bayes.models.tails.positions import (
@@ -23,8 +23,6 @@ from bvpareto_bayes.models.tails.positions import (
 )
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
-
-Given = Mapping[str, Array]
 
 _GAUSS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
 

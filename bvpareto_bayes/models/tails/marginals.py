@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 
 from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.tails.below import Below
 from bvpareto_bayes.models.tails.body import Body
-from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.margins import Margin
 from bvpareto_bayes.models.tails.ranks import Ranks
+from bvpareto_bayes.models.tails.univariate import Column
 
 TURN = "turn"
 """Among the values: each draw's turn at reweighing the body."""
@@ -50,3 +52,10 @@ class Marginals:
     @property
     def body(self) -> Body:
         return self.ranks.body
+
+    def column(self, j: int) -> Column:
+        return Column(self.kind(np, self.values, j), Below(self.ranks, self.values, self.turn, j))
+
+    def rows_at(self, t: np.ndarray) -> np.ndarray:
+        """The rows that have these exposures."""
+        return np.stack([self.column(j).isf(np.exp(-t[..., j])) for j in range(t.shape[-1])], axis=-1)

@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.tails.base import FIRST_AVERAGED, TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, family_named
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
+from bvpareto_bayes.models.tails.margins import Pareto
 from bvpareto_bayes.models.tails.preparation import check_selection, margins_asked, prepare, ranking_notes
 from bvpareto_bayes.models.tails.problem import QUIET
 from bvpareto_bayes.models.tails.trend import Trend

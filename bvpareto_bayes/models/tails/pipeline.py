@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.models.covariates.links import Factors, moved
+from bvpareto_bayes.models.tails.copulas import Copula, Shape
 from bvpareto_bayes.models.tails.declarations import Declared
+from bvpareto_bayes.models.tails.dependence import log_interval, log_of_corners
+from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Integers, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.loops import loop
@@ -30,7 +33,7 @@ class Cells(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     groups: list[tuple[tuple[int, ...], slice]]
-    rows: np.ndarray | None
+    rows: np.ndarray = np.zeros(0)
 
     @staticmethod
     def grouped(kinds: np.ndarray) -> Iterator[tuple[tuple[int, ...], slice]]:
@@ -62,25 +65,20 @@ def _gather(job: _Gather) -> float:
     return 0.0
 
 
-class _Sum(Record):
-    heights: Vector
+class _Dot(Record):
+    logs: Vector
     counts: Vector
 
 
-def _sum(job: _Sum) -> float:
-    heights, counts, total = job.heights, job.counts, 0.0
+def _dot(job: _Dot) -> float:
+    logs, counts, total = job.logs, job.counts, 0.0
     for i in range(len(counts)):
-        total += counts[i] * heights[i]
+        total += counts[i] * logs[i]
     return total
 
 
-def _moved(xp: Backend, support: Support, link: Support, unit: Array, x: Array, shift: Array) -> Array:
+def _moved(xp: Backend, support: Support, link: Support | None, unit: Array, x: Array, shift: Array) -> Array:
     return moved(xp, support, x, xp.minimum(unit * shift, 100.0) if support != REAL else unit * shift, link)
-
-
-def _log_interval(xp: Backend, low: Array, high: Array) -> Array:
-    share = -xp.expm1(low - high)
-    return xp.where(share > 0, xp.log(share) - low, -np.inf)
 
 
 class Pipeline:
@@ -96,8 +94,8 @@ class Pipeline:
         factors: Factors | None,
         units: Mapping[str, Sequence[float]],
     ) -> None:
-        self.places, self.values, self.factors, self._steps = places, values, factors, list[Function]()
-        self._units = units
+        self.places, self.values, self.factors, self._units = places, values, factors, units
+        self._steps: list[Function] = []
 
     def add(self, step: Callable[..., float], record: Record, reorder: bool = False) -> None:
         self._steps.append(bind(step, record, reorder))
@@ -112,9 +110,9 @@ class Pipeline:
         self.add(_gather, _Gather(source=source, index=index.ravel(), found=found.reshape(-1)))
         return found
 
-    def count(self, heights: np.ndarray, counts: np.ndarray) -> None:
-        """Adds each of the ``heights`` so many times to the result."""
-        self.add(_sum, _Sum(heights=heights, counts=counts), reorder=True)
+    def count(self, logs: np.ndarray, counts: np.ndarray) -> None:
+        """Adds each of the ``logs`` so many times to the result."""
+        self.add(_dot, _Dot(logs=logs, counts=counts), reorder=True)
 
     def map(self, formula: Callable[..., Any], *arguments: Any, out: Sequence[np.ndarray] = ()) -> Any:
         """``formula(xp, *arguments)``, as of this step. See `loop`."""
@@ -137,23 +135,69 @@ class Pipeline:
             name, rows, column
         )
 
-    def parameters(
-        self, declared: Mapping[str, Declared], rows: np.ndarray | None, column: int = 0
-    ) -> tuple[np.ndarray, ...]:
-        """Their values: in each of the ``rows``, if they have covariates."""
-        found = []
-        for name, each in declared.items():
-            found.append(self.value(name, column))
-            if rows is not None and self.moves(name):
-                unit, shifts = self.shifts(name, rows, column)
-                found[-1] = self.map(_moved, each.support, each.link or each.support, unit, found[-1], shifts)
-        return tuple(found)
+    def parameter(self, name: str, declared: Declared, rows: np.ndarray | None, column: int = 0) -> np.ndarray:
+        """Its value: in each of the ``rows``, if it has covariates."""
+        found = self.value(name, column)
+        if rows is None or not self.moves(name):
+            return found
+        unit, shifts = self.shifts(name, rows, column)
+        return self.map(_moved, declared.support, declared.link, unit, found, shifts)
 
-    def alone(self, cells: Cells, column: int, heights: np.ndarray | None = None) -> np.ndarray:
-        """Fills ``heights`` for the cells of which nothing is known but in one column."""
-        heights = scratch(cells.low.shape[1]) if heights is None else heights
-        for kinds, own in cells.groups:
-            if kinds[column] not in (POINT, ANYWHERE) and kinds.count(ANYWHERE) == len(kinds) - 1:
-                ends = self.gathered(cells.exposures, np.array([cells.low[column, own], cells.high[column, own]]))
-                self.map(_log_interval, *ends, out=[heights[own]])
-        return heights
+    def joined(self, cells: Cells, copula: Copula | None) -> np.ndarray:
+        """Adds `Dependence.log_rectangle`, one loop for each kind of cell, and gives the vector that it fills."""
+        logs, together = scratch(cells.low.shape[1]), []
+        for kinds, at in cells.groups:
+            known = [j for j, kind in enumerate(kinds) if kind != ANYWHERE]
+            if len(known) == 2:
+                together.append((kinds, at))
+            elif known and POINT not in kinds:
+                ends = self.gathered(cells.exposures, np.array([cells.low[known[0], at], cells.high[known[0], at]]))
+                self.map(log_interval, *ends, out=[logs[at]])
+        if copula:
+            usual = self._shape(copula, None)
+            scaled = self.map(_formula, copula, "scale", cells.exposures, usual)
+            for kinds, at in together:
+                shape = self._shape(copula, cells.rows[at]) if any(map(self.moves, copula.parameters)) else usual
+                self._add_pairs(copula, shape, scaled, kinds, (cells.low[:, at], cells.high[:, at]), [logs[at]])
+        return logs
+
+    def _shape(self, copula: Copula, rows: np.ndarray | None) -> Shape:
+        return self.map(_shape, copula, *(self.parameter(*each, rows) for each in copula.parameters.items()))
+
+    def _add_pairs(
+        self, copula: Copula, shape: Shape, scaled: np.ndarray, kinds: tuple, both: tuple, out: list
+    ) -> None:
+        """Cells of the same kinds, ``both`` of whose ends are places among the ``scaled`` exposures."""
+        sides = [np.array([ABOVE if kind == OVER else BELOW]) for kind in kinds]
+        ends = [
+            [self.gathered(scaled, end[j]) for end in (both if kind == BETWEEN else [both[kind != OVER]])]
+            for j, kind in enumerate(kinds)
+        ]
+        if kinds == (POINT, POINT):
+            self.map(_formula, copula, "log_density", *ends[0], *ends[1], shape, out=out)
+        elif POINT in kinds:
+            j = kinds.index(POINT)
+            values, shape = ends[j] + ends[1 - j], copula.led_by(j, shape)
+            if BETWEEN in kinds:
+                self.map(copula.between, *values, shape, out=out)
+            else:
+                self.map(_formula, copula, "given", *values, sides[1 - j], shape, out=out)
+        else:
+            # An open side keeps its own direction, so that it needs only one corner.
+            signs, masses = [np.ones(1)] * 2, [np.zeros(1)] * 4
+            if BETWEEN in kinds:
+                corners = (tuple(self.gathered(scaled, end[j]) for end in both) for j in range(2))
+                for j, side in enumerate(self.map(copula.facing, *corners, (scaled[2:3], scaled[3:4]), shape)):
+                    if kinds[j] == BETWEEN:
+                        sides[j] = signs[j] = side
+            for (a, p), (b, q) in product(*map(enumerate, ends)):
+                masses[2 * a + b] = self.map(_formula, copula, "quadrant", p, q, *sides, shape)
+            self.map(log_of_corners, tuple(masses), *signs, out=out)
+
+
+def _shape(xp: Backend, copula: Copula, *parameters: Array) -> Shape:
+    return copula.shape(xp, dict(zip(copula.parameters, parameters, strict=True)))
+
+
+def _formula(xp: Backend, copula: Copula, name: str, *arguments: Array) -> Array:
+    return getattr(copula.on(xp), name)(*arguments)

@@ -32,6 +32,16 @@ def held(xp: Backend, t: Array) -> Array:
     return xp.where(t < MOST, xp.where(t > LEAST, t, LEAST), MOST)
 
 
+def other_side(xp: Backend, t: Array) -> Array:
+    """Minus the log of the other side's probability."""
+    return xp.log1p(1 / xp.expm1(xp.minimum(t, 600.0)))
+
+
+def gumbel_level(xp: Backend, t: Array) -> Array:
+    """The standard Gumbel level that has an exposure."""
+    return xp.where(t > 40, t, -xp.log(other_side(xp, xp.minimum(t, 40.0))))
+
+
 class Places(NamedTuple):
     """For ends below their threshold, the shares of the values below it that exceed them.
 

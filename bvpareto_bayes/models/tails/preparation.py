@@ -9,8 +9,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.tails.family import MARGINS
-from bvpareto_bayes.models.tails.margins.base import Margin
-from bvpareto_bayes.models.tails.margins.stepped import Stepped
+from bvpareto_bayes.models.tails.margins import Margin, Stepped
 from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
 from bvpareto_bayes.options import FitOptions, word

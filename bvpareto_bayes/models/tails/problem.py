@@ -14,7 +14,7 @@ from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.declarations import Excesses
 from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.margins.base import KNOTS, Margin
+from bvpareto_bayes.models.tails.margins import KNOTS, Margin
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, UNPLACED, Places, entry_positions, positions
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, UNIT, Levels, Ranks
 from bvpareto_bayes.models.tails.trend import Trend

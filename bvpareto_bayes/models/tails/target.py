@@ -10,14 +10,14 @@ from bvpareto_bayes.models.covariates.links import Factors, Linked
 from bvpareto_bayes.models.covariates.target import EffectsTarget
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
-from bvpareto_bayes.models.tails.margins.base import STEP
+from bvpareto_bayes.models.tails.margins import STEP
 from bvpareto_bayes.models.tails.pipeline import Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.models.tails.ranks import BODY, UNIT
 from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.log_priors import log_prior
+from bvpareto_bayes.numerics.elementary import log_prior
 from bvpareto_bayes.priors import Terms
 from bvpareto_bayes.samplers.target import Target
 
@@ -132,7 +132,7 @@ class TailTarget(Target):
             cells = place.ravel(), np.outer(self._signs, problem.row_weights).ravel(), np.tile(every, len(place))
         else:
             cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
-        # An event that exceeds no threshold has a chance of its own, in place of that of its rectangle.
+        # An event that exceeds no threshold has a probability of its own, in place of that of its rectangle.
         tops = np.where((upper <= 0).all(axis=1, keepdims=True) & selected, TOP, upper)
         self._kernel = Kernel(problem, (lower, tops), *cells)
         if selected:
@@ -168,13 +168,9 @@ class TailTarget(Target):
     def by_row(self, factors: Factors | None) -> tuple[Function, Callable[[], np.ndarray]]:
         """The log density; and with covariates, a function that reads each row's part of it, up to a constant."""
         problem, values = self._problem, scratch(self.outputs)
-        pipeline, parts = Pipeline(self._places, values, factors, problem.terms.units), unflatten(values, self._guess)
-        breaks = np.split(parts.get(BODY, values[:0]), np.cumsum([len(own) for own in problem.levels])[:-1])
-        read, selection = self._kernel.summed(pipeline, breaks), None
-        if problem.is_selected:
-            selection = self._selection.selected(
-                pipeline, parts.get(QUIET, values[:0]).reshape(-1), problem.quiet.sum()
-            )
+        pipeline = Pipeline(self._places, values, factors, problem.terms.units)
+        read = self._kernel.summed(pipeline)
+        selection = self._selection.selected(pipeline) if problem.is_selected else float
         posterior = _Posterior(
             scalars=self._scalars,
             priors=self._priors,
@@ -188,7 +184,7 @@ class TailTarget(Target):
         )
 
         def rows() -> np.ndarray:
-            found = self._signs @ read().reshape(len(self._signs), -1) + (selection() if selection else 0.0)
+            found = self._signs @ read().reshape(len(self._signs), -1) + selection()
             return found if problem.weights is None else found * problem.weights
 
         return bind(_log_posterior, posterior), rows

@@ -8,9 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.tails.margins.base import Margin
-from bvpareto_bayes.models.tails.margins.pareto import Pareto
-from bvpareto_bayes.models.tails.margins.stepped import Stepped, knots_for
+from bvpareto_bayes.models.tails.margins import Margin, Pareto, Stepped, knots_for
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT, levels_for
 from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.options import FitOptions

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Univariate
 from bvpareto_bayes.models.tails.below import Below
-from bvpareto_bayes.models.tails.marginals import Marginals
-from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.margins import Margin
 from bvpareto_bayes.models.tails.positions import TOP
 
 
@@ -24,10 +23,6 @@ class Column(Univariate):
     threshold, zeta, sigma, xi = (
         property(attrgetter(f"margin.{name}")) for name in ("threshold", "zeta", "sigma", "xi")
     )
-
-    @classmethod
-    def of(cls, law: Marginals, j: int) -> "Column":
-        return cls(law.margins.column(j), Below(law.ranks, law.values, law.turn, j))
 
     def _position(self, x: ArrayLike) -> np.ndarray:
         return np.clip(x - self.threshold, 0.0, TOP)

@@ -4,7 +4,7 @@ Each column's survival probability is one of the three order statistics of three
 take the same one; with ``(1 - same) * ahead`` the second takes the next, in a circle; and else they are independent.
 """
 
-from bvpareto_bayes.models.tails.copulas.base import Copula, Formulas
+from bvpareto_bayes.models.tails.copulas import Copula, Formulas
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.priors import UNIT, Beta
 
@@ -12,7 +12,7 @@ from bvpareto_bayes.priors import UNIT, Beta
 def _formulas(xp):
     def shape(parameters):
         same, ahead = parameters
-        return same, (1 - same) * ahead, (1 - same) * (1 - ahead)
+        return same, (1 - same) * ahead, 0 * same, (1 - same) * (1 - ahead)
 
     def scale(t, shape):
         return t
@@ -30,22 +30,20 @@ def _formulas(xp):
         )
 
     def mixed(a, b, shape):
-        same, ahead = a[0] * b[0] + a[1] * b[1] + a[2] * b[2], a[0] * b[1] + a[1] * b[2] + a[2] * b[0]
-        return (shape[0] * same + shape[1] * ahead + shape[2] * (a[0] + a[1] + a[2]) * (b[0] + b[1] + b[2]) / 3) / 3
+        turns = (shape[k] * a[i] * b[(i + k) % 3] for i in range(3) for k in range(3))
+        return (sum(turns) + shape[3] * sum(a) * sum(b) / 3) / 3
 
     def log_density(p, q, shape):
         return xp.log(mixed(densities(p), densities(q), shape))
 
-    def given_first(p, q, side, shape):
+    def given(p, q, side, shape):
         return xp.log(xp.maximum(mixed(densities(p), chances(q, side), shape), 1e-300))
-
-    def given_second(q, p, side, shape):
-        return xp.log(xp.maximum(mixed(chances(p, side), densities(q), shape), 1e-300))
 
     def quadrant(p, q, side_of_p, side_of_q, shape):
         return mixed(chances(p, side_of_p), chances(q, side_of_q), shape)
 
-    return Formulas(shape, scale, log_density, given_first, given_second, quadrant)
+    return Formulas(shape, scale, log_density, given, quadrant)
 
 
-COPULA = Copula("lopsided", {name: Declared(UNIT, Beta(), 0.5) for name in ("same", "ahead")}, _formulas)
+_PARAMETERS = {name: Declared(UNIT, Beta(), 0.5) for name in ("same", "ahead")}
+COPULA = Copula("lopsided", _PARAMETERS, _formulas, swapped=lambda shape: (shape[0], shape[2], shape[1], shape[3]))

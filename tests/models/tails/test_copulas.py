@@ -1,7 +1,6 @@
 """What every copula must satisfy. A new one needs only its cases here."""
 
 import json
-import sys
 from itertools import product
 
 import mpmath as mp
@@ -16,12 +15,12 @@ from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.registry import COPULAS
-from bvpareto_bayes.models.tails.copulas import frank
-from bvpareto_bayes.models.tails.dependence.pair import Pair
-from bvpareto_bayes.models.tails.family import family_named
+from bvpareto_bayes.models.tails.copulas.frank import FRANK
+from bvpareto_bayes.models.tails.dependence import Pair
+from bvpareto_bayes.models.tails.family import PAIR_COPULAS, family_named
 from bvpareto_bayes.models.tails.frozen import TailDistribution
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
-from bvpareto_bayes.numerics.quadrature import tanh_sinh
+from bvpareto_bayes.numerics.arrays import tanh_sinh
 from tests.models.tails import lopsided
 from tests.models.tails.cases import RUN, SHAPES
 from tests.models.tails.test_answers import assert_totals
@@ -42,6 +41,7 @@ class Exposed:
     """A copula's formulas, of pairs of exposures."""
 
     def __init__(self, copula, values):
+        self.copula = copula
         self.own, self.shape = copula.on(np), copula.shape(np, values)
 
     def scaled(self, t):
@@ -51,7 +51,7 @@ class Exposed:
         return self.own.quadrant(*self.scaled(t), *sides, self.shape)
 
     def given(self, t, j, side):
-        return np.exp(self.own.given(j)(*self.scaled(t)[:: 1 - 2 * j], side, self.shape))
+        return np.exp(self.own.given(*self.scaled(t)[:: 1 - 2 * j], side, self.copula.led_by(j, self.shape)))
 
     def density(self, t):
         return np.exp(self.own.log_density(*self.scaled(t), self.shape))
@@ -70,7 +70,7 @@ def assert_slope(function, slope, j):
 
 
 def test_every_copula_has_cases():
-    assert set(SHAPES) == set(COPULAS)
+    assert set(SHAPES) == set(COPULAS) == set(PAIR_COPULAS)
 
 
 @every_copula
@@ -113,9 +113,9 @@ def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
         for sides in SIDES:
             count, chance = np.all((t - levels) * sides > 0, axis=-1).sum(), law.quadrant(np.array(levels), sides)
             assert stats.binomtest(count, t[..., 0].size, chance).pvalue > 1e-6, (levels, sides)
-    assert_mean([stats.kendalltau(*part.T).statistic for part in t], pair.measure("kendall_tau", values, 0, 1))
-    assert_mean(12 * np.exp(-t.sum(axis=-1)).ravel() - 3, pair.measure("spearman_rho", values, 0, 1))
-    assert copula.kendall_tau(law.shape) == pytest.approx(pair.measure("kendall_tau", values, 0, 1), abs=2e-3)
+    if "tau" in values:
+        assert_mean([stats.kendalltau(*part.T).statistic for part in t], pair.measure("kendall_tau", values))
+    assert_mean(12 * np.exp(-t.sum(axis=-1)).ravel() - 3, pair.measure("spearman_rho", values))
 
 
 @every_copula
@@ -123,7 +123,8 @@ def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
 @np.errstate(all="ignore")
 def test_draws_given_a_far_value_have_the_conditional(copula, values, j):
     law, given = Exposed(copula, values), np.repeat([1e-4, 2.0, 30.0], 2000)
-    t = np.column_stack([given, copula.partners(j, given, law.shape, np.random.default_rng(1))][:: 1 - 2 * j])
+    rarity = np.random.default_rng(1).standard_exponential(len(given))
+    t = np.column_stack([given, Pair(copula).partners(j, values, given, rarity)][:: 1 - 2 * j])
     for part in law.given(t, j, ABOVE).reshape(3, -1):
         assert stats.kstest(part, "uniform").pvalue > 2 * stats.norm.sf(SIGMAS)
 
@@ -144,7 +145,7 @@ def test_the_tail_dependence_is_the_limit(copula, values):
 def test_franks_parameter_has_its_kendalls_tau(k):
     with mp.workdps(40):
         tau = 1 - 4 / mp.mpf(k) + 4 * mp.quad(lambda s: s / mp.expm1(s), [0, min(k, 1), min(k, 200)]) / mp.mpf(k) ** 2
-    assert frank.COPULA.shape(np, {"tau": -float(tau)})[:2] == pytest.approx((k, -1), rel=1e-9)
+    assert FRANK.shape(np, {"tau": -float(tau)})[:2] == pytest.approx((k, -1), rel=1e-9)
 
 
 @pytest.mark.parametrize("case", PEERS["cases"], ids=lambda case: f"{case['family']}-{case['values']['tau']}")
@@ -157,7 +158,7 @@ def test_the_family_is_its_peers(case):
     np.testing.assert_allclose(law.density(t), case["density"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", COPULAS[5:])
+@pytest.mark.parametrize("name", COPULAS)
 @np.errstate(all="ignore")
 def test_tau_is_kendalls_whatever_the_other_parameters(name):
     nodes, weights = tanh_sinh(201, 3)
@@ -173,7 +174,7 @@ def test_tau_is_kendalls_whatever_the_other_parameters(name):
 @pytest.fixture
 def registered(monkeypatch):
     """The lopsided copula as a family, by the one line that a new one needs."""
-    monkeypatch.setitem(sys.modules, "bvpareto_bayes.models.tails.copulas.lopsided", lopsided)
+    monkeypatch.setitem(PAIR_COPULAS, "lopsided", lopsided.COPULA)
     monkeypatch.setitem(registry.FAMILIES, "lopsided", "tails")
     return TailDistribution.of("lopsided", {"sigma": [1, 3], "xi": [0.2, -0.1], "same": 0.1, "ahead": 0.9})
 

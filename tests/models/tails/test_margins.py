@@ -28,7 +28,7 @@ KNOTS, STEPS = np.array([1.0, 2.5]), np.array([0.2, -0.3])
 def margin(name, xi):
     values = {"threshold": -50.0 * (name == "gev"), "zeta": 0.3, "mu": 1.0, "sigma": 2.0, "xi": xi}
     values = {key: np.array([x]) for key, x in values.items()} | {"knots": KNOTS[:, None], "xi_step": STEPS[:, None]}
-    return MARGINS[name](np, values).column(0)
+    return MARGINS[name](np, values, 0)
 
 
 def survival(name, xi, position):

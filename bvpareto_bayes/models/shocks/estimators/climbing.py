@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.shocks.estimators.surface import Surface
-from bvpareto_bayes.numerics.differences import STEP, derivatives
+from bvpareto_bayes.numerics.peaks import STEP, derivatives
 
 # Each trial caps the step along every eigenvector, then shortens it: a flat direction cannot spoil the steep ones.
 _CAPS = np.array([2.0, 0.4, 0.05, 0.004, 1e-4])[:, None]

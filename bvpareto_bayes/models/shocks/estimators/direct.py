@@ -13,7 +13,7 @@ from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surfa
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.estimators.values import boundaries, estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.numerics.differences import derivatives
+from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.line import TieLine
 

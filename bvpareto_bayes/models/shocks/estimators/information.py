@@ -16,7 +16,7 @@ from bvpareto_bayes.models.shocks.estimators.profiles import profiles
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Surface
 from bvpareto_bayes.models.shocks.estimators.values import estimated
 from bvpareto_bayes.models.shocks.problem import ShockProblem
-from bvpareto_bayes.numerics.differences import delta_method, derivatives
+from bvpareto_bayes.numerics.peaks import delta_method, derivatives
 
 _OFF_THE_FOLD = 0.01
 _STEP = 1e-5

@@ -13,7 +13,7 @@ from bvpareto_bayes.models.shocks.family import Family, Parameters, tail_index, 
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.subsets import untied_probability
 from bvpareto_bayes.models.shocks.formulas.univariate import Marginal
-from bvpareto_bayes.numerics.quadrature import tanh_sinh
+from bvpareto_bayes.numerics.arrays import tanh_sinh
 from bvpareto_bayes.numerics.roots import root
 
 _NODES, _WEIGHTS = tanh_sinh(81)

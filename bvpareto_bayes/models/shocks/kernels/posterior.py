@@ -10,7 +10,7 @@ from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, split_li
 from bvpareto_bayes.models.shocks.kernels.state import State
 from bvpareto_bayes.numerics.addresses import UNSET, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
-from bvpareto_bayes.numerics.log_priors import REACH, log_prior, log_prior_of_logit
+from bvpareto_bayes.numerics.elementary import REACH, log_prior, log_prior_of_logit
 from bvpareto_bayes.priors import Terms, information_determinant
 
 ABSENT = -1

@@ -7,9 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas.base import TINY, Copula, Formulas, Shape
+from bvpareto_bayes.models.tails.copulas import TINY, Copula, Formulas, Shape, log_rest, unscaled
 from bvpareto_bayes.models.tails.declarations import kendalls_tau
 from bvpareto_bayes.models.tails.positions import ABOVE
+from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.priors import SIGNED_UNIT
 from bvpareto_bayes.support.types import Array, Backend
@@ -19,10 +20,8 @@ _DEGREE = 64
 
 def _tau(k: np.ndarray) -> np.ndarray:
     """``1 - 4 (1 - D(k)) / k``, where ``D`` is Debye's function; by its series where that would cancel."""
-    from scipy.special import spence
-
     series = k / 9 - k**3 / 900 + k**5 / 52_920 - k**7 / 2_721_600 + k**9 / 131_725_440
-    integral = np.pi**2 / 6 + k * np.log(-np.expm1(-k)) - spence(-np.expm1(-k))
+    integral = np.pi**2 / 6 + k * np.log(-np.expm1(-k)) - arrays(np).spence(-np.expm1(-k))
     return np.where(k < 0.4, series, 1 - 4 / k + 4 * integral / k**2)
 
 
@@ -45,43 +44,37 @@ def _formulas(xp: Backend) -> Formulas:
         k = xp.chebyshev(_inverse(), 2 * tau - 1) * tau / (1 - tau)
         return k, sign, -xp.expm1(-k)
 
-    def scale(t: Array, shape: Shape) -> Array:
-        return t
-
-    def chance(t: Array, side: Array) -> Array:
+    def probability(t: Array, side: Array) -> Array:
         return xp.where(side > 0, xp.exp(-t), -xp.expm1(-t))
-
-    def log_f(k: Array, v: Array) -> Array:
-        return xp.log(xp.maximum(-xp.expm1(-k * v), TINY))
 
     def softplus(x: Array) -> Array:
         return xp.where(x > 0, x, 0.0) + xp.log1p(xp.exp(xp.where(x > 0, -x, x)))
 
     def log_against(k: Array, a: Array, b: Array, rest: Array) -> Array:
-        """The log odds against the side whose chance is ``b``, or ``1 - rest``, given the other value's ``a``."""
-        return k * (a - b) + log_f(k, rest) - log_f(k, b)
+        """The log odds against the side whose probability is ``b``, or ``1 - rest``, given the other value's ``a``."""
+        return k * (a - b) + log_rest(xp, -k * rest) - log_rest(xp, -k * b)
 
     def log_side(p: Array, q: Array, side: Array, shape: Shape) -> Array:
         k, sign, _ = shape
-        return -softplus(log_against(k, chance(p, side * sign), chance(q, side), chance(q, -side)))
+        return -softplus(log_against(k, probability(p, side * sign), probability(q, side), probability(q, -side)))
 
     def log_density(p: Array, q: Array, shape: Shape) -> Array:
         k, sign, whole = shape
-        a, b = chance(p, sign), chance(q, ABOVE)
+        a, b = probability(p, sign), probability(q, ABOVE)
         terms = xp.exp(-k * xp.maximum(a - b, 0.0)) * xp.expm1(-k * b)
-        terms += xp.exp(-k * xp.maximum(b - a, 0.0)) * xp.expm1(-k * chance(q, -ABOVE))
+        terms += xp.exp(-k * xp.maximum(b - a, 0.0)) * xp.expm1(-k * probability(q, -ABOVE))
         return xp.log(k * whole / xp.maximum(terms * terms, TINY)) - k * xp.maximum(a - b, b - a)
 
     def quadrant(p: Array, q: Array, side_of_p: Array, side_of_q: Array, shape: Shape) -> Array:
         k, sign, whole = shape
-        a, b, rest = chance(p, side_of_p), chance(q, side_of_q), chance(q, -side_of_q)
+        a, b, rest = probability(p, side_of_p), probability(q, side_of_q), probability(q, -side_of_q)
         product = xp.expm1(-k * a) * xp.expm1(-k * b) / whole
-        large = k * a + xp.log(whole) - log_f(k, b) - softplus(log_against(k, a, b, rest))
+        large = k * a + xp.log(whole) - log_rest(xp, -k * b) - softplus(log_against(k, a, b, rest))
         together = xp.where(product < 0.5, -xp.log1p(-xp.minimum(product, 0.5)), large)
         apart = softplus(k * (a - rest) + xp.log(xp.maximum(product, TINY)))
         return xp.where(side_of_p * side_of_q * sign > 0, together, apart) / k
 
-    return Formulas(shape, scale, log_density, log_side, log_side, quadrant)
+    return Formulas(shape, unscaled, log_density, log_side, quadrant)
 
 
 def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
@@ -92,4 +85,4 @@ def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.stack([first, -np.log(second)], axis=-1)
 
 
-COPULA = Copula("frank", kendalls_tau(SIGNED_UNIT), _formulas, _draws)
+FRANK = Copula("frank", kendalls_tau(SIGNED_UNIT), _formulas, _draws)

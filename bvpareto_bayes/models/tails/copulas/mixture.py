@@ -5,8 +5,9 @@
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.copulas import gaussian, logistic
-from bvpareto_bayes.models.tails.copulas.base import FORM, Copula, Formula, Formulas, Shape, odds_ratio
+from bvpareto_bayes.models.tails.copulas import FORM, Copula, Formula, Formulas, Shape, odds_ratio, unscaled
+from bvpareto_bayes.models.tails.copulas.elliptical import GAUSSIAN
+from bvpareto_bayes.models.tails.copulas.extreme_value import LOGISTIC
 from bvpareto_bayes.models.tails.declarations import kendalls_tau
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -16,7 +17,7 @@ _UNLIKE = 0.0085
 
 
 def _formulas(xp: Backend) -> Formulas:
-    first, second = logistic.COPULA.on(xp), gaussian.COPULA.on(xp)
+    first, second = LOGISTIC.on(xp), GAUSSIAN.on(xp)
 
     def logit_of_tau(x: Array, ratio: Array, share: Array) -> Array:
         """The whole's, given the rest's. Two rows of unlike kinds concord nearly as those of two Gaussian laws do."""
@@ -37,9 +38,6 @@ def _formulas(xp: Backend) -> Formulas:
             x = xp.minimum(xp.maximum(x - (found - wanted) / slope, wanted - xp.log(ratio) - 0.01), wanted + 0.01)
         return share, 1 + ratio * xp.exp(x), *second.shape((1 / (1 + xp.exp(-x)),))
 
-    def scale(t: Array, shape: Shape) -> Array:
-        return t
-
     def each(name: str, p: Array, q: Array, *rest: Array) -> list[Array]:
         *sides, shape = rest
         parts = (first, shape[1:2]), (second, shape[2:])
@@ -57,17 +55,18 @@ def _formulas(xp: Backend) -> Formulas:
         (one, other), share = each("quadrant", *arguments), arguments[-1][0]
         return share * one + (1 - share) * other
 
-    given = of_logs("given_first")
-    return Formulas(shape, scale, of_logs("log_density"), given, given, quadrant)
+    return Formulas(shape, unscaled, of_logs("log_density"), of_logs("given"), quadrant)
 
 
 def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     chosen = (rng.random(shape[0].shape) < shape[0])[..., None]
-    return np.where(chosen, logistic.draws(shape[1:2], rng), gaussian.draws(shape[2:], rng))
+    return np.where(chosen, LOGISTIC.draws(shape[1:2], rng), GAUSSIAN.draws(shape[2:], rng))  # type: ignore[misc]
 
 
-def _chi(shape: Shape) -> np.ndarray:
-    return shape[0] * logistic.COPULA.upper(shape[1:2])
-
-
-COPULA = Copula("mixture", kendalls_tau() | {"contrast": FORM, "share": FORM}, _formulas, _draws, upper=_chi)
+MIXTURE = Copula(
+    "mixture",
+    kendalls_tau() | {"contrast": FORM, "share": FORM},
+    _formulas,
+    _draws,
+    lambda shape: shape[0] * LOGISTIC.upper(shape[1:2]),
+)

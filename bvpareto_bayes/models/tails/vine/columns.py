@@ -11,7 +11,7 @@ import numpy as np
 
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.models.tails.base import TailModel
-from bvpareto_bayes.models.tails.vine.conditionals import NEAREST
+from bvpareto_bayes.models.tails.copulas.conditionals import NEAREST
 from bvpareto_bayes.models.tails.vine.edges import CENSORED, Node
 from bvpareto_bayes.records.sample import subsample
 

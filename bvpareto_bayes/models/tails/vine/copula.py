@@ -2,18 +2,16 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.positions import held
-from bvpareto_bayes.models.tails.vine.chances import Event
-from bvpareto_bayes.models.tails.vine.choices import Choice
-from bvpareto_bayes.models.tails.vine.conditionals import FARTHEST, log_mass, passed_up
-from bvpareto_bayes.models.tails.vine.events import Selection
+from bvpareto_bayes.models.tails.copulas.conditionals import FARTHEST, log_mass, passed_up
+from bvpareto_bayes.models.tails.positions import NEGLIGIBLE
+from bvpareto_bayes.models.tails.vine.importance import Event
 from bvpareto_bayes.models.tails.vine.own_rows import OwnRows
-from bvpareto_bayes.models.tails.vine.structure import Plan, Structure
-from bvpareto_bayes.models.tails.vine.walking import Walker, batches_of
+from bvpareto_bayes.models.tails.vine.structure import Choice, Plan, Selection, Structure
+from bvpareto_bayes.models.tails.vine.walking import walk
 from bvpareto_bayes.numerics.strata import Strata, ratio, sobol
 
 _FEW = 3
@@ -42,24 +40,21 @@ class VineCopula:
     own_rows: OwnRows | None = None
     _plans: dict[tuple[int, frozenset[int]], Plan] = field(default_factory=dict)
 
-    @cached_property
-    def _walker(self) -> Walker:
-        return Walker(self.choices, self.chosen, self.tau, len(self.structure.sources))
+    def _walk(self, *arguments: Any, **beyond: Any) -> tuple:
+        return walk(self.choices, self.chosen, self.tau, *arguments, **beyond)
 
     def _plan(self, lead: int, wanted: Collection[int]) -> Plan:
         if (key := (lead, frozenset(wanted))) not in self._plans:
             self._plans[key] = self.structure.plan(*key)
         return self._plans[key]
 
-    def _in_order(self, columns: Collection[int]) -> list[int]:
+    def in_order(self, columns: Collection[int]) -> list[int]:
         return [j for j in self.structure.order if j in columns]
 
     def edge_of(self, j: int, k: int) -> int | None:
         """The edge of the first tree that joins two columns, if their copula is that edge's."""
-        joining = (
-            e for e, slots in enumerate(self.structure.edges[: self.structure.columns - 1]) if {j, k} == {*slots}
-        )
-        return None if self.selection else next(joining, None)
+        first = list(map(set, self.structure.edges[: self.structure.columns - 1]))
+        return first.index({j, k}) if {j, k} in first and not self.selection else None
 
     def by_choice(self, edge: int, draws: np.ndarray) -> Iterator[tuple[Choice, tuple[np.ndarray, ...], np.ndarray]]:
         """Each copula that a dependent edge has at some of the draws, its shape at those, and where they are."""
@@ -87,15 +82,19 @@ class VineCopula:
     def rows(self, draws: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """So many random rows at each draw, by column and row, before any selection."""
         plan = self._plan(self.structure.order[0], self.structure.order)
-        batches, random = batches_of(draws, np.cumsum(sizes) - sizes, sizes)[0], rng.standard_exponential
-        return self._walker.walk(plan, batches, random((len(plan.columns), sizes.sum())))[0][np.argsort(plan.columns)]
+        exponentials = rng.standard_exponential((len(plan.columns), sizes.sum()))
+        return self._walk(plan, (draws, np.cumsum(sizes) - sizes, sizes), exponentials)[0][np.argsort(plan.columns)]
+
+    def _at_points(self, plan: Plan, draws: np.ndarray, e: np.ndarray, columns: Sequence[int]) -> np.ndarray:
+        """By column, draw and point, from the same exponentials at every draw."""
+        t = self._walk(plan, (draws, 0, e.shape[1]), e)[0]
+        return t[list(map(plan.columns.index, columns))].reshape(len(columns), len(draws), -1)
 
     def plain(self, draws: np.ndarray, pair: tuple[int, int], rows: int) -> np.ndarray:
         """Two columns at so many quasi-random points, by column, draw and point, before any selection."""
-        plan = self._plan(self._in_order(pair)[0], pair)
+        plan = self._plan(self.in_order(pair)[0], pair)
         e = -np.log(sobol(rows, len(plan.columns), np.random.default_rng(int(draws[0]))).T)
-        t = self._walker.walk(plan, batches_of(draws, 0 * draws, rows)[0], e)[0]
-        return t[[plan.columns.index(j) for j in pair]].reshape(2, len(draws), rows)
+        return self._at_points(plan, draws, e, pair)
 
     def _events(self, draws: np.ndarray, sizes: np.ndarray, loud: bool, rng: np.random.Generator) -> np.ndarray:
         """`rows`, of those that exceed some level of the selection, or else none."""
@@ -131,25 +130,28 @@ class VineCopula:
         """The exposure below which a column follows the sample's own rows, less rounding error."""
         return -np.log1p(-self.own_rows.below[j, draws]) - 1e-9 if self.own_rows else -1.0
 
+    def any_low(self, draws: np.ndarray, levels: Levels) -> bool:
+        return any(np.any(t < self.starts(j, draws)) for j, t in levels.items())
+
     def weighted(self, draws: np.ndarray, columns: Sequence[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         """Exposures by column, draw and point; and weights, whose mean is 1 over the number of strata.
 
         In each stratum but the first, a column leads. Of a few, the last one's own randomness is stretched too.
         """
-        leads, selection = self._in_order(columns), self.selection
+        leads, selection = self.in_order(columns), self.selection
         wanted = self.structure.order if selection else leads
         starts = selection.starts + selection.rarity if selection else np.zeros(self.structure.columns)
         found, weights = np.empty((len(wanted), len(draws), len(strata.lead))), np.ones((len(draws), len(strata.lead)))
         rng = np.random.default_rng(int(strata.uniforms.sum() * 2**32))
         for k in np.unique(strata.lead).tolist():
-            some, plan = strata.take(own := strata.lead == k), self._plan(lead := leads[max(k, 0)], wanted)
+            own, lead = strata.lead == k, leads[max(k, 0)]
+            some, plan = strata.take(own), self._plan(lead, wanted)
             e, u = rng.standard_exponential((len(plan.columns), len(some.lead))), some.uniforms[:, :-1].T
             e[1 : 1 + len(u)] = -np.log1p(-u[: len(e) - 1])
             e[0] = some.first + starts[lead] * (k >= 0)
             if k >= 0 and len(leads) <= _FEW:
                 e[-1], weights[:, own] = some.second, 1 / ratio(some.second, second=True)
-            t = self._walker.walk(plan, batches_of(draws, 0 * draws, len(some.lead))[0], e)[0]
-            found[..., own] = t[[plan.columns.index(j) for j in wanted]].reshape(len(wanted), len(draws), -1)
+            found[..., own] = self._at_points(plan, draws, e, wanted)
         weights /= 1 + sum(ratio(found[wanted.index(j)] - starts[j]) * np.exp(starts[j]) for j in leads)
         if selection:
             weights *= selection.weights(found[np.argsort(wanted)].reshape(len(found), -1)).reshape(weights.shape)
@@ -165,7 +167,7 @@ class VineCopula:
             return self._simulated(draws, levels, count, rows)
         needed = count - len(levels) + len(high)
         if needed < 1:
-            high, needed = {self._in_order(levels)[0]: np.zeros(len(draws))}, 1
+            high, needed = {self.in_order(levels)[0]: np.zeros(len(draws))}, 1
         found = self._simulated(draws, high, needed, rows, (levels, count))
         if np.median(found[0]) > np.log(_SEEN):
             return found
@@ -176,14 +178,14 @@ class VineCopula:
         self, draws: np.ndarray, levels: Levels, count: int, rows: int, also: tuple[Levels, int] | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """That of the vine alone; in rows that, once finished, ``also`` exceed so many other levels."""
-        named, selection = self._in_order(levels), self.selection
+        named, selection = self.in_order(levels), self.selection
         t = np.full((len(draws), self.structure.columns), -1.0)
         for j in named:
             t[:, j] = np.clip(selection.to_rows(j, levels[j]) if selection else levels[j], 0, FARTHEST)
         # Selection weighs all rows alike, if they cannot be quiet.
         varies = selection and np.any(sum(levels[j] < selection.starts[j] - 1e-9 for j in named) >= count)
         leads = named if count < len(named) else [max(named, key=lambda j: np.median(t[:, j]))]
-        wanted = self._in_order(also[0]) if also else named
+        wanted = self.in_order(also[0]) if also else named
         plans = [self._plan(j, self.structure.order if varies else wanted) for j in leads]
 
         def factor(walked: Levels, points: np.ndarray) -> np.ndarray:
@@ -195,17 +197,16 @@ class VineCopula:
                 found *= np.sum(finished > [also[0][j][points] for j in wanted], axis=0) >= also[1]
             return found
 
-        event = Event(self._walker, plans, draws, t, count, factor if varies or also else None)
-        logs, errors = event.log_chances(rows)
+        event = Event(self._walk, plans, draws, t, count, factor if varies or also else None)
+        logs, errors = event.log_probabilities(rows)
         logs += selection.rarity if selection and not varies else 0.0
         possible = sum(levels[j] < np.inf for j in named) >= count
         return np.where(possible, np.minimum(logs, 0.0), -np.inf), errors * possible
 
     def both_beyond(self, edge: int, draws: np.ndarray, levels: Levels) -> np.ndarray:
         """The exact probability, for the columns of an edge of the first tree."""
-        ends = [held(np, levels[j]) for j in self.structure.edges[edge]]
-        found = np.exp(-ends[0] - ends[1])
+        first, second = (levels[j] for j in self.structure.edges[edge])
+        found = np.exp(-first - second)
         for choice, shape, own in self.by_choice(edge, draws):
-            formulas = choice.copula.on(np)
-            found[own] = formulas.quadrant(*(formulas.scale(t[own], shape) for t in ends), 1.0, 1.0, shape)
-        return np.where(found > 1e-190, found, 0.0)
+            found[own] = choice.copula.beyond(np, first[own], second[own], shape)
+        return np.where(found > NEGLIGIBLE, found, 0.0)

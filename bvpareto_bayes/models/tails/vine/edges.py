@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri_exp
 
-from bvpareto_bayes.models.tails.copulas.base import TURNS
-from bvpareto_bayes.models.tails.dependence.pair_kernel import compiled
+from bvpareto_bayes.models.tails.copulas import TURNS
+from bvpareto_bayes.models.tails.copulas.conditionals import log_mass
 from bvpareto_bayes.models.tails.pipeline import BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
 from bvpareto_bayes.models.tails.positions import LEAST, MOST
-from bvpareto_bayes.models.tails.vine.choices import Choice
-from bvpareto_bayes.models.tails.vine.conditionals import log_mass
+from bvpareto_bayes.models.tails.vine.structure import Choice
 from bvpareto_bayes.numerics.addresses import scratch
 
 CENSORED, WHOLE = range(2)
@@ -53,27 +53,23 @@ class Node:
     @np.errstate(all="ignore")
     def scores(self) -> np.ndarray:
         """The mean normal score within each censored record."""
-        from scipy.special import ndtri_exp
-
         low, high = z = -ndtri_exp(-self.ends[CENSORED])
-        heights = np.exp(-z * z / 2 - log_mass(self.ends[CENSORED])) / np.sqrt(2 * np.pi)
-        return np.where(self.usable, np.where(high - low > 1e-3, heights[0] - heights[1], high), 0.0)
+        densities = np.exp(-z * z / 2 - log_mass(self.ends[CENSORED])) / np.sqrt(2 * np.pi)
+        return np.where(self.usable, np.where(high - low > 1e-3, densities[0] - densities[1], high), 0.0)
 
 
-class Peak(NamedTuple):
+class Parabola(NamedTuple):
     """A log likelihood beside that of independence, as a parabola in ``arctanh(tau)``."""
 
     centre: float
     spread: float
-    height: float
+    top: float
 
 
 class Pairs:
     """The rows of two nodes, each standing for so many, in the cells of a kernel."""
 
     def __init__(self, first: Node, second: Node, weights: np.ndarray) -> None:
-        from scipy.special import ndtri_exp
-
         self.nodes, self.rows = (first, second), np.flatnonzero(first.usable & second.usable)
         low, high = np.stack([node.ends[CENSORED][:, self.rows] for node in self.nodes], axis=1)
         kinds = np.select([low == high, low <= 0, high == np.inf], [POINT, UNDER, OVER], BETWEEN)
@@ -96,7 +92,7 @@ class Pairs:
         read = np.array([(self.kinds == OVER) | (self.kinds == BETWEEN), self.kinds != OVER])
         places = np.where(read, np.cumsum(read).reshape(read.shape) + 3, np.arange(2)[:, None, None])
         groups = list(Cells.grouped(self.kinds.T))
-        cells = Cells(np.r_[LEAST, MOST, TURNS, found[read]], places[0], places[1], groups, None)
+        cells = Cells(np.r_[LEAST, MOST, TURNS, found[read]], places[0], places[1], groups)
         return cells, float(self.counts @ log_mass(found).sum(axis=0))
 
     def likelihood(
@@ -104,49 +100,51 @@ class Pairs:
     ) -> tuple[Callable[[float, Choice], float], np.ndarray]:
         """Of ``arctanh(tau)`` and any choice of this family; and the cells' parts of its last value."""
         names, (own, independent) = list(choice.copula.parameters), cells
-        pipeline = Pipeline(dict(zip(names, range(3), strict=False)), values := scratch(3), None, {})
-        pipeline.count(heights := compiled(choice.copula, pipeline, own), self.counts)
+        values = scratch(len(names))
+        pipeline = Pipeline({name: k for k, name in enumerate(names)}, values, None, {})
+        logs = pipeline.joined(own, choice.copula)
+        pipeline.count(logs, self.counts)
         function = pipeline.function()
 
         def gain(y: float, form: Choice) -> float:
-            values[: len(names)] = np.tanh(y), *form.form.values()
+            values[:] = np.tanh(y), *form.form.values()
             return max(-1e12, function() - independent)
 
-        return gain, heights
+        return gain, logs
 
     @cached_property
     def cells(self) -> tuple[Cells, float]:
         return self._cells([node.ends[CENSORED] for node in self.nodes])
 
-    def peaks(self, choices: Sequence[Choice]) -> list[Peak]:
+    def parabolas(self, choices: Sequence[Choice]) -> list[Parabola]:
         """Each choice starts from the best before it."""
         if len(self.counts) < 2:
-            return [Peak(0.0, 10.0, 0.0)] * len(choices)
+            return [Parabola(0.0, 10.0, 0.0)] * len(choices)
         first, second = (node.scores * np.sqrt(self.weights) for node in self.nodes)
         size = max(float(np.linalg.norm(first) * np.linalg.norm(second)), 1e-9)
-        near = Peak(float(np.clip(first @ second / size, -0.9, 0.9)), 0.05, -np.inf)
-        found, functions = list[Peak](), {}
+        near = Parabola(float(np.clip(first @ second / size, -0.9, 0.9)), 0.05, -np.inf)
+        found, functions = list[Parabola](), {}
         for choice in choices:
             if choice.family not in functions:
                 functions[choice.family] = self.likelihood(choice, self.cells)[0]
-            found.append(_peak(functions[choice.family], choice, near))
-            near = max(near, found[-1], key=lambda peak: peak.height)
+            found.append(_parabola(functions[choice.family], choice, near))
+            near = max(near, found[-1], key=lambda parabola: parabola.top)
         return found
 
-    def influence(self, choice: Choice, peak: Peak) -> np.ndarray:
-        """Each row's on the peak's centre: by its own score, and through the stages before."""
-        found, step = np.zeros(len(self.weights)), min(peak.spread, 0.1) / 2
-        y = np.clip(peak.centre, max(lowest(choice), -REACH) + 1.01 * step, REACH) + np.array([-step, step])
+    def influence(self, choice: Choice, parabola: Parabola) -> np.ndarray:
+        """Each row's on the parabola's centre: by its own score, and through the stages before."""
+        found, step = np.zeros(len(self.weights)), min(parabola.spread, 0.1) / 2
+        y = np.clip(parabola.centre, max(lowest(choice), -REACH) + 1.01 * step, REACH) + np.array([-step, step])
         if len(self.counts) < 2:
             return found
 
         def scores(cells: tuple[Cells, float]) -> np.ndarray:
-            gain, heights = self.likelihood(choice, cells)
-            before, after = ((gain(each, choice), heights.clip(-1e3))[1] for each in y)
+            gain, logs = self.likelihood(choice, cells)
+            before, after = ((gain(each, choice), logs.clip(-1e3))[1] for each in y)
             return (after - before) / (2 * step)
 
         found[self.rows] = (usual := scores(self.cells))[self.cell] * np.sqrt(self.weights[self.rows])
-        spread = min(peak.spread, 0.3)
+        spread = min(parabola.spread, 0.3)
         found *= spread / max(float(np.linalg.norm(found)), 1e-300)
         for k, node in enumerate(self.nodes):
             for moved, influence in node.errors:
@@ -160,17 +158,17 @@ def lowest(choice: Choice) -> float:
     return -REACH if choice.copula.parameters["tau"].support.lower < 0 else 0.0
 
 
-def _peak(gain: Callable[[float, Choice], float], choice: Choice, near: Peak) -> Peak:
-    """Parabolas through three points, until they lie about the peak and a standard error or two apart."""
+def _parabola(gain: Callable[[float, Choice], float], choice: Choice, near: Parabola) -> Parabola:
+    """Parabolas through three points, until they lie about the mode and a standard error or two apart."""
     centre, step, least = near.centre, 1.3 * min(near.spread, 0.2), lowest(choice)
     for _ in range(_ROUNDS):
         middle = min(max(centre, least + step), REACH - step)
         below, at, above = (gain(middle + k * step, choice) for k in (-1, 0, 1))
         slope, bend = (above - below) / 2, max(2 * at - below - above, 0.02, abs(above - below) / 60)
-        found = Peak(middle + step * slope / bend, step / bend**0.5, at + slope**2 / bend / 2)
+        found = Parabola(middle + step * slope / bend, step / bend**0.5, at + slope**2 / bend / 2)
         inside = min(max(found.centre, least + step), REACH - step)
         settled = abs(inside - middle) < 1.2 * step and bend < 9 and (bend > 0.3 or step >= 0.2)
-        if settled or (at + slope**2 / bend < near.height - _HOPELESS and abs(slope) < 5 * bend):
+        if settled or (at + slope**2 / bend < near.top - _HOPELESS and abs(slope) < 5 * bend):
             break
         centre, step = min(max(inside, middle - 0.4), middle + 0.4), min(max(1.3 * found.spread, step / 4), 0.2)
     return found

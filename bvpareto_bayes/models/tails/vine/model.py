@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
@@ -16,16 +16,14 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
-from bvpareto_bayes.models.tails.margins.base import Margin
+from bvpareto_bayes.models.tails.margins import Margin
 from bvpareto_bayes.models.tails.ranks import Ranks
-from bvpareto_bayes.models.tails.vine.choices import Choice, choices_of
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
-from bvpareto_bayes.models.tails.vine.dependence import DRAW, Vine
-from bvpareto_bayes.models.tails.vine.events import Selection
+from bvpareto_bayes.models.tails.vine.growing import GRID
+from bvpareto_bayes.models.tails.vine.law import DRAW, Vine, VineLaw
 from bvpareto_bayes.models.tails.vine.own_rows import MOST_ROWS, OwnRows
-from bvpareto_bayes.models.tails.vine.pooling import GRID
 from bvpareto_bayes.models.tails.vine.stages import Run, staged
-from bvpareto_bayes.models.tails.vine.structure import Structure
+from bvpareto_bayes.models.tails.vine.structure import Choice, Selection, Structure, choices_of
 from bvpareto_bayes.priors import SIGNED_UNIT, Uniform
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.turnbull import completed, unrounded
@@ -69,6 +67,8 @@ def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> t
 @dataclass(frozen=True, eq=False)
 class VineModel(TailModel):
     """Until it is fitted its vine has no edges. ``zeta`` is a share of the fitted rows, even of selected ones."""
+
+    law_class: ClassVar = VineLaw
 
     @property
     def copula(self) -> VineCopula:

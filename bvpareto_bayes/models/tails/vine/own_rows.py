@@ -10,7 +10,6 @@ A value's *position* is its probability over that of its threshold, so it is abo
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -38,16 +37,6 @@ def _ranks(keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return places + (sums - before) / (sums[..., places.searchsorted(places, side="right") - 1] - before)
 
 
-class _Table(NamedTuple):
-    """For some columns: the vine's own keys and their ranks; and the fitted rows, with theirs by reweighing in turn."""
-
-    patterns: np.ndarray
-    keys: np.ndarray
-    ranks: np.ndarray
-    rows: np.ndarray
-    row_ranks: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class OwnRows:
     """Its two sources are slow, and are called when first needed.
@@ -65,7 +54,7 @@ class OwnRows:
     below: np.ndarray
     fitted: Callable[[], tuple[np.ndarray, np.ndarray]]
     random: Callable[[np.ndarray, np.random.Generator], np.ndarray]
-    _tables: dict[tuple[int, ...], _Table] = field(default_factory=dict)
+    _tables: dict[tuple[int, ...], tuple] = field(default_factory=dict)
 
     @cached_property
     def _sources(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -75,7 +64,8 @@ class OwnRows:
         simulated = -np.expm1(-self.random(draws, rng)) / self.below[:, draws]
         return positions, weights * rng.standard_exponential((_REWEIGHINGS, len(weights))), simulated
 
-    def _table(self, columns: list[int]) -> _Table:
+    def _table(self, columns: list[int]) -> tuple:
+        """The patterns; the vine's own keys and their ranks; and the fitted rows, with theirs by reweighing in turn."""
         positions, weights, simulated = self._sources
         complete = ~np.isnan(positions[columns]).any(axis=0)
         rows = positions[columns][:, complete]
@@ -86,18 +76,18 @@ class OwnRows:
         row_ranks += len(patterns) * np.arange(_REWEIGHINGS)[:, None]
         keys = np.sort(np.r_[keys, starts, starts + 0.95])
         ranks = _ranks(keys, (keys % 1 > 0) + 1e-3) - 1e-9
-        return _Table(patterns, keys, ranks, rows[:, order], row_ranks.ravel())
+        return patterns, keys, ranks, rows[:, order], row_ranks.ravel()
 
     def filled(self, t: np.ndarray, columns: Sequence[int], draws: np.ndarray) -> np.ndarray:
         """The vine's exposures, which are by column and then as the ``draws`` are, with the fitted rows' put in."""
         if (key := tuple(columns)) not in self._tables:
             self._tables[key] = self._table(list(columns))
-        table, below = self._tables[key], self.below[list(columns)][:, draws]
+        (patterns, own_keys, ranks, rows, row_ranks), below = self._tables[key], self.below[list(columns)][:, draws]
         positions = -np.expm1(-t) / below
-        known, keys = _keys(table.patterns, positions)
+        known, keys = _keys(patterns, positions)
         if not known.any():
             return t
         turns = np.broadcast_to(draws, known.shape)[known] % _REWEIGHINGS
-        places = table.row_ranks.searchsorted(np.interp(keys, table.keys, table.ranks) + len(table.patterns) * turns)
-        positions[:, known] = table.rows[:, places % table.rows.shape[1]]
+        places = row_ranks.searchsorted(np.interp(keys, own_keys, ranks) + len(patterns) * turns)
+        positions[:, known] = rows[:, places % rows.shape[1]]
         return np.where(known & (positions <= 1), -np.log1p(-np.minimum(positions, 1) * below), t)

@@ -9,11 +9,9 @@ import numpy as np
 from bvpareto_bayes.models.model import Model, scalars
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.base import TailModel
-from bvpareto_bayes.models.tails.vine.choices import Choice
 from bvpareto_bayes.models.tails.vine.columns import ColumnFit
-from bvpareto_bayes.models.tails.vine.events import Selection
 from bvpareto_bayes.models.tails.vine.growing import grow
-from bvpareto_bayes.models.tails.vine.structure import Structure
+from bvpareto_bayes.models.tails.vine.structure import Choice, Selection, Structure
 from bvpareto_bayes.models.tails.vine.unselected import grow_selected
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.samplers import diagnostics

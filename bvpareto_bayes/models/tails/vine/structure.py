@@ -1,17 +1,20 @@
-"""Which pairs a regular vine joins, and the orders in which its columns can be drawn (Dißmann et al., 2013).
+"""What a fitted vine stores: which pairs it joins, the copulas among which they choose, and how its rows were selected.
 
 A *slot* is one column given some others. The first slots are the columns themselves. Each edge joins two slots that are
-given the same columns, and makes two more: each of its columns given the other too.
+given the same columns, and makes two more: each of its columns given the other too (Dißmann et al., 2013).
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
+
+from bvpareto_bayes.models.tails.copulas import Copula, Shape
+from bvpareto_bayes.models.tails.family import PAIR_COPULAS
 
 Edge = tuple[int, int]
 
@@ -122,3 +125,86 @@ class Structure:
         steps = [(lead, []), *steps[::-1]]
         links_array = np.array([link for _, own in steps for link in own], dtype=int).reshape(-1, 5)
         return Plan([column for column, _ in steps], np.cumsum([len(own) for _, own in steps]), links_array)
+
+
+INDEPENDENCE = "independence"
+
+_FORMS = {"df": (3.0, 5.0, 9.0, 16.0), "contrast": (0.5,), "balance": (0.25, 0.75), "share": (0.5,)}
+
+
+class Choice(NamedTuple):
+    """A family of pair copulas, with its parameters besides ``tau`` fixed."""
+
+    family: str
+    form: Mapping[str, float]
+
+    @property
+    def copula(self) -> Copula:
+        return PAIR_COPULAS[self.family]
+
+    @property
+    def label(self) -> str:
+        """One word, such as ``student_df_5``."""
+        return "_".join([self.family, *(f"{name}_{x:g}" for name, x in self.form.items())])
+
+    def shape(self, tau: np.ndarray) -> Shape:
+        values = {name: np.full(np.shape(tau), x) for name, x in self.form.items()} | {"tau": tau}
+        return tuple(np.ascontiguousarray(x, dtype=float) for x in self.copula.shape(np, values))
+
+
+def choices_of(families: Sequence[str]) -> tuple[Choice, ...]:
+    """Independence first."""
+    found = [Choice(INDEPENDENCE, {})]
+    for family in families:
+        names = list(PAIR_COPULAS[family].parameters)[1:]
+        found += [Choice(family, dict(zip(names, x, strict=True))) for x in product(*(_FORMS[name] for name in names))]
+    return tuple(found)
+
+
+STEPS = np.linspace(0, 1, 33)
+
+
+class Selection(NamedTuple):
+    """The vine is of all the rows, and the events are those in which some column exceeded its level.
+
+    The margins are those of the events, so each exposure has one size among events and another among all rows.
+
+    Attributes
+    ----------
+    rarity
+        Minus the log of the events' share of the rows.
+    quiet
+        The share of the events that exceed none of the levels.
+    starts
+        Each level's exposure among the events.
+    below
+        By column, the exposures among all rows that have `STEPS` of the events' values below the level beneath them.
+    """
+
+    rarity: float
+    quiet: float
+    starts: np.ndarray
+    below: np.ndarray
+
+    def _among_events(self, j: int) -> np.ndarray:
+        return -np.log1p(STEPS * np.expm1(-self.starts[j]))
+
+    def to_rows(self, j: int, t: np.ndarray) -> np.ndarray:
+        return np.where(t < self.starts[j], np.interp(t, self._among_events(j), self.below[j]), t + self.rarity)
+
+    def to_events(self, j: int, t: np.ndarray) -> np.ndarray:
+        inside = np.interp(t, self.below[j], self._among_events(j))
+        return np.where(t < self.starts[j] + self.rarity, inside, t - self.rarity)
+
+    @property
+    def share(self) -> float:
+        """Of the rows, those that exceed some level."""
+        return (1 - self.quiet) * float(np.exp(-self.rarity))
+
+    def is_loud(self, t: np.ndarray) -> np.ndarray:
+        """Of exposures among all rows, by column and row."""
+        return np.any(self.starts + self.rarity < t.T, axis=-1)
+
+    def weights(self, t: np.ndarray) -> np.ndarray:
+        """What selection multiplies the probability of such rows by."""
+        return np.where(self.is_loud(t), np.exp(self.rarity), self.quiet / (1 - self.share))

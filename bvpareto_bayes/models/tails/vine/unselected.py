@@ -5,14 +5,13 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy.special import softmax
 
-from bvpareto_bayes.models.tails.vine.choices import Choice
-from bvpareto_bayes.models.tails.vine.conditionals import log_mass
+from bvpareto_bayes.models.tails.copulas.conditionals import log_mass
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
 from bvpareto_bayes.models.tails.vine.edges import CENSORED, WHOLE, Node, Pairs, lowest
-from bvpareto_bayes.models.tails.vine.events import STEPS, Selection
 from bvpareto_bayes.models.tails.vine.growing import Grown, grow, strongest
-from bvpareto_bayes.models.tails.vine.structure import Structure
+from bvpareto_bayes.models.tails.vine.structure import STEPS, Choice, Selection, Structure
 from bvpareto_bayes.support.threads import threaded
 
 _MOST = 20
@@ -23,7 +22,7 @@ _SHARES, _DRAWS, _EACH, _UNSEEN = 5, 50, 800, 2000
 
 def _among_rows(node: Node, j: int, selection: Selection, loud: np.ndarray, unseen: np.ndarray) -> Node:
     """The events that exceed some level, and after them the ``unseen`` rows, whose whole records are given."""
-    atoms = np.zeros_like(unseen) + np.array([[0.0], [np.median(_thresholds(node)) + selection.rarity]])
+    atoms = np.zeros_like(unseen) + np.array([[0.0], [_threshold(node) + selection.rarity]])
 
     def joined(ends: np.ndarray, more: np.ndarray) -> np.ndarray:
         return np.concatenate([selection.to_rows(j, ends), more], axis=-1)
@@ -33,9 +32,10 @@ def _among_rows(node: Node, j: int, selection: Selection, loud: np.ndarray, unse
     return Node(joined(node.ends, np.array([atoms, unseen])), usable, errors)
 
 
-def _thresholds(node: Node) -> np.ndarray:
+def _threshold(node: Node) -> float:
     low, high = node.ends[CENSORED]
-    return high[(low == 0) & (high < np.inf)] if np.any((low == 0) & (high < np.inf)) else low.min(keepdims=True)
+    censored = high[(low == 0) & (high < np.inf)]
+    return np.median(censored) if len(censored) else low.min()
 
 
 def _censored(
@@ -56,11 +56,11 @@ def _log_evidence(pairs: Pairs, choices: Sequence[Choice]) -> float:
     ends = np.array([node.ends[CENSORED][:, pairs.rows] for node in pairs.nodes])
     weights, high = pairs.weights[pairs.rows], (ends[:, 0] > 0).any(axis=0)
     alone = weights @ sum(log_mass(own) - own[0] * (own[0] == own[1]) for own in ends)
-    # The count of the other rows fixes the chance of being one of them, whatever the model.
+    # The count of the other rows fixes the probability of being one of them, whatever the model.
     counts = np.array([weights[high].sum(), weights[~high].sum()]).clip(1e-9)
     logs = []
-    for choice, (centre, spread, height) in zip(choices[1:], pairs.peaks(choices[1:]), strict=True):
-        logs.append(height - (min(centre - lowest(choice), 0) / spread) ** 2 / 2 + np.log(min(spread, 1.0)))
+    for choice, (centre, spread, top) in zip(choices[1:], pairs.parabolas(choices[1:]), strict=True):
+        logs.append(top - (min(centre - lowest(choice), 0) / spread) ** 2 / 2 + np.log(min(spread, 1.0)))
     return float(np.logaddexp.reduce(logs) + alone - counts @ np.log(counts / counts.sum()))
 
 
@@ -72,8 +72,7 @@ def _rarity(
     edges = strongest(Structure(len(nodes)), list(combinations(nodes, 2)), *made[len(made) // 2])
     jobs = [Pairs(own[a], own[b], rows) for own, rows in made for a, b in edges]
     logs = np.reshape(list(threaded(lambda pairs: _log_evidence(pairs, choices), jobs, "Selection")), (len(made), -1))
-    chances = np.exp((logs := logs.sum(axis=1) / np.sqrt(len(edges))) - np.logaddexp.reduce(logs))
-    return _plain(tried[0], float(chances @ [each.rarity for each in tried]))
+    return _plain(tried[0], float(softmax(logs.sum(axis=1) / np.sqrt(len(edges))) @ [each.rarity for each in tried]))
 
 
 def _plain(like: Selection, rarity: float) -> Selection:
@@ -111,7 +110,7 @@ def grow_selected(
     for j, node in nodes.items():
         low = node.ends[WHOLE, 1, ~above[:, j] & node.usable]
         share = np.average(above[node.usable, j], weights=weights[node.usable])
-        starts[j] = min(max(-np.log(share), 1e-6), np.median(_thresholds(node))) if len(low) else 1e-6
+        starts[j] = min(max(-np.log(share), 1e-6), _threshold(node)) if len(low) else 1e-6
     like = Selection(0.0, float(np.average(~loud, weights=weights)), starts, starts)
     tried = [_plain(like, x) for x in np.linspace(0.2, np.log(min(most, _MOST)), _SHARES)]
     selection = _rarity(nodes, weights, loud, tried, choices)

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 from benchmarks import many_laws, vine_peer
-from bvpareto_bayes.models.tails.vine import chances
-from bvpareto_bayes.models.tails.vine.conditionals import conditioned
-from bvpareto_bayes.models.tails.vine.events import STEPS, Selection
-from bvpareto_bayes.models.tails.vine.surfaces import Surfaces
+from bvpareto_bayes.models.tails.copulas.conditionals import conditioned
+from bvpareto_bayes.models.tails.vine import importance
+from bvpareto_bayes.models.tails.vine.law import Vine
+from bvpareto_bayes.models.tails.vine.structure import STEPS, Selection
 from bvpareto_bayes.numerics.strata import Strata
 from tests.models.tails.vine import vines
 from tests.support import SIGMAS, assert_mean
@@ -76,8 +76,7 @@ def test_a_draw_inverts_the_conditional_distribution(label, tau):
     choice = vines.CHOICES[vines.LABELS.index(label)]
     for lead in range(2):
         plan = copula.structure.plan(lead, range(2))
-        batches = np.array([[0, 0, 128], [0, 128, 97]])
-        first, second = copula._walker.walk(plan, batches, e)[0]
+        first, second = copula._walk(plan, (FIRST, 0, e.shape[1]), e)[0]
         back = conditioned(
             choice.copula, choice.shape(np.array([tau])), 1 - lead, *np.array([[second] * 2, [first] * 2])
         )
@@ -135,8 +134,8 @@ def test_the_pilot_makes_a_common_event_no_noisier(count, monkeypatch):
         return np.mean(errors**2), np.std(errors**2) / np.sqrt(len(draws))
 
     tuned = error()
-    monkeypatch.setattr(chances, "_EAGERNESS", [0.0])
-    monkeypatch.setattr(chances, "_ROUNDS", 0)
+    monkeypatch.setattr(importance, "_EAGERNESS", [0.0])
+    monkeypatch.setattr(importance, "_ROUNDS", 0)
     plain = error()
     assert tuned[0] < plain[0] + SIGMAS * np.hypot(tuned[1], plain[1])
 
@@ -160,6 +159,6 @@ def test_probabilities_weighted_rows_and_surfaces_agree_with_plain_draws(selecte
     copies = replace(copula, chosen=copula.chosen[[0] * 40], tau=copula.tau[[0] * 40])
     for pair in ({0: 2.0, 4: 3.1}, {1: 9.0, 3: 8.5}):
         tables = [
-            Surfaces(copies).both_beyond(np.array([k]), {j: np.array([x]) for j, x in pair.items()}) for k in range(40)
+            Vine("", copies).tabulated(np.array([k]), {j: np.array([x]) for j, x in pair.items()}) for k in range(40)
         ]
         assert_mean(np.ravel(tables), chance(copula, pair, rows=1 << 18)[0])

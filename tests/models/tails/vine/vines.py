@@ -6,9 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.tails.vine.choices import choices_of
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
-from bvpareto_bayes.models.tails.vine.structure import Structure
+from bvpareto_bayes.models.tails.vine.structure import Structure, choices_of
 
 CHOICES = choices_of(registry.COPULAS)
 LABELS = [choice.label for choice in CHOICES]

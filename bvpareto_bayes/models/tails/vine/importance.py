@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import log_ndtr, ndtri, softmax
 
 from bvpareto_bayes.models.tails.vine.structure import Plan
-from bvpareto_bayes.models.tails.vine.walking import Beyond, Walker, batches_of
 from bvpareto_bayes.numerics.strata import sobol
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.support.threads import threaded
@@ -20,18 +20,6 @@ from bvpareto_bayes.support.threads import threaded
 _POOL, _PILOT, _PILOT_DRAWS, _ROUNDS = 1 << 14, 2048, 8, 5
 _EAGERNESS = (0.0, 0.3, 0.9)
 _BLOCK = 1 << 14
-
-
-def _log_mean(logs: np.ndarray, axis: int = -1) -> np.ndarray:
-    top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
-    return np.squeeze(top, axis) + np.log(np.exp(logs - top).mean(axis=axis))
-
-
-class _Tilt(NamedTuple):
-    """The mean and the standard deviation of each step's normal scores."""
-
-    shift: np.ndarray
-    stretch: np.ndarray
 
 
 class _Pool(NamedTuple):
@@ -42,15 +30,15 @@ class _Pool(NamedTuple):
     uniforms: np.ndarray
     log_weights: np.ndarray
 
-    @classmethod
-    def of(cls, size: int, tilt: _Tilt, rng: np.random.Generator) -> Self:
-        from scipy.special import log_ndtr, ndtri
 
-        shift, stretch = tilt
-        u = sobol(size, 2 * len(shift), rng).T
-        scores = shift[:, None] + stretch[:, None] * (plain := ndtri(u[::2]))
-        log_weights = np.sum(plain**2 - scores**2, axis=0) / 2 + np.log(stretch).sum()
-        return cls(scores, np.ascontiguousarray(-log_ndtr(-scores)), np.ascontiguousarray(u[1::2]), log_weights)
+def _pool(size: int, tilt: np.ndarray, rng: np.random.Generator) -> _Pool:
+    """The ``tilt`` is the mean, and then the standard deviation, of each step's normal scores."""
+    shift, stretch = tilt[..., None]
+    u = sobol(size, 2 * len(shift), rng).T
+    plain = ndtri(u[::2])
+    scores = shift + stretch * plain
+    log_weights = np.sum(plain**2 - scores**2, axis=0) / 2 + np.log(stretch).sum()
+    return _Pool(scores, np.ascontiguousarray(-log_ndtr(-scores)), np.ascontiguousarray(u[1::2]), log_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +49,7 @@ class Event:
     places among the draws.
     """
 
-    walker: Walker
+    walk: Callable[..., tuple]
     plans: Sequence[Plan]
     draws: np.ndarray
     levels: np.ndarray
@@ -75,9 +63,16 @@ class Event:
         rows = (turns * each % len(pool.log_weights))[..., None] + np.arange(each)
         found = pool.log_weights[rows]
         for k, plan in enumerate(self.plans):
-            batches, runs = batches_of(self.draws[points], rows[:, k, 0], each)
-            beyond = Beyond(self.levels[np.ix_(points[runs], plan.columns)], self.count, self.eagerness, pool.uniforms)
-            t, counts, logs = self.walker.walk(plan, batches, pool.exponentials, beyond, self.factor is not None)
+            t, counts, logs = self.walk(
+                plan,
+                (self.draws[points], rows[:, k, 0], each),
+                pool.exponentials,
+                self.factor is not None,
+                levels=self.levels[np.ix_(points, plan.columns)],
+                fewest=self.count,
+                eagerness=self.eagerness,
+                uniforms=pool.uniforms,
+            )
             if self.factor:
                 logs += np.log(self.factor(dict(zip(plan.columns, t, strict=True)), np.repeat(points, each)))
             found[:, k] += (logs - np.log(counts / len(self.plans)) * (len(self.plans) > 1)).reshape(-1, each)
@@ -95,56 +90,60 @@ class Event:
         points = subsample(np.arange(len(self.draws)), _PILOT_DRAWS)
         return points, self._each(_PILOT // len(points), 8)
 
-    def _estimates(self, points: np.ndarray, each: int, pool: _Pool) -> tuple[np.ndarray, np.ndarray]:
-        """The log probability at each point, and its relative error from the spread of its parts."""
-        parts = self._parts
-        with np.errstate(all="ignore"):
-            logs = _log_mean(_log_mean(self._log_weights(points, each, pool)[0], 1).reshape(len(points), parts, -1))
-            found = _log_mean(logs)
-            return found, np.nan_to_num(np.exp(logs - found[:, None]).std(axis=1, ddof=1) / np.sqrt(parts))
+    @np.errstate(all="ignore")
+    def _estimates(self, points: np.ndarray, each: int, pool: _Pool) -> np.ndarray:
+        """The log probability at each point, and then its relative error from the spread of its parts."""
+        logs = self._log_weights(points, each, pool)[0].reshape(len(points), len(self.plans), self._parts, -1)
+        parts = np.logaddexp.reduce(logs, axis=(1, 3))
+        whole = np.logaddexp.reduce(parts, axis=1)
+        errors = np.exp(parts - whole[:, None]).std(axis=1, ddof=1) * np.sqrt(self._parts)
+        return np.array([whole - np.log(logs[0].size), np.nan_to_num(errors)])
 
-    def _steadiness(self, tilt: _Tilt, rng: np.random.Generator) -> float:
+    def _steadiness(self, tilt: np.ndarray, rng: np.random.Generator) -> float:
         """A pilot's log estimate, which is low if it misses the rows that matter, less the log of its error."""
         points, each = self._pilot()
-        logs, errors = self._estimates(points, max(each, self._parts), _Pool.of(2 * _PILOT, tilt, rng))
+        logs, errors = self._estimates(points, max(each, self._parts), _pool(2 * _PILOT, tilt, rng))
         return float(logs.clip(-1e4).mean() - np.log(np.mean(errors**2) + 1e-12) / 2)
 
-    def _tuned(self, rng: np.random.Generator) -> tuple[Self, _Tilt]:
+    def _tuned(self, rng: np.random.Generator) -> tuple[Self, np.ndarray]:
         """Where each column leads in turn, a step is not always one column's, and a tilt may do harm."""
         steps = max(len(plan.columns) for plan in self.plans)
-        plain = _Tilt(np.zeros(steps), np.ones(steps))
+        plain = np.outer([0.0, 1.0], np.ones(steps))
         if len(self.plans) == 1:
             return self, self._tilted(plain, rng)
         tried = [replace(self, eagerness=x) for x in (_EAGERNESS if self.count > 1 else [0.0])]
         event = max(tried, key=lambda each: each._steadiness(plain, rng))
         return event, max(plain, event._tilted(plain, rng), key=lambda tilt: event._steadiness(tilt, rng))
 
-    def _tilted(self, start: _Tilt, rng: np.random.Generator) -> _Tilt:
-        (points, each), (shift, stretch) = self._pilot(), start
+    def _tilted(self, tilt: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        points, each = self._pilot()
         for _ in range(_ROUNDS):
-            logs, rows = self._log_weights(points, each, pool := _Pool.of(_PILOT, _Tilt(shift, stretch), rng))
-            logs = np.nan_to_num(logs - _log_mean(logs.reshape(len(points), -1))[:, None, None], nan=-np.inf).ravel()
+            pool = _pool(_PILOT, tilt, rng)
+            logs, rows = self._log_weights(points, each, pool)
+            logs = np.nan_to_num(logs - np.logaddexp.reduce(logs, axis=(1, 2), keepdims=True), nan=-np.inf).ravel()
             for power in 0.7 ** np.arange(16):  # No few rows may decide.
-                weights = np.exp(power * (logs - logs.max()))
-                if (worth := weights.sum() ** 2 / (weights @ weights)) > len(logs) / 12:
+                weights = softmax(power * logs)
+                error = np.linalg.norm(weights)  # The inverse root of the effective sample size.
+                if error**2 < 12 / len(logs):
                     break
-            scores, error = pool.scores[:, rows.ravel()], worth**-0.5
-            mean = scores @ weights / weights.sum()
-            variance = (scores - mean[:, None]) ** 2 @ weights / weights.sum()
-            moved, shift = np.abs(mean - shift).max(), mean * np.maximum(1 - (error / mean) ** 2, 0.0)
-            stretch = np.sqrt(np.clip(variance - 3 * error, 1, 4))
+            scores = pool.scores[:, rows.ravel()]
+            mean = scores @ weights
+            variance, moved = (scores - mean[:, None]) ** 2 @ weights, np.abs(mean - tilt[0]).max()
+            shift, stretch = (
+                mean * np.maximum(1 - (error / mean) ** 2, 0.0),
+                np.sqrt(np.clip(variance - 3 * error, 1, 4)),
+            )
+            tilt = np.array([np.nan_to_num(shift), np.nan_to_num(stretch, nan=1.0)])
             if power == 1 and moved < 0.25:
                 break
-        return _Tilt(np.nan_to_num(shift), np.nan_to_num(stretch, nan=1.0))
+        return tilt
 
     @np.errstate(all="ignore")
-    def log_chances(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    def log_probabilities(self, rows: int) -> np.ndarray:
         """`_estimates`, from about so many rows at each draw."""
         rng = np.random.default_rng(rows)
         (event, tilt), each = self._tuned(rng), self._each(rows, max(self._parts, 8))
         size = min(_POOL, 1 << int(np.ceil(np.log2(each * len(self.draws) * len(self.plans)))))
-        pool = _Pool.of(max(size, each << min(len(self.plans) // 2, 3)), tilt, rng)
+        pool = _pool(max(size, each << min(len(self.plans) // 2, 3)), tilt, rng)
         blocks = np.array_split(np.arange(len(self.draws)), min(len(self.draws) * each // _BLOCK + 1, len(self.draws)))
-        found = threaded(lambda points: event._estimates(points, each, pool), blocks, "Simulating")
-        logs, errors = map(np.concatenate, zip(*found, strict=True))
-        return logs, errors
+        return np.hstack(list(threaded(lambda points: event._estimates(points, each, pool), blocks, "Simulating")))

@@ -1,1 +1,0 @@
-"""The laws of single columns above their thresholds, one file a kind."""
