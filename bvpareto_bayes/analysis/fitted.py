@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -18,13 +18,11 @@ from bvpareto_bayes.errors import (
 )
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
-from bvpareto_bayes.inference.methods import Staged
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import CHOICE, Kind, Model
+from bvpareto_bayes.models.model import CHOICE, Model, scalars
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
@@ -43,7 +41,6 @@ Source: TypeAlias = "Result | Frozen | Fitted"
 Basis = Literal["posterior", "estimate", "fixed"]
 
 _SHOWN_ROWS = 1000
-_WORK, _FEWEST = 10_000, 300
 _ALLOWED = 0.025
 """The data allow a family that has at least this weight."""
 
@@ -67,21 +64,6 @@ def is_source(given: object) -> bool:
 
 def generator(random_seed: Seed) -> np.random.Generator:
     return np.random.default_rng(seed_of(random_seed))
-
-
-@runtime_checkable
-class Truncating(Protocol):
-    @property
-    def kept_from(self) -> np.ndarray | None:
-        """`Fitted.kept_from`, where that is not just the threshold."""
-
-
-@runtime_checkable
-class Interdependent(Protocol):
-    """A model in which a row's likelihood depends on the other rows."""
-
-    def of_rows(self, rows: np.ndarray) -> Model:
-        """With only some of its rows, each of which keeps the likelihood that it has among them all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,28 +115,27 @@ class Fitted:
 
     @classmethod
     def of_posterior(cls, idata: Posterior) -> "Fitted":
-        model, attrs, run = (
-            results.model_of(idata),
-            results.attributes_of(idata),
+        model, attrs = results.model_of(idata), results.attributes_of(idata)
+        values, law, yearly = results.draws_of(idata, model)
+        run, chains = (
             results.specification_of(idata)["sampler"],
+            results.checked_groups(idata)["posterior"]["chain"].size,
         )
-        posterior = results.posterior_of(idata, model)
-        values = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in posterior.data_vars.items()}
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         # A model that has no exact fit says so in each answer, with no warning.
-        remarks = (doubts.pop("approximate"),) if isinstance(model, Staged) else ()
-        extended = posterior.sizes["chain"] > run["chains"] or posterior.sizes["draw"] > run["draws"]
-        if diagnostics.verdict(diagnostics.components(posterior)) if extended else not attrs["converged"]:
+        remarks = (doubts.pop("approximate"),) if model.in_stages else ()
+        extended = chains > run["chains"] or len(law) > chains * run["draws"]
+        by_chain = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in values.items()}
+        if diagnostics.verdict(scalars(model, by_chain)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
-        law = model.law(values | results.occasional_draws(idata, model, posterior))
-        law, values = over_years(model, law, values, results.yearly_draws(idata, Occurrence(model, law), posterior))
+        law, values = over_years(model, law, values, yearly)
         refusal = ""
         if attrs.get("exhausted") and "not converged" in doubts:
             refusal = (
                 "The chains have not mixed, though they ran for far longer than usual, so this fit has no answers. "
                 f"{attrs.get('advice', 'Try a simpler model.')} To have answers all the same, set draws= in the fit."
             )
-        return cls(model, law, values, "posterior", posterior.sizes["chain"], doubts, remarks, "", refusal)
+        return cls(model, law, values, "posterior", chains, doubts, remarks, "", refusal)
 
     @property
     def model(self) -> Model:
@@ -163,15 +144,12 @@ class Fitted:
         return self.subject
 
     @property
-    def kind(self) -> Kind:
-        return registry.model_class(self.model.name)
+    def kept_from(self) -> np.ndarray | None:
+        return None if isinstance(self.subject, Frozen) else self.subject.kept_from
 
     @property
-    def kept_from(self) -> np.ndarray | None:
-        """Where the rows that a threshold kept begin, if the law is of those rows alone."""
-        if self.sample.threshold is None or not isinstance(self.model, Truncating):
-            return self.sample.threshold
-        return self.model.kept_from
+    def first_tree(self) -> list[tuple[int, int]]:
+        return [] if isinstance(self.subject, Frozen) else self.subject.first_tree()
 
     @cached_property
     def sample(self) -> Sample:
@@ -269,12 +247,6 @@ class Fitted:
             if shares[k] >= _ALLOWED and np.sum(which == k) >= 5
         }
 
-    def affordable(self, draws: int) -> int:
-        """Fewer draws, where each takes a quadrature at many settings of the covariates, or a long simulation."""
-        if self.law.effort:
-            return min(draws, max(_WORK // self.law.effort, _FEWEST))
-        return min(draws, max(draws // 4, 100)) if self.law.cost > 4 * self.row_cost else draws
-
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's typical values but for those that are missing, and which of them are censored."""
         column = self.sample.margin(margin)
@@ -282,11 +254,7 @@ class Fitted:
 
     def pointwise(self, rows: np.ndarray | None = None, draws: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         """The log likelihood of each row, or of some, by draw and row."""
-        model, law = self.model, self.law[draws]
-        if rows is not None:
-            model = (
-                model.of_rows(rows) if isinstance(model, Interdependent) else model.with_sample(self.sample.take(rows))
-            )
+        model, law = self.model if rows is None else self.model.of_rows(rows), self.law[draws]
         found = np.empty((len(law), model.sample.rows))
 
         def fill(block: slice) -> None:

@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING, Protocol, Unpack, runtime_checkable
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.inference import methods, results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.model import Model, noted, occasional
+from bvpareto_bayes.models.model import Model, law_at, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.draws import Draws
@@ -25,12 +23,6 @@ if TYPE_CHECKING:
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
 _LONGER, _LONGEST = 4, 16
 """How many times longer each run of the chains is than the last, and the most sweeps that a draw may take."""
-
-
-@runtime_checkable
-class Tunable(Protocol):
-    def tuned(self, steps: int, rng: np.random.Generator) -> Model:
-        """With its priors tuned by empirical Bayes."""
 
 
 @takes(FitOptions)
@@ -81,18 +73,14 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     """The groups of a prepared model's result."""
     (model, settings), rng = methods.resolve(model, settings), np.random.default_rng(settings.random_seed)
     if settings.empirical_bayes:
-        if model.terms or not isinstance(model, Tunable):
-            what = "models with covariates" if model.terms else registry.model_class(model.name).title
-            raise MethodError(f"empirical_bayes does not apply to {what}. Leave it out.")
         model = model.tuned(settings.tune, rng)
     model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     if model.sample.calendar is not None and not model.sample.calendar.regular:
         shape = next(iter(found.posterior.values())).shape[:2]
-        values = {name: x.reshape(-1, *x.shape[2:]) for name, x in (found.statistics | found.posterior).items()}
-        values |= {name: np.nan_to_num(values[name], nan=float(x)) for name, x in occasional(model).items()}
-        law = model.law({name: values[name] for name in (*found.posterior, *occasional(model))})
+        values = found.posterior | {name: found.statistics[name] for name in occasional(model)}
+        law = law_at(model, {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()})
         yearly = Occurrence(model, law).draws(len(law), rng)
         found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
     model = reduce(noted, found.notes, model)
@@ -102,10 +90,7 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
     """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
     while True:
-        if isinstance(model, methods.Staged):
-            fitted, found = model.staged(settings, rng, methods.run)
-        else:
-            fitted, found = model, methods.run(model, settings, rng)
+        fitted, found = model.sampled(settings, rng, methods.run)
         advise(fitted, found, settings.tune)
         if not (found.trouble and settings.runs_on):
             return fitted, found

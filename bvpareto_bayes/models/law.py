@@ -113,7 +113,7 @@ class Law(Protocol):
         """The log probability that every margin exceeds ``x``."""
 
     def log_at_least(self, x: np.ndarray, count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """If it `is_simulated`: that so many margins exceed their finite ``x``, from so many rows; and relative errors."""
+        """If it `is_simulated`: that ``count`` margins exceed their finite ``x``, from so many rows; and the errors."""
         raise TypeError("Its probabilities are exact: ask logsf.")
 
     @abstractmethod

@@ -233,7 +233,7 @@ def return_levels(
     kept = kept[style.toward_the_tail(len(kept))]
     ax.scatter(1 / chances[kept] / usual, curve.values[kept], 10, style.DATA, lw=0, label="data", zorder=3)
     if shown.fitted and own:
-        law, first = shown.fitted.thinned(shown.fitted.affordable(2 * _DRAWS)), 1 + 1 / rows if rows <= _FEW else 2
+        law, first = shown.fitted.thinned(shown.fitted.law.affordable(2 * _DRAWS)), 1 + 1 / rows if rows <= _FEW else 2
         periods = np.geomspace(first / usual, max(10 * rows / usual, 1000), 60)
 
         def levels(some: Law, rates: np.ndarray) -> np.ndarray:
@@ -265,7 +265,7 @@ def _dependence(data: "Source | Table", columns: "Columns | None", prob: float, 
     _draw_data(ax, q, measure(band, q), prob)
     if shown.fitted:
         q = 1 - np.geomspace(min(0.5, *0.9 * np.mean(shown.values > shown.floors, axis=0)), 1 / rows, 40)
-        law = shown.fitted.thinned(shown.fitted.affordable(2 * _DRAWS))[:, None]
+        law = shown.fitted.thinned(shown.fitted.law.affordable(2 * _DRAWS))[:, None]
         points = np.full((len(law), len(q), len(shown.fitted.names)), -np.inf)
         for j in shown.margins:
             points[..., j] = np.maximum(law.marginal(j).isf(1 - q), law.origin[..., j])

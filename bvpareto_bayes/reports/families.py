@@ -19,7 +19,7 @@ _PERIODS = np.array([100, 1000, 10_000])
 def families(fitted: Fitted) -> Iterator[str]:
     if not fitted.by_family(np.zeros(fitted.count)):
         return
-    law = fitted.thinned(fitted.affordable(2000))
+    law = fitted.thinned(fitted.law.affordable(2000))
     levels = [np.median(fitted.thinned(100)[:, None].marginal(j).isf(1 / _PERIODS), axis=0) for j in range(2)]
     draws = np.exp(by_blocks(lambda some: some[:, None].logsf(np.transpose(levels)), law, len(_PERIODS) * law.cost))
     weights = {name: len(own) / fitted.count for name, own in fitted.by_family(np.zeros(fitted.count)).items()}

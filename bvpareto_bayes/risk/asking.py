@@ -59,7 +59,7 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
             levels[name] = round(float(level), digits)
         if np.isfinite(list(levels.values())).all():
             questions.append({"return_period" if dated else "joint": levels})
-            counts = (len(levels) // 2 + 1, 1) if fitted.law.effort else ()
+            counts = (len(levels) // 2 + 1, 1) if fitted.law.is_simulated else ()
             questions += [{"return_period" if dated else "any": levels, "at_least": count} for count in counts]
     return questions
 

@@ -19,7 +19,7 @@ def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name:
     law, pair = fitted.joint(name), fitted.indices(columns)
     if len(pair) != 2:
         raise OptionError(f"{name} is of two columns, not {len(pair)}. Choose them with columns=.")
-    law = law if draws is None else fitted.thinned(fitted.affordable(whole_number("draws", draws, 1)))
+    law = law if draws is None else fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1)))
     parts = blocks(len(law), 1 if draws is None else _NODES)
     values = np.concatenate(list(threaded(lambda part: law[part].dependence(measure, *pair), parts, name)))
     void = measure in ("lower", "upper") and not values.any()

@@ -140,7 +140,7 @@ def _pair(fitted: Fitted, margins: list[int], draws: int, what: str) -> _Pair:
     fitted.joint(what)
     if len(margins) != 2:
         raise OptionError(f"{what} is of two columns, not {len(margins)}. Choose two.")
-    return _Pair(fitted.thinned(fitted.affordable(whole_number("draws", draws, 1))), tuple(margins))
+    return _Pair(fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1))), tuple(margins))
 
 
 @settable

@@ -176,7 +176,7 @@ def _level(total: Quantity, name: str, chances: np.ndarray, q: float = 0.0) -> A
     def level(law: Law, chance: np.ndarray) -> np.ndarray:
         return law.marginal(margin).ppf(q) if q else law.marginal(margin).isf(chance if np.ptp(chances) else chance[0])
 
-    draws, some = at_every_draw(level, fitted.law, chances), evenly(fitted.count, fitted.affordable(fitted.count))
+    draws, some = at_every_draw(level, fitted.law, chances), evenly(fitted.count, fitted.law.affordable(fitted.count))
     own = fitted.law[some].marginal(margin)
     predictive = pooled_level(lambda x: np.mean(own.sf(x) / chances[some]), draws)
     draws, lower = open_below(fitted, draws, q or 1 - float(np.median(chances)))

@@ -38,7 +38,7 @@ class Chance(NamedTuple):
 
 def for_several(fitted: Fitted) -> Fitted:
     """At the draws that a probability of several columns takes."""
-    return replace(fitted, law=fitted.thinned(fitted.affordable(_DRAWS))) if fitted.law.effort else fitted
+    return replace(fitted, law=fitted.thinned(fitted.law.affordable(_DRAWS))) if fitted.law.is_simulated else fitted
 
 
 @np.errstate(all="ignore")
@@ -50,7 +50,7 @@ def chance_of(fitted: Fitted, levels: Levels, count: int | None = None, simulati
         ((margin, level),) = levels.items()
         return Chance(at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True))
     law, x = fitted.joint("A joint probability"), np.array([levels.get(j, -np.inf) for j in range(len(fitted.names))])
-    if law.effort:
+    if law.is_simulated:
         return _simulated(for_several(fitted).law, x, count, rows)
     if count == len(levels):
         return Chance(np.minimum(at_every_draw(lambda law: law.logsf(x), law, logs=True), 0.0))

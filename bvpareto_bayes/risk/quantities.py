@@ -101,7 +101,7 @@ class Quantity:
             raise OptionError("Give columns, for their sum, or of, for another function of them; not both.")
         if rate is not None and not annual:
             raise OptionError("rate is the number of rows in a year, so it needs annual=True.")
-        law = fitted.thinned(fitted.affordable(whole_number("draws", draws, 1)))
+        law = fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1)))
         found = cls(
             fitted,
             law,
@@ -210,9 +210,9 @@ class Quantity:
     def _count(self) -> int:
         leads = leads_of(self.law, self.margins)
         least = _A_STRATUM * (leads + 1) * (4 if self.given or leads > 2 else 1)
-        if self.law.effort and leads > 1:
+        if self.law.is_simulated and leads > 1:
             least = max(4 * _A_STRATUM, 32 * leads) * (4 if self.given else 1)
-        usual = max(least, min(_IN_ALL // len(self.law) // (1 + bool(self.law.effort)), _AT_ONE))
+        usual = max(least, min(_IN_ALL // len(self.law) // (1 + self.law.is_simulated), _AT_ONE))
         return self.simulations or usual * self.longer
 
     @property

@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +13,6 @@ from bvpareto_bayes.analysis.checks.residuals import Residuals
 from bvpareto_bayes.analysis.checks.together import Together, adjusted
 from bvpareto_bayes.analysis.fitted import Fitted, scattered
 from bvpareto_bayes.errors import OptionError, for_thread
-from bvpareto_bayes.inference.replication import replicate
 from bvpareto_bayes.models.law import Law, blocks, pair_survival
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS, TAU, TIES, Measured, Records, on_grid
@@ -102,18 +100,18 @@ def _by_column(x: np.ndarray) -> np.ndarray:
 
 def _least(fitted: Fitted, level: float) -> int:
     """Enough replicates for every check to be able to fail."""
-    if fitted.law.effort:
+    if fitted.law.is_simulated:
         return int(np.ceil(5 / level))
     return int(np.ceil(2 * max(len(fitted.names) + 1, 6 * (len(fitted.names) > 2)) / level))
 
 
 def _by_pairs(fitted: Fitted) -> bool:
     """Whether its pairs are set against their own probabilities, which is slow where those are simulated."""
-    return fitted.is_joint and not fitted.law.effort
+    return fitted.is_joint and not fitted.law.is_simulated
 
 
 def _together(fitted: Fitted) -> Together | None:
-    return Together(fitted.sample, observed_in(fitted.sample)[0]) if fitted.law.effort else None
+    return Together(fitted.sample, observed_in(fitted.sample)[0]) if fitted.law.is_simulated else None
 
 
 def _by_replicates(fitted: Fitted) -> Measures:
@@ -125,9 +123,9 @@ def _by_replicates(fitted: Fitted) -> Measures:
     ranks, together = _of_ranks(sample, values[None], high) if pairs else {}, _together(fitted)
 
     def measures(law: Law, rng: np.random.Generator) -> list[Measured]:
-        copies = Records(*map(_by_column, replicate(model, law, rng)))
+        copies = Records(*map(_by_column, model.replicate(law, rng)))
         both = Records(*np.broadcast_arrays(values, censored, copies.limits)), copies
-        found = [_of_margins(fitted, law, data) | discrepancies.own(model, law, data) for data in both]
+        found = [_of_margins(fitted, law, data) | model.discrepancies(law, data) for data in both]
         for pair in pairs:
             label, edges = " and ".join(sample.columns[j] for j in pair), [cuts[j] for j in pair]
             survival = pair_survival(law, pair, *edges)
@@ -156,13 +154,13 @@ def _by_residuals(fitted: Fitted) -> Measures:
         found = residuals.of(law, rng)
         actual, copies = (residuals.measures(each) for each in (found, rng.random(found.shape)))
         if high:
-            values, censored, _ = replicate(fitted.model, law, rng)
+            values, censored, _ = fitted.model.replicate(law, rng)
             beyond = sample.unseen & ~sample.mark("left_censored")
             actual |= exceedances(np.broadcast_to(sample.values, values.shape), beyond)
             copies |= exceedances(values, censored)
         elif together:
             actual |= together.of_data(len(law))
-            copies |= together.of(*replicate(fitted.model, law, rng)[:2])
+            copies |= together.of(*fitted.model.replicate(law, rng)[:2])
         return [actual, copies]
 
     return measures
@@ -185,14 +183,14 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     if replicates is not None and replicates < least:
         raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
     count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // fitted.rows), least)
-    curtailed = replicates is None and not fitted.law.effort and count * fitted.rows > _REPLICATED_ROWS
+    curtailed = replicates is None and not fitted.law.is_simulated and count * fitted.rows > _REPLICATED_ROWS
     draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
     measures = (_by_replicates if can_replicate(model.sample) else _by_residuals)(fitted)
-    parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost // (8 if fitted.law.effort else 1)))
+    parts = list(blocks(count, fitted.rows * model.by_row(draws[:1]).cost // (8 if fitted.law.is_simulated else 1)))
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
 
     seen: dict[tuple[str, str], tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
-    ties = partial(discrepancies.unmodelled_ties, model)
+    ties = model.unmodelled_ties
     with ThreadPoolExecutor(1) as aside:
         search = aside.submit(for_thread().run, ties) if allowed_cores() > 1 else None
         for actual, copies in threaded(lambda job: measures(draws[job[0]], job[1]), jobs, "Replicating"):
@@ -211,7 +209,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
         if not (keys := [key for key in seen if key[0] == kind]):
             continue
         both = np.array([seen[key] for key in keys], dtype=float)
-        if fitted.law.effort:
+        if fitted.law.is_simulated:
             chances = adjusted(both[:, 0], both[:, 1], kind in _TWO_SIDED).tolist()
             passes |= {key: p > level for key, p in zip(keys, chances, strict=True)}
         else:
@@ -219,7 +217,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
         rows |= {key: [*own, p, passes[key]] for key, own, p in zip(keys, np.median(both, 2), chances, strict=True)}
     index = pd.MultiIndex.from_tuples(list(rows), names=["check", "of"])
     table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value", "passed"])
-    table.attrs = {"replicates": made, "rows": fitted.rows, "level": level, "adjusted": bool(fitted.law.effort)}
+    table.attrs = {"replicates": made, "rows": fitted.rows, "level": level, "adjusted": fitted.law.is_simulated}
     table.attrs["selected"] = fitted.sample.selected is not None and len(fitted.names) > 1
     return table
 

@@ -85,7 +85,7 @@ class Population:
         for block in blocks(len(rows), len(law) * law.cost):
             each = at_settings(law, effects, self._rows(rows[block]))[:, None]
             logs = [each.marginal(j).logsf(levels[..., k]) for k, j in enumerate(margins)]
-            if law.effort:  # In place of a simulated probability, about that of strongly dependent columns.
+            if law.is_simulated:  # In place of a simulated probability, about that of strongly dependent columns.
                 logs.append(np.mean(logs, axis=0))
             elif self.group is None:
                 logs.append(each.logsf(levels))
