@@ -5,7 +5,7 @@ Risk, checks and plots ask everything of a `Law`, whether it came from a posteri
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal, Protocol, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,10 +75,7 @@ Total: TypeAlias = Any
 ``cost(attachment, limit)``, which is ``E[min((sum - attachment)+, limit)]``. Each gives one number a draw."""
 
 
-XX
-
-
-class Law(Protocol):
+class Law(ABC):
     """The last axis of every ``x`` runs over the margins, and its other axes broadcast against the batch."""
 
     cost: Any
