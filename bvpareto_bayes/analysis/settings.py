@@ -12,8 +12,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.years import in_period
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.models.covariates.law import COARSE, Mixed
-from bvpareto_bayes.models.covariates.population import Population
+from bvpareto_bayes.models.covariates.law import COARSE, Mixed, Population
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import RATE, Occurrence
 from bvpareto_bayes.reading.tables import listing

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.law import Mixed
-from bvpareto_bayes.models.covariates.population import Population
+from bvpareto_bayes.models.covariates.law import Mixed, Population
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import RATE, Occurrence

@@ -24,6 +24,13 @@ Dependence = Literal["kendall_tau", "spearman_rho", "lower", "upper"]
 """A rank correlation, or a coefficient of tail dependence."""
 
 
+def checked_probability(q: ArrayLike) -> np.ndarray:
+    q = np.asarray(q, dtype=float)
+    if np.any((q < 0) | (q > 1)):
+        raise OptionError("A quantile's probability must lie between 0 and 1.")
+    return q
+
+
 class Univariate(ABC):
     """One variable's distribution, with SciPy's methods. Their arguments broadcast against the batch."""
 
@@ -65,9 +72,9 @@ class Univariate(ABC):
         """`sf`, as a `Total` has it."""
         return self.sf(level)
 
-    def quantile(self, chance: float) -> np.ndarray:
+    def quantile(self, q: ArrayLike) -> np.ndarray:
         """`isf`, as a `Total` has it."""
-        return self.isf(chance)
+        return self.isf(q)
 
 
 Total: TypeAlias = Any
@@ -101,9 +108,9 @@ class Law(ABC):
         """How many of so many draws a slow question takes."""
         return draws
 
-    @abstractmethod
     def moved(self, shifts: Shifts) -> Self:
         """The law at other covariates. Its batch must broadcast to that of the shifts."""
+        raise TypeError("Its covariates are mixed over, and so cannot be set.")
 
     @abstractmethod
     def logsf(self, x: np.ndarray) -> np.ndarray:

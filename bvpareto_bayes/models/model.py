@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 
 from bvpareto_bayes.errors import BvparetoWarning, MethodError, OptionError, warn
-from bvpareto_bayes.models.covariates.links import Link
-from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.covariates.terms import Link, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.parameters import Parameter, Values, labelled_components

@@ -79,16 +79,16 @@ class Weighted:
         return np.sum(self.weights, axis=1, where=self.values > np.reshape(level, (-1, 1)))
 
     @np.errstate(all="ignore")
-    def quantile(self, chance: np.ndarray | float) -> np.ndarray:
-        (order, weights), chance = self.falling, np.reshape(chance, (-1, 1))
+    def quantile(self, q: np.ndarray | float) -> np.ndarray:
+        (order, weights), q = self.falling, np.reshape(q, (-1, 1))
         middles, last = np.cumsum(weights, axis=1) - weights / 2, np.sum(weights > 0, axis=1, keepdims=True) - 1
-        after = np.sum(middles < chance, axis=1, keepdims=True)
+        after = np.sum(middles < q, axis=1, keepdims=True)
         pair = np.clip(np.hstack([after - 1, after]), 0, last)
         (high, low), ends = (
             np.take_along_axis(self.values, np.take_along_axis(order, pair, 1), 1).T,
             np.take_along_axis(middles, pair, 1).T,
         )
-        return high + np.nan_to_num((chance[:, 0] - ends[0]) / (ends[1] - ends[0])).clip(0, 1) * (low - high)
+        return high + np.nan_to_num((q[:, 0] - ends[0]) / (ends[1] - ends[0])).clip(0, 1) * (low - high)
 
     def cost(self, attachment: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
         return self.mean(np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))

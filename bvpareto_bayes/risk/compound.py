@@ -14,7 +14,7 @@ _TILT = 8.0
 """What wraps round the transform is damped by the exponential of twice this."""
 
 _BELOW = 7.0
-"""No total lies more standard deviations below its mean: the chance is under ``exp(-24)`` (Maurer, 2003)."""
+"""No total lies more standard deviations below its mean: the probability is under ``exp(-24)`` (Maurer, 2003)."""
 
 _ROUNDING = 1e-12
 """The rounding error of a probability, for each row of the year that is not zero."""
@@ -24,7 +24,7 @@ _TRIES, _MANY, _ON_GRID = 12, 10, 1e-7
 
 
 class _Grid(NamedTuple):
-    """By draw, its first point and its step; and by point, the chance of exceeding it and of an atom there."""
+    """By draw, its first point and its step; and by point, the probability of exceeding it and of an atom there."""
 
     origin: np.ndarray
     step: np.ndarray
@@ -77,9 +77,9 @@ class Compound:
         self._size = 1 << int(np.ceil(np.log2(max(wanted, _FINE if fine else _FEWEST))))
         self._last: _Grid | None = None
 
-    def _largest(self, chance: np.ndarray | float) -> np.ndarray:
+    def _largest(self, q: np.ndarray | float) -> np.ndarray:
         """A level that the year's largest row exceeds with at most half this probability."""
-        return self._rows.quantile(np.minimum(chance / self._rate.mean, self._paying) / 2)
+        return self._rows.quantile(np.minimum(q / self._rate.mean, self._paying) / 2)
 
     def _log_generating(self, change: np.ndarray) -> np.ndarray:
         """The log of the count's probability generating function, at one plus the ``change``."""
@@ -156,7 +156,7 @@ class Compound:
         return _Grid(offset * step, step, beyond, atoms)
 
     def _cell(self, grid: _Grid, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chances of exceeding one point for each draw, and of reaching the next. It is linear between them."""
+        """The probabilities of exceeding one point at each draw, and of reaching the next. Between, it is linear."""
         places = place[:, None] + np.arange(-1, 2)
         beyond, atoms = (np.take_along_axis(x, places, axis=1).T for x in (grid.beyond, grid.atoms))
         at_point = np.where(place > 0, (beyond[0] - atoms[1] + beyond[1]) / 2, self._any)
@@ -174,17 +174,17 @@ class Compound:
         found = np.where(found > _ROUNDING * self._count, found, np.minimum(one_row, _ROUNDING * self._count))
         return np.where(level > 0, found, np.where(level < 0, 1.0, self._any))
 
-    def _rough(self, chance: float) -> np.ndarray:
+    def _rough(self, q: float) -> np.ndarray:
         """About how far above an ordinary year's mean a quantile can lie."""
-        return self._largest(chance) + self._spread * np.sqrt(-2 * np.log(chance / 2))
+        return self._largest(q) + self._spread * np.sqrt(-2 * np.log(q / 2))
 
-    def quantile(self, chance: float) -> np.ndarray:
-        if np.any(chance < 10 * _ROUNDING * self._count):
+    def quantile(self, q: float) -> np.ndarray:
+        if np.any(q < 10 * _ROUNDING * self._count):
             raise OptionError("That level of a year's total is too rare to compute. Ask for a lower one.")
-        top, positive = self._centre + self._rough(chance), self._any > chance
+        top, positive = self._centre + self._rough(q), self._any > q
         for _ in range(_TRIES):
             grid = self._last = self._grid(top)
-            place = np.sum(grid.beyond > chance, axis=1)
+            place = np.sum(grid.beyond > q, axis=1)
             short = place > self._size - 2
             coarse = positive & (place < self._size / 32) & (grid.origin == 0)
             if not np.any(short | coarse):
@@ -194,9 +194,7 @@ class Compound:
         found = np.zeros(len(top))
         for cell in (np.clip(place - 1, 0, self._size - 2), np.clip(place, 0, self._size - 2)):
             high, low = self._cell(grid, cell)
-            found = np.where(
-                high > chance, cell + np.minimum((high - chance) / np.maximum(high - low, 1e-300), 1), found
-            )
+            found = np.where(high > q, cell + np.minimum((high - q) / np.maximum(high - low, 1e-300), 1), found)
         return self._start + np.select([short, positive], [np.inf, grid.origin + grid.step * found], 0.0)
 
     def _limited(self, cap: np.ndarray) -> np.ndarray:

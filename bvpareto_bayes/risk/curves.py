@@ -1,5 +1,6 @@
 """Joint return periods and their curves, of the kinds "and", "or" and "kendall"."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +14,7 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
-from bvpareto_bayes.risk.levels import chance_of, levels_of
-from bvpareto_bayes.risk.observed import share_beyond
+from bvpareto_bayes.risk.levels import levels_of, log_probability, share_beyond
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import probability, whole_number
@@ -35,11 +35,11 @@ _LOWEST = 0.02
 _WIDENINGS = 10
 
 _VALLEY = 0.8
-"""A dip to this share of the density parts two peaks."""
+"""A dip to this share of the density parts two modes."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Pair:
+class _TwoColumns:
     """Two columns of a law. Levels are by draw and point, and probabilities by draw."""
 
     law: Law
@@ -49,8 +49,8 @@ class _Pair:
     def spread(self) -> Law:
         return self.law[:, None]
 
-    def isf(self, k: int, chances: np.ndarray) -> np.ndarray:
-        return self.spread.marginal(self.margins[k]).isf(chances)
+    def isf(self, k: int, probabilities: np.ndarray) -> np.ndarray:
+        return self.spread.marginal(self.margins[k]).isf(probabilities)
 
     def both(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         points = np.full((*np.broadcast_shapes(x.shape, y.shape), self.law.origin.shape[-1]), -np.inf)
@@ -61,13 +61,13 @@ class _Pair:
         first, second = map(self.spread.marginal, self.margins)
         return first.sf(x) + second.sf(y) - self.both(x, y)
 
-    def kendall(self, chance: np.ndarray) -> np.ndarray:
-        """The probability of a row beyond the curve on which either level is exceeded with this ``chance``.
+    def kendall(self, q: np.ndarray) -> np.ndarray:
+        """The probability of a row beyond the curve on which either level is exceeded with the probability ``q``.
 
         Steps run along the curve from its corner to each end, and the mean is taken of those inside and outside it.
         Richardson's rule then extrapolates from every other step.
         """
-        p, total = chance[:, None], np.zeros(len(chance))
+        p, total = q[:, None], np.zeros(len(q))
         corner = root(
             lambda a: 1 - self.either(self.isf(0, p * a), self.isf(1, p * a)) / p, 0.5, 1.0, xtol=1e-4, ftol=1e-6
         )
@@ -75,7 +75,7 @@ class _Pair:
             shares = p * corner * _STAIRS
             x, low, high = own.isf(0, shares), own.isf(1, p), own.isf(1, p - np.minimum(shares, p - p * corner))
 
-            def gap(s: np.ndarray, own: _Pair = own, ends: tuple = (x, low, high)) -> np.ndarray:
+            def gap(s: np.ndarray, own: _TwoColumns = own, ends: tuple = (x, low, high)) -> np.ndarray:
                 return own.either(ends[0], ends[1] + s * (ends[2] - ends[1])) / p - 1
 
             y = low + root(gap, 0.0, 1.0, xtol=3e-4, ftol=1e-6) * (high - low)
@@ -85,23 +85,23 @@ class _Pair:
                 total += weight * steps / 2
         return total
 
-    def critical(self, chance: np.ndarray) -> np.ndarray:
+    def critical(self, q: np.ndarray) -> np.ndarray:
         """The inverse of `kendall`."""
         from scipy.special import expit, logit
 
         def gap(odds: np.ndarray) -> np.ndarray:
-            return np.log(chance / np.maximum(self.kendall(expit(odds)), 1e-300))
+            return np.log(q / np.maximum(self.kendall(expit(odds)), 1e-300))
 
-        low, high = logit(chance), logit(np.minimum(1.5 * np.sqrt(chance), (1 + chance) / 2))
+        low, high = logit(q), logit(np.minimum(1.5 * np.sqrt(q), (1 + q) / 2))
         for _ in range(_WIDENINGS):  # Under negative dependence, a row exceeds one of the levels almost surely.
             if not np.any(short := gap(high) > 0):
                 break
             low, high = np.where(short, [high, high + 2], [low, high])
         return expit(root(gap, low, high, xtol=5e-3, ftol=2e-3))
 
-    def reach(self, kind: str, chance: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """How many times each direction, from the origin, the curve of this chance lies."""
-        p, probability = chance[:, None], self.both if kind == "and" else self.either
+    def reach(self, kind: str, q: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """How many times each direction, from the origin, the curve of the probability ``q`` lies."""
+        p, probability = q[:, None], self.both if kind == "and" else self.either
 
         def alone(p: np.ndarray) -> np.ndarray:
             return np.array([(self.isf(k, p) - origin[k]) / (directions[:, k] + 1e-300) for k in range(2)])
@@ -130,17 +130,16 @@ class _Pair:
         return np.concatenate(list(threaded(some, blocks(len(self.law), 10 * self.law.cost), "Return curve")))
 
 
-def _checked(kind: str) -> str:
+def _check_kind(kind: str) -> None:
     if kind not in KINDS:
         raise unknown("kind", kind, KINDS)
-    return kind
 
 
-def _pair(fitted: Fitted, margins: list[int], draws: int, what: str) -> _Pair:
+def _pair(fitted: Fitted, margins: list[int], draws: int, what: str) -> _TwoColumns:
     fitted.joint(what)
     if len(margins) != 2:
         raise OptionError(f"{what} is of two columns, not {len(margins)}. Choose two.")
-    return _Pair(fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1))), tuple(margins))
+    return _TwoColumns(fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1))), tuple(margins))
 
 
 @settable
@@ -169,7 +168,8 @@ def return_period(
     105
     """
     chosen, own, seen = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None
-    kind = _checked(kind) if len(chosen) > 1 or kind not in KINDS else "and"  # type: ignore[assignment]
+    _check_kind(kind)
+    kind = kind if len(chosen) > 1 else "and"
     count, error = 1 if kind == "or" else None, 0.0
     if at_least is not None:
         if kind != "and":
@@ -178,11 +178,11 @@ def return_period(
     if kind == "kendall":
         pair, (x, y) = _pair(fitted, list(chosen), draws, "Kendall's return period"), chosen.values()
         either = pair.each(lambda some: some.either(np.array([[x]]), np.array([[y]])))[:, 0]
-        chances = np.where(either > 0, pair.each(_Pair.kendall, np.clip(either, 1e-90, 1 - 1e-9)), 0.0)
+        probabilities = np.where(either > 0, pair.each(_TwoColumns.kendall, np.clip(either, 1e-90, 1 - 1e-9)), 0.0)
     else:
-        logs, error = chance_of(fitted, chosen, count, simulations)
-        chances, seen = np.exp(logs), share_beyond(fitted, chosen, count)
-    yearly = np.maximum(chances, 0) * own.thinned(len(chances)).mean
+        logs, error = log_probability(fitted, chosen, count, simulations)
+        probabilities, seen = np.exp(logs), share_beyond(fitted, chosen, count)
+    yearly = np.maximum(probabilities, 0) * own.thinned(len(probabilities)).mean
     name = "Kendall's return period" if kind == "kendall" else "The return period"
     name += f" of {event(fitted, chosen, count)}, in {own.unit}"
     found = answer(fitted, name, 1 / yearly, *own.notes, levels=chosen, yearly=own.unit != "rows")
@@ -201,14 +201,14 @@ def _extent(fitted: Fitted, j: int) -> float:
 def _most_likely(density: np.ndarray, doubt: float, last: bool) -> float:
     """The place of a curve's mode, among its points. On a flat stretch it is the centre.
 
-    Densities that differ by less than the share ``doubt`` are alike. Of such peaks it takes the first or the ``last``.
+    Densities that differ by less than the share ``doubt`` are alike. Of such modes it takes the first or the ``last``.
     """
     from scipy import ndimage
 
     sides = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    peaks = ndimage.label(density >= _VALLEY * sides)[0]
-    chosen = peaks[(density >= 1 - doubt) & (peaks > 0)][-1 if last else 0]
-    return float(np.average(np.arange(len(density)), weights=(peaks == chosen) * density ** (1 / doubt)))
+    modes = ndimage.label(density >= _VALLEY * sides)[0]
+    chosen = modes[(density >= 1 - doubt) & (modes > 0)][-1 if last else 0]
+    return float(np.average(np.arange(len(density)), weights=(modes == chosen) * density ** (1 / doubt)))
 
 
 @np.errstate(all="ignore")
@@ -217,30 +217,32 @@ def _curve(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The frame, and the draws of its most likely point. Each point is on a ray from a low corner."""
     pair = _pair(fitted, fitted.indices(columns), draws, "A return curve")
+    _check_kind(kind)
     if kind == "kendall":
         one = replace(pair, law=pair.law[:1])
-        critical = one.critical(rate.chances(period)[:1])
+        critical = one.critical(rate.probabilities(period)[:1])
         if critical > one.either(*one.law.origin.T[list(pair.margins), :, None]):
             pair = replace(pair, law=fitted.thinned(min(len(pair.law), 100)))  # Below the thresholds, each is slow.
-    chances = rate.thinned(len(pair.law)).chances(period)
-    chances = pair.each(_Pair.critical, chances) if _checked(kind) == "kendall" else chances
-    few, usual = replace(pair, law=fitted.thinned(min(len(pair.law), 50))), float(np.median(chances))
+    probabilities = rate.thinned(len(pair.law)).probabilities(period)
+    probabilities = pair.each(_TwoColumns.critical, probabilities) if kind == "kendall" else probabilities
+    few, usual = replace(pair, law=fitted.thinned(min(len(pair.law), 50))), float(np.median(probabilities))
     origin = np.array([np.median(few.isf(k, np.array(1 - _LOWEST * min(1, 1 / usual - 1)))) for k in range(2)])
     arm = usual ** (1 - _ARM) if kind == "and" else usual * 0.01**_ARM
     sides = np.r_[arm, [usual] * (len(arm) + 1)]
     directions = np.transpose([np.median(few.isf(k, x), axis=0) for k, x in enumerate((sides, sides[::-1]))])
     directions = np.maximum(directions - origin, 0)[:: 1 if kind == "and" else -1]
-    reach = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions), chances)
 
-    def middle() -> np.ndarray:
-        return reach[0] if fitted.basis == "estimate" else np.median(reach, axis=0)
+    def reached(directions: np.ndarray) -> np.ndarray:
+        return pair.each(lambda some, q: some.reach(kind, q, origin, directions), probabilities)
 
-    points = origin + middle()[:, None] * directions
+    reach, typical = reached(directions), np.s_[: 1 if fitted.basis == "estimate" else None]
+
+    points = origin + np.median(reach[typical], axis=0)[:, None] * directions
     # Below a threshold the law is a sample's own, and needs wider cells. None holds the origin, where zeros pile up.
     own = points < np.median(few.law.origin, axis=0)[list(pair.margins)]
     widths = np.where(own, 0.1, 0.02) * (points + points[len(arm)] - 2 * origin)
     density = pair.each(lambda some: some.density(np.maximum(points - widths / 2, origin), widths))
-    density = np.maximum(np.nan_to_num(density[:1] if fitted.basis == "estimate" else density), 1e-300)
+    density = np.maximum(np.nan_to_num(density[typical]), 1e-300)
     density = np.mean(density / density.sum(axis=1, keepdims=True), axis=0)
     density /= density.max()
     # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
@@ -248,9 +250,9 @@ def _curve(
     place = _most_likely(density, 0.2 if fitted.basis == "posterior" else 0.02, last=first > second)
     best, likely = round(place), density >= 0.5
     directions[best] = [np.interp(place, np.arange(len(x)), x) for x in directions.T]
-    reach[:, [best]] = pair.each(lambda some, chance: some.reach(kind, chance, origin, directions[[best]]), chances)
+    reach[:, [best]] = reached(directions[[best]])
     ends = np.quantile(reach, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
-    points, lower, upper = (origin + x[:, None] * directions for x in (middle(), *ends))
+    points, lower, upper = (origin + x[:, None] * directions for x in (np.median(reach[typical], axis=0), *ends))
     names = [fitted.names[j] for j in pair.margins]
     frame = pd.DataFrame(points, columns=names)
     for k, name in enumerate(names):
@@ -307,7 +309,7 @@ def design_event(
     return found
 
 
-@settable(listed=("period",))
+@settable
 def return_curve(
     fitted: Fitted,
     period: float,
@@ -344,5 +346,5 @@ def return_curve(
          x1   x2
     20  4.9  4.9
     """
-    found = design_event.__wrapped__(fitted, period, kind=kind, columns=columns, rate=rate, prob=prob, draws=draws)
+    found = inspect.unwrap(design_event)(fitted, period, kind=kind, columns=columns, rate=rate, prob=prob, draws=draws)
     return next(iter(found.values())).curve

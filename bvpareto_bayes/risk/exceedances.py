@@ -1,5 +1,6 @@
 """The probabilities of exceeding levels, and the levels that are exceeded with given probabilities."""
 
+import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,7 @@ from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.answer import Answer, answer, condition_of, event, simulated
 from bvpareto_bayes.risk.expressions import Of
 from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
-from bvpareto_bayes.risk.levels import Levels, chance_of, for_several, levels_of, pooled_level
-from bvpareto_bayes.risk.observed import share_beyond
+from bvpareto_bayes.risk.levels import Levels, for_several, levels_of, log_probability, pooled_level, share_beyond
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.risk.settable import settable
@@ -35,7 +35,7 @@ def _implies_threshold(fitted: Fitted, levels: Levels) -> bool:
 
 
 def _share(sample: Sample, count: int) -> np.ndarray:
-    """Draws of the chance of exceeding the threshold, under a uniform prior.
+    """Draws of the probability of exceeding the threshold, under a uniform prior.
 
     It is independent of the other parameters, so a low-discrepancy sequence serves, and needs no seed.
     """
@@ -56,7 +56,7 @@ def threshold_probability(fitted: Fitted) -> Answer:
     0.04
     """
     if fitted.sample.floor is not None:
-        return _joint(fitted, dict(enumerate(fitted.sample.floor)))
+        return _exceedance(fitted, dict(enumerate(fitted.sample.floor)), len(fitted.sample.floor))
     fitted.joint("A threshold")
     if fitted.setting:
         raise OptionError(_UNSET)
@@ -83,22 +83,16 @@ def joint_exceedance(fitted: Fitted, levels: PerColumn, *, simulations: int | No
     >>> round(bv.risk.joint_exceedance(law, {"x1": 5, "x2": 8}), 4)
     0.0052
     """
-    chosen = levels_of(fitted, "levels", levels)
-    return _beside_rows(fitted, _joint(fitted, chosen, simulations), chosen)
+    count = len(levels_of(fitted, "levels", levels))
+    return inspect.unwrap(any_exceedance)(fitted, levels, at_least=count, simulations=simulations)
 
 
-def _beside_rows(fitted: Fitted, found: Answer, levels: Levels, count: int | None = None) -> Answer:
-    observed = share_beyond(fitted, levels, count)
-    if len(levels) > 1:
-        refuse_contradiction(fitted, found.name, found.median, observed)
-    return replace(found, observed=observed)
-
-
-def _joint(fitted: Fitted, chosen: Levels, simulations: int | None = None) -> Answer:
-    name, (logs, error) = f"P({event(fitted, chosen)})", chance_of(fitted, chosen, None, simulations)
-    draws = np.exp(logs)
-    if not _implies_threshold(fitted, chosen):
-        return simulated(answer(fitted, name, draws, levels=chosen), error * np.median(draws), simulations)
+def _exceedance(fitted: Fitted, levels: Levels, count: int, simulations: int | None = None) -> Answer:
+    """That at least ``count`` of the levels are exceeded."""
+    logs, error = log_probability(fitted, levels, count, simulations)
+    name, draws = f"P({event(fitted, levels, count)})", np.exp(logs)
+    if count < len(levels) or not _implies_threshold(fitted, levels):
+        return simulated(answer(fitted, name, draws, levels=levels), error * np.median(draws), simulations)
     if fitted.setting or not fitted.sample.below:
         return answer(fitted, name, draws, _UNSET if fitted.setting else _UNCOUNTED)
     overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)), overall=True)
@@ -121,9 +115,11 @@ def any_exceedance(fitted: Fitted, levels: PerColumn, *, at_least: int = 1, simu
     0.0344
     """
     chosen = levels_of(fitted, "levels", levels)
-    logs, error = chance_of(fitted, chosen, count := whole_number("at_least", at_least, 1, len(chosen)), simulations)
-    found = answer(fitted, f"P({event(fitted, chosen, count)})", np.exp(logs), levels=chosen)
-    return _beside_rows(fitted, simulated(found, error * found.median, simulations), chosen, count)
+    count = whole_number("at_least", at_least, 1, len(chosen))
+    found, observed = _exceedance(fitted, chosen, count, simulations), share_beyond(fitted, chosen, count)
+    if len(chosen) > 1:
+        refuse_contradiction(fitted, found.name, found.median, observed)
+    return replace(found, observed=observed)
 
 
 @settable
@@ -151,7 +147,7 @@ def conditional_exceedance(
     asked, known = levels_of(fitted, "levels", levels), levels_of(fitted, "given", given)
     both = known | {j: max(level, known.get(j, level)) for j, level in asked.items()}
     some = for_several(fitted)
-    (log_known, error), (log_both, other) = (chance_of(some, each, None, simulations) for each in (known, both))
+    (log_known, error), (log_both, other) = (log_probability(some, each, None, simulations) for each in (known, both))
     if not np.isfinite(log_known).all():
         raise OptionError(f"{event(fitted, known)} is too unlikely to condition on. Lower the given levels.")
     draws = np.exp(np.minimum(log_both - log_known, 0.0))
@@ -165,21 +161,24 @@ def conditional_exceedance(
     )
 
 
-def _level(total: Quantity, name: str, chances: np.ndarray, q: float = 0.0) -> Answer:
-    """One column's is exact, at every draw. A ``q`` is the complement of the chances, before it was rounded."""
+def _level(total: Quantity, name: str, probabilities: np.ndarray, q: float = 0.0) -> Answer:
+    """One column's is exact, at every draw. A ``q`` is the complement of the probabilities, before it was rounded."""
     fitted, margin = total.fitted, total.margins[0]
     if not total.is_column:
-        if np.ptp(chances):  # The quadrature of a sum takes one chance for all draws.
-            return level_of(total.simulated, name, chances)
-        return level_of(total, name, float(chances[0]))
+        if np.ptp(probabilities):  # The quadrature of a sum takes one p for all draws.
+            return level_of(total.simulated, name, probabilities)
+        return level_of(total, name, float(probabilities[0]))
 
-    def level(law: Law, chance: np.ndarray) -> np.ndarray:
-        return law.marginal(margin).ppf(q) if q else law.marginal(margin).isf(chance if np.ptp(chances) else chance[0])
+    def level(law: Law, p: np.ndarray) -> np.ndarray:
+        return law.marginal(margin).ppf(q) if q else law.marginal(margin).isf(p if np.ptp(probabilities) else p[0])
 
-    draws, some = at_every_draw(level, fitted.law, chances), evenly(fitted.count, fitted.law.affordable(fitted.count))
+    draws, some = (
+        at_every_draw(level, fitted.law, probabilities),
+        evenly(fitted.count, fitted.law.affordable(fitted.count)),
+    )
     own = fitted.law[some].marginal(margin)
-    predictive = pooled_level(lambda x: np.mean(own.sf(x) / chances[some]), draws)
-    draws, lower = open_below(fitted, draws, q or 1 - float(np.median(chances)))
+    predictive = pooled_level(lambda x: np.mean(own.sf(x) / probabilities[some]), draws)
+    draws, lower = open_below(fitted, draws, q or 1 - float(np.median(probabilities)))
     found = total.said(name, draws, *lower, levels={margin: np.median(draws)})
     return replace(found, _predictive=predictive)
 
@@ -192,7 +191,7 @@ def _asked(fitted: Fitted, column: Of, given: "PerColumn | None", *simulation: A
     return replace(total, law=fitted.law) if total.is_column else total
 
 
-@settable(listed=("q",))
+@settable
 def quantile(
     fitted: Fitted,
     column: Of,
@@ -220,7 +219,7 @@ def quantile(
     return _level(total, f"The {q:.10g} quantile of {total.name}", np.full(len(total.law), 1 - q), q=q)
 
 
-@settable(listed=("period",))
+@settable
 def return_level(
     fitted: Fitted,
     column: Of,
@@ -254,4 +253,4 @@ def return_level(
         name = f"The level of {total.name} exceeded once in {float(period) * own.usual:,.10g} rows"
         name += " above the threshold" * bool(condition_of(fitted))
         name += f" ({float(period):,.10g} periods of {own.usual:,.10g})" if own.usual != 1 else ""
-    return _level(replace(total, rate=own), name, own.chances(period))
+    return _level(replace(total, rate=own), name, own.probabilities(period))

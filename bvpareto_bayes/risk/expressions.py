@@ -1,10 +1,10 @@
 """A function of a row, as a user gives it: text, which is data and can run nothing; or a callable of a frame."""
 
 import ast
-import operator
 import re
+from collections import defaultdict
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,15 +19,21 @@ from bvpareto_bayes.support.types import Columns
 Of: TypeAlias = "Columns | Callable[[pd.DataFrame], Any] | None"
 
 _LONGEST = 1000
+
+
+def _folded(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *x: reduce(function, x)
+
+
 _SIGNS: dict[type, Callable[..., Any]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
-    **{ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Lt: operator.lt, ast.LtE: operator.le},
+    **{ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.Lt: np.less, ast.LtE: np.less_equal},
     **{ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: np.logical_not},
-    **{ast.And: np.logical_and, ast.Or: np.logical_or},
+    **{ast.And: _folded(np.logical_and), ast.Or: _folded(np.logical_or)},
 }
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    "min": (lambda *x: reduce(np.minimum, x), 0),
-    "max": (lambda *x: reduce(np.maximum, x), 0),
+    "min": (_folded(np.minimum), 0),
+    "max": (_folded(np.maximum), 0),
     **{name: (getattr(np, name), 1) for name in ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tanh")},
     **{name: (getattr(np, name), 3) for name in ("clip", "where")},
 }
@@ -53,7 +59,7 @@ def expression_of(fitted: Fitted, of: Of) -> Expression:
         name = "the function" if name.startswith("<") else f"{name}(row)"
         return Expression(name, fitted.indices(None), lambda rows: _called(of, fitted.names, rows))
     if isinstance(of, str) and of not in fitted.names and not re.fullmatch(r"[\w. ]*", of):
-        return _Parser(of, fitted.names).expression()
+        return _parsed(of, fitted.names)
     margins = fitted.indices(of)
     name = (
         " + ".join(fitted.names[j] for j in margins) if len(margins) <= MANY else f"the sum of {len(margins)} columns"
@@ -83,67 +89,58 @@ def _called(function: Callable[[pd.DataFrame], Any], names: tuple[str, ...], row
     return np.asarray(found, dtype=float).reshape(rows[0].shape)
 
 
-class _Parser:
-    """Turns each node into a closure over NumPy. Python never evaluates the text."""
+def _parsed(text: str, names: tuple[str, ...]) -> Expression:
+    """Walks the text's syntax tree with NumPy. Python never evaluates the text."""
 
-    def __init__(self, text: str, names: tuple[str, ...]) -> None:
-        self.text, self.names, self.used = text, names, list[int]()
-        self.quoted = re.findall(r"`([^`]+)`", text)
-
-    def refusal(self, what: str) -> OptionError:
+    def refusal(what: str) -> OptionError:
         return OptionError(
-            f"The expression {self.text!r:.200} may not hold {what}. It may have numbers, pi, + - * / **, comparisons, "
-            f"and, or, not, the functions {', '.join(_FUNCTIONS)}, and the columns {', '.join(self.names)} (in "
+            f"The expression {text!r:.200} may not hold {what}. It may have numbers, pi, + - * / **, comparisons, "
+            f"and, or, not, the functions {', '.join(_FUNCTIONS)}, and the columns {', '.join(names)} (in "
             "backticks, if they have spaces or signs)."
         )
 
-    def expression(self) -> Expression:
-        if len(self.text) > _LONGEST:
-            raise self.refusal(f"over {_LONGEST} characters")
-        code = re.sub(r"`([^`]+)`", lambda found: f" _quoted_{self.quoted.index(found[1])} ", self.text)
-        try:
-            tree = ast.parse(code.strip(), mode="eval").body
-            function = self.closure(tree)
-        except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError) as error:
-            raise (error if isinstance(error, OptionError) else self.refusal("that syntax")) from None
-        if not self.used:
-            raise self.refusal("numbers alone")
-        margins = list(dict.fromkeys(self.used))
-        plain = all(isinstance(node, ast.BinOp | ast.Add | ast.Name | ast.Load) for node in ast.walk(tree))
-        is_sum = plain and sum(isinstance(node, ast.Name) for node in ast.walk(tree)) == len(margins)
-        return Expression(self.text, margins, None if is_sum else function)
-
-    def closure(self, node: ast.expr) -> Callable[[Rows], Any]:
+    def value(node: ast.expr, rows: Rows) -> Any:
         match node:
-            case ast.Constant(value=int() | float() as value):
-                number = np.float64(value)
-                return lambda _: number
-            case ast.Name(id="pi") if "pi" not in self.names:
-                return lambda _: np.float64(np.pi)
+            case ast.Constant(value=int() | float() as number):
+                return np.float64(number)
+            case ast.Name(id="pi") if "pi" not in names:
+                return np.float64(np.pi)
             case ast.Name() | ast.Attribute():
-                return self.column(ast.unparse(node))
+                name = ast.unparse(node)
+                name = quoted.get(name, name)
+                if name not in names:
+                    raise unknown("column", name, names)
+                return rows[names.index(name)]
             case ast.BinOp(op=ast.BitXor()):
-                raise self.refusal("^: write ** for a power")
+                raise refusal("^: write ** for a power")
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _SIGNS:
-                return self.applied(_SIGNS[type(op)], left, right)
+                function, parts = _SIGNS[type(op)], [left, right]
             case ast.UnaryOp(op, operand) if type(op) in _SIGNS:
-                return self.applied(_SIGNS[type(op)], operand)
-            case ast.BoolOp(op, values):
-                return self.applied(lambda *x: reduce(_SIGNS[type(op)], x), *values)
-            case ast.Call(ast.Name(id=name), arguments, []) if name in _FUNCTIONS:
+                function, parts = _SIGNS[type(op)], [operand]
+            case ast.BoolOp(op, parts):
+                function = _SIGNS[type(op)]
+            case ast.Call(ast.Name(id=name), parts, []) if name in _FUNCTIONS:
                 function, count = _FUNCTIONS[name]
-                if len(arguments) != count if count else len(arguments) < 2:
-                    raise self.refusal(f"{name} of {len(arguments)} argument(s)")
-                return self.applied(function, *arguments)
-        raise self.refusal(repr(ast.unparse(node)[:60]))
+                if len(parts) != count if count else len(parts) < 2:
+                    raise refusal(f"{name} of {len(parts)} argument(s)")
+            case _:
+                raise refusal(repr(ast.unparse(node)[:60]))
+        return np.asarray(function(*[value(part, rows) for part in parts]), dtype=float)
 
-    def applied(self, function: Callable[..., Any], *nodes: ast.expr) -> Callable[[Rows], Any]:
-        parts = [self.closure(node) for node in nodes]
-        return lambda rows: np.asarray(function(*[part(rows) for part in parts]), dtype=float)
-
-    def column(self, name: str) -> Callable[[Rows], Any]:
-        name = self.quoted[int(found[1])] if (found := re.fullmatch(r"_quoted_(\d+)", name)) and self.quoted else name
-        if name not in self.names:
-            raise unknown("column", name, self.names)
-        self.used.append(place := self.names.index(name))
-        return lambda rows: rows[place]
+    if len(text) > _LONGEST:
+        raise refusal(f"over {_LONGEST} characters")
+    quoted = {f"_quoted_{k}": name for k, name in enumerate(re.findall(r"`([^`]+)`", text))}
+    keys, used = iter(quoted), defaultdict[int, Any](np.float64)
+    try:
+        tree = ast.parse(re.sub(r"`[^`]+`", lambda _: f" {next(keys)} ", text).strip(), mode="eval").body
+        with np.errstate(all="ignore"):
+            value(tree, used)  # A trial, which finds the columns.
+    except OptionError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
+        raise refusal("that syntax") from None
+    if not used:
+        raise refusal("numbers alone")
+    kinds = [type(node) for node in ast.walk(tree)]
+    is_sum = set(kinds) <= {ast.BinOp, ast.Add, ast.Name, ast.Load} and kinds.count(ast.Name) == len(used)
+    return Expression(text, list(used), None if is_sum else partial(value, tree))

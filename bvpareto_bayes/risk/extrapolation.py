@@ -50,14 +50,14 @@ def below_every_row(fitted: Fitted, of: Expression, margins: list[int]) -> tuple
     changes = np.nan_to_num(np.abs(whole - cut))
     if not changes.any():
         return None
-    chances = np.broadcast_to(-3 / fitted.rows * np.diff(np.exp(-_DEPTHS), append=0), cut.shape)
-    most = np.argmax(np.vecdot(changes, chances))
-    return of.margins[most], {j: rows[j][:, changes > 0] for j in margins}, chances[changes > 0]
+    probabilities = np.broadcast_to(-3 / fitted.rows * np.diff(np.exp(-_DEPTHS), append=0), cut.shape)
+    most = np.argmax(np.vecdot(changes, probabilities))
+    return of.margins[most], {j: rows[j][:, changes > 0] for j in margins}, probabilities[changes > 0]
 
 
-def open_below(fitted: Fitted, draws: np.ndarray, chance: float) -> tuple[np.ndarray, list[str]]:
-    """The draws of a quantile with this chance below it: minus infinity, as often as it is below every value."""
-    unseen = (1 - chance) ** fitted.rows * _ends_at_smallest(fitted)
+def open_below(fitted: Fitted, draws: np.ndarray, q: float) -> tuple[np.ndarray, list[str]]:
+    """The draws of a quantile with probability ``q`` below it: minus infinity, as often as it is below every value."""
+    unseen = (1 - q) ** fitted.rows * _ends_at_smallest(fitted)
     if unseen < 0.005:
         return draws, []
     note = f"With probability {unseen:.0%} it is below all {fitted.rows:,} rows, and {_LOWER_TAIL}"

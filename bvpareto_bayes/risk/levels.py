@@ -1,10 +1,9 @@
-"""The levels that a user names, and the probability of exceeding them."""
+"""The levels that a user names, the probability of exceeding them, and the share of the data's own rows that do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from math import comb
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from bvpareto_bayes.models.covariates.law import at_every_draw
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.labels import labelled
+from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.types import PerColumn
 
@@ -29,11 +29,8 @@ def levels_of(fitted: Fitted, what: str, given: PerColumn) -> Levels:
     return dict(zip(fitted.indices(list(series.index)), numbers, strict=True))
 
 
-class Chance(NamedTuple):
-    """A log probability at evenly spread draws; and if it is simulated, the typical relative error of one."""
-
-    logs: np.ndarray
-    error: float = 0.0
+LogProbability = tuple[np.ndarray, float]
+"""At evenly spread draws; and if it is simulated, the typical relative error of one."""
 
 
 def for_several(fitted: Fitted) -> Fitted:
@@ -42,45 +39,39 @@ def for_several(fitted: Fitted) -> Fitted:
 
 
 @np.errstate(all="ignore")
-def chance_of(fitted: Fitted, levels: Levels, count: int | None = None, simulations: int | None = None) -> Chance:
+def log_probability(
+    fitted: Fitted, levels: Levels, count: int | None = None, simulations: int | None = None
+) -> LogProbability:
     """That at least ``count`` of the levels are exceeded, or all."""
     count = count or len(levels)
     rows = None if simulations is None else whole_number("simulations", simulations, 100, 10_000_000)
     if len(levels) == 1:
         ((margin, level),) = levels.items()
-        return Chance(at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True))
+        return at_every_draw(lambda law: law.marginal(margin).logsf(level), fitted.law, logs=True), 0.0
     law, x = fitted.joint("A joint probability"), np.array([levels.get(j, -np.inf) for j in range(len(fitted.names))])
     if law.is_simulated:
         return _simulated(for_several(fitted).law, x, count, rows)
     if count == len(levels):
-        return Chance(np.minimum(at_every_draw(lambda law: law.logsf(x), law, logs=True), 0.0))
+        return np.minimum(at_every_draw(lambda law: law.logsf(x), law, logs=True), 0.0), 0.0
     # By inclusion and exclusion, at fewer draws where that has many terms.
     some, total = replace(fitted, law=fitted.thinned(max(100, _MOST_WORK // (law.cost << len(levels))))), 0.0
     for size in range(count, len(levels) + 1):
-        parts = (np.exp(chance_of(some, dict(part)).logs) for part in combinations(levels.items(), size))
+        parts = (np.exp(log_probability(some, dict(part))[0]) for part in combinations(levels.items(), size))
         total = total + (-1) ** (size - count) * comb(size - 1, count - 1) * sum(parts)
-    return Chance(np.log(np.clip(total, 0.0, 1.0)))
+    return np.log(np.clip(total, 0.0, 1.0)), 0.0
 
 
-def _simulated(law: Law, x: np.ndarray, count: int, rows: int | None) -> Chance:
+def _simulated(law: Law, x: np.ndarray, count: int, asked: int | None) -> LogProbability:
     """By default, again with more rows if the error would show beside the posterior's own spread."""
-
-    def at(rows: int) -> Chance:
+    rows = asked or max(_ROWS, _IN_ALL // len(law))
+    most = asked or _LONGER * rows
+    while True:
         logs, errors = law.log_at_least(x, count, rows)
-        return Chance(logs, float(np.sqrt(np.mean(errors**2))))
-
-    if rows:
-        return at(rows)
-    rows = max(_ROWS, _IN_ALL // len(law))
-    found, most = at(rows), _LONGER * rows
-    while rows < most:
-        spread = np.subtract(*np.quantile(found.logs.clip(-1e4), [0.84, 0.16])) / 2
-        excess = found.error / np.clip(spread / 4, 0.02, 0.25)
-        if not excess > 1.25:
-            break
+        error = float(np.sqrt(np.mean(errors**2)))
+        excess = error / np.clip(np.ptp(np.quantile(logs.clip(-1e4), [0.16, 0.84])) / 8, 0.02, 0.25)
+        if rows == most or not excess > 1.25:
+            return logs, error
         rows = min(int(rows * np.clip(excess**2, 2, 8)), most)
-        found = at(rows)
-    return found
 
 
 @np.errstate(all="ignore")
@@ -95,3 +86,25 @@ def pooled_level(beyond: Callable[[float], float], draws: np.ndarray) -> float:
 
     end = np.log(len(ordered))
     return level(root(lambda odds: np.log(np.float64(beyond(level(odds)))), -end, end, xtol=1e-4, ftol=1e-3))
+
+
+def own_rows(fitted: Fitted, margins: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows that have these columns, and weights that sum to 1; or None, if the data are not what is asked about.
+
+    A capped value is replaced by one of the larger ones, as the Kaplan-Meier estimate does.
+    """
+    if fitted.basis == "fixed" or fitted.setting:
+        return None
+    sample = fitted.sample if fitted.sample.group is None else fitted.sample.margin(margins[0])
+    values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+    values = np.broadcast_to(values, (len(values), len(fitted.names)))
+    weights = weights * ~np.broadcast_to(sample.absent, values.shape)[:, list(margins)].any(axis=1)
+    return (values, weights / weights.sum()) if weights.any() else None
+
+
+def share_beyond(fitted: Fitted, levels: Mapping[int, float], count: int | None = None) -> float | None:
+    """The share of the rows that exceed at least ``count`` of the levels, or all."""
+    if (found := own_rows(fitted, list(levels))) is None:
+        return None
+    beyond = [found[0][:, j] > level for j, level in levels.items()]
+    return float(found[1] @ (np.sum(beyond, axis=0) >= (count or len(levels))))

@@ -3,21 +3,20 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
-from bvpareto_bayes.models.law import BLOCK, Law
+from bvpareto_bayes.models.law import BLOCK, Law, Total
 from bvpareto_bayes.models.weighted import LARGEST, Rows, Weighted, leads_of, tail_indices, weighted_rows
 from bvpareto_bayes.numerics.strata import FARTHEST, Strata
 from bvpareto_bayes.risk.answer import Answer, allowed_error, answer, event, simulated, spread_of
 from bvpareto_bayes.risk.compound import Compound
 from bvpareto_bayes.risk.expressions import Expression, Of, expression_of
 from bvpareto_bayes.risk.extrapolation import below_every_row
-from bvpareto_bayes.risk.levels import Levels, chance_of, levels_of, pooled_level
-from bvpareto_bayes.risk.observed import own_rows
+from bvpareto_bayes.risk.levels import Levels, levels_of, log_probability, own_rows, pooled_level
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.support.arguments import seed_of, whole_number
 from bvpareto_bayes.support.markup import number
@@ -43,14 +42,11 @@ class _TooRareError(OptionError):
     """Too few of the simulated rows exceed the given levels."""
 
 
-class Part(NamedTuple):
-    """The distribution at some of the draws, and their places among those in use."""
-
-    total: Any
-    draws: np.ndarray
+Part = tuple[Total, np.ndarray]
+"""The distribution at some of the draws, and their places among those in use."""
 
 
-Measure = Callable[[Part], np.ndarray]
+Measure = Callable[[Total, np.ndarray], np.ndarray]
 
 
 @dataclass(eq=False)
@@ -179,17 +175,17 @@ class Quantity:
         return self.is_sum and not self.annual and self.law.has_totals(self.margins)
 
     @cached_property
-    def chance_given(self) -> np.ndarray:
+    def probability_given(self) -> np.ndarray:
         if not self.given:
             return np.ones(len(self.law))
-        return np.exp(chance_of(replace(self.fitted, law=self.law), self.given).logs)
+        return np.exp(log_probability(replace(self.fitted, law=self.law), self.given)[0])
 
     def among(self, rate: Rate) -> Rate:
         """That of the rows that are given, at the draws in use."""
         rate = rate.thinned(len(self.law))
         if not self.given or rate.unit == "rows":
             return rate
-        return rate._replace(mean=rate.mean * self.chance_given)
+        return rate._replace(mean=rate.mean * self.probability_given)
 
     @cached_property
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
@@ -203,7 +199,7 @@ class Quantity:
         """A tenth of how far its values reach on both sides of zero, for `allowed_error`."""
         if self.is_exact or self.given:
             return 0.0
-        total = self.by_row._part(*self._rows(np.zeros(1, int), _A_STRATUM)).total
+        total = self.by_row._part(*self._rows(np.zeros(1, int), _A_STRATUM))[0]
         return min(total.quantile(0.1)[0], -total.quantile(0.9)[0]) / 10
 
     @property
@@ -260,18 +256,18 @@ class Quantity:
                 "given levels, or raise simulations."
             )
         if self.rate is None or not self.annual:
-            return Part(total, draws)
+            return total, draws
         if self.counted:
             counted = np.nan_to_num(self.counted.values(rows))
             loads = np.divide(total.values, counted, out=0 * counted, where=counted * total.weights > 0)
             total = replace(total, values=counted)
-        return Part(Compound(total, self.rate.at(draws), len(self.law) <= 8, loads), draws)
+        return Compound(total, self.rate.at(draws), len(self.law) <= 8, loads), draws
 
     def _each(self, step: Callable[[Part], Any], count: int) -> Iterator[Any]:
         """A step on the distribution at each block of draws."""
         places = self.places
         if self.is_exact:
-            parts = (Part(total, places[block]) for block, total in self.law.totals(self.margins))
+            parts = ((total, places[block]) for block, total in self.law.totals(self.margins))
             return threaded(step, parts, self.name)
         size = max(count, 64 * np.sqrt(self.counts.max()) * self.annual)
         # A block's draws share their points, and mostly their family. Over the blocks, the errors average out.
@@ -291,7 +287,7 @@ class Quantity:
 
         def step(part: Part) -> tuple[np.ndarray, np.ndarray]:
             with np.errstate(all="ignore"):
-                return part.draws, measure(part)
+                return part[1], measure(*part)
 
         kept = kept or self.is_exact or self._count * len(self.places) <= _KEPT
         found = threaded(step, self.parts, self.name) if kept else self._each(step, self._count)
@@ -300,15 +296,15 @@ class Quantity:
 
     def pooled(self, draws: np.ndarray) -> float:
         """The predictive value of a probability or a mean."""
-        weights = self.chance_given[self.places] if self.rate is None else np.ones(len(draws))
+        weights = self.probability_given[self.places] if self.rate is None else np.ones(len(draws))
         return float(np.average(draws, weights=np.maximum(weights, 1e-300)))
 
-    def pooled_level(self, draws: np.ndarray, chances: np.ndarray | float) -> float:
+    def pooled_level(self, draws: np.ndarray, probabilities: np.ndarray | float) -> float:
         """The predictive value of a quantile, which has these draws."""
 
         def beyond(level: float) -> float:
-            found = self.measured(lambda part: part.total.beyond(np.full(len(part.draws), level)), kept=True)
-            return self.pooled(found / np.broadcast_to(chances, len(self.law))[self.places])
+            found = self.measured(lambda total, at: total.beyond(np.full(len(at), level)), kept=True)
+            return self.pooled(found / np.broadcast_to(probabilities, len(self.law))[self.places])
 
         return pooled_level(beyond, draws)
 
@@ -323,9 +319,9 @@ class Quantity:
         """An ``unbounded`` measure is infinite wherever the mean is. For ``size``, see `allowed_error`."""
         finite = self.indices[0] > 1 if unbounded else np.ones(len(self.law), bool)
 
-        def bounded(part: Part) -> np.ndarray:
-            found = measure(part)
-            return np.where(finite[part.draws] & ~(found > _NEGLIGIBLE * LARGEST), found, np.inf)
+        def bounded(total: Total, at: np.ndarray) -> np.ndarray:
+            found = measure(total, at)
+            return np.where(finite[at] & ~(found > _NEGLIGIBLE * LARGEST), found, np.inf)
 
         draws, error = self.run(bounded, size)
         middle = spread_of(draws)[0]
@@ -361,7 +357,7 @@ class Quantity:
 
         def error() -> np.ndarray:
             some = typical[: 1 + (self._count <= _AT_ONE // 8)]
-            again = measure(self._part(*self._rows(some, self._count, 0, _COPIES)))
+            again = measure(*self._part(*self._rows(some, self._count, 0, _COPIES)))
             return np.sqrt(np.var(again.reshape(len(some), _COPIES, *draws.shape[1:]), axis=1, ddof=1).mean(axis=0))
 
         if self.annual:
@@ -389,10 +385,10 @@ class Quantity:
         """If the measure moves by more than is allowed, when the columns go on below their smallest values."""
         if (unseen := below_every_row(self.fitted, self.of, self.margins)) is None:
             return
-        j, extra, chances = unseen
+        j, extra, probabilities = unseen
         draws, rows, weights = self._rows(np.repeat(draw, 2), self._count)
         rows = {k: np.hstack([x, extra[k]]) for k, x in rows.items()}
-        cut, whole = measure(self._part(draws, rows, np.hstack([weights / weights[0].sum(), [chances] * 2])))
+        cut, whole = measure(*self._part(draws, rows, np.hstack([weights / weights[0].sum(), [probabilities] * 2])))
         if np.any(np.abs(whole - cut) > allowed):
             column, smallest = self.fitted.names[j], number(extra[j][0].min())
             raise OptionError(

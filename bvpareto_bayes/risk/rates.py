@@ -44,7 +44,7 @@ class Rate(NamedTuple):
         """At the draws of `Fitted.thinned`."""
         return self.at(evenly(len(self.mean), most))
 
-    def chances(self, period: float) -> np.ndarray:
+    def probabilities(self, period: float) -> np.ndarray:
         """The probability, for one row, of what happens once in a period."""
         rows = float(per_margin("period", period, 1, positive=True)[0]) * self.mean
         if not 1 < np.median(rows) < np.inf:

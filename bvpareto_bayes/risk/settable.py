@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Protocol, cast, overload
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,26 +35,11 @@ _PARAMETERS = {
 }
 
 
-class Question(Protocol):
-    """A function of `bvpareto_bayes.risk`."""
-
-    __wrapped__: Callable[..., Any]
-
-    def __call__(self, idata: Source, *args: Any, at: "Setting | pd.DataFrame | None" = None, **kwargs: Any) -> Any: ...
+_LISTED = ("q", "level", "period", "attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements")
 
 
-@overload
-def settable(function: Callable[..., Any]) -> Question: ...
-
-
-@overload
-def settable(*, listed: tuple[str, ...]) -> Callable[[Callable[..., Any]], Question]: ...
-
-
-def settable(function: Callable[..., Any] | None = None, *, listed: tuple[str, ...] = ()) -> Any:
-    """Opens the result for a function of a `Fitted`, at each setting, and each value of the ``listed`` arguments."""
-    if function is None:
-        return functools.partial(settable, listed=listed)
+def settable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Opens the result for a function of a `Fitted`, at each setting, and each value of the `_LISTED` arguments."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
@@ -64,7 +49,7 @@ def settable(function: Callable[..., Any] | None = None, *, listed: tuple[str, .
         del given[first]
         if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
             given["random_seed"] = seed_of(given.get("random_seed"))
-        cases = _cases({name: given[name] for name in listed if np.ndim(given.get(name, 0))})
+        cases = _cases({name: given[name] for name in _LISTED if np.ndim(given.get(name, 0))})
         settings = [fitted if fitted.setting else over_rows(fitted)] if at is None else at_each(fitted, settings_in(at))
         found = [[function(each, **given | case) for case in cases] for each in settings]
         if not isinstance(at, pd.DataFrame):
@@ -77,7 +62,7 @@ def settable(function: Callable[..., Any] | None = None, *, listed: tuple[str, .
     outer = inspect.signature(asked, follow_wrapped=False).parameters
     parameters = [outer["idata"], *list(signature.parameters.values())[1:], outer["at"]]
     asked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    return cast(Question, documented(**_PARAMETERS)(asked))
+    return documented(**_PARAMETERS)(asked)
 
 
 def _cases(lists: dict[str, Any]) -> list[dict[str, Any]]:

@@ -6,32 +6,33 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, collected
-from bvpareto_bayes.models.weighted import LARGEST
+from bvpareto_bayes.models.law import Total
+from bvpareto_bayes.models.weighted import LARGEST, Weighted
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
 from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
-from bvpareto_bayes.risk.quantities import Part, Quantity
+from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Columns, PerColumn, Seed
 
 
-def level_of(quantity: Quantity, name: str, chances: np.ndarray | float) -> Answer:
+def level_of(quantity: Quantity, name: str, probabilities: np.ndarray | float) -> Answer:
     """The level that is exceeded with a probability, which may differ from draw to draw if it is simulated."""
 
-    def measure(part: Part) -> np.ndarray:
-        return part.total.quantile(chances[part.draws] if isinstance(chances, np.ndarray) else chances)
+    def measure(own: Total, at: np.ndarray) -> np.ndarray:
+        return own.quantile(probabilities[at] if isinstance(probabilities, np.ndarray) else probabilities)
 
     found = quantity.answer(name, measure, size=quantity.size)
-    found = replace(found, _predictive=quantity.pooled_level(found.draws, chances))
+    found = replace(found, _predictive=quantity.pooled_level(found.draws, probabilities))
     if quantity.annual or quantity.of.function:
         return found
-    values, lower = open_below(quantity.fitted, found.draws, 1 - float(np.median(chances)))
+    values, lower = open_below(quantity.fitted, found.draws, 1 - float(np.median(probabilities)))
     return replace(found, draws=values, notes=(*lower, *found.notes)) if lower else found
 
 
-@settable(listed=("level",))
+@settable
 def value_at_risk(
     fitted: Fitted,
     level: float = 0.99,
@@ -62,19 +63,19 @@ def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
     """With the predictive value at risk, if the predictive shortfall is finite."""
     starts = np.empty(len(total.law))
 
-    def measure(part: Part) -> np.ndarray:
-        starts[part.draws] = start = part.total.quantile(1 - level)
-        return start + part.total.cost(start, np.inf) / (1 - level)
+    def measure(own: Total, at: np.ndarray) -> np.ndarray:
+        starts[at] = start = own.quantile(1 - level)
+        return start + own.cost(start, np.inf) / (1 - level)
 
     found = total.answer(f"The {level:.10g} expected shortfall of {total.name}", measure, True)
     if found.probability_infinite or len(starts) == 1:
         return found, np.nan
     start = total.pooled_level(starts[total.places], 1 - level)
-    beyond = total.pooled(total.measured(lambda part: part.total.cost(start, np.inf), kept=True))
+    beyond = total.pooled(total.measured(lambda own, at: own.cost(start, np.inf), kept=True))
     return replace(found, _predictive=start + beyond / (1 - level)), start
 
 
-@settable(listed=("level",))
+@settable
 def expected_shortfall(
     fitted: Fitted,
     level: float = 0.99,
@@ -109,7 +110,7 @@ def _adding_up(parts: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return parts + np.where(np.isfinite(whole), (whole - parts.sum(axis=0)) * np.abs(parts) / np.abs(parts).sum(0), 0)
 
 
-@settable(listed=("level",))
+@settable
 def contributions(
     fitted: Fitted,
     level: float = 0.99,
@@ -134,34 +135,34 @@ def contributions(
     total = Quantity.asked(fitted, columns, None, given, False, None, draws, simulations, random_seed)
     with collected():
         whole, start = _shortfall(total, level)
-    rows, margins, chance = total.simulated, total.of.margins, 1 - level
+    rows, margins, q = total.simulated, total.of.margins, 1 - level
     finite = np.transpose([total.law.tail_index([j]) > 1 for j in margins])
 
-    def means(part: Part, weights: np.ndarray) -> np.ndarray:
-        return np.transpose([np.sum(weights * part.total.rows[j], axis=1) for j in margins]) / chance
+    def means(own: Weighted, weights: np.ndarray) -> np.ndarray:
+        return np.transpose([np.sum(weights * own.rows[j], axis=1) for j in margins]) / q
 
-    def in_largest(part: Part) -> np.ndarray:
-        order, falling = part.total.falling
+    def in_largest(own: Total, at: np.ndarray) -> np.ndarray:
+        order, falling = own.falling
         weights = np.empty_like(falling)
-        np.put_along_axis(weights, order, np.clip(chance - np.cumsum(falling, axis=1) + falling, 0, falling), axis=1)
-        return np.where(finite[part.draws], means(part, weights), np.inf)
+        np.put_along_axis(weights, order, np.clip(q - np.cumsum(falling, axis=1) + falling, 0, falling), axis=1)
+        return np.where(finite[at], means(own, weights), np.inf)
 
     # The parts' errors may together come to what the whole is allowed.
     size = abs(whole.median) / np.sqrt(len(margins)) if np.isfinite(whole.median) else 0.0
     parts, errors = rows.run(in_largest, size)
-    beyond = rows.measured(lambda part: means(part, part.total.weights * (part.total.values > start)), kept=True)
+    beyond = rows.measured(lambda own, at: means(own, own.weights * (own.values > start)), kept=True)
     predictive = _adding_up(
-        np.average(beyond, axis=0, weights=rows.chance_given[rows.places]), np.array(whole.predictive)
+        np.average(beyond, axis=0, weights=rows.probability_given[rows.places]), np.array(whole.predictive)
     )
     found = Answers()
-    for j, own, error, pooled in zip(margins, _adding_up(parts.T, whole.draws), errors, predictive, strict=True):
+    for j, values, error, pooled in zip(margins, _adding_up(parts.T, whole.draws), errors, predictive, strict=True):
         name = f"The part of {fitted.names[j]} in the {level:.10g} expected shortfall of {total.name}"
-        part = simulated(replace(total, of=Expression(name, [j])).finish(name, own, True), error, simulations, size)
+        part = simulated(replace(total, of=Expression(name, [j])).finish(name, values, True), error, simulations, size)
         found[fitted.names[j]] = part if np.isnan(start) else replace(part, _predictive=float(pooled))
     return found
 
 
-@settable(listed=("level",))
+@settable
 def exceedance(
     fitted: Fitted,
     of: Of,
@@ -193,7 +194,7 @@ def exceedance(
     total = Quantity.asked(fitted, None, of, given, annual, rate, draws, simulations, random_seed)
     name = f"P({total.period}{total.of.name} > {level:,.10g}"
     name += f" | {event(fitted, total.given)})" if total.given else ")"
-    found = total.answer(name, lambda part: part.total.beyond(np.full(len(part.draws), level)))
+    found = total.answer(name, lambda own, at: own.beyond(np.full(len(at), level)))
     seen = None if annual else total.seen()
     observed = None if seen is None else float(seen.beyond(level)[0])
     if len(total.margins) > 1 and not total.given:
@@ -227,11 +228,11 @@ def mean(
     if total.is_sum:
         return total.finish(name, counts * np.sum([total.law.mean(j) for j in total.margins], axis=0), True)
 
-    def measure(part: Part) -> np.ndarray:
-        lowest = np.min(part.total.values, where=part.total.weights > 1e-15, initial=0)
+    def measure(own: Total, at: np.ndarray) -> np.ndarray:
+        lowest = np.min(own.values, where=own.weights > 1e-15, initial=0)
         if lowest <= -LARGEST or np.any(total.indices[1] <= 1):
             raise OptionError(f"{name} may be minus infinity, or undefined. Ask about its positive and negative parts.")
-        return counts[part.draws] * part.total.mean()
+        return counts[at] * own.mean()
 
     return total.by_row.answer(name, measure, True, total.size * np.median(counts))
 

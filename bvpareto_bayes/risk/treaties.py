@@ -70,7 +70,7 @@ def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | Non
     return float(totals[whole].mean()) if whole.any() else None
 
 
-@settable(listed=("attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements"))
+@settable
 def layer_cost(
     fitted: Fitted,
     attachment: float,
@@ -139,20 +139,20 @@ def layer_cost(
     counts, unbounded = recoveries.counts, layer.limit == np.inf or expense is not None
     if aggregate is not None:
         recoveries.counted = None if expense is None else _recovery(total.of, layer, None)
-        found = recoveries.answer(name, lambda part: part.total.cost(*aggregate), unbounded)
+        found = recoveries.answer(name, lambda own, at: own.cost(*aggregate), unbounded)
         if reinstatements:
             restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
             alone = replace(recoveries, of=recoveries.counted, counted=None) if recoveries.counted else recoveries
-            share = alone.measured(lambda part: part.total.cost(*restored)) / layer.limit
+            share = alone.measured(lambda own, at: own.cost(*restored)) / layer.limit
             found = replace(found, reinstatement_premium=replace(alone.finish(PREMIUM, share, False), notes=()))
     elif expense is None:
         total = replace(recoveries.by_row, of=total.of)
-        found = total.answer(name, lambda part: counts[part.draws] * part.total.cost(*layer), unbounded)
+        found = total.answer(name, lambda own, at: counts[at] * own.cost(*layer), unbounded)
         if len(total.margins) > 1 and not total.given:
             by_row = _burning_cost(replace(recoveries, rate=None), None)
             refuse_contradiction(fitted, name, found.median / np.median(counts), by_row, layer.limit)
     else:
-        found = recoveries.by_row.answer(name, lambda part: counts[part.draws] * part.total.mean(), True)
+        found = recoveries.by_row.answer(name, lambda own, at: counts[at] * own.mean(), True)
     observed = _burning_cost(recoveries, aggregate)
     if observed is None and aggregate is not None and (before := _burning_cost(recoveries, None)) is not None:
         found = replace(found, notes=(*found.notes, _NO_YEARS.format(number(before))))

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bvpareto_bayes.models.building import Joint, ranged, register
-from bvpareto_bayes.models.covariates.links import moved
+from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.priors import REAL, Support
 from bvpareto_bayes.support.types import Array

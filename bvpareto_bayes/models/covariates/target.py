@@ -1,13 +1,11 @@
 """The compiled posterior of a model with covariates: the effects, what they do to each row, and the model's own."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes import priors
-from bvpareto_bayes.models.covariates.links import Linked
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import PriorSet
@@ -22,7 +20,7 @@ _BLOCK = 512
 class _Fill(Record):
     """Some rows' shifts of one parameter. Its effects start at ``first``, a set of them every ``stride``.
 
-    ``offsets`` are added to each component's. They are zero but while derivatives are taken.
+    ``offsets`` are added to the shifts, each by the place of its set. They are zero but while derivatives are taken.
     """
 
     terms: Matrix
@@ -54,7 +52,7 @@ def _fill(x: Vector, job: _Fill) -> float:
                 for i in range(size):
                     shifts[i] = before[i]
                 continue
-            offset = power * job.offsets[k]
+            offset = power * job.offsets[job.first + k * job.stride]
             for t in range(0, last + 1, 3):  # Three at a time, which spares most of the stores.
                 u, v, w = job.terms[t, start:], job.terms[min(t + 1, last), start:], job.terms[min(t + 2, last), start:]
                 a, b = power * effects[t], power * effects[min(t + 1, last)] * (t < last)
@@ -75,48 +73,37 @@ def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
     return result if result < np.inf else -np.inf
 
 
-class _Place(NamedTuple):
-    """Where a parameter's effects start among all, their sets and terms, and their shape in the posterior."""
+class Factors:
+    """One thread's arrays of what the covariates do to some rows, which a chain of jobs fills before each evaluation.
 
-    start: int
-    sets: int
-    terms: int
-    shape: tuple[int, ...]
-
-    @property
-    def stop(self) -> int:
-        return self.start + self.sets * self.terms
-
-
-class _Factors:
-    """One thread's `Factors`, as a chain of jobs. ``offsets`` has an entry for each set of effects."""
+    Each set of effects has an entry of ``offsets``, at the place of its first.
+    """
 
     def __init__(self, target: "EffectsTarget") -> None:
-        self._target, self.jobs, self.offsets = target, UNSET, scratch(len(target.sets))
+        self._target, self.jobs, self.offsets = target, UNSET, scratch(target.dimension)
 
     def moves(self, name: str) -> bool:
+        """Whether a parameter has covariates."""
         return name in self._target.places
 
     def of(self, name: str, rows: np.ndarray, components: int, power: int = 0, first: int = 0) -> np.ndarray:
-        found, target = scratch(components, len(rows)), self._target
+        """By component from the ``first`` and by row, the shift; or its exponential to a ``power`` that is not zero."""
+        found = scratch(components, len(rows))
         found[:] = power != 0
-        if name in target.places and len(rows):
-            start, sets, terms, _ = target.places[name]
-            start += (stride := terms * (sets > 1)) * first
+        if self.moves(name) and len(rows):
+            places = self._target.places[name]
+            stride = places.shape[1] * (len(places) > 1)
             job = _Fill(
-                terms=target.terms(name, rows),
-                first=target.own.target.dimension + start,
+                terms=self._target.terms(name, rows),
+                first=places[0, 0] + stride * first,
                 stride=stride,
-                power=float(power),
-                offsets=self.offsets[[own.start for _, own in target.sets].index(start) :],
+                power=power,
+                offsets=self.offsets,
                 found=found,
                 rest=self.jobs,
             )
             self.jobs = bind(_fill, job, reorder=True)
         return found
-
-    def shifts(self, name: str, rows: np.ndarray, component: int) -> np.ndarray:
-        return self.of(name, rows, 1, first=component)[0]
 
 
 class EffectsTarget(Target):
@@ -128,28 +115,22 @@ class EffectsTarget(Target):
 
     peaked = True
 
-    def __init__(self, terms: Terms, own: Linked, rows: int, chosen: PriorSet | None, part: int = 0) -> None:
+    def __init__(self, terms: Terms, own: "Linked", rows: int, chosen: PriorSet | None, part: int = 0) -> None:
         self.own, self.edges, self._all, self._rows, self._with_priors = own, own.edges, terms, rows, bool(chosen)
-        self.places: dict[str, _Place] = {}
+        self.places: dict[str, np.ndarray] = {}
+        """By parameter, the coordinates of its effects, by set and term."""
         self._terms: dict[tuple[str, bytes], np.ndarray] = {}
         self._priors: list[priors.Terms] = []
-        apart, start, spreads = terms.group is not None, 0, list[float]()
+        self._spreads, self._apart, size = np.zeros(0), terms.group is not None, own.target.dimension
         for name, design in terms.designs.items():
-            sets, count = 1 if apart else terms.sets(name), len(design.terms)
-            self.places[name] = place = _Place(start, sets, count, terms.shapes[key := f"{name}_effect"][apart:])
-            if chosen:
-                self._priors += [each.terms(priors.REAL) for each in chosen[key][part * count :][: sets * count]]
-            else:
-                self._priors += [priors.Terms()] * (sets * count)
-            start, spreads = place.stop, [*spreads, *terms.spreads(name)[: sets * count]]
-        self._spreads, self.outputs = np.array(spreads), own.target.outputs + start
-        self.basis, size = np.eye(own.target.dimension + start) * 2 / np.sqrt(rows), own.target.dimension
+            count = len(design.terms) * (1 if self._apart else terms.sets(name))
+            self.places[name] = size + len(self._spreads) + np.arange(count).reshape(-1, len(design.terms))
+            self._spreads = np.r_[self._spreads, terms.spreads(name)[:count]]
+            for k in range(part * count, (part + 1) * count):
+                self._priors.append(chosen[f"{name}_effect"][k].terms(priors.REAL) if chosen else priors.Terms())
+        self.outputs = own.target.outputs + len(self._spreads)
+        self.basis = np.eye(size + len(self._spreads)) * 2 / np.sqrt(rows)
         self.basis[:size, :size] = own.target.basis * min(2.0, 3 * self.basis[0, 0] / np.abs(own.target.basis).max())
-        self.sets = [
-            (name, slice(first, first + place.terms))
-            for name, place in self.places.items()
-            for first in range(place.start, place.stop, place.terms)
-        ]
 
     def terms(self, name: str, rows: np.ndarray) -> np.ndarray:
         """By term and row, per standard deviation. The threads share them."""
@@ -158,9 +139,10 @@ class EffectsTarget(Target):
         return self._terms[key]
 
     def log_density(self) -> Function:
-        return self._joined(self.own.log_density(factors := _Factors(self)), factors)
+        factors = Factors(self)
+        return self._joined(self.own.log_density(factors), factors)
 
-    def _joined(self, own: Function, factors: _Factors) -> Function:
+    def _joined(self, own: Function, factors: Factors) -> Function:
         posterior = _Posterior(
             own=own,
             fill=factors.jobs,
@@ -176,43 +158,44 @@ class EffectsTarget(Target):
         self, point: np.ndarray, height: float, basis: np.ndarray, step: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """By the chain rule, from each row's differences along the model's own coordinates and in its shifts."""
-        size, count = self.own.target.dimension, len(self.sets)
-        if self.own.by_row is None or basis.shape[1] < max(self.dimension, size + 2 * count):
+        size, sets = self.own.target.dimension, [(name, at) for name, places in self.places.items() for at in places]
+        if self.own.by_row is None or basis.shape[1] < max(self.dimension, size + 2 * len(sets)):
             return super().derivatives(point, height, basis, step)
-        own, read = self.own.by_row(factors := _Factors(self))
+        factors = Factors(self)
+        own, read = self.own.by_row(factors)
         log_density, axes = self._joined(own, factors), np.asarray(np.linalg.qr(basis[:size].T, mode="r"))
-        lengths = np.array([np.linalg.norm(basis[size:][at], axis=1).min() for _, at in self.sets])
+        # For each direction: its move, its coordinates, and what they do to that move in each row.
+        moves, places, designs = (
+            np.zeros((size + len(sets), self.dimension)),
+            list(np.c_[:size]),
+            [np.ones((1, 1))] * size,
+        )
+        moves[:size, :size] = axes
+        for move, (name, at) in zip(moves[size:], sets, strict=True):
+            move[at[0]] = np.linalg.norm(basis[at], axis=1).min()
+            places.append(at)
+            designs.append(self.terms(name, np.arange(self._rows)) / move[at[0]])
 
         def rows(move: np.ndarray) -> np.ndarray:
             """Each row's part of the log density, and last the whole."""
-            factors.offsets[:], x = move[size:] * lengths, np.r_[point[:size] + move[:size] @ axes, point[size:]]
-            whole = self.evaluate(x[None], log_density)[0]
+            factors.offsets[:] = step * move
+            whole = self.evaluate(np.r_[point[:size] + step * move[:size], point[size:]][None], log_density)[0]
             return np.r_[read(), whole] if np.isfinite(whole) else np.full(self._rows + 1, np.nan)
 
-        # What each direction's coordinates do to its move: all of it to the whole, or their terms to each row.
-        every, moves = np.arange(self._rows), step * np.eye(size + count)
-        designs = [np.ones((1, 1))] * size + [
-            self.terms(name, every) / x for (name, _), x in zip(self.sets, lengths, strict=True)
-        ]
-        places = [slice(k, k + 1) for k in range(size)] + [
-            slice(size + at.start, size + at.stop) for _, at in self.sets
-        ]
-        centre, score, hessian = rows(0 * moves[0]), np.empty(self.dimension), np.empty((self.dimension,) * 2)
-
-        def fill(a: int, b: int, bend: np.ndarray) -> None:
-            block = (designs[a] * bend[:-1]) @ designs[b].T if b >= size else bend[-1:, None]
-            hessian[places[a], places[b]], hessian[places[b], places[a]] = block, block.T
-
-        bends = []
-        for a, move in enumerate(moves):
-            up, down = rows(move), rows(-move)
-            score[places[a]] = designs[a] @ (up - down)[np.s_[:-1] if a >= size else np.s_[-1:]] / (2 * step)
-            bends.append((up + down - 2 * centre) / step**2)
-            fill(a, a, bends[a])
-        for a, b in combinations(range(len(moves)), 2):
-            both = (rows(moves[a] + moves[b]) + rows(-moves[a] - moves[b]) - 2 * centre) / step**2
-            fill(a, b, (both - bends[a] - bends[b]) / 2)
-        precision, mean = (np.array([getattr(each, name) for each in self._priors]) for name in ("precision", "mean"))
+        centre, score, hessian, bends = rows(0 * point), np.empty_like(point), np.eye(len(point)), []
+        for b, move in enumerate(moves):
+            up, down, part = rows(move), rows(-move), np.s_[:-1] if b >= size else np.s_[-1:]
+            score[places[b]] = designs[b] @ (up - down)[part] / (2 * step)
+            bends.append(up + down - 2 * centre)
+            for a, other in enumerate(moves[: b + 1]):
+                bend = (
+                    bends[b]
+                    if a == b
+                    else (rows(move + other) + rows(-move - other) - 2 * centre - bends[a] - bends[b]) / 2
+                )
+                block = (designs[a] * bend[part]) @ designs[b].T / step**2
+                hessian[np.ix_(places[a], places[b])], hessian[np.ix_(places[b], places[a])] = block, block.T
+        precision, mean = np.transpose([(each.precision, each.mean) for each in self._priors])
         score[size:] -= precision * (point[size:] / self._spreads - mean) / self._spreads
         hessian[size:, size:] -= np.diag(precision / self._spreads**2)
         along = np.vstack([np.linalg.solve(axes.T, basis[:size]), basis[size:]])
@@ -225,19 +208,36 @@ class EffectsTarget(Target):
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         own = self.own.target.encode(values)
         effects = [
-            np.reshape(values[f"{name}_effect"], (*own.shape[:-1], -1))[..., : place.stop - place.start]
+            np.reshape(values[f"{name}_effect"], (*own.shape[:-1], -1))[..., : place.size]
             for name, place in self.places.items()
         ]
         return np.concatenate([own, np.concatenate(effects, axis=-1) * self._spreads], axis=-1)
 
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> Values:
-        found, effects = (
-            self.own.target.parameters(outputs[..., : self.own.target.outputs], rng),
-            outputs[..., self.own.target.outputs :],
-        )
-        for name, place in self.places.items():
-            sets = effects[..., place.start : place.stop].reshape(
-                *outputs.shape[:-1], *[place.sets] * (len(place.shape) - 1), place.terms
-            )
-            found[f"{name}_effect"] = np.broadcast_to(sets, (*outputs.shape[:-1], *place.shape)).copy()
+        found = self.own.target.parameters(outputs[..., : self.own.target.outputs], rng)
+        for name, places in self.places.items():  # The effects are last among both the coordinates and the outputs.
+            key = f"{name}_effect"
+            found[key] = outputs[..., np.resize(places, self._all.shapes[key][self._apart :]) - self.dimension]
         return found
+
+
+class Linked(NamedTuple):
+    """A `Target` whose rows have parameters of their own.
+
+    Attributes
+    ----------
+    target
+        Gives the coordinates, and the parameters at the mean of the terms.
+    log_density
+        Takes the place of the target's own.
+    edges
+        The coordinates along which the likelihood rises until their parameter reaches the data.
+    by_row
+        If it has them: a ``log_density``, and a function that reads each row's part of its last value. They give the
+        derivatives in all the effects for the price of those in a few parameters.
+    """
+
+    target: Target
+    log_density: Callable[[Factors], Function]
+    edges: tuple[int, ...] = ()
+    by_row: Callable[[Factors], tuple[Function, Callable[[], np.ndarray]]] | None = None

@@ -1,25 +1,72 @@
-"""`Terms`: the covariates of a model of any kind."""
+"""`Terms`: the covariates of a model of any kind.
+
+They move a positive parameter on its log, a bounded one on its logit, and any other as it is.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import cycle
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.covariates.law import Mixed
-from bvpareto_bayes.models.covariates.links import Link
-from bvpareto_bayes.models.covariates.population import Population
-from bvpareto_bayes.models.law import Law
+from bvpareto_bayes.models.covariates.law import Mixed, Population
+from bvpareto_bayes.models.law import Law, Shifts
 from bvpareto_bayes.models.parameters import Parameter, Values
-from bvpareto_bayes.priors import REAL, Normal
+from bvpareto_bayes.priors import REAL, Normal, Support
 from bvpareto_bayes.records.designs import Design
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.support.types import PriorChoices
+from bvpareto_bayes.support.types import Array, Backend, PriorChoices
+
+
+class Link(NamedTuple):
+    """A parameter that can take covariates.
+
+    Attributes
+    ----------
+    telling
+        By row and margin, the values that say something of it.
+    shared
+        Its components have one set of effects.
+    units
+        A typical size of each component's effects, where that is not 1.
+    """
+
+    dims: tuple[str, ...]
+    telling: np.ndarray
+    shared: bool = False
+    units: tuple[float, ...] = ()
+
+
+def moved(xp: Backend, support: Support, x: Array, shift: Array, link: Support | None = None) -> Array:
+    """The logit may be that of a wider range, ``link``. The result then stops at the parameter's own lower end."""
+    if link is not None and link != support:
+        return xp.maximum(moved(xp, link, x, shift), support.lower)
+    if support.lower == -np.inf:
+        return x + shift
+    if support.upper == np.inf:
+        return x * xp.exp(shift)
+    odds = (x - support.lower) * xp.exp(xp.minimum(shift, 500.0))
+    return support.lower + (support.upper - support.lower) * odds / (odds + (support.upper - x))
+
+
+def batch_of(shifts: Shifts, scalars: tuple[str, ...] = ()) -> tuple[int, ...]:
+    """The batch axes of shifts. The parameters in ``scalars`` have no axis of their own."""
+    return np.broadcast_shapes(
+        *(shift.shape if name in scalars else shift.shape[:-1] for name, shift in shifts.items())
+    )
+
+
+def distinct(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first is, and its summed counts; without those whose counts cancel."""
+    order = np.lexsort(rows.T)
+    first = np.flatnonzero(np.r_[True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1)])
+    counts = np.add.reduceat(counts[order], first)
+    return order[first[counts != 0]], counts[counts != 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +190,7 @@ def _by_term(value: object, terms: Sequence[str], defaults: Sequence[object]) ->
     """Priors for some terms by name, as a list with the defaults for the rest."""
     if (named := labelled(value)) is None:
         return value
-    for term in (term for term in named.index if term not in terms):
-        raise unknown("term in priors:", term, terms)
+    for term in named.index:
+        if term not in terms:
+            raise unknown("term in priors:", term, terms)
     return [named.get(term, usual) for term, usual in zip(cycle(terms), defaults)]

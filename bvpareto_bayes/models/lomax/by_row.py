@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors, Linked
+from bvpareto_bayes.models.covariates.target import Factors, Linked
 from bvpareto_bayes.models.lomax.kernel import LomaxTarget
 from bvpareto_bayes.numerics.addresses import Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind

@@ -8,8 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.covariates.links import Link
-from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.estimation.lomax_profile import Times
 from bvpareto_bayes.models.law import Law

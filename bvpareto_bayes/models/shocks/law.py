@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import batch_of
+from bvpareto_bayes.models.covariates.terms import batch_of
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
 from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import dependence, likelihood, simulation

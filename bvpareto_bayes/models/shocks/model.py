@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, MethodError, OptionError, collected
-from bvpareto_bayes.models.covariates.links import Link
-from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
 from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Measure, Model, Run, noted

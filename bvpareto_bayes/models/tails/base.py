@@ -9,13 +9,12 @@ import numpy as np
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models import prior_sets, registry
-from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.covariates.terms import Link
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Measure
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.tails import likelihood
-from bvpareto_bayes.models.tails.below import regressed
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.family import AVERAGE, Family
@@ -24,7 +23,7 @@ from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
 from bvpareto_bayes.models.tails.margins import KNOTS, STEP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT
-from bvpareto_bayes.models.tails.trend import ORIGIN
+from bvpareto_bayes.models.tails.trend import ORIGIN, regressed
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import PriorChoices
@@ -129,7 +128,7 @@ class TailModel(TailProblem):
             if UNIT in self.fixed:
                 usual = shown = float(self.usual.mark("truncated")[:, j].min())
                 if isinstance(law, TailLaw):
-                    shown = level = float(np.median(law.marginal(j).below.moved(np.array(usual))))
+                    shown = level = float(np.median(law.marginal(j).moved(np.array(usual))))
             if entry != 0 and level > given.get(j, -np.inf) and (usual < self.threshold[j]) == early:
                 found[j] = shown
         return found

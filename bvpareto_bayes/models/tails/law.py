@@ -7,17 +7,16 @@ from typing import Self
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.covariates.links import batch_of, moved
+from bvpareto_bayes.models.covariates.terms import batch_of, moved
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks, by_blocks
 from bvpareto_bayes.models.model import CHOICE
 from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
+from bvpareto_bayes.models.tails.marginals import SELECTED, Column, Marginals
 from bvpareto_bayes.models.tails.margins import KNOTS
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.sums import OwnRowsSum, PairSum
 from bvpareto_bayes.models.tails.trend import ORIGIN
-from bvpareto_bayes.models.tails.univariate import Column
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.priors import SIGNED_UNIT, Support
 from bvpareto_bayes.records.sample import Recorded

@@ -1,26 +1,103 @@
-"""The tail families as a kind of `Model`: which model some data, or a stored result, call for."""
+"""The edge: which tail model a user's data, or a stored result, call for. Every doubt about the data is raised here."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, family_named
-from bvpareto_bayes.models.tails.preparation import check_selection, margins_asked, prepare, ranking_notes
-from bvpareto_bayes.models.tails.problem import QUIET
+from bvpareto_bayes.models.tails.margins import Margin, Stepped
+from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
 from bvpareto_bayes.models.tails.trend import Trend
-from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.priors import Support
-from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.excesses import with_grid
+from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.records.selected import with_selection
+from bvpareto_bayes.records.selection import refuse_low_pile, take_sample
 from bvpareto_bayes.support.types import Table
 
+_ROWS_A_COLUMN = 2
+_NO_ENTRIES = (
+    "Selected events can have neither entry points nor many intervals that begin below a threshold. "
+    "Leave those out, or pass selected='none' if the rows were not selected."
+)
+_FAR = 40
+"""How far below the maxima their anchor is, in their own spread."""
 
-def _names(family: str, columns: int, averaged: Sequence[str]) -> Sequence[str]:
-    return averaged if family == AVERAGE and columns > 1 else [family]
+
+def _margins_asked(options: FitOptions) -> type[Margin]:
+    return Stepped if options.get("margins") is None else MARGINS[word("margins", options)]
+
+
+def _of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sample, dict[str, Any]]:
+    if sample.floor is not None or sample.selected is not None:
+        what = "threshold" if sample.floor is not None else "selected events"
+        raise OptionError(
+            f"margins='gev' models every value, as of annual maxima, so it takes no {what}. Use 'stepped'."
+        )
+    for j, name in enumerate(sample.columns):
+        if len(own := sample.ended(j)) < FEWEST or len(np.unique(own)) < 3:
+            raise DataError(
+                f"Too few maxima: {name!r} has {len(own)} uncensored value(s), {len(np.unique(own))} of them distinct, "
+                f"where margins='gev' needs {FEWEST}, and 3 distinct. Supply more rows."
+            )
+    refuse_low_pile(sample, "leave those rows out")
+    lowest = sample.values.min(axis=0)
+    if options.get("resolution") is None:
+        sample = with_grid(replace(sample, floor=lowest), notes)
+    anchor = lowest - _FAR * (np.quantile(sample.typical, 0.9, axis=0) - lowest + sample.typical.std(axis=0) / 10)
+    return replace(sample, floor=None), {"anchor": anchor, "levels": ((),) * sample.margins}
+
+
+def _check_many(sample: Sample) -> None:
+    """Refuse what a vine cannot take."""
+    above = (sample.typical > sample.row_floors) & ~sample.absent
+    if (high := np.count_nonzero(above.any(axis=1))) < (needed := _ROWS_A_COLUMN * sample.margins):
+        raise DataError(
+            f"Too few exceedances for {sample.margins} columns: {high:,} rows have a value above its threshold, and "
+            f"their dependence needs {needed:,}. Fit fewer columns, lower the thresholds, or supply more rows."
+        )
+    if sample.truncated is None:
+        return
+    if sample.selected is not None:
+        raise OptionError(_NO_ENTRIES)
+    if (count := np.count_nonzero(np.isfinite(sample.truncated).any(axis=0))) > 2:
+        raise OptionError(f"At most two of the columns can have entry points, not {count}. Fit fewer together.")
+    for j in np.flatnonzero(np.all(sample.truncated >= sample.row_floors, axis=0))[:1]:
+        raise OptionError(
+            f"Every row entered at or above the threshold of {sample.columns[j]!r}. With more than two columns it "
+            "must be above the lowest entry point, so raise it."
+        )
+
+
+def _check_selection(problem: TailProblem) -> None:
+    """Refuse records that leave it open what selected their rows."""
+    lower, upper, _, place = problem.rectangles
+    undecided = np.count_nonzero(((lower.max(axis=1) < 0) & (upper.max(axis=1) > 0))[place[0]])
+    if problem.sample.truncated is not None or any(problem.levels):
+        raise OptionError(_NO_ENTRIES)
+    if undecided:
+        raise DataError(
+            f"The records of {undecided:,} of the selected events do not say whether any value exceeds its threshold. "
+            "Leave the thresholds at the levels that selected them, or leave those rows out."
+        )
+
+
+def _refuse_copy(sample: Sample) -> None:
+    ranks = [np.unique(column, return_inverse=True)[1] for column in subsample(sample.values).T]
+    for (name, first), (other, second) in combinations(zip(sample.columns, ranks, strict=True), 2):
+        if sample.rows > FEWEST and (np.array_equal(first, second) or np.array_equal(first, second.max() - second)):
+            raise DataError(
+                f"Columns {name!r} and {other!r} rank the rows alike: one duplicates the other, or is a function of "
+                "it, so there is no dependence to estimate. Choose different columns."
+            )
 
 
 class Tails(TailModel):
@@ -28,46 +105,72 @@ class Tails(TailModel):
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> TailModel:
-        sample, margin, fields = prepare(data, options)
+        (sample, _), margin = take_sample(data, options, censor=True), _margins_asked(options)
+        _refuse_copy(sample)
+        sample, notes = with_selection(sample, data, options), list[str]()
+        if margin.is_whole:
+            sample, fields = _of_maxima(sample, options, notes)
+        else:
+            sample, margin, fields = with_thresholds(sample, margin, options, notes)
+            for j in np.flatnonzero(np.all(sample.mark("truncated") >= sample.row_floors, axis=0)):
+                notes.append(
+                    f"Every row entered at or above the threshold of {sample.columns[j]!r}, so its zeta rests on the "
+                    "prior, as does any answer about the underlying values. Raise the threshold above the lowest entry "
+                    "point."
+                )
+                warn(notes[-1], EstimateWarning)
         if sample.margins == 1 and family != AVERAGE:
             raise OptionError(
                 f"The {family} family joins two columns, and there is one. Fit it with family={AVERAGE!r}."
             )
-        names = _names(family, sample.margins, registry.COPULAS)
+        names = registry.COPULAS if family == AVERAGE and sample.margins > 1 else (family,)
         if sample.margins > 2:
             from bvpareto_bayes.models.tails.vine.model import VineModel, unfitted
 
-            return VineModel(sample, unfitted(family, margin, sample.margins, names), **fields).with_priors(
-                options.get("priors")
-            )
-        model = cls(sample, tuple(family_named(name, margin.name) for name in names), **fields)
+            _check_many(sample)
+            model: TailModel = VineModel(sample, unfitted(family, margin, sample.margins, names), **fields)
+        else:
+            model = cls(sample, tuple(family_named(name, margin.name) for name in names), **fields)
         if model.is_selected:
-            check_selection(model)
+            _check_selection(model)
             model = replace(model, has_quiet=bool(model.quiet.any()))
-        return replace(model, notes=(*model.notes, *ranking_notes(model))).with_priors(options.get("priors"))
+        if any(model.levels):
+            classed = " and ".join(map(repr, compress(sample.columns, model.levels)))
+            notes.append(
+                f"Many entry points or intervals of {classed} begin below the threshold, so the fit estimates how the "
+                "values lie there (`body`), and takes the family's dependence to hold down to those ends."
+            )
+            if model.ranks.hiding.any():
+                notes[-1] += " The intervals across a threshold make the likelihood approximate."
+        return replace(model, notes=tuple(notes)).with_priors(options.get("priors"))
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> TailModel:
-        names = _names(stored["family"], sample.margins, stored.get("families", ()))
-        names = [family for family, _ in stored["vine"]["choices"][1:]] if "vine" in stored else names
-        for name in (name for name in names if name not in registry.FAMILIES):
-            raise DataError(f"This result averages over the family {name!r}, which this release lacks. Upgrade.")
-        levels, margins = tuple(map(tuple, stored["levels"])), stored["margins"]
+        names = stored.get("families", ()) if stored["family"] == AVERAGE and sample.margins > 1 else [stored["family"]]
+        if "vine" in stored:
+            names = [family for family, _ in stored["vine"]["choices"][1:]]
+        for name in names:
+            if name not in registry.FAMILIES:
+                raise DataError(f"This result averages over the family {name!r}, which this release lacks. Upgrade.")
         fields: dict[str, Any] = {name: np.array(stored[name]) for name in ("knots", "anchor") if name in stored}
-        fields |= {"trend": Trend(*map(np.array, stored["trend"]))} if "trend" in stored else {}
-        fields |= {"by_copula": stored["by_copula"], "tau_link": stored["tau_link"] and Support(*stored["tau_link"])}
+        fields |= {
+            "levels": tuple(map(tuple, stored["levels"])),
+            "priors": priors,
+            "trend": Trend(*map(np.array, stored["trend"])) if "trend" in stored else None,
+            "by_copula": stored["by_copula"],
+            "tau_link": stored["tau_link"] and Support(*stored["tau_link"]),
+        }
         if "vine" in stored:
             from bvpareto_bayes.models.tails.vine.model import VineModel, restored
 
-            return VineModel(
-                sample, restored(MARGINS[stored["margins"]], sample.margins, stored), levels, priors, **fields
-            )
-        families = tuple(family_named(name, margins) for name in names)
-        return cls(sample, families, levels, priors, has_quiet=QUIET in priors, **fields)
+            return VineModel(sample, restored(MARGINS[stored["margins"]], sample.margins, stored), **fields)
+        return cls(
+            sample, tuple(family_named(name, stored["margins"]) for name in names), has_quiet=QUIET in priors, **fields
+        )
 
     @classmethod
     def following(cls, options: FitOptions) -> tuple[str, ...]:
-        return ("mu", "sigma") if margins_asked(options).is_whole else ("threshold", "zeta", "sigma")
+        return ("mu", "sigma") if _margins_asked(options).is_whole else ("threshold", "zeta", "sigma")
 
 
 MODEL = Tails

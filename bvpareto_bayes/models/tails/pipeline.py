@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors, moved
+from bvpareto_bayes.models.covariates.target import Factors
+from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.tails.copulas import Copula, Shape
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.dependence import log_interval, log_of_corners
@@ -131,9 +132,9 @@ class Pipeline:
     def shifts(self, name: str, rows: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
         """A unit, and in that unit what the covariates add to a parameter in each row."""
         assert self.factors is not None
-        return np.array([self._units[name][column] if self._units[name] else 1.0]), self.factors.shifts(
-            name, rows, column
-        )
+        return np.array([self._units[name][column] if self._units[name] else 1.0]), self.factors.of(
+            name, rows, 1, first=column
+        )[0]
 
     def parameter(self, name: str, declared: Declared, rows: np.ndarray | None, column: int = 0) -> np.ndarray:
         """Its value: in each of the ``rows``, if it has covariates."""

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors, Linked
-from bvpareto_bayes.models.covariates.target import EffectsTarget
+from bvpareto_bayes.models.covariates.target import EffectsTarget, Factors, Linked
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
 from bvpareto_bayes.models.tails.margins import STEP

@@ -1,13 +1,69 @@
-"""How a threshold follows covariates, and with it the values below it."""
+"""How a threshold follows covariates, and with it the values below it: by location-scale regressions of the records."""
 
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.regression import Regression, location_scale
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.tails.body import REWEIGHINGS
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, Ranks, sides
+from bvpareto_bayes.numerics.peaks import Surface, peak_of
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.turnbull import unrounded
+
+_STEP, _PRIOR = 1e-5, 3.0
+"""The step of the differences, and the sd of a weak prior that keeps every coefficient finite."""
+
+
+class _Likelihood(Surface):
+    def __init__(self, ends: np.ndarray, designs: list[np.ndarray]) -> None:
+        self.ends, self.designs, self.cuts = ends, designs, np.cumsum([x.shape[1] for x in designs])[:-1]
+
+    def predictors(self, point: np.ndarray) -> np.ndarray:
+        return np.array([x @ own for x, own in zip(self.designs, np.split(point, self.cuts), strict=True)])
+
+    def rows(self, predictors: np.ndarray) -> np.ndarray:
+        location, log_scale, *shape = predictors
+        logits = (self.ends - location) * np.exp(-log_scale)
+        low, high, entry = np.sinh(np.exp(shape[0]) * np.arcsinh(logits) - shape[1]) if shape else logits
+        return np.log(-np.expm1(low - high)) - np.logaddexp(0, low) - np.logaddexp(0, -high) + np.logaddexp(0, entry)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.rows(self.predictors(x)).sum() - x @ x / (2 * _PRIOR**2) for x in points])
+
+    def derivatives(
+        self, point: np.ndarray, height: float, basis: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The information is the sum of the scores' squares (Berndt, Hall, Hall and Hausman, 1974)."""
+        at, moves = self.predictors(point), _STEP * np.eye(len(self.designs))[..., None]
+        slopes = [(self.rows(at + move) - self.rows(at - move)) / (2 * _STEP) for move in moves]
+        scores = (
+            np.nan_to_num(np.hstack([x * each[:, None] for x, each in zip(self.designs, slopes, strict=True)])) @ basis
+        )
+        return scores.sum(axis=0) - point @ basis / _PRIOR**2, -scores.T @ scores - basis.T @ basis / _PRIOR**2
+
+
+@np.errstate(all="ignore")
+def location_scale(
+    ends: np.ndarray, of_location: np.ndarray, of_scale: np.ndarray, skewed: bool = False
+) -> tuple[list[np.ndarray], np.ndarray, float]:
+    """By maximum likelihood. ``ends`` are each value's two ends and its entry point, on a scale of about 1.
+
+    The errors are logistic; or if ``skewed``, a sinh-arcsinh transform of that (Jones and Pewsey, 2009). The terms are
+    centred, by row and term. It gives the coefficients by predictor, each an intercept and then those of the terms; a
+    root of their covariance; and the log likelihood.
+    """
+    ones = np.ones((ends.shape[1], 1))
+    terms = [of_location, of_scale, *[ones[:, :0]] * (2 * skewed)]
+    units = [np.r_[1.0, np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)] for x in terms]
+    surface = _Likelihood(ends, [np.hstack([ones, x]) / unit for x, unit in zip(terms, units, strict=True)])
+    flat = np.concatenate(units)
+    point, log_likelihood, basis, *_ = peak_of(
+        surface, 0 * flat, np.eye(len(flat)) * 2 / np.sqrt(len(ones)), 1.0, 0.01, 60
+    )
+    return np.split(point / flat, surface.cuts), basis / flat[:, None], log_likelihood
+
 
 ORIGIN = "origin"
 """Among a law's values: `Trend.origin`."""
@@ -76,27 +132,57 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
     if can_multiply:
         middle = np.median(positive := values[values > bottom])
         logs = _log_ratios(ends, middle, bottom), _log_ratios(positive, middle, bottom)
-        _, unit, found = _fitted(*logs, terms, bare)
-        multiplied = bottom, np.zeros(terms.shape[1]), unit * found.coefficients[0][1:]
+        _, slopes, _, log_likelihood = _fitted(*logs, terms, bare)
+        multiplied = bottom, np.zeros_like(slopes), slopes
         if has_pile or values.min() < _NEAR_ZERO * np.median(values):
             return multiplied
-        gain = found.log_likelihood - _fitted(*logs, bare, bare)[2].log_likelihood
-    centre, unit, found = _fitted(ends, values, terms, terms)
-    more = found.log_likelihood - _fitted(ends, values, bare, bare)[2].log_likelihood - gain
+        gain = log_likelihood - _fitted(*logs, bare, bare)[3]
+    origin, shift, stretch, log_likelihood = _fitted(ends, values, terms, terms)
+    more = log_likelihood - _fitted(ends, values, bare, bare)[3] - gain
     if can_multiply and not more > terms.shape[1] * np.log(len(values)) / 2:
         return multiplied
-    location, spread, *_ = found.coefficients
-    return centre + unit * location[0], unit * location[1:], spread[1:]
+    return origin, shift, stretch
 
 
 def _log_ratios(x: np.ndarray, middle: float, bottom: float) -> np.ndarray:
-    """Of the heights above ``bottom`` to that of ``middle``. They keep their digits however far off ``bottom`` is."""
+    """Of the distances above ``bottom`` to that of ``middle``. They keep their digits however far off ``bottom`` is."""
     change = (x - middle) / (middle - bottom)
     return np.where(change > -0.5, np.log1p(change), np.log(np.maximum(x - bottom, 0) / (middle - bottom)))
 
 
-def _fitted(ends: np.ndarray, values: np.ndarray, *terms: np.ndarray) -> tuple[float, float, Regression]:
-    """A centre, a unit, and the regression on that scale."""
-    centre = float(np.median(values))
-    unit = float(np.mean(np.abs(values - centre)))
-    return centre, unit, location_scale((ends - centre) / unit, terms[0], terms[1], skewed=True)
+def _fitted(ends: np.ndarray, values: np.ndarray, of_location: np.ndarray, of_scale: np.ndarray) -> tuple:
+    """The fields of a `Trend`, and their log likelihood."""
+    centre = np.median(values)
+    unit = np.mean(np.abs(values - centre))
+    (location, spread, *_), _, log_likelihood = location_scale(
+        (ends - centre) / unit, of_location, of_scale, skewed=True
+    )
+    return centre + unit * location[0], unit * location[1:], spread[1:], log_likelihood
+
+
+_FEWEST = 5
+"""The values below the threshold that each term needs."""
+
+
+@np.errstate(all="ignore")
+def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
+    """``body_level`` and ``body_spread`` at the mean of the terms, and their effects by turn: draws about the estimate.
+
+    This serves where no record ties the values below the thresholds to the tails, so that the two can be fitted apart.
+    """
+    assert ranks.sample is not None
+    sample, count = ranks.sample, terms.shape[1]
+    found, below = np.zeros((REWEIGHINGS, sample.margins, 2, 1 + count)), sides(sample)[0] & ~sample.absent
+    for j, curve in enumerate(ranks.body.margins):
+        lower, upper, entry = (x[below[:, j], j] for x in (*sample.ends, sample.mark("truncated")))
+        shares = curve.share(np.array([np.where(lower < upper, lower, np.nextafter(lower, -np.inf)), upper, entry]))
+        if np.sum(told := shares[0] > shares[1]) >= _FEWEST * count:
+            own = terms[below[:, j]][told]
+            coefficients, basis, _ = location_scale(np.log(1 / shares[:, told] - 1), own, own)
+            errors = np.random.default_rng(j).standard_normal((REWEIGHINGS, len(basis))) @ basis.T
+            errors[0] = 0.0
+            found[:, j] = np.array(coefficients) + errors.reshape(-1, 2, 1 + count)
+    return (
+        {name: found[0, :, k, 0] for k, name in enumerate((LEVEL, SPREAD))},
+        {name: found[:, :, k, 1:] for k, name in enumerate((LEVEL, SPREAD))},
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors, Linked
+from bvpareto_bayes.models.covariates.target import Factors, Linked
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.kernels import cells

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import distinct
+from bvpareto_bayes.models.covariates.terms import distinct
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.kernels import cells, exact_rows, sides

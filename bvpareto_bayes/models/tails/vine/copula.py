@@ -26,7 +26,7 @@ Levels = dict[int, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class VineCopula:
-    """``chosen`` are places among the ``choices``. They and ``tau`` are by draw and dependent edge.
+    """``chosen`` are places among the ``choices``. They and ``tau`` are by draw and dependent edge, once it has draws.
 
     With a ``selection``, every exposure that comes in or goes out is one among the events. With ``own_rows``,
     those below the thresholds follow the sample.
@@ -34,8 +34,8 @@ class VineCopula:
 
     structure: Structure
     choices: Sequence[Choice]
-    chosen: np.ndarray
-    tau: np.ndarray
+    chosen: Any = None
+    tau: Any = None
     selection: Selection | None = None
     own_rows: OwnRows | None = None
     _plans: dict[tuple[int, frozenset[int]], Plan] = field(default_factory=dict)

@@ -41,20 +41,12 @@ _ENTRIES = " Entry points are allowed for by weighing the rows, and the weights 
 _NO_WHOLE = "is for one or two columns: a vine is fitted in stages, with no one likelihood to work on."
 
 
-def _families(
-    name: str,
-    margin: type[Margin],
-    structure: Structure,
-    choices: Sequence[Choice],
-    selection: Selection | None = None,
-) -> tuple[Family]:
-    """The families of a model, with no draws yet."""
-    none = np.zeros((0, len(structure.dependent)))
-    return (Family(margin, Vine(name, VineCopula(structure, choices, none, none, selection))),)
+def _families(name: str, margin: type[Margin], copula: VineCopula) -> tuple[Family]:
+    return (Family(margin, Vine(name, copula)),)
 
 
 def unfitted(name: str, margin: type[Margin], columns: int, families: Sequence[str]) -> tuple[Family]:
-    return _families(name, margin, Structure(columns), choices_of(families))
+    return _families(name, margin, VineCopula(Structure(columns), choices_of(families)))
 
 
 def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> tuple[Family]:
@@ -62,7 +54,11 @@ def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> t
     vine = stored["vine"]
     structure = Structure(columns, tuple(map(tuple, vine["edges"])), tuple(vine["dependent"]))
     selection = vine.get("selection") and Selection(*vine["selection"][:2], *map(np.array, vine["selection"][2:]))
-    return _families(stored["family"], margin, structure, [Choice(*each) for each in vine["choices"]], selection)
+    return _families(
+        stored["family"],
+        margin,
+        VineCopula(structure, [Choice(*each) for each in vine["choices"]], selection=selection),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +124,7 @@ class VineModel(TailModel):
             copula = replace(copula, own_rows=own_rows)
         own = {name: x for name, x in values.items() if name not in ("tau", CHOSEN)}
         own[DRAW] = np.arange(len(tau)).reshape(values["tau"].shape[:-1])
-        law = self.law_of((Family(self.margin, Vine(self.name, copula)),), own)
+        law = self.law_of(_families(self.name, self.margin, copula), own)
         return law
 
     def _positions(self, law: Law, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,18 +178,15 @@ class VineModel(TailModel):
         (prior,), choices, tau = self.priors["tau"], self.copula.choices, np.tanh(GRID)
         (least, most), density = prior.within(SIGNED_UNIT), prior.terms(SIGNED_UNIT).log_density
         with np.errstate(all="ignore"):
-            heights = np.where((least < tau) & (tau < most), np.exp(density(np, tau)), 0.0)
+            densities = np.where((least < tau) & (tau < most), np.exp(density(np, tau)), 0.0)
         columns = [self.column(j) for j in range(self.sample.margins)]
-        found = staged(self.sample, columns, choices, heights, settings, rng, run)
-        values = {
-            name: np.concatenate([own[name] for own in found.columns], axis=1 + dims.index("margin"))
-            for name, dims in columns[0].dims.items()
-        } | {"tau": found.tau, CHOSEN: found.chosen}
+        values, found, trouble = staged(self.sample, columns, choices, densities, settings, rng, run)
+        values |= {"tau": found.tau, CHOSEN: found.chosen}
         posterior = {name: x.reshape(settings.chains, -1, *x.shape[1:]) for name, x in values.items()}
-        model = replace(self, families=_families(self.name, self.margin, found.structure, choices, found.selection))
+        model = replace(self, families=_families(self.name, self.margin, found))
         how = _STAGES + _EVENTS * bool(found.selection) + _ENTRIES * (self._entering is not None)
         meanings = {CHOSEN: [choice.label for choice in choices]}
-        return model, Draws(posterior, approximation=how, trouble=found.trouble, meanings=meanings)
+        return model, Draws(posterior, approximation=how, trouble=trouble, meanings=meanings)
 
     def first_tree(self) -> list[tuple[int, int]]:
         return list(self.copula.structure.edges[: self.sample.margins - 1])
