@@ -100,10 +100,9 @@ class Record:
             setattr(copy, name, value)
         return copy
 
-
-def applied(address: int, record: Record) -> Function:
-    """The function at ``address``, with ``record`` as its last argument."""
-    return Function(address, record._address, record)
+    def given_to(self, address: int) -> Function:
+        """The function at ``address``, with this record as its last argument."""
+        return Function(address, self._address, self)
 
 
 def of_arrays(address: int, length: int, arrays: Sequence[np.ndarray]) -> Function:

@@ -11,7 +11,7 @@ from numba.core.ccallback import CFunc
 from numba.core.registry import cpu_target
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.numerics.addresses import Function, Record, applied, numba_type
+from bvpareto_bayes.numerics.addresses import Function, Record, numba_type
 from bvpareto_bayes.numerics.caching import KernelFile, fingerprint, load, save
 
 REORDER = {"reassoc", "contract", "nsz", "arcp"}
@@ -48,7 +48,7 @@ def bind(function: Callable[..., float], record: Record, reorder: bool = False) 
     if numba.config.DISABLE_JIT:
         raise OptionError("NUMBA_DISABLE_JIT is set, but this package's kernels run only when compiled. Unset it.")
     with _lock:
-        return applied(_compiled(function, reorder).address, record)
+        return record.given_to(_compiled(function, reorder).address)
 
 
 @cache

@@ -54,7 +54,7 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
     for period in joint if fitted.is_joint else ():
         levels = {}
         for j, name in enumerate(fitted.names):
-            low, level = (np.median(fitted.thinned(100).marginal(j).isf(chance)) for chance in (0.5, 1 / period / rate))
+            low, level = (np.median(fitted.thinned(100).marginal(j).isf(q)) for q in (0.5, 1 / period / rate))
             digits = 1 - int(np.floor(np.log10(level - low))) if 0 < level - low < np.inf else 8
             levels[name] = round(float(level), digits)
         if np.isfinite(list(levels.values())).all():

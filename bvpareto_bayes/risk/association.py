@@ -71,7 +71,7 @@ def spearman_rho(fitted: Fitted, *, columns: "Columns | None" = None, draws: int
 
 @settable
 def tail_dependence(fitted: Fitted, tail: str = "upper", *, columns: "Columns | None" = None) -> Answer:
-    """The coefficient of tail dependence: the chance that one column is extreme when the other is, in the limit.
+    """The coefficient of tail dependence: the limiting probability that one column is extreme when the other is.
 
     The upper one is zero in every Pareto shock family, whatever the data: it is a property of the model, not a finding.
     `conditional_exceedance` gives the dependence at finite levels.

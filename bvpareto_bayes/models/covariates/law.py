@@ -56,8 +56,8 @@ class Population:
     def _distinct(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         x = np.hstack(list(self.terms.values()))
         rows = np.arange(len(x)) if self.group is None else np.flatnonzero(self.group == margin)
-        _, first, places = np.unique(x[rows].round(10), axis=0, return_index=True, return_inverse=True)
-        counts = np.bincount(places.ravel(), None if self.weights is None else self.weights[rows])
+        first, places = unique_rows(*x[rows].round(10).T[::-1])
+        counts = np.bincount(places, None if self.weights is None else self.weights[rows])
         if len(first) > MOST_ROWS:  # Evenly through the sorted rows.
             even = np.cumsum(counts).searchsorted((np.arange(MOST_ROWS) + 0.5) / MOST_ROWS * counts.sum())
             first, counts = np.unique(first[even], return_counts=True)
@@ -299,3 +299,10 @@ def at_every_draw(formula: Callable[..., np.ndarray], law: Law, *by_draw: np.nda
         if np.mean(np.isclose(quick, exact, rtol=0.01 * (not logs), atol=0.01 * logs)) < 0.9:
             law = every
     return by_blocks(formula, law, law.cost, *by_draw)
+
+
+def unique_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first is, in order of the last column; and which one each is. `np.unique` is slower."""
+    order = np.lexsort(columns)
+    fresh = np.r_[True, np.any([x[order[1:]] != x[order[:-1]] for x in columns], axis=0)][: len(order)]
+    return order[fresh], (np.cumsum(fresh) - 1)[np.argsort(order)]

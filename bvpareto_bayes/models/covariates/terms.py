@@ -13,7 +13,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.covariates.law import Mixed, Population
+from bvpareto_bayes.models.covariates.law import Mixed, Population, unique_rows
 from bvpareto_bayes.models.law import Law, Shifts
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.priors import REAL, Normal, Support
@@ -63,10 +63,9 @@ def batch_of(shifts: Shifts, scalars: tuple[str, ...] = ()) -> tuple[int, ...]:
 
 def distinct(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first is, and its summed counts; without those whose counts cancel."""
-    order = np.lexsort(rows.T)
-    first = np.flatnonzero(np.r_[True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1)])
-    counts = np.add.reduceat(counts[order], first)
-    return order[first[counts != 0]], counts[counts != 0]
+    first, places = unique_rows(*rows.T)
+    counts = np.bincount(places, counts)
+    return first[counts != 0], counts[counts != 0]
 
 
 @dataclass(frozen=True, eq=False)

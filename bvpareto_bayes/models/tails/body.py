@@ -8,7 +8,6 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from bvpareto_bayes.records.empirical import kaplan_meier
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.turnbull import completed
 
@@ -27,6 +26,7 @@ class Empirical:
 
     def __init__(self, values: np.ndarray, weights: np.ndarray, stream: int) -> None:
         order = np.argsort(-values, kind="stable")
+        self._values, self._order = values, order
         self._falling, shares = values[order], weights[order] / weights.sum()
         self.lowest = self._falling[-1]
         self._above = np.minimum(np.r_[0.0, np.cumsum(shares)], 1.0)
@@ -55,12 +55,16 @@ class Empirical:
     def sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
         return self.reweighed(self.share(x), turn)
 
-    def isf(self, chance: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    def place(self, q: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        """Where the value that is exceeded with probability ``q`` was among those given."""
         apart = 2.0 * np.arange(REWEIGHINGS)[:, None]  # Lays the turns end to end, for one search.
         share = np.interp(
-            np.clip(chance, 0, 1) + 2.0 * turn, (self._reweighed + apart).ravel(), np.tile(self._edges, REWEIGHINGS)
+            np.clip(q, 0, 1) + 2.0 * turn, (self._reweighed + apart).ravel(), np.tile(self._edges, REWEIGHINGS)
         )
-        return self._falling[np.clip(np.searchsorted(self._above, share, side="right") - 1, 0, len(self._falling) - 1)]
+        return self._order[np.searchsorted(self._above[1:-1], share, side="right")]
+
+    def isf(self, q: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        return self._values[self.place(q, turn)]
 
     def stop_loss(
         self, level: np.ndarray, turn: np.ndarray, change: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -72,9 +76,7 @@ class Empirical:
 
 
 class Body:
-    """The rows with a value at or below its threshold. A censored value there leaves its weight to those above it.
-
-    Rows with any other kind of record are `completed`, and each has a weight of its own in ``rows``.
+    """The rows with a value at or below its threshold. A value that was not seen is `completed`; a gap is NaN.
 
     Attributes
     ----------
@@ -86,41 +88,30 @@ class Body:
         The sums of the rows that are below all.
     """
 
-    def __init__(
-        self, threshold: np.ndarray, values: np.ndarray, weights: np.ndarray, rows: np.ndarray | float = 1.0
-    ) -> None:
-        below, together = values <= threshold, weights.prod(axis=1) * rows
-        weights = weights * np.reshape(rows, (-1, 1))
+    def __init__(self, threshold: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+        below, whole = (values <= threshold) & (weights > 0)[:, None], ~np.isnan(values).any(axis=1)
+        corner, count = below.all(axis=1), len(threshold)
         self.threshold, self.margins, self.strips = threshold, [], []
-        for j in range(count := len(threshold)):
-            own, strip = below[:, j] & (weights[:, j] > 0), below[:, j] & ~below.all(axis=1) & (together > 0)
-            whole = (
-                Empirical(values[own, j], weights[own, j], j) if own.any() else Empirical(threshold[[j]], np.ones(1), j)
+        for j, own in enumerate(below.T):
+            curve = (
+                Empirical(values[own, j], weights[own], j) if own.any() else Empirical(threshold[[j]], np.ones(1), j)
             )
-            self.margins.append(whole)
-            self.strips.append(Empirical(values[strip, j], together[strip], count + j) if strip.any() else whole)
-        corner = below.all(axis=1) & (together > 0)
-        self._rows = values[corner] if corner.any() else threshold[None]
-        self._weights = together[corner] if corner.any() else np.ones(1)
-        self.corner = Empirical(self._rows.sum(axis=1), self._weights, 2 * count)
+            strip = own & whole & ~corner
+            self.margins.append(curve)
+            self.strips.append(Empirical(values[strip, j], weights[strip], count + j) if strip.any() else curve)
+        rows, weights = (values[corner], weights[corner]) if corner.any() else (threshold[None], np.ones(1))
+        self._rows, self._weights = rows, weights / weights.sum()
+        self.corner = Empirical(rows.sum(axis=1), weights, 2 * count)
 
     @classmethod
     def of(cls, sample: Sample) -> "Body":
-        assert sample.floor is not None
-        if not sample.is_plain:
-            values, entering = completed(sample)
-            return cls(sample.floor, values, 1.0 * ~sample.absent, entering)
-        weights = np.ones(sample.values.shape)
-        for j in np.flatnonzero((sample.flags & (sample.values < sample.floor)).any(axis=0)).tolist():
-            curve = kaplan_meier(sample.values[:, j], sample.flags[:, j])
-            masses = (curve.before - curve.after) * sample.rows
-            weights[curve.order, j] = np.where(curve.values <= sample.floor[j], masses, 1.0)
-        return cls(sample.floor, sample.values, weights)
+        values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+        return cls(sample.floors, np.where(sample.absent, np.nan, values), weights)
 
     @classmethod
     def at(cls, threshold: np.ndarray) -> "Body":
         """With no sample: whatever is not above a threshold is at it."""
-        return cls(threshold, threshold[None], np.ones((1, len(threshold))))
+        return cls(threshold, threshold[None], np.ones(1))
 
     def corner_sf(self, x: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """The share of the rows below every threshold that exceed ``x`` in every column."""
@@ -132,14 +123,12 @@ class Body:
         if np.prod([len(own) for own in levels], dtype=float) > min(64 * len(self._rows) + 4096, _MOST_CELLS):
             return np.concatenate([self._corner_share(half) for half in np.array_split(points, 2)])
         cells = np.zeros([len(own) + 1 for own in levels])
-        np.add.at(cells, tuple(map(np.searchsorted, levels, self._rows.T)), self._weights / self._weights.sum())
+        np.add.at(cells, tuple(map(np.searchsorted, levels, self._rows.T)), self._weights)
         return np.flip(reduce(np.cumsum, range(cells.ndim), np.flip(cells)))[tuple(own + 1 for own in places)]
 
     def corner_rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._rows[rng.choice(len(self._rows), count, p=self._weights / self._weights.sum())]
+        return self._rows[rng.choice(len(self._rows), count, p=self._weights)]
 
-    def corner_at(self, chance: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    def corner_at(self, q: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """The rows whose sums are exceeded with these probabilities."""
-        order = np.argsort(sums := self._rows.sum(axis=1))
-        places = sums[order].searchsorted(self.corner.isf(chance, turn))
-        return self._rows[order[np.minimum(places, len(order) - 1)]]
+        return self._rows[self.corner.place(q, turn)]

@@ -20,7 +20,7 @@ from bvpareto_bayes.support.types import Array, Backend
 
 
 def log_interval(xp: Backend, low: Array, high: Array) -> Array:
-    """The log probability of an exposure between two ends."""
+    """The log probability of a cumulative hazard between two ends."""
     return xp.where(high > low, xp.log(-xp.expm1(xp.where(high > low, low - high, -1.0))) - low, -np.inf)
 
 
@@ -34,7 +34,7 @@ def _log(xp: Backend, mass: Array) -> Array:
 
 
 class Dependence:
-    """That of one column, which is joined to nothing. The first four methods are of exposures alone."""
+    """That of one column, which is joined to nothing. The first four methods are of cumulative hazards alone."""
 
     name, columns = "tail", 1
     parameters: Mapping[str, Declared] = {}
@@ -49,10 +49,10 @@ class Dependence:
         return self.log_rectangle(xp, values, xp.where(point, t, 0.0), start, point)
 
     def orthant(self, xp: Backend, values: Given, t: Array, side: Array) -> Array:
-        """The probability that every exposure lies on that side of ``t``."""
+        """The probability that every cumulative hazard lies on that side of ``t``."""
         return xp.exp(-t[..., 0]) if side > 0 else -xp.expm1(-held(xp, t[..., 0]))
 
-    def exposures(self, values: Given, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    def cumulative_hazards(self, values: Given, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Random rows."""
         return rng.standard_exponential((*size, 1))
 
@@ -63,7 +63,7 @@ class Dependence:
 
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Random rows."""
-        return law.rows_at(self.exposures(law.values, size, rng))
+        return law.rows_at(self.cumulative_hazards(law.values, size, rng))
 
 
 class Pair(Dependence):
@@ -114,14 +114,13 @@ class Pair(Dependence):
         mass = self.copula.on(xp).quadrant(*self.copula.scaled(xp, shape, t[..., 0], t[..., 1]), side, side, shape)
         return xp.where(mass > NEGLIGIBLE, mass, 0.0)
 
-    def exposures(self, values: Given, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        if self.copula.draws:
-            return self.copula.draws(tuple(np.broadcast_to(each, size) for each in self.copula.shape(np, values)), rng)
-        first, rarity = rng.standard_exponential((2, *size))
-        return np.stack([first, self.partners(0, values, first, rarity)], axis=-1)
+    def cumulative_hazards(self, values: Given, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return self.copula.draws(tuple(np.broadcast_to(each, size) for each in self.copula.shape(np, values)), rng)
 
     def partners(self, j: int, values: Given, t: np.ndarray, rarity: np.ndarray) -> np.ndarray:
-        """The other column's exposures that are exceeded with probability ``exp(-rarity)``, given column ``j``'s."""
+        """The other column's cumulative hazards that are exceeded with probability ``exp(-rarity)``, given column
+        ``j``'s.
+        """
         from bvpareto_bayes.models.tails.copulas.conditionals import partners
 
         return partners(self.copula, self._shape(j, values), t, rarity, values.get("tau", 0.0))
@@ -130,7 +129,7 @@ class Pair(Dependence):
         return self.copula.led_by(j, self.copula.shape(np, values))
 
     def strip(self, law: Marginals, j: int) -> Callable[[np.ndarray], np.ndarray]:
-        """The probability that column ``j`` is below an exposure, and the other is above its threshold."""
+        """The probability that column ``j`` is below a cumulative hazard, and the other is above its threshold."""
         return partial(
             self.copula.beyond, np, second=law.margins.start[..., 1 - j], shape=self._shape(j, law.values), side=BELOW
         )
@@ -147,7 +146,7 @@ class Pair(Dependence):
         if law.ranks.by_copula:
             return super().sf(law, x)
         margins, below = law.margins, x < law.margins.threshold
-        t, factor = margins.exposure_of(x), self.weights(law)[0] if SELECTED in law.values else 1.0
+        t, factor = margins.cumulative_hazard_of(x), self.weights(law)[0] if SELECTED in law.values else 1.0
         if not below.any():
             return factor * self.orthant(np, law.values, t, ABOVE)
         found = self.orthant(np, law.values, margins.start, ABOVE)
@@ -161,7 +160,7 @@ class Pair(Dependence):
         return np.where(below.all(axis=-1), np.minimum(found, 1.0), factor * self.orthant(np, law.values, t, ABOVE))
 
     def _ranked(self, law: Marginals, j: int, x: np.ndarray, where: np.ndarray) -> np.ndarray:
-        """The exposures that rank in column ``j``'s strip as the levels ``x[where]`` do in the sample's."""
+        """The cumulative hazards that rank in column ``j``'s strip as the levels ``x[where]`` do in the sample's."""
         levels, places = np.unique(x, return_inverse=True)
         keys = np.arange(law.turn.size).reshape(law.turn.shape) * len(levels) + places.reshape(x.shape)
         keys, places = np.unique(np.broadcast_to(keys, where.shape)[where], return_inverse=True)
@@ -173,7 +172,7 @@ class Pair(Dependence):
         return np.nan_to_num(found)[places]
 
     def draw(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        t = self._selected(law, size, rng) if SELECTED in law.values else self.exposures(law.values, size, rng)
+        t = self._selected(law, size, rng) if SELECTED in law.values else self.cumulative_hazards(law.values, size, rng)
         return self._values(law, t, lambda corner: law.body.corner_rows(int(corner.sum()), rng))
 
     def weighted(self, law: Marginals, strata: Strata) -> np.ndarray:
@@ -204,7 +203,9 @@ class Pair(Dependence):
         return np.concatenate([self._values(law, t, corner_rows), weights[..., None]], axis=-1)
 
     def _values(self, law: Marginals, t: np.ndarray, corner_rows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The rows that have these exposures. ``corner_rows`` gives those below both thresholds, from their mask."""
+        """The rows that have these cumulative hazards. ``corner_rows`` gives those below both thresholds, from their
+        mask.
+        """
         if law.ranks.by_copula:
             return law.rows_at(t)
         margins = law.margins
@@ -226,7 +227,9 @@ class Pair(Dependence):
         return x
 
     def _selected(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        """The exposures of events: one column exceeds, the other follows, and a row in which both do counts half."""
+        """The cumulative hazards of events: one column exceeds, the other follows, and a row in which both do counts
+        half.
+        """
         t, left, law = np.zeros((*size, 2)), np.asarray(rng.random(size) >= self.weights(law)[1]), law.spread(size)
         while left.any():
             some = law[left]

@@ -50,28 +50,32 @@ class TailRV(RowsRV):
         return [each.allows(values[name]) for name, each in self.family.parameters.items() if each.is_limited]
 
     def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        return p[0] + self._margins(np, p).excess(self.family.dependence.exposures(self._values(p), size, rng))
+        return p[0] + self._margins(np, p).excess(self.family.dependence.cumulative_hazards(self._values(p), size, rng))
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
         places = Places(*p[-len(Places._fields) :])
         return likelihood.logprob(xp, self.family, self._values(p), x, Recorded(**records), places)
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
-        return pt.log(self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).exposure_of(x), ABOVE))
+        return pt.log(
+            self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).cumulative_hazard_of(x), ABOVE)
+        )
 
     def logcdf(self, p: Sequence[Array], x: Array) -> Array:
-        return pt.log(self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).exposure_of(x), BELOW))
+        return pt.log(
+            self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).cumulative_hazard_of(x), BELOW)
+        )
 
     def typical(self, p: Sequence[Array]) -> Array:
         margins = self._margins(pt, p)
         return margins.threshold + margins.excess(np.log(2) + margins.start)
 
-    # A free value's coordinate is the log of its exposure. All below a threshold give the one value at it, so there
+    # A free value's coordinate is the log of its cumulative hazard. All below a threshold give the one value at it, so there
     # the row's probability is spread evenly over the margin's survival probability.
 
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
         margins = self._margins(pt, p)
-        return pt.log(pt.where(x > margins.threshold, margins.exposure_of(x), margins.start / 2))
+        return pt.log(pt.where(x > margins.threshold, margins.cumulative_hazard_of(x), margins.start / 2))
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
         margins, t = self._margins(pt, p), held(pt, pt.exp(u))

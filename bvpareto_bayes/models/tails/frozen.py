@@ -103,7 +103,7 @@ class TailDistribution(Frozen[TailLaw]):
         return self.truth(options) | drawn
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
-        return self._rows(lambda rows: np.log(self._orthant(self.law.margins.exposure_of(rows), BELOW)), x)
+        return self._rows(lambda rows: np.log(self._orthant(self.law.margins.cumulative_hazard_of(rows), BELOW)), x)
 
     def conditional(
         self, margin: int | str, *, at: float | None = None, above: float | None = None, below: float | None = None
@@ -126,7 +126,7 @@ class TailDistribution(Frozen[TailLaw]):
             return self.var()[None]
         p, variances, (nodes, weights) = self.params, self.var(), tanh_sinh(121, 3.2)
         start, fall, total = -np.log(p.zeta), 1 - max(p.xi.sum(), p.xi.max(), 0.0), 0.0
-        for j, k in ((0, 1), (1, 0)):  # Margin j has the larger exposure.
+        for j, k in ((0, 1), (1, 0)):  # Margin j has the larger cumulative hazard.
             t = np.empty((len(nodes), len(nodes), 2))
             t[..., j] = start.max() - np.log(nodes[:, None]) / fall
             t[..., k] = start[k] + (t[..., j] - start[k]) * nodes
@@ -148,7 +148,7 @@ class Conditional(Univariate):
     upper: float
 
     @np.errstate(all="ignore")
-    def _log_chance(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+    def _log_probability(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         def joint(*ends: ArrayLike) -> np.ndarray:
             own = np.arange(2) == self.margin
             sides = (
@@ -165,15 +165,15 @@ class Conditional(Univariate):
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """The log probability of exceeding ``x``."""
-        return self._log_chance(self._position(x), TOP)
+        return self._log_probability(self._position(x), TOP)
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
         """The log probability of not exceeding ``x``."""
-        return self._log_chance(BOTTOM, self._position(x))
+        return self._log_probability(BOTTOM, self._position(x))
 
     def logpdf(self, x: ArrayLike) -> np.ndarray:
         """The log density above the threshold."""
-        return self._log_chance(self._position(x), self._position(x))
+        return self._log_probability(self._position(x), self._position(x))
 
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> np.ndarray:
@@ -184,8 +184,8 @@ class Conditional(Univariate):
 
     def mean(self) -> float:
         """The conditional mean. It is taken as infinite if the margin's own is."""
-        own, (chances, weights) = self.frozen.marginal(self.margin), tanh_sinh(241, 3.5)
-        return float(weights @ self.isf(chances)) if own.xi < 1 else np.inf
+        own, (nodes, weights) = self.frozen.marginal(self.margin), tanh_sinh(241, 3.5)
+        return float(weights @ self.isf(nodes)) if own.xi < 1 else np.inf
 
 
 FROZEN = TailDistribution

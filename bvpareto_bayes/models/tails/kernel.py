@@ -1,16 +1,17 @@
-"""The compiled log likelihood: each column's distinct ends become exposures, and the dependence joins those."""
+"""The compiled log likelihood: each column's distinct ends become cumulative hazards, and the dependence joins those."""
 
 from collections.abc import Callable, Container
 from typing import NamedTuple
 
 import numpy as np
 
+from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.tails.copulas import TURNS, Shape
 from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
 from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP, held
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
-from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, warped
+from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, breaks_of, class_share, warped
 from bvpareto_bayes.numerics.addresses import scratch
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -29,11 +30,8 @@ def _above(xp: Backend, margin: type[Margin], *arguments: Array) -> tuple[Array,
 
 
 def _below(xp: Backend, grade: Array, zeta: Array, breaks: Shape, *warp: Shape) -> Array:
-    """`Ranks.share`, as an exposure. Any ``warp`` is the `LEVEL` and the `SPREAD`, each a unit and a shift."""
-    share, left = 0.0, 1.0
-    for k, kept in enumerate((*breaks, 0.0)):
-        share += left * (1 - kept) * xp.minimum(xp.maximum(grade * (len(breaks) + 1) - k, 0.0), 1.0)
-        left *= kept
+    """`Ranks.share`, as a cumulative hazard. Any ``warp`` is the `LEVEL` and the `SPREAD`, each a unit and a shift."""
+    share = class_share(xp, grade, breaks)
     if warp:
         share = warped(xp, share, *(unit * shift for unit, shift in warp))
     return xp.maximum(-xp.log(zeta + (1 - zeta) * share), LEAST)
@@ -56,19 +54,12 @@ class _Ends(NamedTuple):
     at: slice
 
 
-def _distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct combination first is, in order of the last key; and which one each is."""
-    order = np.lexsort(keys)
-    fresh = np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0)][: len(order)]
-    return order[fresh], (np.cumsum(fresh) - 1)[np.argsort(order)]
-
-
 def _patterns(problem: TailProblem) -> dict[str, tuple[np.ndarray, bool]]:
     """For all that moves: numbers that are alike where the rows' terms are, and if it matters below a threshold."""
     declared, rows, found = problem.families[0].parameters, problem.terms.rows, {}
     for name in (*problem.terms.designs, *problem.fixed.keys() & {UNIT}):
         of_excesses = declared[name].of_excesses if name in declared else name == UNIT
-        found[name] = _distinct(*rows[name].T)[1], not of_excesses
+        found[name] = unique_rows(*rows[name].T)[1], not of_excesses
     return found
 
 
@@ -105,7 +96,7 @@ class Kernel:
             ]
 
         any_high = np.any(high, axis=(0, 2))[which]
-        first, self.cell = _distinct(*keys((), rows, any_high), which, *kinds[which].T)
+        first, self.cell = unique_rows(*keys((), rows, any_high), which, *kinds[which].T)
         self.counts, which, self._rows = np.bincount(self.cell, counts), which[first], rows[first]
         self._groups, self.size = list(Cells.grouped(kinds[which])), len(_FIXED)
         self._ends: list[list[_Ends]] = []
@@ -116,7 +107,7 @@ class Kernel:
             for side, own in ((True, is_high), (False, ~is_high & (at > BOTTOM) & (at < TOP))):
                 own_rows = np.broadcast_to(self._rows, at.shape)[own]
                 stretch = np.sum(at[own] > self._knots(own_rows, j), axis=0)
-                first, place = _distinct(*keys(family.dependence.parameters, own_rows, side), at[own], stretch)
+                first, place = unique_rows(*keys(family.dependence.parameters, own_rows, side), at[own], stretch)
                 span = slice(self.size, self.size + len(first))
                 sides.append(_Ends(at[own][first], own_rows[first], stretch[first], span))
                 self._places[:, j][own], self.size = self.size + place, self.size + len(first)
@@ -128,7 +119,9 @@ class Kernel:
         knots = self._problem.fixed[KNOTS]
         return knots[rows, :, j].T if knots.ndim == 3 else knots[:, j * bool(len(knots)), None]
 
-    def _add_above(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray, logs: np.ndarray) -> None:
+    def _add_above(
+        self, pipeline: Pipeline, j: int, ends: _Ends, cumulative_hazards: np.ndarray, logs: np.ndarray
+    ) -> None:
         margin, columns = self.family.margin, self.family.dependence.columns
         steps = tuple(pipeline.value(STEP, j + columns * k) for k in range(len(self._problem.knots)))
         for (stretch,), own in Cells.grouped(ends.stretch[:, None]):
@@ -137,25 +130,24 @@ class Kernel:
                 pipeline.parameter(name, x, rows, j) for name, x in margin.parameters.items() if not x.dims
             )
             knots = tuple(self._knots(rows, j)[:stretch].copy())
-            pipeline.map(_above, margin, positions, parameters, knots, steps, out=[exposures[own], logs[own]])
+            pipeline.map(_above, margin, positions, parameters, knots, steps, out=[cumulative_hazards[own], logs[own]])
 
-    def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, exposures: np.ndarray) -> None:
-        counts = list(map(len, self._problem.levels))
-        breaks = tuple(pipeline.value(BODY, sum(counts[:j]) + k) for k in range(counts[j]))
+    def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, cumulative_hazards: np.ndarray) -> None:
+        breaks = tuple(pipeline.value(BODY, k) for k in breaks_of(self._problem.levels, j))
         warp = (pipeline.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD) if pipeline.moves(LEVEL))
         zeta = pipeline.parameter("zeta", self.family.parameters["zeta"], ends.rows, j)
-        pipeline.map(_below, -ends.positions, zeta, breaks, *warp, out=[exposures])
+        pipeline.map(_below, -ends.positions, zeta, breaks, *warp, out=[cumulative_hazards])
 
     def _compile(self, pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
         """Adds the steps that fill two vectors: the ends' log densities, and what the dependence gives each cell."""
-        exposures, densities = scratch(self.size), scratch(self.size)
-        exposures[: len(_FIXED)] = _FIXED
+        cumulative_hazards, densities = scratch(self.size), scratch(self.size)
+        cumulative_hazards[: len(_FIXED)] = _FIXED
         for j, (above, below) in enumerate(self._ends):
             if len(above.rows):
-                self._add_above(pipeline, j, above, exposures[above.at], densities[above.at])
+                self._add_above(pipeline, j, above, cumulative_hazards[above.at], densities[above.at])
             if len(below.rows):
-                self._add_below(pipeline, j, below, exposures[below.at])
-        cells = Cells(exposures, self._places[0], self._places[1], self._groups, self._rows)
+                self._add_below(pipeline, j, below, cumulative_hazards[below.at])
+        cells = Cells(cumulative_hazards, self._places[0], self._places[1], self._groups, self._rows)
         return densities, pipeline.joined(cells, self.family.dependence.copula)
 
     def summed(self, pipeline: Pipeline) -> Callable[[], np.ndarray]:

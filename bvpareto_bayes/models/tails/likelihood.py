@@ -39,7 +39,9 @@ def logprob(
     result = result - log_unhidden(xp, lower, upper)
     if recorded.truncated is None:
         return result
-    entry = family.margin(xp, values).exposure(entry_positions(xp, recorded.truncated, threshold, places.entered)[0])
+    entry = family.margin(xp, values).cumulative_hazard(
+        entry_positions(xp, recorded.truncated, threshold, places.entered)[0]
+    )
     return result - xp.log(family.dependence.orthant(xp, values, entry, ABOVE))
 
 
@@ -86,7 +88,7 @@ def _of_positions(xp: Backend, family: Family, values: Given, lower: Array, uppe
         possible = point | (margins.zeta < 1)
         joint = family.dependence.log_exact(xp, values, margins.start, held(xp, t), point)
     else:
-        low, high = margins.exposure(lower), margins.exposure(upper)
+        low, high = margins.cumulative_hazard(lower), margins.cumulative_hazard(upper)
         possible, joint = point | (high > low), family.dependence.log_rectangle(xp, values, low, high, point)
     result = xp.where(point & (t < np.inf), log_density, 0.0).sum(axis=-1) + joint
     return xp.where((possible & (t < np.inf)).all(axis=-1), result, -np.inf)

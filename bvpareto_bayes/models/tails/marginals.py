@@ -17,7 +17,7 @@ from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.margins import Margin
 from bvpareto_bayes.models.tails.positions import TOP
-from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, Ranks, warped
+from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, Ranks, breaks_of, class_share, warped
 
 
 class Column(Univariate):
@@ -34,10 +34,10 @@ class Column(Univariate):
     def _classes(self) -> tuple[np.ndarray, np.ndarray]:
         """The shares above the classes' edges, on a last axis: by the reweighed curve, and by the parameters."""
         shares = np.r_[0.0, self._curve.share(np.array(self._ranks.levels[self._j])), 1.0]
-        masses = self._ranks.share(
-            np, np.linspace(0, 1, len(shares))[:, None], {BODY: self._values[BODY][..., None, :]}
+        breaks = [self._values[BODY][..., k, None] for k in breaks_of(self._ranks.levels, self._j)]
+        return self._curve.reweighed(shares, self._turn[..., None]), class_share(
+            np, np.linspace(0, 1, len(shares)), breaks
         )
-        return self._curve.reweighed(shares, self._turn[..., None]), masses[..., self._j]
 
     def _warped(self, share: np.ndarray, inverse: bool = False, axes: tuple = ()) -> np.ndarray:
         """From the curve's share to the law's, or back. ``share`` may have new ``axes`` after the batch's."""
@@ -159,5 +159,5 @@ class Marginals:
         return Column(self.kind, self.values, self.ranks, j)
 
     def rows_at(self, t: np.ndarray) -> np.ndarray:
-        """The rows that have these exposures."""
+        """The rows that have these cumulative hazards."""
         return np.stack([self.column(j).isf(np.exp(-t[..., j])) for j in range(t.shape[-1])], axis=-1)

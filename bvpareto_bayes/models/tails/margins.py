@@ -1,6 +1,5 @@
 """The laws of single columns above their thresholds."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 
 from bvpareto_bayes.models.tails.declarations import Declared, Excesses
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, TOP, gumbel_level, held, other_side
-from bvpareto_bayes.numerics.arrays import gauss_legendre
+from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT, Beta, LogNormal, Normal
 from bvpareto_bayes.records.excesses import levels_leaving
 from bvpareto_bayes.support.types import Array, Backend
@@ -71,15 +70,17 @@ class Margin(ABC):
 
     @abstractmethod
     def at(self, position: Array) -> tuple[Array, Array]:
-        """The exposure and the log density, which are infinite beyond a bounded tail's end. Below zero, those at it."""
+        """The cumulative hazard and the log density, which are infinite beyond a bounded tail's end. Below zero, those
+        at it.
+        """
 
     @abstractmethod
     def excess(self, t: Array) -> Array:
-        """The position at an exposure; zero if that is below the threshold's."""
+        """The position at a cumulative hazard; zero if that is below the threshold's."""
 
     @abstractmethod
     def scale(self, position: Array) -> Array:
-        """The inverse of the hazard, which is how fast the position rises with the exposure."""
+        """The inverse of the hazard, which is how fast the position rises with the cumulative hazard."""
 
     @abstractmethod
     def layer(self, low: Array, high: Array) -> Array:
@@ -87,18 +88,20 @@ class Margin(ABC):
 
     @property
     def start(self) -> Array:
-        """The threshold's exposure."""
+        """The threshold's cumulative hazard."""
         return -self.xp.log(self.zeta)
 
-    def exposure(self, position: Array) -> Array:
+    def cumulative_hazard(self, position: Array) -> Array:
         """At any position, and `held`."""
         xp, zeta = self.xp, self.zeta
         survival = xp.where(position > BOTTOM, zeta - (1 - zeta) * xp.minimum(position, 0.0), 1.0)
         return held(xp, xp.where(position < 0, -xp.log(survival), self.at(position)[0]))
 
-    def exposure_of(self, x: Array) -> Array:
+    def cumulative_hazard_of(self, x: Array) -> Array:
         """Of values, under the law that puts all that lies below a threshold at it."""
-        return self.exposure(self.xp.where(x < self.threshold, BOTTOM, self.xp.minimum(x - self.threshold, TOP)))
+        return self.cumulative_hazard(
+            self.xp.where(x < self.threshold, BOTTOM, self.xp.minimum(x - self.threshold, TOP))
+        )
 
 
 def growth(xp: Backend, excess: Array, sigma: Array, xi: Array) -> Array:
@@ -117,7 +120,7 @@ def box_cox(xp: Backend, growth: Array, xi: Array) -> Array:
 
 
 def _stretches(xp: Backend, parameters: tuple, knots: Iterable[Array], steps: Sequence[Array]) -> list[tuple]:
-    """From the threshold and from each knot on: where it starts, and the exposure, scale and shape there."""
+    """From the threshold and from each knot on: where it starts, and the cumulative hazard, scale and shape there."""
     zeta, sigma, xi = parameters
     found = [(0.0, -xp.log(zeta), sigma, xi - sum(steps))]
     for knot, step in zip(knots, steps, strict=False):
@@ -159,12 +162,13 @@ class Pareto(Margin):
 
     @cached_property
     def _all_stretches(self) -> list[tuple]:
-        count = getattr(self.values[KNOTS], "type", self.values[KNOTS]).shape[-2] if KNOTS in self.fixed else 0
+        given = self.values.get(KNOTS) if KNOTS in self.fixed else None
+        count = 0 if given is None else getattr(given, "type", given).shape[-2]
         knots, steps = ([self.values[name][..., k, self.column] for k in range(count)] for name in (KNOTS, STEP))
         return _stretches(self.xp, (self.zeta, self.sigma, self.xi), knots, steps)
 
     def _stretch(self, x: Array, by: int) -> tuple:
-        """That in which a position lies, or an exposure."""
+        """That in which a position lies, or a cumulative hazard."""
         found, *later = self._all_stretches
         for each in later:
             beyond = x > each[by]
@@ -183,7 +187,7 @@ class Pareto(Margin):
         return sigma + xi * (position - knot)
 
     def layer(self, low: Array, high: Array) -> Array:
-        total, top = 0.0, np.inf
+        total, top = np.zeros(()), np.inf
         for knot, start, sigma, xi in self._all_stretches[::-1]:
             first, last = (growth(np, np.clip(end, knot, top) - knot, sigma, xi) for end in (low, high))
             own = sigma * np.exp((xi - 1) * first - start) * box_cox(np, last - first, xi - 1)
@@ -234,8 +238,8 @@ class Stepped(Pareto):
         return {"sigma": 1 / largest, STEP: -knots / largest} if np.all(knots < 0.999 * largest) else {}
 
 
-_CERTAIN, _SERIES = -3.6, 2.0
-"""The Gumbel levels below which a value is sure to be exceeded, and above which that probability has a quick series."""
+_CERTAIN, _RARE = -3.6, 20.0
+"""The Gumbel levels below which a value is sure to be exceeded, and above which that probability is a pure power."""
 
 
 class GeneralisedExtremeValue(Margin):
@@ -305,14 +309,14 @@ class GeneralisedExtremeValue(Margin):
         return own * self.xp.expm1(count) / count
 
     def layer(self, low: Array, high: Array) -> Array:
-        xi, (nodes, weights) = self.xi, gauss_legendre(32)
-        sure = self._mode + self.sigma * box_cox(np, _CERTAIN, xi)
-        first, last = (gumbel_level(np, self.at(end)[0]) for end in (low, high))
-        start, stop = (np.clip(end, _CERTAIN, _SERIES)[..., None] for end in (first, last))
-        at = start + (stop - start) * nodes
-        total = ((stop - start) * -np.expm1(-np.exp(-at)) * np.exp(np.asarray(xi)[..., None] * at)) @ weights
-        start, stop = np.maximum(first, _SERIES), np.maximum(last, _SERIES)
-        for k in range(1, 10):
-            term = np.exp((xi - k) * start) * box_cox(np, stop - start, xi - k) / math.factorial(k)
-            total = total - (-1) ** k * np.where(np.isinf(start), 0.0, term)
-        return np.minimum(high, sure) - np.minimum(low, sure) + self.sigma * total
+        xi, sure = self.xi, self._mode + self.sigma * box_cox(np, _CERTAIN, self.xi)
+        ends = [gumbel_level(np, self.at(end)[0]) for end in (low, high)]
+        near = arrays(np).integral(
+            lambda y, xi: -np.expm1(-np.exp(-y)) * np.exp(xi * y),
+            64,
+            *(np.clip(end, _CERTAIN, _RARE) for end in ends),
+            xi,
+        )
+        start, stop = (np.maximum(end, _RARE) for end in ends)
+        far = np.where(np.isinf(start), 0.0, np.exp((xi - 1) * start) * box_cox(np, stop - start, xi - 1))
+        return np.minimum(high, sure) - np.minimum(low, sure) + self.sigma * (near + far)

@@ -24,13 +24,14 @@ POINT, UNDER, OVER, BETWEEN, ANYWHERE = range(5)
 
 
 class Cells(NamedTuple):
-    """Rectangles, sorted by their ``kinds``. Their ends are places among the ``exposures``, by column and cell.
+    """Rectangles, sorted by their ``kinds``. Their ends are places among the ``cumulative_hazards``, by column and
+    cell.
 
-    The first exposures are those of the two open ends, and then `TURNS`. With covariates, ``rows`` are those whose
-    terms the cells have.
+    The first cumulative hazards are those of the two open ends, and then `TURNS`. With covariates, ``rows`` are those
+    whose terms the cells have.
     """
 
-    exposures: np.ndarray
+    cumulative_hazards: np.ndarray
     low: np.ndarray
     high: np.ndarray
     groups: list[tuple[tuple[int, ...], slice]]
@@ -152,11 +153,13 @@ class Pipeline:
             if len(known) == 2:
                 together.append((kinds, at))
             elif known and POINT not in kinds:
-                ends = self.gathered(cells.exposures, np.array([cells.low[known[0], at], cells.high[known[0], at]]))
+                ends = self.gathered(
+                    cells.cumulative_hazards, np.array([cells.low[known[0], at], cells.high[known[0], at]])
+                )
                 self.map(log_interval, *ends, out=[logs[at]])
         if copula:
             usual = self._shape(copula, None)
-            scaled = self.map(_formula, copula, "scale", cells.exposures, usual)
+            scaled = self.map(_formula, copula, "scale", cells.cumulative_hazards, usual)
             for kinds, at in together:
                 shape = self._shape(copula, cells.rows[at]) if any(map(self.moves, copula.parameters)) else usual
                 self._add_pairs(copula, shape, scaled, kinds, (cells.low[:, at], cells.high[:, at]), [logs[at]])
@@ -168,7 +171,7 @@ class Pipeline:
     def _add_pairs(
         self, copula: Copula, shape: Shape, scaled: np.ndarray, kinds: tuple, both: tuple, out: list
     ) -> None:
-        """Cells of the same kinds, ``both`` of whose ends are places among the ``scaled`` exposures."""
+        """Cells of the same kinds, ``both`` of whose ends are places among the ``scaled`` cumulative hazards."""
         sides = [np.array([ABOVE if kind == OVER else BELOW]) for kind in kinds]
         ends = [
             [self.gathered(scaled, end[j]) for end in (both if kind == BETWEEN else [both[kind != OVER]])]

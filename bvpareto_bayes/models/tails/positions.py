@@ -3,8 +3,8 @@
 A *position* is the excess over the threshold, where that is positive. Below the threshold the model has no formula, so
 a position there is minus the share of the values below the threshold that exceed it: -1 at the very bottom.
 
-An *exposure* is ``t = -log v``, where ``v`` is the probability of exceeding the value. A margin turns positions into
-exposures, and the dependence sees only those.
+A *cumulative hazard* is ``t = -log v``, where ``v`` is the probability of exceeding the value. A margin turns positions
+into cumulative hazards, and the dependence sees only those.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ BOTTOM, TOP = np.float64(-1), np.float64(1e300)
 """The positions of the two open ends."""
 
 LEAST, MOST = np.float64(1e-200), np.float64(1e4)
-"""Exposures are held between these, so that every formula and its gradient stay finite."""
+"""Cumulative hazards are held between these, so that every formula and its gradient stay finite."""
 
 NEGLIGIBLE = np.float64(1e-190)
 """A smaller probability is lost in what stands for an open end."""
@@ -28,7 +28,7 @@ ABOVE, BELOW = np.float64(1), np.float64(-1)
 
 
 def held(xp: Backend, t: Array) -> Array:
-    """An exposure, between `LEAST` and `MOST`."""
+    """A cumulative hazard, between `LEAST` and `MOST`."""
     return xp.where(t < MOST, xp.where(t > LEAST, t, LEAST), MOST)
 
 
@@ -38,7 +38,7 @@ def other_side(xp: Backend, t: Array) -> Array:
 
 
 def gumbel_level(xp: Backend, t: Array) -> Array:
-    """The standard Gumbel level that has an exposure."""
+    """The standard Gumbel level that has a cumulative hazard."""
     return xp.where(t > 40, t, -xp.log(other_side(xp, xp.minimum(t, 40.0))))
 
 

@@ -5,7 +5,7 @@ cut what lies below its threshold into classes, whose masses are parameters. An 
 classes that lie above it, and `Ranks.share` turns that into a share of the values.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -36,7 +36,7 @@ PRIOR_VALUES = 2
 _MOST_LEVELS = 6
 _HIDINGS = np.linspace(0, 0.95, 24) ** 2
 _TYPICAL = 0.7
-"""A correlation of normal scores. It sets only how the partners' chance of being high bends with a value's rank."""
+"""A correlation of normal scores. It sets only how the partners' odds of being high bend with a value's rank."""
 
 
 @np.errstate(all="ignore")
@@ -45,6 +45,20 @@ def warped(xp: Backend, share: Array, level: Array, spread: Array) -> Array:
     inside = (share > 0) & (share < 1)
     plain = xp.where(inside, share, 0.5)
     return xp.where(inside, 1 / (1 + xp.exp((xp.log(1 / plain - 1) - level) * xp.exp(-spread))), share)
+
+
+def class_share(xp: Backend, grade: Array, breaks: Sequence[Array]) -> Array:
+    """The share of a column's values below its threshold that lie above a grade, given its part of `BODY`."""
+    share, left = 0.0, 1.0
+    for k, kept in enumerate((*breaks, 0.0)):
+        share = share + left * (1 - kept) * xp.minimum(xp.maximum(grade * (len(breaks) + 1) - k, 0.0), 1.0)
+        left = left * kept
+    return xp.where(grade < 1, share, 1.0)
+
+
+def breaks_of(levels: Levels, j: int) -> range:
+    """Where a column's part of `BODY` is."""
+    return range(sum(map(len, levels[:j])), sum(map(len, levels[: j + 1])))
 
 
 def sides(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +77,8 @@ def _apart(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Those that have an eighth of the sorted values between them and each earlier one, in order."""
     shares, kept = np.searchsorted(values, levels) / len(values), list[int]()
     for k, share in enumerate(shares):
-        kept += [k] * bool(np.all(np.abs(shares[kept] - share) >= 1 / 8))
+        if np.all(np.abs(shares[kept] - share) >= 1 / 8):
+            kept.append(k)
     return np.sort(levels[kept])
 
 
@@ -181,10 +196,10 @@ class Ranks:
             (below, across), low, entry = sides(sample), values <= sample.floors, sample.mark("truncated")
             if not (np.any(across[:, j] & low[:, j]) and below[:, j].any()):
                 continue
-            rows, chances = below[:, j] | (across[:, j] & low[:, j]), np.clip(low.mean(axis=0), 0.01, 0.99)
+            rows, shares_low = below[:, j] | (across[:, j] & low[:, j]), np.clip(low.mean(axis=0), 0.01, 0.99)
             share, entered = (self._usual_share(self._grade(x[rows])[:, j], j) for x in (values, entry))
-            scores = ndtri(chances[j] * (1 - share - _HIDINGS[:, None] * (entered - share)).clip(1e-9, 1))
-            partners = ndtr((_TYPICAL * scores - ndtri(np.delete(chances, j).mean())) / np.sqrt(1 - _TYPICAL**2))
+            scores = ndtri(shares_low[j] * (1 - share - _HIDINGS[:, None] * (entered - share)).clip(1e-9, 1))
+            partners = ndtr((_TYPICAL * scores - ndtri(np.delete(shares_low, j).mean())) / np.sqrt(1 - _TYPICAL**2))
             found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
         return found
 
@@ -204,11 +219,11 @@ class Ranks:
         """The batch axes of the ``values`` broadcast against those of ``grade``."""
         if not any(self.levels):
             return grade
-        counts, total, left = self.classes - 1, 0.0, 1.0
-        for k in range(self.classes.max()):
-            kept = values[BODY][..., np.where(k < counts, k + np.cumsum(counts) - counts, 0)] * (k < counts)
-            total, left = total + left * (1 - kept) * np.clip(grade * self.classes - k, 0, 1), left * kept
-        total = xp.where(grade < 1, total, 1.0)
+        columns = (
+            class_share(xp, grade[..., j], [values[BODY][..., k] for k in breaks_of(self.levels, j)])
+            for j in range(len(self.levels))
+        )
+        total = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
         return warped(xp, total, values[LEVEL], values[SPREAD]) if LEVEL in values else total
 
     def places(self, xp: Backend, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array]) -> Places:
@@ -221,7 +236,7 @@ class Ranks:
     def telling(self, sample: Sample) -> Iterator[np.ndarray]:
         """Pairs of rectangles, as graded positions by row, whose ratio tells of the classes and hardly of the tails.
 
-        It is the chance of a value's class, given that it is below its threshold and that its row entered.
+        It is the probability of a value's class, given that it is below its threshold and that its row entered.
         """
         grades, below = self.grades(sample.values, sample.recorded), sides(sample)[0]
         coarse = positions(np, sample.values, sample.recorded, sample.floors, grades)

@@ -1,12 +1,13 @@
 """The distribution of the sum of a pair's two columns, by quadrature.
 
-Levels are followed along the diagonal on which both exposures equal ``t``. The sum exceeds the level there if both
-columns do, or if one is below its part and the other makes up the difference. Neither integral then crosses the
+Levels are followed along the diagonal on which both cumulative hazards equal ``t``. The sum exceeds the level there if
+both columns do, or if one is below its part and the other makes up the difference. Neither integral then crosses the
 diagonal, where strong dependence makes the integrand steep.
 
 Inside, a level is the sum's excess over the sum of the thresholds, and arrays are by draw, point and node.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -17,12 +18,13 @@ from bvpareto_bayes.models.tails.margins import box_cox, growth
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
 from bvpareto_bayes.numerics.arrays import gauss_legendre, tanh_sinh
 from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.support.types import Array
 
 _ABOVE, _BELOW, _ALONG = tanh_sinh(31, 2.4), gauss_legendre(20), gauss_legendre(12)
 _RUNGS = np.linspace(0, 1, 33) ** 2
 
 _FARTHEST = 300.0
-"""The exposure beyond which the tail is taken for a pure power."""
+"""The cumulative hazard beyond which the tail is taken for a pure power."""
 
 Nodes = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Of one column: scaled values, excesses and weights."""
@@ -44,24 +46,26 @@ class PairSum:
     def _excess(self, j: int, t: np.ndarray) -> np.ndarray:
         return self._columns[j].isf(np.exp(-t)) - self._margins[j].threshold
 
-    def _exposure(self, j: int, excess: np.ndarray) -> np.ndarray:
+    def _cumulative_hazard(self, j: int, excess: np.ndarray) -> np.ndarray:
         return -self._columns[j].logsf(self._margins[j].threshold + excess)
 
     def _level(self, t: np.ndarray) -> np.ndarray:
         return np.add(*(self._excess(j, t.reshape(len(t), -1, 1)) for j in range(2))).reshape(t.shape)
 
     def _low_nodes(self, j: int, end: np.ndarray) -> Nodes:
-        """Of column ``j`` below an exposure, which is not above its threshold's."""
+        """Of column ``j`` below a cumulative hazard, which is not above its threshold's."""
         t = end * _BELOW[0]
         return self._scaled(t), self._excess(j, t), end * _BELOW[1] * np.exp(-t)
 
     def _makes_up(self, j: int, nodes: Nodes, needed: np.ndarray) -> np.ndarray:
-        """The probability that column ``j`` is among the nodes, and the other above the exposure ``needed`` there."""
+        """The probability that column ``j`` is among the nodes, and the other above the cumulative hazard ``needed``
+        there.
+        """
         logs = self._copula.on(np).given(nodes[0], self._scaled(needed), ABOVE, self._copula.led_by(j, self._shape))
         return np.sum(nodes[2] * np.exp(logs), axis=-1)
 
     def _splits(self, t: np.ndarray) -> list[np.ndarray]:
-        """Each column's exposure at a point of the diagonal."""
+        """Each column's cumulative hazard at a point of the diagonal."""
         return [t, t]
 
     def _sf(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -75,7 +79,7 @@ class PairSum:
             if end.any():
                 parts.append(self._low_nodes(j, end))
             for nodes in parts:
-                needed = np.maximum(self._exposure(1 - j, level[..., None] - nodes[1]), splits[1 - j])
+                needed = np.maximum(self._cumulative_hazard(1 - j, level[..., None] - nodes[1]), splits[1 - j])
                 total = total + self._makes_up(j, nodes, needed)
             if end.any():  # A very high value may go with one below the lowest node, as under Student's t.
                 whole = self._copula.beyond(np, end, needed[..., :1], self._copula.led_by(j, self._shape), BELOW)
@@ -89,15 +93,27 @@ class PairSum:
             lambda t: wanted - np.arcsinh(self._level(t) / self._unit), self._first, _FARTHEST + self._first, xtol=1e-9
         )
 
+    def _beyond(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """`_sf` of all rows, at one point a draw."""
+        return self._sf(t[:, None], level[:, None])[:, 0]
+
     def beyond(self, level: np.ndarray) -> np.ndarray:
-        return self._sf(self._along(level - self._base)[:, None], (level - self._base)[:, None])[:, 0]
+        return self._beyond(self._along(level - self._base), level - self._base)
 
-    def quantile(self, probability: float) -> np.ndarray:
-        def gap(t: np.ndarray) -> np.ndarray:
-            return np.log(np.maximum(self._sf(t[:, None], self._level(t)[:, None])[:, 0], 1e-300) / probability)
+    def _quantile(
+        self, q: float, level: Callable[[np.ndarray], np.ndarray], low: Array, high: Array, xtol: float
+    ) -> np.ndarray:
+        t = root(
+            lambda t: np.log(np.maximum(self._beyond(t, level(t)), 1e-300) / q),
+            low,
+            high,
+            xtol=xtol,
+            ftol=1e-7 * (1 - q),
+        )
+        return self._base + level(t)
 
-        last = np.log(2.1 / probability) + self._first
-        return self._base + self._level(root(gap, self._first, last, xtol=1e-6, ftol=1e-7 * (1 - probability)))
+    def quantile(self, q: float) -> np.ndarray:
+        return self._quantile(q, self._level, self._first, np.log(2.1 / q) + self._first, 1e-6)
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         low, high = attachment - self._base, attachment + limit - self._base
@@ -125,7 +141,7 @@ class PairSum:
         return self._sf(t, self._level(t)) * rise[..., 0]
 
     def _cost_above(self, start: np.ndarray, stop: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Of the levels between two exposures, the second of which is that of ``high``."""
+        """Of the levels between two cumulative hazards, the second of which is that of ``high``."""
         both, fall = np.clip(self._start.max(axis=1), start, stop), 1 - self._xi.max(axis=1)
         turns = [start, both, *(np.minimum(both + length, stop) for length in (3.0, 15.0)), stop]
         total = np.zeros(len(start))
@@ -160,7 +176,7 @@ class OwnRowsSum(PairSum):
         """So `_sf` is of the rows with a column above its threshold. A negative level goes with a ``t`` below both."""
         return [np.maximum(t, margin.start) for margin in self._margins]
 
-    def _exposure(self, j: int, excess: np.ndarray) -> np.ndarray:
+    def _cumulative_hazard(self, j: int, excess: np.ndarray) -> np.ndarray:
         return self._margins[j].at(excess)[0]
 
     def _excess(self, j: int, t: np.ndarray) -> np.ndarray:
@@ -168,22 +184,15 @@ class OwnRowsSum(PairSum):
 
     def _beyond(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
         inner = self._corner * self._body.corner.sf(self._base + level, self._turn)
-        return self._factor * self._sf(t[:, None], level[:, None])[:, 0] + inner
+        return self._factor * super()._beyond(t, level) + inner
 
-    def beyond(self, level: np.ndarray) -> np.ndarray:
-        return self._beyond(self._along(level - self._base), level - self._base)
-
-    def quantile(self, probability: float) -> np.ndarray:
+    def quantile(self, q: float) -> np.ndarray:
         first, lowest = self._first, sum(each.lowest for each in self._body.margins) - self._base - self._unit
 
-        def level_at(t: np.ndarray) -> np.ndarray:
+        def level(t: np.ndarray) -> np.ndarray:
             return np.where(t < first, (first - t) * lowest, self._level(t))  # Down to the lowest, within 1.
 
-        def gap(t: np.ndarray) -> np.ndarray:
-            return np.log(np.maximum(self._beyond(t, level_at(t)), 1e-300) / probability)
-
-        last = np.maximum(np.log(2.1 * self._factor / probability), first)
-        return self._base + level_at(root(gap, first - 1, last, xtol=1e-10, ftol=1e-7 * (1 - probability)))
+        return self._quantile(q, level, first - 1, np.maximum(np.log(2.1 * self._factor / q), first), 1e-10)
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         low, high = attachment - self._base, attachment + limit - self._base

@@ -4,6 +4,8 @@ Each column's survival probability is one of the three order statistics of three
 take the same one; with ``(1 - same) * ahead`` the second takes the next, in a circle; and else they are independent.
 """
 
+import numpy as np
+
 from bvpareto_bayes.models.tails.copulas import Copula, Formulas
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.priors import UNIT, Beta
@@ -45,5 +47,14 @@ def _formulas(xp):
     return Formulas(shape, scale, log_density, given, quadrant)
 
 
+def _draws(shape, rng):
+    size, reached = shape[0].shape, np.cumsum(shape[:3], axis=0)
+    turn, first = np.sum(rng.random(size) > reached, axis=0), rng.integers(3, size=size)
+    order = np.stack([first, np.where(turn < 3, (first + turn) % 3, rng.integers(3, size=size))], axis=-1)
+    return -np.log(rng.beta(order + 1, 3 - order))
+
+
 _PARAMETERS = {name: Declared(UNIT, Beta(), 0.5) for name in ("same", "ahead")}
-COPULA = Copula("lopsided", _PARAMETERS, _formulas, swapped=lambda shape: (shape[0], shape[2], shape[1], shape[3]))
+COPULA = Copula(
+    "lopsided", _PARAMETERS, _formulas, _draws, swapped=lambda shape: (shape[0], shape[2], shape[1], shape[3])
+)

@@ -31,14 +31,14 @@ CASES.append((lopsided.COPULA, {"same": 0.1, "ahead": 0.9}))
 every_copula = pytest.mark.parametrize(
     ("copula", "values"), CASES, ids=["-".join(map(str, [each.name, *values.values()])) for each, values in CASES]
 )
-EXPOSURES = np.array([1e-6, 1e-3, 0.3, 1.0, 3.0, 8.0, 25.0, 70.0])
-GRID = np.stack(np.meshgrid(EXPOSURES, EXPOSURES * 1.1, indexing="ij"), axis=-1).reshape(-1, 2)
+HAZARDS = np.array([1e-6, 1e-3, 0.3, 1.0, 3.0, 8.0, 25.0, 70.0])
+GRID = np.stack(np.meshgrid(HAZARDS, HAZARDS * 1.1, indexing="ij"), axis=-1).reshape(-1, 2)
 PEERS = json.loads((REFERENCE / "copulas.json").read_text())
 SIDES = list(product((ABOVE, BELOW), repeat=2))
 
 
 class Exposed:
-    """A copula's formulas, of pairs of exposures."""
+    """A copula's formulas, of pairs of cumulative hazards."""
 
     def __init__(self, copula, values):
         self.copula = copula
@@ -108,7 +108,7 @@ def test_the_density_is_the_slope_of_each_conditional(copula, values, j):
 @np.errstate(all="ignore")
 def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
     pair, law = Pair(copula), Exposed(copula, values)
-    t = pair.exposures(values, (20, 5000), np.random.default_rng(0))
+    t = pair.cumulative_hazards(values, (20, 5000), np.random.default_rng(0))
     for levels in product((0.01, 0.7, 2.0, 6.0), repeat=2):
         for sides in SIDES:
             count, chance = np.all((t - levels) * sides > 0, axis=-1).sum(), law.quadrant(np.array(levels), sides)

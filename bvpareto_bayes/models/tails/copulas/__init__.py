@@ -1,7 +1,7 @@
 """`Copula`: what a family of pair copulas gives, and all that follows from that.
 
-A copula sees each value as its exposure, which it first puts on a ``scale`` of its own. The textbook forms cancel far
-out and near independence, so every probability is written as a sum of positive terms.
+A copula sees each value as its cumulative hazard, which it first puts on a ``scale`` of its own. The textbook forms
+cancel far out and near independence, so every probability is written as a sum of positive terms.
 """
 
 from collections.abc import Callable, Mapping
@@ -29,7 +29,7 @@ FORM = Declared(UNIT, Beta(2, 2), 0.5, takes_terms=False, closed=UNIT, penalised
 
 
 TURNS = np.array([0.7, 500.0])
-"""The exposures of about the median, and of a level that only an open end is beyond."""
+"""The cumulative hazards of about the median, and of a level that only an open end is beyond."""
 
 
 def odds_ratio(contrast: Array, most: float) -> Array:
@@ -43,7 +43,7 @@ def log_rest(xp: Backend, log_probability: Array) -> Array:
 
 
 def unscaled(t: Array, shape: Shape) -> Array:
-    """The `Formulas.scale` of a family that takes the exposures as they are."""
+    """The `Formulas.scale` of a family that takes the cumulative hazards as they are."""
     return t
 
 
@@ -55,7 +55,7 @@ class Formulas(NamedTuple):
     shape
         ``(parameters)``, a tuple in the order of their declarations: a tuple of what the other formulas need of them.
     scale
-        ``(t, shape)``: rises with the exposure. It may depend on no parameter that takes covariates.
+        ``(t, shape)``: rises with the cumulative hazard. It may depend on no parameter that takes covariates.
     log_density
         ``(p, q, shape)``: with respect to the two survival probabilities.
     given
@@ -87,13 +87,12 @@ class Copula:
     Attributes
     ----------
     draws
-        ``(shape, rng)``: a pair of exposures for each entry of the shape's arrays. Without it, they are found by
-        inverting a conditional distribution.
+        ``(shape, rng)``: a pair of cumulative hazards for each entry of the shape's arrays.
     upper, lower
         ``(shape)``: the coefficients of tail dependence.
     inverse
-        ``(xp, t, rarity, shape)``: the second column's exposure that is exceeded with probability ``exp(-rarity)``,
-        given the first's. Without it, Newton's method finds that.
+        ``(xp, t, rarity, shape)``: the second column's cumulative hazard that is exceeded with probability
+        ``exp(-rarity)``, given the first's. Without it, Newton's method finds that.
     swapped
         ``(shape)``: the same arrays, in the order that swaps the columns. An exchangeable family needs none.
     """
@@ -101,7 +100,7 @@ class Copula:
     name: str
     parameters: Mapping[str, Declared]
     formulas: Callable[[Backend], Formulas]
-    draws: Formula | None = None
+    draws: Formula
     upper: Formula = _none
     lower: Formula = _none
     inverse: Formula | None = None
@@ -122,11 +121,13 @@ class Copula:
         """The shape under which this column is the first."""
         return self.swapped(shape) if column else shape
 
-    def scaled(self, xp: Backend, shape: Shape, *exposures: Array) -> list[Array]:
-        return [self.on(xp).scale(held(xp, t), shape) for t in exposures]
+    def scaled(self, xp: Backend, shape: Shape, *cumulative_hazards: Array) -> list[Array]:
+        return [self.on(xp).scale(held(xp, t), shape) for t in cumulative_hazards]
 
     def beyond(self, xp: Backend, first: Array, second: Array, shape: Shape, side: Array = ABOVE) -> Array:
-        """The probability that the first column is on that side of its exposure, and the second is above its own."""
+        """The probability that the first column is on that side of its cumulative hazard, and the second is above its
+        own.
+        """
         return self.on(xp).quadrant(*self.scaled(xp, shape, first, second), side, ABOVE, shape)
 
     def between(self, xp: Backend, given: Array, low: Array, high: Array, shape: Shape) -> Array:

@@ -1,4 +1,4 @@
-"""One column's exposure given the other's record, and the inverse of that, compiled.
+"""One column's cumulative hazard given the other's record, and the inverse of that, compiled.
 
 A partner that is known only to lie in an interval gives that interval's conditional distribution (Panagiotelis, Czado
 and Joe, 2012). An open end is 0 or infinity, and the two ends of a point are equal. The partner is the copula's first
@@ -13,7 +13,7 @@ from bvpareto_bayes.numerics.loops import loop
 from bvpareto_bayes.support.types import Array, Backend
 
 NEAREST, FARTHEST = 1e-15, 550.0
-"""A conditional exposure is held between these, within which its formulas have any precision."""
+"""A conditional cumulative hazard is held between these, within which its formulas have any precision."""
 
 ITERATIONS, CLOSE = 50, 0.01
 """Newton's last step starts within `CLOSE` in normal score, and squares that error."""
@@ -24,7 +24,7 @@ def _bounded(xp: Backend, t: Array) -> Array:
 
 
 def given_point(xp: Backend, copula: Copula, shape: Shape, partner: Array, t: Array) -> Array:
-    """The exposure of ``t``, given its partner's value."""
+    """The cumulative hazard of ``t``, given its partner's value."""
     return _bounded(xp, -copula.on(xp).given(*copula.scaled(xp, shape, partner, t), ABOVE, shape))
 
 
@@ -39,7 +39,8 @@ def _log_density(xp: Backend, copula: Copula, shape: Shape, first: Array, second
 
 
 def first_guess(xp: Backend, copula: Copula, shape: Shape, partner: Array, rarity: Array, tau: Array) -> Shape:
-    """Of the exposure that `given_point` takes to ``rarity``: the family's own inverse, or else the Gaussian's.
+    """Of the cumulative hazard that `given_point` takes to ``rarity``: the family's own inverse, or else the
+    Gaussian's.
 
     Newton's state follows it: the normal score that is wanted, the guess's own, a bracket, and the error left.
     """
@@ -76,7 +77,7 @@ def _at(formula: Formula, copula: Copula, shape: Shape, rows: np.ndarray, *x: np
 
 
 def partners(copula: Copula, shape: Shape, t: Array, rarity: Array, tau: Array) -> np.ndarray:
-    """The second column's exposures that are exceeded with probability ``exp(-rarity)``, given the first's."""
+    """The second column's cumulative hazards that are exceeded with probability ``exp(-rarity)``, given the first's."""
     arguments = np.broadcast_arrays(t, rarity, tau, *shape)
     t, rarity, tau, *flat = (x.ravel() for x in arguments)
     left, shape = np.arange(len(t)), tuple(flat)

@@ -45,9 +45,9 @@ def _gaussian(xp: Backend) -> Formulas:
         rising, falling = xp.where(positive, together, apart), xp.where(positive, apart, together)
         afresh = ~positive & (h + k < 0) & (falling > end)
         low, high = xp.where(afresh, 0.0, end), xp.where(afresh, end, 1.0)
-        # Only the stretch within exp(-25) of the integrand's peak is integrated.
-        peak = xp.minimum(xp.maximum(xp.sqrt(falling / rising), low), high)
-        level = rising * peak + falling / peak + 25
+        # Only the stretch within exp(-25) of the integrand's mode is integrated.
+        mode = xp.minimum(xp.maximum(xp.sqrt(falling / rising), low), high)
+        level = rising * mode + falling / mode + 25
         reach = level + xp.sqrt(level * level - 4 * rising * falling)
         low, high = xp.maximum(low, 2 * falling / reach), xp.minimum(high, reach / (2 * rising))
         base, sign = xp.where(afresh, 0.0, xp.ndtr(h) * xp.ndtr(k)), xp.where(afresh | positive, 2 / np.pi, -2 / np.pi)
@@ -108,7 +108,7 @@ def _student(xp: Backend) -> Formulas:
         return xp.exp(top - df / 2 * xp.log(1 + a / (r * r) + b * r * r)) * (rising + 1 / rising) / (r + 1 / r)
 
     def quadrant(p: Array, q: Array, side_of_p: Array, side_of_q: Array, shape: Shape) -> Array:
-        """Its value at the correlation -1, plus an integral over the correlation whose nodes crowd about the peak."""
+        """Its value at the correlation -1, plus an integral over the correlation whose nodes crowd about the mode."""
         ratio, df, _ = shape
         h, k, last = -side_of_p * p, -side_of_q * q, -side_of_p * side_of_q * xp.log(ratio)
         whole = 4 * df + 2 * (h * h + k * k)

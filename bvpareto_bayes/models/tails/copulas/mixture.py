@@ -58,9 +58,9 @@ def _formulas(xp: Backend) -> Formulas:
     return Formulas(shape, unscaled, of_logs("log_density"), of_logs("given"), quadrant)
 
 
-def _draws(shape: Shape, rng: np.random.Generator) -> np.ndarray:
+def _draws(shape: Shape, rng: np.random.Generator) -> Array:
     chosen = (rng.random(shape[0].shape) < shape[0])[..., None]
-    return np.where(chosen, LOGISTIC.draws(shape[1:2], rng), GAUSSIAN.draws(shape[2:], rng))  # type: ignore[misc]
+    return np.where(chosen, LOGISTIC.draws(shape[1:2], rng), GAUSSIAN.draws(shape[2:], rng))
 
 
 MIXTURE = Copula(

@@ -1,7 +1,8 @@
-"""`VineCopula`: a vine at some posterior draws. Its arguments are exposures, and the places of draws."""
+"""`VineCopula`: a vine at some posterior draws. Its arguments are cumulative hazards, and the places of draws."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ Levels = dict[int, np.ndarray]
 class VineCopula:
     """``chosen`` are places among the ``choices``. They and ``tau`` are by draw and dependent edge, once it has draws.
 
-    With a ``selection``, every exposure that comes in or goes out is one among the events. With ``own_rows``,
+    With a ``selection``, every cumulative hazard that comes in or goes out is one among the events. With ``own_rows``,
     those below the thresholds follow the sample.
     """
 
@@ -38,18 +39,16 @@ class VineCopula:
     tau: Any = None
     selection: Selection | None = None
     own_rows: OwnRows | None = None
-    _plans: dict[tuple[int, frozenset[int]], Plan] = field(default_factory=dict)
 
     def _walk(self, *arguments: Any, **beyond: Any) -> tuple:
         return walk(self.choices, self.chosen, self.tau, *arguments, **beyond)
 
-    def _plan(self, lead: int, wanted: Collection[int]) -> Plan:
-        if (key := (lead, frozenset(wanted))) not in self._plans:
-            self._plans[key] = self.structure.plan(*key)
-        return self._plans[key]
+    @cached_property
+    def _plan(self) -> Callable[[int, tuple[int, ...]], Plan]:
+        return cache(self.structure.plan)
 
-    def in_order(self, columns: Collection[int]) -> list[int]:
-        return [j for j in self.structure.order if j in columns]
+    def in_order(self, columns: Collection[int]) -> tuple[int, ...]:
+        return tuple(j for j in self.structure.order if j in columns)
 
     def edge_of(self, j: int, k: int) -> int | None:
         """The edge of the first tree that joins two columns, if their copula is that edge's."""
@@ -66,10 +65,8 @@ class VineCopula:
         """Of records by column, end and row, each of which passes up the trees as it is. It knows of no selection."""
         structure, slots = self.structure, dict(enumerate(ends))
         reads = [[structure.sources[slot] for slot in structure.edges[edge]] for edge in structure.dependent]
-        total, last = (
-            log_mass(ends.swapaxes(0, 1)).sum(axis=0),
-            {slot: k for k, pair in enumerate(reads) for slot in pair},
-        )
+        total = log_mass(ends.swapaxes(0, 1)).sum(axis=0)
+        last = {slot: k for k, pair in enumerate(reads) for slot in pair}
         for k, (edge, pair) in enumerate(zip(structure.dependent, reads, strict=True)):
             first, second = (slots[slot].copy() for slot in pair)
             for choice, shape, own in self.by_choice(k, draws):
@@ -116,25 +113,26 @@ class VineCopula:
         found, selection = np.empty((self.structure.columns, len(draws))), self.selection
         quiet = rng.random(len(draws)) < selection.quiet if selection else np.zeros(len(draws), dtype=bool)
         for loud, own in ((True, np.flatnonzero(~quiet)), (False, np.flatnonzero(quiet))):
-            if len(own := own[np.argsort(draws[own], kind="stable")]):
+            if len(own):
+                own = own[np.argsort(draws[own], kind="stable")]
                 runs = np.unique(draws[own], return_counts=True)
                 found[:, own] = self._events(*runs, loud, rng) if selection else self.rows(*runs, rng)
         return self._finished(dict(enumerate(found)), range(len(found)), draws)
 
     def _finished(self, t: Levels, columns: Sequence[int], draws: np.ndarray) -> np.ndarray:
-        """Some columns as they go out, from the exposures that a walk gave at these draws."""
+        """Some columns as they go out, from the cumulative hazards that a walk gave at these draws."""
         found = np.array([self.selection.to_events(j, t[j]) if self.selection else t[j] for j in columns])
         return self.own_rows.filled(found, columns, draws) if self.own_rows else found
 
     def starts(self, j: int, draws: np.ndarray) -> np.ndarray | float:
-        """The exposure below which a column follows the sample's own rows, less rounding error."""
+        """The cumulative hazard below which a column follows the sample's own rows, less rounding error."""
         return -np.log1p(-self.own_rows.below[j, draws]) - 1e-9 if self.own_rows else -1.0
 
     def any_low(self, draws: np.ndarray, levels: Levels) -> bool:
         return any(np.any(t < self.starts(j, draws)) for j, t in levels.items())
 
     def weighted(self, draws: np.ndarray, columns: Sequence[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
-        """Exposures by column, draw and point; and weights, whose mean is 1 over the number of strata.
+        """Cumulative hazards by column, draw and point; and weights, whose mean is 1 over the number of strata.
 
         In each stratum but the first, a column leads. Of a few, the last one's own randomness is stretched too.
         """
@@ -184,7 +182,7 @@ class VineCopula:
             t[:, j] = np.clip(selection.to_rows(j, levels[j]) if selection else levels[j], 0, FARTHEST)
         # Selection weighs all rows alike, if they cannot be quiet.
         varies = selection and np.any(sum(levels[j] < selection.starts[j] - 1e-9 for j in named) >= count)
-        leads = named if count < len(named) else [max(named, key=lambda j: np.median(t[:, j]))]
+        leads = named if count < len(named) else (max(named, key=lambda j: np.median(t[:, j])),)
         wanted = self.in_order(also[0]) if also else named
         plans = [self._plan(j, self.structure.order if varies else wanted) for j in leads]
 

@@ -34,7 +34,7 @@ class Node:
     Attributes
     ----------
     ends
-        Exposures, by `CENSORED` or `WHOLE`, lower or upper end, and row.
+        Cumulative hazards, by `CENSORED` or `WHOLE`, lower or upper end, and row.
     usable
         The rows that have the column, and all those that it is given.
     errors

@@ -33,8 +33,9 @@ _TEMPER = 0.6
 so the favourite's odds count for the root of the number of edges."""
 
 _FAR, _LEANING = 5.0, 3.0
-"""An exposure, and the power of the probability of both exceeding it by which the first tree's favourite is weighed.
-Margins that were fitted alone take up some of the joint extremes, and leave the dependence looking weaker far out."""
+"""A cumulative hazard, and the power of the probability of both exceeding it by which the first tree's favourite is
+weighed. Margins that were fitted alone take up some of the joint extremes, and leave the dependence looking weaker far
+out."""
 
 _MEMORY = 0.6
 """How much of its prior a tree takes from the posterior of the one before, from the third tree on."""

@@ -45,8 +45,8 @@ def _pool(size: int, tilt: np.ndarray, rng: np.random.Generator) -> _Pool:
 class Event:
     """At each of the ``draws``, at least ``count`` columns exceed their ``levels``; a negative one is none.
 
-    There is a plan for each column that leads. ``factor`` weighs whole rows, from their exposures by column and their
-    places among the draws.
+    There is a plan for each column that leads. ``factor`` weighs whole rows, from their cumulative hazards by column
+    and their places among the draws.
     """
 
     walk: Callable[..., tuple]
@@ -68,7 +68,7 @@ class Event:
                 (self.draws[points], rows[:, k, 0], each),
                 pool.exponentials,
                 self.factor is not None,
-                levels=self.levels[np.ix_(points, plan.columns)],
+                levels=self.levels[points][:, plan.columns],
                 fewest=self.count,
                 eagerness=self.eagerness,
                 uniforms=pool.uniforms,

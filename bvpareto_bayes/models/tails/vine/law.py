@@ -20,7 +20,9 @@ DRAW = "vine_draw"
 """Among a law's values: which of the copula's draws it is."""
 
 _ROWS, _FAR = 512, 400.0
-"""The rows for a probability or a coefficient, where none were asked for; and the exposure that stands for a limit."""
+"""The rows for a probability or a coefficient, where none were asked for; and the cumulative hazard that stands for a
+limit.
+"""
 
 
 _LOW, _STEP, _NODES = -6.0, 0.2, 121
@@ -31,7 +33,7 @@ _WORK, _FEWEST = 10_000, 300
 
 
 def _node(t: np.ndarray) -> np.ndarray:
-    """Where an exposure lies among a table's nodes."""
+    """Where a cumulative hazard lies among a table's nodes."""
     return (t + np.log(-np.expm1(-np.maximum(t, 1e-300))) - _LOW) / _STEP
 
 
@@ -46,7 +48,7 @@ class Vine(Dependence):
 
     def __init__(self, name: str, copula: VineCopula) -> None:
         self.name, self.copula, self.columns = name, copula, copula.structure.columns
-        self._tables: dict[tuple[int, int, int], np.ndarray] = {}
+        self._tables: dict[tuple, np.ndarray] = {}
 
     def log_rectangle(self, xp: Backend, values: Given, low: Array, high: Array, point: Array) -> Array:
         """The records pass up the trees as they are. Of selected events, it is over the probability of selection."""
@@ -65,7 +67,7 @@ class Vine(Dependence):
         return self.beyond(values, {j: t[..., j] for j in range(self.columns) if np.any(t[..., j] > LEAST)})
 
     def beyond(self, values: Given, levels: dict[int, Array]) -> np.ndarray:
-        """The probability that these columns all exceed their exposures."""
+        """The probability that these columns all exceed their cumulative hazards."""
         shape, draws, flat = _flat(values, levels)
         if len(flat) < 2:
             found = np.exp(-sum(flat.values(), np.zeros(len(draws))))

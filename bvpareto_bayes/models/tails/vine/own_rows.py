@@ -48,7 +48,7 @@ class OwnRows:
     fitted
         Gives the fitted rows' positions, by column and row and NaN in a gap; and their weights.
     random
-        Gives the vine's exposures at some draws, by column and row.
+        Gives the vine's cumulative hazards at some draws, by column and row.
     """
 
     below: np.ndarray
@@ -79,8 +79,11 @@ class OwnRows:
         return patterns, keys, ranks, rows[:, order], row_ranks.ravel()
 
     def filled(self, t: np.ndarray, columns: Sequence[int], draws: np.ndarray) -> np.ndarray:
-        """The vine's exposures, which are by column and then as the ``draws`` are, with the fitted rows' put in."""
-        if (key := tuple(columns)) not in self._tables:
+        """The vine's cumulative hazards, which are by column and then as the ``draws`` are, with the fitted rows' put
+        in.
+        """
+        key = tuple(columns)
+        if key not in self._tables:
             self._tables[key] = self._table(list(columns))
         (patterns, own_keys, ranks, rows, row_ranks), below = self._tables[key], self.below[list(columns)][:, draws]
         positions = -np.expm1(-t) / below

@@ -46,7 +46,7 @@ def _whitened(x: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _exposures(model: TailModel, values: Values) -> np.ndarray:
+def _cumulative_hazards(model: TailModel, values: Values) -> np.ndarray:
     """`Node.ends`, by draw; but an open upper end is NaN."""
     ends = np.array([model.sample.floored().ends, model.sample.ends])[..., 0]
     nudge = 1e-9 * model.spread * np.array([[-1], [1]])  # It takes in every tie.
@@ -85,11 +85,11 @@ class ColumnFit:
         logs = np.nan_to_num(model.pointwise(model.law(few)), neginf=-50.0)
         influences = _whitened((slopes @ logs * np.sqrt(weights)).T)
 
-        t, there = _exposures(model, few), ~model.sample.absent[:, 0]
+        t, there = _cumulative_hazards(model, few), ~model.sample.absent[:, 0]
         moves = np.tensordot(slopes, t, 1)
         ends = t.mean(axis=0) - np.tensordot(scores[some].mean(axis=0), moves, 1)
         ends = np.where(np.isnan(ends), np.inf, np.where(t.max(axis=0) > 1e-9, ends.clip(NEAREST), 0.0))
-        # The levels that matter are spread evenly in exposure, from the threshold out.
+        # The levels that matter are spread evenly in cumulative hazard, from the threshold out.
         known = np.flatnonzero(ends[CENSORED, 1] < np.inf)
         tops = ends[CENSORED, 1, known]
         spread = known[np.abs(tops - np.linspace(tops.min(), tops.max(), 12)[:, None]).argmin(axis=1)]

@@ -70,9 +70,9 @@ class Structure:
         return sorted(self._meanings[self.edges[edge][0]][1], key=self.order.index)
 
     @cached_property
-    def order(self) -> list[int]:
+    def order(self) -> tuple[int, ...]:
         """The columns as the first tree meets them, which does not depend on how they were listed."""
-        return list(dict.fromkeys(slot for edge in self.edges[: self.columns - 1] for slot in edge))
+        return tuple(dict.fromkeys(slot for edge in self.edges[: self.columns - 1] for slot in edge))
 
     def candidates(self, width: int) -> list[Edge]:
         """What the next tree may join, where the last has ``width`` edges."""
@@ -167,7 +167,7 @@ STEPS = np.linspace(0, 1, 33)
 class Selection(NamedTuple):
     """The vine is of all the rows, and the events are those in which some column exceeded its level.
 
-    The margins are those of the events, so each exposure has one size among events and another among all rows.
+    The margins are those of the events, so each cumulative hazard has one size among events and another among all rows.
 
     Attributes
     ----------
@@ -176,9 +176,10 @@ class Selection(NamedTuple):
     quiet
         The share of the events that exceed none of the levels.
     starts
-        Each level's exposure among the events.
+        Each level's cumulative hazard among the events.
     below
-        By column, the exposures among all rows that have `STEPS` of the events' values below the level beneath them.
+        By column, the cumulative hazards among all rows that have `STEPS` of the events' values below the level beneath
+        them.
     """
 
     rarity: float
@@ -202,7 +203,7 @@ class Selection(NamedTuple):
         return (1 - self.quiet) * float(np.exp(-self.rarity))
 
     def is_loud(self, t: np.ndarray) -> np.ndarray:
-        """Of exposures among all rows, by column and row."""
+        """Of cumulative hazards among all rows, by column and row."""
         return np.any(self.starts + self.rarity < t.T, axis=-1)
 
     def weights(self, t: np.ndarray) -> np.ndarray:

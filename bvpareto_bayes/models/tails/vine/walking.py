@@ -62,7 +62,7 @@ class _Walk(Record):
     eagerness: float = 0.0
     exponentials: Matrix
     uniforms: Matrix = UNSET
-    exposures: Matrix
+    cumulative_hazards: Matrix
     log_weights: Vector
     counts: Vector
     loops: Table
@@ -155,7 +155,7 @@ def _walk_together(job: _Walk, run: int, source: int, at: int, size: int) -> Non
             left -= 1
         else:
             _copy(now, job.exponentials[step, source:], size)
-        if step + 1 == steps and not len(job.exposures):
+        if step + 1 == steps and not len(job.cumulative_hazards):
             break
         for i in range(size):
             now[i] = min(max(now[i], NEAREST), FARTHEST)
@@ -168,8 +168,8 @@ def _walk_together(job: _Walk, run: int, source: int, at: int, size: int) -> Non
             if passed >= 0:
                 _given(job, _ready(job, draw, k, 1 - side), now, slots[partner], slots[passed], size)
         _copy(slots[job.columns[step]], now, size)
-        if len(job.exposures):
-            _copy(job.exposures[step, at:], now, size)
+        if len(job.cumulative_hazards):
+            _copy(job.cumulative_hazards[step, at:], now, size)
     for i in range(size):
         job.counts[at + i] = job.fewest - job.buffer[_NEED, i]
 
@@ -193,7 +193,7 @@ def _buffers(thread: int) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def _loops(copula: Copula, size: int, thread: int) -> list[Function]:
     """Those of a family, whose shape has this size, that work on one thread's buffers."""
-    (rows, numbers), found = _buffers(thread), []
+    (rows, numbers), found = _buffers(thread), list[Function]()
     tau, *own = numbers[: size + 1, None]
     for shape in (copula.swapped(tuple(own)), tuple(own)):
         given = loop(given_point, copula, shape, *rows[:2], out=list(rows[1:2]))
@@ -213,7 +213,7 @@ def walk(
     finish: bool = True,
     **beyond: Any,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The exposures by step and row, if it is to ``finish`` them; and each row's exceedances and log weight.
+    """The cumulative hazards by step and row, if it is to ``finish`` them; and each row's exceedances and log weight.
 
     The ``chosen`` copulas and ``tau`` are by draw and dependent edge. The ``runs`` of rows are their draws, where they
     start among the ``exponentials``, and their sizes.
@@ -240,7 +240,7 @@ def walk(
         choices=chosen,
         shapes=shapes,
         exponentials=exponentials,
-        exposures=np.empty((len(plan.columns) * finish, rows)),
+        cumulative_hazards=np.empty((len(plan.columns) * finish, rows)),
         log_weights=np.zeros(rows),
         counts=np.empty(rows),
         loops=loops.reshape(-1, 2),
@@ -251,4 +251,4 @@ def walk(
         **beyond,
     )
     bind(_walk, job)()
-    return job.exposures, job.counts, job.log_weights
+    return job.cumulative_hazards, job.counts, job.log_weights
