@@ -231,29 +231,33 @@ class Frozen(ABC, Generic[AnyLaw]):
         """
         if censored is not None and event is not None:
             raise OptionError("censored and event both say which values are censored. Give one.")
-        given = zip(
-            (*_FLAGS, "event", "upper", "truncated"), (censored, left_censored, event, upper, truncated), strict=True
-        )
-        said = {name: each for name, each in given if each is not None}
+        given = {
+            "censored": censored,
+            "left_censored": left_censored,
+            "event": event,
+            "upper": upper,
+            "truncated": truncated,
+        }
+        said = {name: each for name, each in given.items() if each is not None}
         keep = word("missing", {"missing": missing}) == "keep"
-        if self.dim > 2 and (said or keep or resolution is not None):
-            raise OptionError(f"resolution, censored and the other records apply to two margins, not {self.dim}.")
         if not (said or keep or resolution is not None):
             return self._rows(lambda rows: self.law.logprob(rows, Recorded()), x)
+        if self.dim > 2:
+            raise OptionError(f"resolution, censored and the other records apply to two margins, not {self.dim}.")
         names = list(x.columns) if isinstance(x, pd.DataFrame) and not set(x.columns) & set(self.columns) else None
         steps = None if resolution is None else per_column("resolution", resolution, names or self.columns, least=0.0)
         rows = self._rows_of(x)
-        marks = {name: self._mark(name, each, x, rows.shape, names) for name, each in said.items()}
+        marks = {
+            name: self._mark(name, each, x, rows.shape, names).reshape(-1, self.dim) for name, each in said.items()
+        }
         if event is not None:
             marks["censored"] = ~marks.pop("event")
-        flat = {name: each.reshape(-1, self.dim) for name, each in marks.items()}
-        values, flat = reconciled(rows.reshape(-1, self.dim), flat, lambda i, j: f"{self.columns[j]!r} in row {i}")
-        rows, marks = values.reshape(rows.shape), {name: each.reshape(rows.shape) for name, each in flat.items()}
+        values, marks = reconciled(rows.reshape(-1, self.dim), marks, lambda i, j: f"{self.columns[j]!r} in row {i}")
         if keep:
-            gaps = np.isnan(rows)
-            rows, marks = np.where(gaps, 0.0, rows), marks | {name: marks[name] | gaps for name in _FLAGS}
+            gaps = np.isnan(values)
+            values, marks = np.where(gaps, 0.0, values), marks | {name: marks[name] | gaps for name in _FLAGS}
         recorded = Recorded(steps, **{name: each for name, each in marks.items() if np.any(each != BLANKS[name])})
-        return self._rows(lambda rows: self.law.logprob(rows, recorded), rows)
+        return self._rows(lambda flat: self.law.logprob(flat, recorded), values).reshape(rows.shape[:-1])[()]
 
     def _mark(self, name: str, given: Any, x: ArrayLike, shape: tuple[int, ...], names: list | None) -> np.ndarray:
         """What one argument of `logprob` says of each value."""

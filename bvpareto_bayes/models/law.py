@@ -83,7 +83,10 @@ Total: TypeAlias = Any
 
 
 class Law(ABC):
-    """The last axis of every ``x`` runs over the margins, and its other axes broadcast against the batch."""
+    """The last axis of every ``x`` runs over the margins, and its other axes broadcast against the batch.
+
+    `moved`, `logprob` and `weighted` are of one setting of the covariates, so a mixture over those lacks them.
+    """
 
     cost: Any
     """About how many numbers a formula takes for one row."""
@@ -110,7 +113,7 @@ class Law(ABC):
 
     def moved(self, shifts: Shifts) -> Self:
         """The law at other covariates. Its batch must broadcast to that of the shifts."""
-        raise TypeError("Its covariates are mixed over, and so cannot be set.")
+        raise NotImplementedError
 
     @abstractmethod
     def logsf(self, x: np.ndarray) -> np.ndarray:
@@ -120,9 +123,9 @@ class Law(ABC):
         """If it `is_simulated`: that ``count`` margins exceed their finite ``x``, from so many rows; and the errors."""
         raise TypeError("Its probabilities are exact: ask logsf.")
 
-    @abstractmethod
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         """The log likelihood of rows, as they were recorded."""
+        raise NotImplementedError
 
     @abstractmethod
     def marginal(self, margin: int) -> Univariate: ...
@@ -135,9 +138,9 @@ class Law(ABC):
         """The margins that must be simulated to give these two or more."""
         return list(range(self.origin.shape[-1]))
 
-    @abstractmethod
     def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         """The ``leads`` at each draw and point, each with a stratum; and the weights, but for a common factor."""
+        raise NotImplementedError
 
     def has_totals(self, margins: list[int]) -> bool:
         """Whether the sum of these margins needs no simulation."""

@@ -26,19 +26,17 @@ def leads_of(law: Law, margins: list[int]) -> int:
 
 @np.errstate(all="ignore")
 def weighted_rows(law: Law, margins: list[int], strata: Strata) -> tuple[Rows, np.ndarray]:
-    """The same points at each draw, as rows with at least these columns; and their weights, but for a factor."""
+    """The same points at each draw, as rows with these columns; and their weights, but for a factor."""
+    leads = law.leads(margins) if len(margins) > 1 else margins
 
-    def alone(own: Law, some: Strata) -> tuple[np.ndarray, np.ndarray]:
+    def at_setting(own: Law, some: Strata) -> tuple[np.ndarray, np.ndarray]:
+        if len(leads) > 1:
+            return own.weighted(leads, some)
         e, weights = some.exponentials()
         return own[:, None].marginal(margins[0]).isf(np.exp(-e[:, 0]))[..., None], weights
 
-    leads = law.leads(margins) if len(margins) > 1 else margins
-    if len(margins) > 1:
-        x, weights = law.weighted(leads, strata)
-    else:
-        x, weights = law.by_point(strata, margins[0], alone) if isinstance(law, Mixed) else alone(law, strata)
-    rows = {j: np.minimum(x[..., leads.index(j)], LARGEST) for j in margins}
-    return rows, np.broadcast_to(weights, x.shape[:2])
+    x, weights = law.by_point(strata, margins[0], at_setting) if isinstance(law, Mixed) else at_setting(law, strata)
+    return {j: np.minimum(x[..., leads.index(j)], LARGEST) for j in margins}, np.broadcast_to(weights, x.shape[:2])
 
 
 @np.errstate(all="ignore")
@@ -80,15 +78,13 @@ class Weighted:
 
     @np.errstate(all="ignore")
     def quantile(self, q: np.ndarray | float) -> np.ndarray:
-        (order, weights), q = self.falling, np.reshape(q, (-1, 1))
-        middles, last = np.cumsum(weights, axis=1) - weights / 2, np.sum(weights > 0, axis=1, keepdims=True) - 1
-        after = np.sum(middles < q, axis=1, keepdims=True)
-        pair = np.clip(np.hstack([after - 1, after]), 0, last)
-        (high, low), ends = (
-            np.take_along_axis(self.values, np.take_along_axis(order, pair, 1), 1).T,
-            np.take_along_axis(middles, pair, 1).T,
-        )
-        return high + np.nan_to_num((q[:, 0] - ends[0]) / (ends[1] - ends[0])).clip(0, 1) * (low - high)
+        """Linear between the middles of the rows' weights."""
+        (order, weights), draws = self.falling, np.arange(len(self.values))
+        middles = np.cumsum(weights, axis=1) - weights / 2
+        after = np.sum(middles < np.reshape(q, (-1, 1)), axis=1)
+        pair = np.clip([after - 1, after], 0, np.sum(weights > 0, axis=1) - 1)
+        (high, low), (start, stop) = self.values[draws, order[draws, pair]], middles[draws, pair]
+        return high + np.nan_to_num((q - start) / (stop - start)).clip(0, 1) * (low - high)
 
     def cost(self, attachment: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
         return self.mean(np.clip(self.values - np.reshape(attachment, (-1, 1)), 0, limit))

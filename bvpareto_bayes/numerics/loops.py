@@ -126,16 +126,6 @@ class _Writer:
         return total
 
 
-def _outline(argument: Any, arrays: list[np.ndarray]) -> Any:
-    """With each array replaced by its kind, and added to ``arrays``."""
-    if type(argument) is tuple:
-        return tuple(_outline(each, arrays) for each in argument)
-    if not isinstance(argument, np.ndarray):
-        return argument
-    arrays.append(argument)
-    return "number" if len(argument) == 1 else "array"
-
-
 @cache
 def _compiled(formula: Callable[..., Any], outline: tuple, fills: bool) -> tuple[int, list[bool], bool]:
     """Its address; which of its results are arrays; and whether they come as a tuple."""
@@ -160,9 +150,17 @@ def loop(formula: Callable[..., Any], *arguments: Any, out: Sequence[np.ndarray]
     that the function runs. They have one length, or else the length 1, as has a result that depends on no others.
     """
     arrays: list[np.ndarray] = []
-    address, wide, several = _compiled(formula, _outline(arguments, arrays), any(len(each) > 1 for each in out))
+
+    def outline(argument: Any) -> Any:
+        if isinstance(argument, np.ndarray):
+            arrays.append(argument)
+            return "number" if len(argument) == 1 else "array"
+        return tuple(map(outline, argument)) if type(argument) is tuple else argument
+
+    address, wide, several = _compiled(formula, outline(arguments), any(len(each) > 1 for each in out))
     length = max(map(len, [*arrays, *out]))
-    found = list(out) or [scratch(length if each else 1) for each in wide]
-    if any(len(each) not in (1, length) for each in arrays) or list(map(len, found)) != [length**each for each in wide]:
+    sizes = [length if each else 1 for each in wide]
+    found = out or list(map(scratch, sizes))
+    if not set(map(len, arrays)) <= {1, length} or list(map(len, found)) != sizes:
         raise ValueError("A loop's vectors must have one length, or the length 1.")
     return of_arrays(address, length, [rules(), *arrays, *found]), tuple(found) if several else found[0]

@@ -260,12 +260,9 @@ def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], l
         for label, part in parts:
             if part is not None:
                 marks = sorted(notes.setdefault(note, len(notes) + 1) for note in part.remarks)
-                figures = (
-                    *map(number, (part.median, *part.interval(prob))),
-                    part.price,
-                    "" if part.observed is None else number(part.observed),
-                )
-                rows.append([label, *figures, ", ".join(map(str, marks))])
+                observed = "" if part.observed is None else number(part.observed)
+                figures = map(number, (part.median, *part.interval(prob)))
+                rows.append([label, *figures, part.price, observed, ", ".join(map(str, marks))])
     return rows, list(notes)
 
 

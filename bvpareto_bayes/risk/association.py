@@ -22,14 +22,16 @@ def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name:
     law = law if draws is None else fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1)))
     parts = blocks(len(law), 1 if draws is None else _NODES)
     values = np.concatenate(list(threaded(lambda part: law[part].dependence(measure, *pair), parts, name)))
-    void = measure in ("lower", "upper") and not values.any()
-    notes: tuple[str, ...] = ("It is zero in this family whatever the data; see conditional_exceedance.",) * void
-    if fitted.sample.floor is not None and measure not in ("lower", "upper"):
-        notes = ("It is that of the dependence fitted above the thresholds, which the other rows need not share.",)
-    if fitted.sample.selected is not None and fitted.sample.floor is not None and measure not in ("lower", "upper"):
-        notes = ("It is that of the rows from which the events were selected, of which they tell little.",)
-    if fitted.sample.kinds:
-        notes = (*notes, "It is the dependence that is left when the covariates are known.")
+    sample, notes = fitted.sample, []
+    if measure in ("lower", "upper"):
+        if not values.any():
+            notes.append("It is zero in this family whatever the data; see conditional_exceedance.")
+    elif sample.floor is not None and sample.selected is not None:
+        notes.append("It is that of the rows from which the events were selected, of which they tell little.")
+    elif sample.floor is not None:
+        notes.append("It is that of the dependence fitted above the thresholds, which the other rows need not share.")
+    if sample.kinds:
+        notes.append("It is the dependence that is left when the covariates are known.")
     return answer(fitted, f"{name} of {' and '.join(fitted.names[j] for j in pair)}", values, *notes)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.models.law import Dependence, Law, Total, Univariate, blocks, by_blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.numerics.strata import Strata
-from bvpareto_bayes.records.sample import Recorded, subsample
+from bvpareto_bayes.records.sample import subsample
 
 Coded = Mapping[str, np.ndarray]
 """By parameter: the terms, by row and term."""
@@ -220,9 +220,6 @@ class Mixed(Law):
         found = shares.sum(axis=-1, keepdims=True)
         return np.log(found[..., 0]), np.linalg.norm(np.nan_to_num(shares / found) * errors, axis=-1)
 
-    def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
-        return np.log(self._averaged(lambda law: np.exp(law.logprob(x, recorded)), most=FINE))
-
     def marginal(self, margin: int) -> Univariate:
         parts, weights = self._together(margin, self.most)
         own = parts.marginal(margin)
@@ -239,9 +236,6 @@ class Mixed(Law):
 
     def leads(self, margins: list[int]) -> list[int]:
         return self.base.leads(margins)
-
-    def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
-        return self.by_point(strata, 0, lambda law, some: law.weighted(leads, some))
 
     def by_point(
         self, strata: Strata, margin: int, rows: Callable[[Law, Strata], tuple]

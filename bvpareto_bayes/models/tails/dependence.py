@@ -118,9 +118,7 @@ class Pair(Dependence):
         return self.copula.draws(tuple(np.broadcast_to(each, size) for each in self.copula.shape(np, values)), rng)
 
     def partners(self, j: int, values: Given, t: np.ndarray, rarity: np.ndarray) -> np.ndarray:
-        """The other column's cumulative hazards that are exceeded with probability ``exp(-rarity)``, given column
-        ``j``'s.
-        """
+        """The other column's cumulative hazards that have the conditional ones ``rarity``, given column ``j``'s."""
         from bvpareto_bayes.models.tails.copulas.conditionals import partners
 
         return partners(self.copula, self._shape(j, values), t, rarity, values.get("tau", 0.0))
@@ -203,9 +201,7 @@ class Pair(Dependence):
         return np.concatenate([self._values(law, t, corner_rows), weights[..., None]], axis=-1)
 
     def _values(self, law: Marginals, t: np.ndarray, corner_rows: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The rows that have these cumulative hazards. ``corner_rows`` gives those below both thresholds, from their
-        mask.
-        """
+        """The rows at these cumulative hazards. ``corner_rows`` gives those below both thresholds, from their mask."""
         if law.ranks.by_copula:
             return law.rows_at(t)
         margins = law.margins
@@ -227,9 +223,7 @@ class Pair(Dependence):
         return x
 
     def _selected(self, law: Marginals, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        """The cumulative hazards of events: one column exceeds, the other follows, and a row in which both do counts
-        half.
-        """
+        """Of events: one column exceeds, the other follows, and a row in which both do counts half."""
         t, left, law = np.zeros((*size, 2)), np.asarray(rng.random(size) >= self.weights(law)[1]), law.spread(size)
         while left.any():
             some = law[left]

@@ -70,8 +70,8 @@ class TailRV(RowsRV):
         margins = self._margins(pt, p)
         return margins.threshold + margins.excess(np.log(2) + margins.start)
 
-    # A free value's coordinate is the log of its cumulative hazard. All below a threshold give the one value at it, so there
-    # the row's probability is spread evenly over the margin's survival probability.
+    # A free value's coordinate is the log of its cumulative hazard. All below a threshold give the one value at it,
+    # so there the row's probability is spread evenly over the margin's survival probability.
 
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
         margins = self._margins(pt, p)

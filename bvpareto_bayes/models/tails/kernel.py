@@ -1,4 +1,4 @@
-"""The compiled log likelihood: each column's distinct ends become cumulative hazards, and the dependence joins those."""
+"""The compiled log likelihood: each column's distinct ends become cumulative hazards, which the dependence joins."""
 
 from collections.abc import Callable, Container
 from typing import NamedTuple

@@ -70,9 +70,7 @@ class Margin(ABC):
 
     @abstractmethod
     def at(self, position: Array) -> tuple[Array, Array]:
-        """The cumulative hazard and the log density, which are infinite beyond a bounded tail's end. Below zero, those
-        at it.
-        """
+        """The cumulative hazard and the log density, infinite beyond a tail's end. A negative position counts as 0."""
 
     @abstractmethod
     def excess(self, t: Array) -> Array:

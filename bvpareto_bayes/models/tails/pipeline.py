@@ -24,8 +24,7 @@ POINT, UNDER, OVER, BETWEEN, ANYWHERE = range(5)
 
 
 class Cells(NamedTuple):
-    """Rectangles, sorted by their ``kinds``. Their ends are places among the ``cumulative_hazards``, by column and
-    cell.
+    """Rectangles, sorted by kind. Their ends are places among the ``cumulative_hazards``, by column and cell.
 
     The first cumulative hazards are those of the two open ends, and then `TURNS`. With covariates, ``rows`` are those
     whose terms the cells have.

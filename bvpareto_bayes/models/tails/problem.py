@@ -19,7 +19,7 @@ from bvpareto_bayes.models.tails.margins import KNOTS, Margin
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, UNPLACED, Places, entry_positions, positions
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, UNIT, Levels, Ranks
 from bvpareto_bayes.models.tails.trend import Trend
-from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Prior, Support
+from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Support
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.turnbull import unrounded
 
@@ -173,21 +173,21 @@ class TailProblem(Model):
     def spread(self) -> np.ndarray:
         return np.array([each.spread for each in self.excesses])
 
-    def _declared(self, what: str) -> dict[str, list[Any]]:
+    def _declared(self, what: str) -> dict[str, Any]:
         """The ``prior`` or the ``start`` of each component of the families' parameters."""
-        said = {name: getattr(each, what) for family in self.families[::-1] for name, each in family.parameters.items()}
-        sizes = parameters_of(self.families, len(self.knots))
-        return {
-            name: [each(own) if callable(each) else each for own in islice(cycle(self.excesses), sizes[name].size)]
-            for name, each in said.items()
-        }
+        found, sizes = {}, parameters_of(self.families, len(self.knots))
+        for family in self.families[::-1]:
+            for name, declared in family.parameters.items():
+                each, columns = getattr(declared, what), islice(cycle(self.excesses), sizes[name].size)
+                found[name] = tuple(each(column) if callable(each) else each for column in columns)
+        return found
 
     def default_priors(self) -> PriorSet:
         """Of selected events, ``zeta`` is a share of rows that nobody saw: more than the events, fewer than the steps.
 
         The data fix the columns' ratio, so their priors multiply. That product spans the range on a log scale.
         """
-        found: dict[str, tuple[Prior, ...]] = {name: tuple(each) for name, each in self._declared("prior").items()}
+        found = self._declared("prior")
         if self.is_selected:
             found["zeta"] = tuple(
                 Beta(0.5, max(np.sqrt(self.sample.series_length / count) / 4, 1.5)) for count in self.exceedances

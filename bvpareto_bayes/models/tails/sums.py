@@ -58,9 +58,7 @@ class PairSum:
         return self._scaled(t), self._excess(j, t), end * _BELOW[1] * np.exp(-t)
 
     def _makes_up(self, j: int, nodes: Nodes, needed: np.ndarray) -> np.ndarray:
-        """The probability that column ``j`` is among the nodes, and the other above the cumulative hazard ``needed``
-        there.
-        """
+        """The probability that column ``j`` is among the nodes, and the other above what is ``needed`` there."""
         logs = self._copula.on(np).given(nodes[0], self._scaled(needed), ABOVE, self._copula.led_by(j, self._shape))
         return np.sum(nodes[2] * np.exp(logs), axis=-1)
 

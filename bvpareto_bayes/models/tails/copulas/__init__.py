@@ -125,9 +125,7 @@ class Copula:
         return [self.on(xp).scale(held(xp, t), shape) for t in cumulative_hazards]
 
     def beyond(self, xp: Backend, first: Array, second: Array, shape: Shape, side: Array = ABOVE) -> Array:
-        """The probability that the first column is on that side of its cumulative hazard, and the second is above its
-        own.
-        """
+        """The probability that the first column is on that side of ``first``, and the second above ``second``."""
         return self.on(xp).quadrant(*self.scaled(xp, shape, first, second), side, ABOVE, shape)
 
     def between(self, xp: Backend, given: Array, low: Array, high: Array, shape: Shape) -> Array:

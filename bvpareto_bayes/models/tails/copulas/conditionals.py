@@ -39,8 +39,7 @@ def _log_density(xp: Backend, copula: Copula, shape: Shape, first: Array, second
 
 
 def first_guess(xp: Backend, copula: Copula, shape: Shape, partner: Array, rarity: Array, tau: Array) -> Shape:
-    """Of the cumulative hazard that `given_point` takes to ``rarity``: the family's own inverse, or else the
-    Gaussian's.
+    """Of what `given_point` takes to ``rarity``: the family's own inverse, or else the Gaussian's.
 
     Newton's state follows it: the normal score that is wanted, the guess's own, a bracket, and the error left.
     """

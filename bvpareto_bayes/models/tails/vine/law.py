@@ -20,9 +20,7 @@ DRAW = "vine_draw"
 """Among a law's values: which of the copula's draws it is."""
 
 _ROWS, _FAR = 512, 400.0
-"""The rows for a probability or a coefficient, where none were asked for; and the cumulative hazard that stands for a
-limit.
-"""
+"""The rows of a simulation that was given no length; and the cumulative hazard that stands for a limit."""
 
 
 _LOW, _STEP, _NODES = -6.0, 0.2, 121

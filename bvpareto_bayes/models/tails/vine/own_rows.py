@@ -79,9 +79,7 @@ class OwnRows:
         return patterns, keys, ranks, rows[:, order], row_ranks.ravel()
 
     def filled(self, t: np.ndarray, columns: Sequence[int], draws: np.ndarray) -> np.ndarray:
-        """The vine's cumulative hazards, which are by column and then as the ``draws`` are, with the fitted rows' put
-        in.
-        """
+        """The vine's cumulative hazards, by column and then as the ``draws`` are, with the fitted rows' put in."""
         key = tuple(columns)
         if key not in self._tables:
             self._tables[key] = self._table(list(columns))
