@@ -41,7 +41,6 @@ Source: TypeAlias = "Result | Frozen | Fitted"
 Basis = Literal["posterior", "estimate", "fixed"]
 
 _SHOWN_ROWS = 1000
-_WORK, _FEWEST = 10_000, 300
 _ALLOWED = 0.025
 """The data allow a family that has at least this weight."""
 
@@ -247,12 +246,6 @@ class Fitted:
             for k in np.argsort(-shares)
             if shares[k] >= _ALLOWED and np.sum(which == k) >= 5
         }
-
-    def affordable(self, draws: int) -> int:
-        """Fewer draws, where each takes a quadrature at many settings of the covariates, or a long simulation."""
-        if self.law.effort:
-            return min(draws, max(_WORK // self.law.effort, _FEWEST))
-        return min(draws, max(draws // 4, 100)) if self.law.cost > 4 * self.row_cost else draws
 
     def column(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         """One column's or group's typical values but for those that are missing, and which of them are censored."""

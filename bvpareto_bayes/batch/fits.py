@@ -12,7 +12,6 @@ from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.inference import storage
 from bvpareto_bayes.inference.fitting import fit_groups
 from bvpareto_bayes.inference.maximum_likelihood import mle
-from bvpareto_bayes.inference.results import checked_groups
 from bvpareto_bayes.inference.storage import checked_groups
 from bvpareto_bayes.models.estimate import NO_MAXIMUM
 from bvpareto_bayes.risk.asking import as_record, ask

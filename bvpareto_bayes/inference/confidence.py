@@ -21,7 +21,7 @@ from bvpareto_bayes.models.model import Model, components
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.parallel import share
-from bvpareto_bayes.support.progress import Progress
+from bvpareto_bayes.support.threads import Progress
 
 _BOOTSTRAPS = ("percentile", "studentised")
 _INTERVALS = ("auto", "profile", "wald", "log-wald", "pivot", *_BOOTSTRAPS)

@@ -15,12 +15,14 @@ from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.samplers import DiscontinuousSlice, ImportanceSampling, Lindley, StepOutSlice, tuning
+from bvpareto_bayes.samplers import tuning
 from bvpareto_bayes.samplers.chains import Runner
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.steps.collapsed import Origin
-from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION
+from bvpareto_bayes.samplers.steps.importance import ImportanceSampling
+from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION, Lindley
+from bvpareto_bayes.samplers.steps.slices import DiscontinuousSlice, StepOutSlice
 from bvpareto_bayes.support import compat
 
 _STEPS = {

@@ -33,7 +33,7 @@ def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Ax
         modelled = np.mean(shown.values > np.median(fitted.law.origin[:, shown.margins], axis=0), axis=0)
         q, law = (
             1 - np.geomspace(min(0.5, *0.9 * modelled), 1 / rows, 40),
-            fitted.thinned(fitted.affordable(400))[:, None],
+            fitted.thinned(fitted.law.affordable(400))[:, None],
         )
         points = np.full((len(law), len(q), len(fitted.names)), -np.inf)
         for j in shown.margins:

@@ -240,7 +240,7 @@ def return_levels(
     style.draw_points(ax, periods[kept] / usual, curve.values[kept], "data")
     if fitted and own:
         law, periods = (
-            fitted.thinned(fitted.affordable(400)),
+            fitted.thinned(fitted.law.affordable(400)),
             np.geomspace(first, max(10 * rows, 1000 * usual), 60) / usual,
         )
 

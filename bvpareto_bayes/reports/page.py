@@ -86,7 +86,7 @@ def _effects(fitted: Fitted, prob: float) -> Iterator[str]:
 def _families(fitted: Fitted) -> Iterator[str]:
     if not (shares := fitted.by_family(np.full(fitted.count, 1 / fitted.count))):
         return
-    law = fitted.thinned(fitted.affordable(2000))
+    law = fitted.thinned(fitted.law.affordable(2000))
     levels = [np.median(fitted.thinned(100)[:, None].marginal(j).isf(1 / _PERIODS), axis=0) for j in range(2)]
     draws = np.exp(by_blocks(lambda some: some[:, None].logsf(np.transpose(levels)), law, len(_PERIODS) * law.cost))
     rows = [

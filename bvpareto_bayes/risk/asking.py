@@ -54,12 +54,12 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
     for period in joint if fitted.is_joint else ():
         levels = {}
         for j, name in enumerate(fitted.names):
-            low, level = (np.median(fitted.thinned(100).marginal(j).isf(chance)) for chance in (0.5, 1 / period / rate))
+            low, level = (np.median(fitted.thinned(100).marginal(j).isf(q)) for q in (0.5, 1 / period / rate))
             digits = 1 - int(np.floor(np.log10(level - low))) if 0 < level - low < np.inf else 8
             levels[name] = round(float(level), digits)
         if np.isfinite(list(levels.values())).all():
             questions.append({"return_period" if dated else "joint": levels})
-            counts = (len(levels) // 2 + 1, 1) if fitted.law.effort else ()
+            counts = (len(levels) // 2 + 1, 1) if fitted.law.is_simulated else ()
             questions += [{"return_period" if dated else "any": levels, "at_least": count} for count in counts]
     return questions
 

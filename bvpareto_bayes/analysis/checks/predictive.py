@@ -68,7 +68,7 @@ class _Discrepancies:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self.model, self.sample, self.vine = fitted.model, fitted.sample, bool(fitted.law.effort)
+        self.model, self.sample, self.vine = fitted.model, fitted.sample, fitted.law.is_simulated
         sample = self.sample
         self.values, self.pairs = observed_in(sample), pairs_of(sample.columns, self.vine)
         self.residuals = None if can_replicate(sample) else Residuals(self.model)

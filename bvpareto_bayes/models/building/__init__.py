@@ -22,7 +22,7 @@ from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.covariates.links import moved
+from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.priors import REAL, Prior, PyMCPrior, Support, hyperparameters

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors
+from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
-from bvpareto_bayes.numerics.elementary import expm1, log, log1p
-from bvpareto_bayes.numerics.log_priors import REACH, log_prior
+from bvpareto_bayes.numerics.elementary import REACH, expm1, log, log1p, log_prior
 from bvpareto_bayes.priors import Terms
 from bvpareto_bayes.samplers.target import Target
 

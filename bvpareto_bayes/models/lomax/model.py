@@ -8,8 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.covariates.links import Link, Linked
-from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.lomax import estimators
@@ -28,6 +27,7 @@ from bvpareto_bayes.support.types import PriorChoices, Table
 if TYPE_CHECKING:
     import pymc as pm
 
+    from bvpareto_bayes.models.covariates.target import Linked
     from bvpareto_bayes.samplers.target import Target
 
 

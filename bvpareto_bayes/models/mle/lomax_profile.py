@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.numerics.differences import derivatives
+from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array, Backend
 

@@ -9,22 +9,21 @@ import numpy as np
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models import prior_sets, registry
-from bvpareto_bayes.models.covariates.links import Link
+from bvpareto_bayes.models.covariates.terms import Link
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Measure
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.tails import likelihood
-from bvpareto_bayes.models.tails.below import regressed
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.family import AVERAGE, Family
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
-from bvpareto_bayes.models.tails.margins.base import KNOTS, STEP
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT
-from bvpareto_bayes.models.tails.trend import ORIGIN
+from bvpareto_bayes.models.tails.trend import ORIGIN, regressed
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import PriorChoices
@@ -37,6 +36,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class TailModel(TailProblem):
+    law_class: ClassVar = TailLaw
     title: ClassVar = "the tail families"
     options: ClassVar = ("threshold", "threshold_quantile", "margins", "below", "resolution", "selected")
     power_tails: ClassVar = False
@@ -96,7 +96,7 @@ class TailModel(TailProblem):
             fixed |= self._below[0]
             derived |= {name: x[own[TURN]] for name, x in self._below[1].items()}
         own |= {name: np.broadcast_to(x, shape[:-1] + x.shape) for name, x in fixed.items()}
-        return self.terms.law(TailLaw(self.margin, own, self.ranks, families, self.tau_link), values, **derived)
+        return self.terms.law(self.law_class(self.margin, own, self.ranks, families, self.tau_link), values, **derived)
 
     @cached_property
     def _below(self) -> tuple[Values, Values]:
@@ -128,7 +128,7 @@ class TailModel(TailProblem):
             if UNIT in self.fixed:
                 usual = shown = float(self.usual.mark("truncated")[:, j].min())
                 if isinstance(law, TailLaw):
-                    shown = level = float(np.median(law.marginal(j).below.moved(np.array(usual))))
+                    shown = level = float(np.median(law.marginal(j).moved(np.array(usual))))
             if entry != 0 and level > given.get(j, -np.inf) and (usual < self.threshold[j]) == early:
                 found[j] = shown
         return found

@@ -10,7 +10,7 @@ from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, 
 from bvpareto_bayes.models.shocks.estimators.climbing import Best, evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
-from bvpareto_bayes.numerics.differences import derivatives
+from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
 

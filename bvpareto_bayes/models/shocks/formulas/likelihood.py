@@ -12,7 +12,7 @@ from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters, softplus
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.records.sample import Recorded
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 from bvpareto_bayes.support.types import Array, Backend
 
 TIE_TOLERANCE = 2.0**-46

@@ -6,7 +6,7 @@ from bvpareto_bayes.models.law import Dependence
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability, untied_table
-from bvpareto_bayes.numerics.quadrature import gauss_legendre
+from bvpareto_bayes.numerics.arrays import gauss_legendre
 
 _SUMMED_COPIES = 4096
 _LOG_STEP = 0.4

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.links import Factors, Linked
+from bvpareto_bayes.models.covariates.target import Factors, Linked
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
@@ -18,7 +18,7 @@ from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, inline
 from bvpareto_bayes.numerics.elementary import LOG2, expm1, exponent, log, mantissa, softplus
-from bvpareto_bayes.records.ties.line import TieLine
+from bvpareto_bayes.records.ties.search import TieLine
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel

@@ -13,8 +13,7 @@ from bvpareto_bayes.records.grid import Recording
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.selection import straddle_note
 from bvpareto_bayes.records.ties import rivals
-from bvpareto_bayes.records.ties.line import tied_values
-from bvpareto_bayes.records.ties.search import is_lumpy
+from bvpareto_bayes.records.ties.search import is_lumpy, tied_values
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.shocks.model import ShockModel
