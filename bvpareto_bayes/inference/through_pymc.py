@@ -15,12 +15,14 @@ from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.samplers import DiscontinuousSlice, ImportanceSampling, Lindley, StepOutSlice, tuning
+from bvpareto_bayes.samplers import tuning
 from bvpareto_bayes.samplers.chains import Runner
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
-from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION
-from bvpareto_bayes.samplers.steps.origin import Origin
+from bvpareto_bayes.samplers.steps.collapsed import Origin
+from bvpareto_bayes.samplers.steps.importance import ImportanceSampling
+from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION, Lindley
+from bvpareto_bayes.samplers.steps.slices import DiscontinuousSlice, StepOutSlice
 from bvpareto_bayes.support import compat
 
 _STEPS = {
@@ -37,10 +39,9 @@ def _start(problem: Model) -> Values:
         return problem.start()
     rng, parts = np.random.default_rng(0), []
     for target in problem.with_priors().targets():
-        with Runner(target) as runner:
-            outputs = target.evaluate(tuning.climb(runner, rng, rng.spawn(1))[0])[1]
-        parts.append(target.parameters(outputs[0], rng))
-    return problem.joined(parts)
+        points, _ = tuning.climb(Runner(target, rng.spawn(1)), rng)
+        parts.append(target.values(points))
+    return {name: x[0] for name, x in problem.joined(parts).items()}
 
 
 def model_of(problem: Model, quick: bool = False) -> pm.Model:
@@ -57,38 +58,29 @@ def _initial_values(model: pm.Model, problem: Model) -> Values:
 
 
 @contextmanager
-def _script_hidden() -> Iterator[None]:
-    """A spawned process would run the user's script again, and without a guard in it PyMC would wait for ever.
+def _quietly() -> Iterator[None]:
+    """Without PyMC's log, and with the user's script hidden.
 
-    The chains need nothing of the script: PyMC sends them what it defines by value.
+    A spawned process would run the script again, and without a guard in it PyMC would wait for ever. The chains need
+    nothing of it: PyMC sends them what it defines by value.
     """
-    script = sys.modules["__main__"]
-    if not hasattr(script, "__file__"):
-        yield
-        return
-    sys.modules["__main__"] = ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = script
-
-
-@contextmanager
-def _quiet_pymc() -> Iterator[None]:
-    logger = logging.getLogger("pymc")
+    logger, script = logging.getLogger("pymc"), sys.modules["__main__"]
     level = logger.level
     logger.setLevel(logging.WARNING)
+    if hasattr(script, "__file__"):
+        sys.modules["__main__"] = ModuleType("__main__")
     try:
         yield
     finally:
         logger.setLevel(level)
+        sys.modules["__main__"] = script
 
 
 def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by ``pm.sample``."""
     lindley = settings.method == "lindley"
     in_daemon = multiprocessing.current_process().daemon  # Such as a Dask worker, which may start no process.
-    with model_of(problem, quick=not lindley) as model, _quiet_pymc(), _script_hidden():
+    with model_of(problem, quick=not lindley) as model, _quietly():
         initial = _initial_values(model, problem)
         options = (
             compat.pymc_result_options() | {"target_accept": 0.9}

@@ -11,7 +11,7 @@ from numba.core.ccallback import CFunc
 from numba.core.registry import cpu_target
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.numerics.addresses import Function, Record, applied, numba_type
+from bvpareto_bayes.numerics.addresses import Function, Record, numba_type
 from bvpareto_bayes.numerics.caching import KernelFile, fingerprint, load, save
 
 REORDER = {"reassoc", "contract", "nsz", "arcp"}
@@ -48,7 +48,7 @@ def bind(function: Callable[..., float], record: Record, reorder: bool = False) 
     if numba.config.DISABLE_JIT:
         raise OptionError("NUMBA_DISABLE_JIT is set, but this package's kernels run only when compiled. Unset it.")
     with _lock:
-        return applied(_compiled(function, reorder).address, record)
+        return record.given_to(_compiled(function, reorder).address)
 
 
 @cache
@@ -61,14 +61,16 @@ def _engine() -> tuple[Any, Any, Any]:
 
 
 def address_of(name: str, source: Callable[[], str]) -> int:
-    """Of the function of this name, in LLVM's language. The name must change whenever the source would."""
+    """Of the function of this name, in LLVM's language. The name must hold the `fingerprint` of the source."""
     with _lock:
         codegen, machine, engine = _engine()
         if not engine.get_function_address(name):
-            if (code := load(key := f"{name}_{fingerprint()}", codegen)) is None:
+            code = load(name, codegen)
+            if code is None:
                 module = binding.parse_assembly(source())
                 module.triple, module.data_layout = machine.triple, str(machine.target_data)
-                save(key, codegen, code := machine.emit_object(module))
+                code = machine.emit_object(module)
+                save(name, codegen, code)
             engine.add_object_file(binding.ObjectFileRef.from_data(code))
             engine.finalize_object()
         return engine.get_function_address(name)

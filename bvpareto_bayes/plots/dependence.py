@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from bvpareto_bayes.analysis.edges import edge_probabilities, outline
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.weighted import leads_of, weighted_rows
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.plots import style
@@ -33,7 +34,7 @@ def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Ax
         modelled = np.mean(shown.values > np.median(fitted.law.origin[:, shown.margins], axis=0), axis=0)
         q, law = (
             1 - np.geomspace(min(0.5, *0.9 * modelled), 1 / rows, 40),
-            fitted.thinned(fitted.affordable(400))[:, None],
+            fitted.thinned(fitted.law.affordable(400))[:, None],
         )
         points = np.full((len(law), len(q), len(fitted.names)), -np.inf)
         for j in shown.margins:
@@ -111,6 +112,8 @@ def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes
     >>> ax = bv.plots.tree(idata)
     """
     fitted = Fitted.of(idata)
+    if not fitted.first_tree:
+        raise OptionError("This plot needs a vine: a tail family that was fitted to three or more columns.")
     families, lines = edge_probabilities(fitted).idxmax(axis=1).tolist(), outline(fitted)
     ax = style.axes(ax, height=style.height_for(len(lines)))
     taus = fitted.values["tau"][:, [edge for _, _, edge in lines[1:]]]

@@ -239,7 +239,7 @@ def return_levels(
     kept = kept[style.toward_the_tail(len(kept))]
     style.draw_points(ax, periods[kept] / usual, curve.values[kept], "data")
     if fitted and own:
-        law = fitted.thinned(fitted.affordable(400))
+        law = fitted.thinned(fitted.law.affordable(400))
         periods = np.geomspace(first / usual, max(10 * rows / usual, 1000), 60)
 
         def levels(some: Law, q: np.ndarray) -> np.ndarray:

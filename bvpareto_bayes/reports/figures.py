@@ -55,7 +55,7 @@ def of_curves(fitted: Fitted, answers: list[Answer], prob: float) -> Iterator[pa
 
 def drawn_columns(fitted: Fitted) -> tuple[str, ...]:
     """Those that have plots of their own."""
-    return fitted.names[: _FEW if fitted.law.effort and len(fitted.names) > 2 * _FEW else MANY]
+    return fitted.names[: _FEW if fitted.law.is_simulated and len(fitted.names) > 2 * _FEW else MANY]
 
 
 def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:

@@ -1,4 +1,8 @@
-"""The five families, each a choice of margin, of ties and of compounding."""
+"""The five families, each a choice of margin, of ties and of compounding.
+
+A margin maps a standardised value ``z = (x - mu) / sigma`` to its exposure ``e``: how long it has been open to the
+shocks, on the scale on which they come at steady rates. ``xp`` is NumPy or ``pytensor.tensor``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,9 +11,56 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.models.shocks.margins import Burr, Margin, Pareto
 from bvpareto_bayes.support.limits import MAX_MARGINS
-from bvpareto_bayes.support.types import Array
+from bvpareto_bayes.support.types import Array, Backend
+
+FAR = np.float64(1e100)
+"""Stands for an infinite exposure, so that products with zero and their gradients stay defined."""
+
+
+class ParetoMargin:
+    """Pareto II (Lomax) margins: ``e = log(1 + z)``."""
+
+    increasing, sign = True, 1
+    """Whether a larger value has a larger exposure."""
+
+    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
+        return xp.log1p(z)
+
+    def value(self, xp: Backend, e: Array, c: Array) -> Array:
+        """The inverse of `exposure`."""
+        return xp.expm1(e)
+
+    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
+        """``log |de / dz|``."""
+        return -xp.log1p(z)
+
+    def supports(self, z: Array) -> Array:
+        """Where the density is defined."""
+        return z >= 0
+
+
+class BurrMargin:
+    """Burr III margins, with the methods of `ParetoMargin`: ``e = log(1 + z ** -c)``."""
+
+    increasing, sign = False, -1
+
+    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
+        inside = z > 0
+        return xp.where(inside, softplus(xp, -c * xp.log(xp.where(inside, z, 1.0))), FAR)
+
+    def value(self, xp: Backend, e: Array, c: Array) -> Array:
+        return xp.exp(-(e + xp.log(-xp.expm1(-e))) / c)
+
+    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
+        return xp.log(c) - xp.log(z) - softplus(xp, c * xp.log(z))
+
+    def supports(self, z: Array) -> Array:
+        return z > 0
+
+
+def softplus(xp: Backend, t: Array) -> Array:
+    return xp.softplus(t) if hasattr(xp, "softplus") else xp.logaddexp(0.0, t)
 
 
 class Parameters(NamedTuple):
@@ -41,7 +92,7 @@ class Family:
     """
 
     name: str
-    margin: Margin
+    margin: ParetoMargin | BurrMargin
     singular: bool
     compound: bool = False
     standard: bool = False
@@ -50,7 +101,7 @@ class Family:
     @property
     def extras(self) -> tuple[str, ...]:
         """The names of its parameters other than ``alpha``, ``mu`` and ``sigma``."""
-        return ("theta",) * self.compound + ("c",) * isinstance(self.margin, Burr)
+        return ("theta",) * self.compound + ("c",) * isinstance(self.margin, BurrMargin)
 
     def check_margins(self, count: int) -> None:
         """Refuse a number of margins that the family is not defined for."""
@@ -61,11 +112,11 @@ class Family:
             raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.{remedy}")
 
 
-MARSHALL_OLKIN = Family("marshall-olkin", Pareto(), singular=True, max_margins=MAX_MARGINS)
-BLOCK_BASU = Family("block-basu", Pareto(), singular=False, max_margins=MAX_MARGINS)
-GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", Pareto(), singular=True, compound=True)
-GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", Pareto(), singular=False, compound=True)
-BURR3 = Family("burr3", Burr(), singular=True, standard=True)
+MARSHALL_OLKIN = Family("marshall-olkin", ParetoMargin(), singular=True, max_margins=MAX_MARGINS)
+BLOCK_BASU = Family("block-basu", ParetoMargin(), singular=False, max_margins=MAX_MARGINS)
+GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", ParetoMargin(), singular=True, compound=True)
+GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", ParetoMargin(), singular=False, compound=True)
+BURR3 = Family("burr3", BurrMargin(), singular=True, standard=True)
 
 FAMILIES = {
     family.name: family

@@ -63,7 +63,7 @@ def is_artefact(values: np.ndarray, recordings: Sequence[Recording], line: TieLi
 
 def _is_artefact(rows: Witnesses, best: Candidate) -> bool:
     """Whether the line fails to stand alone, as a common shock's does."""
-    if rows.lumpy and (best.hits - best.chance < min(_FEWEST_AMONG_LUMPS, len(rows.x) / 10) or not best.significant):
+    if rows.lumpy and (best.hits - best.expected < min(_FEWEST_AMONG_LUMPS, len(rows.x) / 10) or not best.significant):
         return True
     others = _kin(rows, best) or _rivals(rows, best)
     if not others:
@@ -87,8 +87,10 @@ def _kin(rows: Witnesses, best: Candidate) -> list[bool]:
         return rows.recurring[~best.members][sharp][met].tolist()
 
     # Chance is read from ratios just beside the simple ones, or from how much room the blur gives them.
-    kin, chance = meeting(_SIMPLE), max(len(meeting(_SIMPLE * np.exp(0.013))), 25 * blur[sharp].sum())
-    many = len(kin) - chance >= _RIVAL_SHARE * (best.hits - best.chance) and gammainc(len(kin), chance) < FALSE_ALARM
+    kin, expected = meeting(_SIMPLE), max(len(meeting(_SIMPLE * np.exp(0.013))), 25 * blur[sharp].sum())
+    many = (
+        len(kin) - expected >= _RIVAL_SHARE * (best.hits - best.expected) and gammainc(len(kin), expected) < FALSE_ALARM
+    )
     return kin if many else []
 
 
@@ -98,7 +100,7 @@ def _rivals(rows: Witnesses, best: Candidate) -> list[bool]:
     A common shock makes one line. Round figures times an index make a fan of them from one point, and a grid that
     went unseen makes parallel ones.
     """
-    wanted, slope = _RIVAL_SHARE * (best.hits - best.chance), best.line.direction[1]
+    wanted, slope = _RIVAL_SHARE * (best.hits - best.expected), best.line.direction[1]
     # A rival that matters has some of every so many rows, and only one of them need be an anchor.
     anchors = (1, int(min(len(rows.x) / best.hits * (12 if rows.lumpy else 2), 400)) + 1)
     pencils = [(np.zeros(2), None), (None, slope), (None, None)]
@@ -108,9 +110,9 @@ def _rivals(rows: Witnesses, best: Candidate) -> list[bool]:
         found = [line for pencil in pencils for line in lines_through(rows, *pencil, anchors) if line.significant]
         if not found:
             break
-        rival = max(found, key=lambda line: line.hits - line.chance)
+        rival = max(found, key=lambda line: line.hits - line.expected)
         met += rows.recurring[rival.members].tolist()
-        if (wanted := wanted - (rival.hits - rival.chance)) <= 0:
+        if (wanted := wanted - (rival.hits - rival.expected)) <= 0:
             return met
     return []
 

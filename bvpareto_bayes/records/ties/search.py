@@ -54,7 +54,7 @@ class Candidate:
 
     Attributes
     ----------
-    members, chance
+    members, expected
         The distinct rows that it meets, and how many a line there would meet by chance.
     weight
         The log of how unlikely its hits are one by one, which ranks lines.
@@ -66,7 +66,7 @@ class Candidate:
 
     line: TieLine
     members: np.ndarray
-    chance: float
+    expected: float
     weight: float
     significant: bool
     slack: tuple[float, float]
@@ -221,10 +221,10 @@ def fit_line(rows: Witnesses, members: np.ndarray, point: np.ndarray | None, slo
     crossing = _crossing(x, np.maximum(reach, heaps @ [fitted, 1]), fitted)
     # Bands beside the line show the real density there; on a lattice a band can hold half as much again.
     beside = max(np.sum((side > 1) & (side <= 7)) for side in (distance, -distance)) / 3
-    chance = 1.5 * max(crossing.sum(), beside)
+    expected = 1.5 * max(crossing.sum(), beside)
     hits = int(members.sum())
     lines = len(x) ** free / max(free, 1)
-    significant = hits > free and lines * gammainc(hits - free, chance) < FALSE_ALARM
+    significant = hits > free and lines * gammainc(hits - free, expected) < FALSE_ALARM
     weight = float(-np.log(crossing[members]).sum())
     line = TieLine(centre, np.array([1.0, fitted]))
-    return Candidate(line, members, chance / 1.5, weight, bool(significant), slack)
+    return Candidate(line, members, expected / 1.5, weight, bool(significant), slack)

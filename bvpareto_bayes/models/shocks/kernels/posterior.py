@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, split_likelihood
-from bvpareto_bayes.models.shocks.kernels.state import State
+from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State, split_likelihood
 from bvpareto_bayes.numerics.addresses import UNSET, Record, Vector
 from bvpareto_bayes.numerics.compiling import inline
-from bvpareto_bayes.numerics.log_priors import REACH, log_prior, log_prior_of_logit
+from bvpareto_bayes.numerics.elementary import REACH, log_prior, log_prior_of_logit
 from bvpareto_bayes.priors import Terms, information_determinant
 
 ABSENT = -1
@@ -18,8 +17,8 @@ ABSENT = -1
 _information = inline(information_determinant)
 
 
-class Places(NamedTuple):
-    """Where each parameter starts in a vector, or `ABSENT`."""
+class Offsets(NamedTuple):
+    """Where each parameter starts among the coordinates, or `ABSENT`."""
 
     alpha: int
     total: int
@@ -46,9 +45,7 @@ class Posterior(Record):
     state: State
     rows: Likelihood
     priors: Priors
-    coordinates: Places
-    outputs: Places
-    """Where the total is integrated out, ``alpha`` is the shares and ``total`` the rate of its gamma conditional."""
+    coordinates: Offsets
     separate: bool
     """The rates' coordinates are their own logarithms."""
     # The scales are multiples of their units: each its own, or all the same.
@@ -73,7 +70,7 @@ def _softplus(u: float) -> float:
 
 
 @inline
-def set_scales(x: Vector, p: Posterior) -> float:
+def _scales(x: Vector, p: Posterior) -> float:
     sigma, result = p.state.sigma, 0.0
     for j in range(len(sigma)):
         u = x[p.coordinates.sigma + (j if p.free_ratio else 0)]
@@ -89,7 +86,7 @@ def set_scales(x: Vector, p: Posterior) -> float:
 
 
 @inline
-def set_locations(x: Vector, p: Posterior) -> float:
+def _locations(x: Vector, p: Posterior) -> float:
     mu, sigma, result = p.state.mu, p.state.sigma, p.log_jacobian
     for j in range(len(mu)):
         if j and p.on_line:
@@ -136,13 +133,17 @@ def _rates(x: Vector, p: Posterior) -> float:
 
 
 def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
-    """The log of prior times likelihood at the coordinates ``x``, with every constant."""
-    s, priors, at, to = p.state, p.priors, p.coordinates, p.outputs
+    """The log of prior times likelihood at the coordinates ``x``, with every constant.
+
+    It writes ``theta``, ``c``, the rate of the total's gamma conditional, and then ``alpha``, ``mu`` and ``sigma`` in
+    turns. Where the total is integrated out, ``alpha`` is the shares.
+    """
+    s, priors, at = p.state, p.priors, p.coordinates
     result = _rates(x, p)
     if at.sigma != ABSENT:
-        result += set_scales(x, p)
+        result += _scales(x, p)
     if at.mu != ABSENT:
-        result += set_locations(x, p)
+        result += _locations(x, p)
     if at.theta != ABSENT:
         s.theta = 1 / (1 + math.exp(-x[at.theta]))
         result += log_prior_of_logit(priors.theta[0], x[at.theta]) if abs(x[at.theta]) <= REACH else -np.inf
@@ -157,10 +158,10 @@ def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
     prior_rate = priors.total.rate
     for j in range(len(s.alpha)):
         prior_rate += priors.alpha[j].rate * s.alpha[j]
-        out[to.alpha + j] = s.alpha[j]
+        out[3 + 3 * j] = s.alpha[j]
     for j in range(len(s.mu)):
-        out[to.mu + j], out[to.sigma + j] = s.mu[j], s.sigma[j]
-    out[to.theta], out[to.c], out[to.total] = s.theta, s.c, prior_rate + hazard
+        out[4 + 3 * j], out[5 + 3 * j] = s.mu[j], s.sigma[j]
+    out[0], out[1], out[2] = s.theta, s.c, prior_rate + hazard
     if at.total == ABSENT:  # The priors were taken at a total of 1, so their term in the rate is given back.
         result += rest + prior_rate - priors.total_shape * math.log(prior_rate + hazard)
     else:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
-from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Places, Posterior, Priors, log_posterior
+from bvpareto_bayes.models.shocks.family import Parameters
+from bvpareto_bayes.models.shocks.kernels.posterior import ABSENT, Offsets, Posterior, Priors, log_posterior
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.addresses import Function
 from bvpareto_bayes.numerics.compiling import bind
@@ -37,22 +38,22 @@ class ShockTarget(Target):
             integrate and collapse and self.rows.sufficient and not any(t.precision or t.log_precision for t in each)
         )
         free_ratio = problem.direction is None
-        self._at = _slices(
-            alpha=margins,
-            total=not self.collapsed,
-            sigma=(problem.scale is None) * (margins if free_ratio else 1),
-            mu=(problem.loc is None) * (margins if problem.line is None else 1),
-            theta=problem.family.compound,
-            c="c" in problem.family.extras,
-        )
-        self._to = _slices(alpha=margins + 1, total=1, sigma=margins, mu=margins, theta=1, c=1)
-        self.basis, self.outputs = 0.3 * np.eye(self._at["c"].stop), self._to["c"].stop
+        counts = {
+            "alpha": margins,
+            "total": not self.collapsed,
+            "sigma": (problem.scale is None) * (margins if free_ratio else 1),
+            "mu": (problem.loc is None) * (margins if problem.line is None else 1),
+            "theta": problem.family.compound,
+            "c": not problem.family.margin.increasing,
+        }
+        stops = dict(zip(counts, accumulate(counts.values()), strict=True))
+        self.places = {name: slice(stop - counts[name], stop) for name, stop in stops.items()}
+        self.basis, self.outputs = 0.3 * np.eye(stops["c"]), 3 * margins + 4
         self._posterior = Posterior(
             state=self.rows.state,
             rows=self.rows.likelihood,
             priors=Priors(singular=problem.family.singular),
-            coordinates=_places(self._at),
-            outputs=_places(self._to),
+            coordinates=Offsets(*(at.start if counts[name] else ABSENT for name, at in self.places.items())),
             separate=not collapse,
             free_ratio=free_ratio,
         )
@@ -77,10 +78,10 @@ class ShockTarget(Target):
         own.alpha, own.total = list(each), total
 
     def _lay_out_locations(self) -> None:
-        problem, posterior, at = self.problem, self._posterior, self._at["mu"]
+        problem, posterior, at = self.problem, self._posterior, self.places["mu"]
         ceiling, unit = problem.sample.ceiling.copy(), problem.first_gap.copy()
         if problem.line is not None:
-            ceiling[0] = problem.line.at(problem.line.position(ceiling).min())[0]
+            ceiling[0] = problem.highest_loc[0]
             posterior.on_line, posterior.anchor = True, problem.line.point
         elif problem.has_soft_line:
             # Rounded ties pin the line far more tightly than either location, so it gets a coordinate of its own.
@@ -94,7 +95,7 @@ class ShockTarget(Target):
             posterior.loose = posterior.on_line or posterior.free_ratio
 
     def _lay_out_scales(self, learned: bool) -> None:
-        problem, at = self.problem, self._at["sigma"]
+        problem, at = self.problem, self.places["sigma"]
         unit, direction = np.log(problem.spread), problem.direction
         if direction is not None:
             unit = np.log(direction) + np.mean(unit - np.log(direction))
@@ -102,14 +103,11 @@ class ShockTarget(Target):
         if problem.has_soft_line and direction is None:
             self.basis[at, at] *= problem.blur
         if learned:  # The ridge on which the scales and the total rate grow together.
-            self.basis[at, at.start] = self.basis[self._at["total"], at.start] = 0.3
+            self.basis[at, at.start] = self.basis[self.places["total"], at.start] = 0.3
 
     def log_density(self, **changes: object) -> Function:
         """With any ``changes`` to the fields of its `Posterior`."""
         return bind(log_posterior, self._posterior.replace(**{"state": self.rows.state.fork()} | changes))
-
-    def coordinates_of(self, name: str) -> range:
-        return range(self.dimension)[self._at[name]]
 
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         p, posterior = self.problem.completed(dict(values)), self._posterior
@@ -131,7 +129,7 @@ class ShockTarget(Target):
             found["theta"] = np.log(p.theta) - np.log(max(1 - p.theta, 1e-17))
         if p.c is not None:
             found["c"] = np.log(p.c)
-        return np.hstack([np.ravel(u)[: self._at[name].stop - self._at[name].start] for name, u in found.items()])
+        return np.hstack([np.ravel(u)[: self.places[name].stop - self.places[name].start] for name, u in found.items()])
 
     def starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         # Where the line is free, the posterior can have lesser modes, which a few more starts find their way past.
@@ -142,20 +140,9 @@ class ShockTarget(Target):
         return points + rng.standard_normal(points.shape) @ self.basis.T * (0.2 if self.problem.has_soft_line else 1.0)
 
     def parameters(self, outputs: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        found = {name: outputs[..., at] for name, at in self._to.items()}
+        alpha, rate = outputs[..., 3::3], outputs[..., 2:3]
         if self.collapsed:
-            rate = found["total"]
-            found["alpha"] = found["alpha"] * (
-                rng.standard_gamma(self._posterior.priors.total_shape, rate.shape) / rate
-            )
-        found["theta"], found["c"] = found["theta"][..., 0], found["c"][..., 0]
-        return {name: found[name].copy() for name in self.problem.sizes}
-
-
-def _slices(**counts: int) -> dict[str, slice]:
-    stops = accumulate(counts.values())
-    return {name: slice(stop - count, stop) for (name, count), stop in zip(counts.items(), stops, strict=True)}
-
-
-def _places(slices: dict[str, slice]) -> Places:
-    return Places(**{name: at.start if at.stop > at.start else ABSENT for name, at in slices.items()})
+            alpha = alpha * rng.standard_gamma(self._posterior.priors.total_shape, rate.shape) / rate
+        return self.problem.estimated(
+            Parameters(alpha, outputs[..., 4::3], outputs[..., 5::3], outputs[..., 0], outputs[..., 1])
+        )
