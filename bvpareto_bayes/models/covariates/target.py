@@ -217,7 +217,7 @@ class EffectsTarget(Target):
         found = self.own.target.parameters(outputs[..., : self.own.target.outputs], rng)
         for name, places in self.places.items():  # The effects are last among both the coordinates and the outputs.
             key = f"{name}_effect"
-            found[key] = outputs[..., np.resize(places, self._all.shapes[key][self._apart :]) - self.dimension]
+            found[key] = outputs[..., np.resize(places, self._all.shapes[key][self._apart :]) - self.dimension].copy()
         return found
 
 

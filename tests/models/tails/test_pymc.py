@@ -37,8 +37,8 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
 
     logp = pm.logp(distribution_of(family_named(family)).dist(**named(theta), **recorded), x).sum()
     at = np.hstack([GIVEN[name] for name in ("zeta", "sigma", "xi", "tau")])
-    height, gradient = pytensor.function([theta], [logp, pt.grad(logp, theta)])(at)
-    assert height == pytest.approx(frozen(at), rel=1e-9)
+    value, gradient = pytensor.function([theta], [logp, pt.grad(logp, theta)])(at)
+    assert value == pytest.approx(frozen(at), rel=1e-9)
     np.testing.assert_allclose(
         gradient, [(frozen(at + h) - frozen(at - h)) / 2e-6 for h in 1e-6 * np.eye(7)], rtol=1e-5, atol=1e-6
     )

@@ -128,7 +128,9 @@ def test_units_and_the_order_of_the_rows_change_nothing(kind):
 @pytest.mark.slow
 def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
     with collected():
-        shocks = bv.fit(**arguments("mixed", 400), family="block-basu", below="censor", loc=0, **RUN)
+        shocks = bv.fit(
+            **arguments("mixed", 400) | {"margins": None}, family="block-basu", below="censor", loc=0, **RUN
+        )
     table = bv.compare({name: fitted(name) for name in ("logistic", "inverted-logistic")}, method="evidence")
     assert table.index[0] == "logistic"
     with pytest.raises(MethodError, match="below the thresholds too"):

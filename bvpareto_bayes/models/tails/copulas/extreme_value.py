@@ -40,11 +40,11 @@ def _formulas(
     shape: Formula,
     log_density: Formula,
     parts: Formula,
-    overlap: Formula | None = None,
+    overlap: Formula = lambda p, q, shape, rough: rough,
     swapped: Formula = tuple,
     by_log: bool = True,
 ) -> Formulas:
-    """``parts`` gives ``V - a`` and the log of ``dV / da``; ``overlap`` gives ``a + b - V``, if that would cancel.
+    """``parts`` gives ``V - a`` and the log of ``dV / da``; ``overlap`` mends a ``rough`` difference ``a + b - V``.
 
     Each is of ``(p, q, shape)``. A scaled value is minus the size, or ``by_log`` minus its log.
     """
@@ -62,7 +62,7 @@ def _formulas(
         p, q, *own = either(xp, leads, (p, q, *shape), (q, p, *swapped(shape)))
         a, b = (xp.exp(-x) if by_log else -x for x in (p, q))
         beyond = parts(p, q, own)[0]
-        neither, shared = xp.exp(-a - beyond), overlap(p, q, own) if overlap else b - beyond
+        neither, shared = xp.exp(-a - beyond), overlap(p, q, own, b - beyond)
         both = xp.expm1(-a) * xp.expm1(-b) - neither * xp.expm1(-xp.maximum(shared, 0.0))
         return xp.where(sides > 0, both, xp.where(sides < 0, neither, -xp.exp(-a) * xp.expm1(-beyond)))
 
@@ -145,24 +145,28 @@ def _clayton(xp: Backend) -> Formulas:
     """``V(a, b) = log(exp(k a) + exp(k b) - 1) / k``, where ``k = 2 tau / (1 - tau)``."""
 
     def parts(p: Array, q: Array, shape: Shape) -> Shape:
-        (k,), (low, high) = shape, either(xp, p < q, (p, q), (q, p))
-        beyond = (p - low) + xp.log1p(-xp.exp(k * (low - high)) * xp.expm1(k * high)) * (1 / k)
+        (k, inverse), (low, high) = shape, either(xp, p < q, (p, q), (q, p))
+        beyond = (p - low) + xp.log1p(-xp.exp(k * (low - high)) * xp.expm1(k * high)) * inverse
         return beyond, -k * beyond
 
     def log_density(p: Array, q: Array, shape: Shape) -> Array:
-        (k,) = shape
+        k = shape[0]
         return xp.log1p(k) - q + k * (p - q) - (1 + 2 * k) * parts(p, q, shape)[0]
 
-    def overlap(p: Array, q: Array, shape: Shape) -> Array:
-        (k,) = shape
+    def overlap(p: Array, q: Array, shape: Shape, rough: Array = None) -> Array:
+        k, inverse = shape
         product = xp.expm1(k * p) * xp.expm1(k * q)
-        return xp.where(product < 0.5, -xp.log1p(-xp.minimum(product, 0.5)) * (1 / k), -q - parts(p, q, shape)[0])
+        return xp.where(product < 0.5, -xp.log1p(-xp.minimum(product, 0.5)) * inverse, rough)
 
-    return _formulas(xp, lambda tau: (2 * tau[0] / (1 - tau[0]),), log_density, parts, overlap, by_log=False)
+    def shape(parameters: Shape) -> Shape:
+        k = 2 * parameters[0] / (1 - parameters[0])
+        return k, 1 / k
+
+    return _formulas(xp, shape, log_density, parts, overlap, by_log=False)
 
 
 def _clayton_partner(xp: Backend, a: Array, e: Array, shape: Shape) -> Array:
-    (k,) = shape
+    k = shape[0]
     x = k * e / (1 + k)
     return xp.logaddexp(0.0, k * a + x + log_rest(xp, -x)) / k
 
@@ -203,7 +207,7 @@ def _husler_reiss(xp: Backend) -> Formulas:
         x, y = scores(p, q, shape)
         return xp.maximum(xp.exp(-q) * xp.ndtr(y) - xp.exp(-p) * xp.ndtr(-x), 0.0), xp.log_ndtr(x)
 
-    def overlap(p: Array, q: Array, shape: Shape) -> Array:
+    def overlap(p: Array, q: Array, shape: Shape, rough: Array = None) -> Array:
         x, y = scores(p, q, shape)
         return xp.exp(-p) * xp.ndtr(-x) + xp.exp(-q) * xp.ndtr(-y)
 
@@ -275,7 +279,7 @@ def _tawn(xp: Backend) -> Formulas:
         _, beyond, log_slope = common(p, q, shape)
         return shape[4] * xp.exp(-q) + beyond, log_slope
 
-    def overlap(p: Array, q: Array, shape: Shape) -> Array:
+    def overlap(p: Array, q: Array, shape: Shape, rough: Array = None) -> Array:
         """The smaller of the common shock's sizes, less what it adds to the larger."""
         x, y = shape[1] - p, shape[3] - q
         larger, smaller = either(xp, x > y, (x, y), (y, x))
@@ -301,7 +305,7 @@ def _tawn_chi(shape: Shape) -> np.ndarray:
 
 
 LOGISTIC = _copula("logistic", _logistic, _logistic_sizes, _logistic_partner, upper=lambda r: 2 - 2 ** (1 / r[0]))
-CLAYTON = _copula("clayton", _clayton, _clayton_sizes, _clayton_partner, lower=lambda k: 2 ** (-1 / k[0]))
+CLAYTON = _copula("clayton", _clayton, _clayton_sizes, _clayton_partner, lower=lambda shape: 2 ** -shape[1])
 HUSLER_REISS = _copula("husler-reiss", _husler_reiss, _husler_reiss_sizes, upper=lambda k: 2 * arrays(np).ndtr(-k[0]))
 TAWN = _copula(
     "asymmetric-logistic", _tawn, _tawn_sizes, form=("contrast", "balance"), upper=_tawn_chi, swapped=_tawn_swapped
