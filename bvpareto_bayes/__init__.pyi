@@ -24,7 +24,7 @@ from .inference.maximum_likelihood import mle as mle
 from .inference.storage import load as load
 from .inference.storage import save as save
 from .models.lomax.distributions import Lomax as Lomax
-from .models.lomax.formulas import failure_counts as failure_counts
+from .models.lomax.law import failure_counts as failure_counts
 from .models.shocks.distributions import BivariateBurrIII as BivariateBurrIII
 from .models.shocks.distributions import BlockBasuPareto as BlockBasuPareto
 from .models.shocks.distributions import GeometricBlockBasuPareto as GeometricBlockBasuPareto
@@ -43,7 +43,7 @@ from .models.tails.distributions import MardiaPareto as MardiaPareto
 from .models.tails.distributions import MixturePareto as MixturePareto
 from .models.tails.distributions import StudentPareto as StudentPareto
 from .reading.files import read_table as read_table
-from .records.events import decluster as decluster
+from .records.time.events import decluster as decluster
 from .reports.page import report as report
 from .risk.simulation import simulate as simulate
 

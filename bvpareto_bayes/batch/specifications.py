@@ -1,30 +1,33 @@
-"""Run specifications in TOML: a model says what to fit, and a sampler profile says how."""
+"""Run specifications in TOML: a model says what to fit or to simulate, and a sampler profile says how to fit it."""
 
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bvpareto_bayes import datasets, priors
-from bvpareto_bayes.batch.designs import Design, designs_of
 from bvpareto_bayes.batch.fits import NO_INTERVAL
 from bvpareto_bayes.errors import DataWarning, InputError, OptionError, unknown, warn
 from bvpareto_bayes.inference.confidence import interval_named
+from bvpareto_bayes.inference.distribution import frozen
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT
-from bvpareto_bayes.options import FitOptions, MleOptions, declared
+from bvpareto_bayes.models.frozen import Frozen
+from bvpareto_bayes.models.parameters import flatten, labelled_components
+from bvpareto_bayes.options import FitOptions, MleOptions, ReadOptions, declared
 from bvpareto_bayes.questions import Asked, parsed
-from bvpareto_bayes.reading.files import READ_OPTIONS
-from bvpareto_bayes.records.formulas import formulas_in
-from bvpareto_bayes.records.labels import labelled
+from bvpareto_bayes.records.formulas.parsing import formulas_in
+from bvpareto_bayes.records.grid import round_to
+from bvpareto_bayes.records.labels import labelled, per_column
 from bvpareto_bayes.samplers.settings import Settings
-from bvpareto_bayes.support.arguments import per_margin
-from bvpareto_bayes.support.types import FilePath
+from bvpareto_bayes.support.arguments import listed, per_margin, whole_number
+from bvpareto_bayes.support.limits import MAX_ROWS
+from bvpareto_bayes.support.types import FilePath, Posterior, Table
 
 FORMAT = 1
 
@@ -37,8 +40,74 @@ _FORMS: dict[str, object] = {
     "numbers": _NUMBERS,
     "numbers or word": (*_NUMBERS, str),
     "pairs": (dict, str, *_NUMBERS),
+    "integer": int,
+    "number": (int, float),
+    "text": str,
+    "span": (int, str),
+    "switch": bool,
 }
-_FORMS |= {"integer": int, "number": (int, float), "text": str, "span": (int, str), "switch": bool}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One case of a study. Where the samples are separate, ``rows`` is the size of each.
+
+    Attributes
+    ----------
+    options
+        The model that is fitted, as keyword arguments of `fit`.
+    """
+
+    name: str
+    family: str
+    truth: dict[str, Any]
+    rows: int
+    resolution: list[float] | None
+    options: dict[str, Any]
+
+    @property
+    def case(self) -> str:
+        """Names the design among its model's others."""
+        return f"{self.name}-{self.rows}-{self.options.get('stop_after')}".removesuffix("-None")
+
+    @property
+    def law(self) -> Frozen:
+        return frozen(self.family, self.truth)
+
+    def simulate(self, rng: np.random.Generator) -> Table:
+        """One data set."""
+        data = self.law.data_set(self.rows, rng)
+        return data if self.resolution is None else round_to(np.asarray(data), np.array(self.resolution))
+
+    def true_values(self) -> dict[str, float]:
+        """Every parameter, labelled as in `summary`."""
+        law, truth = self.law, self.law.truth(self.options)
+        labels = labelled_components({name: law.dims[name] for name in truth}, law.coords)
+        return dict(zip(labels, flatten(truth).tolist(), strict=True))
+
+
+def designs_of(name: str, simulate: Mapping[str, Any], fitted: Mapping[str, Any]) -> list[Scenario]:
+    """The designs of a ``[simulate]`` table and the options of its fit: one for each of its numbers of rows."""
+    truth, options = dict(simulate), dict(fitted)
+    family, resolution = truth.pop("family", options["family"]), truth.pop("resolution", None)
+    if "rows" not in truth:
+        raise OptionError("The key rows is missing.")
+    sizes = [whole_number("rows", rows, 2, MAX_ROWS) for rows in np.ravel(truth.pop("rows"))]
+    stops = np.atleast_1d(truth.pop("stop_after", options.pop("stop_after", None))).tolist()
+    if not sizes or len(stops) not in (1, len(sizes)):
+        raise OptionError("rows must hold at least one number, and stop_after one for all or one for each.")
+    law = frozen(family, truth)
+    options = law.study_options(options)
+    if resolution is not None:
+        resolution = per_column("resolution", resolution, law.columns, least=0).tolist()
+        options.setdefault("resolution", resolution)
+    designs = [
+        Scenario(name, family, truth, rows, resolution, options | ({"stop_after": stop} if stop else {}))
+        for rows, stop in zip(sizes, stops * (len(sizes) // len(stops)), strict=True)
+    ]
+    if len({design.case for design in designs}) < len(designs):
+        raise OptionError("rows lists the same case twice.")
+    return designs
 
 
 def _keys(record: type, table: str) -> dict[str, object]:
@@ -49,7 +118,12 @@ def _keys(record: type, table: str) -> dict[str, object]:
 _COMMON = {"format": int, "name": str, "description": str}
 _PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet", "xi_step"), (str, list))
 _PRIORS |= {f"{name}_effect": (str, list, dict) for name in (*registry.PARAMETERS, "body_level", "body_spread")}
-_SOURCE = {"source": (str, list), "where": dict, "by": str, "read": dict.fromkeys(READ_OPTIONS, (str, int, bool))}
+_SOURCE = {
+    "source": (str, list),
+    "where": dict,
+    "by": str,
+    "read": dict.fromkeys(declared(ReadOptions), (str, int, bool)),
+}
 _MODEL = _COMMON | {
     "data": _SOURCE | _keys(FitOptions, "data"),
     "simulate": dict.fromkeys((*registry.PARAMETERS, "resolution"), _NUMBERS)
@@ -68,43 +142,32 @@ _PROFILE = _COMMON | {
 _KINDS = {int: "a whole number", float: "a number", str: "text", list: "a list", dict: "a table", bool: "true or false"}
 
 
-@dataclass(frozen=True)
-class Model:
+class ModelFile(NamedTuple):
     """What to fit. ``options`` are keyword arguments of `fit`; there is either ``data`` or ``simulate``."""
 
     name: str
     options: dict[str, Any]
-    data: dict[str, Any] = field(default_factory=dict)
-    simulate: dict[str, Any] = field(default_factory=dict)
-    published: dict[str, Any] = field(default_factory=dict)
-    questions: list[Asked] = field(default_factory=list)
+    simulate: Mapping[str, Any] = {}
+    data: Mapping[str, Any] = {}
+    published: Mapping[str, Any] = {}
+    questions: Sequence[Asked] = ()
 
-    def designs(self) -> list[Design]:
+    def designs(self) -> list[Scenario]:
         return designs_of(self.name, self.simulate, self.options)
 
 
-@dataclass(frozen=True)
-class Profile:
-    """How to fit: by `fit`, or by `mle` where ``confint`` is set. Its priors take the place of a model's."""
+class SamplerProfile(NamedTuple):
+    """How to fit: by `fit` or a ``function`` like it, or by `mle` where ``confint`` is set.
+
+    Its priors take the place of a model's. An ``exact`` method knows no rounding, so sets ``resolution`` aside.
+    """
 
     name: str
-    options: dict[str, Any] = field(default_factory=dict)
-    priors: dict[str, Any] = field(default_factory=dict)
-    confint: str | None = None
+    options: Mapping[str, Any] = {}
+    priors: Mapping[str, Any] = {}
     exact: bool = False
-    """Its method knows no rounding, so a model's ``resolution`` is set aside."""
-
-    def with_interval(self, interval: str | None) -> "Profile":
-        """With this method of ``confint``, if it is given and the profile is a classical one."""
-        if interval is None or not self.confint:
-            return self
-        return replace(self, confint=interval if interval == NO_INTERVAL else interval_named(interval))
-
-
-def check_interval(interval: str | None, *profiles: Profile) -> None:
-    """Warn of a method of ``confint`` that none of the profiles takes."""
-    if interval is not None and not any(profile.confint for profile in profiles):
-        warn("interval (--interval) is ignored: it applies to classical profiles, not to Bayesian ones.", DataWarning)
+    confint: str | None = None
+    function: Callable[..., Posterior] | None = None
 
 
 @contextmanager
@@ -118,15 +181,15 @@ def at_key(source: str, key: str) -> Iterator[None]:
 
 def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, prefix: str = "") -> None:
     for key, value in table.items():
+        rule: Any = schema.get(key)
         with at_key(source, prefix + key):
-            if key not in schema:
+            if rule is None:
                 raise unknown("key", key, schema)
-            rule = schema[key]
-            kinds = (dict,) if isinstance(rule, dict) else rule if isinstance(rule, tuple) else (rule,)
-            if not isinstance(value, kinds) or (isinstance(value, bool) and bool not in kinds):
+            kinds = [dict] if isinstance(rule, dict) else listed(rule)
+            if not isinstance(value, tuple(kinds)) or (isinstance(value, bool) and bool not in kinds):
                 raise OptionError(f"It must be {' or '.join(_KINDS[kind] for kind in kinds)}, not {value!r}.")
         if isinstance(rule, dict):
-            _check(value, rule, source, f"{prefix}{key}.")
+            _check(table[key], rule, source, f"{prefix}{key}.")
 
 
 def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
@@ -135,7 +198,7 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
         table, source, path = dict(given), f"The {folder[:-1]}", Path(folder[:-1])
     elif isinstance(given, str | os.PathLike):
         tried = [Path(given).expanduser(), Path(folder) / f"{given}.toml"]
-        path = next((each for each in tried if each.is_file()), tried[0])
+        path = next(filter(Path.is_file, tried), tried[0])
         source = str(path)
         try:
             table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -150,8 +213,12 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
     _check(table, schema, source)
     for name, value in table.get("priors", {}).items():
         with at_key(source, f"priors.{name}"):
-            for text in value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]:
+            for text in value.values() if isinstance(value, dict) else listed(value):
                 priors.parse(str(text))
+    for part in ("model", "sampler"):
+        for key, value in table.get(part, {}).items():
+            with at_key(source, f"{part}.{key}"):
+                check_options({key: value})
     for i, asked in enumerate(table.get("questions", ()), 1):
         with at_key(source, f"question {i}"):
             parsed(asked)
@@ -166,57 +233,66 @@ def load_questions(given: Specification) -> list[Asked]:
     return table["questions"]
 
 
-def load_model(given: Specification) -> Model:
+def load_model(given: Specification) -> ModelFile:
     """A model from a path, a name in ``models/``, or a mapping. A data file's path is relative to the model's."""
     table, source, path = _read(given, "models", _MODEL)
     if ("data" in table) == ("simulate" in table):
         raise OptionError(f"{source}: it needs either a [data] or a [simulate] table, and not both.")
     data, options = dict(table.get("data", {})), {"family": "auto"} | table.get("model", {})
-    for key, value in options.items():
-        with at_key(source, f"model.{key}"):
-            check_options({key: value})
     if "source" in data:
-        sources = [str(each) for each in (data["source"] if isinstance(data["source"], list) else [data["source"]])]
         data["source"] = [
-            each if each in datasets.NAMES else str(path.parent / Path(each).expanduser()) for each in sources
+            each if each in datasets.NAMES else str(path.parent / Path(each).expanduser())
+            for each in map(str, listed(data["source"]))
         ]
-    renamed = {name: name for name in _keys(FitOptions, "data")} | {"read": "read_options"}
-    options |= {argument: data.pop(key) for key, argument in renamed.items() if key in data}
-    options |= {"priors": table["priors"]} if "priors" in table else {}
+    options |= {key: data.pop(key) for key in _keys(FitOptions, "data") if key in data}
+    if "read" in data:
+        options["read_options"] = data.pop("read")
+    if "priors" in table:
+        options["priors"] = table["priors"]
     extras = {key: table[key] for key in ("simulate", "published", "questions") if key in table}
-    model = Model(table.get("name", path.stem), options, data, **extras)
+    model = ModelFile(table.get("name", path.stem), options, data=data, **extras)
     if "simulate" in table:
         with at_key(source, "simulate"):
             model.designs()
     return model
 
 
-def load_profile(given: Specification) -> Profile:
+def load_profile(given: Specification) -> SamplerProfile:
     """A sampler profile from a path, a name in ``samplers/``, or a mapping. ``"default"`` needs no file."""
     if given == "default" and not Path("samplers/default.toml").is_file():
-        return Profile("default")
+        return SamplerProfile("default")
     table, source, path = _read(given, "samplers", _PROFILE)
-    name = table.get("name", None if isinstance(given, Mapping) else path.stem)
-    exact = table.get("exact", False)
+    name, exact = table.get("name", None if isinstance(given, Mapping) else path.stem), table.get("exact", False)
     if "mle" not in table:
         options = table.get("sampler", {})
-        for key, value in options.items():
-            with at_key(source, f"sampler.{key}"):
-                check_options({key: value})
-        return Profile(name or options.get("method", "default"), options, table.get("priors", {}), exact=exact)
+        return SamplerProfile(name or options.get("method", "default"), options, table.get("priors", {}), exact)
     if "sampler" in table or "priors" in table:
         raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
     options = {"method": "auto"} | table["mle"]
-    confint, known = options.pop("confint", "auto"), {"auto": None}
-    known |= {
-        method: None for family in registry.FAMILIES for method in (DIRECT, *registry.model_class(family).estimators())
-    }
+    known = {"auto", DIRECT}.union(*(registry.model_class(family).estimators() for family in registry.FAMILIES))
     with at_key(source, "mle.method"):
         if options["method"] not in known:
-            raise unknown("method", options["method"], known)
-    profile = Profile(name or f"mle-{options['method']}".removesuffix("-auto"), options, confint="auto", exact=exact)
+            raise unknown("method", options["method"], sorted(known))
     with at_key(source, "mle.confint"):
-        return profile.with_interval(confint)
+        confint = _interval(options.pop("confint", "auto"))
+    return SamplerProfile(name or f"mle-{options['method']}".removesuffix("-auto"), options, {}, exact, confint)
+
+
+def _interval(name: str) -> str:
+    return name if name == NO_INTERVAL else interval_named(name)
+
+
+def load_profiles(given: Iterable[Any], interval: str | None) -> list[SamplerProfile]:
+    """Of specifications and functions. The classical ones take ``interval``, if it is given, as their ``confint``."""
+    found = [
+        SamplerProfile(getattr(each, "__name__", "function"), function=each) if callable(each) else load_profile(each)
+        for each in given
+    ]
+    if interval is None:
+        return found
+    if not any(each.confint for each in found):
+        warn("interval (--interval) is ignored: it applies to classical profiles, not to Bayesian ones.", DataWarning)
+    return [each._replace(confint=each.confint and _interval(interval)) for each in found]
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -238,15 +314,16 @@ def check_options(options: Mapping[str, Any]) -> None:
     Settings.of(**{**options, "cores": 1, "random_seed": 0})
 
 
-def fit_arguments(options: Mapping[str, Any], profile: Profile) -> dict[str, Any]:
+def fit_arguments(options: Mapping[str, Any], profile: SamplerProfile) -> dict[str, Any]:
     """A model's options under a profile, as keyword arguments of `fit` or of `mle`."""
     merged = {**options, **profile.options, "priors": {**options.get("priors", {}), **profile.priors}}
     if profile.confint or not merged["priors"]:
         del merged["priors"]
     if profile.exact and merged.get("resolution"):
-        message = f"{profile.name} knows no rounding, so it takes the values as exact, not as rounded to "
         warn(
-            f"{message}{merged['resolution']}. A coarse step biases it; the default sampler allows for it.", DataWarning
+            f"{profile.name} knows no rounding, so it takes the values as exact, not as rounded to "
+            f"{merged['resolution']}. A coarse step biases it; the default sampler allows for it.",
+            DataWarning,
         )
         merged["resolution"] = 0
     return merged

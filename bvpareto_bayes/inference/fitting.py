@@ -13,7 +13,7 @@ from bvpareto_bayes.models.model import Model, law_at, noted, occasional
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.samplers.settings import MOST_THIN, Settings
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior, Table
 
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
-_LONGER, _LONGEST = 4, 16
-"""How many times longer each run of the chains is than the last, and the most sweeps that a draw may take."""
+_LONGER = 4
+"""How many times further apart the draws of each run are than the last's. There are at most three runs."""
 
 
 @takes(FitOptions)
@@ -89,13 +89,15 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 
 def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
     """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
+    longest = None
     while True:
         fitted, found = model.sampled(settings, rng, methods.run)
         advise(fitted, found, settings.tune)
         if not (found.trouble and settings.runs_on):
             return fitted, found
         thin = _LONGER * found.attrs.get("thin", settings.thin or 1)
-        if thin > (_LONGER if "advice" in found.attrs else _LONGEST):
+        longest = longest or min(_LONGER * thin, MOST_THIN)
+        if thin > (longest // _LONGER if "advice" in found.attrs else longest):
             found.attrs["exhausted"] = 1
             return fitted, found
         settings = replace(settings, thin=thin, tune=2 * settings.tune)

@@ -6,16 +6,16 @@ import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.reading import tidying
+from bvpareto_bayes.reading.cells import choose_sheet
 from bvpareto_bayes.reading.layout import Row, body_rows, find_layout
 from bvpareto_bayes.reading.numerals import Notation
-from bvpareto_bayes.reading.options import ReadOptions, choose_sheet
-from bvpareto_bayes.reading.sizes import check_bytes, check_shape
+from bvpareto_bayes.support.limits import check_bytes, check_shape
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet as Worksheet  # type: ignore[import-untyped, unused-ignore]
@@ -26,23 +26,23 @@ _HEAD_ROWS = 200
 _SHEET_ROWS = 1_048_576
 
 
-class Formula(str):
+class _Unsaved(str):
     """The text of a formula whose value was not saved."""
 
     __slots__ = ()
 
 
-def read_workbook(path: Path, options: ReadOptions) -> pd.DataFrame:
+def read_workbook(path: Path, options: dict[str, Any]) -> pd.DataFrame:
     """The table on one sheet, indexed by its row there."""
-    table = _load(path, options.sheet, options.skip_rows or 0)
-    header = options.header
+    table = _load(path, options["sheet"], options["skip_rows"] or 0)
+    header = options["header"]
     # Text above real numbers is a name, even if it is "2019".
     if header is None and [set(map(type, row)) == {str} for row in table.head(2).to_numpy()] == [True, False]:
         header = True
-    layout = find_layout(_head(table), header, options.skip_rows is None)
+    layout = find_layout(_head(table), header, options["skip_rows"] is None)
     table = tidying.drop_other_rows(table.loc[layout.start :], layout)
-    labels = tidying.named(layout, options.text)
-    notation = Notation(tidying.SHEET_ROW, options.decimal, dash_is_nil=options.na_values is None)
+    labels = tidying.named(layout, options["text"])
+    notation = Notation(tidying.SHEET_ROW, options)
     return tidying.finish(table, notation.convert(table, tidying.numeral_columns(table, labels)), layout, labels)
 
 
@@ -83,7 +83,7 @@ def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Ite
     """The saved values, with the formula where there is none. An empty text is a value."""
     for values, sources in zip(_rows(saved, False), _rows(written, False), strict=True):
         yield tuple(
-            Formula(getattr(source.value, "text", source.value))
+            _Unsaved(getattr(source.value, "text", source.value))
             if source.data_type == "f" and cell.data_type == "n" and (cell.value is None or (stale and cell.value == 0))
             else cell.value
             for cell, source in zip(values, sources, strict=True)
@@ -107,7 +107,7 @@ def _cells(source: Iterator[tuple], skipped: int, count: int) -> pd.DataFrame:
 
 def _head(table: pd.DataFrame) -> list[Row]:
     def shown(cell: object) -> str:
-        return "" if pd.isna(cell) else "0" if isinstance(cell, Formula) else str(cell)
+        return "" if pd.isna(cell) else "0" if isinstance(cell, _Unsaved) else str(cell)
 
     return [Row(line, map(shown, row), "Sheet row") for line, *row in table.head(_HEAD_ROWS).itertuples()]
 

@@ -11,8 +11,8 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.covariates.law import at_every_draw
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.numerics.roots import root
+from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.records.labels import labelled
-from bvpareto_bayes.records.turnbull import completed
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.types import PerColumn
 

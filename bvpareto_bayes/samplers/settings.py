@@ -10,6 +10,8 @@ from bvpareto_bayes.support.limits import MAX_CHAINS, MAX_DRAWS, MAX_THIN
 from bvpareto_bayes.support.parallel import core_count
 
 METHODS = ("auto", "collapsed", "step-out", "discontinuous", "marginal", "lindley", "importance", "nuts")
+MOST_THIN = 500
+"""The most sweeps that a fit chooses to put between draws."""
 
 
 @dataclass(frozen=True)

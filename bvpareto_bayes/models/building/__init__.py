@@ -1,13 +1,12 @@
-"""Priors as the free variables of a ``pm.Model``.
+"""Priors and effects as the free variables of a ``pm.Model``.
 
 The free variables are the posterior's own, so that PyMC's functions work on any result of `fit`. No ``initval`` is
 set, which would bar the model from ``pm.compute_log_likelihood``, ``pm.do`` and their kin.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,55 +22,51 @@ from pytensor.tensor import TensorVariable
 
 from bvpareto_bayes import priors
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
 from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.priors import Prior, PyMCPrior, Support, hyperparameters
+from bvpareto_bayes.priors import REAL, Prior, PyMCPrior, Support, hyperparameters
 from bvpareto_bayes.support.types import Array
 
 _ELEMENTWISE = IntervalTransform | LogOddsTransform | LogTransform | None
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
-    """A vector's or a matrix's prior that PyMC has no distribution for: its log density, and the graph of a draw."""
-
-    log_density: Callable[[Array], Array]
-    draw: Callable[[], TensorVariable]
-
-    @cached_property
-    def sampler(self) -> tuple[Callable[[], np.ndarray], list[Any]]:
-        """A function that draws, and its generators."""
-        draw = self.draw()
-        return compile([], draw, mode="FAST_COMPILE"), find_rng_nodes([draw])
-
-    def variable(self, typical: Array) -> TensorVariable:
-        core = "(m,n)" if tensor(typical).ndim == 2 else "(n)"
-        op = JointRV(self, signature=f"{core}->{core}")
-        return op.make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
-
-
 class JointRV(NumpyRV):
-    """The variable of a `Joint`. Its one input is its support point."""
+    """A vector's or a matrix's prior that PyMC has no distribution for. Its one input is its support point."""
 
     name = "joint-prior"
-    __props__ = (*NumpyRV.__props__, "joint")
+    __props__ = (*NumpyRV.__props__, "log_density", "draw")
 
-    def __init__(self, joint: Joint, **properties: Any) -> None:
+    def __init__(
+        self, log_density: Callable[[Array], Array], draw: Callable[[], TensorVariable], **properties: Any
+    ) -> None:
         super().__init__(**properties)
-        self.joint = joint
+        self.log_density, self.draw = log_density, draw
 
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
+    @cached_property
+    def _sampler(self) -> tuple[Callable[[], np.ndarray], list[Any]]:
+        """A function that draws, and its generators."""
+        draw = self.draw()
+        return compile([], draw, mode="FAST_COMPILE"), find_rng_nodes([draw])
+
     def rng_fn(self, rng: np.random.Generator, typical: np.ndarray, size: tuple[int, ...] | None) -> np.ndarray:
         batch, core = typical.shape[: -self.ndim_supp], typical.shape[-self.ndim_supp :]
-        shape, (sampler, generators) = batch if size is None else tuple(size), self.joint.sampler
+        shape, (sampler, generators) = batch if size is None else tuple(size), self._sampler
         reseed_rngs(generators, int(rng.integers(2**63)))
         return np.reshape([sampler() for _ in np.ndindex(shape)], (*shape, *core))
 
 
-_logprob.register(JointRV, lambda op, values, *inputs, **_: op.joint.log_density(values[0]))
+_logprob.register(JointRV, lambda op, values, *inputs, **_: op.log_density(values[0]))
 _support_point.register(JointRV, lambda op, rv, rng, size, typical: filled(rv, typical))
+
+
+def joint(log_density: Callable[[Array], Array], draw: Callable[[], TensorVariable], typical: Array) -> TensorVariable:
+    """The variable of a `JointRV`, from its log density and the graph of a draw."""
+    op = JointRV(log_density, draw, signature="(m,n)->(m,n)" if tensor(typical).ndim == 2 else "(n)->(n)")
+    return op.make_node(pytensor.shared(np.random.default_rng()), None, tensor(typical)).outputs[1]
 
 
 class Within(Transform):
@@ -84,50 +79,36 @@ class Within(Transform):
         if np.any(lower >= upper):
             raise OptionError(f"The priors for {name} allow no value that the model and the data do. Widen them.")
         self.lower, self.upper, self.joint = lower, upper, joint
-        self._floored, self._capped = np.isfinite(lower), np.isfinite(upper)
-        self._both, self._one = self._floored & self._capped, self._floored ^ self._capped
-        self._low, self._high = np.where(self._floored, lower, 0.0), np.where(self._capped, upper, 0.0)
-        self._edge, self._side = self._low + self._high * ~self._floored, np.where(self._floored, 1.0, -1.0)
-        inside = np.where(
-            self._both,
-            (self._low + self._high) / 2,
-            self._edge + self._side * (np.abs(self._edge) / 2 + (self._edge == 0)),
-        )
-        self._usual = np.where((lower < usual) & (usual < upper), usual, inside)
-        names = {(0, np.inf): "log", (0, 1): "logodds"}
-        known = (name for (low, high), name in names.items() if np.all(lower == low) and np.all(upper == high))
-        self.name = next(known, "interval" if self._floored.any() else "gap")
+        floored, capped = np.isfinite(lower), np.isfinite(upper)
+        # A component lies to one side of its edge, and with both limits within a width of it.
+        self._both, self._one, self._side = floored & capped, floored ^ capped, np.where(floored, 1.0, -1.0)
+        self._edge = edge = np.select([floored, capped], [lower, upper], 0.0)
+        self._width = np.where(self._both, upper - edge, np.abs(edge) + 2 * (edge == 0))
+        self._usual = np.where((lower < usual) & (usual < upper), usual, edge + self._side * self._width / 2)
+        self.name = "interval" if floored.any() else "gap"
+        if np.all(lower == 0) and np.all(upper == np.inf):
+            self.name = "log"
+        elif np.all(lower == 0) and np.all(upper == 1):
+            self.name = "logodds"
 
     def _by_limits(self, none: Array, one: Array, both: Array) -> Array:
         """Each component's own of the three. A choice made now keeps the others out of the gradient."""
-        forms = [
-            (mask, form)
-            for mask, form in ((self._both, both), (self._one, one), (~self._both & ~self._one, none))
-            if mask.any()
-        ]
-        return reduce(lambda rest, each: pt.where(*each, rest), forms[1:], forms[0][1])
+        if self._one.all():
+            return one
+        return both if self._both.all() else pt.where(self._both, both, pt.where(self._one, one, none))
 
     def forward(self, value: Array, *inputs: Array) -> Array:
         x = pt.where((value > self.lower) & (value < self.upper), value, self._usual)
         gap = pt.log(self._side * (x - self._edge))
-        return self._by_limits(x, gap, gap - pt.log(self._high - x)).astype(value.dtype)
+        return self._by_limits(x, gap, gap - pt.log(self.upper - x)).astype(value.dtype)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        between = self._low + (self._high - self._low) * pt.sigmoid(value)
-        return self._by_limits(value, self._edge + self._side * pt.exp(value * self._one), between).astype(value.dtype)
+        beyond, between = self._side * pt.exp(value * self._one), self._width * pt.sigmoid(value)
+        return (self._edge + self._by_limits(value, beyond, between)).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        between = np.log(np.where(self._both, self._high - self._low, 1.0)) - pt.softplus(value) - pt.softplus(-value)
-        result = self._by_limits(pt.zeros_like(value), value, between)
+        result = self._by_limits(0.0, value, np.log(self._width) - pt.softplus(value) - pt.softplus(-value))
         return result.sum(axis=-1) if self.joint else result
-
-
-class Ranged(NamedTuple):
-    """An unnamed variable, and the limits of each component under both its prior and its parameter's support."""
-
-    variable: TensorVariable
-    lower: np.ndarray
-    upper: np.ndarray
 
 
 def _distribution(name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]) -> TensorVariable:
@@ -152,13 +133,17 @@ def _distribution(name: str, group: Sequence[Prior], support: Support, shape: tu
     return getattr(pm, type(first).__name__).dist(*arguments, shape=shape)
 
 
-def ranged(name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]) -> Ranged:
-    """A parameter's priors: one for all its components, or one each."""
+def ranged(
+    name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]
+) -> tuple[TensorVariable, np.ndarray, np.ndarray]:
+    """An unnamed variable with a parameter's priors; and each component's limits, under those and its support."""
     if len(group) > 1 and (len(set(map(type, group))) > 1 or isinstance(group[0], PyMCPrior)):
         parts, lower, upper = zip(*(ranged(name, [prior], support, ()) for prior in group), strict=True)
-        joint = Joint(lambda x: sum(pm.logp(part, x[..., i]) for i, part in enumerate(parts)), lambda: pt.stack(parts))
         typical = pt.stack([support_point(part) for part in parts])
-        return Ranged(joint.variable(typical), np.array(lower), np.array(upper))
+        variable = joint(
+            lambda x: sum(pm.logp(part, x[..., i]) for i, part in enumerate(parts)), lambda: pt.stack(parts), typical
+        )
+        return variable, np.array(lower), np.array(upper)
     variable, ends = _distribution(name, group, support, shape), np.multiply.outer([-np.inf, np.inf], np.ones(shape))
     own = _default_transform(variable.owner.op, variable)
     if not isinstance(group[0], PyMCPrior):
@@ -166,7 +151,7 @@ def ranged(name: str, group: Sequence[Prior], support: Support, shape: tuple[int
     elif own is not None and isinstance(own, _ELEMENTWISE):
         with np.errstate(all="ignore"):
             ends = np.sort(own.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE"), axis=0)
-    return Ranged(variable, np.maximum(ends[0], support.lower), np.minimum(ends[1], support.upper))
+    return variable, np.maximum(ends[0], support.lower), np.minimum(ends[1], support.upper)
 
 
 def new_model(problem: Model) -> pm.Model:
@@ -197,10 +182,8 @@ def free(problem: Model, name: str, ceiling: Array = np.inf) -> TensorVariable:
 
 def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarray) -> np.ndarray:
     """A parameter's log prior at the draws ``x``, cut to its support. The mass that is left is found by simulation."""
-    variable = ranged(name, group, support, x.shape[1:]).variable
-    heights = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(
-        tensor(x)
-    )
+    variable = ranged(name, group, support, x.shape[1:])[0]
+    logs = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(tensor(x))
     mass = 1.0
     if np.isfinite(support).any():
         try:
@@ -209,4 +192,55 @@ def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarr
             mass = np.mean(((draws >= support.lower) & (draws <= support.upper)).all(axis=1))
         except NotImplementedError:  # A flat prior has no draws.
             mass = support.upper - support.lower if np.isfinite(support).all() else 1.0
-    return heights.eval(mode="FAST_COMPILE") - np.log(mass)
+    return logs.eval(mode="FAST_COMPILE") - np.log(mass)
+
+
+class _Scaled(Transform):
+    """The free effects, on a scale on which a sampler's first steps are small whatever the covariates' units."""
+
+    name = "scaled"
+
+    def __init__(self, units: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.units, self.shape = units, shape
+
+    def forward(self, value: Array, *inputs: Array) -> Array:
+        return (_flat(value, self.shape)[..., : len(self.units)] / self.units).astype(value.dtype)
+
+    def backward(self, value: Array, *inputs: Array) -> Array:
+        return _spread(value * self.units, self.shape, len(self.units)).astype(value.dtype)
+
+    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
+        return pt.zeros_like(value.sum(axis=-1)) + np.log(self.units).sum()
+
+
+def _flat(x: Array, shape: tuple[int, ...]) -> Array:
+    return x if len(shape) == 1 else pt.concatenate([x[..., k, :] for k in range(shape[0])], axis=-1)
+
+
+def _spread(free: Array, shape: tuple[int, ...], size: int) -> Array:
+    """The inverse of `_flat`; one set of effects serves every component."""
+    return free[..., np.arange(np.prod(shape)).reshape(shape) % size]
+
+
+def _effects(model: Model, name: str) -> Array:
+    key, start = f"{name}_effect", model.terms.start()[f"{name}_effect"]
+    size = model.parameters[key].size
+    prior = ranged(key, model.priors[key], REAL, (size,))[0]
+
+    def log_density(x: Array) -> Array:
+        logs = pm.logp(prior, _flat(x, start.shape)[..., :size])
+        return logs if prior.owner.op.ndim_supp else logs.sum(axis=-1)
+
+    variable = joint(log_density, lambda: _spread(prior, start.shape, size), start)
+    units = 0.05 / model.terms.spreads(name)
+    return register(model, key, variable, _Scaled(units, start.shape))
+
+
+def with_effects(model: Model, name: str, x: Array, support: Support, link: Support | None = None) -> Array:
+    """A parameter's value in each row, given ``x`` at the mean of the terms. It adds any effects to the PyMC model."""
+    if name not in model.terms.designs:
+        return x
+    effects, terms, group = _effects(model, name), model.terms.rows[name], model.sample.group
+    return moved(
+        pt, support, x, pt.dot(terms, effects.T) if group is None else (effects[group] * terms).sum(axis=-1), link
+    )

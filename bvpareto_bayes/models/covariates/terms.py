@@ -17,7 +17,7 @@ from bvpareto_bayes.models.covariates.law import Mixed, Population, unique_rows
 from bvpareto_bayes.models.law import Law, Shifts
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.priors import REAL, Normal, Support
-from bvpareto_bayes.records.designs import Design
+from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.types import Array, Backend, PriorChoices

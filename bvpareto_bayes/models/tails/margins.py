@@ -11,7 +11,7 @@ from bvpareto_bayes.models.tails.declarations import Declared, Excesses
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, TOP, gumbel_level, held, other_side
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.priors import POSITIVE, REAL, UNIT, Beta, LogNormal, Normal
-from bvpareto_bayes.records.excesses import levels_leaving
+from bvpareto_bayes.records.thresholds import levels_leaving
 from bvpareto_bayes.support.types import Array, Backend
 
 KNOTS, STEP = "knots", "xi_step"

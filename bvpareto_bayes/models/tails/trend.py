@@ -9,8 +9,8 @@ from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, Ranks, sides
 from bvpareto_bayes.numerics.peaks import Surface, peak_of
+from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.turnbull import unrounded
 
 _STEP, _PRIOR = 1e-5, 3.0
 """The step of the differences, and the sd of a weak prior that keeps every coefficient finite."""
