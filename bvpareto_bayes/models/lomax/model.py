@@ -27,7 +27,6 @@ from bvpareto_bayes.support.types import PriorChoices, Table
 if TYPE_CHECKING:
     import pymc as pm
 
-    from bvpareto_bayes.models.covariates.target import Linked
     from bvpareto_bayes.samplers.target import Target
 
 
@@ -138,7 +137,7 @@ class LomaxModel(Model):
         return self.terms.by_row(law, lambda own: cast(LomaxLaw, own).of_units(self.group))
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
-        from bvpareto_bayes.models.covariates.target import EffectsTarget
+        from bvpareto_bayes.models.covariates.target import EffectsTarget, Linked
         from bvpareto_bayes.models.lomax.kernel import LomaxTarget
 
         own = [

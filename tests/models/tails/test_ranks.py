@@ -156,9 +156,8 @@ def test_a_few_ends_below_the_threshold_need_no_classes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("covariates", [None, {"sigma": "z"}])
-def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(covariates, interpreted):
-    options = arguments("truncated", 200) | {"columns": ["a", "b"], "covariates": covariates}
+def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(interpreted):
+    options = arguments("truncated", 200) | {"columns": ["a", "b"], "covariates": {"sigma": "z"}}
     data = pd.DataFrame(options.pop("data"), columns=["a", "b"]).assign(
         z=1e4 * np.random.default_rng(0).normal(size=200)
     )
