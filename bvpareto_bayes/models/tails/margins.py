@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -160,8 +160,8 @@ class Pareto(Margin):
 
     @cached_property
     def _all_stretches(self) -> list[tuple]:
-        given = self.values.get(KNOTS) if KNOTS in self.fixed else None
-        count = 0 if given is None else getattr(given, "type", given).shape[-2]
+        given: Any = self.values.get(KNOTS)  # A tensor's type knows its shape.
+        count = getattr(given, "type", given).shape[-2] if KNOTS in self.fixed else 0
         knots, steps = ([self.values[name][..., k, self.column] for k in range(count)] for name in (KNOTS, STEP))
         return _stretches(self.xp, (self.zeta, self.sigma, self.xi), knots, steps)
 
@@ -170,6 +170,8 @@ class Pareto(Margin):
         found, *later = self._all_stretches
         for each in later:
             beyond = x > each[by]
+            if self.xp is np and not np.any(beyond):
+                break
             found = tuple(self.xp.where(beyond, *pair) for pair in zip(each, found, strict=True))
         return found
 
