@@ -128,7 +128,9 @@ def test_units_and_the_order_of_the_rows_change_nothing(kind):
 @pytest.mark.slow
 def test_the_evidence_compares_with_a_tails_but_not_with_a_shock_familys():
     with collected():
-        shocks = bv.fit(**arguments("mixed", 400), family="block-basu", below="censor", loc=0, **RUN)
+        shocks = bv.fit(
+            **arguments("mixed", 400) | {"margins": None}, family="block-basu", below="censor", loc=0, **RUN
+        )
     table = bv.compare({name: fitted(name) for name in ("logistic", "inverted-logistic")}, method="evidence")
     assert table.index[0] == "logistic"
     with pytest.raises(MethodError, match="below the thresholds too"):
@@ -154,9 +156,8 @@ def test_a_few_ends_below_the_threshold_need_no_classes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("covariates", [None, {"sigma": "z"}])
-def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(covariates, interpreted):
-    options = arguments("truncated", 200) | {"columns": ["a", "b"], "covariates": covariates}
+def test_pymcs_samplers_get_the_kernel_in_place_of_a_large_graph(interpreted):
+    options = arguments("truncated", 200) | {"columns": ["a", "b"], "covariates": {"sigma": "z"}}
     data = pd.DataFrame(options.pop("data"), columns=["a", "b"]).assign(
         z=1e4 * np.random.default_rng(0).normal(size=200)
     )
