@@ -209,7 +209,7 @@ def _by_draw(group: Any, dims: Mapping[str, tuple[str, ...]], labels: Mapping[st
         if set(group[name].dims) != {"chain", "draw", *own}:
             raise DataError(f"This result's {name} has other dimensions than a fit's. Pass the whole result.")
         x = group[name].transpose("chain", "draw", *own).values
-        found[name] = x.reshape(-1, *x.shape[2:])
+        found[name] = np.ascontiguousarray(x.reshape(-1, *x.shape[2:]))
     return found
 
 
@@ -217,9 +217,10 @@ def draws_of(idata: Posterior, model: Model) -> tuple[Values, Law, Values]:
     """A result's values of the model's variables; the law at those; and the variables of any yearly rate."""
     groups = checked_groups(idata)
     posterior = groups["posterior"]
-    steps = {dim: np.atleast_1d(posterior.coords.get(dim, ())) for dim in ("chain", "draw")}
-    if lost := [dim for dim, labels in steps.items() if not len(labels)]:
-        raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")
+    for dim in ("chain", "draw"):
+        if dim not in posterior.coords or posterior[dim].dims not in ((), (dim,)) or not posterior[dim].size:
+            raise DataError(f"This result has lost its {dim} dimension. Pass the whole result.")
+    steps = {dim: np.atleast_1d(posterior[dim]) for dim in ("chain", "draw")}
     values = _by_draw(posterior, model.dims, steps | model.coords)
     for name in (name for name, x in values.items() if not np.isfinite(x).all()):
         raise DataError(f"This result's {name} has gaps. Pass the whole result.")

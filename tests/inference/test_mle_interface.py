@@ -51,7 +51,7 @@ def test_the_command_refuses_an_unknown_method(capsys):
 )
 def test_bad_options_name_the_cause(options, message):
     with pytest.raises(OptionError, match=message):
-        bv.mle("loss_alae", **CLAIMS, **options)
+        bv.mle("loss_alae", **CLAIMS | options)
 
 
 @pytest.mark.slow

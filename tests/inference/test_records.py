@@ -184,7 +184,7 @@ SEVENTH = np.arange(40) == 7
         ({"censored": {"a": SEVENTH}, "upper": {"a": X[:, 0] + 1}}, "row 7 .* marked as censored too"),
         ({"left_censored": {"b": np.ones(40)}}, "'b' .* no information"),
         ({"upper": {"a": np.full(40, np.inf)}}, "Every value of column 'a' is censored"),
-        ({"threshold": [1e9, 0], "below": "censor"}, "no information. Lower the threshold"),
+        ({"threshold": [1e9, 0], "below": "censor"}, "no information. Lower any threshold"),
         ({"upper": {"a": X[:, 0] + 1}, "threshold": [0.5, 0]}, "both sides of the threshold"),
         ({"left_censored": {"a": SEVENTH}, "loc": [X[7, 0], 0]}, "fixed location"),
         ({"below": "censor"}, "Give threshold"),

@@ -246,7 +246,7 @@ def test_failure_counts_follow_simulated_tests():
         ({"time": [1, -2, 3]}, "negative"),
         ({"time": [1, "soon", 3]}, "soon"),
         ({"time": [0, 0, 0, 1], "group": None}, "at time 0"),
-        ({"group": ["a"]}, "as long as time"),
+        ({"group": ["a"]}, "one entry for each of 3 rows"),
         ({"stop_after": 4}, "only 3 units fail"),
         ({"method": "marginal"}, "bivariate"),
         ({"priors": {"beta": P.Flat()}}, "improper"),
