@@ -13,14 +13,14 @@ import numpy as np
 import bvpareto_bayes as bv
 from benchmarks.cases import CASES, fit_arguments
 from benchmarks.contender import RUN
-from bvpareto_bayes.inference import fitting, methods, results
+from bvpareto_bayes.inference import fitting, results
 from bvpareto_bayes.samplers import tuning
 
 REPEATS = 21
 WATCHED = (
     (fitting, "prepare"),
     (tuning, "tune"),
-    (methods, "run"),
+    (fitting, "run"),
     (fitting, "advise"),
     (results, "assemble"),
     (fitting, "as_result"),

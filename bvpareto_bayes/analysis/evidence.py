@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.analysis.edges import edge_probabilities
 from bvpareto_bayes.analysis.fitted import Fitted, generator
+from bvpareto_bayes.analysis.summaries import edge_probabilities
 from bvpareto_bayes.errors import EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.model import Model

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.description import heading
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.records.labels import per_row, places
@@ -177,3 +178,20 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
     if "edge" in posterior.dims and "margin" in posterior.dims:
         table.attrs |= {"first_tree": posterior.sizes["margin"] - 1, "parameters": len(table)}
     return table
+
+
+def edge_probabilities(fitted: Fitted) -> pd.DataFrame:
+    """By edge and family."""
+    shares = pd.DataFrame(fitted.model.edge_probabilities(fitted.values), fitted.model.coords["edge"])
+    return shares.rename_axis(index="edge", columns="family")
+
+
+def outline(fitted: Fitted) -> list[tuple[int, int, int]]:
+    """The first tree from its centre, depth first: each column, its parent's place in the list, and their edge."""
+    from scipy.sparse.csgraph import depth_first_order, shortest_path
+
+    edges = np.zeros((len(fitted.names),) * 2, dtype=int)
+    for place, (j, k) in enumerate(fitted.model.first_tree()):
+        edges[j, k] = edges[k, j] = place + 1
+    order, parents = depth_first_order(edges, int(shortest_path(edges > 0).max(axis=1).argmin()))
+    return [(order[0], -1, -1), *((j, list(order).index(parents[j]), edges[j, parents[j]] - 1) for j in order[1:])]

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import ConvergenceWarning, EstimateWarning, MethodError, OptionError, unknown, warn
-from bvpareto_bayes.inference.choosing import usual_family
 from bvpareto_bayes.inference.confidence import Solution, confidence_table
-from bvpareto_bayes.inference.preparing import prepare
+from bvpareto_bayes.inference.preparing import prepare, usual_family
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
 from bvpareto_bayes.models.model import Model, components, noted, threshold_lines

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bvpareto_bayes.analysis.edges import edge_probabilities, outline
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
+from bvpareto_bayes.analysis.summaries import edge_probabilities, outline
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.weighted import leads_of, weighted_rows
 from bvpareto_bayes.numerics.strata import Strata

@@ -72,7 +72,7 @@ def test_an_unobserved_row_has_a_density_that_integrates_to_one():
 @pytest.mark.slow
 def test_a_pymc_prior_gives_the_average_that_its_built_in_twin_does():
     """The sampler is the compiled one on both sides: what is tested is the evidence under a PyMC prior."""
-    from bvpareto_bayes.inference import methods
+    from bvpareto_bayes.inference import fitting
     from bvpareto_bayes.inference.averaging import averaged
     from bvpareto_bayes.inference.preparing import prepare
     from bvpareto_bayes.samplers.settings import Settings
@@ -83,7 +83,7 @@ def test_a_pymc_prior_gives_the_average_that_its_built_in_twin_does():
     own, foreign = (prepare(data, "tail", options | {"priors": each}) for each in priors)
 
     def run(model, settings, rng):
-        return methods.run(model.with_priors(priors[0]), settings, rng)
+        return fitting.run(model.with_priors(priors[0]), settings, rng)
 
     settings = Settings.of(method="collapsed", draws=300, tune=300, **RUN)
     found = [
