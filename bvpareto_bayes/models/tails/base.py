@@ -227,7 +227,7 @@ class TailModel(TailProblem):
         if kept:
             notes.append(f"This maximises the likelihood penalised by the prior of {' and '.join(kept)}.")
         for name, xi, left in zip(self.names, found.values["xi"], room, strict=True):
-            if xi < -1 and left < np.exp(-12):
+            if (xi < -1 and left < 1e-3) or abs(left) < 1e-12:  # The search may stall at the end on its way there.
                 message = f"xi[{name}] falls below -1, where the tail's end closes in on the largest value."
                 closing.append(Finding(NO_MAXIMUM, f"The likelihood has no maximum: {message} Use a Bayesian fit."))
             elif xi < -0.5:

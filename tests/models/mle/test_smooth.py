@@ -95,17 +95,18 @@ def test_it_converges_under_nearly_perfect_dependence():
 
 
 def test_a_short_tail_is_irregular_below_minus_a_half_and_has_no_maximum_below_minus_one():
-    def estimate(xi):
+    def estimate(xi, seed=0):
         return bv.mle(
-            bv.distribution("logistic", xi=[0.2, xi], tau=0.4).rvs(1000, 0),
+            bv.distribution("logistic", xi=[0.2, xi], tau=0.4).rvs(1000, seed),
             "logistic",
             threshold_quantile=0.7,
             margins="gpd",
         )
 
     assert "xi[x2] is below -1/2" in estimate(-0.7).notes[0]
-    with pytest.warns(EstimateWarning, match=r"xi\[x2\] falls below -1"):
-        assert estimate(-1.5).status == "no maximum"
+    for seed in range(12):
+        with pytest.warns(EstimateWarning, match=r"xi\[x2\] falls below -1"):
+            assert estimate(-1.5, seed).status == "no maximum"
 
 
 @pytest.mark.parametrize("family", COPULAS)
