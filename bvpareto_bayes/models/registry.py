@@ -25,7 +25,7 @@ COPULAS = (
     "inverted-asymmetric-logistic",
     "clayton",
 )
-"""The files of ``tails/copulas``. The family ``"tail"`` is their average."""
+"""The pair copulas. The family ``"tail"`` is their average."""
 
 _TAILS = (TAIL, *COPULAS)
 FAMILIES = dict.fromkeys((AUTO, *_SHOCKS), "shocks") | dict.fromkeys(_TAILS, "tails") | {"lomax": "lomax"}

@@ -25,7 +25,7 @@ _REFERENCE = {
     "Models": ("fitting", "tails", "many-columns", "models", "methods", "maximum-likelihood"),
     "Results": ("risk", "checking", "plots"),
     "Interfaces": ("api", "site/functions", "command", "batch", "formats"),
-    "The project": ("calibration", "speed", "papers", "alternatives", "development", "../CHANGELOG"),
+    "The project": ("calibration", "speed", "papers", "alternatives", "development", "extending", "../CHANGELOG"),
 }
 
 project, release = "bvpareto_bayes", bv.__version__
