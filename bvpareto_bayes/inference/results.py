@@ -218,7 +218,7 @@ def draws_of(idata: Posterior, model: Model) -> tuple[Values, Law, Values]:
     groups = checked_groups(idata)
     posterior = groups["posterior"]
     for dim in ("chain", "draw"):
-        if dim not in posterior.coords or posterior[dim].dims not in ((), (dim,)) or not posterior[dim].size:
+        if not posterior.sizes.get(dim, dim in posterior.coords and not posterior[dim].ndim):
             raise DataError(f"This result has lost its {dim} dimension. Pass the whole result.")
     steps = {dim: np.atleast_1d(posterior[dim]) for dim in ("chain", "draw")}
     values = _by_draw(posterior, model.dims, steps | model.coords)

@@ -251,7 +251,7 @@ def test_the_report_has_the_effects(shocks, tmp_path):
     page = bv.report(shocks.isel(draw=slice(50)), tmp_path / "page.html", progressbar=False).read_text()
     assert "<h3>Effects</h3>" in page
     assert "sigma_effect[a, region[south]]" in page
-    assert page.count("with any other covariates at usual values") == 2 * 4
+    assert page.count("with any other covariates at their usual values") == 2 * 4
 
 
 @pytest.mark.slow

@@ -63,6 +63,7 @@ def test_loose_locations_have_the_posterior_of_the_plain_coordinates(family):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["marshall-olkin", "block-basu"])
 @pytest.mark.parametrize("kind", ["upper", "below"])
+@pytest.mark.filterwarnings("ignore:No tie line stands out")  # So few wide cells hardly show the line.
 def test_no_nearby_point_beats_the_maximum(family, kind):
     found = bv.mle(**simulated(family, kind, 150)[1])
     model, p = found.problem, found.problem.completed(found.params)

@@ -1,8 +1,10 @@
 """A tail family: a kind of margin for each column, and the dependence that joins them."""
 
+import copyreg
 from functools import cache
 from typing import NamedTuple
 
+from bvpareto_bayes.models.tails.copulas import Copula
 from bvpareto_bayes.models.tails.copulas.elliptical import GAUSSIAN, STUDENT
 from bvpareto_bayes.models.tails.copulas.extreme_value import (
     CLAYTON,
@@ -65,6 +67,14 @@ PAIR_COPULAS = {
         CLAYTON,
     )
 }
+
+
+def _copula_named(name: str) -> Copula:
+    return PAIR_COPULAS[name]
+
+
+# A copula goes to another process by name: its formulas are closures, and what is compiled from them is kept.
+copyreg.pickle(Copula, lambda copula: (_copula_named, (copula.name,)))
 
 
 @cache
