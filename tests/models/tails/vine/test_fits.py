@@ -222,7 +222,7 @@ def test_the_plots_set_the_model_beside_the_data():
     assert len(bv.plots.tree(usual(), ax=Figure().add_subplot()).texts) == 3
     bars = bv.plots.given_extreme(usual(), "d", q=0.9999, ax=Figure().add_subplot()).collections[1].get_segments()
     assert all(1.5 < np.mean(bar[:, 0]) < 3.7 for bar in bars)
-    with pytest.raises(OptionError, match="needs the data of a fit"):
+    with pytest.raises(OptionError, match="needs a vine"):
         bv.plots.tree(bv.distribution("logistic", xi=0.1, tau=0.3))
 
 
