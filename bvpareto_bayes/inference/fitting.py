@@ -19,6 +19,7 @@ from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.priors import Reference
 from bvpareto_bayes.samplers.collapsed import slice_draws
+from bvpareto_bayes.samplers.diagnostics import GOOD_ESS
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.importance import importance_draws
 from bvpareto_bayes.samplers.settings import MOST_THIN, Settings
@@ -93,6 +94,7 @@ def _joined(model: Model, parts: list[Draws]) -> Draws:
 
 
 _TUNED = "The priors were tuned to these data by empirical Bayes, so the intervals are somewhat too narrow."
+_SPACED = ("step-out", "discontinuous", "marginal")
 _LONGER = 4
 """How many times further apart the draws of each run are than the last's. There are at most three runs."""
 
@@ -161,16 +163,18 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 
 def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
     """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
+    # The published methods choose their own spacing, so they choose again at any length that could pass.
+    respaces = settings.method in _SPACED and not settings.thin and settings.chains * settings.draws >= 5 * GOOD_ESS
     longest = None
     while True:
         fitted, found = model.sampled(settings, rng, run)
         advise(fitted, found, settings.tune)
-        if not (found.trouble and settings.runs_on):
+        if not (found.trouble and (settings.runs_on or (respaces and "thin" in found.attrs))):
             return fitted, found
         thin = _LONGER * found.attrs.get("thin", settings.thin or 1)
         longest = longest or min(_LONGER * thin, MOST_THIN)
         if thin > (longest // _LONGER if "advice" in found.attrs else longest):
-            found.attrs["exhausted"] = 1
+            found.attrs |= {"exhausted": 1} if settings.runs_on else {}
             return fitted, found
         settings = replace(settings, thin=thin, tune=2 * settings.tune)
 
