@@ -85,11 +85,11 @@ def test_thinning_keeps_every_so_many_sweeps_of_the_raw_chain():
 def test_draws_that_fail_the_diagnostics_are_made_again_further_apart(monkeypatch):
     monkeypatch.setattr(tuning, "_PER_MEMORY", 30.0)
     arguments = {"data": REFERENCE / "block-basu.csv", "loc": 0, "scale": 1, "method": "step-out", "random_seed": 1}
-    again = bv.fit(**arguments)
     with pytest.warns(ConvergenceWarning):
-        once = bv.fit(**arguments, draws=1000)
-    assert again.attrs["converged"]
-    assert again.attrs["thin"] > once.attrs["thin"]
+        once = bv.fit(**arguments, draws=400)  # Too few to be made again.
+    for again in (bv.fit(**arguments), bv.fit(**arguments, draws=1000)):
+        assert again.attrs["converged"]
+        assert again.attrs["thin"] > once.attrs["thin"]
 
 
 @pytest.mark.slow
