@@ -12,7 +12,7 @@ from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 
-_REPLICATES, _ROWS = 40, 2000
+REPLICATES, _ROWS = 40, 2000
 _LEAST_TUNING = 200
 """After less, the chains may not have reached the posterior, and so say nothing of the model."""
 _BEYOND = 1.5
@@ -41,9 +41,9 @@ def misfits(model: Model, posterior: Values) -> Iterator[str]:
     sample, rng = model.sample.take(subsample(np.arange(model.sample.rows), _ROWS)), np.random.default_rng(0)
     model, names = model.with_sample(sample), model.names
     with np.errstate(all="ignore"):
-        law = model.law({name: subsample(x.reshape(-1, *x.shape[2:]), _REPLICATES) for name, x in posterior.items()})
+        law = model.law({name: subsample(x.reshape(-1, *x.shape[2:]), REPLICATES) for name, x in posterior.items()})
         copies = coarsened(sample, model.replicate(law, rng), rng)["values"]
-    if len(copies) < _REPLICATES:
+    if len(copies) < REPLICATES:
         return
     values = np.where(sample.unseen, sample.values, on_grid(sample, sample.values))
     data = np.maximum(np.concatenate([values[None], copies]), sample.floors)

@@ -84,10 +84,8 @@ def _thinned(model: Model, settings: Settings, thin: int, rng: np.random.Generat
 
 def _joined(model: Model, parts: list[Draws]) -> Draws:
     """The draws of independent parts as one posterior's."""
-    first, combine = (
-        parts[0],
-        {"log_evidence": sum, "log_evidence_error": lambda errors: hypot(*errors), "pareto_k": max, "thin": max},
-    )
+    first = parts[0]
+    combine = {"log_evidence": sum, "log_evidence_error": lambda errors: hypot(*errors), "pareto_k": max, "thin": max}
     statistics = {name: sum((part.statistics[name] for part in parts[1:]), x) for name, x in first.statistics.items()}
     attrs = {name: combine.get(name, min)([part.attrs[name] for part in parts]) for name in first.attrs}  # type: ignore[operator]
     return Draws(model.joined([part.posterior for part in parts]), statistics, attrs)
@@ -162,8 +160,10 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 
 
 def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[Model, Draws]:
-    """Unless the user has set their length, chains that have not mixed are run again with their draws further apart."""
-    # The published methods choose their own spacing, so they choose again at any length that could pass.
+    """Chains that have not mixed are run again with their draws further apart.
+
+    Setting their length stops that; but the published methods choose their spacing again at any length that could pass.
+    """
     respaces = settings.method in _SPACED and not settings.thin and settings.chains * settings.draws >= 5 * GOOD_ESS
     longest = None
     while True:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, InputError, OptionError, collected
-from bvpareto_bayes.inference.advice import misfits
+from bvpareto_bayes.inference.advice import REPLICATES, misfits
 from bvpareto_bayes.inference.covariates import prepare_with_terms
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT, Stopping
@@ -54,7 +54,7 @@ def with_ties(tail: Model, prepare: Callable[[str], Model] | None) -> Model:
     with suppress(InputError), collected():
         tied = prepare(registry.AUTO)
         values = tied.estimate(DIRECT, Stopping(1e-4, 2000)).values
-        draws = {name: np.broadcast_to(x, (1, 40, *np.shape(x))) for name, x in values.items()}
+        draws = {name: np.broadcast_to(x, (1, REPLICATES, *np.shape(x))) for name, x in values.items()}
         if all(np.isfinite(x).all() for x in values.values()) and not any(misfits(tied, draws)):
             return tied
     return noted(tail, f"{note} The family that has ties, marshall-olkin, does not fit these rows.")

@@ -40,7 +40,7 @@ class Univariate(ABC):
 
     def logpdf(self, x: ArrayLike) -> np.ndarray:
         """The log density, of a frozen distribution."""
-        raise NotImplementedError
+        raise NotImplementedError("Only the margins of a frozen distribution have a density.")
 
     @abstractmethod
     def isf(self, q: ArrayLike) -> np.ndarray:
@@ -81,6 +81,8 @@ Total: TypeAlias = Any
 """The distribution of the sum of some margins. It has `Univariate.beyond` and `Univariate.quantile`, and
 ``cost(attachment, limit)``, which is ``E[min((sum - attachment)+, limit)]``. Each gives one number a draw."""
 
+_OF_ONE_SETTING = "This needs the law at one setting of the covariates, not a mixture over them."
+
 
 class Law(ABC):
     """The last axis of every ``x`` runs over the margins, and its other axes broadcast against the batch.
@@ -113,7 +115,7 @@ class Law(ABC):
 
     def moved(self, shifts: Shifts) -> Self:
         """The law at other covariates. Its batch must broadcast to that of the shifts."""
-        raise NotImplementedError
+        raise NotImplementedError(_OF_ONE_SETTING)
 
     @abstractmethod
     def logsf(self, x: np.ndarray) -> np.ndarray:
@@ -125,7 +127,7 @@ class Law(ABC):
 
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         """The log likelihood of rows, as they were recorded."""
-        raise NotImplementedError
+        raise NotImplementedError(_OF_ONE_SETTING)
 
     @abstractmethod
     def marginal(self, margin: int) -> Univariate: ...
@@ -140,7 +142,7 @@ class Law(ABC):
 
     def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         """The ``leads`` at each draw and point, each with a stratum; and the weights, but for a common factor."""
-        raise NotImplementedError
+        raise NotImplementedError(_OF_ONE_SETTING)
 
     def has_totals(self, margins: list[int]) -> bool:
         """Whether the sum of these margins needs no simulation."""
