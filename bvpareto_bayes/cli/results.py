@@ -1,12 +1,11 @@
 """The commands that start from saved results."""
 
 from contextlib import suppress
-from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bvpareto_bayes.cli.arguments import JSON, LOSS, PROB, RUNNING, command, flag_of, pairs
-from bvpareto_bayes.cli.output import aligned, format_table, print_json, print_summary
+from bvpareto_bayes.cli.output import format_table, print_json, print_summary
 from bvpareto_bayes.errors import OptionError, collected
 from bvpareto_bayes.options import Option
 from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked, Noted, takes_rate
@@ -81,14 +80,12 @@ def _risk(
     if json:
         print_json([as_record(answer, prob) for answer in answers])
         return
-    rows, notes = laid_out(answers, prob)
-    shown = [any(column) for column in zip(*rows, strict=True)]
-    rows = [["", "median", "lower", "upper", "predictive", "observed", "notes"], *rows]
-    print(aligned([list(compress(row, shown)) for row in rows]), end="\n\n")
+    table, notes = laid_out(answers, prob)
+    print(format_table(table), end="\n\n")
     for i, note in enumerate(notes, 1):
         print(f"{i}. {note}")
     print(f"lower and upper bound the {100 * prob:g}% equal-tailed interval.", end=" ")
-    if shown[4]:
+    if "predictive" in table:
         print("predictive is for prices and capital.", end=" ")
     print("A probability or a cost is of one row, unless it says a year.")
 

@@ -1,9 +1,8 @@
 """The posterior of one quantity, with what must be said about it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,8 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks.sensitivity import move_of
 from bvpareto_bayes.analysis.fitted import Basis, Fitted
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
-from bvpareto_bayes.risk.extrapolation import entry_condition, selection, unrecorded
+from bvpareto_bayes.risk.extrapolation import entry_condition, unseen
+from bvpareto_bayes.risk.rates import Rate
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
@@ -117,25 +117,31 @@ class Answer:
     @property
     def remarks(self) -> list[str]:
         """All that must be said of it besides its figures, in sentences."""
-        found = [f"It is infinite {self.how_likely}."] * bool(self.probability_infinite and self.basis != "fixed")
-        return [*found, *[f"This is conditional on {self.condition}."] * self.conditional, *self.notes]
+        found = []
+        if self.probability_infinite and self.basis != "fixed":
+            found.append(f"It is infinite {self.how_likely}.")
+        if self.condition:
+            found.append(f"This is conditional on {self.condition}.")
+        return [*found, *self.notes]
 
     def _repr_html_(self) -> str:
         return markup.for_notebook(html_table([self]))
 
-    def __repr__(self) -> str:
-        lower, upper = map(number, self.interval())
+    def _figures(self) -> str:
         what = "posterior median" if self.basis == "posterior" else "at the estimate"
-        spread = f" ({what}; 95% interval {lower} to {upper})" * (self.basis != "fixed")
-        remarks = self.remarks
-        lines = [f"{self.name}: {number(self.median)}{spread}", *remarks[: len(remarks) - len(self.notes)]]
+        text = "{}" if self.basis == "fixed" else "{} ({what}; 95% interval {} to {})"
+        return text.format(*map(number, (self.median, *self.interval())), what=what)
+
+    def __repr__(self) -> str:
+        lines = [f"{self.name}: {self._figures()}", *replace(self, notes=()).remarks]
         if self._overall:
-            lower, upper = map(number, self._overall.interval())
-            lines.append(f"Over all rows it is {number(self._overall.median)} ({lower} to {upper}).")
-        lines += [f"Its predictive value, for prices and capital, is {self.price}."] * bool(self.price)
-        lines += [f"The data themselves show {number(self.observed)}."] if self.observed is not None else []
-        if (premium := self.reinstatement_premium) is not None:
-            lines.append(repr(replace(premium, notes=(), condition=None)))
+            lines.append(f"Over all rows it is {self._overall._figures()}.")
+        if self.price:
+            lines.append(f"Its predictive value, for prices and capital, is {self.price}.")
+        if self.observed is not None:
+            lines.append(f"The data themselves show {number(self.observed)}.")
+        if self.reinstatement_premium is not None:
+            lines.append(f"{PREMIUM}: {self.reinstatement_premium._figures()}")
         return "\n  ".join([*lines, *self.notes])
 
 
@@ -170,21 +176,20 @@ def condition_of(fitted: Fitted) -> str | None:
 def event(fitted: Fitted, levels: Mapping[int, float], count: int | None = None) -> str:
     """That at least ``count`` of the levels are exceeded, or all."""
     parts = [f"{fitted.names[j]} > {markup.as_given(level)}" for j, level in levels.items()]
-    count = count or len(levels)
-    if count in (1, len(parts)) and len(parts) <= markup.MANY:
-        return (" and " if count > 1 else " or ").join(parts)
-    shown = parts if len(parts) <= markup.MANY else [*parts[:2], f"{len(parts) - 3} more", parts[-1]]
-    return f"{'all' if count == len(parts) else f'at least {count}'} of {', '.join(shown)}"
+    every = count in (None, len(parts))
+    if len(parts) > markup.MANY:
+        parts[2:-1] = [f"{len(parts) - 3} more"]
+    elif every or count == 1:
+        return (" and " if every else " or ").join(parts)
+    return f"{'all' if every else f'at least {count}'} of {', '.join(parts)}"
 
 
-def disagreement(fitted: Fitted, draws: np.ndarray) -> list[str]:
+def disagreement(fitted: Fitted, draws: np.ndarray) -> Iterator[str]:
     """A note, if the families that the data allow have medians more than `_APART` times apart."""
-    medians = {name: np.median(own) for name, own in fitted.by_family(draws).items()}
-    ordered = sorted(medians, key=medians.__getitem__)
-    if not ordered or not 0 <= _APART * medians[ordered[0]] < medians[ordered[-1]]:
-        return []
-    low, high = (f"{number(medians[name], 2)} under {name}" for name in (ordered[0], ordered[-1]))
-    return [f"It rests on the kind of dependence, which the data leave open: it is {low}, and {high}."]
+    medians = sorted((np.median(own), name) for name, own in fitted.by_family(draws).items())
+    if medians and 0 <= _APART * medians[0][0] < medians[-1][0]:
+        low, high = (f"{number(median, 2)} under {name}" for median, name in (medians[0], medians[-1]))
+        yield f"It rests on the kind of dependence, which the data leave open: it is {low}, and {high}."
 
 
 def answer(
@@ -192,29 +197,32 @@ def answer(
     name: str,
     draws: np.ndarray,
     *notes: str,
-    levels: Mapping[int, float] | None = None,
-    given: Mapping[int, float] | None = None,
-    yearly: bool = False,
+    levels: Mapping[int, float] = {},
+    given: Mapping[int, float] = {},
+    rate: Rate | None = None,
     overall: bool = False,
+    **fields: Any,
 ) -> Answer:
     """An answer, with what must be said of its draws. It may be of values above ``levels``, among those ``given``.
 
     It is about the rows that were fitted, unless it holds ``overall``: for those that a threshold dropped too.
     """
-    condition = None if overall else condition_of(fitted)
-    if fitted.basis != "fixed":
-        notes = (*notes, *selection(fitted, yearly), *unrecorded(fitted, levels or {}, given or {}))
+    condition, said = None if overall else condition_of(fitted), []
     if condition:
         kept, below = fitted.rows, fitted.sample.below
         which = f"the {kept:,} of {kept + below:,} rows" if below else "the rows"
-        notes = (f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}", *notes)
-    condition = condition or entry_condition(fitted, given or {})
-    if (move := move_of(fitted, draws)) and move.marked:
-        notes = (*notes, f"It leans on the prior: if that counted twice, it {move}.")
-    notes = (*notes, *disagreement(fitted, draws))
-    name += f" at {fitted.setting}" * bool(fitted.setting)
+        said.append(f"It is not about all rows, only {which} above the threshold. {fitted.model.remedy}")
+    said += notes + (rate.notes if rate else ())
+    if fitted.basis != "fixed":
+        said += unseen(fitted, levels, given, per_row=not rate or rate.unit == "rows")
+    move = move_of(fitted, draws)
+    if move and move.marked:
+        said.append(f"It leans on the prior: if that counted twice, it {move}.")
+    if fitted.setting:
+        name += f" at {fitted.setting}"
     kind = Value if fitted.basis == "fixed" else Answer
-    return kind(name, draws, condition, (*notes, *fitted.caveats, *fitted.remarks), basis=fitted.basis)
+    notes = (*said, *disagreement(fitted, draws), *fitted.caveats, *fitted.remarks)
+    return kind(name, draws, condition or entry_condition(fitted, given), notes, basis=fitted.basis, **fields)
 
 
 def spread_of(draws: np.ndarray) -> tuple[float, float]:
@@ -223,7 +231,7 @@ def spread_of(draws: np.ndarray) -> tuple[float, float]:
     if not len(finite):
         return np.inf, np.inf
     middle = np.median(finite)
-    return middle, np.median(np.abs(finite - middle)) / 0.6745
+    return middle, np.median(abs(finite - middle)) / 0.6745
 
 
 def allowed_error(draws: np.ndarray, size: float = 0.0) -> float:
@@ -236,11 +244,9 @@ def simulated(found: Answer, error: float, simulations: int | None, size: float 
     """With the standard error of one draw. A large one is refused, unless the user chose the ``simulations``."""
     if not error > 0:
         return found
-    note, allowed = (
-        f"It is simulated, with a standard error of about {number(error, 2)}.",
-        allowed_error(found.draws, size),
-    )
+    note = f"It is simulated, with a standard error of about {number(error, 2)}."
     fault = f"{found.name}: {note} That is too large for an answer of about {number(found.median, 2)}."
+    allowed = allowed_error(found.draws, size)
     if simulations and error > allowed:
         warn(f"{fault} Raise simulations.", ConvergenceWarning)
     elif error > 1.5 * allowed:
@@ -251,8 +257,8 @@ def simulated(found: Answer, error: float, simulations: int | None, size: float 
     return replace(found, simulation_error=error, notes=(*found.notes, note))
 
 
-def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], list[str]]:
-    """A table's rows (label, median, interval's ends, predictive, observed, footnote marks), and its footnotes."""
+def laid_out(answers: Iterable[Answer], prob: float) -> tuple[pd.DataFrame, list[str]]:
+    """A table of text, without the columns that would be empty; and its footnotes."""
     notes: dict[str, int] = {}
     rows = []
     for each in answers:
@@ -263,17 +269,17 @@ def laid_out(answers: Sequence[Answer], prob: float) -> tuple[list[list[str]], l
                 observed = "" if part.observed is None else number(part.observed)
                 figures = map(number, (part.median, *part.interval(prob)))
                 rows.append([label, *figures, part.price, observed, ", ".join(map(str, marks))])
-    return rows, list(notes)
+    frame = pd.DataFrame(rows, columns=["question", "median", "lower", "upper", "predictive", "observed", "notes"])
+    return frame.loc[:, frame.ne("").any()].set_index("question"), list(notes)
 
 
 def html_table(answers: Sequence[Answer], prob: float = 0.95) -> str:
-    rows, notes = laid_out(answers, prob)
-    basis, header = answers[0].basis, ["Question"]
-    header += {"posterior": ["Median"], "estimate": ["Estimate"], "fixed": ["Value"]}[basis]
-    shown = basis != "fixed", *(any(row[k] for row in rows) for k in (4, 5)), bool(notes)
-    header += compress([f"{100 * prob:g}% interval", "Predictive", "Observed", "Notes"], shown)
-    cells = ([label, x, *compress([f"{a} to {b}", *rest], shown)] for label, x, a, b, *rest in rows)
-    return markup.table(header, cells) + markup.listing(notes, "ol")
+    (frame, notes), basis = laid_out(answers, prob), answers[0].basis
+    interval = frame.pop("lower") + " to " + frame.pop("upper")
+    if basis != "fixed":
+        frame.insert(1, f"{100 * prob:g}% interval", interval)
+    frame = frame.rename(columns={"median": {"posterior": "median", "estimate": "estimate", "fixed": "value"}[basis]})
+    return markup.table(["Question", *map(str.capitalize, frame)], frame.itertuples()) + markup.listing(notes, "ol")
 
 
 def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:

@@ -131,5 +131,4 @@ def curves_among(answers: Sequence[Answer]) -> list[pd.DataFrame]:
     found = {id(each.curve): each.curve for each in answers if each.curve is not None}.values()
     if not found:
         raise OptionError("No question asks for a return curve. Add one, as with --return-curve 100.")
-    named = ({name: x.attrs[name] for name in ("period", "kind")} | x.to_dict("list") for x in found)
-    return [pd.concat(map(pd.DataFrame, named))]
+    return [pd.concat(pd.DataFrame({"period": x.attrs["period"], "kind": x.attrs["kind"], **x}) for x in found)]

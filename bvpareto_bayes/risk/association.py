@@ -6,8 +6,8 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Dependence, blocks, by_blocks, tail_named
 from bvpareto_bayes.risk.answer import Answer, answer
+from bvpareto_bayes.risk.levels import pair_of, some_draws
 from bvpareto_bayes.risk.settable import settable
-from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.threads import threaded
 from bvpareto_bayes.support.types import Columns
 
@@ -16,10 +16,7 @@ _NODES = 4096
 
 
 def _of_pair(fitted: Fitted, columns: "Columns | None", draws: int | None, name: str, measure: Dependence) -> Answer:
-    law, pair = fitted.joint(name), fitted.indices(columns)
-    if len(pair) != 2:
-        raise OptionError(f"{name} is of two columns, not {len(pair)}. Choose them with columns=.")
-    law = law if draws is None else fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1)))
+    pair, law = pair_of(fitted, columns, name), fitted.law if draws is None else some_draws(fitted, draws)
     parts = blocks(len(law), 1 if draws is None else _NODES)
     values = np.concatenate(list(threaded(lambda part: law[part].dependence(measure, *pair), parts, name)))
     sample, notes = fitted.sample, []
@@ -109,7 +106,8 @@ def tie_probability(fitted: Fitted, *, columns: "Columns | None" = None) -> Answ
     >>> round(bv.risk.tie_probability(law), 2)
     0.2
     """
-    law, name = fitted.joint("The probability of a tie"), "The probability of a tie"
+    name = "The probability of a tie"
+    law = fitted.joint(name)
     margins = None if columns is None else fitted.indices(columns)
     if margins is not None:
         if len(margins) < 2:

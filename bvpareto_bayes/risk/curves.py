@@ -14,8 +14,8 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
-from bvpareto_bayes.risk.levels import levels_of, log_probability, share_beyond
-from bvpareto_bayes.risk.rates import Given, Rate, rate_of
+from bvpareto_bayes.risk.levels import levels_of, log_probability, pair_of, share_beyond, some_draws
+from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import probability, whole_number
 from bvpareto_bayes.support.markup import number
@@ -39,11 +39,11 @@ _VALLEY = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class _TwoColumns:
+class TwoColumns:
     """Two columns of a law. Levels are by draw and point, and probabilities by draw."""
 
     law: Law
-    margins: tuple[int, ...]
+    margins: list[int]
 
     @cached_property
     def spread(self) -> Law:
@@ -75,7 +75,7 @@ class _TwoColumns:
             shares = p * corner * _STAIRS
             x, low, high = own.isf(0, shares), own.isf(1, p), own.isf(1, p - np.minimum(shares, p - p * corner))
 
-            def gap(s: np.ndarray, own: _TwoColumns = own, ends: tuple = (x, low, high)) -> np.ndarray:
+            def gap(s: np.ndarray, own: TwoColumns = own, ends: tuple = (x, low, high)) -> np.ndarray:
                 return own.either(ends[0], ends[1] + s * (ends[2] - ends[1])) / p - 1
 
             y = low + root(gap, 0.0, 1.0, xtol=3e-4, ftol=1e-6) * (high - low)
@@ -115,11 +115,6 @@ class _TwoColumns:
 
         return low + root(gap, 0.0, 1.0, xtol=3e-4, ftol=1e-3) * (high - low)
 
-    def density(self, corners: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """The mean over the cells that have these lower corners."""
-        (x0, y0), (x1, y1) = corners.T[:, None], (corners + widths).T[:, None]
-        return (self.both(x0, y0) - self.both(x0, y1) - self.both(x1, y0) + self.both(x1, y1)) / widths.prod(axis=1)
-
     def each(self, formula: Callable[..., np.ndarray], *by_draw: np.ndarray) -> np.ndarray:
         """A formula of a pair and of any arrays ``by_draw``, at every draw, a block at a time."""
 
@@ -133,13 +128,6 @@ class _TwoColumns:
 def _check_kind(kind: str) -> None:
     if kind not in KINDS:
         raise unknown("kind", kind, KINDS)
-
-
-def _pair(fitted: Fitted, margins: list[int], draws: int, what: str) -> _TwoColumns:
-    fitted.joint(what)
-    if len(margins) != 2:
-        raise OptionError(f"{what} is of two columns, not {len(margins)}. Choose two.")
-    return _TwoColumns(fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1))), tuple(margins))
 
 
 @settable
@@ -167,7 +155,7 @@ def return_period(
     >>> round(bv.risk.return_period(law, [5, 5], rate=4))
     105
     """
-    chosen, own, seen = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None
+    chosen, own, seen, name = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None, "The return period"
     _check_kind(kind)
     kind = kind if len(chosen) > 1 else "and"
     count, error = 1 if kind == "or" else None, 0.0
@@ -176,22 +164,25 @@ def return_period(
             raise OptionError(f"at_least says which events count, so leave out kind={kind!r}.")
         count = whole_number("at_least", at_least, 1, len(chosen))
     if kind == "kendall":
-        pair, (x, y) = _pair(fitted, list(chosen), draws, "Kendall's return period"), chosen.values()
-        either = pair.each(lambda some: some.either(np.array([[x]]), np.array([[y]])))[:, 0]
-        probabilities = np.where(either > 0, pair.each(_TwoColumns.kendall, np.clip(either, 1e-90, 1 - 1e-9)), 0.0)
+        name = "Kendall's return period"
+        pair = TwoColumns(some_draws(fitted, draws), pair_of(fitted, [fitted.names[j] for j in chosen], name))
+        either = pair.each(lambda some: some.either(*np.reshape(list(chosen.values()), (2, 1, 1))))[:, 0]
+        probabilities = np.where(either > 0, pair.each(TwoColumns.kendall, np.clip(either, 1e-90, 1 - 1e-9)), 0.0)
     else:
         logs, error = log_probability(fitted, chosen, count, simulations)
         probabilities, seen = np.exp(logs), share_beyond(fitted, chosen, count)
     yearly = np.maximum(probabilities, 0) * own.thinned(len(probabilities)).mean
-    name = "Kendall's return period" if kind == "kendall" else "The return period"
-    name += f" of {event(fitted, chosen, count)}, in {own.unit}"
-    found = answer(fitted, name, 1 / yearly, *own.notes, levels=chosen, yearly=own.unit != "rows")
-    return replace(
-        simulated(found, error * found.median, simulations),
+    found = answer(
+        fitted,
+        f"{name} of {event(fitted, chosen, count)}, in {own.unit}",
+        1 / yearly,
+        levels=chosen,
+        rate=own,
         observed=1 / (seen * own.usual) if seen else None,
         probability_infinite=float(np.mean(yearly == 0)),
         _predictive=float(1 / yearly.mean()),
     )
+    return simulated(found, error * found.median, simulations)
 
 
 def _extent(fitted: Fitted, j: int) -> float:
@@ -211,61 +202,30 @@ def _most_likely(density: np.ndarray, doubt: float, last: bool) -> float:
     return float(np.average(np.arange(len(density)), weights=(modes == chosen) * density ** (1 / doubt)))
 
 
-@np.errstate(all="ignore")
-def _curve(
-    fitted: Fitted, period: float, kind: str, columns: "Columns | None", rate: Rate, prob: float, draws: int
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The frame, and the draws of its most likely point. Each point is on a ray from a low corner."""
-    pair = _pair(fitted, fitted.indices(columns), draws, "A return curve")
-    _check_kind(kind)
-    if kind == "kendall":
-        one = replace(pair, law=pair.law[:1])
-        critical = one.critical(rate.probabilities(period)[:1])
-        if critical > one.either(*one.law.origin.T[list(pair.margins), :, None]):
-            pair = replace(pair, law=fitted.thinned(min(len(pair.law), 100)))  # Below the thresholds, each is slow.
-    probabilities = rate.thinned(len(pair.law)).probabilities(period)
-    probabilities = pair.each(_TwoColumns.critical, probabilities) if kind == "kendall" else probabilities
-    few, usual = replace(pair, law=fitted.thinned(min(len(pair.law), 50))), float(np.median(probabilities))
+def _rays(few: TwoColumns, kind: str, usual: float) -> tuple[np.ndarray, np.ndarray]:
+    """A low corner, and the directions from it to the points of a curve of about that probability."""
     origin = np.array([np.median(few.isf(k, np.array(1 - _LOWEST * min(1, 1 / usual - 1)))) for k in range(2)])
     arm = usual ** (1 - _ARM) if kind == "and" else usual * 0.01**_ARM
     sides = np.r_[arm, [usual] * (len(arm) + 1)]
     directions = np.transpose([np.median(few.isf(k, x), axis=0) for k, x in enumerate((sides, sides[::-1]))])
-    directions = np.maximum(directions - origin, 0)[:: 1 if kind == "and" else -1]
+    return origin, np.maximum(directions - origin, 0)[:: 1 if kind == "and" else -1]
 
-    def reached(directions: np.ndarray) -> np.ndarray:
-        return pair.each(lambda some, q: some.reach(kind, q, origin, directions), probabilities)
 
-    reach, typical = reached(directions), np.s_[: 1 if fitted.basis == "estimate" else None]
-
-    points = origin + np.median(reach[typical], axis=0)[:, None] * directions
+def _density(pair: TwoColumns, origin: np.ndarray, points: np.ndarray, typical: slice) -> np.ndarray:
+    """At a curve's points, as a share of its highest: the mean over a cell about each, and over the typical draws."""
     # Below a threshold the law is a sample's own, and needs wider cells. None holds the origin, where zeros pile up.
-    own = points < np.median(few.law.origin, axis=0)[list(pair.margins)]
-    widths = np.where(own, 0.1, 0.02) * (points + points[len(arm)] - 2 * origin)
-    density = pair.each(lambda some: some.density(np.maximum(points - widths / 2, origin), widths))
-    density = np.maximum(np.nan_to_num(density[typical]), 1e-300)
+    own = points < np.median(pair.law.origin, axis=0)[pair.margins]
+    widths = np.where(own, 0.1, 0.02) * (points + points[len(_ARM)] - 2 * origin)
+    corners = np.maximum(points - widths / 2, origin)
+    (x0, y0), (x1, y1) = corners.T[:, None], (corners + widths).T[:, None]
+    masses = pair.each(lambda some: some.both(x0, y0) - some.both(x0, y1) - some.both(x1, y0) + some.both(x1, y1))
+    density = np.maximum(np.nan_to_num(masses[typical] / widths.prod(axis=1)), 1e-300)
     density = np.mean(density / density.sum(axis=1, keepdims=True), axis=0)
-    density /= density.max()
-    # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
-    first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
-    place = _most_likely(density, 0.2 if fitted.basis == "posterior" else 0.02, last=first > second)
-    best, likely = round(place), density >= 0.5
-    directions[best] = [np.interp(place, np.arange(len(x)), x) for x in directions.T]
-    reach[:, [best]] = reached(directions[[best]])
-    ends = np.quantile(reach, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="inverted_cdf")
-    points, lower, upper = (origin + x[:, None] * directions for x in (np.median(reach[typical], axis=0), *ends))
-    names = [fitted.names[j] for j in pair.margins]
-    frame = pd.DataFrame(points, columns=names)
-    for k, name in enumerate(names):
-        frame[f"{name}_lower"], frame[f"{name}_upper"] = lower[:, k], upper[:, k]
-    frame["most_likely"] = frame.index == best
-    frame.attrs = {"period": float(period), "unit": rate.unit, "kind": kind, "setting": fitted.setting}
-    frame.attrs["likely"] = {
-        name: (float(x.min()), float(x.max())) for name, x in zip(names, points[likely].T, strict=True)
-    }
-    return frame, origin + reach[:, best, None] * directions[best]
+    return density / density.max()
 
 
 @settable
+@np.errstate(all="ignore")
 def design_event(
     fitted: Fitted,
     period: float,
@@ -291,20 +251,47 @@ def design_event(
     >>> {name: round(level, 1) for name, level in bv.risk.design_event(law, 100, rate=4).items()}
     {'x1': 8.6, 'x2': 8.6}
     """
-    own = rate_of(fitted, rate)
-    frame, points = _curve(fitted, period, kind, columns, own, probability("prob", prob), draws)
-    levels, found = dict(zip(fitted.indices(columns), np.median(points, axis=0), strict=True)), Answers()
-    spans = " and ".join(
-        f"{name} from {number(a, 3)} to {number(b, 3)}" for name, (a, b) in frame.attrs["likely"].items()
-    )
+    pair = TwoColumns(some_draws(fitted, draws), pair_of(fitted, columns, "A return curve"))
+    own, outside = rate_of(fitted, rate), (1 - probability("prob", prob)) / 2
+    _check_kind(kind)
+    if kind == "kendall":
+        one = replace(pair, law=pair.law[:1])
+        if one.critical(own.probabilities(period)[:1]) > one.either(*one.law.origin.T[pair.margins, :, None]):
+            pair = replace(pair, law=some_draws(fitted, min(draws, 100)))  # Below the thresholds, each is slow.
+    probabilities = own.thinned(len(pair.law)).probabilities(period)
+    if kind == "kendall":
+        probabilities = pair.each(TwoColumns.critical, probabilities)
+    origin, directions = _rays(replace(pair, law=fitted.thinned(min(draws, 50))), kind, np.median(probabilities))
+
+    def reached(directions: np.ndarray) -> np.ndarray:
+        """By draw, point and column."""
+        reach = pair.each(lambda some, q: some.reach(kind, q, origin, directions), probabilities)
+        return origin + reach[..., None] * directions
+
+    curves, typical = reached(directions), np.s_[: 1 if fitted.basis == "estimate" else None]
+    density = _density(pair, origin, np.median(curves[typical], axis=0), typical)
+    # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
+    first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
+    place = _most_likely(density, 0.2 if fitted.basis == "posterior" else 0.02, last=first > second)
+    best, names = round(place), [fitted.names[j] for j in pair.margins]
+    curves[:, [best]] = reached(np.array([[np.interp(place, np.arange(len(x)), x) for x in directions.T]]))
+
+    frame = pd.DataFrame(np.median(curves[typical], axis=0), columns=names)
+    for name, values in zip(names, curves.T, strict=True):
+        ends = np.quantile(values, [outside, 1 - outside], axis=1, method="inverted_cdf")
+        frame[f"{name}_lower"], frame[f"{name}_upper"] = ends
+    frame["most_likely"] = frame.index == best
+    likely = {name: (float(x.min()), float(x.max())) for name, x in frame.loc[density >= 0.5, names].items()}
+    spans = " and ".join(f"{name} from {number(a, 3)} to {number(b, 3)}" for name, (a, b) in likely.items())
     along = (
         "The interval is of how far out the curve lies, and not of where the event lies along it. Points with "
         f"{spans} are at least half as likely, so try several."
     )
-    for j, values in zip(levels, points.T, strict=True):
-        name = f"The most likely {fitted.names[j]} on the {float(period):,.10g}-{own.unit[:-1]} '{kind}' curve"
-        level = answer(fitted, name, values, along, *own.notes, levels=levels, yearly=own.unit != "rows")
-        found[fitted.names[j]] = replace(level, curve=frame)
+    levels, found = dict(zip(pair.margins, frame.loc[best, names], strict=True)), Answers()
+    for name, values in zip(names, curves[:, best].T, strict=True):
+        label = f"The most likely {name} on the {float(period):,.10g}-{own.unit[:-1]} '{kind}' curve"
+        found[name] = answer(fitted, label, values, along, levels=levels, rate=own, curve=frame)
+    frame.attrs = {"period": float(period), "unit": own.unit, "kind": kind, "setting": fitted.setting, "likely": likely}
     frame.attrs["notes"] = list(dict.fromkeys(note for level in found.values() for note in level.remarks))
     return found
 

@@ -20,7 +20,7 @@ from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.risk.totals import level_of
 from bvpareto_bayes.support.arguments import probability, whole_number
-from bvpareto_bayes.support.types import PerColumn, Seed
+from bvpareto_bayes.support.types import PerColumn
 
 _UNCOUNTED = "No row of the input was below the threshold, so how often it is exceeded is unknown."
 _UNSET = (
@@ -62,7 +62,7 @@ def threshold_probability(fitted: Fitted) -> Answer:
         raise OptionError(_UNSET)
     threshold = fitted.sample.threshold
     condition = None if threshold is None else event(fitted, dict(enumerate(threshold)))
-    if condition is None or not fitted.sample.below:
+    if not (condition and fitted.sample.below):
         raise OptionError(f"{_UNCOUNTED if condition else 'This fit has no threshold.'} Fit all rows with threshold=.")
     return Answer(f"P({condition})", _share(fitted.sample, fitted.count), basis=fitted.basis)
 
@@ -96,7 +96,7 @@ def _exceedance(fitted: Fitted, levels: Levels, count: int, simulations: int | N
     if fitted.setting or not fitted.sample.below:
         return answer(fitted, name, draws, _UNSET if fitted.setting else _UNCOUNTED)
     overall = answer(fitted, name, draws * _share(fitted.sample, len(draws)), overall=True)
-    return replace(answer(fitted, name, draws), _overall=overall)
+    return answer(fitted, name, draws, _overall=overall)
 
 
 @settable
@@ -152,13 +152,18 @@ def conditional_exceedance(
         raise OptionError(f"{event(fitted, known)} is too unlikely to condition on. Lower the given levels.")
     draws = np.exp(np.minimum(log_both - log_known, 0.0))
     name = f"P({event(fitted, asked)} | {event(fitted, known)})"
-    found = answer(fitted, name, draws, levels=known, given=known, overall=_implies_threshold(fitted, known))
     seen, among = share_beyond(fitted, both), share_beyond(fitted, known)
-    return replace(
-        simulated(found, np.hypot(error, other) * np.median(draws), simulations),
+    found = answer(
+        fitted,
+        name,
+        draws,
+        levels=known,
+        given=known,
+        overall=_implies_threshold(fitted, known),
         observed=seen / among if among and seen is not None else None,
         _predictive=float(np.average(draws, weights=np.exp(log_known - log_known.max()))),
     )
+    return simulated(found, np.hypot(error, other) * found.median, simulations)
 
 
 def _level(total: Quantity, name: str, probabilities: np.ndarray, q: float = 0.0) -> Answer:
@@ -172,36 +177,25 @@ def _level(total: Quantity, name: str, probabilities: np.ndarray, q: float = 0.0
     def level(law: Law, p: np.ndarray) -> np.ndarray:
         return law.marginal(margin).ppf(q) if q else law.marginal(margin).isf(p if np.ptp(probabilities) else p[0])
 
-    draws, some = (
-        at_every_draw(level, fitted.law, probabilities),
-        evenly(fitted.count, fitted.law.affordable(fitted.count)),
-    )
+    draws = at_every_draw(level, fitted.law, probabilities)
+    some = evenly(fitted.count, fitted.law.affordable(fitted.count))
     own = fitted.law[some].marginal(margin)
     predictive = pooled_level(lambda x: np.mean(own.sf(x) / probabilities[some]), draws)
     draws, lower = open_below(fitted, draws, q or 1 - float(np.median(probabilities)))
-    found = total.said(name, draws, *lower, levels={margin: np.median(draws)})
-    return replace(found, _predictive=predictive)
+    levels = {margin: np.median(draws)}
+    return answer(fitted, name, draws, *lower, levels=levels, rate=total.rate, _predictive=predictive)
 
 
-def _asked(fitted: Fitted, column: Of, given: "PerColumn | None", *simulation: Any) -> Quantity:
+def _asked(fitted: Fitted, column: Of, terms: dict[str, Any]) -> Quantity:
     """One column needs no simulation, and so takes every draw."""
     if column is None or np.ndim(column):  # type: ignore[arg-type]
         raise OptionError(f"column must be one column, or a function of a row, not {column!r:.60}.")
-    total = Quantity.asked(fitted, None, column, given, False, None, *simulation)
+    total = Quantity.asked(fitted, of=column, **terms)
     return replace(total, law=fitted.law) if total.is_column else total
 
 
 @settable
-def quantile(
-    fitted: Fitted,
-    column: Of,
-    q: float,
-    *,
-    given: "PerColumn | None" = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answer:
+def quantile(fitted: Fitted, column: Of, q: float, **terms: Any) -> Answer:
     """The level of one column (or group), or of a function of a row, that has probability ``q`` below it.
 
     Parameters
@@ -215,22 +209,12 @@ def quantile(
     >>> round(bv.risk.quantile(law, "x1", 0.99), 2)
     7.56
     """
-    q, total = probability("q", q), _asked(fitted, column, given, draws, simulations, random_seed)
+    q, total = probability("q", q), _asked(fitted, column, terms)
     return _level(total, f"The {q:.10g} quantile of {total.name}", np.full(len(total.law), 1 - q), q=q)
 
 
 @settable
-def return_level(
-    fitted: Fitted,
-    column: Of,
-    period: float,
-    *,
-    rate: Given = None,
-    given: "PerColumn | None" = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answer:
+def return_level(fitted: Fitted, column: Of, period: float, *, rate: Given = None, **terms: Any) -> Answer:
     """The level that is exceeded once in ``period``, on average.
 
     Parameters
@@ -245,7 +229,7 @@ def return_level(
     >>> round(bv.risk.return_level(law, "x1", 100, rate=4), 2)
     8.21
     """
-    total = _asked(fitted, column, given, draws, simulations, random_seed)
+    total = _asked(fitted, column, terms)
     own = total.among(rate_of(fitted, rate))
     if own.unit == "years":
         name = f"The {float(period):,.10g}-year level of {total.name}"

@@ -1,6 +1,6 @@
 """What an answer owes to values that no row shows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -57,14 +57,15 @@ def below_every_row(fitted: Fitted, of: Expression, margins: list[int]) -> tuple
 
 def open_below(fitted: Fitted, draws: np.ndarray, q: float) -> tuple[np.ndarray, list[str]]:
     """The draws of a quantile with probability ``q`` below it: minus infinity, as often as it is below every value."""
-    unseen = (1 - q) ** fitted.rows * _ends_at_smallest(fitted)
-    if unseen < 0.005:
+    share = (1 - q) ** fitted.rows * _ends_at_smallest(fitted)
+    if share < 0.005:
         return draws, []
-    note = f"With probability {unseen:.0%} it is below all {fitted.rows:,} rows, and {_LOWER_TAIL}"
-    if unseen > 0.025:
+    note = f"With probability {share:.0%} it is below all {fitted.rows:,} rows, and {_LOWER_TAIL}"
+    if share > 0.025:
         warn(note, EstimateWarning)
-    lowest = np.lexsort((scattered(len(draws)), draws))[: round(unseen * len(draws))]
-    return np.where(np.isin(np.arange(len(draws)), lowest), -np.inf, draws), [note]
+    draws = draws.copy()
+    draws[np.lexsort((scattered(len(draws)), draws))[: round(share * len(draws))]] = -np.inf
+    return draws, [note]
 
 
 def refuse_contradiction(fitted: Fitted, name: str, found: float, observed: float | None, most: float = 1.0) -> None:
@@ -80,16 +81,14 @@ def refuse_contradiction(fitted: Fitted, name: str, found: float, observed: floa
         )
 
 
-def selection(fitted: Fitted, yearly: bool) -> list[str]:
-    """What an answer must say of how the rows were chosen from a series."""
-    if (calendar := fitted.sample.calendar) and calendar.on:
-        return [f"It is about the events of {calendar.on} alone, and not what the other series do at other times."]
-    per_event = fitted.sample.selected is not None and not yearly
-    return ["It is for one of the selected events, not for one step of their series."] * per_event
-
-
-def unrecorded(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, float]) -> list[str]:
-    """The notes on an answer about values above ``levels``, among those above ``given``."""
-    certain = levels and not given and _ends_at_smallest(fitted)
-    certain = certain and all(-np.inf < x < fitted.sample.typical[:, j].min() for j, x in levels.items())
-    return fitted.model.low_notes(fitted.law, levels, given) + [f"It is not certain: {_LOWER_TAIL}"] * bool(certain)
+def unseen(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, float], per_row: bool) -> Iterator[str]:
+    """Notes on the rows that were not selected, for an answer about values above ``levels`` among those ``given``."""
+    sample = fitted.sample
+    if sample.calendar and sample.calendar.on:
+        yield f"It is about the events of {sample.calendar.on} alone, and not what the other series do at other times."
+    elif sample.selected is not None and per_row:
+        yield "It is for one of the selected events, not for one step of their series."
+    yield from fitted.model.low_notes(fitted.law, levels, given)
+    below = (-np.inf < level < sample.typical[:, j].min() for j, level in levels.items())
+    if levels and not given and _ends_at_smallest(fitted) and all(below):
+        yield f"It is not certain: {_LOWER_TAIL}"

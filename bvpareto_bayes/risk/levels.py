@@ -8,13 +8,14 @@ from math import comb
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import at_every_draw
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.support.arguments import per_margin, whole_number
-from bvpareto_bayes.support.types import PerColumn
+from bvpareto_bayes.support.types import Columns, PerColumn
 
 Levels = dict[int, float]
 _MOST_WORK = 1 << 26
@@ -33,9 +34,23 @@ LogProbability = tuple[np.ndarray, float]
 """At evenly spread draws; and if it is simulated, the typical relative error of one."""
 
 
+def pair_of(fitted: Fitted, columns: "Columns | None", what: str) -> list[int]:
+    """The places of the two columns that ``what`` is of."""
+    fitted.joint(what)
+    pair = fitted.indices(columns)
+    if len(pair) != 2:
+        raise OptionError(f"{what} is of two columns, not {len(pair)}. Choose two, by their levels or with columns=.")
+    return pair
+
+
+def some_draws(fitted: Fitted, draws: int) -> Law:
+    """The law at so many draws, or at as many as a slow question can afford."""
+    return fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1)))
+
+
 def for_several(fitted: Fitted) -> Fitted:
     """At the draws that a probability of several columns takes."""
-    return replace(fitted, law=fitted.thinned(fitted.law.affordable(_DRAWS))) if fitted.law.is_simulated else fitted
+    return replace(fitted, law=some_draws(fitted, _DRAWS)) if fitted.law.is_simulated else fitted
 
 
 @np.errstate(all="ignore")

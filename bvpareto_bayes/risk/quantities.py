@@ -16,7 +16,7 @@ from bvpareto_bayes.risk.answer import Answer, allowed_error, answer, event, sim
 from bvpareto_bayes.risk.compound import Compound
 from bvpareto_bayes.risk.expressions import Expression, Of, expression_of
 from bvpareto_bayes.risk.extrapolation import below_every_row
-from bvpareto_bayes.risk.levels import Levels, levels_of, log_probability, own_rows, pooled_level
+from bvpareto_bayes.risk.levels import Levels, levels_of, log_probability, own_rows, pooled_level, some_draws
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.support.arguments import seed_of, whole_number
 from bvpareto_bayes.support.markup import number
@@ -83,7 +83,8 @@ class Quantity:
     def asked(
         cls,
         fitted: Fitted,
-        columns: "Columns | None",
+        *,
+        columns: "Columns | None" = None,
         of: Of = None,
         given: "PerColumn | None" = None,
         annual: bool = False,
@@ -97,10 +98,9 @@ class Quantity:
             raise OptionError("Give columns, for their sum, or of, for another function of them; not both.")
         if rate is not None and not annual:
             raise OptionError("rate is the number of rows in a year, so it needs annual=True.")
-        law = fitted.thinned(fitted.law.affordable(whole_number("draws", draws, 1)))
         found = cls(
             fitted,
-            law,
+            some_draws(fitted, draws),
             expression_of(fitted, fitted.indices(columns) if of is None else of),
             {} if given is None else levels_of(fitted, "given", given),
             None if simulations is None else whole_number("simulations", simulations, 100, 10_000_000),
@@ -129,8 +129,8 @@ class Quantity:
 
     @property
     def name(self) -> str:
-        text = self.of.name + f", given {event(self.fitted, self.given)}" * bool(self.given)
-        return self.period + text
+        text = self.period + self.of.name
+        return f"{text}, given {event(self.fitted, self.given)}" if self.given else text
 
     @property
     def period(self) -> str:
@@ -255,7 +255,7 @@ class Quantity:
                 f"{event(self.fitted, self.given)} is too rare to simulate, or impossible at some draws. Lower the "
                 "given levels, or raise simulations."
             )
-        if self.rate is None or not self.annual:
+        if not (self.annual and self.rate):
             return total, draws
         if self.counted:
             counted = np.nan_to_num(self.counted.values(rows))
@@ -338,36 +338,32 @@ class Quantity:
         while True:
             length = self.longer
             try:
-                found = self._attempt(measure, size)
+                draws = self.measured(measure)
+                errors = self._errors(measure, draws, size)
             except _TooRareError:
                 if not self._lengthen():
                     raise
             if self.longer == length:
-                return found
+                return draws, errors
 
-    def _attempt(self, measure: Measure, size: float) -> tuple[np.ndarray, np.ndarray]:
-        """`run`, at the present length. It then lengthens the simulation until the error would not show."""
-        draws = self.measured(measure)
+    def _errors(self, measure: Measure, draws: np.ndarray, size: float) -> np.ndarray:
+        """Those of `run`, after lengthening the simulation until they would not show."""
         columns = draws.reshape(len(draws), -1).T
-        sums = np.sum(columns, axis=0, where=np.isfinite(columns).any(axis=1)[:, None])
         if self.is_exact or not np.isfinite(columns).any():
-            return draws, np.zeros(draws.shape[1:])
+            return np.zeros(draws.shape[1:])
+        sums = columns[np.isfinite(columns).any(axis=1)].sum(axis=0)
         typical = self.places[np.argsort(np.abs(sums - spread_of(sums)[0]))[: min(np.isfinite(sums).sum(), 2) or 1]]
         allowed = np.array([allowed_error(each, size) for each in columns])
-
-        def error() -> np.ndarray:
-            some = typical[: 1 + (self._count <= _AT_ONE // 8)]
-            again = measure(*self._part(*self._rows(some, self._count, 0, _COPIES)))
-            return np.sqrt(np.var(again.reshape(len(some), _COPIES, *draws.shape[1:]), axis=1, ddof=1).mean(axis=0))
-
         if self.annual:
             self._refuse_persistence()
         if self.of.function:
             self._refuse_lower_tails(measure, typical[:1], 3 * allowed)
-        found = error()
-        while np.any(found > allowed) and self._lengthen(thin=draws.ndim == 1):
-            found = error()
-        return draws, found
+        while True:
+            some = typical[: 1 + (self._count <= _AT_ONE // 8)]
+            again = measure(*self._part(*self._rows(some, self._count, 0, _COPIES)))
+            errors = np.sqrt(again.reshape(-1, _COPIES, *draws.shape[1:]).var(axis=1, ddof=1).mean(axis=0))
+            if not (np.any(errors > allowed) and self._lengthen(thin=draws.ndim == 1)):
+                return errors
 
     def _refuse_persistence(self) -> None:
         sample, seen = self.fitted.sample, self.seen()
@@ -383,7 +379,8 @@ class Quantity:
 
     def _refuse_lower_tails(self, measure: Measure, draw: np.ndarray, allowed: np.ndarray) -> None:
         """If the measure moves by more than is allowed, when the columns go on below their smallest values."""
-        if (unseen := below_every_row(self.fitted, self.of, self.margins)) is None:
+        unseen = below_every_row(self.fitted, self.of, self.margins)
+        if unseen is None:
             return
         j, extra, probabilities = unseen
         draws, rows, weights = self._rows(np.repeat(draw, 2), self._count)
@@ -397,19 +394,13 @@ class Quantity:
                 f"the rows as a column of its own. If it can fall no lower, write max({column}, {smallest}) for it."
             )
 
-    def said(self, name: str, draws: np.ndarray, *notes: str, levels: Levels | None = None) -> Answer:
-        """An `answer`, with what must be said of its rate and of the given levels."""
-        notes += self.rate.notes if self.rate else ()
-        yearly = self.rate is not None and self.rate.unit == "years"
-        return answer(self.fitted, name, draws, *notes, levels=levels, given=self.given, yearly=yearly)
-
-    def finish(self, name: str, draws: np.ndarray, unbounded: bool) -> Answer:
+    def finish(self, name: str, draws: np.ndarray, unbounded: bool = True) -> Answer:
         """That of a probability or a mean."""
         infinite = float(np.mean(draws == np.inf)) * unbounded
         if unbounded and not self.of.function:
             infinite = float(np.mean(self.fitted.law.tail_index(self.of.margins) <= 1))
-        found = self.said(name, draws)
-        found = replace(found, probability_infinite=infinite, _predictive=np.inf if infinite else self.pooled(draws))
+        found = answer(self.fitted, name, draws, given=self.given, rate=self.rate, probability_infinite=infinite)
+        found = replace(found, _predictive=np.inf if infinite else self.pooled(draws))
         if infinite > 0.025 and found.basis != "fixed":
             warn(
                 f"{name} is infinite {found.how_likely}: the tail index may be 1 or less. "

@@ -11,7 +11,9 @@ import pandas as pd
 from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.analysis.settings import Setting, at_each, over_rows, settings_in
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.risk.answer import Answer, table
+from bvpareto_bayes.questions import QUESTIONS
+from bvpareto_bayes.risk.answer import table
+from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.docstrings import documented
 
@@ -35,18 +37,20 @@ _PARAMETERS = {
 }
 
 
+_TAKES = {question.function: question.takes for question in QUESTIONS.values()}
 _LISTED = ("q", "level", "period", "attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements")
 
 
 def settable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Opens the result for a function of a `Fitted`, at each setting, and each value of the `_LISTED` arguments."""
-    signature = inspect.signature(function)
+    """Opens the result for a function of a `Fitted`, at each setting, and each value of the `_LISTED` arguments.
+
+    A function's ``**terms`` stand for the keywords of `Quantity.asked` that its entry in `QUESTIONS` takes.
+    """
 
     @functools.wraps(function)
     def asked(idata: Source, *args: Any, at: "Setting | pd.DataFrame | None" = None, **kwargs: Any) -> Any:
-        fitted = Fitted.of(idata).warn_of_caveats()
-        first, *_ = given = signature.bind(fitted, *args, **kwargs).arguments
-        del given[first]
+        fitted, given = Fitted.of(idata).warn_of_caveats(), signature.bind(idata, *args, **kwargs).arguments
+        del given["idata"]
         if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
             given["random_seed"] = seed_of(given.get("random_seed"))
         cases = _cases({name: given[name] for name in _LISTED if np.ndim(given.get(name, 0))})
@@ -54,19 +58,23 @@ def settable(function: Callable[..., Any]) -> Callable[..., Any]:
         found = [[function(each, **given | case) for case in cases] for each in settings]
         if not isinstance(at, pd.DataFrame):
             return _table(found[0], cases) if cases[0] else found[0][0]
-        tables = [_table(each, cases) for each in found]
-        shown = at[[kind.name for kind in fitted.sample.kinds if kind.name in at]]
-        shown = shown.iloc[np.repeat(np.arange(len(at)), list(map(len, tables)))]
-        return pd.concat([shown, pd.concat(tables).set_axis(shown.index)], axis=1)
+        rows = pd.concat({k: _table(each, cases) for k, each in enumerate(found)})
+        shown = at.filter([kind.name for kind in fitted.sample.kinds]).iloc[rows.index.get_level_values(0)]
+        return pd.concat([shown, rows.set_axis(shown.index)], axis=1)
 
-    outer = inspect.signature(asked, follow_wrapped=False).parameters
-    parameters = [outer["idata"], *list(signature.parameters.values())[1:], outer["at"]]
-    asked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    own, outer = inspect.signature(function), inspect.signature(asked, follow_wrapped=False).parameters
+    _, *parameters = own.parameters.values()
+    if "terms" in own.parameters:
+        takes = {"random_seed", *_TAKES[function.__name__]}.difference(own.parameters)
+        parameters[-1:] = (x for x in inspect.signature(Quantity.asked).parameters.values() if x.name in takes)
+    signature = own.replace(parameters=[outer["idata"], *parameters, outer["at"]])
+    asked.__signature__ = signature  # type: ignore[attr-defined]
     return documented(**_PARAMETERS)(asked)
 
 
 def _cases(lists: dict[str, Any]) -> list[dict[str, Any]]:
-    if len(lengths := {np.shape(each) for each in lists.values()}) > 1 or any(len(x) > 1 or 0 in x for x in lengths):
+    shapes = set(map(np.shape, lists.values()))
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
         raise OptionError(f"{' and '.join(lists)}: give one value, or a list that is not empty; lists of one length.")
     return [dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)] or [{}]
 
@@ -75,9 +83,10 @@ def _table(results: list[Any], cases: list[dict[str, Any]]) -> pd.DataFrame:
     """Of answers, sets of answers, or frames; with the listed arguments in front."""
     parts = []
     for found, case in zip(results, cases, strict=True):
+        if isinstance(found, dict):
+            case = case | {"column": list(found)}
         if not isinstance(found, pd.DataFrame):
-            answers = [found] if isinstance(found, Answer) else list(found.values())
-            case = case if isinstance(found, Answer) else case | {"column": list(found)}
+            answers = list(found.values()) if isinstance(found, dict) else [found]
             found = table(answers).assign(notes=[" ".join(each.notes) for each in answers])
         parts.append(pd.concat([pd.DataFrame(case, found.index), found], axis=1))
     return pd.concat(parts, ignore_index=isinstance(results[0], pd.DataFrame))

@@ -1,6 +1,7 @@
 """Questions about the sum of some columns or any function of a row: for one row, or over a year."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,9 @@ from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
 from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
 from bvpareto_bayes.risk.quantities import Quantity
-from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability
-from bvpareto_bayes.support.types import Columns, PerColumn, Seed
+from bvpareto_bayes.support.types import Columns
 
 
 def level_of(quantity: Quantity, name: str, probabilities: np.ndarray | float) -> Answer:
@@ -33,19 +33,7 @@ def level_of(quantity: Quantity, name: str, probabilities: np.ndarray | float) -
 
 
 @settable
-def value_at_risk(
-    fitted: Fitted,
-    level: float = 0.99,
-    *,
-    columns: "Columns | None" = None,
-    of: Of = None,
-    given: "PerColumn | None" = None,
-    annual: bool = False,
-    rate: Given = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answer:
+def value_at_risk(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answer:
     """The quantile of a row's sum that has probability ``level`` below it.
 
     Examples
@@ -54,8 +42,7 @@ def value_at_risk(
     >>> round(bv.risk.value_at_risk(law, 0.995, of="min(x1, 10) + x2", annual=True, rate=20, random_seed=1), -1)
     120.0
     """
-    level = probability("level", level)
-    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    level, total = probability("level", level), Quantity.asked(fitted, **terms)
     return replace(level_of(total, f"The {level:.10g} value at risk of {total.name}", 1 - level), is_priced=True)
 
 
@@ -76,19 +63,7 @@ def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
 
 
 @settable
-def expected_shortfall(
-    fitted: Fitted,
-    level: float = 0.99,
-    *,
-    columns: "Columns | None" = None,
-    of: Of = None,
-    given: "PerColumn | None" = None,
-    annual: bool = False,
-    rate: Given = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answer:
+def expected_shortfall(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answer:
     """The mean of a row's sum when it exceeds its `value_at_risk`.
 
     It is infinite at every draw whose tail index is 1 or less.
@@ -99,8 +74,7 @@ def expected_shortfall(
     >>> round(bv.risk.expected_shortfall(law, 0.99), 1)
     19.4
     """
-    level = probability("level", level)
-    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    level, total = probability("level", level), Quantity.asked(fitted, **terms)
     return replace(_shortfall(total, level)[0], is_priced=True)
 
 
@@ -111,16 +85,7 @@ def _adding_up(parts: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 @settable
-def contributions(
-    fitted: Fitted,
-    level: float = 0.99,
-    *,
-    columns: "Columns | None" = None,
-    given: "PerColumn | None" = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answers:
+def contributions(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answers:
     """Each column's mean in the rows whose sum exceeds its `value_at_risk`.
 
     They are in a dict by column, and at each draw they add up to the `expected_shortfall` under the same seed.
@@ -131,8 +96,7 @@ def contributions(
     >>> {name: round(part) for name, part in bv.risk.contributions(law, 0.99, random_seed=1).items()}
     {'x1': 9, 'x2': 21}
     """
-    level = probability("level", level)
-    total = Quantity.asked(fitted, columns, None, given, False, None, draws, simulations, random_seed)
+    level, total = probability("level", level), Quantity.asked(fitted, **terms)
     with collected():
         whole, start = _shortfall(total, level)
     rows, margins, q = total.simulated, total.of.margins, 1 - level
@@ -157,24 +121,13 @@ def contributions(
     found = Answers()
     for j, values, error, pooled in zip(margins, _adding_up(parts.T, whole.draws), errors, predictive, strict=True):
         name = f"The part of {fitted.names[j]} in the {level:.10g} expected shortfall of {total.name}"
-        part = simulated(replace(total, of=Expression(name, [j])).finish(name, values, True), error, simulations, size)
+        part = simulated(replace(total, of=Expression(name, [j])).finish(name, values), error, total.simulations, size)
         found[fitted.names[j]] = part if np.isnan(start) else replace(part, _predictive=float(pooled))
     return found
 
 
 @settable
-def exceedance(
-    fitted: Fitted,
-    of: Of,
-    level: float,
-    *,
-    given: "PerColumn | None" = None,
-    annual: bool = False,
-    rate: Given = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answer:
+def exceedance(fitted: Fitted, of: Of, level: float, **terms: Any) -> Answer:
     """The probability that a column, a sum or a function of a row exceeds a level.
 
     Parameters
@@ -191,11 +144,11 @@ def exceedance(
     0.0011
     """
     level = float(per_margin("level", level, 1)[0])
-    total = Quantity.asked(fitted, None, of, given, annual, rate, draws, simulations, random_seed)
+    total = Quantity.asked(fitted, of=of, **terms)
     name = f"P({total.period}{total.of.name} > {level:,.10g}"
     name += f" | {event(fitted, total.given)})" if total.given else ")"
     found = total.answer(name, lambda own, at: own.beyond(np.full(len(at), level)))
-    seen = None if annual else total.seen()
+    seen = None if total.annual else total.seen()
     observed = None if seen is None else float(seen.beyond(level)[0])
     if len(total.margins) > 1 and not total.given:
         refuse_contradiction(fitted, name, found.median, observed)
@@ -203,18 +156,7 @@ def exceedance(
 
 
 @settable
-def mean(
-    fitted: Fitted,
-    *,
-    columns: "Columns | None" = None,
-    of: Of = None,
-    given: "PerColumn | None" = None,
-    annual: bool = False,
-    rate: Given = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
-) -> Answer:
+def mean(fitted: Fitted, **terms: Any) -> Answer:
     """The mean of a row's sum: infinite at every draw whose tail index is 1 or less.
 
     Examples
@@ -223,10 +165,10 @@ def mean(
     >>> round(bv.risk.mean(law, columns="x1"), 2)
     1.25
     """
-    total = Quantity.asked(fitted, columns, of, given, annual, rate, draws, simulations, random_seed)
+    total = Quantity.asked(fitted, **terms)
     name, counts = f"The mean of {total.name}", total.counts
     if total.is_sum:
-        return total.finish(name, counts * np.sum([total.law.mean(j) for j in total.margins], axis=0), True)
+        return total.finish(name, counts * sum(map(total.law.mean, total.margins)))
 
     def measure(own: Total, at: np.ndarray) -> np.ndarray:
         lowest = np.min(own.values, where=own.weights > 1e-15, initial=0)
@@ -247,6 +189,6 @@ def tail_index(fitted: Fitted, *, columns: "Columns | None" = None) -> Answer:
     >>> round(bv.risk.tail_index(law), 1)
     5.0
     """
-    total, far = Quantity.asked(fitted, columns), dict.fromkeys(range(len(fitted.names)), np.inf)
+    total, far = Quantity.asked(fitted, columns=columns), dict.fromkeys(range(len(fitted.names)), np.inf)
     draws = fitted.law.tail_index(total.margins)
     return answer(fitted, f"The tail index of {total.name}", draws, levels=far, given=far)

@@ -1,9 +1,10 @@
 """Layers of reinsurance: for one row, or for a year under aggregate terms."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
@@ -16,7 +17,7 @@ from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.markup import number
-from bvpareto_bayes.support.types import Column, Columns, PerColumn, Seed
+from bvpareto_bayes.support.types import Column, Columns
 
 _NO_YEARS = "Before the aggregate terms, the burning cost is {}. To apply them too, it needs the rows' own dated years."
 
@@ -57,15 +58,12 @@ def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | Non
     years = sample.calendar.centres.astype(int)
     whole = np.bincount(years - years[0], sample.calendar.months) > 11
     whole &= np.isclose(sum(sample.calendar.months) / 12, sample.calendar.years, rtol=0.05)
-    order = np.argsort(sample.times[:, 0], kind="stable")
-    year = np.clip(sample.times[order, 0].astype(int), *years[[0, -1]]) - years[0]
-    own = (recoveries.counted or recoveries.of).values(seen.rows)[0]
-    counted, paid = (
-        np.nan_to_num(x * seen.weights[0])[order] * rate.usual * sample.calendar.years for x in (own, seen.values[0])
-    )
-    before = np.cumsum(counted) - counted
-    before -= before[np.searchsorted(year, year)]
-    shares = (aggregate.paid(before + counted) - aggregate.paid(before)) / np.maximum(counted, 1e-300)
+    year = np.clip(sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0]
+    own = (recoveries.counted or recoveries.of).values(seen.rows)
+    counted, paid = np.nan_to_num(np.r_[own, seen.values] * seen.weights) * rate.usual * sample.calendar.years
+    in_time = pd.Series(counted).iloc[np.argsort(sample.times[:, 0], kind="stable")]
+    after = in_time.groupby(pd.Series(year)).cumsum().sort_index()
+    shares = (aggregate.paid(after) - aggregate.paid(after - counted)) / np.maximum(counted, 1e-300)
     totals = np.bincount(year, shares * paid, len(whole))
     return float(totals[whole].mean()) if whole.any() else None
 
@@ -79,15 +77,12 @@ def layer_cost(
     columns: "Columns | None" = None,
     of: Of = None,
     pro_rata: "Column | None" = None,
-    given: "PerColumn | None" = None,
     annual: bool = False,
     aggregate_deductible: float | None = None,
     aggregate_limit: float | None = None,
     reinstatements: int | None = None,
     rate: Given = None,
-    draws: int = 1000,
-    simulations: int | None = None,
-    random_seed: Seed = None,
+    **terms: Any,
 ) -> Answer:
     """The expected payment under a layer that pays ``min(max(sum - attachment, 0), limit)`` of each row.
 
@@ -121,17 +116,17 @@ def layer_cost(
     7.0
     """
     layer = _Layer(float(per_margin("attachment", attachment, 1)[0]), _width("limit", limit))
-    aggregate, terms = _aggregate(layer, aggregate_deductible, aggregate_limit, reinstatements)
+    aggregate, words = _aggregate(layer, aggregate_deductible, aggregate_limit, reinstatements)
     expense = None if pro_rata is None else fitted.index(pro_rata)
     if expense is not None and columns is None and of is None:
         fitted.joint("pro_rata")
         columns = [name for j, name in enumerate(fitted.names) if j != expense]
     annual = annual or aggregate is not None
-    total = Quantity.asked(fitted, columns, of, given, False, None if annual else rate, draws, simulations, random_seed)
+    total = Quantity.asked(fitted, columns=columns, of=of, rate=None if annual else rate, **terms)
     if expense in total.of.margins and not callable(of):
         raise OptionError(f"pro_rata shares out {pro_rata!r}, so the layer cannot be on it too. Leave it out of that.")
     name = f"The expected {'annual ' * annual}cost of the layer {layer} on {total.name}"
-    name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + terms
+    name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + words
     if aggregate is not None and layer.limit == np.inf:  # No row is paid more than uses up the year's cover.
         layer = layer._replace(limit=sum(aggregate))
     recoveries = replace(total, of=_recovery(total.of, layer, expense))

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from bvpareto_bayes.analysis.checks import predictive, sensitivity
 from bvpareto_bayes.analysis.checks.predictive import pairs_of
 from bvpareto_bayes.analysis.checks.residuals import CUTS, Residuals
-from bvpareto_bayes.analysis.fitted import Fitted, scattered
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.models.law import by_blocks
 from bvpareto_bayes.records import empirical
 from bvpareto_bayes.records.empirical import counts_beyond, in_cells, pearson
@@ -74,8 +74,7 @@ class Misfits:
     @np.errstate(all="ignore")
     def __init__(self, fitted: Fitted, rng: np.random.Generator) -> None:
         self.names, self.sample, model, sample = fitted.names, fitted.sample, fitted.model, fitted.sample
-        count = int(np.clip(_REPLICATED_ROWS // fitted.rows, _FEWEST, _MOST))
-        draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
+        draws = predictive.scattered_draws(fitted, int(np.clip(_REPLICATED_ROWS // fitted.rows, _FEWEST, _MOST)))
         cost = fitted.rows * model.by_row(draws[:1]).cost
         self.values = predictive.observed_in(sample)
         self.copies = by_blocks(lambda some: coarsened(sample, model.replicate(some, rng), rng)["values"], draws, cost)
@@ -148,15 +147,16 @@ def _lighter_than_replicates(fitted: Fitted, margin: int, rng: np.random.Generat
 
     A model with a large tail index can itself look light at the levels that a sample reaches.
     """
-    sample, observed = fitted.sample, empirical.tail_score(fitted.sample.margin(margin))
+    sample, draws = fitted.sample, predictive.scattered_draws(fitted, 100)
+    observed, generators = empirical.tail_score(sample.margin(margin)), rng.spawn(len(draws))
 
-    def score(job: tuple[int, np.random.Generator]) -> float:
-        draw, own = job
-        copy = coarsened(sample, fitted.model.replicate(fitted.law[[draw]], own), own)
-        return empirical.tail_score(replace(sample, **{name: x[0] for name, x in copy.items()}).margin(margin))
+    def is_as_light(i: int) -> bool:
+        copy = coarsened(sample, fitted.model.replicate(draws[[i]], generators[i]), generators[i])
+        return (
+            empirical.tail_score(replace(sample, **{name: x[0] for name, x in copy.items()}).margin(margin)) <= observed
+        )
 
-    jobs = ((i * fitted.count // 100, own) for i, own in enumerate(rng.spawn(100)))
-    return not any(each <= observed for each in threaded(score, jobs, "Replicating the tail"))
+    return not any(threaded(is_as_light, range(len(draws)), "Replicating the tail"))
 
 
 def of_tails(fitted: Fitted, misfit: bool, level: float, rng: np.random.Generator) -> Iterator[tuple[str, bool]]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, repeat
+from itertools import combinations, pairwise, repeat
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,13 @@ def can_replicate(sample: Sample) -> bool:
 def pairs_of(names: Sequence[str], every: bool = False) -> dict[str, list[int]]:
     """The pairs of columns to check, by their labels: all of a few columns, and else the neighbours."""
     count = len(names)
-    pairs = (
-        combinations(range(count), 2) if every or count <= _ALL_PAIRS else ((j, (j + 1) % count) for j in range(count))
-    )
+    pairs = combinations(range(count), 2) if every or count <= _ALL_PAIRS else pairwise([*range(count), 0])
     return {f"{names[j]} and {names[k]}": [j, k] for j, k in pairs}
+
+
+def scattered_draws(fitted: Fitted, count: int) -> Law:
+    """The law at so many draws, of which any first few are spread over all."""
+    return fitted.law[(scattered(count) * fitted.count).astype(int)]
 
 
 def observed_in(sample: Sample) -> np.ndarray:
@@ -151,19 +154,16 @@ def _adjusted(both: np.ndarray, two_sided: bool) -> np.ndarray:
 def _tested(seen: Mapping[tuple, list], count: int, level: float, vine: bool) -> Iterator[tuple]:
     """Each check's row. It passes if it would with no more of the ``count`` replicates as far out as the data."""
     for kind in _KINDS:
-        if not (names := [of for check, of in seen if check == kind]):
+        names = [of for check, of in seen if check == kind]
+        if not names:
             continue
-        both, two_sided = (
-            np.array([np.hstack(seen[kind, of]) for of in names], float).swapaxes(0, 1),
-            kind in _TWO_SIDED,
-        )
+        actual, copies = both = np.stack([np.hstack(seen[kind, of]) for of in names], axis=1, dtype=float)
         if vine:
-            p_values = _adjusted(both, two_sided)
+            p_values = _adjusted(both, kind in _TWO_SIDED)
             passed = p_values > level
         else:
-            actual, copies = both
             rarer = 1 + np.sum(copies >= actual, axis=1)
-            if two_sided:
+            if kind in _TWO_SIDED:
                 rarer = 2 * np.minimum(rarer, 1 + np.sum(copies <= actual, axis=1))
             p_values, passed = np.minimum(rarer / (1 + both.shape[2]), 1), rarer / (1 + count) > level / len(names)
         yield from zip(repeat(kind), names, *np.median(both, axis=2), p_values, passed)
@@ -180,7 +180,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
         raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
     count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // rows), least)
     curtailed = replicates is None and not vine and count * rows > _REPLICATED_ROWS
-    draws = fitted.law[(scattered(count) * fitted.count).astype(int)]
+    draws = scattered_draws(fitted, count)
     parts = [draws[part] for part in blocks(count, rows * model.by_row(draws[:1]).cost // (8 if vine else 1))]
     seen, made = defaultdict(list), 0
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
