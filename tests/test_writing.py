@@ -120,3 +120,26 @@ def test_a_full_disk_is_an_error_and_leaves_the_old_file(tmp_path, name):
     with pytest.raises(OSError, match=name), full_disk():
         WRITERS[name](path)
     assert [(each, each.read_bytes()) for each in path.parent.iterdir()] == [(path, before)]
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "wanted"),
+    [
+        (["fit"], "x.xlsx", ".nc"),
+        (["fit"], "x.HTML", ".nc"),
+        (["report"], "x.xlsx", ".html"),
+        (["report"], "x.pdf", ".html"),
+        (["simulate", "--size", "5"], "x.nc", ".csv"),
+        (["decluster"], "x.html", ".csv"),
+    ],
+)
+def test_the_suffix_of_another_format_is_refused_before_the_input_is_read(tmp_path, capsys, command, name, wanted):
+    assert main([*command, str(tmp_path / "absent"), "--out", str(tmp_path / "new" / name)]) == 2
+    message = capsys.readouterr().err
+    assert name in message
+    assert f"End its name in {wanted}" in message
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_suffix_that_names_no_format_is_the_user_s_own():
+    assert write_frames([ROWS], "rows.2024") == len(ROWS)

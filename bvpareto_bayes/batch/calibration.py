@@ -108,15 +108,13 @@ def plot_ranks(histograms: Mapping[str, np.ndarray]) -> Any:
     from matplotlib.figure import Figure
     from scipy.stats import binom
 
-    columns = min(len(histograms), 4)
+    columns, width = min(len(histograms), 4), (RANKED_DRAWS + 1) / BINS
     rows = -(-len(histograms) // columns)
     figure = Figure(figsize=(2.8 * columns, 2.3 * rows), layout="constrained")
+    figure.supylabel("replications", fontsize="medium")
     for place, (title, counts) in enumerate(histograms.items(), 1):
-        ax, width = figure.add_subplot(rows, columns, place), (RANKED_DRAWS + 1) / BINS
+        ax = figure.add_subplot(rows, columns, place, xmargin=0, xlabel="rank of the true value")
         ax.axhspan(*binom.interval(0.99, counts.sum(), 1 / BINS), color="0.88")
-        ax.bar(np.arange(BINS) * width, counts, width, align="edge", color="C0", alpha=0.8, edgecolor="white")
+        ax.bar(np.arange(BINS) * width, counts, width, align="edge", alpha=0.8, edgecolor="white")
         ax.set_title(f"{title}\np = {uniformity(counts):.2g}", fontsize=9, parse_math=False)
-        ax.set(
-            xlim=(0, RANKED_DRAWS + 1), xlabel="rank of the true value", ylabel="replications" * (place % columns == 1)
-        )
     return figure

@@ -3,11 +3,11 @@
 import os
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,7 +43,7 @@ Sampler: TypeAlias = "Specification | Callable[..., Posterior]"
 _PER_COLUMN = [name for name, option in declared(DataOptions).items() if str(option.form).startswith("numbers")]
 MAX_REPLICATIONS = 10_000_000
 FALSE_ALARM = 0.01
-"""The chance that a right sampler fails a calibration study, over all its tests together."""
+"""The probability that a right sampler fails a calibration study, over all its tests together."""
 
 _CASE = ["model", "rows", "stop_after", "sampler"]
 _COUNTS = ["replications", "failed", "refused", "unconverged"]
@@ -143,13 +143,8 @@ def study(
     replications, prob = whole_number("replications", replications, 1, MAX_REPLICATIONS), probability("prob", prob)
     check_options(options)
     costs = list(dict.fromkeys(map(Loss.parse, listed(losses))))
-    models, profiles = [_model(each, rows, options) for each in listed(model)], load_profiles(listed(sampler), interval)
-    cases = [
-        _Case.of(each, design, profile, calibrate)
-        for each in models
-        for design in each.designs()
-        for profile in profiles
-    ]
+    profiles = load_profiles(listed(sampler), interval)
+    cases = [case for each in listed(model) for case in _cases(_model(each, rows, options), profiles, calibrate)]
     check_names([case.name for case in cases])
     ledger = Ledger(out, random_seed)
     tasks = (
@@ -223,17 +218,18 @@ class _Case(NamedTuple):
     priors: PriorSet | None
     published: Mapping[str, float]
 
-    @classmethod
-    def of(cls, model: ModelFile, design: Scenario, profile: SamplerProfile, calibrate: bool) -> "_Case":
+    @property
+    def name(self) -> str:
+        return f"{self.design.case}-{self.profile.name}"
+
+
+def _cases(model: ModelFile, profiles: list[SamplerProfile], calibrate: bool) -> Iterator[_Case]:
+    for design, profile in product(model.designs(), profiles):
         options = fit_arguments(design.options, profile)
         if calibrate and profile.confint:
             raise OptionError(f"Calibration ranks posterior draws, and the profile {profile.name} gives none.")
         priors = calibration.calibration_priors(design, options.get("priors")) if calibrate else None
-        return cls(design, profile, options, priors, model.published.get("coverage", {}).get(str(design.rows), {}))
-
-    @property
-    def name(self) -> str:
-        return f"{self.design.case}-{self.profile.name}"
+        yield _Case(design, profile, options, priors, model.published.get("coverage", {}).get(str(design.rows), {}))
 
 
 def _replicate(case: _Case, seed: int, prob: float, losses: list[Loss]) -> Outcome:
@@ -291,8 +287,9 @@ def _tally(case: _Case, outcomes: Iterable[Outcome], write: Callable, prob: floa
     Unconverged replications count in the figures, as they would for a user.
     """
     design, truth = case.design, defaultdict(lambda: np.nan, case.design.true_values())
-    labels = {"model": design.name, "rows": design.rows, "stop_after": design.options.get("stop_after")}
-    labels["sampler"] = case.profile.name
+    labels = dict(
+        zip(_CASE, (design.name, design.rows, design.options.get("stop_after"), case.profile.name), strict=True)
+    )
     statuses, first = Counter[str](), dict[str, str]()
     seen: dict[str, dict] = defaultdict(lambda: defaultdict(lambda: array("d")))
     for i, outcome in enumerate(map(fits.concluded, outcomes)):

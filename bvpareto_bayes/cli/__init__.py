@@ -5,14 +5,14 @@ import atexit
 import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from bvpareto_bayes import __version__
 from bvpareto_bayes.cli import fitting, results  # noqa: F401 (they declare the commands)
 from bvpareto_bayes.cli.arguments import COMMANDS, add_command, keywords
 from bvpareto_bayes.cli.output import forgiving_streams
 from bvpareto_bayes.errors import InputError
-from bvpareto_bayes.support.writing import check_destination, check_not_inputs
+from bvpareto_bayes.support.writing import TABLE, check_destination, check_not_inputs, check_suffix
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,10 +24,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _check_output(out: str = "", curves: str = "", **others: object) -> None:
+_SUFFIXES = {"_fit": (".nc",), "_report": (".html", ".htm")}
+
+
+def _check_output(run: Callable, out: str = "", curves: str = "", **others: object) -> None:
     """Refuse, before any work is done, a file that cannot be written or that another argument names."""
-    if (out or curves) and "models" not in others:  # A batch checks the files in its folder.
-        check_not_inputs([check_destination(out or curves)], [x for x in others.values() if isinstance(x, str)])
+    path = out or curves
+    if path and "models" not in others:  # A batch checks the files in its folder.
+        check_not_inputs([path], [x for x in others.values() if isinstance(x, str)])
+        check_suffix(path, *_SUFFIXES.get(run.__name__, TABLE))
+        check_destination(path)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

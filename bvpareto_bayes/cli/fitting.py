@@ -168,7 +168,7 @@ def _study(models: list[str], out: str, **options: Any) -> bool:
         print(", ".join(f"{name} {key}" for name, key in zip(case, keys, strict=True) if key == key))
         if "parameter" in part:
             shown = part.drop(columns=case).filter(regex="^coverage_se$|(?<!_se)$")
-            print(format_table(shown.set_index("parameter"), spread=None), end="\n\n")
+            print(format_table(shown.set_index("parameter")), end="\n\n")
     if "calibrate" in options:
         print("The ranks are uniform." if found.calibrated else "The ranks are NOT uniform.")
         return found.failed > 0 or not found.calibrated

@@ -2,7 +2,6 @@
 
 import errno
 import json
-import math
 import os
 import sys
 import textwrap
@@ -10,13 +9,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
-from bvpareto_bayes.support.markup import to_spread
+from bvpareto_bayes.support.markup import as_text
 from bvpareto_bayes.support.types import Posterior
 
 _MEANINGS = {
     "alpha": "a shock's rate or a Lomax shape",
     "mu": "a location",
-    "zeta": "the chance of exceeding the threshold",
+    "zeta": "the probability of exceeding the threshold",
     "sigma": "a scale",
     "xi": "the tail's shape, heavy above 0",
     "xi_step": "its change further out",
@@ -25,30 +24,9 @@ _MEANINGS = {
 }
 
 
-def _cell(value: Any, column: str, spread: float, digits: int) -> str:
-    """A number to the digits that its row's ``spread`` makes meaningful."""
-    if not isinstance(value, float) or not math.isfinite(value):
-        return str(value)
-    if column.startswith("ess"):
-        return f"{value:,.0f}"
-    if column == "r_hat":
-        return f"{value:.3f}"
-    return to_spread(value, spread, digits)
-
-
-def format_table(table: Any, spread: str | None = "sd", digits: int = 4) -> str:
+def format_table(table: Any, spread: str = "sd", digits: int = 4) -> str:
     """A data frame in aligned columns, never cut to the terminal's width."""
-    rows = [["", *map(str, table.columns)]]
-    for label, row in zip(table.index, table.to_dict("records"), strict=True):
-        name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        rows.append([name, *(_cell(value, column, row.get(spread, 0.0), digits) for column, value in row.items())])
-    return aligned(rows)
-
-
-def aligned(rows: list[list[str]]) -> str:
-    """Rows of cells: the first of each to the left, and the others to the right."""
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in rows)
+    return as_text(table, spread, digits).to_string()
 
 
 def print_json(document: Any) -> None:

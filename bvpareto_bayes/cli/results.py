@@ -28,12 +28,6 @@ def _read(path: str) -> Posterior:
     return read_groups(path)
 
 
-def _opened(groups: Posterior) -> "Fitted":
-    from bvpareto_bayes.analysis.fitted import Fitted
-
-    return Fitted.of(groups)
-
-
 @command("print a saved result's summary", output=PROB | JSON | LOSS)
 def _summary(result: str, **output: Any) -> None:
     print_summary(_read(result), **output)
@@ -68,11 +62,12 @@ def _check(result: str, json: bool = False, random_seed: int = 0, **options: Any
 def _risk(
     result: str, prob: float = 0.95, json: bool = False, curves: str = "", random_seed: int = 0, **options: Any
 ) -> None:
+    from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.risk.answer import laid_out
     from bvpareto_bayes.risk.asking import as_record, ask, curves_among
     from bvpareto_bayes.support.threads import using
 
-    fitted = _opened(_read(result))
+    fitted = Fitted.of(_read(result))
     with using(options.get("cores"), options.get("progressbar", True)):
         answers = ask(fitted, _questions(fitted, options), prob=prob, random_seed=random_seed)
     if curves:
@@ -112,7 +107,7 @@ def _compare(results: list[str], json: bool = False, random_seed: int = 0, **opt
     if json:
         print_json({"models": table.rename_axis("name"), "notes": notes})
     else:
-        print(format_table(table.round(3), None, digits=12), end="\n\n" if notes else "\n")
+        print(format_table(table.round(3), digits=12), end="\n\n" if notes else "\n")
         for note in notes:
             print("note:", note)
 
@@ -127,11 +122,12 @@ def _compare(results: list[str], json: bool = False, random_seed: int = 0, **opt
     },
 )
 def _report(result: str, out: str = "", **options: Any) -> None:
+    from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.reports.page import report
 
     groups, path = _read(result), out or Path(result).with_suffix(".html")
     check_not_inputs([path], [result])
-    questions = _questions(_opened(groups), options)
+    questions = _questions(Fitted.of(groups), options)
     print(f"Wrote {report(groups, path, questions=questions, **options)}")
 
 
@@ -147,14 +143,13 @@ def _report(result: str, out: str = "", **options: Any) -> None:
     },
 )
 def _simulate(result: str, out: str, **options: Any) -> None:
+    from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.risk.simulation import frames
 
-    fitted = _opened(_read(result))
+    fitted = Fitted.of(_read(result))
     if "at" in options:
         options["at"] = _setting(options["at"], fitted)
-    given: Any = map(options.get, ("size", "years", "rate", "at", "random_seed"))
-    found = frames(fitted, *given)
-    print(f"Wrote {write_frames(found, out):,} rows to {out}")
+    print(f"Wrote {write_frames(frames(fitted, **options), out):,} rows to {out}")
 
 
 def _number(flag: str, word: str) -> float:

@@ -12,6 +12,8 @@ from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.margins import FEWEST, Shown, draw_estimate, normal_band
 from bvpareto_bayes.plots.style import Axes
+from bvpareto_bayes.risk.curves import TwoColumns
+from bvpareto_bayes.risk.levels import some_draws
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
@@ -32,16 +34,13 @@ def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Ax
     draw_estimate(ax, q, measure(normal_band(both, errors, prob).clip(1e-300, 1 - q), q), prob)
     if fitted:
         modelled = np.mean(shown.values > np.median(fitted.law.origin[:, shown.margins], axis=0), axis=0)
-        q, law = (
-            1 - np.geomspace(min(0.5, *0.9 * modelled), 1 / rows, 40),
-            fitted.thinned(fitted.law.affordable(400))[:, None],
-        )
-        points = np.full((len(law), len(q), len(fitted.names)), -np.inf)
-        for j in shown.margins:
-            points[..., j] = np.maximum(law.marginal(j).isf(1 - q), law.origin[..., j])
-        draws = measure(np.exp(law.logsf(points)), q)
+        q = 1 - np.geomspace(min(0.5, *0.9 * modelled), 1 / rows, 40)
+        pair = TwoColumns(some_draws(fitted, 400), shown.margins)
+        levels = (np.maximum(pair.isf(k, 1 - q), pair.spread.origin[..., j]) for k, j in enumerate(pair.margins))
+        draws = measure(pair.both(*levels), q)
         style.draw_model(ax, fitted, q, draws, prob)
-        if len(families := fitted.by_family(draws)) > 1:
+        families = fitted.by_family(draws)
+        if len(families) > 1:
             for family, colour in zip(families, style.SERIES[1:], strict=False):
                 ax.plot(q, np.median(families[family], axis=0), color=colour, lw=0.9, ls=":", label=family)
     name, limit = ("chi-bar", "dependent") if bar else ("chi", "independent")
@@ -55,7 +54,7 @@ def chi(
 ) -> Axes:
     """``2 - log P(neither exceeds its q quantile) / log q`` (Coles, Heffernan and Tawn, 1999).
 
-    It tends to the chance that one column is extreme when the other is: zero if they are independent in the limit.
+    It tends to the probability that one column is extreme when the other is: zero if they are independent in the limit.
     For an average, dotted lines are the heaviest of the families that the data allow.
 
     Examples
@@ -134,7 +133,7 @@ def tree(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes
 
 @style.plot
 def chi_matrix(idata: Source, *, q: float = 0.95, ax: "Axes | None" = None) -> Axes:
-    """For every pair, the chance that one column exceeds its ``q`` quantile when the other does.
+    """For every pair, the probability that one column exceeds its ``q`` quantile when the other does.
 
     The data are above the diagonal and the model is below it, so a good fit looks symmetric.
 

@@ -28,14 +28,15 @@ def _averaged(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarra
     return by_blocks(surface, law, _GRID**2 * cost).mean(axis=0).T
 
 
-def _scale(values: np.ndarray) -> tuple[str, dict[str, float]]:
-    """A logarithmic axis, unless a linear one shows the bulk of the values well."""
+def _scale(set_scale: Callable, values: np.ndarray) -> None:
+    """Make an axis logarithmic, unless a linear one shows the bulk of the values well."""
     low, middle, high = np.quantile(values, [0, 0.5, 1])
     if high - low < 12 * (middle - low):
-        return "linear", {}
+        return
     if low > 0:
-        return "log", {}
-    return "symlog", {"linthresh": 10 ** np.ceil(np.log10(max(-low, np.median(np.abs(values[values != 0])))))}
+        set_scale("log")
+    else:
+        set_scale("symlog", linthresh=10 ** np.ceil(np.log10(max(-low, np.median(abs(values[values != 0]))))))
 
 
 def _along(axis: Any, count: int = _GRID) -> np.ndarray:
@@ -53,7 +54,7 @@ def _guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
     return None if "sigma" in terms.designs and terms.sets("sigma") > 1 else fitted.model.guide_line(law)
 
 
-def _draw_rows(ax: Axes, fitted: Fitted, pair: tuple) -> None:
+def _draw_rows(ax: Axes, fitted: Fitted, pair: list[int]) -> None:
     """The rows as they were recorded, and the tie line. The limits of the axes are then held."""
     sample = fitted.sample.take(np.flatnonzero(~fitted.sample.absent.any(axis=1)))
     some = sample.take(evenly(sample.rows, style.MOST_POINTS))
@@ -88,9 +89,8 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
     """
     fitted, ax = Fitted.of(idata), style.axes(ax)
     pair = margins_of(fitted, columns, 2)
-    for margin, set_scale in zip(pair, (ax.set_xscale, ax.set_yscale), strict=True):
-        name, options = _scale(fitted.column(margin)[0])
-        set_scale(name, **options)
+    _scale(ax.set_xscale, fitted.column(pair[0])[0])
+    _scale(ax.set_yscale, fitted.column(pair[1])[0])
     _draw_rows(ax, fitted, pair)
     x, y = _along(ax.xaxis), _along(ax.yaxis)
     parts = np.array_split(x, min(_GRID, 1 + fitted.law.cost // 64))
@@ -138,7 +138,7 @@ def joint_exceedance_curves(
     if fitted:
         law = fitted.thinned(int(np.clip(400 // fitted.law.cost, 20, 100)))
         tops = np.maximum(tops, [np.quantile(law.marginal(j).isf(wanted[-1]), 0.98) for j in pair])
-    across, up = zip(lows, tops, strict=True)
+    across, up = np.c_[lows, tops]
     ax.set(xscale=style.scale_for(*across, 15), yscale=style.scale_for(*up, 15), xlim=across, ylim=up)
     x, y = _along(ax.xaxis, _COARSE), _along(ax.yaxis, _COARSE)
     first, second = subsample(values[(values >= lows).all(axis=1)], style.MOST_POINTS).T
@@ -171,7 +171,8 @@ class _Density:
             low, x = np.median(fitted.law.origin[:, j]), fitted.column(j)[0]
             top = np.quantile(x[x >= min(low, x.max())], 0.85)
             edges.append(np.linspace(low, top if top > low else low + 1, _GRID + 1))
-        self.x, self.y = (each[:-1] + np.diff(each) / 2 for each in edges)
+        self.edges = np.transpose(edges)
+        self.x, self.y = (self.edges[1:] + self.edges[:-1]).T / 2
         self.model = _averaged(fitted, lambda law: law.pair_density(self.pair, *edges))
         self.has_ties = fitted.thinned(1).tie_probability().any()
 
@@ -182,7 +183,7 @@ class _Density:
         """
         from scipy.ndimage import gaussian_filter
 
-        sample, pair = self.fitted.sample, list(self.pair)
+        sample, pair = self.fitted.sample, self.pair
         if not sample.is_plain:
             raise OptionError(
                 "Rows with entry points, intervals, limits or gaps have no empirical density. Use density()."
@@ -191,9 +192,8 @@ class _Density:
         if self.has_ties and (line := _guide_line(self.fitted)):
             first, second = ((rows - line[0][pair]) / line[1][pair]).T
             kept &= ~np.isclose(first, second, rtol=1e-9, atol=0)
-        start, following = np.column_stack([self.x, self.y])[:2]
-        steps = following - start
-        cells = (rows[kept] - start) / steps + 0.5
+        steps = self.edges[1] - self.edges[0]
+        cells = (rows[kept] - self.edges[0]) / steps
         counts = np.histogramdd(np.where(cells > -1, np.abs(cells), -1), [np.arange(2 * _GRID + 1)] * 2)[0]
         width = np.maximum(_GRID / 4 * len(rows) ** (-1 / 6), sample.steps[pair] / steps / 2)
         return gaussian_filter(counts, width, mode="reflect")[:_GRID, :_GRID].T / (len(rows) * steps.prod())

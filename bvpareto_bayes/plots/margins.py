@@ -1,7 +1,7 @@
 """The columns that a plot is of; and one column, or one Lomax group, against its fitted distribution."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
@@ -15,6 +15,7 @@ from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.empirical import completed, curve_of, kaplan_meier
 from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.risk.levels import some_draws
 from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.markup import as_given
@@ -25,14 +26,14 @@ FEWEST = 10
 _ENTRIES, _FEW = 40, 200
 
 
-def margins_of(fitted: Fitted, columns: "Columns | None", count: int) -> tuple:
+def margins_of(fitted: Fitted, columns: "Columns | None", count: int) -> Any:
     """The places of the one or two columns to plot."""
     if count == 2:
         fitted.joint("This plot")
-    margins = range(count) if columns is None else fitted.indices(columns)
+    margins = fitted.indices(columns)[: count if columns is None else None]
     if len(margins) != count:
         raise OptionError(f"This plot is of {count} column(s), not {len(margins)}. Choose them by name.")
-    return tuple(margins)
+    return margins
 
 
 class Shown(NamedTuple):
@@ -42,14 +43,14 @@ class Shown(NamedTuple):
     censored: np.ndarray
     names: Sequence[str]
     fitted: Fitted | None = None
-    margins: tuple = ()
+    margins: Any = ()
 
     @classmethod
     def of(cls, data: "Source | Table", columns: "Columns | None", count: int, fewest: int = 3 * FEWEST) -> "Shown":
         if is_source(data):
             fitted = Fitted.of(data)
             margins = margins_of(fitted, columns, count)
-            shown = cls(*_completed(fitted, list(margins)), [fitted.names[j] for j in margins], fitted, margins)
+            shown = cls(*_completed(fitted, margins), [fitted.names[j] for j in margins], fitted, margins)
         else:
             chosen = select(data, columns, na_values="none")
             names, values = chosen.columns, chosen.values[:, :count]
@@ -239,7 +240,7 @@ def return_levels(
     kept = kept[style.toward_the_tail(len(kept))]
     style.draw_points(ax, periods[kept] / usual, curve.values[kept], "data")
     if fitted and own:
-        law = fitted.thinned(fitted.law.affordable(400))
+        law = some_draws(fitted, 400)
         periods = np.geomspace(first / usual, max(10 * rows / usual, 1000), 60)
 
         def levels(some: Law, q: np.ndarray) -> np.ndarray:

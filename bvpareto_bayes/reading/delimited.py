@@ -4,9 +4,10 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from functools import partial
+from itertools import islice, starmap
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,11 @@ from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.compat import EXACT_FLOATS
 from bvpareto_bayes.support.limits import check_shape
 
-_BLOCK = 1 << 20
 _MAX_TITLE_LINES = 1_000
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-_UNMARKED = ["utf_16_le", "utf_16_be"]
-"""Candidates only for bytes with NULs, since almost any others would pass for Chinese in these."""
-_NAME_ENCODING = "Name its encoding with encoding= (--encoding), such as cp1250, cp1251, gbk or shift_jis"
+_BY_VALIDITY: dict[str, Any] = {"steps": 1, "chunk_size": 1, "threshold": np.inf, "preemptive_behaviour": False}
+"""The first encoding that fits wins. Judged by its looks, a table in UTF-8 often passes for cp1252."""
+_NAME_ENCODING = "Name its encoding with encoding= (--encoding), such as cp1250, cp1251, gbk or utf-16-le"
 _SEPARATORS = "\t;|, "
 _HEAD_ROWS = (60, 2_000)
 _HEAD_BYTES = 1 << 20
@@ -41,39 +41,32 @@ _ROWS = re.compile(r"(^[^=\n]*\d.*\n){5}", re.MULTILINE)
 def read_text(path: Path, encoding: str | None) -> bytes:
     """The text of a file as UTF-8, with line feeds, and with no byte-order mark or blank lines at the end."""
     if path.stat().st_size > limits.MAX_ROWS:
-        check_shape(_count(np.memmap(path, mode="r"), "\n") - _MAX_TITLE_LINES)
+        with path.open("rb") as file:
+            blocks = iter(partial(file.read, _HEAD_BYTES), b"")
+            check_shape(sum(block.count(b"\n") for block in blocks) - _MAX_TITLE_LINES)
     text = path.read_bytes()
-    has_nul = b"\0" in text
     try:
-        if encoding is not None:
-            text = text.decode(encoding).encode()
-        elif has_nul or not text.isascii():
-            fitting = from_bytes(text, cp_isolation=_ENCODINGS + _UNMARKED * has_nul, threshold=np.inf)
-            found = min(fitting, key=lambda match: match.encoding == "cp1252", default=None)  # It fits UTF-8 too.
-            if found is None:
-                raise DataError(f"The file is binary, or is not Western text. {_NAME_ENCODING}, or save it as CSV.")
-            text = str(found).encode()
+        found = text.decode(encoding) if encoding else from_bytes(text, cp_isolation=_ENCODINGS, **_BY_VALIDITY).best()
     except (LookupError, TypeError):
         raise OptionError(f"Unknown encoding {encoding!r}. Examples: utf-8, utf-16, cp1252, gbk.") from None
     except UnicodeError:
-        raise DataError(f"The file is cut short, or is not in {encoding}. {_NAME_ENCODING}.") from None
-    text = text.removeprefix("\ufeff".encode())
+        found = None
+    if found is None:
+        raise DataError(f"The file is binary, cut short, or in another encoding. {_NAME_ENCODING}, or save it as CSV.")
+    text = str(found).removeprefix("\ufeff").encode()
     if b"\r" in text:
         # Python's csv module doubles the carriage return on Windows.
         text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if has_nul and b"\0" in text:
+    if b"\0" in text:
         line = text.count(b"\n", 0, text.find(b"\0")) + 1
-        raise DataError(f"Line {line} holds a NUL byte: the file is binary, damaged or cut short. Export it again.")
-    return text.rstrip(b"\n\x1a") if text.endswith((b"\n\n", b"\x1a")) else text
+        raise DataError(
+            f"Line {line} holds a NUL byte: the file is binary, damaged or cut short, so export it again. If it is "
+            "UTF-16 with no byte-order mark, pass encoding='utf-16-le' (--encoding)."
+        )
+    return text.rstrip(b"\n\x1a")
 
 
-def _count(text: "bytes | np.ndarray", character: str, start: int = 0) -> int:
-    """As `bytes.count` for one ASCII character, and several times faster."""
-    codes = np.frombuffer(text, np.uint8)
-    return sum(int(np.count_nonzero(codes[i : i + _BLOCK] == ord(character))) for i in range(start, len(text), _BLOCK))
-
-
-def read_delimited(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataFrame:
+def read_delimited(text: bytes, options: dict[str, Any]) -> pd.DataFrame:
     """The table in the text of a file, indexed by line."""
     sep, skipped, titles = options["sep"], options["skip_rows"] or 0, options["skip_rows"] is None
     if not skipped and (hint := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', text)):
@@ -95,16 +88,15 @@ def read_delimited(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataF
         if row.line >= layout.start:
             for j in sorted((row.numbers & layout.numeric).difference(labels)):
                 notation.read(row.cells[j], row.line)
-    offset = _line_offset(text, layout.start - 1)
+    body = text[_line_offset(text, layout.start - 1) :]
 
     # pandas reads a point as a decimal mark whatever it is told, so it converts only where that is right.
-    expected, has_points = notation.proven(), text.find(b".", offset) >= 0
-    if has_points:
-        native = "." if expected == "." or (expected is None and notation.point_by_default) else None
-    else:
-        native = "," if expected == "," != sep else "."
+    has_points = b"." in body
+    native = notation.proven() or ("." if notation.point_by_default or not has_points else None)
+    if native == "," and (has_points or sep == ","):
+        native = None
     for mark in (native, None):
-        table = _read_rows(path, text, sep, layout, labels, mark)
+        table = _read_rows(body, sep, layout, labels, mark)
         numbers = notation.convert(table, tidying.numeral_columns(table, labels))
         if mark in (None, notation.mark()) or (mark == "." and not has_points):
             break
@@ -113,7 +105,7 @@ def read_delimited(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataF
         # Between commas, an unquoted 1,234 also makes one field too many.
         counts = first.tolist() == list(range(1, len(first) + 1))
         numbered = counts or (sep != "," and tidying.narrowed(first).dtype.kind == "i")
-        if not (first.is_unique and (text.startswith(b'"', offset) or numbered or not numerals.mostly_numeric(first))):
+        if not (first.is_unique and (body.startswith(b'"') or numbered or not numerals.mostly_numeric(first))):
             raise DataError(
                 f"The header has {layout.width - 1} names, but the rows have one field more, and the first is no row "
                 "name. Name every column, quote the values that hold the separator, or pass "
@@ -122,20 +114,14 @@ def read_delimited(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataF
     return tidying.finish(table, numbers, layout, labels)
 
 
-def _read_rows(
-    path: Path, text: bytes, sep: str, layout: Layout, labels: list[int], decimal: str | None
-) -> pd.DataFrame:
+def _read_rows(body: bytes, sep: str, layout: Layout, labels: list[int], decimal: str | None) -> pd.DataFrame:
     """The rows of data, indexed by line. The ``labels`` stay as they are written; with no ``decimal``, all cells do."""
-    start, width, body = layout.start, layout.width, io.BytesIO(text)
-    offset = _line_offset(text, start - 1)
+    start, width, count = layout.start, layout.width, body.count(b"\n") + 1
 
-    def parse(source: Any, **options: Any) -> pd.DataFrame:
-        body.seek(offset)
+    def parse(**options: Any) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
-                source,
-                skiprows=start - 1 if source is path else None,
-                compression=None,
+                io.BytesIO(body),
                 sep=sep,
                 header=None,
                 index_col=False,
@@ -149,20 +135,17 @@ def _read_rows(
                 **options,
             )
 
-    count = _count(text, "\n", offset) + (not text.endswith(b"\n"))
     check_shape(count, width)
-    # pandas pads a short row, and cuts a long one if it opens a chunk. It is twice as fast on a path as on a buffer.
-    adds_up = sep != " " and _count(text, sep, offset) == count * (width - 1)
-    is_untouched = path.stat().st_size - len(text) in (0, count + start - 1)
+    # pandas pads a short row, and cuts a long one if it opens a chunk.
+    adds_up = sep != " " and body.count(sep.encode()) == count * (width - 1)
     with suppress(ValueError):
-        table = parse(path if adds_up and is_untouched else body, low_memory=adds_up)
+        table = parse(low_memory=adds_up)
         padded = table[table.iloc[:, -1].isna()]
         if table.shape == (count, width) and (padded.empty or (adds_up and padded.count(axis=1).all())):
             table.index = pd.RangeIndex(start, start + count, name=tidying.LINE)
             return tidying.drop_other_rows(table, layout)
 
     # Some line is not one row with the right number of fields.
-    body.seek(offset)
     last = max([j for j, name in enumerate(layout.names or ()) if name] or layout.numeric or [0])
     sizes, blank, ragged = {}, [], []
     for line, cells in _records(body, sep, start):
@@ -176,7 +159,7 @@ def _read_rows(
     widest = max(width, *sizes.values())
     check_shape(len(sizes), widest)
     try:
-        table = parse(body, names=range(widest), low_memory=False).set_axis(pd.Index(sizes, name=tidying.LINE))
+        table = parse(names=range(widest), low_memory=False).set_axis(pd.Index(sizes, name=tidying.LINE))
     except ValueError:
         raise DataError(f"A quote in line {max(sizes)} is never closed. The file may be cut short.") from None
     table = tidying.drop_other_rows(table.iloc[:, :width].drop(blank), layout)
@@ -199,9 +182,9 @@ def _single_spaced(text: bytes) -> bytes:
     return re.sub(rb"(?<! ) +\n", b"\n", text) if b" \n" in text else text
 
 
-def _records(lines: Iterable[bytes], sep: str, first: int) -> Iterator[tuple[int, list[str]]]:
+def _records(text: bytes, sep: str, first: int) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the line on which it begins."""
-    reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=sep, skipinitialspace=True)
+    reader = csv.reader(map(bytes.decode, io.BytesIO(text)), delimiter=sep, skipinitialspace=True)
     line = first
     try:
         for cells in reader:
@@ -235,8 +218,7 @@ def _read_head(text: bytes, skipped: int, sep: str | None, decimal: str | None) 
 
 
 def _split(sample: bytes, sep: str, first: int) -> list[Row]:
-    lines = io.BytesIO(_single_spaced(sample) if sep == " " else sample)
-    return [Row(line, cells) for line, cells in _records(lines, sep, first)]
+    return list(starmap(Row, _records(_single_spaced(sample) if sep == " " else sample, sep, first)))
 
 
 def _best_separator(splits: dict[str, list[Row]]) -> str:
@@ -253,12 +235,8 @@ def _best_separator(splits: dict[str, list[Row]]) -> str:
         regular = count and len(body) == sum(bool(row.numbers) for row in rows)
         # Between commas, "1250,5 300,75" has three numbers, since a space may group digits.
         plain = named or sep == "\t" or (sep == " " and share == 1)
-        if (
-            regular
-            and plain
-            and best in (None, ",")
-            and not any(cell.endswith((",", ";")) for cell in first.cells[:-1])
-        ):
+        dangling = any(cell.endswith((",", ";")) for cell in first.cells[:-1])
+        if regular and plain and best in (None, ",") and not dangling:
             return sep
         if best is None or (share > best_share and count + (sep == " ") > best_count):
             best, best_count, best_share = sep, count, share
@@ -270,7 +248,7 @@ def has_sections(text: bytes) -> bool:
     return bool(_OPENING.match(text) and b"\n[" in text)
 
 
-def read_section(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataFrame:
+def read_section(text: bytes, options: dict[str, Any]) -> pd.DataFrame:
     """The table in one section, indexed by line."""
     whole = text.decode()
     sections: dict[str, re.Match] = {}
@@ -281,7 +259,7 @@ def read_section(path: Path, text: bytes, options: dict[str, Any]) -> pd.DataFra
     title = choose_sheet(list(sections), options["sheet"], tables)
     start, end = sections[title].span(2)
     skipped = options["skip_rows"] or whole.count("\n", 0, start)
-    table = read_delimited(path, whole[:end].encode(), options | {"skip_rows": skipped})
+    table = read_delimited(whole[:end].encode(), options | {"skip_rows": skipped})
     if title.casefold() not in ("am values", "pot values"):
         return table
     table = table.rename(columns={"x1": "date", "x2": "flow", "x3": "stage"})

@@ -76,7 +76,7 @@ def read_located(path: FilePath, given: Mapping[str, Any]) -> pd.DataFrame:
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
     options, file = _checked(given), Path(os.path.expanduser(path))
     try:
-        table = _read(file, options, {name for name, value in given.items() if value is not None})
+        table = _read(file, options, {name for name in given if given[name] is not None})
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:
@@ -132,9 +132,9 @@ def _read(file: Path, options: dict[str, Any], given: set[str]) -> pd.DataFrame:
         return read_workbook(file, options)
     text = read_text(file, options["encoding"])
     if has_sections(text):
-        return read_section(file, text, options)
+        return read_section(text, options)
     refuse("text", {"sheet"})
-    return read_delimited(file, text, options)
+    return read_delimited(text, options)
 
 
 def _read_parquet(file: Path) -> pd.DataFrame:

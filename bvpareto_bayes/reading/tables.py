@@ -105,21 +105,16 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
         is_scalar = isinstance(column, str | bytes | Mapping | set) or not isinstance(column, Sized)
         if is_scalar or getattr(column, "ndim", 1) != 1:
             raise DataError(f"Column {name!r} must be a one-dimensional sequence of values.")
-    lengths = {name: len(column) for name, column in columns.items()}
-    check_shape(max(lengths.values(), default=0), len(columns))
+    check_shape(max(map(len, columns.values()), default=0), len(columns))
     columns = {name: each.to_series() if getattr(each, "indexes", None) else each for name, each in columns.items()}
     indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
-    if len(indexes) == len(columns):
-        try:
-            return pd.DataFrame(columns, copy=False)
-        except (ValueError, TypeError):
-            raise DataError("The series cannot be aligned on their indexes. Pass their values instead.") from None
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"The columns differ in length: {lengths}.")
-    if not all(index.equals(indexes[0]) for index in indexes):
+    if len(indexes) < len(columns) and not all(index.equals(indexes[0]) for index in indexes):
         raise DataError("The series differ in their indexes, and other columns have none. Make every column a series.")
-    table = pd.DataFrame({name: as_series(column) for name, column in columns.items()}, copy=False)
-    return table.set_axis(indexes[0]) if indexes else table
+    try:
+        aligned = {name: x if isinstance(x, pd.Series) else as_series(x).array for name, x in columns.items()}
+        return pd.DataFrame(aligned, copy=False)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The columns differ in length, or cannot be aligned on their indexes: {error}.") from None
 
 
 def as_series(column: Any) -> pd.Series:

@@ -117,21 +117,18 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, l
     while len(rows := _find_totals(table, PLACES[table.index.name])):
         _report_totals(rows)
         table = table.drop(rows).infer_objects()
-    columns = [(names[j], narrowed(column)) for j, column in table.items()]
-    name, first = columns[0]
-    has_rest = layout.names and len(columns) > 1
-    if has_rest and not name and first.dtype.kind != "f" and first.is_unique and not looks_dated(first):
-        del columns[0]  # It names the rows.
-    named = {}
-    for j, (name, column) in enumerate(columns, 1):
-        name = name or f"x{j}"
-        if name in named:
-            raise DataError(
-                f"Two columns are named {name!r}. Rename them, or pass skip_rows={layout.start - 1} (--skip-rows) "
-                "to read the rows without names."
-            )
-        named[name] = column
-    return pd.DataFrame(named, copy=False)
+    table = pd.DataFrame({j: narrowed(column) for j, column in table.items()}, copy=False)
+    first = table.iloc[:, 0]
+    is_unnamed = layout.names and table.shape[1] > 1 and not names[first.name]
+    if is_unnamed and first.dtype.kind != "f" and first.is_unique and not looks_dated(first):
+        del table[first.name]  # It names the rows.
+    table.columns = [names[j] or f"x{place}" for place, j in enumerate(table, 1)]
+    for name in table.columns[table.columns.duplicated()]:
+        raise DataError(
+            f"Two columns are named {name!r}. Rename them, or pass skip_rows={layout.start - 1} (--skip-rows) "
+            "to read the rows without names."
+        )
+    return table
 
 
 def _labels(column: pd.Series, missing: tuple[str, ...]) -> pd.Series:

@@ -33,7 +33,7 @@ from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.markup import MANY, listing, number, tag
 from bvpareto_bayes.support.threads import allowed_cores, progress_of, using
 from bvpareto_bayes.support.types import FilePath, Posterior, Seed
-from bvpareto_bayes.support.writing import atomic, check_destination
+from bvpareto_bayes.support.writing import atomic, check_destination, check_suffix
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _OF_EFFECTS = (
@@ -41,8 +41,8 @@ _OF_EFFECTS = (
     "or tau. The parameters themselves are those at the mean of the terms, and a tail index is the lowest of any row."
 )
 _OF_FAMILIES = (
-    "These are the families that the data allow. Each figure is the chance that both columns exceed their levels of "
-    "that rarity. Where the families differ, an answer rests on the kind of dependence, and its interval spans them."
+    "These are the families that the data allow. Each figure is the probability that both columns exceed their levels "
+    "of that rarity. Where the families differ, an answer rests on the kind of dependence, and its interval spans them."
 )
 _PERIODS = np.array([100, 1000, 10_000])
 
@@ -132,22 +132,24 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
 
 def _posterior(idata: Posterior, prob: float) -> Iterator[str]:
     table, share = summary(idata, prob), f"{100 * prob:g}%"
-    estimates, mixing, poor = [], [], []
-    for label, row in table.iterrows():
-        shown = {name: markup.to_spread(value, row["sd"]) for name, value in row.items()}
-        ranges = (f"{shown[f'{kind}_lower']} to {shown[f'{kind}_upper']}" for kind in ("eti", "hpd"))
-        estimates.append([label, shown["mean"], shown["sd"], shown["median"], *ranges])
-        poor.append(bool(diagnostics.complaint({label: diagnostics.Mixing(*row[list(diagnostics.Mixing._fields)])})))
-        sizes = (f"{row[name]:,.0f}" for name in ("ess_bulk", "ess_tail"))
-        mixing.append([label, f"{row['r_hat']:.3f}", *sizes, number(row["mcse"], 2), "poor" if poor[-1] else "good"])
+    shown = markup.as_text(table)
+    for kind in ("eti", "hpd"):
+        shown[kind] = shown[f"{kind}_lower"] + " to " + shown[f"{kind}_upper"]
+    estimates = shown[["mean", "sd", "median", "eti", "hpd"]]
     yield tag("h2", "Summary")
     yield listing(line for line in describe(idata).lines[1:] if not line.startswith("note: "))
     header = ["Parameter", "Mean", "SD", "Median", f"{share} equal-tailed", f"{share} highest density"]
     main, rest = headline(table)
-    yield markup.table(header, (row for row in estimates if row[0] in main.index))
-    yield from (markup.folded(sentence, markup.table(header, estimates)) for sentence in rest)
+    yield markup.table(header, estimates.loc[main.index].itertuples())
+    yield from (markup.folded(sentence, markup.table(header, estimates.itertuples())) for sentence in rest)
     yield tag("h2", "Diagnostics")
-    whole = markup.table(["Parameter", "R-hat", "Bulk ESS", "Tail ESS", "Error of the mean", "Mixing"], mixing, poor)
+    rows = table[list(diagnostics.Mixing._fields)].itertuples()
+    poor = [bool(diagnostics.complaint({label: diagnostics.Mixing(*row)})) for label, *row in rows]
+    mixing = shown[["r_hat", "ess_bulk", "ess_tail"]].assign(
+        mcse=table["mcse"].map("{:.2g}".format), mixing=np.where(poor, "poor", "good")
+    )
+    header = ["Parameter", "R-hat", "Bulk ESS", "Tail ESS", "Error of the mean", "Mixing"]
+    whole = markup.table(header, mixing.itertuples(), poor)
     yield markup.folded(f"{sum(poor)} of the {len(poor):,} parameters mix poorly.", whole) if rest else whole
     limits = f"at most {diagnostics.GOOD_R_HAT}, and each effective sample size (ESS) at least {diagnostics.GOOD_ESS}"
     yield tag("p", f"R-hat should be {limits}.", "aside")
@@ -225,6 +227,7 @@ def report(
     'alae.html'
     """
     fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
+    check_suffix(path, ".html", ".htm")
     path, model = check_destination(path), describe(idata).lines[0]
     with using(cores, progressbar), ThreadPoolExecutor(1) as pool:
         answers = [] if fitted.refusal else _answers(fitted, questions, prob, seed)

@@ -20,10 +20,16 @@ _MOST = 10**11
 
 
 def frames(
-    idata: Source, size: int | None, years: int | None, rate: Given, at: "Setting | None", seed: Seed, most: int = _MOST
+    idata: Source,
+    size: int | None = None,
+    years: int | None = None,
+    rate: Given = None,
+    at: "Setting | None" = None,
+    random_seed: Seed = None,
+    most: int = _MOST,
 ) -> Iterator[pd.DataFrame]:
     """What `simulate` gives, a block at a time. There is always one."""
-    fitted, rng = Fitted.of(idata).warn_of_caveats(), generator(seed)
+    fitted, rng = Fitted.of(idata).warn_of_caveats(), generator(random_seed)
     if (size is None) == (years is None) or (years is None and rate is not None):
         raise OptionError("Give size, for so many rows; or years, with rate if the fit has none.")
     if clash := {"draw", *["year"] * (years is not None)} & set(fitted.names):
@@ -34,10 +40,12 @@ def frames(
         (fitted,) = at_each(fitted, settings)
     if condition := condition_of(fitted) or entry_condition(fitted, {}):
         warn(f"The fit is of the rows with {condition} alone, and so are the simulated ones.", EstimateWarning)
-    own = rate_of(fitted, 1 if years is None else rate, "Simulating years")
-    count = whole_number("size" if years is None else "years", size if years is None else years, 1)
-    mean = np.median(own.mean)
-    if mean > MAX_ROWS or (years is not None and count > MAX_ROWS):
+    if years is None:
+        count, mean = whole_number("size", size, 1), 1.0
+    else:
+        own = rate_of(fitted, rate, "Simulating years")
+        count, mean = whole_number("years", years, 1), np.median(own.mean)
+    if years and max(mean, count) > MAX_ROWS:
         raise OptionError(f"years and rate can each be at most {MAX_ROWS:,}, not {count:,} and {mean:,.4g}.")
     if count * mean > most:
         raise OptionError(
@@ -47,16 +55,14 @@ def frames(
     rows = max(8 * BLOCK // max(fitted.row_cost, 16), 16)
     step = max(int(rows / max(mean, 1)), 1)
     for start in range(0, count, step):
-        labels = {"draw": rng.integers(fitted.count, size=min(step, count - start))}
-        if years is not None:
-            counts = own.at(labels["draw"]).counts(rng)
-            labels = {"year": start + 1 + np.arange(len(counts))} | labels
-            labels = {name: np.repeat(x, counts) for name, x in labels.items()}
-        for first in range(0, max(len(labels["draw"]), 1), 2 * rows):
-            some = {name: x[first : first + 2 * rows] for name, x in labels.items()}
-            draws = some["draw"]
-            x = fitted.law[draws].draw(draws.shape, rng) if len(draws) else np.empty((0, len(fitted.names)))
-            yield pd.DataFrame(x, columns=list(fitted.names)).assign(**some)
+        labels = pd.DataFrame({"draw": rng.integers(fitted.count, size=min(step, count - start))})
+        if years:
+            labels.insert(0, "year", labels.index + start + 1)
+            labels = labels.take(labels.index.repeat(own.at(labels["draw"]).counts(rng)))
+        for first in range(0, max(len(labels), 1), 2 * rows):
+            some = labels[first : first + 2 * rows].reset_index(drop=True)
+            x = fitted.law[some["draw"].to_numpy()].draw((len(some),), rng) if len(some) else None
+            yield pd.DataFrame(x, columns=fitted.names, dtype=float).join(some)
 
 
 def simulate(

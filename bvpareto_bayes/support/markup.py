@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import Any
 
 MANY = 12
 """More columns than this are not named one by one."""
@@ -20,6 +21,20 @@ def to_spread(value: float, spread: float, digits: int = 4) -> str:
         return f"{value:.{digits}g}"
     decimals = 2 - math.floor(math.log10(spread))
     return f"{value:,.{max(decimals, 0)}f}" if abs(decimals) < 9 else f"{value:.8g}"
+
+
+def as_text(table: Any, spread: str = "sd", digits: int = 4) -> Any:
+    """A data frame of text, with each number to the digits that its row's ``spread`` makes meaningful."""
+
+    def cell(row: Any, column: str, value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if column.startswith("ess"):
+            return f"{value:,.0f}"
+        return f"{value:.3f}" if column == "r_hat" else to_spread(value, row.get(spread, 0), digits)
+
+    rows = [[cell(row, *item) for item in row.items()] for row in table.to_dict("records")]
+    return type(table)(rows, list(table.index), table.columns)
 
 
 def as_given(value: float) -> str:

@@ -26,6 +26,11 @@ _ESCAPE = re.compile(rf"^(?={_CONVERTED})|{_INNER}(?=[=+\-@'])", re.IGNORECASE)
 _UNESCAPE = re.compile(rf"^'(?={_CONVERTED})|{_INNER}'(?=[=+\-@'])", re.IGNORECASE)
 _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
 _SHEET_ROWS = 1_048_575
+TABLE = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq")
+_FORMATS = re.compile(
+    r"\.(csv|tsv|txt|xls[xmb]?|ods|parquet|pq|nc|html?|json|toml|xml|md|pdf|docx?|png|jpe?g|svg|pkl|pickle|gz|zip)"
+)
+"""The suffixes that plainly name a format."""
 
 
 @contextmanager
@@ -80,6 +85,14 @@ def check_destination(path: FilePath) -> Path:
     return path
 
 
+def check_suffix(path: FilePath, *own: str) -> str:
+    """The suffix of a file to write, unless it names a format that is not among its ``own``."""
+    suffix = Path(path).suffix.lower()
+    if _FORMATS.fullmatch(suffix) and suffix not in own:
+        raise OptionError(f"Cannot write {path}: this is never a {suffix} file. End its name in {' or '.join(own)}.")
+    return suffix
+
+
 def check_not_inputs(outputs: Iterable[FilePath], inputs: Iterable[FilePath]) -> None:
     """Refuse to write a file that is also read, under whatever name or link."""
     read = set(map(_identity, inputs)) - {None}
@@ -123,9 +136,7 @@ def table_writer(folder: Path | None, name: str, columns: Sequence[str]) -> Iter
 
 def write_frames(frames: "Iterable[pd.DataFrame]", path: FilePath) -> int:
     """Write frames of like columns as one table: Parquet, xlsx or TSV by its suffix, else CSV. Gives the rows."""
-    rows, suffix, writer = 0, Path(path).suffix.lower(), None
-    if suffix in (".xls", ".xlsm", ".xlsb", ".ods", ".nc", ".json", ".gz", ".zip"):
-        raise OptionError(f"Cannot write a table as {suffix}. End its name in .csv, .tsv, .xlsx or .parquet.")
+    rows, suffix, writer = 0, check_suffix(path, *TABLE), None
     with atomic(path) as temporary, ExitStack() as stack:
         if suffix == ".xlsx":
             return _write_workbook(frames, temporary)

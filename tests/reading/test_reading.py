@@ -58,7 +58,7 @@ FORMS = {
     "aligned": "   loss \t alae \n 1234.5     10\n   0.25   2000  \n -7.125     31",
     "padded": " loss , alae \n1234.5 , 10\n0.25 , 2000\n-7.125 , 31\n",
     "bom": TEXT.encode("utf-8-sig"),
-    **{name: TEXT.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: TEXT.encode(name) for name in ("utf-16", "utf-32")},
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
     "semicolons": TEXT.replace(",", ";"),
@@ -146,6 +146,12 @@ def test_a_name_is_found_without_the_mark_that_opens_the_header(write):
     assert select(write("#" + TEXT), ["loss", "alae"]).values.tolist() == ROWS[1:]
 
 
+@pytest.mark.parametrize("name", ["€", "É", "loss €", "≥x", "北京", "charset=cp1252 é"])
+def test_utf_8_is_never_taken_for_cp1252(write, name):
+    assert list(read_table(write(f"{name},b\n1,2\n"))) == [name, "b"]
+    assert list(read_table(write(f"a,{name}\n1,2\n"))) == ["a", name]
+
+
 def test_labels_stay_text(write):
     text = "lieu,débit\nZürich,1.5\nNone,2\nTotal,9\n Genève ,4\nTotal,7\n"
     for encoding in ("utf-8", "cp1252"):
@@ -171,6 +177,7 @@ def test_labels_stay_text(write):
         ("[A data]\n1,2\n[B data]\n3,4\n", "'A data', 'B data'.*--sheet", {"sheet": "b data"}, [3, 4]),
         ("a;b\n1.5;2\n3;4,5\n", "--decimal", {"decimal": "."}, [1.5, 2]),
         ("day,10m\nx,1.5\ny,2\n", "--header", {"header": True}, ["x", 1.5]),
+        (TEXT.encode("utf-16-le"), "encoding='utf-16-le'", {"encoding": "utf-16-le"}, [1234.5, 10]),
         ("高,b\n1,2\n".encode("shift_jis"), "--encoding", {"encoding": "shift_jis"}, [1, 2]),
     ],
 )

@@ -134,7 +134,9 @@ def check(
     """
     fitted, level, rng = Fitted.of(idata), probability("level", level), generator(random_seed)
     if not 1e-4 <= level <= 0.5:
-        raise OptionError(f"level is the chance of a false alarm, from 0.0001 to 0.5 (0.05 for 5%), not {level:g}.")
+        raise OptionError(
+            f"level is the probability of a false alarm, from 0.0001 to 0.5 (0.05 for 5%), not {level:g}."
+        )
     replicates = None if replicates is None else whole_number("replicates", replicates, 1, 1_000_000)
     with using(cores, progressbar):
         table, influence = predictive.p_values(fitted, replicates, level, rng), prior_influence(fitted)

@@ -23,6 +23,14 @@ from bvpareto_bayes.support.threads import threaded
 _REPLICATED_ROWS, _FEWEST, _MOST, _RESIDUAL_DRAWS = 200_000, 4, 200, 20
 _IN_TAIL = 10
 """The fewest values above the level at which a tail is compared."""
+_FAULTS = {
+    KS: "The model does not match the distribution of {of}: the two differ by up to {observed:.1%} of the rows, where "
+    "chance gives {expected:.1%}.",
+    CHI_SQUARED: "The model does not match the joint distribution of {of}.",
+    TAU: "Kendall's tau of {of} is {observed:.2f}, where the model expects {expected:.2f}.",
+    **dict.fromkeys((JOINT, COUNT), "{observed:.0f} rows have {of}, where the model expects {expected:.0f}."),
+    TIES: "{observed:.1%} of the rows are on the tie line, where the model expects {expected:.1%}.",
+}
 _SAID = 3
 _SURE = 5
 """The level is divided by this for the two findings that rule out every family."""
@@ -219,27 +227,17 @@ def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -
             sentences[-1] += f" Its values pile up ({piles[j]}), and the model's do not."
     located = wrong or CHI_SQUARED in said.index.get_level_values("check")
     for (check, of), observed, expected, _, _ in said.itertuples():
-        if check == KS and of not in names:
-            text = (
-                f"The model does not match the distribution of {of}: the two differ by up to {observed:.1%} of the "
-                f"rows, where chance gives {expected:.1%}."
-            )
-            if not located:
-                text, located = f"{text} {max(map(misfits.of_pair, pairs.values()))[1]}", True
+        if check == AD or of in names:
+            continue
+        text = _FAULTS[check].format(of=of, observed=observed, expected=expected)
+        if check == KS and not located:
+            text, located = f"{text} {max(map(misfits.of_pair, pairs.values()))[1]}", True
         elif check == CHI_SQUARED:
-            text = f"The model does not match the joint distribution of {of}. {misfits.of_pair(pairs[of])[1]}"
+            text += f" {misfits.of_pair(pairs[of])[1]}"
             if misfits.mended(pairs[of], np.array(steps)):
                 blamed.update(pairs[of])
-        elif check == TAU:
-            text = f"Kendall's tau of {of} is {observed:.2f}, where the model expects {expected:.2f}."
-        elif check in (JOINT, COUNT):
-            text = f"{observed:.0f} rows have {of}, where the model expects {expected:.0f}."
-        elif check == TIES:
-            text = f"{observed:.1%} of the rows are on the tie line, where the model expects {expected:.1%}."
-            if observed > expected and not fitted.model.measure().singular:
-                text += " Try a Marshall-Olkin family, which has ties."
-        else:
-            continue
+        elif check == TIES and observed > expected and not fitted.model.measure().singular:
+            text += " Try a Marshall-Olkin family, which has ties."
         sentences.append(text)
     heaped = {j for j in blamed if steps[j]}
     alone = bool(heaped) and wrong <= heaped
