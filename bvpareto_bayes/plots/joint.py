@@ -138,7 +138,7 @@ def joint_exceedance_curves(
     if fitted:
         law = fitted.thinned(int(np.clip(400 // fitted.law.cost, 20, 100)))
         tops = np.maximum(tops, [np.quantile(law.marginal(j).isf(wanted[-1]), 0.98) for j in pair])
-    across, up = np.c_[lows, tops]
+    across, up = zip(lows, tops, strict=True)
     ax.set(xscale=style.scale_for(*across, 15), yscale=style.scale_for(*up, 15), xlim=across, ylim=up)
     x, y = _along(ax.xaxis, _COARSE), _along(ax.yaxis, _COARSE)
     first, second = subsample(values[(values >= lows).all(axis=1)], style.MOST_POINTS).T
