@@ -117,7 +117,7 @@ def _own_formulas(family: str, tau: Any) -> tuple[Any, Any, Any]:
     import pymc as pm
     import pytensor.tensor as pt
 
-    copula, values = family_named(family).dependence.copula, {"tau": tau}  # type: ignore[attr-defined]
+    copula, values = family_named(family).copula, {"tau": tau}
     for name in list(copula.parameters)[1:]:
         values[name] = (
             pm.Truncated(name, pm.LogNormal.dist(np.log(5), 0.7), 2, 64) if name == "df" else pm.Beta(name, 2, 2)

@@ -14,11 +14,11 @@ from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stoppi
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Measure
 from bvpareto_bayes.models.parameters import Values, unbounded
-from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import REWEIGHINGS
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.family import AVERAGE, Family
 from bvpareto_bayes.models.tails.law import TailLaw
+from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
 from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
 from bvpareto_bayes.models.tails.margins import KNOTS, STEP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
@@ -102,19 +102,17 @@ class TailModel(TailProblem):
     def _below(self) -> tuple[Values, Values]:
         return regressed(self.ranks, self.terms.rows[LEVEL])
 
-    @np.errstate(all="ignore")
     def pointwise(self, law: Law) -> np.ndarray:
         if not isinstance(law, TailLaw):
             return self.by_row(law).logprob(self.fitted.values, self.fitted.recorded)
         (lower, upper, _, place), entered = self.rectangles, 1 + (self.sample.truncated is not None)
         used, place = np.unique(place[:entered], return_inverse=True)
 
-        def formula(family: Family, own: TailLaw, _: object) -> np.ndarray:
-            values = own[:, None].values
-            ends = [self.ranks.placed(np, end[used], values) for end in (lower, upper)]
-            return likelihood.log_rectangle(np, family, values, *ends) - likelihood.log_unhidden(np, *ends)
+        def formula(own: Joint) -> np.ndarray:
+            ends = [self.ranks.placed(np, end[used], own.values) for end in (lower, upper)]
+            return own.log_rectangle(*ends) - log_unhidden(np, *ends)
 
-        distinct, place = law.by_family(formula), place.reshape(entered, -1)
+        distinct, place = law[:, None].by_family(formula), place.reshape(entered, -1)
         return distinct[:, place[0]] - distinct[:, place[1:]].sum(axis=1)
 
     def _entries(self, law: Law, given: Mapping[int, float], early: bool) -> dict[int, float]:

@@ -8,10 +8,9 @@ import pytensor.tensor as pt
 
 from bvpareto_bayes.models.building import free, new_model, with_effects
 from bvpareto_bayes.models.building.compiled import Compiled
-from bvpareto_bayes.models.tails.declarations import Given
 from bvpareto_bayes.models.tails.distributions import distribution_of
-from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
-from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, TOP
+from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
+from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD
 from bvpareto_bayes.models.tails.target import target_of
@@ -27,13 +26,14 @@ def pymc_model(problem: TailProblem) -> pm.Model:
             name: with_effects(problem, name, usual[name], each.support, each.link)
             for name, each in family.parameters.items()
         }
-        values, places = usual | own | problem.fixed, problem.grades
-        values |= _of_the_body(problem)
+        law, places = family.at(usual | own | problem.fixed | _of_the_body(problem), pt), problem.grades
         if any(problem.levels):
-            places = problem.ranks.places(pt, sample.values, sample.recorded, values)
-            pm.Potential("classes", _of_classes(problem, values))
-        if problem.is_selected:
-            pm.Potential("selection", _of_selection(problem, values, usual.get(QUIET, 0.0) * usual["zeta"].sum()))
+            places = problem.ranks.places(pt, sample.values, sample.recorded, law.values)
+            pm.Potential("classes", _of_classes(problem, law))
+        if problem.is_selected:  # What events have that their log probabilities as rows lack.
+            weight = usual.get(QUIET, 0.0) * usual["zeta"].sum()
+            kept = problem.quiet * pt.log(weight / law.corner) if problem.has_quiet else np.zeros(sample.rows)
+            pm.Potential("selection", (kept - pt.log(1 - law.corner + weight)).sum())
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
         fixed = {name: problem.fixed[name] for name in family.margin.fixed}
         distribution_of(family)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
@@ -56,25 +56,17 @@ def _of_the_body(problem: TailProblem) -> dict[str, Array]:
     return {name: with_effects(problem, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in problem.terms.designs}
 
 
-def _of_selection(problem: TailProblem, values: Given, weight: Array) -> Array:
-    """What events have that their log probabilities as rows lack."""
-    (family,) = problem.families
-    corner = family.dependence.orthant(pt, values, family.margin(pt, values).start, BELOW)
-    kept = problem.quiet * pt.log(weight / corner) if problem.has_quiet else np.zeros(problem.sample.rows)
-    return (kept - pt.log(1 - corner + weight)).sum()
-
-
-def _of_classes(problem: TailProblem, values: Given) -> Array:
+def _of_classes(problem: TailProblem, law: Joint) -> Array:
     """What the rows' `Rectangles` have that their own log probabilities lack."""
-    rectangles, (family,) = problem.rectangles, problem.families
+    rectangles = problem.rectangles
 
     def ends(place: np.ndarray) -> list[Array]:
-        return [problem.ranks.placed(pt, end[place], values) for end in rectangles[:2]]
+        return [problem.ranks.placed(pt, end[place], law.values) for end in rectangles[:2]]
 
     place = rectangles.place[2:]
     (lower, upper), whole = ends(place), ((rectangles.lower == BOTTOM) & (rectangles.upper == TOP))[place]
     if np.all(np.sum(~whole, axis=-1) <= 1):  # Each is of one margin alone, which spares a large graph.
         telling = pt.log(pt.where(whole, 1.0, upper - lower)).sum(axis=-1)
     else:
-        telling = log_rectangle(pt, family, values, lower, upper)
+        telling = law.log_rectangle(lower, upper)
     return (telling.sum(axis=-1) * rectangles.signs[2:]).sum() + log_unhidden(pt, *ends(rectangles.place[0])).sum()

@@ -11,9 +11,9 @@ from pytensor.tensor import TensorVariable
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
-from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
-from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin, Pareto
+from bvpareto_bayes.models.tails.likelihood import Joint
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Pareto
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, Places, held
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
@@ -28,7 +28,7 @@ class TailRV(RowsRV):
         shapes = [
             "(k,d)" if each in (KNOTS, STEP) else "(d)" for each in (*family.margin.fixed, *family.margin.parameters)
         ]
-        shapes += ["()"] * len(family.dependence.parameters)
+        shapes += ["()"] * len(family.of_copula)
         return cls(name=name, signature=cls.signature_of(*shapes, *["(d)"] * len(Places._fields)))
 
     @property
@@ -39,46 +39,39 @@ class TailRV(RowsRV):
     def requirement(self) -> str:  # type: ignore[override]
         return ", ".join(each.requirement(name) for name, each in self.family.parameters.items() if each.is_limited)
 
-    def _values(self, p: Sequence[Array]) -> dict[str, Array]:
-        return dict(zip((*self.family.margin.fixed, *self.family.parameters), p, strict=False))
-
-    def _margins(self, xp: Backend, p: Sequence[Array]) -> Margin:
-        return self.family.margin(xp, self._values(p))
+    def _law(self, p: Sequence[Array], xp: Backend = pt) -> Joint:
+        return self.family.at(dict(zip((*self.family.margin.fixed, *self.family.parameters), p, strict=False)), xp)
 
     def conditions(self, p: Sequence[Array]) -> list[Array]:
-        values = self._values(p)
+        values = self._law(p).values
         return [each.allows(values[name]) for name, each in self.family.parameters.items() if each.is_limited]
 
     def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        return p[0] + self._margins(np, p).excess(self.family.dependence.cumulative_hazards(self._values(p), size, rng))
+        law = self._law(p, np)
+        return p[0] + law.margins.excess(law.cumulative_hazards(size, rng))
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
-        places = Places(*p[-len(Places._fields) :])
-        return likelihood.logprob(xp, self.family, self._values(p), x, Recorded(**records), places)
+        return self._law(p, xp).logprob(x, Recorded(**records), Places(*p[-len(Places._fields) :]))
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
-        return pt.log(
-            self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).cumulative_hazard_of(x), ABOVE)
-        )
+        return self._law(p).log_orthant(x, ABOVE)
 
     def logcdf(self, p: Sequence[Array], x: Array) -> Array:
-        return pt.log(
-            self.family.dependence.orthant(pt, self._values(p), self._margins(pt, p).cumulative_hazard_of(x), BELOW)
-        )
+        return self._law(p).log_orthant(x, BELOW)
 
     def typical(self, p: Sequence[Array]) -> Array:
-        margins = self._margins(pt, p)
+        margins = self._law(p).margins
         return margins.threshold + margins.excess(np.log(2) + margins.start)
 
     # A free value's coordinate is the log of its cumulative hazard. All below a threshold give the one value at it,
     # so there the row's probability is spread evenly over the margin's survival probability.
 
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
-        margins = self._margins(pt, p)
+        margins = self._law(p).margins
         return pt.log(pt.where(x > margins.threshold, margins.cumulative_hazard_of(x), margins.start / 2))
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
-        margins, t = self._margins(pt, p), held(pt, pt.exp(u))
+        margins, t = self._law(p).margins, held(pt, pt.exp(u))
         excess, below = margins.excess(t), -t - pt.log(pt.maximum(1 - margins.zeta, 1e-300))
         slope = pt.where(t > margins.start, pt.log(pt.maximum(margins.scale(excess), 1e-300)), below)
         return margins.threshold + excess, (u + slope).sum(axis=-1)
@@ -99,20 +92,20 @@ class _TailDistribution(RowsDistribution):
         hidden: Array = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
-        margin, dependence = cls.rv_op.family
-        kwargs = cls.rv_op.family.usual | kwargs
-        kwargs |= ({} if tau is None else {"tau": tau}) | {"threshold": threshold, "sigma": sigma, "xi": xi}
-        kwargs |= {"zeta": zeta} if "zeta" in margin.parameters else {}
-        if lacking := [name for name in dependence.parameters if name not in kwargs]:
-            raise OptionError(f"{cls.__name__} needs {' and '.join(lacking)}.")
-        own, places = (
-            [vector(name, value, dependence.columns) for name, value in given.items()]
-            for given in (
-                {name: kwargs.pop(name) for name in (*margin.fixed, *margin.parameters)},
-                Places(beneath, entered, hidden)._asdict(),
-            )
-        )
-        return cls.rows([*own, *[tensor(kwargs.pop(name)) for name in dependence.parameters], *places], **kwargs)
+        family = cls.rv_op.family
+        kwargs = family.usual | kwargs | {"threshold": threshold, "sigma": sigma, "xi": xi}
+        if "zeta" in family.parameters:
+            kwargs["zeta"] = zeta
+        if tau is not None:
+            kwargs["tau"] = tau
+        elif family.copula:
+            raise OptionError(f"{cls.__name__} needs tau.")
+        own = [
+            vector(name, kwargs.pop(name), family.columns) for name in (*family.margin.fixed, *family.margin.parameters)
+        ]
+        own += [tensor(kwargs.pop(name)) for name in family.of_copula]
+        own += [vector(*each, family.columns) for each in Places(beneath, entered, hidden)._asdict().items()]
+        return cls.rows(own, **kwargs)
 
 
 class LogisticPareto(_TailDistribution):

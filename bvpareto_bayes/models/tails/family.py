@@ -1,9 +1,12 @@
-"""A tail family: a kind of margin for each column, and the dependence that joins them."""
+"""A tail family: a kind of margin for each column, and the copula that joins them."""
 
 import copyreg
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.copulas import Copula
 from bvpareto_bayes.models.tails.copulas.elliptical import GAUSSIAN, STUDENT
 from bvpareto_bayes.models.tails.copulas.extreme_value import (
@@ -18,8 +21,10 @@ from bvpareto_bayes.models.tails.copulas.extreme_value import (
 from bvpareto_bayes.models.tails.copulas.frank import FRANK
 from bvpareto_bayes.models.tails.copulas.mixture import MIXTURE
 from bvpareto_bayes.models.tails.declarations import Declared
-from bvpareto_bayes.models.tails.dependence import Dependence, Pair
+from bvpareto_bayes.models.tails.dependence import Pair
+from bvpareto_bayes.models.tails.likelihood import Joint
 from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Pareto, Stepped
+from bvpareto_bayes.support.types import Backend
 
 MARGINS: dict[str, type[Margin]] = {kind.name: kind for kind in (Pareto, Stepped, GeneralisedExtremeValue)}
 
@@ -28,27 +33,29 @@ AVERAGE = "tail"
 
 
 class Family(NamedTuple):
+    name: str
     margin: type[Margin]
-    dependence: Dependence
+    columns: int = 1
+    copula: Any = None
+    joint: type[Any] = Joint
 
     @property
-    def name(self) -> str:
-        return self.dependence.name
+    def of_copula(self) -> Mapping[str, Declared]:
+        """The parameters of a pair's copula."""
+        return self.copula.parameters if self.columns == 2 else {}
 
     @property
     def parameters(self) -> dict[str, Declared]:
-        return {**self.margin.parameters, **self.dependence.parameters}
-
-    @property
-    def pair(self) -> Pair:
-        """Its dependence, which must be of two columns."""
-        assert isinstance(self.dependence, Pair)
-        return self.dependence
+        return {**self.margin.parameters, **self.of_copula}
 
     @property
     def usual(self) -> dict[str, object]:
-        """The values of the copula's parameters besides its first, where a user gives none."""
-        return {name: each.start for name, each in list(self.dependence.parameters.items())[1:]}
+        """The values of the copula's parameters besides ``tau``, where a user gives none."""
+        return {name: each.start for name, each in self.of_copula.items() if name != "tau"}
+
+    def at(self, values: Values, xp: Backend = np, ranks: object = None) -> Any:
+        """Its `Joint` law. That needs the ``ranks`` only for values below the thresholds."""
+        return self.joint(self.margin, values, ranks, self.copula, xp)
 
 
 PAIR_COPULAS = {
@@ -77,7 +84,8 @@ def _copula_named(name: str) -> Copula:
 copyreg.pickle(Copula, lambda copula: (_copula_named, (copula.name,)))
 
 
-@cache
 def family_named(name: str, margins: str = Pareto.name) -> Family:
     """That of one copula, or of one column."""
-    return Family(MARGINS[margins], Dependence() if name == AVERAGE else Pair(PAIR_COPULAS[name]))
+    if name == AVERAGE:
+        return Family(name, MARGINS[margins])
+    return Family(name, MARGINS[margins], 2, PAIR_COPULAS[name], Pair)

@@ -14,12 +14,12 @@ from bvpareto_bayes.models.law import Univariate
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.registry import COPULAS
-from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
 from bvpareto_bayes.models.tails.law import TailLaw
+from bvpareto_bayes.models.tails.likelihood import Joint
 from bvpareto_bayes.models.tails.marginals import TURN
-from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, BOTTOM, MOST, TOP, positions
+from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, MOST, TOP, positions
 from bvpareto_bayes.models.tails.problem import parameters_of
 from bvpareto_bayes.models.tails.ranks import Ranks
 from bvpareto_bayes.numerics.arrays import tanh_sinh
@@ -40,7 +40,7 @@ class TailDistribution(Frozen[TailLaw]):
     @classmethod
     def of(cls, family: str, given: Mapping[str, object]) -> Self:
         given = _WHOLE | (chosen := family_named(family)).usual | dict(given)
-        extra, count = sorted(given.keys() - {"threshold", *chosen.parameters}), chosen.dependence.columns
+        extra, count = sorted(given.keys() - {"threshold", *chosen.parameters}), chosen.columns
         if family == AVERAGE and (extra or any(np.asarray(each).size > 1 for each in given.values())):
             raise OptionError(
                 f"Of two columns, {family!r} is an average of fits, with no law of its own. Use {', '.join(COPULAS)}."
@@ -51,7 +51,7 @@ class TailDistribution(Frozen[TailLaw]):
         if len(columns := columns_of(list(given.values()), count)) != count:
             raise OptionError(f"The {family} family takes exactly {count} columns (margins), not {len(columns)}.")
         values = {name: per_column(name, given[name], columns) for name in ("threshold", *chosen.margin.parameters)}
-        values |= {name: per_margin(name, given[name], 1)[0] for name in chosen.dependence.parameters}
+        values |= {name: per_margin(name, given[name], 1)[0] for name in chosen.of_copula}
         for name, declared in chosen.parameters.items():
             if not np.all(declared.allows(values[name])):
                 raise OptionError(
@@ -70,9 +70,6 @@ class TailDistribution(Frozen[TailLaw]):
     def params(self) -> Any:
         """`values`, as a named tuple."""
         return namedtuple("Parameters", self.values)(**self.values)
-
-    def _orthant(self, t: np.ndarray, side: np.floating) -> np.ndarray:
-        return self.family.dependence.orthant(np, self.values, t, side)
 
     def study_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """The fit gets the law's own margins, and fixed thresholds: by default a whole law's 0.8 quantile."""
@@ -94,7 +91,7 @@ class TailDistribution(Frozen[TailLaw]):
     def calibration(self, options: Mapping[str, Any]) -> tuple[dict[str, Parameter], PriorSet]:
         """``zeta`` keeps near its true value, since a sample with a handful of exceedances is refused."""
         truth = self.truth(options)
-        priors: dict[str, Any] = {name: (each.prior,) for name, each in self.family.dependence.parameters.items()}
+        priors: dict[str, Any] = {name: (each.prior,) for name, each in self.family.of_copula.items()}
         priors["zeta"] = tuple(Beta(10 / (1 - each + 0.01), 10 / each) for each in truth["zeta"])
         priors["sigma"] = tuple(LogNormal(np.log(each), 1) for each in truth["sigma"])
         return parameters_of((self.family,)), priors | {"xi": (Normal(0, 0.5),) * self.dim}
@@ -103,7 +100,7 @@ class TailDistribution(Frozen[TailLaw]):
         return self.truth(options) | drawn
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
-        return self._rows(lambda rows: np.log(self._orthant(self.law.margins.cumulative_hazard_of(rows), BELOW)), x)
+        return self._rows(lambda rows: self.law.joint().log_orthant(rows, BELOW), x)
 
     def conditional(
         self, margin: int | str, *, at: float | None = None, above: float | None = None, below: float | None = None
@@ -117,7 +114,9 @@ class TailDistribution(Frozen[TailLaw]):
         value = per_margin("The given value", known[0], 1)[0]
         lower, upper = positions(np, value, Recorded(), self.params.threshold[1 - margin])
         lower = BOTTOM if value < self.params.threshold[1 - margin] else upper if above is not None else lower
-        return Conditional(self, margin, BOTTOM if below is not None else lower, TOP if above is not None else upper)
+        return Conditional(
+            self.law.joint(), margin, BOTTOM if below is not None else lower, TOP if above is not None else upper
+        )
 
     @np.errstate(all="ignore")
     def cov(self) -> np.ndarray:
@@ -133,7 +132,7 @@ class TailDistribution(Frozen[TailLaw]):
             slopes = (
                 np.exp(np.minimum((p.xi * (t - start)).sum(axis=-1), 700)) * (t[..., j] - start[k]) / nodes[:, None]
             )
-            total += weights @ (self._orthant(t, ABOVE) * slopes) @ weights * p.sigma.prod() / fall
+            total += weights @ (self.law.joint().orthant(t) * slopes) @ weights * p.sigma.prod() / fall
         means = p.zeta * p.sigma / (1 - p.xi)
         return self._matrix(lambda j, k: total - means.prod() if np.isfinite(variances).all() else np.nan, variances)
 
@@ -142,25 +141,23 @@ class TailDistribution(Frozen[TailLaw]):
 class Conditional(Univariate):
     """The distribution of one margin, given that the other's position lies between two ends, which may be equal."""
 
-    frozen: TailDistribution
+    law: Joint
     margin: int
     lower: float
     upper: float
 
     @np.errstate(all="ignore")
     def _log_probability(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        def joint(*ends: ArrayLike) -> np.ndarray:
-            own = np.arange(2) == self.margin
-            sides = (
-                np.where(own, np.asarray(end)[..., None], other)
-                for end, other in zip(ends, (self.lower, self.upper), strict=True)
-            )
-            return likelihood.log_rectangle(np, self.frozen.family, self.frozen.values, *np.broadcast_arrays(*sides))
+        def joint(low: ArrayLike, high: ArrayLike) -> np.ndarray:
+            ends = np.empty((2, *np.broadcast(low, high).shape, 2))
+            ends[0], ends[1] = self.lower, self.upper
+            ends[0, ..., self.margin], ends[1, ..., self.margin] = low, high
+            return self.law.log_rectangle(*ends)
 
         return (joint(lower, upper) - joint(BOTTOM, TOP))[()]
 
     def _position(self, x: ArrayLike) -> np.ndarray:
-        position = np.asarray(x, dtype=float) - self.frozen.values["threshold"][self.margin]
+        position = np.asarray(x, dtype=float) - self.law.values["threshold"][self.margin]
         return np.where(position < 0, BOTTOM, np.minimum(position, TOP))
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
@@ -178,13 +175,13 @@ class Conditional(Univariate):
     @np.errstate(all="ignore")
     def isf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` above it."""
-        own = self.frozen.marginal(self.margin).margin
+        own = self.law.column(self.margin).margin
         t = root(lambda t: self.logsf(own.threshold + own.excess(t)) - np.log(q), own.start, MOST)
         return (own.threshold + own.excess(t))[()]
 
     def mean(self) -> float:
         """The conditional mean. It is taken as infinite if the margin's own is."""
-        own, (nodes, weights) = self.frozen.marginal(self.margin), tanh_sinh(241, 3.5)
+        own, (nodes, weights) = self.law.column(self.margin), tanh_sinh(241, 3.5)
         return float(weights @ self.isf(nodes)) if own.xi < 1 else np.inf
 
 

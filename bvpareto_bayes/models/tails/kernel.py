@@ -100,14 +100,14 @@ class Kernel:
         self.counts, which, self._rows = np.bincount(self.cell, counts), which[first], rows[first]
         self._groups, self.size = list(Cells.grouped(kinds[which])), len(_FIXED)
         self._ends: list[list[_Ends]] = []
-        self._places = np.zeros((2, family.dependence.columns, len(which)), dtype=int)
-        for j in range(family.dependence.columns):
+        self._places = np.zeros((2, family.columns, len(which)), dtype=int)
+        for j in range(family.columns):
             at, is_high = (np.array([end[which, j] for end in pair]) for pair in ((lower, upper), high))
             self._places[:, j], sides = at == TOP, []
             for side, own in ((True, is_high), (False, ~is_high & (at > BOTTOM) & (at < TOP))):
                 own_rows = np.broadcast_to(self._rows, at.shape)[own]
                 stretch = np.sum(at[own] > self._knots(own_rows, j), axis=0)
-                first, place = unique_rows(*keys(family.dependence.parameters, own_rows, side), at[own], stretch)
+                first, place = unique_rows(*keys(family.of_copula, own_rows, side), at[own], stretch)
                 span = slice(self.size, self.size + len(first))
                 sides.append(_Ends(at[own][first], own_rows[first], stretch[first], span))
                 self._places[:, j][own], self.size = self.size + place, self.size + len(first)
@@ -122,7 +122,7 @@ class Kernel:
     def _add_above(
         self, pipeline: Pipeline, j: int, ends: _Ends, cumulative_hazards: np.ndarray, logs: np.ndarray
     ) -> None:
-        margin, columns = self.family.margin, self.family.dependence.columns
+        margin, columns = self.family.margin, self.family.columns
         steps = tuple(pipeline.value(STEP, j + columns * k) for k in range(len(self._problem.knots)))
         for (stretch,), own in Cells.grouped(ends.stretch[:, None]):
             rows, positions = ends.rows[own], ends.positions[own] + self._problem.threshold[j] * margin.is_whole
@@ -148,7 +148,7 @@ class Kernel:
             if len(below.rows):
                 self._add_below(pipeline, j, below, cumulative_hazards[below.at])
         cells = Cells(cumulative_hazards, self._places[0], self._places[1], self._groups, self._rows)
-        return densities, pipeline.joined(cells, self.family.dependence.copula)
+        return densities, pipeline.joined(cells, self.family.copula)
 
     def summed(self, pipeline: Pipeline) -> Callable[[], np.ndarray]:
         """Adds the log likelihood, less `constant`, to a pipeline. Gives a function that reads each rectangle's."""

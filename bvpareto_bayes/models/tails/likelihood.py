@@ -1,21 +1,21 @@
-"""The censored likelihood (Ledford and Tawn, 1996) of any rectangle, for NumPy and PyTensor alike.
+"""`Joint`: one family at a batch of values, with the censored likelihood (Ledford and Tawn, 1996) of any rectangle.
 
-The last axis of every position runs over the columns; its other axes broadcast against the batch of the ``values``.
+The last axis of every argument runs over the columns; its other axes broadcast against the batch.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.declarations import Given
-from bvpareto_bayes.models.tails.family import Family
-from bvpareto_bayes.models.tails.marginals import SELECTED
+from bvpareto_bayes.models.tails.marginals import SELECTED, Marginals
 from bvpareto_bayes.models.tails.positions import (
     ABOVE,
     BELOW,
     BOTTOM,
     TOP,
-    UNPLACED,
     Places,
     entry_positions,
     held,
@@ -27,22 +27,9 @@ from bvpareto_bayes.support.types import Array, Backend
 _GAUSS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
 
 
-def logprob(
-    xp: Backend, family: Family, values: Given, x: Array, recorded: Recorded, places: Places = UNPLACED
-) -> Array:
-    """The log likelihood of rows as they were recorded. See `positions`."""
-    threshold = values["threshold"]
-    if all(field is None for field in recorded) and SELECTED not in values:
-        return _of_positions(xp, family, values, *positions(xp, x, recorded, threshold), exact=True)
-    lower, upper = positions(xp, x, recorded, threshold, places)
-    result = xp.where((lower <= upper).all(axis=-1), log_rectangle(xp, family, values, lower, upper), -np.inf)
-    result = result - log_unhidden(xp, lower, upper)
-    if recorded.truncated is None:
-        return result
-    entry = family.margin(xp, values).cumulative_hazard(
-        entry_positions(xp, recorded.truncated, threshold, places.entered)[0]
-    )
-    return result - xp.log(family.dependence.orthant(xp, values, entry, ABOVE))
+def log_interval(xp: Backend, low: Array, high: Array) -> Array:
+    """The log probability of a cumulative hazard between two ends."""
+    return xp.where(high > low, xp.log(-xp.expm1(xp.where(high > low, low - high, -1.0))) - low, -np.inf)
 
 
 def log_unhidden(xp: Backend, lower: Array, upper: Array) -> Array:
@@ -51,44 +38,125 @@ def log_unhidden(xp: Backend, lower: Array, upper: Array) -> Array:
     return xp.log1p(-xp.where(cut, upper, 0.0) / xp.where(cut, lower, -1.0)).sum(axis=-1)
 
 
-def log_rectangle(xp: Backend, family: Family, values: Given, lower: Array, upper: Array) -> Array:
-    """The log probability of a rectangle, with a derivative for each side that is a point; of an event, if selected."""
-    found = _of_any_row(xp, family, values, lower, upper)
-    if SELECTED not in values:
-        return found
-    corner = family.dependence.orthant(xp, values, family.margin(xp, values).start, BELOW)
-    meets, within, kept = (lower < 0).all(axis=-1), (upper <= 0).all(axis=-1), values[SELECTED] / corner
-    if (meets & ~within).any():
-        low = _of_any_row(xp, family, values, np.minimum(lower, 0.0), np.minimum(upper, 0.0))
-        found = found + np.log1p((kept - 1) * np.where(meets & ~within, np.exp(np.minimum(low - found, 0.0)), 0.0))
-    return found + np.log(np.where(within, kept, 1.0) / (1 - corner + values[SELECTED]))
+@dataclass(frozen=True, eq=False)
+class Joint(Marginals):
+    """This class is of one column, which is joined to nothing. `Pair` and `Vine` have a ``copula``.
 
+    Its probabilities are for NumPy and PyTensor alike.
+    """
 
-def _of_any_row(xp: Backend, family: Family, values: Given, lower: Array, upper: Array) -> Array:
-    """A side so narrow that differences would cancel is integrated instead: at two points, or else at one."""
-    margins, bounded = family.margin(xp, values), (lower >= 0) & (upper < TOP)
-    width, top = xp.where(bounded, upper - lower, 0.0), xp.where(bounded, upper, 0.0)
-    room = xp.minimum(margins.scale(top), top + (1 - margins.zeta) * margins.sigma)
-    narrow = (width > 0) & (width < (2e-3 if xp is np else 1e-4) * room)
-    if xp is np and not narrow.any():
-        return _of_positions(xp, family, values, lower, upper)
-    columns = family.dependence.columns
-    nodes = np.array(list(product(_GAUSS, repeat=columns))) if columns <= 2 else np.full((1, columns), 0.5)
-    inner = lower + width * (nodes.reshape(len(nodes), *[1] * (narrow.ndim - 1), -1) if xp is np else 0.5)
-    found = _of_positions(xp, family, values, xp.where(narrow, inner, lower), xp.where(narrow, inner, upper))
-    found = np.logaddexp.reduce(found) - np.log(len(nodes)) if xp is np else found
-    return found + xp.log(xp.where(narrow, width, 1.0)).sum(axis=-1)
+    copula: Any
+    xp: Backend
 
+    # Of cumulative hazards
 
-def _of_positions(xp: Backend, family: Family, values: Given, lower: Array, upper: Array, exact: bool = False) -> Array:
-    """``exact`` says that every value is a point, or else is below its threshold."""
-    margins, point = family.margin(xp, values), (lower > BOTTOM) & (upper <= lower)
-    t, log_density = margins.at(lower)
-    if exact:
-        possible = point | (margins.zeta < 1)
-        joint = family.dependence.log_exact(xp, values, margins.start, held(xp, t), point)
-    else:
-        low, high = margins.cumulative_hazard(lower), margins.cumulative_hazard(upper)
-        possible, joint = point | (high > low), family.dependence.log_rectangle(xp, values, low, high, point)
-    result = xp.where(point & (t < np.inf), log_density, 0.0).sum(axis=-1) + joint
-    return xp.where((possible & (t < np.inf)).all(axis=-1), result, -np.inf)
+    def log_box(self, low: Array, high: Array, point: Array) -> Array:
+        """The log probability of lying between the ends; for each ``point``, its density by survival probability."""
+        return self.xp.where(point, 0.0, log_interval(self.xp, low, high))[..., 0]
+
+    def log_exact(self, t: Array, point: Array) -> Array:
+        """`log_box`, where each value is a point at ``t`` or else is below its threshold."""
+        return self.log_box(self.xp.where(point, t, 0.0), self.start, point)
+
+    def orthant(self, t: Array, side: Array = ABOVE) -> Array:
+        """The probability that every cumulative hazard lies on that side of ``t``."""
+        return self.xp.exp(-t[..., 0]) if side > 0 else -self.xp.expm1(-held(self.xp, t[..., 0]))
+
+    def cumulative_hazards(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Random rows."""
+        return rng.standard_exponential((*size, 1))
+
+    @cached_property
+    def start(self) -> Array:
+        return self.margins.start
+
+    @cached_property
+    def corner(self) -> Array:
+        """The probability of exceeding no threshold, before any selection."""
+        return self.orthant(self.start, BELOW)
+
+    @property
+    def factor(self) -> Array:
+        """What selection multiplies the probability of a row above some threshold by."""
+        return 1 / (1 - self.corner + self.values[SELECTED]) if SELECTED in self.values else 1.0
+
+    @property
+    def quiet(self) -> Array:
+        """The probability of exceeding no threshold, after any selection."""
+        return self.factor * self.values.get(SELECTED, self.corner)
+
+    # Of positions
+
+    def log_rectangle(self, lower: Array, upper: Array) -> Array:
+        """With a derivative for each side that is a point. It is that of an event, if the rows were selected."""
+        found = self._of_any_row(lower, upper)
+        if SELECTED not in self.values:
+            return found
+        within, kept = (upper <= 0).all(axis=-1), self.values[SELECTED] / self.corner
+        across = (lower < 0).all(axis=-1) & ~within
+        if across.any():
+            low = self._of_any_row(np.minimum(lower, 0.0), np.minimum(upper, 0.0))
+            found = found + np.log1p((kept - 1) * np.where(across, np.exp(np.minimum(low - found, 0.0)), 0.0))
+        return found + np.log(np.where(within, kept, 1.0) * self.factor)
+
+    def _of_any_row(self, lower: Array, upper: Array) -> Array:
+        """A side so narrow that differences would cancel is integrated instead: at two points, or else at one."""
+        xp, margins, bounded = self.xp, self.margins, (lower >= 0) & (upper < TOP)
+        width, top = xp.where(bounded, upper - lower, 0.0), xp.where(bounded, upper, 0.0)
+        room = xp.minimum(margins.scale(top), top + (1 - margins.zeta) * margins.sigma)
+        narrow = (width > 0) & (width < (2e-3 if xp is np else 1e-4) * room)
+        if xp is np and not narrow.any():
+            return self._of_positions(lower, upper)
+
+        def at(node: Array) -> Array:
+            return self._of_positions(*(xp.where(narrow, lower + width * node, end) for end in (lower, upper)))
+
+        if xp is np and narrow.shape[-1] <= 2:
+            nodes = list(product(_GAUSS, repeat=narrow.shape[-1]))
+            found = np.logaddexp.reduce(list(map(at, nodes))) - np.log(len(nodes))
+        else:
+            found = at(0.5)
+        return found + xp.log(xp.where(narrow, width, 1.0)).sum(axis=-1)
+
+    def _of_positions(self, lower: Array, upper: Array, exact: bool = False) -> Array:
+        """``exact`` says that every value is a point, or else is below its threshold."""
+        xp, margins, point = self.xp, self.margins, (lower > BOTTOM) & (upper <= lower)
+        t, log_density = margins.at(lower)
+        if exact:
+            possible, joint = margins.zeta < 1, self.log_exact(held(xp, t), point)
+        else:
+            low, high = margins.cumulative_hazard(lower), margins.cumulative_hazard(upper)
+            possible, joint = high > low, self.log_box(low, high, point)
+        result = xp.where(point & (t < np.inf), log_density, 0.0).sum(axis=-1) + joint
+        return xp.where(((point | possible) & (t < np.inf)).all(axis=-1), result, -np.inf)
+
+    # Of values
+
+    def logprob(self, x: Array, recorded: Recorded, places: Places | None = None) -> Array:
+        """The log likelihood of rows as they were recorded. By default the `Ranks` give the ``places``."""
+        xp, threshold = self.xp, self.values["threshold"]
+        if all(field is None for field in recorded) and SELECTED not in self.values:
+            return self._of_positions(*positions(xp, x, recorded, threshold), exact=True)
+        places = places or self.ranks.places(xp, x, recorded, self.values)
+        lower, upper = positions(xp, x, recorded, threshold, places)
+        result = xp.where((lower <= upper).all(axis=-1), self.log_rectangle(lower, upper), -np.inf)
+        result = result - log_unhidden(xp, lower, upper)
+        if recorded.truncated is None:
+            return result
+        entry = entry_positions(xp, recorded.truncated, threshold, places.entered)[0]
+        return result - xp.log(self.orthant(self.margins.cumulative_hazard(entry)))
+
+    def log_orthant(self, x: Array, side: Array) -> Array:
+        """Under the law that puts all that lies below a threshold at it."""
+        return self.xp.log(self.orthant(self.margins.cumulative_hazard_of(x), side))
+
+    def sf(self, x: np.ndarray) -> np.ndarray:
+        """The probability that every column exceeds ``x``."""
+        return self.orthant(np.stack([-self.column(j).logsf(x[..., j]) for j in range(x.shape[-1])], axis=-1))
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return self.rows_at(self.cumulative_hazards(size, rng))
+
+    def rows_at(self, t: np.ndarray) -> np.ndarray:
+        """The rows that have these cumulative hazards."""
+        return np.stack([self.column(j).isf(np.exp(-t[..., j])) for j in range(t.shape[-1])], axis=-1)

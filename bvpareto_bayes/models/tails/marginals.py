@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.models.law import Univariate, checked_probability
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.margins import Margin
 from bvpareto_bayes.models.tails.positions import TOP
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, Ranks, breaks_of, class_share, warped
@@ -130,6 +129,7 @@ class Marginals:
     kind: type[Margin]
     values: Values
     ranks: Ranks
+    xp = np
 
     def __len__(self) -> int:
         return len(self.turn)
@@ -145,19 +145,11 @@ class Marginals:
 
     @cached_property
     def margins(self) -> Margin:
-        return self.kind(np, self.values)
+        return self.kind(self.xp, self.values)
 
     @property
     def turn(self) -> np.ndarray:
         return self.values[TURN]
 
-    @property
-    def body(self) -> Body:
-        return self.ranks.body
-
     def column(self, j: int) -> Column:
         return Column(self.kind, self.values, self.ranks, j)
-
-    def rows_at(self, t: np.ndarray) -> np.ndarray:
-        """The rows that have these cumulative hazards."""
-        return np.stack([self.column(j).isf(np.exp(-t[..., j])) for j in range(t.shape[-1])], axis=-1)

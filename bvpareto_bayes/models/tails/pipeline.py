@@ -11,7 +11,8 @@ from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.tails.copulas import Copula, Shape
 from bvpareto_bayes.models.tails.declarations import Declared
-from bvpareto_bayes.models.tails.dependence import log_interval, log_of_corners
+from bvpareto_bayes.models.tails.dependence import log_of_corners
+from bvpareto_bayes.models.tails.likelihood import log_interval
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Integers, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
@@ -145,7 +146,7 @@ class Pipeline:
         return self.map(_moved, declared.support, declared.link, unit, found, shifts)
 
     def joined(self, cells: Cells, copula: Copula | None) -> np.ndarray:
-        """Adds `Dependence.log_rectangle`, one loop for each kind of cell, and gives the vector that it fills."""
+        """Adds `Joint.log_box`, one loop for each kind of cell, and gives the vector that it fills."""
         logs, together = scratch(cells.low.shape[1]), []
         for kinds, at in cells.groups:
             known = [j for j, kind in enumerate(kinds) if kind != ANYWHERE]

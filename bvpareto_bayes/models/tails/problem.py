@@ -48,10 +48,8 @@ def parameters_of(families: tuple[Family, ...], knots: int = 0) -> dict[str, Par
     """Those of any family. Where their ranges differ, the widest."""
     first, found = families[0], dict[str, Parameter]()
     for name, each in first.margin.parameters.items():
-        found[name] = Parameter(
-            each.support, (*each.dims, "margin"), first.dependence.columns * knots ** len(each.dims)
-        )
-    for name in dict.fromkeys(name for family in families for name in family.dependence.parameters):
+        found[name] = Parameter(each.support, (*each.dims, "margin"), first.columns * knots ** len(each.dims))
+    for name in dict.fromkeys(name for family in families for name in family.of_copula):
         found[name] = Parameter(min(each.parameters[name].support for each in families if name in each.parameters))
     return found
 

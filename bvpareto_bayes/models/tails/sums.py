@@ -13,9 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from bvpareto_bayes.models.tails.dependence import Pair
-from bvpareto_bayes.models.tails.marginals import Marginals
 from bvpareto_bayes.models.tails.margins import box_cox, growth
-from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
+from bvpareto_bayes.models.tails.positions import BELOW
 from bvpareto_bayes.numerics.arrays import gauss_legendre, tanh_sinh
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array
@@ -33,15 +32,11 @@ Nodes = tuple[np.ndarray, np.ndarray, np.ndarray]
 class PairSum:
     """A `Total` at a block of draws, where the copula holds at every level."""
 
-    def __init__(self, pair: Pair, law: Marginals) -> None:
-        self._start, self._base, self._xi = law.margins.start, law.margins.threshold.sum(axis=1), law.margins.xi
-        self._copula, self._unit, self._first = pair.copula, law.margins.sigma.sum(axis=1), np.zeros(len(law))
-        self._law = law[:, None, None]
-        self._shape, self._columns = pair.copula.shape(np, self._law.values), [self._law.column(j) for j in range(2)]
+    def __init__(self, law: Pair) -> None:
+        self._law, self._pair, self._first = law, law[:, None, None], np.zeros(len(law))
+        self._base, self._unit = law.margins.threshold.sum(axis=1), law.margins.sigma.sum(axis=1)
+        self._columns = [self._pair.column(j) for j in range(2)]
         self._margins = [column.margin for column in self._columns]
-
-    def _scaled(self, t: np.ndarray) -> np.ndarray:
-        return self._copula.scaled(np, self._shape, t)[0]
 
     def _excess(self, j: int, t: np.ndarray) -> np.ndarray:
         return self._columns[j].isf(np.exp(-t)) - self._margins[j].threshold
@@ -55,12 +50,11 @@ class PairSum:
     def _low_nodes(self, j: int, end: np.ndarray) -> Nodes:
         """Of column ``j`` below a cumulative hazard, which is not above its threshold's."""
         t = end * _BELOW[0]
-        return self._scaled(t), self._excess(j, t), end * _BELOW[1] * np.exp(-t)
+        return self._pair.scaled(t), self._excess(j, t), end * _BELOW[1] * np.exp(-t)
 
     def _makes_up(self, j: int, nodes: Nodes, needed: np.ndarray) -> np.ndarray:
         """The probability that column ``j`` is among the nodes, and the other above what is ``needed`` there."""
-        logs = self._copula.on(np).given(nodes[0], self._scaled(needed), ABOVE, self._copula.led_by(j, self._shape))
-        return np.sum(nodes[2] * np.exp(logs), axis=-1)
+        return np.sum(nodes[2] * np.exp(self._pair.log_given(j, nodes[0], needed)), axis=-1)
 
     def _splits(self, t: np.ndarray) -> list[np.ndarray]:
         """Each column's cumulative hazard at a point of the diagonal."""
@@ -68,19 +62,19 @@ class PairSum:
 
     def _sf(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The probability of a larger sum, by draw and point. The diagonal reaches ``level`` at ``t``."""
-        splits = self._splits(t[..., None])
-        total = self._copula.beyond(np, splits[0], splits[1], self._shape)[..., 0]
+        pair, splits = self._pair, self._splits(t[..., None])
+        total = pair.copula.beyond(np, splits[0], splits[1], pair.shape)[..., 0]
         for j, own in enumerate(self._margins):
             end = np.minimum(splits[j], own.start)
             high = own.start + (splits[j] - end) * _ABOVE[0]
-            parts = [(self._scaled(high), own.excess(high), (splits[j] - end) * _ABOVE[1] * np.exp(-high))]
+            parts = [(pair.scaled(high), own.excess(high), (splits[j] - end) * _ABOVE[1] * np.exp(-high))]
             if end.any():
                 parts.append(self._low_nodes(j, end))
             for nodes in parts:
                 needed = np.maximum(self._cumulative_hazard(1 - j, level[..., None] - nodes[1]), splits[1 - j])
                 total = total + self._makes_up(j, nodes, needed)
             if end.any():  # A very high value may go with one below the lowest node, as under Student's t.
-                whole = self._copula.beyond(np, end, needed[..., :1], self._copula.led_by(j, self._shape), BELOW)
+                whole = pair.copula.beyond(np, end, needed[..., :1], pair.led_by(j), BELOW)
                 total = total + whole[..., 0] - self._makes_up(j, nodes, needed[..., :1])
         return total
 
@@ -115,7 +109,7 @@ class PairSum:
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         low, high = attachment - self._base, attachment + limit - self._base
-        turn = np.maximum(self._start.max(axis=1), 1.0)
+        turn = np.maximum(self._law.start.max(axis=1), 1.0)
         start, stop = (np.maximum(self._along(x), turn) for x in (low, high))
         return self._cost_within(low, high, turn) + self._cost_above(start, stop, high)
 
@@ -140,7 +134,7 @@ class PairSum:
 
     def _cost_above(self, start: np.ndarray, stop: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Of the levels between two cumulative hazards, the second of which is that of ``high``."""
-        both, fall = np.clip(self._start.max(axis=1), start, stop), 1 - self._xi.max(axis=1)
+        both, fall = np.clip(self._law.start.max(axis=1), start, stop), 1 - self._law.margins.xi.max(axis=1)
         turns = [start, both, *(np.minimum(both + length, stop) for length in (3.0, 15.0)), stop]
         total = np.zeros(len(start))
         for begin, end in pairwise(turns):
@@ -155,15 +149,15 @@ class PairSum:
 
 
 class OwnRowsSum(PairSum):
-    """The same, where the values below the thresholds are the sample's own rows; with the `Pair.weights`."""
+    """The same, where the values below the thresholds are the sample's own rows, and the rows may be selected."""
 
-    def __init__(self, pair: Pair, law: Marginals) -> None:
-        super().__init__(pair, law)
-        self._body, self._turn, self._first, self._strips = law.body, law.turn, self._start.min(axis=1), list[Nodes]()
-        self._factor, self._corner = pair.weights(law)
+    def __init__(self, law: Pair) -> None:
+        super().__init__(law)
+        self._body, self._first, self._strips = law.ranks.body, law.start.min(axis=1), list[Nodes]()
         for j, margin in enumerate(self._margins):
-            lower = pair.strip(self._law, j)(margin.start * np.r_[_BELOW[0], 1.0])
-            values = law.body.strips[j].isf(1 - lower[..., :-1] / np.maximum(lower[..., -1:], 1e-300), self._law.turn)
+            lower = self._pair.strip(j, margin.start * np.r_[_BELOW[0], 1.0])
+            shares = 1 - lower[..., :-1] / np.maximum(lower[..., -1:], 1e-300)
+            values = self._body.strips[j].isf(shares, self._pair.turn)
             scaled, _, weights = super()._low_nodes(j, margin.start)
             self._strips.append((scaled, values - margin.threshold, weights))
 
@@ -181,8 +175,8 @@ class OwnRowsSum(PairSum):
         return self._margins[j].excess(t)
 
     def _beyond(self, t: np.ndarray, level: np.ndarray) -> np.ndarray:
-        inner = self._corner * self._body.corner.sf(self._base + level, self._turn)
-        return self._factor * super()._beyond(t, level) + inner
+        law = self._law
+        return law.factor * super()._beyond(t, level) + law.quiet * self._body.corner.sf(self._base + level, law.turn)
 
     def quantile(self, q: float) -> np.ndarray:
         first, lowest = self._first, sum(each.lowest for each in self._body.margins) - self._base - self._unit
@@ -190,22 +184,20 @@ class OwnRowsSum(PairSum):
         def level(t: np.ndarray) -> np.ndarray:
             return np.where(t < first, (first - t) * lowest, self._level(t))  # Down to the lowest, within 1.
 
-        return self._quantile(q, level, first - 1, np.maximum(np.log(2.1 * self._factor / q), first), 1e-10)
+        return self._quantile(q, level, first - 1, np.maximum(np.log(2.1 * self._law.factor / q), first), 1e-10)
 
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:
         low, high = attachment - self._base, attachment + limit - self._base
-        above = self._factor * self._cost_above(self._along(low), self._along(high), high)
+        above = self._law.factor * self._cost_above(self._along(low), self._along(high), high)
         return self._cost_below(np.minimum(low, 0.0), np.minimum(high, 0.0)) + above
 
     def _cost_below(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         if np.all(low == high):
             return np.zeros(len(low))
-        corner = self._body.corner
-        total = self._corner * (
-            corner.stop_loss(self._base + low, self._turn) - corner.stop_loss(self._base + high, self._turn)
-        )
+        law = self._law
+        start, stop = (self._body.corner.stop_loss(self._base + x, law.turn) for x in (low, high))
         # Every row outside the corner exceeds this.
         certain = np.clip(np.min([values.min(axis=(1, 2)) for _, values, _ in self._strips], axis=0), low, high)
         levels = certain[:, None] + (high - certain)[:, None] * _ALONG[0]
-        outer = self._factor * (high - certain) * (self._sf(np.zeros_like(levels), levels) @ _ALONG[1])
-        return total + (certain - low) * (1 - self._corner) + outer
+        outer = law.factor * (high - certain) * (self._sf(np.zeros_like(levels), levels) @ _ALONG[1])
+        return law.quiet * (start - stop) + (certain - low) * (1 - law.quiet) + outer

@@ -141,7 +141,7 @@ class TailTarget(Target):
         usual = lower[place[0]] / problem.fixed[UNIT] if UNIT in problem.fixed else lower
         self._place_edges(np.maximum(usual.max(axis=0), problem.spread))
         self.basis = np.eye(self.outputs) * 1.3 / np.sqrt((np.maximum(counts, 0) @ (lower >= 0)).min() + 10)
-        for place in (self._places[name] for name in list(family.dependence.parameters)[1:]):
+        for place in (self._places[name] for name in list(family.of_copula)[1:]):
             self.basis[place, place] = 0.8  # The data say little of a copula's form.
 
     def _place_edges(self, largest: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
+from bvpareto_bayes.models.tails.likelihood import log_unhidden
 from tests.support import REFERENCE
 
 TAILS = json.loads((REFERENCE / "tails.json").read_text())
@@ -56,7 +56,7 @@ def of_classes(model, values, penalised=True):
     own, x = model.by_row(model.law(values)).values, values["body"]
     *ends, _, place = model.rectangles
     first, _, *pairs = ([model.ranks.placed(np, end[rows], own) for end in ends] for rows in place)
-    rows = sum((-1) ** k * log_rectangle(np, model.families[0], own, *each) for k, each in enumerate(pairs))
+    rows = sum((-1) ** k * model.families[0].at(own).log_rectangle(*each) for k, each in enumerate(pairs))
     prior = sum(
         stats.beta(2 * len(levels[k:]), 2).logpdf(x[:, start + k])
         for start, levels in zip((0, len(model.levels[0])), model.levels, strict=False)

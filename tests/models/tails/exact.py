@@ -27,7 +27,7 @@ def _franks_parameter(tau):
 
 def _exponent(law, a, b):
     """Of an extreme value copula, at the parameters of its own that the law derives."""
-    shape = [mp.mpf(float(each)) for each in law.family.dependence.copula.shape(np, law.values)]
+    shape = [mp.mpf(float(each)) for each in law.family.copula.shape(np, law.values)]
     if law.name == "husler-reiss":
         k, lead = shape[0], mp.log(a / b) / (2 * shape[0])
         return a * mp.ncdf(k + lead) + b * mp.ncdf(k - lead)

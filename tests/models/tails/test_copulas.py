@@ -26,7 +26,7 @@ from tests.models.tails.cases import RUN, SHAPES
 from tests.models.tails.test_answers import assert_totals
 from tests.support import REFERENCE, SIGMAS, assert_mean
 
-CASES = [(family_named(name).dependence.copula, values) for name in COPULAS for values in SHAPES[name]]
+CASES = [(family_named(name).copula, values) for name in COPULAS for values in SHAPES[name]]
 CASES.append((lopsided.COPULA, {"same": 0.1, "ahead": 0.9}))
 every_copula = pytest.mark.parametrize(
     ("copula", "values"), CASES, ids=["-".join(map(str, [each.name, *values.values()])) for each, values in CASES]
@@ -107,15 +107,15 @@ def test_the_density_is_the_slope_of_each_conditional(copula, values, j):
 @every_copula
 @np.errstate(all="ignore")
 def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
-    pair, law = Pair(copula), Exposed(copula, values)
-    t = pair.cumulative_hazards(values, (20, 5000), np.random.default_rng(0))
+    pair, law = Pair(None, values, None, copula, np), Exposed(copula, values)
+    t = pair.cumulative_hazards((20, 5000), np.random.default_rng(0))
     for levels in product((0.01, 0.7, 2.0, 6.0), repeat=2):
         for sides in SIDES:
             count, chance = np.all((t - levels) * sides > 0, axis=-1).sum(), law.quadrant(np.array(levels), sides)
             assert stats.binomtest(count, t[..., 0].size, chance).pvalue > 1e-6, (levels, sides)
     if "tau" in values:
-        assert_mean([stats.kendalltau(*part.T).statistic for part in t], pair.measure("kendall_tau", values))
-    assert_mean(12 * np.exp(-t.sum(axis=-1)).ravel() - 3, pair.measure("spearman_rho", values))
+        assert_mean([stats.kendalltau(*part.T).statistic for part in t], pair.measure("kendall_tau", 0, 1))
+    assert_mean(12 * np.exp(-t.sum(axis=-1)).ravel() - 3, pair.measure("spearman_rho", 0, 1))
 
 
 @every_copula
@@ -124,7 +124,7 @@ def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
 def test_draws_given_a_far_value_have_the_conditional(copula, values, j):
     law, given = Exposed(copula, values), np.repeat([1e-4, 2.0, 30.0], 2000)
     rarity = np.random.default_rng(1).standard_exponential(len(given))
-    t = np.column_stack([given, Pair(copula).partners(j, values, given, rarity)][:: 1 - 2 * j])
+    t = np.column_stack([given, Pair(None, values, None, copula, np).partners(j, given, rarity)][:: 1 - 2 * j])
     for part in law.given(t, j, ABOVE).reshape(3, -1):
         assert stats.kstest(part, "uniform").pvalue > 2 * stats.norm.sf(SIGMAS)
 
@@ -151,7 +151,7 @@ def test_franks_parameter_has_its_kendalls_tau(k):
 @pytest.mark.parametrize("case", PEERS["cases"], ids=lambda case: f"{case['family']}-{case['values']['tau']}")
 def test_the_family_is_its_peers(case):
     law, t = (
-        Exposed(family_named(case["family"]).dependence.copula, case["values"]),
+        Exposed(family_named(case["family"]).copula, case["values"]),
         -np.log1p(-np.array(PEERS["points"])),
     )
     np.testing.assert_allclose(law.quadrant(t, (BELOW, BELOW)), case["cdf"], rtol=1e-6, atol=1e-12)
@@ -164,7 +164,7 @@ def test_tau_is_kendalls_whatever_the_other_parameters(name):
     nodes, weights = tanh_sinh(201, 3)
     t = np.maximum(-np.log(np.stack(np.broadcast_arrays(nodes[:, None], nodes[:, None] * nodes), axis=-1)), 1e-16)
     for values in SHAPES[name]:
-        law = Exposed(family_named(name).dependence.copula, values)
+        law = Exposed(family_named(name).copula, values)
         heights = sum(law.given(each, 0, ABOVE) * law.given(each, 1, ABOVE) for each in (t, t[..., ::-1]))
         assert 1 - 4 * heights @ weights @ (weights * nodes) == pytest.approx(
             values["tau"], abs=1e-3 if name == "mixture" else 1e-4

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.models.registry import COPULAS
-from bvpareto_bayes.models.tails import likelihood
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.target import TailTarget
@@ -46,7 +45,7 @@ def test_any_rectangle_matches_high_precision_differences(family, tau):
         lower, upper = (np.array([kinds[first][end][0], kinds[second][end][1]]) for end in (0, 1))
         ends = np.where(np.isinf(lower), BOTTOM, lower - p.threshold), np.minimum(upper - p.threshold, TOP)
         with np.errstate(all="ignore"):
-            found = likelihood.log_rectangle(np, law.family, law.values, *ends)
+            found = law.law.joint().log_rectangle(*ends)
         if (expected := exact.log_rectangle(law, lower, upper)) > -400:
             assert found == pytest.approx(expected, rel=1e-8, abs=1e-8), (lower, upper)
 

@@ -121,8 +121,8 @@ class Copula:
         """The shape under which this column is the first."""
         return self.swapped(shape) if column else shape
 
-    def scaled(self, xp: Backend, shape: Shape, *cumulative_hazards: Array) -> list[Array]:
-        return [self.on(xp).scale(held(xp, t), shape) for t in cumulative_hazards]
+    def scaled(self, xp: Backend, shape: Shape, *cumulative_hazards: Array) -> Shape:
+        return tuple(self.on(xp).scale(held(xp, t), shape) for t in cumulative_hazards)
 
     def beyond(self, xp: Backend, first: Array, second: Array, shape: Shape, side: Array = ABOVE) -> Array:
         """The probability that the first column is on that side of ``first``, and the second above ``second``."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.tails.copulas.conditionals import FARTHEST, log_mass, passed_up
 from bvpareto_bayes.models.tails.positions import NEGLIGIBLE
 from bvpareto_bayes.models.tails.vine.importance import Event
@@ -22,7 +23,17 @@ _ROUNDS = 60
 _SEEN = 0.002
 """The fitted rows show too little of values below the thresholds that come together less often than this."""
 
+_LOW, _STEP, _NODES = -6.0, 0.2, 121
+"""Of the logit of a level's rank."""
+
+_TABLE_ROWS, _KEPT = 3072, 1500
+
 Levels = dict[int, np.ndarray]
+
+
+def _node(t: np.ndarray) -> np.ndarray:
+    """Where a cumulative hazard lies among a table's nodes."""
+    return (t + np.log(-np.expm1(-np.maximum(t, 1e-300))) - _LOW) / _STEP
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,3 +219,40 @@ class VineCopula:
         for choice, shape, own in self.by_choice(edge, draws):
             found[own] = choice.copula.beyond(np, first[own], second[own], shape)
         return np.where(found > NEGLIGIBLE, found, 0.0)
+
+    @cached_property
+    def _tables(self) -> dict[tuple, np.ndarray]:
+        return {}
+
+    def _tables_at(self, draws: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
+        """By draw and two nodes, the log of the probability that both are exceeded over that of the rarer alone."""
+        t, weights = self.weighted(draws, pair, Strata.of(_TABLE_ROWS, 2, np.random.default_rng(int(draws[0]))))
+        first, second = np.clip(np.floor(_node(t)) + 1, 0, _NODES).astype(int)
+        masses = np.zeros((len(draws), _NODES + 1, _NODES + 1))
+        np.add.at(masses, (np.arange(len(draws))[:, None], first, second), weights)
+        beyond = masses[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2)[:, ::-1, ::-1]
+        rarer = np.where(np.tri(_NODES, dtype=bool), beyond[:, 1:, :1], beyond[:, :1, 1:])
+        return np.log(np.fmax(beyond[:, 1:, 1:] / rarer, 1e-12)).astype(np.float32)
+
+    @np.errstate(all="ignore")
+    def tabulated(self, draws: np.ndarray, levels: Levels) -> np.ndarray:
+        """That two columns exceed each of many levels, as a curve or a plot needs: one table of simulated rows a draw.
+
+        Between the nodes it is linear on each side of the diagonal, and beyond them it goes straight on.
+        """
+        (j, k), present = self.in_order(levels), np.bincount(draws) > 0
+        if len(self._tables) > _KEPT:
+            vars(self).pop("_tables", None)
+        kept, distinct, places = self._tables, np.flatnonzero(present), (np.cumsum(present) - 1)[draws]
+        lacking = np.array([draw for draw in distinct if (j, k, draw) not in kept], dtype=int)
+        for block in blocks(len(lacking), 2 * _TABLE_ROWS):
+            for draw, table in zip(lacking[block], self._tables_at(lacking[block], (j, k)), strict=True):
+                kept[j, k, draw] = table
+        tables, x = np.array([kept[j, k, draw] for draw in distinct]), _node(np.array([levels[j], levels[k]]))
+        over = np.maximum(x.clip(0, 1e4).min(axis=0) - (_NODES - 1), 0)
+        cell = np.clip(x - over, 0, _NODES - 1.001)
+        (a, b), (p, q) = cell.astype(int), cell % 1
+        corner, far, side = (tables[places, a + m, b + n] for m, n in ((0, 0), (1, 1), (p > q, p <= q)))
+        inside = corner + np.maximum(p, q) * (side - corner) + np.minimum(p, q) * (far - side)
+        slope = np.minimum(tables[:, -1, -1] - tables[:, -31, -31], 0)[places] / 30
+        return np.exp(inside + over * slope - np.maximum(levels[j], levels[k]))

@@ -42,7 +42,7 @@ _NO_WHOLE = "is for one or two columns: a vine is fitted in stages, with no one 
 
 
 def _families(name: str, margin: type[Margin], copula: VineCopula) -> tuple[Family]:
-    return (Family(margin, Vine(name, copula)),)
+    return (Family(name, margin, copula.structure.columns, copula, Vine),)
 
 
 def unfitted(name: str, margin: type[Margin], columns: int, families: Sequence[str]) -> tuple[Family]:
@@ -70,9 +70,7 @@ class VineModel(TailModel):
 
     @property
     def copula(self) -> VineCopula:
-        vine = self.families[0].dependence
-        assert isinstance(vine, Vine)
-        return vine.copula
+        return self.families[0].copula
 
     @property
     def is_selected(self) -> bool:

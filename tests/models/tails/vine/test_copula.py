@@ -11,7 +11,6 @@ from scipy import optimize, special, stats
 from benchmarks import many_laws, vine_peer
 from bvpareto_bayes.models.tails.copulas.conditionals import conditioned
 from bvpareto_bayes.models.tails.vine import importance
-from bvpareto_bayes.models.tails.vine.law import Vine
 from bvpareto_bayes.models.tails.vine.structure import STEPS, Selection
 from bvpareto_bayes.numerics.strata import Strata
 from tests.models.tails.vine import vines
@@ -158,7 +157,5 @@ def test_probabilities_weighted_rows_and_surfaces_agree_with_plain_draws(selecte
         assert_mean(drawn, np.average(weighted, weights=weights[0]))
     copies = replace(copula, chosen=copula.chosen[[0] * 40], tau=copula.tau[[0] * 40])
     for pair in ({0: 2.0, 4: 3.1}, {1: 9.0, 3: 8.5}):
-        tables = [
-            Vine("", copies).tabulated(np.array([k]), {j: np.array([x]) for j, x in pair.items()}) for k in range(40)
-        ]
+        tables = [copies.tabulated(np.array([k]), {j: np.array([x]) for j, x in pair.items()}) for k in range(40)]
         assert_mean(np.ravel(tables), chance(copula, pair, rows=1 << 18)[0])

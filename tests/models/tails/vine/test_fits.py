@@ -68,7 +68,7 @@ def test_the_log_likelihood_of_a_fit_is_pyvinecopulibs_and_its_margins():
     above, margins = x > fitted.sample.floor, [law.marginal(j) for j in range(4)]
     ranks = np.transpose([own.cdf(np.maximum(x[:, j], own.threshold)) for j, own in enumerate(margins)])
     alone = np.where(above, np.transpose([own.logpdf(x[:, j]) for j, own in enumerate(margins)]), np.log(ranks))
-    peer = vine_peer.peer_of(law.families[0].dependence.copula, discrete=True)
+    peer = vine_peer.peer_of(law.families[0].copula, discrete=True)
     wanted = np.log(peer.pdf(np.hstack([ranks, ranks * above]))) + alone.sum(axis=1)
     np.testing.assert_allclose(fitted.pointwise(draws=np.s_[:1])[0], wanted, atol=1e-5)
 
