@@ -51,8 +51,8 @@ class Evidence(float):
 
 def lacks_evidence(model: Model) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
-    if model.in_stages:
-        return "The evidence is for one or two columns, since a vine is fitted in stages."
+    if model.lacks_density:
+        return f"The evidence is for one or two columns, since {model.lacks_density}."
     priors = model.priors
     if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
         return (

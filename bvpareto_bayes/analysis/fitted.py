@@ -123,7 +123,7 @@ class Fitted:
         )
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         # A model that has no exact fit says so in each answer, with no warning.
-        remarks = (doubts.pop("approximate"),) if model.in_stages else ()
+        remarks = (doubts.pop("approximate"),) if model.lacks_density else ()
         extended = chains > run["chains"] or len(law) > chains * run["draws"]
         by_chain = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in values.items()}
         if diagnostics.verdict(scalars(model, by_chain)) if extended else not attrs["converged"]:

@@ -98,7 +98,7 @@ def _doubts(model: Model, asked: Mapping[str, Design]) -> Iterator[str]:
                         f"The term {design.terms[term]!r} is constant among the values that tell of {name}{where}, so "
                         "its effect rests on the prior. Merge levels, or lower the threshold."
                     )
-    if (effects := effects // (len(model.names) if model.in_stages else 1)) > MOST_EFFECTS:
+    if (effects := effects // model.separate_fits) > MOST_EFFECTS:
         raise DataError(
             f"The formulas have {effects} effects together, and the limit is {MOST_EFFECTS}. Use fewer terms."
         )

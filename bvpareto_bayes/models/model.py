@@ -78,8 +78,8 @@ class Model(ABC):
     power_tails: ClassVar = True
     """It takes every margin to be heavy-tailed. If not, the values below its thresholds are the sample's own."""
 
-    in_stages: ClassVar = False
-    """It is fitted a column at a time, and so has no one likelihood."""
+    lacks_density: ClassVar = ""
+    """Why it has no one posterior density, and so no exact fit; or nothing, if it has one."""
 
     sample: Sample
     priors: PriorSet
@@ -195,6 +195,11 @@ class Model(ABC):
 
         ``collapse`` integrates out of a posterior what can be.
         """
+
+    @property
+    def separate_fits(self) -> int:
+        """How many fits share its effects out among them."""
+        return 1
 
     def joined(self, parts: list[Values]) -> Values:
         """The posterior's variables, from the draws of each of its `targets`."""

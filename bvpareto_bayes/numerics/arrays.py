@@ -5,6 +5,7 @@ from functools import cache
 from importlib import import_module
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval, chebvander
 
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -50,13 +51,10 @@ class Arrays:
 
     def chebyshev(self, series: Array, s: Array, other: Array = None) -> Array:
         """A Chebyshev series in ``s``, which lies between -1 and 1; or a table of them, whose rows are in ``other``."""
-        series, twice, later, last = series if other is None else self._coefficients(series, other), 2 * s, 0.0, 0.0
-        for k in range(len(series) - 1, 0, -1):
-            later, last = twice * later + (series[k] - last), later
-        return s * later + (series[0] - last)
+        return chebval(s, series if other is None else self._coefficients(series, other), tensor=False)
 
     def _coefficients(self, table: np.ndarray, other: Array) -> Array:
-        terms = np.polynomial.chebyshev.chebvander(np.ravel(other), table.shape[1] - 1)
+        terms = chebvander(np.ravel(other), table.shape[1] - 1)
         return (table @ terms.T).reshape(len(table), *np.shape(other))
 
     def integral(self, integrand: Callable[..., Array], nodes: Array, low: Array, high: Array, *rest: Array) -> Array:

@@ -15,7 +15,7 @@ from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.support.types import Array, Backend
 
 FARTHEST = 550.0
-"""The exposure of either tail at which `score` stops, so that its square stays finite."""
+"""The cumulative hazard of either tail at which `score` stops, so that its square stays finite."""
 
 _LOW, _HIGH = np.log(1.99), np.log(65.5)
 _BEND, _SCORE, _MIDDLE = 2.5, 33.2, 4.0

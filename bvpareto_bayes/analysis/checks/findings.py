@@ -255,7 +255,7 @@ def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -
 
 def of_priors(fitted: Fitted, table: pd.DataFrame) -> Iterator[str]:
     """A sentence on the tail indices and the answers that lean on the prior."""
-    if (reason := sensitivity.obstacle(fitted)) and not fitted.law.is_simulated:
+    if (reason := sensitivity.obstacle(fitted)) and not fitted.model.lacks_density:
         yield f"Prior sensitivity was not checked: {reason}. Fit again with another prior to see its effect."
     elif marked := {of: sensitivity.PriorEffect(*row) for of, *row in table.itertuples() if row[-1]}:
         most = sorted(marked, key=lambda of: -abs(marked[of].shift))[:3]

@@ -50,8 +50,8 @@ def obstacle(fitted: Fitted) -> str | None:
     """Why the prior's density is not to be had, if it is not."""
     if any(isinstance(group[0], Reference) for group in fitted.model.priors.values()):
         return "Reference() has no joint density"
-    if fitted.law.is_simulated:
-        return "a vine has too many priors to weigh at once"
+    if fitted.model.lacks_density:
+        return fitted.model.lacks_density
     return None if is_builtin(fitted.model.priors) else "a result keeps only the name of a PyMC prior"
 
 

@@ -1,29 +1,37 @@
 """The tail families and their average as a `Model`. What is slow to import is imported where it is needed."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
-from bvpareto_bayes.models import prior_sets, registry
-from bvpareto_bayes.models.covariates.terms import Link
-from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
+from bvpareto_bayes.models import registry
+from bvpareto_bayes.models.covariates.law import unique_rows
+from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
+from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure
-from bvpareto_bayes.models.parameters import Values, unbounded
-from bvpareto_bayes.models.tails.body import REWEIGHINGS
-from bvpareto_bayes.models.tails.declarations import Declared
-from bvpareto_bayes.models.tails.family import AVERAGE, Family
+from bvpareto_bayes.models.model import Measure, Model
+from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.prior_sets import PriorSet
+from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
+from bvpareto_bayes.models.tails.declarations import Excesses
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, parameters_of
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
-from bvpareto_bayes.models.tails.marginals import SELECTED, TURN
-from bvpareto_bayes.models.tails.margins import KNOTS, STEP
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem, parameters_of
-from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT
-from bvpareto_bayes.models.tails.trend import ORIGIN, regressed
+from bvpareto_bayes.models.tails.marginals import QUIET, SELECTED, TURN
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
+from bvpareto_bayes.models.tails.positions import TOP, UNPLACED, Places, Rectangles, entry_positions, positions
+from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, SPREAD, UNIT, Levels, Ranks
+from bvpareto_bayes.models.tails.trend import ORIGIN, Trend, regressed
+from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Support
+from bvpareto_bayes.records.empirical import unrounded
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import PriorChoices
@@ -35,12 +43,214 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class TailModel(TailProblem):
+class TailModel(Model):
+    """The thresholds are the sample's ``floor``. With several families, the model is their average.
+
+    Attributes
+    ----------
+    knots
+        The margins', by knot and column.
+    anchor
+        What stands for the thresholds, if the margins model every value.
+    trend
+        How the thresholds follow the terms of the design ``threshold``.
+    by_copula
+        Whether the copula joins the values below the thresholds too, if the records are not to decide that.
+    tau_link
+        The range on whose logit the effects on ``tau`` act; None for each family's own.
+    weights
+        How many times each row counts in the compiled likelihood.
+    """
+
     law_class: ClassVar = TailLaw
     title: ClassVar = "the tail families"
     options: ClassVar = ("threshold", "threshold_quantile", "margins", "below", "resolution", "selected")
     power_tails: ClassVar = False
     remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
+
+    sample: Sample
+    families: tuple[Family, ...]
+    levels: Levels
+    priors: PriorSet = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    terms: Terms = NO_TERMS
+    has_quiet: bool = False
+    knots: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+    anchor: np.ndarray | None = None
+    trend: Trend | None = None
+    by_copula: bool | None = None
+    tau_link: Support | None = SIGNED_UNIT
+    weights: np.ndarray | None = None
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(self.sample.rows) if self.weights is None else self.weights
+
+    @property
+    def margin(self) -> type[Margin]:
+        return self.families[0].margin
+
+    @property
+    def threshold(self) -> np.ndarray:
+        """At the mean of the terms."""
+        return self.sample.floors if self.anchor is None else self.anchor
+
+    @cached_property
+    def fixed(self) -> Values:
+        """`Margin.fixed` in each row, and any `UNIT`; with no axis of rows, if they do not move."""
+        if self.trend is None or self.sample.floor_by_row is None:
+            return {"threshold": self.threshold, KNOTS: self.knots}
+        units = self.trend.units(self.terms.rows["threshold"])
+        return {"threshold": self.sample.floor_by_row, KNOTS: self.knots * units[:, None], UNIT: units}
+
+    @cached_property
+    def usual(self) -> Sample:
+        """The rows as they would be before rounding, and where the threshold is that at the mean of the terms."""
+        if self.trend is not None and UNIT in self.fixed:
+            return self.trend.at_mean(self.sample, self.terms.rows["threshold"])
+        return unrounded(self.sample)
+
+    @cached_property
+    def fitted(self) -> Sample:
+        """The rows of the likelihood. A threshold within a rounding cell censors the whole of that cell."""
+        if UNIT not in self.fixed or self.sample.resolution is None:
+            return self.sample
+        floored = self.sample.floored()
+        return self.sample.between(*floored.ends, (self.sample.steps > 0) & (floored.ends[1] <= floored.row_floors))
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether selection changes the likelihood. For one column it changes only what ``zeta`` is a share of."""
+        return self.sample.selected is not None and self.sample.margins > 1
+
+    @property
+    def own_parameters(self) -> dict[str, Parameter]:
+        """Those that all its families have."""
+        every, count = parameters_of(self.families, len(self.knots)), sum(map(len, self.levels))
+        found = {name: x for name, x in every.items() if all(name in each.parameters for each in self.families)}
+        if count:
+            found[BODY] = Parameter(priors.UNIT, ("level",), count)
+        if self.has_quiet:
+            found[QUIET] = Parameter(priors.POSITIVE)
+        return found
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return self.own_parameters | self.terms.parameters
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        named = zip(self.sample.columns, self.levels, strict=True)
+        levels = [f"{name}<={level:g}" for name, own in named for level in own]
+        found = {
+            "margin": list(self.sample.columns),
+            "level": levels,
+            "knot": [f"{k + 1}" for k in range(len(self.knots))],
+        }
+        return {dim: labels for dim, labels in found.items() if labels} | self.terms.coords
+
+    @cached_property
+    def exceedances(self) -> np.ndarray:
+        return np.count_nonzero(self.sample.values > self.fixed["threshold"], axis=0)
+
+    @cached_property
+    def excesses(self) -> list[Excesses]:
+        rows, typical = self.sample.rows, (self.usual if UNIT in self.fixed else self.sample).typical
+        rows = np.sqrt(rows * self.sample.series_length) if self.is_selected else rows
+        found = []
+        for count, x, u in zip(self.exceedances, typical.T, self.threshold, strict=True):
+            ratios = (x[x > u] - u) / np.median(x[x > u] - u)
+            reach = float(np.log(ratios[ratios >= 1]).mean())
+            found.append(Excesses((count + 1) / (rows + 2), *self.margin.centre_and_spread(x[x > u], u), reach))
+        return found
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.array([each.spread for each in self.excesses])
+
+    def _declared(self, what: str) -> dict[str, Any]:
+        """The ``prior`` or the ``start`` of each component of the families' parameters."""
+        found, sizes = {}, parameters_of(self.families, len(self.knots))
+        for family in self.families[::-1]:
+            for name, declared in family.parameters.items():
+                each, columns = getattr(declared, what), islice(cycle(self.excesses), sizes[name].size)
+                found[name] = tuple(each(column) if callable(each) else each for column in columns)
+        return found
+
+    def default_priors(self) -> PriorSet:
+        """Of selected events, ``zeta`` is a share of rows that nobody saw: more than the events, fewer than the steps.
+
+        The data fix the columns' ratio, so their priors multiply. That product spans the range on a log scale.
+        """
+        found = self._declared("prior")
+        if self.is_selected:
+            found["zeta"] = tuple(
+                Beta(0.5, max(np.sqrt(self.sample.series_length / count) / 4, 1.5)) for count in self.exceedances
+            )
+        body = (Beta(PRIOR_VALUES * left, PRIOR_VALUES) for own in self.levels for left in range(len(own), 0, -1))
+        return found | {BODY: tuple(body), QUIET: (LogNormal(0, 3),)}
+
+    def own_start(self) -> Values:
+        """Rough parameters under which every row is possible."""
+        shapes = {name: [len(self.coords[dim]) for dim in each.dims] for name, each in self.own_parameters.items()}
+        starts = self._declared("start")
+        found = {name: np.reshape(starts[name], shape) for name, shape in shapes.items() if name in starts}
+        if "tau" in self.terms.designs and not self.is_selected:
+            # From far off, a first step in the effects can take some rows to where tau stops at 0, and nothing slopes.
+            from scipy.stats import kendalltau
+
+            rough = np.nan_to_num(kendalltau(*subsample(self.sample.typical).T).statistic)
+            found["tau"] = np.array(np.clip(rough, 0.05, 0.9))
+        if any(self.levels):
+            found[BODY] = self.ranks.guess()
+        if self.has_quiet:
+            found[QUIET] = np.array((self.quiet.sum() + 1) / self.exceedances.sum())
+        return found
+
+    def start(self) -> Values:
+        return self.own_start() | self.terms.start()
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        if self.anchor is not None:
+            return Ranks(Body.at(self.anchor), self.levels, by_copula=True)
+        gaps = self.sample.absent
+        few_gaps = self.sample.is_plain or (
+            self.sample.take(np.flatnonzero(~gaps.any(axis=1))).is_plain and gaps.mean() < 0.1
+        )
+        stand_alone = few_gaps and not any(self.levels) and LEVEL not in self.terms.every
+        return Ranks(
+            Body.of(self.usual),
+            self.levels,
+            self.usual,
+            not (stand_alone or self.is_selected) if self.by_copula is None else self.by_copula,
+        )
+
+    @cached_property
+    def grades(self) -> Places:
+        sample, capped_low = self.fitted, np.any(self.sample.flags & (self.sample.values < self.fixed["threshold"]))
+        if self.anchor is not None or (self.sample.is_plain and not any(self.levels) and not capped_low):
+            return UNPLACED
+        return self.ranks.grades(sample.values, sample.recorded, self.fixed)
+
+    @cached_property
+    def quiet(self) -> np.ndarray:
+        """Which rows exceed no threshold."""
+        return self.rectangles.upper.max(axis=1)[self.rectangles.place[0]] <= 0
+
+    @cached_property
+    def rectangles(self) -> Rectangles:
+        sample, threshold = self.fitted, self.fixed["threshold"]
+        sets = [np.hstack(positions(np, sample.values, sample.recorded, threshold, self.grades))]
+        if sample.truncated is not None or any(self.levels):
+            sets.append(np.hstack(entry_positions(np, sample.mark("truncated"), threshold, self.grades.entered)))
+        units = np.tile(self.fixed.get(UNIT, np.ones(sample.margins)), 2)
+        for told in self.ranks.telling(self.usual) if any(self.levels) else ():
+            sets.append(told * np.where((told > 0) & (told < TOP), units, 1.0))
+        ends = np.vstack(sets)
+        first, place = unique_rows(*ends.T[::-1])
+        counts = np.bincount(place, np.outer((-1.0) ** np.arange(len(sets)), self.row_weights).ravel())
+        return Rectangles(*np.hsplit(ends[first], 2), counts, place.reshape(-1, sample.rows))  # type: ignore[call-arg]
 
     def stored(self) -> dict[str, Any]:
         own = {"knots": self.knots if len(self.knots) else None, "anchor": self.anchor, "trend": self.trend}
@@ -72,36 +282,39 @@ class TailModel(TailProblem):
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         every = parameters_of(self.families, len(self.knots)) | self.parameters
-        priors = self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
-        return replace(self, priors=priors)
+        return replace(
+            self, priors=self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
+        )
 
     def law(self, values: Values) -> Law:
         return self.law_of(self.families, values)
 
     def law_of(self, families: tuple[Family, ...], values: Values) -> Law:
-        own, shape = (
-            {name: np.asarray(x) for name, x in values.items() if name not in self.terms.parameters},
-            values["xi"].shape,
-        )
-        own |= {TURN: np.arange(np.prod(shape[:-1], dtype=int)).reshape(shape[:-1]) % REWEIGHINGS}
-        own |= {SELECTED: own.pop(QUIET, 0.0) * own["zeta"].sum(axis=-1)} if self.is_selected else {}
-        fixed, derived = {"threshold": self.threshold} | ({KNOTS: self.knots} if len(self.knots) else {}), Values()
+        own = {name: np.asarray(x) for name, x in values.items() if name not in self.terms.parameters}
+        batch, zeros = own["xi"].shape[:-1], np.zeros(self.sample.margins)
+        own[TURN] = np.arange(math.prod(batch)).reshape(batch) % REWEIGHINGS
+        if self.is_selected:
+            own[SELECTED] = own.pop(QUIET, 0.0) * own["zeta"].sum(axis=-1)
+        fixed, derived = {"threshold": self.threshold}, Values()
+        if len(self.knots):
+            fixed[KNOTS] = self.knots
         if self.trend is not None:
-            fixed |= {ORIGIN: self.trend.origin, UNIT: np.ones(shape[-1])}
+            fixed |= {ORIGIN: self.trend.origin, UNIT: zeros + 1}
             derived |= {"threshold": self.trend.shift, UNIT: self.trend.stretch}
-        derived = {name: np.broadcast_to(x, shape[:-1] + x.shape) for name, x in derived.items()}
+        derived = {name: np.broadcast_to(x, batch + x.shape) for name, x in derived.items()}
         if LEVEL in self.terms.designs:
-            fixed |= dict.fromkeys((LEVEL, SPREAD), np.zeros(shape[-1]))
+            fixed |= {LEVEL: zeros, SPREAD: zeros}
         elif LEVEL in self.terms.derived:
             fixed |= self._below[0]
             derived |= {name: x[own[TURN]] for name, x in self._below[1].items()}
-        own |= {name: np.broadcast_to(x, shape[:-1] + x.shape) for name, x in fixed.items()}
+        own |= {name: np.broadcast_to(x, batch + x.shape) for name, x in fixed.items()}
         return self.terms.law(self.law_class(self.margin, own, self.ranks, families, self.tau_link), values, **derived)
 
     @cached_property
     def _below(self) -> tuple[Values, Values]:
         return regressed(self.ranks, self.terms.rows[LEVEL])
 
+    @np.errstate(all="ignore")
     def pointwise(self, law: Law) -> np.ndarray:
         if not isinstance(law, TailLaw):
             return self.by_row(law).logprob(self.fitted.values, self.fitted.recorded)
@@ -162,8 +375,9 @@ class TailModel(TailProblem):
             knots = (f"{number(x)} ({np.sum(own > x):,} rows)" for x in self.threshold[j] + self.knots[:, j])
             lines.append(f"the shape of {name} steps above: {'; '.join(knots)}")
         lines += ["zeta and tau are those of all the rows from which the events were selected"] * self.is_selected
-        for j, name in enumerate(self.names) if self.trend else ():
-            assert self.trend is not None
+        if self.trend is None:
+            return lines
+        for j, name in enumerate(self.names):
             changes = zip(self.trend.changes(j, self.threshold[j]), self.terms.derived["threshold"].terms, strict=True)
             lines.append(f"the threshold of {name} moves by: {'; '.join(f'{x} for {term}' for x, term in changes)}")
         return lines
@@ -174,7 +388,8 @@ class TailModel(TailProblem):
     def of_rows(self, rows: np.ndarray) -> Self:
         some = replace(self, sample=self.sample.take(rows), weights=None)
         vars(some)["ranks"] = self.ranks  # A value below its threshold ranks among those of all the rows.
-        vars(some).update({"_below": self._below} if LEVEL in self.terms.derived else {})
+        if LEVEL in self.terms.derived:
+            vars(some)["_below"] = self._below
         return some
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
@@ -198,42 +413,19 @@ class TailModel(TailProblem):
 
     @property
     def links(self) -> dict[str, Link]:
-        above, family = (self.sample.typical > self.sample.row_floors) & ~self.sample.absent, self.families[0]
-        below = {LEVEL: 1.0, SPREAD: 0.3} if any(self.levels) else {}
-        return {
-            name: Link(("margin",), above & ~(self.sample.flags & each.of_excesses), units=self._units(each))
-            if name in family.margin.parameters
-            else Link((), above.any(axis=1, keepdims=True))
-            for name, each in family.parameters.items()
-            if each.takes_terms
-        } | {name: Link(("margin",), ~above, units=(unit,) * len(self.names)) for name, unit in below.items()}
-
-    def _units(self, declared: Declared) -> tuple[float, ...]:
-        return tuple((2 * self.spread).tolist()) if declared.is_location else ()
+        above, found = (self.sample.typical > self.sample.row_floors) & ~self.sample.absent, {}
+        for name, each in self.families[0].parameters.items():
+            if each.takes_terms and name in self.margin.parameters:
+                units = tuple((2 * self.spread).tolist()) if each.is_location else ()
+                found[name] = Link(("margin",), above & ~(self.sample.flags & each.of_excesses), units=units)
+            elif each.takes_terms:
+                found[name] = Link((), above.any(axis=1, keepdims=True))
+        if any(self.levels):
+            for name, unit in ((LEVEL, 1.0), (SPREAD, 0.3)):
+                found[name] = Link(("margin",), ~above, units=(unit,) * len(self.names))
+        return found
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
-        from bvpareto_bayes.models.mle.smooth import maximise
+        from bvpareto_bayes.models.tails.estimating import estimated
 
-        found, closing, notes = maximise(self), [], []
-        with np.errstate(all="ignore"):
-            margins = self.margin(np, found.values | {"threshold": self.threshold, KNOTS: self.knots})
-            room = margins.scale(self.sample.ends[0].max(axis=0) - self.threshold) / found.values["sigma"]
-        for name in (kept := [name for name, each in self.families[0].parameters.items() if each.penalised]):
-            x, support = np.ravel(found.values[name]), self.parameters[name].support
-            penalty = prior_sets.log_density(self.priors[name], support, x) + unbounded(support, x)[1].sum()
-            found = replace(found, loglik=found.loglik - float(penalty))
-        if kept:
-            notes.append(f"This maximises the likelihood penalised by the prior of {' and '.join(kept)}.")
-        for name, xi, left in zip(self.names, found.values["xi"], room, strict=True):
-            if (xi < -1 and left < 1e-3) or abs(left) < 1e-12:  # The search may stall at the end on its way there.
-                message = f"xi[{name}] falls below -1, where the tail's end closes in on the largest value."
-                closing.append(Finding(NO_MAXIMUM, f"The likelihood has no maximum: {message} Use a Bayesian fit."))
-            elif xi < -0.5:
-                notes.append(
-                    f"xi[{name}] is below -1/2, where intervals from the information do not hold (Smith, 1985)."
-                )
-        independent = ": tau is 0.", ": tau is 0, so the tails show no positive dependence."
-        findings = closing or [Finding(status, message.replace(*independent)) for status, message in found.findings]
-        if self.sample.selected is not None:  # Every event of one series exceeds the level that selected it.
-            findings = [each for each in findings if not each.message.endswith(f": zeta[{self.names[0]}] is 1.")]
-        return replace(found, findings=tuple(findings), notes=(*found.notes, *notes))
+        return estimated(self)

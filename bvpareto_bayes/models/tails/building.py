@@ -1,6 +1,7 @@
 """One tail family as a ``pm.Model``."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -10,58 +11,61 @@ from bvpareto_bayes.models.building import free, new_model, with_effects
 from bvpareto_bayes.models.building.compiled import Compiled
 from bvpareto_bayes.models.tails.distributions import distribution_of
 from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
+from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD
 from bvpareto_bayes.models.tails.target import target_of
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.support.types import Array
 
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.base import TailModel
 
-def pymc_model(problem: TailProblem) -> pm.Model:
-    sample, (family,) = problem.fitted, problem.families
-    with new_model(problem) as model:
-        usual = {name: free(problem, name) for name in problem.own_parameters}
+
+def pymc_model(model: "TailModel") -> pm.Model:
+    sample, (family,) = model.fitted, model.families
+    with new_model(model) as built:
+        usual = {name: free(model, name) for name in model.own_parameters}
         own = {
-            name: with_effects(problem, name, usual[name], each.support, each.link)
+            name: with_effects(model, name, usual[name], each.support, each.link)
             for name, each in family.parameters.items()
         }
-        law, places = family.at(usual | own | problem.fixed | _of_the_body(problem), pt), problem.grades
-        if any(problem.levels):
-            places = problem.ranks.places(pt, sample.values, sample.recorded, law.values)
-            pm.Potential("classes", _of_classes(problem, law))
-        if problem.is_selected:  # What events have that their log probabilities as rows lack.
+        law, places = family.at(usual | own | model.fixed | _of_the_body(model), pt), model.grades
+        if any(model.levels):
+            places = model.ranks.places(pt, sample.values, sample.recorded, law.values)
+            pm.Potential("classes", _of_classes(model, law))
+        if model.is_selected:  # What events have that their log probabilities as rows lack.
             weight = usual.get(QUIET, 0.0) * usual["zeta"].sum()
-            kept = problem.quiet * pt.log(weight / law.corner) if problem.has_quiet else np.zeros(sample.rows)
+            kept = model.quiet * pt.log(weight / law.corner) if model.has_quiet else np.zeros(sample.rows)
             pm.Potential("selection", (kept - pt.log(1 - law.corner + weight)).sum())
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
-        fixed = {name: problem.fixed[name] for name in family.margin.fixed}
+        fixed = {name: model.fixed[name] for name in family.margin.fixed}
         distribution_of(family)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
-    return model
+    return built
 
 
-def compiled_model(problem: TailProblem) -> pm.Model:
+def compiled_model(model: "TailModel") -> pm.Model:
     """The same posterior, with the kernel in place of the rows."""
-    with new_model(problem) as model:
-        for name, each in problem.own_parameters.items():
-            with_effects(problem, name, free(problem, name), each.support)
-        _of_the_body(problem)
-        likelihood = Compiled(partial(target_of, problem, False, False), problem.parameters, problem.start())
-        pm.Potential("rows", likelihood.of(model.named_vars))
-    return model
+    with new_model(model) as built:
+        for name, each in model.own_parameters.items():
+            with_effects(model, name, free(model, name), each.support)
+        _of_the_body(model)
+        likelihood = Compiled(partial(target_of, model, False, False), model.parameters, model.start())
+        pm.Potential("rows", likelihood.of(built.named_vars))
+    return built
 
 
-def _of_the_body(problem: TailProblem) -> dict[str, Array]:
+def _of_the_body(model: "TailModel") -> dict[str, Array]:
     """What the covariates do below the thresholds, if their effects there are sampled."""
-    return {name: with_effects(problem, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in problem.terms.designs}
+    return {name: with_effects(model, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in model.terms.designs}
 
 
-def _of_classes(problem: TailProblem, law: Joint) -> Array:
+def _of_classes(model: "TailModel", law: Joint) -> Array:
     """What the rows' `Rectangles` have that their own log probabilities lack."""
-    rectangles = problem.rectangles
+    rectangles = model.rectangles
 
     def ends(place: np.ndarray) -> list[Array]:
-        return [problem.ranks.placed(pt, end[place], law.values) for end in rectangles[:2]]
+        return [model.ranks.placed(pt, end[place], law.values) for end in rectangles[:2]]
 
     place = rectangles.place[2:]
     (lower, upper), whole = ends(place), ((rectangles.lower == BOTTOM) & (rectangles.upper == TOP))[place]

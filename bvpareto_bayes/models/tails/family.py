@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.tails.copulas import Copula
 from bvpareto_bayes.models.tails.copulas.elliptical import GAUSSIAN, STUDENT
 from bvpareto_bayes.models.tails.copulas.extreme_value import (
@@ -89,3 +89,13 @@ def family_named(name: str, margins: str = Pareto.name) -> Family:
     if name == AVERAGE:
         return Family(name, MARGINS[margins])
     return Family(name, MARGINS[margins], 2, PAIR_COPULAS[name], Pair)
+
+
+def parameters_of(families: tuple[Family, ...], knots: int = 0) -> dict[str, Parameter]:
+    """Those of any family. Where their ranges differ, the widest."""
+    first, found = families[0], dict[str, Parameter]()
+    for name, each in first.margin.parameters.items():
+        found[name] = Parameter(each.support, (*each.dims, "margin"), first.columns * knots ** len(each.dims))
+    for name in dict.fromkeys(name for family in families for name in family.of_copula):
+        found[name] = Parameter(min(each.parameters[name].support for each in families if name in each.parameters))
+    return found

@@ -15,12 +15,11 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails.body import Body
-from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named, parameters_of
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.likelihood import Joint
 from bvpareto_bayes.models.tails.marginals import TURN
 from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, MOST, TOP, positions
-from bvpareto_bayes.models.tails.problem import parameters_of
 from bvpareto_bayes.models.tails.ranks import Ranks
 from bvpareto_bayes.numerics.arrays import tanh_sinh
 from bvpareto_bayes.numerics.roots import root

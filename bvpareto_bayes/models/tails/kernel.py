@@ -1,19 +1,22 @@
 """The compiled log likelihood: each column's distinct ends become cumulative hazards, which the dependence joins."""
 
 from collections.abc import Callable, Container
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.tails.copulas import TURNS, Shape
+from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
 from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP, held
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, breaks_of, class_share, warped
 from bvpareto_bayes.numerics.addresses import scratch
 from bvpareto_bayes.support.types import Array, Backend
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.base import TailModel
 
 _NARROW = 1e-3
 """A side that is narrower, beside its margin's spread there, counts as its midpoint: a difference would be noisy."""
@@ -54,10 +57,10 @@ class _Ends(NamedTuple):
     at: slice
 
 
-def _patterns(problem: TailProblem) -> dict[str, tuple[np.ndarray, bool]]:
+def _patterns(model: "TailModel") -> dict[str, tuple[np.ndarray, bool]]:
     """For all that moves: numbers that are alike where the rows' terms are, and if it matters below a threshold."""
-    declared, rows, found = problem.families[0].parameters, problem.terms.rows, {}
-    for name in (*problem.terms.designs, *problem.fixed.keys() & {UNIT}):
+    declared, rows, found = model.families[0].parameters, model.terms.rows, {}
+    for name in (*model.terms.designs, *model.fixed.keys() & {UNIT}):
         of_excesses = declared[name].of_excesses if name in declared else name == UNIT
         found[name] = unique_rows(*rows[name].T)[1], not of_excesses
     return found
@@ -71,17 +74,17 @@ class Kernel:
 
     def __init__(
         self,
-        problem: TailProblem,
+        model: "TailModel",
         ends: tuple[np.ndarray, np.ndarray],
         which: np.ndarray,
         counts: np.ndarray,
         rows: np.ndarray,
     ) -> None:
-        (family,), (lower, upper), patterns = problem.families, ends, _patterns(problem)
-        self.family, self._problem = family, problem
+        (family,), (lower, upper), patterns = model.families, ends, _patterns(model)
+        self.family, self._model = family, model
         width = np.where((lower >= 0) & (upper < TOP), upper - lower, 0.0)
-        centre = np.array([each.centre for each in problem.excesses]) - problem.threshold
-        narrow = (width > 0) & (width < _NARROW * (problem.spread + np.abs(lower - centre)))
+        centre = np.array([each.centre for each in model.excesses]) - model.threshold
+        narrow = (width > 0) & (width < _NARROW * (model.spread + np.abs(lower - centre)))
         self.constant = counts @ np.log(np.where(narrow, width, 1.0)).sum(axis=1)[which]
         lower, upper = (np.where(narrow, lower + width / 2, end) for end in ends)
         open_low, open_high = lower == BOTTOM, upper == TOP
@@ -116,16 +119,16 @@ class Kernel:
 
     def _knots(self, rows: np.ndarray, j: int) -> np.ndarray:
         """One column's, by knot and row; with one row, if they do not move."""
-        knots = self._problem.fixed[KNOTS]
+        knots = self._model.fixed[KNOTS]
         return knots[rows, :, j].T if knots.ndim == 3 else knots[:, j * bool(len(knots)), None]
 
     def _add_above(
         self, pipeline: Pipeline, j: int, ends: _Ends, cumulative_hazards: np.ndarray, logs: np.ndarray
     ) -> None:
         margin, columns = self.family.margin, self.family.columns
-        steps = tuple(pipeline.value(STEP, j + columns * k) for k in range(len(self._problem.knots)))
+        steps = tuple(pipeline.value(STEP, j + columns * k) for k in range(len(self._model.knots)))
         for (stretch,), own in Cells.grouped(ends.stretch[:, None]):
-            rows, positions = ends.rows[own], ends.positions[own] + self._problem.threshold[j] * margin.is_whole
+            rows, positions = ends.rows[own], ends.positions[own] + self._model.threshold[j] * margin.is_whole
             parameters = tuple(
                 pipeline.parameter(name, x, rows, j) for name, x in margin.parameters.items() if not x.dims
             )
@@ -133,7 +136,7 @@ class Kernel:
             pipeline.map(_above, margin, positions, parameters, knots, steps, out=[cumulative_hazards[own], logs[own]])
 
     def _add_below(self, pipeline: Pipeline, j: int, ends: _Ends, cumulative_hazards: np.ndarray) -> None:
-        breaks = tuple(pipeline.value(BODY, k) for k in breaks_of(self._problem.levels, j))
+        breaks = tuple(pipeline.value(BODY, k) for k in breaks_of(self._model.levels, j))
         warp = (pipeline.shifts(name, ends.rows, j) for name in (LEVEL, SPREAD) if pipeline.moves(LEVEL))
         zeta = pipeline.parameter("zeta", self.family.parameters["zeta"], ends.rows, j)
         pipeline.map(_below, -ends.positions, zeta, breaks, *warp, out=[cumulative_hazards])
@@ -159,9 +162,9 @@ class Kernel:
 
     def selected(self, pipeline: Pipeline) -> Callable[[], np.ndarray]:
         """`summed`, of what selection adds to events, if the rectangles are the corner below every threshold."""
-        ratio = pipeline.value(QUIET) if self._problem.has_quiet else np.zeros(1)
+        ratio = pipeline.value(QUIET) if self._model.has_quiet else np.zeros(1)
         zeta = pipeline.value("zeta"), pipeline.value("zeta", 1)
         logs, quiet = pipeline.map(_selection, self._compile(pipeline)[1], ratio, zeta)
         pipeline.count(logs, self.counts)
-        pipeline.count(quiet, self._problem.quiet.sum(keepdims=True))
+        pipeline.count(quiet, self._model.quiet.sum(keepdims=True))
         return lambda: logs[self.cell]

@@ -117,6 +117,9 @@ class Column(Univariate):
 TURN = "turn"
 """Among the values: each draw's turn at reweighing the body."""
 
+QUIET = "quiet"
+"""The parameter of selected events: how many exceed no threshold, for each exceedance. It is there if any does."""
+
 SELECTED = "selected"
 """Among the values, if the rows were selected: the weight of the events that exceed no threshold, on the scale on which
 the others have their probabilities among all rows."""

@@ -11,8 +11,8 @@ from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, family_named
+from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.margins import Margin, Stepped
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
 from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.options import FitOptions, word
@@ -76,11 +76,11 @@ def _check_many(sample: Sample) -> None:
         )
 
 
-def _check_selection(problem: TailProblem) -> None:
+def _check_selection(model: TailModel) -> None:
     """Refuse records that leave it open what selected their rows."""
-    lower, upper, _, place = problem.rectangles
+    lower, upper, _, place = model.rectangles
     undecided = np.count_nonzero(((lower.max(axis=1) < 0) & (upper.max(axis=1) > 0))[place[0]])
-    if problem.sample.truncated is not None or any(problem.levels):
+    if model.sample.truncated is not None or any(model.levels):
         raise OptionError(_NO_ENTRIES)
     if undecided:
         raise DataError(

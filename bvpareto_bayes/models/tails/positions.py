@@ -83,3 +83,20 @@ def entry_positions(xp: Backend, entry: Array, threshold: Array, entered: Array)
         entry >= threshold, xp.maximum(entry, threshold) - threshold, xp.where(entry > -TOP, -entered, BOTTOM)
     )
     return lower, xp.zeros_like(lower) + TOP
+
+
+class Rectangles(NamedTuple):
+    """The distinct rows, as the positions of their ends; how many each stands for; and which one each row is.
+
+    A row's likelihood is its first rectangle's probability over its second's, and so on in turn, so ``place`` has a row
+    for each, and every other one counts for minus one. Below a threshold the positions are `Ranks`' grades.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    counts: np.ndarray
+    place: np.ndarray
+
+    @property
+    def signs(self) -> np.ndarray:
+        return (-1.0) ** np.arange(len(self.place))

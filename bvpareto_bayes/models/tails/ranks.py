@@ -31,7 +31,7 @@ UNIT = "unit"
 """Among the values, if the threshold moves: how far the values about it are stretched, beside the mean of the terms."""
 
 PRIOR_VALUES = 2
-"""What the default prior of the classes' masses, a Dirichlet, is worth in each."""
+"""How many values the default prior of the classes' masses, a Dirichlet, counts for in each."""
 
 _MOST_LEVELS = 6
 _HIDINGS = np.linspace(0, 0.95, 24) ** 2

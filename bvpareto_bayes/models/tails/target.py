@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
 from bvpareto_bayes.models.tails.margins import STEP
 from bvpareto_bayes.models.tails.pipeline import Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
-from bvpareto_bayes.models.tails.problem import TailProblem
 from bvpareto_bayes.models.tails.ranks import BODY, UNIT
 from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import log_prior
 from bvpareto_bayes.priors import Terms
 from bvpareto_bayes.samplers.target import Target
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.base import TailModel
 
 _REACH = 30.0
 """No logit goes further from zero, so that it never rounds to an end of its range; nor the rest ten times as far."""
@@ -106,51 +108,51 @@ class TailTarget(Target):
 
     peaked = True
 
-    def __init__(self, problem: TailProblem, priors: bool = True, penalised: bool = True) -> None:
-        terms = problem.terms
-        (family,), self._problem, self._guess = problem.families, problem, problem.own_start()
+    def __init__(self, model: "TailModel", priors: bool = True, penalised: bool = True) -> None:
+        terms = model.terms
+        (family,), self._model, self._guess = model.families, model, model.own_start()
         sizes = [np.size(each) for each in self._guess.values()]
         self._places, self.outputs = dict(zip(self._guess, np.cumsum([0, *sizes]).tolist(), strict=False)), sum(sizes)
-        self._scalars, self._priors, selected = list[_Scalar](), list[Terms](), problem.is_selected
+        self._scalars, self._priors, selected = list[_Scalar](), list[Terms](), model.is_selected
         kept = [BODY, *["zeta"] * selected, *(name for name, each in family.parameters.items() if each.penalised)]
-        for name, parameter in problem.own_parameters.items():
+        for name, parameter in model.own_parameters.items():
             for k, start in enumerate(np.ravel(self._guess[name])):
-                weighed, prior = priors or (penalised and name in kept), problem.priors.get(name, ())
+                weighed, prior = priors or (penalised and name in kept), model.priors.get(name, ())
                 least, most = prior[k].within(parameter.support) if weighed else parameter.support
                 located = name in family.parameters and family.parameters[name].is_location
-                unit = problem.spread[k] if located else start if least == 0 else 1.0
+                unit = model.spread[k] if located else start if least == 0 else 1.0
                 self._scalars.append(
                     _Scalar(least, most, most - least if most < np.inf else unit, weighed, start * located)
                 )
                 self._priors.append(prior[k].terms(parameter.support) if weighed else Terms())
 
-        lower, upper, counts, place = problem.rectangles
+        lower, upper, counts, place = model.rectangles
         every = np.arange(place.shape[1] if terms else 1)
         if terms:
-            self._signs = problem.rectangles.signs
-            cells = place.ravel(), np.outer(self._signs, problem.row_weights).ravel(), np.tile(every, len(place))
+            self._signs = model.rectangles.signs
+            cells = place.ravel(), np.outer(self._signs, model.row_weights).ravel(), np.tile(every, len(place))
         else:
             cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
         # An event that exceeds no threshold has a probability of its own, in place of that of its rectangle.
         tops = np.where((upper <= 0).all(axis=1, keepdims=True) & selected, TOP, upper)
-        self._kernel = Kernel(problem, (lower, tops), *cells)
+        self._kernel = Kernel(model, (lower, tops), *cells)
         if selected:
             corner, each = (np.full_like(lower[:1], BOTTOM), np.zeros_like(lower[:1])), place.shape[1] / len(every)
-            self._selection = Kernel(problem, corner, 0 * every, each + 0 * every, every)
+            self._selection = Kernel(model, corner, 0 * every, each + 0 * every, every)
 
-        usual = lower[place[0]] / problem.fixed[UNIT] if UNIT in problem.fixed else lower
-        self._place_edges(np.maximum(usual.max(axis=0), problem.spread))
+        usual = lower[place[0]] / model.fixed[UNIT] if UNIT in model.fixed else lower
+        self._place_edges(np.maximum(usual.max(axis=0), model.spread))
         self.basis = np.eye(self.outputs) * 1.3 / np.sqrt((np.maximum(counts, 0) @ (lower >= 0)).min() + 10)
         for place in (self._places[name] for name in list(family.of_copula)[1:]):
             self.basis[place, place] = 0.8  # The data say little of a copula's form.
 
     def _place_edges(self, largest: np.ndarray) -> None:
         """The room is ``xi`` times its ``size``, plus the ``weights`` times the other coordinates' values."""
-        problem, declared = self._problem, self._problem.families[0].parameters
-        edge = problem.margin.edge(largest, problem.knots)
-        moving = {name for name in problem.terms.designs if name in declared and declared[name].of_excesses}
-        moves, self._leeway = moving != ({"sigma"} if problem.trend else set()), _LEEWAY * bool(problem.trend)
-        columns = np.arange(0 if moves or not edge else problem.sample.margins)
+        model, declared = self._model, self._model.families[0].parameters
+        edge = model.margin.edge(largest, model.knots)
+        moving = {name for name in model.terms.designs if name in declared and declared[name].of_excesses}
+        moves, self._leeway = moving != ({"sigma"} if model.trend else set()), _LEEWAY * bool(model.trend)
+        columns = np.arange(0 if moves or not edge else model.sample.margins)
         self._edges, self._last_steps = self._places["xi"] + columns, columns[:0]
         self._weights = np.zeros((len(columns), self.outputs))
         for name, weight in edge.items() if len(columns) else ():
@@ -166,10 +168,10 @@ class TailTarget(Target):
 
     def by_row(self, factors: Factors | None) -> tuple[Function, Callable[[], np.ndarray]]:
         """The log density; and with covariates, a function that reads each row's part of it, up to a constant."""
-        problem, values = self._problem, scratch(self.outputs)
-        pipeline = Pipeline(self._places, values, factors, problem.terms.units)
+        model, values = self._model, scratch(self.outputs)
+        pipeline = Pipeline(self._places, values, factors, model.terms.units)
         read = self._kernel.summed(pipeline)
-        selection = self._selection.selected(pipeline) if problem.is_selected else float
+        selection = self._selection.selected(pipeline) if model.is_selected else float
         posterior = _Posterior(
             scalars=self._scalars,
             priors=self._priors,
@@ -184,7 +186,7 @@ class TailTarget(Target):
 
         def rows() -> np.ndarray:
             found = self._signs @ read().reshape(len(self._signs), -1) + selection()
-            return found if problem.weights is None else found * problem.weights
+            return found if model.weights is None else found * model.weights
 
         return bind(_log_posterior, posterior), rows
 
@@ -211,10 +213,10 @@ class TailTarget(Target):
         return {name: x.copy() for name, x in unflatten(outputs, self._guess).items()}
 
 
-def target_of(problem: TailProblem, priors: bool = True, penalised: bool = True) -> Target:
+def target_of(model: "TailModel", priors: bool = True, penalised: bool = True) -> Target:
     """With any effects too."""
-    own = TailTarget(problem, priors, penalised)
-    if not problem.terms.designs:
+    own = TailTarget(model, priors, penalised)
+    if not model.terms.designs:
         return own
     linked = Linked(own, own.log_density, by_row=own.by_row)
-    return EffectsTarget(problem.terms, linked, problem.sample.rows, problem.priors if priors else None)
+    return EffectsTarget(model.terms, linked, model.sample.rows, model.priors if priors else None)

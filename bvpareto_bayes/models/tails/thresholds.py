@@ -39,7 +39,7 @@ _NO_KNOTS = (
 def with_thresholds(
     sample: Sample, margin: type[Margin], options: FitOptions, notes: list[str]
 ) -> tuple[Sample, type[Margin], dict[str, Any]]:
-    """The sample with its thresholds; the kind of margin that it can bear; and fields of a `TailProblem`.
+    """The sample with its thresholds; the kind of margin that it can bear; and fields of a `TailModel`.
 
     It adds to the ``notes``.
     """

@@ -23,7 +23,7 @@ def _formulas(xp):
         v, w = xp.exp(-t), -xp.expm1(-t)
         return 3 * w * w, 6 * v * w, 3 * v * v
 
-    def chances(t, side):
+    def probabilities(t, side):
         v, w = xp.exp(-t), -xp.expm1(-t)
         return (
             xp.where(side > 0, v * (1 + w + w * w), w * w * w),
@@ -39,10 +39,10 @@ def _formulas(xp):
         return xp.log(mixed(densities(p), densities(q), shape))
 
     def given(p, q, side, shape):
-        return xp.log(xp.maximum(mixed(densities(p), chances(q, side), shape), 1e-300))
+        return xp.log(xp.maximum(mixed(densities(p), probabilities(q, side), shape), 1e-300))
 
     def quadrant(p, q, side_of_p, side_of_q, shape):
-        return mixed(chances(p, side_of_p), chances(q, side_of_q), shape)
+        return mixed(probabilities(p, side_of_p), probabilities(q, side_of_q), shape)
 
     return Formulas(shape, scale, log_density, given, quadrant)
 

@@ -22,8 +22,8 @@ LAWS = [
 def assert_totals(law, total):
     """``law`` has one draw, and ``total`` is sums simulated from it."""
     ((_, pair),) = law.totals([0, 1])
-    for chance in (0.04, 0.002):
-        assert_mean(total > pair.quantile(chance), chance)
+    for probability in (0.04, 0.002):
+        assert_mean(total > pair.quantile(probability), probability)
     for start, width in (
         (total.min() - 1, np.inf),
         (np.median(total), total.std()),

@@ -111,8 +111,8 @@ def test_the_draws_have_the_quadrants_and_the_rank_correlations(copula, values):
     t = pair.cumulative_hazards((20, 5000), np.random.default_rng(0))
     for levels in product((0.01, 0.7, 2.0, 6.0), repeat=2):
         for sides in SIDES:
-            count, chance = np.all((t - levels) * sides > 0, axis=-1).sum(), law.quadrant(np.array(levels), sides)
-            assert stats.binomtest(count, t[..., 0].size, chance).pvalue > 1e-6, (levels, sides)
+            count, probability = np.all((t - levels) * sides > 0, axis=-1).sum(), law.quadrant(np.array(levels), sides)
+            assert stats.binomtest(count, t[..., 0].size, probability).pvalue > 1e-6, (levels, sides)
     if "tau" in values:
         assert_mean([stats.kendalltau(*part.T).statistic for part in t], pair.measure("kendall_tau", 0, 1))
     assert_mean(12 * np.exp(-t.sum(axis=-1)).ravel() - 3, pair.measure("spearman_rho", 0, 1))

@@ -51,8 +51,7 @@ class VineCopula:
     selection: Selection | None = None
     own_rows: OwnRows | None = None
 
-    def _walk(self, *arguments: Any, **beyond: Any) -> tuple:
-        return walk(self.choices, self.chosen, self.tau, *arguments, **beyond)
+    walk = walk
 
     @cached_property
     def _plan(self) -> Callable[[int, tuple[int, ...]], Plan]:
@@ -91,11 +90,11 @@ class VineCopula:
         """So many random rows at each draw, by column and row, before any selection."""
         plan = self._plan(self.structure.order[0], self.structure.order)
         exponentials = rng.standard_exponential((len(plan.columns), sizes.sum()))
-        return self._walk(plan, (draws, np.cumsum(sizes) - sizes, sizes), exponentials)[0][np.argsort(plan.columns)]
+        return self.walk(plan, (draws, np.cumsum(sizes) - sizes, sizes), exponentials)[0][np.argsort(plan.columns)]
 
     def _at_points(self, plan: Plan, draws: np.ndarray, e: np.ndarray, columns: Sequence[int]) -> np.ndarray:
         """By column, draw and point, from the same exponentials at every draw."""
-        t = self._walk(plan, (draws, 0, e.shape[1]), e)[0]
+        t = self.walk(plan, (draws, 0, e.shape[1]), e)[0]
         return t[list(map(plan.columns.index, columns))].reshape(len(columns), len(draws), -1)
 
     def plain(self, draws: np.ndarray, pair: tuple[int, int], rows: int) -> np.ndarray:
@@ -206,7 +205,7 @@ class VineCopula:
                 found *= np.sum(finished > [also[0][j][points] for j in wanted], axis=0) >= also[1]
             return found
 
-        event = Event(self._walk, plans, draws, t, count, factor if varies or also else None)
+        event = Event(self.walk, plans, draws, t, count, factor if varies or also else None)
         logs, errors = event.log_probabilities(rows)
         logs += selection.rarity if selection and not varies else 0.0
         possible = sum(levels[j] < np.inf for j in named) >= count

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from bvpareto_bayes.models.tails.copulas.conditionals import conditioned
+from bvpareto_bayes.models.tails.vine.copula import VineCopula
 from bvpareto_bayes.models.tails.vine.edges import CENSORED, REACH, WHOLE, Node, Pairs, Parabola, lowest
-from bvpareto_bayes.models.tails.vine.structure import Choice, Edge, Structure
+from bvpareto_bayes.models.tails.vine.structure import Choice, Edge, Selection, Structure
 from bvpareto_bayes.support.threads import threaded
 
 _STEP = 0.005
@@ -180,6 +181,7 @@ class KeptEdge(NamedTuple):
 @dataclass(eq=False)
 class Grown:
     structure: Structure
+    choices: Sequence[Choice]
     trees: list[tuple[Tree, list[KeptEdge]]] = field(default_factory=list)
 
     @property
@@ -187,8 +189,8 @@ class Grown:
         """Each dependent edge's, of length 1."""
         return [edge.influence for _, edges in self.trees for edge in edges]
 
-    def draws(self, errors: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The choices and ``tau`` by draw and dependent edge, from standard normal errors."""
+    def at(self, errors: np.ndarray, rng: np.random.Generator, selection: Selection | None = None) -> VineCopula:
+        """The vine at some draws, from standard normal errors by draw and dependent edge."""
         chosen, tau, k = np.zeros(errors.shape, dtype=np.int8), np.zeros(errors.shape), 0
         for tree, edges in self.trees:
             size = max(float(np.linalg.norm(np.sum([edge.influence for edge in edges], axis=0))), 1e-9)
@@ -200,7 +202,7 @@ class Grown:
                     own = chosen[:, k] == choice
                     tau[own, k] = np.tanh(tree.quantiles(edge.place, choice, ndtr(errors[own, k]), edge.wider))
                 k += 1
-        return chosen, tau
+        return VineCopula(self.structure, self.choices, chosen, tau, selection)
 
 
 def strongest(
@@ -248,7 +250,7 @@ def _settled(
 
 def grow(columns: dict[int, Node], weights: np.ndarray, choices: Sequence[Choice], prior: np.ndarray) -> Grown:
     """It stops at a tree with no dependent edge. ``prior`` is the density of ``tau`` in the first tree."""
-    found, nodes, habits = Grown(Structure(len(columns))), columns, None
+    found, nodes, habits = Grown(Structure(len(columns)), choices), columns, None
     for level, width in enumerate(range(len(columns), 1, -1)):
         structure = found.structure
         candidates = structure.candidates(width) if level else list(combinations(columns, 2))

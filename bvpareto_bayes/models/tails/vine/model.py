@@ -65,12 +65,16 @@ def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> t
 class VineModel(TailModel):
     """Until it is fitted its vine has no edges. ``zeta`` is a share of the fitted rows, even of selected ones."""
 
-    in_stages: ClassVar = True
+    lacks_density: ClassVar = "a vine is fitted in stages"
     law_class: ClassVar = VineLaw
 
     @property
     def copula(self) -> VineCopula:
         return self.families[0].copula
+
+    @property
+    def separate_fits(self) -> int:
+        return self.sample.margins
 
     @property
     def is_selected(self) -> bool:
@@ -165,7 +169,7 @@ class VineModel(TailModel):
 
     @cached_property
     def _entering(self) -> np.ndarray | None:
-        """Scaled so that the rows above the thresholds count for as many as they are worth."""
+        """Scaled so that the rows above the thresholds count for their effective sample size."""
         if self.sample.truncated is None:
             return None
         weights = completed(self.sample)[1]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import polar
 from scipy.special import ndtri, ndtri_exp
 
 from bvpareto_bayes.models.model import Run, scalars
@@ -37,12 +38,6 @@ err alike; taken as independent, those errors would seem to cancel in a sum."""
 
 _TOGETHER = 128
 """The most draws that are matched at once."""
-
-
-def _whitened(x: np.ndarray) -> np.ndarray:
-    """The nearest matrix with orthonormal columns."""
-    left, _, right = np.linalg.svd(x, full_matrices=False)
-    return left @ right
 
 
 @np.errstate(all="ignore")
@@ -79,11 +74,11 @@ class ColumnFit:
 
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
         count = len(values["xi"])
-        scores = _whitened(ndtri((rankdata(flatten(values, (count,)), axis=0) - 0.5) / count)) * np.sqrt(count)
+        scores = polar(ndtri((rankdata(flatten(values, (count,)), axis=0) - 0.5) / count))[0] * np.sqrt(count)
         some = subsample(np.arange(count), max(64, 5 * scores.shape[1]))
         few, slopes = {name: x[some] for name, x in values.items()}, np.linalg.pinv(scores[some] - scores[some].mean(0))
         logs = np.nan_to_num(model.pointwise(model.law(few)), neginf=-50.0)
-        influences = _whitened((slopes @ logs * np.sqrt(weights)).T)
+        influences = polar((slopes @ logs * np.sqrt(weights)).T)[0]  # The nearest orthonormal columns.
 
         t, there = _cumulative_hazards(model, few), ~model.sample.absent[:, 0]
         moves = np.tensordot(slopes, t, 1)
@@ -196,6 +191,6 @@ def staged(
     }
     return (
         found,
-        VineCopula(grown.structure, choices, *grown.draws(last, rng), selection),
+        grown.at(last, rng, selection),
         next(filter(None, troubles), ""),
     )

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import softmax
 
 from bvpareto_bayes.models.tails.copulas.conditionals import log_mass
-from bvpareto_bayes.models.tails.vine.copula import VineCopula
 from bvpareto_bayes.models.tails.vine.edges import CENSORED, WHOLE, Node, Pairs, lowest
 from bvpareto_bayes.models.tails.vine.growing import Grown, grow, strongest
 from bvpareto_bayes.models.tails.vine.structure import STEPS, Choice, Selection, Structure
@@ -79,12 +78,10 @@ def _plain(like: Selection, rarity: float) -> Selection:
     return like._replace(rarity=rarity, below=-np.log1p(STEPS * np.expm1(-like.starts - rarity)[:, None]))
 
 
-def _simulated(
-    grown: Grown, choices: Sequence[Choice], selection: Selection, rng: np.random.Generator
-) -> tuple[Selection, np.ndarray]:
+def _simulated(grown: Grown, selection: Selection, rng: np.random.Generator) -> tuple[Selection, np.ndarray]:
     """The selection, with where the events' low values lie under this vine; and some rows that it would pass over."""
-    draws = grown.draws(rng.standard_normal((_DRAWS, len(grown.structure.dependent))), rng)
-    t = VineCopula(grown.structure, choices, *draws).rows(np.arange(_DRAWS), np.full(_DRAWS, _EACH), rng)
+    copula = grown.at(rng.standard_normal((_DRAWS, len(grown.structure.dependent))), rng)
+    t = copula.rows(np.arange(_DRAWS), np.full(_DRAWS, _EACH), rng)
     weights, below = selection.weights(t), selection.below.copy()
     for j, own in enumerate(t):
         if weights[low := own < below[j, -1]].any():
@@ -116,7 +113,7 @@ def grow_selected(
     selection = _rarity(nodes, weights, loud, tried, choices)
     first, rows = _censored(nodes, weights, loud, selection)
     first = {j: replace(node, errors=()) for j, node in first.items()}
-    selection, unseen = _simulated(grow(first, rows, choices, prior), choices, selection, rng)
+    selection, unseen = _simulated(grow(first, rows, choices, prior), selection, rng)
     nodes = {j: _among_rows(node, j, selection, loud, np.array([unseen[j]] * 2)) for j, node in nodes.items()}
     grown = grow(nodes, np.r_[weights, np.full(unseen.shape[1], rows[-1] / unseen.shape[1])], choices, prior)
-    return grown, _simulated(grown, choices, selection, rng)[0]
+    return grown, _simulated(grown, selection, rng)[0]

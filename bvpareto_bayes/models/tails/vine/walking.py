@@ -1,10 +1,9 @@
 """The compiled walk through a vine: each column is drawn given those before it, and perhaps beyond a level."""
 
 import math
-from collections.abc import Sequence
 from functools import cache
 from threading import get_ident
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from bvpareto_bayes.models.tails.copulas.conditionals import (
     given_point,
     newton_step,
 )
-from bvpareto_bayes.models.tails.vine.structure import Choice, Plan
+from bvpareto_bayes.models.tails.vine.structure import Plan
 from bvpareto_bayes.numerics.addresses import (
     UNSET,
     Function,
@@ -34,6 +33,9 @@ from bvpareto_bayes.numerics.addresses import (
 from bvpareto_bayes.numerics.compiling import bind, helper
 from bvpareto_bayes.numerics.loops import loop
 from bvpareto_bayes.support.types import Array
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.vine.copula import VineCopula
 
 WIDTH = 128
 """The most rows that walk together."""
@@ -119,7 +121,7 @@ def _invert(job: _Walk, first: int, partner: np.ndarray, t: np.ndarray, size: in
 
 @helper
 def _choose(job: _Walk, step: int, source: int, at: int, size: int, left: int) -> None:
-    """Puts each row on one side of its conditional level: beyond it more often than by chance, if more must exceed."""
+    """Puts each row on one side of its conditional level: beyond it more often than at random, if more must exceed."""
     now, need = job.buffer[_NOW], job.buffer[_NEED]
     for i in range(size):
         level, e = now[i], job.exponentials[step, source + i]
@@ -204,9 +206,7 @@ def _loops(copula: Copula, size: int, thread: int) -> list[Function]:
 
 
 def walk(
-    choices: Sequence[Choice],
-    chosen: np.ndarray,
-    tau: np.ndarray,
+    vine: "VineCopula",
     plan: Plan,
     runs: tuple[Array, Array, Array],
     exponentials: np.ndarray,
@@ -215,8 +215,7 @@ def walk(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cumulative hazards by step and row, if it is to ``finish`` them; and each row's exceedances and log weight.
 
-    The ``chosen`` copulas and ``tau`` are by draw and dependent edge. The ``runs`` of rows are their draws, where they
-    start among the ``exponentials``, and their sizes.
+    The ``runs`` of rows are their draws, where they start among the ``exponentials``, and their sizes.
 
     With ``beyond``, at least ``fewest`` columns are to exceed their ``levels``, which are by run and step; a negative
     one is none. The first column always does. Each other does so, by the ``uniforms``, with at least ``eagerness``
@@ -224,13 +223,13 @@ def walk(
     """
     draws, places = np.unique(runs[0], return_inverse=True)
     table = np.transpose(np.broadcast_arrays(places, *runs[1:]))
-    chosen, tau = (x[np.ix_(draws, plan.links[:, 0])] for x in (chosen, tau))
-    loops, shapes = np.zeros((len(choices) - 1, 2 * _LOOPS, 2), dtype=int), np.zeros((*tau.shape, _SHAPE + 1))
+    chosen, tau = (x[np.ix_(draws, plan.links[:, 0])] for x in (vine.chosen, vine.tau))
+    loops, shapes = np.zeros((len(vine.choices) - 1, 2 * _LOOPS, 2), dtype=int), np.zeros((*tau.shape, _SHAPE + 1))
     for k in np.setdiff1d(chosen, 0).tolist():
-        own = chosen == k
-        shape = choices[k].shape(tau[own])
+        own, choice = chosen == k, vine.choices[k]
+        shape = choice.shape(tau[own])
         shapes[own, : len(shape) + 1] = np.transpose([tau[own], *shape])
-        loops[k - 1] = [(each.address, each.argument) for each in _loops(choices[k].copula, len(shape), get_ident())]
+        loops[k - 1] = [(each.address, each.argument) for each in _loops(choice.copula, len(shape), get_ident())]
     rows, (buffer, numbers) = table[:, 2].sum(), _buffers(get_ident())
     job = _Walk(
         columns=np.array(plan.columns),

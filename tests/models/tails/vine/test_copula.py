@@ -21,7 +21,7 @@ SHARED = [choice.label for choice in vines.CHOICES if choice.family in (*vine_pe
 LOADINGS = np.linspace(0.5, 0.85, 10)
 
 
-def chance(copula, levels, count=None, rows=1 << 16):
+def probability(copula, levels, count=None, rows=1 << 16):
     """With its standard error."""
     own = {j: np.array([t]) for j, t in levels.items()}
     (log,), (error,) = copula.log_at_least(FIRST, own, count or len(own), rows)
@@ -75,7 +75,7 @@ def test_a_draw_inverts_the_conditional_distribution(label, tau):
     choice = vines.CHOICES[vines.LABELS.index(label)]
     for lead in range(2):
         plan = copula.structure.plan(lead, range(2))
-        first, second = copula._walk(plan, (FIRST, 0, e.shape[1]), e)[0]
+        first, second = copula.walk(plan, (FIRST, 0, e.shape[1]), e)[0]
         back = conditioned(
             choice.copula, choice.shape(np.array([tau])), 1 - lead, *np.array([[second] * 2, [first] * 2])
         )
@@ -89,7 +89,7 @@ def test_all_of_ten_gaussian_columns(wanted, seed):
     law = many_laws.gaussian(*LOADINGS[[0, -1]])
     t = optimize.brentq(lambda t: np.log(law.all_beyond(np.exp(-t), 10) / wanted), 1, 15)
     copula = factor(vines.random_structure(10, np.random.default_rng(seed)))
-    found, error = chance(copula, dict.fromkeys(range(10), t))
+    found, error = probability(copula, dict.fromkeys(range(10), t))
     assert abs(found - wanted) < SIGMAS * error < 0.05 * wanted
 
 
@@ -100,7 +100,7 @@ def test_all_of_ten_logistic_columns(v, tau):
     copula = vines.logistic(vines.random_structure(10, np.random.default_rng(1)), tau)
     wanted, (found, error) = (
         many_laws.logistic(tau).all_beyond(v, 10),
-        chance(copula, dict.fromkeys(range(10), -np.log(v))),
+        probability(copula, dict.fromkeys(range(10), -np.log(v))),
     )
     assert abs(found - wanted) < SIGMAS * error < 0.05 * wanted
 
@@ -116,7 +116,7 @@ def test_at_least_so_many_of_any_gaussian_columns(columns, count, t):
     for p in special.ndtr((own * nodes[:, None] + special.ndtri_exp(-t)) / np.sqrt(1 - own**2)).T:
         counts = counts * (1 - p[:, None]) + np.roll(counts, 1, axis=1) * p[:, None]
     wanted = np.trapezoid(counts[:, count:].sum(axis=1) * stats.norm.pdf(nodes), nodes)
-    found, error = chance(
+    found, error = probability(
         factor(vines.random_structure(10, np.random.default_rng(2))), dict.fromkeys(columns, t), count
     )
     assert abs(found - wanted) < SIGMAS * error < 0.25 * wanted
@@ -153,9 +153,9 @@ def test_probabilities_weighted_rows_and_surfaces_agree_with_plain_draws(selecte
     x, weights = copula.weighted(FIRST, range(5), Strata.of(1 << 18, 5, rng))
     for levels, count in (({0: 2.5, 3: 3.0, 4: 2.0}, 3), ({0: 0.5, 1: 0.8, 2: 3.0}, 2), ({1: 0.3, 4: 0.4}, 2)):
         drawn, weighted = (sum(own[j] > level for j, level in levels.items()) >= count for own in (t.T, x[:, 0]))
-        assert_mean(drawn, chance(copula, levels, count, 1 << 18)[0])
+        assert_mean(drawn, probability(copula, levels, count, 1 << 18)[0])
         assert_mean(drawn, np.average(weighted, weights=weights[0]))
     copies = replace(copula, chosen=copula.chosen[[0] * 40], tau=copula.tau[[0] * 40])
     for pair in ({0: 2.0, 4: 3.1}, {1: 9.0, 3: 8.5}):
         tables = [copies.tabulated(np.array([k]), {j: np.array([x]) for j, x in pair.items()}) for k in range(40)]
-        assert_mean(np.ravel(tables), chance(copula, pair, rows=1 << 18)[0])
+        assert_mean(np.ravel(tables), probability(copula, pair, rows=1 << 18)[0])

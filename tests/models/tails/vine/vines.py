@@ -47,5 +47,5 @@ def mixed(structure, labels, rng):
 
 
 def rows(copula, count, seed=0):
-    """Exposures, by row and column."""
+    """Cumulative hazards, by row and column."""
     return copula.random(np.zeros(count, dtype=int), np.random.default_rng(seed)).T
