@@ -282,9 +282,8 @@ class TailModel(Model):
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         every = parameters_of(self.families, len(self.knots)) | self.parameters
-        return replace(
-            self, priors=self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
-        )
+        resolved = self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
+        return replace(self, priors=resolved)
 
     def law(self, values: Values) -> Law:
         return self.law_of(self.families, values)

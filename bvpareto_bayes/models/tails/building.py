@@ -40,7 +40,7 @@ def pymc_model(model: "TailModel") -> pm.Model:
             pm.Potential("selection", (kept - pt.log(1 - law.corner + weight)).sum())
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
         fixed = {name: model.fixed[name] for name in family.margin.fixed}
-        distribution_of(family)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
+        distribution_of(family.name, family.margin.name)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
     return built
 
 

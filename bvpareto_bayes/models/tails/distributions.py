@@ -200,8 +200,8 @@ class GeneralisedPareto(_TailDistribution):
 
 
 @cache
-def distribution_of(family: Family) -> type[_TailDistribution]:
-    """With any margins, whose other values it takes by name."""
-    op = TailRV.of(family.name, family.margin.name)
+def distribution_of(name: str, margins: str = Pareto.name) -> type[_TailDistribution]:
+    """That of a family with any margins, whose other values it takes by name."""
+    op = TailRV.of(name, margins)
     known = (kind for kind in _TailDistribution.__subclasses__() if kind.rv_op.name == op.name)
     return next(known, None) or type(_TailDistribution)(op.name, (_TailDistribution,), {"rv_op": op})  # type: ignore[misc]

@@ -10,7 +10,6 @@ import bvpareto_bayes as bv
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.registry import COPULAS
 from bvpareto_bayes.models.tails.distributions import distribution_of
-from bvpareto_bayes.models.tails.family import family_named
 from tests.models.tails.cases import RUN, arguments, fitted, rows
 from tests.support import assert_mean, assert_same_posterior
 
@@ -35,7 +34,7 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
     def frozen(theta):
         return bv.distribution(family, **named(theta)).logprob(x, **recorded).sum()
 
-    logp = pm.logp(distribution_of(family_named(family)).dist(**named(theta), **recorded), x).sum()
+    logp = pm.logp(distribution_of(family).dist(**named(theta), **recorded), x).sum()
     at = np.hstack([GIVEN[name] for name in ("zeta", "sigma", "xi", "tau")])
     value, gradient = pytensor.function([theta], [logp, pt.grad(logp, theta)])(at)
     assert value == pytest.approx(frozen(at), rel=1e-9)
@@ -48,16 +47,16 @@ def test_the_density_and_its_gradient_are_the_frozen_laws(family, recorded):
 @pytest.mark.parametrize("family", COPULAS)
 def test_draws_and_tail_probabilities_are_the_frozen_laws(family):
     variable, law, point = (
-        distribution_of(family_named(family)).dist(**GIVEN),
+        distribution_of(family).dist(**GIVEN),
         bv.distribution(family, **GIVEN),
         [1.5, 25.0],
     )
     assert pm.logccdf(variable, point).eval() == pytest.approx(law.logsf(point))
     assert pm.logcdf(variable, point).eval() == pytest.approx(law.logcdf(point))
-    x = pm.draw(distribution_of(family_named(family)).dist(**GIVEN, size=20_000), random_seed=0)
+    x = pm.draw(distribution_of(family).dist(**GIVEN, size=20_000), random_seed=0)
     assert_mean((x > point).all(axis=1), law.sf(point))
     with pytest.raises(ValueError, match="zeta"):
-        pm.draw(distribution_of(family_named(family)).dist(**GIVEN | {"zeta": 1.5}))
+        pm.draw(distribution_of(family).dist(**GIVEN | {"zeta": 1.5}))
 
 
 def test_an_unobserved_row_has_a_density_that_integrates_to_one():
