@@ -5,14 +5,14 @@ Numba takes about half a second to compile such a loop, and a tail fit needs som
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 from bvpareto_bayes.numerics.addresses import Function, of_arrays, scratch
 from bvpareto_bayes.numerics.arrays import MOST_NODES, rules
@@ -44,7 +44,7 @@ class _Writer:
         length, *words = (b.load(b.gep(function.args[0], [_WORD(k)])) for k in range(max(results) + 3))
         self.rules, *self.arrays = (b.inttoptr(word, _DOUBLE.as_pointer()) for word in words)
         self.write(node for node in self.nodes if not node.wide and not node.within)
-        with cgutils.for_range_slice(b, _WORD(0), length, _WORD(_LANES)) as (self.first, _):
+        with self.counting(length, _LANES) as self.first:
             lanes = ir.Constant(ir.VectorType(_WORD, _LANES), list(range(_LANES)))
             self.mask = b.icmp_signed("<", lanes, self.spread(b.sub(length, self.first)))
             self.write(node for node in self.nodes if node.wide and not node.within)
@@ -55,6 +55,20 @@ class _Writer:
                 else:
                     b.store(value, self.arrays[k])
         b.ret(_DOUBLE(0.0))
+
+    @contextmanager
+    def counting(self, stop: Any, step: int) -> Iterator[Any]:
+        """A loop that runs at least once, and its index."""
+        b, before, body = self.b, self.b.block, self.b.append_basic_block()
+        b.branch(body)
+        b.position_at_end(body)
+        index = b.phi(_WORD)
+        yield index
+        following, done = b.add(index, _WORD(step)), b.append_basic_block()
+        index.add_incoming(_WORD(0), before)
+        index.add_incoming(following, b.block)
+        b.cbranch(b.icmp_signed("<", following, stop), body, done)
+        b.position_at_end(done)
 
     def block(self, place: int) -> tuple[Any, Any, Any]:
         """What a masked load or store takes: the address of an array's present lanes, its alignment, and the mask."""
@@ -99,15 +113,17 @@ class _Writer:
 
     def quadrature(self, nodes: Node, abscissa: Node, integrand: Node) -> Any:
         """With as many nodes as the neediest lane asks for."""
-        b, total = self.b, cgutils.alloca_once_value(self.b, self.spread(_DOUBLE(0.0), integrand.wide))
+        b, before, zero = self.b, self.b.block, self.spread(_DOUBLE(0.0), integrand.wide)
         count = b.fptosi(self.call("vector.reduce.fmax.v8f64", _DOUBLE, self.spread(self.values[nodes.key])), _WORD)
         rule = b.gep(self.rules, [b.mul(count, _WORD(2 * MOST_NODES))])
-        with cgutils.for_range(b, count) as (k, _):
+        with self.counting(count, 1) as k:
+            earlier = b.phi(zero.type)
             self.values[abscissa.key], weight = (b.load(b.gep(rule, [b.add(k, _WORD(at))])) for at in (0, MOST_NODES))
             self.write(node for node in self.nodes if node.within == abscissa.key != node.key)
-            term = b.fmul(self.spread(weight, integrand.wide), self.values[integrand.key])
-            b.store(b.fadd(b.load(total), term), total)
-        return b.load(total)
+            total = b.fadd(earlier, b.fmul(self.spread(weight, integrand.wide), self.values[integrand.key]))
+            earlier.add_incoming(zero, before)
+            earlier.add_incoming(total, b.block)
+        return total
 
 
 @cache
