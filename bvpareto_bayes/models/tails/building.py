@@ -1,6 +1,7 @@
 """One tail family as a ``pm.Model``."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -8,73 +9,68 @@ import pytensor.tensor as pt
 
 from bvpareto_bayes.models.building import free, new_model, with_effects
 from bvpareto_bayes.models.building.compiled import Compiled
-from bvpareto_bayes.models.tails.declarations import Given
 from bvpareto_bayes.models.tails.distributions import distribution_of
-from bvpareto_bayes.models.tails.likelihood import log_rectangle, log_unhidden
-from bvpareto_bayes.models.tails.positions import BELOW, BOTTOM, TOP
-from bvpareto_bayes.models.tails.problem import QUIET, TailProblem
+from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
+from bvpareto_bayes.models.tails.marginals import QUIET
+from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD
 from bvpareto_bayes.models.tails.target import target_of
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.support.types import Array
 
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.tails.base import TailModel
 
-def pymc_model(problem: TailProblem) -> pm.Model:
-    sample, (family,) = problem.fitted, problem.families
-    with new_model(problem) as model:
-        usual = {name: free(problem, name) for name in problem.own_parameters}
+
+def pymc_model(model: "TailModel") -> pm.Model:
+    sample, (family,) = model.fitted, model.families
+    with new_model(model) as built:
+        usual = {name: free(model, name) for name in model.own_parameters}
         own = {
-            name: with_effects(problem, name, usual[name], each.support, each.link)
+            name: with_effects(model, name, usual[name], each.support, each.link)
             for name, each in family.parameters.items()
         }
-        values, places = usual | own | problem.fixed, problem.grades
-        values |= _of_the_body(problem)
-        if any(problem.levels):
-            places = problem.ranks.places(pt, sample.values, sample.recorded, values)
-            pm.Potential("classes", _of_classes(problem, values))
-        if problem.is_selected:
-            pm.Potential("selection", _of_selection(problem, values, usual.get(QUIET, 0.0) * usual["zeta"].sum()))
+        law, places = family.at(usual | own | model.fixed | _of_the_body(model), pt), model.grades
+        if any(model.levels):
+            places = model.ranks.places(pt, sample.values, sample.recorded, law.values)
+            pm.Potential("classes", _of_classes(model, law))
+        if model.is_selected:  # What events have that their log probabilities as rows lack.
+            weight = usual.get(QUIET, 0.0) * usual["zeta"].sum()
+            kept = model.quiet * pt.log(weight / law.corner) if model.has_quiet else np.zeros(sample.rows)
+            pm.Potential("selection", (kept - pt.log(1 - law.corner + weight)).sum())
         rows = {"observed": np.ascontiguousarray(sample.values), "dims": ("row", "margin"), **places._asdict()}
-        fixed = {name: problem.fixed[name] for name in family.margin.fixed}
-        distribution_of(family)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
-    return model
+        fixed = {name: model.fixed[name] for name in family.margin.fixed}
+        distribution_of(family.name, family.margin.name)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
+    return built
 
 
-def compiled_model(problem: TailProblem) -> pm.Model:
+def compiled_model(model: "TailModel") -> pm.Model:
     """The same posterior, with the kernel in place of the rows."""
-    with new_model(problem) as model:
-        for name, each in problem.own_parameters.items():
-            with_effects(problem, name, free(problem, name), each.support)
-        _of_the_body(problem)
-        likelihood = Compiled(partial(target_of, problem, False, False), problem.parameters, problem.start())
-        pm.Potential("rows", likelihood.of(model.named_vars))
-    return model
+    with new_model(model) as built:
+        for name, each in model.own_parameters.items():
+            with_effects(model, name, free(model, name), each.support)
+        _of_the_body(model)
+        likelihood = Compiled(partial(target_of, model, False, False), model.parameters, model.start())
+        pm.Potential("rows", likelihood.of(built.named_vars))
+    return built
 
 
-def _of_the_body(problem: TailProblem) -> dict[str, Array]:
+def _of_the_body(model: "TailModel") -> dict[str, Array]:
     """What the covariates do below the thresholds, if their effects there are sampled."""
-    return {name: with_effects(problem, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in problem.terms.designs}
+    return {name: with_effects(model, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in model.terms.designs}
 
 
-def _of_selection(problem: TailProblem, values: Given, weight: Array) -> Array:
-    """What events have that their log probabilities as rows lack."""
-    (family,) = problem.families
-    corner = family.dependence.orthant(pt, values, family.margin(pt, values).start, BELOW)
-    kept = problem.quiet * pt.log(weight / corner) if problem.has_quiet else np.zeros(problem.sample.rows)
-    return (kept - pt.log(1 - corner + weight)).sum()
-
-
-def _of_classes(problem: TailProblem, values: Given) -> Array:
+def _of_classes(model: "TailModel", law: Joint) -> Array:
     """What the rows' `Rectangles` have that their own log probabilities lack."""
-    rectangles, (family,) = problem.rectangles, problem.families
+    rectangles = model.rectangles
 
     def ends(place: np.ndarray) -> list[Array]:
-        return [problem.ranks.placed(pt, end[place], values) for end in rectangles[:2]]
+        return [model.ranks.placed(pt, end[place], law.values) for end in rectangles[:2]]
 
     place = rectangles.place[2:]
     (lower, upper), whole = ends(place), ((rectangles.lower == BOTTOM) & (rectangles.upper == TOP))[place]
     if np.all(np.sum(~whole, axis=-1) <= 1):  # Each is of one margin alone, which spares a large graph.
         telling = pt.log(pt.where(whole, 1.0, upper - lower)).sum(axis=-1)
     else:
-        telling = log_rectangle(pt, family, values, lower, upper)
+        telling = law.log_rectangle(lower, upper)
     return (telling.sum(axis=-1) * rectangles.signs[2:]).sum() + log_unhidden(pt, *ends(rectangles.place[0])).sum()

@@ -42,7 +42,7 @@ _NO_WHOLE = "is for one or two columns: a vine is fitted in stages, with no one 
 
 
 def _families(name: str, margin: type[Margin], copula: VineCopula) -> tuple[Family]:
-    return (Family(margin, Vine(name, copula)),)
+    return (Family(name, margin, copula.structure.columns, copula, Vine),)
 
 
 def unfitted(name: str, margin: type[Margin], columns: int, families: Sequence[str]) -> tuple[Family]:
@@ -65,14 +65,16 @@ def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> t
 class VineModel(TailModel):
     """Until it is fitted its vine has no edges. ``zeta`` is a share of the fitted rows, even of selected ones."""
 
-    in_stages: ClassVar = True
+    lacks_density: ClassVar = "a vine is fitted in stages"
     law_class: ClassVar = VineLaw
 
     @property
     def copula(self) -> VineCopula:
-        vine = self.families[0].dependence
-        assert isinstance(vine, Vine)
-        return vine.copula
+        return self.families[0].copula
+
+    @property
+    def separate_fits(self) -> int:
+        return self.sample.margins
 
     @property
     def is_selected(self) -> bool:
@@ -167,7 +169,7 @@ class VineModel(TailModel):
 
     @cached_property
     def _entering(self) -> np.ndarray | None:
-        """Scaled so that the rows above the thresholds count for as many as they are worth."""
+        """Scaled so that the rows above the thresholds count for their effective sample size."""
         if self.sample.truncated is None:
             return None
         weights = completed(self.sample)[1]
