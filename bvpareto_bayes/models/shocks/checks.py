@@ -1,21 +1,18 @@
 """The checks that only a shock model has: of each row's minimum and maximum, and of its ties."""
 
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.shocks.family import Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
 
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
 
-
-def discrepancies(model: "ShockModel", p: Parameters, data: Records) -> Measured:
+def discrepancies(model: Geometry, p: Parameters, data: Records) -> Measured:
     """For each data set, and the parameters of its draw, which have an axis for the rows."""
     family, steps = model.family, model.sample.steps
     found = {(KS, "the row minimum"): _extreme_distance(family, p, data, steps, np.minimum)}

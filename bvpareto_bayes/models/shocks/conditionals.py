@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
+from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.models.prior_sets import is_builtin
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State
-from bvpareto_bayes.models.shocks.kernels.posterior import Posterior, log_posterior
-from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
+from bvpareto_bayes.models.shocks.kernels.target import Posterior, ShockTarget, log_posterior
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, helper, inline
 from bvpareto_bayes.numerics.elementary import exp, log, log_prior
@@ -134,7 +134,7 @@ class SchemeTarget(ShockTarget):
         # The marginal scheme has no tie line to keep to.
         super().__init__(replace(problem, family=BLOCK_BASU) if marginal else problem, False)
 
-    def log_density(self, **changes: object) -> Function:
+    def log_density(self, factors: Factors | None = None) -> Function:
         posterior, sample = self._posterior.replace(state=self.rows.state.fork()), self.problem.sample
         moved = np.ones((self.dimension, 2))
         for at in (self.places["sigma"], self.places["mu"]):

@@ -142,6 +142,11 @@ def restricted(p: Parameters, margins: list[int]) -> Parameters:
     return p._replace(alpha=p.alpha[..., shocks], mu=p.mu[..., margins], sigma=p.sigma[..., margins])
 
 
+def all_tied(p: Parameters) -> Parameters:
+    """Those of the rows in which every margin ties, where the common shock has the rate of all."""
+    return p._replace(alpha=p.alpha.sum() * np.eye(len(p.alpha))[0])
+
+
 def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
     """The power at which the survival of the margins' sum falls."""
     return p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1) if family.margin.increasing else p.c

@@ -89,9 +89,10 @@ def test_the_vectorised_functions_are_accurate():
 def test_integrating_the_total_rate_out_is_exact():
     priors = {"alpha": [bv.priors.Gamma(2, 0.5), bv.priors.Gamma(0.7, 3), bv.priors.Flat()]}
     problem = prepare(example("block-basu").rvs(60, 0), "block-basu", priors=priors)
-    collapsed, whole = ShockTarget(problem), ShockTarget(problem, integrate=False)
+    collapsed, whole = ShockTarget(problem), ShockTarget(problem, collapse=False)
     point, totals = collapsed.encode(problem.guess()._asdict()), np.linspace(-3, 5, 2001)
-    heights, _ = whole.evaluate(np.insert(np.tile(point, (len(totals), 1)), 2, totals, axis=1))
+    logs = np.r_[0, point[:2]] - special.logsumexp(np.r_[0, point[:2]]) + totals[:, None]
+    heights, _ = whole.evaluate(np.c_[logs, np.tile(point[2:], (len(totals), 1))])
     assert collapsed.evaluate(point[None])[0][0] == pytest.approx(special.logsumexp(heights) + np.log(0.004), abs=1e-8)
 
 

@@ -1,7 +1,6 @@
 """The shock families' estimators by name, and the models and data that each holds for."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +11,7 @@ from bvpareto_bayes.models.shocks.estimators.direct import maximise
 from bvpareto_bayes.models.shocks.estimators.em import Method
 from bvpareto_bayes.models.shocks.estimators.information import ShockEstimate
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU, BURR3, FAMILIES, MARSHALL_OLKIN
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
+from bvpareto_bayes.models.shocks.geometry import Geometry
 
 _COUNTING = Method(expected_counts=True, uses_ties=False)
 
@@ -38,7 +34,7 @@ PUBLISHED = {
 
 
 @np.errstate(all="ignore")
-def run(problem: "ShockModel", name: str, stopping: Stopping) -> Estimate:
+def run(problem: Geometry, name: str, stopping: Stopping) -> Estimate:
     """The estimate by the direct search, or by a published method."""
     if name == DIRECT:
         found = maximise(problem)
@@ -49,7 +45,7 @@ def run(problem: "ShockModel", name: str, stopping: Stopping) -> Estimate:
     return ShockEstimate(**vars(found), problem=problem)
 
 
-def _check(problem: "ShockModel", name: str) -> None:
+def _check(problem: Geometry, name: str) -> None:
     method, family, sample = PUBLISHED[name], problem.family, problem.sample
     if family not in method.families:
         others = ", ".join(repr(other) for other, each in PUBLISHED.items() if family in each.families)

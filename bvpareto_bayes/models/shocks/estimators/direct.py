@@ -1,7 +1,6 @@
 """The default estimator: the maximum of the actual likelihood, from no starting values."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,13 +9,10 @@ from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, 
 from bvpareto_bayes.models.shocks.estimators.climbing import Best, evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 _ON_BOUNDARY = 1e-7
 _CYCLES, _STARTS = 4, 3
@@ -31,7 +27,7 @@ _UNCERTAIN = (
 
 
 @np.errstate(all="ignore")
-def maximise(problem: "ShockModel") -> Estimate:
+def maximise(problem: Geometry) -> Estimate:
     """The maximum of the likelihood, or the finding that there is none."""
     if problem.loc_is_unidentified:
         raise MethodError(

@@ -6,7 +6,7 @@ Had each row shown which shocks struck it, a shock's rate would be estimated by 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,6 @@ from bvpareto_bayes.models.mle.iteration import iterate
 from bvpareto_bayes.models.shocks.estimators.margins import Margins, Statistics, best_c
 from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
-
-if TYPE_CHECKING:
-    pass
-
 
 _EXPONENTIAL = 1e3
 """A tail index that only an iteration on its way to the exponential limit reaches."""

@@ -5,7 +5,6 @@ information. Here the likelihood itself is differentiated, so that one routine s
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +13,9 @@ from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.shocks.estimators.climbing import climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape
 from bvpareto_bayes.models.shocks.estimators.sweeps import NUDGE
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.numerics.peaks import delta_method, derivatives
 from bvpareto_bayes.samplers.mixture import covariance_factor
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 _OFF_THE_FOLD = 0.01
 _STEP = 1e-5
@@ -33,7 +29,7 @@ _VAGUE_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShockEstimate(Estimate):
-    problem: "ShockModel"
+    problem: Geometry
 
     def _about(self) -> tuple[Landscape, np.ndarray]:
         surface = Landscape(self.problem)

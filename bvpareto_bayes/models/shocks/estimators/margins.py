@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 from statistics import fmean
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,8 @@ from bvpareto_bayes.models.mle.lomax_profile import Times, scan_profile
 from bvpareto_bayes.models.shocks.estimators.surface import boundaries
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.numerics.roots import root
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 _NEWTON_STEPS = 100
 
@@ -55,7 +52,7 @@ class Margins:
         Where a line that no parameter moves decides them.
     """
 
-    def __init__(self, problem: "ShockModel") -> None:
+    def __init__(self, problem: Geometry) -> None:
         self.problem, sample = problem, problem.sample
         self.mu = sample.ceiling if problem.loc is None else problem.loc
         self.excess = np.ascontiguousarray((sample.values - self.mu).T)

@@ -1,20 +1,16 @@
 """The log likelihood of a shock model, on coordinates made for climbing it."""
 
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.estimate import BOUNDARY, Finding
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.models.shocks.family import Parameters, take
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.search import TieLine
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 TOTAL, COMMON = 0, 1
 
@@ -42,7 +38,7 @@ class Landscape:
         A box beyond which the search takes the likelihood to have no maximum.
     """
 
-    def __init__(self, problem: "ShockModel") -> None:
+    def __init__(self, problem: Geometry) -> None:
         self.problem, self._rows = problem, Rows(problem)
         sample, family = problem.sample, problem.family
         self.margins = margins = sample.margins
@@ -187,7 +183,7 @@ class Landscape:
         return (points[:, self.scale, None] + points[:, self.ratios] < self._smallest_scales).any(axis=1)
 
 
-def boundaries(problem: "ShockModel", p: Parameters, within: float) -> tuple[Finding, ...]:
+def boundaries(problem: Geometry, p: Parameters, within: float) -> tuple[Finding, ...]:
     """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
     labels = list(labelled_components({"alpha": ("shock",)}, problem.coords))
     # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.

@@ -1,201 +1,86 @@
-"""The compiled likelihood of rows whose rates and scales are their own, as covariates make them."""
+"""The compiled likelihood of exact rows whose rates and scales are their own, as covariates make them."""
 
-import math
 from collections.abc import Callable
-from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.target import Factors, Linked
-from bvpareto_bayes.models.shocks.family import BLOCK_BASU, Parameters
-from bvpareto_bayes.models.shocks.formulas import likelihood
+from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
-from bvpareto_bayes.models.shocks.kernels import cells
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State, untied_probability
-from bvpareto_bayes.models.shocks.kernels.rows import rectangles_of
-from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
-from bvpareto_bayes.numerics.addresses import UNSET, Function, Matrix, Record, Vector, scratch
-from bvpareto_bayes.numerics.compiling import bind, inline
-from bvpareto_bayes.numerics.elementary import LOG2, expm1, exponent, log, mantissa, softplus
-from bvpareto_bayes.records.ties.search import TieLine
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
+from bvpareto_bayes.models.shocks.geometry import Geometry
+from bvpareto_bayes.models.shocks.kernels.likelihood import ONE, State, log_of, times
+from bvpareto_bayes.numerics.addresses import Function, Record, Vector, scratch
+from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.elementary import BLOCK, span
+from bvpareto_bayes.numerics.loops import loop
+from bvpareto_bayes.support.types import Array, Backend
 
 
-_BLOCK = 256
+def _density(
+    xp: Backend, extras: tuple[str, ...], theta: Array, c: Array, common: Array, of_common: Array, *margins: tuple
+) -> tuple[Array, Array]:
+    """A row's density as a factor, and the log of the rest. A known margin has its cumulative hazard for ``x``."""
+    top, last, factor, hazard, rest = -1.0, -1.0, 1.0, 0.0, 0.0
+    for alpha, of_alpha, x, in_tie, *unknown in margins:
+        e = x
+        if unknown:
+            mu, sigma, of_rate, follows = unknown
+            z = (x - mu) * (1 / sigma) * of_rate
+            if "c" in extras:
+                e = xp.logaddexp(0.0, -c * xp.log(z))
+                log_slope = xp.log(c / sigma) - e - (c + 1) * xp.log(z)
+            else:
+                e = xp.log(1 + z)
+                log_slope = -xp.log(sigma) - e
+            factor, rest = factor * xp.where(follows > 0, 1.0, of_rate), rest + (1 - follows) * log_slope
+        # A tied value's own shock has not struck. Minus one marks that, and is a factor of one.
+        rate, later = xp.where(in_tie > 0, -1.0, alpha * of_alpha), e > top
+        factor, hazard = factor * xp.abs(xp.where(later, last, rate)), hazard + alpha * of_alpha * e
+        top, last = xp.where(later, e, top), xp.where(later, rate, last)
+    factor, hazard = factor * (common * of_common + xp.maximum(last, 0.0)), hazard + common * of_common * top
+    if "theta" in extras:
+        damping = theta - (1 - theta) * xp.expm1(-hazard)
+        factor = factor * theta * xp.where(last < 0, damping, 2 - damping) / damping**3
+    return factor, xp.where((factor > 1e-300) & (factor < 1e300), rest - hazard, -np.inf)
 
 
-class ExactRows(Record):
-    """Rows of exact values, by margin and row. The flags are 1 or 0."""
+class _Densities(Record):
+    """A loop ``fill``s in the two parts of `_density`. It reads the state's arrays, and ``theta`` and ``c`` here."""
 
-    values: Matrix
-    in_tie: Matrix
-    follows: Matrix
-    """The value ties with an earlier one, and so has no density of its own."""
-    tied: Vector
-    # Each thread's own.
-    of_alpha: Matrix = UNSET
-    of_rate: Matrix = UNSET
-    work: Matrix = UNSET
+    fill: Callable[[], float]
+    extras: Vector
+    factors: Vector
+    rests: Vector
 
 
-class Exposed(Record):
-    """`ExactRows` rows whose margins are known, as exposures by shock and row."""
-
-    exposures: Matrix
-    own: Matrix
-    """Its rate is a factor of the row's density. The common shock's is one in a tied row."""
-    shared: Matrix
-    """The value is the last of an untied row, so the common shock's rate adds to its own."""
-    log_slope: float
-    of_alpha: Matrix = UNSET
-    product: Vector = UNSET
-
-
-class Untied(Record):
-    of_alpha: Matrix
-    alpha: Vector
-
-
-@inline
-def _either(flag: float, first: float, second: float) -> float:
-    """By arithmetic: a branch that skips a load would keep its loop from being vectorised."""
-    return flag * first + (1 - flag) * second
-
-
-@cache
-def _exact_pass(burr: bool, compound: bool) -> Callable[[State, ExactRows], float]:
-    def exact_pass(s: State, rows: ExactRows) -> float:
-        top, leader, hazard, product, exposure = rows.work[0], rows.work[1], rows.work[2], rows.work[3], rows.work[4]
-        total, c, theta = 0.0, s.c, s.theta
-        for start in range(0, len(rows.tied), _BLOCK):
-            size = min(_BLOCK, len(rows.tied) - start)
-            for i in range(size):
-                top[i], leader[i], hazard[i], product[i] = -1.0, 1.0, 0.0, 1.0
-            for j in range(len(rows.values)):
-                x, in_tie, follows = rows.values[j, start:], rows.in_tie[j, start:], rows.follows[j, start:]
-                of_alpha, of_rate = rows.of_alpha[j + 1, start:], rows.of_rate[j, start:]
-                mu, usual, own = s.mu[j], 1 / s.sigma[j], s.alpha[j + 1]
-                for i in range(size):
-                    z = (x[i] - mu) * usual * of_rate[i]
-                    log_z = log(z) if burr else 0.0
-                    exposure[i] = e = softplus(-c * log_z) if burr else log(1 + z)
-                    total -= (1 - follows[i]) * (e + (c + 1) * log_z)
-                for i in range(size):
-                    slope = c * of_rate[i] if burr else of_rate[i]
-                    product[i] *= _either(follows[i], 1.0, slope) * _either(in_tie[i], 1.0, own * of_alpha[i])
-                for i in range(size):
-                    e, alpha, so_far = exposure[i], own * of_alpha[i], top[i]
-                    hazard[i] += alpha * e
-                    top[i], leader[i] = (e if e > so_far else so_far), _either(1.0 * (e > so_far), alpha, leader[i])
-                dense = 0.0
-                for i in range(size):
-                    dense += 1 - follows[i]
-                total += dense * math.log(usual)
-            tied, of_common, usual = rows.tied[start:], rows.of_alpha[0, start:], s.alpha[0]
-            for i in range(size):
-                common = usual * of_common[i]
-                whole = hazard[i] + common * top[i]
-                y = product[i] * _either(tied[i], common, 1 + common / leader[i])
-                if compound:
-                    damping = theta - (1 - theta) * expm1(-whole)
-                    y *= theta * (damping if tied[i] > 0 else 2 - damping) / (damping * damping * damping)
-                total += (log(y) if (y > 1e-300) & (y < 1e300) else -np.inf) - whole
-        return total
-
-    return exact_pass
-
-
-def _exposed_pass(s: State, rows: Exposed) -> float:
-    """`_exact_pass` with no logarithm for a row: the factors' mantissas are multiplied, and their exponents summed."""
-    product, count, total, usual = rows.product, rows.own.shape[1], rows.log_slope, s.alpha[0]
-    for start in range(0, count, _BLOCK):
-        size, of_common = min(_BLOCK, count - start), rows.of_alpha[0, start:]
-        e, tied = rows.exposures[0, start:], rows.own[0, start:]
-        for i in range(size):
-            common = usual * of_common[i]
-            product[i], total = _either(tied[i], common, 1.0), total - common * e[i]
-        for j in range(1, len(s.alpha)):
-            e, own, shared = rows.exposures[j, start:], rows.own[j, start:], rows.shared[j - 1, start:]
-            of_alpha, rate = rows.of_alpha[j, start:], s.alpha[j]
-            for i in range(size):
-                alpha = rate * of_alpha[i]
-                product[i] *= _either(own[i], alpha, 1.0) + shared[i] * usual * of_common[i]
-                total -= alpha * e[i]
-        mantissas, exponents, extreme = 1.0, 0, 0
-        for i in range(size):
-            mantissas, exponents = mantissas * mantissa(product[i]), exponents + exponent(product[i])
-            extreme |= abs(exponent(product[i])) > 1000
-        total += -np.inf if extreme else math.log(mantissas) + LOG2 * exponents
+def _summed(s: State, rows: _Densities) -> float:
+    factors, rests, rows.extras[0], rows.extras[1] = rows.factors, rows.rests, s.theta, s.c
+    total = rows.fill()
+    for start in range(0, len(factors), BLOCK):
+        product = ONE
+        for i in span(start, min(start + BLOCK, len(factors))):
+            product, total = times(product, factors[i]), total + rests[i]
+        total += log_of(product)
     return total
 
 
-def _untied_pass(s: State, rows: Untied) -> float:
-    """What conditioning the ties away adds."""
-    factors, alpha, total = rows.of_alpha, rows.alpha, 0.0
-    if len(alpha) == 3:
-        of_common, of_first, of_second = factors[0], factors[1], factors[2]
-        common, first, second = s.alpha[0], s.alpha[1], s.alpha[2]
-        for i in range(len(of_common)):
-            total += log(1 + common * of_common[i] / (first * of_first[i] + second * of_second[i]))
-        return total
-    for i in range(factors.shape[1]):
-        for j in range(len(alpha)):
-            alpha[j] = s.alpha[j] * factors[j, i]
-        total -= math.log(untied_probability(alpha, s.subsets))
-    return total
-
-
-def linked(problem: "ShockModel", priors: bool) -> Linked:
-    sample, family, margins, terms = problem.sample, problem.family, problem.sample.margins, problem.terms.rows
-    target, burr = ShockTarget(problem, integrate=False), not family.margin.increasing
-    boxed = sample.unseen.max(axis=1) | (sample.resolution is not None)
-    exact, entered = np.flatnonzero(~boxed), np.isfinite(sample.mark("truncated")).any(axis=1)
-    x, conditioned = sample.values[exact], np.flatnonzero(~entered & (not family.singular))
-    # Without a fixed line no exact row ties, so any line serves: the pass finds the leaders for itself.
-    line = problem.fixed_line or TieLine(sample.ceiling, problem.spread)
-    leads, has_density, tied = Roles.of(family if problem.fixed_line else BLOCK_BASU, line, x)
-    in_tie = ~has_density | (leads & tied[:, None])
-    known = problem.loc is not None and problem.scale is not None and not (family.extras or "sigma" in terms)
+def each_row(model: Geometry, rows: np.ndarray, known: bool) -> tuple[Callable[[State, Factors], Function], float]:
+    """What makes one thread's pass over these rows, and the constant that the pass leaves out."""
+    x, margins, log_slope = model.sample.values[rows], model.sample.margins, 0.0
+    in_tie = follows = np.zeros((1, margins))
+    if model.family.singular and model.fixed_line is not None:
+        leads, has_density, tied = Roles.of(model.family, model.fixed_line, x)
+        follows, in_tie = ~has_density, ~has_density | (leads & tied[:, None])
     if known:
-        p = Parameters(None, problem.loc, problem.scale)
-        e = likelihood.exposures(np, family, p, x)
-        log_slope = -np.sum((e + np.log(p.sigma)) * has_density)
-        exposures, own, shared = np.c_[e.max(axis=1), e].T, np.c_[tied, ~in_tie].T, (leads & ~in_tie).T
-        exposed = Exposed(exposures=exposures, own=own, shared=shared, log_slope=log_slope)
-    else:
-        rows = ExactRows(values=x.T, in_tie=in_tie.T, follows=~has_density.T, tied=tied)
-    if np.any(boxed | entered):
-        boxes, boxed_rows = rectangles_of(problem, boxed, np.hstack([np.empty((sample.rows, 0)), *terms.values()]))
+        p = model.guess()
+        x = np.log1p((x - p.mu) / p.sigma)
+        log_slope = -np.sum((x + np.log(p.sigma)) * (1 - follows))
+    x, in_tie, follows = (np.ascontiguousarray(each.T, float) for each in (x, in_tie, follows))
 
-    def log_density(factors: Factors) -> Function:
-        def of(rows: np.ndarray) -> dict[str, np.ndarray]:
-            return {
-                "of_alpha": factors.of("alpha", rows, margins + 1, 1),
-                "of_rate": factors.of("sigma", rows, margins, -1),
-            }
+    def bound(s: State, factors: Factors) -> Function:
+        extras, alpha, of_alpha = scratch(2), s.alpha[:, None], factors.of("alpha", rows, margins + 1, 1)
+        unknown = () if known else (s.mu[:, None], s.sigma[:, None], factors.of("sigma", rows, margins, -1), follows)
+        own = zip(alpha[1:], of_alpha[1:], x, in_tie, *unknown, strict=True)
+        fill, found = loop(_density, model.family.extras, *extras[:, None], alpha[0], of_alpha[0], *own)
+        return bind(_summed, _Densities(fill=fill, extras=extras, factors=found[0], rests=found[1]), reorder=True)
 
-        state, passes = target.rows.state.fork(), Likelihood()
-        state.sums[:] = 0.0
-        if known:
-            reduced = exposed.replace(of_alpha=factors.of("alpha", exact, margins + 1, 1), product=scratch(_BLOCK))
-            passes.statistics = bind(_exposed_pass, reduced, reorder=True)
-        elif len(exact):
-            whole = rows.replace(**of(exact), work=scratch(5, _BLOCK))
-            passes.statistics = bind(_exact_pass(burr, family.compound), whole, reorder=True)
-        if np.any(boxed | entered):
-            rectangles = boxes.replace(**of(boxed_rows))
-            state.lower, state.width = scratch(*boxes.start.shape), scratch(*boxes.start.shape)
-            passes.exposures = bind(cells.cell_exposures(burr, True), rectangles, reorder=True)
-            passes.rectangles = bind(cells.cell_masses(family.compound, True), rectangles, reorder=True)
-        if "alpha" not in terms:
-            passes.conditioned = len(conditioned)
-        elif len(conditioned):
-            untied = Untied(of_alpha=factors.of("alpha", conditioned, margins + 1, 1), alpha=scratch(margins + 1))
-            passes.sides = bind(_untied_pass, untied, reorder=True)
-        return target.log_density(state=state, rows=passes, with_priors=priors)
-
-    at_edge = problem.loc is None and not (burr or sample.is_coarse or problem.loose.any())
-    return Linked(target, log_density, tuple(range(target.dimension)[target.places["mu"]]) if at_edge else ())
+    return bound, log_slope

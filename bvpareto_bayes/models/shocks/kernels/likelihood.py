@@ -2,15 +2,28 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
+import numba
 import numpy as np
 
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import helper, inline
+from bvpareto_bayes.numerics.elementary import LOG2, exponent, log, mantissa
 
-if TYPE_CHECKING:
-    pass
+ONE = (1.0, 0)
+"""An empty product, as a mantissa and a power of two. A sum of logs is kept so, which spares all but one of them."""
+
+
+# Numba inlines it before compiling, so that its caller may reorder the product.
+@numba.njit(inline="always")
+def times(product: tuple[float, int], y: float) -> tuple[float, int]:
+    return product[0] * mantissa(y), product[1] + exponent(y)
+
+
+@inline
+def log_of(product: tuple[float, int]) -> float:
+    return math.log(product[0]) + LOG2 * product[1]
 
 
 class State(Record):
@@ -60,6 +73,7 @@ class Likelihood(Record):
     log_slope: float = 0.0
     """Of the exposures, where the margins are known."""
     statistics: Pass = UNSET
+
     compounding: Pass = UNSET
     exposures: Pass = UNSET
     rectangles: Pass = UNSET
@@ -78,6 +92,27 @@ def untied_probability(alpha: Vector, untied: Vector) -> float:
         several = members & (members - 1)
         untied[members] = inflow / outflow if several else 1.0
     return untied[len(untied) - 1]
+
+
+class Untied(Record):
+    """The factors of some rows' rates, by shock and row; and room for one row's rates."""
+
+    of_alpha: Matrix
+    alpha: Vector
+
+
+def untied_by_row(s: State, rows: Untied) -> float:
+    """What conditioning the ties away adds, where each row has its own rates."""
+    factors, alpha, total = rows.of_alpha, rows.alpha, 0.0
+    if len(alpha) == 3:
+        for i in range(factors.shape[1]):
+            total += log(1 + s.alpha[0] * factors[0, i] / (s.alpha[1] * factors[1, i] + s.alpha[2] * factors[2, i]))
+        return total
+    for i in range(factors.shape[1]):
+        for j in range(len(alpha)):
+            alpha[j] = s.alpha[j] * factors[j, i]
+        total -= math.log(untied_probability(alpha, s.subsets))
+    return total
 
 
 @helper

@@ -3,23 +3,28 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.models.covariates.terms import distinct
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.models.shocks.kernels import cells, exact_rows
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, Sets, State, evaluate_sets
-from bvpareto_bayes.numerics.addresses import Function, Record
+from bvpareto_bayes.models.shocks.kernels.likelihood import (
+    Likelihood,
+    Sets,
+    State,
+    Untied,
+    evaluate_sets,
+    untied_by_row,
+)
+from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import BLOCK
-from bvpareto_bayes.records.sample import BLANKS
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
+from bvpareto_bayes.records.sample import BLANKS, Sample
 
 
 def _pass(function: Callable[..., float], rows: Record) -> Function:
@@ -37,9 +42,10 @@ class Rows:
         Whether the likelihood is a power of the total rate times an exponential in it.
     """
 
-    def __init__(self, problem: "ShockModel") -> None:
+    def __init__(self, problem: Geometry) -> None:
         self.problem, sample, family, margins = problem, problem.sample, problem.family, problem.sample.margins
         self._known = problem.loc is not None and problem.scale is not None and "c" not in family.extras
+        self._known &= "sigma" not in problem.terms.rows
         self.likelihood = Likelihood()
         self.state = State(
             alpha=np.zeros(margins + 1),
@@ -56,19 +62,41 @@ class Rows:
             leader=np.empty(BLOCK),
             subsets=np.empty(1 << margins),
         )
-        self.sufficient = not family.compound
+        self.sufficient = not (family.compound or problem.terms)
         # On a fixed line, a censored Marshall-Olkin row has the sufficient statistics that an exact one has.
-        plain = family.singular and not family.extras and problem.fixed_line is not None
+        plain = self.sufficient and family.singular and not family.extras and problem.fixed_line is not None
         boxed = np.full(sample.rows, sample.resolution is not None)
         for name in sample.marks.keys() - {"truncated", "censored" * plain}:
             boxed |= (sample.mark(name) != BLANKS[name]).any(axis=1)
-        if not boxed.all():
-            exact = sample.take(~boxed) if boxed.any() else sample
-            self._add_exact(exact.values, exact.censored)
-        entered = np.isfinite(sample.mark("truncated")).any(axis=1).sum() if sample.truncated is not None else 0
-        if boxed.any() or entered:
+        self._each_row, self._cells = UNSET, UNSET
+        if not (boxed.all() or problem.terms):
+            self._add_exact(sample.take(~boxed) if boxed.any() else sample)
+        elif not boxed.all():
+            from bvpareto_bayes.models.shocks.kernels.by_row import each_row
+
+            self._each_row, self.likelihood.log_slope = each_row(problem, np.flatnonzero(~boxed), self._known)
+        self._entered = (
+            np.zeros(sample.rows, bool) if sample.truncated is None else np.isfinite(sample.truncated).any(axis=1)
+        )
+        if boxed.any() or self._entered.any():
             self._add_cells(boxed)
-        self.likelihood.conditioned = 0 if family.singular else sample.rows - entered
+        self.likelihood.conditioned = 0 if family.singular else sample.rows - self._entered.sum()
+
+    def passes(self, state: State, factors: Factors) -> Likelihood:
+        """One thread's `likelihood`, with the ``factors`` of its covariates."""
+        passes, shocks = self.likelihood.replace(), len(state.alpha)
+        if self._each_row:
+            passes.statistics = self._each_row(state, factors)
+        if self._cells:
+            boxes, rows = self._cells
+            boxes = boxes.replace(of_alpha=factors.of("alpha", rows, 3, 1), of_rate=factors.of("sigma", rows, 2, -1))
+            passes.rectangles = _pass(cells.cell_masses(self.problem.family.compound), boxes)
+            if factors.moves("sigma"):
+                passes.exposures = _pass(cells.cell_exposures("c" in self.problem.family.extras, True), boxes)
+        if factors.moves("alpha") and passes.conditioned:
+            of_alpha = factors.of("alpha", np.flatnonzero(~self._entered), shocks, 1)
+            passes.sides, passes.conditioned = _pass(untied_by_row, Untied(of_alpha=of_alpha, alpha=scratch(shocks))), 0
+        return passes
 
     @cached_property
     def _batch(self) -> tuple[Sets, Function]:
@@ -86,65 +114,70 @@ class Rows:
             values[(p.mu > self.problem.sample.ceiling).any(axis=1)] = -np.inf
         return values
 
-    def _add_exact(self, x: np.ndarray, censored: np.ndarray | None) -> None:
-        problem, passes, state, line = self.problem, self.likelihood, self.state, self.problem.fixed_line
+    def _add_exact(self, sample: Sample) -> None:
+        problem, passes, state, x = self.problem, self.likelihood, self.state, sample.values
         passes.exact, margins = x.shape
-        if line is None:
+        if problem.fixed_line is None:
             # Only the counts' total is known before a pass.
-            tied, state.last[:], state.earlier[:] = np.zeros(len(x)), len(x) / margins, len(x) * (margins - 1) / margins
-            moving = exact_rows.moving_pair_statistics if margins == 2 else exact_rows.moving_statistics
+            state.last[:], state.earlier[:] = len(x) / margins, len(x) * (margins - 1) / margins
+            tied, moving = (
+                np.zeros(len(x)),
+                exact_rows.moving_pair_statistics if margins == 2 else exact_rows.moving_statistics,
+            )
             statistics = _pass(moving, exact_rows.Columns(values=x.T))
         else:
-            leads, has_density, tied = roles = Roles.of(problem.family, line, x, censored)
+            leading, has_density, tied = roles = Roles.of(problem.family, problem.fixed_line, x, sample.censored)
             passes.tied, state.last[:], state.earlier[:] = roles.counts()
-            burr = not problem.family.margin.increasing
+            burr, statistics = not problem.family.margin.increasing, UNSET
             logged = burr and problem.loc is not None
-            ordered, segments, stop = np.empty(x.size), [], 0
-            for j, dense, leading in product(range(margins), (True, False), (False, True)):
-                values = x[:, j][(leads[:, j] == leading) & (has_density[:, j] == dense)]
-                start, stop = stop, stop + len(values)
-                ordered[start:stop] = np.log(values - state.mu[j]) if logged else values
+            for j, dense, leads in product(range(margins), (True, False), (False, True)):
+                values = x[:, j][(leading[:, j] == leads) & (has_density[:, j] == dense)]
                 if len(values):
-                    segments.append(exact_rows.Segment(j, leading, dense, start, stop))
-            rows = exact_rows.Ordered(values=ordered, segments=segments)
-            statistics = _pass(exact_rows.ordered_statistics(burr, logged), rows)
+                    segment = exact_rows.Segment(
+                        values=np.log(values - state.mu[j]) if logged else values,
+                        margin=j,
+                        leads=leads,
+                        has_density=dense,
+                        is_first=not statistics,
+                        before=statistics,
+                    )
+                    statistics = _pass(exact_rows.ordered_statistics(burr, logged), segment)
         if self._known:
             passes.log_slope += statistics(state)
         else:
             passes.statistics = statistics
         if problem.family.compound:
             pairs = np.log1p((x - problem.loc) / problem.scale) if self._known else x
-            columns = exact_rows.Columns(values=pairs.T, tied=tied)
-            passes.compounding = _pass(exact_rows.compounding(self._known), columns)
+            passes.compounding = _pass(
+                exact_rows.compounding(self._known), exact_rows.Columns(values=pairs.T, tied=tied)
+            )
 
     def _add_cells(self, chosen: np.ndarray) -> None:
         """Adds the chosen rows, and takes off the entry points."""
-        problem, sample, state, passes = self.problem, self.problem.sample, self.state, self.likelihood
-        rectangles, _ = rectangles_of(problem, chosen, np.empty((sample.rows, 0)))
-        counts, takes_ties, shape = rectangles.count, rectangles.takes_ties, rectangles.start.shape
-        state.lower, state.width, self.sufficient = np.empty(shape), np.empty(shape), False
-        exposures = _pass(cells.cell_exposures("c" in problem.family.extras), rectangles)
+        family, state, passes = self.problem.family, self.state, self.likelihood
+        boxes, _ = self._cells = _rectangles(self.problem, chosen, self._entered)
+        state.lower, state.width = np.empty((2, *boxes.start.shape))
+        exposures = _pass(cells.cell_exposures("c" in family.extras, False), boxes)
         if self._known:
             passes.log_slope += exposures(state)
         else:
             passes.exposures = exposures
-        if self._known and not problem.family.compound:  # Only the cells that meet the line need the whole formula.
-            apart = cells.apart(state.lower, state.width, takes_ties)
-            reduced = cells.reduce_cells(state.lower[:, apart], state.width[:, apart], counts[apart])
-            passes.sides = _pass(cells.side_masses, reduced)
+        if self._known and self.sufficient:  # Only the cells that meet the line need the whole formula.
+            apart = cells.apart(state.lower, state.width, boxes.takes_ties)
+            passes.sides = cells.reduced(state.lower[:, apart], state.width[:, apart], boxes.count[apart])
             state.lower, state.width = state.lower[:, ~apart], state.width[:, ~apart]
-            rectangles = cells.Cells(count=counts[~apart], takes_ties=takes_ties[~apart])
-        passes.rectangles = _pass(cells.cell_masses(problem.family.compound), rectangles)
+            boxes = boxes.replace(count=boxes.count[~apart], takes_ties=boxes.takes_ties[~apart])
+        passes.rectangles, self.sufficient = _pass(cells.cell_masses(family.compound), boxes), False
 
 
-def rectangles_of(problem: "ShockModel", chosen: np.ndarray, keys: np.ndarray) -> tuple[cells.Cells, np.ndarray]:
-    """The chosen rows less the entry points, merged where they and their ``keys`` agree; and a row for each."""
+def _rectangles(problem: Geometry, chosen: np.ndarray, entered: np.ndarray) -> tuple[cells.Cells, np.ndarray]:
+    """The chosen rows less the entry points, merged where they and their terms agree; and a row for each."""
     sample = problem.sample
-    entered = np.isfinite(sample.mark("truncated")).any(axis=1)
     places = np.r_[np.flatnonzero(chosen), np.flatnonzero(entered)]
     rows = np.hstack([*sample.ends, sample.recorded.widths(np, sample.values)])[chosen]
     rows = np.vstack([rows, np.hstack([sample.mark("truncated")[entered], np.full((entered.sum(), 4), np.inf)])])
-    kept, counts = distinct(np.hstack([keys[places], rows]), np.where(np.arange(len(rows)) < chosen.sum(), 1.0, -1.0))
+    terms = (each[places] for each in problem.terms.rows.values())
+    kept, counts = distinct(np.hstack([*terms, rows]), np.where(np.arange(len(rows)) < chosen.sum(), 1.0, -1.0))
     # Cells that are likely to meet the line go together, so that most blocks have none.
     p = problem.guess(problem.hints[0] if problem.hints else None)
     z = (rows[kept, :4] - np.tile(p.mu, 2)) / np.tile(p.sigma, 2)
@@ -156,4 +189,5 @@ def rectangles_of(problem: "ShockModel", chosen: np.ndarray, keys: np.ndarray) -
         off_line, error = likelihood.on_ends(np, problem.family, on_line, start, stop)
         takes_ties[off_line], stop, length = 0.0, stop + error, length + error
     found = cells.Cells(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
+    found.of_alpha = found.of_rate = np.ones((3, len(counts)))
     return found, places[kept[order]]
