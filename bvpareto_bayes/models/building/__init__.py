@@ -85,11 +85,7 @@ class Within(Transform):
         self._edge = edge = np.select([floored, capped], [lower, upper], 0.0)
         self._width = np.where(self._both, upper - edge, np.abs(edge) + 2 * (edge == 0))
         self._usual = np.where((lower < usual) & (usual < upper), usual, edge + self._side * self._width / 2)
-        self.name = "interval" if floored.any() else "gap"
-        if np.all(lower == 0) and np.all(upper == np.inf):
-            self.name = "log"
-        elif np.all(lower == 0) and np.all(upper == 1):
-            self.name = "logodds"
+        self.name = "log" if np.all((lower == 0) & ~capped) else "interval"
 
     def _by_limits(self, none: Array, one: Array, both: Array) -> Array:
         """Each component's own of the three. A choice made now keeps the others out of the gradient."""

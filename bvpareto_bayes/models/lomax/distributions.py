@@ -37,16 +37,12 @@ class LomaxRV(NumpyRV):
         alpha, beta, *_, entry = np.broadcast_arrays(*arguments[:-1])
         if not (np.all(alpha > 0) and np.all(beta > 0)):
             raise ValueError(f"The parameters of Lomax must satisfy {_REQUIREMENT}.")
-        return law.draw(alpha, beta, arguments[-1], rng, np.maximum(entry, 0.0))
+        size = alpha.shape if arguments[-1] is None else arguments[-1]
+        return law.time_at(np, rng.standard_exponential(size), alpha, beta, entry)
 
 
 def _logprob(value: Array, alpha: Array, beta: Array, recorded: Recorded) -> TensorVariable:
     return check_parameters(law.logprob(pt, value, alpha, beta, recorded), alpha > 0, beta > 0, msg=_REQUIREMENT)
-
-
-def _quantile(log_survival: Array, alpha: Array, beta: Array, truncated: Array) -> TensorVariable:
-    entry = pt.maximum(truncated, 0.0)
-    return entry + pt.expm1(-log_survival / alpha) * (1 / beta + entry)
 
 
 class Lomax(PositiveContinuous):
@@ -81,7 +77,7 @@ class Lomax(PositiveContinuous):
         return super().dist([tensor(alpha), rate, *marks], **kwargs)
 
     def support_point(rv: Array, size: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
-        return filled(rv, _quantile(-np.log(2), alpha, beta, marks[-1]))
+        return filled(rv, law.time_at(pt, np.log(2), alpha, beta, marks[-1]))
 
     def logp(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
         return _logprob(value, alpha, beta, Recorded(None, *marks))
@@ -93,7 +89,7 @@ class Lomax(PositiveContinuous):
         return pt.log1mexp(Lomax.logccdf(value, alpha, beta, *marks))
 
     def icdf(value: Array, alpha: Array, beta: Array, *marks: Array) -> TensorVariable:
-        quantile = check_icdf_value(_quantile(pt.log1p(-value), alpha, beta, marks[-1]), value)
+        quantile = check_icdf_value(law.time_at(pt, -pt.log1p(-value), alpha, beta, marks[-1]), value)
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_REQUIREMENT)
 
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,10 +31,10 @@ def logprob(xp: Backend, time: Array, alpha: Array, beta: Array, recorded: Recor
     return ending - alpha * cumulative_hazard(xp, entry, start - entry, beta)
 
 
-def draw(alpha: Array, beta: Array, size: Any, rng: np.random.Generator, entry: Array = 0.0) -> np.ndarray:
-    """Times beyond ``entry``, from which a unit goes on as a Lomax one of a larger scale."""
-    size = np.broadcast_shapes(np.shape(alpha), np.shape(beta)) if size is None else size
-    return entry + np.expm1(rng.standard_exponential(size) / alpha) * (1 + beta * entry) / beta
+def time_at(xp: Backend, hazard: Array, alpha: Array, beta: Array, entry: Array = 0.0) -> Array:
+    """The inverse of the cumulative hazard since ``entry``, from which a unit goes on as one of a larger scale."""
+    entry = xp.maximum(entry, 0.0)
+    return entry + xp.expm1(hazard / alpha) * (1 + beta * entry) / beta
 
 
 def failure_counts(sizes: ArrayLike, alpha: ArrayLike, stop_after: int) -> dict[tuple[int, ...], float]:
@@ -152,7 +152,7 @@ class LomaxLaw(Law):
         return Group(self.alpha[..., margin], self.beta[..., margin])
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        return draw(self.alpha, self.beta, (*size, self.alpha.shape[-1]), rng)
+        return time_at(np, rng.standard_exponential((*size, self.alpha.shape[-1])), self.alpha, self.beta)
 
     def of_units(self, group: np.ndarray) -> "LomaxLaw":
         """The law of one margin, with an axis for the units in its batch."""

@@ -12,7 +12,7 @@ from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.lomax import estimators
-from bvpareto_bayes.models.lomax.law import LomaxLaw, draw
+from bvpareto_bayes.models.lomax.law import LomaxLaw, time_at
 from bvpareto_bayes.models.mle.lomax_profile import Times
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.models.parameters import Parameter, Values
@@ -234,7 +234,7 @@ class LomaxModel(Model):
     def replicate(self, law: Law, rng: np.random.Generator, recorded: bool = True) -> Records:
         rows = cast(LomaxLaw, self.by_row(law))
         entry = np.maximum(self.sample.mark("truncated"), 0.0) * recorded
-        time = draw(rows.alpha, rows.beta, None, rng, entry)
+        time = time_at(np, rng.standard_exponential(rows.alpha.shape), rows.alpha, rows.beta, entry)
         limits = np.full(time.shape, np.inf)
         if recorded and self.stop_after and any(self.withdrawals) and self.can_simulate:
             for row, limit in zip(time, limits, strict=True):

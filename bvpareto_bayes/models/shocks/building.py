@@ -1,6 +1,5 @@
 """A shock family's problem as a ``pm.Model``."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -63,24 +62,24 @@ class _Along(Transform):
 
 
 def _alpha(problem: "ShockModel") -> TensorVariable:
-    prior, shocks = problem.priors["alpha"][0], problem.sample.margins + 1
-    if isinstance(prior, priors.Reference):
-        return _improper_alpha(problem, _no_density)
-    if isinstance(prior, priors.Jeffreys):
+    prior, start = problem.priors["alpha"][0], problem.start()["alpha"]
 
-        def jeffreys(x: Array) -> Array:
-            return pt.log(priors.information_determinant(x[..., 0], x[..., 1], x[..., 2], problem.family.singular)) / 2
+    def jeffreys(x: Array) -> Array:
+        return pt.log(priors.information_determinant(x[..., 0], x[..., 1], x[..., 2], problem.family.singular)) / 2
 
-        return _improper_alpha(problem, jeffreys)
+    if isinstance(prior, priors.Jeffreys | priors.Reference):
+        improper = jeffreys if isinstance(prior, priors.Jeffreys) else _no_density
+        variable = joint(improper, lambda: pm.HalfFlat.dist(shape=3), start)
+        return register(problem, "alpha", variable, Within("alpha", 0.0, np.inf, start, joint=True))
     if not isinstance(prior, priors.GammaDirichlet):
         return free(problem, "alpha")
-    total, shares = pm.Gamma.dist(prior.shape, prior.rate), pm.Dirichlet.dist(prior.weights(shocks))
+    total, shares = pm.Gamma.dist(prior.shape, prior.rate), pm.Dirichlet.dist(prior.weights(len(start)))
 
     def log_density(x: Array) -> Array:
         rate = x.sum(axis=-1)
-        return pm.logp(total, rate) + pm.logp(shares, x / rate[..., None]) - (shocks - 1) * pt.log(rate)
+        return pm.logp(total, rate) + pm.logp(shares, x / rate[..., None]) - (len(start) - 1) * pt.log(rate)
 
-    variable = joint(log_density, lambda: total * shares, problem.start()["alpha"])
+    variable = joint(log_density, lambda: total * shares, start)
     alpha = register(problem, "alpha", variable, _TotalAndShares())
     pm.Deterministic("shares", alpha / pm.Deterministic("total_rate", alpha.sum()), dims="shock")
     return alpha
@@ -90,12 +89,6 @@ def _no_density(alpha: Array) -> Array:
     """It fails only when evaluated, since the model still serves for a fit's likelihood and predictions."""
     reason = "Reference() is a set of conditionals, which PyMC cannot sample. Use bv.fit, or Jeffreys()."
     return CheckAndRaise(MethodError, reason)(alpha.sum(axis=-1), pt.isnan(alpha).all())
-
-
-def _improper_alpha(problem: "ShockModel", log_density: Callable[[Array], Array]) -> TensorVariable:
-    start = problem.start()["alpha"]
-    variable = joint(log_density, lambda: pm.HalfFlat.dist(shape=len(start)), start)
-    return register(problem, "alpha", variable, Within("alpha", 0.0, np.inf, start, joint=True))
 
 
 def _along(problem: "ShockModel", name: str, line: TieLine, ceiling: Array = np.inf) -> TensorVariable:

@@ -43,7 +43,7 @@ def _extreme_distance(family: Family, p: Parameters, data: Records, steps: np.nd
 
     def sf(z: np.ndarray) -> np.ndarray:
         x = p.mu + p.sigma * z[..., None]
-        both = np.exp(likelihood.logsf(np, family, p, x))
+        both = np.exp(likelihood.log_orthant(np, family, p, x))
         return (
             both if extreme is np.minimum else sum(ShockMarginal(family, p, j).sf(x[..., j]) for j in range(2)) - both
         )

@@ -49,13 +49,12 @@ class ShockRV(RowsRV):
         return likelihood.logprob(xp, self.family, self.named(p), x, Recorded(**records))
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
-        return likelihood.logsf(pt, self.family, self.named(p), x)
+        return likelihood.log_orthant(pt, self.family, self.named(p), x)
 
     def logcdf(self, p: Sequence[Array], x: Array) -> Array:
         if self.margins(p) > 2:
             raise OptionError("The CDF of more than two margins needs quadrature; use bv.distribution(...).logcdf.")
-        formula = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
-        return formula(pt, self.family, self.named(p), x)
+        return likelihood.log_orthant(pt, self.family, self.named(p), x, upper=False)
 
     def typical(self, p: Sequence[Array]) -> Array:
         alpha, mu, sigma, _ = p
@@ -79,7 +78,7 @@ class ShockRV(RowsRV):
         if not self.singular:
             return u
         top = likelihood.largest(pt, self.family, self.named(p), x)
-        return u + self.family.margin.sign * top * pt.where(_follows(top), 0.5, 1.0)
+        return u + self.family.margin.sign * top * pt.where(likelihood.followers(pt, top), 0.5, 1.0)
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
         _, mu, sigma, _ = p
@@ -88,13 +87,8 @@ class ShockRV(RowsRV):
         last = (self.family.margin.sign * u).max(axis=-1, keepdims=True) - 1
         top = self.family.margin.sign * u > last
         u = pt.where(top, self.family.margin.sign * last, u)
-        stretch = pt.where(_follows(top), 0.0, pt.log(sigma) + u).sum(axis=-1)
+        stretch = pt.where(likelihood.followers(pt, top), 0.0, pt.log(sigma) + u).sum(axis=-1)
         return mu + sigma * pt.exp(u), stretch - pt.log(top.sum(axis=-1))
-
-
-def _follows(top: Array) -> Array:
-    """Marks the tied values after each row's first."""
-    return top & (pt.cumsum(top * 1.0, axis=-1) > 1)
 
 
 def _moves_tie_line(mu: TensorVariable, sigma: TensorVariable) -> bool:

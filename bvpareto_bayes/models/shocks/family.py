@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -122,13 +122,6 @@ FAMILIES = {
     family.name: family
     for family in (MARSHALL_OLKIN, BLOCK_BASU, GEOMETRIC_MARSHALL_OLKIN, GEOMETRIC_BLOCK_BASU, BURR3)
 }
-
-
-def get_family(name: str) -> Family:
-    """The family of that name."""
-    if not isinstance(name, str) or name not in FAMILIES:
-        raise unknown("family", name, FAMILIES)
-    return FAMILIES[name]
 
 
 def take(p: Parameters, index: object) -> Parameters:

@@ -12,7 +12,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
-from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, coordinates, get_family
+from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, all_tied, coordinates
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
@@ -24,7 +24,7 @@ from bvpareto_bayes.priors import Beta, GammaDirichlet, LogNormal, Normal
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.arguments import per_margin
-from bvpareto_bayes.support.types import Array, Backend
+from bvpareto_bayes.support.types import Array
 
 
 class Distribution(Frozen[ShockLaw]):
@@ -34,7 +34,7 @@ class Distribution(Frozen[ShockLaw]):
 
     @classmethod
     def of(cls, family: str, given: Mapping[str, object]) -> Self:
-        chosen, alpha = get_family(family), given.get("alpha")
+        chosen, alpha = FAMILIES[family], given.get("alpha")
         if alpha is None:
             raise OptionError(f"The {family} family needs alpha.")
         count = len(alpha) if isinstance(alpha, Mapping) else np.size(alpha)  # type: ignore[arg-type]
@@ -94,8 +94,9 @@ class Distribution(Frozen[ShockLaw]):
 
     def logcdf(self, x: ArrayLike) -> Array:
         """The log probability that no margin exceeds ``x``."""
-        pair = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
-        return self._rows(partial(pair if self.dim == 2 else _logcdf_by_quadrature, np, self.family, self.params), x)
+        if self.dim > 2:
+            return self._rows(partial(_logcdf_by_quadrature, self.family, self.params), x)
+        return self._rows(partial(likelihood.log_orthant, np, self.family, self.params, upper=False), x)
 
     def conditional(
         self,
@@ -133,7 +134,7 @@ class Distribution(Frozen[ShockLaw]):
         """The distribution of the tied rows of two margins, in which one shock has the rate of all three."""
         if not self.family.singular or self.dim > 2:
             raise OptionError("Only a family with ties has a singular part, and it is a distribution for two margins.")
-        return self._changed(self.family, alpha=np.r_[self.params.alpha.sum(), 0.0, 0.0])
+        return self._changed(self.family, alpha=all_tied(self.params).alpha)
 
     def _changed(self, family: Family, **changes: np.ndarray) -> Self:
         return type(self)(
@@ -160,7 +161,7 @@ class Distribution(Frozen[ShockLaw]):
 FROZEN = Distribution
 
 
-def _logcdf_by_quadrature(xp: Backend, family: Family, p: Parameters, x: np.ndarray) -> np.ndarray:
+def _logcdf_by_quadrature(family: Family, p: Parameters, x: np.ndarray) -> np.ndarray:
     """The CDF of more than two margins, which are independent given the common shock."""
     from scipy.integrate import quad
 

@@ -11,7 +11,7 @@ from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
 from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
-from bvpareto_bayes.models.shocks.formulas.moments import dependence, standard_moment
+from bvpareto_bayes.models.shocks.formulas.moments import dependence
 from bvpareto_bayes.models.shocks.formulas.sums import NODES, Sum
 from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
 from bvpareto_bayes.numerics.strata import Strata
@@ -47,7 +47,7 @@ class ShockLaw(Law):
         )
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
-        return likelihood.logsf(np, self.family, self.params, x)
+        return likelihood.log_orthant(np, self.family, self.params, x)
 
     def logprob(self, x: np.ndarray, recorded: Recorded) -> np.ndarray:
         if recorded.upper is None:
@@ -79,8 +79,7 @@ class ShockLaw(Law):
         return tail_index(self.family, self.params, margins)
 
     def mean(self, margin: int) -> np.ndarray:
-        standard = [standard_moment(self.family, p, margin) for p in self._each()]
-        return self.params.mu[:, margin] + self.params.sigma[:, margin] * standard
+        return np.array([ShockMarginal(self.family, p, margin).mean() for p in self._each()])
 
     def dependence(self, measure: Dependence, j: int, k: int) -> np.ndarray:
         return np.array([dependence(self.family, p, measure, j, k) for p in self._each()])

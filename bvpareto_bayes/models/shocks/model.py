@@ -15,10 +15,10 @@ from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks import checks
 from bvpareto_bayes.models.shocks.family import (
+    FAMILIES,
     MARSHALL_OLKIN,
     Parameters,
     all_tied,
-    get_family,
     take,
 )
 from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
@@ -116,12 +116,12 @@ class ShockModel(Geometry, Model):
 
     @classmethod
     def restore(cls, sample: Sample, priors: PriorSet, stored: Mapping[str, Any]) -> Self:
-        def line(entry: Mapping[str, list[float]]) -> TieLine:
-            return TieLine(np.array(entry["point"]), np.array(entry["direction"]))
-
         loc, scale = (stored[name] and np.array(stored[name], dtype=float) for name in ("loc", "scale"))
-        lines = stored["line"] and line(stored["line"]), tuple(map(line, stored["hints"]))
-        return cls(sample, get_family(stored["family"]), loc, scale, stored["shared"], *lines, priors=priors)
+        line, *hints = (
+            each and TieLine(*np.array([each["point"], each["direction"]]))
+            for each in [stored["line"], *stored["hints"]]
+        )
+        return cls(sample, FAMILIES[stored["family"]], loc, scale, stored["shared"], line, tuple(hints), priors=priors)
 
     def stored(self) -> dict[str, Any]:
         lines = {"line": self.line and vars(self.line), "hints": list(map(vars, self.hints))}

@@ -155,9 +155,8 @@ def _search_valleys(record: Best, starts: np.ndarray) -> bool:
     surface = record.surface
     if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
         # So few ties do not mark one line: any that meets a row or two is a valley of its own.
-        points = np.array([surface.on_line(line) for line in _lines_through_rows(surface)] + [record.point])
-        points[:, surface.smooth] = record.point[surface.smooth]
-        points[:, surface.scale] -= (points - record.point)[:, surface.ratios].mean(axis=1)
+        lines = np.array([*map(surface.on_line, _lines_through_rows(surface)), record.point])
+        points = surface.moved(record.point, surface.rough, lines[:, surface.rough])
         points[:, COMMON] = max(record.point[COMMON], 0.2)
         points = surface.with_rates(points)
         points, logs, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)

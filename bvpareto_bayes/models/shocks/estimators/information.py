@@ -39,7 +39,7 @@ class ShockEstimate(Estimate):
     def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:
         """Draws about the maximum: a likely line, and a normal on the coordinates that leave it where it is."""
         surface, mode = self._about()
-        (_, factor), (lines, weights) = _uncertainty(surface, mode)
+        _, factor, lines, weights = _uncertainty(surface, mode)
         points = lines[np.searchsorted(np.cumsum(weights)[:-1], rng.random(count))] + 0 * weights[0]
         return self.problem.estimated(
             surface.parameters(points + rng.standard_normal((count, factor.shape[1])) @ factor.T)
@@ -50,14 +50,14 @@ class ShockEstimate(Estimate):
         if self.missing.all():
             return super().errors()
         (surface, mode), shocks = self._about(), self.problem.sample.margins + 1
-        smooth, (lines, weights) = _uncertainty(surface, mode)
+        point, factor, lines, weights = _uncertainty(surface, mode)
 
         def measures(points: np.ndarray) -> np.ndarray:
             """The parameters, then the shocks' shares of the total rate."""
             scalars = surface.scalars(points)
             return np.hstack([scalars, scalars[:, :shocks] / np.exp(points[:, TOTAL, None])])
 
-        se, centre, reached = delta_method(measures, *smooth), measures(mode[None])[0], measures(lines)
+        se, centre, reached = delta_method(measures, point, factor), measures(mode[None])[0], measures(lines)
         # A scale and its rate vary together over orders of magnitude, so their spread is taken on the log scale.
         logged = (centre > 0) & (se < centre) & (reached > 0.05 * centre).all(axis=0)
         se = np.sqrt(se**2 + weights @ np.where(logged, centre * np.log(reached / centre), reached - centre) ** 2)
@@ -92,13 +92,13 @@ class ShockEstimate(Estimate):
         return [Profile(evaluate, modes, lower[free], upper[free], free, stretch=1 + _SHARE_OF_LUCK * luck)]
 
 
-def _uncertainty(surface: Landscape, mode: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+def _uncertainty(surface: Landscape, mode: np.ndarray) -> tuple[np.ndarray, ...]:
     """A point and a factor of the covariance there, given the line; and weighted lines around the mode's."""
     profiled = _profiled(surface)
     inner = np.setdiff1d(surface.smooth, profiled)
     point, factor = _smooth_covariance(surface, mode, inner)
     lines = _likely_lines(surface, mode, profiled, inner) if len(profiled) else (mode[None], np.ones(1))
-    return (point, np.eye(surface.size)[:, inner] @ factor), lines
+    return point, np.eye(surface.size)[:, inner] @ factor, *lines
 
 
 def _profiled(surface: Landscape) -> np.ndarray:
@@ -138,6 +138,8 @@ def _likely_lines(
     Where the likelihood jumps with the line it has no curvature, but it still has a width. The lines are an adaptive
     importance sample, with a fixed seed; for a quadratic log likelihood their spread is the inverse information.
     """
+    from scipy.special import ndtri
+
     problem = surface.problem
     size, highest = len(free), surface(mode[None])[0]
     count, rng = 64 + 16 * size, np.random.default_rng(0)
@@ -147,14 +149,14 @@ def _likely_lines(
     if not problem.family.singular:
         # The rates can take up much of a move of the line, and the jumps leave lesser modes some way off.
         factor = np.maximum(factor, np.diag(np.isin(free, surface.ratios) * 5 / np.sqrt(problem.sample.rows * size)))
-    hessian = None
+    hessian, strata = None, np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1))
     if surface.margins > 3:
         hessian = derivatives(surface, mode[None], np.array([highest]), inner)[1][0]
     for _ in range(_ROUNDS):
-        noise = _stratified_normal(count, size, rng)
-        starts = np.tile(mode, (count, 1))
-        starts[:, free] = np.clip(centre + 1.5 * noise @ factor.T, surface.lower[free], surface.upper[free])
-        starts[:, surface.scale] -= (starts - mode)[:, surface.ratios].mean(axis=1)
+        noise = rng.permuted(strata, axis=1).T
+        starts = surface.moved(
+            mode, free, np.clip(centre + 1.5 * noise @ factor.T, surface.lower[free], surface.upper[free])
+        )
         points, values, _, _ = climb(
             surface, starts, inner, tolerance=0.05, most=12 if hessian is None else 3, rival=highest, hessian=hessian
         )
@@ -175,12 +177,6 @@ def _likely_lines(
     if not possible.any():
         return mode[None], np.full(1, np.nan)
     return points[weights > 1e-6], weights[weights > 1e-6]
-
-
-def _stratified_normal(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    from scipy.special import ndtri
-
-    return rng.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1)), axis=1).T
 
 
 def _width(surface: Landscape, mode: np.ndarray, highest: float, at: int) -> float:
@@ -204,9 +200,7 @@ def _lines(surface: Landscape, mode: np.ndarray) -> tuple[np.ndarray, float]:
     crossings = np.sort(crossings[np.isfinite(crossings)])
 
     def fitted(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        starts = np.tile(mode, (len(moves), 1))
-        starts[:, at] += moves
-        starts[:, surface.scale] -= moves / 2
+        starts = surface.moved(mode, at, mode[at] + moves)
         starts[:, COMMON] = np.clip(starts[:, COMMON], 0.2, 1.4)
         return climb(surface, starts, tolerance=0.01, most=15, rival=highest)[:2]
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from bvpareto_bayes.models.estimate import BOUNDARY, Finding
-from bvpareto_bayes.models.parameters import flatten, labelled_components
+from bvpareto_bayes.models.parameters import flatten
 from bvpareto_bayes.models.shocks.family import Parameters, take
 from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
@@ -18,6 +18,11 @@ LARGEST_RATE = 2e4
 """With the scales free, a Pareto tail this light is an exponential one, and rounding error begins to hide the rest."""
 
 _FLOOR = 1e-12
+
+
+def _angles(rates: np.ndarray) -> np.ndarray:
+    """Those whose squared sines are each rate's share of itself and the later ones, along the first axis."""
+    return np.arctan2(np.sqrt(rates[:-1]), np.sqrt(rates[:0:-1].cumsum(axis=0)[::-1]))
 
 
 class Landscape:
@@ -56,30 +61,26 @@ class Landscape:
         self.slides = bool(self._burr or problem.loose.any()) and problem.loc is None and problem.line is not None
         self.free_ratios = problem.direction is None
         self.free_gaps = problem.loc is None and problem.line is None
-        optional = {self.scale: problem.scale is None, self.theta: family.compound, self.c: self._burr}
-        optional[self.slide] = self.slides
-        self.smooth = np.array([TOTAL, COMMON, *self.own, *(at for at, free in optional.items() if free)])
+        optional = [problem.scale is None, family.compound, self._burr, self.slides]
+        self.smooth = np.r_[: self.scale, self.scale + np.flatnonzero(optional)]
         self.rough = np.r_[self.ratios[1:] if self.free_ratios else [], self.gaps if self.free_gaps else []].astype(int)
         self._set_box()
 
     def _set_box(self) -> None:
-        problem = self.problem
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        problem, box = self.problem, np.tile([-np.inf, np.inf], (self.size, 1))
         least, most = np.log(problem.sample.excess_quantiles(problem.loc, [0.0, 1.0]) / self.unit)
-        self.lower[self.scale], self.upper[self.scale] = least.min() - 14, most.max() + 20
+        excess, gaps = subsample(problem.sample.typical, 512) - self.top, 1e3 * problem.spread / self.gap_unit
         self._smallest_scales = least - 10
-        self.upper[self.ratios] = most.max() - least.min() + 14
-        self.lower[self.ratios] = -self.upper[self.ratios]
+        self._usual_c = np.log(1.5 / max(np.log((excess / self.unit)[excess > 0]).std(), 1e-12)) if self._burr else 0.0
+        box[self.scale] = least.min() - 14, most.max() + 20
+        box[self.ratios] = np.outer(most.max() - least.min() + 14, [-1, 1])
+        box[self.gaps] = np.outer(gaps, [-1, 1])
+        box[self.slide] = -14, np.log(gaps[0])
+        box[self.theta] = -18, 18
+        box[self.c] = self._usual_c - 7, self._usual_c + 7
+        self.lower, self.upper = box.T
         if problem.scale is None:
             self.upper[TOTAL] = np.log(LARGEST_RATE)
-        self.lower[self.theta], self.upper[self.theta] = -18, 18
-        self.lower[self.slide], self.upper[self.slide] = -14, np.log(1e3 * problem.spread[0] / self.gap_unit[0])
-        self.upper[self.gaps] = 1e3 * problem.spread / self.gap_unit
-        self.lower[self.gaps] = -self.upper[self.gaps]
-        excess = subsample(problem.sample.typical, 512) - self.top
-        logs = np.log((excess / self.unit)[excess > 0])
-        self._usual_c = np.log(1.5 / max(logs.std(), 1e-12)) if self._burr else 0.0
-        self.lower[self.c], self.upper[self.c] = self._usual_c - 7, self._usual_c + 7
 
     def parameters(self, points: np.ndarray) -> Parameters:
         """The parameters of a batch of points."""
@@ -112,7 +113,7 @@ class Landscape:
         """The point of one set of parameters, which must keep to what the problem fixes."""
         point = np.zeros(self.size)
         point[TOTAL] = np.log(p.alpha.sum())
-        point[self.angles] = np.arctan2(np.sqrt(p.alpha[:-1]), np.sqrt(p.alpha[:0:-1].cumsum()[::-1]))
+        point[self.angles] = _angles(p.alpha)
         logs = np.log(p.sigma / self.unit)
         point[self.scale] = logs[0]
         if self.free_ratios:
@@ -134,6 +135,13 @@ class Landscape:
         angles[...] = np.abs((angles + np.pi / 2) % np.pi - np.pi / 2)
         for at in (self.theta, self.gaps):
             points[..., at] = np.abs(points[..., at])
+        return points
+
+    def moved(self, point: np.ndarray, at: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Copies of a point with other values at some coordinates, and the same geometric mean of the scales."""
+        points = np.tile(point, (len(values), 1))
+        points[:, at] = values
+        points[:, self.scale] -= (points - point)[:, self.ratios].mean(axis=1)
         return points
 
     def on_line(self, line: TieLine | None = None) -> np.ndarray:
@@ -171,8 +179,7 @@ class Landscape:
         if p.theta is not None:
             theta = np.minimum(p.theta, 0.99)
             points[:, TOTAL] += np.log(-theta * np.log(theta) / (1 - theta))
-        rates = 1 / e.mean(axis=1)
-        points[:, self.own] = np.arctan2(np.sqrt(rates[:, :-1]), np.sqrt(rates[:, :0:-1].cumsum(axis=1)[:, ::-1]))
+        points[:, self.own] = _angles(1 / e.mean(axis=1).T).T
         return np.clip(points, self.lower, self.upper)
 
     def collapsed(self, points: np.ndarray) -> np.ndarray:
@@ -185,7 +192,7 @@ class Landscape:
 
 def boundaries(problem: Geometry, p: Parameters, within: float) -> tuple[Finding, ...]:
     """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
-    labels = list(labelled_components({"alpha": ("shock",)}, problem.coords))
+    labels = [f"alpha[{shock}]" for shock in problem.coords["shock"]]
     # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.
     shares = np.r_[p.alpha[0] / (p.alpha[0] + p.alpha[1:].min()), p.alpha[1:] / (p.alpha[0] + p.alpha[1:])]
     messages = []

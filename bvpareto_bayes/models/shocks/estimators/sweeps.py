@@ -21,7 +21,7 @@ NUDGE = 1e-8
 """How far to the better side of a row a line is put: far above rounding error, and too little to cost anything."""
 
 _BETWEEN = np.array([0.04, 0.25, 0.5, 0.75, 0.96])
-_ROUNDS, _AT_ONCE = 80, 16
+_ROUNDS, _AT_ONCE, _PIVOTS, _BLOCK = 80, 24, 128, 1 << 20
 _TOLERANCE = 1e-4
 
 
@@ -42,6 +42,11 @@ class _Stretch(NamedTuple):
     doubt: float
     split: float
     expected: float
+
+    @property
+    def start(self) -> np.ndarray:
+        left, right, *_ = self
+        return left.point + (self.split - left.position) / (right.position - left.position) * (right.point - left.point)
 
 
 def leads_of(surface: Landscape, points: np.ndarray) -> np.ndarray:
@@ -85,10 +90,7 @@ class Sweep:
         The profile is also traced closely wherever it may come within ``depth`` jumps of the record.
         """
         positions = self._first_positions()
-        starts = np.tile(self.point, (len(positions), 1))
-        starts[:, self._at] = positions * self._rate
-        if not self.by_location:
-            starts[:, self.surface.scale] += (positions - self._here) / self.surface.margins
+        starts = self.surface.moved(self.point, self._at, positions * self._rate)
         fresh = self.surface.with_rates(starts)
         starts = np.where((self.surface(fresh) > self.surface(starts))[:, None], fresh, starts)
         fits = self._fit(positions, starts)
@@ -101,7 +103,7 @@ class Sweep:
                 break
             stretches.sort(key=lambda stretch: -stretch.bound)
             chosen, stretches = stretches[:_AT_ONCE], stretches[_AT_ONCE:]
-            new = self._fit(np.array([s.split for s in chosen]), np.array([self._start(s) for s in chosen]))
+            new = self._fit(np.array([s.split for s in chosen]), np.array([s.start for s in chosen]))
             for old, fit in zip(chosen, new, strict=True):
                 span = (fit.position - old.left.position) * (old.right.position - fit.position)
                 curvature = min(max(3 * abs(fit.value - old.expected) / span, old.curvature / 4), self._rows / 2)
@@ -120,11 +122,6 @@ class Sweep:
         else:
             positions = self._here + np.linspace(-3, 3, 7)
         return np.unique(positions)
-
-    def _start(self, stretch: _Stretch) -> np.ndarray:
-        left, right = stretch.left, stretch.right
-        share = (stretch.split - left.position) / (right.position - left.position)
-        return left.point + share * (right.point - left.point)
 
     def _fit(self, positions: np.ndarray, starts: np.ndarray) -> list[LineFit]:
         starts[:, self._at] = positions * self._rate
@@ -168,43 +165,29 @@ class Sweep:
         return _Stretch(left, right, curvature, bound, largest, float(positions[best]), float(expected[best]))
 
 
-_PIVOTS, _AT_ONCE = 128, 24
-_BLOCK = 1 << 20
-
-
-class _Forecast:
-    """Predicts the profile likelihood from a sweep's fits, for any position and number of rows led by its margin."""
-
-    def __init__(self, sweep: Sweep, fits: list[LineFit]) -> None:
-        self.positions, self.points, self._values, leads = map(np.array, zip(*fits, strict=True))
-        self._jumps = leads[:, 1] - leads[:, 0]
-        excess = sweep.surface.problem.sample.complete - sweep.surface.top
-        self._rows = len(excess)
-        always = np.count_nonzero((excess[:, 1] > 0) & (excess[:, 0] <= 0))
-        self.counts = always + sweep.crossings.searchsorted(self.positions)
-        self.own_counts = always + np.arange(len(sweep.crossings))
-
-    def __call__(self, positions: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        surplus = counts - np.interp(positions, self.positions, self.counts)
-        jumps = np.interp(positions, self.positions, self._jumps)
-        # Refitting the rates to the surplus gains a quadratic in it, as for a binomial share.
-        refit = surplus**2 * (1 / (counts + 1) + 1 / (self._rows - counts + 1))
-        return np.interp(positions, self.positions, self._values) + jumps * surplus + refit
-
-
 def search_corners(sweep: Sweep, fits: list[LineFit]) -> None:
     """Offer the most promising lines through two rows, given a sweep of the second scale at the highest locations."""
     record, surface = sweep.record, sweep.surface
     fits = [fit for fit in fits if fit.value > -np.inf]
     if len(fits) < 2 or not len(sweep.crossings):
         return
-    profile, best = _Forecast(sweep, fits), max(fits, key=lambda fit: fit.value)
-    pivots = sweep.rows[np.argsort(-profile(sweep.crossings, profile.own_counts + 0.5))[:_PIVOTS]]
-    excess = (surface.problem.sample.complete - surface.top) / surface.unit
+    positions, points, values, leads = map(np.array, zip(*fits, strict=True))
+    best, excess = fits[values.argmax()], (surface.problem.sample.complete - surface.top) / surface.unit
+    always = np.count_nonzero((excess[:, 1] > 0) & (excess[:, 0] <= 0))
+
+    def profile(position: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """As the fits predict it, for any position and number of rows that the second margin leads."""
+        surplus = counts - always - np.interp(position, positions, sweep.crossings.searchsorted(positions))
+        jumps = np.interp(position, positions, leads[:, 1] - leads[:, 0])
+        # Refitting the rates to the surplus gains a quadratic in it, as for a binomial share.
+        refit = surplus**2 * (1 / (counts + 1) + 1 / (len(excess) - counts + 1))
+        return np.interp(position, positions, values) + jumps * surplus + refit
+
+    pivots = sweep.rows[np.argsort(-profile(sweep.crossings, always + np.arange(len(sweep.rows)) + 0.5))[:_PIVOTS]]
     unit = surface.gap_unit / surface.unit
     found = []
     for margin in (0, 1):
-        cost = _cost(sweep, best, margin)
+        cost = _cost(surface, best, margin)
         reach = (10 + 10 * min(np.ptp(best.leads), 3)) / cost * unit[margin]
         for some in np.array_split(pivots, min(len(pivots), 1 + len(pivots) * len(excess) // _BLOCK)):
             pivot, gap, fewest = _corners(excess[:, margin], excess[:, 1 - margin], some, reach)
@@ -228,14 +211,13 @@ def search_corners(sweep: Sweep, fits: list[LineFit]) -> None:
         chosen = chosen[chosen[:, 0] > record.value - doubt]
         if not len(chosen):
             break
-        starts = np.column_stack([np.interp(chosen[:, 1], profile.positions, each) for each in profile.points.T])
+        starts = np.column_stack([np.interp(chosen[:, 1], positions, each) for each in points.T])
         starts[:, surface.ratios[1]], starts[:, surface.gaps] = -chosen[:, 1], chosen[:, 2:]
         record.climb(starts, roughly=True)
 
 
-def _cost(sweep: Sweep, fit: LineFit, margin: int) -> float:
+def _cost(surface: Landscape, fit: LineFit, margin: int) -> float:
     """The fall of the likelihood, but for its jumps, for each unit of one location's gap."""
-    surface = sweep.surface
     points = np.array([fit.point, fit.point])
     points[1, surface.gaps[margin]] += 1.0
     p = surface.parameters(points)

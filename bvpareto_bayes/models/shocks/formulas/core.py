@@ -86,11 +86,6 @@ def hazard(xp: Backend, alpha: Array, e: Array) -> Array:
     return alpha[..., 0] * largest + (alpha[..., 1:] * e).sum(axis=-1)
 
 
-def _damping(xp: Backend, theta: Array, total: Array) -> Array:
-    """``1 - (1 - theta) S`` for ``S = exp(-total)``, exact for ``theta`` near 0 or 1."""
-    return 1.0 if theta is None else theta - (1 - theta) * xp.expm1(-total)
-
-
 def log_density(xp: Backend, family: Family, alpha: Array, theta: Array, e: Array, top: Array) -> Array:
     """The log density of exposures; ``top`` marks the largest in each row, which are several in a tied row."""
     common, own = alpha[..., 0], alpha[..., 1:]
@@ -99,7 +94,7 @@ def log_density(xp: Backend, family: Family, alpha: Array, theta: Array, e: Arra
     last_rate = common + xp.where(tied, 0.0, (own * top).sum(axis=-1))
     result = xp.log(last_rate) + xp.log(xp.where(top, 1.0, own)).sum(axis=-1) - total
     if family.compound:
-        damping = _damping(xp, theta, total)
+        damping = theta - (1 - theta) * xp.expm1(-total)  # 1 - (1 - theta) S, exact for theta near 0 or 1.
         result = result + xp.log(theta) - 2 * xp.log(damping) + xp.where(tied, 0.0, xp.log(2 / damping - 1))
     return result if family.singular else result - xp.log(untied_probability(xp, alpha))
 

@@ -38,6 +38,11 @@ def largest(xp: Backend, family: Family, p: Parameters, x: Array, tolerance: flo
     return z + error >= (z - error).max(axis=-1, keepdims=True)
 
 
+def followers(xp: Backend, top: Array) -> Array:
+    """Marks the tied values after each row's first."""
+    return top & (xp.cumsum(top * 1.0, axis=-1) > 1)
+
+
 def is_single_precision(xp: Backend, x: Array) -> Array:
     """Whether ``x`` was once kept in single precision, by its values: PyMC and pandas often hide the type."""
     size = xp.where(xp.abs(x) < np.float64(1e38), xp.abs(x), 0.0)
@@ -63,7 +68,7 @@ def logpdf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     inside = family.margin.supports(z) & (z < np.inf)
     z = xp.where(inside, z, 1.0)
     top = largest(xp, family, p, x, TIE_TOLERANCE if family.singular else 0.0)
-    follows = top & (xp.cumsum(top * 1.0, axis=-1) > 1)
+    follows = followers(xp, top)
     if not family.singular:
         top, follows = top & ~follows, np.False_
     slopes = xp.where(follows, 0.0, family.margin.log_slope(xp, z, shape_c(p)) - xp.log(p.sigma))
@@ -123,21 +128,15 @@ def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, uppe
     return xp.where(inside.all(axis=-1), result, -np.inf)
 
 
-def log_outer(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
-    """The log probability that every exposure exceeds that of ``x``: survival for Pareto, the CDF for Burr III."""
+def log_orthant(xp: Backend, family: Family, p: Parameters, x: Array, upper: bool = True) -> Array:
+    """The log probability that every margin exceeds ``x``; or without ``upper``, that none does.
+
+    Where that needs the exposures to be below those of ``x``, it is for two margins.
+    """
     e = exposures(xp, family, p, x)
+    if upper != family.margin.increasing:
+        return core.log_cell(xp, family, p.alpha, p.theta, xp.zeros_like(e), e)
     return xp.where((e < FAR).all(axis=-1), core.log_survival(xp, family, p.alpha, p.theta, e), -np.inf)
-
-
-def log_inner(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
-    """The log probability that both exposures are below those of ``x``: the CDF for Pareto, survival for Burr III."""
-    e = exposures(xp, family, p, x)
-    return core.log_cell(xp, family, p.alpha, p.theta, xp.zeros_like(e), e)
-
-
-def logsf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
-    """The log probability that every margin exceeds ``x``."""
-    return (log_outer if family.margin.increasing else log_inner)(xp, family, p, x)
 
 
 class Roles(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.models.law import Dependence
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Family, Parameters, all_tied
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability, untied_table
 from bvpareto_bayes.numerics.arrays import gauss_legendre
@@ -15,9 +15,7 @@ _LOG_STEP = 0.4
 def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
     """``E[z_j]`` for one margin, or ``E[z_j z_k]`` for two (which may be the same); infinite where it diverges."""
     if not (family.margin.increasing or family.singular):
-        whole, tied = (
-            _burr_moment(family, p._replace(alpha=a), margins) for a in (p.alpha, p.alpha.sum() * np.eye(3)[0])
-        )
+        whole, tied = _burr_moment(family, p, margins), _burr_moment(family, all_tied(p), margins)
         return float(tied + (whole - tied) / untied_probability(np, p.alpha)) if whole < np.inf else np.inf
     if not family.margin.increasing:
         return _burr_moment(family, p, margins)

@@ -86,7 +86,7 @@ class Sum:
             both, side = p.alpha.sum(axis=-1) * e, self._pareto_side
             both = np.exp(-both) if p.theta is None else p.theta / (np.expm1(both) + p.theta)
         else:
-            both, side = np.exp(likelihood.logsf(np, family, p, z[..., None] * p.sigma)), self._burr_side
+            both, side = np.exp(likelihood.log_orthant(np, family, p, z[..., None] * p.sigma)), self._burr_side
         return both + sum(side(z[..., None], e[..., None], j, 1 - j) for j in (0, 1))
 
     def _pareto_side(self, z: np.ndarray, e: np.ndarray, j: int, k: int) -> np.ndarray:

@@ -1,13 +1,14 @@
 """One margin of a family: on its own, or given another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.law import Univariate
+from bvpareto_bayes.models.law import Univariate, checked_probability
 from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
@@ -40,12 +41,11 @@ class _OneMargin(Univariate):
     def _log_density(self, e: Array) -> Array:
         return self._log_joint(self.index, (self.index, e))
 
-    def _standard(self, x: ArrayLike, margin: int | None = None) -> np.ndarray:
-        j = self.index if margin is None else margin
-        return (np.asarray(x, dtype=float) - self.params.mu[..., j]) / self.params.sigma[..., j]
+    def _standard(self, x: ArrayLike) -> np.ndarray:
+        return (np.asarray(x, dtype=float) - self.params.mu[..., self.index]) / self.params.sigma[..., self.index]
 
-    def _exposure(self, x: ArrayLike, margin: int | None = None) -> np.ndarray:
-        z = self._standard(x, margin)
+    def _exposure(self, x: ArrayLike) -> np.ndarray:
+        z = self._standard(x)
         e = np.minimum(self.family.margin.exposure(np, np.maximum(z, 0.0), self.params.c), FAR)
         return np.where(np.isnan(z), np.nan, e)
 
@@ -85,9 +85,7 @@ class _OneMargin(Univariate):
 
     @np.errstate(all="ignore")
     def _quantile(self, q: ArrayLike, upper: bool) -> Array:
-        q = np.asarray(q, dtype=float)
-        if np.any((q < 0) | (q > 1)):
-            raise OptionError("A quantile's probability must lie between 0 and 1.")
+        q = checked_probability(q)
         target = np.log(q) if upper == self.family.margin.increasing else np.log1p(-q)
         e = np.where(target == 0, 0.0, np.where(np.isfinite(target), self._solve(target), -target))
         return self._value(e)[()]
@@ -143,9 +141,13 @@ class ShockConditional(_OneMargin):
     def exact(self) -> bool:
         return self.side == "at"
 
+    @cached_property
+    def _other(self) -> Array:
+        return replace(self, index=self.given)._exposure(self.value)
+
     def _log_with_condition(self, e: Array, slope: int | None = None) -> Array:
         """The log probability of the condition with the exposure exceeding ``e``, or with its density there."""
-        other = self._exposure(self.value, self.given)
+        other = self._other
         if self.exact:
             return self._log_joint(self.given, (self.index, e), (self.given, other))
         joint = self._log_joint(slope, (self.index, e), (self.given, other))
@@ -159,7 +161,7 @@ class ShockConditional(_OneMargin):
 
     def _log_pair(self, e: Array, tied: bool) -> Array:
         """The log density of the exposure given the other's exact one, on the tie line or off it."""
-        p, pair = self.params, core.placed(2, (0, e), (1, self._exposure(self.value, self.given)))
+        p, pair = self.params, core.placed(2, (0, e), (1, self._other))
         top = (np.arange(2) == pair.argmax(axis=-1)[..., None]) | tied
         alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
         return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_with_condition(0.0)
@@ -174,8 +176,8 @@ class ShockConditional(_OneMargin):
     @np.errstate(all="ignore")
     def atom(self) -> tuple[float, float]:
         """The value that ties with the given one, and its probability."""
-        other, ties = self._exposure(self.value, self.given), self.exact and self.family.singular
-        return float(self._value(other)), float(np.exp(self._log_pair(other, True))) if ties else 0.0
+        ties = self.exact and self.family.singular
+        return float(self._value(self._other)), float(np.exp(self._log_pair(self._other, True))) if ties else 0.0
 
     @np.errstate(all="ignore")
     def mean(self) -> float:
@@ -194,19 +196,19 @@ class ShockConditional(_OneMargin):
             below = np.log(self._burr_below(e))
             return float(np.exp(below - (1 + 1 / p.c) * (e + np.log(-np.expm1(-e))) + e - np.log(p.c) + t))
 
-        kink = float(np.clip(np.log(self._exposure(self.value, self.given)), -30, 10))
+        kink = float(np.clip(np.log(self._other), -30, 10))
         edges = sorted({-700.0, -40.0, kink, 0.0, 5.0, 25.0})
         excess = sum(quad(integrand, a, b, epsabs=0, epsrel=1e-9, limit=200)[0] for a, b in pairwise(edges))
         return float(p.mu[self.index] + p.sigma[self.index] * excess)
 
     def _burr_below(self, e: Array) -> Array:
         """The probability of an exposure below ``e``, with the relative accuracy that a far tail needs."""
-        other = self._exposure(self.value, self.given)
-        lower = core.placed(2, (self.given, 0.0 if self.side == "above" else other))
-        width = core.placed(2, (self.given, {"at": core.POINT, "above": other, "below": FAR}[self.side]))
+        start, width = {"at": (self._other, core.POINT), "above": (0.0, self._other), "below": (self._other, FAR)}[
+            self.side
+        ]
         own = np.arange(2) == self.index
         some, every = (
-            core.log_cell(np, self.family, self.params.alpha, None, lower, np.where(own, reach, width))
-            for reach in (np.asarray(e)[..., None], FAR)
+            core.log_cell(np, self.family, self.params.alpha, None, start * ~own, np.where(own, reach, width))
+            for reach in (e, FAR)
         )
         return np.exp(some - every)
