@@ -60,7 +60,7 @@ class ShockRV(RowsRV):
         alpha, mu, sigma, _ = p
         # Near each margin's median, and staggered so that it is not a tie.
         e = (0.7 + 0.01 * np.arange(self.margins(p))) / (alpha[..., :1] + alpha[..., 1:])
-        return mu + sigma * self.family.margin.value(pt, e, likelihood.shape_c(self.named(p)))
+        return mu + sigma * self.family.value(pt, e, likelihood.shape_c(self.named(p)))
 
     def ties(self, p: Sequence[Array], x: Array) -> Array:
         return likelihood.largest(pt, self.family, self.named(p), self._retied(p, x)).sum(axis=-1) - 1
@@ -78,15 +78,15 @@ class ShockRV(RowsRV):
         if not self.singular:
             return u
         top = likelihood.largest(pt, self.family, self.named(p), x)
-        return u + self.family.margin.sign * top * pt.where(likelihood.followers(pt, top), 0.5, 1.0)
+        return u + self.family.sign * top * pt.where(likelihood.followers(pt, top), 0.5, 1.0)
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
         _, mu, sigma, _ = p
         if not self.singular:
             return mu + sigma * pt.exp(u), (pt.log(sigma) + u).sum(axis=-1)
-        last = (self.family.margin.sign * u).max(axis=-1, keepdims=True) - 1
-        top = self.family.margin.sign * u > last
-        u = pt.where(top, self.family.margin.sign * last, u)
+        last = (self.family.sign * u).max(axis=-1, keepdims=True) - 1
+        top = self.family.sign * u > last
+        u = pt.where(top, self.family.sign * last, u)
         stretch = pt.where(likelihood.followers(pt, top), 0.0, pt.log(sigma) + u).sum(axis=-1)
         return mu + sigma * pt.exp(u), stretch - pt.log(top.sum(axis=-1))
 

@@ -18,47 +18,6 @@ FAR = np.float64(1e100)
 """Stands for an infinite exposure, so that products with zero and their gradients stay defined."""
 
 
-class ParetoMargin:
-    """Pareto II (Lomax) margins: ``e = log(1 + z)``."""
-
-    increasing, sign = True, 1
-    """Whether a larger value has a larger exposure."""
-
-    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
-        return xp.log1p(z)
-
-    def value(self, xp: Backend, e: Array, c: Array) -> Array:
-        """The inverse of `exposure`."""
-        return xp.expm1(e)
-
-    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
-        """``log |de / dz|``."""
-        return -xp.log1p(z)
-
-    def supports(self, z: Array) -> Array:
-        """Where the density is defined."""
-        return z >= 0
-
-
-class BurrMargin:
-    """Burr III margins, with the methods of `ParetoMargin`: ``e = log(1 + z ** -c)``."""
-
-    increasing, sign = False, -1
-
-    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
-        inside = z > 0
-        return xp.where(inside, softplus(xp, -c * xp.log(xp.where(inside, z, 1.0))), FAR)
-
-    def value(self, xp: Backend, e: Array, c: Array) -> Array:
-        return xp.exp(-(e + xp.log(-xp.expm1(-e))) / c)
-
-    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
-        return xp.log(c) - xp.log(z) - softplus(xp, c * xp.log(z))
-
-    def supports(self, z: Array) -> Array:
-        return z > 0
-
-
 def softplus(xp: Backend, t: Array) -> Array:
     return xp.softplus(t) if hasattr(xp, "softplus") else xp.logaddexp(0.0, t)
 
@@ -87,21 +46,44 @@ class Family:
         Ties are kept, rather than conditioned away.
     compound
         A row is the minimum of a geometric number of copies.
-    standard
-        Location and scale are 0 and 1 unless the user says otherwise.
+    burr
+        Its margins are Burr III, with ``e = log(1 + z ** -c)``, and not Pareto II, with ``e = log(1 + z)``. Their
+        location and scale are then 0 and 1 unless the user says otherwise.
     """
 
     name: str
-    margin: ParetoMargin | BurrMargin
+
     singular: bool
     compound: bool = False
-    standard: bool = False
+    burr: bool = False
     max_margins: int = 2
 
     @property
     def extras(self) -> tuple[str, ...]:
         """The names of its parameters other than ``alpha``, ``mu`` and ``sigma``."""
-        return ("theta",) * self.compound + ("c",) * isinstance(self.margin, BurrMargin)
+        return ("theta",) * self.compound + ("c",) * self.burr
+
+    @property
+    def sign(self) -> int:
+        """Of the exposure's slope."""
+        return -1 if self.burr else 1
+
+    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
+        if not self.burr:
+            return xp.log1p(z)
+        return xp.where(z > 0, softplus(xp, -c * xp.log(xp.where(z > 0, z, 1.0))), FAR)
+
+    def value(self, xp: Backend, e: Array, c: Array) -> Array:
+        """The inverse of `exposure`."""
+        return xp.exp(-(e + xp.log(-xp.expm1(-e))) / c) if self.burr else xp.expm1(e)
+
+    def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
+        """``log |de / dz|``."""
+        return xp.log(c) - xp.log(z) - softplus(xp, c * xp.log(z)) if self.burr else -xp.log1p(z)
+
+    def supports(self, z: Array) -> Array:
+        """Where the density is defined."""
+        return z > 0 if self.burr else z >= 0
 
     def check_margins(self, count: int) -> None:
         """Refuse a number of margins that the family is not defined for."""
@@ -112,11 +94,11 @@ class Family:
             raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.{remedy}")
 
 
-MARSHALL_OLKIN = Family("marshall-olkin", ParetoMargin(), singular=True, max_margins=MAX_MARGINS)
-BLOCK_BASU = Family("block-basu", ParetoMargin(), singular=False, max_margins=MAX_MARGINS)
-GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", ParetoMargin(), singular=True, compound=True)
-GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", ParetoMargin(), singular=False, compound=True)
-BURR3 = Family("burr3", BurrMargin(), singular=True, standard=True)
+MARSHALL_OLKIN = Family("marshall-olkin", singular=True, max_margins=MAX_MARGINS)
+BLOCK_BASU = Family("block-basu", singular=False, max_margins=MAX_MARGINS)
+GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", singular=True, compound=True)
+GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", singular=False, compound=True)
+BURR3 = Family("burr3", singular=True, burr=True)
 
 FAMILIES = {
     family.name: family
@@ -142,7 +124,7 @@ def all_tied(p: Parameters) -> Parameters:
 
 def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
     """The power at which the survival of the margins' sum falls."""
-    return p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1) if family.margin.increasing else p.c
+    return p.c if family.burr else p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1)
 
 
 def coordinates(columns: Sequence[str]) -> dict[str, list[str]]:

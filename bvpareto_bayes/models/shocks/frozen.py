@@ -73,7 +73,7 @@ class Distribution(Frozen[ShockLaw]):
         return super().study_options({"below": "drop", **options})  # So "auto" chooses among the shocks.
 
     def fixed_options(self) -> dict[str, Any]:
-        return {"loc": self.params.mu.tolist(), "scale": self.params.sigma.tolist()} if self.family.standard else {}
+        return {"loc": self.params.mu.tolist(), "scale": self.params.sigma.tolist()} if self.family.burr else {}
 
     def _model(self, options: Mapping[str, Any]) -> ShockModel:
         sample = Sample(np.empty((0, self.dim)), self.columns)

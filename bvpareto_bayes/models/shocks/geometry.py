@@ -139,7 +139,7 @@ class Geometry:
     @property
     def loc_is_unidentified(self) -> bool:
         """Beyond its entry point a Pareto margin shows only ``mu - sigma``, and the line adds the scales' ratio."""
-        return self.loc is None and self.scale is None and self.family.margin.increasing and bool(self.hidden.all())
+        return self.loc is None and self.scale is None and not self.family.burr and bool(self.hidden.all())
 
     @cached_property
     def first_gap(self) -> np.ndarray:
@@ -161,8 +161,8 @@ class Geometry:
         if mu is None:
             mu = self.sample.ceiling - self.first_gap - self.sample.steps / 2
             mu = mu if line is None else line.at(line.position(mu).min())
-        c = 1.0 if "c" in self.family.extras else None
-        e = self.family.margin.exposure(np, np.maximum((subsample(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
+        c = 1.0 if self.family.burr else None
+        e = self.family.exposure(np, np.maximum((subsample(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
         rates = 0.5 / e.mean(axis=0)
         return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
 

@@ -93,7 +93,7 @@ class ShockModel(Geometry, Model):
             note = "The data have no tie line, which marshall-olkin requires and this method ignores."
             return noted(prepare(cls, data, family, use_ties=False, **options), note, DataWarning)
         model = replace(found, line=None) if method == "marginal" else found
-        if options.get("loc") is None and model.sample.below and not (model.family.singular or model.family.standard):
+        if options.get("loc") is None and model.sample.below and not (model.family.singular or model.family.burr):
             model._refuse_other_origin(data, options)
         return model
 
@@ -177,7 +177,7 @@ class ShockModel(Geometry, Model):
         if priors and not self.terms:
             return [ShockTarget(self, collapse)]
         own = ShockTarget(self, priors=priors)
-        pinned = self.family.margin.increasing and not (self.sample.is_coarse or self.loose.any())
+        pinned = not (self.family.burr or self.sample.is_coarse or self.loose.any())
         edges = tuple(range(own.dimension)[own.places["mu"]]) if pinned else ()
         return [
             EffectsTarget(
@@ -252,7 +252,7 @@ class ShockModel(Geometry, Model):
         ``(min x - mu) / sigma`` is the least of n standardised values, whose law is free of ``mu`` and ``sigma``. On a
         tie line the least of all the columns bounds every location. Rounding widens the interval by one step.
         """
-        if self.loc is not None or not self.family.margin.increasing:
+        if self.loc is not None or self.family.burr:
             return {}
         p, sample = self.completed(values)._replace(mu=np.zeros(len(self.names))), self.sample
         watched = ~sample.absent & (sample.mark("truncated") < sample.ceiling)
@@ -298,7 +298,7 @@ class ShockModel(Geometry, Model):
         return (mu, sigma, label) if line is None else (line.at(line.position(mu)[0]), line.direction, label)
 
     def above_thresholds(self, law: Any, steps: int, rng: np.random.Generator) -> list[tuple[np.ndarray, Self]] | None:
-        return list(self._along_line(law, steps, rng)) if self.family.margin.increasing else None
+        return None if self.family.burr else list(self._along_line(law, steps, rng))
 
     def _along_line(self, law: ShockLaw, steps: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, Self]]:
         """The rows beyond points on the line. Shocks have no memory, so they follow the same family and rates."""
@@ -356,7 +356,7 @@ class ShockModel(Geometry, Model):
         if loss == "linex":
             # The likelihood levels off as the rates and the scales grow together, unless the scales cannot.
             scales = self.priors.get("sigma", ())
-            free = self.family.margin.increasing and scales and all(isinstance(each, LogNormal) for each in scales)
+            free = not self.family.burr and scales and all(isinstance(each, LogNormal) for each in scales)
             return bool(free) and usual
         # Without ties, the likelihood outlives the common shock, or the rest.
         group, shocks = self.priors["alpha"], self.sample.margins + 1

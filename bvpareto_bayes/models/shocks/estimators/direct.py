@@ -214,7 +214,7 @@ def _has_pole(surface: Landscape, point: np.ndarray) -> bool:
 
 def _escapes(surface: Landscape, point: np.ndarray) -> tuple[Finding, ...]:
     """The finding that the point is on its way out of the parameter space, if it is."""
-    burr = "c" in surface.problem.family.extras
+    burr = surface.problem.family.burr
     high, low = point > surface.upper - 1.5, point < surface.lower + 1.5
     far = np.any(point[surface.gaps] > surface.upper[surface.gaps] / 4) or (surface.slides and high[surface.slide])
     if surface.collapsed(point[None])[0] or (

@@ -76,7 +76,7 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
         update = None
     if findings and update:
         sigma, findings = np.where(margins.rates(sigma) > _EXPONENTIAL, 10 * problem.spread, sigma), ()
-    extra = 0.5 if family.margin.increasing else 1 / np.log(margins.excess / sigma[:, None]).std()
+    extra = 1 / np.log(margins.excess / sigma[:, None]).std() if family.burr else 0.5
     fixed = margins.statistics(sigma, extra)
     rates = problem.sample.rows / fixed.totals[1:]
     # A state is the rates, the scales, and theta or c if the family has one.
@@ -100,7 +100,7 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
         strikes, exposure, theta = _expectation(
             margins, method, alpha, min(extra, 1.0) if family.compound else None, data
         )
-        if margins.roles and not family.margin.increasing:  # The conditional M-step of Azizi and Sayyareh (2019).
+        if margins.roles and family.burr:  # The conditional M-step of Azizi and Sayyareh (2019).
             logs = np.log(margins.excess / sigma[:, None])
             extra = best_c(np.vstack([logs.min(axis=0), logs]), strikes, logs[margins.roles.has_density.T], extra)
             exposure = margins.statistics(sigma, extra).totals

@@ -105,7 +105,7 @@ def _profiled(surface: Landscape) -> np.ndarray:
     """The coordinates in which the likelihood is far from quadratic: it jumps, has kinks, or is very skew."""
     problem = surface.problem
     # Exact or finely rounded rows pin a Pareto location to one part in n, which leaves the rest unmoved.
-    loose = np.any(problem.sample.steps > 3 * surface.gap_unit) or "c" in problem.family.extras
+    loose = np.any(problem.sample.steps > 3 * surface.gap_unit) or problem.family.burr
     rough = surface.rough if loose else np.setdiff1d(surface.rough, surface.gaps[~problem.loose])
     return np.append(rough, surface.slide) if surface.slides else rough
 

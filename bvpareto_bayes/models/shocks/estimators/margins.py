@@ -77,7 +77,7 @@ class Margins:
 
     def statistics(self, sigma: np.ndarray, c: float | None = None, leaders: np.ndarray | None = None) -> Statistics:
         """``leaders`` holds each row's last margin, whatever the scales say."""
-        own, rows = self.problem.family.margin.exposure(np, self.excess / sigma[:, None], c), self.problem.sample.rows
+        own, rows = self.problem.family.exposure(np, self.excess / sigma[:, None], c), self.problem.sample.rows
         exposures = np.concatenate([[own.max(axis=0) if leaders is None else own[leaders, np.arange(rows)]], own])
         counts = self._counts
         if counts is None:

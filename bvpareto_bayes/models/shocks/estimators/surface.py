@@ -55,7 +55,7 @@ class Landscape:
 
         self.unit, self.gap_unit = problem.guess().sigma, problem.first_gap
         self.top = problem.highest_loc
-        self._burr = "c" in family.extras
+        self._burr = family.burr
         # A Pareto density falls from its location on, so along a given line the highest location is the best,
         # unless it is loose.
         self.slides = bool(self._burr or problem.loose.any()) and problem.loc is None and problem.line is not None
@@ -174,7 +174,7 @@ class Landscape:
         """The points, with the total rate and the own shocks' shares matched to the mean exposures."""
         points, p = points.copy(), self.parameters(points)
         z = np.maximum((subsample(self.problem.sample.typical, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
-        e = self.problem.family.margin.exposure(np, z, None if p.c is None else p.c[:, None, None])
+        e = self.problem.family.exposure(np, z, None if p.c is None else p.c[:, None, None])
         points[:, TOTAL] = -np.log(e.min(axis=2).mean(axis=1))
         if p.theta is not None:
             theta = np.minimum(p.theta, 0.99)

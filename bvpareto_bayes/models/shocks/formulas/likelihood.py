@@ -26,12 +26,12 @@ def shape_c(p: Parameters) -> Array:
 
 def exposures(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     """The exposures of ``x``, moved to the edge of the support where it lies outside."""
-    return xp.minimum(family.margin.exposure(xp, xp.maximum((x - p.mu) / p.sigma, 0.0), shape_c(p)), FAR)
+    return xp.minimum(family.exposure(xp, xp.maximum((x - p.mu) / p.sigma, 0.0), shape_c(p)), FAR)
 
 
 def largest(xp: Backend, family: Family, p: Parameters, x: Array, tolerance: float = TIE_TOLERANCE) -> Array:
     """Marks the margins with the largest exposure in each row, all of them where several tie."""
-    z = (x - p.mu) / p.sigma * family.margin.sign
+    z = (x - p.mu) / p.sigma * family.sign
     if not tolerance:
         return z >= z.max(axis=-1, keepdims=True)
     error = tolerance * (xp.abs(x) + xp.abs(p.mu)) / p.sigma
@@ -65,14 +65,14 @@ def retied(xp: Backend, family: Family, p: Parameters, x: Array, resolution: Arr
 def logpdf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     """The log density. That of a tied row is by length along the axis of its first tied margin."""
     z = (x - p.mu) / p.sigma
-    inside = family.margin.supports(z) & (z < np.inf)
+    inside = family.supports(z) & (z < np.inf)
     z = xp.where(inside, z, 1.0)
     top = largest(xp, family, p, x, TIE_TOLERANCE if family.singular else 0.0)
     follows = followers(xp, top)
     if not family.singular:
         top, follows = top & ~follows, np.False_
-    slopes = xp.where(follows, 0.0, family.margin.log_slope(xp, z, shape_c(p)) - xp.log(p.sigma))
-    e = family.margin.exposure(xp, z, shape_c(p))
+    slopes = xp.where(follows, 0.0, family.log_slope(xp, z, shape_c(p)) - xp.log(p.sigma))
+    e = family.exposure(xp, z, shape_c(p))
     result = core.log_density(xp, family, p.alpha, p.theta, e, top) + slopes.sum(axis=-1)
     return xp.where(inside.all(axis=-1), result, -np.inf)
 
@@ -108,18 +108,18 @@ def on_ends(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Arr
 
 def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array, width: Array) -> Array:
     """The log probability of two values between their ends, with a derivative for each whose ends are equal."""
-    margin, c = family.margin, 1.0 if p.c is None else shape_c(p)
+    c = 1.0 if p.c is None else shape_c(p)
     off_line, margin_of_error = on_ends(xp, family, p, lower, upper) if family.singular else (np.False_, 0.0)
     exact, endless = width <= 0, xp.isinf(upper)
     # Infinities stay out of the arithmetic, where they would spoil the gradient of the branch that is taken.
     low, high, length = (xp.where(xp.isinf(each), 0.0, each) for each in (lower, upper, width))
     z = xp.where(xp.isinf(lower), -1.0, (low - p.mu) / p.sigma)
     reach = (xp.where(z > 0, length, high - p.mu) + margin_of_error) / p.sigma
-    inside = endless | (xp.where(exact, margin.supports(z), reach > 0) & (width >= 0))
+    inside = endless | (xp.where(exact, family.supports(z), reach > 0) & (width >= 0))
     z, reach = xp.where(inside, xp.maximum(z, 0.0), 1.0), xp.where(inside & ~endless, xp.maximum(reach, 0.0), 1.0)
 
     functions = xp.where, xp.log, xp.log1p, xp.expm1, partial(softplus, xp)
-    formula = core.side_formula(functions, lambda part: part, not margin.increasing)
+    formula = core.side_formula(functions, lambda part: part, family.burr)
     start, side, slopes = formula(z, xp.where(exact, 0.0, reach), exact, endless, c)
     slopes = slopes + xp.log(c / (p.sigma * core.POINT))
     whole = exact.all(axis=-1)
@@ -134,7 +134,7 @@ def log_orthant(xp: Backend, family: Family, p: Parameters, x: Array, upper: boo
     Where that needs the exposures to be below those of ``x``, it is for two margins.
     """
     e = exposures(xp, family, p, x)
-    if upper != family.margin.increasing:
+    if upper == family.burr:
         return core.log_cell(xp, family, p.alpha, p.theta, xp.zeros_like(e), e)
     return xp.where((e < FAR).all(axis=-1), core.log_survival(xp, family, p.alpha, p.theta, e), -np.inf)
 

@@ -14,10 +14,10 @@ _LOG_STEP = 0.4
 
 def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
     """``E[z_j]`` for one margin, or ``E[z_j z_k]`` for two (which may be the same); infinite where it diverges."""
-    if not (family.margin.increasing or family.singular):
+    if family.burr and not family.singular:
         whole, tied = _burr_moment(family, p, margins), _burr_moment(family, all_tied(p), margins)
         return float(tied + (whole - tied) / untied_probability(np, p.alpha)) if whole < np.inf else np.inf
-    if not family.margin.increasing:
+    if family.burr:
         return _burr_moment(family, p, margins)
     theta = p.theta or 1.0
     if theta == 1:
@@ -71,7 +71,7 @@ def _burr_moment(family: Family, p: Parameters, margins: tuple[int, ...]) -> flo
         u = min(max(u, 1e-300), 1 - 1e-16)
         e = -np.log1p(-u) / common
         early = own * beta(1 - 1 / c, own + 1 / c) * betainc(1 - 1 / c, own + 1 / c, -np.expm1(-e))
-        return float(np.prod((early + np.exp(-own * e) * family.margin.value(np, e, c)) * u ** (1 / c)))
+        return float(np.prod((early + np.exp(-own * e) * family.value(np, e, c)) * u ** (1 / c)))
 
     return float(quad(given_common, 0, 1, weight="alg", wvar=(-2 / c, 0), limit=200)[0])
 
@@ -83,7 +83,7 @@ def dependence(family: Family, p: Parameters, measure: Dependence, j: int, k: in
     if measure in ("lower", "upper"):
         # Only an early common shock makes both margins extreme at once, so the dependent tail is that of small
         # exposures: the lower one for Pareto margins, the upper one for Burr III. It goes with the ties.
-        dependent = family.singular and family.margin.increasing == (measure == "lower")
+        dependent = family.singular and family.burr == (measure == "upper")
         return common / (common + max(first, second)) if dependent else 0.0
     if family.singular and not family.compound:
         tau = common / (common + first + second)

@@ -52,13 +52,13 @@ def draw(family: Family, p: Parameters, size: tuple[int, ...], rng: np.random.Ge
         e = _shock_by_shock(family, p, size, race)
     if family.compound:
         e = e / np.asarray(rng.geometric(p.theta, size))[..., None]
-    return p.mu + p.sigma * family.margin.value(np, e, shape_c(p))
+    return p.mu + p.sigma * family.value(np, e, shape_c(p))
 
 
 def weighted(family: Family, p: Parameters, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
     """`Law.weighted`, for parameters by draw and point. A far tail is reached through one long wait between shocks."""
     waits, weights = strata.exponentials()
-    waits = waits if family.margin.increasing else -np.log1p(-np.exp(-waits))
+    waits = -np.log1p(-np.exp(-waits)) if family.burr else waits
 
     def choose(k: int, odds: np.ndarray) -> tuple[Array, Array]:
         reach, u = np.cumsum(odds, axis=0), strata.uniforms[:, strata.leads + k]
@@ -69,4 +69,4 @@ def weighted(family: Family, p: Parameters, strata: Strata) -> tuple[np.ndarray,
     e = _shock_by_shock(family, p, (len(p.alpha), len(waits)), choose)
     if family.compound:
         e /= np.maximum(np.ceil(np.log1p(-strata.uniforms[:, -2]) / np.log1p(-p.theta)), 1)[..., None]
-    return p.mu + p.sigma * family.margin.value(np, e, shape_c(p)), weights
+    return p.mu + p.sigma * family.value(np, e, shape_c(p)), weights

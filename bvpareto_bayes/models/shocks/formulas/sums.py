@@ -81,8 +81,8 @@ class Sum:
         if len(self.margins) == 1:
             return ShockMarginal(family, p, self.margins[0]).sf(y)
         z = y / p.sigma.sum(axis=-1)
-        e = family.margin.exposure(np, z, p.c)
-        if family.margin.increasing:
+        e = family.exposure(np, z, p.c)
+        if not family.burr:
             both, side = p.alpha.sum(axis=-1) * e, self._pareto_side
             both = np.exp(-both) if p.theta is None else p.theta / (np.expm1(both) + p.theta)
         else:
@@ -100,8 +100,8 @@ class Sum:
         return (rate * e)[..., 0] * (density @ _WEIGHTS)
 
     def _burr_side(self, z: np.ndarray, e: np.ndarray, j: int, k: int) -> np.ndarray:
-        p, margin = take(self.p, np.s_[:, None, None]), self.family.margin
+        p = take(self.p, np.s_[:, None, None])
         rate = p.alpha[..., 0] + p.alpha[..., 1 + j]
-        smaller = margin.value(np, e - np.log(_NODES) / rate, p.c)
-        larger = margin.exposure(np, z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - smaller, 0.0), p.c)
+        smaller = self.family.value(np, e - np.log(_NODES) / rate, p.c)
+        larger = self.family.exposure(np, z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - smaller, 0.0), p.c)
         return np.exp(-rate * e)[..., 0] * (-np.expm1(-p.alpha[..., 1 + k] * larger) @ _WEIGHTS)

@@ -46,18 +46,18 @@ class _OneMargin(Univariate):
 
     def _exposure(self, x: ArrayLike) -> np.ndarray:
         z = self._standard(x)
-        e = np.minimum(self.family.margin.exposure(np, np.maximum(z, 0.0), self.params.c), FAR)
+        e = np.minimum(self.family.exposure(np, np.maximum(z, 0.0), self.params.c), FAR)
         return np.where(np.isnan(z), np.nan, e)
 
     def _value(self, e: Array) -> Array:
-        z = self.family.margin.value(np, e, self.params.c)
+        z = self.family.value(np, e, self.params.c)
         return self.params.mu[..., self.index] + self.params.sigma[..., self.index] * z
 
     @np.errstate(all="ignore")
     def _log_tail(self, x: ArrayLike, upper: bool) -> Array:
         e = self._exposure(x)
         beyond = np.where(e >= FAR, -np.inf, np.minimum(self._log_beyond(e), 0.0))
-        return (beyond if upper == self.family.margin.increasing else _log1mexp(beyond))[()]
+        return (beyond if upper != self.family.burr else _log1mexp(beyond))[()]
 
     def logsf(self, x: ArrayLike) -> Array:
         """The log probability of exceeding ``x``."""
@@ -71,8 +71,8 @@ class _OneMargin(Univariate):
     def logpdf(self, x: ArrayLike) -> Array:
         """The log density."""
         z = self._standard(x)
-        slope = self.family.margin.log_slope(np, z, self.params.c) - np.log(self.params.sigma[..., self.index])
-        inside = self.family.margin.supports(z) | np.isnan(z)
+        slope = self.family.log_slope(np, z, self.params.c) - np.log(self.params.sigma[..., self.index])
+        inside = self.family.supports(z) | np.isnan(z)
         return np.where(inside, self._log_density(self._exposure(x)) + slope, -np.inf)[()]
 
     def ppf(self, q: ArrayLike) -> Array:
@@ -86,7 +86,7 @@ class _OneMargin(Univariate):
     @np.errstate(all="ignore")
     def _quantile(self, q: ArrayLike, upper: bool) -> Array:
         q = checked_probability(q)
-        target = np.log(q) if upper == self.family.margin.increasing else np.log1p(-q)
+        target = np.log(q) if upper != self.family.burr else np.log1p(-q)
         e = np.where(target == 0, 0.0, np.where(np.isfinite(target), self._solve(target), -target))
         return self._value(e)[()]
 
@@ -151,7 +151,7 @@ class ShockConditional(_OneMargin):
         if self.exact:
             return self._log_joint(self.given, (self.index, e), (self.given, other))
         joint = self._log_joint(slope, (self.index, e), (self.given, other))
-        if self.family.margin.increasing == (self.side == "above"):
+        if self.family.burr == (self.side == "below"):
             return joint
         alone = self._log_joint(slope, (self.index, e))
         return alone + _log1mexp(joint - alone)
@@ -186,12 +186,12 @@ class ShockConditional(_OneMargin):
 
         if np.isinf(standard_moment(self.family, self.params, self.index)):
             return np.inf
-        p, margin = self.params, self.family.margin
+        p = self.params
 
         def integrand(t: float) -> float:
             # On the log scale of the exposure, both ends decay at least exponentially.
             e = np.exp(t)
-            if margin.increasing:
+            if not self.family.burr:
                 return float(np.exp(self._log_beyond(e) + e + t))
             below = np.log(self._burr_below(e))
             return float(np.exp(below - (1 + 1 / p.c) * (e + np.log(-np.expm1(-e))) + e - np.log(p.c) + t))

@@ -44,7 +44,7 @@ class Rows:
 
     def __init__(self, problem: Geometry) -> None:
         self.problem, sample, family, margins = problem, problem.sample, problem.family, problem.sample.margins
-        self._known = problem.loc is not None and problem.scale is not None and "c" not in family.extras
+        self._known = problem.loc is not None and problem.scale is not None and not family.burr
         self._known &= "sigma" not in problem.terms.rows
         self.likelihood = Likelihood()
         self.state = State(
@@ -92,7 +92,7 @@ class Rows:
             boxes = boxes.replace(of_alpha=factors.of("alpha", rows, 3, 1), of_rate=factors.of("sigma", rows, 2, -1))
             passes.rectangles = _pass(cells.cell_masses(self.problem.family.compound), boxes)
             if factors.moves("sigma"):
-                passes.exposures = _pass(cells.cell_exposures("c" in self.problem.family.extras, True), boxes)
+                passes.exposures = _pass(cells.cell_exposures(self.problem.family.burr, True), boxes)
         if factors.moves("alpha") and passes.conditioned:
             of_alpha = factors.of("alpha", np.flatnonzero(~self._entered), shocks, 1)
             passes.sides, passes.conditioned = _pass(untied_by_row, Untied(of_alpha=of_alpha, alpha=scratch(shocks))), 0
@@ -128,7 +128,7 @@ class Rows:
         else:
             leading, has_density, tied = roles = Roles.of(problem.family, problem.fixed_line, x, sample.censored)
             passes.tied, state.last[:], state.earlier[:] = roles.counts()
-            burr, statistics = not problem.family.margin.increasing, UNSET
+            burr, statistics = problem.family.burr, UNSET
             logged = burr and problem.loc is not None
             for j, dense, leads in product(range(margins), (True, False), (False, True)):
                 values = x[:, j][(leading[:, j] == leads) & (has_density[:, j] == dense)]
@@ -157,7 +157,7 @@ class Rows:
         family, state, passes = self.problem.family, self.state, self.likelihood
         boxes, _ = self._cells = _rectangles(self.problem, chosen, self._entered)
         state.lower, state.width = np.empty((2, *boxes.start.shape))
-        exposures = _pass(cells.cell_exposures("c" in family.extras, False), boxes)
+        exposures = _pass(cells.cell_exposures(family.burr, False), boxes)
         if self._known:
             passes.log_slope += exposures(state)
         else:

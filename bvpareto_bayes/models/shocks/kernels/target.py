@@ -14,7 +14,7 @@ from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State, s
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind, inline
-from bvpareto_bayes.numerics.elementary import REACH, log_prior, log_prior_of_logit
+from bvpareto_bayes.numerics.elementary import REACH, log_prior, log_prior_of_logit, softplus
 from bvpareto_bayes.priors import Jeffreys, Terms, information_determinant
 from bvpareto_bayes.records.ties.search import TieLine
 from bvpareto_bayes.samplers.target import Target
@@ -76,11 +76,6 @@ class Posterior(Record):
 
 
 @inline
-def _softplus(u: float) -> float:
-    return (u if u > 0 else 0.0) + math.log1p(math.exp(-abs(u)))
-
-
-@inline
 def _scales(x: Vector, p: Posterior) -> float:
     sigma, result = p.state.sigma, 0.0
     for j in range(len(sigma)):
@@ -89,7 +84,7 @@ def _scales(x: Vector, p: Posterior) -> float:
             return -np.inf
         log_sigma = p.log_sigma_unit[j] + u
         if p.loose:
-            log_sigma -= _softplus(x[p.coordinates.mu + (0 if p.on_line else j)])
+            log_sigma -= softplus(x[p.coordinates.mu + (0 if p.on_line else j)])
         sigma[j] = math.exp(log_sigma)
         if j < len(p.priors.sigma):
             result += log_prior(p.priors.sigma[j], sigma[j], log_sigma) + log_sigma
@@ -111,7 +106,7 @@ def _locations(x: Vector, p: Posterior) -> float:
         else:
             # The gap below the ceiling is nearly exponential, which makes this coordinate nearly logistic.
             u = x[p.coordinates.mu + j]
-            gap = _softplus(u)
+            gap = softplus(u)
             mu[j] = p.ceiling[j] - p.mu_unit[j] * gap
             result += u - gap
         if not mu[j] < p.ceiling[j]:
@@ -123,7 +118,8 @@ def _locations(x: Vector, p: Posterior) -> float:
 @inline
 def _rates(x: Vector, p: Posterior) -> float:
     alpha, at, ratios = p.state.alpha, p.coordinates, 1.0
-    alpha[0], first, origin = 1.0, at.alpha + p.separate - 1, x[at.alpha] if p.separate else 0.0
+    first, origin = (0, x[0]) if p.separate else (-1, 0.0)
+    alpha[0] = 1.0
     for j in range(1, len(alpha)):
         if abs(x[first + j] - origin) > REACH:
             return -np.inf
@@ -203,7 +199,7 @@ class ShockTarget(Target):
             "sigma": (problem.scale is None) * (margins if free_ratio else 1),
             "mu": (problem.loc is None) * (margins if problem.line is None else 1),
             "theta": problem.family.compound,
-            "c": not problem.family.margin.increasing,
+            "c": problem.family.burr,
         }
         stops = dict(zip(counts, accumulate(counts.values()), strict=True))
         self.places = {name: slice(stop - counts[name], stop) for name, stop in stops.items()}
@@ -251,7 +247,7 @@ class ShockTarget(Target):
         posterior.ceiling, posterior.mu_unit = ceiling, unit
         posterior.log_jacobian = np.log(unit[: at.stop - at.start]).sum()
         self.basis[at, at] *= 3
-        if problem.loose.any() and problem.scale is None and problem.family.margin.increasing:
+        if problem.loose.any() and problem.scale is None and not problem.family.burr:
             posterior.loose = posterior.on_line or posterior.free_ratio
 
     def _lay_out_scales(self, learned: bool) -> None:

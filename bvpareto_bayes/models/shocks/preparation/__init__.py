@@ -57,7 +57,7 @@ def prepare(
     at_threshold = at_threshold and (loc is None or sample.below > 0)
     _check_support(problem, np.array([each.step for each in recordings]), where)
     problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
-    if chosen.standard and scale is None:
+    if chosen.burr and scale is None:
         refuse_units(problem)
     _check_support(problem, problem.sample.steps, where)
     return problem.with_priors(options.get("priors"))
@@ -85,7 +85,7 @@ def with_margins(kind: "type[ShockModel]", sample: Sample, family: Family, loc: 
             raise OptionError(f"{name} must be numbers or {' or '.join(map(repr, words))}, not {value!r}.")
         return None
 
-    usual = (0.0, 1.0) if family.standard else ("estimate", "estimate")
+    usual = (0.0, 1.0) if family.burr else ("estimate", "estimate")
     location = fixed("loc", loc, usual[0] if sample.threshold is None else sample.threshold, ("estimate",))
     scales = fixed("scale", scale, usual[1], ("estimate", "shared"))
     cut = sample.threshold if sample.below and sample.margins > 2 else None
@@ -107,7 +107,7 @@ def _check_support(problem: "ShockModel", steps: np.ndarray, where: Callable[[in
         row = int(column.argmin())
         ranged = bool(sample.marks) and sample.unseen[row, j]
         excess = column[row] + steps[j] / 2 * (not ranged) - loc
-        if not (excess > 0 if steps[j] or ranged else problem.family.margin.supports(excess)):
+        if not (excess > 0 if steps[j] or ranged else problem.family.supports(excess)):
             raise DataError(
                 f"Column {name!r} has the {'upper end' if ranged else 'value'} {column[row]:g} in {where(row)}, "
                 f"{'below' if column[row] < loc else 'at'} the fixed location {loc:g}. Lower loc, pass "

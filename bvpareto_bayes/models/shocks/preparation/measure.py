@@ -100,7 +100,7 @@ def _tolerable(problem: "ShockModel", recordings: list[Recording]) -> float:
     if line is None or all(recording.exact for recording in recordings):
         return 0.1 / rows  # Locations and lines are pinned to one part in n.
     # The ties that rounding adds must be few beside the spread of their count.
-    near = tied_values(subsample(problem.sample.values), recordings, line, np.zeros(2), problem.family.margin.sign)
+    near = tied_values(subsample(problem.sample.values), recordings, line, np.zeros(2), problem.family.sign)
     return min(smooth, 0.1 * np.sqrt(max(near.any(axis=1).mean() * rows, 1)) / rows)
 
 

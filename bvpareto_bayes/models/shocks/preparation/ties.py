@@ -35,7 +35,7 @@ def with_exact_ties(problem: "ShockModel", recordings: list[Recording]) -> "Shoc
         if found is None:
             return None
         line, slack = found
-    tied = tied_values(sample.values, recordings, line, slack, problem.family.margin.sign)
+    tied = tied_values(sample.values, recordings, line, slack, problem.family.sign)
     if sample.marks:
         tied &= ~sample.unseen.any(axis=1, keepdims=True)
     rows = np.flatnonzero(tied.any(axis=1))
