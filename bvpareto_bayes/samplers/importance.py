@@ -38,17 +38,14 @@ class Weights(NamedTuple):
     pareto_k: float
 
     @classmethod
+    @np.errstate(all="ignore")
     def of(cls, log_weights: np.ndarray) -> "Weights":
         count, top = len(log_weights), log_weights.max()
         if not np.isfinite(top):
             return cls(-np.inf, np.inf, count, 0.0, np.inf)
-        weights = np.exp(log_weights - top)
-        error = weights.std() / weights.mean() / np.sqrt(count)
-        with np.errstate(all="ignore"):
-            k = compat.pareto_k(np.maximum(log_weights - top, -700.0))
-        return cls(
-            float(top + np.log(weights.mean())), float(error), count, float(weights.sum() ** 2 / (weights @ weights)), k
-        )
+        weights, k = np.exp(log_weights - top), compat.pareto_k(np.maximum(log_weights - top, -700.0))
+        variance = float(np.var(weights / weights.mean()))
+        return cls(float(top + np.log(weights.mean())), math.sqrt(variance / count), count, count / (1 + variance), k)
 
     def complaint(self) -> str | None:
         # The shape of the tail is scale-free, so it says nothing of weights that hardly vary.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from bvpareto_bayes.models.lomax.model import LomaxModel
 
 
-class _Group(Record):
+class _Units(Record):
     times: Vector
     failed: Vector
     # The entry times, and the intervals in which units failed, with their counts: with covariates, each unit's own.
@@ -40,8 +40,8 @@ class _Group(Record):
 
 
 @cache
-def _log_posterior(by_row: bool) -> Callable[[Vector, Vector, _Group], float]:
-    def log_posterior(x: Vector, out: Vector, group: _Group) -> float:
+def _log_posterior(by_row: bool) -> Callable[[Vector, Vector, _Units], float]:
+    def log_posterior(x: Vector, out: Vector, group: _Units) -> float:
         log_beta, log_alpha = group.log_unit + x[0], 0.0 if group.shape else x[1]
         if abs(x[0]) > REACH or abs(log_alpha) > REACH:
             return -np.inf
@@ -88,7 +88,7 @@ class LomaxTarget(Target):
         alpha, beta = (model.priors[name][group].terms() if priors else Terms() for name in ("alpha", "beta"))
         collapse = collapse and not (len(counts) or alpha.precision or alpha.log_precision)
         self._shape = own.failed.sum() + alpha.power + 1 if collapse else 0.0
-        self._group = _Group(
+        self._group = _Units(
             times=own.time,
             failed=own.failed,
             entries=own.entry if model.terms else entries,

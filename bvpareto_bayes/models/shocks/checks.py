@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
 from bvpareto_bayes.models.shocks.geometry import Geometry
@@ -29,7 +29,9 @@ def discrepancies(model: Geometry, p: Parameters, data: Records) -> Measured:
     return found
 
 
-def _extreme_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+def _extreme_distance(
+    family: ShockFamily, p: Parameters, data: Records, steps: np.ndarray, extreme: np.ufunc
+) -> np.ndarray:
     """The Kolmogorov-Smirnov distance of the smallest standardised value in each row, or of the larger of two."""
     half = steps / 2 * ~data.censored if steps.any() else 0.0
 

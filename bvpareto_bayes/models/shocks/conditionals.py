@@ -10,8 +10,8 @@ from bvpareto_bayes.errors import ConvergenceWarning, MethodError, warn
 from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.models.prior_sets import is_builtin
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State
-from bvpareto_bayes.models.shocks.kernels.target import Posterior, ShockTarget, log_posterior
+from bvpareto_bayes.models.shocks.kernels.likelihood import Passes, State
+from bvpareto_bayes.models.shocks.kernels.target import ShockPosterior, ShockTarget, log_posterior
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, helper, inline
 from bvpareto_bayes.numerics.elementary import exp, log, log_prior
@@ -48,10 +48,10 @@ _RATES, _REACH = 3, 100.0
 
 
 class _Scheme(Record):
-    posterior: Posterior
+    posterior: ShockPosterior
     joint: LogDensity
-    every_row: Likelihood
-    of_margins: Likelihood
+    every_row: Passes
+    of_margins: Passes
     """The rows of the ``posterior`` while a margin's coordinate has its turn."""
     columns: Matrix
     moved: Matrix
@@ -114,7 +114,7 @@ _at_turn = helper(_conditional)
 
 
 def _turn(axis: int, x: Vector, scheme: _Scheme) -> float:
-    """A sweep begins with the rates, so the rows are counted and their exposures summed then."""
+    """A sweep begins with the rates, so the rows are counted and their cumulative hazards summed then."""
     scheme.axis, p, s, counts = axis, scheme.posterior, scheme.posterior.state, scheme.counts
     if axis == 0:
         p.rows = scheme.every_row
@@ -153,7 +153,7 @@ class SchemeTarget(ShockTarget):
             out=scratch(self.outputs),
         )
         if self._marginal:
-            scheme.of_margins = Likelihood(sides=bind(_marginal_log_likelihood, scheme, reorder=True))
+            scheme.of_margins = Passes(sides=bind(_marginal_log_likelihood, scheme, reorder=True))
         return bind(_conditional, scheme)
 
     def turn(self, log_density: Function) -> Function:

@@ -13,7 +13,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.shocks import family as families
-from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters
+from bvpareto_bayes.models.shocks.family import FAMILIES, Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
@@ -27,7 +27,7 @@ class ShockRV(RowsRV):
     jumps = True
 
     @property
-    def family(self) -> Family:
+    def family(self) -> ShockFamily:
         return FAMILIES[self.name]
 
     @property
@@ -70,7 +70,7 @@ class ShockRV(RowsRV):
             return x
         return likelihood.retied(pt, self.family, self.named(p), x, resolution)
 
-    # A sampler never lands on a line. So among the logs of the standardised values, ordered by exposure, all that lie
+    # A sampler never lands on a line. So among the logs of the standardised values, ordered by ``e``, all that lie
     # within 1 of the last are tied: k tied values then fill a slab of volume k, over which their density is spread.
 
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:

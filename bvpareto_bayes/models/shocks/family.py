@@ -1,7 +1,7 @@
 """The five families, each a choice of margin, of ties and of compounding.
 
-A margin maps a standardised value ``z = (x - mu) / sigma`` to its exposure ``e``: how long it has been open to the
-shocks, on the scale on which they come at steady rates. ``xp`` is NumPy or ``pytensor.tensor``.
+A margin maps a standardised value ``z = (x - mu) / sigma`` to its cumulative hazard ``e`` under a shock of rate 1 (for
+Burr III, the reversed one). On that scale the shocks come at steady rates. ``xp`` is NumPy or ``pytensor.tensor``.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Array, Backend
 
 FAR = np.float64(1e100)
-"""Stands for an infinite exposure, so that products with zero and their gradients stay defined."""
+"""Stands for an infinite cumulative hazard, so that products with zero and their gradients stay defined."""
 
 
 def softplus(xp: Backend, t: Array) -> Array:
@@ -37,7 +37,7 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class ShockFamily:
     """A choice on the shock core.
 
     Attributes
@@ -65,16 +65,16 @@ class Family:
 
     @property
     def sign(self) -> int:
-        """Of the exposure's slope."""
+        """Of the cumulative hazard's slope."""
         return -1 if self.burr else 1
 
-    def exposure(self, xp: Backend, z: Array, c: Array) -> Array:
+    def cumulative_hazard(self, xp: Backend, z: Array, c: Array) -> Array:
         if not self.burr:
             return xp.log1p(z)
         return xp.where(z > 0, softplus(xp, -c * xp.log(xp.where(z > 0, z, 1.0))), FAR)
 
     def value(self, xp: Backend, e: Array, c: Array) -> Array:
-        """The inverse of `exposure`."""
+        """The inverse of `cumulative_hazard`."""
         return xp.exp(-(e + xp.log(-xp.expm1(-e))) / c) if self.burr else xp.expm1(e)
 
     def log_slope(self, xp: Backend, z: Array, c: Array) -> Array:
@@ -94,11 +94,11 @@ class Family:
             raise OptionError(f"The {self.name} family takes {takes} columns (margins), not {count}.{remedy}")
 
 
-MARSHALL_OLKIN = Family("marshall-olkin", singular=True, max_margins=MAX_MARGINS)
-BLOCK_BASU = Family("block-basu", singular=False, max_margins=MAX_MARGINS)
-GEOMETRIC_MARSHALL_OLKIN = Family("geometric-marshall-olkin", singular=True, compound=True)
-GEOMETRIC_BLOCK_BASU = Family("geometric-block-basu", singular=False, compound=True)
-BURR3 = Family("burr3", singular=True, burr=True)
+MARSHALL_OLKIN = ShockFamily("marshall-olkin", singular=True, max_margins=MAX_MARGINS)
+BLOCK_BASU = ShockFamily("block-basu", singular=False, max_margins=MAX_MARGINS)
+GEOMETRIC_MARSHALL_OLKIN = ShockFamily("geometric-marshall-olkin", singular=True, compound=True)
+GEOMETRIC_BLOCK_BASU = ShockFamily("geometric-block-basu", singular=False, compound=True)
+BURR3 = ShockFamily("burr3", singular=True, burr=True)
 
 FAMILIES = {
     family.name: family
@@ -122,7 +122,7 @@ def all_tied(p: Parameters) -> Parameters:
     return p._replace(alpha=p.alpha.sum() * np.eye(len(p.alpha))[0])
 
 
-def tail_index(family: Family, p: Parameters, margins: list[int]) -> np.ndarray:
+def tail_index(family: ShockFamily, p: Parameters, margins: list[int]) -> np.ndarray:
     """The power at which the survival of the margins' sum falls."""
     return p.c if family.burr else p.alpha[..., 0] + p.alpha[..., 1:][..., margins].min(axis=-1)
 

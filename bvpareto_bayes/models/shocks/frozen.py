@@ -12,7 +12,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
-from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, all_tied, coordinates
+from bvpareto_bayes.models.shocks.family import FAMILIES, Parameters, ShockFamily, all_tied, coordinates
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
@@ -54,7 +54,7 @@ class Distribution(Frozen[ShockLaw]):
         return cls(family, columns, values, ShockLaw(chosen, Parameters(**values)))
 
     @property
-    def family(self) -> Family:
+    def family(self) -> ShockFamily:
         return self.law.family
 
     @property
@@ -136,7 +136,7 @@ class Distribution(Frozen[ShockLaw]):
             raise OptionError("Only a family with ties has a singular part, and it is a distribution for two margins.")
         return self._changed(self.family, alpha=all_tied(self.params).alpha)
 
-    def _changed(self, family: Family, **changes: np.ndarray) -> Self:
+    def _changed(self, family: ShockFamily, **changes: np.ndarray) -> Self:
         return type(self)(
             family.name, self.columns, self.values | changes, ShockLaw(family, self.params._replace(**changes))
         )
@@ -161,7 +161,7 @@ class Distribution(Frozen[ShockLaw]):
 FROZEN = Distribution
 
 
-def _logcdf_by_quadrature(family: Family, p: Parameters, x: np.ndarray) -> np.ndarray:
+def _logcdf_by_quadrature(family: ShockFamily, p: Parameters, x: np.ndarray) -> np.ndarray:
     """The CDF of more than two margins, which are independent given the common shock."""
     from scipy.integrate import quad
 
@@ -181,5 +181,5 @@ def _logcdf_by_quadrature(family: Family, p: Parameters, x: np.ndarray) -> np.nd
         before = quad(given_common, 0, e.max(), args=(e,), points=e, epsabs=0, epsrel=1e-11, limit=200)[0]
         return before + np.exp(-common * e.max()) * np.prod(-np.expm1(-own * e))
 
-    mass = np.vectorize(one_row, signature="(d)->()")(likelihood.exposures(np, family, p, x))
+    mass = np.vectorize(one_row, signature="(d)->()")(likelihood.cumulative_hazards(np, family, p, x))
     return np.log(mass if family.singular else mass / untied_probability(np, p.alpha))

@@ -8,7 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.parameters import Parameter, Values
-from bvpareto_bayes.models.shocks.family import Family, Parameters, coordinates
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, coordinates
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.priors import (
     POSITIVE,
@@ -37,7 +37,7 @@ class Geometry:
     """
 
     sample: Sample
-    family: Family
+    family: ShockFamily
     loc: np.ndarray | None
     scale: np.ndarray | None
     shared: bool = False
@@ -72,7 +72,7 @@ class Geometry:
 
     @property
     def fixed_line(self) -> TieLine | None:
-        """The line on which the margins' exposures are equal, where no parameter moves it."""
+        """The line on which the margins' cumulative hazards are equal, where no parameter moves it."""
         if self.line is not None:
             return self.line
         return None if self.loc is None or self.direction is None else TieLine(self.loc, self.direction)
@@ -162,7 +162,7 @@ class Geometry:
             mu = self.sample.ceiling - self.first_gap - self.sample.steps / 2
             mu = mu if line is None else line.at(line.position(mu).min())
         c = 1.0 if self.family.burr else None
-        e = self.family.exposure(np, np.maximum((subsample(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
+        e = self.family.cumulative_hazard(np, np.maximum((subsample(self.sample.typical, 256) - mu) / sigma, 1e-12), c)
         rates = 0.5 / e.mean(axis=0)
         return Parameters(np.r_[rates.min(), rates], mu, sigma, 0.6 if self.family.compound else None, c)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.models.covariates.terms import batch_of
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
-from bvpareto_bayes.models.shocks.family import Family, Parameters, restricted, tail_index, take
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import dependence
@@ -20,7 +20,7 @@ from bvpareto_bayes.records.sample import Recorded
 
 @dataclass(frozen=True, eq=False)
 class ShockLaw(Law):
-    family: Family
+    family: ShockFamily
     params: Parameters
 
     def __len__(self) -> int:

@@ -187,7 +187,7 @@ def _deepest(low: np.ndarray, high: np.ndarray, weight: np.ndarray) -> tuple[np.
 
 
 def _crossing(x: np.ndarray, tolerance: np.ndarray, slope: float) -> np.ndarray:
-    """Roughly the chance of each untied row falling within ``tolerance`` of a line, for Pareto-like scatter."""
+    """Roughly the probability of each untied row falling within ``tolerance`` of a line, for Pareto-like scatter."""
     excess = (x - x.min(axis=0)) @ [slope / 2, 0.5]
     return np.minimum(2 * tolerance / (np.quantile(excess, 0.25) + excess), 1.0)
 

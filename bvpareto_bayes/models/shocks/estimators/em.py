@@ -1,6 +1,6 @@
 """The published EM algorithms for the shock models: each a choice of counts, of missing data and of scale update.
 
-Had each row shown which shocks struck it, a shock's rate would be estimated by its strikes over its exposure.
+Had each row shown which shocks struck it, a shock's rate would be estimated by its strikes over its cumulative hazard.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, Estimate, Finding, Stopping
 from bvpareto_bayes.models.mle.iteration import iterate
 from bvpareto_bayes.models.shocks.estimators.margins import Margins, Statistics, best_c
-from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Family, Parameters
+from bvpareto_bayes.models.shocks.family import MARSHALL_OLKIN, Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 
 _EXPONENTIAL = 1e3
@@ -48,14 +48,14 @@ class Method(NamedTuple):
     latent_times
         What is missing is the time of every shock, not only which ones struck (Asimit, Furman and Vernic, 2016).
     mean_ties
-        A tie that Block-Basu data lack is put at its mean value, rather than given its mean exposure.
+        A tie that Block-Basu data lack is put at its mean value, rather than given its mea cumulative hazard.
     two_stages
         The rows keep their first sides until the scales have settled.
     uses_ties
         It needs to know which rows are tied.
     """
 
-    families: tuple[Family, ...] = (MARSHALL_OLKIN,)
+    families: tuple[ShockFamily, ...] = (MARSHALL_OLKIN,)
     closed: Callable[[Margins], Estimate] | None = None
     scales: Callable[[Margins, np.ndarray, np.ndarray], np.ndarray] | None = None
     expected_counts: bool = False
@@ -97,14 +97,14 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
         if update:
             sigma = update(margins, alpha, sigma)
             data = margins.statistics(sigma, leaders=leaders)
-        strikes, exposure, theta = _expectation(
+        strikes, totals, theta = _expectation(
             margins, method, alpha, min(extra, 1.0) if family.compound else None, data
         )
         if margins.roles and family.burr:  # The conditional M-step of Azizi and Sayyareh (2019).
             logs = np.log(margins.excess / sigma[:, None])
             extra = best_c(np.vstack([logs.min(axis=0), logs]), strikes, logs[margins.roles.has_density.T], extra)
-            exposure = margins.statistics(sigma, extra).totals
-        return np.concatenate([strikes / exposure, sigma, [theta or extra]])
+            totals = margins.statistics(sigma, extra).totals
+        return np.concatenate([strikes / totals, sigma, [theta or extra]])
 
     def gauge(x: np.ndarray) -> np.ndarray:
         """Shares, not their logarithms, so that an iteration can converge to the boundary."""
@@ -115,7 +115,7 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
         return margins.estimate(named(state), 0, findings, 0.0)
     steps = 0
     if method.two_stages and update:
-        sided = partial(step, leaders=fixed.exposures[1:].argmax(axis=0))
+        sided = partial(step, leaders=fixed.cumulative_hazards[1:].argmax(axis=0))
         state, steps, *_ = iterate(sided, state, lambda x: np.log(x[shocks:]), stopping, leaps=True)
     true_em = margins.known and not (method.expected_counts or method.mean_ties)
     rows = Rows(problem) if true_em else None
@@ -130,9 +130,9 @@ def run_em(margins: Margins, method: Method, stopping: Stopping) -> Estimate:
 def _expectation(
     margins: Margins, method: Method, alpha: np.ndarray, theta: float | None, data: Statistics
 ) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """The E-step: each shock's expected strikes and exposure, whose ratio is its next rate; and the next ``theta``."""
-    exposures, exposure, tied, last, earlier = data
-    rows = copies = float(exposures.shape[1])
+    """The E-step: each shock's expected strikes and total, whose ratio is its next rate; and the next ``theta``."""
+    cumulative_hazards, totals, tied, last, earlier = data
+    rows = copies = float(cumulative_hazards.shape[1])
     if method.expected_counts:
         first = rows * alpha / alpha.sum()
         tied, last, earlier = first[0], first[:0:-1], first[1:]
@@ -140,10 +140,10 @@ def _expectation(
     strikes = np.concatenate([[tied + by_common.sum()], earlier + last - by_common])
     if theta and margins.roles:
         # Given a row, N has weights N ** k * odds ** N, where k is the number of strikes that the row shows.
-        hazard = alpha @ exposures
+        hazard = alpha @ cumulative_hazards
         odds, rest = (1 - theta) * np.exp(-hazard), theta - (1 - theta) * np.expm1(-hazard)
         each = np.where(margins.roles.tied, 1 + odds, (1 + odds * (4 + odds)) / (1 + odds)) / rest
-        exposure, copies = exposures @ each, each.sum()
+        totals, copies = cumulative_hazards @ each, each.sum()
     if not margins.problem.family.singular:
         # The rows are those left of a singular sample. Each lost tie had E[N] = 1 / theta and E[N e] = 1 / sum(alpha).
         lost, total = rows * alpha[0] / alpha[1:].sum(), alpha.sum()
@@ -153,8 +153,8 @@ def _expectation(
                 "no mean. Use method='em'."
             )
         strikes[0] += lost
-        exposure = exposure + lost * (np.log1p(1 / (total - 1)) if method.mean_ties else 1 / total)
+        totals = totals + lost * (np.log1p(1 / (total - 1)) if method.mean_ties else 1 / total)
         rows, copies = rows + lost, copies + lost / (theta or 1.0)
     if method.latent_times:  # A shock that did not strike comes later, by an exponential time with its own rate.
-        strikes, exposure = np.full(len(alpha), rows), exposure + (rows - strikes) / alpha
-    return strikes, exposure, theta and min(rows / copies, 1.0)
+        strikes, totals = np.full(len(alpha), rows), totals + (rows - strikes) / alpha
+    return strikes, totals, theta and min(rows / copies, 1.0)

@@ -32,9 +32,9 @@ _SHORT_OF_ALL = 1 - 1e-12
 
 
 class Statistics(NamedTuple):
-    """Each shock's exposures, by row and in all; and the `Roles.counts`."""
+    """Each shock's cumulative hazards, by row and in all; and the `Roles.counts`."""
 
-    exposures: np.ndarray
+    cumulative_hazards: np.ndarray
     totals: np.ndarray
     tied: float
     last: np.ndarray
@@ -77,13 +77,15 @@ class Margins:
 
     def statistics(self, sigma: np.ndarray, c: float | None = None, leaders: np.ndarray | None = None) -> Statistics:
         """``leaders`` holds each row's last margin, whatever the scales say."""
-        own, rows = self.problem.family.exposure(np, self.excess / sigma[:, None], c), self.problem.sample.rows
-        exposures = np.concatenate([[own.max(axis=0) if leaders is None else own[leaders, np.arange(rows)]], own])
+        own, rows = self.problem.family.cumulative_hazard(np, self.excess / sigma[:, None], c), self.problem.sample.rows
+        cumulative_hazards = np.concatenate(
+            [[own.max(axis=0) if leaders is None else own[leaders, np.arange(rows)]], own]
+        )
         counts = self._counts
         if counts is None:
             first = np.count_nonzero(own[0] >= own[1])
             counts = 0, np.array([first, rows - first]), np.array([rows - first, first])
-        return Statistics(exposures, exposures.sum(axis=1), *counts)
+        return Statistics(cumulative_hazards, cumulative_hazards.sum(axis=1), *counts)
 
     def _pooled(self, each: np.ndarray) -> np.ndarray:
         return np.full(len(each), each.mean()) if self.problem.shared else each

@@ -56,7 +56,7 @@ def leads_of(surface: Landscape, points: np.ndarray) -> np.ndarray:
 
 
 class Sweep:
-    """The lines through ``point`` on which one margin's exposures grow with the position, and no other's change.
+    """The lines through ``point`` on which one margin's cumulative hazards alone grow with the position.
 
     The position is minus the log of the margin's scale or, ``by_location``, its location's gap, in a unit that moves
     the line about as much.
@@ -149,7 +149,7 @@ class Sweep:
         surplus = np.abs(crossed - share * count)
         balance = 1 / (first + count / 2 + 1) + 1 / (len(self.crossings) - stop + count / 2 + 1)
         doubt = surplus * (float(change.max() - change.min()) / 2 + surplus * balance)
-        # Each row also leaves a kink in the common shock's exposure; rounding smears the jumps of those near the line.
+        # Each row also leaves a kink in the common shock's hazard; rounding smears the jumps of those near the line.
         common = np.sin(max(left.point[COMMON], right.point[COMMON])) ** 2
         bend = curvature * width**2 + 2 * common * count * width
         if self._blur:

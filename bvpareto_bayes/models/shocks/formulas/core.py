@@ -1,4 +1,4 @@
-"""The shock core: densities and probabilities of the exposures ``e_j = min(E0, Ej)``.
+"""The shock core: densities and probabilities of the cumulative hazards ``e_j = min(E0, Ej)``.
 
 Shocks have no memory, so what happens next depends only on the set of margins that none has reached yet. Recursions
 over those sets have positive terms, which inclusion and exclusion cannot offer.
@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import FAR, Family
+from bvpareto_bayes.models.shocks.family import FAR, ShockFamily
 from bvpareto_bayes.support.types import Array, Backend
 
 
@@ -86,8 +86,8 @@ def hazard(xp: Backend, alpha: Array, e: Array) -> Array:
     return alpha[..., 0] * largest + (alpha[..., 1:] * e).sum(axis=-1)
 
 
-def log_density(xp: Backend, family: Family, alpha: Array, theta: Array, e: Array, top: Array) -> Array:
-    """The log density of exposures; ``top`` marks the largest in each row, which are several in a tied row."""
+def log_density(xp: Backend, family: ShockFamily, alpha: Array, theta: Array, e: Array, top: Array) -> Array:
+    """The log density of cumulative hazards; ``top`` marks the largest in each row, which are several in a tied row."""
     common, own = alpha[..., 0], alpha[..., 1:]
     tied = top.sum(axis=-1) > 1
     total = hazard(xp, alpha, e)
@@ -99,8 +99,8 @@ def log_density(xp: Backend, family: Family, alpha: Array, theta: Array, e: Arra
     return result if family.singular else result - xp.log(untied_probability(xp, alpha))
 
 
-def log_survival(xp: Backend, family: Family, alpha: Array, theta: Array, e: Array) -> Array:
-    """The log probability that every exposure exceeds ``e``."""
+def log_survival(xp: Backend, family: ShockFamily, alpha: Array, theta: Array, e: Array) -> Array:
+    """The log probability that every cumulative hazard exceeds ``e``."""
     total = hazard(xp, alpha, e)
     if family.singular:
         return -total - xp.log1p((1 - 1 / theta) * xp.expm1(-total)) if family.compound else -total
@@ -114,8 +114,8 @@ def _alive(xp: Backend, alpha: Array, e: Array) -> Array:
     return xp.exp(-alpha[..., 1:] * (e.max(axis=-1, keepdims=True) - e))
 
 
-def log_survival_slope(xp: Backend, family: Family, alpha: Array, theta: Array, e: Array, margin: int) -> Array:
-    """The log density of one exposure at its value in ``e``, jointly with the others exceeding theirs."""
+def log_survival_slope(xp: Backend, family: ShockFamily, alpha: Array, theta: Array, e: Array, margin: int) -> Array:
+    """The log density of one cumulative hazard at its value in ``e``, jointly with the others exceeding theirs."""
     chosen = xp.arange(last_axis(alpha) - 1) == margin
     if family.compound:
         width = xp.zeros_like(e) + xp.where(chosen, POINT, FAR)
@@ -132,7 +132,7 @@ def log_survival_slope(xp: Backend, family: Family, alpha: Array, theta: Array, 
 def cell_formula(
     where: Callable, expm1: Callable, wrap: Callable, compound: bool
 ) -> Callable[..., tuple[Array, Array]]:
-    """The probability of a rectangle of two exposures, in a back end's functions. ``wrap`` compiles a part, or not.
+    """The probability of a rectangle of two ``e``, in a back end's functions. ``wrap`` compiles a part, or not.
 
     The rectangle is cut into a square on the tie line, and up to two rectangles beside it. Each piece has a closed form
     that is a product, so that nothing cancels however small the rectangle is. Each stretch of hazard is carried as the
@@ -163,7 +163,7 @@ def cell_formula(
 
     @wrap
     def triangle(theta: Array, before: Array, side: Array, diagonal: Array, rates: tuple, stretches: tuple) -> Array:
-        """Half of the square: that in which the first of the two ``rates`` is of the smaller exposure."""
+        """Half of the square: that in which the first of the two ``rates`` is of the smaller cumulative hazard."""
         (early, late), (by_early, by_late) = rates, stretches
         # Each form cancels where the other rate is much the smaller.
         whole = where(
@@ -219,7 +219,7 @@ def cell_formula(
 def side_formula(
     functions: Sequence[Callable], wrap: Callable, burr: bool
 ) -> Callable[..., tuple[Array, Array, Array]]:
-    """One side of a rectangle as exposures, without cancellation, in the manner of `cell_formula`."""
+    """One side of a rectangle as cumulative hazards, without cancellation, in the manner of `cell_formula`."""
     where, log, log1p, expm1, softplus = functions
 
     @wrap
@@ -239,9 +239,15 @@ def side_formula(
 
 
 def log_cell(
-    xp: Backend, family: Family, alpha: Array, theta: Array, lower: Array, width: Array, off_line: Array = np.False_
+    xp: Backend,
+    family: ShockFamily,
+    alpha: Array,
+    theta: Array,
+    lower: Array,
+    width: Array,
+    off_line: Array = np.False_,
 ) -> Array:
-    """The log probability of a rectangle of two exposures. ``off_line`` leaves out the mass on the tie line."""
+    """The log probability of a rectangle of two ``e``. ``off_line`` leaves out the mass on the tie line."""
     cell = cell_formula(xp.where, xp.expm1, lambda part: part, family.compound)
     parts = (tuple(x[..., j] for j in range(size)) for x, size in ((alpha, 3), (lower, 2), (width, 2)))
     mass, corner = cell(1.0 if theta is None else theta, *parts, xp.where(off_line, 0.0, 1.0 * family.singular), True)
@@ -249,7 +255,7 @@ def log_cell(
 
 
 def placed(margins: int, *entries: tuple[int, Array]) -> np.ndarray:
-    """Rows of exposures that are zero, but for the given ``(margin, exposure)`` entries."""
+    """Rows of cumulative hazards that are zero, but for the given ``(margin, cumulative hazard)`` entries."""
     # Each margin is contiguous, since NumPy is slow over a short last axis that is.
     rows = np.moveaxis(np.zeros((margins, *np.broadcast_shapes(*(np.shape(e) for _, e in entries)))), 0, -1)
     for j, e in entries:

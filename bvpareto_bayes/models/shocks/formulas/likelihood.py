@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.law import blocks
-from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters, softplus
+from bvpareto_bayes.models.shocks.family import FAR, Parameters, ShockFamily, softplus
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.records.ties.search import TieLine
@@ -24,13 +24,13 @@ def shape_c(p: Parameters) -> Array:
     return None if p.c is None else (p.c if np.isscalar(p.c) else p.c[..., None])
 
 
-def exposures(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
-    """The exposures of ``x``, moved to the edge of the support where it lies outside."""
-    return xp.minimum(family.exposure(xp, xp.maximum((x - p.mu) / p.sigma, 0.0), shape_c(p)), FAR)
+def cumulative_hazards(xp: Backend, family: ShockFamily, p: Parameters, x: Array) -> Array:
+    """The cumulative hazards of ``x``, moved to the edge of the support where it lies outside."""
+    return xp.minimum(family.cumulative_hazard(xp, xp.maximum((x - p.mu) / p.sigma, 0.0), shape_c(p)), FAR)
 
 
-def largest(xp: Backend, family: Family, p: Parameters, x: Array, tolerance: float = TIE_TOLERANCE) -> Array:
-    """Marks the margins with the largest exposure in each row, all of them where several tie."""
+def largest(xp: Backend, family: ShockFamily, p: Parameters, x: Array, tolerance: float = TIE_TOLERANCE) -> Array:
+    """Marks the margins with the largest cumulative hazard in each row, all of them where several tie."""
     z = (x - p.mu) / p.sigma * family.sign
     if not tolerance:
         return z >= z.max(axis=-1, keepdims=True)
@@ -50,7 +50,7 @@ def is_single_precision(xp: Backend, x: Array) -> Array:
     return (xp.abs(size.astype("float32") - size) <= 0).all() & ((size % 1 > 0) | (size > 2**24)).any()
 
 
-def retied(xp: Backend, family: Family, p: Parameters, x: Array, resolution: Array = None) -> Array:
+def retied(xp: Backend, family: ShockFamily, p: Parameters, x: Array, resolution: Array = None) -> Array:
     """``x`` with the ties that single precision has parted put back on the line. A rounded row keeps its cell."""
     if not family.singular or (xp is np and not is_single_precision(np, x)):
         return x
@@ -62,7 +62,7 @@ def retied(xp: Backend, family: Family, p: Parameters, x: Array, resolution: Arr
     return xp.where(top & (count > 1) & is_single_precision(xp, x), p.mu + p.sigma * position, x)
 
 
-def logpdf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
+def logpdf(xp: Backend, family: ShockFamily, p: Parameters, x: Array) -> Array:
     """The log density. That of a tied row is by length along the axis of its first tied margin."""
     z = (x - p.mu) / p.sigma
     inside = family.supports(z) & (z < np.inf)
@@ -72,12 +72,12 @@ def logpdf(xp: Backend, family: Family, p: Parameters, x: Array) -> Array:
     if not family.singular:
         top, follows = top & ~follows, np.False_
     slopes = xp.where(follows, 0.0, family.log_slope(xp, z, shape_c(p)) - xp.log(p.sigma))
-    e = family.exposure(xp, z, shape_c(p))
+    e = family.cumulative_hazard(xp, z, shape_c(p))
     result = core.log_density(xp, family, p.alpha, p.theta, e, top) + slopes.sum(axis=-1)
     return xp.where(inside.all(axis=-1), result, -np.inf)
 
 
-def logprob(xp: Backend, family: Family, p: Parameters, x: Array, recorded: Recorded) -> Array:
+def logprob(xp: Backend, family: ShockFamily, p: Parameters, x: Array, recorded: Recorded) -> Array:
     """The log likelihood of rows as they were recorded: that of each one's rectangle, given that it was entered."""
     if all(given is None for given in recorded):
         return logpdf(xp, family, p, x)
@@ -89,7 +89,7 @@ def logprob(xp: Backend, family: Family, p: Parameters, x: Array, recorded: Reco
     return result - log_rectangle(xp, family, p, entry, endless, endless)
 
 
-def on_ends(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array) -> tuple[Array, Array]:
+def on_ends(xp: Backend, family: ShockFamily, p: Parameters, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Where the tie line passes through an exact value and an end of the other one's side.
 
     A side leaves out its lower end, so the first result marks the rectangles that have no share of the ties. It takes
@@ -106,7 +106,7 @@ def on_ends(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Arr
     return at_lower & ~at_upper, xp.where(at_upper[..., None] & ~exact, error, 0.0)
 
 
-def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, upper: Array, width: Array) -> Array:
+def log_rectangle(xp: Backend, family: ShockFamily, p: Parameters, lower: Array, upper: Array, width: Array) -> Array:
     """The log probability of two values between their ends, with a derivative for each whose ends are equal."""
     c = 1.0 if p.c is None else shape_c(p)
     off_line, margin_of_error = on_ends(xp, family, p, lower, upper) if family.singular else (np.False_, 0.0)
@@ -128,12 +128,12 @@ def log_rectangle(xp: Backend, family: Family, p: Parameters, lower: Array, uppe
     return xp.where(inside.all(axis=-1), result, -np.inf)
 
 
-def log_orthant(xp: Backend, family: Family, p: Parameters, x: Array, upper: bool = True) -> Array:
+def log_orthant(xp: Backend, family: ShockFamily, p: Parameters, x: Array, upper: bool = True) -> Array:
     """The log probability that every margin exceeds ``x``; or without ``upper``, that none does.
 
-    Where that needs the exposures to be below those of ``x``, it is for two margins.
+    Where that needs the cumulative hazards to be below those of ``x``, it is for two margins.
     """
-    e = exposures(xp, family, p, x)
+    e = cumulative_hazards(xp, family, p, x)
     if upper == family.burr:
         return core.log_cell(xp, family, p.alpha, p.theta, xp.zeros_like(e), e)
     return xp.where((e < FAR).all(axis=-1), core.log_survival(xp, family, p.alpha, p.theta, e), -np.inf)
@@ -150,7 +150,7 @@ class Roles(NamedTuple):
     tied: Array
 
     @classmethod
-    def of(cls, family: Family, line: TieLine, x: np.ndarray, censored: np.ndarray | None = None) -> "Roles":
+    def of(cls, family: ShockFamily, line: TieLine, x: np.ndarray, censored: np.ndarray | None = None) -> "Roles":
         """On a line that no parameter moves."""
         leads, on_line = np.empty(x.shape, dtype=bool, order="F"), Parameters(None, line.point, line.direction)
         for block in blocks(len(x), 8):

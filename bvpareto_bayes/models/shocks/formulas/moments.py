@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.models.law import Dependence
-from bvpareto_bayes.models.shocks.family import Family, Parameters, all_tied
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, all_tied
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability, untied_table
 from bvpareto_bayes.numerics.arrays import gauss_legendre
@@ -12,7 +12,7 @@ _SUMMED_COPIES = 4096
 _LOG_STEP = 0.4
 
 
-def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
+def standard_moment(family: ShockFamily, p: Parameters, *margins: int) -> float:
     """``E[z_j]`` for one margin, or ``E[z_j z_k]`` for two (which may be the same); infinite where it diverges."""
     if family.burr and not family.singular:
         whole, tied = _burr_moment(family, p, margins), _burr_moment(family, all_tied(p), margins)
@@ -38,7 +38,7 @@ def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
     return total
 
 
-def _pareto_moment(family: Family, alpha: np.ndarray, margins: tuple[int, ...]) -> np.ndarray:
+def _pareto_moment(family: ShockFamily, alpha: np.ndarray, margins: tuple[int, ...]) -> np.ndarray:
     def growth(*chosen: int) -> np.ndarray:
         """The mean of the product of ``1 + z`` over the chosen margins."""
         tilt = np.bincount(chosen, minlength=alpha.shape[-1] - 1).astype(float)
@@ -52,7 +52,7 @@ def _pareto_moment(family: Family, alpha: np.ndarray, margins: tuple[int, ...]) 
         return np.where(np.isinf(joint), np.inf, joint - growth(margins[0]) - growth(margins[1]) + 1)
 
 
-def _burr_moment(family: Family, p: Parameters, margins: tuple[int, ...]) -> float:
+def _burr_moment(family: ShockFamily, p: Parameters, margins: tuple[int, ...]) -> float:
     from scipy.integrate import quad
     from scipy.special import beta, betainc
 
@@ -77,18 +77,18 @@ def _burr_moment(family: Family, p: Parameters, margins: tuple[int, ...]) -> flo
 
 
 @np.errstate(all="ignore")
-def dependence(family: Family, p: Parameters, measure: Dependence, j: int, k: int) -> float:
+def dependence(family: ShockFamily, p: Parameters, measure: Dependence, j: int, k: int) -> float:
     """Two margins' rank correlation, or tail dependence. None depends on location, scale or ``c``."""
     common, first, second = p.alpha[[0, 1 + j, 1 + k]]
     if measure in ("lower", "upper"):
         # Only an early common shock makes both margins extreme at once, so the dependent tail is that of small
-        # exposures: the lower one for Pareto margins, the upper one for Burr III. It goes with the ties.
+        # cumulative hazards: the lower one for Pareto margins, the upper one for Burr III. It goes with the ties.
         dependent = family.singular and family.burr == (measure == "upper")
         return common / (common + max(first, second)) if dependent else 0.0
     if family.singular and not family.compound:
         tau = common / (common + first + second)
         return tau if measure == "kendall_tau" else 3 * tau / (2 + tau)
-    # The trapezium rule on the logs of the smaller exposure and of the difference converges geometrically.
+    # The trapezium rule on the logs of the smaller cumulative hazard and of the difference converges geometrically.
     fastest, slowest = p.alpha.sum() / (p.theta or 1.0), common + min(first, second)
     nodes = np.exp(np.arange(np.log(1e-9 / fastest), np.log(40 / slowest), _LOG_STEP))
     law, margins, total = (np, family, p.alpha, p.theta), len(p.mu), 0.0

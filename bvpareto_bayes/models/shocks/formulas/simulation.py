@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas.core import untied_table
 from bvpareto_bayes.models.shocks.formulas.likelihood import shape_c
 from bvpareto_bayes.numerics.strata import Strata
@@ -12,7 +12,7 @@ from bvpareto_bayes.support.types import Array
 
 
 def _shock_by_shock(
-    family: Family, p: Parameters, size: tuple[int, ...], step: Callable[..., tuple[Array, Array]]
+    family: ShockFamily, p: Parameters, size: tuple[int, ...], step: Callable[..., tuple[Array, Array]]
 ) -> np.ndarray:
     """Exposures, one shock at a time. ``step(k, odds)`` gives a standard wait, and the margins that are then spared.
 
@@ -37,7 +37,7 @@ def _shock_by_shock(
 
 
 @np.errstate(divide="ignore", over="ignore")
-def draw(family: Family, p: Parameters, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def draw(family: ShockFamily, p: Parameters, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Rows of shape ``(*size, margins)``; the parameters' batch axes must broadcast to ``size``."""
 
     def race(_: int, odds: np.ndarray) -> tuple[Array, Array]:
@@ -55,7 +55,7 @@ def draw(family: Family, p: Parameters, size: tuple[int, ...], rng: np.random.Ge
     return p.mu + p.sigma * family.value(np, e, shape_c(p))
 
 
-def weighted(family: Family, p: Parameters, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
+def weighted(family: ShockFamily, p: Parameters, strata: Strata) -> tuple[np.ndarray, np.ndarray]:
     """`Law.weighted`, for parameters by draw and point. A far tail is reached through one long wait between shocks."""
     waits, weights = strata.exponentials()
     waits = -np.log1p(-np.exp(-waits)) if family.burr else waits

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Family, Parameters, tail_index, take
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
@@ -25,7 +25,7 @@ _LONGEST = 500.0
 class Sum:
     """The law of the sum of ``margins``. The locations in ``p`` are zero, and ``floor`` is the sum of the true ones."""
 
-    family: Family
+    family: ShockFamily
     p: Parameters
     margins: list[int]
     floor: np.ndarray
@@ -81,7 +81,7 @@ class Sum:
         if len(self.margins) == 1:
             return ShockMarginal(family, p, self.margins[0]).sf(y)
         z = y / p.sigma.sum(axis=-1)
-        e = family.exposure(np, z, p.c)
+        e = family.cumulative_hazard(np, z, p.c)
         if not family.burr:
             both, side = p.alpha.sum(axis=-1) * e, self._pareto_side
             both = np.exp(-both) if p.theta is None else p.theta / (np.expm1(both) + p.theta)
@@ -103,5 +103,7 @@ class Sum:
         p = take(self.p, np.s_[:, None, None])
         rate = p.alpha[..., 0] + p.alpha[..., 1 + j]
         smaller = self.family.value(np, e - np.log(_NODES) / rate, p.c)
-        larger = self.family.exposure(np, z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - smaller, 0.0), p.c)
+        larger = self.family.cumulative_hazard(
+            np, z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - smaller, 0.0), p.c
+        )
         return np.exp(-rate * e)[..., 0] * (-np.expm1(-p.alpha[..., 1 + k] * larger) @ _WEIGHTS)

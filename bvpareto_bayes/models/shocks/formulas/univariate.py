@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.law import Univariate, checked_probability
-from bvpareto_bayes.models.shocks.family import FAR, Family, Parameters
+from bvpareto_bayes.models.shocks.family import FAR, Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
 from bvpareto_bayes.numerics.roots import root
@@ -23,19 +23,19 @@ def _log1mexp(log_p: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _OneMargin(Univariate):
-    """What follows from the law of one margin's exposure."""
+    """What follows from the law of one margin's cumulative hazard."""
 
-    family: Family
+    family: ShockFamily
     params: Parameters
     index: int
 
     def _log_joint(self, slope: int | None, *entries: tuple[int, Array]) -> Array:
-        """The log probability that some margins' exposures exceed these, with the density of the margin ``slope``."""
+        """The log probability that some margins' ``e`` exceed these, with the density of the margin ``slope``."""
         law = np, self.family, self.params.alpha, self.params.theta, core.placed(self.params.mu.shape[-1], *entries)
         return core.log_survival(*law) if slope is None else core.log_survival_slope(*law, slope)
 
     def _log_beyond(self, e: Array) -> Array:
-        """The log probability that the exposure exceeds ``e``."""
+        """The log probability that the cumulative hazard exceeds ``e``."""
         return self._log_joint(None, (self.index, e))
 
     def _log_density(self, e: Array) -> Array:
@@ -44,9 +44,9 @@ class _OneMargin(Univariate):
     def _standard(self, x: ArrayLike) -> np.ndarray:
         return (np.asarray(x, dtype=float) - self.params.mu[..., self.index]) / self.params.sigma[..., self.index]
 
-    def _exposure(self, x: ArrayLike) -> np.ndarray:
+    def _hazard(self, x: ArrayLike) -> np.ndarray:
         z = self._standard(x)
-        e = np.minimum(self.family.exposure(np, np.maximum(z, 0.0), self.params.c), FAR)
+        e = np.minimum(self.family.cumulative_hazard(np, np.maximum(z, 0.0), self.params.c), FAR)
         return np.where(np.isnan(z), np.nan, e)
 
     def _value(self, e: Array) -> Array:
@@ -55,7 +55,7 @@ class _OneMargin(Univariate):
 
     @np.errstate(all="ignore")
     def _log_tail(self, x: ArrayLike, upper: bool) -> Array:
-        e = self._exposure(x)
+        e = self._hazard(x)
         beyond = np.where(e >= FAR, -np.inf, np.minimum(self._log_beyond(e), 0.0))
         return (beyond if upper != self.family.burr else _log1mexp(beyond))[()]
 
@@ -73,7 +73,7 @@ class _OneMargin(Univariate):
         z = self._standard(x)
         slope = self.family.log_slope(np, z, self.params.c) - np.log(self.params.sigma[..., self.index])
         inside = self.family.supports(z) | np.isnan(z)
-        return np.where(inside, self._log_density(self._exposure(x)) + slope, -np.inf)[()]
+        return np.where(inside, self._log_density(self._hazard(x)) + slope, -np.inf)[()]
 
     def ppf(self, q: ArrayLike) -> Array:
         """The quantile with probability ``q`` below it."""
@@ -91,7 +91,7 @@ class _OneMargin(Univariate):
         return self._value(e)[()]
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
-        """The exposure that is exceeded with log probability ``target``."""
+        """The cumulative hazard that is exceeded with log probability ``target``."""
         return np.exp(root(lambda t: self._log_beyond(np.exp(t)) - target, -64.0, 16.0))
 
 
@@ -143,10 +143,10 @@ class ShockConditional(_OneMargin):
 
     @cached_property
     def _other(self) -> Array:
-        return replace(self, index=self.given)._exposure(self.value)
+        return replace(self, index=self.given)._hazard(self.value)
 
     def _log_with_condition(self, e: Array, slope: int | None = None) -> Array:
-        """The log probability of the condition with the exposure exceeding ``e``, or with its density there."""
+        """The log probability of the condition with a cumulative hazard above ``e``, or with the density there."""
         other = self._other
         if self.exact:
             return self._log_joint(self.given, (self.index, e), (self.given, other))
@@ -160,7 +160,7 @@ class ShockConditional(_OneMargin):
         return self._log_with_condition(e) - self._log_with_condition(0.0)
 
     def _log_pair(self, e: Array, tied: bool) -> Array:
-        """The log density of the exposure given the other's exact one, on the tie line or off it."""
+        """The log density of the cumulative hazard given the other's exact one, on the tie line or off it."""
         p, pair = self.params, core.placed(2, (0, e), (1, self._other))
         top = (np.arange(2) == pair.argmax(axis=-1)[..., None]) | tied
         alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
@@ -189,7 +189,7 @@ class ShockConditional(_OneMargin):
         p = self.params
 
         def integrand(t: float) -> float:
-            # On the log scale of the exposure, both ends decay at least exponentially.
+            # On the log scale of the cumulative hazard, both ends decay at least exponentially.
             e = np.exp(t)
             if not self.family.burr:
                 return float(np.exp(self._log_beyond(e) + e + t))
@@ -202,7 +202,7 @@ class ShockConditional(_OneMargin):
         return float(p.mu[self.index] + p.sigma[self.index] * excess)
 
     def _burr_below(self, e: Array) -> Array:
-        """The probability of an exposure below ``e``, with the relative accuracy that a far tail needs."""
+        """The probability of a cumulative hazard below ``e``, with the relative accuracy that a far tail needs."""
         start, width = {"at": (self._other, core.POINT), "above": (0.0, self._other), "below": (self._other, FAR)}[
             self.side
         ]

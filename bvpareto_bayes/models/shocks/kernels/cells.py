@@ -22,7 +22,7 @@ from bvpareto_bayes.numerics.elementary import expm1, log, log1p, softplus, span
 _BLOCK = 32
 
 
-class Cells(Record):
+class Rectangles(Record):
     """A side is a start, a stop and a length: zero for an exact value, and infinite where either end is open."""
 
     count: Vector
@@ -42,11 +42,11 @@ def _where(condition: bool, first: float, second: float) -> float:
 
 
 @cache
-def cell_exposures(burr: bool, by_row: bool) -> Callable[[State, Cells], float]:
-    """Turns each side of each rectangle into exposures, and returns the log slopes of the exact values."""
+def cell_hazards(burr: bool, by_row: bool) -> Callable[[State, Rectangles], float]:
+    """Turns each side of each rectangle into cumulative hazards, and returns the log slopes of the exact values."""
     side = side_formula((_where, log, log1p, expm1, softplus), inline, burr)
 
-    def exposure_pass(s: State, cells: Cells) -> float:
+    def hazard_pass(s: State, cells: Rectangles) -> float:
         c, counts, total = s.c, cells.count, 0.0
         for j in range(len(cells.start)):
             starts, stops, lengths = cells.start[j], cells.stop[j], cells.length[j]
@@ -63,7 +63,7 @@ def cell_exposures(burr: bool, by_row: bool) -> Callable[[State, Cells], float]:
                 total += (count if length == 0 else 0.0) * (constant + slope)
         return total
 
-    return exposure_pass
+    return hazard_pass
 
 
 @inline
@@ -72,12 +72,12 @@ def _log_mass(mass: float) -> float:
 
 
 @cache
-def cell_masses(compound: bool) -> Callable[[State, Cells], float]:
+def cell_masses(compound: bool) -> Callable[[State, Rectangles], float]:
     """The summed log probabilities of `core.log_cell`, less the Block-Basu normaliser."""
     cell = cell_formula(_where, expm1, inline, compound)
 
     @inline
-    def term(s: State, cells: Cells, i: int, meets: bool) -> float:
+    def term(s: State, cells: Rectangles, i: int, meets: bool) -> float:
         alpha, factors, lower, width = s.alpha, cells.of_alpha, s.lower, s.width
         rates = alpha[0] * factors[0, i], alpha[1] * factors[1, i], alpha[2] * factors[2, i]
         mass, corner = cell(
@@ -85,7 +85,7 @@ def cell_masses(compound: bool) -> Callable[[State, Cells], float]:
         )
         return cells.count[i] * (_log_mass(mass) - corner)
 
-    def cell_pass(s: State, cells: Cells) -> float:
+    def cell_pass(s: State, cells: Rectangles) -> float:
         total = 0.0
         for start in range(0, len(cells.count), _BLOCK):
             block, meeting = span(start, min(start + _BLOCK, len(cells.count))), 0

@@ -1,6 +1,7 @@
 """Passes over rows that have sufficient statistics given the margins.
 
-Each of the first three leaves those statistics in the state, and returns the summed log slopes of the exposures.
+Each of the first three leaves those statistics in the state, and returns the summed log slopes of the cumulative
+hazards.
 """
 
 import math
@@ -37,22 +38,22 @@ def ordered_statistics(burr: bool, logged: bool) -> Callable[[State, Segment], f
         if segment.is_first:
             s.sums[:] = 0.0
         x, c, mu, rate = segment.values, s.c, s.mu[segment.margin], 1 / s.sigma[segment.margin]
-        log_slope, log_rate, exposure, logs = segment.before(s), math.log(rate), 0.0, 0.0
+        log_slope, log_rate, cumulative_hazard, logs = segment.before(s), math.log(rate), 0.0, 0.0
         for start in range(0, len(x), BLOCK):
             product = ONE
             for i in span(start, min(start + BLOCK, len(x))):
                 if burr:
                     log_z = x[i] + log_rate if logged else log((x[i] - mu) * rate)
                     logs += log_z
-                    exposure += -c * log_z if log_z < 0 else 0.0
+                    cumulative_hazard += -c * log_z if log_z < 0 else 0.0
                     product = product[0] * (1 + exp(-c * abs(log_z))), 0
                 else:
                     product = times(product, 1 + (x[i] - mu) * rate if x[i] > mu else 1.0)
-            exposure += log_of(product)
-        s.sums[segment.margin + 1] += exposure
-        s.sums[0] += segment.leads * exposure
+            cumulative_hazard += log_of(product)
+        s.sums[segment.margin + 1] += cumulative_hazard
+        s.sums[0] += segment.leads * cumulative_hazard
         if segment.has_density:
-            log_slope += len(x) * (log_rate + math.log(c)) - exposure - (c + 1) * logs
+            log_slope += len(x) * (log_rate + math.log(c)) - cumulative_hazard - (c + 1) * logs
         return log_slope
 
     return ordered_pass

@@ -35,12 +35,12 @@ class State(Record):
     sigma: Vector
     theta: float
     c: float
-    # The exact rows' sufficient statistics, given the margins: each shock's summed exposure, and how often each
-    # margin is its row's last or an earlier one.
+    # The exact rows' sufficient statistics, given the margins: each shock's summed cumulative hazard, and how
+    # often each margin is its row's last or an earlier one.
     sums: Vector
     last: Vector
     earlier: Vector
-    # The rectangles' sides as exposures, with one row for each margin.
+    # The rectangles' sides as cumulative hazards, with one row for each margin.
     lower: Matrix
     width: Matrix
     # Work space: a block of rows' largest values and whose they are, and a number for each subset of the margins.
@@ -63,7 +63,7 @@ Pass = Callable[[State], float]
 """Returns its rows' term of the log likelihood, and may leave statistics in the state for later passes."""
 
 
-class Likelihood(Record):
+class Passes(Record):
     """A pass that is not needed is left unassigned, and adds nothing."""
 
     exact: int = 0
@@ -71,11 +71,11 @@ class Likelihood(Record):
     conditioned: int = 0
     """The rows whose ties are conditioned away, less those whose entry point cancels that."""
     log_slope: float = 0.0
-    """Of the exposures, where the margins are known."""
+    """Of the cumulative hazards, where the margins are known."""
     statistics: Pass = UNSET
 
     compounding: Pass = UNSET
-    exposures: Pass = UNSET
+    cumulative_hazards: Pass = UNSET
     rectangles: Pass = UNSET
     sides: Pass = UNSET
 
@@ -116,7 +116,7 @@ def untied_by_row(s: State, rows: Untied) -> float:
 
 
 @helper
-def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
+def split_likelihood(s: State, rows: Passes) -> tuple[float, float]:
     """The log likelihood as two parts: all but the exact rows' summed hazard, and that hazard."""
     result, common = rows.log_slope + rows.statistics(s), s.alpha[0]
     hazard = common * s.sums[0]
@@ -127,7 +127,7 @@ def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
             own = s.alpha[j + 1]
             result += s.last[j] * math.log(common + own) + s.earlier[j] * math.log(own)
             hazard += own * s.sums[j + 1]
-    result += rows.compounding(s) + rows.exposures(s) + rows.rectangles(s) + rows.sides(s)
+    result += rows.compounding(s) + rows.cumulative_hazards(s) + rows.rectangles(s) + rows.sides(s)
     if rows.conditioned:
         result -= rows.conditioned * math.log(untied_probability(s.alpha, s.subsets))
     return result, hazard
@@ -136,7 +136,7 @@ def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
 class Sets(Record):
     """Many sets of parameters, for optimisers."""
 
-    rows: Likelihood
+    rows: Passes
     state: State
     # One row for each set. A family without theta or c leaves them empty.
     alpha: Matrix = UNSET

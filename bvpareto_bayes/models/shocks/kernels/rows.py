@@ -14,7 +14,7 @@ from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
 from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.models.shocks.kernels import cells, exact_rows
 from bvpareto_bayes.models.shocks.kernels.likelihood import (
-    Likelihood,
+    Passes,
     Sets,
     State,
     Untied,
@@ -46,7 +46,7 @@ class Rows:
         self.problem, sample, family, margins = problem, problem.sample, problem.family, problem.sample.margins
         self._known = problem.loc is not None and problem.scale is not None and not family.burr
         self._known &= "sigma" not in problem.terms.rows
-        self.likelihood = Likelihood()
+        self.likelihood = Passes()
         self.state = State(
             alpha=np.zeros(margins + 1),
             mu=np.zeros(margins) if problem.loc is None else problem.loc.copy(),
@@ -82,7 +82,7 @@ class Rows:
             self._add_cells(boxed)
         self.likelihood.conditioned = 0 if family.singular else sample.rows - self._entered.sum()
 
-    def passes(self, state: State, factors: Factors) -> Likelihood:
+    def passes(self, state: State, factors: Factors) -> Passes:
         """One thread's `likelihood`, with the ``factors`` of its covariates."""
         passes, shocks = self.likelihood.replace(), len(state.alpha)
         if self._each_row:
@@ -92,7 +92,7 @@ class Rows:
             boxes = boxes.replace(of_alpha=factors.of("alpha", rows, 3, 1), of_rate=factors.of("sigma", rows, 2, -1))
             passes.rectangles = _pass(cells.cell_masses(self.problem.family.compound), boxes)
             if factors.moves("sigma"):
-                passes.exposures = _pass(cells.cell_exposures(self.problem.family.burr, True), boxes)
+                passes.cumulative_hazards = _pass(cells.cell_hazards(self.problem.family.burr, True), boxes)
         if factors.moves("alpha") and passes.conditioned:
             of_alpha = factors.of("alpha", np.flatnonzero(~self._entered), shocks, 1)
             passes.sides, passes.conditioned = _pass(untied_by_row, Untied(of_alpha=of_alpha, alpha=scratch(shocks))), 0
@@ -157,11 +157,11 @@ class Rows:
         family, state, passes = self.problem.family, self.state, self.likelihood
         boxes, _ = self._cells = _rectangles(self.problem, chosen, self._entered)
         state.lower, state.width = np.empty((2, *boxes.start.shape))
-        exposures = _pass(cells.cell_exposures(family.burr, False), boxes)
+        cumulative_hazards = _pass(cells.cell_hazards(family.burr, False), boxes)
         if self._known:
-            passes.log_slope += exposures(state)
+            passes.log_slope += cumulative_hazards(state)
         else:
-            passes.exposures = exposures
+            passes.cumulative_hazards = cumulative_hazards
         if self._known and self.sufficient:  # Only the cells that meet the line need the whole formula.
             apart = cells.apart(state.lower, state.width, boxes.takes_ties)
             passes.sides = cells.reduced(state.lower[:, apart], state.width[:, apart], boxes.count[apart])
@@ -170,7 +170,7 @@ class Rows:
         passes.rectangles, self.sufficient = _pass(cells.cell_masses(family.compound), boxes), False
 
 
-def _rectangles(problem: Geometry, chosen: np.ndarray, entered: np.ndarray) -> tuple[cells.Cells, np.ndarray]:
+def _rectangles(problem: Geometry, chosen: np.ndarray, entered: np.ndarray) -> tuple[cells.Rectangles, np.ndarray]:
     """The chosen rows less the entry points, merged where they and their terms agree; and a row for each."""
     sample = problem.sample
     places = np.r_[np.flatnonzero(chosen), np.flatnonzero(entered)]
@@ -188,6 +188,6 @@ def _rectangles(problem: Geometry, chosen: np.ndarray, entered: np.ndarray) -> t
         on_line = Parameters(None, problem.fixed_line.point, problem.fixed_line.direction)
         off_line, error = likelihood.on_ends(np, problem.family, on_line, start, stop)
         takes_ties[off_line], stop, length = 0.0, stop + error, length + error
-    found = cells.Cells(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
+    found = cells.Rectangles(count=counts, takes_ties=takes_ties, start=start.T, stop=stop.T, length=length.T)
     found.of_alpha = found.of_rate = np.ones((3, len(counts)))
     return found, places[kept[order]]

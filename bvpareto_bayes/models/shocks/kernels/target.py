@@ -10,7 +10,7 @@ import numpy as np
 from bvpareto_bayes.models.covariates.target import Factors
 from bvpareto_bayes.models.prior_sets import PriorSet, alpha_terms
 from bvpareto_bayes.models.shocks.family import Parameters
-from bvpareto_bayes.models.shocks.kernels.likelihood import Likelihood, State, split_likelihood
+from bvpareto_bayes.models.shocks.kernels.likelihood import Passes, State, split_likelihood
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind, inline
@@ -52,9 +52,9 @@ class Priors(Record):
     """Of the total rate's gamma conditional, where that is integrated out."""
 
 
-class Posterior(Record):
+class ShockPosterior(Record):
     state: State
-    rows: Likelihood
+    rows: Passes
     priors: Priors
     coordinates: Offsets
     separate: bool
@@ -76,7 +76,7 @@ class Posterior(Record):
 
 
 @inline
-def _scales(x: Vector, p: Posterior) -> float:
+def _scales(x: Vector, p: ShockPosterior) -> float:
     sigma, result = p.state.sigma, 0.0
     for j in range(len(sigma)):
         u = x[p.coordinates.sigma + (j if p.free_ratio else 0)]
@@ -92,7 +92,7 @@ def _scales(x: Vector, p: Posterior) -> float:
 
 
 @inline
-def _locations(x: Vector, p: Posterior) -> float:
+def _locations(x: Vector, p: ShockPosterior) -> float:
     mu, sigma, result = p.state.mu, p.state.sigma, p.log_jacobian
     for j in range(len(mu)):
         if j and p.on_line:
@@ -116,7 +116,7 @@ def _locations(x: Vector, p: Posterior) -> float:
 
 
 @inline
-def _rates(x: Vector, p: Posterior) -> float:
+def _rates(x: Vector, p: ShockPosterior) -> float:
     alpha, at, ratios = p.state.alpha, p.coordinates, 1.0
     first, origin = (0, x[0]) if p.separate else (-1, 0.0)
     alpha[0] = 1.0
@@ -139,7 +139,7 @@ def _rates(x: Vector, p: Posterior) -> float:
     return result
 
 
-def log_posterior(x: Vector, out: Vector, p: Posterior) -> float:
+def log_posterior(x: Vector, out: Vector, p: ShockPosterior) -> float:
     """The log of prior times likelihood at the coordinates ``x``, with every constant.
 
     It writes ``theta``, ``c``, the rate of the total's gamma conditional, and then ``alpha``, ``mu`` and ``sigma`` in
@@ -204,7 +204,7 @@ class ShockTarget(Target):
         stops = dict(zip(counts, accumulate(counts.values()), strict=True))
         self.places = {name: slice(stop - counts[name], stop) for name, stop in stops.items()}
         self.basis, self.outputs = 0.3 * np.eye(stops["c"]), 3 * margins + 4
-        self._posterior = Posterior(
+        self._posterior = ShockPosterior(
             state=self.rows.state,
             rows=self.rows.likelihood,
             priors=Priors(singular=problem.family.singular),

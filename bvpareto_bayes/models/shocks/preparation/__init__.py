@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, Family
+from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, ShockFamily
 from bvpareto_bayes.models.shocks.preparation.measure import refuse_units, settle
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
@@ -74,7 +74,9 @@ def _refuse_selected(sample: Sample) -> None:
         )
 
 
-def with_margins(kind: "type[ShockModel]", sample: Sample, family: Family, loc: object, scale: object) -> "ShockModel":
+def with_margins(
+    kind: "type[ShockModel]", sample: Sample, family: ShockFamily, loc: object, scale: object
+) -> "ShockModel":
     """The problem with ``loc`` and ``scale`` settled, and nothing else yet."""
 
     def fixed(name: str, value: object, default: object, words: tuple[str, ...]) -> np.ndarray | None:
