@@ -48,7 +48,7 @@ class Method(NamedTuple):
     latent_times
         What is missing is the time of every shock, not only which ones struck (Asimit, Furman and Vernic, 2016).
     mean_ties
-        A tie that Block-Basu data lack is put at its mean value, rather than given its mea cumulative hazard.
+        A tie that Block-Basu data lack is put at its mean value, rather than given its mean cumulative hazard.
     two_stages
         The rows keep their first sides until the scales have settled.
     uses_ties

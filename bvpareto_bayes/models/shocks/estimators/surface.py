@@ -171,7 +171,7 @@ class Landscape:
         return self.with_rates(points)
 
     def with_rates(self, points: np.ndarray) -> np.ndarray:
-        """The points, with the total rate and the own shocks' shares matched to the mea cumulative hazards."""
+        """The points, with the total rate and the own shocks' shares matched to the mean cumulative hazards."""
         points, p = points.copy(), self.parameters(points)
         z = np.maximum((subsample(self.problem.sample.typical, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
         e = self.problem.family.cumulative_hazard(np, z, None if p.c is None else p.c[:, None, None])

@@ -14,7 +14,7 @@ from bvpareto_bayes.support.types import Array
 def _shock_by_shock(
     family: ShockFamily, p: Parameters, size: tuple[int, ...], step: Callable[..., tuple[Array, Array]]
 ) -> np.ndarray:
-    """Exposures, one shock at a time. ``step(k, odds)`` gives a standard wait, and the margins that are then spared.
+    """Cumulative hazards, shock by shock. ``step(k, odds)`` gives a standard wait, and the margins that it spares.
 
     That none may tie tilts the odds, and leaves the waits alone; rejection would take ever longer as ties get likely.
     """
