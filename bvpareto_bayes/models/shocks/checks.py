@@ -1,21 +1,18 @@
 """The checks that only a shock model has: of each row's minimum and maximum, and of its ties."""
 
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.univariate import ShockMarginal
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.replicates import KS, TIES, Measured, Records
 
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
 
-
-def discrepancies(model: "ShockModel", p: Parameters, data: Records) -> Measured:
+def discrepancies(model: Geometry, p: Parameters, data: Records) -> Measured:
     """For each data set, and the parameters of its draw, which have an axis for the rows."""
     family, steps = model.family, model.sample.steps
     found = {(KS, "the row minimum"): _extreme_distance(family, p, data, steps, np.minimum)}
@@ -32,7 +29,9 @@ def discrepancies(model: "ShockModel", p: Parameters, data: Records) -> Measured
     return found
 
 
-def _extreme_distance(family: Family, p: Parameters, data: Records, steps: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+def _extreme_distance(
+    family: ShockFamily, p: Parameters, data: Records, steps: np.ndarray, extreme: np.ufunc
+) -> np.ndarray:
     """The Kolmogorov-Smirnov distance of the smallest standardised value in each row, or of the larger of two."""
     half = steps / 2 * ~data.censored if steps.any() else 0.0
 
@@ -46,7 +45,7 @@ def _extreme_distance(family: Family, p: Parameters, data: Records, steps: np.nd
 
     def sf(z: np.ndarray) -> np.ndarray:
         x = p.mu + p.sigma * z[..., None]
-        both = np.exp(likelihood.logsf(np, family, p, x))
+        both = np.exp(likelihood.log_orthant(np, family, p, x))
         return (
             both if extreme is np.minimum else sum(ShockMarginal(family, p, j).sf(x[..., j]) for j in range(2)) - both
         )

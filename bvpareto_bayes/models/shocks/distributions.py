@@ -13,7 +13,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.shocks import family as families
-from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters
+from bvpareto_bayes.models.shocks.family import FAMILIES, Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
@@ -27,7 +27,7 @@ class ShockRV(RowsRV):
     jumps = True
 
     @property
-    def family(self) -> Family:
+    def family(self) -> ShockFamily:
         return FAMILIES[self.name]
 
     @property
@@ -49,19 +49,18 @@ class ShockRV(RowsRV):
         return likelihood.logprob(xp, self.family, self.named(p), x, Recorded(**records))
 
     def logsf(self, p: Sequence[Array], x: Array) -> Array:
-        return likelihood.logsf(pt, self.family, self.named(p), x)
+        return likelihood.log_orthant(pt, self.family, self.named(p), x)
 
     def logcdf(self, p: Sequence[Array], x: Array) -> Array:
         if self.margins(p) > 2:
             raise OptionError("The CDF of more than two margins needs quadrature; use bv.distribution(...).logcdf.")
-        formula = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
-        return formula(pt, self.family, self.named(p), x)
+        return likelihood.log_orthant(pt, self.family, self.named(p), x, upper=False)
 
     def typical(self, p: Sequence[Array]) -> Array:
         alpha, mu, sigma, _ = p
         # Near each margin's median, and staggered so that it is not a tie.
         e = (0.7 + 0.01 * np.arange(self.margins(p))) / (alpha[..., :1] + alpha[..., 1:])
-        return mu + sigma * self.family.margin.value(pt, e, likelihood.shape_c(self.named(p)))
+        return mu + sigma * self.family.value(pt, e, likelihood.shape_c(self.named(p)))
 
     def ties(self, p: Sequence[Array], x: Array) -> Array:
         return likelihood.largest(pt, self.family, self.named(p), self._retied(p, x)).sum(axis=-1) - 1
@@ -71,7 +70,7 @@ class ShockRV(RowsRV):
             return x
         return likelihood.retied(pt, self.family, self.named(p), x, resolution)
 
-    # A sampler never lands on a line. So among the logs of the standardised values, ordered by exposure, all that lie
+    # A sampler never lands on a line. So among the logs of the standardised values, ordered by ``e``, all that lie
     # within 1 of the last are tied: k tied values then fill a slab of volume k, over which their density is spread.
 
     def unconstrain(self, p: Sequence[Array], x: Array) -> Array:
@@ -79,22 +78,17 @@ class ShockRV(RowsRV):
         if not self.singular:
             return u
         top = likelihood.largest(pt, self.family, self.named(p), x)
-        return u + self.family.margin.sign * top * pt.where(_follows(top), 0.5, 1.0)
+        return u + self.family.sign * top * pt.where(likelihood.followers(pt, top), 0.5, 1.0)
 
     def constrain(self, p: Sequence[Array], u: Array) -> tuple[Array, Array]:
         _, mu, sigma, _ = p
         if not self.singular:
             return mu + sigma * pt.exp(u), (pt.log(sigma) + u).sum(axis=-1)
-        last = (self.family.margin.sign * u).max(axis=-1, keepdims=True) - 1
-        top = self.family.margin.sign * u > last
-        u = pt.where(top, self.family.margin.sign * last, u)
-        stretch = pt.where(_follows(top), 0.0, pt.log(sigma) + u).sum(axis=-1)
+        last = (self.family.sign * u).max(axis=-1, keepdims=True) - 1
+        top = self.family.sign * u > last
+        u = pt.where(top, self.family.sign * last, u)
+        stretch = pt.where(likelihood.followers(pt, top), 0.0, pt.log(sigma) + u).sum(axis=-1)
         return mu + sigma * pt.exp(u), stretch - pt.log(top.sum(axis=-1))
-
-
-def _follows(top: Array) -> Array:
-    """Marks the tied values after each row's first."""
-    return top & (pt.cumsum(top * 1.0, axis=-1) > 1)
 
 
 def _moves_tie_line(mu: TensorVariable, sigma: TensorVariable) -> bool:

@@ -12,7 +12,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.frozen import Frozen, columns_of
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
-from bvpareto_bayes.models.shocks.family import FAMILIES, Family, Parameters, coordinates, get_family
+from bvpareto_bayes.models.shocks.family import FAMILIES, Parameters, ShockFamily, all_tied, coordinates
 from bvpareto_bayes.models.shocks.formulas import likelihood
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import standard_moment
@@ -24,7 +24,7 @@ from bvpareto_bayes.priors import Beta, GammaDirichlet, LogNormal, Normal
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.arguments import per_margin
-from bvpareto_bayes.support.types import Array, Backend
+from bvpareto_bayes.support.types import Array
 
 
 class Distribution(Frozen[ShockLaw]):
@@ -34,7 +34,7 @@ class Distribution(Frozen[ShockLaw]):
 
     @classmethod
     def of(cls, family: str, given: Mapping[str, object]) -> Self:
-        chosen, alpha = get_family(family), given.get("alpha")
+        chosen, alpha = FAMILIES[family], given.get("alpha")
         if alpha is None:
             raise OptionError(f"The {family} family needs alpha.")
         count = len(alpha) if isinstance(alpha, Mapping) else np.size(alpha)  # type: ignore[arg-type]
@@ -54,7 +54,7 @@ class Distribution(Frozen[ShockLaw]):
         return cls(family, columns, values, ShockLaw(chosen, Parameters(**values)))
 
     @property
-    def family(self) -> Family:
+    def family(self) -> ShockFamily:
         return self.law.family
 
     @property
@@ -73,7 +73,7 @@ class Distribution(Frozen[ShockLaw]):
         return super().study_options({"below": "drop", **options})  # So "auto" chooses among the shocks.
 
     def fixed_options(self) -> dict[str, Any]:
-        return {"loc": self.params.mu.tolist(), "scale": self.params.sigma.tolist()} if self.family.standard else {}
+        return {"loc": self.params.mu.tolist(), "scale": self.params.sigma.tolist()} if self.family.burr else {}
 
     def _model(self, options: Mapping[str, Any]) -> ShockModel:
         sample = Sample(np.empty((0, self.dim)), self.columns)
@@ -94,8 +94,9 @@ class Distribution(Frozen[ShockLaw]):
 
     def logcdf(self, x: ArrayLike) -> Array:
         """The log probability that no margin exceeds ``x``."""
-        pair = likelihood.log_inner if self.family.margin.increasing else likelihood.log_outer
-        return self._rows(partial(pair if self.dim == 2 else _logcdf_by_quadrature, np, self.family, self.params), x)
+        if self.dim > 2:
+            return self._rows(partial(_logcdf_by_quadrature, self.family, self.params), x)
+        return self._rows(partial(likelihood.log_orthant, np, self.family, self.params, upper=False), x)
 
     def conditional(
         self,
@@ -133,9 +134,9 @@ class Distribution(Frozen[ShockLaw]):
         """The distribution of the tied rows of two margins, in which one shock has the rate of all three."""
         if not self.family.singular or self.dim > 2:
             raise OptionError("Only a family with ties has a singular part, and it is a distribution for two margins.")
-        return self._changed(self.family, alpha=np.r_[self.params.alpha.sum(), 0.0, 0.0])
+        return self._changed(self.family, alpha=all_tied(self.params).alpha)
 
-    def _changed(self, family: Family, **changes: np.ndarray) -> Self:
+    def _changed(self, family: ShockFamily, **changes: np.ndarray) -> Self:
         return type(self)(
             family.name, self.columns, self.values | changes, ShockLaw(family, self.params._replace(**changes))
         )
@@ -160,7 +161,7 @@ class Distribution(Frozen[ShockLaw]):
 FROZEN = Distribution
 
 
-def _logcdf_by_quadrature(xp: Backend, family: Family, p: Parameters, x: np.ndarray) -> np.ndarray:
+def _logcdf_by_quadrature(family: ShockFamily, p: Parameters, x: np.ndarray) -> np.ndarray:
     """The CDF of more than two margins, which are independent given the common shock."""
     from scipy.integrate import quad
 
@@ -180,5 +181,5 @@ def _logcdf_by_quadrature(xp: Backend, family: Family, p: Parameters, x: np.ndar
         before = quad(given_common, 0, e.max(), args=(e,), points=e, epsabs=0, epsrel=1e-11, limit=200)[0]
         return before + np.exp(-common * e.max()) * np.prod(-np.expm1(-own * e))
 
-    mass = np.vectorize(one_row, signature="(d)->()")(likelihood.exposures(np, family, p, x))
+    mass = np.vectorize(one_row, signature="(d)->()")(likelihood.cumulative_hazards(np, family, p, x))
     return np.log(mass if family.singular else mass / untied_probability(np, p.alpha))

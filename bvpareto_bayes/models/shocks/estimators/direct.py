@@ -1,7 +1,6 @@
 """The default estimator: the maximum of the actual likelihood, from no starting values."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,13 +9,10 @@ from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, 
 from bvpareto_bayes.models.shocks.estimators.climbing import Best, evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 _ON_BOUNDARY = 1e-7
 _CYCLES, _STARTS = 4, 3
@@ -31,7 +27,7 @@ _UNCERTAIN = (
 
 
 @np.errstate(all="ignore")
-def maximise(problem: "ShockModel") -> Estimate:
+def maximise(problem: Geometry) -> Estimate:
     """The maximum of the likelihood, or the finding that there is none."""
     if problem.loc_is_unidentified:
         raise MethodError(
@@ -159,9 +155,8 @@ def _search_valleys(record: Best, starts: np.ndarray) -> bool:
     surface = record.surface
     if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
         # So few ties do not mark one line: any that meets a row or two is a valley of its own.
-        points = np.array([surface.on_line(line) for line in _lines_through_rows(surface)] + [record.point])
-        points[:, surface.smooth] = record.point[surface.smooth]
-        points[:, surface.scale] -= (points - record.point)[:, surface.ratios].mean(axis=1)
+        lines = np.array([*map(surface.on_line, _lines_through_rows(surface)), record.point])
+        points = surface.moved(record.point, surface.rough, lines[:, surface.rough])
         points[:, COMMON] = max(record.point[COMMON], 0.2)
         points = surface.with_rates(points)
         points, logs, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
@@ -219,7 +214,7 @@ def _has_pole(surface: Landscape, point: np.ndarray) -> bool:
 
 def _escapes(surface: Landscape, point: np.ndarray) -> tuple[Finding, ...]:
     """The finding that the point is on its way out of the parameter space, if it is."""
-    burr = "c" in surface.problem.family.extras
+    burr = surface.problem.family.burr
     high, low = point > surface.upper - 1.5, point < surface.lower + 1.5
     far = np.any(point[surface.gaps] > surface.upper[surface.gaps] / 4) or (surface.slides and high[surface.slide])
     if surface.collapsed(point[None])[0] or (

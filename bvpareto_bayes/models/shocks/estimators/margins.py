@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 from statistics import fmean
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,8 @@ from bvpareto_bayes.models.mle.lomax_profile import Times, scan_profile
 from bvpareto_bayes.models.shocks.estimators.surface import boundaries
 from bvpareto_bayes.models.shocks.family import Parameters
 from bvpareto_bayes.models.shocks.formulas.likelihood import Roles
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.numerics.roots import root
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 _NEWTON_STEPS = 100
 
@@ -35,9 +32,9 @@ _SHORT_OF_ALL = 1 - 1e-12
 
 
 class Statistics(NamedTuple):
-    """Each shock's exposures, by row and in all; and the `Roles.counts`."""
+    """Each shock's cumulative hazards, by row and in all; and the `Roles.counts`."""
 
-    exposures: np.ndarray
+    cumulative_hazards: np.ndarray
     totals: np.ndarray
     tied: float
     last: np.ndarray
@@ -55,7 +52,7 @@ class Margins:
         Where a line that no parameter moves decides them.
     """
 
-    def __init__(self, problem: "ShockModel") -> None:
+    def __init__(self, problem: Geometry) -> None:
         self.problem, sample = problem, problem.sample
         self.mu = sample.ceiling if problem.loc is None else problem.loc
         self.excess = np.ascontiguousarray((sample.values - self.mu).T)
@@ -80,13 +77,15 @@ class Margins:
 
     def statistics(self, sigma: np.ndarray, c: float | None = None, leaders: np.ndarray | None = None) -> Statistics:
         """``leaders`` holds each row's last margin, whatever the scales say."""
-        own, rows = self.problem.family.margin.exposure(np, self.excess / sigma[:, None], c), self.problem.sample.rows
-        exposures = np.concatenate([[own.max(axis=0) if leaders is None else own[leaders, np.arange(rows)]], own])
+        own, rows = self.problem.family.cumulative_hazard(np, self.excess / sigma[:, None], c), self.problem.sample.rows
+        cumulative_hazards = np.concatenate(
+            [[own.max(axis=0) if leaders is None else own[leaders, np.arange(rows)]], own]
+        )
         counts = self._counts
         if counts is None:
             first = np.count_nonzero(own[0] >= own[1])
             counts = 0, np.array([first, rows - first]), np.array([rows - first, first])
-        return Statistics(exposures, exposures.sum(axis=1), *counts)
+        return Statistics(cumulative_hazards, cumulative_hazards.sum(axis=1), *counts)
 
     def _pooled(self, each: np.ndarray) -> np.ndarray:
         return np.full(len(each), each.mean()) if self.problem.shared else each

@@ -1,20 +1,16 @@
 """The log likelihood of a shock model, on coordinates made for climbing it."""
 
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bvpareto_bayes.models.estimate import BOUNDARY, Finding
-from bvpareto_bayes.models.parameters import flatten, labelled_components
+from bvpareto_bayes.models.parameters import flatten
 from bvpareto_bayes.models.shocks.family import Parameters, take
+from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.search import TieLine
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.shocks.model import ShockModel
-
 
 TOTAL, COMMON = 0, 1
 
@@ -22,6 +18,11 @@ LARGEST_RATE = 2e4
 """With the scales free, a Pareto tail this light is an exponential one, and rounding error begins to hide the rest."""
 
 _FLOOR = 1e-12
+
+
+def _angles(rates: np.ndarray) -> np.ndarray:
+    """Those whose squared sines are each rate's share of itself and the later ones, along the first axis."""
+    return np.arctan2(np.sqrt(rates[:-1]), np.sqrt(rates[:0:-1].cumsum(axis=0)[::-1]))
 
 
 class Landscape:
@@ -42,7 +43,7 @@ class Landscape:
         A box beyond which the search takes the likelihood to have no maximum.
     """
 
-    def __init__(self, problem: "ShockModel") -> None:
+    def __init__(self, problem: Geometry) -> None:
         self.problem, self._rows = problem, Rows(problem)
         sample, family = problem.sample, problem.family
         self.margins = margins = sample.margins
@@ -54,36 +55,32 @@ class Landscape:
 
         self.unit, self.gap_unit = problem.guess().sigma, problem.first_gap
         self.top = problem.highest_loc
-        self._burr = "c" in family.extras
+        self._burr = family.burr
         # A Pareto density falls from its location on, so along a given line the highest location is the best,
         # unless it is loose.
         self.slides = bool(self._burr or problem.loose.any()) and problem.loc is None and problem.line is not None
         self.free_ratios = problem.direction is None
         self.free_gaps = problem.loc is None and problem.line is None
-        optional = {self.scale: problem.scale is None, self.theta: family.compound, self.c: self._burr}
-        optional[self.slide] = self.slides
-        self.smooth = np.array([TOTAL, COMMON, *self.own, *(at for at, free in optional.items() if free)])
+        optional = [problem.scale is None, family.compound, self._burr, self.slides]
+        self.smooth = np.r_[: self.scale, self.scale + np.flatnonzero(optional)]
         self.rough = np.r_[self.ratios[1:] if self.free_ratios else [], self.gaps if self.free_gaps else []].astype(int)
         self._set_box()
 
     def _set_box(self) -> None:
-        problem = self.problem
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        problem, box = self.problem, np.tile([-np.inf, np.inf], (self.size, 1))
         least, most = np.log(problem.sample.excess_quantiles(problem.loc, [0.0, 1.0]) / self.unit)
-        self.lower[self.scale], self.upper[self.scale] = least.min() - 14, most.max() + 20
+        excess, gaps = subsample(problem.sample.typical, 512) - self.top, 1e3 * problem.spread / self.gap_unit
         self._smallest_scales = least - 10
-        self.upper[self.ratios] = most.max() - least.min() + 14
-        self.lower[self.ratios] = -self.upper[self.ratios]
+        self._usual_c = np.log(1.5 / max(np.log((excess / self.unit)[excess > 0]).std(), 1e-12)) if self._burr else 0.0
+        box[self.scale] = least.min() - 14, most.max() + 20
+        box[self.ratios] = np.outer(most.max() - least.min() + 14, [-1, 1])
+        box[self.gaps] = np.outer(gaps, [-1, 1])
+        box[self.slide] = -14, np.log(gaps[0])
+        box[self.theta] = -18, 18
+        box[self.c] = self._usual_c - 7, self._usual_c + 7
+        self.lower, self.upper = box.T
         if problem.scale is None:
             self.upper[TOTAL] = np.log(LARGEST_RATE)
-        self.lower[self.theta], self.upper[self.theta] = -18, 18
-        self.lower[self.slide], self.upper[self.slide] = -14, np.log(1e3 * problem.spread[0] / self.gap_unit[0])
-        self.upper[self.gaps] = 1e3 * problem.spread / self.gap_unit
-        self.lower[self.gaps] = -self.upper[self.gaps]
-        excess = subsample(problem.sample.typical, 512) - self.top
-        logs = np.log((excess / self.unit)[excess > 0])
-        self._usual_c = np.log(1.5 / max(logs.std(), 1e-12)) if self._burr else 0.0
-        self.lower[self.c], self.upper[self.c] = self._usual_c - 7, self._usual_c + 7
 
     def parameters(self, points: np.ndarray) -> Parameters:
         """The parameters of a batch of points."""
@@ -116,7 +113,7 @@ class Landscape:
         """The point of one set of parameters, which must keep to what the problem fixes."""
         point = np.zeros(self.size)
         point[TOTAL] = np.log(p.alpha.sum())
-        point[self.angles] = np.arctan2(np.sqrt(p.alpha[:-1]), np.sqrt(p.alpha[:0:-1].cumsum()[::-1]))
+        point[self.angles] = _angles(p.alpha)
         logs = np.log(p.sigma / self.unit)
         point[self.scale] = logs[0]
         if self.free_ratios:
@@ -138,6 +135,13 @@ class Landscape:
         angles[...] = np.abs((angles + np.pi / 2) % np.pi - np.pi / 2)
         for at in (self.theta, self.gaps):
             points[..., at] = np.abs(points[..., at])
+        return points
+
+    def moved(self, point: np.ndarray, at: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Copies of a point with other values at some coordinates, and the same geometric mean of the scales."""
+        points = np.tile(point, (len(values), 1))
+        points[:, at] = values
+        points[:, self.scale] -= (points - point)[:, self.ratios].mean(axis=1)
         return points
 
     def on_line(self, line: TieLine | None = None) -> np.ndarray:
@@ -167,16 +171,15 @@ class Landscape:
         return self.with_rates(points)
 
     def with_rates(self, points: np.ndarray) -> np.ndarray:
-        """The points, with the total rate and the own shocks' shares matched to the mean exposures."""
+        """The points, with the total rate and the own shocks' shares matched to the mean cumulative hazards."""
         points, p = points.copy(), self.parameters(points)
         z = np.maximum((subsample(self.problem.sample.typical, 256) - p.mu[:, None]) / p.sigma[:, None], 1e-12)
-        e = self.problem.family.margin.exposure(np, z, None if p.c is None else p.c[:, None, None])
+        e = self.problem.family.cumulative_hazard(np, z, None if p.c is None else p.c[:, None, None])
         points[:, TOTAL] = -np.log(e.min(axis=2).mean(axis=1))
         if p.theta is not None:
             theta = np.minimum(p.theta, 0.99)
             points[:, TOTAL] += np.log(-theta * np.log(theta) / (1 - theta))
-        rates = 1 / e.mean(axis=1)
-        points[:, self.own] = np.arctan2(np.sqrt(rates[:, :-1]), np.sqrt(rates[:, :0:-1].cumsum(axis=1)[:, ::-1]))
+        points[:, self.own] = _angles(1 / e.mean(axis=1).T).T
         return np.clip(points, self.lower, self.upper)
 
     def collapsed(self, points: np.ndarray) -> np.ndarray:
@@ -187,9 +190,9 @@ class Landscape:
         return (points[:, self.scale, None] + points[:, self.ratios] < self._smallest_scales).any(axis=1)
 
 
-def boundaries(problem: "ShockModel", p: Parameters, within: float) -> tuple[Finding, ...]:
+def boundaries(problem: Geometry, p: Parameters, within: float) -> tuple[Finding, ...]:
     """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
-    labels = list(labelled_components({"alpha": ("shock",)}, problem.coords))
+    labels = [f"alpha[{shock}]" for shock in problem.coords["shock"]]
     # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.
     shares = np.r_[p.alpha[0] / (p.alpha[0] + p.alpha[1:].min()), p.alpha[1:] / (p.alpha[0] + p.alpha[1:])]
     messages = []

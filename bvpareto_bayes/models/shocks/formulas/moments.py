@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvpareto_bayes.models.law import Dependence
-from bvpareto_bayes.models.shocks.family import Family, Parameters
+from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, all_tied
 from bvpareto_bayes.models.shocks.formulas import core
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability, untied_table
 from bvpareto_bayes.numerics.arrays import gauss_legendre
@@ -12,14 +12,12 @@ _SUMMED_COPIES = 4096
 _LOG_STEP = 0.4
 
 
-def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
+def standard_moment(family: ShockFamily, p: Parameters, *margins: int) -> float:
     """``E[z_j]`` for one margin, or ``E[z_j z_k]`` for two (which may be the same); infinite where it diverges."""
-    if not (family.margin.increasing or family.singular):
-        whole, tied = (
-            _burr_moment(family, p._replace(alpha=a), margins) for a in (p.alpha, p.alpha.sum() * np.eye(3)[0])
-        )
+    if family.burr and not family.singular:
+        whole, tied = _burr_moment(family, p, margins), _burr_moment(family, all_tied(p), margins)
         return float(tied + (whole - tied) / untied_probability(np, p.alpha)) if whole < np.inf else np.inf
-    if not family.margin.increasing:
+    if family.burr:
         return _burr_moment(family, p, margins)
     theta = p.theta or 1.0
     if theta == 1:
@@ -40,7 +38,7 @@ def standard_moment(family: Family, p: Parameters, *margins: int) -> float:
     return total
 
 
-def _pareto_moment(family: Family, alpha: np.ndarray, margins: tuple[int, ...]) -> np.ndarray:
+def _pareto_moment(family: ShockFamily, alpha: np.ndarray, margins: tuple[int, ...]) -> np.ndarray:
     def growth(*chosen: int) -> np.ndarray:
         """The mean of the product of ``1 + z`` over the chosen margins."""
         tilt = np.bincount(chosen, minlength=alpha.shape[-1] - 1).astype(float)
@@ -54,7 +52,7 @@ def _pareto_moment(family: Family, alpha: np.ndarray, margins: tuple[int, ...]) 
         return np.where(np.isinf(joint), np.inf, joint - growth(margins[0]) - growth(margins[1]) + 1)
 
 
-def _burr_moment(family: Family, p: Parameters, margins: tuple[int, ...]) -> float:
+def _burr_moment(family: ShockFamily, p: Parameters, margins: tuple[int, ...]) -> float:
     from scipy.integrate import quad
     from scipy.special import beta, betainc
 
@@ -73,24 +71,24 @@ def _burr_moment(family: Family, p: Parameters, margins: tuple[int, ...]) -> flo
         u = min(max(u, 1e-300), 1 - 1e-16)
         e = -np.log1p(-u) / common
         early = own * beta(1 - 1 / c, own + 1 / c) * betainc(1 - 1 / c, own + 1 / c, -np.expm1(-e))
-        return float(np.prod((early + np.exp(-own * e) * family.margin.value(np, e, c)) * u ** (1 / c)))
+        return float(np.prod((early + np.exp(-own * e) * family.value(np, e, c)) * u ** (1 / c)))
 
     return float(quad(given_common, 0, 1, weight="alg", wvar=(-2 / c, 0), limit=200)[0])
 
 
 @np.errstate(all="ignore")
-def dependence(family: Family, p: Parameters, measure: Dependence, j: int, k: int) -> float:
+def dependence(family: ShockFamily, p: Parameters, measure: Dependence, j: int, k: int) -> float:
     """Two margins' rank correlation, or tail dependence. None depends on location, scale or ``c``."""
     common, first, second = p.alpha[[0, 1 + j, 1 + k]]
     if measure in ("lower", "upper"):
         # Only an early common shock makes both margins extreme at once, so the dependent tail is that of small
-        # exposures: the lower one for Pareto margins, the upper one for Burr III. It goes with the ties.
-        dependent = family.singular and family.margin.increasing == (measure == "lower")
+        # cumulative hazards: the lower one for Pareto margins, the upper one for Burr III. It goes with the ties.
+        dependent = family.singular and family.burr == (measure == "upper")
         return common / (common + max(first, second)) if dependent else 0.0
     if family.singular and not family.compound:
         tau = common / (common + first + second)
         return tau if measure == "kendall_tau" else 3 * tau / (2 + tau)
-    # The trapezium rule on the logs of the smaller exposure and of the difference converges geometrically.
+    # The trapezium rule on the logs of the smaller cumulative hazard and of the difference converges geometrically.
     fastest, slowest = p.alpha.sum() / (p.theta or 1.0), common + min(first, second)
     nodes = np.exp(np.arange(np.log(1e-9 / fastest), np.log(40 / slowest), _LOG_STEP))
     law, margins, total = (np, family, p.alpha, p.theta), len(p.mu), 0.0

@@ -2,15 +2,28 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
+import numba
 import numpy as np
 
 from bvpareto_bayes.numerics.addresses import UNSET, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import helper, inline
+from bvpareto_bayes.numerics.elementary import LOG2, exponent, log, mantissa
 
-if TYPE_CHECKING:
-    pass
+ONE = (1.0, 0)
+"""An empty product, as a mantissa and a power of two. A sum of logs is kept so, which spares all but one of them."""
+
+
+# Numba inlines it before compiling, so that its caller may reorder the product.
+@numba.njit(inline="always")
+def times(product: tuple[float, int], y: float) -> tuple[float, int]:
+    return product[0] * mantissa(y), product[1] + exponent(y)
+
+
+@inline
+def log_of(product: tuple[float, int]) -> float:
+    return math.log(product[0]) + LOG2 * product[1]
 
 
 class State(Record):
@@ -22,12 +35,12 @@ class State(Record):
     sigma: Vector
     theta: float
     c: float
-    # The exact rows' sufficient statistics, given the margins: each shock's summed exposure, and how often each
-    # margin is its row's last or an earlier one.
+    # The exact rows' sufficient statistics, given the margins: each shock's summed cumulative hazard, and how
+    # often each margin is its row's last or an earlier one.
     sums: Vector
     last: Vector
     earlier: Vector
-    # The rectangles' sides as exposures, with one row for each margin.
+    # The rectangles' sides as cumulative hazards, with one row for each margin.
     lower: Matrix
     width: Matrix
     # Work space: a block of rows' largest values and whose they are, and a number for each subset of the margins.
@@ -50,7 +63,7 @@ Pass = Callable[[State], float]
 """Returns its rows' term of the log likelihood, and may leave statistics in the state for later passes."""
 
 
-class Likelihood(Record):
+class Passes(Record):
     """A pass that is not needed is left unassigned, and adds nothing."""
 
     exact: int = 0
@@ -58,10 +71,11 @@ class Likelihood(Record):
     conditioned: int = 0
     """The rows whose ties are conditioned away, less those whose entry point cancels that."""
     log_slope: float = 0.0
-    """Of the exposures, where the margins are known."""
+    """Of the cumulative hazards, where the margins are known."""
     statistics: Pass = UNSET
+
     compounding: Pass = UNSET
-    exposures: Pass = UNSET
+    cumulative_hazards: Pass = UNSET
     rectangles: Pass = UNSET
     sides: Pass = UNSET
 
@@ -80,8 +94,29 @@ def untied_probability(alpha: Vector, untied: Vector) -> float:
     return untied[len(untied) - 1]
 
 
+class Untied(Record):
+    """The factors of some rows' rates, by shock and row; and room for one row's rates."""
+
+    of_alpha: Matrix
+    alpha: Vector
+
+
+def untied_by_row(s: State, rows: Untied) -> float:
+    """What conditioning the ties away adds, where each row has its own rates."""
+    factors, alpha, total = rows.of_alpha, rows.alpha, 0.0
+    if len(alpha) == 3:
+        for i in range(factors.shape[1]):
+            total += log(1 + s.alpha[0] * factors[0, i] / (s.alpha[1] * factors[1, i] + s.alpha[2] * factors[2, i]))
+        return total
+    for i in range(factors.shape[1]):
+        for j in range(len(alpha)):
+            alpha[j] = s.alpha[j] * factors[j, i]
+        total -= math.log(untied_probability(alpha, s.subsets))
+    return total
+
+
 @helper
-def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
+def split_likelihood(s: State, rows: Passes) -> tuple[float, float]:
     """The log likelihood as two parts: all but the exact rows' summed hazard, and that hazard."""
     result, common = rows.log_slope + rows.statistics(s), s.alpha[0]
     hazard = common * s.sums[0]
@@ -92,7 +127,7 @@ def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
             own = s.alpha[j + 1]
             result += s.last[j] * math.log(common + own) + s.earlier[j] * math.log(own)
             hazard += own * s.sums[j + 1]
-    result += rows.compounding(s) + rows.exposures(s) + rows.rectangles(s) + rows.sides(s)
+    result += rows.compounding(s) + rows.cumulative_hazards(s) + rows.rectangles(s) + rows.sides(s)
     if rows.conditioned:
         result -= rows.conditioned * math.log(untied_probability(s.alpha, s.subsets))
     return result, hazard
@@ -101,7 +136,7 @@ def split_likelihood(s: State, rows: Likelihood) -> tuple[float, float]:
 class Sets(Record):
     """Many sets of parameters, for optimisers."""
 
-    rows: Likelihood
+    rows: Passes
     state: State
     # One row for each set. A family without theta or c leaves them empty.
     alpha: Matrix = UNSET
