@@ -5,6 +5,7 @@ import platform
 
 from benchmarks import (
     analysis,
+    exposure,
     mle,
     one_column,
     phases,
@@ -26,6 +27,7 @@ for module in (
     vines,
     series,
     treaties,
+    exposure,
     scaling,
     analysis,
     startup,

@@ -7,10 +7,21 @@ from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, Ty
 
 from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.support.docstrings import SHARED, entry
-from bvpareto_bayes.support.types import Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
+from bvpareto_bayes.support.types import ByYear, Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
 Form = Literal[
-    "names", "list", "integers", "numbers", "numbers or word", "pairs", "integer", "number", "text", "span", "switch"
+    "names",
+    "list",
+    "integers",
+    "numbers",
+    "numbers or word",
+    "pairs",
+    "integer",
+    "number",
+    "text",
+    "span",
+    "switch",
+    "table",
 ]
 
 
@@ -192,6 +203,30 @@ class DataOptions(RecordOptions, total=False):
         float | None,
         Option(
             "The years in which the rows were observed, where time does not tell them.", "number", "data", metavar="X"
+        ),
+    ]
+    exposure: Annotated[
+        "ByYear | None",
+        Option(
+            "How much was at risk in each year, such as premium or vehicles: a table with the time column, any "
+            "covariates, and 'exposure'. Counts are in proportion to it, and answers are for its latest year.",
+            "table",
+            "data",
+            metavar="FILE",
+            python="A mapping or a Series by year will do too.",
+        ),
+    ]
+    exposure_column: Annotated[
+        str | None, Option("The column of that table to use, in place of 'exposure'.", "text", "data", metavar="NAME")
+    ]
+    inflation: Annotated[
+        "float | ByYear | None",
+        Option(
+            "A known yearly rate, such as 0.06; or an index of prices by year. Values, entry points and limits are "
+            "brought to the last year's money, which thresholds are given in.",
+            "table",
+            "data",
+            metavar="RATE|FILE",
         ),
     ]
     threshold: Annotated[
@@ -427,7 +462,8 @@ class MleLifetimeOptions(RecordOptions, EstimatorOptions, total=False):
 
 
 _COMMONEST = (
-    *("columns", "time", "run_length", "years", "threshold", "threshold_quantile", "margins", "covariates"),
+    *("columns", "time", "run_length", "years", "exposure", "inflation"),
+    *("threshold", "threshold_quantile", "margins", "covariates"),
     *("censored", "caps", "truncated", "missing", "na_values", "priors", "random_seed", "draws"),
 )
 

@@ -65,6 +65,12 @@ QUESTIONS = {
         (LEVELS,),
         ("kind", "at_least", "rate", "draws", "simulations"),
     ),
+    "lifetime": Question(
+        "lifetime_exceedance",
+        "The probability of exceeding these levels at least once within some years.",
+        (LEVELS,),
+        ("years", "kind", "rate"),
+    ),
     "return_curve": Question(
         "design_event",
         "The most likely point of the curve of that return period. JSON has the whole curve.",
@@ -99,6 +105,7 @@ QUESTIONS = {
 QUALIFIERS = {
     "given": Option("The levels that the rows are known to exceed.", "pairs", metavar="COLUMN=LEVEL"),
     "at_least": Option("How many of the levels must be exceeded.", "integer", metavar="K"),
+    "years": Option("The years of a lifetime: how many, or which, as in 2030..2079.", "text", metavar="N"),
     "rate": Option("The rows in a year, in place of the fit's own.", "number", metavar="X"),
     "kind": Option("Of a return period or curve: and (the default), or, or kendall.", "text"),
     "of": Option("A function of a row in place of its sum, like 'min(loss, 1e6) + alae'.", "text", metavar="TEXT"),
@@ -150,6 +157,8 @@ def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
         raise OptionError(f"rate does not apply to {key} unless it is annual. Add annual = true.")
     if key == "conditional" and "given" not in found:
         raise OptionError(f"{key} needs given: the levels that the row is known to exceed.")
+    if key == "lifetime" and "years" not in found:
+        raise OptionError(f"{key} needs years: how many, or which, as in '2030..2079'.")
     if not isinstance(found.get("at", {}), Mapping):
         raise OptionError(f"at must map covariates to values, not {found['at']!r}. Ask again for each other setting.")
     return question, _arguments(key, asked[key]) | found

@@ -1,12 +1,13 @@
 """A posterior, an estimate or a frozen distribution, opened for analysis: a `Law`, and what must be said of it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from bvpareto_bayes.analysis.years import over_years
+from bvpareto_bayes.analysis.years import Year
 from bvpareto_bayes.errors import (
     BvparetoWarning,
     ConvergenceWarning,
@@ -22,8 +23,8 @@ from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import CHOICE, Model, scalars
-from bvpareto_bayes.models.occurrence import Occurrence
+from bvpareto_bayes.models.model import CHOICE, POWERS, Model, law_at, scalars
+from bvpareto_bayes.models.occurrence import DIMS, Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
@@ -82,6 +83,12 @@ class Fitted:
         The covariates that the law is at, in words.
     refusal
         Why it answers no question, if its fit failed at the defaults.
+    year
+        That of its answers, if it has a calendar.
+    occasional
+        The values of the parameters that only some of an average's families have.
+    origin
+        At a setting: the whole fit, and what was asked of it.
     """
 
     subject: Model | Frozen
@@ -93,6 +100,9 @@ class Fitted:
     remarks: tuple[str, ...] = ()
     setting: str = ""
     refusal: str = ""
+    year: Year | None = None
+    occasional: Values = field(default_factory=dict)
+    origin: "tuple[Fitted, Mapping[str, Any]] | None" = None
 
     @classmethod
     def of(cls, source: Source) -> "Fitted":
@@ -109,14 +119,13 @@ class Fitted:
         doubts = {} if source.converged else {"not converged": "The estimator has not converged. Raise max_iter."}
         failed = not source.converged and source.solution.stopping.max_iter == Stopping().max_iter
         refusal = "The estimator has not converged, so it has no answers. Use bv.fit." * failed
-        law = model.law(values)
-        yearly = Occurrence(model, law).draws(len(law)) if model.sample.calendar else {}
-        return cls(model, *over_years(model, law, values, yearly), "estimate", 1, doubts, tuple(remarks), "", refusal)
+        return cls(model, model.law(values), values, "estimate", 1, doubts, tuple(remarks), "", refusal)._dated()
 
     @classmethod
     def of_posterior(cls, idata: Posterior) -> "Fitted":
         model, attrs = results.model_of(idata), results.attributes_of(idata)
-        values, law, yearly = results.draws_of(idata, model)
+        values, occasional = results.draws_of(idata, model)
+        law = law_at(model, values | occasional)
         run, chains = (
             results.specification_of(idata)["sampler"],
             results.checked_groups(idata)["posterior"]["chain"].size,
@@ -128,14 +137,34 @@ class Fitted:
         by_chain = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in values.items()}
         if diagnostics.verdict(scalars(model, by_chain)) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
-        law, values = over_years(model, law, values, yearly)
         refusal = ""
         if attrs.get("exhausted") and "not converged" in doubts:
             refusal = (
                 "The chains have not mixed, though they ran for far longer than usual, so this fit has no answers. "
                 f"{attrs.get('advice', 'Try a simpler model.')} To have answers all the same, set draws= in the fit."
             )
-        return cls(model, law, values, "posterior", chains, doubts, remarks, "", refusal)
+        return cls(model, law, values, "posterior", chains, doubts, remarks, "", refusal, None, occasional)._dated(
+            idata
+        )
+
+    def _dated(self, idata: "Posterior | None" = None) -> "Fitted":
+        """With any yearly rate, which is a posterior's own; and with the law of an event in a year of the record."""
+        if self.sample.calendar is None:
+            return self
+        occurrence = Occurrence(self.sample, self.model.terms, self.law)
+        if idata is None or self.sample.calendar.regular:
+            year = Year(occurrence, occurrence.draws(self.count), occurrence.names)
+        else:
+            year = Year(occurrence, *results.rates_of(idata))
+        law = year.law(self.law, self.model.terms) if isinstance(self.law, Mixed) else self.law
+        return replace(self, law=law, values=self.values | year.values, year=year)
+
+    def in_units(self, factor: float) -> "Fitted":
+        """As if every value had been so many times as large."""
+        model = self.model.scaled(factor)
+        values = {name: x * factor ** POWERS[name] if name in POWERS else x for name, x in self.values.items()}
+        own = {name: x for name, x in values.items() if name not in DIMS}
+        return replace(self, subject=model, law=law_at(model, own | self.occasional), values=values)
 
     @property
     def model(self) -> Model:

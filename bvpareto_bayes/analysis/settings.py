@@ -1,22 +1,26 @@
 """A fit with covariates: at a setting, over its rows, or with its rows moved to one scale."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.analysis.years import in_period
+from bvpareto_bayes.analysis.years import Year
 from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.models.covariates.law import COARSE, Mixed, Population
 from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.models.occurrence import RATE, Occurrence
+from bvpareto_bayes.models.occurrence import RATE
 from bvpareto_bayes.reading.cells import listing
-from bvpareto_bayes.records.formulas.covariates import as_written, label_of
+from bvpareto_bayes.records.formulas.covariates import Covariate, as_written, label_of
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.time.calendar import AMOUNT
+from bvpareto_bayes.support import markup
+from bvpareto_bayes.support.arguments import per_margin
 
 Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
 """Values of covariates, by name."""
@@ -64,28 +68,39 @@ def settings_in(at: "Setting | pd.DataFrame") -> pd.DataFrame:
     return table
 
 
+def as_asked(fitted: Fitted, at: "Setting | pd.DataFrame | None") -> Iterator[Fitted]:
+    """The fit at each setting of ``at``. With none, over its rows; or in its latest year, if its years differ."""
+    if at is not None:
+        return at_each(fitted, settings_in(at))
+    if fitted.setting or fitted.year is None or fitted.year.occurrence.calendar.latest is None:
+        return iter([fitted if fitted.setting else over_rows(fitted)])
+    return at_each(fitted, pd.DataFrame(index=[0]))
+
+
 def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     """The fit at each setting. A covariate that is not given is drawn from the fitted rows; a year is all its dates."""
-    model, law = with_terms(fitted)
-    kinds, rows = model.sample.kinds, model.sample.covariates
-    names, table = [kind.name for kind in kinds], table.rename(columns=str)
-    assert rows is not None
-    if (extra := [name for name in table if name not in names]) and not set(names) <= set(table):
-        raise unknown("covariate", extra[0], names)
+    kinds, table, own = fitted.sample.kinds if isinstance(fitted.law, Mixed) else (), table.rename(columns=str), {}
+    names = [kind.name for kind in kinds]
+    if fitted.year is not None:
+        own = _of_year(fitted.year, table, names)
+    if not own:
+        with_terms(fitted)
+    if (extra := [name for name in table if name not in (*names, *own)]) and not (names and set(names) <= set(table)):
+        raise unknown("covariate", extra[0], [*names, *own])
     given = [j for j, name in enumerate(names) if name in table]
     x = np.reshape([kinds[j].read(table[names[j]]) for j in given], (len(given), len(table))).T
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
         raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
     ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
+    rows = fitted.sample.covariates if kinds else np.zeros((1, 0))
+    assert rows is not None
     low, high = rows.min(axis=0), rows.max(axis=0)
-    coded = model.terms.coded(x) if len(given) == len(names) else None
-    occurrence = Occurrence(model, law) if model.sample.calendar else None
-    for i, setting in enumerate(x):
+    coded = fitted.model.terms.coded(x) if len(given) == len(names) else None
+    in_units = cache(fitted.in_units)
+    for i, (setting, asked) in enumerate(zip(x, table.to_dict("records") or [{}], strict=True)):
         values = dict(zip(given, setting, strict=True))
-        years = {j for j in given if kinds[j].kind == "date" and _YEAR.fullmatch(label_of(table[names[j]].iloc[i]))}
-        text = " and ".join(
-            f"{names[j]} = {f'{value:.0f}' if j in years else kinds[j].shown(value)}" for j, value in values.items()
-        )
+        years = {j for j in given if kinds[j].kind == "date" and _YEAR.fullmatch(label_of(asked[names[j]]))}
+        parts = {names[j]: f"{value:.0f}" if j in years else kinds[j].shown(value) for j, value in values.items()}
         remarks = [
             f"It extrapolates: the fitted rows have {names[j]} from {kinds[j].shown(low[j])} to "
             f"{kinds[j].shown(high[j])}."
@@ -93,37 +108,102 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             if not low[j] - (j in years) <= value <= high[j]
             and as_written(value) not in (as_written(low[j]), as_written(high[j]))
         ]
-        found = replace(fitted, remarks=(*fitted.remarks, *remarks, *ignored), setting=text)
-        weights = None
-        if occurrence is not None and occurrence.clocks.keys() & values.keys():
-            changed, weights, rate = in_period(occurrence, fitted.values, values, years)
-            found = replace(found, values=fitted.values | {RATE: rate})
-        elif years or coded is None:
+        found = fitted
+        if fitted.year is not None:
+            year = _year_at(fitted.year, values, years, {own[name]: asked[name] for name in own if name in asked})
+            if year.number is not None and not asked.keys() & {
+                *own,
+                *(names[j] for j in year.occurrence.yearly_clocks),
+            }:
+                remarks.append("That is the latest year of the data; at= gives another.")
+            found = _in_year(fitted, year, in_units, parts)
+        text = " and ".join(f"{name} = {value}" for name, value in parts.items())
+        found = replace(found, remarks=(*fitted.remarks, *remarks, *ignored), setting=text, origin=(fitted, asked))
+        if not isinstance(law := found.law, Mixed):
+            yield found
+        elif coded is not None and not years:
+            yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
+        elif found.year is not None and years <= found.year.occurrence.clocks.keys():
+            is_whole = len({*given, *found.year.occurrence.known}) == len(names)
+            found = replace(found, law=found.year.law(law, found.model.terms))
+            yield found if is_whole else over_rows(found, text)
+        else:
             changed = rows.copy()
             changed[:, given] = setting + rows[:, given] % 1 * np.isin(given, list(years))
-        if coded is not None and not years:
-            yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
-        else:
-            group = model.sample.group if weights is None else None
-            population = Population(law.base, law.effects, partial(model.terms.coded, changed), group, weights)
+            population = Population(
+                law.base, law.effects, partial(found.model.terms.coded, changed), found.sample.group
+            )
             found = replace(found, law=replace(law, rows=population))
             yield found if coded is not None else over_rows(found, text)
 
 
-@np.errstate(all="ignore")
-def alike(fitted: Fitted) -> Fitted:
-    """The fit at the mean of its terms, with each value moved to where it would be as rare there as in its own row.
+def _of_year(year: Year, table: pd.DataFrame, covariates: list[str]) -> dict[str, str]:
+    """The names in ``at`` that are no covariates and can say which ``year`` or how much ``exposure``."""
+    calendar, found = year.occurrence.calendar, {}
+    if calendar.latest is not None or year.occurrence.yearly_clocks:
+        found = dict.fromkeys(filter(None, (calendar.time, "year")), "year")
+    if calendar.exposure is not None:
+        found["exposure"] = "exposure"
+    found |= {name: found[name.casefold()] for name in table if name.casefold() in found}
+    return {name: meaning for name, meaning in found.items() if name not in covariates}
 
-    The move is made at the draw nearest to the posterior's centre. A rounded value is first spread over its cell,
-    and one that counts only as being below a threshold over all that lies there.
-    """
+
+def _year_at(year: Year, values: dict[int, float], whole: set[int], asked: Mapping[str, Any]) -> Year:
+    """At these covariates, of which the dates at some places are ``whole`` years."""
+    numbers = [values[j] for j in year.occurrence.yearly_clocks if j in values]
+    if "year" in asked:
+        numbers = [*Covariate("year", "date").read(pd.Series([asked["year"]])), *numbers]
+    if len({np.floor(number) for number in numbers}) > 1 or np.isnan(numbers).any():
+        raise OptionError("at must give one year, and it gives none or two.")
+    amount = per_margin("exposure", asked["exposure"], 1, positive=True).item() if "exposure" in asked else None
+    number = int(numbers[0]) if numbers else year.occurrence.calendar.latest
+    return replace(year, given={j: x for j, x in values.items() if j not in whole}, number=number, amount=amount)
+
+
+def _in_year(fitted: Fitted, year: Year, in_units: Callable, parts: dict[str, str]) -> Fitted:
+    """In that year's money, and at its rate. It adds to the ``parts`` of the setting."""
+    occurrence, found = year.occurrence, fitted
+    calendar, timed = occurrence.calendar, occurrence.yearly_clocks
+    if year.number is not None and not any(fitted.sample.kinds[j].name in parts for j in timed):
+        parts["year"] = str(year.number)
+    if year.number is not None and year.exposure is not None:
+        parts["exposure"] = markup.number(year.exposure[AMOUNT].sum())
+    if year.number is not None and (factor := calendar.prices(np.array([year.number])).item()) != 1:
+        found = in_units(factor)
+    if year.given.keys() <= {*occurrence.segments, *timed} and year.given.keys().isdisjoint(occurrence.moves_in_year):
+        year = replace(year, as_if=cache(partial(_as_if, found, year)))
+    return replace(found, year=year, values=found.values | {RATE: year.rate})
+
+
+def _as_if(fitted: Fitted, year: Year) -> Sample:
+    """The fitted rows, each moved by any trend to where it would be as rare in that year."""
+    if year.number is None or not (timed := year.occurrence.yearly_clocks):
+        return fitted.sample
+    settings = year.occurrence.covariates.copy()
+    settings[:, timed] = year.number + settings[:, timed] % 1
+    return _moved(fitted, fitted.model.with_sample(replace(fitted.sample, covariates=settings)))
+
+
+def alike(fitted: Fitted) -> Fitted:
+    """The fit at the mean of its terms, with each value moved to where it would be as rare there as in its own row."""
     if not isinstance(fitted.law, Mixed):
         return fitted
+    subject = fitted.model.with_sample(_moved(fitted))
+    return replace(fitted, subject=subject, law=fitted.law.base, setting="the mean of the terms")
+
+
+@np.errstate(all="ignore")
+def _moved(fitted: Fitted, other: Model | None = None) -> Sample:
+    """Its rows, each as rare in that row of the ``other`` model as it is in its own; or else at the mean of the terms.
+
+    The move is made at the draw nearest to the posterior's centre. A rounded value is first spread over its cell,
+    and at the mean, one that counts only as being below a threshold over all that lies there.
+    """
     (model, law), sample = with_terms(fitted), fitted.sample
     flat = np.hstack([x.reshape(fitted.count, -1) for x in fitted.values.values()])
     centre = ((flat - np.median(flat, axis=0)) / (flat.std(axis=0) + 1e-300)) ** 2
     one = law[[0 if fitted.basis == "estimate" else centre.sum(axis=1).argmin()]]
-    by_row, usual = model.by_row(one), model.by_row(one.base)
+    by_row, usual = model.by_row(one), model.by_row(one.base) if other is None else other.by_row(one)
 
     within, floored = np.random.default_rng(0).random(sample.values.shape), sample.values <= sample.row_floors
 
@@ -134,7 +214,8 @@ def alike(fitted: Fitted) -> Fitted:
         found = np.transpose([usual.marginal(j).isf(chances[:, j])[0] for j in own])
         return np.where(np.isfinite(x) & (chances < 1), found, x)
 
-    values = move(sample.values + (within - 0.5) * sample.steps * ~sample.unseen, floored & ~sample.unseen)
+    values = move(
+        sample.values + (within - 0.5) * sample.steps * ~sample.unseen, floored & ~sample.unseen & (not other)
+    )
     marks = {name: move(array) for name, array in sample.marks.items() if array.dtype != bool}
-    moved = replace(sample, values=values, resolution=None, floor_by_row=None, **marks)  # type: ignore[arg-type]
-    return replace(fitted, subject=model.with_sample(moved), law=law.base, setting="the mean of the terms")
+    return replace(sample, values=values, resolution=None, floor_by_row=None, **marks)  # type: ignore[arg-type]

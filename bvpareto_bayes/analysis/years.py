@@ -1,66 +1,174 @@
-"""A dated fit over whole years: each month counts by its rate of events, however well it was observed."""
+"""`Year`: the year that a dated fit's answers are for, with its exposure, its rate and its mix of events."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.models.counts import mean_count
 from bvpareto_bayes.models.covariates.law import Mixed, Population
+from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Model
-from bvpareto_bayes.models.occurrence import RATE, Occurrence
+from bvpareto_bayes.models.occurrence import (
+    EFFECT,
+    LENGTH,
+    RATE,
+    SEGMENT_SPREAD,
+    SPREAD,
+    Occurrence,
+    places_of,
+)
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.time.calendar import AMOUNT, TIME, YEAR
 
-_ROWS_A_MONTH = 200
-
-
-def over_years(model: Model, law: Law, values: Values, yearly: Values) -> tuple[Law, Values]:
-    """The law of an event in a year of the record, and the values with the ``yearly`` ones among them."""
-    if not yearly or not isinstance(law, Mixed):
-        return law, values | yearly
-    weights = (occurrence := Occurrence(model, law)).weights
-    if occurrence.is_seasonal:
-        months, own = _month(occurrence.calendar.centres), _months_of_rows(occurrence)
-        shares = np.bincount(months, occurrence.usual_factors(yearly, occurrence.monthly), 12)
-        weights = weights * shares[own] / np.bincount(own, weights)[own]
-    return replace(
-        law, rows=Population(law.base, law.effects, lambda: model.terms.rows, None, weights)
-    ), values | yearly
+_SETTINGS = 2400
+"""About how many stand for a year's events, where the table lacks some of their covariates."""
 
 
-def _month(times: np.ndarray) -> np.ndarray:
-    return (12 * times).astype(int) % 12
+@dataclass(frozen=True, eq=False)
+class Year:
+    """With nothing given, an average year of the record, in which each month counts however well it was observed.
 
-
-def _months_of_rows(occurrence: Occurrence) -> np.ndarray:
-    assert occurrence.sample.times is not None
-    return _month(occurrence.sample.times[:, 0])
-
-
-def in_period(
-    occurrence: Occurrence, values: Values, given: Mapping[int, float], years: set[int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Settings that stand for the events at the ``given`` covariates, their weights, and draws of the yearly rate.
-
-    The dates at the places in ``years`` are whole years. Any other covariate is that of a row of the same month.
+    Attributes
+    ----------
+    values, names
+        The draws of the rate's variables, and the terms that they have effects of.
+    given
+        Covariates by their places. A segment's chooses its part of the exposure, and any other holds all year.
+    number, amount
+        The year of the calendar, and its exposure, if they are given.
+    as_if
+        Gives the fitted rows as they would have been in it, if that can be said.
+    shared
+        What all the years of one fit work out alike.
     """
-    times, fixed = occurrence.calendar.centres, {j: x for j, x in given.items() if j not in years}
-    for j in years & occurrence.clocks.keys():
-        times = given[j] + (np.arange(12) + 0.5) / 12
 
-    def settings(times: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        x = occurrence.settings(times, rows)
-        x[:, list(fixed)] = list(fixed.values())
-        for j in years - occurrence.clocks.keys():
-            x[:, j] = given[j] + x[:, j] % 1
-        return x
+    occurrence: Occurrence
+    values: Values
+    names: list[str]
+    given: Mapping[int, float] = field(default_factory=dict)
+    number: int | None = None
+    amount: float | None = None
+    as_if: Callable[[], Sample] | None = None
+    shared: Values = field(default_factory=dict)
 
-    terms, months = occurrence.own_terms(settings(times)), _months_of_rows(occurrence)
-    factor = occurrence.mean_factor(values, terms) / occurrence.mean_factor(values, occurrence.monthly)
-    most = max(_ROWS_A_MONTH * 12 // len(times), 1)
-    pools = [np.flatnonzero((months == month) | np.all(months != month)) for month in range(12)]
-    rows = [subsample(np.roll(pools[month], -i // 12), most) for i, month in enumerate(_month(times))]
-    shares = zip(occurrence.usual_factors(values, terms), (occurrence.weights[own] for own in rows), strict=True)
-    weights = np.concatenate([share * own / own.sum() for share, own in shares])
-    return settings(np.repeat(times, list(map(len, rows))), np.concatenate(rows)), weights, values[RATE] * factor
+    @property
+    def chosen(self) -> list[int]:
+        """The segments' places among the given covariates."""
+        return [j for j in self.occurrence.segments if j in self.given]
+
+    def _within(self, table: pd.DataFrame) -> pd.DataFrame:
+        own = [j for j in self.chosen if j in table]
+        return table[np.all(table[own] == [self.given[j] for j in own], axis=1)]
+
+    @cached_property
+    def exposure(self) -> pd.DataFrame | None:
+        """The user's in this year, or else in the nearest before it."""
+        if (table := self.occurrence.exposure) is None or self.number is None:
+            return table
+        year = table[YEAR].where(table[YEAR] <= self.number, table[YEAR].min()).max()
+        own = self._within(table[table[YEAR] == year])
+        if self.amount is not None:  # A segment that has left the book has the mix of its own last year.
+            own = own if len(own) else self._within(table).pipe(lambda x: x[x[YEAR] == x[YEAR].max()])
+            own = own.assign(**{AMOUNT: own[AMOUNT] * self.amount / own[AMOUNT].sum()})
+        return own.assign(**{YEAR: self.number})
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Its table of exposure."""
+        occurrence, stretches = self.occurrence, self.occurrence.stretches
+        stretches = stretches.assign(**{LENGTH: stretches[LENGTH] / stretches[LENGTH].sum()})
+        if self.number is not None:
+            months = np.floor(stretches[TIME] % 1 * 12) if occurrence.moves_in_year else 5.5 + 0 * stretches[TIME]
+            shares = stretches[LENGTH] / stretches[LENGTH].groupby(months).transform("sum") / months.nunique()
+            stretches = stretches.assign(**{TIME: self.number + (months + 0.5) / 12, YEAR: self.number, LENGTH: shares})
+        table = self._within(occurrence.joined(stretches, self.exposure))
+        if table.empty:
+            raise DataError("That segment has no exposure in that year. Give it some, as 'exposure' in at.")
+        for j in self.given.keys() & set(occurrence.known):
+            table[j] = self.given[j]
+        return table.groupby(occurrence.known, as_index=False)[[AMOUNT]].sum() if occurrence.known else table
+
+    @property
+    def _effects(self) -> np.ndarray:
+        return self.values.get(EFFECT, np.zeros((len(self.values[RATE]), 0)))
+
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        return self.occurrence.terms_of(self.table, self.names)
+
+    @property
+    def _usual(self) -> np.ndarray:
+        """What each row of its table brings to the count, at the mean of the effects and up to a factor."""
+        return self.table[AMOUNT].to_numpy() * np.exp(self._terms @ self._effects.mean(axis=0))
+
+    @property
+    def factors(self) -> np.ndarray:
+        """Likewise for a unit of exposure, in each row of the record's table."""
+        return np.exp(self.occurrence.terms_of(self.occurrence.table, self.names) @ self._effects.mean(axis=0))
+
+    @property
+    def is_average(self) -> bool:
+        return not self.given and self.number is None
+
+    @property
+    def rate(self) -> np.ndarray:
+        """Its mean number of events, by draw."""
+        occurrence = self.occurrence
+        if self.is_average or occurrence.calendar.regular:
+            return self.values[RATE]
+        if RATE not in self.shared:  # For a unit of exposure, where the terms are zero.
+            terms = occurrence.terms_of(occurrence.table, self.names)
+            whole = mean_count(self._effects, terms, occurrence.table[AMOUNT])
+            self.shared[RATE] = self.values[RATE] * occurrence.stretches[LENGTH].sum() / whole
+        return self.shared[RATE] * mean_count(self._effects, self._terms, self.table[AMOUNT])
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The coefficient of variation of its own mean number, by draw. A part of a book varies more than the whole."""
+        whole, own = (self.values.get(name, 0 * self.values[RATE]) for name in (SPREAD, SEGMENT_SPREAD))
+        if not self.chosen:
+            return whole
+        shares = np.bincount(places_of(self.table[self.occurrence.segments].to_numpy())[0], self._usual)
+        return np.hypot(whole, own * np.linalg.norm(shares) / shares.sum())
+
+    @property
+    def settings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of its events, and their weights. A covariate that the table lacks is that of a row of the segment."""
+        occurrence, x, weights = self.occurrence, self.occurrence.covariates, self.occurrence.weights
+        drawn = [j for j in range(x.shape[1]) if j not in (*occurrence.known, *self.given)]
+        each = max(_SETTINGS // len(self.table), 1) if drawn else 1
+        of_table, of_rows = places_of(self.table[occurrence.segments].to_numpy(), x[:, occurrence.segments])
+        order = np.lexsort([*x[:, drawn].T, of_rows])
+        totals = np.r_[0.0, np.cumsum(weights[order])]
+        low, high = (totals[of_rows[order].searchsorted(of_table, side)][:, None] for side in ("left", "right"))
+        within = (np.arange(each) + (0.5 + np.arange(len(low))[:, None] * (np.sqrt(5) - 1) / 2) % 1) / each
+        found = x[order[np.clip(totals.searchsorted(low + (high - low) * within).ravel() - 1, 0, len(x) - 1)]]
+        found[:, occurrence.known] = self.table[occurrence.known].to_numpy().repeat(each, axis=0)
+        found[:, list(self.given)] = list(self.given.values())
+        return found, self._usual.repeat(each)
+
+    def law(self, law: Mixed, terms: Terms) -> Law:
+        """That of one of its events."""
+        if self.is_average and not self.occurrence.is_seasonal:
+            coded, weights = terms.rows, self.occurrence.weights
+        else:
+            settings, weights = self.settings
+            coded = terms.coded(settings)
+        if len(weights) == 1:
+            return law.at({name: x[0] for name, x in coded.items()})
+        return replace(law, rows=Population(law.base, law.effects, lambda: coded, None, weights))
+
+    @cached_property
+    def footing(self) -> np.ndarray:
+        """For each fitted row: its segment's expected count in this year, over that in all that was observed."""
+        occurrence, table = self.occurrence, self.table
+        tables = table[occurrence.segments], occurrence.table[occurrence.segments]
+        wanted, seen, rows = places_of(*(x.to_numpy() for x in tables), occurrence.covariates[:, occurrence.segments])
+        count = max(wanted.max(), seen.max(), rows.max()) + 1
+        past = np.bincount(seen, occurrence.observed * self.factors, count)
+        return np.bincount(wanted, self._usual, count)[rows] / past[rows]

@@ -4,6 +4,7 @@ import glob
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeGuard
@@ -15,7 +16,14 @@ from bvpareto_bayes.analysis import summaries
 from bvpareto_bayes.batch import fits
 from bvpareto_bayes.batch.engine import run_tasks
 from bvpareto_bayes.batch.ledger import OLD, Ledger, Outcome, Task, file_stem, task_seed
-from bvpareto_bayes.batch.specifications import check_options, fit_arguments, load_model, load_profiles, load_questions
+from bvpareto_bayes.batch.specifications import (
+    BY_YEAR,
+    check_options,
+    fit_arguments,
+    load_model,
+    load_profiles,
+    load_questions,
+)
 from bvpareto_bayes.errors import DataError, DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.questions import Asked, checked
 from bvpareto_bayes.reading.cells import find_column, without_codes
@@ -234,9 +242,10 @@ def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options
 
     The fit's ``read_options`` are used up here, as are the ``na_values`` of ``by``.
     """
+    # The contents travel with each task, and a change to them repeats it.
+    options = options | {key: as_table(options[key]) for key in BY_YEAR if _is_file(options.get(key))}
     if by is None and not where:
         return [DataSet(name, partial(_load, data), options)]
-    options = dict(options)
     read_options = options.pop("read_options", None)
     for mark in MARKS:
         flags = options.get(mark)
@@ -247,6 +256,7 @@ def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
     for label, wanted in where.items():
         table = table[table[find_column(table, label)].isin(listed(wanted))]
+        options |= _of_group(options, label, list(map(label_of, listed(wanted))))
     if by is None:
         return [DataSet(name, lambda: table, options)]
     column = find_column(table, by)
@@ -262,7 +272,24 @@ def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options
     names = [label if isinstance(label, str) else label_of(label) for label in labels]
     names.append(MISSING_GROUP)  # Its code is -1.
     groups = sorted(rest.groupby(codes).indices.items())
-    return [DataSet(f"{name}-{names[k]}" if name else names[k], partial(rest.take, x), options) for k, x in groups]
+    return [
+        DataSet(
+            f"{name}-{names[k]}" if name else names[k],
+            partial(rest.take, x),
+            options | _of_group(options, by, [names[k]]),
+        )
+        for k, x in groups
+    ]
+
+
+def _of_group(options: Mapping[str, Any], column: Column, labels: list[str]) -> dict[str, Any]:
+    """The rows of the exposure, and of any index, that have one of these labels; where they have that column."""
+    found = {}
+    for key in BY_YEAR:
+        with suppress(OptionError):
+            if isinstance(table := options.get(key), pd.DataFrame):
+                found[key] = table[table[find_column(table, column)].map(label_of).isin(map(label_of, labels))]
+    return found
 
 
 def check_names(names: Sequence[str]) -> None:

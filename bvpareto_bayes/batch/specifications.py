@@ -31,6 +31,9 @@ from bvpareto_bayes.support.types import FilePath, Posterior, Table
 
 FORMAT = 1
 
+BY_YEAR = ("exposure", "inflation")
+"""The options that may name a file."""
+
 Specification: TypeAlias = "FilePath | Mapping[str, Any]"
 """A TOML file, its name in the usual folder, or a mapping like one."""
 
@@ -45,6 +48,7 @@ _FORMS: dict[str, object] = {
     "text": str,
     "span": (int, str),
     "switch": bool,
+    "table": (str, dict, int, float),
 }
 
 
@@ -245,6 +249,12 @@ def load_model(given: Specification) -> ModelFile:
             for each in map(str, listed(data["source"]))
         ]
     options |= {key: data.pop(key) for key in _keys(FitOptions, "data") if key in data}
+    for key in BY_YEAR:
+        if (
+            isinstance(options.get(key), str)
+            and (file := path.parent / Path(options[key]).expanduser()).suffix[1:2].isalpha()
+        ):
+            options[key] = str(file)
     if "read" in data:
         options["read_options"] = data.pop("read")
     if "priors" in table:

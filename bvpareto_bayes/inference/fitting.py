@@ -13,8 +13,8 @@ from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.averaging import averaged
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models.model import Model, law_at, noted, occasional
-from bvpareto_bayes.models.occurrence import Occurrence
+from bvpareto_bayes.models.model import ADDED, Model, law_at, noted, occasional
+from bvpareto_bayes.models.occurrence import EFFECT, Occurrence
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.priors import Reference
@@ -153,8 +153,12 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
         shape = next(iter(found.posterior.values())).shape[:2]
         values = found.posterior | {name: found.statistics[name] for name in occasional(model)}
         law = law_at(model, {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()})
-        yearly = Occurrence(model, law).draws(len(law), rng)
+        occurrence = Occurrence(model.sample, model.terms, law)
+        yearly, found.meanings[EFFECT] = occurrence.draws(len(law), rng), occurrence.names
         found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
+    for name, errors in model.added_errors.items():
+        found.statistics[ADDED] = rng.standard_normal(found.posterior[name].shape[:2])
+        found.posterior[name] = found.posterior[name] + np.multiply.outer(found.statistics[ADDED], errors)
     model = reduce(noted, found.notes, model)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, cast
 
@@ -23,7 +22,8 @@ from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
-from bvpareto_bayes.records.time.dating import Record, dated, keeps_every_row, refuse_trend, rows_cluster
+from bvpareto_bayes.records.time import steadiness
+from bvpareto_bayes.records.time.dating import dated, keeps_every_row
 from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Table
 
@@ -74,14 +74,18 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     """The model that the arguments of `fit` or `mle` describe."""
     chosen = usual_family(family, options)
     kind = registry.model_class(chosen)
+    if isinstance(bare := options.get("covariates"), str):
+        options = {**options, "covariates": dict.fromkeys(kind.following(cast(FitOptions, options)), bare)}
     rows, own, record = dated(data, options)
     model = _model(rows, own, chosen)
     if not kind.power_tails:
-        model = with_ties(model, partial(_model, rows, own) if chosen != family else None)
-    if record is not None:
-        model = _with_calendar(model, record)
-    if not any(re.search(r"(^|\+) *1 *($|\+)", each.code) for each in formulas_in(options.get("covariates")).values()):
-        refuse_trend(model.sample)
+        shocks = own | {"covariates": {"sigma": bare}} if isinstance(bare, str) else own
+        model = with_ties(model, partial(_model, rows, shocks) if chosen != family else None)
+    model = reduce(noted, record.notes, model)
+    for doubt in record.doubts:
+        model = noted(model, doubt, DataWarning)
+    if record.calendar is not None:
+        model = _with_steadiness(model, options)
     if not keeps_every_row(options):
         model = _with_independence(model, isinstance(getattr(data, "index", None), pd.DatetimeIndex))
     if model.sample.missing and model.sample.group is None:
@@ -100,19 +104,37 @@ def _model(data: Table, options: Mapping[str, Any], family: str) -> Model:
         kinds = map(registry.model_class, registry.FAMILIES)
         takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))
         raise OptionError(f"{foreign[0]} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
-    if isinstance(bare := options.get("covariates"), str):
-        options = {**options, "covariates": dict.fromkeys(kind.following(cast(FitOptions, options)), bare)}
     if formulas_in(options.get("covariates")):
         return prepare_with_terms(kind, data, family, cast(FitOptions, options))
     return kind.prepare(data, family, cast(FitOptions, options))
 
 
-def _with_calendar(model: Model, record: Record) -> Model:
-    if model.sample.group is not None and len(model.names) > 1:
+def _with_steadiness(model: Model, options: Mapping[str, Any]) -> Model:
+    """Refuse a record from which a year's rows cannot be told. The term ``1`` takes it as it is."""
+    sample, occurrence = model.sample, Occurrence(model.sample, model.terms)
+    calendar, formulas = occurrence.calendar, formulas_in(options.get("covariates")).values()
+    if sample.group is not None and len(model.names) > 1:
         raise OptionError("time and years apply to one sample, and these groups are separate ones. Fit each alone.")
-    model = reduce(noted, record.notes, model.with_sample(replace(model.sample, calendar=record.calendar)))
-    doubts = [*record.doubts, *(Occurrence(model).doubts() if record.calendar else ())]
-    return reduce(lambda each, doubt: noted(each, doubt, DataWarning), doubts, model)
+    occurrence.refuse_unexposed()
+    if calendar.run_length and len(occurrence.known) < occurrence.covariates.shape[1] and sample.times is not None:
+        raise OptionError(
+            "These events were selected by fixed levels, and their list does not show how often each value of a "
+            "covariate came. Fit the series itself, with time=, run_length= and the covariates among its columns."
+        )
+    is_series = calendar.regular or calendar.run_length
+    if is_series and options.get("years") is None:
+        steadiness.refuse_lost_seasons(sample)
+    if not any(re.search(r"(^|\+) *1 *($|\+)", each.code) for each in formulas):
+        if is_series and not occurrence.is_seasonal:
+            steadiness.refuse_uneven_seasons(sample)
+        steadiness.refuse_trend(sample, occurrence.shared_out, occurrence.known)
+    if calendar.years >= 1.95:
+        return model
+    doubt = (
+        f"Only {calendar.years:.2g} years were observed. Under two years cannot show how the years and the seasons "
+        "differ, so answers in years may be far off, beyond their intervals."
+    )
+    return noted(model, doubt, DataWarning)
 
 
 def _with_independence(model: Model, has_dates: bool) -> Model:
@@ -120,7 +142,7 @@ def _with_independence(model: Model, has_dates: bool) -> Model:
     sample = model.sample
     calendar = sample.calendar
     is_series = calendar is not None and (calendar.run_length or (calendar.regular and sample.times is not None))
-    if is_series or sample.selected is not None or not (has_dates or calendar) or not rows_cluster(sample):
+    if is_series or sample.selected is not None or not (has_dates or calendar) or not steadiness.rows_cluster(sample):
         return model
     if sample.times is None:
         raise DataError(

@@ -15,8 +15,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, wa
 from bvpareto_bayes.inference.storage import FORMAT, checked_groups, upgrade
 from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import CHOICE, Model, law_at, occasional, threshold_lines
+from bvpareto_bayes.models.model import ADDED, CHOICE, Model, occasional, threshold_lines
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.formulas.covariates import Covariate
 from bvpareto_bayes.records.formulas.designs import Design
@@ -60,7 +59,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     every, labels = model.dims, model.coords
     if sample.calendar is not None:
         every = every | {name: dims for name, dims in occurrence.DIMS.items() if name in draws.posterior}
-        labels = labels | {occurrence.TERM: occurrence.Occurrence(model).names}
+        labels = labels | {occurrence.TERM: draws.meanings.pop(occurrence.EFFECT, [])}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in every.items()}
     coords = {dim: np.array(labels[dim]) for dims in every.values() for dim in dims}
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
@@ -195,7 +194,8 @@ def model_of(idata: Posterior) -> Model:
         **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
     )
     model = kind.restore(sample, prior_sets.restore(stored["priors"]), stored)
-    designs = {name: Design.restore(each, kinds) for name, each in stored.get("designs", {}).items()}
+    restored = cache(lambda text: Design.restore(json.loads(text), kinds))  # Most parameters share theirs.
+    designs = {name: restored(json.dumps(each)) for name, each in stored.get("designs", {}).items()}
     terms = Terms.of(designs, model.links, model.coords) if designs else model.terms
     return replace(model, terms=terms, notes=tuple(stored["notes"]))  # type: ignore[type-var]
 
@@ -213,8 +213,8 @@ def _by_draw(group: Any, dims: Mapping[str, tuple[str, ...]], labels: Mapping[st
     return found
 
 
-def draws_of(idata: Posterior, model: Model) -> tuple[Values, Law, Values]:
-    """A result's values of the model's variables; the law at those; and the variables of any yearly rate."""
+def draws_of(idata: Posterior, model: Model) -> tuple[Values, Values]:
+    """A result's values of the model's variables, and of its `occasional` ones."""
     groups = checked_groups(idata)
     posterior = groups["posterior"]
     for dim in ("chain", "draw"):
@@ -225,17 +225,23 @@ def draws_of(idata: Posterior, model: Model) -> tuple[Values, Law, Values]:
     for name in (name for name, x in values.items() if not np.isfinite(x).all()):
         raise DataError(f"This result's {name} has gaps. Pass the whole result.")
     statistics = {}
-    if names := occasional(model):
+    if names := [*occasional(model), *[ADDED] * bool(model.added_errors)]:
         try:
             group = groups["sample_stats"]
             same = all(np.array_equal(np.atleast_1d(group[dim]), labels) for dim, labels in steps.items())
             statistics = _by_draw(group if same else group.sel(steps), dict.fromkeys(names, ()), steps)
         except (KeyError, ValueError):
             raise DataError("This result has lost draws of its sample_stats. Pass the whole result.") from None
-    law = law_at(model, values | statistics)
-    own = occurrence.Occurrence(model, law)
-    if own.calendar is None or own.calendar.regular:
-        return values, law, own.draws(len(law)) if own.calendar else {}
-    needed = {occurrence.RATE: True, occurrence.EFFECT: own.names, occurrence.SPREAD: occurrence.SPREAD in posterior}
-    dims = {name: each for name, each in occurrence.DIMS.items() if needed[name]}
-    return values, law, _by_draw(posterior, dims, steps | {occurrence.TERM: own.names})
+    for name, errors in model.added_errors.items():
+        values[name] = values[name] - np.multiply.outer(statistics.pop(ADDED), errors)
+    return values, statistics
+
+
+def rates_of(idata: Posterior) -> tuple[Values, list[str]]:
+    """A result's variables of the yearly rate, and the names of that rate's terms."""
+    posterior = checked_groups(idata)["posterior"]
+    names = np.atleast_1d(posterior.coords.get(occurrence.TERM, [])).tolist()
+    dims = {name: each for name, each in occurrence.DIMS.items() if name in posterior or name == occurrence.RATE}
+    dims |= {occurrence.EFFECT: (occurrence.TERM,)} if names else {}
+    labels = {dim: np.atleast_1d(posterior[dim]) for dim in ("chain", "draw")}
+    return _by_draw(posterior, dims, labels | {occurrence.TERM: names}), names

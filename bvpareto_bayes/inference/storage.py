@@ -9,9 +9,9 @@ from typing import Any
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import FilePath, Posterior
-from bvpareto_bayes.support.writing import atomic
+from bvpareto_bayes.support.writing import atomic, check_suffix
 
-FORMAT = 6
+FORMAT = 7
 
 
 def checked_groups(idata: Posterior) -> compat.Groups:
@@ -33,6 +33,10 @@ def upgrade(attrs: Mapping[str, Any], groups: compat.Groups) -> dict[str, Any]:
     stored = json.loads(attrs["specification"])
     if int(attrs["format_version"]) == FORMAT:
         return stored
+    if "trend" in stored:
+        stored["trend"].append([[0.0] * len(terms) for terms in stored["trend"][2]])
+    if "calendar" in stored:
+        stored["calendar"]["segments"] = False
     rows = groups["observed_data"].sizes.get("row") if "observed_data" in groups else None
     usual = {"columns": ["time"], "rows": rows, "missing": 0, "below": 0, "withdrawals": []}
     stored = usual | {"records": ["censored"] * bool(stored.get("censored"))} | stored
@@ -65,6 +69,7 @@ def save(idata: Posterior, path: FilePath) -> None:
     import h5netcdf
     import xarray as xr
 
+    check_suffix(path, ".nc")
     groups = checked_groups(idata)
     root = xr.Dataset(attrs=dict(getattr(idata, "attrs", None) or groups["posterior"].attrs))
     # In memory, since HDF5 ends the process if its own writing fails, as on a full disk. And by a store of its own,

@@ -31,6 +31,11 @@ if TYPE_CHECKING:
 CHOICE = "model"
 """The variable of an average's posterior that says which of its alternatives each draw is from."""
 
+ADDED = "added_error"
+"""The statistic that says how many of its `Model.added_errors` each draw of a result shows."""
+
+POWERS = {"sigma": 1, "mu": 1, "mu_effect": 1, "beta": -1}
+"""Of the data's unit, in that of each parameter which has one."""
 
 Run = Callable[["Model", Settings, np.random.Generator], Draws]
 """Samples a model by the method of the settings."""
@@ -157,6 +162,10 @@ class Model(ABC):
     def with_sample(self, sample: Sample) -> Self:
         return replace(self, sample=sample)  # type: ignore[type-var]
 
+    def scaled(self, factor: float) -> Self:
+        """In other units. Its parameters' values then change as `POWERS` says."""
+        return self.with_sample(self.sample.scaled(factor))
+
     def of_rows(self, rows: np.ndarray) -> Self:
         """With only some of its rows, each of which keeps the likelihood that it has among them all."""
         return self.with_sample(self.sample.take(rows))
@@ -195,6 +204,11 @@ class Model(ABC):
 
         ``collapse`` integrates out of a posterior what can be.
         """
+
+    @property
+    def added_errors(self) -> Values:
+        """By parameter: the errors that its draws lack, of what the fit took as known. They change no law."""
+        return {}
 
     @property
     def separate_fits(self) -> int:
@@ -308,6 +322,11 @@ class Model(ABC):
         raise OptionError("This needs a vine: a tail family that was fitted to three or more columns.")
 
     # What its answers must say
+
+    @property
+    def is_of_maxima(self) -> bool:
+        """Whether each row is the maximum of a year."""
+        return False
 
     @property
     def kept_from(self) -> np.ndarray | None:

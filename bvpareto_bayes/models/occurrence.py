@@ -1,34 +1,42 @@
-"""How many events come in a year: a Poisson process, whose rate follows any terms of the date.
+"""How many events come in a year: the table of exposure, the terms that the rate follows, and their posterior.
 
-The number of events and their dates are independent of each other and of the sizes, so each has its own posterior.
+The table has a row for each stretch of time and each setting of the covariates whose exposure is known. Those
+covariates are the functions of the time, the columns of the user's table or of a series, and the *segments*: the
+categories into which a list of events falls. The rate follows no other.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter
 
 import numpy as np
+import pandas as pd
 
-from bvpareto_bayes.errors import InputError
+from bvpareto_bayes.errors import DataError, InputError
+from bvpareto_bayes.models.counts import Counts, mean_count, summed
+from bvpareto_bayes.models.covariates.law import unique_rows
+from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.law import Law, by_blocks
-from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.records.formulas.covariates import dates_of
-from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.records.time.calendar import AMOUNT, SEEN, TIME, YEAR, Calendar
+from bvpareto_bayes.records.trend import Counted
 
-RATE, EFFECT, SPREAD, TERM = "yearly_rate", "yearly_rate_effect", "yearly_rate_cv", "yearly_rate_term"
-DIMS = {RATE: (), EFFECT: (TERM,), SPREAD: ()}
-"""The mean number of events in a year of the record; the terms' effects on its log; and, if the counts ask for it, the
-coefficient of variation of a gamma factor that each year's rate has."""
+RATE, EFFECT, TERM = "yearly_rate", "yearly_rate_effect", "yearly_rate_term"
+SPREAD, SEGMENT_SPREAD = "yearly_rate_cv", "yearly_rate_segment_cv"
+DIMS = {RATE: (), EFFECT: (TERM,), SPREAD: (), SEGMENT_SPREAD: ()}
+"""The mean number of events in a year of the record; the terms' effects on its log; and the coefficients of variation
+of the factors that each year's rate has, and each segment's within a year."""
 
-_PRIOR = 2.0
-"""The prior sd of a term's effect, over one sd of the term."""
+LENGTH = "_length"
+"""The table's column of each stretch's length, in years. Its covariates go by their places."""
 
-_CVS = np.geomspace(0.005, 3, 200)
+_DRAWS, _ENTRIES, _MOST_SEGMENTS = 9, 100, 200
 
-_DRAWS, _ENTRIES = 9, 100
+_DRIFT, _GROWTH = 0.02, 0.1
+"""The prior sd of the yearly trend in the number of all events: for each unit of exposure, and with none given."""
 
 Clock = Callable[[np.ndarray], np.ndarray]
 
@@ -43,216 +51,339 @@ def _clocks(x: np.ndarray) -> list[tuple[Clock, float]]:
     ]
 
 
-def _at_times(x: np.ndarray, clocks: dict[int, Clock], times: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-    x = x[np.zeros(len(times), int) if rows is None else rows]
-    for j, clock in clocks.items():
-        x[:, j] = clock(times)
-    return x
-
-
-def rate_draws(counts: np.ndarray, means: np.ndarray, spare: int, size: int, rng: np.random.Generator) -> Values:
-    """`RATE`, as a factor on the ``means`` that were fitted to yearly counts with ``spare`` degrees of freedom left.
-
-    The counts are Poisson, unless Pearson's test rejects that at 5%. They are then negative binomial, with a `SPREAD`
-    whose prior is flat. The factor is gamma, under Jeffreys' prior, and is widened as the counts' variance is.
-    """
-    from scipy.special import chdtrc, gammaln
-
-    counts, means = counts[means > 0, None], means[means > 0, None]
-    total, found, inflation = counts.sum(), Values(), np.ones(size)
-    if spare >= 2 and chdtrc(spare, np.sum((counts - means) ** 2 / np.maximum(means, 1))) < 0.05:
-        k, typical = _CVS**-2, np.sum(means**2) / means.sum()
-        logs = (gammaln(counts + k) - gammaln(k) - counts * np.log(k) - (counts + k) * np.log1p(means / k)).sum(axis=0)
-        logs += np.log(_CVS) + (len(counts) - spare) / 2 * np.log1p(typical / k)
-        found[SPREAD] = np.interp(rng.random(size), np.cumsum(np.exp(logs - np.logaddexp.reduce(logs))), _CVS)
-        inflation += typical * found[SPREAD] ** 2
-    return found | {RATE: rng.gamma((total + 0.5) / inflation) * inflation / total}
-
-
-class _Dates(Surface):
-    """The log posterior of the effects, from the months in which the events fell."""
-
-    def __init__(self, sums: np.ndarray, count: float, terms: np.ndarray, observed: np.ndarray) -> None:
-        self.sums, self.count, self.terms, self.observed = sums, count, terms, observed
-
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        expected = np.exp(points @ self.terms.T) @ self.observed
-        return points @ self.sums - self.count * np.log(expected) - np.sum(points**2, axis=1) / (2 * _PRIOR**2)
-
-
-@np.errstate(all="ignore")
-def _stand_for(model: Model, law: Law, rows: np.ndarray) -> np.ndarray:
-    """By draw and row, one over the chance of passing the row's entry points."""
-    terms, entries = model.terms.over(model.sample.take(rows)), model.sample.mark("truncated")[rows]
-    return by_blocks(lambda some: np.exp(-terms.by_row(some, lambda x: x[:, None]).logsf(entries)), law, 4 * len(rows))
+def places_of(*tables: np.ndarray) -> list[np.ndarray]:
+    """For each table, which of all their distinct rows each of its own is. A table may have no column."""
+    rows = np.vstack(tables)
+    places = unique_rows(*rows.T)[1] if rows.size else np.zeros(len(rows), int)
+    return np.split(places, np.cumsum(list(map(len, tables)))[:-1])
 
 
 @dataclass(frozen=True, eq=False)
 class Occurrence:
     """It needs the ``law`` at some draws only where there are entry points, for the `weights`."""
 
-    model: Model
+    sample: Sample
+    terms: Terms
     law: Law | None = None
 
-    sample, terms, calendar = (property(attrgetter(f"model.{x}")) for x in ("sample", "terms", "sample.calendar"))
+    @property
+    def calendar(self) -> Calendar:
+        assert self.sample.calendar is not None
+        return self.sample.calendar
+
+    @cached_property
+    def covariates(self) -> np.ndarray:
+        return np.zeros((self.sample.rows, 0)) if not self.terms else np.asarray(self.sample.covariates)
+
+    @cached_property
+    def years(self) -> np.ndarray:
+        """Each row's. Rows without dates are all of one."""
+        if self.sample.times is None:
+            return np.zeros(self.sample.rows)
+        return np.clip(np.floor(self.sample.times[:, 0]), *self.calendar.span)
+
+    # The table
 
     @cached_property
     def clocks(self) -> dict[int, Clock]:
         """The covariates that are functions of the time, by their places."""
-        sample, found = self.sample, dict[int, Clock]()
-        if not self.terms or sample.covariates is None or sample.times is None:
+        found, times = dict[int, Clock](), self.sample.times
+        if not self.terms or times is None:
             return found
-        for j, (kind, x) in enumerate(zip(sample.kinds, sample.covariates.T, strict=True)):
-            alike = (clock for clock, within in _clocks(x) if np.abs(clock(sample.times[:, 0]) - x).max() <= within)
-            if not kind.levels and (clock := next(alike, None)) is not None:
-                found[j] = clock
+        settings = self.covariates[np.zeros(len(self.calendar.centres), int)]
+        for j, (kind, x) in enumerate(zip(self.sample.kinds, self.covariates.T, strict=True)):
+            for clock, within in () if kind.levels else _clocks(x):
+                if j not in found and np.abs(clock(times[:, 0]) - x).max() <= within:
+                    found[j], settings[:, j] = clock, clock(self.calendar.centres)
         try:
-            self.terms.coded(_at_times(sample.covariates, found, self.calendar.centres))
+            self.terms.coded(settings)
         except InputError:  # As a category, a month or a year with no event has no terms.
             return {}
         return found
 
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """How many of the rows that the law is of each recorded one stands for."""
-        if self.sample.truncated is None or self.law is None:
-            return np.ones(self.sample.rows)
-        some = self.law[subsample(np.arange(len(self.law)), _DRAWS)]
-        return np.median(_stand_for(self.model, some, np.arange(self.sample.rows)), axis=0)
+    @property
+    def moves_in_year(self) -> set[int]:
+        """Those of the `clocks` that are not the year."""
+        return {j for j, clock in self.clocks.items() if np.ptp(clock(np.array([2000.1, 2000.9])))}
 
     @property
-    def count(self) -> float:
-        """The events that the law is of, with their share of those that lacked a value."""
-        return self.weights.sum() * (1 + self.sample.missing / (self.sample.rows + self.sample.below))
+    def yearly_clocks(self) -> list[int]:
+        """Those that tell the year."""
+        return [j for j, clock in self.clocks.items() if np.ptp(clock(np.array([2000.5, 2002.5]))) > 1.9]
 
-    def settings(self, times: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        """The covariates of some rows, or else of the first, as they would be at these times."""
-        return _at_times(self.sample.covariates, self.clocks, times, rows)
-
-    def _coded(self, x: np.ndarray) -> np.ndarray:
-        return np.hstack(list(self.terms.coded(x).values()))
+    def _stored(self, lists: Mapping[str, list]) -> pd.DataFrame:
+        """One of the calendar's tables, without the rows whose levels no fitted row has."""
+        table = pd.DataFrame(lists)
+        for j, kind in enumerate(self.sample.kinds):
+            if kind.name in table:
+                column = table.pop(kind.name)
+                table[j] = column.map({x: float(k) for k, x in enumerate(kind.levels)}) if kind.levels else column
+        return table.drop(columns=list(self.clocks), errors="ignore").dropna()
 
     @cached_property
-    def _chosen(self) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """The terms that change with the time, but for those that others imply; and all terms' means and sds."""
-        if not self.clocks or self.calendar.regular:
-            return [], np.zeros(0), np.zeros(0)
-        z, kept = self._coded(self.settings(self.calendar.centres)), list[int]()
-        centres, spreads = z.mean(axis=0), z.std(axis=0)
-        for k in np.flatnonzero(spreads > 1e-9 * np.abs(z).max(axis=0)).tolist():
-            own = [*kept, k]
-            if np.linalg.svd((z[:, own] - centres[own]) / spreads[own], compute_uv=False)[-1] > 1e-3 * len(z) ** 0.5:
-                kept = own
-        return kept, centres[kept], spreads[kept]
+    def exposure(self) -> pd.DataFrame | None:
+        """The user's."""
+        return None if self.calendar.exposure is None else self._stored(self.calendar.exposure)
+
+    @cached_property
+    def stretches(self) -> pd.DataFrame:
+        """The record's: months, or years where nothing changes within them; with the covariates that each fixes."""
+        calendar, months = self.calendar, np.maximum(self.calendar.months, 0.0)
+        if self.sample.times is None:
+            return pd.DataFrame({TIME: [0.5], YEAR: 0.0, LENGTH: calendar.years, SEEN: 1.0})
+        found = pd.DataFrame({TIME: calendar.centres, YEAR: np.floor(calendar.centres), LENGTH: 1 / 12, SEEN: months})
+        readings = self._stored(calendar.readings or {})
+        if readings.shape[1] > 1:
+            month = np.clip((12 * readings.pop(TIME)).astype(int) - calendar.first, 0, len(found) - 1)
+            found = found.iloc[month].set_axis(readings.index).join(readings)
+            found[LENGTH] /= np.bincount(month)[month]
+        elif self.moves_in_year:
+            found = found[calendar.seasons[(12 * calendar.centres).astype(int) % 12] > 0]
+        else:
+            found = found.groupby(YEAR, as_index=False).agg({TIME: "mean", LENGTH: "sum", SEEN: "mean"})
+        first = np.unique(self.years, return_index=True)[1]
+        if not (calendar.regular or calendar.run_length) and calendar.segments:
+            for j, x in enumerate(self.covariates.T):  # An index that has one value in each year.
+                own = found[YEAR].map(dict(zip(self.years[first], x[first], strict=True)))
+                given = j in self.clocks or (self.exposure is not None and j in self.exposure)
+                if (
+                    not given
+                    and own.notna().all()
+                    and np.array_equal(x, x[first][self.years[first].searchsorted(self.years)])
+                ):
+                    found[j] = own
+        return found.assign(**{SEEN: found[SEEN] * calendar.years / (found[LENGTH] @ found[SEEN])})
+
+    @cached_property
+    def segments(self) -> list[int]:
+        """The places of the categories that part a list of events."""
+        if self.calendar.regular or self.calendar.run_length or not self.calendar.segments:
+            return []
+        as_levels = {name for design in self.terms.every.values() for name in design.state["levels"]}
+        found = [j for j, kind in enumerate(self.sample.kinds) if kind.levels or kind.name in as_levels]
+        return [j for j in found if self.terms and j not in self.clocks and j not in self.stretches]
+
+    @cached_property
+    def _crossed(self) -> pd.DataFrame:
+        """The settings of the segments that the user's table does not part. Each has the whole exposure."""
+        own = [j for j in self.segments if self.exposure is None or j not in self.exposure]
+        first = np.unique(places_of(self.covariates[:, own])[0], return_index=True)[1]
+        return pd.DataFrame(self.covariates[first][:, own], columns=own)
+
+    def joined(self, stretches: pd.DataFrame, exposure: pd.DataFrame | None) -> pd.DataFrame:
+        """The table of these stretches. Its `AMOUNT` is the exposure that a row has, were it all observed."""
+        table = stretches.assign(**{AMOUNT: 1.0}) if exposure is None else stretches.merge(exposure, on=YEAR)
+        table = table.merge(self._crossed, how="cross").assign(**{AMOUNT: lambda x: x[AMOUNT] * x[LENGTH]})
+        for j in self.segments:
+            table = table[table[j].isin(self.covariates[:, j])]
+        table = table.reset_index(drop=True)
+        for j, clock in self.clocks.items():
+            table[j] = clock(table[TIME].to_numpy())
+        return table
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The record's. Events whose values are missing take their share of the exposure with them."""
+        table = self.joined(self.stretches, self.exposure)
+        if self.calendar.blanks:
+            blanks = self._stored(self.calendar.blanks)
+            keys = [name for name in blanks if name in table and name not in (AMOUNT, SEEN)]
+            counts = blanks.groupby(keys)[[AMOUNT, SEEN]].sum()
+            table[SEEN] *= table.join((counts[SEEN] / counts[AMOUNT]).rename("kept"), on=keys)["kept"].fillna(1.0)
+        placed = sum(self.calendar.blanks[AMOUNT]) - sum(self.calendar.blanks[SEEN]) if self.calendar.blanks else 0
+        table[SEEN] /= 1 + (self.sample.missing - placed) / (self.sample.rows + self.sample.below + placed)
+        return table
+
+    @property
+    def known(self) -> list[int]:
+        """The places of the table's covariates."""
+        return [j for j in range(self.covariates.shape[1]) if j in self.table]
+
+    @cached_property
+    def cells(self) -> list[np.ndarray]:
+        """Which year and segment each row of the table is of, and each event."""
+        own = np.column_stack([self.covariates[:, self.segments], self.years])
+        return places_of(self.table[[*self.segments, YEAR]].to_numpy(), own)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """The exposure that was observed in each row of the table."""
+        return (self.table[AMOUNT] * self.table[SEEN]).to_numpy()
+
+    def refuse_unexposed(self) -> None:
+        """Refuse events that came where the user's table has no exposure, and exposure that no event can price."""
+        if self.calendar.exposure is None:
+            return
+        if len(rows := np.flatnonzero(~np.isin(self.cells[1], self.cells[0]))):
+            first = rows[np.unique(self.cells[1][rows], return_index=True)[1]]
+            raise DataError(
+                f"{len(rows):,} row(s) came where there is no exposure: {listing([self._label(i) for i in first], 5)}. "
+                "Add those to exposure=, or leave the rows out. A segment must be written alike in both tables."
+            )
+        every = pd.DataFrame(self.calendar.exposure).groupby(YEAR)[AMOUNT].sum()
+        lost = (1 - self.exposure.groupby(YEAR)[AMOUNT].sum() / every).fillna(1.0)  # type: ignore[union-attr]
+        if lost.iloc[-1] > 0.01 + 2 * lost[: self.calendar.span[1]].mean():
+            raise DataError(
+                f"{lost.iloc[-1]:.0%} of the exposure in {lost.index[-1]:.0f} is in a new segment that has no fitted "
+                "row, so nothing can price it. Give it the name of a like segment, or take it out of exposure=."
+            )
+
+    def shared_out(self, numbers: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+        """The sum of a number for each event, shared among the years as each segment's observed exposure is.
+
+        Each row of the table may have a factor on that.
+        """
+        observed = self.observed * factors
+        of_table, of_rows = places_of(self.table[self.segments].to_numpy(), self.covariates[:, self.segments])
+        totals = np.bincount(of_rows, numbers, of_table.max() + 1)[of_table]
+        shares = observed / np.maximum(np.bincount(of_table, observed), 1e-300)[of_table]
+        first, last = self.calendar.span
+        return np.bincount(self.table[YEAR].astype(int) - first, totals * shares, last - first + 1)
+
+    def _label(self, row: int) -> str:
+        """An event's segment and its year."""
+        parts = [self.sample.kinds[j].shown(self.covariates[row, j]) for j in self.segments]
+        return ", ".join([*parts, f"{self.years[row]:.0f}"])
+
+    # The regression
+
+    def coded(self, settings: np.ndarray) -> dict[str, np.ndarray]:
+        """Every term that the rate might follow, at settings of the `known` covariates."""
+        x, found = self.covariates[np.zeros(len(settings), int)], dict[str, np.ndarray]()
+        x[:, self.known] = settings
+        for design in dict.fromkeys(self.terms.every.values() if self.known else ()):
+            if not found.keys() >= set(design.terms):
+                found = dict(zip(design.terms, design.code(x).T, strict=True)) | found
+        # With no exposure of their own, segments differ as the sizes of their books do, and not by a formula.
+        for _, own in self._crossed.iterrows() if 1 < len(self._crossed) <= _MOST_SEGMENTS else ():
+            name = ":".join(f"{self.sample.kinds[j].name}[{self.sample.kinds[j].shown(x)}]" for j, x in own.items())
+            found.setdefault(name, np.all(x[:, own.index] == own.to_numpy(), axis=1) * 1.0)
+        return found
+
+    @cached_property
+    def _coded_table(self) -> dict[str, np.ndarray]:
+        return self.coded(self.table[self.known].to_numpy())
+
+    @cached_property
+    def _terms(self) -> dict[str, np.ndarray]:
+        """Those that change within the table, but for any that others imply."""
+        found, basis = {}, np.full((len(self.table), 1), len(self.table) ** -0.5)
+        for name, z in ({} if self.calendar.regular else self._coded_table).items():
+            rest = z - basis @ (z @ basis)
+            if z.std() > 1e-9 * np.abs(z).max() and rest.std() > 1e-3 * z.std():
+                found[name], basis = z, np.column_stack([basis, rest / np.linalg.norm(rest)])
+        return found
 
     @property
     def names(self) -> list[str]:
         """Those of the rate's terms."""
-        every = [term for design in self.terms.every.values() for term in design.terms]
-        return [every[k] for k in self._chosen[0]]
+        return list(self._terms)
 
-    def own_terms(self, x: np.ndarray) -> np.ndarray:
-        """The rate's terms at these settings, less their means over the record. Only the `clocks` count."""
-        if not self._chosen[0]:
-            return np.zeros((len(x), 0))
-        assert self.sample.covariates is not None
-        timed = np.isin(np.arange(x.shape[1]), list(self.clocks))
-        return self._coded(np.where(timed, x, self.sample.covariates[0]))[:, self._chosen[0]] - self._chosen[1]
+    def _standardised(self, terms: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
+        return np.column_stack(
+            [np.ones(rows), *((terms[name] - z.mean()) / z.std() for name, z in self._terms.items())]
+        )
 
-    @cached_property
-    def monthly(self) -> np.ndarray:
-        """`own_terms` in each month of the record."""
-        months = self.calendar.centres
-        return self.own_terms(self.settings(months)) if self.clocks else np.zeros((len(months), 0))
+    @np.errstate(all="ignore")
+    def _stand_for(self, law: Law, rows: np.ndarray) -> np.ndarray:
+        """By draw and row, one over the probability of passing the row's entry points."""
+        terms, entries = self.terms.over(self.sample.take(rows)), self.sample.mark("truncated")[rows]
+        return by_blocks(lambda x: np.exp(-terms.by_row(x, lambda x: x[:, None]).logsf(entries)), law, 4 * len(rows))
 
     @property
-    def _counts(self) -> np.ndarray:
-        """The `weights`, scaled so that their sums vary as Poisson counts do."""
-        return self.weights * self.weights.sum() / (self.weights @ self.weights)
+    def _has_entries(self) -> bool:
+        return self.sample.truncated is not None and self.law is not None and not self.calendar.regular
 
     @cached_property
-    def _peak(self) -> Peak:
-        assert self.sample.covariates is not None
-        units, size, rows = self._chosen[2], len(self.names), self._counts.sum()
-        sums = self._counts @ self.own_terms(self.sample.covariates) / units
-        surface = _Dates(sums, rows, self.monthly / units, np.array(self.calendar.months))
-        peak = peak_of(surface, np.zeros(size), np.eye(size) / np.sqrt(rows), 0.3, 1e-4)
-        return peak._replace(point=peak.point / units, basis=peak.basis / units[:, None])
+    def weights(self) -> np.ndarray:
+        """How many of the rows that the law is of each recorded one stands for."""
+        if self.law is None or not self._has_entries:
+            return np.ones(self.sample.rows)
+        some = self.law[subsample(np.arange(len(self.law)), _DRAWS)]
+        return np.median(self._stand_for(some, np.arange(self.sample.rows)), axis=0)
 
-    @property
-    def _effects(self) -> np.ndarray:
-        """Their posterior mode."""
-        return self._peak.point if self.names else np.zeros(0)
+    def _sums(self, groups: np.ndarray, count: int = 0) -> np.ndarray:
+        """The events' weighted terms, by group and term."""
+        first, place = unique_rows(groups, *self.covariates[:, self.known].T)
+        terms = self._standardised(self.coded(self.covariates[first][:, self.known]), len(first))
+        return summed(groups[first], terms * np.bincount(place, self.weights)[:, None], count)
+
+    @cached_property
+    def counts(self) -> Counts:
+        (of_table, of_rows), weights = self.cells, self.weights
+        years = np.zeros(max(of_table.max(), of_rows.max()) + 1, int)
+        years[of_table], years[of_rows] = (x - self.table[YEAR].min() for x in (self.table[YEAR], self.years))
+        # A year's unit leans on that of all years, so that a year with no event has one.
+        usual, own = (
+            weights @ weights / weights.sum(),
+            summed(years[of_rows], np.c_[weights**2, weights], years.max() + 1),
+        )
+        sums = self._sums(of_rows, len(years)) * (np.bincount(of_table, self.observed, len(years)) > 0)[:, None]
+        terms, units = self._standardised(self._terms, len(self.table)), (own[:, 0] + usual) / (own[:, 1] + 1)
+        return Counts(terms, self.observed, of_table, sums, years, units, self.sample.times is not None)
+
+    def _from_entries(self, law: Law) -> np.ndarray:
+        """What the error of the `weights` adds to the coefficients, by draw. A few rows stand for each cell's."""
+        cell, parts = self.cells[1], max(_ENTRIES // len(self.counts.year), 1)
+        order = np.lexsort((self.weights, cell))
+        rank = (np.argsort(order) - cell[order].searchsorted(cell)) / np.bincount(cell)[cell]
+        group = np.unique(cell * parts + (rank * parts).astype(int), return_inverse=True)[1]
+        rows = order[np.cumsum(sizes := np.bincount(group)) - sizes // 2 - 1]
+        errors = np.log(self._stand_for(law, rows) / self.weights[rows]).clip(-10, 10)
+        return errors * self.counts.mode.weights[cell[rows]] @ self._sums(group) @ self.counts.mode.inverse
 
     def draws(self, size: int, rng: np.random.Generator | None = None) -> Values:
         """Of the variables in `DIMS`. With no ``rng`` they are always the same, and the first is the estimate."""
-        found, own = {RATE: np.ones(size)}, rng or np.random.default_rng(0)
-        if not self.calendar.regular:
-            found = rate_draws(*self._yearly_counts(), size, own)
-        elif self.sample.below:
+        if self.calendar.regular:
             kept, dropped = self.sample.rows, self.sample.below
-            found = {RATE: own.beta(kept + 0.5, dropped + 0.5, size) * (kept + dropped) / kept}
-        found[RATE][0] = found[RATE][0] if rng else 1.0
-        if self.sample.truncated is not None and self.law is not None:
-            order = np.argsort(self.weights)
-            rows = order[((np.arange(_ENTRIES) + 0.5) * len(order) / _ENTRIES).astype(int)]
-            found[RATE] *= _stand_for(self.model, self.law, rows).mean(axis=1) / self.weights[rows].mean()
-        if self.names:
-            inflation = 1 + self._counts.sum() / self.calendar.years * found.get(SPREAD, np.zeros(size)) ** 2
-            errors = own.standard_normal((size, len(self.names))) * np.sqrt(inflation)[:, None]
-            errors[0] *= rng is not None
-            found[EFFECT] = self._effects + errors @ self._peak.basis.T
-            observed = np.array(self.calendar.months)
-            found[RATE] *= self.mean_factor(found, self.monthly) / self.mean_factor(found, self.monthly, observed)
-        return found | {RATE: found[RATE] * self.count / self.calendar.years}
+            shares = np.ones(size)
+            if dropped:
+                shares = (rng or np.random.default_rng(0)).beta(kept + 0.5, dropped + 0.5, size)
+                shares[0] = shares[0] if rng else kept / (kept + dropped)
+            return {RATE: shares * (kept + dropped + self.sample.missing) / self.calendar.years}
+        points, spreads = self.counts.draws(size, rng)
+        if self.law is not None and self._has_entries:
+            points += self._from_entries(self.law)
+        found = {RATE: mean_count(points, self.counts.terms, self.table[AMOUNT]) / self.stretches[LENGTH].sum()}
+        found[EFFECT] = points[:, 1:] / [z.std() for z in self._terms.values()]
+        found |= dict(zip((SPREAD, SEGMENT_SPREAD), spreads, strict=True))
+        return {name: x for name, x in found.items() if x.any()}
 
-    @staticmethod
-    def usual_factors(values: Values, terms: np.ndarray) -> np.ndarray:
-        """What each of these rows of terms multiplies the rate by, at the mean of the effects."""
-        return np.exp(terms @ values[EFFECT].mean(axis=0)) if EFFECT in values else np.ones(len(terms))
-
-    def mean_factor(self, values: Values, terms: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """At each draw, the mean of what these rows of terms multiply the rate by."""
-        effects = values.get(EFFECT, np.zeros((len(values[RATE]), 0)))
-        parts = np.array_split(effects, 1 + effects.shape[0] * len(terms) // 1_000_000)
-        return np.concatenate([np.average(np.exp(part @ terms.T), axis=1, weights=weights) for part in parts])
-
-    def _yearly_counts(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """The counts, their fitted means, and the degrees of freedom that those leave."""
-        if self.sample.times is None:
-            return np.array([self._counts.sum()]), np.ones(1), 0
-        years, observed = self.calendar.centres.astype(int), np.array(self.calendar.months)
-        means = np.bincount(years - years[0], observed * np.exp(self.monthly @ self._effects))
-        counts = np.bincount(
-            np.clip(self.sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0], self._counts, len(means)
+    def by_cell(self) -> pd.DataFrame:
+        """The exposure, and the observed and the expected count, of each segment in each year."""
+        first, counts = np.unique(self.cells[0], return_index=True)[1], self.counts
+        table, cells = self.table.iloc[first], self.cells[0][first]
+        labels = [table[j].map(self.sample.kinds[j].shown) for j in self.segments]
+        found = {"year": table[YEAR].astype(int), "segment": list(map(", ".join, zip(*labels, strict=True))) or "all"}
+        found |= {"exposure": np.bincount(self.cells[0], self.observed)[cells], "observed": counts.sums[cells, 0]}
+        return (
+            pd.DataFrame(found | {"expected": counts.mode.expected[cells, 0]})
+            .query("exposure > 0")
+            .reset_index(drop=True)
         )
-        whole = self.monthly[: len(years) // 12 * 12].reshape(len(years) // 12, 12, len(self.names)).mean(axis=1)
-        trends = np.sum(whole.std(axis=0) > 0.1 * self._chosen[2]) if len(whole) else 0
-        return counts, means * counts.sum() / means.sum(), int(np.sum(means > 0) - 1 - trends)
+
+    def counted(self, names: Sequence[str]) -> Counted | None:
+        """The trend of the recorded counts, if the time is among these terms.
+
+        Its error allows for a trend that the sizes do not make. With no exposure, that may be the growth of a book.
+        """
+        for j in self.yearly_clocks:
+            if (name := self.sample.kinds[j].name) in names and name in self.names:
+                slopes = self.draws(1000)[EFFECT][:, self.names.index(name)]
+                own = _GROWTH if self.exposure is None else _DRIFT
+                return Counted(names.index(name), slopes[0], np.hypot(slopes.std(), own))
+        return None
+
+    def terms_of(self, table: pd.DataFrame, names: list[str]) -> np.ndarray:
+        """These terms, by row of any table."""
+        coded = self._coded_table if table is self.table else self.coded(table[self.known].to_numpy()) if names else {}
+        return np.reshape([coded[name] for name in names], (len(names), len(table))).T
 
     @property
     def is_seasonal(self) -> bool:
         """Whether the model's terms change within a year, by more than a trend would make them."""
-        if not self.clocks:
+        if not self.moves_in_year:
             return False
-        z = self._coded(self.settings(self.calendar.centres))
-        return bool(np.any(z[:12].std(axis=0) > 0.5 * z.std(axis=0) + 1e-12))
-
-    def doubts(self) -> Iterator[str]:
-        calendar = self.calendar
-        if calendar.years < 1.95:
-            yield (
-                f"Only {calendar.years:.2g} years were observed. Under two years cannot show how the years and the "
-                "seasons differ, so answers in years may be far off, beyond their intervals."
-            )
-        elif (uneven := calendar.uneven_seasons()) and (calendar.regular or calendar.run_length):
-            if calendar.seasons.min() < 0.1 * calendar.seasons.max():
-                yield (
-                    f"{uneven} Answers in years take the missing months to be like the others. If no events come in "
-                    "them, give the number of calendar years as years=."
-                )
-            elif not self.is_seasonal:
-                yield (
-                    f"{uneven} If the seasons differ, answers in years are biased. Let the fit follow them, with "
-                    "covariates='cc(date, df=4)' for a column named date."
-                )
+        terms = pd.DataFrame(self._coded_table)
+        by_month = terms.groupby((12 * self.table[TIME]).astype(int) % 12).mean()
+        return bool((by_month.std() > 0.5 * terms.std() + 1e-12).any())

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bvpareto_bayes.analysis.checks.counts import has_counts
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly, is_source
 from bvpareto_bayes.analysis.settings import Setting
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.occurrence import SEGMENT_SPREAD, SPREAD
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.margins import margins_of
 from bvpareto_bayes.plots.style import Axes
@@ -19,6 +21,7 @@ from bvpareto_bayes.records.time.calendar import Calendar, in_years
 from bvpareto_bayes.records.time.events import find_events
 from bvpareto_bayes.risk.curves import Kind, return_curve
 from bvpareto_bayes.risk.rates import Given
+from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
 _BINS = 1500
@@ -43,7 +46,7 @@ def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes 
     ax, fitted = style.axes(ax), None
     if not is_source(data):
         table = as_table(data, options.pop("read_options", None))
-        frame, _, places, series = find_events(table, **{"run_length": "auto"} | options)
+        frame, _, places, series = find_events(table, options.pop("run_length", "auto"), **options)
         name = next(iter(places)) if column is None else find_column(table, column)
         if name not in places:
             raise OptionError(f"{column!r} is not among the series. Name it in columns=.")
@@ -79,6 +82,41 @@ def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes 
         shade: dict[str, Any] = {"step": "post", "color": style.SERIES[4], "alpha": 0.25, "lw": 0, "label": "gaps"}
         ax.fill_between(edges, 0, lost, transform=ax.get_xaxis_transform(), **shade)
     return style.finish(ax, fitted, f"Events in {calendar.years:,.3g} observed years", "year", str(name), "below")
+
+
+@style.plot
+def counts(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Axes:
+    """The observed and the expected number of events in each year: against the exposure, or else against the year.
+
+    Up to six segments are drawn apart. Each bar holds ``prob`` of the counts that the fit expects there.
+
+    Examples
+    --------
+    >>> idata = bv.fit("estuary", "tail", columns="rain", time="date", run_length="3D", random_seed=1)
+    >>> ax = bv.plots.counts(idata)
+    """
+    from scipy.stats import nbinom
+
+    fitted, ax = Fitted.of(idata), style.axes(ax)
+    if fitted.year is None or not has_counts(fitted):
+        raise OptionError("This plot needs events that come at random, with their dates. Fit with time=.")
+    occurrence, spreads = fitted.year.occurrence, [SPREAD, SEGMENT_SPREAD]
+    cells, across = occurrence.by_cell(), "year" if occurrence.exposure is None else "exposure"
+    if cells["segment"].nunique() > len(style.SERIES):
+        cells, spreads = cells.groupby("year", as_index=False).sum().assign(segment="all"), [SPREAD]
+    variance = sum(np.mean(fitted.values.get(name, 1e-3) ** 2) for name in spreads)
+    for (name, own), colour in zip(cells.groupby("segment"), style.SERIES, strict=False):
+        ends = nbinom.interval(probability("prob", prob), 1 / variance, 1 / (1 + variance * own["expected"]))
+        ax.vlines(own[across], *ends, color=colour, alpha=0.3, lw=3)
+        ax.scatter(own[across], own["expected"], 40, colour, marker="_")
+        ax.scatter(own[across], own["observed"], 14, colour, lw=0, zorder=3, label=style.literal(name))
+    if cells["segment"].nunique() > 1 and across == "exposure":
+        ax.set_xscale("log")
+        ax.set_yscale("symlog", linthresh=1)
+    title = f"Counts (dots), and {prob:.0%} of those expected (bars)"
+    return style.finish(
+        ax, fitted, title, across, "events" + ", with hidden ones" * (fitted.sample.truncated is not None), "below"
+    )
 
 
 @style.plot

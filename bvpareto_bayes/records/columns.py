@@ -19,7 +19,8 @@ from bvpareto_bayes.reading.times import looks_dated
 from bvpareto_bayes.records.empirical import are_unlike
 from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels
 from bvpareto_bayes.records.marks import named_columns, read_marked, reconciled
-from bvpareto_bayes.records.suspects import refuse_codes, refuse_total, says_none
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.suspects import refuse_codes, refuse_piles, refuse_reporting_level, refuse_total, says_none
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.limits import check_shape
 from bvpareto_bayes.support.types import Array, Columns, Table
@@ -133,7 +134,7 @@ def select(
     """The usable rows of these columns: by default the one or two numeric ones, or all if they have no names.
 
     Of the ``options``, those in `MARKS`, ``caps``, ``missing``, ``na_values`` and ``covariates`` are read; and
-    ``times``, a vector of years.
+    ``times``, a vector of years, with their ``calendar``.
     """
     table = as_table(data, read_options)
     if not len(table):
@@ -214,10 +215,29 @@ def take_columns(
                     "leave them out all the same."
                 )
         values, marks = _rows(values, ~incomplete), {field: _rows(x, ~incomplete) for field, x in marks.items()}
+    calendar: Any = options.get("calendar")
+    if times is not None and incomplete.any() and not calendar.regular:
+        labels_of = {each.name: each.plain(table[find_column(table, each.name)]) for each in kinds if each.levels}
+        calendar = calendar.with_blanks(times, labels_of, ~incomplete)
+    if times is not None and calendar.inflation is not None:
+        values, marks = _deflated(values, names, marks, calendar.prices(marks["times"]), options)
+    fields = {name: x for name, x in (("kinds", tuple(kinds)), ("calendar", calendar)) if x}
     others = tuple(str(label) for label in table.columns if label not in labels)
-    return UsableRows(
-        values, names, others, marks | {"kinds": tuple(kinds)} if kinds else marks, table.index, ~incomplete
-    )
+    return UsableRows(values, names, others, marks | fields, table.index, ~incomplete)
+
+
+def _deflated(
+    values: np.ndarray, names: tuple[str, ...], marks: dict[str, Any], prices: np.ndarray, options: Mapping[str, Any]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """In the last year's money. That would hide a fixed limit or reporting level, so those are looked for first."""
+    recorded = Sample(values, names, **marks)
+    refuse_piles(recorded, options)
+    if options.get("truncated") is None:
+        refuse_reporting_level(recorded, prices)
+    marks = marks | {name: marks[name] / prices[:, None] for name in ("upper", "truncated") if name in marks}
+    found, entry = values / prices[:, None], marks.get("truncated", -np.inf)
+    above = (values > recorded.mark("truncated")) & (found <= entry)
+    return np.asfortranarray(np.where(above, np.nextafter(entry, np.inf), found)), marks
 
 
 def _rows(array: np.ndarray, kept: np.ndarray) -> np.ndarray:

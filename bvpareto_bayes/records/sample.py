@@ -219,6 +219,11 @@ class Sample:
         """Some of the rows, by position or by mask."""
         return replace(self, **{name: array[rows] for name in BY_ROW if (array := getattr(self, name)) is not None})
 
+    def scaled(self, factor: float) -> "Sample":
+        """In other units."""
+        sizes = ("values", "resolution", "threshold", "floor", "floor_by_row", "selected", "upper", "truncated")
+        return replace(self, **{name: x * factor for name in sizes if (x := getattr(self, name)) is not None})
+
     def between(self, lower: Array, upper: Array, where: Array = True) -> "Sample":
         """With the values ``where`` known only to lie above ``lower``, and at most at ``upper``."""
         left, right = np.isneginf(lower), np.isposinf(upper)

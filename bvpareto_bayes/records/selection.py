@@ -166,7 +166,7 @@ def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
     if given is False or says_none(given):
         return sample
     if given is None:
-        levels = _of_decluster(data) if attrs else None
+        levels = _of_decluster(data, "trend" in options) if attrs else None
         if levels is None or not set(sample.columns) <= levels.keys():
             _refuse_empty_corner(sample)
             return sample
@@ -182,14 +182,14 @@ def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
     return replace(sample, selected=found, series_length=max(int(steps), 2 * sample.rows))
 
 
-def _of_decluster(data: Any) -> dict[str, float] | None:
+def _of_decluster(data: Any, moving: bool) -> dict[str, float] | None:
     """The levels that `decluster` used, unless the values have been changed since, as into other units."""
     levels, largest = data.attrs["threshold"], data.attrs["largest"]
     there = [name for name in levels if name in data]
     peaks = data[there].apply(pd.to_numeric, errors="coerce")
     grown = any(peaks[name].max() > largest.get(name, np.inf) + 1e-3 * np.ptp(peaks[name].dropna()) for name in there)
     shrunk = len(there) == len(levels) and (peaks < pd.Series(levels)).all(axis=1).mean() > 0.1
-    return None if grown or shrunk else {str(name): float(level) for name, level in levels.items()}
+    return None if (grown or shrunk) and not moving else {str(name): float(level) for name, level in levels.items()}
 
 
 def check_above_selection(sample: Sample, threshold: np.ndarray) -> None:

@@ -107,6 +107,31 @@ def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
             )
 
 
+@np.errstate(all="ignore")
+def elasticity(values: np.ndarray, entries: np.ndarray | float) -> float:
+    """By how many percent the values above their entry points would rise in number, if each grew by 1%."""
+    logs = np.where(np.greater(entries, 0), np.log(values / entries), np.inf)
+    return float(-np.log(0.8) / np.maximum(np.quantile(logs, 0.2, method="higher"), 0.01))
+
+
+def refuse_reporting_level(sample: Sample, prices: np.ndarray) -> None:
+    """Refuse values that crowd down to one level in cheap years and in dear ones alike: it is an entry point."""
+    dear = np.log(prices) > np.log(prices).mean()
+    for name, x in zip(sample.columns, np.where(sample.absent, np.nan, sample.typical).T, strict=True):
+        early, late = (x[own & ~np.isnan(x)] for own in (~dear, dear))
+        if min(len(early), len(late)) < _NEIGHBOURS or (level := min(early.min(), late.min())) <= 0:
+            continue
+        rise, crowding = np.log(prices[dear].min() / prices.min()), elasticity(late, level)
+        # Had the level risen with the prices, the dear years would have no value so near to it.
+        is_fixed = np.sum(late < level * np.exp(rise / 2)) >= _PILE and elasticity(early, level) > 0.3
+        if is_fixed and crowding * rise > 0.05:
+            raise DataError(
+                f"The values of {name!r} start at about {level:,.4g} in early and late years alike, as above a "
+                f"fixed reporting level, which inflation must allow for. Pass that level, as in "
+                f"truncated={level:.12g}. If every value is listed however small, pass truncated=0."
+            )
+
+
 def _is_pile(values: np.ndarray, counts: np.ndarray, cell: float, above: int) -> bool:
     """Whether the last value recurs so often that, were it a cap, far more rows would lie above it than do.
 

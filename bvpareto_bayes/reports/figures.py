@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from bvpareto_bayes import plots
+from bvpareto_bayes.analysis.checks.counts import has_counts
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.plots.style import height_for
@@ -23,6 +24,7 @@ _FEW = 3
 _LOOKS: dict[Callable, tuple[str, float | None]] = {
     draw_curves: ("Each curve joins the pairs of levels with one return period. A diamond is its design event.", 0.3),
     plots.events: ("Gaps do not count as observed time.", 0.26),
+    plots.counts: ("Most years' counts should lie within their bars.", 0.26),
     plots.tree: ("Each column hangs from its neighbour in the tree.", None),
     plots.given_extreme: ("The dots should spread as the bars do.", None),
     plots.chi_matrix: (
@@ -66,6 +68,8 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:
     if sample.times is not None:
         for name in names[:2]:
             yield partial(plots.events, fitted, name)
+    if has_counts(fitted):
+        yield partial(plots.counts, fitted, prob=prob)
     if fitted.first_tree:
         yield partial(plots.tree, fitted, prob=prob)
         yield partial(plots.given_extreme, fitted)

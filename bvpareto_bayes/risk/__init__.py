@@ -16,6 +16,7 @@ from bvpareto_bayes.risk.exceedances import (
     return_level,
     threshold_probability,
 )
+from bvpareto_bayes.risk.lifetimes import lifetime_exceedance
 from bvpareto_bayes.risk.totals import contributions, exceedance, expected_shortfall, mean, tail_index, value_at_risk
 from bvpareto_bayes.risk.treaties import layer_cost
 
@@ -31,6 +32,7 @@ __all__ = [
     "joint_exceedance",
     "kendall_tau",
     "layer_cost",
+    "lifetime_exceedance",
     "mean",
     "posterior_predictive",
     "quantile",

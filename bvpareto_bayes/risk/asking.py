@@ -10,7 +10,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.questions import Asked, Noted, checked, parsed
-from bvpareto_bayes.risk import association, curves, exceedances, totals, treaties
+from bvpareto_bayes.risk import association, curves, exceedances, lifetimes, totals, treaties
 from bvpareto_bayes.risk.answer import Answer
 from bvpareto_bayes.risk.rates import rate_of
 from bvpareto_bayes.support.arguments import seed_of
@@ -32,7 +32,7 @@ RECORD = (
 )
 """The figures ``overall`` are of all rows, where the model determines them."""
 
-_FUNCTIONS = vars(association) | vars(exceedances) | vars(curves) | vars(totals) | vars(treaties)
+_FUNCTIONS = vars(association) | vars(exceedances) | vars(curves) | vars(totals) | vars(treaties) | vars(lifetimes)
 _FEW = 3
 _ROWS, _YEARS = ((100, 1000), (20, 100)), ((10, 100), (10,))
 """The usual periods: of one column, and of each of several."""

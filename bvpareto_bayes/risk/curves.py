@@ -14,7 +14,7 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
-from bvpareto_bayes.risk.levels import levels_of, log_probability, pair_of, share_beyond, some_draws
+from bvpareto_bayes.risk.levels import levels_of, log_probability, own_count, pair_of, share_beyond, some_draws
 from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import probability, whole_number
@@ -178,7 +178,7 @@ def return_period(
         1 / yearly,
         levels=chosen,
         rate=own,
-        observed=1 / (seen * own.usual) if seen else None,
+        observed=1 / (seen * own_count(fitted, own)) if seen else None,
         probability_infinite=float(np.mean(yearly == 0)),
         _predictive=float(1 / yearly.mean()),
     )

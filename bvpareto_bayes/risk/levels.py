@@ -14,6 +14,8 @@ from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.records.labels import labelled
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.risk.rates import Rate
 from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.types import Columns, PerColumn
 
@@ -103,15 +105,32 @@ def pooled_level(beyond: Callable[[float], float], draws: np.ndarray) -> float:
     return level(root(lambda odds: np.log(np.float64(beyond(level(odds)))), -end, end, xtol=1e-4, ftol=1e-3))
 
 
+def _experience(fitted: Fitted, margin: int) -> tuple[Sample, np.ndarray, np.ndarray] | None:
+    """The rows on the footing of the answer; their values; and how many a year each stands for, if it has years."""
+    year = fitted.year
+    if fitted.basis == "fixed" or (fitted.setting and not (year and year.as_if)):
+        return None
+    sample = year.as_if() if year and year.as_if else fitted.sample
+    sample = sample if sample.group is None else sample.margin(margin)
+    values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+    # The largest values are sure to be recorded.
+    return sample, values, weights / weights[weights > 0].min() * (year.footing if year else 1.0)
+
+
+def own_count(fitted: Fitted, rate: Rate) -> float:
+    """The rows in a year, as the data themselves show them."""
+    found = _experience(fitted, 0) if rate.is_own else None
+    return rate.usual if found is None else float(found[2].sum())
+
+
 def own_rows(fitted: Fitted, margins: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
     """The rows that have these columns, and weights that sum to 1; or None, if the data are not what is asked about.
 
     A capped value is replaced by one of the larger ones, as the Kaplan-Meier estimate does.
     """
-    if fitted.basis == "fixed" or fitted.setting:
+    if (found := _experience(fitted, margins[0])) is None:
         return None
-    sample = fitted.sample if fitted.sample.group is None else fitted.sample.margin(margins[0])
-    values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+    sample, values, weights = found
     values = np.broadcast_to(values, (len(values), len(fitted.names)))
     weights = weights * ~np.broadcast_to(sample.absent, values.shape)[:, list(margins)].any(axis=1)
     return (values, weights / weights.sum()) if weights.any() else None

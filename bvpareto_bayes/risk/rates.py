@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.occurrence import RATE, SPREAD, Occurrence, rate_draws
+from bvpareto_bayes.models.counts import Counts
 from bvpareto_bayes.support.arguments import per_margin
 
 Given: TypeAlias = "ArrayLike | None"
@@ -24,7 +24,7 @@ class Rate(NamedTuple):
     unit
         ``"years"``; ``"periods"``, of a length that only the user knows; or ``"rows"``.
     usual
-        The mean that the data themselves show.
+        A typical value of the mean.
     is_own
         It is the fit's.
     """
@@ -53,6 +53,14 @@ class Rate(NamedTuple):
             )
         return 1 / np.maximum(rows, 1 + 1e-9)
 
+    @np.errstate(divide="ignore")
+    def log_none(self, means: np.ndarray) -> np.ndarray:
+        """The log probability that a year has none of the rows of some kind, which come so often in the mean."""
+        if self.trials:
+            return self.trials * np.log1p(-np.minimum(means / self.trials, 1))
+        variance = np.maximum(self.spread**2, 1e-12)
+        return -np.log1p(variance * means) / variance
+
     def counts(self, rng: np.random.Generator) -> np.ndarray:
         """One year's number of rows, at each draw."""
         if self.trials:
@@ -76,27 +84,21 @@ def rate_of(fitted: Fitted, given: Given, needed_by: str = "") -> Rate:
             raise OptionError(
                 f"rate is one number, or the whole counts of some years, not all zero; not {given!r:.60}."
             )
-        means, size = np.full(len(counts), counts.mean()), max(fitted.count, 1001)
-        draws = rate_draws(counts, means, len(counts) - 1, size, np.random.default_rng(0))
-        for x in draws.values() if fitted.basis != "posterior" else ():
-            x[0] = 1.0 if x is draws[RATE] else np.median(x)
-        mean, spread = counts.mean() * draws[RATE][: fitted.count], draws.get(SPREAD, zeros)[: fitted.count]
-        return Rate(mean, spread, 0, "years", counts.mean(), _of_entries(fitted))
+        points, spreads = Counts.of_years(counts).draws(fitted.count)
+        return Rate(np.exp(points[:, 0]), spreads[0], 0, "years", counts.mean(), _of_entries(fitted))
     if given is not None:
         rate = float(per_margin("rate", given, 1, positive=True)[0])
         return Rate(zeros + rate, zeros, 0, "years" if needed_by else "periods", rate, _of_entries(fitted))
-    if RATE not in fitted.values:
+    if (year := fitted.year) is None:
         if needed_by:
             raise OptionError(
                 f"{needed_by} needs the number of rows in a year. Give it as rate=, or fit with time= or years=."
             )
         return Rate(zeros + 1, zeros, 1, "rows", 1.0)
-    own = Occurrence(fitted.model, None if fitted.setting else fitted.law)
-    others = [kind.name for j, kind in enumerate(fitted.sample.kinds) if j not in own.clocks]
-    others = [name for name in others if f"{name} = " in fitted.setting]
+    own, sample = year.occurrence, fitted.sample
+    others = [sample.kinds[j].name for j in year.given if j not in (*own.known, *own.clocks)]
     notes = (f"It takes all of a year's events to come at this {' and '.join(others)}.",) * bool(others)
-    spread, usual = fitted.values.get(SPREAD, zeros), own.count / own.calendar.years
-    trials = (
-        usual * (1 + fitted.sample.below / fitted.rows) * (own.calendar.regular and fitted.sample.truncated is None)
-    )
-    return Rate(fitted.values[RATE], spread, trials, "years", usual, notes, True)
+    if own.calendar.regular:
+        trials = (sample.rows + sample.below + sample.missing) / own.calendar.years
+        return Rate(year.rate, zeros, trials, "years", trials * sample.rows / (sample.rows + sample.below), notes, True)
+    return Rate(year.rate, year.spread, 0, "years", float(np.median(year.rate)), notes, True)

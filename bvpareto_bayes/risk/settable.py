@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source
-from bvpareto_bayes.analysis.settings import Setting, at_each, over_rows, settings_in
+from bvpareto_bayes.analysis.settings import Setting, as_asked
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.questions import QUESTIONS
 from bvpareto_bayes.risk.answer import table
@@ -32,7 +32,8 @@ _PARAMETERS = {
     'counts those that lie beyond the "or" curve through two levels.',
     "draws": "The most posterior draws to use.",
     "simulations": "Where there is no formula, the rows simulated at each draw. Raise it if a warning says so.",
-    "at": 'With covariates, one setting, such as ``{"year": 2027}``; or a data frame of them, which gives a `table`. '
+    "at": 'With covariates, exposure or inflation, one setting, such as ``{"year": 2027, "exposure": 450}``; or a '
+    "data frame of them, which gives a `table`. "
     "Any covariate that it leaves out is drawn from the fitted rows.",
 }
 
@@ -54,12 +55,13 @@ def settable(function: Callable[..., Any]) -> Callable[..., Any]:
         if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
             given["random_seed"] = seed_of(given.get("random_seed"))
         cases = _cases({name: given[name] for name in _LISTED if np.ndim(given.get(name, 0))})
-        settings = [fitted if fitted.setting else over_rows(fitted)] if at is None else at_each(fitted, settings_in(at))
-        found = [[function(each, **given | case) for case in cases] for each in settings]
+        found = [[function(each, **given | case) for case in cases] for each in as_asked(fitted, at)]
         if not isinstance(at, pd.DataFrame):
             return _table(found[0], cases) if cases[0] else found[0][0]
         rows = pd.concat({k: _table(each, cases) for k, each in enumerate(found)})
-        shown = at.filter([kind.name for kind in fitted.sample.kinds]).iloc[rows.index.get_level_values(0)]
+        shown = at.filter([*{kind.name: 0 for kind in fitted.sample.kinds} | {"year": 0, "exposure": 0}]).iloc[
+            rows.index.get_level_values(0)
+        ]
         return pd.concat([shown, rows.set_axis(shown.index)], axis=1)
 
     own, outer = inspect.signature(function), inspect.signature(asked, follow_wrapped=False).parameters

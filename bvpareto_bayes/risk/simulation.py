@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, generator
-from bvpareto_bayes.analysis.settings import Setting, at_each, settings_in
+from bvpareto_bayes.analysis.settings import Setting, as_asked, settings_in
 from bvpareto_bayes.errors import EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.law import BLOCK
 from bvpareto_bayes.risk.answer import condition_of
@@ -34,10 +34,9 @@ def frames(
         raise OptionError("Give size, for so many rows; or years, with rate if the fit has none.")
     if clash := {"draw", *["year"] * (years is not None)} & set(fitted.names):
         raise OptionError(f"A fitted column is named {clash.pop()!r}, as one of the frame's own is. Rename it.")
-    if at is not None:
-        if len(settings := settings_in(at)) > 1:
-            raise OptionError("simulate takes one setting in at. Call it again for each other.")
-        (fitted,) = at_each(fitted, settings)
+    if at is not None and len(settings_in(at)) > 1:
+        raise OptionError("simulate takes one setting in at. Call it again for each other.")
+    fitted = next(as_asked(fitted, at))
     if condition := condition_of(fitted) or entry_condition(fitted, {}):
         warn(f"The fit is of the rows with {condition} alone, and so are the simulated ones.", EstimateWarning)
     if years is None:

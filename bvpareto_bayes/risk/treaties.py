@@ -12,6 +12,7 @@ from bvpareto_bayes.models.weighted import Rows
 from bvpareto_bayes.risk.answer import PREMIUM, Answer
 from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.extrapolation import refuse_contradiction
+from bvpareto_bayes.risk.levels import own_count
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.settable import settable
@@ -48,24 +49,26 @@ def _recovery(loss: Expression, layer: _Layer, expense: int | None) -> Expressio
 
 def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | None:
     """The mean recovery of the data's own rows; or under aggregate terms, of their whole calendar years."""
-    seen, rate, sample = recoveries.seen(), recoveries.rate, recoveries.fitted.sample
+    seen, rate, fitted = recoveries.seen(), recoveries.rate, recoveries.fitted
     if seen is None or (rate and recoveries.given):
         return None
+    count = own_count(fitted, rate) if rate else 1.0
     if aggregate is None:
-        return float(seen.mean()[0] * (rate.usual if rate else 1))
-    if sample.times is None or sample.calendar is None or not (rate and rate.is_own):
+        return float(seen.mean()[0] * count)
+    if fitted.sample.times is None or fitted.year is None or not (rate and rate.is_own):
         return None
-    years = sample.calendar.centres.astype(int)
-    whole = np.bincount(years - years[0], sample.calendar.months) > 11
-    whole &= np.isclose(sum(sample.calendar.months) / 12, sample.calendar.years, rtol=0.05)
-    year = np.clip(sample.times[:, 0].astype(int), *years[[0, -1]]) - years[0]
+    occurrence = fitted.year.occurrence
+    calendar, shares = occurrence.calendar, occurrence.shared_out(seen.weights[0], fitted.year.factors)
+    year = occurrence.years.astype(int) - calendar.span[0]
+    covered = np.bincount(calendar.centres.astype(int) - calendar.span[0], calendar.months) / 12
+    whole = (covered > 11 / 12) & (shares > 0) & np.isclose(covered.sum(), calendar.years, rtol=0.05)
+    factors = count * covered / np.maximum(shares, 1e-300)
     own = (recoveries.counted or recoveries.of).values(seen.rows)
-    counted, paid = np.nan_to_num(np.r_[own, seen.values] * seen.weights) * rate.usual * sample.calendar.years
-    in_time = pd.Series(counted).iloc[np.argsort(sample.times[:, 0], kind="stable")]
+    counted, paid = np.nan_to_num(np.r_[own, seen.values] * seen.weights) * factors[year]
+    in_time = pd.Series(counted).iloc[np.argsort(fitted.sample.times[:, 0], kind="stable")]
     after = in_time.groupby(pd.Series(year)).cumsum().sort_index()
-    shares = (aggregate.paid(after) - aggregate.paid(after - counted)) / np.maximum(counted, 1e-300)
-    totals = np.bincount(year, shares * paid, len(whole))
-    return float(totals[whole].mean()) if whole.any() else None
+    parts = (aggregate.paid(after) - aggregate.paid(after - counted)) / np.maximum(counted, 1e-300)
+    return float(np.bincount(year, parts * paid, len(whole))[whole].mean()) if whole.any() else None
 
 
 @settable

@@ -23,6 +23,9 @@ FilePath: TypeAlias = "str | os.PathLike[str]"
 Table: TypeAlias = "FilePath | pd.DataFrame | Mapping[Any, ArrayLike] | xr.Dataset | ArrayLike"
 """A file, the name of a bundled data set, or rows in memory."""
 
+ByYear: TypeAlias = "FilePath | pd.DataFrame | pd.Series | Mapping[Any, Any]"
+"""A number for each year: by label, or in a table that may part it further."""
+
 Column: TypeAlias = "Hashable"
 """A column's label, or its position from 0."""
 

@@ -34,6 +34,7 @@ ASKED = [
     {"tail_dependence": "upper"},
     {"tie_probability": True},
     {"return_period": [3, 6], "kind": "kendall", "draws": 3},
+    {"lifetime": [3, 6], "years": 5, "rate": 2},
     {"return_curve": 50, "draws": 1},
     {"exceedance": ["a * b", 30], "draws": 3, "simulations": 3000},
     {"contributions": 0.9, "draws": 3, "simulations": 3000},
@@ -202,7 +203,7 @@ def test_compare_tells_whether_a_term_earns_its_place():
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
     idata = request.getfixturevalue(name).isel(draw=slice(5))
-    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface", "events", "tree"}:
+    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface", "events", "counts", "tree"}:
         assert getattr(bv.plots, plot)(idata, ax=Figure().add_subplot()).has_data()
 
 

@@ -101,6 +101,13 @@ def test_a_stored_dated_fit_keeps_its_years():
         assert bv.risk.return_level(idata, "a", 100, at={"date": 2003}).name == "The 100-year level of a at date = 2003"
 
 
+def test_a_stored_book_keeps_its_exposure_and_its_money():
+    with collected():
+        found = bv.risk.layer_cost(bv.load(STORED / "format-7-book.nc"), 300, 500, annual=True, at={"line": "fire"})
+    assert found.name.endswith("at line = fire and year = 2025 and exposure = 100")
+    assert (found.median, found.observed) == pytest.approx((1453.15, 1404.85), rel=1e-4)
+
+
 def without(idata, *records):
     """The result as an earlier release might have left it."""
     groups = compat.groups_of(idata)

@@ -245,7 +245,12 @@ def test_the_command_writes_what_simulate_gives(suffix, tmp_path):
     assert main(["simulate", str(tmp_path / "fit.nc"), *flags]) == 0
     expected = bv.simulate(idata, years=3000, at={"date": 2030}, random_seed=1)
     pd.testing.assert_frame_equal(getattr(pd, f"read_{suffix}")(out), expected)
-    assert len(expected) / 3000 > 2 * np.median(Fitted.of(idata).values["yearly_rate"])
+    # The scales have grown by 2% a year since the middle of the record, and the low values with them.
+    assert expected[["a", "b"]].min(axis=1).median() > 1.25 * idata["observed_data"]["x"].min("margin").median()
+    for level in (3, 7):
+        found = risk.joint_exceedance(idata, [level, 4], at={"date": 2030})
+        share = np.mean((expected["a"] > level) & (expected["b"] > 4))
+        assert share == pytest.approx(found.mean, abs=4.5 * np.hypot(found.draws.std() / np.sqrt(1000), 0.003))
 
 
 def test_a_question_s_name_keeps_a_typed_level_and_shortens_a_computed_one():

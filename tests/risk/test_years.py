@@ -1,6 +1,8 @@
 """From dates to the years observed, the yearly rate, and answers in years."""
 
 import json
+import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -31,7 +33,7 @@ def prepared(data, family="tail", **options):
 
 
 def rates(model, size=20_000):
-    return Occurrence(model).draws(size, np.random.default_rng(0))
+    return Occurrence(model.sample, model.terms).draws(size, np.random.default_rng(0))
 
 
 @pytest.mark.slow
@@ -83,8 +85,10 @@ def test_each_row_is_an_event_in_any_family(family, how):
     data.loc[:9, "alae"] = np.nan
     model, _ = prepared(data, family, columns=["loss", "alae"], **how)
     assert model.sample.calendar.years == pytest.approx(12, abs=0.1)
-    drawn = rates(model)["yearly_rate"] * model.sample.calendar.years * (len(data) - 10) / len(data)
-    assert stats.kstest(drawn, stats.gamma(len(data) - 9.5).cdf).pvalue > 1e-4
+    logs = np.log(rates(model)["yearly_rate"] * model.sample.calendar.years / len(data))
+    # The years' own variation, which twelve of them leave in doubt, adds to that of a Poisson count.
+    assert abs(np.median(logs)) < 0.25 / np.sqrt(len(data))
+    assert 0.97 < logs.std() * np.sqrt(len(data)) < (1.05 if "years" in how else 1.6)
 
 
 @pytest.mark.slow
@@ -197,23 +201,43 @@ def test_the_rate_and_the_sizes_follow_a_season_and_a_trend_over_a_whole_year(na
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda x: x.sample(frac=0.75, random_state=0), {"time": "date"}, "365 readings a year, with gaps for 2[45]%"),
         (lambda x: x[:500], SERIES, "Only 1.4 years"),
-        (lambda x: x[(x["date"].dt.quarter > 1) | (x["date"].dt.year % 2 > 0)], SERIES, "one season.*covariates="),
-        (lambda x: x[x["date"].dt.month.between(4, 9)], SERIES, "one season.*years="),
         (lambda x: x[(x.index > 3000) | (x.index % 3 == 0)], SERIES, "changes from 3 days to 1 day near 2008"),
         (lambda x: x.assign(date=x["date"] + pd.to_timedelta(x["a"] * 1e4 % 1, "D")), SERIES, "irregular"),
-        (
-            lambda x: claims()[lambda x: ~x["date"].dt.year.isin([2004, 2005])],
-            {"time": "date"},
-            "no event from 2003-12",
-        ),
     ],
 )
 def test_a_doubtful_record_gets_a_warning_that_names_the_cause(change, options, message):
     with pytest.warns(DataWarning) as caught:
         prepare(change(days()), "tail", options | {"covariates": "1"})
     assert pd.Series([str(each.message) for each in caught]).str.contains(message).any()
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "years"),
+    [
+        (days().sample(frac=0.7, random_state=0), {"time": "date"}, (20, 14)),
+        (days().sample(frac=0.7, random_state=0), SERIES, (20, 14)),
+        (days()[lambda x: x["date"].dt.month.between(4, 9)], SERIES, (20, 10)),
+        (claims()[lambda x: ~x["date"].dt.year.isin([2004, 2005])], {"time": "date"}, (12, 10)),
+    ],
+)
+def test_dates_with_two_readings_are_refused_with_the_years_of_each(data, options, years):
+    with pytest.raises(DataError) as refusal:
+        prepare(data, "tail", options)
+    offered = [float(x) for x in re.findall(r"years=([\d.]*\d)", str(refusal.value))]
+    assert offered == pytest.approx(years, rel=0.04)
+    for each in offered:
+        model, _ = prepared(data, **options, years=each)
+        rate = np.median(rates(model, 2000)["yearly_rate"])
+        assert rate == pytest.approx(model.sample.rows / each, rel=0.05)
+
+
+@pytest.mark.parametrize("season", [0, 0.4])
+def test_gaps_in_one_season_are_refused_if_the_seasons_differ(season):
+    data = days(season=season)[lambda x: ~x["date"].dt.month.isin([12, 1, 2]) | (x["date"].dt.year % 3 == 0)]
+    with pytest.raises(DataError, match=r"one season.*cc\(date") if season else nullcontext():
+        prepared(data, columns="a", **SERIES)
+    assert prepared(data, columns="a", **SERIES, covariates="cc(date, df=4)")[1] == ""
 
 
 @pytest.mark.parametrize("options", [SERIES, {"time": "date"}, {"time": "date", "run_length": "auto"}])
@@ -235,6 +259,7 @@ def test_a_clean_record_gets_none(options):
             DataError,
             "in two rows",
         ),
+        (days()[lambda x: (x.index > 3000) | (x.index % 3 == 0)], {"time": "date"}, DataError, "spacing changes"),
         (days(), {"years": 0}, OptionError, "positive"),
         (days(), SERIES | {"margins": "gev"}, OptionError, "one maximum a year"),
         (days(), SERIES | {"threshold": 99}, DataError, "no events"),

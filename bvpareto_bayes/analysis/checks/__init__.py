@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import findings, predictive
+from bvpareto_bayes.analysis.checks.counts import of_counts
 from bvpareto_bayes.analysis.checks.sensitivity import prior_influence, prior_sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
 from bvpareto_bayes.errors import OptionError
@@ -42,6 +43,8 @@ class Check:
         Each way in which the data contradict the model, in plain words.
     cautions
         What else the reader should know.
+    counts
+        For dated events: the ``exposure`` and the ``observed`` and ``expected`` count, by ``year`` and ``segment``.
     """
 
     table: pd.DataFrame
@@ -49,6 +52,7 @@ class Check:
     influence: pd.DataFrame
     faults: tuple[str, ...]
     cautions: tuple[str, ...]
+    counts: pd.DataFrame | None = None
 
     @property
     def passed(self) -> bool:
@@ -148,4 +152,7 @@ def check(
         faults[-1] += f" {fitted.model.remedy}"
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
     cautions += findings.of_priors(fitted, influence) if fitted.basis == "posterior" else ()
-    return Check(table, prior_sensitivity(fitted), influence, tuple(faults), tuple(cautions))
+    counts, checks, miscounts = of_counts(fitted, level)
+    attrs, table = table.attrs, pd.concat([table, checks])
+    table.attrs = attrs
+    return Check(table, prior_sensitivity(fitted), influence, (*faults, *miscounts), tuple(cautions), counts)

@@ -122,7 +122,8 @@ class Terms:
 
     def coded(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Each parameter's terms at these settings."""
-        return {name: design.code(x) for name, design in self.every.items()}
+        coded = {design: design.code(x) for design in set(self.every.values())}
+        return {name: coded[design] for name, design in self.every.items()}
 
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:

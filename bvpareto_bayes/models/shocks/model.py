@@ -131,6 +131,10 @@ class ShockModel(Geometry, Model):
     def name(self) -> str:
         return self.family.name
 
+    def scaled(self, factor: float) -> Self:
+        fixed = {name: x * factor for name in ("loc", "scale") if (x := getattr(self, name)) is not None}
+        return replace(super().scaled(factor), **fixed)
+
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         """The defaults are proper, and follow the data's units."""
         defaults: dict[str, tuple[Prior, ...]] = {

@@ -27,12 +27,12 @@ from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
 from bvpareto_bayes.models.tails.marginals import QUIET, SELECTED, TURN
 from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
 from bvpareto_bayes.models.tails.positions import TOP, UNPLACED, Places, Rectangles, entry_positions, positions
-from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, SPREAD, UNIT, Levels, Ranks
-from bvpareto_bayes.models.tails.trend import ORIGIN, Trend, regressed
+from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, SPREAD, UNIT, Levels, Ranks, regressed
 from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Support
 from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
+from bvpareto_bayes.records.trend import ORIGIN, Trend
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import PriorChoices
 
@@ -40,6 +40,9 @@ if TYPE_CHECKING:
     import pymc as pm
 
     from bvpareto_bayes.samplers.target import Target
+
+_APART = 0.015
+"""The prior sd of how far the yearly trend of some sizes lies from that of all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,7 +286,38 @@ class TailModel(Model):
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         every = parameters_of(self.families, len(self.knots)) | self.parameters
         resolved = self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
-        return replace(self, priors=resolved)
+        return replace(self, priors={**resolved, **self._inflation_priors(resolved, given or {})})
+
+    def _inflation_priors(self, usual: PriorSet, given: PriorChoices) -> PriorSet:
+        """Where the counts have told of the inflation, the values of every size are likely to follow it."""
+        found: dict[str, list] = {}
+        for j, k in np.argwhere(self.trend.error) if self.trend else ():
+            assert self.trend is not None
+            term, spread = self.terms.derived["threshold"].terms[k], np.hypot(_APART, self.trend.error[j, k] / 2)
+            for name, design in self.terms.designs.items():
+                if name in ("sigma", "zeta", LEVEL, SPREAD) and term in design.terms and f"{name}_effect" not in given:
+                    own = found.setdefault(f"{name}_effect", list(usual[f"{name}_effect"]))
+                    centre = self.trend.stretch[j, k] * (name == "sigma")
+                    own[j * len(design.terms) + design.terms.index(term)] = priors.Normal(centre, spread)
+        return {name: tuple(each) for name, each in found.items()}
+
+    @property
+    def added_errors(self) -> Values:
+        """``sigma_effect`` is of the scale at a threshold that moves with the true inflation, not its estimate."""
+        if self.trend is None or not self.trend.error.any() or "sigma" not in self.terms.designs:
+            return {}
+        errors = dict(zip(self.terms.derived["threshold"].terms, self.trend.error.T, strict=True))
+        nothing = np.zeros(self.sample.margins)
+        return {"sigma_effect": np.transpose([errors.get(term, nothing) for term in self.terms.designs["sigma"].terms])}
+
+    def scaled(self, factor: float) -> Self:
+        return replace(
+            super().scaled(factor),
+            levels=tuple(tuple(level * factor for level in own) for own in self.levels),
+            knots=self.knots * factor,
+            anchor=None if self.anchor is None else self.anchor * factor,
+            trend=self.trend and self.trend.scaled(factor),
+        )
 
     def law(self, values: Values) -> Law:
         return self.law_of(self.families, values)
@@ -347,6 +381,10 @@ class TailModel(Model):
         if self.margin.is_whole or not (text := exceeding(self.names, self._entries(law, given, early=True))):
             return ""
         return text + " at the mean of the terms" * (UNIT in self.fixed and not isinstance(law, TailLaw))
+
+    @property
+    def is_of_maxima(self) -> bool:
+        return self.margin.is_whole
 
     @property
     def joins_low_values(self) -> bool:

@@ -9,6 +9,7 @@ from bvpareto_bayes.models.tails.copulas import TURNS, Copula, Shape, either
 from bvpareto_bayes.models.tails.likelihood import Joint
 from bvpareto_bayes.models.tails.marginals import SELECTED
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, NEGLIGIBLE
+from bvpareto_bayes.models.tails.ranks import UNIT
 from bvpareto_bayes.numerics.arrays import arrays
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.numerics.strata import Strata, ratio
@@ -99,6 +100,8 @@ class Pair(Joint):
         if self.ranks.by_copula:
             return super().sf(x)
         t, below, body = self.margins.cumulative_hazard_of(x), x < self.margins.threshold, self.ranks.body
+        if UNIT in self.values and below.any():
+            x = np.stack([self.column(j).usual(x[..., j]) for j in range(2)], axis=-1)
         for j in range(2):
             alone = np.broadcast_to(below[..., j] & ~below[..., 1 - j], t.shape[:-1])
             if alone.any():
@@ -162,6 +165,8 @@ class Pair(Joint):
                 x[..., j][chosen] = strip.isf(1 - lower / whole, turn)
         corner = ~above.any(axis=-1)
         x[corner] = corner_rows(corner)
+        for j in range(2) if UNIT in self.values else ():
+            x[..., j] = np.where(above[..., j], x[..., j], self.column(j).moved(x[..., j]))
         return x
 
     def _selected(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -15,10 +15,10 @@ from bvpareto_bayes.models.tails.marginals import SELECTED, Column, Marginals
 from bvpareto_bayes.models.tails.margins import KNOTS
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
 from bvpareto_bayes.models.tails.sums import OwnRowsSum, PairSum
-from bvpareto_bayes.models.tails.trend import ORIGIN
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.priors import SIGNED_UNIT, Support
 from bvpareto_bayes.records.sample import Recorded
+from bvpareto_bayes.records.trend import ORIGIN
 
 _NODES = 186
 """About how many numbers a sum takes at one draw."""
@@ -97,6 +97,10 @@ class TailLaw(Marginals, Law):
     def weighted(self, leads: list[int], strata: Strata) -> tuple[np.ndarray, np.ndarray]:
         found = self[:, None].by_family(lambda law: law.weighted(leads, strata))
         return found[..., :-1], found[..., -1]
+
+    def has_totals(self, margins: list[int]) -> bool:
+        """The sums of the sample's own rows do not move with the thresholds."""
+        return len(margins) == 1 or self.ranks.by_copula or UNIT not in self.values
 
     def totals(self, margins: list[int]) -> Iterator[tuple[Any, Total]]:
         """The draws of a block have one family, if the sum depends on that."""

@@ -53,6 +53,10 @@ class Column(Univariate):
         """A level below the threshold, from that at the mean of the terms."""
         return self._shift + y * self._unit
 
+    def usual(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `moved`."""
+        return (x - self._shift) / self._unit
+
     def _position(self, x: ArrayLike) -> np.ndarray:
         return np.clip(x - self.threshold, 0.0, TOP)
 
@@ -62,7 +66,7 @@ class Column(Univariate):
         x = np.asarray(x, dtype=float)
         found, low = -self.margin.at(self._position(x))[0], x < self.threshold
         if low.any():
-            share = self._warped(self._curve.sf((x - self._shift) / self._unit, self._turn))
+            share = self._warped(self._curve.sf(self.usual(x), self._turn))
             found = np.where(low, np.log(np.minimum(self.zeta + (1 - self.zeta) * share, 1)), found)
         return np.where(np.isnan(x), x, found)[()]
 
@@ -92,7 +96,7 @@ class Column(Univariate):
     def _stop_loss(self, level: np.ndarray) -> np.ndarray:
         """``E[(value - level)+]``, among the values below the threshold."""
         change = partial(self._warped, axes=(None,))
-        return self._unit * self._curve.stop_loss((level - self._shift) / self._unit, self._turn, change)
+        return self._unit * self._curve.stop_loss(self.usual(level), self._turn, change)
 
     @np.errstate(all="ignore")
     def cost(self, attachment: np.ndarray | float, limit: float) -> np.ndarray:

@@ -14,12 +14,12 @@ from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, family_named
 from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.margins import Margin, Stepped
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
-from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.priors import Support
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.selection import refuse_low_pile, take_sample, with_selection
 from bvpareto_bayes.records.thresholds import with_grid
+from bvpareto_bayes.records.trend import Trend
 from bvpareto_bayes.support.types import Table
 
 _ROWS_A_COLUMN = 2

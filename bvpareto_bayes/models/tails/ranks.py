@@ -12,10 +12,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from bvpareto_bayes.models.tails.body import Body
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, Places, entry_positions, positions
 from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.records.sample import Recorded, Sample
+from bvpareto_bayes.records.trend import location_scale
 from bvpareto_bayes.support.types import Array, Backend
 
 Levels = tuple[tuple[float, ...], ...]
@@ -251,3 +253,31 @@ class Ranks:
                 rectangle = entered.copy()
                 rectangle[:, [j, sample.margins + j]] = ends.T
                 yield np.where(below[:, [j]], rectangle, np.repeat([BOTTOM, TOP], sample.margins))
+
+
+_FEWEST = 5
+"""The values below the threshold that each term needs."""
+
+
+@np.errstate(all="ignore")
+def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
+    """``body_level`` and ``body_spread`` at the mean of the terms, and their effects by turn: draws about the estimate.
+
+    This serves where no record ties the values below the thresholds to the tails, so that the two can be fitted apart.
+    """
+    assert ranks.sample is not None
+    sample, count = ranks.sample, terms.shape[1]
+    found, below = np.zeros((REWEIGHINGS, sample.margins, 2, 1 + count)), sides(sample)[0] & ~sample.absent
+    for j, curve in enumerate(ranks.body.margins):
+        lower, upper, entry = (x[below[:, j], j] for x in (*sample.ends, sample.mark("truncated")))
+        shares = curve.share(np.array([np.where(lower < upper, lower, np.nextafter(lower, -np.inf)), upper, entry]))
+        if np.sum(told := shares[0] > shares[1]) >= _FEWEST * count:
+            own = terms[below[:, j]][told]
+            coefficients, basis, _ = location_scale(np.log(1 / shares[:, told] - 1), own, own)
+            errors = np.random.default_rng(j).standard_normal((REWEIGHINGS, len(basis))) @ basis.T
+            errors[0] = 0.0
+            found[:, j] = np.array(coefficients) + errors.reshape(-1, 2, 1 + count)
+    return (
+        {name: found[0, :, k, 0] for k, name in enumerate((LEVEL, SPREAD))},
+        {name: found[:, :, k, 1:] for k, name in enumerate((LEVEL, SPREAD))},
+    )

@@ -8,9 +8,9 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.tails.margins import Margin, Pareto, Stepped, knots_for
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT, levels_for
-from bvpareto_bayes.models.tails.trend import Trend
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.formulas.covariates import with_used_levels
@@ -20,6 +20,7 @@ from bvpareto_bayes.records.labels import labelled, per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import check_above_selection
 from bvpareto_bayes.records.thresholds import chosen_threshold, levels_leaving, with_grid
+from bvpareto_bayes.records.trend import Trend
 
 FEWEST = 10
 """The uncensored values that each column needs above its threshold."""
@@ -46,8 +47,18 @@ def with_thresholds(
     sample, designs = _with_designs(sample, options, notes)
     terms, trend, usual = Terms(derived=designs).over(sample), None, sample
     if "threshold" in designs:
-        trend = Trend.of(_gridded(sample, options), z := terms.rows["threshold"])
-        usual = trend.at_mean(_gridded(sample, options), z)
+        gridded, z, counted = _gridded(sample, options), terms.rows["threshold"], None
+        if sample.times is not None and sample.truncated is not None:
+            counted = Occurrence(sample, terms).counted(designs["threshold"].terms)
+        trend = options["trend"][0] if "trend" in options else Trend.of(gridded, z, counted)  # type: ignore[typeddict-item]
+        usual = trend.at_mean(gridded, z)
+        for j, k in np.argwhere(trend.error):
+            beyond = sample.calendar is not None and sample.calendar.inflation is not None
+            notes.append(
+                f"{sample.columns[j]} changes by about {np.expm1(trend.stretch[j, k]):+.1%} a year"
+                f"{' beyond the known inflation' * beyond}, give or take {trend.error[j, k]:.1%}. That is from the "
+                "counts and the sizes together."
+            )
     floor = sample.selected if sample.floor is None else sample.floor
     if trend and (shares := options.get("threshold_quantile")) is not None:
         named = labelled(shares)
@@ -96,13 +107,18 @@ def _with_designs(sample: Sample, options: FitOptions, notes: list[str]) -> tupl
     formulas = {
         name: each for name, each in formulas.items() if each.columns and name in ("threshold", *Pareto.parameters)
     }
-    if sample.selected is not None and "threshold" in formulas:
+    of_series = options.get("trend")
+    if sample.selected is not None and "threshold" in formulas and not of_series:
         del formulas["threshold"]
         notes.append("The thresholds do not follow the covariates, since fixed levels selected the events.")
     if not formulas or sample.covariates is None:
         return sample, {}
     x, kinds = with_used_levels(sample.covariates, sample.kinds)
     made = {formula: Design.of(formula, x, kinds) for formula in dict.fromkeys(formulas.values())}
+    if of_series:  # The terms that moved the levels which selected the events.
+        made[formulas["threshold"]] = replace(design := of_series[1], fitted=None)  # type: ignore[index]
+        for kind in set(design.kinds) - set(kinds):
+            raise DataError(f"Some level of {kind.name!r} has no event. Merge it with another, or lower the threshold.")
     joint = max(made.values(), key=lambda design: len(design.terms))
     if any(not set(design.terms) <= set(joint.terms) for design in made.values()):
         with suppress(InputError):  # Together they may be too many.

@@ -58,6 +58,13 @@ class Covariate(NamedTuple):
         cells = cells.astype(float) if cells.dtype.kind == "b" else cells
         return numbers_view(cells.to_frame(self.name), self.name)
 
+    def plain(self, cells: pd.Series) -> np.ndarray:
+        """The cells as a result's tables keep them: a category by its label, and any other as `read` gives it."""
+        if self.kind != "category":
+            return self.read(cells)
+        codes, found = pd.factorize(cells)
+        return np.array([*(label_of(cell) or None for cell in found), None], dtype=object)[codes]
+
     def _place(self, label: str) -> float:
         """That of the level which is this label, or else the same number in another precision."""
         if label in self.levels:

@@ -7,19 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.reading.times import MODEL_CALENDAR
 from bvpareto_bayes.records.formulas.covariates import dates_of, years_of
 
 DAYS_A_YEAR = 365.2425
 
+TIME, YEAR, AMOUNT, SEEN = "_time", "_year", "_amount", "_seen"
+"""The columns of a calendar's tables, besides those of covariates."""
+
 _BLOCK = 64
 """The readings over which a sampling interval is judged."""
 
-
 _UNLIKELY = 1e-4
-"""A lull of over a year that is so unlikely by chance is a gap in the record."""
+"""A lull of over a year that is so unlikely by chance may be a gap in the record."""
 
-_SEASONS = ("December to February", "March to May", "June to August", "September to November")
+_TELLING = 7.0
+"""A stretch with no event, in which so many were due, is outside the record."""
 
 
 class Calendar(NamedTuple):
@@ -36,6 +41,17 @@ class Calendar(NamedTuple):
         The rows come at fixed steps, as daily readings and annual maxima do, so their number is not random.
     run_length, on
         How events were found in a series: the lull that ends one, and any series that alone makes them.
+    time
+        The name of the column of times.
+    exposure, inflation
+        The user's: an `AMOUNT` by `YEAR` and covariates; and a yearly rate, or an `AMOUNT` by `YEAR`.
+    readings
+        Of a series: the `TIME` and the covariates of some readings that stand for all.
+    blanks
+        By `YEAR` and categories, where some events lack their values: how many there are (`AMOUNT`), and how many of
+        them were fitted (`SEEN`).
+    segments
+        Whether each category of a list of events has a rate of its own.
     """
 
     years: float
@@ -44,6 +60,12 @@ class Calendar(NamedTuple):
     regular: bool = False
     run_length: str = ""
     on: str = ""
+    time: str = ""
+    exposure: dict[str, list] | None = None
+    inflation: float | dict[str, list] | None = None
+    readings: dict[str, list] | None = None
+    blanks: dict[str, list] | None = None
+    segments: bool = True
 
     @classmethod
     def restore(cls, fields: Mapping[str, Any] | None) -> "Calendar | None":
@@ -56,6 +78,33 @@ class Calendar(NamedTuple):
         return (self.first + 0.5 + np.arange(len(self.months))) / 12
 
     @property
+    def span(self) -> tuple[int, int]:
+        """The first year and the last."""
+        return self.first // 12, (self.first + len(self.months) - 1) // 12
+
+    @property
+    def latest(self) -> int | None:
+        """The year that answers are for, if the years differ in their exposure or in their money."""
+        if self.exposure is not None:
+            return int(max(self.exposure[YEAR]))
+        return None if self.inflation is None else self.span[1]
+
+    def prices(self, years: np.ndarray) -> np.ndarray:
+        """Those of these years, over those of the last."""
+        years = np.floor(np.append(years, self.span[1]))
+        if not isinstance(self.inflation, Mapping):
+            return (1 + (self.inflation or 0.0)) ** (years[:-1] - years[-1])
+        index = pd.Series(self.inflation[AMOUNT], self.inflation[YEAR]).reindex(years)
+        if lacking := sorted({int(year) for year in index.index[index.isna()].dropna()}):
+            raise DataError(f"The index of inflation lacks {listing(lacking)}. Add each, or give a yearly rate.")
+        return index.to_numpy()[:-1] / index.iloc[-1]
+
+    def with_blanks(self, times: np.ndarray, categories: Mapping[str, np.ndarray], kept: np.ndarray) -> "Calendar":
+        """Of events at these times, of which some were ``kept``."""
+        events = pd.DataFrame({YEAR: np.floor(times).clip(*self.span), **categories, AMOUNT: 1, SEEN: kept})
+        return self._replace(blanks=events.groupby([YEAR, *categories], as_index=False).sum().to_dict("list"))
+
+    @property
     def seasons(self) -> np.ndarray:
         """How often January was observed, and February, and so on."""
         return np.bincount((self.first + np.arange(len(self.months))) % 12, self.months, 12)
@@ -64,21 +113,12 @@ class Calendar(NamedTuple):
         """What a summary says of it."""
         text = f"{rows:,} {'rows' if self.regular else 'events'} in {self.years:,.4g} observed years"
         if self.first > 12_000:
-            text += f", {self.first // 12} to {(self.first + len(self.months) - 1) // 12}"
+            text += ", {} to {}".format(*self.span)
         if self.run_length:
             text += f"; run length {self.run_length}"
-        return f"{text}, of {self.on}" if self.on else text
-
-    def uneven_seasons(self) -> str:
-        """The quarter of the year that was seen far less often than another, in words, if there is one."""
-        quarters = np.roll(self.seasons, 1).reshape(4, 3).mean(axis=1)
-        if self.first < 12_000 or quarters.min() >= 0.75 * quarters.max():
-            return ""
-        least, most = quarters.argmin(), quarters.argmax()
-        return (
-            f"The gaps fall in one season: {_SEASONS[least]} was observed for {quarters[least]:.3g} years, and "
-            f"{_SEASONS[most]} for {quarters[most]:.3g}."
-        )
+        if self.on:
+            text += f", of {self.on}"
+        return text if self.inflation is None else f"{text}; in the money of {self.span[1]}"
 
 
 class Sampling(NamedTuple):
@@ -175,27 +215,71 @@ def _without(ends: np.ndarray, lost: np.ndarray) -> Calendar:
     return Calendar(float(observed[-1]), first, tuple(months.round(5).tolist()))
 
 
-def of_events(years: np.ndarray) -> tuple[Calendar, tuple[str, ...]]:
-    """That of a list of events at these rising times, and what is doubtful about it.
+def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list] | None = None) -> Calendar:
+    """That of a list of events at these rising times. The years that the user has ``told`` decide between readings.
 
     The record began before the first and ended after the last, each by the mean wait from a random instant.
     """
-    distinct = np.unique(years)
-    waits, whole = np.diff(distinct), not np.any(years % 1 != 0.5)
+    distinct = np.unique(times)
+    waits, whole = np.diff(distinct), not np.any(times % 1 != 0.5)
     unseen = waits - whole
     long = unseen >= 1
-    count = len(years) if whole else len(distinct)  # The claims of one day may be of one cause.
+    count = len(times) if whole else len(distinct)  # The claims of one day may be of one cause.
     rate = count / max(waits[~long].sum() + whole, unseen.max(initial=0) / 20, 1e-9)
+
     gaps = np.flatnonzero(long & (count * np.exp(-rate * unseen) < _UNLIKELY))
     usual = np.delete(waits, gaps)
-    margin = 0.5 if whole else min(usual @ usual / max(2 * usual.sum(), 1e-300), max(np.ptp(years), 1e-3))
+    margin = 0.5 if whole else min(usual @ usual / max(2 * usual.sum(), 1e-300), max(np.ptp(times), 1e-3))
     ends = np.column_stack([distinct[np.r_[0, gaps + 1]] - margin, distinct[np.r_[gaps, -1]] + margin]).ravel()
-    found = _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0))
-    if not len(gaps):
-        return found, ()
-    start, stop = dates_of(distinct[gaps[0] + np.arange(2)]).astype("datetime64[M]")
-    more = f" or in {len(gaps) - 1} more lulls" if len(gaps) > 1 else ""
-    return found, (
-        f"There is no event from {start} to {stop}{more}, which is too long for chance, so that time counts as not "
-        "observed. If it was, give the length of the record as years=.",
+    if exposure is not None:
+        return _of_exposure(ends[[0, -1]], times, count, told, exposure)
+    readings = _without(ends[[0, -1]], np.zeros(0)), _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0))
+    if told is None and len(gaps):
+        start, stop = dates_of(distinct[gaps[0] + np.arange(2)]).astype("datetime64[Y]" if whole else "datetime64[M]")
+        more = f", or in {len(gaps) - 1} more lulls" if len(gaps) > 1 else ""
+        raise DataError(
+            f"There is no event between {start} and {stop}{more}, which is too long for chance at a steady rate. If "
+            f"that time was observed, pass years={readings[0].years:.3g}; if the record has gaps there, "
+            f"years={readings[1].years:.3g}. exposure= says it year by year."
+        )
+    return min(readings, key=lambda each: abs(each.years - (told or 0)))
+
+
+def _of_exposure(ends: np.ndarray, times: np.ndarray, count: int, told: float | None, table: Mapping) -> Calendar:
+    """It covers the years that have exposure, but for a wait at either end that is too long for chance."""
+    amounts = pd.DataFrame(table).groupby(YEAR)[AMOUNT].sum()
+    edges = np.arange(min(amounts.index[0], times[0] // 1), max(amounts.index[-1], times[-1] // 1) + 2)
+    amounts = amounts.reindex(edges[:-1], fill_value=0.0)
+    last_edge = times[-1] // 1 + 1
+    before, start, stop, within, after = np.interp(
+        [edges[0], *ends, last_edge, edges[-1]], edges, np.r_[0, amounts.cumsum()]
     )
+    due = count / max(stop - start, 1e-300) * np.array([start - before, within - stop, after - stop])
+
+    def record(end: float) -> Calendar:
+        found = _without(np.array([edges[0] if due[0] < _TELLING else max(ends[0], times[0] // 1), end]), np.zeros(0))
+        months = found.months * (amounts[np.floor(found.centres)].to_numpy() > 0)
+        return found._replace(years=float(months.sum() / 12), months=tuple(months.tolist()))
+
+    short = record(last_edge if due[1] < _TELLING else ends[1])
+    if due[2] >= _TELLING or edges[-1] == last_edge:
+        return short
+    if told is None and due[2] > 0.5:
+        raise DataError(
+            f"There is exposure after {last_edge - 1:.0f}, and no event. If that time was observed, pass "
+            f"years={record(edges[-1]).years:.3g}; if it is still to come, years={short.years:.3g}."
+        )
+    return min(record(edges[-1]), short, key=lambda each: abs(each.years - (told or np.inf)))
+
+
+def refuse_scattered_gaps(times: pd.Index, sampling: Sampling) -> None:
+    """Refuse steps that are missing all through a record, as they are in a list of wet days."""
+    if (found := of_series(times, sampling)) is None:
+        return
+    months = np.array(found.months)
+    if len(months) > 2 and (lost := 1 - np.mean(months[1:-1], where=months[1:-1] > 0.01)) > 0.2:
+        raise DataError(
+            f"The rows come at fixed steps, but {lost:.0%} of those have no row, all through the record. If nothing "
+            f"worth listing happened then, pass years={np.sum(months > 0.01) / 12:.3g}. If they were not observed, "
+            f"pass years={found.years:.3g}."
+        )

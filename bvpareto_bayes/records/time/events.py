@@ -1,6 +1,6 @@
 """Independent events from time series, by runs declustering."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -131,10 +131,15 @@ def find_events(
     on: "Column | None" = None,
     lag: Span | None = None,
     others: Sequence[Hashable] = (),
+    levelled: Callable[[Series], Series] | None = None,
 ) -> Events:
-    """`decluster`, for a table whose ``others`` are not among the default columns."""
+    """`decluster`, for a table whose ``others`` are not among the default columns.
+
+    If the levels are to move, they are those of the ``levelled`` series.
+    """
     given = None if str(run_length) == AUTO else runs.span_of("run_length", run_length)
     series = _series_in(table, columns, time, na_values, isinstance(given, pd.Timedelta), others)
+    usual = series if levelled is None else levelled(series)
     _, values, times, _ = series
     leading = list(values) if on is None else [find_column(table, on)]
     if leading[0] not in values:
@@ -142,13 +147,13 @@ def find_events(
     if on is None and lag is not None:
         raise OptionError("lag is counted from the peak of one series. Name that with on=.")
     clock, sampling = Clock.of(times, given or 1), Sampling.of(times)
-    notes, lacking = _irregularities(series, sampling), _unobserved(series)
+    notes, lacking = _irregularities(series, sampling), _unobserved(usual)
     seen: Any = np.s_[:]
     if lacking.any():
         seen = ~lacking
         sampling = Sampling.of(times[seen])
     observed, ticks = times[seen], clock.ticks[seen]
-    stated = _thresholds(series, leading, threshold, threshold_quantile)
+    stated = _thresholds(usual, leading, threshold, threshold_quantile)
 
     def exceedances(lull: float) -> tuple[dict[Hashable, float], np.ndarray]:
         """The levels, and which readings exceed one."""
@@ -158,8 +163,8 @@ def find_events(
                 raise DataError(f"The series {listing(list(values))} are hardly ever observed at the same time.")
             whole = calendar.of_series(observed, sampling)
             rule = ticks, lull, whole and whole.years, 1 if on is None else 2
-            levels = {label: runs.level_for(values[label][seen], *rule) for label in leading}
-        return levels, reduce(np.logical_or, (values[label] > level for label, level in levels.items()))
+            levels = {label: runs.level_for(usual.values[label][seen], *rule) for label in leading}
+        return levels, reduce(np.logical_or, (usual.values[label] > level for label, level in levels.items()))
 
     run = given or 1
     for _ in range(0 if given else 2):  # The run length and the levels depend on each other.
@@ -198,6 +203,7 @@ def find_events(
         "threshold": levels,
         "largest": frame.max().to_dict(),
         "steps": len(times),
+        "observed": len(observed),
         "run_length": said,
         "notes": notes,
         "events": len(frame),

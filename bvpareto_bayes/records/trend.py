@@ -5,12 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.tails.body import REWEIGHINGS
-from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, Ranks, sides
 from bvpareto_bayes.numerics.peaks import Surface, peak_of
 from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.records.suspects import elasticity
 
 _STEP, _PRIOR = 1e-5, 3.0
 """The step of the differences, and the sd of a weak prior that keeps every coefficient finite."""
@@ -70,23 +68,40 @@ ORIGIN = "origin"
 
 _ROWS, _NEAR_ZERO = 10_000, 0.15
 
+_BINDING = 0.3
+"""Entry points that have a greater `elasticity` hide so much that the values alone say little of their trend."""
+_INFLATIONS, _USUAL = np.linspace(-0.7, 0.7, 2801), 0.15
+"""The yearly rises that are weighed, and their prior sd."""
+
+
+class Counted(NamedTuple):
+    """The place of the time among the terms; and the yearly trend in the log of the counts that is due to the sizes."""
+
+    term: int
+    slope: float
+    error: float
+
 
 class Trend(NamedTuple):
     """At the terms ``z``, a value ``y`` of their mean becomes ``origin + shift @ z + exp(stretch @ z) (y - origin)``.
 
     Each array is by column, and then by term. They are taken as known: the effects on ``zeta`` and ``sigma`` make up
-    for their error, and carry it into the answers.
+    for their error, and carry it into the answers. ``error`` is that of a stretch that the counts have told of.
     """
 
     origin: np.ndarray
     shift: np.ndarray
     stretch: np.ndarray
+    error: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, terms: np.ndarray) -> Self:
+    def of(cls, sample: Sample, terms: np.ndarray, counted: Counted | None = None) -> Self:
         rows = subsample(np.lexsort([*terms.T, *sample.values.T]), _ROWS)
-        found = (_of_column(sample.take(rows).margin(j), terms[rows]) for j in range(sample.margins))
+        found = (_of_column(sample.take(rows).margin(j), terms[rows], counted) for j in range(sample.margins))
         return cls(*map(np.array, zip(*found, strict=True)))
+
+    def scaled(self, factor: float) -> Self:
+        return self._replace(origin=self.origin * factor, shift=self.shift * factor)
 
     def units(self, terms: np.ndarray) -> np.ndarray:
         """By row and column."""
@@ -113,7 +128,7 @@ class Trend(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def _of_column(column: Sample, terms: np.ndarray, counted: Counted | None) -> tuple:
     """Terms that multiply it, unless ones that shift and stretch it gain more, by Schwarz's criterion.
 
     They multiply in any case if it has a pile at its bottom, which must stay, or if a shift could take it below zero.
@@ -122,6 +137,14 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
     ends, values = np.array([*column.ends, column.mark("truncated")])[:, there, 0], values[there]
     width = 1e-6 * np.maximum(np.abs(values - np.median(values)), np.std(values) / 100)  # Of an exact value.
     ends[1] = np.maximum(ends[1], ends[0] + np.maximum(width, 100 * np.spacing(np.abs(values))))
+    zeros = np.zeros(terms.shape[1])
+    if counted and values.min() > 0 and elasticity(values, ends[2]) > _BINDING:
+        own, entered = np.arange(len(zeros)) == counted.term, ends[2] > 0
+        rise, error = _inflation(values[entered], ends[2, entered], terms[entered], counted)
+        middle, prices = np.median(values), np.exp(rise * terms[:, counted.term])
+        deflated = _log_ratios(ends / prices, middle, 0.0), _log_ratios(values / prices, middle, 0.0)
+        slopes = _fitted(*deflated, terms * ~own, terms[:, :0])[1]
+        return 0.0, zeros, np.where(own, rise, slopes), own * error
     piled = (values == values.min()) & ~column.unseen[there, 0]
     if has_pile := piled.sum() > max(0.01 * len(values), 2):
         ends[0, piled] = ends[2, piled]
@@ -133,7 +156,7 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
         middle = np.median(positive := values[values > bottom])
         logs = _log_ratios(ends, middle, bottom), _log_ratios(positive, middle, bottom)
         _, slopes, _, log_likelihood = _fitted(*logs, terms, bare)
-        multiplied = bottom, np.zeros_like(slopes), slopes
+        multiplied = bottom, zeros, slopes, zeros
         if has_pile or values.min() < _NEAR_ZERO * np.median(values):
             return multiplied
         gain = log_likelihood - _fitted(*logs, bare, bare)[3]
@@ -141,7 +164,27 @@ def _of_column(column: Sample, terms: np.ndarray) -> tuple[float, np.ndarray, np
     more = log_likelihood - _fitted(ends, values, bare, bare)[3] - gain
     if can_multiply and not more > terms.shape[1] * np.log(len(values)) / 2:
         return multiplied
-    return origin, shift, stretch
+    return origin, shift, stretch, zeros
+
+
+def _inflation(values: np.ndarray, entries: np.ndarray, terms: np.ndarray, counted: Counted) -> tuple[float, float]:
+    """The posterior mean and sd of the yearly rise in the log of values that were recorded above their entry points.
+
+    If the values rise by 1% against those, their number rises by their `elasticity`, and the mean ``m`` of the logs of
+    their ratios to them by ``1 - elasticity * m``. That holds for any law, and is zero for a pure power.
+    """
+    k, slope, error = counted
+    logs, count, gain = np.log(values / entries), len(values), elasticity(values, entries)
+    x = np.column_stack([terms, np.ones(count)])
+    (change, drift), doubt = np.linalg.lstsq(x, np.c_[logs, np.log(entries)])[0][k], gain / np.sqrt(0.2 * count)
+    rises = _INFLATIONS - drift
+    means = np.outer([gain, 1 - gain * logs.mean()], rises)
+    variances = np.array([[error**2], [logs.var() * np.linalg.pinv(x.T @ x)[k, k]]])
+    variances = variances + np.outer([doubt, doubt * logs.mean()], rises) ** 2
+    deviances = np.sum((means - [[slope], [change]]) ** 2 / variances + np.log(variances), axis=0)
+    weights = np.exp((deviances.min() - deviances - (_INFLATIONS / _USUAL) ** 2) / 2)
+    mean = np.average(_INFLATIONS, weights=weights)
+    return mean, np.sqrt(np.average((_INFLATIONS - mean) ** 2, weights=weights))
 
 
 def _log_ratios(x: np.ndarray, middle: float, bottom: float) -> np.ndarray:
@@ -151,38 +194,10 @@ def _log_ratios(x: np.ndarray, middle: float, bottom: float) -> np.ndarray:
 
 
 def _fitted(ends: np.ndarray, values: np.ndarray, of_location: np.ndarray, of_scale: np.ndarray) -> tuple:
-    """The fields of a `Trend`, and their log likelihood."""
+    """The origin, shifts and stretches of a `Trend`, and their log likelihood."""
     centre = np.median(values)
     unit = np.mean(np.abs(values - centre))
     (location, spread, *_), _, log_likelihood = location_scale(
         (ends - centre) / unit, of_location, of_scale, skewed=True
     )
     return centre + unit * location[0], unit * location[1:], spread[1:], log_likelihood
-
-
-_FEWEST = 5
-"""The values below the threshold that each term needs."""
-
-
-@np.errstate(all="ignore")
-def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
-    """``body_level`` and ``body_spread`` at the mean of the terms, and their effects by turn: draws about the estimate.
-
-    This serves where no record ties the values below the thresholds to the tails, so that the two can be fitted apart.
-    """
-    assert ranks.sample is not None
-    sample, count = ranks.sample, terms.shape[1]
-    found, below = np.zeros((REWEIGHINGS, sample.margins, 2, 1 + count)), sides(sample)[0] & ~sample.absent
-    for j, curve in enumerate(ranks.body.margins):
-        lower, upper, entry = (x[below[:, j], j] for x in (*sample.ends, sample.mark("truncated")))
-        shares = curve.share(np.array([np.where(lower < upper, lower, np.nextafter(lower, -np.inf)), upper, entry]))
-        if np.sum(told := shares[0] > shares[1]) >= _FEWEST * count:
-            own = terms[below[:, j]][told]
-            coefficients, basis, _ = location_scale(np.log(1 / shares[:, told] - 1), own, own)
-            errors = np.random.default_rng(j).standard_normal((REWEIGHINGS, len(basis))) @ basis.T
-            errors[0] = 0.0
-            found[:, j] = np.array(coefficients) + errors.reshape(-1, 2, 1 + count)
-    return (
-        {name: found[0, :, k, 0] for k, name in enumerate((LEVEL, SPREAD))},
-        {name: found[:, :, k, 1:] for k, name in enumerate((LEVEL, SPREAD))},
-    )
