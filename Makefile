@@ -52,6 +52,7 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.trends
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.events
+	$(BIN)/python -m benchmarks.maxima
 	$(BIN)/python -m benchmarks.books
 	$(BIN)/python -m benchmarks.functions
 	$(BIN)/python -m benchmarks.many_columns

@@ -205,6 +205,37 @@ class DataOptions(RecordOptions, total=False):
             "The years in which the rows were observed, where time does not tell them.", "number", "data", metavar="X"
         ),
     ]
+    year_start: Annotated[
+        str | int | None,
+        Option(
+            "For annual maxima: the month in which a year starts, such as 'October' for water years.",
+            "span",
+            "data",
+            metavar="MONTH",
+        ),
+    ]
+    historical: Annotated[
+        Sequence[Any] | Mapping[str, Any] | str | None,
+        Option(
+            "For annual maxima: periods in which every maximum above a level is among the rows, and the other years "
+            "stayed below it. 'none' says that rows which stand alone are ordinary years.",
+            "pairs",
+            "data",
+            metavar="[NAME=]FIRST,LAST,LEVEL",
+            python="Write ``[(1600, 1950, 300)]``, or such lists by column or by site.",
+        ),
+    ]
+    low_outliers: Annotated[
+        "PerColumn | str | None",
+        Option(
+            "For annual maxima: a value under this level counts only as being there. Left out, zeros and low outliers "
+            "are found; 'none' takes every value as it is.",
+            "numbers or word",
+            "model",
+            metavar="LEVEL",
+            words=("none",),
+        ),
+    ]
     exposure: Annotated[
         "ByYear | None",
         Option(
@@ -243,7 +274,8 @@ class DataOptions(RecordOptions, total=False):
         str | None,
         Option(
             "The law of each column in a tail family: 'gpd' is one generalised Pareto above the threshold, 'stepped' "
-            "lets its shape change further out, and 'gev' is for annual maxima. Left out, it is 'stepped'.",
+            "lets its shape change further out, and 'gev' is for annual maxima. Left out, it is 'gev' for one row a "
+            "year, and else 'stepped'.",
             "text",
             "model",
             words=("gpd", "stepped", "gev"),
@@ -346,12 +378,13 @@ class PriorOptions(TypedDict, total=False):
     priors: Annotated[
         "PriorChoices | None",
         Option(
-            "For each parameter, one prior for all its components, or one for each.",
+            "For each parameter, one prior for all its components, or one for each. A tail also takes one for its "
+            "tail_index, and experts' views of its return_level by period.",
             "pairs",
             metavar="NAME=PRIOR",
             aliases=("--prior",),
             python='Write ``{"xi": bv.priors.Normal(0.2, 0.1)}``. Any ``pm.X.dist(...)`` will do too, more slowly.',
-            shell="Write 'alpha=Gamma(shape=2, rate=0.5)'.",
+            shell="Write 'alpha=Gamma(shape=2, rate=0.5)', or 'return_level={500: Normal(480, 80)}'.",
         ),
     ]
 

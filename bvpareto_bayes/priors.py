@@ -20,6 +20,7 @@ __all__ = [
     "LogNormal",
     "Normal",
     "Reference",
+    "StudentT",
     "TruncatedNormal",
     "Uniform",
 ]
@@ -41,7 +42,10 @@ _ANY = (POSITIVE, REAL, UNIT, SIGNED_UNIT, FREEDOM)
 
 
 class Terms(NamedTuple):
-    """The coefficients of a log density in the one form that covers every built-in prior of one number."""
+    """The coefficients of a log density in the one form that covers every built-in prior of one number.
+
+    With ``freedom``, the square about the ``mean`` is Student's. With ``inverse``, they are of one over the number.
+    """
 
     constant: float = 0.0
     power: float = 0.0
@@ -51,9 +55,15 @@ class Terms(NamedTuple):
     log_mean: float = 0.0
     log_precision: float = 0.0
     complement_power: float = 0.0
+    freedom: float = 0.0
+    inverse: float = 0.0
 
     def log_density(self, xp: Backend, x: Array) -> Array:
-        result = self.constant - self.rate * x - self.precision * (x - self.mean) ** 2 / 2
+        x = 1 / x if self.inverse else x
+        square = self.precision * (x - self.mean) ** 2
+        if self.freedom:
+            square = (self.freedom + 1) * xp.log1p(square / self.freedom)
+        result = self.constant - self.rate * x - square / 2
         if self.power or self.log_precision:
             result = result + self.power * xp.log(x) - self.log_precision * (xp.log(x) - self.log_mean) ** 2 / 2
         return result + self.complement_power * xp.log1p(-x) if self.complement_power else result
@@ -74,6 +84,22 @@ class Prior:
     def within(self, support: Support) -> Support:
         """The part of a parameter's range to which the prior gives mass."""
         return support
+
+    def law(self) -> Any:
+        """As a SciPy distribution, before it is cut to a range."""
+        from scipy import stats
+
+        match self:
+            case Gamma():
+                return stats.gamma(self.shape, scale=1 / self.rate)
+            case Beta():
+                return stats.beta(self.a, self.b)
+            case LogNormal():
+                return stats.lognorm(self.sigma, scale=np.exp(self.mu))
+            case Normal():
+                return stats.norm(self.mu, self.sigma)
+            case StudentT():
+                return stats.t(self.nu, self.mu, self.sigma)
 
     def _store(self, name: str, value: Any, positive: bool = True) -> None:
         number = per_margin(f"{type(self).__name__}'s {name}", value, 1, positive=positive)[0]
@@ -136,6 +162,38 @@ class Normal(_Gaussian):
 
 
 TruncatedNormal = Normal
+
+
+@dataclass(frozen=True)
+class StudentT(Prior):
+    """Student's t with ``nu`` degrees of freedom: a belief that gives way if the data are firmly against it."""
+
+    nu: float
+    mu: float = 0.0
+    sigma: float = 1.0
+    applies_to = (REAL,)
+
+    def __post_init__(self) -> None:
+        for name, value in hyperparameters(self).items():
+            self._store(name, value, positive=name != "mu")
+
+    def terms(self, support: Support = POSITIVE) -> Terms:
+        constant = math.lgamma((self.nu + 1) / 2) - math.lgamma(self.nu / 2) - math.log(self.nu * math.pi) / 2
+        return Terms(constant - math.log(self.sigma), mean=self.mu, precision=self.sigma**-2, freedom=self.nu)
+
+
+@dataclass(frozen=True)
+class TailIndex(Prior):
+    """That of ``xi``, when its inverse has this ``prior``."""
+
+    prior: Prior
+
+    def terms(self, support: Support = POSITIVE) -> Terms:
+        own = self.prior.terms()
+        return own._replace(power=own.power + 2, inverse=1.0)
+
+    def within(self, support: Support) -> Support:
+        return POSITIVE
 
 
 @dataclass(frozen=True)
@@ -257,22 +315,26 @@ def hyperparameters(prior: Any) -> dict[str, Any]:
 
 
 def parse(text: str, stored: bool = False) -> Any:
-    """The prior, or the list of priors, that ``text`` writes as Python would: ``"Gamma(shape=2, rate=0.5)"``."""
-    classes = {name: globals()[name] for name in __all__ + ["PyMCPrior"] * stored}
+    """The prior, or the list or dict of them, that ``text`` writes as Python would: ``"Gamma(shape=2, rate=0.5)"``."""
+    classes = {name: globals()[name] for name in __all__ + ["PyMCPrior", "TailIndex"] * stored}
 
     def build(node: ast.expr) -> Any:
         if isinstance(node, ast.List | ast.Tuple):
             return [build(item) for item in node.elts]
+        if isinstance(node, ast.Dict):
+            return {value(key): build(item) for key, item in zip(node.keys, node.values, strict=True)}
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         name = ast.unparse(call.func)
         known = next(
-            (value for key, value in classes.items() if key.lower() == name.lower().replace("-", "").replace(" ", "")),
+            (kind for key, kind in classes.items() if key.lower() == name.lower().replace("-", "").replace(" ", "")),
             None,
         )
         if known is None:
             raise unknown("prior", name, __all__)
-        keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
-        return known(*map(ast.literal_eval, call.args), **keywords)
+        return known(*map(value, call.args), **{str(keyword.arg): value(keyword.value) for keyword in call.keywords})
+
+    def value(node: Any) -> Any:
+        return build(node) if stored and isinstance(node, ast.Call) else ast.literal_eval(node)
 
     try:
         return build(ast.parse(text.strip(), mode="eval").body)

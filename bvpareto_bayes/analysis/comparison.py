@@ -73,6 +73,8 @@ def likelihood_obstacle(first: Model, second: Model) -> str | None:
 
 def evidence_obstacle(first: Model, second: Model) -> str | None:
     """Why two models with comparable likelihoods have no Bayes factor; None if they have one."""
+    if first.views != second.views:
+        return "the evidence counts each view of a return level as a datum, and their views differ."
     if first.measure().classes != second.measure().classes:
         return "the evidence of a tail fit that estimates `body` counts how the values lie below the thresholds too."
     if first.measure().free == second.measure().free:

@@ -162,7 +162,8 @@ class Fitted:
     def in_units(self, factor: float) -> "Fitted":
         """As if every value had been so many times as large."""
         model = self.model.scaled(factor)
-        values = {name: x * factor ** POWERS[name] if name in POWERS else x for name, x in self.values.items()}
+        powers = POWERS | {f"{name}_effect": POWERS.get(name, 0) for name, own in model.terms.units.items() if own}
+        values = {name: x * factor ** powers[name] if name in powers else x for name, x in self.values.items()}
         own = {name: x for name, x in values.items() if name not in DIMS}
         return replace(self, subject=model, law=law_at(model, own | self.occasional), values=values)
 

@@ -42,21 +42,10 @@ def calibration_priors(design: Scenario, given: "PriorChoices | None") -> PriorS
 
 def _draw(prior: priors.Prior, parameter: Parameter, rng: np.random.Generator) -> np.ndarray | float:
     """A prior is cut off where its parameter's range ends."""
-    from scipy import stats
-
-    match prior:
-        case priors.GammaDirichlet():
-            return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
-        case priors.Gamma():
-            law = stats.gamma(prior.shape, scale=1 / prior.rate)
-        case priors.Beta():
-            law = stats.beta(prior.a, prior.b)
-        case priors.LogNormal():
-            law = stats.lognorm(prior.sigma, scale=np.exp(prior.mu))
-        case priors.Normal():
-            law = stats.norm(prior.mu, prior.sigma)
-        case _:
-            return rng.uniform(*parameter.support)
+    if isinstance(prior, priors.GammaDirichlet):
+        return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
+    if (law := prior.law()) is None:
+        return rng.uniform(*parameter.support)
     low, high = law.cdf(parameter.support)
     if high - low < 1e-10:
         raise OptionError(f"A prior has hardly any mass in its parameter's range, {tuple(parameter.support)}. Move it.")

@@ -122,6 +122,7 @@ def _keys(record: type, table: str) -> dict[str, object]:
 _COMMON = {"format": int, "name": str, "description": str}
 _PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet", "xi_step"), (str, list))
 _PRIORS |= {f"{name}_effect": (str, list, dict) for name in (*registry.PARAMETERS, "body_level", "body_spread")}
+_PRIORS |= dict.fromkeys(("return_level", "tail_index"), (str, list, dict))
 _SOURCE = {
     "source": (str, list),
     "where": dict,
@@ -217,8 +218,7 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
     _check(table, schema, source)
     for name, value in table.get("priors", {}).items():
         with at_key(source, f"priors.{name}"):
-            for text in value.values() if isinstance(value, dict) else listed(value):
-                priors.parse(str(text))
+            _parse_all(value)
     for part in ("model", "sampler"):
         for key, value in table.get(part, {}).items():
             with at_key(source, f"{part}.{key}"):
@@ -227,6 +227,11 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
         with at_key(source, f"question {i}"):
             parsed(asked)
     return table, source, path
+
+
+def _parse_all(given: Any) -> None:
+    for each in given.values() if isinstance(given, dict) else listed(given):
+        _parse_all(each) if isinstance(each, dict | list) else priors.parse(str(each))
 
 
 def load_questions(given: Specification) -> list[Asked]:

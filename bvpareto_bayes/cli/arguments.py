@@ -137,7 +137,7 @@ def _value(name: str, option: Option, words: Any) -> Any:
     flag = (*option.aliases, flag_of(name))[0]
     if name == "prob":
         return probability(flag, words)
-    if name in ("na_values", "caps"):
+    if name in ("na_values", "caps", "historical"):
         return _codes(flag, words)
     if option.form == "numbers or word":
         try:

@@ -24,6 +24,7 @@ from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
 from bvpareto_bayes.records.time import steadiness
 from bvpareto_bayes.records.time.dating import dated, keeps_every_row
+from bvpareto_bayes.records.time.maxima import are_asked
 from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Table
 
@@ -41,7 +42,11 @@ def usual_family(family: str, options: Mapping[str, Any]) -> str:
         or options.get("method") not in _OF_ANY_FAMILY
         or named & {*_OF_SHOCKS, "mu"}
     )
-    return registry.TAIL if family == registry.AUTO and (options.get("margins") or not for_shocks) else family
+    return (
+        registry.TAIL
+        if family == registry.AUTO and (options.get("margins") or are_asked(options) or not for_shocks)
+        else family
+    )
 
 
 def with_ties(tail: Model, prepare: Callable[[str], Model] | None) -> Model:
@@ -74,9 +79,13 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     """The model that the arguments of `fit` or `mle` describe."""
     chosen = usual_family(family, options)
     kind = registry.model_class(chosen)
+    if not kind.power_tails and are_asked(options):
+        options = {**options, "margins": "gev"}
     if isinstance(bare := options.get("covariates"), str):
         options = {**options, "covariates": dict.fromkeys(kind.following(cast(FitOptions, options)), bare)}
-    rows, own, record = dated(data, options)
+    rows, own, record = dated(data, options, of_tail=not kind.power_tails)
+    if isinstance(bare, str):  # The rows may have turned out to be maxima.
+        own["covariates"] = dict.fromkeys(kind.following(cast(FitOptions, own)), bare)
     model = _model(rows, own, chosen)
     if not kind.power_tails:
         shocks = own | {"covariates": {"sigma": bare}} if isinstance(bare, str) else own

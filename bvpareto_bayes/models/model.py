@@ -14,7 +14,7 @@ from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.parameters import Parameter, Values, labelled_components
 from bvpareto_bayes.models.prior_sets import PriorSet, log_density
 from bvpareto_bayes.options import FitOptions
-from bvpareto_bayes.priors import Gamma, GammaDirichlet, LogNormal
+from bvpareto_bayes.priors import Gamma, GammaDirichlet, LogNormal, Prior
 from bvpareto_bayes.records.replicates import Measured, Records, check_replicate, replicated
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
@@ -34,7 +34,7 @@ CHOICE = "model"
 ADDED = "added_error"
 """The statistic that says how many of its `Model.added_errors` each draw of a result shows."""
 
-POWERS = {"sigma": 1, "mu": 1, "mu_effect": 1, "beta": -1}
+POWERS = {"sigma": 1, "mu": 1, "beta": -1}
 """Of the data's unit, in that of each parameter which has one."""
 
 Run = Callable[["Model", Settings, np.random.Generator], Draws]
@@ -65,6 +65,18 @@ class Measure(NamedTuple):
     classes: tuple[tuple[float, ...], ...] = ()
 
 
+class View(NamedTuple):
+    """An expert's ``prior`` of the level that a column exceeds once in a period, and so a row with a probability."""
+
+    column: int
+    period: float
+    probability: float
+    prior: Prior
+
+    def subject(self, model: "Model") -> str:
+        return f"return level of {model.names[self.column]} at {self.period:,g}"
+
+
 class Model(ABC):
     """Each kind is a frozen dataclass that gives the abstract methods. It may replace the others."""
 
@@ -92,6 +104,8 @@ class Model(ABC):
     """Its covariates. With any, its own parameters are those at the mean of the terms."""
     notes: tuple[str, ...]
     """What was decided on the user's behalf."""
+    views: tuple[View, ...] = ()
+    """Their densities multiply its posterior."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", self.terms.over(self.sample))

@@ -124,7 +124,12 @@ REACH = 200.0
 @inline
 def log_prior(prior: Terms, x: float, log_x: float) -> float:
     """`Terms.log_density`, less a Beta's term in ``1 - x``. Any finite ``log_x`` does for an ``x`` of either sign."""
-    squares = prior.precision * (x - prior.mean) ** 2 + prior.log_precision * (log_x - prior.log_mean) ** 2
+    if prior.inverse:
+        x, log_x = 1 / x, -log_x
+    squares = prior.precision * (x - prior.mean) ** 2
+    if prior.freedom:
+        squares = (prior.freedom + 1) * math.log1p(squares / prior.freedom)
+    squares += prior.log_precision * (log_x - prior.log_mean) ** 2
     return prior.constant + prior.power * log_x - prior.rate * x - squares / 2
 
 

@@ -11,7 +11,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.law import Law, by_blocks, pair_survival
 from bvpareto_bayes.plots import style
-from bvpareto_bayes.plots.margins import Shown, margins_of
+from bvpareto_bayes.plots.margins import Shown, margins_of, recorded_rows
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.support.arguments import probability
@@ -141,7 +141,8 @@ def joint_exceedance_curves(
     across, up = zip(lows, tops, strict=True)
     ax.set(xscale=style.scale_for(*across, 15), yscale=style.scale_for(*up, 15), xlim=across, ylim=up)
     x, y = _along(ax.xaxis, _COARSE), _along(ax.yaxis, _COARSE)
-    first, second = subsample(values[(values >= lows).all(axis=1)], style.MOST_POINTS).T
+    rows = recorded_rows(fitted, pair) if fitted else values
+    first, second = subsample(rows[(rows >= lows).all(axis=1)], style.MOST_POINTS).T
     style.draw_points(ax, first, second, "rows")
     if fitted:
         surfaces = style.band(

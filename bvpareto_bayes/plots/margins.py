@@ -13,8 +13,8 @@ from bvpareto_bayes.models.law import Law, by_blocks
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.empirical import completed, curve_of, kaplan_meier
-from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.records.empirical import completed, curve_of, hirsch_stedinger, kaplan_meier
+from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.risk.levels import some_draws
 from bvpareto_bayes.risk.rates import Given, rate_of
 from bvpareto_bayes.support.arguments import per_margin
@@ -34,6 +34,12 @@ def margins_of(fitted: Fitted, columns: "Columns | None", count: int) -> Any:
     if len(margins) != count:
         raise OptionError(f"This plot is of {count} column(s), not {len(margins)}. Choose them by name.")
     return margins
+
+
+def recorded_rows(fitted: Fitted, margins: list[int]) -> np.ndarray:
+    """The rows of these columns whose values were all seen, or were at least reached."""
+    sample = fitted.sample
+    return sample.values[~(sample.unseen & ~sample.flags | sample.absent)[:, margins].any(axis=1)][:, margins]
 
 
 class Shown(NamedTuple):
@@ -234,11 +240,16 @@ def return_levels(
     fitted, rows = shown.fitted, len(shown.values)
     own = rate_of(fitted, rate) if fitted else None
     usual = own.usual if own else per_margin("rate", 1 if rate is None else rate, 1, positive=True)[0]
-    curve, first = kaplan_meier(shown.values[:, 0], shown.censored[:, 0]), 1 + 1 / rows if rows <= _FEW else 2
-    periods = 2 / (curve.before + curve.after)
-    kept = np.flatnonzero(~curve.censored & (periods > first - 1 / rows))
+    records = fitted.sample.margin(shown.margins[0]) if fitted else Sample(shown.values, ("",))
+    records, periods = _positioned(records.take(~records.absent[:, 0]))
+    first = 1 + 1 / rows if len(periods) <= _FEW else 2
+    kept = np.flatnonzero(~records.unseen[:, 0] & (periods > first - 1 / rows))
     kept = kept[style.toward_the_tail(len(kept))]
-    style.draw_points(ax, periods[kept] / usual, curve.values[kept], "data")
+    style.draw_points(ax, periods[kept] / usual, records.values[kept, 0], "data")
+    if len(ranges := subsample(np.flatnonzero(records.mark("upper") > -np.inf), _FEW)):
+        ax.vlines(
+            periods[ranges] / usual, *np.array(records.ends)[:, ranges, 0], color=style.DATA, lw=1, label="ranges"
+        )
     if fitted and own:
         law = some_draws(fitted, 400)
         periods = np.geomspace(first / usual, max(10 * rows / usual, 1000), 60)
@@ -251,4 +262,23 @@ def return_levels(
     ax.set(xscale="log", yscale=style.scale_for(*ax.dataLim.intervaly))
     unit = "in rows" if usual == 1 else f"at {usual:g} rows a unit"
     label = "period, in years" if own and own.unit == "years" else f"period, {unit}"
-    return shown.finish(ax, "Return levels", label, shown.names[0], "upper left")
+    title = "Return levels" + ", of the rows above the threshold" * bool(fitted and fitted.sample.threshold is not None)
+    return style.finish(ax, fitted, title, label, shown.names[0], "upper left")
+
+
+def _positioned(column: Sample) -> tuple[Sample, np.ndarray]:
+    """One column's records in order of size, less any below a limit; and the period in rows at which each is drawn."""
+    hidden = column.mark("left_censored")[:, 0]
+    if hidden.any() and column.truncated is None:
+        # A lower bound takes its rank from its completed value. A range that reaches a limit was noted for passing it.
+        values = np.where(column.flags, completed(column)[0], column.typical)[:, 0]
+        limits = np.r_[-np.inf, np.unique(values[hidden])]
+        values = np.maximum(values, limits[limits.searchsorted(column.mark("upper")[:, 0], "right") - 1])
+        order = np.flatnonzero(~hidden)[np.argsort(values[~hidden])]
+        return column.take(order), 1 / hirsch_stedinger(values[order], values[hidden])
+    if column.is_plain:
+        curve = kaplan_meier(column.values[:, 0], column.flags[:, 0])
+        return column.take(curve.order), 2 / (curve.before + curve.after)
+    values, weights = completed(column)
+    order = np.argsort(values[:, 0])
+    return column.take(order), weights.sum() / (np.cumsum(weights[order][::-1])[::-1] - weights[order] / 2)

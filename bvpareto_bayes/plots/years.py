@@ -12,7 +12,7 @@ from bvpareto_bayes.analysis.settings import Setting
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.occurrence import SEGMENT_SPREAD, SPREAD
 from bvpareto_bayes.plots import style
-from bvpareto_bayes.plots.margins import margins_of
+from bvpareto_bayes.plots.margins import margins_of, recorded_rows
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.reading.cells import find_column
 from bvpareto_bayes.reading.tables import as_table
@@ -67,9 +67,13 @@ def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes 
             raise OptionError("This plot needs the rows' dates. Fit with time=, or pass the series.")
         name, values, calendar = fitted.names[j], sample.typical[:, j], sample.calendar
         rows = np.argsort(-values)
-        rows = rows[~sample.absent[rows, j]][: style.MOST_POINTS]
+        rows = rows[~sample.mark("left_censored")[rows, j]][: style.MOST_POINTS]
+        if (ranged := sample.mark("upper")[rows, j] > -np.inf).any():
+            ends = np.array(sample.ends)[:, rows[ranged], j]
+            ax.vlines(sample.times[rows[ranged], 0], *ends, color=style.MODEL, lw=2, label="ranges")
+            rows = rows[~ranged]
         times, level = sample.times[rows, 0], sample.floors[j] if sample.floor_by_row is None else -np.inf
-        ax.vlines(times, values[rows[-1]], values[rows], color=style.DATA, lw=0.5, alpha=0.5)
+        ax.vlines(times, values.min(), values[rows], color=style.DATA, lw=0.5, alpha=0.5)
     ax.scatter(times, values[rows], 9, style.MODEL, lw=0, zorder=3, label="events")
     if level > -np.inf:
         ax.axhline(level, label="threshold", **style.GUIDE)
@@ -157,7 +161,7 @@ def return_curves(
 def draw_curves(fitted: Fitted, curves: list[pd.DataFrame], prob: float, ax: "Axes | None" = None) -> Axes:
     ax, names, attrs = style.axes(ax), list(curves[0])[:2], curves[0].attrs
     margins = fitted.indices(names)
-    rows = fitted.sample.typical[~fitted.sample.absent[:, margins].any(axis=1)][:, margins]
+    rows = recorded_rows(fitted, margins)
     high = np.any(rows > np.quantile(rows, max(1 - style.MOST_POINTS / 4 / len(rows), 0), axis=0), axis=1)
     x, y = np.r_[rows[high], subsample(rows[~high], style.MOST_POINTS // 2)].T
     style.draw_points(ax, x, y, "events")

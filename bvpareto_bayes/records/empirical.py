@@ -216,6 +216,20 @@ def curve_of(column: Sample) -> Steps:
     return Steps(float(start), *(each[kept] for each in (bottoms, tops, before, after, at_risk)))
 
 
+def hirsch_stedinger(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Each value's probability of being exceeded, beside others that are only known to lie below the ``limits``.
+
+    That of each limit rests on the years that would have shown it. Between two, the values have Weibull's positions.
+    """
+    levels, order = np.unique(np.r_[-np.inf, limits]), np.argsort(-values)
+    band = levels.searchsorted(values[order], "right") - 1
+    within = np.bincount(band, minlength=len(levels))
+    known = np.cumsum(within + np.bincount(levels.searchsorted(limits), minlength=len(levels)))
+    below = np.r_[np.cumprod((1 - within / np.maximum(known, 1))[::-1])[::-1], 1.0]
+    rank = np.arange(1, len(values) + 1) - (len(values) - np.cumsum(within))[band]
+    return (1 - below[band + 1] + np.diff(below)[band] * rank / (within[band] + 1))[np.argsort(order)]
+
+
 def entry_weights(values: np.ndarray, entry: np.ndarray) -> np.ndarray:
     """How many underlying rows each recorded one stands for, on average 1: the inverse of its probability of entering.
 

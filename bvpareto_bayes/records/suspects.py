@@ -10,6 +10,7 @@ from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.numerals import is_written_as
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.support.arguments import listed
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(4)]
 _FILLS = [*_NINES[1:], 8888.0, 32767.0, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38]
@@ -24,7 +25,7 @@ _HIGH, _HARM = 0.25, 0.25
 
 def says_none(given: Any) -> bool:
     """Whether an option is the word ``"none"``, which a flag gives as a list; or an empty list."""
-    return isinstance(given, str | list | tuple) and list(np.atleast_1d(given)) in ([], ["none"])
+    return isinstance(given, str | list | tuple) and list(map(str, listed(given))) in ([], ["none"])
 
 
 @np.errstate(over="ignore")

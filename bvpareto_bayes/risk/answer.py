@@ -17,6 +17,7 @@ from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
 _APART, _SLIGHT = 3, 0.02
+_REACHED = "the level can be reached at all"
 PREMIUM = "Its reinstatement premium, as a share of the base premium"
 
 
@@ -51,6 +52,8 @@ class Answer:
         For a layer with reinstatements, their expected premium as a share of the base premium; else None.
     is_priced
         Whether it is a cost or a measure of capital, and so is shown with its `predictive`.
+    is_period
+        Whether it is a return period, which is infinite where its level lies beyond the tail's end.
     """
 
     name: str
@@ -66,6 +69,7 @@ class Answer:
     reinstatement_premium: "Answer | None" = None
     _predictive: float | None = None
     is_priced: bool = False
+    is_period: bool = False
 
     def __post_init__(self) -> None:
         if np.isnan(self.draws).any():
@@ -108,18 +112,27 @@ class Answer:
 
     @property
     def how_likely(self) -> str:
-        """`probability_infinite`, in words."""
-        share = self.probability_infinite
+        """`probability_infinite` in words; or for a period, the probability that its level can be reached."""
+        share = 1 - self.probability_infinite if self.is_period else self.probability_infinite
+        if self.is_period and self.basis == "posterior" and not 0.001 <= share <= 0.99:
+            return "with posterior probability " + ("under 0.001" if share < 0.5 else "over 0.99")
         return (
             f"with posterior probability {share:.2g}" if self.basis == "posterior" else f"in {share:.0%} of its draws"
         )
 
     @property
+    def is_out_of_reach(self) -> bool:
+        """Whether it is the period of a level that probably lies beyond the tail's end."""
+        return self.is_period and self.basis != "fixed" and self.median == np.inf
+
+    @property
     def remarks(self) -> list[str]:
         """All that must be said of it besides its figures, in sentences."""
         found = []
-        if self.probability_infinite and self.basis != "fixed":
-            found.append(f"It is infinite {self.how_likely}.")
+        if self.is_out_of_reach and self.predictive < np.inf:
+            found.append(f"With the tails that end below it counted in, the period is {number(self.predictive, 2)}.")
+        elif self.probability_infinite and self.basis != "fixed" and not self.is_out_of_reach:
+            found.append(f"{_REACHED.capitalize() if self.is_period else 'It is infinite'} {self.how_likely}.")
         if self.condition:
             found.append(f"This is conditional on {self.condition}.")
         return [*found, *self.notes]
@@ -128,6 +141,8 @@ class Answer:
         return markup.for_notebook(html_table([self]))
 
     def _figures(self) -> str:
+        if self.is_out_of_reach:
+            return f"{_REACHED} {self.how_likely}"
         what = "posterior median" if self.basis == "posterior" else "at the estimate"
         text = "{}" if self.basis == "fixed" else "{} ({what}; 95% interval {} to {})"
         return text.format(*map(number, (self.median, *self.interval())), what=what)
@@ -267,7 +282,9 @@ def laid_out(answers: Iterable[Answer], prob: float) -> tuple[pd.DataFrame, list
             if part is not None:
                 marks = sorted(notes.setdefault(note, len(notes) + 1) for note in part.remarks)
                 observed = "" if part.observed is None else number(part.observed)
-                figures = map(number, (part.median, *part.interval(prob)))
+                figures = list(map(number, (part.median, *part.interval(prob))))
+                if part.is_out_of_reach:
+                    figures = [part._figures(), *(x.replace("infinite", "never") for x in figures[1:])]
                 rows.append([label, *figures, part.price, observed, ", ".join(map(str, marks))])
     frame = pd.DataFrame(rows, columns=["question", "median", "lower", "upper", "predictive", "observed", "notes"])
     return frame.loc[:, frame.ne("").any()].set_index("question"), list(notes)

@@ -181,6 +181,7 @@ def return_period(
         observed=1 / (seen * own_count(fitted, own)) if seen else None,
         probability_infinite=float(np.mean(yearly == 0)),
         _predictive=float(1 / yearly.mean()),
+        is_period=True,
     )
     return simulated(found, error * found.median, simulations)
 

@@ -21,7 +21,15 @@ ROOT = Path(__file__).parents[2]
 
 _EXPLAINED = ("choosing", "tail-models", "events", "answers")
 _REFERENCE = {
-    "Data": ("reading", "recorded-data", "series", "exposure", "covariates", "../bvpareto_bayes/datasets/README"),
+    "Data": (
+        "reading",
+        "recorded-data",
+        "series",
+        "maxima",
+        "exposure",
+        "covariates",
+        "../bvpareto_bayes/datasets/README",
+    ),
     "Models": ("fitting", "tails", "many-columns", "models", "methods", "maximum-likelihood"),
     "Results": ("risk", "checking", "plots"),
     "Interfaces": ("api", "site/functions", "command", "batch", "formats"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bvpareto_bayes.analysis.checks import findings, predictive
+from bvpareto_bayes.analysis.checks.conflicts import of_views
 from bvpareto_bayes.analysis.checks.counts import of_counts
 from bvpareto_bayes.analysis.checks.sensitivity import prior_influence, prior_sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
@@ -153,6 +154,9 @@ def check(
     cautions = [*fitted.caveats, *(sentence for sentence, contradicts in tails if not contradicts)]
     cautions += findings.of_priors(fitted, influence) if fitted.basis == "posterior" else ()
     counts, checks, miscounts = of_counts(fitted, level)
-    attrs, table = table.attrs, pd.concat([table, checks])
+    views, conflicts = of_views(fitted, level, rng)
+    attrs, table = table.attrs, pd.concat([table, checks, views])
     table.attrs = attrs
-    return Check(table, prior_sensitivity(fitted), influence, (*faults, *miscounts), tuple(cautions), counts)
+    return Check(
+        table, prior_sensitivity(fitted), influence, (*conflicts, *faults, *miscounts), tuple(cautions), counts
+    )

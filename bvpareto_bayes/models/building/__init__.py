@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point, support_point
-from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform, Transform
@@ -114,10 +114,19 @@ def _distribution(name: str, group: Sequence[Prior], support: Support, shape: tu
         if first.dist.ndim and tuple(first.dist.shape.eval(mode="FAST_COMPILE")) != shape:
             raise OptionError(f"The PyMC prior for {name} must be a scalar, or have the shape {shape}.")
         return change_dist_size(first.dist, () if first.dist.ndim else shape, expand=True)
+    if isinstance(first, priors.TailIndex):
+
+        def inverse(size: Any) -> TensorVariable:
+            index = _distribution(name, [first.prior], priors.POSITIVE, ())
+            return 1 / (index if rv_size_is_none(size) else change_dist_size(index, size))
+
+        return pm.CustomDist.dist(dist=inverse, support_point=lambda rv, size: filled(rv, tensor(0.2)), shape=shape)
     arguments = [np.reshape([getattr(prior, key) for prior in group], shape) for key in hyperparameters(first)]
     limits = {key: value for key, value in support._asdict().items() if np.isfinite(value)}
     if isinstance(first, priors.Normal):
         return (pm.TruncatedNormal if limits else pm.Normal).dist(*arguments, **limits, shape=shape)
+    if isinstance(first, priors.StudentT):
+        return pm.StudentT.dist(*arguments[:2], sigma=arguments[2], shape=shape)
     if isinstance(first, priors.Flat | priors.Uniform):
         return (
             pm.Uniform.dist(**limits, shape=shape)
@@ -133,7 +142,7 @@ def ranged(
     name: str, group: Sequence[Prior], support: Support, shape: tuple[int, ...]
 ) -> tuple[TensorVariable, np.ndarray, np.ndarray]:
     """An unnamed variable with a parameter's priors; and each component's limits, under those and its support."""
-    if len(group) > 1 and (len(set(map(type, group))) > 1 or isinstance(group[0], PyMCPrior)):
+    if len(group) > 1 and (len(set(map(type, group))) > 1 or isinstance(group[0], PyMCPrior | priors.TailIndex)):
         parts, lower, upper = zip(*(ranged(name, [prior], support, ()) for prior in group), strict=True)
         typical = pt.stack([support_point(part) for part in parts])
         variable = joint(

@@ -195,8 +195,10 @@ class EffectsTarget(Target):
                 )
                 block = (designs[a] * bend[part]) @ designs[b].T / step**2
                 hessian[np.ix_(places[a], places[b])], hessian[np.ix_(places[b], places[a])] = block, block.T
-        precision, mean = np.transpose([(each.precision, each.mean) for each in self._priors])
-        score[size:] -= precision * (point[size:] / self._spreads - mean) / self._spreads
+        precision, mean, freedom = np.transpose([(each.precision, each.mean, each.freedom) for each in self._priors])
+        gap, lightness = point[size:] / self._spreads - mean, 1 / np.where(freedom > 0, freedom, np.inf)
+        precision *= (1 + lightness) / (1 + lightness * precision * gap**2)
+        score[size:] -= precision * gap / self._spreads
         hessian[size:, size:] -= np.diag(precision / self._spreads**2)
         along = np.vstack([np.linalg.solve(axes.T, basis[:size]), basis[size:]])
         return score @ along, along.T @ hessian @ along

@@ -16,7 +16,7 @@ from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure, Model
+from bvpareto_bayes.models.model import Measure, Model, View
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
@@ -25,13 +25,15 @@ from bvpareto_bayes.models.tails.family import AVERAGE, Family, parameters_of
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
 from bvpareto_bayes.models.tails.marginals import QUIET, SELECTED, TURN
-from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
+from bvpareto_bayes.models.tails.margins import KNOTS, NATURAL_SHAPE, STEP, VAST, Margin, Proportional
 from bvpareto_bayes.models.tails.positions import TOP, UNPLACED, Places, Rectangles, entry_positions, positions
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, SPREAD, UNIT, Levels, Ranks, regressed
+from bvpareto_bayes.models.tails.views import INDEX, LEVELS, with_index
 from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Support
 from bvpareto_bayes.records.empirical import unrounded
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
+from bvpareto_bayes.records.time.maxima import OF_MAXIMA
 from bvpareto_bayes.records.trend import ORIGIN, Trend
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import PriorChoices
@@ -67,7 +69,7 @@ class TailModel(Model):
 
     law_class: ClassVar = TailLaw
     title: ClassVar = "the tail families"
-    options: ClassVar = ("threshold", "threshold_quantile", "margins", "below", "resolution", "selected")
+    options: ClassVar = ("threshold", "threshold_quantile", "margins", "below", "resolution", "selected", *OF_MAXIMA)
     power_tails: ClassVar = False
     remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
 
@@ -84,6 +86,7 @@ class TailModel(Model):
     by_copula: bool | None = None
     tau_link: Support | None = SIGNED_UNIT
     weights: np.ndarray | None = None
+    views: tuple[View, ...] = ()
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -186,6 +189,10 @@ class TailModel(Model):
         The data fix the columns' ratio, so their priors multiply. That product spans the range on a log scale.
         """
         found = self._declared("prior")
+        if self.sample.calendar and self.sample.calendar.run_length:
+            found["xi"] = tuple(
+                NATURAL_SHAPE if x.reach < VAST else own for x, own in zip(self.excesses, found["xi"], strict=True)
+            )
         if self.is_selected:
             found["zeta"] = tuple(
                 Beta(0.5, max(np.sqrt(self.sample.series_length / count) / 4, 1.5)) for count in self.exceedances
@@ -256,7 +263,13 @@ class TailModel(Model):
         return Rectangles(*np.hsplit(ends[first], 2), counts, place.reshape(-1, sample.rows))  # type: ignore[call-arg]
 
     def stored(self) -> dict[str, Any]:
-        own = {"knots": self.knots if len(self.knots) else None, "anchor": self.anchor, "trend": self.trend}
+        own: dict[str, Any] = {
+            "knots": self.knots if len(self.knots) else None,
+            "anchor": self.anchor,
+            "trend": self.trend,
+        }
+        own["multiplies"] = self.margin is Proportional or None
+        own["views"] = [(*view[:-1], repr(view.prior)) for view in self.views] or None
         usual = {
             "margins": self.margin.name,
             "levels": self.levels,
@@ -285,7 +298,15 @@ class TailModel(Model):
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         every = parameters_of(self.families, len(self.knots)) | self.parameters
-        resolved = self.terms.resolve(given, every, self.coords, self.default_priors(), (BODY, QUIET, STEP))
+        own = (
+            {name: x for name, x in given.items() if name not in (LEVELS, INDEX)}
+            if isinstance(given, Mapping)
+            else given
+        )
+        resolved = self.terms.resolve(
+            own, every, self.coords, self.default_priors(), (BODY, QUIET, STEP, LEVELS, INDEX)
+        )
+        resolved = with_index(resolved, given or {}, self.names)
         return replace(self, priors={**resolved, **self._inflation_priors(resolved, given or {})})
 
     def _inflation_priors(self, usual: PriorSet, given: PriorChoices) -> PriorSet:
@@ -453,7 +474,7 @@ class TailModel(Model):
         above, found = (self.sample.typical > self.sample.row_floors) & ~self.sample.absent, {}
         for name, each in self.families[0].parameters.items():
             if each.takes_terms and name in self.margin.parameters:
-                units = tuple((2 * self.spread).tolist()) if each.is_location else ()
+                units = tuple((2 * self.spread).tolist()) if each.is_location and not each.link else ()
                 found[name] = Link(("margin",), above & ~(self.sample.flags & each.of_excesses), units=units)
             elif each.takes_terms:
                 found[name] = Link((), above.any(axis=1, keepdims=True))

@@ -1,5 +1,6 @@
 """One tail family as a ``pm.Model``."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD
 from bvpareto_bayes.models.tails.target import target_of
+from bvpareto_bayes.models.tails.views import level_of, taken_as_known
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.support.types import Array
 
@@ -26,6 +28,7 @@ def pymc_model(model: "TailModel") -> pm.Model:
     sample, (family,) = model.fitted, model.families
     with new_model(model) as built:
         usual = {name: free(model, name) for name in model.own_parameters}
+        _add_views(model, usual)
         own = {
             name: with_effects(model, name, usual[name], each.support, each.link)
             for name, each in family.parameters.items()
@@ -50,9 +53,18 @@ def compiled_model(model: "TailModel") -> pm.Model:
         for name, each in model.own_parameters.items():
             with_effects(model, name, free(model, name), each.support)
         _of_the_body(model)
+        _add_views(model, built.named_vars)
         likelihood = Compiled(partial(target_of, model, False, False), model.parameters, model.start())
         pm.Potential("rows", likelihood.of(built.named_vars))
     return built
+
+
+def _add_views(model: "TailModel", parameters: Mapping[str, Array]) -> None:
+    for k, view in enumerate(model.views):
+        level = level_of(
+            pt, model.margin, {**parameters, **taken_as_known(model)}, view.column, -np.log(view.probability)
+        )
+        pm.Potential(f"view_{k}", view.prior.terms(REAL).log_density(pt, level))
 
 
 def _of_the_body(model: "TailModel") -> dict[str, Array]:

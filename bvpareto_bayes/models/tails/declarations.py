@@ -41,7 +41,7 @@ class Declared(NamedTuple):
     is_location
         Whether it is a level in its column's units.
     link
-        The range on whose logit covariates act, if that is wider than its own.
+        The range on whose log or logit covariates act, if that is not its own.
     dims
         Those that it has before the columns'.
     penalised

@@ -84,11 +84,12 @@ def _copula_named(name: str) -> Copula:
 copyreg.pickle(Copula, lambda copula: (_copula_named, (copula.name,)))
 
 
-def family_named(name: str, margins: str = Pareto.name) -> Family:
+def family_named(name: str, margins: str | type[Margin] = Pareto) -> Family:
     """That of one copula, or of one column."""
+    margin = MARGINS[margins] if isinstance(margins, str) else margins
     if name == AVERAGE:
-        return Family(name, MARGINS[margins])
-    return Family(name, MARGINS[margins], 2, PAIR_COPULAS[name], Pair)
+        return Family(name, margin)
+    return Family(name, margin, 2, PAIR_COPULAS[name], Pair)
 
 
 def parameters_of(families: tuple[Family, ...], knots: int = 0) -> dict[str, Parameter]:

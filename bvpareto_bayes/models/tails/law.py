@@ -56,7 +56,7 @@ class TailLaw(Marginals, Law):
         values |= {name: values[name] + shifts[name] for name in (LEVEL, SPREAD) if name in shifts}
         for name in shifts.keys() & self.families[0].parameters:
             supports = [family.parameters[name].support for family in self.families]
-            link = self.tau_link if name == "tau" else None
+            link = self.tau_link if name == "tau" else self.families[0].parameters[name].link
             found = {support: moved(np, support, values[name], shifts[name], link) for support in set(supports)}
             values[name] = (
                 np.choose(self.which, [found[each] for each in supports]) if len(found) > 1 else found[supports[0]]

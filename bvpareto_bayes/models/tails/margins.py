@@ -10,12 +10,19 @@ import numpy as np
 from bvpareto_bayes.models.tails.declarations import Declared, Excesses
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, TOP, gumbel_level, held, other_side
 from bvpareto_bayes.numerics.arrays import arrays
-from bvpareto_bayes.priors import POSITIVE, REAL, UNIT, Beta, LogNormal, Normal
+from bvpareto_bayes.priors import POSITIVE, REAL, UNIT, Beta, LogNormal, Normal, StudentT
 from bvpareto_bayes.records.thresholds import levels_leaving
 from bvpareto_bayes.support.types import Array, Backend
 
 KNOTS, STEP = "knots", "xi_step"
 """Of a margin whose shape steps: the positions at which it does, and the parameter that says by how much."""
+
+
+NATURAL_SHAPE = StudentT(3, 0.06, 0.16)
+"""The default prior of ``xi`` for annual maxima and for the events of a series. See ``benchmarks/maxima.py``."""
+
+VAST = 1.4
+"""The `Excesses.reach` of a shape of 1."""
 
 
 class Margin(ABC):
@@ -214,7 +221,7 @@ def knots_for(excesses: list[np.ndarray], ended: list[np.ndarray]) -> np.ndarray
 
 def _prior(sd: float, growth: float) -> Callable[[Excesses], Normal]:
     """A shape far above 1, as of damages that span many decades, may or may not last, so it gets wider priors."""
-    return lambda column: Normal(0, sd + growth * max(column.reach - 1.4, 0))
+    return lambda column: Normal(0, sd + growth * max(column.reach - VAST, 0))
 
 
 class Stepped(Pareto):
@@ -260,7 +267,7 @@ class GeneralisedExtremeValue(Margin):
             lambda column: 2 * column.spread,
             of_excesses=True,
         ),
-        "xi": Declared(REAL, Normal(0, 0.5), 0.0, of_excesses=True),
+        "xi": Declared(REAL, NATURAL_SHAPE, 0.02, of_excesses=True),
     }
 
     @property
@@ -320,3 +327,11 @@ class GeneralisedExtremeValue(Margin):
         start, stop = (np.maximum(end, _RARE) for end in ends)
         far = np.where(np.isinf(start), 0.0, np.exp((xi - 1) * start) * box_cox(np, stop - start, xi - 1))
         return np.minimum(high, sure) - np.minimum(low, sure) + self.sigma * (near + far)
+
+
+class Proportional(GeneralisedExtremeValue):
+    """One whose covariates multiply ``mu`` as they do ``sigma``, so that its levels keep their sign."""
+
+    parameters: ClassVar = GeneralisedExtremeValue.parameters | {
+        "mu": GeneralisedExtremeValue.parameters["mu"]._replace(link=POSITIVE)
+    }

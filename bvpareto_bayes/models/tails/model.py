@@ -9,16 +9,19 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
+from bvpareto_bayes.models.model import View
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, family_named
 from bvpareto_bayes.models.tails.marginals import QUIET
-from bvpareto_bayes.models.tails.margins import Margin, Stepped
+from bvpareto_bayes.models.tails.margins import Margin, Proportional, Stepped
+from bvpareto_bayes.models.tails.maxima import of_maxima
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
+from bvpareto_bayes.models.tails.views import LEVELS, views_of
 from bvpareto_bayes.options import FitOptions, word
-from bvpareto_bayes.priors import Support
+from bvpareto_bayes.priors import Support, parse
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.selection import refuse_low_pile, take_sample, with_selection
-from bvpareto_bayes.records.thresholds import with_grid
+from bvpareto_bayes.records.selection import take_sample, with_selection
+from bvpareto_bayes.records.time.maxima import OF_MAXIMA
 from bvpareto_bayes.records.trend import Trend
 from bvpareto_bayes.support.types import Table
 
@@ -27,32 +30,10 @@ _NO_ENTRIES = (
     "Selected events can have neither entry points nor many intervals that begin below a threshold. "
     "Leave those out, or pass selected='none' if the rows were not selected."
 )
-_FAR = 40
-"""How far below the maxima their anchor is, in their own spread."""
 
 
 def _margins_asked(options: FitOptions) -> type[Margin]:
     return Stepped if options.get("margins") is None else MARGINS[word("margins", options)]
-
-
-def _of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sample, dict[str, Any]]:
-    if sample.floor is not None or sample.selected is not None:
-        what = "threshold" if sample.floor is not None else "selected events"
-        raise OptionError(
-            f"margins='gev' models every value, as of annual maxima, so it takes no {what}. Use 'stepped'."
-        )
-    for j, name in enumerate(sample.columns):
-        if len(own := sample.ended(j)) < FEWEST or len(np.unique(own)) < 3:
-            raise DataError(
-                f"Too few maxima: {name!r} has {len(own)} uncensored value(s), {len(np.unique(own))} of them distinct, "
-                f"where margins='gev' needs {FEWEST}, and 3 distinct. Supply more rows."
-            )
-    refuse_low_pile(sample, "leave those rows out")
-    lowest = sample.values.min(axis=0)
-    if options.get("resolution") is None:
-        sample = with_grid(replace(sample, floor=lowest), notes)
-    anchor = lowest - _FAR * (np.quantile(sample.typical, 0.9, axis=0) - lowest + sample.typical.std(axis=0) / 10)
-    return replace(sample, floor=None), {"anchor": anchor, "levels": ((),) * sample.margins}
 
 
 def _check_many(sample: Sample) -> None:
@@ -108,7 +89,9 @@ class Tails(TailModel):
         _refuse_copy(sample)
         sample, notes = with_selection(sample, data, options), list[str]()
         if margin.is_whole:
-            sample, fields = _of_maxima(sample, options, notes)
+            sample, margin, fields = of_maxima(sample, options, notes)
+        elif own := [name for name in OF_MAXIMA if options.get(name) is not None]:
+            raise OptionError(f"{own[0]} is for annual maxima, and not for margins={margin.name!r}. Leave one out.")
         else:
             sample, margin, fields = with_thresholds(sample, margin, options, notes)
             for j in np.flatnonzero(np.all(sample.mark("truncated") >= sample.row_floors, axis=0)):
@@ -129,7 +112,7 @@ class Tails(TailModel):
             _check_many(sample)
             model: TailModel = VineModel(sample, unfitted(family, margin, sample.margins, names), **fields)
         else:
-            model = cls(sample, tuple(family_named(name, margin.name) for name in names), **fields)
+            model = cls(sample, tuple(family_named(name, margin) for name in names), **fields)
         if model.is_selected:
             _check_selection(model)
             model = replace(model, has_quiet=bool(model.quiet.any()))
@@ -141,7 +124,12 @@ class Tails(TailModel):
             )
             if model.ranks.hiding.any():
                 notes[-1] += " The intervals across a threshold make the likelihood approximate."
-        return replace(model, notes=tuple(notes)).with_priors(options.get("priors"))
+        model = model.with_priors(given := options.get("priors"))
+        views = views_of(model, given[LEVELS]) if given and LEVELS in given else ()
+        for view in views:
+            where = ", at the mean of the terms" * (sample.covariates is not None)
+            notes.append(f"The fit takes in a view of the {view.subject(model)}{where}: {view.prior}.")
+        return replace(model, notes=tuple(notes), views=views)
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> TailModel:
@@ -158,14 +146,14 @@ class Tails(TailModel):
             "trend": Trend(*map(np.array, stored["trend"])) if "trend" in stored else None,
             "by_copula": stored["by_copula"],
             "tau_link": stored["tau_link"] and Support(*stored["tau_link"]),
+            "views": tuple(View(j, period, share, parse(text)) for j, period, share, text in stored.get("views", ())),
         }
+        margin = Proportional if "multiplies" in stored else MARGINS[stored["margins"]]
         if "vine" in stored:
             from bvpareto_bayes.models.tails.vine.model import VineModel, restored
 
-            return VineModel(sample, restored(MARGINS[stored["margins"]], sample.margins, stored), **fields)
-        return cls(
-            sample, tuple(family_named(name, stored["margins"]) for name in names), has_quiet=QUIET in priors, **fields
-        )
+            return VineModel(sample, restored(margin, sample.margins, stored), **fields)
+        return cls(sample, tuple(family_named(name, margin) for name in names), has_quiet=QUIET in priors, **fields)
 
     @classmethod
     def following(cls, options: FitOptions) -> tuple[str, ...]:

@@ -80,7 +80,7 @@ def _dot(job: _Dot) -> float:
 
 
 def _moved(xp: Backend, support: Support, link: Support | None, unit: Array, x: Array, shift: Array) -> Array:
-    return moved(xp, support, x, xp.minimum(unit * shift, 100.0) if support != REAL else unit * shift, link)
+    return moved(xp, support, x, xp.minimum(unit * shift, 100.0) if (link or support) != REAL else unit * shift, link)
 
 
 class Pipeline:

@@ -7,17 +7,20 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bvpareto_bayes.models.covariates.target import EffectsTarget, Factors, Linked
+from bvpareto_bayes.models.model import View
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
-from bvpareto_bayes.models.tails.margins import STEP
+from bvpareto_bayes.models.tails.margins import STEP, Margin
 from bvpareto_bayes.models.tails.pipeline import Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.ranks import BODY, UNIT
+from bvpareto_bayes.models.tails.views import level_of, taken_as_known
 from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.elementary import log_prior
-from bvpareto_bayes.priors import Terms
+from bvpareto_bayes.priors import REAL, Terms
 from bvpareto_bayes.samplers.target import Target
+from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.tails.base import TailModel
@@ -95,6 +98,29 @@ def _log_posterior(x: Vector, out: Vector, p: _Posterior) -> float:
     return result if IMPOSSIBLE / 2 < result < np.inf else -np.inf
 
 
+class _Viewed(Record):
+    level: Vector
+    prior: Sequence[Terms]
+
+
+def _log_view(job: _Viewed) -> float:
+    return log_prior(job.prior[0], job.level[0], math.log(max(job.level[0], 1e-300)))
+
+
+class _Numbers:
+    """One column's traced numbers, which a `Margin` can index as it does an array by knot and column."""
+
+    def __init__(self, numbers: tuple) -> None:
+        self.numbers, self.shape = numbers, (len(numbers), 1)
+
+    def __getitem__(self, index: tuple) -> Array:
+        return self.numbers[index[1]]
+
+
+def _level(xp: Backend, margin: type[Margin], hazard: Array, named: tuple) -> Array:
+    return level_of(xp, margin, {name: _Numbers(numbers) for name, numbers in named}, 0, hazard)
+
+
 class TailTarget(Target):
     """A bounded parameter goes by its logit, a positive one by its log, and ``xi`` by the root of its room.
 
@@ -109,7 +135,7 @@ class TailTarget(Target):
     peaked = True
 
     def __init__(self, model: "TailModel", priors: bool = True, penalised: bool = True) -> None:
-        terms = model.terms
+        terms, self._views = model.terms, model.views if priors else ()
         (family,), self._model, self._guess = model.families, model, model.own_start()
         sizes = [np.size(each) for each in self._guess.values()]
         self._places, self.outputs = dict(zip(self._guess, np.cumsum([0, *sizes]).tolist(), strict=False)), sum(sizes)
@@ -152,7 +178,8 @@ class TailTarget(Target):
         edge = model.margin.edge(largest, model.knots)
         moving = {name for name in model.terms.designs if name in declared and declared[name].of_excesses}
         moves, self._leeway = moving != ({"sigma"} if model.trend else set()), _LEEWAY * bool(model.trend)
-        columns = np.arange(0 if moves or not edge else model.sample.margins)
+        shapes = self._scalars[self._places["xi"] :][: model.sample.margins]
+        columns = np.arange(0 if moves or not edge or any(each.lower == 0 for each in shapes) else model.sample.margins)
         self._edges, self._last_steps = self._places["xi"] + columns, columns[:0]
         self._weights = np.zeros((len(columns), self.outputs))
         for name, weight in edge.items() if len(columns) else ():
@@ -172,6 +199,8 @@ class TailTarget(Target):
         pipeline = Pipeline(self._places, values, factors, model.terms.units)
         read = self._kernel.summed(pipeline)
         selection = self._selection.selected(pipeline) if model.is_selected else float
+        for view in self._views:
+            self._add_view(pipeline, view)
         posterior = _Posterior(
             scalars=self._scalars,
             priors=self._priors,
@@ -189,6 +218,16 @@ class TailTarget(Target):
             return found if model.weights is None else found * model.weights
 
         return bind(_log_posterior, posterior), rows
+
+    def _add_view(self, pipeline: Pipeline, view: View) -> None:
+        model, j = self._model, view.column
+        named = {
+            name: tuple(pipeline.value(name, k) for k in range(j, self._guess[name].size, model.sample.margins))
+            for name in model.margin.parameters
+        }
+        named |= {name: tuple(x[..., j : j + 1].reshape(-1, 1).copy()) for name, x in taken_as_known(model).items()}
+        level = pipeline.map(_level, model.margin, -np.log([view.probability]), tuple(named.items()))
+        pipeline.add(_log_view, _Viewed(level=level, prior=[view.prior.terms(REAL)]))
 
     @np.errstate(all="ignore")
     def encode(self, values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`Calendar`: the time in which a sample's events were looked for. Times are in years, such as 2024.5."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,8 @@ class Calendar(NamedTuple):
         them were fitted (`SEEN`).
     segments
         Whether each category of a list of events has a rate of its own.
+    history, sites
+        Of annual maxima: the years of which only those above some level were recorded; and how many sites have them.
     """
 
     years: float
@@ -66,6 +68,8 @@ class Calendar(NamedTuple):
     readings: dict[str, list] | None = None
     blanks: dict[str, list] | None = None
     segments: bool = True
+    history: Sequence[int] = ()
+    sites: int = 1
 
     @classmethod
     def restore(cls, fields: Mapping[str, Any] | None) -> "Calendar | None":

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
 from bvpareto_bayes.reading.cells import find_column, numbers_view, without_codes
-from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.reading.tables import as_table, has_row_labels
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
 from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of
@@ -19,7 +19,7 @@ from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import is_declustered
 from bvpareto_bayes.records.suspects import says_none
-from bvpareto_bayes.records.time import calendar, runs
+from bvpareto_bayes.records.time import calendar, maxima, runs
 from bvpareto_bayes.records.time.calendar import TIME, Calendar, Sampling
 from bvpareto_bayes.records.time.events import Series, find_events, observed_events
 from bvpareto_bayes.records.time.exposure import exposure_in, inflation_in
@@ -45,17 +45,23 @@ class Record(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def dated(data: Table, given: Mapping[str, Any]) -> tuple[Any, Options, Record]:
-    """The rows that are the events, and the options to fit them with. Those gain ``times`` and ``calendar``."""
+def dated(data: Table, given: Mapping[str, Any], of_tail: bool = False) -> tuple[Any, Options, Record]:
+    """The rows that are the events, and the options to fit them with. Those gain ``times`` and ``calendar``.
+
+    For a fit ``of_tail``, they may be annual maxima.
+    """
     options = dict(given)
     time, run_length, years = (options.pop(name, None) for name in ("time", "run_length", "years"))
     told = None if years is None else per_margin("years", years, 1, positive=True).item()
     record, doubts, share = Record(None), list[str](), 1.0
-    if time is not None or run_length is not None or is_declustered(data):
+    asked = options.get("margins") == "gev"
+    if time is not None or run_length is not None or is_declustered(data) or (asked and has_row_labels(data)):
         data = _table(data, time, options)
     is_series = is_declustered(data) or (run_length is not None and not keeps_every_row(given))
     fields = _of_book(data, time, options, is_series)
-    if run_length is not None and not keeps_every_row(given):
+    if of_tail and not is_series and (asked or time is not None) and (yearly := maxima.annual(data, given, options)):
+        data, record, told = yearly[0], Record(*yearly[1:]), None
+    elif run_length is not None and not keeps_every_row(given):
         with collected() as doubts:
             data, fields["readings"] = _events_of_series(data, time, run_length, options, told)
         share = 1.0 if "calendar" in data.attrs else data.attrs["observed"] / data.attrs["steps"]
@@ -252,20 +258,17 @@ def _of_rows(
         raise DataError(f"Every row has the time {known[0]}, so the record has no length. Give years= in its place.")
     if (years := calendar.in_years(times)) is None:
         years = _counted(times, time, told, len(fields) > 1)
-    options["times"], maxima = years, options.get("margins") == "gev"
+    options["times"] = years
     sampling, rising = Sampling.of(distinct), np.sort(years[~np.isnan(years)])
     stepped = len(distinct) > 0.99 * len(known) and np.mean(np.abs(sampling.spacing / sampling.steps - 1) < 0.12) > 0.5
-    if len(distinct) < len(known) and (maxima or (stepped and exposure is None)):
+    if len(distinct) < len(known) and stepped and exposure is None:
         raise DataError(
             f"The time {known[known.duplicated()][0]} is in two rows of a regular series. Keep one row for each time."
         )
-    if stepped and not maxima and exposure is None and (found := _of_steps(distinct, sampling, told)):
+    if stepped and exposure is None and (found := _of_steps(distinct, sampling, told)):
         return table, found
     if np.ptp(rising % 1) < 0.006:  # Only the year is known.
         options["times"], rising = np.floor(years) + 0.5, np.floor(rising) + 0.5
-    if maxima:  # A maximum may be dated by its peak.
-        count = len(years) / max(round(1 / np.median(np.diff(rising))), 1)
-        return table, Record(calendar.of_events(rising, count)._replace(years=count))
     return table, Record(calendar.of_events(rising, told, exposure))
 
 

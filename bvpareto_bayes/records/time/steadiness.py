@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import pandas as pd
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.records.sample import Sample
@@ -93,6 +94,8 @@ def refuse_trend(sample: Sample, expected: Callable[[np.ndarray], np.ndarray], k
     ``expected`` shares out a number for each row among the years, as their exposure would. The rate follows the
     ``known`` covariates alone.
     """
+    if sample.times is not None and sample.calendar and sample.calendar.history:
+        sample = sample.take(~np.isin(sample.times[:, 0] // 1, sample.calendar.history))
     if sample.times is None or sample.calendar is None:
         return
     times, years = sample.times[:, 0], sample.calendar.span
@@ -133,6 +136,8 @@ def _scores(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows that any year could have recorded; and how far each ranks above the middle, or whether it is high."""
     x, (rows, level) = sample.typical[:, j], _entered(sample, j)
     rows = rows & (x > level)
+    if sample.covariates is not None and sample.calendar and sample.calendar.sites > 1:
+        x = pd.Series(x).groupby(list(sample.covariates.T)).rank(pct=True).to_numpy()  # Maxima, within each site.
     if sample.floor_by_row is not None or sample.selected is not None:
         return rows, 1.0 * (x > sample.row_floors[..., j])[rows]
     return rows, np.maximum(np.sort(x[rows]).searchsorted(x[rows]) / max(rows.sum(), 1) - 0.5, 0)

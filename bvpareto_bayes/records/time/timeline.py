@@ -47,6 +47,8 @@ def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False
     """
     labels, index = time_columns(table, time), table.index
     name = MODEL_CALENDAR if MODEL_CALENDAR in table.attrs or hasattr(index, "calendar") else None
+    if time is not None and not labels and index.dtype.kind in "iuf":
+        return pd.Index(index.to_numpy())
     if labels:
         columns = table[labels]
     elif isinstance(index, pd.DatetimeIndex):

@@ -157,13 +157,14 @@ class VineModel(TailModel):
             )
         model = TailModel(
             replace(sample.column(j), truncated=None),
-            (family_named(AVERAGE, self.margin.name),),
+            (family_named(AVERAGE, self.margin),),
             ((),),
             priors,
             knots=self.knots[:, [j * bool(len(self.knots))]],
             anchor=None if self.anchor is None else self.anchor[[j]],
             trend=self.trend and type(self.trend)(*(x[[j]] for x in self.trend)),
             weights=self._entering,
+            views=tuple(view._replace(column=0) for view in self.views if view.column == j),
         )
         return replace(model, terms=Terms.of(self.terms.every, model.links, model.coords)) if self.terms else model
 
