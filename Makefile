@@ -56,6 +56,8 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.books
 	$(BIN)/python -m benchmarks.functions
 	$(BIN)/python -m benchmarks.many_columns
+	$(BIN)/python -m benchmarks.workflow
+	$(BIN)/python -m benchmarks.published_estimates
 
 install-check: $(VENV)/.has-package
 	bash .ci/install-check $(BIN)/python

@@ -10,6 +10,7 @@ from .analysis.evidence import log_evidence as log_evidence
 from .analysis.evidence import model_probabilities as model_probabilities
 from .analysis.losses import bayes_estimate as bayes_estimate
 from .analysis.pointwise import add_log_likelihood as add_log_likelihood
+from .analysis.pointwise import add_log_prior as add_log_prior
 from .analysis.predictive import posterior_predictive as posterior_predictive
 from .analysis.summaries import hpd as hpd
 from .analysis.summaries import summary as summary
@@ -21,6 +22,8 @@ from .inference.fitting import fit as fit
 from .inference.lifetimes import fit_lomax as fit_lomax
 from .inference.lifetimes import mle_lomax as mle_lomax
 from .inference.maximum_likelihood import mle as mle
+from .inference.own_models import from_pymc as from_pymc
+from .inference.prior_draws import sample_prior as sample_prior
 from .inference.storage import load as load
 from .inference.storage import save as save
 from .models.lomax.distributions import Lomax as Lomax
@@ -34,6 +37,7 @@ from .models.tails.distributions import AsymmetricLogisticPareto as AsymmetricLo
 from .models.tails.distributions import ClaytonPareto as ClaytonPareto
 from .models.tails.distributions import FrankPareto as FrankPareto
 from .models.tails.distributions import GaussianPareto as GaussianPareto
+from .models.tails.distributions import GeneralisedExtremeValue as GeneralisedExtremeValue
 from .models.tails.distributions import GeneralisedPareto as GeneralisedPareto
 from .models.tails.distributions import HuslerReissPareto as HuslerReissPareto
 from .models.tails.distributions import InvertedAsymmetricLogisticPareto as InvertedAsymmetricLogisticPareto

@@ -164,7 +164,7 @@ def compare(
 
 def _refuse_unlike(opened: Mapping[str, Fitted], by_evidence: bool) -> None:
     for name, fitted in opened.items():
-        if reason := fitted.model.measure().lacking:
+        if reason := "its draws are from the prior." if fitted.basis == "prior" else fitted.model.measure().lacking:
             raise MethodError(f"Cannot compare {name!r}: {reason}")
     pairs = list(combinations(opened, 2))
     for first, second in pairs:

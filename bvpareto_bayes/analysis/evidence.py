@@ -148,7 +148,7 @@ def _evidence(model: Model, draws: int, rng: np.random.Generator, posterior: Val
 def model_probabilities(idata: Posterior) -> "pd.Series | pd.DataFrame":
     """The posterior probability of each family that a result averages over; 1 for a single family.
 
-    The posterior's variable ``model`` is each draw's position in this series. For a tail model of three or more
+    The variable ``model`` of ``sample_stats`` is each draw's position in this series. For a tail model of three or more
     columns it is a frame, with a row for each edge of the vine and a column for each family.
 
     Parameters

@@ -39,7 +39,7 @@ Result: TypeAlias = "Posterior | MaximumLikelihood"
 
 Source: TypeAlias = "Result | Frozen | Fitted"
 
-Basis = Literal["posterior", "estimate", "fixed"]
+Basis = Literal["posterior", "prior", "estimate", "fixed"]
 
 _SHOWN_ROWS = 1000
 _ALLOWED = 0.025
@@ -143,9 +143,8 @@ class Fitted:
                 "The chains have not mixed, though they ran for far longer than usual, so this fit has no answers. "
                 f"{attrs.get('advice', 'Try a simpler model.')} To have answers all the same, set draws= in the fit."
             )
-        return cls(model, law, values, "posterior", chains, doubts, remarks, "", refusal, None, occasional)._dated(
-            idata
-        )
+        basis: Basis = "prior" if run["method"] == results.PRIOR else "posterior"
+        return cls(model, law, values, basis, chains, doubts, remarks, "", refusal, None, occasional)._dated(idata)
 
     def _dated(self, idata: "Posterior | None" = None) -> "Fitted":
         """With any yearly rate, which is a posterior's own; and with the law of an event in a year of the record."""

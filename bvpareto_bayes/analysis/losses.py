@@ -94,7 +94,8 @@ def bayes_estimate(
     posterior = results.checked_groups(idata)["posterior"]
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     shares = np.full(count, 1 / count) if weights is None else checked_weights(by_draw(weights, posterior), count)
-    infinite = _divergent(results.model_of(idata), name, power) if "specification" in posterior.attrs else set()
+    is_fit = "specification" in posterior.attrs and results.FAMILY not in results.checked_groups(idata)
+    infinite = _divergent(results.model_of(idata), name, power) if is_fit else set()
 
     estimates, missing, shaky = {}, [], []
     for label, draws in diagnostics.components(posterior):

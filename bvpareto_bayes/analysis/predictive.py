@@ -30,7 +30,7 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     InferenceData or DataTree
         ``idata``, with a ``posterior_predictive`` group whose variable is named and shaped as the observed one. If
         the replicates are censored, coordinates named as in ``constant_data`` mark where. They exceed a threshold
-        that dropped rows.
+        that dropped rows. A result of `sample_prior` gets it as ``prior_predictive`` too.
 
     Examples
     --------
@@ -68,5 +68,6 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
             # A coordinate, since ArviZ would take a second variable for a second outcome to plot.
             coords[key] = dims, array.reshape(shape)
     group = xr.Dataset({name: (dims, values.reshape(shape))}, coords, {"recorded": int(recorded)})
-    compat.set_group(idata, "posterior_predictive", group)
+    for each in {"posterior", fitted.basis}:
+        compat.set_group(idata, f"{each}_predictive", group)
     return idata

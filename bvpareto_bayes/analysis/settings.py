@@ -32,7 +32,8 @@ _YEAR = re.compile(r"\d{4}")
 def with_terms(fitted: Fitted, what: str = "at") -> tuple[Model, Mixed]:
     if not isinstance(fitted.law, Mixed):
         raise OptionError(
-            f"{what} needs a fit with covariates, and this has none. Fit with covariates=, or leave it out."
+            f"{what} needs a fit with covariates, and this has none. Fit with covariates=, or leave it out. In your "
+            "own model, they are the pm.Data that the parameters follow by row."
         )
     return fitted.model, fitted.law
 
@@ -85,8 +86,9 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
         own = _of_year(fitted.year, table, names)
     if not own:
         with_terms(fitted)
-    if (extra := [name for name in table if name not in (*names, *own)]) and not (names and set(names) <= set(table)):
-        raise unknown("covariate", extra[0], [*names, *own])
+    extra, terms = [name for name in table if name not in (*names, *own)], fitted.model.terms
+    if extra and (terms.is_own or not (names and set(names) <= set(table))):
+        raise unknown("pm.Data by row:" if terms.is_own else "covariate", extra[0], [*names, *own])
     given = [j for j, name in enumerate(names) if name in table]
     x = np.reshape([kinds[j].read(table[names[j]]) for j in given], (len(given), len(table))).T
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
@@ -95,7 +97,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     rows = fitted.sample.covariates if kinds else np.zeros((1, 0))
     assert rows is not None
     low, high = rows.min(axis=0), rows.max(axis=0)
-    coded = fitted.model.terms.coded(x) if len(given) == len(names) else None
+    effects, coded = terms.reaching(x, with_terms(fitted)[1]) if kinds and len(given) == len(names) else ({}, None)
     in_units = cache(fitted.in_units)
     for i, (setting, asked) in enumerate(zip(x, table.to_dict("records") or [{}], strict=True)):
         values = dict(zip(given, setting, strict=True))
@@ -122,7 +124,8 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
         if not isinstance(law := found.law, Mixed):
             yield found
         elif coded is not None and not years:
-            yield replace(found, law=law.at({name: terms[i] for name, terms in coded.items()}))
+            law = replace(law, effects={**law.effects, **effects})
+            yield replace(found, law=law.at({name: each[i] for name, each in coded.items()}))
         elif found.year is not None and years <= found.year.occurrence.clocks.keys():
             is_whole = len({*given, *found.year.occurrence.known}) == len(names)
             found = replace(found, law=found.year.law(law, found.model.terms))
@@ -130,10 +133,9 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
         else:
             changed = rows.copy()
             changed[:, given] = setting + rows[:, given] % 1 * np.isin(given, list(years))
-            population = Population(
-                law.base, law.effects, partial(found.model.terms.coded, changed), found.sample.group
-            )
-            found = replace(found, law=replace(law, rows=population))
+            needed, drawn = terms.reaching(changed, law)
+            needed = {**law.effects, **needed}
+            found = replace(found, law=Mixed(law.base, needed, Population(law.base, needed, drawn.copy, terms.group)))
             yield found if coded is not None else over_rows(found, text)
 
 

@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes import priors
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.batch.ledger import Outcome
 from bvpareto_bayes.batch.specifications import Scenario
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.parameters import Parameter
-from bvpareto_bayes.models.prior_sets import PriorSet, is_builtin, is_proper, resolve
+from bvpareto_bayes.models.prior_sets import PriorSet, draw, is_builtin, is_proper, resolve
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.types import Posterior, PriorChoices
 
@@ -40,25 +38,13 @@ def calibration_priors(design: Scenario, given: "PriorChoices | None") -> PriorS
     return chosen
 
 
-def _draw(prior: priors.Prior, parameter: Parameter, rng: np.random.Generator) -> np.ndarray | float:
-    """A prior is cut off where its parameter's range ends."""
-    if isinstance(prior, priors.GammaDirichlet):
-        return rng.gamma(prior.shape, 1 / prior.rate) * rng.dirichlet(prior.weights(parameter.size))
-    if (law := prior.law()) is None:
-        return rng.uniform(*parameter.support)
-    low, high = law.cdf(parameter.support)
-    if high - low < 1e-10:
-        raise OptionError(f"A prior has hardly any mass in its parameter's range, {tuple(parameter.support)}. Move it.")
-    return law.ppf(rng.uniform(low, high))
-
-
 def rank_replication(
     design: Scenario, chosen: PriorSet, sample: Callable[..., Posterior], rng: np.random.Generator
 ) -> Outcome:
     """One replication's ranks; ``sample(data, priors=)`` gives the posterior."""
     drawn = {}
     for name, parameter in design.law.calibration(design.options)[0].items():
-        values = np.ravel([_draw(prior, parameter, rng) for prior in chosen[name]])
+        values = np.ravel([draw(prior, parameter, 1, rng) for prior in chosen[name]])
         drawn[name] = values if parameter.dims else values[0]
     design = replace(design, truth=design.law.at_draw(drawn, design.options))
     data = design.simulate(rng)

@@ -149,6 +149,11 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
+    return finished(model, found, settings, rng)
+
+
+def finished(model: Model, found: Draws, settings: Settings, rng: np.random.Generator) -> compat.Groups:
+    """The groups of a result, from the draws of its model's parameters."""
     if model.sample.calendar is not None and not model.sample.calendar.regular:
         shape = next(iter(found.posterior.values())).shape[:2]
         values = found.posterior | {name: found.statistics[name] for name in occasional(model)}

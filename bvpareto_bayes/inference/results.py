@@ -3,7 +3,7 @@
 import json
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from bvpareto_bayes import __version__
 from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
 from bvpareto_bayes.inference.storage import FORMAT, checked_groups, upgrade
 from bvpareto_bayes.models import occurrence, prior_sets, registry
+from bvpareto_bayes.models.covariates.evaluated import Evaluated
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import ADDED, CHOICE, Model, occasional, threshold_lines
 from bvpareto_bayes.models.parameters import Values
@@ -28,6 +29,13 @@ from bvpareto_bayes.support.types import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr
+
+PRIOR = "prior"
+"""The method of a result whose draws are the prior's."""
+
+FAMILY, MODEL = "family_parameters", "pymc_model"
+"""Of a user's own model: the group that has its family's parameters; and where the posterior's ``encoding``, which is
+never stored, has its `Evaluator`."""
 
 _RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
 """The fields of a `Sample` that the specification holds."""
@@ -64,8 +72,10 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     coords = {dim: np.array(labels[dim]) for dims in every.values() for dim in dims}
     steps = {"chain": np.arange(chains), "draw": np.arange(length)}
     posterior = xr.Dataset(variables, steps | coords)
+    statistics = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.statistics.items()}, steps)
     for name, meanings in (draws.meanings | ({CHOICE: names} if CHOICE in posterior else {})).items():
-        posterior[name].attrs["flag_meanings"] = " ".join(meanings)
+        statistics[name] = posterior[name].assign_attrs(flag_meanings=" ".join(meanings))  # A label is no parameter.
+        del posterior[name]
     if draws.trouble:
         warn(draws.trouble, ConvergenceWarning)
     posterior.attrs = {
@@ -84,7 +94,6 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
         **({"thresholds": "\n".join(lines)} if (lines := threshold_lines(model)) else {}),
         **draws.attrs,
     }
-    statistics = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.statistics.items()}, steps)
     groups = {"posterior": posterior, "sample_stats": statistics} | _data_groups(model)
     return {name: group for name, group in groups.items() if group.data_vars}
 
@@ -197,6 +206,9 @@ def model_of(idata: Posterior) -> Model:
     restored = cache(lambda text: Design.restore(json.loads(text), kinds))  # Most parameters share theirs.
     designs = {name: restored(json.dumps(each)) for name, each in stored.get("designs", {}).items()}
     terms = Terms.of(designs, model.links, model.coords) if designs else model.terms
+    if FAMILY in groups:
+        live = groups["posterior"].encoding.get(MODEL)
+        terms = Evaluated.of_table(groups[FAMILY], live and partial(live.factors, groups["posterior"]))
     return replace(model, terms=terms, notes=tuple(stored["notes"]))  # type: ignore[type-var]
 
 
@@ -221,7 +233,8 @@ def draws_of(idata: Posterior, model: Model) -> tuple[Values, Values]:
         if not posterior.sizes.get(dim, dim in posterior.coords and not posterior[dim].ndim):
             raise DataError(f"This result has lost its {dim} dimension. Pass the whole result.")
     steps = {dim: np.atleast_1d(posterior[dim]) for dim in ("chain", "draw")}
-    values = _by_draw(posterior, model.dims, steps | model.coords)
+    labels = {name: x for name, x in groups.get("sample_stats", {}).items() if name in model.dims}
+    values = _by_draw(groups.get(FAMILY, posterior.assign(labels)), model.dims, steps | model.coords)
     for name in (name for name, x in values.items() if not np.isfinite(x).all()):
         raise DataError(f"This result's {name} has gaps. Pass the whole result.")
     statistics = {}

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from bvpareto_bayes.samplers.target import Target
 
 CHOICE = "model"
-"""The variable of an average's posterior that says which of its alternatives each draw is from."""
+"""The variable of an average that says which of its alternatives each draw is from."""
 
 ADDED = "added_error"
 """The statistic that says how many of its `Model.added_errors` each draw of a result shows."""
@@ -131,6 +131,15 @@ class Model(ABC):
         """The inverse of `stored`."""
         raise TypeError(f"A {cls.__name__} is made by the class of its family.")
 
+    @classmethod
+    def of_draws(cls, words: Sequence[str], sample: Sample, values: Values, known: Values) -> "Model":
+        """That of a user's own PyMC model, without priors or terms. ``words`` are those of its `FamilyRV`.
+
+        ``values`` are the draws of the parameters and their effects. ``known`` are the parameters that follow no random
+        variable, with a first axis for the rows, whose length is 1 unless they vary.
+        """
+        raise TypeError(f"A {cls.__name__} is made by the class of its family.")
+
     # What it is
 
     @property
@@ -180,9 +189,16 @@ class Model(ABC):
         """In other units. Its parameters' values then change as `POWERS` says."""
         return self.with_sample(self.sample.scaled(factor))
 
+    def scoring(self, sample: Sample) -> Self:
+        """With some of its rows, or with new ones. Each has the likelihood that it would among the fitted ones."""
+        return self.with_sample(sample)
+
     def of_rows(self, rows: np.ndarray) -> Self:
-        """With only some of its rows, each of which keeps the likelihood that it has among them all."""
-        return self.with_sample(self.sample.take(rows))
+        return self.scoring(self.sample.take(rows))
+
+    def thresholded(self, sample: Sample) -> Sample:
+        """New rows, with all that its thresholds did to the fitted ones but drop some."""
+        return sample
 
     def margin_lines(self) -> list[str]:
         """What a summary must say of its margins, besides their thresholds."""
@@ -232,6 +248,10 @@ class Model(ABC):
     def joined(self, parts: list[Values]) -> Values:
         """The posterior's variables, from the draws of each of its `targets`."""
         return parts[0]
+
+    def with_derived(self, values: Values) -> Values:
+        """The posterior's variables, from the draws of its `parameters`."""
+        return values
 
     @abstractmethod
     def pymc(self) -> "pm.Model": ...

@@ -95,6 +95,23 @@ def log_density(group: tuple[Prior, ...], support: Support, x: np.ndarray) -> np
     return total.log_density(np, x.sum(axis=-1)) + sum(terms.log_density(np, x[..., i]) for i, terms in enumerate(each))
 
 
+def draw(prior: Prior, parameter: Parameter, count: int, rng: np.random.Generator) -> np.ndarray:
+    """From a built-in prior, by draw and by the components that it is of. It is cut off where their range ends."""
+    if isinstance(prior, GammaDirichlet):
+        total = rng.gamma(prior.shape, 1 / prior.rate, (count, 1))
+        return total * rng.dirichlet(prior.weights(parameter.size), count)
+    if isinstance(prior, priors.TailIndex):
+        return 1 / draw(prior.prior, parameter._replace(support=priors.POSITIVE), count, rng)
+    if isinstance(prior, Uniform):
+        return rng.uniform(*parameter.support, (count, 1))
+    if (law := prior.law()) is None:
+        raise OptionError(f"The prior {prior} has no draws. Give a proper one.")
+    low, high = law.cdf(parameter.support)
+    if high - low < 1e-10:
+        raise OptionError(f"A prior has hardly any mass in its parameter's range, {tuple(parameter.support)}. Move it.")
+    return law.ppf(rng.uniform(low, high, (count, 1)))
+
+
 def is_builtin(chosen: PriorSet) -> bool:
     """Whether the compiled kernel can evaluate every prior."""
     return not any(isinstance(prior, PyMCPrior) for group in chosen.values() for prior in group)

@@ -3,7 +3,7 @@
 from bvpareto_bayes.plots.dependence import chi, chi_bar, chi_matrix, given_extreme, tree
 from bvpareto_bayes.plots.joint import data, densities, density, joint_exceedance_curves, surface
 from bvpareto_bayes.plots.margins import qq, return_levels, survival
-from bvpareto_bayes.plots.parameters import effect, intervals
+from bvpareto_bayes.plots.parameters import effect, intervals, prior_and_posterior
 from bvpareto_bayes.plots.thresholds import mean_residual_life, parameter_stability, threshold_stability
 from bvpareto_bayes.plots.years import counts, events, return_curves
 
@@ -22,6 +22,7 @@ __all__ = [
     "joint_exceedance_curves",
     "mean_residual_life",
     "parameter_stability",
+    "prior_and_posterior",
     "qq",
     "return_curves",
     "return_levels",

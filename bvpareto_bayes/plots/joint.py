@@ -24,7 +24,7 @@ _SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
 def _averaged(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
     """The posterior mean of a surface, over as many draws as its cost allows, by ``y`` and ``x``; or the estimate's."""
     cost = fitted.law.cost
-    law = fitted.thinned(int(np.clip(1600 // cost, 8, 100)) if fitted.basis == "posterior" else 1)
+    law = fitted.thinned(int(np.clip(1600 // cost, 8, 100)) if fitted.basis != "estimate" else 1)
     return by_blocks(surface, law, _GRID**2 * cost).mean(axis=0).T
 
 

@@ -1,4 +1,4 @@
-"""The posterior of the parameters, and the effect of a covariate on an answer."""
+"""The posterior of the parameters; an answer beside its prior, and against a covariate."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -59,8 +59,33 @@ def intervals(
         for y, (low, middle, high) in enumerate(ends[::2].T):
             text = to_spread(middle, high - low)
             ax.annotate(text, (middle, y), (0, 6), textcoords="offset points", ha="center", fontsize="small")
-    title = f"{'Median' if fitted.basis == 'posterior' else 'Estimate'}, 50% and {100 * prob:g}% intervals"
+    title = f"{'Estimate' if fitted.basis == 'estimate' else 'Median'}, 50% and {100 * prob:g}% intervals"
     return style.finish(ax, fitted, "Parameters" if fitted.basis == "fixed" else title)
+
+
+@style.plot
+def prior_and_posterior(prior: Answer, posterior: Answer, *, ax: "Axes | None" = None) -> Axes:
+    """An answer under the prior beside the same under the posterior: the probability that it is at most each value.
+
+    Parameters
+    ----------
+    prior, posterior
+        The answers to one question, from `sample_prior` and from `fit`.
+
+    Examples
+    --------
+    >>> both = (draw("loss_alae", "tail", columns="alae", random_seed=1) for draw in (bv.sample_prior, bv.fit))
+    >>> ax = bv.plots.prior_and_posterior(*(bv.risk.quantile(each, "alae", 0.999) for each in both))
+    """
+    if not (isinstance(prior, Answer) and isinstance(posterior, Answer)):
+        raise OptionError("This plot takes two answers, such as those of bv.risk.quantile for a prior and for a fit.")
+    ax, shares = style.axes(ax), np.linspace(0.01, 0.99, 197)
+    curves = np.array([np.quantile(each.draws, shares, method="inverted_cdf") for each in (prior, posterior)])
+    ax.plot(curves[0], shares, label=prior.basis, **style.GUIDE)
+    ax.plot(curves[1], shares, label=posterior.basis, color=style.MODEL)
+    finite = curves[np.isfinite(curves)]
+    ax.set_xscale(style.scale_for(finite.min(initial=np.inf), finite.max(initial=0)))
+    return style.finish(ax, None, "Prior and posterior", fill(posterior.name, 60), "cumulative probability", "best")
 
 
 def _written(kind: Covariate, x: np.ndarray) -> np.ndarray:
@@ -112,9 +137,9 @@ def effect(
     kind, seen = columns.pop(covariate)
     grid = np.unique(seen)
     stepped = kind.levels or any(covariate in design.state["levels"] for design in model.terms.designs.values())
-    if smooth := len(grid) > 2 and not stepped:
+    if smooth := len(grid) > (_POINTS if kind.kind == "integer" else 2) and not stepped:
         even = np.linspace(grid[0], grid[-1], _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))
-        grid = np.clip(even / 3, grid[0], grid[-1])
+        grid = np.clip(np.rint(even / 3) if kind.kind == "integer" else even / 3, grid[0], grid[-1])
     settings, held = pd.DataFrame({covariate: _written(kind, grid)}), []
     for name, (other, x) in columns.items():
         usual = np.bincount(x.astype(int)).argmax() if other.levels else np.quantile(x, 0.5, method="lower")

@@ -18,7 +18,7 @@ Axes: TypeAlias = "MatplotlibAxes"
 DATA, MODEL, ACCENT = "#3d4550", "#0072b2", "#d55e00"
 SERIES = (MODEL, ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 MOST_POINTS = 5000
-CENTRES = {"posterior": "posterior median", "estimate": "estimate", "fixed": "distribution"}
+CENTRES = {"posterior": "posterior median", "prior": "prior median", "estimate": "estimate", "fixed": "distribution"}
 
 _describe = documented(
     data="A table or a vector, to look at before any fit; or a result, an estimate or a `distribution`.",

@@ -66,7 +66,7 @@ def _answers(fitted: Fitted, questions: "Sequence[Asked] | Asked", prob: float, 
 
 def _effects(fitted: Fitted, prob: float) -> Iterator[str]:
     model, rows = fitted.model, []
-    for name in model.terms.parameters:
+    for name in () if model.terms.is_own else model.terms.parameters:
         moved = model.parameters.get(name.removesuffix("_effect"))
         labels = (label for label, of in components(model).items() if of == name)
         for label, draws in zip(labels, fitted.values[name].reshape(fitted.count, -1).T, strict=True):

@@ -42,8 +42,8 @@ class Answer:
     notes
         What qualifies the answer.
     basis
-        ``"posterior"``; ``"estimate"``, whose first draw is the value at the estimate and the rest its uncertainty; or
-        ``"fixed"`` for a frozen distribution, whose answers are floats too.
+        ``"posterior"`` or ``"prior"``; ``"estimate"``, whose first draw is the value at the estimate and the rest
+        its uncertainty; or ``"fixed"`` for a frozen distribution, whose answers are floats too.
     observed
         What the data themselves show, for a layer, an exceedance or a return period; else None.
     curve
@@ -117,7 +117,7 @@ class Answer:
         if self.is_period and self.basis == "posterior" and not 0.001 <= share <= 0.99:
             return "with posterior probability " + ("under 0.001" if share < 0.5 else "over 0.99")
         return (
-            f"with posterior probability {share:.2g}" if self.basis == "posterior" else f"in {share:.0%} of its draws"
+            f"in {share:.0%} of its draws" if self.basis == "estimate" else f"with {self.basis} probability {share:.2g}"
         )
 
     @property
@@ -143,7 +143,7 @@ class Answer:
     def _figures(self) -> str:
         if self.is_out_of_reach:
             return f"{_REACHED} {self.how_likely}"
-        what = "posterior median" if self.basis == "posterior" else "at the estimate"
+        what = "at the estimate" if self.basis == "estimate" else f"{self.basis} median"
         text = "{}" if self.basis == "fixed" else "{} ({what}; 95% interval {} to {})"
         return text.format(*map(number, (self.median, *self.interval())), what=what)
 
@@ -295,7 +295,7 @@ def html_table(answers: Sequence[Answer], prob: float = 0.95) -> str:
     interval = frame.pop("lower") + " to " + frame.pop("upper")
     if basis != "fixed":
         frame.insert(1, f"{100 * prob:g}% interval", interval)
-    frame = frame.rename(columns={"median": {"posterior": "median", "estimate": "estimate", "fixed": "value"}[basis]})
+    frame = frame.rename(columns={"median": {"estimate": "estimate", "fixed": "value"}.get(basis, "median")})
     return markup.table(["Question", *map(str.capitalize, frame)], frame.itertuples()) + markup.listing(notes, "ol")
 
 

@@ -273,7 +273,7 @@ def design_event(
     density = _density(pair, origin, np.median(curves[typical], axis=0), typical)
     # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
     first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
-    place = _most_likely(density, 0.2 if fitted.basis == "posterior" else 0.02, last=first > second)
+    place = _most_likely(density, 0.2 if fitted.basis in ("posterior", "prior") else 0.02, last=first > second)
     best, names = round(place), [fitted.names[j] for j in pair.margins]
     curves[:, [best]] = reached(np.array([[np.interp(place, np.arange(len(x)), x) for x in directions.T]]))
 

@@ -97,7 +97,7 @@ def _card(path: Path) -> str:
 
 
 def _gallery() -> str:
-    paths = sorted(ROOT.glob("notebooks/*.ipynb"))
+    paths = sorted(ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.name.partition("-")[0]))
     return f'\n<div class="gallery">{"".join(map(_card, paths))}</div>\n' + _toctree(list(map(_name, paths)))
 
 

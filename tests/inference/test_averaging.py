@@ -22,9 +22,9 @@ pytestmark = pytest.mark.slow
 
 def test_a_familys_own_parameters_are_its_posteriors_and_spoil_no_summary():
     idata, alone = fitted("claims", "tail"), fitted("claims", "student")
-    assert set(idata["posterior"].data_vars) == {"zeta", "sigma", "xi", "tau", "model"}
+    assert set(idata["posterior"].data_vars) == {"zeta", "sigma", "xi", "tau"}
     assert np.isfinite(az.summary(idata, round_to="none").to_numpy(dtype=float)).all()
-    df, chosen = idata["sample_stats"]["df"].values, idata["posterior"]["model"].values == COPULAS.index("student")
+    df, chosen = idata["sample_stats"]["df"].values, idata["sample_stats"]["model"].values == COPULAS.index("student")
     np.testing.assert_array_equal(np.isfinite(df), chosen)
     assert_mean(df[chosen] < np.median(alone["posterior"]["df"]), 0.5)
 
@@ -66,7 +66,7 @@ def test_a_family_that_fails_is_left_out_with_a_note(stage):
         idata = bv.fit(rows(), "tail", **RUN)
     assert "logistic is left out" in idata.attrs["notes"]
     assert bv.model_probabilities(idata)["logistic"] == 0
-    assert not np.any(idata["posterior"]["model"] == 0)
+    assert not np.any(idata["sample_stats"]["model"] == 0)
     assert "Singular matrix" in idata.attrs["notes"]
 
 

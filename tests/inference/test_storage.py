@@ -112,6 +112,8 @@ def without(idata, *records):
     """The result as an earlier release might have left it."""
     groups = compat.groups_of(idata)
     posterior = groups["posterior"].copy(deep=True)
+    if "model" not in posterior:
+        posterior["model"] = groups["sample_stats"]["model"].copy()
     specification = {key: x for key, x in json.loads(posterior.attrs["specification"]).items() if key not in records}
     posterior.attrs |= {
         "specification": json.dumps(specification),

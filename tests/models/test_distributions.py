@@ -152,7 +152,7 @@ def test_lomax_passes_pymc_s_checkers():
 
 class TestLomaxDraws(testing.BaseTestDistributionRandom):
     pymc_dist, pymc_dist_params = bv.Lomax, {"alpha": 2.5, "sigma": 4.0}
-    expected_rv_op_params: ClassVar = {"alpha": 2.5, "beta": 0.25, **BLANKS}
+    expected_rv_op_params: ClassVar = {"alpha": 2.5, "beta": 0.25, "resolution": 0.0, **BLANKS}
     checks_to_run = ("check_pymc_params_match_rv_op", "check_rv_size")
 
 

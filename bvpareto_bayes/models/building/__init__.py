@@ -25,6 +25,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.distributions.rows import NumpyRV, filled, tensor
 from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.parameters import Parameter
 from bvpareto_bayes.priors import REAL, Prior, PyMCPrior, Support, hyperparameters
 from bvpareto_bayes.support.types import Array
 
@@ -198,6 +199,18 @@ def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarr
         except NotImplementedError:  # A flat prior has no draws.
             mass = support.upper - support.lower if np.isfinite(support).all() else 1.0
     return logs.eval(mode="FAST_COMPILE") - np.log(mass)
+
+
+def pymc_draws(
+    name: str, group: Sequence[Prior], parameter: Parameter, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """From a parameter's priors, cut to its support, by draw and component."""
+    variable = ranged(name, group, parameter.support, (parameter.size,))[0]
+    x = pm.draw(change_dist_size(variable, 20 * count + 1000, expand=True), random_seed=rng, mode="FAST_COMPILE")
+    x = x[np.all((parameter.support.lower < x) & (x < parameter.support.upper), axis=1)]
+    if len(x) < count:
+        raise OptionError(f"Most of the prior of {name} lies outside its range. Cut it there, with pm.Truncated.")
+    return x[:count]
 
 
 class _Scaled(Transform):

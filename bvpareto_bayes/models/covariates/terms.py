@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import cycle
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -86,6 +86,9 @@ class Terms:
         `Link.units`, by parameter.
     """
 
+    is_own: ClassVar = False
+    """Whether they are those of a user's own PyMC model, whose covariates are its ``pm.Data``."""
+
     designs: Mapping[str, Design] = field(default_factory=dict)
     parameters: dict[str, Parameter] = field(default_factory=dict)
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
@@ -108,11 +111,16 @@ class Terms:
         return cls(designs, parameters, shapes, derived=derived, units={name: links[name].units for name in designs})
 
     def __bool__(self) -> bool:
-        return bool(self.designs or self.derived)
+        return bool(self.parameters or self.derived)
 
     @property
     def every(self) -> dict[str, Design]:
         return {**self.designs, **self.derived}
+
+    @property
+    def moving(self) -> list[str]:
+        """The parameters that have effects."""
+        return [name.removesuffix("_effect") for name in self.parameters]
 
     def over(self, sample: Sample) -> Self:
         """The same terms, of this sample's rows."""
@@ -124,6 +132,10 @@ class Terms:
         """Each parameter's terms at these settings."""
         coded = {design: design.code(x) for design in set(self.every.values())}
         return {name: coded[design] for name, design in self.every.items()}
+
+    def reaching(self, x: np.ndarray, law: Mixed) -> tuple[Values, Values]:
+        """Any effects that these settings need in place of the law's own, and their `coded` terms."""
+        return {}, self.coded(x)
 
     @cached_property
     def rows(self) -> dict[str, np.ndarray]:
@@ -167,7 +179,7 @@ class Terms:
         """The law of a row drawn from the fitted ones, given that at the mean of the terms."""
         if not self:
             return base
-        effects = {name: values[f"{name}_effect"] for name in self.designs} | derived
+        effects = {name: values[f"{name}_effect"] for name in self.moving} | derived
         return Mixed(base, effects, Population(base, effects, lambda: self.rows, self.group))
 
     def by_row(self, law: Law, spread: Callable[[Law], Law]) -> Law:

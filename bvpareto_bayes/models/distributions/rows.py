@@ -7,16 +7,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
+from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import constant_fold
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.priors import Support
 from bvpareto_bayes.records.replicates import draw_beyond
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
@@ -66,14 +67,50 @@ class NumpyRV(RandomVariable):
         return title, f"\\operatorname{{{title}}}"
 
 
-class RowsRV(NumpyRV):
-    """Rows, with the margins on the last axis. ``p`` is the law's inputs, and ``xp`` NumPy or ``pytensor.tensor``.
-
-    A subclass's ``signature`` is `signature_of` its parameters' core shapes.
-    """
+class FamilyRV(NumpyRV):
+    """A family's data. ``p`` is the law's inputs, which `RECORDS` follow. ``xp`` is NumPy or ``pytensor.tensor``."""
 
     requirement: ClassVar[str]
     """`conditions`, in words."""
+
+    supports: ClassVar[dict[str, Support]]
+    """The range of each of the first inputs, by name: all that the law needs."""
+
+    @abstractmethod
+    def conditions(self, p: Sequence[Array]) -> list[Array]:
+        """What valid parameters satisfy."""
+
+    @property
+    def words(self) -> Sequence[str]:
+        """The name of its family, and then that of any kind of margin."""
+        return self.name.split("_")
+
+    def value_at(self, xp: Backend, p: Sequence[Array], hazard: Array, entry: Array) -> Array:
+        """Of one column: the inverse of the cumulative hazard since the entry point."""
+        raise NotImplementedError(f"{self.name} has several columns, and so no quantile function.")
+
+    def split(self, inputs: Sequence[Array]) -> tuple[Sequence[Array], Records]:
+        """The law's parameters and the records that were given, from the inputs after ``rng`` and ``size``."""
+        records = dict(zip(RECORDS, inputs[-len(RECORDS) :], strict=True))
+        return inputs[: -len(RECORDS)], {name: x for name, x in records.items() if not self.ndim_supp or _last_axis(x)}
+
+    def checked(self, inputs: Sequence[np.ndarray]) -> tuple[Sequence[Array], Records]:
+        """`split`, for drawing."""
+        p, records = self.split(inputs)
+        if not all(map(np.all, self.conditions(p))):
+            raise ValueError(f"The parameters of {self.name} must satisfy {self.requirement}.")
+        return p, records
+
+
+@_icdf.register(FamilyRV)
+def _quantile(op: FamilyRV, value: Array, rng: Array, size: Array, *inputs: Array, **_: object) -> Array:
+    p, records = op.split(inputs)
+    quantile = op.value_at(pt, p, -pt.log1p(-tensor(value)), records.get("truncated", BELOW_ALL))
+    return check_icdf_parameters(check_icdf_value(quantile, value), *op.conditions(p), msg=op.requirement)
+
+
+class RowsRV(FamilyRV):
+    """Rows, with the margins on the last axis. A subclass's ``signature`` is `signature_of` its parameters' shapes."""
 
     jumps = False
     """Whether the density jumps, so that ``pm.sample`` must not move free rows by their gradient."""
@@ -85,10 +122,6 @@ class RowsRV(NumpyRV):
     def signature_of(*parameters: str) -> str:
         """For core shapes such as ``"(d)"`` and ``"()"``, where ``d`` counts the margins."""
         return ",".join([*parameters, *(f"({name})" for name in RECORDS)]) + "->(d)"
-
-    @abstractmethod
-    def conditions(self, p: Sequence[Array]) -> list[Array]:
-        """What valid parameters satisfy."""
 
     @abstractmethod
     def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
@@ -122,11 +155,6 @@ class RowsRV(NumpyRV):
         """How many dimensions each exact row has lost."""
         return pt.zeros_like(x[..., 0])
 
-    def split(self, inputs: Sequence[Array]) -> tuple[Sequence[Array], Records]:
-        """The law's parameters and the records that were given, from the inputs after ``rng`` and ``size``."""
-        records = dict(zip(RECORDS, inputs[-len(RECORDS) :], strict=True))
-        return inputs[: -len(RECORDS)], {name: x for name, x in records.items() if _last_axis(x)}
-
     def margins(self, p: Sequence[Array]) -> int:
         return _last_axis(p[self.inputs_sig.index(("d",))])
 
@@ -138,9 +166,7 @@ class RowsRV(NumpyRV):
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *inputs, size = arguments
-        p, records = self.split(inputs)
-        if not all(map(np.all, self.conditions(p))):
-            raise ValueError(f"The parameters of {self.name} must satisfy {self.requirement}.")
+        p, records = self.checked(inputs)
         batches = (np.shape(x)[: np.ndim(x) - core] for x, core in zip(inputs, self.ndims_params, strict=True))
         size = np.broadcast_shapes(*batches) if size is None else tuple(size)
         if "truncated" not in records:

@@ -137,8 +137,8 @@ class LomaxLaw(Law):
         return np.zeros_like(self.beta)
 
     def moved(self, shifts: Shifts) -> Self:
-        alpha, beta = self.alpha * np.exp(shifts.get("alpha", 0.0)), self.beta * np.exp(-shifts.get("sigma", 0.0))
-        return type(self)(*np.broadcast_arrays(alpha, beta))
+        beta = self.beta * np.exp(shifts.get("beta", 0.0) - shifts.get("sigma", 0.0))
+        return type(self)(*np.broadcast_arrays(self.alpha * np.exp(shifts.get("alpha", 0.0)), beta))
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
         return Group(self.alpha, self.beta).logsf(x).sum(axis=-1)

@@ -107,6 +107,10 @@ class LomaxModel(Model):
         withdrawals = tuple(stored.get("withdrawals", ()))
         return cls(sample, tuple(stored["groups"]), stored["stop_after"], priors, withdrawals=withdrawals)
 
+    @classmethod
+    def of_draws(cls, words: Sequence[str], sample: Sample, values: Values, known: Values) -> Self:
+        return cls(replace(sample, group=np.zeros(sample.rows, dtype=int)), sample.columns)
+
     def stored(self) -> dict[str, Any]:
         return {"groups": self.labels, "stop_after": self.stop_after, "withdrawals": self.withdrawals}
 
@@ -195,7 +199,10 @@ class LomaxModel(Model):
 
     def joined(self, parts: list[Values]) -> Values:
         found = {name: np.stack([part[name] for part in parts], axis=-len(self.dims[name])) for name in self.parameters}
-        return found | {"sigma": 1 / found["beta"]}
+        return self.with_derived(found)
+
+    def with_derived(self, values: Values) -> Values:
+        return values | {"sigma": 1 / values["beta"]}
 
     @classmethod
     def estimators(cls) -> tuple[str, ...]:

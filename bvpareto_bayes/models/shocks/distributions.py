@@ -13,8 +13,9 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
 from bvpareto_bayes.models.shocks import family as families
-from bvpareto_bayes.models.shocks.family import FAMILIES, Parameters, ShockFamily
+from bvpareto_bayes.models.shocks.family import FAMILIES, SUPPORTS, Parameters, ShockFamily
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
+from bvpareto_bayes.priors import Support
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -33,6 +34,10 @@ class ShockRV(RowsRV):
     @property
     def singular(self) -> bool:  # type: ignore[override]
         return self.family.singular
+
+    @property
+    def supports(self) -> dict[str, Support]:  # type: ignore[override]
+        return {name: SUPPORTS[name] for name in ("alpha", "mu", "sigma", *self.family.extras)}
 
     def named(self, p: Sequence[Array]) -> Parameters:
         return Parameters(*p[:3], **dict.fromkeys(self.family.extras, p[3]))

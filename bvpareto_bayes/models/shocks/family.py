@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.priors import POSITIVE, REAL, UNIT
 from bvpareto_bayes.support.limits import MAX_MARGINS
 from bvpareto_bayes.support.types import Array, Backend
 
@@ -34,6 +35,9 @@ class Parameters(NamedTuple):
     sigma: Array
     theta: Array = None
     c: Array = None
+
+
+SUPPORTS = {"alpha": POSITIVE, "mu": REAL, "sigma": POSITIVE, "theta": UNIT, "c": POSITIVE}
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,9 @@ import numpy as np
 
 from bvpareto_bayes.models.covariates.terms import NO_TERMS, Terms
 from bvpareto_bayes.models.parameters import Parameter, Values
-from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, coordinates
+from bvpareto_bayes.models.shocks.family import SUPPORTS, Parameters, ShockFamily, coordinates
 from bvpareto_bayes.models.shocks.formulas import likelihood
-from bvpareto_bayes.priors import (
-    POSITIVE,
-    REAL,
-    UNIT,
-)
+from bvpareto_bayes.priors import POSITIVE, REAL
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
 
@@ -53,7 +49,7 @@ class Geometry:
             found["mu"] = Parameter(REAL, ("margin",), margins)
         if self.scale is None:
             found["sigma"] = Parameter(POSITIVE, ("margin",), 1 if self.shared else margins)
-        found |= {name: Parameter(UNIT if name == "theta" else POSITIVE) for name in self.family.extras}
+        found |= {name: Parameter(SUPPORTS[name]) for name in self.family.extras}
         return found | self.terms.parameters
 
     @property

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.terms import batch_of
+from bvpareto_bayes.models.covariates.terms import batch_of, moved
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks
-from bvpareto_bayes.models.shocks.family import Parameters, ShockFamily, restricted, tail_index, take
+from bvpareto_bayes.models.shocks.family import SUPPORTS, Parameters, ShockFamily, restricted, tail_index, take
 from bvpareto_bayes.models.shocks.formulas import likelihood, simulation
 from bvpareto_bayes.models.shocks.formulas.core import untied_probability
 from bvpareto_bayes.models.shocks.formulas.moments import dependence
@@ -39,8 +39,8 @@ class ShockLaw(Law):
         return margins if self.family.singular else 1 << margins  # Sums over subsets take a number for each.
 
     def moved(self, shifts: Shifts) -> Self:
-        p, batch = self.params, batch_of(shifts)
-        p = p._replace(**{name: getattr(p, name) * np.exp(shift) for name, shift in shifts.items()})
+        p, batch = self.params, batch_of(shifts, self.family.extras)
+        p = p._replace(**{name: moved(np, SUPPORTS[name], getattr(p, name), shift) for name, shift in shifts.items()})
         vectors = (np.broadcast_to(each, (*batch, each.shape[-1])) for each in p[:3])
         return replace(
             self, params=Parameters(*vectors, *(x if x is None else np.broadcast_to(x, batch) for x in p[3:]))

@@ -123,6 +123,13 @@ class ShockModel(Geometry, Model):
         )
         return cls(sample, FAMILIES[stored["family"]], loc, scale, stored["shared"], line, tuple(hints), priors=priors)
 
+    @classmethod
+    def of_draws(cls, words: Sequence[str], sample: Sample, values: Values, known: Values) -> Self:
+        fixed, sigma = {name: x[0] for name, x in known.items() if len(x) == 1}, values["sigma"][0]
+        family = FAMILIES[words[0]]
+        line = TieLine(values["mu"][0], sigma / sigma[0]) if family.singular and not sample.is_coarse else None
+        return cls(sample, family, fixed.get("mu"), fixed.get("sigma"), line=line)
+
     def stored(self) -> dict[str, Any]:
         lines = {"line": self.line and vars(self.line), "hints": list(map(vars, self.hints))}
         return {"loc": self.loc, "scale": self.scale, "shared": self.shared} | lines
@@ -134,6 +141,15 @@ class ShockModel(Geometry, Model):
     def scaled(self, factor: float) -> Self:
         fixed = {name: x * factor for name in ("loc", "scale") if (x := getattr(self, name)) is not None}
         return replace(super().scaled(factor), **fixed)
+
+    def thresholded(self, sample: Sample) -> Sample:
+        """The threshold is a detection limit if it censors, and an entry point if it lies above a fixed loc."""
+        sample = sample.floored()
+        if sample.threshold is not None and self.loc is not None and sample.margins == 2:
+            edge = sample.cell_edge(sample.threshold)
+            if np.any(self.loc < np.minimum(edge, sample.threshold)):
+                return sample.entering_at(edge)
+        return sample
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         """The defaults are proper, and follow the data's units."""

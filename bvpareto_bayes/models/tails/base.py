@@ -21,7 +21,7 @@ from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
 from bvpareto_bayes.models.tails.declarations import Excesses
-from bvpareto_bayes.models.tails.family import AVERAGE, Family, parameters_of
+from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named, parameters_of
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
 from bvpareto_bayes.models.tails.marginals import QUIET, SELECTED, TURN
@@ -262,6 +262,22 @@ class TailModel(Model):
         counts = np.bincount(place, np.outer((-1.0) ** np.arange(len(sets)), self.row_weights).ravel())
         return Rectangles(*np.hsplit(ends[first], 2), counts, place.reshape(-1, sample.rows))  # type: ignore[call-arg]
 
+    @classmethod
+    def of_draws(cls, words: Sequence[str], sample: Sample, values: Values, known: Values) -> Self:
+        family, knots = family_named(*words), known.get(KNOTS, np.zeros((1, 0, 1)))[0]
+        model = cls(sample, (family,), ((),) * sample.margins, knots=knots, tau_link=None)
+        if family.margin.is_whole:
+            return replace(model, anchor=sample.values.min(axis=0) - 40 * np.ptp(sample.values, axis=0))
+        if "threshold" not in known:
+            raise MethodError("The threshold is a random variable, and a tail's answers need a known one. Fix it.")
+        floor, shift = values["threshold"][0], values.get("threshold_effect", [None])[0]
+        if shift is None:
+            return model.with_sample(replace(sample, floor=floor))
+        # A value that equals its row's threshold must stay below it, whatever the rounding of the terms.
+        slack = 1e-11 * np.abs(known["threshold"]).max(axis=0)
+        sample = replace(sample, floor=floor + slack, floor_by_row=known["threshold"] + slack)
+        return replace(model, sample=sample, trend=Trend(0 * floor, shift, 0 * shift, 0 * shift))
+
     def stored(self) -> dict[str, Any]:
         own: dict[str, Any] = {
             "knots": self.knots if len(self.knots) else None,
@@ -433,7 +449,7 @@ class TailModel(Model):
             knots = (f"{number(x)} ({np.sum(own > x):,} rows)" for x in self.threshold[j] + self.knots[:, j])
             lines.append(f"the shape of {name} steps above: {'; '.join(knots)}")
         lines += ["zeta and tau are those of all the rows from which the events were selected"] * self.is_selected
-        if self.trend is None:
+        if self.trend is None or "threshold" not in self.terms.derived:
             return lines
         for j, name in enumerate(self.names):
             changes = zip(self.trend.changes(j, self.threshold[j]), self.terms.derived["threshold"].terms, strict=True)
@@ -443,8 +459,14 @@ class TailModel(Model):
     def measure(self) -> Measure:
         return Measure(classes=self.levels if any(self.levels) else ())
 
-    def of_rows(self, rows: np.ndarray) -> Self:
-        some = replace(self, sample=self.sample.take(rows), weights=None)
+    def thresholded(self, sample: Sample) -> Sample:
+        if self.trend is None:
+            return sample
+        terms = self.terms.over(sample).rows["threshold"]
+        return replace(sample, floor_by_row=self.trend.moved(self.threshold, terms))
+
+    def scoring(self, sample: Sample) -> Self:
+        some = replace(self, sample=sample, weights=None)
         vars(some)["ranks"] = self.ranks  # A value below its threshold ranks among those of all the rows.
         if LEVEL in self.terms.derived:
             vars(some)["_below"] = self._below

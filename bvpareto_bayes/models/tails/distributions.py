@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,16 +11,23 @@ from pytensor.tensor import TensorVariable
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.distributions import RowsDistribution
 from bvpareto_bayes.models.distributions.rows import RowsRV, tensor, vector
-from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
-from bvpareto_bayes.models.tails.likelihood import Joint
-from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Pareto
-from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, Places, held
+from bvpareto_bayes.models.distributions.scalars import ScalarDistribution, ScalarRV
+from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, Family, family_named
+from bvpareto_bayes.models.tails.likelihood import Joint, log_interval
+from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Pareto, box_cox, growth
+from bvpareto_bayes.models.tails.positions import ABOVE, BELOW, Places, gumbel_level, held
+from bvpareto_bayes.priors import POSITIVE, REAL, Support
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
+_BODY = np.linspace(0, 1, 500)
+
 
 class TailRV(RowsRV):
-    """The rows of the family that it is named after, given `Margin.fixed`, its parameters and then its `Places`."""
+    """The rows of the family that it is named after, given `Margin.fixed` and its parameters.
+
+    Then come the quantiles of the values that do not exceed their threshold, as distances from it; and the `Places`.
+    """
 
     @classmethod
     def of(cls, name: str, margins: str = Pareto.name) -> "TailRV":
@@ -29,26 +36,40 @@ class TailRV(RowsRV):
             "(k,d)" if each in (KNOTS, STEP) else "(d)" for each in (*family.margin.fixed, *family.margin.parameters)
         ]
         shapes += ["()"] * len(family.of_copula)
-        return cls(name=name, signature=cls.signature_of(*shapes, *["(d)"] * len(Places._fields)))
+        return cls(name=name, signature=cls.signature_of(*shapes, "(m,d)", *["(d)"] * len(Places._fields)))
 
     @property
     def family(self) -> Family:
-        return family_named(*self.name.split("_"))
+        return family_named(*self.words)
 
     @property
     def requirement(self) -> str:  # type: ignore[override]
         return ", ".join(each.requirement(name) for name, each in self.family.parameters.items() if each.is_limited)
 
+    @property
+    def supports(self) -> dict[str, Support]:  # type: ignore[override]
+        own = {name: each.support for name, each in self.family.parameters.items()}
+        return dict.fromkeys(self.family.margin.fixed, REAL) | own
+
+    def value_at(self, xp: Backend, p: Sequence[Array], hazard: Array, entry: Array) -> Array:
+        if self.family.copula:
+            return super().value_at(xp, p, hazard, entry)
+        margin = self._law(p, xp).margins
+        return margin.threshold + margin.excess(hazard + margin.cumulative_hazard_of(entry))
+
     def _law(self, p: Sequence[Array], xp: Backend = pt) -> Joint:
-        return self.family.at(dict(zip((*self.family.margin.fixed, *self.family.parameters), p, strict=False)), xp)
+        return self.family.at(dict(zip(self.supports, p, strict=False)), xp)
 
     def conditions(self, p: Sequence[Array]) -> list[Array]:
         values = self._law(p).values
         return [each.allows(values[name]) for name, each in self.family.parameters.items() if each.is_limited]
 
     def draw(self, p: Sequence[Array], size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        law = self._law(p, np)
-        return p[0] + law.margins.excess(law.cumulative_hazards(size, rng))
+        law, body = self._law(p, np), p[len(self.supports)]
+        t, count = law.cumulative_hazards(size, rng), body.shape[-2]
+        ranks = (np.expm1(-t) / np.minimum(law.margins.zeta - 1, -1e-300)).clip(max=1) * (count - 1)
+        low = np.take_along_axis(np.broadcast_to(body, size + body.shape[-2:]), ranks.astype(int)[..., None, :], -2)
+        return p[0] + np.where(t > law.start, law.margins.excess(t), low[..., 0, :])
 
     def logprob(self, xp: Backend, p: Sequence[Array], x: Array, **records: Array) -> Array:
         return self._law(p, xp).logprob(x, Recorded(**records), Places(*p[-len(Places._fields) :]))
@@ -78,6 +99,13 @@ class TailRV(RowsRV):
 
 
 class _TailDistribution(RowsDistribution):
+    def __new__(cls, name: str, threshold: Array = 0.0, *args: Any, observed: Array = None, **kwargs: Any) -> Any:
+        if observed is not None:
+            rows = vector("the rows", observed, columns := cls.rv_op.family.columns, broadcast=False)
+            excesses = (rows - vector("threshold", threshold, columns)).eval(mode="FAST_COMPILE").reshape(-1, columns)
+            kwargs["body"] = np.transpose([np.quantile(np.r_[x[x <= 0], 0], _BODY) for x in excesses.T])
+        return super().__new__(cls, name, threshold, *args, observed=observed, **kwargs)
+
     @classmethod
     def dist(
         cls,
@@ -104,6 +132,7 @@ class _TailDistribution(RowsDistribution):
             vector(name, kwargs.pop(name), family.columns) for name in (*family.margin.fixed, *family.margin.parameters)
         ]
         own += [tensor(kwargs.pop(name)) for name in family.of_copula]
+        own.append(tensor(kwargs.pop("body", np.zeros((1, family.columns)))))
         own += [vector(*each, family.columns) for each in Places(beneath, entered, hidden)._asdict().items()]
         return cls.rows(own, **kwargs)
 
@@ -113,7 +142,8 @@ class LogisticPareto(_TailDistribution):
 
     .. math:: P(X_j > x) = \zeta_j \Big(1 + \xi_j \frac{x - u_j}{\sigma_j}\Big)^{-1 / \xi_j}, \quad x \ge u_j
 
-    A value at or below its threshold counts only as being there, and a draw that is not above it is at it.
+    A value at or below its threshold counts only as being there. A draw that is not above it is like the observed
+    values there; with none observed, it is at the threshold.
 
     Parameters
     ----------
@@ -197,6 +227,56 @@ class GeneralisedPareto(_TailDistribution):
     """One of `LogisticPareto`'s margins alone, and so without ``tau``. Its rows have a last axis of length one."""
 
     rv_op = TailRV.of(AVERAGE)
+
+
+class MaximaRV(ScalarRV):
+    """Its formulas are in the number of values that a block is expected to have above a level."""
+
+    name = "generalised-extreme-value"
+    signature = "(),(),(),(),(),(),(),()->()"
+    requirement = "sigma > 0"
+    supports: ClassVar = {"mu": REAL, "sigma": POSITIVE, "xi": REAL}
+    words = (AVERAGE, "gev")
+
+    def conditions(self, p: Sequence[Array]) -> list[Array]:
+        return [p[1] > 0]
+
+    def _count(self, xp: Backend, p: Sequence[Array], x: Array) -> Array:
+        level = growth(xp, xp.where(x > -np.inf, x - p[0], np.inf), p[1], p[2])
+        return xp.where((level < np.inf) | (x > p[0]), xp.exp(-xp.maximum(level, -700.0)), np.inf)
+
+    def logprob(self, p: Sequence[Array], x: Array, recorded: Recorded) -> Array:
+        lower, upper = recorded.ends(pt, x)
+        density = MARGINS["gev"].formula(pt, pt.where(pt.isinf(x), np.inf, x), tuple(p), (), ())[1]
+        found = log_interval(pt, self._count(pt, p, upper), self._count(pt, p, lower))
+        entered = log_interval(pt, 0.0, self._count(pt, p, recorded.truncated))
+        return pt.where(pt.eq(lower, upper), density, found) - entered
+
+    def value_at(self, xp: Backend, p: Sequence[Array], hazard: Array, entry: Array) -> Array:
+        level = gumbel_level(xp, hazard - log_interval(xp, 0.0, self._count(xp, p, entry)))
+        return p[0] + p[1] * box_cox(xp, level, p[2])
+
+
+class GeneralisedExtremeValue(ScalarDistribution):
+    r"""The law of block maxima, whose tail is heavy for ``xi > 0`` and bounded for ``xi < 0``.
+
+    .. math:: P(X \le x) = \exp\Big(-\Big(1 + \xi \frac{x - \mu}{\sigma}\Big)^{-1 / \xi}\Big)
+
+    Parameters
+    ----------
+    mu, sigma, xi
+        The location, the scale and the shape. SciPy's ``genextreme`` has the shape ``-xi``.
+    resolution, censored, left_censored, upper, truncated
+        As for `MarshallOlkinPareto`.
+    """
+
+    rv_op = MaximaRV()
+
+    @classmethod
+    def dist(
+        cls, mu: Array = 0.0, sigma: Array = 1.0, xi: Array = 0.0, *, resolution: Array = None, **kwargs: Any
+    ) -> TensorVariable:
+        return cls.values([mu, sigma, xi], 0.0 if resolution is None else resolution, **kwargs)
 
 
 @cache

@@ -48,8 +48,8 @@ class TailLaw(Marginals, Law):
 
     def moved(self, shifts: Shifts) -> Self:
         values = dict(self.values)
-        if UNIT in shifts:
-            unit, origin = np.exp(shifts[UNIT]), values[ORIGIN] + shifts["threshold"]
+        if "threshold" in shifts:
+            unit, origin = np.exp(shifts.get(UNIT, np.zeros(1))), values[ORIGIN] + shifts["threshold"]
             values |= {"threshold": origin + unit * (values["threshold"] - values[ORIGIN]), ORIGIN: origin}
             values[UNIT] = values[UNIT] * unit
             values |= {KNOTS: values[KNOTS] * unit[..., None, :]} if KNOTS in values else {}

@@ -25,7 +25,7 @@ class Covariate(NamedTuple):
     """A column, under the name that the formulas give it."""
 
     name: str
-    kind: Literal["number", "date", "duration", "category"]
+    kind: Literal["number", "integer", "date", "duration", "category"]
     levels: tuple[str, ...] = ()
 
     @classmethod

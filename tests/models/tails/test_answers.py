@@ -112,7 +112,9 @@ def test_each_draw_of_the_average_answers_by_its_own_family():
         own = {name: draw[name].values for name in ("zeta", "sigma", "xi", "tau")}
         others = {name: idata["sample_stats"][name].values.flat[i] for name in ("df", "contrast", "balance", "share")}
         own |= {name: x for name, x in others.items() if not np.isnan(x)}
-        law = bv.distribution(list(COPULAS)[int(draw["model"])], threshold=[50_000, 15_000], **own)
+        law = bv.distribution(
+            list(COPULAS)[idata["sample_stats"]["model"].values.flat[i]], threshold=[50_000, 15_000], **own
+        )
         assert found[i] == pytest.approx(law.sf([5e5, 1e5]), rel=1e-9)
         # The frozen law puts at a threshold what the fit has below it, which moves the sum by 50,000 at the most.
         assert risk.layer_cost(law, 5.05e6, 1e6) < cost[i] <= risk.layer_cost(law, 5e6, 1e6) * (1 + 1e-4)

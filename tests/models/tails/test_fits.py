@@ -38,12 +38,12 @@ def test_the_average_weighs_the_families_by_their_evidence(name):
     weights, posterior = bv.model_probabilities(idata), idata["posterior"]
     known = weights[list(case["families"])]
     assert (known / known.sum()).to_dict() == pytest.approx(case["model_probabilities"], abs=0.03)
-    counts = np.bincount(posterior["model"].values.ravel(), minlength=len(weights))
+    counts = np.bincount(idata["sample_stats"]["model"].values.ravel(), minlength=len(weights))
     assert all(
         stats.binomtest(count, 4000, weight).pvalue > 1e-5 for count, weight in zip(counts, weights, strict=True)
     )
     place, best = weights.index.get_loc(known.idxmax()), case["families"][known.idxmax()]
-    assert_mean(posterior["tau"].values[posterior["model"].values == place], best["tau"]["mean"][0])
+    assert_mean(posterior["tau"].values[idata["sample_stats"]["model"].values == place], best["tau"]["mean"][0])
     total = np.logaddexp.reduce([each["log_evidence"] for each in case["families"].values()]) - np.log(
         len(weights) * known.sum()
     )

@@ -48,7 +48,7 @@ def settle(
         rounded = recordings if matters or sample.resolution is not None else [Recording()] * 2
         settled = _with_cells(problem, rounded, auto, at_threshold, crowding, guessed)
     else:
-        settled = _with_threshold(problem)
+        settled = problem.with_sample(problem.thresholded(problem.sample))
         settled = _with_exact(settled, recordings, auto, crowding) if use_ties or auto else settled
     if auto:
         anywhere = problem.loc is None and problem.direction is None
@@ -113,16 +113,6 @@ def refuse_units(problem: "ShockModel") -> None:
         )
 
 
-def _with_threshold(problem: "ShockModel") -> "ShockModel":
-    """The threshold as a record: a detection limit if it censors, and an entry point if it lies above a fixed loc."""
-    sample, loc = problem.sample.floored(), problem.loc
-    if sample.threshold is not None and loc is not None and sample.margins == 2:
-        edge = sample.cell_edge(sample.threshold)
-        if np.any(loc < np.minimum(edge, sample.threshold)):
-            sample = sample.entering_at(edge)
-    return replace(problem, sample=sample)
-
-
 def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool, crowding: float) -> "ShockModel":
     if not problem.family.singular:
         ties.refuse_ties(problem, recordings, crowding)
@@ -155,7 +145,7 @@ def _with_cells(
     problem = replace(exact, sample=replace(sample, resolution=steps))
     if at_threshold and sample.threshold is not None:
         problem = replace(problem, loc=problem.sample.cell_edge(sample.threshold))
-    problem = _with_threshold(problem)
+    problem = problem.with_sample(problem.thresholded(problem.sample))
     crowding = crowding if len(problem.sample.complete) else problem.blur
     if not problem.family.singular:
         return problem

@@ -33,7 +33,7 @@ from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.types import PriorChoices
 
 CHOSEN = "pair_copula"
-"""The posterior's variable that says which of the choices each edge has."""
+"""The variable that says which of the choices each edge has."""
 
 _STAGES = "it is made in stages, one column and then one tree at a time. Its intervals allow for every stage."
 _EVENTS = " The rows that were not selected are simulated from a first fit, and their number is taken as known."

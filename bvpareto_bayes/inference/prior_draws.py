@@ -1,0 +1,74 @@
+"""Draws from the priors of a model, as a result that answers every question."""
+
+import json
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from bvpareto_bayes.errors import MethodError
+from bvpareto_bayes.inference import results
+from bvpareto_bayes.inference.fitting import as_result, finished
+from bvpareto_bayes.inference.preparing import prepare
+from bvpareto_bayes.models.model import CHOICE, Model, occasional
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.prior_sets import draw, is_builtin
+from bvpareto_bayes.options import FitOptions, takes
+from bvpareto_bayes.samplers.draws import Draws
+from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support.types import Posterior, Table
+
+_NOTE = "These are draws from the prior. Any thresholds, values below them, and yearly rate are still the data's."
+
+
+@takes(FitOptions)
+def sample_prior(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Posterior:
+    """Draw from the priors that `fit` would use for the same arguments. Every question then gives the prior's answer.
+
+    Parameters
+    ----------
+    data, family
+        The data and the kind of model, as `fit` takes them. The data set the default priors and any thresholds.
+    {options}
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Laid out as a fit's result. The draws are in its ``prior`` group, and stand in its ``posterior`` too.
+
+    Examples
+    --------
+    >>> prior = bv.sample_prior("loss_alae", "tail", columns="alae", priors={"xi": "Normal(0.5, 0.1)"}, random_seed=1)
+    >>> round(bv.risk.tail_index(prior).median, 1)
+    2.0
+    """
+    model, settings = prepare(data, family, options), replace(Settings.of(**options), method=results.PRIOR)
+    if model.lacks_density:
+        raise MethodError(f"There is no one prior to draw from, since {model.lacks_density}. Take one or two columns.")
+    rng, alternatives = np.random.default_rng(settings.random_seed), model.alternatives()
+    chosen = rng.integers(len(alternatives), size=(settings.chains, settings.draws))
+    values = Values()
+    for k, each in enumerate(alternatives):
+        for name, x in _drawn(each, int(np.sum(chosen == k)), rng).items():
+            values.setdefault(name, np.full(chosen.shape + x.shape[1:], np.nan))[chosen == k] = x
+    statistics = {name: values.pop(name) for name in occasional(model)}
+    found = Draws(model.with_derived(values) | {CHOICE: chosen}, statistics, notes=(_NOTE,))
+    if len(alternatives) > 1:
+        found.attrs["model_probabilities"] = json.dumps({each.name: 1 / len(alternatives) for each in alternatives})
+    groups = finished(model, found, settings, rng)
+    return as_result(groups | {"prior": groups["posterior"]})
+
+
+def _drawn(model: Model, count: int, rng: np.random.Generator) -> Values:
+    """Components that are tied together share their draw."""
+    found = Values()
+    for name, parameter in model.parameters.items():
+        group, shape = model.priors[name], [len(model.coords[dim]) for dim in parameter.dims]
+        if is_builtin({name: group}):
+            x = np.hstack([draw(prior, parameter, count, rng) for prior in group])
+        else:
+            from bvpareto_bayes.models.building import pymc_draws
+
+            x = pymc_draws(name, group, parameter, count, rng)
+        found[name] = x[:, np.arange(np.prod(shape, dtype=int)).reshape(shape) % parameter.size]
+    return found
