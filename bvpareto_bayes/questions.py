@@ -16,7 +16,7 @@ Asked: TypeAlias = Mapping[str, Any]
 LEVELS = "levels"
 """The argument that is a level for each of some columns."""
 
-WORDS = ("column", "of", "tail")
+WORDS = ("column", "of", "tail", "layers")
 """The arguments that are not numbers."""
 
 
@@ -36,10 +36,15 @@ class Question(NamedTuple):
 
 _OF_SOME = ("columns",)
 _SIMULATED = ("given", "draws", "simulations")
-_OF_SUM = ("columns", "of", "annual", "rate", *_SIMULATED)
+_OF_SUM = ("columns", "of", "annual", "rate", "policies", *_SIMULATED)
+_OF_NET = (*_OF_SUM, "net_of")
 
 AGGREGATE = ("aggregate_deductible", "aggregate_limit", "reinstatements")
-"""The terms that make a layer annual."""
+_ANNUAL = (*AGGREGATE, "net_of", "policies", "by")
+"""The terms that make a question annual."""
+
+TABLES = ("price", "net_of", "policies")
+"""The keys that may name a file."""
 
 QUESTIONS = {
     "joint": Question(
@@ -81,7 +86,7 @@ QUESTIONS = {
         "exceedance",
         "The probability that an expression exceeds LEVEL.",
         ("of", "level"),
-        ("annual", "rate", *_SIMULATED),
+        ("annual", "rate", "policies", "net_of", *_SIMULATED),
     ),
     "layer": Question(
         "layer_cost",
@@ -89,10 +94,18 @@ QUESTIONS = {
         ("attachment", "limit"),
         (*_OF_SUM, "pro_rata", *AGGREGATE),
     ),
-    "value_at_risk": Question("value_at_risk", "The sum's quantile, at a LEVEL such as 0.99.", ("level",), _OF_SUM),
-    "expected_shortfall": Question("expected_shortfall", "The sum's mean beyond that quantile.", ("level",), _OF_SUM),
-    "contributions": Question("contributions", "Each column's part of that.", ("level",), ("columns", *_SIMULATED)),
-    "mean": Question("mean", "The sum's mean.", (), _OF_SUM),
+    "price": Question(
+        "price",
+        "The quotes of a year's layers, which a file lists.",
+        ("layers",),
+        ("columns", "of", "rate", "policies", "loading", "by", *_SIMULATED),
+    ),
+    "value_at_risk": Question("value_at_risk", "The sum's quantile, at a LEVEL such as 0.99.", ("level",), _OF_NET),
+    "expected_shortfall": Question("expected_shortfall", "The sum's mean beyond that quantile.", ("level",), _OF_NET),
+    "contributions": Question(
+        "contributions", "Each column's or segment's part of that.", ("level",), (*_OF_NET, "by")
+    ),
+    "mean": Question("mean", "The sum's mean.", (), _OF_NET),
     "tail_index": Question("tail_index", "The power at which the sum's tail falls.", (), _OF_SOME),
     "kendall_tau": Question("kendall_tau", "Kendall's tau.", (), ("columns", "draws")),
     "spearman_rho": Question("spearman_rho", "Spearman's rho.", (), ("columns", "draws")),
@@ -114,6 +127,10 @@ QUALIFIERS = {
     "aggregate_limit": Option("The most that it then pays in a year.", "number", metavar="X"),
     "reinstatements": Option("How many times a year its limit is restored.", "integer", metavar="K"),
     "pro_rata": Option("A column of expenses, of which it pays the same share as of the rest.", "text", metavar="NAME"),
+    "net_of": Option("Of what is kept in a year, after the layers that a file lists.", "text", metavar="FILE"),
+    "policies": Option("Of what a year's policies pay, each with its own terms.", "text", metavar="FILE"),
+    "loading": Option("What a premium adds to the cost, as a share of it.", "number", metavar="X"),
+    "by": Option("A category, whose segments each get quotes or a contribution.", "text", metavar="NAME"),
     "columns": Option("The columns of a sum or a tie, or the two of a dependence. Else all.", "names", metavar="NAME"),
     "at": Option("The covariates' values. Else a row is drawn from the fitted ones.", "pairs", metavar="NAME=VALUE"),
     "draws": Option("The most posterior draws for a sum, a curve or a rank correlation.", "integer", metavar="N"),
@@ -138,7 +155,7 @@ def _is_number(value: object) -> bool:
 def takes_rate(asked: Asked) -> bool:
     """Whether it is in years, or can be."""
     takes = next(QUESTIONS[key].takes for key in asked if key in QUESTIONS)
-    return "rate" in takes and ("annual" not in takes or bool(asked.get("annual") or asked.keys() & AGGREGATE))
+    return "rate" in takes and ("annual" not in takes or bool(asked.get("annual") or asked.keys() & _ANNUAL))
 
 
 def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
@@ -166,8 +183,8 @@ def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
 
 def _arguments(key: str, value: Any) -> dict[str, Any]:
     names = QUESTIONS[key].arguments
-    if names == (LEVELS,):
-        return {LEVELS: value}
+    if names in ((LEVELS,), ("layers",)):
+        return {names[0]: value}
     values = [] if value is True else list(value) if isinstance(value, list | tuple) else [value]
     if len(values) != len(names) or not all(
         name in WORDS or _is_number(each) or (name == "limit" and each is None)

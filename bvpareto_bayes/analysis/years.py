@@ -43,6 +43,8 @@ class Year:
         The year of the calendar, and its exposure, if they are given.
     as_if
         Gives the fitted rows as they would have been in it, if that can be said.
+    policies
+        A table in place of the user's exposure. It may have any other covariates, and a deductible and a limit.
     shared
         What all the years of one fit work out alike.
     """
@@ -54,6 +56,7 @@ class Year:
     number: int | None = None
     amount: float | None = None
     as_if: Callable[[], Sample] | None = None
+    policies: pd.DataFrame | None = None
     shared: Values = field(default_factory=dict)
 
     @property
@@ -68,7 +71,8 @@ class Year:
     @cached_property
     def exposure(self) -> pd.DataFrame | None:
         """The user's in this year, or else in the nearest before it."""
-        if (table := self.occurrence.exposure) is None or self.number is None:
+        table = self.occurrence.exposure if self.policies is None else self.policies
+        if table is None or self.number is None:
             return table
         year = table[YEAR].where(table[YEAR] <= self.number, table[YEAR].min()).max()
         own = self._within(table[table[YEAR] == year])
@@ -91,7 +95,10 @@ class Year:
             raise DataError("That segment has no exposure in that year. Give it some, as 'exposure' in at.")
         for j in self.given.keys() & set(occurrence.known):
             table[j] = self.given[j]
-        return table.groupby(occurrence.known, as_index=False)[[AMOUNT]].sum() if occurrence.known else table
+        own = [] if self.policies is None else self.policies.columns.drop([AMOUNT, YEAR])
+        keys = list(dict.fromkeys([*occurrence.known, *own]))
+        # With as_index=False, pandas would take a whole-number label for a position.
+        return table.groupby(keys)[[AMOUNT]].sum().reset_index() if keys else table
 
     @property
     def _effects(self) -> np.ndarray:
@@ -106,9 +113,13 @@ class Year:
         """What each row of its table brings to the count, at the mean of the effects and up to a factor."""
         return self.table[AMOUNT].to_numpy() * np.exp(self._terms @ self._effects.mean(axis=0))
 
+    def departures(self, draws: np.ndarray, rows: pd.Index) -> np.ndarray:
+        """The factor on that, at some draws and in some rows of its table."""
+        return np.exp((self._effects[draws] - self._effects.mean(axis=0)) @ self._terms[rows].T)
+
     @property
     def factors(self) -> np.ndarray:
-        """Likewise for a unit of exposure, in each row of the record's table."""
+        """The same as `_usual`, for a unit of exposure, in each row of the record's table."""
         return np.exp(self.occurrence.terms_of(self.occurrence.table, self.names) @ self._effects.mean(axis=0))
 
     @property
@@ -140,7 +151,8 @@ class Year:
     def settings(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of its events, and their weights. A covariate that the table lacks is that of a row of the segment."""
         occurrence, x, weights = self.occurrence, self.occurrence.covariates, self.occurrence.weights
-        drawn = [j for j in range(x.shape[1]) if j not in (*occurrence.known, *self.given)]
+        known = [j for j in range(x.shape[1]) if j in self.table]
+        drawn = [j for j in range(x.shape[1]) if j not in (*known, *self.given)]
         each = max(_SETTINGS // len(self.table), 1) if drawn else 1
         of_table, of_rows = places_of(self.table[occurrence.segments].to_numpy(), x[:, occurrence.segments])
         order = np.lexsort([*x[:, drawn].T, of_rows])
@@ -148,7 +160,7 @@ class Year:
         low, high = (totals[of_rows[order].searchsorted(of_table, side)][:, None] for side in ("left", "right"))
         within = (np.arange(each) + (0.5 + np.arange(len(low))[:, None] * (np.sqrt(5) - 1) / 2) % 1) / each
         found = x[order[np.clip(totals.searchsorted(low + (high - low) * within).ravel() - 1, 0, len(x) - 1)]]
-        found[:, occurrence.known] = self.table[occurrence.known].to_numpy().repeat(each, axis=0)
+        found[:, known] = self.table[known].to_numpy().repeat(each, axis=0)
         found[:, list(self.given)] = list(self.given.values())
         return found, self._usual.repeat(each)
 

@@ -23,6 +23,7 @@ from bvpareto_bayes.batch.specifications import (
     load_model,
     load_profiles,
     load_questions,
+    with_tables,
 )
 from bvpareto_bayes.errors import DataError, DataWarning, InputError, OptionError, warn
 from bvpareto_bayes.questions import Asked, checked
@@ -110,6 +111,7 @@ def fit_many(
     options["family"] = family
     check_options(options)
     asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
+    asked = list(map(with_tables, asked))
     items = _named(data) if by is None else [("", data)]
     found = [each for name, item in items for each in _split(name, item, by, {}, options | {"questions": asked})]
     inputs, ledger = [item for _, item in items if _is_path(item)], Ledger(out, random_seed)

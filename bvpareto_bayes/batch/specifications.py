@@ -20,7 +20,8 @@ from bvpareto_bayes.models.estimate import DIRECT
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.options import FitOptions, MleOptions, ReadOptions, declared
-from bvpareto_bayes.questions import Asked, parsed
+from bvpareto_bayes.questions import TABLES, Asked, parsed
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.grid import round_to
 from bvpareto_bayes.records.labels import labelled, per_column
@@ -223,10 +224,18 @@ def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple
         for key, value in table.get(part, {}).items():
             with at_key(source, f"{part}.{key}"):
                 check_options({key: value})
+    questions = []
     for i, asked in enumerate(table.get("questions", ()), 1):
         with at_key(source, f"question {i}"):
             parsed(asked)
-    return table, source, path
+            questions.append(with_tables(asked, path.parent))
+    return table | {"questions": questions}, source, path
+
+
+def with_tables(asked: Asked, folder: Path = Path()) -> Asked:
+    """With the contents of any files that it names, so that a batch knows when they change."""
+    files = {key: asked[key] for key in TABLES if isinstance(asked.get(key), str | os.PathLike)}
+    return {**asked, **{key: as_table(folder / Path(x).expanduser()).to_dict("list") for key, x in files.items()}}
 
 
 def _parse_all(given: Any) -> None:

@@ -6,6 +6,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from bvpareto_bayes import __version__
 from bvpareto_bayes.cli import fitting, results  # noqa: F401 (they declare the commands)
@@ -27,13 +28,14 @@ def _parser() -> argparse.ArgumentParser:
 _SUFFIXES = {"_fit": (".nc",), "_report": (".html", ".htm")}
 
 
-def _check_output(run: Callable, out: str = "", curves: str = "", **others: object) -> None:
+def _check_output(run: Callable, out: str = "", curves: str = "", quotes: str = "", **others: Any) -> None:
     """Refuse, before any work is done, a file that cannot be written or that another argument names."""
-    path = out or curves
-    if path and "models" not in others:  # A batch checks the files in its folder.
-        check_not_inputs([path], [x for x in others.values() if isinstance(x, str)])
-        check_suffix(path, *_SUFFIXES.get(run.__name__, TABLE))
-        check_destination(path)
+    inputs = [*others.values(), *(word for _, words in others.get("asked", ()) for word in words)]
+    for path, suffixes in (out, _SUFFIXES.get(run.__name__, TABLE)), (curves, TABLE), (quotes, TABLE):
+        if path and "models" not in others:  # A batch checks the files in its folder.
+            check_not_inputs([path], [x for x in inputs if isinstance(x, str)])
+            check_suffix(path, *suffixes)
+            check_destination(path)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

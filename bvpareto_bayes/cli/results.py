@@ -8,7 +8,7 @@ from bvpareto_bayes.cli.arguments import JSON, LOSS, PROB, RUNNING, command, fla
 from bvpareto_bayes.cli.output import format_table, print_json, print_summary
 from bvpareto_bayes.errors import OptionError, collected
 from bvpareto_bayes.options import Option
-from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, WORDS, Asked, Noted, takes_rate
+from bvpareto_bayes.questions import COMMON, LEVELS, QUALIFIERS, QUESTIONS, TABLES, WORDS, Asked, Noted, takes_rate
 from bvpareto_bayes.support.types import Posterior
 from bvpareto_bayes.support.writing import check_not_inputs, write_frames
 
@@ -20,6 +20,7 @@ _ASKING = {
     "qualifiers": QUALIFIERS,
     "running": RUNNING,
 }
+_QUOTES = {"quotes": Option("Write the table of --price: CSV, TSV, xlsx or Parquet.", "text", metavar="FILE")}
 
 
 def _read(path: str) -> Posterior:
@@ -57,14 +58,24 @@ def _check(result: str, json: bool = False, random_seed: int = 0, **options: Any
 @command(
     "answer risk questions; with none, give return levels and joint exceedances",
     **_ASKING,
-    output=PROB | JSON | {"curves": Option("Write the points of any return curves.", "text", metavar="FILE.csv")},
+    output=PROB
+    | JSON
+    | _QUOTES
+    | {"curves": Option("Write the points of any return curves.", "text", metavar="FILE.csv")},
 )
 def _risk(
-    result: str, prob: float = 0.95, json: bool = False, curves: str = "", random_seed: int = 0, **options: Any
+    result: str,
+    prob: float = 0.95,
+    json: bool = False,
+    curves: str = "",
+    quotes: str = "",
+    random_seed: int = 0,
+    **options: Any,
 ) -> None:
     from bvpareto_bayes.analysis.fitted import Fitted
     from bvpareto_bayes.risk.answer import laid_out
     from bvpareto_bayes.risk.asking import as_record, ask, curves_among
+    from bvpareto_bayes.risk.quotes import write_quotes
     from bvpareto_bayes.support.threads import using
 
     fitted = Fitted.of(_read(result))
@@ -72,6 +83,8 @@ def _risk(
         answers = ask(fitted, _questions(fitted, options), prob=prob, random_seed=random_seed)
     if curves:
         write_frames(curves_among(answers), curves)
+    if quotes:
+        write_quotes(answers, prob, quotes)
     if json:
         print_json([as_record(answer, prob) for answer in answers])
         return
@@ -119,6 +132,7 @@ def _compare(results: list[str], json: bool = False, random_seed: int = 0, **opt
         "title": Option("Default: the model and its columns.", "text"),
         "out": Option("Default: the result's name, ending in .html.", "text", metavar="FILE.html"),
         **PROB,
+        **_QUOTES,
     },
 )
 def _report(result: str, out: str = "", **options: Any) -> None:
@@ -163,6 +177,8 @@ def _value(key: str, words: list[str]) -> object:
     flag, names = flag_of(key), QUESTIONS[key].arguments
     if names == (LEVELS,):
         return {name: _number(flag, word) for name, word in pairs(flag, words, "loss=500000").items()}
+    if key in TABLES:
+        return words[0]
     return [word if name in WORDS else _number(flag, word) for name, word in zip(names, words, strict=True)]
 
 
@@ -188,12 +204,14 @@ def _questions(fitted: "Fitted", options: dict[str, Any]) -> list[Asked]:
     if "questions" in options:
         found += load_questions(options.pop("questions"))
     found = found or usual_questions(fitted)
-    for name in sorted(QUALIFIERS, key="rate".__eq__):  # What is annual decides what takes a rate.
+    for name in sorted(QUALIFIERS, key=("rate", "of").__contains__):  # What is annual decides what takes these.
         if name not in options:
             continue
         value, flag = options.pop(name), flag_of(name)
         keys = [key for key, question in QUESTIONS.items() if name in (*question.takes, *COMMON)]
-        if name == "at":
+        if name == "of" and not any(takes_rate(asked) for asked in found if "contributions" in asked):
+            keys.remove("contributions")
+        elif name == "at":
             value = _setting(value, fitted)
         elif name == "given":
             value = {column: _number(flag, word) for column, word in value.items()}

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.law import Mixed
+from bvpareto_bayes.models.covariates.law import Coded, Mixed, at_settings
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.numerics.strata import DEPTHS, Strata, probes
 
@@ -17,6 +17,8 @@ Function = Callable[[Rows], np.ndarray]
 
 LARGEST = 1e300
 _SHALLOWER = 5
+_FEW = 500
+"""With fewer points than this at each setting, it is quicker to give every point a law of its own."""
 
 
 def leads_of(law: Law, margins: list[int]) -> int:
@@ -25,8 +27,13 @@ def leads_of(law: Law, margins: list[int]) -> int:
 
 
 @np.errstate(all="ignore")
-def weighted_rows(law: Law, margins: list[int], strata: Strata) -> tuple[Rows, np.ndarray]:
-    """The same points at each draw, as rows with these columns; and their weights, but for a factor."""
+def weighted_rows(
+    law: Law, margins: list[int], strata: Strata, chosen: tuple[Coded, np.ndarray] | None = None
+) -> tuple[Rows, np.ndarray]:
+    """The same points at each draw, as rows with these columns; and their weights, but for a factor.
+
+    With covariates, some settings may be ``chosen``, with the place of each point's among them.
+    """
     leads = law.leads(margins) if len(margins) > 1 else margins
 
     def at_setting(own: Law, some: Strata) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +42,13 @@ def weighted_rows(law: Law, margins: list[int], strata: Strata) -> tuple[Rows, n
         e, weights = some.exponentials()
         return own[:, None].marginal(margins[0]).isf(np.exp(-e[:, 0]))[..., None], weights
 
-    x, weights = law.by_point(strata, margins[0], at_setting) if isinstance(law, Mixed) else at_setting(law, strata)
+    if not isinstance(law, Mixed):
+        x, weights = at_setting(law, strata)
+    elif chosen and len(leads) == 1 and len(strata.first) < _FEW * chosen[1].max():
+        (e, weights), terms = strata.exponentials(), {name: x[chosen[1]] for name, x in chosen[0].items()}
+        x = at_settings(law.base, law.effects, terms).marginal(margins[0]).isf(np.exp(-e[:, 0]))[..., None]
+    else:
+        x, weights = law.by_point(strata, margins[0], at_setting, chosen)
     return {j: np.minimum(x[..., leads.index(j)], LARGEST) for j in margins}, np.broadcast_to(weights, x.shape[:2])
 
 

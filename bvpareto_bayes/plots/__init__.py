@@ -5,9 +5,10 @@ from bvpareto_bayes.plots.joint import data, densities, density, joint_exceedanc
 from bvpareto_bayes.plots.margins import qq, return_levels, survival
 from bvpareto_bayes.plots.parameters import effect, intervals, prior_and_posterior
 from bvpareto_bayes.plots.thresholds import mean_residual_life, parameter_stability, threshold_stability
-from bvpareto_bayes.plots.years import counts, events, return_curves
+from bvpareto_bayes.plots.years import annual_loss, counts, events, return_curves
 
 __all__ = [
+    "annual_loss",
     "chi",
     "chi_bar",
     "chi_matrix",

@@ -20,11 +20,14 @@ from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.time.calendar import Calendar, in_years
 from bvpareto_bayes.records.time.events import find_events
 from bvpareto_bayes.risk.curves import Kind, return_curve
+from bvpareto_bayes.risk.layers import Layers
 from bvpareto_bayes.risk.rates import Given
+from bvpareto_bayes.risk.totals import annual_levels
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
 _BINS = 1500
+_PERIODS = np.array([2, 5, 10, 20, 50, 100, 200, 500])
 _MEANINGS = {"and": "Both exceeded", "or": "Either exceeded", "kendall": "Kendall's curves"}
 
 
@@ -121,6 +124,35 @@ def counts(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Ax
     return style.finish(
         ax, fitted, title, across, "events" + ", with hidden ones" * (fitted.sample.truncated is not None), "below"
     )
+
+
+@style.plot
+def annual_loss(
+    idata: Source, net_of: "Layers | None" = None, *, prob: float = 0.95, ax: "Axes | None" = None, **terms: Any
+) -> Axes:
+    """The total that a year exceeds once in each period: gross, and net of any layers.
+
+    Parameters
+    ----------
+    net_of
+        Layers, as `risk.price` takes them.
+    **terms
+        Those of `risk.value_at_risk`, such as ``of``, ``rate``, ``policies`` and ``at``.
+
+    Examples
+    --------
+    >>> law = bv.distribution("tail", sigma=0.5, xi=0.5)
+    >>> ax = bv.plots.annual_loss(law, [{"attachment": 5, "limit": 50}], rate=20, simulations=5000)
+    """
+    ax, curves = style.axes(ax), {"gross": None} | ({} if net_of is None else {"net": net_of})
+    for (label, layers), colour in zip(curves.items(), style.SERIES, strict=False):
+        total, draws = annual_levels(idata, 1 / _PERIODS, annual=True, net_of=layers, **terms)
+        lower, middle, upper = style.band(draws, prob, total.fitted.basis)
+        ax.plot(_PERIODS, middle, color=colour, label=label)
+        style.draw_band(ax, _PERIODS, lower, upper, "", colour)
+    ax.set(xscale="log", yscale=style.scale_for(ax.dataLim.y0, ax.dataLim.y1, 10))
+    title = "A year's total" + f", with {100 * prob:g}% bands" * (total.fitted.basis != "fixed")
+    return style.finish(ax, total.fitted, title, "return period, in years", (total.gross or total.of).name, "best")
 
 
 @style.plot

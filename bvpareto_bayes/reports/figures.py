@@ -17,12 +17,14 @@ from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.plots.style import height_for
 from bvpareto_bayes.plots.years import draw_curves
+from bvpareto_bayes.questions import Asked
 from bvpareto_bayes.risk import Answer, quantile
 from bvpareto_bayes.support.markup import MANY, tag
 
 _FEW = 3
 _LOOKS: dict[Callable, tuple[str, float | None]] = {
     draw_curves: ("Each curve joins the pairs of levels with one return period. A diamond is its design event.", 0.3),
+    plots.annual_loss: ("The gap between the curves is what the layers take off a year so rare.", 0.13),
     plots.events: ("Gaps do not count as observed time.", 0.26),
     plots.counts: ("Most years' counts should lie within their bars.", 0.26),
     plots.tree: ("Each column hangs from its neighbour in the tree.", None),
@@ -56,6 +58,14 @@ def of_curves(fitted: Fitted, answers: list[Answer], prob: float) -> Iterator[pa
         alike.setdefault(key, {})[curve.attrs["period"]] = curve
     for curves in alike.values():
         yield partial(draw_curves, fitted, [curves[x] for x in sorted(curves)], prob)
+
+
+def of_programmes(fitted: Fitted, questions: list[Asked], prob: float, seed: int) -> Iterator[partial]:
+    """The gross and the net loss, for each programme that is priced."""
+    for asked in questions:
+        if "price" in asked:
+            terms = {key: x for key, x in asked.items() if key not in ("price", "loading", "by", "name")}
+            yield partial(plots.annual_loss, fitted, asked["price"], prob=prob, random_seed=seed, **terms)
 
 
 def drawn_columns(fitted: Fitted) -> tuple[str, ...]:

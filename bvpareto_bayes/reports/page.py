@@ -23,9 +23,10 @@ from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.questions import Asked
 from bvpareto_bayes.questions import checked as listed
-from bvpareto_bayes.reports.figures import drawings, drawn_columns, figure, of_curves
+from bvpareto_bayes.reports.figures import drawings, drawn_columns, figure, of_curves, of_programmes
 from bvpareto_bayes.risk.answer import Answer, condition_of, html_table
 from bvpareto_bayes.risk.asking import ask, usual_questions
+from bvpareto_bayes.risk.quotes import write_quotes
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, seed_of
@@ -98,7 +99,7 @@ def _families(fitted: Fitted) -> Iterator[str]:
     yield tag("p", _OF_FAMILIES, "aside")
 
 
-def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float) -> Iterator[str]:
+def _opening(fitted: Fitted, checked: Check, answers: list[Answer], curves: list[str], prob: float) -> Iterator[str]:
     kind = "poor" if checked.faults or fitted.caveats else "doubtful" if checked.cautions else "sound"
     yield f'<div class="verdict {kind}">{checked.html()[0]}</div>'
     notes, dated = f'<div class="aside">{listing(fitted.model.notes)}</div>', fitted.sample.calendar
@@ -108,9 +109,11 @@ def _opening(fitted: Fitted, checked: Check, answers: list[Answer], prob: float)
         yield tag("p", fitted.refusal, "warning")
     elif not checked.passed:
         yield tag("p", "These rest on a model that does not fit, and their intervals do not allow for that.", "warning")
-    if answers:
-        yield f'<div class="answers">{html_table(answers, prob)}</div>'
-    if curves := [figure(drawing) for drawing in of_curves(fitted, answers, prob)]:
+    if quotes := [each for each in answers if each.quote]:
+        yield f'<div class="quotes">{html_table(quotes, prob)}</div>'
+    if others := [each for each in answers if not each.quote]:
+        yield f'<div class="answers">{html_table(others, prob)}</div>'
+    if curves:
         yield f'<div class="figures">{"".join(curves)}</div>'
     yield notes if dated else ""
     header, tails = ["Of", "Tail index", f"{100 * prob:g}% interval", "P(infinite mean)", "P(infinite variance)"], []
@@ -193,6 +196,7 @@ def report(
     *,
     questions: "Sequence[Asked] | Asked" = (),
     title: str | None = None,
+    quotes: "FilePath | None" = None,
     prob: float = 0.95,
     random_seed: Seed = 0,
     cores: int | None = None,
@@ -210,6 +214,8 @@ def report(
         As in `risk.ask`. Their answers come first, before some return levels and joint exceedances.
     title
         The page's heading, which is the place for your data's source and units. By default it names the model.
+    quotes
+        A CSV, TSV, xlsx or Parquet file to write too, with the table of the ``price`` questions.
     prob
         The probability within each interval and band.
     random_seed
@@ -231,12 +237,22 @@ def report(
     path, model = check_destination(path), describe(idata).lines[0]
     with using(cores, progressbar), ThreadPoolExecutor(1) as pool:
         answers = [] if fitted.refusal else _answers(fitted, questions, prob, seed)
+        if quotes:
+            write_quotes(answers, prob, quotes)
+        with collected():
+            nets = of_programmes(fitted, listed(questions) if answers else [], prob, seed)
+            curves = list(map(figure, [*nets, *of_curves(fitted, answers, prob)]))
         # Drawing holds the interpreter's lock, and checking hardly does.
         checking = pool.submit(for_thread().run, partial(check, fitted, random_seed=seed, progressbar=False))
         if allowed_cores() == 1:
             checking.result()
         drawn, checked = list(_plots(fitted, prob, seed)), checking.result()
-    body = [*_opening(fitted, checked, answers, prob), *_checks(idata, checked), *drawn, *_posterior(idata, prob)]
+    body = [
+        *_opening(fitted, checked, answers, curves, prob),
+        *_checks(idata, checked),
+        *drawn,
+        *_posterior(idata, prob),
+    ]
     style = (files(__package__) / "page.css").read_text(encoding="utf-8")
     page = [
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',

@@ -17,6 +17,7 @@ from bvpareto_bayes.risk.exceedances import (
     threshold_probability,
 )
 from bvpareto_bayes.risk.lifetimes import lifetime_exceedance
+from bvpareto_bayes.risk.quotes import price
 from bvpareto_bayes.risk.totals import contributions, exceedance, expected_shortfall, mean, tail_index, value_at_risk
 from bvpareto_bayes.risk.treaties import layer_cost
 
@@ -35,6 +36,7 @@ __all__ = [
     "lifetime_exceedance",
     "mean",
     "posterior_predictive",
+    "price",
     "quantile",
     "return_curve",
     "return_level",

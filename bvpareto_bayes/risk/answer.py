@@ -1,7 +1,7 @@
 """The posterior of one quantity, with what must be said about it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from bvpareto_bayes.support.markup import number
 
 _APART, _SLIGHT = 3, 0.02
 _REACHED = "the level can be reached at all"
+QUOTE = ("sd", "attaches", "exhausts", "premium")
 PREMIUM = "Its reinstatement premium, as a share of the base premium"
 
 
@@ -50,6 +51,8 @@ class Answer:
         For a design event, the `return_curve` that it lies on; else None.
     reinstatement_premium
         For a layer with reinstatements, their expected premium as a share of the base premium; else None.
+    quote
+        For a row of `price`, its labels and its ``sd``, ``attaches``, ``exhausts`` and ``premium``; else empty.
     is_priced
         Whether it is a cost or a measure of capital, and so is shown with its `predictive`.
     is_period
@@ -70,6 +73,7 @@ class Answer:
     _predictive: float | None = None
     is_priced: bool = False
     is_period: bool = False
+    quote: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if np.isnan(self.draws).any():
@@ -285,8 +289,10 @@ def laid_out(answers: Iterable[Answer], prob: float) -> tuple[pd.DataFrame, list
                 figures = list(map(number, (part.median, *part.interval(prob))))
                 if part.is_out_of_reach:
                     figures = [part._figures(), *(x.replace("infinite", "never") for x in figures[1:])]
-                rows.append([label, *figures, part.price, observed, ", ".join(map(str, marks))])
-    frame = pd.DataFrame(rows, columns=["question", "median", "lower", "upper", "predictive", "observed", "notes"])
+                quote = (number(part.quote[name]) if part.quote else "" for name in QUOTE)
+                rows.append([label, *figures, part.price, observed, *quote, ", ".join(map(str, marks))])
+    columns = ["question", "median", "lower", "upper", "predictive", "observed", *QUOTE, "notes"]
+    frame = pd.DataFrame(rows, columns=columns)
     return frame.loc[:, frame.ne("").any()].set_index("question"), list(notes)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ import pandas as pd
 from bvpareto_bayes.analysis.fitted import Fitted, Source
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.questions import Asked, Noted, checked, parsed
-from bvpareto_bayes.risk import association, curves, exceedances, lifetimes, totals, treaties
-from bvpareto_bayes.risk.answer import Answer
+from bvpareto_bayes.risk import association, curves, exceedances, lifetimes, quotes, totals, treaties
+from bvpareto_bayes.risk.answer import QUOTE, Answer
 from bvpareto_bayes.risk.rates import rate_of
-from bvpareto_bayes.support.arguments import seed_of
+from bvpareto_bayes.support.arguments import listed, seed_of
 from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Seed
 
@@ -29,10 +30,12 @@ RECORD = (
     "predictive",
     "observed",
     "reinstatement_premium",
+    *QUOTE,
 )
 """The figures ``overall`` are of all rows, where the model determines them."""
 
 _FUNCTIONS = vars(association) | vars(exceedances) | vars(curves) | vars(totals) | vars(treaties) | vars(lifetimes)
+_FUNCTIONS |= {"price": quotes.quotes}
 _FEW = 3
 _ROWS, _YEARS = ((100, 1000), (20, 100)), ((10, 100), (10,))
 """The usual periods: of one column, and of each of several."""
@@ -69,7 +72,7 @@ def ask(
 ) -> list[Answer]:
     """The answers to several questions. `table` sets them side by side.
 
-    ``return_curve`` and ``contributions`` give an answer for each column.
+    ``return_curve`` and ``contributions`` give an answer for each column, and ``price`` for each row of its table.
 
     Parameters
     ----------
@@ -99,8 +102,8 @@ def ask(
         answers = _FUNCTIONS[question.function](fitted, **arguments)
         if isinstance(answers, pd.DataFrame):
             raise OptionError(f"A question takes one value for each term, not lists: {dict(asked)!r}. Ask it again.")
-        for column, answer in answers.items() if isinstance(answers, dict) else [("", answers)]:
-            label = answer.name if name is None else f"{name} {column}".strip()
+        for column, answer in answers.items() if isinstance(answers, dict) else zip(repeat(""), listed(answers)):
+            label = answer.name if name is None else f"{name} {answer.name if answer.quote else column}".strip()
             found.append(replace(answer, name=label, notes=(*answer.notes, *notes)))
     return found
 
@@ -121,6 +124,7 @@ def as_record(answer: Answer, prob: float) -> dict[str, Any]:
         answer.predictive,
         answer.observed,
         None if (premium := answer.reinstatement_premium) is None else premium.median,
+        *map(answer.quote.get, QUOTE),
     )
     curve = {} if answer.curve is None else {"curve": answer.curve.to_dict("list")}
     return dict(zip(RECORD, values, strict=True)) | curve

@@ -32,6 +32,16 @@ class _Grid(NamedTuple):
     atoms: np.ndarray
 
 
+def not_negative(rows: Weighted) -> np.ndarray:
+    """Their values, unless those below zero matter."""
+    values = np.maximum(rows.values, 0.0)
+    if (lost := rows.mean(values - rows.values)).any():
+        usual = np.maximum(rows.quantile(rows.beyond(0.0) / 100), 1e-300)[:, None]
+        if np.any(lost > 1e-3 * rows.mean(np.minimum(values, usual))):
+            raise OptionError("A year's total needs rows that are not negative. Use of='max(..., 0)', or shift them.")
+    return values
+
+
 class Compound:
     """A `Total`. Each value is split between its two neighbours on a grid, which keeps the mean.
 
@@ -42,10 +52,7 @@ class Compound:
     """
 
     def __init__(self, rows: Weighted, rate: Rate, fine: bool = False, loads: np.ndarray | None = None) -> None:
-        values, weights = np.maximum(rows.values, 0.0), rows.weights
-        usual = np.maximum(rows.quantile(rows.beyond(0.0) / 100), 1e-300)[:, None]
-        if np.any(rows.mean(values - rows.values) > 1e-3 * rows.mean(np.minimum(values, usual))):
-            raise OptionError("A year's total needs rows that are not negative. Use of='max(..., 0)', or shift them.")
+        values, weights = not_negative(rows), rows.weights
         self._start = np.zeros(len(values))
         if loads is None and rate.trials > _MANY and np.allclose(rate.mean, rate.trials):
             # What every row of a fixed count has needs no room on the grid.
@@ -164,6 +171,8 @@ class Compound:
 
     def beyond(self, level: np.ndarray) -> np.ndarray:
         level, grid = level - self._start, self._last
+        if not level.any():
+            return self._any
         places = np.zeros(1) if grid is None else (level - grid.origin) / grid.step
         if grid is None or not self._size / 32 < places.min() <= places.max() < self._size - 2:
             grid = self._last = self._grid(level + np.maximum(level - self._centre, self._spread).clip(max=level) / 2)

@@ -1,6 +1,6 @@
 """`Quantity`: a sum or any function of a row, perhaps among some rows or over a year, at some of a fit's draws."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,15 +13,18 @@ from bvpareto_bayes.models.law import BLOCK, Law, Total
 from bvpareto_bayes.models.weighted import LARGEST, Rows, Weighted, leads_of, tail_indices, weighted_rows
 from bvpareto_bayes.numerics.strata import FARTHEST, Strata
 from bvpareto_bayes.risk.answer import Answer, allowed_error, answer, event, simulated, spread_of
+from bvpareto_bayes.risk.book import Book
 from bvpareto_bayes.risk.compound import Compound
 from bvpareto_bayes.risk.expressions import Expression, Of, expression_of
 from bvpareto_bayes.risk.extrapolation import below_every_row
+from bvpareto_bayes.risk.joint_years import net_years
+from bvpareto_bayes.risk.layers import Layer, Layers, layers_in, retained
 from bvpareto_bayes.risk.levels import Levels, levels_of, log_probability, own_rows, pooled_level, some_draws
 from bvpareto_bayes.risk.rates import Given, Rate, rate_of
 from bvpareto_bayes.support.arguments import seed_of, whole_number
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.threads import threaded
-from bvpareto_bayes.support.types import Columns, PerColumn, Seed
+from bvpareto_bayes.support.types import Columns, PerColumn, Seed, Table
 
 _A_STRATUM, _IN_ALL, _AT_ONE = 256, 1 << 19, 1 << 17
 """The default simulation: so many rows in each stratum at least; else so many over all the draws, but at most that."""
@@ -33,6 +36,9 @@ _KEPT = 1 << 22
 """The most simulated values that are held at once."""
 
 _COPIES, _FEWEST, _NEGLIGIBLE, _A_POSTERIOR = 8, 10, 1e-15, 250
+
+_BLOCKS = 32
+"""The fewest sets of points, for an answer in years. A price is a mean over the draws, so it needs several."""
 
 _PERSISTENT = 0.2
 """Rows at fixed steps whose neighbours are more correlated than this do not add up as independent ones do."""
@@ -49,6 +55,11 @@ Part = tuple[Total, np.ndarray]
 Measure = Callable[[Total, np.ndarray], np.ndarray]
 
 
+def bounded(values: np.ndarray, finite: np.ndarray) -> np.ndarray:
+    """Infinite where they are not ``finite``, or have overflowed."""
+    return np.where(finite & ~(values > _NEGLIGIBLE * LARGEST), values, np.inf)
+
+
 @dataclass(eq=False)
 class Quantity:
     """The values ``of`` the rows that exceed the ``given`` levels.
@@ -61,8 +72,12 @@ class Quantity:
         That of the rows that are given, if its answers are in years.
     annual
         It is the total of a year's rows, whose distribution is a `Compound`.
-    counted
-        The part of each value that counts toward a year's aggregate terms, if not all does.
+    book
+        The policies or the segments that its rows come from, if each row must know its own.
+    gross, layers
+        If it is net of layers, the values that they apply to. Then ``of`` is what is kept before aggregate terms.
+    split
+        If a year's total is wanted in parts: each part's share of some rows, on a last axis.
     longer, stride
         How many times the default length its simulation has reached; and the step between the draws that it then uses.
     """
@@ -75,7 +90,10 @@ class Quantity:
     seed: int
     rate: Rate | None = None
     annual: bool = False
-    counted: Expression | None = None
+    book: Book | None = None
+    gross: Expression | None = None
+    layers: Sequence[Layer] = ()
+    split: Callable[[Rows], np.ndarray] | None = None
     longer: int = 1
     stride: int = 1
 
@@ -83,17 +101,24 @@ class Quantity:
     def asked(
         cls,
         fitted: Fitted,
+        by_row: bool = False,
         *,
         columns: "Columns | None" = None,
         of: Of = None,
         given: "PerColumn | None" = None,
         annual: bool = False,
         rate: Given = None,
+        net_of: "Layers | None" = None,
+        policies: "Table | None" = None,
         draws: int = 1000,
         simulations: int | None = None,
         random_seed: Seed = None,
     ) -> "Quantity":
-        """From the arguments of a question."""
+        """From the arguments of a question; but its ``policies`` are as `with_policies` gives them.
+
+        If it is ``by_row``, an annual one has its rate, but the distribution of one row.
+        """
+        annual = annual or net_of is not None or policies is not None
         if columns is not None and of is not None:
             raise OptionError("Give columns, for their sum, or of, for another function of them; not both.")
         if rate is not None and not annual:
@@ -108,11 +133,24 @@ class Quantity:
         )
         if len(found.margins) > 1:
             fitted.joint("A sum or a function of several columns (choose one with columns=)")
-        return found.over_year(rate) if annual else found
+        if policies is not None:
+            found.book = Book.of(fitted, policies)
+            found.of = found.book.paying(found.of)
+        if net_of is not None:
+            found.gross, found.layers = gross, layers = found.of, layers_in(net_of)
+            name = f"{gross.name}, net of {layers[0].name if len(layers) == 1 else f'{len(layers)} layers'}"
+            found.of = Expression(name, gross.margins, lambda rows: retained(layers, gross.values(rows)))
+        if annual:  # Very many rows take a long grid, and so fewer draws.
+            own = rate_of(fitted, rate, "A year's total")
+            found.law = fitted.thinned(min(len(found.law), max(int(_KEPT / 25 / np.sqrt(own.usual + 1)), 100)))
+            found.rate, found.annual = found.among(own), not by_row
+        if found.annual:
+            found.refuse_peaks()
+        return found
 
-    def over_year(self, rate: Given) -> "Quantity":
-        """The total of a year's rows. Very many take a long grid, and so fewer draws."""
-        own, sample = rate_of(self.fitted, rate, "A year's total"), self.fitted.sample
+    def refuse_peaks(self) -> None:
+        """If the readings between the events of a series would add to a year's total."""
+        sample = self.fitted.sample
         if sample.calendar and sample.calendar.run_length:
             levels = sample.values.min(axis=0) if sample.selected is None else sample.selected
             between = self.weighted(dict(enumerate(levels[:, None, None])), np.ones((1, 1)))
@@ -123,9 +161,6 @@ class Quantity:
                     "total of every reading, fit the series' yearly totals. For that of the peaks, count only those "
                     f"above a level, as with given={{{column!r}: {level + 1e-3 * abs(level):.4g}}}."
                 )
-        draws = min(len(self.law), max(int(_KEPT / 25 / np.sqrt(own.usual + 1)), 100))
-        fewer = replace(self, law=self.fitted.thinned(draws))
-        return replace(fewer, rate=fewer.among(own), annual=True)
 
     @property
     def name(self) -> str:
@@ -173,6 +208,11 @@ class Quantity:
     @property
     def is_exact(self) -> bool:
         return self.is_sum and not self.annual and self.law.has_totals(self.margins)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it needs several totals of the same years."""
+        return self.annual and (self.split is not None or any(layer.is_aggregate for layer in self.layers))
 
     @cached_property
     def probability_given(self) -> np.ndarray:
@@ -244,12 +284,15 @@ class Quantity:
         """The draws, about so many simulated rows at each, and their weights. Copies count as further draws."""
         rng = np.random.default_rng([self.seed, block, copies])
         strata = Strata.of(count, leads_of(self.law, self.margins), rng, copies)
-        rows, weights = weighted_rows(self.law[draws], self.margins, strata)
+        if self.book:
+            rows, weights = self.book.rows(self.law, draws, self.margins, strata)
+        else:
+            rows, weights = weighted_rows(self.law[draws], self.margins, strata)
         shape = len(draws) * copies, -1
         return np.repeat(draws, copies), {j: x.reshape(shape) for j, x in rows.items()}, weights.reshape(shape)
 
     def _part(self, draws: np.ndarray, rows: Rows, weights: np.ndarray) -> Part:
-        total, loads = self.weighted(rows, weights), None
+        total = self.weighted(rows, weights)
         if self.given and not (total.weights.any(axis=1).all() and np.median(total.mean(total.weights)) < 1 / _FEWEST):
             raise _TooRareError(
                 f"{event(self.fitted, self.given)} is too rare to simulate, or impossible at some draws. Lower the "
@@ -257,11 +300,14 @@ class Quantity:
             )
         if not (self.annual and self.rate):
             return total, draws
-        if self.counted:
-            counted = np.nan_to_num(self.counted.values(rows))
-            loads = np.divide(total.values, counted, out=0 * counted, where=counted * total.weights > 0)
-            total = replace(total, values=counted)
-        return Compound(total, self.rate.at(draws), len(self.law) <= 8, loads), draws
+        if self.is_joint:
+            gross = replace(self, of=self.gross or self.of).weighted(rows, weights)
+            return net_years(gross, self.rate.at(draws), [self.seed, draws[0]], self.layers, self.split), draws
+        return self.compound(total, draws), draws
+
+    def compound(self, rows: Weighted, draws: np.ndarray, loads: np.ndarray | None = None) -> Compound:
+        assert self.rate is not None
+        return Compound(rows, self.rate.at(draws), len(self.law) <= 8, loads)
 
     def _each(self, step: Callable[[Part], Any], count: int) -> Iterator[Any]:
         """A step on the distribution at each block of draws."""
@@ -269,7 +315,7 @@ class Quantity:
         if self.is_exact:
             parts = ((total, places[block]) for block, total in self.law.totals(self.margins))
             return threaded(step, parts, self.name)
-        size = max(count, 64 * np.sqrt(self.counts.max()) * self.annual)
+        size = max(count, 64 * np.sqrt(self.counts.max()), _BLOCKS * 2 * BLOCK / len(places)) if self.rate else count
         # A block's draws share their points, and mostly their family. Over the blocks, the errors average out.
         order = places[
             np.argsort(self.fitted.families[evenly(self.fitted.count, len(self.law))[places]], kind="stable")
@@ -310,27 +356,29 @@ class Quantity:
 
     def seen(self) -> Weighted | None:
         """The distribution of the data's own rows, if they are what is asked about."""
-        if (found := own_rows(self.fitted, self.margins)) is None:
+        if self.book or (found := own_rows(self.fitted, self.margins)) is None:
             return None
         own = self.weighted({j: found[0][None, :, j] for j in self.margins}, found[1][None])
         return own if own.weights.any() else None
 
     def answer(self, name: str, measure: Measure, unbounded: bool = False, size: float = 0.0) -> Answer:
         """An ``unbounded`` measure is infinite wherever the mean is. For ``size``, see `allowed_error`."""
-        finite = self.indices[0] > 1 if unbounded else np.ones(len(self.law), bool)
+        finite = self.finite(unbounded)
+        draws, error = self.run(lambda total, at: bounded(measure(total, at), finite[at]), size)
+        return self.answered(name, draws, error, unbounded, size)
 
-        def bounded(total: Total, at: np.ndarray) -> np.ndarray:
-            found = measure(total, at)
-            return np.where(finite[at] & ~(found > _NEGLIGIBLE * LARGEST), found, np.inf)
+    def finite(self, unbounded: bool) -> np.ndarray:
+        return self.indices[0] > 1 if unbounded else np.ones(len(self.law), bool)
 
-        draws, error = self.run(bounded, size)
-        middle = spread_of(draws)[0]
+    def answered(self, name: str, draws: np.ndarray, error: Any, unbounded: bool, size: float = 0.0) -> Answer:
+        """From what `run` gives."""
         if unbounded and error:  # What lies beyond the farthest row.
-            error += abs(middle) * np.exp(FARTHEST * (1 / np.median(self.indices[0][finite]) - 1))
+            index = np.median(self.indices[0][self.finite(unbounded)])
+            error += abs(spread_of(draws)[0]) * np.exp(FARTHEST * (1 / index - 1))
         return simulated(self.finish(name, draws, unbounded), float(error), self.simulations, size)
 
     @np.errstate(all="ignore")
-    def run(self, measure: Measure, size: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, measure: Measure, size: float = 0.0, thin: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The draws of a measure, which may have several columns; and the standard error of one, for each column.
 
         The error is the spread of independent simulations, at the two draws nearest to the median.
@@ -339,14 +387,14 @@ class Quantity:
             length = self.longer
             try:
                 draws = self.measured(measure)
-                errors = self._errors(measure, draws, size)
+                errors = self._errors(measure, draws, size, thin)
             except _TooRareError:
                 if not self._lengthen():
                     raise
             if self.longer == length:
                 return draws, errors
 
-    def _errors(self, measure: Measure, draws: np.ndarray, size: float) -> np.ndarray:
+    def _errors(self, measure: Measure, draws: np.ndarray, size: float, thin: bool) -> np.ndarray:
         """Those of `run`, after lengthening the simulation until they would not show."""
         columns = draws.reshape(len(draws), -1).T
         if self.is_exact or not np.isfinite(columns).any():
@@ -355,17 +403,17 @@ class Quantity:
         typical = self.places[np.argsort(np.abs(sums - spread_of(sums)[0]))[: min(np.isfinite(sums).sum(), 2) or 1]]
         allowed = np.array([allowed_error(each, size) for each in columns])
         if self.annual:
-            self._refuse_persistence()
-        if self.of.function:
+            self.refuse_persistence()
+        if self.of.function and not (self.book or self.is_joint):
             self._refuse_lower_tails(measure, typical[:1], 3 * allowed)
         while True:
             some = typical[: 1 + (self._count <= _AT_ONE // 8)]
             again = measure(*self._part(*self._rows(some, self._count, 0, _COPIES)))
             errors = np.sqrt(again.reshape(-1, _COPIES, *draws.shape[1:]).var(axis=1, ddof=1).mean(axis=0))
-            if not (np.any(errors > allowed) and self._lengthen(thin=draws.ndim == 1)):
+            if not (np.any(errors > allowed) and self._lengthen(thin)):
                 return errors
 
-    def _refuse_persistence(self) -> None:
+    def refuse_persistence(self) -> None:
         sample, seen = self.fitted.sample, self.seen()
         if not (seen and sample.times is not None and self.rate and self.rate.trials):
             return

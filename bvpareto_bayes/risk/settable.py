@@ -13,6 +13,7 @@ from bvpareto_bayes.analysis.settings import Setting, as_asked
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.questions import QUESTIONS
 from bvpareto_bayes.risk.answer import table
+from bvpareto_bayes.risk.book import with_policies
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.docstrings import documented
@@ -28,6 +29,9 @@ _PARAMETERS = {
     "annual": "Whether the answer is about the total of a year's rows, and not about one row.",
     "rate": "The rows in a year, in place of the fit's own: a number, or the counts of some years. If a threshold "
     "dropped rows, count only the rest.",
+    "net_of": "Layers, as `price` takes them. The answer is about what is kept of a year's total after them.",
+    "policies": "A frame or a file with a row for each policy: its covariates, ``exposure``, ``deductible`` and "
+    "``limit``. The answer is about what they pay in a year.",
     "kind": '``"and"`` counts the events that exceed every level, and ``"or"`` those that exceed any. ``"kendall"`` '
     'counts those that lie beyond the "or" curve through two levels.',
     "draws": "The most posterior draws to use.",
@@ -42,7 +46,7 @@ _TAKES = {question.function: question.takes for question in QUESTIONS.values()}
 _LISTED = ("q", "level", "period", "attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements")
 
 
-def settable(function: Callable[..., Any]) -> Callable[..., Any]:
+def settable(function: Callable[..., Any], name: str = "") -> Callable[..., Any]:
     """Opens the result for a function of a `Fitted`, at each setting, and each value of the `_LISTED` arguments.
 
     A function's ``**terms`` stand for the keywords of `Quantity.asked` that its entry in `QUESTIONS` takes.
@@ -54,6 +58,8 @@ def settable(function: Callable[..., Any]) -> Callable[..., Any]:
         del given["idata"]
         if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
             given["random_seed"] = seed_of(given.get("random_seed"))
+        if given.get("policies") is not None:
+            fitted, given["policies"] = with_policies(fitted, given["policies"])
         cases = _cases({name: given[name] for name in _LISTED if np.ndim(given.get(name, 0))})
         found = [[function(each, **given | case) for case in cases] for each in as_asked(fitted, at)]
         if not isinstance(at, pd.DataFrame):
@@ -62,12 +68,15 @@ def settable(function: Callable[..., Any]) -> Callable[..., Any]:
         shown = at.filter([*{kind.name: 0 for kind in fitted.sample.kinds} | {"year": 0, "exposure": 0}]).iloc[
             rows.index.get_level_values(0)
         ]
-        return pd.concat([shown, rows.set_axis(shown.index)], axis=1)
+        rows = pd.concat([shown, rows.set_axis(shown.index)], axis=1)
+        if notes := [note for each in found for note in getattr(each[0], "attrs", {}).get("notes", ())]:
+            rows.attrs["notes"] = list(dict.fromkeys(notes))
+        return rows
 
     own, outer = inspect.signature(function), inspect.signature(asked, follow_wrapped=False).parameters
     _, *parameters = own.parameters.values()
     if "terms" in own.parameters:
-        takes = {"random_seed", *_TAKES[function.__name__]}.difference(own.parameters)
+        takes = {"random_seed", *_TAKES[name or function.__name__]}.difference(own.parameters)
         parameters[-1:] = (x for x in inspect.signature(Quantity.asked).parameters.values() if x.name in takes)
     signature = own.replace(parameters=[outer["idata"], *parameters, outer["at"]])
     asked.__signature__ = signature  # type: ignore[attr-defined]
@@ -90,5 +99,7 @@ def _table(results: list[Any], cases: list[dict[str, Any]]) -> pd.DataFrame:
         if not isinstance(found, pd.DataFrame):
             answers = list(found.values()) if isinstance(found, dict) else [found]
             found = table(answers).assign(notes=[" ".join(each.notes) for each in answers])
+        elif any(found.index.names):
+            found = found.reset_index()
         parts.append(pd.concat([pd.DataFrame(case, found.index), found], axis=1))
     return pd.concat(parts, ignore_index=isinstance(results[0], pd.DataFrame))

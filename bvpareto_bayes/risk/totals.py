@@ -8,14 +8,17 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError, collected
 from bvpareto_bayes.models.law import Total
-from bvpareto_bayes.models.weighted import LARGEST, Weighted
+from bvpareto_bayes.models.weighted import LARGEST, Rows, Weighted
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
-from bvpareto_bayes.risk.expressions import Expression, Of
+from bvpareto_bayes.risk.book import POLICY, Book, segment_named
+from bvpareto_bayes.risk.expressions import Of
 from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.support.arguments import per_margin, probability
 from bvpareto_bayes.support.types import Columns
+
+_MOST_PARTS = 50
 
 
 def level_of(quantity: Quantity, name: str, probabilities: np.ndarray | float) -> Answer:
@@ -44,6 +47,15 @@ def value_at_risk(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answer:
     """
     level, total = probability("level", level), Quantity.asked(fitted, **terms)
     return replace(level_of(total, f"The {level:.10g} value at risk of {total.name}", 1 - level), is_priced=True)
+
+
+def _levels(fitted: Fitted, probabilities: np.ndarray, **terms: Any) -> tuple[Quantity, np.ndarray]:
+    """The levels that are exceeded with several probabilities, by draw, from one simulation."""
+    total = Quantity.asked(fitted, **terms)
+    return total, total.run(lambda own, at: np.transpose([own.quantile(q) for q in probabilities]))[0]
+
+
+annual_levels = settable(_levels, "value_at_risk")
 
 
 def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
@@ -84,11 +96,34 @@ def _adding_up(parts: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return parts + np.where(np.isfinite(whole), (whole - parts.sum(axis=0)) * np.abs(parts) / np.abs(parts).sum(0), 0)
 
 
-@settable
-def contributions(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answers:
-    """Each column's mean in the rows whose sum exceeds its `value_at_risk`.
+def _split(total: Quantity, by: str | None) -> tuple[Quantity, list[str], list[list[int]]]:
+    """The quantity in parts; their names; and the columns that each is of."""
+    fitted, margins = total.fitted, total.of.margins
+    if by is not None:
+        (place, levels), book = segment_named(fitted, by), total.book or Book.of(fitted)
+        if len(levels) > _MOST_PARTS:
+            raise OptionError(f"{by} has {len(levels):,} levels, and the limit is {_MOST_PARTS}. Group them.")
+        own = book.settings[:, [place]] == list(levels.values())
+        return replace(total, book=book, split=lambda rows: own[rows[POLICY]]), list(levels), [margins] * len(levels)
 
-    They are in a dict by column, and at each draw they add up to the `expected_shortfall` under the same seed.
+    def shares(rows: Rows) -> np.ndarray:
+        own = np.transpose([np.maximum(rows[j], 1e-300) for j in margins])
+        return own / own.sum(axis=1, keepdims=True)
+
+    return replace(total.simulated, split=shares), [fitted.names[j] for j in margins], [[j] for j in margins]
+
+
+@settable
+def contributions(fitted: Fitted, level: float = 0.99, *, by: str | None = None, **terms: Any) -> Answers:
+    """Each column's or segment's mean in the rows, or the years, whose total exceeds its `value_at_risk`.
+
+    They are in a dict by name, and at each draw they add up to the `expected_shortfall` under the same seed.
+
+    Parameters
+    ----------
+    by
+        A category among the covariates, whose segments are the parts of a year's total. For a year's total of one
+        column, it is by default the fit's first.
 
     Examples
     --------
@@ -96,14 +131,19 @@ def contributions(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answers:
     >>> {name: round(part) for name, part in bv.risk.contributions(law, 0.99, random_seed=1).items()}
     {'x1': 9, 'x2': 21}
     """
-    level, total = probability("level", level), Quantity.asked(fitted, **terms)
+    level, total = probability("level", level), Quantity.asked(fitted, **terms | ({"annual": True} if by else {}))
+    if by is None and total.annual and len(fitted.names) == 1 and fitted.year:
+        by = next((fitted.sample.kinds[j].name for j in fitted.year.occurrence.segments), None)
+    if by is None and terms.get("of") is not None:
+        raise OptionError("A function of a row has no part in each column. Give columns in place of of, or give by.")
     with collected():
         whole, start = _shortfall(total, level)
-    rows, margins, q = total.simulated, total.of.margins, 1 - level
-    finite = np.transpose([total.law.tail_index([j]) > 1 for j in margins])
+    (rows, names, margins), q = _split(total, by), 1 - level
+    keys = range(len(names)) if total.annual else total.of.margins
+    finite = np.transpose([(total.law.tail_index(own) > 1) | total.finite(True) for own in margins])
 
     def means(own: Weighted, weights: np.ndarray) -> np.ndarray:
-        return np.transpose([np.sum(weights * own.rows[j], axis=1) for j in margins]) / q
+        return np.transpose([np.sum(weights * own.rows[j], axis=1) for j in keys]) / q
 
     def in_largest(own: Total, at: np.ndarray) -> np.ndarray:
         order, falling = own.falling
@@ -112,17 +152,16 @@ def contributions(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answers:
         return np.where(finite[at], means(own, weights), np.inf)
 
     # The parts' errors may together come to what the whole is allowed.
-    size = abs(whole.median) / np.sqrt(len(margins)) if np.isfinite(whole.median) else 0.0
-    parts, errors = rows.run(in_largest, size)
+    size = abs(whole.median) / np.sqrt(len(names)) if np.isfinite(whole.median) else 0.0
+    parts, errors = rows.run(in_largest, size, thin=False)
     beyond = rows.measured(lambda own, at: means(own, own.weights * (own.values > start)), kept=True)
-    predictive = _adding_up(
-        np.average(beyond, axis=0, weights=rows.probability_given[rows.places]), np.array(whole.predictive)
-    )
-    found = Answers()
-    for j, values, error, pooled in zip(margins, _adding_up(parts.T, whole.draws), errors, predictive, strict=True):
-        name = f"The part of {fitted.names[j]} in the {level:.10g} expected shortfall of {total.name}"
-        part = simulated(replace(total, of=Expression(name, [j])).finish(name, values), error, total.simulations, size)
-        found[fitted.names[j]] = part if np.isnan(start) else replace(part, _predictive=float(pooled))
+    predictive = _adding_up(np.array(list(map(rows.pooled, beyond.T))), np.array(whole.predictive))
+    found, parts = Answers(), _adding_up(parts.T, whole.draws)
+    for label, own, values, error, pooled in zip(names, margins, parts, errors, predictive, strict=True):
+        name = f"The part of {label} in the {level:.10g} expected shortfall of {total.name}"
+        part = replace(total, of=total.of._replace(margins=own)).finish(name, values)
+        part = simulated(part, error, total.simulations, size)
+        found[label] = part if np.isnan(start) else replace(part, _predictive=float(pooled), is_priced=total.annual)
     return found
 
 
@@ -174,7 +213,13 @@ def mean(fitted: Fitted, **terms: Any) -> Answer:
         lowest = np.min(own.values, where=own.weights > 1e-15, initial=0)
         if lowest <= -LARGEST or np.any(total.indices[1] <= 1):
             raise OptionError(f"{name} may be minus infinity, or undefined. Ask about its positive and negative parts.")
-        return counts[at] * own.mean()
+        found = counts[at] * own.mean()
+        for layer in total.layers:
+            if layer.is_aggregate and total.gross:  # What its terms leave unpaid is kept too.
+                paid = Weighted(layer.paid(np.nan_to_num(total.gross.values(own.rows))), own.weights, {})
+                recovered = total.compound(paid, at).cost(layer.deductible, layer.cover)
+                found = found + layer.share * (counts[at] * paid.mean() - recovered)
+        return found
 
     return total.by_row.answer(name, measure, True, total.size * np.median(counts))
 

@@ -1,45 +1,33 @@
-"""Layers of reinsurance: for one row, or for a year under aggregate terms."""
+"""The cost of layers of reinsurance: for one row, or for a year under aggregate terms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.models.weighted import Rows
-from bvpareto_bayes.risk.answer import PREMIUM, Answer
+from bvpareto_bayes.models.law import Total
+from bvpareto_bayes.models.weighted import Rows, Weighted
+from bvpareto_bayes.risk.answer import PREMIUM, Answer, spread_of
 from bvpareto_bayes.risk.expressions import Expression, Of
 from bvpareto_bayes.risk.extrapolation import refuse_contradiction
+from bvpareto_bayes.risk.layers import Layer, layer_of
 from bvpareto_bayes.risk.levels import own_count
-from bvpareto_bayes.risk.quantities import Quantity
-from bvpareto_bayes.risk.rates import Given
+from bvpareto_bayes.risk.quantities import Quantity, bounded
 from bvpareto_bayes.risk.settable import settable
-from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import Column, Columns
 
 _NO_YEARS = "Before the aggregate terms, the burning cost is {}. To apply them too, it needs the rows' own dated years."
 
-
-class _Layer(NamedTuple):
-    attachment: float
-    limit: float
-
-    def __str__(self) -> str:
-        return f"{'unlimited' if self.limit == np.inf else f'{self.limit:,.10g}'} xs {self.attachment:,.10g}"
-
-    def paid(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x - self.attachment, 0, self.limit)
+REACHES = 1 - 1e-6
+"""A total that exceeds this share of a level has reached it."""
 
 
-def _width(name: str, limit: float | None) -> float:
-    unlimited = limit is None or (isinstance(limit, float) and limit == np.inf)
-    return np.inf if unlimited else float(per_margin(name, limit, 1, positive=True)[0])
-
-
-def _recovery(loss: Expression, layer: _Layer, expense: int | None) -> Expression:
+def _recovery(loss: Expression, layer: Layer, expense: int | None) -> Expression:
     def paid(rows: Rows) -> np.ndarray:
         own = layer.paid(whole := loss.values(rows))
         return own if expense is None else own + np.where(own > 0, own / whole * rows[expense], 0.0)
@@ -47,13 +35,13 @@ def _recovery(loss: Expression, layer: _Layer, expense: int | None) -> Expressio
     return Expression(loss.name, list(dict.fromkeys([*loss.margins, *([] if expense is None else [expense])])), paid)
 
 
-def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | None:
-    """The mean recovery of the data's own rows; or under aggregate terms, of their whole calendar years."""
+def _burning_cost(recoveries: Quantity, aggregate: Layer | None = None, loss: Expression | None = None) -> float | None:
+    """The mean recovery of the data's own rows; or under aggregate terms on a ``loss``, of their whole years."""
     seen, rate, fitted = recoveries.seen(), recoveries.rate, recoveries.fitted
     if seen is None or (rate and recoveries.given):
         return None
     count = own_count(fitted, rate) if rate else 1.0
-    if aggregate is None:
+    if aggregate is None or loss is None:
         return float(seen.mean()[0] * count)
     if fitted.sample.times is None or fitted.year is None or not (rate and rate.is_own):
         return None
@@ -63,12 +51,75 @@ def _burning_cost(recoveries: Quantity, aggregate: _Layer | None) -> float | Non
     covered = np.bincount(calendar.centres.astype(int) - calendar.span[0], calendar.months) / 12
     whole = (covered > 11 / 12) & (shares > 0) & np.isclose(covered.sum(), calendar.years, rtol=0.05)
     factors = count * covered / np.maximum(shares, 1e-300)
-    own = (recoveries.counted or recoveries.of).values(seen.rows)
+    own = aggregate.paid(loss.values(seen.rows))
     counted, paid = np.nan_to_num(np.r_[own, seen.values] * seen.weights) * factors[year]
     in_time = pd.Series(counted).iloc[np.argsort(fitted.sample.times[:, 0], kind="stable")]
     after = in_time.groupby(pd.Series(year)).cumsum().sort_index()
-    parts = (aggregate.paid(after) - aggregate.paid(after - counted)) / np.maximum(counted, 1e-300)
+    parts = (aggregate.recovered(after) - aggregate.recovered(after - counted)) / np.maximum(counted, 1e-300)
     return float(np.bincount(year, parts * paid, len(whole))[whole].mean()) if whole.any() else None
+
+
+def _cost(total: Quantity, own: Total, at: np.ndarray, layer: Layer, expense: int | None, quoted: bool) -> Any:
+    """At some draws: the layer's cost; its reinstatement premium; and its chances of attaching and of exhausting."""
+    found, counts = np.zeros((4, len(at))), total.counts[at]
+    loads = None if expense is None else 1 + np.where(own.values > 0, own.rows[expense] / own.values, 0)
+    if layer.is_aggregate:
+        rows, start, width = Weighted(layer.paid(own.values), own.weights, {}), layer.deductible, layer.cover
+        year = total.compound(rows, at)
+        found[0] = (year if expense is None else total.compound(rows, at, loads)).cost(start, width)
+        found[1] = layer.restored and year.cost(start, layer.restored) / layer.limit
+    else:
+        start, width = layer.attachment, layer.limit
+        found[0] = counts * (own.cost(start, width) if expense is None else own.mean(layer.paid(own.values) * loads))
+    for k, level in (3, REACHES * (start + width)), (2, start):
+        if quoted and total.rate and level < np.inf:
+            beyond = (year if layer.is_aggregate else own).beyond(np.full(len(at), level))
+            found[k] = beyond if layer.is_aggregate else -np.expm1(total.rate.at(at).log_none(counts * beyond))
+    return found
+
+
+def costs_of(
+    total: Quantity, layers: Sequence[Layer], expense: int | None = None, quoted: bool = False
+) -> tuple[list[Answer], np.ndarray]:
+    """Each layer's cost, from the same rows; and if they are ``quoted``, its chances of attaching and of exhausting.
+
+    The ``total`` is `by_row`, and has a rate if the costs are annual.
+    """
+    loss, fitted, run = total.of, total.fitted, total
+    recoveries = [replace(total, of=_recovery(loss, layer, expense)) for layer in layers]
+    if expense is not None or any(layer.is_aggregate for layer in layers):
+        run = replace(total, of=recoveries[0].of._replace(name=loss.name, function=loss.values))
+    tail = total if expense is None else recoveries[0]
+    unbounded = [layer.limit == np.inf or expense is not None for layer in layers]
+    finite, figures = np.transpose(list(map(tail.finite, unbounded))), np.zeros((len(layers), 4, len(total.law)))
+
+    def measure(own: Total, at: np.ndarray) -> np.ndarray:
+        figures[..., at] = found = np.array([_cost(total, own, at, layer, expense, quoted) for layer in layers])
+        return bounded(found[:, 0].T * [layer.share for layer in layers], finite[at])
+
+    for layer, paid in zip(layers, recoveries, strict=True):
+        if total.rate:
+            paid.refuse_peaks()
+        if layer.is_aggregate or quoted:
+            paid.refuse_persistence()
+    (draws, errors), found = run.run(measure), []
+    tail.stride, figures = run.stride, figures[..., run.places]
+    for k, (layer, paid) in enumerate(zip(layers, recoveries, strict=True)):
+        name = f"The expected {'annual ' * bool(total.rate)}cost of the layer {layer.words} on {total.name}"
+        name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + layer.terms
+        answer = tail.answered(name, draws[:, k], errors[k], unbounded[k])
+        observed = before = _burning_cost(paid)
+        if layer.is_aggregate:
+            observed = _burning_cost(paid, layer, loss)
+        elif expense is None and len(total.margins) > 1 and not total.given:
+            by_row = spread_of(figures[k, 0] / total.counts[run.places])[0]
+            refuse_contradiction(fitted, name, by_row, _burning_cost(replace(paid, rate=None)), layer.limit)
+        if observed is None and before is not None:
+            answer = replace(answer, notes=(*answer.notes, _NO_YEARS.format(number(layer.share * before))))
+        premium = replace(tail.finish(PREMIUM, figures[k, 1], False), notes=()) if layer.restored else None
+        observed = observed and layer.share * observed
+        found.append(replace(answer, observed=observed, reinstatement_premium=premium, is_priced=True))
+    return found, figures[:, 2:].mean(axis=2)
 
 
 @settable
@@ -84,7 +135,6 @@ def layer_cost(
     aggregate_deductible: float | None = None,
     aggregate_limit: float | None = None,
     reinstatements: int | None = None,
-    rate: Given = None,
     **terms: Any,
 ) -> Answer:
     """The expected payment under a layer that pays ``min(max(sum - attachment, 0), limit)`` of each row.
@@ -118,61 +168,12 @@ def layer_cost(
     >>> round(bv.risk.layer_cost(law, 10, 20, pro_rata="x2", reinstatements=1, rate=30, random_seed=1), 1)
     7.0
     """
-    layer = _Layer(float(per_margin("attachment", attachment, 1)[0]), _width("limit", limit))
-    aggregate, words = _aggregate(layer, aggregate_deductible, aggregate_limit, reinstatements)
-    expense = None if pro_rata is None else fitted.index(pro_rata)
+    aggregate = aggregate_deductible, aggregate_limit, reinstatements
+    layer, expense = layer_of(attachment, limit, *aggregate), None if pro_rata is None else fitted.index(pro_rata)
     if expense is not None and columns is None and of is None:
         fitted.joint("pro_rata")
         columns = [name for j, name in enumerate(fitted.names) if j != expense]
-    annual = annual or aggregate is not None
-    total = Quantity.asked(fitted, columns=columns, of=of, rate=None if annual else rate, **terms)
+    total = Quantity.asked(fitted, True, columns=columns, of=of, annual=annual or aggregate != (None,) * 3, **terms)
     if expense in total.of.margins and not callable(of):
         raise OptionError(f"pro_rata shares out {pro_rata!r}, so the layer cannot be on it too. Leave it out of that.")
-    name = f"The expected {'annual ' * annual}cost of the layer {layer} on {total.name}"
-    name += ("" if expense is None else f", with {fitted.names[expense]} pro rata") + words
-    if aggregate is not None and layer.limit == np.inf:  # No row is paid more than uses up the year's cover.
-        layer = layer._replace(limit=sum(aggregate))
-    recoveries = replace(total, of=_recovery(total.of, layer, expense))
-    recoveries = recoveries.over_year(rate) if annual else recoveries
-    counts, unbounded = recoveries.counts, layer.limit == np.inf or expense is not None
-    if aggregate is not None:
-        recoveries.counted = None if expense is None else _recovery(total.of, layer, None)
-        found = recoveries.answer(name, lambda own, at: own.cost(*aggregate), unbounded)
-        if reinstatements:
-            restored = _Layer(aggregate.attachment, aggregate.limit - layer.limit)
-            alone = replace(recoveries, of=recoveries.counted, counted=None) if recoveries.counted else recoveries
-            share = alone.measured(lambda own, at: own.cost(*restored)) / layer.limit
-            found = replace(found, reinstatement_premium=replace(alone.finish(PREMIUM, share, False), notes=()))
-    elif expense is None:
-        total = replace(recoveries.by_row, of=total.of)
-        found = total.answer(name, lambda own, at: counts[at] * own.cost(*layer), unbounded)
-        if len(total.margins) > 1 and not total.given:
-            by_row = _burning_cost(replace(recoveries, rate=None), None)
-            refuse_contradiction(fitted, name, found.median / np.median(counts), by_row, layer.limit)
-    else:
-        found = recoveries.by_row.answer(name, lambda own, at: counts[at] * own.mean(), True)
-    observed = _burning_cost(recoveries, aggregate)
-    if observed is None and aggregate is not None and (before := _burning_cost(recoveries, None)) is not None:
-        found = replace(found, notes=(*found.notes, _NO_YEARS.format(number(before))))
-    return replace(found, observed=observed, is_priced=True)
-
-
-def _aggregate(
-    layer: _Layer, deductible: float | None, limit: float | None, reinstatements: int | None
-) -> tuple[_Layer | None, str]:
-    """The layer on a year's recoveries, if there is one, and its terms in words."""
-    if deductible is None and limit is None and reinstatements is None:
-        return None, ""
-    kept, most = (
-        float(per_margin("aggregate_deductible", deductible or 0, 1, least=0)[0]),
-        _width("aggregate_limit", limit),
-    )
-    words = f", aggregate deductible {kept:,.10g}" * bool(kept) + f", aggregate limit {most:,.10g}" * (most < np.inf)
-    if reinstatements is None:
-        return _Layer(kept, most), words
-    if limit is not None or layer.limit == np.inf:
-        raise OptionError(
-            "reinstatements set the aggregate limit from the layer's. Give limit, and no aggregate_limit."
-        )
-    count = whole_number("reinstatements", reinstatements, 0)
-    return _Layer(kept, (count + 1) * layer.limit), f"{words}, {count} reinstatement{'s' * (count != 1)}"
+    return costs_of(total, [layer], expense)[0][0]

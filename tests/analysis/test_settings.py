@@ -38,6 +38,7 @@ ASKED = [
     {"return_curve": 50, "draws": 1},
     {"exceedance": ["a * b", 30], "draws": 3, "simulations": 3000},
     {"contributions": 0.9, "draws": 3, "simulations": 3000},
+    {"price": [{"attachment": 5, "limit": 10}], "rate": 2, "draws": 3, "simulations": 300},
 ]
 
 

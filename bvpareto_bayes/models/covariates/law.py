@@ -238,13 +238,16 @@ class Mixed(Law):
         return self.base.leads(margins)
 
     def by_point(
-        self, strata: Strata, margin: int, rows: Callable[[Law, Strata], tuple]
+        self, strata: Strata, margin: int, rows: Callable[[Law, Strata], tuple], given: tuple | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted rows, each at the setting that its point chooses."""
-        laws, shares = self._apart(margin)
-        chosen = np.cumsum(shares)[:-1].searchsorted(strata.uniforms[:, -1])
+        """Weighted rows, each at the setting that its point chooses; or among ``given`` terms, at a given place."""
+        if given is None:
+            terms, shares, _ = self.rows.settings(margin, COARSE)
+            given = terms, np.cumsum(shares)[:-1].searchsorted(strata.uniforms[:, -1])
+        terms, chosen = given
+        laws = {k: self.at({name: x[k] for name, x in terms.items()}) for k in np.unique(chosen)}
         order = np.argsort(np.argsort(chosen, kind="stable"))
-        x, weights = zip(*(rows(laws[k], strata.take(chosen == k)) for k in np.unique(chosen)), strict=True)
+        x, weights = zip(*(rows(law, strata.take(chosen == k)) for k, law in laws.items()), strict=True)
         return np.hstack(x)[:, order], np.concatenate(weights, axis=-1)[..., order]
 
     def has_totals(self, margins: list[int]) -> bool:
