@@ -54,6 +54,7 @@ calibration: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.events
 	$(BIN)/python -m benchmarks.maxima
 	$(BIN)/python -m benchmarks.books
+	$(BIN)/python -m benchmarks.regions
 	$(BIN)/python -m benchmarks.programmes
 	$(BIN)/python -m benchmarks.functions
 	$(BIN)/python -m benchmarks.many_columns

@@ -133,11 +133,12 @@ QUALIFIERS = {
     "by": Option("A category, whose segments each get quotes or a contribution.", "text", metavar="NAME"),
     "columns": Option("The columns of a sum or a tie, or the two of a dependence. Else all.", "names", metavar="NAME"),
     "at": Option("The covariates' values. Else a row is drawn from the fitted ones.", "pairs", metavar="NAME=VALUE"),
+    "each": Option("A category, such as the pooled groups: an answer for each of its levels.", "text", metavar="NAME"),
     "draws": Option("The most posterior draws for a sum, a curve or a rank correlation.", "integer", metavar="N"),
     "simulations": Option("The rows simulated at each, where there is no formula.", "integer", metavar="N"),
     "name": Option("A label, in place of the question's own wording.", None),
 }
-COMMON = ("at", "name")
+COMMON = ("at", "each", "name")
 
 
 class Noted(dict[str, Any]):

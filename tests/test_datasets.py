@@ -11,7 +11,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.reading.files import read_table
 
 SHAPES = {"loss_alae": (1500, 3), "abalone": (4177, 9), "retinopathy": (197, 4), "bladder": (128, 2)}
-SHAPES |= {"estuary": (12_784, 3)}
+SHAPES |= {"estuary": (12_784, 3), "rivers": (1096, 6)}
 STORMS = distribution("logistic", sigma=[14, 0.22], xi=[0.1, -0.05], tau=0.25)
 FOLDER = files("bvpareto_bayes.datasets")
 

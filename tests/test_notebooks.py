@@ -34,8 +34,8 @@ def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
-def test_all_ten_are_found():
-    assert len(NOTEBOOKS) == 10
+def test_all_are_found():
+    assert len(NOTEBOOKS) == 11
 
 
 @pytest.mark.slow

@@ -51,6 +51,9 @@ def describe(idata: Posterior) -> Description:
     designs = stored.pop("designs", {})
     stored["covariates"] = {name: designs[name]["formula"] for name in designs if name not in _INNER}
     lines += [f"covariates of {name}: {formula}" for name, formula in stored["covariates"].items()]
+    if pool := model.terms.pool:
+        field = f", about a field over {' and '.join(sample.kinds[j].name for j in pool.place)}" * bool(pool.place)
+        lines.append(f"pooled: {', '.join(pool.coords['part'])} of {len(pool.labels):,} groups{field}")
     if "model_probabilities" in attrs:
         stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
         shown = (f"{family} {weight:.2f}" for family, weight in weights.items() if weight >= 0.005)

@@ -52,7 +52,7 @@ class Evidence(float):
 def lacks_evidence(model: Model) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
     if model.lacks_density:
-        return f"The evidence is for one or two columns, since {model.lacks_density}."
+        return f"The evidence is for one or two columns with no pooling, since {model.lacks_density}."
     priors = model.priors
     if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
         return (

@@ -20,6 +20,7 @@ from bvpareto_bayes.errors import (
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.maximum_likelihood import MaximumLikelihood
 from bvpareto_bayes.models.covariates.law import Mixed
+from bvpareto_bayes.models.covariates.pool import EFFECT, WEIGHT
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
@@ -157,6 +158,25 @@ class Fitted:
             year = Year(occurrence, *results.rates_of(idata))
         law = year.law(self.law, self.model.terms) if isinstance(self.law, Mixed) else self.law
         return replace(self, law=law, values=self.values | year.values, year=year)
+
+    @property
+    def central(self) -> int:
+        """The draw that lies nearest to the posterior's centre, in all but any pooled groups; or the estimate."""
+        flat = np.hstack([x.reshape(self.count, -1) for name, x in self.values.items() if name not in (EFFECT, WEIGHT)])
+        distances = ((flat - np.median(flat, axis=0)) / (flat.std(axis=0) + 1e-300)) ** 2
+        return 0 if self.basis == "estimate" else int(distances.sum(axis=1).argmin())
+
+    def at_draws(self, draws: np.ndarray) -> "Fitted":
+        """With only these, and no doubts to warn of."""
+        values, occasional = ({name: x[draws] for name, x in each.items()} for each in (self.values, self.occasional))
+        year = self.year and replace(self.year, values={name: values[name] for name in self.year.values}, shared={})
+        return replace(self, law=self.law[draws], values=values, occasional=occasional, year=year, doubts={})
+
+    def with_groups(self, effects: np.ndarray) -> "Fitted":
+        """With other effects of its pooled groups, by draw, group and part."""
+        assert isinstance(self.law, Mixed)
+        law = replace(self.law, effects={**self.law.effects, **self.model.terms.pooled.effects(effects)})
+        return replace(self, values=self.values | {EFFECT: effects}, law=law)
 
     def in_units(self, factor: float) -> "Fitted":
         """As if every value had been so many times as large."""

@@ -129,7 +129,7 @@ def add_log_prior(idata: Posterior) -> Posterior:
     fitted, groups = Fitted.of_posterior(idata), results.checked_groups(idata)
     if live := groups["posterior"].encoding.get(results.MODEL):
         return live.add_log_prior(idata)
-    if (reason := obstacle(fitted)) and reason != fitted.model.lacks_density:
+    if (reason := obstacle(fitted)) and (fitted.model.terms.pool or reason != fitted.model.lacks_density):
         raise MethodError(
             f"The prior's density is not to be had: {reason}. For a PyMC prior, pass the result with its pm.Model to "
             "bv.from_pymc first."

@@ -45,6 +45,8 @@ def over_rows(fitted: Fitted, given: str = "") -> Fitted:
     remark = (
         f"It is about a row drawn from the fitted ones, with {given}."
         if given
+        else "It is of all the groups together; at= gives it for one."
+        if fitted.model.terms.pool
         else "It is averaged over the whole record; at= gives it for a year or another setting."
         if fitted.sample.times is not None
         else "It is about a row drawn from the fitted ones; at= gives it for a setting."
@@ -89,6 +91,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     extra, terms = [name for name in table if name not in (*names, *own)], fitted.model.terms
     if extra and (terms.is_own or not (names and set(names) <= set(table))):
         raise unknown("pm.Data by row:" if terms.is_own else "covariate", extra[0], [*names, *own])
+    named, (table, is_new) = set(table), _with_descriptors(fitted, table)
     given = [j for j, name in enumerate(names) if name in table]
     x = np.reshape([kinds[j].read(table[names[j]]) for j in given], (len(given), len(table))).T
     for row, k in np.argwhere(np.isnan(x))[:1].tolist():
@@ -111,14 +114,20 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             and as_written(value) not in (as_written(low[j]), as_written(high[j]))
         ]
         found = fitted
+        if pool := fitted.model.terms.pool:
+            parts = {name: value for name, value in parts.items() if name in named}
+            if is_new[i]:
+                parts = {names[pool.group]: ""} | parts | {names[pool.group]: "new"}
+                found = fitted.with_groups(pool.new_effects(fitted.values, np.array([values[j] for j in pool.place])))
         if fitted.year is not None:
-            year = _year_at(fitted.year, values, years, {own[name]: asked[name] for name in own if name in asked})
+            year = replace(fitted.year, is_new=is_new[i])
+            year = _year_at(year, values, years, {own[name]: asked[name] for name in own if name in asked})
             if year.number is not None and not asked.keys() & {
                 *own,
                 *(names[j] for j in year.occurrence.yearly_clocks),
             }:
                 remarks.append("That is the latest year of the data; at= gives another.")
-            found = _in_year(fitted, year, in_units, parts)
+            found = _in_year(found, year, in_units if found is fitted else found.in_units, parts)
         text = " and ".join(f"{name} = {value}" for name, value in parts.items())
         found = replace(found, remarks=(*fitted.remarks, *remarks, *ignored), setting=text, origin=(fitted, asked))
         if not isinstance(law := found.law, Mixed):
@@ -139,6 +148,40 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
             yield found if coded is not None else over_rows(found, text)
 
 
+def _with_descriptors(fitted: Fitted, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """With what is known of each setting's group; and which groups are new. Those are given as the first.
+
+    A setting that names no group and gives a number that describes one, such as a coordinate, is of a new group.
+    """
+    pool, kinds = fitted.model.terms.pool if isinstance(fitted.law, Mixed) else None, fitted.sample.kinds
+    if pool is None:
+        return table, np.zeros(len(table), bool)
+    table, group = table.copy(), kinds[pool.group]
+    if group.name not in table:
+        if not any(kinds[j].name in table for j in pool.descriptors if not kinds[j].levels):
+            return table, np.zeros(len(table), bool)
+        table[group.name] = None
+    places = group.read(table[group.name])
+    is_new, settings = np.isnan(places), pool.settings[np.nan_to_num(places).astype(int)]
+    table[group.name] = np.take(pool.labels, settings[:, pool.group].astype(int))
+    for j in pool.descriptors:
+        known = pd.Series(kinds[j].written(settings[:, j]), table.index).mask(is_new)
+        table[kinds[j].name] = table[kinds[j].name].fillna(known) if kinds[j].name in table else known
+    return table, is_new
+
+
+def every_group(fitted: Fitted, name: str | None = None) -> pd.DataFrame:
+    """The setting of each pooled group, or of each level of the category with this name."""
+    kinds = with_terms(fitted)[0].sample.kinds
+    named = {kind.name: kind for kind in kinds if kind.levels}
+    if name is not None and name not in named:
+        raise unknown("category in at:", name, named)
+    kind = kinds[fitted.model.terms.pooled.group] if name is None else named[name]
+    found, pool = pd.DataFrame({kind.name: kind.levels}), fitted.model.terms.pool
+    places = pool.place if pool and kinds[pool.group] == kind else ()
+    return found.assign(**{kinds[j].name: fitted.model.terms.pooled.settings[:, j] for j in places})
+
+
 def _of_year(year: Year, table: pd.DataFrame, covariates: list[str]) -> dict[str, str]:
     """The names in ``at`` that are no covariates and can say which ``year`` or how much ``exposure``."""
     calendar, found = year.occurrence.calendar, {}
@@ -152,6 +195,9 @@ def _of_year(year: Year, table: pd.DataFrame, covariates: list[str]) -> dict[str
 
 def _year_at(year: Year, values: dict[int, float], whole: set[int], asked: Mapping[str, Any]) -> Year:
     """At these covariates, of which the dates at some places are ``whole`` years."""
+    exposure = year.occurrence.exposure
+    if year.is_new and "exposure" not in asked and exposure is not None and year.occurrence.group in exposure:
+        raise OptionError("A group with no record needs its exposure. Give it as 'exposure' in at.")
     numbers = [values[j] for j in year.occurrence.yearly_clocks if j in values]
     if "year" in asked:
         numbers = [*Covariate("year", "date").read(pd.Series([asked["year"]])), *numbers]
@@ -172,7 +218,8 @@ def _in_year(fitted: Fitted, year: Year, in_units: Callable, parts: dict[str, st
         parts["exposure"] = markup.number(year.exposure[AMOUNT].sum())
     if year.number is not None and (factor := calendar.prices(np.array([year.number])).item()) != 1:
         found = in_units(factor)
-    if year.given.keys() <= {*occurrence.segments, *timed} and year.given.keys().isdisjoint(occurrence.moves_in_year):
+    plain = {*occurrence.segments, *occurrence.descriptors, *timed} - occurrence.moves_in_year
+    if year.given.keys() <= plain and not year.is_new:
         year = replace(year, as_if=cache(partial(_as_if, found, year)))
     return replace(found, year=year, values=found.values | {RATE: year.rate})
 
@@ -202,9 +249,7 @@ def _moved(fitted: Fitted, other: Model | None = None) -> Sample:
     and at the mean, one that counts only as being below a threshold over all that lies there.
     """
     (model, law), sample = with_terms(fitted), fitted.sample
-    flat = np.hstack([x.reshape(fitted.count, -1) for x in fitted.values.values()])
-    centre = ((flat - np.median(flat, axis=0)) / (flat.std(axis=0) + 1e-300)) ** 2
-    one = law[[0 if fitted.basis == "estimate" else centre.sum(axis=1).argmin()]]
+    one = law[[fitted.central]]
     by_row, usual = model.by_row(one), model.by_row(one.base) if other is None else other.by_row(one)
 
     within, floored = np.random.default_rng(0).random(sample.values.shape), sample.values <= sample.row_floors

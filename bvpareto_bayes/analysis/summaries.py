@@ -10,6 +10,7 @@ from bvpareto_bayes.analysis.description import heading
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.models.covariates.pool import EFFECT, WEIGHT
 from bvpareto_bayes.records.labels import per_row, places
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import markup
@@ -61,8 +62,10 @@ class Summary(pd.DataFrame):
 
 
 def headline(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Of a vine's long table, the tails' shapes and the first tree, and a sentence on the rest; else the table."""
-    first = table.attrs.get("first_tree", 0)
+    """The main rows of a long table, of a vine or of pooled groups, and a sentence on the rest; else the table."""
+    first, own = table.attrs.get("first_tree", 0), table.index.astype(str).str.startswith(f"{EFFECT}[")
+    if _LONG < own.sum() < len(table):
+        return table[~own], [f"The table also holds the groups' own {own.sum():,} effects."]
     if not first or len(table) <= max(_LONG, 2 * first + 1) or len(table) != table.attrs.get("parameters"):
         return table, []
     labels = table.index.astype(str)
@@ -155,7 +158,7 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
     prob, posterior = probability("prob", prob), results.checked_groups(idata)["posterior"]
     shares = checked_weights(by_draw(weights, posterior), posterior.sizes["chain"] * posterior.sizes["draw"])
     levels, rows = [0.5, (1 - prob) / 2, (1 + prob) / 2], {}
-    for label, draws in diagnostics.components(posterior):
+    for label, draws in diagnostics.components(posterior.drop_vars(WEIGHT, errors="ignore")):
         flat, mixing = draws.ravel(), diagnostics.mixing(draws)
         if shares is None:
             mean, sd, error = flat.mean(), flat.std(ddof=len(flat) > 1), diagnostics.mcse(draws)

@@ -14,6 +14,7 @@ from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.occurrence import (
     EFFECT,
+    GROUP_SPREAD,
     LENGTH,
     RATE,
     SEGMENT_SPREAD,
@@ -43,6 +44,8 @@ class Year:
         The year of the calendar, and its exposure, if they are given.
     as_if
         Gives the fitted rows as they would have been in it, if that can be said.
+    is_new
+        The given group stands for one that has no record.
     policies
         A table in place of the user's exposure. It may have any other covariates, and a deductible and a limit.
     shared
@@ -56,13 +59,15 @@ class Year:
     number: int | None = None
     amount: float | None = None
     as_if: Callable[[], Sample] | None = None
+    is_new: bool = False
     policies: pd.DataFrame | None = None
     shared: Values = field(default_factory=dict)
 
     @property
     def chosen(self) -> list[int]:
         """The segments' places among the given covariates."""
-        return [j for j in self.occurrence.segments if j in self.given]
+        implied = self.occurrence.descriptors if self.occurrence.group in self.given else []
+        return [j for j in self.occurrence.segments if j in self.given and j not in implied]
 
     def _within(self, table: pd.DataFrame) -> pd.DataFrame:
         own = [j for j in self.chosen if j in table]
@@ -94,7 +99,7 @@ class Year:
         if table.empty:
             raise DataError("That segment has no exposure in that year. Give it some, as 'exposure' in at.")
         for j in self.given.keys() & set(occurrence.known):
-            table[j] = self.given[j]
+            table[j] = -1.0 if self.is_new and j == occurrence.group else self.given[j]
         own = [] if self.policies is None else self.policies.columns.drop([AMOUNT, YEAR])
         keys = list(dict.fromkeys([*occurrence.known, *own]))
         # With as_index=False, pandas would take a whole-number label for a position.
@@ -111,16 +116,18 @@ class Year:
     @property
     def _usual(self) -> np.ndarray:
         """What each row of its table brings to the count, at the mean of the effects and up to a factor."""
-        return self.table[AMOUNT].to_numpy() * np.exp(self._terms @ self._effects.mean(axis=0))
+        return self.occurrence.credited(self.table) * np.exp(self._terms @ self._effects.mean(axis=0))
 
     def departures(self, draws: np.ndarray, rows: pd.Index) -> np.ndarray:
         """The factor on that, at some draws and in some rows of its table."""
-        return np.exp((self._effects[draws] - self._effects.mean(axis=0)) @ self._terms[rows].T)
+        found = np.exp((self._effects[draws] - self._effects.mean(axis=0)) @ self._terms[rows].T)
+        return found if self.occurrence.group is None else found * self._errors[0][draws][:, self._errors[1][rows]]
 
     @property
     def factors(self) -> np.ndarray:
         """The same as `_usual`, for a unit of exposure, in each row of the record's table."""
-        return np.exp(self.occurrence.terms_of(self.occurrence.table, self.names) @ self._effects.mean(axis=0))
+        occurrence, table = self.occurrence, self.occurrence.table.assign(**{AMOUNT: 1.0})
+        return occurrence.credited(table) * np.exp(occurrence.terms_of(table, self.names) @ self._effects.mean(axis=0))
 
     @property
     def is_average(self) -> bool:
@@ -134,9 +141,21 @@ class Year:
             return self.values[RATE]
         if RATE not in self.shared:  # For a unit of exposure, where the terms are zero.
             terms = occurrence.terms_of(occurrence.table, self.names)
-            whole = mean_count(self._effects, terms, occurrence.table[AMOUNT])
+            whole = mean_count(self._effects, terms, occurrence.credited(occurrence.table))
             self.shared[RATE] = self.values[RATE] * occurrence.stretches[LENGTH].sum() / whole
-        return self.shared[RATE] * mean_count(self._effects, self._terms, self.table[AMOUNT])
+        found = self.shared[RATE] * mean_count(self._effects, self._terms, occurrence.credited(self.table))
+        if occurrence.group is None or not (self.chosen or self.policies is not None):
+            return found  # The error of a whole book's groups is in that of its rate.
+        errors, place = self._errors
+        return found * (errors @ np.bincount(place, self._usual)) / self._usual.sum()
+
+    @cached_property
+    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """By draw and group, its rate's factor over the usual one; and which group each row of the table is of."""
+        _, credibility, usual = self.occurrence.pooled
+        groups, place = np.unique(self.table[self.occurrence.group].to_numpy(int), return_inverse=True)
+        k, rng = self.values[GROUP_SPREAD][:, None] ** -2, np.random.default_rng(groups[0] + 1)
+        return rng.gamma(k + credibility.counts[groups]) / (k + credibility.means[groups]) / usual[groups], place
 
     @property
     def spread(self) -> np.ndarray:
@@ -161,6 +180,8 @@ class Year:
         within = (np.arange(each) + (0.5 + np.arange(len(low))[:, None] * (np.sqrt(5) - 1) / 2) % 1) / each
         found = x[order[np.clip(totals.searchsorted(low + (high - low) * within).ravel() - 1, 0, len(x) - 1)]]
         found[:, known] = self.table[known].to_numpy().repeat(each, axis=0)
+        if occurrence.group is not None:  # A group with no event takes the sizes of another.
+            found[:, occurrence.group] %= len(occurrence.terms.pooled.labels)
         found[:, list(self.given)] = list(self.given.values())
         return found, self._usual.repeat(each)
 

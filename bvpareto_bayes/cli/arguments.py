@@ -98,7 +98,7 @@ def add_command(commands: Any, run: Callable, help: str, groups: dict[str, Flags
                 rules = {
                     "action": argparse.BooleanOptionalAction if option.default or flags is READING else "store_true"
                 }
-            elif flags is QUALIFIERS and name != "at":
+            elif flags is QUALIFIERS and name not in ("at", "each"):
                 rules["action"] = _Qualify
             elif option.default is not None:
                 text += f" Default: {option.default}."

@@ -1,4 +1,4 @@
-"""Four public data sets, and a simulated one. Each is a fresh data frame, with its credit in ``attrs["credit"]``."""
+"""Four public data sets, and two simulated ones. Each is a fresh data frame, with its credit in ``attrs["credit"]``."""
 
 from importlib.resources import files
 
@@ -7,7 +7,7 @@ import pandas as pd
 from bvpareto_bayes.errors import unknown
 from bvpareto_bayes.support.compat import EXACT_FLOATS
 
-__all__ = ["NAMES", "abalone", "bladder", "estuary", "load", "loss_alae", "retinopathy"]
+__all__ = ["NAMES", "abalone", "bladder", "estuary", "load", "loss_alae", "retinopathy", "rivers"]
 
 _CREDITS = {
     "loss_alae": "Frees and Valdez (1998), as distributed in the R package evd",
@@ -17,6 +17,7 @@ _CREDITS = {
     ),
     "bladder": "Lee and Wang (2003)",
     "estuary": "Simulated for this package, and under its licence",
+    "rivers": "Simulated for this package, and under its licence",
 }
 NAMES = tuple(_CREDITS)
 
@@ -27,7 +28,7 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name
-        ``"loss_alae"``, ``"abalone"``, ``"retinopathy"``, ``"bladder"`` or ``"estuary"``.
+        ``"loss_alae"``, ``"abalone"``, ``"retinopathy"``, ``"bladder"``, ``"estuary"`` or ``"rivers"``.
 
     Returns
     -------
@@ -134,3 +135,22 @@ def estuary() -> pd.DataFrame:
     ['date', 'rain', 'surge']
     """
     return load("estuary")
+
+
+def rivers() -> pd.DataFrame:
+    """The largest flow of each year at 40 imaginary gauges, with 10 to 40 years at each.
+
+    Credit: Simulated for this package, and under its licence.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``site``, the ``year`` and the ``flow``, in cubic metres a second; and the site's ``east`` and ``north``, in
+        kilometres, and the ``area`` that drains to it, in square kilometres.
+
+    Examples
+    --------
+    >>> bv.datasets.rivers().columns[:3].tolist()
+    ['site', 'year', 'flow']
+    """
+    return load("rivers")

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
+from bvpareto_bayes.inference.pooling import pool_of
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.options import FitOptions
@@ -32,8 +33,9 @@ def prepare_with_terms(kind: type[Model], data: Table, family: str, options: Fit
     takers += ["threshold"] * ("threshold" in kind.following(options))
     for name in (name for name in formulas if name not in takers):
         raise OptionError(f"{name!r} takes no covariates in {plain.name}. These do: {', '.join(takers)}.")
+    pooled = {name: formulas[name].pooling for name in plain.links if name in formulas and formulas[name].pooling.group}
     formulas = {name: formulas[name] for name in plain.links if name in formulas and formulas[name].code != "1"}
-    if not (formulas or plain.terms):
+    if not (formulas or pooled or plain.terms):
         return plain.with_priors(priors)
     if plain.sample.covariates is None:
         raise OptionError(f"The formula {next(iter(formulas.values())).text!r} names no column.")
@@ -42,6 +44,8 @@ def prepare_with_terms(kind: type[Model], data: Table, family: str, options: Fit
     designs = {name: made[formula] for name, formula in formulas.items()}
     terms = Terms.of(designs | dict(plain.terms.derived), plain.links, plain.coords)
     sample = replace(plain.sample, covariates=x, kinds=kinds)
+    if pooled:
+        terms = replace(terms, pool=pool_of(plain.with_sample(sample), pooled, designs))
     model = replace(plain, sample=sample, terms=terms).with_priors(priors)  # type: ignore[type-var]
     for column in (column for column in kinds if column.twins()):
         note = f"{column.name!r} has the levels {listing(column.twins())}, which count apart. Is one a slip?"

@@ -45,6 +45,10 @@ def resolve(model: Model, settings: Settings) -> tuple[Model, Settings]:
     method, builtin = settings.method, is_builtin(model.priors)
     if model.terms and (method == "marginal" or any(isinstance(each[0], Reference) for each in model.priors.values())):
         raise MethodError("Neither method='marginal' nor Reference() takes covariates. Use the defaults.")
+    if model.terms.pool:
+        if method != "auto" or not builtin:
+            raise MethodError("Pooling has a method of its own, and takes priors from bv.priors. Leave method out.")
+        return model, replace(settings, method="pooled", runs_on=False)
     model, method = model.for_method(method)
     if method == "auto":
         method = "collapsed" if builtin else "nuts" if model.is_smooth else "step-out"
@@ -55,6 +59,10 @@ def resolve(model: Model, settings: Settings) -> tuple[Model, Settings]:
 
 def run(model: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by the resolved method."""
+    if model.terms.pool:
+        from bvpareto_bayes.models.pooling.propagation import pooled_draws
+
+        return pooled_draws(model, settings, rng)
     if len(model.alternatives()) > 1:
         return averaged(model, settings, rng, run)
     compiled = settings.method in _COMPILED and is_builtin(model.priors)
@@ -213,6 +221,8 @@ def build_model(data: Table, family: str = "auto", **options: Unpack[ModelOption
     ['sigma', 'tau', 'xi', 'zeta']
     """
     model = prepare(data, family, options)
+    if model.terms.pool:
+        raise MethodError("build_model takes no pooled terms. Write the hierarchy in PyMC, and use from_pymc.")
     from bvpareto_bayes.inference.through_pymc import model_of
 
     return model_of(model)

@@ -207,6 +207,8 @@ def plan(kind: type[Model], options: Mapping[str, Any]) -> tuple[str, Stopping]:
 
 def solve(model: Model, method: str, stopping: Stopping) -> MaximumLikelihood:
     """The estimate of a prepared model."""
+    if model.terms.pool:
+        raise MethodError("Pooling needs a posterior. Use fit, or make the group a plain term.")
     if model.terms and method != DIRECT:
         raise MethodError(f"method={method!r} takes no covariates. Leave method out.")
     found = {each: each.estimate(method, stopping) for each in model.alternatives()}

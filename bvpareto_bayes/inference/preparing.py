@@ -18,7 +18,7 @@ from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
 from bvpareto_bayes.records import grid
-from bvpareto_bayes.records.formulas.parsing import formulas_in
+from bvpareto_bayes.records.formulas.parsing import formula_of, formulas_in
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties import rivals
@@ -40,7 +40,7 @@ def usual_family(family: str, options: Mapping[str, Any]) -> str:
         any(options.get(name) is not None for name in ("loc", "scale", "below"))
         or options.get("empirical_bayes")
         or options.get("method") not in _OF_ANY_FAMILY
-        or named & {*_OF_SHOCKS, "mu"}
+        or named & {*_OF_SHOCKS, *["mu"] * (np.size(options.get("columns") or [0, 1]) > 1)}
     )
     return (
         registry.TAIL
@@ -82,10 +82,10 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     if not kind.power_tails and are_asked(options):
         options = {**options, "margins": "gev"}
     if isinstance(bare := options.get("covariates"), str):
-        options = {**options, "covariates": dict.fromkeys(kind.following(cast(FitOptions, options)), bare)}
+        options = {**options, "covariates": _spread(kind, options, bare)}
     rows, own, record = dated(data, options, of_tail=not kind.power_tails)
     if isinstance(bare, str):  # The rows may have turned out to be maxima.
-        own["covariates"] = dict.fromkeys(kind.following(cast(FitOptions, own)), bare)
+        own["covariates"] = _spread(kind, own, bare)
     model = _model(rows, own, chosen)
     if not kind.power_tails:
         shocks = own | {"covariates": {"sigma": bare}} if isinstance(bare, str) else own
@@ -103,6 +103,12 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
         note = "No row has all its values, so their dependence rests on the prior and on the family's form."
         return noted(model, note, EstimateWarning)
     return model
+
+
+def _spread(kind: type[Model], options: Mapping[str, Any], bare: str) -> dict[str, str]:
+    """A bare formula, by parameter."""
+    found, pooling = dict.fromkeys(kind.following(cast(FitOptions, options)), bare), formula_of(bare).pooling
+    return found | dict.fromkeys(kind.shapes if pooling.group else (), pooling.text)
 
 
 def _model(data: Table, options: Mapping[str, Any], family: str) -> Model:
@@ -133,7 +139,7 @@ def _with_steadiness(model: Model, options: Mapping[str, Any]) -> Model:
     is_series = calendar.regular or calendar.run_length
     if is_series and options.get("years") is None:
         steadiness.refuse_lost_seasons(sample)
-    if not any(re.search(r"(^|\+) *1 *($|\+)", each.code) for each in formulas):
+    if not any(re.search(r"(^|\+) *1 *($|\+)", each.code) for each in formulas if not each.pooling.is_alone):
         if is_series and not occurrence.is_seasonal:
             steadiness.refuse_uneven_seasons(sample)
         steadiness.refuse_trend(sample, occurrence.shared_out, occurrence.known)

@@ -44,7 +44,9 @@ def sample_prior(data: Table, family: str = "auto", **options: Unpack[FitOptions
     """
     model, settings = prepare(data, family, options), replace(Settings.of(**options), method=results.PRIOR)
     if model.lacks_density:
-        raise MethodError(f"There is no one prior to draw from, since {model.lacks_density}. Take one or two columns.")
+        raise MethodError(f"Prior draws are for one or two columns with no pooling, since {model.lacks_density}.")
+    if model.views:
+        raise MethodError("A view of a return level has no draws. Leave it out; check sets it against the data.")
     rng, alternatives = np.random.default_rng(settings.random_seed), model.alternatives()
     chosen = rng.integers(len(alternatives), size=(settings.chains, settings.draws))
     values = Values()

@@ -15,6 +15,7 @@ from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, wa
 from bvpareto_bayes.inference.storage import FORMAT, checked_groups, upgrade
 from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.evaluated import Evaluated
+from bvpareto_bayes.models.covariates.pool import Pool
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import ADDED, CHOICE, Model, occasional, threshold_lines
 from bvpareto_bayes.models.parameters import Values
@@ -61,6 +62,8 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     if model.terms:
         designs = {name: design.stored() for name, design in model.terms.every.items()}
         specification |= {"covariates": sample.kinds, "designs": designs}
+    if model.terms.pool:
+        specification["pool"] = model.terms.pool.stored()
     specification |= {name: getattr(sample, name) for name in _RECORDING}
     specification |= {"rows": sample.rows, "records": list(sample.marks)}
     specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
@@ -206,6 +209,8 @@ def model_of(idata: Posterior) -> Model:
     restored = cache(lambda text: Design.restore(json.loads(text), kinds))  # Most parameters share theirs.
     designs = {name: restored(json.dumps(each)) for name, each in stored.get("designs", {}).items()}
     terms = Terms.of(designs, model.links, model.coords) if designs else model.terms
+    if "pool" in stored:
+        terms = replace(terms, pool=Pool.of(sample, **stored["pool"]))
     if FAMILY in groups:
         live = groups["posterior"].encoding.get(MODEL)
         terms = Evaluated.of_table(groups[FAMILY], live and partial(live.factors, groups["posterior"]))

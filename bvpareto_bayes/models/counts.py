@@ -6,7 +6,7 @@ coefficients of variation have posteriors by quadrature. Given those, the coeffi
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +40,28 @@ def _posterior(counts: np.ndarray, means: np.ndarray, leverages: np.ndarray) -> 
     logs = gammaln(counts + k) - gammaln(k) - counts * np.log(k) + (leverages / 2 - counts - k) * np.log1p(means / k)
     logs = logs.sum(axis=1) + np.log(_CVS) - _CVS / _USUAL_CV
     return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def _quantiles(masses: np.ndarray, shares: Any) -> np.ndarray:
+    return np.interp(shares, np.cumsum(masses) - masses / 2, _CVS)
+
+
+class Credibility(NamedTuple):
+    """Each pooled group's rate has a gamma factor with the mean 1. The last group is a new one.
+
+    ``counts`` are the groups' own, and ``means`` those of the regression, both less what the years' factors hide.
+    """
+
+    counts: np.ndarray
+    means: np.ndarray
+
+    def spreads(self, shares: ArrayLike) -> np.ndarray:
+        """Quantiles of the factors' coefficient of variation."""
+        return _quantiles(_posterior(self.counts, self.means, np.full(len(self.means), 1 / len(self.means))), shares)
+
+    def factors(self, spread: np.ndarray) -> np.ndarray:
+        """Their posterior means."""
+        return (spread**-2 + self.counts) / (spread**-2 + self.means)
 
 
 class _Mode(NamedTuple):
@@ -115,9 +137,27 @@ class Counts:
         """Quantiles of the two coefficients of variation."""
         found = np.zeros((2, len(shares)))
         for k, level in enumerate(self._levels(mode) if self.is_dated else ()):
-            masses = _posterior(*level)
-            found[k] = np.interp(shares[:: 1 - 2 * k], np.cumsum(masses) - masses / 2, _CVS)
+            found[k] = _quantiles(_posterior(*level), shares[:: 1 - 2 * k])
         return found
+
+    def pooled(self, groups: np.ndarray, count: int) -> tuple["Counts", Credibility, np.ndarray]:
+        """Given each row's group: itself with their factors in its exposure; their posterior; and those factors."""
+        of_cell, found, factors = np.zeros(len(self.year), int), self, np.ones(count + 1)
+        of_cell[self.cell] = groups
+        for turn in range(4):  # At first, what the groups differ by would pass for the cells' own factors.
+            mode = found.mode if turn else self._mode(1 / self.units[self.year])
+            spread = found._spreads(mode, np.array([0.5]))[1] if turn else 0.0
+            weights = 1 / (self.units[self.year] + spread**2 * mode.expected[:, 0])
+            sums = summed(of_cell, np.c_[self.sums[:, 0], mode.expected[:, 0]] * weights[:, None], count + 1)
+            credibility = Credibility(sums[:, 0], sums[:, 1] / factors)
+            spread = credibility.spreads(0.5)
+            for _ in range(20):  # The large groups set the regression's level, and all of them set the factors' mean.
+                told = 1 - 1 / (1 + credibility.means * spread**2)
+                excess = np.sum(credibility.factors(spread) - 1) / told.sum()
+                credibility = credibility._replace(means=credibility.means * np.exp(np.tanh(excess)))
+            factors = credibility.factors(credibility.spreads(0.5))
+            found = replace(self, exposure=self.exposure * factors[groups])
+        return found, credibility, factors
 
     def oddest_year(self) -> tuple[int, float, float]:
         """The year that lies furthest from its mean; and its mean and p-value, as the other years predict it."""

@@ -86,6 +86,9 @@ class Model(ABC):
     options: ClassVar[tuple[str, ...]]
     """The options that it takes, besides those of every model."""
 
+    shapes: ClassVar[tuple[str, ...]] = ()
+    """What the groups of a bare formula are pooled in, besides what follows it."""
+
     observed: ClassVar = "x"
     """The name of the rows, in ``observed_data`` and in the PyMC model alike."""
 
@@ -94,9 +97,6 @@ class Model(ABC):
 
     power_tails: ClassVar = True
     """It takes every margin to be heavy-tailed. If not, the values below its thresholds are the sample's own."""
-
-    lacks_density: ClassVar = ""
-    """Why it has no one posterior density, and so no exact fit; or nothing, if it has one."""
 
     sample: Sample
     priors: PriorSet
@@ -167,7 +167,7 @@ class Model(ABC):
         """The dimensions of each variable of a posterior."""
         own = {name: each.dims for name, each in self.parameters.items() if name not in self.terms.parameters}
         own |= {CHOICE: ()} if len(self.alternatives()) > 1 else {}
-        return own | {name: each.dims for name, each in self.terms.parameters.items()}
+        return own | self.terms.dims
 
     @property
     @abstractmethod
@@ -274,6 +274,16 @@ class Model(ABC):
         if method == "marginal":
             raise MethodError(f"method='marginal' is for bivariate shock families, not {self.name}. Leave method out.")
         return self, method
+
+    @property
+    def lacks_density(self) -> str:
+        """Why it has no one posterior density to work with, and so no exact fit; or nothing, if it has one."""
+        return "pooled groups are fitted by expectation propagation" * bool(self.terms.pool)
+
+    @property
+    def cannot_pool(self) -> str:
+        """Why its groups cannot be pooled, if they cannot."""
+        return f"The groups of {self.title} cannot be pooled. Fit them as a tail."
 
     def tuned(self, steps: int, rng: np.random.Generator) -> Self:
         """With its priors tuned by empirical Bayes."""

@@ -13,22 +13,22 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError
-from bvpareto_bayes.models.counts import Counts, mean_count, summed
+from bvpareto_bayes.models.counts import Counts, Credibility, mean_count, summed
 from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.law import Law, by_blocks
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.reading.cells import listing
-from bvpareto_bayes.records.formulas.covariates import dates_of
+from bvpareto_bayes.records.formulas.covariates import Covariate, dates_of
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.time.calendar import AMOUNT, SEEN, TIME, YEAR, Calendar
 from bvpareto_bayes.records.trend import Counted
 
 RATE, EFFECT, TERM = "yearly_rate", "yearly_rate_effect", "yearly_rate_term"
-SPREAD, SEGMENT_SPREAD = "yearly_rate_cv", "yearly_rate_segment_cv"
-DIMS = {RATE: (), EFFECT: (TERM,), SPREAD: (), SEGMENT_SPREAD: ()}
+SPREAD, SEGMENT_SPREAD, GROUP_SPREAD = "yearly_rate_cv", "yearly_rate_segment_cv", "yearly_rate_group_cv"
+DIMS = {RATE: (), EFFECT: (TERM,), SPREAD: (), SEGMENT_SPREAD: (), GROUP_SPREAD: ()}
 """The mean number of events in a year of the record; the terms' effects on its log; and the coefficients of variation
-of the factors that each year's rate has, and each segment's within a year."""
+of the factors that each year's rate has, each segment's within a year, and each pooled group's in all years."""
 
 LENGTH = "_length"
 """The table's column of each stretch's length, in years. Its covariates go by their places."""
@@ -111,10 +111,19 @@ class Occurrence:
         """Those that tell the year."""
         return [j for j, clock in self.clocks.items() if np.ptp(clock(np.array([2000.5, 2002.5]))) > 1.9]
 
+    @cached_property
+    def kinds(self) -> list[Covariate]:
+        """The sample's. The pooled groups go on with those that have exposure and no event."""
+        found, pool = list(self.sample.kinds), self.terms.pool
+        if pool:
+            exposed = (self.calendar.exposure or {}).get(found[pool.group].name, ())
+            found[pool.group] = found[pool.group]._replace(levels=tuple(dict.fromkeys((*pool.labels, *exposed))))
+        return found
+
     def _stored(self, lists: Mapping[str, list]) -> pd.DataFrame:
         """One of the calendar's tables, without the rows whose levels no fitted row has."""
         table = pd.DataFrame(lists)
-        for j, kind in enumerate(self.sample.kinds):
+        for j, kind in enumerate(self.kinds):
             if kind.name in table:
                 column = table.pop(kind.name)
                 table[j] = column.map({x: float(k) for k, x in enumerate(kind.levels)}) if kind.levels else column
@@ -163,10 +172,21 @@ class Occurrence:
         found = [j for j, kind in enumerate(self.sample.kinds) if kind.levels or kind.name in as_levels]
         return [j for j in found if self.terms and j not in self.clocks and j not in self.stretches]
 
+    @property
+    def group(self) -> int | None:
+        """The place of the pooled groups, if they are among the segments."""
+        return self.terms.pool.group if self.terms.pool and self.terms.pool.group in self.segments else None
+
+    @property
+    def descriptors(self) -> list[int]:
+        """The covariates that those groups fix."""
+        return [] if self.group is None else [j for j in self.terms.pooled.descriptors if j not in self.clocks]
+
     @cached_property
     def _crossed(self) -> pd.DataFrame:
         """The settings of the segments that the user's table does not part. Each has the whole exposure."""
-        own = [j for j in self.segments if self.exposure is None or j not in self.exposure]
+        parted = self.group, *self.descriptors, *(() if self.exposure is None else self.exposure)
+        own = [j for j in self.segments if j not in parted]
         first = np.unique(places_of(self.covariates[:, own])[0], return_index=True)[1]
         return pd.DataFrame(self.covariates[first][:, own], columns=own)
 
@@ -174,7 +194,14 @@ class Occurrence:
         """The table of these stretches. Its `AMOUNT` is the exposure that a row has, were it all observed."""
         table = stretches.assign(**{AMOUNT: 1.0}) if exposure is None else stretches.merge(exposure, on=YEAR)
         table = table.merge(self._crossed, how="cross").assign(**{AMOUNT: lambda x: x[AMOUNT] * x[LENGTH]})
-        for j in self.segments:
+        if self.group is not None:
+            settings = self.terms.pooled.settings
+            if self.group not in table:
+                groups = pd.DataFrame(settings)[[self.group, *(j for j in self.descriptors if j in table)]]
+                table = table.merge(groups, how="inner" if groups.shape[1] > 1 else "cross")
+            for j in (j for j in self.descriptors if j not in table):
+                table[j] = settings[table[self.group].to_numpy(int) % len(settings), j]
+        for j in set(self.segments) - {self.group}:
             table = table[table[j].isin(self.covariates[:, j])]
         table = table.reset_index(drop=True)
         for j, clock in self.clocks.items():
@@ -309,7 +336,7 @@ class Occurrence:
         return summed(groups[first], terms * np.bincount(place, self.weights)[:, None], count)
 
     @cached_property
-    def counts(self) -> Counts:
+    def _unpooled(self) -> Counts:
         (of_table, of_rows), weights = self.cells, self.weights
         years = np.zeros(max(of_table.max(), of_rows.max()) + 1, int)
         years[of_table], years[of_rows] = (x - self.table[YEAR].min() for x in (self.table[YEAR], self.years))
@@ -321,6 +348,20 @@ class Occurrence:
         sums = self._sums(of_rows, len(years)) * (np.bincount(of_table, self.observed, len(years)) > 0)[:, None]
         terms, units = self._standardised(self._terms, len(self.table)), (own[:, 0] + usual) / (own[:, 1] + 1)
         return Counts(terms, self.observed, of_table, sums, years, units, self.sample.times is not None)
+
+    @cached_property
+    def pooled(self) -> tuple[Counts, Credibility, np.ndarray]:
+        """See `Counts.pooled`."""
+        assert self.group is not None
+        return self._unpooled.pooled(self.table[self.group].to_numpy(int), len(self.kinds[self.group].levels))
+
+    @property
+    def counts(self) -> Counts:
+        return self._unpooled if self.group is None else self.pooled[0]
+
+    def credited(self, table: pd.DataFrame) -> np.ndarray:
+        """The exposure in each row of any table, times its group's factor."""
+        return table[AMOUNT].to_numpy() * (1 if self.group is None else self.pooled[2][table[self.group].to_numpy(int)])
 
     def _from_entries(self, law: Law) -> np.ndarray:
         """What the error of the `weights` adds to the coefficients, by draw. A few rows stand for each cell's."""
@@ -344,7 +385,9 @@ class Occurrence:
         points, spreads = self.counts.draws(size, rng)
         if self.law is not None and self._has_entries:
             points += self._from_entries(self.law)
-        found = {RATE: mean_count(points, self.counts.terms, self.table[AMOUNT]) / self.stretches[LENGTH].sum()}
+        found = {RATE: mean_count(points, self.counts.terms, self.credited(self.table)) / self.stretches[LENGTH].sum()}
+        if self.group is not None:
+            found[GROUP_SPREAD] = self.pooled[1].spreads((rng or np.random.default_rng(0)).random(size))
         found[EFFECT] = points[:, 1:] / [z.std() for z in self._terms.values()]
         found |= dict(zip((SPREAD, SEGMENT_SPREAD), spreads, strict=True))
         return {name: x for name, x in found.items() if x.any()}
@@ -353,7 +396,7 @@ class Occurrence:
         """The exposure, and the observed and the expected count, of each segment in each year."""
         first, counts = np.unique(self.cells[0], return_index=True)[1], self.counts
         table, cells = self.table.iloc[first], self.cells[0][first]
-        labels = [table[j].map(self.sample.kinds[j].shown) for j in self.segments]
+        labels = [table[j].map(self.kinds[j].shown) for j in self.segments if j not in self.descriptors]
         found = {"year": table[YEAR].astype(int), "segment": list(map(", ".join, zip(*labels, strict=True))) or "all"}
         found |= {"exposure": np.bincount(self.cells[0], self.observed)[cells], "observed": counts.sums[cells, 0]}
         return (

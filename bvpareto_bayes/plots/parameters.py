@@ -14,7 +14,6 @@ from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.records.formulas.covariates import Covariate, dates_of
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.risk.answer import Answer
 from bvpareto_bayes.support.markup import MANY, to_spread
@@ -88,11 +87,17 @@ def prior_and_posterior(prior: Answer, posterior: Answer, *, ax: "Axes | None" =
     return style.finish(ax, None, "Prior and posterior", fill(posterior.name, 60), "cumulative probability", "best")
 
 
-def _written(kind: Covariate, x: np.ndarray) -> np.ndarray:
-    """A covariate's numbers as a user gives them. A date as a whole number would mean a whole year."""
-    if kind.levels:
-        return np.take(kind.levels, x.astype(int))
-    return dates_of(x) if kind.kind == "date" else x
+def answers_at(
+    fitted: Fitted, settings: pd.DataFrame, prob: float, question: Callable[..., Answer], args: tuple, kwargs: dict
+) -> tuple[np.ndarray, str]:
+    """At each setting an answer's median and its interval's ends, from some of the draws; and a label for them."""
+    if not callable(question):
+        raise OptionError(f"question is a function of bv.risk, such as bv.risk.layer_cost, not {question!r:.60}.")
+    ends = []
+    for each in at_each(fitted.at_draws(evenly(fitted.count, _DRAWS)), settings):
+        answer = question(each, *args, **kwargs)
+        ends.append([answer.median, *answer.interval(prob)])
+    return np.array(ends), fill(answer.name.removesuffix(f" at {each.setting}"), 45)
 
 
 @style.plot
@@ -125,43 +130,43 @@ def effect(
     >>> ax = bv.plots.effect(idata, "rings", bv.risk.quantile, "shell_weight", 0.99)
     """
     fitted = Fitted.of(idata)
-    (model, law), sample = with_terms(fitted, "This plot"), fitted.sample
+    model, sample = with_terms(fitted, "This plot")[0], fitted.sample
     assert sample.covariates is not None
     columns = {kind.name: (kind, x) for kind, x in zip(sample.kinds, sample.covariates.T, strict=True)}
     given = {} if at is None else settings_in(at).iloc[0].to_dict()
     for name in (covariate, *given):
         if name not in columns:
             raise unknown("covariate", name, columns)
-    if not callable(question):
-        raise OptionError(f"question is a function of bv.risk, such as bv.risk.layer_cost, not {question!r:.60}.")
     kind, seen = columns.pop(covariate)
     grid = np.unique(seen)
     stepped = kind.levels or any(covariate in design.state["levels"] for design in model.terms.designs.values())
     if smooth := len(grid) > (_POINTS if kind.kind == "integer" else 2) and not stepped:
         even = np.linspace(grid[0], grid[-1], _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))
         grid = np.clip(np.rint(even / 3) if kind.kind == "integer" else even / 3, grid[0], grid[-1])
-    settings, held = pd.DataFrame({covariate: _written(kind, grid)}), []
+    settings, held = pd.DataFrame({covariate: kind.written(grid)}), []
+    pool = model.terms.pool
+    if pool and (group := sample.kinds[pool.group].name) in (covariate, *given):  # It fixes its own descriptors.
+        for j in pool.descriptors:
+            columns.pop(sample.kinds[j].name, None)
+    elif pool:
+        del columns[group]
+        settings[group], held = None, [f"{group} = new"]
     for name, (other, x) in columns.items():
         usual = np.bincount(x.astype(int)).argmax() if other.levels else np.quantile(x, 0.5, method="lower")
-        settings[name] = given.get(name, _written(other, np.full(len(grid), usual)))
+        settings[name] = given.get(name, other.written(np.full(len(grid), usual)))
         held.append(f"{name} = {given.get(name, other.shown(usual))}")
 
-    draws = evenly(fitted.count, _DRAWS)
-    some = replace(fitted, law=law[draws], values={name: x[draws] for name, x in fitted.values.items()}, doubts={})
-    ends = []
-    for each in at_each(some, settings):
-        answer = question(each, *args, **kwargs)
-        ends.append([answer.median, *answer.interval(prob)])
+    ends, label = answers_at(fitted, settings, prob, question, args, kwargs)
     finite = np.extract(np.isfinite(ends), ends)
     highest = finite.max(initial=0)
     middle, lower, upper = np.nan_to_num(ends, nan=np.nan, posinf=10 * highest).T
 
     ax, share = style.axes(ax), f"{100 * prob:g}%"
-    x = grid if kind.levels else _written(kind, grid)
+    x = grid if kind.levels else kind.written(grid)
     ax.plot(x, middle, "-" if smooth else "o", color=style.MODEL, label=style.CENTRES[fitted.basis])
     if smooth:
         style.draw_band(ax, x, lower, upper, f"{share} band")
-        rug = _written(kind, subsample(np.sort(seen), 200))
+        rug = kind.written(subsample(np.sort(seen), 200))
         ax.plot(rug, np.zeros(len(rug)), "|", color=style.DATA, alpha=0.4, transform=ax.get_xaxis_transform())
     else:
         ax.vlines(x, lower, upper, color=style.MODEL, lw=1.2, label=f"{share} interval")
@@ -170,7 +175,6 @@ def effect(
     ax.set_yscale(style.scale_for(finite.min(initial=np.inf), highest))
     if upper.max() > highest:
         ax.set_ylim(top=1.1 * highest)
-    label = fill(answer.name.removesuffix(f" at {each.setting}"), 45)
     return style.finish(
         ax, replace(fitted, setting=", ".join(held)), f"Effect of {covariate}", covariate, label, "best"
     )

@@ -192,7 +192,7 @@ def take_columns(
             raise OptionError(
                 f"{name!r} is a column to fit, so it cannot be a covariate too. Take it out of the formula."
             )
-        kinds.append(kind := Covariate.of(name, table[label]))
+        kinds.append(kind := Covariate.of(name, table[label], options))
         covariates.append(x := kind.read(table[label]))
         if kind.kind == "number":
             refuse_codes(x, name, codes)

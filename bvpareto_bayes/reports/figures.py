@@ -27,6 +27,8 @@ _LOOKS: dict[Callable, tuple[str, float | None]] = {
     plots.annual_loss: ("The gap between the curves is what the layers take off a year so rare.", 0.13),
     plots.events: ("Gaps do not count as observed time.", 0.26),
     plots.counts: ("Most years' counts should lie within their bars.", 0.26),
+    plots.pooling: ("Pooling draws each group's own estimate toward those of the groups that are like it.", None),
+    plots.site_map: ("The level that 1 row in 100 exceeds at each site.", None),
     plots.tree: ("Each column hangs from its neighbour in the tree.", None),
     plots.given_extreme: ("The dots should spread as the bars do.", None),
     plots.chi_matrix: (
@@ -87,7 +89,13 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:
     elif fitted.is_joint:
         yield partial(plots.data, fitted)
         yield partial(plots.density, fitted) if power else partial(plots.chi, fitted, prob=prob)
-    for kind, name in product(sample.kinds[:MANY], names[:2]):
+    kinds = sample.kinds
+    if pool := fitted.model.terms.pool:
+        kinds = tuple(kind for j, kind in enumerate(kinds) if j not in (pool.group, *pool.place))
+        yield partial(plots.pooling, fitted, quantile, names[0], 0.99, prob=prob)
+        for show in ("median", "uncertainty") if len(pool.place) == 2 else ():
+            yield partial(plots.site_map, fitted, quantile, names[0], 0.99, show=show, prob=prob)
+    for kind, name in product(kinds[:MANY], names[:2]):
         yield partial(plots.effect, fitted, kind.name, quantile, name, 0.99, prob=prob)
     for name in names:
         if power:

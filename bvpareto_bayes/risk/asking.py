@@ -1,6 +1,6 @@
 """Answers to questions that are written as data: in a flag, a TOML file or a mapping."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source
+from bvpareto_bayes.analysis.settings import every_group
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.covariates.pool import EFFECT
 from bvpareto_bayes.questions import Asked, Noted, checked, parsed
 from bvpareto_bayes.risk import association, curves, exceedances, lifetimes, quotes, totals, treaties
 from bvpareto_bayes.risk.answer import QUOTE, Answer
@@ -46,11 +48,15 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
     """Each column's return levels, and how often all columns exceed round figures near two of theirs.
 
     In years, those are the 10- and 100-year levels; and two columns get their design events. Of many columns only the
-    first have their levels, and a vine also says how often most of them exceed, and any.
+    first have their levels, and a vine also says how often most of them exceed, and any. Pooled sites each
+    get their 100-year level.
     """
     rate = float(np.median((own := rate_of(fitted, None)).mean))
     dated, names = own.unit == "years", fitted.names[:MANY]
     periods, joint = ([x for x in each if x * rate > 1.5] for each in (_YEARS if dated else _ROWS))
+    if EFFECT in fitted.values and fitted.model.is_of_maxima:
+        group = fitted.sample.kinds[fitted.model.terms.pooled.group].name
+        return [{"return_level": [name, 100], "each": group} for name in names]
     named = names[:_FEW] if fitted.is_joint and len(fitted.names) > MANY else names
     questions: list[Asked] = [{"return_level": [name, period]} for name in named for period in periods]
     questions += [{"return_curve": period} for period in periods if dated and fitted.is_joint and len(names) == 2]
@@ -65,6 +71,20 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
             counts = (len(levels) // 2 + 1, 1) if fitted.law.is_simulated else ()
             questions += [{"return_period" if dated else "any": levels, "at_least": count} for count in counts]
     return questions
+
+
+def _for_each(fitted: Fitted, questions: Iterable[Asked]) -> Iterator[Asked]:
+    """A question that has ``each`` stands for one at each level of that category."""
+    for asked in questions:
+        if (name := asked.get("each")) is None:
+            yield asked
+            continue
+        for level in [asked["at"][name]] if name in asked.get("at", ()) else every_group(fitted, name)[name]:
+            own = Noted(asked)
+            own |= {"at": {**asked.get("at", {}), name: level}}
+            own |= {"name": f"{own['name']} {level}"} if "name" in own else {}
+            del own["each"]
+            yield own
 
 
 def ask(
@@ -94,7 +114,7 @@ def ask(
     [0.0052, 0.1071]
     """
     fitted, seed, found = Fitted.of(idata), seed_of(random_seed), []
-    for asked in usual_questions(fitted) if questions is None else checked(questions):
+    for asked in _for_each(fitted, usual_questions(fitted) if questions is None else checked(questions)):
         (question, arguments), notes = parsed(asked), Noted(asked).notes
         name = arguments.pop("name", None)
         arguments |= {"random_seed": seed} if question.takes_seed else {}

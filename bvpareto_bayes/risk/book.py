@@ -40,7 +40,7 @@ def with_policies(fitted: Fitted, given: Table) -> tuple[Fitted, pd.DataFrame]:
     found = found.rename(columns={"exposure": AMOUNT})
     if fitted.year is not None and exposure is not None:
         occurrence = fitted.year.occurrence
-        for j, kind in enumerate(fitted.sample.kinds):
+        for j, kind in enumerate(occurrence.kinds):
             name = kind.name.lower()
             if j in occurrence.segments and j not in exposure and name in table:
                 raise DataError(
@@ -58,7 +58,7 @@ def with_policies(fitted: Fitted, given: Table) -> tuple[Fitted, pd.DataFrame]:
 
 def segment_named(fitted: Fitted, by: str) -> tuple[int, dict[str, float]]:
     """The place of a category among the covariates; and the code of each of its levels that the fit's year has."""
-    year, kinds = fitted.year, fitted.sample.kinds
+    year, kinds = fitted.year, fitted.year.occurrence.kinds if fitted.year else []
     places = {kinds[j].name: j for j in year.occurrence.segments} if year else {}
     if year is None or not places:
         raise OptionError("by needs a fit with time= or years=, and a category in covariates=.")

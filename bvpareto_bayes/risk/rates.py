@@ -97,7 +97,8 @@ def rate_of(fitted: Fitted, given: Given, needed_by: str = "") -> Rate:
         return Rate(zeros + 1, zeros, 1, "rows", 1.0)
     own, sample = year.occurrence, fitted.sample
     others = [sample.kinds[j].name for j in year.given if j not in (*own.known, *own.clocks)]
-    notes = (f"It takes all of a year's events to come at this {' and '.join(others)}.",) * bool(others)
+    is_shared = bool(others) and not fitted.model.is_of_maxima
+    notes = (f"It takes all of a year's events to come at this {' and '.join(others)}.",) * is_shared
     if own.calendar.regular:
         trials = (sample.rows + sample.below + sample.missing) / own.calendar.years
         return Rate(year.rate, zeros, trials, "years", trials * sample.rows / (sample.rows + sample.below), notes, True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source
-from bvpareto_bayes.analysis.settings import Setting, as_asked
+from bvpareto_bayes.analysis.settings import Setting, as_asked, every_group
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.questions import QUESTIONS
 from bvpareto_bayes.risk.answer import table
@@ -37,7 +37,7 @@ _PARAMETERS = {
     "draws": "The most posterior draws to use.",
     "simulations": "Where there is no formula, the rows simulated at each draw. Raise it if a warning says so.",
     "at": 'With covariates, exposure or inflation, one setting, such as ``{"year": 2027, "exposure": 450}``; or a '
-    "data frame of them, which gives a `table`. "
+    "data frame of them, or the name of a category for each of its levels, which gives a `table`. "
     "Any covariate that it leaves out is drawn from the fitted rows.",
 }
 
@@ -53,9 +53,10 @@ def settable(function: Callable[..., Any], name: str = "") -> Callable[..., Any]
     """
 
     @functools.wraps(function)
-    def asked(idata: Source, *args: Any, at: "Setting | pd.DataFrame | None" = None, **kwargs: Any) -> Any:
+    def asked(idata: Source, *args: Any, at: "Setting | pd.DataFrame | str | None" = None, **kwargs: Any) -> Any:
         fitted, given = Fitted.of(idata).warn_of_caveats(), signature.bind(idata, *args, **kwargs).arguments
         del given["idata"]
+        at = every_group(fitted, at) if isinstance(at, str) else at
         if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
             given["random_seed"] = seed_of(given.get("random_seed"))
         if given.get("policies") is not None:

@@ -27,6 +27,7 @@ _REFERENCE = {
         "series",
         "maxima",
         "exposure",
+        "pooling",
         "covariates",
         "../bvpareto_bayes/datasets/README",
     ),

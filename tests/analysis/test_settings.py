@@ -204,7 +204,8 @@ def test_compare_tells_whether_a_term_earns_its_place():
 @pytest.mark.parametrize("name", ["shocks", "tails"])
 def test_every_plot_draws(name, request):
     idata = request.getfixturevalue(name).isel(draw=slice(5))
-    for plot in set(bv.plots.__all__) - {"effect", "densities", "surface", "events", "counts", "tree"}:
+    of_answers = {"effect", "site_map", "pooling", "prior_and_posterior", "annual_loss"}
+    for plot in set(bv.plots.__all__) - of_answers - {"densities", "surface", "events", "counts", "tree"}:
         assert getattr(bv.plots, plot)(idata, ax=Figure().add_subplot()).has_data()
 
 

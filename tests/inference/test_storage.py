@@ -108,6 +108,12 @@ def test_a_stored_book_keeps_its_exposure_and_its_money():
     assert (found.median, found.observed) == pytest.approx((1453.15, 1404.85), rel=1e-4)
 
 
+def test_a_stored_region_keeps_its_field():
+    at = {"site": None, "area": 120, "east": 80, "north": 60}
+    found = bv.risk.return_level(bv.load(STORED / "format-7-region.nc"), "flow", 100, at=at)
+    assert found.median == pytest.approx(43.4253, rel=1e-4)
+
+
 def without(idata, *records):
     """The result as an earlier release might have left it."""
     groups = compat.groups_of(idata)

@@ -136,7 +136,7 @@ def test_a_stored_result_gives_its_model_back(family, tmp_path):
         before.model.notes,
     )
     np.testing.assert_array_equal(after.model.pointwise(after.thinned(3)), before.model.pointwise(before.thinned(3)))
-    assert set(compat.groups_of(posterior(family))["posterior"].data_vars) == set(after.model.dims)
+    assert set(compat.groups_of(posterior(family))["posterior"].data_vars) == set(after.model.dims) - {"model"}
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.counts import Counts
 from bvpareto_bayes.models.occurrence import Occurrence
+from bvpareto_bayes.records.time.calendar import of_events
 from tests.risk.fits import RUN
 
 risk = bv.risk
@@ -323,3 +324,10 @@ def test_the_lifetime_of_annual_maxima_follows_their_trend():
         np.testing.assert_allclose(answer.draws, 1 - np.prod(1 - np.array(each), axis=0), atol=1e-12)
     assert answer.name == "P(x > 10, at least once in the 10 years from 2020 to 2029)"
     assert Fitted.of(found).year.occurrence.calendar.regular
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_years_with_no_event_are_no_gap_where_events_are_rare(whole):
+    for seed in range(20):
+        times = np.sort(np.random.default_rng(seed).uniform(1920, 2020, 100))
+        assert of_events(np.floor(times) + 0.5 if whole else times, None).years == pytest.approx(100, abs=10)

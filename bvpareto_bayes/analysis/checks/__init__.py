@@ -7,6 +7,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.checks import findings, predictive
 from bvpareto_bayes.analysis.checks.conflicts import of_views
 from bvpareto_bayes.analysis.checks.counts import of_counts
+from bvpareto_bayes.analysis.checks.groups import of_groups
 from bvpareto_bayes.analysis.checks.sensitivity import prior_influence, prior_sensitivity
 from bvpareto_bayes.analysis.fitted import Fitted, Result, generator
 from bvpareto_bayes.errors import OptionError
@@ -155,8 +156,9 @@ def check(
     cautions += findings.of_priors(fitted, influence) if fitted.basis == "posterior" else ()
     counts, checks, miscounts = of_counts(fitted, level)
     views, conflicts = of_views(fitted, level, rng)
-    attrs, table = table.attrs, pd.concat([table, checks, views])
+    groups, odd = of_groups(fitted, level)
+    attrs, table = table.attrs, pd.concat([table, checks, views, groups])
     table.attrs = attrs
     return Check(
-        table, prior_sensitivity(fitted), influence, (*conflicts, *faults, *miscounts), tuple(cautions), counts
+        table, prior_sensitivity(fitted), influence, (*conflicts, *odd, *faults, *miscounts), tuple(cautions), counts
     )

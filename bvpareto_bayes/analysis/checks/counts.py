@@ -8,8 +8,8 @@ from bvpareto_bayes.records.time.calendar import YEAR
 from bvpareto_bayes.records.time.steadiness import trend_of
 
 YEARLY, TREND, SPELLS = "count", "trend in counts", "spells in counts"
-_STRICTER = 5
-"""The level is divided by this, since a good or a bad year is no fault in the sizes."""
+_SEGMENTS, _STRICTER = 100, 5
+"""The largest segments are checked; at a stricter level, since a good or a bad year is no fault in the sizes."""
 
 
 def has_counts(fitted: Fitted) -> bool:
@@ -30,7 +30,8 @@ def of_counts(fitted: Fitted, level: float) -> tuple[pd.DataFrame | None, pd.Dat
     rows[SPELLS, "all"] = correlation, 0.0, ndtr(-correlation / error)
     # A segment is set against its share of each year's count.
     shares = cells.assign(expected=cells["expected"] * cells["year"].map(yearly["observed"] / yearly["expected"]))
-    parts = dict(iter(shares.groupby("segment"))) | {"all": yearly.reset_index()}
+    largest = cells.groupby("segment")["observed"].sum().nlargest(_SEGMENTS).index
+    parts = dict(iter(shares[cells["segment"].isin(largest)].groupby("segment"))) | {"all": yearly.reset_index()}
     for name, own in parts.items():
         own = own.set_index("year").reindex(range(own["year"].min(), own["year"].max() + 1), fill_value=0)
         late = own.iloc[len(own) * 2 // 3 :]

@@ -28,10 +28,20 @@ class WeightedSettings(NamedTuple):
     error: float = 0.0
 
 
+def shifts_at(effects: Mapping[str, np.ndarray], terms: Coded) -> dict[str, np.ndarray]:
+    """By parameter, with the settings on a last axis. For the terms of groups, see `Pool.coded`."""
+    found: dict[str, np.ndarray] = {}
+    for key, x in terms.items():
+        name, pooled, _ = key.partition("|")
+        shifts = effects[key][..., x[:, 0].astype(int)] * x[:, 1] if pooled else effects[key] @ x.T
+        found[name] = found[name] + shifts if name in found else shifts
+    return found
+
+
 def at_settings(law: Law, effects: Mapping[str, np.ndarray], terms: Coded) -> Law:
     """The law with one more batch axis, over the settings."""
     axes = law.origin.ndim - 1
-    shifts = {name: np.moveaxis(effects[name] @ x.T, -1, axes) for name, x in terms.items()}
+    shifts = {name: np.moveaxis(x, -1, axes) for name, x in shifts_at(effects, terms).items()}
     return law[(*[np.s_[:]] * axes, None)].moved(shifts)
 
 
@@ -191,7 +201,8 @@ class Mixed(Law):
 
     def at(self, terms: Mapping[str, np.ndarray]) -> Law:
         """The law at one setting."""
-        return self.base.moved({name: self.effects[name] @ x for name, x in terms.items()})
+        shifts = shifts_at(self.effects, {name: x[None] for name, x in terms.items()})
+        return self.base.moved({name: x[..., 0] for name, x in shifts.items()})
 
     def _together(self, margin: int, most: int) -> tuple[Law, np.ndarray]:
         """The law with a last batch axis over the settings, and their weights."""
@@ -229,9 +240,8 @@ class Mixed(Law):
         terms, weights, _ = self.rows.settings(0, FINE)
         chosen, law = rng.choice(len(weights), size, p=weights), self[(None,) * (len(size) + 1 - self.origin.ndim)]
         shifts = {}
-        for name, x in terms.items():
-            has_components = law.effects[name].ndim > len(size) + 1
-            shifts[name] = np.vecdot(law.effects[name], x[chosen[..., None] if has_components else chosen])
+        for name, x in shifts_at(law.effects, terms).items():
+            shifts[name] = np.take_along_axis(x, chosen.reshape(*size, *[1] * (x.ndim - len(size))), -1)[..., 0]
         return law.base.moved(shifts).draw(size, rng)
 
     def leads(self, margins: list[int]) -> list[int]:

@@ -11,9 +11,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import unknown
+from bvpareto_bayes.errors import OptionError, unknown
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.covariates.law import Mixed, Population, unique_rows
+from bvpareto_bayes.models.covariates.law import Mixed, Population, shifts_at, unique_rows
+from bvpareto_bayes.models.covariates.pool import EFFECT, Pool
 from bvpareto_bayes.models.law import Law, Shifts
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.priors import REAL, Normal, Support
@@ -34,12 +35,15 @@ class Link(NamedTuple):
         Its components have one set of effects.
     units
         A typical size of each component's effects, where that is not 1.
+    multiplies
+        Effects act on its log, though it could be negative.
     """
 
     dims: tuple[str, ...]
     telling: np.ndarray
     shared: bool = False
     units: tuple[float, ...] = ()
+    multiplies: bool = False
 
 
 def moved(xp: Backend, support: Support, x: Array, shift: Array, link: Support | None = None) -> Array:
@@ -84,6 +88,8 @@ class Terms:
         The designs of effects that are not sampled, which the model gives to `law` itself.
     units
         `Link.units`, by parameter.
+    pool
+        Its groups, if any are pooled.
     """
 
     is_own: ClassVar = False
@@ -96,6 +102,7 @@ class Terms:
     group: np.ndarray | None = None
     derived: Mapping[str, Design] = field(default_factory=dict)
     units: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    pool: Pool | None = None
 
     @classmethod
     def of(cls, designs: Mapping[str, Design], links: Mapping[str, Link], coords: Mapping[str, list[str]]) -> Self:
@@ -111,7 +118,14 @@ class Terms:
         return cls(designs, parameters, shapes, derived=derived, units={name: links[name].units for name in designs})
 
     def __bool__(self) -> bool:
-        return bool(self.parameters or self.derived)
+        return bool(self.parameters or self.derived or self.pool)
+
+    @property
+    def pooled(self) -> Pool:
+        """Its `pool`, for what needs one."""
+        if self.pool is None:
+            raise OptionError("This needs pooled groups. Fit with a formula such as covariates='(1 | site)'.")
+        return self.pool
 
     @property
     def every(self) -> dict[str, Design]:
@@ -131,7 +145,11 @@ class Terms:
     def coded(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Each parameter's terms at these settings."""
         coded = {design: design.code(x) for design in set(self.every.values())}
-        return {name: coded[design] for name, design in self.every.items()}
+        found = {name: coded[design] for name, design in self.every.items()}
+        if self.pool is None:
+            return found
+        named = {name: dict(zip(design.terms, found[name].T, strict=True)) for name, design in self.designs.items()}
+        return found | self.pool.coded(x, named)
 
     def reaching(self, x: np.ndarray, law: Mixed) -> tuple[Values, Values]:
         """Any effects that these settings need in place of the law's own, and their `coded` terms."""
@@ -144,7 +162,13 @@ class Terms:
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        return {f"{name}_term": list(design.terms) for name, design in self.designs.items()}
+        found = {f"{name}_term": list(design.terms) for name, design in self.designs.items()}
+        return found | (self.pool.coords if self.pool else {})
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """Those of each of its variables in a posterior."""
+        return {name: each.dims for name, each in self.parameters.items()} | (self.pool.dims if self.pool else {})
 
     def sets(self, name: str) -> int:
         """How many sets of effects a parameter has: one for each component, unless they share one."""
@@ -180,18 +204,17 @@ class Terms:
         if not self:
             return base
         effects = {name: values[f"{name}_effect"] for name in self.moving} | derived
+        effects |= self.pool.effects(values[EFFECT]) if self.pool else {}
         return Mixed(base, effects, Population(base, effects, lambda: self.rows, self.group))
 
     def by_row(self, law: Law, spread: Callable[[Law], Law]) -> Law:
         """The law at each row's own parameters. ``spread`` gives a law without terms its axis of rows."""
         if not isinstance(law, Mixed):
             return spread(law)
-        shifts = {}
-        for name, terms in self.rows.items():
-            if self.group is None:
-                shifts[name] = np.einsum("d...t,rt->dr...", law.effects[name], terms, optimize=True)
-            else:
-                shifts[name] = np.einsum("drt,rt->dr", law.effects[name][:, self.group], terms)[..., None]
+        if self.group is None:
+            shifts = {name: np.moveaxis(x, -1, 1) for name, x in shifts_at(law.effects, self.rows).items()}
+        else:
+            shifts = {name: np.vecdot(law.effects[name][:, self.group], x)[..., None] for name, x in self.rows.items()}
         return spread(law.base).moved(shifts)
 
 

@@ -66,6 +66,7 @@ class ShockModel(Geometry, Model):
     """A `Geometry` with its priors."""
 
     title: ClassVar = "the shock families"
+    shapes: ClassVar = ("alpha",)
     remedy: ClassVar = "For joint extremes and layers, fit family='tail', which uses every row."
     options: ClassVar = ("threshold", "threshold_quantile", "below", "loc", "scale", "resolution", "selected")
 
@@ -137,6 +138,11 @@ class ShockModel(Geometry, Model):
     @property
     def name(self) -> str:
         return self.family.name
+
+    @property
+    def cannot_pool(self) -> str:
+        needs = "To pool a shock family, fix loc= (0 for amounts and durations). If the rows are exact, pass "
+        return "" if self.loc is not None and self.is_smooth else f"{needs}scale='shared' too, or their resolution=."
 
     def scaled(self, factor: float) -> Self:
         fixed = {name: x * factor for name in ("loc", "scale") if (x := getattr(self, name)) is not None}

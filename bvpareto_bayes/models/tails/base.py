@@ -70,6 +70,7 @@ class TailModel(Model):
     law_class: ClassVar = TailLaw
     title: ClassVar = "the tail families"
     options: ClassVar = ("threshold", "threshold_quantile", "margins", "below", "resolution", "selected", *OF_MAXIMA)
+    shapes: ClassVar = ("xi",)
     power_tails: ClassVar = False
     remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
 
@@ -360,7 +361,7 @@ class TailModel(Model):
         return self.law_of(self.families, values)
 
     def law_of(self, families: tuple[Family, ...], values: Values) -> Law:
-        own = {name: np.asarray(x) for name, x in values.items() if name not in self.terms.parameters}
+        own = {name: np.asarray(x) for name, x in values.items() if name not in self.terms.dims}
         batch, zeros = own["xi"].shape[:-1], np.zeros(self.sample.margins)
         own[TURN] = np.arange(math.prod(batch)).reshape(batch) % REWEIGHINGS
         if self.is_selected:
@@ -418,6 +419,12 @@ class TailModel(Model):
         if self.margin.is_whole or not (text := exceeding(self.names, self._entries(law, given, early=True))):
             return ""
         return text + " at the mean of the terms" * (UNIT in self.fixed and not isinstance(law, TailLaw))
+
+    @property
+    def cannot_pool(self) -> str:
+        if self.sample.margins > 2 or self.views or self.is_selected:
+            return "Pooling is for one or two columns, with no view of a return level and no selected pairs."
+        return "To pool two columns, name their family, such as 'logistic'." * (len(self.families) > 1)
 
     @property
     def is_of_maxima(self) -> bool:
@@ -497,7 +504,13 @@ class TailModel(Model):
         for name, each in self.families[0].parameters.items():
             if each.takes_terms and name in self.margin.parameters:
                 units = tuple((2 * self.spread).tolist()) if each.is_location and not each.link else ()
-                found[name] = Link(("margin",), above & ~(self.sample.flags & each.of_excesses), units=units)
+                found[name] = Link(
+                    ("margin",),
+                    above & ~(self.sample.flags & each.of_excesses),
+                    False,
+                    units,
+                    each.link == priors.POSITIVE,
+                )
             elif each.takes_terms:
                 found[name] = Link((), above.any(axis=1, keepdims=True))
         if any(self.levels):

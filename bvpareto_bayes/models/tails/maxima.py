@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Proportional
@@ -37,7 +38,12 @@ def of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sa
         )
     formulas, margin = formulas_in(options.get("covariates")), GeneralisedExtremeValue
     units: Any = 1.0
-    if sample.covariates is not None and "mu" in formulas and formulas["mu"].columns:
+    if sample.covariates is not None and "mu" in formulas and formulas["mu"].pooling.group:
+        groups = sample.covariates[:, [kind.name for kind in sample.kinds].index(formulas["mu"].pooling.group)]
+        medians = pd.DataFrame(np.where(sample.absent, np.nan, sample.typical)).groupby(groups).transform("median")
+        if np.all(sample.values >= 0) and formulas["mu"] == formulas.get("sigma"):
+            margin, units = Proportional, medians.where(medians > 0, medians.mean(), axis=1).to_numpy()
+    elif sample.covariates is not None and "mu" in formulas and formulas["mu"].columns:
         x, kinds = with_used_levels(sample.covariates, sample.kinds)
         terms = Design.of(formulas["mu"], x, kinds).code(x)
         trend = Trend.of(sample, terms)
@@ -45,7 +51,8 @@ def of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sa
         units = np.where(multiplied, trend.units(terms), 1.0)
         if multiplied.all() and formulas["mu"] == formulas.get("sigma"):
             margin = Proportional
-            notes.append("The covariates multiply the maxima, so mu_effect is on the log of mu.")
+    if margin is Proportional:
+        notes.append("The covariates multiply the maxima, so mu_effect is on the log of mu.")
     if options.get("resolution") is None:
         sample = replace(with_grid(replace(sample, floor=sample.values.min(axis=0)), notes), floor=None)
     if not says_none(options.get("low_outliers")):

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from datetime import timedelta
+from itertools import compress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 
-MOST_LEVELS = 100
+MOST_LEVELS, MOST_GROUPS = 100, 10_000
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9]|\.0)?(e-\d+)?")
 """As a number prints, unlike the codes 01 and 1.10."""
 _DURATION = re.compile(r"-?\d+ days( \+?\d\d:\d\d:[\d.]+)?")
@@ -29,9 +30,13 @@ class Covariate(NamedTuple):
     levels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, name: str, cells: pd.Series) -> "Covariate":
+    def of(cls, name: str, cells: pd.Series, options: Mapping[str, Any] = {}) -> "Covariate":
+        """A column that the formulas among the ``options`` pool by is a category, whatever it holds."""
+        is_group = name == group_in(options)
         if isinstance(cells.dtype, pd.CategoricalDtype):
             labels = list(map(label_of, cells.cat.remove_unused_categories().cat.categories))
+        elif is_group:
+            labels = sorted(map(label_of, cells.dropna().unique()))
         elif looks_dated(cells):
             return cls(name, "date")
         elif {isinstance(x, timedelta) or bool(_DURATION.fullmatch(str(x))) for x in cells.dropna().head(20)} == {True}:
@@ -40,17 +45,20 @@ class Covariate(NamedTuple):
             return cls(name, "number")
         else:
             labels = sorted(map(label_of, cells.dropna().unique()))
-        if len(levels := tuple(filter(None, dict.fromkeys(labels)))) > MOST_LEVELS:
-            raise DataError(
-                f"The covariate {name!r} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Merge some."
-            )
+        levels, most = tuple(filter(None, dict.fromkeys(labels))), MOST_GROUPS if is_group else MOST_LEVELS
+        if len(levels) > most:
+            remedy = "Merge some" + f", or pool them with (1 | {name})" * (not is_group)
+            raise DataError(f"The covariate {name!r} has {len(levels):,} levels, and the limit is {most:,}. {remedy}.")
         return cls(name, "category", levels)
 
     def read(self, cells: pd.Series) -> np.ndarray:
         """The cells as numbers, with NaN for those that are missing. A number stands for a year, or for days."""
         if self.kind == "category":
             codes, found = pd.factorize(cells)
-            return np.array([*map(self._place, map(label_of, found)), np.nan])[codes]
+            places = dict(zip(self.levels, range(len(self.levels)), strict=True))
+            return np.array([*(places[x] if x in places else self._place(x) for x in map(label_of, found)), np.nan])[
+                codes
+            ]
         if self.kind == "date":
             return _years(self.name, cells)
         if self.kind == "duration" and not mostly_numeric(cells):
@@ -66,9 +74,7 @@ class Covariate(NamedTuple):
         return np.array([*(label_of(cell) or None for cell in found), None], dtype=object)[codes]
 
     def _place(self, label: str) -> float:
-        """That of the level which is this label, or else the same number in another precision."""
-        if label in self.levels:
-            return self.levels.index(label)
+        """That of the level which is the same number as this label, in another precision."""
         if not label:
             return np.nan
         for place, level in enumerate(self.levels):
@@ -78,12 +84,18 @@ class Covariate(NamedTuple):
                 and as_written(float(label)) == as_written(float(level))
             ):
                 return place
-        raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels)}.")
+        raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels, 12)}.")
+
+    def written(self, x: np.ndarray) -> np.ndarray:
+        """Its numbers as a user gives them. A date as a whole number would mean a whole year."""
+        if self.levels:
+            return np.take(self.levels, x.astype(int))
+        return dates_of(x) if self.kind == "date" else x
 
     def twins(self) -> list[str]:
         """Some levels that differ only as a slip of typing would make them."""
         folded = [unicodedata.normalize("NFKC", level).casefold().rstrip(". ") for level in self.levels]
-        return [level for level, key in zip(self.levels, folded, strict=True) if folded.count(key) > 1]
+        return list(compress(self.levels, pd.Index(folded).duplicated(keep=False)))
 
     def shown(self, value: Any) -> str:
         if self.kind == "date":
@@ -151,12 +163,36 @@ def covariate_labels(table: pd.DataFrame, options: Mapping[str, object]) -> dict
     """The table's label of each column that the option ``covariates`` names."""
     found = {}
     for parameter, formula in formulas_in(options.get("covariates")).items():
-        for name in formula.columns:
+        for name in (*formula.columns, *formula.pooling.columns):
             try:
                 found[name] = find_column(table, name)
             except OptionError as error:
                 raise OptionError(f"In the formula of {parameter}, {formula.text!r}: {error}") from None
     return found
+
+
+def described(table: pd.DataFrame, options: Mapping[str, object]) -> pd.DataFrame:
+    """With each pooled group's descriptors in all its rows, where some have them. A group with none is refused."""
+    labels, group = covariate_labels(table, options), group_in(options)
+    for name, label in labels.items():
+        if name == group or not table[label].isna().any():
+            continue
+        by_group = table[label].groupby(table[labels[group]], observed=True)
+        if (counts := by_group.nunique()).max() > 1:
+            continue
+        if not counts.all() and options.get("missing") != "drop":
+            raise DataError(
+                f"{name!r} is missing for the {group} {listing(counts.index[counts == 0], 5)}. Fill it in, or pass "
+                "missing='drop' to leave those rows out."
+            )
+        table = table.copy()
+        table[label] = by_group.transform("first")
+    return table
+
+
+def group_in(options: Mapping[str, object]) -> str:
+    """The column that the formulas among the options pool by, if any does."""
+    return max((each.pooling.group for each in formulas_in(options.get("covariates")).values()), default="")
 
 
 def with_used_levels(x: np.ndarray, kinds: Sequence[Covariate]) -> tuple[np.ndarray, tuple[Covariate, ...]]:

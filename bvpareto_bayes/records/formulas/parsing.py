@@ -24,12 +24,41 @@ _ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.
 _PARTS = (ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.List, *_ARITHMETIC)
 
 
+_NAME = r"\s*(`[^`]+`|[^\W\d][\w.]*)\s*"
+_POOLED = re.compile(rf"\((?P<slopes>[^|]*)\|{_NAME}\)|gp\({_NAME}(?:,{_NAME})?\)")
+
+
+class Pooling(NamedTuple):
+    """What a formula pools: the column of groups, a formula of the slopes that vary, and a field's coordinates.
+
+    ``is_alone`` says that the formula has no other term.
+    """
+
+    group: str = ""
+    slopes: str = ""
+    place: tuple[str, ...] = ()
+    is_alone: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(filter(None, (self.group, *self.place)))
+
+    @property
+    def text(self) -> str:
+        """Without the slopes."""
+        return f"(1 | `{self.group}`)" + f" + gp(`{'`, `'.join(self.place)}`)" * bool(self.place)
+
+
 class Formula(NamedTuple):
-    """``code`` is the ``text`` with each of its ``columns`` written as ``v0``, ``v1`` and so on."""
+    """``code`` is the ``text`` with each of its ``columns`` written as ``v0``, ``v1`` and so on.
+
+    They are of its fixed terms, among which are any slopes of its ``pooling``.
+    """
 
     text: str
     code: str
     columns: tuple[str, ...]
+    pooling: Pooling = Pooling()
 
     def spelled(self, code: str) -> str:
         """A piece of the code, with the columns' own names."""
@@ -72,11 +101,39 @@ def _size(node: ast.expr) -> float:
     return abs(node.value) if isinstance(node, ast.Constant) and isinstance(node.value, int | float) else float("inf")
 
 
+def _without_pooling(text: str) -> tuple[str, Pooling]:
+    """The fixed terms of a formula, and the rest. Each of those must be a term of the outermost sum."""
+    if not re.search(r"\||\bgp\(", re.sub("`[^`]*`", "", text)):
+        return text, Pooling()
+    terms, fixed, slopes, groups, places = [""], [], [], set(), set()
+    for piece in re.findall(r"`[^`]*`|.", text.strip().removeprefix("~"), re.DOTALL):
+        outside = re.sub("`[^`]*`", "", terms[-1])
+        terms[-1:] = (
+            [terms[-1], ""] if piece == "+" and outside.count("(") == outside.count(")") else [terms[-1] + piece]
+        )
+    for term in map(str.strip, terms):
+        if not (found := _POOLED.fullmatch(term)):
+            fixed.append(term)
+        elif found["slopes"] is None:
+            places.add(tuple(name.strip("`") for name in found.groups()[2:] if name))
+        else:
+            groups.add(found[2].strip("`"))
+            slopes += [own] if (own := re.sub(r"^1\b\s*\+?", "", found["slopes"].strip()).strip()) else []
+    if len(groups) != 1 or len(places) > 1 or re.search(r"\||\bgp\(", re.sub("`[^`]*`", "", "".join(fixed))):
+        raise OptionError(
+            f"The formula {text!r:.200} cannot be pooled. It may add (1 | group) or (x | group), for one column of "
+            "groups; and beside that one gp(east, north), of the groups' places."
+        )
+    pooling = Pooling(groups.pop(), " + ".join(slopes), max(places, default=()), not fixed + slopes)
+    return " + ".join(fixed + slopes) or "1", pooling
+
+
 def formula_of(text: object) -> Formula:
     if not isinstance(text, str) or not text.strip() or len(text) > _LONGEST:
         raise OptionError(
             f"A formula is text of at most {_LONGEST} characters, like 'year + region', not {text!r:.60}."
         )
+    text, pooling = _without_pooling(text)
     rest, bare = text.strip().removeprefix("~"), Formula(text, "", ())
     code: list[str] = []
     columns: list[str] = []
@@ -89,7 +146,7 @@ def formula_of(text: object) -> Formula:
         if column := token["quoted"] or (token["role"] is None and name != "pi" and name):
             columns += [column] * (column not in columns)
         code.append(f"v{columns.index(column)}" if column else name or token["number"] or token["sign"])
-    formula = Formula(text, " ".join(code).replace(" (", "("), tuple(columns))
+    formula = Formula(text, " ".join(code).replace(" (", "("), tuple(columns), pooling)
     # Each crossing multiplies the terms, and a power of a sum does more.
     signs = [node for node in _outside_calls(_tree(formula)) if isinstance(node, ast.BinOp)]
     powers = [_code(node.right) for node in signs if isinstance(node.op, ast.Pow)]

@@ -115,7 +115,7 @@ class Calendar(NamedTuple):
 
     def line(self, rows: int) -> str:
         """What a summary says of it."""
-        text = f"{rows:,} {'rows' if self.regular else 'events'} in {self.years:,.4g} observed years"
+        text = f"{rows:,} {'rows' if self.regular else 'events'} in {float(f'{self.years:.4g}'):,g} observed years"
         if self.first > 12_000:
             text += ", {} to {}".format(*self.span)
         if self.run_length:
@@ -229,9 +229,10 @@ def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list
     unseen = waits - whole
     long = unseen >= 1
     count = len(times) if whole else len(distinct)  # The claims of one day may be of one cause.
-    rate = count / max(waits[~long].sum() + whole, unseen.max(initial=0) / 20, 1e-9)
-
-    gaps = np.flatnonzero(long & (count * np.exp(-rate * unseen) < _UNLIKELY))
+    for _ in range(5):  # The lulls that chance explains then count towards the rate.
+        rate = count / max(waits[~long].sum() + whole, unseen.max(initial=0) / 20, 1e-9)
+        long &= count * np.exp(-rate * unseen) < _UNLIKELY
+    gaps = np.flatnonzero(long)
     usual = np.delete(waits, gaps)
     margin = 0.5 if whole else min(usual @ usual / max(2 * usual.sum(), 1e-300), max(np.ptp(times), 1e-3))
     ends = np.column_stack([distinct[np.r_[0, gaps + 1]] - margin, distinct[np.r_[gaps, -1]] + margin]).ravel()

@@ -12,7 +12,7 @@ from bvpareto_bayes.reading.cells import find_column, numbers_view, without_code
 from bvpareto_bayes.reading.tables import as_table, has_row_labels
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
-from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of
+from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of, described, group_in
 from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
@@ -57,6 +57,8 @@ def dated(data: Table, given: Mapping[str, Any], of_tail: bool = False) -> tuple
     asked = options.get("margins") == "gev"
     if time is not None or run_length is not None or is_declustered(data) or (asked and has_row_labels(data)):
         data = _table(data, time, options)
+    if group_in(options):
+        data = described(as_table(data, options.pop("read_options", None)), options)
     is_series = is_declustered(data) or (run_length is not None and not keeps_every_row(given))
     fields = _of_book(data, time, options, is_series)
     if of_tail and not is_series and (asked or time is not None) and (yearly := maxima.annual(data, given, options)):
@@ -101,7 +103,9 @@ def _of_book(table: Any, time: Any, options: Options, is_series: bool) -> dict[s
     name = str(next(iter(time_columns(table, time)), time))
     found: dict[str, Any] = {"time": name}
     if exposure is not None:
-        kinds = {each: Covariate.of(each, table[label]) for each, label in covariate_labels(table, options).items()}
+        kinds = {
+            each: Covariate.of(each, table[label], options) for each, label in covariate_labels(table, options).items()
+        }
         found["exposure"] = exposure_in(exposure, column, name, {x: kinds[x] for x in kinds if kinds[x].kind != "date"})
     return found if inflation is None else found | {"inflation": inflation_in(inflation, name)}
 

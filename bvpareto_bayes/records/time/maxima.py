@@ -12,7 +12,7 @@ from bvpareto_bayes.errors import DataError, OptionError, unknown
 from bvpareto_bayes.reading.cells import listing, locate, without_codes
 from bvpareto_bayes.reading.times import looks_dated
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of
+from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of, group_in
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.marks import MARKS
@@ -70,8 +70,9 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
     if not says_none(given.get("na_values")):
         table = without_codes(table, given.get("na_values"))
     labels = covariate_labels(table, given)
-    kinds = {label: Covariate.of(name, table[label]) for name, label in labels.items()}
-    rows = pd.DataFrame({SITE: _sites(table, kinds, years), TIME: years}).dropna()
+    kinds = {label: Covariate.of(name, table[label], given) for name, label in labels.items()}
+    sites = {label: kind for label, kind in kinds.items() if group_in(given) in ("", kind.name)}
+    rows = pd.DataFrame({SITE: _sites(table, sites, years), TIME: years}).dropna()
     start = _year_start(rows, given.get("year_start"))
     rows[YEAR] = _year_of(rows[TIME].to_numpy(), start)
     if not asked and not _come_yearly(rows, given):
@@ -140,7 +141,7 @@ def _sites(table: pd.DataFrame, kinds: Mapping[Any, Covariate], years: np.ndarra
     for label, kind in kinds.items():
         cells = table[label]
         if kind.levels or (cells.nunique() < len(cells) / 2 and cells.groupby(years).nunique().max() > 1):
-            own = cells.astype(str).str.strip().to_numpy(object)
+            own = cells.map(str).str.strip().to_numpy(object)
             found = own if found is None else found + ", " + own
     return np.full(len(table), "") if found is None else found
 

@@ -12,9 +12,9 @@ from scipy import integrate, optimize, stats
 
 import bvpareto_bayes as bv
 from benchmarks.recorded import recorded
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError, OptionError, collected
-from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.tails.family import MARGINS
 from bvpareto_bayes.models.tails.target import target_of
@@ -229,7 +229,7 @@ def test_joint_maxima_with_gaps_and_a_trend_are_recovered_and_checked():
         assert abs(table.loc[label, "mean"] - truth) < SIGMAS * table.loc[label, "sd"], label
     assert idata.attrs["converged"]
     assert bv.check(idata, level=0.002, random_seed=0).passed
-    one = results.model_of(idata).law({name: x.values[0, :1] for name, x in idata["posterior"].items()})
+    one = Fitted.of(idata).law[:1]
     rows, ((_, total),) = one[:, None].draw((1, 40_000), rng)[0].sum(axis=1), one.totals([0, 1])
     assert_mean(rows > 1500, total.beyond(np.array([1500.0]))[0])
     assert_mean(np.clip(rows - 800, 0, 1500), total.cost(800.0, 1500.0)[0])

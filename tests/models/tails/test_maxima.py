@@ -239,3 +239,12 @@ def test_the_command_and_toml_take_history_and_views(tmp_path, monkeypatch):
     assert not main(["run", "floods.toml", "--out", "out", "--seed", "1", "--cores", "1"])
     row, xi = pd.read_csv("out/summary.csv").iloc[2], expected["posterior"]["xi"]
     assert abs(row["mean"] - xi.mean()) < SIGMAS * xi.std() / np.sqrt(400)
+
+
+def test_the_prior_of_a_tail_index_is_drawn_and_a_view_is_refused():
+    options = {"columns": "alae", "margins": "gpd", "random_seed": 1}
+    prior = bv.sample_prior("loss_alae", "tail", priors={"tail_index": "LogNormal(1, 0.2)"}, **options)
+    logs = np.log(bv.risk.tail_index(prior).draws)
+    assert (logs.mean(), logs.std()) == pytest.approx((1, 0.2), abs=4 * 0.2 / np.sqrt(len(logs)))
+    with pytest.raises(bv.errors.MethodError, match="has no draws"):
+        bv.sample_prior("loss_alae", "tail", priors={"return_level": {1000: "Normal(4e5, 1e5)"}}, **options)

@@ -65,7 +65,7 @@ def restored(margin: type[Margin], columns: int, stored: Mapping[str, Any]) -> t
 class VineModel(TailModel):
     """Until it is fitted its vine has no edges. ``zeta`` is a share of the fitted rows, even of selected ones."""
 
-    lacks_density: ClassVar = "a vine is fitted in stages"
+    lacks_density = "a vine is fitted in stages"
     law_class: ClassVar = VineLaw
 
     @property

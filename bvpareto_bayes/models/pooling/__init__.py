@@ -1,0 +1,1 @@
+"""The posterior of a model whose groups are pooled, by expectation propagation."""
