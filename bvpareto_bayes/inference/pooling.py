@@ -53,17 +53,18 @@ def pool_of(model: Model, pooled: Mapping[str, Pooling], designs: Mapping[str, D
     for j in pool.place:
         if sample.kinds[j].kind != "number":
             raise DataError(f"gp takes coordinates, and {names[j]!r} does not hold numbers.")
+    groups = x[:, pool.group].astype(int)
+    rows = np.bincount(groups)
     for j, changes in enumerate(np.isnan(pool.settings).T):
         # A column that is fixed in nearly every group describes the groups, so the rest are slips.
-        rows = np.bincount(x[:, pool.group].astype(int))
         if changes.any() and (j in pool.place or changes.sum() < 0.1 * np.sum(rows > 4)):
             raise DataError(
                 f"{names[j]!r} changes between the rows of {group} {pool.labels[changes.argmax()]!r}, and describes "
                 f"the {group}. Give it one value there; or if the {group} has moved or changed, give each part a name."
             )
     if sample.floor is not None:
-        groups, above = x[:, pool.group].astype(int), (sample.typical > sample.row_floors).any(axis=1)
-        rows, high = np.bincount(groups), np.bincount(groups, above)
+        above = (sample.typical > sample.row_floors).any(axis=1)
+        high = np.bincount(groups, above)
         if (whole := (rows >= 20) & (high > np.maximum(0.9, 2 * above.mean()) * rows)).any():
             raise DataError(
                 f"Nearly all the rows of {group} {pool.labels[whole.argmax()]!r} exceed the threshold, so they are no "

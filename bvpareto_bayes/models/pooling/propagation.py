@@ -84,10 +84,8 @@ def _shared_storms(
     moves = rest @ influence[:size]
     for k, each in enumerate(np.einsum("rij,rj->ir", left[likelihood.groups], own)):
         moves += each[:, None] * reach[:, likelihood.groups, k].T
-    by_time, root = (
-        summed(time, moves) * np.sqrt(len(distinct) / (len(distinct) - 3)),
-        np.linalg.cholesky(influence[:size]),
-    )
+    by_time = summed(time, moves) * np.sqrt(len(distinct) / (len(distinct) - 3))
+    root = np.linalg.cholesky(influence[:size])
     sizes, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, by_time.T @ by_time - moves.T @ moves).T))
     return root @ axes * np.sqrt(np.maximum(sizes, 0)), max(len(distinct) / 3, 6)
 
@@ -137,10 +135,10 @@ def _propagated(likelihood: Likelihood, rng: np.random.Generator, progress: Prog
         progress.advance(1)
         if not left:
             break
+    if not distance < 1:
+        raise MethodError(_UNSETTLED)
     roots = np.linalg.cholesky(np.linalg.inv(_natural(draws, weights)[0]))
     errors = np.einsum("sij,dsj->dsi", np.linalg.inv(roots), draws - effects)
-    if not distance < 1:
-        raise np.linalg.LinAlgError
     return _Settled(point, hierarchy, mode, effects, errors, weights)
 
 
