@@ -113,6 +113,10 @@ class Law(ABC):
         """How many of so many draws a slow question takes."""
         return draws
 
+    def upper_part(self) -> Self:
+        """A law that is the same above any thresholds, and may be quicker for knowing nothing below them."""
+        return self
+
     def moved(self, shifts: Shifts) -> Self:
         """The law at other covariates. Its batch must broadcast to that of the shifts."""
         raise NotImplementedError(_OF_ONE_SETTING)

@@ -17,7 +17,7 @@ from bvpareto_bayes.risk.levels import some_draws
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
-_ROWS, _DRAWS, _FEW = 40_000, 40, 10
+_ROWS, _DRAWS, _FEW = 24_000, 40, 10
 
 
 def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Axes | None", bar: bool) -> Axes:
@@ -34,8 +34,8 @@ def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Ax
     draw_estimate(ax, q, measure(normal_band(both, errors, prob).clip(1e-300, 1 - q), q), prob)
     if fitted:
         modelled = np.mean(shown.values > np.median(fitted.law.origin[:, shown.margins], axis=0), axis=0)
-        q = 1 - np.geomspace(min(0.5, *0.9 * modelled), 1 / rows, 40)
-        pair = TwoColumns(some_draws(fitted, 400), shown.margins)
+        q = 1 - np.geomspace(min(0.5, *0.9 * modelled), 1 / rows, 25)
+        pair = TwoColumns(some_draws(fitted, 200), shown.margins)
         levels = (np.maximum(pair.isf(k, 1 - q), pair.spread.origin[..., j]) for k, j in enumerate(pair.margins))
         draws = measure(pair.both(*levels), q)
         style.draw_model(ax, fitted, q, draws, prob)
@@ -45,7 +45,7 @@ def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Ax
                 ax.plot(q, np.median(families[family], axis=0), color=colour, lw=0.9, ls=":", label=family)
     name, limit = ("chi-bar", "dependent") if bar else ("chi", "independent")
     ax.axhline(float(bar), label=f"{limit} in the limit", **style.GUIDE)
-    return shown.finish(ax, f"{name.capitalize()} of {' and '.join(shown.names)}", "quantile", name)
+    return shown.finish(ax, f"{name.capitalize()} of {' and '.join(shown.names)}", "quantile", name, "below")
 
 
 @style.plot
@@ -192,7 +192,7 @@ def given_extreme(idata: Source, column: Column = 0, *, q: float = 0.95, ax: "Ax
     fitted, q = Fitted.of(idata), probability("q", q)
     law, j = fitted.joint("This plot")[evenly(fitted.count, _DRAWS)], fitted.index(column)
     every, rng = fitted.indices(None), np.random.default_rng(0)
-    rows, weights = weighted_rows(law, every, Strata.of(4 * _ROWS // len(law), leads_of(law, every), rng))
+    rows, weights = weighted_rows(law, every, Strata.of(_ROWS // len(law), leads_of(law, every), rng))
 
     def ranks(k: int) -> np.ndarray:
         margin = law[:, None].marginal(k)

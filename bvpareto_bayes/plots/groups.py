@@ -97,7 +97,7 @@ def pooling(
     ends, label = answers_at(fitted, settings, prob, question, args, kwargs)
     likelihood = Likelihood(fitted.model, {name: one.values[name][0] for name in fitted.model.parameters})
     with np.errstate(all="ignore"):
-        effects = likelihood.own_effects(np.zeros(likelihood.size), 80, 5.0)
+        effects = likelihood.own_effects(np.zeros(likelihood.size), 32, 5.0)
     own = answers_at(one.with_groups(effects[None]), settings, prob, question, args, kwargs)[0][:, 0]
     ax, order, x = style.axes(ax), np.argsort(ends[:, 0]), np.arange(len(own))
     ax.vlines(x, *ends[order, 1:].T, color=style.MODEL, alpha=0.35, label=f"pooled {prob:.0%} interval")

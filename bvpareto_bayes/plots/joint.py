@@ -17,15 +17,14 @@ from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Columns, Table
 
-_GRID, _COARSE = 90, 48
+_GRID, _COARSE = 90, 36
 _SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
 
 
 def _averaged(fitted: Fitted, surface: Callable[[Law], np.ndarray]) -> np.ndarray:
     """The posterior mean of a surface, over as many draws as its cost allows, by ``y`` and ``x``; or the estimate's."""
-    cost = fitted.law.cost
-    law = fitted.thinned(int(np.clip(1600 // cost, 8, 100)) if fitted.basis != "estimate" else 1)
-    return by_blocks(surface, law, _GRID**2 * cost).mean(axis=0).T
+    law = fitted.thinned(1 if fitted.basis == "estimate" else max(100 // fitted.law.cost, 8))
+    return by_blocks(surface, law, _COARSE**2 * law.cost).mean(axis=0).T
 
 
 def _scale(set_scale: Callable, values: np.ndarray) -> None:
@@ -39,11 +38,11 @@ def _scale(set_scale: Callable, values: np.ndarray) -> None:
         set_scale("symlog", linthresh=10 ** np.ceil(np.log10(max(-low, np.median(abs(values[values != 0]))))))
 
 
-def _along(axis: Any, count: int = _GRID) -> np.ndarray:
+def _along(axis: Any) -> np.ndarray:
     """Points evenly spread along an axis as it is drawn."""
     forward = axis.get_transform()
     low, high = forward.transform(axis.get_view_interval())
-    return forward.inverted().transform(np.linspace(low, high, count))
+    return forward.inverted().transform(np.linspace(low, high, _COARSE))
 
 
 def _guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
@@ -93,8 +92,7 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
     _scale(ax.set_yscale, fitted.column(pair[1])[0])
     _draw_rows(ax, fitted, pair)
     x, y = _along(ax.xaxis), _along(ax.yaxis)
-    parts = np.array_split(x, min(_GRID, 1 + fitted.law.cost // 64))
-    survival = _averaged(fitted, lambda law: np.hstack([pair_survival(law, pair, part, y) for part in parts]))
+    survival = _averaged(fitted, lambda law: pair_survival(law, pair, x, y))
     choices = _SURVIVAL_LEVELS if survival.min() < 0.05 else np.arange(1, 10) / 10
     if levels := [level for level in choices if survival.min() < level < survival.max()]:
         look = {"colors": style.MODEL, "linewidths": 1, "linestyles": "-"}
@@ -140,7 +138,7 @@ def joint_exceedance_curves(
         tops = np.maximum(tops, [np.quantile(law.marginal(j).isf(wanted[-1]), 0.98) for j in pair])
     across, up = zip(lows, tops, strict=True)
     ax.set(xscale=style.scale_for(*across, 15), yscale=style.scale_for(*up, 15), xlim=across, ylim=up)
-    x, y = _along(ax.xaxis, _COARSE), _along(ax.yaxis, _COARSE)
+    x, y = _along(ax.xaxis), _along(ax.yaxis)
     rows = recorded_rows(fitted, pair) if fitted else values
     first, second = subsample(rows[(rows >= lows).all(axis=1)], style.MOST_POINTS).T
     style.draw_points(ax, first, second, "rows")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Basis, Fitted
+from bvpareto_bayes.analysis.fitted import Basis, Fitted, evenly
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.docstrings import Function, documented
@@ -111,13 +111,13 @@ def finish(ax: Axes, fitted: Fitted | None, title: str, x: str = "", y: str = ""
         flags.insert(0, f"at {fitted.setting}")
     if fitted and fitted.basis == "fixed" and legend:
         flags.append("simulated rows")
-    ax.set_title(literal(f"{title} ({', '.join(flags)})" if flags else title), loc="left", fontsize="medium")
+    ax.set_title(literal(f"{title} ({', '.join(flags)})" if flags else title), loc="left", fontsize="medium", wrap=True)
     ax.set(xlabel=literal(x), ylabel=literal(y))
     plain_ticks(ax.xaxis)
     plain_ticks(ax.yaxis)
     ax.spines[["top", "right"]].set_visible(False)
     if legend == "below":
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2, ncols=2, fontsize=8, frameon=False)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2, ncols=3, fontsize=8, frameon=False)
     elif legend:
         ax.legend(loc=legend, fontsize=8, frameon=False)
     return ax
@@ -161,9 +161,9 @@ def draw_bars(ax: Axes, names: list[str], ends: np.ndarray, label: str = "") -> 
     ax.set_ylim(len(names) - 0.3, -0.7)
 
 
-def toward_the_tail(count: int, most: int = 400) -> np.ndarray:
-    """Indices into ``count`` sorted values: all of them, or a choice that keeps both ends in full."""
-    if count <= most:
+def toward_the_tail(count: int) -> np.ndarray:
+    """Indices into ``count`` sorted values: all of a few, or a choice that keeps both ends in full."""
+    if count <= 400:
         return np.arange(count)
-    ends = np.geomspace(1, count, most // 3).round().astype(int)
-    return np.unique(np.r_[ends - 1, count - ends, np.linspace(0, count - 1, most // 3).astype(int)])
+    ends = np.geomspace(1, count, 45).round().astype(int)
+    return np.unique(np.r_[ends - 1, count - ends, evenly(count, 20)])

@@ -19,14 +19,14 @@ from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.types import Column, Columns, Seed, Table
 
-_MOST_EXCESSES = 5000
+_MOST_EXCESSES = 3000
 
 
 def _tried(data: "Source | Table", column: "Column | None", ax: Axes) -> tuple[Shown, np.ndarray, float]:
     """A column on one scale, the thresholds to try on it, and where any fit's model starts, which is marked."""
     shown, start = Shown.of(alike(Fitted.of(data)) if is_source(data) else data, column, 1), np.inf
     rows, seen = len(shown.values), shown.values[~shown.censored]
-    shares = np.geomspace(min(0.6, _MOST_EXCESSES / rows), 1.5 * FEWEST / rows, 30)
+    shares = np.geomspace(min(0.6, _MOST_EXCESSES / rows), 1.5 * FEWEST / rows, 12)
     levels = [x for x in thresholds.levels_leaving(shown.values[:, 0], shares) if np.sum(seen > x) >= FEWEST]
     if len(levels) < 2:
         raise DataError(f"{shown.names[0]} has too few distinct, uncensored large values to try thresholds on.")

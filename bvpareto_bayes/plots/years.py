@@ -24,6 +24,7 @@ from bvpareto_bayes.risk.layers import Layers
 from bvpareto_bayes.risk.rates import Given
 from bvpareto_bayes.risk.totals import annual_levels
 from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import Column, Columns, Table
 
 _BINS = 1500
@@ -76,8 +77,7 @@ def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes 
             ax.vlines(sample.times[rows[ranged], 0], *ends, color=style.MODEL, lw=2, label="ranges")
             rows = rows[~ranged]
         times, level = sample.times[rows, 0], sample.floors[j] if sample.floor_by_row is None else -np.inf
-        ax.vlines(times, values.min(), values[rows], color=style.DATA, lw=0.5, alpha=0.5)
-    ax.scatter(times, values[rows], 9, style.MODEL, lw=0, zorder=3, label="events")
+    ax.scatter(times, values[rows], 9, style.MODEL, lw=0, zorder=3, label="events", rasterized=len(rows) > 1000)
     if level > -np.inf:
         ax.axhline(level, label="threshold", **style.GUIDE)
     if calendar is None:
@@ -88,7 +88,7 @@ def events(data: "Source | Table", column: "Column | None" = None, *, ax: "Axes 
     if lost.any():
         shade: dict[str, Any] = {"step": "post", "color": style.SERIES[4], "alpha": 0.25, "lw": 0, "label": "gaps"}
         ax.fill_between(edges, 0, lost, transform=ax.get_xaxis_transform(), **shade)
-    return style.finish(ax, fitted, f"Events in {calendar.years:,.3g} observed years", "year", str(name), "below")
+    return style.finish(ax, fitted, f"Events in {number(calendar.years, 3)} observed years", "year", str(name), "below")
 
 
 @style.plot

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
 from itertools import product
@@ -18,8 +18,9 @@ from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.plots.style import height_for
 from bvpareto_bayes.plots.years import draw_curves
 from bvpareto_bayes.questions import Asked
-from bvpareto_bayes.risk import Answer, quantile
+from bvpareto_bayes.risk import Answer
 from bvpareto_bayes.support.markup import MANY, tag
+from bvpareto_bayes.support.threads import threaded, using
 
 _FEW = 3
 _LOOKS: dict[Callable, tuple[str, float | None]] = {
@@ -37,47 +38,44 @@ _LOOKS: dict[Callable, tuple[str, float | None]] = {
     ),
     plots.data: ("The rows. Each contour is a probability of exceeding both values.", 0.26),
     plots.density: ("The posterior mean density, over the bulk of the rows.", 0.26),
-    plots.chi: ("At high quantiles, chi nears the probability that one column is extreme when the other is.", 0.13),
+    plots.chi: ("At high quantiles, chi nears the probability that one column is extreme when the other is.", 0.33),
     plots.effect: ("The level that 1 row in 100 exceeds, with any other covariates at their usual values.", None),
     plots.survival: ("A power tail ends in a straight line.", 0.13),
     plots.return_levels: ("The band is for the curve. Judge the few largest values by the Q-Q plot.", 0.13),
     plots.qq: ("Most values should lie within the band.", 0.13),
     plots.threshold_stability: ("If the model holds, the tail's shape stays level as the threshold rises.", 0.17),
-    plots.intervals: ("The posterior of the shapes.", None),
 }
 """Each plot's caption, and the share of its height that is below the axes.
 
 Without that, Matplotlib lays the figure out, which takes as long again as drawing it.
 """
-_AS_LAID_OUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+_AS_LAID_OUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False, "axes.titley": 1}
 
 
-def of_curves(fitted: Fitted, answers: list[Answer], prob: float) -> Iterator[partial]:
-    """The return curves among the answers, by their kind and setting."""
+def _level(fitted: Fitted, column: str) -> Answer:
+    """The draws of `risk.quantile` alone, which are all that a plot of many settings needs."""
+    return Answer(f"The 0.99 quantile of {column}", fitted.law.marginal(fitted.index(column)).isf(0.01))
+
+
+def of_answers(fitted: Fitted, asked: list[Asked], answers: list[Answer], prob: float, seed: int) -> Iterator[partial]:
+    """The gross and the net loss of each programme that is priced; and the return curves, by kind and setting."""
+    for each in asked:
+        if "price" in each:
+            terms = {key: x for key, x in each.items() if key not in ("price", "loading", "by", "name")}
+            yield partial(plots.annual_loss, fitted, each["price"], prob=prob, random_seed=seed, **terms)
     alike: dict[tuple, dict[float, pd.DataFrame]] = {}
     for curve in (each.curve for each in answers if each.curve is not None):
-        key = *curve.columns[:2], *(curve.attrs[name] for name in ("kind", "unit", "setting"))
+        key = *curve.columns[:2], *map(curve.attrs.get, ("kind", "unit", "setting"))
         alike.setdefault(key, {})[curve.attrs["period"]] = curve
     for curves in alike.values():
-        yield partial(draw_curves, fitted, [curves[x] for x in sorted(curves)], prob)
+        yield partial(draw_curves, fitted, list(curves.values()), prob)
 
 
-def of_programmes(fitted: Fitted, questions: list[Asked], prob: float, seed: int) -> Iterator[partial]:
-    """The gross and the net loss, for each programme that is priced."""
-    for asked in questions:
-        if "price" in asked:
-            terms = {key: x for key, x in asked.items() if key not in ("price", "loading", "by", "name")}
-            yield partial(plots.annual_loss, fitted, asked["price"], prob=prob, random_seed=seed, **terms)
-
-
-def drawn_columns(fitted: Fitted) -> tuple[str, ...]:
-    """Those that have plots of their own."""
-    return fitted.names[: _FEW if fitted.law.is_simulated and len(fitted.names) > 2 * _FEW else MANY]
-
-
-def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:
-    names, power, sample = drawn_columns(fitted), fitted.model.power_tails, fitted.sample
-    if sample.times is not None:
+def of_fit(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:
+    """Of many columns, only the first have plots of their own."""
+    names = fitted.names[: _FEW if fitted.law.is_simulated and len(fitted.names) > 2 * _FEW else MANY]
+    power, sample = fitted.model.power_tails, fitted.sample
+    if sample.times is not None and not fitted.model.terms.pool:
         for name in names[:2]:
             yield partial(plots.events, fitted, name)
     if has_counts(fitted):
@@ -92,11 +90,11 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:
     kinds = sample.kinds
     if pool := fitted.model.terms.pool:
         kinds = tuple(kind for j, kind in enumerate(kinds) if j not in (pool.group, *pool.place))
-        yield partial(plots.pooling, fitted, quantile, names[0], 0.99, prob=prob)
+        yield partial(plots.pooling, fitted, _level, names[0], prob=prob)
         for show in ("median", "uncertainty") if len(pool.place) == 2 else ():
-            yield partial(plots.site_map, fitted, quantile, names[0], 0.99, show=show, prob=prob)
+            yield partial(plots.site_map, fitted, _level, names[0], show=show, prob=prob)
     for kind, name in product(kinds[:MANY], names[:2]):
-        yield partial(plots.effect, fitted, kind.name, quantile, name, 0.99, prob=prob)
+        yield partial(plots.effect, fitted, kind.name, _level, name, prob=prob)
     for name in names:
         if power:
             yield partial(plots.survival, fitted, name, prob=prob)
@@ -106,11 +104,15 @@ def drawings(fitted: Fitted, prob: float, seed: int) -> Iterator[partial]:
     if power or sample.floor is not None:
         for columns in [None] if power else names:
             yield partial(plots.threshold_stability, fitted, columns=columns, prob=prob, random_seed=seed)
-    if names == fitted.names or fitted.is_joint:
-        yield partial(plots.intervals, fitted, prob=prob)
 
 
-def figure(draw: partial) -> str:
+def figures(drawings: Iterable[partial]) -> str:
+    """Matplotlib's settings are shared by all threads, so they are drawn in turn."""
+    with using(1):
+        return f'<div class="figures">{"".join(threaded(_figure, drawings, "Drawing"))}</div>'
+
+
+def _figure(draw: partial) -> str:
     """The HTML of a plot that awaits its axes."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -130,6 +132,6 @@ def figure(draw: partial) -> str:
         except DataError as error:
             return tag("p", f"A plot is left out. {error}", "aside")
         ax.minorticks_off()
-        sheet.savefig(picture, format="svg", dpi=160, metadata={"Date": None})
+        sheet.savefig(picture, format="svg", dpi=130, metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
     return f'<figure><img src="{source}" alt="{escape(caption)}">{tag("figcaption", caption)}</figure>'

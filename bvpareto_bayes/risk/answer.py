@@ -1,6 +1,6 @@
 """The posterior of one quantity, with what must be said about it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -276,33 +276,46 @@ def simulated(found: Answer, error: float, simulations: int | None, size: float 
     return replace(found, simulation_error=error, notes=(*found.notes, note))
 
 
-def laid_out(answers: Iterable[Answer], prob: float) -> tuple[pd.DataFrame, list[str]]:
-    """A table of text, without the columns that would be empty; and its footnotes."""
-    notes: dict[str, int] = {}
+def _as_text(answers: Iterable[Answer], prob: float, cell: Callable[[list[str]], str]) -> pd.DataFrame:
+    """Without the columns that would be empty. ``cell`` puts a row's remarks into its last one."""
     rows = []
     for each in answers:
         parts = (each.name, each), ("The same, over all rows", each._overall), (PREMIUM, each.reinstatement_premium)
         for label, part in parts:
             if part is not None:
-                marks = sorted(notes.setdefault(note, len(notes) + 1) for note in part.remarks)
                 observed = "" if part.observed is None else number(part.observed)
                 figures = list(map(number, (part.median, *part.interval(prob))))
                 if part.is_out_of_reach:
                     figures = [part._figures(), *(x.replace("infinite", "never") for x in figures[1:])]
                 quote = (number(part.quote[name]) if part.quote else "" for name in QUOTE)
-                rows.append([label, *figures, part.price, observed, *quote, ", ".join(map(str, marks))])
+                rows.append([label, *figures, part.price, observed, *quote, cell(part.remarks)])
     columns = ["question", "median", "lower", "upper", "predictive", "observed", *QUOTE, "notes"]
     frame = pd.DataFrame(rows, columns=columns)
-    return frame.loc[:, frame.ne("").any()].set_index("question"), list(notes)
+    return frame.loc[:, frame.ne("").any()].set_index("question")
+
+
+def laid_out(answers: Iterable[Answer], prob: float) -> tuple[pd.DataFrame, list[str]]:
+    """A table for a terminal, and its footnotes."""
+    notes: dict[str, int] = {}
+
+    def marks(remarks: list[str]) -> str:
+        return ", ".join(map(str, sorted(notes.setdefault(note, len(notes) + 1) for note in remarks)))
+
+    return _as_text(answers, prob, marks), list(notes)
 
 
 def html_table(answers: Sequence[Answer], prob: float = 0.95) -> str:
-    (frame, notes), basis = laid_out(answers, prob), answers[0].basis
-    interval = frame.pop("lower") + " to " + frame.pop("upper")
+    """What holds for all the answers is said once, below them. The rest is said in each one's row."""
+    shared = [note for note in answers[0].remarks if all(note in each.remarks for each in answers)]
+    frame = _as_text(answers, prob, lambda remarks: " ".join(note for note in remarks if note not in shared))
+    interval, basis = frame.pop("lower") + " to " + frame.pop("upper"), answers[0].basis
     if basis != "fixed":
         frame.insert(1, f"{100 * prob:g}% interval", interval)
-    frame = frame.rename(columns={"median": {"estimate": "estimate", "fixed": "value"}.get(basis, "median")})
-    return markup.table(["Question", *map(str.capitalize, frame)], frame.itertuples()) + markup.listing(notes, "ol")
+    notes = frame.assign(notes=frame.get("notes", ""))["notes"]
+    frame["notes"] = notes.mask(notes.eq(notes.shift()) & notes.ne(""), "As above.").to_numpy()
+    names = {"median": {"estimate": "estimate", "fixed": "value"}.get(basis, "median"), "notes": ""}
+    header = ["Question", *(names.get(name, name).capitalize() for name in frame)]
+    return markup.table(header, frame.itertuples()) + markup.listing(shared)
 
 
 def table(answers: Mapping[str, Answer] | list[Answer], prob: float = 0.95) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Answers to questions that are written as data: in a flag, a TOML file or a mapping."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -16,6 +16,7 @@ from bvpareto_bayes.questions import Asked, Noted, checked, parsed
 from bvpareto_bayes.risk import association, curves, exceedances, lifetimes, quotes, totals, treaties
 from bvpareto_bayes.risk.answer import QUOTE, Answer
 from bvpareto_bayes.risk.rates import rate_of
+from bvpareto_bayes.risk.settable import at_each_setting
 from bvpareto_bayes.support.arguments import listed, seed_of
 from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Seed
@@ -68,23 +69,9 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
             levels[name] = round(float(level), digits)
         if np.isfinite(list(levels.values())).all():
             questions.append({"return_period" if dated else "joint": levels})
-            counts = (len(levels) // 2 + 1, 1) if fitted.law.is_simulated else ()
+            counts = (len(levels) // 2 + 1, 1) if fitted.law.is_simulated and period == joint[-1] else ()
             questions += [{"return_period" if dated else "any": levels, "at_least": count} for count in counts]
     return questions
-
-
-def _for_each(fitted: Fitted, questions: Iterable[Asked]) -> Iterator[Asked]:
-    """A question that has ``each`` stands for one at each level of that category."""
-    for asked in questions:
-        if (name := asked.get("each")) is None:
-            yield asked
-            continue
-        for level in [asked["at"][name]] if name in asked.get("at", ()) else every_group(fitted, name)[name]:
-            own = Noted(asked)
-            own |= {"at": {**asked.get("at", {}), name: level}}
-            own |= {"name": f"{own['name']} {level}"} if "name" in own else {}
-            del own["each"]
-            yield own
 
 
 def ask(
@@ -114,17 +101,21 @@ def ask(
     [0.0052, 0.1071]
     """
     fitted, seed, found = Fitted.of(idata), seed_of(random_seed), []
-    for asked in _for_each(fitted, usual_questions(fitted) if questions is None else checked(questions)):
+    for asked in usual_questions(fitted) if questions is None else checked(questions):
         (question, arguments), notes = parsed(asked), Noted(asked).notes
-        name = arguments.pop("name", None)
+        name, at, each = (arguments.pop(key, None) for key in ("name", "at", "each"))
         arguments |= {"random_seed": seed} if question.takes_seed else {}
         arguments |= {"prob": prob} if "return_curve" in asked else {}
-        answers = _FUNCTIONS[question.function](fitted, **arguments)
-        if isinstance(answers, pd.DataFrame):
-            raise OptionError(f"A question takes one value for each term, not lists: {dict(asked)!r}. Ask it again.")
-        for column, answer in answers.items() if isinstance(answers, dict) else zip(repeat(""), listed(answers)):
-            label = answer.name if name is None else f"{name} {answer.name if answer.quote else column}".strip()
-            found.append(replace(answer, name=label, notes=(*answer.notes, *notes)))
+        names = [name]
+        if each is not None:  # It stands for a question at each level of that category.
+            at = every_group(fitted, each)[[each]].assign(**at or {}).drop_duplicates()
+            names = [name and f"{name} {level}" for level in at[each]]
+        calls = at_each_setting(_FUNCTIONS[question.function].__wrapped__, fitted, at, arguments)
+        for call, name in zip(calls, names, strict=True):
+            answers = call()
+            for column, answer in answers.items() if isinstance(answers, dict) else zip(repeat(""), listed(answers)):
+                label = answer.name if name is None else f"{name} {answer.name if answer.quote else column}".strip()
+                found.append(replace(answer, name=label, notes=(*answer.notes, *notes)))
     return found
 
 

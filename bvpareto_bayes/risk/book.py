@@ -96,10 +96,15 @@ class Book(NamedTuple):
         return Expression(f"what the policies pay of {loss.name}", loss.margins, paid)
 
     def rows(self, law: Law, draws: np.ndarray, margins: list[int], strata: Strata) -> tuple[Rows, np.ndarray]:
-        """As `weighted_rows` gives them, at some draws. Each point chooses a policy; small ones more than their due."""
-        shares = np.sqrt(self.weights)
+        """As `weighted_rows` gives them, at some draws. Each point chooses a policy.
+
+        Small policies are chosen more often than is their due, and so are those whose limits let them pay most.
+        """
+        limits = np.asarray(self.table.get("limit", np.inf))
+        large = np.sqrt(self.weights * np.minimum(limits, limits.max(where=limits < np.inf, initial=1)))
+        shares = np.sqrt(self.weights) / np.sqrt(self.weights).sum() + 2 * large / large.sum()
         chosen = np.cumsum(shares)[:-1].searchsorted(strata.uniforms[:, -1] * shares.sum())
-        own, factors, year = law[draws], shares[chosen], self.fitted.year
+        own, factors, year = law[draws], self.weights[chosen] / shares[chosen], self.fitted.year
         if not (isinstance(own, Mixed) and year):
             rows, weights = weighted_rows(own, margins, strata)
         else:

@@ -100,20 +100,29 @@ class TwoColumns:
         return expit(root(gap, low, high, xtol=5e-3, ftol=2e-3))
 
     def reach(self, kind: str, q: np.ndarray, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """How many times each direction, from the origin, the curve of the probability ``q`` lies."""
-        p, probability = q[:, None], self.both if kind == "and" else self.either
+        """How many times each direction, from the origin, the curve of the probability ``q`` lies.
 
-        def alone(p: np.ndarray) -> np.ndarray:
-            return np.array([(self.isf(k, p) - origin[k]) / (directions[:, k] + 1e-300) for k in range(2)])
+        The search is in the cumulative hazard of the column that decides, in which the event's is nearly linear.
+        """
+        wanted, is_and = -np.log(q[:, None]), kind == "and"
+        tried = np.zeros((len(q), len(directions)))
 
-        high = np.maximum(alone(p).min(axis=0) if kind == "and" else alone(p / 2).max(axis=0), 0)
-        low = 0 * high if kind == "and" else np.clip(alone(p).max(axis=0), 0, high)
+        def along(own: TwoColumns, t: np.ndarray) -> np.ndarray:
+            alone = ((own.isf(k, np.exp(-t)) - origin[k]) / (directions[:, k] + 1e-300) for k in range(2))
+            return np.maximum((np.minimum if is_and else np.maximum)(*alone), 0)
 
-        def gap(share: np.ndarray) -> np.ndarray:
-            points = origin + (low + share * (high - low))[..., None] * directions
-            return np.log(np.maximum(probability(points[..., 0], points[..., 1]), 1e-300) / p)
+        def gap(t: np.ndarray) -> np.ndarray:
+            """Only at the draws whose search goes on. With no hazard, the event is certain."""
+            found, left = wanted + 0 * tried, np.any(t != tried, axis=1)
+            if left.any():
+                own, tried[:] = replace(self, law=self.law[left]), t
+                x, y = np.moveaxis(origin + along(own, tried[left])[..., None] * directions, -1, 0)
+                found[left] += np.log(np.maximum((own.both if is_and else own.either)(x, y), 1e-300))
+            return found
 
-        return low + root(gap, 0.0, 1.0, xtol=3e-4, ftol=1e-3) * (high - low)
+        ends = (0.0, wanted) if is_and else (wanted, wanted + np.log(2))
+        tolerance = 1e-3 if len(q) == 1 else 1e-2  # The error at one draw does not show among many.
+        return along(self, root(gap, *ends, xtol=2 * tolerance, ftol=tolerance))
 
     def each(self, formula: Callable[..., np.ndarray], *by_draw: np.ndarray) -> np.ndarray:
         """A formula of a pair and of any arrays ``by_draw``, at every draw, a block at a time."""
@@ -212,15 +221,16 @@ def _rays(few: TwoColumns, kind: str, usual: float) -> tuple[np.ndarray, np.ndar
     return origin, np.maximum(directions - origin, 0)[:: 1 if kind == "and" else -1]
 
 
-def _density(pair: TwoColumns, origin: np.ndarray, points: np.ndarray, typical: slice) -> np.ndarray:
-    """At a curve's points, as a share of its highest: the mean over a cell about each, and over the typical draws."""
+def _density(pair: TwoColumns, origin: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """At a curve's points, as a share of its highest: the mean over a cell about each, and over the draws."""
     # Below a threshold the law is a sample's own, and needs wider cells. None holds the origin, where zeros pile up.
     own = points < np.median(pair.law.origin, axis=0)[pair.margins]
     widths = np.where(own, 0.1, 0.02) * (points + points[len(_ARM)] - 2 * origin)
     corners = np.maximum(points - widths / 2, origin)
-    (x0, y0), (x1, y1) = corners.T[:, None], (corners + widths).T[:, None]
-    masses = pair.each(lambda some: some.both(x0, y0) - some.both(x0, y1) - some.both(x1, y0) + some.both(x1, y1))
-    density = np.maximum(np.nan_to_num(masses[typical] / widths.prod(axis=1)), 1e-300)
+    x, y = np.array([corners, corners + widths]).T
+    masses = pair.each(lambda some: some.both(x[:, [0, 0, 1, 1]].reshape(1, -1), y[:, [0, 1, 0, 1]].reshape(1, -1)))
+    masses = masses.reshape(len(masses), -1, 4) @ [1, -1, -1, 1]
+    density = np.maximum(np.nan_to_num(masses / widths.prod(axis=1)), 1e-300)
     density = np.mean(density / density.sum(axis=1, keepdims=True), axis=0)
     return density / density.max()
 
@@ -262,7 +272,8 @@ def design_event(
     probabilities = own.thinned(len(pair.law)).probabilities(period)
     if kind == "kendall":
         probabilities = pair.each(TwoColumns.critical, probabilities)
-    origin, directions = _rays(replace(pair, law=fitted.thinned(min(draws, 50))), kind, np.median(probabilities))
+    few = replace(pair, law=fitted.thinned(min(draws, 50)))
+    origin, directions = _rays(few, kind, np.median(probabilities))
 
     def reached(directions: np.ndarray) -> np.ndarray:
         """By draw, point and column."""
@@ -270,7 +281,7 @@ def design_event(
         return origin + reach[..., None] * directions
 
     curves, typical = reached(directions), np.s_[: 1 if fitted.basis == "estimate" else None]
-    density = _density(pair, origin, np.median(curves[typical], axis=0), typical)
+    density = _density(replace(few, law=few.law[typical]), origin, np.median(curves[typical], axis=0))
     # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
     first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
     place = _most_likely(density, 0.2 if fitted.basis in ("posterior", "prior") else 0.02, last=first > second)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bvpareto_bayes.models.weighted import Rows, Weighted
 from bvpareto_bayes.numerics.strata import Strata
+from bvpareto_bayes.risk.book import POLICY
 from bvpareto_bayes.risk.compound import not_negative
 from bvpareto_bayes.risk.layers import Layer, retained
 from bvpareto_bayes.risk.rates import Rate
@@ -19,6 +20,10 @@ _LARGEST, _PROBES = 16, 8
 
 _MOST = 1 << 18
 
+_STEP = 0.002
+_GRID = np.exp(-np.arange(_STEP / 2, 25, _STEP))
+"""Most rows are looked up at the nearest of these probabilities, which is far quicker than a search."""
+
 
 def joint_years(
     rows: Weighted,
@@ -27,14 +32,18 @@ def joint_years(
     amounts: Callable[[int], np.ndarray],
     outcome: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ``outcome`` of many years, and their weights; each by draw and year. There are two years for each row.
+    """The ``outcome`` of many years, and their weights; each by draw and year.
+
+    There are two years for each row; but fewer in a book, whose rows must cover its policies too.
 
     ``amounts(draw)`` has the rows on its first axis, and ``outcome`` is given its totals, with the years on theirs.
     """
     from scipy.sparse import csr_array
 
     rng = np.random.default_rng(seed)
-    depths, weights = Strata.of(min(2 * rows.values.shape[1], _MOST), 1, rng).exponentials()
+    depths, weights = Strata.of(
+        min(rows.values.shape[1] * (0.5 if POLICY in rows.rows else 2), _MOST), 1, rng
+    ).exponentials()
     size, ranks, found = len(weights), np.arange(_LARGEST), []
     for draw, (order, masses) in enumerate(zip(*rows.falling, strict=True)):
         order, masses = order[masses > 0], masses[masses > 0]
@@ -49,7 +58,9 @@ def joint_years(
         rarities = -np.expm1(-np.cumsum(gaps / np.maximum(counts - ranks, 1), axis=1))
         last = np.minimum(rarities[:, -1:], 1 - 1e-9)
         probes = last ** ((np.arange(_PROBES) + rng.random((size, 1))) / _PROBES)
-        places = beyond[:-1].searchsorted(np.hstack([rarities, probes]))
+        cells = (np.log(np.hstack([rarities, probes]) + 1e-300) / -_STEP).astype(int)
+        places = beyond[:-1].searchsorted(_GRID).take(cells, mode="clip")
+        places[:, [0, _LARGEST - 1]] = beyond[:-1].searchsorted(rarities[:, [0, -1]])
 
         # Each year is a weighted sum of those rows, and of the partial mean below the last of the largest.
         rest, end = np.maximum(counts - _LARGEST, 0), places[:, _LARGEST - 1, None]

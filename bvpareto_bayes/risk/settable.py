@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from bvpareto_bayes.risk.book import with_policies
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.docstrings import documented
+from bvpareto_bayes.support.threads import progress_of
 
 _PARAMETERS = {
     "levels": "``{column: level}`` for one column or several; or one level for each column, in order.",
@@ -46,6 +47,18 @@ _TAKES = {question.function: question.takes for question in QUESTIONS.values()}
 _LISTED = ("q", "level", "period", "attachment", "limit", "aggregate_deductible", "aggregate_limit", "reinstatements")
 
 
+def at_each_setting(
+    function: Callable[..., Any], fitted: Fitted, at: "Setting | pd.DataFrame | None", given: dict[str, Any]
+) -> Iterator[Callable[..., Any]]:
+    """A function of a `Fitted`, ready to be called at each setting."""
+    if given.get("policies") is not None:
+        fitted, given["policies"] = with_policies(fitted, given["policies"])
+    with progress_of("Answering", len(at) if isinstance(at, pd.DataFrame) else 0) as progress:
+        for each in as_asked(fitted.warn_of_caveats(), at):
+            yield functools.partial(function, each, **given)
+            progress.advance()
+
+
 def settable(function: Callable[..., Any], name: str = "") -> Callable[..., Any]:
     """Opens the result for a function of a `Fitted`, at each setting, and each value of the `_LISTED` arguments.
 
@@ -54,15 +67,13 @@ def settable(function: Callable[..., Any], name: str = "") -> Callable[..., Any]
 
     @functools.wraps(function)
     def asked(idata: Source, *args: Any, at: "Setting | pd.DataFrame | str | None" = None, **kwargs: Any) -> Any:
-        fitted, given = Fitted.of(idata).warn_of_caveats(), signature.bind(idata, *args, **kwargs).arguments
+        fitted, given = Fitted.of(idata), signature.bind(idata, *args, **kwargs).arguments
         del given["idata"]
         at = every_group(fitted, at) if isinstance(at, str) else at
         if "random_seed" in signature.parameters:  # So that all the answers share their random numbers.
             given["random_seed"] = seed_of(given.get("random_seed"))
-        if given.get("policies") is not None:
-            fitted, given["policies"] = with_policies(fitted, given["policies"])
         cases = _cases({name: given[name] for name in _LISTED if np.ndim(given.get(name, 0))})
-        found = [[function(each, **given | case) for case in cases] for each in as_asked(fitted, at)]
+        found = [[call(**case) for case in cases] for call in at_each_setting(function, fitted, at, given)]
         if not isinstance(at, pd.DataFrame):
             return _table(found[0], cases) if cases[0] else found[0][0]
         rows = pd.concat({k: _table(each, cases) for k, each in enumerate(found)})

@@ -145,17 +145,19 @@ def contributions(fitted: Fitted, level: float = 0.99, *, by: str | None = None,
     def means(own: Weighted, weights: np.ndarray) -> np.ndarray:
         return np.transpose([np.sum(weights * own.rows[j], axis=1) for j in keys]) / q
 
+    beyond = np.empty(finite.shape)  # The parts of what exceeds the predictive value at risk.
+
     def in_largest(own: Total, at: np.ndarray) -> np.ndarray:
         order, falling = own.falling
         weights = np.empty_like(falling)
         np.put_along_axis(weights, order, np.clip(q - np.cumsum(falling, axis=1) + falling, 0, falling), axis=1)
+        beyond[at] = means(own, own.weights * (own.values > start))
         return np.where(finite[at], means(own, weights), np.inf)
 
     # The parts' errors may together come to what the whole is allowed.
     size = abs(whole.median) / np.sqrt(len(names)) if np.isfinite(whole.median) else 0.0
     parts, errors = rows.run(in_largest, size, thin=False)
-    beyond = rows.measured(lambda own, at: means(own, own.weights * (own.values > start)), kept=True)
-    predictive = _adding_up(np.array(list(map(rows.pooled, beyond.T))), np.array(whole.predictive))
+    predictive = _adding_up(np.array(list(map(rows.pooled, beyond[rows.places].T))), np.array(whole.predictive))
     found, parts = Answers(), _adding_up(parts.T, whole.draws)
     for label, own, values, error, pooled in zip(names, margins, parts, errors, predictive, strict=True):
         name = f"The part of {label} in the {level:.10g} expected shortfall of {total.name}"

@@ -104,7 +104,7 @@ def test_the_plots_speak_of_years():
     data = fits.days()[lambda x: x["date"].dt.year != 2005]
     ax = bv.plots.events(data, "b", time="date", run_length=2, ax=next(axes))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["series", "events", "threshold", "gaps"]
-    assert 2000 < bv.plots.events(idata, ax=next(axes)).collections[1].get_offsets()[:, 0].mean() < 2020
+    assert 2000 < bv.plots.events(idata, ax=next(axes)).collections[0].get_offsets()[:, 0].mean() < 2020
 
 
 @pytest.mark.parametrize(("family", "tau"), [("gaussian", -0.5), ("gaussian", -0.9), ("frank", -0.6)])

@@ -16,7 +16,7 @@ from bvpareto_bayes.records.replicates import AD, CHI_SQUARED, COUNT, JOINT, KS,
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.support.threads import threaded
 
-_REPLICATES, _FEWEST = 500, 40
+_REPLICATES, _FEWEST = 500, 12
 _REPLICATED_ROWS = 1_000_000
 """Where the usual replicates would have more rows than this in all, only as many are made as the verdict needs."""
 
@@ -151,8 +151,8 @@ def _adjusted(both: np.ndarray, two_sided: bool) -> np.ndarray:
     return (1 + np.sum(np.nanmax(copies, axis=0) >= actual, axis=1)) / (1 + copies.shape[1])
 
 
-def _tested(seen: Mapping[tuple, list], count: int, level: float, vine: bool) -> Iterator[tuple]:
-    """Each check's row. It passes if it would with no more of the ``count`` replicates as far out as the data."""
+def _tested(seen: Mapping[tuple, list], level: float, vine: bool) -> Iterator[tuple]:
+    """Each check's row, which ends with the p-value at which it fails."""
     for kind in _KINDS:
         names = [of for check, of in seen if check == kind]
         if not names:
@@ -160,13 +160,12 @@ def _tested(seen: Mapping[tuple, list], count: int, level: float, vine: bool) ->
         actual, copies = both = np.stack([np.hstack(seen[kind, of]) for of in names], axis=1, dtype=float)
         if vine:
             p_values = _adjusted(both, kind in _TWO_SIDED)
-            passed = p_values > level
         else:
             rarer = 1 + np.sum(copies >= actual, axis=1)
             if kind in _TWO_SIDED:
                 rarer = 2 * np.minimum(rarer, 1 + np.sum(copies <= actual, axis=1))
-            p_values, passed = np.minimum(rarer / (1 + both.shape[2]), 1), rarer / (1 + count) > level / len(names)
-        yield from zip(repeat(kind), names, *np.median(both, axis=2), p_values, passed)
+            p_values = np.minimum(rarer / (1 + both.shape[2]), 1)
+        yield from zip(repeat(kind), names, *np.median(both, axis=2), p_values, repeat(level / (vine or len(names))))
 
 
 @np.errstate(all="ignore")
@@ -179,22 +178,26 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
     if replicates is not None and replicates < least:
         raise OptionError(f"At level={level:g} some checks cannot fail with {replicates} replicates. Use {least:,}.")
     count = replicates or max(min(_REPLICATES, _REPLICATED_ROWS // rows), least)
-    curtailed = replicates is None and not vine and count * rows > _REPLICATED_ROWS
+    curtailed = replicates is None and _REPLICATES * rows > _REPLICATED_ROWS
     draws = scattered_draws(fitted, count)
-    parts = [draws[part] for part in blocks(count, rows * model.by_row(draws[:1]).cost // (8 if vine else 1))]
+    draws = draws if model.sample.marks else draws.upper_part()  # Nothing is compared below a threshold.
+    parts = [draws[part] for part in blocks(count, rows * model.by_row(draws[:1]).cost // (4 if vine else 1))]
     seen, made = defaultdict(list), 0
     jobs = zip(parts, rng.spawn(len(parts)), strict=True)
     for part, (actual, copies) in zip(parts, threaded(measures, jobs, "Replicating"), strict=True):
         for key in actual:
             seen[key].append([actual[key], copies[key]])
         made += len(part)
-        # Further replicates only add to the rarer ones, so the verdict is that of them all.
-        if curtailed and made >= _FEWEST and all(row[-1] for row in _tested(seen, count, level, vine)):
-            break
+        if curtailed and made >= _FEWEST and made * rows >= _REPLICATED_ROWS / 10:
+            margin = min(p_value / bound for *_, p_value, bound in _tested(seen, level, vine))
+            # Further replicates only add to the rarer ones, so a pass is that of them all. A vine may fail by far.
+            if margin * (1 + made) > 1 + count or (vine and margin <= 1 / 3):
+                break
     if (unmodelled := model.unmodelled_ties()) is not None:
         seen[TIES, "all rows"] = [[np.full(count, unmodelled), np.zeros(count)]]
     labels = ["check", "of", "observed", "expected", "p_value", "passed"]
-    table = pd.DataFrame(_tested(seen, count, level, vine), columns=labels).set_index(labels[:2])
+    table = pd.DataFrame(_tested(seen, level, vine), columns=labels).set_index(labels[:2])
+    table["passed"] = table["p_value"] > table["passed"]
     selected = fitted.sample.selected is not None and columns > 1
     table.attrs = {"replicates": made, "rows": rows, "level": level, "adjusted": vine, "selected": selected}
     return table

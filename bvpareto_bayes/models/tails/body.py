@@ -57,10 +57,10 @@ class Empirical:
 
     def place(self, q: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """Where the value that is exceeded with probability ``q`` was among those given."""
-        apart = 2.0 * np.arange(REWEIGHINGS)[:, None]  # Lays the turns end to end, for one search.
-        share = np.interp(
-            np.clip(q, 0, 1) + 2.0 * turn, (self._reweighed + apart).ravel(), np.tile(self._edges, REWEIGHINGS)
-        )
+        turns, places = np.unique(turn, return_inverse=True)
+        table = self._reweighed[turns] + 2.0 * np.arange(len(turns))[:, None]  # End to end, for one search.
+        wanted = np.clip(q, 0, 1) + 2.0 * places.reshape(np.shape(turn))
+        share = np.interp(wanted, table.ravel(), np.tile(self._edges, len(turns)))
         return self._order[np.searchsorted(self._above[1:-1], share, side="right")]
 
     def isf(self, q: np.ndarray, turn: np.ndarray) -> np.ndarray:

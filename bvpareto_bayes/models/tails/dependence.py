@@ -110,7 +110,8 @@ class Pair(Joint):
         if not corner.any():
             return found
         strips = (self.strip(j, self.start[..., j]) * body.strips[j].sf(x[..., j], self.turn) for j in range(2))
-        inner = self.factor * sum(strips, self.orthant(self.start)) + self.quiet * body.corner_sf(x, self.turn)
+        own = body.corner_sf(np.where(corner[..., None], x, np.inf), self.turn)
+        inner = self.factor * sum(strips, self.orthant(self.start)) + self.quiet * own
         return np.where(corner, np.minimum(inner, 1.0), found)
 
     def _ranked(self, j: int, x: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.terms import batch_of, moved
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, blocks, by_blocks
 from bvpareto_bayes.models.model import CHOICE
+from bvpareto_bayes.models.tails.body import Body
 from bvpareto_bayes.models.tails.family import Family
 from bvpareto_bayes.models.tails.marginals import SELECTED, Column, Marginals
 from bvpareto_bayes.models.tails.margins import KNOTS
@@ -45,6 +46,10 @@ class TailLaw(Marginals, Law):
     @property
     def which(self) -> np.ndarray:
         return self.values[CHOICE].astype(int) if len(self.families) > 1 else np.zeros_like(self.turn)
+
+    def upper_part(self) -> Self:
+        lowest = np.array([[curve.lowest for curve in self.ranks.body.margins]])
+        return replace(self, ranks=replace(self.ranks, body=Body(self.ranks.threshold, lowest, np.ones(1))))
 
     def moved(self, shifts: Shifts) -> Self:
         values = dict(self.values)

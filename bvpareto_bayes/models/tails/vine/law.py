@@ -1,5 +1,8 @@
 """A `VineCopula` with its margins: as a `Joint`, and as the `Law` of a tail model."""
 
+from dataclasses import replace
+from typing import Self
+
 import numpy as np
 
 from bvpareto_bayes.models.law import Law
@@ -117,6 +120,10 @@ class Vine(Joint):
 class VineLaw(TailLaw):
     is_simulated = True
     pair_density = Law.pair_density
+
+    def upper_part(self) -> Self:
+        family = self.families[0]._replace(copula=replace(self.families[0].copula, own_rows=None))
+        return replace(super().upper_part(), families=(family,))
 
     def affordable(self, draws: int) -> int:
         return min(draws, max(_WORK // len(self.joint().copula.structure.dependent), _FEWEST))

@@ -1,7 +1,7 @@
 """The compiled walk through a vine: each column is drawn given those before it, and perhaps beyond a level."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from threading import get_ident
 from typing import TYPE_CHECKING, Any
 
@@ -205,6 +205,19 @@ def _loops(copula: Copula, size: int, thread: int) -> list[Function]:
     return found
 
 
+@lru_cache(maxsize=4)
+def _prepared(vine: "VineCopula", draws: tuple, edges: tuple, thread: int) -> tuple[np.ndarray, ...]:
+    """The choices and the shapes, by draw and edge; and the loops. The plans of one event share them."""
+    chosen, tau = (x[np.ix_(draws, edges)] for x in (vine.chosen, vine.tau))
+    loops, shapes = np.zeros((len(vine.choices) - 1, 2 * _LOOPS, 2), dtype=int), np.zeros((*tau.shape, _SHAPE + 1))
+    for k in np.setdiff1d(chosen, 0).tolist():
+        own, choice = chosen == k, vine.choices[k]
+        shape = choice.shape(tau[own])
+        shapes[own, : len(shape) + 1] = np.transpose([tau[own], *shape])
+        loops[k - 1] = [(each.address, each.argument) for each in _loops(choice.copula, len(shape), thread)]
+    return chosen, shapes, loops
+
+
 def walk(
     vine: "VineCopula",
     plan: Plan,
@@ -223,21 +236,16 @@ def walk(
     """
     draws, places = np.unique(runs[0], return_inverse=True)
     table = np.transpose(np.broadcast_arrays(places, *runs[1:]))
-    chosen, tau = (x[np.ix_(draws, plan.links[:, 0])] for x in (vine.chosen, vine.tau))
-    loops, shapes = np.zeros((len(vine.choices) - 1, 2 * _LOOPS, 2), dtype=int), np.zeros((*tau.shape, _SHAPE + 1))
-    for k in np.setdiff1d(chosen, 0).tolist():
-        own, choice = chosen == k, vine.choices[k]
-        shape = choice.shape(tau[own])
-        shapes[own, : len(shape) + 1] = np.transpose([tau[own], *shape])
-        loops[k - 1] = [(each.address, each.argument) for each in _loops(choice.copula, len(shape), get_ident())]
+    edges, links = np.unique(plan.links[:, 0], return_inverse=True)
+    chosen, shapes, loops = _prepared(vine, tuple(draws.tolist()), tuple(edges.tolist()), get_ident())
     rows, (buffer, numbers) = table[:, 2].sum(), _buffers(get_ident())
     job = _Walk(
         columns=np.array(plan.columns),
         ends=np.r_[0, plan.ends],
         links=plan.links,
         runs=table,
-        choices=chosen,
-        shapes=shapes,
+        choices=chosen.take(links, axis=1),
+        shapes=shapes.take(links, axis=1),
         exponentials=exponentials,
         cumulative_hazards=np.empty((len(plan.columns) * finish, rows)),
         log_weights=np.zeros(rows),
