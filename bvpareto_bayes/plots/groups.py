@@ -58,8 +58,8 @@ def site_map(
     settings = _settings(fitted, at)
     ends, label = answers_at(fitted, settings, prob, question, args, kwargs)
     shown = ends[:, 0] if show == "median" else (ends[:, 2] - ends[:, 1]) / np.abs(ends[:, 0])
-    ax, (east, north), finite = style.axes(ax), settings.columns[1:3], shown[np.isfinite(shown)]
-    scale, size = style.scale_for(finite.min(initial=np.inf), finite.max(initial=0), 20), 400 / np.sqrt(len(shown))
+    ax, (east, north) = style.axes(ax), settings.columns[1:3]
+    size, scale = 400 / np.sqrt(len(shown)), style.scale_for(shown, 20)
     dots = ax.scatter(settings[east], settings[north], size, shown, norm=scale, lw=0)
     ax.figure.colorbar(dots, ax=ax, label=style.literal(label) if show == "median" else "interval's length / median")
     ax.set_aspect("equal", "datalim")
@@ -103,8 +103,7 @@ def pooling(
     ax.vlines(x, *ends[order, 1:].T, color=style.MODEL, alpha=0.35, label=f"pooled {prob:.0%} interval")
     ax.plot(x, ends[order, 0], "_", color=style.MODEL, label="pooled median")
     ax.plot(x, own[order], ".", color=style.DATA, ms=4, label="own estimate")
-    finite = np.extract(np.isfinite(every := np.c_[ends, own]), every)
-    ax.set_yscale(style.scale_for(finite.min(initial=np.inf), finite.max(initial=0)))
+    ax.set_yscale(style.scale_for(np.c_[ends, own]))
     style.finish(ax, fitted, "Pooled and own estimates", f"{settings.columns[0]}, in order", label, "best")
     if len(x) <= _NAMED:
         ax.set_xticks(x, list(map(style.literal, settings.iloc[order, 0])), rotation=90, fontsize="x-small")

@@ -4,18 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.covariates.law import Mixed
 from bvpareto_bayes.models.law import Law, by_blocks, pair_survival
 from bvpareto_bayes.plots import style
-from bvpareto_bayes.plots.margins import Shown, margins_of, recorded_rows
+from bvpareto_bayes.plots.margins import margins_of
 from bvpareto_bayes.plots.style import Axes
-from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.support.arguments import probability
-from bvpareto_bayes.support.types import Columns, Table
+from bvpareto_bayes.support.types import Columns
 
 _GRID, _COARSE = 90, 36
 _SURVIVAL_LEVELS = (0.001, 0.01, 0.05, 0.2, 0.5)
@@ -35,14 +32,14 @@ def _scale(set_scale: Callable, values: np.ndarray) -> None:
     if low > 0:
         set_scale("log")
     else:
-        set_scale("symlog", linthresh=10 ** np.ceil(np.log10(max(-low, np.median(abs(values[values != 0]))))))
+        set_scale("symlog", linthresh=10 ** np.ceil(np.log10(np.median(abs(values[values != 0])))))
 
 
-def _along(axis: Any) -> np.ndarray:
+def _along(axis: Any, count: int = _GRID) -> np.ndarray:
     """Points evenly spread along an axis as it is drawn."""
     forward = axis.get_transform()
     low, high = forward.transform(axis.get_view_interval())
-    return forward.inverted().transform(np.linspace(low, high, _COARSE))
+    return forward.inverted().transform(np.linspace(low, high, count))
 
 
 def _guide_line(fitted: Fitted) -> tuple[np.ndarray, np.ndarray, str] | None:
@@ -57,24 +54,22 @@ def _draw_rows(ax: Axes, fitted: Fitted, pair: list[int]) -> None:
     """The rows as they were recorded, and the tie line. The limits of the axes are then held."""
     sample = fitted.sample.take(np.flatnonzero(~fitted.sample.absent.any(axis=1)))
     some = sample.take(evenly(sample.rows, style.MOST_POINTS))
-    points, (first, second) = some.typical[:, pair], (style.literal(fitted.names[j]) for j in pair)
+    points = some.typical[:, pair]
     label = "rows" if some.rows == fitted.rows else f"{some.rows:,} of {fitted.rows:,} rows"
     x, y = points[~some.unseen[:, pair].any(axis=1)].T
     style.draw_points(ax, x, y, label)
     look: dict[str, Any] = {"color": style.DATA, "ls": "", "rasterized": some.rows > 1000}
-    for mark, word, markers in (("censored", "censored", ">^s"), ("left_censored", "at most", "<vD")):
-        kinds = some.mark(mark)[:, pair] @ [1, 2]
-        for kind in np.unique(kinds[kinds > 0] - 1):
-            label = f"{word}: {(first, second, 'both')[kind]}"
-            ax.plot(*points[kinds == kind + 1].T, marker=markers[kind], ms=4, mfc="none", mew=0.6, label=label, **look)
+    for mark, label, marker in (("censored", "censored", "^"), ("left_censored", "at most", "v")):
+        if (kept := some.mark(mark)[:, pair].any(axis=1)).any():
+            ax.plot(*points[kept].T, marker=marker, ms=4, mfc="none", mew=0.6, label=label, **look)
     half = points - some.values[:, pair]
     if (kept := half.any(axis=1)).any():
         ax.errorbar(*points[kept].T, *half[kept, ::-1].T, alpha=0.3, lw=0.6, label="intervals", **look)
     style.hold(ax)
     if line := _guide_line(fitted):
         (j, k), (mu, sigma, label) = pair, line
-        t = np.sort(np.r_[0, (_along(ax.xaxis) - mu[j]) / sigma[j], (_along(ax.yaxis) - mu[k]) / sigma[k]].clip(0))
-        ax.plot(mu[j] + sigma[j] * t, mu[k] + sigma[k] * t, label=label, zorder=3, **style.GUIDE)
+        x = _along(ax.xaxis, 10 * _GRID).clip(mu[j])
+        ax.plot(x, mu[k] + sigma[k] * (x - mu[j]) / sigma[j], label=label, zorder=3, **style.GUIDE)
 
 
 @style.plot
@@ -91,73 +86,19 @@ def data(idata: Source, *, columns: "Columns | None" = None, ax: "Axes | None" =
     _scale(ax.set_xscale, fitted.column(pair[0])[0])
     _scale(ax.set_yscale, fitted.column(pair[1])[0])
     _draw_rows(ax, fitted, pair)
-    x, y = _along(ax.xaxis), _along(ax.yaxis)
+    count = _GRID if fitted.law.cost < 64 and _guide_line(fitted) else _COARSE  # The contours bend at a line.
+    x, y = _along(ax.xaxis, count), _along(ax.yaxis, count)
     survival = _averaged(fitted, lambda law: pair_survival(law, pair, x, y))
     choices = _SURVIVAL_LEVELS if survival.min() < 0.05 else np.arange(1, 10) / 10
     if levels := [level for level in choices if survival.min() < level < survival.max()]:
         look = {"colors": style.MODEL, "linewidths": 1, "linestyles": "-"}
         lines = ax.contour(x, y, np.log(survival + 1e-300), np.log(levels), **look)
-        for label in ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="small", zorder=4):
-            label.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 0.6})
+        ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="small", zorder=4)
         ax.plot([], [], color=style.MODEL, lw=1, label="P(both exceeded)")
     title = "Data and joint survival" if fitted.kept_from is None else "Data and joint survival, above the threshold"
     if fitted.sample.truncated is not None:
         title += " before entry"
     return style.finish(ax, fitted, title, fitted.names[pair[0]], fitted.names[pair[1]], "below")
-
-
-@style.plot
-def joint_exceedance_curves(
-    data: "Source | Table",
-    probabilities: ArrayLike = (0.01, 0.001),
-    *,
-    columns: "Columns | None" = None,
-    prob: float = 0.95,
-    ax: "Axes | None" = None,
-) -> Axes:
-    """The pairs of levels that are both exceeded with each of the ``probabilities``: the model's, or the data's own.
-
-    Parameters
-    ----------
-    probabilities
-        One for each curve.
-
-    Examples
-    --------
-    >>> idata = bv.fit("loss_alae", "tail", columns=["loss", "alae"], censored={"loss": "capped"}, random_seed=1)
-    >>> ax = bv.plots.joint_exceedance_curves(idata, [0.01, 0.001])
-    """
-    shown, ax = Shown.of(data, columns, 2), style.axes(ax)
-    wanted = sorted({probability("probabilities", p) for p in np.ravel(probabilities)}, reverse=True)
-    if not 1 <= len(wanted) <= len(style.SERIES):
-        raise OptionError(f"Give 1 to {len(style.SERIES)} probabilities, not {len(wanted)}.")
-    values, _, names, fitted, pair = shown
-    lows, tops = np.median(values, axis=0), values.max(axis=0)
-    if fitted:
-        law = fitted.thinned(int(np.clip(400 // fitted.law.cost, 20, 100)))
-        tops = np.maximum(tops, [np.quantile(law.marginal(j).isf(wanted[-1]), 0.98) for j in pair])
-    across, up = zip(lows, tops, strict=True)
-    ax.set(xscale=style.scale_for(*across, 15), yscale=style.scale_for(*up, 15), xlim=across, ylim=up)
-    x, y = _along(ax.xaxis), _along(ax.yaxis)
-    rows = recorded_rows(fitted, pair) if fitted else values
-    first, second = subsample(rows[(rows >= lows).all(axis=1)], style.MOST_POINTS).T
-    style.draw_points(ax, first, second, "rows")
-    if fitted:
-        surfaces = style.band(
-            by_blocks(lambda some: pair_survival(some, pair, x, y), law, _COARSE**2), prob, fitted.basis
-        )
-    else:
-        counts = np.histogramdd(values, [np.r_[x, np.inf], np.r_[y, np.inf]])[0]
-        surfaces = np.array([np.flip(np.flip(counts).cumsum(axis=0).cumsum(axis=1)) / len(values)] * 3)
-    for p, colour in zip(wanted, style.SERIES, strict=False):
-        lower, middle, upper = np.log(np.maximum(surfaces / p, 1e-3)).mT
-        if middle.min() < 0 < middle.max():
-            ax.contour(x, y, middle, [0], colors=colour, linewidths=1.4)
-            ax.plot([], [], color=colour, label=f"P(both exceeded) = {p:g}")
-        if (upper > lower).any():
-            # This share of the way from the band's one edge to its other is smooth, as its two ends are not.
-            ax.contourf(x, y, np.nan_to_num(upper / (upper - lower)).clip(-9, 9), [0, 1], colors=colour, alpha=0.2)
-    return shown.finish(ax, "Joint exceedance curves", names[0], names[1], "below")
 
 
 class _Density:

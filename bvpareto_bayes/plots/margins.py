@@ -36,12 +36,6 @@ def margins_of(fitted: Fitted, columns: "Columns | None", count: int) -> Any:
     return margins
 
 
-def recorded_rows(fitted: Fitted, margins: list[int]) -> np.ndarray:
-    """The rows of these columns whose values were all seen, or were at least reached."""
-    sample = fitted.sample
-    return sample.values[~(sample.unseen & ~sample.flags | sample.absent)[:, margins].any(axis=1)][:, margins]
-
-
 class Shown(NamedTuple):
     """One or two columns, and the fit that they are from, if any."""
 
@@ -259,7 +253,7 @@ def return_levels(
 
         exceeding = 1 / np.maximum(np.outer(own.thinned(len(law)).mean, periods), 1 + 1e-9)
         style.draw_model(ax, fitted, periods, by_blocks(levels, law, 60 * law.cost, exceeding), prob)
-    ax.set(xscale="log", yscale=style.scale_for(*ax.dataLim.intervaly))
+    ax.set(xscale="log", yscale=style.scale_for(ax.dataLim.intervaly))
     unit = "in rows" if usual == 1 else f"at {usual:g} rows a unit"
     label = "period, in years" if own and own.unit == "years" else f"period, {unit}"
     title = "Return levels" + ", of the rows above the threshold" * bool(fitted and fitted.sample.threshold is not None)

@@ -16,7 +16,6 @@ from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.risk.answer import Answer
-from bvpareto_bayes.support.markup import MANY, to_spread
 
 _POINTS, _DRAWS = 25, 500
 
@@ -52,12 +51,7 @@ def intervals(
     ends = style.quantiles(flatten({name: values[name] for name in names}, (fitted.count,)), prob, fitted.basis)
     ax = style.axes(ax, height=style.height_for(len(labels)))
     style.draw_bars(ax, labels, ends)
-    if ends.min() > 0:
-        ax.set_xscale(style.scale_for(ends[2].min(), ends[2].max(), 20))
-    if len(labels) <= MANY:
-        for y, (low, middle, high) in enumerate(ends[::2].T):
-            text = to_spread(middle, high - low)
-            ax.annotate(text, (middle, y), (0, 6), textcoords="offset points", ha="center", fontsize="small")
+    ax.set_xscale(style.scale_for(ends))
     title = f"{'Estimate' if fitted.basis == 'estimate' else 'Median'}, 50% and {100 * prob:g}% intervals"
     return style.finish(ax, fitted, "Parameters" if fitted.basis == "fixed" else title)
 
@@ -82,8 +76,7 @@ def prior_and_posterior(prior: Answer, posterior: Answer, *, ax: "Axes | None" =
     curves = np.array([np.quantile(each.draws, shares, method="inverted_cdf") for each in (prior, posterior)])
     ax.plot(curves[0], shares, label=prior.basis, **style.GUIDE)
     ax.plot(curves[1], shares, label=posterior.basis, color=style.MODEL)
-    finite = curves[np.isfinite(curves)]
-    ax.set_xscale(style.scale_for(finite.min(initial=np.inf), finite.max(initial=0)))
+    ax.set_xscale(style.scale_for(curves))
     return style.finish(ax, None, "Prior and posterior", fill(posterior.name, 60), "cumulative probability", "best")
 
 
@@ -141,8 +134,8 @@ def effect(
     grid = np.unique(seen)
     stepped = kind.levels or any(covariate in design.state["levels"] for design in model.terms.designs.values())
     if smooth := len(grid) > (_POINTS if kind.kind == "integer" else 2) and not stepped:
-        even = np.linspace(grid[0], grid[-1], _POINTS) + 2 * np.quantile(seen, np.linspace(0, 1, _POINTS))
-        grid = np.clip(np.rint(even / 3) if kind.kind == "integer" else even / 3, grid[0], grid[-1])
+        even = np.linspace(grid[0], grid[-1], _POINTS)  # Half are even, and half lie where the rows do.
+        grid = np.union1d(grid[grid.searchsorted(even[::2])], subsample(np.sort(seen), _POINTS // 2))
     settings, held = pd.DataFrame({covariate: kind.written(grid)}), []
     pool = model.terms.pool
     if pool and (group := sample.kinds[pool.group].name) in (covariate, *given):  # It fixes its own descriptors.
@@ -157,8 +150,7 @@ def effect(
         held.append(f"{name} = {given.get(name, other.shown(usual))}")
 
     ends, label = answers_at(fitted, settings, prob, question, args, kwargs)
-    finite = np.extract(np.isfinite(ends), ends)
-    highest = finite.max(initial=0)
+    highest = ends.max(where=np.isfinite(ends), initial=0)
     middle, lower, upper = np.nan_to_num(ends, nan=np.nan, posinf=10 * highest).T
 
     ax, share = style.axes(ax), f"{100 * prob:g}%"
@@ -172,7 +164,7 @@ def effect(
         ax.vlines(x, lower, upper, color=style.MODEL, lw=1.2, label=f"{share} interval")
         ax.set_xticks(x, [style.literal(kind.shown(value)) for value in grid])
         ax.margins(x=0.15)
-    ax.set_yscale(style.scale_for(finite.min(initial=np.inf), highest))
+    ax.set_yscale(style.scale_for(ends))
     if upper.max() > highest:
         ax.set_ylim(top=1.1 * highest)
     return style.finish(

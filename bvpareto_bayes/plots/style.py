@@ -4,6 +4,7 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.fitted import Basis, Fitted, evenly
 from bvpareto_bayes.errors import OptionError
@@ -68,34 +69,25 @@ def height_for(count: int) -> float:
     return max(3.9, 1.2 + 0.19 * count)
 
 
-def short(value: float, digits: int = 8) -> str:
-    """A number for a tick, such as 250k."""
-    value = float(f"{value:.{digits}g}")
-    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if max(size, 1e4) <= abs(value) < 1e3 * size:
-            return f"{value / size:.{digits}g}{suffix}"
-    return f"{value:.8g}".replace("e+", "e").replace("e-0", "e-")
-
-
 def plain_ticks(axis: Any) -> None:
-    """Label an axis with `short` numbers, unless it has dates or labels of its own."""
+    """Label an axis with short numbers, such as 250k, unless it has dates or labels of its own."""
     from matplotlib import ticker
 
     if axis.have_units() or not axis.isDefault_majfmt:
         return
     if axis.get_scale() == "log":
         low, high = axis.get_view_interval()
-        if high / low < 5:
-            axis.set_major_locator(ticker.MaxNLocator(5))
-        elif high / low < 300:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 40 else (1, 3)))
+        if high < 300 * low:
+            axis.set_major_locator(ticker.MaxNLocator(5) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter(ticker.NullFormatter())
-    axis.set_major_formatter(lambda value, _: short(value))
+    short = ticker.EngFormatter(sep="", useMathText=False, usetex=False)
+    axis.set_major_formatter(lambda value, _: short(value) if 1e4 <= abs(value) < 1e12 else f"{value:.8g}")
 
 
-def scale_for(low: float, high: float, ratio: float = 30) -> str:
+def scale_for(values: ArrayLike, ratio: float = 30) -> str:
     """A logarithmic scale is for positive sizes that are far apart."""
-    return "log" if 0 < ratio * low < high else "linear"
+    finite = np.extract(np.isfinite(values), values)
+    return "log" if len(finite) and 0 < ratio * finite.min() < finite.max() else "linear"
 
 
 def hold(ax: Axes) -> None:

@@ -17,6 +17,7 @@ from bvpareto_bayes.records import thresholds
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import Column, Columns, Seed, Table
 
 _MOST_EXCESSES = 3000
@@ -108,7 +109,7 @@ def parameter_stability(
         if hasattr(margin, "scale_and_shape"):
             x = start + np.geomspace(1e-3, 1, 200) * (levels[-1] - start)
             style.draw_model(ax, shown.fitted, x, stable(x, *margin.scale_and_shape(x)), prob)
-    ax.set_xscale(style.scale_for(ax.dataLim.x0, levels[-1], 10))
+    ax.set_xscale(style.scale_for(ax.dataLim.intervalx, 10))
     return shown.finish(ax, "Parameter stability", f"threshold of {shown.names[0]}", labels[parameter])
 
 
@@ -184,7 +185,7 @@ def threshold_stability(
         label = style.literal(f"index of {fitted.names[j]}")
         ax.errorbar(x, middle, [middle - lower, upper - middle], fmt="o-", ms=4, lw=1.1, color=colour, label=label)
         doubtful += [(x[i], middle[i]) for i, (_, fit, _) in enumerate(points) if "not converged" in fit.doubts]
-        ticks.append([style.short(level, 3) for level, _, _ in points])
+        ticks.append([number(level, 3) for level, _, _ in points])
     if doubtful:
         ax.plot(*np.transpose(doubtful), "kx", ms=8, zorder=3, label="not converged")
     labels, every = list(map("\n".join, zip_longest(*ticks[:2], fillvalue=""))), -(-steps // 7)

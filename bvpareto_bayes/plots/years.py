@@ -1,35 +1,28 @@
-"""The plots of a dated fit: its events in time, and its joint return curves."""
+"""The plots of a dated fit: its events in time, their counts, and a year's total."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from bvpareto_bayes.analysis.checks.counts import has_counts
 from bvpareto_bayes.analysis.fitted import Fitted, Source, evenly, is_source
-from bvpareto_bayes.analysis.settings import Setting
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.occurrence import SEGMENT_SPREAD, SPREAD
 from bvpareto_bayes.plots import style
-from bvpareto_bayes.plots.margins import margins_of, recorded_rows
+from bvpareto_bayes.plots.margins import margins_of
 from bvpareto_bayes.plots.style import Axes
 from bvpareto_bayes.reading.cells import find_column
 from bvpareto_bayes.reading.tables import as_table
-from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.time.calendar import Calendar, in_years
 from bvpareto_bayes.records.time.events import find_events
-from bvpareto_bayes.risk.curves import Kind, return_curve
 from bvpareto_bayes.risk.layers import Layers
-from bvpareto_bayes.risk.rates import Given
-from bvpareto_bayes.risk.totals import annual_levels
-from bvpareto_bayes.support.arguments import probability
+from bvpareto_bayes.risk.quantities import Quantity
+from bvpareto_bayes.risk.settable import at_each_setting
 from bvpareto_bayes.support.markup import number
-from bvpareto_bayes.support.types import Column, Columns, Table
+from bvpareto_bayes.support.types import Column, Table
 
 _BINS = 1500
 _PERIODS = np.array([2, 5, 10, 20, 50, 100, 200, 500])
-_MEANINGS = {"and": "Both exceeded", "or": "Either exceeded", "kendall": "Kendall's curves"}
 
 
 @style.plot
@@ -113,7 +106,7 @@ def counts(idata: Source, *, prob: float = 0.95, ax: "Axes | None" = None) -> Ax
         cells, spreads = cells.groupby("year", as_index=False).sum().assign(segment="all"), [SPREAD]
     variance = sum(np.mean(fitted.values.get(name, 1e-3) ** 2) for name in spreads)
     for (name, own), colour in zip(cells.groupby("segment"), style.SERIES, strict=False):
-        ends = nbinom.interval(probability("prob", prob), 1 / variance, 1 / (1 + variance * own["expected"]))
+        ends = nbinom.interval(prob, 1 / variance, 1 / (1 + variance * own["expected"]))
         ax.vlines(own[across], *ends, color=colour, alpha=0.3, lw=3)
         ax.scatter(own[across], own["expected"], 40, colour, marker="_")
         ax.scatter(own[across], own["observed"], 14, colour, lw=0, zorder=3, label=style.literal(name))
@@ -145,74 +138,13 @@ def annual_loss(
     >>> ax = bv.plots.annual_loss(law, [{"attachment": 5, "limit": 50}], rate=20, simulations=5000)
     """
     ax, curves = style.axes(ax), {"gross": None} | ({} if net_of is None else {"net": net_of})
+    (asked,) = at_each_setting(Quantity.asked, Fitted.of(idata), terms.pop("at", None), terms)
     for (label, layers), colour in zip(curves.items(), style.SERIES, strict=False):
-        total, draws = annual_levels(idata, 1 / _PERIODS, annual=True, net_of=layers, **terms)
+        total = asked(annual=True, net_of=layers)
+        draws = total.run(lambda own, _: np.transpose([own.quantile(1 / period) for period in _PERIODS]))[0]
         lower, middle, upper = style.band(draws, prob, total.fitted.basis)
         ax.plot(_PERIODS, middle, color=colour, label=label)
         style.draw_band(ax, _PERIODS, lower, upper, "", colour)
-    ax.set(xscale="log", yscale=style.scale_for(ax.dataLim.y0, ax.dataLim.y1, 10))
+    ax.set(xscale="log", yscale=style.scale_for(ax.dataLim.intervaly, 10))
     title = "A year's total" + f", with {100 * prob:g}% bands" * (total.fitted.basis != "fixed")
     return style.finish(ax, total.fitted, title, "return period, in years", (total.gross or total.of).name, "best")
-
-
-@style.plot
-def return_curves(
-    idata: Source,
-    periods: ArrayLike = (10, 100),
-    *,
-    kind: Kind = "and",
-    columns: "Columns | None" = None,
-    rate: Given = None,
-    at: "Setting | None" = None,
-    prob: float = 0.95,
-    ax: "Axes | None" = None,
-) -> Axes:
-    """The `risk.return_curve` of each period, with its band and its most likely point, over all the events.
-
-    Parameters
-    ----------
-    periods
-        One for each curve: in years if the fit knows them, and else in rows.
-    kind
-        ``"and"``, ``"or"`` or ``"kendall"``: which events count, as in `risk.return_period`.
-    at
-        With covariates, one setting, such as ``{"date": 2050}``.
-
-    Examples
-    --------
-    >>> law = bv.distribution("logistic", xi=0.2, tau=0.3)
-    >>> ax = bv.plots.return_curves(law, [10, 100], rate=4)
-    """
-    fitted, listed = Fitted.of(idata), np.ravel(periods).tolist()
-    if not 1 <= len(listed) <= len(style.SERIES):
-        raise OptionError(f"Give 1 to {len(style.SERIES)} periods, not {len(listed)}.")
-    curves = [return_curve(fitted, x, kind=kind, columns=columns, rate=rate, prob=prob, at=at) for x in listed]
-    return draw_curves(fitted, curves, prob, ax)
-
-
-def draw_curves(fitted: Fitted, curves: list[pd.DataFrame], prob: float, ax: "Axes | None" = None) -> Axes:
-    ax, names, attrs = style.axes(ax), list(curves[0])[:2], curves[0].attrs
-    margins = fitted.indices(names)
-    rows = recorded_rows(fitted, margins)
-    high = np.any(rows > np.quantile(rows, max(1 - style.MOST_POINTS / 4 / len(rows), 0), axis=0), axis=1)
-    x, y = np.r_[rows[high], subsample(rows[~high], style.MOST_POINTS // 2)].T
-    style.draw_points(ax, x, y, "events")
-    for curve, colour in zip(curves, style.SERIES, strict=False):
-        points = curve[names].to_numpy()
-        ax.plot(*points.T, color=colour, label=f"{curve.attrs['period']:,g}-{attrs['unit'][:-1]}")
-        ax.plot(*points[curve["most_likely"]].T, "D", color=colour, ms=5, mec="white", zorder=4)
-    ax.plot([], [], "D", color=style.DATA, ms=5, label="most likely")
-    middles = np.median(rows, axis=0) * (ax.dataLim.min > 0)
-    across, up = map(style.scale_for, middles, ax.dataLim.max)
-    ax.set(xscale=across, yscale=up, xmargin=0.12, ymargin=0.12)
-    style.hold(ax)  # The bands may reach much further.
-    title = _MEANINGS[attrs["kind"]]
-    if fitted.basis != "fixed":
-        title += f", with {100 * prob:g}% bands"
-        for curve, colour in zip(curves, style.SERIES, strict=False):
-            ax.fill(
-                *(np.r_[curve[f"{x}_lower"], curve[f"{x}_upper"][::-1]] for x in names), color=colour, alpha=0.17, lw=0
-            )
-    if attrs["setting"] and not fitted.setting:
-        title += f" at {attrs['setting']}"
-    return style.finish(ax, fitted, title, names[0], names[1], "below")

@@ -15,8 +15,8 @@ from bvpareto_bayes import plots
 from bvpareto_bayes.analysis.checks.counts import has_counts
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.plots.curves import draw_curves
 from bvpareto_bayes.plots.style import height_for
-from bvpareto_bayes.plots.years import draw_curves
 from bvpareto_bayes.questions import Asked
 from bvpareto_bayes.risk import Answer
 from bvpareto_bayes.support.markup import MANY, tag

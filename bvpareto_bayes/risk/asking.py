@@ -1,5 +1,6 @@
 """Answers to questions that are written as data: in a flag, a TOML file or a mapping."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import repeat
@@ -74,6 +75,7 @@ def usual_questions(fitted: Fitted) -> list[Asked]:
     return questions
 
 
+@np.errstate(all="ignore")
 def ask(
     idata: Source, questions: "Sequence[Asked] | Asked | None" = None, *, prob: float = 0.95, random_seed: Seed = None
 ) -> list[Answer]:
@@ -110,7 +112,7 @@ def ask(
         if each is not None:  # It stands for a question at each level of that category.
             at = every_group(fitted, each)[[each]].assign(**at or {}).drop_duplicates()
             names = [name and f"{name} {level}" for level in at[each]]
-        calls = at_each_setting(_FUNCTIONS[question.function].__wrapped__, fitted, at, arguments)
+        calls = at_each_setting(inspect.unwrap(_FUNCTIONS[question.function]), fitted, at, arguments)
         for call, name in zip(calls, names, strict=True):
             answers = call()
             for column, answer in answers.items() if isinstance(answers, dict) else zip(repeat(""), listed(answers)):

@@ -63,7 +63,7 @@ class Compound:
         self._paid = self._rows if loads is None else Weighted(values, weights * loads, {})
         self._paying = self._rows.beyond(0.0)
         self._count = rate.mean * self._paying
-        self._any = -np.expm1(self._log_generating(-self._paying[:, None])[:, 0].real)
+        self._any = -np.expm1(rate.log_none(self._paying))
 
         # The moments are those of an ordinary year, whose rows are capped at a level that it seldom reaches.
         cap = np.maximum(self._largest(np.minimum(self._count, 1) / 2), 1e-300)
@@ -87,14 +87,6 @@ class Compound:
     def _largest(self, q: np.ndarray | float) -> np.ndarray:
         """A level that the year's largest row exceeds with at most half this probability."""
         return self._rows.quantile(np.minimum(q / self._rate.mean, self._paying) / 2)
-
-    def _log_generating(self, change: np.ndarray) -> np.ndarray:
-        """The log of the count's probability generating function, at one plus the ``change``."""
-        mean, variance, trials = self._rate.mean[:, None], self._rate.spread[:, None] ** 2, self._rate.trials
-        if trials:
-            change = change * np.minimum(mean / trials, 1 - 1e-14)
-            return np.floor(trials) * np.log1p(change) + np.log1p(trials % 1 * change)
-        return -np.log1p(-mean * variance * change) / variance if variance.all() else mean * change
 
     @cached_property
     def _piles(self) -> np.ndarray:
@@ -148,7 +140,7 @@ class Compound:
         def total(change: np.ndarray) -> np.ndarray:
             """The transform of the total less the origin, less one."""
             shift = offset[:, None] * (_TILT + 1j * np.pi * np.arange(size + 1)) / size
-            return np.expm1(self._log_generating(change) + shift)
+            return np.expm1(self._rate.log_generating(change) + shift)
 
         change = transform(masses(self._rows.weights)) - self._paying[:, None]
         atoms = np.zeros((count, size))

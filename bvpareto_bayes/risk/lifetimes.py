@@ -90,7 +90,7 @@ def lifetime_exceedance(
     for own in each:
         probabilities = np.exp(log_probability(own, chosen, count)[0])
         events = rate_of(own, rate, "" if is_maxima else "lifetime_exceedance").thinned(len(probabilities))
-        logs = logs + times * events.log_none(probabilities * events.mean)
+        logs = logs + times * events.log_none(probabilities)
     if own is not fitted:  # It is at the last year's setting, with what must be said of that.
         own = replace(own, setting="", remarks=tuple(note for note in own.remarks if "at= gives" not in note))
     name = f"P({event(fitted, chosen, count)}, at least once in {words})"

@@ -1,6 +1,6 @@
 """The quote table of a programme: a row for each layer, and one for their total."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -67,9 +67,7 @@ def _quotes(fitted: Fitted, layers: list[Layer], loading: float, labels: dict[st
     seen: Any = [x.observed for x in costs]
     whole = total.finish("", np.sum([x.draws for x in costs], axis=0), False)
     error = sum(x.simulation_error for x in costs)
-    said = [f"The costs are simulated, and at one draw their standard errors add up to {number(error, 2)}."] * bool(
-        error
-    )
+    said = [f"The costs are simulated, with standard errors that add up to {number(error, 2)}."] if error else []
     costs.append(replace(whole, observed=None if None in seen else sum(seen), is_priced=True))
     return [
         replace(
@@ -87,7 +85,7 @@ def _quotes(fitted: Fitted, layers: list[Layer], loading: float, labels: dict[st
     ]
 
 
-def _by_segment(
+def quotes(
     fitted: Fitted, layers: Layers, *, loading: float = 0.0, by: str | None = None, **terms: Any
 ) -> list[Answer]:
     """The rows of `price`, as answers."""
@@ -99,9 +97,6 @@ def _by_segment(
         for level in levels:
             found += _quotes(next(as_asked(whole, {**asked, by: level})), own, loading, {by: level}, terms)
     return found + _quotes(fitted, own, loading, {by: "all"} if by else {}, terms)
-
-
-quotes: Callable[..., list[Answer]] = settable(_by_segment, "price")
 
 
 def quote_table(answers: Sequence[Answer], prob: float) -> pd.DataFrame:
@@ -155,4 +150,4 @@ def price(
     >>> bv.risk.price(law, layers, rate=20, random_seed=1)["cost"].round(1).tolist()
     [3.3, 1.0, 4.3]
     """
-    return quote_table(_by_segment(fitted, layers, loading=loading, by=by, **terms), prob)
+    return quote_table(quotes(fitted, layers, loading=loading, by=by, **terms), prob)

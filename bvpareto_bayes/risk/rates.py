@@ -54,12 +54,17 @@ class Rate(NamedTuple):
         return 1 / np.maximum(rows, 1 + 1e-9)
 
     @np.errstate(divide="ignore")
-    def log_none(self, means: np.ndarray) -> np.ndarray:
-        """The log probability that a year has none of the rows of some kind, which come so often in the mean."""
-        if self.trials:
-            return self.trials * np.log1p(-np.minimum(means / self.trials, 1))
-        variance = np.maximum(self.spread**2, 1e-12)
-        return -np.log1p(variance * means) / variance
+    def log_generating(self, change: np.ndarray) -> np.ndarray:
+        """The log of the count's probability generating function, at one plus the ``change``: by draw and point."""
+        mean, variance, trials = self.mean[:, None], self.spread[:, None] ** 2, self.trials
+        if trials:
+            change = change * np.minimum(mean / trials, 1 - 1e-14)
+            return np.floor(trials) * np.log1p(change) + np.log1p(trials % 1 * change)
+        return -np.log1p(-mean * variance * change) / variance if variance.all() else mean * change
+
+    def log_none(self, probabilities: np.ndarray) -> np.ndarray:
+        """The log probability that a year has none of the rows that have these probabilities."""
+        return self.log_generating(-probabilities[:, None])[:, 0]
 
     def counts(self, rng: np.random.Generator) -> np.ndarray:
         """One year's number of rows, at each draw."""

@@ -59,7 +59,7 @@ def at_each_setting(
             progress.advance()
 
 
-def settable(function: Callable[..., Any], name: str = "") -> Callable[..., Any]:
+def settable(function: Callable[..., Any]) -> Callable[..., Any]:
     """Opens the result for a function of a `Fitted`, at each setting, and each value of the `_LISTED` arguments.
 
     A function's ``**terms`` stand for the keywords of `Quantity.asked` that its entry in `QUESTIONS` takes.
@@ -88,7 +88,7 @@ def settable(function: Callable[..., Any], name: str = "") -> Callable[..., Any]
     own, outer = inspect.signature(function), inspect.signature(asked, follow_wrapped=False).parameters
     _, *parameters = own.parameters.values()
     if "terms" in own.parameters:
-        takes = {"random_seed", *_TAKES[name or function.__name__]}.difference(own.parameters)
+        takes = {"random_seed", *_TAKES[function.__name__]}.difference(own.parameters)
         parameters[-1:] = (x for x in inspect.signature(Quantity.asked).parameters.values() if x.name in takes)
     signature = own.replace(parameters=[outer["idata"], *parameters, outer["at"]])
     asked.__signature__ = signature  # type: ignore[attr-defined]

@@ -49,15 +49,6 @@ def value_at_risk(fitted: Fitted, level: float = 0.99, **terms: Any) -> Answer:
     return replace(level_of(total, f"The {level:.10g} value at risk of {total.name}", 1 - level), is_priced=True)
 
 
-def _levels(fitted: Fitted, probabilities: np.ndarray, **terms: Any) -> tuple[Quantity, np.ndarray]:
-    """The levels that are exceeded with several probabilities, by draw, from one simulation."""
-    total = Quantity.asked(fitted, **terms)
-    return total, total.run(lambda own, at: np.transpose([own.quantile(q) for q in probabilities]))[0]
-
-
-annual_levels = settable(_levels, "value_at_risk")
-
-
 def _shortfall(total: Quantity, level: float) -> tuple[Answer, float]:
     """With the predictive value at risk, if the predictive shortfall is finite."""
     starts = np.empty(len(total.law))

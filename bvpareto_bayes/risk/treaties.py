@@ -74,7 +74,7 @@ def _cost(total: Quantity, own: Total, at: np.ndarray, layer: Layer, expense: in
     for k, level in (3, REACHES * (start + width)), (2, start):
         if quoted and total.rate and level < np.inf:
             beyond = (year if layer.is_aggregate else own).beyond(np.full(len(at), level))
-            found[k] = beyond if layer.is_aggregate else -np.expm1(total.rate.at(at).log_none(counts * beyond))
+            found[k] = beyond if layer.is_aggregate else -np.expm1(total.rate.at(at).log_none(beyond))
     return found
 
 

@@ -1,6 +1,7 @@
 """`check` passes true models, rejects false ones, and computes the statistics that SciPy does."""
 
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,6 +18,7 @@ from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.records import empirical
 from bvpareto_bayes.records.sample import Sample
 from tests.analysis import cases
+from tests.support import assert_mean
 
 QUICK = {"replicates": 240, "random_seed": 1}
 KS = "Kolmogorov-Smirnov"
@@ -284,3 +286,22 @@ def test_a_loaded_result_gives_the_same_checks(tmp_path):
 def test_settings_that_make_the_checks_meaningless_are_refused(options, message):
     with pytest.raises(OptionError, match=message):
         bv.check(cases.claims(), **options)
+
+
+@pytest.mark.parametrize("columns", [2, 3])
+@pytest.mark.slow
+def test_a_long_check_stops_early_with_the_verdict_of_a_whole_one(columns):
+    rng = np.random.default_rng(0)
+    x = np.exp(rng.normal(size=(6000, 1)) + rng.normal(size=(6000, columns)))
+    sound = Fitted.of(bv.fit(x, "gaussian", columns=list(range(columns)), **cases.RUN))
+    apart = replace(sound, subject=sound.model.with_sample(replace(sound.sample, values=rng.permuted(x, axis=0))))
+    for fitted in (sound, apart):
+        short, whole = (bv.check(fitted, replicates=count, random_seed=1) for count in (None, 166))
+        assert short.passed == whole.passed == (fitted is sound)
+        assert (short.table.attrs["replicates"] < 166) == (fitted is sound or columns > 2)
+    # The replicates know nothing below the thresholds, and above them they are the law's own.
+    law = sound.thinned(1)
+    levels = np.array([law.marginal(j).isf(0.02)[0] for j in range(columns)])
+    first, second = (each[:, None].draw((1, 100_000), rng)[0] > levels for each in (law, law.upper_part()))
+    assert_mean(1.0 * first.all(axis=1) - second.all(axis=1), 0)
+    assert_mean(1.0 * first.any(axis=1) - second.any(axis=1), 0)

@@ -45,7 +45,7 @@ def test_an_answer_says_when_the_families_disagree_and_so_do_the_plot_and_the_re
     assert [any("kind of dependence" in note for note in each.notes) for each in (near, far)] == [False, True]
     heaviest = bv.model_probabilities(idata).idxmax()
     assert heaviest in [line.get_label() for line in bv.plots.chi(idata, ax=Figure().add_subplot()).lines]
-    assert f"{heaviest}<" in bv.report(idata, tmp_path / "report.html", progressbar=False).read_text(encoding="utf-8")
+    assert f"{heaviest} 0." in bv.report(idata, tmp_path / "report.html", progressbar=False).read_text(encoding="utf-8")
 
 
 def test_the_result_does_not_depend_on_the_cores():

@@ -41,8 +41,10 @@ def test_the_curves_of_raw_data_are_the_datas():
 
 def test_a_joint_exceedance_curve_has_its_probability():
     ax = bv.plots.joint_exceedance_curves(LAW, 0.01, ax=Figure().add_subplot())
-    (path,) = ax.collections[1].get_paths()
-    np.testing.assert_allclose(LAW.sf(path.vertices), 0.01, rtol=0.03)
+    np.testing.assert_allclose(LAW.sf(ax.lines[0].get_xydata()), 0.01, rtol=0.03)
+    x = rows(size=500)
+    (curve,) = lines(bv.plots.joint_exceedance_curves, x, 0.02).values()
+    assert {np.sum((x >= point).all(axis=1)) for point in curve.T} == {10}
 
 
 @pytest.mark.parametrize(("data", "message"), [(rows(size=20), "at least 30 rows"), (rows()[:, 0], "of 2 column")])

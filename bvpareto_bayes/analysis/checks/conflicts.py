@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bvpareto_bayes.analysis.checks.predictive import table_of
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import collected
 from bvpareto_bayes.inference.fitting import solve
@@ -32,15 +33,16 @@ def of_views(fitted: Fitted, level: float, rng: np.random.Generator) -> tuple[pd
     views = {f"tail index of {model.names[j]}": (prior, law.tail_index([j])) for j, prior in indices.items()}
     for view in model.views:
         views[view.subject(model)] = view.prior, law.marginal(view.column).isf(view.probability)
-    rows, faults = {}, []
+    rows = []
     for of, (prior, draws) in views.items():
-        shown, expected, below = np.median(draws), prior.law().median(), prior.law().cdf(draws).mean()
-        p_value = 2 * min(below, 1 - below)
-        passed = p_value > level / len(views)
-        rows["prior", of] = {"observed": shown, "expected": expected, "p_value": p_value, "passed": passed}
-        if not passed:
-            faults.append(
-                f"The prior and the data conflict: the data alone put the {of} at {number(shown, 3)}, and its prior at "
-                f"{number(expected, 3)}. The fit lies between them. Review that view and its units, or widen it."
-            )
-    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["check", "of"])), faults
+        below = prior.law().cdf(draws).mean()
+        rows.append(
+            ("prior", of, np.median(draws), prior.law().median(), 2 * min(below, 1 - below), level / len(views))
+        )
+    table = table_of(rows)
+    return table, [
+        f"The prior and the data conflict: the data alone put the {of} at {number(shown, 3)}, and its prior at "
+        f"{number(expected, 3)}. The fit lies between them. Review that view and its units, or widen it."
+        for (_, of), shown, expected, _, passed in table.itertuples()
+        if not passed
+    ]

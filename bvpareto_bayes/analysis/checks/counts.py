@@ -3,6 +3,7 @@
 import pandas as pd
 from scipy.special import ndtr
 
+from bvpareto_bayes.analysis.checks.predictive import table_of
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.records.time.calendar import YEAR
 from bvpareto_bayes.records.time.steadiness import trend_of
@@ -20,27 +21,25 @@ def of_counts(fitted: Fitted, level: float) -> tuple[pd.DataFrame | None, pd.Dat
     """The counts by year and segment; of each kind of check, those that fail, or else the worst; and the faults."""
     if fitted.year is None or not has_counts(fitted):
         return None, None, []
-    cells, rows, faults = fitted.year.occurrence.by_cell(), {}, []
+    occurrence, bound, rows, faults = fitted.year.occurrence, level / _STRICTER, [], []
+    cells = occurrence.by_cell()
     yearly = cells.groupby("year")[["observed", "expected"]].sum()
     if len(yearly) > 2:
-        place, expected, p_value = fitted.year.occurrence.counts.oddest_year()
-        year = fitted.year.occurrence.table[YEAR].min() + place
-        rows[YEARLY, f"{year:.0f}"] = yearly["observed"][year], expected, min(p_value * len(yearly), 1.0)
-    correlation, error = fitted.year.occurrence.counts.persistence
-    rows[SPELLS, "all"] = correlation, 0.0, ndtr(-correlation / error)
+        place, expected, p_value = occurrence.counts.oddest_year()
+        year = occurrence.table[YEAR].min() + place
+        rows.append((YEARLY, f"{year:.0f}", yearly["observed"][year], expected, min(p_value * len(yearly), 1.0), bound))
+    correlation, error = occurrence.counts.persistence
+    rows.append((SPELLS, "all", correlation, 0.0, ndtr(-correlation / error), bound))
     # A segment is set against its share of each year's count.
     shares = cells.assign(expected=cells["expected"] * cells["year"].map(yearly["observed"] / yearly["expected"]))
     largest = cells.groupby("segment")["observed"].sum().nlargest(_SEGMENTS).index
     parts = dict(iter(shares[cells["segment"].isin(largest)].groupby("segment"))) | {"all": yearly.reset_index()}
     for name, own in parts.items():
         own = own.set_index("year").reindex(range(own["year"].min(), own["year"].max() + 1), fill_value=0)
-        late = own.iloc[len(own) * 2 // 3 :]
-        p_value = trend_of(own["observed"].to_numpy(), own["expected"].to_numpy())[1]
-        rows[TREND, str(name)] = late["observed"].sum(), late["expected"].sum(), min(1.0, p_value)
-    index = pd.MultiIndex.from_tuples(rows, names=["check", "of"])
-    table = pd.DataFrame(list(rows.values()), index, ["observed", "expected", "p_value"], float)
-    kinds = table.groupby("check")["p_value"]
-    table["passed"] = table["p_value"] > level / _STRICTER / kinds.transform("size")
+        counts = own[["observed", "expected"]].to_numpy(float).T
+        late, p_value = counts[:, len(own) * 2 // 3 :].sum(axis=1), min(1.0, trend_of(*counts)[1])
+        rows.append((TREND, str(name), *late, p_value, bound / len(parts)))
+    table = table_of(rows)
     for (check, of), observed, expected, _, _ in table[~table["passed"]].nsmallest(3, "p_value").itertuples():
         figures = f"{observed:,.0f} events, where the model expects {expected:,.0f}"
         if check == YEARLY:
@@ -56,4 +55,4 @@ def of_counts(fitted: Fitted, level: float) -> tuple[pd.DataFrame | None, pd.Dat
             faults.append(
                 f"{whose} have a trend that the model lacks: the last third of the years has {figures}. {remedy}"
             )
-    return cells, table[~table["passed"] | table.index.isin(kinds.idxmin())], faults
+    return cells, table[~table["passed"] | table.index.isin(table.groupby("check")["p_value"].idxmin())], faults

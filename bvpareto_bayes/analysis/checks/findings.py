@@ -122,16 +122,18 @@ class Misfits:
         observed, expected = (in_cells(counts_beyond(x, cuts)).mean(axis=0) for x in (self.values[None], self.copies))
         return cuts, observed, expected
 
-    def of_pair(self, pair: list[int]) -> tuple[float, str]:
-        """The cell whose count is furthest from that expected: its term of chi-squared, and a sentence."""
+    def of_pair(self, pair: list[int]) -> str:
+        """The cell whose count is furthest from that expected."""
         cuts, observed, expected = self._table(pair, np.zeros(len(self.names)))
         scores = pearson(observed, expected)
         cell = np.unravel_index(scores.argmax(), scores.shape)
         where = " and ".join(self._range(self.names[j], *cuts[j][i : i + 2]) for j, i in zip(pair, cell, strict=True))
         if self.residuals:
             where += f" given {self.names[0]}"
-        text = f"{observed[cell]:,.0f} rows have {where}, where the model expects {number(expected[cell], 2)}."
-        return scores[cell], f"The gap is widest in one cell: {text}"
+        return (
+            f"The gap is widest in one cell: {observed[cell]:,.0f} rows have {where}, where the model expects "
+            f"{number(expected[cell], 2)}."
+        )
 
     def mended(self, pair: list[int], steps: np.ndarray) -> bool:
         """Whether cells that end midway between the multiples of the steps halve chi-squared's excess over its mean."""
@@ -225,15 +227,12 @@ def of_failures(fitted: Fitted, table: pd.DataFrame, rng: np.random.Generator) -
         sentences.append(f"The model does not match the distribution of {names[j]}. {misfits.of_column(j)}")
         if piles[j] and not steps[j]:
             sentences[-1] += f" Its values pile up ({piles[j]}), and the model's do not."
-    located = wrong or CHI_SQUARED in said.index.get_level_values("check")
     for (check, of), observed, expected, _, _ in said.itertuples():
         if check == AD or of in names:
             continue
         text = _FAULTS[check].format(of=of, observed=observed, expected=expected)
-        if check == KS and not located:
-            text, located = f"{text} {max(map(misfits.of_pair, pairs.values()))[1]}", True
-        elif check == CHI_SQUARED:
-            text += f" {misfits.of_pair(pairs[of])[1]}"
+        if check == CHI_SQUARED:
+            text += f" {misfits.of_pair(pairs[of])}"
             if misfits.mended(pairs[of], np.array(steps)):
                 blamed.update(pairs[of])
         elif check == TIES and observed > expected and not fitted.model.measure().singular:

@@ -1,9 +1,12 @@
 """Which pooled groups do not belong with the rest."""
 
+from itertools import repeat
+
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from bvpareto_bayes.analysis.checks.predictive import table_of
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.models.covariates.pool import EFFECT, SD
 
@@ -28,9 +31,7 @@ def of_groups(fitted: Fitted, level: float) -> tuple[pd.DataFrame | None, list[s
     parts = np.abs(scores).argmax(axis=1)
     worst = scores[np.arange(len(parts)), parts]
     p_values = np.minimum(2 * stdtr(others, -np.abs(worst)) * len(pool.parts), 1.0)
-    index = pd.MultiIndex.from_product([[ODD], pool.labels], names=["check", "of"])
-    table = pd.DataFrame({"observed": worst, "expected": 0.0, "p_value": p_values}, index)
-    table["passed"] = p_values > level / len(table)
+    table = table_of(zip(repeat(ODD), pool.labels, worst, repeat(0.0), p_values, repeat(level / len(worst))))
     order = np.argsort(-np.abs(worst))[: max(np.sum(~table["passed"]), 1)]
     if table["passed"].all():
         return table.iloc[order], []

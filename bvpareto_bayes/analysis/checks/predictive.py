@@ -1,7 +1,7 @@
 """Posterior predictive p-values: each discrepancy of the data, set against that of their replicates."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, pairwise, repeat
 
 import numpy as np
@@ -24,6 +24,12 @@ _TWO_SIDED = (TAU, JOINT, COUNT, TIES)
 _KINDS = (KS, AD, CHI_SQUARED, TAU, JOINT, COUNT, TIES)
 _HIGH = (0.9, 0.95, 0.99)
 _ALL_PAIRS = 4
+
+
+def table_of(rows: Iterable[tuple]) -> pd.DataFrame:
+    """From each check's kind, subject, observed and expected figure, p-value, and the p-value at which it fails."""
+    table = pd.DataFrame(rows, columns=["check", "of", "observed", "expected", "p_value", "bound"])
+    return table.assign(passed=table["p_value"] > table.pop("bound")).set_index(["check", "of"])
 
 
 def can_replicate(sample: Sample) -> bool:
@@ -152,7 +158,7 @@ def _adjusted(both: np.ndarray, two_sided: bool) -> np.ndarray:
 
 
 def _tested(seen: Mapping[tuple, list], level: float, vine: bool) -> Iterator[tuple]:
-    """Each check's row, which ends with the p-value at which it fails."""
+    """The rows of `table_of`."""
     for kind in _KINDS:
         names = [of for check, of in seen if check == kind]
         if not names:
@@ -195,9 +201,7 @@ def p_values(fitted: Fitted, replicates: int | None, level: float, rng: np.rando
                 break
     if (unmodelled := model.unmodelled_ties()) is not None:
         seen[TIES, "all rows"] = [[np.full(count, unmodelled), np.zeros(count)]]
-    labels = ["check", "of", "observed", "expected", "p_value", "passed"]
-    table = pd.DataFrame(_tested(seen, level, vine), columns=labels).set_index(labels[:2])
-    table["passed"] = table["p_value"] > table["passed"]
+    table = table_of(_tested(seen, level, vine))
     selected = fitted.sample.selected is not None and columns > 1
     table.attrs = {"replicates": made, "rows": rows, "level": level, "adjusted": vine, "selected": selected}
     return table

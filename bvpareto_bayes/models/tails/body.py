@@ -57,9 +57,9 @@ class Empirical:
 
     def place(self, q: np.ndarray, turn: np.ndarray) -> np.ndarray:
         """Where the value that is exceeded with probability ``q`` was among those given."""
-        turns, places = np.unique(turn, return_inverse=True)
+        turns = np.union1d(turn, 0)
         table = self._reweighed[turns] + 2.0 * np.arange(len(turns))[:, None]  # End to end, for one search.
-        wanted = np.clip(q, 0, 1) + 2.0 * places.reshape(np.shape(turn))
+        wanted = np.clip(q, 0, 1) + 2.0 * turns.searchsorted(turn)
         share = np.interp(wanted, table.ravel(), np.tile(self._edges, len(turns)))
         return self._order[np.searchsorted(self._above[1:-1], share, side="right")]
 
