@@ -7,7 +7,6 @@ then gives its evidence, and it is sampled only as often as a draw chooses it.
 import json
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.numerics.peaks import peak_of
+from bvpareto_bayes.numerics.peaks import Peak, Separable, peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.importance import Proposals, Weights, fit_proposal
@@ -34,6 +33,9 @@ _ERROR = 0.012
 
 _DOUBT = 0.01
 """The standard error of a weight that is worth a warning."""
+
+_GOOD = 0.45
+"""The efficiency of proposals that need no more fitting."""
 
 _POOR, _SLIGHT = 0.1, 0.02
 """The efficiency of proposals below which a sampler must tune itself, unless the weight is so slight."""
@@ -57,6 +59,7 @@ class _Alternative:
     foreign: prior_sets.PriorSet = field(default_factory=dict)
     """The defaults that stand in."""
     target: Target = field(init=False)
+    mode: Peak = field(init=False)
 
     def attempt(self, step: Callable[..., Any], *arguments: object) -> Any:
         """What one of its steps gives. If that fails, the alternative is left out."""
@@ -78,13 +81,16 @@ class _Alternative:
             self.foreign = {name: model.with_priors().priors[name] for name in names}
             model = replace(model, priors={**model.priors, **self.foreign})  # type: ignore[type-var]
         (target,) = (self.target,) = model.targets()
-        with suppress(np.linalg.LinAlgError):
-            if near is not None and (mode := peak_of(target, *_carried(near, target), 1.0, 0.3, 12)).level:
-                target.peak = mode
-        self.log_evidence = target.peak.height + np.linalg.slogdet(np.sqrt(2 * np.pi) * target.peak.basis)[1]
+        start = _carried(near, target) if near else None
+        self.mode = peak_of(Separable(target), *start, 1.0, 0.3, 12) if start else target.peak
+        self.log_evidence = self.mode.height + np.linalg.slogdet(np.sqrt(2 * np.pi) * self.mode.basis)[1]
 
-    def propose(self) -> None:
-        self.proposals = Proposals.about_mode(self.target, max(_FIRST, 20 * self.target.dimension), self.rng)
+    def propose(self, weight: float) -> None:
+        """The more weight it seems to have, the more efficient its proposals are worth making."""
+        if (mode := peak_of(self.target, self.mode.point, self.mode.basis, 1.0, 0.3, 12)).level:
+            self.target.peak = mode
+        count, wanted = max(_FIRST, 20 * self.target.dimension), np.clip(3 * weight, 1.5 * _POOR, _GOOD)
+        self.proposals = Proposals.about_mode(self.target, count, wanted, self.rng)
         if self.proposals.efficiency:
             self.log_evidence = self.proposals.log_evidence
 
@@ -143,7 +149,7 @@ def _carried(near: Target, target: Target) -> tuple[np.ndarray, np.ndarray]:
     columns = np.hstack([columns, basis[:, np.abs(columns).sum(axis=1) < 1e-9]])
     if not (np.isfinite(columns).all() and np.isfinite(target.heights(moved[:1])[0])):
         return guess, basis
-    return moved[0], np.linalg.cholesky(columns @ columns.T)
+    return moved[0], np.linalg.qr(columns.T, mode="r").T
 
 
 def _weights(parts: list[_Alternative]) -> dict[_Alternative, float]:
@@ -158,12 +164,13 @@ def _weighed(model: Model, settings: Settings, rng: np.random.Generator) -> list
     first.attempt(_Alternative.climb, None)
     near = None if first.failure or not first.target.peak.level else first.target
     list(threaded(lambda part: part.attempt(_Alternative.climb, near), others, "Fitting the families"))
-    levels = {part: part.target.peak.level for part in parts if not part.failure}
+    levels = {part: part.mode.level for part in parts if not part.failure}
     best = max((part.log_evidence for part, level in levels.items() if level), default=-np.inf)
     jobs = [
         part for part, level in levels.items() if part.foreign or part.log_evidence > best - _NEGLIGIBLE * (2 - level)
     ]
-    list(threaded(lambda part: part.attempt(_Alternative.propose), jobs, "Weighing the families"))
+    weights = _weights(parts)
+    list(threaded(lambda part: part.attempt(_Alternative.propose, weights[part]), jobs, "Weighing the families"))
     with using(1 if any(part.foreign for part in parts) else None):
         for again in (False, True):
             weights = _weights(parts)
@@ -180,8 +187,7 @@ def _weighed(model: Model, settings: Settings, rng: np.random.Generator) -> list
 
 def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Run) -> Draws:
     """Each draw takes its alternative at random, by their evidence. ``run`` samples one, where that is needed."""
-    with using(settings.cores, settings.progressbar):
-        parts = _weighed(model, settings, rng)
+    parts = _weighed(model, settings, rng)
     while True:  # They are chosen again if any fails.
         weights = _weights(parts)
         chosen = rng.choice(len(parts), (settings.chains, settings.draws), p=list(weights.values()))

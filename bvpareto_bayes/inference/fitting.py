@@ -27,6 +27,7 @@ from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_DRAWS
+from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Posterior, Table
 
 if TYPE_CHECKING:
@@ -154,7 +155,8 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
     (model, settings), rng = resolve(model, settings), np.random.default_rng(settings.random_seed)
     if settings.empirical_bayes:
         model = model.tuned(settings.tune, rng)
-    model, found = _mixed_draws(model, settings, rng)
+    with using(settings.cores, settings.progressbar):
+        model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     return finished(model, found, settings, rng)

@@ -95,7 +95,7 @@ class _Tensors(Arrays):
         return (terms(s, len(series) if other is None else series.type.shape[-1]) * series).sum(axis=-1)
 
     def _count(self, nodes: Array) -> int:
-        return int(nodes) if isinstance(nodes, float | int) else MOST_NODES // 2
+        return int(nodes) if isinstance(nodes, float | int) else 40
 
     def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
         return self.where(needed, function(*arguments), 0.0)

@@ -69,6 +69,22 @@ class Surface(ABC):
         return score, hessian
 
 
+class Separable(Surface):
+    """A surface whose Hessian is taken to be diagonal. That is far cheaper, and will do in a basis that nearly fits."""
+
+    def __init__(self, surface: Surface) -> None:
+        self._surface = surface
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self._surface.heights(points)
+
+    def derivatives(
+        self, point: np.ndarray, height: float, basis: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        up, down = (self.heights(point + move * basis.T) for move in (step, -step))
+        return (up - down) / (2 * step), np.diag(up + down - 2 * height) / step**2
+
+
 class Peak(NamedTuple):
     """``basis`` has columns one standard deviation long. ``level`` says that the search ended of itself.
 

@@ -22,8 +22,8 @@ from bvpareto_bayes.support.threads import Progress
 PARTICLES = 16
 FREEDOM = 5
 _BATCH, _MOST_WEIGHTS = 256, 1_000_000
-_LAPLACE_FREEDOM, _ROUNDS, _GOOD = 14, 4, 0.45
-"""Of a t about the mode: its freedom, the most rounds that move it, and the efficiency that needs no more."""
+_LAPLACE_FREEDOM, _ROUNDS = 14, 4
+"""Of a t about the mode: its freedom, and the most rounds that move it."""
 _GUARD, _WIDER = 0.12, 1.3
 """The weight of a second t that guards its tails, and that one's width."""
 
@@ -75,15 +75,15 @@ class Proposals:
         self.log_weights = np.fmax(self.lp - proposal.logpdf(self.points), -np.inf)
 
     @classmethod
-    def about_mode(cls, target: Target, count: int, rng: np.random.Generator) -> Self:
-        """From the Laplace approximation; which is moved toward the weighted points' moments, while that is needed."""
+    def about_mode(cls, target: Target, count: int, wanted: float, rng: np.random.Generator) -> Self:
+        """From the Laplace approximation, moved toward the weighted points' moments for a ``wanted`` efficiency."""
         centre, factor, shares = target.peak.point, target.peak.basis, np.array([1 - _GUARD, _GUARD])
         for _ in range(_ROUNDS):
             proposal = StudentMixture(
                 shares, np.array([centre] * 2), np.array([factor, _WIDER * factor]), _LAPLACE_FREEDOM
             )
             found = cls(target, proposal, count, rng)
-            if not 0 < found.efficiency < _GOOD:
+            if not 0 < found.efficiency < wanted:
                 break
             # No few points may decide the shape.
             cap = np.sort(found.log_weights)[-math.isqrt(count) // 2].clip(-1e300)

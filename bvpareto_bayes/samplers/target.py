@@ -3,13 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from threading import get_ident
 
 import numpy as np
 
 from bvpareto_bayes.numerics.addresses import Function, Matrix, Record, Vector
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.peaks import Peak, Surface, peak_of
+from bvpareto_bayes.support.threads import threaded
+
+_BLOCK = 256
 
 LogDensity = Callable[[Vector, Vector], float]
 """Takes the coordinates, and a vector to fill with whatever `Target.parameters` needs to know of that point."""
@@ -83,10 +85,21 @@ class Target(Surface):
     def evaluate(self, points: np.ndarray, log_density: Function | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The log density at each row of ``points``, and the outputs there."""
         values, outputs = np.empty(len(points)), np.zeros((len(points), self.outputs))
-        idle = vars(self).setdefault("_idle", {})  # Building one takes as long as some hundred evaluations.
-        own = log_density or idle.pop(get_ident(), None) or self.log_density()
-        bind(_evaluate, _Batch(log_density=own, points=points, outputs=outputs, values=values))()
-        idle |= {} if log_density else {get_ident(): own}
+        idle = vars(self).setdefault("_idle", [])  # Building one takes as long as some hundred evaluations.
+
+        def fill(rows: slice) -> None:
+            try:
+                own = log_density or idle.pop()
+            except IndexError:
+                own = self.log_density()
+            bind(_evaluate, _Batch(log_density=own, points=points[rows], outputs=outputs[rows], values=values[rows]))()
+            if not log_density:
+                idle.append(own)
+
+        if log_density or len(points) <= _BLOCK:
+            fill(np.s_[:])
+        else:
+            list(threaded(fill, (np.s_[k : k + _BLOCK] for k in range(0, len(points), _BLOCK)), "Evaluating"))
         return values, outputs
 
     def __getstate__(self) -> dict[str, object]:

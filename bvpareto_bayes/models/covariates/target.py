@@ -159,7 +159,7 @@ class EffectsTarget(Target):
     ) -> tuple[np.ndarray, np.ndarray]:
         """By the chain rule, from each row's differences along the model's own coordinates and in its shifts."""
         size, sets = self.own.target.dimension, [(name, at) for name, places in self.places.items() for at in places]
-        if self.own.by_row is None or basis.shape[1] < max(self.dimension, size + 2 * len(sets)):
+        if self.own.by_row is None or basis.shape[1] < max(self.dimension, 2.5 * (size + len(sets))):
             return super().derivatives(point, height, basis, step)
         factors = Factors(self)
         own, read = self.own.by_row(factors)

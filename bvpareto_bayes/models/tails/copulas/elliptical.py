@@ -121,7 +121,8 @@ def _student(xp: Backend) -> Formulas:
         below = xp.minimum(centre - xp.log(a / reach) / 2, _DEPTH + xp.maximum(centre, 0.0))
         above = xp.minimum(xp.log(reach / b) / 2, last) - centre
         top = -df / 2 * xp.log(whole / (4 * df))
-        found = xp.integral(growth, _NODES, -arcsinh(below / unit), arcsinh(above / unit), centre, unit, a, b, df, top)
+        nodes = xp.minimum(16.5 + 2.5 * below + 15 * above, _NODES)  # For a relative error under 1e-8.
+        found = xp.integral(growth, nodes, -arcsinh(below / unit), arcsinh(above / unit), centre, unit, a, b, df, top)
         lower, higher = xp.minimum(h, k), xp.maximum(h, k)
         least = xp.exp(student.log_cdf(xp, lower, df)) - xp.exp(student.log_cdf(xp, -higher, df))
         return xp.where(h + k > 0, xp.maximum(least, 0.0), 0.0) + found * unit / (2 * np.pi)
