@@ -1,10 +1,12 @@
 """The log evidence (marginal likelihood), by importance sampling."""
 
 import json
+import math
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.summaries import edge_probabilities
@@ -12,17 +14,23 @@ from bvpareto_bayes.errors import EstimateWarning, MethodError, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, unbounded
-from bvpareto_bayes.models.prior_sets import is_builtin
-from bvpareto_bayes.samplers.importance import Proposals, Weights, fit_proposal
+from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
+from bvpareto_bayes.records.sample import subsample
+from bvpareto_bayes.samplers.importance import FREEDOM, Proposals, Weights, fit_proposal
+from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.limits import MAX_DRAWS
-from bvpareto_bayes.support.threads import allowed_cores, threaded
+from bvpareto_bayes.support.threads import allowed_cores, threaded, using
 from bvpareto_bayes.support.types import Posterior, Seed
 
-_BATCH = 1000
+DRAWS, _BATCH = 20_000, 1000
+_GOOD = 0.4
+"""The efficiency of a proposal that needs no pilot run."""
+_SLIGHT = 0.01
+"""The weight of a family whose errors do not matter."""
 
 
 class Evidence(float):
@@ -53,13 +61,11 @@ def lacks_evidence(model: Model) -> str | None:
     """Why the evidence cannot be computed, if it cannot."""
     if model.lacks_density:
         return f"The evidence is for one or two columns with no pooling, since {model.lacks_density}."
-    priors = model.priors
-    if improper := [name for name, group in priors.items() if not all(prior.proper for prior in group)]:
+    if not is_proper(model.priors):
         return (
-            f"The prior of {' and '.join(improper)} is improper, so the evidence has an arbitrary factor. "
-            "Fit again with a proper prior, such as the default."
+            "A prior is improper, so the evidence has an arbitrary factor. Fit again with proper ones, or the defaults."
         )
-    if not is_builtin(priors):
+    if not is_builtin(model.priors):
         return (
             "The evidence needs the prior's density, and a result keeps only the name of a PyMC prior. "
             "Fit again with priors from bv.priors."
@@ -67,22 +73,38 @@ def lacks_evidence(model: Model) -> str | None:
     return model.measure().lacking
 
 
-def _integrate(model: Model, target: Target, draws: int, rng: np.random.Generator) -> tuple[Weights, np.ndarray]:
-    """The weights' verdict, and the posterior mean of `_gauge` that they imply."""
-    proposal = fit_proposal(target, Settings.of(cores=allowed_cores(), random_seed=0, progressbar=False), rng)
+def _first_batch(target: Target, posterior: Values | None, rng: np.random.Generator) -> Proposals:
+    """From the proposal that is quickest to make: about the mode, or fitted to the ``posterior``'s draws."""
+    if target.peaked:
+        return Proposals.about_mode(target, _BATCH, rng)
+    if not posterior:
+        return _piloted(target, rng)
+    draws = zip(*map(subsample, posterior.values()), strict=True)
+    points = np.array([target.encode(dict(zip(posterior, draw, strict=True))) for draw in draws])
+    return Proposals(target, StudentMixture.fit(points, 6, FREEDOM, rng), _BATCH, rng)
 
-    def batch(job: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
+
+def _piloted(target: Target, rng: np.random.Generator) -> Proposals:
+    return Proposals(target, fit_proposal(target, Settings.of(cores=allowed_cores(), random_seed=0), rng), _BATCH, rng)
+
+
+def _integrate(model: Model, first: Proposals, share: float, most: int, error: float) -> tuple[Weights, np.ndarray]:
+    """The weights' verdict, and the posterior mean of `_gauge` that they imply. It has that ``share`` of the total."""
+    target, rng = first.target, first.rng
+    if first.efficiency < _GOOD and (share > _SLIGHT / 10 or not first.efficiency):
+        first = _piloted(target, rng)
+    count = max(math.ceil(share * min(most, (1 / max(first.efficiency, 0.01) - 1) / error**2)), _BATCH)
+
+    def batch(job: tuple[int, np.random.Generator]) -> np.ndarray:
         start, own = job
-        found = Proposals(target, proposal, min(_BATCH, draws - start), own)
-        return found.log_weights, _gauge(model, target.parameters(found.outputs, own))
+        found = Proposals(target, first.proposal, min(_BATCH, count - start), own)
+        return np.c_[found.log_weights, _gauge(model, target.parameters(found.outputs, own))]
 
-    starts = range(0, draws, _BATCH)
-    with np.errstate(all="ignore"):
-        jobs = zip(starts, rng.spawn(len(starts)), strict=True)
-        log_weights, gauges = zip(*threaded(batch, jobs, f"The evidence of {model.name}"), strict=True)
-        weights = Weights.of(np.concatenate(log_weights))
-        shares = np.exp(np.concatenate(log_weights) - weights.log_evidence) / draws
-        return weights, shares[shares > 0] @ np.concatenate(gauges)[shares > 0]
+    starts = range(0, count, _BATCH)
+    found = np.vstack(list(threaded(batch, zip(starts, rng.spawn(len(starts)), strict=True), "Importance sampling")))
+    weights = Weights.of(found[:, 0])
+    shares = np.exp(found[:, 0] - weights.log_evidence) / count
+    return weights, shares[shares > 0] @ found[shares > 0, 1:]
 
 
 def _gauge(model: Model, values: Values) -> np.ndarray:
@@ -92,17 +114,19 @@ def _gauge(model: Model, values: Values) -> np.ndarray:
 
 
 @documented()
-def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = None) -> Evidence:
+def log_evidence(
+    idata: Posterior, *, draws: int = DRAWS, random_seed: Seed = None, progressbar: bool = True
+) -> Evidence:
     """The log of the data's probability (or density) under a result's model and priors.
 
-    It is computed afresh from the stored data and specification, so the method of the fit does not affect it.
+    It is computed from the stored data and specification, so the method of the fit does not affect it.
 
     Parameters
     ----------
     idata
         A result from `fit`, `fit_lomax` or `load`, with proper priors from `bvpareto_bayes.priors`.
     draws
-        The number of importance draws.
+        The number of importance draws, which the families of an average share by their weights.
 
     Returns
     -------
@@ -119,30 +143,35 @@ def log_evidence(idata: Posterior, *, draws: int = 20_000, random_seed: Seed = N
     fitted, draws = Fitted.of_posterior(idata), whole_number("draws", draws, 1000, MAX_DRAWS)
     if reason := lacks_evidence(fitted.model):
         raise MethodError(reason)
-    if results.specification_of(idata)["sampler"].get("empirical_bayes"):
+    with using(None, progressbar, "The evidence"):
+        return evidence_of(idata, fitted, draws, 1e-9, generator(random_seed))
+
+
+@np.errstate(all="ignore")
+def evidence_of(idata: Posterior, fitted: Fitted, most: int, error: float, rng: np.random.Generator) -> Evidence:
+    """From at ``most`` so many draws; or fewer, if they give that standard error."""
+    run, models = results.specification_of(idata)["sampler"], fitted.model.alternatives()
+    if run.get("empirical_bayes"):
         warn("The priors were tuned to these data by empirical Bayes, which inflates the evidence.", EstimateWarning)
-    rng = generator(random_seed)
-    alternatives = fitted.model.alternatives()
-    posterior = None if len(alternatives) > 1 or fitted.caveats or fitted.count < 100 else fitted.values
-    found, troubles = zip(*(_evidence(each, draws, rng, posterior) for each in alternatives), strict=True)
-    total = np.logaddexp.reduce(found)
-    weights = np.exp(np.array(found) - total)
-    for trouble, weight in zip(troubles, weights, strict=True):
-        if trouble and weight > 0.01:
+    is_sound = len(models) == 1 and not fitted.caveats and fitted.count >= 100
+    # Another method's chains may have missed a mode, which a pilot run would then show.
+    guides = is_sound and run["method"] == "collapsed" and len(fitted.model.targets()) == 1
+    firsts = [[_first_batch(each, fitted.values if guides else None, rng) for each in x.targets()] for x in models]
+    logs, found = np.array([sum(each.log_evidence for each in own) for own in firsts]), []
+    for model, own, share in zip(models, firsts, np.nan_to_num(softmax(logs), nan=1.0), strict=True):
+        parts, means = zip(*(_integrate(model, each, share, most, error) for each in own), strict=True)
+        trouble = next(filter(None, map(Weights.complaint, parts)), "")
+        if is_sound:
+            gauge = _gauge(model, fitted.values)
+            if np.any(np.abs(np.concatenate(means) - gauge.mean(axis=0)) > gauge.std(axis=0)):
+                trouble = "The importance draws and the fit disagree, so the posterior has several modes."
+        if trouble and share > _SLIGHT:
             raise MethodError(f"The evidence cannot be trusted. {trouble} Raise draws, or compare with method='loo'.")
-    best, errors = found[weights.argmax()], [each.error for each in found]
-    return Evidence(total - np.log(len(found)), float(np.linalg.norm(weights * errors)), best.ess, best.pareto_k)
-
-
-def _evidence(model: Model, draws: int, rng: np.random.Generator, posterior: Values | None) -> tuple[Evidence, str]:
-    """And anything that is wrong with it. ``posterior`` is draws that the importance sample should agree with."""
-    parts, means = zip(*(_integrate(model, target, draws, rng) for target in model.targets()), strict=True)
-    gauge = None if posterior is None else _gauge(model, posterior)
-    trouble = next(filter(None, (part.complaint() for part in parts)), "")
-    if gauge is not None and np.any(np.abs(np.concatenate(means) - gauge.mean(axis=0)) > gauge.std(axis=0)):
-        trouble = "The importance draws and the fit disagree, so the posterior has several modes."
-    error, ess = float(np.linalg.norm([part.error for part in parts])), min(part.ess for part in parts)
-    return Evidence(sum(part.log_evidence for part in parts), error, ess, max(part.pareto_k for part in parts)), trouble
+        values, errors, _, sizes, shapes = zip(*parts, strict=True)
+        found.append([sum(values), math.hypot(*errors), min(sizes), max(shapes)])
+    logs, errors, sizes, shapes = np.transpose(found)
+    mean, best = np.logaddexp.reduce(logs) - np.log(len(logs)), logs.argmax()
+    return Evidence(mean, math.hypot(*softmax(logs) * errors), sizes[best], shapes[best])
 
 
 def model_probabilities(idata: Posterior) -> "pd.Series | pd.DataFrame":

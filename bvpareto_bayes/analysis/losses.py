@@ -10,8 +10,8 @@ from bvpareto_bayes.analysis.summaries import by_draw, checked_weights
 from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.model import Model, components
+from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.samplers import diagnostics
-from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Posterior
 
@@ -128,11 +128,8 @@ def bayes_estimate(
 
 def _rests_on_few(log_terms: np.ndarray) -> bool:
     """Whether the terms of a mean have so heavy a tail that it may be infinite."""
-    terms = np.exp(log_terms - log_terms.max())
-    with np.errstate(all="ignore"):
-        return (
-            terms.sum() ** 2 < 0.5 * len(terms) * (terms @ terms) and not compat.pareto_k(np.log(terms + 1e-300)) < 0.7
-        )
+    terms, _, pareto_k = pareto_smoothed(log_terms)
+    return terms.mean() ** 2 < 0.5 * np.mean(terms**2) and pareto_k >= 0.7
 
 
 def _divergent(model: Model, loss: str, power: float) -> set[str]:

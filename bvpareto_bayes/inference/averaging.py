@@ -16,7 +16,6 @@ import numpy as np
 from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
-from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.peaks import peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
@@ -77,7 +76,7 @@ class _Alternative:
         if names:
             self.foreign = {name: model.with_priors().priors[name] for name in names}
             model = replace(model, priors={**model.priors, **self.foreign})  # type: ignore[type-var]
-        (target,) = (self.target,) = model.targets()
+        self.target = target = model.targets()[0]
         with suppress(np.linalg.LinAlgError):
             if near is not None and (mode := peak_of(target, *_carried(near, target), 1.0, 0.3, 12)).level:
                 target.peak = mode
@@ -194,7 +193,21 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
         if all(fits.values()):
             break
 
-    arrays: Values = {}
+    found = mixed(model, chosen, fits, list(weights.values()))
+    # Mixing the draws would hide an alternative that has not converged.
+    troubles = [f"Under {parts[k].model.name}: {fit.trouble}" for k, fit in fits.items() if fit.trouble]
+    troubles = troubles or [diagnostics.verdict(scalars(model, found.posterior)) or ""]
+    troubles += [f"Under {part.model.name}: {part.complaint(w)}" for part, w in weights.items() if part.complaint(w)]
+    found.trouble, found.attrs["thin"] = " ".join(troubles).strip(), settings.thin or 1
+    found.notes = tuple(
+        f"The family {part.model.name} is left out of the average. {part.failure}" for part in parts if part.failure
+    )
+    return found
+
+
+def mixed(model: Model, chosen: np.ndarray, fits: dict[int, Draws], weights: list[float]) -> Draws:
+    """Each chain takes its next draw from the fit of the alternative that was ``chosen``."""
+    arrays = {name: np.full(chosen.shape, np.nan) for name in occasional(model)}
     for k, fit in fits.items():
         own = chosen == k
         places = np.nonzero(own)[0], np.cumsum(own, axis=1)[own] - 1
@@ -202,19 +215,8 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
             if name not in arrays:
                 arrays[name] = np.full(own.shape + x.shape[2:], np.nan if x.dtype.kind == "f" else 0, x.dtype)
             arrays[name][own] = x[places]
-    posterior = {name: arrays[name] for name in model.parameters}
-    statistics = {
-        name: arrays.get(name, np.full(chosen.shape, np.nan)) for name in (*fit.statistics, *occasional(model))
-    }
-    # Mixing the draws would hide an alternative that has not converged.
-    troubles = [f"Under {parts[k].model.name}: {fit.trouble}" for k, fit in fits.items() if fit.trouble]
-    troubles = troubles or [diagnostics.verdict(scalars(model, posterior)) or ""]
-    troubles += [f"Under {part.model.name}: {part.complaint(w)}" for part, w in weights.items() if part.complaint(w)]
-    notes = tuple(
-        f"The family {part.model.name} is left out of the average. {part.failure}" for part in parts if part.failure
-    )
-    attrs = {
-        "model_probabilities": json.dumps({part.model.name: w for part, w in weights.items()}),
-        "thin": settings.thin or 1,
-    }
-    return Draws(posterior | {CHOICE: chosen}, statistics, attrs, fit.approximation, " ".join(troubles).strip(), notes)
+    posterior = {name: arrays[name] for name in model.parameters} | {CHOICE: chosen}
+    statistics = {name: arrays[name] for name in (*fit.statistics, *occasional(model))}
+    shares = {each.name: weight for each, weight in zip(model.alternatives(), weights, strict=True)}
+    attrs = {"model_probabilities": json.dumps(shares)} if len(shares) > 1 else {}
+    return Draws(posterior, statistics, attrs, fit.approximation)

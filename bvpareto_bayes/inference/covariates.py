@@ -22,7 +22,7 @@ MOST_EFFECTS = 200
 
 
 def prepare_with_terms(kind: type[Model], data: Table, family: str, options: FitOptions) -> Model:
-    formulas, priors = formulas_in(options.get("covariates")), options.get("priors")
+    given, priors = formulas_in(options.get("covariates")), options.get("priors")
     others = (
         {name: each for name, each in priors.items() if not str(name).endswith("_effect")}
         if isinstance(priors, Mapping)
@@ -31,10 +31,11 @@ def prepare_with_terms(kind: type[Model], data: Table, family: str, options: Fit
     plain = kind.prepare(data, family, options | {"priors": others})
     takers = [name for name in plain.links if name not in plain.terms.derived]
     takers += ["threshold"] * ("threshold" in kind.following(options))
-    for name in (name for name in formulas if name not in takers):
+    for name in given.keys() - takers:
         raise OptionError(f"{name!r} takes no covariates in {plain.name}. These do: {', '.join(takers)}.")
-    pooled = {name: formulas[name].pooling for name in plain.links if name in formulas and formulas[name].pooling.group}
-    formulas = {name: formulas[name] for name in plain.links if name in formulas and formulas[name].code != "1"}
+    asked = {name: given[name] for name in plain.links if name in given}
+    pooled = {name: each.pooling for name, each in asked.items() if each.pooling.group}
+    formulas = {name: each for name, each in asked.items() if each.code != "1"}
     if not (formulas or pooled or plain.terms):
         return plain.with_priors(priors)
     if plain.sample.covariates is None:
@@ -47,15 +48,17 @@ def prepare_with_terms(kind: type[Model], data: Table, family: str, options: Fit
     if pooled:
         terms = replace(terms, pool=pool_of(plain.with_sample(sample), pooled, designs))
     model = replace(plain, sample=sample, terms=terms).with_priors(priors)  # type: ignore[type-var]
-    for column in (column for column in kinds if column.twins()):
-        note = f"{column.name!r} has the levels {listing(column.twins())}, which count apart. Is one a slip?"
-        model = noted(model, note, DataWarning)
+    for column in kinds:
+        if twins := column.twins():
+            note = f"{column.name!r} has the levels {listing(twins)}, which count apart. Is one a slip?"
+            model = noted(model, note, DataWarning)
     for doubt in dict.fromkeys(_doubts(model, designs)):
         model = noted(model, doubt, EstimateWarning)
-    if "zeta" in model.links and "zeta" not in formulas_in(options.get("covariates")):
+    if "zeta" in model.links and "zeta" not in given:
         _refuse_fixed_share(model)
-    for name in (name for name, link in model.links.items() if link.shared and name in designs):
-        model = noted(model, f"The columns share the effects on {name}, which keeps the ratio of their scales.")
+    for name in designs:
+        if model.links[name].shared:
+            model = noted(model, f"The columns share the effects on {name}, which keeps the ratio of their scales.")
     return model
 
 
@@ -82,17 +85,13 @@ def _doubts(model: Model, asked: Mapping[str, Design]) -> Iterator[str]:
     for name, design in model.terms.designs.items():
         terms, telling = model.terms.rows[name], model.links[name].telling
         effects += len(design.terms) * (model.terms.sets(name) if group is None else 1)
-        parts = (
-            [("", np.s_[:])]
-            if group is None
-            else [(f" in group {label!r}", group == g) for g, label in enumerate(model.names)]
-        )
-        for where, own in parts if name in asked else ():
+        parts = {} if group is None else {f" in group {label!r}": group == g for g, label in enumerate(model.names)}
+        for where, own in (parts or {"": np.s_[:]}).items() if name in asked else ():
             if (count := telling[own].sum(axis=0).min()) < ROWS_A_TERM * len(design.terms):
                 raise DataError(
                     f"The formula of {name}, {design.formula.text!r}, has {len(design.terms)} term(s), more than the "
-                    "rows can bear: "
-                    f"{count} values tell of {name}{where}, and each term needs {ROWS_A_TERM}. Use fewer terms."
+                    f"rows can bear: {count} values tell of {name}{where}, and each term needs {ROWS_A_TERM}. "
+                    "Use fewer terms."
                 )
             if doubt := design.doubt(terms[own], where):
                 yield doubt

@@ -1,16 +1,17 @@
 """Draws from the priors of a model, as a result that answers every question."""
 
-import json
 from dataclasses import replace
+from math import prod
 from typing import Unpack
 
 import numpy as np
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.inference import results
+from bvpareto_bayes.inference.averaging import mixed
 from bvpareto_bayes.inference.fitting import as_result, finished
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models.model import CHOICE, Model, occasional
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import draw, is_builtin
 from bvpareto_bayes.options import FitOptions, takes
@@ -49,28 +50,26 @@ def sample_prior(data: Table, family: str = "auto", **options: Unpack[FitOptions
         raise MethodError("A view of a return level has no draws. Leave it out; check sets it against the data.")
     rng, alternatives = np.random.default_rng(settings.random_seed), model.alternatives()
     chosen = rng.integers(len(alternatives), size=(settings.chains, settings.draws))
-    values = Values()
-    for k, each in enumerate(alternatives):
-        for name, x in _drawn(each, int(np.sum(chosen == k)), rng).items():
-            values.setdefault(name, np.full(chosen.shape + x.shape[1:], np.nan))[chosen == k] = x
-    statistics = {name: values.pop(name) for name in occasional(model)}
-    found = Draws(model.with_derived(values) | {CHOICE: chosen}, statistics, notes=(_NOTE,))
-    if len(alternatives) > 1:
-        found.attrs["model_probabilities"] = json.dumps({each.name: 1 / len(alternatives) for each in alternatives})
+    fits = {
+        k: _drawn(each, (len(chosen), np.sum(chosen == k, axis=1).max() + 1), rng)
+        for k, each in enumerate(alternatives)
+    }
+    found = mixed(model, chosen, fits, [1 / len(fits)] * len(fits))
+    found.posterior, found.notes = model.with_derived(found.posterior), (_NOTE,)
     groups = finished(model, found, settings, rng)
     return as_result(groups | {"prior": groups["posterior"]})
 
 
-def _drawn(model: Model, count: int, rng: np.random.Generator) -> Values:
+def _drawn(model: Model, shape: tuple[int, ...], rng: np.random.Generator) -> Draws:
     """Components that are tied together share their draw."""
-    found = Values()
+    found, count = Values(), prod(shape)
     for name, parameter in model.parameters.items():
-        group, shape = model.priors[name], [len(model.coords[dim]) for dim in parameter.dims]
+        group, sizes = model.priors[name], [len(model.coords[dim]) for dim in parameter.dims]
         if is_builtin({name: group}):
             x = np.hstack([draw(prior, parameter, count, rng) for prior in group])
         else:
             from bvpareto_bayes.models.building import pymc_draws
 
             x = pymc_draws(name, group, parameter, count, rng)
-        found[name] = x[:, np.arange(np.prod(shape, dtype=int)).reshape(shape) % parameter.size]
-    return found
+        found[name] = x[:, np.arange(prod(sizes)) % parameter.size].reshape(*shape, *sizes)
+    return Draws(found)

@@ -32,7 +32,7 @@ from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, seed_of
 from bvpareto_bayes.support.docstrings import documented
 from bvpareto_bayes.support.markup import MANY, listing, number, tag
-from bvpareto_bayes.support.threads import allowed_cores, progress_of, using
+from bvpareto_bayes.support.threads import Progress, allowed_cores, using
 from bvpareto_bayes.support.types import FilePath, Posterior, Seed
 from bvpareto_bayes.support.writing import atomic, check_destination, check_suffix
 
@@ -179,7 +179,7 @@ def _plots(fitted: Fitted, prob: float, seed: int) -> Iterator[str]:
     planned = list(drawings(fitted, prob, seed))
     yield tag("h2", "Plots")
     yield '<div class="figures">'
-    with progress_of("Drawing", len(planned)) as progress:
+    with Progress("Drawing", len(planned)) as progress:
         for drawing in planned:
             yield figure(drawing)
             progress.advance()

@@ -10,13 +10,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, warn
+from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
-from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.threads import Progress
 
 PARTICLES = 16
@@ -43,7 +43,7 @@ class Weights(NamedTuple):
         count, top = len(log_weights), log_weights.max()
         if not np.isfinite(top):
             return cls(-np.inf, np.inf, count, 0.0, np.inf)
-        weights, k = np.exp(log_weights - top), compat.pareto_k(np.maximum(log_weights - top, -700.0))
+        weights, k = np.exp(log_weights - top), float(pareto_smoothed(log_weights)[2])
         variance = float(np.var(weights / weights.mean()))
         return cls(float(top + np.log(weights.mean())), math.sqrt(variance / count), count, count / (1 + variance), k)
 

@@ -1,73 +1,84 @@
 """Blocks of array work on threads, which NumPy and the kernels let run side by side; and a long job's progress."""
 
+import shutil
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from importlib.util import find_spec
-from typing import TYPE_CHECKING, TypeVar
+from threading import Event, Thread
+from typing import TypeVar
 
 from bvpareto_bayes.errors import for_thread
 from bvpareto_bayes.support.parallel import core_count
-
-if TYPE_CHECKING:
-    import rich.progress
 
 _PATIENCE = 1.0
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _allowed: ContextVar[tuple[int | None, bool]] = ContextVar("allowed", default=(None, True))
+_jobs: list["Progress"] = []
+"""Those under way that may be shown, from the outermost in."""
 
 
 class Progress:
-    """Counts towards ``total``, on standard error or in the notebook."""
+    """A job that counts towards ``total``, if that is known.
 
-    def __init__(self, description: str, total: int, show: bool = True) -> None:
-        self._description, self._total, self._show = description, total, show
-        self._done, self._started = 0, time.monotonic()
-        self._bar: rich.progress.Progress | None = None
+    On a terminal or in a notebook, the outermost job keeps one line of standard error for itself and those within it.
+    A thread writes that line, so it moves while they compile or wait too.
+    """
+
+    def __init__(self, description: str, total: int = 0, show: bool = True) -> None:
+        self.description, self.total, self.done = description, total, 0
+        self._show = show and _allowed.get()[1] and sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._started, self._ended, self._writer = time.monotonic(), Event(), Thread(target=self._write, daemon=True)
 
     def __enter__(self) -> "Progress":
+        if self._show:
+            _jobs.append(self)
+            if _jobs[0] is self:
+                self._writer.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+        self._ended.set()
+        if self._writer.ident:
+            self._writer.join()
+            _jobs.clear()
+        elif self in _jobs:
+            _jobs.remove(self)
 
     def advance(self, count: int = 1) -> None:
-        self._done += count
-        if self._bar is None and self._show and time.monotonic() - self._started > _PATIENCE:
-            from rich import console, progress
+        self.done += count
 
-            screen = console.Console(stderr=True)
-            shown = screen.is_terminal or (screen.is_jupyter and find_spec("ipywidgets"))  # There it is a widget.
-            self._bar = progress.Progress(console=screen, transient=True, disable=not shown)
-            self._task = self._bar.add_task(self._description, total=self._total)
-            self._bar.start()
-        if self._bar is not None:
-            self._bar.update(self._task, completed=self._done)
+    def _write(self) -> None:
+        line, width = "", shutil.get_terminal_size().columns - 1
+        while not self._ended.wait(_PATIENCE / 4 if line else _PATIENCE):
+            steps = [f"{job.description} {min(job.done / job.total, 1):.0%}" for job in _jobs[1:] if job.total]
+            own = f"{self.description} {self.done / self.total:.0%}" if self.total else self.description
+            line = " | ".join([f"{time.monotonic() - self._started:.0f} s", own, *steps])
+            # The cursor is left at the start, so that a warning takes the line's place.
+            print(f"\r{line:{width}.{width}}", end="\r", file=sys.stderr, flush=True)
+        if line:
+            print(" " * width, end="\r", file=sys.stderr, flush=True)
 
 
 @contextmanager
-def using(cores: int | None, progressbar: bool = True) -> Iterator[None]:
-    """Sets the cores of every `threaded` job inside, and whether a long one shows its progress."""
+def using(cores: int | None, progressbar: bool = True, description: str = "Working") -> Iterator[None]:
+    """A job, which sets the cores of every `threaded` one inside, and whether any shows its progress."""
     outer, shown = _allowed.get()
     token = _allowed.set((outer if cores is None else core_count(cores), shown and bool(progressbar)))
     try:
-        yield
+        with Progress(description):
+            yield
     finally:
         _allowed.reset(token)
 
 
 def allowed_cores() -> int:
     return core_count(_allowed.get()[0])
-
-
-def progress_of(description: str, total: int) -> Progress:
-    return Progress(description, total, _allowed.get()[1])
 
 
 def threaded(function: Callable[[Item], Result], items: Iterable[Item], description: str) -> Iterator[Result]:
@@ -80,7 +91,7 @@ def threaded(function: Callable[[Item], Result], items: Iterable[Item], descript
     listed = list(items)
     cores = min(allowed_cores(), len(listed)) if len(listed) > 1 else 1
     running: deque[Future[Result]] = deque()
-    with progress_of(description, len(listed)) as progress, ThreadPoolExecutor(cores) as pool:
+    with Progress(description, len(listed)) as progress, ThreadPoolExecutor(cores) as pool:
         for i, item in enumerate(listed):
             for ahead in listed[i + len(running) : i + cores + 1] if cores > 1 else ():
                 running.append(pool.submit(for_thread().run, alone, ahead))

@@ -7,7 +7,9 @@ from scipy import special
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.leave_one_out import terms
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError
+from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.support import compat
 from tests.analysis import cases
 
@@ -57,8 +59,9 @@ def test_loo_is_the_ratio_of_evidences_with_and_without_each_row():
 
 @pytest.mark.slow
 def test_a_small_sample_gets_arvizs_own_loo():
-    idata = bv.add_log_likelihood(cases.altered(cases.claims()))
-    row, theirs = bv.compare({"a": idata, "b": idata}, method="loo").loc["a"], az.loo(idata, pointwise=True)
+    # The releases of ArviZ round the length of the tail differently, and that of 3,600 draws is whole.
+    idata = bv.add_log_likelihood(cases.altered(cases.claims()).isel(draw=slice(900)))
+    row, theirs = bv.compare({"a": idata, "b": idata}, method="loo").loc["a"], az.loo(idata, pointwise=True, reff=1.0)
     figures = [theirs.elpd, theirs.p] if hasattr(theirs, "elpd") else [theirs.elpd_loo, theirs.p_loo]
     assert row[["elpd_loo", "p_loo", "pareto_k"]].tolist() == pytest.approx([*figures, theirs.pareto_k.max().item()])
     assert row["se"] == pytest.approx(theirs.se, rel=1 / 256)  # ArviZ 1 divides by one row fewer.
@@ -66,16 +69,15 @@ def test_a_small_sample_gets_arvizs_own_loo():
 
 @pytest.mark.parametrize("wobble", [0.0, 1e-17, 1e-15, 1e-9])
 def test_weights_with_no_tail_are_left_unsmoothed(wobble):
-    posterior, rng = Fitted.of(cases.claims()).values, np.random.default_rng(0)
-    noise = rng.standard_normal(4000)
+    noise = np.random.default_rng(0).standard_normal(4000)
     level = [np.zeros(4000), -3 + wobble * noise, np.where(noise > 0, -1.0, -1.2), np.maximum(noise / 9, 0), noise / 99]
     rows = np.transpose(level) + wobble * noise[:, None]
-    elpd, k = compat.loo(posterior, 4, rows)
+    elpd, _, k = terms(rows)
     np.testing.assert_allclose(elpd, -np.log(np.exp(-rows).mean(axis=0)), atol=1e-4)
     assert np.all(k < 0.7)
-    assert all(compat.pareto_k(-row) < 0.7 for row in rows.T)
-    assert compat.loo(posterior, 4, rows[:, :1] * 0)[0] == 0
-    assert compat.pareto_k(np.where(noise > 3, 50.0, wobble * noise)) > 0.7
+    assert all(pareto_smoothed(-row)[2] < 0.7 for row in rows.T)
+    assert terms(rows[:, :1] * 0)[0] == 0
+    assert pareto_smoothed(np.where(noise > 3, 50.0, wobble * noise))[2] > 0.7
 
 
 def test_a_row_that_says_nothing_does_not_stop_the_comparison():
