@@ -15,11 +15,10 @@ import numpy as np
 from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
-from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.peaks import Peak, Separable, peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.importance import Proposals, Weights, fit_proposal
+from bvpareto_bayes.samplers.importance import FIRST, FREEDOM, Proposals, Weights, fit_proposal
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.threads import threaded, using
@@ -27,7 +26,7 @@ from bvpareto_bayes.support.threads import threaded, using
 _NEGLIGIBLE = 9.0
 """How far below the best a log evidence may be, by Laplace's approximation, and still be worked out."""
 
-_FIRST, _MOST = 600, 8000
+_MOST = 8000
 _ERROR = 0.012
 """The standard error to aim at in a log evidence, times the root of ``w (1 - w)`` for its weight ``w``."""
 
@@ -40,6 +39,8 @@ _GOOD = 0.45
 _POOR, _SLIGHT = 0.1, 0.02
 """The efficiency of proposals below which a sampler must tune itself, unless the weight is so slight."""
 
+_STUCK = 0.01
+"""The share of all the draws that one proposal must not take."""
 
 _SHORTEST = 100
 _HOPELESS = 4
@@ -80,7 +81,7 @@ class _Alternative:
         if names:
             self.foreign = {name: model.with_priors().priors[name] for name in names}
             model = replace(model, priors={**model.priors, **self.foreign})  # type: ignore[type-var]
-        (target,) = (self.target,) = model.targets()
+        self.target = target = model.targets()[0]
         start = _carried(near, target) if near else None
         self.mode = peak_of(Separable(target), *start, 1.0, 0.3, 12) if start else target.peak
         self.log_evidence = self.mode.height + np.linalg.slogdet(np.sqrt(2 * np.pi) * self.mode.basis)[1]
@@ -89,22 +90,26 @@ class _Alternative:
         """The more weight it seems to have, the more efficient its proposals are worth making."""
         if (mode := peak_of(self.target, self.mode.point, self.mode.basis, 1.0, 0.3, 12)).level:
             self.target.peak = mode
-        count, wanted = max(_FIRST, 20 * self.target.dimension), np.clip(3 * weight, 1.5 * _POOR, _GOOD)
-        self.proposals = Proposals.about_mode(self.target, count, wanted, self.rng)
+        self.proposals = Proposals.about_mode(self.target, np.clip(3 * weight, 1.5 * _POOR, _GOOD), self.rng)
         if self.proposals.efficiency:
             self.log_evidence = self.proposals.log_evidence
 
+    def improved(self, weight: float, settings: Settings) -> Proposals:
+        """Proposals with heavier tails; or if those are too poor for its weight, ones that are fitted to a pilot run."""
+        self.proposals = Proposals.about_mode(self.target, _GOOD, self.rng, FREEDOM)
+        if self.proposals.efficiency < 2 * _POOR * weight:
+            brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
+            self.proposals = Proposals(self.target, fit_proposal(self.target, brief, self.rng), FIRST, self.rng)
+        return self.proposals
+
     def weigh(self, weight: float, settings: Settings) -> None:
-        """An improper prior's factor is the same in every alternative. Done again, it spares no work."""
+        """An improper prior's factor is the same in every alternative. Done again, it takes more care."""
         found, stake, again = self.proposals, max(weight * (1 - weight), 1e-9), self.weights is not None
         assert found is not None
         if again or (found.efficiency < _POOR and stake > _SLIGHT / 4):
-            brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
-            self.proposals = found = Proposals(
-                self.target, fit_proposal(self.target, brief, self.rng), _FIRST, self.rng
-            )
-        needed = _MOST // 2 if self.foreign else (1 / max(found.efficiency, 0.01) - 1) * stake / _ERROR**2
-        found.extend(_MOST if again else int(min(needed, _MOST)))
+            found = self.improved(weight, settings)
+        needed = (1 / max(found.efficiency, 0.01) - 1) * stake / _ERROR**2
+        found.extend(int(np.clip(needed, _MOST // 2 if self.foreign or again else 0, _MOST)))
         log_weights = found.log_weights.copy()
         for name, usual in self.foreign.items():
             from bvpareto_bayes.models.building import log_density
@@ -124,15 +129,16 @@ class _Alternative:
 
     def draws(self, count: int, weight: float, settings: Settings, run: Run) -> Draws:
         """So many for each chain: from its proposals, or if they are poor by a sampler that tunes itself."""
+        if self.proposals is None:
+            self.propose(weight)
         found, thin = self.proposals, settings.thin or 1
-        if (
-            found
-            and settings.method == "collapsed"
-            and (weight <= _SLIGHT or (found.efficiency >= _POOR and thin <= _HOPELESS))
-        ):
+        assert found is not None
+        for last in (False, True) if settings.method == "collapsed" and thin <= _HOPELESS else ():
             for _ in range(2):  # More points may show a lower efficiency.
                 found.extend(settings.chains * math.ceil(count * thin * 1.3 / max(found.efficiency, _POOR)))
-            return found.chain(settings.chains, count)
+            if found.efficiency and weight * found.largest_share < _STUCK:
+                return found.chain(settings.chains, count)
+            found = found if last else self.improved(weight, settings)
         count, tune = min(max(count, _SHORTEST), settings.draws), round(settings.tune * np.clip(2 * weight, 0.3, 1))
         draws = run(self.model, replace(settings, draws=count, tune=tune), self.rng)
         draws.trouble = diagnostics.verdict(scalars(self.model, draws.posterior), weight) if weight > _SLIGHT else ""
@@ -200,7 +206,21 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
         if all(fits.values()):
             break
 
-    arrays: Values = {}
+    found = mixed(model, chosen, fits, list(weights.values()))
+    # Mixing the draws would hide an alternative that has not converged.
+    troubles = [f"Under {parts[k].model.name}: {fit.trouble}" for k, fit in fits.items() if fit.trouble]
+    troubles = troubles or [diagnostics.verdict(scalars(model, found.posterior)) or ""]
+    troubles += [f"Under {part.model.name}: {part.complaint(w)}" for part, w in weights.items() if part.complaint(w)]
+    found.trouble, found.attrs["thin"] = " ".join(troubles).strip(), settings.thin or 1
+    found.notes = tuple(
+        f"The family {part.model.name} is left out of the average. {part.failure}" for part in parts if part.failure
+    )
+    return found
+
+
+def mixed(model: Model, chosen: np.ndarray, fits: dict[int, Draws], weights: list[float]) -> Draws:
+    """Each chain takes its next draw from the fit of the alternative that was ``chosen``."""
+    arrays = {name: np.full(chosen.shape, np.nan) for name in occasional(model)}
     for k, fit in fits.items():
         own = chosen == k
         places = np.nonzero(own)[0], np.cumsum(own, axis=1)[own] - 1
@@ -208,19 +228,8 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
             if name not in arrays:
                 arrays[name] = np.full(own.shape + x.shape[2:], np.nan if x.dtype.kind == "f" else 0, x.dtype)
             arrays[name][own] = x[places]
-    posterior = {name: arrays[name] for name in model.parameters}
-    statistics = {
-        name: arrays.get(name, np.full(chosen.shape, np.nan)) for name in (*fit.statistics, *occasional(model))
-    }
-    # Mixing the draws would hide an alternative that has not converged.
-    troubles = [f"Under {parts[k].model.name}: {fit.trouble}" for k, fit in fits.items() if fit.trouble]
-    troubles = troubles or [diagnostics.verdict(scalars(model, posterior)) or ""]
-    troubles += [f"Under {part.model.name}: {part.complaint(w)}" for part, w in weights.items() if part.complaint(w)]
-    notes = tuple(
-        f"The family {part.model.name} is left out of the average. {part.failure}" for part in parts if part.failure
-    )
-    attrs = {
-        "model_probabilities": json.dumps({part.model.name: w for part, w in weights.items()}),
-        "thin": settings.thin or 1,
-    }
-    return Draws(posterior | {CHOICE: chosen}, statistics, attrs, fit.approximation, " ".join(troubles).strip(), notes)
+    posterior = {name: arrays[name] for name in model.parameters} | {CHOICE: chosen}
+    statistics = {name: arrays[name] for name in (*fit.statistics, *occasional(model))}
+    shares = {each.name: weight for each, weight in zip(model.alternatives(), weights, strict=True)}
+    attrs = {"model_probabilities": json.dumps(shares)} if len(shares) > 1 else {}
+    return Draws(posterior, statistics, attrs, fit.approximation)
