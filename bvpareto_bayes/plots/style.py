@@ -10,6 +10,7 @@ from bvpareto_bayes.analysis.fitted import Basis, Fitted, evenly
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.docstrings import Function, documented
+from bvpareto_bayes.support.threads import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as MatplotlibAxes
@@ -39,7 +40,7 @@ def plot(function: Function) -> Function:
     def checked(*args: Any, **options: Any) -> Any:
         if "prob" in options:
             options["prob"] = probability("prob", options["prob"])
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), Progress("Plotting"):
             return function(*args, **options)
 
     return _describe(cast(Function, checked))

@@ -217,7 +217,7 @@ def report(
     fitted, prob, seed = Fitted.of_posterior(idata), probability("prob", prob), seed_of(random_seed)
     check_suffix(path, ".html", ".htm")
     path, own, title = check_destination(path), checked_questions(questions), title or _title(fitted)
-    with using(cores, progressbar):
+    with using(cores, progressbar, "Reporting"):
         with collected():  # The answers' warnings are among their notes.
             answers = [] if fitted.refusal else _answers(fitted, own, prob, seed)
             if quotes:

@@ -112,8 +112,8 @@ def ask(
         if each is not None:  # It stands for a question at each level of that category.
             at = every_group(fitted, each)[[each]].assign(**at or {}).drop_duplicates()
             names = [name and f"{name} {level}" for level in at[each]]
-        calls = at_each_setting(inspect.unwrap(_FUNCTIONS[question.function]), fitted, at, arguments)
-        for call, name in zip(calls, names, strict=True):
+        function = inspect.unwrap(_FUNCTIONS[question.function])
+        for call, name in zip(at_each_setting(function, fitted, at, arguments), names, strict=True):
             answers = call()
             for column, answer in answers.items() if isinstance(answers, dict) else zip(repeat(""), listed(answers)):
                 label = answer.name if name is None else f"{name} {answer.name if answer.quote else column}".strip()

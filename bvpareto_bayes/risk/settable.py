@@ -17,7 +17,7 @@ from bvpareto_bayes.risk.book import with_policies
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.support.arguments import seed_of
 from bvpareto_bayes.support.docstrings import documented
-from bvpareto_bayes.support.threads import progress_of
+from bvpareto_bayes.support.threads import Progress
 
 _PARAMETERS = {
     "levels": "``{column: level}`` for one column or several; or one level for each column, in order.",
@@ -53,7 +53,7 @@ def at_each_setting(
     """A function of a `Fitted`, ready to be called at each setting."""
     if given.get("policies") is not None:
         fitted, given["policies"] = with_policies(fitted, given["policies"])
-    with progress_of("Answering", len(at) if isinstance(at, pd.DataFrame) else 0) as progress:
+    with Progress("Answering", len(at) if isinstance(at, pd.DataFrame) else 0) as progress:
         for each in as_asked(fitted.warn_of_caveats(), at):
             yield functools.partial(function, each, **given)
             progress.advance()

@@ -10,20 +10,20 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bvpareto_bayes.errors import ConvergenceWarning, warn
+from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
-from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.threads import Progress
 
 PARTICLES = 16
-FREEDOM = 5
+FREEDOM, FIRST = 5, 600
 _BATCH, _MOST_WEIGHTS = 256, 1_000_000
-_LAPLACE_FREEDOM, _ROUNDS, _GOOD = 14, 4, 0.45
-"""Of a t about the mode: its freedom, the most rounds that move it, and the efficiency that needs no more."""
+_LAPLACE_FREEDOM, _ROUNDS = 14, 4
+"""Of a t about the mode: its freedom, and the most rounds that move it."""
 _GUARD, _WIDER = 0.12, 1.3
 """The weight of a second t that guards its tails, and that one's width."""
 
@@ -43,7 +43,7 @@ class Weights(NamedTuple):
         count, top = len(log_weights), log_weights.max()
         if not np.isfinite(top):
             return cls(-np.inf, np.inf, count, 0.0, np.inf)
-        weights, k = np.exp(log_weights - top), compat.pareto_k(np.maximum(log_weights - top, -700.0))
+        weights, k = np.exp(log_weights - top), float(pareto_smoothed(log_weights)[2])
         variance = float(np.var(weights / weights.mean()))
         return cls(float(top + np.log(weights.mean())), math.sqrt(variance / count), count, count / (1 + variance), k)
 
@@ -75,15 +75,16 @@ class Proposals:
         self.log_weights = np.fmax(self.lp - proposal.logpdf(self.points), -np.inf)
 
     @classmethod
-    def about_mode(cls, target: Target, count: int, rng: np.random.Generator) -> Self:
-        """From the Laplace approximation; which is moved toward the weighted points' moments, while that is needed."""
+    def about_mode(
+        cls, target: Target, wanted: float, rng: np.random.Generator, freedom: int = _LAPLACE_FREEDOM
+    ) -> Self:
+        """From the Laplace approximation, moved toward the weighted points' moments for a ``wanted`` efficiency."""
         centre, factor, shares = target.peak.point, target.peak.basis, np.array([1 - _GUARD, _GUARD])
+        count = max(FIRST, 20 * target.dimension)
         for _ in range(_ROUNDS):
-            proposal = StudentMixture(
-                shares, np.array([centre] * 2), np.array([factor, _WIDER * factor]), _LAPLACE_FREEDOM
-            )
+            proposal = StudentMixture(shares, np.array([centre] * 2), np.array([factor, _WIDER * factor]), freedom)
             found = cls(target, proposal, count, rng)
-            if not 0 < found.efficiency < _GOOD:
+            if not 0 < found.efficiency < wanted:
                 break
             # No few points may decide the shape.
             cap = np.sort(found.log_weights)[-math.isqrt(count) // 2].clip(-1e300)
@@ -107,6 +108,11 @@ class Proposals:
     def efficiency(self) -> float:
         """The effective share of the points; zero if none has any weight."""
         return float(np.nan_to_num(1 / np.mean(np.exp(2 * (self.log_weights - self.log_evidence)))))
+
+    @property
+    def largest_share(self) -> float:
+        """Of the weight, that one point has."""
+        return float(np.exp(self.log_weights.max() - self.log_evidence) / len(self.lp))
 
     def chain(self, chains: int, draws: int) -> Draws:
         """An independence Metropolis chain through the points, from one drawn by weight; thinned, and cut in pieces."""

@@ -144,7 +144,7 @@ def check(
             f"level is the probability of a false alarm, from 0.0001 to 0.5 (0.05 for 5%), not {level:g}."
         )
     replicates = None if replicates is None else whole_number("replicates", replicates, 1, 1_000_000)
-    with using(cores, progressbar):
+    with using(cores, progressbar, "Checking"):
         table, influence = predictive.p_values(fitted, replicates, level, rng), prior_influence(fitted)
         tails = list(findings.of_tails(fitted, not table["passed"].all(), level, rng))
         failures, heaped = findings.of_failures(fitted, table, rng)
