@@ -67,7 +67,7 @@ def draw_curves(fitted: Fitted, curves: list[pd.DataFrame], prob: float, ax: "Ax
     title = _MEANINGS[attrs["kind"]] + f", with {100 * prob:g}% bands" * (fitted.basis != "fixed")
     if attrs["setting"] and not fitted.setting:
         title += f" at {attrs['setting']}"
-    return style.finish(ax, fitted, title, *names, "below")
+    return style.finish(ax, fitted, title, names[0], names[1], "below")
 
 
 @style.plot

@@ -1,6 +1,7 @@
 """The columns that a plot is of; and one column, or one Lomax group, against its fitted distribution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +104,9 @@ class _Empirical:
         self.margin = margin = margins_of(fitted, column, 1)[0]
         self.name = self.axis = name = fitted.names[margin]
         own = fitted.sample.margin(margin)
+        if fitted.setting and own.truncated is not None and fitted.sample.floor is not None:
+            floor = fitted.sample.floor[margin]  # Below it, the values have not moved with their entry points.
+            own = replace(own, truncated=np.maximum(own.truncated, floor)).take(own.typical[:, 0] > floor)
         self.start, lower, upper, before, after, at_risk = curve_of(own)
         # An exact value is drawn halfway down its step. Within an interval the curve is unknown, but at its top it is.
         survival = np.where(np.nextafter(lower, np.inf) >= upper, (before + after) / 2, after)

@@ -78,8 +78,8 @@ def plain_ticks(axis: Any) -> None:
         return
     if axis.get_scale() == "log":
         low, high = axis.get_view_interval()
-        if high < 300 * low:
-            axis.set_major_locator(ticker.MaxNLocator(5) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5)))
+        if high / low < 300:
+            axis.set_major_locator(ticker.MaxNLocator(5) if high / low < 5 else ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter(ticker.NullFormatter())
     short = ticker.EngFormatter(sep="", useMathText=False, usetex=False)
     axis.set_major_formatter(lambda value, _: short(value) if 1e4 <= abs(value) < 1e12 else f"{value:.8g}")
@@ -158,5 +158,5 @@ def toward_the_tail(count: int) -> np.ndarray:
     """Indices into ``count`` sorted values: all of a few, or a choice that keeps both ends in full."""
     if count <= 400:
         return np.arange(count)
-    ends = np.geomspace(1, count, 45).round().astype(int)
-    return np.unique(np.r_[ends - 1, count - ends, evenly(count, 20)])
+    ends = np.geomspace(1, count, 60).round().astype(int)
+    return np.unique(np.r_[ends - 1, count - ends, evenly(count, 30)])

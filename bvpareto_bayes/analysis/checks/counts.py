@@ -21,7 +21,7 @@ def of_counts(fitted: Fitted, level: float) -> tuple[pd.DataFrame | None, pd.Dat
     """The counts by year and segment; of each kind of check, those that fail, or else the worst; and the faults."""
     if fitted.year is None or not has_counts(fitted):
         return None, None, []
-    occurrence, bound, rows, faults = fitted.year.occurrence, level / _STRICTER, [], []
+    occurrence, bound, rows, faults = fitted.year.occurrence, level / _STRICTER, list[tuple](), []
     cells = occurrence.by_cell()
     yearly = cells.groupby("year")[["observed", "expected"]].sum()
     if len(yearly) > 2:
