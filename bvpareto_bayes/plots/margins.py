@@ -191,7 +191,7 @@ def qq(idata: Source, column: "Column | None" = None, *, prob: float = 0.95, ax:
     """
     curve, ax = _Empirical(idata, column), style.axes(ax)
     fitted, margin, values, origin = curve.fitted, curve.margin, curve.values, curve.origin
-    count = int(np.clip(3200 // fitted.law.cost, 40, 200))
+    count = int(np.clip(3200 // fitted.law.cost, 40, 200 if fitted.rows < 2000 else 100))
     law = fitted.law[np.arange(count) * fitted.count // count]
     # The survival at an order statistic is a beta variable. Under censoring, it gets Greenwood's variance.
     above = curve.sizes * curve.survival

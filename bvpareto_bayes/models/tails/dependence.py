@@ -103,7 +103,7 @@ class Pair(Joint):
         if UNIT in self.values and below.any():
             x = np.stack([self.column(j).usual(x[..., j]) for j in range(2)], axis=-1)
         for j in range(2):
-            alone = np.broadcast_to(below[..., j] & ~below[..., 1 - j], t.shape[:-1])
+            alone = np.broadcast_to(below[..., j] & ~below[..., 1 - j] & (x[..., j] > -np.inf), t.shape[:-1])
             if alone.any():
                 t[..., j][alone] = self._ranked(j, x[..., j], alone)
         found, corner = self.factor * self.orthant(t), below.all(axis=-1)
@@ -123,8 +123,15 @@ class Pair(Joint):
         law = self[np.unravel_index(draws, self.turn.shape) if self.turn.ndim else None]
         start = law.start[..., j]
         whole, wanted = law.strip(j, start), 1 - self.ranks.body.strips[j].sf(levels[own], law.turn)
-        found = root(lambda t: wanted - law.strip(j, t) / whole, 0.0, start, xtol=1e-8, ftol=1e-7)
-        return np.nan_to_num(found)[places]
+
+        def hazard(share: np.ndarray) -> np.ndarray:
+            return -np.log1p(share * np.expm1(-start))
+
+        def gap(share: np.ndarray) -> np.ndarray:
+            """It is linear under independence, and known at the two ends."""
+            return wanted - (law.strip(j, hazard(share)) / whole if share.ndim else share)
+
+        return np.nan_to_num(hazard(root(gap, 0.0, 1.0, xtol=1e-8, ftol=1e-7)))[places]
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         t = self._selected(size, rng) if SELECTED in self.values else self.cumulative_hazards(size, rng)

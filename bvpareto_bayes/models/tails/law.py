@@ -49,7 +49,9 @@ class TailLaw(Marginals, Law):
 
     def upper_part(self) -> Self:
         lowest = np.array([[curve.lowest for curve in self.ranks.body.margins]])
-        return replace(self, ranks=replace(self.ranks, body=Body(self.ranks.threshold, lowest, np.ones(1))))
+        body = Body(self.ranks.threshold, lowest, np.ones(1))
+        by_copula = self.ranks.by_copula or SELECTED not in self.values
+        return replace(self, ranks=replace(self.ranks, body=body, by_copula=by_copula))
 
     def moved(self, shifts: Shifts) -> Self:
         values = dict(self.values)
