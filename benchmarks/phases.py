@@ -15,6 +15,7 @@ from benchmarks.cases import CASES, fit_arguments
 from benchmarks.contender import RUN
 from bvpareto_bayes.inference import fitting, results
 from bvpareto_bayes.samplers import tuning
+from bvpareto_bayes.support import compat
 
 REPEATS = 21
 WATCHED = (
@@ -23,7 +24,7 @@ WATCHED = (
     (fitting, "run"),
     (fitting, "advise"),
     (results, "assemble"),
-    (fitting, "as_result"),
+    (compat, "container"),
 )
 
 
@@ -49,7 +50,7 @@ def phases(arguments: dict[str, Any], seed: int) -> dict[str, float]:
         "Tuning": spent["tune"],
         "Drawing": spent["run"] - spent["tune"],
         "R-hat and ESS": spent["advise"],
-        "Building the result": spent["assemble"] + spent["as_result"],
+        "Building the result": spent["assemble"] + spent["container"],
         "Whole": spent["fit"],
     }
 

@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import Context, ContextVar, copy_context
 from types import FrameType
@@ -99,3 +99,10 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> OptionError:
     near = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return OptionError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def one_of(kind: str, name: object, known: Collection[str]) -> str:
+    """A name, if it is among the `known` ones."""
+    if not isinstance(name, str) or name not in known:
+        raise unknown(kind, name, known)
+    return name

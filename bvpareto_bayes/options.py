@@ -2,11 +2,13 @@
 
 import datetime
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
+from inspect import Parameter
 from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
 
-from bvpareto_bayes.errors import unknown
-from bvpareto_bayes.support.docstrings import SHARED, entry
+from bvpareto_bayes.errors import one_of
+from bvpareto_bayes.support.docstrings import SHARED, documented
 from bvpareto_bayes.support.types import ByYear, Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
 Form = Literal[
@@ -161,7 +163,6 @@ class RecordOptions(TypedDict, total=False):
             "failure in turn. It ends at the last of these, or at stop_after.",
             "numbers",
             "model",
-            metavar="N",
         ),
     ]
 
@@ -201,9 +202,7 @@ class DataOptions(RecordOptions, total=False):
     ]
     years: Annotated[
         float | None,
-        Option(
-            "The years in which the rows were observed, where time does not tell them.", "number", "data", metavar="X"
-        ),
+        Option("The years in which the rows were observed, where time does not tell them.", "number", "data"),
     ]
     year_start: Annotated[
         str | int | None,
@@ -267,7 +266,6 @@ class DataOptions(RecordOptions, total=False):
             "models each column above it, and chooses one if it is left out.",
             "numbers",
             "model",
-            metavar="X",
         ),
     ]
     margins: Annotated[
@@ -334,7 +332,6 @@ class DataOptions(RecordOptions, total=False):
             "rows, 0 for burr3, and else estimated.",
             "numbers or word",
             "model",
-            metavar="X",
             words=("estimate",),
         ),
     ]
@@ -345,7 +342,6 @@ class DataOptions(RecordOptions, total=False):
             "are 1 for burr3, and else estimated.",
             "numbers or word",
             "model",
-            metavar="X",
             words=("estimate", "shared"),
         ),
     ]
@@ -389,12 +385,15 @@ class PriorOptions(TypedDict, total=False):
     ]
 
 
-class RunOptions(TypedDict, total=False):
+class ProgressOptions(TypedDict, total=False):
+    progressbar: Annotated[bool, Option(SHARED["progressbar"], "switch", default=True)]
+
+
+class RunOptions(ProgressOptions, total=False):
     """How any long job runs."""
 
-    cores: Annotated[int | None, Option(SHARED["cores"], "integer", metavar="N")]
-    random_seed: Annotated["Seed", Option(SHARED["random_seed"], "integer", metavar="N", aliases=("--seed",))]
-    progressbar: Annotated[bool, Option(SHARED["progressbar"], "switch", default=True)]
+    cores: Annotated[int | None, Option(SHARED["cores"], "integer")]
+    random_seed: Annotated["Seed", Option(SHARED["random_seed"], "integer", aliases=("--seed",))]
 
 
 class SamplerOptions(RunOptions, total=False):
@@ -417,7 +416,6 @@ class SamplerOptions(RunOptions, total=False):
             "integer",
             "sampler",
             1000,
-            "N",
         ),
     ]
     tune: Annotated[
@@ -428,10 +426,9 @@ class SamplerOptions(RunOptions, total=False):
             "integer",
             "sampler",
             1000,
-            "N",
         ),
     ]
-    chains: Annotated[int, Option("The number of chains.", "integer", "sampler", 4, "N")]
+    chains: Annotated[int, Option("The number of chains.", "integer", "sampler", 4)]
     thin: Annotated[
         int | None,
         Option(
@@ -439,7 +436,6 @@ class SamplerOptions(RunOptions, total=False):
             "one parameter at a time; 1 gives the raw chain.",
             "integer",
             "sampler",
-            metavar="N",
         ),
     ]
     empirical_bayes: Annotated[
@@ -453,7 +449,7 @@ class SamplerOptions(RunOptions, total=False):
     ]
 
 
-class EstimatorOptions(TypedDict, total=False):
+class EstimatorOptions(ProgressOptions, total=False):
     """How to estimate."""
 
     method: Annotated[
@@ -469,9 +465,9 @@ class EstimatorOptions(TypedDict, total=False):
         ),
     ]
     tol: Annotated[
-        float, Option("An iteration stops within this relative distance of its limit.", "number", "mle", 1e-7, "X")
+        float, Option("An iteration stops within this relative distance of its limit.", "number", "mle", 1e-7)
     ]
-    max_iter: Annotated[int, Option("An iteration's most steps.", "integer", "mle", 20_000, "N")]
+    max_iter: Annotated[int, Option("An iteration's most steps.", "integer", "mle", 20_000)]
 
 
 class ModelOptions(DataOptions, PriorOptions, total=False):
@@ -515,10 +511,7 @@ def chosen(record: type, options: Mapping[str, Any]) -> dict[str, Any]:
 def word(name: str, options: Mapping[str, Any]) -> str:
     """The checked value of one of the `DataOptions` that is a choice of words."""
     option = declared(DataOptions)[name]
-    given = option.default if options.get(name) is None else options[name]
-    if not isinstance(given, str) or given not in option.words:
-        raise unknown(name, given, option.words)
-    return given
+    return one_of(name, option.default if options.get(name) is None else options[name], option.words)
 
 
 _Arguments = ParamSpec("_Arguments")
@@ -526,33 +519,23 @@ _Result = TypeVar("_Result")
 
 
 def takes(record: type) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Spells out a function's ``**options``: in its signature, and where its docstring says ``{options}``."""
-    import inspect
+    """Spells out a function's ``**options``: in its signature, and in its docstring."""
 
     def spell_out(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
         signature, options = inspect.signature(function), declared(record)
-        keywords = [
-            inspect.Parameter(
-                name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=_hint(record, name)
-            )
-            for name, option in options.items()
-        ]
-        signature = signature.replace(parameters=[*list(signature.parameters.values())[:-1], *keywords])
+        *parameters, _ = signature.parameters.values()
+        for name, option in options.items():
+            hint = record.__annotations__[name].__origin__
+            hint = getattr(hint, "__forward_arg__", hint)
+            parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=option.default, annotation=hint))
+        signature = signature.replace(parameters=parameters)
 
         @functools.wraps(function)
         def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-            for name in kwargs.keys() - signature.parameters.keys():
-                raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
+            signature.bind(*args, **kwargs)
             return function(*args, **kwargs)
 
-        entries = (entry(name, f"{option.help} {option.python}") for name, option in options.items())
-        checked.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(entries))
         checked.__signature__ = signature  # type: ignore[attr-defined]
-        return checked
+        return documented(**{name: f"{x.help} {x.python}" for name, x in options.items()})(checked)
 
     return spell_out
-
-
-def _hint(record: type, name: str) -> object:
-    hint = record.__annotations__[name].__origin__
-    return getattr(hint, "__forward_arg__", hint)

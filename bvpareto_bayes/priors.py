@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -101,9 +102,16 @@ class Prior:
             case StudentT():
                 return stats.t(self.nu, self.mu, self.sigma)
 
-    def _store(self, name: str, value: Any, positive: bool = True) -> None:
-        number = per_margin(f"{type(self).__name__}'s {name}", value, 1, positive=positive)[0]
-        object.__setattr__(self, name, float(number))
+    def _store(self, **given: Any) -> None:
+        """Checks hyperparameters. All but ``mu`` are positive."""
+        for name, value in given.items():
+            number = per_margin(f"{type(self).__name__}'s {name}", value, 1, positive=name != "mu")
+            object.__setattr__(self, name, number.item())
+
+
+class _Numeric(Prior):
+    def __post_init__(self) -> None:
+        self._store(**hyperparameters(self))
 
 
 @dataclass(frozen=True, init=False)
@@ -117,21 +125,17 @@ class Gamma(Prior):
     def __init__(self, shape: float, rate: float | None = None, *, scale: float | None = None) -> None:
         if (rate is None) == (scale is None):
             raise OptionError("Gamma takes a shape and either rate= or scale=, which is one over the rate.")
-        self._store("shape", shape)
-        self._store("rate", rate if scale is None else 1 / per_margin("Gamma's scale", scale, 1, positive=True))
+        rate = rate if scale is None else 1 / per_margin("Gamma's scale", scale, 1, positive=True).item()
+        self._store(shape=shape, rate=rate)
 
     def terms(self, support: Support = POSITIVE) -> Terms:
         return Terms(self.shape * math.log(self.rate) - math.lgamma(self.shape), self.shape - 1, self.rate)
 
 
 @dataclass(frozen=True)
-class _Gaussian(Prior):
+class _Gaussian(_Numeric):
     mu: float = 0.0
     sigma: float = 1.0
-
-    def __post_init__(self) -> None:
-        self._store("mu", self.mu, positive=False)
-        self._store("sigma", self.sigma)
 
     def _constant(self, lower: float, upper: float) -> float:
         """Of the log density, if it is cut to these ends."""
@@ -165,17 +169,13 @@ TruncatedNormal = Normal
 
 
 @dataclass(frozen=True)
-class StudentT(Prior):
+class StudentT(_Numeric):
     """Student's t with ``nu`` degrees of freedom: a belief that gives way if the data are firmly against it."""
 
     nu: float
     mu: float = 0.0
     sigma: float = 1.0
     applies_to = (REAL,)
-
-    def __post_init__(self) -> None:
-        for name, value in hyperparameters(self).items():
-            self._store(name, value, positive=name != "mu")
 
     def terms(self, support: Support = POSITIVE) -> Terms:
         constant = math.lgamma((self.nu + 1) / 2) - math.lgamma(self.nu / 2) - math.log(self.nu * math.pi) / 2
@@ -197,16 +197,12 @@ class TailIndex(Prior):
 
 
 @dataclass(frozen=True)
-class Beta(Prior):
+class Beta(_Numeric):
     """Beta, for a parameter such as ``theta``. It keeps one that could be negative between 0 and 1."""
 
     a: float = 1.0
     b: float = 1.0
     applies_to = (UNIT, SIGNED_UNIT)
-
-    def __post_init__(self) -> None:
-        self._store("a", self.a)
-        self._store("b", self.b)
 
     def terms(self, support: Support = POSITIVE) -> Terms:
         constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
@@ -248,8 +244,7 @@ class GammaDirichlet(Prior):
         self, shape: float = 1.0, rate: float | None = None, concentration: Any = 1.0, *, scale: float | None = None
     ) -> None:
         total = Gamma(shape, 0.05 if rate is None and scale is None else rate, scale=scale)
-        self._store("shape", total.shape)
-        self._store("rate", total.rate)
+        self._store(shape=total.shape, rate=total.rate)
         weights = per_margin("GammaDirichlet's concentration", concentration, np.size(concentration), positive=True)
         object.__setattr__(self, "concentration", float(weights[0]) if len(weights) == 1 else tuple(weights.tolist()))
 
@@ -316,7 +311,7 @@ def hyperparameters(prior: Any) -> dict[str, Any]:
 
 def parse(text: str, stored: bool = False) -> Any:
     """The prior, or the list or dict of them, that ``text`` writes as Python would: ``"Gamma(shape=2, rate=0.5)"``."""
-    classes = {name: globals()[name] for name in __all__ + ["PyMCPrior", "TailIndex"] * stored}
+    classes = {name.lower(): globals()[name] for name in __all__ + ["PyMCPrior", "TailIndex"] * stored}
 
     def build(node: ast.expr) -> Any:
         if isinstance(node, ast.List | ast.Tuple):
@@ -325,11 +320,7 @@ def parse(text: str, stored: bool = False) -> Any:
             return {value(key): build(item) for key, item in zip(node.keys, node.values, strict=True)}
         call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
         name = ast.unparse(call.func)
-        known = next(
-            (kind for key, kind in classes.items() if key.lower() == name.lower().replace("-", "").replace(" ", "")),
-            None,
-        )
-        if known is None:
+        if not (known := classes.get(re.sub("[- ]", "", name.lower()))):
             raise unknown("prior", name, __all__)
         return known(*map(value, call.args), **{str(keyword.arg): value(keyword.value) for keyword in call.keywords})
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.options import Option
 
 Asked: TypeAlias = Mapping[str, Any]
@@ -119,23 +119,23 @@ QUALIFIERS = {
     "given": Option("The levels that the rows are known to exceed.", "pairs", metavar="COLUMN=LEVEL"),
     "at_least": Option("How many of the levels must be exceeded.", "integer", metavar="K"),
     "years": Option("The years of a lifetime: how many, or which, as in 2030..2079.", "text", metavar="N"),
-    "rate": Option("The rows in a year, in place of the fit's own.", "number", metavar="X"),
+    "rate": Option("The rows in a year, in place of the fit's own.", "number"),
     "kind": Option("Of a return period or curve: and (the default), or, or kendall.", "text"),
     "of": Option("A function of a row in place of its sum, like 'min(loss, 1e6) + alae'.", "text", metavar="TEXT"),
     "annual": Option("Of a year's total, in place of one row.", "switch"),
-    "aggregate_deductible": Option("What a layer keeps back from a year's recoveries.", "number", metavar="X"),
-    "aggregate_limit": Option("The most that it then pays in a year.", "number", metavar="X"),
+    "aggregate_deductible": Option("What a layer keeps back from a year's recoveries.", "number"),
+    "aggregate_limit": Option("The most that it then pays in a year.", "number"),
     "reinstatements": Option("How many times a year its limit is restored.", "integer", metavar="K"),
     "pro_rata": Option("A column of expenses, of which it pays the same share as of the rest.", "text", metavar="NAME"),
     "net_of": Option("Of what is kept in a year, after the layers that a file lists.", "text", metavar="FILE"),
     "policies": Option("Of what a year's policies pay, each with its own terms.", "text", metavar="FILE"),
-    "loading": Option("What a premium adds to the cost, as a share of it.", "number", metavar="X"),
+    "loading": Option("What a premium adds to the cost, as a share of it.", "number"),
     "by": Option("A category, whose segments each get quotes or a contribution.", "text", metavar="NAME"),
     "columns": Option("The columns of a sum or a tie, or the two of a dependence. Else all.", "names", metavar="NAME"),
     "at": Option("The covariates' values. Else a row is drawn from the fitted ones.", "pairs", metavar="NAME=VALUE"),
     "each": Option("A category, such as the pooled groups: an answer for each of its levels.", "text", metavar="NAME"),
-    "draws": Option("The most posterior draws for a sum, a curve or a rank correlation.", "integer", metavar="N"),
-    "simulations": Option("The rows simulated at each, where there is no formula.", "integer", metavar="N"),
+    "draws": Option("The most posterior draws for a sum, a curve or a rank correlation.", "integer"),
+    "simulations": Option("The rows simulated at each, where there is no formula.", "integer"),
     "name": Option("A label, in place of the question's own wording.", None),
 }
 COMMON = ("at", "each", "name")
@@ -163,8 +163,8 @@ def parsed(asked: Asked) -> tuple[Question, dict[str, Any]]:
     """A question's entry and its keyword arguments. It refuses what is wrong whatever the data are."""
     if not isinstance(asked, Mapping):
         raise OptionError(f"A question is a mapping, like {{'layer': [500_000, 1_000_000]}}, not {asked!r}.")
-    for key in asked.keys() - QUESTIONS.keys() - QUALIFIERS.keys():
-        raise unknown("question or qualifier", key, [*QUESTIONS, *QUALIFIERS])
+    for key in asked:
+        one_of("question or qualifier", key, [*QUESTIONS, *QUALIFIERS])
     if len(keys := [key for key in asked if key in QUESTIONS]) != 1:
         raise OptionError(f"Each question needs exactly one of {', '.join(QUESTIONS)}; not {dict(asked)!r}.")
     (key,) = keys

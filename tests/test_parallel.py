@@ -34,7 +34,7 @@ def test_the_default_cores_keep_to_a_container_s_quota(monkeypatch, files, cores
 def test_a_short_job_starts_no_process(monkeypatch):
     monkeypatch.delattr(parallel.Processes, "submit")
     monkeypatch.setattr(parallel, "_WORTH_STARTING", 1e6)
-    assert list(parallel.share(abs, range(0, -9, -1), 4)) == list(enumerate(range(9)))
+    assert list(parallel.share(abs, range(0, -9, -1), 4)) == list(range(9))
 
 
 def test_a_long_job_is_shared_and_each_item_comes_once(monkeypatch, tmp_path):
@@ -50,12 +50,12 @@ def test_a_long_job_is_shared_and_each_item_comes_once(monkeypatch, tmp_path):
         time.sleep(0.01)
         return item**2, os.getpid()
 
-    found = sorted(parallel.share(square, range(30), 2))
-    assert [(i, value) for i, (value, _) in found] == [(i, i**2) for i in range(30)]
-    assert len({process for _, (_, process) in found}) == 2
+    found = list(parallel.share(square, range(30), 2))
+    assert [value for value, _ in found] == [i**2 for i in range(30)]
+    assert len({process for _, process in found}) == 2
 
 
 def test_what_cannot_be_sent_is_done_here(monkeypatch):
     monkeypatch.setattr(parallel, "_WORTH_STARTING", 0.0)
     lock = threading.Lock()
-    assert list(parallel.share(lambda item: lock and item, range(20), 2)) == list(enumerate(range(20)))
+    assert list(parallel.share(lambda item: lock and item, range(20), 2)) == list(range(20))

@@ -9,7 +9,7 @@ import pandas as pd
 from bvpareto_bayes.analysis.evidence import DRAWS, evidence_of, lacks_evidence
 from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.leave_one_out import leave_one_out
-from bvpareto_bayes.errors import MethodError, OptionError, unknown
+from bvpareto_bayes.errors import MethodError, OptionError, one_of
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support.arguments import whole_number
@@ -125,8 +125,7 @@ def compare(
     >>> bv.compare(fits, method="evidence", random_seed=1).index.tolist()
     ['logistic', 'frank']
     """
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
+    method = one_of("method", method, METHODS)
     if not isinstance(fits, Mapping) or len(fits) < 2 or hasattr(fits.get("posterior"), "data_vars"):
         raise OptionError("compare takes two or more results by name, like {'plain': first, 'geometric': second}.")
     subsample = None if subsample is None else whole_number("subsample", subsample, 50)

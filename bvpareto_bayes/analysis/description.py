@@ -19,8 +19,23 @@ class Description(NamedTuple):
     lines: list[str]
 
 
-def _numbers(values: list[float]) -> str:
-    if len(values) > MANY:
+_LABELS = {
+    "selected": "events, selected by any column above",
+    "threshold": "threshold",
+    "below": "rows that do not exceed it",
+    "loc": "fixed loc",
+    "scale": "fixed scale",
+    "resolution": "rounded to",
+    "censored": "censored values",
+    "left_censored": "left-censored values",
+    "intervals": "intervals",
+    "absent": "missing values",
+    "truncated": "rows with an entry point",
+}
+
+
+def _numbers(given: float | list[float]) -> str:
+    if len(values := np.ravel(given)) > MANY:
         return f"{min(values):,.10g} to {max(values):,.10g}, by column"
     return ", ".join(f"{value:,.10g}" for value in values)
 
@@ -38,52 +53,37 @@ def describe(idata: Posterior) -> Description:
     attrs = results.attributes_of(idata)
     if "specification" not in attrs:
         return Description({}, [])
-    stored = results.specification_of(idata)
-    sampler = stored.pop("sampler")
-    sample = (model := results.model_of(idata)).sample
-    censored = int(np.sum(sample.flags & ~sample.absent))
-    lines = [heading(stored)]
-    if stored.get("threshold"):
-        lines.append(f"threshold: {_numbers(stored['threshold'])} ({stored['below']:,} rows do not exceed it)")
-    lines += threshold_lines(model)
+    fields, model = results.specification_of(idata), results.model_of(idata)
+    sample, designs = model.sample, fields.pop("designs", {})
+    fields.pop("hints", None)
+    fields |= fields.pop("sampler") | {
+        "covariates": {name: designs[name]["formula"] for name in designs if name not in _INNER},
+        "censored": np.sum(sample.flags & ~sample.absent),
+        "left_censored": np.sum(sample.mark("left_censored") & ~sample.absent),
+        "intervals": np.sum(sample.mark("upper") > -np.inf),
+        "absent": np.sum(sample.absent),
+        "truncated": np.sum(np.isfinite(sample.mark("truncated")).any(axis=1)),
+        "approximate": bool(attrs["approximate"]),
+        "approximation": attrs["approximation"],
+        "converged": bool(attrs["converged"]),
+    }
+    lines = [heading(fields), *threshold_lines(model)]
+    lines += [f"{label}: {_numbers(fields[name])}" for name, label in _LABELS.items() if fields.get(name)]
+    lines += [f"covariates of {name}: {formula}" for name, formula in fields["covariates"].items()]
     if sample.floor is not None:
-        stored["exceedances"] = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0).tolist()
-    designs = stored.pop("designs", {})
-    stored["covariates"] = {name: designs[name]["formula"] for name in designs if name not in _INNER}
-    lines += [f"covariates of {name}: {formula}" for name, formula in stored["covariates"].items()]
+        fields["exceedances"] = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0)
     if pool := model.terms.pool:
         field = f", about a field over {' and '.join(sample.kinds[j].name for j in pool.place)}" * bool(pool.place)
         lines.append(f"pooled: {', '.join(pool.coords['part'])} of {len(pool.labels):,} groups{field}")
     if "model_probabilities" in attrs:
-        stored["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
+        fields["model_probabilities"] = weights = json.loads(attrs["model_probabilities"])
         shown = (f"{family} {weight:.2f}" for family, weight in weights.items() if weight >= 0.005)
         lines.append(f"dependence weights: {', '.join(shown)}")
-    labels = {
-        "selected": "events, selected by any column above",
-        "loc": "fixed loc",
-        "scale": "fixed scale",
-        "resolution": "rounded to",
-    }
-    lines += [f"{label}: {_numbers(stored[name])}" for name, label in labels.items() if stored.get(name)]
-    counts = {
-        "censored values": censored,
-        "left-censored values": np.sum(sample.mark("left_censored") & ~sample.absent),
-        "intervals": np.sum(sample.mark("upper") > -np.inf),
-        "missing values": np.sum(sample.absent),
-        "rows with an entry point": np.sum(np.isfinite(sample.mark("truncated")).any(axis=1)),
-    }
-    lines += [f"{label}: {count:,}" for label, count in counts.items() if count]
-    apart = ", {thin} sweeps apart" * (sampler.get("thin", 1) > 1)
-    lines.append(
-        ("sampling method {method!r}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}").format(
-            **sampler
-        )
-    )
-    lines += [f"note: {note}" for note in stored["notes"]]
-    lines += [f"APPROXIMATE: {attrs['approximation']}"] * bool(attrs["approximate"])
-    lines += ["NOT CONVERGED: R-hat or the effective sample size is poor."] * (not attrs["converged"])
-    verdicts = {name: bool(attrs[name]) for name in ("approximate", "converged")} | {
-        "approximation": attrs["approximation"]
-    }
-    stored.pop("hints", None)
-    return Description(stored | {"censored": censored} | sampler | verdicts, lines)
+    apart = ", {thin} sweeps apart" * (fields.get("thin", 1) > 1)
+    run = "sampling method {method!r}: {chains} chains of {draws:,} draws" + apart + ", seed {random_seed}"
+    lines += [run.format(**fields), *(f"note: {note}" for note in model.notes)]
+    if fields["approximate"]:
+        lines.append(f"APPROXIMATE: {attrs['approximation']}")
+    if not fields["converged"]:
+        lines.append("NOT CONVERGED: R-hat or the effective sample size is poor.")
+    return Description(fields, lines)

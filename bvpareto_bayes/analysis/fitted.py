@@ -9,12 +9,11 @@ import numpy as np
 
 from bvpareto_bayes.analysis.years import Year
 from bvpareto_bayes.errors import (
-    BvparetoWarning,
     ConvergenceWarning,
     EstimateWarning,
     MethodError,
     OptionError,
-    unknown,
+    one_of,
     warn,
 )
 from bvpareto_bayes.inference import results
@@ -26,7 +25,7 @@ from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.models.model import CHOICE, POWERS, Model, law_at, scalars
 from bvpareto_bayes.models.occurrence import DIMS, Occurrence
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Values, by_chain
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import compat
@@ -127,16 +126,13 @@ class Fitted:
         model, attrs = results.model_of(idata), results.attributes_of(idata)
         values, occasional = results.draws_of(idata, model)
         law = law_at(model, values | occasional)
-        run, chains = (
-            results.specification_of(idata)["sampler"],
-            results.checked_groups(idata)["posterior"]["chain"].size,
-        )
+        run = results.specification_of(idata)["sampler"]
+        chains = results.checked_groups(idata)["posterior"]["chain"].size
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         # A model that has no exact fit says so in each answer, with no warning.
         remarks = (doubts.pop("approximate"),) if model.lacks_density else ()
         extended = chains > run["chains"] or len(law) > chains * run["draws"]
-        by_chain = {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in values.items()}
-        if diagnostics.verdict(scalars(model, by_chain)) if extended else not attrs["converged"]:
+        if diagnostics.verdict(scalars(model, by_chain(values, chains))) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         refusal = ""
         if attrs.get("exhausted") and "not converged" in doubts:
@@ -229,8 +225,7 @@ class Fitted:
         if self.refusal and refuse:
             raise MethodError(self.refusal)
         for doubt, caveat in self.doubts.items():
-            category: type[BvparetoWarning] = ConvergenceWarning if doubt == "not converged" else EstimateWarning
-            warn(prefix + caveat, category)
+            warn(prefix + caveat, ConvergenceWarning if doubt == "not converged" else EstimateWarning)
         return self
 
     @property
@@ -240,13 +235,13 @@ class Fitted:
 
     def joint(self, what: str) -> Law:
         """The law, if its margins were observed together."""
-        if self.sample.group is None and not self.is_joint:
-            raise OptionError(f"{what} needs two columns, and there is only {self.names[0]!r}. Fit it with another.")
-        if not self.is_joint:
+        if self.sample.group is not None:
             raise OptionError(
                 f"{what} needs columns that were observed together, but these groups are separate samples. "
                 "Pass a result from bv.fit."
             )
+        if not self.is_joint:
+            raise OptionError(f"{what} needs two columns, and there is only {self.names[0]!r}. Fit it with another.")
         return self.law
 
     def index(self, column: Column) -> int:
@@ -256,9 +251,7 @@ class Fitted:
                 return self.names.index(str(column))
             if 0 <= column < len(self.names) and str(column) not in np.delete(self.names, column):
                 return int(column)
-        if str(column) not in self.names:
-            raise unknown("column" if self.sample.group is None else "group", column, self.names)
-        return self.names.index(str(column))
+        return self.names.index(one_of("column" if self.sample.group is None else "group", str(column), self.names))
 
     def indices(self, columns: "Columns | None") -> list[int]:
         """The places of one column or several; of all, for None."""

@@ -1,15 +1,17 @@
 """Bayes estimates under squared-error, LINEX and general-entropy loss."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bvpareto_bayes.analysis.summaries import by_draw, checked_weights
-from bvpareto_bayes.errors import EstimateWarning, OptionError, unknown, warn
+from bvpareto_bayes.analysis.summaries import checked_weights, summary
+from bvpareto_bayes.errors import EstimateWarning, OptionError, one_of, warn
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.model import Model, components
+from bvpareto_bayes.models.model import Model
+from bvpareto_bayes.models.parameters import labelled_components
 from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support.arguments import per_margin
@@ -28,9 +30,7 @@ class Loss(NamedTuple):
     @classmethod
     def of(cls, loss: object, shape: object = None) -> "Loss":
         name = str(loss).lower().replace("_", "-").replace(" ", "-")
-        name = _ALIASES.get(name, name)
-        if name not in LOSSES:
-            raise unknown("loss", loss, LOSSES)
+        name = one_of("loss", _ALIASES.get(name, name), LOSSES)
         if name == "squared-error" and shape is not None:
             raise OptionError("shape does not apply to squared-error loss. Leave it out, or choose another loss.")
         power = float(per_margin("shape", 1.0 if shape is None else shape, 1)[0])
@@ -91,53 +91,52 @@ def bayes_estimate(
     from scipy.special import logsumexp
 
     name, power = Loss.of(loss, shape)
-    posterior = results.checked_groups(idata)["posterior"]
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    shares = np.full(count, 1 / count) if weights is None else checked_weights(by_draw(weights, posterior), count)
-    is_fit = "specification" in posterior.attrs and results.FAMILY not in results.checked_groups(idata)
-    infinite = _divergent(results.model_of(idata), name, power) if is_fit else set()
-
-    estimates, missing, shaky = {}, [], []
+    groups = results.checked_groups(idata)
+    posterior, shares = groups["posterior"], checked_weights(weights, groups["posterior"])
+    is_fit = "specification" in posterior.attrs and results.FAMILY not in groups
+    infinite = _divergent(results.model_of(idata), name, power) if is_fit and name != "squared-error" else []
+    estimates, shaky = {}, []
     for label, draws in diagnostics.components(posterior):
         t = draws.ravel()
         if label in infinite or (name == "general-entropy" and t.min() <= 0):
             estimates[label] = np.nan
-            missing.append(label)
             continue
         if name == "squared-error":
-            estimates[label], log_terms = shares @ t, np.log(np.abs(t - np.median(t)) + t.std() * 1e-9 + 1e-300)
+            estimates[label], log_terms = np.average(t, weights=shares), np.log(np.abs(t - np.median(t)) + 1e-300)
         else:
             log_terms = -power * (t if name == "linex" else np.log(t))
-            centre = -logsumexp(log_terms, b=shares) / power
+            centre = -logsumexp(log_terms, b=1 / len(t) if shares is None else shares) / power
             estimates[label] = centre if name == "linex" else np.exp(centre)
-        if count >= 100 and _rests_on_few(log_terms):
+        if len(t) >= 100 and _rests_on_few(log_terms):
             shaky.append(label)
-    if missing:
-        warn(
-            f"The expectation for {name} loss does not exist for {', '.join(missing)}, so the estimate is NaN.",
-            EstimateWarning,
-        )
+    found = pd.Series(estimates, name=name, dtype=float)
+    if missing := ", ".join(found.index[found.isna()]):
+        warn(f"The expectation for {name} loss does not exist for {missing}, so the estimate is NaN.", EstimateWarning)
     if shaky:
         warn(
             f"The expectation for {name} loss may not exist for {', '.join(shaky)}: a few extreme draws decide its "
             "estimate. Use a shape nearer zero, or the median.",
             EstimateWarning,
         )
-    return pd.Series(estimates, name=name, dtype=float)
+    return found
+
+
+def with_losses(idata: Posterior, prob: float, losses: Iterable[Loss]) -> pd.DataFrame:
+    """The `summary`, with a column of the Bayes estimates under each loss."""
+    return summary(idata, prob).assign(**{str(x): bayes_estimate(idata, x.name, shape=x.shape) for x in losses})
 
 
 def _rests_on_few(log_terms: np.ndarray) -> bool:
     """Whether the terms of a mean have so heavy a tail that it may be infinite."""
     terms, _, pareto_k = pareto_smoothed(log_terms)
-    return terms.mean() ** 2 < 0.5 * np.mean(terms**2) and pareto_k >= 0.7
+    return terms.mean() ** 2 < 0.5 * np.mean(terms**2) and float(pareto_k) >= 0.7
 
 
-def _divergent(model: Model, loss: str, power: float) -> set[str]:
+def _divergent(model: Model, loss: str, power: float) -> list[str]:
     """The components whose expectation is infinite by the priors' tails, which no finite set of draws would show."""
-    labels = components(model) if loss != "squared-error" else {}
-    return {
+    return [
         label
-        for name in set(labels.values())
-        for i, label in enumerate(label for label, of in labels.items() if of == name and model.dims[name])
-        if model.diverges(name, i, loss, power)
-    }
+        for name, dims in model.dims.items()
+        for i, label in enumerate(labelled_components({name: dims}, model.coords))
+        if dims and model.diverges(name, i, loss, power)
+    ]

@@ -18,13 +18,21 @@ from bvpareto_bayes.records.formulas.covariates import Covariate
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.records.sample import BY_ROW
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.docstrings import documented
+from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Posterior, Table
 
 _OF_NEW_ROWS = ("columns", *MARKS, "caps", "missing", "na_values", "read_options")
 
 
+@documented()
 def add_log_likelihood(
-    idata: Posterior, data: "Table | None" = None, *, by_value: bool = False, **options: Unpack[DataOptions]
+    idata: Posterior,
+    data: "Table | None" = None,
+    *,
+    by_value: bool = False,
+    progressbar: bool = True,
+    **options: Unpack[DataOptions],
 ) -> Posterior:
     """Add each row's log likelihood at each draw to a result, for ``az.loo`` and its relatives.
 
@@ -63,7 +71,8 @@ def add_log_likelihood(
         model, rows = _held_out(fitted.model, data, dict(options))
         fitted = replace(fitted, subject=model)
     fitted.guard("The pointwise log likelihood", fitted.sample.margins if by_value else 1)
-    group = _group(idata, {name: fitted.pointwise()}, row=rows)
+    with using(None, progressbar):
+        group = group_like(idata, {name: fitted.pointwise()}, row=rows)
     if by_value and "margin" in observed.dims:
         group = group.expand_dims(margin=observed["margin"].values, axis=-1)
     compat.set_group(idata, "log_likelihood", group)
@@ -76,10 +85,7 @@ def _held_out(model: Model, data: Table, options: dict[str, Any]) -> tuple[Model
     if fitted.calendar and (fitted.calendar.run_length or fitted.calendar.inflation is not None):
         raise OptionError("New rows cannot be scored by a fit that found events or took out inflation. Do that first.")
     marked = np.any(fitted.unseen & ~fitted.absent) or fitted.truncated is not None
-    if marked and not options.keys() & {
-        *MARKS,
-        "caps",
-    }:
+    if marked and options.keys().isdisjoint([*MARKS, "caps"]):
         raise OptionError(
             "Some fitted values were censored or truncated. Say how the new ones were recorded, as in the fit; or "
             "pass censored=None if they are all exact."
@@ -138,12 +144,12 @@ def add_log_prior(idata: Posterior) -> Posterior:
         name: fitted.model.log_prior(name, fitted.values[name].reshape(fitted.count, -1)[:, : each.size])
         for name, each in fitted.model.parameters.items()
     }
-    compat.set_group(idata, "log_prior", _group(idata, logs))
+    compat.set_group(idata, "log_prior", group_like(idata, logs))
     return idata
 
 
-def _group(idata: Posterior, arrays: dict[str, np.ndarray], **coords: np.ndarray) -> Any:
-    """Of arrays by draw and then by these coordinates."""
+def group_like(idata: Posterior, arrays: dict[str, np.ndarray], **coords: np.ndarray) -> Any:
+    """Of arrays by the result's draws, and then by these coordinates."""
     import xarray as xr
 
     posterior = results.checked_groups(idata)["posterior"]

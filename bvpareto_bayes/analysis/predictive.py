@@ -3,18 +3,21 @@
 import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, generator
+from bvpareto_bayes.analysis.pointwise import group_like
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.records.replicates import coarsened
 from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.docstrings import documented
-from bvpareto_bayes.support.threads import threaded
+from bvpareto_bayes.support.threads import threaded, using
 from bvpareto_bayes.support.types import Posterior, Seed
 
 
 @documented()
-def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed: Seed = None) -> Posterior:
+def posterior_predictive(
+    idata: Posterior, *, recorded: bool = True, random_seed: Seed = None, progressbar: bool = True
+) -> Posterior:
     """Add one replicated data set for each posterior draw to a result.
 
     Parameters
@@ -38,17 +41,11 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
     >>> bv.posterior_predictive(idata, random_seed=1)["posterior_predictive"]["x"].shape
     (4, 1000, 1500, 1)
     """
-    import xarray as xr
-
-    fitted, groups, rng = (
-        Fitted.of_posterior(idata).warn_of_caveats(refuse=False),
-        results.checked_groups(idata),
-        generator(random_seed),
-    )
-    name = fitted.model.observed
-    observed = results.aligned(groups["observed_data"], {"margin": fitted.sample.columns})[name].transpose("row", ...)
-    fitted.guard("The predictive draws", observed.size // fitted.rows)
-    sample, slices = fitted.sample, list(blocks(fitted.count, observed.size + fitted.law.cost))
+    fitted = Fitted.of_posterior(idata).warn_of_caveats(refuse=False)
+    name, sample = fitted.model.observed, fitted.sample
+    observed = results.aligned(results.checked_groups(idata)["observed_data"][name], {"margin": sample.columns})
+    fitted.guard("The predictive draws", sample.margins)
+    slices = list(blocks(fitted.count, observed.size + fitted.law.cost))
 
     def replicated(job: tuple[slice, np.random.Generator]) -> dict[str, np.ndarray]:
         block, own = job
@@ -56,18 +53,15 @@ def posterior_predictive(idata: Posterior, *, recorded: bool = True, random_seed
         plain = {"values": copy.values, "censored": copy.censored}
         return coarsened(sample, copy, own) if recorded and not sample.is_plain else plain
 
-    parts = list(threaded(replicated, zip(slices, rng.spawn(len(slices)), strict=True), "Replicating"))
+    jobs = zip(slices, generator(random_seed).spawn(len(slices)), strict=True)
+    with using(None, progressbar):
+        parts = list(threaded(replicated, jobs, "Replicating"))
     arrays = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
     values = arrays.pop("values")
-    dims, shape = ("chain", "draw", *observed.dims), (fitted.chains, -1, *observed.shape)
-    coords: dict[str, object] = {
-        dim: np.atleast_1d((observed if dim in observed.dims else groups["posterior"])[dim]) for dim in dims
-    }
-    for key, array in arrays.items() if recorded else ():
-        if key in sample.marks or np.any(array != BLANKS[key]):
-            # A coordinate, since ArviZ would take a second variable for a second outcome to plot.
-            coords[key] = dims, array.reshape(shape)
-    group = xr.Dataset({name: (dims, values.reshape(shape))}, coords, {"recorded": int(recorded)})
+    marks = {key: x for key, x in arrays.items() if recorded and (key in sample.marks or np.any(x != BLANKS[key]))}
+    coords = {dim: observed[dim].values for dim in observed.transpose("row", ...).dims}
+    # They are coordinates, since ArviZ would take a second variable for a second outcome to plot.
+    group = group_like(idata, {name: values} | marks, **coords).set_coords(marks).assign_attrs(recorded=int(recorded))
     for each in {"posterior", fitted.basis}:
         compat.set_group(idata, f"{each}_predictive", group)
     return idata

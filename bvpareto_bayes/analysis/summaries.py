@@ -1,6 +1,6 @@
 """Summaries of a posterior: intervals, diagnostics and Bayes estimates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,6 @@ from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Posterior
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 COLUMNS = [
     "mean",
     "sd",
@@ -32,7 +29,7 @@ COLUMNS = [
     *diagnostics.Mixing._fields,
 ]
 
-_LONG = 40
+_LONG, _STEPS = 40, ("chain", "draw")
 
 
 def _figure(value: float) -> str:
@@ -74,25 +71,23 @@ def headline(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     return table[kept], [f"These are the shapes and the first tree, of {len(table):,} parameters in all."]
 
 
-def checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray | None:
-    """The weights of ``count`` draws, summing to one."""
+def checked_weights(weights: Any, draws: Any) -> np.ndarray | None:
+    """One for each of some draws, or of a posterior's, summing to one. They go by their labels if both have any."""
     if weights is None:
         return None
+    if isinstance(draws, pd.Series) and isinstance(weights, pd.Series):
+        weights = per_row("weights", weights, draws.index)
+    elif isinstance(weights, pd.Series) and set(weights.index.names) == set(_STEPS):
+        weights = weights.to_xarray()
+    if hasattr(draws, "dims") and set(getattr(weights, "dims", ())) == set(_STEPS):
+        order = {dim: places("weights", weights[dim].values, draws[dim].values) for dim in weights.indexes}
+        weights = weights.isel(order).transpose(*(_STEPS if hasattr(draws, "data_vars") else draws.dims))
+    count = draws.sizes["chain"] * draws.sizes["draw"] if hasattr(draws, "data_vars") else np.size(draws)
     flat = np.asarray(weights, dtype=float).ravel()
     if len(flat) != count or not np.isfinite(flat).all() or flat.min() < 0 or not flat.any():
         raise OptionError(f"weights must be {count} finite numbers, one a draw, none negative and not all zero.")
     flat = flat / flat.max()
     return flat / flat.sum()
-
-
-def by_draw(weights: Any, posterior: "xr.Dataset") -> ArrayLike | None:
-    """Weights in the order of the posterior's chains and draws, which their labels give if they have any."""
-    if isinstance(weights, pd.Series) and set(weights.index.names) == {"chain", "draw"}:
-        weights = weights.to_xarray()
-    if set(getattr(weights, "dims", ())) != {"chain", "draw"}:
-        return weights
-    order = {dim: places("weights", weights[dim].values, posterior[dim].values) for dim in weights.indexes}
-    return weights.isel(order).transpose("chain", "draw").values
 
 
 def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) -> tuple[float, float]:
@@ -112,14 +107,10 @@ def hpd(draws: ArrayLike, prob: float = 0.95, weights: ArrayLike | None = None) 
     >>> bv.hpd([1, 2, 2, 3, 3, 3, 4, 4, 5, 40], prob=0.8)
     (1.0, 5.0)
     """
-    if isinstance(draws, pd.Series) and isinstance(weights, pd.Series):
-        weights = per_row("weights", weights, draws.index)
-    elif set(getattr(draws, "dims", ())) == {"chain", "draw"} and hasattr(weights, "dims"):
-        draws, weights = draws.transpose("chain", "draw"), by_draw(weights, draws)  # type: ignore[union-attr]
     values, prob = np.asarray(draws, dtype=float).ravel(), probability("prob", prob)
     if not len(values) or np.isnan(values).any():
         raise DataError("An HPD interval needs at least one draw, and none that is NaN.")
-    shares = checked_weights(weights, len(values))
+    shares = checked_weights(weights, draws)
     if shares is None:
         values = np.sort(values)
         ends = np.arange(int(prob * len(values)), len(values))
@@ -156,7 +147,7 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
     ['mean', 'sd', 'median', 'eti_lower', 'eti_upper']
     """
     prob, posterior = probability("prob", prob), results.checked_groups(idata)["posterior"]
-    shares = checked_weights(by_draw(weights, posterior), posterior.sizes["chain"] * posterior.sizes["draw"])
+    shares = checked_weights(weights, posterior)
     levels, rows = [0.5, (1 - prob) / 2, (1 + prob) / 2], {}
     for label, draws in diagnostics.components(posterior.drop_vars(WEIGHT, errors="ignore")):
         flat, mixing = draws.ravel(), diagnostics.mixing(draws)
@@ -171,11 +162,8 @@ def summary(idata: Posterior, prob: float = 0.95, *, weights: ArrayLike | None =
             mixing = mixing._replace(ess_bulk=mixing.ess_bulk * efficiency, ess_tail=mixing.ess_tail * efficiency)
         rows[label] = [mean, sd, *quantiles, *hpd(flat, prob, shares), error, *mixing]
     table = Summary.from_dict(rows, orient="index", columns=COLUMNS)
-    table.attrs = {
-        name: posterior.attrs[name]
-        for name in ("family", "method", "approximation", "notes", "thresholds")
-        if name in posterior.attrs
-    }
+    shown = "family", "method", "approximation", "notes", "thresholds"
+    table.attrs = {name: x for name, x in posterior.attrs.items() if name in shown}
     if "specification" in posterior.attrs:
         table.attrs["heading"] = heading(results.specification_of(idata))
     if "edge" in posterior.dims and "margin" in posterior.dims:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.analysis.fitted import Fitted
+from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.batch.ledger import Outcome
 from bvpareto_bayes.batch.specifications import Scenario
 from bvpareto_bayes.errors import OptionError
@@ -50,25 +50,17 @@ def rank_replication(
     data = design.simulate(rng)
     idata = sample(data, priors={name: group[0] if len(group) == 1 else list(group) for name, group in chosen.items()})
     posterior, truth = results.checked_groups(idata)["posterior"], design.true_values()
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    if count < RANKED_DRAWS:
+    draws = {label: x.ravel() for label, x in diagnostics.components(posterior) if label in truth}
+    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < RANKED_DRAWS:
         raise OptionError(f"Calibration needs at least {RANKED_DRAWS} draws over all the chains.")
-    kept = np.linspace(0, count - 1, RANKED_DRAWS).astype(int)
-    ranks = {
-        label: int(np.sum(x.ravel()[kept] < truth[label]))
-        for label, x in diagnostics.components(posterior)
-        if label in truth
-    }
-
     if "specification" in posterior.attrs:
         fitted = Fitted.of_posterior(idata)
-        drawn_loglik = fitted.model.pointwise(fitted.law[kept]).sum(axis=-1)
+        draws[LOG_LIKELIHOOD] = fitted.pointwise(None, evenly(count, RANKED_DRAWS)).sum(axis=1)
         # The rows as they were drawn: a fit puts tied ones on the line that it finds, a rounding error off the true.
-        sample_drawn = replace(fitted.sample, values=data) if isinstance(data, np.ndarray) else fitted.sample
-        true_loglik = fitted.model.with_sample(sample_drawn).pointwise(design.law.law[None]).sum()
-        ranks[LOG_LIKELIHOOD] = int(np.sum(drawn_loglik < true_loglik))
-    status = "ok" if posterior.attrs.get("converged", True) else "unconverged"
-    return {"parameters": {label: {"rank": rank} for label, rank in ranks.items()}, "status": status}
+        rows = replace(fitted.sample, values=data) if isinstance(data, np.ndarray) else fitted.sample
+        truth[LOG_LIKELIHOOD] = fitted.model.with_sample(rows).pointwise(design.law.law[None]).sum()
+    ranks = {label: {"rank": int(np.sum(x[evenly(len(x), RANKED_DRAWS)] < truth[label]))} for label, x in draws.items()}
+    return {"parameters": ranks, "status": "ok" if posterior.attrs.get("converged", True) else "unconverged"}
 
 
 def uniformity(counts: np.ndarray) -> float:

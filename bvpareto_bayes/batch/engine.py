@@ -168,7 +168,7 @@ def run_tasks(
             progress.advance()
             yield outcome
 
-    with hire(**where) as workers, Progress("Fitting", count, progressbar) as progress:
+    with Progress("Fitting", count, progressbar) as progress, hire(**where) as workers:
         for task in tasks:
             waiting.append(task)
             task.outcome = ledger.finished(task)

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bvpareto_bayes.analysis.losses import Loss, bayes_estimate
-from bvpareto_bayes.analysis.summaries import summary
+from bvpareto_bayes.analysis.losses import Loss, with_losses
 from bvpareto_bayes.batch.ledger import Outcome
 from bvpareto_bayes.errors import DataError, InputError
 from bvpareto_bayes.inference import storage
@@ -34,6 +33,7 @@ def fail(reason: str) -> Outcome:
     raise DataError(reason)
 
 
+@using(1, False)
 def estimate(
     data: "Table | File",
     options: Mapping[str, Any],
@@ -66,19 +66,16 @@ def estimate(
     for asked in questions:
         answers = outcome.setdefault("answers", [])
         try:
-            with using(1, False):
-                answers += [as_record(answer, prob) for answer in ask(result, asked, prob=prob, random_seed=seed)]
+            answers += [as_record(answer, prob) for answer in ask(result, asked, prob=prob, random_seed=seed)]
         except InputError as error:  # It costs neither the fit nor the other answers.
             answers.append({"question": str(asked.get("name", dict(asked))), "error": str(error)})
     return outcome
 
 
 def _of_posterior(idata: Posterior, prob: float, losses: Sequence[Loss]) -> Outcome:
-    table, groups = summary(idata, prob), checked_groups(idata)
+    table, groups = with_losses(idata, prob, losses), checked_groups(idata)
     attrs = groups["posterior"].attrs
     table[["estimate", "lower", "upper"]] = table[["mean", "eti_lower", "eti_upper"]]
-    for loss in losses:
-        table[str(loss)] = bayes_estimate(idata, loss.name, shape=loss.shape)
     return {
         "family": attrs.get("family"),
         "method": attrs.get("method"),
@@ -90,7 +87,7 @@ def _of_posterior(idata: Posterior, prob: float, losses: Sequence[Loss]) -> Outc
 
 
 def _of_estimate(found: Any, confint: str, seed: int, prob: float) -> Outcome:
-    table = found.estimates() if confint == NO_INTERVAL else found.confint(confint, prob, random_seed=seed, **ALONE)
+    table = found.estimates() if confint == NO_INTERVAL else found.confint(confint, prob, random_seed=seed)
     return {
         "family": found.family,
         "method": found.method,

@@ -108,10 +108,8 @@ def fit_many(
     >>> sorted(table["dataset"])
     ['F', 'I', 'M']
     """
-    options["family"] = family
-    check_options(options)
-    asked = load_questions(questions) if isinstance(questions, str | os.PathLike) else checked(questions)
-    asked = list(map(with_tables, asked))
+    check_options(options := options | {"family": family})
+    asked = load_questions(questions) if _is_path(questions) else list(map(with_tables, checked(questions)))  # type: ignore[arg-type]
     items = _named(data) if by is None else [("", data)]
     found = [each for name, item in items for each in _split(name, item, by, {}, options | {"questions": asked})]
     inputs, ledger = [item for _, item in items if _is_path(item)], Ledger(out, random_seed)
@@ -173,7 +171,7 @@ def _fit_each(
     """Each data set's outcome, with its ``dataset``, ``status`` and ``message``. The tables are written meanwhile."""
     prob, names, folder = probability("prob", prob), [each.name for each in found], ledger.folder
     check_names(names)
-    asking = {name for name, _, options in found if options["questions"]}
+    asking = any(each.options["questions"] for each in found)
     counts = Counter(map(str.lower, names))
     files = [f"{file_stem(name, counts[name.lower()] > 1)}.nc" for name in names]
     if folder:
@@ -193,10 +191,10 @@ def _fit_each(
         table_writer(folder, SUMMARY, _columns(confint)) as write,
         table_writer(folder if asking else None, ANSWERS, _ANSWERS) as write_answers,
     ):
-        for name, outcome in zip(names, run_tasks(map(task, found, files), len(found), ledger, **where), strict=True):
-            outcome = fits.concluded(outcome) | {"dataset": name}
+        for each, outcome in zip(found, run_tasks(map(task, found, files), len(found), ledger, **where), strict=True):
+            outcome = fits.concluded(outcome) | {"dataset": each.name}
             write(fits.by_parameter(outcome))
-            if name in asking:
+            if each.options["questions"]:
                 write_answers(_by_question(outcome))
             yield outcome
 
@@ -258,7 +256,7 @@ def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options
     table = as_table(data, {**(read_options or {}), "text": by} if from_file else read_options)
     for label, wanted in where.items():
         table = table[table[find_column(table, label)].isin(listed(wanted))]
-        options |= _of_group(options, label, list(map(label_of, listed(wanted))))
+        options = _of_group(options, label, listed(wanted))
     if by is None:
         return [DataSet(name, lambda: table, options)]
     column = find_column(table, by)
@@ -271,22 +269,16 @@ def _split(name: str, data: Table, by: Column, where: Mapping[str, Any], options
         raise DataError(f"The column {column!r} cannot name groups ({error}). Use one of text or numbers.") from None
     # Chosen columns may be positions, which dropping one would shift.
     rest = table.drop(columns=column) if options.get("columns") is None else table
-    names = [label if isinstance(label, str) else label_of(label) for label in labels]
-    names.append(MISSING_GROUP)  # Its code is -1.
-    groups = sorted(rest.groupby(codes).indices.items())
+    names = [*(label if isinstance(label, str) else label_of(label) for label in labels), MISSING_GROUP]  # That is -1.
     return [
-        DataSet(
-            f"{name}-{names[k]}" if name else names[k],
-            partial(rest.take, x),
-            options | _of_group(options, by, [names[k]]),
-        )
-        for k, x in groups
+        DataSet(f"{name}-{names[k]}" if name else names[k], partial(rest.take, x), _of_group(options, by, [names[k]]))
+        for k, x in sorted(rest.groupby(codes).indices.items())
     ]
 
 
-def _of_group(options: Mapping[str, Any], column: Column, labels: list[str]) -> dict[str, Any]:
-    """The rows of the exposure, and of any index, that have one of these labels; where they have that column."""
-    found = {}
+def _of_group(options: dict[str, Any], column: Column, labels: list) -> dict[str, Any]:
+    """With only those rows of the exposure, and of any index, that have one of these labels in any such column."""
+    found = dict(options)
     for key in BY_YEAR:
         with suppress(OptionError):
             if isinstance(table := options.get(key), pd.DataFrame):

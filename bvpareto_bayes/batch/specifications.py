@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from bvpareto_bayes import datasets, priors
 from bvpareto_bayes.batch.fits import NO_INTERVAL
-from bvpareto_bayes.errors import DataWarning, InputError, OptionError, unknown, warn
+from bvpareto_bayes.errors import DataWarning, InputError, OptionError, one_of, warn
 from bvpareto_bayes.inference.confidence import interval_named
 from bvpareto_bayes.inference.distribution import frozen
 from bvpareto_bayes.models import registry
@@ -91,47 +92,19 @@ class Scenario:
         return dict(zip(labels, flatten(truth).tolist(), strict=True))
 
 
-def designs_of(name: str, simulate: Mapping[str, Any], fitted: Mapping[str, Any]) -> list[Scenario]:
-    """The designs of a ``[simulate]`` table and the options of its fit: one for each of its numbers of rows."""
-    truth, options = dict(simulate), dict(fitted)
-    family, resolution = truth.pop("family", options["family"]), truth.pop("resolution", None)
-    if "rows" not in truth:
-        raise OptionError("The key rows is missing.")
-    sizes = [whole_number("rows", rows, 2, MAX_ROWS) for rows in np.ravel(truth.pop("rows"))]
-    stops = np.atleast_1d(truth.pop("stop_after", options.pop("stop_after", None))).tolist()
-    if not sizes or len(stops) not in (1, len(sizes)):
-        raise OptionError("rows must hold at least one number, and stop_after one for all or one for each.")
-    law = frozen(family, truth)
-    options = law.study_options(options)
-    if resolution is not None:
-        resolution = per_column("resolution", resolution, law.columns, least=0).tolist()
-        options.setdefault("resolution", resolution)
-    designs = [
-        Scenario(name, family, truth, rows, resolution, options | ({"stop_after": stop} if stop else {}))
-        for rows, stop in zip(sizes, stops * (len(sizes) // len(stops)), strict=True)
-    ]
-    if len({design.case for design in designs}) < len(designs):
-        raise OptionError("rows lists the same case twice.")
-    return designs
-
-
 def _keys(record: type, table: str) -> dict[str, object]:
     """The options that a table holds, with the types of their values."""
     return {name: _FORMS[str(option.form)] for name, option in declared(record).items() if option.table == table}
 
 
 _COMMON = {"format": int, "name": str, "description": str}
-_PRIORS: dict[str, object] = dict.fromkeys((*registry.PARAMETERS, "body", "quiet", "xi_step"), (str, list))
-_PRIORS |= {f"{name}_effect": (str, list, dict) for name in (*registry.PARAMETERS, "body_level", "body_spread")}
-_PRIORS |= dict.fromkeys(("return_level", "tail_index"), (str, list, dict))
-_SOURCE = {
-    "source": (str, list),
-    "where": dict,
-    "by": str,
-    "read": dict.fromkeys(declared(ReadOptions), (str, int, bool)),
-}
+_EFFECTS = [f"{name}_effect" for name in (*registry.PARAMETERS, "body_level", "body_spread")]
+_PRIORS = dict.fromkeys(
+    (*registry.PARAMETERS, *_EFFECTS, "body", "quiet", "xi_step", "return_level", "tail_index"), (str, list, dict)
+)
+_READ = dict.fromkeys(declared(ReadOptions), (str, int, bool))
 _MODEL = _COMMON | {
-    "data": _SOURCE | _keys(FitOptions, "data"),
+    "data": {"source": (str, list), "where": dict, "by": str, "read": _READ} | _keys(FitOptions, "data"),
     "simulate": dict.fromkeys((*registry.PARAMETERS, "resolution"), _NUMBERS)
     | {"family": str, "rows": (int, list), "stop_after": (int, list)},
     "model": {"family": str} | _keys(FitOptions, "model"),
@@ -159,7 +132,24 @@ class ModelFile(NamedTuple):
     questions: Sequence[Asked] = ()
 
     def designs(self) -> list[Scenario]:
-        return designs_of(self.name, self.simulate, self.options)
+        """One for each of its numbers of rows."""
+        truth, options = dict(self.simulate), dict(self.options)
+        family, resolution = truth.pop("family", options["family"]), truth.pop("resolution", None)
+        if "rows" not in truth:
+            raise OptionError("The key rows is missing.")
+        sizes = [whole_number("rows", rows, 2, MAX_ROWS) for rows in np.ravel(truth.pop("rows"))]
+        stops = np.ravel(truth.pop("stop_after", options.pop("stop_after", None))).tolist()
+        if not sizes or len(stops) not in (1, len(sizes)):
+            raise OptionError("rows must hold at least one number, and stop_after one for all or one for each.")
+        law = frozen(family, truth)
+        options = law.study_options(options)
+        if resolution is not None:
+            resolution = per_column("resolution", resolution, law.columns, least=0).tolist()
+            options.setdefault("resolution", resolution)
+        return [
+            Scenario(self.name, family, truth, rows, resolution, options | ({"stop_after": stop} if stop else {}))
+            for rows, stop in zip(sizes, cycle(stops))
+        ]
 
 
 class SamplerProfile(NamedTuple):
@@ -177,59 +167,53 @@ class SamplerProfile(NamedTuple):
 
 
 @contextmanager
-def at_key(source: str, key: str) -> Iterator[None]:
-    """Say in which file, and at which key, any bad input inside was."""
+def _at(place: object) -> Iterator[None]:
+    """Say in which file, or at which key, any bad input inside was."""
     try:
         yield
     except InputError as error:
-        raise OptionError(f"{source}: {key}: {error}") from None
+        raise OptionError(f"{place}: {error}") from None
 
 
-def _check(table: Mapping[str, Any], schema: Mapping[str, Any], source: str, prefix: str = "") -> None:
+def _check(table: Mapping[str, Any], schema: Mapping[str, Any], prefix: str = "") -> None:
     for key, value in table.items():
-        rule: Any = schema.get(key)
-        with at_key(source, prefix + key):
-            if rule is None:
-                raise unknown("key", key, schema)
+        with _at(prefix + key):
+            rule = schema[one_of("key", key, schema)]
             kinds = [dict] if isinstance(rule, dict) else listed(rule)
             if not isinstance(value, tuple(kinds)) or (isinstance(value, bool) and bool not in kinds):
-                raise OptionError(f"It must be {' or '.join(_KINDS[kind] for kind in kinds)}, not {value!r}.")
+                raise OptionError(f"It must be {' or '.join(map(_KINDS.__getitem__, kinds))}, not {value!r}.")
+            if prefix + key == "format" and table[key] > FORMAT:
+                raise OptionError(f"it is {value}, and this release reads up to {FORMAT}. Upgrade.")
+            if prefix == "priors.":
+                _parse_all(value)
+            elif prefix in ("model.", "sampler."):
+                check_options({key: value})
         if isinstance(rule, dict):
-            _check(table[key], rule, source, f"{prefix}{key}.")
+            _check(table[key], rule, f"{prefix}{key}.")
 
 
-def _read(given: Specification, folder: str, schema: Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
-    """A checked specification, its name for messages, and its path. A bare name is looked for in ``folder``."""
+@contextmanager
+def _opened(given: Specification, folder: str, schema: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Path]]:
+    """A checked specification and its path, which any error inside names. A bare name is looked for in ``folder``."""
     if isinstance(given, Mapping):
-        table, source, path = dict(given), f"The {folder[:-1]}", Path(folder[:-1])
-    elif isinstance(given, str | os.PathLike):
-        tried = [Path(given).expanduser(), Path(folder) / f"{given}.toml"]
-        path = next(filter(Path.is_file, tried), tried[0])
-        source = str(path)
+        table, path = dict(given), Path(folder[:-1])
+    else:
+        tried = [Path(str(given)).expanduser(), Path(folder, f"{given}.toml")]
+        path = next(filter(os.path.isfile, tried), tried[0])
         try:
             table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         except OSError:
             raise OptionError(f"There is no file {tried[0]}, nor {tried[1]}. Give the path of a TOML file.") from None
         except ValueError as error:
             raise OptionError(f"{path} is not valid TOML in UTF-8: {error}.") from None
-    else:
-        raise OptionError(f"A {folder[:-1]} must be the path of a TOML file, or a mapping like one, not {given!r}.")
-    if isinstance(table.get("format"), int) and table["format"] > FORMAT:
-        raise OptionError(f"{source}: format: it is {table['format']}, and this release reads up to {FORMAT}. Upgrade.")
-    _check(table, schema, source)
-    for name, value in table.get("priors", {}).items():
-        with at_key(source, f"priors.{name}"):
-            _parse_all(value)
-    for part in ("model", "sampler"):
-        for key, value in table.get(part, {}).items():
-            with at_key(source, f"{part}.{key}"):
-                check_options({key: value})
-    questions = []
-    for i, asked in enumerate(table.get("questions", ()), 1):
-        with at_key(source, f"question {i}"):
-            parsed(asked)
-            questions.append(with_tables(asked, path.parent))
-    return table | {"questions": questions}, source, path
+    with _at(path):
+        _check({"format": FORMAT} | table, schema)  # A later format may have other keys, so its number comes first.
+        questions = []
+        for i, asked in enumerate(table.get("questions", ()), 1):
+            with _at(f"question {i}"):
+                parsed(asked)
+                questions.append(with_tables(asked, path.parent))
+        yield table | {"questions": questions}, path
 
 
 def with_tables(asked: Asked, folder: Path = Path()) -> Asked:
@@ -245,61 +229,58 @@ def _parse_all(given: Any) -> None:
 
 def load_questions(given: Specification) -> list[Asked]:
     """Those of a model, or of a file that holds nothing else."""
-    table, source, _ = _read(given, "models", _MODEL)
-    if not table.get("questions"):
-        raise OptionError(f"{source}: it lists no questions. Add a [[questions]] table for each.")
-    return table["questions"]
+    with _opened(given, "models", _MODEL) as (table, _):
+        if not table["questions"]:
+            raise OptionError("it lists no questions. Add a [[questions]] table for each.")
+        return table["questions"]
 
 
 def load_model(given: Specification) -> ModelFile:
     """A model from a path, a name in ``models/``, or a mapping. A data file's path is relative to the model's."""
-    table, source, path = _read(given, "models", _MODEL)
-    if ("data" in table) == ("simulate" in table):
-        raise OptionError(f"{source}: it needs either a [data] or a [simulate] table, and not both.")
-    data, options = dict(table.get("data", {})), {"family": "auto"} | table.get("model", {})
-    if "source" in data:
-        data["source"] = [
-            each if each in datasets.NAMES else str(path.parent / Path(each).expanduser())
-            for each in map(str, listed(data["source"]))
-        ]
-    options |= {key: data.pop(key) for key in _keys(FitOptions, "data") if key in data}
-    for key in BY_YEAR:
-        if (
-            isinstance(options.get(key), str)
-            and (file := path.parent / Path(options[key]).expanduser()).suffix[1:2].isalpha()
-        ):
-            options[key] = str(file)
-    if "read" in data:
-        options["read_options"] = data.pop("read")
-    if "priors" in table:
-        options["priors"] = table["priors"]
-    extras = {key: table[key] for key in ("simulate", "published", "questions") if key in table}
-    model = ModelFile(table.get("name", path.stem), options, data=data, **extras)
-    if "simulate" in table:
-        with at_key(source, "simulate"):
-            model.designs()
-    return model
+
+    def beside(name: str) -> str:
+        return name if name in datasets.NAMES else str(path.parent / Path(name).expanduser())
+
+    with _opened(given, "models", _MODEL) as (table, path):
+        if ("data" in table) == ("simulate" in table):
+            raise OptionError("it needs either a [data] or a [simulate] table, and not both.")
+        data, options = dict(table.get("data", {})), {"family": "auto"} | table.get("model", {})
+        options |= {key: data.pop(key) for key in _keys(FitOptions, "data") if key in data}
+        if "source" in data:
+            data["source"] = [beside(str(each)) for each in listed(data["source"])]
+        for key in BY_YEAR:
+            if isinstance(options.get(key), str) and Path(options[key]).suffix[1:2].isalpha():
+                options[key] = beside(options[key])
+        if "read" in data:
+            options["read_options"] = data.pop("read")
+        if "priors" in table:
+            options["priors"] = table["priors"]
+        extras = {key: table[key] for key in ("simulate", "published", "questions") if key in table}
+        model = ModelFile(table.get("name", path.stem), options, data=data, **extras)
+        if "simulate" in table:
+            with _at("simulate"):
+                model.designs()
+        return model
 
 
 def load_profile(given: Specification) -> SamplerProfile:
     """A sampler profile from a path, a name in ``samplers/``, or a mapping. ``"default"`` needs no file."""
     if given == "default" and not Path("samplers/default.toml").is_file():
         return SamplerProfile("default")
-    table, source, path = _read(given, "samplers", _PROFILE)
-    name, exact = table.get("name", None if isinstance(given, Mapping) else path.stem), table.get("exact", False)
-    if "mle" not in table:
-        options = table.get("sampler", {})
-        return SamplerProfile(name or options.get("method", "default"), options, table.get("priors", {}), exact)
-    if "sampler" in table or "priors" in table:
-        raise OptionError(f"{source}: mle: it cannot stand beside [sampler] or [priors].")
-    options = {"method": "auto"} | table["mle"]
-    known = {"auto", DIRECT}.union(*(registry.model_class(family).estimators() for family in registry.FAMILIES))
-    with at_key(source, "mle.method"):
-        if options["method"] not in known:
-            raise unknown("method", options["method"], sorted(known))
-    with at_key(source, "mle.confint"):
-        confint = _interval(options.pop("confint", "auto"))
-    return SamplerProfile(name or f"mle-{options['method']}".removesuffix("-auto"), options, {}, exact, confint)
+    with _opened(given, "samplers", _PROFILE) as (table, path):
+        options, confint = table.get("sampler", {}), None
+        name = options.get("method", "default")
+        if "mle" in table:
+            if "sampler" in table or "priors" in table:
+                raise OptionError("mle: it cannot stand beside [sampler] or [priors].")
+            options = {"method": "auto"} | table["mle"]
+            known = {"auto", DIRECT}.union(*(registry.model_class(each).estimators() for each in registry.FAMILIES))
+            with _at("mle.method"):
+                name = f"mle-{one_of('method', options['method'], sorted(known))}".removesuffix("-auto")
+            with _at("mle.confint"):
+                confint = _interval(options.pop("confint", "auto"))
+        name = table.get("name", name if isinstance(given, Mapping) else path.stem)
+        return SamplerProfile(name, options, table.get("priors", {}), table.get("exact", False), confint)
 
 
 def _interval(name: str) -> str:
@@ -325,13 +306,10 @@ def check_options(options: Mapping[str, Any]) -> None:
     for name, value in options.items():
         if name == "family":
             registry.model_class(value)
-        elif name not in allowed:
-            raise unknown("argument", name, ("family", *allowed))
-        elif name == "covariates":
+        elif one_of("argument", name, allowed) == "covariates":
             formulas_in(value)
         elif isinstance(value, str) and allowed[name].words:
-            if value not in allowed[name].words:
-                raise unknown(name, value, allowed[name].words)
+            one_of(name, value, allowed[name].words)
         elif value is not None and str(allowed[name].form).startswith("numbers"):
             numbers = value if (series := labelled(value)) is None else list(series)
             per_margin(name, numbers, np.size(numbers), positive=name == "scale")

@@ -32,13 +32,13 @@ _SUBJECTS = {
 """What a command's first argument may be."""
 _FORMS: dict[str, dict[str, Any]] = {
     "names": {"nargs": "+"},
-    "numbers": {"nargs": "+", "type": float},
+    "numbers": {"nargs": "+", "type": float, "metavar": "X"},
     "integers": {"nargs": "+", "type": int},
-    "numbers or word": {"nargs": "+"},
+    "numbers or word": {"nargs": "+", "metavar": "X"},
     "pairs": {"nargs": "+", "action": "extend"},
     "list": {"nargs": "+", "action": "extend"},
-    "integer": {"type": int},
-    "number": {"type": float},
+    "integer": {"type": int, "metavar": "N"},
+    "number": {"type": float, "metavar": "X"},
 }
 
 
@@ -93,7 +93,7 @@ def add_command(commands: Any, run: Callable, help: str, groups: dict[str, Flags
             if option.form is None:
                 continue
             text = f"{option.help} {option.shell}".replace("%", "%%")
-            rules = {"metavar": option.metavar, **_FORMS.get(option.form, {})}
+            rules = _FORMS.get(option.form, {}) | ({"metavar": option.metavar} if option.metavar else {})
             if option.form == "switch":
                 rules = {
                     "action": argparse.BooleanOptionalAction if option.default or flags is READING else "store_true"

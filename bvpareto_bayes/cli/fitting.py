@@ -57,7 +57,7 @@ def _fit(data: str, out: str = "", **options: Any) -> None:
     "print the maximum likelihood estimate",
     model=MODEL,
     reading=READING,
-    estimation=declared(EstimatorOptions),
+    estimation={name: x for name, x in declared(EstimatorOptions).items() if name not in RUNNING},
     intervals={"interval": Option(f"{', '.join(_SOURCES)}. Default: auto, unless that is a bootstrap.", "text")}
     | _BOOTSTRAP,
     output=PROB | JSON | {"check": Option("Add the checks of fit: Kolmogorov-Smirnov and others.", "switch")},
@@ -68,7 +68,7 @@ def _mle(
     from bvpareto_bayes.inference.maximum_likelihood import mle
 
     bootstrap = {name: options.pop(name) for name in _BOOTSTRAP if name in options}
-    result, checked = mle(data, **options), None
+    result, checked = mle(data, progressbar=bootstrap.get("progressbar", True), **options), None
     if interval or "resample" in bootstrap:
         table = result.confint(interval or "auto", prob, **bootstrap)
     else:

@@ -40,12 +40,10 @@ def print_json(document: Any) -> None:
 
 def print_summary(groups: Posterior, prob: float = 0.95, json: bool = False, loss: Sequence[str] = ()) -> None:
     from bvpareto_bayes.analysis.description import describe
-    from bvpareto_bayes.analysis.losses import Loss, bayes_estimate
-    from bvpareto_bayes.analysis.summaries import headline, summary
+    from bvpareto_bayes.analysis.losses import Loss, with_losses
+    from bvpareto_bayes.analysis.summaries import headline
 
-    table, facts = summary(groups, prob), describe(groups)
-    for each in map(Loss.parse, loss):
-        table[str(each)] = bayes_estimate(groups, each.name, shape=each.shape)
+    table, facts = with_losses(groups, prob, map(Loss.parse, loss)), describe(groups)
     if json:
         print_json(facts.fields | {"prob": prob, "summary": table.to_dict("index")})
         return

@@ -79,7 +79,7 @@ def _risk(
     from bvpareto_bayes.support.threads import using
 
     fitted = Fitted.of(_read(result))
-    with using(options.get("cores"), options.get("progressbar", True)):
+    with using(options.get("cores"), options.get("progressbar", True), "Answering"):
         answers = ask(fitted, _questions(fitted, options), prob=prob, random_seed=random_seed)
     if curves:
         write_frames(curves_among(answers), curves)

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from bvpareto_bayes.models.model import Model, scalars
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Values, pooled_chains
 from bvpareto_bayes.records.replicates import coarsened, on_grid
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers import diagnostics
@@ -26,7 +26,7 @@ def advise(model: Model, draws: Draws, tune: int) -> None:
     draws.trouble = diagnostics.verdict(scalars(model, draws.posterior)) or ""
     if not (draws.trouble and model.power_tails and tune >= _LEAST_TUNING):
         return
-    if misfit := next(misfits(model, draws.posterior), None):
+    if misfit := next(misfits(model, pooled_chains(draws.posterior)), None):
         draws.attrs["advice"] = advice = (
             f"The likely cause is that {model.name} does not fit these data: {misfit}. Longer chains would not mend "
             f"that, and check shows the whole misfit. {model.remedy}"
@@ -41,7 +41,7 @@ def misfits(model: Model, posterior: Values) -> Iterator[str]:
     sample, rng = model.sample.take(subsample(np.arange(model.sample.rows), _ROWS)), np.random.default_rng(0)
     model, names = model.with_sample(sample), model.names
     with np.errstate(all="ignore"):
-        law = model.law({name: subsample(x.reshape(-1, *x.shape[2:]), REPLICATES) for name, x in posterior.items()})
+        law = model.law({name: subsample(x, REPLICATES) for name, x in posterior.items()})
         copies = coarsened(sample, model.replicate(law, rng), rng)["values"]
     if len(copies) < REPLICATES:
         return

@@ -12,7 +12,7 @@ from bvpareto_bayes.errors import (
     InputError,
     MethodError,
     OptionError,
-    unknown,
+    one_of,
     warn,
 )
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Errors, Estimate, Stopping
@@ -21,7 +21,7 @@ from bvpareto_bayes.models.model import Model, components
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.parallel import share
-from bvpareto_bayes.support.threads import Progress
+from bvpareto_bayes.support.threads import Progress, allowed_cores
 
 _BOOTSTRAPS = ("percentile", "studentised")
 _INTERVALS = ("auto", "profile", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
@@ -49,37 +49,33 @@ class Solution:
     @cached_property
     def draws(self) -> tuple[Values, str]:
         """The estimate, then draws that show its uncertainty; and where they come from. The seed is fixed."""
-        estimate, source = self.estimate, "the observed information"
+        estimate = self.estimate
         if estimate.missing.any():
             raise MethodError("This likelihood has no maximum, so there is no estimate to analyse. Use a Bayesian fit.")
-        if estimate.maximises:
-            draws = estimate.normal_approximation(_NORMAL_DRAWS, np.random.default_rng(0))
-        if not estimate.maximises or not np.isfinite(flatten(draws)).all():
-            found = self.bootstrap(self.model.can_simulate, False, _RESAMPLED, 0, 1, True)[0]
+        draws = estimate.normal_approximation(_NORMAL_DRAWS, np.random.default_rng(0)) if estimate.maximises else {}
+        source = "the observed information"
+        if not (draws and np.isfinite(flatten(draws)).all()):
+            found = self.bootstrap(self.model.can_simulate, False, _RESAMPLED, 0, 1)[0]
             usable = found[np.isfinite(found).all(axis=1)]
-            if len(usable) < 0.9 * len(found):
-                raise MethodError(
-                    "The likelihood is too flat to say how uncertain this estimate is. Use a Bayesian fit."
-                )
+            if len(usable) < 0.9 * _RESAMPLED:
+                raise MethodError("The likelihood is too flat to say how uncertain this estimate is. Use bv.fit.")
             draws, source = unflatten(usable, estimate.values), f"a bootstrap of {len(usable)} replicates"
         return {
-            name: np.concatenate([estimate.values[name][None], draws[name]]) for name in self.model.parameters
+            name: np.insert(draws[name], 0, estimate.values[name], axis=0) for name in self.model.parameters
         }, source
 
-    def bootstrap(
-        self, parametric: bool, studentised: bool, count: int, seed: int, cores: int, progressbar: bool
-    ) -> np.ndarray:
+    def bootstrap(self, parametric: bool, studentised: bool, count: int, seed: int, cores: int) -> np.ndarray:
         """The replicates' estimates; their errors if ``studentised``; and 1 for those without a maximum or convergence.
 
         Each has its own seed, so the result is the same whatever ``cores`` is. One that fails is NaN.
         """
-        seeds, results = np.random.SeedSequence(seed).spawn(count), np.empty((count, 3, len(self.estimate.missing)))
+        seeds, parts = np.random.SeedSequence(seed).spawn(count), []
         chunks = [seeds[start : start + _CHUNK] for start in range(0, count, _CHUNK)]
-        with Progress("Bootstrap", count, progressbar) as progress:
-            for i, part in share(partial(self._replicates, parametric, studentised), chunks, cores):
-                results[i * _CHUNK :][:_CHUNK] = part
-                progress.advance(len(part))
-        return results.swapaxes(0, 1)
+        with Progress("Bootstrap", len(chunks)) as progress:
+            for part in share(partial(self._replicates, parametric, studentised), chunks, cores):
+                parts.append(part)
+                progress.advance()
+        return np.concatenate(parts).swapaxes(0, 1)
 
     @np.errstate(all="ignore")
     def _replicates(self, parametric: bool, studentised: bool, seeds: list[np.random.SeedSequence]) -> np.ndarray:
@@ -103,78 +99,62 @@ class Solution:
 
 @np.errstate(all="ignore")
 def confidence_table(
-    solution: Solution,
-    method: object,
-    prob: float,
-    resample: object,
-    replicates: int,
-    seed: int,
-    cores: int,
-    progressbar: bool,
+    solution: Solution, method: str, prob: float, resample: str, replicates: int, seed: int
 ) -> pd.DataFrame:
     """The table of `MaximumLikelihood.confint`."""
     from scipy.special import ndtri
 
-    model, estimate = solution.model, solution.estimate.reported
-    method, labels, (least, most) = (
-        _checked(solution, method, resample),
-        list(components(model)),
-        profiles.supports(model),
-    )
-    pivots = model.pivots(solution.estimate.values, prob)
-    pivoted, se, limits = np.isin(labels, list(pivots)), np.full(len(labels), np.nan), np.full((2, len(labels)), np.nan)
-    wanted, attrs = ~pivoted & ~np.isnan(estimate), {"interval": method, "prob": prob}
+    model, found, method = solution.model, solution.estimate, _checked(solution, method, resample)
+    estimate, labels, pivots = found.reported, list(components(model)), model.pivots(found.values, prob)
     if method == "pivot" and not pivots:
         raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
+    least, most = profiles.supports(model)
+    pivoted, se, limits = np.isin(labels, list(pivots)), np.nan * estimate, np.full((2, len(labels)), np.nan)
+    wanted, attrs = ~pivoted & ~np.isnan(estimate), {"interval": method, "prob": prob}
     if method in _BOOTSTRAPS and wanted.any():
         fewest = int(np.ceil(2 / (1 - prob) - 1 - 1e-9))
         count = whole_number(f"For prob={prob:g}, replicates", replicates, fewest, _MAX_REPLICATES)
         parametric = model.can_simulate and resample != "nonparametric"
         attrs |= {"resample": "parametric" if parametric else "nonparametric", "random_seed": seed}
-        results = solution.bootstrap(parametric, method == "studentised", count, seed, cores, progressbar)
-        se, limits = _from_replicates(solution.estimate, results, method == "studentised", prob, wanted)
+        results = solution.bootstrap(parametric, method == "studentised", count, seed, allowed_cores())
+        se, limits = _from_replicates(found, results, method == "studentised", prob, wanted)
     elif method != "pivot" and wanted.any():
-        errors = solution.estimate.errors()
+        errors = found.errors()
         if method in ("wald", "log-wald"):
             errors = Errors(errors.se, (least == 0) & (estimate > 0) & (method == "log-wald"))
         se = errors.se
         if method != "profile":
             limits = _stepped(estimate, errors, ndtri([[(1 - prob) / 2], [(1 + prob) / 2]]))
             wanted &= (method == "auto") & ~(se < _PRECISE * np.abs(estimate))
-        parts = solution.estimate.profiles() if wanted.any() else ()
+        parts = found.profiles() if wanted.any() else ()
         if method == "profile" and not parts:
             raise MethodError(
                 "This likelihood jumps in too many directions, or has too many effects, to follow its profile. "
                 "Use 'auto'."
             )
         for part in parts:
-            found = profiles.limits(part, prob, wanted[part.scalars])
-            limits[:, part.scalars] = np.where(np.isnan(found), limits[:, part.scalars], found)
+            ends = profiles.limits(part, prob, wanted[part.scalars])
+            limits[:, part.scalars] = np.where(np.isnan(ends), limits[:, part.scalars], ends)
     if pivots:
         se[pivoted], limits[:, pivoted] = np.nan, np.transpose(list(pivots.values()))
     lower, upper = np.clip(limits, least, most)
     table = pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index=labels)
     table.loc[np.isnan(estimate)] = np.nan
     table = table[pivoted] if method == "pivot" else table
-    if lacking := list(table.index[table["estimate"].notna() & table[["lower", "upper"]].isna().any(axis=1)]):
+    if lacking := ", ".join(table.index[table["estimate"].notna() & table[["lower", "upper"]].isna().any(axis=1)]):
         reason = "too few replicates gave one" if method in _BOOTSTRAPS else "the likelihood is too flat"
-        warn(f"There is no interval for {', '.join(lacking)}: {reason}. Use a Bayesian fit.", EstimateWarning)
+        warn(f"There is no interval for {lacking}: {reason}. Use a Bayesian fit.", EstimateWarning)
     table.attrs = attrs
     return table
 
 
 def interval_named(method: object) -> str:
     """A user's choice of interval."""
-    method = _SPELLINGS.get(method, method) if isinstance(method, str) else method
-    if not isinstance(method, str) or method not in _INTERVALS:
-        raise unknown("interval method", method, _INTERVALS)
-    return method
+    return one_of("interval method", _SPELLINGS.get(str(method), method), _INTERVALS)
 
 
-def _checked(solution: Solution, given: object, resample: object) -> str:
-    method = interval_named(given)
-    if not isinstance(resample, str) or resample not in _RESAMPLING:
-        raise unknown("resample", resample, _RESAMPLING)
+def _checked(solution: Solution, given: str, resample: str) -> str:
+    method, resample = interval_named(given), one_of("resample", resample, _RESAMPLING)
     if not solution.estimate.maximises and method not in ("pivot", "percentile"):
         if method != "auto":
             raise MethodError(
@@ -213,12 +193,12 @@ def _from_replicates(
     values, their_errors, doubtful = results
     failed = np.isnan(their_errors if studentised else values)[:, used].any(axis=1)
     unsettled = (doubtful[:, used] > 0).any(axis=1) & ~failed
-    troubles = {
-        f"gave no {'standard error' if studentised else 'estimate'} and were left out": failed.sum(),
-        "had no maximum or did not converge, and count where they were heading": unsettled.sum(),
-    }
-    if seen := [f"{count} {trouble}" for trouble, count in troubles.items() if count]:
-        warn(f"Of {len(values)} bootstrap replicates, {'; '.join(seen)}.", ConvergenceWarning)
+    if failed.any() or unsettled.any():
+        warn(
+            f"Of {len(values)} bootstrap replicates, {failed.sum()} gave no estimate or standard error and were left "
+            f"out; {unsettled.sum()} had no maximum or did not converge, and count where they were heading.",
+            ConvergenceWarning,
+        )
     if not studentised:
         return np.where(np.isinf(values).any(axis=0), np.inf, pd.DataFrame(values).std()), _percentiles(values, prob)
     errors, estimate = found.errors(), found.reported

@@ -1,6 +1,5 @@
 """The fits: from data and options to an ArviZ result."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from math import hypot
@@ -15,6 +14,7 @@ from bvpareto_bayes.inference.averaging import averaged
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.model import ADDED, Model, law_at, noted, occasional
 from bvpareto_bayes.models.occurrence import EFFECT, Occurrence
+from bvpareto_bayes.models.parameters import by_chain, pooled_chains
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.options import FitOptions, ModelOptions, takes
 from bvpareto_bayes.priors import Reference
@@ -23,21 +23,16 @@ from bvpareto_bayes.samplers.diagnostics import GOOD_ESS
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.importance import importance_draws
 from bvpareto_bayes.samplers.settings import MOST_THIN, Settings
-from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_DRAWS
+from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Posterior, Table
 
 if TYPE_CHECKING:
     import pymc as pm
 
-_COMPILED: dict[str, Callable[[Target, Settings, np.random.Generator], Draws]] = {
-    "collapsed": slice_draws,
-    "step-out": slice_draws,
-    "discontinuous": slice_draws,
-    "importance": importance_draws,
-}
+_SLICED = ("collapsed", "step-out", "discontinuous")
 
 
 def resolve(model: Model, settings: Settings) -> tuple[Model, Settings]:
@@ -65,12 +60,13 @@ def run(model: Model, settings: Settings, rng: np.random.Generator) -> Draws:
         return pooled_draws(model, settings, rng)
     if len(model.alternatives()) > 1:
         return averaged(model, settings, rng, run)
-    compiled = settings.method in _COMPILED and is_builtin(model.priors)
-    if (thin := settings.thin or 1) > 1 and not (compiled and _COMPILED[settings.method] is slice_draws):
+    builtin, thin = is_builtin(model.priors), settings.thin or 1
+    if thin > 1 and not (builtin and settings.method in _SLICED):
         return _thinned(model, settings, thin, rng)
-    if compiled:
+    if builtin and settings.method in (*_SLICED, "importance"):
+        method = slice_draws if settings.method in _SLICED else importance_draws
         targets = model.targets(collapse=settings.method in ("collapsed", "importance"))
-        draws = _joined(model, [_COMPILED[settings.method](target, settings, rng) for target in targets])
+        draws = _joined(model, [method(target, settings, rng) for target in targets])
     else:
         from bvpareto_bayes.inference.through_pymc import pymc_draws
 
@@ -127,7 +123,6 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
         ``"marshall-olkin"`` if some rows tie, and else ``"block-basu"``.
 
         ``"lomax"`` is for separate samples of lifetimes, with ``columns=[time, group]``.
-    {options}
 
     Returns
     -------
@@ -140,21 +135,23 @@ def fit(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> Pos
     >>> round(bv.risk.return_level(idata, "loss", 100).median, -5)
     600000.0
     """
-    return as_result(fit_groups(data, family, **options))
+    return compat.container(fit_groups(data, family, **options))
 
 
 def fit_groups(data: Table, family: str = "auto", **options: Unpack[FitOptions]) -> compat.Groups:
     """`fit`, giving plain xarray groups, for callers that have no need to import ArviZ."""
     settings = Settings.of(**options)
-    return solve(prepare(data, family, options), settings)
+    with using(None, settings.progressbar, "Fitting"):
+        return solve(prepare(data, family, options), settings)
 
 
 def solve(model: Model, settings: Settings) -> compat.Groups:
     """The groups of a prepared model's result."""
     (model, settings), rng = resolve(model, settings), np.random.default_rng(settings.random_seed)
-    if settings.empirical_bayes:
-        model = model.tuned(settings.tune, rng)
-    model, found = _mixed_draws(model, settings, rng)
+    with using(None, settings.progressbar, "Fitting"):
+        model, found = _mixed_draws(
+            model.tuned(settings.tune, rng) if settings.empirical_bayes else model, settings, rng
+        )
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     return finished(model, found, settings, rng)
@@ -163,12 +160,11 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 def finished(model: Model, found: Draws, settings: Settings, rng: np.random.Generator) -> compat.Groups:
     """The groups of a result, from the draws of its model's parameters."""
     if model.sample.calendar is not None and not model.sample.calendar.regular:
-        shape = next(iter(found.posterior.values())).shape[:2]
         values = found.posterior | {name: found.statistics[name] for name in occasional(model)}
-        law = law_at(model, {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()})
+        law = law_at(model, pooled_chains(values))
         occurrence = Occurrence(model.sample, model.terms, law)
-        yearly, found.meanings[EFFECT] = occurrence.draws(len(law), rng), occurrence.names
-        found.posterior |= {name: x.reshape(*shape, *x.shape[1:]) for name, x in yearly.items()}
+        found.posterior |= by_chain(occurrence.draws(len(law), rng), settings.chains)
+        found.meanings[EFFECT] = occurrence.names
     for name, errors in model.added_errors.items():
         found.statistics[ADDED] = rng.standard_normal(found.posterior[name].shape[:2])
         found.posterior[name] = found.posterior[name] + np.multiply.outer(found.statistics[ADDED], errors)
@@ -196,11 +192,6 @@ def _mixed_draws(model: Model, settings: Settings, rng: np.random.Generator) -> 
         settings = replace(settings, thin=thin, tune=2 * settings.tune)
 
 
-def as_result(groups: compat.Groups) -> Posterior:
-    """ArviZ's container, with the posterior's attributes on it too."""
-    return compat.container(groups, groups["posterior"].attrs)
-
-
 @takes(ModelOptions)
 def build_model(data: Table, family: str = "auto", **options: Unpack[ModelOptions]) -> "pm.Model":
     """The ``pm.Model`` that `fit` samples, for the same arguments.
@@ -212,7 +203,6 @@ def build_model(data: Table, family: str = "auto", **options: Unpack[ModelOption
     ----------
     data, family
         The data and the kind of model, as `fit` takes them.
-    {options}
 
     Examples
     --------

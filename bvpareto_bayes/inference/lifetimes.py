@@ -5,11 +5,11 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.inference import fitting, maximum_likelihood
-from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.lomax.model import LomaxModel
 from bvpareto_bayes.options import FitLifetimeOptions, MleLifetimeOptions, takes
 from bvpareto_bayes.records.lifetimes import take_lifetimes
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior
 
 
@@ -22,7 +22,6 @@ def fit_lomax(time: ArrayLike, group: ArrayLike | None = None, **options: Unpack
     time, group
         Each unit's time, and the label of its sample. Without ``group`` there is one sample. The groups are taken
         in sorted order, and flags are vectors like ``time``.
-    {options}
 
     Returns
     -------
@@ -37,7 +36,7 @@ def fit_lomax(time: ArrayLike, group: ArrayLike | None = None, **options: Unpack
     ['alpha[X]', 'alpha[Y]']
     """
     settings, model = Settings.of(**options), LomaxModel.of(*take_lifetimes(time, group, options), options)
-    return fitting.as_result(fitting.solve(model.with_priors(options.get("priors")), settings))
+    return compat.container(fitting.solve(model.with_priors(options.get("priors")), settings))
 
 
 @takes(MleLifetimeOptions)
@@ -50,7 +49,6 @@ def mle_lomax(
     ----------
     time, group
         Each unit's time, and the label of its sample. Without ``group`` there is one sample.
-    {options}
 
     Returns
     -------
@@ -63,5 +61,6 @@ def mle_lomax(
     >>> bv.mle_lomax(times).status
     'converged'
     """
-    plan = maximum_likelihood.plan(registry.model_class("lomax"), options)
-    return maximum_likelihood.solve(LomaxModel.of(*take_lifetimes(time, group, options), options), *plan)
+    return maximum_likelihood.solve(
+        lambda: LomaxModel.of(*take_lifetimes(time, group, options), options), "lomax", options
+    )

@@ -8,10 +8,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import DataError, OptionError, one_of
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.evaluating import QUICK, Evaluator
-from bvpareto_bayes.inference.fitting import as_result
 from bvpareto_bayes.inference.storage import checked_groups
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.covariates.evaluated import Evaluated
@@ -19,7 +18,7 @@ from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.distributions.rows import RECORDS, FamilyRV
 from bvpareto_bayes.models.model import Model, noted
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Values, by_chain
 from bvpareto_bayes.priors import PyMCPrior
 from bvpareto_bayes.reading.tables import default_names
 from bvpareto_bayes.records.marks import reconciled
@@ -78,7 +77,7 @@ def from_pymc(trace: Posterior, model: pm.Model | None = None, *, var_name: str 
     own.attrs, own.encoding = posterior.attrs | made["posterior"].attrs, {results.MODEL: evaluator}
     table = made["posterior"].drop_attrs().assign(cast(Evaluated, family.terms).table)
     made |= {"posterior": own, results.FAMILY: table.assign_coords(chain=own["chain"], draw=own["draw"])}
-    return as_result(made | {name: groups[name] for name in ("sample_stats", "prior") if name in groups})
+    return compat.container(made | {name: groups[name] for name in ("sample_stats", "prior") if name in groups})
 
 
 def _family(evaluator: Evaluator, posterior: xr.Dataset) -> tuple[Model, Values]:
@@ -105,7 +104,7 @@ def _family(evaluator: Evaluator, posterior: xr.Dataset) -> tuple[Model, Values]
             table[f"{name}_terms"] = ("setting", f"{name}_term"), terms
     known = {name: first[name] for name in evaluator.known}
     family = registry.model_class(op.words[0]).of_draws(op.words, sample, values, known)
-    values = {name: x.reshape(posterior.sizes["chain"], -1, *x.shape[1:]) for name, x in values.items()}
+    values = by_chain(values, posterior.sizes["chain"])
     for name in varying:
         dims = "chain", "draw", *family.dims.get(name, ["margin"]), f"{name}_term"
         table[f"{name}_effect"] = dims, values[f"{name}_effect"]
@@ -121,10 +120,11 @@ def _observed(model: pm.Model, name: str | None) -> TensorVariable:
             "The model observes no distribution of this package, such as bv.GeneralisedExtremeValue. In place of "
             "pm.Censored or pm.Truncated, give it censored= or truncated=."
         )
-    if name not in ours and (name or len(ours) > 1):
-        what = "several distributions" if name is None else f"no {name!r} with a distribution"
-        raise OptionError(f"The model observes {what} of this package. Choose one by var_name=: {', '.join(ours)}.")
-    return ours[name or next(iter(ours))]
+    if name is None and len(ours) > 1:
+        raise OptionError(
+            f"The model observes several distributions of this package. Choose one by var_name=: {', '.join(ours)}."
+        )
+    return ours[one_of("var_name", name or next(iter(ours)), ours)]
 
 
 def _refuse_other(evaluator: Evaluator, posterior: xr.Dataset, groups: compat.Groups) -> None:

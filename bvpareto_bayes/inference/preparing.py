@@ -16,6 +16,7 @@ from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT, Stopping
 from bvpareto_bayes.models.model import Model, noted
 from bvpareto_bayes.models.occurrence import Occurrence
+from bvpareto_bayes.models.parameters import flatten
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.formulas.parsing import formula_of, formulas_in
@@ -59,8 +60,8 @@ def with_ties(tail: Model, prepare: Callable[[str], Model] | None) -> Model:
     with suppress(InputError), collected():
         tied = prepare(registry.AUTO)
         values = tied.estimate(DIRECT, Stopping(1e-4, 2000)).values
-        draws = {name: np.broadcast_to(x, (1, REPLICATES, *np.shape(x))) for name, x in values.items()}
-        if all(np.isfinite(x).all() for x in values.values()) and not any(misfits(tied, draws)):
+        draws = {name: np.broadcast_to(x, (REPLICATES, *np.shape(x))) for name, x in values.items()}
+        if np.isfinite(flatten(values)).all() and not any(misfits(tied, draws)):
             return tied
     return noted(tail, f"{note} The family that has ties, marshall-olkin, does not fit these rows.")
 
@@ -113,12 +114,12 @@ def _spread(kind: type[Model], options: Mapping[str, Any], bare: str) -> dict[st
 
 def _model(data: Table, options: Mapping[str, Any], family: str) -> Model:
     kind = registry.model_class(family)
-    stated = {name: option for name, option in declared(DataOptions).items() if options.get(name) is not None}
-    given = [name for name, option in stated.items() if option.default is None or word(name, options) != option.default]
-    if foreign := [name for name in given if name not in (*_OF_EVERY_MODEL, *kind.options)]:
-        kinds = map(registry.model_class, registry.FAMILIES)
-        takers = " and ".join(dict.fromkeys(other.title for other in kinds if foreign[0] in other.options))
-        raise OptionError(f"{foreign[0]} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
+    for name, option in declared(DataOptions).items():
+        is_given = word(name, options) != option.default if option.default else options.get(name) is not None
+        if is_given and name not in (*_OF_EVERY_MODEL, *kind.options):
+            kinds = map(registry.model_class, registry.FAMILIES)
+            takers = " and ".join(dict.fromkeys(other.title for other in kinds if name in other.options))
+            raise OptionError(f"{name} does not apply to {kind.title}: it is for {takers} only. Leave it out.")
     if formulas_in(options.get("covariates")):
         return prepare_with_terms(kind, data, family, cast(FitOptions, options))
     return kind.prepare(data, family, cast(FitOptions, options))

@@ -9,7 +9,7 @@ import numpy as np
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.averaging import mixed
-from bvpareto_bayes.inference.fitting import as_result, finished
+from bvpareto_bayes.inference.fitting import finished
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
@@ -17,6 +17,7 @@ from bvpareto_bayes.models.prior_sets import draw, is_builtin
 from bvpareto_bayes.options import FitOptions, takes
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior, Table
 
 _NOTE = "These are draws from the prior. Any thresholds, values below them, and yearly rate are still the data's."
@@ -30,7 +31,6 @@ def sample_prior(data: Table, family: str = "auto", **options: Unpack[FitOptions
     ----------
     data, family
         The data and the kind of model, as `fit` takes them. The data set the default priors and any thresholds.
-    {options}
 
     Returns
     -------
@@ -57,7 +57,7 @@ def sample_prior(data: Table, family: str = "auto", **options: Unpack[FitOptions
     found = mixed(model, chosen, fits, [1 / len(fits)] * len(fits))
     found.posterior, found.notes = model.with_derived(found.posterior), (_NOTE,)
     groups = finished(model, found, settings, rng)
-    return as_result(groups | {"prior": groups["posterior"]})
+    return compat.container(groups | {"prior": groups["posterior"]})
 
 
 def _drawn(model: Model, shape: tuple[int, ...], rng: np.random.Generator) -> Draws:

@@ -1,7 +1,8 @@
 """The layout of a result, which holds its draws together with all that is needed to rebuild its model."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
 from importlib.metadata import version
@@ -11,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bvpareto_bayes import __version__
-from bvpareto_bayes.errors import ConvergenceWarning, DataError, OptionError, warn
+from bvpareto_bayes.errors import ConvergenceWarning, DataError, warn
 from bvpareto_bayes.inference.storage import FORMAT, checked_groups, upgrade
 from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.evaluated import Evaluated
 from bvpareto_bayes.models.covariates.pool import Pool
 from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.model import ADDED, CHOICE, Model, occasional, threshold_lines
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Values, pooled_chains
+from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.records.formulas.covariates import Covariate
 from bvpareto_bayes.records.formulas.designs import Design
-from bvpareto_bayes.records.labels import places
 from bvpareto_bayes.records.sample import BLANKS, Sample
 from bvpareto_bayes.records.time.calendar import Calendar
 from bvpareto_bayes.samplers.draws import Draws
@@ -29,7 +30,7 @@ from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior
 
 if TYPE_CHECKING:
-    import xarray as xr
+    pass
 
 PRIOR = "prior"
 """The method of a result whose draws are the prior's."""
@@ -38,7 +39,7 @@ FAMILY, MODEL = "family_parameters", "pymc_model"
 """Of a user's own model: the group that has its family's parameters; and where the posterior's ``encoding``, which is
 never stored, has its `Evaluator`."""
 
-_RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below")
+_RECORDING = ("columns", "resolution", "threshold", "floor", "missing", "below", "rows")
 """The fields of a `Sample` that the specification holds."""
 
 
@@ -52,12 +53,14 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     """The groups of a result. Warns if the chains have not mixed."""
     import xarray as xr
 
-    chains, length = next(iter(draws.posterior.values())).shape[:2]
     specification, sample = {"family": model.name} | model.stored(), model.sample
     if sample.selected is not None:
         specification |= {"selected": sample.selected, "series_length": sample.series_length}
+    every, labels = model.dims, model.coords
     if sample.calendar is not None:
         specification["calendar"] = sample.calendar._asdict()
+        every = every | {name: dims for name, dims in occurrence.DIMS.items() if name in draws.posterior}
+        labels = labels | {occurrence.TERM: draws.meanings.pop(occurrence.EFFECT, [])}
     specification["families"] = names = [each.name for each in model.alternatives()]
     if model.terms:
         designs = {name: design.stored() for name, design in model.terms.every.items()}
@@ -65,15 +68,11 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
     if model.terms.pool:
         specification["pool"] = model.terms.pool.stored()
     specification |= {name: getattr(sample, name) for name in _RECORDING}
-    specification |= {"rows": sample.rows, "records": list(sample.marks)}
-    specification |= {"priors": prior_sets.describe(model.priors), "notes": model.notes, "sampler": dict(settings)}
-    every, labels = model.dims, model.coords
-    if sample.calendar is not None:
-        every = every | {name: dims for name, dims in occurrence.DIMS.items() if name in draws.posterior}
-        labels = labels | {occurrence.TERM: draws.meanings.pop(occurrence.EFFECT, [])}
+    specification |= {"records": list(sample.marks), "priors": prior_sets.describe(model.priors)}
+    specification |= {"notes": model.notes, "sampler": settings}
     variables = {name: (("chain", "draw", *dims), draws.posterior[name]) for name, dims in every.items()}
     coords = {dim: np.array(labels[dim]) for dims in every.values() for dim in dims}
-    steps = {"chain": np.arange(chains), "draw": np.arange(length)}
+    steps = {"chain": np.arange(settings["chains"]), "draw": np.arange(settings["draws"])}
     posterior = xr.Dataset(variables, steps | coords)
     statistics = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.statistics.items()}, steps)
     for name, meanings in (draws.meanings | ({CHOICE: names} if CHOICE in posterior else {})).items():
@@ -137,23 +136,25 @@ def attributes_of(idata: Posterior) -> dict[str, Any]:
     models = [json.loads(text) | {"sampler": None} for text in attrs["specification"]]
     if any(model != models[0] for model in models):
         raise DataError("This result was concatenated from fits of different models or data. Analyse each on its own.")
-    attrs |= {"approximation": np.ravel(attrs["approximation"]).tolist()}
     worst = {"approximate": max, "approximation": max, "converged": min}
-    listed = {name: list(value) for name, value in attrs.items() if isinstance(value, list | np.ndarray)}
-    return attrs | {name: worst.get(name, itemgetter(0))(values) for name, values in listed.items()}
+    return {name: worst.get(name, itemgetter(0))(x) if isinstance(x, list) else x for name, x in attrs.items()}
 
 
-def aligned(group: "xr.Dataset", labels: Mapping[str, Sequence[Hashable]]) -> "xr.Dataset":
-    """A group in the order of the labels, whatever has been done to it since the fit."""
+def aligned(data: Any, labels: Mapping[str, Any]) -> Any:
+    """A group or a variable in the order of the labels, whatever has been done to it since the fit."""
     for dim, wanted in labels.items():
-        if dim in group.coords and dim not in group.dims:
-            group = group.expand_dims(dim)
-        if dim in group.dims and list(given := group[dim].values) != list(wanted):
-            try:
-                group = group.isel({dim: places(f"this result's {dim}", given, wanted)})
-            except OptionError as error:
-                raise DataError(f"{error} Pass the whole result.") from None
-    return group
+        if dim in data.coords and not data[dim].ndim:
+            data = data.expand_dims(dim)
+        if dim in data.dims and not np.array_equal(data.get_index(dim), wanted):
+            order = data.get_index(dim).get_indexer_for(wanted)
+            if len(order) > len(wanted) or np.any(order < 0):
+                raise _lost(f"draws or labels along {dim}: it needs each of {listing(wanted)} once")
+            data = data.isel({dim: order})
+    return data
+
+
+def _lost(what: str) -> DataError:
+    return DataError(f"This result has lost {what}. Pass the whole result.")
 
 
 def model_of(idata: Posterior) -> Model:
@@ -161,7 +162,7 @@ def model_of(idata: Posterior) -> Model:
     groups, stored = checked_groups(idata), specification_of(idata)
     kind = registry.model_class(stored["family"])
     if kind.observed not in groups.get("observed_data", ()):
-        raise DataError("This result has lost its observed_data group. Pass the whole result.")
+        raise _lost("its observed_data group")
     columns = tuple(stored["columns"])
     data = groups["observed_data"][[kind.observed]].merge(
         groups.get("constant_data", {}), join="inner", compat="override"
@@ -182,28 +183,21 @@ def model_of(idata: Posterior) -> Model:
         *["year"] * bool(stored.get("calendar", {}).get("months")),
     ]
     if not set(needed) <= arrays.keys():
-        raise DataError("This result has lost its constant_data group. Pass the whole result.")
-    steps, threshold, floor, selected = (
-        stored.get(name) and np.array(stored[name], dtype=float)
-        for name in ("resolution", "threshold", "floor", "selected")
-    )
+        raise _lost("its constant_data group")
+    levels = ("resolution", "threshold", "floor", "selected")
+    fields: dict[str, Any] = {name: np.array(stored[name], dtype=float) for name in levels if stored.get(name)}
+    fields |= {name: stored.get(name, 0) for name in ("missing", "below", "series_length")}
+    fields |= {name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays}
     sample = Sample(
         arrays[kind.observed],
         columns,
-        resolution=steps,
-        threshold=threshold,
-        missing=stored["missing"],
-        below=stored["below"],
         group=arrays["group_index"][:, 0] if "group_index" in arrays else None,
-        floor=floor,
         covariates=arrays.get("covariates") if kinds else None,
         kinds=kinds,
-        selected=selected,
-        series_length=stored.get("series_length", 0),
         floor_by_row=arrays.get("threshold"),
         times=arrays.get("year"),
         calendar=Calendar.restore(stored.get("calendar")),
-        **{name: arrays[name].astype(type(blank)) for name, blank in BLANKS.items() if name in arrays},
+        **fields,
     )
     model = kind.restore(sample, prior_sets.restore(stored["priors"]), stored)
     restored = cache(lambda text: Design.restore(json.loads(text), kinds))  # Most parameters share theirs.
@@ -217,49 +211,34 @@ def model_of(idata: Posterior) -> Model:
     return replace(model, terms=terms, notes=tuple(stored["notes"]))  # type: ignore[type-var]
 
 
-def _by_draw(group: Any, dims: Mapping[str, tuple[str, ...]], labels: Mapping[str, Any]) -> Values:
-    """Some variables of a group, with their draws on one axis and their other labels in order."""
-    if lost := [name for name in dims if name not in group]:
-        raise DataError(f"This result has lost {', '.join(lost)}. Pass the whole result.")
-    group, found = aligned(group[list(dims)], labels), Values()
+def _by_draw(idata: Posterior, dims: Mapping[str, tuple[str, ...]], labels: Mapping[str, Any]) -> Values:
+    """Some variables of a result, with the posterior's draws on one axis and their other labels in order."""
+    groups, found = checked_groups(idata), Values()
+    steps = {dim: np.atleast_1d(groups["posterior"].get(dim)) for dim in ("chain", "draw")}
+    variables = ChainMap(*(groups.get(name, {}) for name in (FAMILY, "posterior", "sample_stats")))
     for name, own in dims.items():
-        if set(group[name].dims) != {"chain", "draw", *own}:
-            raise DataError(f"This result's {name} has other dimensions than a fit's. Pass the whole result.")
-        x = group[name].transpose("chain", "draw", *own).values
-        found[name] = np.ascontiguousarray(x.reshape(-1, *x.shape[2:]))
-    return found
+        x = aligned(variables[name], {**steps, **labels}) if name in variables else None
+        if x is None or set(x.dims) != {*steps, *own} or not x.sizes["chain"] * x.sizes["draw"]:
+            raise _lost(f"draws of {name}, or one of its dimensions ({', '.join([*steps, *own])})")
+        found[name] = np.ascontiguousarray(x.transpose(*steps, *own))
+    return pooled_chains(found)
 
 
 def draws_of(idata: Posterior, model: Model) -> tuple[Values, Values]:
     """A result's values of the model's variables, and of its `occasional` ones."""
-    groups = checked_groups(idata)
-    posterior = groups["posterior"]
-    for dim in ("chain", "draw"):
-        if not posterior.sizes.get(dim, dim in posterior.coords and not posterior[dim].ndim):
-            raise DataError(f"This result has lost its {dim} dimension. Pass the whole result.")
-    steps = {dim: np.atleast_1d(posterior[dim]) for dim in ("chain", "draw")}
-    labels = {name: x for name, x in groups.get("sample_stats", {}).items() if name in model.dims}
-    values = _by_draw(groups.get(FAMILY, posterior.assign(labels)), model.dims, steps | model.coords)
-    for name in (name for name, x in values.items() if not np.isfinite(x).all()):
-        raise DataError(f"This result's {name} has gaps. Pass the whole result.")
-    statistics = {}
-    if names := [*occasional(model), *[ADDED] * bool(model.added_errors)]:
-        try:
-            group = groups["sample_stats"]
-            same = all(np.array_equal(np.atleast_1d(group[dim]), labels) for dim, labels in steps.items())
-            statistics = _by_draw(group if same else group.sel(steps), dict.fromkeys(names, ()), steps)
-        except (KeyError, ValueError):
-            raise DataError("This result has lost draws of its sample_stats. Pass the whole result.") from None
+    values = _by_draw(idata, model.dims, model.coords)
+    for name, x in values.items():
+        if not np.isfinite(x).all():
+            raise _lost(f"draws of {name}, which has gaps")
     for name, errors in model.added_errors.items():
-        values[name] = values[name] - np.multiply.outer(statistics.pop(ADDED), errors)
-    return values, statistics
+        values[name] = values[name] - np.multiply.outer(_by_draw(idata, {ADDED: ()}, {})[ADDED], errors)
+    return values, _by_draw(idata, dict.fromkeys(occasional(model), ()), {})
 
 
 def rates_of(idata: Posterior) -> tuple[Values, list[str]]:
     """A result's variables of the yearly rate, and the names of that rate's terms."""
     posterior = checked_groups(idata)["posterior"]
     names = np.atleast_1d(posterior.coords.get(occurrence.TERM, [])).tolist()
-    dims = {name: each for name, each in occurrence.DIMS.items() if name in posterior or name == occurrence.RATE}
-    dims |= {occurrence.EFFECT: (occurrence.TERM,)} if names else {}
-    labels = {dim: np.atleast_1d(posterior[dim]) for dim in ("chain", "draw")}
-    return _by_draw(posterior, dims, labels | {occurrence.TERM: names}), names
+    needed = [*posterior, occurrence.RATE, *[occurrence.EFFECT] * bool(names)]
+    dims = {name: each for name, each in occurrence.DIMS.items() if name in needed}
+    return _by_draw(idata, dims, {occurrence.TERM: names}), names

@@ -122,5 +122,4 @@ def load(path: FilePath) -> Posterior:
     >>> bv.load("alae.nc").attrs["family"]
     'tail'
     """
-    groups = read_groups(path)
-    return compat.container(groups, groups.pop("/").attrs)
+    return compat.container(read_groups(path))

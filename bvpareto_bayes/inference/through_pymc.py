@@ -1,7 +1,6 @@
 """The route through ``pm.sample``: for NUTS, for Lindley's approximation, and for any prior of PyMC's."""
 
 import logging
-import multiprocessing
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,6 +23,8 @@ from bvpareto_bayes.samplers.steps.importance import ImportanceSampling
 from bvpareto_bayes.samplers.steps.lindley import APPROXIMATION, Lindley
 from bvpareto_bayes.samplers.steps.slices import DiscontinuousSlice, StepOutSlice
 from bvpareto_bayes.support import compat
+from bvpareto_bayes.support.parallel import Processes
+from bvpareto_bayes.support.threads import Progress
 
 _STEPS = {
     "step-out": StepOutSlice,
@@ -79,11 +80,12 @@ def _quietly() -> Iterator[None]:
 def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draws by ``pm.sample``."""
     lindley = settings.method == "lindley"
-    in_daemon = multiprocessing.current_process().daemon  # Such as a Dask worker, which may start no process.
-    with model_of(problem, quick=not lindley) as model, _quietly():
+    tune = 0 if lindley else settings.tune
+    progress = Progress("Sampling", settings.chains * (tune + settings.draws), settings.progressbar)
+    with model_of(problem, quick=not lindley) as model, _quietly(), progress:
         initial = _initial_values(model, problem)
         options = (
-            compat.pymc_result_options() | {"target_accept": 0.9}
+            compat.OWN_NUTS | {"target_accept": 0.9}
             if settings.method == "nuts"
             else {
                 "step": _STEPS[settings.method](initial_point=make_initial_point_fn(model=model, overrides=initial)(0))
@@ -92,12 +94,13 @@ def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> 
         try:
             trace = pm.sample(
                 settings.draws,
-                tune=0 if lindley else settings.tune,
+                tune=tune,
                 chains=settings.chains,
-                cores=1 if lindley or in_daemon else settings.cores,
+                cores=settings.cores if Processes.allowed() and not lindley else 1,
                 random_seed=rng,
                 initvals=initial,
-                progressbar=settings.progressbar,
+                progressbar=False,
+                callback=lambda **_: progress.advance(),
                 var_names=list(problem.dims),
                 compute_convergence_checks=False,
                 **options,
@@ -106,11 +109,10 @@ def pymc_draws(problem: Model, settings: Settings, rng: np.random.Generator) -> 
             raise MethodError(
                 f"The posterior is zero at the starting point; check the priors' ranges. {error}"
             ) from None
-    groups = compat.groups_of(trace)
-    posterior = {name: groups["posterior"][name].values for name in problem.dims}
-    if (groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]) != (settings.chains, settings.draws):
+    posterior = {name: trace["posterior"][name].values for name in problem.dims}
+    statistics = {name: x.values for name, x in trace["sample_stats"].data_vars.items() if x.ndim == 2}
+    if next(iter(posterior.values())).shape[:2] != (settings.chains, settings.draws):
         raise KeyboardInterrupt  # PyMC has caught it, and returned what it had.
-    statistics = {name: values.values for name, values in groups["sample_stats"].data_vars.items() if values.ndim == 2}
     if divergences := int(np.sum(statistics.get("diverging", 0))):
         warn(
             f"NUTS diverged {divergences} time(s), so the draws may be biased. Use method='step-out'.",

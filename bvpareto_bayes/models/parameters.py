@@ -49,6 +49,16 @@ def unflatten(flat: np.ndarray, like: Values) -> Values:
     return {name: part.reshape(flat.shape[:-1] + like[name].shape) for name, part in zip(like, parts, strict=True)}
 
 
+def pooled_chains(values: Values) -> Values:
+    """With the axes of chains and draws as one."""
+    return {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()}
+
+
+def by_chain(values: Values, chains: int) -> Values:
+    """The inverse of `pooled_chains`."""
+    return {name: x.reshape(chains, -1, *x.shape[1:]) for name, x in values.items()}
+
+
 def unbounded(support: Support, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A parameter on the whole line, and the log Jacobian of the way back, up to a constant."""
     zeros = np.zeros_like(x)

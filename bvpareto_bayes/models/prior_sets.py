@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bvpareto_bayes import priors
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.models.parameters import Parameter
 from bvpareto_bayes.priors import (
     UNIT,
@@ -40,9 +40,7 @@ def resolve(
         raise OptionError(f"priors must map parameters to priors, like {{'alpha': Gamma(2, 0.5)}}, not {given!r}.")
     chosen = dict(defaults)
     for name, value in (given or {}).items():
-        if name not in (*parameters, *fixed):
-            raise unknown("parameter in priors:", name, dict.fromkeys((*parameters, *fixed)))
-        if name not in parameters:
+        if one_of("parameter in priors:", name, dict.fromkeys((*parameters, *fixed))) not in parameters:
             raise OptionError(
                 f"A prior for {name} does not apply: this model estimates only {', '.join(parameters)}. "
                 "Remove the prior, or let the parameter be estimated."

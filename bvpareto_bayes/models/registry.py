@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bvpareto_bayes.errors import unknown
+from bvpareto_bayes.errors import one_of
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.frozen import Frozen
@@ -51,9 +51,8 @@ PARAMETERS = (
 
 
 def _part(family: object, module: str) -> Any:
-    if not isinstance(family, str) or family not in FAMILIES:
-        raise unknown("family", family, FAMILIES)
-    return getattr(import_module(f"{__package__}.{FAMILIES[family]}.{module}"), module.upper())
+    folder = FAMILIES[one_of("family", family, FAMILIES)]
+    return getattr(import_module(f"{__package__}.{folder}.{module}"), module.upper())
 
 
 def model_class(family: object) -> "type[Model]":

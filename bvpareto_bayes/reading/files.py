@@ -38,7 +38,6 @@ def read_table(path: FilePath, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     ----------
     path : str or path-like
         A local file.
-    {options}
 
     Returns
     -------

@@ -1,7 +1,6 @@
 """Every difference between the two supported stacks: PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
 from collections.abc import Mapping
-from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -15,22 +14,24 @@ EXACT_FLOATS: dict[str, Any] = (
 """Options that make `pandas.read_csv` round correctly. From pandas 3.1 it always does, and deprecates the option."""
 
 
-@cache
-def _uses_data_tree() -> bool:
-    return not version("arviz").startswith("0.")
+_USES_DATA_TREE = not version("arviz").startswith("0.")
+
+OWN_NUTS: dict[str, Any] = {} if version("pymc").startswith("5.") else {"nuts_sampler": "pymc"}
+"""Arguments that make ``pm.sample`` use PyMC's own NUTS, as PyMC 5 does unasked."""
 
 
-def container(groups: Groups, attrs: Mapping[str, Any]) -> Any:
-    """ArviZ's own container for the groups."""
-    if _uses_data_tree():
+def container(groups: Groups) -> Any:
+    """ArviZ's own container for the groups. It has the attributes of any under ``"/"``, or else the posterior's."""
+    attrs = dict(groups.pop("/", groups["posterior"]).attrs)
+    if _USES_DATA_TREE:
         import xarray as xr
 
         tree = xr.DataTree()  # Its constructor would copy each child again.
-        tree.attrs, tree.children = dict(attrs), {name: xr.DataTree(group) for name, group in groups.items()}
+        tree.attrs, tree.children = attrs, {name: xr.DataTree(group) for name, group in groups.items()}
         return tree
     import arviz as az
 
-    return az.InferenceData(attrs=dict(attrs), **groups)
+    return az.InferenceData(attrs=attrs, **groups)
 
 
 def groups_of(result: Any) -> Groups:
@@ -48,8 +49,3 @@ def set_group(result: Any, name: str, group: Any) -> None:
         result.add_groups({name: group})
     else:
         result[name] = group
-
-
-def pymc_result_options() -> dict[str, Any]:
-    """Arguments that make ``pm.sample`` use PyMC's own NUTS, as PyMC 5 does unasked."""
-    return {} if version("pymc").startswith("5.") else {"nuts_sampler": "pymc"}

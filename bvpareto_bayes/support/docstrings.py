@@ -3,7 +3,7 @@
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -17,11 +17,8 @@ SHARED = {
 }
 
 _HEADING = "Parameters\n----------\n"
+_INDENTED = textwrap.TextWrapper(114, "    ", "    ")
 _SECTION = re.compile(r"\n\n(?=\w+\n-{3,}\n)")
-
-
-def entry(name: str, text: str) -> str:
-    return f"{name}\n{textwrap.indent(textwrap.fill(text, 110), '    ')}"
 
 
 def documented(**shared: str) -> Callable[[Function], Function]:
@@ -30,18 +27,11 @@ def documented(**shared: str) -> Callable[[Function], Function]:
     def describe(function: Function) -> Function:
         summary, *sections = _SECTION.split(inspect.getdoc(function) or "")
         own = sections.pop(0).removeprefix(_HEADING) if sections and sections[0].startswith(_HEADING) else ""
-        entries = _entries(own, list(inspect.signature(function).parameters), SHARED | shared)
-        function.__doc__ = "\n\n".join([summary, _HEADING + "\n".join(entries), *sections])
+        entries = {name: f"{name}\n{_INDENTED.fill(text)}" for name, text in (SHARED | shared).items()}
+        for text in re.split(r"\n(?=\S)", own):
+            entries |= dict.fromkeys(re.findall(r"\w+", re.split(" : |\n", text)[0]), text)
+        listed = dict.fromkeys(entries[name] for name in inspect.signature(function).parameters if name in entries)
+        function.__doc__ = "\n\n".join([summary, _HEADING + "\n".join(listed), *sections])
         return function
 
     return describe
-
-
-def _entries(own: str, names: list[str], shared: Mapping[str, str]) -> list[str]:
-    written = {
-        name.strip(" *"): text
-        for text in re.split(r"\n(?=\S)", own)
-        for name in text.partition("\n")[0].partition(" : ")[0].split(",")
-    }
-    described = (name for name in names if name in written or name in shared)
-    return list(dict.fromkeys(written.get(name) or entry(name, shared[name]) for name in described))

@@ -51,28 +51,18 @@ class Processes:
             self._pool.shutdown(kill_workers=True)
 
 
-def share(function: Callable[[Item], Result], items: Sequence[Item], cores: int) -> Iterator[tuple[int, Result]]:
-    """Each item's position and result, as they come.
+def share(function: Callable[[Item], Result], items: Sequence[Item], cores: int) -> Iterator[Result]:
+    """``map``. This process works from the first item on, and never waits.
 
-    This process works from the first item on and never waits. If the job proves long, others work from the last
-    one back; whatever they leave undone, or fail at, is done here.
+    If the job proves long, others work from the last one back; whatever they leave undone, or fail at, is done here.
     """
     helping: dict[int, Future[Result]] = {}
-    done, unsent, started = set[int](), len(items), time.monotonic()
-    with closing(Processes(cores - 1 if Processes.allowed() else 0)) as others:
+    with closing(Processes(cores - 1)) as others:
         for i, item in enumerate(items):
-            for j in [j for j, future in helping.items() if future.done()]:
-                future = helping.pop(j)
-                if future.exception() is not None:
-                    others.count = 0
-                elif j >= i:
-                    done.add(j)
-                    yield j, future.result()
-            if i == 1:  # The first item's time may be that of loading kernels.
+            if i < 2:  # The first item's time may be that of loading kernels.
                 started = time.monotonic()
-            elif unsent < len(items) or (i and (time.monotonic() - started) * (unsent - i) > _WORTH_STARTING * (i - 1)):
-                while unsent > i + 1 and len(helping) < 3 * others.count:
-                    unsent -= 1
-                    helping[unsent] = others.submit(function, items[unsent])
-            if i not in done:
-                yield i, function(item)
+            left = (time.monotonic() - started) * (len(items) - i) / max(i - 1, 1)
+            if i > 1 and not helping and cores > 1 and others.allowed() and left > _WORTH_STARTING:
+                helping = {j: others.submit(function, items[j]) for j in range(len(items) - 1, i, -1)}
+            sent = helping.get(i)
+            yield sent.result() if sent and sent.done() and not sent.exception() else function(item)

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from threading import Event, Thread
 from typing import TypeVar
@@ -32,14 +32,15 @@ class Progress:
 
     def __init__(self, description: str, total: int = 0, show: bool = True) -> None:
         self.description, self.total, self.done = description, total, 0
-        self._show = show and _allowed.get()[1] and sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        is_seen = getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith("ipykernel")
+        self._show = show and is_seen and _allowed.get()[1]
         self._started, self._ended, self._writer = time.monotonic(), Event(), Thread(target=self._write, daemon=True)
 
     def __enter__(self) -> "Progress":
         if self._show:
-            _jobs.append(self)
-            if _jobs[0] is self:
+            if not _jobs:
                 self._writer.start()
+            _jobs.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -47,7 +48,7 @@ class Progress:
         if self._writer.ident:
             self._writer.join()
             _jobs.clear()
-        elif self in _jobs:
+        with suppress(ValueError):
             _jobs.remove(self)
 
     def advance(self, count: int = 1) -> None:

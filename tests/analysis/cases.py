@@ -68,7 +68,7 @@ def altered(idata, attrs=(), **draws):
     groups["posterior"].attrs.update(attrs)
     for name, value in draws.items():
         groups["posterior"][name].values[...] = value
-    return compat.container(groups, {})
+    return compat.container(groups)
 
 
 @cache

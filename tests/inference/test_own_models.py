@@ -33,7 +33,7 @@ def near(name, value, sd=0.03, **options):
 def trace_of(model, draws=200):
     names = [x.name for x in (*model.free_RVs, *model.deterministics)]
     groups = compat.groups_of(pm.sample_prior_predictive(draws, model, var_names=names, random_seed=1))
-    return compat.container(groups | {"posterior": groups["prior"]}, {})
+    return compat.container(groups | {"posterior": groups["prior"]})
 
 
 def hierarchy(site=None):
