@@ -102,7 +102,7 @@ def compare(
         ``"loo"`` ranks by PSIS-LOO and ``"evidence"`` by Bayes factor. ``"both"`` gives both, and ranks by the second.
     subsample
         About how many rows LOO takes in full, to correct a cheap guess for each of the others. By default all of up
-        to 2,000 rows, and 400 of more.
+        to 2,000 rows, and 300 to 1,000 of more.
 
     Returns
     -------

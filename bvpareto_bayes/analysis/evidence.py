@@ -75,7 +75,7 @@ def lacks_evidence(model: Model) -> str | None:
 
 def _first_batch(target: Target, posterior: Values | None, rng: np.random.Generator) -> Proposals:
     """From the proposal that is quickest to make: about the mode, or fitted to the ``posterior``'s draws."""
-    if target.peaked:
+    if target.peaked and target.peak.level:
         return Proposals.about_mode(target, _BATCH, rng)
     if not posterior:
         return _piloted(target, rng)
@@ -89,19 +89,25 @@ def _piloted(target: Target, rng: np.random.Generator) -> Proposals:
 
 
 def _integrate(model: Model, first: Proposals, share: float, most: int, error: float) -> tuple[Weights, np.ndarray]:
-    """The weights' verdict, and the posterior mean of `_gauge` that they imply. It has that ``share`` of the total."""
-    target, rng = first.target, first.rng
-    if first.efficiency < _GOOD and (share > _SLIGHT / 10 or not first.efficiency):
-        first = _piloted(target, rng)
-    count = max(math.ceil(share * min(most, (1 / max(first.efficiency, 0.01) - 1) / error**2)), _BATCH)
+    """As `_weighed`, for a ``share`` of the total. If the first proposal proves poor, a pilot run gives another."""
+    if first.efficiency > (_GOOD if share > _SLIGHT / 10 else 0):
+        needed = min(most, (1 / first.efficiency - 1) / error**2)
+        weights, mean = _weighed(model, first, max(math.ceil(share * needed), _BATCH))
+        if share < _SLIGHT or not weights.complaint():
+            return weights, mean
+    return _weighed(model, _piloted(first.target, first.rng), most)
+
+
+def _weighed(model: Model, like: Proposals, count: int) -> tuple[Weights, np.ndarray]:
+    """The verdict on the weights of so many new points, and the posterior mean of `_gauge` that they imply."""
 
     def batch(job: tuple[int, np.random.Generator]) -> np.ndarray:
         start, own = job
-        found = Proposals(target, first.proposal, min(_BATCH, count - start), own)
-        return np.c_[found.log_weights, _gauge(model, target.parameters(found.outputs, own))]
+        found = Proposals(like.target, like.proposal, min(_BATCH, count - start), own)
+        return np.c_[found.log_weights, _gauge(model, like.target.parameters(found.outputs, own))]
 
     starts = range(0, count, _BATCH)
-    found = np.vstack(list(threaded(batch, zip(starts, rng.spawn(len(starts)), strict=True), "Importance sampling")))
+    found = np.vstack(list(threaded(batch, zip(starts, like.rng.spawn(len(starts)), strict=True), "Weighing")))
     weights = Weights.of(found[:, 0])
     shares = np.exp(found[:, 0] - weights.log_evidence) / count
     return weights, shares[shares > 0] @ found[shares > 0, 1:]

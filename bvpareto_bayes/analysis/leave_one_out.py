@@ -15,8 +15,8 @@ from bvpareto_bayes.models.model import components
 from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.support.threads import threaded
 
-ALL_ROWS, SUBSAMPLE = 2000, 400
-"""A sample of up to so many rows is taken whole, and a larger one by about so many."""
+ALL_ROWS = 2000
+"""A sample of up to so many rows is taken whole."""
 
 _GOOD_K = 0.7
 _SLIGHT = 0.05
@@ -28,7 +28,7 @@ def leave_one_out(
 ) -> dict[str, np.ndarray]:
     """The columns of `compare`; it adds to the ``notes``. All fits share one subsample, so differences are paired."""
     rows = next(iter(fits.values())).rows
-    size = size or (rows if rows <= ALL_ROWS else SUBSAMPLE)
+    size = size or (rows if rows <= ALL_ROWS else min(300 + rows // 200, 1000))
     for name, fitted in fits.items():
         if fitted.count < 100:
             raise OptionError(f"LOO needs at least 100 draws, and {name!r} has {fitted.count}. Raise draws.")
@@ -114,4 +114,4 @@ def _guesses(name: str, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
         mean, variance = found.mean(axis=0), found.var(axis=0, ddof=1)
         return np.array([mean + weights @ (found - mean) - variance / 2, variance])
 
-    return np.hstack(list(threaded(guess, blocks(fitted.rows, 4), f"Screening the rows of {name}")))
+    return np.hstack(list(threaded(guess, blocks(fitted.rows, 32), f"Screening the rows of {name}")))

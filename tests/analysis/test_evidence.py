@@ -52,6 +52,16 @@ def test_censored_lomax_groups_match_quadrature():
     assert abs(evidence - exact) < 4 * evidence.error
 
 
+@pytest.mark.slow
+def test_an_average_has_the_mean_evidence_of_its_families_though_some_modes_give_poor_proposals():
+    claims = {"columns": ["loss", "alae"], "censored": {"loss": "capped"}, **cases.RUN}
+    average = bv.fit("loss_alae", "tail", **claims)
+    weights, whole = bv.model_probabilities(average), bv.log_evidence(average, random_seed=1)
+    best = bv.log_evidence(bv.fit("loss_alae", weights.idxmax(), **claims), random_seed=1)
+    # The fit aims at an error of about 0.012 in the root of each weight.
+    assert abs(np.exp((best - whole) / 2) / np.sqrt(len(weights)) - np.sqrt(weights.max())) < 4 * 0.012
+
+
 def test_the_error_is_the_spread_over_seeds():
     found = [bv.log_evidence(cases.standard("block-basu"), draws=2000, random_seed=seed) for seed in range(12)]
     ratio = np.var(found, ddof=1) / np.mean([each.error**2 for each in found])
