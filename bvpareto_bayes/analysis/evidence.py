@@ -76,7 +76,7 @@ def lacks_evidence(model: Model) -> str | None:
 def _first_batch(target: Target, posterior: Values | None, rng: np.random.Generator) -> Proposals:
     """From the proposal that is quickest to make: about the mode, or fitted to the ``posterior``'s draws."""
     if target.peaked and target.peak.level:
-        return Proposals.about_mode(target, _BATCH, rng)
+        return Proposals.about_mode(target, _GOOD, rng)
     if not posterior:
         return _piloted(target, rng)
     draws = zip(*map(subsample, posterior.values()), strict=True)

@@ -7,7 +7,6 @@ then gives its evidence, and it is sampled only as often as a draw chooses it.
 import json
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,10 +15,10 @@ import numpy as np
 from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
-from bvpareto_bayes.numerics.peaks import peak_of
+from bvpareto_bayes.numerics.peaks import Peak, Separable, peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.importance import Proposals, Weights, fit_proposal
+from bvpareto_bayes.samplers.importance import FIRST, FREEDOM, Proposals, Weights, fit_proposal
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.threads import threaded, using
@@ -27,16 +26,21 @@ from bvpareto_bayes.support.threads import threaded, using
 _NEGLIGIBLE = 9.0
 """How far below the best a log evidence may be, by Laplace's approximation, and still be worked out."""
 
-_FIRST, _MOST = 600, 8000
+_MOST = 8000
 _ERROR = 0.012
 """The standard error to aim at in a log evidence, times the root of ``w (1 - w)`` for its weight ``w``."""
 
 _DOUBT = 0.01
 """The standard error of a weight that is worth a warning."""
 
+_GOOD = 0.45
+"""The efficiency of proposals that need no more fitting."""
+
 _POOR, _SLIGHT = 0.1, 0.02
 """The efficiency of proposals below which a sampler must tune itself, unless the weight is so slight."""
 
+_STUCK = 0.01
+"""The share of all the draws that one proposal must not take."""
 
 _SHORTEST = 100
 _HOPELESS = 4
@@ -56,6 +60,7 @@ class _Alternative:
     foreign: prior_sets.PriorSet = field(default_factory=dict)
     """The defaults that stand in."""
     target: Target = field(init=False)
+    mode: Peak = field(init=False)
 
     def attempt(self, step: Callable[..., Any], *arguments: object) -> Any:
         """What one of its steps gives. If that fails, the alternative is left out."""
@@ -77,27 +82,34 @@ class _Alternative:
             self.foreign = {name: model.with_priors().priors[name] for name in names}
             model = replace(model, priors={**model.priors, **self.foreign})  # type: ignore[type-var]
         self.target = target = model.targets()[0]
-        with suppress(np.linalg.LinAlgError):
-            if near is not None and (mode := peak_of(target, *_carried(near, target), 1.0, 0.3, 12)).level:
-                target.peak = mode
-        self.log_evidence = target.peak.height + np.linalg.slogdet(np.sqrt(2 * np.pi) * target.peak.basis)[1]
+        start = _carried(near, target) if near else None
+        self.mode = peak_of(Separable(target), *start, 1.0, 0.3, 12) if start else target.peak
+        self.log_evidence = self.mode.height + np.linalg.slogdet(np.sqrt(2 * np.pi) * self.mode.basis)[1]
 
-    def propose(self) -> None:
-        self.proposals = Proposals.about_mode(self.target, max(_FIRST, 20 * self.target.dimension), self.rng)
+    def propose(self, weight: float) -> None:
+        """The more weight it seems to have, the more efficient its proposals are worth making."""
+        if (mode := peak_of(self.target, self.mode.point, self.mode.basis, 1.0, 0.3, 12)).level:
+            self.target.peak = mode
+        self.proposals = Proposals.about_mode(self.target, np.clip(3 * weight, 1.5 * _POOR, _GOOD), self.rng)
         if self.proposals.efficiency:
             self.log_evidence = self.proposals.log_evidence
 
+    def improved(self, weight: float, settings: Settings) -> Proposals:
+        """Proposals with heavier tails; or if those are too poor for its weight, ones that are fitted to a pilot run."""
+        self.proposals = Proposals.about_mode(self.target, _GOOD, self.rng, FREEDOM)
+        if self.proposals.efficiency < 2 * _POOR * weight:
+            brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
+            self.proposals = Proposals(self.target, fit_proposal(self.target, brief, self.rng), FIRST, self.rng)
+        return self.proposals
+
     def weigh(self, weight: float, settings: Settings) -> None:
-        """An improper prior's factor is the same in every alternative. Done again, it spares no work."""
+        """An improper prior's factor is the same in every alternative. Done again, it takes more care."""
         found, stake, again = self.proposals, max(weight * (1 - weight), 1e-9), self.weights is not None
         assert found is not None
         if again or (found.efficiency < _POOR and stake > _SLIGHT / 4):
-            brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
-            self.proposals = found = Proposals(
-                self.target, fit_proposal(self.target, brief, self.rng), _FIRST, self.rng
-            )
-        needed = _MOST // 2 if self.foreign else (1 / max(found.efficiency, 0.01) - 1) * stake / _ERROR**2
-        found.extend(_MOST if again else int(min(needed, _MOST)))
+            found = self.improved(weight, settings)
+        needed = (1 / max(found.efficiency, 0.01) - 1) * stake / _ERROR**2
+        found.extend(int(np.clip(needed, _MOST // 2 if self.foreign or again else 0, _MOST)))
         log_weights = found.log_weights.copy()
         for name, usual in self.foreign.items():
             from bvpareto_bayes.models.building import log_density
@@ -117,15 +129,16 @@ class _Alternative:
 
     def draws(self, count: int, weight: float, settings: Settings, run: Run) -> Draws:
         """So many for each chain: from its proposals, or if they are poor by a sampler that tunes itself."""
+        if self.proposals is None:
+            self.propose(weight)
         found, thin = self.proposals, settings.thin or 1
-        if (
-            found
-            and settings.method == "collapsed"
-            and (weight <= _SLIGHT or (found.efficiency >= _POOR and thin <= _HOPELESS))
-        ):
+        assert found is not None
+        for last in (False, True) if settings.method == "collapsed" and thin <= _HOPELESS else ():
             for _ in range(2):  # More points may show a lower efficiency.
                 found.extend(settings.chains * math.ceil(count * thin * 1.3 / max(found.efficiency, _POOR)))
-            return found.chain(settings.chains, count)
+            if found.efficiency and weight * found.largest_share < _STUCK:
+                return found.chain(settings.chains, count)
+            found = found if last else self.improved(weight, settings)
         count, tune = min(max(count, _SHORTEST), settings.draws), round(settings.tune * np.clip(2 * weight, 0.3, 1))
         draws = run(self.model, replace(settings, draws=count, tune=tune), self.rng)
         draws.trouble = diagnostics.verdict(scalars(self.model, draws.posterior), weight) if weight > _SLIGHT else ""
@@ -142,7 +155,7 @@ def _carried(near: Target, target: Target) -> tuple[np.ndarray, np.ndarray]:
     columns = np.hstack([columns, basis[:, np.abs(columns).sum(axis=1) < 1e-9]])
     if not (np.isfinite(columns).all() and np.isfinite(target.heights(moved[:1])[0])):
         return guess, basis
-    return moved[0], np.linalg.cholesky(columns @ columns.T)
+    return moved[0], np.linalg.qr(columns.T, mode="r").T
 
 
 def _weights(parts: list[_Alternative]) -> dict[_Alternative, float]:
@@ -157,12 +170,13 @@ def _weighed(model: Model, settings: Settings, rng: np.random.Generator) -> list
     first.attempt(_Alternative.climb, None)
     near = None if first.failure or not first.target.peak.level else first.target
     list(threaded(lambda part: part.attempt(_Alternative.climb, near), others, "Fitting the families"))
-    levels = {part: part.target.peak.level for part in parts if not part.failure}
+    levels = {part: part.mode.level for part in parts if not part.failure}
     best = max((part.log_evidence for part, level in levels.items() if level), default=-np.inf)
     jobs = [
         part for part, level in levels.items() if part.foreign or part.log_evidence > best - _NEGLIGIBLE * (2 - level)
     ]
-    list(threaded(lambda part: part.attempt(_Alternative.propose), jobs, "Weighing the families"))
+    weights = _weights(parts)
+    list(threaded(lambda part: part.attempt(_Alternative.propose, weights[part]), jobs, "Weighing the families"))
     with using(1 if any(part.foreign for part in parts) else None):
         for again in (False, True):
             weights = _weights(parts)
@@ -179,8 +193,7 @@ def _weighed(model: Model, settings: Settings, rng: np.random.Generator) -> list
 
 def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Run) -> Draws:
     """Each draw takes its alternative at random, by their evidence. ``run`` samples one, where that is needed."""
-    with using(settings.cores, settings.progressbar):
-        parts = _weighed(model, settings, rng)
+    parts = _weighed(model, settings, rng)
     while True:  # They are chosen again if any fails.
         weights = _weights(parts)
         chosen = rng.choice(len(parts), (settings.chains, settings.draws), p=list(weights.values()))

@@ -148,10 +148,10 @@ def fit_groups(data: Table, family: str = "auto", **options: Unpack[FitOptions])
 def solve(model: Model, settings: Settings) -> compat.Groups:
     """The groups of a prepared model's result."""
     (model, settings), rng = resolve(model, settings), np.random.default_rng(settings.random_seed)
-    with using(None, settings.progressbar, "Fitting"):
-        model, found = _mixed_draws(
-            model.tuned(settings.tune, rng) if settings.empirical_bayes else model, settings, rng
-        )
+    with using(settings.cores, settings.progressbar, "Fitting"):
+        if settings.empirical_bayes:
+            model = model.tuned(settings.tune, rng)
+        model, found = _mixed_draws(model, settings, rng)
     if settings.empirical_bayes:
         found.approximation = f"{found.approximation} {_TUNED}".strip()
     return finished(model, found, settings, rng)
