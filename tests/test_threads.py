@@ -69,7 +69,7 @@ def test_a_long_job_shows_itself_and_its_steps_on_one_line_and_then_clears_it(te
     screen = terminal()
     with using(1, True, "Whole"):
         screen.wait_for("Whole")
-        list(threaded(lambda i: screen.wait_for(f"Whole | Part {25 * i}%"), range(4), "Part"))
+        list(threaded(lambda i: screen.wait_for(f"s | Part {25 * i}%"), range(4), "Part"))
     assert "\n" not in screen.getvalue()
     assert screen.getvalue().split("\r")[-2].isspace()
     assert not threads._jobs

@@ -57,9 +57,8 @@ class Progress:
     def _write(self) -> None:
         line, width = "", shutil.get_terminal_size().columns - 1
         while not self._ended.wait(_PATIENCE / 4 if line else _PATIENCE):
-            steps = [f"{job.description} {min(job.done / job.total, 1):.0%}" for job in _jobs[1:] if job.total]
-            own = f"{self.description} {self.done / self.total:.0%}" if self.total else self.description
-            line = " | ".join([f"{time.monotonic() - self._started:.0f} s", own, *steps])
+            steps = [f"{job.description} {min(job.done / job.total, 1):.0%}" for job in _jobs if job.total]
+            line = " | ".join([f"{time.monotonic() - self._started:.0f} s", *(steps or [self.description])])
             # The cursor is left at the start, so that a warning takes the line's place.
             print(f"\r{line:{width}.{width}}", end="\r", file=sys.stderr, flush=True)
         if line:
