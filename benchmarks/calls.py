@@ -28,7 +28,7 @@ from bvpareto_bayes import plots, risk
 from bvpareto_bayes.cli import main
 
 Call = Callable[[SimpleNamespace], Any]
-"""Takes a scene's ``data``, its ``options`` for `fit`, and its result ``fit``. It runs in a folder that has them too."""
+"""Takes a scene's ``data``, its ``options`` for `fit`, and its result ``fit``. Its folder has them as files."""
 
 LEVELS = {"a": 60, "b": 60}
 LAYERS = [{"attachment": 30, "limit": 30, "aggregate_deductible": 30}, {"attachment": 60, "limit": 90, "share": 0.9}]
@@ -144,10 +144,10 @@ CALLS: dict[Callable, list[tuple[str, Call]]] = {
     ],
     scenes.series: [
         *USUAL,
-        of_data(bv.decluster),
+        of_data(bv.decluster, run_length="auto"),
         of_fit(risk.return_curve, 100),
         ("events", lambda s: plots.events(s.data, "a", time="date")),
-        command("decluster data.csv --time date --out {fresh}.csv"),
+        command("decluster data.csv --time date --run-length auto --out {fresh}.csv"),
     ],
     scenes.history: [*USUAL, ("from_pymc", _own_model)],
     scenes.sites: [

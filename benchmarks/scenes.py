@@ -30,7 +30,7 @@ def rounded(rows: int, rng: np.random.Generator) -> Scene:
 
 
 def ten_columns(rows: int, rng: np.random.Generator) -> Scene:
-    return _claims(rows, 10, rng), {"family": "tail"}
+    return _claims(rows, 10, rng), {"family": "tail", "columns": list("abcdefghij")}
 
 
 def regions(rows: int, rng: np.random.Generator) -> Scene:

@@ -13,6 +13,7 @@ import pytest
 import bvpareto_bayes as bv
 from benchmarks.many_laws import logistic
 from bvpareto_bayes.errors import InputError, MethodError, collected
+from bvpareto_bayes.support import compat
 
 CHOICES = {
     "columns": (1, 2, 5),
@@ -87,7 +88,8 @@ def arguments(columns, margins, records, covariates, dates, exposure, history, v
         data.loc[data.index[-55:-40], names[-1]], options["missing"] = np.nan, "keep"
     if history:  # A year with no flood keeps its row only for the sake of its covariates.
         last, level = days[steps // 3].year, data["a"].quantile(0.8)
-        data.loc[(data["date"].dt.year <= last) & (data["a"] < level), "a"] = np.nan
+        for name in names if pooling else "a":
+            data.loc[(data["date"].dt.year <= last) & (data[name] < level), name] = np.nan
         data = data if covariates == "z" else data.dropna(subset=names, how="all")
         options["historical"] = dict.fromkeys(data["site"] if pooling else "a", [(1870, last, level)])
     return data, "logistic" if columns == 2 else "tail", options
@@ -96,7 +98,11 @@ def arguments(columns, margins, records, covariates, dates, exposure, history, v
 def fitted(case):
     data, family, options = arguments(*case)
     idata = bv.fit(data, family, **options, draws=100, chains=2, random_seed=1, progressbar=False)
-    return bv.from_pymc(idata, bv.build_model(data, family, **options)) if "own" in case else idata
+    if "own" not in case:
+        return idata
+    model = bv.build_model(data, family, **options)
+    draws = compat.groups_of(idata)["posterior"][[x.name for x in model.free_RVs]]
+    return bv.from_pymc(compat.container({"posterior": draws.drop_attrs()}), model)
 
 
 def name_of(case):
@@ -108,8 +114,8 @@ def name_of(case):
 def test_it_is_refused_by_name_as_the_docs_say(choices):
     with collected(), pytest.raises((InputError, MethodError), match=REFUSED[choices]):
         fitted(case_with(choices))
-    pages = (Path(__file__).parents[1] / "docs").glob("*.md")
-    assert any(REFUSED[choices] in " ".join(page.read_text("utf-8").split()) for page in pages)
+    limits = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8").partition("## Limits")[2]
+    assert REFUSED[choices] in " ".join(limits.split())
 
 
 @pytest.mark.slow

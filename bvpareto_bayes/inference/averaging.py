@@ -82,8 +82,8 @@ class _Alternative:
             self.foreign = {name: model.with_priors().priors[name] for name in names}
             model = replace(model, priors={**model.priors, **self.foreign})  # type: ignore[type-var]
         self.target = target = model.targets()[0]
-        start = _carried(near, target) if near else None
-        self.mode = peak_of(Separable(target), *start, 1.0, 0.3, 12) if start else target.peak
+        rough = peak_of(Separable(target), *_carried(near, target), 1.0, 0.3, 12) if near else None
+        self.mode = rough if rough and rough.level else target.peak
         self.log_evidence = self.mode.height + np.linalg.slogdet(np.sqrt(2 * np.pi) * self.mode.basis)[1]
 
     def propose(self, weight: float) -> None:
@@ -95,7 +95,7 @@ class _Alternative:
             self.log_evidence = self.proposals.log_evidence
 
     def improved(self, weight: float, settings: Settings) -> Proposals:
-        """Proposals with heavier tails; or if those are too poor for its weight, ones that are fitted to a pilot run."""
+        """Proposals with heavier tails; or if those are too poor for its weight, ones fitted to a pilot run."""
         self.proposals = Proposals.about_mode(self.target, _GOOD, self.rng, FREEDOM)
         if self.proposals.efficiency < 2 * _POOR * weight:
             brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
@@ -155,7 +155,7 @@ def _carried(near: Target, target: Target) -> tuple[np.ndarray, np.ndarray]:
     columns = np.hstack([columns, basis[:, np.abs(columns).sum(axis=1) < 1e-9]])
     if not (np.isfinite(columns).all() and np.isfinite(target.heights(moved[:1])[0])):
         return guess, basis
-    return moved[0], np.linalg.qr(columns.T, mode="r").T
+    return moved[0], np.transpose(np.linalg.qr(columns.T, mode="r"))
 
 
 def _weights(parts: list[_Alternative]) -> dict[_Alternative, float]:

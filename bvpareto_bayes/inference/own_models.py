@@ -154,6 +154,7 @@ def _sample(evaluator: Evaluator, first: Values) -> Sample:
         raise OptionError(f"{', '.join(RECORDS)} must be known numbers, and the resolution one for all the rows.")
     steps = marks.pop("resolution", [None])[0]
     flags = {name: marks[name] > 0 for name in ("censored", "left_censored") if name in marks}
-    x, marks = reconciled(x, marks | flags, lambda i, j: f"{names[j]!r} in row {i}")
+    gaps = flags.get("censored", False) & flags.get("left_censored", False)
+    x, marks = reconciled(np.where(gaps, np.nan, x), marks | flags, lambda i, j: f"{names[j]!r} in row {i}")
     marks |= {name: marks[name] | np.isnan(x) for name in ("censored", "left_censored")}
     return Sample(x, tuple(map(str, names)), resolution=steps, **marks)  # type: ignore[arg-type]

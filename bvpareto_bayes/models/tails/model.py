@@ -36,6 +36,11 @@ def _margins_asked(options: FitOptions) -> type[Margin]:
     return Stepped if options.get("margins") is None else MARGINS[word("margins", options)]
 
 
+def _entered_above(sample: Sample) -> np.ndarray:
+    """The columns in which every row entered at or above a threshold."""
+    return np.flatnonzero(np.all(sample.mark("truncated") >= sample.row_floors, axis=0) & (sample.floors > -np.inf))
+
+
 def _check_many(sample: Sample) -> None:
     """Refuse what a vine cannot take."""
     above = (sample.typical > sample.row_floors) & ~sample.absent
@@ -50,7 +55,7 @@ def _check_many(sample: Sample) -> None:
         raise OptionError(_NO_ENTRIES)
     if (count := np.count_nonzero(np.isfinite(sample.truncated).any(axis=0))) > 2:
         raise OptionError(f"At most two of the columns can have entry points, not {count}. Fit fewer together.")
-    for j in np.flatnonzero(np.all(sample.truncated >= sample.row_floors, axis=0))[:1]:
+    for j in _entered_above(sample):
         raise OptionError(
             f"Every row entered at or above the threshold of {sample.columns[j]!r}. With more than two columns it "
             "must be above the lowest entry point, so raise it."
@@ -94,7 +99,7 @@ class Tails(TailModel):
             raise OptionError(f"{own[0]} is for annual maxima, and not for margins={margin.name!r}. Leave one out.")
         else:
             sample, margin, fields = with_thresholds(sample, margin, options, notes)
-            for j in np.flatnonzero(np.all(sample.mark("truncated") >= sample.row_floors, axis=0)):
+            for j in _entered_above(sample):
                 notes.append(
                     f"Every row entered at or above the threshold of {sample.columns[j]!r}, so its zeta rests on the "
                     "prior, as does any answer about the underlying values. Raise the threshold above the lowest entry "
