@@ -17,7 +17,7 @@ from bvpareto_bayes.risk.levels import some_draws
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.types import Column, Columns, Table
 
-_ROWS, _DRAWS, _FEW = 24_000, 40, 10
+_ROWS, _DRAWS, _FEW = 24_000, 200, 10
 
 
 def _chi(data: "Source | Table", columns: "Columns | None", prob: float, ax: "Axes | None", bar: bool) -> Axes:
@@ -148,7 +148,7 @@ def chi_matrix(idata: Source, *, q: float = 0.95, ax: "Axes | None" = None) -> A
     >>> ax = bv.plots.chi_matrix(idata, q=0.9)
     """
     fitted, q = Fitted.of(idata), probability("q", q)
-    law, order = fitted.joint("This plot")[evenly(fitted.count, 5 * _DRAWS)], _in_order(fitted)
+    law, order = fitted.joint("This plot")[evenly(fitted.count, _DRAWS)], _in_order(fitted)
     count = len(order)
     rows = law[:, None].draw((len(law), _ROWS // len(law)), np.random.default_rng(0)).reshape(-1, count)
 
@@ -190,7 +190,7 @@ def given_extreme(idata: Source, column: Column = 0, *, q: float = 0.95, ax: "Ax
     >>> ax = bv.plots.given_extreme(idata, "whole_weight", q=0.99)
     """
     fitted, q = Fitted.of(idata), probability("q", q)
-    law, j = fitted.joint("This plot")[evenly(fitted.count, _DRAWS)], fitted.index(column)
+    law, j = fitted.joint("This plot")[evenly(fitted.count, 6)], fitted.index(column)
     every, rng = fitted.indices(None), np.random.default_rng(0)
     rows, weights = weighted_rows(law, every, Strata.of(_ROWS // len(law), leads_of(law, every), rng))
 

@@ -260,7 +260,7 @@ def test_check_finds_a_mix_that_the_exposure_lacks_and_a_year_that_is_not_whole(
 
 @pytest.mark.slow
 def test_the_quantile_plot_of_a_book_shows_its_claims_above_the_threshold(idata):
-    model, seen = np.log(bv.plots.qq(idata, ax=Figure().add_subplot()).collections[0].get_offsets()).T
+    model, seen = np.log(bv.plots.qq(idata, ax=Figure().add_subplot()).collections[0].get_offsets().data).T
     assert len(seen) > 50
     assert np.median(np.abs(seen - model)) < 3 / np.sqrt(len(seen))
 
