@@ -272,8 +272,7 @@ def design_event(
     probabilities = own.thinned(len(pair.law)).probabilities(period)
     if kind == "kendall":
         probabilities = pair.each(TwoColumns.critical, probabilities)
-    few = replace(pair, law=fitted.thinned(min(draws, 50)))
-    origin, directions = _rays(few, kind, np.median(probabilities))
+    origin, directions = _rays(replace(pair, law=fitted.thinned(min(draws, 50))), kind, np.median(probabilities))
 
     def reached(directions: np.ndarray) -> np.ndarray:
         """By draw, point and column."""
@@ -281,7 +280,7 @@ def design_event(
         return origin + reach[..., None] * directions
 
     curves, typical = reached(directions), np.s_[: 1 if fitted.basis == "estimate" else None]
-    density = _density(replace(few, law=few.law[typical]), origin, np.median(curves[typical], axis=0))
+    density = _density(replace(pair, law=pair.law[typical]), origin, np.median(curves[typical], axis=0))
     # Which end of the curve wins a tie depends on the columns themselves, and not on their order.
     first, second = ((_extent(fitted, j), fitted.names[j]) for j in pair.margins)
     place = _most_likely(density, 0.2 if fitted.basis in ("posterior", "prior") else 0.02, last=first > second)
