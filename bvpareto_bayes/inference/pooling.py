@@ -10,9 +10,8 @@ from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.formulas.parsing import Pooling, formula_of
 
-_SCALES = {"xi": 0.1, "mu": 1.0, "zeta": 1.0}
-_USUAL, _OF_SLOPES = 0.5, 0.2
-"""The scale of a spread's prior, for any other parameter; and that of a slope's over it, for one sd of its term."""
+_OF_SLOPES = 0.2
+"""The scale of the prior of a slope's spread over that of its parameter's, for one sd of its term."""
 _FEWEST, _MOST_PARTS = 3, 12
 
 
@@ -43,13 +42,13 @@ def pool_of(model: Model, pooled: Mapping[str, Pooling], designs: Mapping[str, D
         labels = model.coords[link.dims[0]] if link.dims and not link.shared else [""]
         for term, share in slopes.items():
             for label, unit in zip(labels, link.units or [1.0] * len(labels), strict=True):
-                scale = unit * share * _SCALES.get(name, _USUAL)
+                scale = unit * share * link.among_groups
                 parts.append(Part(name, label, term, scale, bool(pooling.place) and not term))
     if len(parts) > _MOST_PARTS:
         raise DataError(
             f"Each group would have {len(parts)} effects, and the limit is {_MOST_PARTS}. Pool fewer terms."
         )
-    pool = Pool.of(sample, names.index(group), parts, map(names.index, next(iter(places), ())))
+    pool = Pool.of(sample, model.links, names.index(group), parts, map(names.index, next(iter(places), ())))
     for j in pool.place:
         if sample.kinds[j].kind != "number":
             raise DataError(f"gp takes coordinates, and {names[j]!r} does not hold numbers.")

@@ -210,7 +210,7 @@ def model_of(idata: Posterior) -> Model:
     designs = {name: restored(json.dumps(each)) for name, each in stored.get("designs", {}).items()}
     terms = Terms.of(designs, model.links, model.coords) if designs else model.terms
     if "pool" in stored:
-        terms = replace(terms, pool=Pool.of(sample, **stored["pool"]))
+        terms = replace(terms, pool=Pool.of(sample, model.links, **stored["pool"]))
     if FAMILY in groups:
         live = groups["posterior"].encoding.get(MODEL)
         terms = Evaluated.of_table(groups[FAMILY], live and partial(live.factors, groups["posterior"]))

@@ -7,12 +7,15 @@ normal about a smooth field, if there is one.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
+
+if TYPE_CHECKING:
+    from bvpareto_bayes.models.covariates.terms import Link
 
 EFFECT, SD, CORRELATION = "group_effect", "group_sd", "group_correlation"
 FIELD_SD, RANGE, WEIGHT = "field_sd", "field_range", "field_weight"
@@ -63,6 +66,7 @@ class Pool:
         Each group's; of a covariate that changes within a group, the setting is NaN.
     """
 
+    links: Mapping[str, "Link"]
     group: int
     parts: tuple[Part, ...]
     place: tuple[int, ...]
@@ -70,14 +74,14 @@ class Pool:
     settings: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, group: int, parts: Any, place: Any) -> Self:
+    def of(cls, sample: Sample, links: Mapping[str, "Link"], group: int, parts: Any, place: Any) -> Self:
         """The inverse of `stored`, too."""
         assert sample.covariates is not None
         x, labels = sample.covariates, sample.kinds[group].levels
         index = x[:, group].astype(int)
         settings = x[np.unique(index, return_index=True)[1]]
         settings[np.transpose([np.bincount(index, own) for own in (x != settings[index]).T]) > 0] = np.nan
-        return cls(group, tuple(Part(*each) for each in parts), tuple(place), labels, settings)
+        return cls(links, group, tuple(Part(*each) for each in parts), tuple(place), labels, settings)
 
     def stored(self) -> dict[str, Any]:
         return {"group": self.group, "parts": self.parts, "place": self.place}
@@ -113,6 +117,11 @@ class Pool:
     def fielded(self) -> list[int]:
         return [k for k, part in enumerate(self.parts) if part.has_field]
 
+    @property
+    def stretching(self) -> np.ndarray:
+        """The parts that together stretch all of a group's values."""
+        return np.array([self.links[part.name].multiplies and not part.term for part in self.parts])
+
     def coded(self, x: np.ndarray, terms: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """For each key: each setting's group, and what multiplies that group's effect."""
         return {
@@ -123,8 +132,8 @@ class Pool:
     def effects(self, values: np.ndarray) -> Values:
         """For each key, from values by group and part: with any components, and last the groups."""
         keys = np.array([part.key for part in self.parts])
-        found = {key: np.moveaxis(values[..., keys == key], -1, -2) for key in dict.fromkeys(keys.tolist())}
-        return {key: x[..., 0, :] if key.startswith("tau|") else x for key, x in found.items()}
+        found = {part: np.moveaxis(values[..., keys == part.key], -1, -2) for part in self.parts}
+        return {part.key: x if self.links[part.name].dims else x[..., 0, :] for part, x in found.items()}
 
     # The field
 

@@ -36,7 +36,9 @@ class Link(NamedTuple):
     units
         A typical size of each component's effects, where that is not 1.
     multiplies
-        Effects act on its log, though it could be negative.
+        Effects act on its log, even if it could be negative. One effect on all such parameters stretches every value.
+    among_groups
+        How far pooled groups typically differ in it, in the ``units``.
     """
 
     dims: tuple[str, ...]
@@ -44,6 +46,7 @@ class Link(NamedTuple):
     shared: bool = False
     units: tuple[float, ...] = ()
     multiplies: bool = False
+    among_groups: float = 0.5
 
 
 def moved(xp: Backend, support: Support, x: Array, shift: Array, link: Support | None = None) -> Array:

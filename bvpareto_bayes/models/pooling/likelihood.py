@@ -31,13 +31,12 @@ class Likelihood:
         self.by_group = sparse.csr_array((np.ones(len(self.groups)), (self.groups, np.arange(len(self.groups)))))
         self.links, self.units, self.places = {}, {}, Values()
         for name, parameter in model.parameters.items():
-            link, first = model.links.get(name), sum(map(len, self.places.values()))
+            link, first = self.pool.links.get(name), sum(map(len, self.places.values()))
             self.links[name] = POSITIVE if link and link.multiplies else parameter.support
             self.units[name] = np.array(link.units or 1.0) if link else np.ones(())
             self.places[name] = first + np.arange(parameter.size)
         for name in model.terms.designs:
             self.units[f"{name}_effect"] = 1 / model.terms.spreads(name)
-        self.multiplies = any(link.multiplies for link in model.links.values())
         self.size, self.scales = first + parameter.size, np.array([part.scale for part in self.pool.parts])
 
     def values(self, points: np.ndarray) -> Values:
@@ -72,8 +71,7 @@ class Likelihood:
 
         One move stretches all of a group's values.
         """
-        stretch = [part.name in ("mu", "sigma") and not part.term for part in self.pool.parts]
-        moves = np.vstack([np.diag(self.scales), np.multiply(stretch, self.multiplies)])
+        moves = np.vstack([np.diag(self.scales), self.pool.stretching])
         moves, found = np.vstack([0 * moves[:1], moves, -moves]), np.zeros((len(self.pool.labels), len(self.scales)))
         for step in np.geomspace(1.5, 0.8 / steps, steps):
             tried = found + step * moves[:, None]

@@ -109,9 +109,8 @@ class _Settled(NamedTuple):
 
 def _propagated(likelihood: Likelihood, rng: np.random.Generator, progress: Progress) -> _Settled:
     point, pool = np.zeros(likelihood.size), likelihood.pool
-    effects, usual = likelihood.own_effects(point), np.zeros((len(pool.parts),) * 2)
-    for i, j in zip(*pool.pairs, strict=True):  # Where effects multiply, a group's spread goes with its level.
-        usual[i, j] = likelihood.multiplies and (pool.parts[i].name, pool.parts[j].name) == ("sigma", "mu")
+    effects, usual, (i, j) = likelihood.own_effects(point), np.zeros((len(pool.parts),) * 2), pool.pairs
+    usual[i, j] = pool.stretching[i] & pool.stretching[j]  # A group's spread then goes with its level.
     hierarchy = Hierarchy(pool, usual, likelihood.factors(point, effects, None))
     mode, left = hierarchy.start, 2
     for turn in range(_MOST_ROUNDS):

@@ -2,70 +2,41 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from bvpareto_bayes import priors
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models import registry
-from bvpareto_bayes.models.covariates.law import unique_rows
-from bvpareto_bayes.models.covariates.terms import NO_TERMS, Link, Terms
+from bvpareto_bayes.models.covariates.law import Mixed, at_settings
 from bvpareto_bayes.models.estimate import Estimate, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure, Model, View
-from bvpareto_bayes.models.parameters import Parameter, Values
-from bvpareto_bayes.models.prior_sets import PriorSet
-from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
-from bvpareto_bayes.models.tails.declarations import Excesses
-from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named, parameters_of
+from bvpareto_bayes.models.model import Measure
+from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.tails.body import REWEIGHINGS
+from bvpareto_bayes.models.tails.family import AVERAGE, Family
 from bvpareto_bayes.models.tails.law import TailLaw
 from bvpareto_bayes.models.tails.likelihood import Joint, log_unhidden
 from bvpareto_bayes.models.tails.marginals import QUIET, SELECTED, TURN
-from bvpareto_bayes.models.tails.margins import KNOTS, NATURAL_SHAPE, STEP, VAST, Margin, Proportional
-from bvpareto_bayes.models.tails.positions import TOP, UNPLACED, Places, Rectangles, entry_positions, positions
-from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, PRIOR_VALUES, SPREAD, UNIT, Levels, Ranks, regressed
-from bvpareto_bayes.models.tails.views import INDEX, LEVELS, with_index
-from bvpareto_bayes.priors import SIGNED_UNIT, Beta, LogNormal, Support
-from bvpareto_bayes.records.empirical import unrounded
-from bvpareto_bayes.records.sample import Sample, subsample
+from bvpareto_bayes.models.tails.margins import KNOTS, Proportional
+from bvpareto_bayes.models.tails.parameters import TailParameters
+from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD, UNIT
+from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.records.thresholds import exceeding, lowest_entries
 from bvpareto_bayes.records.time.maxima import OF_MAXIMA
-from bvpareto_bayes.records.trend import ORIGIN, Trend
+from bvpareto_bayes.records.trend import ORIGIN
 from bvpareto_bayes.support.markup import number
-from bvpareto_bayes.support.types import PriorChoices
 
 if TYPE_CHECKING:
     import pymc as pm
 
     from bvpareto_bayes.samplers.target import Target
 
-_APART = 0.015
-"""The prior sd of how far the yearly trend of some sizes lies from that of all."""
 
-
-@dataclass(frozen=True, eq=False)
-class TailModel(Model):
-    """The thresholds are the sample's ``floor``. With several families, the model is their average.
-
-    Attributes
-    ----------
-    knots
-        The margins', by knot and column.
-    anchor
-        What stands for the thresholds, if the margins model every value.
-    trend
-        How the thresholds follow the terms of the design ``threshold``.
-    by_copula
-        Whether the copula joins the values below the thresholds too, if the records are not to decide that.
-    tau_link
-        The range on whose logit the effects on ``tau`` act; None for each family's own.
-    weights
-        How many times each row counts in the compiled likelihood.
-    """
+class TailModel(TailParameters):
+    """It adds the law, the ways to fit it, and what its answers must say."""
 
     law_class: ClassVar = TailLaw
     title: ClassVar = "the tail families"
@@ -73,211 +44,6 @@ class TailModel(Model):
     shapes: ClassVar = ("xi",)
     power_tails: ClassVar = False
     remedy: ClassVar = "Try higher thresholds, with bv.plots.parameter_stability and bv.plots.chi as guides."
-
-    sample: Sample
-    families: tuple[Family, ...]
-    levels: Levels
-    priors: PriorSet = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    terms: Terms = NO_TERMS
-    has_quiet: bool = False
-    knots: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
-    anchor: np.ndarray | None = None
-    trend: Trend | None = None
-    by_copula: bool | None = None
-    tau_link: Support | None = SIGNED_UNIT
-    weights: np.ndarray | None = None
-    views: tuple[View, ...] = ()
-
-    @property
-    def row_weights(self) -> np.ndarray:
-        return np.ones(self.sample.rows) if self.weights is None else self.weights
-
-    @property
-    def margin(self) -> type[Margin]:
-        return self.families[0].margin
-
-    @property
-    def threshold(self) -> np.ndarray:
-        """At the mean of the terms."""
-        return self.sample.floors if self.anchor is None else self.anchor
-
-    @cached_property
-    def fixed(self) -> Values:
-        """`Margin.fixed` in each row, and any `UNIT`; with no axis of rows, if they do not move."""
-        if self.trend is None or self.sample.floor_by_row is None:
-            return {"threshold": self.threshold, KNOTS: self.knots}
-        units = self.trend.units(self.terms.rows["threshold"])
-        return {"threshold": self.sample.floor_by_row, KNOTS: self.knots * units[:, None], UNIT: units}
-
-    @cached_property
-    def usual(self) -> Sample:
-        """The rows as they would be before rounding, and where the threshold is that at the mean of the terms."""
-        if self.trend is not None and UNIT in self.fixed:
-            return self.trend.at_mean(self.sample, self.terms.rows["threshold"])
-        return unrounded(self.sample)
-
-    @cached_property
-    def fitted(self) -> Sample:
-        """The rows of the likelihood. A threshold within a rounding cell censors the whole of that cell."""
-        if UNIT not in self.fixed or self.sample.resolution is None:
-            return self.sample
-        floored = self.sample.floored()
-        return self.sample.between(*floored.ends, (self.sample.steps > 0) & (floored.ends[1] <= floored.row_floors))
-
-    @property
-    def is_selected(self) -> bool:
-        """Whether selection changes the likelihood. For one column it changes only what ``zeta`` is a share of."""
-        return self.sample.selected is not None and self.sample.margins > 1
-
-    @property
-    def own_parameters(self) -> dict[str, Parameter]:
-        """Those that all its families have."""
-        every, count = parameters_of(self.families, len(self.knots)), sum(map(len, self.levels))
-        found = {name: x for name, x in every.items() if all(name in each.parameters for each in self.families)}
-        if count:
-            found[BODY] = Parameter(priors.UNIT, ("level",), count)
-        if self.has_quiet:
-            found[QUIET] = Parameter(priors.POSITIVE)
-        return found
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        return self.own_parameters | self.terms.parameters
-
-    @property
-    def coords(self) -> dict[str, list[str]]:
-        named = zip(self.sample.columns, self.levels, strict=True)
-        levels = [f"{name}<={level:g}" for name, own in named for level in own]
-        found = {
-            "margin": list(self.sample.columns),
-            "level": levels,
-            "knot": [f"{k + 1}" for k in range(len(self.knots))],
-        }
-        return {dim: labels for dim, labels in found.items() if labels} | self.terms.coords
-
-    @cached_property
-    def exceedances(self) -> np.ndarray:
-        return np.count_nonzero(self.sample.values > self.fixed["threshold"], axis=0)
-
-    @cached_property
-    def excesses(self) -> list[Excesses]:
-        rows, typical = self.sample.rows, (self.usual if UNIT in self.fixed else self.sample).typical
-        rows = np.sqrt(rows * self.sample.series_length) if self.is_selected else rows
-        found = []
-        for count, x, u in zip(self.exceedances, typical.T, self.threshold, strict=True):
-            ratios = (x[x > u] - u) / np.median(x[x > u] - u)
-            reach = float(np.log(ratios[ratios >= 1]).mean())
-            found.append(Excesses((count + 1) / (rows + 2), *self.margin.centre_and_spread(x[x > u], u), reach))
-        return found
-
-    @property
-    def spread(self) -> np.ndarray:
-        return np.array([each.spread for each in self.excesses])
-
-    def _declared(self, what: str) -> dict[str, Any]:
-        """The ``prior`` or the ``start`` of each component of the families' parameters."""
-        found, sizes = {}, parameters_of(self.families, len(self.knots))
-        for family in self.families[::-1]:
-            for name, declared in family.parameters.items():
-                each, columns = getattr(declared, what), islice(cycle(self.excesses), sizes[name].size)
-                found[name] = tuple(each(column) if callable(each) else each for column in columns)
-        return found
-
-    def default_priors(self) -> PriorSet:
-        """Of selected events, ``zeta`` is a share of rows that nobody saw: more than the events, fewer than the steps.
-
-        The data fix the columns' ratio, so their priors multiply. That product spans the range on a log scale.
-        """
-        found = self._declared("prior")
-        if self.sample.calendar and self.sample.calendar.run_length:
-            found["xi"] = tuple(
-                NATURAL_SHAPE if x.reach < VAST else own for x, own in zip(self.excesses, found["xi"], strict=True)
-            )
-        if self.is_selected:
-            found["zeta"] = tuple(
-                Beta(0.5, max(np.sqrt(self.sample.series_length / count) / 4, 1.5)) for count in self.exceedances
-            )
-        body = (Beta(PRIOR_VALUES * left, PRIOR_VALUES) for own in self.levels for left in range(len(own), 0, -1))
-        return found | {BODY: tuple(body), QUIET: (LogNormal(0, 3),)}
-
-    def own_start(self) -> Values:
-        """Rough parameters under which every row is possible."""
-        shapes = {name: [len(self.coords[dim]) for dim in each.dims] for name, each in self.own_parameters.items()}
-        starts = self._declared("start")
-        found = {name: np.reshape(starts[name], shape) for name, shape in shapes.items() if name in starts}
-        if "tau" in self.terms.designs and not self.is_selected:
-            # From far off, a first step in the effects can take some rows to where tau stops at 0, and nothing slopes.
-            from scipy.stats import kendalltau
-
-            rough = np.nan_to_num(kendalltau(*subsample(self.sample.typical).T).statistic)
-            found["tau"] = np.array(np.clip(rough, 0.05, 0.9))
-        if any(self.levels):
-            found[BODY] = self.ranks.guess()
-        if self.has_quiet:
-            found[QUIET] = np.array((self.quiet.sum() + 1) / self.exceedances.sum())
-        return found
-
-    def start(self) -> Values:
-        return self.own_start() | self.terms.start()
-
-    @cached_property
-    def ranks(self) -> Ranks:
-        if self.anchor is not None:
-            return Ranks(Body.at(self.anchor), self.levels, by_copula=True)
-        gaps = self.sample.absent
-        few_gaps = self.sample.is_plain or (
-            self.sample.take(np.flatnonzero(~gaps.any(axis=1))).is_plain and gaps.mean() < 0.1
-        )
-        stand_alone = few_gaps and not any(self.levels) and LEVEL not in self.terms.every
-        return Ranks(
-            Body.of(self.usual),
-            self.levels,
-            self.usual,
-            not (stand_alone or self.is_selected) if self.by_copula is None else self.by_copula,
-        )
-
-    @cached_property
-    def grades(self) -> Places:
-        sample, capped_low = self.fitted, np.any(self.sample.flags & (self.sample.values < self.fixed["threshold"]))
-        if self.anchor is not None or (self.sample.is_plain and not any(self.levels) and not capped_low):
-            return UNPLACED
-        return self.ranks.grades(sample.values, sample.recorded, self.fixed)
-
-    @cached_property
-    def quiet(self) -> np.ndarray:
-        """Which rows exceed no threshold."""
-        return self.rectangles.upper.max(axis=1)[self.rectangles.place[0]] <= 0
-
-    @cached_property
-    def rectangles(self) -> Rectangles:
-        sample, threshold = self.fitted, self.fixed["threshold"]
-        sets = [np.hstack(positions(np, sample.values, sample.recorded, threshold, self.grades))]
-        if sample.truncated is not None or any(self.levels):
-            sets.append(np.hstack(entry_positions(np, sample.mark("truncated"), threshold, self.grades.entered)))
-        units = np.tile(self.fixed.get(UNIT, np.ones(sample.margins)), 2)
-        for told in self.ranks.telling(self.usual) if any(self.levels) else ():
-            sets.append(told * np.where((told > 0) & (told < TOP), units, 1.0))
-        ends = np.vstack(sets)
-        first, place = unique_rows(*ends.T[::-1])
-        counts = np.bincount(place, np.outer((-1.0) ** np.arange(len(sets)), self.row_weights).ravel())
-        return Rectangles(*np.hsplit(ends[first], 2), counts, place.reshape(-1, sample.rows))  # type: ignore[call-arg]
-
-    @classmethod
-    def of_draws(cls, words: Sequence[str], sample: Sample, values: Values, known: Values) -> Self:
-        family, knots = family_named(*words), known.get(KNOTS, np.zeros((1, 0, 1)))[0]
-        model = cls(sample, (family,), ((),) * sample.margins, knots=knots, tau_link=None)
-        if family.margin.is_whole:
-            return replace(model, anchor=sample.values.min(axis=0) - 40 * np.ptp(sample.values, axis=0))
-        if "threshold" not in known:
-            raise MethodError("The threshold is a random variable, and a tail's answers need a known one. Fix it.")
-        floor, shift = values["threshold"][0], values.get("threshold_effect", [None])[0]
-        if shift is None:
-            return model.with_sample(replace(sample, floor=floor))
-        # A value that equals its row's threshold must stay below it, whatever the rounding of the terms.
-        slack = 1e-11 * np.abs(known["threshold"]).max(axis=0)
-        sample = replace(sample, floor=floor + slack, floor_by_row=known["threshold"] + slack)
-        return replace(model, sample=sample, trend=Trend(0 * floor, shift, 0 * shift, 0 * shift))
 
     def stored(self) -> dict[str, Any]:
         own: dict[str, Any] = {
@@ -313,50 +79,6 @@ class TailModel(Model):
     def negative_dependence(self) -> bool:
         return "tau" not in self.parameters or self.parameters["tau"].support.lower < 0
 
-    def with_priors(self, given: "PriorChoices | None" = None) -> Self:
-        every = parameters_of(self.families, len(self.knots)) | self.parameters
-        own = (
-            {name: x for name, x in given.items() if name not in (LEVELS, INDEX)}
-            if isinstance(given, Mapping)
-            else given
-        )
-        resolved = self.terms.resolve(
-            own, every, self.coords, self.default_priors(), (BODY, QUIET, STEP, LEVELS, INDEX)
-        )
-        resolved = with_index(resolved, given or {}, self.names)
-        return replace(self, priors={**resolved, **self._inflation_priors(resolved, given or {})})
-
-    def _inflation_priors(self, usual: PriorSet, given: PriorChoices) -> PriorSet:
-        """Where the counts have told of the inflation, the values of every size are likely to follow it."""
-        found: dict[str, list] = {}
-        for j, k in np.argwhere(self.trend.error) if self.trend else ():
-            assert self.trend is not None
-            term, spread = self.terms.derived["threshold"].terms[k], np.hypot(_APART, self.trend.error[j, k] / 2)
-            for name, design in self.terms.designs.items():
-                if name in ("sigma", "zeta", LEVEL, SPREAD) and term in design.terms and f"{name}_effect" not in given:
-                    own = found.setdefault(f"{name}_effect", list(usual[f"{name}_effect"]))
-                    centre = self.trend.stretch[j, k] * (name == "sigma")
-                    own[j * len(design.terms) + design.terms.index(term)] = priors.Normal(centre, spread)
-        return {name: tuple(each) for name, each in found.items()}
-
-    @property
-    def added_errors(self) -> Values:
-        """``sigma_effect`` is of the scale at a threshold that moves with the true inflation, not its estimate."""
-        if self.trend is None or not self.trend.error.any() or "sigma" not in self.terms.designs:
-            return {}
-        errors = dict(zip(self.terms.derived["threshold"].terms, self.trend.error.T, strict=True))
-        nothing = np.zeros(self.sample.margins)
-        return {"sigma_effect": np.transpose([errors.get(term, nothing) for term in self.terms.designs["sigma"].terms])}
-
-    def scaled(self, factor: float) -> Self:
-        return replace(
-            super().scaled(factor),
-            levels=tuple(tuple(level * factor for level in own) for own in self.levels),
-            knots=self.knots * factor,
-            anchor=None if self.anchor is None else self.anchor * factor,
-            trend=self.trend and self.trend.scaled(factor),
-        )
-
     def law(self, values: Values) -> Law:
         return self.law_of(self.families, values)
 
@@ -382,13 +104,32 @@ class TailModel(Model):
         return self.terms.law(self.law_class(self.margin, own, self.ranks, families, self.tau_link), values, **derived)
 
     @cached_property
-    def _below(self) -> tuple[Values, Values]:
-        return regressed(self.ranks, self.terms.rows[LEVEL])
+    def _by_record(self) -> list[tuple]:
+        """The rows whose values are all exact or below their thresholds, which cost far less; and the other rows.
+
+        Of each kind: where they are, their terms, their values and how those were recorded.
+        """
+        sample, (lower, upper) = self.fitted, self.fitted.ends
+        low = (upper <= self.fixed["threshold"]) & (not any(self.levels))
+        exact = np.all((low | (lower == upper)) & np.isinf(sample.mark("truncated")), axis=1)
+        kinds = (
+            (exact, np.where(low, -np.inf, lower), Recorded()),
+            (~exact, sample.values, sample.take(~exact).recorded),
+        )
+        return [
+            (rows, {name: terms[rows] for name, terms in self.terms.rows.items()}, x[rows], recorded)
+            for rows, x, recorded in kinds
+            if rows.any()
+        ]
 
     @np.errstate(all="ignore")
     def pointwise(self, law: Law) -> np.ndarray:
-        if not isinstance(law, TailLaw):
-            return self.by_row(law).logprob(self.fitted.values, self.fitted.recorded)
+        if isinstance(law, Mixed):
+            found = np.empty((len(law), self.sample.rows))
+            for rows, terms, *record in self._by_record:
+                found[:, rows] = at_settings(law.base, law.effects, terms).logprob(*record)
+            return found
+        assert isinstance(law, TailLaw)
         (lower, upper, _, place), entered = self.rectangles, 1 + (self.sample.truncated is not None)
         used, place = np.unique(place[:entered], return_inverse=True)
 
@@ -466,19 +207,6 @@ class TailModel(Model):
     def measure(self) -> Measure:
         return Measure(classes=self.levels if any(self.levels) else ())
 
-    def thresholded(self, sample: Sample) -> Sample:
-        if self.trend is None:
-            return sample
-        terms = self.terms.over(sample).rows["threshold"]
-        return replace(sample, floor_by_row=self.trend.moved(self.threshold, terms))
-
-    def scoring(self, sample: Sample) -> Self:
-        some = replace(self, sample=sample, weights=None)
-        vars(some)["ranks"] = self.ranks  # A value below its threshold ranks among those of all the rows.
-        if LEVEL in self.terms.derived:
-            vars(some)["_below"] = self._below
-        return some
-
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
         from bvpareto_bayes.models.tails.target import target_of
 
@@ -497,26 +225,6 @@ class TailModel(Model):
         from bvpareto_bayes.models.tails.building import compiled_model
 
         return self.pymc() if self.sample.resolution is None and not self.sample.marks else compiled_model(self)
-
-    @property
-    def links(self) -> dict[str, Link]:
-        above, found = (self.sample.typical > self.sample.row_floors) & ~self.sample.absent, {}
-        for name, each in self.families[0].parameters.items():
-            if each.takes_terms and name in self.margin.parameters:
-                units = tuple((2 * self.spread).tolist()) if each.is_location and not each.link else ()
-                found[name] = Link(
-                    ("margin",),
-                    above & ~(self.sample.flags & each.of_excesses),
-                    False,
-                    units,
-                    each.link == priors.POSITIVE,
-                )
-            elif each.takes_terms:
-                found[name] = Link((), above.any(axis=1, keepdims=True))
-        if any(self.levels):
-            for name, unit in ((LEVEL, 1.0), (SPREAD, 0.3)):
-                found[name] = Link(("margin",), ~above, units=(unit,) * len(self.names))
-        return found
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         from bvpareto_bayes.models.tails.estimating import estimated

@@ -46,6 +46,8 @@ class Declared(NamedTuple):
         Those that it has before the columns'.
     penalised
         Whether `mle` keeps its prior.
+    among_groups
+        See `Link`.
     """
 
     support: Support
@@ -58,6 +60,7 @@ class Declared(NamedTuple):
     link: Support | None = None
     dims: tuple[str, ...] = ()
     penalised: bool = False
+    among_groups: float = 0.5
 
     @property
     def is_limited(self) -> bool:

@@ -23,10 +23,10 @@ from bvpareto_bayes.models.tails.copulas.mixture import MIXTURE
 from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.dependence import Pair
 from bvpareto_bayes.models.tails.likelihood import Joint
-from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Pareto, Stepped
+from bvpareto_bayes.models.tails.margins import BlockMaximum, Margin, Pareto, Stepped
 from bvpareto_bayes.support.types import Backend
 
-MARGINS: dict[str, type[Margin]] = {kind.name: kind for kind in (Pareto, Stepped, GeneralisedExtremeValue)}
+MARGINS: dict[str, type[Margin]] = {kind.name: kind for kind in (Pareto, Stepped, BlockMaximum)}
 
 AVERAGE = "tail"
 """The family that is all the copulas together; or for one column, its margin alone."""

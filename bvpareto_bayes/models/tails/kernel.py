@@ -1,7 +1,7 @@
 """The compiled log likelihood: each column's distinct ends become cumulative hazards, which the dependence joins."""
 
 from collections.abc import Callable, Container
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
 from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP, held
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, breaks_of, class_share, warped
+from bvpareto_bayes.models.tails.rows import TailRows
 from bvpareto_bayes.numerics.addresses import scratch
 from bvpareto_bayes.support.types import Array, Backend
-
-if TYPE_CHECKING:
-    from bvpareto_bayes.models.tails.base import TailModel
 
 _NARROW = 1e-3
 """A side that is narrower, beside its margin's spread there, counts as its midpoint: a difference would be noisy."""
@@ -57,7 +55,7 @@ class _Ends(NamedTuple):
     at: slice
 
 
-def _patterns(model: "TailModel") -> dict[str, tuple[np.ndarray, bool]]:
+def _patterns(model: TailRows) -> dict[str, tuple[np.ndarray, bool]]:
     """For all that moves: numbers that are alike where the rows' terms are, and if it matters below a threshold."""
     declared, rows, found = model.families[0].parameters, model.terms.rows, {}
     for name in (*model.terms.designs, *model.fixed.keys() & {UNIT}):
@@ -74,7 +72,7 @@ class Kernel:
 
     def __init__(
         self,
-        model: "TailModel",
+        model: TailRows,
         ends: tuple[np.ndarray, np.ndarray],
         which: np.ndarray,
         counts: np.ndarray,

@@ -5,7 +5,6 @@ The last axis of every argument runs over the columns; its other axes broadcast 
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,8 @@ from bvpareto_bayes.models.tails.positions import (
 from bvpareto_bayes.records.sample import Recorded
 from bvpareto_bayes.support.types import Array, Backend
 
-_GAUSS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
+_GAUSS = (1 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / np.sqrt(3)) / 2
+"""The nodes of Gauss's rule on the unit square."""
 
 
 def log_interval(xp: Backend, low: Array, high: Array) -> Array:
@@ -100,35 +100,40 @@ class Joint(Marginals):
         return found + np.log(np.where(within, kept, 1.0) * self.factor)
 
     def _of_any_row(self, lower: Array, upper: Array) -> Array:
-        """A side so narrow that differences would cancel is integrated instead: at two points, or else at one."""
-        xp, margins, bounded = self.xp, self.margins, (lower >= 0) & (upper < TOP)
-        width, top = xp.where(bounded, upper - lower, 0.0), xp.where(bounded, upper, 0.0)
-        room = xp.minimum(margins.scale(top), top + (1 - margins.zeta) * margins.sigma)
-        narrow = (width > 0) & (width < (2e-3 if xp is np else 1e-4) * room)
-        if xp is np and not narrow.any():
-            return self._of_positions(lower, upper)
+        """Each margin is evaluated at the two ends, and nowhere else.
 
-        def at(node: Array) -> Array:
-            return self._of_positions(*(xp.where(narrow, lower + width * node, end) for end in (lower, upper)))
+        Differences would cancel across a narrow side. Its own probability is then taken by itself, and the dependence
+        is averaged over it: at two points, or else at one.
+        """
+        xp, point = self.xp, (lower > BOTTOM) & (upper <= lower)
+        (low, first), (high, last) = self.margins.anywhere(lower), self.margins.anywhere(upper)
+        cell, span = (lower >= 0) & (lower < upper) & (upper < TOP), (high - low) / xp.minimum(high, 1.0)
+        alone = xp.where(
+            point | (cell & (span < 1e-5)),
+            (first + last) / 2 + xp.log(xp.where(cell, upper - lower, 1.0)),
+            log_interval(xp, low, high),
+        )
+        found = alone.sum(axis=-1)
+        if self.copula is None:
+            return found
+        narrow = cell & (span < (2e-3 if xp is np else 1e-4))
 
-        if xp is np and narrow.shape[-1] <= 2:
-            nodes = list(product(_GAUSS, repeat=narrow.shape[-1]))
-            found = np.logaddexp.reduce(list(map(at, nodes))) - np.log(len(nodes))
+        def joined(node: Array) -> Array:
+            t = low - xp.log1p(node * xp.expm1(low - high))
+            return self.log_box(xp.where(narrow, t, low), xp.where(narrow, t, high), point | narrow)
+
+        if xp is np and narrow.shape[-1] == 2 and narrow.any():
+            joint = np.logaddexp.reduce(list(map(joined, _GAUSS))) - np.log(len(_GAUSS))
         else:
-            found = at(0.5)
-        return found + xp.log(xp.where(narrow, width, 1.0)).sum(axis=-1)
+            joint = joined(0.5)
+        return xp.where(found > -np.inf, xp.where(point | narrow, alone, 0.0).sum(axis=-1) + joint, -np.inf)
 
-    def _of_positions(self, lower: Array, upper: Array, exact: bool = False) -> Array:
-        """``exact`` says that every value is a point, or else is below its threshold."""
-        xp, margins, point = self.xp, self.margins, (lower > BOTTOM) & (upper <= lower)
-        t, log_density = margins.at(lower)
-        if exact:
-            possible, joint = margins.zeta < 1, self.log_exact(held(xp, t), point)
-        else:
-            low, high = margins.cumulative_hazard(lower), margins.cumulative_hazard(upper)
-            possible, joint = high > low, self.log_box(low, high, point)
-        result = xp.where(point & (t < np.inf), log_density, 0.0).sum(axis=-1) + joint
-        return xp.where(((point | possible) & (t < np.inf)).all(axis=-1), result, -np.inf)
+    def _of_exact_rows(self, lower: Array, upper: Array) -> Array:
+        """Each value is a point, or else is below its threshold."""
+        xp, point = self.xp, (lower > BOTTOM) & (upper <= lower)
+        t, log_density = self.margins.at(lower)
+        result = xp.where(point & (t < np.inf), log_density, 0.0).sum(axis=-1) + self.log_exact(held(xp, t), point)
+        return xp.where(((point | (self.margins.zeta < 1)) & (t < np.inf)).all(axis=-1), result, -np.inf)
 
     # Of values
 
@@ -136,7 +141,7 @@ class Joint(Marginals):
         """The log likelihood of rows as they were recorded. By default the `Ranks` give the ``places``."""
         xp, threshold = self.xp, self.values["threshold"]
         if all(field is None for field in recorded) and SELECTED not in self.values:
-            return self._of_positions(*positions(xp, x, recorded, threshold), exact=True)
+            return self._of_exact_rows(*positions(xp, x, recorded, threshold))
         places = places or self.ranks.places(xp, x, recorded, self.values)
         lower, upper = positions(xp, x, recorded, threshold, places)
         result = xp.where((lower <= upper).all(axis=-1), self.log_rectangle(lower, upper), -np.inf)
@@ -144,7 +149,7 @@ class Joint(Marginals):
         if recorded.truncated is None:
             return result
         entry = entry_positions(xp, recorded.truncated, threshold, places.entered)[0]
-        return result - xp.log(self.orthant(self.margins.cumulative_hazard(entry)))
+        return result - xp.log(self.orthant(self.margins.anywhere(entry)[0]))
 
     def log_orthant(self, x: Array, side: Array) -> Array:
         """Under the law that puts all that lies below a threshold at it."""

@@ -96,17 +96,15 @@ class Margin(ABC):
         """The threshold's cumulative hazard."""
         return -self.xp.log(self.zeta)
 
-    def cumulative_hazard(self, position: Array) -> Array:
-        """At any position, and `held`."""
-        xp, zeta = self.xp, self.zeta
+    def anywhere(self, position: Array) -> tuple[Array, Array]:
+        """`at`, where a negative position has a cumulative hazard of its own. Each is `held`."""
+        xp, zeta, (t, log_density) = self.xp, self.zeta, self.at(position)
         survival = xp.where(position > BOTTOM, zeta - (1 - zeta) * xp.minimum(position, 0.0), 1.0)
-        return held(xp, xp.where(position < 0, -xp.log(survival), self.at(position)[0]))
+        return held(xp, xp.where(position < 0, -xp.log(survival), t)), log_density
 
     def cumulative_hazard_of(self, x: Array) -> Array:
         """Of values, under the law that puts all that lies below a threshold at it."""
-        return self.cumulative_hazard(
-            self.xp.where(x < self.threshold, BOTTOM, self.xp.minimum(x - self.threshold, TOP))
-        )
+        return self.anywhere(self.xp.where(x < self.threshold, BOTTOM, self.xp.minimum(x - self.threshold, TOP)))[0]
 
 
 def growth(xp: Backend, excess: Array, sigma: Array, xi: Array) -> Array:
@@ -147,14 +145,14 @@ class Pareto(Margin):
 
     name = "gpd"
     parameters: ClassVar = {
-        "zeta": Declared(UNIT, Beta(), lambda column: column.share, closed=(1.0,)),
+        "zeta": Declared(UNIT, Beta(), lambda column: column.share, closed=(1.0,), among_groups=1.0),
         "sigma": Declared(
             POSITIVE,
             lambda column: LogNormal(np.log(column.spread), 2),
             lambda column: 1.3 * column.spread,
             of_excesses=True,
         ),
-        "xi": Declared(REAL, Normal(0, 1), 0.1, of_excesses=True),
+        "xi": Declared(REAL, Normal(0, 1), 0.1, of_excesses=True, among_groups=0.1),
     }
 
     @classmethod
@@ -249,8 +247,8 @@ _CERTAIN, _RARE = -3.6, 20.0
 """The Gumbel levels below which a value is sure to be exceeded, and above which that probability is a pure power."""
 
 
-class GeneralisedExtremeValue(Margin):
-    """The law of block maxima: ``P(X <= x) = exp(-(1 + xi (x - mu) / sigma) ** (-1 / xi))``."""
+class BlockMaximum(Margin):
+    """The generalised extreme value law: ``P(X <= x) = exp(-(1 + xi (x - mu) / sigma) ** (-1 / xi))``."""
 
     name, is_whole = "gev", True
     parameters: ClassVar = {
@@ -260,6 +258,7 @@ class GeneralisedExtremeValue(Margin):
             lambda column: column.centre - column.spread / 2,
             of_excesses=True,
             is_location=True,
+            among_groups=1.0,
         ),
         "sigma": Declared(
             POSITIVE,
@@ -267,7 +266,7 @@ class GeneralisedExtremeValue(Margin):
             lambda column: 2 * column.spread,
             of_excesses=True,
         ),
-        "xi": Declared(REAL, NATURAL_SHAPE, 0.02, of_excesses=True),
+        "xi": Declared(REAL, NATURAL_SHAPE, 0.02, of_excesses=True, among_groups=0.1),
     }
 
     @property
@@ -329,9 +328,9 @@ class GeneralisedExtremeValue(Margin):
         return np.minimum(high, sure) - np.minimum(low, sure) + self.sigma * (near + far)
 
 
-class Proportional(GeneralisedExtremeValue):
+class Proportional(BlockMaximum):
     """One whose covariates multiply ``mu`` as they do ``sigma``, so that its levels keep their sign."""
 
-    parameters: ClassVar = GeneralisedExtremeValue.parameters | {
-        "mu": GeneralisedExtremeValue.parameters["mu"]._replace(link=POSITIVE)
+    parameters: ClassVar = {
+        name: each if name == "xi" else each._replace(link=POSITIVE) for name, each in BlockMaximum.parameters.items()
     }

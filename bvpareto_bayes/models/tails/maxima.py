@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Proportional
+from bvpareto_bayes.models.tails.margins import BlockMaximum, Margin, Proportional
 from bvpareto_bayes.models.tails.thresholds import FEWEST
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records.formulas.covariates import with_used_levels
@@ -36,7 +36,7 @@ def of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sa
         raise OptionError(
             f"margins='gev' models every value, as of annual maxima, so it takes no {what}. Use 'stepped'."
         )
-    formulas, margin = formulas_in(options.get("covariates")), GeneralisedExtremeValue
+    formulas, margin = formulas_in(options.get("covariates")), BlockMaximum
     units: Any = 1.0
     if sample.covariates is not None and "mu" in formulas and formulas["mu"].pooling.group:
         groups = sample.covariates[:, [kind.name for kind in sample.kinds].index(formulas["mu"].pooling.group)]

@@ -1,19 +1,20 @@
 """The edge: which tail model a user's data, or a stored result, call for. Every doubt about the data is raised here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, compress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
+from bvpareto_bayes.errors import DataError, EstimateWarning, MethodError, OptionError, warn
 from bvpareto_bayes.models import prior_sets, registry
 from bvpareto_bayes.models.model import View
+from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, MARGINS, family_named
 from bvpareto_bayes.models.tails.marginals import QUIET
-from bvpareto_bayes.models.tails.margins import Margin, Proportional, Stepped
+from bvpareto_bayes.models.tails.margins import KNOTS, Margin, Proportional, Stepped
 from bvpareto_bayes.models.tails.maxima import of_maxima
 from bvpareto_bayes.models.tails.thresholds import FEWEST, with_thresholds
 from bvpareto_bayes.models.tails.views import LEVELS, views_of
@@ -154,6 +155,22 @@ class Tails(TailModel):
 
             return VineModel(sample, restored(margin, sample.margins, stored), **fields)
         return cls(sample, tuple(family_named(name, margin) for name in names), has_quiet=QUIET in priors, **fields)
+
+    @classmethod
+    def of_draws(cls, words: Sequence[str], sample: Sample, values: Values, known: Values) -> Self:
+        family, knots = family_named(*words), known.get(KNOTS, np.zeros((1, 0, 1)))[0]
+        model = cls(sample, (family,), ((),) * sample.margins, knots=knots, tau_link=None)
+        if family.margin.is_whole:
+            return replace(model, anchor=sample.values.min(axis=0) - 40 * np.ptp(sample.values, axis=0))
+        if "threshold" not in known:
+            raise MethodError("The threshold is a random variable, and a tail's answers need a known one. Fix it.")
+        floor, shift = values["threshold"][0], values.get("threshold_effect", [None])[0]
+        if shift is None:
+            return model.with_sample(replace(sample, floor=floor))
+        # A value that equals its row's threshold must stay below it, whatever the rounding of the terms.
+        slack = 1e-11 * np.abs(known["threshold"]).max(axis=0)
+        sample = replace(sample, floor=floor + slack, floor_by_row=known["threshold"] + slack)
+        return replace(model, sample=sample, trend=Trend(0 * floor, shift, 0 * shift, 0 * shift))
 
     @classmethod
     def following(cls, options: FitOptions) -> tuple[str, ...]:
