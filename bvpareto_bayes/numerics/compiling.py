@@ -1,8 +1,8 @@
 """Compilation with Numba: on first use, from a function's annotations, and kept on disk."""
 
 import threading
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import cache, reduce
 from typing import Any
 
 import numba
@@ -11,7 +11,7 @@ from numba.core.ccallback import CFunc
 from numba.core.registry import cpu_target
 
 from bvpareto_bayes.errors import OptionError
-from bvpareto_bayes.numerics.addresses import Function, Record, numba_type
+from bvpareto_bayes.numerics.addresses import UNSET, Function, Record, numba_type
 from bvpareto_bayes.numerics.caching import KernelFile, fingerprint, load, save
 
 REORDER = {"reassoc", "contract", "nsz", "arcp"}
@@ -49,6 +49,20 @@ def bind(function: Callable[..., float], record: Record, reorder: bool = False) 
         raise OptionError("NUMBA_DISABLE_JIT is set, but this package's kernels run only when compiled. Unset it.")
     with _lock:
         return record.given_to(_compiled(function, reorder).address)
+
+
+class _Steps(Record):
+    first: Callable[[], float]
+    second: Callable[[], float]
+
+
+def _both(steps: _Steps) -> float:
+    return steps.first() + steps.second()
+
+
+def chained(steps: Iterable[Function]) -> Function:
+    """Runs the steps in turn, and sums what they return."""
+    return reduce(lambda first, second: bind(_both, _Steps(first=first, second=second)), steps, UNSET)
 
 
 @cache

@@ -199,9 +199,9 @@ class Mixed(Law):
             return self.base.affordable(draws)
         return min(draws, max(draws // 4, 100))
 
-    def at(self, terms: Mapping[str, np.ndarray]) -> Law:
-        """The law at one setting."""
-        shifts = shifts_at(self.effects, {name: x[None] for name, x in terms.items()})
+    def at(self, terms: Coded, place: Any = ...) -> Law:
+        """The law at one setting: that of the terms, or the one at a place among them."""
+        shifts = shifts_at(self.effects, {name: x[place][None] for name, x in terms.items()})
         return self.base.moved({name: x[..., 0] for name, x in shifts.items()})
 
     def _together(self, margin: int, most: int) -> tuple[Law, np.ndarray]:
@@ -212,7 +212,7 @@ class Mixed(Law):
     def _apart(self, margin: int = 0, most: int = COARSE) -> tuple[list[Law], np.ndarray]:
         """The law at each setting, and their weights."""
         terms, weights, _ = self.rows.settings(margin, most)
-        return [self.at({name: x[k] for name, x in terms.items()}) for k in range(len(weights))], weights
+        return [self.at(terms, k) for k in range(len(weights))], weights
 
     def _averaged(self, formula: Callable[[Law], np.ndarray], margin: int = 0, most: int = COARSE) -> np.ndarray:
         laws, weights = self._apart(margin, most)
@@ -255,9 +255,8 @@ class Mixed(Law):
             terms, shares, _ = self.rows.settings(margin, COARSE)
             given = terms, np.cumsum(shares)[:-1].searchsorted(strata.uniforms[:, -1])
         terms, chosen = given
-        laws = {k: self.at({name: x[k] for name, x in terms.items()}) for k in np.unique(chosen)}
         order = np.argsort(np.argsort(chosen, kind="stable"))
-        x, weights = zip(*(rows(law, strata.take(chosen == k)) for k, law in laws.items()), strict=True)
+        x, weights = zip(*(rows(self.at(terms, k), strata.take(chosen == k)) for k in np.unique(chosen)), strict=True)
         return np.hstack(x)[:, order], np.concatenate(weights, axis=-1)[..., order]
 
     def has_totals(self, margins: list[int]) -> bool:

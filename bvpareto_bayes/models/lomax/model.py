@@ -141,7 +141,7 @@ class LomaxModel(Model):
         return self.terms.by_row(law, lambda own: cast(LomaxLaw, own).of_units(self.group))
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
-        from bvpareto_bayes.models.covariates.target import EffectsTarget, Linked
+        from bvpareto_bayes.models.covariates.target import EffectsTarget
         from bvpareto_bayes.models.lomax.kernel import LomaxTarget
 
         own = [
@@ -151,9 +151,7 @@ class LomaxModel(Model):
         if not self.terms:
             return own
         chosen = self.priors if priors else None
-        return [
-            EffectsTarget(self.terms, Linked(x, x.log_density), self.sample.rows, chosen, k) for k, x in enumerate(own)
-        ]
+        return [EffectsTarget(self.terms, x, self.sample.rows, chosen, k) for k, x in enumerate(own)]
 
     def pymc(self) -> "pm.Model":
         from bvpareto_bayes.models.lomax.distributions import pymc_model

@@ -197,7 +197,7 @@ class ShockModel(Geometry, Model):
         return super().log_prior(name, x)
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
-        from bvpareto_bayes.models.covariates.target import EffectsTarget, Linked
+        from bvpareto_bayes.models.covariates.target import EffectsTarget
         from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 
         if priors and not self.terms:
@@ -205,11 +205,7 @@ class ShockModel(Geometry, Model):
         own = ShockTarget(self, priors=priors)
         pinned = not (self.family.burr or self.sample.is_coarse or self.loose.any())
         edges = tuple(range(own.dimension)[own.places["mu"]]) if pinned else ()
-        return [
-            EffectsTarget(
-                self.terms, Linked(own, own.log_density, edges), self.sample.rows, self.priors if priors else None
-            )
-        ]
+        return [EffectsTarget(self.terms, own, self.sample.rows, self.priors if priors else None, edges=edges)]
 
     def pymc(self) -> "pm.Model":
         from bvpareto_bayes.models.shocks.building import pymc_model

@@ -30,12 +30,10 @@ def _above(xp: Backend, margin: type[Margin], *arguments: Array) -> tuple[Array,
     return held(xp, t), xp.where(t < np.inf, log_density, IMPOSSIBLE)
 
 
-def _below(xp: Backend, grade: Array, zeta: Array, breaks: Shape, *warp: Shape) -> Array:
-    """`Ranks.share`, as a cumulative hazard. Any ``warp`` is the `LEVEL` and the `SPREAD`, each a unit and a shift."""
+def _below(xp: Backend, grade: Array, zeta: Array, breaks: Shape, *warp: Array) -> Array:
+    """`Ranks.share`, as a cumulative hazard. Any ``warp`` is the `LEVEL` and the `SPREAD`."""
     share = class_share(xp, grade, breaks)
-    if warp:
-        share = warped(xp, share, *(unit * shift for unit, shift in warp))
-    return xp.maximum(-xp.log(zeta + (1 - zeta) * share), LEAST)
+    return xp.maximum(-xp.log(zeta + (1 - zeta) * (warped(xp, share, *warp) if warp else share)), LEAST)
 
 
 def _selection(xp: Backend, corners: Array, ratio: Array, zeta: Shape) -> Shape:

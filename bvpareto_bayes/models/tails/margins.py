@@ -60,11 +60,6 @@ class Margin(ABC):
         """Where its values begin."""
         return self.threshold
 
-    @classmethod
-    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
-        """Any weights of other parameters, whose sum with ``xi`` is positive if these positions are possible."""
-        return {}
-
     @staticmethod
     def centre_and_spread(values: np.ndarray, threshold: float) -> tuple[float, float]:
         """Of a column's values above its threshold, for `Excesses`."""
@@ -155,10 +150,6 @@ class Pareto(Margin):
         "xi": Declared(REAL, Normal(0, 1), 0.1, of_excesses=True, among_groups=0.1),
     }
 
-    @classmethod
-    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
-        return {"sigma": 1 / largest}
-
     @staticmethod
     def formula(xp: Backend, position: Array, parameters: tuple, knots: tuple, steps: tuple) -> tuple[Array, Array]:
         return _within(xp, position, _stretches(xp, parameters, knots, steps)[-1])
@@ -237,10 +228,6 @@ class Stepped(Pareto):
             REAL, _prior(0.15, 0.5), 0.0, takes_terms=False, of_excesses=True, dims=("knot",), penalised=True
         ),
     }
-
-    @classmethod
-    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
-        return {"sigma": 1 / largest, STEP: -knots / largest} if np.all(knots < 0.999 * largest) else {}
 
 
 _CERTAIN, _RARE = -3.6, 20.0

@@ -1,7 +1,6 @@
 """A compiled log likelihood as a list of small loops, each compiled once whatever it is later joined to."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import reduce
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from bvpareto_bayes.models.tails.declarations import Declared
 from bvpareto_bayes.models.tails.dependence import log_of_corners
 from bvpareto_bayes.models.tails.likelihood import log_interval
 from bvpareto_bayes.models.tails.positions import ABOVE, BELOW
-from bvpareto_bayes.numerics.addresses import UNSET, Function, Integers, Record, Vector, scratch
+from bvpareto_bayes.numerics.addresses import Function, Integers, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind
 from bvpareto_bayes.numerics.loops import loop
 from bvpareto_bayes.priors import REAL, Support
@@ -44,16 +43,6 @@ class Cells(NamedTuple):
         return ((tuple(kinds[a].tolist()), slice(a, b)) for a, b in pairwise(edges))
 
 
-class _Steps(Record):
-    first: Callable[[], float] = UNSET
-    second: Callable[[], float] = UNSET
-
-
-def _both(steps: _Steps) -> float:
-    total = steps.first()
-    return total + steps.second()
-
-
 class _Gather(Record):
     source: Vector
     index: Integers
@@ -79,32 +68,18 @@ def _dot(job: _Dot) -> float:
     return total
 
 
-def _moved(xp: Backend, support: Support, link: Support | None, unit: Array, x: Array, shift: Array) -> Array:
-    return moved(xp, support, x, xp.minimum(unit * shift, 100.0) if (link or support) != REAL else unit * shift, link)
+def _moved(xp: Backend, support: Support, link: Support | None, x: Array, shift: Array) -> Array:
+    return moved(xp, support, x, shift if (link or support) == REAL else xp.minimum(shift, 100.0), link)
 
 
 class Pipeline:
-    """One thread's steps, which read the parameters from ``values``. ``places`` says where each starts there.
+    """One thread's ``steps``, which read the parameters from ``values``. ``places`` says where each starts there."""
 
-    The ``factors`` give shifts in the `Link.units`, of the parameters that have any.
-    """
-
-    def __init__(
-        self,
-        places: Mapping[str, int],
-        values: np.ndarray,
-        factors: Factors | None,
-        units: Mapping[str, Sequence[float]],
-    ) -> None:
-        self.places, self.values, self.factors, self._units = places, values, factors, units
-        self._steps: list[Function] = []
+    def __init__(self, places: Mapping[str, int], values: np.ndarray, factors: Factors | None = None) -> None:
+        self.places, self.values, self.factors, self.steps = places, values, factors, list[Function]()
 
     def add(self, step: Callable[..., float], record: Record, reorder: bool = False) -> None:
-        self._steps.append(bind(step, record, reorder))
-
-    def function(self) -> Function:
-        """Runs the steps in turn, and sums what they return."""
-        return reduce(lambda first, second: bind(_both, _Steps(first=first, second=second)), self._steps)
+        self.steps.append(bind(step, record, reorder))
 
     def gathered(self, source: np.ndarray, index: np.ndarray) -> np.ndarray:
         """``source[index]``, as of this step."""
@@ -119,7 +94,7 @@ class Pipeline:
     def map(self, formula: Callable[..., Any], *arguments: Any, out: Sequence[np.ndarray] = ()) -> Any:
         """``formula(xp, *arguments)``, as of this step. See `loop`."""
         function, found = loop(formula, *arguments, out=out)
-        self._steps.append(function)
+        self.steps.append(function)
         return found
 
     def moves(self, name: str) -> bool:
@@ -130,20 +105,17 @@ class Pipeline:
         """One component of a parameter, as a vector."""
         return self.values[self.places[name] + offset :][:1]
 
-    def shifts(self, name: str, rows: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """A unit, and in that unit what the covariates add to a parameter in each row."""
+    def shifts(self, name: str, rows: np.ndarray, column: int) -> np.ndarray:
+        """What the covariates add to a parameter in each row."""
         assert self.factors is not None
-        return np.array([self._units[name][column] if self._units[name] else 1.0]), self.factors.of(
-            name, rows, 1, first=column
-        )[0]
+        return self.factors.of(name, rows, 1, first=column)[0]
 
     def parameter(self, name: str, declared: Declared, rows: np.ndarray | None, column: int = 0) -> np.ndarray:
         """Its value: in each of the ``rows``, if it has covariates."""
         found = self.value(name, column)
         if rows is None or not self.moves(name):
             return found
-        unit, shifts = self.shifts(name, rows, column)
-        return self.map(_moved, declared.support, declared.link, unit, found, shifts)
+        return self.map(_moved, declared.support, declared.link, found, self.shifts(name, rows, column))
 
     def joined(self, cells: Cells, copula: Copula | None) -> np.ndarray:
         """Adds `Joint.log_box`, one loop for each kind of cell, and gives the vector that it fills."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bvpareto_bayes.models.covariates.target import EffectsTarget, Factors, Linked
+from bvpareto_bayes.models.covariates.target import EffectsTarget, Factors
 from bvpareto_bayes.models.model import View
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.models.tails.kernel import IMPOSSIBLE, Kernel
@@ -16,7 +16,7 @@ from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.ranks import BODY, UNIT
 from bvpareto_bayes.models.tails.views import level_of, taken_as_known
 from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
-from bvpareto_bayes.numerics.compiling import bind
+from bvpareto_bayes.numerics.compiling import bind, chained
 from bvpareto_bayes.numerics.elementary import log_prior
 from bvpareto_bayes.priors import REAL, Terms
 from bvpareto_bayes.samplers.target import Target
@@ -124,7 +124,7 @@ def _level(xp: Backend, margin: type[Margin], hazard: Array, named: tuple) -> Ar
 class TailTarget(Target):
     """A bounded parameter goes by its logit, a positive one by its log, and ``xi`` by the root of its room.
 
-    That room is above `Margin.edge`, which keeps a bounded tail's end above the data, so that the posterior has no
+    That room is above the shape at which a bounded tail would end at the data, so that the posterior has no
     edge. Where terms move the end otherwise than the threshold, ``xi`` goes as it is. In place of a last step stands
     the shape before it, so that what the data fix well stays linear.
 
@@ -155,8 +155,11 @@ class TailTarget(Target):
         lower, upper, counts, place = model.rectangles
         every = np.arange(place.shape[1] if terms else 1)
         if terms:
-            self._signs = model.rectangles.signs
-            cells = place.ravel(), np.outer(self._signs, model.row_weights).ravel(), np.tile(every, len(place))
+            cells = (
+                place.ravel(),
+                np.outer(model.rectangles.signs, model.row_weights).ravel(),
+                np.tile(every, len(place)),
+            )
         else:
             cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
         # An event that exceeds no threshold has a probability of its own, in place of that of its rectangle.
@@ -173,22 +176,26 @@ class TailTarget(Target):
             self.basis[place, place] = 0.8  # The data say little of a copula's form.
 
     def _place_edges(self, largest: np.ndarray) -> None:
-        """The room is ``xi`` times its ``size``, plus the ``weights`` times the other coordinates' values."""
-        model, declared = self._model, self._model.families[0].parameters
-        edge = model.margin.edge(largest, model.knots)
+        """The room is ``xi`` times its ``size``, plus the ``weights`` times the other coordinates' values.
+
+        It is the scale at the ``largest`` position, over that position.
+        """
+        model, declared, shares = self._model, self._model.margin.parameters, self._model.knots / largest
         moving = {name for name in model.terms.designs if name in declared and declared[name].of_excesses}
-        moves, self._leeway = moving != ({"sigma"} if model.trend else set()), _LEEWAY * bool(model.trend)
-        shapes = self._scalars[self._places["xi"] :][: model.sample.margins]
-        columns = np.arange(0 if moves or not edge or any(each.lower == 0 for each in shapes) else model.sample.margins)
+        columns, self._leeway = np.arange(len(largest)), _LEEWAY * bool(model.trend)
+        signed = all(self._scalars[k].lower for k in self._places["xi"] + columns)
+        steady = moving == ({"sigma"} if model.trend else set())
+        if model.margin.is_whole or not (signed and steady and np.all(shares < 0.999)):
+            columns = columns[:0]
         self._edges, self._last_steps = self._places["xi"] + columns, columns[:0]
         self._weights = np.zeros((len(columns), self.outputs))
-        for name, weight in edge.items() if len(columns) else ():
-            places = self._places[name] + np.arange(np.size(weight)).reshape(-1, len(columns))
-            self._weights[columns, places] = weight
-            if name == STEP:
-                self._last_steps, self._weights[columns, places[-1]] = places[-1], -weight[-1]
-                for k, size in zip(self._edges, 1 + weight[-1], strict=True):
-                    self._scalars[k] = self._scalars[k]._replace(size=size)
+        self._weights[columns, self._places["sigma"] + columns] = 1 / largest[columns]
+        if len(columns) and len(shares):
+            places = self._places[STEP] + np.arange(shares.size).reshape(shares.shape)
+            self._weights[columns, places] = -shares
+            self._last_steps, self._weights[columns, places[-1]] = places[-1], shares[-1]
+            for k, size in zip(self._edges, 1 - shares[-1], strict=True):
+                self._scalars[k] = self._scalars[k]._replace(size=size)
 
     def log_density(self, factors: Factors | None = None) -> Function:
         return self.by_row(factors)[0]
@@ -196,7 +203,7 @@ class TailTarget(Target):
     def by_row(self, factors: Factors | None) -> tuple[Function, Callable[[], np.ndarray]]:
         """The log density; and with covariates, a function that reads each row's part of it, up to a constant."""
         model, values = self._model, scratch(self.outputs)
-        pipeline = Pipeline(self._places, values, factors, model.terms.units)
+        pipeline = Pipeline(self._places, values, factors)
         read = self._kernel.summed(pipeline)
         selection = self._selection.selected(pipeline) if model.is_selected else float
         for view in self._views:
@@ -209,13 +216,12 @@ class TailTarget(Target):
             last_steps=self._last_steps,
             leeway=self._leeway,
             values=values,
-            log_likelihood=pipeline.function(),
+            log_likelihood=chained(pipeline.steps),
             constant=self._kernel.constant,
         )
 
         def rows() -> np.ndarray:
-            found = self._signs @ read().reshape(len(self._signs), -1) + selection()
-            return found if model.weights is None else found * model.weights
+            return (model.rectangles.signs @ read().reshape(-1, model.sample.rows) + selection()) * model.row_weights
 
         return bind(_log_posterior, posterior), rows
 
@@ -257,5 +263,4 @@ def target_of(model: "TailModel", priors: bool = True, penalised: bool = True) -
     own = TailTarget(model, priors, penalised)
     if not model.terms.designs:
         return own
-    linked = Linked(own, own.log_density, by_row=own.by_row)
-    return EffectsTarget(model.terms, linked, model.sample.rows, model.priors if priors else None)
+    return EffectsTarget(model.terms, own, model.sample.rows, model.priors if priors else None, by_row=own.by_row)

@@ -14,6 +14,7 @@ from bvpareto_bayes.models.tails.pipeline import BETWEEN, OVER, POINT, UNDER, Ce
 from bvpareto_bayes.models.tails.positions import LEAST, MOST
 from bvpareto_bayes.models.tails.vine.structure import Choice
 from bvpareto_bayes.numerics.addresses import scratch
+from bvpareto_bayes.numerics.compiling import chained
 
 CENSORED, WHOLE = range(2)
 """A record as the likelihood counts it, and as well as it is known."""
@@ -101,10 +102,10 @@ class Pairs:
         """Of ``arctanh(tau)`` and any choice of this family; and the cells' parts of its last value."""
         names, (own, independent) = list(choice.copula.parameters), cells
         values = scratch(len(names))
-        pipeline = Pipeline({name: k for k, name in enumerate(names)}, values, None, {})
+        pipeline = Pipeline({name: k for k, name in enumerate(names)}, values)
         logs = pipeline.joined(own, choice.copula)
         pipeline.count(logs, self.counts)
-        function = pipeline.function()
+        function = chained(pipeline.steps)
 
         def gain(y: float, form: Choice) -> float:
             values[:] = np.tanh(y), *form.form.values()
