@@ -68,15 +68,11 @@ class Arrays:
         return int(np.fmin(np.ceil(np.max(nodes, initial=1)), MOST_NODES))
 
     def only_where(self, needed: Array, function: Callable[..., Array], *arguments: Array) -> Array:
-        """``function(*arguments)`` where it is needed, and zero elsewhere. An argument may be a tuple of arrays."""
-        flat = (x for each in arguments for x in (each if isinstance(each, tuple) else (each,)))
-        needed = np.broadcast_to(needed, np.broadcast_shapes(np.shape(needed), *map(np.shape, flat)))
-
-        def taken(each: Array) -> Array:
-            return tuple(map(taken, each)) if isinstance(each, tuple) else np.broadcast_to(each, needed.shape)[needed]
-
-        found = np.zeros(needed.shape)
-        found[needed] = function(*map(taken, arguments))
+        """``function(*arguments)`` where it is needed, and zero elsewhere. The last argument is a tuple of arrays."""
+        *plain, last = arguments
+        needed, *flat = np.broadcast_arrays(needed, *plain, *last)
+        found, taken = np.zeros(needed.shape), [x[needed] for x in flat]
+        found[needed] = function(*taken[: len(plain)], tuple(taken[len(plain) :]))
         return found
 
     def normal_score(self, t: Array) -> Array:

@@ -46,16 +46,6 @@ class Part(NamedTuple):
         return self.name + f"[{self.component}]" * bool(self.component) + f":{self.term}" * bool(self.term)
 
 
-def knots_among(places: np.ndarray) -> np.ndarray:
-    """Some of the distinct places, each as far as can be from those before it."""
-    places = np.unique(places, axis=0)
-    chosen, distances = [0], np.full(len(places), np.inf)
-    while len(chosen) < min(len(places), _MOST_KNOTS):
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
-        chosen.append(int(distances.argmax()))
-    return places[chosen]
-
-
 @dataclass(frozen=True, eq=False)
 class Pool:
     """``group`` and ``place`` are among the covariates.
@@ -117,6 +107,10 @@ class Pool:
     def fielded(self) -> list[int]:
         return [k for k, part in enumerate(self.parts) if part.has_field]
 
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return np.array([part.scale for part in self.parts])
+
     @property
     def stretching(self) -> np.ndarray:
         """The parts that together stretch all of a group's values."""
@@ -139,7 +133,12 @@ class Pool:
 
     @cached_property
     def knots(self) -> np.ndarray:
-        return knots_among(self.settings[:, self.place])
+        """Some of the distinct places, each as far as can be from those before it."""
+        places, chosen, distances = np.unique(self.settings[:, self.place], axis=0), [0], np.inf
+        while len(chosen) < min(len(places), _MOST_KNOTS):
+            distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+            chosen.append(int(np.argmax(distances)))
+        return places[chosen]
 
     def _kernel(self, places: np.ndarray) -> np.ndarray:
         from scipy.spatial.distance import cdist

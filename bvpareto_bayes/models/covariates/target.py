@@ -1,7 +1,6 @@
 """The compiled posterior of a model with covariates: the effects, what they do to each row, and the model's own."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import cycle
 from operator import mul
 from typing import Any
 
@@ -15,7 +14,7 @@ from bvpareto_bayes.numerics.addresses import Function, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, chained
 from bvpareto_bayes.numerics.elementary import log_prior
 from bvpareto_bayes.samplers.target import LogDensity, Target
-from bvpareto_bayes.support.types import Array, Backend
+from bvpareto_bayes.support.types import Backend
 
 
 class _Posterior(Record):

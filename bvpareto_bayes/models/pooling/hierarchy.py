@@ -88,10 +88,6 @@ class Hierarchy(Surface):
     factors: Factors
 
     @cached_property
-    def _scales(self) -> np.ndarray:
-        return np.array([part.scale for part in self.pool.parts])
-
-    @cached_property
     def _bases(self) -> list[np.ndarray]:
         """For each part, by group and function."""
         pool = self.pool
@@ -119,7 +115,7 @@ class Hierarchy(Surface):
         return list(blocks(count, self._spans[-1].stop ** 2 + self.factors.precision.size * (2 + draws)))
 
     def given(self, point: np.ndarray) -> Given:
-        (precision, pull, _, shared_precision, shared_pull), scales, pool = self.factors, self._scales, self.pool
+        (precision, pull, _, shared_precision, shared_pull), scales, pool = self.factors, self.pool.scales, self.pool
         (i, j), shared, one = pool.pairs, len(shared_pull), np.eye(len(scales))
         ends = np.cumsum([len(scales), len(i), len(pool.fielded)])
         logs, ties, sizes, rough = np.split(np.clip(point, -20, 8), ends, axis=-1)
@@ -196,7 +192,7 @@ class Hierarchy(Surface):
         """By draw, group and part, given standard ``errors``; and how much of each the shared parameters' move is."""
         (precision, pull, *_), (moved, fields) = self.factors, self.usual_predictors(given, coefficients)
         usual, times = moved + fields, partial(np.einsum, "...sij,...dsj->...dsi")
-        root = np.linalg.cholesky(given.covariance + 1e-14 * np.diag(self._scales**2))
+        root = np.linalg.cholesky(given.covariance + 1e-14 * np.diag(self.pool.scales**2))
         return usual + times(given.covariance, pull - times(precision, usual)) + times(root, errors), moved
 
     def values(self, points: np.ndarray, given: Given, coefficients: np.ndarray) -> Values:

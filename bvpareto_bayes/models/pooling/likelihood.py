@@ -27,17 +27,18 @@ class Likelihood:
     def __init__(self, model: "Model", start: Values | None = None) -> None:
         assert model.sample.covariates is not None
         self.model, self.pool, self.start = model, model.terms.pooled, start or model.start()
+        self.scales = self.pool.scales
         self.groups = model.sample.covariates[:, self.pool.group].astype(int)
         self.by_group = sparse.csr_array((np.ones(len(self.groups)), (self.groups, np.arange(len(self.groups)))))
-        self.links, self.units, self.places = {}, {}, Values()
+        self.links, self.units, self.places, self.size = {}, {}, Values(), 0
         for name, parameter in model.parameters.items():
-            link, first = self.pool.links.get(name), sum(map(len, self.places.values()))
+            link = self.pool.links.get(name)
             self.links[name] = POSITIVE if link and link.multiplies else parameter.support
             self.units[name] = np.array(link.units or 1.0) if link else np.ones(())
-            self.places[name] = first + np.arange(parameter.size)
+            self.places[name] = self.size + np.arange(parameter.size)
+            self.size += parameter.size
         for name in model.terms.designs:
             self.units[f"{name}_effect"] = 1 / model.terms.spreads(name)
-        self.size, self.scales = first + parameter.size, np.array([part.scale for part in self.pool.parts])
 
     def values(self, points: np.ndarray) -> Values:
         found = {}
@@ -72,7 +73,10 @@ class Likelihood:
         One move stretches all of a group's values.
         """
         moves = np.vstack([np.diag(self.scales), self.pool.stretching])
-        moves, found = np.vstack([0 * moves[:1], moves, -moves]), np.zeros((len(self.pool.labels), len(self.scales)))
+        moves, found = (
+            np.vstack([0 * moves[:1], moves, -moves]),
+            np.zeros((len(self.pool.labels), len(self.scales))),
+        )
         for step in np.geomspace(1.5, 0.8 / steps, steps):
             tried = found + step * moves[:, None]
             logs = self.rows(point[None], tried, by_group=True) - np.sum((tried / self.scales / weakness) ** 2, -1) / 2

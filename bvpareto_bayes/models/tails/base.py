@@ -98,24 +98,25 @@ class TailModel(TailParameters):
         if LEVEL in self.terms.designs:
             fixed |= {LEVEL: zeros, SPREAD: zeros}
         elif LEVEL in self.terms.derived:
-            fixed |= self._below[0]
-            derived |= {name: x[own[TURN]] for name, x in self._below[1].items()}
+            for name, x in zip((LEVEL, SPREAD), self._below, strict=True):
+                fixed[name], derived[name] = x[0, :, 0], x[own[TURN], :, 1:]
         own |= {name: np.broadcast_to(x, batch + x.shape) for name, x in fixed.items()}
         return self.terms.law(self.law_class(self.margin, own, self.ranks, families, self.tau_link), values, **derived)
 
     @cached_property
     def _by_record(self) -> list[tuple]:
-        """The rows whose values are all exact or below their thresholds, which cost far less; and the other rows.
+        """The rows whose values are all exact or merely below their thresholds, which cost far less; and the others.
 
         Of each kind: where they are, their terms, their values and how those were recorded.
         """
         sample, (lower, upper) = self.fitted, self.fitted.ends
-        low = (upper <= self.fixed["threshold"]) & (not any(self.levels))
-        exact = np.all((low | (lower == upper)) & np.isinf(sample.mark("truncated")), axis=1)
-        kinds = (
+        low = upper <= self.fixed["threshold"]
+        plain = np.where(low, not any(self.levels), lower == upper) & np.isinf(sample.mark("truncated"))
+        exact = plain.all(axis=1)
+        kinds = [
             (exact, np.where(low, -np.inf, lower), Recorded()),
             (~exact, sample.values, sample.take(~exact).recorded),
-        )
+        ]
         return [
             (rows, {name: terms[rows] for name, terms in self.terms.rows.items()}, x[rows], recorded)
             for rows, x, recorded in kinds
@@ -222,9 +223,11 @@ class TailModel(TailParameters):
         return pymc_model(self)
 
     def quick_pymc(self) -> "pm.Model":
-        from bvpareto_bayes.models.tails.building import compiled_model
+        from bvpareto_bayes.models.tails.building import pymc_model
 
-        return self.pymc() if self.sample.resolution is None and not self.sample.marks else compiled_model(self)
+        return (
+            self.pymc() if self.sample.resolution is None and not self.sample.marks else pymc_model(self, compiled=True)
+        )
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         from bvpareto_bayes.models.tails.estimating import estimated

@@ -1,6 +1,5 @@
 """One tail family as a ``pm.Model``."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -16,7 +15,7 @@ from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.ranks import LEVEL, SPREAD
 from bvpareto_bayes.models.tails.target import target_of
-from bvpareto_bayes.models.tails.views import level_of, taken_as_known
+from bvpareto_bayes.models.tails.views import taken_as_known
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.support.types import Array
 
@@ -24,16 +23,24 @@ if TYPE_CHECKING:
     from bvpareto_bayes.models.tails.base import TailModel
 
 
-def pymc_model(model: "TailModel") -> pm.Model:
-    sample, (family,) = model.fitted, model.families
+def pymc_model(model: "TailModel", compiled: bool = False) -> pm.Model:
+    """If it is ``compiled``, the kernel takes the place of the rows."""
     with new_model(model) as built:
         usual = {name: free(model, name) for name in model.own_parameters}
-        _add_views(model, usual)
         own = {
             name: with_effects(model, name, usual[name], each.support, each.link)
-            for name, each in family.parameters.items()
+            for name, each in model.families[0].parameters.items()
         }
-        law, places = family.at(usual | own | model.fixed | _of_the_body(model), pt), model.grades
+        body = {name: with_effects(model, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in model.terms.designs}
+        for k, view in enumerate(model.views):
+            level = model.margin(pt, usual | taken_as_known(model), view.column).level(-np.log(view.probability))
+            pm.Potential(f"view_{k}", view.prior.terms(REAL).log_density(pt, level))
+        if compiled:
+            likelihood = Compiled(partial(target_of, model, False, False), model.parameters, model.start())
+            pm.Potential("rows", likelihood.of(built.named_vars))
+            return built
+        sample, (family,) = model.fitted, model.families
+        law, places = family.at(usual | own | model.fixed | body, pt), model.grades
         if any(model.levels):
             places = model.ranks.places(pt, sample.values, sample.recorded, law.values)
             pm.Potential("classes", _of_classes(model, law))
@@ -45,31 +52,6 @@ def pymc_model(model: "TailModel") -> pm.Model:
         fixed = {name: model.fixed[name] for name in family.margin.fixed}
         distribution_of(family.name, family.margin.name)("x", **fixed, **own, **sample.recorded._asdict(), **rows)
     return built
-
-
-def compiled_model(model: "TailModel") -> pm.Model:
-    """The same posterior, with the kernel in place of the rows."""
-    with new_model(model) as built:
-        for name, each in model.own_parameters.items():
-            with_effects(model, name, free(model, name), each.support)
-        _of_the_body(model)
-        _add_views(model, built.named_vars)
-        likelihood = Compiled(partial(target_of, model, False, False), model.parameters, model.start())
-        pm.Potential("rows", likelihood.of(built.named_vars))
-    return built
-
-
-def _add_views(model: "TailModel", parameters: Mapping[str, Array]) -> None:
-    for k, view in enumerate(model.views):
-        level = level_of(
-            pt, model.margin, {**parameters, **taken_as_known(model)}, view.column, -np.log(view.probability)
-        )
-        pm.Potential(f"view_{k}", view.prior.terms(REAL).log_density(pt, level))
-
-
-def _of_the_body(model: "TailModel") -> dict[str, Array]:
-    """What the covariates do below the thresholds, if their effects there are sampled."""
-    return {name: with_effects(model, name, 0.0, REAL) for name in (LEVEL, SPREAD) if name in model.terms.designs}
 
 
 def _of_classes(model: "TailModel", law: Joint) -> Array:

@@ -65,14 +65,13 @@ class Pair(Joint):
     def log_box(self, low: Array, high: Array, point: Array) -> Array:
         xp, copula, low, high = self.xp, self.copula, self._both(low), self._both(high)
 
-        def rectangle(ends: Shape, shape: Shape) -> Array:
-            low1, low2, high1, high2 = ends
-            sides = copula.facing(xp, ends[::2], ends[1::2], copula.scaled(xp, shape, *TURNS), shape)
+        def rectangle(low1: Array, low2: Array, high1: Array, high2: Array, shape: Shape) -> Array:
+            sides = copula.facing(xp, (low1, high1), (low2, high2), copula.scaled(xp, shape, *TURNS), shape)
             corners = xp.stack([low1, low1, high1, high1]), xp.stack([low2, high2, low2, high2])
             return log_of_corners(xp, copula.on(xp).quadrant(*corners, *sides, shape), *sides)
 
-        ends = tuple(xp.broadcast_arrays(*low, *high, *self.shape)[:4])
-        log_mass = arrays(xp).only_where(~(point[..., 0] | point[..., 1]), rectangle, ends, self.shape)
+        ends = xp.broadcast_arrays(*low, *high, *self.shape)[:4]
+        log_mass = arrays(xp).only_where(~(point[..., 0] | point[..., 1]), rectangle, *ends, self.shape)
         return self._of_points(point, low, high, log_mass)
 
     def orthant(self, t: Array, side: Array = ABOVE) -> Array:
@@ -155,7 +154,7 @@ class Pair(Joint):
         """The rows at these cumulative hazards. ``corner_rows`` gives those below both thresholds, from their mask."""
         if self.ranks.by_copula:
             return self.rows_at(t)
-        x, above = self.margins.threshold + self.margins.excess(t), t > self.start
+        x, above = self.margins.level(t), t > self.start
         for j, strip in enumerate(self.ranks.body.strips):
             chosen = ~above[..., j] & above[..., 1 - j]
             if chosen.any():

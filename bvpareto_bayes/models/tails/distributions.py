@@ -55,7 +55,7 @@ class TailRV(RowsRV):
         if self.family.copula:
             return super().value_at(xp, p, hazard, entry)
         margin = self._law(p, xp).margins
-        return margin.threshold + margin.excess(hazard + margin.cumulative_hazard_of(entry))
+        return margin.level(hazard + margin.cumulative_hazard_of(entry))
 
     def _law(self, p: Sequence[Array], xp: Backend = pt) -> Joint:
         return self.family.at(dict(zip(self.supports, p, strict=False)), xp)
@@ -82,7 +82,7 @@ class TailRV(RowsRV):
 
     def typical(self, p: Sequence[Array]) -> Array:
         margins = self._law(p).margins
-        return margins.threshold + margins.excess(np.log(2) + margins.start)
+        return margins.level(np.log(2) + margins.start)
 
     # A free value's coordinate is the log of its cumulative hazard. All below a threshold give the one value at it,
     # so there the row's probability is spread evenly over the margin's survival probability.

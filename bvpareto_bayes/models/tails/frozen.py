@@ -175,8 +175,8 @@ class Conditional(Univariate):
     def isf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` above it."""
         own = self.law.column(self.margin).margin
-        t = root(lambda t: self.logsf(own.threshold + own.excess(t)) - np.log(q), own.start, MOST)
-        return (own.threshold + own.excess(t))[()]
+        t = root(lambda t: self.logsf(own.level(t)) - np.log(q), own.start, MOST)
+        return own.level(t)[()]
 
     def mean(self) -> float:
         """The conditional mean. It is taken as infinite if the margin's own is."""

@@ -80,7 +80,7 @@ class Column(Univariate):
     def isf(self, q: ArrayLike) -> np.ndarray:
         """The quantile with probability ``q`` above it."""
         q = checked_probability(q)
-        found, low = self.threshold + self.margin.excess(-np.log(q)), q > self.zeta
+        found, low = self.margin.level(-np.log(q)), q > self.zeta
         if low.any():
             share = self._warped(np.nan_to_num((q - self.zeta) / (1 - self.zeta)).clip(0, 1), inverse=True)
             found = np.where(low, self.moved(self._curve.isf(share, self._turn)), found)

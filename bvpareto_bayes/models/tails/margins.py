@@ -91,6 +91,10 @@ class Margin(ABC):
         """The threshold's cumulative hazard."""
         return -self.xp.log(self.zeta)
 
+    def level(self, t: Array) -> Array:
+        """The value at a cumulative hazard; the threshold if that is below its own."""
+        return self.threshold + self.excess(t)
+
     def anywhere(self, position: Array) -> tuple[Array, Array]:
         """`at`, where a negative position has a cumulative hazard of its own. Each is `held`."""
         xp, zeta, (t, log_density) = self.xp, self.zeta, self.at(position)
@@ -262,7 +266,7 @@ class BlockMaximum(Margin):
 
     @property
     def origin(self) -> Array:
-        return self.threshold + self.excess(np.float64(1e-6))
+        return self.level(np.float64(1e-6))
 
     @staticmethod
     def centre_and_spread(values: np.ndarray, threshold: float) -> tuple[float, float]:
@@ -294,12 +298,8 @@ class BlockMaximum(Margin):
         )
 
     def scale(self, position: Array) -> Array:
-        level, own = (
-            gumbel_level(self.xp, held(self.xp, self.at(position)[0])),
-            self.sigma + self.xi * (position - self._mode),
-        )
-        count = self.xp.exp(-self.xp.minimum(level, 40.0))
-        return own * self.xp.expm1(count) / count
+        t, log_density = self.at(position)
+        return self.xp.where(t < np.inf, self.xp.exp(-t - log_density), 0.0)
 
     def layer(self, low: Array, high: Array) -> Array:
         xi, sure = self.xi, self._mode + self.sigma * box_cox(np, _CERTAIN, self.xi)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.tails.margins import BlockMaximum, Margin, Proportional
-from bvpareto_bayes.models.tails.thresholds import FEWEST
+from bvpareto_bayes.models.tails.thresholds import FEWEST, check_enough
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.records.formulas.covariates import with_used_levels
 from bvpareto_bayes.records.formulas.designs import Design
@@ -57,12 +57,7 @@ def of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sa
         sample = replace(with_grid(replace(sample, floor=sample.values.min(axis=0)), notes), floor=None)
     if not says_none(options.get("low_outliers")):
         sample = _without_low(sample, units, options.get("low_outliers"), notes)
-    for j, name in enumerate(sample.columns):
-        if len(own := sample.ended(j)) < FEWEST or len(np.unique(own)) < 3:
-            raise DataError(
-                f"Too few maxima: {name!r} has {len(own)} uncensored value(s), {len(np.unique(own))} of them distinct, "
-                f"where margins='gev' needs {FEWEST}, and 3 distinct. Supply more rows."
-            )
+    check_enough(sample, sample.floors, 3, "Supply more rows.")
     refuse_low_pile(replace(sample, resolution=None), "leave those rows out")
     lowest = sample.values.min(axis=0)
     anchor = lowest - _FAR * (np.quantile(sample.typical, 0.9, axis=0) - lowest + sample.typical.std(axis=0) / 10)

@@ -12,7 +12,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, Places, entry_positions, positions
 from bvpareto_bayes.records.empirical import completed
@@ -205,12 +204,11 @@ class Ranks:
             found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
         return found
 
-    def grades(self, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array] | None = None) -> Places:
-        """`Places`, as grades. The ``values`` say how the rows' thresholds have moved."""
+    def grades(self, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array]) -> Places:
+        """`Places`, as grades. The ``values`` say how the rows' thresholds have moved, if they have."""
 
         def grade(end: np.ndarray) -> np.ndarray:
-            moved = values is not None and UNIT in values
-            return self._grade(self.threshold + (end - values["threshold"]) / values[UNIT] if moved else end)  # type: ignore[index]
+            return self._grade(self.threshold + (end - values["threshold"]) / values[UNIT] if UNIT in values else end)
 
         ones = np.ones(len(self.levels))
         entered = ones if recorded.truncated is None else grade(recorded.truncated * ones)
@@ -240,7 +238,7 @@ class Ranks:
 
         It is the probability of a value's class, given that it is below its threshold and that its row entered.
         """
-        grades, below = self.grades(sample.values, sample.recorded), sides(sample)[0]
+        grades, below = self.grades(sample.values, sample.recorded, {}), sides(sample)[0]
         coarse = positions(np, sample.values, sample.recorded, sample.floors, grades)
         entered = np.hstack(entry_positions(np, sample.mark("truncated"), sample.floors, grades.entered))
         for j in np.flatnonzero(self.classes > 1).tolist():
@@ -260,8 +258,8 @@ _FEWEST = 5
 
 
 @np.errstate(all="ignore")
-def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
-    """``body_level`` and ``body_spread`` at the mean of the terms, and their effects by turn: draws about the estimate.
+def regressed(ranks: Ranks, terms: np.ndarray) -> np.ndarray:
+    """`LEVEL` and `SPREAD`, by turn and column: at the mean of the terms, then the effects. Turn 0 is the estimate.
 
     This serves where no record ties the values below the thresholds to the tails, so that the two can be fitted apart.
     """
@@ -277,7 +275,4 @@ def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
             errors = np.random.default_rng(j).standard_normal((REWEIGHINGS, len(basis))) @ basis.T
             errors[0] = 0.0
             found[:, j] = np.array(coefficients) + errors.reshape(-1, 2, 1 + count)
-    return (
-        {name: found[0, :, k, 0] for k, name in enumerate((LEVEL, SPREAD))},
-        {name: found[:, :, k, 1:] for k, name in enumerate((LEVEL, SPREAD))},
-    )
+    return np.moveaxis(found, 2, 0)

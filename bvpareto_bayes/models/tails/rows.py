@@ -161,7 +161,7 @@ class TailRows(Model):
         return Rectangles(*np.hsplit(ends[first], 2), counts, place.reshape(-1, sample.rows))  # type: ignore[call-arg]
 
     @cached_property
-    def _below(self) -> tuple[Values, Values]:
+    def _below(self) -> np.ndarray:
         return regressed(self.ranks, self.terms.rows[LEVEL])
 
     def scaled(self, factor: float) -> Self:

@@ -14,7 +14,7 @@ from bvpareto_bayes.models.tails.margins import STEP, Margin
 from bvpareto_bayes.models.tails.pipeline import Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP
 from bvpareto_bayes.models.tails.ranks import BODY, UNIT
-from bvpareto_bayes.models.tails.views import level_of, taken_as_known
+from bvpareto_bayes.models.tails.views import taken_as_known
 from bvpareto_bayes.numerics.addresses import Function, Integers, Matrix, Record, Vector, scratch
 from bvpareto_bayes.numerics.compiling import bind, chained
 from bvpareto_bayes.numerics.elementary import log_prior
@@ -118,7 +118,7 @@ class _Numbers:
 
 
 def _level(xp: Backend, margin: type[Margin], hazard: Array, named: tuple) -> Array:
-    return level_of(xp, margin, {name: _Numbers(numbers) for name, numbers in named}, 0, hazard)
+    return margin(xp, {name: _Numbers(numbers) for name, numbers in named}, 0).level(hazard)
 
 
 class TailTarget(Target):
@@ -155,11 +155,8 @@ class TailTarget(Target):
         lower, upper, counts, place = model.rectangles
         every = np.arange(place.shape[1] if terms else 1)
         if terms:
-            cells = (
-                place.ravel(),
-                np.outer(model.rectangles.signs, model.row_weights).ravel(),
-                np.tile(every, len(place)),
-            )
+            weights = np.outer(model.rectangles.signs, model.row_weights)
+            cells = place.ravel(), weights.ravel(), np.tile(every, len(place))
         else:
             cells = np.flatnonzero(counts), counts[counts != 0], np.zeros(np.count_nonzero(counts), dtype=int)
         # An event that exceeds no threshold has a probability of its own, in place of that of its rectangle.

@@ -69,7 +69,7 @@ def with_thresholds(
             [_chosen(usual.margin(j), margin, _most_above(sample, designs)) for j in range(sample.margins)]
         )
     assert floor is not None
-    _check_excesses(usual, floor, chosen)
+    check_enough(usual, floor, 2, "Supply more rows, or name a shock family." if chosen else "Lower the threshold.")
     sample = replace(sample, floor=floor)
     if options.get("resolution") is None:
         sample = with_grid(sample, notes)
@@ -147,30 +147,24 @@ def _chosen(column: Sample, margin: type[Margin], most: float) -> float:
     wanted = max(min(len(values) / 4, most), min(len(values) / 2, 40))
     levels = levels_leaving(values, np.linspace(wanted / len(values), 0.8, 12))[::-1]
     enough = (level for level in levels if np.sum((values > level) & ~unended) >= min(wanted / 2, 40))
-    level, (lower, upper) = float(next(enough, levels.min(initial=values.max()))), column.ends
+    level, lower = float(next(enough, levels.min(initial=values.max()))), column.ends[0]
 
     def across(x: float) -> np.ndarray:
-        return lower[column.unseen & (-np.inf < lower) & (lower < x) & (x < upper) & (upper < np.inf)]
+        return lower[column.across(x) & (lower > -np.inf)]
 
     # Classes that many rows share are not split.
     edge = float(across(level).max(initial=-np.inf))
     return edge if edge > lower.min() and 4 * len(across(edge)) < len(across(level)) else level
 
 
-def _check_excesses(sample: Sample, floor: np.ndarray, chosen: bool) -> None:
-    for j, name in enumerate(sample.columns):
-        above, largest = sample.ended(j)[sample.ended(j) > floor[j]], sample.typical[:, j].max()
-        remedy = "Supply more rows, or name a shock family." if chosen else "Lower the threshold."
-        if largest <= floor[j] and not chosen:
+def check_enough(sample: Sample, floor: np.ndarray, distinct: int, remedy: str) -> None:
+    """Each column needs `FEWEST` uncensored values above its floor, and so many that differ."""
+    for j, (name, level) in enumerate(zip(sample.columns, floor, strict=True)):
+        above = sample.ended(j)[sample.ended(j) > level]
+        if len(above) < FEWEST or len(np.unique(above)) < distinct:
+            what, where = ("exceedances", f" exceed the threshold {level:g}") if level > -np.inf else ("maxima", "")
             raise DataError(
-                f"The threshold {floor[j]:g} is not below the largest value of {name!r}, {largest:g}. {remedy}"
-            )
-        if len(above) < FEWEST:
-            raise DataError(
-                f"Too few exceedances: {len(above)} uncensored value(s) of {name!r} exceed the threshold {floor[j]:g}, "
-                f"where a tail needs at least {FEWEST}. {remedy}"
-            )
-        if above.min() == above.max():
-            raise DataError(
-                f"Column {name!r} is constant above the threshold {floor[j]:g}, so it shows no tail. {remedy}"
+                f"Too few {what}: {len(above)} uncensored value(s) of {name!r}{where}, {len(np.unique(above))} of them "
+                f"distinct, where a tail needs {FEWEST}, and {distinct} distinct. Its largest value is "
+                f"{sample.typical[:, j].max():g}. {remedy}"
             )

@@ -14,7 +14,6 @@ from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.priors import Gamma, LogNormal, Normal, Prior, StudentT, TailIndex
 from bvpareto_bayes.records.time.calendar import AMOUNT, YEAR
 from bvpareto_bayes.support.arguments import listed, per_margin
-from bvpareto_bayes.support.types import Array, Backend
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.tails.base import TailModel
@@ -93,9 +92,3 @@ def taken_as_known(model: "TailModel") -> dict[str, np.ndarray]:
     found = {"threshold": model.threshold, "knots": model.knots}
     hidden = model.is_selected or (model.sample.truncated is not None and model.sample.calendar is not None)
     return found | {"zeta": model.exceedances / model.sample.rows} if hidden else found
-
-
-def level_of(xp: Backend, margin: Any, values: Mapping[str, Array], column: int, hazard: Array) -> Array:
-    """The level of a column that has a cumulative hazard."""
-    own = margin(xp, values, column)
-    return own.threshold + own.excess(hazard)

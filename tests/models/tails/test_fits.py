@@ -154,9 +154,9 @@ X = pd.DataFrame(rows(), columns=["a", "b"])
     [
         (X, {"threshold_quantile": 0.995}, "Too few exceedances: 5 .* of 'a'"),
         (X[:12], {}, "Too few exceedances.*more rows"),
-        (X, {"threshold": [1, 1e9]}, "not below the largest value of 'b'"),
+        (X, {"threshold": [1, 1e9]}, "0 uncensored .* of 'b' .* largest value is"),
         (X.assign(b=3.0), {}, "'b' is constant"),
-        (X.assign(b=X["b"].clip(upper=30)), {"threshold": [1, 29.999], "caps": "none"}, "'b' is constant above"),
+        (X.assign(b=X["b"].clip(upper=30)), {"threshold": [1, 29.999], "caps": "none"}, "of 'b' .* 1 of them distinct"),
         (X.assign(b=np.log(X["a"])), {}, "duplicates"),
         (X, {"loc": 0}, "loc does not apply to the tail families"),
         (X, {"priors": {"tau": "Gamma(1, 1)"}}, "Gamma is no prior for tau"),

@@ -20,6 +20,19 @@ TABLE = pd.DataFrame({"year": np.r_[1900, 1990:2020], "flow": np.r_[1400, X]})
 HISTORY = {"time": "year", "historical": [(1850, 1989, 1200)]}
 
 
+@pytest.mark.parametrize("step", [0.0, 1e-7, 1e-3, 0.1, 25.0])
+def test_maxima_with_covariates_have_scipys_likelihood_however_they_are_rounded(step):
+    rows = pd.DataFrame({"flow": X, "z": np.linspace(-1, 1, len(X)), "over": np.arange(len(X)) == 3})
+    options = {"columns": "flow", "margins": "gev", "censored": "over", "resolution": step, "low_outliers": "none"}
+    model = prepare(rows, "tail", options | {"covariates": {"xi": "z"}})
+    values = {"mu": [[500.0]], "sigma": [[100.0]], "xi": [[0.1]], "xi_effect": [[[0.05]]]}
+    law, (nodes, weights) = stats.genextreme(-0.1 - 0.05 * rows["z"], 500, 100), np.polynomial.legendre.leggauss(12)
+    cells = weights @ law.pdf(X + nodes[:, None] * step / 2) / 2 * (step or 1)
+    found = model.pointwise(model.law({name: np.array(x) for name, x in values.items()}))[0]
+    spacing = np.spacing(X.max() - model.threshold[0]) / (step or np.inf)  # Of the cells' own ends.
+    np.testing.assert_allclose(found, np.log(np.where(rows["over"], law.sf(X), cells)), atol=1e-8 + 2 * spacing)
+
+
 def test_the_new_priors_have_scipys_densities():
     x = np.linspace(0.05, 2, 9)
     np.testing.assert_allclose(StudentT(3, 0.1, 0.2).terms(REAL).log_density(np, x), stats.t(3, 0.1, 0.2).logpdf(x))

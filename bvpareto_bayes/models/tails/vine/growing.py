@@ -115,11 +115,6 @@ class Tree:
             parabolas, np.tensordot(habits[3], slabs, 1), weights.ravel()[order], given, habits, total + top.sum()
         )
 
-    @property
-    def probabilities(self) -> np.ndarray:
-        """By edge and choice."""
-        return np.tensordot(self.weights, self.given, 1)
-
     def quantiles(self, edge: int, choice: int, shares: np.ndarray, wider: float = 1.0) -> np.ndarray:
         """Of ``arctanh(tau)`` under a dependent choice, whose likelihood is so many times ``wider``."""
         with np.errstate(divide="ignore"):
@@ -263,7 +258,7 @@ def grow(columns: dict[int, Node], weights: np.ndarray, choices: Sequence[Choice
         parabolas = list(threaded(lambda each: each.parabolas(choices[1:]), pairs, name))
         tree = Tree.of(choices, np.array(parabolas), _handicaps(edges, nodes, level), None if level else prior, habits)
         # The first tree is kept whole, so that every column has a neighbour.
-        probabilities = tree.probabilities if level else np.minimum(tree.probabilities, 1 - _LIKELY)
+        probabilities = np.tensordot(tree.weights, tree.given, 1).clip(max=np.inf if level else 1 - _LIKELY)
         if level and tree.log_odds < 0 and len(edges) > _FEW:
             probabilities = np.eye(len(choices))[[0] * len(edges)]
         jobs = zip(range(len(edges)), pairs, probabilities, strict=True)

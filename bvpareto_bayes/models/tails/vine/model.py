@@ -109,9 +109,7 @@ class VineModel(TailModel):
     def stored(self) -> dict[str, Any]:
         copula = self.copula
         vine = {"edges": copula.structure.edges, "dependent": copula.structure.dependent, "choices": copula.choices}
-        return super().stored() | {
-            "vine": vine | {"selection": copula.selection},
-        }
+        return super().stored() | {"vine": vine | {"selection": copula.selection}}
 
     @cached_property
     def ranks(self) -> Ranks:
