@@ -14,7 +14,7 @@ from scipy.stats.qmc import Sobol
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.counts import summed
 from bvpareto_bayes.models.covariates.pool import EFFECT
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Values, by_chain
 from bvpareto_bayes.models.pooling.hierarchy import Factors, Given, Hierarchy, divided
 from bvpareto_bayes.models.pooling.likelihood import Likelihood
 from bvpareto_bayes.numerics.peaks import peak_of
@@ -185,7 +185,7 @@ def pooled_draws(model: "Model", settings: Settings, rng: np.random.Generator) -
     counts = rng.multinomial(settings.chains * settings.draws, shares := shares / shares.sum())
     values = _drawn(found, points[counts > 0], counts[counts > 0], storms, rng)
     values |= likelihood.values(values["point"])
-    posterior = {name: values[name].reshape(settings.chains, -1, *values[name].shape[1:]) for name in model.dims}
+    posterior = by_chain({name: values[name] for name in model.dims}, settings.chains)
     notes = ("The groups' rows of one time may share a cause, so the intervals allow for that by a sandwich estimate.",)
     size = 1 / (shares @ shares)
     trouble = "Do not trust these draws: few values of the groups' sds count. Use fewer terms." * int(size < _FEWEST)

@@ -225,9 +225,9 @@ class TailModel(TailParameters):
     def quick_pymc(self) -> "pm.Model":
         from bvpareto_bayes.models.tails.building import pymc_model
 
-        return (
-            self.pymc() if self.sample.resolution is None and not self.sample.marks else pymc_model(self, compiled=True)
-        )
+        if self.sample.resolution is None and not self.sample.marks:
+            return self.pymc()
+        return pymc_model(self, compiled=True)
 
     def estimate(self, method: str, stopping: Stopping) -> Estimate:
         from bvpareto_bayes.models.tails.estimating import estimated

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -118,7 +119,7 @@ class Ranks:
 
     body: Body
     levels: Levels
-    sample: Sample | None = None
+    sample: Any = None
     by_copula: bool = False
 
     @property
@@ -129,23 +130,23 @@ class Ranks:
     def classes(self) -> np.ndarray:
         return np.array([len(own) + 1 for own in self.levels])
 
-    def _classed(self) -> Iterator[tuple[int, Sample, np.ndarray]]:
-        """Each column that has levels, with the sample and its `completed` values."""
-        for j in np.flatnonzero(self.classes > 1).tolist():
-            assert self.sample is not None
-            yield j, self.sample, completed(self.sample)[0]
+    @property
+    def _classed(self) -> list[int]:
+        """The columns that have levels."""
+        return [j for j, own in enumerate(self.levels) if own]
 
     @cached_property
     def _curves(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Rising values and their grades. Within a class they follow a few of the body's quantiles."""
-        found = {}
-        for j, sample, values in self._classed():
+        found, sample = {}, self.sample
+        for j in self._classed:
+            values = completed(sample)[0][:, j]
             own, nodes, grades = self.body.margins[j], list[float](), list[float]()
             lowest = min(_lowest(sample)[j], np.nextafter(self.levels[j][-1], -np.inf))
             edges = np.r_[sample.floors[j], self.levels[j], lowest]
             for k, (top, bottom) in enumerate(pairwise(edges)):
                 told = ~sample.unseen[:, j] | (k == len(self.levels[j]))  # Intervals show no shape in a narrow class.
-                inside = values[told & (values[:, j] > bottom) & (values[:, j] < top), j]
+                inside = values[told & (values > bottom) & (values < top)]
                 cuts = np.linspace(0, 1, int(np.cbrt(len(inside) / 4)) + 1)[1:-1]
                 inner = np.unique(np.quantile(inside, cuts))[::-1] if len(cuts) else cuts
                 start, stop = own.share(np.array([top, bottom if k < len(self.levels[j]) else -np.inf]))
@@ -190,10 +191,11 @@ class Ranks:
         overstate the dependence. They are taken as one of all that lies below a lower level: that at which, under a
         typical dependence, as many partners would be above their own threshold.
         """
-        found = np.zeros(len(self.levels))
-        for j, sample, values in self._classed() if len(found) > 1 else ():
+        found, sample = np.zeros(len(self.levels)), self.sample
+        for j in self._classed if len(found) > 1 else ():
             from scipy.special import ndtr, ndtri
 
+            values = completed(sample)[0]
             (below, across), low, entry = sides(sample), values <= sample.floors, sample.mark("truncated")
             if not (np.any(across[:, j] & low[:, j]) and below[:, j].any()):
                 continue
@@ -241,7 +243,7 @@ class Ranks:
         grades, below = self.grades(sample.values, sample.recorded, {}), sides(sample)[0]
         coarse = positions(np, sample.values, sample.recorded, sample.floors, grades)
         entered = np.hstack(entry_positions(np, sample.mark("truncated"), sample.floors, grades.entered))
-        for j in np.flatnonzero(self.classes > 1).tolist():
+        for j in self._classed:
             (lower, upper), rising = (end[:, j] for end in sample.ends), np.array(self.levels[j][::-1])
             above = len(rising) - np.searchsorted(rising, upper)
             within = (lower == upper) | (above == len(rising) - np.searchsorted(rising, lower, side="right"))
@@ -263,7 +265,6 @@ def regressed(ranks: Ranks, terms: np.ndarray) -> np.ndarray:
 
     This serves where no record ties the values below the thresholds to the tails, so that the two can be fitted apart.
     """
-    assert ranks.sample is not None
     sample, count = ranks.sample, terms.shape[1]
     found, below = np.zeros((REWEIGHINGS, sample.margins, 2, 1 + count)), sides(sample)[0] & ~sample.absent
     for j, curve in enumerate(ranks.body.margins):

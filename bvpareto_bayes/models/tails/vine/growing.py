@@ -179,11 +179,6 @@ class Grown:
     choices: Sequence[Choice]
     trees: list[tuple[Tree, list[KeptEdge]]] = field(default_factory=list)
 
-    @property
-    def influences(self) -> list[np.ndarray]:
-        """Each dependent edge's, of length 1."""
-        return [edge.influence for _, edges in self.trees for edge in edges]
-
     def at(self, errors: np.ndarray, rng: np.random.Generator, selection: Selection | None = None) -> VineCopula:
         """The vine at some draws, from standard normal errors by draw and dependent edge."""
         chosen, tau, k = np.zeros(errors.shape, dtype=np.int8), np.zeros(errors.shape), 0

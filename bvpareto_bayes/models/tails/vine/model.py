@@ -13,7 +13,7 @@ from bvpareto_bayes.models.covariates.terms import Terms
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.model import Run
-from bvpareto_bayes.models.parameters import Parameter, Values
+from bvpareto_bayes.models.parameters import Parameter, Values, by_chain
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.family import AVERAGE, Family, family_named
@@ -183,11 +183,10 @@ class VineModel(TailModel):
         columns = [self.column(j) for j in range(self.sample.margins)]
         values, found, trouble = staged(self.sample, columns, choices, densities, settings, rng, run)
         values |= {"tau": found.tau, CHOSEN: found.chosen}
-        posterior = {name: x.reshape(settings.chains, -1, *x.shape[1:]) for name, x in values.items()}
         model = replace(self, families=_families(self.name, self.margin, found))
         how = _STAGES + _EVENTS * bool(found.selection) + _ENTRIES * (self._entering is not None)
         meanings = {CHOSEN: [choice.label for choice in choices]}
-        return model, Draws(posterior, approximation=how, trouble=trouble, meanings=meanings)
+        return model, Draws(by_chain(values, settings.chains), approximation=how, trouble=trouble, meanings=meanings)
 
     def first_tree(self) -> list[tuple[int, int]]:
         return list(self.copula.structure.edges[: self.sample.margins - 1])

@@ -13,7 +13,7 @@ from scipy.linalg import polar
 from scipy.special import ndtri, ndtri_exp
 
 from bvpareto_bayes.models.model import Run, scalars
-from bvpareto_bayes.models.parameters import Values, flatten
+from bvpareto_bayes.models.parameters import Values, flatten, pooled_chains
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.copulas.conditionals import NEAREST
 from bvpareto_bayes.models.tails.vine.copula import VineCopula
@@ -72,7 +72,7 @@ class ColumnFit:
         """The model has some of the rows, each of which stands for so many."""
         from scipy.stats import rankdata
 
-        values = {name: x.reshape(-1, *x.shape[2:]) for name, x in posterior.items()}
+        values = pooled_chains(posterior)
         count = len(values["xi"])
         scores = polar(ndtri((rankdata(flatten(values, (count,)), axis=0) - 0.5) / count))[0] * np.sqrt(count)
         some = subsample(np.arange(count), max(64, 5 * scores.shape[1]))
@@ -179,7 +179,7 @@ def staged(
         else:
             above, most = (sample.typical > sample.selected) & ~sample.absent, sample.series_length / sample.rows
             grown, selection = grow_selected(nodes, weights, above, most, choices, prior, rng)
-        of_edges = np.transpose(grown.influences)
+        of_edges = np.transpose([edge.influence for _, edges in grown.trees for edge in edges])
         of_columns = [np.pad(each.influences, ((0, len(of_edges) - len(rows)), (0, 0))) for each in fits]
         errors = _errors(np.hstack([*of_columns, of_edges]), settings.chains * settings.draws, rng)
         *parts, last = np.split(errors, np.cumsum([each.shape[1] for each in of_columns]), axis=1)
@@ -189,8 +189,4 @@ def staged(
         name: np.concatenate([values[k][name] for k in np.argsort(order)], axis=1 + dims.index("margin"))
         for name, dims in columns[0].dims.items()
     }
-    return (
-        found,
-        grown.at(last, rng, selection),
-        next(filter(None, troubles), ""),
-    )
+    return found, grown.at(last, rng, selection), next(filter(None, troubles), "")
