@@ -40,8 +40,10 @@ def test_sliced_draws_keep_their_answers_and_lost_ones_are_missed():
 
 
 def test_an_answer_says_when_the_families_disagree_and_so_do_the_plot_and_the_report(tmp_path):
-    idata = bv.fit(bv.distribution("gaussian", sigma=[1, 1], xi=[0.3, 0.3], tau=0.4).rvs(400, 0), "tail", **RUN)
-    near, far = (bv.risk.joint_exceedance(idata, levels) for levels in ([2, 2], [1000, 1000]))
+    idata = bv.fit(bv.distribution("gaussian", sigma=[1, 1], xi=[0.3, 0.3], tau=0.4).rvs(400, 1), "tail", **RUN)
+    # These rows leave it open whether the far tails depend on each other.
+    assert bv.model_probabilities(idata)[["logistic", "inverted-logistic"]].min() > 0.04
+    near, far = (bv.risk.joint_exceedance(idata, levels) for levels in ([2, 2], [100, 100]))
     assert [any("kind of dependence" in note for note in each.notes) for each in (near, far)] == [False, True]
     heaviest = bv.model_probabilities(idata).idxmax()
     assert heaviest in [line.get_label() for line in bv.plots.chi(idata, ax=Figure().add_subplot()).lines]
