@@ -1,5 +1,6 @@
 """A fit with covariates: at a setting, over its rows, or with its rows moved to one scale."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -16,7 +17,7 @@ from bvpareto_bayes.models.covariates.law import COARSE, Mixed, Population
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import RATE
 from bvpareto_bayes.reading.cells import listing
-from bvpareto_bayes.records.formulas.covariates import Covariate, as_written, label_of
+from bvpareto_bayes.records.formulas.covariates import Covariate, label_of
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.time.calendar import AMOUNT
 from bvpareto_bayes.support import markup
@@ -42,15 +43,9 @@ def over_rows(fitted: Fitted, given: str = "") -> Fitted:
     """With the remark that it is about a row drawn from the fitted ones, if there are covariates."""
     if not isinstance(fitted.law, Mixed):
         return fitted
-    remark = (
-        f"It is about a row drawn from the fitted ones, with {given}."
-        if given
-        else "It is of all the groups together; at= gives it for one."
-        if fitted.model.terms.pool
-        else "It is averaged over the whole record; at= gives it for a year or another setting."
-        if fitted.sample.times is not None
-        else "It is about a row drawn from the fitted ones; at= gives it for a setting."
-    )
+    remark = f"It is about a row drawn from the fitted ones, with {given}."
+    if not given:
+        remark = "It is about a row drawn from the fitted ones; at= gives it for a year, a group or another setting."
     if (error := fitted.law.rows.settings(0, COARSE).error) > 0.002:
         remark += f" Some of them, with weights, stand for all, to within about {error:.1%}."
     return replace(fitted, remarks=(*fitted.remarks, remark))
@@ -82,52 +77,44 @@ def as_asked(fitted: Fitted, at: "Setting | pd.DataFrame | None") -> Iterator[Fi
 
 def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
     """The fit at each setting. A covariate that is not given is drawn from the fitted rows; a year is all its dates."""
-    kinds, table, own = fitted.sample.kinds if isinstance(fitted.law, Mixed) else (), table.rename(columns=str), {}
-    names = [kind.name for kind in kinds]
-    if fitted.year is not None:
-        own = _of_year(fitted.year, table, names)
-    if not own:
+    kinds, terms = fitted.sample.kinds if isinstance(fitted.law, Mixed) else (), fitted.model.terms
+    names, table = [kind.name for kind in kinds], table.rename(columns=str)
+    if not (own := _of_year(fitted.year, table, names) if fitted.year else {}):
         with_terms(fitted)
-    extra, terms = [name for name in table if name not in (*names, *own)], fitted.model.terms
+    extra = [name for name in table if name not in (*names, *own)]
     if extra and (terms.is_own or not (names and set(names) <= set(table))):
         raise unknown("pm.Data by row:" if terms.is_own else "covariate", extra[0], [*names, *own])
-    named, (table, is_new) = set(table), _with_descriptors(fitted, table)
-    given = [j for j, name in enumerate(names) if name in table]
-    x = np.reshape([kinds[j].read(table[names[j]]) for j in given], (len(given), len(table))).T
-    for row, k in np.argwhere(np.isnan(x))[:1].tolist():
-        raise DataError(f"at lacks a value of {names[given[k]]!r}{f' in row {row}' * (len(table) > 1)}. Give one.")
     ignored = [f"It ignores {listing(extra)} in at, which no formula of the fit names."] * bool(extra)
-    rows = fitted.sample.covariates if kinds else np.zeros((1, 0))
-    assert rows is not None
-    low, high = rows.min(axis=0), rows.max(axis=0)
+    described, is_new = (
+        _with_descriptors(fitted, table) if terms.pool and kinds else (table, np.zeros(len(table), bool))
+    )
+    given = [j for j, name in enumerate(names) if name in described]
+    x = np.reshape([kinds[j].read(described[names[j]]) for j in given], (len(given), len(table))).T
+    for row, k in np.argwhere(np.isnan(x)):
+        raise DataError(f"at lacks a value of {names[given[k]]!r} in row {row}. Give one.")
+    rows: Any = fitted.sample.covariates if kinds else np.zeros((1, 0))
+    low, high, in_units = rows.min(axis=0), rows.max(axis=0), cache(fitted.in_units)
     effects, coded = terms.reaching(x, with_terms(fitted)[1]) if kinds and len(given) == len(names) else ({}, None)
-    in_units = cache(fitted.in_units)
-    for i, (setting, asked) in enumerate(zip(x, table.to_dict("records") or [{}], strict=True)):
-        values = dict(zip(given, setting, strict=True))
+    for i, (setting, asked) in enumerate(zip(x, described.to_dict("records") or [{}], strict=True)):
+        found, values = fitted, dict(zip(given, setting, strict=True))
         years = {j for j in given if kinds[j].kind == "date" and _YEAR.fullmatch(label_of(asked[names[j]]))}
-        parts = {names[j]: f"{value:.0f}" if j in years else kinds[j].shown(value) for j, value in values.items()}
+        parts = {
+            names[j]: f"{x:.0f}" if j in years else kinds[j].shown(x) for j, x in values.items() if names[j] in table
+        }
         remarks = [
             f"It extrapolates: the fitted rows have {names[j]} from {kinds[j].shown(low[j])} to "
             f"{kinds[j].shown(high[j])}."
             for j, value in values.items()
-            if not low[j] - (j in years) <= value <= high[j]
-            and as_written(value) not in (as_written(low[j]), as_written(high[j]))
+            if not math.isclose(value, min(max(value, low[j] - (j in years)), high[j]), rel_tol=1e-7)
         ]
-        found = fitted
-        if pool := fitted.model.terms.pool:
-            parts = {name: value for name, value in parts.items() if name in named}
-            if is_new[i]:
-                parts = {names[pool.group]: ""} | parts | {names[pool.group]: "new"}
-                found = fitted.with_groups(pool.new_effects(fitted.values, np.array([values[j] for j in pool.place])))
-        if fitted.year is not None:
-            year = replace(fitted.year, is_new=is_new[i])
-            year = _year_at(year, values, years, {own[name]: asked[name] for name in own if name in asked})
-            if year.number is not None and not asked.keys() & {
-                *own,
-                *(names[j] for j in year.occurrence.yearly_clocks),
-            }:
-                remarks.append("That is the latest year of the data; at= gives another.")
-            found = _in_year(found, year, in_units if found is fitted else found.in_units, parts)
+        if is_new[i]:
+            pool = terms.pooled
+            parts = {names[pool.group]: ""} | parts | {names[pool.group]: "new"}
+            found = fitted.with_groups(pool.new_effects(fitted.values, np.array([values[j] for j in pool.place])))
+        if fitted.year:
+            year = replace(fitted.year, given={j: x for j, x in values.items() if j not in years}, is_new=is_new[i])
+            year = _year_at(year, values, {own[name]: asked[name] for name in own.keys() & asked})
+            found = _in_year(found, year, found.in_units if is_new[i] else in_units, parts)
         text = " and ".join(f"{name} = {value}" for name, value in parts.items())
         found = replace(found, remarks=(*fitted.remarks, *remarks, *ignored), setting=text, origin=(fitted, asked))
         if not isinstance(law := found.law, Mixed):
@@ -135,7 +122,7 @@ def at_each(fitted: Fitted, table: pd.DataFrame) -> Iterator[Fitted]:
         elif coded is not None and not years:
             law = replace(law, effects={**law.effects, **effects})
             yield replace(found, law=law.at({name: each[i] for name, each in coded.items()}))
-        elif found.year is not None and years <= found.year.occurrence.clocks.keys():
+        elif found.year and years <= found.year.occurrence.clocks.keys():
             is_whole = len({*given, *found.year.occurrence.known}) == len(names)
             found = replace(found, law=found.year.law(law, found.model.terms))
             yield found if is_whole else over_rows(found, text)
@@ -153,9 +140,7 @@ def _with_descriptors(fitted: Fitted, table: pd.DataFrame) -> tuple[pd.DataFrame
 
     A setting that names no group and gives a number that describes one, such as a coordinate, is of a new group.
     """
-    pool, kinds = fitted.model.terms.pool if isinstance(fitted.law, Mixed) else None, fitted.sample.kinds
-    if pool is None:
-        return table, np.zeros(len(table), bool)
+    pool, kinds = fitted.model.terms.pooled, fitted.sample.kinds
     table, group = table.copy(), kinds[pool.group]
     if group.name not in table:
         if not any(kinds[j].name in table for j in pool.descriptors if not kinds[j].levels):
@@ -166,20 +151,21 @@ def _with_descriptors(fitted: Fitted, table: pd.DataFrame) -> tuple[pd.DataFrame
     table[group.name] = np.take(pool.labels, settings[:, pool.group].astype(int))
     for j in pool.descriptors:
         known = pd.Series(kinds[j].written(settings[:, j]), table.index).mask(is_new)
-        table[kinds[j].name] = table[kinds[j].name].fillna(known) if kinds[j].name in table else known
+        table[kinds[j].name] = table.get(kinds[j].name, known).fillna(known)
     return table, is_new
 
 
 def every_group(fitted: Fitted, name: str | None = None) -> pd.DataFrame:
     """The setting of each pooled group, or of each level of the category with this name."""
-    kinds = with_terms(fitted)[0].sample.kinds
-    named = {kind.name: kind for kind in kinds if kind.levels}
+    kinds, terms = fitted.sample.kinds, with_terms(fitted)[0].terms
+    named = {kind.name: j for j, kind in enumerate(kinds) if kind.levels}
     if name is not None and name not in named:
         raise unknown("category in at:", name, named)
-    kind = kinds[fitted.model.terms.pooled.group] if name is None else named[name]
-    found, pool = pd.DataFrame({kind.name: kind.levels}), fitted.model.terms.pool
-    places = pool.place if pool and kinds[pool.group] == kind else ()
-    return found.assign(**{kinds[j].name: fitted.model.terms.pooled.settings[:, j] for j in places})
+    j = terms.pooled.group if name is None else named[name]
+    found = pd.DataFrame({kinds[j].name: kinds[j].levels})
+    for k in terms.pool.place if terms.pool and terms.pool.group == j else ():
+        found[kinds[k].name] = terms.pooled.settings[:, k]
+    return found
 
 
 def _of_year(year: Year, table: pd.DataFrame, covariates: list[str]) -> dict[str, str]:
@@ -193,35 +179,35 @@ def _of_year(year: Year, table: pd.DataFrame, covariates: list[str]) -> dict[str
     return {name: meaning for name, meaning in found.items() if name not in covariates}
 
 
-def _year_at(year: Year, values: dict[int, float], whole: set[int], asked: Mapping[str, Any]) -> Year:
-    """At these covariates, of which the dates at some places are ``whole`` years."""
+def _year_at(year: Year, values: dict[int, float], asked: Mapping[str, Any]) -> Year:
+    """With the number that these covariates give it, and any ``year`` or ``exposure`` that is ``asked``."""
     exposure = year.occurrence.exposure
     if year.is_new and "exposure" not in asked and exposure is not None and year.occurrence.group in exposure:
         raise OptionError("A group with no record needs its exposure. Give it as 'exposure' in at.")
     numbers = [values[j] for j in year.occurrence.yearly_clocks if j in values]
     if "year" in asked:
-        numbers = [*Covariate("year", "date").read(pd.Series([asked["year"]])), *numbers]
-    if len({np.floor(number) for number in numbers}) > 1 or np.isnan(numbers).any():
+        numbers.extend(Covariate("year", "date").read(pd.Series([asked["year"]])))
+    if numbers and np.ptp(np.floor(numbers)) != 0:
         raise OptionError("at must give one year, and it gives none or two.")
     amount = per_margin("exposure", asked["exposure"], 1, positive=True).item() if "exposure" in asked else None
     number = int(numbers[0]) if numbers else year.occurrence.calendar.latest
-    return replace(year, given={j: x for j, x in values.items() if j not in whole}, number=number, amount=amount)
+    return replace(year, number=number, amount=amount)
 
 
 def _in_year(fitted: Fitted, year: Year, in_units: Callable, parts: dict[str, str]) -> Fitted:
     """In that year's money, and at its rate. It adds to the ``parts`` of the setting."""
-    occurrence, found = year.occurrence, fitted
-    calendar, timed = occurrence.calendar, occurrence.yearly_clocks
-    if year.number is not None and not any(fitted.sample.kinds[j].name in parts for j in timed):
-        parts["year"] = str(year.number)
-    if year.number is not None and year.exposure is not None:
-        parts["exposure"] = markup.number(year.exposure[AMOUNT].sum())
-    if year.number is not None and (factor := calendar.prices(np.array([year.number])).item()) != 1:
-        found = in_units(factor)
+    occurrence, timed = year.occurrence, year.occurrence.yearly_clocks
+    if year.number is not None:
+        if not any(fitted.sample.kinds[j].name in parts for j in timed):
+            parts["year"] = str(year.number)
+        if year.exposure is not None:
+            parts["exposure"] = markup.number(year.exposure[AMOUNT].sum())
+        if (factor := occurrence.calendar.prices(year.number).item()) != 1:
+            fitted = in_units(factor)
     plain = {*occurrence.segments, *occurrence.descriptors, *timed} - occurrence.moves_in_year
     if year.given.keys() <= plain and not year.is_new:
-        year = replace(year, as_if=cache(partial(_as_if, found, year)))
-    return replace(found, year=year, values=found.values | {RATE: year.rate})
+        year = replace(year, as_if=cache(partial(_as_if, fitted, year)))
+    return replace(fitted, year=year, values=fitted.values | {RATE: year.rate})
 
 
 def _as_if(fitted: Fitted, year: Year) -> Sample:

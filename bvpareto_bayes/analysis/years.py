@@ -11,17 +11,9 @@ from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.models.counts import mean_count
 from bvpareto_bayes.models.covariates.law import Mixed, Population
 from bvpareto_bayes.models.covariates.terms import Terms
+from bvpareto_bayes.models.exposure_table import LENGTH, places_of
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.occurrence import (
-    EFFECT,
-    GROUP_SPREAD,
-    LENGTH,
-    RATE,
-    SEGMENT_SPREAD,
-    SPREAD,
-    Occurrence,
-    places_of,
-)
+from bvpareto_bayes.models.occurrence import EFFECT, GROUP_SPREAD, RATE, SEGMENT_SPREAD, SPREAD, Occurrence
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.time.calendar import AMOUNT, TIME, YEAR
@@ -70,8 +62,9 @@ class Year:
         return [j for j in self.occurrence.segments if j in self.given and j not in implied]
 
     def _within(self, table: pd.DataFrame) -> pd.DataFrame:
-        own = [j for j in self.chosen if j in table]
-        return table[np.all(table[own] == [self.given[j] for j in own], axis=1)]
+        for j in set(self.chosen) & set(table):
+            table = table[table[j] == self.given[j]]
+        return table
 
     @cached_property
     def exposure(self) -> pd.DataFrame | None:
@@ -89,13 +82,13 @@ class Year:
     @cached_property
     def table(self) -> pd.DataFrame:
         """Its table of exposure."""
-        occurrence, stretches = self.occurrence, self.occurrence.stretches
-        stretches = stretches.assign(**{LENGTH: stretches[LENGTH] / stretches[LENGTH].sum()})
+        occurrence, stretches = self.occurrence, self.occurrence.stretches.copy()
         if self.number is not None:
-            months = np.floor(stretches[TIME] % 1 * 12) if occurrence.moves_in_year else 5.5 + 0 * stretches[TIME]
-            shares = stretches[LENGTH] / stretches[LENGTH].groupby(months).transform("sum") / months.nunique()
-            stretches = stretches.assign(**{TIME: self.number + (months + 0.5) / 12, YEAR: self.number, LENGTH: shares})
-        table = self._within(occurrence.joined(stretches, self.exposure))
+            within = (stretches[TIME] % 1 * 12 // 1 + 0.5) / 12 if occurrence.moves_in_year else 0.5
+            stretches[TIME], stretches[YEAR] = self.number + within, self.number
+            stretches[LENGTH] /= stretches.groupby(TIME)[LENGTH].transform("sum")
+        stretches[LENGTH] /= stretches[LENGTH].sum()
+        table = self._within(occurrence.joined(stretches, self.exposure)).copy()
         if table.empty:
             raise DataError("That segment has no exposure in that year. Give it some, as 'exposure' in at.")
         for j in self.given.keys() & set(occurrence.known):
@@ -113,10 +106,13 @@ class Year:
     def _terms(self) -> np.ndarray:
         return self.occurrence.terms_of(self.table, self.names)
 
+    def _expected(self, table: pd.DataFrame, terms: np.ndarray) -> np.ndarray:
+        """What each row of a table brings to the count, at the mean of the effects and up to a factor."""
+        return self.occurrence.credited(table) * np.exp(terms @ self._effects.mean(axis=0))
+
     @property
     def _usual(self) -> np.ndarray:
-        """What each row of its table brings to the count, at the mean of the effects and up to a factor."""
-        return self.occurrence.credited(self.table) * np.exp(self._terms @ self._effects.mean(axis=0))
+        return self._expected(self.table, self._terms)
 
     def departures(self, draws: np.ndarray, rows: pd.Index) -> np.ndarray:
         """The factor on that, at some draws and in some rows of its table."""
@@ -126,8 +122,8 @@ class Year:
     @property
     def factors(self) -> np.ndarray:
         """The same as `_usual`, for a unit of exposure, in each row of the record's table."""
-        occurrence, table = self.occurrence, self.occurrence.table.assign(**{AMOUNT: 1.0})
-        return occurrence.credited(table) * np.exp(occurrence.terms_of(table, self.names) @ self._effects.mean(axis=0))
+        table = self.occurrence.table
+        return self._expected(table, self.occurrence.terms_of(table, self.names)) / table[AMOUNT].to_numpy()
 
     @property
     def is_average(self) -> bool:
@@ -160,11 +156,11 @@ class Year:
     @property
     def spread(self) -> np.ndarray:
         """The coefficient of variation of its own mean number, by draw. A part of a book varies more than the whole."""
-        whole, own = (self.values.get(name, 0 * self.values[RATE]) for name in (SPREAD, SEGMENT_SPREAD))
+        whole = self.values.get(SPREAD, 0 * self.values[RATE])
         if not self.chosen:
             return whole
-        shares = np.bincount(places_of(self.table[self.occurrence.segments].to_numpy())[0], self._usual)
-        return np.hypot(whole, own * np.linalg.norm(shares) / shares.sum())
+        shares = np.bincount(places_of(self.occurrence.segments, self.table)[0], self._usual)
+        return np.hypot(whole, self.values.get(SEGMENT_SPREAD, 0) * np.linalg.norm(shares) / shares.sum())
 
     @property
     def settings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -173,7 +169,7 @@ class Year:
         known = [j for j in range(x.shape[1]) if j in self.table]
         drawn = [j for j in range(x.shape[1]) if j not in (*known, *self.given)]
         each = max(_SETTINGS // len(self.table), 1) if drawn else 1
-        of_table, of_rows = places_of(self.table[occurrence.segments].to_numpy(), x[:, occurrence.segments])
+        of_table, of_rows = places_of(occurrence.segments, self.table, occurrence.events)
         order = np.lexsort([*x[:, drawn].T, of_rows])
         totals = np.r_[0.0, np.cumsum(weights[order])]
         low, high = (totals[of_rows[order].searchsorted(of_table, side)][:, None] for side in ("left", "right"))
@@ -199,9 +195,7 @@ class Year:
     @cached_property
     def footing(self) -> np.ndarray:
         """For each fitted row: its segment's expected count in this year, over that in all that was observed."""
-        occurrence, table = self.occurrence, self.table
-        tables = table[occurrence.segments], occurrence.table[occurrence.segments]
-        wanted, seen, rows = places_of(*(x.to_numpy() for x in tables), occurrence.covariates[:, occurrence.segments])
-        count = max(wanted.max(), seen.max(), rows.max()) + 1
-        past = np.bincount(seen, occurrence.observed * self.factors, count)
-        return np.bincount(wanted, self._usual, count)[rows] / past[rows]
+        record = self.occurrence
+        wanted, seen, rows = places_of(record.segments, self.table, record.table, record.events)
+        past = np.bincount(seen, record.observed * self.factors, rows.max() + 1)
+        return np.bincount(wanted, self._usual, len(past))[rows] / past[rows]

@@ -32,17 +32,14 @@ def mean_count(effects: np.ndarray, terms: np.ndarray, amounts: ArrayLike) -> np
     return np.concatenate([np.exp(part @ terms[first].T) @ np.bincount(place, amounts) for part in parts])
 
 
-def _posterior(counts: np.ndarray, means: np.ndarray, leverages: np.ndarray) -> np.ndarray:
-    """The masses of a coefficient of variation on its grid. The ``leverages`` allow for the fitted means."""
+def _quantiles(shares: Any, counts: np.ndarray, means: np.ndarray, leverages: np.ndarray | float) -> np.ndarray:
+    """Of the posterior of a coefficient of variation. The ``leverages`` allow for the fitted means."""
     from scipy.special import gammaln
 
     k = _CVS[:, None] ** -2
     logs = gammaln(counts + k) - gammaln(k) - counts * np.log(k) + (leverages / 2 - counts - k) * np.log1p(means / k)
     logs = logs.sum(axis=1) + np.log(_CVS) - _CVS / _USUAL_CV
-    return np.exp(logs - np.logaddexp.reduce(logs))
-
-
-def _quantiles(masses: np.ndarray, shares: Any) -> np.ndarray:
+    masses = np.exp(logs - np.logaddexp.reduce(logs))
     return np.interp(shares, np.cumsum(masses) - masses / 2, _CVS)
 
 
@@ -57,7 +54,7 @@ class Credibility(NamedTuple):
 
     def spreads(self, shares: ArrayLike) -> np.ndarray:
         """Quantiles of the factors' coefficient of variation."""
-        return _quantiles(_posterior(self.counts, self.means, np.full(len(self.means), 1 / len(self.means))), shares)
+        return _quantiles(shares, self.counts, self.means, 1 / len(self.means))
 
     def factors(self, spread: np.ndarray) -> np.ndarray:
         """Their posterior means."""
@@ -107,11 +104,11 @@ class Counts:
 
     @property
     def _precisions(self) -> np.ndarray:
-        return np.r_[0.0, np.full(self.terms.shape[1] - 1, _PRIOR**-2)]
+        return (np.arange(self.terms.shape[1]) > 0) / _PRIOR**2
 
-    def _mode(self, weights: np.ndarray) -> _Mode:
-        """By Newton's method, with each cell counting by its weight."""
-        point = np.zeros(self.terms.shape[1])
+    def _mode(self, extra: np.ndarray | float = 0.0) -> _Mode:
+        """By Newton's method. Each cell's variance, over its mean, is its year's unit and some ``extra``."""
+        point, weights = np.zeros(self.terms.shape[1]), 1 / (self.units[self.year] + extra)
         point[0] = np.log(self.sums[:, 0].sum() / self.exposure.sum())
         for _ in range(100):
             rows = self.terms * (self.exposure * np.exp(self.terms @ point))[:, None]
@@ -133,11 +130,11 @@ class Counts:
         within = self.sums[:, 0] / units, means * (totals / usual)[self.year] / units, leverages
         return [(totals / self.units, usual / self.units, yearly), within][: 1 + (np.bincount(self.year).max() > 1)]
 
-    def _spreads(self, mode: _Mode, shares: np.ndarray) -> np.ndarray:
-        """Quantiles of the two coefficients of variation."""
+    def _spreads(self, mode: _Mode, shares: Any = (0.5,)) -> np.ndarray:
+        """Quantiles of the two coefficients of variation; by default their medians."""
         found = np.zeros((2, len(shares)))
         for k, level in enumerate(self._levels(mode) if self.is_dated else ()):
-            found[k] = _quantiles(_posterior(*level), shares[:: 1 - 2 * k])
+            found[k] = _quantiles(shares[:: 1 - 2 * k], *level)
         return found
 
     def pooled(self, groups: np.ndarray, count: int) -> tuple["Counts", Credibility, np.ndarray]:
@@ -145,8 +142,8 @@ class Counts:
         of_cell, found, factors = np.zeros(len(self.year), int), self, np.ones(count + 1)
         of_cell[self.cell] = groups
         for turn in range(4):  # At first, what the groups differ by would pass for the cells' own factors.
-            mode = found.mode if turn else self._mode(1 / self.units[self.year])
-            spread = found._spreads(mode, np.array([0.5]))[1] if turn else 0.0
+            mode = found.mode if turn else self._mode()
+            spread = found._spreads(mode)[1] if turn else 0.0
             weights = 1 / (self.units[self.year] + spread**2 * mode.expected[:, 0])
             sums = summed(of_cell, np.c_[self.sums[:, 0], mode.expected[:, 0]] * weights[:, None], count + 1)
             credibility = Credibility(sums[:, 0], sums[:, 1] / factors)
@@ -175,10 +172,9 @@ class Counts:
     @cached_property
     def mode(self) -> _Mode:
         """At the medians of the coefficients of variation."""
-        mode = self._mode(1 / self.units[self.year])
+        mode = self._mode()
         for _ in range(2 * self.is_dated):
-            variance = np.sum(self._spreads(mode, np.array([0.5])) ** 2)
-            mode = self._mode(1 / (self.units[self.year] + variance * mode.expected[:, 0]))
+            mode = self._mode(np.sum(self._spreads(mode) ** 2) * mode.expected[:, 0])
         return mode
 
     @property

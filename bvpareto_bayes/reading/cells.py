@@ -1,33 +1,50 @@
 """Finding a column, and its cells as numbers, flags or codes for missing values, with errors that name the row."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.errors import DataError, InputError, OptionError, unknown
 from bvpareto_bayes.reading.numerals import BOUND, PLAIN, is_missing, is_number, is_real, is_written_as, parse
 from bvpareto_bayes.reading.tidying import PLACES, folded, is_text
+from bvpareto_bayes.support.arguments import listed
 from bvpareto_bayes.support.types import Codes
 
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0)
 _FLAGS |= dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0)
 _LONGEST_CODE = 20
-_NOT_NUMBERS = {"b": "booleans", "M": "dates", "m": "durations", "c": "complex numbers"}
+_OR_EQUAL = {"<": "\u2264", ">": "\u2265"}
+_UNSAVED = "A formula's value may not have been saved: open the file in a spreadsheet program, and save it again."
+
+
+@contextmanager
+def within(subject: str) -> Iterator[None]:
+    """Say what any error of the input is about."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"In {subject}: {error}") from None
+
+
+def says_none(given: Any) -> bool:
+    """Whether an option is the word ``"none"``, which a flag gives as a list; or an empty list."""
+    return isinstance(given, str | list | tuple) and list(map(str, listed(given))) in ([], ["none"])
 
 
 def find_column(table: pd.DataFrame, name: object) -> Hashable:
     """The column with this label; else with it in another case or spacing, or after a ``#``; else at this position."""
     labels = table.columns.tolist()
     if not isinstance(name, Hashable) or isinstance(name, bool | np.bool_):
-        raise OptionError(f"A column is named by its label or its position, not by a {type(name).__name__}.")
+        raise OptionError(f"A column is named by its label or its position, not by {name!r:.60}.")
     key = folded(name)
     matches = [label for label in labels if label == name]
     for wanted in (key, f"#{key}"):
         matches = matches or [label for label in labels if folded(label) == wanted]
     if not matches and key.isdecimal() and int(key) < len(labels):
-        matches = [labels[int(key)]] * labels.count(labels[int(key)])
+        return find_column(table, labels[int(key)])
     if len(matches) > 1:
         raise OptionError(f"{name!r} matches several columns: {listing(matches)}. Give them distinct names.")
     if not matches:
@@ -66,59 +83,37 @@ def locate(index: pd.Index, position: int | np.integer) -> str:
     return f"row {position}" if str(label) == str(position) else f"row {position} (index {label})"
 
 
-def numbers_view(table: pd.DataFrame, label: Hashable, signs: Sequence[str] = ()) -> np.ndarray:
+def numbers_view(table: pd.DataFrame, label: Hashable) -> np.ndarray:
     """A column as float64, with NaN for missing values. It may be a view of the table.
-
-    A cell such as ``<5`` gives its number if its sign is among ``signs``.
 
     Raises
     ------
     DataError
         If a cell is infinite or is no real number. The message names its row.
     """
-    column = table[label]
-    if signs and column.dtype.kind == "O":
-        found, limits = bounds_in(column)
-        column = column.astype(object).mask(np.isin(found, signs), limits)
-    values = as_numbers(column, label)
+    values = as_numbers(table[label], label)
     for i in np.flatnonzero(np.isinf(values)):
         raise DataError(
-            f"Column {label!r} is infinite ({values[i]}) in {locate(table.index, i)}. Correct the value or mark it as "
+            f"Column {label!r} is infinite in {locate(table.index, i)}. Correct the value or mark it as "
             "missing; for one known only to exceed a limit, give the limit and use censored=."
         )
     return values
 
 
-def bounds_in(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The sign and the number of each cell such as ``<5`` or ``>100``; for any other, no sign and NaN."""
+def limits_in(column: pd.Series, sign: str) -> np.ndarray:
+    """The number in each cell such as ``<5`` or ``>100`` that has this sign; for any other, NaN."""
+    limit = rf"(?i)^\s*(?:{sign}=?|{_OR_EQUAL[sign]})\s*({PLAIN.pattern})\s*$"
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    found = np.array(list(map(_bound, cells)), dtype="U1,f8")[codes]
-    return found["f0"], found["f1"]
-
-
-def _bound(cell: object) -> tuple[str, float]:
-    if (match := BOUND.fullmatch(str(cell).rstrip())) and PLAIN.fullmatch(match["number"]):
-        return "<" if match["below"] else ">", float(match["number"])
-    return "", np.nan
+    return cells.astype(str).str.extract(limit, expand=False).astype(float).to_numpy()[codes]
 
 
 def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     """`numbers_view` of cells that may be infinite."""
-    kind = column.dtype.kind
-    if kind in _NOT_NUMBERS and len(column):
-        i = column.to_numpy().imag.astype(bool).argmax() if kind == "c" else 0
-        raise DataError(
-            f"Column {label!r} holds {_NOT_NUMBERS[kind]} ({column.iloc[i]} in {locate(column.index, i)}). "
-            "Convert it to real numbers, or choose other columns with columns= (--columns)."
-        )
-    if kind in "iuf":
+    if column.dtype.kind in "iuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
-    values = np.full(len(column), np.nan)
-    cells = column.to_numpy(dtype=object)
-    unread = []
+    values, cells, unread = np.full(len(column), np.nan), column.to_numpy(dtype=object), []
     for i in np.flatnonzero(column.notna()).tolist():
-        cell = cells[i]
-        if is_real(cell):
+        if is_real(cell := cells[i]):
             try:
                 values[i] = cell
             except OverflowError:
@@ -136,47 +131,42 @@ def as_numbers(column: pd.Series, label: Hashable) -> np.ndarray:
 
 def _not_a_number(column: pd.Series, label: Hashable, i: int) -> DataError:
     cell, place = column.iloc[i], locate(column.index, i)
-    _refuse_formula(cell, f"Column {label!r}", place)
-    found = f"Column {label!r} holds {cell!r:.60} in {place}"
-    if sign := _bound(cell)[0]:
-        option = "left_censored='<' (--left-censored '<')" if sign == "<" else "censored='>' (--censored '>')"
-        return DataError(f"{found}, which is a limit and not a value. To take such cells as censored, pass {option}.")
-    remedy = "Correct it, or leave the cell empty if the value is missing."
-    if is_number(cell):
+    remedy = "Correct it, leave it empty if the value is missing, or choose other columns with columns= (--columns)."
+    if str(cell).startswith("="):
+        return DataError(f"Column {label!r} holds the formula {cell!r:.60} in {place}. {_UNSAVED}")
+    if BOUND.fullmatch(str(cell)):
+        remedy = (
+            "To take such limits as censored, pass left_censored='<' (--left-censored '<') or censored='>' "
+            "(--censored '>')."
+        )
+    elif is_number(cell):
         remedy = "Write the column in one currency, and without units. Name a file's mark with decimal= (--decimal)."
     elif isinstance(cell, str) and len(cell) <= _LONGEST_CODE:
-        item = f"{label}={cell}" if cell.startswith("-") else cell  # Alone, it would pass for a flag.
         remedy = (
             f"It is in {column.isin([cell]).sum():,} row(s). If it stands for a missing value, pass "
-            f"na_values=[{cell!r}] (--na-values {item!r}); otherwise correct it. For a value below a detection limit, "
-            "give the limit and use left_censored=."
+            f"na_values=[{cell!r}] (--na-values {f'{label}={cell}'!r}); otherwise correct it. For a value below a "
+            "detection limit, give the limit and use left_censored=."
         )
-    return DataError(f"{found}, which is not a number in the form of the others. {remedy}")
+    return DataError(
+        f"Column {label!r} holds {str(cell)!r:.60} in {place}, which is not a number in the form of the others. "
+        f"{remedy}"
+    )
 
 
-def _refuse_formula(cell: object, subject: str, place: str) -> None:
-    if isinstance(cell, str) and cell.startswith("="):
-        raise DataError(
-            f"{subject} holds the formula {cell!r:.60} in {place}, whose value was not saved. Open the file in a "
-            "spreadsheet program and save it again."
-        )
-
-
-def as_flags(column: pd.Series, subject: str, index: pd.Index) -> np.ndarray:
+def as_flags(column: pd.Series, subject: str) -> np.ndarray:
     """Cells of 0/1, booleans, TRUE/FALSE or yes/no as float64 zeros and ones, with NaN for missing flags.
 
-    Any other cell is an error, in which `subject` names the cells and `index` locates the row.
+    Any other cell is an error, in which `subject` names the cells.
     """
     if column.dtype.kind in "biuf":
-        flags = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        flags = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
         flags = np.array([np.nan if is_missing(x) else _FLAGS.get(x, -1.0) for x in map(folded, cells)])[codes]
     for i in np.flatnonzero((flags != 0) & (flags != 1) & ~np.isnan(flags)):
-        _refuse_formula(column.iloc[i], subject, locate(index, i))
         raise DataError(
-            f"{subject} holds {column.tolist()[i]!r:.60} in {locate(index, i)}, which is not a flag. "
-            "Use 1 and 0, TRUE and FALSE, or yes and no."
+            f"{subject} holds {column.tolist()[i]!r:.60} in {locate(column.index, i)}, which is not a flag. "
+            f"Use 1 and 0, TRUE and FALSE, or yes and no. {_UNSAVED}"
         )
     return flags
 
@@ -188,16 +178,14 @@ def without_codes(
 
     Other options, such as caps, are written as codes are.
     """
-    if na_values is None:
+    if na_values is None or says_none(na_values):
         return table
     table = table.copy(deep=False)
-    try:
+    with within(option):
         if isinstance(na_values, Mapping | pd.Series):
             wanted = {find_column(table, name): _parsed(codes) for name, codes in na_values.items()}
         else:
             wanted = dict.fromkeys((label for label in table if label not in kept), _parsed(na_values))
-    except OptionError as error:
-        raise OptionError(f"In {option} (--{option.replace('_', '-')}): {error}") from None
     for j, (label, column) in enumerate(table.items()):
         if label not in wanted or column.dtype.kind not in "iufOU":
             continue
@@ -210,7 +198,7 @@ def without_codes(
     return table
 
 
-def _parsed(given: Any) -> tuple[list[float], set[str]]:
+def _parsed(given: Any) -> tuple[list, set[str]]:
     """The codes that are numbers, and those that are text. ``"99.0"`` is both."""
     codes = list(given) if pd.api.types.is_list_like(given) else [given]
     if not all(isinstance(code, str) or is_real(code) for code in codes):
@@ -218,5 +206,4 @@ def _parsed(given: Any) -> tuple[list[float], set[str]]:
             f"It must be numbers or texts, like [-999, 'MM'], or a dict of them by column; not {given!r:.60}."
         )
     texts = {str(code).strip() for code in codes}
-    numbers: list[Any] = [x.comma if x.point is None else x.point for x in map(parse, texts) if x and not x.bound]
-    return numbers, texts
+    return [x.comma if x.point is None else x.point for x in map(parse, texts) if x and not x.bound], texts

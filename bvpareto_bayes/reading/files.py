@@ -76,7 +76,7 @@ def read_located(path: FilePath, given: Mapping[str, Any]) -> pd.DataFrame:
         raise OptionError(f"path must be the name of a file, not a {type(path).__name__}.")
     options, file = _checked(given), Path(os.path.expanduser(path))
     try:
-        table = _read(file, options, {name for name in given if given[name] is not None})
+        table = _read(file, options)
     except OSError as error:
         raise DataError(f"Cannot read {file}: {error.strerror or error}.") from None
     except DataError as error:
@@ -109,15 +109,14 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     return options | {"sep": sep, "decimal": decimal or {",": ".", ".": ","}.get(thousands)}
 
 
-def _read(file: Path, options: dict[str, Any], given: set[str]) -> pd.DataFrame:
-    def refuse(kind: str, names: set[str]) -> None:
-        for name in given & names:
-            raise OptionError(f"The option {name} does not apply to {kind} files.")
+def _read(file: Path, options: dict[str, Any]) -> pd.DataFrame:
+    def refuse(*names: str) -> None:
+        for name in names:
+            if options[name] is not None:
+                raise OptionError(f"The option {name} does not apply to a file of this format.")
 
     if not file.is_file():
-        raise DataError(
-            "It is a directory, a pipe or a device. Name a file." if file.exists() else "There is no such file."
-        )
+        raise DataError("There is no such file. A directory, a pipe or a device cannot be read.")
     check_bytes(file.stat().st_size)
     with file.open("rb") as stream:
         start = stream.read(8)
@@ -125,15 +124,15 @@ def _read(file: Path, options: dict[str, Any], given: set[str]) -> pd.DataFrame:
         if re.match(signature, start):
             raise DataError(f"The file {remedy}.")
     if re.match(rb"PAR1[^\w,;\t ]|\x89HDF|CDF[\x01\x02]", start):
-        refuse("Parquet or NetCDF", given - {"text", "na_values", "date_order"})
-        return _read_parquet(file) if start.startswith(b"PAR1") else read_netcdf(file)
+        refuse(*options.keys() - {"text", "na_values", "date_order"})
+        return _read_parquet(file) if start.startswith(b"PAR1") else _read_netcdf(file)
     if start.startswith(b"PK\x03\x04"):
-        refuse("xlsx", {"sep", "encoding"})
+        refuse("sep", "encoding")
         return read_workbook(file, options)
     text = read_text(file, options["encoding"])
     if has_sections(text):
         return read_section(text, options)
-    refuse("text", {"sheet"})
+    refuse("sheet")
     return read_delimited(text, options)
 
 
@@ -152,7 +151,7 @@ def _read_parquet(file: Path) -> pd.DataFrame:
     return table.rename(columns=lambda name: clean_text(name) if isinstance(name, str) else name)
 
 
-def read_netcdf(path: Path) -> pd.DataFrame:
+def _read_netcdf(path: Path) -> pd.DataFrame:
     """The variables of a file that lie along its time."""
     import xarray as xr
 

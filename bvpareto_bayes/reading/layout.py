@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.numerals import TEXT_CODES, is_missing, is_number
-from bvpareto_bayes.reading.times import is_written_date
+from bvpareto_bayes.reading.times import WRITTEN_DATE
 
 TOTAL = r"total[es]?|totaal|\bsum\b|summe|somme|gesamt|ergebnis|\ball\b|合计|合計|小计|小計|итого"
 _MEASURE = (
@@ -130,7 +130,7 @@ def _is_units(row: Row, shape: Layout) -> bool:
 def _lacks_values(row: Row, shape: Layout) -> bool:
     """Whether a row without numbers is data all the same: it has a date, or a code in the place of each number."""
     cells = {row.cells[j] for j in row.words & shape.numeric}
-    return cells <= TEXT_CODES or any(is_written_date(row.cells[j]) for j in row.words - shape.numeric)
+    return cells <= TEXT_CODES or any(WRITTEN_DATE.match(row.cells[j]) for j in row.words - shape.numeric)
 
 
 def _spans_columns(upper: Row, lower: Row) -> bool:

@@ -41,13 +41,14 @@ def as_table(data: Table, read_options: Mapping[str, Any] | None = None) -> pd.D
     options = {name: value for name, value in (read_options or {}).items() if value is not None}
     for name in options.keys() - declared(ReadOptions):
         raise unknown("read option", name, declared(ReadOptions))
-    is_bundled = isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data)
-    if isinstance(data, str | os.PathLike) and not is_bundled:
+    if isinstance(data, str) and data in datasets.NAMES and not os.path.isfile(data):
+        data = datasets.load(data)
+    if isinstance(data, str | os.PathLike):
         table = read_located(data, options)
     elif options:
         raise OptionError(f"Reading options ({', '.join(options)}) apply only to files, and these data are not one.")
     else:
-        table = datasets.load(str(data)) if is_bundled else _from_memory(data)
+        table = _from_memory(data)
     if table.columns.dtype.kind == "i" and table.columns.equals(pd.RangeIndex(table.shape[1])):
         table = table.copy(deep=False)
         table.columns = default_names(table.shape[1])
@@ -64,14 +65,16 @@ def has_row_labels(data: Any) -> bool:
 
 
 def _from_memory(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame | pd.Series):
+    if isinstance(data, pd.Series):
+        data = data.to_frame(data.name or 0)
+    if isinstance(data, pd.DataFrame):
         check_shape(len(data))
-        return data.to_frame(data.name or 0) if isinstance(data, pd.Series) else data
+        return data
     if hasattr(type(data), "coords"):
         return from_xarray(data)
     if isinstance(data, Mapping):
         return _from_columns(data)
-    if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # A lazy frame of polars.
+    if type(data).__name__ == "LazyFrame":  # A lazy frame of polars.
         check_shape(data.select(sys.modules["polars"].len()).collect().item(), len(data.collect_schema()))
         data = data.collect()
     if hasattr(data, "to_pandas"):
@@ -95,15 +98,12 @@ def _from_array(array: np.ndarray) -> pd.DataFrame:
     array = array[:, None] if array.ndim == 1 else array
     is_view = array.dtype.kind in "iufb" and array.dtype.isnative and not np.ma.isMaskedArray(array)
     check_shape(*array.shape, copied=not is_view)
-    if is_view:
-        return pd.DataFrame(np.asarray(array), copy=False)
-    return _from_columns(dict(enumerate(array.T)))
+    return pd.DataFrame(array, copy=False) if is_view else _from_columns(dict(enumerate(array.T)))
 
 
 def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
     for name, column in columns.items():
-        is_scalar = isinstance(column, str | bytes | Mapping | set) or not isinstance(column, Sized)
-        if is_scalar or getattr(column, "ndim", 1) != 1:
+        if getattr(column, "ndim", 1) != 1 or isinstance(column, str | Mapping | set) or not isinstance(column, Sized):
             raise DataError(f"Column {name!r} must be a one-dimensional sequence of values.")
     check_shape(max(map(len, columns.values()), default=0), len(columns))
     columns = {name: each.to_series() if getattr(each, "indexes", None) else each for name, each in columns.items()}
@@ -132,11 +132,10 @@ def as_series(column: Any) -> pd.Series:
 
 
 def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
-    check_shape(len(rows))
-    if not rows or not _is_row(rows[0]):
+    is_table = rows and _is_row(rows[0])
+    check_shape(len(rows), width := len(rows[0]) if is_table else 1)
+    if not is_table:
         return as_series(rows).to_frame()
-    width = len(rows[0])
-    check_shape(len(rows), width)
     if all(isinstance(row, Mapping) for row in rows):
         return pd.DataFrame(map(dict, rows))
     for i, row in enumerate(rows):

@@ -114,7 +114,7 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, l
     table = table[[j for j in table if names[j] or table[j].notna().any()]]
     if table.empty:
         raise DataError("The file has column names but no rows of data.")
-    while len(rows := _find_totals(table, PLACES[table.index.name])):
+    while len(rows := _find_totals(table)):
         _report_totals(rows)
         table = table.drop(rows).infer_objects()
     table = pd.DataFrame({j: narrowed(column) for j, column in table.items()}, copy=False)
@@ -144,12 +144,12 @@ def narrowed(column: pd.Series) -> pd.Series:
     """Whole numbers as integers, so that a blank row does not change the type of a column."""
     if column.dtype.kind != "f":
         return column
-    values = column.to_numpy()
-    whole = all(np.all((part == np.rint(part)) & (np.abs(part) < 2**53)) for part in (values[:100], values))
-    return column.astype(np.int64) if whole else column
+    return (
+        column.astype(np.int64) if column.equals(column.round()) and np.abs(column.to_numpy()).max() < 2**53 else column
+    )
 
 
-def _find_totals(table: pd.DataFrame, place: str) -> pd.Index:
+def _find_totals(table: pd.DataFrame) -> pd.Index:
     """The lines of one kind of totals: rows that are set apart alike, and mostly sum the rows between them."""
     index, columns = table.index, [table[j] for j in table]
     numeric = [pd.to_numeric(column.to_numpy(), errors="coerce") for column in columns if mostly_numeric(column)]
@@ -168,8 +168,8 @@ def _find_totals(table: pd.DataFrame, place: str) -> pd.Index:
         explained |= (np.diff(rows, prepend=-1) == 1) | (np.diff(rows, append=len(index)) == 1)
         if not explained.all():
             raise DataError(
-                f"{place.capitalize()} {index[rows[explained.argmin()]]} is set apart as the subtotals are, but is not "
-                "the sum of its rows. Remove the totals and subtotals from the file."
+                f"{PLACES[index.name].capitalize()} {index[rows[explained.argmin()]]} is set apart as the subtotals "
+                "are, but is not the sum of its rows. Remove the totals and subtotals from the file."
             )
         return index[rows]
     return index[:0]
@@ -178,7 +178,7 @@ def _find_totals(table: pd.DataFrame, place: str) -> pd.Index:
 def _set_apart(columns: list[pd.Series]) -> Iterator[tuple[np.ndarray, int]]:
     """Rows that may be totals, and the number of terms in their sums that would rule out chance."""
     for column in columns:
-        if column.dtype.kind in "OU":
+        if is_text(column):
             yield np.flatnonzero(column.astype(str).str.contains(f"(?i){TOTAL}", na=False)), 3
     for column in columns[:_KEYS]:
         yield np.flatnonzero(column.isna()), 6

@@ -14,7 +14,7 @@ MODEL_CALENDAR = "model calendar"
 """Marks the times of a climate model, which skip the real days that its calendar lacks."""
 
 _MONTH = "|".join(MONTHS)
-_DATE = re.compile(
+WRITTEN_DATE = re.compile(
     rf"\s*((1[5-9]|2\d)\d\d[-/](0[1-9]|1[0-2])\b|\d{{1,4}}([-/.])\d\d?\4\d{{1,4}}\b|\d{{8}}[T ]\d\d"
     rf"|(\d\d?[ -])?({_MONTH})[a-z]*[ -]\d|\d\d?({_MONTH})\d)",
     re.IGNORECASE,
@@ -43,11 +43,6 @@ _NAMED_DATE = re.compile(r"(?i)(?<![a-z])(?<!to.)(date|datetime|timestamp|datum|
 _SERIAL_ORIGIN = np.datetime64("1899-12-30", "s")
 
 
-def is_written_date(text: str) -> bool:
-    """Whether a text begins as dates do."""
-    return _DATE.match(text) is not None
-
-
 def looks_dated(cells: pd.Series) -> bool:
     """Whether the cells are dates or periods, or mostly are written as dates are.
 
@@ -56,9 +51,12 @@ def looks_dated(cells: pd.Series) -> bool:
     if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
         return True
     sample = sample_of(cells)
-    if (numbers := _numbers(sample)) is not None:
-        return _are_compact(numbers) or (bool(_NAMED_DATE.search(str(cells.name))) and are_serials(numbers))
-    return 2 * sum(map(is_written_date, sample.astype(str))) > len(sample)
+    if (numbers := _numbers(sample)) is None:
+        return 2 * sum(bool(WRITTEN_DATE.match(str(cell))) for cell in sample) > len(sample)
+    if _NAMED_DATE.search(str(cells.name)) and are_serials(numbers):
+        return True
+    # Of other whole numbers of eight digits, at most 4% are dates by chance; of six digits, 12%.
+    return 4 * np.isnat(_real_dates(*_compact(numbers))).sum() < len(numbers)
 
 
 def are_serials(numbers: np.ndarray) -> bool:
@@ -168,11 +166,6 @@ def _numbers(cells: pd.Series) -> np.ndarray | None:
     if all(_DIGITS.fullmatch(str(cell)) for cell in cells.dropna()):
         return cells.astype(str).where(cells.notna(), "nan").to_numpy(dtype=float)
     return None
-
-
-def _are_compact(numbers: np.ndarray) -> bool:
-    # Of other whole numbers of eight digits, at most 4% are dates by chance; of six digits, 12%.
-    return 4 * np.isnat(_real_dates(*_compact(numbers))).sum() < len(numbers)
 
 
 def _compact(numbers: np.ndarray) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """From a table to the numbers of the columns to fit, with what is said of each."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -17,10 +17,10 @@ from bvpareto_bayes.reading.tables import as_table, default_names, has_row_label
 from bvpareto_bayes.reading.tidying import PLACES
 from bvpareto_bayes.reading.times import looks_dated
 from bvpareto_bayes.records.empirical import are_unlike
-from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels
+from bvpareto_bayes.records.formulas.covariates import covariate_labels, covariates_in
 from bvpareto_bayes.records.marks import named_columns, read_marked, reconciled
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.records.suspects import refuse_codes, refuse_piles, refuse_reporting_level, refuse_total, says_none
+from bvpareto_bayes.records.suspects import refuse_codes, refuse_piles, refuse_reporting_level, refuse_total
 from bvpareto_bayes.support import limits
 from bvpareto_bayes.support.limits import check_shape
 from bvpareto_bayes.support.types import Array, Columns, Table
@@ -64,13 +64,12 @@ class UsableRows:
 
 def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Sequence[Hashable] = ()) -> list[Hashable]:
     """The labels of the margins: those in `columns`, or else the only sensible choice outside `reserved`."""
+    if not len(table):
+        raise DataError("The data have no rows.")
     if columns is None:
         return _default_columns(table, reserved)
-    if isinstance(columns, str) or not isinstance(columns, Iterable):
-        columns = [columns]
-    if isinstance(columns, set | frozenset):
-        raise OptionError("columns must be a list, since their order matters.")
-    labels = [label for name in columns for label in _named(table, name)]
+    names: Any = columns if pd.api.types.is_list_like(columns, allow_sets=False) else [columns]
+    labels = [label for name in names for label in _named(table, name)]
     if len({str(label) for label in labels}) < len(labels):
         raise OptionError(f"columns (--columns) names a column twice: {listing(labels)}.")
     if not 1 <= len(labels) <= limits.MAX_COLUMNS:
@@ -97,7 +96,7 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     few = len(labels) <= 2 or (unnamed and len(labels) <= min(max(len(table), limits.MAX_MARGINS), limits.MAX_COLUMNS))
     chosen = numeric if len(numeric) == 2 or len(numeric) == len(variables) == 1 else labels if few else []
     if not chosen or (len(chosen) > 1 and any(map(_counts_rows, variables))):
-        hint = " If each observation is a column, transpose the data." if len(labels) > len(table) else ""
+        hint = " If each observation is a column, transpose the data." * (len(labels) > len(table))
         raise OptionError(
             f"Say which columns to use (1 to {limits.MAX_COLUMNS}) with columns= (--columns). "
             f"The numeric columns are: {listing(numeric)}.{hint}"
@@ -136,11 +135,7 @@ def select(
     Of the ``options``, those in `MARKS`, ``caps``, ``missing``, ``na_values`` and ``covariates`` are read; and
     ``times``, a vector of years, with their ``calendar``.
     """
-    table = as_table(data, read_options)
-    if not len(table):
-        raise DataError("The data have no rows.")
-    if not says_none(options.get("na_values")):
-        table = without_codes(table, options.pop("na_values", None))
+    table = without_codes(as_table(data, read_options), options.get("na_values"))
     labels = choose_columns(table, columns, reserved_columns(table, options))
     return take_columns(table, labels, row_labels(data, table), options)
 
@@ -167,14 +162,13 @@ def take_columns(
     """Read the columns and their marks, and drop the rows that are ``absent`` or lack too much."""
     check_shape(len(table), len(labels))
     codes, caps, names = options.get("na_values"), options.get("caps"), tuple(map(str, labels))
-    table = without_codes(table, codes)
     values, marks, incomplete = read_marked(table, labels, index, options)
-    if caps is not None and not says_none(caps):
+    if caps is not None:
         at_caps = without_codes(table, caps, option="caps")[list(labels)].isna().to_numpy() & ~np.isnan(values)
         marks["censored"] = np.asfortranarray(marks.get("censored", False) | at_caps)
+    flagged = np.broadcast_to(marks.get("censored", False) | marks.get("left_censored", False), values.shape)
     for j, label in enumerate(labels):
-        flags = [marks[field][:, j] for field in ("censored", "left_censored") if field in marks]
-        refuse_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label, codes)
+        refuse_codes(values[:, j][~flagged[:, j]], label, codes)
         refuse_total(values[:, j], label, codes)
     if marks.keys() - {"censored"}:
         values, marks = reconciled(values, marks, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")
@@ -186,16 +180,13 @@ def take_columns(
         raise DataError(f"Column {name!r} has no values, so no rows are left.")
     del gaps
 
-    kinds, covariates = [], []
-    for name, label in covariate_labels(table, options).items():
-        if label in labels:
-            raise OptionError(
-                f"{name!r} is a column to fit, so it cannot be a covariate too. Take it out of the formula."
-            )
-        kinds.append(kind := Covariate.of(name, table[label], options))
-        covariates.append(x := kind.read(table[label]))
+    kinds, covariates = covariates_in(table, options), []
+    for kind, cells in kinds.items():
+        if cells.name in labels:
+            raise OptionError(f"{kind.name!r} is a column to fit, so it cannot be in the formula too. Take it out.")
+        covariates.append(x := kind.read(cells))
         if kind.kind == "number":
-            refuse_codes(x, name, codes)
+            refuse_codes(x, kind.name, codes)
         incomplete |= np.isnan(x)
     if kinds:
         marks["covariates"] = np.column_stack(covariates)
@@ -205,6 +196,7 @@ def take_columns(
 
     if incomplete.all():
         raise DataError("Every row has a missing value, flag, covariate or time, so no rows are left.")
+    calendar: Any = options.get("calendar")
     if incomplete.any():
         for name, x in zip(names, values.T, strict=True):
             if keep and are_unlike(x, incomplete):
@@ -215,10 +207,9 @@ def take_columns(
                     "leave them out all the same."
                 )
         values, marks = _rows(values, ~incomplete), {field: _rows(x, ~incomplete) for field, x in marks.items()}
-    calendar: Any = options.get("calendar")
-    if times is not None and incomplete.any() and not calendar.regular:
-        labels_of = {each.name: each.plain(table[find_column(table, each.name)]) for each in kinds if each.levels}
-        calendar = calendar.with_blanks(times, labels_of, ~incomplete)
+        if times is not None and not calendar.regular:
+            categories = {kind.name: kind.plain(cells) for kind, cells in kinds.items() if kind.levels}
+            calendar = calendar.with_blanks(times, categories, ~incomplete)
     if times is not None and calendar.inflation is not None:
         values, marks = _deflated(values, names, marks, calendar.prices(marks["times"]), options)
     fields = {name: x for name, x in (("kinds", tuple(kinds)), ("calendar", calendar)) if x}

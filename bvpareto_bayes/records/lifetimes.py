@@ -38,7 +38,7 @@ def take_lifetimes(time: ArrayLike, group: ArrayLike | None, options: RecordOpti
     if group is not None:
         table["group"], index = vector("group", group, rows, index)
     table.index = table.index if index is None else index
-    return _lifetimes(table, "time", None if group is None else "group", index, options)
+    return _lifetimes(table, list(table), index, options)
 
 
 def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, ...]]:
@@ -53,27 +53,27 @@ def lifetimes_in(data: Table, options: DataOptions) -> tuple[Sample, tuple[str, 
         names = [name for name in table.columns if name not in reserved]
     if not 1 <= len(names) <= 2:
         raise OptionError("For Lomax samples, columns= (--columns) names the time column, then the group column.")
-    time, *group = (find_column(table, name) for name in names)
-    if (codes := options.get("na_values")) is not None:
-        whole = {name: "Int64" for name in group if table[name].dtype.kind == "i"}  # Or a gap turns 1 into "1.0".
-        table = without_codes(table.astype(whole), codes, kept=group)
-    return _lifetimes(table, time, group[0] if group else None, row_labels(data, table), options)
+    return _lifetimes(table, [find_column(table, name) for name in names], row_labels(data, table), options)
 
 
 def _lifetimes(
-    table: pd.DataFrame, time: Hashable, group: Hashable | None, index: pd.Index | None, options: RecordOptions
+    table: pd.DataFrame, columns: list[Hashable], index: pd.Index | None, options: RecordOptions
 ) -> tuple[Sample, tuple[str, ...]]:
+    """``columns`` are that of the times, and any of the groups."""
     if not len(table):
         raise DataError("Too few units: there are none, where a fit needs at least 2.")
-    codes, labels = pd.factorize(table[group] if group is not None else np.full(len(table), "all"), sort=True)
-    if group in covariate_labels(table, options).values():
-        raise OptionError(f"Each group has parameters of its own, so {group!r} cannot be a covariate too. Choose one.")
+    time, *group = columns
+    if group and group[0] in covariate_labels(table, options).values():
+        raise OptionError(
+            f"Each group has parameters of its own, so {group[0]!r} cannot be a covariate too. Choose one."
+        )
+    whole = {name: "Int64" for name in group if table[name].dtype.kind == "i"}  # Or a gap turns 1 into "1.0".
+    table = without_codes(table.astype(whole), options.get("na_values"), kept=group)  # type: ignore[arg-type]
+    codes, labels = pd.factorize(table[group[0]] if group else np.full(len(table), "all"), sort=True)
     chosen = take_columns(table, [time], index, options, absent=codes < 0)
     times = chosen.values[:, 0]
     for row in np.flatnonzero(times < 0):
-        raise DataError(
-            f"The time in {chosen.where(row)} is {times[row]:g}, but a Lomax time cannot be negative. Correct it."
-        )
+        raise DataError(f"The time in {chosen.where(row)} is below 0, but a Lomax time cannot be negative. Correct it.")
     if len(times) < 2 or not (times.any() or "upper" in chosen.marks):
         raise DataError(f"Too few units: {len(times)} complete, where a fit needs at least 2 and a positive time.")
     used, codes = np.unique(codes[chosen.kept], return_inverse=True)

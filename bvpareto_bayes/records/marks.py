@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.reading.cells import as_flags, as_numbers, bounds_in, find_column, listing, numbers_view
+from bvpareto_bayes.reading.cells import as_flags, as_numbers, find_column, limits_in, listing, numbers_view
 from bvpareto_bayes.reading.numerals import PLAIN
 from bvpareto_bayes.reading.tables import as_series, as_table, default_names, has_row_labels
 from bvpareto_bayes.records.labels import labelled, per_row, places
@@ -86,10 +86,12 @@ def read_marked(
     ]
     values, lacking = np.empty((len(table), len(labels)), order="F"), np.zeros(len(table), dtype=bool)
     for j, label in enumerate(labels):
-        signs = [
-            x for option, column, x in given if column == label and option in _SIGNS and _is_constant(option, x, table)
-        ]
-        values[:, j] = numbers_view(table, label, signs)
+        cells = table[label]
+        for option, column, source in given:
+            if column == label and option in _SIGNS and _is_constant(option, source, table):
+                limits = limits_in(cells, source)
+                cells = cells.astype(object).where(np.isnan(limits), limits).infer_objects()
+        values[:, j] = numbers_view(cells.to_frame(), label)
     marks, filled = dict[str, np.ndarray](), dict[tuple, str]()
     for option, column, source in given:
         if column not in labels:
@@ -98,33 +100,32 @@ def read_marked(
         if (earlier := filled.setdefault((field, j), option)) != option:
             raise OptionError(f"{earlier} and {option} both speak of column {column!r}. Give one.")
         if _is_constant(option, source, table):
-            numbers: Any = bounds_in(table[column])[0] == source if option in _SIGNS else float(source)
+            numbers: Any = ~np.isnan(limits_in(table[column], source)) if option in _SIGNS else float(source)
         else:
             if not is_name(source):
                 cells, index = vector(subject := f"{option}[{column!r}]", source, len(table), index)
+                cells.index = table.index
             elif (flag := find_column(table, source)) in labels:
                 raise OptionError(f"Column {flag!r} cannot be both fitted and used in {option}=.")
             else:
                 cells, subject = table[flag], f"Column {flag!r}"
             if option in ("upper", "truncated"):
-                numbers = as_numbers(cells.set_axis(table.index), cells.name or subject)
+                numbers = as_numbers(cells, cells.name or subject)
             else:
-                numbers = np.abs(as_flags(cells, subject, table.index) - (option == "event"))
-            if option == "upper":
-                numbers = np.where(np.isnan(numbers), np.inf, numbers)
-            elif field == "censored":
-                # Flags computed from a column inherit its name, which then says nothing of them.
-                name = str(cells.name).casefold().replace(str(column).casefold(), "")
-                ranged = any(each[0] in ("left_censored", "upper") for each in given)
-                if doubt := _doubt_of(option, name, values[:, j], numbers, ranged):
-                    other, meaning = ("censored", "is censored") if option == "event" else ("event", "was seen")
-                    raise DataError(
-                        f"{subject} was given as {option}= for {column!r}, but {doubt}. If true means that the value "
-                        f"{meaning}, pass it as {other}= (--{other}) instead. Or else name its column {option!r}."
-                    )
+                numbers = np.abs(as_flags(cells, subject) - (option == "event"))
+            # Flags computed from a column inherit its name, which then says nothing of them.
+            name = str(cells.name).casefold().replace(str(column).casefold(), "")
+            ranged = any(each[0] in ("left_censored", "upper") for each in given)
+            if field == "censored" and (doubt := _doubt_of(option, name, values[:, j], numbers, ranged)):
+                raise DataError(
+                    f"{subject} was given as {option}= for {column!r}, but {doubt}. If true means that the value was "
+                    "seen, pass it as event= (--event); if that it is censored, as censored= (--censored). To confirm "
+                    f"it as it is, name its column {option!r}."
+                )
         unknown, blank = np.isnan(numbers), BLANKS[field]
-        marks.setdefault(field, np.full(values.shape, blank, order="F"))[:, j] = np.where(unknown, blank, numbers)
-        lacking |= unknown & ~np.isnan(values[:, j])
+        marks.setdefault(field, np.full(values.shape, blank, order="F"))
+        marks[field][:, j] = np.where(unknown, np.inf if field == "upper" else blank, numbers)
+        lacking |= unknown & ~np.isnan(values[:, j]) & (field != "upper")
     return values, marks, lacking
 
 
@@ -185,25 +186,22 @@ def reconciled(
 
     def refuse(wrong: np.ndarray, fault: str) -> None:
         for i, j in np.argwhere(wrong & ~np.isnan(values)):
-            details = fault.format(upper=upper[i, j], entry=entry[i, j])
-            raise DataError(f"The value {values[i, j]:g} of {name(i, j)} {details}")
+            raise DataError(f"The value {values[i, j]:g} of {name(i, j)} {fault}")
 
     bounded = np.isfinite(upper)
     refuse(right & left, "is marked both censored and left_censored. Clear one flag, or leave the cell empty.")
-    refuse(bounded & (upper < values), "has the upper end {upper:g}, which is below it. Swap the ends, or correct one.")
-    refuse(
-        (right | left) & bounded & (upper > values),
-        "has the upper end {upper:g}, but is marked as censored too. Clear the flag, or the upper end.",
-    )
+    refuse(bounded & (upper < values), "has an upper end which is below it. Swap the ends, or correct one.")
+    ranged = bounded & (upper > values)
+    refuse((right | left) & ranged, "has an upper end, but is marked as censored too. Clear the flag, or that end.")
     # An upper end alone is a detection limit, as in R's Surv(type="interval2").
     alone = np.isnan(values) & bounded
     values, left = np.where(alone, upper, values), left | alone
-    right, ranged = (right | np.isposinf(upper)) & ~left, bounded & (upper > values)
+    right = (right | np.isposinf(upper)) & ~left
     # A range may start at its entry point, and a value that equals it was just above it.
     values = np.where((values == entry) & (entry != 0) & ~(left | right | ranged), np.nextafter(entry, np.inf), values)
     refuse(
         (values < entry) | ((values == entry) & left),
-        "is not above its entry point {entry:g}, so its row could not have been recorded. Correct truncated=; if a "
+        "is not above its entry point, so its row could not have been recorded. Correct truncated=; if a "
         "deductible was taken off the value, add it back.",
     )
     return np.asfortranarray(values), marks | {

@@ -9,11 +9,12 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.options import DataOptions
+from bvpareto_bayes.reading.cells import says_none
 from bvpareto_bayes.reading.numerals import is_written_as
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample, subsample
-from bvpareto_bayes.records.suspects import refuse_piles, says_none
+from bvpareto_bayes.records.suspects import refuse_piles
 from bvpareto_bayes.support.types import Table
 
 MIN_ROWS = 5
@@ -42,37 +43,33 @@ def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tupl
         if threshold is not None:
             raise OptionError("Give threshold or threshold_quantile, not both.")
         if shares.max() >= 1:
-            raise OptionError(f"threshold_quantile must be below 1 (0.9 for the top tenth), not {shares.max():g}.")
+            raise OptionError("threshold_quantile must be below 1 (0.9 for the top tenth).")
         threshold = np.array(list(map(np.nanquantile, chosen.values.T, shares)))
+    sample = Sample(chosen.values, chosen.columns, resolution=steps, missing=chosen.missing, **chosen.marks)
+    kept: Any = range(sample.rows)
     if threshold is not None:
         threshold = np.array(list(map(_over_ties, chosen.values.T, threshold.tolist())))
-    floor = threshold if censor else None
-    kept: Any = range(len(chosen.values))
-    sample = Sample(
-        chosen.values, chosen.columns, resolution=steps, missing=chosen.missing, floor=floor, **chosen.marks
-    )
-    if threshold is not None and not censor:
-        kept, undecided = _above(sample, threshold, chosen.where)
-        below, missing = sample.rows - len(kept) - undecided, chosen.missing + undecided
-        sample = replace(sample.take(kept), threshold=threshold, below=below, missing=missing)
+        if censor:
+            sample = replace(sample, floor=threshold)
+        else:
+            kept, undecided = _above(sample, threshold, chosen.where), int(sample.absent.any(axis=1).sum())
+            below, missing = sample.rows - len(kept) - undecided, chosen.missing + undecided
+            sample = replace(sample.take(kept), threshold=threshold, below=below, missing=missing)
     _check(sample)
     refuse_piles(sample, options)
     return sample, lambda row: chosen.where(kept[row])
 
 
-def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -> tuple[np.ndarray, int]:
-    """The rows above the threshold, and how many of the others lack a value, and so count on neither side."""
-    above = sample.values > threshold
-    if sample.is_plain:
-        return np.flatnonzero(above.all(axis=1)), 0
-    above = np.where(sample.unseen, sample.ends[0] >= threshold, above)
-    across, gaps = sample.across(threshold), sample.absent.any(axis=1)
+def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -> np.ndarray:
+    """The rows above the threshold. One that lacks a value counts on neither side."""
+    above = np.where(sample.unseen, sample.ends[0] >= threshold, sample.values > threshold)
+    across = sample.across(threshold)
     for row, j in np.argwhere(across & (above | across).all(axis=1, keepdims=True)):
         raise DataError(
             f"The record of {sample.columns[j]!r} in {where(row)} lies on both sides of the threshold {threshold[j]:g}"
             ", so it can be neither kept nor dropped. Move the threshold to an end of it, or pass below='censor'."
         )
-    return np.flatnonzero(above.all(axis=1) & ~gaps), int(gaps.sum())
+    return np.flatnonzero((above & ~sample.absent).all(axis=1))
 
 
 def _over_ties(column: np.ndarray, level: float) -> float:
@@ -84,8 +81,7 @@ def _check(sample: Sample) -> None:
     if sample.rows < MIN_ROWS:
         raise DataError(
             f"Too few rows: {sample.rows}, where a fit needs at least {MIN_ROWS} ({sample.missing} lacked a value, "
-            f"and {sample.below} did not exceed a threshold in every column). "
-            + ("Lower the threshold." if sample.below else "Supply more rows.")
+            f"and {sample.below} did not exceed a threshold in every column). Lower the threshold, or supply more rows."
         )
     for column, name in zip(sample.typical.T, sample.columns, strict=True):
         if column.min() == column.max():
@@ -160,14 +156,14 @@ def is_declustered(data: object) -> bool:
     return isinstance(data, pd.DataFrame) and {"events", "largest", "steps", "threshold"} <= data.attrs.keys()
 
 
-def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
+def with_selection(sample: Sample, data: Any, options: DataOptions) -> Sample:
     """With the levels that selected its rows: the user's, or else those that `decluster` left with its result."""
-    given, attrs = options.get("selected"), getattr(data, "attrs", {}) if is_declustered(data) else {}
+    given, attrs = options.get("selected"), data.attrs if is_declustered(data) else {}
     if given is False or says_none(given):
         return sample
     if given is None:
-        levels = _of_decluster(data, "trend" in options) if attrs else None
-        if levels is None or not set(sample.columns) <= levels.keys():
+        levels = _of_decluster(data, "trend" in options) if attrs else {}
+        if not set(sample.columns) <= levels.keys():
             _refuse_empty_corner(sample)
             return sample
         found = np.array([levels[name] for name in sample.columns])
@@ -178,18 +174,17 @@ def with_selection(sample: Sample, data: Table, options: DataOptions) -> Sample:
                 f"{low.sum():,} of the {sample.rows:,} rows exceed none of the levels in selected=, so those did not "
                 "select them. Give the levels that were used, in the columns' units."
             )
-    steps = attrs.get("steps") or _STEPS_AN_EVENT * sample.rows
-    return replace(sample, selected=found, series_length=max(int(steps), 2 * sample.rows))
+    steps = attrs.get("steps", _STEPS_AN_EVENT * sample.rows)
+    return replace(sample, selected=found, series_length=max(steps, 2 * sample.rows))
 
 
-def _of_decluster(data: Any, moving: bool) -> dict[str, float] | None:
+def _of_decluster(data: Any, moving: bool) -> dict[str, float]:
     """The levels that `decluster` used, unless the values have been changed since, as into other units."""
     levels, largest = data.attrs["threshold"], data.attrs["largest"]
-    there = [name for name in levels if name in data]
-    peaks = data[there].apply(pd.to_numeric, errors="coerce")
-    grown = any(peaks[name].max() > largest.get(name, np.inf) + 1e-3 * np.ptp(peaks[name].dropna()) for name in there)
-    shrunk = len(there) == len(levels) and (peaks < pd.Series(levels)).all(axis=1).mean() > 0.1
-    return None if (grown or shrunk) and not moving else {str(name): float(level) for name, level in levels.items()}
+    peaks = data.reindex(columns=list(levels)).apply(pd.to_numeric, errors="coerce")
+    grown = (peaks.max() - pd.Series(largest)).gt(1e-3 * (peaks.max() - peaks.min())).any()
+    shrunk = (peaks < pd.Series(levels)).all(axis=1).mean() > 0.1
+    return {} if (grown or shrunk) and not moving else {str(name): level for name, level in levels.items()}
 
 
 def check_above_selection(sample: Sample, threshold: np.ndarray) -> None:
@@ -231,9 +226,8 @@ def _refuse_empty_corner(sample: Sample) -> None:
     if not expected * len(np.unique(rows, axis=0)) / len(rows) > _EXPECTED or expected < _HARM * len(rows):
         return
     edges = np.sort(rows, axis=0)[counts - 1, np.arange(sample.margins)]
-    corner = " and ".join(f"{name} up to {edge:,.6g}" for name, edge in zip(sample.columns, edges, strict=True))
     raise DataError(
-        f"No row has {corner}, where about {expected:,.0f} or more would be expected. If these are events that were "
-        "kept because some column exceeded its level, give a tail family those levels, which seem to be "
+        f"No row is low in every column, where about {expected:,.0f} or more would be expected. If these are events "
+        "that were kept because some column exceeded its level, give a tail family those levels, which seem to be "
         f"selected=[{', '.join(f'{edge:.6g}' for edge in edges)}]. If they are not, pass selected='none'."
     )

@@ -1,54 +1,47 @@
 """Numbers in a column that are no measurements: codes for missing values, unmarked caps, classes and totals."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.cells import says_none
 from bvpareto_bayes.reading.numerals import is_written_as
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.sample import Sample
-from bvpareto_bayes.support.arguments import listed
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(4)]
 _FILLS = [*_NINES[1:], 8888.0, 32767.0, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38]
 _CODES = np.array([*_FILLS, 65535.0, *(-code for code in (*_FILLS, 9.0, 88.0, 888.0, 7777.0, 32768.0, 2.0**31))])
 """Runs of nines, the limits of integer types, and the fill values of NetCDF files and of climate models."""
-_LEAST = 0.999 * _CODES[_CODES < 0].max(), 0.999 * _CODES[_CODES > 0].min()
 _PILE, _NEIGHBOURS = 3, 10
 _CLASSES = 20
 _HIGH, _HARM = 0.25, 0.25
 """A pile is high if at most this share of a column lies above it; and harms if it is this share of what reaches it."""
 
 
-def says_none(given: Any) -> bool:
-    """Whether an option is the word ``"none"``, which a flag gives as a list; or an empty list."""
-    return isinstance(given, str | list | tuple) and list(map(str, listed(given))) in ([], ["none"])
+def _passing(option: str, label: Hashable, levels: Iterable[float]) -> str:
+    """How to give a column's levels to an option, and to its flag."""
+    shown = [f"{level:.12g}".replace("+", "") for level in levels]
+    words = " ".join(repr(f"{label}={text}") for text in shown)
+    return f"{option}={{{label!r}: [{', '.join(shown)}]}} (--{option.replace('_', '-')} {words})"
 
 
 @np.errstate(over="ignore")
 def refuse_codes(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
     """Refuse the usual codes for a missing value, where they stand apart from a column's other values."""
-    if says_none(na_values):
+    near = values[pd.Series(values.astype(np.float32), copy=False).isin(_CODES.astype(np.float32))]
+    if says_none(na_values) or not len(near):
         return
-    if _LEAST[0] < np.fmin.reduce(values, initial=0.0) <= np.fmax.reduce(values, initial=0.0) < _LEAST[1]:
-        return
-    near = values[pd.Series(values.astype(np.float32), copy=False).isin(_CODES.astype(np.float32)).to_numpy()]
-    if not len(near):
-        return
-    counts = {code: count for code in _CODES.tolist() if (count := np.count_nonzero(is_written_as(near, [code])))}
+    counts = {code: count for code in _CODES.tolist() if (count := is_written_as(near, [code]).sum())}
     rest = np.sort(values[~np.isnan(values) & ~is_written_as(values, counts)])
-    if codes := [code for code, count in counts.items() if _stands_apart(code, int(count), rest)]:
-        shown = [f"{code:.12g}".replace("+", "") for code in codes]
-        held = " and ".join(f"{text} in {counts[code]:,} row(s)" for code, text in zip(codes, shown, strict=True))
-        others = f"apart from its other values ({rest[0]:g} to {rest[-1]:g})" if len(rest) else "and nothing else"
+    if codes := [code for code, count in counts.items() if _stands_apart(code, count, rest)]:
+        held = " and ".join(f"{code:.12g} in {counts[code]:,} row(s)" for code in codes)
         raise DataError(
-            f"Column {label!r} holds {held}, {others}. If that is a code for a missing value, pass "
-            f"na_values={{{label!r}: [{', '.join(shown)}]}} "
-            f"(--na-values {' '.join(repr(f'{label}={text}') for text in shown)}). If it is real, pass "
-            "na_values='none'."
+            f"Column {label!r} holds {held}, apart from any other values. If that is a code for a missing value, pass "
+            f"{_passing('na_values', label, codes)}. If it is real, pass na_values='none'."
         )
 
 
@@ -68,16 +61,15 @@ def _stands_apart(code: float, count: int, rest: np.ndarray) -> bool:
 
 def refuse_total(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
     """Refuse a first or last value that is the sum of the others; or half of it, as it is under subtotals."""
-    known = ~np.isnan(values)
-    if np.count_nonzero(known & (values != 0)) < _NEIGHBOURS or says_none(na_values):
+    values = values[~np.isnan(values)]
+    if np.count_nonzero(values) < _NEIGHBOURS or says_none(na_values):
         return
-    total, largest = values.sum(where=known), np.fmax.reduce(values)
-    for which, value in (("first", values[known.argmax()]), ("last", values[::-1][known[::-1].argmax()])):
-        if value == largest > 0 and np.isclose(total / value, [2, 3], rtol=2e-5).any():
-            raise DataError(
-                f"The {which} value of column {label!r}, {value:,.10g}, is the total of the others. Delete the rows "
-                "that hold totals. If it is real, pass na_values='none'."
-            )
+    end = max(values[0], values[-1])
+    if end == values.max() > 0 and np.isclose(values.sum() / end, [2, 3], rtol=2e-5).any():
+        raise DataError(
+            f"The first or last value of column {label!r}, {end:,.10g}, is the total of the others. Delete the rows "
+            "that hold totals. If it is real, pass na_values='none'."
+        )
 
 
 def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
@@ -86,23 +78,19 @@ def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
         return
     for j, name in enumerate(sample.columns):
         values, counts = np.unique(column := sample.observed(j), return_counts=True)
-        known = np.sort(sample.typical[~sample.absent[:, j], j]) if sample.marks else np.repeat(values, counts)
+        known = np.sort(sample.typical[~sample.absent[:, j], j])
         above = len(known) - known.searchsorted(values, "right")
-        high = np.flatnonzero(
-            (counts > np.maximum(_PILE, _HARM * above)) & (above < _HIGH * len(known)) & (values != 0)
-        )
-        if not len(high := high[high > 0]):
+        high = (counts > np.maximum(_PILE, _HARM * above)) & (above < _HIGH * len(known)) & (values != 0)
+        if not len(high := np.flatnonzero(high[1:]) + 1):
             continue
         cells = np.maximum(2 * (recording := grid.inspect(column)).error(values), sample.steps[j])
         if recording.exact and len(values) > _CLASSES:  # Exact values recur only as whole rows are copied.
             cells[:] = np.inf
-        piles = [k for k in high.tolist() if _is_pile(values[: k + 1], counts[: k + 1], cells[k], above[k])]
-        if piles:
-            levels = [f"{values[k]:.12g}" for k in piles]
+        if piles := [k for k in high if _is_pile(values[: k + 1], counts[: k + 1], cells[k], above[k])]:
             raise DataError(
-                f"Column {name!r} is exactly {' or '.join(levels)} in {counts[piles].sum():,} rows, too many for "
-                f"chance. If it was capped there, as by a limit, pass caps={{{name!r}: [{', '.join(levels)}]}} "
-                f"(--caps {' '.join(repr(f'{name}={level}') for level in levels)}), or flag the rows with censored=. "
+                f"Column {name!r} is exactly {' or '.join(f'{x:.12g}' for x in values[piles])} in "
+                f"{counts[piles].sum():,} rows, too many for chance. If it was capped there, as by a limit, pass "
+                f"{_passing('caps', name, values[piles])}, or flag the rows with censored=. "
                 "Pass a code for a missing value as na_values=, and the ends of classes as upper=. If the values are "
                 "real, pass caps='none'."
             )
@@ -127,7 +115,7 @@ def refuse_reporting_level(sample: Sample, prices: np.ndarray) -> None:
         is_fixed = np.sum(late < level * np.exp(rise / 2)) >= _PILE and elasticity(early, level) > 0.3
         if is_fixed and crowding * rise > 0.05:
             raise DataError(
-                f"The values of {name!r} start at about {level:,.4g} in early and late years alike, as above a "
+                f"The values of {name!r} start at one level in early and late years alike, as above a "
                 f"fixed reporting level, which inflation must allow for. Pass that level, as in "
                 f"truncated={level:.12g}. If every value is listed however small, pass truncated=0."
             )

@@ -202,7 +202,7 @@ def test_the_rate_and_the_sizes_follow_a_season_and_a_trend_over_a_whole_year(na
     ("change", "options", "message"),
     [
         (lambda x: x[:500], SERIES, "Only 1.4 years"),
-        (lambda x: x[(x.index > 3000) | (x.index % 3 == 0)], SERIES, "changes from 3 days to 1 day near 2008"),
+        (lambda x: x[(x.index > 3000) | (x.index % 3 == 0)], SERIES, "interval changes near 2008"),
         (lambda x: x.assign(date=x["date"] + pd.to_timedelta(x["a"] * 1e4 % 1, "D")), SERIES, "irregular"),
     ],
 )

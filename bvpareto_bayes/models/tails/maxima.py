@@ -10,13 +10,13 @@ from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Proportional
 from bvpareto_bayes.models.tails.thresholds import FEWEST
 from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.reading.cells import says_none
 from bvpareto_bayes.records.formulas.covariates import with_used_levels
 from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import refuse_low_pile
-from bvpareto_bayes.records.suspects import says_none
 from bvpareto_bayes.records.thresholds import with_grid
 from bvpareto_bayes.records.trend import Trend
 

@@ -10,8 +10,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view
+from bvpareto_bayes.errors import DataError
+from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view, within
 from bvpareto_bayes.reading.numerals import mostly_numeric
 from bvpareto_bayes.reading.times import as_dates, looks_dated
 from bvpareto_bayes.records.formulas.parsing import formulas_in
@@ -30,41 +30,51 @@ class Covariate(NamedTuple):
     levels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, name: str, cells: pd.Series, options: Mapping[str, Any] = {}) -> "Covariate":
-        """A column that the formulas among the ``options`` pool by is a category, whatever it holds."""
-        is_group = name == group_in(options)
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            labels = list(map(label_of, cells.cat.remove_unused_categories().cat.categories))
-        elif is_group:
-            labels = sorted(map(label_of, cells.dropna().unique()))
-        elif looks_dated(cells):
-            return cls(name, "date")
-        elif {isinstance(x, timedelta) or bool(_DURATION.fullmatch(str(x))) for x in cells.dropna().head(20)} == {True}:
-            return cls(name, "duration")
-        elif mostly_numeric(cells):
-            return cls(name, "number")
-        else:
-            labels = sorted(map(label_of, cells.dropna().unique()))
-        levels, most = tuple(filter(None, dict.fromkeys(labels))), MOST_GROUPS if is_group else MOST_LEVELS
-        if len(levels) > most:
-            remedy = "Merge some" + f", or pool them with (1 | {name})" * (not is_group)
-            raise DataError(f"The covariate {name!r} has {len(levels):,} levels, and the limit is {most:,}. {remedy}.")
-        return cls(name, "category", levels)
+    def of(cls, name: str, cells: pd.Series, is_group: bool = False) -> "Covariate":
+        """A column of pooled groups is a category, whatever it holds."""
+        is_ordered = isinstance(cells.dtype, pd.CategoricalDtype)
+        if not (is_ordered or is_group):
+            if looks_dated(cells):
+                return cls(name, "date")
+            if {isinstance(x, timedelta) or bool(_DURATION.fullmatch(str(x))) for x in cells.dropna().head(20)} == {
+                True
+            }:
+                return cls(name, "duration")
+            if mostly_numeric(cells):
+                return cls(name, "number")
+        labels = dict.fromkeys(filter(None, map(label_of, pd.factorize(cells, sort=is_ordered)[1])))
+        if len(labels) > (most := MOST_GROUPS if is_group else MOST_LEVELS):
+            raise DataError(
+                f"The covariate {name!r} has {len(labels):,} levels, and the limit is {most:,}. Merge some; or pool "
+                f"up to {MOST_GROUPS:,}, with (1 | {name})."
+            )
+        return cls(name, "category", tuple(labels if is_ordered else sorted(labels)))
 
     def read(self, cells: pd.Series) -> np.ndarray:
         """The cells as numbers, with NaN for those that are missing. A number stands for a year, or for days."""
         if self.kind == "category":
             codes, found = pd.factorize(cells)
-            places = dict(zip(self.levels, range(len(self.levels)), strict=True))
-            return np.array([*(places[x] if x in places else self._place(x) for x in map(label_of, found)), np.nan])[
+            places = {level: place for place, level in enumerate(self.levels)} | {"": np.nan}
+            return np.append([places[x] if x in places else self._place(x) for x in map(label_of, found)], np.nan)[
                 codes
             ]
         if self.kind == "date":
-            return _years(self.name, cells)
+            return self._checked(cells, _years(cells), "is not a date with one reading. Write dates as 2024-12-31")
         if self.kind == "duration" and not mostly_numeric(cells):
-            return _days(self.name, cells)
+            days = (pd.to_timedelta(cells.astype(object), errors="coerce") / pd.Timedelta(days=1)).to_numpy(
+                float, na_value=np.nan
+            )
+            return self._checked(cells, days, "is not a duration. Write '3 days', or a number of days")
         cells = cells.astype(float) if cells.dtype.kind == "b" else cells
         return numbers_view(cells.to_frame(self.name), self.name)
+
+    def _checked(self, cells: pd.Series, read: np.ndarray, fault: str) -> np.ndarray:
+        for row in np.flatnonzero(np.isnan(read) & cells.notna()):
+            if label := label_of(cells.iloc[row]):
+                raise DataError(
+                    f"The covariate {self.name!r} holds {label!r:.40} in {locate(cells.index, row)}, which {fault}."
+                )
+        return read
 
     def plain(self, cells: pd.Series) -> np.ndarray:
         """The cells as a result's tables keep them: a category by its label, and any other as `read` gives it."""
@@ -75,14 +85,8 @@ class Covariate(NamedTuple):
 
     def _place(self, label: str) -> float:
         """That of the level which is the same number as this label, in another precision."""
-        if not label:
-            return np.nan
-        for place, level in enumerate(self.levels):
-            if (
-                _NUMBER.fullmatch(label)
-                and _NUMBER.fullmatch(level)
-                and as_written(float(label)) == as_written(float(level))
-            ):
+        for place, level in enumerate(self.levels if _NUMBER.fullmatch(label) else ()):
+            if _NUMBER.fullmatch(level) and as_written(float(label)) == as_written(float(level)):
                 return place
         raise DataError(f"No fitted row has the level {label!r} of {self.name!r}, only {listing(self.levels, 12)}.")
 
@@ -99,7 +103,7 @@ class Covariate(NamedTuple):
 
     def shown(self, value: Any) -> str:
         if self.kind == "date":
-            return str(np.datetime_as_string(dates_of(np.array(value)), "D"))
+            return str(dates_of(np.array(value)).astype("datetime64[D]"))
         return self.levels[int(value)] if self.levels else f"{value:.6g}" + " days" * (self.kind == "duration")
 
 
@@ -116,34 +120,16 @@ def as_written(value: float) -> float:
     return float(str(np.float32(value)) if float(np.float32(value)) == value else f"{value:.14g}")
 
 
-def _refuse_unread(name: str, cells: pd.Series, read: np.ndarray, what: str) -> None:
-    for row in np.flatnonzero(np.isnan(read) & cells.notna()):
-        if label := label_of(cells.iloc[row]):
-            raise DataError(f"The covariate {name!r} holds {label!r:.40} in {locate(cells.index, row)}, which {what}.")
-
-
-def _years(name: str, cells: pd.Series) -> np.ndarray:
+def _years(cells: pd.Series) -> np.ndarray:
     """Numbers that are all below 10,000 are years already, also as text."""
-    written = cells
     if cells.dtype.kind != "M" and not isinstance(cells.dtype, pd.PeriodDtype):
         numbers = pd.to_numeric(cells if cells.dtype.kind in "iuf" else cells.astype(str), errors="coerce")
-        years, present = numbers.to_numpy(dtype=float, na_value=np.nan), cells.notna().to_numpy()
-        if np.all(np.abs(years[present]) < 10_000):
+        years = numbers.to_numpy(dtype=float, na_value=np.nan)
+        if np.all(np.abs(years[cells.notna()]) < 10_000):
             return years
-        if np.isnan(years[present]).any():  # Among written dates, 2027.9 would be read as September.
-            written = cells.mask(years % 1 > 0)
-    years = years_of(as_dates(written))
-    _refuse_unread(name, cells, years, "is not a date that can be read in one way only. Write dates as 2024-12-31")
-    return years
-
-
-def _days(name: str, cells: pd.Series) -> np.ndarray:
-    spans = (
-        pd.to_timedelta(cells, errors="coerce") if cells.dtype.kind in "mO" else pd.Series(pd.NaT, cells.index, "m8[s]")
-    )
-    days = (spans / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
-    _refuse_unread(name, cells, days, "is not a duration. Write '3 days', or a number of days")
-    return days
+        if numbers.count() < cells.count():  # Among written dates, 2027.9 would be read as September.
+            cells = cells.mask(years % 1 > 0)
+    return years_of(as_dates(cells))
 
 
 def years_of(dates: pd.DatetimeIndex) -> np.ndarray:
@@ -164,18 +150,22 @@ def covariate_labels(table: pd.DataFrame, options: Mapping[str, object]) -> dict
     found = {}
     for parameter, formula in formulas_in(options.get("covariates")).items():
         for name in (*formula.columns, *formula.pooling.columns):
-            try:
+            with within(f"the formula of {parameter}, {formula.text!r}"):
                 found[name] = find_column(table, name)
-            except OptionError as error:
-                raise OptionError(f"In the formula of {parameter}, {formula.text!r}: {error}") from None
     return found
+
+
+def covariates_in(table: pd.DataFrame, options: Mapping[str, object]) -> dict[Covariate, pd.Series]:
+    """Each of those columns, by what it is."""
+    labels = covariate_labels(table, options).items()
+    return {Covariate.of(name, table[label], name == group_in(options)): table[label] for name, label in labels}
 
 
 def described(table: pd.DataFrame, options: Mapping[str, object]) -> pd.DataFrame:
     """With each pooled group's descriptors in all its rows, where some have them. A group with none is refused."""
     labels, group = covariate_labels(table, options), group_in(options)
     for name, label in labels.items():
-        if name == group or not table[label].isna().any():
+        if group in ("", name) or not table[label].isna().any():
             continue
         by_group = table[label].groupby(table[labels[group]], observed=True)
         if (counts := by_group.nunique()).max() > 1:

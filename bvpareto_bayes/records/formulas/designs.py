@@ -3,9 +3,8 @@
 import json
 import math
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from typing import Any, Self
@@ -15,7 +14,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError
 from bvpareto_bayes.records.formulas.covariates import MOST_LEVELS, Covariate, as_written, dates_of, label_of
-from bvpareto_bayes.records.formulas.parsing import BASES, TRANSFORMS, Formula, check_meaning, formula_of
+from bvpareto_bayes.records.formulas.parsing import BASES, Formula, check_meaning, formula_of
 
 MOST_TERMS = 100
 _STORED = ("state", "terms", "centres", "spreads")
@@ -52,14 +51,11 @@ class Design:
     @classmethod
     def of(cls, formula: Formula, x: np.ndarray, kinds: tuple[Covariate, ...]) -> Self:
         check_meaning(formula, {kind.name for kind in kinds if kind.levels})
-        design = cls(formula, kinds, {})
-        values, terms, state = design._built(x, new=True)
-        design = replace(design, state=json.loads(json.dumps(state, default=lambda each: each.tolist())), terms=terms)
-        design._check_bases(x)
+        values, terms, state = cls(formula, kinds, {})._built(x)
         for term in compress(terms, np.ptp(values, axis=0) == 0):
             raise DataError(f"The term {term!r} is constant, so it has no effect. Take it out.")
-        centres, spreads = values.mean(axis=0), values.std(axis=0)
-        return replace(design, centres=centres.tolist(), spreads=spreads.tolist(), fitted=(x, values - centres))
+        state, centres = json.loads(json.dumps(state, default=lambda each: each.tolist())), values.mean(axis=0)
+        return cls(formula, kinds, state, terms, centres.tolist(), values.std(axis=0).tolist(), (x, values - centres))
 
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STORED} | {"formula": self.formula.text}
@@ -78,16 +74,6 @@ class Design:
             raise DataError(f"The formula {self.formula.text!r} no longer gives this result's terms. Fit it again.")
         return values - self.centres
 
-    def _check_bases(self, x: np.ndarray) -> None:
-        for basis, size in Counter(term.rpartition("[")[0] for term in self.terms if ":" not in term).items():
-            for kind, column in zip(self.kinds, x.T, strict=True):
-                of_it = re.match(rf"({'|'.join(BASES)})\({re.escape(kind.name)}[,)]", basis)
-                if of_it and (count := len(np.unique(column))) <= size:
-                    raise DataError(
-                        f"{basis} has {size} terms, but {kind.name} has only {count} distinct value(s). Use fewer "
-                        f"terms or knots, or C({kind.name})."
-                    )
-
     def doubt(self, values: np.ndarray, where: str = "") -> str | None:
         """Refuse terms whose effects these rows cannot tell apart; and say if they hardly can."""
         values, spreads = values - values.mean(axis=0), values.std(axis=0)
@@ -95,74 +81,67 @@ class Design:
             raise DataError(f"The term {self.terms[term]!r} is constant{where}, so it has no effect. Take it out.")
         factor = np.asarray(np.linalg.qr(values / spreads / math.sqrt(len(values)), mode="r"))
         left = np.abs(np.diag(factor))
-        if not len(weak := np.flatnonzero(left < (1e-7 if left.min() < 1e-7 else _NEARLY_COLLINEAR))):
+        term = np.maximum(left, 1e-8).argmin()
+        if left[term] >= _NEARLY_COLLINEAR:
             return None
-        term, shares = weak[0], np.abs(np.linalg.solve(factor[: weak[0], : weak[0]], factor[: weak[0], weak[0]]))
+        shares = np.abs(np.linalg.lstsq(factor[:term, :term], factor[:term, term])[0])
         others = ", ".join(repr(self.terms[k]) for k in np.flatnonzero(shares > 0.01 * shares.max()))
         if left[term] < 1e-7:
-            raise DataError(f"The term {self.terms[term]!r} is collinear with {others}{where}. Take one of them out.")
+            raise DataError(
+                f"The term {self.terms[term]!r} is collinear with {others}{where}. Take one of them out, or give a "
+                "basis fewer terms than its column has values."
+            )
         return (
             f"The term {self.terms[term]!r} is nearly collinear with {others}{where}, so the priors decide between "
             "them. Take one out, or for a curve use poly or a spline."
         )
 
     @np.errstate(all="ignore")
-    def _built(self, x: np.ndarray, new: bool = False) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
-        """The terms' values and names, and the state. Those of a ``new`` fit are checked."""
+    def _built(self, x: np.ndarray) -> tuple[np.ndarray, tuple[str, ...], dict[str, Any]]:
+        """The terms' values and names, and the state. Those of a new fit, which has no state, are checked."""
         from formulaic import ModelSpec
 
         formula, state = self.formula, json.loads(json.dumps(self.state), object_hook=_with_whole_keys)
-        table, kinds, dates = {}, {}, {}
-        for kind, column in zip(self.kinds, x.T, strict=True):
-            if kind.name in formula.columns:
-                name = f"v{formula.columns.index(kind.name)}"
-                kinds[name], table[name] = kind, column
-                if kind.levels:
-                    table[name] = pd.Categorical.from_codes(column.astype(int), range(len(kind.levels)))
-                elif kind.kind == "date":
-                    dates[kind.name] = column
+        columns = {kind: column for kind, column in zip(self.kinds, x.T, strict=True) if kind.name in formula.columns}
         try:
-            factors, levels = self._factors(table, kinds, state.setdefault("levels", {}))
+            factors, table, levels = self._factors(columns, state.setdefault("levels", {}))
             spec = ModelSpec(factors, na_action="ignore", output="numpy", transform_state=state.get("transforms", {}))
-            built = spec.get_model_matrix(pd.DataFrame(table), context=_context(dates, new))
+            dates = [column for kind, column in columns.items() if kind.kind == "date"]
+            built = spec.get_model_matrix(pd.DataFrame(table), context=_context(dates, not self.state))
         except InputError:
             raise
         except Exception as error:  # Formulaic's own, and any that a transform raises.
             if isinstance(error.__cause__, DataError):
                 raise DataError(f"In {formula.text!r}, {error.__cause__}") from None
-            reason = re.sub(r"\bv(\d+)\b", lambda found: formula.spelled(found[0]), str(error).splitlines()[0])
+            reason = formula.spelled(str(error).splitlines()[0])
             raise OptionError(f"The formula {formula.text!r} cannot be used: {reason}") from None
         terms = tuple(self._named(name, levels) for name in built.model_spec.column_names[1:])
         if not 0 < len(terms) <= MOST_TERMS:
-            what = "no term that varies" if not terms else f"{len(terms)} terms, and the limit is {MOST_TERMS}"
-            raise DataError(f"The formula {formula.text!r} has {what}.")
+            raise DataError(f"The formula {formula.text!r} has {len(terms)} terms, and may have 1 to {MOST_TERMS}.")
         values = np.asarray(built, dtype=float)[:, 1:]
         for row, term in np.argwhere(~(np.abs(values) < 1e100)):
-            where = ", ".join(f"{kind.name} is {kind.shown(x[row, self.kinds.index(kind)])}" for kind in kinds.values())
+            where = ", ".join(f"{kind.name} is {kind.shown(column[row])}" for kind, column in columns.items())
             raise DataError(f"The term {terms[term]!r} is {values[row, term]:g} where {where}. Change the transform.")
         return values, terms, state | {"transforms": built.model_spec.transform_state}
 
-    def _factors(
-        self, table: dict[str, Any], kinds: Mapping[str, Covariate], known: dict[str, list[float]]
-    ) -> tuple[list[str], dict[str, tuple[str, ...]]]:
-        """The checked terms, and the labels of their categories. Those that ``C`` makes are added to ``table``.
+    def _factors(self, columns: Mapping[Covariate, np.ndarray], known: dict) -> tuple[list[str], dict, dict]:
+        """The terms for formulaic; the table that they name; and the labels of the categories in it.
 
         Each number is centred, so that neither an interaction nor its prior depends on a column's origin.
         """
         import formulaic
 
-        formula, levels = self.formula, {name: kind.levels for name, kind in kinds.items() if kind.levels}
+        formula, written = self.formula, {"1": "1"}
+        kinds = {f"v{formula.columns.index(kind.name)}": kind for kind in columns}
+        table = {name: columns[kind] for name, kind in kinds.items()}
+        levels = {name: kind.levels for name, kind in kinds.items() if kind.levels}
         parsed: Any = formulaic.Formula(formula.code)
         terms = [[factor.expr for factor in term.factors] for term in parsed]
-        if ["1"] not in terms:
-            raise formula.refusal("0 or -1, since the parameter itself is the intercept")
-        written = {"1": "1"}
         for code in dict.fromkeys(code for term in terms for code in term if code != "1"):
-            formula.check_factor(code)
             bare, used = re.sub(r"^C\((v\d+)\)$", r"\1", code), re.findall(r"\bv\d+\b", code)
             if bare in levels:
                 written[code] = bare
-            elif not used or levels.keys() & used or (bare == code and code.startswith("C(")):
+            elif not used or levels.keys() & used or bare.startswith("C("):
                 raise formula.refusal(f"{formula.spelled(code)!r}: C takes one column, and the others numbers or dates")
             elif bare != code:
                 written[code] = name = f"C_{bare}"
@@ -172,6 +151,7 @@ class Design:
         for name, labels in levels.items():
             if len(labels) < 2:
                 raise DataError(f"The term {formula.spelled(name.removeprefix('C_'))!r} is constant. Take it out.")
+            table[name] = pd.Categorical.from_codes(table[name].astype(int), range(len(labels)))
 
         def width(code: str) -> int:
             sizes = map(int, re.findall(r"(?:df=|degree=|, )(\d+)", code))
@@ -179,7 +159,7 @@ class Design:
 
         if sum(math.prod(map(width, term)) for term in terms) > 10 * MOST_TERMS:
             raise DataError(f"The formula {formula.text!r} has far more than the limit of {MOST_TERMS} terms.")
-        return [":".join(written[code] for code in term) for term in terms], levels
+        return [":".join(written[code] for code in term) for term in terms], table, levels
 
     def _named(self, name: str, levels: Mapping[str, tuple[str, ...]]) -> str:
         """A term's name: ``year:region[north]``."""
@@ -200,13 +180,11 @@ def _as_category(kind: Covariate, column: np.ndarray, known: dict[str, list[floa
         raise DataError(f"{name} has {len(values):,} levels, and the limit is {MOST_LEVELS}.")
     labels = tuple(map(label_of, values))
     places = Covariate(name, "category", labels).read(pd.Series(column))
-    coded = pd.Categorical.from_codes(places.astype(int), range(len(values)))
-    if not dated:
-        return coded, labels
-    for unit in ("D", "s"):
-        if len(set(labels := np.datetime_as_string(dates_of(np.array(values)), unit).tolist())) == len(values):
-            return coded, tuple(labels)
-    raise DataError(f"{name} has levels less than a second apart. Round the times.")
+    if dated:
+        times = dates_of(np.array(values))
+        days = np.unique(times.astype("datetime64[D]"))
+        labels = tuple(map(str, days if len(days) == len(times) else times))
+    return places, labels
 
 
 def _with_whole_keys(state: dict[str, Any]) -> dict[Any, Any]:
@@ -216,7 +194,7 @@ def _with_whole_keys(state: dict[str, Any]) -> dict[Any, Any]:
     return {int(key) if key.isdecimal() and not isinstance(x, list) else key: x for key, x in state.items()}
 
 
-def _context(dates: Mapping[str, np.ndarray], new: bool) -> dict[str, Any]:
+def _context(dates: list[np.ndarray], new: bool) -> dict[str, Any]:
     """The transforms. A spline goes on beyond its outer knots, and leaves the constant to the parameter.
 
     Parameters
@@ -247,7 +225,7 @@ def _context(dates: Mapping[str, np.ndarray], new: bool) -> dict[str, Any]:
     @stateful_transform
     def cc(x: np.ndarray, df: int | None = None, _state: Any = None, **options: Any) -> Any:
         if new:
-            x, dated = np.asarray(x), any(np.array_equal(x, column) for column in dates.values())
+            x, dated = np.asarray(x), any(np.array_equal(x, column) for column in dates)
             low, high = _cycle(x, dated, options.get("lower_bound"), options.get("upper_bound"))
             x = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
             options |= {"lower_bound": low, "upper_bound": high}
@@ -258,15 +236,8 @@ def _context(dates: Mapping[str, np.ndarray], new: bool) -> dict[str, Any]:
             _check_wave(function, np.asarray(angle), dates)
         return function(angle)
 
-    found = {name: getattr(np, name) for name in (*TRANSFORMS, "pi") if name not in THEIRS}
-    return found | {
-        "center": center,
-        "bs": bs,
-        "cr": cr,
-        "cc": cc,
-        "sin": partial(wave, np.sin),
-        "cos": partial(wave, np.cos),
-    }
+    splines, waves = {"bs": bs, "cr": cr, "cc": cc}, {"sin": partial(wave, np.sin), "cos": partial(wave, np.cos)}
+    return {"center": center, "log1p": np.log1p, "sqrt": np.sqrt, "abs": np.abs, "pi": np.pi} | splines | waves
 
 
 def _inner_knots(x: np.ndarray, df: int | None, knots: Sequence = (), degree: int = 3, **ends: float) -> list[float]:
@@ -303,14 +274,12 @@ def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any) -> tuple[float, floa
                 "the rows do not show the period of the cyclic spline. State the cycle's ends, which are one point, "
                 f"as in lower_bound={first:.6g}, upper_bound={last + step:.6g}."
             )
-        if high is not None:
-            low = high - known
-        elif low is None:
-            low = 0.0 if dated else first
+        if low is None:
+            low = high - known if high is not None else 0.0 if dated else first
         high = low + known
     elif known and np.allclose([low, high], [first, last]) and np.isclose(high - low + step, known):
         raise DataError(
-            f"a cyclic spline's bounds are one point, so {last:g} would be {first:g}. For a period of {known:g}, write "
+            f"a cyclic spline's bounds are one point, so the last value would be the first. For its period, write "
             f"lower_bound={first:g}, upper_bound={first + known:g}."
         )
     if np.ptp(np.cos(2 * np.pi * values / (high - low))) < 1e-9:
@@ -318,16 +287,16 @@ def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any) -> tuple[float, floa
     return float(low), float(high)
 
 
-def _check_wave(function: np.ufunc, angle: np.ndarray, dates: Mapping[str, np.ndarray]) -> None:
+def _check_wave(function: np.ufunc, angle: np.ndarray, dates: list[np.ndarray]) -> None:
     """Refuses a sine or cosine that is only rounding error, or whose cycle is as long as if dates were days."""
     if np.ptp(angle) > 0 and np.ptp(function(angle)) <= 16 * np.spacing(np.abs(angle).max()):
         raise DataError(
             f"its {function.__name__} is constant but for rounding error, since every row is at the same point of the "
             "cycle. Divide a number by its period, as in sin(2*pi*month/12); or write dates as 2024-12-31."
         )
-    for name, years in dates.items():
+    for years in dates:
         if 0 < np.ptp(angle) < np.ptp(years) / 8 and abs(np.corrcoef(angle, years)[0, 1]) > 1 - 1e-9:
             raise DataError(
-                f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since {name} counts in years. "
-                f"For the seasons write sin(2*pi*{name}) + cos(2*pi*{name}); for so long a cycle, use years."
+                f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since a date counts in years. "
+                "For the seasons write sin(2*pi*date) + cos(2*pi*date); for so long a cycle, use years."
             )

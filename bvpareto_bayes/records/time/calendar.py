@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bvpareto_bayes.errors import DataError
-from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.reading.times import MODEL_CALENDAR
 from bvpareto_bayes.records.formulas.covariates import dates_of, years_of
+from bvpareto_bayes.records.sample import subsample
 
 DAYS_A_YEAR = 365.2425
 
@@ -58,7 +59,7 @@ class Calendar(NamedTuple):
 
     years: float
     first: int = 0
-    months: tuple[float, ...] = ()
+    months: Sequence[float] = ()
     regular: bool = False
     run_length: str = ""
     on: str = ""
@@ -74,7 +75,7 @@ class Calendar(NamedTuple):
     @classmethod
     def restore(cls, fields: Mapping[str, Any] | None) -> "Calendar | None":
         """The inverse of ``_asdict``."""
-        return None if fields is None else cls(**{**fields, "months": tuple(fields["months"])})
+        return None if fields is None else cls(**fields)
 
     @property
     def centres(self) -> np.ndarray:
@@ -93,15 +94,15 @@ class Calendar(NamedTuple):
             return int(max(self.exposure[YEAR]))
         return None if self.inflation is None else self.span[1]
 
-    def prices(self, years: np.ndarray) -> np.ndarray:
+    def prices(self, years: np.ndarray | int) -> np.ndarray:
         """Those of these years, over those of the last."""
         years = np.floor(np.append(years, self.span[1]))
         if not isinstance(self.inflation, Mapping):
             return (1 + (self.inflation or 0.0)) ** (years[:-1] - years[-1])
-        index = pd.Series(self.inflation[AMOUNT], self.inflation[YEAR]).reindex(years)
-        if lacking := sorted({int(year) for year in index.index[index.isna()].dropna()}):
-            raise DataError(f"The index of inflation lacks {listing(lacking)}. Add each, or give a yearly rate.")
-        return index.to_numpy()[:-1] / index.iloc[-1]
+        index = pd.Series(self.inflation[AMOUNT], self.inflation[YEAR]).reindex(years).to_numpy()
+        for year in np.unique(years[np.isnan(index)]):
+            raise DataError(f"The index of inflation lacks {year:.0f}. Give it every year, or give a yearly rate.")
+        return index[:-1] / index[-1]
 
     def with_blanks(self, times: np.ndarray, categories: Mapping[str, np.ndarray], kept: np.ndarray) -> "Calendar":
         """Of events at these times, of which some were ``kept``."""
@@ -125,54 +126,60 @@ class Calendar(NamedTuple):
         return text if self.inflation is None else f"{text}; in the money of {self.span[1]}"
 
 
-class Sampling(NamedTuple):
-    """How a series was read: the usual step after each reading but the last, and whether the times are irregular.
+class Sampling:
+    """How a series was read, at rising ``times``.
 
-    In a series that skips some days of the week, a pause up to ``closed`` long is a weekend or a holiday, and no gap.
+    Attributes
+    ----------
+    spacing, steps
+        The ticks after each reading but the last; and their usual number there, which is the median in a block.
+    gaps
+        The readings after which some are missing. A series that skips some days of the week has no gaps in its
+        weekends and holidays.
+    change
+        The time at which the step has become another, for a fiftieth of the record or more.
     """
 
-    spacing: np.ndarray
-    steps: np.ndarray
-    irregular: bool
-    closed: float = 0.0
-
-    @classmethod
-    def of(cls, times: pd.Index) -> "Sampling":
-        """From rising times. The step is the median spacing in each block of readings."""
-        ticks, closed = ticks_of(times), 0.0
-        spacing = np.diff(ticks) if len(ticks) > 1 else np.ones(1, int)
+    def __init__(self, times: pd.Index) -> None:
+        spacing = np.diff(ticks_of(times)) if len(times) > 1 else np.ones(1, int)
+        self.times, self.spacing, self.steps = times, spacing, spacing
+        self.irregular, self.gaps, self.change = False, np.zeros(0, int), None
         if not np.ptp(spacing):
-            return cls(spacing, spacing, False)
+            return
         count = max(len(spacing) // _BLOCK, 1)
-        size = len(spacing) // count
-        medians = np.partition(spacing[: count * size].reshape(count, size), (size - 1) // 2)[:, (size - 1) // 2]
+        size, closed = len(spacing) // count, 0.0
+        medians = np.sort(spacing[: count * size].reshape(count, size))[:, (size - 1) // 2]
         # Where over half of a block's readings are lost, the blocks on both sides still show the step.
-        around = np.pad(medians, 2, mode="edge")
-        medians = np.median(np.lib.stride_tricks.sliding_window_view(around, 5), axis=1)
-        steps = np.pad(medians.repeat(size), (0, len(spacing) % count), mode="edge")
-        ratios = (spacing / np.maximum(steps, 1e-300))[:: max(len(spacing) // 100_000, 1)]
-        day = pd.Timedelta(days=1) / pd.Timedelta(1, times.unit) if isinstance(times, pd.DatetimeIndex) else 0
-        if medians.max() < 1.5 * day:
+        medians = np.median(sliding_window_view(np.pad(medians, 2, mode="edge"), 5), axis=1)
+        self.steps = steps = np.pad(medians.repeat(size), (0, len(spacing) % count), mode="edge")
+        ratios = subsample(spacing / steps, 100_000)
+        self.irregular = np.mean(np.abs(ratios - np.maximum(np.rint(ratios), 1)) > 0.12) > 0.3
+        if times.dtype.kind == "M" and medians.max() < 1.5 * (
+            day := pd.Timedelta(days=1) / pd.Timedelta(1, times.unit)
+        ):
             weekdays = np.bincount(times[np.random.default_rng(0).integers(len(times), size=5000)].day_of_week, None, 7)
-            closed = 5.5 * day * (np.ptp(ticks) > 28 * day and weekdays.min() < 0.05 * weekdays.max())
-            closed = 2.5 * day if times.name == MODEL_CALENDAR else closed
-        return cls(spacing, steps, bool(np.mean(np.abs(ratios - np.maximum(np.rint(ratios), 1)) > 0.12) > 0.3), closed)
+            skips = spacing.sum(dtype=float) > 28 * day and weekdays.min() < 0.05 * weekdays.max()
+            closed = day * (2.5 if times.name == MODEL_CALENDAR else 5.5 * skips)
+        self.gaps = np.flatnonzero(spacing > np.maximum((10 if self.irregular else 1.5) * steps, closed))
+        other = np.abs(np.log(medians / medians[0])) > np.log(1.6)
+        if not self.irregular and medians @ other > 0.02 * medians.sum():
+            self.change = times[size * other.argmax()]
 
-    @property
-    def gaps(self) -> np.ndarray:
-        """The readings after which some are missing."""
-        if self.steps is self.spacing:
-            return np.zeros(0, int)
-        return np.flatnonzero(self.spacing > np.maximum((10 if self.irregular else 1.5) * self.steps, self.closed))
+    def calendar(self, lengths: Any = ()) -> Calendar | None:
+        """That of the readings, if their times can be put in years. ``lengths`` are the events', in ticks.
 
-    @property
-    def change(self) -> int | None:
-        """The first reading at which the step has become another, for a fiftieth of the record or more."""
-        if self.steps is self.spacing:
+        A gap hides only the events that fit inside it, so it counts for its mean excess over their lengths.
+        """
+        gaps, lengths = self.gaps, np.sort(lengths) if len(lengths) else np.zeros(1)
+        ends = np.sort(np.r_[0, gaps, gaps + 1, len(self.spacing)])
+        if len(self.times) < 2 or (years := in_years(self.times[ends])) is None:
             return None
-        other = (self.steps > 1.6 * self.steps[0]) | (self.steps < self.steps[0] / 1.6)
-        lasting = not self.irregular and self.steps[other].sum() > 0.02 * self.steps.sum()
-        return int(other.argmax()) if lasting else None
+        tick, missed = np.ptp(years) / self.spacing.sum(dtype=float), 1.0 * self.spacing[gaps] - self.steps[gaps]
+        shorter = np.searchsorted(lengths, missed)
+        lost = (missed * shorter - np.r_[0, np.cumsum(lengths, dtype=float)][shorter]) / len(lengths) * tick
+        years -= 0.5 * are_whole(years)
+        years[1::2] += self.steps[np.r_[gaps, -1]] * tick
+        return _without(years, lost)
 
 
 def ticks_of(times: pd.Index) -> np.ndarray:
@@ -191,32 +198,18 @@ def in_years(times: pd.Index) -> np.ndarray | None:
     return numbers + 0.5 * (not np.any(numbers % 1 > 0))
 
 
-def of_series(times: pd.Index, sampling: Sampling, lengths: Any = ()) -> Calendar | None:
-    """That of readings at these times, if they can be put in years. ``lengths`` are the events', in the same ticks.
-
-    A gap hides only the events that fit inside it, so it counts for its mean excess over their lengths.
-    """
-    gaps, lengths = sampling.gaps, np.sort(lengths) if len(lengths) else np.zeros(1)
-    at = np.r_[0, np.column_stack([gaps, gaps + 1]).ravel(), len(times) - 1]
-    if len(times) < 2 or (years := in_years(times[at])) is None:
-        return None
-    tick = (years[-1] - years[0]) / np.ptp(ticks_of(times[[0, -1]]))
-    missed = (sampling.spacing[gaps] - sampling.steps[gaps]).astype(float)
-    shorter = np.searchsorted(lengths, missed)
-    lost = (missed * shorter - np.r_[0, np.cumsum(lengths, dtype=float)][shorter]) / len(lengths) * tick
-    years[1:-1:2] += sampling.steps[gaps] * tick
-    years[-1] += sampling.steps[-1] * tick
-    years -= 0.5 * (times.dtype.kind in "iuf" and not np.any(times[at].to_numpy() % 1))
-    return _without(years, lost)
+def are_whole(times: np.ndarray) -> bool:
+    """Whether only their years are known."""
+    return not np.any(times % 1 != 0.5)
 
 
-def _without(ends: np.ndarray, lost: np.ndarray) -> Calendar:
+def _without(ends: np.ndarray, lost: Any = ()) -> Calendar:
     """From the record's start, each gap's two ends, and the record's end; and the years that each gap lost."""
     ends = np.maximum.accumulate(ends)
     observed, first = ends - ends[0] - np.repeat(np.r_[0.0, np.cumsum(lost)], 2), math.floor(12 * ends[0] + 1e-3)
     edges = np.arange(first, max(math.ceil(12 * ends[-1] - 1e-3), first + 1) + 1) / 12
     months = 12 * np.diff(np.interp(edges, ends, observed))
-    return Calendar(float(observed[-1]), first, tuple(months.round(5).tolist()))
+    return Calendar(float(observed[-1]), first, months.round(5).tolist())
 
 
 def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list] | None = None) -> Calendar:
@@ -225,7 +218,7 @@ def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list
     The record began before the first and ended after the last, each by the mean wait from a random instant.
     """
     distinct = np.unique(times)
-    waits, whole = np.diff(distinct), not np.any(times % 1 != 0.5)
+    waits, whole = np.diff(distinct), are_whole(times)
     unseen = waits - whole
     long = unseen >= 1
     count = len(times) if whole else len(distinct)  # The claims of one day may be of one cause.
@@ -238,12 +231,11 @@ def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list
     ends = np.column_stack([distinct[np.r_[0, gaps + 1]] - margin, distinct[np.r_[gaps, -1]] + margin]).ravel()
     if exposure is not None:
         return _of_exposure(ends[[0, -1]], times, count, told, exposure)
-    readings = _without(ends[[0, -1]], np.zeros(0)), _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0))
+    readings = _without(ends[[0, -1]]), _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0))
     if told is None and len(gaps):
-        start, stop = dates_of(distinct[gaps[0] + np.arange(2)]).astype("datetime64[Y]" if whole else "datetime64[M]")
-        more = f", or in {len(gaps) - 1} more lulls" if len(gaps) > 1 else ""
+        start, stop = dates_of(distinct[gaps[0] : gaps[0] + 2]).astype("datetime64[Y]" if whole else "datetime64[M]")
         raise DataError(
-            f"There is no event between {start} and {stop}{more}, which is too long for chance at a steady rate. If "
+            f"There is no event between {start} and {stop}. That makes {len(gaps)} lull(s) too long for chance. If "
             f"that time was observed, pass years={readings[0].years:.3g}; if the record has gaps there, "
             f"years={readings[1].years:.3g}. exposure= says it year by year."
         )
@@ -256,20 +248,19 @@ def _of_exposure(ends: np.ndarray, times: np.ndarray, count: int, told: float | 
     edges = np.arange(min(amounts.index[0], times[0] // 1), max(amounts.index[-1], times[-1] // 1) + 2)
     amounts = amounts.reindex(edges[:-1], fill_value=0.0)
     last_edge = times[-1] // 1 + 1
-    before, start, stop, within, after = np.interp(
-        [edges[0], *ends, last_edge, edges[-1]], edges, np.r_[0, amounts.cumsum()]
-    )
-    due = count / max(stop - start, 1e-300) * np.array([start - before, within - stop, after - stop])
+    start, stop, within = np.interp([*ends, last_edge], edges, np.r_[0, amounts.cumsum()])
+    # The events that were due before the first, after the last within its year, and after it in all.
+    before, late, after = count / max(stop - start, 1e-300) * np.array([start, within - stop, amounts.sum() - stop])
 
     def record(end: float) -> Calendar:
-        found = _without(np.array([edges[0] if due[0] < _TELLING else max(ends[0], times[0] // 1), end]), np.zeros(0))
+        found = _without(np.array([edges[0] if before < _TELLING else max(ends[0], times[0] // 1), end]))
         months = found.months * (amounts[np.floor(found.centres)].to_numpy() > 0)
-        return found._replace(years=float(months.sum() / 12), months=tuple(months.tolist()))
+        return found._replace(years=float(months.sum() / 12), months=months.tolist())
 
-    short = record(last_edge if due[1] < _TELLING else ends[1])
-    if due[2] >= _TELLING or edges[-1] == last_edge:
+    short = record(last_edge if late < _TELLING else ends[1])
+    if after >= _TELLING or edges[-1] == last_edge:
         return short
-    if told is None and due[2] > 0.5:
+    if told is None and after > 0.5:
         raise DataError(
             f"There is exposure after {last_edge - 1:.0f}, and no event. If that time was observed, pass "
             f"years={record(edges[-1]).years:.3g}; if it is still to come, years={short.years:.3g}."
@@ -277,10 +268,8 @@ def _of_exposure(ends: np.ndarray, times: np.ndarray, count: int, told: float | 
     return min(record(edges[-1]), short, key=lambda each: abs(each.years - (told or np.inf)))
 
 
-def refuse_scattered_gaps(times: pd.Index, sampling: Sampling) -> None:
+def refuse_scattered_gaps(found: Calendar) -> None:
     """Refuse steps that are missing all through a record, as they are in a list of wet days."""
-    if (found := of_series(times, sampling)) is None:
-        return
     months = np.array(found.months)
     if len(months) > 2 and (lost := 1 - np.mean(months[1:-1], where=months[1:-1] > 0.01)) > 0.2:
         raise DataError(

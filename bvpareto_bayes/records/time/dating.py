@@ -8,23 +8,29 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
-from bvpareto_bayes.reading.cells import find_column, numbers_view, without_codes
+from bvpareto_bayes.reading.cells import find_column, numbers_view, says_none, without_codes
 from bvpareto_bayes.reading.tables import as_table, has_row_labels
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
-from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of, described, group_in
+from bvpareto_bayes.records.formulas.covariates import (
+    Covariate,
+    covariate_labels,
+    covariates_in,
+    dates_of,
+    described,
+    group_in,
+)
 from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.marks import MARKS, is_name, named_columns
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import is_declustered
-from bvpareto_bayes.records.suspects import says_none
 from bvpareto_bayes.records.time import calendar, maxima, runs
 from bvpareto_bayes.records.time.calendar import TIME, Calendar, Sampling
 from bvpareto_bayes.records.time.events import Series, find_events, observed_events
 from bvpareto_bayes.records.time.exposure import exposure_in, inflation_in
 from bvpareto_bayes.records.time.steadiness import clusters
-from bvpareto_bayes.records.time.timeline import time_columns, times_of
+from bvpareto_bayes.records.time.timeline import time_columns, times_of, without_times
 from bvpareto_bayes.records.trend import Trend
 from bvpareto_bayes.support.arguments import per_margin
 from bvpareto_bayes.support.types import Table
@@ -53,25 +59,29 @@ def dated(data: Table, given: Mapping[str, Any], of_tail: bool = False) -> tuple
     options = dict(given)
     time, run_length, years = (options.pop(name, None) for name in ("time", "run_length", "years"))
     told = None if years is None else per_margin("years", years, 1, positive=True).item()
-    record, doubts, share = Record(None), list[str](), 1.0
-    asked = options.get("margins") == "gev"
-    if time is not None or run_length is not None or is_declustered(data) or (asked and has_row_labels(data)):
-        data = _table(data, time, options)
-    if group_in(options):
-        data = described(as_table(data, options.pop("read_options", None)), options)
-    is_series = is_declustered(data) or (run_length is not None and not keeps_every_row(given))
-    fields = _of_book(data, time, options, is_series)
-    if of_tail and not is_series and (asked or time is not None) and (yearly := maxima.annual(data, given, options)):
-        data, record, told = yearly[0], Record(*yearly[1:]), None
-    elif run_length is not None and not keeps_every_row(given):
+    asked, finds_events = options.get("margins") == "gev", run_length is not None and not keeps_every_row(given)
+    if (
+        time is not None
+        or run_length is not None
+        or is_declustered(data)
+        or group_in(options)
+        or (asked and has_row_labels(data))
+    ):
+        data = described(_table(data, time, options), options)
+    fields = _of_book(data, time, options, finds_events or is_declustered(data))
+    record, doubts = Record(None), list[str]()
+    if finds_events:
         with collected() as doubts:
             data, fields["readings"] = _events_of_series(data, time, run_length, options, told)
-        share = 1.0 if "calendar" in data.attrs else data.attrs["observed"] / data.attrs["steps"]
         data, record = _of_decluster(data, options, True)
+        if told and not record.calendar:
+            told *= data.attrs["observed"] / data.attrs["steps"]
     elif is_declustered(data):
         data, record = _of_decluster(data, options, told is not None or time is not None)
         if time is not None and not record.calendar:
             data, record = _of_rows(data, time, options, told, fields)
+    elif of_tail and (asked or time is not None) and (yearly := maxima.annual(data, given, options)):
+        data, record, told = yearly[0], Record(*yearly[1:]), None
     elif time is not None:
         table, again = data, options | {"time": time, "run_length": runs.AUTO, "years": years}
         data, record = _of_rows(table, time, options, told, fields)
@@ -81,9 +91,7 @@ def dated(data: Table, given: Mapping[str, Any], of_tail: bool = False) -> tuple
             except InputError as error:
                 raise type(error)(f"{error} {_CLUSTERED}") from None
             return data, options, events._replace(notes=(_CLUSTERED, *events.notes))
-    found = record.calendar
-    if told is not None:
-        found = (found or Calendar(0))._replace(years=told * share)
+    found = (record.calendar or Calendar(0))._replace(years=told) if told else record.calendar
     if found:
         options["calendar"] = found = found._replace(regular=found.regular or options.get("margins") == "gev", **fields)
     return data, options, Record(found, record.notes, (*doubts, *record.doubts))
@@ -103,10 +111,8 @@ def _of_book(table: Any, time: Any, options: Options, is_series: bool) -> dict[s
     name = str(next(iter(time_columns(table, time)), time))
     found: dict[str, Any] = {"time": name}
     if exposure is not None:
-        kinds = {
-            each: Covariate.of(each, table[label], options) for each, label in covariate_labels(table, options).items()
-        }
-        found["exposure"] = exposure_in(exposure, column, name, {x: kinds[x] for x in kinds if kinds[x].kind != "date"})
+        kinds = [kind for kind in covariates_in(table, options) if kind.kind != "date"]
+        found["exposure"] = exposure_in(exposure, column, name, kinds)
     return found if inflation is None else found | {"inflation": inflation_in(inflation, name)}
 
 
@@ -138,46 +144,39 @@ def _is_clustered(table: pd.DataFrame, options: Options, found: Calendar | None)
     return clusters((numbers_view(table, label)[order] for label in numeric), a_year)
 
 
-def _settings(series: Series, options: Options) -> tuple[tuple[Covariate, ...], np.ndarray, np.ndarray]:
-    """The kinds of a series' covariates; their values, by reading; and the readings that lack nothing."""
-    columns = {name: series.table[label] for name, label in covariate_labels(series.table, options).items()}
-    kinds = tuple(Covariate.of(name, cells) for name, cells in columns.items())
-    x = np.column_stack([kind.read(columns[kind.name])[series.order] for kind in kinds])
+def _settings(series: Series, options: Options, most: int) -> tuple[tuple[Covariate, ...], np.ndarray, np.ndarray]:
+    """The kinds of a series' covariates; their values, by reading; and at most so many readings that lack nothing.
+
+    Each of those is from a stretch of its own, at random. A fixed step could fall in time with a tide.
+    """
+    kinds = covariates_in(series.table, options)
+    x = np.column_stack([kind.read(cells)[series.order] for kind, cells in kinds.items()])
     if not len(whole := np.flatnonzero(~np.isnan([*x.T, *series.values.values()]).any(axis=0))):
         raise DataError("Every reading lacks a value or a covariate.")
-    return kinds, x, whole
+    places = (np.arange(most) + np.random.default_rng(0).random(most)) * len(whole) / most
+    return tuple(kinds), x, np.unique(whole[places.astype(int)])
 
 
 def _levelled(series: Series, options: Options) -> Series:
     """With each reading moved to the mean of the threshold's terms. The options gain the ``trend`` and its design."""
-    (kinds, x, whole), names = _settings(series, options), tuple(map(str, series.values))
-    some = whole[_spread(len(whole), _REGRESSED)]
+    (kinds, x, some), names = _settings(series, options, _REGRESSED), tuple(map(str, series.values))
     design = Design.of(formulas_in(options["covariates"])["threshold"], x[some], kinds)
     values = np.column_stack(list(series.values.values()))
     steps = np.array([grid.inspect(column).step for column in values[some].T])
     trend = Trend.of(Sample(values[some], names, resolution=steps), design.code(x[some]))
-    usual, rows = np.full_like(values, np.nan), ~np.isnan(x).any(axis=1)
-    usual[rows] = trend.usual(values[rows], design.code(x[rows]))
+    lacking = np.isnan(x).any(axis=1)
+    values[lacking], values[~lacking] = np.nan, trend.usual(values[~lacking], design.code(x[~lacking]))
     options["trend"] = trend, design
-    return series._replace(values=dict(zip(series.values, usual.T, strict=True)))
-
-
-def _spread(count: int, most: int) -> np.ndarray:
-    """At most so many places, one from each of as many stretches. A fixed step could fall in time with a tide."""
-    return np.unique(((np.arange(most) + np.random.default_rng(0).random(most)) * count / most).astype(int))
+    return series._replace(values=dict(zip(series.values, values.T, strict=True)))
 
 
 def _readings(series: Series, options: Options) -> dict[str, list] | None:
     """`Calendar.readings`, if a covariate is not a date."""
-    kinds, x, whole = _settings(series, options)
-    some = whole[_spread(len(whole), _READINGS)]
+    kinds, x, some = _settings(series, options, _READINGS)
     if (times := calendar.in_years(series.times[some])) is None or all(kind.kind == "date" for kind in kinds):
         return None
-    columns = (
-        np.array(kind.levels)[own.astype(int)] if kind.levels else own
-        for kind, own in zip(kinds, x[some].T, strict=True)
-    )
-    return {TIME: times.tolist()} | {kind.name: own.tolist() for kind, own in zip(kinds, columns, strict=True)}
+    columns = {kind.name: kind.written(own) if kind.levels else own for kind, own in zip(kinds, x[some].T, strict=True)}
+    return pd.DataFrame({TIME: times} | columns).to_dict("list")
 
 
 def _events_of_series(
@@ -194,12 +193,11 @@ def _events_of_series(
     frame, starts, peaks, series = find_events(
         table, run_length, *levels, *reading, others=reserved_columns(table, options), levelled=levelled
     )
-    if told is None and "calendar" in frame.attrs:
-        calendar.refuse_scattered_gaps(series.times, Sampling.of(series.times))
+    if told is None and (found := Sampling(series.times).calendar()):
+        calendar.refuse_scattered_gaps(found)
     if (count := frame.attrs["events"]) < _FEWEST:
-        span = f" in {frame.attrs['years']:.2g} years" if "years" in frame.attrs else ""
         raise DataError(
-            f"The series have {count or 'no'} events{span}, and a fit needs at least {_FEWEST}. Use a longer record, "
+            f"The series have {count or 'no'} events, and a fit needs at least {_FEWEST}. Use a longer record, "
             "a shorter run_length, or lower thresholds."
         )
     if options.get("threshold_quantile") is not None:
@@ -223,14 +221,13 @@ def _events_of_series(
 def _of_decluster(events: pd.DataFrame, options: Options, told: bool) -> tuple[pd.DataFrame, Record]:
     """The years that `decluster` left with its result hold only for all of its events. Some series may have more."""
     attrs, notes = events.attrs, tuple(events.attrs["notes"])
-    series = [label for label in attrs["largest"] if label in events]
-    if options.get("columns") is None and len(series) == len(attrs["largest"]):
-        options["columns"] = series
+    if options.get("columns") is None and attrs["largest"].keys() <= set(events):
+        options["columns"] = list(attrs["largest"])
     if "calendar" not in attrs:
         return events, Record(None, notes)
     if len(events) != attrs["events"] or "start" not in events:
         doubt = (
-            f"These are not the {attrs['events']:,} events that decluster found, each with its start, so the years "
+            "These are not all the events that decluster found, each with its start, so the years "
             "that they span are unknown, and answers are for one event. Give years= to have them in years."
         )
         return events, Record(None, notes, () if told else (doubt,))
@@ -252,25 +249,22 @@ def _of_rows(
     table: pd.DataFrame, time: Any, options: Options, told: float | None, fields: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Record]:
     """Each row is an event. The user may have ``told`` the years, and given the ``fields`` of `_of_book`."""
-    times, labels, exposure = times_of(table, time, dated=True), time_columns(table, time), fields.get("exposure")
-    if not times.notna().any():
+    times, exposure = times_of(table, time, dated=True), fields.get("exposure")
+    table, known = without_times(table, time, options), times.dropna().sort_values()
+    if not len(known):
         raise DataError("Every time is missing.")
-    if options.get("columns") is None:
-        table = table.drop(columns=[x for x in labels if x not in covariate_labels(table, options).values()])
-    known = times.dropna().sort_values()
     if len(distinct := known.unique()) < 2 and exposure is None:
         raise DataError(f"Every row has the time {known[0]}, so the record has no length. Give years= in its place.")
     if (years := calendar.in_years(times)) is None:
         years = _counted(times, time, told, len(fields) > 1)
     options["times"] = years
-    sampling, rising = Sampling.of(distinct), np.sort(years[~np.isnan(years)])
+    sampling, rising = Sampling(distinct), np.sort(years[~np.isnan(years)])
     stepped = len(distinct) > 0.99 * len(known) and np.mean(np.abs(sampling.spacing / sampling.steps - 1) < 0.12) > 0.5
-    if len(distinct) < len(known) and stepped and exposure is None:
-        raise DataError(
-            f"The time {known[known.duplicated()][0]} is in two rows of a regular series. Keep one row for each time."
-        )
-    if stepped and exposure is None and (found := _of_steps(distinct, sampling, told)):
-        return table, found
+    if stepped and exposure is None:
+        for twice in known[known.duplicated()]:
+            raise DataError(f"The time {twice} is in two rows of a regular series. Keep one row for each time.")
+        if found := _of_steps(sampling, told):
+            return table, found
     if np.ptp(rising % 1) < 0.006:  # Only the year is known.
         options["times"], rising = np.floor(years) + 0.5, np.floor(rising) + 0.5
     return table, Record(calendar.of_events(rising, told, exposure))
@@ -283,29 +277,27 @@ def _counted(times: pd.Index, time: Any, told: float | None, are_years: bool) ->
         return numbers + 0.5
     if told is None:
         raise OptionError(
-            f"time={time!r} holds numbers from {times.min():g} to {times.max():g}, which are neither dates nor years "
-            "of the calendar. Give dates, or the length of the record as years=."
+            f"time={time!r} holds numbers which are neither dates nor years of the calendar. "
+            "Give dates, or the length of the record as years=."
         )
     unit = told / (times.max() - times.min() + step)
     # Whole numbers that are about years are years, even if the first or the last had no event.
     return numbers + 0.5 if step == 1 <= unit < 1.5 else (numbers - times.min() + step / 2) * unit
 
 
-def _of_steps(times: pd.Index, sampling: Sampling, told: float | None) -> Record | None:
+def _of_steps(sampling: Sampling, told: float | None) -> Record | None:
     """Rows at fixed steps are the readings of a series; unless the user has said that their gaps were observed."""
-    if (found := calendar.of_series(times, sampling)) is None:
+    if (found := sampling.calendar()) is None:
         return None
     if sampling.change is not None:
         raise DataError(
-            f"The rows' spacing changes near {times[sampling.change]}, so a year has more of them after than before. "
+            f"The rows' spacing changes near {sampling.change}, so a year has more of them after than before. "
             "Resample them to one step, or pass run_length= to fit the peaks of their events."
         )
     if told is None:
-        calendar.refuse_scattered_gaps(times, sampling)
+        calendar.refuse_scattered_gaps(found)
     elif len(sampling.gaps) > 2 * told and told > 1.1 * found.years:
         return None
     lost = 1 - 12 * found.years / max(len(found.months) - 2, 1)
-    note = (
-        f"The rows were taken as {len(times) / found.years:,.0f} readings a year, with gaps for {lost:.0%} of the time."
-    )
+    note = f"The rows were taken as the readings of a series, with gaps for {lost:.0%} of the time."
     return Record(found._replace(regular=True), (note,) * (lost > 0.03 and told is None))

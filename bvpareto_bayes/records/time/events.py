@@ -1,6 +1,7 @@
 """Independent events from time series, by runs declustering."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -8,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError, warn
-from bvpareto_bayes.reading.cells import find_column, listing, numbers_view, without_codes
+from bvpareto_bayes.reading.cells import find_column, numbers_view, without_codes
 from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import choose_columns
 from bvpareto_bayes.records.empirical import are_unlike
-from bvpareto_bayes.records.labels import in_order
+from bvpareto_bayes.records.labels import in_order, per_column
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.suspects import refuse_codes
-from bvpareto_bayes.records.time import calendar, runs
-from bvpareto_bayes.records.time.calendar import Sampling
-from bvpareto_bayes.records.time.runs import AUTO, Clock, Span
+from bvpareto_bayes.records.time import runs
+from bvpareto_bayes.records.time.calendar import Sampling, ticks_of
+from bvpareto_bayes.records.time.runs import AUTO, Span
 from bvpareto_bayes.records.time.timeline import in_time_order, time_columns, times_of
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.limits import check_shape
@@ -143,59 +144,54 @@ def find_events(
     _, values, times, _ = series
     leading = list(values) if on is None else [find_column(table, on)]
     if leading[0] not in values:
-        raise OptionError(f"on must be one of the series, {listing(list(values))}, not {on!r}.")
+        raise OptionError(f"on must be one of the series, not {on!r}. Name it in columns= too.")
     if on is None and lag is not None:
         raise OptionError("lag is counted from the peak of one series. Name that with on=.")
-    clock, sampling = Clock.of(times, given or 1), Sampling.of(times)
+    (ticks, lull), sampling = runs.measured(times, given or 1), Sampling(times)
     notes, lacking = _irregularities(series, sampling), _unobserved(usual)
     seen: Any = np.s_[:]
     if lacking.any():
         seen = ~lacking
-        sampling = Sampling.of(times[seen])
-    observed, ticks = times[seen], clock.ticks[seen]
-    stated = _thresholds(usual, leading, threshold, threshold_quantile)
+        sampling = Sampling(times[seen])
+    stated, observed = _thresholds(usual, leading, threshold, threshold_quantile), len(sampling.times)
+    if not stated and observed < 2:
+        raise DataError("The series are hardly ever observed at the same time.")
 
-    def exceedances(lull: float) -> tuple[dict[Hashable, float], np.ndarray]:
-        """The levels, and which readings exceed one."""
+    def exceedances() -> tuple[dict[Hashable, float], np.ndarray]:
+        """The levels at the present lull, and which readings exceed one."""
         levels = stated
         if not levels:
-            if len(observed) < 2:
-                raise DataError(f"The series {listing(list(values))} are hardly ever observed at the same time.")
-            whole = calendar.of_series(observed, sampling)
-            rule = ticks, lull, whole and whole.years, 1 if on is None else 2
+            rule = ticks[seen], lull, (whole := sampling.calendar()) and whole.years, 1 if on is None else 2
             levels = {label: runs.level_for(usual.values[label][seen], *rule) for label in leading}
         return levels, reduce(np.logical_or, (usual.values[label] > level for label, level in levels.items()))
 
-    run = given or 1
     for _ in range(0 if given else 2):  # The run length and the levels depend on each other.
-        places = np.flatnonzero(exceedances(run)[1][seen])
-        run = runs.intervals_rule(ticks[places], places)
+        places = np.flatnonzero(exceedances()[1][seen])
+        lull = runs.intervals_rule(ticks[seen][places], places)
+    run = given or lull
+    if isinstance(run, int) and times.dtype.kind == "M" and observed > 1:
+        run = pd.Timedelta(run * np.median(subsample(sampling.steps)), times.unit)
     said = runs.in_words(run)
-    if isinstance(run, int) and isinstance(times, pd.DatetimeIndex) and len(observed) > 1:
-        said = runs.in_words(pd.Timedelta(run * np.median(subsample(sampling.steps)), times.unit))
     if not given:
         notes.append(
             f"The run length was chosen by the rule of Ferro and Segers (2003): {said}, from an "
             f"extremal index of {runs.extremal_index(np.diff(places)):.2f}."
         )
 
-    levels, high = exceedances(clock.length(run))
-    above = np.flatnonzero(high)
-    breaks = np.flatnonzero(np.diff(clock.ticks[above]) > clock.length(run))
-    first, last = np.append(above[:1], above[breaks + 1]), np.append(above[breaks], above[-1:])
-    if not len(above):
+    levels, high = exceedances()
+    if not len(above := np.flatnonzero(high)):
         warn("No value is above its threshold, so there are no events.", DataWarning)
+    starts = runs.starts(ticks[above], lull)
+    first, last = above[starts], above[np.roll(starts, -1)]
     peaks = {label: _highest(x, first, last + 1) for label, x in values.items()}
     if lag is not None:
-        clock = Clock.of(times, span := runs.span_of("lag", lag, 0))
-        centres, reach = clock.ticks[peaks[leading[0]]], int(clock.length(span))
-        window = clock.ticks.searchsorted(centres - reach), clock.ticks.searchsorted(centres + reach, "right")
+        ticks, reach = runs.measured(times, runs.span_of("lag", lag, 0))
+        centres, reach = ticks[peaks[leading[0]]], int(reach)
+        window = ticks.searchsorted(centres - reach), ticks.searchsorted(centres + reach, "right")
         peaks |= {label: _highest(x, *window) for label, x in values.items() if label not in leading}
 
-    def record(times: pd.Index, sampling: Sampling) -> dict[str, Any] | None:
-        found = calendar.of_series(
-            times, sampling, calendar.ticks_of(series.times[last]) - calendar.ticks_of(series.times[first])
-        )
+    def record(sampling: Sampling) -> dict[str, Any] | None:
+        found = sampling.calendar(ticks_of(times[last]) - ticks_of(times[first]))
         return found and found._replace(run_length=said, on="" if on is None else str(leading[0]))._asdict()
 
     frame = pd.DataFrame({label: values[label][own] for label, own in peaks.items()})
@@ -203,26 +199,22 @@ def find_events(
         "threshold": levels,
         "largest": frame.max().to_dict(),
         "steps": len(times),
-        "observed": len(observed),
+        "observed": observed,
         "run_length": said,
         "notes": notes,
         "events": len(frame),
         "unobserved": tuple(map(str, times[first][lacking[list(peaks.values())].any(axis=0)])),
     }
-    if whole := record(observed, sampling):
-        attrs |= {"years": whole["years"], "calendar": whole, "calendars": {}}
-        if len(values) > 1 and lacking.any():
-            for label in leading:
-                own = times[~np.isnan(values[label])]
-                attrs["calendars"][label] = record(own, Sampling.of(own))
+    if whole := record(sampling):
+        alone = leading if len(values) > 1 and lacking.any() else ()
+        own = {label: record(Sampling(times[~np.isnan(values[label])])) for label in alone}
+        attrs |= {"years": whole["years"], "calendar": whole, "calendars": own}
     frame = frame.assign(start=times[first], end=times[last])
     frame.attrs = attrs
     return Events(frame, first, peaks, series)
 
 
 def _series_in(table: pd.DataFrame, columns: Any, time: Any, na_values: Any, dated: bool, others: Sequence) -> Series:
-    if not len(table):
-        raise DataError("The data have no rows.")
     reserved = time_columns(table, time)
     table = without_codes(table, na_values, reserved)
     labels = choose_columns(table, columns, [*reserved, *others])
@@ -241,23 +233,16 @@ def _series_in(table: pd.DataFrame, columns: Any, time: Any, na_values: Any, dat
 
 def _irregularities(series: Series, sampling: Sampling) -> list[str]:
     """Warns of uneven times, and gives a note on any readings that are missing."""
-    times = series.times
-
-    def step(i: int) -> str:
-        if times.dtype.kind in "Mm":
-            return runs.in_words(pd.Timedelta(sampling.steps[i], times.unit))
-        return f"{sampling.steps[i]:g}"
-
     if sampling.irregular:
         warn(
-            f"The times are irregular, typically {step(len(sampling.steps) // 2)} apart, so peaks between readings may "
-            "be missed. If each row is an event already, leave run_length out.",
+            "The times are irregular, so peaks between readings may be missed. If each row is an event already, leave "
+            "run_length out.",
             DataWarning,
         )
-    if (at := sampling.change) is not None:
+    if sampling.change is not None:
         warn(
-            f"The sampling interval changes from {step(0)} to {step(at)} near {times[at]}. Closer readings catch "
-            "higher peaks, so the two parts may not be alike: resample the series to one interval.",
+            f"The sampling interval changes near {sampling.change}. Closer readings catch higher peaks, so the two "
+            "parts may not be alike: resample the series to one interval.",
             DataWarning,
         )
     counts: dict = {
@@ -279,7 +264,7 @@ def _unobserved(series: Series) -> np.ndarray:
     lacking = missing.any(axis=0)
     if len(missing) == 1 or not lacking.any():
         return lacking
-    ticks, unobserved = calendar.ticks_of(times), missing.all(axis=0)
+    ticks, unobserved = ticks_of(times), missing.all(axis=0)
     reach = (
         _OUTAGE / pd.Timedelta(1, times.unit) if times.dtype.kind in "Mm" else _OUTAGE.days * np.median(np.diff(ticks))
     )
@@ -294,11 +279,9 @@ def _unobserved(series: Series) -> np.ndarray:
 
 def _highest(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """The place of the first largest value in each stretch; of a missing one, if all are."""
-    if not len(starts):
-        return starts
     begins = np.cumsum(sizes := stops - starts) - sizes
     places = np.repeat(starts - begins, sizes) + np.arange(sizes.sum())
-    own = np.nan_to_num(values[places], nan=-np.inf, posinf=np.inf)
+    own = np.nan_to_num(values[places], nan=-np.inf)
     tops = np.flatnonzero(own == np.repeat(np.maximum.reduceat(own, begins), sizes))
     return places[tops[tops.searchsorted(begins)]]
 
@@ -309,15 +292,12 @@ def _thresholds(series: Series, labels: list[Hashable], threshold: object, quant
         return {}
     if threshold is not None and quantile is not None:
         raise OptionError("Pass either threshold or threshold_quantile.")
-    name, given = ("threshold", threshold) if quantile is None else ("threshold_quantile", quantile)
-    numbers = in_order(name, given, labels, series.table.columns)
-    try:
-        levels = np.broadcast_to(np.asarray(numbers, dtype=float), len(labels))
-    except (TypeError, ValueError):
-        levels = np.array([np.nan])
-    if np.isnan(levels).any():
-        raise OptionError(f"{name} must be one number, or one for each of {labels}, not {given!r}.")
-    found = dict(zip(labels, levels.tolist(), strict=True))
-    if quantile is None:
-        return found
-    return {label: float(np.nanquantile(series.values[label], probability(name, q))) for label, q in found.items()}
+    spare = series.table.columns
+    if quantile is not None:
+        shares = zip(labels, per_column("threshold_quantile", quantile, labels, spare=spare).tolist(), strict=True)
+        return {j: float(np.nanquantile(series.values[j], probability("threshold_quantile", q))) for j, q in shares}
+    numbers = in_order("threshold", threshold, labels, spare)
+    with suppress(TypeError, ValueError):
+        if not np.isnan(levels := np.broadcast_to(np.asarray(numbers, dtype=float), len(labels))).any():
+            return dict(zip(labels, levels.tolist(), strict=True))
+    raise OptionError(f"threshold must be one number, or one for each of {labels}, not {threshold!r}.")

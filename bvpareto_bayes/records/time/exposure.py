@@ -1,15 +1,15 @@
 """The options ``exposure`` and ``inflation``: from a user's table by year to the plain lists that a result keeps."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, InputError, OptionError
-from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view
+from bvpareto_bayes.errors import DataError, OptionError
+from bvpareto_bayes.reading.cells import find_column, listing, locate, numbers_view, within
 from bvpareto_bayes.reading.numerals import PLAIN, is_real, mostly_numeric
 from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.reading.tidying import PLACES
@@ -28,7 +28,7 @@ def _first_named(table: pd.DataFrame, *names: str) -> Hashable | None:
     return None
 
 
-def _by_year(option: str, given: Any, time: str, column: Any, others: Mapping) -> pd.DataFrame:
+def _by_year(option: str, given: Any, time: str, column: Any = None, others: Iterable[Covariate] = ()) -> pd.DataFrame:
     """The `YEAR` and the `AMOUNT` of a user's table, with those of the ``others`` that it has."""
     if isinstance(given, Mapping) and not any(map(np.ndim, given.values())):
         given = pd.Series(given).rename(lambda year: int(year) if str(year).isdecimal() else year)
@@ -41,26 +41,27 @@ def _by_year(option: str, given: Any, time: str, column: Any, others: Mapping) -
         table = table.reset_index(names=[name or time for name in table.index.names], allow_duplicates=True)
         table = table.loc[:, ~table.columns.duplicated(keep="last")]
     when = _first_named(table, time, "year") or find_column(table, time)
-    known = {name: label for name in others if (label := _first_named(table, name)) not in (None, when)}
+    known = {kind: label for kind in others if (label := _first_named(table, kind.name)) not in (None, when)}
     numeric = [label for label in table if label not in (when, *known.values()) and mostly_numeric(table[label])]
     amount = _first_named(table, option, "index") if column is None else find_column(table, column)
-    if amount is None and len(numeric) != 1:
-        raise OptionError(
-            f"Name its column {option!r}"
-            + ", or pass exposure_column= (--exposure-column)" * (option == "exposure")
-            + f". The numeric columns are: {listing(numeric)}."
-        )
+    if amount is None:
+        if len(numeric) != 1:
+            raise OptionError(
+                f"Name its column {option!r}; for an exposure, exposure_column= (--exposure-column) may name another. "
+                f"The numeric columns are: {listing(numeric)}."
+            )
+        amount = numeric[0]
     times = times_of(table, when, dated=True)
     years = np.asarray(getattr(times, "year", times), dtype=float)
-    if np.any(years % 1 > 0) or times.nunique() > len(np.unique(years[~np.isnan(years)])):
+    if np.any(years % 1 > 0) or times.nunique() > pd.Index(years).nunique():
         raise DataError(f"It must be by whole years, and {when!r} has several times in one. Add up each year's rows.")
-    found = pd.DataFrame({YEAR: years, AMOUNT: numbers_view(table, numeric[0] if amount is None else amount)})
-    found = found.assign(**{name: others[name].plain(table[label]) for name, label in known.items()})
+    found = pd.DataFrame({YEAR: years, AMOUNT: numbers_view(table, amount)})
+    found = found.assign(**{kind.name: kind.plain(table[label]) for kind, label in known.items()})
     for wrong, fault in (
         (found.isna().any(axis=1), "lacks a year, an amount or a covariate. Fill it in, or delete the row"),
         (found[AMOUNT] < 0, "has a negative amount. Correct it"),
         (
-            table.drop(columns=numeric[0] if amount is None else amount).duplicated(),
+            table.drop(columns=amount).duplicated(),
             "repeats an earlier one but for its amount. Add the two up, or add a column that tells them apart",
         ),
     ):
@@ -69,12 +70,10 @@ def _by_year(option: str, given: Any, time: str, column: Any, others: Mapping) -
     return found
 
 
-def exposure_in(given: Any, column: Any, time: str, kinds: Mapping[str, Covariate]) -> dict[str, list]:
+def exposure_in(given: Any, column: Any, time: str, kinds: Iterable[Covariate]) -> dict[str, list]:
     """The amount in each year, and at each setting of those covariates that the table has."""
-    try:
+    with within("exposure (--exposure)"):
         found = _by_year("exposure", given, time, column, kinds)
-    except InputError as error:
-        raise type(error)(f"In exposure (--exposure): {error}") from None
     found = found[found[AMOUNT] > 0]
     if found.empty:
         raise DataError("Every exposure is zero.")
@@ -89,17 +88,15 @@ def inflation_in(given: Any, time: str) -> float | dict[str, list]:
         if not -0.5 < given < 1:
             raise OptionError(f"inflation is a yearly rate, such as 0.06 for 6%, or an index by year; not {given!r}.")
         return float(given)
-    try:
-        found = _by_year("inflation", given, time, None, {}).drop_duplicates().sort_values(YEAR)
-    except InputError as error:
-        raise type(error)(f"In inflation (--inflation): {error}") from None
+    with within("inflation (--inflation)"):
+        found = _by_year("inflation", given, time).drop_duplicates().sort_values(YEAR)
     for year in found[YEAR][found[YEAR].duplicated()]:
         raise DataError(f"inflation has two values for {year:.0f}. Keep one row for each year.")
     index = found[AMOUNT].to_numpy()
     if index.max() < 0.5 or np.any(index <= _FALL * np.maximum.accumulate(index)):
         raise DataError(
-            f"inflation must be an index of prices, like 100, 106, 112, and this runs from {index[0]:g} to "
-            f"{index[-1]:g}. Of yearly rates, give the running product of 1 + rate; of factors that bring each year to "
+            "inflation must be an index of prices, like 100, 106, 112, and this is far smaller or falls. "
+            "Of yearly rates, give the running product of 1 + rate; of factors that bring each year to "
             "today's money, their reciprocals. For prices that do fall so far, give a negative yearly rate."
         )
     return found.to_dict("list")

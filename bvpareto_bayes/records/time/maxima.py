@@ -3,23 +3,23 @@
 import re
 from calendar import month_name
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError, unknown
-from bvpareto_bayes.reading.cells import listing, locate, without_codes
+from bvpareto_bayes.reading.cells import listing, locate, says_none, without_codes
 from bvpareto_bayes.reading.times import looks_dated
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.formulas.covariates import Covariate, covariate_labels, dates_of, group_in
+from bvpareto_bayes.records.formulas.covariates import Covariate, covariates_in, dates_of, group_in
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.marks import MARKS
 from bvpareto_bayes.records.sample import Recorded
-from bvpareto_bayes.records.suspects import says_none
-from bvpareto_bayes.records.time.calendar import TIME, YEAR, Calendar, Sampling, in_years
-from bvpareto_bayes.records.time.timeline import time_columns, times_of
+from bvpareto_bayes.records.time.calendar import TIME, YEAR, Calendar, Sampling, are_whole, in_years
+from bvpareto_bayes.records.time.timeline import times_of, without_times
 from bvpareto_bayes.support.arguments import listed
 
 SITE = "_site"
@@ -67,12 +67,10 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
         if history is not None or given.get("year_start") is not None:
             raise OptionError("historical and year_start need each row's year or date. Name its column with time=.")
         return None
-    if not says_none(given.get("na_values")):
-        table = without_codes(table, given.get("na_values"))
-    labels = covariate_labels(table, given)
-    kinds = {label: Covariate.of(name, table[label], given) for name, label in labels.items()}
-    sites = {label: kind for label, kind in kinds.items() if group_in(given) in ("", kind.name)}
-    rows = pd.DataFrame({SITE: _sites(table, sites, years), TIME: years}).dropna()
+    table = without_codes(table, given.get("na_values"))
+    kinds = covariates_in(table, given)
+    sites = {kind: cells for kind, cells in kinds.items() if group_in(given) in ("", kind.name)}
+    rows = pd.DataFrame({SITE: _sites(sites, years), TIME: years}).dropna()
     start = _year_start(rows, given.get("year_start"))
     rows[YEAR] = _year_of(rows[TIME].to_numpy(), start)
     if not asked and not _come_yearly(rows, given):
@@ -84,8 +82,8 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
     if start > 1:
         notes.append(f"A year starts in {month_name[start]}, and is named for that in which it ends.")
 
-    unused = [label for label in time_columns(table, time) if label not in kinds and given.get("columns") is None]
-    chosen = select(table.drop(columns=unused), **options)
+    table = without_times(table, time, given)
+    chosen = select(table, **options)
     marks = {name: chosen.marks.get(name) for name in Recorded._fields}
     ends = Recorded(**marks | {"truncated": None}).ends(np, chosen.values)
     lower, upper = (
@@ -95,7 +93,7 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
     if undated := lower.index.difference(rows.index).size:
         if not is_series and history is None and given.get("inflation") is None:
             notes.append(f"{undated:,} row(s) have no date, so the maxima were fitted without their years.")
-            return table.drop(columns=unused), Calendar(len(table)), notes
+            return table, Calendar(len(table)), notes
         raise DataError(f"{undated:,} row(s) have a value and no date, so their year is unknown. Date or delete them.")
     keys = [rows[SITE], rows[YEAR]]
     readings, lower, upper = lower, lower.groupby(keys).max(), upper.groupby(keys).max()
@@ -119,15 +117,15 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
     lower = lower.reindex(upper.index).replace(-np.inf, np.nan)
 
     found, middles = lower.reset_index(drop=True), upper.index.get_level_values(YEAR).to_numpy() + 0.5
-    for label, kind in kinds.items():
-        found[label] = _yearly(table[label], kind, rows, upper.index)
+    for kind, cells in kinds.items():
+        found[cells.name] = _yearly(cells, kind, rows, upper.index)
     options |= {name: None for name in (*MARKS, "missing", "na_values", "caps") if not says_none(given.get(name))}
     options |= {"columns": chosen.columns, "upper": upper.to_numpy(), "times": middles}
     if marks["truncated"] is not None:
         entries = pd.DataFrame(marks["truncated"], readings.index).groupby(keys).min().reindex(upper.index)
         options["truncated"] = entries.fillna(-np.inf).to_numpy()
     first, past = int(middles.min() // 1), levels.index.unique(YEAR).tolist()
-    months = tuple(np.bincount((middles - first).astype(int)).clip(0, 1).repeat(12).tolist())
+    months = np.bincount((middles - first).astype(int)).clip(0, 1).repeat(12).tolist()
     return found, Calendar(len(found), 12 * first, months, history=past, sites=rows[SITE].nunique()), notes
 
 
@@ -135,15 +133,14 @@ def _at(site: str) -> str:
     return f" at {site!r}" * bool(site)
 
 
-def _sites(table: pd.DataFrame, kinds: Mapping[Any, Covariate], years: np.ndarray) -> np.ndarray:
+def _sites(kinds: Mapping[Covariate, pd.Series], years: np.ndarray) -> Any:
     """A number that recurs and differs among rows of one time, as a catchment's area does, tells sites apart too."""
-    found = None
-    for label, kind in kinds.items():
-        cells = table[label]
-        if kind.levels or (cells.nunique() < len(cells) / 2 and cells.groupby(years).nunique().max() > 1):
-            own = cells.map(str).str.strip().to_numpy(object)
-            found = own if found is None else found + ", " + own
-    return np.full(len(table), "") if found is None else found
+    parts = [
+        cells.map(str).str.strip()
+        for kind, cells in kinds.items()
+        if kind.levels or (cells.nunique() < len(cells) / 2 and cells.groupby(years).nunique().max() > 1)
+    ]
+    return list(map(", ".join, zip(*parts, strict=True))) or ""
 
 
 def _months(times: np.ndarray) -> np.ndarray:
@@ -153,7 +150,7 @@ def _months(times: np.ndarray) -> np.ndarray:
 
 def _year_of(times: np.ndarray, start: int) -> np.ndarray:
     """The year in which each time's own ends, unless the times are years already."""
-    return (_months(times) + (13 - start) % 12 * np.any(times % 1 != 0.5)) // 12
+    return (_months(times) + (13 - start) % 12 * (not are_whole(times))) // 12
 
 
 def _year_start(rows: pd.DataFrame, given: Any) -> int:
@@ -163,13 +160,11 @@ def _year_start(rows: pd.DataFrame, given: Any) -> int:
             if str(given).capitalize() in (str(month), month_name[month], month_name[month][:3]):
                 return month
         raise unknown("year_start", given, month_name[1:])
-    if len(rows) > 1.8 * len(rows.assign(**{TIME: rows[TIME] // 1}).drop_duplicates()):
+    if len(rows) > 1.8 * rows.groupby([SITE, rows[TIME] // 1]).ngroups:
         return 1
 
-    def repeats(month: int) -> int:
-        return rows.assign(**{TIME: _year_of(rows[TIME].to_numpy(), month)}).duplicated().sum()
-
-    return min((1, 10, *range(2, 13)), key=repeats)
+    years = {month: _year_of(rows[TIME].to_numpy(), month) for month in (1, 10, *range(2, 13))}
+    return max(years, key=lambda month: rows.groupby([SITE, years[month]]).ngroups)
 
 
 def _come_yearly(rows: pd.DataFrame, options: Mapping[str, Any]) -> bool:
@@ -185,7 +180,7 @@ def _refuse_repeats(rows: pd.DataFrame, key: str, index: pd.Index) -> None:
     for i, row in rows[rows.duplicated([SITE, key])].iterrows():
         other = rows.index[(rows[SITE] == row[SITE]) & (rows[key] == row[key])][0]
         raise DataError(
-            f"{'A time' if key == TIME and row[TIME] % 1 != 0.5 else 'The maximum'} of {row[YEAR]}{_at(row[SITE])} is "
+            f"A reading or the maximum of {row[YEAR]}{_at(row[SITE])} is "
             f"in two rows: {locate(index, other)} and {locate(index, i)}. Keep one. For a series, give its whole dates "
             "in time=; for water years, year_start=; and for several sites, name their column in covariates=."
         )
@@ -195,7 +190,7 @@ def _incomplete(readings: pd.DataFrame, rows: pd.DataFrame, times: Any, notes: l
     """By site, year and column: whether too little of it was observed. A month counts by the maxima that fall in it."""
     found, rows = {}, rows.sort_values(TIME).assign(month=lambda x: _months(x[TIME].to_numpy()) % 12, seen=0.0)
     for _, own in rows.groupby(SITE)[TIME]:
-        sampling, seen = Sampling.of(times[own.index]), 12 * np.diff(own)
+        sampling, seen = Sampling(times[own.index]), 12 * np.diff(own)
         seen[sampling.gaps] *= (sampling.steps / sampling.spacing)[sampling.gaps]
         rows.loc[own.index, "seen"] = np.r_[seen, seen[-1:].sum()]
     for name, values in readings.items():
@@ -206,7 +201,7 @@ def _incomplete(readings: pd.DataFrame, rows: pd.DataFrame, times: Any, notes: l
         found[name] = short = (shares - _TRUSTED).mul(weights, level=SITE).sum(axis=1) < 0
         if short.mean() > 0.5:
             raise DataError(
-                f"{short.sum():,} of the {len(short):,} years of {name!r} have too few readings to show their maxima. "
+                f"Most years of {name!r} have too few readings to show their maxima. "
                 f"If no high value was missed, as in a list of wet days, pass years={len(short)}. If some were, fit "
                 "the peaks of its events: leave out margins='gev'."
             )
@@ -221,26 +216,19 @@ def _incomplete(readings: pd.DataFrame, rows: pd.DataFrame, times: Any, notes: l
 def _levels(history: Any, sites: np.ndarray, columns: tuple[str, ...]) -> pd.DataFrame:
     """By site, year and column: the level above which every maximum of a historical period is among the rows."""
     found: dict[tuple, dict[str, float]] = {}
-    named = (
-        history if isinstance(history, Mapping) else {} if history is None or says_none(history) else {None: history}
-    )
-    for key, given in named.items():
-        own = [key] if str(key) in sites else sites
-        if len(own) > 1 or (key is not None and str(key) not in (*sites, *columns)):
-            raise OptionError(
-                f"Give historical= as {{name: periods}}, for any of: {listing(sites if sites[0] else columns)}."
-            )
-        for first, last, level in _periods(given):
+    for key, given in history.items() if isinstance(history, Mapping) else [(None, history)]:
+        site = str(key) if str(key) in sites else sites[0]
+        for first, last, level in [] if given is None or says_none(given) else _periods(given):
+            if site != str(key) and (len(sites) > 1 or key not in (None, *columns)):
+                names = listing(sites if sites[0] else columns)
+                raise OptionError(f"Give historical= as {{name: periods}}, for any of: {names}.")
             levels = dict(zip(columns, per_column("The level in historical", level, columns), strict=True))
             levels = {key: levels[key]} if key in columns else levels
             for year in range(first, last + 1):
-                if levels.keys() & found.setdefault((str(own[0]), year), {}):
-                    raise OptionError(
-                        f"The period {first} to {last} in historical= overlaps another, in {year}. Give each year one."
-                    )
-                found[str(own[0]), year] |= levels
-    index = pd.MultiIndex.from_tuples(found, names=[SITE, YEAR])
-    return pd.DataFrame(list(found.values()), index, columns, float)
+                if levels.keys() & found.setdefault((site, year), {}):
+                    raise OptionError(f"The period {first} to {last} in historical= overlaps another. Part them.")
+                found[site, year] |= levels
+    return pd.DataFrame(found.values(), pd.MultiIndex.from_tuples(found, names=[SITE, YEAR]), columns, float)
 
 
 def _periods(given: Any) -> list[tuple[int, int, Any]]:
@@ -248,13 +236,11 @@ def _periods(given: Any) -> list[tuple[int, int, Any]]:
     cells: list[Any] = []
     for each in listed(given.tolist() if isinstance(given, np.ndarray) else given):
         cells += re.split(r"[,:\s]+|\.\.", each.strip()) if isinstance(each, str) else listed(each)
-    try:
+    with suppress(TypeError, ValueError, OverflowError):
         cells = [float(cell) if isinstance(cell, str) else cell for cell in cells]
         found = [(int(a), int(b), level) for a, b, level in zip(*[iter(cells)] * 3, strict=True)]
         if all(0 <= last - first < _LONGEST for first, last, _ in found):
             return found
-    except (TypeError, ValueError, OverflowError):
-        pass
     raise OptionError(
         f"Each period in historical= is its first year, its last, and a level, like (1600, 1950, 300); not {given!r}."
     )

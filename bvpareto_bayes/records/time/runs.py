@@ -3,7 +3,7 @@
 import datetime
 import re
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,10 +33,8 @@ def span_of(name: str, given: Any, least: int = 1) -> int | pd.Timedelta:
         with suppress(ValueError, OverflowError):
             if pd.Timedelta(given) >= pd.Timedelta(least):
                 return pd.Timedelta(given)
-    raise OptionError(
-        f"{name} must be a whole number of steps, {least} or more, or a duration such as '3D'"
-        f"{f', or {AUTO!r}' * least}, not {given!r}."
-    )
+    kinds = "a duration such as '3D', or 'auto'" if least else "or a duration such as '3D'"
+    raise OptionError(f"{name} must be a whole number of steps, {least} or more, {kinds}; not {given!r}.")
 
 
 def in_words(span: float | pd.Timedelta) -> str:
@@ -48,40 +46,27 @@ def in_words(span: float | pd.Timedelta) -> str:
     return f"{span:g} step{'s' * (span != 1)}"
 
 
-def _spacing(times: pd.Index) -> tuple[np.ndarray, float]:
-    """The ticks from each time to the next, and their median."""
+def measured(times: pd.Index, span: int | pd.Timedelta) -> tuple[np.ndarray, float]:
+    """The times and a span on one scale: of steps, which are the median spacing; or else of the times' ticks."""
     spacing = np.diff(ticks_of(times))
-    return spacing, np.quantile(subsample(spacing, 100_001), 0.5, method="lower") if len(spacing) else 1
+    step = np.quantile(subsample(spacing, 100_001), 0.5, method="lower") if len(spacing) else 1
+    if isinstance(span, int):
+        # Rounding lets months of unequal length, and days of 23 or 25 hours, count as one step.
+        return np.append(0, np.cumsum(np.maximum(np.rint(spacing / step), 1))), span
+    if times.dtype.kind not in "Mm":
+        raise OptionError("A run_length or a lag that is a duration needs dates: name their column with time=.")
+    tick = pd.Timedelta(1, times.unit)
+    if getattr(times, "tz", None) and step > 2 * (hour := pd.Timedelta(hours=1) // tick):
+        # Readings that follow the wall clock move by an hour, or half of one, when it changes.
+        period = 24 * hour if step >= 23 * hour else step
+        shift = (spacing + period // 2) % period - period // 2
+        spacing -= shift * (np.isin(np.abs(shift), [hour, hour // 2]) & (spacing > hour))
+    return np.append(0, np.cumsum(spacing)), span / tick
 
 
-class Clock(NamedTuple):
-    """The times of a series as numbers, which count steps or else ticks; and the length of one of those."""
-
-    ticks: np.ndarray
-    tick: pd.Timedelta | None
-
-    @classmethod
-    def of(cls, times: pd.Index, span: int | pd.Timedelta) -> "Clock":
-        """The one on which a span can be measured."""
-        if isinstance(span, int):
-            spacing, step = _spacing(times)
-            # Rounding lets months of unequal length, and days of 23 or 25 hours, count as one step.
-            return cls(np.append(0, np.cumsum(np.maximum(np.rint(spacing / step), 1))), None)
-        if times.dtype.kind not in "Mm":
-            raise OptionError("A run_length or a lag that is a duration needs dates: name their column with time=.")
-        tick = pd.Timedelta(1, unit=times.unit)
-        if getattr(times, "tz", None) is None:
-            return cls(ticks_of(times), tick)
-        spacing, step = _spacing(times)
-        if step > 2 * (hour := pd.Timedelta(hours=1) // tick):
-            # Readings that follow the wall clock move by an hour, or half of one, when it changes.
-            period = 24 * hour if step >= 23 * hour else step
-            shift = (spacing + period // 2) % period - period // 2
-            spacing = spacing - np.where(np.isin(np.abs(shift), [hour, hour // 2]) & (spacing > hour), shift, 0)
-        return cls(np.append(0, np.cumsum(spacing)), tick)
-
-    def length(self, span: int | pd.Timedelta) -> float:
-        return span if self.tick is None else span / self.tick
+def starts(ticks: np.ndarray, lull: float) -> np.ndarray:
+    """Which of the exceedances at these times begin an event."""
+    return np.diff(ticks, prepend=-np.inf) > lull
 
 
 def extremal_index(waits: np.ndarray) -> float:
@@ -110,16 +95,13 @@ def level_for(values: np.ndarray, ticks: np.ndarray, lull: float, years: float |
     wanted = factor * np.clip(len(values) / 50 if years is None else _A_YEAR * years, _FEWEST, _MOST)
     shares = np.geomspace(min(wanted / 4 / len(values), 0.05), 0.5, 90)
     top = np.flatnonzero(values > np.nanquantile(subsample(values, 100_001), 1 - min(400 * wanted / len(values), 0.55)))
-    values, ticks, count, found = values[top], ticks[top], len(values), list[tuple[float, int]]()
     if not len(top):
         return np.inf
-    ordered = np.sort(values)[::-1]
-    highest = np.unique(ordered)[-4:][0]  # On a coarse grid, a tail needs some distinct values above its level.
-    levels = np.minimum(ordered[np.minimum(shares * count, len(top) - 1).astype(int)], highest)
-    for level in np.unique(levels)[::-1].tolist():
-        above = ticks[values > level]
-        found.append((level, int(np.sum(np.diff(above) > lull)) + bool(len(above))))
-        if found[-1][1] >= 2 * wanted:
+    ranks, values, ticks = np.minimum(shares * len(values), len(top) - 1).astype(int), values[top], ticks[top]
+    highest = np.unique(values)[-4:][0]  # On a coarse grid, a tail needs some distinct values above its level.
+    levels, counts = np.unique(np.minimum(np.sort(values)[::-1][ranks], highest))[::-1], []
+    for level in levels:
+        counts.append(starts(ticks[values > level], lull).sum())
+        if counts[-1] >= 2 * wanted:
             break
-    enough = min(wanted, max(events for _, events in found) / 2)
-    return next(level for level, events in found if events >= enough)
+    return float(levels[np.argmax(counts >= np.minimum(wanted, max(counts) / 2))])

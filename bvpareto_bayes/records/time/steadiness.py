@@ -1,7 +1,8 @@
 """Whether the rows are alike in time: with no clusters, no trend, and no season that the record lacks."""
 
-import datetime
+from calendar import month_name
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ _TOP = 0.05
 """The share of each column whose clustering is tested."""
 _NEIGHBOURED = 0.1
 """The share of the high values that must have a high neighbour, beyond chance, to matter."""
-_STRONG = {"values": 1.2, "number": 1.5}
+_STRONG = {"values": 1.2, "number of high values": 1.5}
 """The factor by which the end of the record must differ from its average: in high values a row, and a year."""
 
 
@@ -59,7 +60,7 @@ def refuse_lost_seasons(sample: Sample) -> None:
         return
     lacking = np.flatnonzero(calendar.seasons < 0.1 * calendar.seasons.max())
     if len(lacking) and sample.rows > 2 * calendar.years:
-        months = ", ".join(f"{datetime.date(2000, k + 1, 1):%B}" for k in lacking)
+        months = ", ".join(month_name[k + 1] for k in lacking)
         raise DataError(
             f"The record has hardly any readings in {months}. If no high values come then, pass "
             f"years={calendar.years * 12 / (12 - len(lacking)):.3g}. If those months are like the others, pass "
@@ -94,53 +95,51 @@ def refuse_trend(sample: Sample, expected: Callable[[np.ndarray], np.ndarray], k
     ``expected`` shares out a number for each row among the years, as their exposure would. The rate follows the
     ``known`` covariates alone.
     """
-    if sample.times is not None and sample.calendar and sample.calendar.history:
-        sample = sample.take(~np.isin(sample.times[:, 0] // 1, sample.calendar.history))
-    if sample.times is None or sample.calendar is None:
+    if sample.times is None or (calendar := sample.calendar) is None:
         return
-    times, years = sample.times[:, 0], sample.calendar.span
+    times, (first, last) = sample.times[:, 0], calendar.span
+    if calendar.history:
+        gauged = ~np.isin(times // 1, calendar.history)
+        sample, times = sample.take(gauged), times[gauged]
     with np.errstate(all="ignore"):
         covariates = () if sample.covariates is None else sample.covariates.T
         timed = {j for j, x in enumerate(covariates) if abs(np.corrcoef(x, times)[0, 1]) > 0.5}
     if timed.intersection(known):
         return
-    places, count = np.clip(times.astype(int), *years) - years[0], years[1] - years[0] + 1
+    places = np.clip(times.astype(int), first, last) - first
+    by_year = partial(np.bincount, places, minlength=last - first + 1)
     for j, name in enumerate(sample.columns):
-        rows, scores = _scores(sample, j)
-        totals, bases = np.bincount(places[rows], scores, count), {}
+        entered, rows, scores = _scores(sample, j, calendar.sites > 1)
+        bases, shares = {}, by_year(entered) / np.maximum(by_year(), 1)
         if sample.selected is None and not timed:  # Or else the other columns decide how many rows there are.
-            bases["values"] = np.bincount(places[rows], None, count)
-        entered = np.bincount(places, _entered(sample, j)[0], count) / np.maximum(np.bincount(places, None, count), 1)
-        if not sample.calendar.regular and not np.any((entered > 0) & (entered < 0.9)):
-            bases["number"] = expected(np.bincount(np.flatnonzero(rows), scores, sample.rows))
-            bases["number"] *= (entered > 0) | (sample.truncated is None)
+            bases["values"] = by_year(rows), scores[rows].var()
+        if not calendar.regular and not np.any((shares > 0) & (shares < 0.9)):
+            base = expected(scores) * ((shares > 0) | (sample.truncated is None))
+            bases["number of high values"] = base, scores @ scores / base.sum()
         for what, base in bases.items():
-            factor, p_value = trend_of(totals, base, scores.var() if what == "values" else scores @ scores / base.sum())
+            factor, p_value = trend_of(by_year(scores), *base)
             if p_value < 0.002 / sample.margins and not 1 / _STRONG[what] < factor < _STRONG[what]:
                 raise DataError(
-                    f"The {what if what == 'values' else 'number of high values'} of {name!r} "
-                    f"{'rose' if factor > 1 else 'fell'} from {years[0]} to {years[-1]}, far beyond chance, so an "
+                    f"The {what} of {name!r} "
+                    f"{'rose' if factor > 1 else 'fell'} from {first} to {last}, far beyond chance, so an "
                     "average of those years is no guide to the next. Pass covariates='date' to follow the trend, and "
                     "ask at={'date': YEAR}; or covariates='1' for the average all the same. Add either to any formula."
                 )
 
 
-def _entered(sample: Sample, j: int) -> tuple[np.ndarray, float]:
-    """The rows that have a value and entered at or below some level, as most did; and that level."""
-    entries = np.maximum(sample.mark("truncated")[:, j], -1e300)
+def _scores(sample: Sample, j: int, by_site: bool) -> tuple[np.ndarray, ...]:
+    """The rows that have a value and entered at or below some level, as most did; those of them above it, which any
+    year could have recorded; and how far each of these ranks above the middle, or whether it is high.
+    """
+    x, entries = sample.typical[:, j], np.maximum(sample.mark("truncated")[:, j], -1e300)
     level = np.quantile(entries, 0.9, method="lower")
-    return ~sample.absent[:, j] & (entries <= level), level
-
-
-def _scores(sample: Sample, j: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that any year could have recorded; and how far each ranks above the middle, or whether it is high."""
-    x, (rows, level) = sample.typical[:, j], _entered(sample, j)
-    rows = rows & (x > level)
-    if sample.covariates is not None and sample.calendar and sample.calendar.sites > 1:
-        x = pd.Series(x).groupby(list(sample.covariates.T)).rank(pct=True).to_numpy()  # Maxima, within each site.
+    entered = ~sample.absent[:, j] & (entries <= level)
+    rows = entered & (x > level)
+    if sample.covariates is not None and by_site:
+        x = pd.Series(x).groupby(list(sample.covariates.T)).rank(pct=True).to_numpy()
     if sample.floor_by_row is not None or sample.selected is not None:
-        return rows, 1.0 * (x > sample.row_floors[..., j])[rows]
-    return rows, np.maximum(np.sort(x[rows]).searchsorted(x[rows]) / max(rows.sum(), 1) - 0.5, 0)
+        return entered, rows, 1.0 * rows * (x > sample.row_floors[..., j])
+    return entered, rows, rows * np.maximum(np.sort(x[rows]).searchsorted(x) / max(rows.sum(), 1) - 0.5, 0)
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """The time of each row of a table: from one column, from several, or from the index."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bvpareto_bayes.reading.times import (
     in_full,
     looks_dated,
 )
+from bvpareto_bayes.records.formulas.covariates import covariate_labels
 from bvpareto_bayes.support.types import Columns
 
 _PARTS = ("year|yr|yy|yyyy", "month|mon|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn|mm", "second|sec|ss")
@@ -37,6 +38,12 @@ def time_columns(table: pd.DataFrame, time: "Columns | None") -> list[Hashable]:
         )
     in_index = names == [table.index.name] and names[0] not in table.columns
     return [] if in_index else [find_column(table, name) for name in names]
+
+
+def without_times(table: pd.DataFrame, time: "Columns | None", options: Mapping[str, object]) -> pd.DataFrame:
+    """Without the columns of times that could be taken for those to fit."""
+    spare = set(time_columns(table, time)) - set(covariate_labels(table, options).values())
+    return table.drop(columns=list(spare)) if options.get("columns") is None else table
 
 
 def times_of(table: pd.DataFrame, time: "Columns | None", *, dated: bool = False) -> pd.Index:
@@ -145,13 +152,13 @@ def in_time_order(times: pd.Index, index: pd.Index) -> tuple[pd.Index, np.ndarra
     if not len(known):
         raise DataError("Every time is missing.")
     if times.hasnans:
-        warn(f"Dropped the rows with no time: {times.isna().sum():,} of {len(times):,}.", DataWarning)
+        warn(f"Dropped {times.isna().sum():,} row(s) with no time.", DataWarning)
     order = known[times[known].argsort(kind="stable")]
     times = times[order]
     for i in np.flatnonzero(times[1:] == times[:-1]):
-        one, other = locate(index, order[i]), locate(index, order[i + 1])
         raise DataError(
-            f"The time {times[i]} is in both {one} and {other}. Keep one row for each time. If a date is "
+            f"The time {times[i]} is in both {locate(index, order[i])} and {locate(index, order[i + 1])}. "
+            "Keep one row for each time. If a date is "
             "spread over columns, list them all in time=; if the clocks went back then, give the times their zone."
         )
     return times, order

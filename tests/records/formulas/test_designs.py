@@ -97,7 +97,8 @@ def test_covariates_are_not_taken_for_the_columns_to_fit():
         ("year + cos(2*pi*month):region", DataError, "constant but for rounding error"),
         ("cc(month, df=3, lower_bound=1, upper_bound=12)", DataError, "write lower_bound=1, upper_bound=13"),
         ("bs(month, knots=[30])", DataError, "knot 30 is not between"),
-        ("cr(month, knots=5)", OptionError, "write df=5"),
+        ("cr(month, knots=5)", OptionError, "knots takes places"),
+        ("bs(month, df=12)", DataError, "fewer terms than its column has values"),
         (3, OptionError, "A formula is text"),
     ],
 )
@@ -121,7 +122,6 @@ def coded(design, values):
     [
         ("ALT.B + ALT.B**2", "I(ALT.B ** 2)"),
         ("ALT.B + ALT.B^2", "I(ALT.B ** 2)"),
-        ("I(ALT.B^2)", "I(ALT.B ** 2)"),
         ("log(ALT.B)**2", "I(log(ALT.B) ** 2)"),
         ("(year - 2000)**2", "I((year - 2000) ** 2)"),
         ("(ALT.B - month)**2", "I((ALT.B - month) ** 2)"),
@@ -134,7 +134,6 @@ def coded(design, values):
         ("`sum insured` / ALT.B", "I(`sum insured` / ALT.B)"),
         ("year + -month", "I(-month)"),
         ("I(center(year) * center(year))", "I(center(year)**2)"),
-        ("bs(month, df=12)", "C(month)"),
     ],
 )
 def test_what_would_mean_something_else_is_refused_with_a_spelling_that_works(formula, spelling):
@@ -147,6 +146,7 @@ def test_what_would_mean_something_else_is_refused_with_a_spelling_that_works(fo
     ("formula", "terms"),
     [
         ("(year + month)**2", ["year", "month", "year:month"]),
+        ("I(month^2)", ["I(month ** 2)"]),
         ("1 + year * month - year:month", ["year", "month"]),
         ("flag / year", ["flag[True]", "flag[False]:year", "flag[True]:year"]),
     ],
@@ -286,6 +286,7 @@ def test_nearly_collinear_terms_are_warned_of():
         "poly(year, 99999)",
         "(year + noise + day)**99",
         "*".join(["year", "noise"] * 10),
+        "+({})".format("*".join(f"x{k}" for k in range(30))),
     ],
 )
 def test_a_formula_runs_nothing_but_the_transforms(formula, tmp_path):
