@@ -73,7 +73,7 @@ def read_delimited(text: bytes, options: dict[str, Any]) -> pd.DataFrame:
         sep, skipped = sep or hint[1].decode(), 1
     sep, rows = _read_head(text, skipped, sep, options["decimal"])
     layout = find_layout(rows, options["header"], titles)
-    if sep == "," and options["header"] is None and titles and layout.start > 1 and not layout.names:
+    if sep == "," and options["header"] is None and titles and layout.start > 1 and not layout.named:
         lines = "\n".join(",".join(row.cells) for row in rows if row.line >= layout.start - 1)
         if re.fullmatch(r"[^,\n]+(\n+[^,\n]*,\d+)+\n*", lines):
             raise DataError(
@@ -86,7 +86,7 @@ def read_delimited(text: bytes, options: dict[str, Any]) -> pd.DataFrame:
     labels = tidying.named(layout, options["text"])
     for row in rows:
         if row.line >= layout.start:
-            for j in sorted((row.numbers & layout.numeric).difference(labels)):
+            for j in sorted(row.numbers & layout.numeric - labels):
                 notation.read(row.cells[j], row.line)
     body = text[_line_offset(text, layout.start - 1) :]
 
@@ -97,7 +97,7 @@ def read_delimited(text: bytes, options: dict[str, Any]) -> pd.DataFrame:
         native = None
     for mark in (native, None):
         table = _read_rows(body, sep, layout, labels, mark)
-        numbers = notation.convert(table, tidying.numeral_columns(table, labels))
+        numbers = notation.convert(table, labels)
         if mark in (None, notation.mark()) or (mark == "." and not has_points):
             break
     if layout.row_names:
@@ -114,7 +114,7 @@ def read_delimited(text: bytes, options: dict[str, Any]) -> pd.DataFrame:
     return tidying.finish(table, numbers, layout, labels)
 
 
-def _read_rows(body: bytes, sep: str, layout: Layout, labels: list[int], decimal: str | None) -> pd.DataFrame:
+def _read_rows(body: bytes, sep: str, layout: Layout, labels: set[int], decimal: str | None) -> pd.DataFrame:
     """The rows of data, indexed by line. The ``labels`` stay as they are written; with no ``decimal``, all cells do."""
     start, width, count = layout.start, layout.width, body.count(b"\n") + 1
 
@@ -146,7 +146,7 @@ def _read_rows(body: bytes, sep: str, layout: Layout, labels: list[int], decimal
             return tidying.drop_other_rows(table, layout)
 
     # Some line is not one row with the right number of fields.
-    last = max([j for j, name in enumerate(layout.names or ()) if name] or layout.numeric or [0])
+    last = max(layout.named or layout.numeric or [0])
     sizes, blank, ragged = {}, [], []
     for line, cells in _records(body, sep, start):
         sizes[line] = len(cells)
@@ -155,7 +155,7 @@ def _read_rows(body: bytes, sep: str, layout: Layout, labels: list[int], decimal
         elif len(cells) <= last or "".join(cells[width:]).strip():
             ragged.append(line)
     if len(blank) == len(sizes):
-        return pd.DataFrame(columns=range(width))
+        return pd.DataFrame()
     widest = max(width, *sizes.values())
     check_shape(len(sizes), widest)
     try:
@@ -164,10 +164,11 @@ def _read_rows(body: bytes, sep: str, layout: Layout, labels: list[int], decimal
         raise DataError(f"A quote in line {max(sizes)} is never closed. The file may be cut short.") from None
     table = tidying.drop_other_rows(table.iloc[:, :width].drop(blank), layout)
     for line in table.index.intersection(ragged):
-        remedy = "The file may be cut short. Complete the line, with NA for a missing value, or remove it."
-        if sizes[line] > width:
-            remedy = f"Quote the values that hold the separator {sep!r}, or name the right one with sep= (--sep)."
-        raise DataError(f"Line {line} has {sizes[line]} field(s), but the table has {width} columns. {remedy}")
+        raise DataError(
+            f"Line {line} has {sizes[line]} field(s), but the table has {width} columns. If the file was cut short, "
+            "complete the line, with NA for a missing value, or remove it. Else quote the values that hold the "
+            "separator, or name the right one with sep= (--sep)."
+        )
     return table
 
 
@@ -198,10 +199,8 @@ def _read_head(text: bytes, skipped: int, sep: str | None, decimal: str | None) 
     """The separator, and the first rows as it splits them."""
     start = _line_offset(text, skipped)
     head = text[start : start + _HEAD_BYTES]
-    if len(head) == _HEAD_BYTES:
-        head = head.rpartition(b"\n")[0]
-        if not head:
-            raise DataError("The first line is too long for a row of a table. Each observation must be a line.")
+    if len(head) == _HEAD_BYTES and not (head := head.rpartition(b"\n")[0]):
+        raise DataError("The first line is too long for a row of a table. Each observation must be a line.")
     if re.match(rb"\s*(<[!?a-zA-Z][^,;\t\n]*>\s*<|\[\s*[\[{]|\{\s*\")", head):
         raise DataError("The file holds HTML, XML or JSON, not a table. Save it as CSV, xlsx or Parquet.")
     # A second, longer look passes over the long preambles of gauging stations and instruments.

@@ -45,8 +45,8 @@ class Row:
 class Layout(NamedTuple):
     """The shape of the table in a file."""
 
-    names: list[str] | None
-    """One for each field of a row; empty where a column has no name."""
+    named: dict[int, str]
+    """The names of the columns that have one, by place."""
     start: int
     """The line at which the data begin."""
     width: int
@@ -73,7 +73,7 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool) -> Layou
     width = len(body[0].cells)
     numbers = Counter(j for row in body for j in row.numbers)
     words = Counter(j for row in body for j in row.words)
-    shape = Layout(None, 0, width, frozenset(j for j in numbers if numbers[j] >= words[j]))
+    shape = Layout({}, 0, width, frozenset(j for j in numbers if numbers[j] >= words[j]))
 
     considered = (rows if shape.numeric else body) if titles else rows[:1]
     above = takewhile(lambda row: not _is_data(row, shape), considered)
@@ -97,9 +97,9 @@ def find_layout(rows: Sequence[Row], header: bool | None, titles: bool) -> Layou
     row_names = len(names) + 1 == width == used
     if any(names[width:]) or len(names) + row_names < used:
         raise _misfit(named, width)
-    names = ([""] * row_names + names + [""] * width)[:width]
+    by_place = {j: name for j, name in enumerate(names, row_names) if name}
     below = takewhile(lambda row: shape.numeric and _is_preamble(row, shape), rows[rows.index(named) + 1 :])
-    return Layout(names, [named, *below][-1].line + 1, width, shape.numeric, row_names)
+    return Layout(by_place, [named, *below][-1].line + 1, width, shape.numeric, row_names)
 
 
 def _is_preamble(row: Row, shape: Layout) -> bool:
@@ -146,14 +146,10 @@ def _describes(lower: Row, upper: Row, shape: Layout) -> bool:
 
 def _names(row: Row, shape: Layout) -> list[str] | None:
     """The column names that a row would give, if it can be a header."""
-    cells = list(row.cells)
-    if cells[0] == "#" and len(cells) == shape.width + 1:
-        cells = cells[1:]
-    elif cells[0].startswith("# "):
-        cells[0] = cells[0][2:].strip()
-    if not row.words or row.numbers & shape.numeric or any(cells[shape.width :]):
-        return None
-    if len(row.filled) < min(2, shape.width) and cells[0]:
+    first, *rest = row.cells
+    cells = rest if first == "#" and len(rest) == shape.width else [first.removeprefix("# ").strip(), *rest]
+    is_lone = len(row.filled) == 1 < shape.width and cells[0]
+    if is_lone or not row.words or row.numbers & shape.numeric or any(cells[shape.width :]):
         return None
     if len(cells) < shape.width:
         return None if len(cells) + 1 < shape.width or row.numbers or row.is_remark else cells

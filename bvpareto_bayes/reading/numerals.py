@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from itertools import filterfalse, islice
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ _DRESSED = re.compile(
     rf"(?P<scale> ?{_SCALE})?(?P<trail>[)-]?)(?: *(?P<after>{_CURRENCY}))?",
     re.ASCII,
 )
+_SIGNS = {"": "", "+": "", "-": "-", "()": "-"}
 _NIL = re.compile(rf"({_CURRENCY}) *-+|-+ *({_CURRENCY})")
 _BRACKETED = re.compile(r"^\((.*)\)$")
 _NO_CENTS = re.compile(r"(?<=\d[.,])-+")
@@ -46,13 +48,15 @@ _UNITS = ("m", " m", " K")
 """Millions and thousands in a column of money, but elsewhere metres and kelvins."""
 _GROUPED = {
     mark: re.compile(
-        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{other} '_])\d{{3}}(?:(?P=group)\d{{3}})*"
-        rf"|[1-9]\d?(?P<lakh>[{other}])(?:\d\d(?P=lakh))+\d{{3}})(?:[{mark}](?P<part>\d*))?(?P<power>[eE][+-]?\d+)?"
+        rf"(?:\d*|[1-9]\d{{0,2}}(?P<group>[{other} '_])\d{{3}}(?:(?P=group)\d{{3}})*"
+        rf"|[1-9]\d?(?P<lakh>[{other}])(?:\d\d(?P=lakh))+\d{{3}})(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
 BOUND = re.compile(r"\s*(?:(?P<below><=?|\u2264)|>=?|\u2265)\s*(?P<number>[^<>\u2264\u2265]+)")
 _CLASS = re.compile(rf"{BOUND.pattern}|\d+[A-Z]")
+FLOAT_ERROR = 2.0**-47
+"""The relative error of a value that was computed in doubles and written with 15 digits."""
 _LONGEST = 400
 _SAMPLE = 200
 
@@ -82,13 +86,9 @@ def parse(text: str) -> Numeral | None:
     if match := _NIL.fullmatch(text):
         return Numeral(0.0, 0.0, match[1] or match[2])
     match = _DRESSED.fullmatch(_NO_CENTS.sub("00", _BRACKETED.sub(r"-\1", text)))
-    if match is None:
+    if match is None or (sign := _SIGNS.get("".join(match.group("lead", "sign", "trail")))) is None:
         return None
-    signs = match["lead"] + match["sign"] + match["trail"]
-    if signs not in ("", "+", "-", "()"):
-        return None
-    sign = "" if signs in ("", "+") else "-"
-    exponent = "".join(name for name in ("e3", "e5", "e6", "e7", "e9", "e12") if match[name])
+    exponent = "".join(filter(match.group, ("e3", "e5", "e6", "e7", "e9", "e12")))
     point, comma = (_value(sign, match["digits"] + exponent, mark) for mark in ".,")
     if point is None and comma is None:
         return None
@@ -101,8 +101,7 @@ def _value(sign: str, digits: str, mark: str) -> float | None:
     match = _GROUPED[mark].fullmatch(digits)
     if match is None:
         return None
-    whole = match["whole"].replace(match["group"] or match["lakh"] or " ", "")
-    return float(f"{sign}{whole or 0}.{match['part'] or 0}{match['power'] or ''}")
+    return float(sign + digits.replace(match["group"] or match["lakh"] or " ", "").replace(mark, "."))
 
 
 def is_real(cell: object) -> bool:
@@ -127,7 +126,7 @@ def is_written_as(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
     for number in numbers:
         single = np.float32(number)
         for held in {number, float(single) if float(str(single)) == number else number}:
-            low, high = sorted([held * (1 - 2.0**-47), held * (1 + 2.0**-47)])
+            low, high = sorted([held * (1 - FLOAT_ERROR), held * (1 + FLOAT_ERROR)])
             found |= (low <= values) & (values <= high)
     return found
 
@@ -188,12 +187,17 @@ class Notation:
             )
         return "."
 
-    def convert(self, table: pd.DataFrame, labels: Iterable[int]) -> dict[int, pd.Series]:
-        """Read the numerals in some columns under one decimal mark. Text that is no number stays in its cell."""
+    def convert(self, table: pd.DataFrame, labels: set[int]) -> dict[int, pd.Series]:
+        """Read the columns of numerals, but for the ``labels``, under one decimal mark. Other text stays as it is."""
         parsed = {}
-        for label in labels:
-            firsts = table[label].drop_duplicates().items()
-            parsed[label] = {cell: self.read(cell, line) for line, cell in firsts if isinstance(cell, str)}
+        for label, column in table.items():
+            if label in labels or column.dtype.kind not in "OU":
+                continue
+            firsts = column.dropna().drop_duplicates()
+            # Numbers with one word among them count too, since na_values may yet declare that missing.
+            words = list(islice(filterfalse(is_number, firsts), 2))
+            if mostly_numeric(column) or (len(firsts) > 3 and len(words) == 1):
+                parsed[label] = {cell: self.read(cell, line) for line, cell in firsts.items() if isinstance(cell, str)}
         mark, columns = self.mark(), {}
         for label, numerals in parsed.items():
             values = self._values(numerals, mark)

@@ -2,11 +2,13 @@
 
 import os
 import sys
-from collections.abc import Hashable, Mapping, Sequence, Sized
+from collections.abc import Hashable, Mapping, Sequence
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
@@ -102,19 +104,17 @@ def _from_array(array: np.ndarray) -> pd.DataFrame:
 
 
 def _from_columns(columns: Mapping[Hashable, Any]) -> pd.DataFrame:
-    for name, column in columns.items():
-        if getattr(column, "ndim", 1) != 1 or isinstance(column, str | Mapping | set) or not isinstance(column, Sized):
-            raise DataError(f"Column {name!r} must be a one-dimensional sequence of values.")
-    check_shape(max(map(len, columns.values()), default=0), len(columns))
+    """Series are aligned on their indexes, and other columns go by position."""
     columns = {name: each.to_series() if getattr(each, "indexes", None) else each for name, each in columns.items()}
     indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
     if len(indexes) < len(columns) and not all(index.equals(indexes[0]) for index in indexes):
         raise DataError("The series differ in their indexes, and other columns have none. Make every column a series.")
+    check_shape(max(map(length_hint, columns.values()), default=0), len(columns))
     try:
         aligned = {name: x if isinstance(x, pd.Series) else as_series(x).array for name, x in columns.items()}
         return pd.DataFrame(aligned, copy=False)
     except (ValueError, TypeError) as error:
-        raise DataError(f"The columns differ in length, or cannot be aligned on their indexes: {error}.") from None
+        raise DataError(f"The columns are no vectors, differ in length, or cannot be aligned: {error}.") from None
 
 
 def as_series(column: Any) -> pd.Series:
@@ -132,18 +132,14 @@ def as_series(column: Any) -> pd.Series:
 
 
 def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
-    is_table = rows and _is_row(rows[0])
+    is_table = rows and is_list_like(rows[0])
     check_shape(len(rows), width := len(rows[0]) if is_table else 1)
     if not is_table:
         return as_series(rows).to_frame()
     if all(isinstance(row, Mapping) for row in rows):
         return pd.DataFrame(map(dict, rows))
     for i, row in enumerate(rows):
-        if not _is_row(row) or isinstance(row, Mapping) or len(row) != width:
+        if not is_list_like(row) or len(row) != width:
             raise DataError(f"Row {i} is not a sequence of {width} values, as row 0 is. Use None for a missing value.")
     names = getattr(rows[0], "_fields", range(width))
     return _from_columns(dict(zip(names, zip(*rows, strict=True), strict=True)))
-
-
-def _is_row(row: object) -> bool:
-    return isinstance(row, list | tuple | Mapping | range | np.void) or getattr(row, "ndim", 0) == 1

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import filterfalse, islice
 
 import numpy as np
 import pandas as pd
@@ -52,9 +51,8 @@ def drop_other_rows(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     if not layout.numeric or not any(is_text(table[j]) for j in table):
         return table
     headers = table
-    for j, name in enumerate(layout.names or ()):
-        if name:
-            headers = headers[headers[j].isin([name, f"{name} ", f"\ufeff{name}"])] if is_text(table[j]) else table[:0]
+    for j, name in layout.named.items():
+        headers = headers[headers[j].isin([name, f"{name} ", f"\ufeff{name}"])] if is_text(table[j]) else table[:0]
     if 0 < len(headers) < len(table):
         table = table.drop(headers.index)
 
@@ -85,33 +83,19 @@ def _report_totals(lines: pd.Index) -> None:
         warn(f"Left out {len(lines):,} row(s) of totals, the first in {PLACES[lines.name]} {lines.min()}.", DataWarning)
 
 
-def named(layout: Layout, name: str | None) -> list[int]:
+def named(layout: Layout, name: str | None) -> set[int]:
     """The columns of that name, ignoring case and stray spaces."""
-    return [j for j, each in enumerate(layout.names or ()) if name and folded(unescaped(each)) == folded(name)]
+    return {j for j, each in layout.named.items() if name and folded(unescaped(each)) == folded(name)}
 
 
-def numeral_columns(table: pd.DataFrame, labels: list[int]) -> list[int]:
-    """The columns that hold numbers as text, but for those that are ``labels``."""
-    return [j for j, column in table.items() if j not in labels and is_text(column) and _holds_numbers(column)]
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    """Whether a column is mostly numbers, or is numbers and one word, which `na_values` may yet declare missing."""
-    distinct = column.dropna().unique()
-    words = list(islice(filterfalse(is_number, distinct), 2))
-    return mostly_numeric(column) or (len(distinct) > 3 and len(words) == 1)
-
-
-def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, labels: list[int]) -> pd.DataFrame:
+def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, labels: set[int]) -> pd.DataFrame:
     """Name the columns, settle their types, and drop row names and rows of totals.
 
     Among the ``labels``, only an empty cell is missing.
     """
-    table = table.copy(deep=False)
-    for j, column in table.items():
-        table[j] = numbers[j] if j in numbers else _labels(column, ("",) if j in labels else MISSING)
-    names = [clean_text(unescaped(_UNNAMED.sub("", name))) for name in layout.names or [""] * layout.width]
-    table = table[[j for j in table if names[j] or table[j].notna().any()]]
+    names = [clean_text(unescaped(_UNNAMED.sub("", layout.named.get(j, "")))) for j in table]
+    columns = {j: numbers[j] if j in numbers else _labels(table[j], ("",) if j in labels else MISSING) for j in table}
+    table = pd.DataFrame({j: column for j, column in columns.items() if names[j] or column.count()}, copy=False)
     if table.empty:
         raise DataError("The file has column names but no rows of data.")
     while len(rows := _find_totals(table)):
@@ -119,7 +103,7 @@ def finish(table: pd.DataFrame, numbers: dict[int, pd.Series], layout: Layout, l
         table = table.drop(rows).infer_objects()
     table = pd.DataFrame({j: narrowed(column) for j, column in table.items()}, copy=False)
     first = table.iloc[:, 0]
-    is_unnamed = layout.names and table.shape[1] > 1 and not names[first.name]
+    is_unnamed = layout.named and table.shape[1] > 1 and not names[first.name]
     if is_unnamed and first.dtype.kind != "f" and first.is_unique and not looks_dated(first):
         del table[first.name]  # It names the rows.
     table.columns = [names[j] or f"x{place}" for place, j in enumerate(table, 1)]

@@ -43,7 +43,7 @@ def read_workbook(path: Path, options: dict[str, Any]) -> pd.DataFrame:
     table = tidying.drop_other_rows(table.loc[layout.start :], layout)
     labels = tidying.named(layout, options["text"])
     notation = Notation(tidying.SHEET_ROW, options)
-    return tidying.finish(table, notation.convert(table, tidying.numeral_columns(table, labels)), layout, labels)
+    return tidying.finish(table, notation.convert(table, labels), layout, labels)
 
 
 def _load(path: Path, sheet: str | int | None, skipped: int) -> pd.DataFrame:
@@ -62,7 +62,7 @@ def _load(path: Path, sheet: str | int | None, skipped: int) -> pd.DataFrame:
                 # Writers that cannot calculate save a zero for each formula, and ask for a calculation on opening.
                 written = openpyxl.load_workbook(file, read_only=True)[title]
                 rows = _with_formulas(book[title], written, bool(_STALE.search(markup)))
-            return _cells(rows, skipped, _SHEET_ROWS)
+            return _cells(rows, skipped)
     except (InputError, MemoryError):
         raise
     # A damaged workbook fails in the zip, XML or cell layer, each with errors of its own.
@@ -90,8 +90,8 @@ def _with_formulas(saved: "Worksheet", written: "Worksheet", stale: bool) -> Ite
         )
 
 
-def _cells(source: Iterator[tuple], skipped: int, count: int) -> pd.DataFrame:
-    """The rows that are not blank, up to `count` of them, in the columns that are not."""
+def _cells(source: Iterator[tuple], skipped: int, count: int = 0) -> pd.DataFrame:
+    """The rows that are not blank, up to any `count` of them, in the columns that are not."""
     rows, columns = {}, set[int]()
     for line, row in enumerate(islice(source, _SHEET_ROWS), 1):
         cells = {j: cell for j, cell in enumerate(row) if cell is not None and str(cell).strip()}

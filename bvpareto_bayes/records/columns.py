@@ -38,19 +38,18 @@ class UsableRows:
     ----------
     values
         A fresh float64 array of shape ``(n, d)``, in Fortran order. A missing value that was kept is NaN.
-    columns, others
-        The names of its columns, and of the table's other ones.
+    columns
+        Their names.
     marks
         Arrays of the same shape, by the attribute of `Sample` that each fills; and the covariates with their kinds.
-    index, kept
-        The table's index, and which of its rows these are.
+    table, kept
+        The whole table, and which of its rows these are.
     """
 
     values: np.ndarray
     columns: tuple[str, ...]
-    others: tuple[str, ...]
     marks: dict[str, Array]
-    index: pd.Index
+    table: pd.DataFrame
     kept: np.ndarray
 
     @property
@@ -59,18 +58,17 @@ class UsableRows:
 
     def where(self, i: int | np.integer) -> str:
         """Where kept row `i` is in the user's data, such as ``"row 17"`` or ``"line 19"``."""
-        return locate(self.index, np.flatnonzero(self.kept)[i])
+        return locate(self.table.index, np.flatnonzero(self.kept)[i])
 
 
 def choose_columns(table: pd.DataFrame, columns: "Columns | None", reserved: Sequence[Hashable] = ()) -> list[Hashable]:
     """The labels of the margins: those in `columns`, or else the only sensible choice outside `reserved`."""
     if not len(table):
         raise DataError("The data have no rows.")
-    if columns is None:
-        return _default_columns(table, reserved)
-    names: Any = columns if pd.api.types.is_list_like(columns, allow_sets=False) else [columns]
-    labels = [label for name in names for label in _named(table, name)]
-    if len({str(label) for label in labels}) < len(labels):
+    names: Any = _default_columns(table, reserved) if columns is None else columns
+    names = names if pd.api.types.is_list_like(names, allow_sets=False) else [names]
+    labels = [find_column(table, label) for name in names for label in _named(table, name)]
+    if len(set(map(str, labels))) < len(labels):
         raise OptionError(f"columns (--columns) names a column twice: {listing(labels)}.")
     if not 1 <= len(labels) <= limits.MAX_COLUMNS:
         raise OptionError(f"columns (--columns) must name 1 to {limits.MAX_COLUMNS} columns, not {len(labels)}.")
@@ -81,9 +79,9 @@ def _named(table: pd.DataFrame, name: Hashable) -> list[Hashable]:
     """One column; or for ``"first..last"``, those two and all between them."""
     labels = table.columns.tolist()
     if not isinstance(name, str) or name.count("..") != 1 or name in labels or not all(name.split("..")):
-        return [find_column(table, name)]
+        return [name]
     first, last = sorted(labels.index(find_column(table, each)) for each in name.split(".."))
-    return [find_column(table, label) for label in labels[first : last + 1]]
+    return labels[first : last + 1]
 
 
 def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[Hashable]:
@@ -98,10 +96,9 @@ def _default_columns(table: pd.DataFrame, reserved: Sequence[Hashable]) -> list[
     if not chosen or (len(chosen) > 1 and any(map(_counts_rows, variables))):
         hint = " If each observation is a column, transpose the data." * (len(labels) > len(table))
         raise OptionError(
-            f"Say which columns to use (1 to {limits.MAX_COLUMNS}) with columns= (--columns). "
-            f"The numeric columns are: {listing(numeric)}.{hint}"
+            f"Say which columns to use, with columns= (--columns). The numeric columns are: {listing(numeric)}.{hint}"
         )
-    return [find_column(table, label) for label in chosen]
+    return chosen
 
 
 def _counts_rows(column: pd.Series) -> bool:
@@ -213,8 +210,7 @@ def take_columns(
     if times is not None and calendar.inflation is not None:
         values, marks = _deflated(values, names, marks, calendar.prices(marks["times"]), options)
     fields = {name: x for name, x in (("kinds", tuple(kinds)), ("calendar", calendar)) if x}
-    others = tuple(str(label) for label in table.columns if label not in labels)
-    return UsableRows(values, names, others, marks | fields, table.index, ~incomplete)
+    return UsableRows(values, names, marks | fields, table, ~incomplete)
 
 
 def _deflated(

@@ -188,23 +188,22 @@ def curve_of(column: Sample) -> Steps:
     lower = np.where(lower < upper, lower, np.nextafter(upper, -np.inf))
     # Mass lies only where a lower end is followed at once by an upper end or an entry point (Frydman, 1994).
     bottoms, tops = np.unique(lower), np.unique(np.r_[upper, entry[entry > start], np.inf])
-    places = np.searchsorted(bottoms, tops) - 1
-    places, first = np.unique(places, return_index=True)
-    bottoms, tops = bottoms[places[places >= 0]], tops[first[places >= 0]]
+    tops = np.unique(tops[tops.searchsorted(bottoms, "right")])
+    bottoms = bottoms[bottoms.searchsorted(tops) - 1]
 
     def counts(places: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return np.cumsum(np.bincount(places, weights, len(tops) + 1))[:-1]
 
-    ended, first, stop = upper < np.inf, *(np.searchsorted(tops, end, side="right") for end in (lower, upper))
-    present = counts(np.searchsorted(tops, entry, side="right")) - counts(first[~ended])
+    ended, (first, stop, entered) = upper < np.inf, tops.searchsorted([lower, upper, entry], "right")
+    present = counts(entered) - counts(first[~ended])
     first, stop, mass = first[ended], stop[ended], np.full(len(tops), 1 / len(tops))
+    # A value with one step to lie in needs no weight, which spares exact data all rounding error.
+    several = stop - first > 1
+    certain, first, stop = np.bincount(first[~several], minlength=len(tops)), first[several], stop[several]
     for _ in range(_MOST_STEPS):
         beyond = np.r_[np.cumsum(mass[::-1])[::-1], 0.0]
-        # A value with one step to lie in needs no weight, which spares exact data all rounding error.
-        several = stop - first > 1
-        weights = 1 / np.maximum(beyond[first[several]] - beyond[stop[several]], 1e-300)
-        events = mass * np.maximum(counts(first[several], weights) - counts(stop[several], weights), 0.0)
-        events += np.bincount(first[~several], minlength=len(tops))
+        weights = 1 / np.maximum(beyond[first] - beyond[stop], 1e-300)
+        events = certain + mass * np.maximum(counts(first, weights) - counts(stop, weights), 0.0)
         at_risk = present - (np.cumsum(events) - events)
         hazard = np.minimum(events / np.maximum(at_risk, 1e-9), 1 - 1e-9 * (np.arange(len(tops)) < len(tops) - 1))
         after = np.cumprod(1 - hazard)
@@ -221,13 +220,13 @@ def hirsch_stedinger(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
     That of each limit rests on the years that would have shown it. Between two, the values have Weibull's positions.
     """
-    levels, order = np.unique(np.r_[-np.inf, limits]), np.argsort(-values)
-    band = levels.searchsorted(values[order], "right") - 1
+    levels = np.unique(np.r_[-np.inf, limits])
+    band = levels.searchsorted(values, "right") - 1
     within = np.bincount(band, minlength=len(levels))
     known = np.cumsum(within + np.bincount(levels.searchsorted(limits), minlength=len(levels)))
     below = np.r_[np.cumprod((1 - within / np.maximum(known, 1))[::-1])[::-1], 1.0]
-    rank = np.arange(1, len(values) + 1) - (len(values) - np.cumsum(within))[band]
-    return (1 - below[band + 1] + np.diff(below)[band] * rank / (within[band] + 1))[np.argsort(order)]
+    rank = np.cumsum(within)[band] - np.argsort(np.argsort(values, kind="stable"))
+    return 1 - below[band + 1] + np.diff(below)[band] * rank / (within[band] + 1)
 
 
 def entry_weights(values: np.ndarray, entry: np.ndarray) -> np.ndarray:
@@ -295,7 +294,7 @@ def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     for j, (lower, upper) in enumerate(np.transpose(sample.ends, (2, 0, 1))):
         curve = curve_of(sample.margin(j))
         survival = np.r_[1.0, curve.after]
-        first, stop = (np.searchsorted(curve.upper, end, side="right") for end in (lower, upper))
+        first, stop = curve.upper.searchsorted([lower, upper], "right")
         of_steps, within = rng.random((2, sample.rows))[:, rank]
         reached = survival[first] - of_steps * (survival[first] - np.where(upper < np.inf, survival[stop], 0))
         step = np.maximum(np.searchsorted(-curve.after, -reached), first)

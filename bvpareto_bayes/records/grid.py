@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bvpareto_bayes.reading.numerals import FLOAT_ERROR
 from bvpareto_bayes.records.sample import subsample
-
-FLOAT_ERROR = 2.0**-47
-"""The relative error of a value that was computed in doubles and written with 15 digits."""
 
 _ROUND_STEPS = np.array([5.0, 2.5, 2.0, 1.0])
 _ON_GRID = 0.95
@@ -38,11 +36,8 @@ class Recording:
 
     def error(self, values: np.ndarray) -> np.ndarray:
         """How far each value may be from the truth."""
-        error = np.abs(values)
         lowest = abs(values.min(initial=np.inf))
-        error *= self.relative
-        error += FLOAT_ERROR * lowest
-        return np.maximum(error, self.step / 2, out=error)
+        return np.maximum(np.abs(values) * self.relative + FLOAT_ERROR * lowest, self.step / 2)
 
     def heap_error(self, values: np.ndarray) -> np.ndarray:
         """How far each value may have been moved to reach the heap that it sits on; zero off the heaps."""
@@ -69,9 +64,9 @@ def inspect(column: np.ndarray) -> Recording:
     distinct = distinct[distinct != 0]
     if len(distinct) < 2:
         return Recording()
-    step = _lattice_step(distinct) or _round_step(subsample(distinct, 200))
-    relative = _relative_error(subsample(distinct, 200), step)
-    if relative > FLOAT_ERROR:
+    few = subsample(distinct, 200)
+    step = _lattice_step(distinct) or _round_step(few)
+    if (relative := _relative_error(few, step)) > FLOAT_ERROR:
         return Recording(0.0, relative)
     if step and (coarse := _converted_step(distinct, step)):
         return Recording(coarse)
@@ -111,7 +106,7 @@ def _lattice_step(distinct: np.ndarray) -> float:
     gaps = np.diff(distinct)
     smallest = gaps[gaps > 64 * FLOAT_ERROR * np.abs(distinct[1:])].min(initial=np.inf)
     ratio = gaps[gaps < 1000 * smallest] / smallest
-    if len(ratio) < max(4, len(gaps) // 2) or not np.isfinite(smallest) or np.abs(ratio - np.rint(ratio)).max() > 0.01:
+    if len(ratio) < max(4, len(gaps) // 2) or smallest == np.inf or np.abs(ratio - np.rint(ratio)).max() > 0.01:
         return 0.0
     step = smallest * ratio.sum() / np.rint(ratio).sum()
     neat = float(f"{step:.3g}")

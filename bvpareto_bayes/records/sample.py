@@ -299,14 +299,8 @@ class Sample:
 
     def excess_quantiles(self, loc: np.ndarray | None, probabilities: list[float]) -> np.ndarray:
         """Quantiles of each margin's positive excesses over ``loc``, or over its minimum; one row a probability."""
-        floor = self.values.min(axis=0) if loc is None else loc
-        quantiles = []
-        for column, low in zip(self.typical.T, floor, strict=True):
-            above = column[column > low]
-            places = (np.multiply(probabilities, len(above) - 1)).astype(int)
-            above.partition(places)
-            quantiles.append(above[places] - low)
-        return np.transpose(quantiles)
+        columns = zip(self.typical.T, self.values.min(axis=0) if loc is None else loc, strict=True)
+        return np.transpose([np.quantile(x[x > low], probabilities, method="lower") - low for x, low in columns])
 
 
 def subsample(rows: np.ndarray, most: int = _SUBSAMPLE) -> np.ndarray:

@@ -36,7 +36,9 @@ def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tupl
 
     def given(name: str, least: float | None = None) -> np.ndarray | None:
         value = options.get(name)
-        return None if value is None else per_column(name, value, chosen.columns, least=least, spare=chosen.others)
+        return (
+            None if value is None else per_column(name, value, chosen.columns, least=least, spare=chosen.table.columns)
+        )
 
     steps, threshold, shares = given("resolution", 0.0), given("threshold"), given("threshold_quantile", 0.0)
     if shares is not None:

@@ -95,9 +95,8 @@ def with_grid(sample: Sample, notes: list[str]) -> Sample:
             step, whole = grid.inspect(above).step, grid.inspect(seen).step
             step = step if step > 1.1 * whole else whole
             steps[j] = step * (step > 0.3 * np.median(above - level) / np.sqrt(len(above)))
-    named = (f"{step:g} in {name}" for name, step in zip(sample.columns, steps, strict=True) if step)
-    said = ", ".join(named if len(steps) > 2 else (f"{step:g}" for step in steps))
     if steps.any():
+        said = ", ".join(f"{step:g}" for step in steps)
         notes.append(f"The values sit on a grid of step {said}, so they were fitted as rounded to it.")
     return replace(sample, resolution=steps)
 

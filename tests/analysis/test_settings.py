@@ -245,7 +245,7 @@ def test_a_stored_result_codes_new_settings_alike(tmp_path):
     stored = json.loads(idata.posterior.attrs["specification"])
     stored["designs"]["sigma"]["formula"] = f"open('{tmp_path}/written', 'w')"
     idata.posterior.attrs["specification"] = json.dumps(stored)
-    with pytest.raises(OptionError, match="may not hold 'open'"):
+    with pytest.raises(OptionError, match="may not hold"):
         bv.risk.quantile(idata, "a", 0.9, at=at)
 
 

@@ -20,6 +20,8 @@ MOST_TERMS = 100
 _STORED = ("state", "terms", "centres", "spreads")
 _NEARLY_COLLINEAR = 0.03
 """A term of which the others leave a smaller share of its spread."""
+_DECIMALS = 9
+"""A place in a cycle is rounded to these, so that rounding error cannot make a constant term vary."""
 _COUNTED_CYCLES, _MEASURED_CYCLES = (7, 12, 52, 53), (1, 2 * np.pi, 24, 360, 365, 366)
 """The usual periods. Only of those that are measured may the values hold both ends, or fall a little short."""
 
@@ -53,7 +55,10 @@ class Design:
         check_meaning(formula, {kind.name for kind in kinds if kind.levels})
         values, terms, state = cls(formula, kinds, {})._built(x)
         for term in compress(terms, np.ptp(values, axis=0) == 0):
-            raise DataError(f"The term {term!r} is constant, so it has no effect. Take it out.")
+            raise DataError(
+                f"The term {term!r} is constant, so it has no effect. Take it out. If every row is at one point of a "
+                "cycle, divide a number by its period, as in sin(2*pi*month/12); or write dates as 2024-12-31."
+            )
         state, centres = json.loads(json.dumps(state, default=lambda each: each.tolist())), values.mean(axis=0)
         return cls(formula, kinds, state, terms, centres.tolist(), values.std(axis=0).tolist(), (x, values - centres))
 
@@ -227,14 +232,18 @@ def _context(dates: list[np.ndarray], new: bool) -> dict[str, Any]:
         if new:
             x, dated = np.asarray(x), any(np.array_equal(x, column) for column in dates)
             low, high = _cycle(x, dated, options.get("lower_bound"), options.get("upper_bound"))
-            x = np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
+            x = np.where((x < low) | (x > high), low + (x - low) % (high - low), x).round(_DECIMALS)
             options |= {"lower_bound": low, "upper_bound": high}
         return THEIRS["cc"](x, df, _state=_state, constraints="center", **options)
 
     def wave(function: np.ufunc, angle: np.ndarray) -> np.ndarray:
-        if new and np.ndim(angle):
-            _check_wave(function, np.asarray(angle), dates)
-        return function(angle)
+        for years in dates if new else ():
+            if 0 < np.ptp(angle) < np.ptp(years) / 8 and abs(np.corrcoef(angle, years)[0, 1]) > 1 - 1e-9:
+                raise DataError(
+                    f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since a date counts in "
+                    "years. For the seasons write sin(2*pi*date) + cos(2*pi*date); for so long a cycle, use years."
+                )
+        return np.round(function(angle), _DECIMALS)
 
     splines, waves = {"bs": bs, "cr": cr, "cc": cc}, {"sin": partial(wave, np.sin), "cos": partial(wave, np.cos)}
     return {"center": center, "log1p": np.log1p, "sqrt": np.sqrt, "abs": np.abs, "pi": np.pi} | splines | waves
@@ -258,9 +267,7 @@ def _inner_knots(x: np.ndarray, df: int | None, knots: Sequence = (), degree: in
 def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any) -> tuple[float, float]:
     """The two ends of a cyclic spline, which are one point: those given, or those of the period that ``x`` shows."""
     values = np.unique(x[np.isfinite(x)])
-    if len(values) < 3:
-        raise DataError("a cyclic spline needs at least three distinct values. For fewer, use C.")
-    first, last, step = values[0], values[-1], np.diff(values).min()
+    first, last, step = values[0], values[-1], np.diff(values).min(initial=np.inf)
     usual = (
         period
         for period in sorted(_COUNTED_CYCLES + _MEASURED_CYCLES)
@@ -282,21 +289,4 @@ def _cycle(x: np.ndarray, dated: bool, low: Any, high: Any) -> tuple[float, floa
             f"a cyclic spline's bounds are one point, so the last value would be the first. For its period, write "
             f"lower_bound={first:g}, upper_bound={first + known:g}."
         )
-    if np.ptp(np.cos(2 * np.pi * values / (high - low))) < 1e-9:
-        raise DataError("every row is at one point of the cyclic spline's cycle. Take the spline out.")
     return float(low), float(high)
-
-
-def _check_wave(function: np.ufunc, angle: np.ndarray, dates: list[np.ndarray]) -> None:
-    """Refuses a sine or cosine that is only rounding error, or whose cycle is as long as if dates were days."""
-    if np.ptp(angle) > 0 and np.ptp(function(angle)) <= 16 * np.spacing(np.abs(angle).max()):
-        raise DataError(
-            f"its {function.__name__} is constant but for rounding error, since every row is at the same point of the "
-            "cycle. Divide a number by its period, as in sin(2*pi*month/12); or write dates as 2024-12-31."
-        )
-    for years in dates:
-        if 0 < np.ptp(angle) < np.ptp(years) / 8 and abs(np.corrcoef(angle, years)[0, 1]) > 1 - 1e-9:
-            raise DataError(
-                f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since a date counts in years. "
-                "For the seasons write sin(2*pi*date) + cos(2*pi*date); for so long a cycle, use years."
-            )

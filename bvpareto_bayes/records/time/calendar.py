@@ -213,7 +213,7 @@ def _without(ends: np.ndarray, lost: Any = ()) -> Calendar:
 
 
 def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list] | None = None) -> Calendar:
-    """That of a list of events at these rising times. The years that the user has ``told`` decide between readings.
+    """That of a list of events at these times. The years that the user has ``told`` decide between readings.
 
     The record began before the first and ended after the last, each by the mean wait from a random instant.
     """
@@ -230,7 +230,7 @@ def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list
     margin = 0.5 if whole else min(usual @ usual / max(2 * usual.sum(), 1e-300), max(np.ptp(times), 1e-3))
     ends = np.column_stack([distinct[np.r_[0, gaps + 1]] - margin, distinct[np.r_[gaps, -1]] + margin]).ravel()
     if exposure is not None:
-        return _of_exposure(ends[[0, -1]], times, count, told, exposure)
+        return _of_exposure(ends[[0, -1]], distinct[[0, -1]] // 1, count, told, exposure)
     readings = _without(ends[[0, -1]]), _without(ends, np.maximum(ends[2::2] - ends[1:-1:2], 0))
     if told is None and len(gaps):
         start, stop = dates_of(distinct[gaps[0] : gaps[0] + 2]).astype("datetime64[Y]" if whole else "datetime64[M]")
@@ -242,18 +242,20 @@ def of_events(times: np.ndarray, told: float | None, exposure: Mapping[str, list
     return min(readings, key=lambda each: abs(each.years - (told or 0)))
 
 
-def _of_exposure(ends: np.ndarray, times: np.ndarray, count: int, told: float | None, table: Mapping) -> Calendar:
-    """It covers the years that have exposure, but for a wait at either end that is too long for chance."""
-    amounts = pd.DataFrame(table).groupby(YEAR)[AMOUNT].sum()
-    edges = np.arange(min(amounts.index[0], times[0] // 1), max(amounts.index[-1], times[-1] // 1) + 2)
+def _of_exposure(ends: np.ndarray, years: np.ndarray, count: int, told: float | None, table: Mapping) -> Calendar:
+    """It covers the years that have exposure, but for a wait at either end that is too long for chance.
+
+    The events themselves span these ``ends``, and their first and last are in these ``years``.
+    """
+    amounts, last_edge = pd.DataFrame(table).groupby(YEAR)[AMOUNT].sum(), years[1] + 1
+    edges = np.arange(min(*table[YEAR], *years), max(*table[YEAR], *years) + 2)
     amounts = amounts.reindex(edges[:-1], fill_value=0.0)
-    last_edge = times[-1] // 1 + 1
     start, stop, within = np.interp([*ends, last_edge], edges, np.r_[0, amounts.cumsum()])
     # The events that were due before the first, after the last within its year, and after it in all.
     before, late, after = count / max(stop - start, 1e-300) * np.array([start, within - stop, amounts.sum() - stop])
 
     def record(end: float) -> Calendar:
-        found = _without(np.array([edges[0] if before < _TELLING else max(ends[0], times[0] // 1), end]))
+        found = _without(np.array([edges[0] if before < _TELLING else max(ends[0], years[0]), end]))
         months = found.months * (amounts[np.floor(found.centres)].to_numpy() > 0)
         return found._replace(years=float(months.sum() / 12), months=months.tolist())
 
@@ -262,7 +264,7 @@ def _of_exposure(ends: np.ndarray, times: np.ndarray, count: int, told: float | 
         return short
     if told is None and after > 0.5:
         raise DataError(
-            f"There is exposure after {last_edge - 1:.0f}, and no event. If that time was observed, pass "
+            f"There is exposure after {years[1]:.0f}, and no event. If that time was observed, pass "
             f"years={record(edges[-1]).years:.3g}; if it is still to come, years={short.years:.3g}."
         )
     return min(record(edges[-1]), short, key=lambda each: abs(each.years - (told or np.inf)))

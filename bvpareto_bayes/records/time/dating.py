@@ -10,6 +10,7 @@ import pandas as pd
 from bvpareto_bayes.errors import DataError, InputError, OptionError, collected
 from bvpareto_bayes.reading.cells import find_column, numbers_view, says_none, without_codes
 from bvpareto_bayes.reading.tables import as_table, has_row_labels
+from bvpareto_bayes.reading.tidying import folded
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.columns import choose_columns, reserved_columns
 from bvpareto_bayes.records.formulas.covariates import (
@@ -126,10 +127,10 @@ def _table(data: Table, time: Any, options: Options) -> pd.DataFrame:
     table = as_table(data, options.pop("read_options", None))
     named = {name for formula in formulas_in(options.get("covariates")).values() for name in formula.columns}
     for name in named & {"date", table.index.name if table.index.dtype.kind == "M" else "date"}:
-        if name.casefold() not in (str(label).casefold() for label in table.columns):
+        if folded(name) not in map(folded, table):
             times = times_of(table, "start" if is_declustered(table) and time is None else time, dated=True)
             if not isinstance(times, pd.DatetimeIndex) and (years := calendar.in_years(times)) is not None:
-                times = pd.DatetimeIndex(dates_of(np.nan_to_num(years, nan=2000))).where(~np.isnan(years))
+                times = pd.DatetimeIndex(dates_of(years))
             table = table.assign(**{name: times}) if isinstance(times, pd.DatetimeIndex) else table
     return table
 
@@ -258,16 +259,16 @@ def _of_rows(
     if (years := calendar.in_years(times)) is None:
         years = _counted(times, time, told, len(fields) > 1)
     options["times"] = years
-    sampling, rising = Sampling(distinct), np.sort(years[~np.isnan(years)])
+    sampling = Sampling(distinct)
     stepped = len(distinct) > 0.99 * len(known) and np.mean(np.abs(sampling.spacing / sampling.steps - 1) < 0.12) > 0.5
     if stepped and exposure is None:
         for twice in known[known.duplicated()]:
             raise DataError(f"The time {twice} is in two rows of a regular series. Keep one row for each time.")
         if found := _of_steps(sampling, told):
             return table, found
-    if np.ptp(rising % 1) < 0.006:  # Only the year is known.
-        options["times"], rising = np.floor(years) + 0.5, np.floor(rising) + 0.5
-    return table, Record(calendar.of_events(rising, told, exposure))
+    if np.ptp(years[times.notna()] % 1) < 0.006:  # Only the year is known.
+        options["times"] = years = np.floor(years) + 0.5
+    return table, Record(calendar.of_events(years[times.notna()], told, exposure))
 
 
 def _counted(times: pd.Index, time: Any, told: float | None, are_years: bool) -> np.ndarray:

@@ -54,30 +54,29 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
 
     The ``options``, which begin as those that were ``given``, become those to fit the rows with.
     """
-    asked, time, history = are_asked(given), given.get("time"), given.get("historical")
-    if not asked and any(given.get(name) is not None for name in _OF_EVENTS):
-        return None
-    if not asked and len(table) > _CENTURIES and not given.get("covariates"):
+    asked, (time, history, month) = are_asked(given), map(given.get, ("time", "historical", "year_start"))
+    of_events = any(given.get(name) is not None for name in _OF_EVENTS)
+    if not asked and (of_events or (len(table) > _CENTURIES and not given.get("covariates"))):
         return None
     times = _dates_of_series(table) if time is None else times_of(table, time, dated=True)
     years = None if times is None or times.isna().all() else in_years(times)
     if years is None and times is not None and history is not None and times.dtype.kind in "iuf":
         years = np.floor(times.to_numpy(float)) + 0.5
     if years is None:
-        if history is not None or given.get("year_start") is not None:
+        if history is not None or month is not None:
             raise OptionError("historical and year_start need each row's year or date. Name its column with time=.")
         return None
     table = without_codes(table, given.get("na_values"))
     kinds = covariates_in(table, given)
     sites = {kind: cells for kind, cells in kinds.items() if group_in(given) in ("", kind.name)}
     rows = pd.DataFrame({SITE: _sites(sites, years), TIME: years}).dropna()
-    start = _year_start(rows, given.get("year_start"))
+    is_series = len(rows) > 1.8 * rows.groupby([SITE, rows[TIME] // 1]).ngroups
+    start = _year_start(rows, 1 if is_series and month is None else month)
     rows[YEAR] = _year_of(rows[TIME].to_numpy(), start)
     if not asked and not _come_yearly(rows, given):
         return None
     options["margins"] = "gev"
     notes = ["There is one row a year, so the rows were fitted as annual maxima."] * (not asked)
-    is_series = len(rows) > 1.8 * rows.groupby([SITE, YEAR]).ngroups
     _refuse_repeats(rows, TIME if is_series else YEAR, table.index)
     if start > 1:
         notes.append(f"A year starts in {month_name[start]}, and is named for that in which it ends.")
@@ -116,16 +115,16 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
     upper = upper.combine_first(levels)[list(chosen.columns)]
     lower = lower.reindex(upper.index).replace(-np.inf, np.nan)
 
-    found, middles = lower.reset_index(drop=True), upper.index.get_level_values(YEAR).to_numpy() + 0.5
+    found, years = lower.reset_index(drop=True), upper.index.get_level_values(YEAR).to_numpy(int)
     for kind, cells in kinds.items():
         found[cells.name] = _yearly(cells, kind, rows, upper.index)
     options |= {name: None for name in (*MARKS, "missing", "na_values", "caps") if not says_none(given.get(name))}
-    options |= {"columns": chosen.columns, "upper": upper.to_numpy(), "times": middles}
+    options |= {"columns": chosen.columns, "upper": upper.to_numpy(), "times": years + 0.5}
     if marks["truncated"] is not None:
         entries = pd.DataFrame(marks["truncated"], readings.index).groupby(keys).min().reindex(upper.index)
         options["truncated"] = entries.fillna(-np.inf).to_numpy()
-    first, past = int(middles.min() // 1), levels.index.unique(YEAR).tolist()
-    months = np.bincount((middles - first).astype(int)).clip(0, 1).repeat(12).tolist()
+    first, past = int(years.min()), levels.index.unique(YEAR).tolist()
+    months = np.bincount(years - first).clip(0, 1).repeat(12).tolist()
     return found, Calendar(len(found), 12 * first, months, history=past, sites=rows[SITE].nunique()), notes
 
 
@@ -160,8 +159,6 @@ def _year_start(rows: pd.DataFrame, given: Any) -> int:
             if str(given).capitalize() in (str(month), month_name[month], month_name[month][:3]):
                 return month
         raise unknown("year_start", given, month_name[1:])
-    if len(rows) > 1.8 * rows.groupby([SITE, rows[TIME] // 1]).ngroups:
-        return 1
 
     years = {month: _year_of(rows[TIME].to_numpy(), month) for month in (1, 10, *range(2, 13))}
     return max(years, key=lambda month: rows.groupby([SITE, years[month]]).ngroups)
