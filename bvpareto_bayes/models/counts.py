@@ -121,11 +121,11 @@ class Counts:
 
     def _levels(self, mode: _Mode) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The counts, their means and their leverages: of the years; and given those, of any segments within them."""
-        means, by_year = mode.expected[:, 0], summed(self.year, np.column_stack([self.sums[:, 0], mode.expected]))
-        totals, usual, units = by_year[:, 0], np.maximum(by_year[:, 1], 1e-300), self.units[self.year]
+        means, by_year, units = mode.expected[:, 0], summed(self.year, mode.expected), self.units[self.year]
+        totals, usual = np.bincount(self.year, self.sums[:, 0]), np.maximum(by_year[:, 0], 1e-300)
         own = np.vecdot(mode.expected @ mode.inverse, mode.expected) * mode.weights / np.maximum(means, 1e-300)
         pull = summed(self.year, mode.expected * mode.weights[:, None]) @ mode.inverse
-        yearly = np.clip(np.vecdot(pull, by_year[:, 1:]) / usual, 0, 1)
+        yearly = np.clip(np.vecdot(pull, by_year) / usual, 0, 1)
         leverages = np.minimum(own + means * ((1 - yearly) / usual)[self.year], 1)
         within = self.sums[:, 0] / units, means * (totals / usual)[self.year] / units, leverages
         return [(totals / self.units, usual / self.units, yearly), within][: 1 + (np.bincount(self.year).max() > 1)]
@@ -203,8 +203,8 @@ class Counts:
         alike = max(np.subtract(*self.persistence), 0.0)  # Years that run in spells are worth fewer.
         yearly *= np.sqrt((1 + alike) / (1 - alike))
         # The score varies by chance, with the years, and with the segments within them.
-        moves = np.zeros(errors.shape[1:])
-        for rows, factor, error in zip((chance, yearly, within), (np.ones(size), *spreads), errors, strict=True):
+        errors[1:] *= spreads[..., None]
+        for rows, error in zip((chance, yearly, within), errors, strict=True):
             root = np.asarray(np.linalg.qr(rows, mode="r"))
-            moves += factor[:, None] * error[:, : len(root)] @ root
-        return point + moves @ inverse, spreads
+            point = point + error[:, : len(root)] @ root @ inverse
+        return point, spreads

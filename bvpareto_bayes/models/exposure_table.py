@@ -172,7 +172,7 @@ class ExposureTable:
         """The settings of the segments that the user's table does not part. Each has the whole exposure."""
         parted = self.group, *self.descriptors, *(() if self.exposure is None else self.exposure)
         own = [j for j in self.segments if j not in parted]
-        return self.events[own].iloc[np.unique(*places_of(own, self.events), return_index=True)[1]]
+        return self.events[own].iloc[np.unique(places_of(own, self.events)[0], return_index=True)[1]]
 
     def joined(self, stretches: pd.DataFrame, exposure: pd.DataFrame | None) -> pd.DataFrame:
         """The table of these stretches. Its `AMOUNT` is the exposure that a row has, were it all observed."""

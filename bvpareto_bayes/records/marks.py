@@ -36,19 +36,13 @@ def _doubt_of(option: str, name: str, values: np.ndarray, censored: np.ndarray, 
     named = next((kind for kind, pattern in _NAMED_AS if re.search(pattern, name)), None)
     values, censored = subsample(values), subsample(censored)
     seen, cut = (np.sort(values[(censored == flag) & ~np.isnan(values)]) for flag in (0, 1))
-    if named == option:
-        return ""
+    lead = 0.0  # Of the censored values: Mann and Whitney's share of pairs less a half, over what counts as far.
+    if len(seen) and len(cut):
+        share = np.mean(seen.searchsorted(cut, "left") + seen.searchsorted(cut, "right")) / 2 / len(seen)
+        lead = (share - 0.5) / max(0.15, 3.5 * np.sqrt((1 / len(seen) + 1 / len(cut)) / 12))
     if named:
-        return "" if _are_larger(cut, seen) else "is named like the opposite flag"
-    return "leaves the largest values uncensored" if not ranged and _are_larger(seen, cut) else ""
-
-
-def _are_larger(some: np.ndarray, others: np.ndarray) -> bool:
-    """Whether some values are far larger than the sorted others, by Mann and Whitney's share of pairs."""
-    if not (len(some) and len(others)):
-        return False
-    share = np.mean(np.searchsorted(others, some, "left") + np.searchsorted(others, some, "right")) / 2 / len(others)
-    return bool(share - 0.5 > max(0.15, 3.5 * np.sqrt((1 / len(some) + 1 / len(others)) / 12)))
+        return "is named like the opposite flag" if named != option and lead <= 1 else ""
+    return "leaves the largest values uncensored" if lead < -1 and not ranged else ""
 
 
 def _is_constant(option: str, source: object, table: pd.DataFrame) -> bool:

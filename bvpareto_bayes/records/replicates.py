@@ -94,33 +94,26 @@ def _visits(starts: np.ndarray, stops: np.ndarray, seen: np.ndarray, x: np.ndarr
     return np.where(exact, np.nan, ends[place]), ends[place + 1]
 
 
-def _shares_follow_up(values: np.ndarray, censored: np.ndarray) -> bool:
-    """Whether one level censors the whole of a row, as the end of a patient's follow-up does."""
-    at_end = values == values.max(axis=1, keepdims=True)
-    return bool(censored.any(axis=0).all() and at_end[censored].all())
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def replicated(sample: Sample, law: Any, rng: np.random.Generator, recorded: bool) -> Records:
     """One data set of joint rows for each draw of ``law``, whose batch is by draw and row."""
     count, width = law.origin.shape[:2]
     if recorded and sample.truncated is not None:
         entries = np.tile(sample.truncated, (count, 1))
-        x = draw_beyond(lambda rows: law[rows // sample.rows, rows % width], entries, rng).reshape(
-            count, sample.rows, -1
-        )
+        x = draw_beyond(lambda rows: law[rows // sample.rows, rows % width], entries, rng)
+        x = x.reshape(count, sample.rows, -1)
     else:
         x = law.draw((count, sample.rows), rng)
     known, entry = sample.flags & ~sample.absent, sample.mark("truncated")
     values = np.where(sample.mark("left_censored"), entry, sample.values)  # These say nothing of a level.
-    if not recorded or not known.any():
-        limits = np.broadcast_to(np.inf, x.shape)
-    elif _shares_follow_up(values, known):
-        ends = censoring_levels(values.max(axis=1), known.max(axis=1), count, rng, entry.max(axis=1))
-        limits = np.broadcast_to(ends[..., None], x.shape)
-    else:
+    limits = np.broadcast_to(np.inf, x.shape)
+    if recorded and known.any():
+        at_end = values == values.max(axis=1, keepdims=True)
+        if known.any(axis=0).all() and at_end[known].all():  # One level censors a whole row, as a follow-up does.
+            values, known, entry = (each.max(axis=1, keepdims=True) for each in (values, known, entry))
         columns = zip(values.T, known.T, entry.T, strict=True)
-        limits = np.stack([censoring_levels(own, seen, count, rng, start) for own, seen, start in columns], axis=-1)
+        levels = [censoring_levels(own, seen, count, rng, start) for own, seen, start in columns]
+        limits = np.broadcast_to(np.stack(levels, axis=-1), x.shape)
     return Records(np.where(x > limits, limits, on_grid(sample, x) if recorded else x), x > limits, limits)
 
 

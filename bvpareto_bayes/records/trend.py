@@ -133,17 +133,17 @@ def _of_column(column: Sample, terms: np.ndarray, counted: Counted | None) -> tu
 
     They multiply in any case if it has a pile at its bottom, which must stay, or if a shift could take it below zero.
     """
-    values, terms, there = column.typical[:, 0], terms[~column.absent[:, 0]], ~column.absent[:, 0]
-    ends, values = np.array([*column.ends, column.mark("truncated")])[:, there, 0], values[there]
+    there = ~column.absent[:, 0]
+    values, terms = column.typical[there, 0], terms[there]
+    ends = np.array([*column.ends, column.mark("truncated")])[:, there, 0]
     width = 1e-6 * np.maximum(np.abs(values - np.median(values)), np.std(values) / 100)  # Of an exact value.
     ends[1] = np.maximum(ends[1], ends[0] + np.maximum(width, 100 * np.spacing(np.abs(values))))
     zeros = np.zeros(terms.shape[1])
     if counted and values.min() > 0 and elasticity(values, ends[2]) > _BINDING:
         own, entered = np.arange(len(zeros)) == counted.term, ends[2] > 0
         rise, error = _inflation(values[entered], ends[2, entered], terms[entered], counted)
-        middle, prices = np.median(values), np.exp(rise * terms[:, counted.term])
-        deflated = _log_ratios(ends / prices, middle, 0.0), _log_ratios(values / prices, middle, 0.0)
-        slopes = _fitted(*deflated, terms * ~own, terms[:, :0])[1]
+        log_prices = rise * terms[:, counted.term]
+        slopes = _fitted(np.log(ends.clip(0)) - log_prices, np.log(values) - log_prices, terms * ~own, terms[:, :0])[1]
         return 0.0, zeros, np.where(own, rise, slopes), own * error
     piled = (values == values.min()) & ~column.unseen[there, 0]
     if has_pile := piled.sum() > max(0.01 * len(values), 2):

@@ -192,9 +192,9 @@ def _incomplete(readings: pd.DataFrame, rows: pd.DataFrame, times: Any, notes: l
         rows.loc[own.index, "seen"] = np.r_[seen, seen[-1:].sum()]
     for name, values in readings.items():
         own = rows.assign(value=values).dropna()
-        shares = own.groupby([SITE, YEAR, "month"])["seen"].sum().unstack(fill_value=0).clip(0, 1)
-        peaks = pd.crosstab(*own.loc[own.groupby([SITE, YEAR])["value"].idxmax(), [SITE, "month"]].T.to_numpy())
-        weights = (shares > 0).groupby(SITE).mean().add(peaks.rename_axis(SITE), fill_value=0)
+        shares = own.pivot_table("seen", [SITE, YEAR], "month", "sum", 0).clip(0, 1)
+        peaks = own.loc[own.groupby([SITE, YEAR])["value"].idxmax()].pivot_table("seen", SITE, "month", "count", 0)
+        weights = (shares > 0).groupby(SITE).mean().add(peaks, fill_value=0)
         found[name] = short = (shares - _TRUSTED).mul(weights, level=SITE).sum(axis=1) < 0
         if short.mean() > 0.5:
             raise DataError(

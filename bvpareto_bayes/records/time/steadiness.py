@@ -60,7 +60,7 @@ def refuse_lost_seasons(sample: Sample) -> None:
         return
     lacking = np.flatnonzero(calendar.seasons < 0.1 * calendar.seasons.max())
     if len(lacking) and sample.rows > 2 * calendar.years:
-        months = ", ".join(month_name[k + 1] for k in lacking)
+        months = ", ".join(month_name[k + 1] for k in lacking.tolist())
         raise DataError(
             f"The record has hardly any readings in {months}. If no high values come then, pass "
             f"years={calendar.years * 12 / (12 - len(lacking)):.3g}. If those months are like the others, pass "
@@ -82,8 +82,8 @@ def refuse_uneven_seasons(sample: Sample) -> None:
         high = more[np.argsort(-x)[: max(round(6 * calendar.years), 30)]]
         if abs(high.mean()) > max(0.1, 2.5 * high.std() / np.sqrt(len(high))):
             raise DataError(
-                f"The gaps fall in one season: {_SEASONS[seen.argmin()]} was observed for {seen.min():.3g} years, and "
-                f"{_SEASONS[seen.argmax()]} for {seen.max():.3g}. The seasons of {name!r} differ, so answers in years "
+                f"The gaps fall in one season: {_SEASONS[seen.argmin()]} was observed for only {seen.min():.3g} "
+                f"years. The seasons of {name!r} differ, so answers in years "
                 "would be biased. Let the fit follow them, with covariates='cc(date, df=4)'; or pass covariates='1' "
                 "for the readings as they are."
             )
