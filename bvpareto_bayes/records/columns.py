@@ -163,9 +163,9 @@ def take_columns(
     if caps is not None:
         at_caps = without_codes(table, caps, option="caps")[list(labels)].isna().to_numpy() & ~np.isnan(values)
         marks["censored"] = np.asfortranarray(marks.get("censored", False) | at_caps)
-    flagged = np.broadcast_to(marks.get("censored", False) | marks.get("left_censored", False), values.shape)
     for j, label in enumerate(labels):
-        refuse_codes(values[:, j][~flagged[:, j]], label, codes)
+        flags = [marks[field][:, j] for field in ("censored", "left_censored") if field in marks]
+        refuse_codes(values[~np.any(flags, axis=0), j] if flags else values[:, j], label, codes)
         refuse_total(values[:, j], label, codes)
     if marks.keys() - {"censored"}:
         values, marks = reconciled(values, marks, lambda i, j: f"{labels[j]!r} in {locate(table.index, i)}")

@@ -54,7 +54,7 @@ def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tupl
         if censor:
             sample = replace(sample, floor=threshold)
         else:
-            kept, undecided = _above(sample, threshold, chosen.where), int(sample.absent.any(axis=1).sum())
+            kept, undecided = _above(sample, threshold, chosen.where)
             below, missing = sample.rows - len(kept) - undecided, chosen.missing + undecided
             sample = replace(sample.take(kept), threshold=threshold, below=below, missing=missing)
     _check(sample)
@@ -62,16 +62,19 @@ def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tupl
     return sample, lambda row: chosen.where(kept[row])
 
 
-def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -> np.ndarray:
-    """The rows above the threshold. One that lacks a value counts on neither side."""
-    above = np.where(sample.unseen, sample.ends[0] >= threshold, sample.values > threshold)
-    across = sample.across(threshold)
+def _above(sample: Sample, threshold: np.ndarray, where: Callable[[int], str]) -> tuple[np.ndarray, int]:
+    """The rows above the threshold, and how many of the others lack a value, and so count on neither side."""
+    above = sample.values > threshold
+    if sample.is_plain:
+        return np.flatnonzero(above.all(axis=1)), 0
+    above = np.where(sample.unseen, sample.ends[0] >= threshold, above)
+    across, gaps = sample.across(threshold), sample.absent.any(axis=1)
     for row, j in np.argwhere(across & (above | across).all(axis=1, keepdims=True)):
         raise DataError(
             f"The record of {sample.columns[j]!r} in {where(row)} lies on both sides of the threshold {threshold[j]:g}"
             ", so it can be neither kept nor dropped. Move the threshold to an end of it, or pass below='censor'."
         )
-    return np.flatnonzero((above & ~sample.absent).all(axis=1))
+    return np.flatnonzero(above.all(axis=1) & ~gaps), int(gaps.sum())
 
 
 def _over_ties(column: np.ndarray, level: float) -> float:

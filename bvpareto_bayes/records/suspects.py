@@ -78,7 +78,7 @@ def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
         return
     for j, name in enumerate(sample.columns):
         values, counts = np.unique(column := sample.observed(j), return_counts=True)
-        known = np.sort(sample.typical[~sample.absent[:, j], j])
+        known = np.sort(sample.typical[~sample.absent[:, j], j]) if sample.marks else np.repeat(values, counts)
         above = len(known) - known.searchsorted(values, "right")
         high = (counts > np.maximum(_PILE, _HARM * above)) & (above < _HIGH * len(known)) & (values != 0)
         if not len(high := np.flatnonzero(high[1:]) + 1):

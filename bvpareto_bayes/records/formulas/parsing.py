@@ -115,7 +115,7 @@ def _without_pooling(text: str) -> tuple[str, Pooling]:
             terms.append("")
         else:
             terms[-1] += piece
-    fixed, slopes, groups, places = [], [], set(), set()
+    fixed, slopes, groups, places = [], list[str](), set(), set()
     for term in map(str.strip, terms):
         if not (found := _POOLED.fullmatch(term)):
             fixed.append(term)
@@ -138,7 +138,7 @@ def _most_terms(node: ast.expr, formula: Formula) -> float:
     match node:
         case ast.BinOp(left, ast.Add() | ast.Sub(), right):
             return _most_terms(left, formula) + _most_terms(right, formula)
-        case ast.BinOp(left, ast.Pow(), ast.Constant(2 | 3 as power)):
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int(2 | 3) as power)):
             return min(_most_terms(left, formula), _MOST_TERMS) ** power
         case ast.BinOp(left, ast.Mult() | ast.Div() | ast.MatMult(), right):
             return (_most_terms(left, formula) + 1) * (_most_terms(right, formula) + 1) - 1
