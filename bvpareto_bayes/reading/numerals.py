@@ -193,11 +193,12 @@ class Notation:
         for label, column in table.items():
             if label in labels or column.dtype.kind not in "OU":
                 continue
-            firsts = column.dropna().drop_duplicates()
+            distinct = column.dropna().unique()
             # Numbers with one word among them count too, since na_values may yet declare that missing.
-            words = list(islice(filterfalse(is_number, firsts), 2))
-            if mostly_numeric(column) or (len(firsts) > 3 and len(words) == 1):
-                parsed[label] = {cell: self.read(cell, line) for line, cell in firsts.items() if isinstance(cell, str)}
+            words = list(islice(filterfalse(is_number, distinct), 2))
+            if mostly_numeric(column) or (len(distinct) > 3 and len(words) == 1):
+                firsts = column.drop_duplicates().items()
+                parsed[label] = {cell: self.read(cell, line) for line, cell in firsts if isinstance(cell, str)}
         mark, columns = self.mark(), {}
         for label, numerals in parsed.items():
             values = self._values(numerals, mark)

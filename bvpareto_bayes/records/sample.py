@@ -300,7 +300,9 @@ class Sample:
     def excess_quantiles(self, loc: np.ndarray | None, probabilities: list[float]) -> np.ndarray:
         """Quantiles of each margin's positive excesses over ``loc``, or over its minimum; one row a probability."""
         columns = zip(self.typical.T, self.values.min(axis=0) if loc is None else loc, strict=True)
-        return np.transpose([np.quantile(x[x > low], probabilities, method="lower") - low for x, low in columns])
+        return np.transpose(
+            [np.quantile(x[x > low], probabilities, method="lower", overwrite_input=True) - low for x, low in columns]
+        )
 
 
 def subsample(rows: np.ndarray, most: int = _SUBSAMPLE) -> np.ndarray:

@@ -61,11 +61,11 @@ def _stands_apart(code: float, count: int, rest: np.ndarray) -> bool:
 
 def refuse_total(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
     """Refuse a first or last value that is the sum of the others; or half of it, as it is under subtotals."""
-    values = values[~np.isnan(values)]
-    if np.count_nonzero(values) < _NEIGHBOURS or says_none(na_values):
+    known = ~np.isnan(values)
+    if np.count_nonzero(known & (values != 0)) < _NEIGHBOURS or says_none(na_values):
         return
-    end = max(values[0], values[-1])
-    if end == values.max() > 0 and np.isclose(values.sum() / end, [2, 3], rtol=2e-5).any():
+    end = max(values[known.argmax()], values[-1 - known[::-1].argmax()])
+    if end == np.fmax.reduce(values) > 0 and np.isclose(values.sum(where=known) / end, [2, 3], rtol=2e-5).any():
         raise DataError(
             f"The first or last value of column {label!r}, {end:,.10g}, is the total of the others. Delete the rows "
             "that hold totals. If it is real, pass na_values='none'."

@@ -179,7 +179,7 @@ SEVENTH = np.arange(40) == 7
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"upper": {"b": X[:, 1] - SEVENTH}}, "'b' in row 7 has the upper end .* below it"),
+        ({"upper": {"b": X[:, 1] - SEVENTH}}, "'b' in row 7 has an upper end which is below it"),
         ({"truncated": {"a": 1.01 * X[:, 0] * SEVENTH}}, "'a' in row 7 is not above its entry point"),
         ({"censored": {"a": SEVENTH}, "left_censored": {"a": SEVENTH}}, "row 7 is marked both"),
         ({"censored": {"a": SEVENTH}, "upper": {"a": X[:, 0] + 1}}, "row 7 .* marked as censored too"),

@@ -106,7 +106,7 @@ def test_declusters_result_needs_no_argument_and_a_copy_without_it_is_refused(tm
         EVENTS.assign(wave=3.28 * EVENTS["wave"]),
         EVENTS.assign(wind=EVENTS["wind"] / 2),
     ):
-        with pytest.raises(InputError, match=r"No row has wave up to .* selected="):
+        with pytest.raises(InputError, match=r"No row is low in every column.* selected="):
             prepare(lost, "logistic", {"columns": ["wave", "wind"]})
     assert prepare(LIST, "logistic", {"selected": "none"}).sample.selected is None
 
