@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 
 from bvpareto_bayes import datasets
 from bvpareto_bayes.errors import DataError, OptionError, unknown
@@ -132,14 +131,18 @@ def as_series(column: Any) -> pd.Series:
 
 
 def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
-    is_table = rows and is_list_like(rows[0])
+    is_table = rows and _is_row(rows[0])
     check_shape(len(rows), width := len(rows[0]) if is_table else 1)
     if not is_table:
         return as_series(rows).to_frame()
     if all(isinstance(row, Mapping) for row in rows):
         return pd.DataFrame(map(dict, rows))
     for i, row in enumerate(rows):
-        if not is_list_like(row) or len(row) != width:
+        if not _is_row(row) or len(row) != width:
             raise DataError(f"Row {i} is not a sequence of {width} values, as row 0 is. Use None for a missing value.")
     names = getattr(rows[0], "_fields", range(width))
     return _from_columns(dict(zip(names, zip(*rows, strict=True), strict=True)))
+
+
+def _is_row(row: object) -> bool:
+    return isinstance(row, list | tuple | Mapping | range | np.void) or getattr(row, "ndim", 0) == 1
