@@ -64,3 +64,7 @@ def test_text_keeps_every_code_as_written(tmp_path, suffix):
 def test_bad_codes_are_named(codes):
     with pytest.raises(OptionError, match="na_values"):
         without_codes(CODED, codes)
+
+
+def test_the_word_none_is_no_code_for_a_label_of_that_name():
+    assert without_codes(pd.DataFrame({"cover": ["none", "full"]}), "none")["cover"].tolist() == ["none", "full"]
