@@ -7,6 +7,7 @@ steep ramps there is the evolution strategy with covariance matrix adaptation, b
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bvpareto_bayes.models.shocks.estimators.surface import Landscape
 from bvpareto_bayes.numerics.peaks import STEP, derivatives
@@ -14,6 +15,10 @@ from bvpareto_bayes.numerics.peaks import STEP, derivatives
 # Each trial caps the step along every eigenvector, then shortens it: a flat direction cannot spoil the steep ones.
 _CAPS = np.array([2.0, 0.4, 0.05, 0.004, 1e-4])[:, None]
 _SHORTENINGS = np.array([1.0, 1.0, 0.7, 0.3, 0.1])[:, None]
+_GENERATIONS = 600
+
+FEW_MARGINS = 4
+"""With more margins a fit on one line costs too much to sweep, and the evolution strategy works alone and roughly."""
 
 
 class Summits(NamedTuple):
@@ -23,12 +28,6 @@ class Summits(NamedTuple):
     values: np.ndarray
     level: np.ndarray
     steps: int
-
-
-def _gradients(surface: Landscape, points: np.ndarray, free: np.ndarray) -> np.ndarray:
-    moves = STEP * np.eye(surface.size)[free]
-    up, down = (surface((points[:, None] + each).reshape(-1, surface.size)) for each in (moves, -moves))
-    return (up - down).reshape(len(points), -1) / (2 * STEP)
 
 
 def climb(
@@ -57,13 +56,14 @@ def climb(
         if hessian is None:
             gradients, hessians = derivatives(surface, here, logs, free)
         else:
-            gradients, hessians = _gradients(surface, here, free), np.tile(hessian, (len(here), 1, 1))
+            moves = STEP * np.eye(surface.size)[free]
+            gradients = np.transpose([surface(here + move) - surface(here - move) for move in moves]) / (2 * STEP)
+            hessians = np.tile(hessian, (len(here), 1, 1))
         defined = np.isfinite(hessians).all(axis=(1, 2)) & np.isfinite(gradients).all(axis=1)
         moving = here[:, free]
         held = ((moving <= lower) & (gradients < 0)) | ((moving >= upper) & (gradients > 0)) | ~defined[:, None]
-        if held.any():
-            gradients[held] = 0.0
-            hessians = np.where(held[:, None] | held[:, :, None], -np.eye(len(free)), hessians)
+        gradients[held] = 0.0
+        hessians = np.where(held[:, None] | held[:, :, None], -np.eye(len(free)), hessians)
         curvatures, axes = np.linalg.eigh(-hessians)
         slopes = (gradients[:, None] @ axes)[:, 0]
         newton = slopes / np.maximum(np.abs(curvatures), 1e-9)
@@ -95,48 +95,42 @@ class Best:
 
     def offer(self, points: np.ndarray, values: np.ndarray) -> None:
         regular = ~self.surface.collapsed(points) & (values > -np.inf)
-        best = int(np.where(regular, values, -np.inf).argmax() if regular.any() else values.argmax())
+        best = np.lexsort((values, regular))[-1]
         if (regular[best], values[best]) > (self._regular, self.value):
-            self.point, self.value, self._regular = points[best].copy(), float(values[best]), bool(regular[best])
+            self.point, self.value, self._regular = points[best].copy(), values[best], regular[best]
 
     def climb(self, starts: np.ndarray, free: np.ndarray | None = None, *, roughly: bool = False) -> Summits:
         """`climb`, keeping the best; ``roughly`` spares the effort on points that cannot win."""
-        if roughly:
-            summits = climb(self.surface, starts, free, tolerance=1e-4, most=40, rival=self.value)
-        else:
-            summits = climb(self.surface, starts, free)
+        effort: dict = {"tolerance": 1e-4, "most": 40, "rival": self.value} if roughly else {}
+        summits = climb(self.surface, starts, free, **effort)
         self.steps += summits.steps
         self.offer(summits.points, summits.values)
         return summits
 
 
-_GENERATIONS = 600
+def evolve(record: Best, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
+    """Search over every free coordinate, at first by steps about ``width`` standard errors long; whether that settled.
 
-
-def evolve(
-    record: Best, start: np.ndarray, free: np.ndarray, basis: np.ndarray, brood: int, seed: int, settled: float
-) -> bool:
-    """Search around ``start``, at first by normal steps along the columns of ``basis``; whether the search settled.
-
-    It has settled when the better half of a brood differ by less than ``settled``. The seed is fixed, so that one
-    sample has one estimate.
+    It has settled when the better half of a brood hardly differ. The seed is fixed, so that one sample has one estimate.
     """
-    surface, size, rng = record.surface, len(free), np.random.default_rng(seed)
-    weights = np.log(brood // 2 + 0.5) - np.log(np.arange(1, brood // 2 + 1))
+    surface, rng = record.surface, np.random.default_rng(seed)
+    free, settled = np.append(surface.smooth, surface.rough), 1e-6 if surface.margins <= FEW_MARGINS else 0.05
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(surface.hessian(start, surface.smooth), posinf=0.0, neginf=0.0))
+    across = surface.line_steps(start)[np.ix_(surface.rough, surface.rough)]
+    basis, size = width * block_diag(axes / np.sqrt(np.maximum(np.abs(curvatures), 4.0)), across), len(free)
+
+    weights = np.log((brood // 2 + 0.5) / np.arange(1, brood // 2 + 1))
     weights /= weights.sum()
     parents = 1 / (weights @ weights)
-    learning = min(2 * (parents - 2 + 1 / parents) / ((size + 2) ** 2 + parents), 0.6)
+    learning = min(2 * (parents - 2) / ((size + 2) ** 2 + parents), 0.6)
     memory = (parents + 2) / (size + parents + 5)
-    damping = 1 + memory + 2 * max(0.0, np.sqrt((parents - 1) / (size + 1)) - 1)
-    usual_length = np.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
-
-    points, centre, path = np.tile(start, (brood, 1)), start[free], np.zeros(size)
+    points, centre, path = np.tile(start, (brood, 1)), start[free], 0.0
     for _ in range(_GENERATIONS):
         noise = rng.standard_normal((brood, size))
         wanted = centre + noise @ basis.T
         points[:, free] = np.clip(wanted, surface.lower[free], surface.upper[free])
         values = surface(points)
-        record.offer(points, values)
+        record.offer(surface.unfolded(points), values)
         record.steps += 1
         # The penalty keeps the centre from wandering outside the box, where the clipped likelihood is flat.
         order = np.argsort(((wanted - points[:, free]) ** 2).sum(axis=1) - values)[: len(weights)]
@@ -147,6 +141,6 @@ def evolve(
         centre = centre + basis @ shift
         path = (1 - memory) * path + np.sqrt(memory * (2 - memory) * parents) * shift
         stretch, axes = np.linalg.eigh((1 - learning) * np.eye(size) + learning * (chosen.T * weights) @ chosen)
-        growth = np.exp(min(memory / damping * (np.linalg.norm(path) / usual_length - 1), 0.5))
+        growth = np.exp(min(memory / (2 + 2 * memory) * (path @ path / size - 1), 0.5))
         basis = growth * basis @ (axes * np.sqrt(stretch)) @ axes.T
     return False

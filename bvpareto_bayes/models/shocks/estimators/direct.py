@@ -6,19 +6,16 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, MethodError
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding
-from bvpareto_bayes.models.shocks.estimators.climbing import Best, evolve
+from bvpareto_bayes.models.shocks.estimators.climbing import FEW_MARGINS, Best, evolve
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
 from bvpareto_bayes.models.shocks.geometry import Geometry
-from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
 
 _ON_BOUNDARY = 1e-7
 _CYCLES, _STARTS = 4, 3
 _FEW_TIES = 40
-_SWEPT_MARGINS = 4
-"""With more margins a fit on one line costs too much to sweep, and the evolution strategy works alone."""
 
 _UNCERTAIN = (
     "With more than two columns the likelihood jumps in several directions at once. This is the highest point that "
@@ -37,16 +34,14 @@ def maximise(problem: Geometry) -> Estimate:
     surface = Landscape(problem)
     lines = [surface.on_line(line) for line in (*problem.hints, None)]
     record = Best(surface, lines[0])
-    summits = record.climb(np.concatenate([surface.starts(line) for line in lines]), roughly=len(surface.rough) > 0)
+    leaders = _leaders(record, lines)
     if record.value == -np.inf:
         raise DataError("The likelihood overflows at every starting point. Rescale the data, or check loc and scale.")
 
     if not len(surface.rough):
         finished = True
     elif problem.family.singular:
-        by_line = summits.values.reshape(len(lines), -1)
-        leaders = summits.points.reshape(*by_line.shape, -1)[np.arange(len(lines)), by_line.argmax(axis=1)]
-        finished = _search_valleys(record, leaders[np.argsort(-by_line.max(axis=1))])
+        finished = _search_valleys(record, leaders)
     elif problem.sample.margins > 2:
         finished = _search_many_margins(record)
     else:
@@ -66,18 +61,26 @@ def maximise(problem: Geometry) -> Estimate:
     return Estimate(problem.estimated(p), float(highest), record.steps, findings, notes)
 
 
+def _leaders(record: Best, lines: list[np.ndarray]) -> np.ndarray:
+    """The best point on the line of each of these points, highest first."""
+    starts = np.array([record.surface.starts(line) for line in lines])
+    points, values, _, _ = record.climb(np.concatenate(starts), roughly=len(record.surface.rough) > 0)
+    order = np.argsort(-values)
+    return points[order[np.sort(np.unique(order // starts.shape[1], return_index=True)[1])]]
+
+
 def _search_two_margins(record: Best) -> bool:
     surface = record.surface
     rounded = surface.problem.sample.is_coarse or bool(surface.problem.loose.any())
-    finished = not rounded or _evolve(record, record.point)
+    finished = not rounded or evolve(record, record.point)
     start, followed = record.point, []
     for _ in range(_CYCLES):
         before = record.value
         swept = _sweep_two_margins(record, start, rounded)
         # Rounded and censored rows put kinks where a sweep knows of none.
         if rounded or surface.problem.sample.marks:
-            _evolve(record, record.point, 2.0, seed=1)
-            finished = _evolve(record, record.point, 0.1) if record.value > before else finished
+            evolve(record, record.point, 2.0, seed=1)
+            finished = evolve(record, record.point, 0.1) if record.value > before else finished
         # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
         followed += [start, record.point]
         highest = record.value
@@ -98,60 +101,56 @@ def _sweep_two_margins(record: Best, start: np.ndarray, rounded: bool) -> bool:
         # Rounding that blurs the line over many rows leaves no corners.
         cornered = surface.free_gaps and rows * surface.problem.blur < 10 and not surface.problem.loose.any()
         sweep = Sweep(record, start * kept, 1)
-        fits, finished = sweep.search(depth=4.0 * cornered)
+        finished = sweep.search(depth=4.0 * cornered)
         if cornered:
-            search_corners(sweep, fits)
+            search_corners(sweep)
         # Beyond the last row on either side, and everywhere if there is no common shock, the ratio is smooth.
-        ends = [fit.point for fit in (fits[0], fits[-1]) if fit.value > record.value - 10]
+        ends = [sweep.points[k] for k in (0, -1) if sweep.values[k] > record.value - 10]
         record.climb(np.array([record.point, *ends]), np.r_[surface.smooth, surface.ratios[1]])
     # Corners are predicted from a steady cost of lowering a location, which few rows do not give.
     if surface.free_gaps and (not surface.free_ratios or rows < 200):
         point = kept * (record.point if surface.free_ratios else start)
         for margin in (0, 1):
-            finished &= Sweep(record, point, margin, by_location=True).search()[1]
+            finished &= Sweep(record, point, margin, by_location=True).search()
     return finished
 
 
 def _search_many_margins(record: Best) -> bool:
     """The true line is a sharp mode, which a broad lesser one can hide; each pair of columns points to it."""
     surface = record.surface
-    brood, lines = 128, [record.point]
-    if surface.free_ratios:
-        pairs = _pair_ratios(surface)
-        lines += [surface.on_line(TieLine(surface.top, np.exp(logs - logs[0]))) for logs in pairs]
-    summits = [record.climb(surface.starts(line), roughly=True) for line in lines]
-    summits.sort(key=lambda each: -each.values.max())
+    brood, lines = 128, [record.point, *(_pair_lines(surface) if surface.free_ratios else ())]
     finished = False
-    for each in summits[: _STARTS if surface.margins <= 2 * _SWEPT_MARGINS else 1]:
-        finished |= _evolve(record, each.points[each.values.argmax()], 1.0, brood)
+    for start in _leaders(record, lines)[: _STARTS if surface.margins <= 2 * FEW_MARGINS else 1]:
+        finished |= evolve(record, start, 1.0, brood)
     for seed in range(1, _CYCLES):
         before = record.value
-        for margin in range(surface.margins * (surface.margins <= _SWEPT_MARGINS)):
+        for margin in range(surface.margins * (surface.margins <= FEW_MARGINS)):
             if surface.free_ratios:
                 Sweep(record, record.point, margin).search()
             if surface.free_gaps:
                 Sweep(record, record.point, margin, by_location=True).search()
-        finished |= _evolve(record, record.point, 1.0, brood, seed)
+        finished |= evolve(record, record.point, 1.0, brood, seed)
         if record.value < before + 0.1:
             break
     return finished
 
 
-def _pair_ratios(surface: Landscape) -> np.ndarray:
-    """Log scales up to a constant, a row for each margin: its fits with every other one. Then the rows' median."""
+def _pair_lines(surface: Landscape) -> list[np.ndarray]:
+    """A point on the line that each margin's fits with every other one suggest; then one on those lines' median."""
     problem, logs = surface.problem, np.zeros((surface.margins, surface.margins))
     for pair in map(list, combinations(range(surface.margins), 2)):
         sample = Sample(subsample(problem.sample.values)[:, pair], ("first", "second"))
         sigma = maximise(type(problem)(sample, problem.family, surface.top[pair], None)).values["sigma"]
         logs[pair, pair[::-1]] = np.log(sigma[::-1] / sigma)
-    return np.vstack([logs, np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)])
+    middle = np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
+    return [surface.on_line(TieLine(surface.top, np.exp(each - each[0]))) for each in (*logs, middle)]
 
 
 def _search_valleys(record: Best, starts: np.ndarray) -> bool:
     """Rounded ties: the likelihood is high only where the line stays within the tied rows' cells."""
     logs = record.surface(starts)
     for start in starts[:3][logs[:3] > logs[0] - 30]:
-        _evolve(record, start)
+        evolve(record, start)
     surface = record.surface
     if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
         # So few ties do not mark one line: any that meets a row or two is a valley of its own.
@@ -161,9 +160,9 @@ def _search_valleys(record: Best, starts: np.ndarray) -> bool:
         points = surface.with_rates(points)
         points, logs, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
         for start in points[np.argsort(-logs)[:4]]:
-            _evolve(record, start)
-    _evolve(record, record.point, 3.0, seed=2)
-    return _evolve(record, record.point, 0.3, seed=1)
+            evolve(record, start)
+    evolve(record, record.point, 3.0, seed=2)
+    return evolve(record, record.point, 0.3, seed=1)
 
 
 def _lines_through_rows(surface: Landscape) -> list[TieLine]:
@@ -181,45 +180,14 @@ def _lines_through_rows(surface: Landscape) -> list[TieLine]:
     return [TieLine(row, np.array([1.0, k])) for row, k in zip(first, slopes, strict=True) if 0 < k < np.inf]
 
 
-def _evolve(record: Best, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
-    """The evolution strategy over every free coordinate, its first steps about ``width`` standard errors long."""
-    surface, problem = record.surface, record.surface.problem
-    free, smooth = np.r_[surface.smooth, surface.rough], len(surface.smooth)
-    hessian = derivatives(surface, start[None], surface(start[None]), surface.smooth)[1][0]
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0))
-    basis = np.zeros((len(free), len(free)))
-    basis[:smooth, :smooth] = axes / np.sqrt(np.maximum(np.abs(curvatures), 4.0))
-    across = 2 / np.sqrt(problem.sample.rows)
-    if problem.family.singular:
-        across *= problem.blur
-    rough = np.arange(smooth, len(free))
-    basis[rough, rough] = np.where(np.isin(surface.rough, surface.gaps), 0.5, across)
-    if problem.family.singular and surface.free_gaps:
-        along = surface.at(start).sigma / surface.gap_unit
-        basis[-2:, -2] = 0.5 * along / along.max()
-        basis[-1, -1] = min(across * problem.spread[1] / surface.gap_unit[1], 0.5)
-    settled = evolve(
-        record, start, free, width * basis, brood, seed, 1e-6 if surface.margins <= _SWEPT_MARGINS else 0.05
-    )
-    record.point = surface.unfolded(record.point)
-    return settled
-
-
-def _has_pole(surface: Landscape, point: np.ndarray) -> bool:
-    """Whether the Burr III margin that is nearest to its location has an infinite density there."""
-    p = surface.at(point)
-    nearest = ((surface.problem.sample.ceiling - p.mu) / p.sigma).argmin()
-    return bool(p.c * (p.alpha[0] + p.alpha[1 + nearest]) < 1)
-
-
 def _escapes(surface: Landscape, point: np.ndarray) -> tuple[Finding, ...]:
     """The finding that the point is on its way out of the parameter space, if it is."""
-    burr = surface.problem.family.burr
+    problem, p, burr = surface.problem, surface.at(point), surface.problem.family.burr
     high, low = point > surface.upper - 1.5, point < surface.lower + 1.5
     far = np.any(point[surface.gaps] > surface.upper[surface.gaps] / 4) or (surface.slides and high[surface.slide])
-    if surface.collapsed(point[None])[0] or (
-        burr and surface.slides and not surface.problem.loose.any() and _has_pole(surface, point)
-    ):
+    # The Burr III margin that is nearest to its location may have an infinite density there.
+    rate = p.alpha[0] + p.alpha[1 + ((problem.sample.ceiling - p.mu) / p.sigma).argmin()]
+    if surface.collapsed(point[None])[0] or (burr and surface.slides and not problem.loose.any() and p.c * rate < 1):
         way = "without bound as " + (
             "mu nears the smallest value. Fix loc" if burr else "sigma shrinks around the smallest value. Fix scale"
         )

@@ -10,11 +10,12 @@ import numpy as np
 
 from bvpareto_bayes.models.estimate import FAR, Errors, Estimate, Profile
 from bvpareto_bayes.models.parameters import Values
-from bvpareto_bayes.models.shocks.estimators.climbing import climb
+from bvpareto_bayes.models.shocks.estimators.climbing import Best, Summits, climb
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape
-from bvpareto_bayes.models.shocks.estimators.sweeps import NUDGE
+from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.geometry import Geometry
-from bvpareto_bayes.numerics.peaks import delta_method, derivatives
+from bvpareto_bayes.numerics.peaks import delta_method
+from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.mixture import covariance_factor
 
 _OFF_THE_FOLD = 0.01
@@ -40,10 +41,8 @@ class ShockEstimate(Estimate):
         """Draws about the maximum: a likely line, and a normal on the coordinates that leave it where it is."""
         surface, mode = self._about()
         _, factor, lines, weights = _uncertainty(surface, mode)
-        points = lines[np.searchsorted(np.cumsum(weights)[:-1], rng.random(count))] + 0 * weights[0]
-        return self.problem.estimated(
-            surface.parameters(points + rng.standard_normal((count, factor.shape[1])) @ factor.T)
-        )
+        points = rng.choice(lines, count, p=weights) + rng.standard_normal((count, factor.shape[1])) @ factor.T
+        return self.problem.estimated(surface.parameters(points))
 
     @np.errstate(all="ignore")
     def errors(self) -> Errors:
@@ -84,7 +83,7 @@ class ShockEstimate(Estimate):
             points[:, surface.theta] = np.arccosh(np.exp(points[:, surface.theta]))
             return surface(points), surface.scalars(points)
 
-        modes, luck = _lines(surface, mode) if surface.free_ratios else (mode[None], 0.0)
+        modes, luck = _pieces(surface, mode) if surface.free_ratios else (mode[None], 0.0)
         modes[:, angles] = np.sin(modes[:, angles]) ** 2
         modes[:, surface.theta] = np.log(np.cosh(modes[:, surface.theta]))
         lower, upper = np.maximum(surface.lower, modes[0] - FAR), np.minimum(surface.upper, modes[0] + FAR)
@@ -117,17 +116,16 @@ def _smooth_covariance(surface: Landscape, mode: np.ndarray, free: np.ndarray) -
     the sum of the squares of the rows' scores, just inside.
     """
     point = mode.copy()
-    point[COMMON] = np.clip(mode[COMMON], _OFF_THE_FOLD / 10, np.pi / 2 - _OFF_THE_FOLD)
-    point[surface.own] = np.clip(mode[surface.own], _OFF_THE_FOLD / 10, np.pi / 2 - _OFF_THE_FOLD / 10)
+    point[surface.angles] = np.clip(mode[surface.angles], _OFF_THE_FOLD / 10, np.pi / 2 - _OFF_THE_FOLD / 10)
+    point[COMMON] = min(point[COMMON], np.pi / 2 - _OFF_THE_FOLD)
     if surface.problem.family.compound:
         point[surface.theta] = max(mode[surface.theta], _OFF_THE_FOLD)
     if np.array_equal(point, mode):
-        return point, covariance_factor(-derivatives(surface, point[None], surface(point[None]), free)[1][0])
+        return point, covariance_factor(-surface.hessian(point, free))
     rows = surface.problem.row_likelihoods
     moves = _STEP * np.eye(surface.size)[free]
     scores = np.array([rows(surface.at(point + move)) - rows(surface.at(point - move)) for move in moves]) / (2 * _STEP)
-    scores -= scores.mean(axis=1, keepdims=True)
-    return point, covariance_factor(scores @ scores.T)
+    return point, covariance_factor(np.cov(scores, ddof=0) * scores.shape[1])
 
 
 def _likely_lines(
@@ -138,81 +136,51 @@ def _likely_lines(
     Where the likelihood jumps with the line it has no curvature, but it still has a width. The lines are an adaptive
     importance sample, with a fixed seed; for a quadratic log likelihood their spread is the inverse information.
     """
-    from scipy.special import ndtri
+    from scipy.special import ndtri, softmax
 
-    problem = surface.problem
-    size, highest = len(free), surface(mode[None])[0]
-    count, rng = 64 + 16 * size, np.random.default_rng(0)
-    centre, factor = mode[free], np.diag([_width(surface, mode, highest, at) for at in free])
-    if surface.slides:
-        factor = np.ones((1, 1))
-    if not problem.family.singular:
-        # The rates can take up much of a move of the line, and the jumps leave lesser modes some way off.
-        factor = np.maximum(factor, np.diag(np.isin(free, surface.ratios) * 5 / np.sqrt(problem.sample.rows * size)))
-    hessian, strata = None, np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1))
-    if surface.margins > 3:
-        hessian = derivatives(surface, mode[None], np.array([highest]), inner)[1][0]
+    size, highest, rng = len(free), surface(mode[None])[0], np.random.default_rng(0)
+    count, centre, steps = 64 + 16 * size, mode[free], surface.line_steps(mode)[free]
+    covariance, strata = 6 / size * steps @ steps.T, np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1))
+    hessian = surface.hessian(mode, inner) if surface.margins > 3 else None
     for _ in range(_ROUNDS):
         noise = rng.permuted(strata, axis=1).T
-        starts = surface.moved(
-            mode, free, np.clip(centre + 1.5 * noise @ factor.T, surface.lower[free], surface.upper[free])
-        )
+        starts = surface.moved(mode, free, centre + 1.5 * noise @ np.linalg.cholesky(covariance).T)
         points, values, _, _ = climb(
             surface, starts, inner, tolerance=0.05, most=12 if hessian is None else 3, rival=highest, hessian=hessian
         )
         # A gap is folded at zero, so a negative one would count its mirror image twice.
         possible = (starts[:, surface.gaps] >= 0).all(axis=1) & ~surface.collapsed(points) & (values > -np.inf)
         if not possible.any():
-            factor = factor / 4
+            covariance, points, weights = covariance / 16, np.nan * mode[None], np.ones(1)
             continue
-        logs = np.where(possible, values + (noise**2).sum(axis=1) / 2, -np.inf)
-        weights = np.exp(logs - logs.max())
-        weights /= weights.sum()
-        centre = weights @ points[:, free]
-        offsets = points[:, free] - centre
-        spread, before = (offsets.T * weights) @ offsets, factor @ factor.T
-        if 1 / (weights @ weights) > count / 5 and np.all(np.diag(spread) < 2 * np.diag(before)):
+        points, weights = points[possible], softmax((values + (noise**2).sum(axis=1) / 2)[possible])
+        centre, spread = weights @ points[:, free], np.cov(points[:, free].T, aweights=weights, ddof=0)
+        if 1 / (weights @ weights) > count / 5 and np.all(np.diag(spread < 2 * covariance)):
             break
-        factor = np.linalg.cholesky(spread + 0.1 * before)
-    if not possible.any():
-        return mode[None], np.full(1, np.nan)
-    return points[weights > 1e-6], weights[weights > 1e-6]
+        covariance = spread + 0.1 * covariance
+    likely = weights > 1e-6
+    return points[likely], weights[likely] / weights[likely].sum()
 
 
-def _width(surface: Landscape, mode: np.ndarray, highest: float, at: int) -> float:
-    """About the furthest that one coordinate can move alone before the likelihood has fallen by 3."""
-    lengths = np.geomspace(1e-9, 30.0 if at in surface.gaps else 1.0, 40)
-    points = np.tile(mode, (2 * len(lengths), 1))
-    points[:, at] += np.r_[lengths, -lengths]
-    near = (surface(points) > highest - 3).reshape(2, -1).any(axis=0)
-    return float(lengths[near].max(initial=lengths[0]))
-
-
-def _lines(surface: Landscape, mode: np.ndarray) -> tuple[np.ndarray, float]:
+def _pieces(surface: Landscape, mode: np.ndarray) -> tuple[np.ndarray, float]:
     """The mode, then the best points at other ratios of the scales, some just beside a row, where the jumps are.
 
     Also the mode's luck. Weighted by itself, a quadratic log likelihood averages a half below its maximum; one that
     jumps averages lower, and its maximum is a spike that chance has raised by the difference.
     """
-    p, at = surface.at(mode), surface.ratios[1]
-    z = (surface.problem.sample.complete - p.mu) / p.sigma
-    crossings = np.log(z[:, 1] / z[:, 0])
-    crossings = np.sort(crossings[np.isfinite(crossings)])
+    at, (_, first, second) = surface.ratios[1], surface.at(mode).alpha
 
-    def fitted(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        starts = surface.moved(mode, at, mode[at] + moves)
-        starts[:, COMMON] = np.clip(starts[:, COMMON], 0.2, 1.4)
-        return climb(surface, starts, tolerance=0.01, most=15, rival=highest)[:2]
+    def fitted(ratios: np.ndarray) -> Summits:
+        starts = surface.moved(mode, at, ratios)
+        starts[:, COMMON] = np.clip(mode[COMMON], 0.2, 1.4)
+        return climb(surface, starts, tolerance=0.01, most=15, rival=highest)
 
-    highest, steps = surface(mode[None])[0], np.geomspace(0.5, 64, 8) / np.sqrt(len(z))
-    coarse = np.clip(np.r_[-steps, steps], -4, 4)
-    near = np.r_[coarse[fitted(coarse)[1] > highest - _DEPTH], -steps[0], steps[0]]
-    low, high = 1.6 * near.min(), 1.6 * near.max()
-    inside = crossings[(low < crossings) & (crossings < high)]
-    if len(inside) > _LINES:
-        inside = inside[np.linspace(0, len(inside) - 1, _LINES).astype(int)]
+    highest, crossings = surface(mode[None])[0], -Sweep(Best(surface, mode), mode, 1).crossings
+    moves = np.outer([-1, 1], np.minimum(np.geomspace(0.5, 64, 8) / np.sqrt(len(crossings)), 4)).ravel()
+    near = np.append(moves[fitted(mode[at] + moves).values > highest - _DEPTH], moves[::8])
+    grid = mode[at] + 1.6 * np.linspace(near.min(), near.max(), _LINES)
+    inside = subsample(crossings[(grid[0] < crossings) & (crossings < grid[-1])], _LINES)
     # A row gains more by being led by the margin with the smaller own rate.
-    side = 100 * NUDGE * (1 if p.alpha[1] < p.alpha[2] else -1)
-    points, logs = fitted(np.r_[np.linspace(low, high, _LINES), inside + side])
+    points, logs, _, _ = fitted(np.append(grid, inside + np.copysign(1e-6, second - first)))
     falls = np.minimum(highest - logs[:_LINES], 50.0)
     return np.vstack([mode, points]), max(np.average(falls, weights=np.exp(-falls)) - 0.5, 0.0)

@@ -9,6 +9,7 @@ from bvpareto_bayes.models.parameters import flatten
 from bvpareto_bayes.models.shocks.family import Parameters, take
 from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.models.shocks.kernels.rows import Rows
+from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.search import TieLine
 
@@ -109,6 +110,21 @@ class Landscape:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self._rows.log_likelihoods(self.parameters(points))
 
+    def hessian(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return derivatives(self, point[None], self(point[None]), free)[1][0]
+
+    def line_steps(self, point: np.ndarray) -> np.ndarray:
+        """By coordinate: columns that move the line, or slide along it, by about a standard error."""
+        problem, steps = self.problem, np.eye(self.size)
+        across = 2 / np.sqrt(problem.sample.rows) * (problem.blur if problem.family.singular else 1)
+        steps[self.ratios] *= across
+        steps[self.gaps] /= 2
+        if problem.family.singular and self.free_gaps:  # Rounded ties let the locations move little but along it.
+            along = self.at(point).sigma / self.gap_unit
+            steps[-2:, -2] = 0.5 * along / along.max()
+            steps[-1, -1] = min(across * problem.spread[1] / self.gap_unit[1], 0.5)
+        return steps
+
     def encode(self, p: Parameters) -> np.ndarray:
         """The point of one set of parameters, which must keep to what the problem fixes."""
         point = np.zeros(self.size)
@@ -192,15 +208,11 @@ class Landscape:
 
 def boundaries(problem: Geometry, p: Parameters, within: float) -> tuple[Finding, ...]:
     """The edges of the parameter space that ``p`` is ``within`` a relative distance of."""
-    labels = [f"alpha[{shock}]" for shock in problem.coords["shock"]]
     # An own rate is compared with its margin's whole rate, since margins on different scales differ without limit.
-    shares = np.r_[p.alpha[0] / (p.alpha[0] + p.alpha[1:].min()), p.alpha[1:] / (p.alpha[0] + p.alpha[1:])]
-    messages = []
-    if shares[0] < within:
-        messages.append(f"{labels[0]} is 0, so the data show no common shock")
-    if vanished := [labels[j] for j in np.flatnonzero(shares[1:] < within) + 1]:
-        rest = ", and only their ratios matter" if len(vanished) == problem.sample.margins else ""
-        messages.append(f"{' and '.join(vanished)} tend{'s' * (len(vanished) == 1)} to 0{rest}")
+    common, own, (label, *margins) = p.alpha[0], p.alpha[1:], problem.coords["shock"]
+    messages = [f"alpha[{name}] tends to 0" for name in np.extract(own < within * (common + own), margins)]
+    if common < within * (common + own.min()):
+        messages.append(f"alpha[{label}] is 0, so the data show no common shock")
     if p.theta is not None and p.theta > 1 - within:
         messages.append("theta is 1, so the data show no compounding")
     return tuple(Finding(BOUNDARY, f"The estimate is on the boundary: {message}.") for message in messages)
