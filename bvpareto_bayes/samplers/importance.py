@@ -5,7 +5,7 @@ The same points give the evidence, and chains that leave the posterior invariant
 
 import math
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from bvpareto_bayes.errors import ConvergenceWarning, warn
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
+from bvpareto_bayes.samplers.mixture import StudentMixture, resample
+from bvpareto_bayes.samplers.proposals import Proposals, visited
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support import compat
@@ -22,10 +23,6 @@ from bvpareto_bayes.support.threads import Progress
 PARTICLES = 16
 FREEDOM = 5
 _BATCH, _MOST_WEIGHTS = 256, 1_000_000
-_LAPLACE_FREEDOM, _ROUNDS, _GOOD = 14, 4, 0.45
-"""Of a t about the mode: its freedom, the most rounds that move it, and the efficiency that needs no more."""
-_GUARD, _WIDER = 0.12, 1.3
-"""The weight of a second t that guards its tails, and that one's width."""
 
 
 class Weights(NamedTuple):
@@ -65,70 +62,6 @@ def fit_proposal(target: Target, settings: Settings, rng: np.random.Generator) -
     return StudentMixture.fit(subsample(draws), 6, FREEDOM, rng)
 
 
-class Proposals:
-    """Points that were drawn from ``proposal``: the target's log density at each, its log weight and its outputs."""
-
-    def __init__(self, target: Target, proposal: StudentMixture, count: int, rng: np.random.Generator) -> None:
-        self.target, self.proposal, self.rng = target, proposal, rng
-        self.points = proposal.rvs(count, rng)
-        self.lp, self.outputs = target.evaluate(self.points)
-        self.log_weights = np.fmax(self.lp - proposal.logpdf(self.points), -np.inf)
-
-    @classmethod
-    def about_mode(cls, target: Target, count: int, rng: np.random.Generator) -> Self:
-        """From the Laplace approximation; which is moved toward the weighted points' moments, while that is needed."""
-        centre, factor, shares = target.peak.point, target.peak.basis, np.array([1 - _GUARD, _GUARD])
-        for _ in range(_ROUNDS):
-            proposal = StudentMixture(
-                shares, np.array([centre] * 2), np.array([factor, _WIDER * factor]), _LAPLACE_FREEDOM
-            )
-            found = cls(target, proposal, count, rng)
-            if not 0 < found.efficiency < _GOOD:
-                break
-            # No few points may decide the shape.
-            cap = np.sort(found.log_weights)[-math.isqrt(count) // 2].clip(-1e300)
-            weights = np.exp(np.minimum(found.log_weights - cap, 0.0))
-            weights /= weights.sum()
-            centre, factor = reshaped(factor, found.points, weights, 1 / (weights @ weights))
-        return found
-
-    def extend(self, count: int) -> None:
-        """Adds points until there are so many."""
-        if count > len(self.lp):
-            more = Proposals(self.target, self.proposal, count - len(self.lp), self.rng)
-            for name in ("points", "lp", "outputs", "log_weights"):
-                setattr(self, name, np.concatenate([getattr(self, name), getattr(more, name)]))
-
-    @property
-    def log_evidence(self) -> float:
-        return float(np.logaddexp.reduce(self.log_weights) - np.log(len(self.log_weights)))
-
-    @property
-    def efficiency(self) -> float:
-        """The effective share of the points; zero if none has any weight."""
-        return float(np.nan_to_num(1 / np.mean(np.exp(2 * (self.log_weights - self.log_evidence)))))
-
-    def chain(self, chains: int, draws: int) -> Draws:
-        """An independence Metropolis chain through the points, from one drawn by weight; thinned, and cut in pieces."""
-        order = np.r_[resample(self.log_weights, self.rng), : len(self.lp)]
-        logs, count = self.log_weights[order], chains * draws
-        kept = order[_visited(logs, logs + self.rng.standard_exponential(len(logs)))]
-        kept = kept[np.arange(1, count + 1) * len(self.lp) // count].reshape(chains, draws)
-        counts = {"evaluations": len(self.lp) // count, "stuck": 0}
-        statistics = {"lp": self.lp[kept]} | {name: np.full(kept.shape, n, np.int32) for name, n in counts.items()}
-        return Draws(self.target.parameters(self.outputs[kept], self.rng), statistics, trouble="")
-
-
-def _visited(log_weights: np.ndarray, bars: np.ndarray) -> np.ndarray:
-    """Where a chain is after each offer of a point, which it takes if the offer's bar is above its own log weight."""
-    logs, now, visited = log_weights.tolist(), 0, []
-    for i, bar in enumerate(bars.tolist()):
-        if bar > logs[now]:
-            now = i
-        visited.append(now)
-    return np.array(visited)
-
-
 def importance_draws(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
     """Iterated sampling-importance-resampling (Andrieu, Doucet and Holenstein, 2010, JRSS B 72).
 
@@ -149,7 +82,7 @@ def importance_draws(target: Target, settings: Settings, rng: np.random.Generato
             offers.append((found.outputs[picks], found.log_weights[picks], bars))
             progress.advance(min(_BATCH, total - start))
     outputs, log_weights, bars = map(np.concatenate, zip(*offers, strict=True))
-    kept = _visited(log_weights, bars)[-total:].reshape(settings.chains, -1)
+    kept = visited(log_weights, bars)[-total:].reshape(settings.chains, -1)
     weights = Weights.of(np.concatenate(seen))
     if trouble := weights.complaint():
         warn(trouble, ConvergenceWarning)
