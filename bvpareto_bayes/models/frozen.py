@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -18,9 +19,9 @@ from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.options import word
 from bvpareto_bayes.reading.tables import default_names
 from bvpareto_bayes.records.labels import in_order, labelled, per_column, per_row, places
-from bvpareto_bayes.records.marks import reconciled
+from bvpareto_bayes.records.marks import MARKS, reconciled
 from bvpareto_bayes.records.sample import BLANKS, Recorded, Sample
-from bvpareto_bayes.support.arguments import whole_number
+from bvpareto_bayes.support.arguments import per_margin, whole_number
 from bvpareto_bayes.support.limits import MAX_VALUES
 from bvpareto_bayes.support.types import PerColumn, Seed, Table
 
@@ -74,8 +75,8 @@ class Extreme(Univariate):
     @np.errstate(all="ignore")
     def _quantile(self, q: np.ndarray, upper: bool) -> np.ndarray:
         """Sought on the log of the excess, between the margins' own quantiles and Bonferroni's bound."""
-        margins, origin = list(map(self.law.marginal, range(len(self.law.origin)))), self._pick(self.law.origin)
-        beyond = (q if upper == self.largest else 1 - q) / len(margins)
+        count, origin = len(self.law.origin), self._pick(self.law.origin)
+        margins, beyond = list(map(self.law.marginal, range(count))), (q if upper == self.largest else 1 - q) / count
         own = self._pick([each.isf(q) if upper else each.ppf(q) for each in margins])
         bound = self._pick([each.isf(beyond) if self.largest else each.ppf(beyond) for each in margins])
         low, high = np.log(np.clip(np.sort([own, bound], axis=0) - origin, 1e-300, 1e300))
@@ -194,7 +195,7 @@ class Frozen(ABC, Generic[AnyLaw]):
 
     def logpdf(self, x: ArrayLike) -> np.ndarray:
         """The log density. That of a tied row is by length along the axis of its first tied margin."""
-        return self.logprob(x)
+        return self._rows(lambda rows: self.law.logprob(rows, Recorded()), x)
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
         """The log probability that every margin exceeds ``x``."""
@@ -229,52 +230,39 @@ class Frozen(ABC, Generic[AnyLaw]):
         Each is given for every value of ``x``, for each margin, or for all. A row that lacks a value gives NaN, unless
         ``missing`` is ``"keep"``.
         """
+        said = {name: x for name, x in locals().items() if name in MARKS and x is not None}
         if censored is not None and event is not None:
             raise OptionError("censored and event both say which values are censored. Give one.")
-        given = {
-            "censored": censored,
-            "left_censored": left_censored,
-            "event": event,
-            "upper": upper,
-            "truncated": truncated,
-        }
-        said = {name: each for name, each in given.items() if each is not None}
         keep = word("missing", {"missing": missing}) == "keep"
         if not (said or keep or resolution is not None):
-            return self._rows(lambda rows: self.law.logprob(rows, Recorded()), x)
+            return self.logpdf(x)
         if self.dim > 2:
             raise OptionError(f"resolution, censored and the other records apply to two margins, not {self.dim}.")
-        names = list(x.columns) if isinstance(x, pd.DataFrame) and not set(x.columns) & set(self.columns) else None
-        steps = None if resolution is None else per_column("resolution", resolution, names or self.columns, least=0.0)
-        rows = self._rows_of(x)
-        marks = {
-            name: self._mark(name, each, x, rows.shape, names).reshape(-1, self.dim) for name, each in said.items()
-        }
-        if event is not None:
-            marks["censored"] = ~marks.pop("event")
-        values, marks = reconciled(rows.reshape(-1, self.dim), marks, lambda i, j: f"{self.columns[j]!r} in row {i}")
+        rows, law = self._rows_of(x), copy(self)
+        if isinstance(x, pd.DataFrame) and not set(x.columns) & set(self.columns):
+            law.columns = tuple(map(str, x.columns))  # Its margins have no names, so the records go by those of x.
+        steps = None if resolution is None else per_column("resolution", resolution, law.columns, least=0.0)
+        marks = {MARKS[name]: law._mark(name, each, x, rows.shape).reshape(-1, self.dim) for name, each in said.items()}
+        values, marks = reconciled(rows.reshape(-1, self.dim), marks, lambda i, j: f"{law.columns[j]!r} in row {i}")
         if keep:
             gaps = np.isnan(values)
             values, marks = np.where(gaps, 0.0, values), marks | {name: marks[name] | gaps for name in _FLAGS}
         recorded = Recorded(steps, **{name: each for name, each in marks.items() if np.any(each != BLANKS[name])})
         return self._rows(lambda flat: self.law.logprob(flat, recorded), values).reshape(rows.shape[:-1])[()]
 
-    def _mark(self, name: str, given: Any, x: ArrayLike, shape: tuple[int, ...], names: list | None) -> np.ndarray:
-        """What one argument of `logprob` says of each value."""
+    def _mark(self, name: str, given: Any, x: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+        """What one argument of `logprob` says of each value, as a `Sample` holds it."""
         if isinstance(x, pd.DataFrame) and isinstance(given, pd.DataFrame):
-            frame = per_row(name, given, x.index)
-            given = frame.iloc[:, places(name, frame.columns, x.columns)]
+            given = per_row(name, given, x.index)
         elif isinstance(given, Mapping):
-            unsaid = {str(label): BLANKS.get(name, True) for label in names or self.columns}
-            given = unsaid | {str(label): each for label, each in given.items()}
-            given = np.stack(np.broadcast_arrays(*in_order(name, given, list(unsaid))), axis=-1)  # type: ignore[misc]
-        array, is_flag = self._ordered(name, given), name in (*_FLAGS, "event")
+            given = dict.fromkeys(self.columns, BLANKS.get(name, True)) | {str(key): given[key] for key in given}
+        array, is_flag = self._ordered(name, given), MARKS[name] in _FLAGS
         sound = np.isin(array, (0, 1)).all() if is_flag else array.dtype.kind in "iuf"
         if not sound or array.shape not in ((), (self.dim,), shape):
             kind = "true or false" if is_flag else "a number"
             raise OptionError(f"{name} must be {kind} for each margin, or for each value of x.")
         array = np.where(np.isnan(array), np.inf, array) if name == "upper" else array
-        return np.broadcast_to(array.astype(bool if is_flag else float), shape)
+        return np.broadcast_to(array != (name == "event") if is_flag else array, shape)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> np.ndarray:
         """Random rows, of shape ``(*size, dim)``. ``random_state`` is a seed or a NumPy generator."""
@@ -293,6 +281,30 @@ class Frozen(ABC, Generic[AnyLaw]):
     def marginal(self, margin: int | str) -> Any:
         """The distribution of one margin, by its name or counted from 0."""
         return self.law.marginal(self._place("margin", margin))
+
+    def conditional(
+        self,
+        margin: int | str,
+        *,
+        at: float | None = None,
+        above: float | None = None,
+        below: float | None = None,
+        given: int | str | None = None,
+    ) -> Any:
+        """The distribution of ``margin`` when the ``given`` one is ``at`` a value, ``above`` it, or at or ``below`` it.
+
+        With two margins, ``given`` is the other one.
+        """
+        own = self._place("margin", margin)
+        other = self._place("given", self.dim - 1 - own if given is None and self.dim <= 2 else given)
+        stated = [(side, x) for side, x in {"at": at, "above": above, "below": below}.items() if x is not None]
+        if other == own or len(stated) != 1:
+            raise OptionError("A conditional distribution needs two columns, and one of at=, above= and below=.")
+        return self._conditional(own, other, stated[0][0], float(per_margin(*stated[0], 1)[0]))
+
+    def _conditional(self, own: int, other: int, side: str, value: float) -> Univariate:
+        """A family whose margins are dependent has its own."""
+        return self.marginal(own)
 
     def minimum(self) -> Extreme:
         """The distribution of the smallest value in a row."""

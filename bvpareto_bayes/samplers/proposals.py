@@ -17,7 +17,9 @@ _GUARD, _WIDER = 0.12, 1.3
 
 def guarded(centre: np.ndarray, factor: np.ndarray, freedom: int) -> StudentMixture:
     """A t, and a wider one that guards its tails."""
-    return StudentMixture(np.array([1 - _GUARD, _GUARD]), np.array([centre] * 2), np.array([factor, _WIDER * factor]), freedom)
+    return StudentMixture(
+        np.array([1 - _GUARD, _GUARD]), np.array([centre] * 2), np.array([factor, _WIDER * factor]), freedom
+    )
 
 
 class Proposals:

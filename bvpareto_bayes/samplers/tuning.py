@@ -122,7 +122,9 @@ def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, M
         return None
     jumps, mixture = math.ceil(0.6 / found.efficiency**2), guarded(np.zeros(size), np.eye(size), freedom)
     starts = found.points[resample(np.tile(found.log_weights, (len(runner.rngs), 1)), rng)]
-    return starts, Moves(found.shape()[0], found.proposal.factors[0], jumps / 16, jumps / 128, jumps=jumps, mixture=mixture)
+    return starts, Moves(
+        found.shape()[0], found.proposal.factors[0], jumps / 16, jumps / 128, jumps=jumps, mixture=mixture
+    )
 
 
 def choose_thin(runner: Runner, points: np.ndarray, moves: Moves, pilot: int) -> tuple[np.ndarray, float]:

@@ -30,6 +30,7 @@ from bvpareto_bayes.priors import REAL, Prior, PyMCPrior, Support, hyperparamete
 from bvpareto_bayes.support.types import Array
 
 _ELEMENTWISE = IntervalTransform | LogOddsTransform | LogTransform | None
+_SIMULATED = 1 << 16
 
 
 class JointRV(NumpyRV):
@@ -80,31 +81,26 @@ class Within(Transform):
         if np.any(lower >= upper):
             raise OptionError(f"The priors for {name} allow no value that the model and the data do. Widen them.")
         self.lower, self.upper, self.joint = lower, upper, joint
-        floored, capped = np.isfinite(lower), np.isfinite(upper)
-        # A component lies to one side of its edge, and with both limits within a width of it.
-        self._both, self._one, self._side = floored & capped, floored ^ capped, np.where(floored, 1.0, -1.0)
-        self._edge = edge = np.select([floored, capped], [lower, upper], 0.0)
-        self._width = np.where(self._both, upper - edge, np.abs(edge) + 2 * (edge == 0))
-        self._usual = np.where((lower < usual) & (usual < upper), usual, edge + self._side * self._width / 2)
-        self.name = "log" if np.all((lower == 0) & ~capped) else "interval"
-
-    def _by_limits(self, none: Array, one: Array, both: Array) -> Array:
-        """Each component's own of the three. A choice made now keeps the others out of the gradient."""
-        if self._one.all():
-            return one
-        return both if self._both.all() else pt.where(self._both, both, pt.where(self._one, one, none))
+        # A component lies to one side of its edge, by a gap that is below its width: 1 / gap = exp(-u) + 1 / width.
+        floored, self._limited = np.isfinite(lower), np.isfinite(lower) | np.isfinite(upper)
+        self._edge, self._side = np.where(floored, lower, np.where(self._limited, upper, 0.0)), 2.0 * floored - 1
+        self._narrowness = np.asarray(1 / (upper - lower))
+        inside = self._edge + self._side / (1 / (1 + np.abs(self._edge)) + 2 * self._narrowness)
+        self._usual = np.where((lower < usual) & (usual < upper), usual, inside)
+        self.name = "log" if np.all((lower == 0) & (upper == np.inf)) else "interval"
 
     def forward(self, value: Array, *inputs: Array) -> Array:
         x = pt.where((value > self.lower) & (value < self.upper), value, self._usual)
-        gap = pt.log(self._side * (x - self._edge))
-        return self._by_limits(x, gap, gap - pt.log(self.upper - x)).astype(value.dtype)
+        return pt.where(self._limited, -pt.log(self._side / (x - self._edge) - self._narrowness), x).astype(value.dtype)
+
+    def _gap(self, value: Array) -> Array:
+        return 1 / (pt.exp(-value * self._limited) + self._narrowness)
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        beyond, between = self._side * pt.exp(value * self._one), self._width * pt.sigmoid(value)
-        return (self._edge + self._by_limits(value, beyond, between)).astype(value.dtype)
+        return pt.where(self._limited, self._edge + self._side * self._gap(value), value).astype(value.dtype)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        result = self._by_limits(0.0, value, np.log(self._width) - pt.softplus(value) - pt.softplus(-value))
+        result = 2 * pt.log(self._gap(value)) - value * self._limited
         return result.sum(axis=-1) if self.joint else result
 
 
@@ -186,18 +182,22 @@ def free(problem: Model, name: str, ceiling: Array = np.inf) -> TensorVariable:
     return variable
 
 
+def _draws_within(variable: TensorVariable, support: Support, count: int, seed: Any) -> np.ndarray:
+    """Those of so many draws that lie in the support, by draw and component."""
+    x = pm.draw(change_dist_size(variable, count, expand=True), random_seed=seed, mode="FAST_COMPILE").reshape(
+        count, -1
+    )
+    return x[np.all((support.lower < x) & (x < support.upper), axis=1)]
+
+
 def log_density(name: str, group: Sequence[Prior], support: Support, x: np.ndarray) -> np.ndarray:
     """A parameter's log prior at the draws ``x``, cut to its support. The mass that is left is found by simulation."""
     variable = ranged(name, group, support, x.shape[1:])[0]
     logs = pt.vectorize(lambda value: pm.logp(variable, value).sum(), "(n)->()" if x.ndim > 1 else "()->()")(tensor(x))
-    mass = 1.0
-    if np.isfinite(support).any():
-        try:
-            draws = change_dist_size(variable, 1 << 16, expand=True)
-            draws = pm.draw(draws, random_seed=0, mode="FAST_COMPILE").reshape(1 << 16, -1)
-            mass = np.mean(((draws >= support.lower) & (draws <= support.upper)).all(axis=1))
-        except NotImplementedError:  # A flat prior has no draws.
-            mass = support.upper - support.lower if np.isfinite(support).all() else 1.0
+    try:
+        mass = len(_draws_within(variable, support, _SIMULATED, 0)) / _SIMULATED if np.isfinite(support).any() else 1.0
+    except NotImplementedError:  # A flat prior has no draws.
+        mass = np.nan_to_num(support.upper - support.lower, posinf=1.0)
     return logs.eval(mode="FAST_COMPILE") - np.log(mass)
 
 
@@ -206,8 +206,7 @@ def pymc_draws(
 ) -> np.ndarray:
     """From a parameter's priors, cut to its support, by draw and component."""
     variable = ranged(name, group, parameter.support, (parameter.size,))[0]
-    x = pm.draw(change_dist_size(variable, 20 * count + 1000, expand=True), random_seed=rng, mode="FAST_COMPILE")
-    x = x[np.all((parameter.support.lower < x) & (x < parameter.support.upper), axis=1)]
+    x = _draws_within(variable, parameter.support, 20 * count + 1000, rng)
     if len(x) < count:
         raise OptionError(f"Most of the prior of {name} lies outside its range. Cut it there, with pm.Truncated.")
     return x[:count]

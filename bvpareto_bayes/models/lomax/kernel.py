@@ -82,9 +82,10 @@ class LomaxTarget(Target):
     def __init__(self, model: "LomaxModel", group: int, collapse: bool, priors: bool) -> None:
         rows, own = np.flatnonzero(model.group == group), model.times(group)
         entries, entrants = np.unique(own.entry[own.entry > 0], return_counts=True)
-        keys = np.c_[rows[own.ranged] * bool(model.terms), own.start, own.width]
+        ranged = rows[(own.failed == 0) & ~model.censored[rows]]
+        keys = np.c_[ranged * bool(model.terms), own.start, own.width]
         _, within, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
-        self._rows = np.r_[rows, rows[own.ranged][within]]
+        self._rows = np.append(rows, ranged[within])
         alpha, beta = (model.priors[name][group].terms() if priors else Terms() for name in ("alpha", "beta"))
         collapse = collapse and not (len(counts) or alpha.precision or alpha.log_precision)
         self._shape = own.failed.sum() + alpha.power + 1 if collapse else 0.0

@@ -30,9 +30,6 @@ if TYPE_CHECKING:
     from bvpareto_bayes.samplers.target import Target
 
 
-_VARIABLES = ("alpha", "beta", "sigma")
-
-
 @dataclass(frozen=True, eq=False)
 class LomaxModel(Model):
     """A sample of one column, whose groups have these ``labels``."""
@@ -85,7 +82,7 @@ class LomaxModel(Model):
         own = self.sample.take(self.group == group)
         (lower, upper), entry = np.maximum(own.ends, 0.0)[..., 0], np.maximum(own.mark("truncated")[:, 0], 0.0)
         ranged = (lower < upper) & (upper < np.inf)
-        return Times(lower, 1.0 * (lower == upper), entry, lower[ranged], (upper - lower)[ranged], ranged)
+        return Times(lower, 1.0 * (lower == upper), entry, lower[ranged], (upper - lower)[ranged])
 
     @classmethod
     def prepare(cls, data: Table, family: str, options: FitOptions) -> Self:
@@ -124,7 +121,7 @@ class LomaxModel(Model):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        return dict.fromkeys(_VARIABLES, ("group",)) | super().dims
+        return dict.fromkeys(estimators.VARIABLES, ("group",)) | super().dims
 
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         beta, count = LogNormal(-np.log(self.typical_time), 2.5), len(self.labels)
@@ -177,24 +174,16 @@ class LomaxModel(Model):
             model = noted(model, note, DataWarning)
         for index, label in enumerate(self.labels):
             times = self.times(index)
-            if not times.failures:
-                if not self.priors["alpha"][min(index, len(self.priors["alpha"]) - 1)].proper:
-                    raise OptionError(
-                        f"Group {label!r} has no failures, so it needs a proper prior on alpha. Use Gamma."
-                    )
-                reason = "has no failures"
-            elif self.sample.is_plain:
-                continue
-            elif not np.any(times.time > times.entry):
-                reason = "has no unit that is known to have lasted"
-            elif (
-                not times.failed.any()
-                and np.sum(np.unique(np.r_[times.time, times.start + times.width]) > times.entry.min()) < 2
-            ):
-                reason = "was seen at one time only"
-            else:
-                continue
-            model = noted(model, f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
+            if not (times.failures or self.priors["alpha"][min(index, len(self.priors["alpha"]) - 1)].proper):
+                raise OptionError(f"Group {label!r} has no failures, so it needs a proper prior on alpha. Use Gamma.")
+            seen = np.append(times.time, times.start + times.width)
+            faults = {
+                "has no failures": not times.failures,
+                "has no unit that is known to have lasted": not np.any(times.time > times.entry),
+                "was seen at one time only": not times.failed.any() and len(set(seen[seen > times.entry.min()])) < 2,
+            }
+            if reason := next(filter(faults.get, faults), None):
+                model = noted(model, f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
         return model, method
 
     def joined(self, parts: list[Values]) -> Values:
@@ -213,7 +202,7 @@ class LomaxModel(Model):
             from bvpareto_bayes.models.mle.smooth import maximise
 
             return maximise(self)
-        return estimators.estimate_lomax(self, stopping, estimators.STEPS.get(method))
+        return estimators.estimate_lomax(self, method, stopping)
 
     @property
     def can_simulate(self) -> bool:

@@ -20,6 +20,7 @@ from bvpareto_bayes.models.shocks.formulas.univariate import ShockConditional
 from bvpareto_bayes.models.shocks.law import ShockLaw
 from bvpareto_bayes.models.shocks.model import ShockModel
 from bvpareto_bayes.models.shocks.preparation import with_margins
+from bvpareto_bayes.numerics.arrays import tanh_sinh
 from bvpareto_bayes.priors import Beta, GammaDirichlet, LogNormal, Normal
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
@@ -98,25 +99,7 @@ class Distribution(Frozen[ShockLaw]):
             return self._rows(partial(_logcdf_by_quadrature, self.family, self.params), x)
         return self._rows(partial(likelihood.log_orthant, np, self.family, self.params, upper=False), x)
 
-    def conditional(
-        self,
-        margin: int | str,
-        *,
-        at: float | None = None,
-        above: float | None = None,
-        below: float | None = None,
-        given: int | str | None = None,
-    ) -> ShockConditional:
-        """The distribution of ``margin`` when the ``given`` one is ``at`` a value, ``above`` it, or at or ``below`` it.
-
-        With two margins, ``given`` is the other one.
-        """
-        own = self._place("margin", margin)
-        other = self._place("given", 1 - own if given is None and self.dim == 2 else given)
-        stated = {name: x for name, x in {"at": at, "above": above, "below": below}.items() if x is not None}
-        if other == own or len(stated) != 1:
-            raise OptionError("Condition on another margin, with one of at=, above= and below=.")
-        ((side, value),) = ((name, float(per_margin(name, x, 1)[0])) for name, x in stated.items())
+    def _conditional(self, own: int, other: int, side: str, value: float) -> ShockConditional:
         if side != "above" and value <= self.params.mu[other]:
             raise OptionError(f"{side}={value:g} is not above the margin's location, {self.params.mu[other]}.")
         return ShockConditional(self.family, self.params, own, other, value, side)
@@ -163,23 +146,18 @@ FROZEN = Distribution
 
 def _logcdf_by_quadrature(family: ShockFamily, p: Parameters, x: np.ndarray) -> np.ndarray:
     """The CDF of more than two margins, which are independent given the common shock."""
-    from scipy.integrate import quad
-
-    common, own = p.alpha[0], p.alpha[1:]
-
-    def given_common(shock: float, e: np.ndarray) -> float:
-        early = -np.expm1(-own * np.minimum(shock, e))
-        late = np.exp(-own * shock) * (shock <= e)
-        if family.singular:
-            mass = np.prod(early + late)
-        else:
-            mass = np.prod(early) + np.where(np.eye(len(e), dtype=bool), late, early).prod(axis=1).sum()
-        return float(common * np.exp(-common * shock) * mass)
+    common, own, (nodes, weights) = p.alpha[0], p.alpha[1:], tanh_sinh(121, 3.0)
 
     def one_row(e: np.ndarray) -> float:
-        e = np.minimum(np.nan_to_num(e), 80 / (common + own))
-        before = quad(given_common, 0, e.max(), args=(e,), points=e, epsabs=0, epsrel=1e-11, limit=200)[0]
-        return before + np.exp(-common * e.max()) * np.prod(-np.expm1(-own * e))
+        """Over the common shock's time, in a piece up to each margin's ``e``."""
+        ends = np.sort(np.minimum(e, 80 / (common + own)))
+        lengths = np.diff(ends, prepend=0)[:, None]
+        shock = (ends[:, None] - lengths * nodes)[..., None]
+        early, late = -np.expm1(-own * np.minimum(shock, e)), np.exp(-own * shock) * (shock <= e)
+        # Unless ties are kept, it may end one margin at the most.
+        mass = (early + late).prod(-1) if family.singular else early.prod(-1) * (1 + np.sum(late / early, -1))
+        before = np.nansum(common * np.exp(-common * shock[..., 0]) * mass * lengths * weights)
+        return before + np.exp(-common * ends[-1]) * np.prod(-np.expm1(-own * e))
 
-    mass = np.vectorize(one_row, signature="(d)->()")(likelihood.cumulative_hazards(np, family, p, x))
+    mass = np.apply_along_axis(one_row, -1, likelihood.cumulative_hazards(np, family, p, x))
     return np.log(mass if family.singular else mass / untied_probability(np, p.alpha))

@@ -101,21 +101,11 @@ class TailDistribution(Frozen[TailLaw]):
     def logcdf(self, x: ArrayLike) -> np.ndarray:
         return self._rows(lambda rows: self.law.joint().log_orthant(rows, BELOW), x)
 
-    def conditional(
-        self, margin: int | str, *, at: float | None = None, above: float | None = None, below: float | None = None
-    ) -> "Conditional":
-        """The distribution of ``margin`` when the other one is ``at`` a value, ``above`` it or ``below`` it."""
-        margin, known = self._place("margin", margin), [each for each in (at, above, below) if each is not None]
-        if self.dim != 2:
-            raise OptionError("A conditional distribution needs two columns, and this law has one.")
-        if len(known) != 1:
-            raise OptionError("Condition on the other margin with one of at=, above= and below=.")
-        value = per_margin("The given value", known[0], 1)[0]
-        lower, upper = positions(np, value, Recorded(), self.params.threshold[1 - margin])
-        lower = BOTTOM if value < self.params.threshold[1 - margin] else upper if above is not None else lower
-        return Conditional(
-            self.law.joint(), margin, BOTTOM if below is not None else lower, TOP if above is not None else upper
-        )
+    def _conditional(self, own: int, other: int, side: str, value: float) -> "Conditional":
+        threshold = self.values["threshold"][other]
+        lower, upper = positions(np, value, Recorded(), threshold)
+        lower = BOTTOM if value < threshold or side == "below" else upper if side == "above" else lower
+        return Conditional(self.law.joint(), own, lower, TOP if side == "above" else upper)
 
     @np.errstate(all="ignore")
     def cov(self) -> np.ndarray:

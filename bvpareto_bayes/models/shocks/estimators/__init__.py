@@ -37,12 +37,11 @@ PUBLISHED = {
 def run(problem: Geometry, name: str, stopping: Stopping) -> Estimate:
     """The estimate by the direct search, or by a published method."""
     if name == DIRECT:
-        found = maximise(problem)
-    else:
-        _check(problem, name)
-        method, columns = PUBLISHED[name], margins.Margins(problem)
-        found = method.closed(columns) if method.closed else em.run_em(columns, method, stopping)
-    return ShockEstimate(**vars(found), problem=problem)
+        return maximise(problem)
+    _check(problem, name)
+    method, columns = PUBLISHED[name], margins.Margins(problem)
+    found = method.closed(columns) if method.closed else em.run_em(columns, method, stopping)
+    return ShockEstimate(**vars(found), problem=problem) if found.maximises else found
 
 
 def _check(problem: Geometry, name: str) -> None:

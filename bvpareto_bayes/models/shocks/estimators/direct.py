@@ -5,8 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, MethodError
-from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Estimate, Finding
+from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Finding
 from bvpareto_bayes.models.shocks.estimators.climbing import FEW_MARGINS, Best, evolve
+from bvpareto_bayes.models.shocks.estimators.information import ShockEstimate
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
 from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
 from bvpareto_bayes.models.shocks.geometry import Geometry
@@ -24,7 +25,7 @@ _UNCERTAIN = (
 
 
 @np.errstate(all="ignore")
-def maximise(problem: Geometry) -> Estimate:
+def maximise(problem: Geometry) -> ShockEstimate:
     """The maximum of the likelihood, or the finding that there is none."""
     if problem.loc_is_unidentified:
         raise MethodError(
@@ -58,7 +59,7 @@ def maximise(problem: Geometry) -> Estimate:
     if p.theta is not None and p.theta > 1 - _ON_BOUNDARY:
         p = p._replace(theta=1.0)
     notes = (_UNCERTAIN,) if problem.has_jumps and problem.sample.margins > 2 else ()
-    return Estimate(problem.estimated(p), float(highest), record.steps, findings, notes)
+    return ShockEstimate(problem.estimated(p), highest, record.steps, findings, notes, problem=problem, point=point)
 
 
 def _leaders(record: Best, lines: list[np.ndarray]) -> np.ndarray:

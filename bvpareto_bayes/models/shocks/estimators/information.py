@@ -31,10 +31,12 @@ _VAGUE_SHARE = 0.25
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShockEstimate(Estimate):
     problem: Geometry
+    point: np.ndarray | None = None
+    """The maximum, on the coordinates of a `Landscape`. With known margins it follows from the values."""
 
     def _about(self) -> tuple[Landscape, np.ndarray]:
         surface = Landscape(self.problem)
-        return surface, surface.encode(self.problem.completed(self.values))
+        return surface, surface.encode(**self.values) if self.point is None else self.point.copy()
 
     @np.errstate(all="ignore")
     def normal_approximation(self, count: int, rng: np.random.Generator) -> Values:

@@ -65,7 +65,7 @@ class Margins:
             return
         samples = [Times(column, np.ones(len(column))) for column in self.excess]
         scans = [scan_profile(samples)] * len(samples) if problem.shared else [scan_profile([each]) for each in samples]
-        self.sigma = np.array([1 / scan.beta for scan in scans])
+        self.sigma = np.exp([-scan.log_beta for scan in scans])
         for name, scan in zip(sample.columns, scans, strict=True):
             if not scan.exists:
                 lack = f"The Lomax likelihood of column {name!r} has no maximum, so this method has no scale for it."

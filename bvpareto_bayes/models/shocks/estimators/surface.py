@@ -12,6 +12,7 @@ from bvpareto_bayes.models.shocks.kernels.rows import Rows
 from bvpareto_bayes.numerics.peaks import derivatives
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.records.ties.search import TieLine
+from bvpareto_bayes.support.types import Array
 
 TOTAL, COMMON = 0, 1
 
@@ -125,23 +126,11 @@ class Landscape:
             steps[-1, -1] = min(across * problem.spread[1] / self.gap_unit[1], 0.5)
         return steps
 
-    def encode(self, p: Parameters) -> np.ndarray:
-        """The point of one set of parameters, which must keep to what the problem fixes."""
+    def encode(self, alpha: np.ndarray, theta: Array = 1.0, c: Array = 1.0) -> np.ndarray:
+        """The point of these parameters, where the margins are known."""
         point = np.zeros(self.size)
-        point[TOTAL] = np.log(p.alpha.sum())
-        point[self.angles] = _angles(p.alpha)
-        logs = np.log(p.sigma / self.unit)
-        point[self.scale] = logs[0]
-        if self.free_ratios:
-            point[self.ratios] = logs - logs[0]
-        if self.free_gaps:
-            point[self.gaps] = (self.top - p.mu) / self.gap_unit
-        if self.slides:
-            point[self.slide] = np.log((self.top[0] - p.mu[0]) / self.gap_unit[0])
-        if p.theta is not None:
-            point[self.theta] = np.arccosh(1 / p.theta)
-        if p.c is not None:
-            point[self.c] = np.log(p.c)
+        point[self.angles] = _angles(alpha)
+        point[[TOTAL, self.theta, self.c]] = np.log(alpha.sum()), np.arccosh(1 / theta), np.log(c)
         return point
 
     def unfolded(self, points: np.ndarray) -> np.ndarray:

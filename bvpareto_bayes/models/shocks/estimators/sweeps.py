@@ -158,7 +158,9 @@ def search_corners(sweep: Sweep) -> None:
     found = []
     for margin, block in product(range(2), blocks(len(pivots), rows // 8)):
         own, other = excess[:, margin] * surface.unit[margin] / surface.gap_unit[margin], excess[:, 1 - margin]
-        pivot, gap, fewest = _corners(own, other, pivots[block], (10 + 10 * min(np.ptp(leads[best]), 3)) / costs[margin])
+        pivot, gap, fewest = _corners(
+            own, other, pivots[block], (10 + 10 * min(np.ptp(leads[best]), 3)) / costs[margin]
+        )
         sign = 2 * margin - 1
         position = sign * np.log(other[pivot] / excess[pivot, margin] / (1 + gap / own[pivot]))
         nudge = 100 * _NUDGE + 8 * np.spacing(abs(surface.top[margin])) / surface.gap_unit[margin]

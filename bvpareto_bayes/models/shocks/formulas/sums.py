@@ -82,28 +82,23 @@ class Sum:
             return ShockMarginal(family, p, self.margins[0]).sf(y)
         z = y / p.sigma.sum(axis=-1)
         e = family.cumulative_hazard(np, z, p.c)
-        if not family.burr:
-            both, side = p.alpha.sum(axis=-1) * e, self._pareto_side
-            both = np.exp(-both) if p.theta is None else p.theta / (np.expm1(both) + p.theta)
+        if family.burr:
+            both = np.exp(likelihood.log_orthant(np, family, p, z[..., None] * p.sigma))
         else:
-            both, side = np.exp(likelihood.log_orthant(np, family, p, z[..., None] * p.sigma)), self._burr_side
-        return both + sum(side(z[..., None], e[..., None], j, 1 - j) for j in (0, 1))
+            theta = 1.0 if p.theta is None else p.theta
+            both = theta / (np.expm1(p.alpha.sum(axis=-1) * e) + theta)
+        return both + sum(self._side(z[..., None], e[..., None], j, 1 - j) @ _WEIGHTS for j in (0, 1))
 
-    def _pareto_side(self, z: np.ndarray, e: np.ndarray, j: int, k: int) -> np.ndarray:
-        p = take(self.p, np.s_[:, None, None])
-        early, late, smaller = p.alpha[..., 1 + j], p.alpha[..., 0] + p.alpha[..., 1 + k], e * _NODES
-        larger = np.log1p(z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - np.expm1(smaller), 0.0))
-        density = np.exp(-early * smaller - late * larger)
-        if p.theta is not None:
+    def _side(self, z: np.ndarray, e: np.ndarray, j: int, k: int) -> np.ndarray:
+        """The integrand at each node, where margin ``j`` is the one below ``z``."""
+        family, p = self.family, take(self.p, np.s_[:, None, None])
+        common, own, other = np.moveaxis(p.alpha[..., [0, 1 + j, 1 + k]], -1, 0)
+        smaller = e - np.log(_NODES) / (common + own) if family.burr else e * _NODES
+        needed = z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - family.value(np, smaller, p.c), 0.0)
+        larger = family.cumulative_hazard(np, needed, p.c)
+        if family.burr:
+            return -np.exp(-(common + own) * e) * np.expm1(-other * larger)
+        density = np.exp(-own * smaller - (common + other) * larger)
+        if family.compound:
             density = p.theta * density / (1 - (1 - p.theta) * density) ** 2
-        rate = early if self.family.singular else early / untied_probability(np, p.alpha)
-        return (rate * e)[..., 0] * (density @ _WEIGHTS)
-
-    def _burr_side(self, z: np.ndarray, e: np.ndarray, j: int, k: int) -> np.ndarray:
-        p = take(self.p, np.s_[:, None, None])
-        rate = p.alpha[..., 0] + p.alpha[..., 1 + j]
-        smaller = self.family.value(np, e - np.log(_NODES) / rate, p.c)
-        larger = self.family.cumulative_hazard(
-            np, z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - smaller, 0.0), p.c
-        )
-        return np.exp(-rate * e)[..., 0] * (-np.expm1(-p.alpha[..., 1 + k] * larger) @ _WEIGHTS)
+        return e * (own if family.singular else own / untied_probability(np, p.alpha)) * density

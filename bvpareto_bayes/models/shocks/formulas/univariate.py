@@ -145,6 +145,10 @@ class ShockConditional(_OneMargin):
     def _other(self) -> Array:
         return replace(self, index=self.given)._hazard(self.value)
 
+    @cached_property
+    def _log_condition(self) -> Array:
+        return self._log_with_condition(0.0)
+
     def _log_with_condition(self, e: Array, slope: int | None = None) -> Array:
         """The log probability of the condition with a cumulative hazard above ``e``, or with the density there."""
         other = self._other
@@ -157,18 +161,18 @@ class ShockConditional(_OneMargin):
         return alone + _log1mexp(joint - alone)
 
     def _log_beyond(self, e: Array) -> Array:
-        return self._log_with_condition(e) - self._log_with_condition(0.0)
+        return self._log_with_condition(e) - self._log_condition
 
     def _log_pair(self, e: Array, tied: bool) -> Array:
         """The log density of the cumulative hazard given the other's exact one, on the tie line or off it."""
         p, pair = self.params, core.placed(2, (0, e), (1, self._other))
         top = (np.arange(2) == pair.argmax(axis=-1)[..., None]) | tied
         alpha = p.alpha[[0, 1 + self.index, 1 + self.given]]
-        return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_with_condition(0.0)
+        return core.log_density(np, self.family, alpha, p.theta, pair, top) - self._log_condition
 
     def _log_density(self, e: Array) -> Array:
         if not self.exact:
-            return self._log_with_condition(e, self.index) - self._log_with_condition(0.0)
+            return self._log_with_condition(e, self.index) - self._log_condition
         if len(self.params.mu) > 2 and not self.family.singular:
             raise OptionError("The conditional density of a Block-Basu margin needs two margins; use sf instead.")
         return self._log_pair(e, False)
@@ -186,29 +190,17 @@ class ShockConditional(_OneMargin):
 
         if np.isinf(standard_moment(self.family, self.params, self.index)):
             return np.inf
-        p = self.params
+        p, (tied, atom) = self.params, self.atom()
 
         def integrand(t: float) -> float:
-            # On the log scale of the cumulative hazard, both ends decay at least exponentially.
+            # On the log scale of the cumulative hazard, both ends decay at least exponentially. Burr III's far tail is
+            # the complement of `_log_beyond`, which would lose its digits.
             e = np.exp(t)
-            if not self.family.burr:
-                return float(np.exp(self._log_beyond(e) + e + t))
-            below = np.log(self._burr_below(e))
-            return float(np.exp(below - (1 + 1 / p.c) * (e + np.log(-np.expm1(-e))) + e - np.log(p.c) + t))
+            if self.family.burr:
+                return np.exp(self._log_density(e) + t) * self.family.value(np, e, p.c)
+            return np.exp(self._log_beyond(e) + e + t)
 
-        kink = float(np.clip(np.log(self._other), -30, 10))
-        edges = sorted({-700.0, -40.0, kink, 0.0, 5.0, 25.0})
+        edges = sorted({-700.0, -40.0, np.clip(np.log(self._other), -30, 10), 0.0, 5.0, 25.0})
         excess = sum(quad(integrand, a, b, epsabs=0, epsrel=1e-9, limit=200)[0] for a, b in pairwise(edges))
-        return float(p.mu[self.index] + p.sigma[self.index] * excess)
-
-    def _burr_below(self, e: Array) -> Array:
-        """The probability of a cumulative hazard below ``e``, with the relative accuracy that a far tail needs."""
-        start, width = {"at": (self._other, core.POINT), "above": (0.0, self._other), "below": (self._other, FAR)}[
-            self.side
-        ]
-        own = np.arange(2) == self.index
-        some, every = (
-            core.log_cell(np, self.family, self.params.alpha, None, start * ~own, np.where(own, reach, width))
-            for reach in (e, FAR)
-        )
-        return np.exp(some - every)
+        mu = p.mu[self.index]
+        return float(mu + p.sigma[self.index] * excess + self.family.burr * atom * (tied - mu))
