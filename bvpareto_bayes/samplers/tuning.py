@@ -111,7 +111,7 @@ def tune(
 def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, Moves] | None:
     """`tune` for a posterior that is nearly its Laplace approximation, as weighted points about the mode show.
 
-    The moves are then jumps from their proposal, moved to their mean. The more coordinates, the lighter its tails must be.
+    The moves are then jumps from their proposal, moved to their mean. More coordinates need lighter tails.
     """
     target, size = runner.target, runner.target.dimension
     if not (target.peaked and target.peak.level):

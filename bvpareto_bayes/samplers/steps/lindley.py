@@ -92,24 +92,17 @@ class Expansion(NamedTuple):
                 "likelihood is flat or jumps)"
             )
         # Within two standard errors, the likelihood's changes must be the integrals of its gradient (Simpson's rule).
+        score = likelihood.function(x)[1]
         for column in factor.T:
             values, gradients = likelihood.along(x, np.outer(np.linspace(-2, 2, 25), column))
-            if not np.isfinite(values).all():
-                raise _refusal("the estimate lies within two standard errors of a boundary")
             integrals = (gradients[:-2:2] + 4 * gradients[1::2] + gradients[2::2]) @ column / 18
-            if np.any(np.abs(np.diff(values[::2]) - integrals) > 0.005 + 0.002 * np.abs(integrals)):
-                raise _refusal("the likelihood has jumps near its maximum")
-        score = likelihood.function(x)[1]
-        if not np.linalg.norm(score @ factor) < 1e-4:
-            raise _refusal("the likelihood still slopes at its maximum, which lies on a boundary or at a jump")
+            if not (np.allclose(np.diff(values[::2]), integrals, 0.002, 0.005) and abs(score @ column) < 1e-4):
+                raise _refusal("the likelihood has a jump or a boundary within two standard errors of its maximum")
         _, around = likelihood.along(x, _STEP * np.vstack([factor.T, -factor.T]))
         log_prior, slope = prior.function(x)
         shift = (slope + np.sum(around - score, axis=0) / _STEP**2 / 2) @ factor
         if not (np.isfinite(log_prior) and np.abs(shift).max() < _LARGEST_SHIFT):
-            raise _refusal(
-                f"its correction is {np.abs(shift).max():.2g} standard errors, because the sample is small or the "
-                "prior strong, and it must be small"
-            )
+            raise _refusal("its correction is over two standard errors, since the sample is small or the prior strong")
         return cls(x, factor, shift)
 
     def moments(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -179,8 +172,7 @@ def lindley_estimate(
     )
     flat = FlatModel(model, None, None)
     compiled = flat.function(expression, QUICK)
-    likelihood, prior = _terms(flat)
-    expansion = Expansion.about_maximum(flat, likelihood, prior, flat.start)
+    expansion = Expansion.about_maximum(flat, *_terms(flat), flat.start)
     return expansion.moments(lambda points: np.array([compiled(x) for x in points]))[0][()]
 
 
@@ -233,9 +225,7 @@ class Lindley(FlatStep):
         self.learnt = centre, factor, self._slopes(centre)
 
     def move(self, x: np.ndarray) -> tuple[np.ndarray, dict[str, Any], str | None]:
-        if not self.learnt:
+        if not self.learnt or (self.flat.others and not np.array_equal(self._slopes(self.learnt[0]), self.learnt[2])):
             self._approximate(x)
-        elif self.flat.others and not np.array_equal(self._slopes(self.learnt[0]), self.learnt[2]):
-            self._approximate(self.learnt[0])
         centre, factor, _ = self.learnt
         return centre + factor @ self.rng.standard_normal(len(x)), {"approximate": True}, None

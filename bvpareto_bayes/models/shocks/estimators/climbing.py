@@ -108,12 +108,12 @@ class Best:
         return summits
 
 
-def evolve(record: Best, start: np.ndarray, width: float = 1.0, brood: int = 32, seed: int = 0) -> bool:
+def evolve(record: Best, start: np.ndarray, width: float = 1.0, seed: int = 0) -> bool:
     """Search over every free coordinate, at first by steps about ``width`` standard errors long; whether that settled.
 
-    It has settled when the better half of a brood hardly differ. The seed is fixed, so that one sample has one estimate.
+    It has when the better half of a brood hardly differ. The seed is fixed, so that one sample has one estimate.
     """
-    surface, rng = record.surface, np.random.default_rng(seed)
+    surface, rng, brood = record.surface, np.random.default_rng(seed), 32 if record.surface.margins == 2 else 128
     free, settled = np.append(surface.smooth, surface.rough), 1e-6 if surface.margins <= FEW_MARGINS else 0.05
     curvatures, axes = np.linalg.eigh(np.nan_to_num(surface.hessian(start, surface.smooth), posinf=0.0, neginf=0.0))
     across = surface.line_steps(start)[np.ix_(surface.rough, surface.rough)]

@@ -15,7 +15,7 @@ from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
 
 _ON_BOUNDARY = 1e-7
-_CYCLES, _STARTS = 4, 3
+_CYCLES = 5
 _FEW_TIES = 40
 
 _UNCERTAIN = (
@@ -33,20 +33,14 @@ def maximise(problem: Geometry) -> ShockEstimate:
             "no single maximum. Fix loc (0 for amounts and durations), or use fit() with a prior."
         )
     surface = Landscape(problem)
-    lines = [surface.on_line(line) for line in (*problem.hints, None)]
+    pairs = _pair_lines(surface) if surface.free_ratios and surface.margins > 2 else ()
+    lines = [surface.on_line(line) for line in (*problem.hints, None, *pairs)]
     record = Best(surface, lines[0])
     leaders = _leaders(record, lines)
     if record.value == -np.inf:
         raise DataError("The likelihood overflows at every starting point. Rescale the data, or check loc and scale.")
 
-    if not len(surface.rough):
-        finished = True
-    elif problem.family.singular:
-        finished = _search_valleys(record, leaders)
-    elif problem.sample.margins > 2:
-        finished = _search_many_margins(record)
-    else:
-        finished = _search_two_margins(record)
+    finished = not len(surface.rough) or _search_lines(record, leaders)
     (point,), (highest,), (level,), _ = record.climb(record.point[None])
 
     p = surface.at(point)
@@ -70,100 +64,84 @@ def _leaders(record: Best, lines: list[np.ndarray]) -> np.ndarray:
     return points[order[np.sort(np.unique(order // starts.shape[1], return_index=True)[1])]]
 
 
-def _search_two_margins(record: Best) -> bool:
-    surface = record.surface
-    rounded = surface.problem.sample.is_coarse or bool(surface.problem.loose.any())
-    finished = not rounded or evolve(record, record.point)
-    start, followed = record.point, []
-    for _ in range(_CYCLES):
+def _search_lines(record: Best, leaders: np.ndarray) -> bool:
+    """Move the line from where these points have it; whether the search finished.
+
+    Sweeps follow the jumps of exact rows. The evolution strategy follows the kinks of other rows, the narrow valleys in
+    which the line stays within the cells of rounded ties, and many margins at once.
+    """
+    surface, problem, followed = record.surface, record.surface.problem, []
+    blurred = problem.sample.is_coarse or problem.loose.any() or surface.margins > 2
+    if blurred:
+        for start in leaders[surface(leaders) > record.value - 30][: 1 if surface.margins > 2 * FEW_MARGINS else 3]:
+            evolve(record, start)
+    if problem.family.singular and problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
+        _try_rows(record)
+    start = record.point
+    for cycle in range(1, _CYCLES):
         before = record.value
-        swept = _sweep_two_margins(record, start, rounded)
-        # Rounded and censored rows put kinks where a sweep knows of none.
-        if rounded or surface.problem.sample.marks:
-            evolve(record, record.point, 2.0, seed=1)
-            finished = evolve(record, record.point, 0.1) if record.value > before else finished
+        finished = problem.family.singular or surface.margins > FEW_MARGINS or _sweep(record, start, blurred)
+        if blurred or problem.sample.marks:
+            settled = evolve(record, record.point, 2.0, cycle)
+            finished &= evolve(record, record.point, 0.2) if record.value > before + 1e-4 else settled
         # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
         followed += [start, record.point]
         highest = record.value
         points, values, _, _ = record.climb(surface.starts(record.point), roughly=True)
         apart = np.abs(points[:, None] - followed)[..., surface.smooth].max(axis=2).min(axis=1) > 0.5
-        rivals = (values > highest + 1e-3) | (apart & (values > highest - 3))
-        rivals &= ~surface.collapsed(points)
-        if not rivals.any():
-            return finished and swept
-        start = points[np.where(rivals, values, -np.inf).argmax()]
-    return finished and swept and record.value < highest + 1e-3
+        rivals = ((values > highest + 1e-3) | (apart & (values > highest - 3))) & ~surface.collapsed(points)
+        if not (rivals.any() or (surface.margins > 2 and highest > before + 0.1)):
+            break
+        start = points[np.where(rivals, values, -np.inf).argmax()] if rivals.any() else record.point
+    return finished and record.value < highest + 1e-3
 
 
-def _sweep_two_margins(record: Best, start: np.ndarray, rounded: bool) -> bool:
-    surface, finished, rows = record.surface, True, record.surface.problem.sample.rows
-    kept = rounded | ~np.isin(np.arange(surface.size), surface.gaps)  # Exact rows' locations start at their highest.
-    if surface.free_ratios:
-        # Rounding that blurs the line over many rows leaves no corners.
-        cornered = surface.free_gaps and rows * surface.problem.blur < 10 and not surface.problem.loose.any()
-        sweep = Sweep(record, start * kept, 1)
-        finished = sweep.search(depth=4.0 * cornered)
+def _sweep(record: Best, start: np.ndarray, blurred: bool) -> bool:
+    surface, problem, finished = record.surface, record.surface.problem, True
+    rows, margins = problem.sample.rows, range(surface.margins)
+    kept = blurred | ~np.isin(np.arange(surface.size), surface.gaps)  # Exact pairs' locations start at their highest.
+    # Rounding that blurs the line over many rows leaves no corners.
+    cornered = surface.free_gaps and surface.margins == 2 and rows * problem.blur < 10 and not problem.loose.any()
+    for margin in margins[surface.margins == 2 :] if surface.free_ratios else ():
+        sweep = Sweep(record, start * kept, margin)
+        finished &= sweep.search(depth=4.0 * cornered)
         if cornered:
             search_corners(sweep)
         # Beyond the last row on either side, and everywhere if there is no common shock, the ratio is smooth.
         ends = [sweep.points[k] for k in (0, -1) if sweep.values[k] > record.value - 10]
-        record.climb(np.array([record.point, *ends]), np.r_[surface.smooth, surface.ratios[1]])
+        record.climb(np.array([record.point, *ends]), np.append(surface.smooth, surface.ratios[1]))
+        start = record.point
     # Corners are predicted from a steady cost of lowering a location, which few rows do not give.
-    if surface.free_gaps and (not surface.free_ratios or rows < 200):
-        point = kept * (record.point if surface.free_ratios else start)
-        for margin in (0, 1):
-            finished &= Sweep(record, point, margin, by_location=True).search()
+    if surface.free_gaps and (not surface.free_ratios or rows < 200 or surface.margins > 2):
+        for margin in margins:
+            finished &= Sweep(record, start * kept, margin, by_location=True).search()
     return finished
 
 
-def _search_many_margins(record: Best) -> bool:
-    """The true line is a sharp mode, which a broad lesser one can hide; each pair of columns points to it."""
-    surface = record.surface
-    brood, lines = 128, [record.point, *(_pair_lines(surface) if surface.free_ratios else ())]
-    finished = False
-    for start in _leaders(record, lines)[: _STARTS if surface.margins <= 2 * FEW_MARGINS else 1]:
-        finished |= evolve(record, start, 1.0, brood)
-    for seed in range(1, _CYCLES):
-        before = record.value
-        for margin in range(surface.margins * (surface.margins <= FEW_MARGINS)):
-            if surface.free_ratios:
-                Sweep(record, record.point, margin).search()
-            if surface.free_gaps:
-                Sweep(record, record.point, margin, by_location=True).search()
-        finished |= evolve(record, record.point, 1.0, brood, seed)
-        if record.value < before + 0.1:
-            break
-    return finished
+def _pair_lines(surface: Landscape) -> list[TieLine]:
+    """The line that each margin's fits with every other one suggest, and the median of those.
 
-
-def _pair_lines(surface: Landscape) -> list[np.ndarray]:
-    """A point on the line that each margin's fits with every other one suggest; then one on those lines' median."""
+    The true line of many margins is a sharp mode, which a broad lesser one can hide.
+    """
     problem, logs = surface.problem, np.zeros((surface.margins, surface.margins))
     for pair in map(list, combinations(range(surface.margins), 2)):
         sample = Sample(subsample(problem.sample.values)[:, pair], ("first", "second"))
         sigma = maximise(type(problem)(sample, problem.family, surface.top[pair], None)).values["sigma"]
         logs[pair, pair[::-1]] = np.log(sigma[::-1] / sigma)
     middle = np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
-    return [surface.on_line(TieLine(surface.top, np.exp(each - each[0]))) for each in (*logs, middle)]
+    return [TieLine(surface.top, np.exp(each - each[0])) for each in (*logs, middle)]
 
 
-def _search_valleys(record: Best, starts: np.ndarray) -> bool:
-    """Rounded ties: the likelihood is high only where the line stays within the tied rows' cells."""
-    logs = record.surface(starts)
-    for start in starts[:3][logs[:3] > logs[0] - 30]:
-        evolve(record, start)
+def _try_rows(record: Best) -> None:
+    """A few rounded ties do not mark one line: any that meets a row or two is a valley of its own."""
     surface = record.surface
-    if surface.problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
-        # So few ties do not mark one line: any that meets a row or two is a valley of its own.
-        lines = np.array([*map(surface.on_line, _lines_through_rows(surface)), record.point])
-        points = surface.moved(record.point, surface.rough, lines[:, surface.rough])
-        points[:, COMMON] = max(record.point[COMMON], 0.2)
-        points = surface.with_rates(points)
-        points, logs, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
-        for start in points[np.argsort(-logs)[:4]]:
-            evolve(record, start)
-    evolve(record, record.point, 3.0, seed=2)
-    return evolve(record, record.point, 0.3, seed=1)
+    lines = np.array([*map(surface.on_line, _lines_through_rows(surface)), record.point])
+    points = surface.moved(record.point, surface.rough, lines[:, surface.rough])
+    points[:, COMMON] = max(record.point[COMMON], 0.2)
+    points = surface.with_rates(points)
+    points, logs, _, _ = record.climb(points[np.argsort(-surface(points))[:32]], roughly=True)
+    for start in points[np.argsort(-logs)[:4]]:
+        evolve(record, start)
 
 
 def _lines_through_rows(surface: Landscape) -> list[TieLine]:
