@@ -15,7 +15,7 @@ from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
 
 _ON_BOUNDARY = 1e-7
-_CYCLES = 5
+_CYCLES = 3
 _FEW_TIES = 40
 
 _UNCERTAIN = (
@@ -70,51 +70,44 @@ def _search_lines(record: Best, leaders: np.ndarray) -> bool:
     Sweeps follow the jumps of exact rows. The evolution strategy follows the kinks of other rows, the narrow valleys in
     which the line stays within the cells of rounded ties, and many margins at once.
     """
-    surface, problem, followed = record.surface, record.surface.problem, []
+    surface, problem = record.surface, record.surface.problem
     blurred = problem.sample.is_coarse or problem.loose.any() or surface.margins > 2
     if blurred:
         for start in leaders[surface(leaders) > record.value - 30][: 1 if surface.margins > 2 * FEW_MARGINS else 3]:
             evolve(record, start)
     if problem.family.singular and problem.sample.rows * np.sin(record.point[COMMON]) ** 2 < _FEW_TIES:
         _try_rows(record)
-    start = record.point
-    for cycle in range(1, _CYCLES):
+    for cycle in range(1, _CYCLES + 1):
         before = record.value
-        finished = problem.family.singular or surface.margins > FEW_MARGINS or _sweep(record, start, blurred)
+        finished = problem.family.singular or surface.margins > FEW_MARGINS or _sweep(record, blurred)
         if blurred or problem.sample.marks:
-            settled = evolve(record, record.point, 2.0, cycle)
-            finished &= evolve(record, record.point, 0.2) if record.value > before + 1e-4 else settled
-        # A sweep follows one mode of the smooth coordinates. Any other that comes near it is swept too.
-        followed += [start, record.point]
+            finished &= evolve(record, record.point, 2.0 if surface.margins == 2 else 1.0, cycle)
+        # Those follow one mode of the smooth coordinates. If another is higher on this line, it is followed next.
         highest = record.value
-        points, values, _, _ = record.climb(surface.starts(record.point), roughly=True)
-        apart = np.abs(points[:, None] - followed)[..., surface.smooth].max(axis=2).min(axis=1) > 0.5
-        rivals = ((values > highest + 1e-3) | (apart & (values > highest - 3))) & ~surface.collapsed(points)
-        if not (rivals.any() or (surface.margins > 2 and highest > before + 0.1)):
-            break
-        start = points[np.where(rivals, values, -np.inf).argmax()] if rivals.any() else record.point
-    return finished and record.value < highest + 1e-3
+        record.climb(surface.starts(record.point), roughly=True)
+        if record.value < (highest + 1e-3 if surface.margins == 2 else before + 0.1):
+            return finished
+    return surface.margins > 2  # The search of many margins does not claim to be complete.
 
 
-def _sweep(record: Best, start: np.ndarray, blurred: bool) -> bool:
+def _sweep(record: Best, blurred: bool) -> bool:
     surface, problem, finished = record.surface, record.surface.problem, True
     rows, margins = problem.sample.rows, range(surface.margins)
     kept = blurred | ~np.isin(np.arange(surface.size), surface.gaps)  # Exact pairs' locations start at their highest.
     # Rounding that blurs the line over many rows leaves no corners.
     cornered = surface.free_gaps and surface.margins == 2 and rows * problem.blur < 10 and not problem.loose.any()
     for margin in margins[surface.margins == 2 :] if surface.free_ratios else ():
-        sweep = Sweep(record, start * kept, margin)
+        sweep = Sweep(record, record.point * kept, margin)
         finished &= sweep.search(depth=4.0 * cornered)
         if cornered:
             search_corners(sweep)
         # Beyond the last row on either side, and everywhere if there is no common shock, the ratio is smooth.
         ends = [sweep.points[k] for k in (0, -1) if sweep.values[k] > record.value - 10]
         record.climb(np.array([record.point, *ends]), np.append(surface.smooth, surface.ratios[1]))
-        start = record.point
     # Corners are predicted from a steady cost of lowering a location, which few rows do not give.
     if surface.free_gaps and (not surface.free_ratios or rows < 200 or surface.margins > 2):
         for margin in margins:
-            finished &= Sweep(record, start * kept, margin, by_location=True).search()
+            finished &= Sweep(record, record.point * kept, margin, by_location=True).search()
     return finished
 
 

@@ -71,9 +71,7 @@ class Sweep:
             positions += np.r_[-1, [1] * 8] * self._nudge
         else:
             positions = self._here + np.linspace(-3, 3, 7)
-        starts = self.surface.moved(self.point, self._at, np.union1d(positions, self._here) * self._rate)
-        fresh = self.surface.with_rates(starts)
-        self._fit(np.where((self.surface(fresh) > self.surface(starts))[:, None], fresh, starts))
+        self._fit(self.surface.moved(self.point, self._at, np.union1d(positions, self._here) * self._rate))
         sides = np.r_[self.crossings - self._nudge, self.crossings + self._nudge]
         for _ in range(_ROUNDS):
             positions = np.append(sides, self.positions[:-1] + _BETWEEN * np.diff(self.positions))
