@@ -10,8 +10,10 @@ from pytensor.tensor import TensorVariable
 from bvpareto_bayes.samplers.steps.base import FlatStep, Variables
 from bvpareto_bayes.samplers.steps.collapsed import CollapsedSlice, Origin
 from bvpareto_bayes.samplers.steps.importance import ImportanceSampling as ImportanceSampling
-from bvpareto_bayes.samplers.steps.lindley import Lindley as Lindley, lindley_estimate as lindley_estimate
-from bvpareto_bayes.samplers.steps.slices import DiscontinuousSlice as DiscontinuousSlice, StepOutSlice
+from bvpareto_bayes.samplers.steps.lindley import Lindley as Lindley
+from bvpareto_bayes.samplers.steps.lindley import lindley_estimate as lindley_estimate
+from bvpareto_bayes.samplers.steps.slices import DiscontinuousSlice as DiscontinuousSlice
+from bvpareto_bayes.samplers.steps.slices import StepOutSlice
 
 
 class _AcrossJumps(BlockedStep):

@@ -9,7 +9,7 @@ from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Finding
 from bvpareto_bayes.models.shocks.estimators.climbing import FEW_MARGINS, Best, evolve
 from bvpareto_bayes.models.shocks.estimators.information import ShockEstimate
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON, TOTAL, Landscape, boundaries
-from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep, search_corners
+from bvpareto_bayes.models.shocks.estimators.sweeps import Sweep
 from bvpareto_bayes.models.shocks.geometry import Geometry
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.records.ties.search import TieLine
@@ -100,7 +100,7 @@ def _sweep(record: Best, blurred: bool) -> bool:
         sweep = Sweep(record, record.point * kept, margin)
         finished &= sweep.search(depth=4.0 * cornered)
         if cornered:
-            search_corners(sweep)
+            sweep.search_corners()
         # Beyond the last row on either side, and everywhere if there is no common shock, the ratio is smooth.
         ends = [sweep.points[k] for k in (0, -1) if sweep.values[k] > record.value - 10]
         record.climb(np.array([record.point, *ends]), np.append(surface.smooth, surface.ratios[1]))

@@ -9,11 +9,8 @@ costs likelihood at a steady rate, but can carry rows across the line for more t
 which every published estimator takes, are often not the maximum.
 """
 
-from itertools import product
-
 import numpy as np
 
-from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.shocks.estimators.climbing import Best
 from bvpareto_bayes.models.shocks.estimators.surface import COMMON
 
@@ -21,7 +18,8 @@ _NUDGE = 1e-8
 """How far to the better side of a row a line is put: far above rounding error, and too little to cost anything."""
 
 _BETWEEN = np.array([0.04, 0.25, 0.5, 0.75, 0.96])[:, None]
-_ROUNDS, _AT_ONCE, _PIVOTS = 80, 24, 128
+_ROUNDS, _AT_ONCE = 80, 24
+_PIVOTS, _CORNERS, _REACH = 128, 2400, 40.0
 _TOLERANCE = 1e-4
 
 
@@ -75,7 +73,8 @@ class Sweep:
         sides = np.r_[self.crossings - self._nudge, self.crossings + self._nudge]
         for _ in range(_ROUNDS):
             positions = np.append(sides, self.positions[:-1] + _BETWEEN * np.diff(self.positions))
-            gains, doubt, stretch, splits = self._bounds(positions)
+            expected, doubt, stretch, splits = self._predicted(positions)
+            gains = expected + doubt
             near = min(depth * np.ptp(self.leads[self.values.argmax()]), 4.0)
             unsettled = np.isin(stretch, stretch[(gains > _TOLERANCE) | ((gains > -near) & (doubt > 0.1))])
             if not unsettled.any():
@@ -100,8 +99,8 @@ class Sweep:
         alpha = self.surface.parameters(self.points).alpha
         self.leads = np.log1p(alpha[:, :1] / alpha[:, 1:])
 
-    def _bounds(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The most that each line can gain, and how much of that is doubt; its stretch, and whether to split there."""
+    def _predicted(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each line's gain on the record, and how much more it may be; its stretch, and whether to split there."""
         fitted, size, ends = self.positions, self._size, self.crossings.searchsorted(self.positions)
         k, crossed = fitted[1:-1].searchsorted(positions), self.crossings.searchsorted(positions)
         width, count, leads = np.diff(fitted), np.diff(ends), (self.leads[:-1] + self.leads[1:]) / 2
@@ -117,85 +116,38 @@ class Sweep:
         bend = curvature * width**2 + 2 * common * count * width
         bend += 4 * np.ptp(leads, axis=1) * np.sqrt(np.minimum(count, size * self._blur))
         surplus, change = np.abs(crossed - np.interp(positions, fitted, ends)), np.ptp(np.diff(self.leads, axis=0), 1)
-        doubt = surplus * change[k] / 2 + _refit(surplus, crossed, len(self.crossings)) + bend[k] * share * (1 - share)
+        # Refitting the rates to a surplus of rows on one side gains a quadratic in it, as for a binomial share.
+        balance = 1 / (crossed + 1) + 1 / (len(self.crossings) - crossed + 1)
+        doubt = surplus * (change[k] / 2 + surplus * balance) + bend[k] * share * (1 - share)
 
-        gains = np.interp(positions, fitted, continuous) + jumps[crossed] + doubt - self.record.value
+        gains = np.interp(positions, fitted, continuous) + jumps[crossed] - self.record.value
         room = (0.5 - np.abs(share - 0.5)) * width[k]
-        gains[(room < self._nudge / 2) | (width[k] < max(4 * self._nudge, self._blur / 4))] = -np.inf
-        at_spike = (count[k] <= 12) & (gains > 0) & (not self._blur)
+        doubt[(room < self._nudge / 2) | (width[k] < max(4 * self._nudge, self._blur / 4))] = -np.inf
+        at_spike = (count[k] <= 12) & (gains + doubt > 0) & (not self._blur)
         return gains, doubt, k, at_spike | (room > 0.2 * width[k])
 
-
-def _refit(surplus: np.ndarray, led: np.ndarray, rows: int) -> np.ndarray:
-    """What refitting the rates gains from a surplus among the rows that one margin leads, as for a binomial share."""
-    return surplus**2 * (1 / (led + 1) + 1 / (rows - led + 1))
-
-
-def search_corners(sweep: Sweep) -> None:
-    """Offer the most promising lines through two rows, given a sweep of the second scale at the highest locations."""
-    record, surface, positions, leads = sweep.record, sweep.surface, sweep.positions, sweep.leads
-    if not len(sweep.crossings):
-        return
-    best, excess = sweep.values.argmax(), (surface.problem.sample.complete - surface.top) / surface.unit
-    always, rows = np.count_nonzero((excess[:, 1] > 0) & (excess[:, 0] <= 0)), len(excess)
-
-    def profile(position: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """As the fits predict it, for any position and number of rows that the second margin leads."""
-        surplus = counts - always - np.interp(position, positions, sweep.crossings.searchsorted(positions))
-        jumps = np.interp(position, positions, leads[:, 1] - leads[:, 0])
-        return np.interp(position, positions, sweep.values) + jumps * surplus + _refit(surplus, counts, rows)
-
-    # The fall of the likelihood, but for its jumps, for each unit of either location's gap.
-    points = sweep.points[best] + np.eye(surface.size + 1, surface.size)[[-1, *surface.gaps]]
-    p = surface.parameters(points)
-    z = (surface.problem.sample.complete - p.mu[:, None]) / p.sigma[:, None]
-    continuous = surface(points) - leads[best, z.argmax(axis=2)].sum(axis=1)
-    costs = np.maximum(continuous[0] - continuous[1:], 0.05)
-
-    pivots = sweep.rows[np.argsort(-profile(sweep.crossings, always + np.arange(len(sweep.rows)) + 0.5))[:_PIVOTS]]
-    found = []
-    for margin, block in product(range(2), blocks(len(pivots), rows // 8)):
-        own, other = excess[:, margin] * surface.unit[margin] / surface.gap_unit[margin], excess[:, 1 - margin]
-        pivot, gap, fewest = _corners(
-            own, other, pivots[block], (10 + 10 * min(np.ptp(leads[best]), 3)) / costs[margin]
+    def search_corners(self) -> None:
+        """After a `search` of the second scale at the highest locations: try lines through two rows."""
+        surface = self.surface
+        gains = self._predicted(self.crossings)[0]
+        (x, y), corners = ((surface.problem.sample.complete - surface.top) / surface.gap_unit).T, [np.empty((0, 4))]
+        for k in np.argsort(-gains)[:_PIVOTS]:
+            # The lines through this row and each other one, and how far either location must fall to meet them.
+            slopes = (y - y[self.rows[k]]) / (x - x[self.rows[k]])
+            below = slopes * x - y
+            near = (slopes > 0) & (below < _REACH) & (-below < _REACH * slopes)
+            gaps = np.maximum([-below[near] / slopes[near], below[near]], 0)
+            corners.append(np.transpose([gaps.sum(axis=0) / 8 - gains[k], slopes[near], *gaps]))
+        found = np.concatenate(corners)
+        found = found[np.argsort(found[:, 0])[:_CORNERS]]
+        ratios = np.log(found[:, 1] * np.divide(*(surface.unit / surface.gap_unit)))
+        starts = self.between(-ratios)
+        # A little more puts both rows on their better side.
+        own = surface.parameters(starts).alpha[:, 1:]
+        nudges = (own == own.min(axis=1, keepdims=True)) * (
+            1e-6 + 8 * np.spacing(np.abs(surface.top)) / surface.gap_unit
         )
-        sign = 2 * margin - 1
-        position = sign * np.log(other[pivot] / excess[pivot, margin] / (1 + gap / own[pivot]))
-        nudge = 100 * _NUDGE + 8 * np.spacing(abs(surface.top[margin])) / surface.gap_unit[margin]
-        for side, led in ((1.0, fewest + 2), (-1.0, fewest)):
-            value = profile(position, led if margin else rows - led) - costs[margin] * gap
-            gaps = np.outer(np.maximum(gap + side * nudge, 0.0), np.eye(2)[margin])
-            found.append(np.column_stack([value, position + sign * side * _NUDGE, gaps]))
-    # Few rows predict badly, and are cheap to fit.
-    doubt, most = 0.15 + 40 / rows, 2 * _AT_ONCE + min(20_000 // rows, 400)
-    corners = np.concatenate(found)
-    corners = corners[np.isfinite(corners).all(axis=1) & (corners[:, 0] > record.value - doubt)]
-    # Best first. A corner is found once from each of its rows.
-    corners = corners[np.unique(-corners[:, 0].round(8), return_index=True)[1][:most]]
-    while len(corners):
-        chosen, corners = np.split(corners, [_AT_ONCE])
-        starts = sweep.between(chosen[:, 1])
-        starts[:, surface.ratios[1]], starts[:, surface.gaps] = -chosen[:, 1], chosen[:, 2:]
-        record.climb(starts, roughly=True)
-        corners = corners[corners[:, 0] > record.value - doubt]
-
-
-def _corners(
-    moved: np.ndarray, other: np.ndarray, pivots: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turn a line about each pivot row by lowering one location, and stop at every row that it meets.
-
-    Returns each stop's pivot and gap, and how many rows the moved margin leads, not counting the two on the line.
-    """
-    ahead = moved * other[pivots, None] - other * moved[pivots, None]
-    gain = other[pivots, None] - other
-    gaps = -ahead / gain
-    which, rows = np.nonzero((gaps >= 0) & (gaps < reach))
-    order = np.lexsort((gaps[which, rows], which))
-    which, rows = which[order], rows[order]
-    steps = np.sign(gain[which, rows])
-    running = np.cumsum(steps)
-    at_first = np.count_nonzero((ahead > 0) | ((ahead == 0) & (gain < 0)), axis=1)
-    after = at_first[which] + running - (running - steps)[which.searchsorted(which)]
-    fewest = after - (steps > 0)
-    return pivots[which], gaps[which, rows], fewest
+        starts[:, surface.ratios[1]], starts[:, surface.gaps] = ratios, found[:, 2:] + nudges
+        # Few rows are judged badly before their rates are refitted, and are cheap to fit.
+        best = np.argsort(-surface(starts))[: _AT_ONCE + min(10_000 // len(x), 200)]
+        self.record.climb(np.vstack([self.record.point, starts[best]]), roughly=True)
