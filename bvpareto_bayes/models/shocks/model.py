@@ -237,11 +237,6 @@ class ShockModel(Geometry, Model):
                 f"method={method!r} needs a smooth likelihood, but this one jumps whenever the line through loc with "
                 "the slope of the scales crosses a row. Fix loc and scale, or use the default method."
             )
-        if method == "lindley" and self.loc is None and self.sample.resolution is None and not self.loose.all():
-            raise MethodError(
-                "Lindley's approximation does not hold: the maximum likelihood estimate of loc is the sample's "
-                "minimum, on the boundary. Fix loc, or use the default method."
-            )
         model = noted(self, _UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
         return model, "discontinuous" if method == "auto" and self._has_reference_prior else method
 

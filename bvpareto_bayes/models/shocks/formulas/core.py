@@ -6,7 +6,6 @@ over those sets have positive terms, which inclusion and exclusion cannot offer.
 
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
-from itertools import combinations
 
 import numpy as np
 
@@ -22,15 +21,13 @@ def last_axis(array: Array) -> int:
 @cache
 def _levels(margins: int) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
     """By size, each set's members and the places of the sets one smaller; and the order that sorts by bit mask."""
-    levels, masks = [], [0]
-    places: dict[tuple[int, ...], int] = {(): 0}
+    levels, masks = [], np.arange(1 << margins)
+    sizes = np.bitwise_count(masks)
     for size in range(1, margins + 1):
-        sets = list(combinations(range(margins), size))
-        smaller = [[places[members[:i] + members[i + 1 :]] for i in range(size)] for members in sets]
-        levels.append((np.array(sets), np.array(smaller)))
-        places = {members: place for place, members in enumerate(sets)}
-        masks += [sum(1 << j for j in members) for members in sets]
-    return levels, np.argsort(masks)
+        sets = masks[sizes == size, None]
+        members = np.nonzero(sets >> np.arange(margins) & 1)[1].reshape(-1, size)
+        levels.append((members, masks[sizes == size - 1].searchsorted(sets - (1 << members))))
+    return levels, sizes.argsort(kind="stable").argsort()
 
 
 def untied_table(xp: Backend, alpha: Array, tilt: Array = None, keep_ties: bool = False) -> Array:

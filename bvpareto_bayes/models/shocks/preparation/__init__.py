@@ -8,7 +8,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import DataError, OptionError
 from bvpareto_bayes.models.shocks.family import FAMILIES, MARSHALL_OLKIN, ShockFamily
-from bvpareto_bayes.models.shocks.preparation.measure import refuse_units, settle
+from bvpareto_bayes.models.shocks.preparation.measure import settle
 from bvpareto_bayes.options import FitOptions, word
 from bvpareto_bayes.records import grid
 from bvpareto_bayes.records.labels import per_column
@@ -32,10 +32,10 @@ def prepare(
     chosen = FAMILIES.get(family, MARSHALL_OLKIN)
     sample, where = take_sample(data, options, censor := word("below", options) == "censor")
     chosen.check_margins(sample.margins)
-    if sample.margins > 2 and (used := ["resolution"] * (sample.resolution is not None) + list(sample.marks)):
-        given, remedy = ("a gap in a row", ", or missing='drop'") if sample.absent.any() else (used[0], "")
+    if sample.margins > 2 and any(each is not None for each in sample.recorded):
         raise OptionError(
-            f"In a shock family, {given} can apply to two columns, not {sample.margins}. Use family='tail'{remedy}."
+            f"In a shock family, a gap in a row, resolution, censored and the other records can apply to two columns, "
+            f"not {sample.margins}. Use family='tail', or missing='drop' for gaps."
         )
     if censor and sample.floor is None:
         raise OptionError("below='censor' says what a threshold does. Give threshold or threshold_quantile too.")
@@ -51,14 +51,14 @@ def prepare(
     if resolution is not None:
         recordings = [replace(each, step=step) for each, step in zip(recordings, sample.steps, strict=True)]
     # A location stated equal to a threshold that dropped rows means what the default does.
-    at_threshold = (
-        sample.threshold is not None and problem.loc is not None and np.array_equal(problem.loc, sample.threshold)
-    )
-    at_threshold = at_threshold and (loc is None or sample.below > 0)
+    at_threshold = (loc is None or sample.below > 0) and np.array_equal(problem.loc, sample.threshold)  # type: ignore[arg-type]
     _check_support(problem, np.array([each.step for each in recordings]), where)
     problem = settle(problem, recordings, family == "auto", at_threshold, resolution is None, use_ties)
-    if chosen.burr and scale is None:
-        refuse_units(problem)
+    if chosen.burr and scale is None and np.any(np.abs(np.log10(problem.spread)) > 2):
+        raise DataError(
+            f"burr3 has the scale 1 by default, but the medians are {problem.spread.round(4).tolist()}. "
+            "Pass scale='estimate', or scale=1 to confirm it."
+        )
     _check_support(problem, problem.sample.steps, where)
     return problem.with_priors(options.get("priors"))
 
@@ -111,7 +111,7 @@ def _check_support(problem: "ShockModel", steps: np.ndarray, where: Callable[[in
         excess = column[row] + steps[j] / 2 * (not ranged) - loc
         if not (excess > 0 if steps[j] or ranged else problem.family.supports(excess)):
             raise DataError(
-                f"Column {name!r} has the {'upper end' if ranged else 'value'} {column[row]:g} in {where(row)}, "
-                f"{'below' if column[row] < loc else 'at'} the fixed location {loc:g}. Lower loc, pass "
-                "loc='estimate', or drop such rows with threshold=."
+                f"Column {name!r} has the value {column[row]:g} in {where(row)}, "
+                f"{'below' if column[row] < loc else 'at'} the fixed location {loc:g}. "
+                "Lower loc, pass loc='estimate', or drop such rows with threshold=."
             )

@@ -49,14 +49,9 @@ def settle(
         settled = _with_cells(problem, rounded, auto, at_threshold, crowding, guessed)
     else:
         settled = problem.with_sample(problem.thresholded(problem.sample))
-        settled = _with_exact(settled, recordings, auto, crowding) if use_ties or auto else settled
+        settled = _with_exact(settled, recordings, auto) if use_ties or auto else settled
     if auto:
-        anywhere = problem.loc is None and problem.direction is None
-        reason = (
-            "have a tie line"
-            if settled.family.singular
-            else "have no tie line" + " that loc and scale allow" * (not anywhere)
-        )
+        reason = "have a tie line" if settled.family.singular else "have no tie line that the margins allow"
         note = f"family='auto' chose {settled.family.name}: the data {reason}."
         if cells and guessed and not settled.family.singular:  # The grid may have mattered to the ties alone.
             return noted(settle(replace(problem, family=BLOCK_BASU), recordings, False, at_threshold, guessed), note)
@@ -81,8 +76,7 @@ def settle(
 
 def _refuse_rounding(problem: "ShockModel", recordings: list[Recording], most: float) -> None:
     """Refuse to take values as exact, if their rounding or their few digits put over ``most`` of them on any line."""
-    typical = np.median(subsample(problem.sample.values), axis=0)
-    steps = np.array([2 * each.error(x)[0] for each, x in zip(recordings, typical[:, None], strict=True)])
+    steps = ties.usual_steps(problem.sample, recordings)
     if ties.grid_crowding(problem.sample, steps, problem.loc) > most:
         remedy = "Pass that step as resolution=" if problem.sample.margins == 2 else "Fit two columns, or family='tail'"
         raise DataError(
@@ -104,33 +98,22 @@ def _tolerable(problem: "ShockModel", recordings: list[Recording]) -> float:
     return min(smooth, 0.1 * np.sqrt(max(near.any(axis=1).mean() * rows, 1)) / rows)
 
 
-def refuse_units(problem: "ShockModel") -> None:
-    """Refuse a default scale of 1 that is far from the data's."""
-    if np.any(np.abs(np.log10(problem.spread)) > 2):
-        raise DataError(
-            f"{problem.family.name} has the scale 1 by default, but the medians are "
-            f"{np.round(problem.spread, 4).tolist()}. Pass scale='estimate', or scale=1 to confirm it."
-        )
-
-
-def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool, crowding: float) -> "ShockModel":
+def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool) -> "ShockModel":
     if not problem.family.singular:
-        ties.refuse_ties(problem, recordings, crowding)
+        ties.refuse_ties(problem, recordings)
         return problem
     tied = ties.with_exact_ties(problem, recordings)
-    if auto and (tied is None or not (tied.line or ties.are_real(tied, recordings, crowding))):
+    if auto and (tied is None or not (tied.line or ties.are_real(tied, recordings))):
         return replace(problem, family=BLOCK_BASU)
     if tied is None:
         ties.refuse_other_line(problem, recordings)
-    elif tied.line is not None:
-        ties.refuse_cut_line(tied, tied.line)
-    compound = problem.family.compound  # Its columns are dependent without a common shock too.
-    if tied is None and (problem.fixed_line is None or (not compound and ties.is_dependent(problem.sample))):
-        raise ties.no_tie_line(problem)
-    if tied is None:
+        compound = problem.family.compound  # Its columns are dependent without a common shock too.
+        if problem.fixed_line is None or (not compound and ties.is_dependent(problem.sample)):
+            raise ties.no_tie_line(problem)
         left = "theta alone joins the margins" if compound else "the margins are fitted as independent"
-        note = f"The data have no ties, so the common shock's rate is near zero: {left}."
-        return noted(problem, note, DataWarning)
+        return noted(problem, f"The data have no ties, so the common shock's rate is near zero: {left}.", DataWarning)
+    if tied.line is not None:
+        ties.refuse_cut_line(tied, tied.line)
     doubtful = not auto and tied.line is None and is_lumpy(subsample(problem.sample.complete, 1000), recordings)
     if doubtful and ties.is_artefact(tied, recordings):
         note = "The tie line that loc and scale fix is one of several: round figures or a grid may have made its ties."
@@ -158,14 +141,15 @@ def _with_cells(
         ties.refuse_cut_line(problem, found[0].line)
         return problem
     continuous = replace(problem, family=BLOCK_BASU, hints=())
+    if not auto:
+        ties.refuse_other_line(problem, recordings)
+    undecided = crowding > _CROWDED and not (auto and found and found[0].artefact)
+    if undecided and _log_evidence(problem) > _log_evidence(continuous) + 2:
+        return problem
     if auto:
-        undecided = crowding > _CROWDED and not (found and found[0].artefact)
-        return problem if undecided and _log_evidence(problem) > _log_evidence(continuous) + 2 else continuous
-    ties.refuse_other_line(problem, recordings)
+        return continuous
     if guessed and crowding <= _CROWDED and problem.fixed_line is None:
         raise ties.no_tie_line(problem)
-    if crowding > _CROWDED and _log_evidence(problem) > _log_evidence(continuous) + 2:
-        return problem
     note = (
         f"No tie line stands out from chance, so the common shock of {problem.family.name} hinges on resolution: any "
         "row whose cell meets the line can pass for a tie, and a coarser step makes more. Compare with block-basu."

@@ -24,6 +24,12 @@ def grid_crowding(sample: Sample, steps: np.ndarray, loc: np.ndarray | None) -> 
     return float(np.max(steps / few.excess_quantiles(loc, [0.25])[0])) / 2
 
 
+def usual_steps(sample: Sample, recordings: list[Recording]) -> np.ndarray:
+    """The step between the values that each column could hold near its median, by its grid or its digits."""
+    medians = np.median(subsample(sample.values), axis=0)[:, None]
+    return np.concatenate([2 * each.error(x) for each, x in zip(recordings, medians, strict=True)])
+
+
 def with_exact_ties(problem: "ShockModel", recordings: list[Recording]) -> "ShockModel | None":
     """The problem under a singular family, its tied rows put exactly on their line; None if there are no ties."""
     sample = problem.sample
@@ -59,13 +65,12 @@ def count_ties(problem: "ShockModel") -> int:
     return int(Roles.of(replace(problem.family, singular=True), problem.fixed_line, problem.sample.complete).tied.sum())
 
 
-def are_real(problem: "ShockModel", recordings: list[Recording], crowding: float) -> bool:
+def are_real(problem: "ShockModel", recordings: list[Recording]) -> bool:
     """Whether more rows lie on the fixed line than agree to the last digit by chance, and it stands alone."""
     from scipy.special import gammainc
 
     ties, sample = count_ties(problem), problem.sample
-    typical = np.abs(np.median(subsample(sample.values), axis=0)) * [2 * recording.relative for recording in recordings]
-    share = max(crowding, grid_crowding(sample, typical, problem.loc))
+    share = grid_crowding(sample, usual_steps(sample, recordings), problem.loc)
     beyond = ties > 0 and gammainc(ties, 3 * sample.rows * share) < FALSE_ALARM
     return beyond and not is_artefact(problem, recordings)
 
@@ -78,9 +83,9 @@ def is_artefact(problem: "ShockModel", recordings: list[Recording]) -> bool:
     return rivals.is_artefact(problem.sample.complete[:, :2], recordings[:2], pair)
 
 
-def refuse_ties(problem: "ShockModel", recordings: list[Recording], crowding: float) -> None:
+def refuse_ties(problem: "ShockModel", recordings: list[Recording]) -> None:
     """Hold an absolutely continuous family to its claim that no row is tied."""
-    if problem.fixed_line is not None and are_real(problem, recordings, crowding):
+    if problem.fixed_line is not None and are_real(problem, recordings):
         name = problem.family.name
         raise DataError(
             f"{count_ties(problem)} of the {problem.sample.rows} rows are exact ties, which have probability zero "
@@ -139,11 +144,7 @@ def no_tie_line(problem: "ShockModel") -> DataError:
     """The error for a singular family whose data have no ties."""
     name = problem.family.name
     other = "block-basu" if name == "burr3" else name.replace("marshall-olkin", "block-basu")
-    where = (
-        "no tie line that stands alone"
-        if problem.fixed_line is None
-        else "no ties on the tie line that loc and scale fix"
-    )
+    where = "no ties on the tie line that loc and scale fix" if problem.fixed_line else "no tie line that stands alone"
     marginal = name == "marshall-olkin" and problem.sample.margins == 2 and len(problem.sizes) > 1
     return DataError(
         f"The data have {where}, but under {name} the common shock puts rows exactly on one. Use family={other!r} "
