@@ -9,8 +9,9 @@ from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
 from bvpareto_bayes.samplers.target import Target
 
-_LAPLACE_FREEDOM, _ROUNDS, _GOOD = 14, 4, 0.45
-"""Of a t about the mode: its freedom, the most rounds that move it, and the efficiency that needs no more."""
+FIRST = 600
+_LAPLACE_FREEDOM, _ROUNDS = 14, 4
+"""Of a t about the mode: its freedom, and the most rounds that move it."""
 _GUARD, _WIDER = 0.12, 1.3
 """The weight of a second t that guards its tails, and that one's width."""
 
@@ -32,12 +33,14 @@ class Proposals:
         self.log_weights = np.fmax(self.lp - proposal.logpdf(self.points), -np.inf)
 
     @classmethod
-    def about_mode(cls, target: Target, count: int, rng: np.random.Generator, freedom: int = _LAPLACE_FREEDOM) -> Self:
-        """From the Laplace approximation; which is moved toward the weighted points' moments, while that is needed."""
+    def about_mode(
+        cls, target: Target, wanted: float, rng: np.random.Generator, freedom: int = _LAPLACE_FREEDOM
+    ) -> Self:
+        """From the Laplace approximation, moved toward the weighted points' moments for a ``wanted`` efficiency."""
         centre, factor = target.peak.point, target.peak.basis
         for _ in range(_ROUNDS):
-            found = cls(target, guarded(centre, factor, freedom), count, rng)
-            if not 0 < found.efficiency < _GOOD:
+            found = cls(target, guarded(centre, factor, freedom), max(FIRST, 20 * target.dimension), rng)
+            if not 0 < found.efficiency < wanted:
                 break
             centre, factor = found.shape()
         return found
@@ -64,6 +67,11 @@ class Proposals:
     def efficiency(self) -> float:
         """The effective share of the points; zero if none has any weight."""
         return float(np.nan_to_num(1 / np.mean(np.exp(2 * (self.log_weights - self.log_evidence)))))
+
+    @property
+    def largest_share(self) -> float:
+        """Of the weight, that one point has."""
+        return float(np.exp(self.log_weights.max() - self.log_evidence) / len(self.lp))
 
     def chain(self, chains: int, draws: int) -> Draws:
         """An independence Metropolis chain through the points, from one drawn by weight; thinned, and cut in pieces."""

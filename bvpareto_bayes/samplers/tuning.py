@@ -117,7 +117,7 @@ def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, M
     if not (target.peaked and target.peak.level):
         return None
     freedom = degrees_of_freedom(size) + 2 * (3 + size**2 // 30)
-    found = Proposals.about_mode(target, max(500, 20 * size), rng, freedom)
+    found = Proposals.about_mode(target, 1.5 * _NEARLY_NORMAL, rng, freedom)
     if found.efficiency < _NEARLY_NORMAL:
         return None
     jumps, mixture = math.ceil(0.6 / found.efficiency**2), guarded(np.zeros(size), np.eye(size), freedom)
