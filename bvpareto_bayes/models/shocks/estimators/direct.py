@@ -71,7 +71,7 @@ def _search_lines(record: Best, leaders: np.ndarray) -> bool:
     which the line stays within the cells of rounded ties, and many margins at once.
     """
     surface, problem = record.surface, record.surface.problem
-    blurred = problem.sample.is_coarse or problem.loose.any() or surface.margins > 2
+    blurred = problem.sample.is_coarse or any(problem.loose) or surface.margins > 2
     if blurred:
         for start in leaders[surface(leaders) > record.value - 30][: 1 if surface.margins > 2 * FEW_MARGINS else 3]:
             evolve(record, start)
