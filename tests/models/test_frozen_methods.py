@@ -37,3 +37,18 @@ def test_a_tail_family_s_correlation_is_that_of_its_own_formula():
 def test_a_tail_family_s_conditional_mean_is_the_area_under_its_survival(side):
     own = bv.distribution("logistic", xi=0.4, tau=0.3).conditional(0, **{side: 2})
     assert own.mean() == pytest.approx(integrate.quad(own.sf, 0, np.inf)[0], rel=1e-5)
+
+
+def test_every_family_conditions_by_the_same_arguments():
+    lomax, tail = LAWS["lomax"][0], LAWS["logistic"][0]
+    assert lomax.conditional(0, above=2).sf(1) == lomax.marginal(0).sf(1)
+    assert tail.conditional(0, above=2, given=1).sf(1) == pytest.approx(tail.sf([1, 2]) / tail.marginal(1).sf(2))
+    for law, sides in ((tail, {}), (tail, {"at": 1, "below": 1}), (bv.distribution("tail", xi=0.2), {"at": 1})):
+        with pytest.raises(bv.errors.OptionError, match="two columns, and one of"):
+            law.conditional(0, **sides)
+
+
+def test_a_burr_conditional_mean_keeps_its_far_tail():
+    law = bv.distribution("burr3", [1, 0.5, 2], c=1.05)
+    above, below = (law.conditional(0, **{side: 2}).mean() for side in ("above", "below"))
+    assert below + (above - below) * law.marginal(1).sf(2) == pytest.approx(law.mean()[0], rel=1e-8)

@@ -87,18 +87,19 @@ class Sum:
         else:
             theta = 1.0 if p.theta is None else p.theta
             both = theta / (np.expm1(p.alpha.sum(axis=-1) * e) + theta)
-        return both + sum(self._side(z[..., None], e[..., None], j, 1 - j) @ _WEIGHTS for j in (0, 1))
+        return both + sum(self._side(z[..., None], e[..., None], j, 1 - j) for j in (0, 1))
 
     def _side(self, z: np.ndarray, e: np.ndarray, j: int, k: int) -> np.ndarray:
-        """The integrand at each node, where margin ``j`` is the one below ``z``."""
+        """The probability that margin ``j`` is below ``z``, and the other makes up the difference."""
         family, p = self.family, take(self.p, np.s_[:, None, None])
         common, own, other = np.moveaxis(p.alpha[..., [0, 1 + j, 1 + k]], -1, 0)
         smaller = e - np.log(_NODES) / (common + own) if family.burr else e * _NODES
-        needed = z + p.sigma[..., j] / p.sigma[..., k] * np.maximum(z - family.value(np, smaller, p.c), 0.0)
-        larger = family.cumulative_hazard(np, needed, p.c)
+        ratio = p.sigma[..., j] / p.sigma[..., k]
+        larger = family.cumulative_hazard(np, z + ratio * np.maximum(z - family.value(np, smaller, p.c), 0.0), p.c)
         if family.burr:
-            return -np.exp(-(common + own) * e) * np.expm1(-other * larger)
+            return -np.exp(-(common + own) * e)[..., 0] * (np.expm1(-other * larger) @ _WEIGHTS)
         density = np.exp(-own * smaller - (common + other) * larger)
         if family.compound:
             density = p.theta * density / (1 - (1 - p.theta) * density) ** 2
-        return e * (own if family.singular else own / untied_probability(np, p.alpha)) * density
+        rate = own if family.singular else own / untied_probability(np, p.alpha)
+        return (rate * e)[..., 0] * (density @ _WEIGHTS)
