@@ -91,7 +91,7 @@ def arguments(columns, margins, records, covariates, dates, exposure, history, v
         for name in names if pooling else "a":
             data.loc[(data["date"].dt.year <= last) & (data[name] < level), name] = np.nan
         data = data if covariates == "z" else data.dropna(subset=names, how="all")
-        options["historical"] = dict.fromkeys(data["site"] if pooling else "a", [(1870, last, level)])
+        options["historical"] = {key: [(1870, last, level)] for key in (data["site"] if pooling else "a")}
     return data, "logistic" if columns == 2 else "tail", options
 
 

@@ -230,6 +230,24 @@ def test_a_coarse_bounded_series_keeps_some_distinct_values_above_its_level():
     assert np.unique(sample.values).tolist() == [80, 90, 100]
 
 
+def stacked_series(days):
+    """Of four sites, whose readings are standard Gumbel and stay the same for so many days."""
+    date = pd.date_range("1990", "2019-12-31")
+    x = np.random.default_rng(1).gumbel(size=(len(date), 4)).repeat(days, axis=0)[: len(date)]
+    return pd.DataFrame(x, columns=list("uvwx")).assign(date=date).melt("date", var_name="site", value_name="level")
+
+
+@pytest.mark.parametrize("formula", ["site", "(1 | site)"])
+def test_series_that_cluster_are_refused_when_they_stand_one_under_another(formula):
+    options = {"columns": "level", "time": "date", "covariates": formula}
+    with pytest.raises(DataError, match=r"Each site has a series.*margins='gev'.*run_length=0"):
+        prepare(stacked_series(3), "auto", options)
+    assert prepare(stacked_series(3), "auto", options | {"run_length": 0}).sample.rows == len(stacked_series(3))
+    assert prepare(stacked_series(1), "auto", options).sample.rows == len(stacked_series(1))
+    idata = bv.fit(stacked_series(3), margins="gev", **options, **RUN)
+    holds(bv.risk.return_level(idata, "level", 50, at={"site": "u"}), stats.gumbel_r(np.log(365.25 / 3)).isf(1 / 50))
+
+
 def test_a_season_is_not_taken_for_clusters():
     days = pd.date_range("1980", periods=15_000)
     rain = np.random.default_rng(0).exponential(np.exp(2 * np.sin(2 * np.pi * days.day_of_year / 365)))

@@ -1,6 +1,7 @@
 """The options ``time``, ``run_length`` and ``years``: from data to events, and whether those are alike in time."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,6 +43,10 @@ _FEWEST = 10
 _REGRESSED, _READINGS = 10_000, 3000
 """The readings that show how a series follows its covariates, and those that stand for its exposure."""
 _CLUSTERED = "High readings come in clusters, so the series was reduced to events; run_length=0 keeps every reading."
+_STACKED = (
+    "Pass margins='gev' to fit each one's annual maxima, or list the events that decluster finds in each. "
+    "run_length=0 counts every reading as an event."
+)
 
 
 class Record(NamedTuple):
@@ -86,6 +91,8 @@ def dated(data: Table, given: Mapping[str, Any], of_tail: bool = False) -> tuple
     elif time is not None:
         table, again = data, options | {"time": time, "run_length": runs.AUTO, "years": years}
         data, record = _of_rows(table, time, options, told, fields)
+        if run_length is None and record.calendar and not record.calendar.regular:
+            _refuse_stacked(table, time, options)
         if run_length is None and _is_clustered(data, options, record.calendar):
             try:
                 data, options, events = dated(table, again)
@@ -145,6 +152,18 @@ def _is_clustered(table: pd.DataFrame, options: Options, found: Calendar | None)
     return clusters((numbers_view(table, label)[order] for label in numeric), a_year)
 
 
+def _refuse_stacked(table: pd.DataFrame, time: Any, options: Options) -> None:
+    """Refuse series that cluster, if each level of a category has its own. The longest stands for all."""
+    for kind, cells in covariates_in(table, options).items():
+        own, clustered = dict(options), False
+        with suppress(InputError), collected():
+            if kind.levels:
+                rows, record = _of_rows(table[(cells == cells.mode()[0]).to_numpy()], time, own, None, {})
+                clustered = _is_clustered(rows, own, record.calendar)
+        if clustered:
+            raise DataError(f"Each {kind.name} has a series whose high readings come in clusters. {_STACKED}")
+
+
 def _settings(series: Series, options: Options, most: int) -> tuple[tuple[Covariate, ...], np.ndarray, np.ndarray]:
     """The kinds of a series' covariates; their values, by reading; and at most so many readings that lack nothing.
 
@@ -188,6 +207,8 @@ def _events_of_series(
     if options.get("margins") == "gev":
         raise OptionError("margins='gev' is for one maximum a year, and run_length finds peaks. Leave one of them out.")
     levels = (options.get("threshold"), options.get("threshold_quantile")) if selected is None else (selected, None)
+    if group_in(options):
+        raise OptionError(f"Pooling takes events or annual maxima, and not series. {_STACKED}")
     reading = options.get("columns"), time, options.get("na_values")
     formula = formulas_in(options.get("covariates")).get("threshold")
     levelled = partial(_levelled, options=options) if formula and formula.columns else None
