@@ -1,4 +1,4 @@
-"""Points from a heavy-tailed proposal, with their weights: for the evidence, for tuning, and as a chain."""
+"""Points from a heavy-tailed proposal, with their weights: for the evidence, and as a chain."""
 
 import math
 from typing import Self

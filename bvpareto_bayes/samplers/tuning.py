@@ -9,17 +9,22 @@ from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.chains import Moves, Runner
 from bvpareto_bayes.samplers.diagnostics import mixing
 from bvpareto_bayes.samplers.mixture import StudentMixture, resample, reshaped
-from bvpareto_bayes.samplers.proposals import Proposals, guarded
 from bvpareto_bayes.samplers.settings import MOST_THIN
 from bvpareto_bayes.samplers.slice_kernel import degrees_of_freedom
+from bvpareto_bayes.samplers.target import Target
 
 _CLIMB = (8, 8, 16)
 """Sweeps from the starting points to the posterior, however short the tuning."""
 _WINDOWS = (0.02, 0.04, 0.09, 0.15, 0.3, 0.4)
 _SLOW, _QUICK = 1.7, 2.2
 """The autocorrelation time above which one t fits too poorly, and that to aim at where the mode is known."""
-_NEARLY_NORMAL, _SHORTEST = 0.3, 100
-"""The efficiency of proposals about the mode that needs no tuning; and the fewest draws that show a chain to stick."""
+_NEARLY_NORMAL, _STILL, _SHORTEST = 0.8, 0.28, 100
+"""The misfit within which the Laplace approximation needs no tuning; the share of draws that may repeat the one before;
+and the draws that confirm it."""
+_LOOSE, _PROBE = 1.1, 4.0
+"""The misfit beyond which jumps from one t are not relied on; and how many standard deviations out it is tried."""
+_LIGHTER = np.array([0, 8, 24, 56, 150, 400, 1000])
+"""What a proposal may add to the fewest degrees of freedom. Only many coordinates need the lightest tails."""
 _FEW = 8
 """The most coordinates in which a mixture improves on the shape at a mode."""
 _COMPONENTS, _FIRST_JUMPS, _MOST_MOVES = 5, 6, 30
@@ -62,11 +67,12 @@ def tune(
 ) -> tuple[np.ndarray, Moves]:
     """Each chain's point after ``steps`` draws, and the moves to go on with; ``axes`` keeps to the coordinates.
 
-    The moves are ellipses about one t; and where those crawl, jumps from a mixture too.
+    The moves are jumps from one t where that fits closely; else ellipses; and where those crawl, jumps from a mixture.
     """
     target, size = runner.target, runner.target.dimension
     points, first = climb(runner, rng, axes)
     moves, seen, at_mode = first._replace(gaps=gaps), list[np.ndarray](), bool(first.ellipses)
+    one_t = at_mode
     for window, share in enumerate(_WINDOWS):
         draws = round(share * steps)
         if draws * len(points) < 4 * size or draws < 8:
@@ -77,8 +83,8 @@ def tune(
         if window < 3:
             seen.clear()
         points = trace.coordinates[kept, -1]
-        seen.append(np.concatenate(trace.coordinates[np.unique(kept)]))
-        recent = np.vstack(seen[-3:])
+        seen.append(np.concatenate(np.dstack([trace.coordinates, trace.statistics["lp"]])[np.unique(kept)]))
+        recent, lp = np.hsplit(np.vstack(seen[-3:]), [size])
         both = np.dstack([trace.coordinates, np.abs(trace.coordinates - moves.centre)])
         memory = _memory(both if moves.jumps or at_mode else trace.coordinates, 30 if target.peaked else 7)
         if at_mode:  # The shape there is nearly right, and a few draws would only spoil it.
@@ -92,10 +98,18 @@ def tune(
             continue
         if window < 3:
             continue
+        wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
+        jumps = int(np.clip(np.ceil(wanted), 1, _MOST_MOVES))
+        if one_t:
+            misfit, light = _light_t(target, moves, recent, lp[:, 0])
+            one_t = misfit < _LOOSE and not (moves.jumps and memory > 2 * _QUICK)
+            if one_t:
+                moves = light._replace(jumps=jumps, ellipses=jumps / 8, lines=jumps / 64)
+                continue
+            moves = moves._replace(jumps=0, ellipses=1)
         many = target.peaked and size > _FEW
         if moves.jumps or (memory > (2 * _QUICK if many else _SLOW) and not (many and size > 3 * _FEW)):
-            wanted = moves.jumps * memory / _QUICK if target.peaked else (moves.jumps + 2) * (memory - 0.9)
-            jumps = min(math.ceil(wanted), _MOST_MOVES) if moves.jumps else _FIRST_JUMPS // (1 + target.peaked)
+            jumps = jumps if moves.jumps else _FIRST_JUMPS // (1 + target.peaked)
             mixture = StudentMixture.fit(
                 moves.whiten(subsample(recent, 2500)), _COMPONENTS, degrees_of_freedom(size), rng
             )
@@ -108,23 +122,60 @@ def tune(
     return points, moves
 
 
-def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, Moves] | None:
-    """`tune` for a posterior that is nearly its Laplace approximation, as weighted points about the mode show.
+def _light_t(target: Target, moves: Moves, points: np.ndarray, lp: np.ndarray) -> tuple[float, Moves]:
+    """How far the log density is from that of a t of the moves' shape; and the moves, with jumps from the nearest t.
 
-    The moves are then jumps from their proposal, moved to their mean. More coordinates need lighter tails.
+    The slope of what a normal leaves of the log density shows the centre. The misfit is the spread of what is then
+    left; or a share of that far out along some coordinate, where a long tail would make jumps stick.
+    """
+    white, size = moves.whiten(points), target.dimension
+    squares = np.sum(white**2, axis=1) / 2
+    design = np.c_[white, squares, np.ones(len(lp))]
+    fitted = np.linalg.lstsq(design, lp + squares)[0]
+    centre, factor = (
+        moves.centre + moves.factor @ fitted[:size],
+        moves.factor / np.clip(1 - fitted[size], 0.8, 1.25) ** 0.5,
+    )
+    moves = moves._replace(centre=centre, factor=factor)
+    reach = _PROBE * factor @ factor.T / np.linalg.norm(factor, axis=1, keepdims=True)
+    probes = centre + np.vstack([reach, -reach])
+    freedoms = degrees_of_freedom(size) + _LIGHTER[size**2 / 2 + 8 >= _LIGHTER, None]
+    radii = np.sum(moves.whiten(np.vstack([points, probes])) ** 2, axis=1)
+    left = np.r_[lp, target.heights(probes)] + (freedoms + size) / 2 * np.log1p(radii / freedoms)
+    near, far = np.hsplit(left, [len(lp)])
+    misfits = np.maximum(near.std(axis=1), (far.max(axis=1) - near.mean(axis=1)) / _PROBE)
+    mixture = StudentMixture(np.ones(1), np.zeros((1, size)), np.eye(size)[None], freedoms[misfits.argmin(), 0])
+    return np.maximum(misfits.min(), np.std(lp + squares - design @ fitted)), moves._replace(mixture=mixture)
+
+
+def from_normal(runner: Runner, rng: np.random.Generator) -> tuple[np.ndarray, Moves] | None:
+    """`tune` for a posterior that is nearly its Laplace approximation, which draws from that normal show.
+
+    A short run then confirms that jumps from a light-tailed t are accepted often enough.
     """
     target, size = runner.target, runner.target.dimension
     if not (target.peaked and target.peak.level):
         return None
-    freedom = degrees_of_freedom(size) + 2 * (3 + size**2 // 30)
-    found = Proposals.about_mode(target, 1.5 * _NEARLY_NORMAL, rng, freedom)
-    if found.efficiency < _NEARLY_NORMAL:
+    half = rng.standard_normal((max(3 * size, _SHORTEST), size))
+    white = np.vstack([half, -half])
+    points = target.peak.point + white @ target.peak.basis.T
+    lp = target.heights(points)
+    inside = np.isfinite(lp)
+    if inside.mean() < 0.98:
         return None
-    jumps, mixture = math.ceil(0.6 / found.efficiency**2), guarded(np.zeros(size), np.eye(size), freedom)
-    starts = found.points[resample(np.tile(found.log_weights, (len(runner.rngs), 1)), rng)]
-    return starts, Moves(
-        found.shape()[0], found.proposal.factors[0], jumps / 16, jumps / 128, jumps=jumps, mixture=mixture
-    )
+    misfit, moves = _light_t(target, Moves(target.peak.point, target.peak.basis, 0, 0), points[inside], lp[inside])
+    if not misfit < _NEARLY_NORMAL:
+        return None
+    jumps = math.ceil(np.exp(2.5 * misfit**2) / 1.4)
+    moves = moves._replace(jumps=jumps, ellipses=jumps / 16, lines=jumps / 128)
+    log_weights = np.fmax(lp + np.sum(white**2, axis=1) / 2, -np.inf)
+    starts = points[resample(np.tile(log_weights, (len(runner.rngs), 1)), rng)]
+    kept = runner.run(starts, moves, _SHORTEST).coordinates[:, _SHORTEST // 5 :]
+    # A rejection holds every coordinate still, so the share of them gives the memory with little noise.
+    still = np.mean(kept[:, 1:] == kept[:, :-1])
+    if still > 0.6:
+        return None
+    return kept[:, -1], moves._replace(jumps=math.ceil(jumps * max(1.0, np.log(_STILL) / np.log(still + 1e-3)) - 0.15))
 
 
 def choose_thin(runner: Runner, points: np.ndarray, moves: Moves, pilot: int) -> tuple[np.ndarray, float]:
