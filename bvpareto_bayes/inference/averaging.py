@@ -18,7 +18,8 @@ from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
 from bvpareto_bayes.numerics.peaks import Peak, Separable, peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.importance import FIRST, FREEDOM, Proposals, Weights, fit_proposal
+from bvpareto_bayes.samplers.importance import FREEDOM, Weights, fit_proposal
+from bvpareto_bayes.samplers.proposals import FIRST, Proposals
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.threads import threaded, using
