@@ -16,8 +16,9 @@ from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, unbounded
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
 from bvpareto_bayes.records.sample import subsample
-from bvpareto_bayes.samplers.importance import FREEDOM, Proposals, Weights, fit_proposal
+from bvpareto_bayes.samplers.importance import FREEDOM, Weights, fit_proposal
 from bvpareto_bayes.samplers.mixture import StudentMixture
+from bvpareto_bayes.samplers.proposals import Proposals
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.arguments import whole_number

@@ -14,7 +14,7 @@ from scipy.stats.qmc import Sobol
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.counts import summed
 from bvpareto_bayes.models.covariates.pool import EFFECT
-from bvpareto_bayes.models.parameters import Values
+from bvpareto_bayes.models.parameters import Values, by_chain
 from bvpareto_bayes.models.pooling.hierarchy import Factors, Given, Hierarchy, divided
 from bvpareto_bayes.models.pooling.likelihood import Likelihood
 from bvpareto_bayes.numerics.peaks import peak_of
@@ -109,9 +109,8 @@ class _Settled(NamedTuple):
 
 def _propagated(likelihood: Likelihood, rng: np.random.Generator, progress: Progress) -> _Settled:
     point, pool = np.zeros(likelihood.size), likelihood.pool
-    effects, usual = likelihood.own_effects(point), np.zeros((len(pool.parts),) * 2)
-    for i, j in zip(*pool.pairs, strict=True):  # Where effects multiply, a group's spread goes with its level.
-        usual[i, j] = likelihood.multiplies and (pool.parts[i].name, pool.parts[j].name) == ("sigma", "mu")
+    effects, usual, (i, j) = likelihood.own_effects(point), np.zeros((len(pool.parts),) * 2), pool.pairs
+    usual[i, j] = pool.stretching[i] & pool.stretching[j]  # A group's spread then goes with its level.
     hierarchy = Hierarchy(pool, usual, likelihood.factors(point, effects, None))
     mode, left = hierarchy.start, 2
     for turn in range(_MOST_ROUNDS):
@@ -186,7 +185,7 @@ def pooled_draws(model: "Model", settings: Settings, rng: np.random.Generator) -
     counts = rng.multinomial(settings.chains * settings.draws, shares := shares / shares.sum())
     values = _drawn(found, points[counts > 0], counts[counts > 0], storms, rng)
     values |= likelihood.values(values["point"])
-    posterior = {name: values[name].reshape(settings.chains, -1, *values[name].shape[1:]) for name in model.dims}
+    posterior = by_chain({name: values[name] for name in model.dims}, settings.chains)
     notes = ("The groups' rows of one time may share a cause, so the intervals allow for that by a sandwich estimate.",)
     size = 1 / (shares @ shares)
     trouble = "Do not trust these draws: few values of the groups' sds count. Use fewer terms." * int(size < _FEWEST)

@@ -197,7 +197,7 @@ class ShockModel(Geometry, Model):
         return super().log_prior(name, x)
 
     def targets(self, collapse: bool = True, priors: bool = True) -> "Sequence[Target]":
-        from bvpareto_bayes.models.covariates.target import EffectsTarget, Linked
+        from bvpareto_bayes.models.covariates.target import EffectsTarget
         from bvpareto_bayes.models.shocks.kernels.target import ShockTarget
 
         if priors and not self.terms:
@@ -205,11 +205,7 @@ class ShockModel(Geometry, Model):
         own = ShockTarget(self, priors=priors)
         pinned = not (self.family.burr or self.sample.is_coarse or self.loose.any())
         edges = tuple(range(own.dimension)[own.places["mu"]]) if pinned else ()
-        return [
-            EffectsTarget(
-                self.terms, Linked(own, own.log_density, edges), self.sample.rows, self.priors if priors else None
-            )
-        ]
+        return [EffectsTarget(self.terms, own, self.sample.rows, self.priors if priors else None, edges=edges)]
 
     def pymc(self) -> "pm.Model":
         from bvpareto_bayes.models.shocks.building import pymc_model
@@ -236,11 +232,6 @@ class ShockModel(Geometry, Model):
             raise MethodError(
                 f"method={method!r} needs a smooth likelihood, but this one jumps whenever the line through loc with "
                 "the slope of the scales crosses a row. Fix loc and scale, or use the default method."
-            )
-        if method == "lindley" and self.loc is None and self.sample.resolution is None and not self.loose.all():
-            raise MethodError(
-                "Lindley's approximation does not hold: the maximum likelihood estimate of loc is the sample's "
-                "minimum, on the boundary. Fix loc, or use the default method."
             )
         model = noted(self, _UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
         return model, "discontinuous" if method == "auto" and self._has_reference_prior else method

@@ -60,11 +60,6 @@ class Margin(ABC):
         """Where its values begin."""
         return self.threshold
 
-    @classmethod
-    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
-        """Any weights of other parameters, whose sum with ``xi`` is positive if these positions are possible."""
-        return {}
-
     @staticmethod
     def centre_and_spread(values: np.ndarray, threshold: float) -> tuple[float, float]:
         """Of a column's values above its threshold, for `Excesses`."""
@@ -96,17 +91,19 @@ class Margin(ABC):
         """The threshold's cumulative hazard."""
         return -self.xp.log(self.zeta)
 
-    def cumulative_hazard(self, position: Array) -> Array:
-        """At any position, and `held`."""
-        xp, zeta = self.xp, self.zeta
+    def level(self, t: Array) -> Array:
+        """The value at a cumulative hazard; the threshold if that is below its own."""
+        return self.threshold + self.excess(t)
+
+    def anywhere(self, position: Array) -> tuple[Array, Array]:
+        """`at`, where a negative position has a cumulative hazard of its own. Each is `held`."""
+        xp, zeta, (t, log_density) = self.xp, self.zeta, self.at(position)
         survival = xp.where(position > BOTTOM, zeta - (1 - zeta) * xp.minimum(position, 0.0), 1.0)
-        return held(xp, xp.where(position < 0, -xp.log(survival), self.at(position)[0]))
+        return held(xp, xp.where(position < 0, -xp.log(survival), t)), log_density
 
     def cumulative_hazard_of(self, x: Array) -> Array:
         """Of values, under the law that puts all that lies below a threshold at it."""
-        return self.cumulative_hazard(
-            self.xp.where(x < self.threshold, BOTTOM, self.xp.minimum(x - self.threshold, TOP))
-        )
+        return self.anywhere(self.xp.where(x < self.threshold, BOTTOM, self.xp.minimum(x - self.threshold, TOP)))[0]
 
 
 def growth(xp: Backend, excess: Array, sigma: Array, xi: Array) -> Array:
@@ -147,19 +144,15 @@ class Pareto(Margin):
 
     name = "gpd"
     parameters: ClassVar = {
-        "zeta": Declared(UNIT, Beta(), lambda column: column.share, closed=(1.0,)),
+        "zeta": Declared(UNIT, Beta(), lambda column: column.share, closed=(1.0,), among_groups=1.0),
         "sigma": Declared(
             POSITIVE,
             lambda column: LogNormal(np.log(column.spread), 2),
             lambda column: 1.3 * column.spread,
             of_excesses=True,
         ),
-        "xi": Declared(REAL, Normal(0, 1), 0.1, of_excesses=True),
+        "xi": Declared(REAL, Normal(0, 1), 0.1, of_excesses=True, among_groups=0.1),
     }
-
-    @classmethod
-    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
-        return {"sigma": 1 / largest}
 
     @staticmethod
     def formula(xp: Backend, position: Array, parameters: tuple, knots: tuple, steps: tuple) -> tuple[Array, Array]:
@@ -240,17 +233,13 @@ class Stepped(Pareto):
         ),
     }
 
-    @classmethod
-    def edge(cls, largest: np.ndarray, knots: np.ndarray) -> dict[str, np.ndarray]:
-        return {"sigma": 1 / largest, STEP: -knots / largest} if np.all(knots < 0.999 * largest) else {}
-
 
 _CERTAIN, _RARE = -3.6, 20.0
 """The Gumbel levels below which a value is sure to be exceeded, and above which that probability is a pure power."""
 
 
-class GeneralisedExtremeValue(Margin):
-    """The law of block maxima: ``P(X <= x) = exp(-(1 + xi (x - mu) / sigma) ** (-1 / xi))``."""
+class BlockMaximum(Margin):
+    """The generalised extreme value law: ``P(X <= x) = exp(-(1 + xi (x - mu) / sigma) ** (-1 / xi))``."""
 
     name, is_whole = "gev", True
     parameters: ClassVar = {
@@ -260,6 +249,7 @@ class GeneralisedExtremeValue(Margin):
             lambda column: column.centre - column.spread / 2,
             of_excesses=True,
             is_location=True,
+            among_groups=1.0,
         ),
         "sigma": Declared(
             POSITIVE,
@@ -267,7 +257,7 @@ class GeneralisedExtremeValue(Margin):
             lambda column: 2 * column.spread,
             of_excesses=True,
         ),
-        "xi": Declared(REAL, NATURAL_SHAPE, 0.02, of_excesses=True),
+        "xi": Declared(REAL, NATURAL_SHAPE, 0.02, of_excesses=True, among_groups=0.1),
     }
 
     @property
@@ -276,7 +266,7 @@ class GeneralisedExtremeValue(Margin):
 
     @property
     def origin(self) -> Array:
-        return self.threshold + self.excess(np.float64(1e-6))
+        return self.level(np.float64(1e-6))
 
     @staticmethod
     def centre_and_spread(values: np.ndarray, threshold: float) -> tuple[float, float]:
@@ -308,12 +298,8 @@ class GeneralisedExtremeValue(Margin):
         )
 
     def scale(self, position: Array) -> Array:
-        level, own = (
-            gumbel_level(self.xp, held(self.xp, self.at(position)[0])),
-            self.sigma + self.xi * (position - self._mode),
-        )
-        count = self.xp.exp(-self.xp.minimum(level, 40.0))
-        return own * self.xp.expm1(count) / count
+        t, log_density = self.at(position)
+        return self.xp.where(t < np.inf, self.xp.exp(-t - log_density), 0.0)
 
     def layer(self, low: Array, high: Array) -> Array:
         xi, sure = self.xi, self._mode + self.sigma * box_cox(np, _CERTAIN, self.xi)
@@ -329,9 +315,9 @@ class GeneralisedExtremeValue(Margin):
         return np.minimum(high, sure) - np.minimum(low, sure) + self.sigma * (near + far)
 
 
-class Proportional(GeneralisedExtremeValue):
+class Proportional(BlockMaximum):
     """One whose covariates multiply ``mu`` as they do ``sigma``, so that its levels keep their sign."""
 
-    parameters: ClassVar = GeneralisedExtremeValue.parameters | {
-        "mu": GeneralisedExtremeValue.parameters["mu"]._replace(link=POSITIVE)
+    parameters: ClassVar = {
+        name: each if name == "xi" else each._replace(link=POSITIVE) for name, each in BlockMaximum.parameters.items()
     }

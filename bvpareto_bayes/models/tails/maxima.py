@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.models.tails.margins import GeneralisedExtremeValue, Margin, Proportional
-from bvpareto_bayes.models.tails.thresholds import FEWEST
+from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.tails.margins import BlockMaximum, Margin, Proportional
+from bvpareto_bayes.models.tails.thresholds import FEWEST, check_enough
 from bvpareto_bayes.options import FitOptions
+from bvpareto_bayes.reading.cells import says_none
 from bvpareto_bayes.records.formulas.covariates import with_used_levels
 from bvpareto_bayes.records.formulas.designs import Design
 from bvpareto_bayes.records.formulas.parsing import formulas_in
 from bvpareto_bayes.records.labels import per_column
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import refuse_low_pile
-from bvpareto_bayes.records.suspects import says_none
 from bvpareto_bayes.records.thresholds import with_grid
 from bvpareto_bayes.records.trend import Trend
 
@@ -36,7 +36,7 @@ def of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sa
         raise OptionError(
             f"margins='gev' models every value, as of annual maxima, so it takes no {what}. Use 'stepped'."
         )
-    formulas, margin = formulas_in(options.get("covariates")), GeneralisedExtremeValue
+    formulas, margin = formulas_in(options.get("covariates")), BlockMaximum
     units: Any = 1.0
     if sample.covariates is not None and "mu" in formulas and formulas["mu"].pooling.group:
         groups = sample.covariates[:, [kind.name for kind in sample.kinds].index(formulas["mu"].pooling.group)]
@@ -57,12 +57,7 @@ def of_maxima(sample: Sample, options: FitOptions, notes: list[str]) -> tuple[Sa
         sample = replace(with_grid(replace(sample, floor=sample.values.min(axis=0)), notes), floor=None)
     if not says_none(options.get("low_outliers")):
         sample = _without_low(sample, units, options.get("low_outliers"), notes)
-    for j, name in enumerate(sample.columns):
-        if len(own := sample.ended(j)) < FEWEST or len(np.unique(own)) < 3:
-            raise DataError(
-                f"Too few maxima: {name!r} has {len(own)} uncensored value(s), {len(np.unique(own))} of them distinct, "
-                f"where margins='gev' needs {FEWEST}, and 3 distinct. Supply more rows."
-            )
+    check_enough(sample, sample.floors, 3, "Supply more rows.")
     refuse_low_pile(replace(sample, resolution=None), "leave those rows out")
     lowest = sample.values.min(axis=0)
     anchor = lowest - _FAR * (np.quantile(sample.typical, 0.9, axis=0) - lowest + sample.typical.std(axis=0) / 10)

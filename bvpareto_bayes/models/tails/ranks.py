@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.tails.body import REWEIGHINGS, Body
 from bvpareto_bayes.models.tails.positions import BOTTOM, TOP, Places, entry_positions, positions
 from bvpareto_bayes.records.empirical import completed
@@ -119,7 +119,7 @@ class Ranks:
 
     body: Body
     levels: Levels
-    sample: Sample | None = None
+    sample: Any = None
     by_copula: bool = False
 
     @property
@@ -130,23 +130,23 @@ class Ranks:
     def classes(self) -> np.ndarray:
         return np.array([len(own) + 1 for own in self.levels])
 
-    def _classed(self) -> Iterator[tuple[int, Sample, np.ndarray]]:
-        """Each column that has levels, with the sample and its `completed` values."""
-        for j in np.flatnonzero(self.classes > 1).tolist():
-            assert self.sample is not None
-            yield j, self.sample, completed(self.sample)[0]
+    @property
+    def _classed(self) -> list[int]:
+        """The columns that have levels."""
+        return [j for j, own in enumerate(self.levels) if own]
 
     @cached_property
     def _curves(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """Rising values and their grades. Within a class they follow a few of the body's quantiles."""
-        found = {}
-        for j, sample, values in self._classed():
+        found, sample = {}, self.sample
+        for j in self._classed:
+            values = completed(sample)[0][:, j]
             own, nodes, grades = self.body.margins[j], list[float](), list[float]()
             lowest = min(_lowest(sample)[j], np.nextafter(self.levels[j][-1], -np.inf))
             edges = np.r_[sample.floors[j], self.levels[j], lowest]
             for k, (top, bottom) in enumerate(pairwise(edges)):
                 told = ~sample.unseen[:, j] | (k == len(self.levels[j]))  # Intervals show no shape in a narrow class.
-                inside = values[told & (values[:, j] > bottom) & (values[:, j] < top), j]
+                inside = values[told & (values > bottom) & (values < top)]
                 cuts = np.linspace(0, 1, int(np.cbrt(len(inside) / 4)) + 1)[1:-1]
                 inner = np.unique(np.quantile(inside, cuts))[::-1] if len(cuts) else cuts
                 start, stop = own.share(np.array([top, bottom if k < len(self.levels[j]) else -np.inf]))
@@ -191,10 +191,11 @@ class Ranks:
         overstate the dependence. They are taken as one of all that lies below a lower level: that at which, under a
         typical dependence, as many partners would be above their own threshold.
         """
-        found = np.zeros(len(self.levels))
-        for j, sample, values in self._classed() if len(found) > 1 else ():
+        found, sample = np.zeros(len(self.levels)), self.sample
+        for j in self._classed if len(found) > 1 else ():
             from scipy.special import ndtr, ndtri
 
+            values = completed(sample)[0]
             (below, across), low, entry = sides(sample), values <= sample.floors, sample.mark("truncated")
             if not (np.any(across[:, j] & low[:, j]) and below[:, j].any()):
                 continue
@@ -205,12 +206,11 @@ class Ranks:
             found[j] = np.interp(-partners[0, below[rows, j]].mean(), -partners.mean(axis=1), _HIDINGS)
         return found
 
-    def grades(self, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array] | None = None) -> Places:
-        """`Places`, as grades. The ``values`` say how the rows' thresholds have moved."""
+    def grades(self, x: np.ndarray, recorded: Recorded, values: Mapping[str, Array]) -> Places:
+        """`Places`, as grades. The ``values`` say how the rows' thresholds have moved, if they have."""
 
         def grade(end: np.ndarray) -> np.ndarray:
-            moved = values is not None and UNIT in values
-            return self._grade(self.threshold + (end - values["threshold"]) / values[UNIT] if moved else end)  # type: ignore[index]
+            return self._grade(self.threshold + (end - values["threshold"]) / values[UNIT] if UNIT in values else end)
 
         ones = np.ones(len(self.levels))
         entered = ones if recorded.truncated is None else grade(recorded.truncated * ones)
@@ -240,10 +240,10 @@ class Ranks:
 
         It is the probability of a value's class, given that it is below its threshold and that its row entered.
         """
-        grades, below = self.grades(sample.values, sample.recorded), sides(sample)[0]
+        grades, below = self.grades(sample.values, sample.recorded, {}), sides(sample)[0]
         coarse = positions(np, sample.values, sample.recorded, sample.floors, grades)
         entered = np.hstack(entry_positions(np, sample.mark("truncated"), sample.floors, grades.entered))
-        for j in np.flatnonzero(self.classes > 1).tolist():
+        for j in self._classed:
             (lower, upper), rising = (end[:, j] for end in sample.ends), np.array(self.levels[j][::-1])
             above = len(rising) - np.searchsorted(rising, upper)
             within = (lower == upper) | (above == len(rising) - np.searchsorted(rising, lower, side="right"))
@@ -260,12 +260,11 @@ _FEWEST = 5
 
 
 @np.errstate(all="ignore")
-def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
-    """``body_level`` and ``body_spread`` at the mean of the terms, and their effects by turn: draws about the estimate.
+def regressed(ranks: Ranks, terms: np.ndarray) -> np.ndarray:
+    """`LEVEL` and `SPREAD`, by turn and column: at the mean of the terms, then the effects. Turn 0 is the estimate.
 
     This serves where no record ties the values below the thresholds to the tails, so that the two can be fitted apart.
     """
-    assert ranks.sample is not None
     sample, count = ranks.sample, terms.shape[1]
     found, below = np.zeros((REWEIGHINGS, sample.margins, 2, 1 + count)), sides(sample)[0] & ~sample.absent
     for j, curve in enumerate(ranks.body.margins):
@@ -277,7 +276,4 @@ def regressed(ranks: Ranks, terms: np.ndarray) -> tuple[Values, Values]:
             errors = np.random.default_rng(j).standard_normal((REWEIGHINGS, len(basis))) @ basis.T
             errors[0] = 0.0
             found[:, j] = np.array(coefficients) + errors.reshape(-1, 2, 1 + count)
-    return (
-        {name: found[0, :, k, 0] for k, name in enumerate((LEVEL, SPREAD))},
-        {name: found[:, :, k, 1:] for k, name in enumerate((LEVEL, SPREAD))},
-    )
+    return np.moveaxis(found, 2, 0)
