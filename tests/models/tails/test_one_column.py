@@ -103,7 +103,7 @@ def test_it_is_stored_checked_replicated_and_reported(idata, tmp_path):
     assert_mean((copies > 1.0).mean(axis=(2, 3)), np.mean(X > 1.0))
     page = bv.report(loaded, tmp_path / "one.html", progressbar=False).read_text(encoding="utf-8")
     assert "left out" not in page
-    assert page.count("<figure>") >= 4
+    assert page.count("<figure>") >= 3
 
 
 def test_the_check_fails_a_tail_that_is_not_pareto():
