@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.models.law import Dependence, Law, Total, Univariate, blocks, by_blocks
+from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.records.sample import subsample
@@ -239,9 +240,12 @@ class Mixed(Law):
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         terms, weights, _ = self.rows.settings(0, FINE)
         chosen, law = rng.choice(len(weights), size, p=weights), self[(None,) * (len(size) + 1 - self.origin.ndim)]
-        shifts = {}
-        for name, x in shifts_at(law.effects, terms).items():
-            shifts[name] = np.take_along_axis(x, chosen.reshape(*size, *[1] * (x.ndim - len(size))), -1)[..., 0]
+        shifts = Values()
+        for key, x in terms.items():  # As `shifts_at`, but of each row's own setting alone.
+            (name, pooled, _), effects = key.partition("|"), law.effects[key]
+            x = x[chosen].reshape(*size, *[1] * (effects.ndim - len(size) - 1), -1)
+            effects = np.take_along_axis(effects, x[..., :1].astype(int), -1) if pooled else effects
+            shifts[name] = shifts.get(name, 0.0) + np.vecdot(effects, x[..., 1:] if pooled else x)
         return law.base.moved(shifts).draw(size, rng)
 
     def leads(self, margins: list[int]) -> list[int]:
