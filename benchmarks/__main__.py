@@ -4,7 +4,7 @@ import os
 import platform
 
 from benchmarks import (
-    analysis,
+    calls,
     exposure,
     mle,
     one_column,
@@ -31,7 +31,7 @@ for module in (
     exposure,
     pooling,
     scaling,
-    analysis,
+    calls,
     startup,
     mle,
 ):
