@@ -137,7 +137,7 @@ def attributes_of(idata: Posterior) -> dict[str, Any]:
     if any(model != models[0] for model in models):
         raise DataError("This result was concatenated from fits of different models or data. Analyse each on its own.")
     worst = {"approximate": max, "approximation": max, "converged": min}
-    return {name: worst.get(name, itemgetter(0))(x) if isinstance(x, list) else x for name, x in attrs.items()}
+    return {name: worst.get(name, itemgetter(0))(x) if np.ndim(x) else x for name, x in attrs.items()}
 
 
 def aligned(data: Any, labels: Mapping[str, Any]) -> Any:

@@ -138,7 +138,7 @@ def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
     if all(isinstance(row, Mapping) for row in rows):
         return pd.DataFrame(map(dict, rows))
     for i, row in enumerate(rows):
-        if not _is_row(row) or len(row) != width:
+        if not _is_row(row) or isinstance(row, Mapping) or len(row) != width:
             raise DataError(f"Row {i} is not a sequence of {width} values, as row 0 is. Use None for a missing value.")
     names = getattr(rows[0], "_fields", range(width))
     return _from_columns(dict(zip(names, zip(*rows, strict=True), strict=True)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from importlib.resources import files
-from itertools import groupby
+from itertools import groupby, repeat
 from pathlib import Path
 
 import numpy as np
@@ -25,9 +25,10 @@ from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.questions import Asked, parsed
 from bvpareto_bayes.questions import checked as checked_questions
 from bvpareto_bayes.reports.figures import figures, of_answers, of_fit
-from bvpareto_bayes.risk.answer import Answer, condition_of, html_table
+from bvpareto_bayes.risk.answer import SIMULATED, Answer, condition_of, html_table
 from bvpareto_bayes.risk.asking import ask, usual_questions
 from bvpareto_bayes.risk.quotes import write_quotes
+from bvpareto_bayes.risk.rates import rate_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability, seed_of
@@ -64,20 +65,21 @@ def _title(fitted: Fitted) -> str:
 def _answers(fitted: Fitted, own: list[Asked], prob: float, seed: int) -> list[Answer]:
     """In order of period. Of the questions that have none, the reader's own come first and the usual ones last."""
 
-    def period(asked: Asked) -> float:
-        rows = 1 if fitted.year else np.mean(asked.get("rate", 1))
-        return rows * parsed(asked)[1].get("period", 0 if asked in own else np.inf)
+    def period(job: tuple[Asked, bool]) -> float:
+        arguments = parsed(job[0])[1]
+        rate = 1 if fitted.year or arguments.get("rate") is None else rate_of(fitted, arguments["rate"], "").mean
+        return np.mean(rate) * arguments.get("period", 0 if job[1] else np.inf)
 
     found: list[Answer] = []
-    for asked in sorted([*own, *(each for each in usual_questions(fitted) if each not in own)], key=period):
-        if asked in own:
+    for asked, is_own in sorted([*zip(own, repeat(True)), *zip(usual_questions(fitted), repeat(False))], key=period):
+        if is_own:
             found += ask(fitted, asked, prob=prob, random_seed=seed)
             continue
         with suppress(InputError):  # Beyond floating point, or too rare to simulate.
             names = {each.name for each in found}
             # The error of a simulation of the default length does not show, so its note is left out.
             found += [
-                replace(each, notes=each.notes[:-1]) if each.simulation_error else each
+                replace(each, notes=tuple(note for note in each.notes if not note.startswith(SIMULATED)))
                 for each in ask(fitted, asked, prob=prob)
                 if each.name not in names
             ]

@@ -16,6 +16,7 @@ from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import probability
 from bvpareto_bayes.support.markup import number
 
+SIMULATED = "It is simulated"
 _APART, _SLIGHT = 3, 0.02
 _REACHED = "the level can be reached at all"
 QUOTE = ("sd", "attaches", "exhausts", "premium")
@@ -263,7 +264,7 @@ def simulated(found: Answer, error: float, simulations: int | None, size: float 
     """With the standard error of one draw. A large one is refused, unless the user chose the ``simulations``."""
     if not error > 0:
         return found
-    note = f"It is simulated, with a standard error of about {number(error, 2)}."
+    note = f"{SIMULATED}, with a standard error of about {number(error, 2)}."
     fault = f"{found.name}: {note} That is too large for an answer of about {number(found.median, 2)}."
     allowed = allowed_error(found.draws, size)
     if simulations and error > allowed:

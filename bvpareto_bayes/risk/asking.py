@@ -109,8 +109,14 @@ def ask(
         arguments |= {"random_seed": seed} if question.takes_seed else {}
         arguments |= {"prob": prob} if "return_curve" in asked else {}
         names = [name]
+        if any(map(np.ndim, dict(at or {}).values())):
+            raise OptionError(f"A question takes one value for each term, not lists: {at!r}. Ask it again.")
         if each is not None:  # It stands for a question at each level of that category.
-            at = every_group(fitted, each)[[each]].assign(**at or {}).drop_duplicates()
+            at = (
+                every_group(fitted, each)[[each]]
+                .assign(**{str(key): x for key, x in (at or {}).items()})
+                .drop_duplicates()
+            )
             names = [name and f"{name} {level}" for level in at[each]]
         function = inspect.unwrap(_FUNCTIONS[question.function])
         for call, name in zip(at_each_setting(function, fitted, at, arguments), names, strict=True):

@@ -74,6 +74,18 @@ def test_a_series_opens_with_its_answers_in_order_of_period(tmp_path):
     assert "ol" not in page.tags
 
 
+@pytest.mark.slow
+def test_its_questions_may_hold_frames_arrays_and_any_rate(tmp_path):
+    idata = bv.fit("loss_alae", columns="alae", **cases.RUN)
+    layers = [pd.DataFrame({"attachment": [x], "limit": [1e5]}) for x in (1e5, 2e5)]
+    questions = [{"price": each, "rate": 5, "draws": 20} for each in layers] + [{"joint": np.array([1e5])}]
+    questions += [{"return_level": ["alae", 70], "rate": rate} for rate in (None, [3, 5])]
+    text = " ".join(Page(bv.report(idata, tmp_path / "page.html", questions=questions)).text)
+    assert all(part in text for part in ("100,000 xs 100,000", "100,000 xs 200,000", "once in 70 rows", "70-year"))
+    with pytest.raises(bv.errors.OptionError, match="rate"):
+        bv.report(idata, tmp_path / "page.html", questions={"return_level": ["alae", 70], "rate": "x"})
+
+
 def test_a_note_of_all_the_answers_is_said_once_and_any_other_in_its_row():
     notes = [("All.",), ("All.", "<b>Two.</b>"), ("<b>Two.</b>", "All."), ("All.", "One.")]
     answers = [bv.risk.Answer(f"q{k}", np.arange(9.0), notes=own) for k, own in enumerate(notes)]

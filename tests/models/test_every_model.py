@@ -204,12 +204,16 @@ def test_a_sliced_thinned_or_concatenated_result_works_or_is_refused_by_name(fam
             bv.risk.quantile(result, 1, 0.95)
 
 
-def test_results_concatenated_by_arviz_must_be_of_one_model():
+def test_results_concatenated_by_arviz_must_be_of_one_model(tmp_path):
     import arviz as az
 
     if not hasattr(az, "concat"):
         pytest.skip("ArviZ 1 leaves concatenation to xarray.")
     again, other = (bv.fit(**arguments(family), random_seed=2) for family in ("block-basu", "auto"))
     assert len(bv.risk.quantile(az.concat(posterior("block-basu"), again, dim="chain"), 0, 0.9).draws) == 8000
+    doubtful = again.copy()
+    doubtful["posterior"].attrs["converged"] = 0
+    bv.save(az.concat(posterior("block-basu"), doubtful, dim="chain"), tmp_path / "both.nc")
+    assert results.attributes_of(bv.load(tmp_path / "both.nc"))["converged"] == 0
     with pytest.raises(InputError, match="concatenated"):
         bv.risk.quantile(az.concat(again, other, dim="chain"), 0, 0.9)

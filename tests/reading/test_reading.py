@@ -16,6 +16,7 @@ from pandas.testing import assert_frame_equal
 
 from bvpareto_bayes.errors import DataError, DataWarning, OptionError
 from bvpareto_bayes.reading.files import read_table
+from bvpareto_bayes.reading.tables import as_table
 from bvpareto_bayes.records.columns import select
 from bvpareto_bayes.support import limits
 
@@ -444,3 +445,8 @@ def test_classes_are_not_billions(write):
 
 def test_a_comment_does_not_choose_the_separator(write):
     assert read_table(write("# daily, mm\n2020-01-01;3,06\n2020-01-02;15,8\n"))["x2"].tolist() == [3.06, 15.8]
+
+
+def test_a_mapping_among_rows_that_are_lists_is_refused():
+    with pytest.raises(DataError, match="Row 1 is not a sequence"):
+        as_table([[1.0, 2.0], {0: 5.0, 1: 6.0}, [3.0, 4.0]])

@@ -128,3 +128,13 @@ def test_a_pair_with_covariates_does_not_contradict_its_rows_and_a_gap_changes_n
     assert_near(risk.exceedance(fit(data, columns="sum", covariates="z"), "sum", 0.01), 0.5)
     data.loc[:20, "a"] = np.nan
     assert_near(risk.any_exceedance(fit(data, "gaussian", columns=["a", "b"], missing="keep"), [0.01, 0.01]), 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("each", [{}, {"each": "line"}])
+def test_a_question_takes_no_list_of_settings(each):
+    rng = np.random.default_rng(0)
+    data = {"loss": rng.pareto(3, 900), "line": rng.choice(list("abc"), 900), "size": rng.random(900)}
+    idata = bv.fit(data, columns="loss", covariates="line + size", random_seed=1)
+    with pytest.raises(OptionError, match="not lists"):
+        bv.risk.ask(idata, {"quantile": ["loss", 0.99], "at": {"size": [0.1, 0.5, 0.9]}, **each})

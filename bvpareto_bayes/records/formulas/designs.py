@@ -243,7 +243,9 @@ def _context(dates: list[np.ndarray], new: bool) -> dict[str, Any]:
                     f"a cycle lasts {2 * np.pi * np.ptp(years) / np.ptp(angle):.4g} years, since a date counts in "
                     "years. For the seasons write sin(2*pi*date) + cos(2*pi*date); for so long a cycle, use years."
                 )
-        return np.round(function(angle), _DECIMALS)
+        found = np.round(function(angle), _DECIMALS)
+        is_noise = new and np.ptp(found) <= 16 * np.spacing(np.abs(angle).max())
+        return 0 * found if is_noise else found
 
     splines, waves = {"bs": bs, "cr": cr, "cc": cc}, {"sin": partial(wave, np.sin), "cos": partial(wave, np.cos)}
     return {"center": center, "log1p": np.log1p, "sqrt": np.sqrt, "abs": np.abs, "pi": np.pi} | splines | waves

@@ -112,6 +112,12 @@ def test_no_line_through_two_rows_beats_the_seven_parameter_maximum():
     assert lowered, "No sample needed a location below its minimum, so that part of the search went untested."
 
 
+def test_few_rows_reach_a_maximum_that_looks_poor_before_its_rates_are_refitted():
+    x = bv.distribution("block-basu", alpha=[1, 2, 3], sigma=[1, 2]).rvs(200, 2)
+    with pytest.warns(bv.errors.EstimateWarning, match="boundary"):
+        assert bv.mle(x, "block-basu").loglik > -152.08
+
+
 def test_it_is_not_below_a_scipy_profile_search():
     x = bv.distribution("block-basu", [2.0, 0.4, 0.5], 0.1, 0.8).rvs(1000, 0)
     assert bv.mle(x, "block-basu").loglik >= profile_search(x, ratios=41)

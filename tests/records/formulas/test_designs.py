@@ -94,6 +94,7 @@ def test_covariates_are_not_taken_for_the_columns_to_fit():
         ("C(year)", DataError, "300 levels"),
         ("[year)", OptionError, "bracket"),
         ("sin(2*pi*month)", DataError, "constant.*divide a number by its period"),
+        ("sin(2*pi*(1.6e9 + 3600*month))", DataError, "constant.*divide a number by its period"),
         ("year + cos(2*pi*month):region", DataError, "constant.*divide a number by its period"),
         ("cc(month, df=3, lower_bound=1, upper_bound=12)", DataError, "write lower_bound=1, upper_bound=13"),
         ("cc(month + 0.1, df=3, lower_bound=0, upper_bound=1)", InputError, "constant|cannot be used"),

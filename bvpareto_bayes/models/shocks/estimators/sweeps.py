@@ -149,5 +149,5 @@ class Sweep:
         )
         starts[:, surface.ratios[1]], starts[:, surface.gaps] = ratios, found[:, 2:] + nudges
         # Few rows are judged badly before their rates are refitted, and are cheap to fit.
-        best = np.argsort(-surface(starts))[: _AT_ONCE + min(10_000 // self._size, 200)]
+        best = np.argsort(-surface(starts))[: 2 * _AT_ONCE + min(20_000 // self._size, 400)]
         self.record.climb(np.vstack([self.record.point, starts[best]]), roughly=True)
