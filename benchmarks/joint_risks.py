@@ -22,6 +22,8 @@ def _answer(name: str, rows: int, levels: list[float], seed: int) -> list[float]
     x = LAWS[name].draw(rows, np.random.default_rng([SEED, seed, rows, list(LAWS).index(name)]))
     with errors.collected():
         idata = bv.fit(x, "tail", random_seed=seed, cores=1, progressbar=False)
+        if "exhausted" in idata.attrs:  # It refuses to answer, which counts as a miss.
+            return [np.nan, np.nan, np.nan, 0]
         answer = bv.risk.joint_exceedance(idata, levels)
     return [answer.median, *answer.interval(), idata.attrs["converged"]]
 

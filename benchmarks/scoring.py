@@ -12,8 +12,8 @@ def pool(cores: int | None = None) -> loky.ProcessPoolExecutor:
 def cell(found: np.ndarray, truth: float) -> str:
     """Of medians, lower ends and upper ends: the coverage, and the medians of the estimate's ratio and of the ends'."""
     median, lower, upper = found / truth
-    width = float(f"{np.median(upper / lower):.3g}")
-    return f"{np.mean((lower <= 1) & (upper >= 1)):.0%}; {np.median(median):.2f}; {width:,g}"
+    width = float(f"{np.nanmedian(upper / lower):.3g}")
+    return f"{np.mean((lower <= 1) & (upper >= 1)):.0%}; {np.nanmedian(median):.2f}; {width:,g}"
 
 
 def interval_score(lower: np.ndarray, upper: np.ndarray) -> float:

@@ -96,9 +96,9 @@ class _Alternative:
             self.log_evidence = self.proposals.log_evidence
 
     def improved(self, weight: float, settings: Settings) -> Proposals:
-        """Proposals with heavier tails; or if those are too poor for its weight, ones fitted to a pilot run."""
+        """Proposals with heavier tails; or from a pilot run, if those are too poor or the fit is a long one."""
         self.proposals = Proposals.about_mode(self.target, _GOOD, self.rng, FREEDOM)
-        if self.proposals.efficiency < 2 * _POOR * weight:
+        if self.proposals.efficiency < 2 * _POOR * weight or (settings.thin or 1) > 1:
             brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
             self.proposals = Proposals(self.target, fit_proposal(self.target, brief, self.rng), FIRST, self.rng)
         return self.proposals
@@ -110,7 +110,7 @@ class _Alternative:
         if again or (found.efficiency < _POOR and stake > _SLIGHT / 4):
             found = self.improved(weight, settings)
         needed = (1 / max(found.efficiency, 0.01) - 1) * stake / _ERROR**2
-        found.extend(int(np.clip(needed, _MOST // 2 if self.foreign or again else 0, _MOST)))
+        found.extend(int(np.clip(needed, _MOST // 2 if self.foreign or again else 0, _MOST)) * (settings.thin or 1))
         log_weights = found.log_weights.copy()
         for name, usual in self.foreign.items():
             from bvpareto_bayes.models.building import log_density

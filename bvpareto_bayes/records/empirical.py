@@ -129,8 +129,10 @@ def distances(
     Nothing is compared at or below ``floor``.
     """
     curve, rows = _compared(upper, censored, lower is not None), upper.shape[-1]
-    at_upper, counted = sf(np.maximum(curve.values, floor)), curve.values > floor
-    at_lower = at_upper if lower is None else sf(np.maximum(np.take_along_axis(lower, curve.order, axis=-1), floor))
+    starts = curve.values if lower is None else np.take_along_axis(lower, curve.order, axis=-1)
+    # A cell may end at the floor, give or take rounding error, so its middle says which side it is on.
+    at_upper, counted = sf(np.maximum(curve.values, floor)), starts / 2 + curve.values / 2 > floor
+    at_lower = at_upper if lower is None else sf(np.maximum(starts, floor))
     largest = np.maximum(at_upper - curve.after, curve.before - at_lower).max(axis=-1, where=counted, initial=0.0)
 
     last = np.diff(curve.values, append=np.inf) != 0  # The last of equal values has the mass of them all.

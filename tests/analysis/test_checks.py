@@ -16,6 +16,7 @@ from bvpareto_bayes.analysis.checks import findings
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.records import empirical
+from bvpareto_bayes.records.empirical import distances
 from bvpareto_bayes.records.sample import Sample
 from tests.analysis import cases
 from tests.support import assert_mean
@@ -305,3 +306,13 @@ def test_a_long_check_stops_early_with_the_verdict_of_a_whole_one(columns):
     first, second = (each[:, None].draw((1, 100_000), rng)[0] > levels for each in (law, law.upper_part()))
     assert_mean(1.0 * first.all(axis=1) - second.all(axis=1), 0)
     assert_mean(1.0 * first.any(axis=1) - second.any(axis=1), 0)
+
+
+def test_the_cell_that_ends_at_a_floor_is_not_compared_whatever_its_rounding_error():
+    x = np.random.default_rng(0).exponential(size=(1, 4000)).round(1)
+    plain, nudged = (
+        distances(x + 0.05, x - 0.05, np.zeros(x.shape, bool), stats.expon.sf, 0.75 + error)[0]
+        for error in (1e-12, -1e-12)
+    )
+    assert plain == pytest.approx(nudged)
+    assert plain < stats.kstwo(4000).isf(0.001)
