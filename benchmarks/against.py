@@ -4,7 +4,6 @@ The two take turns on three samples. A time is the sum, over those, of the wall 
 """
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,7 @@ from typing import Any
 import numpy as np
 
 import bvpareto_bayes as bv
+from benchmarks import scenes
 
 SEEDS = (11, 12, 13)
 RUN = {"random_seed": 1, "progressbar": False}
@@ -37,8 +37,6 @@ def _answers(idata: Any) -> list[list[float]]:
 
 
 def _measured(seed: int, page: Path) -> dict[str, tuple[float, list]]:
-    import scenes  # From this folder, whichever checkout has the package.
-
     found, fits = {}, {}
     sizes = {"pair": 20_000, "rounded": 20_000, "regions": 4000, "deductibles": 4000, "ten_columns": 5000}
     for name, rows in sizes.items():
@@ -52,10 +50,17 @@ def _measured(seed: int, page: Path) -> dict[str, tuple[float, list]]:
     return found
 
 
+def print_measured(seed: int) -> None:
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        print(json.dumps(_measured(seed, Path(folder, "report.html"))))
+
+
 def _of(folder: Path, seed: int) -> dict[str, tuple[float, list]]:
-    environment = os.environ | {"PYTHONPATH": str(folder)}
-    command = [sys.executable, __file__, "--seed", str(seed)]
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
+    """In a process that takes the package from that folder, and the benchmarks from this one."""
+    code = f"import sys; sys.path.insert(0, {str(folder)!r}); import bvpareto_bayes; del sys.path[0]; "
+    code += f"from benchmarks.against import print_measured; print_measured({seed})"
+    return json.loads(subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout)
 
 
 def run(other: Path) -> list[str]:
@@ -71,9 +76,4 @@ def run(other: Path) -> list[str]:
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "--seed":
-        warnings.simplefilter("ignore")
-        with tempfile.TemporaryDirectory() as folder:
-            print(json.dumps(_measured(int(sys.argv[2]), Path(folder, "report.html"))))
-    else:
-        print(*run(Path(sys.argv[1]).resolve()), sep="\n")
+    print(*run(Path(sys.argv[1]).resolve()), sep="\n")
