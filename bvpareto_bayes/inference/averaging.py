@@ -22,7 +22,7 @@ from bvpareto_bayes.samplers.importance import FREEDOM, Weights, fit_proposal
 from bvpareto_bayes.samplers.proposals import FIRST, Proposals
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
-from bvpareto_bayes.support.threads import threaded, using
+from bvpareto_bayes.support.threads import threaded
 
 _NEGLIGIBLE = 9.0
 """How far below the best a log evidence may be, by Laplace's approximation, and still be worked out."""
@@ -99,7 +99,7 @@ class _Alternative:
         """Proposals with heavier tails; or from a pilot run, if those are too poor or the fit is a long one."""
         self.proposals = Proposals.about_mode(self.target, _GOOD, self.rng, FREEDOM)
         if self.proposals.efficiency < 2 * _POOR * weight or (settings.thin or 1) > 1:
-            brief = replace(settings, tune=min(settings.tune, 400), cores=1, progressbar=False)
+            brief = replace(settings, tune=min(settings.tune, 400), progressbar=False)
             self.proposals = Proposals(self.target, fit_proposal(self.target, brief, self.rng), FIRST, self.rng)
         return self.proposals
 
@@ -170,25 +170,23 @@ def _weighed(model: Model, settings: Settings, rng: np.random.Generator) -> list
     first, *others = parts = [_Alternative(each, rng.spawn(1)[0]) for each in model.alternatives()]
     first.attempt(_Alternative.climb, None)
     near = None if first.failure or not first.target.peak.level else first.target
-    list(threaded(lambda part: part.attempt(_Alternative.climb, near), others, "Fitting the families"))
+    list(threaded(lambda part: part.attempt(_Alternative.climb, near), others, "Fitting the families", len(parts)))
     levels = {part: part.mode.level for part in parts if not part.failure}
     best = max((part.log_evidence for part, level in levels.items() if level), default=-np.inf)
     jobs = [
         part for part, level in levels.items() if part.foreign or part.log_evidence > best - _NEGLIGIBLE * (2 - level)
     ]
     weights = _weights(parts)
-    list(threaded(lambda part: part.attempt(_Alternative.propose, weights[part]), jobs, "Weighing the families"))
-    with using(1 if any(part.foreign for part in parts) else None):
-        for again in (False, True):
-            weights = _weights(parts)
-            due = [
-                (part, weights[part])
-                for part in jobs
-                if not part.failure and (not again or part.complaint(weights[part]))
-            ]
-            list(
-                threaded(lambda job: job[0].attempt(_Alternative.weigh, job[1], settings), due, "Weighing the families")
-            )
+    list(
+        threaded(
+            lambda part: part.attempt(_Alternative.propose, weights[part]), jobs, "Weighing the families", len(parts)
+        )
+    )
+    for again in (False, True):
+        weights = _weights(parts)
+        for part in jobs:
+            if not part.failure and (not again or part.complaint(weights[part])):
+                part.attempt(_Alternative.weigh, weights[part], settings)
     return parts
 
 

@@ -81,8 +81,13 @@ def allowed_cores() -> int:
     return core_count(_allowed.get()[0])
 
 
-def threaded(function: Callable[[Item], Result], items: Iterable[Item], description: str) -> Iterator[Result]:
-    """``map``, with only a few items under way at a time: memory stays level, and the caller may stop early."""
+def threaded(
+    function: Callable[[Item], Result], items: Iterable[Item], description: str, spare: int = 1
+) -> Iterator[Result]:
+    """``map``, with only a few items under way at a time: memory stays level, and the caller may stop early.
+
+    Items that differ much in their work need more to be ``spare``, or a slow one leaves the other cores idle.
+    """
 
     def alone(item: Item) -> Result:
         with using(1, False):
@@ -93,7 +98,7 @@ def threaded(function: Callable[[Item], Result], items: Iterable[Item], descript
     running: deque[Future[Result]] = deque()
     with Progress(description, len(listed)) as progress, ThreadPoolExecutor(cores) as pool:
         for i, item in enumerate(listed):
-            for ahead in listed[i + len(running) : i + cores + 1] if cores > 1 else ():
+            for ahead in listed[i + len(running) : i + cores + spare] if cores > 1 else ():
                 running.append(pool.submit(for_thread().run, alone, ahead))
             yield running.popleft().result() if running else function(item)
             progress.advance()
