@@ -17,6 +17,7 @@ from bvpareto_bayes.models.covariates.pool import CORRELATION, FIELD_SD, RANGE, 
 from bvpareto_bayes.models.law import blocks
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.numerics.peaks import Surface
+from bvpareto_bayes.support.threads import threaded
 
 _COARSE = 40
 """The basis functions of every field but the first of a column, which shows far more detail than the others can."""
@@ -160,9 +161,13 @@ class Hierarchy(Surface):
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         found = np.full(len(points), -np.inf)
-        for block in self.blocks(len(points)):
+
+        @np.errstate(all="ignore")
+        def fill(block: slice) -> None:
             with suppress(np.linalg.LinAlgError):
                 found[block] = self.given(points[block]).log_density
+
+        list(threaded(fill, self.blocks(len(points)), "The groups' spread"))
         return found
 
     def climbed(self, point: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.special import ndtri
 from scipy.stats.qmc import Sobol
+from threadpoolctl import threadpool_limits
 
 from bvpareto_bayes.errors import MethodError
 from bvpareto_bayes.models.counts import summed
@@ -166,6 +167,7 @@ def _drawn(found: _Settled, points: np.ndarray, counts: np.ndarray, storms: tupl
     return values
 
 
+@threadpool_limits.wrap(limits=1)  # NumPy and SciPy each have threads for algebra, which get in each other's way.
 def pooled_draws(model: "Model", settings: Settings, rng: np.random.Generator) -> Draws:
     """Independent draws, given hyperparameters that are resampled by their importance weights."""
     likelihood, progress = Likelihood(model), Progress("Pooling", 12, settings.progressbar)
