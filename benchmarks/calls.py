@@ -160,7 +160,7 @@ CALLS: dict[Callable, list[tuple[str, Call]]] = {
         of_data(bv.mle),
         ("compare", partial(_compared, loc=[0.3, 0.4])),
         ("study", lambda s: bv.study("study.toml", replications=4, **SEED)),
-        command("study study.toml --replications 4 --seed 1"),
+        command("study study.toml --replications 4 --seed 1 --out {fresh}"),
     ],
     scenes.lifetimes: [
         *USUAL[1:],
