@@ -9,15 +9,15 @@ from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.tails.copulas import TURNS, Shape
 from bvpareto_bayes.models.tails.marginals import QUIET
 from bvpareto_bayes.models.tails.margins import KNOTS, STEP, Margin
-from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, UNDER, Cells, Pipeline
+from bvpareto_bayes.models.tails.pipeline import ANYWHERE, BETWEEN, OVER, POINT, THIN, UNDER, Cells, Pipeline
 from bvpareto_bayes.models.tails.positions import BOTTOM, LEAST, MOST, TOP, held
 from bvpareto_bayes.models.tails.ranks import BODY, LEVEL, SPREAD, UNIT, breaks_of, class_share, warped
 from bvpareto_bayes.models.tails.rows import TailRows
 from bvpareto_bayes.numerics.addresses import scratch
 from bvpareto_bayes.support.types import Array, Backend
 
-_NARROW = 1e-3
-"""A side that is narrower, beside its margin's spread there, counts as its midpoint: a difference would be noisy."""
+_NARROW, _THIN = 1e-3, 0.25
+"""Widths of a side, beside its margin's spread there. A narrow one counts as its midpoint, as differences are noisy."""
 
 IMPOSSIBLE = -1e250
 """A log density beyond a tail's end. It is finite, since an interval that ends there counts it no times."""
@@ -80,12 +80,15 @@ class Kernel:
         self.family, self._model = family, model
         width = np.where((lower >= 0) & (upper < TOP), upper - lower, 0.0)
         centre = np.array([each.centre for each in model.excesses]) - model.threshold
-        narrow = (width > 0) & (width < _NARROW * (model.spread + np.abs(lower - centre)))
+        spreads = np.where(width > 0, width / (model.spread + np.abs(lower - centre)), np.inf)
+        narrow, thin = spreads < _NARROW, (spreads < _THIN) & bool(family.copula and family.copula.steepness)
         self.constant = counts @ np.log(np.where(narrow, width, 1.0)).sum(axis=1)[which]
         lower, upper = (np.where(narrow, lower + width / 2, end) for end in ends)
         open_low, open_high = lower == BOTTOM, upper == TOP
         kinds = np.select(
-            [lower == upper, open_low & open_high, open_low, open_high], [POINT, ANYWHERE, UNDER, OVER], BETWEEN
+            [lower == upper, open_low & open_high, open_low, open_high, thin],
+            [POINT, ANYWHERE, UNDER, OVER, THIN],
+            BETWEEN,
         )
         high = [((end > 0) & (end < TOP)) | (kinds == POINT) for end in (lower, upper)]
 

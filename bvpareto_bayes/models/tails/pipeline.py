@@ -19,8 +19,8 @@ from bvpareto_bayes.numerics.loops import loop
 from bvpareto_bayes.priors import REAL, Support
 from bvpareto_bayes.support.types import Array, Backend
 
-POINT, UNDER, OVER, BETWEEN, ANYWHERE = range(5)
-"""What is known of a value: itself, an upper end, a lower end, both ends, or nothing."""
+POINT, UNDER, OVER, ANYWHERE, BETWEEN, THIN = range(6)
+"""What is known of a value: itself, an upper end, a lower end, nothing, both ends, or two ends that are near."""
 
 
 class Cells(NamedTuple):
@@ -134,30 +134,35 @@ class Pipeline:
             scaled = self.map(_formula, copula, "scale", cells.cumulative_hazards, usual)
             for kinds, at in together:
                 shape = self._shape(copula, cells.rows[at]) if any(map(self.moves, copula.parameters)) else usual
-                self._add_pairs(copula, shape, scaled, kinds, (cells.low[:, at], cells.high[:, at]), [logs[at]])
+                self._add_pairs(
+                    copula,
+                    shape,
+                    (cells.cumulative_hazards, scaled),
+                    kinds,
+                    (cells.low[:, at], cells.high[:, at]),
+                    [logs[at]],
+                )
         return logs
 
     def _shape(self, copula: Copula, rows: np.ndarray | None) -> Shape:
         return self.map(_shape, copula, *(self.parameter(*each, rows) for each in copula.parameters.items()))
 
-    def _add_pairs(
-        self, copula: Copula, shape: Shape, scaled: np.ndarray, kinds: tuple, both: tuple, out: list
-    ) -> None:
-        """Cells of the same kinds, ``both`` of whose ends are places among the ``scaled`` cumulative hazards."""
-        sides = [np.array([ABOVE if kind == OVER else BELOW]) for kind in kinds]
+    def _add_pairs(self, copula: Copula, shape: Shape, scales: Shape, kinds: tuple, both: tuple, out: list) -> None:
+        """Cells of the same kinds. ``both`` of their ends are places among the cumulative hazards, and those scaled."""
+        (hazards, scaled), sides = scales, [np.array([ABOVE if kind == OVER else BELOW]) for kind in kinds]
         ends = [
-            [self.gathered(scaled, end[j]) for end in (both if kind == BETWEEN else [both[kind != OVER]])]
+            tuple(self.gathered(scaled, end[j]) for end in (both if kind >= BETWEEN else [both[kind != OVER]]))
             for j, kind in enumerate(kinds)
         ]
         if kinds == (POINT, POINT):
             self.map(_formula, copula, "log_density", *ends[0], *ends[1], shape, out=out)
         elif POINT in kinds:
             j = kinds.index(POINT)
-            values, shape = ends[j] + ends[1 - j], copula.led_by(j, shape)
-            if BETWEEN in kinds:
-                self.map(copula.between, *values, shape, out=out)
-            else:
-                self.map(_formula, copula, "given", *values, sides[1 - j], shape, out=out)
+            self.map(copula.within, *ends[j], ends[1 - j], sides[1 - j], copula.led_by(j, shape), out=out)
+        elif THIN in kinds:
+            j = kinds.index(THIN)
+            own = (self.gathered(hazards, end[j]) for end in both)
+            self.map(copula.across, *own, ends[1 - j], sides[1 - j], copula.led_by(j, shape), out=out)
         else:
             # An open side keeps its own direction, so that it needs only one corner.
             signs, masses = [np.ones(1)] * 2, [np.zeros(1)] * 4

@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import numpy as np
 import pytest
@@ -73,3 +74,15 @@ def test_the_kernel_gives_the_formulas_likelihood(family, resolution):
     np.testing.assert_allclose(
         heights, model.pointwise(model.law(target.parameters(outputs, rng))).sum(axis=1), rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(("family", "tau"), [("student", -0.9), *product(["student", "mixture"], [0.05, 0.6, 0.97])])
+@pytest.mark.parametrize("step", [0.02, 0.3])
+def test_thin_cells_have_the_probability_that_their_corners_give(family, tau, step):
+    law = bv.distribution(family, xi=[0.1, -0.1], tau=tau)
+    x = np.round(law.rvs(400, random_state=0) / step) * step
+    sample = Sample(x, ("a", "b"), resolution=np.full(2, step), floor=np.full(2, 0.3 + step / 2))
+    model = TailModel(sample, (law.family,), ((), ()))
+    target, truth = TailTarget(model, priors=False, penalised=False), law.truth({"threshold": sample.floor})
+    heights, outputs = target.evaluate(target.encode(truth)[None])
+    np.testing.assert_allclose(heights, model.pointwise(model.law(target.parameters(outputs, None))).sum(), rtol=1e-9)

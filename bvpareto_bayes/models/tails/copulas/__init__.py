@@ -7,7 +7,7 @@ cancel far out and near independence, so every probability is written as a sum o
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,6 +95,9 @@ class Copula:
         ``exp(-rarity)``, given the first's. Without it, Newton's method finds that.
     swapped
         ``(shape)``: the same arrays, in the order that swaps the columns. An exchangeable family needs none.
+    steepness
+        ``(shape)``: about how many of its conditional spreads make one unit of normal score. A family whose quadrants
+        are slow gives it, so that the kernel can integrate `across` a thin cell instead.
     """
 
     name: str
@@ -105,6 +108,7 @@ class Copula:
     lower: Formula = _none
     inverse: Formula | None = None
     swapped: Callable[[Shape], Shape] = tuple
+    steepness: Any = None
 
     def on(self, xp: Backend) -> Formulas:
         """Its formulas on one backend."""
@@ -134,6 +138,20 @@ class Copula:
         above, below = log_side(given, low, ABOVE, shape), log_side(given, high, BELOW, shape)
         near, end, side = either(xp, above < below, (above, high, ABOVE), (below, low, BELOW))
         return near + log_rest(xp, xp.minimum(log_side(given, end, side, shape) - near, 0.0))
+
+    def within(self, xp: Backend, given: Array, ends: Shape, side: Array, shape: Shape) -> Array:
+        """`Formulas.given`: of a side of one end, or else `between` two."""
+        return self.between(xp, given, *ends, shape) if ends[1:] else self.on(xp).given(given, *ends, side, shape)
+
+    def across(self, xp: Backend, low: Array, high: Array, ends: Shape, side: Array, shape: Shape) -> Array:
+        """`within`, where the first column is not given, but lies between two near cumulative hazards."""
+        mass = -xp.expm1(low - high)
+
+        def given(share: Array) -> Array:
+            return xp.exp(self.within(xp, self.on(xp).scale(low - xp.log1p(-share * mass), shape), ends, side, shape))
+
+        nodes = 1.7 + 8 * self.steepness(shape) * (xp.normal_score(high) - xp.normal_score(low))
+        return xp.where(mass > 0, xp.log(mass * xp.integral(given, nodes, 0.0, 1.0)) - low, -np.inf)
 
     def facing(self, xp: Backend, first: Shape, second: Shape, turns: Shape, shape: Shape) -> Shape:
         """The sides of the least likely quadrant that holds a rectangle, from each column's two scaled ends.

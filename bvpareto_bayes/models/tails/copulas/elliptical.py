@@ -158,4 +158,5 @@ STUDENT = Copula(
     _student_chi,
     _student_chi,
     _student_inverse,
+    steepness=lambda shape: (shape[0] + 1 / shape[0]) / 2,
 )

@@ -3,6 +3,8 @@
 ``contrast`` says how much stronger the first is. Their two Kendall's taus are those that give the whole its ``tau``.
 """
 
+from operator import itemgetter
+
 import numpy as np
 
 from bvpareto_bayes.models.tails.copulas import FORM, Copula, Formula, Formulas, Shape, odds_ratio, unscaled
@@ -69,4 +71,5 @@ MIXTURE = Copula(
     _formulas,
     _draws,
     lambda shape: shape[0] * LOGISTIC.upper(shape[1:2]),
+    steepness=itemgetter(1),
 )

@@ -76,7 +76,7 @@ class Pairs:
         kinds = np.select([low == high, low <= 0, high == np.inf], [POINT, UNDER, OVER], BETWEEN)
         quiet = (kinds == UNDER).all(axis=0)
         steps = np.floor(np.clip(-ndtri_exp(-high), -4, 3.1) / _CELL).astype(int) + 32
-        keys = np.where(quiet, steps[0] * 64 + steps[1], np.arange(len(self.rows))) + ((4 * kinds[0] + kinds[1]) << 32)
+        keys = np.where(quiet, steps[0] * 64 + steps[1], np.arange(len(self.rows))) + ((8 * kinds[0] + kinds[1]) << 32)
         _, firsts, self.cell = np.unique(keys, return_index=True, return_inverse=True)
         self.weights, self.kinds = weights, kinds[:, firsts]
         self.counts = np.bincount(self.cell, weights[self.rows])
