@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvpareto_bayes.errors import OptionError, unknown
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number, per_margin
 from bvpareto_bayes.support.types import Array, Backend
 
 __all__ = [
@@ -105,8 +105,7 @@ class Prior:
     def _store(self, **given: Any) -> None:
         """Checks hyperparameters. All but ``mu`` are positive."""
         for name, value in given.items():
-            number = per_margin(f"{type(self).__name__}'s {name}", value, 1, positive=name != "mu")
-            object.__setattr__(self, name, number.item())
+            object.__setattr__(self, name, one_number(f"{type(self).__name__}'s {name}", value, positive=name != "mu"))
 
 
 class _Numeric(Prior):
@@ -125,7 +124,7 @@ class Gamma(Prior):
     def __init__(self, shape: float, rate: float | None = None, *, scale: float | None = None) -> None:
         if (rate is None) == (scale is None):
             raise OptionError("Gamma takes a shape and either rate= or scale=, which is one over the rate.")
-        rate = rate if scale is None else 1 / per_margin("Gamma's scale", scale, 1, positive=True).item()
+        rate = rate if scale is None else 1 / one_number("Gamma's scale", scale, positive=True)
         self._store(shape=shape, rate=rate)
 
     def terms(self, support: Support = POSITIVE) -> Terms:

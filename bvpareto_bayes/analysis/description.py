@@ -71,7 +71,7 @@ def describe(idata: Posterior) -> Description:
     lines += [f"{label}: {_numbers(fields[name])}" for name, label in _LABELS.items() if fields.get(name)]
     lines += [f"covariates of {name}: {formula}" for name, formula in fields["covariates"].items()]
     if sample.floor is not None:
-        fields["exceedances"] = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0)
+        fields["exceedances"] = np.sum(sample.exceeding, axis=0)
     if pool := model.terms.pool:
         field = f", about a field over {' and '.join(sample.kinds[j].name for j in pool.place)}" * bool(pool.place)
         lines.append(f"pooled: {', '.join(pool.coords['part'])} of {len(pool.labels):,} groups{field}")

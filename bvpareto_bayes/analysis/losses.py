@@ -14,11 +14,10 @@ from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import labelled_components
 from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.samplers import diagnostics
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number
 from bvpareto_bayes.support.types import Posterior
 
 LOSSES = ("squared-error", "linex", "general-entropy")
-_ALIASES = {"squared": "squared-error", "entropy": "general-entropy"}
 
 
 class Loss(NamedTuple):
@@ -29,11 +28,10 @@ class Loss(NamedTuple):
 
     @classmethod
     def of(cls, loss: object, shape: object = None) -> "Loss":
-        name = str(loss).lower().replace("_", "-").replace(" ", "-")
-        name = one_of("loss", _ALIASES.get(name, name), LOSSES)
+        name = one_of("loss", loss, LOSSES)
         if name == "squared-error" and shape is not None:
             raise OptionError("shape does not apply to squared-error loss. Leave it out, or choose another loss.")
-        power = float(per_margin("shape", 1.0 if shape is None else shape, 1)[0])
+        power = one_number("shape", 1.0 if shape is None else shape)
         if power == 0:
             raise OptionError("shape must not be zero: its sign says which way the loss is steeper.")
         return cls(name, power)

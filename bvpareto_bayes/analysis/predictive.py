@@ -6,6 +6,7 @@ from bvpareto_bayes.analysis.fitted import Fitted, generator
 from bvpareto_bayes.analysis.pointwise import group_like
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.law import blocks
+from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.records.replicates import coarsened
 from bvpareto_bayes.records.sample import BLANKS
 from bvpareto_bayes.support import compat
@@ -53,10 +54,12 @@ def posterior_predictive(
         plain = {"values": copy.values, "censored": copy.censored}
         return coarsened(sample, copy, own) if recorded and not sample.is_plain else plain
 
-    jobs = zip(slices, generator(random_seed).spawn(len(slices)), strict=True)
+    jobs, arrays = zip(slices, generator(random_seed).spawn(len(slices)), strict=True), Values()
     with using(None, progressbar):
-        parts = list(threaded(replicated, jobs, "Replicating"))
-    arrays = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
+        for block, part in zip(slices, threaded(replicated, jobs, "Replicating"), strict=True):
+            arrays = arrays or {key: np.empty((fitted.count, *x.shape[1:]), x.dtype) for key, x in part.items()}
+            for key, x in part.items():
+                arrays[key][block] = x
     values = arrays.pop("values")
     marks = {key: x for key, x in arrays.items() if recorded and (key in sample.marks or np.any(x != BLANKS[key]))}
     coords = {dim: observed[dim].values for dim in observed.transpose("row", ...).dims}

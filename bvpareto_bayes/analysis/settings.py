@@ -12,7 +12,7 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.years import Year
-from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.errors import DataError, OptionError, one_of, unknown
 from bvpareto_bayes.models.covariates.law import COARSE, Mixed, Population
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import RATE
@@ -21,7 +21,7 @@ from bvpareto_bayes.records.formulas.covariates import Covariate, label_of
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.time.calendar import AMOUNT
 from bvpareto_bayes.support import markup
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number
 
 Setting: TypeAlias = "Mapping[str, Any] | pd.Series"
 """Values of covariates, by name."""
@@ -159,9 +159,7 @@ def every_group(fitted: Fitted, name: str | None = None) -> pd.DataFrame:
     """The setting of each pooled group, or of each level of the category with this name."""
     kinds, terms = fitted.sample.kinds, with_terms(fitted)[0].terms
     named = {kind.name: j for j, kind in enumerate(kinds) if kind.levels}
-    if name is not None and name not in named:
-        raise unknown("category in at:", name, named)
-    j = terms.pooled.group if name is None else named[name]
+    j = terms.pooled.group if name is None else named[one_of("category in at:", name, named)]
     found = pd.DataFrame({kinds[j].name: kinds[j].levels})
     for k in terms.pool.place if terms.pool and terms.pool.group == j else ():
         found[kinds[k].name] = terms.pooled.settings[:, k]
@@ -189,7 +187,7 @@ def _year_at(year: Year, values: dict[int, float], asked: Mapping[str, Any]) -> 
         numbers.extend(Covariate("year", "date").read(pd.Series([asked["year"]])))
     if numbers and np.ptp(np.floor(numbers)) != 0:
         raise OptionError("at must give one year, and it gives none or two.")
-    amount = per_margin("exposure", asked["exposure"], 1, positive=True).item() if "exposure" in asked else None
+    amount = one_number("exposure", asked["exposure"], positive=True) if "exposure" in asked else None
     number = int(numbers[0]) if numbers else year.occurrence.calendar.latest
     return replace(year, number=number, amount=amount)
 

@@ -25,7 +25,6 @@ from bvpareto_bayes.support.threads import Progress, allowed_cores
 
 _BOOTSTRAPS = ("percentile", "studentised")
 _INTERVALS = ("auto", "profile", "wald", "log-wald", "pivot", *_BOOTSTRAPS)
-_SPELLINGS = {"bootstrap": "percentile", "studentized": "studentised", "louis": "wald"}
 _RESAMPLING = ("auto", "parametric", "nonparametric")
 _NORMAL_DRAWS, _RESAMPLED = 1999, 199
 _MAX_REPLICATES = 1_000_000
@@ -150,7 +149,7 @@ def confidence_table(
 
 def interval_named(method: object) -> str:
     """A user's choice of interval."""
-    return one_of("interval method", _SPELLINGS.get(str(method), method), _INTERVALS)
+    return one_of("interval method", method, _INTERVALS)
 
 
 def _checked(solution: Solution, given: str, resample: str) -> str:

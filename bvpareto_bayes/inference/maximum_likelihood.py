@@ -15,7 +15,7 @@ from bvpareto_bayes.models.model import Model, components, noted, threshold_line
 from bvpareto_bayes.models.parameters import unflatten
 from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
 from bvpareto_bayes.support import markup
-from bvpareto_bayes.support.arguments import per_margin, probability, seed_of, whole_number
+from bvpareto_bayes.support.arguments import one_number, probability, seed_of, whole_number
 from bvpareto_bayes.support.threads import using
 from bvpareto_bayes.support.types import Seed, Table
 
@@ -156,7 +156,7 @@ def solve(prepared: Callable[[], Model], family: str, options: Mapping[str, Any]
     method = DIRECT if given["method"] == "auto" else given["method"]
     if method != DIRECT:
         one_of("method", method, ("auto", *registry.model_class(family).estimators()))
-    tolerance = float(per_margin("tol", given["tol"], 1, positive=True)[0])
+    tolerance = one_number("tol", given["tol"], positive=True)
     if tolerance >= 1:
         raise OptionError(f"tol is a relative error, so it must be below 1 (such as 1e-7), not {given['tol']!r}.")
     stopping = Stopping(tolerance, whole_number("max_iter", given["max_iter"], 1, _MAX_STEPS))

@@ -62,7 +62,7 @@ def pool_of(model: Model, pooled: Mapping[str, Pooling], designs: Mapping[str, D
                 f"the {group}. Give it one value there; or if the {group} has moved or changed, give each part a name."
             )
     if sample.floor is not None:
-        above = (sample.typical > sample.row_floors).any(axis=1)
+        above = sample.exceeding.any(axis=1)
         high = np.bincount(groups, above)
         if (whole := (rows >= 20) & (high > np.maximum(0.9, 2 * above.mean()) * rows)).any():
             raise DataError(

@@ -21,7 +21,7 @@ from bvpareto_bayes.reading.tables import default_names
 from bvpareto_bayes.records.labels import in_order, labelled, per_column, per_row, places
 from bvpareto_bayes.records.marks import MARKS, reconciled
 from bvpareto_bayes.records.sample import BLANKS, Recorded, Sample
-from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.arguments import one_number, whole_number
 from bvpareto_bayes.support.limits import MAX_VALUES
 from bvpareto_bayes.support.types import PerColumn, Seed, Table
 
@@ -300,7 +300,7 @@ class Frozen(ABC, Generic[AnyLaw]):
         stated = [(side, x) for side, x in {"at": at, "above": above, "below": below}.items() if x is not None]
         if other == own or len(stated) != 1:
             raise OptionError("A conditional distribution needs two columns, and one of at=, above= and below=.")
-        return self._conditional(own, other, stated[0][0], float(per_margin(*stated[0], 1)[0]))
+        return self._conditional(own, other, stated[0][0], one_number(*stated[0]))
 
     def _conditional(self, own: int, other: int, side: str, value: float) -> Univariate:
         """A family whose margins are dependent has its own."""

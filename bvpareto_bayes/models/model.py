@@ -442,7 +442,7 @@ def threshold_lines(model: Model) -> list[str]:
     lines += [f"record: {sample.calendar.line(sample.rows)}"] if sample.calendar else []
     if sample.floor is None:
         return lines
-    above = np.sum((sample.typical > sample.row_floors) & ~sample.absent, axis=0)
+    above = np.sum(sample.exceeding, axis=0)
     levels = (
         f"{name} > {level:,.7g} ({n:,} rows)" for name, level, n in zip(model.names, sample.floor, above, strict=True)
     )

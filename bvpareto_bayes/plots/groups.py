@@ -8,7 +8,7 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.settings import Setting, every_group
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.parameters import answers_at
 from bvpareto_bayes.plots.style import Axes
@@ -53,8 +53,7 @@ def site_map(
     fitted = Fitted.of(idata)
     if len(fitted.model.terms.pooled.place) != 2:
         raise OptionError("A map needs the sites' places. Fit with gp(east, north) in the formula.")
-    if show not in ("median", "uncertainty"):
-        raise unknown("show", show, ("median", "uncertainty"))
+    one_of("show", show, ("median", "uncertainty"))
     settings = _settings(fitted, at)
     ends, label = answers_at(fitted, settings, prob, question, args, kwargs)
     shown = ends[:, 0] if show == "median" else (ends[:, 2] - ends[:, 1]) / np.abs(ends[:, 0])

@@ -18,7 +18,7 @@ from bvpareto_bayes.records.empirical import completed, curve_of, hirsch_steding
 from bvpareto_bayes.records.sample import Sample, subsample
 from bvpareto_bayes.risk.levels import some_draws
 from bvpareto_bayes.risk.rates import Given, rate_of
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number
 from bvpareto_bayes.support.markup import as_given
 from bvpareto_bayes.support.types import Column, Columns, Table
 
@@ -237,7 +237,7 @@ def return_levels(
     shown, ax = Shown.of(data, column, 1, FEWEST), style.axes(ax)
     fitted, rows = shown.fitted, len(shown.values)
     own = rate_of(fitted, rate) if fitted else None
-    usual = own.usual if own else per_margin("rate", 1 if rate is None else rate, 1, positive=True)[0]
+    usual = own.usual if own else one_number("rate", 1 if rate is None else rate, positive=True)
     records = fitted.sample.margin(shown.margins[0]) if fitted else Sample(shown.values, ("",))
     records, periods = _positioned(records.take(~records.absent[:, 0]))
     first = 1 + 1 / rows if len(periods) <= _FEW else 2

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, Result, Source, evenly
 from bvpareto_bayes.analysis.settings import Setting, at_each, settings_in, with_terms
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.models.parameters import flatten, labelled_components
 from bvpareto_bayes.plots import style
 from bvpareto_bayes.plots.style import Axes
@@ -45,8 +45,7 @@ def intervals(
     if not names:
         raise OptionError("Name at least one parameter, such as 'alpha'.")
     for name in names:
-        if name not in values:
-            raise unknown("estimated parameter", name, values)
+        one_of("estimated parameter", name, values)
     labels = list(labelled_components({name: subject.dims[name] for name in names}, subject.coords))
     ends = style.quantiles(flatten({name: values[name] for name in names}, (fitted.count,)), prob, fitted.basis)
     ax = style.axes(ax, height=style.height_for(len(labels)))
@@ -128,8 +127,7 @@ def effect(
     columns = {kind.name: (kind, x) for kind, x in zip(sample.kinds, sample.covariates.T, strict=True)}
     given = {} if at is None else settings_in(at).iloc[0].to_dict()
     for name in (covariate, *given):
-        if name not in columns:
-            raise unknown("covariate", name, columns)
+        one_of("covariate", name, columns)
     kind, seen = columns.pop(covariate)
     grid = np.unique(seen)
     stepped = kind.levels or any(covariate in design.state["levels"] for design in model.terms.designs.values())

@@ -6,7 +6,7 @@ import numpy as np
 
 from bvpareto_bayes.analysis.fitted import Fitted, Result, Source, generator, is_source
 from bvpareto_bayes.analysis.settings import alike
-from bvpareto_bayes.errors import DataError, collected, unknown
+from bvpareto_bayes.errors import DataError, collected, one_of
 from bvpareto_bayes.inference.fitting import solve
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.model import Model
@@ -94,8 +94,7 @@ def parameter_stability(
     >>> ax = bv.plots.parameter_stability(bv.datasets.loss_alae(), "alae")
     """
     labels = {"xi": "shape xi", "sigma": "modified scale"}
-    if parameter not in labels:
-        raise unknown("parameter", parameter, labels)
+    one_of("parameter", parameter, labels)
 
     def stable(level: np.ndarray, sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
         return xi if parameter == "xi" else sigma - xi * level

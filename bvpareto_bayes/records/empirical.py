@@ -289,6 +289,8 @@ def completed(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     A value that was not seen is drawn between its ends from its own column's curve, if that has any mass there.
     They are kept as long as the sample is, and must not be written to.
     """
+    if not sample.marks:
+        return sample.values, np.ones(sample.rows)
     if sample in _COMPLETED:
         return _COMPLETED[sample]
     values, rng = sample.typical.copy(), np.random.default_rng(0)

@@ -158,6 +158,11 @@ class Sample:
         return self.floors if self.floor_by_row is None else self.floor_by_row
 
     @property
+    def exceeding(self) -> np.ndarray:
+        """Which values are above their floors, or are likely to be."""
+        return (self.typical > self.row_floors) & ~self.absent
+
+    @property
     def flags(self) -> np.ndarray:
         """`censored`, with falses for None."""
         return np.zeros(self.values.shape, dtype=bool) if self.censored is None else self.censored

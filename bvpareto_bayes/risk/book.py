@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
-from bvpareto_bayes.errors import DataError, OptionError, unknown
+from bvpareto_bayes.errors import DataError, OptionError, one_of
 from bvpareto_bayes.models.covariates.law import Mixed, unique_rows
 from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.weighted import Rows, weighted_rows
@@ -62,9 +62,8 @@ def segment_named(fitted: Fitted, by: str) -> tuple[int, dict[str, float]]:
     places = {kinds[j].name: j for j in year.occurrence.segments} if year else {}
     if year is None or not places:
         raise OptionError("by needs a fit with time= or years=, and a category in covariates=.")
-    if by not in places:
-        raise unknown("category", by, places)
-    return places[by], {kinds[places[by]].shown(x): x for x in np.unique(year.table[places[by]])}
+    j = places[one_of("category", by, places)]
+    return j, {kinds[j].shown(x): x for x in np.unique(year.table[j])}
 
 
 class Book(NamedTuple):

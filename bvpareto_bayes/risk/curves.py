@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.models.law import Law, blocks
 from bvpareto_bayes.numerics.roots import root
 from bvpareto_bayes.risk.answer import Answer, Answers, answer, event, simulated
@@ -134,11 +134,6 @@ class TwoColumns:
         return np.concatenate(list(threaded(some, blocks(len(self.law), 10 * self.law.cost), "Return curve")))
 
 
-def _check_kind(kind: str) -> None:
-    if kind not in KINDS:
-        raise unknown("kind", kind, KINDS)
-
-
 @settable
 @np.errstate(all="ignore")
 def return_period(
@@ -165,7 +160,7 @@ def return_period(
     105
     """
     chosen, own, seen, name = levels_of(fitted, "levels", levels), rate_of(fitted, rate), None, "The return period"
-    _check_kind(kind)
+    one_of("kind", kind, KINDS)
     kind = kind if len(chosen) > 1 else "and"
     count, error = 1 if kind == "or" else None, 0.0
     if at_least is not None:
@@ -264,7 +259,7 @@ def design_event(
     """
     pair = TwoColumns(some_draws(fitted, draws), pair_of(fitted, columns, "A return curve"))
     own, outside = rate_of(fitted, rate), (1 - probability("prob", prob)) / 2
-    _check_kind(kind)
+    one_of("kind", kind, KINDS)
     if kind == "kendall":
         one = replace(pair, law=pair.law[:1])
         if one.critical(own.probabilities(period)[:1]) > one.either(*one.law.origin.T[pair.margins, :, None]):

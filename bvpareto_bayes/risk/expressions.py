@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.models.weighted import Function, Rows
 from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Columns
@@ -107,10 +107,7 @@ def _parsed(text: str, names: tuple[str, ...]) -> Expression:
                 return np.float64(np.pi)
             case ast.Name() | ast.Attribute():
                 name = ast.unparse(node)
-                name = quoted.get(name, name)
-                if name not in names:
-                    raise unknown("column", name, names)
-                return rows[names.index(name)]
+                return rows[names.index(one_of("column", quoted.get(name, name), names))]
             case ast.BinOp(op=ast.BitXor()):
                 raise refusal("^: write ** for a power")
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _SIGNS:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.reading.tables import as_table
-from bvpareto_bayes.support.arguments import listed, per_margin, whole_number
+from bvpareto_bayes.support.arguments import listed, one_number, whole_number
 from bvpareto_bayes.support.types import Table
 
 Layers: TypeAlias = "Sequence[Mapping[str, Any]] | Table"
@@ -49,7 +49,7 @@ class Layer(NamedTuple):
 
 def _width(name: str, limit: float | None) -> float:
     unlimited = limit is None or (isinstance(limit, float) and limit == np.inf)
-    return np.inf if unlimited else per_margin(name, limit, 1, positive=True).item()
+    return np.inf if unlimited else one_number(name, limit, positive=True)
 
 
 def layer_of(
@@ -62,8 +62,8 @@ def layer_of(
     name: str = "",
 ) -> Layer:
     """From a user's terms."""
-    start, width = per_margin("attachment", attachment, 1).item(), _width("limit", limit)
-    kept = per_margin("aggregate_deductible", aggregate_deductible or 0, 1, least=0).item()
+    start, width = one_number("attachment", attachment), _width("limit", limit)
+    kept = one_number("aggregate_deductible", aggregate_deductible or 0, least=0)
     cover, count = _width("aggregate_limit", aggregate_limit), 0
     words = f"{'unlimited' if width == np.inf else f'{width:,.10g}'} xs {start:,.10g}"
     terms = f", aggregate deductible {kept:,.10g}" * bool(kept) + f", aggregate limit {cover:,.10g}" * (cover < np.inf)
@@ -74,7 +74,7 @@ def layer_of(
             )
         count = whole_number("reinstatements", reinstatements, 0)
         cover, terms = (count + 1) * width, f"{terms}, {count} reinstatement{'s' * (count != 1)}"
-    if not 0 <= per_margin("share", share, 1).item() <= 1:
+    if not 0 <= one_number("share", share) <= 1:
         raise OptionError(f"share must lie between 0 and 1 (0.6 for 60%), not {share!r}.")
     words = f"{100 * share:.4g}% of " * bool(share < 1) + words
     most = width if width < np.inf else kept + cover  # No row is paid more than uses up the year's cover.
@@ -93,10 +93,10 @@ def layers_in(given: Layers) -> list[Layer]:
         terms = {str(key).lower().replace(" ", "_"): x for key, x in row.items() if not pd.isna(x)}
         terms = {key: int(x) if isinstance(x, float) and x.is_integer() else x for key, x in terms.items()}
         try:
-            for key in terms.keys() - _KEYS:
-                raise unknown("key", key, _KEYS)
+            for key in terms:
+                one_of("key", key, _KEYS)
             found.append(layer_of(**terms))
-            per_margin("attachment", terms["attachment"], 1, least=0)
+            one_number("attachment", terms["attachment"], least=0)
         except OptionError as error:
             raise OptionError(f"In layer {terms.get('name', k)}: {error}") from None
     if not found:

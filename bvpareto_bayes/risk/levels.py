@@ -16,7 +16,7 @@ from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.records.labels import labelled
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.risk.rates import Rate
-from bvpareto_bayes.support.arguments import per_margin, whole_number
+from bvpareto_bayes.support.arguments import one_number, per_margin, whole_number
 from bvpareto_bayes.support.types import Columns, PerColumn
 
 Levels = dict[int, float]
@@ -28,7 +28,7 @@ def levels_of(fitted: Fitted, what: str, given: PerColumn) -> Levels:
     series = labelled(given)
     if series is None:
         return dict(enumerate(per_margin(what, given, len(fitted.names)).tolist()))
-    numbers = (float(per_margin(f"The level of {name}", level, 1)[0]) for name, level in series.items())
+    numbers = (one_number(f"The level of {name}", level) for name, level in series.items())
     return dict(zip(fitted.indices(list(series.index)), numbers, strict=True))
 
 
@@ -112,7 +112,7 @@ def _experience(fitted: Fitted, margin: int) -> tuple[Sample, np.ndarray, np.nda
         return None
     sample = year.as_if() if year and year.as_if else fitted.sample
     sample = sample if sample.group is None else sample.margin(margin)
-    values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+    values, weights = completed(sample)
     # The largest values are sure to be recorded.
     return sample, values, weights / weights[weights > 0].min() * (year.footing if year else 1.0)
 

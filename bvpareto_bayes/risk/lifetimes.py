@@ -10,7 +10,7 @@ import pandas as pd
 
 from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.analysis.settings import at_each
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.risk.answer import Answer, answer, event
 from bvpareto_bayes.risk.levels import levels_of, log_probability
 from bvpareto_bayes.risk.rates import Given, rate_of
@@ -82,8 +82,7 @@ def lifetime_exceedance(
     >>> round(bv.risk.lifetime_exceedance(law, [bv.risk.return_level(law, 0, 100, rate=4)], 50, rate=4), 3)
     0.393
     """
-    if kind not in ("and", "or"):
-        raise unknown("kind", kind, ("and", "or"))
+    one_of("kind", kind, ("and", "or"))
     chosen, (each, times, words), logs = levels_of(fitted, "levels", levels), _each_year(fitted, years), 0.0
     count = 1 if kind == "or" else None
     is_maxima = fitted.year is None and rate is None and fitted.basis != "fixed" and fitted.model.is_of_maxima

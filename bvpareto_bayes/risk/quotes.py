@@ -18,7 +18,7 @@ from bvpareto_bayes.risk.layers import Layer, Layers, layers_in
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.settable import settable
 from bvpareto_bayes.risk.treaties import REACHES, costs_of
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number
 from bvpareto_bayes.support.markup import number
 from bvpareto_bayes.support.types import FilePath
 from bvpareto_bayes.support.writing import write_frames
@@ -89,7 +89,7 @@ def quotes(
     fitted: Fitted, layers: Layers, *, loading: float = 0.0, by: str | None = None, **terms: Any
 ) -> list[Answer]:
     """The rows of `price`, as answers."""
-    own, loading, found = layers_in(layers), per_margin("loading", loading, 1, least=-1).item(), []
+    own, loading, found = layers_in(layers), one_number("loading", loading, least=-1), []
     if by is not None:
         (whole, asked), levels = fitted.origin or (replace(fitted, remarks=()), {}), segment_named(fitted, by)[1]
         if terms.get("rate") is not None or "exposure" in asked:

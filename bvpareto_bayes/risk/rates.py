@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import OptionError
 from bvpareto_bayes.models.counts import Counts
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number, per_margin
 
 Given: TypeAlias = "ArrayLike | None"
 """A number of rows a year, or the counts of some years."""
@@ -46,7 +46,7 @@ class Rate(NamedTuple):
 
     def probabilities(self, period: float) -> np.ndarray:
         """The probability, for one row, of what happens once in a period."""
-        rows = float(per_margin("period", period, 1, positive=True)[0]) * self.mean
+        rows = one_number("period", period, positive=True) * self.mean
         if not 1 < np.median(rows) < np.inf:
             raise OptionError(
                 f"period times rate must be more than one row, and finite, not {np.median(rows):g}. Change the period."
@@ -92,7 +92,7 @@ def rate_of(fitted: Fitted, given: Given, needed_by: str = "") -> Rate:
         points, spreads = Counts.of_years(counts).draws(fitted.count)
         return Rate(np.exp(points[:, 0]), spreads[0], 0, "years", counts.mean(), _of_entries(fitted))
     if given is not None:
-        rate = float(per_margin("rate", given, 1, positive=True)[0])
+        rate = one_number("rate", given, positive=True)
         return Rate(zeros + rate, zeros, 0, "years" if needed_by else "periods", rate, _of_entries(fitted))
     if (year := fitted.year) is None:
         if needed_by:

@@ -15,7 +15,7 @@ from bvpareto_bayes.risk.expressions import Of
 from bvpareto_bayes.risk.extrapolation import open_below, refuse_contradiction
 from bvpareto_bayes.risk.quantities import Quantity
 from bvpareto_bayes.risk.settable import settable
-from bvpareto_bayes.support.arguments import per_margin, probability
+from bvpareto_bayes.support.arguments import one_number, probability
 from bvpareto_bayes.support.types import Columns
 
 _MOST_PARTS = 50
@@ -175,7 +175,7 @@ def exceedance(fitted: Fitted, of: Of, level: float, **terms: Any) -> Answer:
     >>> round(bv.risk.exceedance(law, "x1 * x2", 50, random_seed=1), 4)
     0.0011
     """
-    level = float(per_margin("level", level, 1)[0])
+    level = one_number("level", level)
     total = Quantity.asked(fitted, of=of, **terms)
     name = f"P({total.period}{total.of.name} > {level:,.10g}"
     name += f" | {event(fitted, total.given)})" if total.given else ")"

@@ -1,6 +1,5 @@
 """Runs the compiled chains on threads, with a progress bar and a prompt Ctrl-C."""
 
-import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -14,9 +13,6 @@ from bvpareto_bayes.samplers.mixture import StudentMixture
 from bvpareto_bayes.samplers.slice_kernel import Chain, Components, Shared, advance, degrees_of_freedom
 from bvpareto_bayes.samplers.target import Target
 from bvpareto_bayes.support.threads import Progress
-
-_BRIEF = 0.005
-"""A run that should take fewer seconds is not worth handing to threads."""
 
 
 class Moves(NamedTuple):
@@ -56,7 +52,6 @@ class Runner(ExitStack):
         self.target, self.rngs = target, rngs
         self._progress = self.enter_context(progress or Progress("", 0, show=False))
         self._pool = self.enter_context(ThreadPoolExecutor(cores)) if cores else None
-        self._pace = np.inf
         self._chains: list[Chain] = []
 
     def run(self, points: np.ndarray, moves: Moves, draws: int, thin: int = 1) -> Trace:
@@ -74,14 +69,11 @@ class Runner(ExitStack):
         for chain, start, rng in zip(chains, moves.whiten(points), rngs, strict=True):
             chain.run, chain.w[:], chain.uniform, chain.done = run, start, uniform(rng), 0
         jobs = [bind(advance, chain) for chain in chains]
-        started, sweeps = time.perf_counter(), len(points) * draws * thin
-        if self._pool is not None and self._pace * sweeps > _BRIEF:
+        if self._pool is not None:
             self._watch(self._pool, jobs, chains)
         else:
             for job in jobs:
                 job()
-            self._progress.advance(len(points) * draws)
-        self._pace = (time.perf_counter() - started) / sweeps
         return trace
 
     def _new_chain(self, number: int) -> Chain:

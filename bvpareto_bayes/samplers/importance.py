@@ -14,15 +14,14 @@ from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.records.sample import subsample
 from bvpareto_bayes.samplers.collapsed import run_chains
 from bvpareto_bayes.samplers.draws import Draws
-from bvpareto_bayes.samplers.mixture import StudentMixture, resample
-from bvpareto_bayes.samplers.proposals import Proposals, visited
+from bvpareto_bayes.samplers.mixture import StudentMixture
+from bvpareto_bayes.samplers.proposals import Proposals
 from bvpareto_bayes.samplers.settings import Settings
 from bvpareto_bayes.samplers.target import Target
-from bvpareto_bayes.support.threads import Progress
 
 PARTICLES = 16
 FREEDOM = 5
-_BATCH, _MOST_WEIGHTS = 256, 1_000_000
+_MOST_POINTS = 1_000_000
 
 
 class Weights(NamedTuple):
@@ -63,29 +62,14 @@ def fit_proposal(target: Target, settings: Settings, rng: np.random.Generator) -
 
 
 def importance_draws(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
-    """Iterated sampling-importance-resampling (Andrieu, Doucet and Holenstein, 2010, JRSS B 72).
-
-    Each draw is chosen by weight among fresh particles and the draw before it, which leaves the posterior invariant
-    for any number of particles.
-    """
-    proposal, total = fit_proposal(target, settings, rng), settings.chains * settings.draws
-    seen, offers = [], []
-    # The first batch is the warm-up.
-    with Progress("Resampling", total + _BATCH, settings.progressbar) as progress:
-        for start in range(-_BATCH, total, _BATCH):
-            found = Proposals(target, proposal, _BATCH * PARTICLES, rng)
-            if start * PARTICLES < _MOST_WEIGHTS:
-                seen.append(found.log_weights)
-            fresh = found.log_weights.reshape(_BATCH, PARTICLES)
-            picks = np.arange(_BATCH) * PARTICLES + resample(fresh, rng)
-            bars = np.logaddexp.reduce(fresh, axis=1) + rng.logistic(size=_BATCH)
-            offers.append((found.outputs[picks], found.log_weights[picks], bars))
-            progress.advance(min(_BATCH, total - start))
-    outputs, log_weights, bars = map(np.concatenate, zip(*offers, strict=True))
-    kept = visited(log_weights, bars)[-total:].reshape(settings.chains, -1)
-    weights = Weights.of(np.concatenate(seen))
+    """An independence chain through `PARTICLES` proposals for each draw, or fewer for very many draws."""
+    total = settings.chains * settings.draws
+    count = int(np.clip(PARTICLES * total, 4096, max(_MOST_POINTS, 2 * total)))
+    found = Proposals(target, fit_proposal(target, settings, rng), count, rng)
+    weights = Weights.of(found.log_weights)
     if trouble := weights.complaint():
         warn(trouble, ConvergenceWarning)
     names = "log_evidence", "log_evidence_error", "importance_draws", "importance_ess", "pareto_k"
-    attrs = dict(zip(names, weights, strict=True))
-    return Draws(target.parameters(outputs[kept], rng), {"particle_log_weight": log_weights[kept]}, attrs)
+    return replace(
+        found.chain(settings.chains, settings.draws), attrs=dict(zip(names, weights, strict=True)), trouble=None
+    )

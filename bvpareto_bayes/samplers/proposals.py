@@ -76,19 +76,13 @@ class Proposals:
     def chain(self, chains: int, draws: int) -> Draws:
         """An independence Metropolis chain through the points, from one drawn by weight; thinned, and cut in pieces."""
         order = np.r_[resample(self.log_weights, self.rng), : len(self.lp)]
-        logs, count = self.log_weights[order], chains * draws
-        kept = order[visited(logs, logs + self.rng.standard_exponential(len(logs)))]
+        logs, count = self.log_weights[order].tolist(), chains * draws
+        bars = (logs + self.rng.standard_exponential(len(logs))).tolist()
+        visited = [0]
+        for offer, bar in enumerate(bars):
+            visited.append(offer if bar > logs[visited[-1]] else visited[-1])
+        kept = order[visited[1:]]
         kept = kept[np.arange(1, count + 1) * len(self.lp) // count].reshape(chains, draws)
         counts = {"evaluations": len(self.lp) // count, "stuck": 0}
         statistics = {"lp": self.lp[kept]} | {name: np.full(kept.shape, n, np.int32) for name, n in counts.items()}
         return Draws(self.target.parameters(self.outputs[kept], self.rng), statistics, trouble="")
-
-
-def visited(log_weights: np.ndarray, bars: np.ndarray) -> np.ndarray:
-    """Where a chain is after each offer of a point, which it takes if the offer's bar is above its own log weight."""
-    logs, now, visited = log_weights.tolist(), 0, []
-    for i, bar in enumerate(bars.tolist()):
-        if bar > logs[now]:
-            now = i
-        visited.append(now)
-    return np.array(visited)

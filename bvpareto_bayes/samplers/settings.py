@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.options import SamplerOptions, chosen
 from bvpareto_bayes.support.arguments import seed_of, whole_number
 from bvpareto_bayes.support.limits import MAX_CHAINS, MAX_DRAWS, MAX_THIN
@@ -35,9 +35,7 @@ class Settings:
         """From the `SamplerOptions` among ``options``."""
         given = chosen(SamplerOptions, options)
         method, draws, tune, chains = (given[name] for name in ("method", "draws", "tune", "chains"))
-        method = "step-out" if method == "slice" else method
-        if method not in METHODS:
-            raise unknown("method", method, METHODS)
+        one_of("method", method, METHODS)
         chains = whole_number("chains", 4 if chains is None else chains, 1, MAX_CHAINS)
         draws, tune = whole_number("draws", draws, 1), whole_number("tune", 1000 if tune is None else tune, 0)
         if max(draws, tune) * chains > MAX_DRAWS:

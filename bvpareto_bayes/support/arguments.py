@@ -28,6 +28,11 @@ def per_margin(name: str, value: Any, count: int, *, positive: bool = False, lea
     return np.resize(numbers, count)
 
 
+def one_number(name: str, value: Any, **limits: Any) -> float:
+    """``value`` as a finite number, within the ``limits`` of `per_margin`."""
+    return per_margin(name, value, 1, **limits).item()
+
+
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
     """``value`` as an integer in the closed range."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least or (most and int(value) > most):
@@ -38,7 +43,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 def probability(name: str, value: Any) -> float:
     """``value`` as a number strictly between 0 and 1."""
-    number = float(per_margin(name, value, 1)[0])
+    number = one_number(name, value)
     if not 0 < number < 1:
         raise OptionError(f"{name} must lie strictly between 0 and 1 (0.95 for 95%), not {value!r}.")
     return number

@@ -11,7 +11,7 @@ MANY = 12
 
 def number(value: float, digits: int = 4) -> str:
     if math.isinf(value):
-        return "infinite"
+        return "infinite" if value > 0 else "minus infinity"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:.{digits}g}"
 
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.models import prior_sets
 from bvpareto_bayes.models.covariates.law import Mixed, Population, shifts_at, unique_rows
 from bvpareto_bayes.models.covariates.pool import EFFECT, Pool
@@ -229,6 +229,5 @@ def _by_term(value: object, terms: Sequence[str], defaults: Sequence[object]) ->
     if (named := labelled(value)) is None:
         return value
     for term in named.index:
-        if term not in terms:
-            raise unknown("term in priors:", term, terms)
+        one_of("term in priors:", term, terms)
     return [named.get(term, usual) for term, usual in zip(cycle(terms), defaults)]

@@ -1,6 +1,5 @@
 """The Lomax distribution, which is every Marshall-Olkin margin; and independent groups as the margins of a `Law`."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bvpareto_bayes.errors import OptionError
+from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.law import Dependence, Law, Shifts, Total, Univariate
 from bvpareto_bayes.models.mle.lomax_profile import cumulative_hazard
 from bvpareto_bayes.numerics.strata import Strata
@@ -64,21 +64,19 @@ def failure_counts(sizes: ArrayLike, alpha: ArrayLike, stop_after: int) -> dict[
     """
     groups = labelled(sizes)
     units = [whole_number("Each size", size, 1) for size in (np.atleast_1d(sizes) if groups is None else groups)]
-    rates = per_column("alpha", alpha, range(len(units)) if groups is None else groups.index, positive=True).tolist()
-    law, visited = {(0,) * len(units): 1.0}, 0
+    rates = per_column("alpha", alpha, range(len(units)) if groups is None else groups.index, positive=True)
+    counts, visited = np.zeros((1, len(units)), dtype=int), 0
+    law: np.ndarray = np.ones(1)
     for _ in range(whole_number("stop_after", stop_after, 1, sum(units))):
-        visited += len(law) * len(units)
+        visited += counts.size
         if visited > _MAX_STATES:
             raise OptionError("These groups have too many possible counts to list. Use fewer groups, or simulate.")
-        following: dict[tuple[int, ...], float] = defaultdict(float)
-        for counts, probability in law.items():
-            hazards = [rate * (size - failed) for rate, size, failed in zip(rates, units, counts, strict=True)]
-            for group in np.flatnonzero(hazards):
-                following[(*counts[:group], counts[group] + 1, *counts[group + 1 :])] += (
-                    probability * hazards[group] / sum(hazards)
-                )
-        law = following
-    return dict(sorted(law.items()))
+        hazards = rates * (units - counts)
+        group, state = np.nonzero(hazards.T)
+        following = counts[state] + np.eye(len(units), dtype=int)[group]
+        first, place = unique_rows(*following.T[::-1])
+        counts, law = following[first], np.bincount(place, (law / hazards.sum(axis=1))[state] * hazards[state, group])
+    return dict(zip(map(tuple, counts.tolist()), law.tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)

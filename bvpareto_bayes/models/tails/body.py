@@ -105,7 +105,7 @@ class Body:
 
     @classmethod
     def of(cls, sample: Sample) -> "Body":
-        values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+        values, weights = completed(sample)
         return cls(sample.floors, np.where(sample.absent, np.nan, values), weights)
 
     @classmethod

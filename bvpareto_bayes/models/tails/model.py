@@ -44,8 +44,7 @@ def _entered_above(sample: Sample) -> np.ndarray:
 
 def _check_many(sample: Sample) -> None:
     """Refuse what a vine cannot take."""
-    above = (sample.typical > sample.row_floors) & ~sample.absent
-    if (high := np.count_nonzero(above.any(axis=1))) < (needed := _ROWS_A_COLUMN * sample.margins):
+    if (high := np.count_nonzero(sample.exceeding.any(axis=1))) < (needed := _ROWS_A_COLUMN * sample.margins):
         raise DataError(
             f"Too few exceedances for {sample.margins} columns: {high:,} rows have a value above its threshold, and "
             f"their dependence needs {needed:,}. Fit fewer columns, lower the thresholds, or supply more rows."

@@ -56,14 +56,14 @@ class TailParameters(TailRows):
 
     @property
     def links(self) -> dict[str, Link]:
-        above, found = (self.sample.typical > self.sample.row_floors) & ~self.sample.absent, {}
+        above, found = self.sample.exceeding, {}
         for name, each in self.families[0].parameters.items():
             if each.takes_terms and name in self.margin.parameters:
                 units = tuple((2 * self.spread).tolist()) if each.is_location and not each.link else ()
                 telling, multiplies = above & ~(self.sample.flags & each.of_excesses), each.link == priors.POSITIVE
                 found[name] = Link(("margin",), telling, False, units, multiplies, each.among_groups)
             elif each.takes_terms:
-                found[name] = Link((), above.any(axis=1, keepdims=True))
+                found[name] = Link((), above.max(axis=1, keepdims=True))
         if any(self.levels):
             for name, unit in ((LEVEL, 1.0), (SPREAD, 0.3)):
                 found[name] = Link(("margin",), ~above, units=(unit,) * len(self.names))

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bvpareto_bayes import priors
-from bvpareto_bayes.errors import OptionError, unknown
+from bvpareto_bayes.errors import OptionError, one_of
 from bvpareto_bayes.models.model import View
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.priors import Gamma, LogNormal, Normal, Prior, StudentT, TailIndex
 from bvpareto_bayes.records.time.calendar import AMOUNT, YEAR
-from bvpareto_bayes.support.arguments import listed, per_margin
+from bvpareto_bayes.support.arguments import listed, one_number
 
 if TYPE_CHECKING:
     from bvpareto_bayes.models.tails.base import TailModel
@@ -33,12 +33,11 @@ def _by_column(what: str, given: Any, names: tuple[str, ...], *kinds: type[Prior
             raise OptionError(f"{what} takes one prior, or one for each of {len(names)} column(s), not {len(each)}.")
         given = dict(zip(names, each, strict=True))
     for name, prior in given.items():
-        if str(name) not in names:
-            raise unknown(f"column in the prior of {what}:", name, names)
+        j = names.index(one_of(f"column in the prior of {what}:", str(name), names))
         if not isinstance(prior := _parsed(prior), kinds):
             allowed = ", ".join(kind.__name__ for kind in kinds)
             raise OptionError(f"The prior of {what} must be one of bv.priors' {allowed}, not {prior!r}.")
-        yield names.index(str(name)), prior
+        yield j, prior
 
 
 def with_index(chosen: PriorSet, given: Mapping[str, Any], names: tuple[str, ...]) -> PriorSet:
@@ -57,7 +56,7 @@ def views_of(model: "TailModel", given: Any) -> tuple[View, ...]:
         raise OptionError(f"The prior of {LEVELS} goes by period, like {{500: Normal(480, 80)}}, not {given!r}.")
     found: list[View] = []
     for key, own in given.items():
-        period = per_margin(f"A period of {LEVELS}", [key], 1, positive=True).item()
+        period = one_number(f"A period of {LEVELS}", [key], positive=True)
         probability = 1 / period / _rows_a_year(model)
         for j, prior in _by_column(LEVELS, own, model.names, Normal, StudentT, LogNormal, Gamma):
             if probability >= model.excesses[j].share:

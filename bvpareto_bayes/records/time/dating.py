@@ -34,7 +34,7 @@ from bvpareto_bayes.records.time.exposure import exposure_in, inflation_in
 from bvpareto_bayes.records.time.steadiness import clusters
 from bvpareto_bayes.records.time.timeline import time_columns, times_of, without_times
 from bvpareto_bayes.records.trend import Trend
-from bvpareto_bayes.support.arguments import per_margin
+from bvpareto_bayes.support.arguments import one_number
 from bvpareto_bayes.support.types import Table
 
 Options = dict[str, Any]
@@ -64,7 +64,7 @@ def dated(data: Table, given: Mapping[str, Any], of_tail: bool = False) -> tuple
     """
     options = dict(given)
     time, run_length, years = (options.pop(name, None) for name in ("time", "run_length", "years"))
-    told = None if years is None else per_margin("years", years, 1, positive=True).item()
+    told = None if years is None else one_number("years", years, positive=True)
     asked, finds_events = options.get("margins") == "gev", run_length is not None and not keeps_every_row(given)
     if (
         time is not None

@@ -141,7 +141,9 @@ class Copula:
 
     def within(self, xp: Backend, given: Array, ends: Shape, side: Array, shape: Shape) -> Array:
         """`Formulas.given`: of a side of one end, or else `between` two."""
-        return self.between(xp, given, *ends, shape) if ends[1:] else self.on(xp).given(given, *ends, side, shape)
+        if len(ends) == 2:
+            return self.between(xp, given, ends[0], ends[1], shape)
+        return self.on(xp).given(given, ends[0], side, shape)
 
     def across(self, xp: Backend, low: Array, high: Array, ends: Shape, side: Array, shape: Shape) -> Array:
         """`within`, where the first column is not given, but lies between two near cumulative hazards."""

@@ -3,6 +3,9 @@
 Each one's shape starts with ``sqrt((1 - rho) / (1 + rho))``.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from bvpareto_bayes.models.tails.copulas import Copula, Formulas, Shape
@@ -16,6 +19,29 @@ from bvpareto_bayes.support.types import Array, Backend
 def _surprise(p: Array, q: Array, ratio: Array) -> Array:
     """``(q - rho p) / sqrt(1 - rho**2)``."""
     return (q - p) * (0.5 / ratio) + (q + p) * (0.5 * ratio)
+
+
+_MANY = 2000
+"""Beyond so many quadrants, NumPy hands them to a compiled loop, which gives each only the nodes that it needs."""
+
+
+def _quadrant(xp: Backend, formulas: Callable[[Backend], Formulas], *x: Array) -> Array:
+    return formulas(xp).quadrant(*x[:4], x[4:])
+
+
+def _quickly(formulas: Callable[[Backend], Formulas], xp: Backend) -> Formulas:
+    def quadrant(*arguments: Array) -> Array:
+        every = np.broadcast_arrays(*arguments[:-1], *arguments[-1])
+        if every[0].size <= _MANY:
+            return found.quadrant(*arguments)
+        from bvpareto_bayes.numerics.loops import loop
+
+        function, masses = loop(_quadrant, formulas, *(x.astype(float, "C").ravel() for x in every))
+        function()
+        return masses.reshape(every[0].shape)
+
+    found = formulas(xp)
+    return found._replace(quadrant=quadrant) if xp is arrays(np) else found
 
 
 def _gaussian(xp: Backend) -> Formulas:
@@ -76,7 +102,9 @@ def _gaussian_inverse(xp: Backend, t: Array, rarity: Array, shape: Shape) -> Arr
     return -xp.log_ndtr(-_unsurprised(xp.normal_score(t), xp.normal_score(rarity), shape[0]))
 
 
-GAUSSIAN = Copula("gaussian", kendalls_tau(SIGNED_UNIT), _gaussian, _gaussian_draws, inverse=_gaussian_inverse)
+GAUSSIAN = Copula(
+    "gaussian", kendalls_tau(SIGNED_UNIT), partial(_quickly, _gaussian), _gaussian_draws, inverse=_gaussian_inverse
+)
 
 
 _NODES, _DEPTH = 56, 21.0
@@ -153,7 +181,7 @@ _DF = Declared(FREEDOM, LogNormal(np.log(5), 0.7), 4.0, takes_terms=False, close
 STUDENT = Copula(
     "student",
     kendalls_tau(SIGNED_UNIT) | {"df": _DF},
-    _student,
+    partial(_quickly, _student),
     _student_draws,
     _student_chi,
     _student_chi,

@@ -133,7 +133,7 @@ class VineModel(TailModel):
         A column gives none if over a tenth of its values lie in wide intervals below the threshold.
         """
         sample, rows = unrounded(self.sample), subsample(np.arange(self.sample.rows), MOST_ROWS)
-        values, weights = completed(sample) if sample.marks else (sample.values, np.ones(sample.rows))
+        values, weights = completed(sample)
         by_row, nudges = self.of_rows(rows).by_row(law), 1e-9 * self.spread
         within = np.random.default_rng(0).uniform(0.01, 0.99, len(rows))
         found = np.empty((sample.margins, len(rows)))
@@ -172,7 +172,7 @@ class VineModel(TailModel):
         if self.sample.truncated is None:
             return None
         weights = completed(self.sample)[1]
-        high = weights[(self.sample.typical > self.sample.row_floors).any(axis=1)]
+        high = weights[self.sample.exceeding.any(axis=1)]
         return weights * high.sum() / (high @ high)
 
     def sampled(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:
