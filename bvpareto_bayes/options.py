@@ -1,14 +1,11 @@
 """The options of the fits, each declared once. The functions' signatures, the flags and the TOML keys follow."""
 
 import datetime
-import functools
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from inspect import Parameter
-from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypedDict, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict
 
 from bvpareto_bayes.errors import one_of
-from bvpareto_bayes.support.docstrings import SHARED, documented
+from bvpareto_bayes.support.docstrings import SHARED
 from bvpareto_bayes.support.types import ByYear, Codes, Columns, PerColumn, PerValue, PriorChoices, Seed
 
 Form = Literal[
@@ -512,30 +509,3 @@ def word(name: str, options: Mapping[str, Any]) -> str:
     """The checked value of one of the `DataOptions` that is a choice of words."""
     option = declared(DataOptions)[name]
     return one_of(name, option.default if options.get(name) is None else options[name], option.words)
-
-
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-
-
-def takes(record: type) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Spells out a function's ``**options``: in its signature, and in its docstring."""
-
-    def spell_out(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        signature, options = inspect.signature(function), declared(record)
-        *parameters, _ = signature.parameters.values()
-        for name, option in options.items():
-            hint = record.__annotations__[name].__origin__
-            hint = getattr(hint, "__forward_arg__", hint)
-            parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=option.default, annotation=hint))
-        signature = signature.replace(parameters=parameters)
-
-        @functools.wraps(function)
-        def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-            signature.bind(*args, **kwargs)
-            return function(*args, **kwargs)
-
-        checked.__signature__ = signature  # type: ignore[attr-defined]
-        return documented(**{name: f"{x.help} {x.python}" for name, x in options.items()})(checked)
-
-    return spell_out

@@ -67,5 +67,7 @@ if __name__ == "__main__":
                 for output in cell.outputs:
                     if output.get("name") == "stderr":
                         print(f"{name}: {output.text}", file=sys.stderr)
-                cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+                    elif "text" in output:
+                        output.text = re.sub(r".*\r", "", output.text)  # The progress line.
+                cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr" and x.get("text") != ""]
         nbformat.write(executed, name)

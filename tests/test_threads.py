@@ -75,6 +75,15 @@ def test_a_long_job_shows_itself_and_its_steps_on_one_line_and_then_clears_it(te
     assert not threads._jobs
 
 
+def test_a_notebook_gets_the_line_among_its_ordinary_output(terminal, monkeypatch):
+    stream = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    monkeypatch.setattr(sys, "stdout", screen := Terminal())
+    monkeypatch.setattr(sys, "stderr", stream)
+    with using(1, True, "Whole"):
+        screen.wait_for("Whole")
+    assert not stream.getvalue()
+
+
 def test_a_job_that_fails_with_a_step_still_open_stops_its_line(terminal):
     terminal()
     steps = threaded(abs, range(4), "Part")

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bvpareto_bayes.inference import results
-from bvpareto_bayes.models.model import threshold_lines
 from bvpareto_bayes.support.markup import MANY
 from bvpareto_bayes.support.types import Posterior
 
@@ -67,7 +66,7 @@ def describe(idata: Posterior) -> Description:
         "approximation": attrs["approximation"],
         "converged": bool(attrs["converged"]),
     }
-    lines = [heading(fields), *threshold_lines(model)]
+    lines = [heading(fields), *model.threshold_lines()]
     lines += [f"{label}: {_numbers(fields[name])}" for name, label in _LABELS.items() if fields.get(name)]
     lines += [f"covariates of {name}: {formula}" for name, formula in fields["covariates"].items()]
     if sample.floor is not None:

@@ -23,7 +23,7 @@ from bvpareto_bayes.models.covariates.pool import EFFECT, WEIGHT
 from bvpareto_bayes.models.estimate import Stopping
 from bvpareto_bayes.models.frozen import Frozen
 from bvpareto_bayes.models.law import Law, blocks
-from bvpareto_bayes.models.model import CHOICE, POWERS, Model, law_at, scalars
+from bvpareto_bayes.models.model import CHOICE, POWERS, Model
 from bvpareto_bayes.models.occurrence import DIMS, Occurrence
 from bvpareto_bayes.models.parameters import Values, by_chain
 from bvpareto_bayes.records.sample import Sample
@@ -125,14 +125,14 @@ class Fitted:
     def of_posterior(cls, idata: Posterior) -> "Fitted":
         model, attrs = results.model_of(idata), results.attributes_of(idata)
         values, occasional = results.draws_of(idata, model)
-        law = law_at(model, values | occasional)
+        law = model.law_at(values | occasional)
         run = results.specification_of(idata)["sampler"]
         chains = results.checked_groups(idata)["posterior"]["chain"].size
         doubts = {"approximate": f"The fit is approximate: {attrs['approximation']}"} if attrs["approximate"] else {}
         # A model that has no exact fit says so in each answer, with no warning.
         remarks = (doubts.pop("approximate"),) if model.lacks_density else ()
         extended = chains > run["chains"] or len(law) > chains * run["draws"]
-        if diagnostics.verdict(scalars(model, by_chain(values, chains))) if extended else not attrs["converged"]:
+        if diagnostics.verdict(model.scalars(by_chain(values, chains))) if extended else not attrs["converged"]:
             doubts["not converged"] = f"The fit has not converged. {attrs.get('advice', diagnostics.MORE_DRAWS)}"
         refusal = ""
         if attrs.get("exhausted") and "not converged" in doubts:
@@ -180,7 +180,7 @@ class Fitted:
         powers = POWERS | {f"{name}_effect": POWERS.get(name, 0) for name, own in model.terms.units.items() if own}
         values = {name: x * factor ** powers[name] if name in powers else x for name, x in self.values.items()}
         own = {name: x for name, x in values.items() if name not in DIMS}
-        return replace(self, subject=model, law=law_at(model, own | self.occasional), values=values)
+        return replace(self, subject=model, law=model.law_at(own | self.occasional), values=values)
 
     @property
     def model(self) -> Model:

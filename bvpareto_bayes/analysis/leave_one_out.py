@@ -11,7 +11,6 @@ import numpy as np
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.errors import ConvergenceWarning, MethodError, OptionError, warn
 from bvpareto_bayes.models.law import blocks
-from bvpareto_bayes.models.model import components
 from bvpareto_bayes.numerics.smoothing import pareto_smoothed
 from bvpareto_bayes.support.threads import threaded
 
@@ -104,7 +103,7 @@ def _guesses(name: str, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
     Their plain mean would be too noisy. But all rows' log likelihoods move with the same few parameters, so weights
     that give the right mean in some pilot rows give it in nearly all.
     """
-    few = evenly(fitted.count, 48 + 2 * len(components(fitted.model)) * min(len(fitted.model.alternatives()), 2))
+    few = evenly(fitted.count, 48 + 2 * len(fitted.model.components()) * min(len(fitted.model.alternatives()), 2))
     pilot = _likelihoods(name, fitted, rng.permutation(fitted.rows)[: min(2 * len(few), 2**22 // fitted.count + 1)])
     pilot = (pilot - pilot[few].mean(axis=0)) / np.maximum(pilot.std(axis=0), 1e-9)
     weights = np.linalg.solve(pilot[few] @ pilot[few].T + np.eye(len(few)), pilot[few] @ pilot.mean(axis=0))

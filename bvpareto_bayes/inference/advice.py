@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bvpareto_bayes.models.model import Model, scalars
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, pooled_chains
 from bvpareto_bayes.records.replicates import coarsened, on_grid
 from bvpareto_bayes.records.sample import subsample
@@ -23,7 +23,7 @@ def advise(model: Model, draws: Draws, tune: int) -> None:
     """Gives the draws their ``trouble``. If the model is plainly wrong, its advice is to change that."""
     if draws.trouble is not None:
         return
-    draws.trouble = diagnostics.verdict(scalars(model, draws.posterior)) or ""
+    draws.trouble = diagnostics.verdict(model.scalars(draws.posterior)) or ""
     if not (draws.trouble and model.power_tails and tune >= _LEAST_TUNING):
         return
     if misfit := next(misfits(model, pooled_chains(draws.posterior)), None):

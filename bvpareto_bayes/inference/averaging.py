@@ -14,7 +14,7 @@ import numpy as np
 
 from bvpareto_bayes.errors import InputError, MethodError
 from bvpareto_bayes.models import prior_sets
-from bvpareto_bayes.models.model import CHOICE, Model, Run, occasional, scalars
+from bvpareto_bayes.models.model import CHOICE, Model, Run
 from bvpareto_bayes.numerics.peaks import Peak, Separable, peak_of
 from bvpareto_bayes.samplers import diagnostics
 from bvpareto_bayes.samplers.draws import Draws
@@ -142,7 +142,7 @@ class _Alternative:
             found = found if last else self.improved(weight, settings)
         count, tune = min(max(count, _SHORTEST), settings.draws), round(settings.tune * np.clip(2 * weight, 0.3, 1))
         draws = run(self.model, replace(settings, draws=count, tune=tune), self.rng)
-        draws.trouble = diagnostics.verdict(scalars(self.model, draws.posterior), weight) if weight > _SLIGHT else ""
+        draws.trouble = diagnostics.verdict(self.model.scalars(draws.posterior), weight) if weight > _SLIGHT else ""
         return draws
 
 
@@ -208,7 +208,7 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
     found = mixed(model, chosen, fits, list(weights.values()))
     # Mixing the draws would hide an alternative that has not converged.
     troubles = [f"Under {parts[k].model.name}: {fit.trouble}" for k, fit in fits.items() if fit.trouble]
-    troubles = troubles or [diagnostics.verdict(scalars(model, found.posterior)) or ""]
+    troubles = troubles or [diagnostics.verdict(model.scalars(found.posterior)) or ""]
     troubles += [f"Under {part.model.name}: {part.complaint(w)}" for part, w in weights.items() if part.complaint(w)]
     found.trouble, found.attrs["thin"] = " ".join(troubles).strip(), settings.thin or 1
     found.notes = tuple(
@@ -219,7 +219,7 @@ def averaged(model: Model, settings: Settings, rng: np.random.Generator, run: Ru
 
 def mixed(model: Model, chosen: np.ndarray, fits: dict[int, Draws], weights: list[float]) -> Draws:
     """Each chain takes its next draw from the fit of the alternative that was ``chosen``."""
-    arrays = {name: np.full(chosen.shape, np.nan) for name in occasional(model)}
+    arrays = {name: np.full(chosen.shape, np.nan) for name in model.occasional()}
     for k, fit in fits.items():
         own = chosen == k
         places = np.nonzero(own)[0], np.cumsum(own, axis=1)[own] - 1
@@ -228,7 +228,7 @@ def mixed(model: Model, chosen: np.ndarray, fits: dict[int, Draws], weights: lis
                 arrays[name] = np.full(own.shape + x.shape[2:], np.nan if x.dtype.kind == "f" else 0, x.dtype)
             arrays[name][own] = x[places]
     posterior = {name: arrays[name] for name in model.parameters} | {CHOICE: chosen}
-    statistics = {name: arrays[name] for name in (*fit.statistics, *occasional(model))}
+    statistics = {name: arrays[name] for name in (*fit.statistics, *model.occasional())}
     shares = {each.name: weight for each, weight in zip(model.alternatives(), weights, strict=True)}
     attrs = {"model_probabilities": json.dumps(shares)} if len(shares) > 1 else {}
     return Draws(posterior, statistics, attrs, fit.approximation)

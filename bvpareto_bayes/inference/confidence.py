@@ -17,7 +17,7 @@ from bvpareto_bayes.errors import (
 )
 from bvpareto_bayes.models.estimate import NO_MAXIMUM, NOT_CONVERGED, Errors, Estimate, Stopping
 from bvpareto_bayes.models.mle import profiles
-from bvpareto_bayes.models.model import Model, components
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, flatten, unflatten
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.parallel import share
@@ -104,7 +104,7 @@ def confidence_table(
     from scipy.special import ndtri
 
     model, found, method = solution.model, solution.estimate, _checked(solution, method, resample)
-    estimate, labels, pivots = found.reported, list(components(model)), model.pivots(found.values, prob)
+    estimate, labels, pivots = found.reported, list(model.components()), model.pivots(found.values, prob)
     if method == "pivot" and not pivots:
         raise MethodError("The pivot is for estimated Pareto locations, and this fit has none. Use 'auto'.")
     least, most = profiles.supports(model)

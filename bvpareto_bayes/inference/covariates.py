@@ -8,7 +8,7 @@ import numpy as np
 from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, OptionError
 from bvpareto_bayes.inference.pooling import pool_of
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.model import Model, noted
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.records.formulas.covariates import with_used_levels
@@ -51,14 +51,14 @@ def prepare_with_terms(kind: type[Model], data: Table, family: str, options: Fit
     for column in kinds:
         if twins := column.twins():
             note = f"{column.name!r} has the levels {listing(twins)}, which count apart. Is one a slip?"
-            model = noted(model, note, DataWarning)
+            model = model.noted(note, DataWarning)
     for doubt in dict.fromkeys(_doubts(model, designs)):
-        model = noted(model, doubt, EstimateWarning)
+        model = model.noted(doubt, EstimateWarning)
     if "zeta" in model.links and "zeta" not in given:
         _refuse_fixed_share(model)
     for name in designs:
         if model.links[name].shared:
-            model = noted(model, f"The columns share the effects on {name}, which keeps the ratio of their scales.")
+            model = model.noted(f"The columns share the effects on {name}, which keeps the ratio of their scales.")
     return model
 
 

@@ -12,17 +12,18 @@ from bvpareto_bayes.inference import results
 from bvpareto_bayes.inference.advice import advise
 from bvpareto_bayes.inference.averaging import averaged
 from bvpareto_bayes.inference.preparing import prepare
-from bvpareto_bayes.models.model import ADDED, Model, law_at, noted, occasional
+from bvpareto_bayes.models.model import ADDED, Model
 from bvpareto_bayes.models.occurrence import EFFECT, Occurrence
 from bvpareto_bayes.models.parameters import by_chain, pooled_chains
 from bvpareto_bayes.models.prior_sets import is_builtin, is_proper
-from bvpareto_bayes.options import FitOptions, ModelOptions, takes
+from bvpareto_bayes.options import FitOptions, ModelOptions
 from bvpareto_bayes.priors import Reference
 from bvpareto_bayes.samplers.collapsed import slice_draws
 from bvpareto_bayes.samplers.diagnostics import GOOD_ESS
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.importance import importance_draws
 from bvpareto_bayes.samplers.settings import MOST_THIN, Settings
+from bvpareto_bayes.signatures import takes
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import MAX_DRAWS
@@ -160,15 +161,15 @@ def solve(model: Model, settings: Settings) -> compat.Groups:
 def finished(model: Model, found: Draws, settings: Settings, rng: np.random.Generator) -> compat.Groups:
     """The groups of a result, from the draws of its model's parameters."""
     if model.sample.calendar is not None and not model.sample.calendar.regular:
-        values = found.posterior | {name: found.statistics[name] for name in occasional(model)}
-        law = law_at(model, pooled_chains(values))
+        values = found.posterior | {name: found.statistics[name] for name in model.occasional()}
+        law = model.law_at(pooled_chains(values))
         occurrence = Occurrence(model.sample, model.terms, law)
         found.posterior |= by_chain(occurrence.draws(len(law), rng), settings.chains)
         found.meanings[EFFECT] = occurrence.names
     for name, errors in model.added_errors.items():
         found.statistics[ADDED] = rng.standard_normal(found.posterior[name].shape[:2])
         found.posterior[name] = found.posterior[name] + np.multiply.outer(found.statistics[ADDED], errors)
-    model = reduce(noted, found.notes, model)
+    model = reduce(Model.noted, found.notes, model)
     return results.assemble(model, found, settings.stored() | {"thin": found.attrs.setdefault("thin", 1)})
 
 

@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 
 from bvpareto_bayes.inference import fitting, maximum_likelihood
 from bvpareto_bayes.models.lomax.model import LomaxModel
-from bvpareto_bayes.options import FitLifetimeOptions, MleLifetimeOptions, takes
+from bvpareto_bayes.options import FitLifetimeOptions, MleLifetimeOptions
 from bvpareto_bayes.records.lifetimes import take_lifetimes
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.signatures import takes
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior
 

@@ -11,9 +11,10 @@ from bvpareto_bayes.inference.confidence import Solution, confidence_table
 from bvpareto_bayes.inference.preparing import prepare, usual_family
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import BOUNDARY, CONVERGED, DIRECT, NO_MAXIMUM, NOT_CONVERGED, Stopping
-from bvpareto_bayes.models.model import Model, components, noted, threshold_lines
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import unflatten
-from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen, takes
+from bvpareto_bayes.options import EstimatorOptions, MleOptions, chosen
+from bvpareto_bayes.signatures import takes
 from bvpareto_bayes.support import markup
 from bvpareto_bayes.support.arguments import one_number, probability, seed_of, whole_number
 from bvpareto_bayes.support.threads import using
@@ -52,7 +53,7 @@ class MaximumLikelihood:
         self.params, self.loglik = unflatten(found.reported, found.values), float(found.loglik)
         self.status, self.converged = found.status, found.status in (CONVERGED, BOUNDARY)
         self.notes = (*(finding.message for finding in found.findings), *found.notes, *model.notes)
-        self.n_iter, self.trace, self.thresholds = int(found.n_iter), found.trace, tuple(threshold_lines(model))
+        self.n_iter, self.trace, self.thresholds = int(found.n_iter), found.trace, tuple(model.threshold_lines())
 
     @property
     def heading(self) -> str:
@@ -76,7 +77,7 @@ class MaximumLikelihood:
 
     def estimates(self) -> pd.DataFrame:
         """The estimates alone, indexed as by `summary`."""
-        return pd.DataFrame({"estimate": self.solution.estimate.reported}, index=list(components(self.problem)))
+        return pd.DataFrame({"estimate": self.solution.estimate.reported}, index=list(self.problem.components()))
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The estimates, with the default intervals where those need no bootstrap; ``attrs`` holds the rest."""
@@ -171,14 +172,13 @@ def _best(model: Model, method: str, stopping: Stopping) -> MaximumLikelihood:
         raise MethodError(f"method={method!r} takes no covariates. Leave method out.")
     found = {each: each.estimate(method, stopping) for each in model.alternatives()}
     model, estimate = max(
-        found.items(), key=lambda pair: (pair[1].status != NO_MAXIMUM, pair[1].loglik - len(components(pair[0])))
+        found.items(), key=lambda pair: (pair[1].status != NO_MAXIMUM, pair[1].loglik - len(pair[0].components()))
     )
     if len(found) > 1:
         heights = ", ".join(f"{each.name} {other.loglik:.2f}" for each, other in found.items())
-        model = noted(
-            model,
+        model = model.noted(
             f"{model.name} has the highest log likelihood ({heights}), less 1 for each parameter. "
-            "The intervals ignore that choice.",
+            "The intervals ignore that choice."
         )
     for status, message in estimate.findings:
         warn(message, ConvergenceWarning if status == NOT_CONVERGED else EstimateWarning)

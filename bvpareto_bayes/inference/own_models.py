@@ -17,7 +17,7 @@ from bvpareto_bayes.models.covariates.evaluated import Evaluated
 from bvpareto_bayes.models.covariates.law import unique_rows
 from bvpareto_bayes.models.covariates.terms import moved
 from bvpareto_bayes.models.distributions.rows import RECORDS, FamilyRV
-from bvpareto_bayes.models.model import Model, noted
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, by_chain
 from bvpareto_bayes.priors import PyMCPrior
 from bvpareto_bayes.reading.tables import default_names
@@ -70,7 +70,7 @@ def from_pymc(trace: Posterior, model: pm.Model | None = None, *, var_name: str 
     run |= {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
     trouble = "" if is_prior else diagnostics.verdict(diagnostics.components(posterior[list(evaluator.shapes)]))
     if divergences := int(np.sum(groups.get("sample_stats", {}).get("diverging", 0))):
-        family = noted(family, f"NUTS diverged {divergences:,} time(s), so the draws may be biased.")
+        family = family.noted(f"NUTS diverged {divergences:,} time(s), so the draws may be biased.")
     made = results.assemble(family, Draws(values, trouble=trouble), run)
     derived = (x.name for x in model.deterministics if x.name in posterior)
     own = posterior.drop_vars([name for name in derived if posterior[name][0, 0].size >= evaluator.rows])

@@ -14,7 +14,7 @@ from bvpareto_bayes.inference.advice import REPLICATES, misfits
 from bvpareto_bayes.inference.covariates import prepare_with_terms
 from bvpareto_bayes.models import registry
 from bvpareto_bayes.models.estimate import DIRECT, Stopping
-from bvpareto_bayes.models.model import Model, noted
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.occurrence import Occurrence
 from bvpareto_bayes.models.parameters import flatten
 from bvpareto_bayes.options import DataOptions, FitOptions, declared, word
@@ -56,14 +56,14 @@ def with_ties(tail: Model, prepare: Callable[[str], Model] | None) -> Model:
         return tail
     note = _TIES.format(tail.name)
     if prepare is None:
-        return noted(tail, f"{note} A common shock makes ties: try family='marshall-olkin'.", DataWarning)
+        return tail.noted(f"{note} A common shock makes ties: try family='marshall-olkin'.", DataWarning)
     with suppress(InputError), collected():
         tied = prepare(registry.AUTO)
         values = tied.estimate(DIRECT, Stopping(1e-4, 2000)).values
         draws = {name: np.broadcast_to(x, (REPLICATES, *np.shape(x))) for name, x in values.items()}
         if np.isfinite(flatten(values)).all() and not any(misfits(tied, draws)):
             return tied
-    return noted(tail, f"{note} The family that has ties, marshall-olkin, does not fit these rows.")
+    return tail.noted(f"{note} The family that has ties, marshall-olkin, does not fit these rows.")
 
 
 def _has_tie_line(sample: Sample) -> bool:
@@ -91,18 +91,18 @@ def prepare(data: Table, family: str, options: Mapping[str, Any]) -> Model:
     if not kind.power_tails:
         shocks = own | {"covariates": {"sigma": bare}} if isinstance(bare, str) else own
         model = with_ties(model, partial(_model, rows, shocks) if chosen != family else None)
-    model = reduce(noted, record.notes, model)
+    model = reduce(Model.noted, record.notes, model)
     for doubt in record.doubts:
-        model = noted(model, doubt, DataWarning)
+        model = model.noted(doubt, DataWarning)
     if record.calendar is not None:
         model = _with_steadiness(model, options)
     if not keeps_every_row(options):
         model = _with_independence(model, isinstance(getattr(data, "index", None), pd.DatetimeIndex))
     if model.sample.missing and model.sample.group is None:
-        model = noted(model, f"{model.sample.missing:,} row(s) with a missing value were left out.")
+        model = model.noted(f"{model.sample.missing:,} row(s) with a missing value were left out.")
     if not model.sample.is_plain and model.sample.absent.any(axis=1).all():
         note = "No row has all its values, so their dependence rests on the prior and on the family's form."
-        return noted(model, note, EstimateWarning)
+        return model.noted(note, EstimateWarning)
     return model
 
 
@@ -150,7 +150,7 @@ def _with_steadiness(model: Model, options: Mapping[str, Any]) -> Model:
         f"Only {calendar.years:.2g} years were observed. Under two years cannot show how the years and the seasons "
         "differ, so answers in years may be far off, beyond their intervals."
     )
-    return noted(model, doubt, DataWarning)
+    return model.noted(doubt, DataWarning)
 
 
 def _with_independence(model: Model, has_dates: bool) -> Model:
@@ -163,10 +163,11 @@ def _with_independence(model: Model, has_dates: bool) -> Model:
     if sample.times is None:
         raise DataError(
             "High values follow each other far more often than chance allows. If the rows are the readings of a "
-            "series, pass run_length='auto' to fit the peaks of its events. If each is an event, pass run_length=0."
+            "series, pass run_length='auto' to fit the peaks of its events. If each is an event, as in a list that is "
+            "sorted by another column, pass run_length=0."
         )
     note = (
         "High values come together in time. Every row was kept as an event, so the intervals are somewhat too narrow. "
         "For the risk of one storm or accident, add up its rows first; run_length=0 confirms them as they are."
     )
-    return noted(model, note, DataWarning)
+    return model.noted(note, DataWarning)

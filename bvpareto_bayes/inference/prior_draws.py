@@ -14,9 +14,10 @@ from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import draw, is_builtin
-from bvpareto_bayes.options import FitOptions, takes
+from bvpareto_bayes.options import FitOptions
 from bvpareto_bayes.samplers.draws import Draws
 from bvpareto_bayes.samplers.settings import Settings
+from bvpareto_bayes.signatures import takes
 from bvpareto_bayes.support import compat
 from bvpareto_bayes.support.types import Posterior, Table
 

@@ -18,7 +18,7 @@ from bvpareto_bayes.models import occurrence, prior_sets, registry
 from bvpareto_bayes.models.covariates.evaluated import Evaluated
 from bvpareto_bayes.models.covariates.pool import Pool
 from bvpareto_bayes.models.covariates.terms import Terms
-from bvpareto_bayes.models.model import ADDED, CHOICE, Model, occasional, threshold_lines
+from bvpareto_bayes.models.model import ADDED, CHOICE, Model
 from bvpareto_bayes.models.parameters import Values, pooled_chains
 from bvpareto_bayes.reading.cells import listing
 from bvpareto_bayes.records.formulas.covariates import Covariate
@@ -93,7 +93,7 @@ def assemble(model: Model, draws: Draws, settings: Mapping[str, Any]) -> compat.
         "notes": "\n".join(model.notes),
         "specification": json.dumps(specification, default=lambda array: array.tolist()),
         "versions": _versions(),
-        **({"thresholds": "\n".join(lines)} if (lines := threshold_lines(model)) else {}),
+        **({"thresholds": "\n".join(lines)} if (lines := model.threshold_lines()) else {}),
         **draws.attrs,
     }
     groups = {"posterior": posterior, "sample_stats": statistics} | _data_groups(model)
@@ -232,7 +232,7 @@ def draws_of(idata: Posterior, model: Model) -> tuple[Values, Values]:
             raise _lost(f"draws of {name}, which has gaps")
     for name, errors in model.added_errors.items():
         values[name] = values[name] - np.multiply.outer(_by_draw(idata, {ADDED: ()}, {})[ADDED], errors)
-    return values, _by_draw(idata, dict.fromkeys(occasional(model), ()), {})
+    return values, _by_draw(idata, dict.fromkeys(model.occasional(), ()), {})
 
 
 def rates_of(idata: Posterior) -> tuple[Values, list[str]]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -140,8 +140,13 @@ class Model(ABC):
         """
         raise TypeError(f"A {cls.__name__} is made by the class of its family.")
 
-    # What it is
+    def noted(self, note: str, warning: type[BvparetoWarning] | None = None) -> Self:
+        """The model with one more note, which may be a warning too."""
+        if warning:
+            warn(note, warning)
+        return replace(self, notes=(*self.notes, note))  # type: ignore[type-var]
 
+    # What it is
     @property
     @abstractmethod
     def name(self) -> str:
@@ -178,6 +183,25 @@ class Model(ABC):
         """The models that it is the average of, at equal prior odds; or itself alone."""
         return [self]
 
+    def occasional(self) -> Values:
+        """The parameters that only some of an average's alternatives have, each with a value that it may take."""
+        found = Values()
+        for each in self.alternatives():
+            if names := [name for name in each.parameters if name not in self.parameters]:
+                found |= {name: x for name, x in each.start().items() if name in names}
+        return found
+
+    def components(self) -> dict[str, str]:
+        """Each scalar's label, and the variable that it is of."""
+        return labelled_components(self.dims, self.coords)
+
+    def scalars(self, posterior: Values) -> Iterator[tuple[str, np.ndarray]]:
+        """The label of each of the `components` that has a mean, and its draws by chain and draw."""
+        for name, dims in self.dims.items():
+            if name != CHOICE:
+                draws, labels = posterior[name], labelled_components({name: dims}, self.coords)
+                yield from zip(labels, np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0).copy(), strict=True)
+
     @abstractmethod
     def with_priors(self, given: "PriorChoices | None" = None) -> Self:
         """Under the given priors, and the defaults for the rest."""
@@ -204,11 +228,34 @@ class Model(ABC):
         """What a summary must say of its margins, besides their thresholds."""
         return []
 
-    # Its law
+    def threshold_lines(self) -> list[str]:
+        """Each threshold that censors, with what it leaves above; and the years that were observed."""
+        sample, lines = self.sample, self.margin_lines()
+        lines += [f"record: {sample.calendar.line(sample.rows)}"] if sample.calendar else []
+        if sample.floor is None:
+            return lines
+        above = np.sum(sample.exceeding, axis=0)
+        levels = (
+            f"{name} > {level:,.7g} ({n:,} rows)"
+            for name, level, n in zip(self.names, sample.floor, above, strict=True)
+        )
+        text = (
+            "; ".join(levels) if len(above) <= MANY else f"each leaves {above.min():,} to {above.max():,} rows above it"
+        )
+        return [
+            f"threshold: {text}" + ", at the mean of the terms" * (sample.floor_by_row is not None),
+            *lines,
+        ]
 
+    # Its law
     @abstractmethod
     def law(self, values: Values) -> Law:
         """The distribution at a batch of values of the parameters. With terms, it is `Mixed` over the rows."""
+
+    def law_at(self, values: Values) -> Law:
+        """`law`. A draw whose family lacks one of the `occasional` parameters has NaN for it, and gets any value."""
+        usual = self.occasional()
+        return self.law(values | {name: np.nan_to_num(values[name], nan=float(x)) for name, x in usual.items()})
 
     def by_row(self, law: Law) -> Law:
         """The law of each row, by draw and row."""
@@ -396,58 +443,3 @@ class Model(ABC):
         if floor is not None and (not levels or any(x < floor[j] for j, x in levels.items())):
             notes.append("Below the threshold it extrapolates, since the values there were censored.")
         return notes
-
-
-AnyModel = TypeVar("AnyModel", bound=Model)
-
-
-def occasional(model: Model) -> Values:
-    """The parameters that only some of an average's alternatives have, each with a value that it may take."""
-    found = Values()
-    for each in model.alternatives():
-        if names := [name for name in each.parameters if name not in model.parameters]:
-            found |= {name: x for name, x in each.start().items() if name in names}
-    return found
-
-
-def law_at(model: Model, values: Values) -> Law:
-    """`Model.law`. A draw whose family lacks one of the `occasional` parameters has NaN for it, and gets any value."""
-    usual = occasional(model)
-    return model.law(values | {name: np.nan_to_num(values[name], nan=float(x)) for name, x in usual.items()})
-
-
-def components(model: Model) -> dict[str, str]:
-    """Each scalar's label, and the variable that it is of."""
-    return labelled_components(model.dims, model.coords)
-
-
-def scalars(model: Model, posterior: Values) -> Iterator[tuple[str, np.ndarray]]:
-    """The label of each of the `components` that has a mean, and its draws by chain and draw."""
-    for name, dims in model.dims.items():
-        if name != CHOICE:
-            draws, labels = posterior[name], labelled_components({name: dims}, model.coords)
-            yield from zip(labels, np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0).copy(), strict=True)
-
-
-def noted(model: AnyModel, note: str, warning: type[BvparetoWarning] | None = None) -> AnyModel:
-    """The model with one more note, which may be a warning too."""
-    if warning:
-        warn(note, warning)
-    return replace(model, notes=(*model.notes, note))  # type: ignore[type-var]
-
-
-def threshold_lines(model: Model) -> list[str]:
-    """Each threshold that censors, with what it leaves above; and the years that were observed."""
-    sample, lines = model.sample, model.margin_lines()
-    lines += [f"record: {sample.calendar.line(sample.rows)}"] if sample.calendar else []
-    if sample.floor is None:
-        return lines
-    above = np.sum(sample.exceeding, axis=0)
-    levels = (
-        f"{name} > {level:,.7g} ({n:,} rows)" for name, level, n in zip(model.names, sample.floor, above, strict=True)
-    )
-    text = "; ".join(levels) if len(above) <= MANY else f"each leaves {above.min():,} to {above.max():,} rows above it"
-    return [
-        f"threshold: {text}" + ", at the mean of the terms" * (sample.floor_by_row is not None),
-        *lines,
-    ]

@@ -10,12 +10,13 @@ from typing import Any, Unpack
 import pandas as pd
 
 from bvpareto_bayes.errors import DataError, OptionError
-from bvpareto_bayes.options import ReadOptions, chosen, declared, takes
+from bvpareto_bayes.options import ReadOptions, chosen, declared
 from bvpareto_bayes.reading.cells import listing, without_codes
 from bvpareto_bayes.reading.delimited import has_sections, read_delimited, read_section, read_text
 from bvpareto_bayes.reading.tidying import PLACES, clean_text, folded, is_text
 from bvpareto_bayes.reading.times import MODEL_CALENDAR, as_dates, looks_dated
 from bvpareto_bayes.reading.workbooks import read_workbook
+from bvpareto_bayes.signatures import takes
 from bvpareto_bayes.support.arguments import whole_number
 from bvpareto_bayes.support.limits import check_bytes, check_shape
 from bvpareto_bayes.support.types import FilePath

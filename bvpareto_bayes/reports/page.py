@@ -19,7 +19,6 @@ from bvpareto_bayes.analysis.summaries import headline, summary
 from bvpareto_bayes.errors import InputError, collected
 from bvpareto_bayes.inference import results
 from bvpareto_bayes.models.covariates.pool import EFFECT
-from bvpareto_bayes.models.model import components
 from bvpareto_bayes.plots.style import band
 from bvpareto_bayes.priors import REAL
 from bvpareto_bayes.questions import Asked, parsed
@@ -90,7 +89,7 @@ def _effects(fitted: Fitted, prob: float) -> Iterator[str]:
     model, rows = fitted.model, []
     for name in () if model.terms.is_own else model.terms.parameters:
         moved = model.parameters.get(name.removesuffix("_effect"))
-        labels = (label for label, of in components(model).items() if of == name)
+        labels = (label for label, of in model.components().items() if of == name)
         for label, draws in zip(labels, fitted.values[name].reshape(fitted.count, -1).T, strict=True):
             lower, middle, upper = (
                 f"{x:+.3g}"

@@ -43,7 +43,8 @@ def _moments(total: Quantity, layers: Sequence[Layer]) -> np.ndarray:
         assert total.rate is not None
         return np.einsum("dkyl,dy->dkl", *joint_years(own, total.rate.at(at), [total.seed, at[0]], amounts, outcome))
 
-    return total.measured(measure).mean(axis=0)
+    # Only their means over the draws are wanted, which a few hundred give.
+    return replace(total, stride=min(len(total.law) // 250 or 1, 4)).measured(measure).mean(axis=0)
 
 
 def _quotes(fitted: Fitted, layers: list[Layer], loading: float, labels: dict[str, str], terms: Any) -> list[Answer]:

@@ -26,14 +26,15 @@ _jobs: list["Progress"] = []
 class Progress:
     """A job that counts towards ``total``, if that is known.
 
-    On a terminal or in a notebook, the outermost job keeps one line of standard error for itself and those within it.
+    On a terminal or in a notebook, the outermost job keeps one line for itself and those within it.
     A thread writes that line, so it moves while they compile or wait too.
     """
 
     def __init__(self, description: str, total: int = 0, show: bool = True) -> None:
         self.description, self.total, self.done = description, total, 0
-        is_seen = getattr(sys.stderr, "isatty", bool)() or type(sys.stderr).__module__.startswith("ipykernel")
-        self._show = show and is_seen and _allowed.get()[1]
+        in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        self._stream = sys.stdout if in_notebook else sys.stderr  # A notebook would keep a blank, coloured block.
+        self._show = show and (in_notebook or getattr(sys.stderr, "isatty", bool)()) and _allowed.get()[1]
         self._started, self._ended, self._writer = time.monotonic(), Event(), Thread(target=self._write, daemon=True)
 
     def __enter__(self) -> "Progress":
@@ -60,9 +61,9 @@ class Progress:
             steps = [f"{job.description} {min(job.done / job.total, 1):.0%}" for job in _jobs if job.total]
             line = " | ".join([f"{time.monotonic() - self._started:.0f} s", *(steps or [self.description])])
             # The cursor is left at the start, so that a warning takes the line's place.
-            print(f"\r{line:{width}.{width}}", end="\r", file=sys.stderr, flush=True)
+            print(f"\r{line:{width}.{width}}", end="\r", file=self._stream, flush=True)
         if line:
-            print(" " * width, end="\r", file=sys.stderr, flush=True)
+            print(" " * width, end="\r", file=self._stream, flush=True)
 
 
 @contextmanager

@@ -13,7 +13,6 @@ from scipy.special import ndtri, softmax
 
 from bvpareto_bayes.analysis.fitted import Fitted, evenly
 from bvpareto_bayes.models.law import by_blocks
-from bvpareto_bayes.models.model import components
 from bvpareto_bayes.models.parameters import unbounded
 from bvpareto_bayes.models.prior_sets import is_builtin
 from bvpareto_bayes.priors import Reference
@@ -65,7 +64,7 @@ def _unbounded(fitted: Fitted) -> tuple[dict[str, np.ndarray], np.ndarray] | Non
         x = np.minimum(fitted.values[name].reshape(fitted.count, -1), np.nextafter(parameter.support.upper, 0))
         line, log_jacobian = unbounded(parameter.support, x)
         log_prior += model.log_prior(name, x[:, : parameter.size]) + log_jacobian[:, : parameter.size].sum(axis=1)
-        columns |= zip((label for label, of in components(model).items() if of == name), line.T, strict=True)
+        columns |= zip((label for label, of in model.components().items() if of == name), line.T, strict=True)
     return (columns, log_prior) if np.isfinite(log_prior.max()) else None
 
 

@@ -14,7 +14,7 @@ from bvpareto_bayes.models.law import Law
 from bvpareto_bayes.models.lomax import estimators
 from bvpareto_bayes.models.lomax.law import LomaxLaw, time_at
 from bvpareto_bayes.models.mle.lomax_profile import Times
-from bvpareto_bayes.models.model import Model, noted
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Parameter, Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.options import FitOptions, RecordOptions
@@ -94,10 +94,10 @@ class LomaxModel(Model):
         (stop_after, withdrawals), note = scheme_of(options), "unit(s) with a missing value were left out."
         model = cls(sample, labels, stop_after, withdrawals=withdrawals)
         if any(withdrawals):
-            model = noted(
-                model, "Any withdrawals that the data do not record were chosen at random among the survivors."
+            model = model.noted(
+                "Any withdrawals that the data do not record were chosen at random among the survivors."
             )
-        return noted(model, f"{sample.missing} {note}") if sample.missing else model
+        return model.noted(f"{sample.missing} {note}") if sample.missing else model
 
     @classmethod
     def restore(cls, sample: Sample, priors: prior_sets.PriorSet, stored: Mapping[str, Any]) -> Self:
@@ -169,7 +169,7 @@ class LomaxModel(Model):
             # A few such factors outweigh any log-normal prior, and move the posterior to an absurd beta.
             if zeros > 2:
                 raise DataError(note)
-            model = noted(model, note, DataWarning)
+            model = model.noted(note, DataWarning)
         for index, label in enumerate(self.labels):
             times = self.times(index)
             if not (times.failures or self.priors["alpha"][min(index, len(self.priors["alpha"]) - 1)].proper):
@@ -181,7 +181,7 @@ class LomaxModel(Model):
                 "was seen at one time only": not times.failed.any() and len(set(seen[seen > times.entry.min()])) < 2,
             }
             if reason := next(filter(faults.get, faults), None):
-                model = noted(model, f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
+                model = model.noted(f"Group {label!r} {reason}, so its posterior rests on the prior.", EstimateWarning)
         return model, method
 
     def joined(self, parts: list[Values]) -> Values:

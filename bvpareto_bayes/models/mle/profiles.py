@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from bvpareto_bayes.models.estimate import Profile
-from bvpareto_bayes.models.model import Model, components
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.priors import POSITIVE
 
 _STEP, _SLACK = 1e-5, 0.005
@@ -19,7 +19,7 @@ _ENDLESS = 300.0
 def supports(model: Model) -> np.ndarray:
     """The lower ends of the ranges of its components, and the upper ends. What it derives is positive."""
     known = {name: each.support for name, each in model.parameters.items()}
-    return np.transpose([known.get(name, POSITIVE) for name in components(model).values()])
+    return np.transpose([known.get(name, POSITIVE) for name in model.components().values()])
 
 
 @np.errstate(all="ignore")

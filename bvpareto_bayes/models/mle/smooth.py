@@ -20,7 +20,7 @@ from bvpareto_bayes.models.estimate import (
     Profile,
 )
 from bvpareto_bayes.models.mle.profiles import supports
-from bvpareto_bayes.models.model import Model, components
+from bvpareto_bayes.models.model import Model
 from bvpareto_bayes.models.parameters import Values, flatten
 from bvpareto_bayes.numerics.peaks import Peak, Surface, delta_method, peak_of
 from bvpareto_bayes.samplers.collapsed import run_chains
@@ -219,7 +219,7 @@ def maximise(model: Model) -> Maximum:
     points, logs, bases, steps, *_ = zip(*modes, strict=True)
     surface, point = _Folded(targets, np.concatenate(folds)), np.concatenate(points)
     values = {name: x[0] for name, x in surface.evaluate(model, point[None])[1].items()}
-    ends, labels = supports(model), list(components(model))
+    ends, labels = supports(model), list(model.components())
     at_end = (np.abs(flatten(values) - ends) < 1e-6) & surface.folded(model, point).any(axis=0)
     findings = [
         Finding(BOUNDARY, f"The estimate is on the boundary: {labels[k]} is {ends[side, k]:g}.")

@@ -10,7 +10,7 @@ from bvpareto_bayes.errors import DataError, DataWarning, EstimateWarning, Metho
 from bvpareto_bayes.models.covariates.terms import Link
 from bvpareto_bayes.models.estimate import DIRECT, Estimate, Stopping
 from bvpareto_bayes.models.law import Law
-from bvpareto_bayes.models.model import Measure, Model, Run, noted
+from bvpareto_bayes.models.model import Measure, Model, Run
 from bvpareto_bayes.models.parameters import Values
 from bvpareto_bayes.models.prior_sets import PriorSet
 from bvpareto_bayes.models.shocks import checks
@@ -92,7 +92,7 @@ class ShockModel(Geometry, Model):
                 raise
             # This raises again unless the fault was a missing tie line, which these methods do without.
             note = "The data have no tie line, which marshall-olkin requires and this method ignores."
-            return noted(prepare(cls, data, family, use_ties=False, **options), note, DataWarning)
+            return prepare(cls, data, family, use_ties=False, **options).noted(note, DataWarning)
         model = replace(found, line=None) if method == "marginal" else found
         if options.get("loc") is None and model.sample.below and not (model.family.singular or model.family.burr):
             model._refuse_other_origin(data, options)
@@ -233,7 +233,7 @@ class ShockModel(Geometry, Model):
                 f"method={method!r} needs a smooth likelihood, but this one jumps whenever the line through loc with "
                 "the slope of the scales crosses a row. Fix loc and scale, or use the default method."
             )
-        model = noted(self, _UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
+        model = self.noted(_UNIDENTIFIED, EstimateWarning) if self.loc_is_unidentified else self
         return model, "discontinuous" if method == "auto" and self._has_reference_prior else method
 
     def sampled(self, settings: Settings, rng: np.random.Generator, run: Run) -> tuple[Self, Draws]:

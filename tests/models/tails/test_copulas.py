@@ -84,6 +84,15 @@ def test_the_quadrants_add_up_to_uniform_margins(copula, values):
 
 
 @every_copula
+@np.errstate(all="ignore")
+def test_many_quadrants_are_those_of_a_few(copula, values):
+    law, points = Exposed(copula, values), np.vstack([GRID, [[1e-200, 1.0], [1.0, 1e4], [1e-200, 1e4]]])
+    for sides in SIDES:
+        many = law.quadrant(np.tile(points, (40, 1, 1)), sides)
+        np.testing.assert_allclose(many[-1], law.quadrant(points, sides), rtol=1e-7, atol=1e-190)
+
+
+@every_copula
 @pytest.mark.parametrize("j", range(2))
 @np.errstate(all="ignore")
 def test_each_conditional_is_the_slope_of_the_quadrants(copula, values, j):

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bvpareto_bayes.errors import DataError, DataWarning
-from bvpareto_bayes.models.model import noted
 from bvpareto_bayes.models.shocks.family import BLOCK_BASU
 from bvpareto_bayes.models.shocks.preparation import ties
 from bvpareto_bayes.records.grid import Recording
@@ -54,23 +53,23 @@ def settle(
         reason = "have a tie line" if settled.family.singular else "have no tie line that the margins allow"
         note = f"family='auto' chose {settled.family.name}: the data {reason}."
         if cells and guessed and not settled.family.singular:  # The grid may have mattered to the ties alone.
-            return noted(settle(replace(problem, family=BLOCK_BASU), recordings, False, at_threshold, guessed), note)
-        settled = noted(settled, note)
+            return settle(replace(problem, family=BLOCK_BASU), recordings, False, at_threshold, guessed).noted(note)
+        settled = settled.noted(note)
 
     # With a stated resolution, Block-Basu may be fitted to tied rows on purpose, to be compared.
     if not settled.family.singular and (auto or guessed):
         ties.refuse_line(settled, recordings)
     if straddling := straddle_note(sample):
-        settled = noted(settled, straddling)
+        settled = settled.noted(straddling)
     seen = f"The values sit on a grid of step {', '.join(f'{step:g}' for step in steps)}"
     if matters and cells:
-        settled = noted(settled, f"{seen}, so they were fitted as rounded to it.")
+        settled = settled.noted(f"{seen}, so they were fitted as rounded to it.")
     elif guessed and use_ties and not cells:
         _refuse_rounding(
             problem, recordings, _HARMFUL * tolerable if settled.family.singular else 0.5 / sample.rows**0.5
         )
     elif matters and not use_ties:
-        settled = noted(settled, f"{seen}, which this method ignores, though it can bias the fit.", DataWarning)
+        settled = settled.noted(f"{seen}, which this method ignores, though it can bias the fit.", DataWarning)
     return settled
 
 
@@ -111,13 +110,13 @@ def _with_exact(problem: "ShockModel", recordings: list[Recording], auto: bool) 
         if problem.fixed_line is None or (not compound and ties.is_dependent(problem.sample)):
             raise ties.no_tie_line(problem)
         left = "theta alone joins the margins" if compound else "the margins are fitted as independent"
-        return noted(problem, f"The data have no ties, so the common shock's rate is near zero: {left}.", DataWarning)
+        return problem.noted(f"The data have no ties, so the common shock's rate is near zero: {left}.", DataWarning)
     if tied.line is not None:
         ties.refuse_cut_line(tied, tied.line)
     doubtful = not auto and tied.line is None and is_lumpy(subsample(problem.sample.complete, 1000), recordings)
     if doubtful and ties.is_artefact(tied, recordings):
         note = "The tie line that loc and scale fix is one of several: round figures or a grid may have made its ties."
-        return noted(tied, f"{note} If so, the common shock is wrong; compare with family='auto'.", DataWarning)
+        return tied.noted(f"{note} If so, the common shock is wrong; compare with family='auto'.", DataWarning)
     return tied
 
 
@@ -154,7 +153,7 @@ def _with_cells(
         f"No tie line stands out from chance, so the common shock of {problem.family.name} hinges on resolution: any "
         "row whose cell meets the line can pass for a tie, and a coarser step makes more. Compare with block-basu."
     )
-    return noted(problem, note, DataWarning)
+    return problem.noted(note, DataWarning)
 
 
 def _log_evidence(problem: "ShockModel") -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import polar
 from scipy.special import ndtri, ndtri_exp
 
-from bvpareto_bayes.models.model import Run, scalars
+from bvpareto_bayes.models.model import Run
 from bvpareto_bayes.models.parameters import Values, flatten, pooled_chains
 from bvpareto_bayes.models.tails.base import TailModel
 from bvpareto_bayes.models.tails.copulas.conditionals import NEAREST
@@ -168,7 +168,7 @@ def staged(
 
     def first_stage(job: tuple[int, np.random.Generator]) -> tuple[ColumnFit, str | None]:
         posterior = run(model := columns[job[0]], alone, job[1]).posterior
-        return ColumnFit.of(model.of_rows(rows), posterior, weights), diagnostics.verdict(scalars(model, posterior))
+        return ColumnFit.of(model.of_rows(rows), posterior, weights), diagnostics.verdict(model.scalars(posterior))
 
     with using(settings.cores, settings.progressbar):
         jobs = zip(order, rng.spawn(len(order)), strict=True)
