@@ -154,7 +154,9 @@ def test_a_quantile_below_the_smallest_value_has_no_lower_end():
     size, lowest = idata["observed_data"].sizes["row"], idata["observed_data"]["x"].values.min(axis=0)
     for question in (lambda q: risk.quantile(idata, 0, q), lambda q: risk.value_at_risk(idata, q)):
         with pytest.warns(EstimateWarning, match="negated column"):
-            assert np.mean(question(1 / size).draws == -np.inf) == pytest.approx(np.exp(-1), abs=0.002)
+            answer = question(1 / size)
+        assert np.mean(answer.draws == -np.inf) == pytest.approx(np.exp(-1), abs=0.002)
+        assert "minus infinity to" in repr(answer)
         assert np.isfinite(question(10 / size).draws).all()
     assert "negated column" in repr(risk.joint_exceedance(idata, lowest - 1))
 
