@@ -46,6 +46,8 @@ def over_rows(fitted: Fitted, given: str = "") -> Fitted:
     remark = f"It is about a row drawn from the fitted ones, with {given}."
     if not given:
         remark = "It is about a row drawn from the fitted ones; at= gives it for a year, a group or another setting."
+    if (year := fitted.year) and year.number is None and year.occurrence.yearly_clocks:
+        remark += " Despite the trend, it is for an average year of {} to {}.".format(*year.occurrence.calendar.span)
     if (error := fitted.law.rows.settings(0, COARSE).error) > 0.002:
         remark += f" Some of them, with weights, stand for all, to within about {error:.1%}."
     return replace(fitted, remarks=(*fitted.remarks, remark))
@@ -188,7 +190,7 @@ def _year_at(year: Year, values: dict[int, float], asked: Mapping[str, Any]) -> 
     if numbers and np.ptp(np.floor(numbers)) != 0:
         raise OptionError("at must give one year, and it gives none or two.")
     amount = one_number("exposure", asked["exposure"], positive=True) if "exposure" in asked else None
-    number = int(numbers[0]) if numbers else year.occurrence.calendar.latest
+    number = int(numbers[0]) if numbers else year.number or year.occurrence.calendar.latest
     return replace(year, number=number, amount=amount)
 
 

@@ -195,8 +195,9 @@ def reconciled(
     values = np.where((values == entry) & (entry != 0) & ~(left | right | ranged), np.nextafter(entry, np.inf), values)
     refuse(
         (values < entry) | ((values == entry) & left),
-        "is not above its entry point, so its row could not have been recorded. Correct truncated=; if a "
-        "deductible was taken off the value, add it back.",
+        "is not above its entry point, so its row could not have been recorded. Correct truncated=. If the "
+        "list also has losses within their deductibles, leave those rows out. Only if every value is net of its "
+        "deductible, add that back.",
     )
     return np.asfortranarray(values), marks | {
         "censored": right,

@@ -16,7 +16,7 @@ _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for par
 _FILLS = [*_NINES[1:], 8888.0, 32767.0, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 3.4028235e38]
 _CODES = np.array([*_FILLS, 65535.0, *(-code for code in (*_FILLS, 9.0, 88.0, 888.0, 7777.0, 32768.0, 2.0**31))])
 """Runs of nines, the limits of integer types, and the fill values of NetCDF files and of climate models."""
-_PILE, _NEIGHBOURS = 3, 10
+_PILE, _NEIGHBOURS, _CROWD = 3, 10, 50
 _CLASSES = 20
 _HIGH, _HARM = 0.25, 0.25
 """A pile is high if at most this share of a column lies above it; and harms if it is this share of what reaches it."""
@@ -77,6 +77,8 @@ def refuse_piles(sample: Sample, options: Mapping[str, Any]) -> None:
     if says_none(options.get("caps")) or says_none(options.get("na_values")):
         return
     for j, name in enumerate(sample.columns):
+        if sample.truncated is not None:
+            _refuse_crowding(name, sample.values[:, j], np.where(sample.unseen, np.nan, sample.truncated)[:, j])
         values, counts = np.unique(column := sample.observed(j), return_counts=True)
         known = np.sort(sample.typical[~sample.absent[:, j], j]) if sample.marks else np.repeat(values, counts)
         above = len(known) - known.searchsorted(values, "right")
@@ -101,6 +103,19 @@ def elasticity(values: np.ndarray, entries: np.ndarray | float) -> float:
     """By how many percent the values above their entry points would rise in number, if each grew by 1%."""
     logs = np.where(np.greater(entries, 0), np.log(values / entries), np.inf)
     return float(-np.log(0.8) / np.maximum(np.quantile(logs, 0.2, method="higher"), 0.01))
+
+
+def _refuse_crowding(name: str, values: np.ndarray, entries: np.ndarray) -> None:
+    """Refuse values that crowd just above their entry point, where those that entered lower and reach it do not."""
+    levels, counts = np.unique(entries[entries > 0], return_counts=True)
+    for level in levels[counts >= max(_CROWD, len(values) / 100)]:
+        others = values[(entries < level) & (values >= level)]
+        if len(others) >= _CROWD and elasticity(values[entries == level], level) > 8 * elasticity(others, level):
+            raise DataError(
+                f"The values of {name!r} whose entry point is {level:.12g} crowd just above it, as those with lower "
+                "ones do not. One law for both would imply a vast number of hidden rows. If a deductible was added to "
+                "losses that already had it, take it off; or fit those rows apart. If they are real, pass caps='none'."
+            )
 
 
 def refuse_reporting_level(sample: Sample, prices: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from bvpareto_bayes.models.weighted import Rows, weighted_rows
 from bvpareto_bayes.numerics.strata import Strata
 from bvpareto_bayes.reading.cells import locate, numbers_view
 from bvpareto_bayes.reading.tables import as_table
+from bvpareto_bayes.records.formulas.covariates import Covariate
 from bvpareto_bayes.records.time.calendar import AMOUNT, YEAR
 from bvpareto_bayes.risk.expressions import Expression
 from bvpareto_bayes.support.types import Table
@@ -30,6 +31,9 @@ def with_policies(fitted: Fitted, given: Table) -> tuple[Fitted, pd.DataFrame]:
         raise OptionError("With covariates, policies needs to know how often claims come. Fit with exposure=.")
     if "year" in table and table["year"].nunique() > 1:
         raise DataError("The policies are of several years. Give only those of the year that is asked about.")
+    if "year" in table and table["year"].count() and fitted.year and fitted.year.occurrence.calendar.latest:
+        number = int(Covariate("year", "date").read(table["year"].dropna())[0])
+        fitted = replace(fitted, year=replace(fitted.year, number=number))
     lacking = [name for name in ("deductible", "limit") if name not in table]
     for name, blank in {"exposure": 1.0 if exposure is None else np.nan, "deductible": 0.0, "limit": np.inf}.items():
         found[name] = pd.Series(numbers_view(table, name) if name in table else np.nan, found.index).fillna(blank)

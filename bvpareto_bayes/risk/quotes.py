@@ -69,6 +69,7 @@ def _quotes(fitted: Fitted, layers: list[Layer], loading: float, labels: dict[st
     whole = total.finish("", np.sum([x.draws for x in costs], axis=0), False)
     error = sum(x.simulation_error for x in costs)
     said = [f"The costs are simulated, with standard errors that add up to {number(error, 2)}."] if error else []
+    said += [f"The quotes are{whole.name}."] * bool(fitted.setting)
     costs.append(replace(whole, observed=None if None in seen else sum(seen), is_priced=True))
     return [
         replace(
@@ -91,8 +92,11 @@ def quotes(
 ) -> list[Answer]:
     """The rows of `price`, as answers."""
     own, loading, found = layers_in(layers), one_number("loading", loading, least=-1), []
+    whole, asked = fitted.origin or (replace(fitted, remarks=()), {})
+    if (year := fitted.year) and year.number is None and year.occurrence.yearly_clocks:  # No treaty is for an average.
+        fitted = next(as_asked(whole, asked := {**asked, "year": year.occurrence.calendar.span[1]}))
     if by is not None:
-        (whole, asked), levels = fitted.origin or (replace(fitted, remarks=()), {}), segment_named(fitted, by)[1]
+        levels = segment_named(fitted, by)[1]
         if terms.get("rate") is not None or "exposure" in asked:
             raise OptionError("With by, each segment has its own rate and exposure. For others, give policies=.")
         for level in levels:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import bvpareto_bayes as bv
 from bvpareto_bayes.batch.specifications import load_model
@@ -14,7 +15,8 @@ from bvpareto_bayes.cli import main
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.columns import select
-from bvpareto_bayes.records.suspects import refuse_codes
+from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.suspects import refuse_codes, refuse_piles
 
 RNG = np.random.default_rng(0)
 SEA = pd.DataFrame(RNG.exponential(size=(600, 2)) + RNG.exponential(size=(600, 1)), columns=["wave", "wind"])
@@ -169,3 +171,23 @@ def test_a_lomax_group_takes_a_code_only_by_name(code):
     model = prepare(table, "lomax", options | {"na_values": {"site": code}})
     assert (model.names, model.sample.rows) == (("1", "2"), 400)
     assert "200 unit" in model.notes[0]
+
+
+def test_a_deductible_that_is_added_to_losses_from_the_ground_up_is_refused():
+    table = pd.DataFrame({"loss": LOSSES + 1, "deductible": np.resize([50.5, 5000.5], len(LOSSES))})
+    options = {"columns": "loss", "truncated": "deductible"}
+    with pytest.raises(DataError, match="within their deductibles, leave those rows out"):
+        prepare(table, "tail", options)
+    added = table.assign(loss=table["loss"] + table["deductible"])
+    with pytest.raises(DataError, match=r"entry point is 5000\.5 crowd"):
+        prepare(added, "tail", options)
+    assert prepare(added, "tail", options | {"caps": "none"}).sample.rows == len(table)
+
+
+@pytest.mark.parametrize("law", [stats.lomax(1.2, scale=3), stats.lognorm(1.5), stats.weibull_min(2, scale=5)])
+def test_values_that_are_independent_of_their_entry_points_do_not_crowd(law):
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        entries = rng.choice(law.isf([0.9, 0.5, 0.2]), (400, 1))
+        values = law.isf(rng.random(entries.shape) * law.sf(entries))
+        assert refuse_piles(Sample(values, ("loss",), truncated=entries), {}) is None

@@ -338,3 +338,27 @@ def test_years_with_no_event_are_no_gap_where_events_are_rare(whole):
     for seed in range(20):
         times = np.sort(np.random.default_rng(seed).uniform(1920, 2020, 100))
         assert of_events(np.floor(times) + 0.5 if whole else times, None).years == pytest.approx(100, abs=10)
+
+
+def test_policies_are_of_the_year_that_their_table_names(idata):
+    policies = pd.DataFrame(
+        {"line": ["fire"], "exposure": 450, "deductible": LAYER[0], "limit": LAYER[1], "Year": 2032}
+    )
+    options = {"policies": policies, "draws": 200, "random_seed": 1}
+    for at, year in ((None, 2032), ({"year": 2026}, 2026)):
+        found = risk.mean(idata, at=at, **options)
+        assert f"year = {year}" in found.name
+        assert_holds(found, cost("fire", year, 450))
+
+
+@pytest.mark.parametrize("name", ["year", "Year"])
+def test_under_a_trend_a_quote_is_for_the_last_year_and_other_answers_say_that_they_are_not(name):
+    years = np.repeat(np.arange(2015, 2025), 200)
+    claims = pd.DataFrame({name: years, "loss": LAWS["fire"].rvs(len(years), 0) * 1.2 ** (years - 2025)})
+    idata = bv.fit(claims, "tail", columns="loss", time=name, covariates=name, **RUN)
+    quotes = risk.price(idata, [dict(zip(("attachment", "limit"), LAYER, strict=True))], draws=200, random_seed=1)
+    last, average = (risk.layer_cost(idata, *LAYER, annual=True, at=at, draws=200) for at in ({name: 2024}, None))
+    assert quotes["cost"].iloc[0] == pytest.approx(last.predictive, rel=0.01)
+    assert "year = 2024" in " ".join(quotes.attrs["notes"]).lower()
+    assert last.median > 1.2 * average.median
+    assert "an average year of 2015 to 2024" in repr(average)

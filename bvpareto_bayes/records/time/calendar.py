@@ -186,14 +186,19 @@ def ticks_of(times: pd.Index) -> np.ndarray:
     return times.asi8 if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex) else times.to_numpy()
 
 
-def in_years(times: pd.Index) -> np.ndarray | None:
-    """Dates or durations as years; numbers only if they are calendar years. A whole one is that year's middle."""
+def in_years(times: pd.Index, history: object = None) -> np.ndarray | None:
+    """Dates or durations as years; numbers only if they are calendar years, as any are in a record with ``history``.
+
+    A whole one is that year's middle.
+    """
     if isinstance(times, pd.DatetimeIndex):
         return years_of(times)
     if isinstance(times, pd.TimedeltaIndex):
         return np.asarray(times / pd.Timedelta(days=DAYS_A_YEAR), dtype=float)
     numbers = times.to_numpy(dtype=float)
-    if isinstance(times, pd.RangeIndex) or not 1000 <= np.nanmin(numbers) <= np.nanmax(numbers) <= 2500:
+    if isinstance(times, pd.RangeIndex) or (
+        history is None and not 1000 <= np.nanmin(numbers) <= np.nanmax(numbers) <= 2500
+    ):
         return None
     return numbers + 0.5 * (not np.any(numbers % 1 > 0))
 

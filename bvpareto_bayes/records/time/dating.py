@@ -136,7 +136,8 @@ def _table(data: Table, time: Any, options: Options) -> pd.DataFrame:
     for name in named & {"date", table.index.name if table.index.dtype.kind == "M" else "date"}:
         if folded(name) not in map(folded, table):
             times = times_of(table, "start" if is_declustered(table) and time is None else time, dated=True)
-            if not isinstance(times, pd.DatetimeIndex) and (years := calendar.in_years(times)) is not None:
+            years = calendar.in_years(times, options.get("historical"))
+            if not isinstance(times, pd.DatetimeIndex) and years is not None:
                 times = pd.DatetimeIndex(dates_of(years))
             table = table.assign(**{name: times}) if isinstance(times, pd.DatetimeIndex) else table
     return table

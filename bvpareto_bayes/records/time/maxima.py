@@ -59,9 +59,7 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
     if not asked and (of_events or (len(table) > _CENTURIES and not given.get("covariates"))):
         return None
     times = _dates_of_series(table) if time is None else times_of(table, time, dated=True)
-    years = None if times is None or times.isna().all() else in_years(times)
-    if years is None and times is not None and history is not None and times.dtype.kind in "iuf":
-        years = np.floor(times.to_numpy(float)) + 0.5
+    years = None if times is None or times.isna().all() else in_years(times, history)
     if years is None:
         if history is not None or month is not None:
             raise OptionError("historical and year_start need each row's year or date. Name its column with time=.")
@@ -105,8 +103,8 @@ def annual(table: Any, given: Mapping[str, Any], options: dict[str, Any]) -> tup
             upper = upper.mask(_incomplete(readings, rows, times, notes).reindex_like(upper).gt(0) & is_gauged, np.inf)
     elif chosen.missing:
         notes.append(f"{chosen.missing:,} row(s) with a missing value were left out.")
-    if history is None:
-        _refuse_historic(lower)
+    if not says_none(history):
+        _refuse_historic(lower.drop(levels.index.unique(SITE), level=SITE, errors="ignore"))
     for (site, year, name), level in levels.stack().loc[lambda x: x > upper.stack().reindex(x.index)].items():
         raise DataError(
             f"The maximum of {name!r} in {year:.0f}{_at(site)} is under its period's level in historical=, {level:g}, "
@@ -252,13 +250,16 @@ def _refuse_historic(maxima: pd.DataFrame) -> None:
         count = np.r_[years[2:] - years[:-2] == 2, True].argmax()
         if not 0 < count < len(own) - 2 or years[count] - years[0] < 5 * count:
             continue
+        # Among many sites, some have a few large values after gaps by chance; but hardly any have gaps of decades.
+        tried = maxima.index.levshape[0] if years[count] - years[0] < 20 * count else 1
         for name, shares in own.rank(ascending=False, pct=True)[:count].items():
-            if gammaincc(count, -np.log(shares).sum()) < 0.04 / maxima.index.levshape[0]:
+            if gammaincc(count, -np.log(shares).sum()) < 0.04 / tried:
                 period = f"({years[0]}, {years[count] - 1}, {own[name][:count].min():.6g})"
+                periods = f"{{{site!r}: [{period}]}}" if site else f"[{period}]"
                 raise DataError(
                     f"The {count} row(s) before {years[count]}{_at(site)} stand alone, and their {name!r} is among the "
                     "largest, as historic floods are. If every maximum above some level was recorded in those years, "
-                    f"pass them and the level, as in historical=[{period}]. If they are ordinary years, pass "
+                    f"pass them and the level, as in historical={periods}. If they are ordinary years, pass "
                     "historical='none'."
                 )
 

@@ -98,8 +98,8 @@ def refuse_trend(sample: Sample, expected: Callable[[np.ndarray], np.ndarray], k
     if sample.times is None or (calendar := sample.calendar) is None:
         return
     times, (first, last) = sample.times[:, 0], calendar.span
-    if calendar.history:
-        gauged = ~np.isin(times // 1, calendar.history)
+    if calendar.history:  # A user may end a period just before each flood.
+        gauged = ~np.isin(times // 1, np.add.outer(calendar.history, [-1, 0, 1]))
         sample, times = sample.take(gauged), times[gauged]
     with np.errstate(all="ignore"):
         covariates = () if sample.covariates is None else sample.covariates.T

@@ -1,5 +1,7 @@
 """From a dated table to annual maxima, with the years of history as censored records."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,28 @@ def test_bad_input_is_named(data, options, error, message):
 def test_a_shock_family_takes_no_history():
     with pytest.raises(OptionError, match="for the tail families"):
         prepare(peaks().assign(b=np.sin(range(40))), "block-basu", {"time": "year", "historical": [(1800, 1900, 9e3)]})
+
+
+def test_periods_that_skip_the_floods_are_the_same_record_as_one_that_holds_them():
+    for seed in range(20):
+        table = peaks(1600, 400, seed).query("year >= 1950 or flow > 1100")
+        ends = [1599, *table["year"][table["year"] <= 1950]]
+        parts = [(first + 1, last - 1, 1100) for first, last in pairwise(ends) if last - first > 1]
+        split, whole = (prepared(table, time="year", historical=x).sample for x in (parts, [(1600, 1949, 1100)]))
+        np.testing.assert_array_equal(split.ends, whole.ends)
+
+
+def test_a_record_that_begins_before_the_year_1000_can_follow_the_date():
+    table = with_history().replace({"year": {1850: 300}})
+    sample = prepared(table, time="year", historical=[(1, 1979, 1200)], covariates="date").sample
+    np.testing.assert_allclose(sample.covariates[:, 0], np.arange(1, 2020) + 0.5, atol=0.01)
+
+
+@pytest.mark.parametrize("historical", [None, {"s1": [(1900, 1979, 4000)]}])
+def test_floods_that_stand_decades_before_one_of_many_sites_are_refused(historical):
+    table = pd.concat([peaks(seed=k).assign(site=f"s{k}") for k in range(30)], ignore_index=True)
+    floods = pd.DataFrame({"year": [1770, 1830, 1860], "site": "s0", "flow": table["flow"][:40].nlargest(4)[1:] + 1})
+    options = {"columns": "flow", "time": "year", "covariates": "(1 | site)"}
+    with pytest.raises(DataError, match=r"historical=\{'s0': \[\(1770, 1979, "):
+        prepared(pd.concat([table, floods]), historical=historical, **options)
+    assert prepared(pd.concat([table, floods]), historical="none", **options).sample.rows == 1203
