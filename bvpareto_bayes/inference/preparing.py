@@ -167,7 +167,8 @@ def _with_independence(model: Model, has_dates: bool) -> Model:
             "sorted by another column, pass run_length=0."
         )
     note = (
-        "High values come together in time. Every row was kept as an event, so the intervals are somewhat too narrow. "
-        "For the risk of one storm or accident, add up its rows first; run_length=0 confirms them as they are."
+        "High values come together in time. Every row was kept as an event, so the intervals are too narrow, and the "
+        "chance that a year has any is too high. For that, and for the risk of one storm or accident, add up its rows "
+        "first; run_length=0 confirms them as they are."
     )
     return model.noted(note, DataWarning)

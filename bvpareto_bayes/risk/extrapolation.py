@@ -88,6 +88,10 @@ def unseen(fitted: Fitted, levels: Mapping[int, float], given: Mapping[int, floa
         yield f"It is about the events of {sample.calendar.on} alone, and not what the other series do at other times."
     elif sample.selected is not None and per_row:
         yield "It is for one of the selected events, not for one step of their series."
+    elif sample.selected is not None and levels and all(x < sample.selected[j] for j, x in levels.items()):
+        yield "Its levels are below those that select the events, and it leaves out what exceeds them in between."
+    if len(levels) > 1 and fitted.model.is_of_maxima:
+        yield "It is about maxima of the same year, which need not come together. For that, fit the series' events."
     yield from fitted.model.low_notes(fitted.law, levels, given)
     below = (-np.inf < level < sample.typical[:, j].min() for j, level in levels.items())
     if levels and not given and _ends_at_smallest(fitted) and all(below):

@@ -12,6 +12,7 @@ from bvpareto_bayes.errors import DataError, EstimateWarning, OptionError, warn
 from bvpareto_bayes.models.law import BLOCK, Law, Total
 from bvpareto_bayes.models.weighted import LARGEST, Rows, Weighted, leads_of, tail_indices, weighted_rows
 from bvpareto_bayes.numerics.strata import FARTHEST, Strata
+from bvpareto_bayes.records.empirical import completed
 from bvpareto_bayes.risk.answer import Answer, allowed_error, answer, event, simulated, spread_of
 from bvpareto_bayes.risk.book import Book
 from bvpareto_bayes.risk.compound import Compound
@@ -133,6 +134,8 @@ class Quantity:
         )
         if len(found.margins) > 1:
             fitted.joint("A sum or a function of several columns (choose one with columns=)")
+        if len(found.of.margins) > 1 and (dated := fitted.sample.calendar) and dated.run_length and not dated.on:
+            found.fitted = found.of_peaks()
         if policies is not None:
             found.book = Book.of(fitted, policies)
             found.of = found.book.paying(found.of)
@@ -147,6 +150,18 @@ class Quantity:
         if found.annual:
             found.refuse_peaks()
         return found
+
+    def of_peaks(self) -> Fitted:
+        """The fit, with a remark on a function of several series. Their peaks bound only one that rises with each."""
+        rows, remedy = dict(enumerate(completed(self.fitted.sample)[0].T[:, None])), "add it to the series as a column"
+        for j in self.of.margins:
+            if np.mean(self.of.values(rows | {j: rows[j] + 0.01 * rows[j].std()}) < self.of.values(rows)) > 0.1:
+                raise OptionError(
+                    f"{self.of.name} falls as {self.fitted.names[j]} rises, and the fit has only the peak of each "
+                    f"series in an event. To fit its own peaks, {remedy}."
+                )
+        remark = f"It joins the peaks of an event, which need not come together. For its own peaks, {remedy}."
+        return replace(self.fitted, remarks=(*self.fitted.remarks, remark))
 
     def refuse_peaks(self) -> None:
         """If the readings between the events of a series would add to a year's total."""

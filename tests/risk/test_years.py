@@ -345,3 +345,46 @@ def test_the_commands_and_batches_go_from_a_file_to_a_curve(tmp_path, capsys):
     (tmp_path / "model.toml").write_text(model + "[[questions]]\nreturn_period = { a = 8, b = 8 }\n")
     assert main(["run", str(tmp_path / "model.toml"), "--out", str(tmp_path / "out"), "--cores", "1"]) == 0
     assert pd.read_csv(tmp_path / "out" / "answers.csv")["question"].item().endswith("in years")
+
+
+def storms():
+    """Days whose values persist, in two columns."""
+    table = days()
+    noise = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 2]], len(table)).T
+    return table.assign(**dict(zip("ab", np.exp(signal.lfilter([0.3], [1, -0.8], noise)), strict=True)))
+
+
+@pytest.mark.parametrize("columns", [["a"], ["a", "b"]])
+def test_empty_rows_between_the_readings_of_a_series_change_none_of_its_events(columns):
+    daily = storms()
+    fine = daily.set_index("date").asfreq("6h").reset_index()
+    fine["b"] = fine["b"].ffill()
+    options = {"columns": columns, "time": "date", "threshold": 3}
+    assert prepared(fine, **options)[0].sample.calendar.run_length
+    # Held for a day, a reading ends 18 hours after its own time.
+    sparse, dense = (prepared(x, run_length=run, **options)[0].sample for x, run in ((fine, "54h"), (daily, "3D")))
+    np.testing.assert_array_equal(sparse.values, dense.values)
+    assert sparse.calendar.years == pytest.approx(dense.calendar.years, rel=0.001)
+
+
+def test_large_claims_that_share_their_dates_are_warned_of():
+    rng = np.random.default_rng(0)
+    table = claims(rate=10).sample(2000, replace=True, random_state=0)
+    table["loss"] = rng.pareto(3, len(table))
+    assert "come together" not in prepared(table, columns="loss", time="date")[1]
+    struck = table["date"].isin(table["date"].unique()[:12]) & (rng.random(len(table)) < 0.5)
+    table.loc[struck, "loss"] += 20
+    assert "come together" in prepared(table, columns="loss", time="date")[1]
+
+
+@pytest.mark.slow
+def test_an_answer_says_where_events_or_maxima_are_not_the_readings_themselves():
+    events, low = fits.posterior("events"), "below those that select the events"
+    assert low in repr(risk.return_period(events, {"a": 1, "b": 1}))
+    assert low not in repr(risk.return_period(events, {"a": 1, "b": 7}))
+    assert "need not come together" in repr(risk.return_level(events, "a + b", 10, draws=20))
+    with pytest.raises(OptionError, match="falls as b rises"):
+        risk.return_level(events, "a / (1 + b)", 10)
+    maxima = bv.fit(days(), "logistic", time="date", margins="gev", **RUN)
+    assert "same year" in repr(risk.return_period(maxima, {"a": 7, "b": 7}))
+    assert "same year" not in repr(risk.return_period(maxima, {"a": 7}))

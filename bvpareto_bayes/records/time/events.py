@@ -26,7 +26,7 @@ from bvpareto_bayes.support.types import Codes, Column, Columns, PerColumn, Tabl
 
 _OUTAGE = pd.Timedelta(days=30)
 """So long after one series stops, and before it starts again, the events of the others still count."""
-_FEW_OUTAGES = 0.05
+_FEW_OUTAGES, _FEW_READINGS = 0.05, 20
 
 
 def decluster(
@@ -224,11 +224,22 @@ def _series_in(table: pd.DataFrame, columns: Any, time: Any, na_values: Any, dat
     for label in labels:
         if label in ("start", "end", *reserved):
             raise OptionError(f"Column {label!r} cannot be a series: it is the time, or is named 'start' or 'end'.")
-        values[label] = x = numbers_view(table, label)[order]
+        x = numbers_view(table, label)[order]
         if np.isnan(x).all():
             raise DataError(f"Column {label!r} has no values.")
         refuse_codes(x, label, na_values)
+        values[label] = _held(x)
     return Series(table, values, times, order)
+
+
+def _held(x: np.ndarray) -> np.ndarray:
+    """Of a series that is read at every so many rows: each reading stands until the next is due."""
+    if np.count_nonzero(known := ~np.isnan(x)) > 0.6 * len(x):
+        return x
+    waits = np.diff(np.flatnonzero(known))
+    step = np.bincount(waits, minlength=1).argmax()
+    is_spaced = step > 1 and np.sum(waits == step) > max(0.7 * len(waits), _FEW_READINGS)
+    return pd.Series(x).ffill(limit=step - 1).to_numpy() if is_spaced else x
 
 
 def _irregularities(series: Series, sampling: Sampling) -> list[str]:

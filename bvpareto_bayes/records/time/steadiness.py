@@ -9,6 +9,7 @@ import pandas as pd
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.records.sample import Sample
+from bvpareto_bayes.records.time.calendar import are_whole
 
 _SEASONS = ("December to February", "March to May", "June to August", "September to November")
 _TOP = 0.05
@@ -17,6 +18,16 @@ _NEIGHBOURED = 0.1
 """The share of the high values that must have a high neighbour, beyond chance, to matter."""
 _STRONG = {"values": 1.2, "number of high values": 1.5}
 """The factor by which the end of the record must differ from its average: in high values a row, and a year."""
+
+
+def _high(x: np.ndarray) -> np.ndarray:
+    return x > np.nanquantile(x, 1 - np.clip(30 / np.count_nonzero(~np.isnan(x)), _TOP, 0.25))
+
+
+def _share_times(x: np.ndarray, times: np.ndarray) -> bool:
+    """Whether the high values fall on far fewer dates than so many of the others do."""
+    high, others = times[_high(x)], np.random.default_rng(0).permutation(times[~np.isnan(x)])
+    return len(np.unique(high)) < 0.6 * len(np.unique(others[: len(high)])) - 5
 
 
 def clusters(columns: Iterable[np.ndarray], a_year: int = 0) -> bool:
@@ -30,8 +41,11 @@ def clusters(columns: Iterable[np.ndarray], a_year: int = 0) -> bool:
     for x in columns:
         if (known := np.count_nonzero(~np.isnan(x))) < 50:
             continue
-        high = x > np.nanquantile(x, 1 - np.clip(30 / known, _TOP, 0.25))
-        lags = (a_year - 1, a_year + 1) if 2 < a_year < len(x) / 3 else ()
+        year = a_year
+        if known < 0.6 * len(x):  # It is read less often than the table has rows.
+            x, year = x[~np.isnan(x)], round(a_year * known / len(x))
+        high = _high(x)
+        lags = (year - 1, year + 1) if 2 < year < len(x) / 3 else ()
         later = [np.mean(high[lag:] & high[:-lag]) * len(x) for lag in lags]
         pairs += np.count_nonzero(high[1:] & high[:-1])
         expected += max(np.mean(later or 0), high.sum() ** 2 / known)
@@ -45,6 +59,8 @@ def rows_cluster(sample: Sample) -> bool:
         return False  # A spell of high deductibles would look like a cluster.
     x = np.where(sample.absent, np.nan, sample.typical - (0.0 if sample.floor_by_row is None else sample.floor_by_row))
     if sample.times is not None:
+        if not are_whole(sample.times) and any(_share_times(column, sample.times[:, 0]) for column in x.T):
+            return True
         x = x[np.lexsort((np.random.default_rng(0).random(sample.rows), sample.times[:, 0]))]
     else:
         steps = np.diff(np.column_stack([sample.values, sample.values.sum(axis=1)]), axis=0)
