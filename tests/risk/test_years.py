@@ -367,14 +367,14 @@ def test_empty_rows_between_the_readings_of_a_series_change_none_of_its_events(c
     assert sparse.calendar.years == pytest.approx(dense.calendar.years, rel=0.001)
 
 
-def test_large_claims_that_share_their_dates_are_warned_of():
-    rng = np.random.default_rng(0)
-    table = claims(rate=10).sample(2000, replace=True, random_state=0)
-    table["loss"] = rng.pareto(3, len(table))
-    assert "come together" not in prepared(table, columns="loss", time="date")[1]
-    struck = table["date"].isin(table["date"].unique()[:12]) & (rng.random(len(table)) < 0.5)
-    table.loc[struck, "loss"] += 20
-    assert "come together" in prepared(table, columns="loss", time="date")[1]
+def test_large_claims_that_share_their_dates_with_many_small_ones_are_warned_of():
+    table, rng = claims(rate=300), np.random.default_rng(0)
+    struck = rng.random(len(table)) < 0.5
+    table.loc[struck, "date"] = rng.choice(table["date"][::400], struck.sum())
+    options = {"columns": "loss", "time": "date", "covariates": "1"}
+    assert "come together" not in prepared(table, **options)[1]
+    table.loc[~struck, "loss"] /= 10
+    assert "come together" in prepared(table, **options)[1]
 
 
 @pytest.mark.slow
