@@ -58,11 +58,14 @@ def _quotes(fitted: Fitted, layers: list[Layer], loading: float, labels: dict[st
     costs, chances = costs_of(total, layers, quoted=True)
     first, second, *together = _moments(total.simulated, layers)
     wild = np.array([layer.limit == np.inf and total.indices[0].min() <= 2 for layer in layers])
-    spreads = np.where([*wild, wild.any()], np.inf, np.sqrt(np.abs(second - first**2)))
+    # The years are from fewer draws than the costs, and their variance errs much as their mean does.
+    means = [x.predictive for x in costs]
+    factors = np.divide([*means, sum(means)], first, out=np.ones_like(first), where=first > 0)
+    spreads = np.where([*wild, wild.any()], np.inf, np.sqrt(factors * np.abs(second - first**2)))
     # The years need only show how much likelier it is that some layer does so, than that the likeliest one does.
     overall = chances.max(axis=0) + [x[-1] - x[k] for x, k in zip(together, chances.argmax(axis=0), strict=True)]
     shares = [x.reinstatement_premium.predictive if x.reinstatement_premium else 0.0 for x in costs]
-    premiums = (1 + loading) * np.divide([x.predictive for x in costs], np.add(1, shares))
+    premiums = (1 + loading) * np.divide(means, np.add(1, shares))
     figures = np.column_stack([spreads, [*chances, np.minimum(overall, 1)], [*premiums, premiums.sum()]]).tolist()
 
     seen: Any = [x.observed for x in costs]
