@@ -12,6 +12,7 @@ import pytest
 
 import bvpareto_bayes as bv
 from benchmarks.many_laws import logistic
+from bvpareto_bayes.analysis.fitted import Fitted
 from bvpareto_bayes.errors import InputError, MethodError, collected
 from bvpareto_bayes.support import compat
 
@@ -129,7 +130,10 @@ def test_it_works(case, tmp_path):
         # Simulated years exceed the predictive level as often as it says.
         rows = bv.simulate(loaded, years=5000, **rate, random_seed=1)
         assert np.sum(rows["a"] > level.predictive) == pytest.approx(100, abs=45)
-        # A programme's quotes are what those years recover.
+        # A programme's quotes are what those years recover. Under a trend, they are for the last year.
+        if "date" in case and not rate:
+            last = {"year": Fitted.of(loaded).sample.calendar.span[1]}
+            rows = bv.simulate(loaded, years=5000, at=last, random_seed=1)
         layers = [{"attachment": share * level.predictive, "limit": 0.2 * level.predictive} for share in (0.8, 1)]
         quotes = bv.risk.price(loaded, layers, columns=["a"], draws=100, random_seed=1, **rate)
         paid = np.clip(rows["a"] - layers[0]["attachment"], 0, 2 * layers[0]["limit"]).groupby(rows["year"]).sum()
