@@ -26,8 +26,8 @@ _STEPS_AN_EVENT = 100
 
 _EXPECTED = 9.0
 """A corner that should hold so many rows is empty by chance about once in a thousand samples, among all its shapes."""
-_HARM = 0.02
-"""A corner that lacks a smaller share of the rows changes no answer."""
+_HARM, _OF_COVARIATES = 0.02, 0.05
+"""A corner that lacks a smaller share of the rows changes no answer. Opposite effects of a covariate can empty more."""
 
 
 def take_sample(data: Table, options: DataOptions, censor: bool = False) -> tuple[Sample, Callable[[int], str]]:
@@ -227,8 +227,9 @@ def _refuse_empty_corner(sample: Sample) -> None:
         rho = np.clip(ndtri((frame.rank() - 0.5) / len(rows)).corr().iloc[0, 1], -0.999, 0)
         inner = ndtri(shares[0] * np.linspace(0.005, 0.995, 100))
         expected = counts[0] * ndtr((ndtri(shares[1]) - rho * inner) / np.sqrt(1 - rho**2)).mean()
+    harm = _HARM if sample.covariates is None else _OF_COVARIATES
     # Copies of a row are no further evidence.
-    if not expected * len(np.unique(rows, axis=0)) / len(rows) > _EXPECTED or expected < _HARM * len(rows):
+    if not expected * len(np.unique(rows, axis=0)) / len(rows) > _EXPECTED or expected < harm * len(rows):
         return
     edges = np.sort(rows, axis=0)[counts - 1, np.arange(sample.margins)]
     raise DataError(

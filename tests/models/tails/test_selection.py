@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bvpareto_bayes as bv
+from benchmarks import effects
 from bvpareto_bayes.analysis.fitted import Fitted
-from bvpareto_bayes.errors import InputError, MethodError, OptionError
+from bvpareto_bayes.errors import DataError, InputError, MethodError, OptionError
 from bvpareto_bayes.inference.preparing import prepare
 from bvpareto_bayes.records.sample import Sample
 from bvpareto_bayes.records.selection import with_selection
@@ -152,3 +153,12 @@ def test_events_and_ordinary_rows_are_not_compared():
     fits = {str(each): bv.fit(LIST, "gaussian", selected=each, threshold=HIGHER, **RUN) for each in (LEVELS, "none")}
     with pytest.raises(MethodError, match="selected events"):
         bv.compare(fits)
+
+
+def test_covariates_that_move_the_columns_apart_are_no_sign_of_selection():
+    options = {"columns": ["a", "b"], "threshold": 0, "covariates": {"zeta": effects.FORMULA}, "resolution": 0}
+    for seed in range(50):
+        rows = effects.simulate("logistic", np.random.default_rng([seed, 1]))
+        assert prepare(rows, "logistic", options).sample.selected is None
+    with pytest.raises(DataError, match="No row is low"):
+        prepare(rows.query("a > 0 or b > 0"), "logistic", options)
