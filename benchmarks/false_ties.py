@@ -1,13 +1,14 @@
 """How often ``family="auto"`` finds a tie line: where only the recording repeats ratios, and where a shock does."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 import bvpareto_bayes as bv
-from bvpareto_bayes.errors import collected
+from bvpareto_bayes.errors import DataError, collected
 from bvpareto_bayes.models.shocks import preparation
 from bvpareto_bayes.models.shocks.model import ShockModel
 
@@ -80,21 +81,26 @@ def tied_among_guesses(rng: Rng) -> np.ndarray:
     return np.where(rng.random((1000, 1)) < 0.2, np.round(x / step) * step, x) * 1.04 ** rng.integers(0, 10, (1000, 1))
 
 
-def taken_as_tied(draw: Callable[[Rng], np.ndarray], samples: int, options: list[dict[str, object]] = OPTIONS) -> int:
-    """For how many samples a singular family is chosen. The options take turns."""
-    with collected():
-        turns = zip(range(samples), itertools.cycle(options))
-        return sum(prepare(draw(np.random.default_rng(seed)), **given).family.singular for seed, given in turns)
+def outcomes(draw: Callable[[Rng], np.ndarray], samples: int, options: list[dict[str, object]] = OPTIONS) -> Counter:
+    """How many samples are taken as tied or untied, or are refused, as for a pile. The options take turns."""
+    found = Counter[str]()
+    for seed, given in zip(range(samples), itertools.cycle(options)):
+        try:
+            with collected():
+                found["tied" if prepare(draw(np.random.default_rng(seed)), **given).family.singular else "untied"] += 1
+        except DataError:
+            found["refused"] += 1
+    return found
 
 
 def run(samples: int = SAMPLES) -> list[str]:
     """The lines of the table."""
-    counts = {name: taken_as_tied(draw, samples) for name, draw in ARTEFACTS.items()}
+    counts = {name: outcomes(draw, samples) for name, draw in ARTEFACTS.items()}
     for name, write in WRITTEN.items():
-        counts[f"True ties of 3%, in {name}"] = taken_as_tied(lambda rng, f=write: f(tied(rng)), samples, OPTIONS[:2])
-    counts["True ties of 3%, among indexed round figures"] = taken_as_tied(tied_among_guesses, samples, OPTIONS[:2])
-    rows = [f"| {name} | {count} |" for name, count in counts.items()]
-    return [f"| Sample | Taken as tied, of {samples} |", "| --- | ---: |", *rows]
+        counts[f"True ties of 3%, in {name}"] = outcomes(lambda rng, f=write: f(tied(rng)), samples, OPTIONS[:2])
+    counts["True ties of 3%, among indexed round figures"] = outcomes(tied_among_guesses, samples, OPTIONS[:2])
+    rows = [f"| {name} | {count['tied']} | {count['refused']} |" for name, count in counts.items()]
+    return [f"| Sample | Taken as tied, of {samples} | Refused |", "| --- | ---: | ---: |", *rows]
 
 
 if __name__ == "__main__":

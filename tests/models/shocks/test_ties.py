@@ -88,7 +88,7 @@ def test_chance_makes_no_tie_line(record, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("sort", [name for name in false_ties.ARTEFACTS if not name.startswith(("Inches", "Knots in"))])
 def test_the_way_of_recording_makes_no_tie_line(sort):
-    assert false_ties.taken_as_tied(false_ties.ARTEFACTS[sort], 50) <= 1
+    assert false_ties.outcomes(false_ties.ARTEFACTS[sort], 50)["untied"] >= 49
 
 
 def test_a_grid_in_other_units_is_found_and_is_no_tie_line():
@@ -110,11 +110,11 @@ def test_equal_round_figures_do_not_rule_out_block_basu():
 
 @pytest.mark.parametrize("written", false_ties.WRITTEN.values(), ids=false_ties.WRITTEN)
 def test_true_ties_of_three_percent_are_found(written):
-    assert false_ties.taken_as_tied(lambda rng: written(false_ties.tied(rng)), 10, [{}, {"loc": 0}]) == 10
+    assert false_ties.outcomes(lambda rng: written(false_ties.tied(rng)), 10, [{}, {"loc": 0}])["tied"] == 10
 
 
 def test_a_true_line_is_found_among_round_figures():
-    assert false_ties.taken_as_tied(false_ties.tied_among_guesses, 20, [{}, {"loc": 0}]) >= 16
+    assert false_ties.outcomes(false_ties.tied_among_guesses, 20, [{}, {"loc": 0}])["tied"] >= 16
 
 
 @noted
