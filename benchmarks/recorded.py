@@ -22,7 +22,7 @@ SHOCKS = {"alpha": [1.0, 0.8, 1.4], "sigma": [1.0, 2.0]}
 FAMILIES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "marshall-olkin": (SHOCKS, {"loc": 0}),
     "block-basu": (SHOCKS, {"loc": 0}),
-    "logistic": ({"sigma": [1.0, 2.0], "xi": [0.4, 0.3], "tau": 0.35}, {}),
+    "logistic": ({"sigma": [1.0, 2.0], "xi": [0.4, 0.3], "tau": 0.35}, {"margins": "gpd"}),
 }
 """Each one's true parameters, and what its fit is told."""
 
