@@ -44,7 +44,8 @@ class Three(Target):
 
 
 def maximum_of(target):
-    declared = {"parameters": PARAMETERS, "dims": dict.fromkeys(PARAMETERS, ()), "coords": {}, "terms": None}
+    declared = {"parameters": PARAMETERS, "dims": dict.fromkeys(PARAMETERS, ()), "terms": None}
+    declared["components"] = lambda: {name: name for name in PARAMETERS}
     return maximise(SimpleNamespace(**declared, is_smooth=True, targets=lambda **_: [target], joined=lambda x: x[0]))
 
 
