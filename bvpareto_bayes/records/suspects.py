@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bvpareto_bayes.errors import DataError
 from bvpareto_bayes.reading.cells import says_none
@@ -32,7 +31,9 @@ def _passing(option: str, label: Hashable, levels: Iterable[float]) -> str:
 @np.errstate(over="ignore")
 def refuse_codes(values: np.ndarray, label: Hashable, na_values: Any = None) -> None:
     """Refuse the usual codes for a missing value, where they stand apart from a column's other values."""
-    near = values[pd.Series(values.astype(np.float32), copy=False).isin(_CODES.astype(np.float32))]
+    single, codes32 = values.astype(np.float32), _CODES.astype(np.float32)
+    reached = (np.fmin.reduce(single, initial=0) <= codes32) & (codes32 <= np.fmax.reduce(single, initial=0))
+    near = values[np.isin(single, codes32[reached])]
     if says_none(na_values) or not len(near):
         return
     counts = {code: count for code in _CODES.tolist() if (count := is_written_as(near, [code]).sum())}
